@@ -1,0 +1,1 @@
+"""A `Program` becomes a `Derivation`: the statistics to collect, and the update of each site."""

@@ -1,0 +1,243 @@
+"""Decide conjugacy from what the program computes: move one site, and see how every slot responds."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import coo_array
+
+from ppl_em.derive.domains import Domain
+from ppl_em.derive.sparse_fit import fit_dense, fit_single
+from ppl_em.derive.terms import Source, Term
+from ppl_em.families.base import Role
+from ppl_em.families.posteriors import wishart
+from ppl_em.runtime import Arrays, jit_cold, to_numpy
+
+_NUM_PROBES = 6
+_MAX_DENSE_INPUTS = 3000
+_ALLOWED = {
+    Domain.REAL: {Role.LOCATION},
+    Domain.POSITIVE: {Role.LOG, Role.LINEAR},
+    Domain.MATRIX: {Role.LOG, Role.LINEAR},
+    Domain.SIMPLEX: {Role.LOG},
+    Domain.UNIT: {Role.LOG},
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Relation:
+    """Δ response(slot) = matrix @ Δ domain.coordinates(site), whatever the other sites are."""
+
+    term: int
+    slot: str
+    role: Role
+    matrix: coo_array
+
+
+@dataclass(frozen=True, eq=False)
+class Obstacle:
+    """A term that keeps a site from having a closed form."""
+
+    source: Source
+    role: Role
+    kinked: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Dependence:
+    """Every way in which one site enters the terms."""
+
+    site: str
+    domain: Domain
+    relations: tuple[Relation, ...]
+    obstacles: tuple[Obstacle, ...]
+
+    def having(self, role: Role) -> list[Relation]:
+        return [relation for relation in self.relations if relation.role is role]
+
+    @property
+    def power(self) -> float | None:
+        """The one power of the site to which all rates and precisions are proportional."""
+        powers = np.unique(np.concatenate([[], *(r.matrix.data for r in self.having(Role.LINEAR))]).round(6))
+        return float(powers[0]) if len(powers) == 1 else None
+
+    @property
+    def is_conjugate(self) -> bool:
+        if self.obstacles:
+            return False
+        if self.domain in (Domain.POSITIVE, Domain.MATRIX):
+            return self.power is not None
+        return self.domain is not Domain.REAL or bool(self.relations)
+
+
+class Prober:
+    """Evaluates all slots at chosen points, with one compiled function."""
+
+    def __init__(self, terms: list[Term], sources: list[Source]) -> None:
+        self.terms, self.sources = terms, sources
+        self.rng = np.random.default_rng(0)
+
+    def slots(self, values: Arrays) -> list[Arrays]:
+        return to_numpy(_evaluate(self.terms, values))
+
+    def dependence(self, site: str, domain: Domain, points: list[Arrays]) -> Dependence:
+        """Learn the relations around the first point, and test them around the second."""
+        used = self._slots_using(site)
+        distance = self._reach(domain, used, points[0])
+        inputs, outputs = self._probe(site, domain, points[0], distance, _NUM_PROBES, used)
+        test = self._probe(site, domain, points[1], 0.3, 1, used)
+        relations, obstacles, many = [], [], None
+        for key in used:
+            source = self.sources[key[0]]
+            role = source.role(key[1])
+            if (
+                not _changes(outputs[key], role)
+                and not _changes(test[1][key], role)
+                and site not in source.kinked
+            ):
+                continue
+            matrix = None
+            if role in _ALLOWED[domain] and site not in source.kinked:
+                matrix = _fit(fit_single, domain, role, inputs, outputs[key])
+                size = domain.coordinates(inputs[0]).size
+                if matrix is None and role is not Role.LINEAR and size <= _MAX_DENSE_INPUTS:
+                    many = many or self._probe(
+                        site,
+                        domain,
+                        points[0],
+                        min(distance, 1.0) if role is Role.LOG else distance,
+                        2 * size + 8,
+                        used,
+                    )
+                    matrix = _fit(fit_dense, domain, role, many[0], many[1][key])
+            relation = None if matrix is None else Relation(*key, role, matrix)
+            repeated = role is Role.LINEAR and any(r.term == key[0] and r.role is role for r in relations)
+            if relation is None or repeated or not _holds(relation, domain, test[0], test[1][key]):
+                obstacles.append(Obstacle(source, role, site in source.kinked))
+            else:
+                relations.append(relation)
+        return Dependence(site, domain, tuple(relations), tuple(obstacles))
+
+    def confirms(self, dependence: Dependence, values: Arrays) -> bool:
+        """Whether the relations also hold around these values, which may be far from the probes."""
+        site, domain = dependence.site, dependence.domain
+        used = [(relation.term, relation.slot) for relation in dependence.relations]
+        distance = 0.3 * (np.abs(values[site]).max() if domain is Domain.REAL else 1.0)
+        inputs, outputs = self._probe(site, domain, values, distance, 1, used)
+        return all(
+            _holds(r, domain, inputs, outputs[r.term, r.slot], lenient=True) for r in dependence.relations
+        )
+
+    def _slots_using(self, site: str) -> list[tuple[int, str]]:
+        return [
+            (i, name)
+            for i, s in enumerate(self.sources)
+            for name, node in s.slots.items()
+            if site in node.sources
+        ]
+
+    def _reach(self, domain: Domain, used: list[tuple[int, str]], point: Arrays) -> float:
+        """An affine map can be probed from afar, where its offset costs no precision."""
+        if domain is not Domain.REAL:
+            return 3.0 if domain is Domain.POSITIVE else 1.0
+        slots = self.slots(point)
+        sizes = [
+            np.nan_to_num(np.abs(slots[i][name]), posinf=0).max() for i, name in used if name == "location"
+        ]
+        return 1e6 * max([1.0, *sizes])
+
+    def _probe(
+        self,
+        site: str,
+        domain: Domain,
+        point: Arrays,
+        distance: float,
+        count: int,
+        used: list[tuple[int, str]],
+    ) -> tuple[list[np.ndarray], dict[tuple[int, str], np.ndarray]]:
+        """The site's value and the slots, at the point and after each of `count` moves."""
+        with np.errstate(all="ignore"):
+            inputs = [point[site], *(domain.moved(self.rng, point[site], distance) for _ in range(count))]
+        found = [
+            [slots[i][name] for i, name in used] for slots in (self.slots(point | {site: v}) for v in inputs)
+        ]
+        return inputs, {
+            key: np.stack(column) for key, column in zip(used, zip(*found, strict=True), strict=True)
+        }
+
+
+@jit_cold
+def _evaluate(terms: list[Term], values: Arrays) -> list[Arrays]:
+    return [term.evaluate(values) for term in terms]
+
+
+def _changes(slots: np.ndarray, role: Role) -> bool:
+    with np.errstate(invalid="ignore"):
+        same = np.abs(slots - slots[0]) <= 1e-13 * np.abs(slots[0]) + (1e-10 if role is Role.LOG else 0.0)
+    return not (same | (slots == slots[0])).all()
+
+
+def significant(precision: np.ndarray) -> np.ndarray:
+    """Which entries of each matrix are more than rounding error."""
+    scale = np.sqrt(np.abs(np.diagonal(precision, 0, -2, -1)))
+    return ~(np.abs(precision) <= 1e-11 * scale[..., None] * scale[..., None, :])
+
+
+def _response(domain: Domain, role: Role, slots: np.ndarray) -> np.ndarray:
+    """What is affine in the site's coordinates, for slots stacked over probes."""
+    if role is Role.LINEAR and domain is Domain.MATRIX:
+        slots = np.linalg.slogdet(slots)[1]
+    elif role is Role.LINEAR:
+        is_square = slots.ndim > 2 and slots.shape[-1] == slots.shape[-2]
+        slots = np.log(np.abs(np.where(significant(slots) if is_square else slots != 0, slots, 1.0)))
+    return slots.reshape(len(slots), -1)
+
+
+def _fit(
+    method: object, domain: Domain, role: Role, values: list[np.ndarray], slots: np.ndarray
+) -> coo_array | None:
+    if domain is Domain.MATRIX and role is Role.LINEAR and slots.shape[-2:] != values[0].shape[-2:]:
+        return None
+    with np.errstate(all="ignore"):
+        inputs, outputs = np.stack([domain.coordinates(v) for v in values]), _response(domain, role, slots)
+        if not np.isfinite(outputs).all():
+            return None
+        noise = 1e-12 * np.abs(outputs).max(0) + (0.0 if role is Role.LOCATION else 1e-9)
+        change = outputs[1:] - outputs[0]
+        change[:, (np.abs(change) <= noise).all(0)] = 0.0
+        return method(inputs[1:] - inputs[0], change)
+
+
+def _holds(
+    relation: Relation, domain: Domain, values: list[np.ndarray], slots: np.ndarray, lenient: bool = False
+) -> bool:
+    """Between two points. `lenient` passes over what a boundary or bad conditioning leaves unresolved."""
+    with np.errstate(all="ignore"):
+        before, after = (domain.coordinates(value) for value in values)
+        response = _response(domain, relation.role, slots)
+        error = np.abs(response[1] - response[0] - relation.matrix @ (after - before))
+        if relation.role is Role.LOCATION:
+            size = abs(relation.matrix) @ (np.abs(before) + np.abs(after))
+            return bool((error <= 1e-9 * size + 1e-12 * np.abs(response).max(0)).all())
+        tolerance = (1e-4 if lenient else 1e-7) + 1e-12 * np.abs(response).max(0)
+        wrong = error > tolerance if lenient else ~(error <= tolerance)
+        if lenient and domain is not Domain.MATRIX:
+            edge = -200.0 if domain is Domain.POSITIVE else -20.0
+            wrong &= (abs(relation.matrix) @ (before < edge) == 0) & (np.abs(response[0]) < 700)
+        if relation.role is Role.LINEAR and domain is Domain.MATRIX and not wrong.any():
+            return _proportional(relation.matrix, values, slots, 1e-4 if lenient else 1e-7)
+        return not wrong.any()
+
+
+def _proportional(matrix: coo_array, values: list[np.ndarray], slots: np.ndarray, tolerance: float) -> bool:
+    """A determinant that follows the site's is not enough: the whole matrix must."""
+    if not np.isin(matrix.data, (1, -1)).all():
+        return False
+    size = slots.shape[-1]
+    before, after = slots.reshape(2, -1, size, size)
+    expected = before.copy()
+    for power in set(matrix.data):
+        chosen = matrix.data == power
+        source = wishart.raised(values[1], power).reshape(-1, size, size)[matrix.col[chosen]]
+        expected[matrix.row[chosen]] = source * (after[matrix.row[chosen], :1, :1] / source[:, :1, :1])
+    scale = np.sqrt(np.abs(np.diagonal(after, 0, -2, -1)))
+    return bool((np.abs(after - expected) <= tolerance * scale[..., None] * scale[..., None, :]).all())

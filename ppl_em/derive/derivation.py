@@ -1,0 +1,159 @@
+"""Give each site the best kind of update that is valid for it."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ppl_em.derive.block import Block
+from ppl_em.derive.conjugacy import Dependence, Prober
+from ppl_em.derive.domains import Domain, domain_of, trial_points
+from ppl_em.derive.factorization import GaussianSites
+from ppl_em.derive.gaussian import GaussianBlock
+from ppl_em.derive.kernels import TableTerms
+from ppl_em.derive.numerical import Numerical
+from ppl_em.derive.scale import ScaleBlock
+from ppl_em.derive.simplex import SimplexBlock
+from ppl_em.derive.terms import Source, Term, prior_sources
+from ppl_em.errors import UnsupportedModel
+from ppl_em.program.graph import Function, fold_beneath, sources_of
+from ppl_em.program.reading import Program
+from ppl_em.runtime import Arrays, pytree, static
+
+
+@pytree
+class Problem:
+    """All that the M-step needs, none of it of the size of the data."""
+
+    priors: tuple[Term, ...]
+    row_terms: tuple[Term, ...]  # Table by table.
+    blocks: tuple[Block, ...]
+    numerical: Numerical
+    # A Gamma's rate is so tied to its shape that separate factors would be ten times too narrow.
+    # These sites get a factor for each draw of the numerical sites, on a leading axis.
+    conditional: tuple[str, ...] = static()
+
+
+@dataclass(frozen=True, eq=False)
+class Derivation:
+    program: Program
+    problem: Problem
+    tables: tuple[TableTerms, ...]
+    variational: frozenset[str]
+    updates: dict[str, str]
+    found: dict[str, Dependence]  # For each site that was probed.
+    prober: Prober
+    point: Arrays  # Any valid value of all the sites.
+
+    def sites_with(self, *kinds: str) -> list[str]:
+        return [site for site, kind in self.updates.items() if kind in kinds]
+
+
+def derive(program: Program, variational: Collection[str], distrusted: Collection[str] = ()) -> Derivation:
+    """`variational` sites get a distribution. `distrusted` ones, observed or not, get the next kind of update."""
+    unknowns = program.unknowns
+    if not unknowns:
+        raise UnsupportedModel(
+            "The model has no continuous site or param to fit. Add one, with numpyro.sample."
+        )
+    points = trial_points(unknowns, np.random.default_rng(0))
+    tables = tuple(TableTerms.of(table, points, distrusted) for table in program.tables)
+    sources = [source for piece in program.priors for source in prior_sources(piece)]
+    fold_beneath([[source.slots for source in sources], [table.nodes for table in tables]])
+    priors = tuple(Term(source.family, Function.of(source.slots)) for source in sources)
+    row_terms = tuple(term for table in tables for term in table.terms())
+    prober = Prober([*priors, *row_terms], sources + [source for table in tables for source in table.sources])
+
+    on_rows = set().union(*(table.sites_on_rows for table in tables))
+    bounding: set[str] = set()
+    for name, site in reversed(unknowns.items()):  # A site that bounds another must move with it.
+        bounding |= sources_of(site.support)
+        on_rows |= sources_of(site.support) if name in on_rows else set()
+    found = {
+        name: prober.dependence(name, domain, points)
+        for name, site in unknowns.items()
+        if (domain := domain_of(site)) is not None and name not in {*on_rows, *bounding, *distrusted}
+    }
+    closed = [each for each in found.values() if each.is_conjugate]
+    updates = {name: "rows" if name in on_rows else "statistics" for name in unknowns}
+    updates |= {each.site: "closed_form" for each in closed}
+
+    shapes = {name: site.value.shape for name, site in unknowns.items()}
+    blocks = _blocks(closed, shapes, variational, prober.slots(points[0]), len(priors))
+    numerical = Numerical.of(
+        [site for n, site in unknowns.items() if updates[n] != "closed_form"], variational
+    )
+    problem = Problem(priors, row_terms, blocks, numerical, _conditional(blocks, prober.sources, numerical))
+    return Derivation(program, problem, tables, frozenset(variational), updates, found, prober, points[0])
+
+
+def rederive(fitted: Derivation, program: Program) -> Derivation:
+    """For other data, with the same factors, so that a posterior from `fitted` applies unchanged."""
+    new = derive(program, fitted.variational, fitted.sites_with("statistics", "rows"))
+    if lost := set(fitted.sites_with("closed_form")) & set(new.sites_with("rows")):
+        raise UnsupportedModel(f"These data change how the model uses {sorted(lost)}. Fit them afresh.")
+    shapes = {name: site.value.shape for name, site in program.unknowns.items()}
+    slots, blocks = new.prober.slots(new.point), []
+    for block in fitted.problem.blocks:
+        found = [new.found[site] for site in block.sites]
+        if isinstance(block, GaussianBlock):
+            blocks.append(GaussianSites(found, shapes, slots).linked(block))
+        elif isinstance(block, ScaleBlock):
+            fresh = ScaleBlock.of(found[0], shapes[found[0].site], block.variational)
+            blocks.append(replace(fresh, absorbed=block.absorbed))
+        else:
+            blocks.append(
+                SimplexBlock.of(found[0], shapes[found[0].site], block.variational, len(new.problem.priors))
+            )
+    problem = replace(
+        new.problem,
+        blocks=tuple(blocks),
+        numerical=fitted.problem.numerical,
+        conditional=fitted.problem.conditional,
+    )
+    return replace(new, problem=problem, updates=fitted.updates)
+
+
+def _conditional(blocks: tuple[Block, ...], sources: list[Source], numerical: Numerical) -> tuple[str, ...]:
+    shaped = [
+        s.slots
+        for s in sources
+        if "shape" in s.slots and s.slots["shape"].sources & set(numerical.variational)
+    ]
+    rates = sources_of([slots["rate"] for slots in shaped])
+    scales = [b for b in blocks if isinstance(b, ScaleBlock) and b.variational and not b.absorbed.any()]
+    return tuple(block.sites[0] for block in scales if block.sites[0] in rates)
+
+
+def _blocks(
+    closed: list[Dependence],
+    shapes: dict[str, tuple[int, ...]],
+    variational: Collection[str],
+    slots: list[Arrays],
+    num_priors: int,
+) -> tuple[Block, ...]:
+    """Means come first: a scale that is updated before its mean has moved measures the wrong distance."""
+    simplexes, scales, means = [], [], []
+    for each in closed:
+        if each.domain in (Domain.SIMPLEX, Domain.UNIT):
+            simplexes.append(SimplexBlock.of(each, shapes[each.site], each.site in variational, num_priors))
+        elif each.domain is not Domain.REAL:
+            scales.append(ScaleBlock.of(each, shapes[each.site], each.site in variational))
+    for has_factor in (True, False):
+        real = [
+            each for each in closed if each.domain is Domain.REAL and (each.site in variational) == has_factor
+        ]
+        for sites in GaussianSites(real, shapes, slots).partition(num_priors) if real else []:
+            block = sites.block(has_factor)
+            for i, scale in enumerate(scales):
+                if has_factor and scale.variational and (pair := sites.coupled(block, scale)):
+                    block, scales[i] = pair
+                    break
+            means.append(block)
+    # Those nearest the data go first, so that a start's information flows up a hierarchy in one sweep.
+    order = list(shapes)
+    return tuple(
+        block
+        for kind in (means, scales, simplexes)
+        for block in sorted(kind, key=lambda block: -order.index(block.sites[-1]))
+    )

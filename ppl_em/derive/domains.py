@@ -1,0 +1,99 @@
+"""The supports on which a conjugate posterior lives, and how to take test points in each."""
+
+from enum import Enum
+
+import numpy as np
+from numpyro.distributions import constraints
+from scipy.special import expit, logit, softmax
+
+from ppl_em.program.coordinates import Coordinates, constrain_each, fixed_support, is_circular
+from ppl_em.program.graph import fold
+from ppl_em.program.tracing import Kind, Site
+from ppl_em.runtime import Arrays, to_numpy
+
+
+class Domain(Enum):
+    REAL = "real"
+    POSITIVE = "positive"
+    MATRIX = "positive definite"
+    SIMPLEX = "simplex"
+    UNIT = "unit interval"
+
+    def coordinates(self, value: np.ndarray) -> np.ndarray:
+        """What slots must be affine in: the value itself if it is real, or else its logarithms."""
+        if self is Domain.REAL:
+            return value.ravel()
+        if self is Domain.MATRIX:
+            return np.linalg.slogdet(value)[1].ravel()
+        return (
+            np.stack([np.log(value), np.log1p(-value)], -1) if self is Domain.UNIT else np.log(value)
+        ).ravel()
+
+    def anywhere(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+        """A moderate value. Real ones are valid as a scale or a probability too, since models use them so."""
+        if self is Domain.REAL:
+            return np.asarray(rng.uniform(0.2, 0.8, shape))
+        if self is Domain.MATRIX:
+            return self.moved(rng, np.broadcast_to(np.eye(shape[-1]), shape), 0.5)
+        # Short sticks, so that the last of many is not lost to rounding.
+        return self.moved(rng, np.full(shape, 0.2 if self is Domain.UNIT else 1.0), 0.5)
+
+    def moved(self, rng: np.random.Generator, value: np.ndarray, distance: float) -> np.ndarray:
+        """A random step, which is relative except on the real line."""
+        noise = distance * rng.normal(size=value.shape)
+        if self is Domain.REAL:
+            return np.asarray(value + noise)
+        if self is Domain.POSITIVE:
+            return np.asarray(value * np.exp(noise))
+        if self is Domain.UNIT:
+            return np.asarray(expit(logit(value) + noise))
+        if self is Domain.SIMPLEX:
+            return softmax(np.log(value) + noise, -1)
+        size = value.shape[-1]
+        root = (
+            np.linalg.cholesky(value)
+            @ (np.eye(size) + np.tanh(noise) / (2 * size))
+            * np.exp(noise[..., :1, :1] / 2)
+        )
+        product = root @ root.mT
+        return (product + product.mT) / 2
+
+
+def domain_of(site: Site) -> Domain | None:
+    support = fixed_support(site)
+    if isinstance(support, type(constraints.real)):
+        return Domain.REAL
+    if isinstance(support, type(constraints.simplex)):
+        return Domain.SIMPLEX
+    if isinstance(support, type(constraints.positive_definite)):
+        return Domain.MATRIX
+    if (
+        support is None
+        or support.is_discrete
+        or is_circular(support)
+        or np.any(getattr(support, "lower_bound", 1))
+    ):
+        return None
+    if isinstance(support, constraints.interval):
+        return Domain.UNIT if np.all(support.upper_bound == 1) else None
+    return Domain.POSITIVE if isinstance(support, constraints.greater_than) else None
+
+
+def trial_points(sites: dict[str, Site], rng: np.random.Generator) -> list[Arrays]:
+    """Two unrelated values of all the sites."""
+    others = Coordinates.of(site for site in sites.values() if domain_of(site) is None)
+    points = []
+    for _ in range(2):
+        point = {}
+        for name, site in sites.items():
+            if (domain := domain_of(site)) is Domain.REAL and site.kind is Kind.PARAM:
+                point[name] = np.asarray(
+                    fold(site.value.stands_for) + 0.01 * rng.uniform(size=site.value.shape)
+                )
+            elif domain is not None:
+                point[name] = domain.anywhere(rng, site.value.shape)
+        if others.names:
+            found = to_numpy(constrain_each(others, 0.5 * rng.normal(size=(1, others.size)), point))
+            point |= {name: value[0, ...] for name, value in found.items()}
+        points.append(point)
+    return points

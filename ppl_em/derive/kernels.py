@@ -1,0 +1,196 @@
+"""What one block of a table's rows contributes: the two products of a pass, η · t(x) and r · t(x)ᵀ."""
+
+import functools
+from collections.abc import Collection
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ppl_em.derive.reduction import NotReducible, Reduced, reduce
+from ppl_em.derive.terms import Source, Sums, Term, kinks
+from ppl_em.families.base import Family
+from ppl_em.families.gaussian import Gaussian
+from ppl_em.program.density import RowDensity
+from ppl_em.program.graph import Function, Node, fold_beneath, sources_of
+from ppl_em.program.pieces import Piece
+from ppl_em.program.tables import Table
+from ppl_em.runtime import Array, Arrays, jit_cold, pytree, static
+
+
+@pytree
+class Collector:
+    """The row side of one term."""
+
+    family: Family = static()
+    cell_column: str | None = static()
+    statistics: Function
+
+    def features(self, columns: Arrays, origin: Array | None, num_rows: int) -> Array | None:
+        """(features, rows), or (components, features, rows) if each component has an origin of its own."""
+        statistics = jax.vmap(self.statistics, -1, -1, axis_size=num_rows)(columns)
+        if not statistics:
+            return None
+        if origin is None:
+            return self.family.features(statistics, None)
+        if origin.shape[:2] == (1, 1):
+            return self.family.features(statistics, origin[0, 0, ..., None])
+        by_row = origin[0, ..., None] if self.cell_column is None else self._of_rows(origin, columns)
+        return jax.vmap(lambda one: self.family.features(statistics, one))(by_row)
+
+    def log_joint(self, natural: Sums, features: Array | None, columns: Arrays) -> Array:
+        if self.cell_column is None:
+            bias, slopes = natural.count[0, :, None], natural.features[0, ..., None]
+        else:
+            bias, slopes = self._of_rows(natural.count, columns), self._of_rows(natural.features, columns)
+        if features is None:
+            return bias
+        if self.cell_column is None and features.ndim == 2:
+            return bias + natural.features[0] @ features
+        return bias + (slopes * features).sum(1)
+
+    def add(self, sums: Sums, weights: Array, features: Array | None, columns: Arrays) -> Sums:
+        """`weights` are the responsibilities times the rows' frequencies."""
+        if self.cell_column is not None:
+            cell = columns[self.cell_column]
+            count = sums.count.at[cell].add(weights.T)
+            if features is None:
+                return Sums(count, sums.features)
+            return Sums(count, sums.features.at[cell].add(jnp.moveaxis(weights[:, None] * features, -1, 0)))
+        count = sums.count + weights.sum(1)
+        if features is None:
+            return Sums(count, sums.features)
+        products = weights @ features.T if features.ndim == 2 else (weights[:, None] * features).sum(-1)
+        return Sums(count, sums.features + products)
+
+    def _of_rows(self, per_cell: Array, columns: Arrays) -> Array:
+        assert self.cell_column is not None
+        return jnp.moveaxis(per_cell[columns[self.cell_column]], 0, -1)
+
+
+@pytree
+class Kernel:
+    """A row's log joint is Σ collectors η · t(x) + remainder + base."""
+
+    num_components: int = static()
+    collectors: tuple[Collector, ...]
+    remainder: RowDensity | None  # What has no statistics, and so is computed on each row of each pass.
+    base: RowDensity | None  # What depends on the data alone, and so is summed once.
+
+
+@dataclass(eq=False)
+class TableTerms:
+    """A table's pieces, sorted by how they can be summed."""
+
+    table: Table
+    sources: list[Source] = field(default_factory=list)
+    reduced: list[Reduced] = field(default_factory=list)
+    remainder: list[Node] = field(default_factory=list)
+    base: list[Node] = field(default_factory=list)
+    unreduced: dict[Piece, str] = field(default_factory=dict)  # With the reason for each.
+
+    @classmethod
+    def of(cls, table: Table, probes: list[Arrays], distrusted: Collection[str]) -> "TableTerms":
+        terms = cls(table)
+        for piece in table.pieces:
+            if piece.log_prob.sources <= {*table.columns, *table.choices} and piece.form is None:
+                terms._add_known(piece.log_prob)
+                continue
+            try:
+                if piece.site in distrusted:
+                    raise NotReducible("did not match its derived statistics")
+                terms._add_reduced(piece, reduce(piece, table, probes))
+            except NotReducible as reason:
+                terms.remainder.append(piece.log_prob)
+                terms.unreduced[piece] = str(reason)
+        return terms
+
+    @property
+    def nodes(self) -> object:
+        """All that will be compiled."""
+        return (
+            [s.slots for s in self.sources],
+            [r.form.statistics for r in self.reduced],
+            self.remainder,
+            self.base,
+        )
+
+    @property
+    def columns(self) -> dict[str, np.ndarray]:
+        cells = {
+            _cell_column(i): r.cell_of_row for i, r in enumerate(self.reduced) if r.cell_of_row is not None
+        }
+        return self.table.columns | cells
+
+    def terms(self) -> list[Term]:
+        fold_beneath(self.nodes)
+        return [
+            Term(
+                source.family,
+                Function.of(source.slots),
+                grid=(max(map(len, reduced.cells.values()), default=1), self.table.num_components),
+                entry_ndim=len(reduced.form.entries),
+                shapes=tuple(sorted((name, node.shape) for name, node in reduced.form.statistics.items())),
+                cells=reduced.cells,
+                choices=self.table.choices,
+            )
+            for source, reduced in zip(self.sources, self.reduced, strict=True)
+        ]
+
+    def kernel(self) -> Kernel:
+        collectors = tuple(
+            Collector(
+                r.form.family,
+                None if r.cell_of_row is None else _cell_column(i),
+                Function.of(r.form.statistics),
+            )
+            for i, r in enumerate(self.reduced)
+        )
+        remainder = RowDensity(Function.of(self.remainder), self.table.choices) if self.remainder else None
+        base = RowDensity(Function.of(self.base), {}) if self.base else None
+        return Kernel(self.table.num_components, collectors, remainder, base)
+
+    @functools.cached_property
+    def origins(self) -> list[np.ndarray | None]:
+        """For each Gaussian term, a point amid the data that all components share."""
+        origins: list[np.ndarray | None] = []
+        for form in (reduced.form for reduced in self.reduced):
+            origin = None
+            if isinstance(form.family, Gaussian):
+                origin = np.zeros((1, 1, *form.parameters["location"].shape))
+                origin[..., 0] = self._median(form.statistics["value"])
+            origins.append(origin)
+        return origins
+
+    def _median(self, node: Node) -> np.ndarray:
+        rows = np.linspace(0, self.table.num_rows - 1, 255).astype(int)
+        values = np.asarray(
+            _on_each(Function.of(node), {n: self.table.columns[n][rows] for n in node.sources})
+        )
+        return np.median(values, 0)
+
+    def _add_known(self, log_prob: Node) -> None:
+        (self.base if log_prob.sources.isdisjoint(self.table.choices) else self.remainder).append(log_prob)
+
+    def _add_reduced(self, piece: Piece, reduced: Reduced) -> None:
+        form = reduced.form
+        assert piece.form is not None
+        slots = form.parameters | ({} if form.weight is None else {"weight": form.weight})
+        self.sources.append(Source(piece, form.family, slots, kinks(piece.form.parameters), False))
+        self.reduced.append(reduced)
+        if form.log_base is not None:
+            self._add_known(form.log_base)
+
+    @property
+    def sites_on_rows(self) -> frozenset[str]:
+        return sources_of(self.remainder)
+
+
+def _cell_column(index: int) -> str:
+    return f"#cell{index}"
+
+
+@jit_cold
+def _on_each(function: Function, rows: Arrays) -> Array:
+    return jax.vmap(function, axis_size=255)(rows)

@@ -1,0 +1,160 @@
+"""What was derived, in words."""
+
+import html
+import textwrap
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from ppl_em.derive.conjugacy import Dependence
+from ppl_em.derive.derivation import Derivation
+from ppl_em.derive.domains import Domain, domain_of
+from ppl_em.families.base import Role
+from ppl_em.program.graph import sources_of
+from ppl_em.program.tables import Table
+
+_CONJUGATE_PRIOR = {
+    Domain.REAL: "a Normal prior",
+    Domain.SIMPLEX: "a Dirichlet prior",
+    Domain.UNIT: "a Beta prior",
+    (Domain.POSITIVE, 1.0): "a Gamma prior",
+    (Domain.POSITIVE, -1.0): "an InverseGamma prior",
+    (Domain.POSITIVE, -2.0): "an InverseGamma prior on its square",
+    (Domain.POSITIVE, 2.0): "a Gamma prior on its square",
+    (Domain.MATRIX, 1.0): "a Wishart prior",
+    (Domain.MATRIX, -1.0): "an InverseWishart prior",
+}
+# For a site that the likelihood already uses in a way that no prior on it can match.
+_REWRITE = {
+    ("Gaussian", Role.LINEAR): "a Wishart precision or an InverseWishart covariance",
+    ("Gaussian", Role.LOCATION): "a location that is linear in an unconstrained Normal site",
+    ("Normal", Role.LINEAR): "a Gamma precision or an InverseGamma variance",
+    ("Normal", Role.LOCATION): "a location that is linear in an unconstrained Normal site",
+    ("Poisson", Role.LINEAR): "a Gamma prior on the rate itself",
+    ("Exponential", Role.LINEAR): "a Gamma prior on the rate itself",
+    ("Gamma", Role.LINEAR): "a Gamma prior on the rate itself",
+    ("Bernoulli", Role.LOG): "a Beta prior on the probability itself",
+    ("Binomial", Role.LOG): "a Beta prior on the probability itself",
+    ("Geometric", Role.LOG): "a Beta prior on the probability itself",
+    ("Categorical", Role.LOG): "a Dirichlet prior on the probabilities themselves",
+    ("Multinomial", Role.LOG): "a Dirichlet prior on the probabilities themselves",
+}
+
+
+class _Line(NamedTuple):
+    site: str
+    prior: str
+    posterior: str
+    update: str
+    why: str
+
+
+_HEADER = _Line("site", "prior", "posterior", "update", "why not better")
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The updates derived from a model. Prints as a table.
+
+    Attributes:
+        updates: For each fitted site, `"closed_form"`, `"statistics"` (solved numerically from sufficient
+            statistics) or `"rows"` (solved numerically over the rows).
+    """
+
+    updates: dict[str, str]
+    _tables: tuple[str, ...]
+    _lines: tuple[_Line, ...]
+
+    def __repr__(self) -> str:
+        lines = self._table()
+        widths = [max(len(line[i]) for line in lines) for i in range(4)]
+        text = [*self._tables, ""]
+        for line in lines:
+            start = "".join(cell.ljust(width + 2) for cell, width in zip(line, widths, strict=False))
+            why = textwrap.wrap(" ".join(line[4:]), max(40, 110 - len(start))) or [""]
+            text += [(start + why[0]).rstrip(), *(" " * len(start) + rest for rest in why[1:])]
+        return "\n".join(text)
+
+    def _repr_html_(self) -> str:
+        rows = (
+            "".join(f'<{tag} style="text-align:left">{html.escape(cell)}</{tag}>' for cell in line)
+            for line, tag in zip(self._table(), ["th"] + ["td"] * len(self._lines), strict=True)
+        )
+        summary = "".join(f"<p>{html.escape(table)}</p>" for table in self._tables)
+        return f"{summary}<table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>"
+
+    def _table(self) -> list[tuple[str, ...]]:
+        width = 5 if any(line.why for line in self._lines) else 4
+        return [line[:width] for line in (_HEADER, *self._lines)]
+
+
+def plan_of(derivation: Derivation) -> Plan:
+    blocks = {site: block for block in derivation.problem.blocks for site in block.sites}
+    lines = []
+    for name, update in derivation.updates.items():
+        site = derivation.program.sites[name]
+        posterior = blocks[name].posterior_name if name in blocks else "transformed Normal"
+        prior = "none (param)" if site.piece is None else site.piece.label
+        why = "" if name in blocks else _why(derivation, name)
+        lines.append(
+            _Line(name, prior, posterior if name in derivation.variational else "point", update, why)
+        )
+    tables = tuple(_summary(table, derivation) for table in derivation.program.tables)
+    return Plan(dict(derivation.updates), tables, tuple(lines))
+
+
+def _summary(table: Table, derivation: Derivation) -> str:
+    sites = derivation.program.sites
+    labels = {name: piece.label for name in table.observed if (piece := sites[name].piece) is not None}
+    for name in labels:
+        if parts := sites[name].components[1:]:
+            labels[name] = " or ".join(dict.fromkeys(part.label for part in parts))
+    text = f"{table.num_rows} rows of " + ", ".join(f"{name} ({label})" for name, label in labels.items())
+    if not table.choices:
+        return text + "; no assignment"
+    declared = [name if name in sites else "the mixture distribution" for name in table.choices]
+    return f"{text}; {table.num_components} components, assigned by {' and '.join(dict.fromkeys(declared))}"
+
+
+def _why(derivation: Derivation, name: str) -> str:
+    for table in derivation.tables:
+        for piece, reason in table.unreduced.items():
+            if name in piece.log_prob.sources:
+                return f"{piece.site} {reason}"
+    unknowns = derivation.program.unknowns
+    if bounded := [other for other, site in unknowns.items() if name in sources_of(site.support)]:
+        return f"it bounds the support of {bounded[0]}"
+    if name in derivation.found:
+        return _why_not_conjugate(derivation.found[name])
+    if domain_of(unknowns[name]) is not None:
+        return "its closed form did not match the model's own density at the fit"
+    uses = [
+        (s, s.role(slot))
+        for s in derivation.prober.sources
+        for slot, n in s.slots.items()
+        if name in n.sources
+    ]
+    advice = [_advice(s.family, s.piece.label, role) for s, role in uses if s.piece.site != name]
+    return "no conjugate family has its support" + max(advice, default="")
+
+
+def _why_not_conjugate(found: Dependence) -> str:
+    elsewhere = [o for o in found.obstacles if o.source.piece.site != found.site]
+    if kinked := [o for o in found.obstacles if o.kinked]:
+        return f"it reaches {kinked[0].source.piece.site} through a piecewise operation, such as maximum, clip or abs"
+    if elsewhere:
+        obstacle = min(elsewhere, key=lambda o: o.role is Role.LOG)
+        piece = obstacle.source.piece
+        if piece.label == "factor":
+            return f"the factor {piece.site} depends on it; without that it could have a closed form"
+        if piece.form is None:
+            return f"{piece.site} ({piece.label}) depends on it, and is not an exponential family that is known here"
+        advice = _advice(obstacle.source.family, piece.label, obstacle.role)
+        return f"{piece.site} uses it in {obstacle.role.value} in a way that is not conjugate{advice}"
+    powers = {float(r.matrix.data[0].round(6)) for r in found.having(Role.LINEAR)[::-1][:1]}
+    prior = _CONJUGATE_PRIOR.get((found.domain, *powers)) or _CONJUGATE_PRIOR.get(found.domain)
+    return "its prior is not conjugate" + (f"; {prior} would give a closed form" if prior else "")
+
+
+def _advice(family: object, label: str, role: Role) -> str:
+    rewrite = _REWRITE.get((type(family).__name__, role)) or _REWRITE.get((label, role))
+    return f"; {rewrite} would give a closed form" if rewrite else ""

@@ -1,0 +1,170 @@
+"""Reduce a table's piece to sufficient statistics, where its parameters vary by row in a way that allows it.
+
+Integer and boolean columns sort the rows into cells. Real columns may enter a location linearly, as
+regressors, or multiply a rate or precision, as an exposure.
+"""
+
+from dataclasses import dataclass, replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ppl_em.families.base import Role
+from ppl_em.program.graph import Function, Node, constant, inputs_of, sources_of, substitute
+from ppl_em.program.pieces import Form, Piece
+from ppl_em.program.recording import apply, transform
+from ppl_em.program.tables import Table
+from ppl_em.runtime import Array, Arrays, jit_cold
+
+_MAX_REGRESSION_FEATURES = 300_000
+_PROBED_ROWS = 128
+
+
+class NotReducible(Exception):
+    """The message says why, to follow the name of the piece's site."""
+
+
+@dataclass(frozen=True, eq=False)
+class Reduced:
+    """A form whose parameters depend on the row only through its cell."""
+
+    form: Form
+    cells: dict[str, np.ndarray]  # Each cell's values of the columns that define it.
+    cell_of_row: np.ndarray | None
+
+
+def reduce(piece: Piece, table: Table, probes: list[Arrays]) -> Reduced:
+    form = piece.form
+    if form is None:
+        raise NotReducible(f"({piece.label}) has no sufficient statistics that this library knows")
+    if not sources_of(form.statistics) <= set(table.columns):
+        raise NotReducible("has statistics that depend on unknown values")
+    if not sources_of(form.log_base) <= {*table.columns, *table.choices}:
+        raise NotReducible("is transformed by unknown values")
+    if _real_columns(form.parameters, table):
+        form = _separate(form, table, probes)
+    keys = sorted(sources_of(form.parameters) & set(table.columns))
+    if not keys:
+        return Reduced(form, {}, None)
+    first_row, cell_of_row = _distinct_rows([table.columns[name] for name in keys])
+    return Reduced(form, {name: table.columns[name][first_row] for name in keys}, cell_of_row)
+
+
+def _real_columns(nodes: object, table: Table) -> list[str]:
+    return [
+        name for name in inputs_of(nodes) if name in table.columns and table.columns[name].dtype.kind == "f"
+    ]
+
+
+def _separate(form: Form, table: Table, probes: list[Arrays]) -> Form:
+    real = _real_columns(form.parameters, table)
+    varying = {
+        form.family.slots[n].role: n for n, node in form.parameters.items() if _real_columns(node, table)
+    }
+    if Role.OTHER in varying or (Role.LOG in varying and Role.LINEAR not in varying):
+        raise NotReducible("has a probability or shape that varies with a covariate")
+    if any(node.kinked.intersection(real) for node in form.parameters.values()):
+        raise NotReducible("has a parameter that is piecewise in a covariate")
+    centre = {name: constant(_finite_mean(table.columns[name])) for name in real}
+    at_centre = replace(form, parameters=substitute(form.parameters, centre))
+    comparisons = []
+    if Role.LOCATION in varying:
+        at_centre, rebuilt = _with_regressors(at_centre, form.parameters["location"], centre)
+        comparisons.append((rebuilt, form.parameters["location"]))
+    if Role.LINEAR in varying:
+        slot = varying[Role.LINEAR]
+        first = {name: constant(value) for name, value in probes[0].items()}
+        first |= {name: constant(values[0]) for name, values in table.choices.items()}
+        at_centre, rebuilt = _with_exposure(at_centre, slot, form.parameters[slot], first)
+        comparisons.append((rebuilt, form.parameters[slot]))
+    if not _agree(comparisons, table, real, probes[1]):
+        raise NotReducible(
+            "has a parameter that is neither linear in the covariates nor a known multiple for each row"
+        )
+    return at_centre
+
+
+def _with_regressors(form: Form, location: Node, centre: dict[str, Node]) -> tuple[Form, Node]:
+    """The location's value and slopes at the centre of the columns become its coefficients."""
+    columns = {name: node for name, node in inputs_of(location).items() if name in centre}
+    size = sum(int(np.prod(node.shape)) for node in columns.values())
+    if np.prod(form.entries) * size**2 / 2 > _MAX_REGRESSION_FEATURES:
+        raise NotReducible("has too many covariates to keep their products")
+
+    def coefficients(evaluate: Function, feed: Arrays) -> Array:
+        slopes = jax.jacfwd(lambda u: evaluate(feed | u)[..., 0])({name: feed[name] for name in columns})
+        value = evaluate(feed)
+        return jnp.concatenate(
+            [value, *(slopes[n].reshape(*value.shape[:-1], -1) for n in sorted(columns))], -1
+        )
+
+    def centred(given: Arrays, means: Arrays) -> Array:
+        return jnp.concatenate([(given[name] - means[name]).ravel() for name in sorted(given)])
+
+    matrix = substitute(transform(coefficients, location), centre)
+    regressors = apply(centred, columns, centre)
+    rebuilt = apply(lambda w, u: (w[..., 0] + w[..., 1:] @ u)[..., None], matrix, regressors)
+    parameters, statistics = (
+        form.parameters | {"location": matrix},
+        form.statistics | {"regressors": regressors},
+    )
+    return replace(form, parameters=parameters, statistics=statistics), rebuilt
+
+
+def _with_exposure(form: Form, slot: str, original: Node, anywhere: dict[str, Node]) -> tuple[Form, Node]:
+    """The exposure is the parameter's ratio to its value at the centre, taken at any value of the unknowns."""
+    ndim, family, reference = form.family.slots[slot].ndim, form.family, form.parameters[slot]
+    corner = (..., *(0,) * ndim)
+    exposure = apply(lambda a, b: a[corner] / b[corner], *substitute((original, reference), anywhere))
+    exposed = apply(family.exposed, form.statistics, exposure)
+    if exposed is None:
+        raise NotReducible("has a scale that varies with a covariate")
+    statistics, extra = exposed
+    log_base = apply(
+        lambda old, new, weight: (
+            jnp.sum(0.0 if old is None else old) + jnp.sum(new if weight is None else new * weight)
+        ),
+        *(form.log_base, extra, form.weight),
+    )
+    rebuilt = apply(lambda c, value: c.reshape(c.shape + (1,) * ndim) * value, exposure, reference)
+    return replace(form, statistics=statistics, log_base=log_base), rebuilt
+
+
+def _agree(pairs: list[tuple[Node, Node]], table: Table, real: list[str], values: Arrays) -> bool:
+    flat = np.concatenate([table.columns[name].reshape(table.num_rows, -1)[:, :16] for name in real], 1)
+    rows = np.resize(np.concatenate([flat.argmin(0), flat.argmax(0)]), _PROBED_ROWS // 2)
+    rows = np.concatenate([rows, np.linspace(0, table.num_rows - 1, _PROBED_ROWS // 2).astype(int)])
+    sample = {name: table.columns[name][rows] for name in inputs_of(pairs) if name in table.columns}
+    for rebuilt, original in _on_rows(Function.of(pairs), values, table.choices, sample):
+        rebuilt, original = np.asarray(rebuilt), np.asarray(original)
+        known = np.isfinite(original)
+        scale = np.abs(original, where=known, out=np.zeros(original.shape)).max(1, keepdims=True)
+        if (
+            not known.any()
+            or not (np.abs(np.where(known, rebuilt, 0) - np.where(known, original, 0)) <= 1e-10 * scale).all()
+        ):
+            return False
+    return True
+
+
+@jit_cold
+def _on_rows(function: Function, values: Arrays, choices: Arrays, rows: Arrays) -> list[tuple[Array, Array]]:
+    def over_rows(choice: Arrays) -> list[tuple[Array, Array]]:
+        return jax.vmap(lambda row: function(values | choice | row))(rows)
+
+    return jax.vmap(over_rows, axis_size=None if choices else 1)(choices)
+
+
+def _finite_mean(column: np.ndarray) -> np.ndarray:
+    finite = np.isfinite(column)
+    return np.sum(column, 0, where=finite) / np.maximum(finite.sum(0), 1)
+
+
+def _distinct_rows(columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """The first row of each kind, and each row's kind. Sorting integers is far quicker than sorting rows."""
+    codes = np.zeros(len(columns[0]), np.int64)
+    for part in np.concatenate([c.reshape(len(c), -1).astype(np.int64) for c in columns], 1).T:
+        levels, level = np.unique(part, return_inverse=True)
+        _, first, codes = np.unique(codes * len(levels) + level, return_index=True, return_inverse=True)
+    return first, codes.astype(np.int32)

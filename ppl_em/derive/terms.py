@@ -1,0 +1,87 @@
+"""A term: one summand of the log joint as a function of the sites, with the rows already summed."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ppl_em.families.base import OPAQUE, Family, Role, Shapes
+from ppl_em.program.graph import Function, Node
+from ppl_em.program.pieces import Piece
+from ppl_em.program.recording import apply
+from ppl_em.runtime import Array, Arrays, pytree, static
+
+
+class Sums(NamedTuple):
+    """Responsibility-weighted totals for one term. The natural parameters have the same layout."""
+
+    count: Array  # (cells, components)
+    features: Array  # (cells, components, features)
+
+
+@pytree
+class Term:
+    """A prior, or a piece of a table. A table's slots have two more leading axes: cells and components.
+
+    A cell is a set of rows that share their parameters, such as one group's rows. Most terms have one.
+    """
+
+    family: Family = static()
+    slots: Function
+    grid: tuple[int, int] | None = static(default=None)
+    entry_ndim: int = static(default=0)
+    shapes: Shapes = static(default=())
+    cells: Arrays | None = None
+    choices: Arrays | None = None
+
+    def evaluate(self, values: Arrays) -> Arrays:
+        if self.grid is None:
+            return self.slots(values)
+        num_cells, num_components = self.grid
+
+        def in_cell(cell: Arrays) -> Arrays:
+            return jax.vmap(lambda z: self.slots(values | cell | z), axis_size=num_components)(self.choices)
+
+        return jax.vmap(in_cell, axis_size=num_cells)(self.cells or {})
+
+    def statistics(self, sums: Sums | None, origin: Array | None) -> Arrays:
+        if sums is None:
+            return {"count": 1.0}
+        count = sums.count.reshape(sums.count.shape + (1,) * self.entry_ndim)
+        return self.family.from_features(count, sums.features, self.shapes, origin)
+
+    def log_density(self, slots: Arrays, sums: Sums | None, origin: Array | None) -> Array:
+        density = self.family.log_density(slots | self.statistics(sums, origin))
+        return jnp.sum(slots.get("weight", 1.0) * density)
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """Where a term came from: what the analysis and its explanations need, and compiled code does not."""
+
+    piece: Piece
+    family: Family
+    slots: dict[str, Node]
+    kinked: frozenset[str]
+    is_prior: bool
+
+    def role(self, slot: str) -> Role:
+        return self.family.slots[slot].role
+
+
+def prior_sources(piece: Piece) -> list[Source]:
+    """The Jacobian of a transformed prior is a term of its own."""
+    form = piece.form
+    if form is None:
+        return [Source(piece, OPAQUE, {"log_prob": piece.log_prob}, piece.log_prob.kinked, True)]
+    slots = apply(form.family.as_prior, form.parameters, form.statistics)
+    slots |= {} if form.weight is None else {"weight": form.weight}
+    sources = [Source(piece, form.family, slots, kinks(slots), True)]
+    if form.log_base is not None:
+        sources.append(Source(piece, OPAQUE, {"log_prob": form.log_base}, form.log_base.kinked, True))
+    return sources
+
+
+def kinks(slots: dict[str, Node]) -> frozenset[str]:
+    return frozenset().union(*(node.kinked for node in slots.values()))

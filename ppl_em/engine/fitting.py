@@ -1,0 +1,85 @@
+"""Derive, search and verify. A site whose derivation does not hold gets the next kind of update."""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+
+import numpy as np
+
+from ppl_em.derive.derivation import Derivation, derive
+from ppl_em.engine.bound import State, Statistics, central_values
+from ppl_em.engine.loop import Run
+from ppl_em.engine.search import Search, Settings
+from ppl_em.engine.verification import mismatched
+from ppl_em.errors import UnsupportedModel, quoted
+from ppl_em.program.coordinates import constrain_each
+from ppl_em.program.reading import Program
+from ppl_em.runtime import Arrays, to_numpy
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    derivation: Derivation
+    state: State
+    statistics: Statistics
+    history: np.ndarray
+    num_steps: int
+    converged: bool
+    modeless: dict[str, np.ndarray]  # For each site with entries that have no mode, which.
+
+    def point(self) -> Arrays:
+        """One value of each site: its mode, or the centre of its factor."""
+        problem = self.derivation.problem
+        values, coordinates = central_values(problem, self.state), problem.numerical.coordinates
+        if coordinates.names:
+            found = constrain_each(coordinates, self.state.free[None, : coordinates.size])
+            values |= {name: np.array(value)[0, ...] for name, value in found.items()}
+        return {name: values[name] for name in self.derivation.updates}
+
+
+class _Mismatch(Exception):
+    def __init__(self, sites: set[str]) -> None:
+        self.sites = sites
+
+
+def solve(
+    program: Program,
+    variational: Collection[str],
+    settings: Settings,
+    rng: np.random.Generator,
+    on_step: Callable[[float], None],
+) -> Solution:
+    distrusted: set[str] = set()
+    while True:
+        try:
+            return _solve(derive(program, variational, distrusted), settings, rng, on_step)
+        except _Mismatch as mismatch:
+            if mismatch.sites <= distrusted:
+                raise UnsupportedModel(
+                    f"What was derived for {quoted(mismatch.sites)} does not match the model's own log density, so"
+                    " no fit is given. Check that their parameters stay valid, or use NumPyro's NUTS or SVI."
+                ) from None
+            distrusted |= mismatch.sites
+
+
+def _solve(
+    derivation: Derivation, settings: Settings, rng: np.random.Generator, on_step: Callable[[float], None]
+) -> Solution:
+    search = Search(derivation, settings, rng, on_step)
+
+    def check(run: Run) -> None:
+        if sites := mismatched(search.solver, search.sample, run.estimate.state, run.estimate.statistics):
+            raise _Mismatch(sites)
+
+    best = search.best(check)
+    check(best)
+    estimate = best.estimate
+    flags = zip(derivation.problem.blocks, estimate.modeless, strict=True)
+    return Solution(
+        derivation,
+        to_numpy(estimate.state),
+        to_numpy(estimate.statistics),
+        np.array(best.history),
+        best.stepper.passes,
+        best.converged,
+        {block.sites[0]: flagged for block, flagged in flags if flagged.any()},
+    )

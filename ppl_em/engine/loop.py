@@ -1,0 +1,133 @@
+"""The one loop: steps, their acceleration, and the rule for stopping."""
+
+from collections import deque
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from ppl_em.engine.bound import Statistics
+from ppl_em.engine.passes import Data
+from ppl_em.engine.stepping import Estimate, Failed, OutOfPasses, Stepper, same_support
+
+_ROUNDING = 1e-13  # Of the objective, relative to its size.
+_WORST_FALL = 1e-7
+
+
+class Run:
+    """One start. `history` never falls: a step that would lower it is not taken."""
+
+    def __init__(self, stepper: Stepper, estimate: Estimate, on_step: Callable[[float], None]) -> None:
+        self.stepper, self.estimate, self.on_step = stepper, estimate, on_step
+        self._longest_leap = 4.0
+        self._leaps: deque[float] = deque([1.0], maxlen=8)
+        self.move_to(stepper.data)
+
+    @property
+    def objective(self) -> float:
+        return self.history[-1] if self.history else -np.inf
+
+    def move_to(self, data: Data) -> None:
+        """Go on with other rows, as if the statistics so far were a start."""
+        self.stepper.data, self.stepper.passes = data, 0
+        self.history: list[float] = []
+        self.converged = False
+
+    def advance(self, tolerance: float, max_passes: float, max_steps: float = np.inf) -> None:
+        """Until the gain still to come is under `tolerance`. With none, take plain steps to the limit."""
+        self.stepper.tolerance, self.stepper.limit = tolerance, max_passes
+        self.converged, stop = False, len(self.history) + max_steps
+        try:
+            if not self.history:
+                self._step()
+            before_leap = self.objective
+            while not self.converged and len(self.history) < stop:
+                trail = [self.estimate, self._step(), self._step()]
+                if tolerance and all(_comparable(trail[0], later) for later in trail[1:]):
+                    self.converged = self._remaining(trail, before_leap) < tolerance and self.stepper.settled
+                    before_leap = self.objective
+                    if not self.converged:
+                        self._leap(trail)
+        except OutOfPasses:
+            pass
+
+    def offer(self, candidate: Estimate | None) -> bool:
+        """Take an estimate that was reached some other way, if it is no worse."""
+        if candidate is None or not same_support(candidate.modeless, self.estimate.modeless):
+            return False
+        if better := candidate.objective >= self.objective:
+            self._accept(candidate)
+        return better
+
+    def _step(self) -> Estimate:
+        candidate = self.stepper.step(self.estimate)
+        if not same_support(candidate.modeless, self.estimate.modeless):
+            self.history.clear()  # An emptied component takes its prior's term out of the objective.
+        fall = self.objective - candidate.objective
+        if fall > _WORST_FALL * (abs(self.objective) + self._num_rows):
+            raise Failed(
+                "the objective fell, which only a loss of precision can cause. Look for a component that has"
+                " collapsed, or nearly collinear columns, and give the scales a prior that keeps them from zero"
+            )
+        if fall > 0:  # Rounding. The state may still be gaining digits, so it is kept.
+            candidate = (
+                candidate._replace(objective=self.objective)
+                if fall < 1e-10 * abs(self.objective)
+                else self.estimate
+            )
+        self._accept(candidate)
+        return candidate
+
+    @property
+    def _num_rows(self) -> float:
+        return self.stepper.solver.derivation.program.total_frequency
+
+    def _accept(self, estimate: Estimate) -> None:
+        self.estimate = estimate
+        self.history.append(estimate.objective)
+        self.on_step(estimate.objective)
+
+    def _remaining(self, trail: list[Estimate], before_leap: float) -> float:
+        """Aitken's estimate: gains that shrink by a ratio r have r / (1 - r) of the last still to come."""
+        first, second = np.diff([estimate.objective for estimate in trail])
+        cycle, noise = trail[-1].objective - before_leap, _ROUNDING * abs(trail[-1].objective)
+        if max(first, second) <= noise:
+            return cycle if cycle > 4 * noise else 0.0
+        if second >= first:
+            return np.inf
+        # A leap stirs up fast directions, which hide the slow one. Its length shows how slow that is.
+        return max(cycle, second * max(second / (first - second), *self._leaps))
+
+    def _leap(self, trail: list[Estimate]) -> None:
+        """SQUAREM (Varadhan and Roland, 2008) on the statistics, where EM is nearest to linear."""
+        sums = [estimate.statistics.sums for estimate in trail]
+        velocity = jax.tree.map(lambda a, b: b - a, *sums[:2])
+        bend = jax.tree.map(lambda a, b, c: c - 2 * b + a, *sums)
+        units = jax.tree.map(lambda a: np.abs(a).sum((0, 1)) + 1e-300, sums[2])
+
+        def norm(change: object) -> float:
+            return float(
+                np.sqrt(sum(jax.tree.leaves(jax.tree.map(lambda c, u: np.sum((c / u) ** 2), change, units))))
+            )
+
+        length = min(norm(velocity) / max(norm(bend), 1e-300), self._longest_leap)
+        candidate = None
+        while candidate is None and length > 1.5:
+            leapt = jax.tree.map(lambda s, v, b, t=length: s + 2 * t * v + t**2 * b, sums[0], velocity, bend)
+            if all((each.count >= 0).all() for each in leapt):
+                candidate = self.stepper.leap(
+                    self.estimate, Statistics(leapt, self.estimate.statistics.origins)
+                )
+            length = length if candidate else (length + 1) / 2
+        if candidate is None:
+            return
+        if self.offer(candidate) or self.offer(self.stepper.leap(candidate, candidate.statistics)):
+            self._leaps.append(length)
+            self._longest_leap = max(self._longest_leap, min(4 * length, 1e5))
+        else:
+            self._longest_leap = max(4.0, length / 2)
+
+
+def _comparable(first: Estimate, second: Estimate) -> bool:
+    origins = zip(first.statistics.origins, second.statistics.origins, strict=True)
+    return same_support(first.modeless, second.modeless) and all(a is b for a, b in origins)

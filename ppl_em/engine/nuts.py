@@ -1,0 +1,114 @@
+"""NumPyro's No-U-Turn sampler on the summed-out density, one chain to a core."""
+
+import functools
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from numpyro.infer.hmc import hmc
+
+from ppl_em.engine.laplace import Peak
+from ppl_em.engine.target import Target
+from ppl_em.errors import FitError
+from ppl_em.runtime import Array, Arrays, jit_cold, on_all_cores
+
+_MAX_WHITENED_SIZE = 500
+_CHUNK = 25  # Iterations between updates of the progress bar.
+
+
+@dataclass(frozen=True)
+class Chains:
+    draws: Arrays  # (chains * samples, ...)
+    diagnostics: Arrays  # (chains, samples), under ArviZ's names.
+
+
+def sample(
+    peak: Peak,
+    rng: np.random.Generator,
+    num_warmup: int,
+    num_samples: int,
+    num_chains: int,
+    on_iterations: Callable[[int], object],
+) -> Chains:
+    """The sampler moves in coordinates that the Laplace approximation makes round, so warm-up is quick."""
+    try:
+        root = peak.root_covariance() if len(peak.position) <= _MAX_WHITENED_SIZE else peak.scale
+    except FitError:
+        root = peak.scale
+    arguments = peak.target, *jax.device_put((peak.position, root))
+    begin, advance = _kernel(num_warmup)
+    total, cancelled = num_warmup + num_samples, threading.Event()
+
+    def run_chain(state: Any) -> Any:
+        chunks = []
+        for done in range(0, total, _CHUNK):
+            if cancelled.is_set():
+                return None
+            state, chunk = jax.block_until_ready(advance(state, arguments))
+            chunks.append(chunk)
+            on_iterations(min(_CHUNK, total - done))
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[num_warmup:total], *chunks)
+
+    states = []
+    for _ in range(num_chains):
+        key, offset = jax.random.key(rng.integers(2**31)), rng.normal(size=len(peak.position))
+        # Dispersed enough to test convergence, but all with the mode's labels.
+        candidates = (begin(key, shrink * offset, arguments) for shrink in (0.5, 0.05, 0.0))
+        states.append(next(state for state in candidates if np.isfinite(state.potential_energy)))
+    advance(states[0], arguments)  # Compile once, not in every thread.
+    try:
+        offsets, diagnostics = jax.tree.map(
+            lambda *chains: np.stack(chains), *on_all_cores(run_chain, states)
+        )
+    finally:
+        cancelled.set()
+    offsets = offsets.reshape(-1, len(peak.position))
+    return Chains(peak.values(peak.position + _stretched(offsets, root)), diagnostics)
+
+
+def _stretched(offset: Array, root: Array) -> Array:
+    return offset @ root.T if root.ndim == 2 else offset * root
+
+
+def _potential(target: Target, position: Array, root: Array) -> Callable[[Array], Array]:
+    @jax.custom_jvp
+    def log_density(free: Array) -> Array:
+        return target.value_and_gradient(free)[0]
+
+    @log_density.defjvp
+    def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        value, gradient = target.value_and_gradient(*primals)
+        return value, gradient @ tangents[0]
+
+    return lambda offset: -log_density(position + _stretched(offset, root))
+
+
+@functools.lru_cache(maxsize=8)
+def _kernel(num_warmup: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    initialize, transition = hmc(potential_fn_gen=_potential, algo="NUTS")
+
+    def begin(key: Array, offset: Array, arguments: tuple[Any, ...]) -> Any:
+        state = initialize(
+            offset, num_warmup, step_size=0.5, trajectory_length=None, model_args=arguments, rng_key=key
+        )
+        return jax.tree.map(lambda a: a.astype(a.dtype) if isinstance(a, jax.Array) else a, state)
+
+    def advance(state: Any, arguments: tuple[Any, ...]) -> tuple[Any, tuple[Array, Arrays]]:
+        def iterate(state: Any, _: None) -> tuple[Any, tuple[Array, Arrays]]:
+            state = transition(state, arguments)
+            diagnostics = {
+                "acceptance_rate": state.accept_prob,
+                "diverging": state.diverging,
+                "energy": state.energy,
+                "lp": -state.potential_energy,
+                "n_steps": state.num_steps,
+                "step_size": state.adapt_state.step_size,
+            }
+            return state, (state.z, diagnostics)
+
+        return jax.lax.scan(iterate, state, length=_CHUNK)
+
+    return jit_cold(begin), jax.jit(advance)

@@ -1,0 +1,93 @@
+"""First guesses at which rows belong together. No one kind suits all data, so the starts take turns."""
+
+import itertools
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from ppl_em.program.tables import Table
+
+
+class Partitions:
+    def __init__(self, table: Table, rows: np.ndarray, num_components: int) -> None:
+        self.count, self.weights = num_components, table.weights[rows] / table.weights[rows].sum()
+        features = np.concatenate(
+            [np.zeros((len(rows), 1)), *(_numeric(c[rows]) for c in table.columns.values())], 1
+        )
+        known = np.isfinite(features)
+        features = np.where(known, features, 0.0)
+        centre = self.weights @ features / np.maximum(self.weights @ known, 1e-300)
+        features = np.where(known, features - centre, 0.0)
+        spread = np.sqrt(self.weights @ features**2)
+        varies = spread > 1e-14 * np.abs(centre)
+        self.standardized = features[:, varies] / spread[varies] if varies.any() else features[:, :1]
+        self._whitened: np.ndarray | None = None
+
+    def kinds(self) -> Iterator[Callable[[np.random.Generator], np.ndarray]]:
+        yield from itertools.cycle(
+            [
+                self.k_means,
+                self.whitened_k_means,
+                self.random,
+                self.nearest_seed,
+                self.whitened_k_means,
+                self.slices,
+            ]
+        )
+
+    def k_means(self, rng: np.random.Generator) -> np.ndarray:
+        return self._cluster(rng, self.standardized, 15)
+
+    def whitened_k_means(self, rng: np.random.Generator) -> np.ndarray:
+        """For clusters that lie side by side along a direction in which they are all long."""
+        if self._whitened is None:
+            variances, axes = np.linalg.eigh(self.standardized.T * self.weights @ self.standardized)
+            kept = variances >= 1e-10 * variances[-1]
+            self._whitened = self.standardized @ axes[:, kept] / np.sqrt(np.maximum(variances[kept], 1e-300))
+        return self._cluster(rng, self._whitened, 15)
+
+    def nearest_seed(self, rng: np.random.Generator) -> np.ndarray:
+        """Unrefined, so that small and uneven clusters get their chance."""
+        return self._cluster(rng, self.standardized, 0)
+
+    def random(self, rng: np.random.Generator) -> np.ndarray:
+        return rng.integers(self.count, size=len(self.weights))
+
+    def slices(self, rng: np.random.Generator) -> np.ndarray:
+        """Slabs across a random direction, or shells for components that differ only in their spread."""
+        points = self.standardized
+        score = (points**2).sum(1) if rng.random() < 0.5 else points @ rng.normal(size=points.shape[1])
+        order, labels = np.argsort(score), np.empty(len(score), int)
+        cuts = np.cumsum(rng.dirichlet(np.full(self.count, 4.0)))[:-1]
+        labels[order] = np.searchsorted(cuts, np.cumsum(self.weights[order]) - self.weights[order] / 2)
+        return rng.permutation(self.count)[labels]
+
+    def _cluster(self, rng: np.random.Generator, points: np.ndarray, iterations: int) -> np.ndarray:
+        centres, labels = self._seeds(rng, points, 3 if iterations else 1), None
+        for _ in range(iterations + 1):
+            nearest = ((centres**2).sum(1) - 2 * points @ centres.T).argmin(1)
+            if labels is not None and (nearest == labels).all():
+                break
+            labels = nearest
+            members = (labels == np.arange(self.count)[:, None]) * self.weights
+            filled = members.any(1)
+            centres[filled] = members[filled] @ points / members[filled].sum(1, keepdims=True)
+        return rng.permutation(self.count)[nearest]
+
+    def _seeds(self, rng: np.random.Generator, points: np.ndarray, tries: int) -> np.ndarray:
+        """k-means++ (Arthur and Vassilvitskii, 2007), keeping the best of a few `tries` for each seed."""
+        norms, chosen = (points**2).sum(1), []
+        distance = np.full(len(points), np.inf)
+        for _ in range(self.count):
+            odds = self.weights * distance if chosen and distance.any() else self.weights
+            candidates = rng.choice(len(points), tries if chosen else 1, p=odds / odds.sum())
+            to_each = norms[candidates, None] + norms - 2 * points[candidates] @ points.T
+            reduced = np.minimum(distance, np.maximum(to_each, 0.0))
+            best = (reduced @ self.weights).argmin()
+            chosen.append(candidates[best])
+            distance = reduced[best]
+        return points[chosen]
+
+
+def _numeric(column: np.ndarray) -> np.ndarray:
+    return column.reshape(len(column), -1).astype(float)

@@ -1,0 +1,202 @@
+"""The E-step: one pass over the rows, two matrix products around a softmax."""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ppl_em.derive.derivation import Derivation
+from ppl_em.derive.kernels import Kernel, TableTerms
+from ppl_em.derive.terms import Sums
+from ppl_em.engine.bound import Expectations, Statistics
+from ppl_em.engine.shards import Layout, Rows, Shard
+from ppl_em.runtime import Array, Arrays, on_all_cores
+
+# A start's labels are nearly hard. Exact zeros would never move again under EM.
+_LABEL_ODDS = 1e4
+
+
+class Totals(NamedTuple):
+    log_likelihood: Array
+    sums: tuple[Sums, ...]
+    of_draws: Arrays  # The gradient of the remainder.
+
+
+@dataclass(frozen=True, eq=False)
+class _Part:
+    kernel: Kernel
+    terms: slice  # Its place among the row terms.
+    rows: Rows
+
+
+class Data:
+    """The tables of a derivation, or a weighted sample of each, ready for passes."""
+
+    def __init__(self, derivation: Derivation, chosen: list[np.ndarray] | None = None) -> None:
+        self.parts: list[_Part] = []
+        self.origins = tuple(origin for table in derivation.tables for origin in table.origins)
+        blank: list[Sums] = []
+        for index, table in enumerate(derivation.tables):
+            kernel, start = jax.device_put(table.kernel()), len(blank)
+            blank += _blank_sums(table, kernel, derivation.problem.row_terms[start:], self.origins[start:])
+            columns, weight = table.columns, table.table.weights
+            if chosen is not None:
+                columns, weight = {n: c[chosen[index]] for n, c in columns.items()}, weight[chosen[index]]
+                weight = weight * (table.table.total_frequency / weight.sum())
+            width = _width(table, blank[start:], len(derivation.problem.numerical.noise))
+            rows = Rows(columns, weight, Layout.of(table.table.num_rows, width))
+            self.parts.append(_Part(kernel, slice(start, len(blank)), rows))
+        self.blank = Statistics(tuple(blank), self.origins)
+
+    @property
+    def shards(self) -> list[list[Shard]]:
+        return [part.rows.shards for part in self.parts]
+
+    @functools.cached_property
+    def log_base(self) -> float:
+        return self.log_base_of(self.shards)
+
+    def log_base_of(self, shards: list[list[Shard]]) -> float:
+        work = [
+            (p.kernel, s) for p, each in zip(self.parts, shards, strict=True) for s in each if p.kernel.base
+        ]
+        return float(sum(map(np.asarray, on_all_cores(lambda item: _sum_base(*item), work))))
+
+    def total(
+        self,
+        expected: Expectations,
+        origins: tuple[Array, ...],
+        shards: list[list[Shard]],
+        starting: bool = False,
+    ) -> Totals:
+        """`log_likelihood` leaves out the base. If `starting`, the responsibilities are the shards' labels."""
+        found = []
+        for part, each in zip(self.parts, shards, strict=True):
+            given = part.kernel, expected.natural[part.terms], origins[part.terms], expected.draws, starting
+            found.append(_added(on_all_cores(functools.partial(_sum_shard, *given), each)))
+        shared = _added([totals._replace(sums=()) for totals in found]) if len(found) > 1 else found[0]
+        return shared._replace(sums=tuple(sums for totals in found for sums in totals.sums))
+
+    def log_joint(self, expected: Expectations, origins: tuple[Array, ...]) -> list[np.ndarray]:
+        """For each table, (rows, components), up to a constant in each row."""
+        found = []
+        for part in self.parts:
+            given = part.kernel, expected.natural[part.terms], origins[part.terms], expected.draws
+            found.append(
+                part.rows.joined(on_all_cores(functools.partial(_map_shard, *given), part.rows.shards))
+            )
+        return found
+
+
+@jax.jit
+def _sum_shard(
+    kernel: Kernel,
+    natural: tuple[Sums, ...],
+    origins: tuple[Array, ...],
+    draws: Arrays,
+    starting: Array,
+    shard: Shard,
+) -> Totals:
+    def add_block(totals: Totals, columns: Arrays, weight: Array, labels: Array) -> Totals:
+        features, log_joint = _from_statistics(kernel, natural, origins, columns, len(weight))
+        if kernel.remainder is not None:
+            remainder, pull_back = jax.vjp(lambda d: _remainder(kernel, d, columns, len(weight)), draws)
+            log_joint += remainder
+        chosen = labels == jnp.arange(kernel.num_components)[:, None]
+        by_label = jnp.where(chosen, np.log(_LABEL_ODDS * kernel.num_components), 0.0)
+        if kernel.remainder is not None:
+            by_label = jnp.where(jnp.isneginf(log_joint), -jnp.inf, by_label)
+        logits = jnp.where(starting, by_label, log_joint)
+        peak = logits.max(0)
+        odds = jnp.exp(logits - peak)
+        norm = odds.sum(0)
+        weights = odds * (weight / norm)
+        value, of_draws = (weight * (peak + jnp.log(norm))).sum(), totals.of_draws
+        if kernel.remainder is not None:
+            value = jnp.where(starting, jnp.where(weights > 0, weights * log_joint, 0.0).sum(), value)
+            of_draws = jax.tree.map(jnp.add, of_draws, pull_back(weights)[0])
+        parts = zip(kernel.collectors, totals.sums, features, strict=True)
+        return Totals(
+            totals.log_likelihood + value, tuple(c.add(s, weights, f, columns) for c, s, f in parts), of_draws
+        )
+
+    return shard.reduce(add_block, jax.tree.map(jnp.zeros_like, Totals(jnp.zeros(()), natural, draws)))
+
+
+@jax.jit
+def _map_shard(
+    kernel: Kernel, natural: tuple[Sums, ...], origins: tuple[Array, ...], draws: Arrays, shard: Shard
+) -> Array:
+    def of_block(columns: Arrays, num_rows: int) -> Array:
+        log_joint = _from_statistics(kernel, natural, origins, columns, num_rows)[1]
+        return (
+            log_joint
+            if kernel.remainder is None
+            else log_joint + _remainder(kernel, draws, columns, num_rows)
+        )
+
+    return shard.map(of_block)
+
+
+@jax.jit
+def _sum_base(kernel: Kernel, shard: Shard) -> Array:
+    def add_block(total: Array, columns: Arrays, weight: Array, _: Array) -> Array:
+        assert kernel.base is not None
+        return total + (weight * kernel.base({}, columns, len(weight))).sum()
+
+    return shard.reduce(add_block, jnp.zeros(()))
+
+
+def _from_statistics(
+    kernel: Kernel, natural: tuple[Sums, ...], origins: tuple[Array, ...], columns: Arrays, num_rows: int
+) -> tuple[list[Array | None], Array]:
+    features = [
+        c.features(columns, origin, num_rows) for c, origin in zip(kernel.collectors, origins, strict=True)
+    ]
+    log_joint = jnp.zeros((kernel.num_components, num_rows))
+    for collector, parameters, each in zip(kernel.collectors, natural, features, strict=True):
+        log_joint += collector.log_joint(parameters, each, columns)
+    return features, log_joint
+
+
+def _remainder(kernel: Kernel, draws: Arrays, columns: Arrays, num_rows: int) -> Array:
+    density = kernel.remainder
+    assert density is not None
+    return jax.vmap(lambda draw: density(draw, columns, num_rows), axis_size=None if draws else 1)(
+        draws
+    ).mean(0)
+
+
+def _added(parts: list[Totals]) -> Totals:
+    return jax.tree.map(lambda first, *rest: sum(map(np.asarray, rest), np.asarray(first)), *parts)
+
+
+def _blank_sums(table: TableTerms, kernel: Kernel, terms: tuple, origins: tuple[Array, ...]) -> list[Sums]:
+    row = {name: jax.ShapeDtypeStruct((*c.shape[1:], 1), c.dtype) for name, c in table.columns.items()}
+    blank = []
+    for collector, term, origin in zip(kernel.collectors, terms, origins, strict=False):
+        features = jax.eval_shape(_features_of_one_row, collector, row, origin)
+        blank.append(
+            Sums(np.zeros(term.grid), np.zeros((*term.grid, 0 if features is None else len(features))))
+        )
+    return blank
+
+
+def _features_of_one_row(collector: object, row: Arrays, origin: Array) -> Array:
+    return collector.features(row, origin, 1)
+
+
+def _width(table: TableTerms, blank: list[Sums], num_draws: int) -> int:
+    num_components = table.table.num_components
+    width = 2 * num_components + sum(
+        s.features.shape[-1] * (num_components if len(s.count) > 1 else 1) for s in blank
+    )
+    if table.remainder:
+        width += (
+            num_components * num_draws * sum(math.prod(c.shape[1:]) for c in table.table.columns.values())
+        )
+    return width

@@ -1,0 +1,62 @@
+"""Score rows under given parameters, with the program's own density."""
+
+import functools
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ppl_em.engine.shards import Rows, Shard
+from ppl_em.program.density import Density, RowDensity
+from ppl_em.program.reading import Program
+from ppl_em.runtime import Array, Arrays, num_draws, on_all_cores, progress
+
+
+class Scorer:
+    """The rows of all tables, in the model's order. `draws` have a leading axis, of length 1 for a point."""
+
+    def __init__(self, program: Program) -> None:
+        self.tables, self.density = program.tables, jax.device_put(Density.of(program))
+        self.rows = [Rows.of(table) for table in program.tables]
+
+    def pointwise(self, draws: Arrays) -> np.ndarray:
+        """(draws, rows) log likelihoods."""
+        return np.stack(list(self._log_likelihoods(draws)))
+
+    def predictive(self, draws: Arrays) -> np.ndarray:
+        """The log of each row's mean likelihood."""
+        return functools.reduce(np.logaddexp, self._log_likelihoods(draws)) - np.log(num_draws(draws))
+
+    def responsibilities(self, draws: Arrays) -> list[np.ndarray]:
+        """For each table, (rows, components), averaged over the draws."""
+        return [
+            sum(self.score(index, values)[:, 1:] for values in _each(draws)) / num_draws(draws)
+            for index in range(len(self.tables))
+        ]
+
+    def score(self, index: int, values: Arrays, shards: slice = slice(None)) -> np.ndarray:
+        """For each row of a table: its log likelihood, then its responsibilities."""
+        rows, work = self.rows[index], functools.partial(_score, self.density.tables[index], values)
+        return rows.joined(on_all_cores(work, rows.shards[shards]))
+
+    def _log_likelihoods(self, draws: Arrays) -> Iterator[np.ndarray]:
+        for values in _each(draws):
+            yield np.concatenate([self.score(index, values)[:, 0] for index in range(len(self.tables))])
+
+
+def _each(draws: Arrays) -> Iterator[Arrays]:
+    with progress("scoring", "draws", num_draws(draws)) as bar:
+        for index in range(num_draws(draws)):
+            yield {name: draw[index, ...] for name, draw in draws.items()}
+            bar.update()
+
+
+@jax.jit
+def _score(density: RowDensity, values: Arrays, shard: Shard) -> Array:
+    def of_block(columns: Arrays, num_rows: int) -> Array:
+        log_joint = density(values, columns, num_rows)
+        log_likelihood = jax.nn.logsumexp(log_joint, 0, keepdims=True)
+        return jnp.concatenate([log_likelihood, jnp.exp(log_joint - log_likelihood)])
+
+    return shard.map(of_block)

@@ -1,0 +1,220 @@
+"""Make several starts, run each briefly, and finish the best."""
+
+import itertools
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+
+from ppl_em.derive.derivation import Derivation
+from ppl_em.engine import bound
+from ppl_em.engine.bound import State
+from ppl_em.engine.loop import Run
+from ppl_em.engine.partitions import Partitions
+from ppl_em.engine.passes import Data
+from ppl_em.engine.stepping import Failed, OutOfPasses, Solver, Stepper
+from ppl_em.errors import FitError
+from ppl_em.program.coordinates import constrain_each, unconstrain
+from ppl_em.runtime import Arrays, to_numpy
+
+_SAMPLE_ROWS = 2**14
+_BRIEF_STEPS = 30
+_BRIEF_TOLERANCE = 1e-5
+_FINALISTS = 4
+_JITTERS = (0.01, 0.3, 0.05, 1.0)
+
+
+@dataclass(frozen=True)
+class Settings:
+    num_starts: int | None
+    max_steps: int
+    tol: float
+    init_params: Arrays
+
+
+class Search:
+    def __init__(
+        self,
+        derivation: Derivation,
+        settings: Settings,
+        rng: np.random.Generator,
+        on_step: Callable[[float], None],
+    ) -> None:
+        self.solver, self.settings, self.rng, self.on_step = Solver.of(derivation), settings, rng, on_step
+        self.tables = derivation.program.tables
+        self.data = Data(derivation)
+        self.chosen = [self._sample(table.num_rows, table.num_components) for table in self.tables]
+        is_sampled = any(len(rows) < t.num_rows for rows, t in zip(self.chosen, self.tables, strict=True))
+        self.sample = Data(derivation, self.chosen) if is_sampled else self.data
+        self.tolerance = settings.tol * derivation.program.total_frequency
+        self.brief_tolerance = (
+            settings.tol and max(settings.tol, _BRIEF_TOLERANCE) * derivation.program.total_frequency
+        )
+        self.failures: Counter[str] = Counter()
+
+    @property
+    def num_starts(self) -> int:
+        derivation = self.solver.derivation
+        if set(self.settings.init_params) >= set(derivation.updates):
+            return 1
+        if self.settings.num_starts is not None:
+            return self.settings.num_starts
+        is_numerical = bool(derivation.sites_with("statistics", "rows"))
+        if all(table.num_components == 1 for table in self.tables):
+            return 8 if is_numerical else 1
+        return 12 if is_numerical or self.sample is not self.data else 24
+
+    def best(self, check: Callable[[Run], None]) -> Run:
+        """`check` sees the first start before any time is spent on it."""
+        limit, runs = self.settings.max_steps, []
+        for start in itertools.islice(self._starts(), self.num_starts):
+            try:
+                run = start()
+                if not runs:
+                    check(run)
+                if self.num_starts > 1 or (self.sample is not self.data and self.tolerance):
+                    run.advance(self.brief_tolerance, limit, _BRIEF_STEPS)
+                runs.append(run)
+            except Failed as failure:
+                self.failures[str(failure)] += 1
+        finished = (
+            self._finish(runs, _FINALISTS, self._settle) if self.sample is self.data else self._scale_up(runs)
+        )
+        if not finished:
+            reason, count = self.failures.most_common(1)[0]
+            which = (
+                "The start failed"
+                if self.num_starts == 1
+                else f"All {self.num_starts} starts failed; in {count}"
+            )
+            raise FitError(f"{which}, {reason}.".replace("failed, ", "failed: "))
+        return finished[0]
+
+    def _scale_up(self, runs: list[Run]) -> list[Run]:
+        """Settle the best on the sample, compare them on all rows, and finish only one there."""
+
+        def on_sample(run: Run) -> None:
+            if self.tolerance:
+                run.advance(self.brief_tolerance / 10, self.settings.max_steps, 3 * _BRIEF_STEPS)
+                self._relabel(run)
+
+        def audition(run: Run) -> None:
+            run.move_to(self.data)
+            run.advance(self.tolerance, self.settings.max_steps, 1)
+
+        runs = self._finish(runs, _FINALISTS, on_sample)
+        runs = self._finish(runs, _FINALISTS - 1, audition)
+        return self._finish(runs, 1, lambda run: run.advance(self.tolerance, self.settings.max_steps))
+
+    def _settle(self, run: Run) -> None:
+        run.advance(self.tolerance, self.settings.max_steps)
+        self._relabel(run)
+
+    def _finish(self, runs: list[Run], count: int, work: Callable[[Run], None]) -> list[Run]:
+        """Do `work` on the best `count` distinct runs that survive it, and return those, the best first."""
+        done: list[Run] = []
+        seen: list[float] = []
+        for run in sorted(runs, key=lambda run: -run.objective):
+            objective = run.objective
+            if len(done) == count or any(abs(objective - other) < self.brief_tolerance for other in seen):
+                continue
+            try:
+                work(run)
+            except Failed as failure:
+                self.failures[str(failure)] += 1
+                continue
+            seen.append(objective)
+            done.append(run)
+        return sorted(done, key=lambda run: -run.objective)
+
+    def _relabel(self, run: Run) -> None:
+        """Where priors differ between components, which cluster has which label matters. Try swapping pairs."""
+        if not run.converged or "rows" in run.stepper.ascents:
+            return
+        tolerance = run.stepper.tolerance
+        try:
+            for index, table in enumerate(self.tables):
+                while table.num_components > 1 and (statistics := self._best_labels(run, index)) is not None:
+                    if not run.offer(run.stepper.leap(run.estimate, statistics, sweeps=4)):
+                        break
+                    run.advance(tolerance, self.settings.max_steps)
+        except OutOfPasses:
+            pass
+
+    def _best_labels(self, run: Run, table: int) -> bound.Statistics | None:
+        """Statistics with their components reordered, if that raises the bound. It takes no pass."""
+        estimate, terms = run.estimate, self.data.parts[table].terms
+        count = self.tables[table].num_components
+        margin = max(run.stepper.tolerance, 1e-9 * abs(estimate.objective))
+
+        def reordered(order: np.ndarray) -> bound.Statistics:
+            def permuted(each: tuple) -> tuple:
+                inner = jax.tree.map(
+                    lambda a: np.asarray(a)[:, order] if a.shape[1] == count else a, each[terms]
+                )
+                return each[: terms.start] + inner + each[terms.stop :]
+
+            return bound.Statistics(*map(permuted, estimate.statistics))
+
+        def score(order: np.ndarray) -> float:
+            return run.stepper.score(estimate.state, reordered(order))
+
+        order = np.arange(count)
+        first = best = score(order)
+        if abs(score(np.roll(order, 1)) - first) < margin:
+            return None
+        for i, j in itertools.combinations(range(count), 2):
+            swapped = order.copy()
+            swapped[[i, j]] = order[[j, i]]
+            if (value := score(swapped)) > best + margin:
+                best, order = value, swapped
+        return reordered(order) if best > first else None
+
+    def _sample(self, num_rows: int, num_components: int) -> np.ndarray:
+        size = max(_SAMPLE_ROWS, 400 * num_components)
+        return (
+            np.arange(num_rows)
+            if num_rows <= 2 * size
+            else np.sort(self.rng.choice(num_rows, size, replace=False))
+        )
+
+    def _starts(self) -> Iterator[Callable[[], Run]]:
+        main = int(np.argmax([(table.num_components > 1) * table.num_rows for table in self.tables]))
+        partitions = Partitions(self.tables[main], self.chosen[main], self.tables[main].num_components)
+        kinds = partitions.kinds()
+        if (
+            self.settings.init_params
+        ):  # Clusters would not match the given values, so the first start has none.
+            kinds = itertools.chain([partitions.random], kinds)
+        for kind, jitter in zip(kinds, itertools.cycle(_JITTERS), strict=False):
+            shards = self.sample.shards
+            shards[main] = self.sample.parts[main].rows.labelled(kind(self.rng))
+            yield lambda shards=shards, jitter=jitter: self._start(shards, jitter)
+
+    def _start(self, labelled: list, jitter: float) -> Run:
+        solver, given = self.solver, self.settings.init_params
+        stepper = Stepper(solver, self.sample, self.brief_tolerance)
+        mean = solver.centre + jitter * solver.spread * self.rng.normal(size=len(solver.centre))
+        state = solver.point_mass(solver.derivation.point, mean)
+        if set(given) >= set(solver.derivation.updates):
+            stepper.data = self.data
+            estimate = stepper.look(self._overridden(state), self.data.blank)
+        else:
+            estimate = stepper.begin(state, labelled)
+            if given:
+                estimate = stepper.look(self._overridden(estimate.state), estimate.statistics)
+        return Run(stepper, stepper.widen(estimate), self.on_step)
+
+    def _overridden(self, state: State) -> State:
+        given, coordinates = self.settings.init_params, self.solver.derivation.problem.numerical.coordinates
+        mean = np.asarray(state.free)[: coordinates.size]
+        if not set(given).isdisjoint(coordinates.names):
+            current = {
+                name: value[0] for name, value in to_numpy(constrain_each(coordinates, mean[None])).items()
+            }
+            mean = np.asarray(
+                unconstrain(coordinates, current | {n: v for n, v in given.items() if n in current})
+            )
+        return self.solver.point_mass(bound.central_values(self.solver.problem, state) | given, mean)

@@ -1,0 +1,121 @@
+"""The working copy of a table: blocks that fit in cache, with the rows last, in shards for the cores."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import jax
+import numpy as np
+
+from ppl_em.program.tables import Table
+from ppl_em.runtime import Array, Arrays, num_cores, pytree
+
+T = TypeVar("T")
+
+_BLOCK_CELLS = 48_000  # About 400 kB of features, which stays in a core's own cache.
+_THREAD_CELLS = 200_000  # Less work than this does not pay for a thread.
+_SHARD_CELLS = 20_000_000  # A shard cannot be interrupted, so it is kept short.
+
+
+@pytree
+class Shard:
+    """Arrays of shape (capacity, ..., block size). Rows past the end repeat a real row, with no weight."""
+
+    columns: Arrays
+    weight: Array
+    labels: Array  # A component for each row while a start is made; -1 for none.
+    num_blocks: Array
+
+    def reduce(self, step: Callable[[T, Arrays, Array, Array], T], start: T) -> T:
+        """Fold `step(total, columns, weight, labels)` over the blocks in use."""
+
+        def body(index: Array, total: T) -> T:
+            return step(total, *jax.tree.map(lambda a: a[index], (self.columns, self.weight, self.labels)))
+
+        return body(0, start) if len(self.weight) == 1 else jax.lax.fori_loop(0, self.num_blocks, body, start)
+
+    def map(self, function: Callable[[Arrays, int], Array]) -> Array:
+        """Apply `function(columns, num_rows)` to each block. It gives the rows last; the result has them first."""
+        size = self.weight.shape[1]
+        found = jax.lax.map(lambda block: function(block[0], size), (self.columns, self.weight))
+        return jax.numpy.moveaxis(found, -1, 1).reshape(-1, *found.shape[1:-1])
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The shape of a shard. It is rounded, so that a near row count reuses the compiled pass."""
+
+    block_size: int
+    capacity: int
+    num_shards: int
+
+    @classmethod
+    def of(cls, num_rows: int, width: int, parallel: bool = True) -> "Layout":
+        """`width` is how many numbers the pass computes for a row."""
+        smallest = 128 if width < 8_000 else 16
+        block_size = min(
+            _rounded_up(max(num_rows, 32)),
+            int(np.clip(2 ** int(np.log2(_BLOCK_CELLS / width + 1)), smallest, 2048)),
+        )
+        blocks, cells, num_shards = math.ceil(num_rows / block_size), num_rows * width, 1
+        if parallel and cells > _THREAD_CELLS * 2:
+            cores = min(num_cores(), cells // _THREAD_CELLS)
+            num_shards = min(blocks, cores * math.ceil(cells / _SHARD_CELLS / cores))
+        return cls(block_size, _rounded_up(math.ceil(blocks / num_shards)), num_shards)
+
+
+class Rows:
+    """Some rows of one table, in order."""
+
+    @classmethod
+    def of(cls, table: Table, parallel: bool = True) -> "Rows":
+        """All the rows, laid out for the program's own density."""
+        width = table.num_components * (2 + sum(column[0].size for column in table.columns.values()))
+        return cls(table.columns, table.weights, Layout.of(table.num_rows, width, parallel))
+
+    def __init__(self, columns: dict[str, np.ndarray], weight: np.ndarray, layout: Layout) -> None:
+        self.layout, self.num_rows, self.total_weight = layout, len(weight), float(weight.sum())
+        blocks = math.ceil(self.num_rows / layout.block_size)
+        count = max(math.ceil(blocks / layout.capacity), min(blocks, layout.num_shards, num_cores()))
+        count = min(blocks, layout.num_shards) if count > num_cores() else count
+        stops = np.minimum(
+            np.linspace(0, blocks, count + 1).round().astype(int) * layout.block_size, self.num_rows
+        )
+        self.spans = [slice(start, stop) for start, stop in zip(stops, stops[1:], strict=False)]
+        unlabelled = jax.device_put(np.full((layout.capacity, layout.block_size), -1, np.int32))
+        self.shards = [
+            Shard(
+                {name: self._blocked(column[span], column[span][-1]) for name, column in columns.items()},
+                self._blocked(weight[span], 0.0),
+                unlabelled,
+                jax.device_put(np.int64(math.ceil((span.stop - span.start) / layout.block_size))),
+            )
+            for span in self.spans
+        ]
+
+    def labelled(self, labels: np.ndarray) -> list[Shard]:
+        parts = (self._blocked(labels[span].astype(np.int32), -1) for span in self.spans)
+        return [replace(shard, labels=part) for shard, part in zip(self.shards, parts, strict=True)]
+
+    def joined(self, parts: list[Array]) -> np.ndarray:
+        """The results of `Shard.map`, without their padding."""
+        return np.concatenate(
+            [np.asarray(p)[: s.stop - s.start] for p, s in zip(parts, self.spans, strict=False)]
+        )
+
+    def _blocked(self, values: np.ndarray, padding: Array) -> Array:
+        size, capacity = self.layout.block_size, self.layout.capacity
+        blocks = np.empty((capacity, *values.shape[1:], size), values.dtype)
+        by_row, (full, rest) = np.moveaxis(blocks, -1, 1), divmod(len(values), size)
+        by_row[:full] = values[: full * size].reshape(full, size, *values.shape[1:])
+        by_row[full:] = padding
+        if rest:
+            by_row[full, :rest] = values[full * size :]
+        return jax.device_put(blocks)
+
+
+def _rounded_up(count: int) -> int:
+    """To three significant bits, which wastes under a quarter."""
+    step = 1 << max(count.bit_length() - 3, 0)
+    return -(-count // step) * step

@@ -1,0 +1,270 @@
+"""One step of coordinate ascent: update q of the parameters, then pass over the rows."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from ppl_em.derive.derivation import Derivation
+from ppl_em.engine import bound
+from ppl_em.engine.ascent import Ascent, Point
+from ppl_em.engine.bound import Expectations, State, Statistics
+from ppl_em.engine.passes import Data
+from ppl_em.engine.shards import Shard
+from ppl_em.errors import quoted
+from ppl_em.program.coordinates import is_real, typical
+from ppl_em.runtime import Arrays
+
+# Raw moments lose this factor of precision before each component gets an origin of its own,
+_RECENTRE_AT = 1e6
+# and at this one a covariance is singular for all that float64 can tell.
+_SINGULAR_AT = 1e12
+
+
+class Failed(Exception):
+    """A start cannot go on. The message says why."""
+
+
+class OutOfPasses(Exception):
+    pass
+
+
+class Estimate(NamedTuple):
+    """A state, and what a pass found at it."""
+
+    state: State
+    objective: float
+    statistics: Statistics
+    of_draws: Arrays
+    modeless: tuple[np.ndarray, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Solver:
+    """What all the starts of a fit share."""
+
+    derivation: Derivation
+    problem: bound.Problem  # On the device.
+    centre: np.ndarray  # Of the numerical coordinates,
+    spread: np.ndarray  # with a guess at how far they may lie from it,
+    bounded: np.ndarray  # and whether they stand for constrained values.
+
+    @classmethod
+    def of(cls, derivation: Derivation) -> "Solver":
+        sites = [derivation.program.sites[name] for name in derivation.sites_with("statistics", "rows")]
+        given = {name: derivation.point[name] for name in derivation.sites_with("closed_form")}
+        centre, spread = typical(sites, given) if sites else np.zeros((2, 0))
+        bounded = derivation.problem.numerical.coordinates.select(
+            [s.name for s in sites if not is_real(s.support)]
+        )
+        return cls(derivation, jax.device_put(derivation.problem), centre, spread, bounded)
+
+    def point_mass(self, values: Arrays, mean: np.ndarray) -> State:
+        return bound.point_mass(self.derivation.problem, values, mean)
+
+    def ascents(self, scale: np.ndarray, means_only: bool) -> dict[str, Ascent]:
+        numerical = self.derivation.problem.numerical
+        coordinate = numerical.coordinate_of
+        is_mean = np.arange(len(coordinate)) < len(scale)
+        bounded, scale = self.bounded[coordinate] | ~is_mean, np.where(is_mean, scale[coordinate], 0.7)
+        return {
+            kind: Ascent(
+                numerical.coordinates.select(sites)[coordinate] & (is_mean | (not means_only)),
+                is_mean,
+                bounded,
+                scale,
+            )
+            for kind in ("statistics", "rows")
+            if (sites := self.derivation.sites_with(kind))
+        }
+
+
+class Stepper:
+    """The steps of one start. It counts its passes, and raises `OutOfPasses` rather than exceed `limit`."""
+
+    def __init__(self, solver: Solver, data: Data, tolerance: float) -> None:
+        self.solver, self.problem, self.data, self.tolerance = solver, solver.problem, data, tolerance
+        self.ascents = solver.ascents(np.where(solver.bounded, 1.0, solver.spread), means_only=True)
+        self.passes, self.limit = 0, np.inf
+        noise = solver.derivation.problem.numerical.noise
+        sites = solver.derivation.program.sites
+        self._no_gradient = {
+            n: np.zeros((len(noise), *sites[n].value.shape)) for n in self.problem.numerical.coordinates.names
+        }
+
+    @property
+    def settled(self) -> bool:
+        return all(ascent.settled for ascent in self.ascents.values())
+
+    def begin(self, state: State, labelled: list[list[Shard]]) -> Estimate:
+        """Fit the parameters to given labels."""
+        estimate = self.look(state, self.data.blank, labelled)
+        for _ in range(3):
+            state, _, estimate = self._raised(estimate, labelled, sweeps=3, iterations=30)
+            estimate = estimate._replace(state=state)
+            if "rows" in self.ascents:
+                estimate = self._climb_rows(self.look(state, estimate.statistics, labelled), labelled, 20)
+            if self.settled:
+                break
+        return estimate
+
+    def widen(self, estimate: Estimate) -> Estimate:
+        """Give the variational numerical sites, which begin as points, the spread that their curvature suggests."""
+        numerical, size = self.solver.derivation.problem.numerical, len(self.solver.centre)
+        scale = np.where(self.solver.bounded, 1.0, self.solver.spread)
+        for ascent in self.ascents.values():
+            scale = np.where(ascent.measured[:size], ascent.scale[:size], scale)
+        self.ascents = self.solver.ascents(scale, means_only=False)
+        free = np.array(estimate.state.free)
+        free[size : size + len(numerical.varying)] = np.log(scale[numerical.varying] / 2)
+        return estimate._replace(state=estimate.state._replace(free=free))
+
+    def step(self, estimate: Estimate) -> Estimate:
+        state, expected, estimate = self._raised(estimate, None)
+        return self._finish(state, estimate.statistics, expected)
+
+    def score(self, state: State, statistics: Statistics) -> float:
+        """The bound that an M-step reaches on these statistics, less what depends on the rows alone."""
+        expected = bound.expectations(self.problem, self.maximize(state, statistics, sweeps=4), statistics)
+        pairs = zip(jax.tree.leaves(expected.natural), jax.tree.leaves(statistics.sums), strict=True)
+        return float(expected.log_prior) + float(expected.entropy) + sum(np.vdot(a, b) for a, b in pairs)
+
+    def leap(self, estimate: Estimate, statistics: Statistics, sweeps: int = 1) -> Estimate | None:
+        """A step from statistics that no pass produced, or None if they are not valid."""
+        state = self.maximize(estimate.state, statistics, sweeps)
+        expected = bound.expectations(self.problem, state, statistics)
+        if not _is_sound(expected) or not same_support(expected.modeless, estimate.modeless):
+            return None
+        try:
+            return self._finish(state, statistics, expected)
+        except Failed:
+            return None
+
+    def maximize(self, state: State, statistics: Statistics, sweeps: int = 1, iterations: int = 10) -> State:
+        """The M-step for all but the `rows` sites."""
+        for _ in range(sweeps):
+            state = bound.sweep(self.problem, state, statistics) if self.problem.blocks else state
+        if "statistics" not in self.ascents:
+            return state
+
+        # The blocks follow each trial, so sites that are correlated with them do not zigzag.
+        def evaluate(free: np.ndarray) -> Point:
+            trial = state._replace(free=free)
+            trial = bound.sweep(self.problem, trial, statistics) if self.problem.blocks else trial
+            value, gradient = bound.slope(self.problem, trial, statistics, self._no_gradient)
+            return Point(free, float(value), np.asarray(gradient), trial)
+
+        start = evaluate(np.asarray(state.free))
+        return self.ascents["statistics"].climb(evaluate, start, iterations, self.tolerance / 100).payload
+
+    def look(
+        self,
+        state: State,
+        statistics: Statistics,
+        labelled: list[list[Shard]] | None = None,
+        expected: Expectations | None = None,
+    ) -> Estimate:
+        """The E-step, about the origins of `statistics`."""
+        if self.passes >= self.limit:
+            raise OutOfPasses
+        self.passes += 1
+        expected = expected or bound.expectations(self.problem, state, statistics)
+        totals = self.data.total(
+            expected, statistics.origins, labelled or self.data.shards, labelled is not None
+        )
+        objective = float(totals.log_likelihood) + self.data.log_base + float(expected.log_prior)
+        # A start's factors are point masses, whose entropy is not finite.
+        entropy = float(expected.entropy)
+        objective += entropy if labelled is None or np.isfinite(entropy) else 0.0
+        modeless = tuple(map(np.asarray, expected.modeless))
+        return Estimate(
+            state, objective, Statistics(totals.sums, statistics.origins), totals.of_draws, modeless
+        )
+
+    def _raised(
+        self, estimate: Estimate, labelled: list[list[Shard]] | None, sweeps: int = 1, iterations: int = 10
+    ) -> tuple[State, Expectations, Estimate]:
+        """The M-step, from statistics that are taken again if they were too imprecise for it."""
+        for attempt in range(3):
+            state = self.maximize(estimate.state, estimate.statistics, sweeps, iterations)
+            expected = bound.expectations(self.problem, state, estimate.statistics)
+            if attempt == 2 or (_is_sound(expected) and float(expected.cancellation) < _RECENTRE_AT):
+                break
+            # Without a prior, a component on one row has collapsed wherever its origin is.
+            origins, share = bound.recentred(
+                self.problem, estimate.statistics, 0.0 if self.problem.priors else 1.5
+            )
+            if not float(share) < 1e-3:
+                break
+            again = self.look(estimate.state, estimate.statistics._replace(origins=origins), labelled)
+            estimate = estimate._replace(statistics=again.statistics)
+        if not _is_sound(expected):
+            raise Failed(diagnosis(self.solver.derivation, state, expected))
+        return state, expected, estimate
+
+    def _finish(self, state: State, statistics: Statistics, expected: Expectations) -> Estimate:
+        estimate = self.look(state, statistics, expected=expected)
+        if not np.isfinite(estimate.objective):
+            raise Failed(diagnosis(self.solver.derivation, state, expected))
+        return self._climb_rows(estimate, None, 3) if "rows" in self.ascents else estimate
+
+    def _climb_rows(
+        self, estimate: Estimate, labelled: list[list[Shard]] | None, iterations: int
+    ) -> Estimate:
+        """Each trial is a pass, which renews the responsibilities too, so this climbs the objective itself."""
+        best = [estimate]
+
+        def as_point(found: Estimate) -> Point:
+            _, gradient = bound.slope(self.problem, found.state, found.statistics, found.of_draws)
+            best[0] = (
+                found if np.isfinite(found.objective) and found.objective > best[0].objective else best[0]
+            )
+            return Point(np.asarray(found.state.free), found.objective, np.asarray(gradient), found)
+
+        def evaluate(free: np.ndarray) -> Point:
+            return as_point(self.look(estimate.state._replace(free=free), estimate.statistics, labelled))
+
+        try:
+            return (
+                self.ascents["rows"]
+                .climb(evaluate, as_point(estimate), iterations, self.tolerance / 100)
+                .payload
+            )
+        except OutOfPasses:
+            return best[0]
+
+
+def same_support(first: tuple[np.ndarray, ...], second: tuple[np.ndarray, ...]) -> bool:
+    return all(np.array_equal(a, b) for a, b in zip(first, second, strict=True))
+
+
+def _is_sound(expected: Expectations) -> bool:
+    finite = all(np.isfinite(np.asarray(sums.count)).all() for sums in expected.natural)
+    return finite and np.isfinite(float(expected.log_prior)) and float(expected.cancellation) < _SINGULAR_AT
+
+
+def diagnosis(derivation: Derivation, state: State, expected: Expectations) -> str:
+    sources = [source for table in derivation.tables for source in table.sources]
+    scales = sorted(
+        {s for source in sources if "precision" in source.slots for s in source.slots["precision"].sources}
+        & set(derivation.updates)
+    )
+    if scales and not float(expected.cancellation) < _SINGULAR_AT:
+        return (
+            f"a component collapsed onto too few distinct rows, so the spread given by {quoted(scales)} became"
+            " singular. Give it a proper prior that keeps it from zero (with prior=True), use fewer components,"
+            " or remove constant and collinear columns"
+        )
+    broken = [
+        name
+        for name, value in (state.values | expected.draws).items()
+        if not np.isfinite(np.asarray(value)).all()
+    ]
+    if broken:
+        return f"{quoted(broken)} became infinite or undefined. Give proper priors, and check that the data identify them"
+    observed = [name for table in derivation.program.tables for name in table.observed]
+    return (
+        f"the log density of {quoted(observed)} or of a prior was not finite. Check that every covariate is finite,"
+        " that some component can produce each row, and that each parameter's prior keeps it valid, or pass init_params"
+    )

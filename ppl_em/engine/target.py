@@ -1,0 +1,64 @@
+"""The posterior with the assignments summed out, as a function of one unconstrained vector."""
+
+import functools
+from collections.abc import Collection
+
+import jax
+import jax.numpy as jnp
+
+from ppl_em.engine.shards import Rows, Shard
+from ppl_em.program.coordinates import Coordinates
+from ppl_em.program.density import Density, RowDensity, total
+from ppl_em.program.reading import Program
+from ppl_em.runtime import Array, Arrays, pytree, static
+
+
+@pytree
+class Target:
+    """Built on the program's own density, so it is a check on EM and not an echo of it."""
+
+    density: Density
+    coordinates: Coordinates
+    fixed: Arrays
+    shards: tuple[Shard, ...]
+    with_prior: tuple[str, ...] = static()  # The sites whose change of variable has a Jacobian.
+
+    @classmethod
+    def of(cls, program: Program, params: Arrays, free: Collection[str]) -> "Target":
+        coordinates = Coordinates.of(site for name, site in program.unknowns.items() if name in free)
+        fixed = {name: value for name, value in params.items() if name not in free}
+        shards = tuple(Rows.of(table, parallel=False).shards[0] for table in program.tables)
+        with_prior = tuple(piece.site for piece in program.priors if piece.site in free)
+        return jax.device_put(cls(Density.of(program), coordinates, fixed, shards, with_prior))
+
+    def value_and_gradient(self, free: Array) -> tuple[Array, Array]:
+        """Each block is differentiated as it is passed, so memory does not grow with the rows."""
+
+        def of_sites(free: Array) -> tuple[Array, Arrays]:
+            values, log_jacobians = self.coordinates.constrain(free, self.fixed)
+            return self.density.log_prior(self.fixed | values) + total(
+                [log_jacobians[n] for n in self.with_prior]
+            ), values
+
+        (log_prior, values), pull_back = jax.vjp(of_sites, free)
+        totals = jnp.zeros(()), jax.tree.map(jnp.zeros_like, values)
+        for table, shard in zip(self.density.tables, self.shards, strict=True):
+            totals = shard.reduce(functools.partial(self._add_block, table, values), totals)
+        return log_prior + totals[0], pull_back((jnp.ones(()), totals[1]))[0]
+
+    def _add_block(
+        self,
+        table: RowDensity,
+        values: Arrays,
+        totals: tuple[Array, Arrays],
+        columns: Arrays,
+        weight: Array,
+        _: Array,
+    ) -> tuple[Array, Arrays]:
+        def log_likelihood(values: Arrays) -> Array:
+            return weight @ jax.nn.logsumexp(table(self.fixed | values, columns, len(weight)), 0)
+
+        return jax.tree.map(jnp.add, totals, jax.value_and_grad(log_likelihood)(values))
+
+
+value_and_gradient = jax.jit(Target.value_and_gradient)

@@ -1,0 +1,67 @@
+"""Check what was derived against the program's own density. A wrong answer is the one unacceptable outcome."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ppl_em.engine import bound
+from ppl_em.engine.bound import State, Statistics
+from ppl_em.engine.passes import Data
+from ppl_em.engine.shards import Shard
+from ppl_em.engine.stepping import Solver
+from ppl_em.program.density import Density
+from ppl_em.runtime import Array, Arrays, jit_cold
+
+_ROWS = 1024
+_TOLERANCE = 1e-6
+
+
+def mismatched(solver: Solver, data: Data, state: State, statistics: Statistics) -> set[str]:
+    """The sites whose derivation does not hold at the state's values, judged on a bounded sample of rows."""
+    derivation, size = solver.derivation, len(solver.centre)
+    values = bound.central_values(solver.problem, state)
+    point = solver.point_mass(values, np.asarray(state.free)[:size])
+    expected = bound.expectations(solver.problem, point, statistics)
+    values |= {name: np.array(draws)[0, ...] for name, draws in expected.draws.items()}
+    wrong = {
+        name
+        for name in derivation.sites_with("closed_form")
+        if not derivation.prober.confirms(derivation.found[name], values)
+    }
+    sample = [_head(part.rows.shards[0]) for part in data.parts]
+    log_prior, own, magnitude = map(float, _own(Density.of(derivation.program), values, sample))
+    nested = [[shard] for shard in sample]
+    derived = float(data.total(expected, statistics.origins, nested).log_likelihood) + data.log_base_of(
+        nested
+    )
+    if _differ(derived, own, magnitude):
+        wrong |= {source.piece.site for table in derivation.tables for source in table.sources}
+    if _differ(float(expected.log_prior), log_prior, abs(log_prior) + 1e3):
+        wrong |= {piece.site for piece in derivation.program.priors}
+    return wrong
+
+
+def _differ(derived: float, own: float, magnitude: float) -> bool:
+    return bool(
+        np.isfinite(derived) and not abs(derived - own) <= _TOLERANCE * np.nan_to_num(magnitude, posinf=0)
+    )
+
+
+def _head(shard: Shard) -> Shard:
+    blocks = min(int(shard.num_blocks), max(1, _ROWS // shard.weight.shape[1]))
+    return replace(shard, num_blocks=jax.device_put(np.int64(blocks)))
+
+
+@jit_cold
+def _own(density: Density, values: Arrays, shards: list[Shard]) -> tuple[Array, Array, Array]:
+    totals = jnp.zeros(2)
+    for table, shard in zip(density.tables, shards, strict=True):
+
+        def add_block(total: Array, columns: Arrays, weight: Array, _: Array, table: object = table) -> Array:
+            rows = jax.nn.logsumexp(table(values, columns, len(weight)), 0)
+            return total + jnp.stack([rows, 1 + jnp.abs(rows)]) @ weight
+
+        totals = shard.reduce(add_block, totals)
+    return density.log_prior(values), totals[0], totals[1]

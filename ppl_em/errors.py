@@ -1,0 +1,34 @@
+"""What can go wrong. Every message names the site, what was found and what to do."""
+
+import inspect
+import warnings
+from pathlib import Path
+
+
+class UnsupportedModel(ValueError):
+    """The model cannot be fitted correctly by this library."""
+
+
+class DataError(ValueError):
+    """The data are empty, infinite, of the wrong shape or outside a site's support."""
+
+
+class FitError(RuntimeError):
+    """The model and data were accepted, but the computation gave no usable answer."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A fit was returned, but it may not be the answer that was asked for."""
+
+
+def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
+    """Warn at the line of the user's code that called into the package."""
+    package, frame, level = Path(__file__).parent, inspect.currentframe(), 1
+    while frame is not None and Path(frame.f_code.co_filename).is_relative_to(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def quoted(names: object) -> str:
+    """Site names as they appear in a message."""
+    return ", ".join(map(repr, sorted(names))) if isinstance(names, set | frozenset | list) else repr(names)

@@ -1,0 +1,105 @@
+"""What a family must say about itself.
+
+A family writes its log density as a function of named arrays, its *slots*, that is linear in each
+statistic of the data. The same formula then gives the density of one value, the sum over many rows,
+and, with each slot at its expectation, the expected log density.
+"""
+
+from enum import Enum
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from ppl_em.runtime import Array, Arrays
+
+TINY = float(np.finfo(np.float64).tiny)
+EPSILON = float(np.finfo(np.float64).eps)
+
+Shapes = tuple[tuple[str, tuple[int, ...]], ...]
+
+
+class Role(Enum):
+    """How a slot enters the log density, which decides what can be conjugate through it."""
+
+    LOG = "a logarithm"  # Linearly. It must be affine in a site's logarithms.
+    LINEAR = "a rate or precision"  # Linearly. It must be proportional to a power of a site.
+    LOCATION = "a location"  # Quadratically. It must be affine in a site.
+    OTHER = "a shape"  # In no conjugate way.
+
+
+class Slot(NamedTuple):
+    role: Role
+    ndim: int = 0  # Trailing axes that belong to one entry.
+
+
+class Family:
+    """An exponential family. Subclasses hold no state; `distribution` is NumPyro's object."""
+
+    slots: ClassVar[dict[str, Slot]]
+
+    def parameters(self, distribution: Any) -> Arrays:
+        raise NotImplementedError
+
+    def statistics(self, distribution: Any, value: Array) -> Arrays:
+        raise NotImplementedError
+
+    def log_base(self, distribution: Any, value: Array) -> Array | None:
+        """The part of the log density that no parameter touches, if there is one."""
+        return None
+
+    def log_density(self, s: Arrays) -> Array:
+        """For each entry, from the parameters, the summed statistics and their `count`."""
+        raise NotImplementedError
+
+    def as_prior(self, parameters: Arrays, statistics: Arrays) -> Arrays:
+        """The slots when the value is itself unknown."""
+        return parameters | statistics
+
+    def exposed(self, statistics: Arrays, exposure: Array) -> tuple[Arrays, Array] | None:
+        """New statistics and an extra log base, when a known factor multiplies the `LINEAR` parameter."""
+        return None
+
+    def masked(self, statistics: Arrays, seen: Array) -> Arrays:
+        """Statistics in which only the entries that were `seen` count."""
+        statistics = {"count": jnp.ones(seen.shape)} | statistics
+        return {
+            name: jnp.where(seen.reshape(seen.shape + (1,) * (value.ndim - seen.ndim)), value, 0.0)
+            for name, value in statistics.items()
+        }
+
+    def features(self, statistics: Arrays, origin: Array | None) -> Array:
+        """What is summed over rows, as (features, rows), from statistics with the rows last."""
+        return jnp.concatenate(
+            [statistics[n].reshape(-1, statistics[n].shape[-1]) for n in sorted(statistics)]
+        )
+
+    def from_features(self, count: Array, sums: Array, shapes: Shapes, origin: Array | None) -> Arrays:
+        """Undo `features` on the last axis of `sums`. `shapes` are those of one row's statistics."""
+        found, start = {"count": count}, 0
+        for name, shape in shapes:
+            stop = start + int(np.prod(shape))
+            found[name], start = sums[..., start:stop].reshape(sums.shape[:-1] + shape), stop
+        return found
+
+
+class Opaque(Family):
+    """Any log density, taken whole. A site is conjugate through it only if it is a sum of logarithms."""
+
+    slots: ClassVar = {"log_prob": Slot(Role.LOG)}
+
+    def log_density(self, s: Arrays) -> Array:
+        return s["count"] * s["log_prob"]
+
+
+OPAQUE = Opaque()
+
+
+def floored_log(value: Array) -> Array:
+    """Finite at zero, so that an outcome that never occurs adds 0 and not NaN."""
+    return jnp.log(jnp.maximum(value, TINY))
+
+
+def floored(log_value: Array) -> Array:
+    """The floor of `floored_log`, for a value that is already a logarithm."""
+    return jnp.where(jnp.isneginf(log_value), np.log(TINY), log_value)

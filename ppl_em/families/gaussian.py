@@ -1,0 +1,150 @@
+"""Normal and multivariate Normal, with a location that may be linear in regressors.
+
+    y ~ N(W [1, u], (c Λ)⁻¹)
+
+for regressors u and a known weight c, both optional. The statistic is the upper triangle of c v vᵀ for
+v = [1, u, y - origin [1, u]]. Raw moments cancel, so the origin is kept close to W.
+"""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+
+from ppl_em.families.base import EPSILON, TINY, Family, Role, Shapes, Slot
+from ppl_em.families.matrices import invert_cholesky, log_det_from_cholesky
+from ppl_em.runtime import Array, Arrays
+
+
+class Gaussian(Family):
+    """A value of D dimensions. `spread` is the posterior covariance of the location, if it has one."""
+
+    slots: ClassVar = {
+        "location": Slot(Role.LOCATION, 2),  # (D, 1 + regressors)
+        "precision": Slot(Role.LINEAR, 2),
+        "log_det": Slot(Role.LOG),
+        "value": Slot(Role.LOCATION, 1),
+    }
+
+    def parameters(self, distribution: Any) -> Arrays:
+        factor, given = distribution.scale_tril, vars(distribution).get("precision_matrix")
+        return {
+            "location": distribution.loc[..., None],
+            "precision": invert_cholesky(factor) if given is None else given,
+            "log_det": -log_det_from_cholesky(factor),
+        }
+
+    def statistics(self, distribution: Any, value: Array) -> Arrays:
+        return {"value": value}
+
+    def log_density(self, s: Arrays) -> Array:
+        normalizer = s["log_det"] - s["precision"].shape[-1] * np.log(2 * np.pi)
+        return (s["count"] * normalizer - _squared_distance(s)) / 2
+
+    def cancellation(self, s: Arrays) -> Array:
+        """How many times larger the raw moments are than what is left of them in the density."""
+        size = s["precision"].shape[-1]
+        precision, count = jnp.diagonal(s["precision"], 0, -2, -1), jnp.maximum(s["count"], 1.0)
+        raw = (precision * jnp.diagonal(s["moments"], 0, -2, -1)[..., -size:]).sum(-1)
+        # A spread of a few rounding errors of the location is no spread at all.
+        unresolved = (precision * (30 * EPSILON * s["location"][..., 0]) ** 2 > 1).any(-1) & (
+            s["count"] > 0.5
+        )
+        return jnp.where(unresolved, jnp.inf, jnp.abs(raw) / (jnp.abs(_squared_distance(s)) + count))
+
+    def recentred(self, s: Arrays) -> tuple[Array, Array]:
+        """The least-squares origin of each entry, and the share of its raw moments that would remain."""
+        uu, yu, yy = _corners(s["moments"], s["origin"].shape[-1])
+        norms = jnp.sqrt(jnp.maximum(jnp.diagonal(uu, 0, -2, -1), TINY))[..., None]
+        shift = (yu / norms.mT) @ jnp.linalg.pinv(uu / norms / norms.mT, hermitian=True) / norms.mT
+        raw = jnp.diagonal(yy, 0, -2, -1)
+        return s["origin"] + shift, jnp.where(raw > 0, 1 - (shift * yu).sum(-1) / raw, 1.0).min(-1)
+
+    def as_prior(self, parameters: Arrays, statistics: Arrays) -> Arrays:
+        return parameters | {"location": parameters["location"] - statistics["value"][..., None]}
+
+    def exposed(self, statistics: Arrays, exposure: Array) -> tuple[Arrays, Array]:
+        weight = statistics.get("weight", 1.0)
+        log_base = weight * statistics["value"].shape[-1] / 2 * jnp.log(exposure)
+        return statistics | {"weight": weight * exposure}, log_base
+
+    def masked(self, statistics: Arrays, seen: Array) -> Arrays:
+        return super().masked({"weight": jnp.ones(seen.shape)} | statistics, seen)
+
+    def features(self, statistics: Arrays, origin: Array | None) -> Array:
+        assert origin is not None
+        value = statistics["value"]
+        entries, rows = value.shape[:-2], value.shape[-1]
+        design = jnp.ones((1, rows))
+        if "regressors" in statistics:
+            design = jnp.concatenate([design, statistics["regressors"]])
+        centred = value - (origin * design).sum(-2)
+        vector = jnp.concatenate([jnp.broadcast_to(design, entries + design.shape), centred], -2)
+        vector = vector.reshape(-1, *vector.shape[-2:])
+        first, second = _pairs(vector.shape[1], "weight" in statistics)
+        if len(vector) == 1:  # XLA gathers whole rows fastest from a matrix.
+            products = (vector[0][first] * vector[0][second])[None]
+        else:
+            products = vector[:, first] * vector[:, second]
+        if "weight" in statistics:
+            products *= statistics["weight"].reshape(-1, 1, rows)
+        products = products.reshape(-1, rows)
+        if "count" in statistics:
+            return jnp.concatenate([products, statistics["count"].reshape(-1, rows)])
+        return products
+
+    def from_features(self, count: Array, sums: Array, shapes: Shapes, origin: Array | None) -> Arrays:
+        assert origin is not None
+        given = dict(shapes)
+        entries, size = given["value"][:-1], sum(origin.shape[-2:])
+        leading = sums.shape[:-1] + entries
+        if "count" in given:
+            split = sums.shape[-1] - int(np.prod(entries))
+            sums, count = sums[..., :split], sums[..., split:].reshape(leading)
+        triangle = sums.reshape(*leading, -1)
+        if "weight" not in given:
+            triangle = jnp.concatenate([jnp.broadcast_to(count, leading)[..., None], triangle], -1)
+        position = np.zeros((size, size), int)
+        first, second = _pairs(size, weighted=True)
+        position[first, second] = position[second, first] = np.arange(len(first))
+        return {"count": count, "moments": triangle[..., position], "origin": origin}
+
+
+class Normal(Gaussian):
+    """The case D = 1."""
+
+    def parameters(self, distribution: Any) -> Arrays:
+        scale = jnp.asarray(distribution.scale, float)
+        return {
+            "location": jnp.asarray(distribution.loc, float)[..., None, None],
+            "precision": (scale**-2)[..., None, None],
+            "log_det": -2 * jnp.log(scale),
+        }
+
+    def statistics(self, distribution: Any, value: Array) -> Arrays:
+        return {"value": value[..., None]}
+
+
+def _pairs(size: int, weighted: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The upper triangle. Without weights its first cell is the count, which all terms share."""
+    first, second = np.triu_indices(size)
+    return (first, second) if weighted else (first[1:], second[1:])
+
+
+def _corners(moments: Array, split: int) -> tuple[Array, Array, Array]:
+    return moments[..., :split, :split], moments[..., split:, :split], moments[..., split:, split:]
+
+
+def _squared_distance(s: Arrays) -> Array:
+    """Σ rows E (y - W u)ᵀ Λ (y - W u). A prior has no moments: its location is the difference itself."""
+    location = s["location"]
+    if "moments" in s:
+        location = location - s["origin"]
+        uu, yu, yy = _corners(s["moments"], location.shape[-1])
+        cross = location @ yu.mT
+        scatter = yy - cross - cross.mT + location @ uu @ location.mT
+    else:
+        uu, scatter = jnp.ones((1, 1)), location * location.mT
+    if "spread" in s:
+        scatter += (s["spread"] * uu[..., None, :, None, :]).sum((-3, -1))
+    return (s["precision"] * scatter).sum((-2, -1))

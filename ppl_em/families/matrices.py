@@ -1,0 +1,27 @@
+"""Positive definite matrices on the last two axes."""
+
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+
+from ppl_em.runtime import Array
+
+
+def log_det_from_cholesky(factor: Array) -> Array:
+    return 2 * (jnp.log(jnp.where(jnp.eye(factor.shape[-1], dtype=bool), factor, 1.0))).sum((-2, -1))
+
+
+def invert_cholesky(factor: Array) -> Array:
+    """The inverse of `factor @ factor.mT`."""
+    identity = jnp.broadcast_to(jnp.eye(factor.shape[-1]), factor.shape)
+    root = solve_triangular(factor, identity, lower=True)
+    return root.mT @ root
+
+
+def inverse(matrix: Array) -> Array:
+    return 1 / matrix if matrix.shape[-1] == 1 else invert_cholesky(jnp.linalg.cholesky(matrix))
+
+
+def log_det(matrix: Array) -> Array:
+    if matrix.shape[-1] == 1:
+        return jnp.log(matrix[..., 0, 0])
+    return log_det_from_cholesky(jnp.linalg.cholesky(matrix))

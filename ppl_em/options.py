@@ -1,0 +1,48 @@
+"""Checks on what users pass beside the model's own arguments."""
+
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ppl_em.errors import quoted
+from ppl_em.program.graph import fold, sources_of
+from ppl_em.program.reading import Program
+from ppl_em.runtime import Arrays
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, but got {value!r}.")
+    return int(value)
+
+
+def check_tolerance(value: Any) -> float:
+    if not isinstance(value, numbers.Real) or not 0 <= float(value) < np.inf:
+        raise ValueError(f"tol must be a finite number of at least 0, but got {value!r}.")
+    return float(value)
+
+
+def check_init_params(given: Mapping[str, Any], program: Program) -> Arrays:
+    """The values as float64 arrays of their sites' shapes. Those of sites that are not fitted are dropped."""
+    unknowns, checked = program.unknowns, {}
+    for name, value in given.items():
+        if name not in program.sites or not program.sites[name].is_unknown:
+            raise ValueError(
+                f"init_params names {name!r}, but the sites to fit are {quoted(list(unknowns))}."
+            )
+        site = program.sites[name]
+        try:
+            value = np.array(np.broadcast_to(np.asarray(value, float), site.value.shape))
+        except ValueError:
+            raise ValueError(
+                f"init_params[{name!r}] has shape {np.shape(value)}, but the site has shape {site.value.shape}."
+            ) from None
+        if not np.isfinite(value).all() or not (
+            sources_of(site.support) or np.all(fold(site.support)(value))
+        ):
+            raise ValueError(f"init_params[{name!r}] is outside the site's support, {fold(site.support)}.")
+        if name in unknowns:
+            checked[name] = value
+    return checked

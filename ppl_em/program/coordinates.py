@@ -1,0 +1,143 @@
+"""Sites as one unconstrained vector."""
+
+import math
+from collections.abc import Collection, Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.distributions import biject_to, constraints, transforms
+
+from ppl_em.errors import UnsupportedModel
+from ppl_em.program.graph import Function, fold, fold_beneath, sources_of
+from ppl_em.program.pieces import base_constraint
+from ppl_em.program.tracing import Kind, Site
+from ppl_em.runtime import Array, Arrays, jit_cold, pytree, static
+
+
+@pytree
+class Coordinates:
+    """A site's support may depend on earlier sites, so they are mapped in the model's order."""
+
+    names: tuple[str, ...] = static()
+    shapes: tuple[tuple[int, ...], ...] = static()  # Unconstrained.
+    supports: tuple[Function, ...]
+
+    @classmethod
+    def of(cls, sites: Iterable[Site]) -> "Coordinates":
+        sites = list(sites)
+        fold_beneath([site.support for site in sites])
+        supports = tuple(Function.of(site.support) for site in sites)
+        return cls(tuple(site.name for site in sites), tuple(map(free_shape, sites)), supports)
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    def select(self, names: Collection[str]) -> np.ndarray:
+        """A mask of the coordinates that belong to these sites."""
+        return np.repeat([name in names for name in self.names], list(map(math.prod, self.shapes))).astype(
+            bool
+        )
+
+    def split(self, free: Array) -> Arrays:
+        stops = np.cumsum([0, *map(math.prod, self.shapes)])
+        return {
+            name: free[..., start:stop].reshape(free.shape[:-1] + shape)
+            for name, shape, start, stop in zip(self.names, self.shapes, stops, stops[1:], strict=False)
+        }
+
+    def constrain(self, free: Array, given: Arrays | None = None) -> tuple[Arrays, Arrays]:
+        """Each site's value, and the log Jacobian of the map to it."""
+        values, log_jacobians = {}, {}
+        for (name, part), support in zip(self.split(free).items(), self.supports, strict=True):
+            constraint = support((given or {}) | values)
+            transform = bijection(constraint)
+            value = transform(part)
+            log_jacobians[name] = transform.log_abs_det_jacobian(part, value).sum()
+            values[name] = wrapped(value) if is_circular(constraint) else value
+        return values, log_jacobians
+
+    def unconstrain(self, values: Arrays) -> Array:
+        parts = [
+            bijection(support(values)).inv(values[name])
+            for name, support in zip(self.names, self.supports, strict=True)
+        ]
+        return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, parts)])
+
+
+def bijection(support: Any) -> Any:
+    # NumPyro cuts the circle at π, which would trap a mean that lies near there.
+    return transforms.IdentityTransform() if is_circular(support) else biject_to(support)
+
+
+def is_circular(support: Any) -> bool:
+    return isinstance(base_constraint(support), type(constraints.circular))
+
+
+def is_real(support: Any) -> bool:
+    return isinstance(base_constraint(support), type(constraints.real))
+
+
+def wrapped(angle: Array) -> Array:
+    return (angle + np.pi) % (2 * np.pi) - np.pi
+
+
+def free_shape(site: Site) -> tuple[int, ...]:
+    support = jax.tree.map(lambda node: np.ones(node.shape), site.support)
+    try:
+        return tuple(bijection(support).inverse_shape(site.value.shape))
+    except NotImplementedError:
+        raise UnsupportedModel(
+            f"Site {site.name!r} has the support {type(base_constraint(support)).__name__}, which NumPyro cannot map"
+            " to real numbers. Reparameterize it, for instance with numpyro.handlers.reparam."
+        ) from None
+
+
+def typical(sites: list[Site], given: Arrays) -> tuple[np.ndarray, np.ndarray]:
+    """A centre and a spread for each coordinate: the prior's, a param's initial value, or else 0 and 1."""
+    hints: list[Any] = []
+    for site in sites:
+        if site.kind is Kind.PARAM and site.value.stands_for is not None:
+            hints.append((site.value.stands_for, None))
+        else:
+            hints.append(
+                site.moments
+                if sources_of(site.moments) <= {*given, *(s.name for s in sites[: len(hints)])}
+                else None
+            )
+    fold_beneath(hints)
+    centre, spread = _typical(Coordinates.of(sites), [Function.of(hint) for hint in hints], given)
+    return np.array(centre), np.array(spread)
+
+
+@jit_cold
+def _typical(coordinates: Coordinates, hints: list[Function], given: Arrays) -> tuple[Array, Array]:
+    values, centres, spreads = dict(given), [], []
+    for name, shape, support, hint in zip(
+        coordinates.names, coordinates.shapes, coordinates.supports, hints, strict=True
+    ):
+        transform, (mean, variance) = bijection(support(values)), hint(values) or (None, None)
+        centre = jnp.zeros(shape) if mean is None else jnp.nan_to_num(transform.inv(mean), posinf=0, neginf=0)
+        spread = jnp.ones(shape)
+        if is_real(support(values)) and mean is not None:
+            spread = jnp.where(centre == 0, 1.0, jnp.abs(centre)) if variance is None else jnp.sqrt(variance)
+        values[name] = transform(centre)
+        centres.append(centre.ravel())
+        spreads.append(jnp.where(jnp.isfinite(spread), spread, 1.0).ravel())
+    return jnp.concatenate(centres), jnp.concatenate(spreads)
+
+
+@jit_cold
+def constrain_each(coordinates: Coordinates, free: Array, given: Arrays | None = None) -> Arrays:
+    """Values for each row of `free`."""
+    return jax.vmap(lambda one: coordinates.constrain(one, given)[0])(free)
+
+
+unconstrain = jit_cold(Coordinates.unconstrain)
+
+
+def fixed_support(site: Site) -> Any:
+    """The site's elementary constraint with its bounds as numbers, or None if they are unknown."""
+    return None if sources_of(site.support) else base_constraint(fold(site.support))

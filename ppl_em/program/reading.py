@@ -1,0 +1,161 @@
+"""From a model and its arguments to a `Program`."""
+
+import functools
+import math
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import numpy as np
+
+from ppl_em.errors import DataError, UnsupportedModel
+from ppl_em.program.arguments import Call, check_each, check_values
+from ppl_em.program.graph import fold, fold_beneath, inputs_of, sources_of, substitute
+from ppl_em.program.grouping import Group, batch_of, group_along, group_by_assignment, per_row_latent
+from ppl_em.program.pieces import Piece
+from ppl_em.program.slicing import Entangled
+from ppl_em.program.tables import Table, TableBuilder, scale_of, scaled, unsummed
+from ppl_em.program.tracing import Kind, Site, trace_sites
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """log p(data, θ) = Σ priors(θ) + Σ tables Σ rows frequency · log Σ components exp Σ pieces(θ, row)."""
+
+    call: Call
+    sites: dict[str, Site]
+    priors: tuple[Piece, ...]
+    tables: tuple[Table, ...]
+
+    @functools.cached_property
+    def unknowns(self) -> dict[str, Site]:
+        """The sites to fit: those that the density mentions."""
+        needed = sources_of([self.priors, [table.pieces for table in self.tables]])
+        sites = [s for s in self.sites.values() if s.is_unknown]
+        needed |= sources_of([s.support for s in sites if s.name in needed])
+        with_prior = {piece.site for piece in self.priors}
+        return {s.name: s for s in sites if s.name in needed or s.name in with_prior}
+
+    @property
+    def latents(self) -> list[str]:
+        """The unknowns that have a prior."""
+        return [name for name, site in self.unknowns.items() if site.kind is Kind.LATENT]
+
+    @property
+    def total_frequency(self) -> float:
+        return sum(table.total_frequency for table in self.tables)
+
+    def without_priors(self) -> "Program":
+        return replace(self, priors=())
+
+
+def read(call: Call) -> Program:
+    traced = [unsummed(site) if site.kind is Kind.FACTOR else site for site in trace_sites(call)]
+    sites = [site for site in traced if site.kind is not Kind.DETERMINISTIC]
+    _check_constants(call, sites)
+    groups, rest = group_by_assignment(sites)
+    builders = [_build_group(group, sites) for group in groups]
+    priors = [site for site in sites if site.kind is Kind.LATENT]
+    for site in sorted(rest, key=lambda s: (s.kind is Kind.FACTOR, -math.prod(batch_of(s)))):
+        if not _place(site, builders, sites):
+            priors.append(site)
+    if not any(member.kind is not Kind.ASSIGNMENT for b in builders for member in b.group.members):
+        raise UnsupportedModel(
+            "The model has no observed site, so there is nothing to fit. Pass data to `obs=`."
+        )
+    builders.sort(key=lambda builder: min(map(sites.index, builder.group.members)))
+    return Program(
+        call,
+        {site.name: site for site in traced},
+        tuple(_prior_piece(site) for site in sorted(priors, key=sites.index)),
+        tuple(builder.build() for builder in builders),
+    )
+
+
+def observed_value(site: Site) -> np.ndarray:
+    return fold(_with_data(site.value, site.name))
+
+
+def _build_group(group: Group, sites: list[Site]) -> TableBuilder:
+    builder = TableBuilder(group, sites)
+    for site in sites:
+        if (
+            site.kind is Kind.LATENT
+            and any(group.plates)
+            and set(group.plates) <= {p for _, p in site.plates}
+        ):
+            raise per_row_latent(site.name)
+    # The first site sets the rows' frequency, and that should be an assignment.
+    for site in sorted(group.members, key=lambda s: (s.kind is not Kind.ASSIGNMENT, s.hidden is None)):
+        try:
+            builder.add(site)
+        except Entangled as error:
+            raise builder.refusal(site, error) from None
+    return builder
+
+
+def _place(site: Site, builders: list[TableBuilder], sites: list[Site]) -> bool:
+    """Put a site that has no assignment in a table, unless it is really a part of the prior."""
+    holders = [builder for builder in builders if builder.group.holds(site)]
+    is_main = not builders
+    if not holders and not is_main and site.kind is not Kind.OBSERVED:
+        return False
+    batch = batch_of(site)
+    axes = sorted((axis for axis, _ in site.plates), key=lambda axis: -batch[axis]) or [0]
+    fresh = [TableBuilder(group_along(site, axis), sites) for axis in axes]
+    culprit = None
+    for builder in holders + fresh:
+        try:
+            builder.add(site)
+            break
+        except Entangled as error:
+            culprit = error.site or culprit
+    else:
+        if is_main and culprit is not None:
+            raise per_row_latent(culprit)
+        builder = TableBuilder(Group((), ()), sites)  # All of it is one row.
+        builder.add(site)
+    if builder not in builders:
+        builders.append(builder)
+    return True
+
+
+def _prior_piece(site: Site) -> Piece:
+    assert site.piece is not None
+    piece = site.piece if site.seen is None else replace(site.piece, form=None)
+    piece = scaled(piece, scale_of(site))
+    return _with_data(piece, site.name) if site.kind is Kind.FIXED else piece
+
+
+def _with_data(tree: T, name: str) -> T:
+    data = inputs_of(tree).get(name)
+    return substitute(tree, {} if data is None or data.stands_for is None else {name: data.stands_for})
+
+
+def _check_constants(call: Call, sites: list[Site]) -> None:
+    """NumPyro checks only what is concrete, and under a trace most things are not."""
+    observed = [s for s in sites if s.kind in (Kind.OBSERVED, Kind.FIXED) and s.value.sources == {s.name}]
+    fold_beneath(
+        [
+            [_with_data(site.value, site.name) for site in observed],
+            [(s.support, s.scale, s.seen, s.choices, s.arguments) for s in sites],
+        ]
+    )
+    for site in observed:
+        subject, values = f"Site {site.name!r}", observed_value(site)
+        batch = batch_of(site)
+        seen = np.broadcast_to(True if site.seen is None or site.seen.sources else fold(site.seen), batch)
+        check_values(subject, values, seen.reshape(batch + (1,) * (values.ndim - len(batch))))
+        if not sources_of(site.support):
+            support = fold(site.support)
+            valid = np.asarray(support(values.view())).reshape(*batch, -1).all(-1) | ~seen
+            check_each(subject, values, valid, f"a {site.piece.label if site.piece else ''} cannot produce")
+    for site in sites:
+        for name, (constraint, value) in (site.arguments or {}).items():
+            if not sources_of((constraint, value)) and not np.all(fold(constraint)(fold(value))):
+                call.check_arguments()
+                raise DataError(
+                    f"Site {site.name!r} has an invalid {name}: it must satisfy {fold(constraint)}. If it is computed"
+                    " from the data, look for a constant column or too few rows; otherwise correct it in the model."
+                )

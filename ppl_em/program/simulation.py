@@ -1,0 +1,75 @@
+"""Run the model forwards: new data, and deterministic sites, for given parameters."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro import handlers, primitives
+
+from ppl_em.program.graph import Function
+from ppl_em.program.reading import Program
+from ppl_em.program.recording import named_input
+from ppl_em.program.tracing import Kind, Message, record_model, use_all_rows
+from ppl_em.runtime import Array, Arrays, num_draws, to_numpy
+
+_KEY = "#key"
+_LARGEST_DETERMINISTIC = 10_000
+
+
+def replicate(program: Program, draws: Arrays, rng: np.random.Generator) -> Arrays:
+    """The observed sites, drawn anew for each draw of the parameters, with fresh assignments."""
+    observed = [name for table in program.tables for name in table.observed]
+    shapes = {n: program.sites[n].value.shape for n in observed if program.sites[n].kind is not Kind.FACTOR}
+    simulator = _Simulator(draws, shapes)
+
+    def run() -> Arrays:
+        key = jax.random.wrap_key_data(named_input(_KEY, jnp.zeros(2, jnp.uint32)), impl="threefry2x32")
+        with handlers.seed(rng_seed=key), simulator:
+            program.call()
+        return dict(simulator.drawn)
+
+    function = Function.of(record_model(program.call, run, simulator.drawn))
+    keys = rng.integers(2**32, size=(num_draws(draws), 2), dtype=np.uint32)
+    return to_numpy(_for_each(function, draws | {_KEY: keys}))
+
+
+def deterministics(program: Program, draws: Arrays) -> Arrays:
+    """Those that depend on the parameters alone, and are not of the size of the data."""
+    sites = [site for site in program.sites.values() if site.kind is Kind.DETERMINISTIC]
+    nodes = {
+        site.name: site.value
+        for site in sites
+        if site.value.sources
+        and site.value.sources <= set(draws)
+        and math.prod(site.value.shape) <= _LARGEST_DETERMINISTIC
+    }
+    return to_numpy(_for_each(Function.of(nodes), draws)) if nodes else {}
+
+
+@jax.jit
+def _for_each(function: Function, draws: Arrays) -> Any:
+    return jax.lax.map(function, draws)
+
+
+class _Simulator(primitives.Messenger):
+    def __init__(self, draws: Arrays, shapes: dict[str, tuple[int, ...]]) -> None:
+        super().__init__()
+        self.draws, self.shapes = draws, shapes
+        self.drawn: dict[str, Array] = {}
+
+    def process_message(self, message: Message) -> None:
+        name = message.get("name", "")
+        if message["type"] == "plate":
+            use_all_rows(message)
+        elif name in self.draws:
+            message["value"] = named_input(name, jnp.zeros(self.draws[name].shape[1:]))
+        elif name in self.shapes:
+            batch = self.shapes[name][: len(self.shapes[name]) - message["fn"].event_dim]
+            message.update(fn=message["fn"].expand(batch), value=None, is_observed=False)
+            message["kwargs"]["sample_shape"] = ()
+
+    def postprocess_message(self, message: Message) -> None:
+        if message["type"] == "sample" and message["name"] in self.shapes:
+            self.drawn[message["name"]] = message["value"]

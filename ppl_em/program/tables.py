@@ -1,0 +1,182 @@
+"""A table: independent rows, their assignments, and the log density of one row."""
+
+import itertools
+import math
+from dataclasses import dataclass, replace
+
+import jax
+import numpy as np
+
+from ppl_em.errors import DataError, UnsupportedModel, quoted
+from ppl_em.program.graph import Node, constant, fold, inputs_of, sources_of
+from ppl_em.program.grouping import Group, batch_of, opens, per_row_latent
+from ppl_em.program.pieces import Piece
+from ppl_em.program.recording import apply
+from ppl_em.program.slicing import Entangled, RowSlicer
+from ppl_em.program.tracing import ACROSS_ROWS, Kind, Site
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    observed: tuple[str, ...]
+    plates: tuple[str | None, ...]
+    sizes: tuple[int, ...]
+    # For each assignment, its value in each component. Components are the joint values, the last varying fastest.
+    choices: dict[str, np.ndarray]
+    num_reported: int  # Components once those of inner mixture distributions are summed out.
+    pieces: tuple[Piece, ...]
+    columns: dict[str, np.ndarray]  # (rows, ...) for each named input of the pieces that varies by row.
+    weights: np.ndarray  # Each row's frequency.
+
+    @property
+    def num_rows(self) -> int:
+        return math.prod(self.sizes)
+
+    @property
+    def num_components(self) -> int:
+        return max(map(len, self.choices.values()), default=1)
+
+    @property
+    def total_frequency(self) -> float:
+        return float(self.weights.sum())
+
+
+class TableBuilder:
+    """Slices the sites of one group, trying each place where their rows might lie."""
+
+    def __init__(self, group: Group, sites: list[Site]) -> None:
+        self.group = replace(group, assignments=list(group.assignments), members=[])
+        self.kinds = {site.name: site.kind for site in sites}
+        hidden = [site.hidden.name for site in sites if site.hidden is not None]
+        assignments = {*hidden, *(name for name, kind in self.kinds.items() if kind is Kind.ASSIGNMENT)}
+        observed = {name for name, kind in self.kinds.items() if kind in (Kind.OBSERVED, Kind.FIXED)}
+        self.slicer = RowSlicer(group.sizes, assignments, observed)
+        self.pieces: list[Piece] = []
+        self.frequency = np.ones(())
+        self.num_declared = group.num_components if group.assignments else 0
+
+    def add(self, site: Site) -> None:
+        """Raises `Entangled`, having changed nothing, if the site does not separate by rows."""
+        failure = None
+        for axes in self.group.layouts(site):
+            try:
+                return self._add_along(site, axes)
+            except Entangled as error:
+                failure = failure or error
+        raise failure or Entangled(next((a.name for a in self.group.assignments), None))
+
+    def refusal(self, site: Site, error: Entangled) -> Exception:
+        kind = self.kinds.get(error.site or "")
+        if kind in (Kind.LATENT, Kind.PARAM):
+            return per_row_latent(error.site or "")
+        through = f" through the operation `{error.operation}`" if error.operation else ""
+        if error.site is not None:
+            return UnsupportedModel(
+                f"One row of site {site.name!r} depends on the assignment {error.site!r} of other rows{through}."
+                f" {ACROSS_ROWS} If several values share one assignment, put them in one row, with an inner plate."
+            )
+        return UnsupportedModel(
+            f"The rows of site {site.name!r} cannot be separated{through}, which ties them together or is not"
+            " known to act row by row. Write that step with elementwise operations, indexing and matrix products."
+        )
+
+    def build(self) -> Table:
+        names = [name for name in inputs_of(self.pieces) if name in self.slicer.columns]
+        fold([self.slicer.columns[name][0] for name in names])
+        inputs = inputs_of(self.pieces)
+        grid = np.array(list(itertools.product(*(fold(site.choices) for site in self.group.assignments))))
+        choices = {
+            site.name: grid[:, i].reshape(-1, *inputs[site.name].shape).astype(np.int64)
+            for i, site in enumerate(self.group.assignments)
+        }
+        return Table(
+            observed=tuple(site.name for site in self.group.members if site.kind is not Kind.ASSIGNMENT),
+            plates=self.group.plates,
+            sizes=self.group.sizes,
+            choices=choices,
+            num_reported=self.num_declared or self.group.num_components,
+            pieces=tuple(self.pieces),
+            columns={name: self.slicer.column(name) for name in names},
+            weights=np.broadcast_to(self.frequency, self.group.sizes).reshape(-1),
+        )
+
+    def _add_along(self, site: Site, axes: tuple[int, ...]) -> None:
+        assert site.piece is not None
+        frequency, relative = self._split_scale(site, axes)
+        opened = opens(self.group, site) and relative is None
+        pieces = site.components if opened else (scaled(site.piece, relative),)
+        self.pieces += [self._one_row(piece, axes) for piece in pieces]
+        self.frequency = frequency
+        self.group.members.append(site)
+        if opened and site.hidden is not None:
+            self.group.assignments.append(site.hidden)
+
+    def _one_row(self, piece: Piece, axes: tuple[int, ...]) -> Piece:
+        piece = replace(piece, log_prob=self.slicer(piece.log_prob, axes))
+        if piece.form is None:
+            return piece
+        try:
+            form = jax.tree.map(lambda node: self.slicer(node, axes), piece.form)
+        except Entangled:
+            return replace(piece, form=None)
+        entries = tuple(1 if axis in axes else length for axis, length in enumerate(form.entries))
+        return replace(piece, form=replace(form, entries=entries))
+
+    def _split_scale(self, site: Site, axes: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray | None]:
+        """The first site's scale is the rows' frequency. What a site has beyond that tempers it."""
+        scale, frequency = scale_of(site), self.frequency
+        if scale.ndim or frequency.ndim:
+            scale = np.moveaxis(np.broadcast_to(scale, batch_of(site)), axes, range(-len(axes), 0))
+        if not self.group.members:
+            frequency = scale[(0,) * max(scale.ndim - len(axes), 0)]
+        if np.all(scale == frequency):
+            return frequency, None
+        relative = scale / frequency
+        return frequency, np.moveaxis(relative, range(-len(axes), 0), axes) if relative.ndim else relative
+
+
+def scale_of(site: Site) -> np.ndarray:
+    if site.scale is None:
+        return np.ones(())
+    if site.scale.sources:
+        raise UnsupportedModel(
+            f"The scale on site {site.name!r} depends on {quoted(site.scale.sources)}. A scale must be known;"
+            " write an unknown one with numpyro.factor."
+        )
+    scale = fold(site.scale).astype(float)
+    if not np.all(np.isfinite(scale) & (scale > 0)):
+        raise DataError(
+            f"The scale on site {site.name!r} is not everywhere positive and finite. Remove those rows."
+        )
+    try:
+        return scale if not scale.ndim else np.broadcast_to(scale, batch_of(site))
+    except ValueError:
+        raise DataError(
+            f"The scale on site {site.name!r} has shape {scale.shape}, but the site has batch shape"
+            f" {batch_of(site)}. Give one frequency for each row."
+        ) from None
+
+
+def scaled(piece: Piece, scale: np.ndarray | None) -> Piece:
+    """The piece with its log density multiplied by a known scale."""
+    if scale is None or np.all(scale == 1):
+        return piece
+    factor = constant(scale if np.ptp(scale) else scale.flat[0])
+
+    def times(node: Node | None) -> Node | None:
+        return None if node is None else apply(lambda a, b: a * b, node, factor)
+
+    form = None
+    if piece.form is not None and not factor.shape:
+        weight = constant(np.full((1,) * len(piece.form.entries), factor.value))
+        form = replace(piece.form, weight=weight, log_base=times(piece.form.log_base))
+    return replace(piece, log_prob=times(piece.log_prob), form=form)
+
+
+def unsummed(site: Site) -> Site:
+    """A factor as it was before its last sums, so that its rows show."""
+    assert site.piece is not None
+    node = site.piece.log_prob
+    while node.kind == "reduce_sum" and not site.plates and sources_of(node):
+        (node,) = node.inputs
+    return replace(site, piece=replace(site.piece, log_prob=node))

@@ -1,0 +1,294 @@
+"""Run a model once, abstractly, and note each of its sites."""
+
+import traceback
+from collections.abc import Callable
+from dataclasses import replace
+from enum import Enum
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from numpyro import handlers, primitives
+from numpyro.distributions import constraints
+from numpyro.distributions.distribution import Unit
+
+from ppl_em.errors import DataError, UnsupportedModel
+from ppl_em.program import pieces
+from ppl_em.program.arguments import Call
+from ppl_em.program.pieces import Piece
+from ppl_em.program.recording import end_of_model, named_input, record
+from ppl_em.runtime import Array, pytree, static
+
+Message = dict[str, Any]
+ACROSS_ROWS = (
+    "EM here needs rows that are independent given the parameters. For a hidden Markov model or another"
+    " chain, use a library built for sequences, or NumPyro's NUTS with enumeration."
+)
+
+
+class Kind(Enum):
+    LATENT = "latent"
+    PARAM = "param"
+    ASSIGNMENT = "assignment"
+    OBSERVED = "observed"
+    FIXED = "fixed"  # By `handlers.condition` or `handlers.substitute`: data or a parameter.
+    FACTOR = "factor"
+    DETERMINISTIC = "deterministic"
+
+
+@pytree
+class Site:
+    """What the trace says of one site. After recording, each array is a node."""
+
+    name: str = static()
+    kind: Kind = static()
+    plates: tuple[tuple[int, str], ...] = static()  # (axis of the value, name)
+    event_names: tuple[str, ...] = static()  # From `infer={"event_dims": ...}`, as ArviZ reads it.
+    value: Array
+    support: Any = None
+    scale: Array | None = None
+    seen: Array | None = None
+    piece: Piece | None = None
+    choices: Array | None = None  # The values that an assignment can take.
+    hidden: "Site | None" = None  # The assignment inside a mixture distribution,
+    components: tuple[Piece, ...] = ()  # and the site's density given that assignment.
+    moments: tuple[Array, Array] | None = None  # The prior's mean and variance.
+    arguments: dict[str, tuple[Any, Array]] | None = None  # Each parameter's constraint and value.
+
+    @property
+    def is_unknown(self) -> bool:
+        return self.kind in (Kind.LATENT, Kind.PARAM)
+
+
+def trace_sites(call: Call) -> list[Site]:
+    reader = _Reader(call)
+
+    def run() -> list[Site]:
+        with handlers.seed(rng_seed=0), reader:
+            call()
+        end_of_model()
+        return [_describe(message) for message in reader.messages.values()]
+
+    return record_model(call, run, reader.messages)
+
+
+def record_model(call: Call, run: Callable[[], Any], passed: dict[str, Any]) -> Any:
+    """`record`, with JAX's and NumPyro's failures put in the user's terms. `passed` holds the sites so far."""
+
+    def guarded() -> Any:
+        try:
+            return run()
+        except (DataError, UnsupportedModel):
+            raise
+        except (TypeError, ValueError, IndexError, AssertionError, NotImplementedError) as error:
+            raise _translated(error, call, next(reversed(passed), None)) from None
+        finally:
+            passed.clear()  # Its tracers would keep the trace alive.
+
+    return record(guarded, call.adopt)
+
+
+def _translated(error: Exception, call: Call, last_site: str | None) -> Exception:
+    frames = traceback.extract_tb(error.__traceback__)
+    own = [
+        f for f in frames if not any(f"/{p}/" in f.filename for p in ("jax", "numpy", "numpyro", "ppl_em"))
+    ]
+    own = own or [f for f in frames if "/models/" in f.filename]
+    line = f", at `{own[-1].line}`" if own and own[-1].line else ""
+    where = ("before its first site" if last_site is None else f"after site {last_site!r}") + line
+    cause = str(error).strip().partition("\n")[0].rstrip(".") or type(error).__name__
+    if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
+        return UnsupportedModel(
+            f"The model uses an unknown value as a plain Python or NumPy one {where}: {cause}. Use jax.numpy"
+            " on sampled values: jnp.where in place of `if`, and jnp.asarray(table)[z] in place of table[z]."
+        )
+    if isinstance(error, NotImplementedError):
+        return UnsupportedModel(f"The model cannot be read {where}: {cause}. Use another distribution there.")
+    if isinstance(error, TypeError) and last_site is None and "argument" in cause:
+        return TypeError(f"{cause}. Pass the model's own arguments after rng_key.")
+    call.check_arguments()
+    if isinstance(error, ValueError) and own and frames[-1] is own[-1] and "raise" in (own[-1].line or ""):
+        return DataError(f"{cause}.")
+    shapes = [np.shape(a) for a in [*call.args, *call.kwargs.values()] if hasattr(a, "shape")]
+    return DataError(
+        f"The model failed on these data {where}: {cause}. Its array arguments have shapes {shapes};"
+        " check their shapes and values against what the model expects."
+    )
+
+
+class _Reader(primitives.Messenger):
+    """Gives each unknown a named input as its value, so nothing is sampled."""
+
+    def __init__(self, call: Call) -> None:
+        super().__init__()
+        self.call = call
+        self.messages: dict[str, Message] = {}
+
+    def process_message(self, message: Message) -> None:
+        kind, name = message["type"], message.get("name")
+        if kind == "plate":
+            use_all_rows(message)
+        elif kind == "control_flow":
+            raise UnsupportedModel(
+                f"The model samples inside numpyro's `scan` or `cond` (after site {next(reversed(self.messages), None)!r})."
+                f" {ACROSS_ROWS} For a branch, use jnp.where."
+            )
+        elif kind == "mutable":
+            raise UnsupportedModel(
+                f"Site {name!r} is mutable state, which has no density. Pass it as an argument."
+            )
+        elif kind == "param" and name in self.messages:
+            message["value"] = self.messages[name]["value"]
+        elif kind in ("sample", "param", "deterministic"):
+            if name in self.messages:
+                raise UnsupportedModel(f"Two sites are named {name!r}. Give each its own name.")
+            if kind != "param" or message["value"] is None:
+                kind = {"sample": self._sample, "param": _param}.get(kind, lambda _: Kind.DETERMINISTIC)(
+                    message
+                )
+                self.messages[message["name"]] = message | {"kind": kind}
+
+    def _sample(self, message: Message) -> Kind:
+        name, distribution = message["name"], message["fn"]
+        if isinstance(pieces.unwrapped(distribution), Unit):
+            return Kind.FACTOR
+        if message["value"] is not None:
+            message["value"] = self.call.private(_as_array(name, message["value"]))
+            _check_shape(name, distribution, message["value"].shape)
+            return Kind.FIXED if not message["is_observed"] or is_conditioned(name) else Kind.OBSERVED
+        shape, discrete = (
+            distribution.shape(message["kwargs"].get("sample_shape", ())),
+            distribution.is_discrete,
+        )
+        base = pieces.unwrapped(distribution)
+        if discrete and not (base.has_enumerate_support and base.event_dim == 0):
+            raise UnsupportedModel(
+                f"Site {name!r} is an unobserved {pieces.label_of(base)}, whose values cannot be listed and summed"
+                " out. Observe it, or draw it from a Categorical over the values that it can take."
+            )
+        message["value"] = named_input(name, jnp.zeros(shape, int if discrete else float))
+        return Kind.ASSIGNMENT if discrete else Kind.LATENT
+
+
+def use_all_rows(message: Message) -> None:
+    """Turn a plate's subsampling off."""
+    size, _ = message["args"]
+    message.update(args=(size, None), value=jnp.arange(size))
+
+
+def is_conditioned(name: str) -> bool:
+    # `handlers.condition` leaves no mark on the message.
+    return any(isinstance(h, handlers.condition) and name in (h.data or ()) for h in primitives._PYRO_STACK)
+
+
+def _param(message: Message) -> Kind:
+    initial = message["fn"](*message["args"], **message["kwargs"])
+    if initial is None or isinstance(initial, dict):
+        raise UnsupportedModel(
+            f"Param {message['name']!r} is not an array. Give it an array as its initial value."
+        )
+    message["value"] = named_input(message["name"], jnp.asarray(initial, float) + 0.0)
+    return Kind.PARAM
+
+
+def _as_array(name: str, value: Any) -> Array:
+    array = value if isinstance(value, jax.Array) else np.asarray(value)
+    if array.dtype.kind not in "biuf":
+        raise DataError(
+            f"Site {name!r} is given values of type {array.dtype}, not numbers. Convert them to numbers."
+        )
+    return array
+
+
+def _check_shape(name: str, distribution: Any, shape: tuple[int, ...]) -> None:
+    """NumPyro would broadcast a column against a row, and silently count each value many times."""
+    expected = distribution.shape()
+    if 0 in shape:
+        raise DataError(f"Site {name!r} is given empty data, of shape {shape}. Pass at least one row.")
+    padded = (1,) * (len(expected) - len(shape)) + shape
+    if shape and any(want not in (1, got) for want, got in zip(expected[::-1], padded[::-1], strict=False)):
+        raise DataError(
+            f"Site {name!r} is given data of shape {shape}, but its distribution has batch shape"
+            f" {distribution.batch_shape} and event shape {distribution.event_shape}. Reshape the data to"
+            f" {expected}, or correct the plates and `.to_event`."
+        )
+    if distribution.event_dim and shape[len(shape) - distribution.event_dim :] != distribution.event_shape:
+        raise DataError(
+            f"Site {name!r} is given data of shape {shape}, but one value of its distribution has shape"
+            f" {distribution.event_shape}. Make the last axes of the data match it."
+        )
+
+
+def _describe(message: Message) -> Site:
+    name, kind, value = message["name"], message["kind"], message["value"]
+    if kind is Kind.DETERMINISTIC:
+        shape = value.shape if isinstance(value, jax.Array | np.ndarray) else ()
+        depth = max((-frame.dim for frame in message["cond_indep_stack"]), default=0)
+        return Site(
+            name,
+            kind,
+            _plates(message, shape[:depth]),
+            (),
+            value if shape or isinstance(value, jax.Array) else 0.0,
+        )
+    if kind is Kind.PARAM:
+        support = message["kwargs"].get("constraint", constraints.real)
+        return Site(
+            name, kind, _plates(message, value.shape[: value.ndim - support.event_dim]), (), value, support
+        )
+    distribution, base = message["fn"], pieces.unwrapped(message["fn"])
+    if kind in (Kind.OBSERVED, Kind.FIXED):
+        value = named_input(name, value)
+        value = jnp.broadcast_to(value, jnp.broadcast_shapes(value.shape, distribution.shape()))
+    batch = jnp.broadcast_shapes(value.shape[: value.ndim - distribution.event_dim], distribution.batch_shape)
+    event_names = tuple(message["infer"].get("event_dims", ()))
+    site = Site(name, kind, _plates(message, batch), event_names, value, scale=message["scale"])
+    if kind is Kind.FACTOR:
+        return replace(site, piece=Piece(name, "factor", distribution.log_prob(value), None))
+    site = replace(
+        site, support=distribution.support, seen=pieces.mask_of(distribution), arguments=_arguments(base)
+    )
+    if kind is Kind.ASSIGNMENT:
+        choices = base.enumerate_support(False).reshape(-1)
+        return replace(
+            site, choices=choices, piece=pieces.assignment_piece(name, distribution, value, len(choices))
+        )
+    if kind is Kind.LATENT:
+        piece = pieces.plain_piece(name, pieces.unvalidated(distribution), value)
+        return replace(site, piece=piece, moments=None if base.event_dim > 1 else _moments(base, value.shape))
+    site = replace(site, piece=pieces.plain_piece(name, distribution, value))
+    if size := pieces.num_components(distribution):
+        choice = named_input(f"{name}/component", jnp.zeros(batch, int))
+        hidden = Site(f"{name}/component", Kind.ASSIGNMENT, site.plates, (), choice, choices=np.arange(size))
+        return replace(
+            site, hidden=hidden, components=pieces.mixture_pieces(name, distribution, value, choice)
+        )
+    return site
+
+
+def _plates(message: Message, batch: tuple[int, ...]) -> tuple[tuple[int, str], ...]:
+    frames = [f for f in message["cond_indep_stack"] if -f.dim <= len(batch) and batch[f.dim] == f.size]
+    return tuple(sorted((len(batch) + frame.dim, frame.name) for frame in frames))
+
+
+def _arguments(distribution: Any) -> dict[str, tuple[Any, Array]]:
+    if isinstance(distribution, dist.Wishart | dist.InverseWishart):
+        degrees = constraints.greater_than(distribution.event_shape[-1] - 1)
+        return _arguments(distribution.base_dist) | {"concentration": (degrees, distribution.concentration)}
+    return {
+        name: (constraint, vars(distribution)[name])
+        for name, constraint in distribution.arg_constraints.items()
+        if isinstance(vars(distribution).get(name), jax.Array) and not constraints.is_dependent(constraint)
+    }
+
+
+def _moments(distribution: Any, shape: tuple[int, ...]) -> tuple[Array, Array] | None:
+    """Only a hint of where to start, so a distribution without them is no fault."""
+    try:
+        with np.errstate(all="ignore"):
+            mean, variance = (jnp.asarray(m, float) for m in (distribution.mean, distribution.variance))
+        return jnp.broadcast_to(mean, shape), jnp.broadcast_to(variance, shape)
+    except (NotImplementedError, ArithmeticError, TypeError, ValueError):
+        return None

@@ -1,0 +1,1 @@
+"""What a user gets back: the `Fit`, and its export to ArviZ."""

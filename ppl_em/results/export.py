@@ -1,0 +1,110 @@
+"""Build the installed ArviZ's own result type, under either of its major versions."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ppl_em.engine.scoring import Scorer
+from ppl_em.errors import UnsupportedModel, warn
+from ppl_em.program.reading import Program, observed_value
+from ppl_em.program.simulation import deterministics, replicate
+from ppl_em.program.tracing import Site
+from ppl_em.runtime import Arrays, num_draws
+
+Variable = tuple[tuple[str, ...], np.ndarray]
+Groups = dict[str, dict[str, Variable]]
+
+_MAX_POINTWISE_BYTES = 2**31
+
+
+def draw_groups(
+    program: Program,
+    scorer: Scorer,
+    draws: Arrays,
+    num_chains: int,
+    rng: np.random.Generator,
+    pointwise: bool | None,
+) -> Groups:
+    """The posterior and the data, and what is computed from both."""
+
+    def by_chain(dims: tuple[str, ...], values: np.ndarray) -> Variable:
+        return ("chain", "draw", *dims), values.reshape(num_chains, -1, *values.shape[1:])
+
+    def of_sites(arrays: Arrays) -> dict[str, Variable]:
+        return {
+            name: by_chain(_dims(program, site), arrays[name])
+            for name, site in program.sites.items()
+            if name in arrays
+        }
+
+    names = [name for table in program.tables for name in table.observed]
+    observed = [
+        site for name, site in program.sites.items() if name in names and site.value.sources == {name}
+    ]
+    groups = {"posterior": of_sites(draws | deterministics(program, draws))}
+    if observed:
+        groups["observed_data"] = {s.name: (_dims(program, s), np.array(observed_value(s))) for s in observed}
+    cells = sum(table.num_rows for table in program.tables) + sum(
+        math.prod(site.value.shape) for site in observed
+    )
+    if pointwise is None and (size := 8 * cells * num_draws(draws)) > _MAX_POINTWISE_BYTES:
+        warn(
+            f"log_likelihood and posterior_predictive would take {size / 2**30:.1f} GiB, and were left out. Pass a"
+            " smaller num_samples, pointwise=True to build them anyway, or pointwise=False to silence this.",
+            UserWarning,
+        )
+    elif pointwise is not False:
+        dims, shape = row_dims(program, list(range(len(program.tables))))
+        groups["log_likelihood"] = {
+            "_".join(names): by_chain(dims, scorer.pointwise(draws).reshape(-1, *shape))
+        }
+        try:
+            groups |= {"posterior_predictive": of_sites(replicate(program, draws, rng))} if observed else {}
+        except UnsupportedModel as error:
+            warn(f"posterior_predictive was left out, as the model cannot be sampled. {error}", UserWarning)
+    return groups
+
+
+def row_dims(program: Program, tables: list[int]) -> tuple[tuple[str, ...], tuple[int, ...]]:
+    """The names and lengths of the dimensions that these tables' rows make together."""
+    first = program.tables[tables[0]]
+    if len(tables) > 1 or not first.sizes:
+        return ("all_rows",), (sum(program.tables[index].num_rows for index in tables),)
+    site = first.observed[0] if first.observed else "row"
+    return tuple(
+        _unused(program, plate or f"{site}_dim_{i}") for i, plate in enumerate(first.plates)
+    ), first.sizes
+
+
+def assemble(groups: Groups, attributes: dict[str, Any]) -> Any:
+    # Imported late: they take longer than a small fit.
+    import arviz as az
+    import xarray as xr
+
+    datasets = {}
+    for name, variables in groups.items():
+        sizes = {
+            dim: size
+            for dims, values in variables.values()
+            for dim, size in zip(dims, values.shape, strict=True)
+        }
+        datasets[name] = xr.Dataset(
+            variables, {dim: np.arange(size) for dim, size in sizes.items()}, attributes
+        )
+    return (
+        az.InferenceData(**datasets) if az.__version__.startswith("0.") else xr.DataTree.from_dict(datasets)
+    )
+
+
+def _dims(program: Program, site: Site) -> tuple[str, ...]:
+    ndim = len(site.value.shape)
+    named = dict(zip(range(ndim - len(site.event_names), ndim), site.event_names, strict=True)) | dict(
+        site.plates
+    )
+    return tuple(_unused(program, named.get(axis, f"{site.name}_dim_{axis}")) for axis in range(ndim))
+
+
+def _unused(program: Program, name: str) -> str:
+    """xarray takes a variable that shares a dimension's name for that dimension's labels."""
+    return f"{name}_dim" if name in program.sites or name in ("chain", "draw", "responsibilities") else name

@@ -1,0 +1,168 @@
+"""The one result type."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from ppl_em.engine.scoring import Scorer
+from ppl_em.errors import DataError, quoted
+from ppl_em.options import check_count
+from ppl_em.program.arguments import Call
+from ppl_em.program.coordinates import free_shape
+from ppl_em.program.reading import Program, read
+from ppl_em.results import export
+from ppl_em.results.approximations import Approximation, Sampled
+from ppl_em.runtime import Array, generator, in_float64
+
+
+class Fit:
+    """A fitted model, as returned by `EM`, `VBEM` and `NUTS`.
+
+    Arrays are float64 NumPy arrays, keyed by the model's site names and in its units. Methods that take
+    `*args, **kwargs` take the model's arguments, and with none use the fitted data.
+
+    Attributes:
+        params: The mode (`EM`) or posterior mean (`VBEM`, `NUTS`) of each fitted site.
+        history: The objective after each accepted step. For `NUTS`, that of the EM run that started it.
+        objective: The last of those: log p(data, params) for `EM`, the ELBO for `VBEM`.
+        num_steps: The passes over the data that the winning start made.
+        converged: Whether it stopped by `tol`. For `NUTS`, whether every split R-hat is under 1.05.
+    """
+
+    def __init__(self, method: str, approximation: Approximation, converged: bool, seconds: float) -> None:
+        self._method, self._approximation, self._seconds = method, approximation, seconds
+        self._program = approximation.program
+        self.params: dict[str, np.ndarray] = {
+            name: np.array(approximation.params[name]) for name in self._program.unknowns
+        }
+        self.history: np.ndarray = approximation.solution.history
+        self.objective: float = float(self.history[-1])
+        self.num_steps: int = approximation.solution.num_steps
+        self.converged: bool = converged
+
+    @property
+    @in_float64
+    def posterior(self) -> dict[str, Any]:
+        """The marginal of each site that has a variational posterior, as a NumPyro distribution."""
+        return self._approximation.marginals()
+
+    @property
+    @in_float64
+    def num_params(self) -> int:
+        """The free parameters: K weights count as K - 1, and a D x D covariance as D (D + 1) / 2."""
+        return sum(math.prod(free_shape(site)) for site in self._program.unknowns.values())
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion. Smaller is better."""
+        return self.num_params * math.log(self._program.total_frequency) + self._deviance
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion. Smaller is better."""
+        return 2 * self.num_params + self._deviance
+
+    @in_float64
+    def responsibilities(self, *args: Any, **kwargs: Any) -> np.ndarray:
+        """(rows, components): the probability that each row came from each component."""
+        program, scorer = self._on(args, kwargs)
+        found = self._approximation.responsibilities(program, scorer)
+        parts = [
+            found[i].reshape(len(found[i]), program.tables[i].num_reported, -1).sum(-1)
+            for i in _assigned(program)
+        ]
+        width = max(part.shape[1] for part in parts)
+        stacked = np.concatenate([np.pad(part, [(0, 0), (0, width - part.shape[1])]) for part in parts])
+        return _defined(program, stacked, "has zero density under every component")
+
+    @in_float64
+    def log_likelihood(self, *args: Any, **kwargs: Any) -> np.ndarray:
+        """(rows,), the assignment summed out: at the mode for `EM`, else the posterior predictive density."""
+        program, scorer = self._on(args, kwargs)
+        return _defined(
+            program, scorer.predictive(self._approximation.scoring_draws), "has an undefined density"
+        )
+
+    @in_float64
+    def get_samples(self, rng_key: Array, num_samples: int) -> dict[str, np.ndarray]:
+        """Joint draws of the fitted sites, ready for `numpyro.infer.Predictive`.
+
+        For `EM` they come from the Laplace approximation. A site that is estimated as a point is repeated.
+        """
+        draws = self._approximation.sample(generator(rng_key), check_count("num_samples", num_samples))
+        return {name: draws[name] for name in self.params}
+
+    @in_float64
+    def to_arviz(self, *, num_samples: int = 1000, pointwise: bool | None = None) -> Any:
+        """The fit as an `InferenceData` under ArviZ 0.x, or a `DataTree` under ArviZ 1.x.
+
+        Args:
+            num_samples: The draws to make, as one chain, for `EM` and `VBEM`. `NUTS` gives its own chains.
+            pointwise: Whether to include `log_likelihood` and `posterior_predictive`, which hold draws x rows
+                values. By default they are left out, with a warning, if they would pass 2 GiB.
+        """
+        rng, approximation, program = np.random.default_rng(0), self._approximation, self._program
+        groups: export.Groups = {}
+        if isinstance(approximation, Sampled):
+            draws, diagnostics = approximation.chains.draws, approximation.chains.diagnostics
+            groups["sample_stats"] = {
+                name: (("chain", "draw"), each.copy()) for name, each in diagnostics.items()
+            }
+            draws, num_chains = {name: draw.copy() for name, draw in draws.items()}, len(diagnostics["lp"])
+        else:
+            draws, num_chains = approximation.sample(rng, check_count("num_samples", num_samples)), 1
+        groups |= export.draw_groups(program, self._scorer, draws, num_chains, rng, pointwise)
+        dims, shape = export.row_dims(program, _assigned(program))
+        dims += ("assignment" if "component" in dims else "component",)
+        groups["responsibilities"] = {"responsibilities": (dims, self.responsibilities().reshape(*shape, -1))}
+        groups["history"] = {"objective": (("step",), self.history.copy())}
+        attributes = {"inference_library": "ppl_em", "method": self._method, "converged": int(self.converged)}
+        return export.assemble(groups, attributes | {"sampling_time": self._seconds})
+
+    def __repr__(self) -> str:
+        state = "converged" if self.converged else "not converged"
+        return (
+            f"<Fit by {self._method} of {quoted(list(self.params))}: objective {self.objective:.6g}, {state}>"
+        )
+
+    @functools.cached_property
+    def _scorer(self) -> Scorer:
+        return Scorer(self._program)
+
+    @functools.cached_property
+    def _deviance(self) -> float:
+        return -2 * float(
+            np.concatenate([table.weights for table in self._program.tables]) @ self.log_likelihood()
+        )
+
+    def _on(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Program, Scorer]:
+        if not args and not kwargs:
+            return self._program, self._scorer
+        program = read(Call(self._program.call.model, args, kwargs))
+        program = program if self._program.priors else program.without_priors()
+        shapes = {name: site.value.shape for name, site in program.unknowns.items()}
+        for name in {**shapes, **self.params}:
+            fitted = self.params[name].shape if name in self.params else None
+            if shapes.get(name) != fitted:
+                raise DataError(
+                    f"With these arguments site {name!r} has shape {shapes.get(name)}, but in the fit it has"
+                    f" {fitted}. Pass data with the fitted columns, and the model's other arguments as they were."
+                )
+        return program, Scorer(program)
+
+
+def _assigned(program: Program) -> list[int]:
+    """The tables that have an assignment, or all of them if none has."""
+    return [i for i, table in enumerate(program.tables) if table.choices] or list(range(len(program.tables)))
+
+
+def _defined(program: Program, values: np.ndarray, fault: str) -> np.ndarray:
+    if np.isnan(values).any():
+        row, names = (
+            np.argwhere(np.isnan(values))[0, 0],
+            [n for table in program.tables for n in table.observed],
+        )
+        raise DataError(f"Row {row} of {quoted(names)} {fault}. Check its values and its covariates.")
+    return values

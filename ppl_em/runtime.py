@@ -1,0 +1,92 @@
+"""How the package meets JAX: scoped float64, compiled functions, threads and keys."""
+
+import dataclasses
+import functools
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, ParamSpec, TypeAlias, TypeVar, dataclass_transform
+
+import jax
+import numpy as np
+from tqdm.auto import tqdm
+
+# A NumPy array, a JAX array or a tracer. The mathematics is written once for all three.
+Array: TypeAlias = Any
+Arrays: TypeAlias = dict[str, Array]
+
+P = ParamSpec("P")
+T = TypeVar("T")
+U = TypeVar("U")
+
+
+def in_float64(function: Callable[P, T]) -> Callable[P, T]:
+    """Run with 64-bit JAX. The setting is local to the call and to its thread."""
+
+    @functools.wraps(function)
+    def scoped(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.enable_x64():
+            return function(*args, **kwargs)
+
+    return scoped
+
+
+def jit_cold(function: Callable[..., T], **options: Any) -> Callable[..., T]:
+    """`jax.jit` for code that runs a few times, where compiling is the cost."""
+    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0}, **options)
+
+
+def static(**options: Any) -> Any:
+    """A field of a `pytree` that is part of the compiled code, not an argument to it."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
+def pytree(cls: type[T]) -> type[T]:
+    """A frozen dataclass that can be passed to compiled functions."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+def to_numpy(tree: T) -> T:
+    """Host copies, which keep their precision outside `in_float64`."""
+    return jax.tree.map(np.array, tree)
+
+
+def generator(rng_key: Array) -> np.random.Generator:
+    """A NumPy generator determined by a JAX key of either style."""
+    if not isinstance(rng_key, jax.Array | np.ndarray) or not (
+        rng_key.shape == ()
+        if jax.dtypes.issubdtype(rng_key.dtype, jax.dtypes.prng_key)
+        else rng_key.shape == (2,)
+    ):
+        raise TypeError(
+            f"rng_key must be one JAX random key, such as jax.random.key(0), but got {type(rng_key).__name__}"
+            f" of shape {np.shape(rng_key)}. It comes before the model's arguments."
+        )
+    return np.random.default_rng(np.asarray(jax.random.key_data(rng_key)))
+
+
+def num_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(num_cores(), thread_name_prefix="ppl_em")
+
+
+def on_all_cores(function: Callable[[T], U], items: Iterable[T]) -> list[U]:
+    """Map in order. XLA runs one loop on one core, so loops are spread over threads."""
+    items = list(items)
+    if len(items) == 1:
+        return [function(items[0])]
+    return list(_pool().map(in_float64(lambda item: jax.block_until_ready(function(item))), items))
+
+
+def progress(description: str, unit: str, total: int | None = None, enabled: bool = True) -> tqdm:
+    """A bar that appears only once the work has proved to be long."""
+    return tqdm(desc=description, unit=f" {unit}", total=total, delay=3.0, leave=False, disable=not enabled)
+
+
+def num_draws(draws: Arrays) -> int:
+    return len(next(iter(draws.values())))
