@@ -9,6 +9,7 @@ import numpy as np
 from ppl_em.errors import quoted
 from ppl_em.program.graph import fold, sources_of
 from ppl_em.program.reading import Program
+from ppl_em.program.validation import satisfies
 from ppl_em.runtime import Arrays
 
 
@@ -40,7 +41,7 @@ def check_init_params(given: Mapping[str, Any], program: Program) -> Arrays:
                 f"init_params[{name!r}] has shape {np.shape(value)}, but the site has shape {site.value.shape}."
             ) from None
         if not np.isfinite(value).all() or not (
-            sources_of(site.support) or np.all(fold(site.support)(value))
+            sources_of(site.support) or satisfies(fold(site.support), value)
         ):
             raise ValueError(f"init_params[{name!r}] is outside the site's support, {fold(site.support)}.")
         if name in unknowns:

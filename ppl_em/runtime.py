@@ -1,4 +1,4 @@
-"""How the package meets JAX: scoped float64, compiled functions, threads and keys."""
+"""How the package meets JAX: scoped float64, pytrees, threads and keys."""
 
 import dataclasses
 import functools
@@ -29,11 +29,6 @@ def in_float64(function: Callable[P, T]) -> Callable[P, T]:
             return function(*args, **kwargs)
 
     return scoped
-
-
-def jit_cold(function: Callable[..., T], **options: Any) -> Callable[..., T]:
-    """`jax.jit` for code that runs a few times, where compiling is the cost."""
-    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0}, **options)
 
 
 def static(**options: Any) -> Any:

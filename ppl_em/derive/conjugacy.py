@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import coo_array
 
+from ppl_em.compiling import jit_cold
 from ppl_em.derive.domains import Domain
 from ppl_em.derive.sparse_fit import fit_dense, fit_single
 from ppl_em.derive.terms import Source, Term
 from ppl_em.families.base import Role
 from ppl_em.families.posteriors import wishart
-from ppl_em.runtime import Arrays, jit_cold, to_numpy
+from ppl_em.runtime import Arrays, to_numpy
 
 _NUM_PROBES = 6
 _MAX_DENSE_INPUTS = 3000

@@ -32,6 +32,7 @@ class Problem:
     # A Gamma's rate is so tied to its shape that separate factors would be ten times too narrow.
     # These sites get a factor for each draw of the numerical sites, on a leading axis.
     conditional: tuple[str, ...] = static()
+    is_small: bool = static()  # Whether optimizing its code would take longer than it saves.
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,11 +80,13 @@ def derive(program: Program, variational: Collection[str], distrusted: Collectio
     updates |= {each.site: "closed_form" for each in closed}
 
     shapes = {name: site.value.shape for name, site in unknowns.items()}
-    blocks = _blocks(closed, shapes, variational, prober.slots(points[0]), len(priors))
+    slots = prober.slots(points[0])
+    blocks = _blocks(closed, shapes, variational, slots, len(priors))
     numerical = Numerical.of(
         [site for n, site in unknowns.items() if updates[n] != "closed_form"], variational
     )
-    problem = Problem(priors, row_terms, blocks, numerical, _conditional(blocks, prober.sources, numerical))
+    is_small = len(numerical.noise) * sum(slot.size for term in slots for slot in term.values()) < 10_000
+    problem = Problem(priors, row_terms, blocks, numerical, _conditional(blocks, prober.sources, numerical), is_small)
     return Derivation(program, problem, tables, frozenset(variational), updates, found, prober, points[0])
 
 

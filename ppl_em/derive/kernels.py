@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ppl_em.compiling import jit_cold
 from ppl_em.derive.reduction import NotReducible, Reduced, reduce
 from ppl_em.derive.terms import Source, Sums, Term, kinks
 from ppl_em.families.base import Family
@@ -16,7 +17,7 @@ from ppl_em.program.density import RowDensity
 from ppl_em.program.graph import Function, Node, fold_beneath, sources_of
 from ppl_em.program.pieces import Piece
 from ppl_em.program.tables import Table
-from ppl_em.runtime import Array, Arrays, jit_cold, pytree, static
+from ppl_em.runtime import Array, Arrays, pytree, static
 
 
 @pytree
@@ -51,17 +52,14 @@ class Collector:
         return bias + (slopes * features).sum(1)
 
     def add(self, sums: Sums, weights: Array, features: Array | None, columns: Arrays) -> Sums:
-        """`weights` are the responsibilities times the rows' frequencies."""
-        if self.cell_column is not None:
-            cell = columns[self.cell_column]
-            count = sums.count.at[cell].add(weights.T)
-            if features is None:
-                return Sums(count, sums.features)
-            return Sums(count, sums.features.at[cell].add(jnp.moveaxis(weights[:, None] * features, -1, 0)))
-        count = sums.count + weights.sum(1)
+        """`weights` are the responsibilities times the rows' frequencies. `sums` are `transposed`."""
+        cell = None if self.cell_column is None else columns[self.cell_column]
+        count = sums.count + weights.sum(1) if cell is None else sums.count.at[cell].add(weights.T)
         if features is None:
             return Sums(count, sums.features)
-        products = weights @ features.T if features.ndim == 2 else (weights[:, None] * features).sum(-1)
+        if cell is not None:
+            return Sums(count, sums.features.at[cell].add((weights[:, None] * features).T))
+        products = features @ weights.T if features.ndim == 2 else (weights[:, None] * features).sum(-1).T
         return Sums(count, sums.features + products)
 
     def _of_rows(self, per_cell: Array, columns: Arrays) -> Array:

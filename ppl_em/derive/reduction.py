@@ -10,12 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ppl_em.compiling import jit_cold
 from ppl_em.families.base import Role
 from ppl_em.program.graph import Function, Node, constant, inputs_of, sources_of, substitute
 from ppl_em.program.pieces import Form, Piece
 from ppl_em.program.recording import apply, transform
 from ppl_em.program.tables import Table
-from ppl_em.runtime import Array, Arrays, jit_cold
+from ppl_em.runtime import Array, Arrays
 
 _MAX_REGRESSION_FEATURES = 300_000
 _PROBED_ROWS = 128

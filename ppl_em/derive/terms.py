@@ -19,6 +19,10 @@ class Sums(NamedTuple):
     count: Array  # (cells, components)
     features: Array  # (cells, components, features)
 
+    def transposed(self) -> "Sums":
+        """XLA's product is a quarter faster with the components last."""
+        return Sums(self.count, self.features.mT)
+
 
 @pytree
 class Term:

@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ppl_em.compiling import jit_by_size, jit_cold
 from ppl_em.derive.derivation import Problem
 from ppl_em.derive.gaussian import GaussianBlock
 from ppl_em.derive.scale import ScaleBlock
 from ppl_em.derive.terms import Sums
 from ppl_em.families.gaussian import Gaussian
 from ppl_em.program.density import total
-from ppl_em.runtime import Array, Arrays, jit_cold
+from ppl_em.runtime import Array, Arrays
 
 T = TypeVar("T")
 Factors = tuple[Any, ...]  # One for each block.
@@ -46,7 +47,7 @@ class Expectations(NamedTuple):
     modeless: tuple[Array, ...]  # For each block.
 
 
-@jax.jit
+@jit_by_size
 def sweep(problem: Problem, state: State, statistics: Statistics) -> State:
     """Update each block in turn, given the others."""
     draws, _ = problem.numerical.draws(state.free)
@@ -55,7 +56,7 @@ def sweep(problem: Problem, state: State, statistics: Statistics) -> State:
     return state
 
 
-@jax.jit
+@jit_by_size
 def expectations(problem: Problem, state: State, statistics: Statistics) -> Expectations:
     """The bound is linear in the sums, so its gradient in them is the expected natural parameters."""
     draws, entropy = problem.numerical.draws(state.free)
@@ -74,7 +75,7 @@ def expectations(problem: Problem, state: State, statistics: Statistics) -> Expe
     return Expectations(natural, draws, log_prior, entropy + of_blocks, cancellation, modeless)
 
 
-@jax.jit
+@jit_by_size
 def slope(problem: Problem, state: State, statistics: Statistics, of_draws: Arrays) -> tuple[Array, Array]:
     """The bound less the assignments' entropy, and its gradient in the numerical sites' parameters.
 

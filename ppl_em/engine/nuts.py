@@ -10,10 +10,11 @@ import jax
 import numpy as np
 from numpyro.infer.hmc import hmc
 
+from ppl_em.compiling import jit_cold, jit_hot
 from ppl_em.engine.laplace import Peak
 from ppl_em.engine.target import Target
 from ppl_em.errors import FitError
-from ppl_em.runtime import Array, Arrays, jit_cold, on_all_cores
+from ppl_em.runtime import Array, Arrays, on_all_cores
 
 _MAX_WHITENED_SIZE = 500
 _CHUNK = 25  # Iterations between updates of the progress bar.
@@ -111,4 +112,4 @@ def _kernel(num_warmup: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
 
         return jax.lax.scan(iterate, state, length=_CHUNK)
 
-    return jit_cold(begin), jax.jit(advance)
+    return jit_cold(begin), jit_hot(advance)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ppl_em.compiling import jit_hot
 from ppl_em.derive.derivation import Derivation
 from ppl_em.derive.kernels import Kernel, TableTerms
 from ppl_em.derive.terms import Sums
@@ -92,7 +93,7 @@ class Data:
         return found
 
 
-@jax.jit
+@jit_hot
 def _sum_shard(
     kernel: Kernel,
     natural: tuple[Sums, ...],
@@ -124,10 +125,12 @@ def _sum_shard(
             totals.log_likelihood + value, tuple(c.add(s, weights, f, columns) for c, s, f in parts), of_draws
         )
 
-    return shard.reduce(add_block, jax.tree.map(jnp.zeros_like, Totals(jnp.zeros(()), natural, draws)))
+    start = Totals(jnp.zeros(()), tuple(sums.transposed() for sums in natural), draws)
+    totals = shard.reduce(add_block, jax.tree.map(jnp.zeros_like, start))
+    return totals._replace(sums=tuple(sums.transposed() for sums in totals.sums))
 
 
-@jax.jit
+@jit_hot
 def _map_shard(
     kernel: Kernel, natural: tuple[Sums, ...], origins: tuple[Array, ...], draws: Arrays, shard: Shard
 ) -> Array:
@@ -142,7 +145,7 @@ def _map_shard(
     return shard.map(of_block)
 
 
-@jax.jit
+@jit_hot
 def _sum_base(kernel: Kernel, shard: Shard) -> Array:
     def add_block(total: Array, columns: Arrays, weight: Array, _: Array) -> Array:
         assert kernel.base is not None

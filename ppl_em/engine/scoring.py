@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ppl_em.compiling import jit_hot
 from ppl_em.engine.shards import Rows, Shard
 from ppl_em.program.density import Density, RowDensity
 from ppl_em.program.reading import Program
@@ -52,7 +53,7 @@ def _each(draws: Arrays) -> Iterator[Arrays]:
             bar.update()
 
 
-@jax.jit
+@jit_hot
 def _score(density: RowDensity, values: Arrays, shard: Shard) -> Array:
     def of_block(columns: Arrays, num_rows: int) -> Array:
         log_joint = density(values, columns, num_rows)

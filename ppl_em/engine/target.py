@@ -6,6 +6,7 @@ from collections.abc import Collection
 import jax
 import jax.numpy as jnp
 
+from ppl_em.compiling import jit_hot
 from ppl_em.engine.shards import Rows, Shard
 from ppl_em.program.coordinates import Coordinates
 from ppl_em.program.density import Density, RowDensity, total
@@ -61,4 +62,4 @@ class Target:
         return jax.tree.map(jnp.add, totals, jax.value_and_grad(log_likelihood)(values))
 
 
-value_and_gradient = jax.jit(Target.value_and_gradient)
+value_and_gradient = jit_hot(Target.value_and_gradient)

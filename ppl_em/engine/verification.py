@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ppl_em.compiling import jit_cold
 from ppl_em.engine import bound
 from ppl_em.engine.bound import State, Statistics
 from ppl_em.engine.passes import Data
 from ppl_em.engine.shards import Shard
 from ppl_em.engine.stepping import Solver
 from ppl_em.program.density import Density
-from ppl_em.runtime import Array, Arrays, jit_cold
+from ppl_em.runtime import Array, Arrays
 
 _ROWS = 1024
 _TOLERANCE = 1e-6

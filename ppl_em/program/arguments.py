@@ -59,7 +59,7 @@ class Call:
         """The array to keep for a constant of the trace, holding no reference to JAX's wrapper."""
         if (view := self._views.get(_identity(constant))) is not None:
             return view
-        if constant.dtype == np.float32:
+        if constant.dtype == np.float32 and constant.ndim:
             for candidate in self._reachable:
                 if candidate.shape == constant.shape and _rounds_to(candidate, constant):
                     return candidate.copy()

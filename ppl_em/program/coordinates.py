@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import biject_to, constraints, transforms
 
+from ppl_em.compiling import jit_cold
 from ppl_em.errors import UnsupportedModel
 from ppl_em.program.graph import Function, fold, fold_beneath, sources_of
 from ppl_em.program.pieces import base_constraint
 from ppl_em.program.tracing import Kind, Site
-from ppl_em.runtime import Array, Arrays, jit_cold, pytree, static
+from ppl_em.runtime import Array, Arrays, pytree, static
 
 
 @pytree

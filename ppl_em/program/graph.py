@@ -13,7 +13,8 @@ import jax
 import numpy as np
 from jax.extend.core import Primitive
 
-from ppl_em.runtime import Array, Arrays, jit_cold, pytree, static
+from ppl_em.compiling import jit_cold
+from ppl_em.runtime import Array, Arrays, pytree, static
 
 T = TypeVar("T")
 

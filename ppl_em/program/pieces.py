@@ -1,6 +1,5 @@
 """Take a NumPyro distribution apart. Everything here runs while the model is being recorded."""
 
-import copy
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -48,17 +47,6 @@ def unwrapped(distribution: Any) -> Any:
     return distribution
 
 
-def unvalidated(distribution: Any) -> Any:
-    """A copy that trusts its values. NumPyro's check of a matrix fails when its columns' units differ widely."""
-    if not isinstance(distribution, dist.Distribution) or isinstance(distribution, dist.MixtureGeneral):
-        return distribution
-    trusting = copy.copy(distribution)
-    vars(trusting).update(
-        {name: unvalidated(part) for name, part in vars(distribution).items()}, _validate_args=False
-    )
-    return trusting
-
-
 def label_of(distribution: Any) -> str:
     return type(unwrapped(distribution)).__name__.removesuffix("Probs").removesuffix("Logits")
 
@@ -77,10 +65,12 @@ def mask_of(distribution: Any) -> Array | None:
     return jnp.asarray(distribution._mask) & (True if inner is None else inner)
 
 
-def plain_piece(site: str, distribution: Any, value: Array) -> Piece:
-    return _piece(
-        site, distribution, value, lambda array: array, value.shape[: value.ndim - distribution.event_dim]
-    )
+def plain_piece(site: str, distribution: Any, value: Array, is_data: bool = False) -> Piece:
+    piece = _piece(site, distribution, value, lambda array: array, value.shape[: value.ndim - distribution.event_dim])
+    if is_data and any(isinstance(bound, jax.core.Tracer) for bound in jax.tree.leaves(distribution.support)):
+        # The support may move with the unknowns, so the data cannot be checked against it in advance.
+        return replace(piece, log_prob=jnp.where(_possible(distribution, value), piece.log_prob, -jnp.inf))
+    return piece
 
 
 def assignment_piece(site: str, distribution: Any, choice: Array, num_choices: int) -> Piece:
@@ -164,11 +154,11 @@ def _piece(site: str, distribution: Any, value: Array, select: Callable, batch: 
 
 def _gated(site: str, distribution: Any, value: Array, chosen: Array) -> Piece:
     """A component that counts only where it is `chosen`, and may be unable to produce the value."""
-    piece, mask = plain_piece(site, distribution, value), mask_of(distribution)
+    piece = plain_piece(site, distribution, value)
     log_prob, form = piece.log_prob, piece.form
     log_base = None if form is None else form.log_base
     if base_constraint(distribution.support) is not constraints.real:
-        possible = distribution.support(value) | (False if mask is None else ~mask)
+        possible = _possible(distribution, value)
         log_prob, form = jnp.where(possible, log_prob, -jnp.inf), _masked(form, possible, chosen.ndim)
         log_base = jnp.where(possible, 0.0 if log_base is None else log_base, -jnp.inf)
     if form is not None:
@@ -177,6 +167,11 @@ def _gated(site: str, distribution: Any, value: Array, chosen: Array) -> Piece:
             form, weight=weight, log_base=None if log_base is None else jnp.where(chosen, log_base, 0.0)
         )
     return replace(piece, log_prob=jnp.where(chosen, log_prob, 0.0), form=form)
+
+
+def _possible(distribution: Any, value: Array) -> Array:
+    mask = mask_of(distribution)
+    return distribution.support(value) | (False if mask is None else ~mask)
 
 
 def _form(distribution: Any, value: Array) -> Form | None:

@@ -5,16 +5,18 @@ import math
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
+import jax
 import numpy as np
 
 from ppl_em.errors import DataError, UnsupportedModel
 from ppl_em.program.arguments import Call, check_each, check_values
-from ppl_em.program.graph import fold, fold_beneath, inputs_of, sources_of, substitute
+from ppl_em.program.graph import fold, inputs_of, sources_of, substitute
 from ppl_em.program.grouping import Group, batch_of, group_along, group_by_assignment, per_row_latent
 from ppl_em.program.pieces import Piece
 from ppl_em.program.slicing import Entangled
 from ppl_em.program.tables import Table, TableBuilder, scale_of, scaled, unsummed
 from ppl_em.program.tracing import Kind, Site, trace_sites
+from ppl_em.program.validation import satisfies
 
 T = TypeVar("T")
 
@@ -136,12 +138,9 @@ def _with_data(tree: T, name: str) -> T:
 def _check_constants(call: Call, sites: list[Site]) -> None:
     """NumPyro checks only what is concrete, and under a trace most things are not."""
     observed = [s for s in sites if s.kind in (Kind.OBSERVED, Kind.FIXED) and s.value.sources == {s.name}]
-    fold_beneath(
-        [
-            [_with_data(site.value, site.name) for site in observed],
-            [(s.support, s.scale, s.seen, s.choices, s.arguments) for s in sites],
-        ]
-    )
+    wanted = [_with_data(site.value, site.name) for site in observed]
+    wanted += jax.tree.leaves([(s.support, s.scale, s.seen, s.choices, s.arguments) for s in sites])
+    fold([node for node in wanted if not node.sources])
     for site in observed:
         subject, values = f"Site {site.name!r}", observed_value(site)
         batch = batch_of(site)
@@ -153,7 +152,7 @@ def _check_constants(call: Call, sites: list[Site]) -> None:
             check_each(subject, values, valid, f"a {site.piece.label if site.piece else ''} cannot produce")
     for site in sites:
         for name, (constraint, value) in (site.arguments or {}).items():
-            if not sources_of((constraint, value)) and not np.all(fold(constraint)(fold(value))):
+            if not sources_of((constraint, value)) and not satisfies(fold(constraint), fold(value)):
                 call.check_arguments()
                 raise DataError(
                     f"Site {site.name!r} has an invalid {name}: it must satisfy {fold(constraint)}. If it is computed"

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro import handlers, primitives
 
+from ppl_em.compiling import jit_hot
 from ppl_em.program.graph import Function
 from ppl_em.program.reading import Program
 from ppl_em.program.recording import named_input
@@ -48,7 +49,7 @@ def deterministics(program: Program, draws: Arrays) -> Arrays:
     return to_numpy(_for_each(Function.of(nodes), draws)) if nodes else {}
 
 
-@jax.jit
+@jit_hot
 def _for_each(function: Function, draws: Arrays) -> Any:
     return jax.lax.map(function, draws)
 

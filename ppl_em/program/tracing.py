@@ -9,13 +9,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 from numpyro import handlers, primitives
 from numpyro.distributions import constraints
 from numpyro.distributions.distribution import Unit
 
 from ppl_em.errors import DataError, UnsupportedModel
-from ppl_em.program import pieces
+from ppl_em.program import pieces, validation
 from ppl_em.program.arguments import Call
 from ppl_em.program.pieces import Piece
 from ppl_em.program.recording import end_of_model, named_input, record
@@ -79,7 +78,8 @@ def record_model(call: Call, run: Callable[[], Any], passed: dict[str, Any]) -> 
 
     def guarded() -> Any:
         try:
-            return run()
+            with validation.deferred():
+                return run()
         except (DataError, UnsupportedModel):
             raise
         except (TypeError, ValueError, IndexError, AssertionError, NotImplementedError) as error:
@@ -248,7 +248,7 @@ def _describe(message: Message) -> Site:
     if kind is Kind.FACTOR:
         return replace(site, piece=Piece(name, "factor", distribution.log_prob(value), None))
     site = replace(
-        site, support=distribution.support, seen=pieces.mask_of(distribution), arguments=_arguments(base)
+        site, support=distribution.support, seen=pieces.mask_of(distribution), arguments=validation.constrained_arguments(base)
     )
     if kind is Kind.ASSIGNMENT:
         choices = base.enumerate_support(False).reshape(-1)
@@ -256,9 +256,9 @@ def _describe(message: Message) -> Site:
             site, choices=choices, piece=pieces.assignment_piece(name, distribution, value, len(choices))
         )
     if kind is Kind.LATENT:
-        piece = pieces.plain_piece(name, pieces.unvalidated(distribution), value)
+        piece = pieces.plain_piece(name, distribution, value)
         return replace(site, piece=piece, moments=None if base.event_dim > 1 else _moments(base, value.shape))
-    site = replace(site, piece=pieces.plain_piece(name, distribution, value))
+    site = replace(site, piece=pieces.plain_piece(name, distribution, value, is_data=True))
     if size := pieces.num_components(distribution):
         choice = named_input(f"{name}/component", jnp.zeros(batch, int))
         hidden = Site(f"{name}/component", Kind.ASSIGNMENT, site.plates, (), choice, choices=np.arange(size))
@@ -271,17 +271,6 @@ def _describe(message: Message) -> Site:
 def _plates(message: Message, batch: tuple[int, ...]) -> tuple[tuple[int, str], ...]:
     frames = [f for f in message["cond_indep_stack"] if -f.dim <= len(batch) and batch[f.dim] == f.size]
     return tuple(sorted((len(batch) + frame.dim, frame.name) for frame in frames))
-
-
-def _arguments(distribution: Any) -> dict[str, tuple[Any, Array]]:
-    if isinstance(distribution, dist.Wishart | dist.InverseWishart):
-        degrees = constraints.greater_than(distribution.event_shape[-1] - 1)
-        return _arguments(distribution.base_dist) | {"concentration": (degrees, distribution.concentration)}
-    return {
-        name: (constraint, vars(distribution)[name])
-        for name, constraint in distribution.arg_constraints.items()
-        if isinstance(vars(distribution).get(name), jax.Array) and not constraints.is_dependent(constraint)
-    }
 
 
 def _moments(distribution: Any, shape: tuple[int, ...]) -> tuple[Array, Array] | None:

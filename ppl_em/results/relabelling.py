@@ -2,10 +2,10 @@
 
 import itertools
 
-import jax
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from ppl_em.compiling import jit_hot
 from ppl_em.engine.scoring import Scorer
 from ppl_em.program.density import Density
 from ppl_em.program.reading import Program
@@ -69,7 +69,7 @@ class _Labels:
         return float(_log_prior(self.scorer.density, values)) + rows
 
 
-_log_prior = jax.jit(Density.log_prior)
+_log_prior = jit_hot(Density.log_prior)
 
 
 def _draw(draws: Arrays, position: int) -> Arrays:

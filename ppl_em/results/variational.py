@@ -7,6 +7,7 @@ import numpy as np
 import numpyro.distributions as dist
 from scipy.special import softmax
 
+from ppl_em.compiling import jit_cold
 from ppl_em.derive.derivation import rederive
 from ppl_em.derive.gaussian import GaussianBlock
 from ppl_em.derive.numerical import Numerical
@@ -22,7 +23,7 @@ from ppl_em.program.coordinates import bijection, constrain_each, is_circular, i
 from ppl_em.program.graph import fold, sources_of
 from ppl_em.program.reading import Program
 from ppl_em.results.approximations import Approximation
-from ppl_em.runtime import Arrays, jit_cold, to_numpy
+from ppl_em.runtime import Arrays, to_numpy
 
 _DRAWS_FOR_MEANS = 4096
 

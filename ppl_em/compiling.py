@@ -1,0 +1,82 @@
+"""`jax.jit`, tuned for how much work a function does, and guarded against a deadlock in jaxlib.
+
+On a CPU, jaxlib splits a large batch of matrix factorizations over its thread pool and waits for them,
+itself on a thread of that pool. When as many do so at once as there are cores, none can finish. So such
+batches are cut into chunks too small to be split.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
+
+T = TypeVar("T")
+
+_FACTORIZATIONS = {"cholesky", "eigh", "lu", "qr", "svd", "triangular_solve"}
+_CHUNK_FLOPS = 5_000
+
+
+def jit_hot(function: Callable[..., T], **options: Any) -> Callable[..., T]:
+    """For code whose speed matters."""
+    inner = jax.jit(function, inline=True)
+
+    @functools.wraps(function)
+    def guarded(*arguments: Any) -> T:
+        traced = inner.trace(*arguments)
+        if jax.default_backend() != "cpu" or (safe := _chunked(traced.jaxpr)) is traced.jaxpr:
+            return inner(*arguments)
+        results = jaxpr_as_fun(safe)(*jax.tree.leaves(arguments))
+        return jax.tree.unflatten(jax.tree.structure(traced.out_info), results)
+
+    return jax.jit(guarded, compiler_options={"xla_cpu_prefer_vector_width": 512} | options)
+
+
+def jit_cold(function: Callable[..., T]) -> Callable[..., T]:
+    """For code that does little work, where compiling is the cost."""
+    # The older code generator is twice as quick, while it exists.
+    older = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+    return jit_hot(function, xla_backend_optimization_level=0, **older)
+
+
+def jit_by_size(function: Callable[..., T]) -> Callable[..., T]:
+    """Cold if the first argument `is_small`, and hot otherwise."""
+    cold, hot = jit_cold(function), jit_hot(function)
+    return functools.wraps(function)(lambda first, *rest: (cold if first.is_small else hot)(first, *rest))
+
+
+def _chunked(part: Any) -> Any:
+    """A jaxpr, or a parameter that may hold some. It is the same object if nothing needed to change."""
+    if isinstance(part, Jaxpr):
+        equations = [_chunked_equation(equation) for equation in part.eqns]
+        return part if _unchanged(equations, part.eqns) else part.replace(eqns=equations)
+    if isinstance(part, ClosedJaxpr):
+        return part if (inner := _chunked(part.jaxpr)) is part.jaxpr else part.replace(jaxpr=inner)
+    if type(part) is tuple:
+        return part if _unchanged(items := tuple(map(_chunked, part)), part) else items
+    return part
+
+
+def _chunked_equation(equation: Any) -> Any:
+    if equation.primitive.name not in _FACTORIZATIONS:
+        params = {name: _chunked(value) for name, value in equation.params.items()}
+        return equation if _unchanged(params.values(), equation.params.values()) else equation.replace(params=params)
+    operands = [atom.aval for atom in equation.invars]
+    batch, (rows, columns) = operands[-1].shape[:-2], operands[-1].shape[-2:]
+    chunk = max(_CHUNK_FLOPS // max(rows * columns * operands[0].shape[-1], 1), 1)
+    if math.prod(batch) <= chunk:
+        return equation
+
+    def in_chunks(*matrices: Any) -> Any:
+        flat = [matrix.reshape(-1, *matrix.shape[-2:]) for matrix in matrices]
+        found = jax.lax.map(lambda m: equation.primitive.bind(*m, **equation.params), flat, batch_size=chunk)
+        return jax.tree.map(lambda each: each.reshape(batch + each.shape[1:]), found)
+
+    (call,) = jax.make_jaxpr(jax.jit(in_chunks))(*operands).eqns
+    return call.replace(invars=equation.invars, outvars=equation.outvars)
+
+
+def _unchanged(new: Any, old: Any) -> bool:
+    return all(a is b for a, b in zip(new, old, strict=True))

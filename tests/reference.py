@@ -1,0 +1,86 @@
+"""References that share nothing with the library: NumPyro's own `log_prob`, summed out by brute force."""
+
+import copy
+import itertools
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro import handlers
+from numpyro.distributions import biject_to, constraints
+
+FAITHFUL = np.loadtxt(Path(__file__).parents[1] / "examples" / "data" / "faithful.csv", delimiter=",", skiprows=1)
+KEY = jax.random.key(0)
+
+
+def _trace(model, args, values, choose):
+    def assignment(site):
+        if site["type"] == "sample" and not site["is_observed"] and site["name"] not in values:
+            shape = site["fn"].shape(site["kwargs"]["sample_shape"])
+            return jnp.full(shape, choose(site))
+        return values.get(site["name"]) if site["type"] in ("sample", "param") else None
+
+    return handlers.trace(handlers.substitute(model, substitute_fn=assignment)).get_trace(*args)
+
+
+def log_joint(model, args, params):
+    """Sites in the plate "n" are the rows, on their first axis. A scale on the assignment is a frequency."""
+    choices = {}
+
+    def note(site):
+        base = site["fn"]
+        while hasattr(base, "base_dist"):
+            base = base.base_dist
+        choices[site["name"]] = base.enumerate_support(False).shape[0]
+        return 0
+
+    _trace(model, args, params, note)
+    per_choice = []
+    for choice in itertools.product(*map(range, choices.values())):
+        chosen = dict(zip(choices, choice, strict=True))
+        rest, rows, frequency = 0.0, 0.0, None
+        for site in _trace(model, args, params, lambda site, chosen=chosen: chosen[site["name"]]).values():
+            if site["type"] != "sample":
+                continue
+            log_prob, scale = site["fn"].log_prob(site["value"]), 1.0 if site["scale"] is None else site["scale"]
+            if choices and "n" in [frame.name for frame in site["cond_indep_stack"]]:
+                frequency = scale if frequency is None else frequency
+                rows += (scale / frequency * log_prob).reshape(len(log_prob), -1).sum(-1)
+            else:
+                rest += jnp.sum(scale * log_prob)
+        per_choice.append(rows)
+    if not choices:
+        return rest
+    return rest + jnp.sum(jnp.ravel(frequency) * jax.nn.logsumexp(jnp.stack(per_choice), 0))
+
+
+def assert_is_a_maximum(model, args, fit):
+    """The objective is the model's density, and random nearby points are no higher, on either side."""
+    assert fit.converged
+    assert_never_falls(fit.history)
+    args, rng = copy.deepcopy(args), np.random.default_rng(0)
+
+    def at(params, step):
+        trace, moved = _trace(model, args, params, lambda _: 0), {}
+        for name, value in params.items():
+            site = trace[name]
+            support = site["fn"].support if "sample" == site["type"] else site["kwargs"].get("constraint")
+            transform = biject_to(support or constraints.real)
+            free = transform.inv(value)
+            direction = jax.random.normal(jax.random.fold_in(jax.random.key(step[0].astype(int)), len(moved)), free.shape)
+            moved[name] = jnp.where(step[1] == 0, value, transform(free + step[1] * direction))
+        return log_joint(model, args, moved)
+
+    seeds = rng.integers(1000, size=12)
+    steps = np.array([(0, 0)] + [(seed, sign * size) for seed in seeds for size in (1e-2, 1e-3, 1e-4) for sign in (1, -1)])
+    with jax.enable_x64():
+        evaluate = jax.jit(jax.vmap(at, (None, 0)), compiler_options={"xla_backend_optimization_level": 0})
+        values = np.asarray(evaluate(copy.deepcopy(fit.params), steps))
+    np.testing.assert_allclose(fit.objective, values[0], rtol=1e-9, atol=1e-7)
+    assert np.nanmax(values) - values[0] < 1e-4
+
+
+def assert_never_falls(history):
+    assert np.isfinite(history).all()
+    assert (np.diff(history) >= 0).all()
