@@ -4,13 +4,19 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpyro.distributions as dist
-from numpyro import plate, sample
+from numpyro import deterministic, plate, sample
 
-from ._data import as_matrix, centre_and_variance, check_components
+from ._shared import (
+    FEATURE,
+    PRIOR_ROWS,
+    as_matrix,
+    assignment,
+    centre_and_variance,
+    check_components,
+    mixing_weights,
+)
 
 _COVARIANCES = ("full", "tied", "diag", "spherical", "identity")
-_PRIOR_ROWS = 0.01  # How many rows the prior on a mean is worth.
-_FEATURE = {"event_dims": ["feature"]}
 _FEATURE_PAIR = {"event_dims": ["feature", "other_feature"]}
 
 
@@ -23,21 +29,44 @@ def gaussian_mixture(x: Any, num_components: int, covariance: str = "full") -> N
         covariance: `"full"` has the site `covariances` (K, D, D); `"tied"` has `covariance` (D, D); `"diag"`
             has `variances` (K, D); `"spherical"` has `variances` (K,); `"identity"` has none.
     """
-    x = as_matrix(x)
-    check_components(num_components)
+    _observe(as_matrix(x), mixing_weights(num_components), covariance)
+
+
+def dirichlet_process_mixture(
+    x: Any, num_components: int = 20, covariance: str = "full", concentration: float | None = 1.0
+) -> None:
+    """A Gaussian mixture with stick-breaking weights. Under VBEM it empties the components it does not need.
+
+    The sites are those of `gaussian_mixture`, with `sticks` (K - 1,) to fit and `weights` deterministic.
+
+    Args:
+        x: (rows, features).
+        num_components: The most components there may be.
+        covariance: As for `gaussian_mixture`.
+        concentration: Larger favours more components. With None it is a site, with a Gamma(2, 1) prior.
+    """
+    check_components(num_components, least=2)
+    alpha = sample("concentration", dist.Gamma(2.0, 1.0)) if concentration is None else concentration
+    with plate("stick", num_components - 1):
+        sticks = sample("sticks", dist.Beta(1.0, alpha))
+    with plate("component", num_components):
+        weights = deterministic("weights", jnp.append(sticks, 1.0) * jnp.append(1.0, jnp.cumprod(1 - sticks)))
+    # The limit says nothing of how wide a component is.
+    _observe(as_matrix(x), weights, covariance, expected_components=min(num_components, 3))
+
+
+def _observe(x: Any, weights: Any, covariance: str, expected_components: int | None = None) -> None:
     if covariance not in _COVARIANCES:
         raise ValueError(f"covariance must be one of {_COVARIANCES}, but got {covariance!r}")
-    weights = sample("weights", dist.Dirichlet(jnp.ones(num_components)), infer={"event_dims": ["component"]})
-    component = gaussian_components(x, num_components, covariance)
+    component = _components(x, len(weights), covariance, expected_components or len(weights))
     with plate("row", len(x)):
-        z = sample("z", dist.Categorical(weights), infer={"enumerate": "parallel"})
-        sample("x", component(z), obs=x, infer=_FEATURE)
+        sample("x", component(assignment(weights)), obs=x, infer=FEATURE)
 
 
-def gaussian_components(x: Any, num_components: int, covariance: str) -> Any:
+def _components(x: Any, num_components: int, covariance: str, expected_components: int) -> Any:
     """Sample the means and covariances, and return a function from an assignment to a row's distribution."""
     centre, variance = centre_and_variance(x)
-    expected = variance / num_components**2  # Each component is expected to span a K-th of the data.
+    expected = variance / expected_components**2  # Each component is expected to span a K-th of the data.
     components = plate("component", num_components)
 
     if covariance in ("full", "tied"):
@@ -49,7 +78,7 @@ def gaussian_components(x: Any, num_components: int, covariance: str) -> Any:
                 matrices = sample("covariances", prior, infer=_FEATURE_PAIR)
             root = jnp.linalg.cholesky(matrices)
             means = sample(
-                "means", dist.MultivariateNormal(centre, scale_tril=root / _PRIOR_ROWS**0.5), infer=_FEATURE
+                "means", dist.MultivariateNormal(centre, scale_tril=root / PRIOR_ROWS**0.5), infer=FEATURE
             )
         return lambda z: dist.MultivariateNormal(
             means[z], scale_tril=root[z] if covariance == "full" else root
@@ -58,12 +87,12 @@ def gaussian_components(x: Any, num_components: int, covariance: str) -> Any:
     with components:
         if covariance == "diag":
             scales = jnp.sqrt(
-                sample("variances", dist.InverseGamma(1.5, expected / 2).to_event(1), infer=_FEATURE)
+                sample("variances", dist.InverseGamma(1.5, expected / 2).to_event(1), infer=FEATURE)
             )
         elif covariance == "spherical":
             scales = jnp.sqrt(sample("variances", dist.InverseGamma(1.5, expected.mean() / 2)))[:, None]
         else:
             scales = jnp.ones((num_components, 1))
         spread = jnp.sqrt(variance) if covariance == "identity" else scales
-        means = sample("means", dist.Normal(centre, spread / _PRIOR_ROWS**0.5).to_event(1), infer=_FEATURE)
+        means = sample("means", dist.Normal(centre, spread / PRIOR_ROWS**0.5).to_event(1), infer=FEATURE)
     return lambda z: dist.Normal(means[z], scales[z]).to_event(1)

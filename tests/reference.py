@@ -10,7 +10,9 @@ import numpy as np
 from numpyro import handlers
 from numpyro.distributions import biject_to, constraints
 
-FAITHFUL = np.loadtxt(Path(__file__).parents[1] / "examples" / "data" / "faithful.csv", delimiter=",", skiprows=1)
+FAITHFUL = np.loadtxt(
+    Path(__file__).parents[1] / "examples" / "data" / "faithful.csv", delimiter=",", skiprows=1
+)
 KEY = jax.random.key(0)
 
 
@@ -43,7 +45,10 @@ def log_joint(model, args, params):
         for site in _trace(model, args, params, lambda site, chosen=chosen: chosen[site["name"]]).values():
             if site["type"] != "sample":
                 continue
-            log_prob, scale = site["fn"].log_prob(site["value"]), 1.0 if site["scale"] is None else site["scale"]
+            log_prob, scale = (
+                site["fn"].log_prob(site["value"]),
+                1.0 if site["scale"] is None else site["scale"],
+            )
             if choices and "n" in [frame.name for frame in site["cond_indep_stack"]]:
                 frequency = scale if frequency is None else frequency
                 rows += (scale / frequency * log_prob).reshape(len(log_prob), -1).sum(-1)
@@ -68,12 +73,16 @@ def assert_is_a_maximum(model, args, fit):
             support = site["fn"].support if "sample" == site["type"] else site["kwargs"].get("constraint")
             transform = biject_to(support or constraints.real)
             free = transform.inv(value)
-            direction = jax.random.normal(jax.random.fold_in(jax.random.key(step[0].astype(int)), len(moved)), free.shape)
+            direction = jax.random.normal(
+                jax.random.fold_in(jax.random.key(step[0].astype(int)), len(moved)), free.shape
+            )
             moved[name] = jnp.where(step[1] == 0, value, transform(free + step[1] * direction))
         return log_joint(model, args, moved)
 
     seeds = rng.integers(1000, size=12)
-    steps = np.array([(0, 0)] + [(seed, sign * size) for seed in seeds for size in (1e-2, 1e-3, 1e-4) for sign in (1, -1)])
+    steps = np.array(
+        [(0, 0)] + [(seed, sign * size) for seed in seeds for size in (1e-2, 1e-3, 1e-4) for sign in (1, -1)]
+    )
     with jax.enable_x64():
         evaluate = jax.jit(jax.vmap(at, (None, 0)), compiler_options={"xla_backend_optimization_level": 0})
         values = np.asarray(evaluate(copy.deepcopy(fit.params), steps))

@@ -86,7 +86,9 @@ def derive(program: Program, variational: Collection[str], distrusted: Collectio
         [site for n, site in unknowns.items() if updates[n] != "closed_form"], variational
     )
     is_small = len(numerical.noise) * sum(slot.size for term in slots for slot in term.values()) < 10_000
-    problem = Problem(priors, row_terms, blocks, numerical, _conditional(blocks, prober.sources, numerical), is_small)
+    problem = Problem(
+        priors, row_terms, blocks, numerical, _conditional(blocks, prober.sources, numerical), is_small
+    )
     return Derivation(program, problem, tables, frozenset(variational), updates, found, prober, points[0])
 
 

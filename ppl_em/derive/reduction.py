@@ -4,6 +4,7 @@ Integer and boolean columns sort the rows into cells. Real columns may enter a l
 regressors, or multiply a rate or precision, as an exposure.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import jax
@@ -19,6 +20,7 @@ from ppl_em.program.tables import Table
 from ppl_em.runtime import Array, Arrays
 
 _MAX_REGRESSION_FEATURES = 300_000
+_MAX_WHITENED = 12
 _PROBED_ROWS = 128
 
 
@@ -43,6 +45,8 @@ def reduce(piece: Piece, table: Table, probes: list[Arrays]) -> Reduced:
         raise NotReducible("has statistics that depend on unknown values")
     if not sources_of(form.log_base) <= {*table.columns, *table.choices}:
         raise NotReducible("is transformed by unknown values")
+    if _has_known_covariances(form, table):
+        form = _whitened(form)
     if _real_columns(form.parameters, table):
         form = _separate(form, table, probes)
     keys = sorted(sources_of(form.parameters) & set(table.columns))
@@ -56,6 +60,49 @@ def _real_columns(nodes: object, table: Table) -> list[str]:
     return [
         name for name in inputs_of(nodes) if name in table.columns and table.columns[name].dtype.kind == "f"
     ]
+
+
+def _has_known_covariances(form: Form, table: Table) -> bool:
+    """Whether each row has an error matrix of its own, about a location that no covariate moves."""
+    precision = form.parameters.get("precision")
+    if precision is None or not 1 < precision.shape[-1] <= _MAX_WHITENED or math.prod(form.entries) > 1:
+        return False
+    is_known = precision.sources <= set(table.columns) and _real_columns(precision, table)
+    return bool(is_known) and not _real_columns(form.parameters["location"], table)
+
+
+def _whitened(form: Form) -> Form:
+    """With Λ = L Lᵀ, the value Lᵀ y has unit covariance and a location Lᵀ μ: a regression on the entries of L."""
+
+    def rewrite(
+        parameters: Arrays, statistics: Arrays, log_base: Array, weight: Array
+    ) -> tuple[Arrays, Arrays, Array]:
+        root, size = jnp.linalg.cholesky(parameters["precision"]).mT, parameters["precision"].shape[-1]
+        slopes = (jnp.eye(size)[..., None] * parameters["location"].mT[..., None, :]).reshape(
+            *form.entries, size, -1
+        )
+        new = {
+            "location": jnp.concatenate([jnp.zeros((*form.entries, size, 1)), slopes], -1),
+            "precision": jnp.broadcast_to(jnp.eye(size), root.shape),
+            "log_det": jnp.zeros(form.entries),
+        }
+        changed = {"value": (root @ statistics["value"][..., None])[..., 0], "regressors": root.ravel()}
+        return (
+            new,
+            statistics | changed,
+            _plus(log_base, statistics.get("count", 1.0) * parameters["log_det"] / 2, weight),
+        )
+
+    parameters, statistics, log_base = apply(
+        rewrite, form.parameters, form.statistics, form.log_base, form.weight
+    )
+    return replace(form, parameters=parameters, statistics=statistics, log_base=log_base)
+
+
+def _plus(log_base: Array | None, extra: Array, weight: Array | None) -> Array:
+    return jnp.sum(0.0 if log_base is None else log_base) + jnp.sum(
+        extra if weight is None else extra * weight
+    )
 
 
 def _separate(form: Form, table: Table, probes: list[Arrays]) -> Form:
@@ -122,12 +169,7 @@ def _with_exposure(form: Form, slot: str, original: Node, anywhere: dict[str, No
     if exposed is None:
         raise NotReducible("has a scale that varies with a covariate")
     statistics, extra = exposed
-    log_base = apply(
-        lambda old, new, weight: (
-            jnp.sum(0.0 if old is None else old) + jnp.sum(new if weight is None else new * weight)
-        ),
-        *(form.log_base, extra, form.weight),
-    )
+    log_base = apply(_plus, form.log_base, extra, form.weight)
     rebuilt = apply(lambda c, value: c.reshape(c.shape + (1,) * ndim) * value, exposure, reference)
     return replace(form, statistics=statistics, log_base=log_base), rebuilt
 

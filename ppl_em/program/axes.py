@@ -14,6 +14,7 @@ Axes = list[int | None] | None
 
 _ELEMENTWISE = frozenset(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil clamp
+    bitcast_convert_type shift_left shift_right_arithmetic shift_right_logical igamma_grad_a reduce_precision
     convert_element_type cos cosh cospi digamma div eq eq_to erf erf_inv erfc exp exp2 expm1 floor fma
     fmuladd ge gt igamma igammac integer_pow is_finite le le_to lgamma log log1p log2 logistic lt lt_to max
     min mul ne neg nextafter not one_minus_square or polygamma polynomial pow real regularized_incomplete_beta
@@ -35,6 +36,11 @@ def input_axes(node: Node, axis: int, size: int) -> Axes:
     if kind.startswith("scatter"):
         return _scatter(node, axis)
     return _RULES[kind](node, axis) if kind in _RULES else None
+
+
+def is_known(node: Node) -> bool:
+    """Whether a None from `input_axes` means that rows are mixed, and not just that there is no rule."""
+    return node.kind in _RULES or node.kind.startswith(("reshape", "reduce_", "arg", "cum", "scatter"))
 
 
 def resized(node: Node, shape: tuple[int, ...], inputs: list[Node]) -> dict[str, Any]:

@@ -66,7 +66,9 @@ def mask_of(distribution: Any) -> Array | None:
 
 
 def plain_piece(site: str, distribution: Any, value: Array, is_data: bool = False) -> Piece:
-    piece = _piece(site, distribution, value, lambda array: array, value.shape[: value.ndim - distribution.event_dim])
+    piece = _piece(
+        site, distribution, value, lambda array: array, value.shape[: value.ndim - distribution.event_dim]
+    )
     if is_data and any(isinstance(bound, jax.core.Tracer) for bound in jax.tree.leaves(distribution.support)):
         # The support may move with the unknowns, so the data cannot be checked against it in advance.
         return replace(piece, log_prob=jnp.where(_possible(distribution, value), piece.log_prob, -jnp.inf))

@@ -8,7 +8,7 @@ from typing import TypeVar
 import jax
 import numpy as np
 
-from ppl_em.errors import DataError, UnsupportedModel
+from ppl_em.errors import DataError, UnsupportedModel, quoted
 from ppl_em.program.arguments import Call, check_each, check_values
 from ppl_em.program.graph import fold, inputs_of, sources_of, substitute
 from ppl_em.program.grouping import Group, batch_of, group_along, group_by_assignment, per_row_latent
@@ -67,11 +67,14 @@ def read(call: Call) -> Program:
             "The model has no observed site, so there is nothing to fit. Pass data to `obs=`."
         )
     builders.sort(key=lambda builder: min(map(sites.index, builder.group.members)))
+    tables = tuple(builder.build() for builder in builders)
+    for table in tables:
+        _check_covariates(call, table, sites)
     return Program(
         call,
         {site.name: site for site in traced},
         tuple(_prior_piece(site) for site in sorted(priors, key=sites.index)),
-        tuple(builder.build() for builder in builders),
+        tables,
     )
 
 
@@ -133,6 +136,18 @@ def _prior_piece(site: Site) -> Piece:
 def _with_data(tree: T, name: str) -> T:
     data = inputs_of(tree).get(name)
     return substitute(tree, {} if data is None or data.stands_for is None else {name: data.stands_for})
+
+
+def _check_covariates(call: Call, table: Table, sites: list[Site]) -> None:
+    """An infinite covariate can be meant, as a bound or a log of zero. NaN cannot, unless it is masked."""
+    if any(site.seen is not None for site in sites if site.name in table.observed):
+        return
+    for column in table.columns.values():
+        if column.dtype.kind == "f" and np.isnan(column).any():
+            call.check_arguments()
+            check_each(
+                f"A covariate of {quoted(list(table.observed))}", column, ~np.isnan(column), "is missing"
+            )
 
 
 def _check_constants(call: Call, sites: list[Site]) -> None:

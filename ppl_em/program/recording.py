@@ -118,6 +118,8 @@ class _Converter:
         }
         if kind == "convert_element_type" and params["new_dtype"] == inputs[0].dtype:
             return inputs
+        if self.in_model and kind in ("mul", "div") and (regrouped := _known_factors_together(kind, *inputs)):
+            return [regrouped]
         piecewise = self.in_model and _is_piecewise(kind, inputs)
         return [
             Node(
@@ -138,6 +140,16 @@ class _Converter:
         if mark.startswith(_INPUT) and not node.sources:
             return Node(node.shape, node.dtype, name=mark.removeprefix(_INPUT), stands_for=node)
         return node
+
+
+def _known_factors_together(kind: str, left: Node, right: Node) -> Node | None:
+    """Python reads `b * x1 * x2` as `(b * x1) * x2`. Regrouped, it is linear in one covariate."""
+    if right.sources or not right.shape or left.kind != "mul" or left.dtype != np.float64:
+        return None
+    known, unknown = sorted(left.inputs, key=lambda node: bool(node.sources))
+    if known.sources or not known.shape or not unknown.sources:
+        return None
+    return apply(lambda b, x, y: b * (x * y if kind == "mul" else x / y), unknown, known, right)
 
 
 def _widened(dtype: Any) -> Any:

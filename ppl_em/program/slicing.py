@@ -11,7 +11,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 import numpy as np
 
-from ppl_em.program.axes import input_axes, resized
+from ppl_em.program.axes import input_axes, is_known, resized
 from ppl_em.program.graph import Node, fold
 from ppl_em.program.recording import apply
 
@@ -89,7 +89,8 @@ class RowSlicer:
         for axis, size in zip(spec, self.sizes, strict=True):
             axes = [None] * len(node.inputs) if axis is None else input_axes(node, axis, size)
             if axes is None and node.sources:
-                raise Entangled(next((n for n in node.sources if n in self.assignments), None), node.kind)
+                mixed = sorted(n for n in node.sources if n in self.assignments and is_known(node))
+                raise Entangled(mixed[0] if mixed else None, node.kind)
             if axes is None:
                 return self._column(node, spec)
             per_dimension.append(axes)

@@ -248,7 +248,10 @@ def _describe(message: Message) -> Site:
     if kind is Kind.FACTOR:
         return replace(site, piece=Piece(name, "factor", distribution.log_prob(value), None))
     site = replace(
-        site, support=distribution.support, seen=pieces.mask_of(distribution), arguments=validation.constrained_arguments(base)
+        site,
+        support=distribution.support,
+        seen=pieces.mask_of(distribution),
+        arguments=validation.constrained_arguments(base),
     )
     if kind is Kind.ASSIGNMENT:
         choices = base.enumerate_support(False).reshape(-1)

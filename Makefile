@@ -1,0 +1,30 @@
+# Each target makes its own virtual environment, and needs only Python 3.11 or later.
+PYTHON ?= python3
+VENV ?= .venv
+
+.PHONY: demo test lint bench clean
+.PRECIOUS: $(VENV)-%/installed
+
+demo: $(VENV)-demo/installed
+	$(VENV)-demo/bin/python examples/old_faithful.py
+
+test: $(VENV)-test/installed
+	$(VENV)-test/bin/python -m pytest -n auto --dist worksteal
+
+lint: $(VENV)-lint/installed
+	$(VENV)-lint/bin/ruff check .
+	$(VENV)-lint/bin/ruff format --check .
+	$(VENV)-lint/bin/mypy
+
+bench: $(VENV)-bench/installed
+	for script in benchmarks/[a-z]*.py; do $(VENV)-bench/bin/python $$script || exit 1; done
+
+clean:
+	rm -rf $(VENV)-* build dist output *.egg-info
+
+# The stem names the extra to install.
+$(VENV)-%/installed: pyproject.toml
+	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: set PYTHON=")'
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --editable '.[$*]'
+	touch $@
