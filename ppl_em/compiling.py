@@ -54,8 +54,8 @@ def _chunked(part: Any) -> Any:
         return part if _unchanged(equations, part.eqns) else part.replace(eqns=equations)
     if isinstance(part, ClosedJaxpr):
         return part if (inner := _chunked(part.jaxpr)) is part.jaxpr else part.replace(jaxpr=inner)
-    if type(part) is tuple:
-        return part if _unchanged(items := tuple(map(_chunked, part)), part) else items
+    if isinstance(part, tuple) and not _unchanged(items := tuple(map(_chunked, part)), part):
+        return getattr(part, "_make", tuple)(items)
     return part
 
 

@@ -72,16 +72,13 @@ class _CoordinateAscent:
         raise NotImplementedError
 
     def _solve(self, program: Program, variational: list[str], rng: np.random.Generator) -> Solution:
-        settings = Settings(
-            self._num_starts, self._max_steps, self._tol, check_init_params(self._init_params, program)
+        given = check_init_params(self._init_params, program)
+        return solve(
+            program,
+            variational,
+            Settings(self._num_starts, self._max_steps, self._tol, given, self._progress_bar),
+            rng,
         )
-        with progress(type(self).__name__, "steps", enabled=self._progress_bar) as bar:
-
-            def on_step(objective: float) -> None:
-                bar.set_postfix_str(f"objective {objective:.8g}", refresh=False)
-                bar.update()
-
-            return solve(program, variational, settings, rng, on_step)
 
 
 class EM(_CoordinateAscent):
@@ -172,9 +169,9 @@ class NUTS:
                 Peak.near(program, first.params, program.latents),
                 self._num_warmup + self._num_samples,
             )
-            with progress("NUTS", "draws", total * self._num_chains, self._progress_bar) as bar:
+            with progress("NUTS", "draws", total * self._num_chains, self._progress_bar) as advance:
                 chains = nuts.sample(
-                    peak, rng, self._num_warmup, self._num_samples, self._num_chains, bar.update
+                    peak, rng, self._num_warmup, self._num_samples, self._num_chains, advance
                 )
             chains = nuts.Chains(aligned(program, chains.draws, first.params), chains.diagnostics)
         else:

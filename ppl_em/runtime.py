@@ -1,9 +1,11 @@
 """How the package meets JAX: scoped float64, pytrees, threads and keys."""
 
+import contextlib
 import dataclasses
 import functools
 import os
-from collections.abc import Callable, Iterable
+import threading
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, ParamSpec, TypeAlias, TypeVar, dataclass_transform
 
@@ -78,9 +80,24 @@ def on_all_cores(function: Callable[[T], U], items: Iterable[T]) -> list[U]:
     return list(_pool().map(in_float64(lambda item: jax.block_until_ready(function(item))), items))
 
 
-def progress(description: str, unit: str, total: int | None = None, enabled: bool = True) -> tqdm:
-    """A bar that appears only once the work has proved to be long."""
-    return tqdm(desc=description, unit=f" {unit}", total=total, delay=3.0, leave=False, disable=not enabled)
+@contextlib.contextmanager
+def progress(description: str, unit: str, total: int | None, enabled: bool) -> Iterator[Callable[..., None]]:
+    """Gives `advance(amount, note)`. The bar shows a few seconds after the first call, so compiling never brings it."""
+    bars: list[tqdm] = []
+    lock = threading.Lock()
+
+    def advance(amount: int = 1, note: str = "") -> None:
+        with lock:
+            if not bars:
+                bars.append(tqdm(desc=description, unit=f" {unit}", total=total, delay=4.0, leave=False))
+            bars[0].set_postfix_str(note, refresh=False)
+            bars[0].update(amount)
+
+    try:
+        yield advance if enabled else lambda *_: None
+    finally:
+        for bar in bars:
+            bar.close()
 
 
 def num_draws(draws: Arrays) -> int:

@@ -7,14 +7,17 @@ import numpyro.distributions as dist
 import pytest
 from numpyro import plate, sample
 from numpyro.infer import MCMC, NUTS, Predictive, init_to_value
-from reference import FAITHFUL, KEY
-from scipy import stats
+from reference import FAITHFUL, KEY, log_joint
+from scipy import special, stats
 
 import ppl_em as em
+from ppl_em.program.arguments import Call
+from ppl_em.program.reading import read
+from ppl_em.results.relabelling import aligned
 
 
-def model(y):
-    w = sample("w", dist.Dirichlet(jnp.full(2, 2.0)))
+def model(y, concentration=(2.0, 2.0)):
+    w = sample("w", dist.Dirichlet(jnp.array(concentration)))
     with plate("k", 2):
         mu = sample("mu", dist.Normal(3.0, 3.0))
         tau = sample("tau", dist.Gamma(2.0, 0.2))
@@ -28,7 +31,7 @@ def in_order(draws):
     return np.concatenate([np.asarray(draws[name])[:, order] for name in ("w", "mu", "tau")], 1)
 
 
-def test_all_three_methods_agree_with_stock_nuts():
+def test_nuts_and_vbem_agree_with_stock_nuts():
     y = FAITHFUL[:, 0]
     kernel = NUTS(
         model, init_strategy=init_to_value(values={"mu": jnp.array([2.0, 4.0]), "tau": jnp.full(2, 5.0)})
@@ -36,8 +39,8 @@ def test_all_three_methods_agree_with_stock_nuts():
     stock = MCMC(kernel, num_warmup=400, num_samples=4000, progress_bar=False)
     stock.run(KEY, y)
     reference = in_order(stock.get_samples())
-    # Mean-field posteriors are too narrow, and a Laplace approximation misses the skew.
-    for method, mean_error, sd_ratio in [(em.NUTS, 0.1, 0.92), (em.EM, 0.2, 0.9), (em.VBEM, 0.2, 0.8)]:
+    # A mean-field posterior is too narrow.
+    for method, mean_error, sd_ratio in [(em.NUTS, 0.1, 0.92), (em.VBEM, 0.2, 0.8)]:
         fit = method(model).run(KEY, y)
         ours = in_order(fit.get_samples(KEY, 4000))
         assert fit.converged
@@ -49,11 +52,34 @@ def test_all_three_methods_agree_with_stock_nuts():
     assert Predictive(model, fit.get_samples(KEY, 3))(KEY, y)["z"].shape == (3, 272)
 
 
-def test_chains_agree_on_labels_where_components_overlap():
-    y = np.random.default_rng(1).normal(size=272) * 0.5 + np.repeat([2.6, 3.4], 136)
-    means = em.NUTS(model).run(KEY, y).to_arviz(pointwise=False).posterior["mu"].values
-    lower = (means[..., 0] < means[..., 1]).mean(1)
-    assert (lower > 0.85).all() or (lower < 0.15).all()
+def test_em_draws_are_the_laplace_approximation():
+    y = FAITHFUL[:, 0].copy()
+    draws = em.EM(model).run(KEY, y).get_samples(KEY, 100_000)
+    free = np.column_stack([special.logit(draws["w"][:, 0]), draws["mu"], np.log(draws["tau"])])
+
+    def log_density(free):
+        w, tau = jax.nn.sigmoid(jnp.array([1, -1]) * free[0]), jnp.exp(free[3:])
+        return (
+            log_joint(model, (y,), {"w": w, "mu": free[1:3], "tau": tau}) + jnp.log(w).sum() + free[3:].sum()
+        )
+
+    with jax.enable_x64():
+        gradient, hessian = jax.jit(lambda at: (jax.grad(log_density)(at), jax.hessian(log_density)(at)))(
+            free.mean(0)
+        )
+    root = np.linalg.cholesky(-np.array(hessian))
+    np.testing.assert_allclose(np.linalg.solve(root, np.array(gradient)), 0, atol=0.02)
+    np.testing.assert_allclose(np.cov((free @ root).T), np.eye(5), atol=0.02)
+
+
+def test_switched_labels_are_put_back_unless_the_priors_differ():
+    fit = em.EM(model).run(KEY, FAITHFUL[:, 0])
+    draws = fit.get_samples(KEY, 20)
+    switched = {name: np.concatenate([draw[:10], draw[10:, ::-1]]) for name, draw in draws.items()}
+    with jax.enable_x64():
+        for program, expected in [(model, draws), (lambda y: model(y, [2.0, 3.0]), switched)]:
+            found = aligned(read(Call(program, (FAITHFUL[:, 0],), {})), switched, fit.params)
+            np.testing.assert_array_equal(in_order(found), in_order(expected))
 
 
 def test_float32_nuts_runs_on_the_same_arrays_before_and_after_a_fit():

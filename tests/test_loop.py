@@ -136,7 +136,9 @@ def test_em_empties_starved_components_and_starts_stay_comparable():
         np.testing.assert_allclose(np.sort(fit.params["w"]), [0, 0, 0, 0, 0.5, 0.5], atol=1e-6)
         assert abs(fit.objective - fit.log_likelihood().sum()) < 40
     assert fits[0].objective == pytest.approx(fits[1].objective)
-    assert all(np.isfinite(draw).all() for draw in fits[0].get_samples(KEY, 10).values())
+    np.testing.assert_allclose(
+        np.median(fits[0].get_samples(KEY, 400)["w"], 0), fits[0].params["w"], atol=0.02
+    )
 
 
 def test_vbem_prunes_spare_components_and_its_draws_stay_finite():

@@ -49,7 +49,7 @@ FAMILIES = {
     "gamma": (lambda u, a, b: dist.Gamma(a, b / u), [("positive", [4, 9]), ("positive", [6, 1])]),
     "beta": (lambda u, a, b: dist.Beta(a, b), [("positive", [2, 9]), ("positive", [8, 2])]),
     "binomial": (
-        lambda u, p: dist.Binomial(np.int32(10 * u), logits=jax.scipy.special.logit(p)),
+        lambda u, p: dist.Binomial(np.int64(10 * u), logits=jax.scipy.special.logit(p)),
         [("unit", [0.2, 0.8])],
     ),
     "multinomial": (lambda u, p: dist.Multinomial(8, p), [("simplex", SIMPLEXES)]),

@@ -76,7 +76,7 @@ def test_labelled_rows_a_mask_and_a_tempered_site():
     args = Y[:6], 1 - TRUTH[:6], Y[6:], COVARIATE[6:] > -1
     fit = em.EM(model).run(KEY, *args)
     assert_is_a_maximum(model, args, fit)
-    assert fit.params["mu"][0] > fit.params["mu"][1] + 3
+    assert fit.params["mu"][0] > fit.params["mu"][1], "the labelled rows decide which component is which"
     assert fit.responsibilities().shape == (144, 2)
     assert fit.log_likelihood().shape == (150,)
     np.testing.assert_allclose(fit.responsibilities()[~args[3]] - fit.params["w"], 0, atol=1e-12)

@@ -149,7 +149,7 @@ def _why_not_conjugate(found: Dependence) -> str:
         if piece.form is None:
             return f"{piece.site} ({piece.label}) depends on it, and is not an exponential family that is known here"
         advice = _advice(obstacle.source.family, piece.label, obstacle.role)
-        return f"{piece.site} uses it in {obstacle.role.value} in a way that is not conjugate{advice}"
+        return f"it enters {obstacle.role.value} of {piece.site} in a way that is not conjugate{advice}"
     powers = {float(r.matrix.data[0].round(6)) for r in found.having(Role.LINEAR)[::-1][:1]}
     prior = _CONJUGATE_PRIOR.get((found.domain, *powers)) or _CONJUGATE_PRIOR.get(found.domain)
     return "its prior is not conjugate" + (f"; {prior} would give a closed form" if prior else "")

@@ -47,9 +47,10 @@ class Ascent:
             bounded,
             scale.copy(),
         )
-        self.settled = False
+        self.settled, self._rng = False, np.random.default_rng(0)
         self._pairs: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_MEMORY)
-        self._age: int | None = None
+        self._age: int | None = None  # Iterations since the scales were measured,
+        self._gained = 0.0  # and how far those climbed.
 
     @np.errstate(all="ignore")
     def climb(self, evaluate: Evaluate, point: Point, iterations: int, tolerance: float) -> Point:
@@ -60,37 +61,63 @@ class Ascent:
                 self._measure(evaluate, point)
             direction = self._direction(point.gradient)
             promise = float(direction @ point.gradient)
+            # No Hessian with this diagonal promises so little, so the memory is of somewhere else.
+            if promise * self.moving.sum() < 0.1 * np.sum((point.gradient * self.scale)[self.moving] ** 2):
+                self._pairs.clear()
+                direction = self._direction(point.gradient)
+                promise = float(direction @ point.gradient)
             promising = 1e-14 * abs(point.value) < promise < np.inf
-            found = self._search(evaluate, point, direction, promise) if promising else None
-            if found is None:
-                self.settled = self._age == 0 or promise < max(2 * tolerance, 1e-12 * abs(point.value))
-                if self.settled:
-                    break
+            if found := self._search(evaluate, point, direction, promise) if promising else None:
+                self.settled = max(promise / 2, found.value - point.value) < tolerance
+                self._remember(point, found)
+                point = found
+            elif promise < max(2 * tolerance, 1e-12 * abs(point.value)):
+                self.settled = True
+            elif self._pairs or self._age:
                 self._pairs.clear()
                 self._age = None
-                continue
-            step, change = found.position - point.position, (point.gradient - found.gradient) * self.moving
-            if step @ change > 1e-10 * np.linalg.norm(step / self.scale) * np.linalg.norm(
-                change * self.scale
-            ):
-                self._pairs.append((step, change))
-            self.settled = max(promise / 2, found.value - point.value) < tolerance
-            point, self._age = found, (self._age or 0) + 1
+            else:
+                before, point = point, self._one_group_at_a_time(evaluate, point)
+                self.settled = point.value - before.value <= tolerance
+            if self.settled and self._gained > max(1.0, 1e-3 * abs(point.value)):
+                self.settled, self._age = False, None  # Scales from far below are no ground for stopping.
             if self.settled:
                 break
         return point
 
+    def _remember(self, before: Point, after: Point) -> None:
+        step, change = after.position - before.position, (before.gradient - after.gradient) * self.moving
+        if step @ change > 1e-10 * np.linalg.norm(step / self.scale) * np.linalg.norm(change * self.scale):
+            self._pairs.append((step, change))
+        self._age, self._gained = (self._age or 0) + 1, self._gained + after.value - before.value
+
+    def _one_group_at_a_time(self, evaluate: Evaluate, point: Point) -> Point:
+        """At a kink, as under a Laplace prior, the steepest way is blocked but others may be open."""
+        for group in self._groups(self.moving):
+            direction = np.zeros_like(point.position)
+            direction[group] = (point.gradient * self.scale**2)[group]
+            if 1e-12 * abs(point.value) < (promise := float(direction @ point.gradient)) < np.inf:
+                point = self._search(evaluate, point, direction, promise) or point
+        return point
+
     def _measure(self, evaluate: Evaluate, point: Point) -> None:
         """Set the scales from the Hessian's diagonal, by differences of the gradient, many at a time."""
-        (indices,) = np.nonzero(self.measured)
-        rng, self._age = np.random.default_rng(0), 0
-        for group in np.array_split(rng.permutation(indices), min(len(indices), _NUM_COLOURS)):
-            step = np.zeros_like(point.position)
-            length = np.maximum(1e-3 * self.scale[group], 1e-12 * np.abs(point.position[group]))
-            step[group] = length * rng.choice([-1, 1], len(group))
-            curvature = np.abs((evaluate(point.position + step).gradient - point.gradient)[group] / length)
-            scale = np.minimum(curvature**-0.5, np.where(self.bounded[group], 1.0, 1e3 * self.scale[group]))
-            self.scale[group] = np.where(scale > 0, scale, self.scale[group])
+        self._age, self._gained = 0, 0.0
+        for group in self._groups(self.measured):
+            for _ in range(4):  # The step is a fraction of the scale, so a poor guess needs another look.
+                old, step = self.scale[group], np.zeros_like(point.position)
+                length = np.maximum(1e-3 * old, 1e-12 * np.abs(point.position[group]))
+                step[group] = length * self._rng.choice([-1, 1], len(group))
+                curvature = np.abs(
+                    (evaluate(point.position + step).gradient - point.gradient)[group] / length
+                )
+                scale = np.clip(np.nan_to_num(curvature, nan=np.inf) ** -0.5, 1e-3 * old, 1e3 * old)
+                self.scale[group] = np.clip(scale, 1e-30, np.where(self.bounded[group], 1.0, 1e30))
+                if np.median(np.abs(np.log10(self.scale[group] / old))) < 2.5:
+                    break
+
+    def _groups(self, chosen: np.ndarray) -> list[np.ndarray]:
+        return np.array_split(self._rng.permutation(np.flatnonzero(chosen)), min(chosen.sum(), _NUM_COLOURS))
 
     def _direction(self, gradient: np.ndarray) -> np.ndarray:
         direction, weights = gradient * self.moving, []

@@ -13,12 +13,13 @@ from ppl_em.engine.verification import mismatched
 from ppl_em.errors import UnsupportedModel, quoted
 from ppl_em.program.coordinates import constrain_each
 from ppl_em.program.reading import Program
-from ppl_em.runtime import Arrays, to_numpy
+from ppl_em.runtime import Arrays, progress, to_numpy
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
     derivation: Derivation
+    settings: Settings
     state: State
     statistics: Statistics
     history: np.ndarray
@@ -42,16 +43,16 @@ class _Mismatch(Exception):
 
 
 def solve(
-    program: Program,
-    variational: Collection[str],
-    settings: Settings,
-    rng: np.random.Generator,
-    on_step: Callable[[float], None],
+    program: Program, variational: Collection[str], settings: Settings, rng: np.random.Generator
 ) -> Solution:
     distrusted: set[str] = set()
     while True:
         try:
-            return _solve(derive(program, variational, distrusted), settings, rng, on_step)
+            with progress("Fitting", "steps", None, settings.progress_bar) as advance:
+                derivation = derive(program, variational, distrusted)
+                return _solve(
+                    derivation, settings, rng, lambda objective: advance(1, f"objective {objective:.8g}")
+                )
         except _Mismatch as mismatch:
             if mismatch.sites <= distrusted:
                 raise UnsupportedModel(
@@ -76,6 +77,7 @@ def _solve(
     flags = zip(derivation.problem.blocks, estimate.modeless, strict=True)
     return Solution(
         derivation,
+        settings,
         to_numpy(estimate.state),
         to_numpy(estimate.statistics),
         np.array(best.history),

@@ -12,6 +12,8 @@ from ppl_em.engine.stepping import Estimate, Failed, OutOfPasses, Stepper, same_
 
 _ROUNDING = 1e-13  # Of the objective, relative to its size.
 _WORST_FALL = 1e-7
+# Fast directions can hide a slow one, so the last gain is taken to go on for at least this many steps.
+_HORIZON = 1000
 
 
 class Run:
@@ -34,7 +36,11 @@ class Run:
         self.converged = False
 
     def advance(self, tolerance: float, max_passes: float, max_steps: float = np.inf) -> None:
-        """Until the gain still to come is under `tolerance`. With none, take plain steps to the limit."""
+        """Until the gain still to come is under `tolerance`. With none, take plain steps to the limit.
+
+        A run with a limit on its steps is only a trial, and stops on weaker evidence.
+        """
+        horizon = 1 if max_steps < np.inf else _HORIZON
         self.stepper.tolerance, self.stepper.limit = tolerance, max_passes
         self.converged, stop = False, len(self.history) + max_steps
         try:
@@ -44,7 +50,9 @@ class Run:
             while not self.converged and len(self.history) < stop:
                 trail = [self.estimate, self._step(), self._step()]
                 if tolerance and all(_comparable(trail[0], later) for later in trail[1:]):
-                    self.converged = self._remaining(trail, before_leap) < tolerance and self.stepper.settled
+                    self.converged = (
+                        self._remaining(trail, before_leap, horizon) < tolerance and self.stepper.settled
+                    )
                     before_leap = self.objective
                     if not self.converged:
                         self._leap(trail)
@@ -87,7 +95,7 @@ class Run:
         self.history.append(estimate.objective)
         self.on_step(estimate.objective)
 
-    def _remaining(self, trail: list[Estimate], before_leap: float) -> float:
+    def _remaining(self, trail: list[Estimate], before_leap: float, horizon: int) -> float:
         """Aitken's estimate: gains that shrink by a ratio r have r / (1 - r) of the last still to come."""
         first, second = np.diff([estimate.objective for estimate in trail])
         cycle, noise = trail[-1].objective - before_leap, _ROUNDING * abs(trail[-1].objective)
@@ -95,8 +103,7 @@ class Run:
             return cycle if cycle > 4 * noise else 0.0
         if second >= first:
             return np.inf
-        # A leap stirs up fast directions, which hide the slow one. Its length shows how slow that is.
-        return max(cycle, second * max(second / (first - second), *self._leaps))
+        return max(cycle, second * max(second / (first - second), horizon, *self._leaps))
 
     def _leap(self, trail: list[Estimate]) -> None:
         """SQUAREM (Varadhan and Roland, 2008) on the statistics, where EM is nearest to linear."""

@@ -36,7 +36,7 @@ def sample(
 ) -> Chains:
     """The sampler moves in coordinates that the Laplace approximation makes round, so warm-up is quick."""
     try:
-        root = peak.root_covariance() if len(peak.position) <= _MAX_WHITENED_SIZE else peak.scale
+        peak, root = peak.gaussian() if len(peak.position) <= _MAX_WHITENED_SIZE else (peak, peak.scale)
     except FitError:
         root = peak.scale
     arguments = peak.target, *jax.device_put((peak.position, root))

@@ -17,7 +17,8 @@ from ppl_em.runtime import Array, Arrays, num_draws, on_all_cores, progress
 class Scorer:
     """The rows of all tables, in the model's order. `draws` have a leading axis, of length 1 for a point."""
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, progress_bar: bool = False) -> None:
+        self.progress_bar = progress_bar
         self.tables, self.density = program.tables, jax.device_put(Density.of(program))
         self.rows = [Rows.of(table) for table in program.tables]
 
@@ -32,7 +33,7 @@ class Scorer:
     def responsibilities(self, draws: Arrays) -> list[np.ndarray]:
         """For each table, (rows, components), averaged over the draws."""
         return [
-            sum(self.score(index, values)[:, 1:] for values in _each(draws)) / num_draws(draws)
+            sum(self.score(index, values)[:, 1:] for values in self._each(draws)) / num_draws(draws)
             for index in range(len(self.tables))
         ]
 
@@ -42,15 +43,14 @@ class Scorer:
         return rows.joined(on_all_cores(work, rows.shards[shards]))
 
     def _log_likelihoods(self, draws: Arrays) -> Iterator[np.ndarray]:
-        for values in _each(draws):
+        for values in self._each(draws):
             yield np.concatenate([self.score(index, values)[:, 0] for index in range(len(self.tables))])
 
-
-def _each(draws: Arrays) -> Iterator[Arrays]:
-    with progress("scoring", "draws", num_draws(draws)) as bar:
-        for index in range(num_draws(draws)):
-            yield {name: draw[index, ...] for name, draw in draws.items()}
-            bar.update()
+    def _each(self, draws: Arrays) -> Iterator[Arrays]:
+        with progress("Scoring", "draws", num_draws(draws), self.progress_bar) as advance:
+            for index in range(num_draws(draws)):
+                yield {name: draw[index, ...] for name, draw in draws.items()}
+                advance()
 
 
 @jit_hot

@@ -32,6 +32,7 @@ class Settings:
     max_steps: int
     tol: float
     init_params: Arrays
+    progress_bar: bool
 
 
 class Search:

@@ -1,5 +1,8 @@
 """One step of coordinate ascent: update q of the parameters, then pass over the rows."""
 
+import contextlib
+import copy
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -126,20 +129,21 @@ class Stepper:
 
     def score(self, state: State, statistics: Statistics) -> float:
         """The bound that an M-step reaches on these statistics, less what depends on the rows alone."""
-        expected = bound.expectations(self.problem, self.maximize(state, statistics, sweeps=4), statistics)
+        with self._speculating():
+            expected = bound.expectations(
+                self.problem, self.maximize(state, statistics, sweeps=4), statistics
+            )
         pairs = zip(jax.tree.leaves(expected.natural), jax.tree.leaves(statistics.sums), strict=True)
         return float(expected.log_prior) + float(expected.entropy) + sum(np.vdot(a, b) for a, b in pairs)
 
     def leap(self, estimate: Estimate, statistics: Statistics, sweeps: int = 1) -> Estimate | None:
         """A step from statistics that no pass produced, or None if they are not valid."""
-        state = self.maximize(estimate.state, statistics, sweeps)
-        expected = bound.expectations(self.problem, state, statistics)
-        if not _is_sound(expected) or not same_support(expected.modeless, estimate.modeless):
-            return None
-        try:
-            return self._finish(state, statistics, expected)
-        except Failed:
-            return None
+        with self._speculating(), contextlib.suppress(Failed):
+            state = self.maximize(estimate.state, statistics, sweeps)
+            expected = bound.expectations(self.problem, state, statistics)
+            if _is_sound(expected) and same_support(expected.modeless, estimate.modeless):
+                return self._finish(state, statistics, expected)
+        return None
 
     def maximize(self, state: State, statistics: Statistics, sweeps: int = 1, iterations: int = 10) -> State:
         """The M-step for all but the `rows` sites."""
@@ -181,6 +185,15 @@ class Stepper:
         return Estimate(
             state, objective, Statistics(totals.sums, statistics.origins), totals.of_draws, modeless
         )
+
+    @contextlib.contextmanager
+    def _speculating(self) -> Iterator[None]:
+        """Invalid statistics can send an optimizer to infinity, so what it learns from them is thrown away."""
+        kept, self.ascents = self.ascents, copy.deepcopy(self.ascents)
+        try:
+            yield
+        finally:
+            self.ascents = kept
 
     def _raised(
         self, estimate: Estimate, labelled: list[list[Shard]] | None, sweeps: int = 1, iterations: int = 10

@@ -22,10 +22,10 @@ Shapes = tuple[tuple[str, tuple[int, ...]], ...]
 class Role(Enum):
     """How a slot enters the log density, which decides what can be conjugate through it."""
 
-    LOG = "a logarithm"  # Linearly. It must be affine in a site's logarithms.
-    LINEAR = "a rate or precision"  # Linearly. It must be proportional to a power of a site.
-    LOCATION = "a location"  # Quadratically. It must be affine in a site.
-    OTHER = "a shape"  # In no conjugate way.
+    LOG = "a probability or log density"  # Linearly. It must be affine in a site's logarithms.
+    LINEAR = "the rate or scale"  # Linearly. It must be proportional to a power of a site.
+    LOCATION = "the location"  # Quadratically. It must be affine in a site.
+    OTHER = "a shape parameter"  # In no conjugate way.
 
 
 class Slot(NamedTuple):

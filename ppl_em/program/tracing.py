@@ -157,7 +157,14 @@ class _Reader(primitives.Messenger):
         if message["value"] is not None:
             message["value"] = self.call.private(_as_array(name, message["value"]))
             _check_shape(name, distribution, message["value"].shape)
-            return Kind.FIXED if not message["is_observed"] or is_conditioned(name) else Kind.OBSERVED
+            if message["is_observed"] and not is_conditioned(name):
+                return Kind.OBSERVED
+            if isinstance(
+                message["value"], np.ndarray
+            ):  # The model may index it, as it would a sampled value.
+                with jax.ensure_compile_time_eval():
+                    message["value"] = jax.device_put(message["value"].view())
+            return Kind.FIXED
         shape, discrete = (
             distribution.shape(message["kwargs"].get("sample_shape", ())),
             distribution.is_discrete,

@@ -22,6 +22,10 @@ class Approximation:
     def program(self) -> Program:
         return self.solution.derivation.program
 
+    @property
+    def progress_bar(self) -> bool:
+        return self.solution.settings.progress_bar
+
     def sample(self, rng: np.random.Generator, num_samples: int) -> Arrays:
         raise NotImplementedError
 
@@ -63,7 +67,7 @@ class Mode(Approximation):
     @functools.cached_property
     def _laplace(self) -> tuple[Peak, np.ndarray]:
         peak = Peak.near(self.program, self.params, list(self.params))
-        return peak, peak.root_covariance()
+        return peak.gaussian(self.progress_bar, has_empty=bool(self.solution.modeless))
 
 
 class Sampled(Approximation):

@@ -129,7 +129,7 @@ class Fit:
 
     @functools.cached_property
     def _scorer(self) -> Scorer:
-        return Scorer(self._program)
+        return Scorer(self._program, self._approximation.progress_bar)
 
     @functools.cached_property
     def _deviance(self) -> float:
@@ -150,7 +150,7 @@ class Fit:
                     f"With these arguments site {name!r} has shape {shapes.get(name)}, but in the fit it has"
                     f" {fitted}. Pass data with the fitted columns, and the model's other arguments as they were."
                 )
-        return program, Scorer(program)
+        return program, Scorer(program, self._approximation.progress_bar)
 
 
 def _assigned(program: Program) -> list[int]:
