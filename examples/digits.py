@@ -16,9 +16,7 @@ canvas, axes = figure(3, 7, (9, 4.6), subplot_kw={"xticks": [], "yticks": []})
 for k, row in enumerate(axes):
     (members,) = np.nonzero(responsibilities.argmax(1) == k)
     counts = np.bincount(data["digit"][members].astype(int))
-    print(
-        f"Component {k}: {len(members)} images, {counts.max() / len(members):.0%} of them {counts.argmax()}s"
-    )
+    print(f"Component {k}: {len(members)} images, {counts.max() / len(members):.0%} of them {counts.argmax()}s")
     row[0].imshow(fit.params["probs"][k].reshape(8, 8), cmap="Blues", vmin=0, vmax=1)
     row[0].set_ylabel(f"weight {fit.params['weights'][k]:.2f}")
     for axis, member in zip(row[1:], members, strict=False):

@@ -20,9 +20,7 @@ def bernoulli_mixture(x: Any, num_components: int) -> None:
     """
     x, weights = as_matrix(x), mixing_weights(num_components)
     with plate("component", num_components):
-        probs = sample(
-            "probs", dist.Beta(_SMOOTHING, _SMOOTHING).expand(x.shape[1:]).to_event(1), infer=FEATURE
-        )
+        probs = sample("probs", dist.Beta(_SMOOTHING, _SMOOTHING).expand(x.shape[1:]).to_event(1), infer=FEATURE)
     with plate("row", len(x)):
         sample("x", dist.Bernoulli(probs[assignment(weights)]).to_event(1), obs=x, infer=FEATURE)
 

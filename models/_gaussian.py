@@ -77,18 +77,12 @@ def _components(x: Any, num_components: int, covariance: str, expected_component
             if covariance == "full":
                 matrices = sample("covariances", prior, infer=_FEATURE_PAIR)
             root = jnp.linalg.cholesky(matrices)
-            means = sample(
-                "means", dist.MultivariateNormal(centre, scale_tril=root / PRIOR_ROWS**0.5), infer=FEATURE
-            )
-        return lambda z: dist.MultivariateNormal(
-            means[z], scale_tril=root[z] if covariance == "full" else root
-        )
+            means = sample("means", dist.MultivariateNormal(centre, scale_tril=root / PRIOR_ROWS**0.5), infer=FEATURE)
+        return lambda z: dist.MultivariateNormal(means[z], scale_tril=root[z] if covariance == "full" else root)
 
     with components:
         if covariance == "diag":
-            scales = jnp.sqrt(
-                sample("variances", dist.InverseGamma(1.5, expected / 2).to_event(1), infer=FEATURE)
-            )
+            scales = jnp.sqrt(sample("variances", dist.InverseGamma(1.5, expected / 2).to_event(1), infer=FEATURE))
         elif covariance == "spherical":
             scales = jnp.sqrt(sample("variances", dist.InverseGamma(1.5, expected.mean() / 2)))[:, None]
         else:

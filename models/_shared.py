@@ -20,9 +20,7 @@ def as_matrix(x: Any, name: str = "x") -> Any:
     """Rows by features. A one-dimensional array is one feature."""
     x = as_array(x)
     if x.ndim not in (1, 2) or not x.size or x.dtype.kind not in "biuf":
-        raise ValueError(
-            f"{name!r} must be numbers of shape (rows, features), but is {x.dtype} of shape {x.shape}"
-        )
+        raise ValueError(f"{name!r} must be numbers of shape (rows, features), but is {x.dtype} of shape {x.shape}")
     return x.reshape(len(x), -1)
 
 
@@ -35,9 +33,7 @@ def centre_and_variance(x: Any) -> tuple[Any, Any]:
 
 def check_components(num_components: int, least: int = 1) -> None:
     if not isinstance(num_components, int | np.integer) or num_components < least:
-        raise ValueError(
-            f"num_components must be a whole number of at least {least}, but got {num_components!r}"
-        )
+        raise ValueError(f"num_components must be a whole number of at least {least}, but got {num_components!r}")
 
 
 def mixing_weights(num_components: int) -> Any:

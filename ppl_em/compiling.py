@@ -62,11 +62,7 @@ def _chunked(part: Any) -> Any:
 def _chunked_equation(equation: Any) -> Any:
     if equation.primitive.name not in _FACTORIZATIONS:
         params = {name: _chunked(value) for name, value in equation.params.items()}
-        return (
-            equation
-            if _unchanged(params.values(), equation.params.values())
-            else equation.replace(params=params)
-        )
+        return equation if _unchanged(params.values(), equation.params.values()) else equation.replace(params=params)
     operands = [atom.aval for atom in equation.invars]
     batch, (rows, columns) = operands[-1].shape[:-2], operands[-1].shape[-2:]
     chunk = max(_CHUNK_FLOPS // max(rows * columns * operands[0].shape[-1], 1), 1)

@@ -56,8 +56,8 @@ class _CoordinateAscent:
         solution = approximation.solution
         if not solution.converged and self._tol:
             warn(
-                f"{type(self).__name__} stopped at max_steps={self._max_steps} with {quoted(list(approximation.params))}"
-                " still improving. Raise max_steps or tol, or use fewer components."
+                f"{type(self).__name__} stopped at max_steps={self._max_steps} with"
+                f" {quoted(list(approximation.params))} still improving. Raise max_steps or tol, or use fewer components."
             )
         for site, flagged in solution.modeless.items():
             warn(
@@ -170,9 +170,7 @@ class NUTS:
                 self._num_warmup + self._num_samples,
             )
             with progress("NUTS", "draws", total * self._num_chains, self._progress_bar) as advance:
-                chains = nuts.sample(
-                    peak, rng, self._num_warmup, self._num_samples, self._num_chains, advance
-                )
+                chains = nuts.sample(peak, rng, self._num_warmup, self._num_samples, self._num_chains, advance)
             chains = nuts.Chains(aligned(program, chains.draws, first.params), chains.diagnostics)
         else:
             warn(

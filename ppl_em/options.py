@@ -30,9 +30,7 @@ def check_init_params(given: Mapping[str, Any], program: Program) -> Arrays:
     unknowns, checked = program.unknowns, {}
     for name, value in given.items():
         if name not in program.sites or not program.sites[name].is_unknown:
-            raise ValueError(
-                f"init_params names {name!r}, but the sites to fit are {quoted(list(unknowns))}."
-            )
+            raise ValueError(f"init_params names {name!r}, but the sites to fit are {quoted(list(unknowns))}.")
         site = program.sites[name]
         try:
             value = np.array(np.broadcast_to(np.asarray(value, float), site.value.shape))
@@ -40,9 +38,7 @@ def check_init_params(given: Mapping[str, Any], program: Program) -> Arrays:
             raise ValueError(
                 f"init_params[{name!r}] has shape {np.shape(value)}, but the site has shape {site.value.shape}."
             ) from None
-        if not np.isfinite(value).all() or not (
-            sources_of(site.support) or satisfies(fold(site.support), value)
-        ):
+        if not np.isfinite(value).all() or not (sources_of(site.support) or satisfies(fold(site.support), value)):
             raise ValueError(f"init_params[{name!r}] is outside the site's support, {fold(site.support)}.")
         if name in unknowns:
             checked[name] = value

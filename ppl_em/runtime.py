@@ -52,9 +52,7 @@ def to_numpy(tree: T) -> T:
 def generator(rng_key: Array) -> np.random.Generator:
     """A NumPy generator determined by a JAX key of either style."""
     if not isinstance(rng_key, jax.Array | np.ndarray) or not (
-        rng_key.shape == ()
-        if jax.dtypes.issubdtype(rng_key.dtype, jax.dtypes.prng_key)
-        else rng_key.shape == (2,)
+        rng_key.shape == () if jax.dtypes.issubdtype(rng_key.dtype, jax.dtypes.prng_key) else rng_key.shape == (2,)
     ):
         raise TypeError(
             f"rng_key must be one JAX random key, such as jax.random.key(0), but got {type(rng_key).__name__}"

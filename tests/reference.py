@@ -10,9 +10,7 @@ import numpy as np
 from numpyro import handlers
 from numpyro.distributions import biject_to, constraints
 
-FAITHFUL = np.loadtxt(
-    Path(__file__).parents[1] / "examples" / "data" / "faithful.csv", delimiter=",", skiprows=1
-)
+FAITHFUL = np.loadtxt(Path(__file__).parents[1] / "examples" / "data" / "faithful.csv", delimiter=",", skiprows=1)
 KEY = jax.random.key(0)
 
 
@@ -70,7 +68,7 @@ def assert_is_a_maximum(model, args, fit):
         trace, moved = _trace(model, args, params, lambda _: 0), {}
         for name, value in params.items():
             site = trace[name]
-            support = site["fn"].support if "sample" == site["type"] else site["kwargs"].get("constraint")
+            support = site["fn"].support if site["type"] == "sample" else site["kwargs"].get("constraint")
             transform = biject_to(support or constraints.real)
             free = transform.inv(value)
             direction = jax.random.normal(

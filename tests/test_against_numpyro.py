@@ -33,9 +33,7 @@ def in_order(draws):
 
 def test_nuts_and_vbem_agree_with_stock_nuts():
     y = FAITHFUL[:, 0]
-    kernel = NUTS(
-        model, init_strategy=init_to_value(values={"mu": jnp.array([2.0, 4.0]), "tau": jnp.full(2, 5.0)})
-    )
+    kernel = NUTS(model, init_strategy=init_to_value(values={"mu": jnp.array([2.0, 4.0]), "tau": jnp.full(2, 5.0)}))
     stock = MCMC(kernel, num_warmup=400, num_samples=4000, progress_bar=False)
     stock.run(KEY, y)
     reference = in_order(stock.get_samples())
@@ -59,14 +57,10 @@ def test_em_draws_are_the_laplace_approximation():
 
     def log_density(free):
         w, tau = jax.nn.sigmoid(jnp.array([1, -1]) * free[0]), jnp.exp(free[3:])
-        return (
-            log_joint(model, (y,), {"w": w, "mu": free[1:3], "tau": tau}) + jnp.log(w).sum() + free[3:].sum()
-        )
+        return log_joint(model, (y,), {"w": w, "mu": free[1:3], "tau": tau}) + jnp.log(w).sum() + free[3:].sum()
 
     with jax.enable_x64():
-        gradient, hessian = jax.jit(lambda at: (jax.grad(log_density)(at), jax.hessian(log_density)(at)))(
-            free.mean(0)
-        )
+        gradient, hessian = jax.jit(lambda at: (jax.grad(log_density)(at), jax.hessian(log_density)(at)))(free.mean(0))
     root = np.linalg.cholesky(-np.array(hessian))
     np.testing.assert_allclose(np.linalg.solve(root, np.array(gradient)), 0, atol=0.02)
     np.testing.assert_allclose(np.cov((free @ root).T), np.eye(5), atol=0.02)

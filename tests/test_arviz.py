@@ -43,9 +43,7 @@ def test_all_three_methods_export(tmp_path):
     assert set(az.compare(results).index) == set(methods)
     assert result.sample_stats["diverging"].shape == (2, 200)
     result.to_netcdf(str(tmp_path / "fit.nc"))
-    np.testing.assert_array_equal(
-        az.from_netcdf(tmp_path / "fit.nc").posterior["means"], result.posterior["means"]
-    )
+    np.testing.assert_array_equal(az.from_netcdf(tmp_path / "fit.nc").posterior["means"], result.posterior["means"])
     az.plot_trace(result, var_names=["weights"])
     az.plot_energy(result)
     az.plot_forest(results["VBEM"], var_names=["means"])

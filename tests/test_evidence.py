@@ -44,11 +44,7 @@ def test_normal_wishart(declared):
 
     fit = em.VBEM(model).run(KEY, x)
     assert fit.objective == pytest.approx(evidence, rel=1e-10)
-    matrix = (
-        stats.wishart(nu, np.linalg.inv(scatter))
-        if declared == "precision"
-        else stats.invwishart(nu, scatter)
-    )
+    matrix = stats.wishart(nu, np.linalg.inv(scatter)) if declared == "precision" else stats.invwishart(nu, scatter)
     np.testing.assert_allclose(fit.params["matrix"][0], matrix.mean())
     assert log_prob(fit.posterior["matrix"], matrix.mean()) == pytest.approx(matrix.logpdf(matrix.mean()))
     mean = stats.multivariate_t(m, scatter / (beta * (nu - 1)), nu - 1)
@@ -70,9 +66,7 @@ def test_normal_gamma_regression_with_known_relative_errors():
         sample("y", dist.Normal(intercept + x @ slopes, sigma * errors), obs=y)
 
     design = np.column_stack([np.ones(15), x])
-    evidence = stats.multivariate_t(shape=2 / 3 * (16 * design @ design.T + np.diag(errors**2)), df=6).logpdf(
-        y
-    )
+    evidence = stats.multivariate_t(shape=2 / 3 * (16 * design @ design.T + np.diag(errors**2)), df=6).logpdf(y)
     fit = em.VBEM(model).run(KEY, x, y, errors)
     assert fit.objective == pytest.approx(evidence, rel=1e-10)
     mean = np.linalg.solve(design.T / errors**2 @ design + np.eye(4) / 16, design.T @ (y / errors**2))
@@ -120,19 +114,11 @@ def test_discrete_and_positive_families_side_by_side():
         "rate": stats.gamma(2 + events.sum(), scale=1 / (0.5 + exposure.sum())),
         "hazard": stats.gamma(21, scale=1 / (2 + (waits / exposure).sum())),
     }
-    likelihood = (
-        stats.binom.logpmf(successes, trials, 0.5) + stats.geom.logpmf(failures + 1, 0.5) + np.log(1 / 3)
-    )
+    likelihood = stats.binom.logpmf(successes, trials, 0.5) + stats.geom.logpmf(failures + 1, 0.5) + np.log(1 / 3)
     likelihood += stats.poisson.logpmf(events, 0.5 * exposure) + stats.expon.logpdf(waits, scale=2 * exposure)
-    prior = (
-        stats.beta.logpdf(0.5, 2, 3)
-        + stats.gamma.logpdf(0.5, 2, scale=2)
-        + stats.expon.logpdf(0.5, scale=0.5)
-    )
+    prior = stats.beta.logpdf(0.5, 2, 3) + stats.gamma.logpdf(0.5, 2, scale=2) + stats.expon.logpdf(0.5, scale=0.5)
     prior += stats.dirichlet.logpdf(even, np.full(3, 0.5))
-    posterior = sum(each.logpdf(0.5) for each in posteriors.values()) + stats.dirichlet.logpdf(
-        even, counts + 0.5
-    )
+    posterior = sum(each.logpdf(0.5) for each in posteriors.values()) + stats.dirichlet.logpdf(even, counts + 0.5)
 
     fit = em.VBEM(model).run(KEY)
     assert fit.objective == pytest.approx(likelihood.sum() + prior - posterior, rel=1e-10)
@@ -150,20 +136,14 @@ def test_a_gamma_shape_and_rate_keep_their_dependence():
 
     log_shape = np.linspace(2, 6, 4001)  # The rate integrates out exactly, and the shape on a grid.
     shape = np.exp(log_shape)
-    log_joint = (
-        stats.norm.logpdf(log_shape, 3, 2) + (shape - 1) * np.log(y).sum() - 60 * special.gammaln(shape)
-    )
-    log_joint += (
-        2 * np.log(0.05) + special.gammaln(2 + 60 * shape) - (2 + 60 * shape) * np.log(0.05 + y.sum())
-    )
+    log_joint = stats.norm.logpdf(log_shape, 3, 2) + (shape - 1) * np.log(y).sum() - 60 * special.gammaln(shape)
+    log_joint += 2 * np.log(0.05) + special.gammaln(2 + 60 * shape) - (2 + 60 * shape) * np.log(0.05 + y.sum())
     weights = special.softmax(log_joint)
 
     fit = em.VBEM(model).run(KEY, y)
     assert fit.objective == pytest.approx(special.logsumexp(log_joint) + np.log(0.001), abs=0.02)
     draws = fit.get_samples(KEY, 4000)
-    assert draws["shape"].std() == pytest.approx(
-        np.sqrt(weights @ shape**2 - (weights @ shape) ** 2), rel=0.06
-    )
+    assert draws["shape"].std() == pytest.approx(np.sqrt(weights @ shape**2 - (weights @ shape) ** 2), rel=0.06)
     assert np.corrcoef(draws["shape"], draws["rate"])[0, 1] > 0.98
     assert float(fit.posterior["rate"].mean) == pytest.approx(draws["rate"].mean(), rel=0.02)
     assert float(fit.posterior["shape"].base_dist.mean) == pytest.approx(weights @ log_shape, abs=0.01)

@@ -109,16 +109,10 @@ def test_gamma_posterior(power, site):
 def test_wishart_posterior(power, site):
     shape, rng = np.array(4.5), np.random.default_rng(0)
     np.testing.assert_allclose(wishart.site_mean(shape, MATRIX, power), site.mean())
-    assert float(wishart.distribution(shape, MATRIX, power).log_prob(OTHER)) == pytest.approx(
-        site.logpdf(OTHER)
-    )
+    assert float(wishart.distribution(shape, MATRIX, power).log_prob(OTHER)) == pytest.approx(site.logpdf(OTHER))
     ours, theirs = wishart.raised(wishart.sample(rng, shape, MATRIX, 4000), power), site.rvs(4000, rng)
-    assert all(
-        stats.ks_2samp(ours[:, i, j], theirs[:, i, j]).pvalue > 0.001 for i, j in [(0, 0), (0, 1), (1, 1)]
-    )
-    assert float(wishart.entropy(shape, MATRIX, power)) == pytest.approx(
-        -site.logpdf(theirs.T).mean(), abs=0.1
-    )
+    assert all(stats.ks_2samp(ours[:, i, j], theirs[:, i, j]).pvalue > 0.001 for i, j in [(0, 0), (0, 1), (1, 1)])
+    assert float(wishart.entropy(shape, MATRIX, power)) == pytest.approx(-site.logpdf(theirs.T).mean(), abs=0.1)
     expected = float(wishart.log_gap(shape, MATRIX)) + np.linalg.slogdet(wishart.mean(shape, MATRIX))[1]
     assert expected == pytest.approx(power * np.linalg.slogdet(theirs)[1].mean(), abs=0.04)
 
@@ -129,9 +123,6 @@ def test_dirichlet_posterior():
     assert float(dirichlet.entropy(concentration)) == pytest.approx(reference.entropy())
     first = stats.beta(concentration[0], concentration[1:].sum())
     assert float(dirichlet.expected_log(concentration)[0]) == pytest.approx(first.expect(np.log))
-    assert (
-        stats.kstest(dirichlet.sample(np.random.default_rng(0), concentration, 4000)[:, 0], first.cdf).pvalue
-        > 0.01
-    )
+    assert stats.kstest(dirichlet.sample(np.random.default_rng(0), concentration, 4000)[:, 0], first.cdf).pvalue > 0.01
     mode = np.array(dirichlet.mode(concentration - 1))
     assert all(reference.logpdf(mode) > reference.logpdf(0.99 * mode + 0.01 * corner) for corner in np.eye(3))

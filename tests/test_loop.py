@@ -21,9 +21,7 @@ def likelihood_fit(x, num_components, covariance="full", key=KEY, **options):
 @pytest.mark.parametrize("covariance", ["full", "tied", "diag", "spherical"])
 def test_maximum_likelihood_equals_scikit_learn(covariance):
     fit = likelihood_fit(FAITHFUL, 2, covariance)
-    peer = GaussianMixture(2, covariance_type=covariance, tol=1e-12, reg_covar=0, random_state=0).fit(
-        FAITHFUL
-    )
+    peer = GaussianMixture(2, covariance_type=covariance, tol=1e-12, reg_covar=0, random_state=0).fit(FAITHFUL)
     np.testing.assert_allclose(fit.log_likelihood(), peer.score_samples(FAITHFUL), atol=1e-3)
     assert (fit.bic, fit.aic) == pytest.approx((peer.bic(FAITHFUL), peer.aic(FAITHFUL)), abs=1e-4)
 
@@ -35,14 +33,10 @@ def test_vbem_equals_scikit_learn():
         "weight_concentration_prior_type": "dirichlet_distribution",
         "covariance_prior": np.diag(FAITHFUL.var(0) / 4),
     }
-    peer = BayesianGaussianMixture(n_components=2, reg_covar=0, tol=1e-12, random_state=0, **priors).fit(
-        FAITHFUL
-    )
+    peer = BayesianGaussianMixture(n_components=2, reg_covar=0, tol=1e-12, random_state=0, **priors).fit(FAITHFUL)
     ours, theirs, new = np.argsort(fit.params["weights"]), np.argsort(peer.weights_), np.array([[3.0, 66.0]])
     np.testing.assert_allclose(fit.params["means"][ours], peer.means_[theirs], rtol=1e-6)
-    np.testing.assert_allclose(
-        fit.responsibilities(new, 2)[:, ours], peer.predict_proba(new)[:, theirs], rtol=1e-4
-    )
+    np.testing.assert_allclose(fit.responsibilities(new, 2)[:, ours], peer.predict_proba(new)[:, theirs], rtol=1e-4)
 
 
 @pytest.mark.parametrize("rows", [272, 70_001])
@@ -75,8 +69,7 @@ def test_some_starting_values_decide_the_labels():
 
 def test_the_same_key_gives_the_same_fit():
     first, again, other = (
-        likelihood_fit(FAITHFUL, 2, key=k, num_starts=3)
-        for k in (KEY, jax.random.PRNGKey(0), jax.random.key(5))
+        likelihood_fit(FAITHFUL, 2, key=k, num_starts=3) for k in (KEY, jax.random.PRNGKey(0), jax.random.key(5))
     )
     np.testing.assert_array_equal(first.history, again.history)
     np.testing.assert_array_equal(first.get_samples(KEY, 5)["means"], again.get_samples(KEY, 5)["means"])
@@ -136,9 +129,7 @@ def test_em_empties_starved_components_and_starts_stay_comparable():
         np.testing.assert_allclose(np.sort(fit.params["w"]), [0, 0, 0, 0, 0.5, 0.5], atol=1e-6)
         assert abs(fit.objective - fit.log_likelihood().sum()) < 40
     assert fits[0].objective == pytest.approx(fits[1].objective)
-    np.testing.assert_allclose(
-        np.median(fits[0].get_samples(KEY, 400)["w"], 0), fits[0].params["w"], atol=0.02
-    )
+    np.testing.assert_allclose(np.median(fits[0].get_samples(KEY, 400)["w"], 0), fits[0].params["w"], atol=0.02)
 
 
 def test_vbem_prunes_spare_components_and_its_draws_stay_finite():

@@ -42,9 +42,7 @@ def test_regression_mixture_far_from_the_origin():
 
 def test_dirichlet_process_mixture_learns_its_concentration_and_size():
     x = RNG.normal(size=(300, 2)) + np.repeat([[0, 0], [8, 0], [0, 8]], 100, 0)
-    fit = em.VBEM(models.dirichlet_process_mixture, num_starts=3).run(
-        KEY, x, 7, "identity", concentration=None
-    )
+    fit = em.VBEM(models.dirichlet_process_mixture, num_starts=3).run(KEY, x, 7, "identity", concentration=None)
     assert (fit.responsibilities().sum(0) > 1).sum() == 3
     assert fit.params["concentration"] < 2
     assert fit.to_arviz(pointwise=False).posterior["weights"].dims == ("chain", "draw", "component")

@@ -29,17 +29,11 @@ SEPARABLE = {
     "assembly": lambda t, z: jnp.concatenate(
         [jnp.stack([z, X[:, 0]], 1), jnp.tile(t[z, 0], (1, 2)), jnp.pad(t[z, 1], [(0, 0), (1, 0)])], 1
     ),
-    "updates": lambda t, z: (
-        t[z, 0].at[:, 1].set(X[:, 2]) + jax.vmap(lambda row, i: row.at[i].add(1.0))(t[z, 1], z)
-    ),
-    "within a row": lambda t, z: (
-        jnp.sort(t[z, 0]) + jnp.cumsum(t[z, 1], 1)[:, ::-1] + jnp.split(t[z, 2], 3, 1)[1]
-    ),
+    "updates": lambda t, z: t[z, 0].at[:, 1].set(X[:, 2]) + jax.vmap(lambda row, i: row.at[i].add(1.0))(t[z, 1], z),
+    "within a row": lambda t, z: jnp.sort(t[z, 0]) + jnp.cumsum(t[z, 1], 1)[:, ::-1] + jnp.split(t[z, 2], 3, 1)[1],
     "merged axes": lambda t, z: jnp.sin(t[z].reshape(9, 3) @ t[0]).reshape(3, 9),
     "data statistics": lambda t, z: t[z, 0] * (jnp.cumsum(X, 0) - jnp.mean(X, 0)),
-    "a density": lambda t, z: dist.MultivariateNormal(
-        t[z, 0], precision_matrix=t[z], validate_args=False
-    ).log_prob(X),
+    "a density": lambda t, z: dist.MultivariateNormal(t[z, 0], precision_matrix=t[z], validate_args=False).log_prob(X),
 }
 ENTANGLED = {
     "shift": lambda t, z: t[jnp.roll(z, 1)],
@@ -91,11 +85,7 @@ def test_large_batches_of_factorizations_are_chunked_without_changing_them():
 
     with jax.enable_x64():
         compiled = jit_cold(log_dets)
-        np.testing.assert_allclose(
-            compiled(matrices), matrices[..., 0, 0] ** 0.5 - np.linalg.slogdet(matrices)[1]
-        )
-        calls = [
-            line for line in compiled.lower(matrices).as_text().splitlines() if "custom_call @lapack" in line
-        ]
+        np.testing.assert_allclose(compiled(matrices), matrices[..., 0, 0] ** 0.5 - np.linalg.slogdet(matrices)[1])
+        calls = [line for line in compiled.lower(matrices).as_text().splitlines() if "custom_call @lapack" in line]
     assert calls
     assert not any("tensor<7x12x12" in call for call in calls)

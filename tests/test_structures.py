@@ -57,9 +57,7 @@ def test_two_assignments_and_weights_by_group():
     fit = em.VBEM(model).run(KEY, Y, COUNTS, GROUP)
     assert fit.responsibilities().shape == (150, 4)
     rows = GROUP == 2  # New rows that lack some of the fitted groups.
-    np.testing.assert_allclose(
-        fit.responsibilities(Y[rows], COUNTS[rows], GROUP[rows]), fit.responsibilities()[rows]
-    )
+    np.testing.assert_allclose(fit.responsibilities(Y[rows], COUNTS[rows], GROUP[rows]), fit.responsibilities()[rows])
 
 
 def test_labelled_rows_a_mask_and_a_tempered_site():
@@ -152,9 +150,7 @@ def test_lkj_correlations_with_a_hyperprior():
         w, centre = sample("w", dist.Dirichlet(jnp.full(2, 2.0))), vector("centre", dist.Normal(0.0, 50.0), 2)
         with plate("k", 2):
             mu = sample("mu", dist.Normal(centre, 20.0).to_event(1))
-            root = vector("sigma", dist.HalfCauchy(2.0), 2)[..., None] * sample(
-                "corr", dist.LKJCholesky(2, 2.0)
-            )
+            root = vector("sigma", dist.HalfCauchy(2.0), 2)[..., None] * sample("corr", dist.LKJCholesky(2, 2.0))
         with plate("n", len(x)):
             z = sample("z", dist.Categorical(w))
             sample("x", dist.MultivariateNormal(mu[z], scale_tril=root[z]), obs=x)

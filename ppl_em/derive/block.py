@@ -60,9 +60,7 @@ class Link:
     @classmethod
     def of(cls, relation: Relation, factor: float = 1.0) -> "Link":
         matrix = relation.matrix
-        return cls(
-            relation.term, relation.slot, matrix.row.astype(int), matrix.col.astype(int), factor * matrix.data
-        )
+        return cls(relation.term, relation.slot, matrix.row.astype(int), matrix.col.astype(int), factor * matrix.data)
 
     def read(self, slots: list[Arrays], event: tuple[int, ...] = ()) -> Array:
         return slots[self.term][self.slot].reshape(-1, *event)[self.rows]

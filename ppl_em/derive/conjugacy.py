@@ -1,5 +1,6 @@
 """Decide conjugacy from what the program computes: move one site, and see how every slot responds."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -86,15 +87,12 @@ class Prober:
         distance = self._reach(domain, used, points[0])
         inputs, outputs = self._probe(site, domain, points[0], distance, _NUM_PROBES, used)
         test = self._probe(site, domain, points[1], 0.3, 1, used)
-        relations, obstacles, many = [], [], None
+        relations: list[Relation] = []
+        obstacles, many = [], None
         for key in used:
             source = self.sources[key[0]]
             role = source.role(key[1])
-            if (
-                not _changes(outputs[key], role)
-                and not _changes(test[1][key], role)
-                and site not in source.kinked
-            ):
+            if not _changes(outputs[key], role) and not _changes(test[1][key], role) and site not in source.kinked:
                 continue
             matrix = None
             if role in _ALLOWED[domain] and site not in source.kinked:
@@ -124,26 +122,17 @@ class Prober:
         used = [(relation.term, relation.slot) for relation in dependence.relations]
         distance = 0.3 * (np.abs(values[site]).max() if domain is Domain.REAL else 1.0)
         inputs, outputs = self._probe(site, domain, values, distance, 1, used)
-        return all(
-            _holds(r, domain, inputs, outputs[r.term, r.slot], lenient=True) for r in dependence.relations
-        )
+        return all(_holds(r, domain, inputs, outputs[r.term, r.slot], lenient=True) for r in dependence.relations)
 
     def _slots_using(self, site: str) -> list[tuple[int, str]]:
-        return [
-            (i, name)
-            for i, s in enumerate(self.sources)
-            for name, node in s.slots.items()
-            if site in node.sources
-        ]
+        return [(i, name) for i, s in enumerate(self.sources) for name, node in s.slots.items() if site in node.sources]
 
     def _reach(self, domain: Domain, used: list[tuple[int, str]], point: Arrays) -> float:
         """An affine map can be probed from afar, where its offset costs no precision."""
         if domain is not Domain.REAL:
             return 3.0 if domain is Domain.POSITIVE else 1.0
         slots = self.slots(point)
-        sizes = [
-            np.nan_to_num(np.abs(slots[i][name]), posinf=0).max() for i, name in used if name == "location"
-        ]
+        sizes = [np.nan_to_num(np.abs(slots[i][name]), posinf=0).max() for i, name in used if name == "location"]
         return 1e6 * max([1.0, *sizes])
 
     def _probe(
@@ -158,12 +147,8 @@ class Prober:
         """The site's value and the slots, at the point and after each of `count` moves."""
         with np.errstate(all="ignore"):
             inputs = [point[site], *(domain.moved(self.rng, point[site], distance) for _ in range(count))]
-        found = [
-            [slots[i][name] for i, name in used] for slots in (self.slots(point | {site: v}) for v in inputs)
-        ]
-        return inputs, {
-            key: np.stack(column) for key, column in zip(used, zip(*found, strict=True), strict=True)
-        }
+        found = [[slots[i][name] for i, name in used] for slots in (self.slots(point | {site: v}) for v in inputs)]
+        return inputs, {key: np.stack(column) for key, column in zip(used, zip(*found, strict=True), strict=True)}
 
 
 @jit_cold
@@ -194,7 +179,7 @@ def _response(domain: Domain, role: Role, slots: np.ndarray) -> np.ndarray:
 
 
 def _fit(
-    method: object, domain: Domain, role: Role, values: list[np.ndarray], slots: np.ndarray
+    method: Callable[..., coo_array | None], domain: Domain, role: Role, values: list[np.ndarray], slots: np.ndarray
 ) -> coo_array | None:
     if domain is Domain.MATRIX and role is Role.LINEAR and slots.shape[-2:] != values[0].shape[-2:]:
         return None

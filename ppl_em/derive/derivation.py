@@ -54,9 +54,7 @@ def derive(program: Program, variational: Collection[str], distrusted: Collectio
     """`variational` sites get a distribution. `distrusted` ones, observed or not, get the next kind of update."""
     unknowns = program.unknowns
     if not unknowns:
-        raise UnsupportedModel(
-            "The model has no continuous site or param to fit. Add one, with numpyro.sample."
-        )
+        raise UnsupportedModel("The model has no continuous site or param to fit. Add one, with numpyro.sample.")
     points = trial_points(unknowns, np.random.default_rng(0))
     tables = tuple(TableTerms.of(table, points, distrusted) for table in program.tables)
     sources = [source for piece in program.priors for source in prior_sources(piece)]
@@ -82,13 +80,9 @@ def derive(program: Program, variational: Collection[str], distrusted: Collectio
     shapes = {name: site.value.shape for name, site in unknowns.items()}
     slots = prober.slots(points[0])
     blocks = _blocks(closed, shapes, variational, slots, len(priors))
-    numerical = Numerical.of(
-        [site for n, site in unknowns.items() if updates[n] != "closed_form"], variational
-    )
+    numerical = Numerical.of([site for n, site in unknowns.items() if updates[n] != "closed_form"], variational)
     is_small = len(numerical.noise) * sum(slot.size for term in slots for slot in term.values()) < 10_000
-    problem = Problem(
-        priors, row_terms, blocks, numerical, _conditional(blocks, prober.sources, numerical), is_small
-    )
+    problem = Problem(priors, row_terms, blocks, numerical, _conditional(blocks, prober.sources, numerical), is_small)
     return Derivation(program, problem, tables, frozenset(variational), updates, found, prober, points[0])
 
 
@@ -98,7 +92,8 @@ def rederive(fitted: Derivation, program: Program) -> Derivation:
     if lost := set(fitted.sites_with("closed_form")) & set(new.sites_with("rows")):
         raise UnsupportedModel(f"These data change how the model uses {sorted(lost)}. Fit them afresh.")
     shapes = {name: site.value.shape for name, site in program.unknowns.items()}
-    slots, blocks = new.prober.slots(new.point), []
+    slots = new.prober.slots(new.point)
+    blocks: list[Block] = []
     for block in fitted.problem.blocks:
         found = [new.found[site] for site in block.sites]
         if isinstance(block, GaussianBlock):
@@ -107,9 +102,7 @@ def rederive(fitted: Derivation, program: Program) -> Derivation:
             fresh = ScaleBlock.of(found[0], shapes[found[0].site], block.variational)
             blocks.append(replace(fresh, absorbed=block.absorbed))
         else:
-            blocks.append(
-                SimplexBlock.of(found[0], shapes[found[0].site], block.variational, len(new.problem.priors))
-            )
+            blocks.append(SimplexBlock.of(found[0], shapes[found[0].site], block.variational, len(new.problem.priors)))
     problem = replace(
         new.problem,
         blocks=tuple(blocks),
@@ -120,11 +113,7 @@ def rederive(fitted: Derivation, program: Program) -> Derivation:
 
 
 def _conditional(blocks: tuple[Block, ...], sources: list[Source], numerical: Numerical) -> tuple[str, ...]:
-    shaped = [
-        s.slots
-        for s in sources
-        if "shape" in s.slots and s.slots["shape"].sources & set(numerical.variational)
-    ]
+    shaped = [s.slots for s in sources if "shape" in s.slots and s.slots["shape"].sources & set(numerical.variational)]
     rates = sources_of([slots["rate"] for slots in shaped])
     scales = [b for b in blocks if isinstance(b, ScaleBlock) and b.variational and not b.absorbed.any()]
     return tuple(block.sites[0] for block in scales if block.sites[0] in rates)
@@ -145,9 +134,7 @@ def _blocks(
         elif each.domain is not Domain.REAL:
             scales.append(ScaleBlock.of(each, shapes[each.site], each.site in variational))
     for has_factor in (True, False):
-        real = [
-            each for each in closed if each.domain is Domain.REAL and (each.site in variational) == has_factor
-        ]
+        real = [each for each in closed if each.domain is Domain.REAL and (each.site in variational) == has_factor]
         for sites in GaussianSites(real, shapes, slots).partition(num_priors) if real else []:
             block = sites.block(has_factor)
             for i, scale in enumerate(scales):

@@ -25,9 +25,7 @@ class Domain(Enum):
             return value.ravel()
         if self is Domain.MATRIX:
             return np.linalg.slogdet(value)[1].ravel()
-        return (
-            np.stack([np.log(value), np.log1p(-value)], -1) if self is Domain.UNIT else np.log(value)
-        ).ravel()
+        return (np.stack([np.log(value), np.log1p(-value)], -1) if self is Domain.UNIT else np.log(value)).ravel()
 
     def anywhere(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
         """A moderate value. Real ones are valid as a scale or a probability too, since models use them so."""
@@ -50,11 +48,7 @@ class Domain(Enum):
         if self is Domain.SIMPLEX:
             return softmax(np.log(value) + noise, -1)
         size = value.shape[-1]
-        root = (
-            np.linalg.cholesky(value)
-            @ (np.eye(size) + np.tanh(noise) / (2 * size))
-            * np.exp(noise[..., :1, :1] / 2)
-        )
+        root = np.linalg.cholesky(value) @ (np.eye(size) + np.tanh(noise) / (2 * size)) * np.exp(noise[..., :1, :1] / 2)
         product = root @ root.mT
         return (product + product.mT) / 2
 
@@ -67,12 +61,7 @@ def domain_of(site: Site) -> Domain | None:
         return Domain.SIMPLEX
     if isinstance(support, type(constraints.positive_definite)):
         return Domain.MATRIX
-    if (
-        support is None
-        or support.is_discrete
-        or is_circular(support)
-        or np.any(getattr(support, "lower_bound", 1))
-    ):
+    if support is None or support.is_discrete or is_circular(support) or np.any(getattr(support, "lower_bound", 1)):
         return None
     if isinstance(support, constraints.interval):
         return Domain.UNIT if np.all(support.upper_bound == 1) else None
@@ -87,9 +76,7 @@ def trial_points(sites: dict[str, Site], rng: np.random.Generator) -> list[Array
         point = {}
         for name, site in sites.items():
             if (domain := domain_of(site)) is Domain.REAL and site.kind is Kind.PARAM:
-                point[name] = np.asarray(
-                    fold(site.value.stands_for) + 0.01 * rng.uniform(size=site.value.shape)
-                )
+                point[name] = np.asarray(fold(site.value.stands_for) + 0.01 * rng.uniform(size=site.value.shape))
             elif domain is not None:
                 point[name] = domain.anywhere(rng, site.value.shape)
         if others.names:

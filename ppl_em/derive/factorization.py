@@ -29,9 +29,7 @@ class _Touches:
 class GaussianSites:
     """Real sites with closed forms. `slots` are the terms' slots at any generic point."""
 
-    def __init__(
-        self, found: list[Dependence], shapes: dict[str, tuple[int, ...]], slots: list[Arrays]
-    ) -> None:
+    def __init__(self, found: list[Dependence], shapes: dict[str, tuple[int, ...]], slots: list[Arrays]) -> None:
         self.found, self.shapes, self.slots = found, shapes, slots
         sizes = [math.prod(shapes[each.site]) for each in found]
         self.site_of = np.repeat(np.arange(len(found)), sizes)
@@ -50,9 +48,7 @@ class GaussianSites:
     def partition(self, num_priors: int) -> list["GaussianSites"]:
         """Sites go together if the likelihood ties them, like an intercept and a slope."""
         group = self._groups([term for term in self.touches if term >= num_priors])
-        label = _components(self.site_of, len(self.found) + group, len(self.found) + len(group))[
-            : len(self.found)
-        ]
+        label = _components(self.site_of, len(self.found) + group, len(self.found) + len(group))[: len(self.found)]
         parts = []
         for chosen in dict.fromkeys(label):
             together = GaussianSites(
@@ -66,13 +62,9 @@ class GaussianSites:
         return parts
 
     def block(self, variational: bool) -> GaussianBlock:
-        members = _listed(self._groups(list(self.touches)), np.arange(len(self.site_of)), len(self.site_of))[
-            0
-        ]
+        members = _listed(self._groups(list(self.touches)), np.arange(len(self.site_of)), len(self.site_of))[0]
         sites = tuple(each.site for each in self.found)
-        return self.linked(
-            GaussianBlock(sites, variational, tuple(self.shapes[s] for s in sites), members, ())
-        )
+        return self.linked(GaussianBlock(sites, variational, tuple(self.shapes[s] for s in sites), members, ()))
 
     def linked(self, block: GaussianBlock) -> GaussianBlock:
         """The block with its groups as they are, joined to these terms."""
@@ -88,9 +80,7 @@ class GaussianSites:
             design[touches.entry, touches.position, column] = touches.coefficient
             left, right = elements[:, :, None], elements[:, None, :]
             meet = (group[left] == group[right]) & (group[left] >= 0)
-            pairs = np.where(
-                meet, (group[left] * width + place[left]) * width + place[right], members.size * width
-            )
+            pairs = np.where(meet, (group[left] * width + place[left]) * width + place[right], members.size * width)
             links.append(LocationLink(term, elements, pairs, design))
         return replace(block, links=tuple(links))
 
@@ -122,9 +112,9 @@ class GaussianSites:
         owners[link.rows] = link.columns
         if scale.event:
             return np.broadcast_to(owners[:, None], precision.shape[:2])
-        owners = owners.reshape(precision.shape)
-        diagonal = np.diagonal(owners, 0, -2, -1)
-        return np.where(((owners == diagonal[..., None]) | ~significant(precision)).all(-1), diagonal, -1)
+        cells = owners.reshape(precision.shape)
+        diagonal = np.diagonal(cells, 0, -2, -1)
+        return np.where(((cells == diagonal[..., None]) | ~significant(precision)).all(-1), diagonal, -1)
 
     def _precision(self, term: int) -> np.ndarray:
         precision = self.slots[term]["precision"]
@@ -145,14 +135,10 @@ class GaussianSites:
 
 
 def _components(first: np.ndarray, second: np.ndarray, count: int) -> np.ndarray:
-    return connected_components(
-        coo_array((np.ones(len(first)), (first, second)), (count, count)), directed=False
-    )[1]
+    return connected_components(coo_array((np.ones(len(first)), (first, second)), (count, count)), directed=False)[1]
 
 
-def _listed(
-    keys: np.ndarray, items: np.ndarray, padding: int, num_keys: int = 0
-) -> tuple[np.ndarray, np.ndarray]:
+def _listed(keys: np.ndarray, items: np.ndarray, padding: int, num_keys: int = 0) -> tuple[np.ndarray, np.ndarray]:
     """A row of the distinct items for each key, in order, and the column in which each given pair lies."""
     codes, inverse = np.unique(keys.astype(np.int64) * padding + items, return_inverse=True)
     key, item = np.divmod(codes, padding)

@@ -79,9 +79,7 @@ class GaussianBlock(Block):
             of_location = gradients[link.term]["location"].reshape(entries, size, 1)
             of_spread = gradients[link.term]["spread"].reshape(entries, size, size)
             slope = slope.at[link.elements].add((link.design * of_location).sum(1), mode="drop")
-            precision = precision.at[link.pairs].add(
-                -2 * link.design.mT @ of_spread @ link.design, mode="drop"
-            )
+            precision = precision.at[link.pairs].add(-2 * link.design.mT @ of_spread @ link.design, mode="drop")
         return slope, precision.reshape(groups, width, width)
 
     def solve(self, message: tuple[Array, Array], values: Arrays) -> tuple[Arrays, GaussianFactor]:
@@ -92,9 +90,7 @@ class GaussianBlock(Block):
             precision += jnp.eye(precision.shape[-1]) * (1e-13 * precision + 1e-290)
         covariance = inverse(precision)
         step = (covariance * slope.at[self.members].get(mode="fill", fill_value=0.0)[:, None]).sum(-1)
-        return self.unflatten(self.flatten(values).at[self.members].add(step, mode="drop")), GaussianFactor(
-            covariance
-        )
+        return self.unflatten(self.flatten(values).at[self.members].add(step, mode="drop")), GaussianFactor(covariance)
 
     def entropy(self, factor: GaussianFactor) -> Array:
         return (log_det(self.padded(factor.covariance)).sum() + self.size * np.log(2 * np.pi * np.e)) / 2

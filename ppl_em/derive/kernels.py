@@ -116,9 +116,7 @@ class TableTerms:
 
     @property
     def columns(self) -> dict[str, np.ndarray]:
-        cells = {
-            _cell_column(i): r.cell_of_row for i, r in enumerate(self.reduced) if r.cell_of_row is not None
-        }
+        cells = {_cell_column(i): r.cell_of_row for i, r in enumerate(self.reduced) if r.cell_of_row is not None}
         return self.table.columns | cells
 
     def terms(self) -> list[Term]:
@@ -163,9 +161,7 @@ class TableTerms:
 
     def _median(self, node: Node) -> np.ndarray:
         rows = np.linspace(0, self.table.num_rows - 1, 255).astype(int)
-        values = np.asarray(
-            _on_each(Function.of(node), {n: self.table.columns[n][rows] for n in node.sources})
-        )
+        values = np.asarray(_on_each(Function.of(node), {n: self.table.columns[n][rows] for n in node.sources}))
         return np.median(values, 0)
 
     def _add_known(self, log_prob: Node) -> None:

@@ -95,9 +95,7 @@ def plan_of(derivation: Derivation) -> Plan:
         posterior = blocks[name].posterior_name if name in blocks else "transformed Normal"
         prior = "none (param)" if site.piece is None else site.piece.label
         why = "" if name in blocks else _why(derivation, name)
-        lines.append(
-            _Line(name, prior, posterior if name in derivation.variational else "point", update, why)
-        )
+        lines.append(_Line(name, prior, posterior if name in derivation.variational else "point", update, why))
     tables = tuple(_summary(table, derivation) for table in derivation.program.tables)
     return Plan(dict(derivation.updates), tables, tuple(lines))
 
@@ -127,12 +125,7 @@ def _why(derivation: Derivation, name: str) -> str:
         return _why_not_conjugate(derivation.found[name])
     if domain_of(unknowns[name]) is not None:
         return "its closed form did not match the model's own density at the fit"
-    uses = [
-        (s, s.role(slot))
-        for s in derivation.prober.sources
-        for slot, n in s.slots.items()
-        if name in n.sources
-    ]
+    uses = [(s, s.role(slot)) for s in derivation.prober.sources for slot, n in s.slots.items() if name in n.sources]
     advice = [_advice(s.family, s.piece.label, role) for s, role in uses if s.piece.site != name]
     return "no conjugate family has its support" + max(advice, default="")
 

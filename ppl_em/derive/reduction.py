@@ -57,9 +57,7 @@ def reduce(piece: Piece, table: Table, probes: list[Arrays]) -> Reduced:
 
 
 def _real_columns(nodes: object, table: Table) -> list[str]:
-    return [
-        name for name in inputs_of(nodes) if name in table.columns and table.columns[name].dtype.kind == "f"
-    ]
+    return [name for name in inputs_of(nodes) if name in table.columns and table.columns[name].dtype.kind == "f"]
 
 
 def _has_known_covariances(form: Form, table: Table) -> bool:
@@ -74,13 +72,9 @@ def _has_known_covariances(form: Form, table: Table) -> bool:
 def _whitened(form: Form) -> Form:
     """With Λ = L Lᵀ, the value Lᵀ y has unit covariance and a location Lᵀ μ: a regression on the entries of L."""
 
-    def rewrite(
-        parameters: Arrays, statistics: Arrays, log_base: Array, weight: Array
-    ) -> tuple[Arrays, Arrays, Array]:
+    def rewrite(parameters: Arrays, statistics: Arrays, log_base: Array, weight: Array) -> tuple[Arrays, Arrays, Array]:
         root, size = jnp.linalg.cholesky(parameters["precision"]).mT, parameters["precision"].shape[-1]
-        slopes = (jnp.eye(size)[..., None] * parameters["location"].mT[..., None, :]).reshape(
-            *form.entries, size, -1
-        )
+        slopes = (jnp.eye(size)[..., None] * parameters["location"].mT[..., None, :]).reshape(*form.entries, size, -1)
         new = {
             "location": jnp.concatenate([jnp.zeros((*form.entries, size, 1)), slopes], -1),
             "precision": jnp.broadcast_to(jnp.eye(size), root.shape),
@@ -93,23 +87,17 @@ def _whitened(form: Form) -> Form:
             _plus(log_base, statistics.get("count", 1.0) * parameters["log_det"] / 2, weight),
         )
 
-    parameters, statistics, log_base = apply(
-        rewrite, form.parameters, form.statistics, form.log_base, form.weight
-    )
+    parameters, statistics, log_base = apply(rewrite, form.parameters, form.statistics, form.log_base, form.weight)
     return replace(form, parameters=parameters, statistics=statistics, log_base=log_base)
 
 
 def _plus(log_base: Array | None, extra: Array, weight: Array | None) -> Array:
-    return jnp.sum(0.0 if log_base is None else log_base) + jnp.sum(
-        extra if weight is None else extra * weight
-    )
+    return jnp.sum(0.0 if log_base is None else log_base) + jnp.sum(extra if weight is None else extra * weight)
 
 
 def _separate(form: Form, table: Table, probes: list[Arrays]) -> Form:
     real = _real_columns(form.parameters, table)
-    varying = {
-        form.family.slots[n].role: n for n, node in form.parameters.items() if _real_columns(node, table)
-    }
+    varying = {form.family.slots[n].role: n for n, node in form.parameters.items() if _real_columns(node, table)}
     if Role.OTHER in varying or (Role.LOG in varying and Role.LINEAR not in varying):
         raise NotReducible("has a probability or shape that varies with a covariate")
     if any(node.kinked.intersection(real) for node in form.parameters.values()):
@@ -127,9 +115,7 @@ def _separate(form: Form, table: Table, probes: list[Arrays]) -> Form:
         at_centre, rebuilt = _with_exposure(at_centre, slot, form.parameters[slot], first)
         comparisons.append((rebuilt, form.parameters[slot]))
     if not _agree(comparisons, table, real, probes[1]):
-        raise NotReducible(
-            "has a parameter that is neither linear in the covariates nor a known multiple for each row"
-        )
+        raise NotReducible("has a parameter that is neither linear in the covariates nor a known multiple for each row")
     return at_centre
 
 
@@ -143,9 +129,7 @@ def _with_regressors(form: Form, location: Node, centre: dict[str, Node]) -> tup
     def coefficients(evaluate: Function, feed: Arrays) -> Array:
         slopes = jax.jacfwd(lambda u: evaluate(feed | u)[..., 0])({name: feed[name] for name in columns})
         value = evaluate(feed)
-        return jnp.concatenate(
-            [value, *(slopes[n].reshape(*value.shape[:-1], -1) for n in sorted(columns))], -1
-        )
+        return jnp.concatenate([value, *(slopes[n].reshape(*value.shape[:-1], -1) for n in sorted(columns))], -1)
 
     def centred(given: Arrays, means: Arrays) -> Array:
         return jnp.concatenate([(given[name] - means[name]).ravel() for name in sorted(given)])

@@ -48,9 +48,7 @@ class ScaleBlock(Block):
     @property
     def posterior_name(self) -> str:
         name = "Wishart" if self.event else "Gamma"
-        return {1.0: name, -1.0: f"Inverse{name}"}.get(
-            self.power, f"Gamma in {self.sites[0]}**{self.power:g}"
-        )
+        return {1.0: name, -1.0: f"Inverse{name}"}.get(self.power, f"Gamma in {self.sites[0]}**{self.power:g}")
 
     def tau(self, values: Arrays) -> Array:
         return self.family.raised(values[self.sites[0]], self.power)
@@ -87,9 +85,7 @@ class ScaleBlock(Block):
         usable = jnp.isfinite(tau).all(event_axes) if self.event else jnp.isfinite(tau) & (tau > 0)
         # With no mode, or no rows and no prior, the value stays. That cannot lower the objective.
         stays = self.modeless(factor).reshape(self.batch) | ((shape < 1e-8) & ~usable)
-        value = jnp.where(
-            jnp.expand_dims(stays, event_axes), values[site], family.raised(tau, 1 / self.power)
-        )
+        value = jnp.where(jnp.expand_dims(stays, event_axes), values[site], family.raised(tau, 1 / self.power))
         return {site: value}, factor
 
     def entropy(self, factor: ScaleFactor) -> Array:

@@ -28,9 +28,7 @@ class SimplexBlock(Block):
     links: tuple[Link, ...]
 
     @classmethod
-    def of(
-        cls, found: Dependence, shape: tuple[int, ...], variational: bool, num_priors: int
-    ) -> "SimplexBlock":
+    def of(cls, found: Dependence, shape: tuple[int, ...], variational: bool, num_priors: int) -> "SimplexBlock":
         is_beta, links = found.domain is Domain.UNIT, tuple(map(Link.of, found.relations))
         return cls((found.site,), variational, is_beta, (*shape, 2) if is_beta else shape, num_priors, links)
 

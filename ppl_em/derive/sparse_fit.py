@@ -29,9 +29,7 @@ def fit_dense(inputs: np.ndarray, outputs: np.ndarray) -> coo_array | None:
     if (np.abs(target - inputs @ matrix).max(0) > _TOLERANCE * np.abs(target).max(0)).any():
         return None
     source, output = np.nonzero(np.abs(matrix) > 1e-11 * np.abs(matrix).max(0))
-    return coo_array(
-        (_tidy(matrix[source, output]), (changed[output], source)), (outputs.shape[1], inputs.shape[1])
-    )
+    return coo_array((_tidy(matrix[source, output]), (changed[output], source)), (outputs.shape[1], inputs.shape[1]))
 
 
 def _directions(vectors: np.ndarray) -> np.ndarray:

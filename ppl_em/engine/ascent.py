@@ -38,9 +38,7 @@ class Ascent:
     curvature. `bounded` marks those that stand for a constrained value.
     """
 
-    def __init__(
-        self, moving: np.ndarray, measured: np.ndarray, bounded: np.ndarray, scale: np.ndarray
-    ) -> None:
+    def __init__(self, moving: np.ndarray, measured: np.ndarray, bounded: np.ndarray, scale: np.ndarray) -> None:
         self.moving, self.measured, self.bounded, self.scale = (
             moving,
             moving & measured,
@@ -108,9 +106,7 @@ class Ascent:
                 old, step = self.scale[group], np.zeros_like(point.position)
                 length = np.maximum(1e-3 * old, 1e-12 * np.abs(point.position[group]))
                 step[group] = length * self._rng.choice([-1, 1], len(group))
-                curvature = np.abs(
-                    (evaluate(point.position + step).gradient - point.gradient)[group] / length
-                )
+                curvature = np.abs((evaluate(point.position + step).gradient - point.gradient)[group] / length)
                 scale = np.clip(np.nan_to_num(curvature, nan=np.inf) ** -0.5, 1e-3 * old, 1e3 * old)
                 self.scale[group] = np.clip(scale, 1e-30, np.where(self.bounded[group], 1.0, 1e30))
                 if np.median(np.abs(np.log10(self.scale[group] / old))) < 2.5:
@@ -129,9 +125,7 @@ class Ascent:
             direction = direction + (weight - change @ direction / (step @ change)) * step
         return direction
 
-    def _search(
-        self, evaluate: Evaluate, point: Point, direction: np.ndarray, promise: float
-    ) -> Point | None:
+    def _search(self, evaluate: Evaluate, point: Point, direction: np.ndarray, promise: float) -> Point | None:
         longest = _LONGEST_LOG_STEP / max(np.abs(direction[self.bounded]).max(initial=0.0), 1e-300)
         length = min(1.0, longest)
         for attempt in range(20):
@@ -139,11 +133,7 @@ class Ascent:
             gain = trial.value - point.value if trial.is_finite else -np.inf
             if gain >= 1e-4 * length * promise:
                 # Where the slope has not eased, the curvature was overrated: go on while that pays.
-                while (
-                    not attempt
-                    and trial.gradient @ direction > 0.9 * promise
-                    and 4 * length <= min(longest, 1e6)
-                ):
+                while not attempt and trial.gradient @ direction > 0.9 * promise and 4 * length <= min(longest, 1e6):
                     further = evaluate(point.position + 4 * length * direction)
                     if not (further.is_finite and further.value > trial.value):
                         break

@@ -95,9 +95,7 @@ def slope(problem: Problem, state: State, statistics: Statistics, of_draws: Arra
 
 
 @jit_cold
-def conditional_factors(
-    problem: Problem, state: State, statistics: Statistics, noise: Array
-) -> dict[str, Any]:
+def conditional_factors(problem: Problem, state: State, statistics: Statistics, noise: Array) -> dict[str, Any]:
     """The factors of the conditional sites, given other draws of the numerical sites than the fixed ones."""
     problem = replace(problem, numerical=replace(problem.numerical, noise=noise))
     indices = {b.sites[0]: i for i, b in enumerate(problem.blocks) if b.sites[0] in problem.conditional}
@@ -113,9 +111,7 @@ def conditional_factors(
 
 
 @jit_cold
-def recentred(
-    problem: Problem, statistics: Statistics, least_count: float
-) -> tuple[tuple[Array | None, ...], Array]:
+def recentred(problem: Problem, statistics: Statistics, least_count: float) -> tuple[tuple[Array | None, ...], Array]:
     """An origin for each component of each Gaussian term, and the least share of a raw moment that it leaves."""
     origins, shares = [], [jnp.ones(())]
     for term, sums, origin in zip(problem.row_terms, *statistics, strict=True):
@@ -130,18 +126,14 @@ def recentred(
 def _update(problem: Problem, state: State, statistics: Statistics, draws: Arrays, index: int) -> State:
     block, factors = problem.blocks[index], list(state.factors)
     partners = {
-        i: b
-        for i, b in enumerate(problem.blocks)
-        if isinstance(b, GaussianBlock) and b.coupled_to in block.sites
+        i: b for i, b in enumerate(problem.blocks) if isinstance(b, GaussianBlock) and b.coupled_to in block.sites
     }
 
     def message(values: Arrays, given: Factors) -> Any:
         # A coupled mean's spread is inversely proportional to the scale, so it says nothing about it.
         given = tuple(partners[i].point_mass() if i in partners else factor for i, factor in enumerate(given))
         slots = _expected_slots(problem, values, given)
-        return block.message(
-            values, slots, jax.grad(lambda s: sum(_log_densities(problem, s, statistics)))(slots)
-        )
+        return block.message(values, slots, jax.grad(lambda s: sum(_log_densities(problem, s, statistics)))(slots))
 
     messages = _for_each_draw(problem, state, draws, message)
     if block.sites[0] in problem.conditional:
@@ -150,9 +142,7 @@ def _update(problem: Problem, state: State, statistics: Statistics, draws: Array
         changed, factors[index] = block.solve(_mean(messages), state.values)
     for i, partner in partners.items():
         assert isinstance(block, ScaleBlock)
-        factors[i] = partner.rescaled(
-            factors[i], block.tau(state.values), block.tau(changed), bool(block.event)
-        )
+        factors[i] = partner.rescaled(factors[i], block.tau(state.values), block.tau(changed), bool(block.event))
     return State(state.values | changed, tuple(factors), state.free)
 
 
@@ -167,9 +157,8 @@ def _log_densities(problem: Problem, slots: list[Arrays], statistics: Statistics
     """Of the priors, and of the rows."""
     priors = zip(problem.priors, slots, strict=False)
     rows = zip(problem.row_terms, slots[len(problem.priors) :], *statistics, strict=True)
-    return total([term.log_density(s, None, None) for term, s in priors]), total(
-        [t.log_density(*r) for t, *r in rows]
-    )
+    log_prior = total([term.log_density(s, None, None) for term, s in priors])
+    return log_prior, total([term.log_density(s, sums, origin) for term, s, sums, origin in rows])
 
 
 def _entropy(problem: Problem, factors: Factors) -> Array:
@@ -179,24 +168,18 @@ def _entropy(problem: Problem, factors: Factors) -> Array:
 def _cancellation(problem: Problem, slots: list[Arrays], statistics: Statistics) -> Array:
     worst = [
         (s.get("weight", 1.0) > 0) * term.family.cancellation(s | term.statistics(sums, origin))
-        for term, s, sums, origin in zip(
-            problem.row_terms, slots[len(problem.priors) :], *statistics, strict=True
-        )
+        for term, s, sums, origin in zip(problem.row_terms, slots[len(problem.priors) :], *statistics, strict=True)
         if isinstance(term.family, Gaussian)
     ]
     return jnp.stack([jnp.zeros(()), *map(jnp.max, worst)]).max()
 
 
-def _for_each_draw(
-    problem: Problem, state: State, draws: Arrays, function: Callable[[Arrays, Factors], T]
-) -> T:
+def _for_each_draw(problem: Problem, state: State, draws: Arrays, function: Callable[[Arrays, Factors], T]) -> T:
     """`function(values, factors)` of all the sites, stacked over the draws of the numerical ones."""
     if not problem.numerical.variational:
         only = state.values | {name: draw[0] for name, draw in draws.items()}
         return jax.tree.map(lambda each: each[None], function(only, state.factors))
-    axes = {
-        name: 0 if name in draws or name in problem.conditional else None for name in state.values | draws
-    }
+    axes = {name: 0 if name in draws or name in problem.conditional else None for name in state.values | draws}
     return jax.vmap(function, (axes, tuple(axes[b.sites[0]] for b in problem.blocks)))(
         state.values | draws, state.factors
     )
@@ -208,7 +191,8 @@ def _mean(stacked: T) -> T:
 
 def point_mass(problem: Problem, values: Arrays, mean: np.ndarray) -> State:
     """The state that is certain of these values of the blocks' sites, and these numerical coordinates."""
-    closed, factors = {}, []
+    closed: Arrays = {}
+    factors = []
     for block in problem.blocks:
         own: Any = {site: np.asarray(values[site]) for site in block.sites}, block.point_mass()
         if block.sites[0] in problem.conditional:
@@ -220,6 +204,4 @@ def point_mass(problem: Problem, values: Arrays, mean: np.ndarray) -> State:
 
 def central_values(problem: Problem, state: State) -> Arrays:
     """One value of each of the blocks' sites."""
-    return {
-        n: np.array(v).mean(0) if n in problem.conditional else np.array(v) for n, v in state.values.items()
-    }
+    return {n: np.array(v).mean(0) if n in problem.conditional else np.array(v) for n, v in state.values.items()}

@@ -42,17 +42,13 @@ class _Mismatch(Exception):
         self.sites = sites
 
 
-def solve(
-    program: Program, variational: Collection[str], settings: Settings, rng: np.random.Generator
-) -> Solution:
+def solve(program: Program, variational: Collection[str], settings: Settings, rng: np.random.Generator) -> Solution:
     distrusted: set[str] = set()
     while True:
         try:
             with progress("Fitting", "steps", None, settings.progress_bar) as advance:
                 derivation = derive(program, variational, distrusted)
-                return _solve(
-                    derivation, settings, rng, lambda objective: advance(1, f"objective {objective:.8g}")
-                )
+                return _solve(derivation, settings, rng, lambda objective: advance(1, f"objective {objective:.8g}"))
         except _Mismatch as mismatch:
             if mismatch.sites <= distrusted:
                 raise UnsupportedModel(

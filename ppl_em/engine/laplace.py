@@ -29,9 +29,7 @@ class Peak:
     @classmethod
     def near(cls, program: Program, params: Arrays, free: Collection[str]) -> "Peak":
         target = Target.of(program, params, free)
-        bounded = target.coordinates.select(
-            [name for name in free if not is_real(program.sites[name].support)]
-        )
+        bounded = target.coordinates.select([name for name in free if not is_real(program.sites[name].support)])
         inside = {name: _off_the_edge(program.sites[name], value) for name, value in params.items()}
         start = np.nan_to_num(np.array(unconstrain(target.coordinates, inside)), posinf=30, neginf=-30)
         return cls(target, start, np.ones(len(start)), bounded)._climbed()

@@ -50,9 +50,7 @@ class Run:
             while not self.converged and len(self.history) < stop:
                 trail = [self.estimate, self._step(), self._step()]
                 if tolerance and all(_comparable(trail[0], later) for later in trail[1:]):
-                    self.converged = (
-                        self._remaining(trail, before_leap, horizon) < tolerance and self.stepper.settled
-                    )
+                    self.converged = self._remaining(trail, before_leap, horizon) < tolerance and self.stepper.settled
                     before_leap = self.objective
                     if not self.converged:
                         self._leap(trail)
@@ -79,9 +77,7 @@ class Run:
             )
         if fall > 0:  # Rounding. The state may still be gaining digits, so it is kept.
             candidate = (
-                candidate._replace(objective=self.objective)
-                if fall < 1e-10 * abs(self.objective)
-                else self.estimate
+                candidate._replace(objective=self.objective) if fall < 1e-10 * abs(self.objective) else self.estimate
             )
         self._accept(candidate)
         return candidate
@@ -113,18 +109,14 @@ class Run:
         units = jax.tree.map(lambda a: np.abs(a).sum((0, 1)) + 1e-300, sums[2])
 
         def norm(change: object) -> float:
-            return float(
-                np.sqrt(sum(jax.tree.leaves(jax.tree.map(lambda c, u: np.sum((c / u) ** 2), change, units))))
-            )
+            return float(np.sqrt(sum(jax.tree.leaves(jax.tree.map(lambda c, u: np.sum((c / u) ** 2), change, units)))))
 
         length = min(norm(velocity) / max(norm(bend), 1e-300), self._longest_leap)
         candidate = None
         while candidate is None and length > 1.5:
             leapt = jax.tree.map(lambda s, v, b, t=length: s + 2 * t * v + t**2 * b, sums[0], velocity, bend)
             if all((each.count >= 0).all() for each in leapt):
-                candidate = self.stepper.leap(
-                    self.estimate, Statistics(leapt, self.estimate.statistics.origins)
-                )
+                candidate = self.stepper.leap(self.estimate, Statistics(leapt, self.estimate.statistics.origins))
             length = length if candidate else (length + 1) / 2
         if candidate is None:
             return

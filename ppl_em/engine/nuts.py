@@ -61,9 +61,7 @@ def sample(
         states.append(next(state for state in candidates if np.isfinite(state.potential_energy)))
     advance(states[0], arguments)  # Compile once, not in every thread.
     try:
-        offsets, diagnostics = jax.tree.map(
-            lambda *chains: np.stack(chains), *on_all_cores(run_chain, states)
-        )
+        offsets, diagnostics = jax.tree.map(lambda *chains: np.stack(chains), *on_all_cores(run_chain, states))
     finally:
         cancelled.set()
     offsets = offsets.reshape(-1, len(peak.position))
@@ -92,9 +90,7 @@ def _kernel(num_warmup: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
     initialize, transition = hmc(potential_fn_gen=_potential, algo="NUTS")
 
     def begin(key: Array, offset: Array, arguments: tuple[Any, ...]) -> Any:
-        state = initialize(
-            offset, num_warmup, step_size=0.5, trajectory_length=None, model_args=arguments, rng_key=key
-        )
+        state = initialize(offset, num_warmup, step_size=0.5, trajectory_length=None, model_args=arguments, rng_key=key)
         return jax.tree.map(lambda a: a.astype(a.dtype) if isinstance(a, jax.Array) else a, state)
 
     def advance(state: Any, arguments: tuple[Any, ...]) -> tuple[Any, tuple[Array, Arrays]]:

@@ -11,9 +11,7 @@ from ppl_em.program.tables import Table
 class Partitions:
     def __init__(self, table: Table, rows: np.ndarray, num_components: int) -> None:
         self.count, self.weights = num_components, table.weights[rows] / table.weights[rows].sum()
-        features = np.concatenate(
-            [np.zeros((len(rows), 1)), *(_numeric(c[rows]) for c in table.columns.values())], 1
-        )
+        features = np.concatenate([np.zeros((len(rows), 1)), *(_numeric(c[rows]) for c in table.columns.values())], 1)
         known = np.isfinite(features)
         features = np.where(known, features, 0.0)
         centre = self.weights @ features / np.maximum(self.weights @ known, 1e-300)
@@ -76,8 +74,8 @@ class Partitions:
 
     def _seeds(self, rng: np.random.Generator, points: np.ndarray, tries: int) -> np.ndarray:
         """k-means++ (Arthur and Vassilvitskii, 2007), keeping the best of a few `tries` for each seed."""
-        norms, chosen = (points**2).sum(1), []
-        distance = np.full(len(points), np.inf)
+        chosen: list[int] = []
+        norms, distance = (points**2).sum(1), np.full(len(points), np.inf)
         for _ in range(self.count):
             odds = self.weights * distance if chosen and distance.any() else self.weights
             candidates = rng.choice(len(points), tries if chosen else 1, p=odds / odds.sum())

@@ -12,7 +12,7 @@ import numpy as np
 from ppl_em.compiling import jit_hot
 from ppl_em.derive.derivation import Derivation
 from ppl_em.derive.kernels import Kernel, TableTerms
-from ppl_em.derive.terms import Sums
+from ppl_em.derive.terms import Sums, Term
 from ppl_em.engine.bound import Expectations, Statistics
 from ppl_em.engine.shards import Layout, Rows, Shard
 from ppl_em.runtime import Array, Arrays, on_all_cores
@@ -62,9 +62,7 @@ class Data:
         return self.log_base_of(self.shards)
 
     def log_base_of(self, shards: list[list[Shard]]) -> float:
-        work = [
-            (p.kernel, s) for p, each in zip(self.parts, shards, strict=True) for s in each if p.kernel.base
-        ]
+        work = [(p.kernel, s) for p, each in zip(self.parts, shards, strict=True) for s in each if p.kernel.base]
         return float(sum(map(np.asarray, on_all_cores(lambda item: _sum_base(*item), work))))
 
     def total(
@@ -87,9 +85,7 @@ class Data:
         found = []
         for part in self.parts:
             given = part.kernel, expected.natural[part.terms], origins[part.terms], expected.draws
-            found.append(
-                part.rows.joined(on_all_cores(functools.partial(_map_shard, *given), part.rows.shards))
-            )
+            found.append(part.rows.joined(on_all_cores(functools.partial(_map_shard, *given), part.rows.shards)))
         return found
 
 
@@ -136,11 +132,7 @@ def _map_shard(
 ) -> Array:
     def of_block(columns: Arrays, num_rows: int) -> Array:
         log_joint = _from_statistics(kernel, natural, origins, columns, num_rows)[1]
-        return (
-            log_joint
-            if kernel.remainder is None
-            else log_joint + _remainder(kernel, draws, columns, num_rows)
-        )
+        return log_joint if kernel.remainder is None else log_joint + _remainder(kernel, draws, columns, num_rows)
 
     return shard.map(of_block)
 
@@ -157,9 +149,7 @@ def _sum_base(kernel: Kernel, shard: Shard) -> Array:
 def _from_statistics(
     kernel: Kernel, natural: tuple[Sums, ...], origins: tuple[Array, ...], columns: Arrays, num_rows: int
 ) -> tuple[list[Array | None], Array]:
-    features = [
-        c.features(columns, origin, num_rows) for c, origin in zip(kernel.collectors, origins, strict=True)
-    ]
+    features = [c.features(columns, origin, num_rows) for c, origin in zip(kernel.collectors, origins, strict=True)]
     log_joint = jnp.zeros((kernel.num_components, num_rows))
     for collector, parameters, each in zip(kernel.collectors, natural, features, strict=True):
         log_joint += collector.log_joint(parameters, each, columns)
@@ -169,37 +159,26 @@ def _from_statistics(
 def _remainder(kernel: Kernel, draws: Arrays, columns: Arrays, num_rows: int) -> Array:
     density = kernel.remainder
     assert density is not None
-    return jax.vmap(lambda draw: density(draw, columns, num_rows), axis_size=None if draws else 1)(
-        draws
-    ).mean(0)
+    return jax.vmap(lambda draw: density(draw, columns, num_rows), axis_size=None if draws else 1)(draws).mean(0)
 
 
 def _added(parts: list[Totals]) -> Totals:
     return jax.tree.map(lambda first, *rest: sum(map(np.asarray, rest), np.asarray(first)), *parts)
 
 
-def _blank_sums(table: TableTerms, kernel: Kernel, terms: tuple, origins: tuple[Array, ...]) -> list[Sums]:
+def _blank_sums(table: TableTerms, kernel: Kernel, terms: tuple[Term, ...], origins: tuple[Array, ...]) -> list[Sums]:
     row = {name: jax.ShapeDtypeStruct((*c.shape[1:], 1), c.dtype) for name, c in table.columns.items()}
     blank = []
     for collector, term, origin in zip(kernel.collectors, terms, origins, strict=False):
-        features = jax.eval_shape(_features_of_one_row, collector, row, origin)
-        blank.append(
-            Sums(np.zeros(term.grid), np.zeros((*term.grid, 0 if features is None else len(features))))
-        )
+        assert term.grid is not None
+        features = jax.eval_shape(functools.partial(collector.features, num_rows=1), row, origin)
+        blank.append(Sums(np.zeros(term.grid), np.zeros((*term.grid, 0 if features is None else len(features)))))
     return blank
-
-
-def _features_of_one_row(collector: object, row: Arrays, origin: Array) -> Array:
-    return collector.features(row, origin, 1)
 
 
 def _width(table: TableTerms, blank: list[Sums], num_draws: int) -> int:
     num_components = table.table.num_components
-    width = 2 * num_components + sum(
-        s.features.shape[-1] * (num_components if len(s.count) > 1 else 1) for s in blank
-    )
+    width = 2 * num_components + sum(s.features.shape[-1] * (num_components if len(s.count) > 1 else 1) for s in blank)
     if table.remainder:
-        width += (
-            num_components * num_draws * sum(math.prod(c.shape[1:]) for c in table.table.columns.values())
-        )
+        width += num_components * num_draws * sum(math.prod(c.shape[1:]) for c in table.table.columns.values())
     return width

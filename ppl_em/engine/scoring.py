@@ -32,10 +32,11 @@ class Scorer:
 
     def responsibilities(self, draws: Arrays) -> list[np.ndarray]:
         """For each table, (rows, components), averaged over the draws."""
-        return [
-            sum(self.score(index, values)[:, 1:] for values in self._each(draws)) / num_draws(draws)
-            for index in range(len(self.tables))
-        ]
+
+        def mean(index: int) -> np.ndarray:
+            return functools.reduce(np.add, (self.score(index, v)[:, 1:] for v in self._each(draws))) / num_draws(draws)
+
+        return [mean(index) for index in range(len(self.tables))]
 
     def score(self, index: int, values: Arrays, shards: slice = slice(None)) -> np.ndarray:
         """For each row of a table: its log likelihood, then its responsibilities."""

@@ -1,5 +1,6 @@
 """Make several starts, run each briefly, and finish the best."""
 
+import functools
 import itertools
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -14,6 +15,7 @@ from ppl_em.engine.bound import State
 from ppl_em.engine.loop import Run
 from ppl_em.engine.partitions import Partitions
 from ppl_em.engine.passes import Data
+from ppl_em.engine.shards import Shard
 from ppl_em.engine.stepping import Failed, OutOfPasses, Solver, Stepper
 from ppl_em.errors import FitError
 from ppl_em.program.coordinates import constrain_each, unconstrain
@@ -50,9 +52,7 @@ class Search:
         is_sampled = any(len(rows) < t.num_rows for rows, t in zip(self.chosen, self.tables, strict=True))
         self.sample = Data(derivation, self.chosen) if is_sampled else self.data
         self.tolerance = settings.tol * derivation.program.total_frequency
-        self.brief_tolerance = (
-            settings.tol and max(settings.tol, _BRIEF_TOLERANCE) * derivation.program.total_frequency
-        )
+        self.brief_tolerance = settings.tol and max(settings.tol, _BRIEF_TOLERANCE) * derivation.program.total_frequency
         self.failures: Counter[str] = Counter()
 
     @property
@@ -69,27 +69,21 @@ class Search:
 
     def best(self, check: Callable[[Run], None]) -> Run:
         """`check` sees the first start before any time is spent on it."""
-        limit, runs = self.settings.max_steps, []
+        runs: list[Run] = []
         for start in itertools.islice(self._starts(), self.num_starts):
             try:
                 run = start()
                 if not runs:
                     check(run)
                 if self.num_starts > 1 or (self.sample is not self.data and self.tolerance):
-                    run.advance(self.brief_tolerance, limit, _BRIEF_STEPS)
+                    run.advance(self.brief_tolerance, self.settings.max_steps, _BRIEF_STEPS)
                 runs.append(run)
             except Failed as failure:
                 self.failures[str(failure)] += 1
-        finished = (
-            self._finish(runs, _FINALISTS, self._settle) if self.sample is self.data else self._scale_up(runs)
-        )
+        finished = self._finish(runs, _FINALISTS, self._settle) if self.sample is self.data else self._scale_up(runs)
         if not finished:
             reason, count = self.failures.most_common(1)[0]
-            which = (
-                "The start failed"
-                if self.num_starts == 1
-                else f"All {self.num_starts} starts failed; in {count}"
-            )
+            which = "The start failed" if self.num_starts == 1 else f"All {self.num_starts} starts failed; in {count}"
             raise FitError(f"{which}, {reason}.".replace("failed, ", "failed: "))
         return finished[0]
 
@@ -152,9 +146,7 @@ class Search:
 
         def reordered(order: np.ndarray) -> bound.Statistics:
             def permuted(each: tuple) -> tuple:
-                inner = jax.tree.map(
-                    lambda a: np.asarray(a)[:, order] if a.shape[1] == count else a, each[terms]
-                )
+                inner = jax.tree.map(lambda a: np.asarray(a)[:, order] if a.shape[1] == count else a, each[terms])
                 return each[: terms.start] + inner + each[terms.stop :]
 
             return bound.Statistics(*map(permuted, estimate.statistics))
@@ -175,26 +167,20 @@ class Search:
 
     def _sample(self, num_rows: int, num_components: int) -> np.ndarray:
         size = max(_SAMPLE_ROWS, 400 * num_components)
-        return (
-            np.arange(num_rows)
-            if num_rows <= 2 * size
-            else np.sort(self.rng.choice(num_rows, size, replace=False))
-        )
+        return np.arange(num_rows) if num_rows <= 2 * size else np.sort(self.rng.choice(num_rows, size, replace=False))
 
     def _starts(self) -> Iterator[Callable[[], Run]]:
         main = int(np.argmax([(table.num_components > 1) * table.num_rows for table in self.tables]))
         partitions = Partitions(self.tables[main], self.chosen[main], self.tables[main].num_components)
         kinds = partitions.kinds()
-        if (
-            self.settings.init_params
-        ):  # Clusters would not match the given values, so the first start has none.
+        if self.settings.init_params:  # Clusters would not match the given values, so the first start has none.
             kinds = itertools.chain([partitions.random], kinds)
         for kind, jitter in zip(kinds, itertools.cycle(_JITTERS), strict=False):
             shards = self.sample.shards
             shards[main] = self.sample.parts[main].rows.labelled(kind(self.rng))
-            yield lambda shards=shards, jitter=jitter: self._start(shards, jitter)
+            yield functools.partial(self._start, shards, jitter)
 
-    def _start(self, labelled: list, jitter: float) -> Run:
+    def _start(self, labelled: list[list[Shard]], jitter: float) -> Run:
         solver, given = self.solver, self.settings.init_params
         stepper = Stepper(solver, self.sample, self.brief_tolerance)
         mean = solver.centre + jitter * solver.spread * self.rng.normal(size=len(solver.centre))
@@ -212,10 +198,6 @@ class Search:
         given, coordinates = self.settings.init_params, self.solver.derivation.problem.numerical.coordinates
         mean = np.asarray(state.free)[: coordinates.size]
         if not set(given).isdisjoint(coordinates.names):
-            current = {
-                name: value[0] for name, value in to_numpy(constrain_each(coordinates, mean[None])).items()
-            }
-            mean = np.asarray(
-                unconstrain(coordinates, current | {n: v for n, v in given.items() if n in current})
-            )
+            current = {name: value[0] for name, value in to_numpy(constrain_each(coordinates, mean[None])).items()}
+            mean = np.asarray(unconstrain(coordinates, current | {n: v for n, v in given.items() if n in current}))
         return self.solver.point_mass(bound.central_values(self.solver.problem, state) | given, mean)

@@ -1,5 +1,6 @@
 """The working copy of a table: blocks that fit in cache, with the rows last, in shards for the cores."""
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -77,12 +78,10 @@ class Rows:
     def __init__(self, columns: dict[str, np.ndarray], weight: np.ndarray, layout: Layout) -> None:
         self.layout, self.num_rows, self.total_weight = layout, len(weight), float(weight.sum())
         blocks = math.ceil(self.num_rows / layout.block_size)
-        count = max(math.ceil(blocks / layout.capacity), min(blocks, layout.num_shards, num_cores()))
-        count = min(blocks, layout.num_shards) if count > num_cores() else count
-        stops = np.minimum(
-            np.linspace(0, blocks, count + 1).round().astype(int) * layout.block_size, self.num_rows
-        )
-        self.spans = [slice(start, stop) for start, stop in zip(stops, stops[1:], strict=False)]
+        count = min(blocks, max(math.ceil(blocks / layout.capacity), min(layout.num_shards, num_cores())))
+        count = min(blocks, layout.num_shards) if count > num_cores() else count  # Evenly over the cores.
+        stops = np.minimum(np.linspace(0, blocks, count + 1).round().astype(int) * layout.block_size, self.num_rows)
+        self.spans = [slice(start, stop) for start, stop in itertools.pairwise(stops)]
         unlabelled = jax.device_put(np.full((layout.capacity, layout.block_size), -1, np.int32))
         self.shards = [
             Shard(
@@ -100,9 +99,7 @@ class Rows:
 
     def joined(self, parts: list[Array]) -> np.ndarray:
         """The results of `Shard.map`, without their padding."""
-        return np.concatenate(
-            [np.asarray(p)[: s.stop - s.start] for p, s in zip(parts, self.spans, strict=False)]
-        )
+        return np.concatenate([np.asarray(p)[: s.stop - s.start] for p, s in zip(parts, self.spans, strict=False)])
 
     def _blocked(self, values: np.ndarray, padding: Array) -> Array:
         size, capacity = self.layout.block_size, self.layout.capacity

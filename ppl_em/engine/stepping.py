@@ -58,9 +58,7 @@ class Solver:
         sites = [derivation.program.sites[name] for name in derivation.sites_with("statistics", "rows")]
         given = {name: derivation.point[name] for name in derivation.sites_with("closed_form")}
         centre, spread = typical(sites, given) if sites else np.zeros((2, 0))
-        bounded = derivation.problem.numerical.coordinates.select(
-            [s.name for s in sites if not is_real(s.support)]
-        )
+        bounded = derivation.problem.numerical.coordinates.select([s.name for s in sites if not is_real(s.support)])
         return cls(derivation, jax.device_put(derivation.problem), centre, spread, bounded)
 
     def point_mass(self, values: Arrays, mean: np.ndarray) -> State:
@@ -130,9 +128,7 @@ class Stepper:
     def score(self, state: State, statistics: Statistics) -> float:
         """The bound that an M-step reaches on these statistics, less what depends on the rows alone."""
         with self._speculating():
-            expected = bound.expectations(
-                self.problem, self.maximize(state, statistics, sweeps=4), statistics
-            )
+            expected = bound.expectations(self.problem, self.maximize(state, statistics, sweeps=4), statistics)
         pairs = zip(jax.tree.leaves(expected.natural), jax.tree.leaves(statistics.sums), strict=True)
         return float(expected.log_prior) + float(expected.entropy) + sum(np.vdot(a, b) for a, b in pairs)
 
@@ -174,17 +170,13 @@ class Stepper:
             raise OutOfPasses
         self.passes += 1
         expected = expected or bound.expectations(self.problem, state, statistics)
-        totals = self.data.total(
-            expected, statistics.origins, labelled or self.data.shards, labelled is not None
-        )
+        totals = self.data.total(expected, statistics.origins, labelled or self.data.shards, labelled is not None)
         objective = float(totals.log_likelihood) + self.data.log_base + float(expected.log_prior)
         # A start's factors are point masses, whose entropy is not finite.
         entropy = float(expected.entropy)
         objective += entropy if labelled is None or np.isfinite(entropy) else 0.0
         modeless = tuple(map(np.asarray, expected.modeless))
-        return Estimate(
-            state, objective, Statistics(totals.sums, statistics.origins), totals.of_draws, modeless
-        )
+        return Estimate(state, objective, Statistics(totals.sums, statistics.origins), totals.of_draws, modeless)
 
     @contextlib.contextmanager
     def _speculating(self) -> Iterator[None]:
@@ -205,9 +197,7 @@ class Stepper:
             if attempt == 2 or (_is_sound(expected) and float(expected.cancellation) < _RECENTRE_AT):
                 break
             # Without a prior, a component on one row has collapsed wherever its origin is.
-            origins, share = bound.recentred(
-                self.problem, estimate.statistics, 0.0 if self.problem.priors else 1.5
-            )
+            origins, share = bound.recentred(self.problem, estimate.statistics, 0.0 if self.problem.priors else 1.5)
             if not float(share) < 1e-3:
                 break
             again = self.look(estimate.state, estimate.statistics._replace(origins=origins), labelled)
@@ -222,28 +212,20 @@ class Stepper:
             raise Failed(diagnosis(self.solver.derivation, state, expected))
         return self._climb_rows(estimate, None, 3) if "rows" in self.ascents else estimate
 
-    def _climb_rows(
-        self, estimate: Estimate, labelled: list[list[Shard]] | None, iterations: int
-    ) -> Estimate:
+    def _climb_rows(self, estimate: Estimate, labelled: list[list[Shard]] | None, iterations: int) -> Estimate:
         """Each trial is a pass, which renews the responsibilities too, so this climbs the objective itself."""
         best = [estimate]
 
         def as_point(found: Estimate) -> Point:
             _, gradient = bound.slope(self.problem, found.state, found.statistics, found.of_draws)
-            best[0] = (
-                found if np.isfinite(found.objective) and found.objective > best[0].objective else best[0]
-            )
+            best[0] = found if np.isfinite(found.objective) and found.objective > best[0].objective else best[0]
             return Point(np.asarray(found.state.free), found.objective, np.asarray(gradient), found)
 
         def evaluate(free: np.ndarray) -> Point:
             return as_point(self.look(estimate.state._replace(free=free), estimate.statistics, labelled))
 
         try:
-            return (
-                self.ascents["rows"]
-                .climb(evaluate, as_point(estimate), iterations, self.tolerance / 100)
-                .payload
-            )
+            return self.ascents["rows"].climb(evaluate, as_point(estimate), iterations, self.tolerance / 100).payload
         except OutOfPasses:
             return best[0]
 
@@ -270,12 +252,12 @@ def diagnosis(derivation: Derivation, state: State, expected: Expectations) -> s
             " or remove constant and collinear columns"
         )
     broken = [
-        name
-        for name, value in (state.values | expected.draws).items()
-        if not np.isfinite(np.asarray(value)).all()
+        name for name, value in (state.values | expected.draws).items() if not np.isfinite(np.asarray(value)).all()
     ]
     if broken:
-        return f"{quoted(broken)} became infinite or undefined. Give proper priors, and check that the data identify them"
+        return (
+            f"{quoted(broken)} became infinite or undefined. Give proper priors, and check that the data identify them"
+        )
     observed = [name for table in derivation.program.tables for name in table.observed]
     return (
         f"the log density of {quoted(observed)} or of a prior was not finite. Check that every covariate is finite,"

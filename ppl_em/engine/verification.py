@@ -12,7 +12,7 @@ from ppl_em.engine.bound import State, Statistics
 from ppl_em.engine.passes import Data
 from ppl_em.engine.shards import Shard
 from ppl_em.engine.stepping import Solver
-from ppl_em.program.density import Density
+from ppl_em.program.density import Density, RowDensity
 from ppl_em.runtime import Array, Arrays
 
 _ROWS = 1024
@@ -34,9 +34,7 @@ def mismatched(solver: Solver, data: Data, state: State, statistics: Statistics)
     sample = [_head(part.rows.shards[0]) for part in data.parts]
     log_prior, own, magnitude = map(float, _own(Density.of(derivation.program), values, sample))
     nested = [[shard] for shard in sample]
-    derived = float(data.total(expected, statistics.origins, nested).log_likelihood) + data.log_base_of(
-        nested
-    )
+    derived = float(data.total(expected, statistics.origins, nested).log_likelihood) + data.log_base_of(nested)
     if _differ(derived, own, magnitude):
         wrong |= {source.piece.site for table in derivation.tables for source in table.sources}
     if _differ(float(expected.log_prior), log_prior, abs(log_prior) + 1e3):
@@ -45,9 +43,7 @@ def mismatched(solver: Solver, data: Data, state: State, statistics: Statistics)
 
 
 def _differ(derived: float, own: float, magnitude: float) -> bool:
-    return bool(
-        np.isfinite(derived) and not abs(derived - own) <= _TOLERANCE * np.nan_to_num(magnitude, posinf=0)
-    )
+    return bool(np.isfinite(derived) and not abs(derived - own) <= _TOLERANCE * np.nan_to_num(magnitude, posinf=0))
 
 
 def _head(shard: Shard) -> Shard:
@@ -60,7 +56,7 @@ def _own(density: Density, values: Arrays, shards: list[Shard]) -> tuple[Array, 
     totals = jnp.zeros(2)
     for table, shard in zip(density.tables, shards, strict=True):
 
-        def add_block(total: Array, columns: Arrays, weight: Array, _: Array, table: object = table) -> Array:
+        def add_block(total: Array, columns: Arrays, weight: Array, _: Array, table: RowDensity = table) -> Array:
             rows = jax.nn.logsumexp(table(values, columns, len(weight)), 0)
             return total + jnp.stack([rows, 1 + jnp.abs(rows)]) @ weight
 

@@ -70,9 +70,7 @@ class Family:
 
     def features(self, statistics: Arrays, origin: Array | None) -> Array:
         """What is summed over rows, as (features, rows), from statistics with the rows last."""
-        return jnp.concatenate(
-            [statistics[n].reshape(-1, statistics[n].shape[-1]) for n in sorted(statistics)]
-        )
+        return jnp.concatenate([statistics[n].reshape(-1, statistics[n].shape[-1]) for n in sorted(statistics)])
 
     def from_features(self, count: Array, sums: Array, shapes: Shapes, origin: Array | None) -> Arrays:
         """Undo `features` on the last axis of `sums`. `shapes` are those of one row's statistics."""

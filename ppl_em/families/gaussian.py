@@ -47,9 +47,7 @@ class Gaussian(Family):
         precision, count = jnp.diagonal(s["precision"], 0, -2, -1), jnp.maximum(s["count"], 1.0)
         raw = (precision * jnp.diagonal(s["moments"], 0, -2, -1)[..., -size:]).sum(-1)
         # A spread of a few rounding errors of the location is no spread at all.
-        unresolved = (precision * (30 * EPSILON * s["location"][..., 0]) ** 2 > 1).any(-1) & (
-            s["count"] > 0.5
-        )
+        unresolved = (precision * (30 * EPSILON * s["location"][..., 0]) ** 2 > 1).any(-1) & (s["count"] > 0.5)
         return jnp.where(unresolved, jnp.inf, jnp.abs(raw) / (jnp.abs(_squared_distance(s)) + count))
 
     def recentred(self, s: Arrays) -> tuple[Array, Array]:

@@ -43,9 +43,7 @@ class Call:
         if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jnp.floating):
             with jax.ensure_compile_time_eval():
                 return jax.device_put(np.asarray(value, np.float64))
-        if type(value) in (dict, tuple, list) and any(
-            isinstance(v, np.ndarray | jax.Array) for v in _items(value)
-        ):
+        if type(value) in (dict, tuple, list) and any(isinstance(v, np.ndarray | jax.Array) for v in _items(value)):
             return jax.tree.map(self.private, value)
         if not isinstance(value, np.ndarray):
             return value
@@ -79,9 +77,7 @@ class Call:
     @functools.cached_property
     def _reachable(self) -> list[np.ndarray]:
         roots = [self.model, self.args, self.kwargs]
-        return [
-            found for found in _walk(roots) if isinstance(found, np.ndarray) and found.dtype == np.float64
-        ]
+        return [found for found in _walk(roots) if isinstance(found, np.ndarray) and found.dtype == np.float64]
 
 
 def check_values(subject: str, values: np.ndarray, seen: np.ndarray | bool = True) -> None:

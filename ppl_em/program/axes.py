@@ -152,9 +152,7 @@ _RULES: dict[str, Callable[[Node, int], Axes]] = {
     "split": lambda node, axis: _unless(axis == node.params["axis"], node, axis),
     "squeeze": lambda node, axis: [_kept(node.inputs[0], node.params["dimensions"])[axis]],
     "stack": _stack,
-    "tile": lambda node, axis: _unless(
-        node.params["reps"][axis] != 1 != node.inputs[0].shape[axis], node, axis
-    ),
+    "tile": lambda node, axis: _unless(node.params["reps"][axis] != 1 != node.inputs[0].shape[axis], node, axis),
     "transpose": lambda node, axis: [node.params["permutation"][axis]],
     "triangular_solve": _triangular_solve,
     "unstack": lambda node, axis: [axis + (axis >= node.params["axis"])],

@@ -38,9 +38,7 @@ class Coordinates:
 
     def select(self, names: Collection[str]) -> np.ndarray:
         """A mask of the coordinates that belong to these sites."""
-        return np.repeat([name in names for name in self.names], list(map(math.prod, self.shapes))).astype(
-            bool
-        )
+        return np.repeat([name in names for name in self.names], list(map(math.prod, self.shapes))).astype(bool)
 
     def split(self, free: Array) -> Arrays:
         stops = np.cumsum([0, *map(math.prod, self.shapes)])
@@ -51,7 +49,8 @@ class Coordinates:
 
     def constrain(self, free: Array, given: Arrays | None = None) -> tuple[Arrays, Arrays]:
         """Each site's value, and the log Jacobian of the map to it."""
-        values, log_jacobians = {}, {}
+        values: Arrays = {}
+        log_jacobians: Arrays = {}
         for (name, part), support in zip(self.split(free).items(), self.supports, strict=True):
             constraint = support((given or {}) | values)
             transform = bijection(constraint)
@@ -104,9 +103,7 @@ def typical(sites: list[Site], given: Arrays) -> tuple[np.ndarray, np.ndarray]:
             hints.append((site.value.stands_for, None))
         else:
             hints.append(
-                site.moments
-                if sources_of(site.moments) <= {*given, *(s.name for s in sites[: len(hints)])}
-                else None
+                site.moments if sources_of(site.moments) <= {*given, *(s.name for s in sites[: len(hints)])} else None
             )
     fold_beneath(hints)
     centre, spread = _typical(Coordinates.of(sites), [Function.of(hint) for hint in hints], given)

@@ -37,9 +37,7 @@ class Density:
         priors = [piece.log_prob for piece in program.priors]
         rows = [[piece.log_prob for piece in table.pieces] for table in program.tables]
         fold_beneath([priors, rows])
-        tables = (
-            RowDensity(Function.of(r), table.choices) for r, table in zip(rows, program.tables, strict=True)
-        )
+        tables = (RowDensity(Function.of(r), table.choices) for r, table in zip(rows, program.tables, strict=True))
         return cls(Function.of(priors), tuple(tables))
 
     def log_prior(self, values: Arrays) -> Array:

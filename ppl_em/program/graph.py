@@ -164,9 +164,7 @@ def _assemble(tree: Any, is_leaf: Callable[[Node], bool]) -> Function:
         if node.name is not None:
             step = _Step("input", node.name)
         elif not is_leaf(node):
-            step = _Step(
-                node.op, tuple(node.params.items()), tuple(position[n] for n in node.inputs), node.result
-            )
+            step = _Step(node.op, tuple(node.params.items()), tuple(position[n] for n in node.inputs), node.result)
         elif node.value is not None and _is_round(node.value):
             step = _Step("literal", (node.value.tobytes(), node.value.dtype))
         else:

@@ -42,9 +42,7 @@ class Group:
             for axes in itertools.permutations(range(len(batch)), len(self.sizes))
             if tuple(batch[axis] for axis in axes) == self.sizes
         ]
-        return iter(
-            sorted(fitting, key=lambda axes: axes != tuple(by_plate.get(p or "") for p in self.plates))
-        )
+        return iter(sorted(fitting, key=lambda axes: axes != tuple(by_plate.get(p or "") for p in self.plates)))
 
 
 def batch_of(site: Site) -> tuple[int, ...]:
@@ -97,11 +95,7 @@ def group_by_assignment(sites: list[Site]) -> tuple[list[Group], list[Site]]:
 
 def opens(group: Group, site: Site) -> bool:
     """Whether a mixture distribution's own assignment should join the group's."""
-    if (
-        site.hidden is None
-        or site.hidden.choices is None
-        or math.prod(batch_of(site)) != math.prod(group.sizes)
-    ):
+    if site.hidden is None or site.hidden.choices is None or math.prod(batch_of(site)) != math.prod(group.sizes):
         return False
     return not group.assignments or group.num_components * site.hidden.choices.shape[0] <= _MAX_WITH_HIDDEN
 

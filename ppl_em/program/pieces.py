@@ -66,9 +66,7 @@ def mask_of(distribution: Any) -> Array | None:
 
 
 def plain_piece(site: str, distribution: Any, value: Array, is_data: bool = False) -> Piece:
-    piece = _piece(
-        site, distribution, value, lambda array: array, value.shape[: value.ndim - distribution.event_dim]
-    )
+    piece = _piece(site, distribution, value, lambda array: array, value.shape[: value.ndim - distribution.event_dim])
     if is_data and any(isinstance(bound, jax.core.Tracer) for bound in jax.tree.leaves(distribution.support)):
         # The support may move with the unknowns, so the data cannot be checked against it in advance.
         return replace(piece, log_prob=jnp.where(_possible(distribution, value), piece.log_prob, -jnp.inf))
@@ -144,9 +142,7 @@ def _piece(site: str, distribution: Any, value: Array, select: Callable, batch: 
         entries = batch + form.entries[value.ndim - distribution.event_dim :]
 
         def complete(arrays: Arrays) -> Arrays:
-            return {
-                name: jnp.broadcast_to(a, entries + a.shape[len(entries) :]) for name, a in arrays.items()
-            }
+            return {name: jnp.broadcast_to(a, entries + a.shape[len(entries) :]) for name, a in arrays.items()}
 
         form = replace(
             form, entries=entries, parameters=complete(form.parameters), statistics=complete(form.statistics)
@@ -165,9 +161,7 @@ def _gated(site: str, distribution: Any, value: Array, chosen: Array) -> Piece:
         log_base = jnp.where(possible, 0.0 if log_base is None else log_base, -jnp.inf)
     if form is not None:
         weight = chosen.reshape(chosen.shape + (1,) * (len(form.entries) - chosen.ndim)).astype(float)
-        form = replace(
-            form, weight=weight, log_base=None if log_base is None else jnp.where(chosen, log_base, 0.0)
-        )
+        form = replace(form, weight=weight, log_base=None if log_base is None else jnp.where(chosen, log_base, 0.0))
     return replace(piece, log_prob=jnp.where(chosen, log_prob, 0.0), form=form)
 
 

@@ -63,9 +63,7 @@ def read(call: Call) -> Program:
         if not _place(site, builders, sites):
             priors.append(site)
     if not any(member.kind is not Kind.ASSIGNMENT for b in builders for member in b.group.members):
-        raise UnsupportedModel(
-            "The model has no observed site, so there is nothing to fit. Pass data to `obs=`."
-        )
+        raise UnsupportedModel("The model has no observed site, so there is nothing to fit. Pass data to `obs=`.")
     builders.sort(key=lambda builder: min(map(sites.index, builder.group.members)))
     tables = tuple(builder.build() for builder in builders)
     for table in tables:
@@ -85,11 +83,7 @@ def observed_value(site: Site) -> np.ndarray:
 def _build_group(group: Group, sites: list[Site]) -> TableBuilder:
     builder = TableBuilder(group, sites)
     for site in sites:
-        if (
-            site.kind is Kind.LATENT
-            and any(group.plates)
-            and set(group.plates) <= {p for _, p in site.plates}
-        ):
+        if site.kind is Kind.LATENT and any(group.plates) and set(group.plates) <= {p for _, p in site.plates}:
             raise per_row_latent(site.name)
     # The first site sets the rows' frequency, and that should be an assignment.
     for site in sorted(group.members, key=lambda s: (s.kind is not Kind.ASSIGNMENT, s.hidden is None)):
@@ -145,9 +139,7 @@ def _check_covariates(call: Call, table: Table, sites: list[Site]) -> None:
     for column in table.columns.values():
         if column.dtype.kind == "f" and np.isnan(column).any():
             call.check_arguments()
-            check_each(
-                f"A covariate of {quoted(list(table.observed))}", column, ~np.isnan(column), "is missing"
-            )
+            check_each(f"A covariate of {quoted(list(table.observed))}", column, ~np.isnan(column), "is missing")
 
 
 def _check_constants(call: Call, sites: list[Site]) -> None:

@@ -65,7 +65,7 @@ def apply(function: Callable[..., Any], *arguments: Any) -> Any:
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
-def transform(function: Callable[[Callable[[Arrays], Any], Arrays], Any], tree: Any) -> Any:
+def transform(function: Callable[[Function, Arrays], Any], tree: Any) -> Any:
     """Extend the graph with `function(f, feed)`, where `f(feed)` computes `tree` from its named inputs."""
     compiled = Function.of(tree)
     constants = [constant(value) for value in compiled.constants]
@@ -84,7 +84,8 @@ class _Converter:
         nodes = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
 
         def read(atom: Any) -> Node:
-            return self.constant(atom.val, atom.aval.dtype) if isinstance(atom, Literal) else nodes[atom]
+            dtype = atom.aval.dtype
+            return self.constant(atom.val, dtype) if isinstance(atom, Literal) else nodes[atom]
 
         for equation in jaxpr.eqns:
             results = self.equation(equation, [read(atom) for atom in equation.invars])
@@ -108,14 +109,10 @@ class _Converter:
         if kind == "custom_linear_solve":
             lengths = params["const_lengths"]
             start = lengths.matvec + lengths.vecmat
-            return self.run(
-                params["jaxprs"].solve, inputs[start : start + lengths.solve] + inputs[sum(lengths) :]
-            )
+            return self.run(params["jaxprs"].solve, inputs[start : start + lengths.solve] + inputs[sum(lengths) :])
         if kind == "cond" and None in params.get("branches_platforms", ()):
             return self.run(params["branches"][params["branches_platforms"].index(None)], inputs[1:])
-        params = {
-            key: _widened(value) if isinstance(value, np.dtype) else value for key, value in params.items()
-        }
+        params = {key: _widened(value) if isinstance(value, np.dtype) else value for key, value in params.items()}
         if kind == "convert_element_type" and params["new_dtype"] == inputs[0].dtype:
             return inputs
         if self.in_model and kind in ("mul", "div") and (regrouped := _known_factors_together(kind, *inputs)):

@@ -7,6 +7,7 @@ rows are independent given the parameters. What is computed from the data alone 
 import math
 from collections.abc import Collection
 from dataclasses import replace
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -31,9 +32,7 @@ class Entangled(Exception):
 class RowSlicer:
     """Cuts the nodes of one table down to a row, with a length of 1 left on each axis of rows."""
 
-    def __init__(
-        self, sizes: tuple[int, ...], assignments: Collection[str], observed: Collection[str]
-    ) -> None:
+    def __init__(self, sizes: tuple[int, ...], assignments: Collection[str], observed: Collection[str]) -> None:
         self.sizes, self.assignments, self.observed = sizes, assignments, observed
         self.columns: dict[str, _Request] = {}
         self._done: dict[_Request, Node] = {}
@@ -85,7 +84,7 @@ class RowSlicer:
             return node
         if node.name is not None:
             raise Entangled(site=node.name)
-        per_dimension = []
+        per_dimension: list[list[Any]] = []
         for axis, size in zip(spec, self.sizes, strict=True):
             axes = [None] * len(node.inputs) if axis is None else input_axes(node, axis, size)
             if axes is None and node.sources:
@@ -122,9 +121,7 @@ def _request(node: Node, spec: Spec) -> _Request:
     return node, tuple(None if axis is None or node.shape[axis] == 1 else axis for axis in spec)
 
 
-def _index_by_row(
-    node: Node, per_dimension: list[list[int | None]], sizes: tuple[int, ...]
-) -> tuple[Node, Node]:
+def _index_by_row(node: Node, per_dimension: list[list[int | None]], sizes: tuple[int, ...]) -> tuple[Node, Node]:
     """In `table[arange(rows), z]` the table has rows too. Note so in `per_dimension`, and index its one row."""
     operand, indices = node.inputs
     joined = indices.kind == "concatenate" and indices.params["dimension"] == len(indices.shape) - 1

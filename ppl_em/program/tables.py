@@ -145,9 +145,7 @@ def scale_of(site: Site) -> np.ndarray:
         )
     scale = fold(site.scale).astype(float)
     if not np.all(np.isfinite(scale) & (scale > 0)):
-        raise DataError(
-            f"The scale on site {site.name!r} is not everywhere positive and finite. Remove those rows."
-        )
+        raise DataError(f"The scale on site {site.name!r} is not everywhere positive and finite. Remove those rows.")
     try:
         return scale if not scale.ndim else np.broadcast_to(scale, batch_of(site))
     except ValueError:

@@ -92,12 +92,10 @@ def record_model(call: Call, run: Callable[[], Any], passed: dict[str, Any]) -> 
 
 def _translated(error: Exception, call: Call, last_site: str | None) -> Exception:
     frames = traceback.extract_tb(error.__traceback__)
-    own = [
-        f for f in frames if not any(f"/{p}/" in f.filename for p in ("jax", "numpy", "numpyro", "ppl_em"))
-    ]
+    own = [f for f in frames if not any(f"/{p}/" in f.filename for p in ("jax", "numpy", "numpyro", "ppl_em"))]
     own = own or [f for f in frames if "/models/" in f.filename]
     line = f", at `{own[-1].line}`" if own and own[-1].line else ""
-    where = ("before its first site" if last_site is None else f"after site {last_site!r}") + line
+    where = _after(last_site) + line
     cause = str(error).strip().partition("\n")[0].rstrip(".") or type(error).__name__
     if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
         return UnsupportedModel(
@@ -118,6 +116,10 @@ def _translated(error: Exception, call: Call, last_site: str | None) -> Exceptio
     )
 
 
+def _after(site: str | None) -> str:
+    return "before its first site" if site is None else f"after site {site!r}"
+
+
 class _Reader(primitives.Messenger):
     """Gives each unknown a named input as its value, so nothing is sampled."""
 
@@ -132,22 +134,18 @@ class _Reader(primitives.Messenger):
             use_all_rows(message)
         elif kind == "control_flow":
             raise UnsupportedModel(
-                f"The model samples inside numpyro's `scan` or `cond` (after site {next(reversed(self.messages), None)!r})."
+                f"The model samples inside NumPyro's `scan` or `cond`, {_after(next(reversed(self.messages), None))}."
                 f" {ACROSS_ROWS} For a branch, use jnp.where."
             )
         elif kind == "mutable":
-            raise UnsupportedModel(
-                f"Site {name!r} is mutable state, which has no density. Pass it as an argument."
-            )
+            raise UnsupportedModel(f"Site {name!r} is mutable state, which has no density. Pass it as an argument.")
         elif kind == "param" and name in self.messages:
             message["value"] = self.messages[name]["value"]
         elif kind in ("sample", "param", "deterministic"):
             if name in self.messages:
                 raise UnsupportedModel(f"Two sites are named {name!r}. Give each its own name.")
             if kind != "param" or message["value"] is None:
-                kind = {"sample": self._sample, "param": _param}.get(kind, lambda _: Kind.DETERMINISTIC)(
-                    message
-                )
+                kind = {"sample": self._sample, "param": _param}.get(kind, lambda _: Kind.DETERMINISTIC)(message)
                 self.messages[message["name"]] = message | {"kind": kind}
 
     def _sample(self, message: Message) -> Kind:
@@ -159,9 +157,7 @@ class _Reader(primitives.Messenger):
             _check_shape(name, distribution, message["value"].shape)
             if message["is_observed"] and not is_conditioned(name):
                 return Kind.OBSERVED
-            if isinstance(
-                message["value"], np.ndarray
-            ):  # The model may index it, as it would a sampled value.
+            if isinstance(message["value"], np.ndarray):  # The model may index it, as it would a sampled value.
                 with jax.ensure_compile_time_eval():
                     message["value"] = jax.device_put(message["value"].view())
             return Kind.FIXED
@@ -193,9 +189,7 @@ def is_conditioned(name: str) -> bool:
 def _param(message: Message) -> Kind:
     initial = message["fn"](*message["args"], **message["kwargs"])
     if initial is None or isinstance(initial, dict):
-        raise UnsupportedModel(
-            f"Param {message['name']!r} is not an array. Give it an array as its initial value."
-        )
+        raise UnsupportedModel(f"Param {message['name']!r} is not an array. Give it an array as its initial value.")
     message["value"] = named_input(message["name"], jnp.asarray(initial, float) + 0.0)
     return Kind.PARAM
 
@@ -203,9 +197,7 @@ def _param(message: Message) -> Kind:
 def _as_array(name: str, value: Any) -> Array:
     array = value if isinstance(value, jax.Array) else np.asarray(value)
     if array.dtype.kind not in "biuf":
-        raise DataError(
-            f"Site {name!r} is given values of type {array.dtype}, not numbers. Convert them to numbers."
-        )
+        raise DataError(f"Site {name!r} is given values of type {array.dtype}, not numbers. Convert them to numbers.")
     return array
 
 
@@ -242,9 +234,7 @@ def _describe(message: Message) -> Site:
         )
     if kind is Kind.PARAM:
         support = message["kwargs"].get("constraint", constraints.real)
-        return Site(
-            name, kind, _plates(message, value.shape[: value.ndim - support.event_dim]), (), value, support
-        )
+        return Site(name, kind, _plates(message, value.shape[: value.ndim - support.event_dim]), (), value, support)
     distribution, base = message["fn"], pieces.unwrapped(message["fn"])
     if kind in (Kind.OBSERVED, Kind.FIXED):
         value = named_input(name, value)
@@ -262,9 +252,7 @@ def _describe(message: Message) -> Site:
     )
     if kind is Kind.ASSIGNMENT:
         choices = base.enumerate_support(False).reshape(-1)
-        return replace(
-            site, choices=choices, piece=pieces.assignment_piece(name, distribution, value, len(choices))
-        )
+        return replace(site, choices=choices, piece=pieces.assignment_piece(name, distribution, value, len(choices)))
     if kind is Kind.LATENT:
         piece = pieces.plain_piece(name, distribution, value)
         return replace(site, piece=piece, moments=None if base.event_dim > 1 else _moments(base, value.shape))
@@ -272,9 +260,7 @@ def _describe(message: Message) -> Site:
     if size := pieces.num_components(distribution):
         choice = named_input(f"{name}/component", jnp.zeros(batch, int))
         hidden = Site(f"{name}/component", Kind.ASSIGNMENT, site.plates, (), choice, choices=np.arange(size))
-        return replace(
-            site, hidden=hidden, components=pieces.mixture_pieces(name, distribution, value, choice)
-        )
+        return replace(site, hidden=hidden, components=pieces.mixture_pieces(name, distribution, value, choice))
     return site
 
 

@@ -49,9 +49,9 @@ def constrained_arguments(distribution: Any) -> dict[str, tuple[Any, Array]]:
             found |= constrained_arguments(inner) if isinstance(inner, dist.Distribution) else {}
     for name, constraint in distribution.arg_constraints.items():
         value = vars(distribution).get(name)
-        if isinstance(
-            value, jax.Array | np.ndarray | np.number | int | float
-        ) and not constraints.is_dependent(constraint):
+        if isinstance(value, jax.Array | np.ndarray | np.number | int | float) and not constraints.is_dependent(
+            constraint
+        ):
             found[name] = constraint, value
     if isinstance(distribution, dist.Wishart | dist.InverseWishart):
         found["concentration"] = (

@@ -44,9 +44,7 @@ class Approximation:
     def mean_of(self, draws: Arrays) -> Arrays:
         return {
             name: np.asarray(
-                np.angle(np.exp(1j * draw).mean(0))
-                if is_circular(self.program.sites[name].support)
-                else draw.mean(0)
+                np.angle(np.exp(1j * draw).mean(0)) if is_circular(self.program.sites[name].support) else draw.mean(0)
             )
             for name, draw in draws.items()
         }

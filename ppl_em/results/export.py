@@ -33,21 +33,15 @@ def draw_groups(
 
     def of_sites(arrays: Arrays) -> dict[str, Variable]:
         return {
-            name: by_chain(_dims(program, site), arrays[name])
-            for name, site in program.sites.items()
-            if name in arrays
+            name: by_chain(_dims(program, site), arrays[name]) for name, site in program.sites.items() if name in arrays
         }
 
     names = [name for table in program.tables for name in table.observed]
-    observed = [
-        site for name, site in program.sites.items() if name in names and site.value.sources == {name}
-    ]
+    observed = [site for name, site in program.sites.items() if name in names and site.value.sources == {name}]
     groups = {"posterior": of_sites(draws | deterministics(program, draws))}
     if observed:
         groups["observed_data"] = {s.name: (_dims(program, s), np.array(observed_value(s))) for s in observed}
-    cells = sum(table.num_rows for table in program.tables) + sum(
-        math.prod(site.value.shape) for site in observed
-    )
+    cells = sum(table.num_rows for table in program.tables) + sum(math.prod(site.value.shape) for site in observed)
     if pointwise is None and (size := 8 * cells * num_draws(draws)) > _MAX_POINTWISE_BYTES:
         warn(
             f"log_likelihood and posterior_predictive would take {size / 2**30:.1f} GiB, and were left out. Pass a"
@@ -56,9 +50,7 @@ def draw_groups(
         )
     elif pointwise is not False:
         dims, shape = row_dims(program, list(range(len(program.tables))))
-        groups["log_likelihood"] = {
-            "_".join(names): by_chain(dims, scorer.pointwise(draws).reshape(-1, *shape))
-        }
+        groups["log_likelihood"] = {"_".join(names): by_chain(dims, scorer.pointwise(draws).reshape(-1, *shape))}
         try:
             groups |= {"posterior_predictive": of_sites(replicate(program, draws, rng))} if observed else {}
         except UnsupportedModel as error:
@@ -72,9 +64,7 @@ def row_dims(program: Program, tables: list[int]) -> tuple[tuple[str, ...], tupl
     if len(tables) > 1 or not first.sizes:
         return ("all_rows",), (sum(program.tables[index].num_rows for index in tables),)
     site = first.observed[0] if first.observed else "row"
-    return tuple(
-        _unused(program, plate or f"{site}_dim_{i}") for i, plate in enumerate(first.plates)
-    ), first.sizes
+    return tuple(_unused(program, plate or f"{site}_dim_{i}") for i, plate in enumerate(first.plates)), first.sizes
 
 
 def assemble(groups: Groups, attributes: dict[str, Any]) -> Any:
@@ -84,24 +74,14 @@ def assemble(groups: Groups, attributes: dict[str, Any]) -> Any:
 
     datasets = {}
     for name, variables in groups.items():
-        sizes = {
-            dim: size
-            for dims, values in variables.values()
-            for dim, size in zip(dims, values.shape, strict=True)
-        }
-        datasets[name] = xr.Dataset(
-            variables, {dim: np.arange(size) for dim, size in sizes.items()}, attributes
-        )
-    return (
-        az.InferenceData(**datasets) if az.__version__.startswith("0.") else xr.DataTree.from_dict(datasets)
-    )
+        sizes = {dim: size for dims, values in variables.values() for dim, size in zip(dims, values.shape, strict=True)}
+        datasets[name] = xr.Dataset(variables, {dim: np.arange(size) for dim, size in sizes.items()}, attributes)
+    return az.InferenceData(**datasets) if az.__version__.startswith("0.") else xr.DataTree.from_dict(datasets)
 
 
 def _dims(program: Program, site: Site) -> tuple[str, ...]:
     ndim = len(site.value.shape)
-    named = dict(zip(range(ndim - len(site.event_names), ndim), site.event_names, strict=True)) | dict(
-        site.plates
-    )
+    named = dict(zip(range(ndim - len(site.event_names), ndim), site.event_names, strict=True)) | dict(site.plates)
     return tuple(_unused(program, named.get(axis, f"{site.name}_dim_{axis}")) for axis in range(ndim))
 
 

@@ -70,8 +70,7 @@ class Fit:
         program, scorer = self._on(args, kwargs)
         found = self._approximation.responsibilities(program, scorer)
         parts = [
-            found[i].reshape(len(found[i]), program.tables[i].num_reported, -1).sum(-1)
-            for i in _assigned(program)
+            found[i].reshape(len(found[i]), program.tables[i].num_reported, -1).sum(-1) for i in _assigned(program)
         ]
         width = max(part.shape[1] for part in parts)
         stacked = np.concatenate([np.pad(part, [(0, 0), (0, width - part.shape[1])]) for part in parts])
@@ -81,9 +80,7 @@ class Fit:
     def log_likelihood(self, *args: Any, **kwargs: Any) -> np.ndarray:
         """(rows,), the assignment summed out: at the mode for `EM`, else the posterior predictive density."""
         program, scorer = self._on(args, kwargs)
-        return _defined(
-            program, scorer.predictive(self._approximation.scoring_draws), "has an undefined density"
-        )
+        return _defined(program, scorer.predictive(self._approximation.scoring_draws), "has an undefined density")
 
     @in_float64
     def get_samples(self, rng_key: Array, num_samples: int) -> dict[str, np.ndarray]:
@@ -107,9 +104,7 @@ class Fit:
         groups: export.Groups = {}
         if isinstance(approximation, Sampled):
             draws, diagnostics = approximation.chains.draws, approximation.chains.diagnostics
-            groups["sample_stats"] = {
-                name: (("chain", "draw"), each.copy()) for name, each in diagnostics.items()
-            }
+            groups["sample_stats"] = {name: (("chain", "draw"), each.copy()) for name, each in diagnostics.items()}
             draws, num_chains = {name: draw.copy() for name, draw in draws.items()}, len(diagnostics["lp"])
         else:
             draws, num_chains = approximation.sample(rng, check_count("num_samples", num_samples)), 1
@@ -123,9 +118,7 @@ class Fit:
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "not converged"
-        return (
-            f"<Fit by {self._method} of {quoted(list(self.params))}: objective {self.objective:.6g}, {state}>"
-        )
+        return f"<Fit by {self._method} of {quoted(list(self.params))}: objective {self.objective:.6g}, {state}>"
 
     @functools.cached_property
     def _scorer(self) -> Scorer:
@@ -133,9 +126,7 @@ class Fit:
 
     @functools.cached_property
     def _deviance(self) -> float:
-        return -2 * float(
-            np.concatenate([table.weights for table in self._program.tables]) @ self.log_likelihood()
-        )
+        return -2 * float(np.concatenate([table.weights for table in self._program.tables]) @ self.log_likelihood())
 
     def _on(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Program, Scorer]:
         if not args and not kwargs:

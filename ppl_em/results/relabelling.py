@@ -50,9 +50,7 @@ class _Labels:
         """The axis of each site that runs over components: shifting them all shifts the responsibilities."""
         before = self.responsibilities(values)
         shift = np.roll(np.arange(before.shape[1]), 1)
-        options = [
-            [*(a for a, n in enumerate(value.shape) if n == len(shift)), None] for value in values.values()
-        ]
+        options = [[*(a for a, n in enumerate(value.shape) if n == len(shift)), None] for value in values.values()]
         found: dict[str, int] = {}
         for guess in itertools.islice(itertools.product(*options), _MAX_GUESSES):
             axes = {name: axis for name, axis in zip(values, guess, strict=True) if axis is not None}

@@ -32,12 +32,9 @@ class Variational(Approximation):
     def __init__(self, solution: Solution) -> None:
         self.solution, self.problem = solution, solution.derivation.problem
         self.factors = {
-            block.sites[0]: factor
-            for block, factor in zip(self.problem.blocks, solution.state.factors, strict=True)
+            block.sites[0]: factor for block, factor in zip(self.problem.blocks, solution.state.factors, strict=True)
         }
-        self.scales = {
-            b.sites[0]: b for b in self.problem.blocks if isinstance(b, ScaleBlock) and b.variational
-        }
+        self.scales = {b.sites[0]: b for b in self.problem.blocks if isinstance(b, ScaleBlock) and b.variational}
         self.point = solution.point()
         means = dict(self.point)
         for site, block in self.scales.items():
@@ -57,17 +54,13 @@ class Variational(Approximation):
             noise = rng.normal(size=(num_samples, len(self.problem.numerical.varying)))
             draws |= self._numerical_draws(noise)
             if self.problem.conditional:
-                factors |= bound.conditional_factors(
-                    self.problem, self.solution.state, self.solution.statistics, noise
-                )
+                factors |= bound.conditional_factors(self.problem, self.solution.state, self.solution.statistics, noise)
         taus = {}
-        for site, block in self.scales.items():
+        for site, scale in self.scales.items():
             is_conditional = site in self.problem.conditional
-            tau = block.family.sample(
-                rng, *map(np.asarray, factors[site][:2]), 1 if is_conditional else num_samples
-            )
+            tau = scale.family.sample(rng, *map(np.asarray, factors[site][:2]), 1 if is_conditional else num_samples)
             taus[site] = tau[0] if is_conditional else tau
-            draws[site] = block.family.raised(taus[site], 1 / block.power)
+            draws[site] = scale.family.raised(taus[site], 1 / scale.power)
         for block in self.problem.blocks:
             if block.variational and isinstance(block, SimplexBlock):
                 simplex = dirichlet.sample(rng, factors[block.sites[0]].counts + 1, num_samples)
@@ -98,24 +91,19 @@ class Variational(Approximation):
             elif isinstance(block, ScaleBlock) and site in self.problem.conditional:
                 shape, rate = (np.moveaxis(each, 0, -1) for each in factor[:2])
                 evenly = dist.Categorical(logits=np.zeros(shape.shape[-1]))
-                found[site] = dist.MixtureSameFamily(
-                    evenly, block.family.distribution(shape, rate, block.power)
-                )
+                found[site] = dist.MixtureSameFamily(evenly, block.family.distribution(shape, rate, block.power))
             elif isinstance(block, ScaleBlock):
                 found[site] = block.family.distribution(factor.shape, factor.rate, block.power)
         return {name: to_numpy(found[name]) for name in self.params if name in found}
 
     def _numerical_draws(self, noise: np.ndarray) -> Arrays:
         numerical = self.problem.numerical
-        return to_numpy(
-            constrain_each(numerical.coordinates, _displaced(numerical, self.solution.state.free, noise))
-        )
+        return to_numpy(constrain_each(numerical.coordinates, _displaced(numerical, self.solution.state.free, noise)))
 
-    def _gaussian_draws(
-        self, block: GaussianBlock, rng: np.random.Generator, num_samples: int, taus: Arrays
-    ) -> Arrays:
+    def _gaussian_draws(self, block: GaussianBlock, rng: np.random.Generator, num_samples: int, taus: Arrays) -> Arrays:
         covariance = np.asarray(block.padded(self.factors[block.sites[0]].covariance))
         noise = rng.normal(size=(num_samples, *block.members.shape, 1))
+        offsets: np.ndarray
         if block.coupled_to is None:
             offsets = np.linalg.cholesky(covariance) @ noise
         else:
@@ -148,14 +136,10 @@ class Variational(Approximation):
                 if degrees is None:
                     found[site] = dist.MultivariateNormal(mean, matrix)
                 else:
-                    found[site] = dist.MultivariateStudentT(
-                        degrees[g[..., 0]], mean, np.linalg.cholesky(matrix)
-                    )
+                    found[site] = dist.MultivariateStudentT(degrees[g[..., 0]], mean, np.linalg.cholesky(matrix))
             else:
                 scale = np.sqrt(covariance[g, p, p])
-                found[site] = (
-                    dist.Normal(mean, scale) if degrees is None else dist.StudentT(degrees[g], mean, scale)
-                )
+                found[site] = dist.Normal(mean, scale) if degrees is None else dist.StudentT(degrees[g], mean, scale)
         return found
 
     def _numerical_marginals(self) -> dict[str, Any]:
@@ -179,9 +163,7 @@ class Variational(Approximation):
             if len(basis) > 1 and math.prod(mean.shape[-1:]) > 1:
                 base = dist.MultivariateNormal(mean, root @ root.mT)
             unconstrained = is_real(support) or is_circular(support)
-            found[name] = (
-                base if unconstrained else dist.TransformedDistribution(base, bijection(fold(support)))
-            )
+            found[name] = base if unconstrained else dist.TransformedDistribution(base, bijection(fold(support)))
         return found
 
 
