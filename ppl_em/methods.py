@@ -57,7 +57,7 @@ class _CoordinateAscent:
         if not solution.converged and self._tol:
             warn(
                 f"{type(self).__name__} stopped at max_steps={self._max_steps} with"
-                f" {quoted(list(approximation.params))} still improving. Raise max_steps or tol, or use fewer components."
+                f" {quoted(list(approximation.params))} still improving. Raise max_steps or tol."
             )
         for site, flagged in solution.modeless.items():
             warn(

@@ -202,6 +202,7 @@ class Stepper:
                 break
             again = self.look(estimate.state, estimate.statistics._replace(origins=origins), labelled)
             estimate = estimate._replace(statistics=again.statistics)
+            self.passes -= 1  # It repeats the last one, and must leave room for the step that it serves.
         if not _is_sound(expected):
             raise Failed(diagnosis(self.solver.derivation, state, expected))
         return state, expected, estimate
