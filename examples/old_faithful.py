@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from _shared import figure, load, save
+from _shared import ellipse, faithful, figure, options, save
 from numpyro import plate, sample
 
 import ppl_em as em
@@ -24,7 +24,7 @@ def model(x):
 
 def timed(method, key, x):
     start = time.perf_counter()
-    return method(model).run(key, x), time.perf_counter() - start
+    return method.run(key, x), time.perf_counter() - start
 
 
 def summaries(fit, key):
@@ -43,9 +43,8 @@ def draw(x, fits, columns):
     canvas, axes = figure(1, 3, (13, 4))
     fit = fits["EM"]
     axes[0].scatter(*x.T, c=fit.responsibilities()[:, 0], cmap="coolwarm", s=12)
-    circle = np.stack([f(np.linspace(0, 2 * np.pi, 100)) for f in (np.cos, np.sin)])
     for mean, covariance in zip(fit.params["mu"], fit.params["cov"], strict=True):
-        axes[0].plot(*(mean[:, None] + 2 * np.linalg.cholesky(covariance) @ circle), "k", linewidth=1)
+        ellipse(axes[0], mean, covariance)
     axes[0].set(xlabel="eruption (min)", ylabel="wait (min)", title="EM: responsibilities and 2-sd ellipses")
     for axis, quantity in zip(axes[1:], ["share of long eruptions", "short eruption (min)"], strict=True):
         for name, column in columns.items():
@@ -56,13 +55,12 @@ def draw(x, fits, columns):
 
 
 def main():
-    data, key = load("faithful"), jax.random.key(0)
-    x = np.column_stack([data["eruptions"], data["waiting"]])
+    x, key = faithful(), jax.random.key(0)
     print(em.explain(model, x), end="\n\n")
 
     fits, first, again = {}, {}, {}
-    for method in (em.EM, em.VBEM, em.NUTS):
-        name = method.__name__
+    nuts = em.NUTS(model, num_warmup=100, num_samples=200, num_chains=1) if options().small else em.NUTS(model)
+    for name, method in {"EM": em.EM(model), "VBEM": em.VBEM(model), "NUTS": nuts}.items():
         fits[name], first[name] = timed(method, key, x)
         _, again[name] = timed(method, key, x)
 

@@ -2,12 +2,16 @@
 
 from ._discrete import bernoulli_mixture, latent_class, poisson_mixture
 from ._gaussian import dirichlet_process_mixture, gaussian_mixture
-from ._regression import regression_mixture
+from ._prototypes import kmeans, kmedoids
+from ._regression import bayesian_regression, regression_mixture
 
 __all__ = [
+    "bayesian_regression",
     "bernoulli_mixture",
     "dirichlet_process_mixture",
     "gaussian_mixture",
+    "kmeans",
+    "kmedoids",
     "latent_class",
     "poisson_mixture",
     "regression_mixture",

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from ppl_em.derive.plan import Plan
 from ppl_em.errors import ConvergenceWarning, DataError, FitError, UnsupportedModel
+from ppl_em.families.natural import ExponentialFamily
 from ppl_em.methods import EM, NUTS, VBEM, explain
 from ppl_em.results.fit import Fit
 
@@ -18,6 +19,7 @@ __all__ = [
     "VBEM",
     "ConvergenceWarning",
     "DataError",
+    "ExponentialFamily",
     "Fit",
     "FitError",
     "Plan",

@@ -1,24 +1,27 @@
 """The entry points. As in NumPyro, options go to the constructor, and all after `rng_key` goes to the model."""
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpyro.diagnostics import split_gelman_rubin
 
 from ppl_em.derive.derivation import derive
-from ppl_em.derive.plan import Plan, plan_of
+from ppl_em.derive.plan import Plan, plan_of, plan_of_prototypes
 from ppl_em.engine import nuts
-from ppl_em.engine.fitting import Solution, solve
+from ppl_em.engine.fitting import solve
 from ppl_em.engine.laplace import Peak
+from ppl_em.engine.prototypes import choose
 from ppl_em.engine.search import Settings
+from ppl_em.engine.target import Target
 from ppl_em.errors import FitError, quoted, warn
-from ppl_em.options import check_count, check_init_params, check_tolerance
+from ppl_em.options import check_count, check_init_params, check_latent, check_rate, check_tolerance
 from ppl_em.program.arguments import Call
 from ppl_em.program.reading import Program, read
-from ppl_em.results.approximations import Approximation, Mode, Sampled
-from ppl_em.results.fit import Fit
+from ppl_em.results.approximations import Approximation, Mode, Prototypes, Sampled, repeated
+from ppl_em.results.fit import Fit, warn_of_trouble
 from ppl_em.results.relabelling import aligned
 from ppl_em.results.variational import Variational
 from ppl_em.runtime import Array, generator, in_float64, progress
@@ -30,7 +33,7 @@ Model = Callable[..., Any]
 def explain(model: Model, /, *args: Any, **kwargs: Any) -> Plan:
     """What is derived from the model's trace on these arguments, site by site. Nothing is fitted."""
     program = read(Call(model, args, kwargs))
-    return plan_of(derive(program, program.latents))
+    return plan_of_prototypes(program) if program.discrete_params else plan_of(derive(program, program.latents))
 
 
 class _CoordinateAscent:
@@ -42,43 +45,35 @@ class _CoordinateAscent:
         max_steps: int = 10_000,
         tol: float = 1e-8,
         init_params: Mapping[str, Any] | None = None,
+        batch_size: int | None = None,
+        forgetting: float = 0.0,
         progress_bar: bool = True,
     ) -> None:
-        self._model, self._progress_bar, self._init_params = model, progress_bar, dict(init_params or {})
-        self._num_starts = None if num_starts is None else check_count("num_starts", num_starts)
-        self._max_steps, self._tol = check_count("max_steps", max_steps), check_tolerance(tol)
+        self._model = model
+        self._settings = Settings(
+            num_starts=None if num_starts is None else check_count("num_starts", num_starts),
+            max_steps=check_count("max_steps", max_steps),
+            tol=check_tolerance(tol),
+            init_params=dict(init_params or {}),
+            batch_size=None if batch_size is None else check_count("batch_size", batch_size),
+            forgetting=check_rate("forgetting", forgetting),
+            progress_bar=progress_bar,
+        )
 
     @in_float64
     def run(self, rng_key: Array, /, *args: Any, **kwargs: Any) -> Fit:
         """Fit `model(*args, **kwargs)`. The same key gives the same fit."""
-        start, rng = time.perf_counter(), generator(rng_key)
-        approximation = self._approximate(read(Call(self._model, args, kwargs)), rng)
-        solution = approximation.solution
-        if not solution.converged and self._tol:
-            warn(
-                f"{type(self).__name__} stopped at max_steps={self._max_steps} with"
-                f" {quoted(list(approximation.params))} still improving. Raise max_steps or tol."
-            )
-        for site, flagged in solution.modeless.items():
-            warn(
-                f"Site {site!r} has no mode in {flagged.sum()} of its entries: its prior is unbounded at the edge of"
-                " the support, and too few rows pull them from it. Such weights were emptied, with their prior terms"
-                " left out of the objective; such scales kept their last value. Use fewer components, a"
-                " concentration of at least 1, or VBEM."
-            )
-        return Fit(type(self).__name__, approximation, solution.converged, time.perf_counter() - start)
+        start, rng, name = time.perf_counter(), generator(rng_key), type(self).__name__
+        approximation, converged = self._approximate(read(Call(self._model, args, kwargs)), rng)
+        warn_of_trouble(name, approximation, converged)
+        return Fit(name, approximation, converged, time.perf_counter() - start)
 
-    def _approximate(self, program: Program, rng: np.random.Generator) -> Approximation:
+    def _approximate(self, program: Program, rng: np.random.Generator) -> tuple[Approximation, bool]:
+        """And whether it converged."""
         raise NotImplementedError
 
-    def _solve(self, program: Program, variational: list[str], rng: np.random.Generator) -> Solution:
-        given = check_init_params(self._init_params, program)
-        return solve(
-            program,
-            variational,
-            Settings(self._num_starts, self._max_steps, self._tol, given, self._progress_bar),
-            rng,
-        )
+    def _settings_for(self, program: Program) -> Settings:
+        return replace(self._settings, init_params=check_init_params(self._settings.init_params, program))
 
 
 class EM(_CoordinateAscent):
@@ -88,11 +83,15 @@ class EM(_CoordinateAscent):
 
     Args:
         model: An ordinary NumPyro function.
-        prior: If false, leave the priors out, for maximum likelihood.
+        prior: If false, leave the priors out, for maximum likelihood. `latent` sites keep theirs.
+        hard: Give each row wholly to one component, as K-means does.
+        latent: Sites to integrate out in the E-step, in place of maximizing them.
         num_starts: Independent starts, of which the best wins. By default up to 24, by the model and data.
         max_steps: The most passes over the data for one start.
         tol: Stop when the gain still to come, estimated per row, is under this. 0 runs exactly `max_steps`.
         init_params: Starting values for some or all sites.
+        batch_size: Update the parameters after each batch of this many rows.
+        forgetting: The share of the earlier rows' weight that each `Fit.update` discards.
         progress_bar: Show progress, once the work has lasted a few seconds.
     """
 
@@ -101,10 +100,14 @@ class EM(_CoordinateAscent):
         model: Model,
         *,
         prior: bool = True,
+        hard: bool = False,
+        latent: Collection[str] = (),
         num_starts: int | None = None,
         max_steps: int = 10_000,
         tol: float = 1e-8,
         init_params: Mapping[str, Any] | None = None,
+        batch_size: int | None = None,
+        forgetting: float = 0.0,
         progress_bar: bool = True,
     ) -> None:
         super().__init__(
@@ -113,22 +116,33 @@ class EM(_CoordinateAscent):
             max_steps=max_steps,
             tol=tol,
             init_params=init_params,
+            batch_size=batch_size,
+            forgetting=forgetting,
             progress_bar=progress_bar,
         )
-        self._prior = prior
+        self._settings = replace(self._settings, hard=bool(hard))
+        self._prior, self._latent = prior, [latent] if isinstance(latent, str) else list(latent)
 
-    def _approximate(self, program: Program, rng: np.random.Generator) -> Approximation:
-        return Mode(self._solve(program if self._prior else program.without_priors(), [], rng))
+    def _approximate(self, program: Program, rng: np.random.Generator) -> tuple[Approximation, bool]:
+        check_latent(self._latent, program)
+        program = program if self._prior else program.with_priors_of(self._latent)
+        settings = self._settings_for(program)
+        if program.discrete_params and settings.hard:
+            choice = choose(program, settings, rng)
+            return Prototypes(program, settings, choice), choice.converged
+        solution = solve(program, self._latent, settings, rng)
+        return (Variational if self._latent else Mode)(solution), solution.converged
 
 
 class VBEM(_CoordinateAscent):
     """Maximize the ELBO, all constants included. `numpyro.param` sites get point estimates.
 
-    The arguments are those of `EM`, less `prior`.
+    The arguments are those of `EM`, less `prior`, `hard` and `latent`.
     """
 
-    def _approximate(self, program: Program, rng: np.random.Generator) -> Approximation:
-        return Variational(self._solve(program, program.latents, rng))
+    def _approximate(self, program: Program, rng: np.random.Generator) -> tuple[Approximation, bool]:
+        solution = solve(program, program.latents, self._settings_for(program), rng)
+        return Variational(solution), solution.converged
 
 
 class NUTS:
@@ -164,33 +178,29 @@ class NUTS:
         start, rng = time.perf_counter(), generator(rng_key)
         program = read(Call(self._model, args, kwargs))
         first = self._first_fit(program, rng)
-        if program.latents:
-            peak, total = (
-                Peak.near(program, first.params, program.latents),
-                self._num_warmup + self._num_samples,
-            )
-            with progress("NUTS", "draws", total * self._num_chains, self._progress_bar) as advance:
-                chains = nuts.sample(peak, rng, self._num_warmup, self._num_samples, self._num_chains, advance)
-            chains = nuts.Chains(aligned(program, chains.draws, first.params), chains.diagnostics)
-        else:
-            warn(
-                f"{quoted(list(first.params))} are all params, so NUTS only repeats their estimates. Give them priors."
-            )
-            shape = self._num_chains, self._num_samples
-            draws = first.scoring_draws
-            chains = nuts.Chains(
-                {n: d.repeat(np.prod(shape), 0) for n, d in draws.items()},
-                {"lp": np.full(shape, first.solution.history[-1])},
-            )
+        chains = self._chains(first, rng) if program.latents else self._repeats(first)
         converged = self._diagnose(chains, program.latents)
-        return Fit("NUTS", Sampled(first.solution, chains), converged, time.perf_counter() - start)
+        return Fit("NUTS", Sampled(first, chains), converged, time.perf_counter() - start)
+
+    def _chains(self, first: Approximation, rng: np.random.Generator) -> nuts.Chains:
+        program, params = first.program, first.params
+        peak = Peak.near(program, params, Target.of(program, params, program.latents))
+        total = (self._num_warmup + self._num_samples) * self._num_chains
+        with progress("NUTS", "draws", total, self._progress_bar) as advance:
+            chains = nuts.sample(peak, rng, self._num_warmup, self._num_samples, self._num_chains, advance)
+        return replace(chains, draws=aligned(program, chains.draws, params))
+
+    def _repeats(self, first: Approximation) -> nuts.Chains:
+        warn(f"{quoted(list(first.params))} are all params, so NUTS only repeats their estimates. Give them priors.")
+        log_density = np.full((self._num_chains, self._num_samples), first.history[-1])
+        return nuts.Chains(repeated(first.params, log_density.size), {"lp": log_density})
 
     def _first_fit(self, program: Program, rng: np.random.Generator) -> Approximation:
         """A posterior can be proper and have no mode, as when a scale's prior is densest at zero."""
         try:
-            return EM(self._model, progress_bar=self._progress_bar)._approximate(program, rng)
+            return EM(self._model, progress_bar=self._progress_bar)._approximate(program, rng)[0]
         except FitError:
-            return VBEM(self._model, progress_bar=self._progress_bar)._approximate(program, rng)
+            return VBEM(self._model, progress_bar=self._progress_bar)._approximate(program, rng)[0]
 
     def _diagnose(self, chains: nuts.Chains, sites: list[str]) -> bool:
         if divergences := int(np.sum(chains.diagnostics.get("diverging", 0))):

@@ -1,7 +1,7 @@
 """Checks on what users pass beside the model's own arguments."""
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,21 @@ def check_tolerance(value: Any) -> float:
     if not isinstance(value, numbers.Real) or not 0 <= float(value) < np.inf:
         raise ValueError(f"tol must be a finite number of at least 0, but got {value!r}.")
     return float(value)
+
+
+def check_rate(name: str, value: Any) -> float:
+    if not isinstance(value, numbers.Real) or not 0 <= float(value) < 1:
+        raise ValueError(f"{name} must be at least 0 and under 1, but got {value!r}.")
+    return float(value)
+
+
+def check_latent(names: Collection[str], program: Program) -> None:
+    for name in names:
+        if name not in program.latents:
+            raise ValueError(
+                f"latent names {name!r}, but only continuous sites with a prior can be integrated out:"
+                f" {quoted(program.latents)}. Assignments are summed out in any case."
+            )
 
 
 def check_init_params(given: Mapping[str, Any], program: Program) -> Arrays:

@@ -6,6 +6,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from numpyro import handlers
+from numpyro.infer import Predictive
 from reference import KEY
 
 import ppl_em as em
@@ -20,9 +22,19 @@ def by_weight(fit, site):
     return fit.params[site][np.argsort(fit.params["weights"])]
 
 
+def simulated(model, fit, site, *args, **kwargs):
+    """Ancestral samples through NumPyro's own Predictive, with the draws and rows on one axis."""
+    draws = Predictive(handlers.uncondition(model), fit.get_samples(KEY, 4), return_sites=[site])(KEY, *args, **kwargs)
+    return np.concatenate(draws[site])
+
+
 def test_poisson_mixture():
     rates, exposure = np.array([[1.0, 6.0], [5.0, 0.5]]), RNG.uniform(1, 4, 3000)
-    fit = em.EM(models.poisson_mixture).run(KEY, RNG.poisson(rates[TRUTH] * exposure[:, None]), 2, exposure)
+    counts = RNG.poisson(rates[TRUTH] * exposure[:, None])
+    fit = em.EM(models.poisson_mixture).run(KEY, counts, 2, exposure)
+    np.testing.assert_allclose(
+        simulated(models.poisson_mixture, fit, "x", counts, 2, exposure).std(0), counts.std(0), rtol=0.05
+    )
     np.testing.assert_allclose(by_weight(fit, "rates"), rates, rtol=0.06)
 
 
@@ -51,6 +63,6 @@ def test_dirichlet_process_mixture_learns_its_concentration_and_size():
 @pytest.mark.parametrize("script", sorted(path.stem for path in EXAMPLES.glob("[a-z]*.py")))
 def test_example(script, tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(EXAMPLES)
-    monkeypatch.setattr(sys, "argv", [script, str(tmp_path)])
+    monkeypatch.setattr(sys, "argv", [script, "--small", f"--output={tmp_path}"])
     runpy.run_path(str(EXAMPLES / f"{script}.py"), run_name="__main__")
     assert (tmp_path / f"{script}.png").read_bytes().startswith(b"\x89PNG")

@@ -17,7 +17,7 @@ from ppl_em.runtime import Arrays, to_numpy
 _NUM_PROBES = 6
 _MAX_DENSE_INPUTS = 3000
 _ALLOWED = {
-    Domain.REAL: {Role.LOCATION},
+    Domain.REAL: {Role.LOCATION, Role.NATURAL},
     Domain.POSITIVE: {Role.LOG, Role.LINEAR},
     Domain.MATRIX: {Role.LOG, Role.LINEAR},
     Domain.SIMPLEX: {Role.LOG},
@@ -64,7 +64,7 @@ class Dependence:
 
     @property
     def is_conjugate(self) -> bool:
-        if self.obstacles:
+        if self.obstacles or self.having(Role.NATURAL):
             return False
         if self.domain in (Domain.POSITIVE, Domain.MATRIX):
             return self.power is not None
@@ -187,7 +187,7 @@ def _fit(
         inputs, outputs = np.stack([domain.coordinates(v) for v in values]), _response(domain, role, slots)
         if not np.isfinite(outputs).all():
             return None
-        noise = 1e-12 * np.abs(outputs).max(0) + (0.0 if role is Role.LOCATION else 1e-9)
+        noise = 1e-12 * np.abs(outputs).max(0) + (0.0 if domain is Domain.REAL else 1e-9)
         change = outputs[1:] - outputs[0]
         change[:, (np.abs(change) <= noise).all(0)] = 0.0
         return method(inputs[1:] - inputs[0], change)
@@ -201,7 +201,7 @@ def _holds(
         before, after = (domain.coordinates(value) for value in values)
         response = _response(domain, relation.role, slots)
         error = np.abs(response[1] - response[0] - relation.matrix @ (after - before))
-        if relation.role is Role.LOCATION:
+        if domain is Domain.REAL:
             size = abs(relation.matrix) @ (np.abs(before) + np.abs(after))
             return bool((error <= 1e-9 * size + 1e-12 * np.abs(response).max(0)).all())
         tolerance = (1e-4 if lenient else 1e-7) + 1e-12 * np.abs(response).max(0)

@@ -11,11 +11,12 @@ from ppl_em.derive.domains import Domain, domain_of, trial_points
 from ppl_em.derive.factorization import GaussianSites
 from ppl_em.derive.gaussian import GaussianBlock
 from ppl_em.derive.kernels import TableTerms
+from ppl_em.derive.natural import NaturalBlock
 from ppl_em.derive.numerical import Numerical
 from ppl_em.derive.scale import ScaleBlock
 from ppl_em.derive.simplex import SimplexBlock
 from ppl_em.derive.terms import Source, Term, prior_sources
-from ppl_em.errors import UnsupportedModel
+from ppl_em.errors import DataError, UnsupportedModel, quoted
 from ppl_em.program.graph import Function, fold_beneath, sources_of
 from ppl_em.program.reading import Program
 from ppl_em.runtime import Arrays, pytree, static
@@ -46,17 +47,31 @@ class Derivation:
     prober: Prober
     point: Arrays  # Any valid value of all the sites.
 
-    def sites_with(self, *kinds: str) -> list[str]:
-        return [site for site, kind in self.updates.items() if kind in kinds]
+    def numerical_sites(self, kind: str | None = None) -> list[str]:
+        """The sites in no block, or those of them with one kind of update."""
+        return [site for site in self.problem.numerical.coordinates.names if kind in (None, self.updates[site])]
+
+    @property
+    def block_sites(self) -> list[str]:
+        return [site for block in self.problem.blocks for site in block.sites]
 
 
-def derive(program: Program, variational: Collection[str], distrusted: Collection[str] = ()) -> Derivation:
+def derive(
+    program: Program,
+    variational: Collection[str],
+    distrusted: Collection[str] = (),
+    tables: tuple[TableTerms, ...] = (),
+) -> Derivation:
     """`variational` sites get a distribution. `distrusted` ones, observed or not, get the next kind of update."""
     unknowns = program.unknowns
     if not unknowns:
         raise UnsupportedModel("The model has no continuous site or param to fit. Add one, with numpyro.sample.")
+    if program.discrete_params:
+        raise UnsupportedModel(
+            f"{quoted(program.discrete_params)} is a discrete param, which only EM(model, hard=True) can fit."
+        )
     points = trial_points(unknowns, np.random.default_rng(0))
-    tables = tuple(TableTerms.of(table, points, distrusted) for table in program.tables)
+    tables = tables or tuple(TableTerms.of(table, points, distrusted) for table in program.tables)
     sources = [source for piece in program.priors for source in prior_sources(piece)]
     fold_beneath([[source.slots for source in sources], [table.nodes for table in tables]])
     priors = tuple(Term(source.family, Function.of(source.slots)) for source in sources)
@@ -80,7 +95,11 @@ def derive(program: Program, variational: Collection[str], distrusted: Collectio
     shapes = {name: site.value.shape for name, site in unknowns.items()}
     slots = prober.slots(points[0])
     blocks = _blocks(closed, shapes, variational, slots, len(priors))
-    numerical = Numerical.of([site for n, site in unknowns.items() if updates[n] != "closed_form"], variational)
+    for each in found.values():
+        natural = None if each.site in variational else NaturalBlock.of(each, shapes[each.site], prober.sources)
+        blocks += (natural,) if natural and natural.is_exact(points[0], slots) else ()
+    in_blocks = {site for block in blocks for site in block.sites}
+    numerical = Numerical.of([site for name, site in unknowns.items() if name not in in_blocks], variational)
     is_small = len(numerical.noise) * sum(slot.size for term in slots for slot in term.values()) < 10_000
     problem = Problem(priors, row_terms, blocks, numerical, _conditional(blocks, prober.sources, numerical), is_small)
     return Derivation(program, problem, tables, frozenset(variational), updates, found, prober, points[0])
@@ -88,8 +107,8 @@ def derive(program: Program, variational: Collection[str], distrusted: Collectio
 
 def rederive(fitted: Derivation, program: Program) -> Derivation:
     """For other data, with the same factors, so that a posterior from `fitted` applies unchanged."""
-    new = derive(program, fitted.variational, fitted.sites_with("statistics", "rows"))
-    if lost := set(fitted.sites_with("closed_form")) & set(new.sites_with("rows")):
+    new = derive(program, fitted.variational, fitted.numerical_sites())
+    if lost := set(fitted.block_sites) - set(new.block_sites):
         raise UnsupportedModel(f"These data change how the model uses {sorted(lost)}. Fit them afresh.")
     shapes = {name: site.value.shape for name, site in program.unknowns.items()}
     slots = new.prober.slots(new.point)
@@ -99,8 +118,10 @@ def rederive(fitted: Derivation, program: Program) -> Derivation:
         if isinstance(block, GaussianBlock):
             blocks.append(GaussianSites(found, shapes, slots).linked(block))
         elif isinstance(block, ScaleBlock):
-            fresh = ScaleBlock.of(found[0], shapes[found[0].site], block.variational)
-            blocks.append(replace(fresh, absorbed=block.absorbed))
+            scale = ScaleBlock.of(found[0], shapes[found[0].site], block.variational)
+            blocks.append(replace(scale, absorbed=block.absorbed))
+        elif isinstance(block, NaturalBlock):
+            blocks += [fresh for fresh in new.problem.blocks if fresh.sites == block.sites]
         else:
             blocks.append(SimplexBlock.of(found[0], shapes[found[0].site], block.variational, len(new.problem.priors)))
     problem = replace(
@@ -110,6 +131,27 @@ def rederive(fitted: Derivation, program: Program) -> Derivation:
         conditional=fitted.problem.conditional,
     )
     return replace(new, problem=problem, updates=fitted.updates)
+
+
+def extended(fitted: Derivation, batch: Program) -> Derivation:
+    """For a further batch of rows, under the priors that were fitted, with statistics that add to the earlier ones."""
+    program = replace(batch, priors=fitted.program.priors, sites=batch.sites | fitted.program.unknowns)
+    points = trial_points(program.unknowns, np.random.default_rng(0))
+    mismatch = DataError(
+        f"These rows of {quoted([n for table in batch.tables for n in table.observed])} are not laid out like the"
+        " fitted ones, so their statistics cannot be added. Pass the same arguments, in the same shapes and types."
+    )
+    if len(batch.tables) != len(fitted.tables):
+        raise mismatch
+    try:
+        tables = tuple(TableTerms.of(t, points, (), old) for t, old in zip(batch.tables, fitted.tables, strict=True))
+    except (KeyError, ValueError, TypeError):
+        raise mismatch from None
+    if [table.layout for table in tables] != [table.layout for table in fitted.tables]:
+        raise mismatch
+    if [term.grid for table in tables for term in table.terms()] == [term.grid for term in fitted.problem.row_terms]:
+        return replace(fitted, program=program, tables=tables)
+    return derive(program, fitted.variational, fitted.numerical_sites(), tables)
 
 
 def _conditional(blocks: tuple[Block, ...], sources: list[Source], numerical: Numerical) -> tuple[str, ...]:

@@ -72,6 +72,7 @@ class Kernel:
     """A row's log joint is Σ collectors η · t(x) + remainder + base."""
 
     num_components: int = static()
+    hard: bool = static()  # Whether each row goes wholly to its best component.
     collectors: tuple[Collector, ...]
     remainder: RowDensity | None  # What has no statistics, and so is computed on each row of each pass.
     base: RowDensity | None  # What depends on the data alone, and so is summed once.
@@ -89,8 +90,11 @@ class TableTerms:
     unreduced: dict[Piece, str] = field(default_factory=dict)  # With the reason for each.
 
     @classmethod
-    def of(cls, table: Table, probes: list[Arrays], distrusted: Collection[str]) -> "TableTerms":
-        terms = cls(table)
+    def of(
+        cls, table: Table, probes: list[Arrays], distrusted: Collection[str], earlier: "TableTerms | None" = None
+    ) -> "TableTerms":
+        """The statistics can be added to those of `earlier`, which is the same table with other rows."""
+        terms, layouts = cls(table), [*(earlier.reduced if earlier else []), None]
         for piece in table.pieces:
             if piece.log_prob.sources <= {*table.columns, *table.choices} and piece.form is None:
                 terms._add_known(piece.log_prob)
@@ -98,7 +102,9 @@ class TableTerms:
             try:
                 if piece.site in distrusted:
                     raise NotReducible("did not match its derived statistics")
-                terms._add_reduced(piece, reduce(piece, table, probes))
+                terms._add_reduced(
+                    piece, reduce(piece, table, probes, layouts[min(len(terms.reduced), len(layouts) - 1)])
+                )
             except NotReducible as reason:
                 terms.remainder.append(piece.log_prob)
                 terms.unreduced[piece] = str(reason)
@@ -134,7 +140,12 @@ class TableTerms:
             for source, reduced in zip(self.sources, self.reduced, strict=True)
         ]
 
-    def kernel(self) -> Kernel:
+    @property
+    def layout(self) -> list[object]:
+        """Equal for two tables if their statistics can be added."""
+        return [(r.form.family, {n: node.shape for n, node in r.form.statistics.items()}) for r in self.reduced]
+
+    def kernel(self, hard: bool) -> Kernel:
         collectors = tuple(
             Collector(
                 r.form.family,
@@ -145,7 +156,7 @@ class TableTerms:
         )
         remainder = RowDensity(Function.of(self.remainder), self.table.choices) if self.remainder else None
         base = RowDensity(Function.of(self.base), {}) if self.base else None
-        return Kernel(self.table.num_components, collectors, remainder, base)
+        return Kernel(self.table.num_components, hard, collectors, remainder, base)
 
     @functools.cached_property
     def origins(self) -> list[np.ndarray | None]:

@@ -10,6 +10,7 @@ from ppl_em.derive.derivation import Derivation
 from ppl_em.derive.domains import Domain, domain_of
 from ppl_em.families.base import Role
 from ppl_em.program.graph import sources_of
+from ppl_em.program.reading import Program
 from ppl_em.program.tables import Table
 
 _CONJUGATE_PRIOR = {
@@ -94,14 +95,20 @@ def plan_of(derivation: Derivation) -> Plan:
         site = derivation.program.sites[name]
         posterior = blocks[name].posterior_name if name in blocks else "transformed Normal"
         prior = "none (param)" if site.piece is None else site.piece.label
-        why = "" if name in blocks else _why(derivation, name)
+        why = "" if update == "closed_form" else _why(derivation, name)
         lines.append(_Line(name, prior, posterior if name in derivation.variational else "point", update, why))
-    tables = tuple(_summary(table, derivation) for table in derivation.program.tables)
+    tables = tuple(_summary(table, derivation.program) for table in derivation.program.tables)
     return Plan(dict(derivation.updates), tables, tuple(lines))
 
 
-def _summary(table: Table, derivation: Derivation) -> str:
-    sites = derivation.program.sites
+def plan_of_prototypes(program: Program) -> Plan:
+    why = "it is discrete, so EM(hard=True) searches its values"
+    lines = tuple(_Line(name, "none (param)", "point", "rows", why) for name in program.discrete_params)
+    return Plan({line.site: line.update for line in lines}, tuple(_summary(t, program) for t in program.tables), lines)
+
+
+def _summary(table: Table, program: Program) -> str:
+    sites = program.sites
     labels = {name: piece.label for name in table.observed if (piece := sites[name].piece) is not None}
     for name in labels:
         if parts := sites[name].components[1:]:
@@ -121,6 +128,8 @@ def _why(derivation: Derivation, name: str) -> str:
     unknowns = derivation.program.unknowns
     if bounded := [other for other, site in unknowns.items() if name in sources_of(site.support)]:
         return f"it bounds the support of {bounded[0]}"
+    if name in derivation.found and derivation.found[name].having(Role.NATURAL):
+        return "its family's normalizer has no known inverse, so the mode is found by Newton's method"
     if name in derivation.found:
         return _why_not_conjugate(derivation.found[name])
     if domain_of(unknowns[name]) is not None:

@@ -35,9 +35,11 @@ class Reduced:
     form: Form
     cells: dict[str, np.ndarray]  # Each cell's values of the columns that define it.
     cell_of_row: np.ndarray | None
+    centres: Arrays  # Of the real columns.
 
 
-def reduce(piece: Piece, table: Table, probes: list[Arrays]) -> Reduced:
+def reduce(piece: Piece, table: Table, probes: list[Arrays], earlier: "Reduced | None" = None) -> Reduced:
+    """With `earlier`, from other rows, the statistics are laid out as there, with any new cells at the end."""
     form = piece.form
     if form is None:
         raise NotReducible(f"({piece.label}) has no sufficient statistics that this library knows")
@@ -47,13 +49,18 @@ def reduce(piece: Piece, table: Table, probes: list[Arrays]) -> Reduced:
         raise NotReducible("is transformed by unknown values")
     if _has_known_covariances(form, table):
         form = _whitened(form)
-    if _real_columns(form.parameters, table):
-        form = _separate(form, table, probes)
+    real = _real_columns(form.parameters, table)
+    centres = earlier.centres if earlier else {name: _finite_mean(table.columns[name]) for name in real}
+    if real:
+        form = _separate(form, table, probes, centres)
     keys = sorted(sources_of(form.parameters) & set(table.columns))
     if not keys:
-        return Reduced(form, {}, None)
-    first_row, cell_of_row = _distinct_rows([table.columns[name] for name in keys])
-    return Reduced(form, {name: table.columns[name][first_row] for name in keys}, cell_of_row)
+        return Reduced(form, {}, None, centres)
+    columns = {n: np.concatenate([earlier.cells[n], table.columns[n]]) if earlier else table.columns[n] for n in keys}
+    first_row, kind = _distinct_rows(list(columns.values()))
+    order = np.argsort(first_row)
+    cell_of_row = np.argsort(order).astype(np.int32)[kind[-table.num_rows :]]
+    return Reduced(form, {name: column[first_row[order]] for name, column in columns.items()}, cell_of_row, centres)
 
 
 def _real_columns(nodes: object, table: Table) -> list[str]:
@@ -95,14 +102,14 @@ def _plus(log_base: Array | None, extra: Array, weight: Array | None) -> Array:
     return jnp.sum(0.0 if log_base is None else log_base) + jnp.sum(extra if weight is None else extra * weight)
 
 
-def _separate(form: Form, table: Table, probes: list[Arrays]) -> Form:
+def _separate(form: Form, table: Table, probes: list[Arrays], centres: Arrays) -> Form:
     real = _real_columns(form.parameters, table)
     varying = {form.family.slots[n].role: n for n, node in form.parameters.items() if _real_columns(node, table)}
-    if Role.OTHER in varying or (Role.LOG in varying and Role.LINEAR not in varying):
+    if Role.OTHER in varying or Role.NATURAL in varying or (Role.LOG in varying and Role.LINEAR not in varying):
         raise NotReducible("has a probability or shape that varies with a covariate")
     if any(node.kinked.intersection(real) for node in form.parameters.values()):
         raise NotReducible("has a parameter that is piecewise in a covariate")
-    centre = {name: constant(_finite_mean(table.columns[name])) for name in real}
+    centre = {name: constant(centres[name]) for name in real}
     at_centre = replace(form, parameters=substitute(form.parameters, centre))
     comparisons = []
     if Role.LOCATION in varying:

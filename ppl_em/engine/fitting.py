@@ -8,6 +8,7 @@ import numpy as np
 from ppl_em.derive.derivation import Derivation, derive
 from ppl_em.engine.bound import State, Statistics, central_values
 from ppl_em.engine.loop import Run
+from ppl_em.engine.passes import Memory
 from ppl_em.engine.search import Search, Settings
 from ppl_em.engine.verification import mismatched
 from ppl_em.errors import UnsupportedModel, quoted
@@ -26,6 +27,7 @@ class Solution:
     num_steps: int
     converged: bool
     modeless: dict[str, np.ndarray]  # For each site with entries that have no mode, which.
+    memory: Memory | None = None  # The rows of earlier batches.
 
     def point(self) -> Arrays:
         """One value of each site: its mode, or the centre of its factor."""
@@ -61,6 +63,10 @@ def solve(program: Program, variational: Collection[str], settings: Settings, rn
 def _solve(
     derivation: Derivation, settings: Settings, rng: np.random.Generator, on_step: Callable[[float], None]
 ) -> Solution:
+    if settings.batch_size and (sites := derivation.numerical_sites("rows")):
+        raise UnsupportedModel(
+            f"{quoted(sites)} have no sufficient statistics to keep for each batch. Leave batch_size out."
+        )
     search = Search(derivation, settings, rng, on_step)
 
     def check(run: Run) -> None:
@@ -69,15 +75,19 @@ def _solve(
 
     best = search.best(check)
     check(best)
-    estimate = best.estimate
+    return solution_of(best, settings)
+
+
+def solution_of(run: Run, settings: Settings) -> Solution:
+    derivation, estimate = run.stepper.solver.derivation, run.stepper.exact(run.estimate)
     flags = zip(derivation.problem.blocks, estimate.modeless, strict=True)
     return Solution(
         derivation,
         settings,
         to_numpy(estimate.state),
         to_numpy(estimate.statistics),
-        np.array(best.history),
-        best.stepper.passes,
-        best.converged,
+        np.array([*run.history[:-1], max(run.objective, estimate.objective)]),
+        run.stepper.passes,
+        run.converged,
         {block.sites[0]: flagged for block, flagged in flags if flagged.any()},
     )

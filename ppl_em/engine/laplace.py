@@ -1,6 +1,5 @@
 """A Gaussian at the mode of the unconstrained posterior, with the inverse Hessian as its covariance."""
 
-from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -27,8 +26,8 @@ class Peak:
     bounded: np.ndarray
 
     @classmethod
-    def near(cls, program: Program, params: Arrays, free: Collection[str]) -> "Peak":
-        target = Target.of(program, params, free)
+    def near(cls, program: Program, params: Arrays, target: Target) -> "Peak":
+        free = target.coordinates.names
         bounded = target.coordinates.select([name for name in free if not is_real(program.sites[name].support)])
         inside = {name: _off_the_edge(program.sites[name], value) for name, value in params.items()}
         start = np.nan_to_num(np.array(unconstrain(target.coordinates, inside)), posinf=30, neginf=-30)

@@ -1,12 +1,10 @@
-"""The one loop: steps, their acceleration, and the rule for stopping."""
+"""The one loop: steps, leaps, and the rule for stopping."""
 
-from collections import deque
 from collections.abc import Callable
 
-import jax
 import numpy as np
 
-from ppl_em.engine.bound import Statistics
+from ppl_em.engine.acceleration import Accelerator
 from ppl_em.engine.passes import Data
 from ppl_em.engine.stepping import Estimate, Failed, OutOfPasses, Stepper, same_support
 
@@ -21,8 +19,7 @@ class Run:
 
     def __init__(self, stepper: Stepper, estimate: Estimate, on_step: Callable[[float], None]) -> None:
         self.stepper, self.estimate, self.on_step = stepper, estimate, on_step
-        self._longest_leap = 4.0
-        self._leaps: deque[float] = deque([1.0], maxlen=8)
+        self._accelerator = Accelerator()
         self.move_to(stepper.data)
 
     @property
@@ -52,8 +49,8 @@ class Run:
                 if tolerance and all(_comparable(trail[0], later) for later in trail[1:]):
                     self.converged = self._remaining(trail, before_leap, horizon) < tolerance and self.stepper.settled
                     before_leap = self.objective
-                    if not self.converged:
-                        self._leap(trail)
+                    if not self.converged and self.stepper.can_leap:
+                        self._accelerator.leap(self.stepper, trail, self.offer)
         except OutOfPasses:
             pass
 
@@ -99,32 +96,7 @@ class Run:
             return cycle if cycle > 4 * noise else 0.0
         if second >= first:
             return np.inf
-        return max(cycle, second * max(second / (first - second), horizon, *self._leaps))
-
-    def _leap(self, trail: list[Estimate]) -> None:
-        """SQUAREM (Varadhan and Roland, 2008) on the statistics, where EM is nearest to linear."""
-        sums = [estimate.statistics.sums for estimate in trail]
-        velocity = jax.tree.map(lambda a, b: b - a, *sums[:2])
-        bend = jax.tree.map(lambda a, b, c: c - 2 * b + a, *sums)
-        units = jax.tree.map(lambda a: np.abs(a).sum((0, 1)) + 1e-300, sums[2])
-
-        def norm(change: object) -> float:
-            return float(np.sqrt(sum(jax.tree.leaves(jax.tree.map(lambda c, u: np.sum((c / u) ** 2), change, units)))))
-
-        length = min(norm(velocity) / max(norm(bend), 1e-300), self._longest_leap)
-        candidate = None
-        while candidate is None and length > 1.5:
-            leapt = jax.tree.map(lambda s, v, b, t=length: s + 2 * t * v + t**2 * b, sums[0], velocity, bend)
-            if all((each.count >= 0).all() for each in leapt):
-                candidate = self.stepper.leap(self.estimate, Statistics(leapt, self.estimate.statistics.origins))
-            length = length if candidate else (length + 1) / 2
-        if candidate is None:
-            return
-        if self.offer(candidate) or self.offer(self.stepper.leap(candidate, candidate.statistics)):
-            self._leaps.append(length)
-            self._longest_leap = max(self._longest_leap, min(4 * length, 1e5))
-        else:
-            self._longest_leap = max(4.0, length / 2)
+        return max(cycle, second * max(second / (first - second), horizon, *self._accelerator.lengths))
 
 
 def _comparable(first: Estimate, second: Estimate) -> bool:

@@ -34,23 +34,43 @@ class _Part:
     rows: Rows
 
 
-class Data:
-    """The tables of a derivation, or a weighted sample of each, ready for passes."""
+class Memory(NamedTuple):
+    """Rows that are no longer held. They add ⟨η, sums⟩ + constant to the bound."""
 
-    def __init__(self, derivation: Derivation, chosen: list[np.ndarray] | None = None) -> None:
+    statistics: Statistics
+    constant: float
+
+
+class Data:
+    """The tables of a derivation, ready for passes.
+
+    `chosen` picks rows of each table, which are weighted to stand for all. With a `batch_size`, a shard is a batch.
+    """
+
+    def __init__(
+        self,
+        derivation: Derivation,
+        chosen: list[np.ndarray] | None = None,
+        hard: bool = False,
+        batch_size: int | None = None,
+    ) -> None:
+        self.hard = hard
+        self.memory: Memory | None = None
         self.parts: list[_Part] = []
         self.origins = tuple(origin for table in derivation.tables for origin in table.origins)
         blank: list[Sums] = []
         for index, table in enumerate(derivation.tables):
-            kernel, start = jax.device_put(table.kernel()), len(blank)
+            kernel, start = jax.device_put(table.kernel(hard)), len(blank)
             blank += _blank_sums(table, kernel, derivation.problem.row_terms[start:], self.origins[start:])
             columns, weight = table.columns, table.table.weights
             if chosen is not None:
                 columns, weight = {n: c[chosen[index]] for n, c in columns.items()}, weight[chosen[index]]
                 weight = weight * (table.table.total_frequency / weight.sum())
-            width = _width(table, blank[start:], len(derivation.problem.numerical.noise))
-            rows = Rows(columns, weight, Layout.of(table.table.num_rows, width))
-            self.parts.append(_Part(kernel, slice(start, len(blank)), rows))
+            rows, width = table.table.num_rows, _width(table, blank[start:], len(derivation.problem.numerical.noise))
+            laid_out = Rows(
+                columns, weight, Layout.of_batches(rows, batch_size) if batch_size else Layout.of(rows, width)
+            )
+            self.parts.append(_Part(kernel, slice(start, len(blank)), laid_out))
         self.blank = Statistics(tuple(blank), self.origins)
 
     @property
@@ -76,7 +96,10 @@ class Data:
         found = []
         for part, each in zip(self.parts, shards, strict=True):
             given = part.kernel, expected.natural[part.terms], origins[part.terms], expected.draws, starting
-            found.append(_added(on_all_cores(functools.partial(_sum_shard, *given), each)))
+            nothing = Totals(
+                0.0, self.blank.sums[part.terms], jax.tree.map(lambda d: np.zeros(d.shape), expected.draws)
+            )
+            found.append(_added(on_all_cores(functools.partial(_sum_shard, *given), each)) if each else nothing)
         shared = _added([totals._replace(sums=()) for totals in found]) if len(found) > 1 else found[0]
         return shared._replace(sums=tuple(sums for totals in found for sums in totals.sums))
 
@@ -109,10 +132,10 @@ def _sum_shard(
             by_label = jnp.where(jnp.isneginf(log_joint), -jnp.inf, by_label)
         logits = jnp.where(starting, by_label, log_joint)
         peak = logits.max(0)
-        odds = jnp.exp(logits - peak)
+        odds = _winners(logits == peak, starting) if kernel.hard else jnp.exp(logits - peak)
         norm = odds.sum(0)
         weights = odds * (weight / norm)
-        value, of_draws = (weight * (peak + jnp.log(norm))).sum(), totals.of_draws
+        value, of_draws = (weight * (peak if kernel.hard else peak + jnp.log(norm))).sum(), totals.of_draws
         if kernel.remainder is not None:
             value = jnp.where(starting, jnp.where(weights > 0, weights * log_joint, 0.0).sum(), value)
             of_draws = jax.tree.map(jnp.add, of_draws, pull_back(weights)[0])
@@ -144,6 +167,22 @@ def _sum_base(kernel: Kernel, shard: Shard) -> Array:
         return total + (weight * kernel.base({}, columns, len(weight))).sum()
 
     return shard.reduce(add_block, jnp.zeros(()))
+
+
+def inner_product(natural: tuple[Sums, ...], sums: tuple[Sums, ...]) -> float:
+    return float(sum(np.vdot(a, b) for a, b in zip(jax.tree.leaves(natural), jax.tree.leaves(sums), strict=True)))
+
+
+def assignment_entropy(totals: Totals, expected: Expectations) -> float:
+    """With whatever else in the rows' bound no parameter touches."""
+    return float(totals.log_likelihood) - inner_product(expected.natural, totals.sums)
+
+
+def _winners(is_best: Array, starting: Array) -> Array:
+    """A tie goes to the first component, except that a start shares an unlabelled row among all."""
+    index = jnp.arange(len(is_best), dtype=float)[:, None]
+    first = jnp.where(is_best, index, np.inf).min(0)
+    return jnp.where(starting, is_best, index == first).astype(float)
 
 
 def _from_statistics(

@@ -34,14 +34,21 @@ class Scorer:
         """For each table, (rows, components), averaged over the draws."""
 
         def mean(index: int) -> np.ndarray:
-            return functools.reduce(np.add, (self.score(index, v)[:, 1:] for v in self._each(draws))) / num_draws(draws)
+            return functools.reduce(
+                np.add, (np.exp(self.score(index, v)[:, 1:]) for v in self._each(draws))
+            ) / num_draws(draws)
 
         return [mean(index) for index in range(len(self.tables))]
 
     def score(self, index: int, values: Arrays, shards: slice = slice(None)) -> np.ndarray:
-        """For each row of a table: its log likelihood, then its responsibilities."""
+        """For each row of a table: its log likelihood, then the logs of its responsibilities."""
         rows, work = self.rows[index], functools.partial(_score, self.density.tables[index], values)
         return rows.joined(on_all_cores(work, rows.shards[shards]))
+
+    def log_joint(self, index: int, values: Arrays) -> np.ndarray:
+        """Of each row of a table and each component."""
+        scores = self.score(index, values)
+        return scores[:, :1] + scores[:, 1:]
 
     def _log_likelihoods(self, draws: Arrays) -> Iterator[np.ndarray]:
         for values in self._each(draws):
@@ -59,6 +66,6 @@ def _score(density: RowDensity, values: Arrays, shard: Shard) -> Array:
     def of_block(columns: Arrays, num_rows: int) -> Array:
         log_joint = density(values, columns, num_rows)
         log_likelihood = jax.nn.logsumexp(log_joint, 0, keepdims=True)
-        return jnp.concatenate([log_likelihood, jnp.exp(log_joint - log_likelihood)])
+        return jnp.concatenate([log_likelihood, log_joint - log_likelihood])
 
     return shard.map(of_block)

@@ -1,5 +1,6 @@
 """Make several starts, run each briefly, and finish the best."""
 
+import contextlib
 import functools
 import itertools
 from collections import Counter
@@ -10,15 +11,20 @@ import jax
 import numpy as np
 
 from ppl_em.derive.derivation import Derivation
+from ppl_em.derive.natural import NaturalBlock
 from ppl_em.engine import bound
 from ppl_em.engine.bound import State
+from ppl_em.engine.incremental import IncrementalStepper
 from ppl_em.engine.loop import Run
 from ppl_em.engine.partitions import Partitions
 from ppl_em.engine.passes import Data
+from ppl_em.engine.reseeding import reseed
 from ppl_em.engine.shards import Shard
 from ppl_em.engine.stepping import Failed, OutOfPasses, Solver, Stepper
 from ppl_em.errors import FitError
 from ppl_em.program.coordinates import constrain_each, unconstrain
+from ppl_em.program.graph import fold
+from ppl_em.program.tracing import Kind
 from ppl_em.runtime import Arrays, to_numpy
 
 _SAMPLE_ROWS = 2**14
@@ -35,6 +41,9 @@ class Settings:
     tol: float
     init_params: Arrays
     progress_bar: bool
+    hard: bool = False
+    batch_size: int | None = None
+    forgetting: float = 0.0
 
 
 class Search:
@@ -47,10 +56,12 @@ class Search:
     ) -> None:
         self.solver, self.settings, self.rng, self.on_step = Solver.of(derivation), settings, rng, on_step
         self.tables = derivation.program.tables
-        self.data = Data(derivation)
+        # Batches are shuffled, as rows often come sorted.
+        order = [rng.permutation(table.num_rows) for table in self.tables] if settings.batch_size else None
+        self.data = Data(derivation, order, settings.hard, settings.batch_size)
         self.chosen = [self._sample(table.num_rows, table.num_components) for table in self.tables]
-        is_sampled = any(len(rows) < t.num_rows for rows, t in zip(self.chosen, self.tables, strict=True))
-        self.sample = Data(derivation, self.chosen) if is_sampled else self.data
+        self.is_sampled = any(len(rows) < t.num_rows for rows, t in zip(self.chosen, self.tables, strict=True))
+        self.sample = Data(derivation, self.chosen, settings.hard) if self.is_sampled or order else self.data
         self.tolerance = settings.tol * derivation.program.total_frequency
         self.brief_tolerance = settings.tol and max(settings.tol, _BRIEF_TOLERANCE) * derivation.program.total_frequency
         self.failures: Counter[str] = Counter()
@@ -62,10 +73,10 @@ class Search:
             return 1
         if self.settings.num_starts is not None:
             return self.settings.num_starts
-        is_numerical = bool(derivation.sites_with("statistics", "rows"))
+        is_numerical = bool(derivation.numerical_sites())
         if all(table.num_components == 1 for table in self.tables):
             return 8 if is_numerical else 1
-        return 12 if is_numerical or self.sample is not self.data else 24
+        return 12 if is_numerical or self.is_sampled else 24
 
     def best(self, check: Callable[[Run], None]) -> Run:
         """`check` sees the first start before any time is spent on it."""
@@ -75,7 +86,7 @@ class Search:
                 run = start()
                 if not runs:
                     check(run)
-                if self.num_starts > 1 or (self.sample is not self.data and self.tolerance):
+                if self.num_starts > 1 or (self.is_sampled and self.tolerance):
                     run.advance(self.brief_tolerance, self.settings.max_steps, _BRIEF_STEPS)
                 runs.append(run)
             except Failed as failure:
@@ -91,7 +102,7 @@ class Search:
         """Settle the best on the sample, compare them on all rows, and finish only one there."""
 
         def on_sample(run: Run) -> None:
-            if self.tolerance:
+            if self.tolerance and (self.is_sampled or self.num_starts > 1):
                 run.advance(self.brief_tolerance / 10, self.settings.max_steps, 3 * _BRIEF_STEPS)
                 self._relabel(run)
 
@@ -101,10 +112,16 @@ class Search:
 
         runs = self._finish(runs, _FINALISTS, on_sample)
         runs = self._finish(runs, _FINALISTS - 1, audition)
-        return self._finish(runs, 1, lambda run: run.advance(self.tolerance, self.settings.max_steps))
+        return self._finish(runs, 1, self._converge)
+
+    def _converge(self, run: Run) -> None:
+        run.advance(self.tolerance, self.settings.max_steps)
+        with contextlib.suppress(OutOfPasses):
+            while self.settings.hard and run.converged and reseed(run):
+                run.advance(self.tolerance, self.settings.max_steps)
 
     def _settle(self, run: Run) -> None:
-        run.advance(self.tolerance, self.settings.max_steps)
+        self._converge(run)
         self._relabel(run)
 
     def _finish(self, runs: list[Run], count: int, work: Callable[[Run], None]) -> list[Run]:
@@ -183,8 +200,10 @@ class Search:
     def _start(self, labelled: list[list[Shard]], jitter: float) -> Run:
         solver, given = self.solver, self.settings.init_params
         stepper = Stepper(solver, self.sample, self.brief_tolerance)
+        if self.settings.batch_size:
+            stepper = IncrementalStepper(solver, self.sample, self.brief_tolerance, self.data)
         mean = solver.centre + jitter * solver.spread * self.rng.normal(size=len(solver.centre))
-        state = solver.point_mass(solver.derivation.point, mean)
+        state = solver.point_mass(solver.derivation.point | self._initial_params, mean)
         if set(given) >= set(solver.derivation.updates):
             stepper.data = self.data
             estimate = stepper.look(self._overridden(state), self.data.blank)
@@ -193,6 +212,17 @@ class Search:
             if given:
                 estimate = stepper.look(self._overridden(estimate.state), estimate.statistics)
         return Run(stepper, stepper.widen(estimate), self.on_step)
+
+    @functools.cached_property
+    def _initial_params(self) -> Arrays:
+        """The values that the model gives its params, and a valid one for each natural parameter."""
+        derivation = self.solver.derivation
+        sites = [derivation.program.sites[name] for name in derivation.block_sites]
+        values = fold({site.name: site.value.stands_for for site in sites if site.kind is Kind.PARAM})
+        for block in derivation.problem.blocks:
+            if isinstance(block, NaturalBlock):
+                values[block.sites[0]] = np.broadcast_to(block.interior, derivation.point[block.sites[0]].shape)
+        return values
 
     def _overridden(self, state: State) -> State:
         given, coordinates = self.settings.init_params, self.solver.derivation.problem.numerical.coordinates

@@ -65,6 +65,12 @@ class Layout:
             num_shards = min(blocks, cores * math.ceil(cells / _SHARD_CELLS / cores))
         return cls(block_size, _rounded_up(math.ceil(blocks / num_shards)), num_shards)
 
+    @classmethod
+    def of_batches(cls, num_rows: int, batch_size: int) -> "Layout":
+        capacity = math.ceil(min(batch_size, num_rows) / 2048)
+        block_size = math.ceil(min(batch_size, num_rows) / capacity)
+        return cls(block_size, capacity, math.ceil(num_rows / block_size / capacity))
+
 
 class Rows:
     """Some rows of one table, in order."""

@@ -13,7 +13,7 @@ from ppl_em.derive.derivation import Derivation
 from ppl_em.engine import bound
 from ppl_em.engine.ascent import Ascent, Point
 from ppl_em.engine.bound import Expectations, State, Statistics
-from ppl_em.engine.passes import Data
+from ppl_em.engine.passes import Data, inner_product
 from ppl_em.engine.shards import Shard
 from ppl_em.errors import quoted
 from ppl_em.program.coordinates import is_real, typical
@@ -55,8 +55,8 @@ class Solver:
 
     @classmethod
     def of(cls, derivation: Derivation) -> "Solver":
-        sites = [derivation.program.sites[name] for name in derivation.sites_with("statistics", "rows")]
-        given = {name: derivation.point[name] for name in derivation.sites_with("closed_form")}
+        sites = [derivation.program.sites[name] for name in derivation.numerical_sites()]
+        given = {name: derivation.point[name] for name in derivation.block_sites}
         centre, spread = typical(sites, given) if sites else np.zeros((2, 0))
         bounded = derivation.problem.numerical.coordinates.select([s.name for s in sites if not is_real(s.support)])
         return cls(derivation, jax.device_put(derivation.problem), centre, spread, bounded)
@@ -77,7 +77,7 @@ class Solver:
                 scale,
             )
             for kind in ("statistics", "rows")
-            if (sites := self.derivation.sites_with(kind))
+            if (sites := self.derivation.numerical_sites(kind))
         }
 
 
@@ -98,11 +98,25 @@ class Stepper:
     def settled(self) -> bool:
         return all(ascent.settled for ascent in self.ascents.values())
 
+    @property
+    def can_leap(self) -> bool:
+        """Hard assignments move in jumps, which cannot be extrapolated."""
+        return not self.data.hard
+
+    def count_pass(self) -> None:
+        if self.passes >= self.limit:
+            raise OutOfPasses
+        self.passes += 1
+
+    def exact(self, estimate: Estimate) -> Estimate:
+        """The estimate with its true objective, for steppers that give only a bound on it."""
+        return estimate
+
     def begin(self, state: State, labelled: list[list[Shard]]) -> Estimate:
         """Fit the parameters to given labels."""
         estimate = self.look(state, self.data.blank, labelled)
         for _ in range(3):
-            state, _, estimate = self._raised(estimate, labelled, sweeps=3, iterations=30)
+            state, _, estimate = self.raised(estimate, labelled, sweeps=3, iterations=30)
             estimate = estimate._replace(state=state)
             if "rows" in self.ascents:
                 estimate = self._climb_rows(self.look(state, estimate.statistics, labelled), labelled, 20)
@@ -122,15 +136,14 @@ class Stepper:
         return estimate._replace(state=estimate.state._replace(free=free))
 
     def step(self, estimate: Estimate) -> Estimate:
-        state, expected, estimate = self._raised(estimate, None)
+        state, expected, estimate = self.raised(estimate, None)
         return self._finish(state, estimate.statistics, expected)
 
     def score(self, state: State, statistics: Statistics) -> float:
         """The bound that an M-step reaches on these statistics, less what depends on the rows alone."""
         with self._speculating():
             expected = bound.expectations(self.problem, self.maximize(state, statistics, sweeps=4), statistics)
-        pairs = zip(jax.tree.leaves(expected.natural), jax.tree.leaves(statistics.sums), strict=True)
-        return float(expected.log_prior) + float(expected.entropy) + sum(np.vdot(a, b) for a, b in pairs)
+        return float(expected.log_prior) + float(expected.entropy) + inner_product(expected.natural, statistics.sums)
 
     def leap(self, estimate: Estimate, statistics: Statistics, sweeps: int = 1) -> Estimate | None:
         """A step from statistics that no pass produced, or None if they are not valid."""
@@ -166,12 +179,13 @@ class Stepper:
         expected: Expectations | None = None,
     ) -> Estimate:
         """The E-step, about the origins of `statistics`."""
-        if self.passes >= self.limit:
-            raise OutOfPasses
-        self.passes += 1
+        self.count_pass()
         expected = expected or bound.expectations(self.problem, state, statistics)
         totals = self.data.total(expected, statistics.origins, labelled or self.data.shards, labelled is not None)
         objective = float(totals.log_likelihood) + self.data.log_base + float(expected.log_prior)
+        if memory := self.data.memory:
+            objective += inner_product(expected.natural, memory.statistics.sums) + memory.constant
+            totals = totals._replace(sums=jax.tree.map(np.add, totals.sums, memory.statistics.sums))
         # A start's factors are point masses, whose entropy is not finite.
         entropy = float(expected.entropy)
         objective += entropy if labelled is None or np.isfinite(entropy) else 0.0
@@ -187,14 +201,14 @@ class Stepper:
         finally:
             self.ascents = kept
 
-    def _raised(
+    def raised(
         self, estimate: Estimate, labelled: list[list[Shard]] | None, sweeps: int = 1, iterations: int = 10
     ) -> tuple[State, Expectations, Estimate]:
         """The M-step, from statistics that are taken again if they were too imprecise for it."""
         for attempt in range(3):
             state = self.maximize(estimate.state, estimate.statistics, sweeps, iterations)
             expected = bound.expectations(self.problem, state, estimate.statistics)
-            if attempt == 2 or (_is_sound(expected) and float(expected.cancellation) < _RECENTRE_AT):
+            if attempt == 2 or is_precise(expected) or self.data.memory:
                 break
             # Without a prior, a component on one row has collapsed wherever its origin is.
             origins, share = bound.recentred(self.problem, estimate.statistics, 0.0 if self.problem.priors else 1.5)
@@ -233,6 +247,10 @@ class Stepper:
 
 def same_support(first: tuple[np.ndarray, ...], second: tuple[np.ndarray, ...]) -> bool:
     return all(np.array_equal(a, b) for a, b in zip(first, second, strict=True))
+
+
+def is_precise(expected: Expectations) -> bool:
+    return _is_sound(expected) and float(expected.cancellation) < _RECENTRE_AT
 
 
 def _is_sound(expected: Expectations) -> bool:

@@ -2,11 +2,15 @@
 
 import functools
 from collections.abc import Collection
+from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from ppl_em.compiling import jit_hot
+from ppl_em.derive.terms import Term
+from ppl_em.engine.bound import Statistics
 from ppl_em.engine.shards import Rows, Shard
 from ppl_em.program.coordinates import Coordinates
 from ppl_em.program.density import Density, RowDensity, total
@@ -23,6 +27,9 @@ class Target:
     fixed: Arrays
     shards: tuple[Shard, ...]
     with_prior: tuple[str, ...] = static()  # The sites whose change of variable has a Jacobian.
+    # Rows that count only through their statistics, with their assignments held as they are.
+    terms: tuple[Term, ...] = ()
+    statistics: Statistics = Statistics((), ())
 
     @classmethod
     def of(cls, program: Program, params: Arrays, free: Collection[str]) -> "Target":
@@ -32,14 +39,20 @@ class Target:
         with_prior = tuple(piece.site for piece in program.priors if piece.site in free)
         return jax.device_put(cls(Density.of(program), coordinates, fixed, shards, with_prior))
 
+    def given(self, terms: tuple[Term, ...], statistics: Statistics, instead_of_rows: bool) -> "Target":
+        tables: dict[str, Any] = {"density": replace(self.density, tables=()), "shards": ()} if instead_of_rows else {}
+        return jax.device_put(replace(self, terms=terms, statistics=statistics, **tables))
+
     def value_and_gradient(self, free: Array) -> tuple[Array, Array]:
         """Each block is differentiated as it is passed, so memory does not grow with the rows."""
 
         def of_sites(free: Array) -> tuple[Array, Arrays]:
             values, log_jacobians = self.coordinates.constrain(free, self.fixed)
-            return self.density.log_prior(self.fixed | values) + total(
-                [log_jacobians[n] for n in self.with_prior]
-            ), values
+            known = self.fixed | values
+            summed = [
+                t.log_density(t.evaluate(known), s, o) for t, s, o in zip(self.terms, *self.statistics, strict=True)
+            ]
+            return total([self.density.log_prior(known), *summed, *(log_jacobians[n] for n in self.with_prior)]), values
 
         (log_prior, values), pull_back = jax.vjp(of_sites, free)
         totals = jnp.zeros(()), jax.tree.map(jnp.zeros_like, values)

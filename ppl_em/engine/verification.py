@@ -26,13 +26,9 @@ def mismatched(solver: Solver, data: Data, state: State, statistics: Statistics)
     point = solver.point_mass(values, np.asarray(state.free)[:size])
     expected = bound.expectations(solver.problem, point, statistics)
     values |= {name: np.array(draws)[0, ...] for name, draws in expected.draws.items()}
-    wrong = {
-        name
-        for name in derivation.sites_with("closed_form")
-        if not derivation.prober.confirms(derivation.found[name], values)
-    }
+    wrong = {name for name in derivation.block_sites if not derivation.prober.confirms(derivation.found[name], values)}
     sample = [_head(part.rows.shards[0]) for part in data.parts]
-    log_prior, own, magnitude = map(float, _own(Density.of(derivation.program), values, sample))
+    log_prior, own, magnitude = map(float, _own(Density.of(derivation.program), values, sample, data.hard))
     nested = [[shard] for shard in sample]
     derived = float(data.total(expected, statistics.origins, nested).log_likelihood) + data.log_base_of(nested)
     if _differ(derived, own, magnitude):
@@ -52,12 +48,13 @@ def _head(shard: Shard) -> Shard:
 
 
 @jit_cold
-def _own(density: Density, values: Arrays, shards: list[Shard]) -> tuple[Array, Array, Array]:
+def _own(density: Density, values: Arrays, shards: list[Shard], hard: Array) -> tuple[Array, Array, Array]:
     totals = jnp.zeros(2)
     for table, shard in zip(density.tables, shards, strict=True):
 
         def add_block(total: Array, columns: Arrays, weight: Array, _: Array, table: RowDensity = table) -> Array:
-            rows = jax.nn.logsumexp(table(values, columns, len(weight)), 0)
+            log_joint = table(values, columns, len(weight))
+            rows = jnp.where(hard, log_joint.max(0), jax.nn.logsumexp(log_joint, 0))
             return total + jnp.stack([rows, 1 + jnp.abs(rows)]) @ weight
 
         totals = shard.reduce(add_block, totals)

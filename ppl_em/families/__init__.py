@@ -4,7 +4,7 @@ from typing import Any
 
 import numpyro.distributions as dist
 
-from ppl_em.families import binomial, dirichlet, gamma, gaussian, multinomial, poisson, von_mises, wishart
+from ppl_em.families import binomial, dirichlet, gamma, gaussian, multinomial, natural, poisson, von_mises, wishart
 from ppl_em.families.base import Family
 
 _FAMILIES: dict[tuple[type, ...], Family] = {
@@ -32,4 +32,6 @@ def behaves_as(distribution: Any, *classes: Any) -> bool:
 
 
 def family_of(distribution: Any) -> Family | None:
+    if isinstance(distribution, natural.Member | natural.ConjugatePrior):
+        return natural.Natural(distribution.definition)
     return next((f for classes, f in _FAMILIES.items() if behaves_as(distribution, *classes)), None)

@@ -25,6 +25,7 @@ class Role(Enum):
     LOG = "a probability or log density"  # Linearly. It must be affine in a site's logarithms.
     LINEAR = "the rate or scale"  # Linearly. It must be proportional to a power of a site.
     LOCATION = "the location"  # Quadratically. It must be affine in a site.
+    NATURAL = "the natural parameter"  # Through a log normalizer. It must be the site itself.
     OTHER = "a shape parameter"  # In no conjugate way.
 
 

@@ -85,6 +85,8 @@ def wrapped(angle: Array) -> Array:
 
 
 def free_shape(site: Site) -> tuple[int, ...]:
+    if site.support.is_discrete:
+        return site.value.shape
     support = jax.tree.map(lambda node: np.ones(node.shape), site.support)
     try:
         return tuple(bijection(support).inverse_shape(site.value.shape))

@@ -13,6 +13,7 @@ from numpyro.distributions.discrete import ZeroInflatedLogits, ZeroInflatedProbs
 
 from ppl_em.families import behaves_as, family_of
 from ppl_em.families.base import OPAQUE, Family
+from ppl_em.families.natural import Member
 from ppl_em.runtime import Array, Arrays, pytree, static
 
 
@@ -48,6 +49,8 @@ def unwrapped(distribution: Any) -> Any:
 
 
 def label_of(distribution: Any) -> str:
+    if isinstance(unwrapped(distribution), Member):
+        return "ExponentialFamily"
     return type(unwrapped(distribution)).__name__.removesuffix("Probs").removesuffix("Logits")
 
 

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
@@ -48,8 +49,12 @@ class Program:
     def total_frequency(self) -> float:
         return sum(table.total_frequency for table in self.tables)
 
-    def without_priors(self) -> "Program":
-        return replace(self, priors=())
+    @property
+    def discrete_params(self) -> list[str]:
+        return [name for name, site in self.unknowns.items() if site.value.dtype.kind != "f"]
+
+    def with_priors_of(self, sites: Collection[str]) -> "Program":
+        return replace(self, priors=tuple(piece for piece in self.priors if piece.site in sites))
 
 
 def read(call: Call) -> Program:

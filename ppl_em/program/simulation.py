@@ -65,7 +65,7 @@ class _Simulator(primitives.Messenger):
         if message["type"] == "plate":
             use_all_rows(message)
         elif name in self.draws:
-            message["value"] = named_input(name, jnp.zeros(self.draws[name].shape[1:]))
+            message["value"] = named_input(name, jnp.zeros(self.draws[name].shape[1:], self.draws[name].dtype))
         elif name in self.shapes:
             batch = self.shapes[name][: len(self.shapes[name]) - message["fn"].event_dim]
             message.update(fn=message["fn"].expand(batch), value=None, is_observed=False)

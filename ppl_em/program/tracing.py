@@ -14,6 +14,7 @@ from numpyro.distributions import constraints
 from numpyro.distributions.distribution import Unit
 
 from ppl_em.errors import DataError, UnsupportedModel
+from ppl_em.families.natural import ConjugatePrior, Member, interior_point
 from ppl_em.program import pieces, validation
 from ppl_em.program.arguments import Call
 from ppl_em.program.pieces import Piece
@@ -190,7 +191,8 @@ def _param(message: Message) -> Kind:
     initial = message["fn"](*message["args"], **message["kwargs"])
     if initial is None or isinstance(initial, dict):
         raise UnsupportedModel(f"Param {message['name']!r} is not an array. Give it an array as its initial value.")
-    message["value"] = named_input(message["name"], jnp.asarray(initial, float) + 0.0)
+    is_discrete = message["kwargs"].get("constraint", constraints.real).is_discrete
+    message["value"] = named_input(message["name"], jnp.asarray(initial, int if is_discrete else float) + 0)
     return Kind.PARAM
 
 
@@ -236,6 +238,11 @@ def _describe(message: Message) -> Site:
         support = message["kwargs"].get("constraint", constraints.real)
         return Site(name, kind, _plates(message, value.shape[: value.ndim - support.event_dim]), (), value, support)
     distribution, base = message["fn"], pieces.unwrapped(message["fn"])
+    interior = None
+    if isinstance(own := getattr(base, "component_distribution", base), Member | ConjugatePrior):
+        interior = interior_point(
+            own.definition, own.theta.shape[-1] if isinstance(own, Member) else own.phi.shape[-1], name
+        )
     if kind in (Kind.OBSERVED, Kind.FIXED):
         value = named_input(name, value)
         value = jnp.broadcast_to(value, jnp.broadcast_shapes(value.shape, distribution.shape()))
@@ -255,6 +262,10 @@ def _describe(message: Message) -> Site:
         return replace(site, choices=choices, piece=pieces.assignment_piece(name, distribution, value, len(choices)))
     if kind is Kind.LATENT:
         piece = pieces.plain_piece(name, distribution, value)
+        if interior is not None:  # Its prior's moments are unknown, and zero may be outside its domain.
+            return replace(
+                site, piece=piece, moments=(jnp.broadcast_to(interior, value.shape), jnp.full(value.shape, 0.1))
+            )
         return replace(site, piece=piece, moments=None if base.event_dim > 1 else _moments(base, value.shape))
     site = replace(site, piece=pieces.plain_piece(name, distribution, value, is_data=True))
     if size := pieces.num_components(distribution):

@@ -8,23 +8,31 @@ import numpy as np
 from ppl_em.engine.fitting import Solution
 from ppl_em.engine.laplace import Peak
 from ppl_em.engine.nuts import Chains
+from ppl_em.engine.online import absorb
+from ppl_em.engine.prototypes import Choice
 from ppl_em.engine.scoring import Scorer
+from ppl_em.engine.search import Settings
+from ppl_em.engine.target import Target
+from ppl_em.errors import UnsupportedModel, quoted
 from ppl_em.program.coordinates import is_circular
 from ppl_em.program.reading import Program
 from ppl_em.runtime import Arrays, num_draws
 
 
 class Approximation:
-    solution: Solution
-    params: Arrays
+    def __init__(self, program: Program, settings: Settings, history: np.ndarray, num_steps: int) -> None:
+        self.program, self.settings, self.history, self.num_steps = program, settings, history, num_steps
+        self.params: Arrays = {}
 
     @property
-    def program(self) -> Program:
-        return self.solution.derivation.program
+    def holds_all_rows(self) -> bool:
+        return True
 
-    @property
-    def progress_bar(self) -> bool:
-        return self.solution.settings.progress_bar
+    def updated(self, batch: Program) -> "Solved":
+        raise UnsupportedModel(
+            f"The fit of {quoted(list(self.params))} keeps no statistics to add rows to. Fit all the rows at once, or"
+            " use EM or VBEM on continuous parameters."
+        )
 
     def sample(self, rng: np.random.Generator, num_samples: int) -> Arrays:
         raise NotImplementedError
@@ -50,30 +58,67 @@ class Approximation:
         }
 
 
-class Mode(Approximation):
+class Solved(Approximation):
+    """The result of the one loop."""
+
     def __init__(self, solution: Solution) -> None:
+        super().__init__(solution.derivation.program, solution.settings, solution.history, solution.num_steps)
         self.solution, self.params = solution, solution.point()
 
+    @property
+    def holds_all_rows(self) -> bool:
+        return self.solution.memory is None
+
+    def updated(self, batch: Program) -> "Solved":
+        return type(self)(absorb(self.solution, batch))
+
+
+class Mode(Solved):
     @functools.cached_property
     def scoring_draws(self) -> Arrays:
-        return {name: value[None].copy() for name, value in self.params.items()}
+        return repeated(self.params, 1)
 
     def sample(self, rng: np.random.Generator, num_samples: int) -> Arrays:
+        if self.settings.hard and self.solution.derivation.numerical_sites("rows"):
+            return repeated(self.params, num_samples)
         peak, root = self._laplace
         return peak.values(peak.position + rng.normal(size=(num_samples, len(root))) @ root.T)
 
     @functools.cached_property
     def _laplace(self) -> tuple[Peak, np.ndarray]:
-        peak = Peak.near(self.program, self.params, list(self.params))
-        return peak.gaussian(self.progress_bar, has_empty=bool(self.solution.modeless))
+        solution, terms = self.solution, self.solution.derivation.problem.row_terms
+        target = Target.of(self.program, self.params, self.params)
+        if self.settings.hard:
+            target = target.given(terms, solution.statistics, instead_of_rows=True)
+        elif solution.memory is not None:
+            target = target.given(terms, solution.memory.statistics, instead_of_rows=False)
+        peak = Peak.near(self.program, self.params, target)
+        return peak.gaussian(self.settings.progress_bar, has_empty=bool(solution.modeless))
+
+
+class Prototypes(Approximation):
+    def __init__(self, program: Program, settings: Settings, choice: Choice) -> None:
+        super().__init__(program, settings, choice.history, len(choice.history))
+        self.params = {choice.site: choice.prototypes}
+
+    @functools.cached_property
+    def scoring_draws(self) -> Arrays:
+        return repeated(self.params, 1)
+
+    def sample(self, rng: np.random.Generator, num_samples: int) -> Arrays:
+        return repeated(self.params, num_samples)
 
 
 class Sampled(Approximation):
-    def __init__(self, solution: Solution, chains: Chains) -> None:
-        self.solution, self.chains = solution, chains
-        self.params = self.mean_of(chains.draws)
+    def __init__(self, start: Approximation, chains: Chains) -> None:
+        super().__init__(start.program, start.settings, start.history, start.num_steps)
+        self.chains, self.params = chains, self.mean_of(chains.draws)
 
     def sample(self, rng: np.random.Generator, num_samples: int) -> Arrays:
         """No draw is repeated until all have been used."""
         chosen = np.resize(rng.permutation(num_draws(self.chains.draws)), num_samples)
         return {name: draw[chosen] for name, draw in self.chains.draws.items()}
+
+
+def repeated(values: Arrays, count: int) -> Arrays:
+    return {name: np.repeat(value[None], count, 0) for name, value in values.items()}

@@ -2,18 +2,21 @@
 
 import functools
 import math
+import time
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy.special import logsumexp, xlogy
 
 from ppl_em.engine.scoring import Scorer
-from ppl_em.errors import DataError, quoted
+from ppl_em.errors import DataError, FitError, quoted, warn
 from ppl_em.options import check_count
 from ppl_em.program.arguments import Call
 from ppl_em.program.coordinates import free_shape
 from ppl_em.program.reading import Program, read
 from ppl_em.results import export
-from ppl_em.results.approximations import Approximation, Sampled
+from ppl_em.results.approximations import Approximation, Mode, Sampled, Solved
 from ppl_em.runtime import Array, generator, in_float64
 
 
@@ -37,9 +40,9 @@ class Fit:
         self.params: dict[str, np.ndarray] = {
             name: np.array(approximation.params[name]) for name in self._program.unknowns
         }
-        self.history: np.ndarray = approximation.solution.history
+        self.history: np.ndarray = approximation.history
         self.objective: float = float(self.history[-1])
-        self.num_steps: int = approximation.solution.num_steps
+        self.num_steps: int = approximation.num_steps
         self.converged: bool = converged
 
     @property
@@ -69,12 +72,9 @@ class Fit:
         """(rows, components): the probability that each row came from each component."""
         program, scorer = self._on(args, kwargs)
         found = self._approximation.responsibilities(program, scorer)
-        parts = [
-            found[i].reshape(len(found[i]), program.tables[i].num_reported, -1).sum(-1) for i in _assigned(program)
-        ]
-        width = max(part.shape[1] for part in parts)
-        stacked = np.concatenate([np.pad(part, [(0, 0), (0, width - part.shape[1])]) for part in parts])
-        return _defined(program, stacked, "has zero density under every component")
+        found = _stacked(program, found, np.sum, 0.0)
+        _defined(program, found, "has zero density under every component")
+        return np.eye(found.shape[1])[found.argmax(1)] if self._approximation.settings.hard else found
 
     @in_float64
     def log_likelihood(self, *args: Any, **kwargs: Any) -> np.ndarray:
@@ -90,6 +90,38 @@ class Fit:
         """
         draws = self._approximation.sample(generator(rng_key), check_count("num_samples", num_samples))
         return {name: draws[name] for name in self.params}
+
+    @in_float64
+    def decompose(self, q: Array) -> tuple[float, float]:
+        """Split `objective` into the lower bound at the responsibilities `q`, and that bound's KL gap.
+
+        `q` is (rows, components), with rows that sum to 1. The gap is 0 at `responsibilities()`.
+        """
+        approximation, program = self._approximation, self._program
+        if not isinstance(approximation, Mode) or approximation.settings.hard:
+            raise ValueError(
+                "decompose needs a fit by EM with neither hard nor latent, whose objective is log p itself."
+            )
+        scores = [self._scorer.score(index, approximation.params)[:, 1:] for index in range(len(program.tables))]
+        exact, q = _stacked(program, scores, logsumexp, -np.inf), np.asarray(q, float)
+        if q.shape != exact.shape or not ((q >= 0).all() and np.allclose(q.sum(1), 1, rtol=0, atol=1e-5)):
+            raise DataError(
+                f"q must be probabilities of shape {exact.shape} whose rows sum to 1. It has shape {q.shape}."
+            )
+        weights = np.concatenate([program.tables[index].weights for index in _assigned(program)])
+        gap = float(weights @ (xlogy(q, q) - q * np.where(q > 0, exact, 0.0)).sum(1))
+        return self.objective - gap, gap
+
+    @in_float64
+    def update(self, /, *args: Any, **kwargs: Any) -> "Fit":
+        """A new fit that has also seen these rows. It keeps the earlier ones only as their statistics.
+
+        Priors stay as the first batch made them. On the new fit, the fitted data are the rows given here.
+        """
+        start = time.perf_counter()
+        updated = self._approximation.updated(self._read(args, kwargs))
+        warn_of_trouble(self._method, updated, updated.solution.converged)
+        return Fit(self._method, updated, updated.solution.converged, time.perf_counter() - start)
 
     @in_float64
     def to_arviz(self, *, num_samples: int = 1000, pointwise: bool | None = None) -> Any:
@@ -122,17 +154,26 @@ class Fit:
 
     @functools.cached_property
     def _scorer(self) -> Scorer:
-        return Scorer(self._program, self._approximation.progress_bar)
+        return Scorer(self._program, self._approximation.settings.progress_bar)
 
     @functools.cached_property
     def _deviance(self) -> float:
+        if not self._approximation.holds_all_rows:
+            raise FitError(
+                "bic and aic need every row, and an updated fit keeps only its last batch. Score all the rows"
+                " with log_likelihood(...)."
+            )
         return -2 * float(np.concatenate([table.weights for table in self._program.tables]) @ self.log_likelihood())
 
     def _on(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Program, Scorer]:
         if not args and not kwargs:
             return self._program, self._scorer
+        program = self._read(args, kwargs)
+        return program, Scorer(program, self._approximation.settings.progress_bar)
+
+    def _read(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Program:
         program = read(Call(self._program.call.model, args, kwargs))
-        program = program if self._program.priors else program.without_priors()
+        program = program.with_priors_of({piece.site for piece in self._program.priors})
         shapes = {name: site.value.shape for name, site in program.unknowns.items()}
         for name in {**shapes, **self.params}:
             fitted = self.params[name].shape if name in self.params else None
@@ -141,7 +182,37 @@ class Fit:
                     f"With these arguments site {name!r} has shape {shapes.get(name)}, but in the fit it has"
                     f" {fitted}. Pass data with the fitted columns, and the model's other arguments as they were."
                 )
-        return program, Scorer(program, self._approximation.progress_bar)
+        return program
+
+
+def warn_of_trouble(method: str, approximation: Approximation, converged: bool) -> None:
+    settings = approximation.settings
+    if not converged and settings.tol:
+        warn(
+            f"{method} stopped at max_steps={settings.max_steps} with {quoted(list(approximation.params))} still"
+            " improving. Raise max_steps or tol."
+        )
+    for site, flagged in approximation.solution.modeless.items() if isinstance(approximation, Solved) else ():
+        warn(
+            f"Site {site!r} has no mode in {flagged.sum()} of its entries: its prior is unbounded at the edge of the"
+            " support, and too few rows pull them from it. Such weights were emptied, with their prior terms left out"
+            " of the objective; such scales kept their last value. Use fewer components, a concentration of at least"
+            " 1, or VBEM."
+        )
+
+
+def _stacked(program: Program, per_table: list[np.ndarray], combine: Callable[..., Any], padding: float) -> np.ndarray:
+    """The rows that have an assignment, by the components that the user declared."""
+    tables = [(per_table[index], program.tables[index].num_reported) for index in _assigned(program)]
+    width = max(count for _, count in tables)
+    return np.concatenate(
+        [
+            np.pad(
+                combine(each.reshape(len(each), count, -1), -1), [(0, 0), (0, width - count)], constant_values=padding
+            )
+            for each, count in tables
+        ]
+    )
 
 
 def _assigned(program: Program) -> list[int]:

@@ -41,7 +41,7 @@ class _Labels:
         self.program, self.index, self.scorer = program, index, Scorer(program)
 
     def responsibilities(self, values: Arrays) -> np.ndarray:
-        return np.nan_to_num(self.scorer.score(self.index, values, _FIRST_SHARD)[:, 1:])
+        return np.nan_to_num(np.exp(self.scorer.score(self.index, values, _FIRST_SHARD)[:, 1:]))
 
     def is_symmetric(self, first: Arrays, second: Arrays) -> bool:
         return bool(np.isclose(self._log_density(first), self._log_density(second), rtol=1e-10, atol=1e-7))

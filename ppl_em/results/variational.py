@@ -22,20 +22,21 @@ from ppl_em.families.posteriors import dirichlet
 from ppl_em.program.coordinates import bijection, constrain_each, is_circular, is_real
 from ppl_em.program.graph import fold, sources_of
 from ppl_em.program.reading import Program
-from ppl_em.results.approximations import Approximation
+from ppl_em.results.approximations import Solved, repeated
 from ppl_em.runtime import Arrays, to_numpy
 
 _DRAWS_FOR_MEANS = 4096
 
 
-class Variational(Approximation):
+class Variational(Solved):
     def __init__(self, solution: Solution) -> None:
-        self.solution, self.problem = solution, solution.derivation.problem
+        super().__init__(solution)
+        self.problem = solution.derivation.problem
         self.factors = {
             block.sites[0]: factor for block, factor in zip(self.problem.blocks, solution.state.factors, strict=True)
         }
         self.scales = {b.sites[0]: b for b in self.problem.blocks if isinstance(b, ScaleBlock) and b.variational}
-        self.point = solution.point()
+        self.point = self.params
         means = dict(self.point)
         for site, block in self.scales.items():
             mean = block.family.site_mean(*self.factors[site][:2], block.power)
@@ -48,7 +49,7 @@ class Variational(Approximation):
         self.params = means
 
     def sample(self, rng: np.random.Generator, num_samples: int) -> Arrays:
-        draws = {name: np.repeat(value[None], num_samples, 0) for name, value in self.point.items()}
+        draws = repeated(self.point, num_samples)
         factors = dict(self.factors)
         if self.problem.numerical.variational:
             noise = rng.normal(size=(num_samples, len(self.problem.numerical.varying)))

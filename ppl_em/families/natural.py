@@ -1,0 +1,186 @@
+"""A user's own exponential family, p(x | θ) = h(x) exp(⟨t(x), θ⟩ - A(θ)), and its conjugate prior."""
+
+import functools
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.distributions import constraints
+
+from ppl_em.compiling import jit_cold
+from ppl_em.errors import UnsupportedModel
+from ppl_em.families.base import Family, Role, Slot
+from ppl_em.runtime import Array, Arrays
+
+_STEP_LENGTHS = 2 ** (-np.arange(80, -1, -1) / 2)
+
+
+@dataclass(frozen=True, eq=False)
+class ExponentialFamily:
+    """A family given by its sufficient statistic and its log normalizer alone.
+
+    Called with natural parameters θ, of shape (..., P), it is a NumPyro distribution. It has a density but
+    cannot be sampled. The family must be minimal: no combination of its statistics may be constant.
+
+    Args:
+        statistic: t(x), with P values on a new last axis. For a vector x, they replace its last axis.
+        log_normalizer: A(θ), which reduces the last axis. It should not be finite outside its domain.
+        log_base: log h(x). By default 0.
+    """
+
+    statistic: Callable[[Array], Array]
+    log_normalizer: Callable[[Array], Array]
+    log_base: Callable[[Array], Array] | None = None
+
+    def __call__(self, theta: Array) -> dist.Distribution:
+        return Member(self, jnp.asarray(theta, float))
+
+    def conjugate_prior(self, phi: Array, nu: Array) -> dist.Distribution:
+        """log p(θ) = ⟨phi, θ⟩ - nu A(θ), up to a constant: like `nu` rows whose statistics sum to `phi`."""
+        return ConjugatePrior(self, jnp.asarray(phi, float), jnp.asarray(nu, float))
+
+
+class Member(dist.Distribution):
+    arg_constraints: ClassVar = {"theta": constraints.real_vector}
+    pytree_aux_fields = ("definition",)
+
+    def __init__(self, definition: ExponentialFamily, theta: Array) -> None:
+        self.definition, self.theta = definition, theta
+        super().__init__(theta.shape[:-1], _event_shape(definition, theta.shape[-1:]))
+
+    @property
+    def support(self) -> Any:
+        return constraints.independent(constraints.real, self.event_dim)
+
+    def log_prob(self, value: Array) -> Array:
+        value, log_base = jnp.asarray(value, float), self.definition.log_base
+        density = _exponent(self.definition, self.definition.statistic(value), 1.0, self.theta)
+        return density if log_base is None else density + log_base(value)
+
+
+class ConjugatePrior(dist.Distribution):
+    arg_constraints: ClassVar = {"phi": constraints.real_vector, "nu": constraints.nonnegative}
+    pytree_aux_fields = ("definition",)
+    support = constraints.real_vector
+
+    def __init__(self, definition: ExponentialFamily, phi: Array, nu: Array) -> None:
+        self.definition, self.phi, self.nu = definition, jnp.atleast_1d(phi), nu
+        super().__init__(jnp.broadcast_shapes(self.phi.shape[:-1], nu.shape), self.phi.shape[-1:])
+
+    def log_prob(self, value: Array) -> Array:
+        return _exponent(self.definition, self.phi, self.nu, value)
+
+
+@dataclass(frozen=True)
+class Natural(Family):
+    """`tilt` and `lift` are zeros added to θ and to A. The gradients in them are phi and -nu, whatever θ is."""
+
+    definition: ExponentialFamily
+    slots: ClassVar = {
+        "theta": Slot(Role.NATURAL, 1),
+        "tilt": Slot(Role.OTHER, 1),
+        "lift": Slot(Role.OTHER),
+        "statistic": Slot(Role.OTHER, 1),
+        "rows": Slot(Role.OTHER),
+    }
+
+    def parameters(self, distribution: Any) -> Arrays:
+        if isinstance(distribution, ConjugatePrior):
+            return {"statistic": distribution.phi, "rows": distribution.nu}
+        return _with_zeros(distribution.theta)
+
+    def statistics(self, distribution: Any, value: Array) -> Arrays:
+        if isinstance(distribution, ConjugatePrior):
+            return _with_zeros(value)
+        return {"statistic": self.definition.statistic(value)}
+
+    def log_base(self, distribution: Any, value: Array) -> Array | None:
+        log_base = self.definition.log_base
+        return None if log_base is None or isinstance(distribution, ConjugatePrior) else log_base(value)
+
+    def log_density(self, s: Arrays) -> Array:
+        normalizer = self.definition.log_normalizer(s["theta"]) + s["lift"]
+        return (s["statistic"] * (s["theta"] + s["tilt"])).sum(-1) - s.get("rows", s["count"]) * normalizer
+
+
+def natural_parameter(log_normalizer: Callable[[Array], Array], mean: Array, start: Array) -> Array:
+    """Solve ∇A(θ) = mean by Newton's method, from a `start` inside the domain of A, and never leaving it."""
+
+    def loss(theta: Array) -> Array:
+        return log_normalizer(theta) - theta @ mean
+
+    def iterate(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        theta, _, count = state
+        gradient = jax.grad(loss)(theta)
+        direction = -jnp.linalg.solve(jax.hessian(loss)(theta), gradient)
+        # Walking outwards, the last point at which the loss still falls and is convex lies before any pole.
+        values, slopes = jax.vmap(lambda t: jax.jvp(loss, (theta + t * direction,), (direction,)))(_STEP_LENGTHS)
+        slack = 1e-12 * (jnp.abs(values[0]) + jnp.abs(theta) @ jnp.abs(mean))
+        rises = jnp.diff(values, prepend=values[0])
+        sound = (rises <= slack) & (rises >= jnp.append(0, slopes[:-1] * np.diff(_STEP_LENGTHS)) - slack)
+        reached = jnp.cumprod(sound & jnp.isfinite(values + slopes)).sum()
+        moved = theta + jnp.asarray(_STEP_LENGTHS)[reached - 1] * direction
+        return jnp.where(reached > 0, moved, theta), jnp.where(reached > 0, -gradient @ direction, 0.0), count + 1
+
+    return jax.lax.while_loop(lambda s: (s[1] > 1e-16) & (s[2] < 200), iterate, (start, jnp.inf, 0))[0]
+
+
+def interior_point(definition: ExponentialFamily, size: int, site: str) -> np.ndarray:
+    """A point at which A is finite and strictly convex. There is one only if the family is minimal."""
+    candidates, finite, convex = _survey(definition, size)
+    if convex.any():
+        return candidates[convex.argmax()]
+    if finite.any():
+        raise UnsupportedModel(
+            f"The exponential family of site {site!r} is not minimal: the Hessian of its log normalizer is singular"
+            " or indefinite, so different natural parameters give one distribution. Drop a statistic that the"
+            " others determine, such as the last of a one-hot vector, and check the log normalizer's sign."
+        )
+    raise UnsupportedModel(
+        f"No natural parameter was found at which the log normalizer of site {site!r} is finite. Check it, or"
+        " rescale the statistics so that its domain holds values of about 1."
+    )
+
+
+@functools.lru_cache(maxsize=64)
+def _survey(definition: ExponentialFamily, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    simple = [np.zeros((1, size)), -np.eye(size), np.eye(size), -np.ones((1, size)), np.ones((1, size))]
+    noise = np.random.default_rng(0).normal(size=(200, size))
+    candidates = np.concatenate([*simple, *(scale * noise for scale in (0.3, 1, 3, 30))])
+
+    def inspect(theta: Array) -> tuple[Array, Array]:
+        return definition.log_normalizer(theta), jax.hessian(definition.log_normalizer)(theta)
+
+    with jax.core.eval_context():  # This may be asked during a trace.
+        values, hessians = map(np.array, jit_cold(jax.vmap(inspect))(candidates))
+    finite = np.isfinite(values) & np.isfinite(hessians).all((1, 2))
+    eigenvalues = np.linalg.eigvalsh(np.where(finite[:, None, None], hessians, 0.0))
+    return candidates, finite, eigenvalues[:, 0] > 1e-8 * eigenvalues[:, -1] + 1e-12
+
+
+def _exponent(definition: ExponentialFamily, statistic: Array, rows: Array, theta: Array) -> Array:
+    normalizer = definition.log_normalizer(theta)
+    return jnp.where(jnp.isfinite(normalizer), (statistic * theta).sum(-1) - rows * normalizer, -jnp.inf)
+
+
+def _with_zeros(theta: Array) -> Arrays:
+    return {"theta": theta, "tilt": jnp.zeros(theta.shape), "lift": jnp.zeros(theta.shape[:-1])}
+
+
+def _event_shape(definition: ExponentialFamily, wanted: tuple[int, ...]) -> tuple[int, ...]:
+    """The shape of one value: the simplest for which the statistic has as many entries as θ."""
+    for shape in itertools.chain([()], ((size,) for size in range(sum(wanted) + 1, 0, -1))):
+        try:
+            if wanted and jax.eval_shape(definition.statistic, jax.ShapeDtypeStruct(shape, float)).shape == wanted:
+                return shape
+        except (TypeError, ValueError, IndexError):
+            continue
+    raise UnsupportedModel(
+        f"The natural parameters end in shape {wanted}, but the statistic of no scalar or vector has that shape."
+        " Put the P statistics, and the P parameters, on a last axis, even if P is 1."
+    )
