@@ -58,7 +58,7 @@ class Member(dist.Distribution):
         return constraints.independent(constraints.real, self.event_dim)
 
     def log_prob(self, value: Array) -> Array:
-        value, log_base = jnp.asarray(value, float), self.definition.log_base
+        value, log_base = jnp.asarray(value), self.definition.log_base
         density = _exponent(self.definition, self.definition.statistic(value), 1.0, self.theta)
         return density if log_base is None else density + log_base(value)
 
@@ -174,9 +174,10 @@ def _with_zeros(theta: Array) -> Arrays:
 
 def _event_shape(definition: ExponentialFamily, wanted: tuple[int, ...]) -> tuple[int, ...]:
     """The shape of one value: the simplest for which the statistic has as many entries as θ."""
-    for shape in itertools.chain([()], ((size,) for size in range(sum(wanted) + 1, 0, -1))):
+    shapes = [(), *((size,) for size in range(sum(wanted) + 1, 0, -1))]
+    for shape, dtype in itertools.product(shapes, (int, float)):
         try:
-            if wanted and jax.eval_shape(definition.statistic, jax.ShapeDtypeStruct(shape, float)).shape == wanted:
+            if wanted and jax.eval_shape(definition.statistic, jax.ShapeDtypeStruct(shape, dtype)).shape == wanted:
                 return shape
         except (TypeError, ValueError, IndexError):
             continue

@@ -137,10 +137,12 @@ def base_constraint(constraint: Any) -> Any:
 
 
 def _piece(site: str, distribution: Any, value: Array, select: Callable, batch: tuple[int, ...]) -> Piece:
-    indexes = isinstance(unwrapped(distribution), dist.CategoricalProbs | dist.CategoricalLogits)
+    base = unwrapped(distribution)
+    indexes = isinstance(base, dist.CategoricalProbs | dist.CategoricalLogits)
     log_prob = distribution.log_prob(value.astype(int) if indexes or value.dtype == bool else value)
     log_prob = jnp.broadcast_to(select(_with_rank(log_prob, value.ndim - distribution.event_dim)), batch)
-    if (form := _form(distribution, value.astype(float))) is not None:
+    # A user's own statistic may index by the value.
+    if (form := _form(distribution, value if isinstance(base, Member) else value.astype(float))) is not None:
         form = jax.tree.map(select, form)
         entries = batch + form.entries[value.ndim - distribution.event_dim :]
 
