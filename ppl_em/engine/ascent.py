@@ -14,7 +14,7 @@ import numpy as np
 _MEMORY = 24
 _LONGEST_LOG_STEP = 2.0  # Further out a constrained coordinate may be flat, with no way back.
 _NUM_COLOURS = 32
-_REMEASURE_EVERY = 25
+_FIRST_REMEASURE = 25
 
 
 class Point(NamedTuple):
@@ -49,13 +49,18 @@ class Ascent:
         self._pairs: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_MEMORY)
         self._age: int | None = None  # Iterations since the scales were measured,
         self._gained = 0.0  # and how far those climbed.
+        self._patience = _FIRST_REMEASURE
 
     @np.errstate(all="ignore")
-    def climb(self, evaluate: Evaluate, point: Point, iterations: int, tolerance: float) -> Point:
-        """Stop early, `settled`, when the gain still to come is under `tolerance` or cannot be had."""
-        self.settled = not point.is_finite
+    def climb(self, evaluate: Evaluate, point: Point, iterations: int, tolerance: float, share: float = 0.0) -> Point:
+        """Stop early, `settled`, when the gain still to come is under `tolerance` or cannot be had.
+
+        Stop too, but not settled, when it is under this `share` of what the climb has gained.
+        """
+        self.settled, bottom = not point.is_finite, point.value
         for _ in range(0 if self.settled else iterations):
-            if self._age is None or self._age >= _REMEASURE_EVERY:
+            if self._age is None or self._age >= self._patience:
+                self._patience *= 1 if self._age is None else 2
                 self._measure(evaluate, point)
             direction = self._direction(point.gradient)
             promise = float(direction @ point.gradient)
@@ -64,6 +69,8 @@ class Ascent:
                 self._pairs.clear()
                 direction = self._direction(point.gradient)
                 promise = float(direction @ point.gradient)
+            if 2 * tolerance < promise < 2 * share * (point.value - bottom):
+                break
             promising = 1e-14 * abs(point.value) < promise < np.inf
             if found := self._search(evaluate, point, direction, promise) if promising else None:
                 self.settled = max(promise / 2, found.value - point.value) < tolerance

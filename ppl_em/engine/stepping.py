@@ -156,7 +156,7 @@ class Stepper:
 
     def maximize(self, state: State, statistics: Statistics, sweeps: int = 1, iterations: int = 10) -> State:
         """The M-step for all but the `rows` sites."""
-        for _ in range(sweeps):
+        for _ in range(sweeps - ("statistics" in self.ascents)):
             state = bound.sweep(self.problem, state, statistics) if self.problem.blocks else state
         if "statistics" not in self.ascents:
             return state
@@ -168,8 +168,9 @@ class Stepper:
             value, gradient = bound.slope(self.problem, trial, statistics, self._no_gradient)
             return Point(free, float(value), np.asarray(gradient), trial)
 
-        start = evaluate(np.asarray(state.free))
-        return self.ascents["statistics"].climb(evaluate, start, iterations, self.tolerance / 100).payload
+        # The next pass will move the goal, so within the loop most of the gain is enough.
+        start, share = evaluate(np.asarray(state.free)), 0.02 if sweeps == 1 else 0.0
+        return self.ascents["statistics"].climb(evaluate, start, iterations, self.tolerance / 100, share).payload
 
     def look(
         self,
