@@ -1,7 +1,10 @@
 """What can go wrong. Every message names the site, what was found and what to do."""
 
+import contextlib
 import inspect
+import re
 import warnings
+from collections.abc import Collection, Iterator
 from pathlib import Path
 
 
@@ -27,6 +30,21 @@ def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
     while frame is not None and Path(frame.f_code.co_filename).is_relative_to(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextlib.contextmanager
+def differentiating(sites: Collection[str]) -> Iterator[None]:
+    """Whether JAX can differentiate a model shows only when it first tries."""
+    try:
+        yield
+    except (NotImplementedError, TypeError, ValueError) as error:
+        cause = str(error).strip().partition("\n")[0].partition(". ")[0].rstrip(".")
+        if isinstance(error, UnsupportedModel | DataError) or not re.search("differentia|gradient|JVP", cause, re.I):
+            raise
+        raise UnsupportedModel(
+            f"The log density has no gradient in {quoted(list(sites))}: {cause}. Write that step with operations"
+            " that JAX can differentiate, with no while loop or callback; custom derivative rules are not used."
+        ) from None
 
 
 def quoted(names: object) -> str:

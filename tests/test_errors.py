@@ -1,5 +1,6 @@
 """Bad input gets an error that names the site, the cause and the remedy."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -75,6 +76,7 @@ def unknown_scale(y):
         (in_rows(lambda mu: mu[0] if mu[1] > 0 else 0.0), r"after site 'mu'.*jnp.where"),
         (in_rows(lambda mu: np.array([1.0, 2.0])[coin()]), r"after site 'z'.*jnp.asarray"),
         (in_rows(lambda mu: mu[coin() + coin()]), r"Two sites are named 'z'"),
+        (in_rows(lambda mu: jax.lax.while_loop(lambda m: m < 3, jnp.exp, mu[0])), r"no gradient in 'mu'"),
         (unknown_scale, r"scale on site 'y' depends on 'mu'"),
         (lambda y: means(), r"no observed site"),
         (lambda y: sample("y", dist.Normal(), obs=y), r"no continuous site"),
@@ -125,6 +127,7 @@ def line(x, y):
         ),
         (latent_class, (np.array([[0, 1], [3, 2]]), 2, 3), r"'x'.*index 1.*Categorical cannot produce"),
         (line, (Y[:100], Y), r"'y' is given data of shape \(272,\)"),
+        (line, (with_value(Y, 4, np.inf), Y), r"'x' has the value inf at index 4"),
         (line, (with_value(Y, 3, np.nan), Y), r"'x' has the value nan at index 3"),
         (
             lambda y: sample("y", dist.Normal(means()[0], jnp.zeros(())), obs=y),

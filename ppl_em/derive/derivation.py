@@ -140,7 +140,8 @@ def extended(fitted: Derivation, batch: Program) -> Derivation:
     points = trial_points(program.unknowns, np.random.default_rng(0))
     mismatch = DataError(
         f"These rows of {quoted([n for table in batch.tables for n in table.observed])} are not laid out like the"
-        " fitted ones, so their statistics cannot be added. Pass the same arguments, in the same shapes and types."
+        " fitted ones, so their statistics cannot be added. Pass the same arguments, in the same shapes and types,"
+        " and at least two rows if the model has covariates."
     )
     if len(batch.tables) != len(fitted.tables):
         raise mismatch

@@ -143,7 +143,7 @@ class TableTerms:
     @property
     def layout(self) -> list[object]:
         """Equal for two tables if their statistics can be added."""
-        return [(r.form.family, {n: node.shape for n, node in r.form.statistics.items()}) for r in self.reduced]
+        return [(r.form.family, [*r.cells], {n: s.shape for n, s in r.form.statistics.items()}) for r in self.reduced]
 
     def kernel(self, hard: bool) -> Kernel:
         collectors = tuple(

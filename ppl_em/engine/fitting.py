@@ -11,7 +11,7 @@ from ppl_em.engine.loop import Run
 from ppl_em.engine.passes import Memory
 from ppl_em.engine.search import Search, Settings
 from ppl_em.engine.verification import mismatched
-from ppl_em.errors import UnsupportedModel, quoted
+from ppl_em.errors import FitError, UnsupportedModel, differentiating, quoted
 from ppl_em.program.coordinates import constrain_each
 from ppl_em.program.reading import Program
 from ppl_em.runtime import Arrays, progress, to_numpy
@@ -50,7 +50,8 @@ def solve(program: Program, variational: Collection[str], settings: Settings, rn
         try:
             with progress("Fitting", "steps", None, settings.progress_bar) as advance:
                 derivation = derive(program, variational, distrusted)
-                return _solve(derivation, settings, rng, lambda objective: advance(1, f"objective {objective:.8g}"))
+                with differentiating(derivation.numerical_sites()):
+                    return _solve(derivation, settings, rng, lambda value: advance(1, f"objective {value:.8g}"))
         except _Mismatch as mismatch:
             if mismatch.sites <= distrusted:
                 raise UnsupportedModel(
@@ -58,6 +59,9 @@ def solve(program: Program, variational: Collection[str], settings: Settings, rn
                     " no fit is given. Check that their parameters stay valid, or use NumPyro's NUTS or SVI."
                 ) from None
             distrusted |= mismatch.sites
+        except FitError:
+            program.call.check_arguments()  # An infinite covariate is the likeliest cause.
+            raise
 
 
 def _solve(

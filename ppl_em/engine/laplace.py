@@ -7,7 +7,7 @@ import numpy as np
 from ppl_em.derive.domains import Domain, domain_of
 from ppl_em.engine.ascent import Ascent, Point
 from ppl_em.engine.target import Target, value_and_gradient
-from ppl_em.errors import FitError, quoted
+from ppl_em.errors import FitError, differentiating, quoted
 from ppl_em.program.coordinates import constrain_each, is_real, unconstrain
 from ppl_em.program.reading import Program
 from ppl_em.program.tracing import Site
@@ -31,7 +31,8 @@ class Peak:
         bounded = target.coordinates.select([name for name in free if not is_real(program.sites[name].support)])
         inside = {name: _off_the_edge(program.sites[name], value) for name, value in params.items()}
         start = np.nan_to_num(np.array(unconstrain(target.coordinates, inside)), posinf=30, neginf=-30)
-        return cls(target, start, np.ones(len(start)), bounded)._climbed()
+        with differentiating(free):
+            return cls(target, start, np.ones(len(start)), bounded)._climbed()
 
     def gaussian(self, progress_bar: bool = False, has_empty: bool = False) -> tuple["Peak", np.ndarray]:
         """A true peak, and R such that R Rᵀ is the inverse of the negative Hessian there.

@@ -211,7 +211,8 @@ class Search:
             estimate = stepper.begin(state, labelled)
             if given:
                 estimate = stepper.look(self._overridden(estimate.state), estimate.statistics)
-        return Run(stepper, stepper.widen(estimate), self.on_step)
+        # At given values no curvature has been measured, and a prior's spread may be far too wide.
+        return Run(stepper, stepper.widen(estimate, 1e-6 if given else 0.5), self.on_step)
 
     @functools.cached_property
     def _initial_params(self) -> Arrays:

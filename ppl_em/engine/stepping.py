@@ -124,15 +124,15 @@ class Stepper:
                 break
         return estimate
 
-    def widen(self, estimate: Estimate) -> Estimate:
-        """Give the variational numerical sites, which begin as points, the spread that their curvature suggests."""
+    def widen(self, estimate: Estimate, share: float) -> Estimate:
+        """Give the variational numerical sites, which begin as points, this share of the spread they seem to need."""
         numerical, size = self.solver.derivation.problem.numerical, len(self.solver.centre)
         scale = np.where(self.solver.bounded, 1.0, self.solver.spread)
         for ascent in self.ascents.values():
             scale = np.where(ascent.measured[:size], ascent.scale[:size], scale)
         self.ascents = self.solver.ascents(scale, means_only=False)
         free = np.array(estimate.state.free)
-        free[size : size + len(numerical.varying)] = np.log(scale[numerical.varying] / 2)
+        free[size : size + len(numerical.varying)] = np.log(share * scale[numerical.varying])
         return estimate._replace(state=estimate.state._replace(free=free))
 
     def step(self, estimate: Estimate) -> Estimate:

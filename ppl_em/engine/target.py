@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from ppl_em.compiling import jit_hot
+from ppl_em.derive.domains import Domain, domain_of
 from ppl_em.derive.terms import Term
 from ppl_em.engine.bound import Statistics
 from ppl_em.engine.shards import Rows, Shard
@@ -36,7 +37,9 @@ class Target:
         coordinates = Coordinates.of(site for name, site in program.unknowns.items() if name in free)
         fixed = {name: value for name, value in params.items() if name not in free}
         shards = tuple(Rows.of(table, parallel=False).shards[0] for table in program.tables)
-        with_prior = tuple(piece.site for piece in program.priors if piece.site in free)
+        # A probability with no prior gets a uniform one, or a mode at 0 or 1 would have no spread to measure.
+        bounded = [name for name in free if domain_of(program.sites[name]) in (Domain.SIMPLEX, Domain.UNIT)]
+        with_prior = tuple(dict.fromkeys([piece.site for piece in program.priors if piece.site in free] + bounded))
         return jax.device_put(cls(Density.of(program), coordinates, fixed, shards, with_prior))
 
     def given(self, terms: tuple[Term, ...], statistics: Statistics, instead_of_rows: bool) -> "Target":

@@ -93,7 +93,8 @@ class Mode(Solved):
         elif solution.memory is not None:
             target = target.given(terms, solution.memory.statistics, instead_of_rows=False)
         peak = Peak.near(self.program, self.params, target)
-        return peak.gaussian(self.settings.progress_bar, has_empty=bool(solution.modeless))
+        has_empty = bool(solution.modeless) or any(sums.count.sum(0).min() < 0.5 for sums in solution.statistics.sums)
+        return peak.gaussian(self.settings.progress_bar, has_empty)
 
 
 class Prototypes(Approximation):

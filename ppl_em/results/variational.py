@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import numpyro.distributions as dist
+from numpyro.distributions import constraints
 from scipy.special import softmax
 
 from ppl_em.compiling import jit_cold
@@ -19,7 +20,7 @@ from ppl_em.engine.passes import Data
 from ppl_em.engine.scoring import Scorer
 from ppl_em.families.base import EPSILON
 from ppl_em.families.posteriors import dirichlet
-from ppl_em.program.coordinates import bijection, constrain_each, is_circular, is_real
+from ppl_em.program.coordinates import bijection, constrain_each, fixed_support, is_circular, is_real
 from ppl_em.program.graph import fold, sources_of
 from ppl_em.program.reading import Program
 from ppl_em.results.approximations import Solved, repeated
@@ -161,6 +162,9 @@ class Variational(Solved):
             if sources_of(support):  # With bounds that are themselves unknown, it has no simple marginal.
                 continue
             base = dist.Normal(mean, np.sqrt((root**2).sum(-1)))
+            if type(fixed_support(self.program.sites[name])) is type(constraints.positive):
+                found[name] = dist.LogNormal(base.loc, base.scale)
+                continue
             if len(basis) > 1 and math.prod(mean.shape[-1:]) > 1:
                 base = dist.MultivariateNormal(mean, root @ root.mT)
             unconstrained = is_real(support) or is_circular(support)
