@@ -9,14 +9,14 @@ import ppl_em as em
 from ppl_em.models import gaussian_mixture
 
 velocity, key = load("galaxies")["dat"] / 1000, jax.random.key(0)
-start = {"weights": [0.98, 0.02], "means": [[21.0], [velocity.max()]], "variances": [[20.0], [0.2]]}
+start = {"weights": [0.98, 0.02], "means": [[21.0], [velocity.max()]], "variances": [[20.0], [0.3]]}
 grid = np.linspace(5, 38, 4000)
 
 canvas, (spreads, *densities) = figure(1, 3, (14, 4))
 for axis, (name, prior) in zip(densities, {"Maximum likelihood": False, "With a prior": True}.items(), strict=True):
     path = [np.sqrt(start["variances"][1][0])]
     try:
-        for step in range(1, 7):
+        for step in range(1, 9):
             method = em.EM(gaussian_mixture, prior=prior, max_steps=step, tol=0, init_params=start)
             params = method.run(key, velocity, 2, "diag").params
             path.append(np.sqrt(params["variances"][1, 0]))

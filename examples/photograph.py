@@ -14,7 +14,7 @@ photograph = matplotlib.image.imread(matplotlib.cbook.get_sample_data("grace_hop
 photograph, sizes = (photograph[::10, ::10], [3]) if options().small else (photograph, [2, 3, 10])
 pixels = photograph.reshape(-1, 3)
 
-canvas, axes = figure(1, len(sizes) + 1, (3 * len(sizes) + 3, 4), subplot_kw={"xticks": [], "yticks": []})
+canvas, axes = figure(1, len(sizes) + 1, (3 * len(sizes) + 3, 4.4), subplot_kw={"xticks": [], "yticks": []})
 for axis, size in zip(axes, sizes, strict=False):
     fit = em.EM(kmeans, hard=True).run(jax.random.key(0), pixels, size)
     quantized = fit.params["means"][fit.responsibilities().argmax(1)]

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from numpyro import handlers
 from numpyro.infer import Predictive
-from reference import KEY
+from reference import FAITHFUL, KEY
 
 import ppl_em as em
 from ppl_em import models
@@ -50,6 +50,11 @@ def test_regression_mixture_far_from_the_origin():
     y = (slopes[TRUTH] * x).sum(1) + 3 * TRUTH + 0.3 * RNG.normal(size=3000)
     fit = em.EM(models.regression_mixture).run(KEY, x + np.array([1, 2000]), y + 1e6, 2)
     np.testing.assert_allclose(by_weight(fit, "coefficients"), slopes, rtol=0.03)
+
+
+def test_dirichlet_process_mixture_merges_the_parts_of_a_cluster():
+    fit = em.VBEM(models.dirichlet_process_mixture, num_starts=2).run(KEY, FAITHFUL, 8)
+    np.testing.assert_allclose(fit.responsibilities().sum(0), [175, 97, 0, 0, 0, 0, 0, 0], atol=0.5)
 
 
 def test_dirichlet_process_mixture_learns_its_concentration_and_size():

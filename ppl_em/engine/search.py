@@ -7,18 +7,18 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-import jax
 import numpy as np
 
 from ppl_em.derive.derivation import Derivation
 from ppl_em.derive.natural import NaturalBlock
+from ppl_em.derive.simplex import SimplexBlock
 from ppl_em.engine import bound
 from ppl_em.engine.bound import State
 from ppl_em.engine.incremental import IncrementalStepper
 from ppl_em.engine.loop import Run
+from ppl_em.engine.moves import prune, relabel, reseed
 from ppl_em.engine.partitions import Partitions
 from ppl_em.engine.passes import Data
-from ppl_em.engine.reseeding import reseed
 from ppl_em.engine.shards import Shard
 from ppl_em.engine.stepping import Failed, OutOfPasses, Solver, Stepper
 from ppl_em.errors import FitError
@@ -91,38 +91,44 @@ class Search:
                 runs.append(run)
             except Failed as failure:
                 self.failures[str(failure)] += 1
-        finished = self._finish(runs, _FINALISTS, self._settle) if self.sample is self.data else self._scale_up(runs)
+        finished = self._on_sample(runs)
+        finished = finished if self.sample is self.data else self._on_all_rows(finished)
         if not finished:
             reason, count = self.failures.most_common(1)[0]
             which = "The start failed" if self.num_starts == 1 else f"All {self.num_starts} starts failed; in {count}"
             raise FitError(f"{which}, {reason}.".replace("failed, ", "failed: "))
         return finished[0]
 
-    def _scale_up(self, runs: list[Run]) -> list[Run]:
-        """Settle the best on the sample, compare them on all rows, and finish only one there."""
+    def _on_sample(self, runs: list[Run]) -> list[Run]:
+        """Settle the best runs, and try the moves on them."""
+        is_final = self.sample is self.data
+        if not is_final and not (self.tolerance and (self.is_sampled or self.num_starts > 1)):
+            return runs
+        limits = (self.tolerance, np.inf) if is_final else (self.brief_tolerance / 10, 3 * _BRIEF_STEPS)
+        derivation = self.solver.derivation
+        moves = [relabel] if not derivation.numerical_sites("rows") else []
+        runs = self._finish(runs, _FINALISTS, lambda run: self._converge(run, moves, *limits))
+        if moves and any(isinstance(block, SimplexBlock) and block.variational for block in derivation.problem.blocks):
+            runs = self._finish(runs[:1], 1, lambda run: self._converge(run, [relabel, prune], *limits)) + runs[1:]
+        return runs
 
-        def on_sample(run: Run) -> None:
-            if self.tolerance and (self.is_sampled or self.num_starts > 1):
-                run.advance(self.brief_tolerance / 10, self.settings.max_steps, 3 * _BRIEF_STEPS)
-                self._relabel(run)
+    def _on_all_rows(self, runs: list[Run]) -> list[Run]:
+        """Compare the best on one pass, and finish only one."""
 
         def audition(run: Run) -> None:
             run.move_to(self.data)
             run.advance(self.tolerance, self.settings.max_steps, 1)
 
-        runs = self._finish(runs, _FINALISTS, on_sample)
         runs = self._finish(runs, _FINALISTS - 1, audition)
-        return self._finish(runs, 1, self._converge)
+        return self._finish(runs, 1, lambda run: self._converge(run, [], self.tolerance, np.inf))
 
-    def _converge(self, run: Run) -> None:
-        run.advance(self.tolerance, self.settings.max_steps)
+    def _converge(self, run: Run, moves: list[Callable[[Run], bool]], tolerance: float, steps: float) -> None:
+        moves = [reseed, *moves] if self.settings.hard else moves
+        if not (run.converged and prune in moves):
+            run.advance(tolerance, self.settings.max_steps, steps)
         with contextlib.suppress(OutOfPasses):
-            while self.settings.hard and run.converged and reseed(run):
-                run.advance(self.tolerance, self.settings.max_steps)
-
-    def _settle(self, run: Run) -> None:
-        self._converge(run)
-        self._relabel(run)
+            while run.converged and any(move(run) for move in moves):
+                run.advance(tolerance, self.settings.max_steps, steps)
 
     def _finish(self, runs: list[Run], count: int, work: Callable[[Run], None]) -> list[Run]:
         """Do `work` on the best `count` distinct runs that survive it, and return those, the best first."""
@@ -140,47 +146,6 @@ class Search:
             seen.append(objective)
             done.append(run)
         return sorted(done, key=lambda run: -run.objective)
-
-    def _relabel(self, run: Run) -> None:
-        """Where priors differ between components, which cluster has which label matters. Try swapping pairs."""
-        if not run.converged or "rows" in run.stepper.ascents:
-            return
-        tolerance = run.stepper.tolerance
-        try:
-            for index, table in enumerate(self.tables):
-                while table.num_components > 1 and (statistics := self._best_labels(run, index)) is not None:
-                    if not run.offer(run.stepper.leap(run.estimate, statistics, sweeps=4)):
-                        break
-                    run.advance(tolerance, self.settings.max_steps)
-        except OutOfPasses:
-            pass
-
-    def _best_labels(self, run: Run, table: int) -> bound.Statistics | None:
-        """Statistics with their components reordered, if that raises the bound. It takes no pass."""
-        estimate, terms = run.estimate, self.data.parts[table].terms
-        count = self.tables[table].num_components
-        margin = max(run.stepper.tolerance, 1e-9 * abs(estimate.objective))
-
-        def reordered(order: np.ndarray) -> bound.Statistics:
-            def permuted(each: tuple) -> tuple:
-                inner = jax.tree.map(lambda a: np.asarray(a)[:, order] if a.shape[1] == count else a, each[terms])
-                return each[: terms.start] + inner + each[terms.stop :]
-
-            return bound.Statistics(*map(permuted, estimate.statistics))
-
-        def score(order: np.ndarray) -> float:
-            return run.stepper.score(estimate.state, reordered(order))
-
-        order = np.arange(count)
-        first = best = score(order)
-        if abs(score(np.roll(order, 1)) - first) < margin:
-            return None
-        for i, j in itertools.combinations(range(count), 2):
-            swapped = order.copy()
-            swapped[[i, j]] = order[[j, i]]
-            if (value := score(swapped)) > best + margin:
-                best, order = value, swapped
-        return reordered(order) if best > first else None
 
     def _sample(self, num_rows: int, num_components: int) -> np.ndarray:
         size = max(_SAMPLE_ROWS, 400 * num_components)
