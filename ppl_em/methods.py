@@ -184,10 +184,15 @@ class NUTS:
 
     def _chains(self, first: Approximation, rng: np.random.Generator) -> nuts.Chains:
         program, params = first.program, first.params
-        peak = Peak.near(program, params, Target.of(program, params, program.latents))
+        target = Target.of(program, params, program.latents)
+        if isinstance(first, Mode):
+            peak, root = nuts.whitening(Peak.near(program, params, target))
+        else:
+            peak = Peak.amid(target, first.sample(rng, 100))
+            root = peak.scale
         total = (self._num_warmup + self._num_samples) * self._num_chains
         with progress("NUTS", "draws", total, self._progress_bar) as advance:
-            chains = nuts.sample(peak, rng, self._num_warmup, self._num_samples, self._num_chains, advance)
+            chains = nuts.sample(peak, root, rng, self._num_warmup, self._num_samples, self._num_chains, advance)
         return replace(chains, draws=aligned(program, chains.draws, params))
 
     def _repeats(self, first: Approximation) -> nuts.Chains:

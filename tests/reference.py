@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro import handlers
 from numpyro.distributions import biject_to, constraints
+from numpyro.infer import Predictive
 
 FAITHFUL = np.loadtxt(Path(__file__).parents[1] / "examples" / "data" / "faithful.csv", delimiter=",", skiprows=1)
 KEY = jax.random.key(0)
@@ -91,3 +92,12 @@ def assert_is_a_maximum(model, args, fit):
 def assert_never_falls(history):
     assert np.isfinite(history).all()
     assert (np.diff(history) >= 0).all()
+
+
+def simulated(model, fit, site, *args):
+    """Ancestral samples through NumPyro's own Predictive, with eight draws' rows on one axis."""
+    predictive = Predictive(handlers.uncondition(model), fit.get_samples(KEY, 8), return_sites=[site])
+    run = jax.jit(
+        lambda key: predictive(key, *copy.deepcopy(args)), compiler_options={"xla_backend_optimization_level": 0}
+    )
+    return np.concatenate(np.asarray(run(KEY)[site]))

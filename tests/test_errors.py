@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 from numpyro import handlers, plate, sample
 from numpyro.contrib.control_flow import scan
@@ -100,6 +101,10 @@ def bivariate(x):
     sample("x", dist.MultivariateNormal(means(), jnp.eye(2)), obs=x)
 
 
+def by_group(group, y):
+    sample("y", dist.Normal(means()[group], 1.0), obs=y)
+
+
 def line(x, y):
     mu = means()
     sample("y", dist.Normal(mu[0] + mu[1] * x, 1.0), obs=y)
@@ -126,6 +131,9 @@ def line(x, y):
             r"'x' has the value 2.5 at index 7|'x' has the value \[2.5\] at index 7",
         ),
         (latent_class, (np.array([[0, 1], [3, 2]]), 2, 3), r"'x'.*index 1.*Categorical cannot produce"),
+        (by_group, (np.arange(272) % 2 + 1, Y), r"Row 1 has the index 2.*'y'.*'mu'.*only 2"),
+        (in_rows(lambda mu: mu[sample("z", dist.Categorical(jnp.ones(3) / 3))]), (Y,), r"'z' can be 2.*only 2"),
+        (line, (pd.Series(Y), Y), r"mu\[1\] \* x.*to_numpy"),
         (line, (Y[:100], Y), r"'y' is given data of shape \(272,\)"),
         (line, (with_value(Y, 4, np.inf), Y), r"'x' has the value inf at index 4"),
         (line, (with_value(Y, 3, np.nan), Y), r"'x' has the value nan at index 3"),

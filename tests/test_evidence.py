@@ -147,3 +147,28 @@ def test_a_gamma_shape_and_rate_keep_their_dependence():
     assert np.corrcoef(draws["shape"], draws["rate"])[0, 1] > 0.98
     assert float(fit.posterior["rate"].mean) == pytest.approx(draws["rate"].mean(), rel=0.02)
     assert float(fit.posterior["shape"].base_dist.mean) == pytest.approx(weights @ log_shape, abs=0.01)
+
+
+GROUP, HEIGHT = np.arange(120) % 8, np.random.default_rng(1).normal(170, 10, 120)
+WEIGHT = 0.8 * HEIGHT - 60 + np.random.default_rng(2).normal(0, 4, 120)
+
+
+def random_intercepts(y, spread=None):
+    centre, slope = sample("centre", dist.Normal(0.0, 500.0)), sample("slope", dist.Normal(0.0, 10.0))
+    levels = sample("levels", dist.Normal(centre, spread or sample("spread", dist.Uniform(0.0, 5.0))).expand([8]))
+    sample("y", dist.Normal(levels[GROUP] + slope * HEIGHT, 4.0), obs=y)
+
+
+def test_a_gaussian_hierarchy_is_one_factor():
+    covariance = 500**2 + 4 * (GROUP[:, None] == GROUP) + 100 * np.outer(HEIGHT, HEIGHT) + 16 * np.eye(120)
+    fit = em.VBEM(random_intercepts).run(KEY, WEIGHT, 2.0)
+    assert fit.objective == pytest.approx(stats.multivariate_normal(cov=covariance).logpdf(WEIGHT), abs=1e-5)
+    variance = 100 - 100**2 * HEIGHT @ np.linalg.solve(covariance, HEIGHT)
+    assert float(fit.posterior["slope"].variance) == pytest.approx(variance, rel=1e-4)
+
+
+def test_a_hierarchy_with_no_mode_says_so():
+    with pytest.raises(em.FitError, match=r"'spread' shrank to zero.*latent=\['levels'\]"):
+        em.EM(random_intercepts, num_starts=2).run(KEY, WEIGHT)
+    fit = em.VBEM(random_intercepts, num_starts=2).run(KEY, WEIGHT)
+    assert fit.posterior["spread"].variance == pytest.approx(fit.get_samples(KEY, 4000)["spread"].var(), rel=0.1)

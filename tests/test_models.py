@@ -6,9 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from numpyro import handlers
-from numpyro.infer import Predictive
-from reference import FAITHFUL, KEY
+from reference import FAITHFUL, KEY, simulated
 
 import ppl_em as em
 from ppl_em import models
@@ -20,12 +18,6 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 
 def by_weight(fit, site):
     return fit.params[site][np.argsort(fit.params["weights"])]
-
-
-def simulated(model, fit, site, *args, **kwargs):
-    """Ancestral samples through NumPyro's own Predictive, with the draws and rows on one axis."""
-    draws = Predictive(handlers.uncondition(model), fit.get_samples(KEY, 4), return_sites=[site])(KEY, *args, **kwargs)
-    return np.concatenate(draws[site])
 
 
 def test_poisson_mixture():
@@ -43,6 +35,7 @@ def test_latent_class():
     answers = (RNG.random((3000, 6, 1)) > probs.cumsum(1)[TRUTH, None]).sum(-1)
     fit = em.VBEM(models.latent_class).run(KEY, answers, 2)
     np.testing.assert_allclose(by_weight(fit, "probs") - probs[:, None], 0, atol=0.05)
+    assert simulated(models.latent_class, fit, "x", answers, 2).mean() == pytest.approx(answers.mean(), abs=0.02)
 
 
 def test_regression_mixture_far_from_the_origin():
@@ -50,11 +43,15 @@ def test_regression_mixture_far_from_the_origin():
     y = (slopes[TRUTH] * x).sum(1) + 3 * TRUTH + 0.3 * RNG.normal(size=3000)
     fit = em.EM(models.regression_mixture).run(KEY, x + np.array([1, 2000]), y + 1e6, 2)
     np.testing.assert_allclose(by_weight(fit, "coefficients"), slopes, rtol=0.03)
+    replicated = simulated(models.regression_mixture, fit, "y", x + np.array([1, 2000]), y + 1e6, 2)
+    assert (replicated - 1e6).std() == pytest.approx(y.std(), rel=0.03)
 
 
 def test_dirichlet_process_mixture_merges_the_parts_of_a_cluster():
     fit = em.VBEM(models.dirichlet_process_mixture, num_starts=2).run(KEY, FAITHFUL, 8)
     np.testing.assert_allclose(fit.responsibilities().sum(0), [175, 97, 0, 0, 0, 0, 0, 0], atol=0.5)
+    replicated = simulated(models.dirichlet_process_mixture, fit, "x", FAITHFUL, 8)
+    np.testing.assert_allclose(np.median(replicated, 0), np.median(FAITHFUL, 0), rtol=0.05)
 
 
 def test_dirichlet_process_mixture_learns_its_concentration_and_size():

@@ -12,7 +12,7 @@ import pytest
 from jax.scipy.special import gammaln
 from numpyro import param, plate, sample
 from numpyro.distributions import constraints
-from reference import FAITHFUL, KEY, assert_never_falls
+from reference import FAITHFUL, KEY, assert_never_falls, simulated
 from scipy import special, stats
 from scipy.spatial.distance import cdist
 from sklearn.cluster import KMeans
@@ -31,7 +31,7 @@ def test_kmeans_equals_scikit_learn_and_reseeds_an_empty_cluster():
     fit = em.EM(models.kmeans, hard=True).run(KEY, FAITHFUL, 3)
     assert distortion(fit) <= KMeans(3, n_init=10, random_state=0).fit(FAITHFUL).inertia_ * (1 + 1e-12)
     np.testing.assert_array_equal(fit.responsibilities(), np.eye(3)[cdist(FAITHFUL, fit.params["means"]).argmin(1)])
-    assert np.isfinite(fit.get_samples(KEY, 2)["means"]).all()
+    assert simulated(models.kmeans, fit, "x", FAITHFUL, 3)[:, 1].std() == pytest.approx(FAITHFUL[:, 1].std(), rel=0.1)
 
     start = {"means": [[2.0, 50.0], [3.0, 60.0], [900.0, 900.0]], "variance": 1.0}
     steps = [em.EM(models.kmeans, hard=True, init_params=start, max_steps=n, tol=0) for n in (1, 2, 3)]
@@ -55,6 +55,7 @@ def test_kmedoids_finds_the_best_medoids_under_any_dissimilarity():
     assert sorted(fit.params["medoids"]) == list(best)
     np.testing.assert_array_equal(fit.responsibilities().argmax(1), matrix[:, fit.params["medoids"]].argmin(1))
     assert_never_falls(fit.history)
+    assert set(simulated(models.kmedoids, fit, "z", matrix, 3)) == {0, 1, 2}
     for bad, message in [(matrix[:5], "square"), (np.where(matrix > 2e-9, np.inf, matrix), "finite")]:
         with pytest.raises(em.DataError, match=message):
             em.EM(models.kmedoids, hard=True).run(KEY, bad, 3)

@@ -1,6 +1,6 @@
 """Give each site the best kind of update that is valid for it."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -74,7 +74,7 @@ def derive(
     tables = tables or tuple(TableTerms.of(table, points, distrusted) for table in program.tables)
     sources = [source for piece in program.priors for source in prior_sources(piece)]
     fold_beneath([[source.slots for source in sources], [table.nodes for table in tables]])
-    priors = tuple(Term(source.family, Function.of(source.slots)) for source in sources)
+    priors = tuple(Term(source.family, Function.of(source.slots), _shrinking(source, program)) for source in sources)
     row_terms = tuple(term for table in tables for term in table.terms())
     prober = Prober([*priors, *row_terms], sources + [source for table in tables for source in table.sources])
 
@@ -156,11 +156,29 @@ def extended(fitted: Derivation, batch: Program) -> Derivation:
     return derive(program, fitted.variational, fitted.numerical_sites(), tables)
 
 
+def _shrinking(source: Source, program: Program) -> str | None:
+    """The site of a Normal prior whose scale is unknown. Its joint density is infinite where that is zero."""
+    site, form = program.sites[source.piece.site], source.piece.form
+    is_plain = site.is_unknown and form is not None and form.log_base is None
+    return site.name if is_plain and "precision" in source.slots and source.slots["precision"].sources else None
+
+
 def _conditional(blocks: tuple[Block, ...], sources: list[Source], numerical: Numerical) -> tuple[str, ...]:
     shaped = [s.slots for s in sources if "shape" in s.slots and s.slots["shape"].sources & set(numerical.variational)]
     rates = sources_of([slots["rate"] for slots in shaped])
     scales = [b for b in blocks if isinstance(b, ScaleBlock) and b.variational and not b.absorbed.any()]
     return tuple(block.sites[0] for block in scales if block.sites[0] in rates)
+
+
+def _factorized(real: GaussianSites, scales: list[ScaleBlock]) -> Iterator[GaussianSites]:
+    """Means join their hyperpriors' factor, unless that would cost them the one they share with their scale."""
+
+    def is_coupled(sites: GaussianSites) -> bool:
+        return any(scale.variational and sites.coupled(sites.block(True), scale) for scale in scales)
+
+    for whole in real.partition(0) if real.found else []:
+        parts = whole.partition(real.num_priors)
+        yield from parts if len(parts) > 1 and any(map(is_coupled, parts)) and not is_coupled(whole) else [whole]
 
 
 def _blocks(
@@ -179,7 +197,7 @@ def _blocks(
             scales.append(ScaleBlock.of(each, shapes[each.site], each.site in variational))
     for has_factor in (True, False):
         real = [each for each in closed if each.domain is Domain.REAL and (each.site in variational) == has_factor]
-        for sites in GaussianSites(real, shapes, slots).partition(num_priors) if real else []:
+        for sites in _factorized(GaussianSites(real, shapes, slots, num_priors), scales if has_factor else []):
             block = sites.block(has_factor)
             for i, scale in enumerate(scales):
                 if has_factor and scale.variational and (pair := sites.coupled(block, scale)):

@@ -29,8 +29,10 @@ class _Touches:
 class GaussianSites:
     """Real sites with closed forms. `slots` are the terms' slots at any generic point."""
 
-    def __init__(self, found: list[Dependence], shapes: dict[str, tuple[int, ...]], slots: list[Arrays]) -> None:
-        self.found, self.shapes, self.slots = found, shapes, slots
+    def __init__(
+        self, found: list[Dependence], shapes: dict[str, tuple[int, ...]], slots: list[Arrays], num_priors: int = 0
+    ) -> None:
+        self.found, self.shapes, self.slots, self.num_priors = found, shapes, slots, num_priors
         sizes = [math.prod(shapes[each.site]) for each in found]
         self.site_of = np.repeat(np.arange(len(found)), sizes)
         by_term: dict[int, list[tuple[np.ndarray, ...]]] = {}
@@ -45,20 +47,20 @@ class GaussianSites:
             entry, position = np.divmod(row.astype(int), size * width)
             self.touches[term] = _Touches(entry, position // width, position, element, coefficient)
 
-    def partition(self, num_priors: int) -> list["GaussianSites"]:
-        """Sites go together if the likelihood ties them, like an intercept and a slope."""
-        group = self._groups([term for term in self.touches if term >= num_priors])
+    def partition(self, first_term: int) -> list["GaussianSites"]:
+        """Sites go together if a term from `first_term` on ties them, and the joint covariance is not too large."""
+        group = self._groups([term for term in self.touches if term >= first_term])
         label = _components(self.site_of, len(self.found) + group, len(self.found) + len(group))[: len(self.found)]
         parts = []
         for chosen in dict.fromkeys(label):
-            together = GaussianSites(
-                [f for f, at in zip(self.found, label, strict=True) if at == chosen], self.shapes, self.slots
-            )
+            together = self._only([f for f, at in zip(self.found, label, strict=True) if at == chosen])
             widths = np.bincount(together._groups(list(together.touches)))
             if len(widths) * widths.max() ** 2 <= _MAX_COVARIANCE_CELLS:
                 parts.append(together)
+            elif first_term < self.num_priors:
+                parts += together.partition(self.num_priors)
             else:
-                parts += [GaussianSites([each], self.shapes, self.slots) for each in together.found]
+                parts += [self._only([each]) for each in together.found]
         return parts
 
     def block(self, variational: bool) -> GaussianBlock:
@@ -101,6 +103,9 @@ class GaussianSites:
         return replace(block, coupled_to=scale.sites[0], owner=owner), replace(
             scale, absorbed=scale.absorbed + absorbed
         )
+
+    def _only(self, found: list[Dependence]) -> "GaussianSites":
+        return GaussianSites(found, self.shapes, self.slots, self.num_priors)
 
     def _owners(self, scale: ScaleBlock, term: int) -> np.ndarray | None:
         """For each row of each of the term's precisions, the one entry of the scale that it follows, or -1."""

@@ -46,7 +46,8 @@ class GaussianBlock(Block):
 
     @property
     def posterior_name(self) -> str:
-        return "Normal" if self.coupled_to is None else f"Normal, joint with {self.coupled_to}"
+        joint = [*self.sites, *([self.coupled_to] if self.coupled_to else [])]
+        return "Normal" if len(joint) == 1 else f"Normal, joint over {', '.join(joint[:4])}{', ...' * (len(joint) > 4)}"
 
     def flatten(self, values: Arrays) -> Array:
         return jnp.concatenate([values[site].ravel() for site in self.sites])

@@ -40,7 +40,8 @@ class NaturalBlock(Block):
             pairs = np.stack([matrix.row[order], matrix.col[order]]).astype(int).reshape(2, -1, size)
             if (pairs != pairs[..., :1] // size * size + np.arange(size)).any():
                 return None
-            links.append(Link(relation.term, "tilt", *(pairs[..., 0] // size), np.ones(pairs.shape[1])))
+            rows, columns = pairs[..., 0] // size
+            links.append(Link(relation.term, "tilt", rows, columns, np.ones(len(rows))))
         interior = interior_point(family.definition, size, found.site)
         return cls((found.site,), family.definition, tuple(links), interior)
 

@@ -33,6 +33,7 @@ class Term:
 
     family: Family = static()
     slots: Function
+    shrinks: str | None = static(default=None)  # For a prior, its site if it can squeeze that to a point.
     grid: tuple[int, int] | None = static(default=None)
     entry_ndim: int = static(default=0)
     shapes: Shapes = static(default=())

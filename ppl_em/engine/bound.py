@@ -13,6 +13,7 @@ from ppl_em.derive.derivation import Problem
 from ppl_em.derive.gaussian import GaussianBlock
 from ppl_em.derive.scale import ScaleBlock
 from ppl_em.derive.terms import Sums
+from ppl_em.families.base import EPSILON
 from ppl_em.families.gaussian import Gaussian
 from ppl_em.program.density import total
 from ppl_em.runtime import Array, Arrays
@@ -44,6 +45,7 @@ class Expectations(NamedTuple):
     log_prior: Array
     entropy: Array
     cancellation: Array  # The worst of any Gaussian term.
+    squeezed: Arrays  # For each site that its prior can squeeze to a point, whether it has.
     modeless: tuple[Array, ...]  # For each block.
 
 
@@ -68,11 +70,16 @@ def expectations(problem: Problem, state: State, statistics: Statistics) -> Expe
             return _log_densities(problem, slots, Statistics(sums, statistics.origins))[::-1]
 
         natural, log_prior = jax.grad(of_sums, has_aux=True)(statistics.sums)
-        return natural, log_prior, _entropy(problem, factors), _cancellation(problem, slots, statistics)
+        squeezed = {
+            t.shrinks: _is_squeezed(values[t.shrinks], s)
+            for t, s in zip(problem.priors, slots, strict=False)
+            if t.shrinks
+        }
+        return natural, log_prior, _entropy(problem, factors), _cancellation(problem, slots, statistics), squeezed
 
-    natural, log_prior, of_blocks, cancellation = _mean(_for_each_draw(problem, state, draws, given))
+    natural, log_prior, of_blocks, cancellation, squeezed = _mean(_for_each_draw(problem, state, draws, given))
     modeless = tuple(block.modeless(f) for block, f in zip(problem.blocks, state.factors, strict=True))
-    return Expectations(natural, draws, log_prior, entropy + of_blocks, cancellation, modeless)
+    return Expectations(natural, draws, log_prior, entropy + of_blocks, cancellation, squeezed, modeless)
 
 
 @jit_by_size
@@ -172,6 +179,12 @@ def _cancellation(problem: Problem, slots: list[Arrays], statistics: Statistics)
         if isinstance(term.family, Gaussian)
     ]
     return jnp.stack([jnp.zeros(()), *map(jnp.max, worst)]).max()
+
+
+def _is_squeezed(value: Array, slots: Arrays) -> Array:
+    """Whether the prior's spread is lost in the rounding of the value."""
+    precision = jnp.diagonal(slots["precision"], 0, -2, -1).ravel()
+    return (precision * jnp.maximum(1e3 * EPSILON * jnp.abs(value).ravel(), 1e-60) ** 2 > 1).any()
 
 
 def _for_each_draw(problem: Problem, state: State, draws: Arrays, function: Callable[[Arrays, Factors], T]) -> T:

@@ -2,16 +2,18 @@
 
 from dataclasses import dataclass, replace
 
+import jax
 import numpy as np
 
+from ppl_em.compiling import jit_cold
 from ppl_em.derive.domains import Domain, domain_of
 from ppl_em.engine.ascent import Ascent, Point
 from ppl_em.engine.target import Target, value_and_gradient
 from ppl_em.errors import FitError, differentiating, quoted
-from ppl_em.program.coordinates import constrain_each, is_real, unconstrain
+from ppl_em.program.coordinates import Coordinates, constrain_each, is_real, unconstrain
 from ppl_em.program.reading import Program
 from ppl_em.program.tracing import Site
-from ppl_em.runtime import Arrays, on_all_cores, progress, to_numpy
+from ppl_em.runtime import Array, Arrays, on_all_cores, progress, to_numpy
 
 MAX_HESSIAN_SIZE = 5000
 
@@ -33,6 +35,12 @@ class Peak:
         start = np.nan_to_num(np.array(unconstrain(target.coordinates, inside)), posinf=30, neginf=-30)
         with differentiating(free):
             return cls(target, start, np.ones(len(start)), bounded)._climbed()
+
+    @classmethod
+    def amid(cls, target: Target, draws: Arrays) -> "Peak":
+        """Not a peak, but the centre and spread of some draws, for a posterior that has no mode."""
+        free = np.array(_unconstrain_each(target.coordinates, draws))
+        return cls(target, np.median(free, 0), free.std(0), np.zeros(free.shape[1], bool))
 
     def gaussian(self, progress_bar: bool = False, has_empty: bool = False) -> tuple["Peak", np.ndarray]:
         """A true peak, and R such that R Rᵀ is the inverse of the negative Hessian there.
@@ -110,6 +118,11 @@ class Peak:
                 break
             length *= 1e-3 / max(in_deviations, 1e-9)
         return column
+
+
+@jit_cold
+def _unconstrain_each(coordinates: Coordinates, draws: Arrays) -> Array:
+    return jax.vmap(coordinates.unconstrain)(draws)
 
 
 def _off_the_edge(site: Site, value: np.ndarray) -> np.ndarray:

@@ -26,19 +26,24 @@ class Chains:
     diagnostics: Arrays  # (chains, samples), under ArviZ's names.
 
 
+def whitening(peak: Peak) -> tuple[Peak, np.ndarray]:
+    """Coordinates in which the Laplace approximation is round, so that warm-up is quick."""
+    try:
+        return peak.gaussian() if len(peak.position) <= _MAX_WHITENED_SIZE else (peak, peak.scale)
+    except FitError:
+        return peak, peak.scale
+
+
 def sample(
     peak: Peak,
+    root: np.ndarray,
     rng: np.random.Generator,
     num_warmup: int,
     num_samples: int,
     num_chains: int,
     on_iterations: Callable[[int], object],
 ) -> Chains:
-    """The sampler moves in coordinates that the Laplace approximation makes round, so warm-up is quick."""
-    try:
-        peak, root = peak.gaussian() if len(peak.position) <= _MAX_WHITENED_SIZE else (peak, peak.scale)
-    except FitError:
-        root = peak.scale
+    """The sampler moves an offset from the peak, stretched by `root`: a matrix, or its diagonal."""
     arguments = peak.target, *jax.device_put((peak.position, root))
     begin, advance = _kernel(num_warmup)
     total, cancelled = num_warmup + num_samples, threading.Event()

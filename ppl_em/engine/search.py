@@ -4,7 +4,7 @@ import contextlib
 import functools
 import itertools
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -122,7 +122,7 @@ class Search:
         runs = self._finish(runs, _FINALISTS - 1, audition)
         return self._finish(runs, 1, lambda run: self._converge(run, [], self.tolerance, np.inf))
 
-    def _converge(self, run: Run, moves: list[Callable[[Run], bool]], tolerance: float, steps: float) -> None:
+    def _converge(self, run: Run, moves: Sequence[Callable[[Run], bool]], tolerance: float, steps: float) -> None:
         moves = [reseed, *moves] if self.settings.hard else moves
         if not (run.converged and prune in moves):
             run.advance(tolerance, self.settings.max_steps, steps)

@@ -15,14 +15,9 @@ from ppl_em.engine.ascent import Ascent, Point
 from ppl_em.engine.bound import Expectations, State, Statistics
 from ppl_em.engine.passes import Data, inner_product
 from ppl_em.engine.shards import Shard
-from ppl_em.errors import quoted
+from ppl_em.engine.soundness import diagnosis, is_precise, is_sound
 from ppl_em.program.coordinates import is_real, typical
 from ppl_em.runtime import Arrays
-
-# Raw moments lose this factor of precision before each component gets an origin of its own,
-_RECENTRE_AT = 1e6
-# and at this one a covariance is singular for all that float64 can tell.
-_SINGULAR_AT = 1e12
 
 
 class Failed(Exception):
@@ -150,7 +145,7 @@ class Stepper:
         with self._speculating(), contextlib.suppress(Failed):
             state = self.maximize(estimate.state, statistics, sweeps)
             expected = bound.expectations(self.problem, state, statistics)
-            if _is_sound(expected) and same_support(expected.modeless, estimate.modeless):
+            if is_sound(expected) and same_support(expected.modeless, estimate.modeless):
                 return self._finish(state, statistics, expected)
         return None
 
@@ -218,7 +213,7 @@ class Stepper:
             again = self.look(estimate.state, estimate.statistics._replace(origins=origins), labelled)
             estimate = estimate._replace(statistics=again.statistics)
             self.passes -= 1  # It repeats the last one, and must leave room for the step that it serves.
-        if not _is_sound(expected):
+        if not is_sound(expected):
             raise Failed(diagnosis(self.solver.derivation, state, expected))
         return state, expected, estimate
 
@@ -248,38 +243,3 @@ class Stepper:
 
 def same_support(first: tuple[np.ndarray, ...], second: tuple[np.ndarray, ...]) -> bool:
     return all(np.array_equal(a, b) for a, b in zip(first, second, strict=True))
-
-
-def is_precise(expected: Expectations) -> bool:
-    return _is_sound(expected) and float(expected.cancellation) < _RECENTRE_AT
-
-
-def _is_sound(expected: Expectations) -> bool:
-    finite = all(np.isfinite(np.asarray(sums.count)).all() for sums in expected.natural)
-    return finite and np.isfinite(float(expected.log_prior)) and float(expected.cancellation) < _SINGULAR_AT
-
-
-def diagnosis(derivation: Derivation, state: State, expected: Expectations) -> str:
-    sources = [source for table in derivation.tables for source in table.sources]
-    scales = sorted(
-        {s for source in sources if "precision" in source.slots for s in source.slots["precision"].sources}
-        & set(derivation.updates)
-    )
-    if scales and not float(expected.cancellation) < _SINGULAR_AT:
-        return (
-            f"a component collapsed onto too few distinct rows, so the spread given by {quoted(scales)} became"
-            " singular. Give it a proper prior that keeps it from zero (with prior=True), use fewer components,"
-            " or remove constant and collinear columns"
-        )
-    broken = [
-        name for name, value in (state.values | expected.draws).items() if not np.isfinite(np.asarray(value)).all()
-    ]
-    if broken:
-        return (
-            f"{quoted(broken)} became infinite or undefined. Give proper priors, and check that the data identify them"
-        )
-    observed = [name for table in derivation.program.tables for name in table.observed]
-    return (
-        f"the log density of {quoted(observed)} or of a prior was not finite. Check that every covariate is finite,"
-        " that some component can produce each row, and that each parameter's prior keeps it valid, or pass init_params"
-    )

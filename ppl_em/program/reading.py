@@ -13,6 +13,7 @@ from ppl_em.errors import DataError, UnsupportedModel, quoted
 from ppl_em.program.arguments import Call, check_each, check_values
 from ppl_em.program.graph import fold, inputs_of, sources_of, substitute
 from ppl_em.program.grouping import Group, batch_of, group_along, group_by_assignment, per_row_latent
+from ppl_em.program.indices import check_indices
 from ppl_em.program.pieces import Piece
 from ppl_em.program.slicing import Entangled
 from ppl_em.program.tables import Table, TableBuilder, scale_of, scaled, unsummed
@@ -68,7 +69,7 @@ def read(call: Call) -> Program:
         if not _place(site, builders, sites):
             priors.append(site)
     if not any(member.kind is not Kind.ASSIGNMENT for b in builders for member in b.group.members):
-        raise UnsupportedModel("The model has no observed site, so there is nothing to fit. Pass data to `obs=`.")
+        raise UnsupportedModel("With these arguments the model has no observed site. Pass data to `obs=`.")
     builders.sort(key=lambda builder: min(map(sites.index, builder.group.members)))
     tables = tuple(builder.build() for builder in builders)
     for table in tables:
@@ -138,9 +139,10 @@ def _with_data(tree: T, name: str) -> T:
 
 
 def _check_covariates(call: Call, table: Table, sites: list[Site]) -> None:
-    """An infinite covariate can be meant, as a bound or a log of zero. NaN cannot, unless it is masked."""
+    """An infinite covariate can be meant, as a bound or a log of zero. A masked row may hold anything."""
     if any(site.seen is not None for site in sites if site.name in table.observed):
         return
+    check_indices(table)
     for column in table.columns.values():
         if column.dtype.kind == "f" and np.isnan(column).any():
             call.check_arguments()

@@ -93,11 +93,13 @@ def record_model(call: Call, run: Callable[[], Any], passed: dict[str, Any]) -> 
 
 def _translated(error: Exception, call: Call, last_site: str | None) -> Exception:
     frames = traceback.extract_tb(error.__traceback__)
-    own = [f for f in frames if not any(f"/{p}/" in f.filename for p in ("jax", "numpy", "numpyro", "ppl_em"))]
+    own = [f for f in frames if not any(f"/{p}/" in f.filename for p in ("site-packages", "dist-packages", "ppl_em"))]
     own = own or [f for f in frames if "/models/" in f.filename]
     line = f", at `{own[-1].line}`" if own and own[-1].line else ""
     where = _after(last_site) + line
     cause = str(error).strip().partition("\n")[0].rstrip(".") or type(error).__name__
+    if any(hasattr(argument, "to_numpy") for argument in [*call.args, *call.kwargs.values()]):
+        return DataError(f"The model failed {where}: {cause}. Pass a frame or series as an array, with .to_numpy().")
     if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
         return UnsupportedModel(
             f"The model uses an unknown value as a plain Python or NumPy one {where}: {cause}. Use jax.numpy"
@@ -212,8 +214,8 @@ def _check_shape(name: str, distribution: Any, shape: tuple[int, ...]) -> None:
     if shape and any(want not in (1, got) for want, got in zip(expected[::-1], padded[::-1], strict=False)):
         raise DataError(
             f"Site {name!r} is given data of shape {shape}, but its distribution has batch shape"
-            f" {distribution.batch_shape} and event shape {distribution.event_shape}. Reshape the data to"
-            f" {expected}, or correct the plates and `.to_event`."
+            f" {distribution.batch_shape} and event shape {distribution.event_shape}. Give the data an axis"
+            " for the rows and the right shape for each, or correct the plates and `.to_event`."
         )
     if distribution.event_dim and shape[len(shape) - distribution.event_dim :] != distribution.event_shape:
         raise DataError(

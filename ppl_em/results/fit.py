@@ -71,8 +71,7 @@ class Fit:
     def responsibilities(self, *args: Any, **kwargs: Any) -> np.ndarray:
         """(rows, components): the probability that each row came from each component."""
         program, scorer = self._on(args, kwargs)
-        found = self._approximation.responsibilities(program, scorer)
-        found = _stacked(program, found, np.sum, 0.0)
+        found = _stacked(program, self._approximation.responsibilities(program, scorer), np.sum, 0.0)
         _defined(program, found, "has zero density under every component")
         return np.eye(found.shape[1])[found.argmax(1)] if self._approximation.settings.hard else found
 

@@ -29,6 +29,24 @@ from ppl_em.runtime import Arrays, to_numpy
 _DRAWS_FOR_MEANS = 4096
 
 
+class _Constrained(dist.TransformedDistribution):
+    """With moments, from draws. NumPyro has none for a transformed distribution."""
+
+    pytree_data_fields = ("moments",)
+
+    def __init__(self, base: Any, transform: Any, moments: tuple[np.ndarray, np.ndarray]) -> None:
+        super().__init__(base, transform)
+        self.moments = moments
+
+    @property
+    def mean(self) -> np.ndarray:
+        return self.moments[0]
+
+    @property
+    def variance(self) -> np.ndarray:
+        return self.moments[1]
+
+
 class Variational(Solved):
     def __init__(self, solution: Solution) -> None:
         super().__init__(solution)
@@ -46,6 +64,7 @@ class Variational(Solved):
             count = min(_DRAWS_FOR_MEANS, 2**23 // len(self.problem.numerical.varying) + 64)
             half = np.random.default_rng(0).normal(size=(count // 2, len(self.problem.numerical.varying)))
             draws = self._numerical_draws(np.concatenate([half, -half]) / np.sqrt((half**2).mean(0)))
+            self.variances = {name: draws[name].var(0) for name in numerical}
             means |= self.mean_of({name: draws[name] for name in numerical})
         self.params = means
 
@@ -168,7 +187,8 @@ class Variational(Solved):
             if len(basis) > 1 and math.prod(mean.shape[-1:]) > 1:
                 base = dist.MultivariateNormal(mean, root @ root.mT)
             unconstrained = is_real(support) or is_circular(support)
-            found[name] = base if unconstrained else dist.TransformedDistribution(base, bijection(fold(support)))
+            moments = self.params[name], self.variances[name]
+            found[name] = base if unconstrained else _Constrained(base, bijection(fold(support)), moments)
         return found
 
 
