@@ -188,8 +188,7 @@ class NUTS:
         if isinstance(first, Mode):
             peak, root = nuts.whitening(Peak.near(program, params, target))
         else:
-            peak = Peak.amid(target, first.sample(rng, 100))
-            root = peak.scale
+            peak, root = Peak.amid(target, first.sample(rng, 1000))
         total = (self._num_warmup + self._num_samples) * self._num_chains
         with progress("NUTS", "draws", total, self._progress_bar) as advance:
             chains = nuts.sample(peak, root, rng, self._num_warmup, self._num_samples, self._num_chains, advance)

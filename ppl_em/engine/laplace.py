@@ -37,10 +37,14 @@ class Peak:
             return cls(target, start, np.ones(len(start)), bounded)._climbed()
 
     @classmethod
-    def amid(cls, target: Target, draws: Arrays) -> "Peak":
-        """Not a peak, but the centre and spread of some draws, for a posterior that has no mode."""
+    def amid(cls, target: Target, draws: Arrays) -> tuple["Peak", np.ndarray]:
+        """For a posterior with no mode: the centre of some draws, and a root of their covariance or its diagonal."""
         free = np.array(_unconstrain_each(target.coordinates, draws))
-        return cls(target, np.median(free, 0), free.std(0), np.zeros(free.shape[1], bool))
+        scale, size = free.std(0), free.shape[1]
+        centre = cls(target, np.median(free, 0), scale, np.zeros(size, bool))
+        if not 1 < size <= len(free) / 10:
+            return centre, scale
+        return centre, scale[:, None] * np.linalg.cholesky(np.corrcoef(free.T) + 1e-10 * np.eye(size))
 
     def gaussian(self, progress_bar: bool = False, has_empty: bool = False) -> tuple["Peak", np.ndarray]:
         """A true peak, and R such that R Rᵀ is the inverse of the negative Hessian there.
