@@ -46,12 +46,8 @@ class Peak:
             return centre, scale
         return centre, scale[:, None] * np.linalg.cholesky(np.corrcoef(free.T) + 1e-10 * np.eye(size))
 
-    def gaussian(self, progress_bar: bool = False, has_empty: bool = False) -> tuple["Peak", np.ndarray]:
-        """A true peak, and R such that R Rᵀ is the inverse of the negative Hessian there.
-
-        An emptied component lies at no peak, and climbing on would revive it. So if the fit `has_empty`
-        ones, the size of each curvature is used whatever its sign.
-        """
+    def gaussian(self, progress_bar: bool = False) -> tuple["Peak", np.ndarray]:
+        """A true peak, and R such that R Rᵀ is the inverse of the negative Hessian there."""
         peak, size, coordinates = self, len(self.position), self.target.coordinates
         if size > MAX_HESSIAN_SIZE:
             raise FitError(
@@ -62,8 +58,8 @@ class Peak:
             curvature = peak._hessian(progress_bar)
             unit = np.abs(np.diag(curvature)).clip(1e-300) ** -0.5
             eigenvalues, vectors = np.linalg.eigh(np.nan_to_num(unit[:, None] * curvature * unit))
-            if (np.abs(eigenvalues) if has_empty else eigenvalues).min() > 1e-9:
-                return peak, unit[:, None] * vectors / np.sqrt(np.abs(eigenvalues))
+            if eigenvalues[0] > 1e-9:
+                return peak, unit[:, None] * vectors / np.sqrt(eigenvalues)
             if eigenvalues[0] > -1e-6:
                 break
             # A saddle, as where two components lie on one cluster.

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ppl_em.compiling import jit_hot
 from ppl_em.derive.domains import Domain, domain_of
@@ -27,6 +28,7 @@ class Target:
     coordinates: Coordinates
     fixed: Arrays
     shards: tuple[Shard, ...]
+    in_use: tuple[Array, ...]  # For each table, the components that may take rows.
     with_prior: tuple[str, ...] = static()  # The sites whose change of variable has a Jacobian.
     # Rows that count only through their statistics, with their assignments held as they are.
     terms: tuple[Term, ...] = ()
@@ -40,10 +42,17 @@ class Target:
         # A probability with no prior gets a uniform one, or a mode at 0 or 1 would have no spread to measure.
         bounded = [name for name in free if domain_of(program.sites[name]) in (Domain.SIMPLEX, Domain.UNIT)]
         with_prior = tuple(dict.fromkeys([piece.site for piece in program.priors if piece.site in free] + bounded))
-        return jax.device_put(cls(Density.of(program), coordinates, fixed, shards, with_prior))
+        in_use = tuple(np.ones(table.num_components, bool) for table in program.tables)
+        return jax.device_put(cls(Density.of(program), coordinates, fixed, shards, in_use, with_prior))
+
+    def restricted(self, in_use: list[np.ndarray]) -> "Target":
+        """An emptied component follows its prior. Were it offered rows, the mode would move to revive it."""
+        return replace(self, in_use=jax.device_put(tuple(in_use)))
 
     def given(self, terms: tuple[Term, ...], statistics: Statistics, instead_of_rows: bool) -> "Target":
-        tables: dict[str, Any] = {"density": replace(self.density, tables=()), "shards": ()} if instead_of_rows else {}
+        tables: dict[str, Any] = (
+            {"density": replace(self.density, tables=()), "shards": (), "in_use": ()} if instead_of_rows else {}
+        )
         return jax.device_put(replace(self, terms=terms, statistics=statistics, **tables))
 
     def value_and_gradient(self, free: Array) -> tuple[Array, Array]:
@@ -59,13 +68,14 @@ class Target:
 
         (log_prior, values), pull_back = jax.vjp(of_sites, free)
         totals = jnp.zeros(()), jax.tree.map(jnp.zeros_like, values)
-        for table, shard in zip(self.density.tables, self.shards, strict=True):
-            totals = shard.reduce(functools.partial(self._add_block, table, values), totals)
+        for table, in_use, shard in zip(self.density.tables, self.in_use, self.shards, strict=True):
+            totals = shard.reduce(functools.partial(self._add_block, table, in_use, values), totals)
         return log_prior + totals[0], pull_back((jnp.ones(()), totals[1]))[0]
 
     def _add_block(
         self,
         table: RowDensity,
+        in_use: Array,
         values: Arrays,
         totals: tuple[Array, Arrays],
         columns: Arrays,
@@ -73,7 +83,8 @@ class Target:
         _: Array,
     ) -> tuple[Array, Arrays]:
         def log_likelihood(values: Arrays) -> Array:
-            return weight @ jax.nn.logsumexp(table(self.fixed | values, columns, len(weight)), 0)
+            log_joint = table(self.fixed | values, columns, len(weight))
+            return weight @ jax.nn.logsumexp(jnp.where(in_use[:, None], log_joint, -jnp.inf), 0)
 
         return jax.tree.map(jnp.add, totals, jax.value_and_grad(log_likelihood)(values))
 

@@ -87,14 +87,19 @@ class Mode(Solved):
     @functools.cached_property
     def _laplace(self) -> tuple[Peak, np.ndarray]:
         solution, terms = self.solution, self.solution.derivation.problem.row_terms
-        target = Target.of(self.program, self.params, self.params)
+        target = Target.of(self.program, self.params, self.params).restricted(self._components_in_use())
         if self.settings.hard:
             target = target.given(terms, solution.statistics, instead_of_rows=True)
         elif solution.memory is not None:
             target = target.given(terms, solution.memory.statistics, instead_of_rows=False)
-        peak = Peak.near(self.program, self.params, target)
-        has_empty = bool(solution.modeless) or any(sums.count.sum(0).min() < 0.5 for sums in solution.statistics.sums)
-        return peak.gaussian(self.settings.progress_bar, has_empty)
+        return Peak.near(self.program, self.params, target).gaussian(self.settings.progress_bar)
+
+    def _components_in_use(self) -> list[np.ndarray]:
+        found, sums = [], list(self.solution.statistics.sums)
+        for table in self.solution.derivation.tables:
+            own, sums = sums[: len(table.reduced)], sums[len(table.reduced) :]
+            found.append(own[0].count.sum(0) > 1e-3 if own else np.ones(table.table.num_components, bool))
+        return found
 
 
 class Prototypes(Approximation):
