@@ -37,13 +37,16 @@ def test_nuts_and_vbem_agree_with_stock_nuts():
     stock = MCMC(kernel, num_warmup=400, num_samples=4000, progress_bar=False)
     stock.run(KEY, y)
     reference = in_order(stock.get_samples())
-    # A mean-field posterior is too narrow.
-    for method, mean_error, sd_ratio in [(em.NUTS, 0.1, 0.92), (em.VBEM, 0.2, 0.8)]:
+    for method, mean_error in [(em.NUTS, 0.1), (em.VBEM, 0.2)]:
         fit = method(model).run(KEY, y)
         ours = in_order(fit.get_samples(KEY, 4000))
         assert fit.converged
         assert (np.abs(ours.mean(0) - reference.mean(0)) < mean_error * reference.std(0)).all()
-        assert (sd_ratio < ours.std(0) / reference.std(0)).all()
+        if method is em.NUTS:
+            assert (ours.std(0) / reference.std(0) > 0.92).all()
+        else:  # A mean-field posterior is narrower: as narrow as if the assignments were known.
+            shape = 2 + fit.responsibilities().sum(0)[np.argsort(fit.params["mu"])] / 2
+            np.testing.assert_allclose(ours.std(0)[-2:] / ours.mean(0)[-2:], shape**-0.5, rtol=0.05)
         assert (ours.std(0) / reference.std(0) < 1.1).all()
         grid = np.linspace(-2, 9, 272)
         assert np.trapezoid(np.exp(fit.log_likelihood(grid)), grid) == pytest.approx(1, abs=1e-6)

@@ -107,7 +107,7 @@ def random_program(seed):
         compiler_options={"xla_backend_optimization_level": 0},
     )
     y = np.array(draw(jax.random.key(seed)))
-    y = y.astype(float) if y.dtype.kind == "f" else y
+    y = y.astype(float) if y.dtype.kind == "f" else y.astype(np.int64)
     return model, (u, y, pick([np.ones(ROWS), rng.integers(1, 4, ROWS)]))
 
 

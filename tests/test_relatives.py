@@ -20,6 +20,7 @@ from sklearn.linear_model import BayesianRidge
 
 import ppl_em as em
 from ppl_em import models
+from ppl_em.families.natural import natural_parameter
 
 RNG = np.random.default_rng(0)
 
@@ -172,6 +173,15 @@ def test_a_users_own_family_matches_its_moments_and_can_be_sampled_by_nuts():
     np.testing.assert_allclose(fit.log_likelihood(), np.log(density), rtol=1e-9)
     sampled = em.NUTS(own_mixture, num_warmup=150, num_samples=400, num_chains=1).run(KEY, GAMMA, phi, y)
     np.testing.assert_allclose(np.sort(sampled.params["theta"], 0), np.sort(fit.params["theta"], 0), rtol=0.1)
+
+
+def test_newtons_method_never_crosses_a_pole():
+    shapes, rates = 10 ** RNG.uniform(-1.5, 3, (2, 2, 500))
+    start, wanted = np.stack([shapes - 1, -rates], -1)
+    means = np.stack([special.digamma(shapes[1]) - np.log(rates[1]), shapes[1] / rates[1]], -1)
+    with jax.enable_x64():
+        found = jax.jit(jax.vmap(lambda m, s: natural_parameter(GAMMA.log_normalizer, m, s)))(means, start)
+    np.testing.assert_allclose(np.array(found), wanted, rtol=1e-5, atol=1e-6)
 
 
 def test_a_family_that_is_not_minimal_is_refused():

@@ -118,12 +118,17 @@ def natural_parameter(log_normalizer: Callable[[Array], Array], mean: Array, sta
         theta, _, count = state
         gradient = jax.grad(loss)(theta)
         direction = -jnp.linalg.solve(jax.hessian(loss)(theta), gradient)
-        # Walking outwards, the last point at which the loss still falls and is convex lies before any pole.
-        values, slopes = jax.vmap(lambda t: jax.jvp(loss, (theta + t * direction,), (direction,)))(_STEP_LENGTHS)
+
+        def along(length: Array) -> tuple[Array, Array]:
+            return jax.jvp(loss, (theta + length * direction,), (direction,))
+
+        (values, _), (slopes, curvatures) = jax.vmap(lambda t: jax.jvp(along, (t,), (1.0,)))(_STEP_LENGTHS)
+        # A may be finite again beyond a pole. Curvature grows without limit before one, so the walk
+        # outwards ends where that doubles, or the loss stops falling.
         slack = 1e-12 * (jnp.abs(values[0]) + jnp.abs(theta) @ jnp.abs(mean))
-        rises = jnp.diff(values, prepend=values[0])
-        sound = (rises <= slack) & (rises >= jnp.append(0, slopes[:-1] * np.diff(_STEP_LENGTHS)) - slack)
-        reached = jnp.cumprod(sound & jnp.isfinite(values + slopes)).sum()
+        is_gentle = (curvatures > 0) & (curvatures <= 2 * jnp.append(curvatures[0], curvatures[:-1]))
+        sound = is_gentle & (jnp.diff(values, prepend=values[0]) <= slack) & jnp.isfinite(values + slopes)
+        reached = jnp.cumprod(sound).sum()
         moved = theta + jnp.asarray(_STEP_LENGTHS)[reached - 1] * direction
         return jnp.where(reached > 0, moved, theta), jnp.where(reached > 0, -gradient @ direction, 0.0), count + 1
 

@@ -1,0 +1,9 @@
+import numpy as np
+import pytest
+
+
+@pytest.fixture(autouse=True)
+def same_random_numbers(request):
+    """A module's generator starts afresh for each test, so that no test depends on which ran before it."""
+    if hasattr(request.module, "RNG"):
+        request.module.RNG.bit_generator.state = np.random.default_rng(1).bit_generator.state
