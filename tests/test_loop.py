@@ -129,10 +129,9 @@ def test_em_empties_starved_components_and_starts_stay_comparable():
         np.testing.assert_allclose(np.sort(fit.params["w"]), [0, 0, 0, 0, 0.5, 0.5], atol=1e-6)
         assert abs(fit.objective - fit.log_likelihood().sum()) < 40
     assert fits[0].objective == pytest.approx(fits[1].objective)
-    draws, live = fits[0].get_samples(KEY, 4000)["w"], fits[0].params["w"] > 0.1
-    np.testing.assert_allclose(np.median(draws[:, ~live], 0), 0.1 / 200, rtol=0.3)
-    share = draws[:, live][:, 0] / draws[:, live].sum(1)
-    assert (share.mean(), share.std()) == pytest.approx((0.5, 0.5 / np.sqrt(200)), rel=0.05)
+    draws, live = fits[0].get_samples(KEY, 4000), fits[0].params["w"] > 0.1
+    np.testing.assert_allclose(np.median(draws["w"][:, ~live], 0), 0.1 / 200, rtol=0.3)
+    np.testing.assert_allclose(draws["mu"].std(0), np.where(live, 100**-0.5, 10), rtol=0.05)
 
 
 def test_vbem_prunes_spare_components_and_its_draws_stay_finite():

@@ -34,7 +34,8 @@ def test_latent_class():
     probs = np.array([[0.7, 0.2, 0.1], [0.1, 0.3, 0.6]])
     answers = (RNG.random((3000, 6, 1)) > probs.cumsum(1)[TRUTH, None]).sum(-1)
     fit = em.VBEM(models.latent_class).run(KEY, answers, 2)
-    np.testing.assert_allclose(by_weight(fit, "probs") - probs[:, None], 0, atol=0.05)
+    frequencies = [np.eye(3)[answers[k == TRUTH]].mean(0) for k in range(2)]
+    np.testing.assert_allclose(by_weight(fit, "probs"), frequencies, atol=0.025)
     assert simulated(models.latent_class, fit, "x", answers, 2).mean() == pytest.approx(answers.mean(), abs=0.02)
 
 
