@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpyro.diagnostics import split_gelman_rubin
 
 from ppl_em.derive.derivation import derive
 from ppl_em.derive.plan import Plan, plan_of, plan_of_prototypes
@@ -22,7 +21,7 @@ from ppl_em.program.arguments import Call
 from ppl_em.program.reading import Program, read
 from ppl_em.results.approximations import Approximation, Mode, Prototypes, Sampled, repeated
 from ppl_em.results.fit import Fit, warn_of_trouble
-from ppl_em.results.relabelling import aligned
+from ppl_em.results.relabelling import Labels
 from ppl_em.results.variational import Variational
 from ppl_em.runtime import Array, generator, in_float64, progress
 
@@ -192,7 +191,8 @@ class NUTS:
         total = (self._num_warmup + self._num_samples) * self._num_chains
         with progress("NUTS", "draws", total, self._progress_bar) as advance:
             chains = nuts.sample(peak, root, rng, self._num_warmup, self._num_samples, self._num_chains, advance)
-        return replace(chains, draws=aligned(program, chains.draws, params))
+        labels = Labels(program, {name: each[-1] for name, each in chains.draws.items()})
+        return replace(chains, draws=labels.aligned(chains.draws, params))
 
     def _repeats(self, first: Approximation) -> nuts.Chains:
         warn(f"{quoted(list(first.params))} are all params, so NUTS only repeats their estimates. Give them priors.")
@@ -207,17 +207,12 @@ class NUTS:
             return VBEM(self._model, progress_bar=self._progress_bar)._approximate(program, rng)[0]
 
     def _diagnose(self, chains: nuts.Chains, sites: list[str]) -> bool:
-        if divergences := int(np.sum(chains.diagnostics.get("diverging", 0))):
+        if divergences := chains.num_divergences:
             warn(
                 f"{divergences} transitions diverged, so the draws of {quoted(sites)} may be biased. Raise num_warmup,"
                 " or give the scales priors that keep them from zero."
             )
-        if self._num_samples < 4:
-            return False
-        with np.errstate(all="ignore"):
-            by_chain = {n: chains.draws[n].reshape(self._num_chains, self._num_samples, -1) for n in sites}
-            unmixed = [name for name, draws in by_chain.items() if (split_gelman_rubin(draws) > 1.05).any()]
-        if unmixed:
+        if (unmixed := nuts.unmixed(chains, sites)) and self._num_samples >= 4:
             warn(
                 f"The chains disagree on {quoted(unmixed)} (split R-hat over 1.05). Raise num_warmup and num_samples,"
                 " or use fewer components."

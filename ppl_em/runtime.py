@@ -73,8 +73,8 @@ def _pool() -> ThreadPoolExecutor:
 def on_all_cores(function: Callable[[T], U], items: Iterable[T]) -> list[U]:
     """Map in order. XLA runs one loop on one core, so loops are spread over threads."""
     items = list(items)
-    if len(items) == 1:
-        return [function(items[0])]
+    if len(items) < 2:
+        return list(map(function, items))
     return list(_pool().map(in_float64(lambda item: jax.block_until_ready(function(item))), items))
 
 

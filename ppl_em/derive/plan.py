@@ -97,23 +97,23 @@ def plan_of(derivation: Derivation) -> Plan:
         prior = "none (param)" if site.piece is None else site.piece.label
         why = "" if update == "closed_form" else _why(derivation, name)
         lines.append(_Line(name, prior, posterior if name in derivation.variational else "point", update, why))
-    tables = tuple(_summary(table, derivation.program) for table in derivation.program.tables)
+    tables = tuple(describe(table, derivation.program) for table in derivation.program.tables)
     return Plan(dict(derivation.updates), tables, tuple(lines))
 
 
 def plan_of_prototypes(program: Program) -> Plan:
     why = "it is discrete, so EM(hard=True) searches its values"
     lines = tuple(_Line(name, "none (param)", "point", "rows", why) for name in program.discrete_params)
-    return Plan({line.site: line.update for line in lines}, tuple(_summary(t, program) for t in program.tables), lines)
+    return Plan({line.site: line.update for line in lines}, tuple(describe(t, program) for t in program.tables), lines)
 
 
-def _summary(table: Table, program: Program) -> str:
+def describe(table: Table, program: Program) -> str:
     sites = program.sites
     labels = {name: piece.label for name in table.observed if (piece := sites[name].piece) is not None}
     for name in labels:
         if parts := sites[name].components[1:]:
             labels[name] = " or ".join(dict.fromkeys(part.label for part in parts))
-    text = f"{table.num_rows} rows of " + ", ".join(f"{name} ({label})" for name, label in labels.items())
+    text = f"{table.num_rows:,} rows of " + ", ".join(f"{name} ({label})" for name, label in labels.items())
     if not table.choices:
         return text + "; no assignment"
     declared = [name if name in sites else "the mixture distribution" for name in table.choices]

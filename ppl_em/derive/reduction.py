@@ -16,7 +16,7 @@ from ppl_em.families.base import Role
 from ppl_em.program.graph import Function, Node, constant, inputs_of, sources_of, substitute
 from ppl_em.program.pieces import Form, Piece
 from ppl_em.program.recording import apply, transform
-from ppl_em.program.tables import Table
+from ppl_em.program.tables import Table, distinct_rows
 from ppl_em.runtime import Array, Arrays
 
 _MAX_REGRESSION_FEATURES = 300_000
@@ -57,7 +57,7 @@ def reduce(piece: Piece, table: Table, probes: list[Arrays], earlier: "Reduced |
     if not keys:
         return Reduced(form, {}, None, centres)
     columns = {n: np.concatenate([earlier.cells[n], table.columns[n]]) if earlier else table.columns[n] for n in keys}
-    first_row, kind = _distinct_rows(list(columns.values()))
+    first_row, kind = distinct_rows(list(columns.values()))
     order = np.argsort(first_row)
     cell_of_row = np.argsort(order).astype(np.int32)[kind[-table.num_rows :]]
     return Reduced(form, {name: column[first_row[order]] for name, column in columns.items()}, cell_of_row, centres)
@@ -193,12 +193,3 @@ def _on_rows(function: Function, values: Arrays, choices: Arrays, rows: Arrays) 
 def _finite_mean(column: np.ndarray) -> np.ndarray:
     finite = np.isfinite(column)
     return np.sum(column, 0, where=finite) / np.maximum(finite.sum(0), 1)
-
-
-def _distinct_rows(columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """The first row of each kind, and each row's kind. Sorting integers is far quicker than sorting rows."""
-    codes = np.zeros(len(columns[0]), np.int64)
-    for part in np.concatenate([c.reshape(len(c), -1).astype(np.int64) for c in columns], 1).T:
-        levels, level = np.unique(part, return_inverse=True)
-        _, first, codes = np.unique(codes * len(levels) + level, return_index=True, return_inverse=True)
-    return first, codes.astype(np.int32)

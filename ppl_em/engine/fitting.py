@@ -1,7 +1,7 @@
 """Derive, search and verify. A site whose derivation does not hold gets the next kind of update."""
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from ppl_em.engine.bound import State, Statistics, central_values
 from ppl_em.engine.loop import Run
 from ppl_em.engine.passes import Memory
 from ppl_em.engine.search import Search, Settings
+from ppl_em.engine.starts import Start
 from ppl_em.engine.verification import mismatched
 from ppl_em.errors import FitError, UnsupportedModel, differentiating, quoted
 from ppl_em.program.coordinates import constrain_each
@@ -28,6 +29,7 @@ class Solution:
     converged: bool
     modeless: dict[str, np.ndarray]  # For each site with entries that have no mode, which.
     memory: Memory | None = None  # The rows of earlier batches.
+    starts: tuple[Start, ...] = ()
 
     def point(self) -> Arrays:
         """One value of each site: its mode, or the centre of its factor."""
@@ -79,7 +81,7 @@ def _solve(
 
     best = search.best(check)
     check(best)
-    return solution_of(best, settings)
+    return replace(solution_of(best, settings), starts=search.starts)
 
 
 def solution_of(run: Run, settings: Settings) -> Solution:

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from numpyro.diagnostics import split_gelman_rubin
 from numpyro.infer.hmc import hmc
 
 from ppl_em.compiling import jit_cold, jit_hot
@@ -24,6 +25,21 @@ _CHUNK = 25  # Iterations between updates of the progress bar.
 class Chains:
     draws: Arrays  # (chains * samples, ...)
     diagnostics: Arrays  # (chains, samples), under ArviZ's names.
+
+    @property
+    def num_chains(self) -> int:
+        return len(next(iter(self.diagnostics.values())))
+
+    @property
+    def num_divergences(self) -> int:
+        return int(np.sum(self.diagnostics.get("diverging", 0)))
+
+
+def unmixed(chains: Chains, sites: list[str]) -> list[str]:
+    """Those with a split R-hat over 1.05, or too few draws to tell."""
+    by_chain = {name: chains.draws[name].reshape(chains.num_chains, -1, chains.draws[name][0].size) for name in sites}
+    with np.errstate(all="ignore"):
+        return [name for name, each in by_chain.items() if each.shape[1] < 4 or (split_gelman_rubin(each) > 1.05).any()]
 
 
 def whitening(peak: Peak) -> tuple[Peak, np.ndarray]:

@@ -40,10 +40,14 @@ class Scorer:
 
         return [mean(index) for index in range(len(self.tables))]
 
-    def score(self, index: int, values: Arrays, shards: slice = slice(None)) -> np.ndarray:
+    def sizes(self, index: int, values: Arrays) -> np.ndarray:
+        """The rows in each component of a table."""
+        return self.tables[index].weights @ np.exp(self.score(index, values)[:, 1:])
+
+    def score(self, index: int, values: Arrays) -> np.ndarray:
         """For each row of a table: its log likelihood, then the logs of its responsibilities."""
         rows, work = self.rows[index], functools.partial(_score, self.density.tables[index], values)
-        return rows.joined(on_all_cores(work, rows.shards[shards]))
+        return rows.joined(on_all_cores(work, rows.shards))
 
     def log_joint(self, index: int, values: Arrays) -> np.ndarray:
         """Of each row of a table and each component."""

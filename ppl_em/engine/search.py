@@ -5,7 +5,7 @@ import functools
 import itertools
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from ppl_em.engine.moves import prune, relabel, reseed
 from ppl_em.engine.partitions import Partitions
 from ppl_em.engine.passes import Data
 from ppl_em.engine.shards import Shard
+from ppl_em.engine.starts import Start
 from ppl_em.engine.stepping import Failed, OutOfPasses, Solver, Stepper
 from ppl_em.errors import FitError
 from ppl_em.program.coordinates import constrain_each, unconstrain
@@ -36,11 +37,11 @@ _JITTERS = (0.01, 0.3, 0.05, 1.0)
 
 @dataclass(frozen=True)
 class Settings:
-    num_starts: int | None
-    max_steps: int
-    tol: float
-    init_params: Arrays
-    progress_bar: bool
+    num_starts: int | None = None
+    max_steps: int = 10_000
+    tol: float = 1e-8
+    init_params: Arrays = field(default_factory=dict)
+    progress_bar: bool = True
     hard: bool = False
     batch_size: int | None = None
     forgetting: float = 0.0
@@ -65,6 +66,9 @@ class Search:
         self.tolerance = settings.tol * derivation.program.total_frequency
         self.brief_tolerance = settings.tol and max(settings.tol, _BRIEF_TOLERANCE) * derivation.program.total_frequency
         self.failures: Counter[str] = Counter()
+        self.starts: tuple[Start, ...] = ()
+        self._failed: set[Run] = set()
+        self._leaders: dict[Run, Run] = {}  # For a run that was dropped as a duplicate, the one that went on.
 
     @property
     def num_starts(self) -> int:
@@ -92,12 +96,29 @@ class Search:
             except Failed as failure:
                 self.failures[str(failure)] += 1
         finished = self._on_sample(runs)
+        histories = {run: np.array(run.history) for run in runs}
         finished = finished if self.sample is self.data else self._on_all_rows(finished)
         if not finished:
             reason, count = self.failures.most_common(1)[0]
             which = "The start failed" if self.num_starts == 1 else f"All {self.num_starts} starts failed; in {count}"
             raise FitError(f"{which}, {reason}.".replace("failed, ", "failed: "))
+        self.starts = self._record(histories, finished[0])
         return finished[0]
+
+    def _record(self, histories: dict[Run, np.ndarray], winner: Run) -> tuple[Start, ...]:
+        def reached(run: Run) -> float:
+            return reached(self._leaders[run]) if run in self._leaders else max(histories[run], default=-np.inf)
+
+        margin = max(10 * self.brief_tolerance, 0.01)
+        kept = [
+            Start(
+                history if len(history) else np.array(run.history),
+                run is winner or abs(reached(run) - reached(winner)) < margin,
+            )
+            for run, history in histories.items()
+            if run not in self._failed
+        ]
+        return (*kept, *(Start(np.zeros(0), False, reason) for reason in self.failures.elements()))
 
     def _on_sample(self, runs: list[Run]) -> list[Run]:
         """Settle the best runs, and try the moves on them."""
@@ -109,7 +130,7 @@ class Search:
         moves = [relabel] if not derivation.numerical_sites("rows") else []
         runs = self._finish(runs, _FINALISTS, lambda run: self._converge(run, moves, *limits))
         if moves and any(isinstance(block, SimplexBlock) and block.variational for block in derivation.problem.blocks):
-            runs = self._finish(runs[:1], 1, lambda run: self._converge(run, [relabel, prune], *limits)) + runs[1:]
+            runs = self._finish(runs[:1], 1, lambda run: self._move(run, [relabel, prune], *limits)) + runs[1:]
         return runs
 
     def _on_all_rows(self, runs: list[Run]) -> list[Run]:
@@ -123,28 +144,31 @@ class Search:
         return self._finish(runs, 1, lambda run: self._converge(run, [], self.tolerance, np.inf))
 
     def _converge(self, run: Run, moves: Sequence[Callable[[Run], bool]], tolerance: float, steps: float) -> None:
+        run.advance(tolerance, self.settings.max_steps, steps)
+        self._move(run, moves, tolerance, steps)
+
+    def _move(self, run: Run, moves: Sequence[Callable[[Run], bool]], tolerance: float, steps: float) -> None:
         moves = [reseed, *moves] if self.settings.hard else moves
-        if not (run.converged and prune in moves):
-            run.advance(tolerance, self.settings.max_steps, steps)
         with contextlib.suppress(OutOfPasses):
             while run.converged and any(move(run) for move in moves):
                 run.advance(tolerance, self.settings.max_steps, steps)
 
     def _finish(self, runs: list[Run], count: int, work: Callable[[Run], None]) -> list[Run]:
         """Do `work` on the best `count` distinct runs that survive it, and return those, the best first."""
-        done: list[Run] = []
-        seen: list[float] = []
+        done: dict[Run, float] = {}  # With the objective that each had before.
         for run in sorted(runs, key=lambda run: -run.objective):
             objective = run.objective
-            if len(done) == count or any(abs(objective - other) < self.brief_tolerance for other in seen):
+            if twins := [other for other, before in done.items() if abs(objective - before) < self.brief_tolerance]:
+                self._leaders[run] = twins[0]
+            if twins or len(done) == count:
                 continue
             try:
                 work(run)
             except Failed as failure:
                 self.failures[str(failure)] += 1
+                self._failed.add(run)
                 continue
-            seen.append(objective)
-            done.append(run)
+            done[run] = objective
         return sorted(done, key=lambda run: -run.objective)
 
     def _sample(self, num_rows: int, num_components: int) -> np.ndarray:
@@ -152,7 +176,7 @@ class Search:
         return np.arange(num_rows) if num_rows <= 2 * size else np.sort(self.rng.choice(num_rows, size, replace=False))
 
     def _starts(self) -> Iterator[Callable[[], Run]]:
-        main = int(np.argmax([(table.num_components > 1) * table.num_rows for table in self.tables]))
+        main = self.solver.derivation.program.main
         partitions = Partitions(self.tables[main], self.chosen[main], self.tables[main].num_components)
         kinds = partitions.kinds()
         if self.settings.init_params:  # Clusters would not match the given values, so the first start has none.

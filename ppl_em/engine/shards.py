@@ -78,8 +78,7 @@ class Rows:
     @classmethod
     def of(cls, table: Table, parallel: bool = True) -> "Rows":
         """All the rows, laid out for the program's own density."""
-        width = table.num_components * (2 + sum(column[0].size for column in table.columns.values()))
-        return cls(table.columns, table.weights, Layout.of(table.num_rows, width, parallel))
+        return cls(table.columns, table.weights, Layout.of(table.num_rows, table.width, parallel))
 
     def __init__(self, columns: dict[str, np.ndarray], weight: np.ndarray, layout: Layout) -> None:
         self.layout, self.num_rows, self.total_weight = layout, len(weight), float(weight.sum())

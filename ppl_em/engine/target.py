@@ -55,18 +55,16 @@ class Target:
         )
         return jax.device_put(replace(self, terms=terms, statistics=statistics, **tables))
 
+    def log_prior(self, free: Array) -> tuple[Array, Arrays]:
+        """All of the log density that needs no pass over the rows, and the values of the free sites."""
+        values, log_jacobians = self.coordinates.constrain(free, self.fixed)
+        known = self.fixed | values
+        summed = [t.log_density(t.evaluate(known), s, o) for t, s, o in zip(self.terms, *self.statistics, strict=True)]
+        return total([self.density.log_prior(known), *summed, *(log_jacobians[n] for n in self.with_prior)]), values
+
     def value_and_gradient(self, free: Array) -> tuple[Array, Array]:
         """Each block is differentiated as it is passed, so memory does not grow with the rows."""
-
-        def of_sites(free: Array) -> tuple[Array, Arrays]:
-            values, log_jacobians = self.coordinates.constrain(free, self.fixed)
-            known = self.fixed | values
-            summed = [
-                t.log_density(t.evaluate(known), s, o) for t, s, o in zip(self.terms, *self.statistics, strict=True)
-            ]
-            return total([self.density.log_prior(known), *summed, *(log_jacobians[n] for n in self.with_prior)]), values
-
-        (log_prior, values), pull_back = jax.vjp(of_sites, free)
+        (log_prior, values), pull_back = jax.vjp(self.log_prior, free)
         totals = jnp.zeros(()), jax.tree.map(jnp.zeros_like, values)
         for table, in_use, shard in zip(self.density.tables, self.in_use, self.shards, strict=True):
             totals = shard.reduce(functools.partial(self._add_block, table, in_use, values), totals)

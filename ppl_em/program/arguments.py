@@ -37,6 +37,14 @@ class Call:
     def __call__(self) -> None:
         self.model(*self.args, **self.kwargs)
 
+    def with_rows(self, rows: np.ndarray, num_rows: int) -> "Call":
+        """The call on some rows of every argument that has `num_rows` of them."""
+
+        def cut(value: Any) -> Any:
+            return np.asarray(value)[rows] if getattr(value, "shape", ())[:1] == (num_rows,) else value
+
+        return Call(self.model, *jax.tree.map(cut, (self.args, self.kwargs)))
+
     def private(self, value: Any) -> Any:
         if isinstance(value, jax.core.Tracer):
             return value

@@ -11,6 +11,7 @@ import numpy as np
 
 from ppl_em.errors import DataError, UnsupportedModel, quoted
 from ppl_em.program.arguments import Call, check_each, check_values
+from ppl_em.program.coordinates import free_shape
 from ppl_em.program.graph import fold, inputs_of, sources_of, substitute
 from ppl_em.program.grouping import Group, batch_of, group_along, group_by_assignment, per_row_latent
 from ppl_em.program.indices import check_indices
@@ -50,12 +51,40 @@ class Program:
     def total_frequency(self) -> float:
         return sum(table.total_frequency for table in self.tables)
 
+    @functools.cached_property
+    def num_params(self) -> int:
+        return sum(math.prod(free_shape(site)) for site in self.unknowns.values())
+
+    @property
+    def cells_per_pass(self) -> int:
+        """A rough measure of the work in evaluating the density."""
+        return sum(table.num_rows * table.width for table in self.tables)
+
+    @property
+    def weights(self) -> np.ndarray:
+        """The frequency of each row of each table."""
+        return np.concatenate([table.weights for table in self.tables])
+
+    @property
+    def assigned(self) -> list[int]:
+        """The tables that have an assignment, or all of them if none has."""
+        return [index for index, table in enumerate(self.tables) if table.choices] or list(range(len(self.tables)))
+
+    @property
+    def main(self) -> int:
+        """The table that most stands for the model: the longest that has an assignment."""
+        return max(self.assigned, key=lambda index: self.tables[index].num_rows)
+
     @property
     def discrete_params(self) -> list[str]:
         return [name for name, site in self.unknowns.items() if site.value.dtype.kind != "f"]
 
     def with_priors_of(self, sites: Collection[str]) -> "Program":
         return replace(self, priors=tuple(piece for piece in self.priors if piece.site in sites))
+
+    def of_rows(self, chosen: list[np.ndarray]) -> "Program":
+        """For scoring some rows of each table."""
+        return replace(self, tables=tuple(t.of_rows(rows) for t, rows in zip(self.tables, chosen, strict=True)))
 
 
 def read(call: Call) -> Program:

@@ -35,6 +35,7 @@ class RowSlicer:
     def __init__(self, sizes: tuple[int, ...], assignments: Collection[str], observed: Collection[str]) -> None:
         self.sizes, self.assignments, self.observed = sizes, assignments, observed
         self.columns: dict[str, _Request] = {}
+        self.data: dict[str, str] = {}  # For each observed site, its column.
         self._done: dict[_Request, Node] = {}
         self._column_nodes: dict[_Request, Node] = {}
 
@@ -79,7 +80,9 @@ class RowSlicer:
                 raise Entangled(site=node.name)
             return Node(self._one_row(node, spec), node.dtype, name=node.name)
         if node.name in self.observed and node.stands_for is not None:
-            return self._column(node.stands_for, spec)
+            column = self._column(replace(node.stands_for), spec)  # Apart from any use of it as a covariate.
+            self.data[node.name] = column.name or ""
+            return column
         if whole and node.sources.isdisjoint(self.assignments) and node.sources.isdisjoint(self.observed):
             return node
         if node.name is not None:

@@ -27,6 +27,8 @@ class Table:
     pieces: tuple[Piece, ...]
     columns: dict[str, np.ndarray]  # (rows, ...) for each named input of the pieces that varies by row.
     weights: np.ndarray  # Each row's frequency.
+    data: dict[str, str]  # For each observed site, its column,
+    axes: dict[str, tuple[int, ...]]  # and the axes of its value that hold the rows.
 
     @property
     def num_rows(self) -> int:
@@ -40,6 +42,43 @@ class Table:
     def total_frequency(self) -> float:
         return float(self.weights.sum())
 
+    @property
+    def width(self) -> int:
+        """About how many numbers the program's own density computes for a row."""
+        return self.num_components * (2 + sum(math.prod(column.shape[1:]) for column in self.columns.values()))
+
+    def reported(self, probabilities: np.ndarray) -> np.ndarray:
+        """With the components on the last axis, summed to those that the user declared."""
+        return probabilities.reshape(*probabilities.shape[:-1], self.num_reported, -1).sum(-1)
+
+    def by_row(self, site: str, draws: np.ndarray) -> np.ndarray:
+        """Draws of an observed site as (draws, rows, cells)."""
+        axes = [axis + 1 for axis in self.axes[site]]
+        return np.moveaxis(draws, axes, range(1, len(axes) + 1)).reshape(len(draws), self.num_rows, -1)
+
+    def of_rows(self, rows: np.ndarray) -> "Table":
+        columns = {name: column[rows] for name, column in self.columns.items()}
+        return replace(self, plates=(None,), sizes=(len(rows),), columns=columns, weights=self.weights[rows])
+
+    def sampled_rows(self, count: int) -> np.ndarray:
+        """At most `count`, in order, and always the same."""
+        rng = np.random.default_rng(0)
+        return np.sort(rng.choice(self.num_rows, min(count, self.num_rows), replace=False))
+
+    def repeated_rows(self, count: int) -> np.ndarray:
+        """Each as often as its frequency says, or `count` in proportion to that if there would be more."""
+        total, rng = self.total_frequency, np.random.default_rng(0)
+        if total <= count and not (self.weights % 1).any():
+            return np.repeat(np.arange(self.num_rows), self.weights.astype(int))
+        count = min(count, max(self.num_rows, round(total)))
+        return np.searchsorted(np.cumsum(self.weights), (np.arange(count) + rng.random(count)) * total / count)
+
+    def varied_rows(self, count: int) -> np.ndarray:
+        """At most `count`, with one of each group, label and mask first, however rare."""
+        keys = [column for column in self.columns.values() if column.dtype.kind != "f" and column[0].size == 1]
+        rare = distinct_rows(keys)[0][: count // 2] if keys else np.zeros(0, int)
+        return np.concatenate([rare, self.sampled_rows(count - len(rare))])
+
 
 class TableBuilder:
     """Slices the sites of one group, trying each place where their rows might lie."""
@@ -52,6 +91,7 @@ class TableBuilder:
         observed = {name for name, kind in self.kinds.items() if kind in (Kind.OBSERVED, Kind.FIXED)}
         self.slicer = RowSlicer(group.sizes, assignments, observed)
         self.pieces: list[Piece] = []
+        self.axes: dict[str, tuple[int, ...]] = {}
         self.frequency = np.ones(())
         self.num_declared = group.num_components if group.assignments else 0
 
@@ -98,6 +138,8 @@ class TableBuilder:
             pieces=tuple(self.pieces),
             columns={name: self.slicer.column(name) for name in names},
             weights=np.broadcast_to(self.frequency, self.group.sizes).reshape(-1),
+            data={site: name for site, name in self.slicer.data.items() if name in names},
+            axes=self.axes,
         )
 
     def _add_along(self, site: Site, axes: tuple[int, ...]) -> None:
@@ -106,7 +148,7 @@ class TableBuilder:
         opened = opens(self.group, site) and relative is None
         pieces = site.components if opened else (scaled(site.piece, relative),)
         self.pieces += [self._one_row(piece, axes) for piece in pieces]
-        self.frequency = frequency
+        self.frequency, self.axes[site.name] = frequency, axes
         self.group.members.append(site)
         if opened and site.hidden is not None:
             self.group.assignments.append(site.hidden)
@@ -178,3 +220,12 @@ def unsummed(site: Site) -> Site:
     while node.kind == "reduce_sum" and not site.plates and sources_of(node):
         (node,) = node.inputs
     return replace(site, piece=replace(site.piece, log_prob=node))
+
+
+def distinct_rows(columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """The first row of each kind, and each row's kind. Sorting integers is far quicker than sorting rows."""
+    codes = np.zeros(len(columns[0]), np.int64)
+    for part in np.concatenate([c.reshape(len(c), -1).astype(np.int64) for c in columns], 1).T:
+        levels, level = np.unique(part, return_inverse=True)
+        _, first, codes = np.unique(codes * len(levels) + level, return_index=True, return_inverse=True)
+    return first, codes.astype(np.int32)

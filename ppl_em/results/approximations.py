@@ -1,6 +1,7 @@
 """What stands for the posterior behind a `Fit`: a mode, or draws. `variational` has the third kind."""
 
 import functools
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -12,17 +13,24 @@ from ppl_em.engine.online import absorb
 from ppl_em.engine.prototypes import Choice
 from ppl_em.engine.scoring import Scorer
 from ppl_em.engine.search import Settings
+from ppl_em.engine.starts import Start
 from ppl_em.engine.target import Target
-from ppl_em.errors import UnsupportedModel, quoted
+from ppl_em.errors import FitError, UnsupportedModel, quoted
 from ppl_em.program.coordinates import is_circular
 from ppl_em.program.reading import Program
 from ppl_em.runtime import Arrays, num_draws
 
+EMPTY_ROWS = 0.5  # A component with fewer is reported as empty.
+_QUICK_CELLS = 3e9
+
 
 class Approximation:
+    is_point = False  # Whether rows are scored at `params` alone.
+
     def __init__(self, program: Program, settings: Settings, history: np.ndarray, num_steps: int) -> None:
         self.program, self.settings, self.history, self.num_steps = program, settings, history, num_steps
         self.params: Arrays = {}
+        self.starts: tuple[Start, ...] = ()
 
     @property
     def holds_all_rows(self) -> bool:
@@ -37,25 +45,33 @@ class Approximation:
     def sample(self, rng: np.random.Generator, num_samples: int) -> Arrays:
         raise NotImplementedError
 
+    def quick_sample(self, num_samples: int) -> Arrays:
+        """For draws that the user did not ask for by name. Raises `FitError` rather than take minutes."""
+        return self.sample(np.random.default_rng(0), num_samples)
+
     def marginals(self) -> dict[str, Any]:
         return {}
 
     @functools.cached_property
     def scoring_draws(self) -> Arrays:
         """The draws that the predictive density averages over. Many rows pin the parameters down, and need fewer."""
+        if self.is_point:
+            return repeated(self.params, 1)
         num_rows = sum(table.num_rows for table in self.program.tables)
         return self.sample(np.random.default_rng(0), int(np.clip(2e7 / num_rows, 50, 2000)))
 
     def responsibilities(self, program: Program, scorer: Scorer) -> list[np.ndarray]:
         return scorer.responsibilities(self.scoring_draws)
 
-    def mean_of(self, draws: Arrays) -> Arrays:
-        return {
-            name: np.asarray(
-                np.angle(np.exp(1j * draw).mean(0)) if is_circular(self.program.sites[name].support) else draw.mean(0)
-            )
-            for name, draw in draws.items()
-        }
+    def mean_of(self, draws: Arrays, weights: np.ndarray | None = None, sites: Collection[str] = ()) -> Arrays:
+        """Of the `sites`, or by default of all."""
+
+        def mean(name: str) -> np.ndarray:
+            if is_circular(self.program.sites[name].support):
+                return np.angle(np.average(np.exp(1j * draws[name]), 0, weights))
+            return np.average(draws[name], 0, weights)
+
+        return {name: np.asarray(mean(name)) for name in sites or draws}
 
 
 class Solved(Approximation):
@@ -63,7 +79,7 @@ class Solved(Approximation):
 
     def __init__(self, solution: Solution) -> None:
         super().__init__(solution.derivation.program, solution.settings, solution.history, solution.num_steps)
-        self.solution, self.params = solution, solution.point()
+        self.solution, self.params, self.starts = solution, solution.point(), solution.starts
 
     @property
     def holds_all_rows(self) -> bool:
@@ -72,11 +88,27 @@ class Solved(Approximation):
     def updated(self, batch: Program) -> "Solved":
         return type(self)(absorb(self.solution, batch))
 
+    @property
+    def component_sizes(self) -> list[np.ndarray | None]:
+        """For each table, the rows in each component, if it has statistics to tell."""
+        found, sums = [], list(self.solution.statistics.sums)
+        for table in self.solution.derivation.tables:
+            own, sums = sums[: len(table.reduced)], sums[len(table.reduced) :]
+            found.append(own[0].count.sum(0) if own else None)
+        return found
+
+    @property
+    def on_a_boundary(self) -> str:
+        """How, or nothing if it does not."""
+        if self.solution.modeless:
+            return f"{quoted(list(self.solution.modeless))} reached the edge of the support"
+        tables = zip(self.program.tables, self.component_sizes, strict=True)
+        empty = sum(int((table.reported(sizes) < EMPTY_ROWS).sum()) for table, sizes in tables if sizes is not None)
+        return f"{empty} of the components {'is' if empty == 1 else 'are'} empty" if empty else ""
+
 
 class Mode(Solved):
-    @functools.cached_property
-    def scoring_draws(self) -> Arrays:
-        return repeated(self.params, 1)
+    is_point = True
 
     def sample(self, rng: np.random.Generator, num_samples: int) -> Arrays:
         if self.settings.hard and self.solution.derivation.numerical_sites("rows"):
@@ -84,32 +116,34 @@ class Mode(Solved):
         peak, root = self._laplace
         return peak.values(peak.position + rng.normal(size=(num_samples, len(root))) @ root.T)
 
+    def quick_sample(self, num_samples: int) -> Arrays:
+        size = self.program.num_params
+        if "_laplace" not in vars(self) and size * self.program.cells_per_pass > _QUICK_CELLS:
+            raise FitError(
+                f"The Laplace approximation of {quoted(list(self.params))} would take {2 * size:,} passes over the"
+                " rows. Use VBEM, whose draws take none."
+            )
+        return super().quick_sample(num_samples)
+
     @functools.cached_property
     def _laplace(self) -> tuple[Peak, np.ndarray]:
         solution, terms = self.solution, self.solution.derivation.problem.row_terms
-        target = Target.of(self.program, self.params, self.params).restricted(self._components_in_use())
+        tables = zip(self.program.tables, self.component_sizes, strict=True)
+        in_use = [np.ones(table.num_components, bool) if sizes is None else sizes > 1e-3 for table, sizes in tables]
+        target = Target.of(self.program, self.params, self.params).restricted(in_use)
         if self.settings.hard:
             target = target.given(terms, solution.statistics, instead_of_rows=True)
         elif solution.memory is not None:
             target = target.given(terms, solution.memory.statistics, instead_of_rows=False)
         return Peak.near(self.program, self.params, target).gaussian(self.settings.progress_bar)
 
-    def _components_in_use(self) -> list[np.ndarray]:
-        found, sums = [], list(self.solution.statistics.sums)
-        for table in self.solution.derivation.tables:
-            own, sums = sums[: len(table.reduced)], sums[len(table.reduced) :]
-            found.append(own[0].count.sum(0) > 1e-3 if own else np.ones(table.table.num_components, bool))
-        return found
-
 
 class Prototypes(Approximation):
+    is_point = True
+
     def __init__(self, program: Program, settings: Settings, choice: Choice) -> None:
         super().__init__(program, settings, choice.history, len(choice.history))
         self.params = {choice.site: choice.prototypes}
-
-    @functools.cached_property
-    def scoring_draws(self) -> Arrays:
-        return repeated(self.params, 1)
 
     def sample(self, rng: np.random.Generator, num_samples: int) -> Arrays:
         return repeated(self.params, num_samples)
@@ -118,7 +152,7 @@ class Prototypes(Approximation):
 class Sampled(Approximation):
     def __init__(self, start: Approximation, chains: Chains) -> None:
         super().__init__(start.program, start.settings, start.history, start.num_steps)
-        self.chains, self.params = chains, self.mean_of(chains.draws)
+        self.chains, self.params, self.starts = chains, self.mean_of(chains.draws), start.starts
 
     def sample(self, rng: np.random.Generator, num_samples: int) -> Arrays:
         """No draw is repeated until all have been used."""

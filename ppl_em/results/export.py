@@ -7,9 +7,10 @@ import numpy as np
 
 from ppl_em.engine.scoring import Scorer
 from ppl_em.errors import UnsupportedModel, warn
+from ppl_em.program.names import dims_of, unused
 from ppl_em.program.reading import Program, observed_value
 from ppl_em.program.simulation import deterministics, replicate
-from ppl_em.program.tracing import Site
+from ppl_em.results.arviz_statistics import grouped
 from ppl_em.runtime import Arrays, num_draws
 
 Variable = tuple[tuple[str, ...], np.ndarray]
@@ -33,14 +34,16 @@ def draw_groups(
 
     def of_sites(arrays: Arrays) -> dict[str, Variable]:
         return {
-            name: by_chain(_dims(program, site), arrays[name]) for name, site in program.sites.items() if name in arrays
+            name: by_chain(dims_of(program, site), arrays[name])
+            for name, site in program.sites.items()
+            if name in arrays
         }
 
     names = [name for table in program.tables for name in table.observed]
     observed = [site for name, site in program.sites.items() if name in names and site.value.sources == {name}]
     groups = {"posterior": of_sites(draws | deterministics(program, draws))}
     if observed:
-        groups["observed_data"] = {s.name: (_dims(program, s), np.array(observed_value(s))) for s in observed}
+        groups["observed_data"] = {s.name: (dims_of(program, s), np.array(observed_value(s))) for s in observed}
     cells = sum(table.num_rows for table in program.tables) + sum(math.prod(site.value.shape) for site in observed)
     if pointwise is None and (size := 8 * cells * num_draws(draws)) > _MAX_POINTWISE_BYTES:
         warn(
@@ -64,27 +67,14 @@ def row_dims(program: Program, tables: list[int]) -> tuple[tuple[str, ...], tupl
     if len(tables) > 1 or not first.sizes:
         return ("all_rows",), (sum(program.tables[index].num_rows for index in tables),)
     site = first.observed[0] if first.observed else "row"
-    return tuple(_unused(program, plate or f"{site}_dim_{i}") for i, plate in enumerate(first.plates)), first.sizes
+    return tuple(unused(program, plate or f"{site}_dim_{i}") for i, plate in enumerate(first.plates)), first.sizes
 
 
 def assemble(groups: Groups, attributes: dict[str, Any]) -> Any:
-    # Imported late: they take longer than a small fit.
-    import arviz as az
-    import xarray as xr
+    import xarray as xr  # Late, as it takes longer than a small fit.
 
     datasets = {}
     for name, variables in groups.items():
         sizes = {dim: size for dims, values in variables.values() for dim, size in zip(dims, values.shape, strict=True)}
         datasets[name] = xr.Dataset(variables, {dim: np.arange(size) for dim, size in sizes.items()}, attributes)
-    return az.InferenceData(**datasets) if az.__version__.startswith("0.") else xr.DataTree.from_dict(datasets)
-
-
-def _dims(program: Program, site: Site) -> tuple[str, ...]:
-    ndim = len(site.value.shape)
-    named = dict(zip(range(ndim - len(site.event_names), ndim), site.event_names, strict=True)) | dict(site.plates)
-    return tuple(_unused(program, named.get(axis, f"{site.name}_dim_{axis}")) for axis in range(ndim))
-
-
-def _unused(program: Program, name: str) -> str:
-    """xarray takes a variable that shares a dimension's name for that dimension's labels."""
-    return f"{name}_dim" if name in program.sites or name in ("chain", "draw", "responsibilities") else name
+    return grouped(datasets)

@@ -3,7 +3,7 @@
 import functools
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,10 +13,10 @@ from ppl_em.engine.scoring import Scorer
 from ppl_em.errors import DataError, FitError, quoted, warn
 from ppl_em.options import check_count
 from ppl_em.program.arguments import Call
-from ppl_em.program.coordinates import free_shape
 from ppl_em.program.reading import Program, read
-from ppl_em.results import export
+from ppl_em.results import export, refinement, summary
 from ppl_em.results.approximations import Approximation, Mode, Sampled, Solved
+from ppl_em.results.clusters import Clusters
 from ppl_em.runtime import Array, generator, in_float64
 
 
@@ -32,6 +32,10 @@ class Fit:
         objective: The last of those: log p(data, params) for `EM`, the ELBO for `VBEM`.
         num_steps: The passes over the data that the winning start made.
         converged: Whether it stopped by `tol`. For `NUTS`, whether every split R-hat is under 1.05.
+        num_starts: The starts that were made.
+        num_agreeing_starts: Those seen to reach the winner's objective. Starts that were stopped early may be missed.
+        pareto_k: After `refine`, how heavy the importance weights' tail is. Under 0.7 is reliable. Otherwise None.
+        log_evidence: After `refine`, log p(data), with every labelling of the components counted. Otherwise None.
     """
 
     def __init__(self, method: str, approximation: Approximation, converged: bool, seconds: float) -> None:
@@ -44,6 +48,11 @@ class Fit:
         self.objective: float = float(self.history[-1])
         self.num_steps: int = approximation.num_steps
         self.converged: bool = converged
+        self.num_starts: int = len(approximation.starts)
+        self.num_agreeing_starts: int = sum(start.agrees for start in approximation.starts)
+        weighted = approximation.weighted if isinstance(approximation, refinement.Refined) else None
+        self.pareto_k: float | None = weighted.pareto_k if weighted else None
+        self.log_evidence: float | None = weighted.log_evidence if weighted else None
 
     @property
     @in_float64
@@ -55,7 +64,7 @@ class Fit:
     @in_float64
     def num_params(self) -> int:
         """The free parameters: K weights count as K - 1, and a D x D covariance as D (D + 1) / 2."""
-        return sum(math.prod(free_shape(site)) for site in self._program.unknowns.values())
+        return self._program.num_params
 
     @property
     def bic(self) -> float:
@@ -107,7 +116,7 @@ class Fit:
             raise DataError(
                 f"q must be probabilities of shape {exact.shape} whose rows sum to 1. It has shape {q.shape}."
             )
-        weights = np.concatenate([program.tables[index].weights for index in _assigned(program)])
+        weights = np.concatenate([program.tables[index].weights for index in program.assigned])
         gap = float(weights @ (xlogy(q, q) - q * np.where(q > 0, exact, 0.0)).sum(1))
         return self.objective - gap, gap
 
@@ -123,6 +132,37 @@ class Fit:
         return Fit(self._method, updated, updated.solution.converged, time.perf_counter() - start)
 
     @in_float64
+    def refine(self, rng_key: Array, *, num_samples: int = 4000) -> "Fit":
+        """A new fit whose draws are corrected to the exact posterior by importance sampling around the mode.
+
+        It warns if `pareto_k` is over 0.7. Its `history` and `objective` are those of the fit that it began from.
+
+        Args:
+            rng_key: The same key gives the same draws.
+            num_samples: The weighted draws to make, at the cost of a pass over the rows for each.
+        """
+        start = time.perf_counter()
+        refined = refinement.refine(
+            self._approximation, generator(rng_key), check_count("num_samples", num_samples, 100)
+        )
+        for doubt in refined.doubts:
+            warn(doubt)
+        method = f"{self._method.removesuffix(', refined')}, refined"
+        return Fit(method, refined, not refined.doubts, self._seconds + time.perf_counter() - start)
+
+    @in_float64
+    def plot(self, features: Sequence[int | str] | None = None, ax: Any = None) -> Any:
+        """Draw the data with the fitted components, and return the matplotlib `Axes`.
+
+        Args:
+            features: One or two columns, by position or name. By default those that best separate the components.
+            ax: Where to draw. By default on a new figure.
+        """
+        from ppl_em.results import plots  # Late, as matplotlib takes longer than a small fit.
+
+        return plots.components(Clusters(self._approximation, self.params), features, ax)
+
+    @in_float64
     def to_arviz(self, *, num_samples: int = 1000, pointwise: bool | None = None) -> Any:
         """The fit as an `InferenceData` under ArviZ 0.x, or a `DataTree` under ArviZ 1.x.
 
@@ -136,20 +176,27 @@ class Fit:
         if isinstance(approximation, Sampled):
             draws, diagnostics = approximation.chains.draws, approximation.chains.diagnostics
             groups["sample_stats"] = {name: (("chain", "draw"), each.copy()) for name, each in diagnostics.items()}
-            draws, num_chains = {name: draw.copy() for name, draw in draws.items()}, len(diagnostics["lp"])
+            draws, num_chains = {name: draw.copy() for name, draw in draws.items()}, approximation.chains.num_chains
         else:
             draws, num_chains = approximation.sample(rng, check_count("num_samples", num_samples)), 1
         groups |= export.draw_groups(program, self._scorer, draws, num_chains, rng, pointwise)
-        dims, shape = export.row_dims(program, _assigned(program))
+        dims, shape = export.row_dims(program, program.assigned)
         dims += ("assignment" if "component" in dims else "component",)
         groups["responsibilities"] = {"responsibilities": (dims, self.responsibilities().reshape(*shape, -1))}
         groups["history"] = {"objective": (("step",), self.history.copy())}
         attributes = {"inference_library": "ppl_em", "method": self._method, "converged": int(self.converged)}
+        if self.pareto_k is not None:
+            attributes |= {"pareto_k": self.pareto_k, "log_evidence": self.log_evidence}
         return export.assemble(groups, attributes | {"sampling_time": self._seconds})
 
     def __repr__(self) -> str:
-        state = "converged" if self.converged else "not converged"
-        return f"<Fit by {self._method} of {quoted(list(self.params))}: objective {self.objective:.6g}, {state}>"
+        return summary.as_text(self._headlines(), self.params)
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(self._headlines(), self.params)
+
+    def _headlines(self) -> list[str]:
+        return summary.headlines(self._method, self._approximation, self.converged, self._seconds)
 
     @functools.cached_property
     def _scorer(self) -> Scorer:
@@ -162,7 +209,7 @@ class Fit:
                 "bic and aic need every row, and an updated fit keeps only its last batch. Score all the rows"
                 " with log_likelihood(...)."
             )
-        return -2 * float(np.concatenate([table.weights for table in self._program.tables]) @ self.log_likelihood())
+        return -2 * float(self._program.weights @ self.log_likelihood())
 
     def _on(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Program, Scorer]:
         if not args and not kwargs:
@@ -202,7 +249,7 @@ def warn_of_trouble(method: str, approximation: Approximation, converged: bool) 
 
 def _stacked(program: Program, per_table: list[np.ndarray], combine: Callable[..., Any], padding: float) -> np.ndarray:
     """The rows that have an assignment, by the components that the user declared."""
-    tables = [(per_table[index], program.tables[index].num_reported) for index in _assigned(program)]
+    tables = [(per_table[index], program.tables[index].num_reported) for index in program.assigned]
     width = max(count for _, count in tables)
     return np.concatenate(
         [
@@ -212,11 +259,6 @@ def _stacked(program: Program, per_table: list[np.ndarray], combine: Callable[..
             for each, count in tables
         ]
     )
-
-
-def _assigned(program: Program) -> list[int]:
-    """The tables that have an assignment, or all of them if none has."""
-    return [i for i, table in enumerate(program.tables) if table.choices] or list(range(len(program.tables)))
 
 
 def _defined(program: Program, values: np.ndarray, fault: str) -> np.ndarray:

@@ -1,78 +1,62 @@
-"""Give every draw the component labels of one reference point."""
+"""Give draws the component labels of a reference point, by an assignment solver on all their parameters."""
 
-import itertools
+import math
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from ppl_em.compiling import jit_hot
-from ppl_em.engine.scoring import Scorer
-from ppl_em.program.density import Density
+from ppl_em.program.coordinates import is_circular, wrapped
 from ppl_em.program.reading import Program
+from ppl_em.results.symmetry import Group, exchangeable, permuted
 from ppl_em.runtime import Arrays, num_draws
 
-_MAX_GUESSES = 512
-_FIRST_SHARD = slice(1)
 
+class Labels:
+    """The ways in which a program's components can be renamed. Those whose priors differ never are."""
 
-def aligned(program: Program, draws: Arrays, reference: Arrays) -> Arrays:
-    """A draw is permuted only if that leaves its log density as it was, so unequal priors are respected."""
-    index = int(np.argmax([table.num_components for table in program.tables]))
-    if program.tables[index].num_components == 1:
+    def __init__(self, program: Program, point: Arrays, with_params: bool = False) -> None:
+        """Within one fit `param` sites are constants. Between fits they move `with_params`, like the rest."""
+        self.program = program
+        self.groups = exchangeable(program, point, program.unknowns if with_params else program.latents)
+
+    @property
+    def log_count(self) -> float:
+        """Of the copies that the posterior has of each mode."""
+        return sum(math.lgamma(len(group) + 1) for group in self.groups)
+
+    def aligned(self, draws: Arrays, reference: Arrays, together: bool = False) -> Arrays:
+        """Each draw gets its own best order, or `together` they get one."""
+        for group in self.groups:
+            draws = permuted(draws, group, self._orders(group, draws, reference, together))
         return draws
-    labels = _Labels(program, index)
-    target, axes = labels.responsibilities(reference), labels.component_axes(_draw(draws, 0))
-    if not axes:
-        return draws
-    draws = {name: draw.copy() for name, draw in draws.items()}
-    for position in range(num_draws(draws)):
-        values = _draw(draws, position)
-        _, order = linear_sum_assignment(target.T @ labels.responsibilities(values), maximize=True)
-        if (order != np.arange(len(order))).any() and labels.is_symmetric(
-            values, moved := _permuted(values, axes, order)
-        ):
-            for name in axes:
-                draws[name][position] = moved[name]
-    return draws
+
+    def agree(self, draws: Arrays, reference: Arrays) -> np.ndarray:
+        """Which draws have the reference's labels already."""
+        same = np.ones(num_draws(draws), bool)
+        for group in self.groups:
+            same &= (self._orders(group, draws, reference, False) == np.arange(len(group))).all(1)
+        return same
+
+    def _orders(self, group: Group, draws: Arrays, reference: Arrays, together: bool) -> np.ndarray:
+        cost = np.zeros((num_draws(draws), len(group), len(group)))
+        for alike in zip(*group, strict=True):
+            if any(p.site not in reference or reference[p.site].shape != draws[p.site].shape[1:] for p in alike):
+                continue
+            values = np.stack([part.get(draws).reshape(len(cost), -1) for part in alike], 1)
+            centres = np.concatenate([p.get({p.site: reference[p.site][None]}).reshape(1, -1) for p in alike])
+            spread = _spread(values, centres)
+            for label, centre in enumerate(centres):
+                gap = values - centre
+                gap = wrapped(gap) if is_circular(self.program.sites[alike[0].site].support) else gap
+                # Heavy tails, so that one wild parameter cannot outvote the rest.
+                cost[:, label] += np.nan_to_num(np.log(np.hypot(1, gap / spread)), posinf=1e3).sum(-1)
+        if together:
+            return np.tile(linear_sum_assignment(cost.sum(0))[1], (len(cost), 1))
+        return np.stack([linear_sum_assignment(each)[1] for each in cost])
 
 
-class _Labels:
-    def __init__(self, program: Program, index: int) -> None:
-        self.program, self.index, self.scorer = program, index, Scorer(program)
-
-    def responsibilities(self, values: Arrays) -> np.ndarray:
-        return np.nan_to_num(np.exp(self.scorer.score(self.index, values, _FIRST_SHARD)[:, 1:]))
-
-    def is_symmetric(self, first: Arrays, second: Arrays) -> bool:
-        return bool(np.isclose(self._log_density(first), self._log_density(second), rtol=1e-10, atol=1e-7))
-
-    def component_axes(self, values: Arrays) -> dict[str, int]:
-        """The axis of each site that runs over components: shifting them all shifts the responsibilities."""
-        before = self.responsibilities(values)
-        shift = np.roll(np.arange(before.shape[1]), 1)
-        options = [[*(a for a, n in enumerate(value.shape) if n == len(shift)), None] for value in values.values()]
-        found: dict[str, int] = {}
-        for guess in itertools.islice(itertools.product(*options), _MAX_GUESSES):
-            axes = {name: axis for name, axis in zip(values, guess, strict=True) if axis is not None}
-            moved = _permuted(values, axes, shift)
-            if np.allclose(self.responsibilities(moved), before[:, shift], rtol=1e-7, atol=1e-12):
-                if self.is_symmetric(values, moved):
-                    return axes
-                found = found or axes
-        return found
-
-    def _log_density(self, values: Arrays) -> float:
-        tables = range(len(self.program.tables))
-        rows = sum(self.scorer.score(index, values, _FIRST_SHARD)[:, 0].sum() for index in tables)
-        return float(_log_prior(self.scorer.density, values)) + rows
-
-
-_log_prior = jit_hot(Density.log_prior)
-
-
-def _draw(draws: Arrays, position: int) -> Arrays:
-    return {name: draw[position, ...].copy() for name, draw in draws.items()}
-
-
-def _permuted(values: Arrays, axes: dict[str, int], order: np.ndarray) -> Arrays:
-    return values | {name: np.take(values[name], order, axis) for name, axis in axes.items()}
+def _spread(values: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    """Of each parameter within a component. Sorting the components makes it the same under any labels."""
+    ordered = np.sort(values[:: len(values) // 500 + 1], 1)
+    spread = np.median(np.abs(ordered - np.median(ordered, 0)), (0, 1)) + 0.02 * np.ptp(centres, 0)
+    return np.where(spread > 0, spread, np.inf)

@@ -1,0 +1,79 @@
+"""A sample of the rows with their responsibilities: what the plots and the report's verdict look at."""
+
+import functools
+import itertools
+from dataclasses import replace
+
+import numpy as np
+
+from ppl_em.engine.scoring import Scorer
+from ppl_em.program.names import feature_names
+from ppl_em.results.approximations import Approximation
+from ppl_em.runtime import Arrays
+
+_MAX_ROWS = 4000
+_DUPLICATE_OVERLAP = 0.98
+
+
+class Clusters:
+    """Of the main table. A row appears as often as its frequency says."""
+
+    def __init__(self, approximation: Approximation, params: Arrays) -> None:
+        program = approximation.program
+        self.params, self.whole = params, program.tables[program.main]
+        self.rows = self.whole.repeated_rows(_MAX_ROWS)
+        self.table = replace(self.whole.of_rows(self.rows), weights=np.ones(len(self.rows)))
+        self.program = replace(program, tables=(self.table,))
+        self.responsibilities = self.table.reported(np.exp(Scorer(self.program).score(0, params)[:, 1:]))
+        if approximation.settings.hard:
+            self.responsibilities = np.eye(self.table.num_reported)[self.responsibilities.argmax(1)]
+        self.shares = self.responsibilities.mean(0)
+        sites = [program.sites[name] for name in self.table.data]
+        self.names = [name for site in sites for name in feature_names(program, site, self._of(site.name).shape[1])]
+        self.values = np.hstack([np.zeros((len(self.rows), 0)), *(self._of(site.name) for site in sites)])
+        self.is_discrete = all(site.support.is_discrete for site in sites)
+
+    @functools.cached_property
+    def means(self) -> np.ndarray:
+        """(components, features), of the observed cells."""
+        seen = ~np.isnan(self.values)
+        return self.responsibilities.T @ np.where(seen, self.values, 0) / (self.responsibilities.T @ seen + 1e-300)
+
+    @functools.cached_property
+    def telling(self) -> list[int]:
+        """The features, beginning with those whose variance the components explain most of."""
+        cells = np.ma.masked_invalid(self.values)
+        explained = self.shares @ (self.means - cells.mean(0)) ** 2 / (cells.var(0) + 1e-300)
+        return list(
+            np.argsort(-np.where(cells.var(0).filled(0) > 0, np.ma.filled(explained, 0).round(6), -1), stable=True)
+        )
+
+    @property
+    def covariate(self) -> np.ndarray | None:
+        """The real covariate that goes most with the first feature, if there is one."""
+        others = [c for n, c in self.table.columns.items() if n not in self.table.data.values() and c.dtype.kind == "f"]
+        columns = [c for other in others for c in other.reshape(len(other), -1).T if np.isfinite(c).all() and np.ptp(c)]
+        response = (
+            np.nan_to_num(self.values[:, 0] - self.responsibilities @ self.means[:, 0])[:, None] * self.responsibilities
+        )
+        return max(columns, key=lambda c: np.abs((c - c.mean()) / c.std() @ response).sum(), default=None)
+
+    @property
+    def duplicates(self) -> list[tuple[int, int]]:
+        """Pairs whose densities nearly coincide, by their Bhattacharyya coefficient."""
+        root = np.sqrt(self.responsibilities / (self.responsibilities.sum(0) + 1e-300))
+        overlap, (live,) = root.T @ root, np.nonzero(self.responsibilities.sum(0) > 1)
+        return [(int(i), int(j)) for i, j in itertools.combinations(live, 2) if overlap[i, j] > _DUPLICATE_OVERLAP]
+
+    def densities(self, points: np.ndarray) -> np.ndarray | None:
+        """(points, components): weight times density, if a row is nothing but its observed values."""
+        if len(self.table.columns) > 1 or points.shape[1] != self.values.shape[1]:
+            return None
+        ((name, column),) = self.table.columns.items()
+        columns = {name: points.reshape(-1, *column.shape[1:]).astype(column.dtype)}
+        table = replace(self.table, sizes=(len(points),), columns=columns, weights=np.ones(len(points)))
+        log_joint = Scorer(replace(self.program, tables=(table,))).log_joint(0, self.params)
+        return table.reported(np.nan_to_num(np.exp(log_joint), posinf=0))
+
+    def _of(self, site: str) -> np.ndarray:
+        return self.table.columns[self.table.data[site]].reshape(len(self.rows), -1).astype(float)

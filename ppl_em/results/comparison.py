@@ -1,0 +1,161 @@
+"""Fits side by side, with their components given the same labels."""
+
+import functools
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ppl_em.errors import FitError, UnsupportedModel, quoted, warn
+from ppl_em.program.coordinates import is_circular, wrapped
+from ppl_em.results import arviz_statistics, criteria
+from ppl_em.results.approximations import Sampled
+from ppl_em.results.fit import Fit
+from ppl_em.results.foreign import fit_of_mcmc, is_mcmc
+from ppl_em.results.relabelling import Labels
+from ppl_em.runtime import Arrays, in_float64
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_DRAWS = 4000
+_MAX_CELLS = 2**23
+
+
+class Entry:
+    """One fit among several. `params` and `draws` have the reference's labels, once `align_with` has been called."""
+
+    def __init__(self, name: str, fit: Fit) -> None:
+        self.name, self.fit, self.approximation, self.program = name, fit, fit._approximation, fit._program
+        self.params, self.no_draws = dict(fit.params), ""
+        self.draws: Arrays | None = None
+        self.chains = self.approximation.chains if isinstance(self.approximation, Sampled) else None
+        count = int(np.clip(_MAX_CELLS // sum(value.size for value in self.params.values()), 200, _DRAWS))
+        try:
+            self.draws = self.chains.draws if self.chains else self.approximation.quick_sample(count)
+        except FitError as error:
+            self.no_draws = str(error)
+
+    def align_with(self, reference: "Entry") -> None:
+        both = {
+            name: np.concatenate([value[None], *([self.draws[name]] if self.draws else [])])
+            for name, value in self.params.items()
+        }
+        if self is not reference:
+            labels = Labels(self.program, {name: each[-1] for name, each in both.items()}, with_params=True)
+            both = labels.aligned(both, reference.params, together=True)
+        for name in self.shared_with(reference):
+            if is_circular(self.program.sites[name].support):
+                both[name] = reference.params[name] + wrapped(both[name] - reference.params[name])
+        self.params = {name: each[0, ...] for name, each in both.items()}
+        self.draws = self.draws and {name: each[1:] for name, each in both.items()}
+
+    def shared_with(self, other: "Entry") -> list[str]:
+        """None if a site has two shapes, as with two numbers of components, for then nothing corresponds."""
+        names = [name for name in self.params if name in other.params]
+        return names if all(self.params[name].shape == other.params[name].shape for name in names) else []
+
+    @functools.cached_property
+    def loo(self) -> criteria.Loo | None:
+        return (
+            criteria.loo(self.approximation, self.draws) if self.draws and self.approximation.holds_all_rows else None
+        )
+
+    @functools.cached_property
+    def mixing(self) -> tuple[float, float]:
+        """The largest R-hat and the least effective sample size. They mean nothing but for real chains."""
+        if not self.chains or not self.draws:
+            return np.nan, np.nan
+        return arviz_statistics.mixing({name: self.by_chain(draws) for name, draws in self.draws.items()})
+
+    def by_chain(self, draws: np.ndarray) -> np.ndarray:
+        return draws.reshape(self.chains.num_chains if self.chains else 1, -1, *draws.shape[1:])
+
+    def errors_against(self, reference: "Entry") -> dict[str, Any]:
+        errors, ratios = {}, [np.zeros(0)]
+        for name in self.shared_with(reference) if reference.draws else []:
+            spread = _spread((reference.draws or {})[name])
+            varies = spread > 1e-14 * np.abs(reference.params[name])
+            if varies.any():
+                errors[name] = (np.abs(self.params[name] - reference.params[name])[varies] / spread[varies]).max()
+                ratios += [_spread(self.draws[name])[varies] / spread[varies]] if self.draws else []
+        every = np.concatenate(ratios)
+        return {
+            "max_mean_error": max(errors.values(), default=np.nan),
+            "worst_site": max(errors, key=errors.__getitem__, default=None),
+            "min_sd_ratio": every.min() if every.size else np.nan,
+            "max_sd_ratio": every.max() if every.size else np.nan,
+        }
+
+
+@in_float64
+def compare(fits: Mapping[str, Any], reference: str | None = None) -> "pd.DataFrame":
+    """A row for each named `Fit` or finished `numpyro.infer.MCMC`, with its errors against the reference.
+
+    Args:
+        fits: Fits of one model to the same data. Those of other models get `elpd`, and errors in the sites they share.
+        reference: A name in `fits`. By default the first with chains, or else a refined fit, or else the last.
+
+    Returns:
+        `max_mean_error` is the largest error in `params`, in the reference's standard deviations, and `worst_site`
+        is where. `min_sd_ratio` and `max_sd_ratio` compare standard deviations with the reference's. `elpd` and
+        `elpd_se` are from PSIS-LOO. `r_hat` and `ess` are the worst of any parameter, for real chains only.
+    """
+    entries = entries_of(fits)
+    chosen = aligned_with_reference(entries, reference)
+    for entry in entries:
+        if entry.no_draws:
+            warn(f"The fit {entry.name!r} has no draws, so its spreads and elpd are NaN. {entry.no_draws}", UserWarning)
+    return table_of(entries, chosen)
+
+
+def entries_of(fits: Mapping[str, Any]) -> list[Entry]:
+    if not isinstance(fits, Mapping) or not fits:
+        raise TypeError(f"fits must be a dict of named fits, such as {{'VBEM': fit}}, but got {type(fits).__name__}.")
+    own, entries = [fit for fit in fits.values() if isinstance(fit, Fit)], []
+    for name, fit in fits.items():
+        if not isinstance(fit, Fit) and not is_mcmc(fit):
+            raise TypeError(f"fits[{name!r}] must be a Fit or a numpyro.infer.MCMC, but is a {type(fit).__name__}.")
+        try:
+            entries.append(Entry(name, fit if isinstance(fit, Fit) else fit_of_mcmc(fit, own)))
+        except UnsupportedModel as error:
+            raise UnsupportedModel(f"fits[{name!r}] cannot be compared. {error}") from None
+    if len(sizes := {round(entry.program.total_frequency, 6) for entry in entries}) > 1:
+        warn(
+            f"The fits have different numbers of rows, {sorted(sizes)}, so their elpd cannot be compared.", UserWarning
+        )
+    return entries
+
+
+def aligned_with_reference(entries: list[Entry], name: str | None) -> Entry:
+    by_name = {entry.name: entry for entry in entries}
+    if name is not None and name not in by_name:
+        raise ValueError(f"reference is {name!r}, but the fits are named {quoted(list(map(str, by_name)))}.")
+    likely = [e for e in entries if e.chains] + [e for e in entries if e.fit.pareto_k is not None] + entries[-1:]
+    reference = likely[0] if name is None else by_name[name]
+    for entry in entries:
+        entry.align_with(reference)
+    return reference
+
+
+def table_of(entries: list[Entry], reference: Entry) -> "pd.DataFrame":
+    import pandas as pd
+
+    rows = [
+        {"method": entry.fit._method}
+        | entry.errors_against(reference)
+        | {
+            "elpd": entry.loo.elpd if entry.loo else np.nan,
+            "elpd_se": entry.loo.standard_error if entry.loo else np.nan,
+        }
+        | {"pareto_k": np.nan if entry.fit.pareto_k is None else entry.fit.pareto_k}
+        | dict(zip(("r_hat", "ess"), entry.mixing, strict=True))
+        | {"seconds": entry.fit._seconds}
+        for entry in entries
+    ]
+    return pd.DataFrame(rows, index=[entry.name for entry in entries])
+
+
+def _spread(draws: np.ndarray) -> np.ndarray:
+    """Exactly zero for a constant."""
+    return np.asarray((draws - draws[0]).std(0))

@@ -1,0 +1,47 @@
+"""How well a fit predicts rows that it has not seen."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import logsumexp
+
+from ppl_em.engine.scoring import Scorer
+from ppl_em.results.approximations import Approximation, repeated
+from ppl_em.results.arviz_statistics import smoothed
+from ppl_em.runtime import Arrays, num_draws
+
+_MAX_ROWS = 2000
+_MAX_DRAWS = 1000
+
+
+@dataclass(frozen=True)
+class Loo:
+    """Leave-one-out cross-validation, by Pareto-smoothed importance sampling."""
+
+    elpd: float
+    standard_error: float
+    effective_params: float
+    unreliable_share: float  # Of the rows, with Pareto k over 0.7.
+    num_rows: int  # That were left out in turn.
+
+
+def loo(approximation: Approximation, draws: Arrays) -> Loo:
+    """With many rows, all are scored at `params` and a sample estimates the rest (Magnusson et al., 2020)."""
+    program, point = approximation.program, repeated(approximation.params, 1)
+    chosen = [table.sampled_rows(_MAX_ROWS) for table in program.tables]
+    sample = program.of_rows(chosen)
+    scorer, step = Scorer(sample, approximation.settings.progress_bar), max(num_draws(draws) // _MAX_DRAWS, 1)
+    by_row = scorer.pointwise({name: each[::step] for name, each in draws.items()}).T
+    by_row = np.where(np.isfinite(by_row), by_row, -1e300)
+    log_weights, pareto_k = map(np.array, zip(*(smoothed(-row) for row in by_row), strict=True))
+    left_out, kept_in = logsumexp(by_row + log_weights, 1), logsumexp(by_row, 1) - np.log(by_row.shape[1])
+
+    tables = zip(sample.tables, program.tables, strict=True)
+    weights = np.concatenate([part.weights * whole.total_frequency / part.total_frequency for part, whole in tables])
+    elpd = weights @ left_out
+    if len(weights) < sum(table.num_rows for table in program.tables):
+        everywhere = Scorer(program).predictive(point) @ program.weights
+        elpd += everywhere - weights @ scorer.predictive(point)
+    variance = weights @ (left_out - np.average(left_out, weights=weights)) ** 2
+    unreliable = np.average(~(pareto_k <= 0.7), weights=weights)
+    return Loo(float(elpd), float(np.sqrt(variance)), float(weights @ (kept_in - left_out)), unreliable, len(weights))

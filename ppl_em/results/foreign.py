@@ -1,0 +1,54 @@
+"""A finished run of NumPyro's own MCMC, as a `Fit`."""
+
+from typing import Any
+
+import numpy as np
+from numpyro.infer import MCMC
+
+from ppl_em.engine.nuts import Chains, unmixed
+from ppl_em.engine.search import Settings
+from ppl_em.errors import DataError, UnsupportedModel, quoted
+from ppl_em.program.arguments import Call
+from ppl_em.program.graph import fold
+from ppl_em.program.reading import Program, read
+from ppl_em.results.approximations import Approximation, Sampled, repeated
+from ppl_em.results.fit import Fit
+from ppl_em.results.relabelling import Labels
+from ppl_em.runtime import Arrays, num_draws
+
+
+def is_mcmc(candidate: Any) -> bool:
+    return isinstance(candidate, MCMC)
+
+
+def fit_of_mcmc(mcmc: MCMC, others: list[Fit]) -> Fit:
+    """If the sampler's own model cannot be read, it is taken to be that of one of the `others` with its sites."""
+    if mcmc.last_state is None:
+        raise ValueError("The MCMC has no draws yet. Call its run method first.")
+    samples = {name: np.asarray(each, float) for name, each in mcmc.get_samples(group_by_chain=True).items()}
+    shape = next(iter(samples.values())).shape[:2]
+    samples = {name: each.reshape(-1, *each.shape[2:]) for name, each in samples.items()}
+    program = _program_of(mcmc, samples, others)
+    # NumPyro holds a param at its initial value.
+    params = fold({n: site.value.stands_for for n, site in program.unknowns.items() if n not in program.latents})
+    draws = repeated(params, num_draws(samples)) | {name: samples[name] for name in program.latents}
+    last = {name: each[-1, ...] for name, each in draws.items()}
+    labels, start = Labels(program, last), Approximation(program, Settings(), np.array([np.nan]), 0)
+    draws = labels.aligned(draws, start.mean_of(labels.aligned(draws, last)))
+    diverging = mcmc.get_extra_fields(group_by_chain=True).get("diverging", np.zeros(shape, bool))
+    chains = Chains(draws, {"diverging": np.asarray(diverging)})
+    return Fit("MCMC", Sampled(start, chains), not unmixed(chains, program.latents), np.nan)
+
+
+def _program_of(mcmc: MCMC, samples: Arrays, others: list[Fit]) -> Program:
+    programs, reason = [fit._program for fit in others], "Its sampler has no model."
+    if (model := getattr(mcmc.sampler, "model", None)) is not None:
+        try:
+            programs.insert(0, read(Call(model, mcmc._args, mcmc._kwargs)))  # ArviZ reads these too.
+            reason = f"Its model has the sites {quoted(programs[0].latents)}."
+        except (DataError, UnsupportedModel) as error:
+            reason = str(error)
+    for program in programs:
+        if all(n in samples and samples[n].shape[1:] == program.sites[n].value.shape for n in program.latents):
+            return program
+    raise UnsupportedModel(f"Its draws of {quoted(list(samples))} match no model that can be read. {reason}")

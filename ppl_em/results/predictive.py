@@ -1,0 +1,57 @@
+"""Observed values beside values that the fit simulates, for a bounded number of rows and features."""
+
+import numpy as np
+
+from ppl_em.errors import DataError, UnsupportedModel
+from ppl_em.program.reading import Program, read
+from ppl_em.program.simulation import replicate
+from ppl_em.results.clusters import Clusters
+from ppl_em.runtime import Arrays, num_draws
+
+_REPLICATES = 20
+_MAX_CELLS = 4_000_000
+_MAX_FEATURES = 6
+
+
+def observed_and_replicated(program: Program, clusters: Clusters, draws: Arrays) -> tuple[Arrays, Arrays]:
+    """By feature, as (rows,) and (1, replicates, rows). Cells that were missing are left out of both."""
+    width = clusters.values.shape[1]
+    # A multivariate Normal holds a matrix for each row while it is sampled.
+    per_row = max(width, *(each[0].size // len(clusters.shares) for each in draws.values()))
+    thinning = 1 + len(clusters.rows) * per_row // _MAX_CELLS
+    rows, observed = clusters.rows[::thinning], clusters.values[::thinning]
+    chosen = np.linspace(0, num_draws(draws) - 1, _REPLICATES).astype(int)
+    replicated = _simulated(program, rows, {name: each[chosen] for name, each in draws.items()})
+    replicated = np.where(np.isnan(observed), np.nan, replicated)
+    columns = {
+        clusters.names[j]: (observed[:, j], replicated[..., j]) for j in sorted(clusters.telling[:_MAX_FEATURES])
+    }
+    if clusters.is_discrete and width > 2:  # Single features say nothing of how they go together.
+        columns = {"total of a row": (np.nansum(observed, -1), np.nansum(replicated, -1))} | dict(
+            list(columns.items())[:2]
+        )
+    kind = int if clusters.is_discrete else float
+    kept = {name: (a[~np.isnan(a)], b[:, ~np.isnan(a)][None]) for name, (a, b) in columns.items()}
+    kept = {name: pair for name, pair in kept.items() if len(np.unique(pair[0])) > 1}
+    return {n: a.astype(kind) for n, (a, _) in kept.items()}, {n: b.astype(kind) for n, (_, b) in kept.items()}
+
+
+def _simulated(program: Program, rows: np.ndarray, draws: Arrays) -> np.ndarray:
+    """(draws, rows, features). The model is run on those rows alone, if its arguments can be cut to them."""
+    table = program.tables[program.main]
+    if not np.array_equal(rows, np.arange(table.num_rows)) and (cut := _cut(program, rows)):
+        program, table, rows = cut, cut.tables[program.main], np.arange(len(rows))
+    rng, found = np.random.default_rng(0), []
+    for each in np.array_split(np.arange(num_draws(draws)), num_draws(draws) if table.num_rows > 50_000 else 1):
+        sites = replicate(program, {name: draw[each] for name, draw in draws.items()}, rng)
+        found.append(np.concatenate([table.by_row(name, sites[name])[:, rows] for name in table.data], -1))
+    return np.concatenate(found).astype(float)
+
+
+def _cut(program: Program, rows: np.ndarray) -> Program | None:
+    try:
+        cut = read(program.call.with_rows(rows, program.tables[program.main].num_rows))
+    except (DataError, UnsupportedModel):
+        return None
+    same = all(cut.sites[name].value.shape == site.value.shape for name, site in program.unknowns.items())
+    return cut if same and [t.num_rows for t in cut.tables[program.main :]][:1] == [len(rows)] else None

@@ -1,0 +1,63 @@
+"""A fit in a few lines, for a terminal or a notebook. Nothing here passes over the rows."""
+
+import html
+
+import numpy as np
+
+from ppl_em.derive.plan import describe
+from ppl_em.results.approximations import Approximation, Sampled, Solved
+from ppl_em.results.refinement import Refined
+from ppl_em.runtime import Arrays
+
+_MAX_VALUES = 12
+_MAX_SITES = 20
+
+
+def headlines(method: str, approximation: Approximation, converged: bool, seconds: float) -> list[str]:
+    program, starts = approximation.program, approximation.starts
+    lines = [f"Fit by {method}, in {seconds:.1f} s", *(describe(table, program) for table in program.tables)]
+    if isinstance(approximation, Refined):
+        found = approximation.weighted
+        lines.append(
+            f"{'Reliable' if converged else 'Not reliable'}: Pareto k {found.pareto_k:.2f},"
+            f" {found.effective_size:,.0f} effective draws, log evidence {found.log_evidence:.2f}"
+        )
+    elif isinstance(approximation, Sampled):
+        chains = approximation.chains
+        lines.append(
+            f"{'Mixed' if converged else 'Not mixed'}: {chains.num_chains} x {chains.diagnostics['lp'].shape[1]:,}"
+            f" draws, {chains.num_divergences} divergences"
+        )
+    else:
+        is_bound = isinstance(approximation, Solved) and approximation.solution.derivation.variational
+        agreed = f"; {sum(start.agrees for start in starts)} of {len(starts)} starts agreed" if len(starts) > 1 else ""
+        lines.append(
+            f"{'Converged' if converged else 'Not converged'} after {approximation.num_steps:,} passes:"
+            f" {'ELBO' if is_bound else 'objective'} {approximation.history[-1]:.2f}{agreed}"
+        )
+    return lines
+
+
+def as_text(lines: list[str], params: Arrays) -> str:
+    rows = _rows(params)
+    width = max(len(name) for name, _ in rows)
+    return "\n".join([*lines, *(f"  {name:<{width}}  {values}" for name, values in rows)])
+
+
+def as_html(lines: list[str], params: Arrays) -> str:
+    cell = '<td style="text-align:left">{}</td>'.format
+    rows = "".join(f"<tr>{''.join(cell(html.escape(text)) for text in row)}</tr>" for row in _rows(params))
+    return f"<p>{'<br>'.join(map(html.escape, lines))}</p><table>{rows}</table>"
+
+
+def _rows(params: Arrays) -> list[tuple[str, str]]:
+    rows = [(name, _values(value)) for name, value in list(params.items())[:_MAX_SITES]]
+    return rows + [("...", f"and {len(params) - _MAX_SITES} more sites")] * (len(params) > _MAX_SITES)
+
+
+def _values(value: np.ndarray) -> str:
+    if value.size > _MAX_VALUES:
+        return f"shape {value.shape}, from {value.min():.4g} to {value.max():.4g}"
+    if value.ndim:
+        return f"[{', '.join(map(_values, value))}]"
+    return f"{value:.4g}" if value.dtype.kind == "f" else str(value)

@@ -1,0 +1,114 @@
+"""Choose among a model's keyword arguments, such as its number of components."""
+
+import itertools
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.special import entr
+
+from ppl_em.errors import DataError, FitError, UnsupportedModel, quoted
+from ppl_em.methods import EM, NUTS, VBEM
+from ppl_em.results import criteria
+from ppl_em.results.fit import Fit
+from ppl_em.runtime import Array, in_float64
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_LARGER_IS_BETTER = {"bic": False, "aic": False, "icl": False, "elbo": True, "loo": True}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Selection:
+    """The result of `select`.
+
+    Attributes:
+        best: The fit that the criterion prefers.
+        best_kwargs: Its values from the grid.
+        criterion: The column of `table` that decided.
+        table: A row for each candidate, in the grid's order. One that failed has its reason in `error`.
+    """
+
+    best: Fit
+    best_kwargs: dict[str, Any]
+    criterion: str
+    table: "pd.DataFrame"
+
+    def __repr__(self) -> str:
+        return f"Best by {self.criterion}: {self.best_kwargs}\n{self.table}"
+
+
+@in_float64
+def select(
+    method: EM | VBEM | NUTS,
+    rng_key: Array,
+    /,
+    *args: Any,
+    grid: Mapping[str, Iterable[Any]],
+    criterion: str | None = None,
+    **kwargs: Any,
+) -> Selection:
+    """Fit every combination of the model's keyword arguments in `grid`. Other arguments go to the model.
+
+    Args:
+        method: Such as `EM(model)`.
+        rng_key: Each candidate is fitted with this key.
+        grid: For each keyword, the values to try.
+        criterion: `"bic"`, `"aic"`, `"icl"`, `"elbo"` or `"loo"`. By default the BIC for `EM`, the ELBO for `VBEM`,
+            and LOO for `NUTS`.
+    """
+    import pandas as pd
+
+    criterion, candidates = _checked_criterion(method, criterion), _candidates(grid, kwargs)
+    rows: list[dict[str, Any]] = []
+    best: tuple[float, Fit, dict[str, Any]] | None = None
+    for candidate in candidates:
+        try:
+            fit = method.run(rng_key, *args, **kwargs, **candidate)
+            value = _criterion_of(fit, criterion)
+        except (DataError, FitError, UnsupportedModel) as error:
+            rows.append(candidate | {"converged": False, "error": str(error)})
+            continue
+        found = {"num_params": fit.num_params, "objective": fit.objective, "converged": fit.converged}
+        rows.append(candidate | found | {criterion: value, "seconds": fit._seconds})
+        merit = value if _LARGER_IS_BETTER[criterion] else -value
+        best = (merit, fit, candidate) if best is None or merit > best[0] else best
+    if best is None:
+        raise FitError(f"All {len(rows)} candidates failed. For {candidates[0]}: {rows[0]['error']}")
+    columns = [*grid, criterion, "objective", "num_params", "converged", "seconds", "error"]
+    return Selection(best[1], best[2], criterion, pd.DataFrame(rows, columns=columns))
+
+
+def _checked_criterion(method: Any, criterion: str | None) -> str:
+    if not isinstance(method, EM | VBEM | NUTS):
+        raise TypeError(f"method must be such as EM(model) or VBEM(model), but got {method!r}.")
+    default = "elbo" if isinstance(method, VBEM) else "bic" if isinstance(method, EM) else "loo"
+    criterion = default if criterion is None else str(criterion).lower()
+    if criterion not in _LARGER_IS_BETTER or (criterion == "elbo" and default != "elbo"):
+        raise ValueError(f"criterion must be 'bic', 'aic', 'icl', 'loo' or, for VBEM, 'elbo', but got {criterion!r}.")
+    return criterion
+
+
+def _candidates(grid: Mapping[str, Iterable[Any]], kwargs: dict[str, Any]) -> list[dict[str, Any]]:
+    is_valid = isinstance(grid, Mapping) and all(
+        isinstance(v, Iterable) and not isinstance(v, str) for v in grid.values()
+    )
+    combinations = list(itertools.product(*grid.values())) if is_valid and grid else []
+    if not combinations:
+        raise ValueError(
+            f"grid must give values for each keyword, as in {{'num_components': [1, 2]}}, but is {grid!r}."
+        )
+    if twice := set(grid) & set(kwargs):
+        raise ValueError(f"{quoted(twice)} is both in the grid and passed to the model. Give it once.")
+    return [dict(zip(grid, values, strict=True)) for values in combinations]
+
+
+def _criterion_of(fit: Fit, criterion: str) -> float:
+    if criterion == "loo":
+        return criteria.loo(fit._approximation, fit._approximation.sample(np.random.default_rng(0), 1000)).elpd
+    if criterion == "icl":
+        weights = np.concatenate([fit._program.tables[index].weights for index in fit._program.assigned])
+        return fit.bic + 2 * float(weights @ entr(fit.responsibilities()).sum(1))
+    return getattr(fit, "objective" if criterion == "elbo" else criterion)
