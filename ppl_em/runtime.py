@@ -73,9 +73,17 @@ def _pool() -> ThreadPoolExecutor:
 def on_all_cores(function: Callable[[T], U], items: Iterable[T]) -> list[U]:
     """Map in order. XLA runs one loop on one core, so loops are spread over threads."""
     items = list(items)
-    if len(items) < 2:
+    if len(items) < 2 or threading.current_thread().name.startswith("ppl_em"):  # A worker must not wait for workers.
         return list(map(function, items))
     return list(_pool().map(in_float64(lambda item: jax.block_until_ready(function(item))), items))
+
+
+def concurrently(first: Callable[[], object], second: Callable[[], object]) -> None:
+    """XLA compiles without the GIL, so two functions that are first called together are ready sooner."""
+    other = _pool().submit(in_float64(second)) if num_cores() > 1 else None
+    first()
+    if other is not None:
+        other.result()
 
 
 @contextlib.contextmanager

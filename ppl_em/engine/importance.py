@@ -1,22 +1,23 @@
 """Draws from a Student-t around a peak, and the ratios that correct them to the posterior."""
 
-import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from ppl_em.compiling import jit_cold, jit_hot
-from ppl_em.engine.shards import Shard
-from ppl_em.engine.target import Target
-from ppl_em.program.density import RowDensity
-from ppl_em.runtime import Array, Arrays, on_all_cores, to_numpy
+from ppl_em.compiling import jit_cold
+from ppl_em.derive.terms import Sums, Term
+from ppl_em.engine.bound import Statistics
+from ppl_em.engine.fitting import Solution
+from ppl_em.engine.passes import Data
+from ppl_em.engine.target import Prior
+from ppl_em.program.density import total
+from ppl_em.runtime import Array, Arrays, concurrently, on_all_cores, to_numpy
 
 _DEGREES = 10
-_BATCH_CELLS = 5_000_000  # A batch of draws cannot be interrupted, so it is kept short.
+_BATCH_CELLS = 50_000_000  # A batch of draws cannot be interrupted, so it is kept short.
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,42 +46,55 @@ class Proposal:
         return Proposal(self.centre + self.root @ shift, self.root @ root)
 
 
-def evaluate(target: Target, positions: np.ndarray, on_draws: Callable[[int], object]) -> tuple[Arrays, np.ndarray]:
-    """The sites' values at each position, and the log density there. Nothing of size draws x rows is held."""
-    values, log_density = to_numpy(_log_priors(target, positions))
-    for table, shard in zip(target.density.tables, target.shards, strict=True):
-        size = int(np.clip(2 ** int(np.log2(_BATCH_CELLS / shard.weight.size / table.num_components + 1)), 1, 128))
-        work = functools.partial(_on_batch, table, shard, values, size, on_draws)
-        first = work(0)  # Compile once, not in every thread.
-        rest = on_all_cores(work, range(size, len(positions), size))
-        log_density += np.concatenate([first, *rest])[: len(positions)]
-    return values, np.where(np.isfinite(log_density), log_density, -np.inf)
+class Posterior:
+    """The log density at many unconstrained positions, by the fit's own pass. Nothing of size draws x rows is held."""
 
+    def __init__(self, solution: Solution, prior: Prior, on_draws: Callable[[int], object]) -> None:
+        self.data, self.prior, self.on_draws = Data(solution.derivation), prior, on_draws
+        self.terms, self.statistics = jax.device_put((solution.derivation.problem.row_terms, solution.statistics))
+        cells = solution.derivation.program.cells_per_pass
+        self.batch = int(np.clip(2 ** int(np.log2(_BATCH_CELLS / cells + 1)), 1, 128))
+        values, natural = jax.tree.map(
+            lambda each: np.zeros((self.batch, *each.shape)), (solution.point(), solution.statistics.sums)
+        )
+        concurrently(
+            lambda: self._parameters(np.zeros((self.batch, prior.coordinates.size))),
+            lambda: (self.data.log_base, self.data.log_likelihoods(natural, self.statistics.origins, values)),
+        )
 
-def _on_batch(
-    table: RowDensity, shard: Shard, values: Arrays, size: int, on_draws: Callable[[int], object], start: int
-) -> np.ndarray:
-    batch = {name: np.take(each, range(start, start + size), 0, mode="wrap") for name, each in values.items()}
-    found = np.asarray(_log_likelihoods(table, shard, batch))
-    on_draws(size)
-    return found
+    def __call__(self, positions: np.ndarray) -> tuple[Arrays, np.ndarray]:
+        """The sites' values at each position, and the log density there."""
+
+        def of_batch(start: int) -> tuple[Arrays, np.ndarray]:
+            batch = positions.take(range(start, start + self.batch), 0, mode="wrap")
+            values, log_prior, natural = self._parameters(batch)
+            log_likelihood = self.data.log_likelihoods(natural, self.statistics.origins, values)
+            self.on_draws(self.batch)
+            return to_numpy(values), np.asarray(log_prior) + log_likelihood + self.data.log_base
+
+        batches = on_all_cores(of_batch, range(0, len(positions), self.batch))
+        values, log_density = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(positions)], *batches)
+        return values, np.where(np.isfinite(log_density), log_density, -np.inf)
+
+    def _parameters(self, positions: np.ndarray) -> tuple[Arrays, Array, tuple[Sums, ...]]:
+        return _parameters(self.prior, self.terms, self.statistics, positions)
 
 
 @jit_cold
-def _log_priors(target: Target, positions: Array) -> tuple[Arrays, Array]:
-    def at(free: Array) -> tuple[Arrays, Array]:
-        log_prior, values = target.log_prior(free)
-        return target.fixed | values, log_prior
+def _parameters(
+    prior: Prior, terms: tuple[Term, ...], statistics: Statistics, positions: Array
+) -> tuple[Arrays, Array, tuple[Sums, ...]]:
+    """The values, their log prior, and the natural parameters of the rows."""
+
+    def at(free: Array) -> tuple[Arrays, Array, tuple[Sums, ...]]:
+        log_prior, values = prior(free)
+        values, slots = prior.fixed | values, [term.evaluate(prior.fixed | values) for term in terms]
+
+        def of_sums(sums: tuple[Sums, ...]) -> Array:
+            return total(
+                [t.log_density(*each) for t, *each in zip(terms, slots, sums, statistics.origins, strict=True)]
+            )
+
+        return values, log_prior, jax.grad(of_sums)(statistics.sums)
 
     return jax.vmap(at)(positions)
-
-
-@jit_hot
-def _log_likelihoods(table: RowDensity, shard: Shard, draws: Arrays) -> Array:
-    def at(values: Arrays) -> Array:
-        def add_block(total: Array, columns: Arrays, weight: Array, _: Array) -> Array:
-            return total + weight @ jax.nn.logsumexp(table(values, columns, len(weight)), 0)
-
-        return shard.reduce(add_block, jnp.zeros(()))
-
-    return jax.lax.map(at, draws)

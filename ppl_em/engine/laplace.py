@@ -31,8 +31,7 @@ class Peak:
     def near(cls, program: Program, params: Arrays, target: Target) -> "Peak":
         free = target.coordinates.names
         bounded = target.coordinates.select([name for name in free if not is_real(program.sites[name].support)])
-        inside = {name: _off_the_edge(program.sites[name], value) for name, value in params.items()}
-        start = np.nan_to_num(np.array(unconstrain(target.coordinates, inside)), posinf=30, neginf=-30)
+        start = position_of(program, params, target.coordinates)
         with differentiating(free):
             return cls(target, start, np.ones(len(start)), bounded)._climbed()
 
@@ -118,6 +117,11 @@ class Peak:
                 break
             length *= 1e-3 / max(in_deviations, 1e-9)
         return column
+
+
+def position_of(program: Program, params: Arrays, coordinates: Coordinates) -> np.ndarray:
+    inside = {name: _off_the_edge(program.sites[name], value) for name, value in params.items()}
+    return np.nan_to_num(np.array(unconstrain(coordinates, inside)), posinf=30, neginf=-30)
 
 
 @jit_cold

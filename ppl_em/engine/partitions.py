@@ -7,6 +7,8 @@ import numpy as np
 
 from ppl_em.program.tables import Table
 
+NUM_KINDS = 6
+
 
 class Partitions:
     def __init__(self, table: Table, rows: np.ndarray, num_components: int) -> None:

@@ -13,9 +13,10 @@ from ppl_em.compiling import jit_hot
 from ppl_em.derive.derivation import Derivation
 from ppl_em.derive.kernels import Kernel, TableTerms
 from ppl_em.derive.terms import Sums, Term
+from ppl_em.engine import vectorized
 from ppl_em.engine.bound import Expectations, Statistics
 from ppl_em.engine.shards import Layout, Rows, Shard
-from ppl_em.runtime import Array, Arrays, on_all_cores
+from ppl_em.runtime import Array, Arrays, num_draws, on_all_cores
 
 # A start's labels are nearly hard. Exact zeros would never move again under EM.
 _LABEL_ODDS = 1e4
@@ -103,6 +104,11 @@ class Data:
         shared = _added([totals._replace(sums=()) for totals in found]) if len(found) > 1 else found[0]
         return shared._replace(sums=tuple(sums for totals in found for sums in totals.sums))
 
+    def log_likelihoods(self, natural: tuple[Sums, ...], origins: tuple[Array, ...], values: Arrays) -> np.ndarray:
+        """For each of a batch of parameters, on one core, and without the base."""
+        given = [(p.kernel, natural[p.terms], origins[p.terms], values, s) for p in self.parts for s in p.rows.shards]
+        return np.sum([np.asarray(_sum_for_each(*arguments)) for arguments in given], 0)
+
     def log_joint(self, expected: Expectations, origins: tuple[Array, ...]) -> list[np.ndarray]:
         """For each table, (rows, components), up to a constant in each row."""
         found = []
@@ -135,7 +141,7 @@ def _sum_shard(
         odds = _winners(logits == peak, starting) if kernel.hard else jnp.exp(logits - peak)
         norm = odds.sum(0)
         weights = odds * (weight / norm)
-        value, of_draws = (weight * (peak if kernel.hard else peak + jnp.log(norm))).sum(), totals.of_draws
+        value, of_draws = (weight * (peak if kernel.hard else peak + vectorized.log(norm))).sum(), totals.of_draws
         if kernel.remainder is not None:
             value = jnp.where(starting, jnp.where(weights > 0, weights * log_joint, 0.0).sum(), value)
             of_draws = jax.tree.map(jnp.add, of_draws, pull_back(weights)[0])
@@ -158,6 +164,24 @@ def _map_shard(
         return log_joint if kernel.remainder is None else log_joint + _remainder(kernel, draws, columns, num_rows)
 
     return shard.map(of_block)
+
+
+@jit_hot
+def _sum_for_each(
+    kernel: Kernel, natural: tuple[Sums, ...], origins: tuple[Array, ...], values: Arrays, shard: Shard
+) -> Array:
+    def add_block(totals: Array, columns: Arrays, weight: Array, _: Array) -> Array:
+        features = _features(kernel, origins, columns, len(weight))
+
+        def add(totals: Array, index: Array, parameters: tuple[tuple[Sums, ...], Arrays]) -> Array:
+            log_joint = _from_features(kernel, parameters[0], features, columns, len(weight))
+            log_joint += 0.0 if kernel.remainder is None else kernel.remainder(parameters[1], columns, len(weight))
+            peak = vectorized.largest(log_joint)
+            return totals.at[index].add((peak + vectorized.log(vectorized.summed(jnp.exp(log_joint - peak)))) @ weight)
+
+        return vectorized.fold(add, totals, (natural, values), len(totals))
+
+    return shard.reduce(add_block, jnp.zeros(num_draws(values)))
 
 
 @jit_hot
@@ -188,11 +212,21 @@ def _winners(is_best: Array, starting: Array) -> Array:
 def _from_statistics(
     kernel: Kernel, natural: tuple[Sums, ...], origins: tuple[Array, ...], columns: Arrays, num_rows: int
 ) -> tuple[list[Array | None], Array]:
-    features = [c.features(columns, origin, num_rows) for c, origin in zip(kernel.collectors, origins, strict=True)]
+    features = _features(kernel, origins, columns, num_rows)
+    return features, _from_features(kernel, natural, features, columns, num_rows)
+
+
+def _features(kernel: Kernel, origins: tuple[Array, ...], columns: Arrays, num_rows: int) -> list[Array | None]:
+    return [c.features(columns, origin, num_rows) for c, origin in zip(kernel.collectors, origins, strict=True)]
+
+
+def _from_features(
+    kernel: Kernel, natural: tuple[Sums, ...], features: list[Array | None], columns: Arrays, num_rows: int
+) -> Array:
     log_joint = jnp.zeros((kernel.num_components, num_rows))
     for collector, parameters, each in zip(kernel.collectors, natural, features, strict=True):
         log_joint += collector.log_joint(parameters, each, columns)
-    return features, log_joint
+    return log_joint
 
 
 def _remainder(kernel: Kernel, draws: Arrays, columns: Arrays, num_rows: int) -> Array:
@@ -215,9 +249,9 @@ def _blank_sums(table: TableTerms, kernel: Kernel, terms: tuple[Term, ...], orig
     return blank
 
 
-def _width(table: TableTerms, blank: list[Sums], num_draws: int) -> int:
+def _width(table: TableTerms, blank: list[Sums], num_noise: int) -> int:
     num_components = table.table.num_components
     width = 2 * num_components + sum(s.features.shape[-1] * (num_components if len(s.count) > 1 else 1) for s in blank)
     if table.remainder:
-        width += num_components * num_draws * sum(math.prod(c.shape[1:]) for c in table.table.columns.values())
+        width += num_components * num_noise * sum(math.prod(c.shape[1:]) for c in table.table.columns.values())
     return width

@@ -17,7 +17,7 @@ from ppl_em.engine.bound import State
 from ppl_em.engine.incremental import IncrementalStepper
 from ppl_em.engine.loop import Run
 from ppl_em.engine.moves import prune, relabel, reseed
-from ppl_em.engine.partitions import Partitions
+from ppl_em.engine.partitions import NUM_KINDS, Partitions
 from ppl_em.engine.passes import Data
 from ppl_em.engine.shards import Shard
 from ppl_em.engine.starts import Start
@@ -26,9 +26,10 @@ from ppl_em.errors import FitError
 from ppl_em.program.coordinates import constrain_each, unconstrain
 from ppl_em.program.graph import fold
 from ppl_em.program.tracing import Kind
-from ppl_em.runtime import Arrays, to_numpy
+from ppl_em.runtime import Arrays, concurrently, to_numpy
 
 _SAMPLE_ROWS = 2**14
+_MANY_ROWS = 4096
 _BRIEF_STEPS = 30
 _BRIEF_TOLERANCE = 1e-5
 _FINALISTS = 4
@@ -85,7 +86,10 @@ class Search:
     def best(self, check: Callable[[Run], None]) -> Run:
         """`check` sees the first start before any time is spent on it."""
         runs: list[Run] = []
+        self._compile()
         for start in itertools.islice(self._starts(), self.num_starts):
+            if self._is_decided(runs):
+                break
             try:
                 run = start()
                 if not runs:
@@ -104,6 +108,26 @@ class Search:
             raise FitError(f"{which}, {reason}.".replace("failed, ", "failed: "))
         self.starts = self._record(histories, finished[0])
         return finished[0]
+
+    def _compile(self) -> None:
+        solver, blank = self.solver, self.sample.blank
+        state = solver.point_mass(solver.derivation.point, solver.centre)
+        concurrently(
+            lambda: Stepper(solver, self.sample, 0.0).look(state, blank),
+            lambda: solver.problem.blocks and bound.sweep(solver.problem, state, blank),
+        )
+
+    def _is_decided(self, runs: list[Run]) -> bool:
+        """With many rows, starts cost more and optima are fewer. The default stops if most kinds agree at once."""
+        if (
+            self.settings.num_starts
+            or len(runs) != NUM_KINDS
+            or self.failures
+            or sum(map(len, self.chosen)) < _MANY_ROWS
+        ):
+            return False
+        objectives = np.array([run.objective for run in runs])
+        return 2 * np.sum(objectives > objectives.max() - 10 * self.brief_tolerance) > NUM_KINDS
 
     def _record(self, histories: dict[Run, np.ndarray], winner: Run) -> tuple[Start, ...]:
         def reached(run: Run) -> float:

@@ -9,6 +9,7 @@ from typing import TypeVar
 import jax
 import numpy as np
 
+from ppl_em.engine import vectorized
 from ppl_em.program.tables import Table
 from ppl_em.runtime import Array, Arrays, num_cores, pytree
 
@@ -31,10 +32,12 @@ class Shard:
     def reduce(self, step: Callable[[T, Arrays, Array, Array], T], start: T) -> T:
         """Fold `step(total, columns, weight, labels)` over the blocks in use."""
 
-        def body(index: Array, total: T) -> T:
-            return step(total, *jax.tree.map(lambda a: a[index], (self.columns, self.weight, self.labels)))
+        def body(total: T, index: Array, narrow: tuple[Array, Array]) -> T:
+            return step(total, jax.tree.map(lambda column: column[index], self.columns), *narrow)
 
-        return body(0, start) if len(self.weight) == 1 else jax.lax.fori_loop(0, self.num_blocks, body, start)
+        if len(self.weight) == 1:
+            return body(start, 0, (self.weight[0], self.labels[0]))
+        return vectorized.fold(body, start, (self.weight, self.labels), self.num_blocks)
 
     def map(self, function: Callable[[Arrays, int], Array]) -> Array:
         """Apply `function(columns, num_rows)` to each block. It gives the rows last; the result has them first."""

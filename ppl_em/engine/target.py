@@ -16,57 +16,81 @@ from ppl_em.engine.bound import Statistics
 from ppl_em.engine.shards import Rows, Shard
 from ppl_em.program.coordinates import Coordinates
 from ppl_em.program.density import Density, RowDensity, total
+from ppl_em.program.graph import Function
 from ppl_em.program.reading import Program
 from ppl_em.runtime import Array, Arrays, pytree, static
+
+
+@pytree
+class Prior:
+    """The log prior of the free sites' unconstrained coordinates, and their values."""
+
+    terms: Function
+    coordinates: Coordinates
+    fixed: Arrays
+    with_jacobian: tuple[str, ...] = static()
+
+    @classmethod
+    def of(cls, program: Program, params: Arrays, free: Collection[str]) -> "Prior":
+        coordinates = Coordinates.of(site for name, site in program.unknowns.items() if name in free)
+        fixed = {name: value for name, value in params.items() if name not in free}
+        # A probability with no prior gets a uniform one, or a mode at 0 or 1 would have no spread to measure.
+        bounded = [name for name in free if domain_of(program.sites[name]) in (Domain.SIMPLEX, Domain.UNIT)]
+        with_jacobian = tuple(dict.fromkeys([piece.site for piece in program.priors if piece.site in free] + bounded))
+        return jax.device_put(cls(Density.of(program).priors, coordinates, fixed, with_jacobian))
+
+    def __call__(self, free: Array) -> tuple[Array, Arrays]:
+        values, log_jacobians = self.coordinates.constrain(free, self.fixed)
+        return total([*self.terms(self.fixed | values), *(log_jacobians[n] for n in self.with_jacobian)]), values
 
 
 @pytree
 class Target:
     """Built on the program's own density, so it is a check on EM and not an echo of it."""
 
-    density: Density
-    coordinates: Coordinates
-    fixed: Arrays
+    prior: Prior
+    tables: tuple[RowDensity, ...]
     shards: tuple[Shard, ...]
     in_use: tuple[Array, ...]  # For each table, the components that may take rows.
-    with_prior: tuple[str, ...] = static()  # The sites whose change of variable has a Jacobian.
     # Rows that count only through their statistics, with their assignments held as they are.
     terms: tuple[Term, ...] = ()
     statistics: Statistics = Statistics((), ())
 
     @classmethod
     def of(cls, program: Program, params: Arrays, free: Collection[str]) -> "Target":
-        coordinates = Coordinates.of(site for name, site in program.unknowns.items() if name in free)
-        fixed = {name: value for name, value in params.items() if name not in free}
         shards = tuple(Rows.of(table, parallel=False).shards[0] for table in program.tables)
-        # A probability with no prior gets a uniform one, or a mode at 0 or 1 would have no spread to measure.
-        bounded = [name for name in free if domain_of(program.sites[name]) in (Domain.SIMPLEX, Domain.UNIT)]
-        with_prior = tuple(dict.fromkeys([piece.site for piece in program.priors if piece.site in free] + bounded))
         in_use = tuple(np.ones(table.num_components, bool) for table in program.tables)
-        return jax.device_put(cls(Density.of(program), coordinates, fixed, shards, in_use, with_prior))
+        return jax.device_put(cls(Prior.of(program, params, free), Density.of(program).tables, shards, in_use))
+
+    @property
+    def coordinates(self) -> Coordinates:
+        return self.prior.coordinates
+
+    @property
+    def fixed(self) -> Arrays:
+        return self.prior.fixed
 
     def restricted(self, in_use: list[np.ndarray]) -> "Target":
         """An emptied component follows its prior. Were it offered rows, the mode would move to revive it."""
         return replace(self, in_use=jax.device_put(tuple(in_use)))
 
     def given(self, terms: tuple[Term, ...], statistics: Statistics, instead_of_rows: bool) -> "Target":
-        tables: dict[str, Any] = (
-            {"density": replace(self.density, tables=()), "shards": (), "in_use": ()} if instead_of_rows else {}
-        )
+        tables: dict[str, Any] = {"tables": (), "shards": (), "in_use": ()} if instead_of_rows else {}
         return jax.device_put(replace(self, terms=terms, statistics=statistics, **tables))
-
-    def log_prior(self, free: Array) -> tuple[Array, Arrays]:
-        """All of the log density that needs no pass over the rows, and the values of the free sites."""
-        values, log_jacobians = self.coordinates.constrain(free, self.fixed)
-        known = self.fixed | values
-        summed = [t.log_density(t.evaluate(known), s, o) for t, s, o in zip(self.terms, *self.statistics, strict=True)]
-        return total([self.density.log_prior(known), *summed, *(log_jacobians[n] for n in self.with_prior)]), values
 
     def value_and_gradient(self, free: Array) -> tuple[Array, Array]:
         """Each block is differentiated as it is passed, so memory does not grow with the rows."""
-        (log_prior, values), pull_back = jax.vjp(self.log_prior, free)
+
+        def of_sites(free: Array) -> tuple[Array, Arrays]:
+            log_prior, values = self.prior(free)
+            terms = zip(self.terms, *self.statistics, strict=True)
+            return total(
+                [log_prior, *(t.log_density(t.evaluate(self.fixed | values), s, o) for t, s, o in terms)]
+            ), values
+
+        (log_prior, values), pull_back = jax.vjp(of_sites, free)
         totals = jnp.zeros(()), jax.tree.map(jnp.zeros_like, values)
-        for table, in_use, shard in zip(self.density.tables, self.in_use, self.shards, strict=True):
+        for table, in_use, shard in zip(self.tables, self.in_use, self.shards, strict=True):
             totals = shard.reduce(functools.partial(self._add_block, table, in_use, values), totals)
         return log_prior + totals[0], pull_back((jnp.ones(()), totals[1]))[0]
 

@@ -3,17 +3,18 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import logsumexp
+import numpyro.infer.importance
+from scipy.special import boxcox, logsumexp
 
-from ppl_em.engine import importance
+from ppl_em.engine import stencil
 from ppl_em.engine.fitting import solve
-from ppl_em.engine.importance import Proposal
-from ppl_em.engine.laplace import Peak
-from ppl_em.engine.target import Target
+from ppl_em.engine.importance import Posterior, Proposal
+from ppl_em.engine.laplace import Peak, position_of
+from ppl_em.engine.target import Prior, Target
 from ppl_em.errors import FitError, UnsupportedModel, quoted
 from ppl_em.program.reading import read
+from ppl_em.results import arviz_statistics
 from ppl_em.results.approximations import Approximation, Mode, Solved
-from ppl_em.results.arviz_statistics import smoothed
 from ppl_em.results.relabelling import Labels
 from ppl_em.runtime import Arrays, progress
 
@@ -73,13 +74,13 @@ class Refined(Approximation):
 def refine(fitted: Approximation, rng: np.random.Generator, num_samples: int) -> Refined:
     source = _with_priors(fitted, rng)
     program, progress_bar = source.program, source.settings.progress_bar
-    target = Target.of(program, source.params, program.latents)
-    peak, root = Peak.near(program, source.params, target).gaussian(progress_bar)
-    proposal, rounds, labels = Proposal(peak.position, root), [], None
+    prior, rounds, labels = Prior.of(program, source.params, program.latents), [], None
     with progress("Refining", "draws", None, progress_bar) as advance:
+        posterior = Posterior(source.solution, prior, advance)
+        proposal = _first_proposal(source, posterior)
         for _ in range(_MAX_ROUNDS):
             positions, log_proposal = proposal.sample(rng, num_samples)
-            draws, log_density = importance.evaluate(target, positions, advance)
+            draws, log_density = posterior(positions)
             labels = labels or Labels(program, {name: each[log_density.argmax()] for name, each in draws.items()})
             # Only one copy of the mode is sampled. A draw that strays into another would count that twice.
             log_ratios = np.where(labels.agree(draws, source.params), log_density - log_proposal, -np.inf)
@@ -101,7 +102,35 @@ def refine(fitted: Approximation, rng: np.random.Generator, num_samples: int) ->
     return Refined(source, rounds[-1])
 
 
-def _with_priors(fitted: Approximation, rng: np.random.Generator) -> Approximation:
+def smoothed(log_ratios: np.ndarray) -> tuple[np.ndarray, float]:
+    """Normalized log weights with a Pareto tail, and its k (Vehtari et al., 2024).
+
+    Importing ArviZ takes longer than the rest of `refine`, so the tail is fitted by NumPyro, while that offers it.
+    """
+    fit_tail = getattr(numpyro.infer.importance, "_fit_generalized_pareto", None)
+    order, count = np.argsort(log_ratios), int(np.ceil(min(len(log_ratios) / 5, 3 * np.sqrt(len(log_ratios)))))
+    log_weights = log_ratios - log_ratios.max()
+    cutoff, tail = np.exp(log_weights[order[-count - 1]]), np.exp(log_weights[order[-count:]])
+    if fit_tail is None or not tail[0] > cutoff:
+        return arviz_statistics.smoothed(log_ratios)
+    k, scale = fit_tail(tail - cutoff)
+    if np.isfinite(k):
+        quantiles = -scale * boxcox((count - 0.5 - np.arange(count)) / count, -k)
+        log_weights[order[-count:]] = np.log(np.minimum(cutoff + quantiles, 1.0))
+    return log_weights - logsumexp(log_weights), float(k) if np.isfinite(k) else np.inf
+
+
+def _first_proposal(source: Solved, posterior: Posterior) -> Proposal:
+    program, params = source.program, source.params
+    start = position_of(program, params, posterior.prior.coordinates)
+    if found := stencil.peak_near(lambda positions: posterior(positions)[1], start):
+        return Proposal(*found)
+    target = Target.of(program, params, program.latents)
+    peak, root = Peak.near(program, params, target).gaussian(source.settings.progress_bar)
+    return Proposal(peak.position, root)
+
+
+def _with_priors(fitted: Approximation, rng: np.random.Generator) -> Solved:
     """A fit of the model's own posterior. Hard EM and maximum likelihood climb something else, so they go on to it."""
     fitted = fitted.source if isinstance(fitted, Refined) else fitted
     if not isinstance(fitted, Solved) or not fitted.holds_all_rows:

@@ -42,7 +42,6 @@ class _Section:
     findings: list[verdict.Finding]
     plan: Plan
     summary: Any = None
-    num_scalars: int = 0
     pictures: dict[str, str] = field(default_factory=dict)
     notes: dict[str, str] = field(default_factory=dict)  # Why a picture is absent.
 
@@ -79,6 +78,7 @@ def report(fits: Fit | Mapping[str, Any], path: str | os.PathLike[str], referenc
             table=comparison.table_of(entries + checks, chosen),
             overlay=overlay,
             pattern=_pattern,
+            max_summary_rows=_MAX_SUMMARY_ROWS,
         )
         temporary.write_text(page, "utf-8", "replace")
     return Path(path)
@@ -103,7 +103,6 @@ def _checks(entries: list[Entry]) -> tuple[list[Entry], str]:
 def _section(entry: Entry, reference: Entry, unchecked: str, with_pictures: bool) -> _Section:
     clusters = Clusters(entry.approximation, entry.params)
     section = _Section(entry, verdict.findings(entry, clusters, reference, unchecked), _plan(entry))
-    section.num_scalars = sum(value.size for value in entry.params.values())
     if scalars := _scalars(entry, _entries_to_show(entry, _MAX_SUMMARY_ROWS)):
         numbered = {f"v{index}": draws for index, draws in enumerate(scalars.values())}
         table = arviz_statistics.summary(numbered, entry.chains is not None and entry.chains.num_chains > 1)
@@ -152,7 +151,8 @@ def _overlay(entries: list[Entry], reference: Entry) -> str | None:
         if e.draws and {n for n, _ in shown} <= set(e.shared_with(reference))
     }
     names = [name for name in _scalars(reference, shown) if all(name in scalars for scalars in fits.values())]
-    pooled = {fit: {name: scalars[name].reshape(1, -1) for name in names} for fit, scalars in fits.items()}
+    longest = max((each.size for scalars in fits.values() for each in scalars.values()), default=0)
+    pooled = {fit: {name: np.resize(scalars[name], (1, longest)) for name in names} for fit, scalars in fits.items()}
     return _encoded(arviz_plots.posteriors(pooled)) if names and fits else None
 
 

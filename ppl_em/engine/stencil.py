@@ -1,0 +1,61 @@
+"""Newton's method on differences of a function that is cheap in batches. With few parameters that beats compiling
+a gradient."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+MAX_SIZE = 40
+_STEP = 0.1  # In standard deviations.
+
+Batched = Callable[[np.ndarray], np.ndarray]
+
+
+def peak_near(log_density: Batched, start: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """The peak, and a root of the inverse of the negative Hessian there. None unless it is close and well curved."""
+    if len(start) > MAX_SIZE or (scale := _scale(log_density, start)) is None:
+        return None
+    centre, root = start, np.diag(scale)
+    for _ in range(5):
+        gradient, curvature = _derivatives(log_density, centre, root)
+        if not np.isfinite(curvature).all():
+            return None
+        eigenvalues, vectors = np.linalg.eigh(curvature)
+        if eigenvalues[0] < 1e-3:
+            return None
+        root, step = root @ vectors / np.sqrt(eigenvalues), gradient @ vectors / np.sqrt(eigenvalues)
+        length = np.linalg.norm(step)
+        centre = centre + root @ step / max(1, length / 2)
+        if length < 0.5:
+            return centre, root
+    return None
+
+
+def _scale(log_density: Batched, centre: np.ndarray) -> np.ndarray | None:
+    """Each coordinate's standard deviation given the others."""
+    scale = 0.1 * np.maximum(np.abs(centre), 1e-3)
+    for _ in range(12):
+        steps = _STEP * np.diag(scale)
+        found = log_density(centre + np.concatenate([steps, -steps, 0 * steps[:1]]))
+        if not np.isfinite(found[-1]):
+            return None
+        curvature = (2 * found[-1] - found[:-1].reshape(2, -1).sum(0)) / _STEP**2
+        change = np.clip(curvature, 1e-4, 1e6) ** -0.5
+        scale = scale * change
+        if (np.abs(np.log(change)) < 2).all():
+            return scale
+    return None
+
+
+def _derivatives(log_density: Batched, centre: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The gradient and the negative Hessian, along the columns of `root`."""
+    size, axes = len(centre), _STEP * root.T
+    first, second = np.triu_indices(size, 1)
+    steps = np.concatenate([axes, axes[first] + axes[second]])
+    found = log_density(centre + np.concatenate([steps, -steps, 0 * steps[:1]]))
+    with np.errstate(invalid="ignore"):
+        forward, backward = (found[:-1] - found[-1]).reshape(2, -1)
+        along = -(forward + backward) / _STEP**2
+        curvature = np.diag(along[:size])
+        curvature[first, second] = curvature[second, first] = (along[size:] - along[first] - along[second]) / 2
+        return (forward - backward)[:size] / (2 * _STEP), curvature

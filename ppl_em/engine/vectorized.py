@@ -1,0 +1,53 @@
+"""Operations of a pass, written so that XLA turns them into vector instructions on a CPU."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ppl_em.runtime import Array
+
+T = TypeVar("T")
+
+_MAX_UNROLLED = 16
+_ROOT_HALF_BITS = np.sqrt(0.5).view(np.int64)
+
+
+def fold(step: Callable[[T, Array, Any], T], start: T, items: Any, count: Array) -> T:
+    """Fold `step(total, index, item)` over the first `count` entries of some arrays' leading axis.
+
+    Each item is cut out a turn ahead. A slice that is fused into its consumer keeps that from being vectorized.
+    """
+
+    def item(index: Array) -> Any:
+        return jax.tree.map(lambda each: jax.lax.dynamic_index_in_dim(each, index, keepdims=False), items)
+
+    def body(index: Array, carried: tuple[T, Any]) -> tuple[T, Any]:
+        return step(carried[0], index, carried[1]), item(index + 1)
+
+    return jax.lax.fori_loop(0, count, body, (start, item(0)))[0]
+
+
+def largest(values: Array) -> Array:
+    """Over the first axis. Written out, a few entries fuse into one loop."""
+    return functools.reduce(jnp.maximum, values) if len(values) <= _MAX_UNROLLED else values.max(0)
+
+
+def summed(values: Array) -> Array:
+    return functools.reduce(jnp.add, values) if len(values) <= _MAX_UNROLLED else values.sum(0)
+
+
+def log(x: Array) -> Array:
+    """Of a positive normal float64, to rounding. XLA's own calls the C library for each number.
+
+    With x = m 2^e and m within a factor √2 of 1, log m = 2 atanh s for s = (m - 1) / (m + 1), and |s| < 0.18.
+    """
+    bits = jax.lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - _ROOT_HALF_BITS) >> 52
+    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    s = (mantissa - 1) / (mantissa + 1)
+    series = functools.reduce(lambda higher, power: higher * (s * s) + 2 / power, range(19, 0, -2), 2 / 21)
+    return exponent * np.log(2) + s * series + 0 * x  # The last term passes NaN on.
