@@ -8,21 +8,21 @@ import numpyro.distributions as dist
 from numpyro import factor, param, plate, sample
 from numpyro.distributions import constraints
 
-from ._shared import FEATURE, as_array, as_matrix, assignment, centre_and_variance, check_components
+from ._shared import FEATURE, as_array, as_matrix, assignment, centre_and_variance, check_components, rows
 
 
-def kmeans(x: Any, num_components: int) -> None:
+def kmeans(x: Any, num_components: int, frequencies: Any = None) -> None:
     """Equal weights and one spherical variance, so that hard EM moves `means` (K, features) as K-means does.
 
     The site `variance` changes no assignment. It frees the objective of units, and makes samples look like the data.
     """
     x = as_matrix(x)
     check_components(num_components)
-    centre, spread = centre_and_variance(x)
+    centre, spread = centre_and_variance(x, frequencies)
     variance = sample("variance", dist.InverseGamma(1.5, 1e-6 * spread.mean()))
     with plate("component", num_components):
         means = sample("means", dist.Normal(centre, 1.0).to_event(1).mask(False), infer=FEATURE)  # A flat prior.
-    with plate("row", len(x)):
+    with rows(x, frequencies):
         z = assignment(jnp.full(num_components, 1 / num_components))
         sample("x", dist.Normal(means[z], jnp.sqrt(variance)).to_event(1), obs=x, infer=FEATURE)
 

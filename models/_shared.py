@@ -1,12 +1,14 @@
 """What the programs have in common."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from numpyro import sample
+from numpyro import handlers, plate, sample
 
 PRIOR_ROWS = 0.01  # How many rows the prior on a mean is worth.
 FEATURE = {"event_dims": ["feature"]}  # Names an axis for ArviZ.
@@ -24,11 +26,39 @@ def as_matrix(x: Any, name: str = "x") -> Any:
     return x.reshape(len(x), -1)
 
 
-def centre_and_variance(x: Any) -> tuple[Any, Any]:
-    """Of each column. A constant column has no scale of its own, and gets a variance of 1."""
+def centre_and_variance(x: Any, frequencies: Any = None) -> tuple[Any, Any]:
+    """Of each column's observed cells. A constant column has no scale of its own, and gets a variance of 1."""
     xp = jnp if isinstance(x, jax.Array) else np
     with np.errstate(invalid="ignore"):
-        return x.mean(0), xp.where(x.max(0) == x.min(0), 1.0, x.var(0))
+        if xp is np and frequencies is None and not np.isnan(x).any():
+            return x.mean(0), np.where(x.max(0) == x.min(0), 1.0, x.var(0))
+        seen, counts = ~xp.isnan(x), cell_counts(x, frequencies)
+        centre = (xp.where(seen, x, 0.0) * counts).sum(0) / counts.sum(0)
+        variance = (xp.where(seen, x - centre, 0.0) ** 2 * counts).sum(0) / counts.sum(0)
+        return centre, xp.where(xp.nanmax(x, 0) == xp.nanmin(x, 0), 1.0, variance)
+
+
+def cell_counts(x: Any, frequencies: Any) -> Any:
+    """How often each cell was observed."""
+    xp = jnp if isinstance(x, jax.Array) else np
+    seen = ~xp.isnan(x)
+    if xp is np and not seen.any(0).all():
+        raise ValueError(f"The data's column {seen.any(0).argmin()} has no observed value. Leave it out")
+    return seen if frequencies is None else (seen.T * _checked(frequencies, len(x))).T
+
+
+@contextlib.contextmanager
+def rows(x: Any, frequencies: Any) -> Iterator[None]:
+    scaled = contextlib.nullcontext() if frequencies is None else handlers.scale(scale=_checked(frequencies, len(x)))
+    with plate("row", len(x)), scaled:
+        yield
+
+
+def _checked(frequencies: Any, num_rows: int) -> Any:
+    values = as_array(frequencies)
+    if values.shape != (num_rows,) or (isinstance(values, np.ndarray) and not (values > 0).all()):
+        raise ValueError(f"'frequencies' must be {num_rows} positive numbers, one for each row. Drop rows that have 0")
+    return values
 
 
 def check_components(num_components: int, least: int = 1) -> None:

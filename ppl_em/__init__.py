@@ -12,7 +12,7 @@ from ppl_em.errors import ConvergenceWarning, DataError, FitError, UnsupportedMo
 from ppl_em.families.natural import ExponentialFamily
 from ppl_em.methods import EM, NUTS, VBEM, explain
 from ppl_em.results.comparison import compare
-from ppl_em.results.fit import Fit
+from ppl_em.results.fit import Fit, load
 from ppl_em.results.reporting import report
 from ppl_em.selection import Selection, select
 
@@ -30,6 +30,7 @@ __all__ = [
     "UnsupportedModel",
     "compare",
     "explain",
+    "load",
     "report",
     "select",
 ]

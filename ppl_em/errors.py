@@ -20,6 +20,10 @@ class FitError(RuntimeError):
     """The model and data were accepted, but the computation gave no usable answer."""
 
 
+class TooLarge(FitError, MemoryError):
+    """The work would not fit in memory, and was not begun."""
+
+
 class ConvergenceWarning(UserWarning):
     """A fit was returned, but it may not be the answer that was asked for."""
 

@@ -23,7 +23,7 @@ from ppl_em.results.approximations import Approximation, Mode, Prototypes, Sampl
 from ppl_em.results.fit import Fit, warn_of_trouble
 from ppl_em.results.relabelling import Labels
 from ppl_em.results.variational import Variational
-from ppl_em.runtime import Array, generator, in_float64, progress
+from ppl_em.runtime import Array, generator, in_float64, num_draws, progress
 
 Model = Callable[..., Any]
 
@@ -177,8 +177,17 @@ class NUTS:
         start, rng = time.perf_counter(), generator(rng_key)
         program = read(Call(self._model, args, kwargs))
         first = self._first_fit(program, rng)
-        chains = self._chains(first, rng) if program.latents else self._repeats(first)
-        converged = self._diagnose(chains, program.latents)
+        try:
+            if first.was_interrupted:
+                raise KeyboardInterrupt
+            chains = self._chains(first, rng) if program.latents else self._repeats(first)
+        except KeyboardInterrupt:
+            name, first.was_interrupted = "EM" if isinstance(first, Mode) else "VBEM", True
+            warn(f"NUTS was interrupted before its first draw, so this is the fit by {name} that was to start it.")
+            return Fit(name, first, False, time.perf_counter() - start)
+        if chains.was_interrupted:
+            warn(f"NUTS was interrupted, and the fit has the {num_draws(chains.draws):,} draws made so far.")
+        converged = self._diagnose(chains, program.latents) and not chains.was_interrupted
         return Fit("NUTS", Sampled(first, chains), converged, time.perf_counter() - start)
 
     def _chains(self, first: Approximation, rng: np.random.Generator) -> nuts.Chains:

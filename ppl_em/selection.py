@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import entr
 
-from ppl_em.errors import DataError, FitError, UnsupportedModel, quoted
+from ppl_em.errors import DataError, FitError, UnsupportedModel, quoted, warn
 from ppl_em.methods import EM, NUTS, VBEM
 from ppl_em.results import criteria
 from ppl_em.results.fit import Fit
@@ -67,7 +67,17 @@ def select(
     for candidate in candidates:
         try:
             fit = method.run(rng_key, *args, **kwargs, **candidate)
+            if fit._approximation.was_interrupted and best is None:
+                best = 0.0, fit, candidate
+            if fit._approximation.was_interrupted:
+                raise KeyboardInterrupt
             value = _criterion_of(fit, criterion)
+        except KeyboardInterrupt:
+            if best is None:
+                raise
+            warn(f"select was interrupted at {candidate}, and the best is that of the candidates so far.")
+            rows += [each | {"converged": False, "error": "interrupted"} for each in candidates[len(rows) :]]
+            break
         except (DataError, FitError, UnsupportedModel) as error:
             rows.append(candidate | {"converged": False, "error": str(error)})
             continue

@@ -11,9 +11,6 @@ from reference import FAITHFUL, KEY, log_joint
 from scipy import special, stats
 
 import ppl_em as em
-from ppl_em.program.arguments import Call
-from ppl_em.program.reading import read
-from ppl_em.results.relabelling import aligned
 
 
 def model(y, concentration=(2.0, 2.0)):
@@ -67,16 +64,6 @@ def test_em_draws_are_the_laplace_approximation():
     root = np.linalg.cholesky(-np.array(hessian))
     np.testing.assert_allclose(np.linalg.solve(root, np.array(gradient)), 0, atol=0.02)
     np.testing.assert_allclose(np.cov((free @ root).T), np.eye(5), atol=0.02)
-
-
-def test_switched_labels_are_put_back_unless_the_priors_differ():
-    fit = em.EM(model).run(KEY, FAITHFUL[:, 0])
-    draws = fit.get_samples(KEY, 20)
-    switched = {name: np.concatenate([draw[:10], draw[10:, ::-1]]) for name, draw in draws.items()}
-    with jax.enable_x64():
-        for program, expected in [(model, draws), (lambda y: model(y, [2.0, 3.0]), switched)]:
-            found = aligned(read(Call(program, (FAITHFUL[:, 0],), {})), switched, fit.params)
-            np.testing.assert_array_equal(in_order(found), in_order(expected))
 
 
 def test_float32_nuts_runs_on_the_same_arrays_before_and_after_a_fit():

@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-import pandas as pd
 import pytest
 from numpyro import handlers, plate, sample
 from numpyro.contrib.control_flow import scan
@@ -128,12 +127,11 @@ def line(x, y):
         (
             poisson_mixture,
             (with_value(np.ones(20), 7, 2.5), 2),
-            r"'x' has the value 2.5 at index 7|'x' has the value \[2.5\] at index 7",
+            r"'x' has the value 2.5 at index \(7, 0\)",
         ),
-        (latent_class, (np.array([[0, 1], [3, 2]]), 2, 3), r"'x'.*index 1.*Categorical cannot produce"),
+        (latent_class, (np.array([[0, 1], [3, 2]]), 2, 3), r"'x'.*index \(1, 0\).*Categorical cannot produce"),
         (by_group, (np.arange(272) % 2 + 1, Y), r"Row 1 has the index 2.*'y'.*'mu'.*only 2"),
         (in_rows(lambda mu: mu[sample("z", dist.Categorical(jnp.ones(3) / 3))]), (Y,), r"'z' can be 2.*only 2"),
-        (line, (pd.Series(Y), Y), r"mu\[1\] \* x.*to_numpy"),
         (line, (Y[:100], Y), r"'y' is given data of shape \(272,\)"),
         (line, (with_value(Y, 4, np.inf), Y), r"'x' has the value inf at index 4"),
         (line, (with_value(Y, 3, np.nan), Y), r"'x' has the value nan at index 3"),

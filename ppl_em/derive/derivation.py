@@ -1,10 +1,12 @@
 """Give each site the best kind of update that is valid for it."""
 
+import math
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ppl_em import memory
 from ppl_em.derive.block import Block
 from ppl_em.derive.conjugacy import Dependence, Prober
 from ppl_em.derive.domains import Domain, domain_of, trial_points
@@ -19,7 +21,7 @@ from ppl_em.derive.terms import Source, Term, prior_sources
 from ppl_em.errors import DataError, UnsupportedModel, quoted
 from ppl_em.program.graph import Function, fold_beneath, sources_of
 from ppl_em.program.reading import Program
-from ppl_em.runtime import Arrays, pytree, static
+from ppl_em.runtime import Array, Arrays, pytree, static
 
 
 @pytree
@@ -42,6 +44,7 @@ class Derivation:
     problem: Problem
     tables: tuple[TableTerms, ...]
     variational: frozenset[str]
+    distrusted: frozenset[str]
     updates: dict[str, str]
     found: dict[str, Dependence]  # For each site that was probed.
     prober: Prober
@@ -72,6 +75,7 @@ def derive(
         )
     points = trial_points(unknowns, np.random.default_rng(0))
     tables = tables or tuple(TableTerms.of(table, points, distrusted) for table in program.tables)
+    _check_size(tables)
     sources = [source for piece in program.priors for source in prior_sources(piece)]
     fold_beneath([[source.slots for source in sources], [table.nodes for table in tables]])
     priors = tuple(Term(source.family, Function.of(source.slots), _shrinking(source, program)) for source in sources)
@@ -103,7 +107,9 @@ def derive(
     work = len(numerical.noise) * sum(slot.size for term in slots for slot in term.values())
     is_small = work < 10_000 and not (numerical.variational and sum(t.num_rows for t in program.tables) > 100_000)
     problem = Problem(priors, row_terms, blocks, numerical, _conditional(blocks, prober.sources, numerical), is_small)
-    return Derivation(program, problem, tables, frozenset(variational), updates, found, prober, points[0])
+    return Derivation(
+        program, problem, tables, frozenset(variational), frozenset(distrusted), updates, found, prober, points[0]
+    )
 
 
 def rederive(fitted: Derivation, program: Program) -> Derivation:
@@ -151,9 +157,33 @@ def extended(fitted: Derivation, batch: Program) -> Derivation:
         raise mismatch from None
     if [table.layout for table in tables] != [table.layout for table in fitted.tables]:
         raise mismatch
-    if [term.grid for table in tables for term in table.terms()] == [term.grid for term in fitted.problem.row_terms]:
+    terms = zip((term for table in tables for term in table.terms()), fitted.problem.row_terms, strict=True)
+    if all((new.grid, new.shapes) == (old.grid, old.shapes) for new, old in terms):
         return replace(fitted, program=program, tables=tables)
     return derive(program, fitted.variational, fitted.numerical_sites(), tables)
+
+
+def laid_out_like(derivation: Derivation, layouts: list[list[tuple[list[Array], list[Array]]]]) -> Derivation:
+    """With the cells and the centres that each table's terms had, in earlier batches of rows."""
+    points, tables = trial_points(derivation.program.unknowns, np.random.default_rng(0)), []
+    for table, terms in zip(derivation.tables, layouts, strict=True):
+        reduced = [
+            replace(r, cells=dict(zip(r.cells, cells, strict=True)), centres=dict(zip(r.centres, centres, strict=True)))
+            for r, (cells, centres) in zip(table.reduced, terms, strict=True)
+        ]
+        tables.append(TableTerms.of(table.table, points, derivation.distrusted, replace(table, reduced=reduced)))
+    return derive(derivation.program, derivation.variational, derivation.distrusted, tuple(tables))
+
+
+def _check_size(tables: tuple[TableTerms, ...]) -> None:
+    for table in tables:
+        for source, reduced in zip(table.sources, table.reduced, strict=True):
+            cells = max(map(len, reduced.cells.values()), default=1)
+            memory.require(
+                40 * cells * table.table.num_components * sum(math.prod(slot.shape) for slot in source.slots.values()),
+                f"Keeping the statistics of site {source.piece.site!r} for {cells:,} groups of rows",
+                "Use fewer groups, components or features.",
+            )
 
 
 def _shrinking(source: Source, program: Program) -> str | None:

@@ -17,7 +17,9 @@ from ppl_em.program.density import RowDensity
 from ppl_em.program.graph import Function, Node, fold_beneath, sources_of
 from ppl_em.program.pieces import Piece
 from ppl_em.program.tables import Table
-from ppl_em.runtime import Array, Arrays, pytree, static
+from ppl_em.runtime import Array, Arrays, pytree, static, to_numpy
+
+_OF_GAPS = {"count", "weight", "missing"}
 
 
 @pytree
@@ -26,6 +28,7 @@ class Collector:
 
     family: Family = static()
     cell_column: str | None = static()
+    is_partial: bool = static()  # Whether rows may lack part of a multivariate value.
     statistics: Function
 
     def features(self, columns: Arrays, origin: Array | None, num_rows: int) -> Array | None:
@@ -39,6 +42,20 @@ class Collector:
             return self.family.features(statistics, origin[0, 0, ..., None])
         by_row = origin[0, ..., None] if self.cell_column is None else self._of_rows(origin, columns)
         return jax.vmap(lambda one: self.family.features(statistics, one))(by_row)
+
+    def expected_features(
+        self, columns: Arrays, origin: Array, natural: Sums, num_rows: int, starting: Array
+    ) -> tuple[Array, Array]:
+        """(components, features, rows), and the entropy of the missing cells. A start leaves those at the origin."""
+        family, statistics = self.family, jax.vmap(self.statistics, -1, -1, axis_size=num_rows)(columns)
+        assert isinstance(family, Gaussian)
+        slopes, origins = (
+            each[0, ..., None] if len(each) == 1 else self._of_rows(each, columns)
+            for each in (natural.features, origin)
+        )
+        origins = jnp.broadcast_to(origins, (len(slopes), *origins.shape[1:]))
+        slopes = jnp.where(starting, 0.0, slopes)
+        return jax.vmap(functools.partial(family.expected_features, statistics))(origins, slopes)
 
     def log_joint(self, natural: Sums, features: Array | None, columns: Arrays) -> Array:
         if self.cell_column is None:
@@ -142,14 +159,16 @@ class TableTerms:
 
     @property
     def layout(self) -> list[object]:
-        """Equal for two tables if their statistics can be added."""
-        return [(r.form.family, [*r.cells], {n: s.shape for n, s in r.form.statistics.items()}) for r in self.reduced]
+        """Equal for two tables if their statistics can be added, once those of the complete one are `relaid`."""
+        shapes = [{n: s.shape for n, s in r.form.statistics.items() if n not in _OF_GAPS} for r in self.reduced]
+        return [(r.form.family, len(r.cells), each) for r, each in zip(self.reduced, shapes, strict=True)]
 
     def kernel(self, hard: bool) -> Kernel:
         collectors = tuple(
             Collector(
                 r.form.family,
                 None if r.cell_of_row is None else _cell_column(i),
+                "missing" in r.form.statistics,
                 Function.of(r.form.statistics),
             )
             for i, r in enumerate(self.reduced)
@@ -166,14 +185,18 @@ class TableTerms:
             origin = None
             if isinstance(form.family, Gaussian):
                 origin = np.zeros((1, 1, *form.parameters["location"].shape))
-                origin[..., 0] = self._median(form.statistics["value"])
+                origin[..., 0] = self._median(form.statistics)
             origins.append(origin)
         return origins
 
-    def _median(self, node: Node) -> np.ndarray:
-        rows = np.linspace(0, self.table.num_rows - 1, 255).astype(int)
-        values = np.asarray(_on_each(Function.of(node), {n: self.table.columns[n][rows] for n in node.sources}))
-        return np.median(values, 0)
+    def _median(self, statistics: dict[str, Node]) -> np.ndarray:
+        """Of the values that were seen, in some of the rows."""
+        rows = np.resize(self.table.sampled_rows(255), 255)
+        nodes = {name: statistics[name] for name in ("value", "count", "missing") if name in statistics}
+        found = to_numpy(_on_each(Function.of(nodes), {n: self.table.columns[n][rows] for n in sources_of(nodes)}))
+        unseen = (found.get("missing", np.zeros(())) > 0) | (found.get("count", np.ones(()))[..., None] == 0)
+        values = np.ma.array(found["value"], mask=np.broadcast_to(unseen, found["value"].shape))
+        return np.ma.filled(np.ma.median(values, 0), 0.0)
 
     def _add_known(self, log_prob: Node) -> None:
         (self.base if log_prob.sources.isdisjoint(self.table.choices) else self.remainder).append(log_prob)
@@ -197,5 +220,5 @@ def _cell_column(index: int) -> str:
 
 
 @jit_cold
-def _on_each(function: Function, rows: Arrays) -> Array:
+def _on_each(function: Function, rows: Arrays) -> Arrays:
     return jax.vmap(function, axis_size=255)(rows)

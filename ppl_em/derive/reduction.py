@@ -50,17 +50,24 @@ def reduce(piece: Piece, table: Table, probes: list[Arrays], earlier: "Reduced |
     if _has_known_covariances(form, table):
         form = _whitened(form)
     real = _real_columns(form.parameters, table)
-    centres = earlier.centres if earlier else {name: _finite_mean(table.columns[name]) for name in real}
+    means = earlier.centres.values() if earlier else (_finite_mean(table.columns[name]) for name in real)
+    centres = dict(zip(real, means, strict=True))
     if real:
         form = _separate(form, table, probes, centres)
-    keys = sorted(sources_of(form.parameters) & set(table.columns))
+    keys = sorted(sources_of(form.parameters) & set(table.columns), key=_column_number)
     if not keys:
         return Reduced(form, {}, None, centres)
-    columns = {n: np.concatenate([earlier.cells[n], table.columns[n]]) if earlier else table.columns[n] for n in keys}
+    columns = {name: table.columns[name] for name in keys}
+    if earlier:  # By position, as missing cells bring columns of their own and so change the names.
+        columns = {n: np.concatenate([old, columns[n]]) for n, old in zip(keys, earlier.cells.values(), strict=True)}
     first_row, kind = distinct_rows(list(columns.values()))
     order = np.argsort(first_row)
     cell_of_row = np.argsort(order).astype(np.int32)[kind[-table.num_rows :]]
     return Reduced(form, {name: column[first_row[order]] for name, column in columns.items()}, cell_of_row, centres)
+
+
+def _column_number(name: str) -> int:
+    return int(name.removeprefix("#"))
 
 
 def _real_columns(nodes: object, table: Table) -> list[str]:
@@ -73,7 +80,7 @@ def _has_known_covariances(form: Form, table: Table) -> bool:
     if precision is None or not 1 < precision.shape[-1] <= _MAX_WHITENED or math.prod(form.entries) > 1:
         return False
     is_known = precision.sources <= set(table.columns) and _real_columns(precision, table)
-    return bool(is_known) and not _real_columns(form.parameters["location"], table)
+    return bool(is_known) and "missing" not in form.statistics and not _real_columns(form.parameters["location"], table)
 
 
 def _whitened(form: Form) -> Form:
@@ -136,10 +143,12 @@ def _with_regressors(form: Form, location: Node, centre: dict[str, Node]) -> tup
     def coefficients(evaluate: Function, feed: Arrays) -> Array:
         slopes = jax.jacfwd(lambda u: evaluate(feed | u)[..., 0])({name: feed[name] for name in columns})
         value = evaluate(feed)
-        return jnp.concatenate([value, *(slopes[n].reshape(*value.shape[:-1], -1) for n in sorted(columns))], -1)
+        return jnp.concatenate(
+            [value, *(slopes[n].reshape(*value.shape[:-1], -1) for n in sorted(columns, key=_column_number))], -1
+        )
 
     def centred(given: Arrays, means: Arrays) -> Array:
-        return jnp.concatenate([(given[name] - means[name]).ravel() for name in sorted(given)])
+        return jnp.concatenate([(given[name] - means[name]).ravel() for name in sorted(given, key=_column_number)])
 
     matrix = substitute(transform(coefficients, location), centre)
     regressors = apply(centred, columns, centre)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ppl_em.families.base import OPAQUE, Family, Role, Shapes
 from ppl_em.program.graph import Function, Node
@@ -55,6 +56,15 @@ class Term:
             return {"count": 1.0}
         count = sums.count.reshape(sums.count.shape + (1,) * self.entry_ndim)
         return self.family.from_features(count, sums.features, self.shapes, origin)
+
+    def relaid(self, sums: Sums, origin: Array | None, other: "Term", width: int) -> Sums:
+        """The same sums as `other` keeps them, in `width` features. With missing cells each entry has its own count."""
+        places = other.statistics(Sums(np.full((1, 1), width), np.arange(width)[None, None]), origin)
+        features = np.zeros((*sums.count.shape, width + 1))
+        for name, values in self.statistics(sums, origin).items():
+            if name != "origin":
+                features[..., np.asarray(places[name])[0, 0]] = values
+        return Sums(sums.count, features[..., :width])
 
     def log_density(self, slots: Arrays, sums: Sums | None, origin: Array | None) -> Array:
         density = self.family.log_density(slots | self.statistics(sums, origin))

@@ -30,6 +30,7 @@ class Solution:
     modeless: dict[str, np.ndarray]  # For each site with entries that have no mode, which.
     memory: Memory | None = None  # The rows of earlier batches.
     starts: tuple[Start, ...] = ()
+    was_interrupted: bool = False
 
     def point(self) -> Arrays:
         """One value of each site: its mode, or the centre of its factor."""
@@ -81,7 +82,7 @@ def _solve(
 
     best = search.best(check)
     check(best)
-    return replace(solution_of(best, settings), starts=search.starts)
+    return replace(solution_of(best, settings), starts=search.starts, was_interrupted=search.was_interrupted)
 
 
 def solution_of(run: Run, settings: Settings) -> Solution:

@@ -91,9 +91,8 @@ def _parameters(
         values, slots = prior.fixed | values, [term.evaluate(prior.fixed | values) for term in terms]
 
         def of_sums(sums: tuple[Sums, ...]) -> Array:
-            return total(
-                [t.log_density(*each) for t, *each in zip(terms, slots, sums, statistics.origins, strict=True)]
-            )
+            each = zip(terms, slots, sums, statistics.origins, strict=True)
+            return total([term.log_density(slot, summed, origin) for term, slot, summed, origin in each])
 
         return values, log_prior, jax.grad(of_sums)(statistics.sums)
 

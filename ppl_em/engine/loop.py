@@ -20,17 +20,23 @@ class Run:
     def __init__(self, stepper: Stepper, estimate: Estimate, on_step: Callable[[float], None]) -> None:
         self.stepper, self.estimate, self.on_step = stepper, estimate, on_step
         self._accelerator = Accelerator()
+        self._earlier: list[float] = []
+        self.history: list[float] = []
         self.move_to(stepper.data)
 
     @property
     def objective(self) -> float:
         return self.history[-1] if self.history else -np.inf
 
+    @property
+    def latest_history(self) -> list[float]:
+        """On the rows that it had before, if it has taken no step on these."""
+        return self.history or self._earlier
+
     def move_to(self, data: Data) -> None:
         """Go on with other rows, as if the statistics so far were a start."""
         self.stepper.data, self.stepper.passes = data, 0
-        self.history: list[float] = []
-        self.converged = False
+        self._earlier, self.history, self.converged = self.latest_history, [], False
 
     def advance(self, tolerance: float, max_passes: float, max_steps: float = np.inf) -> None:
         """Until the gain still to come is under `tolerance`. With none, take plain steps to the limit.

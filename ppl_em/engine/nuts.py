@@ -11,6 +11,7 @@ import numpy as np
 from numpyro.diagnostics import split_gelman_rubin
 from numpyro.infer.hmc import hmc
 
+from ppl_em import memory
 from ppl_em.compiling import jit_cold, jit_hot
 from ppl_em.engine.laplace import Peak
 from ppl_em.engine.target import Target
@@ -18,13 +19,14 @@ from ppl_em.errors import FitError
 from ppl_em.runtime import Array, Arrays, on_all_cores
 
 _MAX_WHITENED_SIZE = 500
-_CHUNK = 25  # Iterations between updates of the progress bar.
+_CHUNK_CELLS = 250_000  # Of a pass, times the iterations that run between looks for Ctrl-C.
 
 
 @dataclass(frozen=True)
 class Chains:
     draws: Arrays  # (chains * samples, ...)
     diagnostics: Arrays  # (chains, samples), under ArviZ's names.
+    was_interrupted: bool = False
 
     @property
     def num_chains(self) -> int:
@@ -61,32 +63,44 @@ def sample(
 ) -> Chains:
     """The sampler moves an offset from the peak, stretched by `root`: a matrix, or its diagonal."""
     arguments = peak.target, *jax.device_put((peak.position, root))
-    begin, advance = _kernel(num_warmup)
+    cells = sum(shard.weight.size for shard in peak.target.shards)
+    length = 25 if 25 * cells < _CHUNK_CELLS else 1
+    begin, advance = _kernel(num_warmup, length)
     total, cancelled = num_warmup + num_samples, threading.Event()
+    memory.require(3 * total * num_chains * len(peak.position), "Keeping the chains", "Draw fewer samples.")
+    chunks: list[list[Any]] = [[] for _ in range(num_chains)]
 
-    def run_chain(state: Any) -> Any:
-        chunks = []
-        for done in range(0, total, _CHUNK):
-            if cancelled.is_set():
-                return None
-            state, chunk = jax.block_until_ready(advance(state, arguments))
-            chunks.append(chunk)
-            on_iterations(min(_CHUNK, total - done))
-        return jax.tree.map(lambda *parts: np.concatenate(parts)[num_warmup:total], *chunks)
+    def run_chain(index: int) -> None:
+        for done in range(0, total, length):
+            if not cancelled.is_set():
+                states[index], chunk = jax.block_until_ready(advance(states[index], arguments))
+                chunks[index].append(chunk)
+                on_iterations(min(length, total - done))
 
-    states = []
+    states: list[Any] = []
     for _ in range(num_chains):
         key, offset = jax.random.key(rng.integers(2**31)), rng.normal(size=len(peak.position))
         # Dispersed enough to test convergence, but all with the mode's labels.
         candidates = (begin(key, shrink * offset, arguments) for shrink in (0.5, 0.05, 0.0))
         states.append(next(state for state in candidates if np.isfinite(state.potential_energy)))
     advance(states[0], arguments)  # Compile once, not in every thread.
+    was_interrupted = False
     try:
-        offsets, diagnostics = jax.tree.map(lambda *chains: np.stack(chains), *on_all_cores(run_chain, states))
+        on_all_cores(run_chain, range(num_chains))
+    except KeyboardInterrupt:
+        was_interrupted = True
+        if max(map(len, chunks)) * length < num_warmup + 4:
+            raise
     finally:
         cancelled.set()
+    # After Ctrl-C, the chains that came furthest are kept, at one length.
+    reached = [min(len(each) * length, total) - num_warmup for each in chunks]
+    kept = [index for index, count in enumerate(reached) if 2 * count > max(reached)]
+    span = slice(num_warmup, num_warmup + min(reached[index] for index in kept))
+    joined = [jax.tree.map(lambda *parts: np.concatenate(parts)[span], *chunks[index]) for index in kept]
+    offsets, diagnostics = jax.tree.map(lambda *chains: np.stack(chains), *joined)
     offsets = offsets.reshape(-1, len(peak.position))
-    return Chains(peak.values(peak.position + _stretched(offsets, root)), diagnostics)
+    return Chains(peak.values(peak.position + _stretched(offsets, root)), diagnostics, was_interrupted)
 
 
 def _stretched(offset: Array, root: Array) -> Array:
@@ -107,7 +121,7 @@ def _potential(target: Target, position: Array, root: Array) -> Callable[[Array]
 
 
 @functools.lru_cache(maxsize=8)
-def _kernel(num_warmup: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
+def _kernel(num_warmup: int, length: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
     initialize, transition = hmc(potential_fn_gen=_potential, algo="NUTS")
 
     def begin(key: Array, offset: Array, arguments: tuple[Any, ...]) -> Any:
@@ -127,6 +141,6 @@ def _kernel(num_warmup: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
             }
             return state, (state.z, diagnostics)
 
-        return jax.lax.scan(iterate, state, length=_CHUNK)
+        return jax.lax.scan(iterate, state, length=length)
 
     return jit_cold(begin), jit_hot(advance)

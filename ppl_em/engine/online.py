@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from ppl_em.derive.derivation import extended
+from ppl_em.derive.terms import Term
 from ppl_em.engine import bound
 from ppl_em.engine.fitting import Solution, solution_of
 from ppl_em.engine.loop import Run
@@ -25,7 +26,7 @@ def absorb(earlier: Solution, batch: Program) -> Solution:
         )
     derivation, settings = extended(earlier.derivation, batch), earlier.settings
     data = Data(derivation, hard=settings.hard)
-    data.memory = _memory(earlier, data.blank)
+    data.memory = _memory(earlier, derivation.problem.row_terms, data.blank)
     solver = Solver.of(derivation)
     state = earlier.state
     if derivation.problem is not earlier.derivation.problem:  # New groups may have changed the factors' shapes.
@@ -33,7 +34,7 @@ def absorb(earlier: Solution, batch: Program) -> Solution:
         state = bound.sweep(solver.problem, state._replace(free=earlier.state.free), data.memory.statistics)
     tolerance = settings.tol * batch.total_frequency
     stepper = Stepper(solver, data, tolerance)
-    stepper.ascents = solver.ascents(np.where(solver.bounded, 1.0, solver.spread), means_only=False)
+    stepper.ascents = solver.ascents(solver.scale, means_only=False)
     run = Run(stepper, stepper.look(state, data.memory.statistics), lambda _: None)
     try:
         run.advance(tolerance, settings.max_steps)
@@ -47,7 +48,7 @@ def absorb(earlier: Solution, batch: Program) -> Solution:
     return replace(solution_of(run, settings), memory=data.memory)
 
 
-def _memory(earlier: Solution, blank: bound.Statistics) -> Memory:
+def _memory(earlier: Solution, terms: tuple[Term, ...], blank: bound.Statistics) -> Memory:
     expected = bound.expectations(earlier.derivation.problem, earlier.state, earlier.statistics)
     in_sums = inner_product(expected.natural, earlier.statistics.sums)
     constant = earlier.history[-1] - float(expected.log_prior) - float(expected.entropy) - in_sums
@@ -56,7 +57,12 @@ def _memory(earlier: Solution, blank: bound.Statistics) -> Memory:
     def grown(old: np.ndarray, cells: int, mode: str) -> np.ndarray:
         return np.pad(old, [(0, cells - len(old))] + [(0, 0)] * (old.ndim - 1), mode)  # type: ignore[call-overload]
 
-    sums = jax.tree.map(lambda old, new: kept * grown(old, len(new), "constant"), earlier.statistics.sums, blank.sums)
+    before = zip(earlier.derivation.problem.row_terms, *earlier.statistics, terms, blank.sums, strict=True)
+    sums = tuple(
+        each if old.shapes == new.shapes else old.relaid(each, origin, new, empty.features.shape[-1])
+        for old, each, origin, new, empty in before
+    )
+    sums = jax.tree.map(lambda old, new: kept * grown(old, len(new), "constant"), sums, blank.sums)
     origins = tuple(
         origin if origin is None or origin.shape[:2] == (1, 1) else grown(origin, len(each.count), "edge")
         for origin, each in zip(earlier.statistics.origins, sums, strict=True)

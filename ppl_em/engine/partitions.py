@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Callable, Iterator
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 from ppl_em.program.tables import Table
 
@@ -13,7 +14,8 @@ NUM_KINDS = 6
 class Partitions:
     def __init__(self, table: Table, rows: np.ndarray, num_components: int) -> None:
         self.count, self.weights = num_components, table.weights[rows] / table.weights[rows].sum()
-        features = np.concatenate([np.zeros((len(rows), 1)), *(_numeric(c[rows]) for c in table.columns.values())], 1)
+        part = table.of_rows(rows)
+        self.allowed, features = part.allowed(), _features(part)
         known = np.isfinite(features)
         features = np.where(known, features, 0.0)
         centre = self.weights @ features / np.maximum(self.weights @ known, 1e-300)
@@ -34,6 +36,13 @@ class Partitions:
                 self.slices,
             ]
         )
+
+    def agreeing(self, labels: np.ndarray) -> np.ndarray:
+        """The partition under the names that best match the rows whose labels are known."""
+        if self.allowed is None:
+            return labels
+        votes = (labels == np.arange(self.count)[:, None]) * self.weights @ self.allowed
+        return linear_sum_assignment(votes, maximize=True)[1][labels]
 
     def k_means(self, rng: np.random.Generator) -> np.ndarray:
         return self._cluster(rng, self.standardized, 15)
@@ -79,7 +88,7 @@ class Partitions:
         chosen: list[int] = []
         norms, distance = (points**2).sum(1), np.full(len(points), np.inf)
         for _ in range(self.count):
-            odds = self.weights * distance if chosen and distance.any() else self.weights
+            odds = self.weights * distance if chosen and (self.weights * distance).any() else self.weights
             candidates = rng.choice(len(points), tries if chosen else 1, p=odds / odds.sum())
             to_each = norms[candidates, None] + norms - 2 * points[candidates] @ points.T
             reduced = np.minimum(distance, np.maximum(to_each, 0.0))
@@ -89,5 +98,13 @@ class Partitions:
         return points[chosen]
 
 
-def _numeric(column: np.ndarray) -> np.ndarray:
-    return column.reshape(len(column), -1).astype(float)
+def _features(table: Table) -> np.ndarray:
+    """The columns side by side, with NaN for what was not seen. Masks and known labels are no features."""
+    site_of, found = {column: site for site, column in table.data.items()}, [np.zeros((table.num_rows, 1))]
+    for name, column in table.columns.items():
+        values, site = column.reshape(len(column), -1).astype(float), site_of.get(name)
+        if site in table.cells and table.cells[site].shape == values.shape:
+            values[~table.cells[site]] = np.nan
+        is_mask = table.cells and site is None and column.dtype.kind != "f"
+        found += [] if is_mask or site in table.label_sites else [values]
+    return np.concatenate(found, 1)

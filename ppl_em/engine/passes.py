@@ -128,7 +128,7 @@ def _sum_shard(
     shard: Shard,
 ) -> Totals:
     def add_block(totals: Totals, columns: Arrays, weight: Array, labels: Array) -> Totals:
-        features, log_joint = _from_statistics(kernel, natural, origins, columns, len(weight))
+        features, log_joint = _from_statistics(kernel, natural, origins, columns, len(weight), starting)
         if kernel.remainder is not None:
             remainder, pull_back = jax.vjp(lambda d: _remainder(kernel, d, columns, len(weight)), draws)
             log_joint += remainder
@@ -174,7 +174,7 @@ def _sum_for_each(
         features = _features(kernel, origins, columns, len(weight))
 
         def add(totals: Array, index: Array, parameters: tuple[tuple[Sums, ...], Arrays]) -> Array:
-            log_joint = _from_features(kernel, parameters[0], features, columns, len(weight))
+            log_joint = _from_statistics(kernel, parameters[0], origins, columns, len(weight), False, features)[1]
             log_joint += 0.0 if kernel.remainder is None else kernel.remainder(parameters[1], columns, len(weight))
             peak = vectorized.largest(log_joint)
             return totals.at[index].add((peak + vectorized.log(vectorized.summed(jnp.exp(log_joint - peak)))) @ weight)
@@ -209,24 +209,31 @@ def _winners(is_best: Array, starting: Array) -> Array:
     return jnp.where(starting, is_best, index == first).astype(float)
 
 
-def _from_statistics(
-    kernel: Kernel, natural: tuple[Sums, ...], origins: tuple[Array, ...], columns: Arrays, num_rows: int
-) -> tuple[list[Array | None], Array]:
-    features = _features(kernel, origins, columns, num_rows)
-    return features, _from_features(kernel, natural, features, columns, num_rows)
-
-
 def _features(kernel: Kernel, origins: tuple[Array, ...], columns: Arrays, num_rows: int) -> list[Array | None]:
-    return [c.features(columns, origin, num_rows) for c, origin in zip(kernel.collectors, origins, strict=True)]
+    """Those that are the same under any parameters."""
+    collectors = zip(kernel.collectors, origins, strict=True)
+    return [None if c.is_partial else c.features(columns, origin, num_rows) for c, origin in collectors]
 
 
-def _from_features(
-    kernel: Kernel, natural: tuple[Sums, ...], features: list[Array | None], columns: Arrays, num_rows: int
-) -> Array:
+def _from_statistics(
+    kernel: Kernel,
+    natural: tuple[Sums, ...],
+    origins: tuple[Array, ...],
+    columns: Arrays,
+    num_rows: int,
+    starting: Array = False,
+    features: list[Array | None] | None = None,
+) -> tuple[list[Array | None], Array]:
+    features = list(_features(kernel, origins, columns, num_rows) if features is None else features)
     log_joint = jnp.zeros((kernel.num_components, num_rows))
-    for collector, parameters, each in zip(kernel.collectors, natural, features, strict=True):
-        log_joint += collector.log_joint(parameters, each, columns)
-    return log_joint
+    for index, (collector, parameters) in enumerate(zip(kernel.collectors, natural, strict=True)):
+        if collector.is_partial:
+            features[index], entropy = collector.expected_features(
+                columns, origins[index], parameters, num_rows, starting
+            )
+            log_joint += entropy
+        log_joint += collector.log_joint(parameters, features[index], columns)
+    return features, log_joint
 
 
 def _remainder(kernel: Kernel, draws: Arrays, columns: Arrays, num_rows: int) -> Array:
@@ -252,6 +259,8 @@ def _blank_sums(table: TableTerms, kernel: Kernel, terms: tuple[Term, ...], orig
 def _width(table: TableTerms, blank: list[Sums], num_noise: int) -> int:
     num_components = table.table.num_components
     width = 2 * num_components + sum(s.features.shape[-1] * (num_components if len(s.count) > 1 else 1) for s in blank)
+    partial = [s for s, r in zip(blank, table.reduced, strict=True) if "missing" in r.form.statistics]
+    width += sum(3 * num_components * sums.features.shape[-1] for sums in partial)
     if table.remainder:
         width += num_components * num_noise * sum(math.prod(c.shape[1:]) for c in table.table.columns.values())
     return width

@@ -4,11 +4,13 @@ Moving one prototype with the assignments held fixed gets stuck early. So the M-
 assignments renewed, which is the search of PAM (Kaufman and Rousseeuw, 1990).
 """
 
+import contextlib
 from dataclasses import dataclass
 
 import numpy as np
 from numpyro.distributions import constraints
 
+from ppl_em import memory
 from ppl_em.engine.scoring import Scorer
 from ppl_em.engine.search import Settings
 from ppl_em.errors import UnsupportedModel, quoted
@@ -25,10 +27,12 @@ class Choice:
     prototypes: np.ndarray
     history: np.ndarray
     converged: bool
+    was_interrupted: bool = False
 
 
 def choose(program: Program, settings: Settings, rng: np.random.Generator) -> Choice:
     site, candidates, count = _read(program)
+    memory.require(3 * len(candidates) * program.tables[0].num_rows, f"Searching site {site!r}", "Use fewer rows.")
     scorer, weights = Scorer(program), program.tables[0].weights
 
     def best_of_each_row(prototypes: np.ndarray) -> np.ndarray:
@@ -43,15 +47,17 @@ def choose(program: Program, settings: Settings, rng: np.random.Generator) -> Ch
         else:
             others = (settings.num_starts or 8) - 1
             starts = [_built(scores, count), *(rng.choice(len(scores), count, False) for _ in range(others))]
-        runs = []
-        for start in starts:
-            runs.append(_swapped(scores, start, settings))
-            advance(len(runs[-1][1]))
-    chosen, history, converged = max(runs, key=lambda run: run[1][-1])
+        runs = [(starts[0], [float(scores[starts[0]].max(0).sum())], False)]
+        with contextlib.suppress(KeyboardInterrupt):
+            for start in starts:
+                runs.append(_swapped(scores, start, settings))
+                advance(len(runs[-1][1]))
+    was_interrupted = len(runs) <= len(starts)
+    chosen, history, converged = max(runs[1:] or runs, key=lambda run: run[1][-1])
     for trial in (chosen, *(rng.choice(len(scores), count, False) for _ in range(3))):
         if not np.allclose(best_of_each_row(candidates[trial]) * weights, scores[trial].max(0), rtol=1e-9):
             raise _refusal(program)
-    return Choice(site, candidates[chosen], np.array(history), converged)
+    return Choice(site, candidates[chosen], np.array(history), converged and not was_interrupted, was_interrupted)
 
 
 def _read(program: Program) -> tuple[str, np.ndarray, int]:

@@ -47,7 +47,9 @@ class Scorer:
     def score(self, index: int, values: Arrays) -> np.ndarray:
         """For each row of a table: its log likelihood, then the logs of its responsibilities."""
         rows, work = self.rows[index], functools.partial(_score, self.density.tables[index], values)
-        return rows.joined(on_all_cores(work, rows.shards))
+        scores = rows.joined(on_all_cores(work, rows.shards))
+        scores[:, 1:] = self.tables[index].pinned(scores[:, 1:])
+        return scores
 
     def log_joint(self, index: int, values: Arrays) -> np.ndarray:
         """Of each row of a table and each component."""

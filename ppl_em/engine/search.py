@@ -25,6 +25,7 @@ from ppl_em.engine.stepping import Failed, OutOfPasses, Solver, Stepper
 from ppl_em.errors import FitError
 from ppl_em.program.coordinates import constrain_each, unconstrain
 from ppl_em.program.graph import fold
+from ppl_em.program.tables import Table
 from ppl_em.program.tracing import Kind
 from ppl_em.runtime import Arrays, concurrently, to_numpy
 
@@ -61,13 +62,14 @@ class Search:
         # Batches are shuffled, as rows often come sorted.
         order = [rng.permutation(table.num_rows) for table in self.tables] if settings.batch_size else None
         self.data = Data(derivation, order, settings.hard, settings.batch_size)
-        self.chosen = [self._sample(table.num_rows, table.num_components) for table in self.tables]
+        self.chosen = [self._sample(table) for table in self.tables]
         self.is_sampled = any(len(rows) < t.num_rows for rows, t in zip(self.chosen, self.tables, strict=True))
         self.sample = Data(derivation, self.chosen, settings.hard) if self.is_sampled or order else self.data
         self.tolerance = settings.tol * derivation.program.total_frequency
         self.brief_tolerance = settings.tol and max(settings.tol, _BRIEF_TOLERANCE) * derivation.program.total_frequency
         self.failures: Counter[str] = Counter()
         self.starts: tuple[Start, ...] = ()
+        self.was_interrupted = False
         self._failed: set[Run] = set()
         self._leaders: dict[Run, Run] = {}  # For a run that was dropped as a duplicate, the one that went on.
 
@@ -84,21 +86,34 @@ class Search:
         return 12 if is_numerical or self.is_sampled else 24
 
     def best(self, check: Callable[[Run], None]) -> Run:
-        """`check` sees the first start before any time is spent on it."""
+        """`check` sees the first start before any time is spent on it. Ctrl-C gives the best run so far."""
         runs: list[Run] = []
+        try:
+            return self._search(runs, check)
+        except KeyboardInterrupt:
+            if not (alive := [run for run in runs if run.latest_history and run not in self._failed]):
+                raise
+        best = max(alive, key=lambda run: (bool(run.history) and run.stepper.data is self.data, run.latest_history[-1]))
+        best.history, best.converged, self.was_interrupted = best.latest_history, False, True
+        self.starts = self._record({run: np.array(run.latest_history) for run in alive}, best)
+        return best
+
+    def _search(self, runs: list[Run], check: Callable[[Run], None]) -> Run:
         self._compile()
         for start in itertools.islice(self._starts(), self.num_starts):
             if self._is_decided(runs):
                 break
+            run = None
             try:
                 run = start()
                 if not runs:
                     check(run)
+                runs.append(run)
                 if self.num_starts > 1 or (self.is_sampled and self.tolerance):
                     run.advance(self.brief_tolerance, self.settings.max_steps, _BRIEF_STEPS)
-                runs.append(run)
             except Failed as failure:
                 self.failures[str(failure)] += 1
+                runs[:] = [each for each in runs if each is not run]
         finished = self._on_sample(runs)
         histories = {run: np.array(run.history) for run in runs}
         finished = finished if self.sample is self.data else self._on_all_rows(finished)
@@ -195,9 +210,9 @@ class Search:
             done[run] = objective
         return sorted(done, key=lambda run: -run.objective)
 
-    def _sample(self, num_rows: int, num_components: int) -> np.ndarray:
-        size = max(_SAMPLE_ROWS, 400 * num_components)
-        return np.arange(num_rows) if num_rows <= 2 * size else np.sort(self.rng.choice(num_rows, size, replace=False))
+    def _sample(self, table: Table) -> np.ndarray:
+        size = max(_SAMPLE_ROWS, 400 * table.num_components)
+        return np.arange(table.num_rows) if table.num_rows <= 2 * size else table.sampled_rows(size, self.rng)
 
     def _starts(self) -> Iterator[Callable[[], Run]]:
         main = self.solver.derivation.program.main
@@ -207,7 +222,7 @@ class Search:
             kinds = itertools.chain([partitions.random], kinds)
         for kind, jitter in zip(kinds, itertools.cycle(_JITTERS), strict=False):
             shards = self.sample.shards
-            shards[main] = self.sample.parts[main].rows.labelled(kind(self.rng))
+            shards[main] = self.sample.parts[main].rows.labelled(partitions.agreeing(kind(self.rng)))
             yield functools.partial(self._start, shards, jitter)
 
     def _start(self, labelled: list[list[Shard]], jitter: float) -> Run:

@@ -56,6 +56,11 @@ class Solver:
         bounded = derivation.problem.numerical.coordinates.select([s.name for s in sites if not is_real(s.support)])
         return cls(derivation, jax.device_put(derivation.problem), centre, spread, bounded)
 
+    @property
+    def scale(self) -> np.ndarray:
+        """The optimizer's first guess at each coordinate's standard deviation."""
+        return np.where(self.bounded, 1.0, self.spread)
+
     def point_mass(self, values: Arrays, mean: np.ndarray) -> State:
         return bound.point_mass(self.derivation.problem, values, mean)
 
@@ -81,7 +86,7 @@ class Stepper:
 
     def __init__(self, solver: Solver, data: Data, tolerance: float) -> None:
         self.solver, self.problem, self.data, self.tolerance = solver, solver.problem, data, tolerance
-        self.ascents = solver.ascents(np.where(solver.bounded, 1.0, solver.spread), means_only=True)
+        self.ascents = solver.ascents(solver.scale, means_only=True)
         self.passes, self.limit = 0, np.inf
         noise = solver.derivation.problem.numerical.noise
         sites = solver.derivation.program.sites
@@ -122,7 +127,7 @@ class Stepper:
     def widen(self, estimate: Estimate, share: float) -> Estimate:
         """Give the variational numerical sites, which begin as points, this share of the spread they seem to need."""
         numerical, size = self.solver.derivation.problem.numerical, len(self.solver.centre)
-        scale = np.where(self.solver.bounded, 1.0, self.solver.spread)
+        scale = self.solver.scale
         for ascent in self.ascents.values():
             scale = np.where(ascent.measured[:size], ascent.scale[:size], scale)
         self.ascents = self.solver.ascents(scale, means_only=False)

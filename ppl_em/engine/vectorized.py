@@ -49,5 +49,7 @@ def log(x: Array) -> Array:
     exponent = (bits - _ROOT_HALF_BITS) >> 52
     mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
     s = (mantissa - 1) / (mantissa + 1)
-    series = functools.reduce(lambda higher, power: higher * (s * s) + 2 / power, range(19, 0, -2), 2 / 21)
+    series: Array = 0.0
+    for power in range(21, 0, -2):
+        series = series * (s * s) + 2 / power
     return exponent * np.log(2) + s * series + 0 * x  # The last term passes NaN on.

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ppl_em.families.base import EPSILON, TINY, Family, Role, Shapes, Slot
+from ppl_em.families.completion import complete
 from ppl_em.families.matrices import invert_cholesky, log_det_from_cholesky
 from ppl_em.runtime import Array, Arrays
 
@@ -70,26 +71,25 @@ class Gaussian(Family):
         return super().masked({"weight": jnp.ones(seen.shape)} | statistics, seen)
 
     def features(self, statistics: Arrays, origin: Array | None) -> Array:
-        assert origin is not None
-        value = statistics["value"]
-        entries, rows = value.shape[:-2], value.shape[-1]
-        design = jnp.ones((1, rows))
-        if "regressors" in statistics:
-            design = jnp.concatenate([design, statistics["regressors"]])
-        centred = value - (origin * design).sum(-2)
-        vector = jnp.concatenate([jnp.broadcast_to(design, entries + design.shape), centred], -2)
-        vector = vector.reshape(-1, *vector.shape[-2:])
+        vector = _vector(statistics, origin)
         first, second = _pairs(vector.shape[1], "weight" in statistics)
         if len(vector) == 1:  # XLA gathers whole rows fastest from a matrix.
-            products = (vector[0][first] * vector[0][second])[None]
-        else:
-            products = vector[:, first] * vector[:, second]
-        if "weight" in statistics:
-            products *= statistics["weight"].reshape(-1, 1, rows)
-        products = products.reshape(-1, rows)
-        if "count" in statistics:
-            return jnp.concatenate([products, statistics["count"].reshape(-1, rows)])
-        return products
+            return _flattened((vector[0][first] * vector[0][second])[None], statistics)
+        return _flattened(vector[:, first] * vector[:, second], statistics)
+
+    def expected_features(self, statistics: Arrays, origin: Array, slopes: Array) -> tuple[Array, Array]:
+        """With the missing cells integrated out under the natural parameters `slopes`, and those cells' entropy."""
+        vector, is_weighted = _vector(statistics, origin), "weight" in statistics
+        (entries, size, rows), missing = vector.shape, statistics["missing"]
+        missing = missing.reshape(entries, -1, rows) > 0
+        missing = jnp.pad(missing, [(0, 0), (size - missing.shape[1], 0), (0, 0)])
+        first, second = _pairs(size, is_weighted)
+        triangle = slopes[: entries * len(first)].reshape(entries, len(first), -1)
+        triangle = jnp.pad(triangle, [(0, 0), (0 if is_weighted else 1, 0), (0, 0)])
+        quadratic = triangle[:, _positions(size)] * ((1 + np.eye(size)) / 2)[..., None]
+        quadratic *= statistics["weight"].reshape(entries, 1, 1, rows) if is_weighted else 1.0
+        mean, covariance, entropy = complete(quadratic, jnp.where(missing, 0.0, vector), missing)
+        return _flattened(mean[:, first] * mean[:, second] + covariance[:, first, second], statistics), entropy
 
     def from_features(self, count: Array, sums: Array, shapes: Shapes, origin: Array | None) -> Arrays:
         assert origin is not None
@@ -102,10 +102,7 @@ class Gaussian(Family):
         triangle = sums.reshape(*leading, -1)
         if "weight" not in given:
             triangle = jnp.concatenate([jnp.broadcast_to(count, leading)[..., None], triangle], -1)
-        position = np.zeros((size, size), int)
-        first, second = _pairs(size, weighted=True)
-        position[first, second] = position[second, first] = np.arange(len(first))
-        return {"count": count, "moments": triangle[..., position], "origin": origin}
+        return {"count": count, "moments": triangle[..., _positions(size)], "origin": origin}
 
 
 class Normal(Gaussian):
@@ -121,6 +118,34 @@ class Normal(Gaussian):
 
     def statistics(self, distribution: Any, value: Array) -> Arrays:
         return {"value": value[..., None]}
+
+
+def _vector(statistics: Arrays, origin: Array | None) -> Array:
+    """v, as (entries, size, rows)."""
+    assert origin is not None
+    value = statistics["value"]
+    entries, rows = value.shape[:-2], value.shape[-1]
+    design = jnp.ones((1, rows))
+    if "regressors" in statistics:
+        design = jnp.concatenate([design, statistics["regressors"]])
+    centred = value - (origin * design).sum(-2)
+    vector = jnp.concatenate([jnp.broadcast_to(design, entries + design.shape), centred], -2)
+    return vector.reshape(-1, *vector.shape[-2:])
+
+
+def _flattened(products: Array, statistics: Arrays) -> Array:
+    rows = products.shape[-1]
+    if "weight" in statistics:
+        products *= statistics["weight"].reshape(-1, 1, rows)
+    products = products.reshape(-1, rows)
+    return jnp.concatenate([products, statistics["count"].reshape(-1, rows)]) if "count" in statistics else products
+
+
+def _positions(size: int) -> np.ndarray:
+    """Where each cell of a symmetric matrix lies in its upper triangle."""
+    position, (first, second) = np.zeros((size, size), int), _pairs(size, weighted=True)
+    position[first, second] = position[second, first] = np.arange(len(first))
+    return position
 
 
 def _pairs(size: int, weighted: bool) -> tuple[np.ndarray, np.ndarray]:

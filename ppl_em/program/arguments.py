@@ -9,14 +9,17 @@ import gc
 import inspect
 import types
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpyro.primitives import Messenger
 
+from ppl_em import memory
 from ppl_em.errors import DataError
+from ppl_em.program import inputs
 
 _SEARCH_LIMIT = 100_000
 # A copy keeps a fit apart from later changes to the user's array. Large data are not worth one.
@@ -24,18 +27,71 @@ _LARGEST_COPY = 2**23
 
 
 class Call:
-    """A model with private float64 views of its arguments."""
+    """A model with private float64 views of its arguments.
 
-    def __init__(self, model: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+    Attributes:
+        columns: For each argument that was a frame or a series, the names of its columns.
+        incomplete: The observed sites that are read as having missing cells.
+        unconverted: The same call with its frames and lists as they were, for a model that wants them so.
+        unreadable: Why some frame could not become an array. The model may still pick columns from it.
+    """
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        args: tuple[Any, ...],
+        kwargs: dict[str, Any],
+        like: "Call | None" = None,
+        convert: bool = True,
+    ) -> None:
+        """Frames are matched by name to those of the call that this one is `like`."""
         if not callable(model):
             raise TypeError(f"model must be a NumPyro function, but got {type(model).__name__}.")
         self.model = model
+        self.columns: dict[str, list[str]] = {}
+        self.incomplete: set[str] = set()
+        self.unreadable: DataError | None = None
         self._views: dict[tuple[Any, ...], np.ndarray] = {}
-        self.args = tuple(map(self.private, args))
-        self.kwargs = {name: self.private(value) for name, value in kwargs.items()}
+        self._wanted = like.columns if like else {}
+        self._named: dict[str, Any] = {}
+        self.positional_names = _positional_names(model, len(args))
+        given = [*zip(self.positional_names, args, strict=True), *kwargs.items()]
+        values = [self.admit(name, value) if convert else self.private(value, name) for name, value in given]
+        self.args, self.kwargs = tuple(values[: len(args)]), dict(zip(kwargs, values[len(args) :], strict=True))
+        differs = convert and any(type(v) is list or inputs.is_tabular(v) for _, v in given)
+        self.unconverted = functools.partial(Call, model, args, kwargs, like, False) if differs else None
 
     def __call__(self) -> None:
         self.model(*self.args, **self.kwargs)
+
+    def admit(self, name: str, value: Any) -> Any:
+        """An argument, or a value that the model observes, as an array if it is a table of numbers."""
+        if type(value) is list and not any(isinstance(item, jax.core.Tracer) for item in value):
+            # A list of arrays is likelier to be several data sets than the rows of one.
+            is_nested = any(isinstance(item, np.ndarray | jax.Array) and item.ndim > 1 for item in value)
+            value = value if is_nested or (array := inputs.from_list(value)) is None else array
+        elif inputs.is_tabular(value):
+            try:
+                value, self.columns[name] = inputs.from_tabular(
+                    f"The frame for {name!r}", value, self._wanted.get(name)
+                )
+            except DataError as error:
+                self.unreadable = self.unreadable or error
+        value = self.private(value, name)
+        self._named.setdefault(name, value)
+        return value
+
+    def name_columns(self, columns: dict[str, list[str]]) -> None:
+        """Note that these arguments came from frames."""
+        self.columns, self._named = dict(columns), self._arguments
+
+    def names_of(self, values: np.ndarray) -> list[str]:
+        """The names of the columns, if these values are those of a frame or a series."""
+        for name, columns in self.columns.items():
+            given = self._named.get(name)
+            if isinstance(given, np.ndarray) and given.size == values.size and _begin_alike(given, values):
+                return columns
+        return []
 
     def with_rows(self, rows: np.ndarray, num_rows: int) -> "Call":
         """The call on some rows of every argument that has `num_rows` of them."""
@@ -43,23 +99,31 @@ class Call:
         def cut(value: Any) -> Any:
             return np.asarray(value)[rows] if getattr(value, "shape", ())[:1] == (num_rows,) else value
 
-        return Call(self.model, *jax.tree.map(cut, (self.args, self.kwargs)))
+        return Call(self.model, jax.tree.map(cut, self.args), jax.tree.map(cut, self.kwargs), convert=False)
 
-    def private(self, value: Any) -> Any:
+    def private(self, value: Any, name: str = "an argument") -> Any:
         if isinstance(value, jax.core.Tracer):
             return value
         if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jnp.floating):
+            if inputs.has_missing(np.asarray(value)):
+                return self.private(np.asarray(value), name)
             with jax.ensure_compile_time_eval():
                 return jax.device_put(np.asarray(value, np.float64))
         if type(value) in (dict, tuple, list) and any(isinstance(v, np.ndarray | jax.Array) for v in _items(value)):
             return jax.tree.map(self.private, value)
         if not isinstance(value, np.ndarray):
             return value
+        memory.require(
+            value.size * (1 + (value.dtype == np.float32)),
+            f"A working copy of {name!r}, of shape {value.shape},",
+            "Fit a sample of the rows, or pass them in parts to fit.update.",
+        )
+        value = inputs.unmasked(value)
         view = np.asarray(value, np.float64 if value.dtype.kind == "f" else None).view()
         view = view.copy() if view.nbytes <= _LARGEST_COPY else view
         view.flags.writeable = False
         self._views[_identity(view)] = view
-        return view
+        return view.view(inputs.Incomplete) if inputs.has_missing(view) else view
 
     def adopt(self, constant: np.ndarray) -> np.ndarray:
         """The array to keep for a constant of the trace, holding no reference to JAX's wrapper."""
@@ -73,14 +137,26 @@ class Call:
 
     def check_arguments(self) -> None:
         """Look for a fault in the data that would explain why the model failed."""
-        try:
-            named = dict(inspect.signature(self.model).bind_partial(*self.args, **self.kwargs).arguments)
-        except (TypeError, ValueError):
-            named = {}
-        for name, value in named.items():
+        for name, array in self._arrays():
+            seen = ~np.isnan(array) if inputs.has_missing(array) else True
+            check_values(f"The argument {name!r}", array, seen, self.names_of(array))
+
+    def check_complete(self, observed: list[np.ndarray]) -> None:
+        """Look for a missing cell in an argument that is none of the `observed` values."""
+        for name, array in self._arrays():
+            if inputs.has_missing(array) and not any(_has_gaps_of(array, o) for o in observed):
+                fault = "is missing, and only observed values may be"
+                check_each(f"The argument {name!r}", array, ~np.isnan(array), fault, self.names_of(array))
+
+    @property
+    def _arguments(self) -> dict[str, Any]:
+        return dict(zip(self.positional_names, self.args, strict=True)) | self.kwargs
+
+    def _arrays(self) -> Iterator[tuple[str, np.ndarray]]:
+        for name, value in self._arguments.items():
             for array in jax.tree.leaves(value):
                 if isinstance(array, np.ndarray | jax.Array) and array.ndim:
-                    check_values(f"The argument {name!r}", np.asarray(array))
+                    yield name, np.asarray(array)
 
     @functools.cached_property
     def _reachable(self) -> list[np.ndarray]:
@@ -88,24 +164,56 @@ class Call:
         return [found for found in _walk(roots) if isinstance(found, np.ndarray) and found.dtype == np.float64]
 
 
-def check_values(subject: str, values: np.ndarray, seen: np.ndarray | bool = True) -> None:
+def check_values(subject: str, values: np.ndarray, seen: np.ndarray | bool, names: Sequence[str]) -> None:
     if not values.size:
         raise DataError(f"{subject} is empty, with shape {values.shape}. Pass at least one row.")
     if values.dtype.kind not in "biuf":
         raise DataError(f"{subject} holds values of type {values.dtype}, not numbers. Convert it to numbers.")
-    if values.dtype.kind == "f" and not np.isfinite(values).all():
-        check_each(subject, values, np.isfinite(values) | ~np.asarray(seen), "is not finite")
+    if values.dtype.kind == "f" and not np.isfinite([values.min(), values.max()]).all():
+        check_each(subject, values, np.isfinite(values) | ~np.asarray(seen), "is not finite", names)
 
 
-def check_each(subject: str, values: np.ndarray, valid: np.ndarray, fault: str) -> None:
-    """`valid` covers the leading axes of `values`."""
+def check_each(
+    subject: str,
+    values: np.ndarray,
+    valid: np.ndarray,
+    fault: str,
+    names: Sequence[str] = (),
+    remedy: str | None = None,
+) -> None:
+    """`valid` covers the leading axes of `values`, whose columns may have `names`."""
     if not valid.all():
         where = tuple(map(int, np.unravel_index(np.argmin(valid), valid.shape)))
         place = f" at index {where[0] if len(where) == 1 else where}" if where else ""
+        if len(names) == 1 or (names and len(where) == 2):
+            place += f", in column {names[where[1] if len(names) > 1 else 0]!r}"
         raise DataError(
             f"{subject} has the value {values[where]}{place}, which {fault}"
-            f" ({valid.size - valid.sum()} such in all). Correct or remove those rows."
+            f" ({valid.size - valid.sum()} such in all). {remedy or 'Correct or remove those rows.'}"
         )
+
+
+def _positional_names(model: Callable[..., Any], count: int) -> list[str]:
+    while isinstance(model, Messenger) and model.fn is not None:
+        model = model.fn
+    try:
+        parameters = list(inspect.signature(model).parameters.values())
+    except (TypeError, ValueError):
+        parameters = []
+    names = [p.name for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+    return names[:count] + [f"argument {index + 1}" for index in range(len(names), count)]
+
+
+def _begin_alike(first: np.ndarray, second: np.ndarray) -> bool:
+    return np.array_equal(first.flat[:1000], second.flat[:1000], equal_nan=True)
+
+
+def _has_gaps_of(array: np.ndarray, observed: np.ndarray) -> bool:
+    """Whether the observed values may have come from the array, whole or as some of its columns."""
+    if not inputs.has_missing(observed) or observed.shape[:1] != array.shape[:1]:
+        return False
+    rows = [np.isnan(each).reshape(len(each), -1).any(1) for each in (array, observed)]
+    return bool((rows[0] >= rows[1]).all())
 
 
 def _items(container: Any) -> Any:

@@ -2,10 +2,14 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from ppl_em.compiling import jit_cold
 from ppl_em.program.graph import Function, fold_beneath
 from ppl_em.program.reading import Program
 from ppl_em.runtime import Array, Arrays, pytree
+
+_FINGERPRINT_ROWS = 64
 
 
 @pytree
@@ -46,3 +50,26 @@ class Density:
 
 def total(arrays: list[Array]) -> Array:
     return sum((jnp.sum(array) for array in arrays), jnp.zeros(()))
+
+
+def site_log_densities(program: Program, values: Arrays) -> dict[str, float]:
+    """A fingerprint of the model: each site's log density, summed over the components and over a few rows."""
+    pieces = [*program.priors, *(piece for table in program.tables for piece in table.pieces)]
+    rows = [np.linspace(0, table.num_rows - 1, _FINGERPRINT_ROWS).astype(int) for table in program.tables]
+    columns = [table.columns for table in program.of_rows(rows).tables]
+    found = dict.fromkeys((piece.site for piece in pieces), 0.0)
+    for piece, each in zip(pieces, _summands(Density.of(program), values, columns), strict=True):
+        found[piece.site] += float(np.sum(each, where=np.isfinite(each)))
+    return found
+
+
+@jit_cold
+def _summands(density: Density, values: Arrays, columns: list[Arrays]) -> list[Array]:
+    found = density.priors(values)
+    for table, rows in zip(density.tables, columns, strict=True):
+
+        def given(choice: Arrays, table: RowDensity = table, rows: Arrays = rows) -> list[Array]:
+            return jax.vmap(lambda row: table.summands(values | choice | row), axis_size=_FINGERPRINT_ROWS)(rows)
+
+        found += jax.vmap(given, axis_size=None if table.choices else 1)(table.choices)
+    return found

@@ -23,7 +23,7 @@ def check_indices(table: Table) -> None:
             target = f"a value made from {quoted(operand.sources)}" if operand.sources else "an array"
             raise DataError(
                 f"{found} {known[name][where]}, but site {piece.site!r} uses it on {target} that has only {length}"
-                " entries there. Number groups from 0, and make the sizes agree."
+                " entries there. Number groups from 0, by subtracting 1 if they start at 1, and make the sizes agree."
             )
 
 

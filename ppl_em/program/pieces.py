@@ -14,7 +14,11 @@ from numpyro.distributions.discrete import ZeroInflatedLogits, ZeroInflatedProbs
 from ppl_em.families import behaves_as, family_of
 from ppl_em.families.base import OPAQUE, Family
 from ppl_em.families.natural import Member
+from ppl_em.program.missing import PartlySeen
+from ppl_em.program.recording import named_input
 from ppl_em.runtime import Array, Arrays, pytree, static
+
+MASK = "/mask"  # Ends the name of the input that masks an assignment.
 
 
 @pytree
@@ -43,7 +47,7 @@ class Piece:
 
 
 def unwrapped(distribution: Any) -> Any:
-    while isinstance(distribution, dist.ExpandedDistribution | dist.Independent | dist.MaskedDistribution):
+    while isinstance(distribution, dist.ExpandedDistribution | dist.Independent | dist.MaskedDistribution | PartlySeen):
         distribution = distribution.base_dist
     return distribution
 
@@ -84,6 +88,7 @@ def assignment_piece(site: str, distribution: Any, choice: Array, num_choices: i
         known = form.family.log_density(form.parameters | form.statistics | {"count": 1.0})
         known += 0.0 if form.log_base is None else form.log_base
     if mask is not None:  # A masked row's choices must still sum to one.
+        mask = named_input(site + MASK, jnp.broadcast_to(mask, choice.shape))
         own, known = (jnp.where(mask, each, -np.log(num_choices)) for each in (own, known))
     return Piece(site, label_of(base), own, Form(OPAQUE, choice.shape, {"log_prob": known}, {}))
 
@@ -171,6 +176,8 @@ def _gated(site: str, distribution: Any, value: Array, chosen: Array) -> Piece:
 
 
 def _possible(distribution: Any, value: Array) -> Array:
+    if isinstance(distribution, dist.Independent):
+        return _possible(distribution.base_dist, value).all(tuple(range(-distribution.reinterpreted_batch_ndims, 0)))
     mask = mask_of(distribution)
     return distribution.support(value) | (False if mask is None else ~mask)
 
@@ -184,6 +191,10 @@ def _form(distribution: Any, value: Array) -> Form | None:
             for arrays in (family.parameters(distribution), family.statistics(distribution, value))
         )
         return Form(family, value.shape[:rank], parameters, statistics, family.log_base(distribution, value))
+    if isinstance(distribution, PartlySeen):
+        form = _form(distribution.base_dist, jnp.where(distribution.cells, value, 0.0))
+        gaps = jnp.broadcast_to(~distribution.cells, value.shape).astype(float)
+        return form and replace(form, statistics=form.statistics | {"missing": gaps})
     if behaves_as(distribution, dist.MaskedDistribution):
         return _masked(_form(distribution.base_dist, value), jnp.asarray(distribution._mask), rank)
     log_bases = []

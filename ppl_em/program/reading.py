@@ -4,24 +4,19 @@ import functools
 import math
 from collections.abc import Collection
 from dataclasses import dataclass, replace
-from typing import TypeVar
 
-import jax
 import numpy as np
 
-from ppl_em.errors import DataError, UnsupportedModel, quoted
-from ppl_em.program.arguments import Call, check_each, check_values
+from ppl_em.errors import DataError, UnsupportedModel
+from ppl_em.program.arguments import Call
+from ppl_em.program.checks import check_constants, check_covariates
 from ppl_em.program.coordinates import free_shape
-from ppl_em.program.graph import fold, inputs_of, sources_of, substitute
+from ppl_em.program.graph import sources_of
 from ppl_em.program.grouping import Group, batch_of, group_along, group_by_assignment, per_row_latent
-from ppl_em.program.indices import check_indices
 from ppl_em.program.pieces import Piece
 from ppl_em.program.slicing import Entangled
 from ppl_em.program.tables import Table, TableBuilder, scale_of, scaled, unsummed
-from ppl_em.program.tracing import Kind, Site, trace_sites
-from ppl_em.program.validation import satisfies
-
-T = TypeVar("T")
+from ppl_em.program.tracing import Kind, Site, trace_sites, with_data
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +71,10 @@ class Program:
         return max(self.assigned, key=lambda index: self.tables[index].num_rows)
 
     @property
+    def num_missing(self) -> int:
+        return sum(table.num_missing for table in self.tables)
+
+    @property
     def discrete_params(self) -> list[str]:
         return [name for name, site in self.unknowns.items() if site.value.dtype.kind != "f"]
 
@@ -88,9 +87,10 @@ class Program:
 
 
 def read(call: Call) -> Program:
-    traced = [unsummed(site) if site.kind is Kind.FACTOR else site for site in trace_sites(call)]
+    call, traced = _traced(call)
+    traced = [unsummed(site) if site.kind is Kind.FACTOR else site for site in traced]
     sites = [site for site in traced if site.kind is not Kind.DETERMINISTIC]
-    _check_constants(call, sites)
+    check_constants(call, sites)
     groups, rest = group_by_assignment(sites)
     builders = [_build_group(group, sites) for group in groups]
     priors = [site for site in sites if site.kind is Kind.LATENT]
@@ -102,7 +102,7 @@ def read(call: Call) -> Program:
     builders.sort(key=lambda builder: min(map(sites.index, builder.group.members)))
     tables = tuple(builder.build() for builder in builders)
     for table in tables:
-        _check_covariates(call, table, sites)
+        check_covariates(call, table, sites)
     return Program(
         call,
         {site.name: site for site in traced},
@@ -111,8 +111,22 @@ def read(call: Call) -> Program:
     )
 
 
-def observed_value(site: Site) -> np.ndarray:
-    return fold(_with_data(site.value, site.name))
+def _traced(call: Call) -> tuple[Call, list[Site]]:
+    """Frames and lists reach the model as arrays, unless it turns out to have been written for them as they are."""
+    try:
+        return call, trace_sites(call)
+    except (DataError, AttributeError) as error:
+        if call.unconverted is None:
+            raise
+        first = error
+    literal = call.unconverted()
+    literal.incomplete = call.incomplete
+    try:
+        return literal, trace_sites(literal)
+    except (DataError, AttributeError, KeyError):
+        if isinstance(first, AttributeError) or "valid indices" in str(first):
+            raise
+        raise first from None
 
 
 def _build_group(group: Group, sites: list[Site]) -> TableBuilder:
@@ -157,47 +171,6 @@ def _place(site: Site, builders: list[TableBuilder], sites: list[Site]) -> bool:
 
 def _prior_piece(site: Site) -> Piece:
     assert site.piece is not None
-    piece = site.piece if site.seen is None else replace(site.piece, form=None)
+    piece = site.piece if site.seen is None and site.cells is None else replace(site.piece, form=None)
     piece = scaled(piece, scale_of(site))
-    return _with_data(piece, site.name) if site.kind is Kind.FIXED else piece
-
-
-def _with_data(tree: T, name: str) -> T:
-    data = inputs_of(tree).get(name)
-    return substitute(tree, {} if data is None or data.stands_for is None else {name: data.stands_for})
-
-
-def _check_covariates(call: Call, table: Table, sites: list[Site]) -> None:
-    """An infinite covariate can be meant, as a bound or a log of zero. A masked row may hold anything."""
-    if any(site.seen is not None for site in sites if site.name in table.observed):
-        return
-    check_indices(table)
-    for column in table.columns.values():
-        if column.dtype.kind == "f" and np.isnan(column).any():
-            call.check_arguments()
-            check_each(f"A covariate of {quoted(list(table.observed))}", column, ~np.isnan(column), "is missing")
-
-
-def _check_constants(call: Call, sites: list[Site]) -> None:
-    """NumPyro checks only what is concrete, and under a trace most things are not."""
-    observed = [s for s in sites if s.kind in (Kind.OBSERVED, Kind.FIXED) and s.value.sources == {s.name}]
-    wanted = [_with_data(site.value, site.name) for site in observed]
-    wanted += jax.tree.leaves([(s.support, s.scale, s.seen, s.choices, s.arguments) for s in sites])
-    fold([node for node in wanted if not node.sources])
-    for site in observed:
-        subject, values = f"Site {site.name!r}", observed_value(site)
-        batch = batch_of(site)
-        seen = np.broadcast_to(True if site.seen is None or site.seen.sources else fold(site.seen), batch)
-        check_values(subject, values, seen.reshape(batch + (1,) * (values.ndim - len(batch))))
-        if not sources_of(site.support):
-            support = fold(site.support)
-            valid = np.asarray(support(values.view())).reshape(*batch, -1).all(-1) | ~seen
-            check_each(subject, values, valid, f"a {site.piece.label if site.piece else ''} cannot produce")
-    for site in sites:
-        for name, (constraint, value) in (site.arguments or {}).items():
-            if not sources_of((constraint, value)) and not satisfies(fold(constraint), fold(value)):
-                call.check_arguments()
-                raise DataError(
-                    f"Site {site.name!r} has an invalid {name}: it must satisfy {fold(constraint)}. If it is computed"
-                    " from the data, look for a constant column or too few rows; otherwise correct it in the model."
-                )
+    return with_data(piece, site.name) if site.kind is Kind.FIXED else piece

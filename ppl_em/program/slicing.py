@@ -80,8 +80,8 @@ class RowSlicer:
                 raise Entangled(site=node.name)
             return Node(self._one_row(node, spec), node.dtype, name=node.name)
         if node.name in self.observed and node.stands_for is not None:
-            column = self._column(replace(node.stands_for), spec)  # Apart from any use of it as a covariate.
-            self.data[node.name] = column.name or ""
+            column = self._column(replace(node.stands_for), spec)  # Apart from any other use of those values.
+            self.data[str(node.name)] = column.name or ""
             return column
         if whole and node.sources.isdisjoint(self.assignments) and node.sources.isdisjoint(self.observed):
             return node

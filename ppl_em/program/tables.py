@@ -1,5 +1,6 @@
 """A table: independent rows, their assignments, and the log density of one row."""
 
+import contextlib
 import itertools
 import math
 from dataclasses import dataclass, replace
@@ -10,7 +11,7 @@ import numpy as np
 from ppl_em.errors import DataError, UnsupportedModel, quoted
 from ppl_em.program.graph import Node, constant, fold, inputs_of, sources_of
 from ppl_em.program.grouping import Group, batch_of, opens, per_row_latent
-from ppl_em.program.pieces import Piece
+from ppl_em.program.pieces import MASK, Piece
 from ppl_em.program.recording import apply
 from ppl_em.program.slicing import Entangled, RowSlicer
 from ppl_em.program.tracing import ACROSS_ROWS, Kind, Site
@@ -26,9 +27,35 @@ class Table:
     num_reported: int  # Components once those of inner mixture distributions are summed out.
     pieces: tuple[Piece, ...]
     columns: dict[str, np.ndarray]  # (rows, ...) for each named input of the pieces that varies by row.
-    weights: np.ndarray  # Each row's frequency.
+    weights: np.ndarray  # Each row's frequency, or 0 if nothing in it was observed.
     data: dict[str, str]  # For each observed site, its column,
     axes: dict[str, tuple[int, ...]]  # and the axes of its value that hold the rows.
+    cells: dict[str, np.ndarray]  # (rows, cells), for each site that may have missing ones: which were seen.
+    means: dict[str, Node]  # The conditional mean of those sites' cells, in one row.
+
+    @property
+    def label_sites(self) -> dict[str, str]:
+        """The sites that hold the known values of an assignment with an `obs_mask`, and that assignment."""
+        pairs = {name.removesuffix("unobserved") + "observed": name for name in self.choices}
+        return {site: name for site, name in pairs.items() if site in self.cells and site in self.data}
+
+    @property
+    def num_missing(self) -> int:
+        frequency = np.where(self.weights > 0, self.weights, 1.0)
+        return round(sum(frequency @ (~seen).sum(1) for n, seen in self.cells.items() if n not in self.label_sites))
+
+    def allowed(self) -> np.ndarray | None:
+        """(rows, components): which agree with the labels that are known. None if there are none."""
+        found = None
+        for site, name in self.label_sites.items():
+            agrees = self.columns[self.data[site]].reshape(-1, 1) == self.choices[name].ravel()
+            found = (agrees | ~self.cells[site]) & (True if found is None else found)
+        return found
+
+    def pinned(self, logits: np.ndarray) -> np.ndarray:
+        """A labelled row has the same density under every choice. Here its label gets all of that."""
+        allowed = self.allowed()
+        return logits if allowed is None else np.where(allowed, logits - np.log(allowed.mean(1))[:, None], -np.inf)
 
     @property
     def num_rows(self) -> int:
@@ -58,12 +85,15 @@ class Table:
 
     def of_rows(self, rows: np.ndarray) -> "Table":
         columns = {name: column[rows] for name, column in self.columns.items()}
-        return replace(self, plates=(None,), sizes=(len(rows),), columns=columns, weights=self.weights[rows])
+        cells, weights = {name: seen[rows] for name, seen in self.cells.items()}, self.weights[rows]
+        return replace(self, plates=(None,), sizes=(len(rows),), columns=columns, weights=weights, cells=cells)
 
-    def sampled_rows(self, count: int) -> np.ndarray:
-        """At most `count`, in order, and always the same."""
-        rng = np.random.default_rng(0)
-        return np.sort(rng.choice(self.num_rows, min(count, self.num_rows), replace=False))
+    def sampled_rows(self, count: int, rng: np.random.Generator | None = None) -> np.ndarray:
+        """At most `count`, in order, of those that count. With no `rng` they are always the same."""
+        counted = np.flatnonzero(self.weights) if self.cells else None
+        total = self.num_rows if counted is None else len(counted)
+        chosen = np.sort((rng or np.random.default_rng(0)).choice(total, min(count, total), replace=False))
+        return chosen if counted is None else counted[chosen]
 
     def repeated_rows(self, count: int) -> np.ndarray:
         """Each as often as its frequency says, or `count` in proportion to that if there would be more."""
@@ -89,9 +119,11 @@ class TableBuilder:
         hidden = [site.hidden.name for site in sites if site.hidden is not None]
         assignments = {*hidden, *(name for name, kind in self.kinds.items() if kind is Kind.ASSIGNMENT)}
         observed = {name for name, kind in self.kinds.items() if kind in (Kind.OBSERVED, Kind.FIXED)}
-        self.slicer = RowSlicer(group.sizes, assignments, observed)
+        self.slicer = RowSlicer(group.sizes, assignments, observed | {name + MASK for name in self.kinds})
         self.pieces: list[Piece] = []
         self.axes: dict[str, tuple[int, ...]] = {}
+        self.cells: dict[str, np.ndarray] = {}
+        self.means: dict[str, Node] = {}
         self.frequency = np.ones(())
         self.num_declared = group.num_components if group.assignments else 0
 
@@ -121,7 +153,7 @@ class TableBuilder:
         )
 
     def build(self) -> Table:
-        names = [name for name in inputs_of(self.pieces) if name in self.slicer.columns]
+        names = [name for name in inputs_of([self.pieces, self.means]) if name in self.slicer.columns]
         fold([self.slicer.columns[name][0] for name in names])
         inputs = inputs_of(self.pieces)
         grid = np.array(list(itertools.product(*(fold(site.choices) for site in self.group.assignments))))
@@ -129,17 +161,28 @@ class TableBuilder:
             site.name: grid[:, i].reshape(-1, *inputs[site.name].shape).astype(np.int64)
             for i, site in enumerate(self.group.assignments)
         }
+        observed = tuple(site.name for site in self.group.members if site.kind is not Kind.ASSIGNMENT)
+        columns = {name: self.slicer.column(name) for name in names}
+        weights = np.broadcast_to(self.frequency, self.group.sizes).reshape(-1)
+        if observed and set(observed) <= set(self.cells):
+            # Such a row says nothing, so it must not count. Its assignment keeps its prior, though it was masked.
+            is_empty = ~np.any([seen.any(1) for seen in self.cells.values()], 0)
+            weights = np.where(is_empty, 0.0, weights)
+            for name in (name for site, name in self.slicer.data.items() if site.endswith(MASK) and name in columns):
+                columns[name] = columns[name] | is_empty.reshape(columns[name].shape)
         return Table(
-            observed=tuple(site.name for site in self.group.members if site.kind is not Kind.ASSIGNMENT),
+            observed=observed,
             plates=self.group.plates,
             sizes=self.group.sizes,
             choices=choices,
             num_reported=self.num_declared or self.group.num_components,
             pieces=tuple(self.pieces),
-            columns={name: self.slicer.column(name) for name in names},
-            weights=np.broadcast_to(self.frequency, self.group.sizes).reshape(-1),
-            data={site: name for site, name in self.slicer.data.items() if name in names},
+            columns=columns,
+            weights=weights,
+            data={site: name for site, name in self.slicer.data.items() if name in names and site in observed},
             axes=self.axes,
+            cells=self.cells,
+            means=self.means,
         )
 
     def _add_along(self, site: Site, axes: tuple[int, ...]) -> None:
@@ -150,6 +193,11 @@ class TableBuilder:
         self.pieces += [self._one_row(piece, axes) for piece in pieces]
         self.frequency, self.axes[site.name] = frequency, axes
         self.group.members.append(site)
+        if site.cells is not None and site.mean is not None and not site.cells.sources:
+            by_row = np.moveaxis(fold(site.cells), axes, range(len(axes)))
+            self.cells[site.name] = by_row.reshape(math.prod(self.group.sizes), -1)
+            with contextlib.suppress(Entangled):
+                self.means[site.name] = self.slicer(site.mean, axes)
         if opened and site.hidden is not None:
             self.group.assignments.append(site.hidden)
 

@@ -1,26 +1,30 @@
 """Run a model once, abstractly, and note each of its sites."""
 
+import re
 import traceback
 from collections.abc import Callable
 from dataclasses import replace
 from enum import Enum
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 from numpyro import handlers, primitives
 from numpyro.distributions import constraints
 from numpyro.distributions.distribution import Unit
 
 from ppl_em.errors import DataError, UnsupportedModel
 from ppl_em.families.natural import ConjugatePrior, Member, interior_point
-from ppl_em.program import pieces, validation
+from ppl_em.program import inputs, missing, pieces, validation
 from ppl_em.program.arguments import Call
+from ppl_em.program.graph import fold, inputs_of, substitute
 from ppl_em.program.pieces import Piece
 from ppl_em.program.recording import end_of_model, named_input, record
 from ppl_em.runtime import Array, pytree, static
 
+T = TypeVar("T")
 Message = dict[str, Any]
 ACROSS_ROWS = (
     "EM here needs rows that are independent given the parameters. For a hidden Markov model or another"
@@ -49,7 +53,10 @@ class Site:
     value: Array
     support: Any = None
     scale: Array | None = None
-    seen: Array | None = None
+    seen: Array | None = None  # Which of the batch's entries count whole.
+    cells: Array | None = None  # Which cells of an observed value are neither missing nor masked,
+    mean: Array | None = None  # and the mean of each cell given those.
+    is_masked: bool = static(default=False)  # By the model itself.
     piece: Piece | None = None
     choices: Array | None = None  # The values that an assignment can take.
     hidden: "Site | None" = None  # The assignment inside a mixture distribution,
@@ -61,9 +68,32 @@ class Site:
     def is_unknown(self) -> bool:
         return self.kind in (Kind.LATENT, Kind.PARAM)
 
+    @property
+    def is_data(self) -> bool:
+        """Whether its value is given, and depends on no unknown."""
+        return self.kind in (Kind.OBSERVED, Kind.FIXED) and self.value.sources == {self.name}
+
+
+def observed_value(site: Site) -> np.ndarray:
+    return fold(with_data(site.value, site.name))
+
+
+def with_data(tree: T, name: str) -> T:
+    data = inputs_of(tree).get(name)
+    return substitute(tree, {} if data is None or data.stands_for is None else {name: data.stands_for})
+
 
 def trace_sites(call: Call) -> list[Site]:
-    reader = _Reader(call)
+    """Values that the model computes with JAX show their missing cells only afterwards, and are then read again."""
+    sites = _trace(call, {})
+    data = {s.name: inputs_of(s.value)[s.name].stands_for for s in sites if s.is_data and s.name not in call.incomplete}
+    values = fold({name: node for name, node in data.items() if node and node.op and node.dtype.kind == "f"})
+    computed = {name: value for name, value in values.items() if inputs.has_missing(value)}
+    return _trace(call, computed) if computed else sites
+
+
+def _trace(call: Call, computed: dict[str, np.ndarray]) -> list[Site]:
+    reader = _Reader(call, computed)
 
     def run() -> list[Site]:
         with handlers.seed(rng_seed=0), reader:
@@ -98,8 +128,10 @@ def _translated(error: Exception, call: Call, last_site: str | None) -> Exceptio
     line = f", at `{own[-1].line}`" if own and own[-1].line else ""
     where = _after(last_site) + line
     cause = str(error).strip().partition("\n")[0].rstrip(".") or type(error).__name__
+    if call.unreadable and not isinstance(error, jax.errors.JAXTypeError):
+        return call.unreadable
     if any(hasattr(argument, "to_numpy") for argument in [*call.args, *call.kwargs.values()]):
-        return DataError(f"The model failed {where}: {cause}. Pass a frame or series as an array, with .to_numpy().")
+        return DataError(f"The model failed {where}: {cause}. Take each column as an array, with .to_numpy().")
     if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
         return UnsupportedModel(
             f"The model uses an unknown value as a plain Python or NumPy one {where}: {cause}. Use jax.numpy"
@@ -111,7 +143,12 @@ def _translated(error: Exception, call: Call, last_site: str | None) -> Exceptio
         return TypeError(f"{cause}. Pass the model's own arguments after rng_key.")
     call.check_arguments()
     if isinstance(error, ValueError) and own and frames[-1] is own[-1] and "raise" in (own[-1].line or ""):
-        return DataError(f"{cause}.")
+        names = next((names for names in call.columns.values() if names), [])
+        return DataError(
+            re.sub(
+                r"(?<=column )\d+", lambda j: repr(names[int(j[0])]) if int(j[0]) < len(names) else j[0], f"{cause}."
+            )
+        )
     shapes = [np.shape(a) for a in [*call.args, *call.kwargs.values()] if hasattr(a, "shape")]
     return DataError(
         f"The model failed on these data {where}: {cause}. Its array arguments have shapes {shapes};"
@@ -126,9 +163,9 @@ def _after(site: str | None) -> str:
 class _Reader(primitives.Messenger):
     """Gives each unknown a named input as its value, so nothing is sampled."""
 
-    def __init__(self, call: Call) -> None:
+    def __init__(self, call: Call, computed: dict[str, np.ndarray]) -> None:
         super().__init__()
-        self.call = call
+        self.call, self.computed = call, computed
         self.messages: dict[str, Message] = {}
 
     def process_message(self, message: Message) -> None:
@@ -147,17 +184,36 @@ class _Reader(primitives.Messenger):
         elif kind in ("sample", "param", "deterministic"):
             if name in self.messages:
                 raise UnsupportedModel(f"Two sites are named {name!r}. Give each its own name.")
-            if kind != "param" or message["value"] is None:
+            if self._is_rest_of_data(message):
+                message["value"] = jnp.full(message["fn"].shape(), jnp.nan)
+            elif kind != "param" or message["value"] is None:
                 kind = {"sample": self._sample, "param": _param}.get(kind, lambda _: Kind.DETERMINISTIC)(message)
                 self.messages[message["name"]] = message | {"kind": kind}
+
+    def _is_rest_of_data(self, message: Message) -> bool:
+        """What `obs_mask` leaves out of a site that is no assignment is missing, and needs no site of its own."""
+        name = message["name"]
+        is_second_half = name.endswith("_unobserved") and name.replace("_unobserved", "_observed") in self.messages
+        return is_second_half and message["value"] is None and not message["fn"].has_enumerate_support
+
+    def _note_missing(self, message: Message) -> None:
+        name, value = message["name"], message["value"]
+        value = self.computed.get(name, value)
+        if isinstance(value, np.ndarray) and inputs.has_missing(value):
+            self.call.incomplete.add(name)
+            message["known"] = ~np.isnan(np.asarray(value))
+        message["is_incomplete"] = name in self.call.incomplete
 
     def _sample(self, message: Message) -> Kind:
         name, distribution = message["name"], message["fn"]
         if isinstance(pieces.unwrapped(distribution), Unit):
             return Kind.FACTOR
         if message["value"] is not None:
-            message["value"] = self.call.private(_as_array(name, message["value"]))
+            message["value"] = _as_array(self.call, name, message["value"])
+            if _are_labels(message):  # The model will index by them, whatever stands where they are unknown.
+                message["value"] = jnp.nan_to_num(message["value"], nan=-1).astype(int)
             _check_shape(name, distribution, message["value"].shape)
+            self._note_missing(message)
             if message["is_observed"] and not is_conditioned(name):
                 return Kind.OBSERVED
             if isinstance(message["value"], np.ndarray):  # The model may index it, as it would a sampled value.
@@ -198,8 +254,20 @@ def _param(message: Message) -> Kind:
     return Kind.PARAM
 
 
-def _as_array(name: str, value: Any) -> Array:
-    array = value if isinstance(value, jax.Array) else np.asarray(value)
+def _are_labels(message: Message) -> bool:
+    """Whether these are the known values of an assignment with an `obs_mask`, given as floats."""
+    distribution, value = message["fn"], message["value"]
+    is_first_half = message["name"].endswith("_observed") and isinstance(distribution, dist.MaskedDistribution)
+    if not (is_first_half and distribution.has_enumerate_support and value.dtype.kind == "f"):
+        return False
+    return isinstance(value, jax.Array) or not (np.nan_to_num(value) % 1).any()
+
+
+def _as_array(call: Call, name: str, value: Any) -> Array:
+    array = call.admit(f"site {name}", value)
+    if inputs.is_tabular(array) and call.unreadable:
+        raise call.unreadable
+    array = array if isinstance(array, jax.Array | np.ndarray) else call.private(np.asarray(array))
     if array.dtype.kind not in "biuf":
         raise DataError(f"Site {name!r} is given values of type {array.dtype}, not numbers. Convert them to numbers.")
     return array
@@ -245,9 +313,19 @@ def _describe(message: Message) -> Site:
         interior = interior_point(
             own.definition, own.theta.shape[-1] if isinstance(own, Member) else own.phi.shape[-1], name
         )
+    cells = mean = masked = None
     if kind in (Kind.OBSERVED, Kind.FIXED):
-        value = named_input(name, value)
-        value = jnp.broadcast_to(value, jnp.broadcast_shapes(value.shape, distribution.shape()))
+        shape, given = jnp.broadcast_shapes(value.shape, distribution.shape()), jnp.asarray(value)
+        value = jnp.broadcast_to(named_input(name, given), shape)
+        cells = masked = missing.unmasked_cells(distribution)
+        if message["is_incomplete"]:
+            present = jnp.broadcast_to(~jnp.isnan(given), shape)
+            cells = present if masked is None else present & masked
+        if cells is not None:
+            cells = jnp.broadcast_to(cells, shape)
+            mean = jnp.broadcast_to(missing.conditional_mean(distribution, value, cells), shape)
+        if message["is_incomplete"]:
+            distribution = missing.restricted(name, distribution, present, message.get("known"))
     batch = jnp.broadcast_shapes(value.shape[: value.ndim - distribution.event_dim], distribution.batch_shape)
     event_names = tuple(message["infer"].get("event_dims", ()))
     site = Site(name, kind, _plates(message, batch), event_names, value, scale=message["scale"])
@@ -257,6 +335,9 @@ def _describe(message: Message) -> Site:
         site,
         support=distribution.support,
         seen=pieces.mask_of(distribution),
+        cells=cells,
+        mean=mean,
+        is_masked=masked is not None,
         arguments=validation.constrained_arguments(base),
     )
     if kind is Kind.ASSIGNMENT:

@@ -31,6 +31,7 @@ class Approximation:
         self.program, self.settings, self.history, self.num_steps = program, settings, history, num_steps
         self.params: Arrays = {}
         self.starts: tuple[Start, ...] = ()
+        self.was_interrupted = False
 
     @property
     def holds_all_rows(self) -> bool:
@@ -80,6 +81,7 @@ class Solved(Approximation):
     def __init__(self, solution: Solution) -> None:
         super().__init__(solution.derivation.program, solution.settings, solution.history, solution.num_steps)
         self.solution, self.params, self.starts = solution, solution.point(), solution.starts
+        self.was_interrupted = solution.was_interrupted
 
     @property
     def holds_all_rows(self) -> bool:
@@ -144,6 +146,7 @@ class Prototypes(Approximation):
     def __init__(self, program: Program, settings: Settings, choice: Choice) -> None:
         super().__init__(program, settings, choice.history, len(choice.history))
         self.params = {choice.site: choice.prototypes}
+        self.was_interrupted = choice.was_interrupted
 
     def sample(self, rng: np.random.Generator, num_samples: int) -> Arrays:
         return repeated(self.params, num_samples)
@@ -153,6 +156,7 @@ class Sampled(Approximation):
     def __init__(self, start: Approximation, chains: Chains) -> None:
         super().__init__(start.program, start.settings, start.history, start.num_steps)
         self.chains, self.params, self.starts = chains, self.mean_of(chains.draws), start.starts
+        self.was_interrupted = chains.was_interrupted
 
     def sample(self, rng: np.random.Generator, num_samples: int) -> Arrays:
         """No draw is repeated until all have been used."""

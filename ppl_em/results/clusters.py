@@ -28,7 +28,8 @@ class Clusters:
         if approximation.settings.hard:
             self.responsibilities = np.eye(self.table.num_reported)[self.responsibilities.argmax(1)]
         self.shares = self.responsibilities.mean(0)
-        sites = [program.sites[name] for name in self.table.data]
+        sites = [program.sites[name] for name in self.table.data if name not in self.table.label_sites]
+        self.sites = [site.name for site in sites]
         self.names = [name for site in sites for name in feature_names(program, site, self._of(site.name).shape[1])]
         self.values = np.hstack([np.zeros((len(self.rows), 0)), *(self._of(site.name) for site in sites)])
         self.is_discrete = all(site.support.is_discrete for site in sites)
@@ -67,7 +68,7 @@ class Clusters:
 
     def densities(self, points: np.ndarray) -> np.ndarray | None:
         """(points, components): weight times density, if a row is nothing but its observed values."""
-        if len(self.table.columns) > 1 or points.shape[1] != self.values.shape[1]:
+        if len(self.table.columns) > 1 or points.shape[1] != self.values.shape[1] or self.table.cells:
             return None
         ((name, column),) = self.table.columns.items()
         columns = {name: points.reshape(-1, *column.shape[1:]).astype(column.dtype)}
@@ -76,4 +77,5 @@ class Clusters:
         return table.reported(np.nan_to_num(np.exp(log_joint), posinf=0))
 
     def _of(self, site: str) -> np.ndarray:
-        return self.table.columns[self.table.data[site]].reshape(len(self.rows), -1).astype(float)
+        values = self.table.columns[self.table.data[site]].reshape(len(self.rows), -1)
+        return np.where(self.table.cells.get(site, True), values, np.nan)

@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from ppl_em import memory
 from ppl_em.engine.scoring import Scorer
 from ppl_em.errors import UnsupportedModel, warn
-from ppl_em.program.names import dims_of, unused
-from ppl_em.program.reading import Program, observed_value
+from ppl_em.program.names import coordinates_of, dims_of, unused
+from ppl_em.program.reading import Program
 from ppl_em.program.simulation import deterministics, replicate
+from ppl_em.program.tracing import observed_value
 from ppl_em.results.arviz_statistics import grouped
 from ppl_em.runtime import Arrays, num_draws
 
@@ -52,6 +54,7 @@ def draw_groups(
             UserWarning,
         )
     elif pointwise is not False:
+        memory.require(2 * cells * num_draws(draws), "Every draw's log likelihood and replicate", "Ask for fewer.")
         dims, shape = row_dims(program, list(range(len(program.tables))))
         groups["log_likelihood"] = {"_".join(names): by_chain(dims, scorer.pointwise(draws).reshape(-1, *shape))}
         try:
@@ -70,11 +73,13 @@ def row_dims(program: Program, tables: list[int]) -> tuple[tuple[str, ...], tupl
     return tuple(unused(program, plate or f"{site}_dim_{i}") for i, plate in enumerate(first.plates)), first.sizes
 
 
-def assemble(groups: Groups, attributes: dict[str, Any]) -> Any:
+def assemble(program: Program, groups: Groups, attributes: dict[str, Any]) -> Any:
+    return grouped({name: dataset(program, variables, attributes) for name, variables in groups.items()})
+
+
+def dataset(program: Program, variables: dict[str, Variable], attributes: dict[str, Any]) -> Any:
     import xarray as xr  # Late, as it takes longer than a small fit.
 
-    datasets = {}
-    for name, variables in groups.items():
-        sizes = {dim: size for dims, values in variables.values() for dim, size in zip(dims, values.shape, strict=True)}
-        datasets[name] = xr.Dataset(variables, {dim: np.arange(size) for dim, size in sizes.items()}, attributes)
-    return grouped(datasets)
+    named = coordinates_of(program)
+    sizes = {dim: size for dims, values in variables.values() for dim, size in zip(dims, values.shape, strict=True)}
+    return xr.Dataset(variables, {dim: named.get(dim, np.arange(size)) for dim, size in sizes.items()}, attributes)

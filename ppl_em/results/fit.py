@@ -2,19 +2,22 @@
 
 import functools
 import math
+import os
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import numpy as np
 from scipy.special import logsumexp, xlogy
 
+from ppl_em import memory
+from ppl_em.engine.imputation import impute
 from ppl_em.engine.scoring import Scorer
 from ppl_em.errors import DataError, FitError, quoted, warn
 from ppl_em.options import check_count
 from ppl_em.program.arguments import Call
 from ppl_em.program.reading import Program, read
-from ppl_em.results import export, refinement, summary
+from ppl_em.results import export, refinement, saving, summary
 from ppl_em.results.approximations import Approximation, Mode, Sampled, Solved
 from ppl_em.results.clusters import Clusters
 from ppl_em.runtime import Array, generator, in_float64
@@ -34,6 +37,7 @@ class Fit:
         converged: Whether it stopped by `tol`. For `NUTS`, whether every split R-hat is under 1.05.
         num_starts: The starts that were made.
         num_agreeing_starts: Those seen to reach the winner's objective. Starts that were stopped early may be missed.
+        num_missing: The cells that were missing or masked, and so integrated out.
         pareto_k: After `refine`, how heavy the importance weights' tail is. Under 0.7 is reliable. Otherwise None.
         log_evidence: After `refine`, log p(data), with every labelling of the components counted. Otherwise None.
     """
@@ -50,6 +54,7 @@ class Fit:
         self.converged: bool = converged
         self.num_starts: int = len(approximation.starts)
         self.num_agreeing_starts: int = sum(start.agrees for start in approximation.starts)
+        self.num_missing: int = self._program.num_missing
         weighted = approximation.weighted if isinstance(approximation, refinement.Refined) else None
         self.pareto_k: float | None = weighted.pareto_k if weighted else None
         self.log_evidence: float | None = weighted.log_evidence if weighted else None
@@ -80,9 +85,15 @@ class Fit:
     def responsibilities(self, *args: Any, **kwargs: Any) -> np.ndarray:
         """(rows, components): the probability that each row came from each component."""
         program, scorer = self._on(args, kwargs)
+        size = sum(table.num_rows * table.num_components for table in program.tables)
+        memory.require(3 * size, "Every row's responsibilities", "Pass the rows in parts.")
         found = _stacked(program, self._approximation.responsibilities(program, scorer), np.sum, 0.0)
         _defined(program, found, "has zero density under every component")
-        return np.eye(found.shape[1])[found.argmax(1)] if self._approximation.settings.hard else found
+        return (
+            np.eye(found.shape[1])[found.argmax(1)]
+            if self._approximation.settings.hard
+            else found / found.sum(1, keepdims=True)
+        )
 
     @in_float64
     def log_likelihood(self, *args: Any, **kwargs: Any) -> np.ndarray:
@@ -91,12 +102,17 @@ class Fit:
         return _defined(program, scorer.predictive(self._approximation.scoring_draws), "has an undefined density")
 
     @in_float64
+    def impute(self, *args: Any, **kwargs: Any) -> dict[str, np.ndarray]:
+        """Each observed site, with its missing cells at their mean given the rest of their row."""
+        return impute(self._read(args, kwargs) if args or kwargs else self._program, self._approximation.scoring_draws)
+
+    @in_float64
     def get_samples(self, rng_key: Array, num_samples: int) -> dict[str, np.ndarray]:
         """Joint draws of the fitted sites, ready for `numpyro.infer.Predictive`.
 
         For `EM` they come from the Laplace approximation. A site that is estimated as a point is repeated.
         """
-        draws = self._approximation.sample(generator(rng_key), check_count("num_samples", num_samples))
+        draws = self._sample(generator(rng_key), num_samples)
         return {name: draws[name] for name in self.params}
 
     @in_float64
@@ -127,7 +143,7 @@ class Fit:
         Priors stay as the first batch made them. On the new fit, the fitted data are the rows given here.
         """
         start = time.perf_counter()
-        updated = self._approximation.updated(self._read(args, kwargs))
+        updated = self._approximation.updated(self._read(args, kwargs, self._program.call.incomplete))
         warn_of_trouble(self._method, updated, updated.solution.converged)
         return Fit(self._method, updated, updated.solution.converged, time.perf_counter() - start)
 
@@ -163,6 +179,11 @@ class Fit:
         return plots.components(Clusters(self._approximation, self.params), features, ax)
 
     @in_float64
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one netCDF file, which `load` reads back whole. It holds the fitted data, and no code."""
+        saving.save(saving.Saved(self._method, self._approximation, self.converged, self._seconds), path)
+
+    @in_float64
     def to_arviz(self, *, num_samples: int = 1000, pointwise: bool | None = None) -> Any:
         """The fit as an `InferenceData` under ArviZ 0.x, or a `DataTree` under ArviZ 1.x.
 
@@ -178,7 +199,7 @@ class Fit:
             groups["sample_stats"] = {name: (("chain", "draw"), each.copy()) for name, each in diagnostics.items()}
             draws, num_chains = {name: draw.copy() for name, draw in draws.items()}, approximation.chains.num_chains
         else:
-            draws, num_chains = approximation.sample(rng, check_count("num_samples", num_samples)), 1
+            draws, num_chains = self._sample(rng, num_samples), 1
         groups |= export.draw_groups(program, self._scorer, draws, num_chains, rng, pointwise)
         dims, shape = export.row_dims(program, program.assigned)
         dims += ("assignment" if "component" in dims else "component",)
@@ -187,7 +208,7 @@ class Fit:
         attributes = {"inference_library": "ppl_em", "method": self._method, "converged": int(self.converged)}
         if self.pareto_k is not None:
             attributes |= {"pareto_k": self.pareto_k, "log_evidence": self.log_evidence}
-        return export.assemble(groups, attributes | {"sampling_time": self._seconds})
+        return export.assemble(program, groups, attributes | {"sampling_time": self._seconds})
 
     def __repr__(self) -> str:
         return summary.as_text(self._headlines(), self.params)
@@ -211,14 +232,21 @@ class Fit:
             )
         return -2 * float(self._program.weights @ self.log_likelihood())
 
+    def _sample(self, rng: np.random.Generator, num_samples: int) -> dict[str, np.ndarray]:
+        size = check_count("num_samples", num_samples) * sum(value.size for value in self.params.values())
+        memory.require(4 * size, f"Making {num_samples:,} draws of {quoted(list(self.params))}", "Ask for fewer.")
+        return self._approximation.sample(rng, int(num_samples))
+
     def _on(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Program, Scorer]:
         if not args and not kwargs:
             return self._program, self._scorer
         program = self._read(args, kwargs)
         return program, Scorer(program, self._approximation.settings.progress_bar)
 
-    def _read(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Program:
-        program = read(Call(self._program.call.model, args, kwargs))
+    def _read(self, args: tuple[Any, ...], kwargs: dict[str, Any], incomplete: Collection[str] = ()) -> Program:
+        call = Call(self._program.call.model, args, kwargs, like=self._program.call)
+        call.incomplete |= set(incomplete)
+        program = read(call)
         program = program.with_priors_of({piece.site for piece in self._program.priors})
         shapes = {name: site.value.shape for name, site in program.unknowns.items()}
         for name in {**shapes, **self.params}:
@@ -231,9 +259,20 @@ class Fit:
         return program
 
 
+@in_float64
+def load(path: str | os.PathLike[str], model: Callable[..., Any]) -> Fit:
+    """The fit that `Fit.save` wrote. The file holds no code, so `model` must be the function that was fitted."""
+    return Fit(*saving.load(path, model))
+
+
 def warn_of_trouble(method: str, approximation: Approximation, converged: bool) -> None:
     settings = approximation.settings
-    if not converged and settings.tol:
+    if approximation.was_interrupted:
+        warn(
+            f"{method} was interrupted, and this is the best fit so far. On very many rows it may be of a sample. To go"
+            " on from it, pass init_params=fit.params."
+        )
+    elif not converged and settings.tol:
         warn(
             f"{method} stopped at max_steps={settings.max_steps} with {quoted(list(approximation.params))} still"
             " improving. Raise max_steps or tol."

@@ -21,7 +21,7 @@ def observed_and_replicated(program: Program, clusters: Clusters, draws: Arrays)
     thinning = 1 + len(clusters.rows) * per_row // _MAX_CELLS
     rows, observed = clusters.rows[::thinning], clusters.values[::thinning]
     chosen = np.linspace(0, num_draws(draws) - 1, _REPLICATES).astype(int)
-    replicated = _simulated(program, rows, {name: each[chosen] for name, each in draws.items()})
+    replicated = _simulated(program, clusters.sites, rows, {name: each[chosen] for name, each in draws.items()})
     replicated = np.where(np.isnan(observed), np.nan, replicated)
     columns = {
         clusters.names[j]: (observed[:, j], replicated[..., j]) for j in sorted(clusters.telling[:_MAX_FEATURES])
@@ -36,7 +36,7 @@ def observed_and_replicated(program: Program, clusters: Clusters, draws: Arrays)
     return {n: a.astype(kind) for n, (a, _) in kept.items()}, {n: b.astype(kind) for n, (_, b) in kept.items()}
 
 
-def _simulated(program: Program, rows: np.ndarray, draws: Arrays) -> np.ndarray:
+def _simulated(program: Program, names: list[str], rows: np.ndarray, draws: Arrays) -> np.ndarray:
     """(draws, rows, features). The model is run on those rows alone, if its arguments can be cut to them."""
     table = program.tables[program.main]
     if not np.array_equal(rows, np.arange(table.num_rows)) and (cut := _cut(program, rows)):
@@ -44,7 +44,7 @@ def _simulated(program: Program, rows: np.ndarray, draws: Arrays) -> np.ndarray:
     rng, found = np.random.default_rng(0), []
     for each in np.array_split(np.arange(num_draws(draws)), num_draws(draws) if table.num_rows > 50_000 else 1):
         sites = replicate(program, {name: draw[each] for name, draw in draws.items()}, rng)
-        found.append(np.concatenate([table.by_row(name, sites[name])[:, rows] for name in table.data], -1))
+        found.append(np.concatenate([table.by_row(name, sites[name])[:, rows] for name in names], -1))
     return np.concatenate(found).astype(float)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import numpyro.infer.importance
 from scipy.special import boxcox, logsumexp
 
+from ppl_em import memory
 from ppl_em.engine import stencil
 from ppl_em.engine.fitting import solve
 from ppl_em.engine.importance import Posterior, Proposal
@@ -74,6 +75,7 @@ class Refined(Approximation):
 def refine(fitted: Approximation, rng: np.random.Generator, num_samples: int) -> Refined:
     source = _with_priors(fitted, rng)
     program, progress_bar = source.program, source.settings.progress_bar
+    memory.require(8 * num_samples * program.num_params, f"Refining with {num_samples:,} draws", "Draw fewer.")
     prior, rounds, labels = Prior.of(program, source.params, program.latents), [], None
     with progress("Refining", "draws", None, progress_bar) as advance:
         posterior = Posterior(source.solution, prior, advance)
@@ -147,4 +149,6 @@ def _with_priors(fitted: Approximation, rng: np.random.Generator) -> Solved:
     if has_priors <= {piece.site for piece in program.priors} and not fitted.settings.hard:
         return fitted
     settings = replace(fitted.settings, hard=False, num_starts=1, init_params=fitted.params, batch_size=None)
-    return Mode(solve(read(program.call), (), settings, rng))
+    if (solution := solve(read(program.call), (), settings, rng)).was_interrupted:
+        raise KeyboardInterrupt
+    return Mode(solution)

@@ -16,6 +16,7 @@ _MAX_SITES = 20
 def headlines(method: str, approximation: Approximation, converged: bool, seconds: float) -> list[str]:
     program, starts = approximation.program, approximation.starts
     lines = [f"Fit by {method}, in {seconds:.1f} s", *(describe(table, program) for table in program.tables)]
+    lines += [] if approximation.holds_all_rows else ["Earlier rows count through their statistics"]
     if isinstance(approximation, Refined):
         found = approximation.weighted
         lines.append(

@@ -51,7 +51,8 @@ def exchangeable(program: Program, point: Arrays, free: Collection[str]) -> list
     assignments = [(index, values) for index, table in tables for values in table.choices.values()]
     if not assignments or program.discrete_params:
         return []
-    probe, groups = _Probe(program, point, free), []
+    probe = _Probe(program, point, free)
+    groups: list[Group] = []
     for index, values in assignments:
         labels = np.unique(values.ravel(), return_inverse=True)[1]
         for group in probe.groups(index, labels):
@@ -135,7 +136,7 @@ class _Probe:
         rows = [np.logaddexp.reduce(np.stack(pair), 1) for pair in zip(log_joints, self.log_joints, strict=True)]
         return (
             bool(np.isclose(log_prior, self.log_prior, 1e-11, 1e-8))
-            and all(np.allclose(*pair, 1e-10, 1e-9) for pair in rows)
+            and all(np.allclose(after, before, 1e-10, 1e-9) for after, before in rows)
             and all(self._is_in_support(part.site, moved) for part in first + second)
         )
 

@@ -98,7 +98,8 @@ class Variational(Solved):
         data = Data(derivation)
         statistics = statistics if program is self.program else data.blank
         expected = bound.expectations(derivation.problem, self.solution.state, statistics)
-        return [softmax(log_joint, 1) for log_joint in data.log_joint(expected, statistics.origins)]
+        log_joints = data.log_joint(expected, statistics.origins)
+        return [softmax(table.pinned(each), 1) for table, each in zip(program.tables, log_joints, strict=True)]
 
     def marginals(self) -> dict[str, Any]:
         found = self._numerical_marginals()

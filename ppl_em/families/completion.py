@@ -1,0 +1,43 @@
+"""The E-step for a Gaussian value with missing coordinates. Arrays have their rows last.
+
+Given a component, the log density is a quadratic vᵀ Q v in v = [1, u, y]. So the missing part of y is Gaussian, with
+a precision that is its corner of -2 Q. The row's log density is ⟨Q, E v vᵀ⟩ plus that Gaussian's entropy.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ppl_em.runtime import Array
+
+
+def complete(quadratic: Array, vector: Array, missing: Array) -> tuple[Array, Array, Array]:
+    """The mean and covariance of v, and the entropy.
+
+    Args:
+        quadratic: (entries, size, size, rows or 1).
+        vector: (entries, size, rows), with zero where it is missing.
+        missing: (entries, size, rows).
+    """
+    rank = jnp.cumsum(missing, 1) * missing
+
+    def add_coordinate(turn: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+        """The inverse grows by one row and column, through the Schur complement. Each row has its own next one."""
+        covariance, entropy = found
+        chosen = (rank == turn).astype(float)
+        column = _times(-2 * quadratic, chosen)
+        direction = chosen - _times(covariance, column)
+        precision = (column * direction).sum(1)
+        counts = precision > 0  # Not where a row has no more to add, or the component does not use this term.
+        variance = jnp.where(counts, 1 / precision, 0.0)
+        covariance += variance[:, None, None] * direction[:, :, None] * direction[:, None]
+        return covariance, entropy + jnp.where(counts, jnp.log(2 * np.pi * np.e * variance) / 2, 0.0).sum(0)
+
+    entries, size, rows = vector.shape
+    nothing = jnp.zeros((entries, size, size, rows)), jnp.zeros(rows)
+    covariance, entropy = jax.lax.fori_loop(1, rank.max() + 1, add_coordinate, nothing)
+    return vector + _times(covariance, _times(2 * quadratic, vector)), covariance, entropy
+
+
+def _times(matrix: Array, vector: Array) -> Array:
+    return (matrix * vector[:, None]).sum(2)

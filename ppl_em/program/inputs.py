@@ -1,0 +1,125 @@
+"""Frames, series, lists and masked arrays as plain arrays of numbers, with NaN where a cell is missing."""
+
+import numbers
+from typing import Any
+
+import jax
+import numpy as np
+
+from ppl_em.errors import DataError, quoted
+
+
+class Incomplete(np.ndarray):
+    """Its columns' summaries skip missing cells, as a frame's do, so a prior such as `x.mean(0)` stays valid."""
+
+    def _summary(self, name: str, axis: Any, *args: Any, **kwargs: Any) -> Any:
+        return getattr(np, f"nan{name}" if axis in (0, None) else name)(np.asarray(self), axis, *args, **kwargs)
+
+    def mean(self, axis: Any = None, *args: Any, **kwargs: Any) -> Any:
+        return self._summary("mean", axis, *args, **kwargs)
+
+    def var(self, axis: Any = None, *args: Any, **kwargs: Any) -> Any:
+        return self._summary("var", axis, *args, **kwargs)
+
+    def std(self, axis: Any = None, *args: Any, **kwargs: Any) -> Any:
+        return self._summary("std", axis, *args, **kwargs)
+
+    def min(self, axis: Any = None, *args: Any, **kwargs: Any) -> Any:
+        return self._summary("min", axis, *args, **kwargs)
+
+    def max(self, axis: Any = None, *args: Any, **kwargs: Any) -> Any:
+        return self._summary("max", axis, *args, **kwargs)
+
+
+def has_missing(values: np.ndarray) -> bool:
+    return bool(values.dtype.kind == "f" and values.size and np.isnan(np.asarray(values).min()))
+
+
+def is_tabular(value: Any) -> bool:
+    """Whether it is a frame or a series of a library that Narwhals reads."""
+    if isinstance(value, np.ndarray | jax.Array | type) or not hasattr(value, "to_numpy"):
+        return False
+    import narwhals as nw
+
+    return nw.dependencies.is_into_dataframe(value) or nw.dependencies.is_into_series(value)
+
+
+def from_tabular(subject: str, native: Any, wanted: list[str] | None = None) -> tuple[np.ndarray, list[str]]:
+    """The values and the columns' names. A frame is cut to the `wanted` columns, in their order."""
+    import narwhals as nw
+
+    try:
+        table = nw.from_native(native, eager_only=True, allow_series=True)
+    except ValueError as error:
+        raise DataError(f"{subject} cannot be read: {error}") from None
+    if isinstance(table, nw.Series):
+        return _numbers(subject, table), [] if table.name in (None, "") else [str(table.name)]
+    columns = {str(series.name): series for series in table.iter_columns()}
+    if absent := [name for name in wanted or () if name not in columns]:
+        raise DataError(
+            f"{subject} lacks the fitted columns {quoted(absent)}, and has {quoted(list(columns)[:20])}. Rename them,"
+            " or pass an array to match the columns by position."
+        )
+    names = wanted or list(columns)
+    arrays = [_numbers(f"{subject}, in column {name!r},", columns[name]) for name in names]
+    return np.column_stack(arrays) if arrays else np.zeros((0, 0)), names
+
+
+def from_list(items: list[Any]) -> np.ndarray | None:
+    """None unless it is a rectangle of numbers, among which None is a missing cell."""
+    try:
+        values = np.array(items)
+    except (TypeError, ValueError):
+        return None
+    if values.dtype == object and all(v is None or isinstance(v, numbers.Real) for v in values.flat):
+        return values.astype(float) if any(v is not None for v in values.flat) else None
+    return values if values.dtype.kind in "biuf" else None
+
+
+def unmasked(values: np.ndarray) -> np.ndarray:
+    if not np.ma.is_masked(values) or values.dtype.kind not in "biuf":
+        return np.asarray(values)
+    return np.ma.filled(values.astype(float), np.nan)
+
+
+def _numbers(subject: str, series: Any) -> np.ndarray:
+    import narwhals as nw
+
+    if series.dtype.is_integer() or series.dtype == nw.Boolean:
+        if not series.null_count():
+            return np.asarray(series.to_numpy(), bool if series.dtype == nw.Boolean else np.int64)
+    elif not series.dtype.is_numeric() and series.null_count() < len(series):
+        values = from_list(series.to_list()) if series.dtype == nw.Object else None
+        if values is not None and values.ndim == 1:
+            return values
+        raise DataError(
+            f"{subject} holds {'text' if series.dtype == nw.String else f'values of type {series.dtype.base_type()}'},"
+            f" such as {series.drop_nulls().to_list()[0]!r}. Leave that column out, or turn it into numbers: categories"
+            " as whole numbers from 0."
+        )
+    return np.asarray(series.cast(nw.Float64).to_numpy(), float)
+
+
+def as_columns(native: Any) -> tuple[Any, str | None]:
+    """A frame as a dict of arrays or a series as a pair, and its library. One of other types is left as it is."""
+    import narwhals as nw
+
+    table = nw.from_native(native, eager_only=True, allow_series=True)
+    columns = [table] if isinstance(table, nw.Series) else list(table.iter_columns())
+    if not all(each.dtype.is_numeric() or each.dtype in (nw.Boolean, nw.String) for each in columns):
+        return native, None
+    arrays = {
+        s.name: np.array([v if isinstance(v, str) else None for v in s], object)
+        if s.dtype == nw.String
+        else _numbers("", s)
+        for s in columns
+    }
+    return arrays.popitem() if isinstance(table, nw.Series) else arrays, str(table.implementation)
+
+
+def from_columns(stored: Any, library: Any) -> Any:
+    import narwhals as nw
+
+    columns = stored if isinstance(stored, dict) else {"series": stored[1]}
+    frame = nw.from_dict({n: v.tolist() if v.dtype == object else v for n, v in columns.items()}, backend=library)
+    return (frame if isinstance(stored, dict) else frame["series"].alias(stored[0] or "")).to_native()

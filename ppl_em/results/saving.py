@@ -1,0 +1,231 @@
+"""A fit as a tree of arrays, and back. Loading reads the model again, and checks that it is the one that was fitted."""
+
+import contextlib
+import dataclasses
+import os
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ppl_em.derive.derivation import Derivation, derive, laid_out_like
+from ppl_em.derive.terms import Sums
+from ppl_em.engine import bound
+from ppl_em.engine.fitting import Solution
+from ppl_em.engine.nuts import Chains
+from ppl_em.engine.passes import Memory
+from ppl_em.engine.prototypes import Choice
+from ppl_em.engine.search import Settings
+from ppl_em.engine.starts import Start
+from ppl_em.errors import DataError, FitError, UnsupportedModel, quoted
+from ppl_em.program import inputs, priors
+from ppl_em.program.arguments import Call
+from ppl_em.program.density import site_log_densities
+from ppl_em.program.names import dims_of
+from ppl_em.program.reading import Program, read
+from ppl_em.results import archive, export
+from ppl_em.results.approximations import Approximation, Mode, Prototypes, Sampled, Solved
+from ppl_em.results.refinement import Refined, Weighted
+from ppl_em.results.variational import Variational
+from ppl_em.runtime import to_numpy
+
+Path = str | os.PathLike[str]
+Tree = dict[str, Any]
+
+_MAX_POSTERIOR_CELLS = 2**20
+
+
+class Saved(NamedTuple):
+    method: str
+    approximation: Approximation
+    converged: bool
+    seconds: float
+
+
+def save(saved: Saved, path: Path) -> None:
+    approximation, program = saved.approximation, saved.approximation.program
+    tree = saved._asdict() | {"approximation": _tree_of(approximation), "program": _program_tree(approximation)}
+    archive.write(path, tree, _for_arviz(saved, program))
+
+
+def load(path: Path, model: Callable[..., Any]) -> Saved:
+    tree = archive.read(path)
+    try:
+        program = _program_from(tree["program"], model)
+        return Saved(tree["method"], _from(tree["approximation"], program), tree["converged"], tree["seconds"])
+    except _Differs as difference:
+        raise UnsupportedModel(
+            f"The fit in {str(path)!r} is of another model: {difference}. Pass the function that was fitted, with"
+            " whatever it closes over as it was."
+        ) from None
+
+
+class _Differs(Exception):
+    pass
+
+
+def _program_tree(approximation: Approximation) -> Tree:
+    program, call = approximation.program, approximation.program.call
+    arguments = [*zip(call.positional_names, call.args, strict=True), *call.kwargs.items()]
+    tree: Tree = {
+        "arguments": [(name, *_stored(name, value)) for name, value in arguments],
+        "num_positional": len(call.args),
+        "columns": call.columns,
+        "incomplete": sorted(call.incomplete),
+        "with_priors": [piece.site for piece in program.priors],
+        "changes": [],
+        "point": approximation.params,
+        "densities": site_log_densities(program, approximation.params),
+    }
+    if not approximation.holds_all_rows:
+        tree["changes"] = priors.changes(read(call).with_priors_of(tree["with_priors"]), program)
+        try:
+            _program_from(tree, call.model)
+        except _Differs as difference:
+            raise UnsupportedModel(
+                f"This updated fit cannot be saved, as its priors cannot be rebuilt without its first rows:"
+                f" {difference}. Compute the priors' constants outside the model."
+            ) from None
+    return tree
+
+
+def _stored(name: str, value: Any) -> tuple[Any, str | None]:
+    """An argument, and its library if it is a frame that the model takes as it is."""
+    stored, library = inputs.as_columns(value) if inputs.is_tabular(value) else (value, None)
+    try:
+        archive.encode(stored, [])
+    except archive.Unstorable as kind:
+        raise DataError(
+            f"The argument {name!r} holds a {kind}, and a saved fit has only numbers, text and arrays. Bind it to the"
+            " model with functools.partial, and give that function to both the fit and load."
+        ) from None
+    return stored, library
+
+
+def _program_from(tree: Tree, model: Callable[..., Any]) -> Program:
+    values = [
+        (name, inputs.from_columns(value, library) if library else value) for name, value, library in tree["arguments"]
+    ]
+    count, point = tree["num_positional"], tree["point"]
+    call = Call(model, tuple(value for _, value in values[:count]), dict(values[count:]), convert=False)
+    call.name_columns(tree["columns"])
+    call.incomplete = set(tree["incomplete"])
+    try:
+        program = read(call).with_priors_of(tree["with_priors"])
+    except (TypeError, DataError, UnsupportedModel) as error:
+        raise _Differs(f"it has the sites {quoted(list(point))}, and this one fails on its data ({error})") from None
+    shapes = {name: site.value.shape for name, site in program.unknowns.items()}
+    if wrong := [n for n in {**point, **shapes} if shapes.get(n) != (point[n].shape if n in point else None)]:
+        raise _Differs(f"the sites {quoted(wrong)} are not in both, or have other shapes")
+    program = priors.changed(program, tree["changes"]) if tree["changes"] else program
+    before, now = tree["densities"], site_log_densities(program, point)
+    if wrong := [n for n in {**before, **now} if not np.isclose(before.get(n, 0), now.get(n, 0), 1e-7, 1e-6, True)]:
+        raise _Differs(f"the sites {quoted(wrong)} have another density")
+    return program
+
+
+def _tree_of(approximation: Approximation) -> Tree:
+    tree = {
+        "kind": type(approximation).__name__,
+        "settings": dataclasses.asdict(approximation.settings),
+        "history": approximation.history,
+        "num_steps": approximation.num_steps,
+        "params": approximation.params,
+        "starts": [(start.history, bool(start.agrees), start.failure) for start in approximation.starts],
+    }
+    if isinstance(approximation, Refined):
+        return tree | {"source": _tree_of(approximation.source), "weighted": vars(approximation.weighted)}
+    if isinstance(approximation, Sampled):
+        return tree | {"draws": approximation.chains.draws, "diagnostics": approximation.chains.diagnostics}
+    return tree | _solution_tree(approximation.solution) if isinstance(approximation, Solved) else tree
+
+
+def _from(tree: Tree, program: Program) -> Approximation:
+    found = plain = Approximation(program, Settings(**tree["settings"]), tree["history"], tree["num_steps"])
+    plain.starts = tuple(Start(*each) for each in tree["starts"])
+    if tree["kind"] == "Refined":
+        found = Refined(_from(tree["source"], program), Weighted(**tree["weighted"]))
+    elif tree["kind"] == "Sampled":
+        found = Sampled(plain, Chains(tree["draws"], tree["diagnostics"]))
+    elif tree["kind"] == "Prototypes":
+        ((site, prototypes),) = tree["params"].items()
+        found = Prototypes(program, plain.settings, Choice(site, prototypes, plain.history, True))
+    else:
+        found = (Mode if tree["kind"] == "Mode" else Variational)(_solution_from(tree, plain))
+    found.params = tree["params"]
+    return found
+
+
+def _solution_tree(solution: Solution) -> Tree:
+    derivation, state, memory = solution.derivation, solution.state, solution.memory
+    factors = zip(derivation.problem.blocks, state.factors, strict=True)
+    return {
+        "variational": sorted(derivation.variational),
+        "distrusted": sorted(derivation.distrusted),
+        "layouts": [
+            [([*r.cells.values()], [*r.centres.values()]) for r in table.reduced] for table in derivation.tables
+        ],
+        "values": state.values,
+        "factors": {block.sites[0]: jax.tree.leaves(factor) for block, factor in factors},
+        "free": state.free,
+        "statistics": _statistics_tree(solution.statistics),
+        "memory": memory and (_statistics_tree(memory.statistics), float(memory.constant)),
+        "modeless": solution.modeless,
+        "converged": bool(solution.converged),
+    }
+
+
+def _solution_from(tree: Tree, plain: Approximation) -> Solution:
+    derivation = derive(plain.program, tree["variational"], tree["distrusted"])
+    if tree["memory"]:  # The groups and centres are those that earlier batches set.
+        derivation = laid_out_like(derivation, tree["layouts"])
+    state = bound.State(tree["values"], _factors_from(tree, derivation), tree["free"])
+    statistics, memory = _statistics_from(tree["statistics"]), tree["memory"]
+    memory = memory and Memory(_statistics_from(memory[0]), memory[1])
+    outcome = plain.history, plain.num_steps, tree["converged"], tree["modeless"]
+    return Solution(derivation, plain.settings, state, statistics, *outcome, memory, plain.starts)
+
+
+def _factors_from(tree: Tree, derivation: Derivation) -> tuple[Any, ...]:
+    problem = derivation.problem
+    blank = bound.point_mass(problem, derivation.point, np.zeros(problem.numerical.coordinates.size))
+    shapes = {
+        b.sites[0]: [*map(np.shape, jax.tree.leaves(f))] for b, f in zip(problem.blocks, blank.factors, strict=True)
+    }
+    if shapes != {site: [*map(np.shape, each)] for site, each in tree["factors"].items()} or len(blank.free) != len(
+        tree["free"]
+    ):
+        raise _Differs(f"it gives the sites {quoted(list(derivation.updates))} other kinds of update")
+    stored = [leaf for block in problem.blocks for leaf in tree["factors"][block.sites[0]]]
+    return jax.tree.unflatten(jax.tree.structure(blank.factors), stored)
+
+
+def _statistics_tree(statistics: bound.Statistics) -> list[Any]:
+    return [to_numpy((sums.count, sums.features, origin)) for sums, origin in zip(*statistics, strict=True)]
+
+
+def _statistics_from(terms: list[Any]) -> bound.Statistics:
+    return bound.Statistics(tuple(Sums(*term[:2]) for term in terms), tuple(term[2] for term in terms))
+
+
+def _for_arviz(saved: Saved, program: Program) -> dict[str, Any]:
+    """Draws, so that ArviZ can open the file by itself. `load` does not use them."""
+    approximation = saved.approximation
+    groups: export.Groups = {"history": {"objective": (("step",), approximation.history)}}
+    chains = approximation.chains if isinstance(approximation, Sampled) else None
+    count = np.clip(_MAX_POSTERIOR_CELLS // sum(value.size for value in approximation.params.values()), 1, 1000)
+    with contextlib.suppress(FitError):
+        draws = chains.draws if chains else approximation.quick_sample(int(count))
+        groups["posterior"] = {
+            name: (
+                ("chain", "draw", *dims_of(program, program.sites[name])),
+                each.reshape(chains.num_chains if chains else 1, -1, *each.shape[1:]),
+            )
+            for name, each in draws.items()
+        }
+    if chains:
+        groups["sample_stats"] = {name: (("chain", "draw"), each) for name, each in chains.diagnostics.items()}
+    datasets = {name: export.dataset(program, each, {"method": saved.method}) for name, each in groups.items()}
+    # netCDF reads a slash as a group.
+    return {g: d.rename({n: n.replace("/", "|") for n in d.variables if "/" in n}) for g, d in datasets.items()}
