@@ -27,15 +27,19 @@ def as_matrix(x: Any, name: str = "x") -> Any:
 
 
 def centre_and_variance(x: Any, frequencies: Any = None) -> tuple[Any, Any]:
-    """Of each column's observed cells. A constant column has no scale of its own, and gets a variance of 1."""
+    """Of each column's observed cells. A constant column has no scale, and gets one that its digits can resolve."""
     xp = jnp if isinstance(x, jax.Array) else np
     with np.errstate(invalid="ignore"):
         if xp is np and frequencies is None and not np.isnan(x).any():
-            return x.mean(0), np.where(x.max(0) == x.min(0), 1.0, x.var(0))
+            return _with_spread(np, x.mean(0), x.var(0), x.max(0) == x.min(0))
         seen, counts = ~xp.isnan(x), cell_counts(x, frequencies)
         centre = (xp.where(seen, x, 0.0) * counts).sum(0) / counts.sum(0)
         variance = (xp.where(seen, x - centre, 0.0) ** 2 * counts).sum(0) / counts.sum(0)
-        return centre, xp.where(xp.nanmax(x, 0) == xp.nanmin(x, 0), 1.0, variance)
+        return _with_spread(xp, centre, variance, xp.nanmax(x, 0) == xp.nanmin(x, 0))
+
+
+def _with_spread(xp: Any, centre: Any, variance: Any, is_constant: Any) -> tuple[Any, Any]:
+    return centre, xp.maximum(xp.where(is_constant, 1.0, variance), (1e-11 * centre) ** 2)
 
 
 def cell_counts(x: Any, frequencies: Any) -> Any:

@@ -54,7 +54,7 @@ def test_refining_gives_the_exact_evidence_and_mean(method):
 
 def test_refining_warns_on_a_boundary_and_refuses_an_updated_fit():
     with pytest.warns(em.ConvergenceWarning, match="no mode"):
-        fit = em.EM(two_rates).run(KEY, np.full(12, 3), 0.5)
+        fit = em.EM(two_rates, init_params={"w": [0.5, 0.5], "rate": [3, 90]}).run(KEY, np.full(12, 3), 0.5)
     with pytest.warns(em.ConvergenceWarning) as caught:
         assert not fit.refine(KEY).converged
     assert any("boundary" in str(each.message) and "NUTS" in str(each.message) for each in caught)

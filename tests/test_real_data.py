@@ -121,6 +121,15 @@ def test_awkward_data_give_a_finite_fit_or_say_why(method, options, shape):
             assert all(np.isfinite(value).all() for value in (*fit.params.values(), fit.log_likelihood())), seed
 
 
+@pytest.mark.parametrize(
+    ("second", "cause"),
+    [(np.full(272, 7.0), "Column 'b' is constant"), (3 * WHOLE[:, 0] + 1, "Columns 'a', 'b' are collinear")],
+)
+def test_without_a_prior_a_degenerate_column_is_named(second, cause):
+    with pytest.raises(em.FitError, match=cause):
+        em.EM(gaussian_mixture, prior=False, num_starts=2).run(KEY, pd.DataFrame({"a": WHOLE[:, 0], "b": second}), 2)
+
+
 def test_a_collapsed_start_never_wins():
     x = np.vstack([FAITHFUL[:-3], np.tile([6.0, 40.0], (3, 1))])
     tempting = {"weights": [0.99, 0.01], "means": [[3.5, 70], [6, 40]], "covariances": [np.cov(x.T), np.eye(2) / 99]}

@@ -11,6 +11,7 @@ from ppl_em.derive.domains import Domain
 from ppl_em.derive.sparse_fit import fit_dense, fit_single
 from ppl_em.derive.terms import Source, Term
 from ppl_em.families.base import Role
+from ppl_em.families.matrices import host_log_det
 from ppl_em.families.posteriors import wishart
 from ppl_em.runtime import Arrays, to_numpy
 
@@ -171,7 +172,7 @@ def significant(precision: np.ndarray) -> np.ndarray:
 def _response(domain: Domain, role: Role, slots: np.ndarray) -> np.ndarray:
     """What is affine in the site's coordinates, for slots stacked over probes."""
     if role is Role.LINEAR and domain is Domain.MATRIX:
-        slots = np.linalg.slogdet(slots)[1]
+        slots = host_log_det(slots)
     elif role is Role.LINEAR:
         is_square = slots.ndim > 2 and slots.shape[-1] == slots.shape[-2]
         slots = np.log(np.abs(np.where(significant(slots) if is_square else slots != 0, slots, 1.0)))

@@ -6,6 +6,7 @@ import numpy as np
 from numpyro.distributions import constraints
 from scipy.special import expit, logit, softmax
 
+from ppl_em.families.matrices import host_log_det
 from ppl_em.program.coordinates import Coordinates, constrain_each, fixed_support, is_circular
 from ppl_em.program.graph import fold
 from ppl_em.program.tracing import Kind, Site
@@ -24,7 +25,7 @@ class Domain(Enum):
         if self is Domain.REAL:
             return value.ravel()
         if self is Domain.MATRIX:
-            return np.linalg.slogdet(value)[1].ravel()
+            return host_log_det(value).ravel()
         return (np.stack([np.log(value), np.log1p(-value)], -1) if self is Domain.UNIT else np.log(value)).ravel()
 
     def anywhere(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:

@@ -10,10 +10,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ppl_em.derive.derivation import Derivation
+from ppl_em.derive.gaussian import GaussianBlock
 from ppl_em.derive.natural import NaturalBlock
+from ppl_em.derive.scale import ScaleBlock
 from ppl_em.derive.simplex import SimplexBlock
 from ppl_em.engine import bound
 from ppl_em.engine.bound import State
+from ppl_em.engine.degeneracy import causes
 from ppl_em.engine.incremental import IncrementalStepper
 from ppl_em.engine.loop import Run
 from ppl_em.engine.moves import prune, relabel, reseed
@@ -120,7 +123,8 @@ class Search:
         if not finished:
             reason, count = self.failures.most_common(1)[0]
             which = "The start failed" if self.num_starts == 1 else f"All {self.num_starts} starts failed; in {count}"
-            raise FitError(f"{which}, {reason}.".replace("failed, ", "failed: "))
+            summary = f"{which}, {reason}.".replace("failed, ", "failed: ")
+            raise FitError(" ".join([summary, *causes(self.solver.derivation.program)]))
         self.starts = self._record(histories, finished[0])
         return finished[0]
 
@@ -249,7 +253,12 @@ class Search:
         sites = [derivation.program.sites[name] for name in derivation.block_sites]
         values = fold({site.name: site.value.stands_for for site in sites if site.kind is Kind.PARAM})
         for block in derivation.problem.blocks:
-            if isinstance(block, NaturalBlock):
+            if isinstance(block, ScaleBlock) and block.event and block.sites[0] not in values:
+                # Correlations would carry the rounding errors of large columns into small ones.
+                values[block.sites[0]] = derivation.point[block.sites[0]] * np.eye(block.event[0])
+            elif isinstance(block, GaussianBlock):  # Only from zero is a step precise at any scale.
+                values |= {site: 0 * derivation.point[site] for site in block.sites if site not in values}
+            elif isinstance(block, NaturalBlock):
                 values[block.sites[0]] = np.broadcast_to(block.interior, derivation.point[block.sites[0]].shape)
         return values
 

@@ -1,6 +1,7 @@
 """Positive definite matrices on the last two axes."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import solve_triangular
 
 from ppl_em.runtime import Array
@@ -25,3 +26,20 @@ def log_det(matrix: Array) -> Array:
     if matrix.shape[-1] == 1:
         return jnp.log(matrix[..., 0, 0])
     return log_det_from_cholesky(jnp.linalg.cholesky(matrix))
+
+
+def host_inverse(matrix: np.ndarray) -> np.ndarray:
+    units = _units(matrix)
+    return np.linalg.inv(matrix / units) / units
+
+
+def host_log_det(matrix: np.ndarray) -> np.ndarray:
+    units = _units(matrix)
+    return np.linalg.slogdet(matrix / units)[1] + np.log(np.diagonal(units, 0, -2, -1)).sum(-1)
+
+
+def _units(matrix: np.ndarray) -> np.ndarray:
+    """NumPy pivots by size, and so loses the small columns of a matrix unless its units are taken out."""
+    scale = np.sqrt(np.abs(np.diagonal(matrix, 0, -2, -1)))
+    scale = np.where(scale > 0, scale, 1.0)
+    return scale[..., None] * scale[..., None, :]

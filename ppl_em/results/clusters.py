@@ -44,10 +44,9 @@ class Clusters:
     def telling(self) -> list[int]:
         """The features, beginning with those whose variance the components explain most of."""
         cells = np.ma.masked_invalid(self.values)
-        explained = self.shares @ (self.means - cells.mean(0)) ** 2 / (cells.var(0) + 1e-300)
-        return list(
-            np.argsort(-np.where(cells.var(0).filled(0) > 0, np.ma.filled(explained, 0).round(6), -1), stable=True)
-        )
+        mean, variance = cells.mean(0).filled(0), cells.var(0).filled(0)
+        explained = self.shares @ (self.means - mean) ** 2 / np.where(variance > 0, variance, np.inf)
+        return list(np.argsort(-(explained.round(6) + (variance > 0)), stable=True))
 
     @property
     def covariate(self) -> np.ndarray | None:

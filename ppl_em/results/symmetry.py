@@ -84,7 +84,7 @@ class _Probe:
 
     def groups(self, table: int, labels: np.ndarray) -> Iterator[Group]:
         """For one assignment, which has these labels in the table's components."""
-        count = labels.max() + 1
+        count = int(labels.max()) + 1
         owned = {name: self._owners(name, table, labels) for name in self.sites}
         options = [[parts] if parts else self._guesses(name, count) for name, parts in owned.items()]
         left = list(range(count))

@@ -10,7 +10,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax.scipy.special import digamma
 
-from ppl_em.families.matrices import inverse, log_det
+from ppl_em.families.matrices import host_inverse, inverse, log_det
 from ppl_em.families.posteriors import gamma
 from ppl_em.families.wishart import log_multigamma
 from ppl_em.runtime import Array
@@ -30,7 +30,7 @@ def mean(shape: Array, rate: Array) -> Array:
 def raised(precision: Array, power: float) -> Array:
     if power == 1:
         return precision
-    return _symmetric(np.linalg.inv(precision)) if isinstance(precision, np.ndarray) else inverse(precision)
+    return _symmetric(host_inverse(precision)) if isinstance(precision, np.ndarray) else inverse(precision)
 
 
 def magnitude(rate: Array) -> Array:

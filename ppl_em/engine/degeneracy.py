@@ -1,0 +1,40 @@
+"""What in the data would explain why every start failed."""
+
+import numpy as np
+
+from ppl_em.program.names import feature_names
+from ppl_em.program.reading import Program
+
+_ROWS = 5000
+
+
+def causes(program: Program) -> list[str]:
+    """Each a sentence, from a sample of the rows."""
+    found = []
+    for table in program.tables:
+        part = table.of_rows(table.sampled_rows(_ROWS))
+        for site in (program.sites[name] for name in table.data if not program.sites[name].support.is_discrete):
+            values = part.columns[part.data[site.name]].reshape(part.num_rows, -1)
+            values = values[np.isfinite(values).all(1)].astype(float)
+            if len(values):
+                found += _of_values(
+                    site.name, values, feature_names(program, site, values.shape[1]), table.num_reported
+                )
+    return found
+
+
+def _of_values(site: str, values: np.ndarray, names: list[str], num_components: int) -> list[str]:
+    varies = np.ptp(values, 0) > 1e-13 * np.abs(values).max(0)
+    found = [f"Column {names[index]!r} is constant." for index in np.flatnonzero(~varies)[:3]]
+    distinct, width = len(np.unique(values, axis=0)), values.shape[1]
+    if distinct < num_components * (width + 1):
+        found.append(f"Site {site!r} has {distinct} distinct rows, of width {width}, for {num_components} components.")
+    elif varies.sum() > 1:
+        centred = values[:, varies] - values[:, varies].mean(0)
+        _, lengths, directions = np.linalg.svd(centred / np.abs(centred).max(0), full_matrices=False)
+        if lengths[-1] < 1e-6 * lengths[0]:
+            involved = np.array(names)[varies][np.abs(directions[-1]) > 1e-3][:6]
+            found.append(
+                f"Columns {', '.join(map(repr, involved.tolist()))} are collinear, or share an extreme outlier."
+            )
+    return found
