@@ -15,7 +15,7 @@ FEATURE = {"event_dims": ["feature"]}  # Names an axis for ArviZ.
 
 
 def as_array(x: Any) -> Any:
-    return x if isinstance(x, jax.Array) else np.asarray(x)
+    return x if isinstance(x, jax.Array) else np.asanyarray(x)
 
 
 def as_matrix(x: Any, name: str = "x") -> Any:
@@ -23,7 +23,7 @@ def as_matrix(x: Any, name: str = "x") -> Any:
     x = as_array(x)
     if x.ndim not in (1, 2) or not x.size or x.dtype.kind not in "biuf":
         raise ValueError(f"{name!r} must be numbers of shape (rows, features), but is {x.dtype} of shape {x.shape}")
-    return x.reshape(len(x), -1)
+    return x if x.ndim == 2 else x[:, None]
 
 
 def centre_and_variance(x: Any, frequencies: Any = None) -> tuple[Any, Any]:

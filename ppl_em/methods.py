@@ -176,6 +176,7 @@ class NUTS:
         """Sample from the posterior of `model(*args, **kwargs)`. The same key gives the same draws."""
         start, rng = time.perf_counter(), generator(rng_key)
         program = read(Call(self._model, args, kwargs))
+        program.require_all_rows("NUTS", "Use VBEM or EM.")
         first = self._first_fit(program, rng)
         try:
             if first.was_interrupted:

@@ -119,6 +119,6 @@ def _criterion_of(fit: Fit, criterion: str) -> float:
     if criterion == "loo":
         return criteria.loo(fit._approximation, fit._approximation.sample(np.random.default_rng(0), 1000)).elpd
     if criterion == "icl":
-        weights = np.concatenate([fit._program.tables[index].weights for index in fit._program.assigned])
-        return fit.bic + 2 * float(weights @ entr(fit.responsibilities()).sum(1))
+        weights = np.concatenate([fit._program.tables[index].all_weights for index in fit._program.assigned])
+        return fit.bic + 2 * float((weights * entr(fit.responsibilities()).sum(1)).sum())
     return getattr(fit, "objective" if criterion == "elbo" else criterion)

@@ -105,7 +105,7 @@ def derive(
     in_blocks = {site for block in blocks for site in block.sites}
     numerical = Numerical.of([site for name, site in unknowns.items() if name not in in_blocks], variational)
     work = len(numerical.noise) * sum(slot.size for term in slots for slot in term.values())
-    is_small = work < 10_000 and not (numerical.variational and sum(t.num_rows for t in program.tables) > 100_000)
+    is_small = work < 10_000 and not (numerical.variational and sum(t.num_all_rows for t in program.tables) > 100_000)
     problem = Problem(priors, row_terms, blocks, numerical, _conditional(blocks, prober.sources, numerical), is_small)
     return Derivation(
         program, problem, tables, frozenset(variational), frozenset(distrusted), updates, found, prober, points[0]

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Collection
 from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -142,6 +143,15 @@ class TableTerms:
         cells = {_cell_column(i): r.cell_of_row for i, r in enumerate(self.reduced) if r.cell_of_row is not None}
         return self.table.columns | cells
 
+    @property
+    def whole_columns(self) -> dict[str, Any]:
+        """`columns`, as the Dask arrays of all the rows."""
+        columns = (self.table.whole and self.table.whole.columns) or {}
+        cells = zip(self.reduced, self.sources, strict=True)
+        return columns | {
+            _cell_column(i): r.cells_of(columns, s.piece.site) for i, (r, s) in enumerate(cells) if r.cells
+        }
+
     def terms(self) -> list[Term]:
         fold_beneath(self.nodes)
         return [
@@ -191,7 +201,7 @@ class TableTerms:
 
     def _median(self, statistics: dict[str, Node]) -> np.ndarray:
         """Of the values that were seen, in some of the rows."""
-        rows = np.resize(self.table.sampled_rows(255), 255)
+        rows = self.table.typical_rows
         nodes = {name: statistics[name] for name in ("value", "count", "missing") if name in statistics}
         found = to_numpy(_on_each(Function.of(nodes), {n: self.table.columns[n][rows] for n in sources_of(nodes)}))
         unseen = (found.get("missing", np.zeros(())) > 0) | (found.get("count", np.ones(()))[..., None] == 0)

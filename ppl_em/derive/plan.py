@@ -113,7 +113,7 @@ def describe(table: Table, program: Program) -> str:
     for name in labels:
         if parts := sites[name].components[1:]:
             labels[name] = " or ".join(dict.fromkeys(part.label for part in parts))
-    text = f"{table.num_rows:,} rows of " + ", ".join(f"{name} ({label})" for name, label in labels.items())
+    text = f"{table.num_all_rows:,} rows of " + ", ".join(f"{name} ({label})" for name, label in labels.items())
     text += f", with {count:,} missing cell{'s' * (count > 1)}" if (count := table.num_missing) else ""
     if not table.choices:
         return text + "; no assignment"

@@ -4,19 +4,23 @@ Integer and boolean columns sort the rows into cells. Real columns may enter a l
 regressors, or multiply a rate or precision, as an exposure.
 """
 
+import functools
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ppl_em.compiling import jit_cold
+from ppl_em.errors import DataError
 from ppl_em.families.base import Role
 from ppl_em.program.graph import Function, Node, constant, inputs_of, sources_of, substitute
 from ppl_em.program.pieces import Form, Piece
 from ppl_em.program.recording import apply, transform
-from ppl_em.program.tables import Table, distinct_rows
+from ppl_em.program.sampling import distinct_rows
+from ppl_em.program.tables import Table
 from ppl_em.runtime import Array, Arrays
 
 _MAX_REGRESSION_FEATURES = 300_000
@@ -37,6 +41,25 @@ class Reduced:
     cell_of_row: np.ndarray | None
     centres: Arrays  # Of the real columns.
 
+    def cells_of(self, columns: dict[str, Any], site: str) -> Any:
+        """`cell_of_row`, for columns that are Dask arrays."""
+        keys = np.concatenate(
+            [columns[name].reshape(len(columns[name]), -1).astype(np.int64) for name in self.cells], 1
+        )
+        known = np.concatenate([cells.reshape(len(cells), -1) for cells in self.cells.values()], 1)
+        look_up = functools.partial(_looked_up, known, site)
+        return keys.rechunk({1: -1}).map_blocks(look_up, drop_axis=1, meta=np.zeros(0, np.int32))
+
+
+def _looked_up(known: np.ndarray, site: str, keys: np.ndarray) -> np.ndarray:
+    first_row, kind = distinct_rows([np.concatenate([known, keys])])
+    if first_row.max() >= len(known):
+        raise DataError(
+            f"Site {site!r} has more groups of rows than a sample of the Dask data showed. Pass the groups as one"
+            " one-dimensional integer argument, with at most 4,096 values."
+        )
+    return first_row[kind[len(known) :]].astype(np.int32)
+
 
 def reduce(piece: Piece, table: Table, probes: list[Arrays], earlier: "Reduced | None" = None) -> Reduced:
     """With `earlier`, from other rows, the statistics are laid out as there, with any new cells at the end."""
@@ -50,7 +73,11 @@ def reduce(piece: Piece, table: Table, probes: list[Arrays], earlier: "Reduced |
     if _has_known_covariances(form, table):
         form = _whitened(form)
     real = _real_columns(form.parameters, table)
-    means = earlier.centres.values() if earlier else (_finite_mean(table.columns[name]) for name in real)
+    means = (
+        earlier.centres.values()
+        if earlier
+        else (_finite_mean(table.columns[name][table.typical_rows]) for name in real)
+    )
     centres = dict(zip(real, means, strict=True))
     if real:
         form = _separate(form, table, probes, centres)

@@ -74,6 +74,8 @@ def _solve(
         raise UnsupportedModel(
             f"{quoted(sites)} have no sufficient statistics to keep for each batch. Leave batch_size out."
         )
+    if settings.batch_size:
+        derivation.program.require_all_rows("batch_size", "Leave it out: the chunks are read one at a time already.")
     search = Search(derivation, settings, rng, on_step)
 
     def check(run: Run) -> None:

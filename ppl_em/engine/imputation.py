@@ -22,6 +22,7 @@ _MAX_DRAWS = 500
 
 
 def impute(program: Program, draws: Arrays) -> Arrays:
+    program.require_all_rows("impute")
     found = {}
     for table in program.tables:
         for name in (name for name in table.data if name not in table.label_sites):

@@ -2,8 +2,9 @@
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from ppl_em.derive.terms import Sums, Term
 from ppl_em.engine import vectorized
 from ppl_em.engine.bound import Expectations, Statistics
 from ppl_em.engine.shards import Layout, Rows, Shard
+from ppl_em.engine.streaming import Stream
 from ppl_em.runtime import Array, Arrays, num_draws, on_all_cores
 
 # A start's labels are nearly hard. Exact zeros would never move again under EM.
@@ -33,6 +35,7 @@ class _Part:
     kernel: Kernel
     terms: slice  # Its place among the row terms.
     rows: Rows
+    stream: Stream | None  # For Dask data, of which `rows` are a sample.
 
 
 class Memory(NamedTuple):
@@ -71,20 +74,23 @@ class Data:
             laid_out = Rows(
                 columns, weight, Layout.of_batches(rows, batch_size) if batch_size else Layout.of(rows, width)
             )
-            self.parts.append(_Part(kernel, slice(start, len(blank)), laid_out))
+            whole = table.table.whole if chosen is None else None
+            stream = Stream(table.whole_columns, whole.weights, width) if whole and whole.columns else None
+            self.parts.append(_Part(kernel, slice(start, len(blank)), laid_out, stream))
         self.blank = Statistics(tuple(blank), self.origins)
 
     @property
-    def shards(self) -> list[list[Shard]]:
-        return [part.rows.shards for part in self.parts]
+    def shards(self) -> list[list[Any]]:
+        """For each table, its shards or its one stream."""
+        return [[part.stream] if part.stream else part.rows.shards for part in self.parts]
 
     @functools.cached_property
     def log_base(self) -> float:
         return self.log_base_of(self.shards)
 
     def log_base_of(self, shards: list[list[Shard]]) -> float:
-        work = [(p.kernel, s) for p, each in zip(self.parts, shards, strict=True) for s in each if p.kernel.base]
-        return float(sum(map(np.asarray, on_all_cores(lambda item: _sum_base(*item), work))))
+        parts = zip(self.parts, shards, strict=True)
+        return float(sum(_summed(_sum_base, each, part.kernel) for part, each in parts if each and part.kernel.base))
 
     def total(
         self,
@@ -100,7 +106,7 @@ class Data:
             nothing = Totals(
                 0.0, self.blank.sums[part.terms], jax.tree.map(lambda d: np.zeros(d.shape), expected.draws)
             )
-            found.append(_added(on_all_cores(functools.partial(_sum_shard, *given), each)) if each else nothing)
+            found.append(_summed(_sum_shard, each, *given) if each else nothing)
         shared = _added([totals._replace(sums=()) for totals in found]) if len(found) > 1 else found[0]
         return shared._replace(sums=tuple(sums for totals in found for sums in totals.sums))
 
@@ -109,12 +115,15 @@ class Data:
         given = [(p.kernel, natural[p.terms], origins[p.terms], values, s) for p in self.parts for s in p.rows.shards]
         return np.sum([np.asarray(_sum_for_each(*arguments)) for arguments in given], 0)
 
-    def log_joint(self, expected: Expectations, origins: tuple[Array, ...]) -> list[np.ndarray]:
-        """For each table, (rows, components), up to a constant in each row."""
+    def log_joint(self, expected: Expectations, origins: tuple[Array, ...], lazily: bool = False) -> list[Any]:
+        """For each table, (rows, components), up to a constant in each row. If `lazily`, of all the Dask rows."""
         found = []
         for part in self.parts:
             given = part.kernel, expected.natural[part.terms], origins[part.terms], expected.draws
-            found.append(part.rows.joined(on_all_cores(functools.partial(_map_shard, *given), part.rows.shards)))
+            if part.stream and lazily:
+                found.append(part.stream.map(_map_shard, *given))
+            else:
+                found.append(part.rows.joined(on_all_cores(functools.partial(_map_shard, *given), part.rows.shards)))
         return found
 
 
@@ -240,6 +249,12 @@ def _remainder(kernel: Kernel, draws: Arrays, columns: Arrays, num_rows: int) ->
     density = kernel.remainder
     assert density is not None
     return jax.vmap(lambda draw: density(draw, columns, num_rows), axis_size=None if draws else 1)(draws).mean(0)
+
+
+def _summed(function: Callable[..., Any], shards: list[Any], *given: Any) -> Any:
+    if isinstance(shards[0], Stream):
+        return shards[0].total(function, *given)
+    return _added(on_all_cores(functools.partial(function, *given), shards))
 
 
 def _added(parts: list[Totals]) -> Totals:

@@ -31,6 +31,7 @@ class Choice:
 
 
 def choose(program: Program, settings: Settings, rng: np.random.Generator) -> Choice:
+    program.require_all_rows("A discrete param")
     site, candidates, count = _read(program)
     memory.require(3 * len(candidates) * program.tables[0].num_rows, f"Searching site {site!r}", "Use fewer rows.")
     scorer, weights = Scorer(program), program.tables[0].weights

@@ -28,11 +28,9 @@ from ppl_em.engine.stepping import Failed, OutOfPasses, Solver, Stepper
 from ppl_em.errors import FitError
 from ppl_em.program.coordinates import constrain_each, unconstrain
 from ppl_em.program.graph import fold
-from ppl_em.program.tables import Table
 from ppl_em.program.tracing import Kind
 from ppl_em.runtime import Arrays, concurrently, to_numpy
 
-_SAMPLE_ROWS = 2**14
 _MANY_ROWS = 4096
 _BRIEF_STEPS = 30
 _BRIEF_TOLERANCE = 1e-5
@@ -65,9 +63,10 @@ class Search:
         # Batches are shuffled, as rows often come sorted.
         order = [rng.permutation(table.num_rows) for table in self.tables] if settings.batch_size else None
         self.data = Data(derivation, order, settings.hard, settings.batch_size)
-        self.chosen = [self._sample(table) for table in self.tables]
-        self.is_sampled = any(len(rows) < t.num_rows for rows, t in zip(self.chosen, self.tables, strict=True))
+        self.chosen = [table.sample for table in self.tables]
+        self.is_sampled = any(table.whole or len(table.sample) < table.num_rows for table in self.tables)
         self.sample = Data(derivation, self.chosen, settings.hard) if self.is_sampled or order else self.data
+        self.is_given = set(settings.init_params) >= set(derivation.updates)
         self.tolerance = settings.tol * derivation.program.total_frequency
         self.brief_tolerance = settings.tol and max(settings.tol, _BRIEF_TOLERANCE) * derivation.program.total_frequency
         self.failures: Counter[str] = Counter()
@@ -79,7 +78,7 @@ class Search:
     @property
     def num_starts(self) -> int:
         derivation = self.solver.derivation
-        if set(self.settings.init_params) >= set(derivation.updates):
+        if self.is_given:
             return 1
         if self.settings.num_starts is not None:
             return self.settings.num_starts
@@ -87,6 +86,11 @@ class Search:
         if all(table.num_components == 1 for table in self.tables):
             return 8 if is_numerical else 1
         return 12 if is_numerical or self.is_sampled else 24
+
+    @property
+    def _is_final(self) -> bool:
+        """Whether the starts run on all the rows."""
+        return self.sample is self.data or (self.is_given and not self.settings.batch_size)
 
     def best(self, check: Callable[[Run], None]) -> Run:
         """`check` sees the first start before any time is spent on it. Ctrl-C gives the best run so far."""
@@ -112,14 +116,14 @@ class Search:
                 if not runs:
                     check(run)
                 runs.append(run)
-                if self.num_starts > 1 or (self.is_sampled and self.tolerance):
+                if self.num_starts > 1 or (self.is_sampled and self.tolerance and not self.is_given):
                     run.advance(self.brief_tolerance, self.settings.max_steps, _BRIEF_STEPS)
             except Failed as failure:
                 self.failures[str(failure)] += 1
                 runs[:] = [each for each in runs if each is not run]
         finished = self._on_sample(runs)
         histories = {run: np.array(run.history) for run in runs}
-        finished = finished if self.sample is self.data else self._on_all_rows(finished)
+        finished = finished if self._is_final else self._on_all_rows(finished)
         if not finished:
             reason, count = self.failures.most_common(1)[0]
             which = "The start failed" if self.num_starts == 1 else f"All {self.num_starts} starts failed; in {count}"
@@ -165,7 +169,7 @@ class Search:
 
     def _on_sample(self, runs: list[Run]) -> list[Run]:
         """Settle the best runs, and try the moves on them."""
-        is_final = self.sample is self.data
+        is_final = self._is_final
         if not is_final and not (self.tolerance and (self.is_sampled or self.num_starts > 1)):
             return runs
         limits = (self.tolerance, np.inf) if is_final else (self.brief_tolerance / 10, 3 * _BRIEF_STEPS)
@@ -214,10 +218,6 @@ class Search:
             done[run] = objective
         return sorted(done, key=lambda run: -run.objective)
 
-    def _sample(self, table: Table) -> np.ndarray:
-        size = max(_SAMPLE_ROWS, 400 * table.num_components)
-        return np.arange(table.num_rows) if table.num_rows <= 2 * size else table.sampled_rows(size, self.rng)
-
     def _starts(self) -> Iterator[Callable[[], Run]]:
         main = self.solver.derivation.program.main
         partitions = Partitions(self.tables[main], self.chosen[main], self.tables[main].num_components)
@@ -236,7 +236,7 @@ class Search:
             stepper = IncrementalStepper(solver, self.sample, self.brief_tolerance, self.data)
         mean = solver.centre + jitter * solver.spread * self.rng.normal(size=len(solver.centre))
         state = solver.point_mass(solver.derivation.point | self._initial_params, mean)
-        if set(given) >= set(solver.derivation.updates):
+        if self.is_given:
             stepper.data = self.data
             estimate = stepper.look(self._overridden(state), self.data.blank)
         else:

@@ -91,10 +91,13 @@ class Rows:
         stops = np.minimum(np.linspace(0, blocks, count + 1).round().astype(int) * layout.block_size, self.num_rows)
         self.spans = [slice(start, stop) for start, stop in itertools.pairwise(stops)]
         unlabelled = jax.device_put(np.full((layout.capacity, layout.block_size), -1, np.int32))
+        # Equal frequencies come as one number, broadcast, and shards of one length then share them.
+        lengths = {span.stop - span.start for span in self.spans} if weight.strides == (0,) else ()
+        shared = {length: self._blocked(weight[:length], 0.0) for length in lengths}
         self.shards = [
             Shard(
                 {name: self._blocked(column[span], column[span][-1]) for name, column in columns.items()},
-                self._blocked(weight[span], 0.0),
+                shared[span.stop - span.start] if shared else self._blocked(weight[span], 0.0),
                 unlabelled,
                 jax.device_put(np.int64(math.ceil((span.stop - span.start) / layout.block_size))),
             )

@@ -4,6 +4,7 @@ JAX remembers, for each NumPy array object, the precision at which a live trace 
 model gets private views, and an array that it closes over is looked up again at full precision.
 """
 
+import copy
 import functools
 import gc
 import inspect
@@ -19,7 +20,7 @@ from numpyro.primitives import Messenger
 
 from ppl_em import memory
 from ppl_em.errors import DataError
-from ppl_em.program import inputs
+from ppl_em.program import inputs, lazy
 
 _SEARCH_LIMIT = 100_000
 # A copy keeps a fit apart from later changes to the user's array. Large data are not worth one.
@@ -56,9 +57,13 @@ class Call:
         self._named: dict[str, Any] = {}
         self.positional_names = _positional_names(model, len(args))
         given = [*zip(self.positional_names, args, strict=True), *kwargs.items()]
-        values = [self.admit(name, value) if convert else self.private(value, name) for name, value in given]
+        self.source = self._source_of(dict(given))
+        stand_ins = self.source.stand_ins() if self.source else {}
+        self._named |= {name: np.asarray(each) for name, each in stand_ins.items()}
+        admit = self.admit if convert else lambda name, value: self.private(value, name)
+        values = [stand_ins[name] if name in stand_ins else admit(name, value) for name, value in given]
         self.args, self.kwargs = tuple(values[: len(args)]), dict(zip(kwargs, values[len(args) :], strict=True))
-        differs = convert and any(type(v) is list or inputs.is_tabular(v) for _, v in given)
+        differs = convert and not self.source and any(type(v) is list or inputs.is_tabular(v) for _, v in given)
         self.unconverted = functools.partial(Call, model, args, kwargs, like, False) if differs else None
 
     def __call__(self) -> None:
@@ -80,6 +85,30 @@ class Call:
         value = self.private(value, name)
         self._named.setdefault(name, value)
         return value
+
+    def on_fewer_rows(self) -> "Call":
+        """With Dask data, the same call on a small part of the sample."""
+        assert self.source is not None
+        other, stand_ins = copy.copy(self), self.source.stand_ins(slice(7, self.source.num_random, 83))
+        other.args = tuple(
+            stand_ins.get(name, value) for name, value in zip(self.positional_names, self.args, strict=True)
+        )
+        other.kwargs = {name: stand_ins.get(name, value) for name, value in self.kwargs.items()}
+        return other
+
+    def _source_of(self, given: dict[str, Any]) -> lazy.Source | None:
+        """Arguments in memory that have as many rows as the Dask ones go with them."""
+        arrays = {}
+        for name in (name for name, value in given.items() if lazy.is_lazy(value)):
+            arrays[name], names = lazy.as_array(f"The argument {name!r}", given[name], self._wanted.get(name))
+            self.columns |= {name: names} if names else {}
+        shape = next((array.shape[:1] for array in arrays.values()), None)
+        if shape is None:
+            return None
+        alike = [
+            name for name, value in given.items() if name not in arrays and getattr(value, "shape", ())[:1] == shape
+        ]
+        return lazy.Source(arrays | {name: np.asarray(self.admit(name, given[name])) for name in alike})
 
     def name_columns(self, columns: dict[str, list[str]]) -> None:
         """Note that these arguments came from frames."""
@@ -116,7 +145,7 @@ class Call:
         memory.require(
             value.size * (1 + (value.dtype == np.float32)),
             f"A working copy of {name!r}, of shape {value.shape},",
-            "Fit a sample of the rows, or pass them in parts to fit.update.",
+            "Pass it as a Dask array, which is read a chunk at a time.",
         )
         value = inputs.unmasked(value)
         view = np.asarray(value, np.float64 if value.dtype.kind == "f" else None).view()

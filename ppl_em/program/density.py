@@ -19,6 +19,10 @@ class RowDensity:
     summands: Function
     choices: Arrays
 
+    @property
+    def num_components(self) -> int:
+        return max(map(len, self.choices.values()), default=1)
+
     def __call__(self, values: Arrays, columns: Arrays, num_rows: int) -> Array:
         """As (components, rows), from columns that have their rows last."""
 

@@ -8,6 +8,8 @@ import numpy as np
 
 from ppl_em.errors import DataError, quoted
 
+SKIPPING = ("mean", "var", "std", "min", "max")
+
 
 class Incomplete(np.ndarray):
     """Its columns' summaries skip missing cells, as a frame's do, so a prior such as `x.mean(0)` stays valid."""
@@ -44,8 +46,13 @@ def is_tabular(value: Any) -> bool:
     return nw.dependencies.is_into_dataframe(value) or nw.dependencies.is_into_series(value)
 
 
-def from_tabular(subject: str, native: Any, wanted: list[str] | None = None) -> tuple[np.ndarray, list[str]]:
-    """The values and the columns' names. A frame is cut to the `wanted` columns, in their order."""
+def from_tabular(
+    subject: str, native: Any, wanted: list[str] | None = None, by_type: bool = False
+) -> tuple[np.ndarray, list[str]]:
+    """The values and the columns' names. A frame is cut to the `wanted` columns, in their order.
+
+    With `by_type` it has no rows, and stands for a frame whose nullable columns may have missing cells.
+    """
     import narwhals as nw
 
     try:
@@ -53,7 +60,7 @@ def from_tabular(subject: str, native: Any, wanted: list[str] | None = None) -> 
     except ValueError as error:
         raise DataError(f"{subject} cannot be read: {error}") from None
     if isinstance(table, nw.Series):
-        return _numbers(subject, table), [] if table.name in (None, "") else [str(table.name)]
+        return _numbers(subject, table, by_type), [] if table.name in (None, "") else [str(table.name)]
     columns = {str(series.name): series for series in table.iter_columns()}
     if absent := [name for name in wanted or () if name not in columns]:
         raise DataError(
@@ -61,7 +68,7 @@ def from_tabular(subject: str, native: Any, wanted: list[str] | None = None) -> 
             " or pass an array to match the columns by position."
         )
     names = wanted or list(columns)
-    arrays = [_numbers(f"{subject}, in column {name!r},", columns[name]) for name in names]
+    arrays = [_numbers(f"{subject}, in column {name!r},", columns[name], by_type) for name in names]
     return np.column_stack(arrays) if arrays else np.zeros((0, 0)), names
 
 
@@ -82,9 +89,14 @@ def unmasked(values: np.ndarray) -> np.ndarray:
     return np.ma.filled(values.astype(float), np.nan)
 
 
-def _numbers(subject: str, series: Any) -> np.ndarray:
+def _numbers(subject: str, series: Any, by_type: bool = False) -> np.ndarray:
     import narwhals as nw
 
+    if by_type:
+        if not series.dtype.is_numeric() and series.dtype != nw.Boolean:
+            raise DataError(f"{subject} holds text or other values that are not numbers. Leave that column out.")
+        native = series.to_native().dtype
+        return np.zeros(0, native if isinstance(native, np.dtype) and native.kind != "f" else float)
     if series.dtype.is_integer() or series.dtype == nw.Boolean:
         if not series.null_count():
             return np.asarray(series.to_numpy(), bool if series.dtype == nw.Boolean else np.int64)

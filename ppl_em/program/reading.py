@@ -2,20 +2,25 @@
 
 import functools
 import math
+import re
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from ppl_em.errors import DataError, UnsupportedModel
+from ppl_em.errors import DataError, UnsupportedModel, quoted
+from ppl_em.program import scaling_up
 from ppl_em.program.arguments import Call
+from ppl_em.program.building import TableBuilder, scale_of, scaled, unsummed
 from ppl_em.program.checks import check_constants, check_covariates
 from ppl_em.program.coordinates import free_shape
 from ppl_em.program.graph import sources_of
 from ppl_em.program.grouping import Group, batch_of, group_along, group_by_assignment, per_row_latent
+from ppl_em.program.lazy import Source
 from ppl_em.program.pieces import Piece
 from ppl_em.program.slicing import Entangled
-from ppl_em.program.tables import Table, TableBuilder, scale_of, scaled, unsummed
+from ppl_em.program.tables import Table
 from ppl_em.program.tracing import Kind, Site, trace_sites, with_data
 
 
@@ -53,12 +58,12 @@ class Program:
     @property
     def cells_per_pass(self) -> int:
         """A rough measure of the work in evaluating the density."""
-        return sum(table.num_rows * table.width for table in self.tables)
+        return sum(table.num_all_rows * table.width for table in self.tables)
 
     @property
-    def weights(self) -> np.ndarray:
+    def weights(self) -> Any:
         """The frequency of each row of each table."""
-        return np.concatenate([table.weights for table in self.tables])
+        return np.concatenate([table.all_weights for table in self.tables])
 
     @property
     def assigned(self) -> list[int]:
@@ -78,6 +83,15 @@ class Program:
     def discrete_params(self) -> list[str]:
         return [name for name, site in self.unknowns.items() if site.value.dtype.kind != "f"]
 
+    @property
+    def is_sampled(self) -> bool:
+        """Whether its tables hold only a sample of Dask data."""
+        return any(table.whole for table in self.tables)
+
+    def require_all_rows(self, job: str, remedy: str = "Pass rows that fit in memory, as NumPy arrays.") -> None:
+        if names := [name for table in self.tables if table.whole for name in table.observed]:
+            raise UnsupportedModel(f"{job} needs the rows of {quoted(names)} in memory, and they are Dask's. {remedy}")
+
     def with_priors_of(self, sites: Collection[str]) -> "Program":
         return replace(self, priors=tuple(piece for piece in self.priors if piece.site in sites))
 
@@ -87,6 +101,43 @@ class Program:
 
 
 def read(call: Call) -> Program:
+    if (source := call.source) is None:
+        return _read(call)[0]
+    try:
+        program, builders = _read(call)
+    except DataError as error:  # It counts rows within the sample.
+        place = re.compile(r"(?:(?<=at index )|(?<=at index \()|(?<=^Row ))\d+")
+        raise DataError(place.sub(lambda row: str(source.row_numbers[int(row[0])]), str(error))) from None
+    tables = tuple(scaling_up.scaled_up(b, table, source) for b, table in zip(builders, program.tables, strict=True))
+    if len(source.row_numbers) < source.num_rows:
+        _check_on_other_rows(program, tables, builders, source)
+    return replace(program, tables=tables)
+
+
+def _check_on_other_rows(
+    program: Program, tables: tuple[Table, ...], builders: list[TableBuilder], source: Source
+) -> None:
+    """A second reading must agree with the first in all but its rows, or something was computed from the sample."""
+    try:
+        other, other_builders = _read(program.call.on_fewer_rows())
+    except DataError:
+        raise scaling_up.from_a_sample(next(iter(program.unknowns))) from None
+
+    def parts(program: Program, builders: list[TableBuilder]) -> list[tuple[str, Any]]:
+        pieces = [*program.priors, *(piece for table in program.tables for piece in table.pieces)]
+        found = [(piece.site, piece.log_prob) for piece in pieces] + [
+            (n, s.support) for n, s in program.unknowns.items()
+        ]
+        for builder, table in zip(builders, tables, strict=True):
+            found += [(table.observed[0], scaling_up.recipes(builder, source) if table.whole else None)]
+        return found
+
+    for (site, first), (_, second) in zip(parts(program, builders), parts(other, other_builders), strict=False):
+        if not scaling_up.are_same(first, second):
+            raise scaling_up.from_a_sample(site)
+
+
+def _read(call: Call) -> tuple[Program, list[TableBuilder]]:
     call, traced = _traced(call)
     traced = [unsummed(site) if site.kind is Kind.FACTOR else site for site in traced]
     sites = [site for site in traced if site.kind is not Kind.DETERMINISTIC]
@@ -103,12 +154,8 @@ def read(call: Call) -> Program:
     tables = tuple(builder.build() for builder in builders)
     for table in tables:
         check_covariates(call, table, sites)
-    return Program(
-        call,
-        {site.name: site for site in traced},
-        tuple(_prior_piece(site) for site in sorted(priors, key=sites.index)),
-        tables,
-    )
+    pieces = tuple(_prior_piece(site) for site in sorted(priors, key=sites.index))
+    return Program(call, {site.name: site for site in traced}, pieces, tables), builders
 
 
 def _traced(call: Call) -> tuple[Call, list[Site]]:

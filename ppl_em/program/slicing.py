@@ -101,11 +101,15 @@ class RowSlicer:
 
     def _rebuild(self, node: Node, spec: Spec, needs: list[_Request]) -> Node:
         inputs = [self._done[need] for need in needs]
-        if not node.sources and node.kind not in _VIEWS and any(parent.sources for parent in inputs):
+        if self._is_column(node, inputs):
             return self._column(node, spec)
         shape = self._one_row(node, spec)
         params = resized(node, shape, inputs)
         return replace(node, shape=shape, params=params, inputs=tuple(inputs), value=None)
+
+    def _is_column(self, node: Node, inputs: list[Node]) -> bool:
+        """Whether it is computed from the data alone, and so is best computed once."""
+        return not node.sources and node.kind not in _VIEWS and any(parent.sources for parent in inputs)
 
     def _column(self, node: Node, spec: Spec) -> Node:
         if (node, spec) not in self._column_nodes:

@@ -1,20 +1,28 @@
 """A table: independent rows, their assignments, and the log density of one row."""
 
-import contextlib
-import itertools
+import functools
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
-import jax
 import numpy as np
 
-from ppl_em.errors import DataError, UnsupportedModel, quoted
-from ppl_em.program.graph import Node, constant, fold, inputs_of, sources_of
-from ppl_em.program.grouping import Group, batch_of, opens, per_row_latent
-from ppl_em.program.pieces import MASK, Piece
-from ppl_em.program.recording import apply
-from ppl_em.program.slicing import Entangled, RowSlicer
-from ppl_em.program.tracing import ACROSS_ROWS, Kind, Site
+from ppl_em.program.graph import Node
+from ppl_em.program.pieces import Piece
+from ppl_em.program.sampling import SAMPLE_ROWS, distinct_rows, standard_sample
+
+
+@dataclass(frozen=True, eq=False)
+class Whole:
+    """All the rows of a table that holds only a sample of them. Its arrays are Dask's, and a loaded fit has none."""
+
+    num_rows: int
+    num_random: int  # The sample begins with this many random rows, and goes on with unusual ones.
+    total_frequency: float
+    num_missing: int
+    columns: dict[str, Any] | None = None
+    weights: Any = None
+    cells: dict[str, Any] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +40,7 @@ class Table:
     axes: dict[str, tuple[int, ...]]  # and the axes of its value that hold the rows.
     cells: dict[str, np.ndarray]  # (rows, cells), for each site that may have missing ones: which were seen.
     means: dict[str, Node]  # The conditional mean of those sites' cells, in one row.
+    whole: Whole | None = None
 
     @property
     def label_sites(self) -> dict[str, str]:
@@ -41,8 +50,11 @@ class Table:
 
     @property
     def num_missing(self) -> int:
-        frequency = np.where(self.weights > 0, self.weights, 1.0)
-        return round(sum(frequency @ (~seen).sum(1) for n, seen in self.cells.items() if n not in self.label_sites))
+        return self.whole.num_missing if self.whole else round(self.count_missing())
+
+    def count_missing(self) -> Any:
+        counts = [(~seen).sum(1) for name, seen in self.cells.items() if name not in self.label_sites]
+        return sum((np.where(self.weights > 0, self.weights, 1.0) * each).sum() for each in counts)
 
     def allowed(self) -> np.ndarray | None:
         """(rows, components): which agree with the labels that are known. None if there are none."""
@@ -51,6 +63,14 @@ class Table:
             agrees = self.columns[self.data[site]].reshape(-1, 1) == self.choices[name].ravel()
             found = (agrees | ~self.cells[site]) & (True if found is None else found)
         return found
+
+    def probabilities(self, logits: Any) -> Any:
+        """Responsibilities from log joints, of the rows in memory or of all the Dask ones."""
+        whole = self.whole and replace(self, columns=self.whole.columns or {}, cells=self.whole.cells or {})
+        logits = (whole or self).pinned(logits)
+        with np.errstate(invalid="ignore"):
+            odds = np.exp(logits - logits.max(1, keepdims=True))
+        return odds / odds.sum(1, keepdims=True)
 
     def pinned(self, logits: np.ndarray) -> np.ndarray:
         """A labelled row has the same density under every choice. Here its label gets all of that."""
@@ -67,7 +87,35 @@ class Table:
 
     @property
     def total_frequency(self) -> float:
-        return float(self.weights.sum())
+        return self.whole.total_frequency if self.whole else float(self.weights.sum())
+
+    @property
+    def num_all_rows(self) -> int:
+        return self.whole.num_rows if self.whole else self.num_rows
+
+    @property
+    def all_weights(self) -> Any:
+        return self.whole.weights if self.whole else self.weights
+
+    @functools.cached_property
+    def sample(self) -> np.ndarray:
+        """The rows that stand for all of them."""
+        if self.whole:
+            return np.arange(self.whole.num_random)
+        size = max(SAMPLE_ROWS, 400 * self.num_components)
+        if self.cells and 2 * len(counted := np.flatnonzero(self.weights)) < self.num_rows:
+            return counted[standard_sample(len(counted), size)]
+        return standard_sample(self.num_rows, size)
+
+    @property
+    def typical_rows(self) -> np.ndarray:
+        """255 of them, to find where the data lie."""
+        return self.sample[np.linspace(0, len(self.sample) - 1, 255).astype(int)]
+
+    def standing_for_all(self) -> "Table":
+        """The sample, weighted up."""
+        part = self.of_rows(self.sample)
+        return replace(part, weights=part.weights * (self.total_frequency / part.total_frequency))
 
     @property
     def width(self) -> int:
@@ -86,17 +134,19 @@ class Table:
     def of_rows(self, rows: np.ndarray) -> "Table":
         columns = {name: column[rows] for name, column in self.columns.items()}
         cells, weights = {name: seen[rows] for name, seen in self.cells.items()}, self.weights[rows]
-        return replace(self, plates=(None,), sizes=(len(rows),), columns=columns, weights=weights, cells=cells)
+        return replace(
+            self, plates=(None,), sizes=(len(rows),), columns=columns, weights=weights, cells=cells, whole=None
+        )
 
-    def sampled_rows(self, count: int, rng: np.random.Generator | None = None) -> np.ndarray:
-        """At most `count`, in order, of those that count. With no `rng` they are always the same."""
-        counted = np.flatnonzero(self.weights) if self.cells else None
-        total = self.num_rows if counted is None else len(counted)
-        chosen = np.sort((rng or np.random.default_rng(0)).choice(total, min(count, total), replace=False))
-        return chosen if counted is None else counted[chosen]
+    def sampled_rows(self, count: int) -> np.ndarray:
+        """At most `count`, in order, of those that count. They are always the same."""
+        counted = self.sample[self.weights[self.sample] > 0]
+        return np.sort(np.random.default_rng(0).choice(counted, min(count, len(counted)), replace=False))
 
     def repeated_rows(self, count: int) -> np.ndarray:
         """Each as often as its frequency says, or `count` in proportion to that if there would be more."""
+        if self.whole:
+            return self.of_rows(self.sample).repeated_rows(count)
         total, rng = self.total_frequency, np.random.default_rng(0)
         if total <= count and not (self.weights % 1).any():
             return np.repeat(np.arange(self.num_rows), self.weights.astype(int))
@@ -108,172 +158,3 @@ class Table:
         keys = [column for column in self.columns.values() if column.dtype.kind != "f" and column[0].size == 1]
         rare = distinct_rows(keys)[0][: count // 2] if keys else np.zeros(0, int)
         return np.concatenate([rare, self.sampled_rows(count - len(rare))])
-
-
-class TableBuilder:
-    """Slices the sites of one group, trying each place where their rows might lie."""
-
-    def __init__(self, group: Group, sites: list[Site]) -> None:
-        self.group = replace(group, assignments=list(group.assignments), members=[])
-        self.kinds = {site.name: site.kind for site in sites}
-        hidden = [site.hidden.name for site in sites if site.hidden is not None]
-        assignments = {*hidden, *(name for name, kind in self.kinds.items() if kind is Kind.ASSIGNMENT)}
-        observed = {name for name, kind in self.kinds.items() if kind in (Kind.OBSERVED, Kind.FIXED)}
-        self.slicer = RowSlicer(group.sizes, assignments, observed | {name + MASK for name in self.kinds})
-        self.pieces: list[Piece] = []
-        self.axes: dict[str, tuple[int, ...]] = {}
-        self.cells: dict[str, np.ndarray] = {}
-        self.means: dict[str, Node] = {}
-        self.frequency = np.ones(())
-        self.num_declared = group.num_components if group.assignments else 0
-
-    def add(self, site: Site) -> None:
-        """Raises `Entangled`, having changed nothing, if the site does not separate by rows."""
-        failure = None
-        for axes in self.group.layouts(site):
-            try:
-                return self._add_along(site, axes)
-            except Entangled as error:
-                failure = failure or error
-        raise failure or Entangled(next((a.name for a in self.group.assignments), None))
-
-    def refusal(self, site: Site, error: Entangled) -> Exception:
-        kind = self.kinds.get(error.site or "")
-        if kind in (Kind.LATENT, Kind.PARAM):
-            return per_row_latent(error.site or "")
-        through = f" through the operation `{error.operation}`" if error.operation else ""
-        if error.site is not None:
-            return UnsupportedModel(
-                f"One row of site {site.name!r} depends on the assignment {error.site!r} of other rows{through}."
-                f" {ACROSS_ROWS} If several values share one assignment, put them in one row, with an inner plate."
-            )
-        return UnsupportedModel(
-            f"The rows of site {site.name!r} cannot be separated{through}, which ties them together or is not"
-            " known to act row by row. Write that step with elementwise operations, indexing and matrix products."
-        )
-
-    def build(self) -> Table:
-        names = [name for name in inputs_of([self.pieces, self.means]) if name in self.slicer.columns]
-        fold([self.slicer.columns[name][0] for name in names])
-        inputs = inputs_of(self.pieces)
-        grid = np.array(list(itertools.product(*(fold(site.choices) for site in self.group.assignments))))
-        choices = {
-            site.name: grid[:, i].reshape(-1, *inputs[site.name].shape).astype(np.int64)
-            for i, site in enumerate(self.group.assignments)
-        }
-        observed = tuple(site.name for site in self.group.members if site.kind is not Kind.ASSIGNMENT)
-        columns = {name: self.slicer.column(name) for name in names}
-        weights = np.broadcast_to(self.frequency, self.group.sizes).reshape(-1)
-        if observed and set(observed) <= set(self.cells):
-            # Such a row says nothing, so it must not count. Its assignment keeps its prior, though it was masked.
-            is_empty = ~np.any([seen.any(1) for seen in self.cells.values()], 0)
-            weights = np.where(is_empty, 0.0, weights)
-            for name in (name for site, name in self.slicer.data.items() if site.endswith(MASK) and name in columns):
-                columns[name] = columns[name] | is_empty.reshape(columns[name].shape)
-        return Table(
-            observed=observed,
-            plates=self.group.plates,
-            sizes=self.group.sizes,
-            choices=choices,
-            num_reported=self.num_declared or self.group.num_components,
-            pieces=tuple(self.pieces),
-            columns=columns,
-            weights=weights,
-            data={site: name for site, name in self.slicer.data.items() if name in names and site in observed},
-            axes=self.axes,
-            cells=self.cells,
-            means=self.means,
-        )
-
-    def _add_along(self, site: Site, axes: tuple[int, ...]) -> None:
-        assert site.piece is not None
-        frequency, relative = self._split_scale(site, axes)
-        opened = opens(self.group, site) and relative is None
-        pieces = site.components if opened else (scaled(site.piece, relative),)
-        self.pieces += [self._one_row(piece, axes) for piece in pieces]
-        self.frequency, self.axes[site.name] = frequency, axes
-        self.group.members.append(site)
-        if site.cells is not None and site.mean is not None and not site.cells.sources:
-            by_row = np.moveaxis(fold(site.cells), axes, range(len(axes)))
-            self.cells[site.name] = by_row.reshape(math.prod(self.group.sizes), -1)
-            with contextlib.suppress(Entangled):
-                self.means[site.name] = self.slicer(site.mean, axes)
-        if opened and site.hidden is not None:
-            self.group.assignments.append(site.hidden)
-
-    def _one_row(self, piece: Piece, axes: tuple[int, ...]) -> Piece:
-        piece = replace(piece, log_prob=self.slicer(piece.log_prob, axes))
-        if piece.form is None:
-            return piece
-        try:
-            form = jax.tree.map(lambda node: self.slicer(node, axes), piece.form)
-        except Entangled:
-            return replace(piece, form=None)
-        entries = tuple(1 if axis in axes else length for axis, length in enumerate(form.entries))
-        return replace(piece, form=replace(form, entries=entries))
-
-    def _split_scale(self, site: Site, axes: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray | None]:
-        """The first site's scale is the rows' frequency. What a site has beyond that tempers it."""
-        scale, frequency = scale_of(site), self.frequency
-        if scale.ndim or frequency.ndim:
-            scale = np.moveaxis(np.broadcast_to(scale, batch_of(site)), axes, range(-len(axes), 0))
-        if not self.group.members:
-            frequency = scale[(0,) * max(scale.ndim - len(axes), 0)]
-        if np.all(scale == frequency):
-            return frequency, None
-        relative = scale / frequency
-        return frequency, np.moveaxis(relative, range(-len(axes), 0), axes) if relative.ndim else relative
-
-
-def scale_of(site: Site) -> np.ndarray:
-    if site.scale is None:
-        return np.ones(())
-    if site.scale.sources:
-        raise UnsupportedModel(
-            f"The scale on site {site.name!r} depends on {quoted(site.scale.sources)}. A scale must be known;"
-            " write an unknown one with numpyro.factor."
-        )
-    scale = fold(site.scale).astype(float)
-    if not np.all(np.isfinite(scale) & (scale > 0)):
-        raise DataError(f"The scale on site {site.name!r} is not everywhere positive and finite. Remove those rows.")
-    try:
-        return scale if not scale.ndim else np.broadcast_to(scale, batch_of(site))
-    except ValueError:
-        raise DataError(
-            f"The scale on site {site.name!r} has shape {scale.shape}, but the site has batch shape"
-            f" {batch_of(site)}. Give one frequency for each row."
-        ) from None
-
-
-def scaled(piece: Piece, scale: np.ndarray | None) -> Piece:
-    """The piece with its log density multiplied by a known scale."""
-    if scale is None or np.all(scale == 1):
-        return piece
-    factor = constant(scale if np.ptp(scale) else scale.flat[0])
-
-    def times(node: Node | None) -> Node | None:
-        return None if node is None else apply(lambda a, b: a * b, node, factor)
-
-    form = None
-    if piece.form is not None and not factor.shape:
-        weight = constant(np.full((1,) * len(piece.form.entries), factor.value))
-        form = replace(piece.form, weight=weight, log_base=times(piece.form.log_base))
-    return replace(piece, log_prob=times(piece.log_prob), form=form)
-
-
-def unsummed(site: Site) -> Site:
-    """A factor as it was before its last sums, so that its rows show."""
-    assert site.piece is not None
-    node = site.piece.log_prob
-    while node.kind == "reduce_sum" and not site.plates and sources_of(node):
-        (node,) = node.inputs
-    return replace(site, piece=replace(site.piece, log_prob=node))
-
-
-def distinct_rows(columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """The first row of each kind, and each row's kind. Sorting integers is far quicker than sorting rows."""
-    codes = np.zeros(len(columns[0]), np.int64)
-    for part in np.concatenate([c.reshape(len(c), -1).astype(np.int64) for c in columns], 1).T:
-        levels, level = np.unique(part, return_inverse=True)
-        _, first, codes = np.unique(codes * len(levels) + level, return_index=True, return_inverse=True)
-    return first, codes.astype(np.int32)

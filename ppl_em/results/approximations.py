@@ -2,12 +2,13 @@
 
 import functools
 from collections.abc import Collection
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ppl_em.engine.fitting import Solution
-from ppl_em.engine.laplace import Peak
+from ppl_em.engine.laplace import Peak, position_of
 from ppl_em.engine.nuts import Chains
 from ppl_em.engine.online import absorb
 from ppl_em.engine.prototypes import Choice
@@ -58,7 +59,7 @@ class Approximation:
         """The draws that the predictive density averages over. Many rows pin the parameters down, and need fewer."""
         if self.is_point:
             return repeated(self.params, 1)
-        num_rows = sum(table.num_rows for table in self.program.tables)
+        num_rows = sum(table.num_all_rows for table in self.program.tables)
         return self.sample(np.random.default_rng(0), int(np.clip(2e7 / num_rows, 50, 2000)))
 
     def responsibilities(self, program: Program, scorer: Scorer) -> list[np.ndarray]:
@@ -120,7 +121,11 @@ class Mode(Solved):
 
     def quick_sample(self, num_samples: int) -> Arrays:
         size = self.program.num_params
-        if "_laplace" not in vars(self) and size * self.program.cells_per_pass > _QUICK_CELLS:
+        if (
+            "_laplace" not in vars(self)
+            and not self.program.is_sampled
+            and size * self.program.cells_per_pass > _QUICK_CELLS
+        ):
             raise FitError(
                 f"The Laplace approximation of {quoted(list(self.params))} would take {2 * size:,} passes over the"
                 " rows. Use VBEM, whose draws take none."
@@ -132,12 +137,18 @@ class Mode(Solved):
         solution, terms = self.solution, self.solution.derivation.problem.row_terms
         tables = zip(self.program.tables, self.component_sizes, strict=True)
         in_use = [np.ones(table.num_components, bool) if sizes is None else sizes > 1e-3 for table, sizes in tables]
-        target = Target.of(self.program, self.params, self.params).restricted(in_use)
+        held = replace(self.program, tables=tuple(t.standing_for_all() if t.whole else t for t in self.program.tables))
+        target = Target.of(held, self.params, self.params).restricted(in_use)
         if self.settings.hard:
             target = target.given(terms, solution.statistics, instead_of_rows=True)
         elif solution.memory is not None:
             target = target.given(terms, solution.memory.statistics, instead_of_rows=False)
-        return Peak.near(self.program, self.params, target).gaussian(self.settings.progress_bar)
+        peak = Peak.near(self.program, self.params, target)
+        if not self.program.is_sampled:
+            return peak.gaussian(self.settings.progress_bar)
+        # A sample of Dask data gives the curvature well enough, but its own mode is many deviations away.
+        peak, root = peak.gaussian(self.settings.progress_bar)
+        return replace(peak, position=position_of(self.program, self.params, target.coordinates)), root
 
 
 class Prototypes(Approximation):

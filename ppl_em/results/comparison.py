@@ -57,9 +57,8 @@ class Entry:
 
     @functools.cached_property
     def loo(self) -> criteria.Loo | None:
-        return (
-            criteria.loo(self.approximation, self.draws) if self.draws and self.approximation.holds_all_rows else None
-        )
+        has_rows = self.approximation.holds_all_rows and not self.program.is_sampled
+        return criteria.loo(self.approximation, self.draws) if self.draws and has_rows else None
 
     @functools.cached_property
     def mixing(self) -> tuple[float, float]:

@@ -28,6 +28,7 @@ class Loo:
 def loo(approximation: Approximation, draws: Arrays) -> Loo:
     """With many rows, all are scored at `params` and a sample estimates the rest (Magnusson et al., 2020)."""
     program, point = approximation.program, repeated(approximation.params, 1)
+    program.require_all_rows("LOO", "Use the BIC or the ELBO.")
     chosen = [table.sampled_rows(_MAX_ROWS) for table in program.tables]
     sample = program.of_rows(chosen)
     scorer, step = Scorer(sample, approximation.settings.progress_bar), max(num_draws(draws) // _MAX_DRAWS, 1)

@@ -44,6 +44,10 @@ def draw_groups(
     names = [name for table in program.tables for name in table.observed]
     observed = [site for name, site in program.sites.items() if name in names and site.value.sources == {name}]
     groups = {"posterior": of_sites(draws | deterministics(program, draws))}
+    if pointwise:
+        program.require_all_rows("pointwise=True")
+    if program.is_sampled:
+        return groups
     if observed:
         groups["observed_data"] = {s.name: (dims_of(program, s), np.array(observed_value(s))) for s in observed}
     cells = sum(table.num_rows for table in program.tables) + sum(math.prod(site.value.shape) for site in observed)

@@ -27,7 +27,8 @@ class Fit:
     """A fitted model, as returned by `EM`, `VBEM` and `NUTS`.
 
     Arrays are float64 NumPy arrays, keyed by the model's site names and in its units. Methods that take
-    `*args, **kwargs` take the model's arguments, and with none use the fitted data.
+    `*args, **kwargs` take the model's arguments, and with none use the fitted data. Scores of Dask data
+    are Dask arrays.
 
     Attributes:
         params: The mode (`EM`) or posterior mean (`VBEM`, `NUTS`) of each fitted site.
@@ -86,14 +87,12 @@ class Fit:
         """(rows, components): the probability that each row came from each component."""
         program, scorer = self._on(args, kwargs)
         size = sum(table.num_rows * table.num_components for table in program.tables)
-        memory.require(3 * size, "Every row's responsibilities", "Pass the rows in parts.")
+        memory.require(3 * size, "Every row's responsibilities", "Pass the rows in parts, or as a Dask array.")
         found = _stacked(program, self._approximation.responsibilities(program, scorer), np.sum, 0.0)
-        _defined(program, found, "has zero density under every component")
-        return (
-            np.eye(found.shape[1])[found.argmax(1)]
-            if self._approximation.settings.hard
-            else found / found.sum(1, keepdims=True)
-        )
+        found = _defined(program, found, "has zero density under every component")
+        if self._approximation.settings.hard:
+            return (found.argmax(1)[:, None] == np.arange(found.shape[1])).astype(float)
+        return found
 
     @in_float64
     def log_likelihood(self, *args: Any, **kwargs: Any) -> np.ndarray:
@@ -122,6 +121,7 @@ class Fit:
         `q` is (rows, components), with rows that sum to 1. The gap is 0 at `responsibilities()`.
         """
         approximation, program = self._approximation, self._program
+        program.require_all_rows("decompose")
         if not isinstance(approximation, Mode) or approximation.settings.hard:
             raise ValueError(
                 "decompose needs a fit by EM with neither hard nor latent, whose objective is log p itself."
@@ -201,9 +201,10 @@ class Fit:
         else:
             draws, num_chains = self._sample(rng, num_samples), 1
         groups |= export.draw_groups(program, self._scorer, draws, num_chains, rng, pointwise)
-        dims, shape = export.row_dims(program, program.assigned)
-        dims += ("assignment" if "component" in dims else "component",)
-        groups["responsibilities"] = {"responsibilities": (dims, self.responsibilities().reshape(*shape, -1))}
+        if not program.is_sampled:
+            dims, shape = export.row_dims(program, program.assigned)
+            dims += ("assignment" if "component" in dims else "component",)
+            groups["responsibilities"] = {"responsibilities": (dims, self.responsibilities().reshape(*shape, -1))}
         groups["history"] = {"objective": (("step",), self.history.copy())}
         attributes = {"inference_library": "ppl_em", "method": self._method, "converged": int(self.converged)}
         if self.pareto_k is not None:
@@ -230,7 +231,7 @@ class Fit:
                 "bic and aic need every row, and an updated fit keeps only its last batch. Score all the rows"
                 " with log_likelihood(...)."
             )
-        return -2 * float(self._program.weights @ self.log_likelihood())
+        return -2 * float((self._program.weights * self.log_likelihood()).sum())
 
     def _sample(self, rng: np.random.Generator, num_samples: int) -> dict[str, np.ndarray]:
         size = check_count("num_samples", num_samples) * sum(value.size for value in self.params.values())
@@ -239,6 +240,10 @@ class Fit:
 
     def _on(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Program, Scorer]:
         if not args and not kwargs:
+            if any(table.whole and not table.whole.columns for table in self._program.tables):
+                raise DataError(
+                    "A fit to Dask data is saved without its rows. Pass the model's arguments to score them."
+                )
             return self._program, self._scorer
         program = self._read(args, kwargs)
         return program, Scorer(program, self._approximation.settings.progress_bar)
@@ -286,25 +291,23 @@ def warn_of_trouble(method: str, approximation: Approximation, converged: bool) 
         )
 
 
-def _stacked(program: Program, per_table: list[np.ndarray], combine: Callable[..., Any], padding: float) -> np.ndarray:
+def _stacked(program: Program, per_table: list[Any], combine: Callable[..., Any], padding: float) -> Any:
     """The rows that have an assignment, by the components that the user declared."""
-    tables = [(per_table[index], program.tables[index].num_reported) for index in program.assigned]
-    width = max(count for _, count in tables)
-    return np.concatenate(
-        [
-            np.pad(
-                combine(each.reshape(len(each), count, -1), -1), [(0, 0), (0, width - count)], constant_values=padding
-            )
-            for each, count in tables
-        ]
-    )
+    width, parts = max(program.tables[index].num_reported for index in program.assigned), []
+    for index in program.assigned:
+        each, count = per_table[index], program.tables[index].num_reported
+        each = each if each.shape[1] == count else combine(each.reshape(len(each), count, -1), -1)
+        parts.append(each if count == width else np.pad(each, [(0, 0), (0, width - count)], constant_values=padding))
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
-def _defined(program: Program, values: np.ndarray, fault: str) -> np.ndarray:
+def _defined(program: Program, values: Any, fault: str) -> Any:
+    check = functools.partial(_check_defined, [name for table in program.tables for name in table.observed], fault)
+    return check(values) if isinstance(values, np.ndarray) else values.map_blocks(check, meta=values._meta)
+
+
+def _check_defined(sites: list[str], fault: str, values: np.ndarray, block_info: Any = None) -> np.ndarray:
     if np.isnan(values).any():
-        row, names = (
-            np.argwhere(np.isnan(values))[0, 0],
-            [n for table in program.tables for n in table.observed],
-        )
-        raise DataError(f"Row {row} of {quoted(names)} {fault}. Check its values and its covariates.")
+        row = np.argwhere(np.isnan(values))[0, 0] + (block_info[0]["array-location"][0][0] if block_info else 0)
+        raise DataError(f"Row {row} of {quoted(sites)} {fault}. Check its values and its covariates.")
     return values

@@ -141,6 +141,7 @@ def _with_priors(fitted: Approximation, rng: np.random.Generator) -> Solved:
             " refining, and an updated fit no longer holds its earlier rows."
         )
     program = fitted.program
+    program.require_all_rows("refine", "It would take thousands of passes over them.")
     has_priors = {name for name, site in program.sites.items() if site.is_unknown and site.piece is not None}
     if not has_priors:
         raise UnsupportedModel(

@@ -24,6 +24,7 @@ from ppl_em.program.arguments import Call
 from ppl_em.program.density import site_log_densities
 from ppl_em.program.names import dims_of
 from ppl_em.program.reading import Program, read
+from ppl_em.program.tables import Whole
 from ppl_em.results import archive, export
 from ppl_em.results.approximations import Approximation, Mode, Prototypes, Sampled, Solved
 from ppl_em.results.refinement import Refined, Weighted
@@ -75,16 +76,20 @@ def _program_tree(approximation: Approximation) -> Tree:
         "incomplete": sorted(call.incomplete),
         "with_priors": [piece.site for piece in program.priors],
         "changes": [],
+        "wholes": [
+            t.whole and (t.whole.num_rows, t.whole.num_random, t.whole.total_frequency, t.whole.num_missing)
+            for t in program.tables
+        ],
         "point": approximation.params,
         "densities": site_log_densities(program, approximation.params),
     }
-    if not approximation.holds_all_rows:
-        tree["changes"] = priors.changes(read(call).with_priors_of(tree["with_priors"]), program)
+    if not approximation.holds_all_rows or program.is_sampled:
         try:
+            tree["changes"] = priors.changes(_read(tree, call.model), program)
             _program_from(tree, call.model)
         except _Differs as difference:
             raise UnsupportedModel(
-                f"This updated fit cannot be saved, as its priors cannot be rebuilt without its first rows:"
+                f"This fit cannot be saved, as its priors cannot be rebuilt without all its rows:"
                 f" {difference}. Compute the priors' constants outside the model."
             ) from None
     return tree
@@ -93,6 +98,7 @@ def _program_tree(approximation: Approximation) -> Tree:
 def _stored(name: str, value: Any) -> tuple[Any, str | None]:
     """An argument, and its library if it is a frame that the model takes as it is."""
     stored, library = inputs.as_columns(value) if inputs.is_tabular(value) else (value, None)
+    stored = np.asarray(stored) if isinstance(stored, np.ndarray) else stored
     try:
         archive.encode(stored, [])
     except archive.Unstorable as kind:
@@ -103,7 +109,7 @@ def _stored(name: str, value: Any) -> tuple[Any, str | None]:
     return stored, library
 
 
-def _program_from(tree: Tree, model: Callable[..., Any]) -> Program:
+def _read(tree: Tree, model: Callable[..., Any]) -> Program:
     values = [
         (name, inputs.from_columns(value, library) if library else value) for name, value, library in tree["arguments"]
     ]
@@ -118,6 +124,13 @@ def _program_from(tree: Tree, model: Callable[..., Any]) -> Program:
     shapes = {name: site.value.shape for name, site in program.unknowns.items()}
     if wrong := [n for n in {**point, **shapes} if shapes.get(n) != (point[n].shape if n in point else None)]:
         raise _Differs(f"the sites {quoted(wrong)} are not in both, or have other shapes")
+    wholes = zip(program.tables, tree.get("wholes", ()), strict=False)
+    tables = tuple(dataclasses.replace(table, whole=whole and Whole(*whole)) for table, whole in wholes)
+    return dataclasses.replace(program, tables=tables + program.tables[len(tables) :])
+
+
+def _program_from(tree: Tree, model: Callable[..., Any]) -> Program:
+    program, point = _read(tree, model), tree["point"]
     program = priors.changed(program, tree["changes"]) if tree["changes"] else program
     before, now = tree["densities"], site_log_densities(program, point)
     if wrong := [n for n in {**before, **now} if not np.isclose(before.get(n, 0), now.get(n, 0), 1e-7, 1e-6, True)]:

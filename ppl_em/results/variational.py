@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
-from scipy.special import softmax
 
 from ppl_em.compiling import jit_cold
 from ppl_em.derive.derivation import rederive
@@ -98,8 +97,8 @@ class Variational(Solved):
         data = Data(derivation)
         statistics = statistics if program is self.program else data.blank
         expected = bound.expectations(derivation.problem, self.solution.state, statistics)
-        log_joints = data.log_joint(expected, statistics.origins)
-        return [softmax(table.pinned(each), 1) for table, each in zip(program.tables, log_joints, strict=True)]
+        log_joints = data.log_joint(expected, statistics.origins, lazily=True)
+        return [table.probabilities(each) for table, each in zip(program.tables, log_joints, strict=True)]
 
     def marginals(self) -> dict[str, Any]:
         found = self._numerical_marginals()

@@ -79,7 +79,7 @@ def _components(entry: Entry, clusters: Clusters) -> _Answer:
     if table.num_reported == 1:
         return "good", "The model has only one."
     sizes = clusters.shares * table.total_frequency
-    if len(clusters.rows) < table.total_frequency and clusters.responsibilities.sum(0).min() < 5:
+    if not table.whole and len(clusters.rows) < table.total_frequency and clusters.responsibilities.sum(0).min() < 5:
         # A sample cannot tell a rare component from an empty one.
         sizes = table.reported(Scorer(entry.program).sizes(entry.program.main, entry.params))
     faults = [f"components {i} and {j} are nearly the same" for i, j in clusters.duplicates[:4]]

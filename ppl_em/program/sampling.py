@@ -1,0 +1,50 @@
+"""The rows that stand for many. They depend on the count alone, so data in memory and on Dask get the same ones."""
+
+import numpy as np
+
+SAMPLE_ROWS = 2**14
+_MAX_WATCHED_COLUMNS = 32
+_MAX_KINDS = 4096
+
+
+def standard_sample(num_rows: int, size: int = SAMPLE_ROWS) -> np.ndarray:
+    if num_rows <= 2 * size:
+        return np.arange(num_rows)
+    return np.sort(np.random.default_rng(0).choice(num_rows, size, replace=False))
+
+
+def witnesses(arrays: list[np.ndarray]) -> np.ndarray:
+    """Rows that a random sample could miss: extremes, a missing cell, a fraction, and one of each group."""
+    found = [np.zeros(1, int)]
+    for array in arrays:
+        cells = array.reshape(len(array), -1)
+        if cells.dtype.kind == "f":
+            missing = np.isnan(cells)
+            with np.errstate(invalid="ignore"):
+                found += [_first_row(missing), _first_row(cells % 1 > 0)]
+            # Row sums show a row that is off a simplex.
+            cells = np.column_stack([cells, cells.sum(1)]) if 1 < cells.shape[1] <= _MAX_WATCHED_COLUMNS else cells
+            low, high = (
+                np.where(np.isnan(cells), bound, cells) if missing.any() else cells for bound in (np.inf, -np.inf)
+            )
+        else:
+            low = high = cells
+        if cells.shape[1] > _MAX_WATCHED_COLUMNS + 1:
+            low, high = low.min(1, keepdims=True), high.max(1, keepdims=True)
+        found += [low.argmin(0), high.argmax(0)]
+    if keys := [array for array in arrays if array.dtype.kind != "f" and array[0].size == 1]:
+        found.append(distinct_rows(keys)[0][:_MAX_KINDS])
+    return np.unique(np.concatenate(found))
+
+
+def _first_row(flags: np.ndarray) -> np.ndarray:
+    return np.array([flags.argmax() // flags.shape[1]])
+
+
+def distinct_rows(columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """The first row of each kind, and each row's kind. Sorting integers is far quicker than sorting rows."""
+    codes = np.zeros(len(columns[0]), np.int64)
+    for part in np.concatenate([c.reshape(len(c), -1).astype(np.int64) for c in columns], 1).T:
+        levels, level = np.unique(part, return_inverse=True)
+        _, first, codes = np.unique(codes * len(levels) + level, return_index=True, return_inverse=True)
+    return first, codes.astype(np.int32)

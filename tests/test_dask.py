@@ -1,0 +1,107 @@
+"""A fit to Dask data is the fit to the same rows in memory."""
+
+import dask.array as da
+import dask.dataframe as dd
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+import pytest
+from dask.distributed import Client, LocalCluster
+from numpyro import handlers, plate, sample
+from reference import KEY
+
+import ppl_em as em
+from ppl_em.engine.streaming import Stream
+from ppl_em.models import gaussian_mixture, poisson_mixture
+
+SOURCE = np.random.default_rng(0)
+ROWS = 40_000
+# Sorted, so that no chunk is like the whole.
+X = SOURCE.normal(size=(ROWS, 2)) + np.repeat([[0, 0], [3, 1]], [15_000, 25_000], 0)
+CHUNKS = (9000, 0, 1, 20_999, 10_000)
+START = {"weights": [0.5, 0.5], "means": [[-1, 0], [2, 2]], "covariances": np.eye(2)}
+
+
+def chunked(array):
+    return da.from_array(array, (CHUNKS, *array.shape[1:]))
+
+
+def assert_same(lazy, plain):
+    assert lazy.objective == pytest.approx(plain.objective, rel=1e-12)
+    for name, value in plain.params.items():
+        np.testing.assert_allclose(lazy.params[name], value, rtol=1e-9, atol=1e-9)
+
+
+def test_a_cluster_gives_the_same_fit_though_a_worker_is_killed(monkeypatch):
+    method = em.EM(gaussian_mixture, init_params=START)
+    plain, total, passes = method.run(KEY, X, 2), Stream.total, []
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(**options) as cluster, Client(cluster) as client:
+
+        def kill_during_the_third(stream, *args):
+            passes.append(set(client.run(lambda: None)) if len(passes) < 3 else None)
+            if len(passes) == 3:
+                cluster.workers[0].process.process._process.kill()
+            return total(stream, *args)
+
+        monkeypatch.setattr(Stream, "total", kill_during_the_third)
+        assert_same(method.run(KEY, chunked(X), 2), plain)
+        assert len(passes[0]) == 2
+        assert passes[0] != set(client.run(lambda: None))
+
+
+def test_a_frame_on_disk_is_fitted_scored_lazily_and_saved(tmp_path):
+    frame = pd.DataFrame(X, columns=["a", "b"])
+    dd.from_pandas(frame, 3).to_parquet(tmp_path / "rows")
+    method = em.VBEM(gaussian_mixture, num_starts=2)
+    lazy, plain = method.run(KEY, dd.read_parquet(tmp_path / "rows"), 2), method.run(KEY, frame, 2)
+    assert_same(lazy, plain)
+    assert isinstance(lazy.responsibilities(), da.Array)
+    np.testing.assert_allclose(lazy.responsibilities().compute(), plain.responsibilities(), atol=1e-9)
+    lazy.save(tmp_path / "fit.nc")
+    opened = em.load(tmp_path / "fit.nc", gaussian_mixture)
+    assert_same(opened.update(frame[:300], 2), plain.update(frame[:300], 2))
+    with pytest.raises(em.DataError, match="without its rows"):
+        opened.log_likelihood()
+
+
+def test_missing_cells_frequencies_and_exposures():
+    counts = SOURCE.poisson(np.exp(X / 2)).astype(float)
+    counts[[17, 39_000], :], counts[20_000, 0] = np.nan, np.nan
+    exposure, frequencies = SOURCE.uniform(1, 2, ROWS), SOURCE.integers(1, 4, ROWS)
+    method = em.EM(poisson_mixture, num_starts=1, tol=0, max_steps=5)
+    lazy = method.run(KEY, chunked(counts), 2, chunked(exposure), frequencies)
+    plain = method.run(KEY, counts, 2, exposure, frequencies)
+    assert_same(lazy, plain)
+    assert (lazy.bic, lazy.num_missing) == pytest.approx((plain.bic, plain.num_missing), rel=1e-12)
+
+
+def regression(x, group, y, centre=lambda y: y.mean()):
+    level = sample("level", dist.Normal(centre(y), y.std()).expand([3]))
+    slope = sample("slope", dist.Normal(0.0, np.cov(x.T)[0, 0] * 1e-3))
+    with plate("n", len(y)), handlers.scale(scale=2.0):
+        sample("y", dist.Normal(level[group] + slope * jnp.tanh(x[:, 0] - x.mean(0)[0]), 1.0), obs=y)
+
+
+def regression_data():
+    group = (X[:, 0] > 1).astype(int)
+    group[31_234] = 2  # No random sample would find it.
+    return X, group, X[:, 1]
+
+
+def test_rare_groups_computed_covariates_and_priors_from_the_whole_data():
+    data = regression_data()
+    assert_same(em.EM(regression).run(KEY, *map(chunked, data)), em.EM(regression).run(KEY, *data))
+
+
+@pytest.mark.parametrize("centre", [jnp.mean, len, lambda y: np.asarray(y).max(), lambda y: np.percentile(y, 50)])
+def test_a_summary_that_would_be_a_samples_is_refused(centre):
+    with pytest.raises(em.DataError, match="Dask data"):
+        em.explain(regression, *map(chunked, regression_data()), centre)
+
+
+def test_a_bad_value_is_located_among_all_the_rows():
+    counts = np.where(np.arange(ROWS) == 33_333, 2.5, 1.0)
+    with pytest.raises(em.DataError, match=r"2.5 at index \(33333, 0\)"):
+        em.explain(poisson_mixture, chunked(counts), 2)
