@@ -33,9 +33,9 @@ def poisson_mixture(x: Any, num_components: int, exposure: Any = None, frequenci
     x, weights = as_matrix(x), mixing_weights(num_components)
     exposure = np.ones((1, 1)) if exposure is None else as_matrix(exposure, "exposure")
     counts, xp = cell_counts(x, frequencies), np if isinstance(x, np.ndarray) else jnp
-    overall_rate = ((xp.where(counts > 0, x, 0) * counts).sum(0) + 1) / (exposure * counts).sum(0)
+    inverse_rate = (exposure * counts).sum(0) / ((xp.where(counts > 0, x, 0) * counts).sum(0) + 1)
     with plate("component", num_components):
-        rates = sample("rates", dist.Gamma(_SMOOTHING, 0.1 / overall_rate).to_event(1), infer=FEATURE)
+        rates = sample("rates", dist.Gamma(_SMOOTHING, 0.1 * inverse_rate).to_event(1), infer=FEATURE)
     with rows(x, frequencies):
         sample("x", dist.Poisson(rates[assignment(weights)] * exposure).to_event(1), obs=x, infer=FEATURE)
 

@@ -35,7 +35,7 @@ def centre_and_variance(x: Any, frequencies: Any = None) -> tuple[Any, Any]:
         seen, counts = ~xp.isnan(x), cell_counts(x, frequencies)
         centre = (xp.where(seen, x, 0.0) * counts).sum(0) / counts.sum(0)
         variance = (xp.where(seen, x - centre, 0.0) ** 2 * counts).sum(0) / counts.sum(0)
-        return _with_spread(xp, centre, variance, xp.nanmax(x, 0) == xp.nanmin(x, 0))
+        return _with_spread(xp, centre, variance, xp.where(seen, x, -np.inf).max(0) == xp.where(seen, x, np.inf).min(0))
 
 
 def _with_spread(xp: Any, centre: Any, variance: Any, is_constant: Any) -> tuple[Any, Any]:
@@ -46,8 +46,6 @@ def cell_counts(x: Any, frequencies: Any) -> Any:
     """How often each cell was observed."""
     xp = jnp if isinstance(x, jax.Array) else np
     seen = ~xp.isnan(x)
-    if xp is np and not seen.any(0).all():
-        raise ValueError(f"The data's column {seen.any(0).argmin()} has no observed value. Leave it out")
     return seen if frequencies is None else (seen.T * _checked(frequencies, len(x))).T
 
 

@@ -22,7 +22,8 @@ class Portable:
             return results
 
         shapes = [jax.ShapeDtypeStruct(jax.numpy.shape(leaf), jax.numpy.result_type(leaf)) for leaf in leaves]
-        exported = jax.export.export(jit_hot(flat))(*shapes)
+        compiled: Any = jit_hot(flat)
+        exported = jax.export.export(compiled)(*shapes)
         self.outputs, self.code = exported.out_avals, bytes(exported.serialize())
 
 

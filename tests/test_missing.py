@@ -120,6 +120,13 @@ def test_a_later_batch_may_be_the_first_with_missing_cells():
     np.testing.assert_allclose(np.sort(fit.params["means"], 0), np.nanmean(rows, (0, 2)))
 
 
+@pytest.mark.parametrize("method", [em.EM, em.VBEM])
+def test_one_new_row_is_scored_under_the_fitted_priors(method):
+    fit, row = method(gaussian_mixture, num_starts=1).run(KEY, HOLED, 2), np.flatnonzero(GAPS[:, 0] & ~GAPS[:, 1])[:1]
+    np.testing.assert_allclose(fit.responsibilities(HOLED[row], 2), fit.responsibilities()[row])
+    np.testing.assert_allclose(fit.impute(HOLED[row], 2)["x"], fit.impute()["x"][row])
+
+
 def test_missing_answers_are_left_out_of_the_counts():
     answers = np.where(RNG.random((50, 2)) < 0.3, np.nan, RNG.integers(3, size=(50, 2)))
     fit = em.EM(latent_class, prior=False).run(KEY, answers, 1)
@@ -136,7 +143,7 @@ def shares(x):
     ("model", "args", "message"),
     [
         (regression_mixture, (HOLED[:, 0], HOLED[:, 1], 2), r"'x' has the value nan.*missing"),
-        (gaussian_mixture, (pd.DataFrame({"a": [1.0, 2], "b": np.nan}), 1), r"column 'b' has no observed value"),
+        (gaussian_mixture, (pd.DataFrame({"a": [1.0, 2], "b": np.nan}), 1), r"no observed value in column 'b'"),
         (univariate, (np.full(5, np.nan),), r"Every cell of 'y' is missing"),
         (shares, (np.array([[0.5, 0.5], [0.2, np.nan]]),), r"'x' is partly missing at index 1.*Dirichlet"),
     ],

@@ -78,6 +78,15 @@ def test_a_bad_column_is_named(model, args, message):
         em.EM(model).run(KEY, *args)
 
 
+def test_a_model_that_standardizes_its_own_data_is_not_silently_given_other_rows():
+    fit = em.EM(lambda x: gaussian_mixture((x - x.mean(0)) / x.std(0), 2), num_starts=2).run(KEY, FAITHFUL)
+    np.testing.assert_array_equal(fit.log_likelihood(FAITHFUL), fit.log_likelihood())
+    with pytest.warns(UserWarning, match=r"'x'.*summary"):
+        fit.log_likelihood(FAITHFUL**2)
+    with pytest.raises(em.UnsupportedModel, match=r"'x'.*summary"):
+        fit.update(FAITHFUL**2)
+
+
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("method", [em.EM, em.VBEM])
 def test_order_scale_and_shift_change_nothing(method, seed):

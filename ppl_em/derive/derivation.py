@@ -141,9 +141,8 @@ def rederive(fitted: Derivation, program: Program) -> Derivation:
 
 
 def extended(fitted: Derivation, batch: Program) -> Derivation:
-    """For a further batch of rows, under the priors that were fitted, with statistics that add to the earlier ones."""
-    program = replace(batch, priors=fitted.program.priors, sites=batch.sites | fitted.program.unknowns)
-    points = trial_points(program.unknowns, np.random.default_rng(0))
+    """For a further batch of rows, with statistics that add to the earlier ones."""
+    points = trial_points(batch.unknowns, np.random.default_rng(0))
     mismatch = DataError(
         f"These rows of {quoted([n for table in batch.tables for n in table.observed])} are not laid out like the"
         " fitted ones, so their statistics cannot be added. Pass the same arguments, in the same shapes and types,"
@@ -159,8 +158,8 @@ def extended(fitted: Derivation, batch: Program) -> Derivation:
         raise mismatch
     terms = zip((term for table in tables for term in table.terms()), fitted.problem.row_terms, strict=True)
     if all((new.grid, new.shapes) == (old.grid, old.shapes) for new, old in terms):
-        return replace(fitted, program=program, tables=tables)
-    return derive(program, fitted.variational, fitted.numerical_sites(), tables)
+        return replace(fitted, program=batch, tables=tables)
+    return derive(batch, fitted.variational, fitted.numerical_sites(), tables)
 
 
 def laid_out_like(derivation: Derivation, layouts: list[list[tuple[list[Array], list[Array]]]]) -> Derivation:

@@ -43,7 +43,7 @@ class Reduced:
 
     def cells_of(self, columns: dict[str, Any], site: str) -> Any:
         """`cell_of_row`, for columns that are Dask arrays."""
-        keys = np.concatenate(
+        keys: Any = np.concatenate(
             [columns[name].reshape(len(columns[name]), -1).astype(np.int64) for name in self.cells], 1
         )
         known = np.concatenate([cells.reshape(len(cells), -1) for cells in self.cells.values()], 1)

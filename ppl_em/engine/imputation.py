@@ -11,6 +11,7 @@ from ppl_em.compiling import jit_hot
 from ppl_em.engine.scoring import Scorer
 from ppl_em.engine.shards import Shard
 from ppl_em.errors import UnsupportedModel
+from ppl_em.program.coordinates import is_circular
 from ppl_em.program.density import RowDensity
 from ppl_em.program.graph import Function
 from ppl_em.program.reading import Program
@@ -40,9 +41,10 @@ def _means(program: Program, table: Table, site: str, draws: Arrays) -> np.ndarr
     """(incomplete rows, cells)."""
     refusal = UnsupportedModel(
         f"The missing cells of site {site!r} have no conditional mean that can be computed, as its distribution has"
-        " no mean or its covariates are missing too. Draw them with numpyro.infer.Predictive and fit.get_samples."
+        " no mean, is on a circle, or its covariates are missing too."
+        " Draw them with numpyro.infer.Predictive and fit.get_samples."
     )
-    if site not in table.means:
+    if site not in table.means or is_circular(program.sites[site].support):
         raise refusal
     part = table.of_rows(np.flatnonzero(~table.cells[site].all(1)))
     scorer, function = Scorer(replace(program, tables=(part,))), Function.of(table.means[site])

@@ -29,7 +29,7 @@ def _check_size(sites: list[Site]) -> None:
         )
 
 
-def check_constants(call: Call, sites: list[Site]) -> None:
+def check_constants(call: Call, sites: list[Site], with_priors: bool) -> None:
     _check_size(sites)
     observed = [site for site in sites if site.is_data]
     wanted = [with_data(site.value, site.name) for site in observed]
@@ -37,11 +37,12 @@ def check_constants(call: Call, sites: list[Site]) -> None:
     fold([node for node in wanted if not node.sources])
     for site in observed:
         _check_observed(call, site)
-    for site in sites:
+    for site in (site for site in sites if with_priors or not site.is_unknown):
         for name, (constraint, value) in (site.arguments or {}).items():
             if not sources_of((constraint, value)) and not satisfies(fold(constraint), fold(value)):
                 call.check_arguments()
                 call.check_complete([observed_value(each) for each in observed])
+                _check_columns(call, observed)
                 advice = "summarize them in a way that skips NaN" if call.incomplete else "look for a constant column"
                 raise DataError(
                     f"Site {site.name!r} has an invalid {name}: it must satisfy {fold(constraint)}. If it is computed"
@@ -52,8 +53,6 @@ def check_constants(call: Call, sites: list[Site]) -> None:
 def check_covariates(call: Call, table: Table, sites: list[Site]) -> None:
     """An infinite covariate can be meant, as a bound or a log of zero. A masked row may hold anything."""
     by_name = {site.name: site for site in sites}
-    if not table.weights.any():
-        raise DataError(f"Every cell of {quoted(list(table.observed))} is missing. Pass at least one observed value.")
     masked = [cells.all(1) for name, cells in table.cells.items() if by_name[name].is_masked]
     if not masked:
         check_indices(table)
@@ -68,6 +67,15 @@ def check_covariates(call: Call, table: Table, sites: list[Site]) -> None:
                 valid,
                 "is missing, and only observed values may be",
             )
+
+
+def _check_columns(call: Call, observed: list[Site]) -> None:
+    """A column with nothing in it has no summary to give a prior."""
+    for site in observed:
+        values = np.atleast_1d(observed_value(site))
+        if (empty := np.isnan(values).reshape(len(values), -1).all(0)).any():
+            column = (call.names_of(values) or range(len(empty)))[empty.argmax()]
+            raise DataError(f"Site {site.name!r} has no observed value in column {column!r}. Leave that column out.")
 
 
 def _check_observed(call: Call, site: Site) -> None:

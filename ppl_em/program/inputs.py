@@ -15,7 +15,10 @@ class Incomplete(np.ndarray):
     """Its columns' summaries skip missing cells, as a frame's do, so a prior such as `x.mean(0)` stays valid."""
 
     def _summary(self, name: str, axis: Any, *args: Any, **kwargs: Any) -> Any:
-        return getattr(np, f"nan{name}" if axis in (0, None) else name)(np.asarray(self), axis, *args, **kwargs)
+        values = np.asarray(self)
+        # NumPy would warn of a column with nothing in it. The plain summary gives NaN, and the prior is checked later.
+        skips = axis in (0, None) and not np.isnan(values).all(axis).any()
+        return getattr(np, f"nan{name}" if skips else name)(values, axis, *args, **kwargs)
 
     def mean(self, axis: Any = None, *args: Any, **kwargs: Any) -> Any:
         return self._summary("mean", axis, *args, **kwargs)
@@ -101,7 +104,7 @@ def _numbers(subject: str, series: Any, by_type: bool = False) -> np.ndarray:
         if not series.null_count():
             return np.asarray(series.to_numpy(), bool if series.dtype == nw.Boolean else np.int64)
     elif not series.dtype.is_numeric() and series.null_count() < len(series):
-        values = from_list(series.to_list()) if series.dtype == nw.Object else None
+        values = from_list(series.to_list()) if series.dtype in (nw.Object, nw.Categorical, nw.Enum) else None
         if values is not None and values.ndim == 1:
             return values
         raise DataError(

@@ -161,7 +161,7 @@ def _on_both(function: Callable[..., Any], args: Any, kwargs: Any) -> Any:
         whole = None if function in _INEXACT or not _dask_has(function) else call(lambda each: each.whole)
     except (NotImplementedError, TypeError, ValueError, IndexError):
         whole = None
-    if not is_lazy(whole):
+    if whole is None or not is_lazy(whole):
         raise DataError(
             f"The model applies `{name}` to its Dask data, which Dask cannot do exactly as written. {ADVICE}"
         )

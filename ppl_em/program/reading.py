@@ -100,11 +100,11 @@ class Program:
         return replace(self, tables=tuple(t.of_rows(rows) for t, rows in zip(self.tables, chosen, strict=True)))
 
 
-def read(call: Call) -> Program:
+def read(call: Call, check_priors: bool = True) -> Program:
     if (source := call.source) is None:
-        return _read(call)[0]
+        return _read(call, check_priors)[0]
     try:
-        program, builders = _read(call)
+        program, builders = _read(call, check_priors)
     except DataError as error:  # It counts rows within the sample.
         place = re.compile(r"(?:(?<=at index )|(?<=at index \()|(?<=^Row ))\d+")
         raise DataError(place.sub(lambda row: str(source.row_numbers[int(row[0])]), str(error))) from None
@@ -119,7 +119,7 @@ def _check_on_other_rows(
 ) -> None:
     """A second reading must agree with the first in all but its rows, or something was computed from the sample."""
     try:
-        other, other_builders = _read(program.call.on_fewer_rows())
+        other, other_builders = _read(program.call.on_fewer_rows(), False)
     except DataError:
         raise scaling_up.from_a_sample(next(iter(program.unknowns))) from None
 
@@ -137,11 +137,11 @@ def _check_on_other_rows(
             raise scaling_up.from_a_sample(site)
 
 
-def _read(call: Call) -> tuple[Program, list[TableBuilder]]:
+def _read(call: Call, check_priors: bool) -> tuple[Program, list[TableBuilder]]:
     call, traced = _traced(call)
     traced = [unsummed(site) if site.kind is Kind.FACTOR else site for site in traced]
     sites = [site for site in traced if site.kind is not Kind.DETERMINISTIC]
-    check_constants(call, sites)
+    check_constants(call, sites, check_priors)
     groups, rest = group_by_assignment(sites)
     builders = [_build_group(group, sites) for group in groups]
     priors = [site for site in sites if site.kind is Kind.LATENT]
@@ -153,6 +153,10 @@ def _read(call: Call) -> tuple[Program, list[TableBuilder]]:
     builders.sort(key=lambda builder: min(map(sites.index, builder.group.members)))
     tables = tuple(builder.build() for builder in builders)
     for table in tables:
+        if check_priors and not table.weights.any():
+            raise DataError(
+                f"Every cell of {quoted(list(table.observed))} is missing. Pass at least one observed value."
+            )
         check_covariates(call, table, sites)
     pieces = tuple(_prior_piece(site) for site in sorted(priors, key=sites.index))
     return Program(call, {site.name: site for site in traced}, pieces, tables), builders

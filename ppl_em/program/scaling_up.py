@@ -45,7 +45,7 @@ def scaled_up(builder: TableBuilder, table: Table, source: Source) -> Table:
             f"Each cell of {quoted(list(table.observed))} has its own assignment, and Dask data must have one row for"
             " each. Flatten the data first."
         )
-    whole = functools.partial(_whole_column, table, source)
+    whole: Any = functools.partial(_whole_column, table, source)
     columns = {name: whole(*builder.slicer.columns[name]) for name in table.columns}
     sites = [site for site in builder.group.members if site.name in table.cells and site.cells is not None]
     cells = {s.name: whole(s.cells, table.axes[s.name]).reshape(source.num_rows, -1) for s in sites}
@@ -83,7 +83,7 @@ def _frequencies(builder: TableBuilder, table: Table, source: Source) -> Any:
     import dask.array as da
 
     first = builder.group.members[0]
-    if any(np.ndim(relative) for relative in builder.tempering):
+    if any(relative is not None and relative.ndim for relative in builder.tempering):
         raise UnsupportedModel(
             f"The sites {quoted(list(table.observed))} have scales that differ by row. With Dask data, put one scale"
             " around the whole row plate."

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ppl_em.errors import FitError, UnsupportedModel, quoted, warn
+from ppl_em.program.batches import have_same_rows
 from ppl_em.program.coordinates import is_circular, wrapped
 from ppl_em.results import arviz_statistics, criteria
 from ppl_em.results.approximations import Sampled
@@ -119,10 +120,11 @@ def entries_of(fits: Mapping[str, Any]) -> list[Entry]:
             entries.append(Entry(name, fit if isinstance(fit, Fit) else fit_of_mcmc(fit, own)))
         except UnsupportedModel as error:
             raise UnsupportedModel(f"fits[{name!r}] cannot be compared. {error}") from None
-    if len(sizes := {round(entry.program.total_frequency, 6) for entry in entries}) > 1:
-        warn(
-            f"The fits have different numbers of rows, {sorted(sizes)}, so their elpd cannot be compared.", UserWarning
-        )
+    first = entries[0].program
+    totals = [entry.program.total_frequency for entry in entries]
+    same_shape = [e for e in entries if e.program.tables[e.program.main].num_rows == first.tables[first.main].num_rows]
+    if np.ptp(totals) > 1e-6 * totals[0] or not all(have_same_rows(first, entry.program) for entry in same_shape):
+        warn("The fits seem to be of different data, so their elpd cannot be compared.", UserWarning)
     return entries
 
 

@@ -13,10 +13,11 @@ from scipy.special import logsumexp, xlogy
 from ppl_em import memory
 from ppl_em.engine.imputation import impute
 from ppl_em.engine.scoring import Scorer
-from ppl_em.errors import DataError, FitError, quoted, warn
+from ppl_em.errors import DataError, FitError, UnsupportedModel, quoted, warn
 from ppl_em.options import check_count
+from ppl_em.program import batches
 from ppl_em.program.arguments import Call
-from ppl_em.program.reading import Program, read
+from ppl_em.program.reading import Program
 from ppl_em.results import export, refinement, saving, summary
 from ppl_em.results.approximations import Approximation, Mode, Sampled, Solved
 from ppl_em.results.clusters import Clusters
@@ -103,7 +104,8 @@ class Fit:
     @in_float64
     def impute(self, *args: Any, **kwargs: Any) -> dict[str, np.ndarray]:
         """Each observed site, with its missing cells at their mean given the rest of their row."""
-        return impute(self._read(args, kwargs) if args or kwargs else self._program, self._approximation.scoring_draws)
+        program = self._read_to_score(args, kwargs) if args or kwargs else self._program
+        return impute(program, self._approximation.scoring_draws)
 
     @in_float64
     def get_samples(self, rng_key: Array, num_samples: int) -> dict[str, np.ndarray]:
@@ -143,6 +145,8 @@ class Fit:
         Priors stay as the first batch made them. On the new fit, the fitted data are the rows given here.
         """
         start = time.perf_counter()
+        if self._approximation.holds_all_rows and self._summarizing_site:
+            raise UnsupportedModel(f"{self._summarizing_site} Each batch would have its own, so they cannot be joined.")
         updated = self._approximation.updated(self._read(args, kwargs, self._program.call.incomplete))
         warn_of_trouble(self._method, updated, updated.solution.converged)
         return Fit(self._method, updated, updated.solution.converged, time.perf_counter() - start)
@@ -245,23 +249,26 @@ class Fit:
                     "A fit to Dask data is saved without its rows. Pass the model's arguments to score them."
                 )
             return self._program, self._scorer
-        program = self._read(args, kwargs)
+        program = self._read_to_score(args, kwargs)
         return program, Scorer(program, self._approximation.settings.progress_bar)
 
     def _read(self, args: tuple[Any, ...], kwargs: dict[str, Any], incomplete: Collection[str] = ()) -> Program:
         call = Call(self._program.call.model, args, kwargs, like=self._program.call)
         call.incomplete |= set(incomplete)
-        program = read(call)
-        program = program.with_priors_of({piece.site for piece in self._program.priors})
-        shapes = {name: site.value.shape for name, site in program.unknowns.items()}
-        for name in {**shapes, **self.params}:
-            fitted = self.params[name].shape if name in self.params else None
-            if shapes.get(name) != fitted:
-                raise DataError(
-                    f"With these arguments site {name!r} has shape {shapes.get(name)}, but in the fit it has"
-                    f" {fitted}. Pass data with the fitted columns, and the model's other arguments as they were."
-                )
+        return batches.on_other_rows(self._program, call)
+
+    def _read_to_score(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Program:
+        program = self._read(args, kwargs)
+        if not batches.have_same_rows(program, self._program) and self._summarizing_site:
+            warn(f"{self._summarizing_site} These rows are scored by their own, and not the fitted one.", UserWarning)
         return program
+
+    @functools.cached_property
+    def _summarizing_site(self) -> str:
+        """What to say if the likelihood uses a summary of the rows."""
+        site = batches.summarizing_site(self._program)
+        message = "uses a summary of the data, such as its mean, which should be computed once, outside the model."
+        return f"Site {site!r} {message}" if site else ""
 
 
 @in_float64

@@ -47,7 +47,8 @@ def components(clusters: Clusters, features: Sequence[int | str] | None, ax: Any
         shown = sorted(k for k in np.argsort(-clusters.shares)[:_MAX_LEGEND] if clusters.shares[k] >= 5e-4)
         handles = [Line2D([], [], color=colours[k], linewidth=5) for k in shown]
         labels = [f"{k}: {clusters.shares[k]:.1%}" for k in shown]
-        ax.legend(handles, labels, title="component", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+        beside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
+        ax.legend(handles, labels, title="component", **beside if ax.figure.figure.get_layout_engine() else {})
     return ax
 
 
@@ -73,7 +74,8 @@ def starts(ax: Any, record: Sequence[Start]) -> None:
 
 def _positions(features: Sequence[int | str], names: list[str]) -> list[int]:
     features = [features] if isinstance(features, int | str) else list(features)
-    known: dict[int | str, int] = {key: index for index, name in enumerate(names) for key in (index, name)}
+    known: dict[int | str, int] = {int(name): index for index, name in enumerate(names) if name.isdecimal()}
+    known |= {key: index for index, name in enumerate(names) for key in (index, name)}
     if not 1 <= len(features) <= 2 or not all(feature in known for feature in features):
         raise ValueError(
             f"features must be one or two of the {len(names)} columns, by position or by a name such as {names[0]!r},"

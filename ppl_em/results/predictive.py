@@ -3,7 +3,8 @@
 import numpy as np
 
 from ppl_em.errors import DataError, UnsupportedModel
-from ppl_em.program.reading import Program, read
+from ppl_em.program.batches import on_other_rows
+from ppl_em.program.reading import Program
 from ppl_em.program.simulation import replicate
 from ppl_em.results.clusters import Clusters
 from ppl_em.runtime import Arrays, num_draws
@@ -50,8 +51,7 @@ def _simulated(program: Program, names: list[str], rows: np.ndarray, draws: Arra
 
 def _cut(program: Program, rows: np.ndarray) -> Program | None:
     try:
-        cut = read(program.call.with_rows(rows, program.tables[program.main].num_rows))
+        cut = on_other_rows(program, program.call.with_rows(rows, program.tables[program.main].num_rows))
     except (DataError, UnsupportedModel):
         return None
-    same = all(cut.sites[name].value.shape == site.value.shape for name, site in program.unknowns.items())
-    return cut if same and [t.num_rows for t in cut.tables[program.main :]][:1] == [len(rows)] else None
+    return cut if [table.num_rows for table in cut.tables[program.main :]][:1] == [len(rows)] else None

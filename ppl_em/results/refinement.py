@@ -137,8 +137,8 @@ def _with_priors(fitted: Approximation, rng: np.random.Generator) -> Solved:
     fitted = fitted.source if isinstance(fitted, Refined) else fitted
     if not isinstance(fitted, Solved) or not fitted.holds_all_rows:
         raise UnsupportedModel(
-            f"refine needs a fit of {quoted(list(fitted.params))} by EM or VBEM to all the rows at once. NUTS needs no"
-            " refining, and an updated fit no longer holds its earlier rows."
+            f"refine needs a fit of {quoted(list(fitted.params))} by EM or VBEM, of continuous sites, to all the"
+            " rows at once. NUTS needs no refining, and an updated fit no longer holds its earlier rows."
         )
     program = fitted.program
     program.require_all_rows("refine", "It would take thousands of passes over them.")

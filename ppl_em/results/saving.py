@@ -118,7 +118,7 @@ def _read(tree: Tree, model: Callable[..., Any]) -> Program:
     call.name_columns(tree["columns"])
     call.incomplete = set(tree["incomplete"])
     try:
-        program = read(call).with_priors_of(tree["with_priors"])
+        program = read(call, check_priors=False).with_priors_of(tree["with_priors"])
     except (TypeError, DataError, UnsupportedModel) as error:
         raise _Differs(f"it has the sites {quoted(list(point))}, and this one fails on its data ({error})") from None
     shapes = {name: site.value.shape for name, site in program.unknowns.items()}
