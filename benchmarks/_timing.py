@@ -30,3 +30,14 @@ def overlapping_clusters(rows, features, components):
     rng = np.random.default_rng(0)
     centres = rng.normal(size=(components, features)) * 2 / np.sqrt(features)
     return centres[rng.integers(components, size=rows)] + rng.normal(size=(rows, features))
+
+
+def table(*header):
+    """Print a Markdown header, and return a function that prints a row."""
+
+    def row(*cells):
+        print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+    row(*header)
+    print("|---" * len(header) + "|")
+    return row

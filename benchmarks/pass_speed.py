@@ -1,26 +1,87 @@
-"""Time per pass of a full-covariance Gaussian mixture in float64, beside scikit-learn."""
+"""Time per pass beside the special-purpose libraries. gmmx computes in float32, and the rest in float64."""
 
 import warnings
 
-from _timing import overlapping_clusters, passes_of, seconds_per_pass
-from sklearn.exceptions import ConvergenceWarning
+import jax
+import numpy as np
+from _timing import overlapping_clusters, passes_of, seconds, seconds_per_pass, table
+from gmmx import EMFitter, GaussianMixtureModelJax
+from sklearn.cluster import KMeans
 from sklearn.mixture import BayesianGaussianMixture, GaussianMixture
+from stepmix.stepmix import StepMix
 
 import ppl_em as em
-from ppl_em.models import gaussian_mixture
+from ppl_em.models import bernoulli_mixture, gaussian_mixture, kmeans
 
 
-def peer_passes(peer, x, components):
-    options = {"n_components": components, "tol": 0, "init_params": "random_from_data", "random_state": 0}
-    return lambda passes: peer(max_iter=passes, **options).fit(x)
+def scikit_learn(peer, x, size, covariance="full"):
+    options = {"covariance_type": covariance, "tol": 0, "init_params": "random_from_data", "random_state": 0}
+    return lambda passes: peer(n_components=size, max_iter=passes, **options).fit(x)
 
 
-warnings.simplefilter("ignore", ConvergenceWarning)
-print("| Rows | Features | Components | Method | ms per pass | scikit-learn, ms | Ratio |\n" + "|---" * 7 + "|")
+def gmmx(x, size):
+    rows, identity = jax.numpy.asarray(x), np.tile(np.eye(x.shape[1]), (size, 1, 1))
+    start = GaussianMixtureModelJax.from_squeezed(rows[:size], jax.numpy.asarray(identity), np.full(size, 1 / size))
+
+    def run(passes):
+        assert EMFitter(max_iter=passes, tol=-1.0).fit(x=rows, gmm=start).n_iter == passes
+
+    return run
+
+
+def stepmix(x, size):
+    options = {"measurement": "bernoulli", "abs_tol": 0, "rel_tol": 0, "random_state": 0, "progress_bar": 0}
+    return lambda passes: StepMix(size, max_iter=passes, **options).fit(x)
+
+
+def lloyd(x, size):
+    def run(passes):
+        assert KMeans(size, init=x[:size], max_iter=passes, tol=0).fit(x).n_iter_ == passes
+
+    return run
+
+
+def product_rate():
+    square = np.ones((1500, 1500))
+    return 2 * 1500**3 / min(seconds(lambda: square @ square) for _ in range(5))
+
+
+def compare(name, x, size, features, ours, peers):
+    """A pass is two products of rows x features x components."""
+    taken = seconds_per_pass(ours, 2, 22)
+    share = 4 * len(x) * features * size / taken / RATE
+    for peer, run in peers.items():
+        theirs = seconds_per_pass(run, *((2, 22) if peer == "KMeans" else (1, 3)), repeats=2)
+        shape = f"{len(x):,} x {x.shape[1]}"
+        row(
+            name,
+            shape,
+            size,
+            f"{taken * 1e3:.0f}",
+            f"{share:.0%}",
+            peer,
+            f"{theirs * 1e3:.0f}",
+            f"{theirs / taken:.1f}",
+        )
+
+
+warnings.simplefilter("ignore")
+RATE = product_rate()
+print(f"NumPy multiplies matrices at {RATE / 1e9:.0f} GFLOP/s.")
+row = table("Fit", "Data", "K", "ms per pass", "Share of that rate", "Peer", "Peer, ms", "Ratio")
 for shape in [(1_000_000, 2, 8), (250_000, 16, 16), (60_000, 64, 16)]:
-    x = overlapping_clusters(*shape)
-    for method, peer in [(em.EM, GaussianMixture), (em.VBEM, BayesianGaussianMixture)]:
-        ours = seconds_per_pass(passes_of(method, gaussian_mixture, x, shape[2]), 2, 14)
-        theirs = seconds_per_pass(peer_passes(peer, x, shape[2]), 1, 3, repeats=2)
-        cells = [f"{shape[0]:,}", *shape[1:], method.__name__, f"{ours * 1e3:.0f}", f"{theirs * 1e3:.0f}"]
-        print("|", " | ".join(map(str, cells)), f"| {theirs / ours:.1f} |", flush=True)
+    x, size, features = overlapping_clusters(*shape), shape[2], (shape[1] + 1) * (shape[1] + 2) // 2
+    peers = {"scikit-learn": scikit_learn(GaussianMixture, x, size), "gmmx": gmmx(x, size)}
+    compare("EM, full", x, size, features, passes_of(em.EM, gaussian_mixture, x, size), peers)
+    peers = {"scikit-learn": scikit_learn(BayesianGaussianMixture, x, size)}
+    compare("VBEM, full", x, size, features, passes_of(em.VBEM, gaussian_mixture, x, size), peers)
+
+for shape in [(1_000_000, 3, 10), (250_000, 32, 16)]:
+    x, size, features = overlapping_clusters(*shape), shape[2], 2 * shape[1] + 1
+    peers = {"scikit-learn": scikit_learn(GaussianMixture, x, size, "diag")}
+    compare("EM, diagonal", x, size, features, passes_of(em.EM, gaussian_mixture, x, size, "diag"), peers)
+    compare("Hard EM", x, size, features, passes_of(em.EM, kmeans, x, size, hard=True), {"KMeans": lloyd(x, size)})
+
+rng = np.random.default_rng(0)
+x = (rng.random((60_000, 784)) < rng.beta(2, 8, (10, 784))[rng.integers(10, size=60_000)]).astype(float)
+compare("EM, Bernoulli", x, 10, 785, passes_of(em.EM, bernoulli_mixture, x, 10), {"StepMix": stepmix(x, 10)})

@@ -83,7 +83,10 @@ class GaussianSites:
             left, right = elements[:, :, None], elements[:, None, :]
             meet = (group[left] == group[right]) & (group[left] >= 0)
             pairs = np.where(meet, (group[left] * width + place[left]) * width + place[right], members.size * width)
-            links.append(LocationLink(term, elements, pairs, design))
+            # A prior's location is a difference, so its design is minus the identity, which squares to the same.
+            identity = np.eye(design.shape[1])
+            is_identity = design.shape[1] == design.shape[2] and any((design == s * identity).all() for s in (1, -1))
+            links.append(LocationLink(term, elements, pairs, design, is_identity))
         return replace(block, links=tuple(links))
 
     def coupled(self, block: GaussianBlock, scale: ScaleBlock) -> tuple[GaussianBlock, ScaleBlock] | None:

@@ -27,6 +27,13 @@ class LocationLink:
     elements: Array  # (entries, touched)
     pairs: Array  # (entries, touched, touched): where two elements meet in the flattened covariance.
     design: Array  # (entries, size of a location, touched)
+    is_identity: bool = static()  # The usual case, in which products with it can be skipped.
+
+    def outward(self, covariance: Array) -> Array:
+        return covariance if self.is_identity else self.design @ covariance @ self.design.mT
+
+    def inward(self, precision: Array) -> Array:
+        return precision if self.is_identity else self.design.mT @ precision @ self.design
 
 
 @pytree
@@ -70,7 +77,7 @@ class GaussianBlock(Block):
             term.setdefault("spread", jnp.zeros(shape))
             if self.variational:
                 covariance = jnp.ravel(factor.covariance).at[link.pairs].get(mode="fill", fill_value=0.0)
-                term["spread"] += (link.design @ covariance @ link.design.mT).reshape(shape)
+                term["spread"] += link.outward(covariance).reshape(shape)
 
     def message(self, values: Arrays, slots: list[Arrays], gradients: list[Arrays]) -> tuple[Array, Array]:
         groups, width = self.members.shape
@@ -80,7 +87,7 @@ class GaussianBlock(Block):
             of_location = gradients[link.term]["location"].reshape(entries, size, 1)
             of_spread = gradients[link.term]["spread"].reshape(entries, size, size)
             slope = slope.at[link.elements].add((link.design * of_location).sum(1), mode="drop")
-            precision = precision.at[link.pairs].add(-2 * link.design.mT @ of_spread @ link.design, mode="drop")
+            precision = precision.at[link.pairs].add(-2 * link.inward(of_spread), mode="drop")
         return slope, precision.reshape(groups, width, width)
 
     def solve(self, message: tuple[Array, Array], values: Arrays) -> tuple[Arrays, GaussianFactor]:

@@ -20,6 +20,7 @@ from ppl_em.program.pieces import Piece
 from ppl_em.program.tables import Table
 from ppl_em.runtime import Array, Arrays, pytree, static, to_numpy
 
+_FEW_FEATURES = 6  # Up to this, a matrix product spends longer transposing than multiplying.
 _OF_GAPS = {"count", "weight", "missing"}
 
 
@@ -77,7 +78,12 @@ class Collector:
             return Sums(count, sums.features)
         if cell is not None:
             return Sums(count, sums.features.at[cell].add((weights[:, None] * features).T))
-        products = features @ weights.T if features.ndim == 2 else (weights[:, None] * features).sum(-1).T
+        if features.ndim == 3:
+            products = (weights[:, None] * features).sum(-1).T
+        elif len(features) <= _FEW_FEATURES:
+            products = jnp.stack([weights @ feature for feature in features])
+        else:
+            products = features @ weights.T
         return Sums(count, sums.features + products)
 
     def _of_rows(self, per_cell: Array, columns: Arrays) -> Array:

@@ -146,11 +146,8 @@ def _sum_shard(
         if kernel.remainder is not None:
             by_label = jnp.where(jnp.isneginf(log_joint), -jnp.inf, by_label)
         logits = jnp.where(starting, by_label, log_joint)
-        peak = logits.max(0)
-        odds = _winners(logits == peak, starting) if kernel.hard else jnp.exp(logits - peak)
-        norm = odds.sum(0)
-        weights = odds * (weight / norm)
-        value, of_draws = (weight * (peak if kernel.hard else peak + vectorized.log(norm))).sum(), totals.of_draws
+        shares, of_rows = _winners(logits, starting & (labels < 0)) if kernel.hard else _softmax(logits)
+        weights, value, of_draws = shares * weight, of_rows @ weight, totals.of_draws
         if kernel.remainder is not None:
             value = jnp.where(starting, jnp.where(weights > 0, weights * log_joint, 0.0).sum(), value)
             of_draws = jax.tree.map(jnp.add, of_draws, pull_back(weights)[0])
@@ -211,11 +208,18 @@ def assignment_entropy(totals: Totals, expected: Expectations) -> float:
     return float(totals.log_likelihood) - inner_product(expected.natural, totals.sums)
 
 
-def _winners(is_best: Array, starting: Array) -> Array:
-    """A tie goes to the first component, except that a start shares an unlabelled row among all."""
-    index = jnp.arange(len(is_best), dtype=float)[:, None]
-    first = jnp.where(is_best, index, np.inf).min(0)
-    return jnp.where(starting, is_best, index == first).astype(float)
+def _softmax(logits: Array) -> tuple[Array, Array]:
+    """The responsibilities, and each row's log likelihood."""
+    peak = logits.max(0)
+    odds = jnp.exp(logits - peak)
+    norm = odds.sum(0)
+    return odds * (1 / norm), peak + vectorized.log(norm)
+
+
+def _winners(logits: Array, is_shared: Array) -> tuple[Array, Array]:
+    """The same under hard assignments. A tie goes to the first component, and a start shares unlabelled rows."""
+    is_best = vectorized.first_largest(logits) == np.arange(len(logits), dtype=float)[:, None]
+    return jnp.where(is_shared, jnp.isfinite(logits) / len(logits), is_best), vectorized.largest(logits)
 
 
 def _features(kernel: Kernel, origins: tuple[Array, ...], columns: Arrays, num_rows: int) -> list[Array | None]:

@@ -36,6 +36,17 @@ def largest(values: Array) -> Array:
     return functools.reduce(jnp.maximum, values) if len(values) <= _MAX_UNROLLED else values.max(0)
 
 
+def first_largest(values: Array) -> Array:
+    """Its position on the first axis, as a float."""
+    if len(values) > 4 * _MAX_UNROLLED:
+        return values.argmax(0).astype(float)
+    best, position = values[0], jnp.zeros(values.shape[1:])
+    for index in range(1, len(values)):
+        best, position = jnp.maximum(best, values[index]), jnp.where(values[index] > best, float(index), position)
+    # XLA would repeat all this for each entry that uses the result, but it never repeats a division.
+    return position / jnp.where(jnp.isnan(best), jnp.nan, 1.0)
+
+
 def summed(values: Array) -> Array:
     return functools.reduce(jnp.add, values) if len(values) <= _MAX_UNROLLED else values.sum(0)
 

@@ -71,6 +71,12 @@ class Gaussian(Family):
         return super().masked({"weight": jnp.ones(seen.shape)} | statistics, seen)
 
     def features(self, statistics: Arrays, origin: Array | None) -> Array:
+        if statistics["value"].shape[-2] == 1 and "regressors" not in statistics:
+            assert origin is not None
+            # The powers of one value, as one elementwise loop. Gathering or joining them is three times slower.
+            centred = (statistics["value"] - origin[..., 0, :]).reshape(-1, 1, statistics["value"].shape[-1])
+            powers = np.arange(0 if "weight" in statistics else 1, 3)[:, None]
+            return _flattened(jnp.where(powers > 0, centred, 1.0) * jnp.where(powers > 1, centred, 1.0), statistics)
         vector = _vector(statistics, origin)
         first, second = _pairs(vector.shape[1], "weight" in statistics)
         if len(vector) == 1:  # XLA gathers whole rows fastest from a matrix.
