@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from ppl_em.derive.derivation import Derivation
+from ppl_em.derive.terms import Sums
 from ppl_em.engine import bound
 from ppl_em.engine.ascent import Ascent, Point
 from ppl_em.engine.bound import Expectations, State, Statistics
@@ -36,6 +37,8 @@ class Estimate(NamedTuple):
     statistics: Statistics
     of_draws: Arrays
     modeless: tuple[np.ndarray, ...]
+    natural: tuple[Sums, ...] = ()  # The natural parameters of the state,
+    source: tuple[Sums, ...] = ()  # and the sums that it was fitted to.
 
 
 @dataclass(frozen=True, eq=False)
@@ -226,7 +229,8 @@ class Stepper:
         estimate = self.look(state, statistics, expected=expected)
         if not np.isfinite(estimate.objective):
             raise Failed(diagnosis(self.solver.derivation, state, expected))
-        return self._climb_rows(estimate, None, 3) if "rows" in self.ascents else estimate
+        estimate = self._climb_rows(estimate, None, 3) if "rows" in self.ascents else estimate
+        return estimate._replace(natural=expected.natural, source=statistics.sums)
 
     def _climb_rows(self, estimate: Estimate, labelled: list[list[Shard]] | None, iterations: int) -> Estimate:
         """Each trial is a pass, which renews the responsibilities too, so this climbs the objective itself."""

@@ -16,7 +16,7 @@ from ppl_em.program.tables import Table
 from ppl_em.program.tracing import Site, observed_value, with_data
 from ppl_em.program.validation import satisfies
 
-_COPIES_OF_PARAMETERS = 100  # The starts' states and statistics, and the compiled M-step's buffers.
+_COPIES_OF_PARAMETERS = 300  # The starts' states and statistics, and the compiled M-step's buffers.
 
 
 def _check_size(sites: list[Site]) -> None:

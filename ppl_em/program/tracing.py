@@ -315,7 +315,7 @@ def _describe(message: Message) -> Site:
         )
     cells = mean = masked = None
     if kind in (Kind.OBSERVED, Kind.FIXED):
-        shape, given = jnp.broadcast_shapes(value.shape, distribution.shape()), jnp.asarray(value)
+        shape, given = jnp.broadcast_shapes(value.shape, distribution.shape()), value
         value = jnp.broadcast_to(named_input(name, given), shape)
         cells = masked = missing.unmasked_cells(distribution)
         if message["is_incomplete"]:
