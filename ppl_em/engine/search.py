@@ -154,7 +154,9 @@ class Search:
 
     def _record(self, histories: dict[Run, np.ndarray], winner: Run) -> tuple[Start, ...]:
         def reached(run: Run) -> float:
-            return reached(self._leaders[run]) if run in self._leaders else max(histories[run], default=-np.inf)
+            while run in self._leaders:
+                run = self._leaders[run]
+            return max(histories[run], default=-np.inf)
 
         margin = max(10 * self.brief_tolerance, 0.01)
         kept = [

@@ -114,13 +114,21 @@ class Rows:
 
     def _blocked(self, values: np.ndarray, padding: Array) -> Array:
         size, capacity = self.layout.block_size, self.layout.capacity
-        blocks = np.empty((capacity, *values.shape[1:], size), values.dtype)
+        blocks = _aligned((capacity, *values.shape[1:], size), values.dtype)
         by_row, (full, rest) = np.moveaxis(blocks, -1, 1), divmod(len(values), size)
         by_row[:full] = values[: full * size].reshape(full, size, *values.shape[1:])
         by_row[full:] = padding
         if rest:
             by_row[full, :rest] = values[full * size :]
-        return jax.device_put(blocks)
+        return jax.device_put(blocks, may_alias=True)
+
+
+def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """XLA takes over memory that starts at a multiple of 64 bytes. Any other it copies."""
+    size = math.prod(shape) * dtype.itemsize
+    memory = np.empty(size + 64, np.uint8)
+    start = -memory.ctypes.data % 64
+    return memory[start : start + size].view(dtype).reshape(shape)
 
 
 def _rounded_up(count: int) -> int:

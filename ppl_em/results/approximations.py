@@ -113,42 +113,48 @@ class Solved(Approximation):
 class Mode(Solved):
     is_point = True
 
+    def __init__(self, solution: Solution) -> None:
+        super().__init__(solution)
+        self._gaussians: dict[bool, tuple[Peak, np.ndarray]] = {}
+
     def sample(self, rng: np.random.Generator, num_samples: int) -> Arrays:
-        if self.settings.hard and self.solution.derivation.numerical_sites("rows"):
-            return repeated(self.params, num_samples)
-        peak, root = self._laplace
-        return peak.values(peak.position + rng.normal(size=(num_samples, len(root))) @ root.T)
+        return self._draws(rng, num_samples, from_sample=self.program.is_sampled)
 
     def quick_sample(self, num_samples: int) -> Arrays:
-        size = self.program.num_params
-        if (
-            "_laplace" not in vars(self)
-            and not self.program.is_sampled
-            and size * self.program.cells_per_pass > _QUICK_CELLS
-        ):
+        size, tables = self.program.num_params, self.program.tables
+        if False in self._gaussians:
+            return super().quick_sample(num_samples)
+        if size * sum(len(table.sample) * table.width for table in tables) > _QUICK_CELLS:
             raise FitError(
                 f"The Laplace approximation of {quoted(list(self.params))} would take {2 * size:,} passes over the"
                 " rows. Use VBEM, whose draws take none."
             )
-        return super().quick_sample(num_samples)
+        from_sample = any(len(table.sample) < table.num_all_rows for table in tables)
+        return self._draws(np.random.default_rng(0), num_samples, from_sample)
 
-    @functools.cached_property
-    def _laplace(self) -> tuple[Peak, np.ndarray]:
-        solution, terms = self.solution, self.solution.derivation.problem.row_terms
-        tables = zip(self.program.tables, self.component_sizes, strict=True)
+    def _draws(self, rng: np.random.Generator, num_samples: int, from_sample: bool) -> Arrays:
+        if self.settings.hard and self.solution.derivation.numerical_sites("rows"):
+            return repeated(self.params, num_samples)
+        if from_sample not in self._gaussians:
+            self._gaussians[from_sample] = self._laplace(from_sample)
+        peak, root = self._gaussians[from_sample]
+        return peak.values(peak.position + rng.normal(size=(num_samples, len(root))) @ root.T)
+
+    def _laplace(self, from_sample: bool) -> tuple[Peak, np.ndarray]:
+        program, solution, terms = self.program, self.solution, self.solution.derivation.problem.row_terms
+        tables = zip(program.tables, self.component_sizes, strict=True)
         in_use = [np.ones(table.num_components, bool) if sizes is None else sizes > 1e-3 for table, sizes in tables]
-        held = replace(self.program, tables=tuple(t.standing_for_all() if t.whole else t for t in self.program.tables))
-        target = Target.of(held, self.params, self.params).restricted(in_use)
+        if from_sample:
+            program = replace(program, tables=tuple(table.standing_for_all() for table in program.tables))
+        target = Target.of(program, self.params, self.params).restricted(in_use)
         if self.settings.hard:
             target = target.given(terms, solution.statistics, instead_of_rows=True)
         elif solution.memory is not None:
             target = target.given(terms, solution.memory.statistics, instead_of_rows=False)
-        peak = Peak.near(self.program, self.params, target)
-        if not self.program.is_sampled:
-            return peak.gaussian(self.settings.progress_bar)
-        # A sample of Dask data gives the curvature well enough, but its own mode is many deviations away.
-        peak, root = peak.gaussian(self.settings.progress_bar)
-        return replace(peak, position=position_of(self.program, self.params, target.coordinates)), root
+        peak, root = Peak.near(program, self.params, target).gaussian(self.settings.progress_bar)
+        if from_sample:  # It gives the curvature well enough, but its own mode is many deviations away.
+            peak = replace(peak, position=position_of(program, self.params, target.coordinates))
+        return peak, root
 
 
 class Prototypes(Approximation):

@@ -11,6 +11,7 @@ from ppl_em.results.arviz_statistics import smoothed
 from ppl_em.runtime import Arrays, num_draws
 
 _MAX_ROWS = 2000
+_MAX_CELLS = 2_000_000
 _MAX_DRAWS = 1000
 
 
@@ -29,7 +30,7 @@ def loo(approximation: Approximation, draws: Arrays) -> Loo:
     """With many rows, all are scored at `params` and a sample estimates the rest (Magnusson et al., 2020)."""
     program, point = approximation.program, repeated(approximation.params, 1)
     program.require_all_rows("LOO", "Use the BIC or the ELBO.")
-    chosen = [table.sampled_rows(_MAX_ROWS) for table in program.tables]
+    chosen = [table.sampled_rows(int(np.clip(_MAX_CELLS // table.width, 200, _MAX_ROWS))) for table in program.tables]
     sample = program.of_rows(chosen)
     scorer, step = Scorer(sample, approximation.settings.progress_bar), max(num_draws(draws) // _MAX_DRAWS, 1)
     by_row = scorer.pointwise({name: each[::step] for name, each in draws.items()}).T

@@ -5,14 +5,17 @@ from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from ppl_em.engine.starts import Start
 from ppl_em.errors import UnsupportedModel, quoted
 from ppl_em.results.clusters import Clusters
+from ppl_em.runtime import Arrays
 
 _MAX_LEGEND = 10
+_MAX_PROFILE = 24
 _GRID = 64
 
 
@@ -35,6 +38,8 @@ def components(clusters: Clusters, features: Sequence[int | str] | None, ax: Any
         ax = pyplot.subplots(layout="constrained")[1]
     count = len(clusters.shares)
     colours = colormaps["tab10" if count <= 10 else "tab20"](np.arange(count) % 20)
+    if features is None and clusters.is_discrete and len(clusters.names) > _MAX_PROFILE:
+        return _heat_map(ax, clusters)
     if features is None and clusters.is_discrete and len(clusters.names) > 2:
         _profiles(ax, clusters, colours)
     elif len(chosen) == 2:
@@ -70,6 +75,22 @@ def starts(ax: Any, record: Sequence[Start]) -> None:
     span = max(1.3 * (top - bottom), np.median([np.ptp(history) for history in histories]) / 3, 1.0)
     ax.set(xlabel="step", ylabel="objective", ylim=(top - span, top + span / 15))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+
+
+def frequencies(observed: Arrays, replicated: Arrays) -> Figure:
+    """A predictive check for whole numbers, which ArviZ's versions bin in different ways."""
+    figure = Figure((9, 0.5 + 1.8 * -(-len(observed) // 3)), layout="constrained")
+    for index, (name, values) in enumerate(observed.items()):
+        ax, others = figure.add_subplot(-(-len(observed) // 3), min(len(observed), 3), index + 1), replicated[name][0]
+        low, high = min(values.min(), others.min()), max(values.max(), np.quantile(others, 0.999))
+        edges = np.arange(low, high + 1 + (step := (high - low) // 40 + 1), step) - 0.5
+        for each, style in [*((each, {"color": "C0", "alpha": 0.3}) for each in others), (values, {"color": "black"})]:
+            ax.stairs(np.histogram(each, edges)[0] / len(each), edges, baseline=None, **style)
+        ax.set_title(literal(name), fontsize=10)
+        ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+    handles = [Line2D([], [], color=colour) for colour in ("black", "C0")]
+    figure.legend(handles, ["observed", "replicated"], loc="outside upper center", ncols=2, frameon=False)
+    return figure
 
 
 def _positions(features: Sequence[int | str], names: list[str]) -> list[int]:
@@ -152,9 +173,16 @@ def _histogram(ax: Any, clusters: Clusters, colours: np.ndarray, feature: int) -
 
 
 def _profiles(ax: Any, clusters: Clusters, colours: np.ndarray) -> None:
-    few = len(clusters.names) <= 24
     for k in np.flatnonzero(clusters.responsibilities.sum(0) >= 1):
-        ax.plot(clusters.means[k], color=colours[k], marker="o" if few else "", linewidth=1.5 if few else 0.7)
-    ax.set(xlabel="" if few else "feature", ylabel="mean in the component")
-    if few:
-        ax.set_xticks(range(len(clusters.names)), map(literal, clusters.names), rotation=45, ha="right")
+        ax.plot(clusters.means[k], color=colours[k], marker="o")
+    ax.set(ylabel="mean in the component")
+    ax.set_xticks(range(len(clusters.names)), map(literal, clusters.names), rotation=45, ha="right")
+
+
+def _heat_map(ax: Any, clusters: Clusters) -> Any:
+    shown = np.sort(np.argsort(-clusters.shares)[: 2 * _MAX_LEGEND])
+    image = ax.imshow(clusters.means[shown], aspect="auto", interpolation="nearest", cmap="Blues")
+    ax.figure.colorbar(image, ax=ax, label="mean in the component")
+    ax.set(xlabel="feature", ylabel="component")
+    ax.set_yticks(range(len(shown)), [f"{k}: {clusters.shares[k]:.1%}" for k in shown])
+    return ax

@@ -130,7 +130,8 @@ def _add_pictures(section: _Section, clusters: Clusters) -> None:
         draws = entry.draws or {name: value[None] for name, value in entry.params.items()}
         try:
             observed, replicated = observed_and_replicated(entry.program, clusters, draws)
-            pictures |= {"predictive": _encoded(arviz_plots.predictive(observed, replicated))} if observed else {}
+            draw = plots.frequencies if clusters.is_discrete else arviz_plots.predictive
+            pictures |= {"predictive": _encoded(draw(observed, replicated))} if observed else {}
         except UnsupportedModel as error:
             section.notes["predictive"] = f"The model cannot be sampled. {error}"
     if entry.chains and (scalars := _scalars(entry, _entries_to_show(entry, _MAX_TRACES))):
