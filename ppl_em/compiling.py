@@ -47,6 +47,11 @@ def jit_by_size(function: Callable[..., T]) -> Callable[..., T]:
     return functools.wraps(function)(lambda first, *rest: (cold if first.is_small else hot)(first, *rest))
 
 
+def traced_once(function: Callable[..., T]) -> Callable[..., T]:
+    """For a function that compiled code calls several times on the same shapes. Tracing is a third of compiling."""
+    return jax.jit(function, inline=True)
+
+
 def _chunked(part: Any) -> Any:
     """A jaxpr, or a parameter that may hold some. It is the same object if nothing needed to change."""
     if isinstance(part, Jaxpr):

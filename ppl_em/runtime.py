@@ -78,11 +78,11 @@ def on_all_cores(function: Callable[[T], U], items: Iterable[T]) -> list[U]:
     return list(_pool().map(in_float64(lambda item: jax.block_until_ready(function(item))), items))
 
 
-def concurrently(first: Callable[[], object], second: Callable[[], object]) -> None:
-    """XLA compiles without the GIL, so two functions that are first called together are ready sooner."""
-    other = _pool().submit(in_float64(second)) if num_cores() > 1 else None
-    first()
-    if other is not None:
+def concurrently(*jobs: Callable[[], object]) -> None:
+    """XLA compiles without the GIL, so functions that are first called together are ready sooner."""
+    others = [_pool().submit(in_float64(job)) for job in jobs[1:]]
+    jobs[0]()
+    for other in others:
         other.result()
 
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ppl_em.compiling import jit_by_size, jit_cold
+from ppl_em.compiling import jit_by_size, jit_cold, traced_once
 from ppl_em.derive.derivation import Problem
 from ppl_em.derive.gaussian import GaussianBlock
 from ppl_em.derive.scale import ScaleBlock
@@ -140,7 +140,7 @@ def _update(problem: Problem, state: State, statistics: Statistics, draws: Array
         # A coupled mean's spread is inversely proportional to the scale, so it says nothing about it.
         given = tuple(partners[i].point_mass() if i in partners else factor for i, factor in enumerate(given))
         slots = _expected_slots(problem, values, given)
-        return block.message(values, slots, jax.grad(lambda s: sum(_log_densities(problem, s, statistics)))(slots))
+        return block.message(values, slots, _gradients(problem, slots, statistics))
 
     messages = _for_each_draw(problem, state, draws, message)
     if block.sites[0] in problem.conditional:
@@ -153,6 +153,12 @@ def _update(problem: Problem, state: State, statistics: Statistics, draws: Array
     return State(state.values | changed, tuple(factors), state.free)
 
 
+@traced_once
+def _gradients(problem: Problem, slots: list[Arrays], statistics: Statistics) -> list[Arrays]:
+    return jax.grad(lambda each: sum(_log_densities(problem, each, statistics)))(slots)
+
+
+@traced_once
 def _expected_slots(problem: Problem, values: Arrays, factors: Factors) -> list[Arrays]:
     slots = [term.evaluate(values) for term in problem.priors + problem.row_terms]
     for block, factor in zip(problem.blocks, factors, strict=True):

@@ -14,7 +14,7 @@ from ppl_em.engine.fitting import Solution
 from ppl_em.engine.passes import Data
 from ppl_em.engine.target import Prior
 from ppl_em.program.density import total
-from ppl_em.runtime import Array, Arrays, concurrently, on_all_cores, to_numpy
+from ppl_em.runtime import Array, Arrays, on_all_cores, to_numpy
 
 _DEGREES = 10
 _BATCH_CELLS = 50_000_000  # A batch of draws cannot be interrupted, so it is kept short.
@@ -54,13 +54,15 @@ class Posterior:
         self.terms, self.statistics = jax.device_put((solution.derivation.problem.row_terms, solution.statistics))
         cells = solution.derivation.program.cells_per_pass
         self.batch = int(np.clip(2 ** int(np.log2(_BATCH_CELLS / cells + 1)), 1, 128))
-        values, natural = jax.tree.map(
-            lambda each: np.zeros((self.batch, *each.shape)), (solution.point(), solution.statistics.sums)
-        )
-        concurrently(
-            lambda: self._parameters(np.zeros((self.batch, prior.coordinates.size))),
+        self._example = solution.point(), solution.statistics.sums
+
+    def first_calls(self) -> list[Callable[[], object]]:
+        """What needs compiling, to be run `concurrently`."""
+        values, natural = jax.tree.map(lambda each: np.zeros((self.batch, *each.shape)), self._example)
+        return [
+            lambda: self._parameters(np.zeros((self.batch, self.prior.coordinates.size))),
             lambda: (self.data.log_base, self.data.log_likelihoods(natural, self.statistics.origins, values)),
-        )
+        ]
 
     def __call__(self, positions: np.ndarray) -> tuple[Arrays, np.ndarray]:
         """The sites' values at each position, and the log density there."""

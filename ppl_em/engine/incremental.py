@@ -65,5 +65,7 @@ class IncrementalStepper(Stepper):
         return max(map(len, self.data.shards))
 
     def _visit(self, index: int, expected: bound.Expectations, statistics: Statistics) -> tuple[Totals, float]:
-        totals = self.data.total(expected, statistics.origins, [each[index : index + 1] for each in self.data.shards])
+        totals = self.data.total(
+            expected.natural, expected.draws, statistics.origins, [each[index : index + 1] for each in self.data.shards]
+        )
         return totals, assignment_entropy(totals, expected)

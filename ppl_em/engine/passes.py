@@ -94,7 +94,8 @@ class Data:
 
     def total(
         self,
-        expected: Expectations,
+        natural: tuple[Sums, ...],
+        draws: Arrays,
         origins: tuple[Array, ...],
         shards: list[list[Shard]],
         starting: bool = False,
@@ -102,10 +103,8 @@ class Data:
         """`log_likelihood` leaves out the base. If `starting`, the responsibilities are the shards' labels."""
         found = []
         for part, each in zip(self.parts, shards, strict=True):
-            given = part.kernel, expected.natural[part.terms], origins[part.terms], expected.draws, starting
-            nothing = Totals(
-                0.0, self.blank.sums[part.terms], jax.tree.map(lambda d: np.zeros(d.shape), expected.draws)
-            )
+            given = part.kernel, natural[part.terms], origins[part.terms], draws, starting
+            nothing = Totals(0.0, self.blank.sums[part.terms], jax.tree.map(lambda d: np.zeros(d.shape), draws))
             found.append(_summed(_sum_shard, each, *given) if each else nothing)
         shared = _added([totals._replace(sums=()) for totals in found]) if len(found) > 1 else found[0]
         return shared._replace(sums=tuple(sums for totals in found for sums in totals.sums))

@@ -25,6 +25,7 @@ from ppl_em.engine.passes import Data
 from ppl_em.engine.shards import Shard
 from ppl_em.engine.starts import Start
 from ppl_em.engine.stepping import Failed, OutOfPasses, Solver, Stepper
+from ppl_em.engine.verification import own_density
 from ppl_em.errors import FitError
 from ppl_em.program.coordinates import constrain_each, unconstrain
 from ppl_em.program.graph import fold
@@ -135,9 +136,14 @@ class Search:
     def _compile(self) -> None:
         solver, blank = self.solver, self.sample.blank
         state = solver.point_mass(solver.derivation.point, solver.centre)
+        draws = Stepper(solver, self.sample, 0.0).no_gradient
         concurrently(
-            lambda: Stepper(solver, self.sample, 0.0).look(state, blank),
             lambda: solver.problem.blocks and bound.sweep(solver.problem, state, blank),
+            lambda: bound.expectations(solver.problem, state, blank),
+            lambda: (
+                self.sample.total(blank.sums, draws, blank.origins, self.sample.shards),
+                own_density(solver.derivation.program, self.sample, solver.derivation.point),
+            ),
         )
 
     def _is_decided(self, runs: list[Run]) -> bool:

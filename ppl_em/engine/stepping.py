@@ -93,7 +93,7 @@ class Stepper:
         self.passes, self.limit = 0, np.inf
         noise = solver.derivation.problem.numerical.noise
         sites = solver.derivation.program.sites
-        self._no_gradient = {
+        self.no_gradient = {
             n: np.zeros((len(noise), *sites[n].value.shape)) for n in self.problem.numerical.coordinates.names
         }
 
@@ -168,7 +168,7 @@ class Stepper:
         def evaluate(free: np.ndarray) -> Point:
             trial = state._replace(free=free)
             trial = bound.sweep(self.problem, trial, statistics) if self.problem.blocks else trial
-            value, gradient = bound.slope(self.problem, trial, statistics, self._no_gradient)
+            value, gradient = bound.slope(self.problem, trial, statistics, self.no_gradient)
             return Point(free, float(value), np.asarray(gradient), trial)
 
         # The next pass will move the goal, so within the loop most of the gain is enough.
@@ -185,7 +185,9 @@ class Stepper:
         """The E-step, about the origins of `statistics`."""
         self.count_pass()
         expected = expected or bound.expectations(self.problem, state, statistics)
-        totals = self.data.total(expected, statistics.origins, labelled or self.data.shards, labelled is not None)
+        totals = self.data.total(
+            expected.natural, expected.draws, statistics.origins, labelled or self.data.shards, labelled is not None
+        )
         objective = float(totals.log_likelihood) + self.data.log_base + float(expected.log_prior)
         if memory := self.data.memory:
             objective += inner_product(expected.natural, memory.statistics.sums) + memory.constant

@@ -13,6 +13,7 @@ from ppl_em.engine.passes import Data
 from ppl_em.engine.shards import Shard
 from ppl_em.engine.stepping import Solver
 from ppl_em.program.density import Density, RowDensity
+from ppl_em.program.reading import Program
 from ppl_em.runtime import Array, Arrays
 
 _ROWS = 1024
@@ -27,15 +28,22 @@ def mismatched(solver: Solver, data: Data, state: State, statistics: Statistics)
     expected = bound.expectations(solver.problem, point, statistics)
     values |= {name: np.array(draws)[0, ...] for name, draws in expected.draws.items()}
     wrong = {name for name in derivation.block_sites if not derivation.prober.confirms(derivation.found[name], values)}
-    sample = [_head(part.rows.shards[0]) for part in data.parts]
-    log_prior, own, magnitude = map(float, _own(Density.of(derivation.program), values, sample, data.hard))
-    nested = [[shard] for shard in sample]
-    derived = float(data.total(expected, statistics.origins, nested).log_likelihood) + data.log_base_of(nested)
+    log_prior, own, magnitude = own_density(derivation.program, data, values)
+    nested = [[_head(part.rows.shards[0])] for part in data.parts]
+    derived = float(
+        data.total(expected.natural, expected.draws, statistics.origins, nested).log_likelihood
+    ) + data.log_base_of(nested)
     if _differ(derived, own, magnitude):
         wrong |= {source.piece.site for table in derivation.tables for source in table.sources}
     if _differ(float(expected.log_prior), log_prior, abs(log_prior) + 1e3):
         wrong |= {piece.site for piece in derivation.program.priors}
     return wrong
+
+
+def own_density(program: Program, data: Data, values: Arrays) -> tuple[float, ...]:
+    """The log prior, the log likelihood of the first rows, and the size of that sum's terms."""
+    sample = [_head(part.rows.shards[0]) for part in data.parts]
+    return tuple(map(float, _own(Density.of(program), values, sample, data.hard)))
 
 
 def _differ(derived: float, own: float, magnitude: float) -> bool:

@@ -17,7 +17,7 @@ from ppl_em.program.reading import read
 from ppl_em.results import arviz_statistics
 from ppl_em.results.approximations import Approximation, Mode, Solved
 from ppl_em.results.relabelling import Labels
-from ppl_em.runtime import Arrays, progress
+from ppl_em.runtime import Arrays, concurrently, progress
 
 UNRELIABLE_K = 0.7
 _GOOD_K = 0.5
@@ -79,6 +79,10 @@ def refine(fitted: Approximation, rng: np.random.Generator, num_samples: int) ->
     prior, rounds, labels = Prior.of(program, source.params, program.latents), [], None
     with progress("Refining", "draws", None, progress_bar) as advance:
         posterior = Posterior(source.solution, prior, advance)
+        concurrently(
+            *posterior.first_calls(),
+            lambda: (position_of(program, source.params, prior.coordinates), Labels(program, source.params)),
+        )
         proposal = _first_proposal(source, posterior)
         for _ in range(_MAX_ROUNDS):
             positions, log_proposal = proposal.sample(rng, num_samples)
