@@ -20,11 +20,14 @@ def scikit_learn(peer, x, size, covariance="full"):
 
 
 def gmmx(x, size):
+    """One pass a call: at 64 features its own loop of several does not finish on two cores."""
     rows, identity = jax.numpy.asarray(x), np.tile(np.eye(x.shape[1]), (size, 1, 1))
     start = GaussianMixtureModelJax.from_squeezed(rows[:size], jax.numpy.asarray(identity), np.full(size, 1 / size))
 
     def run(passes):
-        assert EMFitter(max_iter=passes, tol=-1.0).fit(x=rows, gmm=start).n_iter == passes
+        model = start
+        for _ in range(passes):
+            model = jax.block_until_ready(EMFitter(max_iter=1, tol=-1.0).fit(x=rows, gmm=model).gmm)
 
     return run
 

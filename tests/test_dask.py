@@ -101,6 +101,12 @@ def test_a_summary_that_would_be_a_samples_is_refused(centre):
         em.explain(regression, *map(chunked, regression_data()), centre)
 
 
+@pytest.mark.parametrize("rows", [lambda x: x[x[:, 0] > 0], lambda x: np.asarray(x)[1:], lambda x: np.asarray(x) ** 3])
+def test_rows_that_would_be_a_samples_are_refused(rows):
+    with pytest.raises(em.DataError, match="Dask data"):
+        em.explain(lambda x: sample("x", dist.Normal(sample("mu", dist.Normal())), obs=rows(x)[:, 0]), chunked(X))
+
+
 def test_a_bad_value_is_located_among_all_the_rows():
     counts = np.where(np.arange(ROWS) == 33_333, 2.5, 1.0)
     with pytest.raises(em.DataError, match=r"2.5 at index \(33333, 0\)"):

@@ -47,7 +47,7 @@ def test_frames_are_matched_by_name():
     other = pl.DataFrame({"note": ["a"] * 272} | dict(reversed(COLUMNS.items())))
     np.testing.assert_array_equal(fit.log_likelihood(x=other, num_components=2), fit.log_likelihood())
     with pytest.raises(em.DataError, match=r"lacks the fitted columns 'waiting'"):
-        fit.log_likelihood(other.drop("waiting"), 2)
+        fit.log_likelihood(other.drop("note").rename({"waiting": "wait"}), 2)
 
 
 def test_a_model_may_pick_its_own_columns_or_take_series():

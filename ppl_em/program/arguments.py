@@ -81,6 +81,8 @@ class Call:
                     f"The frame for {name!r}", value, self._wanted.get(name)
                 )
             except DataError as error:
+                if name in self._wanted:
+                    raise
                 self.unreadable = self.unreadable or error
         value = self.private(value, name)
         self._named.setdefault(name, value)

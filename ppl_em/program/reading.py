@@ -3,10 +3,11 @@
 import functools
 import math
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
+import jax
 import numpy as np
 
 from ppl_em.errors import DataError, UnsupportedModel, quoted
@@ -15,7 +16,7 @@ from ppl_em.program.arguments import Call
 from ppl_em.program.building import TableBuilder, scale_of, scaled, unsummed
 from ppl_em.program.checks import check_constants, check_covariates
 from ppl_em.program.coordinates import free_shape
-from ppl_em.program.graph import sources_of
+from ppl_em.program.graph import constant, sources_of
 from ppl_em.program.grouping import Group, batch_of, group_along, group_by_assignment, per_row_latent
 from ppl_em.program.lazy import Source
 from ppl_em.program.pieces import Piece
@@ -123,14 +124,16 @@ def _check_on_other_rows(
     except DataError:
         raise scaling_up.from_a_sample(next(iter(program.unknowns))) from None
 
-    def parts(program: Program, builders: list[TableBuilder]) -> list[tuple[str, Any]]:
-        pieces = [*program.priors, *(piece for table in program.tables for piece in table.pieces)]
-        found = [(piece.site, piece.log_prob) for piece in pieces] + [
-            (n, s.support) for n, s in program.unknowns.items()
-        ]
-        for builder, table in zip(builders, tables, strict=True):
-            found += [(table.observed[0], scaling_up.recipes(builder, source) if table.whole else None)]
-        return found
+    for before, after, table in zip(program.tables, other.tables, tables, strict=False):
+        if not table.whole and not scaling_up.are_same(*(jax.tree.map(constant, t.columns) for t in (before, after))):
+            raise scaling_up.untraced(table.observed[0])
+
+    def parts(program: Program, builders: list[TableBuilder]) -> Iterator[tuple[str, Any]]:
+        for piece in (*program.priors, *(piece for table in program.tables for piece in table.pieces)):
+            yield piece.site, piece.log_prob
+        yield from ((name, site.support) for name, site in program.unknowns.items())
+        for builder, table in zip(builders, tables, strict=False):
+            yield table.observed[0], table.whole and scaling_up.recipes(builder, source)
 
     for (site, first), (_, second) in zip(parts(program, builders), parts(other, other_builders), strict=False):
         if not scaling_up.are_same(first, second):

@@ -79,6 +79,13 @@ def from_a_sample(site: str) -> DataError:
     return DataError(f"Site {site!r} uses a summary of the Dask data that cannot be taken over all the rows. {ADVICE}")
 
 
+def untraced(site: str) -> DataError:
+    return DataError(
+        f"Site {site!r} uses rows that cannot be traced back to those of the Dask data. Pass every array that has rows"
+        " as an argument, filter it before the call, and do not convert it with np.asarray."
+    )
+
+
 def _frequencies(builder: TableBuilder, table: Table, source: Source) -> Any:
     import dask.array as da
 
@@ -132,10 +139,7 @@ def _recalled(source: Source, sample: np.ndarray, site: str) -> Any:
         return whole
     if (sample == sample[0]).all():
         return da.broadcast_to(sample[0], (source.num_rows, *sample.shape[1:]), (source.chunks, *sample.shape[1:]))
-    raise DataError(
-        f"Site {site!r} uses rows that cannot be traced back to a Dask argument. Pass every array that has rows as an"
-        " argument, and do not convert it with np.asarray."
-    )
+    raise untraced(site)
 
 
 def _on_batch(function: Function, rows: Arrays) -> Array:

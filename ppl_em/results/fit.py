@@ -21,6 +21,7 @@ from ppl_em.program.reading import Program
 from ppl_em.results import export, refinement, saving, summary
 from ppl_em.results.approximations import Approximation, Mode, Sampled, Solved
 from ppl_em.results.clusters import Clusters
+from ppl_em.results.scores import defined, stacked
 from ppl_em.runtime import Array, generator, in_float64
 
 
@@ -89,8 +90,8 @@ class Fit:
         program, scorer = self._on(args, kwargs)
         size = sum(table.num_rows * table.num_components for table in program.tables)
         memory.require(3 * size, "Every row's responsibilities", "Pass the rows in parts, or as a Dask array.")
-        found = _stacked(program, self._approximation.responsibilities(program, scorer), np.sum, 0.0)
-        found = _defined(program, found, "has zero density under every component")
+        found = stacked(program, self._approximation.responsibilities(program, scorer), np.sum, 0.0)
+        found = defined(program, found, "has zero density under every component")
         if self._approximation.settings.hard:
             return (found.argmax(1)[:, None] == np.arange(found.shape[1])).astype(float)
         return found
@@ -99,7 +100,7 @@ class Fit:
     def log_likelihood(self, *args: Any, **kwargs: Any) -> np.ndarray:
         """(rows,), the assignment summed out: at the mode for `EM`, else the posterior predictive density."""
         program, scorer = self._on(args, kwargs)
-        return _defined(program, scorer.predictive(self._approximation.scoring_draws), "has an undefined density")
+        return defined(program, scorer.predictive(self._approximation.scoring_draws), "has an undefined density")
 
     @in_float64
     def impute(self, *args: Any, **kwargs: Any) -> dict[str, np.ndarray]:
@@ -129,7 +130,7 @@ class Fit:
                 "decompose needs a fit by EM with neither hard nor latent, whose objective is log p itself."
             )
         scores = [self._scorer.score(index, approximation.params)[:, 1:] for index in range(len(program.tables))]
-        exact, q = _stacked(program, scores, logsumexp, -np.inf), np.asarray(q, float)
+        exact, q = stacked(program, scores, logsumexp, -np.inf), np.asarray(q, float)
         if q.shape != exact.shape or not ((q >= 0).all() and np.allclose(q.sum(1), 1, rtol=0, atol=1e-5)):
             raise DataError(
                 f"q must be probabilities of shape {exact.shape} whose rows sum to 1. It has shape {q.shape}."
@@ -296,25 +297,3 @@ def warn_of_trouble(method: str, approximation: Approximation, converged: bool) 
             " of the objective; such scales kept their last value. Use fewer components, a concentration of at least"
             " 1, or VBEM."
         )
-
-
-def _stacked(program: Program, per_table: list[Any], combine: Callable[..., Any], padding: float) -> Any:
-    """The rows that have an assignment, by the components that the user declared."""
-    width, parts = max(program.tables[index].num_reported for index in program.assigned), []
-    for index in program.assigned:
-        each, count = per_table[index], program.tables[index].num_reported
-        each = each if each.shape[1] == count else combine(each.reshape(len(each), count, -1), -1)
-        parts.append(each if count == width else np.pad(each, [(0, 0), (0, width - count)], constant_values=padding))
-    return parts[0] if len(parts) == 1 else np.concatenate(parts)
-
-
-def _defined(program: Program, values: Any, fault: str) -> Any:
-    check = functools.partial(_check_defined, [name for table in program.tables for name in table.observed], fault)
-    return check(values) if isinstance(values, np.ndarray) else values.map_blocks(check, meta=values._meta)
-
-
-def _check_defined(sites: list[str], fault: str, values: np.ndarray, block_info: Any = None) -> np.ndarray:
-    if np.isnan(values).any():
-        row = np.argwhere(np.isnan(values))[0, 0] + (block_info[0]["array-location"][0][0] if block_info else 0)
-        raise DataError(f"Row {row} of {quoted(sites)} {fault}. Check its values and its covariates.")
-    return values

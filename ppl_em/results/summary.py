@@ -7,7 +7,7 @@ import numpy as np
 from ppl_em.derive.plan import describe
 from ppl_em.results.approximations import Approximation, Sampled, Solved
 from ppl_em.results.refinement import Refined
-from ppl_em.runtime import Arrays
+from ppl_em.runtime import Arrays, num_draws
 
 _MAX_VALUES = 12
 _MAX_SITES = 20
@@ -26,8 +26,8 @@ def headlines(method: str, approximation: Approximation, converged: bool, second
     elif isinstance(approximation, Sampled):
         chains = approximation.chains
         lines.append(
-            f"{'Mixed' if converged else 'Not mixed'}: {chains.num_chains} x {chains.diagnostics['lp'].shape[1]:,}"
-            f" draws, {chains.num_divergences} divergences"
+            f"{'Mixed' if converged else 'Not mixed'}: {num_draws(chains.draws):,} draws in {chains.num_chains}"
+            f" chain{'s' * (chains.num_chains > 1)}, {chains.num_divergences} divergences"
         )
     else:
         is_bound = isinstance(approximation, Solved) and approximation.solution.derivation.variational
