@@ -20,14 +20,11 @@ def scikit_learn(peer, x, size, covariance="full"):
 
 
 def gmmx(x, size):
-    """One pass a call: at 64 features its own loop of several does not finish on two cores."""
     rows, identity = jax.numpy.asarray(x), np.tile(np.eye(x.shape[1]), (size, 1, 1))
     start = GaussianMixtureModelJax.from_squeezed(rows[:size], jax.numpy.asarray(identity), np.full(size, 1 / size))
 
     def run(passes):
-        model = start
-        for _ in range(passes):
-            model = jax.block_until_ready(EMFitter(max_iter=1, tol=-1.0).fit(x=rows, gmm=model).gmm)
+        assert EMFitter(max_iter=passes, tol=-1.0).fit(x=rows, gmm=start).n_iter == passes
 
     return run
 
@@ -74,7 +71,9 @@ print(f"NumPy multiplies matrices at {RATE / 1e9:.0f} GFLOP/s.")
 row = table("Fit", "Data", "K", "ms per pass", "Share of that rate", "Peer", "Peer, ms", "Ratio")
 for shape in [(1_000_000, 2, 8), (250_000, 16, 16), (60_000, 64, 16)]:
     x, size, features = overlapping_clusters(*shape), shape[2], (shape[1] + 1) * (shape[1] + 2) // 2
-    peers = {"scikit-learn": scikit_learn(GaussianMixture, x, size), "gmmx": gmmx(x, size)}
+    peers = {"scikit-learn": scikit_learn(GaussianMixture, x, size)}
+    if shape[1] < 64:  # There gmmx does not finish on two cores.
+        peers["gmmx"] = gmmx(x, size)
     compare("EM, full", x, size, features, passes_of(em.EM, gaussian_mixture, x, size), peers)
     peers = {"scikit-learn": scikit_learn(BayesianGaussianMixture, x, size)}
     compare("VBEM, full", x, size, features, passes_of(em.VBEM, gaussian_mixture, x, size), peers)
