@@ -73,11 +73,11 @@ def test_a_heavy_tail_warns_and_points_to_nuts():
 
 @pytest.mark.parametrize("df", [2, 5, 50])
 def test_the_smoothing_is_that_of_arviz(df):
-    noise = RNG.normal(size=3000)
+    noise = RNG.normal(size=2500)  # A square, as ArviZ's versions round the tail's length differently.
     log_ratios = stats.t(df).logpdf(1.2 * noise) - stats.norm.logpdf(noise)
     (ours, k), (theirs, expected) = refinement.smoothed(log_ratios), arviz_statistics.smoothed(log_ratios)
-    assert k == pytest.approx(expected, abs=0.01)
-    np.testing.assert_allclose(ours, theirs, atol=0.02)
+    assert k == pytest.approx(expected, abs=1e-6)
+    np.testing.assert_allclose(ours, theirs, atol=1e-6)
 
 
 def observed(y, location, weights):
