@@ -41,8 +41,9 @@ class Accelerator:
     def leap(self, stepper: Stepper, trail: list[Estimate], offer: Offer) -> None:
         if any(table.num_components > 1 for table in stepper.solver.derivation.program.tables):
             self._in_statistics(stepper, trail, offer)
-        elif (found := self._in_scales(stepper, trail))[0] is not None:
-            candidate, length = found
+            return
+        candidate, length = self._in_scales(stepper, trail)
+        if candidate is not None:
             # A leap stirs up the fast directions, and one plain step calms them.
             self._adapt(offer(candidate) or offer(stepper.leap(candidate, candidate.statistics)), length)
 

@@ -52,7 +52,7 @@ def components(clusters: Clusters, features: Sequence[int | str] | None, ax: Any
         shown = sorted(k for k in np.argsort(-clusters.shares)[:_MAX_LEGEND] if clusters.shares[k] >= 5e-4)
         handles = [Line2D([], [], color=colours[k], linewidth=5) for k in shown]
         labels = [f"{k}: {clusters.shares[k]:.1%}" for k in shown]
-        beside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
+        beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
         ax.legend(handles, labels, title="component", **beside if ax.figure.figure.get_layout_engine() else {})
     return ax
 
