@@ -7,6 +7,7 @@ import importlib.util
 import sys
 from pathlib import Path
 
+from ppl_em import _preload  # noqa: F401
 from ppl_em.derive.plan import Plan
 from ppl_em.errors import ConvergenceWarning, DataError, FitError, UnsupportedModel
 from ppl_em.families.natural import ExponentialFamily

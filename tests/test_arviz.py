@@ -1,5 +1,8 @@
 """The export works with the installed ArviZ's own statistics and plots."""
 
+import subprocess
+import sys
+
 import arviz as az
 import matplotlib as mpl
 import numpy as np
@@ -12,6 +15,10 @@ from ppl_em.models import gaussian_mixture
 
 mpl.use("Agg")
 IS_OLD = az.__version__.startswith("0.")
+
+
+def test_importing_arviz_first_leaves_numpyro_whole():
+    subprocess.run([sys.executable, "-c", "import arviz, ppl_em, numpyro; numpyro.factor('f', 0.0)"], check=True)
 
 
 def test_all_three_methods_export(tmp_path):
