@@ -53,7 +53,8 @@ def components(clusters: Clusters, features: Sequence[int | str] | None, ax: Any
         handles = [Line2D([], [], color=colours[k], linewidth=5) for k in shown]
         labels = [f"{k}: {clusters.shares[k]:.1%}" for k in shown]
         beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
-        ax.legend(handles, labels, title="component", **beside if ax.figure.figure.get_layout_engine() else {})
+        place = beside if ax.figure.figure.get_layout_engine() else {}  # Only a layout makes room beside the axes.
+        ax.legend(handles, labels, title="component", **place)
     return ax
 
 
