@@ -85,8 +85,8 @@ def frequencies(observed: Arrays, replicated: Arrays) -> Figure:
         ax, others = figure.add_subplot(-(-len(observed) // 3), min(len(observed), 3), index + 1), replicated[name][0]
         low, high = min(values.min(), others.min()), max(values.max(), np.quantile(others, 0.999))
         edges = np.arange(low, high + 1 + (step := (high - low) // 40 + 1), step) - 0.5
-        for each, style in [*((each, {"color": "C0", "alpha": 0.3}) for each in others), (values, {"color": "black"})]:
-            ax.stairs(np.histogram(each, edges)[0] / len(each), edges, baseline=None, **style)
+        for each, colour, alpha in [*((each, "C0", 0.3) for each in others), (values, "black", 1.0)]:
+            ax.stairs(np.histogram(each, edges)[0] / len(each), edges, baseline=None, color=colour, alpha=alpha)
         ax.set_title(literal(name), fontsize=10)
         ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     handles = [Line2D([], [], color=colour) for colour in ("black", "C0")]
