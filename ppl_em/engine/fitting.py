@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ppl_em import blas
 from ppl_em.derive.derivation import Derivation, derive
 from ppl_em.engine.bound import State, Statistics, central_values
 from ppl_em.engine.loop import Run
@@ -47,6 +48,7 @@ class _Mismatch(Exception):
         self.sites = sites
 
 
+@blas.single_threaded()
 def solve(program: Program, variational: Collection[str], settings: Settings, rng: np.random.Generator) -> Solution:
     distrusted: set[str] = set()
     while True:

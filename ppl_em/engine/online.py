@@ -5,6 +5,7 @@ from dataclasses import replace
 import jax
 import numpy as np
 
+from ppl_em import blas
 from ppl_em.derive.derivation import extended
 from ppl_em.derive.terms import Term
 from ppl_em.engine import bound
@@ -17,6 +18,7 @@ from ppl_em.errors import FitError, UnsupportedModel, quoted
 from ppl_em.program.reading import Program
 
 
+@blas.single_threaded()
 def absorb(earlier: Solution, batch: Program) -> Solution:
     """Iterate on the new rows, with the earlier rows' responsibilities as they were when last seen."""
     if sites := earlier.derivation.numerical_sites("rows"):

@@ -6,7 +6,7 @@ import numpy as np
 import numpyro.infer.importance
 from scipy.special import boxcox, logsumexp
 
-from ppl_em import memory
+from ppl_em import blas, memory
 from ppl_em.engine import stencil
 from ppl_em.engine.fitting import solve
 from ppl_em.engine.importance import Posterior, Proposal
@@ -72,6 +72,7 @@ class Refined(Approximation):
         return found
 
 
+@blas.single_threaded()
 def refine(fitted: Approximation, rng: np.random.Generator, num_samples: int) -> Refined:
     source = _with_priors(fitted, rng)
     program, progress_bar = source.program, source.settings.progress_bar
