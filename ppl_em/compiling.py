@@ -34,6 +34,11 @@ def jit_hot(function: Callable[..., T], **options: Any) -> Callable[..., T]:
     return jax.jit(guarded, compiler_options={"xla_cpu_prefer_vector_width": 512} | options)
 
 
+def jit_serial(function: Callable[..., T]) -> Callable[..., T]:
+    """For hot code that is already run once on each core. XLA would split its loops over the cores again."""
+    return jit_hot(function, xla_disable_hlo_passes="cpu-parallel-task-assigner")
+
+
 def jit_cold(function: Callable[..., T]) -> Callable[..., T]:
     """For code that does little work, where compiling is the cost."""
     # The older code generator is twice as quick, while it exists.

@@ -7,11 +7,12 @@ import numpyro.distributions as dist
 import pytest
 from numpyro import plate, sample
 from reference import FAITHFUL, KEY, assert_never_falls
+from scipy.stats import poisson
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.mixture import BayesianGaussianMixture, GaussianMixture
 
 import ppl_em as em
-from ppl_em.models import gaussian_mixture
+from ppl_em.models import gaussian_mixture, poisson_mixture
 
 
 def likelihood_fit(x, num_components, covariance="full", key=KEY, **options):
@@ -96,6 +97,15 @@ def test_a_second_fit_on_other_data_compiles_nothing(caplog):
     with jax.log_compiles():
         likelihood_fit(FAITHFUL[::-1] * 1.7 + 0.3, 2)
     assert not [record.message[:80] for record in caplog.records if "Compiling" in record.message]
+
+
+@pytest.mark.parametrize("last", [255.0, 256.0])
+def test_large_columns_of_small_counts_are_summed_exactly(last):
+    x = np.random.default_rng(0).poisson(3.0, (20_000, 200)).astype(float)
+    x[-1, -1] = last  # A byte holds the one, and not the other.
+    fit = em.EM(poisson_mixture, prior=False, num_starts=1).run(KEY, x, 1)
+    np.testing.assert_allclose(fit.params["rates"][0], x.mean(0), rtol=1e-10)
+    assert fit.objective == pytest.approx(poisson.logpmf(x, x.mean(0)).sum(), rel=1e-10)
 
 
 def test_narrow_clusters_far_apart_keep_their_variance():

@@ -10,13 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ppl_em.compiling import jit_hot
+from ppl_em.compiling import jit_serial
 from ppl_em.derive.derivation import Derivation
 from ppl_em.derive.kernels import Kernel, TableTerms
 from ppl_em.derive.terms import Sums, Term
 from ppl_em.engine import vectorized
 from ppl_em.engine.bound import Expectations, Statistics
-from ppl_em.engine.shards import Layout, Rows, Shard
+from ppl_em.engine.shards import Layout, Rows, Shard, packable
 from ppl_em.engine.streaming import Stream
 from ppl_em.runtime import Array, Arrays, num_draws, on_all_cores
 
@@ -71,9 +71,8 @@ class Data:
                 columns, weight = {n: c[chosen[index]] for n, c in columns.items()}, weight[chosen[index]]
                 weight = weight * (table.table.total_frequency / weight.sum())
             rows, width = table.table.num_rows, _width(table, blank[start:], len(derivation.problem.numerical.noise))
-            laid_out = Rows(
-                columns, weight, Layout.of_batches(rows, batch_size) if batch_size else Layout.of(rows, width)
-            )
+            layout = Layout.of_batches(rows, batch_size) if batch_size else Layout.of(rows, width)
+            laid_out = Rows(columns, weight, layout, packed=packable(columns))
             whole = table.table.whole if chosen is None else None
             stream = Stream(table.whole_columns, whole.weights, width) if whole and whole.columns else None
             self.parts.append(_Part(kernel, slice(start, len(blank)), laid_out, stream))
@@ -126,7 +125,7 @@ class Data:
         return found
 
 
-@jit_hot
+@jit_serial
 def _sum_shard(
     kernel: Kernel,
     natural: tuple[Sums, ...],
@@ -160,7 +159,7 @@ def _sum_shard(
     return totals._replace(sums=tuple(sums.transposed() for sums in totals.sums))
 
 
-@jit_hot
+@jit_serial
 def _map_shard(
     kernel: Kernel, natural: tuple[Sums, ...], origins: tuple[Array, ...], draws: Arrays, shard: Shard
 ) -> Array:
@@ -171,7 +170,7 @@ def _map_shard(
     return shard.map(of_block)
 
 
-@jit_hot
+@jit_serial
 def _sum_for_each(
     kernel: Kernel, natural: tuple[Sums, ...], origins: tuple[Array, ...], values: Arrays, shard: Shard
 ) -> Array:
@@ -189,7 +188,7 @@ def _sum_for_each(
     return shard.reduce(add_block, jnp.zeros(num_draws(values)))
 
 
-@jit_hot
+@jit_serial
 def _sum_base(kernel: Kernel, shard: Shard) -> Array:
     def add_block(total: Array, columns: Arrays, weight: Array, _: Array) -> Array:
         assert kernel.base is not None

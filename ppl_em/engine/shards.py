@@ -11,13 +11,14 @@ import numpy as np
 
 from ppl_em.engine import vectorized
 from ppl_em.program.tables import Table
-from ppl_em.runtime import Array, Arrays, num_cores, pytree
+from ppl_em.runtime import Array, Arrays, num_cores, pytree, static
 
 T = TypeVar("T")
 
 _BLOCK_CELLS = 48_000  # About 400 kB of features, which stays in a core's own cache.
 _THREAD_CELLS = 200_000  # Less work than this does not pay for a thread.
 _SHARD_CELLS = 20_000_000  # A shard cannot be interrupted, so it is kept short.
+_PACKED_CELLS = 4_000_000  # A smaller column stays in cache from one pass to the next.
 
 
 @pytree
@@ -28,12 +29,13 @@ class Shard:
     weight: Array
     labels: Array  # A component for each row while a start is made; -1 for none.
     num_blocks: Array
+    packed: tuple[str, ...] = static()  # Columns of floats that are held as bytes.
 
     def reduce(self, step: Callable[[T, Arrays, Array, Array], T], start: T) -> T:
         """Fold `step(total, columns, weight, labels)` over the blocks in use."""
 
         def body(total: T, index: Array, narrow: tuple[Array, Array]) -> T:
-            return step(total, jax.tree.map(lambda column: column[index], self.columns), *narrow)
+            return step(total, self._unpacked({name: column[index] for name, column in self.columns.items()}), *narrow)
 
         if len(self.weight) == 1:
             return body(start, 0, (self.weight[0], self.labels[0]))
@@ -42,8 +44,11 @@ class Shard:
     def map(self, function: Callable[[Arrays, int], Array]) -> Array:
         """Apply `function(columns, num_rows)` to each block. It gives the rows last; the result has them first."""
         size = self.weight.shape[1]
-        found = jax.lax.map(lambda block: function(block[0], size), (self.columns, self.weight))
+        found = jax.lax.map(lambda block: function(self._unpacked(block[0]), size), (self.columns, self.weight))
         return jax.numpy.moveaxis(found, -1, 1).reshape(-1, *found.shape[1:-1])
+
+    def _unpacked(self, block: Arrays) -> Arrays:
+        return block | {name: block[name].astype(float) for name in self.packed}
 
 
 @dataclass(frozen=True)
@@ -83,7 +88,9 @@ class Rows:
         """All the rows, laid out for the program's own density."""
         return cls(table.columns, table.weights, Layout.of(table.num_rows, table.width, parallel))
 
-    def __init__(self, columns: dict[str, np.ndarray], weight: np.ndarray, layout: Layout) -> None:
+    def __init__(
+        self, columns: dict[str, np.ndarray], weight: np.ndarray, layout: Layout, packed: tuple[str, ...] = ()
+    ) -> None:
         self.layout, self.num_rows, self.total_weight = layout, len(weight), float(weight.sum())
         blocks = math.ceil(self.num_rows / layout.block_size)
         count = min(blocks, max(math.ceil(blocks / layout.capacity), min(layout.num_shards, num_cores())))
@@ -96,10 +103,11 @@ class Rows:
         shared = {length: self._blocked(weight[:length], 0.0) for length in lengths}
         self.shards = [
             Shard(
-                {name: self._blocked(column[span], column[span][-1]) for name, column in columns.items()},
+                {name: self._blocked(each[span], each[span][-1], name in packed) for name, each in columns.items()},
                 shared[span.stop - span.start] if shared else self._blocked(weight[span], 0.0),
                 unlabelled,
                 jax.device_put(np.int64(math.ceil((span.stop - span.start) / layout.block_size))),
+                packed,
             )
             for span in self.spans
         ]
@@ -112,15 +120,27 @@ class Rows:
         """The results of `Shard.map`, without their padding."""
         return np.concatenate([np.asarray(p)[: s.stop - s.start] for p, s in zip(parts, self.spans, strict=False)])
 
-    def _blocked(self, values: np.ndarray, padding: Array) -> Array:
+    def _blocked(self, values: np.ndarray, padding: Array, as_bytes: bool = False) -> Array:
         size, capacity = self.layout.block_size, self.layout.capacity
-        blocks = _aligned((capacity, *values.shape[1:], size), values.dtype)
+        blocks = _aligned((capacity, *values.shape[1:], size), np.dtype(np.uint8) if as_bytes else values.dtype)
         by_row, (full, rest) = np.moveaxis(blocks, -1, 1), divmod(len(values), size)
         by_row[:full] = values[: full * size].reshape(full, size, *values.shape[1:])
         by_row[full:] = padding
         if rest:
             by_row[full, :rest] = values[full * size :]
         return jax.device_put(blocks, may_alias=True)
+
+
+def packable(columns: dict[str, np.ndarray]) -> tuple[str, ...]:
+    """The large columns of floats that bytes hold exactly, such as pixels. A pass over them waits for memory."""
+
+    def fits_bytes(column: np.ndarray) -> bool:
+        parts = np.array_split(column, column.size // _BLOCK_CELLS)
+        with np.errstate(invalid="ignore"):
+            return all(np.array_equal(part.astype(np.uint8), part) for part in parts)
+
+    large = (name for name, column in columns.items() if column.size >= _PACKED_CELLS and column.dtype == np.float64)
+    return tuple(name for name in large if fits_bytes(columns[name]))
 
 
 def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
