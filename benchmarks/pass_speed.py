@@ -48,10 +48,10 @@ def product_rate():
 
 def compare(name, x, size, features, ours, peers):
     """A pass is two products of rows x features x components."""
-    taken = seconds_per_pass(ours, 2, 22)
+    taken = seconds_per_pass(ours, 2, 82)
     share = 4 * len(x) * features * size / taken / RATE
     for peer, run in peers.items():
-        theirs = seconds_per_pass(run, *((2, 22) if peer == "KMeans" else (1, 3)), repeats=2)
+        theirs = seconds_per_pass(run, *((2, 82) if peer == "KMeans" else (1, 6)))
         shape = f"{len(x):,} x {x.shape[1]}"
         row(
             name,

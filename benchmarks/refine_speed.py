@@ -39,6 +39,11 @@ def stock(key, x):
     return mcmc.get_samples()
 
 
+def stock64(key, x):
+    with jax.enable_x64():
+        return jax.device_get(stock(key, x))
+
+
 def in_a_process(method):
     """The time, and the draws as one matrix with the components in order."""
     with tempfile.TemporaryDirectory() as folder:
@@ -52,9 +57,13 @@ def in_a_process(method):
 if len(sys.argv) > 1:
     rng = np.random.default_rng(0)
     rows = CENTRES[rng.choice(3, 10_000, p=[0.5, 0.3, 0.2])] + rng.normal(size=(10_000, 2))
-    np.savez(sys.argv[2], **{"refined": refined, "stock": stock}[sys.argv[1]](jax.random.key(0), rows))
+    np.savez(
+        sys.argv[2], **{"refined": refined, "stock": stock, "stock64": stock64}[sys.argv[1]](jax.random.key(0), rows)
+    )
 else:
-    (fast, ours), (slow, theirs) = in_a_process("refined"), in_a_process("stock")
-    error = np.abs(ours.mean(0) - theirs.mean(0)) / theirs.std(0)
-    print(f"VBEM and refine {fast:.1f} s, NUTS {slow:.1f} s, ratio {slow / fast:.1f}")
-    print(f"Largest error in a mean: {error.max():.3f} standard deviations")
+    fast, ours = sorted((in_a_process("refined") for _ in range(3)), key=lambda run: run[0])[1]
+    print(f"VBEM and refine: {fast:.1f} s, the median of three")
+    for method, precision in {"stock": "float32, its default", "stock64": "float64"}.items():
+        slow, theirs = in_a_process(method)
+        error = np.abs(ours.mean(0) - theirs.mean(0)) / theirs.std(0)
+        print(f"NUTS in {precision}: {slow:.1f} s, ratio {slow / fast:.1f}. Means within {error.max():.3f} sd")

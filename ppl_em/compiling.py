@@ -35,7 +35,7 @@ def jit_hot(function: Callable[..., T], **options: Any) -> Callable[..., T]:
 
 
 def jit_serial(function: Callable[..., T]) -> Callable[..., T]:
-    """For hot code that is already run once on each core. XLA would split its loops over the cores again."""
+    """For hot code with short loops. XLA would split each over the cores, which costs more than it gains."""
     return jit_hot(function, xla_disable_hlo_passes="cpu-parallel-task-assigner")
 
 
@@ -48,7 +48,7 @@ def jit_cold(function: Callable[..., T]) -> Callable[..., T]:
 
 def jit_by_size(function: Callable[..., T]) -> Callable[..., T]:
     """Cold if the first argument `is_small`, and hot otherwise."""
-    cold, hot = jit_cold(function), jit_hot(function)
+    cold, hot = jit_cold(function), jit_serial(function)
     return functools.wraps(function)(lambda first, *rest: (cold if first.is_small else hot)(first, *rest))
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from ppl_em.compiling import jit_hot
+from ppl_em.compiling import jit_hot, jit_serial
 from ppl_em.runtime import in_float64, to_numpy
 
 
@@ -34,4 +34,4 @@ def run(code: bytes, *arguments: Any) -> list[Any]:
 
 @functools.lru_cache(maxsize=16)
 def _compiled(code: bytes) -> Callable[..., Any]:
-    return jit_hot(jax.export.deserialize(bytearray(code)).call)
+    return jit_serial(jax.export.deserialize(bytearray(code)).call)

@@ -100,6 +100,7 @@ class Kernel:
     collectors: tuple[Collector, ...]
     remainder: RowDensity | None  # What has no statistics, and so is computed on each row of each pass.
     base: RowDensity | None  # What depends on the data alone, and so is summed once.
+    is_small: bool = static(default=False)  # Whether optimizing its code would take longer than it saves.
 
 
 @dataclass(eq=False)

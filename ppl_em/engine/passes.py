@@ -3,14 +3,14 @@
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ppl_em.compiling import jit_serial
+from ppl_em.compiling import jit_by_size, jit_serial
 from ppl_em.derive.derivation import Derivation
 from ppl_em.derive.kernels import Kernel, TableTerms
 from ppl_em.derive.terms import Sums, Term
@@ -22,6 +22,7 @@ from ppl_em.runtime import Array, Arrays, num_draws, on_all_cores
 
 # A start's labels are nearly hard. Exact zeros would never move again under EM.
 _LABEL_ODDS = 1e4
+_SMALL_CELLS = 2**15  # Up to this, optimizing the pass takes as long as it would save in a few thousand passes.
 
 
 class Totals(NamedTuple):
@@ -75,6 +76,7 @@ class Data:
             laid_out = Rows(columns, weight, layout, packed=packable(columns))
             whole = table.table.whole if chosen is None else None
             stream = Stream(table.whole_columns, whole.weights, width) if whole and whole.columns else None
+            kernel = replace(kernel, is_small=layout.num_rows * width <= _SMALL_CELLS)
             self.parts.append(_Part(kernel, slice(start, len(blank)), laid_out, stream))
         self.blank = Statistics(tuple(blank), self.origins)
 
@@ -125,7 +127,7 @@ class Data:
         return found
 
 
-@jit_serial
+@jit_by_size
 def _sum_shard(
     kernel: Kernel,
     natural: tuple[Sums, ...],
@@ -159,7 +161,7 @@ def _sum_shard(
     return totals._replace(sums=tuple(sums.transposed() for sums in totals.sums))
 
 
-@jit_serial
+@jit_by_size
 def _map_shard(
     kernel: Kernel, natural: tuple[Sums, ...], origins: tuple[Array, ...], draws: Arrays, shard: Shard
 ) -> Array:
@@ -188,7 +190,7 @@ def _sum_for_each(
     return shard.reduce(add_block, jnp.zeros(num_draws(values)))
 
 
-@jit_serial
+@jit_by_size
 def _sum_base(kernel: Kernel, shard: Shard) -> Array:
     def add_block(total: Array, columns: Arrays, weight: Array, _: Array) -> Array:
         assert kernel.base is not None

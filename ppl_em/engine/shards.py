@@ -59,6 +59,11 @@ class Layout:
     capacity: int
     num_shards: int
 
+    @property
+    def num_rows(self) -> int:
+        """With the padding."""
+        return self.block_size * self.capacity * self.num_shards
+
     @classmethod
     def of(cls, num_rows: int, width: int, parallel: bool = True) -> "Layout":
         """`width` is how many numbers the pass computes for a row."""
