@@ -61,9 +61,10 @@ if len(sys.argv) > 1:
         sys.argv[2], **{"refined": refined, "stock": stock, "stock64": stock64}[sys.argv[1]](jax.random.key(0), rows)
     )
 else:
-    fast, ours = sorted((in_a_process("refined") for _ in range(3)), key=lambda run: run[0])[1]
+    # In turns, as a shared machine's speed drifts.
+    runs = [(method, *in_a_process(method)) for method in ("refined", "stock", "refined", "stock64", "refined")]
+    fast, ours = np.median([taken for _, taken, _ in runs[::2]]), runs[0][2]
     print(f"VBEM and refine: {fast:.1f} s, the median of three")
-    for method, precision in {"stock": "float32, its default", "stock64": "float64"}.items():
-        slow, theirs = in_a_process(method)
+    for (_, slow, theirs), precision in zip(runs[1::2], ("float32, its default", "float64"), strict=True):
         error = np.abs(ours.mean(0) - theirs.mean(0)) / theirs.std(0)
         print(f"NUTS in {precision}: {slow:.1f} s, ratio {slow / fast:.1f}. Means within {error.max():.3f} sd")
