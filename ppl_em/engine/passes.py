@@ -23,6 +23,7 @@ from ppl_em.runtime import Array, Arrays, num_draws, on_all_cores
 # A start's labels are nearly hard. Exact zeros would never move again under EM.
 _LABEL_ODDS = 1e4
 _SMALL_CELLS = 2**15  # Up to this, optimizing the pass takes as long as it would save in a few thousand passes.
+_BRIEF_CELLS = 2**20  # About a millisecond.
 
 
 class Totals(NamedTuple):
@@ -37,6 +38,14 @@ class _Part:
     terms: slice  # Its place among the row terms.
     rows: Rows
     stream: Stream | None  # For Dask data, of which `rows` are a sample.
+    is_brief: bool  # Whether waking other threads would take longer than the pass.
+
+    def summed(self, function: Callable[..., Any], shards: list[Any], *given: Any) -> Any:
+        """Of `function(kernel, *given, shard)`."""
+        if isinstance(shards[0], Stream):
+            return shards[0].total(function, self.kernel, *given)
+        of_shard = functools.partial(function, self.kernel, *given)
+        return _added(list(map(of_shard, shards)) if self.is_brief else on_all_cores(of_shard, shards))
 
 
 class Memory(NamedTuple):
@@ -77,7 +86,8 @@ class Data:
             whole = table.table.whole if chosen is None else None
             stream = Stream(table.whole_columns, whole.weights, width) if whole and whole.columns else None
             kernel = replace(kernel, is_small=layout.num_rows * width <= _SMALL_CELLS)
-            self.parts.append(_Part(kernel, slice(start, len(blank)), laid_out, stream))
+            is_brief = len(weight) * width <= _BRIEF_CELLS and not table.remainder
+            self.parts.append(_Part(kernel, slice(start, len(blank)), laid_out, stream, is_brief))
         self.blank = Statistics(tuple(blank), self.origins)
 
     @property
@@ -91,7 +101,7 @@ class Data:
 
     def log_base_of(self, shards: list[list[Shard]]) -> float:
         parts = zip(self.parts, shards, strict=True)
-        return float(sum(_summed(_sum_base, each, part.kernel) for part, each in parts if each and part.kernel.base))
+        return float(sum(part.summed(_sum_base, each) for part, each in parts if each and part.kernel.base))
 
     def total(
         self,
@@ -104,9 +114,9 @@ class Data:
         """`log_likelihood` leaves out the base. If `starting`, the responsibilities are the shards' labels."""
         found = []
         for part, each in zip(self.parts, shards, strict=True):
-            given = part.kernel, natural[part.terms], origins[part.terms], draws, starting
+            given = natural[part.terms], origins[part.terms], draws, starting
             nothing = Totals(0.0, self.blank.sums[part.terms], jax.tree.map(lambda d: np.zeros(d.shape), draws))
-            found.append(_summed(_sum_shard, each, *given) if each else nothing)
+            found.append(part.summed(_sum_shard, each, *given) if each else nothing)
         shared = _added([totals._replace(sums=()) for totals in found]) if len(found) > 1 else found[0]
         return shared._replace(sums=tuple(sums for totals in found for sums in totals.sums))
 
@@ -253,12 +263,6 @@ def _remainder(kernel: Kernel, draws: Arrays, columns: Arrays, num_rows: int) ->
     density = kernel.remainder
     assert density is not None
     return jax.vmap(lambda draw: density(draw, columns, num_rows), axis_size=None if draws else 1)(draws).mean(0)
-
-
-def _summed(function: Callable[..., Any], shards: list[Any], *given: Any) -> Any:
-    if isinstance(shards[0], Stream):
-        return shards[0].total(function, *given)
-    return _added(on_all_cores(functools.partial(function, *given), shards))
 
 
 def _added(parts: list[Totals]) -> Totals:
