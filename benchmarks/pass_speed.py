@@ -1,5 +1,8 @@
 """Time per pass beside the special-purpose libraries. gmmx computes in float32, and the rest in float64."""
 
+import os
+import subprocess
+import sys
 import warnings
 
 import jax
@@ -16,7 +19,7 @@ from ppl_em.models import bernoulli_mixture, gaussian_mixture, kmeans
 
 def scikit_learn(peer, x, size, covariance="full"):
     options = {"covariance_type": covariance, "tol": 0, "init_params": "random_from_data", "random_state": 0}
-    return lambda passes: peer(n_components=size, max_iter=passes, **options).fit(x)
+    return seconds_per_pass(lambda passes: peer(n_components=size, max_iter=passes, **options).fit(x), 1, 6)
 
 
 def gmmx(x, size):
@@ -26,19 +29,26 @@ def gmmx(x, size):
     def run(passes):
         assert EMFitter(max_iter=passes, tol=-1.0).fit(x=rows, gmm=start).n_iter == passes
 
-    return run
+    return seconds_per_pass(run, 1, 6)
+
+
+def gmmx_apart(shape):
+    """In a process with more XLA threads than cores. Without them, gmmx deadlocks at 64 features."""
+    threads = {"PJRT_NPROC": str(4 * os.cpu_count())} if shape[1] >= 64 else {}
+    command = [sys.executable, __file__, *map(str, shape)]
+    return float(subprocess.check_output(command, env=os.environ | threads, timeout=300))
 
 
 def stepmix(x, size):
     options = {"measurement": "bernoulli", "abs_tol": 0, "rel_tol": 0, "random_state": 0, "progress_bar": 0}
-    return lambda passes: StepMix(size, max_iter=passes, **options).fit(x)
+    return seconds_per_pass(lambda passes: StepMix(size, max_iter=passes, **options).fit(x), 1, 11)
 
 
 def lloyd(x, size):
     def run(passes):
         assert KMeans(size, init=x[:size], max_iter=passes, tol=0).fit(x).n_iter_ == passes
 
-    return run
+    return seconds_per_pass(run, 2, 32)
 
 
 def product_rate():
@@ -47,11 +57,10 @@ def product_rate():
 
 
 def compare(name, x, size, features, ours, peers):
-    """A pass is two products of rows x features x components."""
+    """A pass is two products of rows x features x components. `peers` gives their seconds per pass."""
     taken = seconds_per_pass(ours, 2, 82)
     share = 4 * len(x) * features * size / taken / RATE
-    for peer, run in peers.items():
-        theirs = seconds_per_pass(run, *((2, 82) if peer == "KMeans" else (1, 6)))
+    for peer, theirs in peers.items():
         shape = f"{len(x):,} x {x.shape[1]}"
         row(
             name,
@@ -66,14 +75,16 @@ def compare(name, x, size, features, ours, peers):
 
 
 warnings.simplefilter("ignore")
+if shape := list(map(int, sys.argv[1:])):
+    print(gmmx(overlapping_clusters(*shape), shape[2]))
+    sys.exit()
+
 RATE = product_rate()
 print(f"NumPy multiplies matrices at {RATE / 1e9:.0f} GFLOP/s.")
 row = table("Fit", "Data", "K", "ms per pass", "Share of that rate", "Peer", "Peer, ms", "Ratio")
 for shape in [(1_000_000, 2, 8), (250_000, 16, 16), (60_000, 64, 16)]:
     x, size, features = overlapping_clusters(*shape), shape[2], (shape[1] + 1) * (shape[1] + 2) // 2
-    peers = {"scikit-learn": scikit_learn(GaussianMixture, x, size)}
-    if shape[1] < 64:  # There gmmx does not finish on two cores.
-        peers["gmmx"] = gmmx(x, size)
+    peers = {"scikit-learn": scikit_learn(GaussianMixture, x, size), "gmmx": gmmx_apart(shape)}
     compare("EM, full", x, size, features, passes_of(em.EM, gaussian_mixture, x, size), peers)
     peers = {"scikit-learn": scikit_learn(BayesianGaussianMixture, x, size)}
     compare("VBEM, full", x, size, features, passes_of(em.VBEM, gaussian_mixture, x, size), peers)

@@ -39,7 +39,7 @@ def measure(millions, folder):
     fit = method.run(jax.random.key(0), x, 4)
     taken, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
     assert fit.converged
-    print(f"{taken:.1f}", fit.num_steps, f"{peak / 1e6:.0f}", f"{(peak - before) / 1e6:.0f}", sep=",")
+    print(f"{taken:.1f}", fit.num_steps, f"{peak / 1e6:.0f}", f"{max(peak - before, 0) / 1e6:.0f}", sep=",")
 
 
 def in_a_process(*arguments):

@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -56,6 +57,6 @@ def acceleration():
     print(f"Overlapping mixture: {fit.num_steps} passes; plain EM needs {np.sum(plain < fit.objective - 1e-6):,}.")
 
 
-subprocess.run([sys.executable, "-c", SMALL_FIT], check=True)
+subprocess.run([sys.executable, "-c", SMALL_FIT], check=True, cwd=Path(__file__).resolve().parents[1])
 million_rows()
 acceleration()
