@@ -70,6 +70,23 @@ def test_refined_draws_integrate_missing_cells_out():
     assert (refined.get_samples(KEY, 4000)["means"].std(0) > fit.get_samples(KEY, 4000)["means"].std(0)).all()
 
 
+def test_nuts_integrates_part_of_a_row_out():
+    covariance = np.array([[1.0, 0.8], [0.8, 1.0]])
+
+    def model(x):
+        mean = sample("mean", dist.Normal(jnp.zeros(2), 1.0).to_event(1))
+        with plate("n", len(x)):
+            sample("x", dist.MultivariateNormal(mean, covariance), obs=x)
+
+    x = np.random.default_rng(3).multivariate_normal([2, -1], covariance, 40)
+    x[10:, 1] = np.nan
+    spread = np.linalg.inv(np.eye(2) + 10 * np.linalg.inv(covariance) + np.diag([30, 0]))
+    centre = spread @ (np.linalg.solve(covariance, x[:10].sum(0)) + np.array([x[10:, 0].sum(), 0]))
+    draws = em.NUTS(model).run(KEY, x).get_samples(KEY, 4000)["mean"]
+    np.testing.assert_allclose(draws.mean(0), centre, atol=0.02)
+    np.testing.assert_allclose(np.cov(draws.T), spread, rtol=0.15)
+
+
 def test_part_of_a_student_t_inside_a_mixture_distribution():
     roots = np.array([[[0.3, 0], [2, 5]], [[0.4, 0], [1, 6]]])
 

@@ -158,14 +158,15 @@ def test_lkj_correlations_with_a_hyperprior():
     assert_is_a_maximum(model, (FAITHFUL,), em.EM(model, num_starts=2).run(KEY, FAITHFUL))
 
 
-def test_params_are_points_and_conditioned_sites_stay_fixed():
+@pytest.mark.parametrize("fix", [handlers.condition, handlers.substitute])
+def test_params_are_points_and_conditioned_sites_stay_fixed(fix):
     def model(y):
         w, mu = sample("w", dist.Dirichlet(jnp.full(2, 2.0))), vector("mu", dist.Normal(0.0, 10.0), 2)
         sigma = param("sigma", 3.0, constraint=constraints.positive)
         with plate("n", len(y), subsample_size=10) as rows:
             sample("y", dist.Normal(mu[sample("z", dist.Categorical(w))], sigma), obs=jnp.asarray(y)[rows])
 
-    fit = em.VBEM(handlers.condition(model, {"mu": np.array([0.0, 4.0])}), tol=1e-13).run(KEY, Y)
+    fit = em.VBEM(fix(model, {"mu": np.array([0.0, 4.0])}), tol=1e-13).run(KEY, Y)
     assert set(fit.params) == {"w", "sigma"}
     assert set(fit.posterior) == {"w"}
     variance = (fit.responsibilities() * (Y[:, None] - [0, 4]) ** 2).sum() / len(Y)
