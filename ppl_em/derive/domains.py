@@ -9,7 +9,7 @@ from scipy.special import expit, logit, softmax
 from ppl_em.families.matrices import host_log_det
 from ppl_em.program.coordinates import Coordinates, constrain_each, fixed_support, is_circular
 from ppl_em.program.graph import fold
-from ppl_em.program.tracing import Kind, Site
+from ppl_em.program.sites import Kind, Site
 from ppl_em.runtime import Arrays, to_numpy
 
 

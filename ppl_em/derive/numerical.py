@@ -13,7 +13,7 @@ from scipy.special import ndtri
 
 from ppl_em.program.coordinates import Coordinates, is_circular
 from ppl_em.program.density import total
-from ppl_em.program.tracing import Site
+from ppl_em.program.sites import Site
 from ppl_em.runtime import Array, Arrays, pytree, static
 
 _MAX_CORRELATED = 32

@@ -15,8 +15,8 @@ from ppl_em.program.coordinates import is_circular
 from ppl_em.program.density import RowDensity
 from ppl_em.program.graph import Function
 from ppl_em.program.reading import Program
+from ppl_em.program.sites import observed_value
 from ppl_em.program.tables import Table
-from ppl_em.program.tracing import observed_value
 from ppl_em.runtime import Array, Arrays, num_draws, on_all_cores
 
 _MAX_DRAWS = 500

@@ -12,7 +12,7 @@ from ppl_em.engine.target import Target, value_and_gradient
 from ppl_em.errors import FitError, differentiating, quoted
 from ppl_em.program.coordinates import Coordinates, constrain_each, is_real, unconstrain
 from ppl_em.program.reading import Program
-from ppl_em.program.tracing import Site
+from ppl_em.program.sites import Site
 from ppl_em.runtime import Array, Arrays, on_all_cores, progress, to_numpy
 
 MAX_HESSIAN_SIZE = 5000

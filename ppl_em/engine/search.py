@@ -29,7 +29,7 @@ from ppl_em.engine.verification import own_density
 from ppl_em.errors import FitError
 from ppl_em.program.coordinates import constrain_each, unconstrain
 from ppl_em.program.graph import fold
-from ppl_em.program.tracing import Kind
+from ppl_em.program.sites import Kind
 from ppl_em.runtime import Arrays, concurrently, to_numpy
 
 _MANY_ROWS = 4096

@@ -15,9 +15,10 @@ from ppl_em.program.graph import Node, constant, fold, inputs_of, sources_of
 from ppl_em.program.grouping import Group, batch_of, opens, per_row_latent
 from ppl_em.program.pieces import MASK, Piece
 from ppl_em.program.recording import apply
+from ppl_em.program.sites import Kind, Site
 from ppl_em.program.slicing import Entangled, RowSlicer
 from ppl_em.program.tables import Table
-from ppl_em.program.tracing import ACROSS_ROWS, Kind, Site
+from ppl_em.program.tracing import ACROSS_ROWS
 
 
 class TableBuilder:

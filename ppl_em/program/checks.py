@@ -12,8 +12,8 @@ from ppl_em.program.coordinates import is_real
 from ppl_em.program.graph import fold, sources_of
 from ppl_em.program.indices import check_indices
 from ppl_em.program.pieces import base_constraint
+from ppl_em.program.sites import Site, observed_value, with_data
 from ppl_em.program.tables import Table
-from ppl_em.program.tracing import Site, observed_value, with_data
 from ppl_em.program.validation import satisfies
 
 _COPIES_OF_PARAMETERS = 300  # The starts' states and statistics, and the compiled M-step's buffers.

@@ -13,7 +13,7 @@ from ppl_em.compiling import jit_cold
 from ppl_em.errors import UnsupportedModel
 from ppl_em.program.graph import Function, fold, fold_beneath, sources_of
 from ppl_em.program.pieces import base_constraint
-from ppl_em.program.tracing import Kind, Site
+from ppl_em.program.sites import Kind, Site
 from ppl_em.runtime import Array, Arrays, pytree, static
 
 

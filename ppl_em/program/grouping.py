@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 
 from ppl_em.errors import UnsupportedModel, quoted
 from ppl_em.program.graph import sources_of
-from ppl_em.program.tracing import ACROSS_ROWS, Kind, Site
+from ppl_em.program.sites import Kind, Site
+from ppl_em.program.tracing import ACROSS_ROWS
 
 MAX_COMPONENTS = 1024
 # Beyond this, a further mixture distribution in the same rows is cheaper left whole.

@@ -5,7 +5,7 @@ from numpyro.distributions import constraints
 
 from ppl_em.program.pieces import base_constraint
 from ppl_em.program.reading import Program
-from ppl_em.program.tracing import Site, observed_value
+from ppl_em.program.sites import Site, observed_value
 
 
 def dims_of(program: Program, site: Site) -> tuple[str, ...]:

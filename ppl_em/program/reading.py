@@ -20,9 +20,10 @@ from ppl_em.program.graph import constant, sources_of
 from ppl_em.program.grouping import Group, batch_of, group_along, group_by_assignment, per_row_latent
 from ppl_em.program.lazy import Source
 from ppl_em.program.pieces import Piece
+from ppl_em.program.sites import Kind, Site, with_data
 from ppl_em.program.slicing import Entangled
 from ppl_em.program.tables import Table
-from ppl_em.program.tracing import Kind, Site, trace_sites, with_data
+from ppl_em.program.tracing import trace_sites
 
 
 @dataclass(frozen=True, eq=False)

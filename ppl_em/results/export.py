@@ -11,7 +11,7 @@ from ppl_em.errors import UnsupportedModel, warn
 from ppl_em.program.names import coordinates_of, dims_of, unused
 from ppl_em.program.reading import Program
 from ppl_em.program.simulation import deterministics, replicate
-from ppl_em.program.tracing import observed_value
+from ppl_em.program.sites import observed_value
 from ppl_em.results.arviz_statistics import grouped
 from ppl_em.runtime import Arrays, num_draws
 

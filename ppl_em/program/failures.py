@@ -1,0 +1,70 @@
+"""Put the failures of a model under trace in the user's terms."""
+
+import re
+import traceback
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from ppl_em.errors import DataError, UnsupportedModel
+from ppl_em.program import validation
+from ppl_em.program.arguments import Call
+from ppl_em.program.recording import record
+
+
+def record_model(call: Call, run: Callable[[], Any], passed: dict[str, Any]) -> Any:
+    """`record`, with JAX's and NumPyro's failures put in the user's terms. `passed` holds the sites so far."""
+
+    def guarded() -> Any:
+        try:
+            with validation.deferred():
+                return run()
+        except (DataError, UnsupportedModel):
+            raise
+        except (TypeError, ValueError, IndexError, AssertionError, NotImplementedError) as error:
+            raise _translated(error, call, next(reversed(passed), None)) from None
+        finally:
+            passed.clear()  # Its tracers would keep the trace alive.
+
+    return record(guarded, call.adopt)
+
+
+def _translated(error: Exception, call: Call, last_site: str | None) -> Exception:
+    frames = traceback.extract_tb(error.__traceback__)
+    own = [f for f in frames if not any(f"/{p}/" in f.filename for p in ("site-packages", "dist-packages", "ppl_em"))]
+    own = own or [f for f in frames if "/models/" in f.filename]
+    line = f", at `{own[-1].line}`" if own and own[-1].line else ""
+    where = after_site(last_site) + line
+    cause = str(error).strip().partition("\n")[0].rstrip(".") or type(error).__name__
+    if call.unreadable and not isinstance(error, jax.errors.JAXTypeError):
+        return call.unreadable
+    if any(hasattr(argument, "to_numpy") for argument in [*call.args, *call.kwargs.values()]):
+        return DataError(f"The model failed {where}: {cause}. Take each column as an array, with .to_numpy().")
+    if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
+        return UnsupportedModel(
+            f"The model uses an unknown value as a plain Python or NumPy one {where}: {cause}. Use jax.numpy"
+            " on sampled values: jnp.where in place of `if`, and jnp.asarray(table)[z] in place of table[z]."
+        )
+    if isinstance(error, NotImplementedError):
+        return UnsupportedModel(f"The model cannot be read {where}: {cause}. Use another distribution there.")
+    if isinstance(error, TypeError) and last_site is None and "argument" in cause:
+        return TypeError(f"{cause}. Pass the model's own arguments after rng_key.")
+    call.check_arguments()
+    if isinstance(error, ValueError) and own and frames[-1] is own[-1] and "raise" in (own[-1].line or ""):
+        names = next((names for names in call.columns.values() if names), [])
+        return DataError(
+            re.sub(
+                r"(?<=column )\d+", lambda j: repr(names[int(j[0])]) if int(j[0]) < len(names) else j[0], f"{cause}."
+            )
+        )
+    shapes = [np.shape(a) for a in [*call.args, *call.kwargs.values()] if hasattr(a, "shape")]
+    return DataError(
+        f"The model failed on these data {where}: {cause}. Its array arguments have shapes {shapes};"
+        " check their shapes and values against what the model expects."
+    )
+
+
+def after_site(site: str | None) -> str:
+    return "before its first site" if site is None else f"after site {site!r}"
