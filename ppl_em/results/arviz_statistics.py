@@ -68,4 +68,9 @@ def grouped(datasets: dict[str, Any]) -> Any:
     import arviz as az
     import xarray as xr
 
-    return az.InferenceData(**datasets) if is_legacy() else xr.DataTree.from_dict(datasets)
+    return az.InferenceData(**datasets) if is_legacy() else xr.DataTree.from_dict(without_slashes(datasets))
+
+
+def without_slashes(datasets: dict[str, Any]) -> dict[str, Any]:
+    """netCDF and DataTree read a slash as a group, and `handlers.scope` puts one in each name."""
+    return {g: d.rename({n: n.replace("/", "|") for n in d.variables if "/" in n}) for g, d in datasets.items()}

@@ -27,6 +27,7 @@ from ppl_em.program.reading import Program, read
 from ppl_em.program.tables import Whole
 from ppl_em.results import archive, export
 from ppl_em.results.approximations import Approximation, Mode, Prototypes, Sampled, Solved
+from ppl_em.results.arviz_statistics import without_slashes
 from ppl_em.results.refinement import Refined, Weighted
 from ppl_em.results.variational import Variational
 from ppl_em.runtime import to_numpy
@@ -240,5 +241,4 @@ def _for_arviz(saved: Saved, program: Program) -> dict[str, Any]:
     if chains:
         groups["sample_stats"] = {name: (("chain", "draw"), each) for name, each in chains.diagnostics.items()}
     datasets = {name: export.dataset(program, each, {"method": saved.method}) for name, each in groups.items()}
-    # netCDF reads a slash as a group.
-    return {g: d.rename({n: n.replace("/", "|") for n in d.variables if "/" in n}) for g, d in datasets.items()}
+    return without_slashes(datasets)
