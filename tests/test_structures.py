@@ -158,6 +158,33 @@ def test_lkj_correlations_with_a_hyperprior():
     assert_is_a_maximum(model, (FAITHFUL,), em.EM(model, num_starts=2).run(KEY, FAITHFUL))
 
 
+@pytest.mark.parametrize(
+    ("fix", "declare"),
+    [
+        (handlers.condition, sample),
+        (handlers.substitute, sample),
+        (lambda model, data: handlers.condition(model, condition_fn=lambda site: data.get(site["name"])), sample),
+        (lambda model, data: handlers.scope(handlers.condition(model, data), "a", hide_types=["plate"]), sample),
+        (handlers.substitute, lambda name, _: param(name, jnp.zeros(2))),
+    ],
+    ids=["condition", "substitute", "function", "scope", "param"],
+)
+def test_a_fixed_site_is_not_data_and_can_be_indexed(fix, declare):
+    def model(y):
+        w = sample("w", dist.Dirichlet(jnp.ones(2)))
+        with plate("k", 2):
+            mu = declare("mu", dist.Normal(0.0, 10.0))
+        with plate("n", len(y)):
+            sample("y", dist.Normal(mu[sample("z", dist.Categorical(w))], 1.0), obs=y)
+
+    fit = em.EM(fix(model, {"mu": np.array([0.1, 4.1])}), num_starts=1).run(KEY, Y)
+    (w,) = fit.params.values()
+    likelihood = np.log(stats.norm.pdf(Y[:, None], [0.1, 4.1]) @ w).sum()
+    assert fit.bic == pytest.approx(np.log(len(Y)) - 2 * likelihood, rel=1e-10)
+    (replicated,) = fit.to_arviz(num_samples=50).posterior_predictive.data_vars.values()
+    assert float(replicated.mean()) == pytest.approx(w @ [0.1, 4.1], abs=0.2)
+
+
 @pytest.mark.parametrize("fix", [handlers.condition, handlers.substitute])
 def test_params_are_points_and_conditioned_sites_stay_fixed(fix):
     def model(y):

@@ -14,7 +14,7 @@ from ppl_em.program.graph import Function
 from ppl_em.program.reading import Program
 from ppl_em.program.recording import named_input
 from ppl_em.program.sites import Kind, Message
-from ppl_em.program.tracing import use_all_rows
+from ppl_em.program.tracing import make_indexable, use_all_rows
 from ppl_em.runtime import Array, Arrays, num_draws, to_numpy
 
 _KEY = "#key"
@@ -72,6 +72,8 @@ class _Simulator(primitives.Messenger):
             batch = self.shapes[name][: len(self.shapes[name]) - message["fn"].event_dim]
             message.update(fn=message["fn"].expand(batch), value=None, is_observed=False)
             message["kwargs"]["sample_shape"] = ()
+        elif message["type"] in ("sample", "param"):
+            make_indexable(message)
 
     def postprocess_message(self, message: Message) -> None:
         if message["type"] == "sample" and message["name"] in self.shapes:

@@ -69,12 +69,14 @@ class _Reader(primitives.Messenger):
             raise UnsupportedModel(f"Site {name!r} is mutable state, which has no density. Pass it as an argument.")
         elif kind == "param" and name in self.messages:
             message["value"] = self.messages[name]["value"]
+        elif kind == "param" and message["value"] is not None:
+            make_indexable(message)
         elif kind in ("sample", "param", "deterministic"):
             if name in self.messages:
                 raise UnsupportedModel(f"Two sites are named {name!r}. Give each its own name.")
             if self._is_rest_of_data(message):
                 message["value"] = jnp.full(message["fn"].shape(), jnp.nan)
-            elif kind != "param" or message["value"] is None:
+            else:
                 kind = {"sample": self._sample, "param": _param}.get(kind, lambda _: Kind.DETERMINISTIC)(message)
                 self.messages[message["name"]] = message | {"kind": kind}
 
@@ -102,11 +104,9 @@ class _Reader(primitives.Messenger):
                 message["value"] = jnp.nan_to_num(message["value"], nan=-1).astype(int)
             _check_shape(name, distribution, message["value"].shape)
             self._note_missing(message)
-            if message["is_observed"] and not is_conditioned(name):
+            if message["is_observed"] and not _is_conditioned(message):
                 return Kind.OBSERVED
-            if isinstance(message["value"], np.ndarray):  # The model may index it, as it would a sampled value.
-                with jax.ensure_compile_time_eval():
-                    message["value"] = jax.device_put(message["value"].view())
+            make_indexable(message)
             return Kind.FIXED
         shape, discrete = (
             distribution.shape(message["kwargs"].get("sample_shape", ())),
@@ -128,9 +128,22 @@ def use_all_rows(message: Message) -> None:
     message.update(args=(size, None), value=jnp.arange(size))
 
 
-def is_conditioned(name: str) -> bool:
-    # `handlers.condition` leaves no mark on the message.
-    return any(isinstance(h, handlers.condition) and name in (h.data or ()) for h in primitives._PYRO_STACK)
+def make_indexable(message: Message) -> None:
+    """The model may index a fixed value by an assignment, as it would a sampled one."""
+    if isinstance(message["value"], np.ndarray | list):
+        with jax.ensure_compile_time_eval():
+            message["value"] = jax.device_put(np.asarray(message["value"]).view())
+
+
+def _is_conditioned(message: Message) -> bool:
+    """`handlers.condition` leaves no mark, so each is asked again, under the name that it saw."""
+    blank: Message = message | {"value": None, "is_observed": False}
+    for handler in primitives._PYRO_STACK:
+        if isinstance(handler, handlers.scope):
+            blank["name"] = blank["name"].removeprefix(handler.prefix + handler.divider)
+        elif isinstance(handler, handlers.condition):
+            handler.process_message(blank)
+    return bool(blank["is_observed"])
 
 
 def _param(message: Message) -> Kind:
