@@ -36,6 +36,7 @@ _MANY_ROWS = 4096
 _BRIEF_STEPS = 30
 _BRIEF_TOLERANCE = 1e-5
 _FINALISTS = 4
+_SAMPLING_ERROR = 0.01  # Of the difference between two fits, for each row. Seldom more, on a sample of 16,384.
 _JITTERS = (0.01, 0.3, 0.05, 1.0)
 
 
@@ -147,16 +148,12 @@ class Search:
         )
 
     def _is_decided(self, runs: list[Run]) -> bool:
-        """With many rows, starts cost more and optima are fewer. The default stops if most kinds agree at once."""
-        if (
-            self.settings.num_starts
-            or len(runs) != NUM_KINDS
-            or self.failures
-            or sum(map(len, self.chosen)) < _MANY_ROWS
-        ):
+        """With many rows, starts cost more and optima are fewer. The default stops once most starts agree."""
+        is_large = sum(map(len, self.chosen)) >= _MANY_ROWS
+        if self.settings.num_starts or len(runs) < NUM_KINDS or self.failures or not is_large:
             return False
         objectives = np.array([run.objective for run in runs])
-        return 2 * np.sum(objectives > objectives.max() - 10 * self.brief_tolerance) > NUM_KINDS
+        return 2 * np.sum(objectives > objectives.max() - 10 * self.brief_tolerance) > len(runs)
 
     def _record(self, histories: dict[Run, np.ndarray], winner: Run) -> tuple[Start, ...]:
         def reached(run: Run) -> float:
@@ -183,10 +180,17 @@ class Search:
         limits = (self.tolerance, np.inf) if is_final else (self.brief_tolerance / 10, 3 * _BRIEF_STEPS)
         derivation = self.solver.derivation
         moves = [relabel] if not derivation.numerical_sites("rows") else []
+        runs = self._in_reach(runs, limits[1]) if self.is_sampled and not is_final else runs
         runs = self._finish(runs, _FINALISTS, lambda run: self._converge(run, moves, *limits))
         if moves and any(isinstance(block, SimplexBlock) and block.variational for block in derivation.problem.blocks):
             runs = self._finish(runs[:1], 1, lambda run: self._move(run, [relabel, prune], *limits)) + runs[1:]
         return runs
+
+    def _in_reach(self, runs: list[Run], steps: float) -> list[Run]:
+        """Those that could still win: by keeping their recent pace for this many steps, or by the sample's error."""
+        goal = max((run.objective for run in runs), default=0.0)
+        goal -= _SAMPLING_ERROR * self.solver.derivation.program.total_frequency
+        return [run for run in runs if run.objective + steps * np.diff(run.history[-10:]).max(initial=0.0) >= goal]
 
     def _on_all_rows(self, runs: list[Run]) -> list[Run]:
         """Compare the best on one pass, and finish only one."""
