@@ -12,8 +12,12 @@ _RECENTRE_AT = 1e6
 _SINGULAR_AT = 1e12
 
 
+def needs_origins(expected: Expectations) -> bool:
+    return float(expected.cancellation) >= _RECENTRE_AT
+
+
 def is_precise(expected: Expectations) -> bool:
-    return is_sound(expected) and float(expected.cancellation) < _RECENTRE_AT
+    return is_sound(expected) and not needs_origins(expected)
 
 
 def is_sound(expected: Expectations) -> bool:

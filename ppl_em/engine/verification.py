@@ -11,6 +11,7 @@ from ppl_em.engine import bound
 from ppl_em.engine.bound import State, Statistics
 from ppl_em.engine.passes import Data
 from ppl_em.engine.shards import Shard
+from ppl_em.engine.soundness import needs_origins
 from ppl_em.engine.stepping import Solver
 from ppl_em.program.density import Density, RowDensity
 from ppl_em.program.reading import Program
@@ -26,6 +27,9 @@ def mismatched(solver: Solver, data: Data, state: State, statistics: Statistics)
     values = bound.central_values(solver.problem, state)
     point = solver.point_mass(values, np.asarray(state.free)[:size])
     expected = bound.expectations(solver.problem, point, statistics)
+    if needs_origins(expected):  # As at given values, before any step. Rounding would pass for a wrong derivation.
+        statistics = statistics._replace(origins=bound.recentred(solver.problem, statistics, 0.0)[0])
+        expected = bound.expectations(solver.problem, point, statistics)
     values |= {name: np.array(draws)[0, ...] for name, draws in expected.draws.items()}
     wrong = {name for name in derivation.block_sites if not derivation.prober.confirms(derivation.found[name], values)}
     log_prior, own, magnitude = own_density(derivation.program, data, values)
