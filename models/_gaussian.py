@@ -88,13 +88,15 @@ def _components(centre: Any, variance: Any, num_components: int, covariance: str
             means = sample("means", dist.MultivariateNormal(centre, scale_tril=root / PRIOR_ROWS**0.5), infer=FEATURE)
         return lambda z: dist.MultivariateNormal(means[z], scale_tril=root[z] if covariance == "full" else root)
 
+    if covariance == "identity":
+        with components:
+            means = sample("means", dist.Normal(centre, jnp.sqrt(variance / PRIOR_ROWS)).to_event(1), infer=FEATURE)
+        return lambda z: dist.Normal(means[z], 1.0).to_event(1)
+
     with components:
         if covariance == "diag":
             scales = jnp.sqrt(sample("variances", dist.InverseGamma(1.5, expected / 2).to_event(1), infer=FEATURE))
-        elif covariance == "spherical":
-            scales = jnp.sqrt(sample("variances", dist.InverseGamma(1.5, expected.mean() / 2)))[:, None]
         else:
-            scales = jnp.ones((num_components, 1))
-        spread = jnp.sqrt(variance) if covariance == "identity" else scales
-        means = sample("means", dist.Normal(centre, spread / PRIOR_ROWS**0.5).to_event(1), infer=FEATURE)
+            scales = jnp.sqrt(sample("variances", dist.InverseGamma(1.5, expected.mean() / 2)))[:, None]
+        means = sample("means", dist.Normal(centre, scales / PRIOR_ROWS**0.5).to_event(1), infer=FEATURE)
     return lambda z: dist.Normal(means[z], scales[z]).to_event(1)

@@ -11,16 +11,16 @@ import numpy as np
 
 from ppl_em.compiling import jit_cold
 from ppl_em.derive.reduction import NotReducible, Reduced, reduce
+from ppl_em.derive.shares import Shares
 from ppl_em.derive.terms import Source, Sums, Term, kinks
 from ppl_em.families.base import Family
 from ppl_em.families.gaussian import Gaussian
 from ppl_em.program.density import RowDensity
 from ppl_em.program.graph import Function, Node, fold_beneath, sources_of
-from ppl_em.program.pieces import Piece
+from ppl_em.program.pieces import Form, Piece
 from ppl_em.program.tables import Table
 from ppl_em.runtime import Array, Arrays, pytree, static, to_numpy
 
-_FEW_FEATURES = 6  # Up to this, a matrix product spends longer transposing than multiplying.
 _OF_GAPS = {"count", "weight", "missing"}
 
 
@@ -70,21 +70,15 @@ class Collector:
             return bias + natural.features[0] @ features
         return bias + (slopes * features).sum(1)
 
-    def add(self, sums: Sums, weights: Array, features: Array | None, columns: Arrays) -> Sums:
-        """`weights` are the responsibilities times the rows' frequencies. `sums` are `transposed`."""
+    def add(self, sums: Sums, shares: Shares, features: Array | None, columns: Arrays) -> Sums:
+        """`sums` are `transposed`."""
         cell = None if self.cell_column is None else columns[self.cell_column]
-        count = sums.count + weights.sum(1) if cell is None else sums.count.at[cell].add(weights.T)
+        count = sums.count + shares.counts() if cell is None else sums.count.at[cell].add(shares.weights.T)
         if features is None:
             return Sums(count, sums.features)
-        if cell is not None:
-            return Sums(count, sums.features.at[cell].add((weights[:, None] * features).T))
-        if features.ndim == 3:
-            products = (weights[:, None] * features).sum(-1).T
-        elif len(features) <= _FEW_FEATURES:
-            products = jnp.stack([weights @ feature for feature in features])
-        else:
-            products = features @ weights.T
-        return Sums(count, sums.features + products)
+        if cell is None:
+            return Sums(count, sums.features + shares.totals(features))
+        return Sums(count, sums.features.at[cell].add((shares.weights[:, None] * features).T))
 
     def _of_rows(self, per_cell: Array, columns: Arrays) -> Array:
         assert self.cell_column is not None
@@ -179,6 +173,21 @@ class TableTerms:
         """Equal for two tables if their statistics can be added, once those of the complete one are `relaid`."""
         shapes = [{n: s.shape for n, s in r.form.statistics.items() if n not in _OF_GAPS} for r in self.reduced]
         return [(r.form.family, len(r.cells), each) for r, each in zip(self.reduced, shapes, strict=True)]
+
+    @property
+    def shared_precisions(self) -> tuple[int, ...]:
+        """For each term, the size of the precision matrix if it is a plain Gaussian's and the same for all rows."""
+
+        def is_shared(form: Form) -> bool:
+            sources = sources_of([form.parameters["precision"], form.weight])
+            return set(form.statistics) == {"value"} and sources.isdisjoint(self.table.choices)
+
+        return tuple(
+            r.form.parameters["precision"].shape[-1]
+            if isinstance(r.form.family, Gaussian) and not r.cells and is_shared(r.form)
+            else 0
+            for r in self.reduced
+        )
 
     def kernel(self, hard: bool) -> Kernel:
         collectors = tuple(

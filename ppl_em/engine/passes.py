@@ -2,8 +2,8 @@
 
 import functools
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -13,9 +13,11 @@ import numpy as np
 from ppl_em.compiling import jit_by_size, jit_serial
 from ppl_em.derive.derivation import Derivation
 from ppl_em.derive.kernels import Kernel, TableTerms
+from ppl_em.derive.shares import Shares, Winners
 from ppl_em.derive.terms import Sums, Term
 from ppl_em.engine import vectorized
 from ppl_em.engine.bound import Expectations, Statistics
+from ppl_em.engine.pooling import Pool, sum_squares
 from ppl_em.engine.shards import Layout, Rows, Shard, packable
 from ppl_em.engine.streaming import Stream
 from ppl_em.runtime import Array, Arrays, num_draws, on_all_cores
@@ -23,6 +25,7 @@ from ppl_em.runtime import Array, Arrays, num_draws, on_all_cores
 # A start's labels are nearly hard. Exact zeros would never move again under EM.
 _LABEL_ODDS = 1e4
 _SMALL_CELLS = 2**15  # Up to this, optimizing the pass takes as long as it would save in a few thousand passes.
+_POOLED_CELLS = 2**19  # Up to this, compiling the sum of the squares takes longer than pooling them saves.
 _BRIEF_CELLS = 2**20  # About a millisecond.
 
 
@@ -39,12 +42,31 @@ class _Part:
     rows: Rows
     stream: Stream | None  # For Dask data, of which `rows` are a sample.
     is_brief: bool  # Whether waking other threads would take longer than the pass.
+    pool: Pool
+    _squares: dict[bytes, list[Array]] = field(default_factory=dict)  # Of all the rows, by their origins.
+
+    @property
+    def shards(self) -> list[Any]:
+        return [self.stream] if self.stream else self.rows.shards
+
+    def total(
+        self, shards: list[Any], natural: tuple[Sums, ...], origins: tuple[Array, ...], draws: Arrays, starting: bool
+    ) -> Totals:
+        if not self.pool.applies(origins):
+            return self.summed(_sum_shard, shards, self.kernel, natural, origins, draws, starting)
+        kernel = self.pool.kernel(self.kernel)
+        totals = self.summed(_sum_shard, shards, kernel, self.pool.narrowed(natural), origins, draws, starting)
+        known = self._squares if shards == self.shards else {}
+        if (key := b"".join(np.asarray(each).tobytes() for each in jax.tree.leaves(origins))) not in known:
+            known[key] = self.summed(sum_squares, shards, kernel, origins)
+        log_likelihood = totals.log_likelihood + self.pool.log_likelihood(natural, known[key])
+        return Totals(log_likelihood, self.pool.widened(totals.sums, known[key]), totals.of_draws)
 
     def summed(self, function: Callable[..., Any], shards: list[Any], *given: Any) -> Any:
-        """Of `function(kernel, *given, shard)`."""
+        """Of `function(*given, shard)`."""
         if isinstance(shards[0], Stream):
-            return shards[0].total(function, self.kernel, *given)
-        of_shard = functools.partial(function, self.kernel, *given)
+            return shards[0].total(function, *given)
+        of_shard = functools.partial(function, *given)
         return _added(list(map(of_shard, shards)) if self.is_brief else on_all_cores(of_shard, shards))
 
 
@@ -80,20 +102,26 @@ class Data:
             if chosen is not None:
                 columns, weight = {n: c[chosen[index]] for n, c in columns.items()}, weight[chosen[index]]
                 weight = weight * (table.table.total_frequency / weight.sum())
-            rows, width = table.table.num_rows, _width(table, blank[start:], len(derivation.problem.numerical.noise))
+            rows, pool = table.table.num_rows, Pool(table.shared_precisions)
+            width, pooled = (
+                _width(table, sums, len(derivation.problem.numerical.noise))
+                for sums in (blank[start:], pool.narrowed(tuple(blank[start:])))
+            )
+            # The squares come back for scoring, and for own origins, so a block must still be able to hold them.
+            pool, width = (pool, max(pooled, width // 16)) if rows * width > _POOLED_CELLS else (Pool(()), width)
             layout = Layout.of_batches(rows, batch_size) if batch_size else Layout.of(rows, width)
             laid_out = Rows(columns, weight, layout, packed=packable(columns))
             whole = table.table.whole if chosen is None else None
             stream = Stream(table.whole_columns, whole.weights, width) if whole and whole.columns else None
             kernel = replace(kernel, is_small=layout.num_rows * width <= _SMALL_CELLS)
             is_brief = len(weight) * width <= _BRIEF_CELLS and not table.remainder
-            self.parts.append(_Part(kernel, slice(start, len(blank)), laid_out, stream, is_brief))
+            self.parts.append(_Part(kernel, slice(start, len(blank)), laid_out, stream, is_brief, pool))
         self.blank = Statistics(tuple(blank), self.origins)
 
     @property
     def shards(self) -> list[list[Any]]:
         """For each table, its shards or its one stream."""
-        return [[part.stream] if part.stream else part.rows.shards for part in self.parts]
+        return [part.shards for part in self.parts]
 
     @functools.cached_property
     def log_base(self) -> float:
@@ -101,7 +129,9 @@ class Data:
 
     def log_base_of(self, shards: list[list[Shard]]) -> float:
         parts = zip(self.parts, shards, strict=True)
-        return float(sum(part.summed(_sum_base, each) for part, each in parts if each and part.kernel.base))
+        return float(
+            sum(part.summed(_sum_base, each, part.kernel) for part, each in parts if each and part.kernel.base)
+        )
 
     def total(
         self,
@@ -116,7 +146,7 @@ class Data:
         for part, each in zip(self.parts, shards, strict=True):
             given = natural[part.terms], origins[part.terms], draws, starting
             nothing = Totals(0.0, self.blank.sums[part.terms], jax.tree.map(lambda d: np.zeros(d.shape), draws))
-            found.append(part.summed(_sum_shard, each, *given) if each else nothing)
+            found.append(part.total(each, *given) if each else nothing)
         shared = _added([totals._replace(sums=()) for totals in found]) if len(found) > 1 else found[0]
         return shared._replace(sums=tuple(sums for totals in found for sums in totals.sums))
 
@@ -151,20 +181,19 @@ def _sum_shard(
         if kernel.remainder is not None:
             remainder, pull_back = jax.vjp(lambda d: _remainder(kernel, d, columns, len(weight)), draws)
             log_joint += remainder
+        if kernel.hard:  # Rows with no label are dealt out in turn.
+            labels = jnp.where(labels < 0, np.arange(len(labels)) % kernel.num_components, labels)
         chosen = labels == jnp.arange(kernel.num_components)[:, None]
         by_label = jnp.where(chosen, np.log(_LABEL_ODDS * kernel.num_components), 0.0)
         if kernel.remainder is not None:
             by_label = jnp.where(jnp.isneginf(log_joint), -jnp.inf, by_label)
-        logits = jnp.where(starting, by_label, log_joint)
-        shares, of_rows = _winners(logits, starting & (labels < 0)) if kernel.hard else _softmax(logits)
-        weights, value, of_draws = shares * weight, of_rows @ weight, totals.of_draws
+        shares, of_rows = (_winners if kernel.hard else _softmax)(jnp.where(starting, by_label, log_joint), weight)
+        value, of_draws = of_rows @ weight, totals.of_draws
         if kernel.remainder is not None:
-            value = jnp.where(starting, jnp.where(weights > 0, weights * log_joint, 0.0).sum(), value)
-            of_draws = jax.tree.map(jnp.add, of_draws, pull_back(weights)[0])
+            value = jnp.where(starting, jnp.where(shares.weights > 0, shares.weights * log_joint, 0.0).sum(), value)
+            of_draws = jax.tree.map(jnp.add, of_draws, pull_back(shares.weights)[0])
         parts = zip(kernel.collectors, totals.sums, features, strict=True)
-        return Totals(
-            totals.log_likelihood + value, tuple(c.add(s, weights, f, columns) for c, s, f in parts), of_draws
-        )
+        return Totals(totals.log_likelihood + value, tuple(c.add(s, shares, f, columns) for c, s, f in parts), of_draws)
 
     start = Totals(jnp.zeros(()), tuple(sums.transposed() for sums in natural), draws)
     totals = shard.reduce(add_block, jax.tree.map(jnp.zeros_like, start))
@@ -193,7 +222,9 @@ def _sum_for_each(
             log_joint = _from_statistics(kernel, parameters[0], origins, columns, len(weight), False, features)[1]
             log_joint += 0.0 if kernel.remainder is None else kernel.remainder(parameters[1], columns, len(weight))
             peak = vectorized.largest(log_joint)
-            return totals.at[index].add((peak + vectorized.log(vectorized.summed(jnp.exp(log_joint - peak)))) @ weight)
+            return totals.at[index].add(
+                (peak + vectorized.log(vectorized.summed(vectorized.exp(log_joint - peak)))) @ weight
+            )
 
         return vectorized.fold(add, totals, (natural, values), len(totals))
 
@@ -218,18 +249,17 @@ def assignment_entropy(totals: Totals, expected: Expectations) -> float:
     return float(totals.log_likelihood) - inner_product(expected.natural, totals.sums)
 
 
-def _softmax(logits: Array) -> tuple[Array, Array]:
+def _softmax(logits: Array, frequency: Array) -> tuple[Shares, Array]:
     """The responsibilities, and each row's log likelihood."""
     peak = logits.max(0)
-    odds = jnp.exp(logits - peak)
+    odds = vectorized.exp(logits - peak)
     norm = odds.sum(0)
-    return odds * (1 / norm), peak + vectorized.log(norm)
+    return Shares(odds * (frequency / norm)), peak + vectorized.log(norm)
 
 
-def _winners(logits: Array, is_shared: Array) -> tuple[Array, Array]:
-    """The same under hard assignments. A tie goes to the first component, and a start shares unlabelled rows."""
-    is_best = vectorized.first_largest(logits) == np.arange(len(logits), dtype=float)[:, None]
-    return jnp.where(is_shared, jnp.isfinite(logits) / len(logits), is_best), vectorized.largest(logits)
+def _winners(logits: Array, frequency: Array) -> tuple[Shares, Array]:
+    """The same under hard assignments. A tie goes to the first component."""
+    return Winners.of(vectorized.first_largest(logits), frequency, len(logits)), vectorized.largest(logits)
 
 
 def _features(kernel: Kernel, origins: tuple[Array, ...], columns: Arrays, num_rows: int) -> list[Array | None]:
@@ -279,7 +309,7 @@ def _blank_sums(table: TableTerms, kernel: Kernel, terms: tuple[Term, ...], orig
     return blank
 
 
-def _width(table: TableTerms, blank: list[Sums], num_noise: int) -> int:
+def _width(table: TableTerms, blank: Sequence[Sums], num_noise: int) -> int:
     num_components = table.table.num_components
     width = 2 * num_components + sum(s.features.shape[-1] * (num_components if len(s.count) > 1 else 1) for s in blank)
     partial = [s for s, r in zip(blank, table.reduced, strict=True) if "missing" in r.form.statistics]

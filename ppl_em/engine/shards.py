@@ -67,11 +67,9 @@ class Layout:
     @classmethod
     def of(cls, num_rows: int, width: int, parallel: bool = True) -> "Layout":
         """`width` is how many numbers the pass computes for a row."""
-        smallest = 128 if width < 8_000 else 16
-        block_size = min(
-            _rounded_up(max(num_rows, 32)),
-            int(np.clip(2 ** int(np.log2(_BLOCK_CELLS / width + 1)), smallest, 2048)),
-        )
+        # Lines whose length is a power of two compete for the same places in the cache.
+        power = int(np.clip(2 ** int(np.log2(_BLOCK_CELLS / width + 1)), 128 if width < 8_000 else 16, 2048))
+        block_size = min(_rounded_up(max(num_rows, 32)), max(power * 15 // 16, 16) // 8 * 8)
         blocks, cells, num_shards = math.ceil(num_rows / block_size), num_rows * width, 1
         if parallel and cells > _THREAD_CELLS * 2:
             cores = min(num_cores(), cells // _THREAD_CELLS)

@@ -1,6 +1,7 @@
 """Operations of a pass, written so that XLA turns them into vector instructions on a CPU."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -14,6 +15,7 @@ T = TypeVar("T")
 
 _MAX_UNROLLED = 16
 _ROOT_HALF_BITS = np.sqrt(0.5).view(np.int64)
+_LOG_TWO = 6.93147180369123816490e-01, 1.90821492927058770002e-10  # Any multiple of the first part is exact.
 
 
 def fold(step: Callable[[T, Array, Any], T], start: T, items: Any, count: Array) -> T:
@@ -38,7 +40,7 @@ def largest(values: Array) -> Array:
 
 def first_largest(values: Array) -> Array:
     """Its position on the first axis, as a float."""
-    if len(values) > 4 * _MAX_UNROLLED:
+    if len(values) > _MAX_UNROLLED**2:
         return values.argmax(0).astype(float)
     best, position = values[0], jnp.zeros(values.shape[1:])
     for index in range(1, len(values)):
@@ -49,6 +51,20 @@ def first_largest(values: Array) -> Array:
 
 def summed(values: Array) -> Array:
     return functools.reduce(jnp.add, values) if len(values) <= _MAX_UNROLLED else values.sum(0)
+
+
+def exp(x: Array) -> Array:
+    """Of a float64 that is at most 0, to rounding. XLA's own divides, and guards against what cannot happen here.
+
+    With x = e log 2 + r and |r| < 0.35, exp x = 2^e exp r.
+    """
+    exponent = jnp.floor(x * (1 / np.log(2)) + 0.5)
+    r = x - exponent * _LOG_TWO[0] - exponent * _LOG_TWO[1]
+    series: Array = 1 / math.factorial(12)
+    for power in range(11, -1, -1):
+        series = series * r + 1 / math.factorial(power)
+    bits = jax.lax.bitcast_convert_type(exponent + (2.0**52 + 1023), jnp.int64) << 52
+    return jnp.where(x < -708, 0.0, series * jax.lax.bitcast_convert_type(bits, jnp.float64))
 
 
 def log(x: Array) -> Array:
