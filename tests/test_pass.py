@@ -15,7 +15,7 @@ from sklearn.mixture import GaussianMixture
 
 import ppl_em as em
 from ppl_em import models
-from ppl_em.engine import passes, vectorized
+from ppl_em.engine import data, vectorized
 
 RNG = np.random.default_rng(0)
 CENTRES = RNG.normal(size=(4, 8))
@@ -28,9 +28,9 @@ TIED_START = {"weights": np.full(4, 0.25), "means": X[:4], "covariance": np.eye(
 @pytest.fixture
 def poolings(monkeypatch):
     """One entry for each time that a shard's squares are summed."""
-    calls, original = [], passes.sum_squares
+    calls, original = [], data.sum_squares
     spy = functools.wraps(original)(lambda *arguments: calls.append(1) or original(*arguments))
-    monkeypatch.setattr(passes, "sum_squares", spy)
+    monkeypatch.setattr(data, "sum_squares", spy)
     return calls
 
 
@@ -79,7 +79,7 @@ def test_vbem_batches_and_updates_are_the_same_without_pooling(monkeypatch, pool
         return method.run(KEY, X, 4, "tied").update(X[::-1], 4, "tied")
 
     pooled, count = fitted(), len(poolings)
-    monkeypatch.setattr(passes, "_POOLED_CELLS", np.inf)
+    monkeypatch.setattr(data, "_POOLED_CELLS", np.inf)
     plain = fitted()
     assert len(poolings) == count > 0
     assert pooled.objective == pytest.approx(plain.objective, rel=1e-11)
@@ -97,10 +97,10 @@ def test_one_site_pools_beside_another_that_cannot(poolings):
             sample("y", dist.Normal(0.0, scales[z]), obs=y)
             sample("x", dist.Normal(means[z], noise).to_event(1), obs=x)
 
-    data = X, RNG.normal(size=len(X)) * (1 + LABELS)
-    fit = em.EM(model, num_starts=1).run(KEY, *data)
+    args = X, RNG.normal(size=len(X)) * (1 + LABELS)
+    fit = em.EM(model, num_starts=1).run(KEY, *args)
     with jax.enable_x64():
-        value, slopes = jax.jit(jax.value_and_grad(lambda params: log_joint(model, data, params)))(fit.params)
+        value, slopes = jax.jit(jax.value_and_grad(lambda params: log_joint(model, args, params)))(fit.params)
     assert poolings
     assert fit.objective == pytest.approx(float(value), rel=1e-11)
     assert max(np.abs(slope).max() for slope in slopes.values()) < 1e-4 * len(X)

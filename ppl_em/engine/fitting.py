@@ -8,8 +8,8 @@ import numpy as np
 from ppl_em import blas
 from ppl_em.derive.derivation import Derivation, derive
 from ppl_em.engine.bound import State, Statistics, central_values
+from ppl_em.engine.data import Memory
 from ppl_em.engine.loop import Run
-from ppl_em.engine.passes import Memory
 from ppl_em.engine.search import Search, Settings
 from ppl_em.engine.starts import Start
 from ppl_em.engine.verification import mismatched

@@ -10,8 +10,8 @@ import numpy as np
 from ppl_em.compiling import jit_cold
 from ppl_em.derive.terms import Sums, Term
 from ppl_em.engine.bound import Statistics
+from ppl_em.engine.data import Data
 from ppl_em.engine.fitting import Solution
-from ppl_em.engine.passes import Data
 from ppl_em.engine.target import Prior
 from ppl_em.program.density import total
 from ppl_em.runtime import Array, Arrays, on_all_cores, to_numpy

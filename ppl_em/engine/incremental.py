@@ -7,7 +7,8 @@ import numpy as np
 
 from ppl_em.engine import bound
 from ppl_em.engine.bound import Statistics
-from ppl_em.engine.passes import Data, Totals, assignment_entropy, inner_product
+from ppl_em.engine.data import Data
+from ppl_em.engine.passes import Totals, assignment_entropy, inner_product
 from ppl_em.engine.soundness import is_precise
 from ppl_em.engine.stepping import Estimate, Solver, Stepper
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ppl_em.engine.acceleration import Accelerator
-from ppl_em.engine.passes import Data
+from ppl_em.engine.data import Data
 from ppl_em.engine.stepping import Estimate, Failed, OutOfPasses, Stepper, same_support
 
 _ROUNDING = 1e-13  # Of the objective, relative to its size.

@@ -9,9 +9,10 @@ from ppl_em import blas
 from ppl_em.derive.derivation import extended
 from ppl_em.derive.terms import Term
 from ppl_em.engine import bound
+from ppl_em.engine.data import Data, Memory
 from ppl_em.engine.fitting import Solution, solution_of
 from ppl_em.engine.loop import Run
-from ppl_em.engine.passes import Data, Memory, inner_product
+from ppl_em.engine.passes import inner_product
 from ppl_em.engine.stepping import Failed, Solver, Stepper
 from ppl_em.engine.verification import mismatched
 from ppl_em.errors import FitError, UnsupportedModel, quoted

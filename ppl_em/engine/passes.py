@@ -1,32 +1,22 @@
 """The E-step: one pass over the rows, two matrix products around a softmax."""
 
-import functools
-import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ppl_em.compiling import jit_by_size, jit_serial
-from ppl_em.derive.derivation import Derivation
-from ppl_em.derive.kernels import Kernel, TableTerms
+from ppl_em.derive.kernels import Kernel
 from ppl_em.derive.shares import Shares, Winners
-from ppl_em.derive.terms import Sums, Term
+from ppl_em.derive.terms import Sums
 from ppl_em.engine import vectorized
-from ppl_em.engine.bound import Expectations, Statistics
-from ppl_em.engine.pooling import Pool, sum_squares
-from ppl_em.engine.shards import Layout, Rows, Shard, packable
-from ppl_em.engine.streaming import Stream
-from ppl_em.runtime import Array, Arrays, num_draws, on_all_cores
+from ppl_em.engine.bound import Expectations
+from ppl_em.engine.shards import Shard
+from ppl_em.runtime import Array, Arrays, num_draws
 
 # A start's labels are nearly hard. Exact zeros would never move again under EM.
 _LABEL_ODDS = 1e4
-_SMALL_CELLS = 2**15  # Up to this, optimizing the pass takes as long as it would save in a few thousand passes.
-_POOLED_CELLS = 2**19  # Up to this, compiling the sum of the squares takes longer than pooling them saves.
-_BRIEF_CELLS = 2**20  # About a millisecond.
 
 
 class Totals(NamedTuple):
@@ -35,140 +25,8 @@ class Totals(NamedTuple):
     of_draws: Arrays  # The gradient of the remainder.
 
 
-@dataclass(frozen=True, eq=False)
-class _Part:
-    kernel: Kernel
-    terms: slice  # Its place among the row terms.
-    rows: Rows
-    stream: Stream | None  # For Dask data, of which `rows` are a sample.
-    is_brief: bool  # Whether waking other threads would take longer than the pass.
-    pool: Pool
-    _squares: dict[bytes, list[Array]] = field(default_factory=dict)  # Of all the rows, by their origins.
-
-    @property
-    def shards(self) -> list[Any]:
-        return [self.stream] if self.stream else self.rows.shards
-
-    def total(
-        self, shards: list[Any], natural: tuple[Sums, ...], origins: tuple[Array, ...], draws: Arrays, starting: bool
-    ) -> Totals:
-        if not self.pool.applies(origins):
-            return self.summed(_sum_shard, shards, self.kernel, natural, origins, draws, starting)
-        kernel = self.pool.kernel(self.kernel)
-        totals = self.summed(_sum_shard, shards, kernel, self.pool.narrowed(natural), origins, draws, starting)
-        known = self._squares if shards == self.shards else {}
-        if (key := b"".join(np.asarray(each).tobytes() for each in jax.tree.leaves(origins))) not in known:
-            known[key] = self.summed(sum_squares, shards, kernel, origins)
-        log_likelihood = totals.log_likelihood + self.pool.log_likelihood(natural, known[key])
-        return Totals(log_likelihood, self.pool.widened(totals.sums, known[key]), totals.of_draws)
-
-    def summed(self, function: Callable[..., Any], shards: list[Any], *given: Any) -> Any:
-        """Of `function(*given, shard)`."""
-        if isinstance(shards[0], Stream):
-            return shards[0].total(function, *given)
-        of_shard = functools.partial(function, *given)
-        return _added(list(map(of_shard, shards)) if self.is_brief else on_all_cores(of_shard, shards))
-
-
-class Memory(NamedTuple):
-    """Rows that are no longer held. They add ⟨η, sums⟩ + constant to the bound."""
-
-    statistics: Statistics
-    constant: float
-
-
-class Data:
-    """The tables of a derivation, ready for passes.
-
-    `chosen` picks rows of each table, which are weighted to stand for all. With a `batch_size`, a shard is a batch.
-    """
-
-    def __init__(
-        self,
-        derivation: Derivation,
-        chosen: list[np.ndarray] | None = None,
-        hard: bool = False,
-        batch_size: int | None = None,
-    ) -> None:
-        self.hard = hard
-        self.memory: Memory | None = None
-        self.parts: list[_Part] = []
-        self.origins = tuple(origin for table in derivation.tables for origin in table.origins)
-        blank: list[Sums] = []
-        for index, table in enumerate(derivation.tables):
-            kernel, start = jax.device_put(table.kernel(hard)), len(blank)
-            blank += _blank_sums(table, kernel, derivation.problem.row_terms[start:], self.origins[start:])
-            columns, weight = table.columns, table.table.weights
-            if chosen is not None:
-                columns, weight = {n: c[chosen[index]] for n, c in columns.items()}, weight[chosen[index]]
-                weight = weight * (table.table.total_frequency / weight.sum())
-            rows, pool = table.table.num_rows, Pool(table.shared_precisions)
-            width, pooled = (
-                _width(table, sums, len(derivation.problem.numerical.noise))
-                for sums in (blank[start:], pool.narrowed(tuple(blank[start:])))
-            )
-            # The squares come back for scoring, and for own origins, so a block must still be able to hold them.
-            pool, width = (pool, max(pooled, width // 16)) if rows * width > _POOLED_CELLS else (Pool(()), width)
-            layout = Layout.of_batches(rows, batch_size) if batch_size else Layout.of(rows, width)
-            laid_out = Rows(columns, weight, layout, packed=packable(columns))
-            whole = table.table.whole if chosen is None else None
-            stream = Stream(table.whole_columns, whole.weights, width) if whole and whole.columns else None
-            kernel = replace(kernel, is_small=layout.num_rows * width <= _SMALL_CELLS)
-            is_brief = len(weight) * width <= _BRIEF_CELLS and not table.remainder
-            self.parts.append(_Part(kernel, slice(start, len(blank)), laid_out, stream, is_brief, pool))
-        self.blank = Statistics(tuple(blank), self.origins)
-
-    @property
-    def shards(self) -> list[list[Any]]:
-        """For each table, its shards or its one stream."""
-        return [part.shards for part in self.parts]
-
-    @functools.cached_property
-    def log_base(self) -> float:
-        return self.log_base_of(self.shards)
-
-    def log_base_of(self, shards: list[list[Shard]]) -> float:
-        parts = zip(self.parts, shards, strict=True)
-        return float(
-            sum(part.summed(_sum_base, each, part.kernel) for part, each in parts if each and part.kernel.base)
-        )
-
-    def total(
-        self,
-        natural: tuple[Sums, ...],
-        draws: Arrays,
-        origins: tuple[Array, ...],
-        shards: list[list[Shard]],
-        starting: bool = False,
-    ) -> Totals:
-        """`log_likelihood` leaves out the base. If `starting`, the responsibilities are the shards' labels."""
-        found = []
-        for part, each in zip(self.parts, shards, strict=True):
-            given = natural[part.terms], origins[part.terms], draws, starting
-            nothing = Totals(0.0, self.blank.sums[part.terms], jax.tree.map(lambda d: np.zeros(d.shape), draws))
-            found.append(part.total(each, *given) if each else nothing)
-        shared = _added([totals._replace(sums=()) for totals in found]) if len(found) > 1 else found[0]
-        return shared._replace(sums=tuple(sums for totals in found for sums in totals.sums))
-
-    def log_likelihoods(self, natural: tuple[Sums, ...], origins: tuple[Array, ...], values: Arrays) -> np.ndarray:
-        """For each of a batch of parameters, on one core, and without the base."""
-        given = [(p.kernel, natural[p.terms], origins[p.terms], values, s) for p in self.parts for s in p.rows.shards]
-        return np.sum([np.asarray(_sum_for_each(*arguments)) for arguments in given], 0)
-
-    def log_joint(self, expected: Expectations, origins: tuple[Array, ...], lazily: bool = False) -> list[Any]:
-        """For each table, (rows, components), up to a constant in each row. If `lazily`, of all the Dask rows."""
-        found = []
-        for part in self.parts:
-            given = part.kernel, expected.natural[part.terms], origins[part.terms], expected.draws
-            if part.stream and lazily:
-                found.append(part.stream.map(_map_shard, *given))
-            else:
-                found.append(part.rows.joined(on_all_cores(functools.partial(_map_shard, *given), part.rows.shards)))
-        return found
-
-
 @jit_by_size
-def _sum_shard(
+def sum_shard(
     kernel: Kernel,
     natural: tuple[Sums, ...],
     origins: tuple[Array, ...],
@@ -201,7 +59,7 @@ def _sum_shard(
 
 
 @jit_by_size
-def _map_shard(
+def map_shard(
     kernel: Kernel, natural: tuple[Sums, ...], origins: tuple[Array, ...], draws: Arrays, shard: Shard
 ) -> Array:
     def of_block(columns: Arrays, num_rows: int) -> Array:
@@ -212,7 +70,7 @@ def _map_shard(
 
 
 @jit_serial
-def _sum_for_each(
+def sum_for_each(
     kernel: Kernel, natural: tuple[Sums, ...], origins: tuple[Array, ...], values: Arrays, shard: Shard
 ) -> Array:
     def add_block(totals: Array, columns: Arrays, weight: Array, _: Array) -> Array:
@@ -232,7 +90,7 @@ def _sum_for_each(
 
 
 @jit_by_size
-def _sum_base(kernel: Kernel, shard: Shard) -> Array:
+def sum_base(kernel: Kernel, shard: Shard) -> Array:
     def add_block(total: Array, columns: Arrays, weight: Array, _: Array) -> Array:
         assert kernel.base is not None
         return total + (weight * kernel.base({}, columns, len(weight))).sum()
@@ -293,27 +151,3 @@ def _remainder(kernel: Kernel, draws: Arrays, columns: Arrays, num_rows: int) ->
     density = kernel.remainder
     assert density is not None
     return jax.vmap(lambda draw: density(draw, columns, num_rows), axis_size=None if draws else 1)(draws).mean(0)
-
-
-def _added(parts: list[Totals]) -> Totals:
-    return jax.tree.map(lambda first, *rest: sum(map(np.asarray, rest), np.asarray(first)), *parts)
-
-
-def _blank_sums(table: TableTerms, kernel: Kernel, terms: tuple[Term, ...], origins: tuple[Array, ...]) -> list[Sums]:
-    row = {name: jax.ShapeDtypeStruct((*c.shape[1:], 1), c.dtype) for name, c in table.columns.items()}
-    blank = []
-    for collector, term, origin in zip(kernel.collectors, terms, origins, strict=False):
-        assert term.grid is not None
-        features = jax.eval_shape(functools.partial(collector.features, num_rows=1), row, origin)
-        blank.append(Sums(np.zeros(term.grid), np.zeros((*term.grid, 0 if features is None else len(features)))))
-    return blank
-
-
-def _width(table: TableTerms, blank: Sequence[Sums], num_noise: int) -> int:
-    num_components = table.table.num_components
-    width = 2 * num_components + sum(s.features.shape[-1] * (num_components if len(s.count) > 1 else 1) for s in blank)
-    partial = [s for s, r in zip(blank, table.reduced, strict=True) if "missing" in r.form.statistics]
-    width += sum(3 * num_components * sums.features.shape[-1] for sums in partial)
-    if table.remainder:
-        width += num_components * num_noise * sum(math.prod(c.shape[1:]) for c in table.table.columns.values())
-    return width

@@ -36,8 +36,7 @@ class Pool:
 
     def applies(self, origins: tuple[Array, ...]) -> bool:
         """Not once each component has an origin of its own."""
-        shapes = {origin.shape[:2] for origin, size in zip(origins, self.sizes, strict=False) if size}
-        return shapes == {(1, 1)}
+        return all(origin.shape[:2] == (1, 1) for origin, size in zip(origins, self.sizes, strict=True) if size)
 
     def kernel(self, whole: Kernel) -> Kernel:
         each = zip(whole.collectors, self.sizes, strict=True)

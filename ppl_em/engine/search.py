@@ -16,12 +16,12 @@ from ppl_em.derive.scale import ScaleBlock
 from ppl_em.derive.simplex import SimplexBlock
 from ppl_em.engine import bound
 from ppl_em.engine.bound import State
+from ppl_em.engine.data import Data
 from ppl_em.engine.degeneracy import causes
 from ppl_em.engine.incremental import IncrementalStepper
 from ppl_em.engine.loop import Run
 from ppl_em.engine.moves import prune, relabel, reseed
 from ppl_em.engine.partitions import NUM_KINDS, Partitions
-from ppl_em.engine.passes import Data
 from ppl_em.engine.shards import Shard
 from ppl_em.engine.starts import Start
 from ppl_em.engine.stepping import Failed, OutOfPasses, Solver, Stepper

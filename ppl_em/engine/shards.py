@@ -16,7 +16,7 @@ from ppl_em.runtime import Array, Arrays, num_cores, pytree, static
 T = TypeVar("T")
 
 _BLOCK_CELLS = 48_000  # About 400 kB of features, which stays in a core's own cache.
-_THREAD_CELLS = 200_000  # Less work than this does not pay for a thread.
+_THREAD_CELLS = 300_000  # Less work than this does not pay for a thread.
 _SHARD_CELLS = 20_000_000  # A shard cannot be interrupted, so it is kept short.
 _PACKED_CELLS = 4_000_000  # A smaller column stays in cache from one pass to the next.
 
@@ -67,8 +67,9 @@ class Layout:
     @classmethod
     def of(cls, num_rows: int, width: int, parallel: bool = True) -> "Layout":
         """`width` is how many numbers the pass computes for a row."""
+        smallest = 256 if width < 1_600 else 128 if width < 8_000 else 16  # Adding up a block's sums has a cost too.
         # Lines whose length is a power of two compete for the same places in the cache.
-        power = int(np.clip(2 ** int(np.log2(_BLOCK_CELLS / width + 1)), 128 if width < 8_000 else 16, 2048))
+        power = int(np.clip(2 ** int(np.log2(_BLOCK_CELLS / width + 1)), smallest, 2048))
         block_size = min(_rounded_up(max(num_rows, 32)), max(power * 15 // 16, 16) // 8 * 8)
         blocks, cells, num_shards = math.ceil(num_rows / block_size), num_rows * width, 1
         if parallel and cells > _THREAD_CELLS * 2:

@@ -14,7 +14,8 @@ from ppl_em.derive.terms import Sums
 from ppl_em.engine import bound
 from ppl_em.engine.ascent import Ascent, Point
 from ppl_em.engine.bound import Expectations, State, Statistics
-from ppl_em.engine.passes import Data, inner_product
+from ppl_em.engine.data import Data
+from ppl_em.engine.passes import inner_product
 from ppl_em.engine.shards import Shard
 from ppl_em.engine.soundness import diagnosis, is_precise, is_sound
 from ppl_em.program.coordinates import is_real, typical

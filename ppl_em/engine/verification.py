@@ -9,7 +9,7 @@ import numpy as np
 from ppl_em.compiling import jit_cold
 from ppl_em.engine import bound
 from ppl_em.engine.bound import State, Statistics
-from ppl_em.engine.passes import Data
+from ppl_em.engine.data import Data
 from ppl_em.engine.shards import Shard
 from ppl_em.engine.soundness import needs_origins
 from ppl_em.engine.stepping import Solver

@@ -12,9 +12,9 @@ import numpy as np
 from ppl_em.derive.derivation import Derivation, derive, laid_out_like
 from ppl_em.derive.terms import Sums
 from ppl_em.engine import bound
+from ppl_em.engine.data import Memory
 from ppl_em.engine.fitting import Solution
 from ppl_em.engine.nuts import Chains
-from ppl_em.engine.passes import Memory
 from ppl_em.engine.prototypes import Choice
 from ppl_em.engine.search import Settings
 from ppl_em.engine.starts import Start

@@ -14,8 +14,8 @@ from ppl_em.derive.numerical import Numerical
 from ppl_em.derive.scale import ScaleBlock
 from ppl_em.derive.simplex import SimplexBlock
 from ppl_em.engine import bound
+from ppl_em.engine.data import Data
 from ppl_em.engine.fitting import Solution
-from ppl_em.engine.passes import Data
 from ppl_em.engine.scoring import Scorer
 from ppl_em.families.base import EPSILON
 from ppl_em.families.posteriors import dirichlet
