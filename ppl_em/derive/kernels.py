@@ -70,15 +70,11 @@ class Collector:
             return bias + natural.features[0] @ features
         return bias + (slopes * features).sum(1)
 
-    def add(self, sums: Sums, shares: Shares, features: Array | None, columns: Arrays) -> Sums:
-        """`sums` are `transposed`."""
-        cell = None if self.cell_column is None else columns[self.cell_column]
-        count = sums.count + shares.counts() if cell is None else sums.count.at[cell].add(shares.weights.T)
-        if features is None:
-            return Sums(count, sums.features)
-        if cell is None:
-            return Sums(count, sums.features + shares.totals(features))
-        return Sums(count, sums.features.at[cell].add((shares.weights[:, None] * features).T))
+    def add_by_cell(self, sums: Sums, weights: Array, features: Array | None, columns: Arrays) -> Sums:
+        assert self.cell_column is not None
+        cell = columns[self.cell_column]
+        added = sums.features if features is None else sums.features.at[cell].add((weights[:, None] * features).T)
+        return Sums(sums.count.at[cell].add(weights.T), added)
 
     def _of_rows(self, per_cell: Array, columns: Arrays) -> Array:
         assert self.cell_column is not None
@@ -95,6 +91,24 @@ class Kernel:
     remainder: RowDensity | None  # What has no statistics, and so is computed on each row of each pass.
     base: RowDensity | None  # What depends on the data alone, and so is summed once.
     is_small: bool = static(default=False)  # Whether optimizing its code would take longer than it saves.
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the statistics hold all of a row's log joint that the parameters move."""
+        return self.remainder is None and not any(collector.is_partial for collector in self.collectors)
+
+    def add(
+        self, sums: tuple[Sums, ...], shares: Shares, features: list[Array | None], columns: Arrays
+    ) -> tuple[Sums, ...]:
+        """A block's rows to each term's sums, which are `transposed`."""
+        terms = list(zip(self.collectors, sums, features, strict=True))
+        count, totals = shares.totals([None if collector.cell_column else each for collector, _, each in terms])
+        return tuple(
+            collector.add_by_cell(old, shares.weights, each, columns)
+            if collector.cell_column
+            else Sums(old.count + count, old.features if total is None else old.features + total)
+            for (collector, old, each), total in zip(terms, totals, strict=True)
+        )
 
 
 @dataclass(eq=False)

@@ -13,6 +13,7 @@ from ppl_em.derive.terms import Sums
 from ppl_em.engine import vectorized
 from ppl_em.engine.bound import Expectations
 from ppl_em.engine.shards import Shard
+from ppl_em.program.density import total
 from ppl_em.runtime import Array, Arrays, num_draws
 
 # A start's labels are nearly hard. Exact zeros would never move again under EM.
@@ -39,22 +40,17 @@ def sum_shard(
         if kernel.remainder is not None:
             remainder, pull_back = jax.vjp(lambda d: _remainder(kernel, d, columns, len(weight)), draws)
             log_joint += remainder
-        if kernel.hard:  # Rows with no label are dealt out in turn.
-            labels = jnp.where(labels < 0, np.arange(len(labels)) % kernel.num_components, labels)
-        chosen = labels == jnp.arange(kernel.num_components)[:, None]
-        by_label = jnp.where(chosen, np.log(_LABEL_ODDS * kernel.num_components), 0.0)
-        if kernel.remainder is not None:
-            by_label = jnp.where(jnp.isneginf(log_joint), -jnp.inf, by_label)
-        shares, of_rows = (_winners if kernel.hard else _softmax)(jnp.where(starting, by_label, log_joint), weight)
+        shares, of_rows = (_winners if kernel.hard else _softmax)(kernel, log_joint, weight, labels, starting)
         value, of_draws = of_rows @ weight, totals.of_draws
         if kernel.remainder is not None:
             value = jnp.where(starting, jnp.where(shares.weights > 0, shares.weights * log_joint, 0.0).sum(), value)
             of_draws = jax.tree.map(jnp.add, of_draws, pull_back(shares.weights)[0])
-        parts = zip(kernel.collectors, totals.sums, features, strict=True)
-        return Totals(totals.log_likelihood + value, tuple(c.add(s, shares, f, columns) for c, s, f in parts), of_draws)
+        return Totals(totals.log_likelihood + value, kernel.add(totals.sums, shares, features, columns), of_draws)
 
     start = Totals(jnp.zeros(()), tuple(sums.transposed() for sums in natural), draws)
     totals = shard.reduce(add_block, jax.tree.map(jnp.zeros_like, start))
+    if kernel.hard and kernel.is_linear:  # With no entropy, the sums give the value and the rows need not.
+        totals = totals._replace(log_likelihood=total(jax.tree.leaves(jax.tree.map(jnp.vdot, start.sums, totals.sums))))
     return totals._replace(sums=tuple(sums.transposed() for sums in totals.sums))
 
 
@@ -107,17 +103,32 @@ def assignment_entropy(totals: Totals, expected: Expectations) -> float:
     return float(totals.log_likelihood) - inner_product(expected.natural, totals.sums)
 
 
-def _softmax(logits: Array, frequency: Array) -> tuple[Shares, Array]:
+def _softmax(
+    kernel: Kernel, log_joint: Array, frequency: Array, labels: Array, starting: Array
+) -> tuple[Shares, Array]:
     """The responsibilities, and each row's log likelihood."""
+    logits = jnp.where(starting, _by_label(kernel, log_joint, labels), log_joint)
     peak = logits.max(0)
     odds = vectorized.exp(logits - peak)
     norm = odds.sum(0)
     return Shares(odds * (frequency / norm)), peak + vectorized.log(norm)
 
 
-def _winners(logits: Array, frequency: Array) -> tuple[Shares, Array]:
-    """The same under hard assignments. A tie goes to the first component."""
-    return Winners.of(vectorized.first_largest(logits), frequency, len(logits)), vectorized.largest(logits)
+def _winners(
+    kernel: Kernel, log_joint: Array, frequency: Array, labels: Array, starting: Array
+) -> tuple[Shares, Array]:
+    """The same under hard assignments. A tie goes to the first component, and a start deals out unlabelled rows."""
+    labels = jnp.where(labels < 0, np.arange(len(labels), dtype=labels.dtype) % len(log_joint), labels)
+    if kernel.remainder is not None:
+        labels = vectorized.first_largest(_by_label(kernel, log_joint, labels))
+    winner = jnp.where(starting, labels, vectorized.first_largest(log_joint))
+    return Winners.of(winner, frequency, len(log_joint)), vectorized.largest(log_joint)
+
+
+def _by_label(kernel: Kernel, log_joint: Array, labels: Array) -> Array:
+    """A start's logits. Only a remainder can rule a component out."""
+    logits = jnp.where(labels == jnp.arange(len(log_joint))[:, None], np.log(_LABEL_ODDS * len(log_joint)), 0.0)
+    return logits if kernel.remainder is None else jnp.where(jnp.isneginf(log_joint), -jnp.inf, logits)
 
 
 def _features(kernel: Kernel, origins: tuple[Array, ...], columns: Arrays, num_rows: int) -> list[Array | None]:

@@ -39,14 +39,14 @@ def largest(values: Array) -> Array:
 
 
 def first_largest(values: Array) -> Array:
-    """Its position on the first axis, as a float."""
+    """Its position on the first axis."""
     if len(values) > _MAX_UNROLLED**2:
-        return values.argmax(0).astype(float)
+        return values.argmax(0).astype(jnp.int32)
     best, position = values[0], jnp.zeros(values.shape[1:])
     for index in range(1, len(values)):
         best, position = jnp.maximum(best, values[index]), jnp.where(values[index] > best, float(index), position)
     # XLA would repeat all this for each entry that uses the result, but it never repeats a division.
-    return position / jnp.where(jnp.isnan(best), jnp.nan, 1.0)
+    return (position / jnp.where(jnp.isnan(best), 2.0 * len(values), 1.0)).astype(jnp.int32)
 
 
 def summed(values: Array) -> Array:
