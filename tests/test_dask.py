@@ -12,6 +12,7 @@ from numpyro import handlers, plate, sample
 from reference import KEY
 
 import ppl_em as em
+from ppl_em import models
 from ppl_em.engine.streaming import Stream
 from ppl_em.models import gaussian_mixture, poisson_mixture
 
@@ -64,6 +65,34 @@ def test_a_frame_on_disk_is_fitted_scored_lazily_and_saved(tmp_path):
     assert_same(opened.update(frame[:300], 2), plain.update(frame[:300], 2))
     with pytest.raises(em.DataError, match="without its rows"):
         opened.log_likelihood()
+
+
+def test_zarr_and_a_memory_mapped_file(tmp_path):
+    da.from_array(X, (15_000, 1)).to_zarr(tmp_path / "rows.zarr")
+    np.save(tmp_path / "rows.npy", X)
+    mapped = np.load(tmp_path / "rows.npy", mmap_mode="r")
+    method = em.EM(gaussian_mixture, init_params=START)
+    plain = method.run(KEY, X, 2)
+    for x in (da.from_zarr(tmp_path / "rows.zarr"), da.from_array(mapped, (15_000, 2), name=False)):
+        assert_same(method.run(KEY, x, 2), plain)
+
+
+@pytest.mark.parametrize(
+    ("model", "args"),
+    [
+        (models.bernoulli_mixture, ((X > 1).astype(float), 2)),
+        (models.latent_class, (np.digitize(X, [0, 2]), 2)),
+        (models.dirichlet_process_mixture, (X, 3, "spherical")),
+        (models.regression_mixture, (X[:, :1], X[:, 1], 2)),
+        (models.bayesian_regression, (X[:, :1], X[:, 1])),
+        (models.kmeans, (X, 5)),
+    ],
+    ids=lambda each: getattr(each, "__name__", ""),
+)
+def test_the_shipped_programs_work_as_they_are(model, args):
+    method = em.EM(model, hard=model is models.kmeans, num_starts=1, tol=0, max_steps=4)
+    lazy = [chunked(each) if isinstance(each, np.ndarray) else each for each in args]
+    assert_same(method.run(KEY, *lazy), method.run(KEY, *args))
 
 
 def test_missing_cells_frequencies_and_exposures():

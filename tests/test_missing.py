@@ -176,4 +176,4 @@ def test_frequencies_equal_repeated_rows_down_to_the_default_priors():
     weighted = method.run(KEY, FAITHFUL[:100], 2, frequencies=frequencies)
     repeated = method.run(KEY, FAITHFUL[:100].repeat(frequencies, 0), 2)
     assert weighted.objective == pytest.approx(repeated.objective, rel=1e-10)
-    assert weighted.bic == pytest.approx(repeated.bic, abs=1)
+    assert weighted.bic == pytest.approx(repeated.bic, abs=1e-4)
