@@ -1,5 +1,6 @@
 """Timing that leaves out compilation and set-up."""
 
+import functools
 import time
 
 import jax
@@ -12,10 +13,16 @@ def seconds(work):
     return time.perf_counter() - start
 
 
-def seconds_per_pass(run, few, many, repeats=3):
-    """The difference between the quickest long run and the quickest short one, for each extra pass."""
-    short, long = zip(*((seconds(lambda: run(few)), seconds(lambda: run(many))) for _ in range(repeats)), strict=True)
-    return (min(long) - min(short)) / (many - few)
+def seconds_per_pass(*trials, repeats=3):
+    """For each `(run, few, many)`, the quickest long run less the quickest short one, for each extra pass.
+
+    They take turns, as a shared machine's speed drifts.
+    """
+    taken = [
+        [[seconds(functools.partial(run, passes)) for passes in lengths] for run, *lengths in trials]
+        for _ in range(repeats)
+    ]
+    return np.diff(np.min(taken, 0))[:, 0] / [many - few for _, few, many in trials]
 
 
 def passes_of(method, model, *args, **options):

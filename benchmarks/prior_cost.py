@@ -46,7 +46,7 @@ for method in (em.EM, em.VBEM):
         "HalfNormal": (half_normal, inverse_gamma),
         "LKJ and HalfCauchy": (lkj, inverse_wishart),
     }.items():
-        other, conjugate = (seconds_per_pass(passes_of(method, model, x, scales), 5, 105) for scales in pair)
+        other, conjugate = seconds_per_pass(*((passes_of(method, model, x, scales), 5, 105) for scales in pair))
         print(
             f"| {method.__name__} | {name} | {other * 1e3:.0f} | {conjugate * 1e3:.0f} | {other / conjugate:.2f} |",
             flush=True,
