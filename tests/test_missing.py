@@ -129,6 +129,14 @@ def test_known_labels_are_kept(method):
         np.testing.assert_allclose(fit.log_likelihood(), logsumexp(log_joint, 1))
 
 
+def test_hard_em_counts_the_whole_density_of_a_labelled_row():
+    y, known = FAITHFUL[:, 0], np.arange(272) % 30 == 0
+    args = y, known, np.where(known, y < 3, np.nan)
+    fit = em.EM(univariate, hard=True, prior=False, num_starts=1).run(KEY, *args)
+    log_joint = np.log(fit.params["w"]) + stats.norm(fit.params["mu"], 0.5).logpdf(y[:, None])
+    assert fit.objective == pytest.approx((log_joint * fit.responsibilities()).sum(), rel=1e-12)
+
+
 def test_a_later_batch_may_be_the_first_with_missing_cells():
     first, later = (RNG.normal(size=(40, 2)) + np.repeat([0, 50], 20)[:, None] for _ in range(2))
     later[::3, 0] = np.nan

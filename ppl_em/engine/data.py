@@ -76,7 +76,7 @@ class Data:
         hard: bool = False,
         batch_size: int | None = None,
     ) -> None:
-        self.hard = hard
+        self.hard, self._tables = hard, derivation.program.tables
         self.memory: Memory | None = None
         self.parts: list[_Part] = []
         self.origins = tuple(origin for table in derivation.tables for origin in table.origins)
@@ -86,8 +86,8 @@ class Data:
             blank += _blank_sums(table, kernel, derivation.problem.row_terms[start:], self.origins[start:])
             columns, weight = table.columns, table.table.weights
             if chosen is not None:
-                columns, weight = {n: c[chosen[index]] for n, c in columns.items()}, weight[chosen[index]]
-                weight = weight * (table.table.total_frequency / weight.sum())
+                columns = {name: column[chosen[index]] for name, column in columns.items()}
+                weight = table.table.weighted_up(chosen[index])
             rows = table.table.num_rows
             pool, width = _pool_and_width(table, tuple(blank[start:]), len(derivation.problem.numerical.noise))
             layout = Layout.of_batches(rows, batch_size) if batch_size else Layout.of(rows, width)
@@ -107,7 +107,8 @@ class Data:
 
     @functools.cached_property
     def log_base(self) -> float:
-        return self.log_base_of(self.shards)
+        """What no parameter moves. A known label's density is spread over the choices, and hard EM takes only one."""
+        return self.log_base_of(self.shards) + sum(table.gain_from_pinning() for table in self._tables if self.hard)
 
     def log_base_of(self, shards: list[list[Shard]]) -> float:
         parts = zip(self.parts, shards, strict=True)

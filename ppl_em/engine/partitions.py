@@ -13,7 +13,7 @@ NUM_KINDS = 6
 
 class Partitions:
     def __init__(self, table: Table, rows: np.ndarray, num_components: int) -> None:
-        self.count, self.weights = num_components, table.weights[rows] / table.weights[rows].sum()
+        self.count, self.weights = num_components, table.weighted_up(rows) / table.total_frequency
         part = table.of_rows(rows)
         self.allowed, features = part.allowed(), _features(part)
         known = np.isfinite(features)

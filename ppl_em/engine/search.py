@@ -65,7 +65,7 @@ class Search:
         # Batches are shuffled, as rows often come sorted.
         order = [rng.permutation(table.num_rows) for table in self.tables] if settings.batch_size else None
         self.data = Data(derivation, order, settings.hard, settings.batch_size)
-        self.chosen = [table.sample for table in self.tables]
+        self.chosen = [np.concatenate([table.sample, table.strays]) for table in self.tables]
         self.is_sampled = any(table.whole or len(table.sample) < table.num_rows for table in self.tables)
         self.sample = Data(derivation, self.chosen, settings.hard) if self.is_sampled or order else self.data
         self.is_given = set(settings.init_params) >= set(derivation.updates)

@@ -5,12 +5,29 @@ import numpy as np
 SAMPLE_ROWS = 2**14
 _MAX_WATCHED_COLUMNS = 32
 _MAX_KINDS = 4096
+_MAX_STRAYS = 256
+_SCANNED_CELLS = 2**20
 
 
 def standard_sample(num_rows: int, size: int = SAMPLE_ROWS) -> np.ndarray:
     if num_rows <= 2 * size:
         return np.arange(num_rows)
     return np.sort(np.random.default_rng(0).choice(num_rows, size, replace=False))
+
+
+def strays(array: np.ndarray, sample: np.ndarray) -> np.ndarray:
+    """The rows that lie farthest out, of those that are beyond the sample's range by more than its length."""
+    seen = array[sample].reshape(len(sample), -1).astype(float)
+    low, high = np.fmin.reduce(seen), np.fmax.reduce(seen)
+    centre, length = (low + high) / 2, np.where(high > low, high - low, np.inf)
+    rows, distances, step = np.zeros(0, int), np.zeros(0), _SCANNED_CELLS // len(low) + 1
+    for start in range(0, len(array), step):
+        gaps = np.abs(array[start : start + step].reshape(-1, len(low)) - centre)
+        far, columns = np.divmod(np.flatnonzero(gaps > 1.5 * length), len(low))
+        rows, distances = np.append(rows, start + far), np.append(distances, gaps[far, columns] / length[columns])
+        kept = np.argsort(-distances)[:_MAX_STRAYS]
+        rows, distances = rows[kept], distances[kept]
+    return rows
 
 
 def witnesses(arrays: list[np.ndarray]) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ppl_em.program.graph import Node
 from ppl_em.program.pieces import Piece
-from ppl_em.program.sampling import SAMPLE_ROWS, distinct_rows, standard_sample
+from ppl_em.program.sampling import SAMPLE_ROWS, distinct_rows, standard_sample, strays
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,8 +66,7 @@ class Table:
 
     def probabilities(self, logits: Any) -> Any:
         """Responsibilities from log joints, of the rows in memory or of all the Dask ones."""
-        whole = self.whole and replace(self, columns=self.whole.columns or {}, cells=self.whole.cells or {})
-        logits = (whole or self).pinned(logits)
+        logits = self._with_all_rows.pinned(logits)
         with np.errstate(invalid="ignore"):
             odds = np.exp(logits - logits.max(1, keepdims=True))
         return odds / odds.sum(1, keepdims=True)
@@ -76,6 +75,15 @@ class Table:
         """A labelled row has the same density under every choice. Here its label gets all of that."""
         allowed = self.allowed()
         return logits if allowed is None else np.where(allowed, logits - np.log(allowed.mean(1))[:, None], -np.inf)
+
+    def gain_from_pinning(self) -> float:
+        """What `pinned` adds to the sum of the rows' largest log joints."""
+        allowed = self._with_all_rows.allowed()
+        return 0.0 if allowed is None else -float((self.all_weights * np.log(allowed.mean(1))).sum())
+
+    @property
+    def _with_all_rows(self) -> "Table":
+        return replace(self, columns=self.whole.columns or {}, cells=self.whole.cells or {}) if self.whole else self
 
     @property
     def num_rows(self) -> int:
@@ -106,6 +114,19 @@ class Table:
         if self.cells and 2 * len(counted := np.flatnonzero(self.weights)) < self.num_rows:
             return counted[standard_sample(len(counted), size)]
         return standard_sample(self.num_rows, size)
+
+    @functools.cached_property
+    def strays(self) -> np.ndarray:
+        """Outliers that the sample missed. One can be enough to deserve a component, or to spoil a shared scale."""
+        columns = self.data.values() if len(self.sample) < self.num_rows else []
+        found = np.unique(np.concatenate([np.zeros(0, int), *(strays(self.columns[c], self.sample) for c in columns)]))
+        return found[self.weights[found] > 0]
+
+    def weighted_up(self, rows: np.ndarray) -> np.ndarray:
+        """The frequencies with which these rows stand for all. A stray stands for itself alone."""
+        weights, is_stray = self.weights[rows], np.isin(rows, self.strays)
+        factor = (self.total_frequency - weights[is_stray].sum()) / weights[~is_stray].sum()
+        return np.where(is_stray, weights, weights * factor)
 
     @property
     def typical_rows(self) -> np.ndarray:
