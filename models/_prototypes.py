@@ -2,13 +2,14 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from numpyro import factor, param, plate, sample
 from numpyro.distributions import constraints
 
-from ._shared import FEATURE, as_array, as_matrix, assignment, centre_and_variance, check_components, rows
+from ._shared import FEATURE, as_array, as_matrix, assignment, cell_counts, centre_and_variance, check_components, rows
 
 
 def kmeans(x: Any, num_components: int, frequencies: Any = None) -> None:
@@ -19,12 +20,21 @@ def kmeans(x: Any, num_components: int, frequencies: Any = None) -> None:
     x = as_matrix(x)
     check_components(num_components)
     centre, spread = centre_and_variance(x, frequencies)
-    variance = sample("variance", dist.InverseGamma(1.5, 1e-6 * spread.mean()))
+    variance = sample("variance", dist.InverseGamma(1.5, 1e-6 * _capped(spread.mean(), x, frequencies)))
     with plate("component", num_components):
         means = sample("means", dist.Normal(centre, 1.0).to_event(1).mask(False), infer=FEATURE)  # A flat prior.
     with rows(x, frequencies):
         z = assignment(jnp.full(num_components, 1 / num_components))
         sample("x", dist.Normal(means[z], jnp.sqrt(variance)).to_event(1), obs=x, infer=FEATURE)
+
+
+def _capped(variance: Any, x: Any, frequencies: Any) -> Any:
+    """By the size of a typical row. One huge cell would else give a variance in which no other distance shows."""
+    xp = jnp if isinstance(x, jax.Array) else np
+    lengths = xp.linalg.norm(x, axis=1)
+    counts = cell_counts(lengths, frequencies) * (lengths > 0)
+    typical = xp.exp((xp.log(xp.where(counts > 0, lengths, 1.0)) * counts).sum() / xp.maximum(counts.sum(), 1e-30))
+    return xp.clip(1e4 * typical**2, 1e-60 * variance, variance)
 
 
 def kmedoids(dissimilarity: Any, num_components: int) -> None:

@@ -1,4 +1,4 @@
-"""The short cuts that a pass takes on large data, against scikit-learn and NumPy."""
+"""The short cuts that a fit takes on large data, against scikit-learn and NumPy."""
 
 import functools
 
@@ -11,11 +11,13 @@ from numpyro import plate, sample
 from reference import KEY, assert_never_falls, log_joint
 from scipy import stats
 from sklearn.cluster import KMeans
+from sklearn.metrics import adjusted_rand_score
 from sklearn.mixture import GaussianMixture
 
 import ppl_em as em
 from ppl_em import models
 from ppl_em.engine import data, vectorized
+from ppl_em.program.sampling import standard_sample
 
 RNG = np.random.default_rng(0)
 CENTRES = RNG.normal(size=(4, 8))
@@ -71,6 +73,24 @@ def test_pooling_gives_way_when_clusters_are_too_far_apart_for_one_origin():
     residuals = x - np.stack([x[k == LABELS].mean(0) for k in range(4)])[LABELS]
     np.testing.assert_allclose(fit.params["covariance"], residuals.T @ residuals / len(x), atol=1e-7)
     assert fit.num_steps < 5  # In closed form.
+
+
+@pytest.mark.parametrize("wrap", [np.asarray, da.from_array], ids=["memory", "dask"])
+def test_an_outlier_that_the_sample_missed_gets_a_component(wrap):
+    x = np.tile(8 * CENTRES[LABELS] + NOISE, (2, 1))
+    x[np.setdiff1d(np.arange(len(x)), standard_sample(len(x)))[0], 0] = 9999
+    fit = em.EM(models.gaussian_mixture, prior=False).run(KEY, wrap(x), 5, "tied")
+    assert fit.params["weights"].min() == pytest.approx(1 / len(x))
+    np.testing.assert_allclose(fit.params["covariance"], np.cov(NOISE.T), atol=0.01)
+
+
+def test_one_huge_cell_leaves_kmeans_its_other_clusters_or_is_refused():
+    x = 8 * CENTRES[LABELS[:300]] + NOISE[:300]
+    method, huge = em.EM(models.kmeans, hard=True), np.eye(1, x.size).reshape(x.shape)
+    labels = method.run(KEY, x + 1e13 * huge, 5).responsibilities().argmax(1)
+    assert adjusted_rand_score(labels[1:], LABELS[1:300]) == 1
+    with pytest.raises(em.FitError, match="so far out"):
+        method.run(KEY, x + 1e20 * huge, 5)
 
 
 def test_vbem_batches_and_updates_are_the_same_without_pooling(monkeypatch, poolings):

@@ -42,7 +42,7 @@ def diagnosis(derivation: Derivation, state: State, expected: Expectations) -> s
         return (
             f"a component collapsed onto too few distinct rows, so the spread given by {quoted(scales)} became"
             " singular. Give it a proper prior that keeps it from zero (with prior=True), use fewer components,"
-            " or remove constant and collinear columns"
+            " or remove constant and collinear columns, and any value so far out that it hides the spread of the rest"
         )
     broken = [
         name for name, value in (state.values | expected.draws).items() if not np.isfinite(np.asarray(value)).all()
