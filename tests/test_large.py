@@ -16,7 +16,7 @@ from sklearn.mixture import GaussianMixture
 
 import ppl_em as em
 from ppl_em import models
-from ppl_em.engine import data, vectorized
+from ppl_em.engine import data, shards, vectorized
 from ppl_em.program.sampling import standard_sample
 
 RNG = np.random.default_rng(0)
@@ -43,6 +43,21 @@ def test_exp_and_log_are_right_to_rounding():
         np.testing.assert_allclose(exp(x), np.exp(x), rtol=6e-16)
         np.testing.assert_allclose(log(np.exp(-x)), np.log(np.exp(-x)), rtol=6e-16)
         np.testing.assert_array_equal(exp(np.array([-np.inf, -1e300, -800.0, np.nan])), [0, 0, 0, np.nan])
+
+
+@pytest.mark.parametrize("cores", [1, 2, 7, 64])
+def test_every_layout_holds_each_row_once(cores, monkeypatch):
+    monkeypatch.setattr(shards, "num_cores", lambda: cores)
+    rng = np.random.default_rng(cores)
+    for rows, width in (10 ** rng.uniform(0, 5, (60, 2))).astype(int).tolist():
+        whole, fewer = shards.Layout.of(rows, width), int(rng.integers(rows)) + 1
+        batches = shards.Layout.of_batches(rows, int(rng.integers(rows // 50, 2 * rows)) + 1)
+        for layout, count in [(whole, rows), (whole.for_sample(fewer, width), fewer), (batches, rows)]:
+            with jax.enable_x64():
+                held = shards.Rows({"row": np.arange(count)}, np.ones(count), layout).shards
+            used = [(np.asarray(s.columns["row"]), np.asarray(s.weight) > 0, int(s.num_blocks)) for s in held]
+            found = np.concatenate([row[:blocks][real[:blocks]] for row, real, blocks in used])
+            np.testing.assert_array_equal(found, np.arange(count))
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")

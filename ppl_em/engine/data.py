@@ -91,8 +91,8 @@ class Data:
             rows = table.table.num_rows
             pool, width = _pool_and_width(table, tuple(blank[start:]), len(derivation.problem.numerical.noise))
             layout = Layout.of_batches(rows, batch_size) if batch_size else Layout.of(rows, width)
-            if len(weight) < rows:  # A sample keeps the shape, and so the compiled pass, but may need fewer threads.
-                layout = replace(layout, num_shards=Layout.of(len(weight), width).num_shards)
+            if len(weight) < rows:
+                layout = layout.for_sample(len(weight), width)
             laid_out = Rows(columns, weight, layout, packed=packable(columns))
             whole = table.table.whole if chosen is None else None
             stream = Stream(table.whole_columns, whole.weights, width) if whole and whole.columns else None

@@ -83,6 +83,11 @@ class Layout:
         block_size = math.ceil(min(batch_size, num_rows) / capacity)
         return cls(block_size, capacity, math.ceil(num_rows / block_size / capacity))
 
+    def for_sample(self, num_rows: int, width: int) -> "Layout":
+        """Fewer shards of this shape, so that the compiled pass is the same, spread evenly over the threads."""
+        threads = min(Layout.of(num_rows, width).num_shards, num_cores())
+        return replace(self, num_shards=threads * math.ceil(num_rows / (self.block_size * self.capacity * threads)))
+
 
 class Rows:
     """Some rows of one table, in order."""
@@ -97,8 +102,7 @@ class Rows:
     ) -> None:
         self.layout, self.num_rows, self.total_weight = layout, len(weight), float(weight.sum())
         blocks = math.ceil(self.num_rows / layout.block_size)
-        count = min(blocks, max(math.ceil(blocks / layout.capacity), min(layout.num_shards, num_cores())))
-        count = min(blocks, layout.num_shards) if count > num_cores() else count  # Evenly over the cores.
+        count = min(blocks, layout.num_shards)
         stops = np.minimum(np.linspace(0, blocks, count + 1).round().astype(int) * layout.block_size, self.num_rows)
         self.spans = [slice(start, stop) for start, stop in itertools.pairwise(stops)]
         unlabelled = jax.device_put(np.full((layout.capacity, layout.block_size), -1, np.int32))
