@@ -5,10 +5,12 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
+from scipy.sparse import csc_array
 
 from ppl_em.program.tables import Table
 
 NUM_KINDS = 6
+_CACHED_CELLS = 2**14
 
 
 class Partitions:
@@ -72,15 +74,16 @@ class Partitions:
         return rng.permutation(self.count)[labels]
 
     def _cluster(self, rng: np.random.Generator, points: np.ndarray, iterations: int) -> np.ndarray:
-        centres, labels = self._seeds(rng, points, 3 if iterations else 1), None
+        tries = max(3, 2 + int(np.log(self.count))) if iterations else 1
+        centres, labels = self._seeds(rng, points, tries), None
         for _ in range(iterations + 1):
-            nearest = ((centres**2).sum(1) - 2 * points @ centres.T).argmin(1)
+            nearest = _nearest(points, centres)
             if labels is not None and (nearest == labels).all():
                 break
             labels = nearest
-            members = (labels == np.arange(self.count)[:, None]) * self.weights
-            filled = members.any(1)
-            centres[filled] = members[filled] @ points / members[filled].sum(1, keepdims=True)
+            members = csc_array((self.weights, labels, np.arange(len(labels) + 1)), (self.count, len(labels)))
+            sizes = np.bincount(labels, self.weights, self.count)[:, None]
+            np.divide(members @ points, sizes, out=centres, where=sizes > 0)
         return rng.permutation(self.count)[nearest]
 
     def _seeds(self, rng: np.random.Generator, points: np.ndarray, tries: int) -> np.ndarray:
@@ -96,6 +99,12 @@ class Partitions:
             chosen.append(candidates[best])
             distance = reduced[best]
         return points[chosen]
+
+
+def _nearest(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    slopes, norms = -2 * centres.T, (centres**2).sum(1)
+    blocks = np.array_split(points, len(points) * len(centres) // _CACHED_CELLS + 1)
+    return np.concatenate([(block @ slopes + norms).argmin(1) for block in blocks])
 
 
 def _features(table: Table) -> np.ndarray:
