@@ -46,9 +46,9 @@ def stepmix(x, size):
 
 def lloyd(x, size):
     def run(passes):
-        assert KMeans(size, init=x[:size], max_iter=passes, tol=0).fit(x).n_iter_ == passes
+        return KMeans(size, init=x[:size], max_iter=passes, tol=0).fit(x).n_iter_
 
-    return run, 2, 82
+    return run, 2, run(82)  # It stops early once no row moves.
 
 
 def product_rate():
