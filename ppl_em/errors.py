@@ -47,7 +47,7 @@ def differentiating(sites: Collection[str]) -> Iterator[None]:
             raise
         raise UnsupportedModel(
             f"The log density has no gradient in {quoted(list(sites))}: {cause}. Write that step with operations"
-            " that JAX can differentiate, with no while loop or callback; custom derivative rules are not used."
+            " that JAX can differentiate, with no while loop or callback, or give it a rule with jax.custom_jvp."
         ) from None
 
 

@@ -20,6 +20,10 @@ def available() -> int:
     return max(min(limits), 0)
 
 
+def fits(num_floats: float) -> bool:
+    return 8 * num_floats <= _ALWAYS_FITS or 8 * num_floats <= available()
+
+
 def require(num_floats: float, job: str, remedy: str) -> None:
     if (size := 8 * num_floats) > _ALWAYS_FITS and size > (free := available()):
         raise TooLarge(f"{job} would need about {_readable(size)} of memory, and {_readable(free)} is free. {remedy}")

@@ -3,8 +3,10 @@
 import contextlib
 import dataclasses
 import functools
+import gc
 import os
 import threading
+import weakref
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, ParamSpec, TypeAlias, TypeVar, dataclass_transform
@@ -47,6 +49,20 @@ def pytree(cls: type[T]) -> type[T]:
 def to_numpy(tree: T) -> T:
     """Host copies, which keep their precision outside `in_float64`."""
     return jax.tree.map(np.array, tree)
+
+
+def releasing(constants: Iterable[Any]) -> contextlib.ExitStack:
+    """Drop a trace within this. While JAX's wrapper of an array lives, the user's float32 code sees it as float64."""
+    wrappers = [weakref.ref(each) for each in constants if isinstance(each, np.ndarray)]
+
+    def collect() -> None:
+        for generation in range(3):
+            if any(wrapper() is not None for wrapper in wrappers):
+                gc.collect(generation)
+
+    stack = contextlib.ExitStack()
+    stack.callback(collect)
+    return stack
 
 
 def generator(rng_key: Array) -> np.random.Generator:

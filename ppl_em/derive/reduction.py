@@ -16,6 +16,7 @@ import numpy as np
 from ppl_em.compiling import jit_cold
 from ppl_em.errors import DataError
 from ppl_em.families.base import Role
+from ppl_em.program.derivatives import without_rules
 from ppl_em.program.graph import Function, Node, constant, inputs_of, sources_of, substitute
 from ppl_em.program.pieces import Form, Piece
 from ppl_em.program.recording import apply, transform
@@ -177,6 +178,8 @@ def _with_regressors(form: Form, location: Node, centre: dict[str, Node]) -> tup
     def centred(given: Arrays, means: Arrays) -> Array:
         return jnp.concatenate([(given[name] - means[name]).ravel() for name in sorted(given, key=_column_number)])
 
+    # A custom rule gives first derivatives only, and these slopes are differentiated again.
+    location = without_rules(location, lambda node: not node.sources.isdisjoint(columns))
     matrix = substitute(transform(coefficients, location), centre)
     regressors = apply(centred, columns, centre)
     rebuilt = apply(lambda w, u: (w[..., 0] + w[..., 1:] @ u)[..., None], matrix, regressors)

@@ -76,7 +76,7 @@ class Data:
         hard: bool = False,
         batch_size: int | None = None,
     ) -> None:
-        self.hard, self._tables = hard, derivation.program.tables
+        self.hard, self._terms = hard, derivation.tables
         self.memory: Memory | None = None
         self.parts: list[_Part] = []
         self.origins = tuple(origin for table in derivation.tables for origin in table.origins)
@@ -105,10 +105,19 @@ class Data:
         """For each table, its shards or its one stream."""
         return [part.shards for part in self.parts]
 
+    def shards_of(self, chosen: list[np.ndarray]) -> list[list[Shard]]:
+        """Of some rows of each table, with their own frequencies, in the shape that is already compiled."""
+        found = []
+        for part, terms, rows in zip(self.parts, self._terms, chosen, strict=True):
+            columns, layout = {name: column[rows] for name, column in terms.columns.items()}, part.rows.layout
+            layout = replace(layout, num_shards=math.ceil(len(rows) / (layout.block_size * layout.capacity)))
+            found.append(Rows(columns, terms.table.weights[rows], layout, part.rows.shards[0].packed).shards)
+        return found
+
     @functools.cached_property
     def log_base(self) -> float:
         """What no parameter moves. A known label's density is spread over the choices, and hard EM takes only one."""
-        return self.log_base_of(self.shards) + sum(table.gain_from_pinning() for table in self._tables if self.hard)
+        return self.log_base_of(self.shards) + sum(each.table.gain_from_pinning() for each in self._terms if self.hard)
 
     def log_base_of(self, shards: list[list[Shard]]) -> float:
         parts = zip(self.parts, shards, strict=True)

@@ -10,11 +10,13 @@ from ppl_em.derive.derivation import Derivation, derive
 from ppl_em.engine.bound import State, Statistics, central_values
 from ppl_em.engine.data import Memory
 from ppl_em.engine.loop import Run
-from ppl_em.engine.search import Search, Settings
+from ppl_em.engine.optimality import BadGradient, Edges
+from ppl_em.engine.search import Mismatch, Search, Settings
 from ppl_em.engine.starts import Start
-from ppl_em.engine.verification import mismatched
+from ppl_em.engine.witnessing import Witness
 from ppl_em.errors import FitError, UnsupportedModel, differentiating, quoted
 from ppl_em.program.coordinates import constrain_each
+from ppl_em.program.derivatives import Derivatives
 from ppl_em.program.reading import Program
 from ppl_em.runtime import Arrays, progress, to_numpy
 
@@ -43,21 +45,19 @@ class Solution:
         return {name: values[name] for name in self.derivation.updates}
 
 
-class _Mismatch(Exception):
-    def __init__(self, sites: set[str]) -> None:
-        self.sites = sites
-
-
 @blas.single_threaded()
 def solve(program: Program, variational: Collection[str], settings: Settings, rng: np.random.Generator) -> Solution:
     distrusted: set[str] = set()
+    witness, derivatives = Witness(program), Derivatives.AS_IN_JAX
     while True:
         try:
             with progress("Fitting", "steps", None, settings.progress_bar) as advance:
-                derivation = derive(program, variational, distrusted)
+                derivation = derive(program.differentiated(derivatives), variational, distrusted)
                 with differentiating(derivation.numerical_sites()):
-                    return _solve(derivation, settings, rng, lambda value: advance(1, f"objective {value:.8g}"))
-        except _Mismatch as mismatch:
+                    return _solve(derivation, witness, settings, rng, lambda x: advance(1, f"objective {x:.8g}"))
+        except BadGradient:
+            derivatives = Derivatives(derivatives + 1)
+        except Mismatch as mismatch:
             if mismatch.sites <= distrusted:
                 raise UnsupportedModel(
                     f"What was derived for {quoted(mismatch.sites)} does not match the model's own log density, so"
@@ -70,7 +70,11 @@ def solve(program: Program, variational: Collection[str], settings: Settings, rn
 
 
 def _solve(
-    derivation: Derivation, settings: Settings, rng: np.random.Generator, on_step: Callable[[float], None]
+    derivation: Derivation,
+    witness: Witness,
+    settings: Settings,
+    rng: np.random.Generator,
+    on_step: Callable[[float], None],
 ) -> Solution:
     if settings.batch_size and (sites := derivation.numerical_sites("rows")):
         raise UnsupportedModel(
@@ -78,18 +82,13 @@ def _solve(
         )
     if settings.batch_size:
         derivation.program.require_all_rows("batch_size", "Leave it out: the chunks are read one at a time already.")
-    search = Search(derivation, settings, rng, on_step)
-
-    def check(run: Run) -> None:
-        if sites := mismatched(search.solver, search.sample, run.estimate.state, run.estimate.statistics):
-            raise _Mismatch(sites)
-
-    best = search.best(check)
-    check(best)
-    return replace(solution_of(best, settings), starts=search.starts, was_interrupted=search.was_interrupted)
+    search = Search(derivation, witness, settings, rng, on_step)
+    best = search.best()
+    solution = solution_of(best, settings, search.edges.get(best, Edges()))
+    return replace(solution, starts=search.starts, was_interrupted=search.was_interrupted)
 
 
-def solution_of(run: Run, settings: Settings) -> Solution:
+def solution_of(run: Run, settings: Settings, edges: Edges) -> Solution:
     derivation, estimate = run.stepper.solver.derivation, run.stepper.exact(run.estimate)
     flags = zip(derivation.problem.blocks, estimate.modeless, strict=True)
     return Solution(
@@ -100,5 +99,5 @@ def solution_of(run: Run, settings: Settings) -> Solution:
         np.array([*run.history[:-1], max(run.objective, estimate.objective)]),
         run.stepper.passes,
         run.converged,
-        {block.sites[0]: flagged for block, flagged in flags if flagged.any()},
+        {block.sites[0]: flagged for block, flagged in flags if flagged.any()} | edges.entries,
     )

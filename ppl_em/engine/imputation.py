@@ -28,10 +28,10 @@ def impute(program: Program, draws: Arrays) -> Arrays:
     for table in program.tables:
         for name in (name for name in table.data if name not in table.label_sites):
             values = np.array(observed_value(program.sites[name]), float)
-            if name in table.cells and not table.cells[name].all():
-                view = np.moveaxis(values, table.axes[name], range(len(table.sizes)))
-                unseen = ~table.cells[name]
-                view[unseen.reshape(view.shape)] = _means(program, table, name, draws)[unseen[unseen.any(1)]]
+            own = table.in_order_of(name)
+            if name in own.cells and not own.cells[name].all():
+                view, unseen = np.moveaxis(values, own.axes[name], range(len(own.sizes))), ~own.cells[name]
+                view[unseen.reshape(view.shape)] = _means(program, own, name, draws)[unseen[unseen.any(1)]]
             stem = name.removesuffix("_observed")  # As the user named a site with an `obs_mask`.
             found[stem if stem in program.sites else name] = values
     return found

@@ -10,9 +10,10 @@ from ppl_em.derive.domains import Domain, domain_of
 from ppl_em.engine.ascent import Ascent, Point
 from ppl_em.engine.target import Target, value_and_gradient
 from ppl_em.errors import FitError, differentiating, quoted
-from ppl_em.program.coordinates import Coordinates, constrain_each, is_real, unconstrain
+from ppl_em.program.coordinates import Coordinates, constrain_each, unconstrain
 from ppl_em.program.reading import Program
 from ppl_em.program.sites import Site
+from ppl_em.program.supports import is_real
 from ppl_em.runtime import Array, Arrays, on_all_cores, progress, to_numpy
 
 MAX_HESSIAN_SIZE = 5000

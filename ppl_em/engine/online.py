@@ -12,9 +12,11 @@ from ppl_em.engine import bound
 from ppl_em.engine.data import Data, Memory
 from ppl_em.engine.fitting import Solution, solution_of
 from ppl_em.engine.loop import Run
+from ppl_em.engine.optimality import examine
 from ppl_em.engine.passes import inner_product
 from ppl_em.engine.stepping import Failed, Solver, Stepper
 from ppl_em.engine.verification import mismatched
+from ppl_em.engine.witnessing import Witness
 from ppl_em.errors import FitError, UnsupportedModel, quoted
 from ppl_em.program.reading import Program
 
@@ -41,14 +43,16 @@ def absorb(earlier: Solution, batch: Program) -> Solution:
     run = Run(stepper, stepper.look(state, data.memory.statistics), lambda _: None)
     try:
         run.advance(tolerance, settings.max_steps)
+        edges = examine(run)
     except Failed as failure:
         raise FitError(f"The update failed: {failure}. The earlier fit is unchanged.") from None
-    if sites := sorted(mismatched(solver, data, run.estimate.state, run.estimate.statistics)):
+    witness = Witness(batch, with_priors=False)
+    if sites := sorted(mismatched(witness, solver, data, run.estimate.state, run.estimate.statistics, True)):
         raise UnsupportedModel(
             f"With these rows, what was derived for {quoted(sites)} no longer matches the model's own density. The"
             " likelihood may use a summary of the batch, such as its mean. Compute that once, outside the model."
         )
-    return replace(solution_of(run, settings), memory=data.memory)
+    return replace(solution_of(run, settings, edges), memory=data.memory)
 
 
 def _memory(earlier: Solution, terms: tuple[Term, ...], blank: bound.Statistics) -> Memory:

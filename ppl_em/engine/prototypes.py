@@ -13,6 +13,7 @@ from numpyro.distributions import constraints
 from ppl_em import memory
 from ppl_em.engine.scoring import Scorer
 from ppl_em.engine.search import Settings
+from ppl_em.engine.witnessing import Witness
 from ppl_em.errors import UnsupportedModel, quoted
 from ppl_em.program.coordinates import fixed_support
 from ppl_em.program.reading import Program
@@ -58,6 +59,7 @@ def choose(program: Program, settings: Settings, rng: np.random.Generator) -> Ch
     for trial in (chosen, *(rng.choice(len(scores), count, False) for _ in range(3))):
         if not np.allclose(best_of_each_row(candidates[trial]) * weights, scores[trial].max(0), rtol=1e-9):
             raise _refusal(program)
+    Witness(program).confirm({site: candidates[chosen]}, is_result=True)
     return Choice(site, candidates[chosen], np.array(history), converged and not was_interrupted, was_interrupted)
 
 

@@ -21,13 +21,16 @@ from ppl_em.engine.degeneracy import causes
 from ppl_em.engine.incremental import IncrementalStepper
 from ppl_em.engine.loop import Run
 from ppl_em.engine.moves import prune, relabel, reseed
+from ppl_em.engine.optimality import BadGradient, Edges, examine
 from ppl_em.engine.partitions import NUM_KINDS, Partitions
 from ppl_em.engine.shards import Shard
 from ppl_em.engine.starts import Start
 from ppl_em.engine.stepping import Failed, OutOfPasses, Solver, Stepper
-from ppl_em.engine.verification import own_density
+from ppl_em.engine.verification import mismatched
+from ppl_em.engine.witnessing import Witness
 from ppl_em.errors import FitError
 from ppl_em.program.coordinates import constrain_each, unconstrain
+from ppl_em.program.derivatives import Derivatives
 from ppl_em.program.graph import fold
 from ppl_em.program.sites import Kind
 from ppl_em.runtime import Arrays, concurrently, to_numpy
@@ -52,16 +55,26 @@ class Settings:
     forgetting: float = 0.0
 
 
+class Mismatch(Exception):
+    """What was derived for these sites does not hold."""
+
+    def __init__(self, sites: set[str]) -> None:
+        self.sites = sites
+
+
 class Search:
+    """Raises `Mismatch` or `BadGradient` where a search with another derivation might succeed."""
+
     def __init__(
         self,
         derivation: Derivation,
+        witness: Witness,
         settings: Settings,
         rng: np.random.Generator,
         on_step: Callable[[float], None],
     ) -> None:
         self.solver, self.settings, self.rng, self.on_step = Solver.of(derivation), settings, rng, on_step
-        self.tables = derivation.program.tables
+        self.witness, self.tables = witness, derivation.program.tables
         # Batches are shuffled, as rows often come sorted.
         order = [rng.permutation(table.num_rows) for table in self.tables] if settings.batch_size else None
         self.data = Data(derivation, order, settings.hard, settings.batch_size)
@@ -74,6 +87,8 @@ class Search:
         self.failures: Counter[str] = Counter()
         self.starts: tuple[Start, ...] = ()
         self.was_interrupted = False
+        self.edges: dict[Run, Edges] = {}
+        self._bad_gradient: BadGradient | None = None
         self._failed: set[Run] = set()
         self._leaders: dict[Run, Run] = {}  # For a run that was dropped as a duplicate, the one that went on.
 
@@ -94,20 +109,30 @@ class Search:
         """Whether the starts run on all the rows."""
         return self.sample is self.data or (self.is_given and not self.settings.batch_size)
 
-    def best(self, check: Callable[[Run], None]) -> Run:
-        """`check` sees the first start before any time is spent on it. Ctrl-C gives the best run so far."""
+    def best(self) -> Run:
+        """Ctrl-C gives the best run so far."""
         runs: list[Run] = []
         try:
-            return self._search(runs, check)
+            best = self._search(runs)
         except KeyboardInterrupt:
             if not (alive := [run for run in runs if run.latest_history and run not in self._failed]):
                 raise
+            best = self._best_so_far(alive)
+        self._verify(best, is_result=True)
+        return best
+
+    def _verify(self, run: Run, is_result: bool) -> None:
+        state, statistics = run.estimate.state, run.estimate.statistics
+        if sites := mismatched(self.witness, self.solver, self.sample, state, statistics, is_result):
+            raise Mismatch(sites)
+
+    def _best_so_far(self, alive: list[Run]) -> Run:
         best = max(alive, key=lambda run: (bool(run.history) and run.stepper.data is self.data, run.latest_history[-1]))
         best.history, best.converged, self.was_interrupted = best.latest_history, False, True
         self.starts = self._record({run: np.array(run.latest_history) for run in alive}, best)
         return best
 
-    def _search(self, runs: list[Run], check: Callable[[Run], None]) -> Run:
+    def _search(self, runs: list[Run]) -> Run:
         self._compile()
         for start in itertools.islice(self._starts(), self.num_starts):
             if self._is_decided(runs):
@@ -115,8 +140,8 @@ class Search:
             run = None
             try:
                 run = start()
-                if not runs:
-                    check(run)
+                if not runs:  # Before any time is spent.
+                    self._verify(run, is_result=False)
                 runs.append(run)
                 if self.num_starts > 1 or (self.is_sampled and self.tolerance and not self.is_given):
                     run.advance(self.brief_tolerance, self.settings.max_steps, _BRIEF_STEPS)
@@ -127,6 +152,8 @@ class Search:
         histories = {run: np.array(run.history) for run in runs}
         finished = finished if self._is_final else self._on_all_rows(finished)
         if not finished:
+            if self._bad_gradient and self._derivatives < max(Derivatives):
+                raise self._bad_gradient
             reason, count = self.failures.most_common(1)[0]
             which = "The start failed" if self.num_starts == 1 else f"All {self.num_starts} starts failed; in {count}"
             summary = f"{which}, {reason}.".replace("failed, ", "failed: ")
@@ -143,7 +170,7 @@ class Search:
             lambda: bound.expectations(solver.problem, state, blank),
             lambda: (
                 self.sample.total(blank.sums, draws, blank.origins, self.sample.shards),
-                own_density(solver.derivation.program, self.sample, solver.derivation.point),
+                self.witness.recorded(solver.derivation.point),
             ),
         )
 
@@ -205,6 +232,7 @@ class Search:
     def _converge(self, run: Run, moves: Sequence[Callable[[Run], bool]], tolerance: float, steps: float) -> None:
         run.advance(tolerance, self.settings.max_steps, steps)
         self._move(run, moves, tolerance, steps)
+        self.edges[run] = examine(run)
 
     def _move(self, run: Run, moves: Sequence[Callable[[Run], bool]], tolerance: float, steps: float) -> None:
         moves = [reseed, *moves] if self.settings.hard else moves
@@ -219,16 +247,28 @@ class Search:
             objective = run.objective
             if twins := [other for other, before in done.items() if abs(objective - before) < self.brief_tolerance]:
                 self._leaders[run] = twins[0]
-            if twins or len(done) == count:
+            # An infinite edge flatters a run, which must not take the place of one that might beat it.
+            if twins or sum(not self._unearned(other) for other in done) == count:
                 continue
             try:
                 work(run)
             except Failed as failure:
+                if isinstance(failure, BadGradient):
+                    self._bad_gradient = failure
+                    if failure.is_undefined and self._derivatives < max(Derivatives):
+                        raise
                 self.failures[str(failure)] += 1
                 self._failed.add(run)
                 continue
             done[run] = objective
-        return sorted(done, key=lambda run: -run.objective)
+        return sorted(done, key=lambda run: self._unearned(run) - run.objective)
+
+    def _unearned(self, run: Run) -> float:
+        return self.edges.get(run, Edges()).unearned
+
+    @property
+    def _derivatives(self) -> Derivatives:
+        return self.solver.derivation.program.derivatives
 
     def _starts(self) -> Iterator[Callable[[], Run]]:
         main = self.solver.derivation.program.main

@@ -18,7 +18,8 @@ from ppl_em.engine.data import Data
 from ppl_em.engine.passes import inner_product
 from ppl_em.engine.shards import Shard
 from ppl_em.engine.soundness import diagnosis, is_precise, is_sound
-from ppl_em.program.coordinates import is_real, typical
+from ppl_em.program.coordinates import typical
+from ppl_em.program.supports import is_real
 from ppl_em.runtime import Arrays
 
 
@@ -106,6 +107,11 @@ class Stepper:
     def can_leap(self) -> bool:
         """Hard assignments move in jumps, which cannot be extrapolated."""
         return not self.data.hard
+
+    @property
+    def scale(self) -> np.ndarray:
+        """Roughly, the standard deviation of each parameter of the numerical sites."""
+        return sum(np.where(ascent.moving, ascent.scale, 0.0) for ascent in self.ascents.values())  # type: ignore[return-value]
 
     def count_pass(self) -> None:
         if self.passes >= self.limit:
@@ -198,6 +204,15 @@ class Stepper:
         objective += entropy if labelled is None or np.isfinite(entropy) else 0.0
         modeless = tuple(map(np.asarray, expected.modeless))
         return Estimate(state, objective, Statistics(totals.sums, statistics.origins), totals.of_draws, modeless)
+
+    def surface(self, estimate: Estimate, free: np.ndarray, with_gradient: bool = False) -> tuple[float, np.ndarray]:
+        """The objective with the numerical sites moved, and its gradient in them. The pass does not count."""
+        passes, limit, self.limit = self.passes, self.limit, np.inf
+        found = self.look(estimate.state._replace(free=free), estimate.statistics)
+        self.passes, self.limit = passes, limit
+        if not with_gradient:
+            return found.objective, np.zeros(0)
+        return found.objective, np.asarray(bound.slope(self.problem, found.state, found.statistics, found.of_draws)[1])
 
     @contextlib.contextmanager
     def _speculating(self) -> Iterator[None]:

@@ -19,7 +19,7 @@ class Categorical(Family):
         return {"log_probs": floored_log(distribution.probs)}
 
     def statistics(self, distribution: Any, value: Array) -> Arrays:
-        (name,) = distribution.arg_constraints
+        name = "logits" if "logits" in distribution.arg_constraints else "probs"
         return {"outcomes": value[..., None] == jnp.arange(getattr(distribution, name).shape[-1])}
 
     def log_density(self, s: Arrays) -> Array:

@@ -33,6 +33,8 @@ class Call:
     Attributes:
         columns: For each argument that was a frame or a series, the names of its columns.
         incomplete: The observed sites that are read as having missing cells.
+        hidden_and_used: The values that `obs_mask` hides, that a later site uses, and that are no assignments.
+        fills: How masked covariates were filled, so that a second reading of Dask data does the same.
         unconverted: The same call with its frames and lists as they were, for a model that wants them so.
         unreadable: Why some frame could not become an array. The model may still pick columns from it.
     """
@@ -51,6 +53,8 @@ class Call:
         self.model = model
         self.columns: dict[str, list[str]] = {}
         self.incomplete: set[str] = set()
+        self.hidden_and_used: set[str] = set()
+        self.fills: dict[tuple[str, int], tuple[int, float]] = {}
         self.unreadable: DataError | None = None
         self._views: dict[tuple[Any, ...], np.ndarray] = {}
         self._wanted = like.columns if like else {}
@@ -124,13 +128,16 @@ class Call:
                 return columns
         return []
 
-    def with_rows(self, rows: np.ndarray, num_rows: int) -> "Call":
-        """The call on some rows of every argument that has `num_rows` of them."""
+    def with_rows(self, kept: dict[int, np.ndarray]) -> "Call":
+        """The call on some rows. `kept` gives them for each length that an argument may have."""
 
         def cut(value: Any) -> Any:
-            return np.asarray(value)[rows] if getattr(value, "shape", ())[:1] == (num_rows,) else value
+            length = next(iter(getattr(value, "shape", ())), None)
+            return np.asarray(value)[kept[length]] if length in kept else value
 
-        return Call(self.model, jax.tree.map(cut, self.args), jax.tree.map(cut, self.kwargs), convert=False)
+        other = Call(self.model, jax.tree.map(cut, self.args), jax.tree.map(cut, self.kwargs), convert=False)
+        other.incomplete |= self.incomplete
+        return other
 
     def private(self, value: Any, name: str = "an argument") -> Any:
         if isinstance(value, jax.core.Tracer):

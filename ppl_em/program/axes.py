@@ -12,11 +12,12 @@ from ppl_em.program.graph import Node
 
 Axes = list[int | None] | None
 
-_ELEMENTWISE = frozenset(
+VIEWS = frozenset({"broadcast_in_dim", "reshape", "squeeze"})
+ELEMENTWISE = frozenset(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil clamp
     bitcast_convert_type shift_left shift_right_arithmetic shift_right_logical igamma_grad_a reduce_precision
     convert_element_type cos cosh cospi digamma div eq eq_to erf erf_inv erfc exp exp2 expm1 floor fma
-    fmuladd ge gt igamma igammac integer_pow is_finite le le_to lgamma log log1p log2 logistic lt lt_to max
+    fmuladd ge gt guided held igamma igammac integer_pow is_finite le le_to lgamma log log1p log2 logistic lt lt_to max
     min mul ne neg nextafter not one_minus_square or polygamma polynomial pow real regularized_incomplete_beta
     rem round rsqrt select_n sign sin sinh sinpi sqrt square sub tan tanh xor zeta""".split()  # noqa: SIM905
 )
@@ -25,7 +26,7 @@ _ELEMENTWISE = frozenset(
 def input_axes(node: Node, axis: int, size: int) -> Axes:
     """`size` rows lie along `axis`, each as a run of one or more positions."""
     kind = node.kind
-    if kind in _ELEMENTWISE:
+    if kind in ELEMENTWISE:
         return _same(node, axis)
     if kind == "reshape":
         return _reshape(node, axis, size)
@@ -41,6 +42,12 @@ def input_axes(node: Node, axis: int, size: int) -> Axes:
 def is_known(node: Node) -> bool:
     """Whether a None from `input_axes` means that rows are mixed, and not just that there is no rule."""
     return node.kind in _RULES or node.kind.startswith(("reshape", "reduce_", "arg", "cum", "scatter"))
+
+
+def indexed_axes(node: Node) -> tuple[int, ...]:
+    """For a gather or a scatter: the axis of the array that each part of an index runs along."""
+    numbers = node.params["dimension_numbers"]
+    return numbers.start_index_map if node.kind == "gather" else numbers.scatter_dims_to_operand_dims
 
 
 def resized(node: Node, shape: tuple[int, ...], inputs: list[Node]) -> dict[str, Any]:
@@ -119,8 +126,10 @@ def _scatter(node: Node, axis: int) -> Axes:
         of_indices = numbers.scatter_indices_batching_dims[numbers.operand_batching_dims.index(axis)]
         return [axis, of_indices, _kept(updates, numbers.update_window_dims)[of_indices]]
     window = _kept(node, [*numbers.inserted_window_dims, *numbers.operand_batching_dims])
-    if axis not in window:
-        return None
+    if axis not in window:  # Each row may update itself, as in `.at[arange(rows), z]`. The slicer looks at that.
+        alike = [i for i, length in enumerate(node.inputs[1].shape[:-1]) if length == node.shape[axis]]
+        found = _kept(updates, numbers.update_window_dims)
+        return [axis, alike[0], found[alike[0]]] if alike and node.sources else None
     of_updates = numbers.update_window_dims[window.index(axis)]
     return [axis, None, of_updates] if updates.shape[of_updates] == node.shape[axis] else None
 

@@ -33,9 +33,7 @@ def summarizing_site(fitted: Program) -> str | None:
     table = fitted.tables[fitted.main]
     rows = np.arange(min(max(table.num_rows // 2, 2), _PROBED_ROWS))
     try:
-        call = fitted.call.with_rows(rows, table.num_rows)
-        call.incomplete |= fitted.call.incomplete
-        part = on_other_rows(fitted, call).tables[fitted.main]
+        part = on_other_rows(fitted, fitted.call.with_rows({table.num_rows: rows})).tables[fitted.main]
     except (DataError, UnsupportedModel, IndexError):
         return None
     if (

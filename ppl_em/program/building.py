@@ -4,19 +4,23 @@ import contextlib
 import functools
 import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from ppl_em.errors import DataError, UnsupportedModel, quoted
-from ppl_em.program.graph import Node, constant, fold, inputs_of, sources_of
+from ppl_em.errors import UnsupportedModel
+from ppl_em.program.graph import Node, constant, fold, inputs_of
 from ppl_em.program.grouping import Group, batch_of, opens, per_row_latent
-from ppl_em.program.pieces import MASK, Piece
+from ppl_em.program.masks import depends_on
+from ppl_em.program.pieces import MASK, Piece, on_some_rows
 from ppl_em.program.recording import apply
+from ppl_em.program.scales import scale_of, scaled
 from ppl_em.program.sites import Kind, Site
-from ppl_em.program.slicing import Entangled, RowSlicer
+from ppl_em.program.slicing import Entangled, Order, RowSlicer
 from ppl_em.program.tables import Table
 from ppl_em.program.tracing import ACROSS_ROWS
 
@@ -35,19 +39,33 @@ class TableBuilder:
         self.axes: dict[str, tuple[int, ...]] = {}
         self.cells: dict[str, np.ndarray] = {}
         self.means: dict[str, Node] = {}
+        self.site_rows: dict[str, np.ndarray] = {}
         self.frequency = np.ones(())
         self.tempering: list[np.ndarray | None] = []
         self.num_declared = group.num_components if group.assignments else 0
 
     def add(self, site: Site) -> None:
         """Raises `Entangled`, having changed nothing, if the site does not separate by rows."""
-        failure = None
-        for axes in self.group.layouts(site):
+        failures = []
+        for axes, order in itertools.chain(zip(self.group.layouts(site), itertools.repeat(None)), self._orders(site)):
             try:
-                return self._add_along(site, axes)
+                return self._add_along(site, axes, order)
             except Entangled as error:
-                failure = failure or error
-        raise failure or Entangled(next((a.name for a in self.group.assignments), None))
+                failures.append(error)
+        raise failures[0] if failures else Entangled(next((a.name for a in self.group.assignments), None))
+
+    def _orders(self, site: Site) -> Iterator[tuple[tuple[int, ...], Order]]:
+        """A site may take the assignment of each row, or of some rows, once and in any order."""
+        assert site.piece is not None
+        is_linked = len(self.group.sizes) == 1 and self.group.assignments and site.kind is not Kind.ASSIGNMENT
+        for axis, length in enumerate(batch_of(site) if is_linked else ()):
+            try:
+                RowSlicer((length,), self.slicer.assignments, self.slicer.observed)(site.piece.log_prob, (axis,))
+            except Entangled as error:
+                if (used := error.order) and used.rows.min() >= 0 and len(np.unique(used.rows)) == length:
+                    own = np.full(used.length, -1)
+                    own[used.rows] = np.arange(length)
+                    yield from [((axis,), Order(own, length))] * (self.group.sizes == (used.length,))
 
     def refusal(self, site: Site, error: Entangled) -> Exception:
         kind = self.kinds.get(error.site or "")
@@ -70,6 +88,9 @@ class TableBuilder:
         return [name for site, name in self.slicer.data.items() if site.endswith(MASK)]
 
     def build(self) -> Table:
+        # Where `obs_mask` gives a label, the model uses that in place of the assignment.
+        masked = [site for site in self.group.assignments if site.is_masked and not site.name.endswith("_unobserved")]
+        self.pieces += [self._still_used(site) for site in masked]
         names = [name for name in inputs_of([self.pieces, self.means]) if name in self.slicer.columns]
         fold([self.slicer.columns[name][0] for name in names])
         inputs = inputs_of(self.pieces)
@@ -94,48 +115,69 @@ class TableBuilder:
             axes=self.axes,
             cells=self.cells,
             means=self.means,
+            site_rows=self.site_rows,
         )
         columns, weights = without_empty_rows(table, self.masks, columns, weights, self.cells)
         return replace(table, columns=columns, weights=weights)
 
-    def _add_along(self, site: Site, axes: tuple[int, ...]) -> None:
+    def _add_along(self, site: Site, axes: tuple[int, ...], order: Order | None) -> None:
         assert site.piece is not None
-        frequency, relative = self._split_scale(site, axes)
-        opened = opens(self.group, site) and relative is None
+        frequency, relative = self._split_scale(site, axes, order)
+        opened = opens(self.group, site) and relative is None and order is None
+        if own := site if site.kind is Kind.ASSIGNMENT else site.hidden:
+            self.slicer.placed[own.name] = axes
         pieces = site.components if opened else (scaled(site.piece, relative),)
-        self.pieces += [self._one_row(piece, axes) for piece in pieces]
+        self.pieces += [self._one_row(piece, axes, order) for piece in pieces]
         self.frequency, self.axes[site.name] = frequency, axes
         self.tempering.append(relative)
         self.group.members.append(site)
-        if site.cells is not None and site.mean is not None and not site.cells.sources:
+        if site.cells is not None and not site.cells.sources:
             by_row = np.moveaxis(fold(site.cells), axes, range(len(axes)))
-            self.cells[site.name] = by_row.reshape(math.prod(self.group.sizes), -1)
+            self.cells[site.name] = by_row.reshape(order.length if order else math.prod(self.group.sizes), -1)
             with contextlib.suppress(Entangled):
-                self.means[site.name] = self.slicer(site.mean, axes)
+                self.means |= {site.name: self.slicer(site.mean, axes, order)} if site.mean else {}
+        if order:
+            seen = self.cells.get(
+                site.name, np.ones((order.length, max(math.prod(site.value.shape) // order.length, 1)), bool)
+            )
+            self.site_rows[site.name], self.cells[site.name] = order.rows, seen[order.rows] & (order.rows >= 0)[:, None]
         if opened and site.hidden is not None:
             self.group.assignments.append(site.hidden)
 
-    def _one_row(self, piece: Piece, axes: tuple[int, ...]) -> Piece:
-        piece = replace(piece, log_prob=self.slicer(piece.log_prob, axes))
-        if piece.form is None:
+    def _one_row(self, piece: Piece, axes: tuple[int, ...], order: Order | None) -> Piece:
+        piece, form = replace(piece, log_prob=self.slicer(piece.log_prob, axes, order), form=None), piece.form
+        with contextlib.suppress(Entangled):
+            if form := jax.tree.map(lambda node: self.slicer(node, axes, order), form):
+                entries = tuple(1 if axis in axes else length for axis, length in enumerate(form.entries))
+                piece = replace(piece, form=replace(form, entries=entries))
+        if order is None or order.rows.min() >= 0:
             return piece
-        try:
-            form = jax.tree.map(lambda node: self.slicer(node, axes), piece.form)
-        except Entangled:
-            return replace(piece, form=None)
-        entries = tuple(1 if axis in axes else length for axis, length in enumerate(form.entries))
-        return replace(piece, form=replace(form, entries=entries))
+        present = (order.rows >= 0).reshape([-1 if axis in axes else 1 for axis in range(len(piece.log_prob.shape))])
+        return apply(on_some_rows, piece, self.slicer(constant(present), axes))
 
-    def _split_scale(self, site: Site, axes: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray | None]:
+    def _still_used(self, site: Site) -> Piece:
+        """A masked assignment's choices share a density of 1. If the row still depends on it, each has 1, as in NumPyro."""
+        assert site.seen is not None
+        assert site.choices is not None
+        seen = self.slicer(apply(lambda m: jnp.broadcast_to(m, site.value.shape), site.seen), self.axes[site.name])
+        others = [piece.log_prob for piece in self.pieces if piece.site != site.name]
+        is_used = depends_on(site.name, others, {*self.slicer.columns, *self.slicer.assignments})
+        gain = np.log(site.choices.shape[0])
+        return Piece(site.name, "mask", apply(lambda s, used: jnp.where(~s & used, gain, 0.0), seen, is_used), None)
+
+    def _split_scale(
+        self, site: Site, axes: tuple[int, ...], order: Order | None
+    ) -> tuple[np.ndarray, np.ndarray | None]:
         """The first site's scale is the rows' frequency. What a site has beyond that tempers it."""
         scale, frequency = scale_of(site), self.frequency
         if scale.ndim or frequency.ndim:
             scale = np.moveaxis(np.broadcast_to(scale, batch_of(site)), axes, range(-len(axes), 0))
         if not self.group.members:
             frequency = scale[(0,) * max(scale.ndim - len(axes), 0)]
-        if np.all(scale == frequency):
+        own = frequency[np.argsort(order.rows)[-order.length :]] if order and frequency.ndim else frequency
+        if np.all(scale == own):
             return frequency, None
-        relative = scale / frequency
+        relative = scale / own
         return frequency, np.moveaxis(relative, range(-len(axes), 0), axes) if relative.ndim else relative
 
 
@@ -148,48 +190,3 @@ def without_empty_rows(
     is_empty = ~functools.reduce(np.logical_or, (seen.any(1) for seen in cells.values()))
     unmasked = {name: columns[name] | is_empty.reshape(columns[name].shape) for name in masks if name in columns}
     return columns | unmasked, np.where(is_empty, 0.0, weights)
-
-
-def scale_of(site: Site) -> np.ndarray:
-    if site.scale is None:
-        return np.ones(())
-    if site.scale.sources:
-        raise UnsupportedModel(
-            f"The scale on site {site.name!r} depends on {quoted(site.scale.sources)}. A scale must be known;"
-            " write an unknown one with numpyro.factor."
-        )
-    scale = fold(site.scale).astype(float)
-    if not np.all(np.isfinite(scale) & (scale > 0)):
-        raise DataError(f"The scale on site {site.name!r} is not everywhere positive and finite. Remove those rows.")
-    try:
-        return scale if not scale.ndim else np.broadcast_to(scale, batch_of(site))
-    except ValueError:
-        raise DataError(
-            f"The scale on site {site.name!r} has shape {scale.shape}, but the site has batch shape"
-            f" {batch_of(site)}. Give one frequency for each row."
-        ) from None
-
-
-def scaled(piece: Piece, scale: np.ndarray | None) -> Piece:
-    """The piece with its log density multiplied by a known scale."""
-    if scale is None or np.all(scale == 1):
-        return piece
-    factor = constant(scale if np.ptp(scale) else scale.flat[0])
-
-    def times(node: Node | None) -> Node | None:
-        return None if node is None else apply(lambda a, b: a * b, node, factor)
-
-    form = None
-    if piece.form is not None and not factor.shape:
-        weight = constant(np.full((1,) * len(piece.form.entries), factor.value))
-        form = replace(piece.form, weight=weight, log_base=times(piece.form.log_base))
-    return replace(piece, log_prob=times(piece.log_prob), form=form)
-
-
-def unsummed(site: Site) -> Site:
-    """A factor as it was before its last sums, so that its rows show."""
-    assert site.piece is not None
-    node = site.piece.log_prob
-    while node.kind == "reduce_sum" and not site.plates and sources_of(node):
-        (node,) = node.inputs
-    return replace(site, piece=replace(site.piece, log_prob=node))

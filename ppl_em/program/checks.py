@@ -8,11 +8,10 @@ import numpy as np
 from ppl_em import memory
 from ppl_em.errors import DataError, quoted
 from ppl_em.program.arguments import Call, check_each, check_values
-from ppl_em.program.coordinates import is_real
 from ppl_em.program.graph import fold, sources_of
 from ppl_em.program.indices import check_indices
-from ppl_em.program.pieces import base_constraint
 from ppl_em.program.sites import Site, observed_value, with_data
+from ppl_em.program.supports import base_constraint, is_real
 from ppl_em.program.tables import Table
 from ppl_em.program.validation import satisfies
 

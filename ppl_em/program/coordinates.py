@@ -12,8 +12,8 @@ from numpyro.distributions import biject_to, constraints, transforms
 from ppl_em.compiling import jit_cold
 from ppl_em.errors import UnsupportedModel
 from ppl_em.program.graph import Function, fold, fold_beneath, sources_of
-from ppl_em.program.pieces import base_constraint
 from ppl_em.program.sites import Kind, Site
+from ppl_em.program.supports import base_constraint, is_real
 from ppl_em.runtime import Array, Arrays, pytree, static
 
 
@@ -74,10 +74,6 @@ def bijection(support: Any) -> Any:
 
 def is_circular(support: Any) -> bool:
     return isinstance(base_constraint(support), type(constraints.circular))
-
-
-def is_real(support: Any) -> bool:
-    return isinstance(base_constraint(support), type(constraints.real))
 
 
 def wrapped(angle: Array) -> Array:

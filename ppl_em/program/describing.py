@@ -10,9 +10,11 @@ from numpyro.distributions import constraints
 
 from ppl_em.families.natural import ConjugatePrior, Member, interior_point
 from ppl_em.program import missing, pieces, validation
+from ppl_em.program.admission import Message
 from ppl_em.program.pieces import Piece
 from ppl_em.program.recording import named_input
-from ppl_em.program.sites import Kind, Message, Site
+from ppl_em.program.sites import Kind, Site
+from ppl_em.program.supports import support_of
 from ppl_em.runtime import Array
 
 
@@ -54,14 +56,17 @@ def describe(message: Message) -> Site:
     event_names = tuple(message["infer"].get("event_dims", ()))
     site = Site(name, kind, _plates(message, batch), event_names, value, scale=message["scale"])
     if kind is Kind.FACTOR:
-        return replace(site, piece=Piece(name, "factor", distribution.log_prob(value), None))
+        mask = pieces.mask_of(distribution)
+        cells = None if mask is None else jnp.broadcast_to(mask, batch)
+        piece = Piece(name, "factor", distribution.log_prob(value), None)
+        return replace(site, piece=piece, cells=cells, is_masked=mask is not None)
     site = replace(
         site,
-        support=distribution.support,
+        support=support_of(distribution),
         seen=pieces.mask_of(distribution),
         cells=cells,
         mean=mean,
-        is_masked=masked is not None,
+        is_masked=missing.unmasked_cells(message["fn"]) is not None,
         arguments=validation.constrained_arguments(base),
     )
     if kind is Kind.ASSIGNMENT:

@@ -1,8 +1,9 @@
 """Put the failures of a model under trace in the user's terms."""
 
+import contextlib
 import re
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -12,23 +13,29 @@ from ppl_em.errors import DataError, UnsupportedModel
 from ppl_em.program import validation
 from ppl_em.program.arguments import Call
 from ppl_em.program.recording import record
+from ppl_em.program.supports import needs_guard
 
 
 def record_model(call: Call, run: Callable[[], Any], passed: dict[str, Any]) -> Any:
-    """`record`, with JAX's and NumPyro's failures put in the user's terms. `passed` holds the sites so far."""
+    """`record`, with supports enforced. `passed` holds the sites so far."""
 
     def guarded() -> Any:
-        try:
-            with validation.deferred():
-                return run()
-        except (DataError, UnsupportedModel):
-            raise
-        except (TypeError, ValueError, IndexError, AssertionError, NotImplementedError) as error:
-            raise _translated(error, call, next(reversed(passed), None)) from None
-        finally:
-            passed.clear()  # Its tracers would keep the trace alive.
+        with translating(call, passed), validation.deferred(needs_guard):
+            return run()
 
     return record(guarded, call.adopt)
+
+
+@contextlib.contextmanager
+def translating(call: Call, passed: dict[str, Any]) -> Iterator[None]:
+    try:
+        yield
+    except (DataError, UnsupportedModel):
+        raise
+    except (TypeError, ValueError, IndexError, AssertionError, NotImplementedError) as error:
+        raise _translated(error, call, next(reversed(passed), None)) from None
+    finally:
+        passed.clear()  # Its tracers would keep the trace alive.
 
 
 def _translated(error: Exception, call: Call, last_site: str | None) -> Exception:

@@ -11,7 +11,6 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jax.extend.core import Primitive
 
 from ppl_em.compiling import jit_cold
 from ppl_em.runtime import Array, Arrays, pytree, static
@@ -25,7 +24,7 @@ class Node:
 
     shape: tuple[int, ...]
     dtype: Any
-    op: Primitive | None = None
+    op: Any = None  # A primitive of JAX, or something that binds as one does.
     params: Mapping[str, Any] = field(default_factory=dict)
     inputs: tuple["Node", ...] = ()
     result: int = 0
@@ -37,7 +36,8 @@ class Node:
     def __post_init__(self) -> None:
         own = frozenset() if self.name is None else frozenset([self.name])
         self.sources: frozenset[str] = own.union(*(node.sources for node in self.inputs))
-        inherited = frozenset().union(*(node.kinked for node in self.inputs))
+        # A guide gives only the derivative.
+        inherited = frozenset().union(*(node.kinked for node in self.inputs[: 1 if self.kind == "guided" else None]))
         self.kinked: frozenset[str] = self.sources if self.piecewise else inherited
 
     @property
@@ -74,17 +74,20 @@ def inputs_of(tree: Any) -> dict[str, Node]:
     return {node.name: node for node in nodes if node.name is not None}
 
 
+def rewritten(tree: T, change: Callable[[Node, Node], Node], stop: Callable[[Node], bool] = lambda _: False) -> T:
+    """Each node becomes `change(node, the node on its changed inputs)`, down to where it should `stop`."""
+    new: dict[Node, Node] = {}
+    for node in ancestry(jax.tree.leaves(tree), stop):
+        inputs = tuple(new.get(parent, parent) for parent in node.inputs)
+        new[node] = change(node, node if inputs == node.inputs else replace(node, inputs=inputs, value=None))
+    return jax.tree.map(new.__getitem__, tree)
+
+
 def substitute(tree: T, replacements: Mapping[str, Node]) -> T:
     """The same computation with some named inputs replaced."""
-    new: dict[Node, Node] = {}
-    for node in ancestry(jax.tree.leaves(tree), lambda n: n.sources.isdisjoint(replacements)):
-        if node.sources.isdisjoint(replacements):
-            new[node] = node
-        elif node.name is not None:
-            new[node] = replacements[node.name]
-        else:
-            new[node] = replace(node, inputs=tuple(new[parent] for parent in node.inputs))
-    return jax.tree.map(new.__getitem__, tree)
+    return rewritten(
+        tree, lambda old, new: replacements.get(old.name or "", new), lambda n: n.sources.isdisjoint(replacements)
+    )
 
 
 def fold(tree: Any) -> Any:
@@ -135,7 +138,7 @@ class Function(Generic[T]):
     def __call__(self, feed: Arrays) -> T:
         found: list[Array] = []
         for kind, detail, inputs, result in self.code.steps:
-            if isinstance(kind, Primitive):
+            if not isinstance(kind, str):
                 value = kind.bind(*(found[i] for i in inputs), **dict(detail))
                 found.append(value[result] if kind.multiple_results else value)
             elif kind == "literal":

@@ -14,7 +14,7 @@ import numpy as np
 
 from ppl_em.errors import DataError
 from ppl_em.program import inputs
-from ppl_em.program.sampling import standard_sample, witnesses
+from ppl_em.program.sampling import standard_sample, unusual_rows
 
 _MAX_SUMMARY_CELLS = 10**7
 _INEXACT = {np.percentile, np.nanpercentile}  # Dask only approximates these.
@@ -65,7 +65,7 @@ class Source:
         picked = dask.compute(*map(dask.delayed(_pick), map(list, blocks), wanted, starts))
         numbers, *rows = (np.concatenate(part) for part in zip(*picked, strict=True))
         is_random = np.isin(numbers, random)
-        extra = witnesses(rows)
+        extra = unusual_rows(rows)
         order = np.concatenate([np.flatnonzero(is_random), extra[~is_random[extra]]])
         # The random rows come first.
         self.row_numbers, self.num_random = numbers[order], len(random)
@@ -181,7 +181,7 @@ def _dask_has(function: Callable[..., Any]) -> bool:
 
 def _pick(blocks: list[np.ndarray], wanted: np.ndarray, start: int) -> list[np.ndarray]:
     blocks = [inputs.unmasked(block) for block in blocks]
-    rows = np.union1d(wanted - start, witnesses(blocks))
+    rows = np.union1d(wanted - start, unusual_rows(blocks))
     return [rows + start, *(block[rows] for block in blocks)]
 
 

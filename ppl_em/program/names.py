@@ -3,9 +3,9 @@
 import numpy as np
 from numpyro.distributions import constraints
 
-from ppl_em.program.pieces import base_constraint
 from ppl_em.program.reading import Program
 from ppl_em.program.sites import Site, observed_value
+from ppl_em.program.supports import base_constraint
 
 
 def dims_of(program: Program, site: Site) -> tuple[str, ...]:

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from numpyro.distributions import constraints
 from numpyro.distributions.discrete import ZeroInflatedLogits, ZeroInflatedProbs
 
 from ppl_em.families import behaves_as, family_of
@@ -16,6 +15,7 @@ from ppl_em.families.base import OPAQUE, Family
 from ppl_em.families.natural import Member
 from ppl_em.program.missing import PartlySeen
 from ppl_em.program.recording import named_input
+from ppl_em.program.supports import hides_a_support, is_real, support_of
 from ppl_em.runtime import Array, Arrays, pytree, static
 
 MASK = "/mask"  # Ends the name of the input that masks an assignment.
@@ -74,7 +74,7 @@ def mask_of(distribution: Any) -> Array | None:
 
 def plain_piece(site: str, distribution: Any, value: Array, is_data: bool = False) -> Piece:
     piece = _piece(site, distribution, value, lambda array: array, value.shape[: value.ndim - distribution.event_dim])
-    if is_data and any(isinstance(bound, jax.core.Tracer) for bound in jax.tree.leaves(distribution.support)):
+    if is_data and any(isinstance(bound, jax.core.Tracer) for bound in jax.tree.leaves(support_of(distribution))):
         # The support may move with the unknowns, so the data cannot be checked against it in advance.
         return replace(piece, log_prob=jnp.where(_possible(distribution, value), piece.log_prob, -jnp.inf))
     return piece
@@ -111,7 +111,7 @@ def mixture_pieces(site: str, distribution: Any, value: Array, choice: Array) ->
         return inner if mask is None else inner.mask(mask.reshape(mask.shape + (1,) * extra_axes))
 
     if isinstance(base, dist.MixtureSameFamily):
-        mixing = base.mixing_distribution
+        mixing = _normalized(base.mixing_distribution)
 
         def select(array: Array) -> Array:
             if array.shape[axis] > 1:
@@ -126,7 +126,7 @@ def mixture_pieces(site: str, distribution: Any, value: Array, choice: Array) ->
         components = [piece]
     else:
         if isinstance(base, dist.MixtureGeneral):
-            mixing, options = base.mixing_distribution, base.component_distributions
+            mixing, options = _normalized(base.mixing_distribution), base.component_distributions
         else:
             logits = vars(base).get("gate_logits")
             mixing = dist.Bernoulli(base.gate) if logits is None else dist.Bernoulli(logits=logits)
@@ -135,10 +135,18 @@ def mixture_pieces(site: str, distribution: Any, value: Array, choice: Array) ->
     return assignment_piece(site, masked(mixing), choice, num_components(distribution)), *components
 
 
-def base_constraint(constraint: Any) -> Any:
-    while isinstance(constraint, constraints.independent):
-        constraint = constraint.base_constraint
-    return constraint
+def on_some_rows(piece: Piece, present: Array) -> Piece:
+    """`present` broadcasts against the batch."""
+    return replace(
+        piece, log_prob=jnp.where(present, piece.log_prob, 0.0), form=_masked(piece.form, present, present.ndim)
+    )
+
+
+def _normalized(mixing: Any) -> Any:
+    """A mixture distribution divides its weights by their sum."""
+    if isinstance(mixing, dist.CategoricalLogits):
+        return mixing
+    return dist.Categorical(mixing.probs / jnp.sum(mixing.probs, -1, keepdims=True))
 
 
 def _piece(site: str, distribution: Any, value: Array, select: Callable, batch: tuple[int, ...]) -> Piece:
@@ -165,7 +173,7 @@ def _gated(site: str, distribution: Any, value: Array, chosen: Array) -> Piece:
     piece = plain_piece(site, distribution, value)
     log_prob, form = piece.log_prob, piece.form
     log_base = None if form is None else form.log_base
-    if base_constraint(distribution.support) is not constraints.real:
+    if not is_real(support_of(distribution)):
         possible = _possible(distribution, value)
         log_prob, form = jnp.where(possible, log_prob, -jnp.inf), _masked(form, possible, chosen.ndim)
         log_base = jnp.where(possible, 0.0 if log_base is None else log_base, -jnp.inf)
@@ -179,7 +187,7 @@ def _possible(distribution: Any, value: Array) -> Array:
     if isinstance(distribution, dist.Independent):
         return _possible(distribution.base_dist, value).all(tuple(range(-distribution.reinterpreted_batch_ndims, 0)))
     mask = mask_of(distribution)
-    return distribution.support(value) | (False if mask is None else ~mask)
+    return support_of(distribution)(value) | (False if mask is None else ~mask)
 
 
 def _form(distribution: Any, value: Array) -> Form | None:
@@ -204,6 +212,10 @@ def _form(distribution: Any, value: Array) -> Form | None:
             log_det = transform.log_abs_det_jacobian(source, value)
             log_bases.append(-log_det + jnp.zeros(value.shape[: value.ndim - transform.codomain.event_dim]))
             value = source
+        if hides_a_support(distribution):
+            support = distribution.base_dist.support
+            log_bases.append(jnp.where(possible := support(value), 0.0, -jnp.inf))
+            value = jnp.where(_with_trailing(possible, value.ndim), value, support.feasible_like(value))
     elif not behaves_as(distribution, dist.ExpandedDistribution, dist.Independent):
         return None
     if (form := _form(distribution.base_dist, value)) is None:
@@ -222,6 +234,10 @@ def _masked(form: Form | None, mask: Array, rank: int) -> Form | None:
     statistics = form.family.masked(form.statistics, seen | jnp.zeros(form.entries, bool))
     log_base = None if form.log_base is None else jnp.where(mask, form.log_base, 0.0)
     return replace(form, statistics=statistics, log_base=log_base)
+
+
+def _with_trailing(array: Array, rank: int) -> Array:
+    return array.reshape(array.shape + (1,) * (rank - array.ndim))
 
 
 def _with_rank(array: Array, rank: int) -> Array:

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ppl_em.program.graph import Node, ancestry, constant, fold
+from ppl_em.program.graph import Node, ancestry, constant, fold, rewritten
 from ppl_em.program.reading import Program
 
 # A constant's value, how many equal ones come before it, and the value that it should have.
@@ -35,10 +35,7 @@ def changed(fresh: Program, made: list[Change]) -> Program:
     new: dict[Node, Node] = {}
     for value, position, wanted in made:
         new |= {node: constant(wanted) for node in _equal_to(value, constants)[position : position + 1]}
-    for node in ancestry(jax.tree.leaves(_priors(fresh))):
-        if node not in new and any(parent in new for parent in node.inputs):
-            new[node] = replace(node, inputs=tuple(new.get(parent, parent) for parent in node.inputs), value=None)
-    priors, sites = jax.tree.map(lambda node: new.get(node, node), _priors(fresh))
+    priors, sites = rewritten(_priors(fresh), lambda old, node: new.get(old, node))
     return replace(fresh, priors=priors, sites=fresh.sites | sites)
 
 

@@ -13,13 +13,16 @@ import numpy as np
 from ppl_em.errors import DataError, UnsupportedModel, quoted
 from ppl_em.program import scaling_up
 from ppl_em.program.arguments import Call
-from ppl_em.program.building import TableBuilder, scale_of, scaled, unsummed
+from ppl_em.program.building import TableBuilder
 from ppl_em.program.checks import check_constants, check_covariates
 from ppl_em.program.coordinates import free_shape
+from ppl_em.program.derivatives import Derivatives, with_care, without_rules
 from ppl_em.program.graph import constant, sources_of
 from ppl_em.program.grouping import Group, batch_of, group_along, group_by_assignment, per_row_latent
 from ppl_em.program.lazy import Source
+from ppl_em.program.masks import filled
 from ppl_em.program.pieces import Piece
+from ppl_em.program.scales import scale_of, scaled, unsummed
 from ppl_em.program.sites import Kind, Site, with_data
 from ppl_em.program.slicing import Entangled
 from ppl_em.program.tables import Table
@@ -34,6 +37,8 @@ class Program:
     sites: dict[str, Site]
     priors: tuple[Piece, ...]
     tables: tuple[Table, ...]
+    left_out: frozenset[str] = frozenset()  # Priors that are not to count.
+    derivatives: Derivatives = Derivatives.AS_IN_JAX
 
     @functools.cached_property
     def unknowns(self) -> dict[str, Site]:
@@ -95,7 +100,26 @@ class Program:
             raise UnsupportedModel(f"{job} needs the rows of {quoted(names)} in memory, and they are Dask's. {remedy}")
 
     def with_priors_of(self, sites: Collection[str]) -> "Program":
-        return replace(self, priors=tuple(piece for piece in self.priors if piece.site in sites))
+        left_out = self.left_out | {piece.site for piece in self.priors} - set(sites)
+        return replace(self, priors=tuple(piece for piece in self.priors if piece.site in sites), left_out=left_out)
+
+    def accounts_for(self, site: str) -> bool:
+        """Whether a site of the model counts, or is meant not to."""
+        pieces = [*self.priors, *(piece for table in self.tables for piece in table.pieces)]
+        is_missing = site.removesuffix("unobserved") + "observed" in self.sites and site not in self.sites
+        return is_missing or site in self.left_out or any(piece.site == site for piece in pieces)
+
+    def differentiated(self, derivatives: Derivatives) -> "Program":
+        """Only the gradients change."""
+        if derivatives is Derivatives.AS_IN_JAX:
+            return self
+
+        def changed(pieces: tuple[Piece, ...]) -> tuple[Piece, ...]:
+            pieces = without_rules(pieces) if derivatives is Derivatives.WITHOUT_RULES else pieces
+            return tuple(replace(piece, log_prob=with_care(piece.log_prob)) for piece in pieces)
+
+        tables = tuple(replace(table, pieces=changed(table.pieces)) for table in self.tables)
+        return replace(self, priors=changed(self.priors), tables=tables, derivatives=derivatives)
 
     def of_rows(self, chosen: list[np.ndarray]) -> "Program":
         """For scoring some rows of each table."""
@@ -143,7 +167,7 @@ def _check_on_other_rows(
 
 def _read(call: Call, check_priors: bool) -> tuple[Program, list[TableBuilder]]:
     call, traced = _traced(call)
-    traced = [unsummed(site) if site.kind is Kind.FACTOR else site for site in traced]
+    traced = [filled(call, unsummed(site) if site.kind is Kind.FACTOR else site) for site in traced]
     sites = [site for site in traced if site.kind is not Kind.DETERMINISTIC]
     check_constants(call, sites, check_priors)
     groups, rest = group_by_assignment(sites)
@@ -205,7 +229,7 @@ def _place(site: Site, builders: list[TableBuilder], sites: list[Site]) -> bool:
     if not holders and not is_main and site.kind is not Kind.OBSERVED:
         return False
     batch = batch_of(site)
-    axes = sorted((axis for axis, _ in site.plates), key=lambda axis: -batch[axis]) or [0]
+    axes = sorted((axis for axis, _ in site.plates), key=lambda axis: -batch[axis]) or range(max(len(batch), 1))
     fresh = [TableBuilder(group_along(site, axis), sites) for axis in axes]
     culprit = None
     for builder in holders + fresh:

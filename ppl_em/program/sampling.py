@@ -30,7 +30,31 @@ def strays(array: np.ndarray, sample: np.ndarray) -> np.ndarray:
     return rows
 
 
-def witnesses(arrays: list[np.ndarray]) -> np.ndarray:
+def extremes(array: np.ndarray) -> np.ndarray:
+    """The rows of each column's least and greatest value. Many rows side by side make that quick at any width."""
+    cells = array.reshape(len(array), -1)
+    if not cells.strides[0] or not cells.size:
+        return np.zeros(1, int)
+    stride = min(max(4096 // cells.shape[1], 1), len(cells))
+    lanes, columns = (
+        cells[: len(cells) // stride * stride].reshape(-1, stride, cells.shape[1]),
+        np.arange(cells.shape[1]),
+    )
+    found = [np.arange(len(lanes) * stride, len(cells))]
+    for pick in (np.fmin, np.fmax):
+        best = pick.reduce(lanes)
+        lane = (best == pick.reduce(best)).argmax(0)
+        found.append(stride * (lanes[:, lane, columns] == best[lane, columns]).argmax(0) + lane)
+    tail = cells[found[0]]
+    found[0] = (
+        found[0][[(tail == pick.reduce(tail)).argmax(0) for pick in (np.fmin, np.fmax)]].ravel()
+        if len(tail)
+        else found[0]
+    )
+    return np.concatenate(found)
+
+
+def unusual_rows(arrays: list[np.ndarray]) -> np.ndarray:
     """Rows that a random sample could miss: extremes, a missing cell, a fraction, and one of each group."""
     found = [np.zeros(1, int)]
     for array in arrays:

@@ -24,8 +24,8 @@ _LAYOUT_ONLY = {"", "broadcast_in_dim", "convert_element_type", "reshape", "sque
 class _ToTheData(RowSlicer):
     """Goes on through what is computed from the data, to the arrays that the model was given."""
 
-    def _resolve(self, node: Node, spec: Spec) -> Any:
-        found = super()._resolve(node, spec)
+    def _resolve(self, request: Any) -> Any:
+        node, found = request.node, super()._resolve(request)
         if node.op is not None and isinstance(found, Node) and found.name is not None:
             raise Entangled(operation=node.kind)
         return found
@@ -44,6 +44,11 @@ def scaled_up(builder: TableBuilder, table: Table, source: Source) -> Table:
         raise UnsupportedModel(
             f"Each cell of {quoted(list(table.observed))} has its own assignment, and Dask data must have one row for"
             " each. Flatten the data first."
+        )
+    if table.site_rows:
+        raise UnsupportedModel(
+            f"{quoted(list(table.site_rows))} take the rows in another order, or only some of them, and Dask data are"
+            " read a chunk at a time. Give every site all the rows, with a mask."
         )
     whole: Any = functools.partial(_whole_column, table, source)
     columns = {name: whole(*builder.slicer.columns[name]) for name in table.columns}

@@ -9,12 +9,12 @@ import numpy as np
 from numpyro import handlers, primitives
 
 from ppl_em.compiling import jit_hot
+from ppl_em.program.admission import Message, make_indexable, use_all_rows
 from ppl_em.program.failures import record_model
 from ppl_em.program.graph import Function
 from ppl_em.program.reading import Program
 from ppl_em.program.recording import named_input
-from ppl_em.program.sites import Kind, Message
-from ppl_em.program.tracing import make_indexable, use_all_rows
+from ppl_em.program.sites import Kind
 from ppl_em.runtime import Array, Arrays, num_draws, to_numpy
 
 _KEY = "#key"

@@ -10,7 +10,6 @@ from ppl_em.program.pieces import Piece
 from ppl_em.runtime import Array, pytree, static
 
 T = TypeVar("T")
-Message = dict[str, Any]
 
 
 class Kind(Enum):

@@ -2,14 +2,14 @@
 
 import functools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from ppl_em.program.graph import Node
 from ppl_em.program.pieces import Piece
-from ppl_em.program.sampling import SAMPLE_ROWS, distinct_rows, standard_sample, strays
+from ppl_em.program.sampling import SAMPLE_ROWS, distinct_rows, extremes, standard_sample, strays
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +41,8 @@ class Table:
     cells: dict[str, np.ndarray]  # (rows, cells), for each site that may have missing ones: which were seen.
     means: dict[str, Node]  # The conditional mean of those sites' cells, in one row.
     whole: Whole | None = None
+    # For a site that takes the rows in another order, or only some of them: its own row for each, or -1.
+    site_rows: dict[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def label_sites(self) -> dict[str, str]:
@@ -53,7 +55,8 @@ class Table:
         return self.whole.num_missing if self.whole else round(self.count_missing())
 
     def count_missing(self) -> Any:
-        counts = [(~seen).sum(1) for name, seen in self.cells.items() if name not in self.label_sites]
+        cells = {name: seen for name, seen in self.cells.items() if name not in self.label_sites}
+        counts = [(~seen).sum(1) * (self.site_rows.get(name, 0) >= 0) for name, seen in cells.items()]
         return sum((np.where(self.weights > 0, self.weights, 1.0) * each).sum() for each in counts)
 
     def allowed(self) -> np.ndarray | None:
@@ -150,14 +153,20 @@ class Table:
     def by_row(self, site: str, draws: np.ndarray) -> np.ndarray:
         """Draws of an observed site as (draws, rows, cells)."""
         axes = [axis + 1 for axis in self.axes[site]]
-        return np.moveaxis(draws, axes, range(1, len(axes) + 1)).reshape(len(draws), self.num_rows, -1)
+        moved = np.moveaxis(draws, axes, range(1, len(axes) + 1))[:, self.site_rows.get(site, slice(None))]
+        return moved.reshape(len(draws), self.num_rows, -1)
+
+    def in_order_of(self, site: str) -> "Table":
+        """The rows that the site has, as it has them."""
+        if (own := self.site_rows.get(site)) is None:
+            return self
+        return self.of_rows(np.argsort(own)[(own < 0).sum() :])
 
     def of_rows(self, rows: np.ndarray) -> "Table":
         columns = {name: column[rows] for name, column in self.columns.items()}
         cells, weights = {name: seen[rows] for name, seen in self.cells.items()}, self.weights[rows]
-        return replace(
-            self, plates=(None,), sizes=(len(rows),), columns=columns, weights=weights, cells=cells, whole=None
-        )
+        part = replace(self, plates=(None,), sizes=(len(rows),), columns=columns, weights=weights, cells=cells)
+        return replace(part, whole=None, site_rows={name: own[rows] for name, own in self.site_rows.items()})
 
     def sampled_rows(self, count: int) -> np.ndarray:
         """At most `count`, in order, of those that count. They are always the same."""
@@ -179,3 +188,11 @@ class Table:
         keys = [column for column in self.columns.values() if column.dtype.kind != "f" and column[0].size == 1]
         rare = distinct_rows(keys)[0][: count // 2] if keys else np.zeros(0, int)
         return np.concatenate([rare, self.sampled_rows(count - len(rare))])
+
+    def telling_rows(self, count: int) -> np.ndarray:
+        """`count` rows from all over, with each column's extremes and a row of each group, label and mask."""
+        others = [column for name, column in self.columns.items() if name not in self.data.values()]
+        keys = [column for column in others if column.dtype.kind != "f" and column[0].size == 1]
+        found = [np.linspace(0, self.num_rows - 1, count // 2).astype(int), self.sampled_rows(count // 2)]
+        found += [extremes(column) for column in [*self.columns.values(), self.weights]]
+        return np.unique(np.concatenate(found + ([distinct_rows(keys)[0][:count]] if keys else [])))

@@ -1,12 +1,12 @@
-"""NumPyro's checks of distributions' arguments, put off until the trace is over.
+"""NumPyro's validation while a model is traced: supports are enforced, and arguments are checked afterwards.
 
-NumPyro runs them eagerly even under a trace. For `MultivariateNormal(mu[z], cov[z])` that builds arrays of
+NumPyro checks arguments eagerly even under a trace. For `MultivariateNormal(mu[z], cov[z])` that builds arrays of
 rows x features x features, and compiles each operation on its own.
 """
 
 import contextlib
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -16,29 +16,46 @@ from numpyro.distributions import constraints
 
 from ppl_em.runtime import Array
 
-_LOCK = threading.RLock()
+_LOCK = threading.RLock()  # NumPyro's stack of handlers is the whole process's, so traces take turns in any case.
 
 
-class _OffInOneThread:
-    """Stands in for NumPyro's flag, and shows every other thread the user's own setting."""
+class _InOneThread:
+    """Stands in for an attribute of a class, and shows every other thread the usual one."""
 
-    def __init__(self, setting: Any) -> None:
-        self.setting, self.thread = setting, threading.get_ident()
+    def __init__(self, usual: Any, own: Any) -> None:
+        self.usual, self.own, self.thread = usual, own, threading.get_ident()
 
-    def __get__(self, *_: object) -> Any:
-        return threading.get_ident() != self.thread and self.setting
+    def __get__(self, instance: Any, owner: type) -> Any:
+        found = self.own if threading.get_ident() == self.thread and instance is not None else self.usual
+        return found.__get__(instance, owner) if hasattr(found, "__get__") else found
 
 
 @contextlib.contextmanager
-def deferred() -> Iterator[None]:
+def deferred(is_enforced: Callable[[Any], bool]) -> Iterator[None]:
+    """A `log_prob` is -inf outside its support, if that `is_enforced` and the model does not say otherwise."""
+
+    def validates(distribution: Any) -> bool:
+        try:
+            support = distribution.support
+        except (AttributeError, NotImplementedError):
+            return False
+        return support is not None and not constraints.is_dependent(support) and is_enforced(support)
+
+    own = {
+        "_validate_args": property(validates),
+        "_validate_sample": lambda distribution, value: distribution.support(value),
+        "validate_args": lambda *_, **__: None,
+    }
     with _LOCK:
-        setting = vars(dist.Distribution)["_validate_args"]
-        dist.Distribution._validate_args = stand_in = _OffInOneThread(setting)
+        stand_ins = {name: _InOneThread(vars(dist.Distribution)[name], each) for name, each in own.items()}
+        for name, stand_in in stand_ins.items():
+            setattr(dist.Distribution, name, stand_in)
         try:
             yield
         finally:
-            if vars(dist.Distribution)["_validate_args"] is stand_in:
-                dist.Distribution._validate_args = setting
+            for name, stand_in in stand_ins.items():
+                if vars(dist.Distribution)[name] is stand_in:
+                    setattr(dist.Distribution, name, stand_in.usual)
 
 
 def constrained_arguments(distribution: Any) -> dict[str, tuple[Any, Array]]:

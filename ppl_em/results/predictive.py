@@ -51,7 +51,7 @@ def _simulated(program: Program, names: list[str], rows: np.ndarray, draws: Arra
 
 def _cut(program: Program, rows: np.ndarray) -> Program | None:
     try:
-        cut = on_other_rows(program, program.call.with_rows(rows, program.tables[program.main].num_rows))
+        cut = on_other_rows(program, program.call.with_rows({program.tables[program.main].num_rows: rows}))
     except (DataError, UnsupportedModel):
         return None
     return cut if [table.num_rows for table in cut.tables[program.main :]][:1] == [len(rows)] else None

@@ -19,9 +19,10 @@ from ppl_em.engine.fitting import Solution
 from ppl_em.engine.scoring import Scorer
 from ppl_em.families.base import EPSILON
 from ppl_em.families.posteriors import dirichlet
-from ppl_em.program.coordinates import bijection, constrain_each, fixed_support, is_circular, is_real
+from ppl_em.program.coordinates import bijection, constrain_each, fixed_support, is_circular
 from ppl_em.program.graph import fold, sources_of
 from ppl_em.program.reading import Program
+from ppl_em.program.supports import is_real
 from ppl_em.results.approximations import Solved, repeated
 from ppl_em.runtime import Arrays, to_numpy
 

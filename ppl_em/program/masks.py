@@ -1,0 +1,95 @@
+"""What a mask leaves out: the covariates that no longer matter, and the assignments on which nothing depends."""
+
+import functools
+from collections.abc import Collection, Iterator
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ppl_em.program.arguments import Call
+from ppl_em.program.axes import VIEWS
+from ppl_em.program.graph import Node, ancestry, constant, fold, rewritten
+from ppl_em.program.recording import apply
+from ppl_em.program.sites import Site
+from ppl_em.runtime import Array
+
+# The axes of the mask that are dropped, and the shape in which the rest then lie along a covariate's.
+_Alignment = tuple[tuple[int, ...], tuple[int, ...]]
+
+
+def filled(call: Call, site: Site) -> Site:
+    """With a typical value for each NaN or infinity in a masked covariate. Any sum over the rows would keep those."""
+    mask = site.seen if site.cells is None else site.cells
+    if not site.is_masked or mask is None or mask.sources:
+        return site
+    parts, new = (site.piece, site.components, site.mean), {}
+    covariates = _covariates(parts)
+    fold([mask, *covariates])
+    for position, covariate in enumerate(covariates):
+        alignments = list(_alignments(mask.shape, covariate.shape))
+        if (site.name, position) not in call.fills and (fill := _fill(fold(covariate), fold(mask), alignments)):
+            call.fills[site.name, position] = fill
+        if fill := call.fills.get((site.name, position)):
+            work = functools.partial(_with_fill, alignments[fill[0]])
+            new[covariate] = apply(work, covariate, mask, constant(fill[1]))
+    piece, components, mean = rewritten(parts, lambda old, node: new.get(old, node))
+    return replace(site, piece=piece, components=components, mean=mean)
+
+
+def _covariates(tree: Any) -> list[Node]:
+    nodes = ancestry(jax.tree.leaves(tree), _is_covariate)
+    return [node for node in nodes if _is_covariate(node) and node.shape and node.dtype == np.float64]
+
+
+def _is_covariate(node: Node) -> bool:
+    return not node.sources and node.kind not in VIEWS
+
+
+def _alignments(mask: tuple[int, ...], covariate: tuple[int, ...]) -> Iterator[_Alignment]:
+    """Each run of the mask's axes that the covariate's first axes could be, the longest first."""
+    for count in range(min(len(mask), len(covariate)), 0, -1):
+        for start in range(len(mask) - count + 1):
+            if all(own in (1, other) for own, other in zip(covariate[:count], mask[start:], strict=False)):
+                kept = [start + axis for axis in range(count) if covariate[axis] > 1]
+                dropped = tuple(axis for axis in range(len(mask)) if axis not in kept)
+                yield dropped, covariate[:count] + (1,) * (len(covariate) - count)
+
+
+def _fill(values: np.ndarray, mask: np.ndarray, alignments: list[_Alignment]) -> tuple[int, float] | None:
+    """The first alignment under which the mask covers all that is not finite, and the value to put there."""
+    if (finite := np.isfinite(values)).all() or not finite.any():
+        return None
+    for index, (dropped, shape) in enumerate(alignments):
+        if (finite | ~mask.any(dropped).reshape(shape)).all():
+            return index, float(np.quantile(values[finite], 0.5, method="lower"))
+    return None
+
+
+def _with_fill(alignment: _Alignment, values: Array, mask: Array, fill: Array) -> Array:
+    return jnp.where(mask.any(alignment[0]).reshape(alignment[1]) | jnp.isfinite(values), values, fill)
+
+
+def depends_on(name: str, densities: list[Node], known: Collection[str]) -> Node:
+    """Whether one row's densities depend on an input, given its `known` inputs, which may switch that off."""
+    nodes = ancestry(densities, lambda node: name not in node.sources)
+
+    def is_known(node: Node) -> bool:
+        return node.sources <= set(known) - {name}
+
+    switches = [n for node in nodes if node.kind in ("select_n", "mul") for n in node.inputs if is_known(n)]
+
+    def follow(values: list[Array]) -> Array:
+        given, reaches = dict(zip(switches, values, strict=True)), {}
+        for node in (node for node in nodes if name in node.sources):
+            ways = [reaches.get(parent, False) for parent in node.inputs]
+            if node.kind == "select_n" and node.inputs[0] in given:
+                ways = [way & (given[node.inputs[0]] == case).any() for case, way in enumerate(ways[1:])]
+            elif node.kind == "mul" and (factors := [given[parent] for parent in node.inputs if parent in given]):
+                ways = [way & (factors[0] != 0).any() for way in ways]
+            reaches[node] = functools.reduce(lambda first, second: first | second, ways, node.name == name)
+        return jnp.any(jnp.array([False, *(reaches.get(density, False) for density in densities)]))
+
+    return apply(follow, switches)

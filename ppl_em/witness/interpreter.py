@@ -1,0 +1,220 @@
+"""Evaluate a jaxpr with NumPy and SciPy, in float64.
+
+Compiling the model a second time would add a third to a small fit, and again for each new number of rows. So the
+common operations are done by NumPy, and only the rest by JAX.
+"""
+
+import functools
+import string
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Literal
+from jax.lax import GatherScatterMode
+from scipy import special
+
+from ppl_em.compiling import jit_cold
+
+_CALLS = {"jit", "custom_jvp_call", "custom_vjp_call"}
+
+
+def needed(jaxpr: Any) -> list[Any]:
+    """The equations that the results depend on, in order."""
+    wanted, kept = set(_variables(jaxpr.outvars)), []
+    for equation in reversed(jaxpr.eqns):
+        if not wanted.isdisjoint(equation.outvars):
+            kept.append(equation)
+            wanted.update(_variables(equation.invars))
+    return kept[::-1]
+
+
+@np.errstate(all="ignore")
+def evaluate(jaxpr: Any, arguments: Sequence[Any]) -> list[Any]:
+    """`arguments` begin with the constants."""
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], arguments, strict=True))
+    equations = needed(jaxpr)
+    last_use = {variable: equation for equation in equations for variable in _variables(equation.invars)}
+    last_use |= dict.fromkeys(_variables(jaxpr.outvars))
+
+    def read(atom: Any) -> Any:
+        if isinstance(atom, Literal):
+            return np.asarray(atom.val, _widened(atom.aval.dtype))
+        return np.asarray(values[atom], _widened(atom.aval.dtype)) if _is_plain(atom) else values[atom]
+
+    for equation in equations:
+        values.update(zip(equation.outvars, _results(equation, [read(atom) for atom in equation.invars]), strict=True))
+        for variable in _variables(equation.invars):
+            if last_use[variable] is equation:
+                values.pop(variable, None)
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def _results(equation: Any, inputs: list[Any]) -> Sequence[Any]:
+    kind, params = equation.primitive.name, equation.params
+    if kind in _CALLS or kind == "cond":
+        called = params["branches"][inputs.pop(0)] if kind == "cond" else params.get("jaxpr") or params["call_jaxpr"]
+        return evaluate(getattr(called, "jaxpr", called), [*getattr(called, "consts", []), *inputs])
+    if all(map(_is_plain, [*equation.invars, *equation.outvars])):
+        if kind in _ELEMENTWISE:
+            return [_ELEMENTWISE[kind](*inputs)]
+        if kind in _WITH_PARAMETERS and (found := _WITH_PARAMETERS[kind](params, *inputs)) is not None:
+            return [found]
+    typed = [
+        x.astype(atom.aval.dtype) if _is_plain(atom) else x for x, atom in zip(inputs, equation.invars, strict=True)
+    ]
+    results = _compiled(equation.primitive, tuple(params.items()))(*typed)
+    return results if equation.primitive.multiple_results else [results]
+
+
+@functools.lru_cache(maxsize=256)
+def _compiled(primitive: Any, params: tuple[tuple[str, Any], ...]) -> Callable[..., Any]:
+    return jit_cold(lambda *inputs: primitive.bind(*inputs, **dict(params)))
+
+
+def _variables(atoms: Sequence[Any]) -> list[Any]:
+    return [atom for atom in atoms if not isinstance(atom, Literal)]
+
+
+def _is_plain(atom: Any) -> bool:
+    """A random key is not."""
+    return isinstance(getattr(atom.aval, "dtype", None), np.dtype)
+
+
+def _widened(dtype: np.dtype) -> np.dtype:
+    return np.dtype(np.float64) if jax.dtypes.issubdtype(dtype, np.floating) else dtype
+
+
+def _broadcast(params: Any, x: np.ndarray) -> np.ndarray:
+    new_axes = [axis for axis in range(len(params["shape"])) if axis not in params["broadcast_dimensions"]]
+    return np.broadcast_to(np.expand_dims(x, new_axes), params["shape"])
+
+
+def _along(axis: int, ndim: int, length: int) -> np.ndarray:
+    return np.arange(length).reshape([-1 if each == axis else 1 for each in range(ndim)])
+
+
+def _gather(params: Any, operand: np.ndarray, indices: np.ndarray) -> np.ndarray:
+    numbers, sizes = params["dimension_numbers"], params["slice_sizes"]
+    ndim = indices.ndim - 1 + len(numbers.offset_dims)
+    batch_axes = [axis for axis in range(ndim) if axis not in numbers.offset_dims]
+    dropped = (*numbers.collapsed_slice_dims, *numbers.operand_batching_dims)
+    index: list[Any] = [0] * operand.ndim
+    for axis, place in zip((a for a in range(operand.ndim) if a not in dropped), numbers.offset_dims, strict=True):
+        index[axis] = _along(place, ndim, sizes[axis])
+    for axis, source in zip(numbers.operand_batching_dims, numbers.start_indices_batching_dims, strict=True):
+        index[axis] = _along(batch_axes[source], ndim, operand.shape[axis])
+    is_inside = np.expand_dims(np.ones(indices.shape[:-1], bool), numbers.offset_dims)
+    for position, axis in enumerate(numbers.start_index_map):
+        start = np.expand_dims(indices[..., position].astype(np.int64), numbers.offset_dims)
+        clipped = np.clip(start, 0, operand.shape[axis] - sizes[axis])
+        index[axis], is_inside = index[axis] + clipped, is_inside & (clipped == start)
+    fills = params["mode"] is GatherScatterMode.FILL_OR_DROP
+    found = operand[tuple(index)]
+    return np.where(is_inside, found, params["fill_value"] if fills else found)
+
+
+def _dot(params: Any, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    contracted, batch = params["dimension_numbers"]
+    first, second = list(string.ascii_lowercase[: left.ndim]), list(string.ascii_uppercase[: right.ndim])
+    for i, j in [*zip(*contracted, strict=True), *zip(*batch, strict=True)]:
+        second[j] = first[i]
+    kept = [first[i] for i in batch[0]] + [c for c in first + second if (c in first) != (c in second)]
+    wide = _widened(params["preferred_element_type"] or left.dtype)
+    return np.einsum(f"{''.join(first)},{''.join(second)}->{''.join(kept)}", left.astype(wide), right.astype(wide))
+
+
+def _cholesky(_: Any, matrices: np.ndarray) -> np.ndarray | None:
+    try:
+        return np.linalg.cholesky(matrices)
+    except np.linalg.LinAlgError:  # JAX gives NaN for the matrices at fault.
+        return None
+
+
+def _triangular_solve(params: Any, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    is_flipped = params["transpose_a"] == params["left_side"]
+    a, x = a.mT if is_flipped else a, np.array(b if params["left_side"] else b.mT)
+    size, is_lower = a.shape[-1], params["lower"] != is_flipped
+    for i in range(size) if is_lower else reversed(range(size)):
+        solved = slice(i) if is_lower else slice(i + 1, None)
+        x[..., i, :] -= np.einsum("...j,...jk->...k", a[..., i, solved], x[..., solved, :])
+        x[..., i, :] /= 1.0 if params["unit_diagonal"] else a[..., i, i, None]
+    return x if params["left_side"] else x.mT
+
+
+def _pad(params: Any, x: np.ndarray, value: np.ndarray) -> np.ndarray | None:
+    widths = np.reshape(params["padding_config"], (-1, 3))
+    is_simple = x.ndim and (widths >= 0).all() and not widths[:, 2].any()
+    return np.pad(x, widths[:, :2], constant_values=value) if is_simple else None
+
+
+def _reduction(function: np.ufunc) -> Callable[..., np.ndarray]:
+    return lambda params, x: function.reduce(x, tuple(params["axes"]))
+
+
+def _cumulative(function: np.ufunc) -> Callable[..., np.ndarray | None]:
+    return lambda params, x: None if params["reverse"] else function.accumulate(x, params["axis"])
+
+
+_ELEMENTWISE: dict[str, Callable[..., Any]] = {
+    **{name: getattr(np, name) for name in "abs add ceil cos exp expm1 floor log log1p sign sin".split()},  # noqa: SIM905
+    **{name: getattr(special, name) for name in ("erf", "erfc")},
+    **dict.fromkeys(["convert_element_type", "copy", "stop_gradient"], np.asarray),
+    "and": np.bitwise_and,
+    "bessel_i0e": special.i0e,
+    "div": lambda x, y: x / y if x.dtype.kind == "f" else (x - np.fmod(x, y)) // y,
+    "eq": np.equal,
+    "ge": np.greater_equal,
+    "gt": np.greater,
+    "is_finite": np.isfinite,
+    "le": np.less_equal,
+    "lgamma": special.gammaln,
+    "logistic": special.expit,
+    "lt": np.less,
+    "max": np.maximum,
+    "min": np.minimum,
+    "mul": np.multiply,
+    "ne": np.not_equal,
+    "neg": np.negative,
+    "not": np.invert,
+    "or": np.bitwise_or,
+    "pow": np.power,
+    "rem": np.fmod,
+    "rsqrt": lambda x: 1 / np.sqrt(x),
+    "select_n": lambda which, *cases: np.where(which, *cases[::-1]) if len(cases) == 2 else np.choose(which, cases),
+    "sqrt": np.sqrt,
+    "square": np.square,
+    "sub": np.subtract,
+    "tanh": np.tanh,
+    "xor": np.bitwise_xor,
+}
+
+# A None leaves that case to JAX.
+_WITH_PARAMETERS: dict[str, Callable[..., Any]] = {
+    "broadcast_in_dim": _broadcast,
+    "cholesky": _cholesky,
+    "concatenate": lambda p, *parts: np.concatenate(parts, p["dimension"]),
+    "cumprod": _cumulative(np.multiply),
+    "cumsum": _cumulative(np.add),
+    "dot_general": _dot,
+    "gather": _gather,
+    "integer_pow": lambda p, x: x ** p["y"],
+    "iota": lambda p: np.broadcast_to(_along(p["dimension"], len(p["shape"]), p["shape"][p["dimension"]]), p["shape"]),
+    "pad": _pad,
+    "platform_index": lambda p: p["platforms"].index(None) if None in p["platforms"] else None,
+    "reduce_and": _reduction(np.bitwise_and),
+    "reduce_max": _reduction(np.maximum),
+    "reduce_min": _reduction(np.minimum),
+    "reduce_or": _reduction(np.bitwise_or),
+    "reduce_prod": _reduction(np.multiply),
+    "reduce_sum": _reduction(np.add),
+    "reshape": lambda p, x: (x if p["dimensions"] is None else x.transpose(p["dimensions"])).reshape(p["new_sizes"]),
+    "rev": lambda p, x: np.flip(x, p["dimensions"]),
+    "slice": lambda p, x: x[tuple(map(slice, p["start_indices"], p["limit_indices"], p["strides"] or [1] * x.ndim))],
+    "squeeze": lambda p, x: x.squeeze(p["dimensions"]),
+    "stack": lambda p, *parts: np.stack(parts, p["axis"]),
+    "tile": lambda p, x: np.tile(x, p["reps"]),
+    "transpose": lambda p, x: x.transpose(p["permutation"]),
+    "triangular_solve": _triangular_solve,
+}

@@ -1,0 +1,66 @@
+"""NumPyro's `log_prob` of a value with missing cells, made from its `log_prob` of whole ones."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+
+from ppl_em.runtime import Array
+
+
+def log_marginal(distribution: Any, value: Array, seen: Array | None) -> tuple[Array, Array | None]:
+    """Of the cells that were `seen`, and the entries for which NumPyro cannot say, if there may be any."""
+    if seen is None:
+        return distribution.log_prob(_typed(distribution, value)), None
+    log_prob, unjudged = _marginal(distribution, value, seen)
+    return log_prob, jnp.broadcast_to(unjudged, log_prob.shape)
+
+
+def _marginal(distribution: Any, value: Array, seen: Array) -> tuple[Array, Array]:
+    if isinstance(distribution, dist.ExpandedDistribution | dist.MaskedDistribution):
+        log_prob, unjudged = _marginal(distribution.base_dist, value, seen)
+        mask = jnp.broadcast_to(vars(distribution).get("_mask", True), distribution.batch_shape)
+        return jnp.where(mask, log_prob, 0.0), unjudged
+    if isinstance(distribution, dist.Independent):
+        log_prob, unjudged = _marginal(distribution.base_dist, value, seen)
+        axes = tuple(range(-distribution.reinterpreted_batch_ndims, 0))
+        return log_prob.sum(axes), jnp.broadcast_to(unjudged, log_prob.shape).any(axes)
+    if distribution.event_dim and isinstance(distribution, dist.MixtureSameFamily | dist.MixtureGeneral):
+        return _of_mixture(distribution, value, seen)
+    if type(distribution) in (dist.MultivariateNormal, dist.LowRankMultivariateNormal):
+        return _of_normal(distribution, value, seen), jnp.asarray(False)
+    event = tuple(range(-distribution.event_dim, 0))
+    log_prob = distribution.log_prob(_typed(distribution, jnp.where(seen, value, 0)))
+    return jnp.where(seen.all(event), log_prob, 0.0), seen.any(event) & ~seen.all(event)
+
+
+def _of_mixture(mixture: Any, value: Array, seen: Array) -> tuple[Array, Array]:
+    if isinstance(mixture, dist.MixtureSameFamily):
+        value, seen = (jnp.expand_dims(each, mixture.mixture_dim) for each in (value, seen))
+        log_probs, unjudged = _marginal(mixture.component_distribution, value, seen)
+        unjudged = jnp.broadcast_to(unjudged, log_probs.shape).any(-1)
+    else:
+        each, flags = zip(*(_marginal(d, value, seen) for d in mixture.component_distributions), strict=True)
+        log_probs, unjudged = jnp.stack(jnp.broadcast_arrays(*each), -1), functools.reduce(jnp.logical_or, flags)
+    return jax.nn.logsumexp(jax.nn.log_softmax(mixture.mixing_distribution.logits) + log_probs, -1), unjudged
+
+
+def _of_normal(normal: Any, value: Array, seen: Array) -> Array:
+    """Each unseen coordinate gives way to an independent one whose density at its mean is 1."""
+    others = jnp.eye(value.shape[-1]) / (2 * np.pi)
+    covariance = jnp.where(seen[..., None] & seen[..., None, :], normal.covariance_matrix, others)
+    return dist.MultivariateNormal(normal.loc, covariance).log_prob(jnp.where(seen, value, normal.loc))
+
+
+def _typed(distribution: Any, value: Array) -> Array:
+    """A fit takes codes as floats, and counts as booleans."""
+    while isinstance(distribution, dist.ExpandedDistribution | dist.MaskedDistribution | dist.Independent):
+        distribution = distribution.base_dist
+    distribution = getattr(distribution, "component_distribution", distribution)
+    while isinstance(distribution, dist.ExpandedDistribution | dist.MaskedDistribution | dist.Independent):
+        distribution = distribution.base_dist
+    indexes = isinstance(distribution, dist.CategoricalProbs | dist.CategoricalLogits)
+    return jnp.asarray(value).astype(int) if indexes or value.dtype == bool else value

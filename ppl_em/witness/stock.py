@@ -1,0 +1,158 @@
+"""Call the model under NumPyro's own `substitute` and `trace`, and take each site's log density."""
+
+import math
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax.extend.core import jaxprs_in_params
+from numpyro import handlers, primitives
+from numpyro.distributions import constraints
+
+from ppl_em.compiling import jit_hot
+from ppl_em.program import admission, validation
+from ppl_em.program.arguments import Call
+from ppl_em.runtime import Array, Arrays, releasing
+from ppl_em.witness import interpreter
+from ppl_em.witness.marginals import log_marginal
+
+# For a value that nothing should depend on. Some lie on either side of any threshold.
+_ARBITRARY = np.resize([1, -1, 1], 61) * np.round(np.geomspace(0.01, 1e6, 61), 1)[np.arange(61) * 23 % 61]
+_SLACK = 1e-9
+
+
+class Testimony(NamedTuple):
+    log_densities: Arrays  # With their scales, and not summed.
+    unjudged: Arrays  # The entries whose density NumPyro cannot give, for the sites that have any.
+    invalid: dict[tuple[str, str], Array]  # For a site and a demand on its parameters, whether that is not met.
+
+
+class Stock:
+    """The `wanted` sites' log densities, as a function of values like the `examples`.
+
+    Attributes:
+        sites: The names of all the sites that have a density.
+        largest: The size of the largest array that is computed.
+        has_float32: Whether any of them is in less than double precision.
+    """
+
+    def __init__(self, call: Call, examples: Arrays, wanted: Collection[str]) -> None:
+        self.sites: list[str] = []
+        traced, shapes = jax.make_jaxpr(lambda v: self._testimony(call, v, wanted), return_shape=True)(examples)
+        self._structure = jax.tree.structure(shapes)
+        self._jaxpr, self._constants = _pruned(traced, call)
+        with releasing(traced.consts):
+            del traced
+        arrays = [each for each in _arrays(self._jaxpr.eqns) if hasattr(each, "dtype")]
+        self.largest = max((math.prod(each.shape) for each in arrays), default=0)
+        self.has_float32 = any(each.dtype in (np.float16, np.float32) for each in arrays)
+
+    def by_numpy(self, values: Arrays) -> Testimony:
+        found = interpreter.evaluate(self._jaxpr, [*self._constants, *jax.tree.leaves(values)])
+        return jax.tree.unflatten(self._structure, found)
+
+    def by_jax(self, values: Arrays) -> Testimony:
+        given = zip(self._constants, self._jaxpr.invars, strict=False)
+        constants = [each.astype(var.aval.dtype) if isinstance(each, np.ndarray) else each for each, var in given]
+        run = jit_hot(lambda inputs: jax.core.eval_jaxpr(self._jaxpr, [], *inputs))
+        return jax.tree.unflatten(self._structure, map(np.asarray, run([*constants, *jax.tree.leaves(values)])))
+
+    def _testimony(self, call: Call, values: Arrays, wanted: Collection[str]) -> Testimony:
+        found = Testimony({}, {}, {})
+        with validation.deferred(_has_exact_test), handlers.seed(rng_seed=0):
+            with (
+                handlers.trace() as trace,
+                handlers.substitute(substitute_fn=lambda s: _value(s, values)),
+                _Given(call),
+            ):
+                call()
+            sites = {name: site for name, site in trace.items() if site["type"] == "sample"}
+            self.sites = list(sites)
+            for name in sites.keys() & set(wanted):
+                distribution, value, scale = (sites[name][key] for key in ("fn", "value", "scale"))
+                seen = ~jnp.isnan(value) if name in call.incomplete else None
+                log_prob, unjudged = log_marginal(distribution, value, seen)
+                found.log_densities[name] = log_prob if scale is None else scale * log_prob
+                found.unjudged.update({} if unjudged is None else {name: unjudged})
+                for demand, is_met in _demands(distribution).items():
+                    found.invalid[name, demand] = (~is_met & (log_prob != 0)).any()
+        return found
+
+
+class _Given(primitives.Messenger):
+    """Takes the values that the model supplies as a fit takes them."""
+
+    def __init__(self, call: Call) -> None:
+        super().__init__()
+        self.call = call
+
+    def process_message(self, message: admission.Message) -> None:
+        admission.admit(self.call, message)
+
+
+def _value(site: admission.Message, values: Arrays) -> Array | None:
+    if site["type"] not in ("sample", "param") or site["value"] is not None:
+        return None
+    if site["type"] == "param":
+        return values.get(site["name"])
+    shape, support = site["fn"].shape(site["kwargs"].get("sample_shape", ())), site["fn"].support
+    if (value := values.get(site["name"])) is not None:
+        if value.shape != shape:
+            raise ValueError(f"site {site['name']!r} has shape {shape}, and not {value.shape}")
+        return value
+    # What `obs_mask` hides, or a site that is not fitted.
+    dtype = int if support.is_discrete else float
+    feasible, arbitrary = support.feasible_like(jnp.zeros(shape)), jnp.resize(_ARBITRARY.astype(dtype), shape)
+    if _elementary(support).event_dim:
+        return jnp.asarray(feasible, dtype)
+    return jnp.where(_elementary(support)(arbitrary), arbitrary, feasible).astype(dtype)
+
+
+def _elementary(constraint: Any) -> Any:
+    return getattr(constraint, "base_constraint", constraint)
+
+
+def _has_exact_test(support: Any) -> bool:
+    """NumPyro's tests of matrices fail valid ones whose columns differ widely in their units."""
+    return _elementary(support).event_dim < 2
+
+
+def _demands(distribution: Any) -> dict[str, Array]:
+    """Where the parameters are valid. Outside their range most densities are NaN, but some are just too large."""
+    if isinstance(distribution, dist.ExpandedDistribution | dist.MaskedDistribution):
+        inner = _demands(distribution.base_dist)
+        return {
+            demand: is_met | ~jnp.asarray(vars(distribution).get("_mask", True)) for demand, is_met in inner.items()
+        }
+    if isinstance(distribution, dist.Independent | dist.MixtureSameFamily):
+        base = getattr(distribution, "base_dist", None) or distribution.component_distribution
+        axes = tuple(range(-getattr(distribution, "reinterpreted_batch_ndims", 1), 0))
+        return {demand: jnp.broadcast_to(each, base.batch_shape).all(axes) for demand, each in _demands(base).items()}
+    found = {}
+    for name, constraint in distribution.arg_constraints.items():
+        if not isinstance(value := vars(distribution).get(name), jax.core.Tracer):
+            continue
+        if constraint is constraints.simplex:
+            found[f"{name} must sum to one"] = ~(jnp.abs(value.sum(-1) - 1) > 1e-5)
+            found[f"{name} must not be negative"] = ~(value < -_SLACK).any(-1)
+        elif isinstance(constraint, constraints.greater_than | constraints.interval):
+            low, high = constraint.lower_bound, getattr(constraint, "upper_bound", np.inf)
+            found[f"{name} must lie between {low:g} and {high:g}"] = ~((value < low - _SLACK) | (value > high + _SLACK))
+    return found
+
+
+def _pruned(traced: Any, call: Call) -> tuple[Any, list[Any]]:
+    """A jaxpr of only what is needed, and the constants that it takes before its other inputs."""
+    jaxpr, equations = traced.jaxpr, interpreter.needed(traced.jaxpr)
+    used = {id(atom) for atoms in [jaxpr.outvars, *(equation.invars for equation in equations)] for atom in atoms}
+    kept = {var: each for var, each in zip(jaxpr.constvars, traced.consts, strict=True) if id(var) in used}
+    constants = [call.adopt(each) if isinstance(each, np.ndarray) else each for each in kept.values()]
+    return jaxpr.replace(constvars=[], invars=[*kept, *jaxpr.invars], eqns=equations), constants
+
+
+def _arrays(equations: list[Any]) -> list[Any]:
+    inner = [each for e in equations for jaxpr in jaxprs_in_params(e.params) for each in _arrays(jaxpr.eqns)]
+    return [variable.aval for equation in equations for variable in equation.outvars] + inner
