@@ -11,28 +11,35 @@ from collections.abc import Iterator
 import scipy.linalg  # noqa: F401  JAX borrows SciPy's BLAS, which must be loaded to be found.
 from threadpoolctl import ThreadpoolController
 
+
+class _Hold(threading.local):
+    def __init__(self) -> None:
+        self.count, self.limit = 0, contextlib.ExitStack()
+
+
 _lock = threading.Lock()
-_holders: list[object] = []
-_limit = contextlib.ExitStack()
+_hold = _Hold()
 
 
 @contextlib.contextmanager
 def single_threaded() -> Iterator[None]:
-    """The limit is the whole process's, so among fits that overlap, the last to end restores it."""
-    holder = object()
+    """A limit is the thread's own in some builds, and the process's in others.
+
+    So a thread restores what it has set, and nothing else. One that finds the limit in place leaves it alone.
+    """
+    _hold.count += 1
     try:
         with _lock:
-            if not _holders:
-                _limit.enter_context(_libraries().limit(limits=1, user_api="blas"))
-            _holders.append(holder)
+            if threaded := [each["filepath"] for each in _libraries().info() if (each["num_threads"] or 1) > 1]:
+                _hold.limit.enter_context(_libraries().select(filepath=threaded).limit(limits=1))
         yield
     finally:
+        _hold.count -= 1
         with _lock:
-            _holders[:] = [other for other in _holders if other is not holder]
-            if not _holders:
-                _limit.close()
+            if not _hold.count:
+                _hold.limit.close()
 
 
 @functools.cache
 def _libraries() -> ThreadpoolController:
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas")

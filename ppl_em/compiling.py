@@ -8,7 +8,7 @@ batches are cut into chunks too small to be split.
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
@@ -19,7 +19,32 @@ _FACTORIZATIONS = {"cholesky", "eigh", "lu", "qr", "svd", "triangular_solve"}
 _CHUNK_FLOPS = 5_000
 
 
-def jit_hot(function: Callable[..., T], **options: Any) -> Callable[..., T]:
+class Compiled(Generic[T]):
+    """`jax.jit` with options for XLA, less any that it no longer knows. They only tune it."""
+
+    _unknown: ClassVar[set[str]] = set()
+
+    def __init__(self, function: Callable[..., T], options: dict[str, Any]) -> None:
+        self.__wrapped__, self._options = function, options
+        self._leave_out_unknown()
+
+    def __call__(self, *arguments: Any) -> T:
+        options, jitted = self._known, self.jitted
+        try:
+            return jitted(*arguments)
+        except jax.errors.JaxRuntimeError as error:
+            if not (refused := {name for name in options if name in str(error)}):
+                raise
+        self._unknown.update(refused)
+        self._leave_out_unknown()
+        return self(*arguments)
+
+    def _leave_out_unknown(self) -> None:
+        known = {name: value for name, value in self._options.items() if name not in self._unknown}
+        self.jitted, self._known = jax.jit(self.__wrapped__, compiler_options=known), known
+
+
+def jit_hot(function: Callable[..., T], **options: Any) -> Compiled[T]:
     """For code whose speed matters."""
     inner = jax.jit(function, inline=True)
 
@@ -31,7 +56,7 @@ def jit_hot(function: Callable[..., T], **options: Any) -> Callable[..., T]:
         results = jaxpr_as_fun(safe)(*jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(traced.out_info), results)
 
-    return jax.jit(guarded, compiler_options={"xla_cpu_prefer_vector_width": 512} | options)
+    return Compiled(guarded, {"xla_cpu_prefer_vector_width": 512} | options)
 
 
 def jit_serial(function: Callable[..., T]) -> Callable[..., T]:

@@ -1,23 +1,17 @@
 """Refuse at once what would exhaust the machine's memory."""
 
-import contextlib
-from pathlib import Path
-
+from ppl_em import cgroups
 from ppl_em.errors import TooLarge
 
 _ALWAYS_FITS = 2**27
-_CONTAINER = Path("/sys/fs/cgroup")
 
 
 def available() -> int:
     """In bytes, within a container's limit if there is one."""
     import psutil
 
-    limits = [psutil.virtual_memory().available]
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with contextlib.suppress(OSError, ValueError):
-            limits.append(int((_CONTAINER / name).read_text()) - psutil.Process().memory_info().rss)
-    return max(min(limits), 0)
+    used = psutil.Process().memory_info().rss
+    return max(min([psutil.virtual_memory().available, *(limit - used for limit in cgroups.memory_limits())]), 0)
 
 
 def fits(num_floats: float) -> bool:
@@ -25,8 +19,9 @@ def fits(num_floats: float) -> bool:
 
 
 def require(num_floats: float, job: str, remedy: str) -> None:
-    if (size := 8 * num_floats) > _ALWAYS_FITS and size > (free := available()):
-        raise TooLarge(f"{job} would need about {_readable(size)} of memory, and {_readable(free)} is free. {remedy}")
+    if not fits(num_floats):
+        size, free = _readable(8 * num_floats), _readable(available())
+        raise TooLarge(f"{job} would need about {size} of memory, and {free} is free. {remedy}")
 
 
 def _readable(size: float) -> str:

@@ -22,8 +22,7 @@ class Portable:
             return results
 
         shapes = [jax.ShapeDtypeStruct(jax.numpy.shape(leaf), jax.numpy.result_type(leaf)) for leaf in leaves]
-        compiled: Any = jit_hot(flat)
-        exported = jax.export.export(compiled)(*shapes)
+        exported = jax.export.export(jit_hot(flat).jitted)(*shapes)
         self.outputs, self.code = exported.out_avals, bytes(exported.serialize())
 
 

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import gc
+import math
 import os
 import threading
 import weakref
@@ -14,6 +15,8 @@ from typing import Any, ParamSpec, TypeAlias, TypeVar, dataclass_transform
 import jax
 import numpy as np
 from tqdm.auto import tqdm
+
+from ppl_em import cgroups
 
 # A NumPy array, a JAX array or a tracer. The mathematics is written once for all three.
 Array: TypeAlias = Any
@@ -78,7 +81,13 @@ def generator(rng_key: Array) -> np.random.Generator:
 
 
 def num_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min([allowed, *_quotas()])
+
+
+@functools.cache
+def _quotas() -> list[int]:
+    return [math.ceil(quota) for quota in cgroups.cpu_quotas()]
 
 
 @functools.cache
@@ -86,20 +95,30 @@ def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(num_cores(), thread_name_prefix="ppl_em")
 
 
+def _started(job: Callable[[], T]) -> Callable[[], T]:
+    """Gives a function that waits for the result. Once the main thread has ended, that function does the work."""
+    try:
+        return _pool().submit(in_float64(job)).result
+    except RuntimeError:
+        return job
+
+
 def on_all_cores(function: Callable[[T], U], items: Iterable[T]) -> list[U]:
     """Map in order. XLA runs one loop on one core, so loops are spread over threads."""
     items = list(items)
     if len(items) < 2 or threading.current_thread().name.startswith("ppl_em"):  # A worker must not wait for workers.
         return list(map(function, items))
-    return list(_pool().map(in_float64(lambda item: jax.block_until_ready(function(item))), items))
+    try:
+        results = _pool().map(in_float64(lambda item: jax.block_until_ready(function(item))), items)
+    except RuntimeError:  # The main thread has ended, and Python takes no more work for its pools.
+        results = map(function, items)
+    return list(results)
 
 
 def concurrently(*jobs: Callable[[], object]) -> None:
     """XLA compiles without the GIL, so functions that are first called together are ready sooner."""
-    others = [_pool().submit(in_float64(job)) for job in jobs[1:]]
-    jobs[0]()
-    for other in others:
-        other.result()
+    for finish in [jobs[0], *map(_started, jobs[1:])]:
+        finish()
 
 
 @contextlib.contextmanager

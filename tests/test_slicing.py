@@ -86,6 +86,8 @@ def test_large_batches_of_factorizations_are_chunked_without_changing_them():
     with jax.enable_x64():
         compiled = jit_cold(log_dets)
         np.testing.assert_allclose(compiled(matrices), matrices[..., 0, 0] ** 0.5 - np.linalg.slogdet(matrices)[1])
-        calls = [line for line in compiled.lower(matrices).as_text().splitlines() if "custom_call @lapack" in line]
+        calls = [
+            line for line in compiled.jitted.lower(matrices).as_text().splitlines() if "custom_call @lapack" in line
+        ]
     assert calls
     assert not any("tensor<7x12x12" in call for call in calls)

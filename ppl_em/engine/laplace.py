@@ -2,19 +2,17 @@
 
 from dataclasses import dataclass, replace
 
-import jax
 import numpy as np
 
-from ppl_em.compiling import jit_cold
 from ppl_em.derive.domains import Domain, domain_of
 from ppl_em.engine.ascent import Ascent, Point
 from ppl_em.engine.target import Target, value_and_gradient
 from ppl_em.errors import FitError, differentiating, quoted
-from ppl_em.program.coordinates import Coordinates, constrain_each, unconstrain
+from ppl_em.program.coordinates import Coordinates, constrain_each, unconstrain, unconstrain_each
 from ppl_em.program.reading import Program
 from ppl_em.program.sites import Site
 from ppl_em.program.supports import is_real
-from ppl_em.runtime import Array, Arrays, on_all_cores, progress, to_numpy
+from ppl_em.runtime import Arrays, on_all_cores, progress, to_numpy
 
 MAX_HESSIAN_SIZE = 5000
 
@@ -39,7 +37,7 @@ class Peak:
     @classmethod
     def amid(cls, target: Target, draws: Arrays) -> tuple["Peak", np.ndarray]:
         """For a posterior with no mode: the centre of some draws, and a root of their covariance or its diagonal."""
-        free = np.array(_unconstrain_each(target.coordinates, draws))
+        free = np.array(unconstrain_each(target.coordinates, draws))
         scale, size = free.std(0), free.shape[1]
         centre = cls(target, np.median(free, 0), scale, np.zeros(size, bool))
         if not 1 < size <= len(free) / 10:
@@ -123,11 +121,6 @@ class Peak:
 def position_of(program: Program, params: Arrays, coordinates: Coordinates) -> np.ndarray:
     inside = {name: _off_the_edge(program.sites[name], value) for name, value in params.items()}
     return np.nan_to_num(np.array(unconstrain(coordinates, inside)), posinf=30, neginf=-30)
-
-
-@jit_cold
-def _unconstrain_each(coordinates: Coordinates, draws: Arrays) -> Array:
-    return jax.vmap(coordinates.unconstrain)(draws)
 
 
 def _off_the_edge(site: Site, value: np.ndarray) -> np.ndarray:

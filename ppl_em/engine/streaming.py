@@ -70,9 +70,7 @@ class Stream:
 def _shards(layout: Layout, names: list[str], blocks: list[np.ndarray]) -> Iterator[tuple[Any, int]]:
     size = layout.block_size * layout.capacity
     for start in range(0, len(blocks[0]), size):
-        weights, *columns = (
-            np.ma.filled(block[start : start + size], np.nan if block.dtype.kind == "f" else 0) for block in blocks
-        )
+        weights, *columns = (block[start : start + size] for block in blocks)
         yield Rows(dict(zip(names, columns, strict=True)), weights, layout).shards[0], len(weights)
 
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Collection
-from dataclasses import replace
+from dataclasses import field, replace
 from typing import Any
 
 import jax
@@ -29,6 +29,8 @@ class Prior:
     coordinates: Coordinates
     fixed: Arrays
     with_jacobian: tuple[str, ...] = static()
+    # Entries that are empty get one more count, or their logarithms would have no bound and swamp the others' draws.
+    lifted: Arrays = field(default_factory=dict)
 
     @classmethod
     def of(cls, program: Program, params: Arrays, free: Collection[str]) -> "Prior":
@@ -41,7 +43,13 @@ class Prior:
 
     def __call__(self, free: Array) -> tuple[Array, Arrays]:
         values, log_jacobians = self.coordinates.constrain(free, self.fixed)
-        return total([*self.terms(self.fixed | values), *(log_jacobians[n] for n in self.with_jacobian)]), values
+        terms = [*self.terms(self.fixed | values), *(log_jacobians[name] for name in self.with_jacobian)]
+        for name, is_empty in self.lifted.items():
+            shares = (
+                values[name] if is_empty.ndim == values[name].ndim else jnp.stack([values[name], 1 - values[name]], -1)
+            )
+            terms.append(jnp.log(jnp.where(is_empty, shares, 1.0)))
+        return total(terms), values
 
 
 @pytree
@@ -70,9 +78,9 @@ class Target:
     def fixed(self) -> Arrays:
         return self.prior.fixed
 
-    def restricted(self, in_use: list[np.ndarray]) -> "Target":
+    def restricted(self, in_use: list[np.ndarray], emptied: Arrays) -> "Target":
         """An emptied component follows its prior. Were it offered rows, the mode would move to revive it."""
-        return replace(self, in_use=jax.device_put(tuple(in_use)))
+        return jax.device_put(replace(self, in_use=tuple(in_use), prior=replace(self.prior, lifted=emptied)))
 
     def given(self, terms: tuple[Term, ...], statistics: Statistics, instead_of_rows: bool) -> "Target":
         tables: dict[str, Any] = {"tables": (), "shards": (), "in_use": ()} if instead_of_rows else {}

@@ -20,7 +20,7 @@ from numpyro.primitives import Messenger
 
 from ppl_em import memory
 from ppl_em.errors import DataError
-from ppl_em.program import inputs, lazy
+from ppl_em.program import dask_inputs, inputs, lazy
 
 _SEARCH_LIMIT = 100_000
 # A copy keeps a fit apart from later changes to the user's array. Large data are not worth one.
@@ -104,17 +104,17 @@ class Call:
 
     def _source_of(self, given: dict[str, Any]) -> lazy.Source | None:
         """Arguments in memory that have as many rows as the Dask ones go with them."""
-        arrays = {}
-        for name in (name for name, value in given.items() if lazy.is_lazy(value)):
-            arrays[name], names = lazy.as_array(f"The argument {name!r}", given[name], self._wanted.get(name))
-            self.columns |= {name: names} if names else {}
-        shape = next((array.shape[:1] for array in arrays.values()), None)
-        if shape is None:
+        if not (arrays := {name: value for name, value in given.items() if dask_inputs.is_lazy(value)}):
             return None
+        arrays, names = dask_inputs.as_arrays(arrays, self._wanted)
+        self.columns |= names
+        shape = next(iter(arrays.values())).shape[:1]
         alike = [
             name for name, value in given.items() if name not in arrays and getattr(value, "shape", ())[:1] == shape
         ]
-        return lazy.Source(arrays | {name: np.asarray(self.admit(name, given[name])) for name in alike})
+        arrays |= {name: np.asarray(self.admit(name, given[name])) for name in alike}
+        dask_inputs.warn_if_unpaired(arrays)
+        return lazy.Source(arrays)
 
     def name_columns(self, columns: dict[str, list[str]]) -> None:
         """Note that these arguments came from frames."""

@@ -9,7 +9,6 @@ from ppl_em import memory
 from ppl_em.errors import DataError, quoted
 from ppl_em.program.arguments import Call, check_each, check_values
 from ppl_em.program.graph import fold, sources_of
-from ppl_em.program.indices import check_indices
 from ppl_em.program.sites import Site, observed_value, with_data
 from ppl_em.program.supports import base_constraint, is_real
 from ppl_em.program.tables import Table
@@ -53,8 +52,6 @@ def check_covariates(call: Call, table: Table, sites: list[Site]) -> None:
     """An infinite covariate can be meant, as a bound or a log of zero. A masked row may hold anything."""
     by_name = {site.name: site for site in sites}
     masked = [cells.all(1) for name, cells in table.cells.items() if by_name[name].is_masked]
-    if not masked:
-        check_indices(table)
     for name, column in table.columns.items():
         if name not in table.data.values() and column.dtype.kind == "f" and np.isnan(column.min()):
             valid = ~np.isnan(column) | np.expand_dims(~np.all(masked, 0), tuple(range(-column.ndim + 1, 0)))
@@ -81,6 +78,8 @@ def _check_observed(call: Call, site: Site) -> None:
     subject, values = f"Site {site.name!r}", observed_value(site)
     cells = np.broadcast_to(True if site.cells is None or site.cells.sources else fold(site.cells), values.shape)
     names = call.names_of(values)
+    if site.piece and site.piece.label == "IntervalCensoredDistribution":
+        return _check_intervals(site, values, cells.all(-1))
     check_values(subject, values, cells, names)
     if sources_of(site.support) or is_real(site.support):
         return
@@ -92,3 +91,11 @@ def _check_observed(call: Call, site: Site) -> None:
         from_one = support.is_discrete and seen.size and seen.min() == 1 and not (seen % 1).any()
         remedy = "Its codes start at 1: subtract 1 from them." if from_one else None
         check_each(subject, values, valid, f"a {site.piece.label if site.piece else ''} cannot produce", names, remedy)
+
+
+def _check_intervals(site: Site, ends: np.ndarray, seen: np.ndarray) -> None:
+    """An end may be infinite, and one that is censored is not read."""
+    flags = [value for name, (_, value) in (site.arguments or {}).items() if name.endswith("_censored")]
+    if not sources_of(flags):
+        valid = (ends[..., 0] <= ends[..., 1]) | np.not_equal(*fold(flags)) | ~seen
+        check_each(f"Site {site.name!r}", ends, valid, "ends before it begins")

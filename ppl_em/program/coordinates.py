@@ -131,6 +131,11 @@ def constrain_each(coordinates: Coordinates, free: Array, given: Arrays | None =
     return jax.vmap(lambda one: coordinates.constrain(one, given)[0])(free)
 
 
+@jit_cold
+def unconstrain_each(coordinates: Coordinates, draws: Arrays) -> Array:
+    return jax.vmap(coordinates.unconstrain)(draws)
+
+
 unconstrain = jit_cold(Coordinates.unconstrain)
 
 

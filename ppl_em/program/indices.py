@@ -1,44 +1,77 @@
-"""JAX takes an index past the end as the last one, so a group coded from 1 would silently join another."""
+"""JAX takes an index past the end as the last one, and counts a negative one from the end.
 
-from collections.abc import Iterator
+So a group that is coded from 1, or as -1 for missing, would silently join another.
+"""
+
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 from jax.lax import GatherScatterMode
 
-from ppl_em.errors import DataError, quoted
-from ppl_em.program.graph import Node, ancestry
+from ppl_em.errors import DataError, quoted, warn
+from ppl_em.program.axes import VIEWS
+from ppl_em.program.graph import Node, ancestry, fold
+from ppl_em.program.sites import Site
+from ppl_em.program.slicing import Spec
 from ppl_em.program.tables import Table
 
-_LAYOUT_ONLY = {"broadcast_in_dim", "convert_element_type", "reshape", "squeeze"}
+_LAYOUT_ONLY = {*VIEWS, "convert_element_type"}
 
 
-def check_indices(table: Table) -> None:
-    known = table.columns | table.choices
+def check_indices(table: Table, sites: Mapping[str, Site], origins: Mapping[str, tuple[Node, Spec]]) -> None:
+    """`origins` are the columns as the model computes them. A masked row may hold anything."""
+    negatives = {}
     for piece in table.pieces:
-        for name, operand, length in _lookups(piece.log_prob):
-            if name not in known or not (outside := (known[name] >= length) | (known[name] < -length)).any():
-                continue
-            where = np.unravel_index(outside.argmax(), outside.shape)
-            found = f"The assignment {name!r} can be" if name in table.choices else f"Row {where[0]} has the index"
+        site = sites[piece.site]
+        counts = (
+            table.cells[site.name].all(1) if site.name in table.cells else np.full(table.num_rows, not site.is_masked)
+        )
+        for index, operand, length in _lookups(piece.log_prob):
             target = f"a value made from {quoted(operand.sources)}" if operand.sources else "an array"
-            raise DataError(
-                f"{found} {known[name][where]}, but site {piece.site!r} uses it on {target} that has only {length}"
-                " entries there. Number groups from 0, by subtracting 1 if they start at 1, and make the sizes agree."
-            )
+            if index.name in table.choices and not site.is_masked:
+                found, values = f"The assignment {index.name!r} can be", table.choices[index.name].max()
+            elif index.name in table.columns and length:
+                largest = np.where(counts, np.abs(table.columns[index.name] + 0.5).reshape(len(counts), -1).max(1), 0)
+                found, row = f"Row {largest.argmax()} has the index", table.columns[index.name][largest.argmax()]
+                values = row.flat[np.abs(row + 0.5).argmax()] * counts.any()
+            else:
+                values = 0
+            if length and not -length <= values < length:
+                raise DataError(
+                    f"{found} {values}, but site {piece.site!r} uses it on {target} that has only {length} entries"
+                    " there. Number groups from 0, by subtracting 1 if they start at 1, and make the sizes agree."
+                )
+            for codes in _wrapped([origins[name][0] for name in index.sources & origins.keys()], table.num_rows):
+                if (wrong := (codes < 0).any(1) & counts).any():
+                    negatives[piece.site] = wrong, codes[wrong.argmax()].min(), target
+    for name, (wrong, code, target) in negatives.items():
+        warn(
+            f"Row {wrong.argmax()} has the index {code} ({wrong.sum():,} such rows in all), and site {name!r} uses it on"
+            f" {target}, counting from the end. pandas codes a missing category as -1: drop or mask those rows, or"
+            " give them a code of their own.",
+            UserWarning,
+        )
 
 
-def _lookups(output: Node) -> Iterator[tuple[str | None, Node, int]]:
-    """Each named input that is used directly as an index, with what it indexes and that axis's length."""
+def _lookups(output: Node) -> Iterator[tuple[Node, Node, int]]:
+    """Each index, with what it indexes and that axis's length, or 0 if it is several indices in one."""
     for node in ancestry([output], lambda node: not node.sources):
         if node.kind != "gather" or not node.sources or node.params["mode"] is GatherScatterMode.CLIP:
             continue
         operand, indices = node.inputs
         parts = indices.inputs if indices.kind == "concatenate" else (indices,)
-        axes = node.params["dimension_numbers"].start_index_map
-        for part, axis in zip(parts, axes, strict=True) if len(parts) == len(axes) else ():
+        lengths = [operand.shape[axis] for axis in node.params["dimension_numbers"].start_index_map]
+        for part, length in zip(parts, lengths if len(parts) == len(lengths) else [0] * len(parts), strict=True):
             while part.kind in _LAYOUT_ONLY or _wraps_negatives(part):
                 part = part.inputs[part.kind == "select_n"]
-            yield part.name, operand, operand.shape[axis]
+            yield part, operand, length
+
+
+def _wrapped(columns: list[Node], num_rows: int) -> Iterator[np.ndarray]:
+    """(rows, codes), for each index of the rows that went into these columns, as it was given."""
+    for node in ancestry(columns):
+        if _wraps_negatives(node) and num_rows > 1 and num_rows in (node.shape[:1] or [0])[:1] + (np.prod(node.shape),):
+            yield fold(node.inputs[1]).reshape(num_rows, -1)
 
 
 def _wraps_negatives(node: Node) -> bool:

@@ -14,6 +14,7 @@ import numpy as np
 
 from ppl_em.errors import DataError
 from ppl_em.program import inputs
+from ppl_em.program.dask_inputs import is_lazy
 from ppl_em.program.sampling import standard_sample, unusual_rows
 
 _MAX_SUMMARY_CELLS = 10**7
@@ -22,27 +23,6 @@ ADVICE = (
     "Take summaries with the array's own methods or NumPy's functions, as in x.mean(0), and not through jax.numpy,"
     " np.asarray or len. Or compute them first, and pass them as arguments."
 )
-
-
-def is_lazy(value: Any) -> bool:
-    return type(value).__module__.startswith("dask") and hasattr(value, "ndim") and hasattr(value, "compute")
-
-
-def as_array(subject: str, value: Any, wanted: list[str] | None) -> tuple[Any, list[str]]:
-    """A Dask array with known chunks, and its columns' names if it was a frame."""
-    names: list[str] = []
-    if hasattr(value, "to_dask_array"):
-        empty, names = inputs.from_tabular(subject, value._meta, wanted, by_type=True)
-        if value.ndim == 2:
-            value = value[[next(c for c in value.columns if str(c) == name) for name in names]]
-        value = value.astype(empty.dtype).to_dask_array(lengths=True)
-    if value.dtype.kind not in "biuf" or not value.ndim:
-        raise DataError(f"{subject} must be rows of numbers, but is {value.dtype} of shape {value.shape}.")
-    value = value.copy().compute_chunk_sizes() if np.isnan(value.size) else value
-    if not value.size:
-        raise DataError(f"{subject} is empty, with shape {value.shape}. Pass at least one row.")
-    value = value if all(value.chunks[0]) else value.blocks[np.flatnonzero(value.chunks[0]).tolist()]
-    return value.astype(float) if value.dtype.kind == "f" else value, names
 
 
 class Source:
@@ -180,7 +160,6 @@ def _dask_has(function: Callable[..., Any]) -> bool:
 
 
 def _pick(blocks: list[np.ndarray], wanted: np.ndarray, start: int) -> list[np.ndarray]:
-    blocks = [inputs.unmasked(block) for block in blocks]
     rows = np.union1d(wanted - start, unusual_rows(blocks))
     return [rows + start, *(block[rows] for block in blocks)]
 

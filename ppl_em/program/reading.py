@@ -19,6 +19,7 @@ from ppl_em.program.coordinates import free_shape
 from ppl_em.program.derivatives import Derivatives, with_care, without_rules
 from ppl_em.program.graph import constant, sources_of
 from ppl_em.program.grouping import Group, batch_of, group_along, group_by_assignment, per_row_latent
+from ppl_em.program.indices import check_indices
 from ppl_em.program.lazy import Source
 from ppl_em.program.masks import filled
 from ppl_em.program.pieces import Piece
@@ -180,7 +181,8 @@ def _read(call: Call, check_priors: bool) -> tuple[Program, list[TableBuilder]]:
         raise UnsupportedModel("With these arguments the model has no observed site. Pass data to `obs=`.")
     builders.sort(key=lambda builder: min(map(sites.index, builder.group.members)))
     tables = tuple(builder.build() for builder in builders)
-    for table in tables:
+    for builder, table in zip(builders, tables, strict=True):
+        check_indices(table, {site.name: site for site in sites}, builder.slicer.columns)
         if check_priors and not table.weights.any():
             raise DataError(
                 f"Every cell of {quoted(list(table.observed))} is missing. Pass at least one observed value."

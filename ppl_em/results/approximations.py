@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ppl_em.derive.domains import Domain, domain_of
 from ppl_em.engine.fitting import Solution
 from ppl_em.engine.laplace import Peak, position_of
 from ppl_em.engine.nuts import Chains
@@ -17,8 +18,8 @@ from ppl_em.engine.search import Settings
 from ppl_em.engine.starts import Start
 from ppl_em.engine.target import Target
 from ppl_em.errors import FitError, UnsupportedModel, quoted
-from ppl_em.program.coordinates import is_circular
 from ppl_em.program.reading import Program
+from ppl_em.results.means import means_in_support
 from ppl_em.runtime import Arrays, num_draws
 
 EMPTY_ROWS = 0.5  # A component with fewer is reported as empty.
@@ -67,13 +68,7 @@ class Approximation:
 
     def mean_of(self, draws: Arrays, weights: np.ndarray | None = None, sites: Collection[str] = ()) -> Arrays:
         """Of the `sites`, or by default of all."""
-
-        def mean(name: str) -> np.ndarray:
-            if is_circular(self.program.sites[name].support):
-                return np.angle(np.average(np.exp(1j * draws[name]), 0, weights))
-            return np.average(draws[name], 0, weights)
-
-        return {name: np.asarray(mean(name)) for name in sites or draws}
+        return means_in_support([self.program.sites[name] for name in sites or draws], draws, weights)
 
 
 class Solved(Approximation):
@@ -138,7 +133,20 @@ class Mode(Solved):
         if from_sample not in self._gaussians:
             self._gaussians[from_sample] = self._laplace(from_sample)
         peak, root = self._gaussians[from_sample]
-        return peak.values(peak.position + rng.normal(size=(num_samples, len(root))) @ root.T)
+        draws = peak.values(peak.position + rng.normal(size=(num_samples, len(root))) @ root.T)
+        return draws | {
+            name: _left_empty(draws[name], self.params[name], empty) for name, empty in self._emptied.items()
+        }
+
+    @property
+    def _emptied(self) -> Arrays:
+        """Weights and probabilities at an infinite edge of their prior. A probability's last axis is (p, 1 - p)."""
+        shapes = {Domain.SIMPLEX: (), Domain.UNIT: (2,)}
+        return {
+            name: flags.reshape(self.params[name].shape + shapes[domain])
+            for name, flags in self.solution.modeless.items()
+            if (domain := domain_of(self.program.sites[name])) in shapes
+        }
 
     def _laplace(self, from_sample: bool) -> tuple[Peak, np.ndarray]:
         program, solution, terms = self.program, self.solution, self.solution.derivation.problem.row_terms
@@ -146,7 +154,7 @@ class Mode(Solved):
         in_use = [np.ones(table.num_components, bool) if sizes is None else sizes > 1e-3 for table, sizes in tables]
         if from_sample:
             program = replace(program, tables=tuple(table.standing_for_all() for table in program.tables))
-        target = Target.of(program, self.params, self.params).restricted(in_use)
+        target = Target.of(program, self.params, self.params).restricted(in_use, self._emptied)
         if self.settings.hard:
             target = target.given(terms, solution.statistics, instead_of_rows=True)
         elif solution.memory is not None:
@@ -179,6 +187,13 @@ class Sampled(Approximation):
         """No draw is repeated until all have been used."""
         chosen = np.resize(rng.permutation(num_draws(self.chains.draws)), num_samples)
         return {name: draw[chosen] for name, draw in self.chains.draws.items()}
+
+
+def _left_empty(draws: np.ndarray, value: np.ndarray, empty: np.ndarray) -> np.ndarray:
+    if empty.ndim > value.ndim:
+        return np.where(empty.any(-1), value, draws)
+    kept = np.where(empty, value, draws)
+    return kept / kept.sum(-1, keepdims=True)
 
 
 def repeated(values: Arrays, count: int) -> Arrays:

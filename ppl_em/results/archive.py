@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 import os
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from ppl_em import memory
+from ppl_em.errors import TooLarge
 from ppl_em.results.files import replacing
 
 FORMAT = 1
@@ -44,7 +47,11 @@ def read(path: str | os.PathLike[str]) -> Any:
             if is_known := isinstance(version, np.integer) and version == FORMAT:
                 group = file[_GROUP]
                 names = [*(f"array_{index}" for index in range(len(group.variables) - 1)), "manifest"]
+                size = sum(math.prod(group[name].shape) * group[name].dtype.itemsize for name in names)
+                _require(size, path)
                 arrays, digest = [np.asarray(group[name][...]) for name in names], group.attrs["sha256"]
+    except TooLarge:
+        raise
     except Exception as error:  # HDF5 reports damage under many classes.
         raise ValueError(
             f"{str(path)!r} is not a whole netCDF file: it is truncated, damaged or of another kind ({error}). Copy"
@@ -58,7 +65,23 @@ def read(path: str | os.PathLike[str]) -> Any:
         raise ValueError(f"{str(path)!r} is a netCDF file, but not a saved fit. Give a file that Fit.save wrote.")
     if digest != _digest(arrays):
         raise ValueError(f"{str(path)!r} is damaged: its checksum is wrong. Copy it again, or save the fit again.")
-    return _decode(json.loads(arrays[-1].tobytes()), arrays)
+    manifest = json.loads(arrays[-1].tobytes())
+    _require(_declared_size(manifest), path)
+    return _decode(manifest, arrays)
+
+
+def _require(num_bytes: float, path: str | os.PathLike[str]) -> None:
+    """A small file can declare arrays of any size."""
+    memory.require(2 * num_bytes / 8, f"Reading {str(path)!r}", "Open it on a larger machine, if you trust its source.")
+
+
+def _declared_size(value: Any) -> int:
+    """In bytes, of the arrays that a manifest describes."""
+    if isinstance(value, dict) and "shape" in value:
+        return max(abs(math.prod(value["shape"])), len(value.get("values", ()))) * np.dtype(value["dtype"]).itemsize
+    return sum(
+        map(_declared_size, value.values() if isinstance(value, dict) else value if isinstance(value, list) else ())
+    )
 
 
 def encode(value: Any, arrays: list[np.ndarray]) -> Any:

@@ -85,5 +85,7 @@ def dataset(program: Program, variables: dict[str, Variable], attributes: dict[s
     import xarray as xr  # Late, as it takes longer than a small fit.
 
     named = coordinates_of(program)
+    # ArviZ keeps two names for its own dimensions.
+    variables = {name + "_" * (name in ("chain", "draw")): each for name, each in variables.items()}
     sizes = {dim: size for dims, values in variables.values() for dim, size in zip(dims, values.shape, strict=True)}
     return xr.Dataset(variables, {dim: named.get(dim, np.arange(size)) for dim, size in sizes.items()}, attributes)

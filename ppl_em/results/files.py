@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import stat
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -17,9 +18,19 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         raise IsADirectoryError(f"{str(path)!r} is a folder. Give the name of a file.")
     temporary = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
+        temporary.touch(0o600 if target.exists() else 0o666)  # The file that it replaces may be private.
         yield temporary
         with temporary.open("r+b") as written:
             os.fsync(written.fileno())
+        if target.exists():
+            _copy_permissions(target.stat(), temporary)
         temporary.replace(target)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def _copy_permissions(old: os.stat_result, path: Path) -> None:
+    for owner in (old.st_uid, -1) if hasattr(os, "chown") else ():
+        with contextlib.suppress(OSError):  # Only root may give a file away, but its group may still be kept.
+            os.chown(path, owner, old.st_gid)
+    path.chmod(stat.S_IMODE(old.st_mode))

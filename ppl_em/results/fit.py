@@ -13,6 +13,7 @@ from scipy.special import logsumexp, xlogy
 from ppl_em import memory
 from ppl_em.engine.imputation import impute
 from ppl_em.engine.scoring import Scorer
+from ppl_em.engine.witnessing import Witness
 from ppl_em.errors import DataError, FitError, UnsupportedModel, quoted, warn
 from ppl_em.options import check_count
 from ppl_em.program import batches
@@ -260,6 +261,8 @@ class Fit:
 
     def _read_to_score(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Program:
         program = self._read(args, kwargs)
+        if program.call.hidden_and_used:
+            Witness(program, with_priors=False).confirm(self.params, is_result=True)
         if not batches.have_same_rows(program, self._program) and self._summarizing_site:
             warn(f"{self._summarizing_site} These rows are scored by their own, and not the fitted one.", UserWarning)
         return program

@@ -64,8 +64,8 @@ class Variational(Solved):
             count = min(_DRAWS_FOR_MEANS, 2**23 // len(self.problem.numerical.varying) + 64)
             half = np.random.default_rng(0).normal(size=(count // 2, len(self.problem.numerical.varying)))
             draws = self._numerical_draws(np.concatenate([half, -half]) / np.sqrt((half**2).mean(0)))
-            self.variances = {name: draws[name].var(0) for name in numerical}
-            means |= self.mean_of({name: draws[name] for name in numerical})
+            self.moments = {name: (draws[name].mean(0), draws[name].var(0)) for name in numerical}
+            means |= self.mean_of(draws, sites=numerical)
         self.params = means
 
     def sample(self, rng: np.random.Generator, num_samples: int) -> Arrays:
@@ -188,8 +188,7 @@ class Variational(Solved):
             if len(basis) > 1 and math.prod(mean.shape[-1:]) > 1:
                 base = dist.MultivariateNormal(mean, root @ root.mT)
             unconstrained = is_real(support) or is_circular(support)
-            moments = self.params[name], self.variances[name]
-            found[name] = base if unconstrained else _Constrained(base, bijection(fold(support)), moments)
+            found[name] = base if unconstrained else _Constrained(base, bijection(fold(support)), self.moments[name])
         return found
 
 
