@@ -139,12 +139,9 @@ def test_em_empties_starved_components_and_starts_stay_comparable():
         np.testing.assert_allclose(np.sort(fit.params["w"]), [0, 0, 0, 0, 0.5, 0.5], atol=1e-6)
         assert abs(fit.objective - fit.log_likelihood().sum()) < 40
     assert fits[0].objective == pytest.approx(fits[1].objective)
-    # The median is the mode only for a stick that comes before those in use, so the labels are fixed.
-    start = {"w": np.full(6, 1 / 6), "mu": [50, 60, 70, 80, -4, 4]}
-    with pytest.warns(em.ConvergenceWarning, match="'w' has no mode in 4"):
-        fit = em.EM(sparse, init_params=start).run(KEY, TWO_CLUSTERS, 0.1)
     draws, live = fit.get_samples(KEY, 4000), fit.params["w"] > 0.1
-    np.testing.assert_allclose(np.median(draws["w"][:, ~live], 0), 0.1 / 200, rtol=0.3)
+    assert draws["w"][:, ~live].max() < 1e-100
+    np.testing.assert_allclose(draws["w"][:, live].std(0), (0.25 / 200) ** 0.5, rtol=0.05)
     np.testing.assert_allclose(draws["mu"].std(0), np.where(live, 100**-0.5, 10), rtol=0.05)
 
 

@@ -69,7 +69,7 @@ class _Probe:
         for index in np.flatnonzero(
             is_point & (np.abs(position) > _FAR) & (bounded | (slope * np.sign(position) > _RISE))
         ):
-            step = np.eye(1, len(self.free), index)[0] * position[index] / 4
+            step = np.eye(1, len(self.free), int(index))[0] * position[index] / 4
             beyond = self.gain(step)
             is_wall = beyond == -np.inf and abs(position[index]) < 300
             if not (is_wall or -np.inf < beyond < -1e-6):
@@ -93,16 +93,16 @@ class _Probe:
     def check_gradient(self) -> None:
         if undefined := self._sites_of(~np.isfinite(self.gradient) & ~self.at_edge):
             raise BadGradient(
-                f"the gradient in {quoted(undefined)} was undefined. Look for a square root, logarithm or power at zero,"
-                " or a scale that shrank to nothing",
+                f"the gradient in {quoted(undefined)} was undefined. Look for a square root, logarithm or power at"
+                " zero, or a scale that shrank to nothing",
                 is_undefined=True,
             )
         if not self._has_gradient_in(self.sites):
             wrong = [site for site in self.sites if not self._has_gradient_in([site])] or self.sites
             raise BadGradient(
-                f"the log density does not follow its gradient in {quoted(wrong)}. It may be rounding error there, as in"
-                " the far tail of a truncated distribution or at a scale that shrank to nothing. Give priors that keep"
-                " them from there (with prior=True), or pass init_params"
+                f"the log density does not follow its gradient in {quoted(wrong)}. It may be rounding error there, as"
+                " in the far tail of a truncated distribution or at a scale that shrank to nothing. Give priors that"
+                " keep them from there (with prior=True), or pass init_params"
             )
 
     def _has_gradient_in(self, sites: Collection[str]) -> bool:

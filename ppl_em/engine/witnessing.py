@@ -301,7 +301,7 @@ def _gap(ours: np.ndarray, theirs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Between the sums over the last axis. Two densities that are zero or undefined agree."""
     first, second = ours.sum(1), theirs.sum(1)
     agree = ~((first > -1e300) | (second > -1e300)) | (first == second)
-    size = sum(np.abs(np.nan_to_num(each, posinf=0, neginf=0)).sum(1) for each in (ours, theirs))
+    size = np.abs(np.nan_to_num(np.hstack([ours, theirs]), posinf=0, neginf=0)).sum(1)
     return np.where(agree, 0.0, np.nan_to_num(np.abs(first - second), nan=np.inf, posinf=np.inf)), 1 + size
 
 

@@ -156,7 +156,7 @@ class TableBuilder:
         return apply(on_some_rows, piece, self.slicer(constant(present), axes))
 
     def _still_used(self, site: Site) -> Piece:
-        """A masked assignment's choices share a density of 1. If the row still depends on it, each has 1, as in NumPyro."""
+        """A masked assignment's choices share a density of 1. If the row still uses it, each has 1, as in NumPyro."""
         assert site.seen is not None
         assert site.choices is not None
         seen = self.slicer(apply(lambda m: jnp.broadcast_to(m, site.value.shape), site.seen), self.axes[site.name])

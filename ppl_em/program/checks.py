@@ -79,7 +79,8 @@ def _check_observed(call: Call, site: Site) -> None:
     cells = np.broadcast_to(True if site.cells is None or site.cells.sources else fold(site.cells), values.shape)
     names = call.names_of(values)
     if site.piece and site.piece.label == "IntervalCensoredDistribution":
-        return _check_intervals(site, values, cells.all(-1))
+        _check_intervals(site, values, np.asarray(cells.all(-1)))
+        return
     check_values(subject, values, cells, names)
     if sources_of(site.support) or is_real(site.support):
         return

@@ -33,8 +33,8 @@ def warn_if_unpaired(arrays: dict[str, Any]) -> None:
     keys = ((key[0] if isinstance(key, tuple) else key for key in graph) for graph in graphs)
     if len(arrays) > 1 and len({frozenset(key for key in each if "barrier" in str(key)) for each in keys}) > 1:
         warn(
-            f"The rows of {quoted(list(arrays))} may not be paired: Dask shuffles them apart, as after a merge, and in no"
-            " fixed order. Pass the columns of one frame as series, or call persist() on the frame first.",
+            f"The rows of {quoted(list(arrays))} may not be paired: Dask shuffles them apart, as after a merge, and in"
+            " no fixed order. Pass the columns of one frame as series, or call persist() on the frame first.",
             UserWarning,
         )
 

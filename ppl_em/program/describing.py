@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
 from ppl_em.families.natural import ConjugatePrior, Member, interior_point
@@ -14,7 +15,7 @@ from ppl_em.program.admission import Message
 from ppl_em.program.pieces import Piece
 from ppl_em.program.recording import named_input
 from ppl_em.program.sites import Kind, Site
-from ppl_em.program.supports import support_of
+from ppl_em.program.supports import hides_a_support, support_of
 from ppl_em.runtime import Array
 
 
@@ -63,6 +64,7 @@ def describe(message: Message) -> Site:
     site = replace(
         site,
         support=support_of(distribution),
+        is_narrowed=isinstance(base, dist.TransformedDistribution) and hides_a_support(base),
         seen=pieces.mask_of(distribution),
         cells=cells,
         mean=mean,

@@ -3,6 +3,7 @@
 So a group that is coded from 1, or as -1 for missing, would silently join another.
 """
 
+import math
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -23,34 +24,42 @@ def check_indices(table: Table, sites: Mapping[str, Site], origins: Mapping[str,
     negatives = {}
     for piece in table.pieces:
         site = sites[piece.site]
-        counts = (
-            table.cells[site.name].all(1) if site.name in table.cells else np.full(table.num_rows, not site.is_masked)
-        )
+        counts = _counted_rows(table, site)
         for index, operand, length in _lookups(piece.log_prob):
             target = f"a value made from {quoted(operand.sources)}" if operand.sources else "an array"
-            if index.name in table.choices and not site.is_masked:
-                found, values = f"The assignment {index.name!r} can be", table.choices[index.name].max()
-            elif index.name in table.columns and length:
-                largest = np.where(counts, np.abs(table.columns[index.name] + 0.5).reshape(len(counts), -1).max(1), 0)
-                found, row = f"Row {largest.argmax()} has the index", table.columns[index.name][largest.argmax()]
-                values = row.flat[np.abs(row + 0.5).argmax()] * counts.any()
-            else:
-                values = 0
-            if length and not -length <= values < length:
+            holder, furthest = _furthest(table, site, index.name or "", counts)
+            if length and not -length <= furthest < length:
                 raise DataError(
-                    f"{found} {values}, but site {piece.site!r} uses it on {target} that has only {length} entries"
+                    f"{holder} {furthest}, but site {site.name!r} uses it on {target} that has only {length} entries"
                     " there. Number groups from 0, by subtracting 1 if they start at 1, and make the sizes agree."
                 )
             for codes in _wrapped([origins[name][0] for name in index.sources & origins.keys()], table.num_rows):
                 if (wrong := (codes < 0).any(1) & counts).any():
-                    negatives[piece.site] = wrong, codes[wrong.argmax()].min(), target
+                    negatives[site.name] = wrong, codes[wrong.argmax()].min(), target
     for name, (wrong, code, target) in negatives.items():
         warn(
-            f"Row {wrong.argmax()} has the index {code} ({wrong.sum():,} such rows in all), and site {name!r} uses it on"
-            f" {target}, counting from the end. pandas codes a missing category as -1: drop or mask those rows, or"
+            f"Row {wrong.argmax()} has the index {code} ({wrong.sum():,} such rows in all), and site {name!r} uses it"
+            f" on {target}, counting from the end. pandas codes a missing category as -1: drop or mask those rows, or"
             " give them a code of their own.",
             UserWarning,
         )
+
+
+def _counted_rows(table: Table, site: Site) -> np.ndarray:
+    if site.name in table.cells:
+        return np.asarray(table.cells[site.name].all(1))
+    return np.full(table.num_rows, not site.is_masked)
+
+
+def _furthest(table: Table, site: Site, name: str, counts: np.ndarray) -> tuple[str, int]:
+    """The value of an index that needs the longest axis, and the words that say where it is."""
+    if name in table.choices and not site.is_masked:
+        return f"The assignment {name!r} can be", table.choices[name].max()
+    if name not in table.columns or not counts.any():
+        return "", 0
+    values = table.columns[name].reshape(table.num_rows, -1)
+    reach = np.abs(values + 0.5) * counts[:, None]
+    return f"Row {reach.max(1).argmax()} has the index", values.flat[reach.argmax()]
 
 
 def _lookups(output: Node) -> Iterator[tuple[Node, Node, int]]:
@@ -70,7 +79,7 @@ def _lookups(output: Node) -> Iterator[tuple[Node, Node, int]]:
 def _wrapped(columns: list[Node], num_rows: int) -> Iterator[np.ndarray]:
     """(rows, codes), for each index of the rows that went into these columns, as it was given."""
     for node in ancestry(columns):
-        if _wraps_negatives(node) and num_rows > 1 and num_rows in (node.shape[:1] or [0])[:1] + (np.prod(node.shape),):
+        if _wraps_negatives(node) and num_rows > 1 and num_rows in (*node.shape[:1], math.prod(node.shape)):
             yield fold(node.inputs[1]).reshape(num_rows, -1)
 
 

@@ -82,7 +82,8 @@ def depends_on(name: str, densities: list[Node], known: Collection[str]) -> Node
     switches = [n for node in nodes if node.kind in ("select_n", "mul") for n in node.inputs if is_known(n)]
 
     def follow(values: list[Array]) -> Array:
-        given, reaches = dict(zip(switches, values, strict=True)), {}
+        given = dict(zip(switches, values, strict=True))
+        reaches: dict[Node, Array] = {}
         for node in (node for node in nodes if name in node.sources):
             ways = [reaches.get(parent, False) for parent in node.inputs]
             if node.kind == "select_n" and node.inputs[0] in given:

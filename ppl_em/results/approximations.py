@@ -165,16 +165,20 @@ class Mode(Solved):
         return peak, root
 
 
-class Prototypes(Approximation):
+class Point(Approximation):
+    """Only `params`."""
+
     is_point = True
 
+    def sample(self, rng: np.random.Generator, num_samples: int) -> Arrays:
+        return repeated(self.params, num_samples)
+
+
+class Prototypes(Point):
     def __init__(self, program: Program, settings: Settings, choice: Choice) -> None:
         super().__init__(program, settings, choice.history, len(choice.history))
         self.params = {choice.site: choice.prototypes}
         self.was_interrupted = choice.was_interrupted
-
-    def sample(self, rng: np.random.Generator, num_samples: int) -> Arrays:
-        return repeated(self.params, num_samples)
 
 
 class Sampled(Approximation):

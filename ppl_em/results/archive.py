@@ -14,7 +14,7 @@ from ppl_em import memory
 from ppl_em.errors import TooLarge
 from ppl_em.results.files import replacing
 
-FORMAT = 1
+FORMAT = 2
 _VERSION_ATTRIBUTE = "ppl_em_format"
 _GROUP = "ppl_em"
 
@@ -37,14 +37,15 @@ def write(path: str | os.PathLike[str], tree: Any, groups: dict[str, Any]) -> No
         xr.DataTree.from_dict({"/": root, _GROUP: own, **groups}).to_netcdf(temporary, engine="h5netcdf")
 
 
-def read(path: str | os.PathLike[str]) -> Any:
+def read(path: str | os.PathLike[str]) -> tuple[int, Any]:
+    """The number of its format, and the tree."""
     import h5netcdf
 
     Path(path).open("rb").close()  # So that a file that is absent or unreadable gets Python's own error.
     try:
         with h5netcdf.File(os.fspath(path), "r") as file:
             version = file.attrs.get(_VERSION_ATTRIBUTE)
-            if is_known := isinstance(version, np.integer) and version == FORMAT:
+            if is_known := isinstance(version, np.integer) and 1 <= version <= FORMAT:
                 group = file[_GROUP]
                 names = [*(f"array_{index}" for index in range(len(group.variables) - 1)), "manifest"]
                 size = sum(math.prod(group[name].shape) * group[name].dtype.itemsize for name in names)
@@ -67,7 +68,7 @@ def read(path: str | os.PathLike[str]) -> Any:
         raise ValueError(f"{str(path)!r} is damaged: its checksum is wrong. Copy it again, or save the fit again.")
     manifest = json.loads(arrays[-1].tobytes())
     _require(_declared_size(manifest), path)
-    return _decode(manifest, arrays)
+    return int(version), _decode(manifest, arrays)
 
 
 def _require(num_bytes: float, path: str | os.PathLike[str]) -> None:

@@ -22,11 +22,12 @@ from ppl_em.errors import DataError, FitError, UnsupportedModel, quoted
 from ppl_em.program import inputs, priors
 from ppl_em.program.arguments import Call
 from ppl_em.program.density import site_log_densities
+from ppl_em.program.derivatives import Derivatives
 from ppl_em.program.names import dims_of
 from ppl_em.program.reading import Program, read
 from ppl_em.program.tables import Whole
-from ppl_em.results import archive, export
-from ppl_em.results.approximations import Approximation, Mode, Prototypes, Sampled, Solved
+from ppl_em.results import archive, export, migration
+from ppl_em.results.approximations import Approximation, Mode, Point, Prototypes, Sampled, Solved
 from ppl_em.results.arviz_statistics import without_slashes
 from ppl_em.results.refinement import Refined, Weighted
 from ppl_em.results.variational import Variational
@@ -52,10 +53,10 @@ def save(saved: Saved, path: Path) -> None:
 
 
 def load(path: Path, model: Callable[..., Any]) -> Saved:
-    tree = archive.read(path)
+    version, tree = archive.read(path)
     try:
-        program = _program_from(tree["program"], model)
-        return Saved(tree["method"], _from(tree["approximation"], program), tree["converged"], tree["seconds"])
+        approximation = _from(tree["approximation"], _program_from(tree["program"], model, version), version)
+        return Saved(tree["method"], approximation, tree["converged"], tree["seconds"])
     except _Differs as difference:
         raise UnsupportedModel(
             f"The fit in {str(path)!r} is of another model: {difference}. Pass the function that was fitted, with"
@@ -77,6 +78,7 @@ def _program_tree(approximation: Approximation) -> Tree:
         "incomplete": sorted(call.incomplete),
         "with_priors": [piece.site for piece in program.priors],
         "changes": [],
+        "derivatives": int(program.derivatives),
         "wholes": [
             t.whole and (t.whole.num_rows, t.whole.num_random, t.whole.total_frequency, t.whole.num_missing)
             for t in program.tables
@@ -130,13 +132,14 @@ def _read(tree: Tree, model: Callable[..., Any]) -> Program:
     return dataclasses.replace(program, tables=tables + program.tables[len(tables) :])
 
 
-def _program_from(tree: Tree, model: Callable[..., Any]) -> Program:
+def _program_from(tree: Tree, model: Callable[..., Any], version: int = archive.FORMAT) -> Program:
     program, point = _read(tree, model), tree["point"]
     program = priors.changed(program, tree["changes"]) if tree["changes"] else program
     before, now = tree["densities"], site_log_densities(program, point)
-    if wrong := [n for n in {**before, **now} if not np.isclose(before.get(n, 0), now.get(n, 0), 1e-7, 1e-6, True)]:
+    wrong = [n for n in {**before, **now} if not np.isclose(before.get(n, 0), now.get(n, 0), 1e-7, 1e-6, True)]
+    if wrong := migration.unexplained(program, wrong, before) if version == 1 else wrong:
         raise _Differs(f"the sites {quoted(wrong)} have another density")
-    return program
+    return program.differentiated(Derivatives(tree.get("derivatives", Derivatives.AS_IN_JAX)))
 
 
 def _tree_of(approximation: Approximation) -> Tree:
@@ -155,18 +158,19 @@ def _tree_of(approximation: Approximation) -> Tree:
     return tree | _solution_tree(approximation.solution) if isinstance(approximation, Solved) else tree
 
 
-def _from(tree: Tree, program: Program) -> Approximation:
-    found = plain = Approximation(program, Settings(**tree["settings"]), tree["history"], tree["num_steps"])
+def _from(tree: Tree, program: Program, version: int) -> Approximation:
+    found: Approximation
+    found = plain = Point(program, Settings(**tree["settings"]), tree["history"], tree["num_steps"])
     plain.starts = tuple(Start(*each) for each in tree["starts"])
     if tree["kind"] == "Refined":
-        found = Refined(_from(tree["source"], program), Weighted(**tree["weighted"]))
+        found = Refined(_from(tree["source"], program, version), Weighted(**tree["weighted"]))
     elif tree["kind"] == "Sampled":
         found = Sampled(plain, Chains(tree["draws"], tree["diagnostics"]))
     elif tree["kind"] == "Prototypes":
         ((site, prototypes),) = tree["params"].items()
         found = Prototypes(program, plain.settings, Choice(site, prototypes, plain.history, True))
-    else:
-        found = (Mode if tree["kind"] == "Mode" else Variational)(_solution_from(tree, plain))
+    elif tree["kind"] != "Point" and (solution := (_migrated if version == 1 else _solution_from)(tree, plain)):
+        found = (Mode if tree["kind"] == "Mode" else Variational)(solution)
     found.params = tree["params"]
     return found
 
@@ -199,6 +203,14 @@ def _solution_from(tree: Tree, plain: Approximation) -> Solution:
     memory = memory and Memory(_statistics_from(memory[0]), memory[1])
     outcome = plain.history, plain.num_steps, tree["converged"], tree["modeless"]
     return Solution(derivation, plain.settings, state, statistics, *outcome, memory, plain.starts)
+
+
+def _migrated(tree: Tree, plain: Approximation) -> Solution | None:
+    with contextlib.suppress(_Differs):
+        if migration.still_holds(solution := _solution_from(tree, plain)):
+            return solution
+    has_rows = not (tree["memory"] or plain.program.is_sampled)
+    return migration.solved_again(plain, tree["params"], tree["variational"], has_rows)
 
 
 def _factors_from(tree: Tree, derivation: Derivation) -> tuple[Any, ...]:

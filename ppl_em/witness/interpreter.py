@@ -39,9 +39,8 @@ def evaluate(jaxpr: Any, arguments: Sequence[Any]) -> list[Any]:
     last_use |= dict.fromkeys(_variables(jaxpr.outvars))
 
     def read(atom: Any) -> Any:
-        if isinstance(atom, Literal):
-            return np.asarray(atom.val, _widened(atom.aval.dtype))
-        return np.asarray(values[atom], _widened(atom.aval.dtype)) if _is_plain(atom) else values[atom]
+        value = atom.val if isinstance(atom, Literal) else values[atom]
+        return np.asarray(value, _widened(atom.aval.dtype)) if _is_plain(atom) else value
 
     for equation in equations:
         values.update(zip(equation.outvars, _results(equation, [read(atom) for atom in equation.invars]), strict=True))

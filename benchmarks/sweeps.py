@@ -1,0 +1,92 @@
+"""Look for wrong fits, in JAX's default float32: `sweeps.py [distributions | methods | programs] [case ...]`.
+
+A fit is right if stock NumPyro gives its objective, and nothing higher nearby. A crash counts as wrong.
+"""
+
+import multiprocessing
+import sys
+import tempfile
+import traceback
+import warnings
+from collections import Counter
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+
+import every_distribution
+import every_method
+from random_programs import random_program
+from reference import KEY, assert_is_a_maximum
+
+import ppl_em as em
+from ppl_em import runtime
+
+REFUSALS = em.UnsupportedModel, em.DataError, em.FitError
+
+
+def outcome(work):
+    """One of right, refused, warned and wrong, and what was said."""
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always")
+        try:
+            work()
+        except REFUSALS as error:
+            return "refused", str(error)
+        except Exception as error:
+            doubts = [str(each.message) for each in seen if each.category is em.ConvergenceWarning]
+            is_told = doubts and isinstance(error, AssertionError)
+            return ("warned", doubts[0]) if is_told else ("wrong", traceback.format_exc(-2))
+    return "right", ""
+
+
+def program(seed):
+    model, args, twin, description = random_program(int(seed))
+    method = em.EM(model, num_starts=3, progress_bar=False)
+    return {f"{seed} ({description})": outcome(lambda: assert_is_a_maximum(twin, (), method.run(KEY, *args)))}
+
+
+def distribution(name):
+    def check(use):
+        model, args = use(name)
+        fit = em.EM(model, num_starts=3, progress_bar=False).run(KEY, *args)
+        assert_is_a_maximum(model, args, fit)
+        fit.to_arviz(num_samples=10)
+
+    uses = {"likelihood": every_distribution.as_likelihood, "prior": every_distribution.as_prior}
+    return {f"{name} as a {role}": outcome(lambda use=use: check(use)) for role, use in uses.items()}
+
+
+def methods(name):
+    found, fits = {}, {}
+    for label, method in every_method.METHODS.items():
+        run = method(getattr(em.models, name)).run
+        found[f"{name}, {label}"] = outcome(
+            lambda r=run, k=label: fits.update({k: r(KEY, *every_method.ARGUMENTS[name])})
+        )
+    with tempfile.TemporaryDirectory() as folder:
+        for label, fit in fits.items():
+            checks = every_method.checks(fit, name, Path(folder))
+            found |= {f"{name}, {label}, {member}": outcome(check) for member, check in checks.items()}
+    return found
+
+
+SWEEPS = {
+    "distributions": (distribution, sorted(every_distribution.DISTRIBUTIONS)),
+    "methods": (methods, list(every_method.ARGUMENTS)),
+    "programs": (program, range(2000)),
+}
+
+if __name__ == "__main__":
+    totals = Counter()
+    for sweep in sys.argv[1:2] or SWEEPS:
+        work, cases = SWEEPS[sweep]
+        counts = Counter()
+        # A worker is renewed, as it keeps all that it has compiled.
+        with multiprocessing.get_context("spawn").Pool(runtime.num_cores(), maxtasksperchild=40) as pool:
+            for found in pool.imap_unordered(work, sys.argv[2:] or cases):
+                for case, (verdict, said) in found.items():
+                    counts[verdict] += 1
+                    print(f"{verdict}: {case} {said}", file=sys.stderr, flush=True)
+        print(f"{sweep}:", ", ".join(f"{counts[each]} {each}" for each in ("right", "refused", "warned", "wrong")))
+        totals += counts
+    sys.exit(totals["wrong"] > 0)

@@ -1,0 +1,81 @@
+"""Each shipped program on small data, and a check of every public member of its fit."""
+
+import contextlib
+
+import matplotlib.pyplot as plt
+import numpy as np
+from numpyro import handlers
+from numpyro.infer.util import log_density
+from reference import FAITHFUL, KEY
+
+import ppl_em as em
+from ppl_em import models
+
+_RNG = np.random.default_rng(0)
+_GROUP = np.arange(200) % 2
+_POINTS, _COVARIATES = FAITHFUL[:200].astype(np.float32), _RNG.normal(size=(200, 2)).astype(np.float32)
+_RESPONSE = _RNG.normal(_COVARIATES[:, 0] * (4 * _GROUP - 2) + 3 * _GROUP, 0.5).astype(np.float32)
+ARGUMENTS = {
+    "gaussian_mixture": (_POINTS, 2),
+    "dirichlet_process_mixture": (_POINTS, 3),
+    "bernoulli_mixture": (_RNG.random((200, 6)) < 0.2 + 0.6 * _GROUP[:, None], 2),
+    "poisson_mixture": (_RNG.poisson(2 + 8 * _GROUP[:, None], (200, 2)).astype(np.int32), 2),
+    "latent_class": (_RNG.binomial(2, 0.2 + 0.6 * _GROUP[:, None], (200, 5)).astype(np.int32), 2),
+    "regression_mixture": (_COVARIATES, _RESPONSE, 2),
+    "bayesian_regression": (_COVARIATES, _RESPONSE),
+    "kmeans": (_POINTS, 2),
+    "kmedoids": (np.abs(_POINTS[:, None] - _POINTS).sum(-1), 2),
+}
+METHODS = {
+    "EM": em.EM,
+    "hard EM": lambda model: em.EM(model, hard=True),
+    "VBEM": em.VBEM,
+    "NUTS": lambda model: em.NUTS(model, num_warmup=150, num_samples=200, num_chains=2),
+}
+
+
+def checks(fit, name, folder):
+    """For each public member of a fit: a function that uses it, and asserts what must hold of any fit."""
+    model, args = getattr(models, name), ARGUMENTS[name]
+
+    def finite(value):
+        assert all(np.isfinite(each).all() for each in (value.values() if isinstance(value, dict) else [value]))
+
+    def valid(params):
+        finite(params)
+        assert np.isfinite(log_density(handlers.seed(model, 0), args, {}, params)[0])
+
+    def responsibilities():
+        np.testing.assert_allclose(fit.responsibilities().sum(1), 1)
+        np.testing.assert_allclose(fit.responsibilities(*args), fit.responsibilities(), atol=1e-9)
+
+    def save():
+        fit.save(folder / "fit.nc")
+        np.testing.assert_array_equal(em.load(folder / "fit.nc", model).log_likelihood(), fit.log_likelihood())
+
+    def decompose():
+        with contextlib.suppress(ValueError):  # It says that it is for plain EM.
+            parts = fit.decompose(fit.responsibilities())
+            np.testing.assert_allclose(parts, (fit.objective, 0), atol=1e-6)
+
+    def to_arviz():
+        exported = fit.to_arviz(num_samples=20)
+        finite({site: exported.posterior[site].values for site in fit.params})
+        finite({site: each.values for site, each in exported.log_likelihood.items()})
+
+    return {
+        **{each: lambda each=each: finite(getattr(fit, each)) for each in ("aic", "bic", "num_params")},
+        "params": lambda: valid(fit.params),
+        "posterior": lambda: finite({site: each.log_prob(fit.params[site]) for site, each in fit.posterior.items()}),
+        "responsibilities": responsibilities,
+        "log_likelihood": lambda: np.testing.assert_allclose(fit.log_likelihood(*args), fit.log_likelihood()),
+        "impute": lambda: finite(fit.impute()),
+        "get_samples": lambda: valid({site: each[0] for site, each in fit.get_samples(KEY, 2).items()}),
+        "decompose": decompose,
+        "update": lambda: valid(fit.update(*args).params),
+        "refine": lambda: valid(fit.refine(KEY, num_samples=500).params),
+        "plot": lambda: plt.close(fit.plot().figure),
+        "save": save,
+        "to_arviz": to_arviz,
+        "report": lambda: em.report(fit, folder / "report.html"),
+    }
