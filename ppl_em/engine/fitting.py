@@ -1,6 +1,6 @@
 """Derive, search and verify. A site whose derivation does not hold gets the next kind of update."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -34,6 +34,7 @@ class Solution:
     memory: Memory | None = None  # The rows of earlier batches.
     starts: tuple[Start, ...] = ()
     was_interrupted: bool = False
+    at_jumps: Sequence[str] = ()  # Sites that gradients may have left short of an optimum.
 
     def point(self) -> Arrays:
         """One value of each site: its mode, or the centre of its factor."""
@@ -85,7 +86,8 @@ def _solve(
     search = Search(derivation, witness, settings, rng, on_step)
     best = search.best()
     solution = solution_of(best, settings, search.edges.get(best, Edges()))
-    return replace(solution, starts=search.starts, was_interrupted=search.was_interrupted)
+    at_jumps = search.unsearched_jumps(best)
+    return replace(solution, starts=search.starts, was_interrupted=search.was_interrupted, at_jumps=at_jumps)
 
 
 def solution_of(run: Run, settings: Settings, edges: Edges) -> Solution:

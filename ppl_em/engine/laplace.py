@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+import jax
 import numpy as np
 
 from ppl_em.derive.domains import Domain, domain_of
@@ -74,7 +75,8 @@ class Peak:
     def values(self, positions: np.ndarray) -> Arrays:
         """Of all the sites, for each row of `positions`."""
         fixed = to_numpy(self.target.fixed)
-        values = to_numpy(constrain_each(self.target.coordinates, positions, fixed))
+        values = constrain_each(self.target.coordinates, positions, fixed)
+        values = to_numpy(jax.vmap(self.target.prior.left_empty)(values))
         return values | {name: np.repeat(value[None], len(positions), 0) for name, value in fixed.items()}
 
     def _climbed(self) -> "Peak":

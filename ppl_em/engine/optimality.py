@@ -4,6 +4,7 @@ An optimizer also stops where its gradient is wrong, where the density is roundi
 grows without bound reaches the end of float64.
 """
 
+import functools
 from collections.abc import Collection
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ from ppl_em.program.coordinates import constrain_each
 _STEPS = 1e-4, 1e-2  # In standard deviations.
 _SLOPE_ERROR = 0.02
 _FAR = 10.0  # An unconstrained coordinate that is near an edge of its support.
+_DEEP = 20.0
 _RISE = 0.01  # For each e-fold step towards an edge. A density that is bounded there has long been flatter.
 _EMPTY = 1e-10
 
@@ -43,6 +45,7 @@ def examine(run: Run) -> Edges:
         return Edges()
     probe = _Probe(run)
     edges = probe.edges()
+    probe.check_funnel()
     probe.check_gradient()
     return edges
 
@@ -53,8 +56,7 @@ class _Probe:
         self.numerical, self.free = self.derivation.problem.numerical, np.array(run.estimate.state.free)
         self.sites = self.derivation.numerical_sites()
         self.value, self.gradient = self.stepper.surface(self.estimate, self.free, with_gradient=True)
-        pieces = [*self.derivation.program.priors, *(p for t in self.derivation.program.tables for p in t.pieces)]
-        self.kinked = frozenset().union(*(piece.log_prob.kinked for piece in pieces))
+        self.converged = run.converged
         self.at_edge = np.zeros(len(self.free), bool)
 
     def gain(self, step: np.ndarray) -> float:
@@ -70,7 +72,8 @@ class _Probe:
             is_point & (np.abs(position) > _FAR) & (bounded | (slope * np.sign(position) > _RISE))
         ):
             step = np.eye(1, len(self.free), int(index))[0] * position[index] / 4
-            beyond = self.gain(step)
+            # A run that was stopped early may only be on its way.
+            beyond = min(self.gain(reach * step) for reach in ((1,) if self.converged else (1, 10)))
             is_wall = beyond == -np.inf and abs(position[index]) < 300
             if not (is_wall or -np.inf < beyond < -1e-6):
                 rises[index] = np.nan_to_num(-self.gain(-step) / abs(step[index]))
@@ -78,10 +81,7 @@ class _Probe:
         sites = self._sites_of(self.at_edge)
         domains = {site: domain_of(self.derivation.program.sites[site]) for site in sites}
         if others := [site for site in sites if domains[site] not in (Domain.SIMPLEX, Domain.UNIT)]:
-            raise Failed(
-                f"the log density grew without bound as {quoted(others)} ran to zero or infinity, so it has no mode"
-                " there. Give a prior that vanishes at that end, such as a LogNormal, or use VBEM or NUTS"
-            )
+            raise _unbounded(others)
         values = constrain_each(self.numerical.coordinates, position[None]) if sites else {}
         shares = {site: np.asarray(values[site])[0] for site in sites}
         shares = {
@@ -89,6 +89,22 @@ class _Probe:
         }
         unearned = float((rises * np.abs(position))[self.at_edge[:size]].sum())
         return Edges({site: (each < _EMPTY).ravel() for site, each in shares.items()}, unearned)
+
+    def check_funnel(self) -> None:
+        """A scale shrinks to nothing if a location follows it in. Alone it would fall, so `edges` cannot see that.
+
+        But the walls of a funnel are steep: a step of 0.1 / slope gains about 0.1, where at an optimum it loses.
+        """
+        size, slope = self.numerical.coordinates.size, np.nan_to_num(self.gradient)
+        is_deep = (self.free[:size] < -_DEEP) | (self.stepper.solver.bounded & (self.free[:size] > _DEEP))
+        is_deep &= ~self.at_edge[:size] & ~self.numerical.coordinates.select(self.numerical.variational)
+        if not (self.converged and is_deep.any()):
+            return
+        axes = functools.partial(np.eye, 1, len(self.free))
+        steepest = [int(i) for i in np.argsort(-np.abs(slope))[:4] if abs(slope[i]) > np.exp(_DEEP / 2)]
+        steps = (np.sign(slope[i]) * max(0.1 / abs(slope[i]), abs(np.spacing(self.free[i]))) for i in steepest)
+        if any(self.gain(axes(index)[0] * step) > 0.03 for index, step in zip(steepest, steps, strict=True)):
+            raise _unbounded(self._sites_of(np.pad(is_deep, (0, len(self.free) - size))))
 
     def check_gradient(self) -> None:
         if undefined := self._sites_of(~np.isfinite(self.gradient) & ~self.at_edge):
@@ -112,7 +128,7 @@ class _Probe:
         direction = (
             chosen * scale * np.random.default_rng(0).choice([-1, 1], len(scale)) / np.sqrt(max(chosen.sum(), 1))
         )
-        may_jump = not self.kinked.isdisjoint(sites)
+        may_jump = not self.derivation.program.may_jump.isdisjoint(sites)
         for length in _STEPS:
             step = (self.free + length * direction) - self.free
             promised, gains = (
@@ -133,3 +149,10 @@ class _Probe:
         flagged = np.zeros(self.numerical.coordinates.size, bool)
         flagged[self.numerical.coordinate_of[flags]] = True
         return [site for site, part in self.numerical.coordinates.split(flagged).items() if part.any()]
+
+
+def _unbounded(sites: list[str]) -> Failed:
+    return Failed(
+        f"the log density grew without bound as {quoted(sites)} ran to zero or infinity, so it has no mode there. Give"
+        " a prior that vanishes at that end, such as a LogNormal, or use VBEM or NUTS"
+    )

@@ -19,6 +19,7 @@ from ppl_em.engine.bound import State
 from ppl_em.engine.data import Data
 from ppl_em.engine.degeneracy import causes
 from ppl_em.engine.incremental import IncrementalStepper
+from ppl_em.engine.jumps import MOST_SEARCHED, cross_jumps, sites_at_jumps
 from ppl_em.engine.loop import Run
 from ppl_em.engine.moves import prune, relabel, reseed
 from ppl_em.engine.optimality import BadGradient, Edges, examine
@@ -41,6 +42,7 @@ _BRIEF_TOLERANCE = 1e-5
 _FINALISTS = 4
 _SAMPLING_ERROR = 0.01  # Of the difference between two fits, for each row. Seldom more, on a sample of 16,384.
 _JITTERS = (0.01, 0.3, 0.05, 1.0)
+_WIDER_JITTERS = np.geomspace(0.3, 10, 60)
 
 
 @dataclass(frozen=True)
@@ -233,6 +235,19 @@ class Search:
         run.advance(tolerance, self.settings.max_steps, steps)
         self._move(run, moves, tolerance, steps)
         self.edges[run] = examine(run)
+        if not self.edges[run].entries and self._can_cross_jumps and sites_at_jumps(run):
+            self._move(run, [cross_jumps], tolerance, steps)
+            self.edges[run] = examine(run)
+
+    @property
+    def _can_cross_jumps(self) -> bool:
+        """Under a Gaussian's fixed draws, a search would fit the gaps between those draws."""
+        numerical = self.solver.derivation.problem.numerical
+        return not (numerical.variational or self.settings.batch_size) and numerical.coordinates.size <= MOST_SEARCHED
+
+    def unsearched_jumps(self, run: Run) -> list[str]:
+        is_unsearched = not (self._can_cross_jumps or self.was_interrupted or self.edges.get(run, Edges()).entries)
+        return sites_at_jumps(run) if is_unsearched else []
 
     def _move(self, run: Run, moves: Sequence[Callable[[Run], bool]], tolerance: float, steps: float) -> None:
         moves = [reseed, *moves] if self.settings.hard else moves
@@ -286,17 +301,26 @@ class Search:
         stepper = Stepper(solver, self.sample, self.brief_tolerance)
         if self.settings.batch_size:
             stepper = IncrementalStepper(solver, self.sample, self.brief_tolerance, self.data)
-        mean = solver.centre + jitter * solver.spread * self.rng.normal(size=len(solver.centre))
-        state = solver.point_mass(solver.derivation.point | self._initial_params, mean)
+        state = self._jittered(jitter)
         if self.is_given:
             stepper.data = self.data
             estimate = stepper.look(self._overridden(state), self.data.blank)
         else:
-            estimate = stepper.begin(state, labelled)
+            estimate = stepper.begin(self._within_support(stepper, state), labelled)
             if given:
                 estimate = stepper.look(self._overridden(estimate.state), estimate.statistics)
         # At given values no curvature has been measured, and a prior's spread may be far too wide.
         return Run(stepper, stepper.widen(estimate, 1e-6 if given else 0.5), self.on_step)
+
+    def _jittered(self, jitter: float) -> State:
+        solver = self.solver
+        mean = solver.centre + jitter * solver.spread * self.rng.normal(size=len(solver.centre))
+        return solver.point_mass(solver.derivation.point | self._initial_params, mean)
+
+    def _within_support(self, stepper: Stepper, first: State) -> State:
+        """Where the density is zero, as under a Uniform that misses some rows, no gradient shows the way out."""
+        states = itertools.chain([first], map(self._jittered, _WIDER_JITTERS))
+        return next(filter(stepper.is_possible, states), first) if len(self.solver.centre) else first
 
     @functools.cached_property
     def _initial_params(self) -> Arrays:

@@ -205,6 +205,12 @@ class Stepper:
         modeless = tuple(map(np.asarray, expected.modeless))
         return Estimate(state, objective, Statistics(totals.sums, statistics.origins), totals.of_draws, modeless)
 
+    def is_possible(self, state: State) -> bool:
+        """Whether every row and every prior has some density."""
+        expected = bound.expectations(self.problem, state, self.data.blank)
+        totals = self.data.total(expected.natural, expected.draws, self.data.origins, self.data.shards)
+        return bool(np.isfinite(float(totals.log_likelihood) + float(expected.log_prior)))
+
     def surface(self, estimate: Estimate, free: np.ndarray, with_gradient: bool = False) -> tuple[float, np.ndarray]:
         """The objective with the numerical sites moved, and its gradient in them. The pass does not count."""
         passes, limit, self.limit = self.passes, self.limit, np.inf

@@ -20,6 +20,8 @@ from ppl_em.program.graph import Function
 from ppl_em.program.reading import Program
 from ppl_em.runtime import Array, Arrays, pytree, static
 
+_EMPTY = 1e-300
+
 
 @pytree
 class Prior:
@@ -29,8 +31,8 @@ class Prior:
     coordinates: Coordinates
     fixed: Arrays
     with_jacobian: tuple[str, ...] = static()
-    # Entries that are empty get one more count, or their logarithms would have no bound and swamp the others' draws.
-    lifted: Arrays = field(default_factory=dict)
+    # Which weights are held at zero. A probability's last axis is (p, 1 - p).
+    emptied: Arrays = field(default_factory=dict)
 
     @classmethod
     def of(cls, program: Program, params: Arrays, free: Collection[str]) -> "Prior":
@@ -44,12 +46,23 @@ class Prior:
     def __call__(self, free: Array) -> tuple[Array, Arrays]:
         values, log_jacobians = self.coordinates.constrain(free, self.fixed)
         terms = [*self.terms(self.fixed | values), *(log_jacobians[name] for name in self.with_jacobian)]
-        for name, is_empty in self.lifted.items():
-            shares = (
-                values[name] if is_empty.ndim == values[name].ndim else jnp.stack([values[name], 1 - values[name]], -1)
-            )
-            terms.append(jnp.log(jnp.where(is_empty, shares, 1.0)))
-        return total(terms), values
+        for name, is_empty in self.emptied.items():
+            # They get one more count, or their logarithms would have no bound and swamp the others' draws.
+            terms.append(jnp.log(jnp.where(is_empty, _shares(values[name], is_empty), 1.0)))
+        return total(terms), self.left_empty(values)
+
+    def left_empty(self, values: Arrays) -> Arrays:
+        """Of one draw."""
+        held = {}
+        for name, is_empty in self.emptied.items():
+            shares = jnp.where(is_empty, _EMPTY, _shares(values[name], is_empty))
+            shares /= shares.sum(-1, keepdims=True)
+            held[name] = shares if is_empty.ndim == values[name].ndim else jnp.minimum(shares[..., 0], 1 - 2**-53)
+        return values | held
+
+
+def _shares(value: Array, is_empty: Array) -> Array:
+    return value if is_empty.ndim == value.ndim else jnp.stack([value, 1 - value], -1)
 
 
 @pytree
@@ -80,7 +93,7 @@ class Target:
 
     def restricted(self, in_use: list[np.ndarray], emptied: Arrays) -> "Target":
         """An emptied component follows its prior. Were it offered rows, the mode would move to revive it."""
-        return jax.device_put(replace(self, in_use=tuple(in_use), prior=replace(self.prior, lifted=emptied)))
+        return jax.device_put(replace(self, in_use=tuple(in_use), prior=replace(self.prior, emptied=emptied)))
 
     def given(self, terms: tuple[Term, ...], statistics: Statistics, instead_of_rows: bool) -> "Target":
         tables: dict[str, Any] = {"tables": (), "shards": (), "in_use": ()} if instead_of_rows else {}

@@ -58,11 +58,10 @@ def total(arrays: list[Array]) -> Array:
 
 def site_log_densities(program: Program, values: Arrays) -> dict[str, float]:
     """A fingerprint of the model: each site's log density, summed over the components and over a few rows."""
-    pieces = [*program.priors, *(piece for table in program.tables for piece in table.pieces)]
     rows = [np.linspace(0, table.num_rows - 1, _FINGERPRINT_ROWS).astype(int) for table in program.tables]
     columns = [table.columns for table in program.of_rows(rows).tables]
-    found = dict.fromkeys((piece.site for piece in pieces), 0.0)
-    for piece, each in zip(pieces, _summands(Density.of(program), values, columns), strict=True):
+    found = dict.fromkeys((piece.site for piece in program.pieces), 0.0)
+    for piece, each in zip(program.pieces, _summands(Density.of(program), values, columns), strict=True):
         found[piece.site] += float(np.sum(each, where=np.isfinite(each)))
     return found
 

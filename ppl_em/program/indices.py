@@ -84,6 +84,10 @@ def _wrapped(columns: list[Node], num_rows: int) -> Iterator[np.ndarray]:
 
 
 def _wraps_negatives(node: Node) -> bool:
-    """Whether this is JAX's `where(index < 0, index + length, index)`."""
-    is_choice = node.kind == "select_n" and node.inputs[0].kind == "lt" and node.inputs[-1].kind == "add"
-    return is_choice and node.inputs[0].inputs[0] is node.inputs[1] is node.inputs[-1].inputs[0]
+    """Whether this is JAX's `where(index < 0, index + length, index)`. For a NumPy index, NumPy does the test."""
+    if node.kind != "select_n" or node.dtype.kind != "i" or node.inputs[-1].kind != "add":
+        return False
+    test, index, wrapped = node.inputs[0], node.inputs[1], node.inputs[-1]
+    if test.op is None and test.value is not None and index.value is not None:
+        return np.array_equal(test.value, index.value < 0)
+    return test.kind == "lt" and test.inputs[0] is index is wrapped.inputs[0]

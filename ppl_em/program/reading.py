@@ -51,6 +51,16 @@ class Program:
         return {s.name: s for s in sites if s.name in needed or s.name in with_prior}
 
     @property
+    def pieces(self) -> list[Piece]:
+        return [*self.priors, *(piece for table in self.tables for piece in table.pieces)]
+
+    @functools.cached_property
+    def may_jump(self) -> frozenset[str]:
+        """The sites that pass through a branch in the model, or on which the support of given values depends."""
+        supports = [site.support for site in self.sites.values() if not site.is_unknown]
+        return sources_of(supports).union(*(piece.log_prob.kinked for piece in self.pieces))
+
+    @property
     def latents(self) -> list[str]:
         """The unknowns that have a prior."""
         return [name for name, site in self.unknowns.items() if site.kind is Kind.LATENT]
@@ -106,9 +116,8 @@ class Program:
 
     def accounts_for(self, site: str) -> bool:
         """Whether a site of the model counts, or is meant not to."""
-        pieces = [*self.priors, *(piece for table in self.tables for piece in table.pieces)]
         is_missing = site.removesuffix("unobserved") + "observed" in self.sites and site not in self.sites
-        return is_missing or site in self.left_out or any(piece.site == site for piece in pieces)
+        return is_missing or site in self.left_out or any(piece.site == site for piece in self.pieces)
 
     def differentiated(self, derivatives: Derivatives) -> "Program":
         """Only the gradients change."""
@@ -155,7 +164,7 @@ def _check_on_other_rows(
             raise scaling_up.untraced(table.observed[0])
 
     def parts(program: Program, builders: list[TableBuilder]) -> Iterator[tuple[str, Any]]:
-        for piece in (*program.priors, *(piece for table in program.tables for piece in table.pieces)):
+        for piece in program.pieces:
             yield piece.site, piece.log_prob
         yield from ((name, site.support) for name, site in program.unknowns.items())
         for builder, table in zip(builders, tables, strict=False):

@@ -1,6 +1,8 @@
 """Operations that only move rows about, as `take` of known positions. A position of -1 means that any row will do."""
 
 import functools
+import math
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -23,10 +25,38 @@ def as_takes(node: Node, axis: int) -> Node | None:
         inner = _taken(node.inputs[0], positions - before, axis)
         is_padding = (positions < before) | (positions - before >= node.inputs[0].shape[axis])
         return None if between else _chosen(is_padding, [inner, node.inputs[1]], node.shape, axis)
+    if kind in ("scatter", "scatter-add", "dynamic_update_slice"):
+        return _as_choice_of_updates(node, axis)
     if (slices := _as_slices(node)) is None:
         return None
     taken = _taken(node.inputs[0], np.arange(node.inputs[0].shape[axis])[slices[axis]], axis)
     return apply(lambda x: x[*slices[:axis], :, *slices[axis + 1 :]], taken)
+
+
+def _as_choice_of_updates(node: Node, axis: int) -> Node | None:
+    """For `.at[rows].set` and `.add`, on known rows with no repeats. Running it on labels shows what it does."""
+    position = 1 if node.kind == "dynamic_update_slice" else 2
+    operand, updates = node.inputs[0], node.inputs[position]
+    is_known = not any(each.sources for i, each in enumerate(node.inputs) if i not in (0, position))
+    if not is_known or np.delete(node.shape, axis).tolist() != [n for i, n in enumerate(updates.shape) if i != axis]:
+        return None
+
+    def run_on(values: np.ndarray) -> np.ndarray:
+        inputs = dict(enumerate(node.inputs)) | {0: constant(np.zeros(node.shape, node.dtype))}
+        return fold(replace(node, inputs=(*(inputs | {position: constant(values.astype(node.dtype))}).values(),)))
+
+    labels = np.arange(1, math.prod(updates.shape) + 1).reshape(updates.shape)
+    found = run_on(labels)
+    if np.count_nonzero(found) != labels.size or labels.ndim != found.ndim:
+        return None
+    firsts, landed = (np.moveaxis(each, axis, 0).reshape(each.shape[axis], -1) for each in (labels, found))
+    positions = np.where(landed[:, 0] == 0, -1, np.searchsorted(firsts[:, 0], landed[:, 0]).clip(max=len(firsts) - 1))
+    if (landed != firsts[positions] * (positions >= 0)[:, None]).any():
+        return None
+    taken = _taken(updates, positions, axis)
+    if node.kind == "scatter-add":
+        return _chosen(positions >= 0, [operand, apply(jnp.add, operand, taken)], node.shape, axis)
+    return _chosen(positions >= 0, [operand, taken], node.shape, axis)
 
 
 def _as_slices(node: Node) -> list[slice] | None:

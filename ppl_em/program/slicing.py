@@ -168,8 +168,9 @@ class RowSlicer:
                 if (axis == own if updates else axis not in operand.spec)
                 and (order := self._order_of(node, part, axis, along, length))
             }
-            if updates and not options:  # They may land in any row.
-                raise Entangled(min(node.sources & set(self.assignments), default=None), node.kind)
+            if updates and not options:  # They land in other rows.
+                assert own is not None
+                return self._moved(request, own, length)
             if options:
                 axis = max(options, key=lambda axis: (options[axis].is_own, options[axis].length))
                 order = self._composed(request.orders[dimension], options[axis])

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
@@ -43,7 +44,7 @@ def deferred(is_enforced: Callable[[Any], bool]) -> Iterator[None]:
 
     own = {
         "_validate_args": property(validates),
-        "_validate_sample": lambda distribution, value: distribution.support(value),
+        "_validate_sample": lambda distribution, value: distribution.support(jnp.asarray(value)),
         "validate_args": lambda *_, **__: None,
     }
     with _LOCK:

@@ -133,10 +133,7 @@ class Mode(Solved):
         if from_sample not in self._gaussians:
             self._gaussians[from_sample] = self._laplace(from_sample)
         peak, root = self._gaussians[from_sample]
-        draws = peak.values(peak.position + rng.normal(size=(num_samples, len(root))) @ root.T)
-        return draws | {
-            name: _left_empty(draws[name], self.params[name], empty) for name, empty in self._emptied.items()
-        }
+        return peak.values(peak.position + rng.normal(size=(num_samples, len(root))) @ root.T)
 
     @property
     def _emptied(self) -> Arrays:
@@ -191,13 +188,6 @@ class Sampled(Approximation):
         """No draw is repeated until all have been used."""
         chosen = np.resize(rng.permutation(num_draws(self.chains.draws)), num_samples)
         return {name: draw[chosen] for name, draw in self.chains.draws.items()}
-
-
-def _left_empty(draws: np.ndarray, value: np.ndarray, empty: np.ndarray) -> np.ndarray:
-    if empty.ndim > value.ndim:
-        return np.where(empty.any(-1), value, draws)
-    kept = np.where(empty, value, draws)
-    return kept / kept.sum(-1, keepdims=True)
 
 
 def repeated(values: Arrays, count: int) -> Arrays:

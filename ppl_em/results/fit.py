@@ -293,10 +293,17 @@ def warn_of_trouble(method: str, approximation: Approximation, converged: bool) 
             f"{method} stopped at max_steps={settings.max_steps} with {quoted(list(approximation.params))} still"
             " improving. Raise max_steps or tol."
         )
-    for site, flagged in approximation.solution.modeless.items() if isinstance(approximation, Solved) else ():
+    if not isinstance(approximation, Solved):
+        return
+    for site, flagged in approximation.solution.modeless.items():
         warn(
             f"Site {site!r} has no mode in {flagged.sum()} of its entries: its prior is unbounded at the edge of the"
-            " support, and too few rows pull them from it. Such weights were emptied, with their prior terms left out"
-            " of the objective; such scales kept their last value. Use fewer components, a concentration of at least"
-            " 1, or VBEM."
+            " support, and too few rows pull them from it. Such weights were emptied and such scales kept their last"
+            " value, so do not compare the objective with another fit's. Use fewer components, a concentration of at"
+            " least 1, or VBEM."
+        )
+    if sites := approximation.solution.at_jumps:
+        warn(
+            f"The log density jumps or ends near the fitted {quoted(list(sites))}, which gradients cannot see, so"
+            f" {method} may have stopped short. Smooth the step, as with a sigmoid, or make it a discrete site."
         )

@@ -75,7 +75,7 @@ class Stock:
                 distribution, value, scale = (sites[name][key] for key in ("fn", "value", "scale"))
                 seen = ~jnp.isnan(value) if name in call.incomplete else None
                 log_prob, unjudged = log_marginal(distribution, value, seen)
-                found.log_densities[name] = log_prob if scale is None else scale * log_prob
+                found.log_densities[name] = log_prob if scale is None else _scaled(log_prob, scale)
                 found.unjudged.update({} if unjudged is None else {name: unjudged})
                 for demand, is_met in _demands(distribution).items():
                     found.invalid[name, demand] = (~is_met & (log_prob != 0)).any()
@@ -109,6 +109,13 @@ def _value(site: admission.Message, values: Arrays) -> Array | None:
     if _elementary(support).event_dim:
         return jnp.asarray(feasible, dtype)
     return jnp.where(_elementary(support)(arbitrary), arbitrary, feasible).astype(dtype)
+
+
+def _scaled(log_prob: Array, scale: Array) -> Array:
+    """In the shape of `log_prob`, which the scale may broadcast."""
+    product = scale * log_prob
+    product = product.sum(tuple(range(product.ndim - log_prob.ndim)))
+    return product.sum(tuple(axis for axis, length in enumerate(log_prob.shape) if length == 1), keepdims=True)
 
 
 def _elementary(constraint: Any) -> Any:
