@@ -84,7 +84,7 @@ ARGUMENTS = {
     "HurdleLogits": lambda a: (dist.Poisson(a), -a),
     "HurdleNegativeBinomial2": lambda a: (chance(a) / 2, a, 3.0),
     "HurdlePoisson": lambda a: (chance(a) / 2, a),
-    "HurdleProbs": lambda a: (dist.Gamma(2.0, a), chance(a) / 2),
+    "HurdleProbs": lambda a: (dist.Geometric(chance(a)), chance(a) / 2),
     "ImproperUniform": lambda a: (constraints.positive, (), ()),
     "Independent": lambda a: (dist.Laplace(three(a), 1.0), 1),
     "InverseGamma": lambda a: (3.0, a),
@@ -156,6 +156,8 @@ DISTRIBUTIONS = {
     "ZeroInflatedDistribution": lambda a: dist.ZeroInflatedDistribution(dist.Geometric(chance(a)), gate=0.25),
     "ZeroInflatedNegativeBinomial2": lambda a: dist.ZeroInflatedNegativeBinomial2(2 * a, 3.0, gate=0.25),
 }
+# NumPyro cannot draw from these, or not without TensorFlow Probability.
+_DRAWN_AS = {"ImproperUniform": lambda a: dist.HalfNormal(a), "GaussianCopulaBeta": lambda a: dist.Beta(a, jnp.ones(2))}
 
 
 def as_likelihood(name):
@@ -187,10 +189,10 @@ def as_prior(name):
 
 
 def _drawn(name, count):
-    name = "HalfNormal" if name == "ImproperUniform" else name
+    distribution = _DRAWN_AS.get(name, DISTRIBUTIONS[name])
     with jax.enable_x64():
         draw = jax.jit(
-            lambda key: DISTRIBUTIONS[name](np.float64(TRUTH)).sample(key, (count,)),
+            lambda key: distribution(np.float64(TRUTH)).sample(key, (count,)),
             compiler_options={"xla_backend_optimization_level": 0},
         )
         return np.array(draw(jax.random.key(0)))

@@ -219,7 +219,7 @@ def random_program(seed):
 
     def twin():
         mixing, values = parameters()
-        cells = jnp.stack([each.log_prob(y) for each in each_component(u, values)], -1)
+        cells = jnp.stack([each.log_prob(jnp.asarray(y)) for each in each_component(u, values)], -1)
         terms = jnp.where(seen[..., None], cells, 0.0).reshape(ROWS, -1, count).sum(1)
         terms = terms * (0.5 if handler == "tempered" else 1.0) + jax.nn.log_softmax(mixing.logits)
         factor("rows", jnp.sum(np.ravel(frequency) * jax.nn.logsumexp(terms, -1)))

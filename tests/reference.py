@@ -45,7 +45,7 @@ def log_joint(model, args, params):
             if site["type"] != "sample":
                 continue
             log_prob, scale = (
-                site["fn"].log_prob(site["value"]),
+                site["fn"].log_prob(jnp.asarray(site["value"])),
                 1.0 if site["scale"] is None else site["scale"],
             )
             if choices and "n" in [frame.name for frame in site["cond_indep_stack"]]:

@@ -43,7 +43,7 @@ def sum_shard(
         shares, of_rows = (_winners if kernel.hard else _softmax)(kernel, log_joint, weight, labels, starting)
         value, of_draws = of_rows @ weight, totals.of_draws
         if kernel.remainder is not None:
-            value = jnp.where(starting, jnp.where(shares.weights > 0, shares.weights * log_joint, 0.0).sum(), value)
+            value = jnp.where(starting, jnp.where(shares.weights != 0, shares.weights * log_joint, 0.0).sum(), value)
             of_draws = jax.tree.map(jnp.add, of_draws, pull_back(shares.weights)[0])
         return Totals(totals.log_likelihood + value, kernel.add(totals.sums, shares, features, columns), of_draws)
 

@@ -30,7 +30,7 @@ class Gaussian(Family):
     def parameters(self, distribution: Any) -> Arrays:
         factor, given = distribution.scale_tril, vars(distribution).get("precision_matrix")
         return {
-            "location": distribution.loc[..., None],
+            "location": (distribution.loc + jnp.zeros(distribution.event_shape))[..., None],
             "precision": invert_cholesky(factor) if given is None else given,
             "log_det": -log_det_from_cholesky(factor),
         }

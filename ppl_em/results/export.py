@@ -35,8 +35,9 @@ def draw_groups(
         return ("chain", "draw", *dims), values.reshape(num_chains, -1, *values.shape[1:])
 
     def of_sites(arrays: Arrays) -> dict[str, Variable]:
+        # A replicate of a censoring interval is one value.
         return {
-            name: by_chain(dims_of(program, site), arrays[name])
+            name: by_chain(dims_of(program, site)[: arrays[name].ndim - 1], arrays[name])
             for name, site in program.sites.items()
             if name in arrays
         }
