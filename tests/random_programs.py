@@ -83,6 +83,8 @@ FAMILIES = {
         [LOCATION, SCALE],
     ),
 }
+# NumPyro's MixtureSameFamily takes no component whose support has parameters.
+BOUNDED = {"binomial", "categorical", "multinomial", "ordered", "truncated"}
 SELECTIONS = [
     lambda values, z: values[z],
     lambda values, z: jnp.take(values, z, axis=0),
@@ -147,6 +149,7 @@ def random_program(seed):
     weights, select, spelling, plates, mask, handler = map(
         pick, (WEIGHTS, SELECTIONS, SPELLINGS, PLATES, MASKS, HANDLERS)
     )
+    spelling = "general" if spelling == "same family" and family in BOUNDED else spelling
     is_assigned, is_factor = "assignment" in spelling, spelling in ("factor given the assignment", "summed by hand")
     has_items = "items" in plates
     plates = "items as an event" if has_items and spelling != "assignment" else plates
