@@ -1,5 +1,7 @@
 """A fit to Dask data is the fit to the same rows in memory."""
 
+import sys
+
 import dask.array as da
 import dask.dataframe as dd
 import jax.numpy as jnp
@@ -140,3 +142,28 @@ def test_a_bad_value_is_located_among_all_the_rows():
     counts = np.where(np.arange(ROWS) == 33_333, 2.5, 1.0)
     with pytest.raises(em.DataError, match=r"2.5 at index \(33333, 0\)"):
         em.explain(poisson_mixture, chunked(counts), 2)
+
+
+def slope_through_zero(u, y):
+    sample("y", dist.Normal(sample("slope", dist.Normal(0.0, 10.0)) * u, 1.0), obs=y)
+
+
+def test_columns_of_one_merged_frame_stay_paired():
+    rng = np.random.default_rng(0)
+    left = pd.DataFrame({"id": rng.permutation(20_000), "u": rng.normal(size=20_000)}).eval("y = 3 * u")
+    merged = dd.from_pandas(left, npartitions=8).merge(dd.from_pandas(left[["id"]], npartitions=8), on="id")
+    assert em.EM(slope_through_zero).run(KEY, merged.u, merged.y).params["slope"] == pytest.approx(3, abs=1e-4)
+
+
+def test_masked_chunks_keep_their_mask():
+    u = np.linspace(-1, 1, 20_000)
+    y = np.ma.masked_equal(np.where(np.arange(20_000) % 7, 3 * u, -999), -999)
+    fit = em.EM(slope_through_zero).run(KEY, da.from_array(u, 5000), da.from_array(y, 5000))
+    assert (fit.params["slope"], fit.num_missing) == pytest.approx((3, y.mask.sum()), abs=1e-4)
+
+
+def test_without_the_extra_the_error_names_it(monkeypatch):
+    u = da.ones(10)
+    monkeypatch.setitem(sys.modules, "flatbuffers", None)
+    with pytest.raises(ImportError, match=r"ppl-em\[dask\]"):
+        em.EM(slope_through_zero).run(KEY, u, u)

@@ -10,13 +10,14 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
-from numpyro import plate, sample
+from numpyro import factor, plate, sample
 from reference import FAITHFUL, KEY
 
 import ppl_em as em
 from ppl_em.models import gaussian_mixture
 
-FORMAT_1 = Path(__file__).with_name("data") / "format_1.nc"
+SAMPLES = Path(__file__).with_name("data")
+FORMAT_1 = SAMPLES / "format_1.nc"
 FRAME = pd.DataFrame(FAITHFUL, columns=["eruptions", "waiting"])
 
 
@@ -30,6 +31,24 @@ def by_group(y, group, width=1.0):
     with plate("n", len(y)):
         z = sample("z", dist.Categorical(w[group]))
         sample("y", dist.Normal(mu[z] + offset * (group == 1), tau[z] ** -0.5), obs=y)
+
+
+def shifted(y):
+    """The model of format_1_shifted.nc, whose release took the prior's support for all the reals."""
+    prior = dist.TransformedDistribution(dist.Gamma(3.0, 1.0), dist.transforms.AffineTransform(-3.0, 1.0))
+    sample("y", dist.Normal(sample("mean", prior), 1.0).expand([len(y)]), obs=y)
+
+
+def with_noise(y):
+    """The model of format_1_misread.nc, whose release gave the Uniform density everywhere."""
+    signal = dist.Normal(sample("mean", dist.Normal(0.0, 5.0)), 0.5).log_prob(y)
+    factor("y", jnp.logaddexp(signal, dist.Uniform(3.0, 6.0).log_prob(y)))
+
+
+def guarded_root(y):
+    """The model of format_2.nc. JAX's gradient of the branch that is not taken is NaN."""
+    mean = sample("mean", dist.Normal(0.0, 5.0))
+    sample("y", dist.Normal(jnp.where(mean > 100, jnp.sqrt(mean - 100), mean), 1.0).expand([len(y)]), obs=y)
 
 
 def batch(index):
@@ -72,6 +91,24 @@ def test_format_1_still_opens():
     assert fit.posterior["mu"].mean == pytest.approx([4.3093896, 2.0106988], abs=1e-6)
     assert fit.log_likelihood(*batch(3)).sum() == pytest.approx(-63.11, abs=0.1)
     assert fit.update(*batch(3)).objective == pytest.approx(-290.2732, abs=1e-3)
+
+
+def test_format_1_of_a_site_whose_coordinates_have_changed():
+    with pytest.warns(UserWarning, match="'mean' other updates.*as saved"):
+        fit = em.load(SAMPLES / "format_1_shifted.nc", shifted)
+    assert (fit.objective, fit.params["mean"]) == pytest.approx((-431.7952291, 3.4852405), abs=1e-6)
+    draws = fit.get_samples(KEY, 4000)["mean"]
+    assert (draws.mean(), draws.std()) == pytest.approx((3.4852405, 272**-0.5), abs=0.004)
+
+
+def test_format_1_of_a_model_that_was_misread():
+    with pytest.warns(UserWarning, match="'y' had another density.*Fit it again"):
+        assert em.load(SAMPLES / "format_1_misread.nc", with_noise).params["mean"] == pytest.approx(2.0425487, abs=1e-6)
+
+
+def test_format_2_keeps_how_the_model_was_differentiated():
+    draws = em.load(SAMPLES / "format_2.nc", guarded_root).get_samples(KEY, 4000)["mean"]
+    assert (draws.mean(), draws.std()) == pytest.approx((FAITHFUL[:, 0].mean(), 272**-0.5), abs=0.004)
 
 
 def test_another_model_is_refused():

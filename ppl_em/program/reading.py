@@ -120,13 +120,18 @@ class Program:
         return is_missing or site in self.left_out or any(piece.site == site for piece in self.pieces)
 
     def differentiated(self, derivatives: Derivatives) -> "Program":
-        """Only the gradients change."""
+        """The density stays the same."""
         if derivatives is Derivatives.AS_IN_JAX:
             return self
 
         def changed(pieces: tuple[Piece, ...]) -> tuple[Piece, ...]:
             pieces = without_rules(pieces) if derivatives is Derivatives.WITHOUT_RULES else pieces
-            return tuple(replace(piece, log_prob=with_care(piece.log_prob)) for piece in pieces)
+            return tuple(map(careful, pieces))
+
+        def careful(piece: Piece) -> Piece:
+            # A form is also differentiated forwards, which a careful graph cannot be.
+            has_branch = any(node.kinked for node in jax.tree.leaves(piece.form))
+            return replace(piece, log_prob=with_care(piece.log_prob), form=None if has_branch else piece.form)
 
         tables = tuple(replace(table, pieces=changed(table.pieces)) for table in self.tables)
         return replace(self, priors=changed(self.priors), tables=tables, derivatives=derivatives)
