@@ -4,6 +4,7 @@ import runpy
 import sys
 from pathlib import Path
 
+import every_method
 import numpy as np
 import pytest
 from reference import FAITHFUL, KEY, simulated
@@ -69,3 +70,12 @@ def test_example(script, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", [script, "--small", f"--output={tmp_path}"])
     runpy.run_path(str(EXAMPLES / f"{script}.py"), run_name="__main__")
     assert (tmp_path / f"{script}.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_every_method_of_a_fit_is_in_the_sweep_and_works_in_float32(tmp_path):
+    fit = em.VBEM(models.poisson_mixture).run(KEY, *every_method.ARGUMENTS["poisson_mixture"])
+    checks = every_method.checks(fit, "poisson_mixture", tmp_path)
+    assert {name for name in dir(em.Fit) if not name.startswith("_")} <= set(checks)
+    assert set(every_method.ARGUMENTS) == set(models.__all__)
+    for check in checks.values():
+        check()
