@@ -83,7 +83,11 @@ def assert_is_a_maximum(model, args, fit):
         [(0, 0)] + [(seed, sign * size) for seed in seeds for size in (1e-2, 1e-3, 1e-4) for sign in (1, -1)]
     )
     with jax.enable_x64():
-        evaluate = jax.jit(jax.vmap(at, (None, 0)), compiler_options={"xla_backend_optimization_level": 0})
+        # One point at a time, as large batches of factorizations can deadlock jaxlib.
+        evaluate = jax.jit(
+            lambda params, steps: jax.lax.map(lambda step: at(params, step), steps),
+            compiler_options={"xla_backend_optimization_level": 0},
+        )
         values = np.asarray(evaluate(copy.deepcopy(fit.params), steps))
     np.testing.assert_allclose(fit.objective, values[0], rtol=1e-9, atol=1e-7)
     assert np.nanmax(values) - values[0] < 1e-4
