@@ -1,5 +1,6 @@
 """Mixtures for binary, count and categorical data."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -7,7 +8,9 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro import plate, sample
 
-from ._shared import FEATURE, as_matrix, assignment, cell_counts, mixing_weights, rows
+from ._answers import coded
+from ._ragged import RaggedDirichlet
+from ._shared import FEATURE, as_matrix, assignment, cell_counts, mixing_weights, namespace, rows
 
 # Just over 1, so that a mode gives no outcome a probability of exactly zero.
 _SMOOTHING = 1.1
@@ -32,7 +35,7 @@ def poisson_mixture(x: Any, num_components: int, exposure: Any = None, frequenci
     """
     x, weights = as_matrix(x), mixing_weights(num_components)
     exposure = np.ones((1, 1)) if exposure is None else as_matrix(exposure, "exposure")
-    counts, xp = cell_counts(x, frequencies), np if isinstance(x, np.ndarray) else jnp
+    counts, xp = cell_counts(x, frequencies), namespace(x, frequencies)
     inverse_rate = (exposure * counts).sum(0) / ((xp.where(counts > 0, x, 0) * counts).sum(0) + 1)
     with plate("component", num_components):
         rates = sample("rates", dist.Gamma(_SMOOTHING, 0.1 * inverse_rate).to_event(1), infer=FEATURE)
@@ -40,26 +43,29 @@ def poisson_mixture(x: Any, num_components: int, exposure: Any = None, frequenci
         sample("x", dist.Poisson(rates[assignment(weights)] * exposure).to_event(1), obs=x, infer=FEATURE)
 
 
-def latent_class(x: Any, num_components: int, num_categories: int | None = None, frequencies: Any = None) -> None:
+def latent_class(
+    x: Any, num_components: int, num_categories: int | Sequence[int] | None = None, frequencies: Any = None
+) -> None:
     """Categorical answers that are independent within a class.
 
-    `x` is (rows, features), coded from 0. `num_categories` is by default one more than the largest code.
-    The sites are `weights` (K,) and `probs` (K, features, categories).
+    The sites are `weights` (K,) and `probs` (K, features, categories), which is 0 where an item lacks a level.
+
+    Args:
+        x: (rows, features). Whole numbers from 0 are their own places in `probs`. Text, booleans and categorical
+            columns are numbered in their declared order, or else sorted.
+        num_components: K.
+        num_categories: For numbers: the levels of every item, or of each. By default an item has those that it shows.
+        frequencies: (rows,): how many times each row was observed.
     """
-    x, weights = as_matrix(x), mixing_weights(num_components)
-    shape = x.shape[1], num_categories or _count_categories(x)
+    x, items = coded(x, num_categories, frequencies)
+    weights = mixing_weights(num_components)
+    concentration = jnp.full(items.possible.shape, _SMOOTHING)
+    if items.possible.all():
+        prior = dist.Dirichlet(concentration).to_event(1)
+    else:
+        prior = RaggedDirichlet(concentration, items.possible)
     with plate("component", num_components):
-        prior = dist.Dirichlet(jnp.full(shape, _SMOOTHING)).to_event(1)
-        probs = sample("probs", prior, infer={"event_dims": ["feature", "category"]})
+        probs = sample("probs", prior, infer={"event_dims": ["feature", "category"]} | items.labels)
     with rows(x, frequencies):
-        sample("x", dist.Categorical(probs[assignment(weights)]).to_event(1), obs=x, infer=FEATURE)
-
-
-def _count_categories(x: Any) -> int:
-    least, most = np.where(np.isfinite(x), x, np.inf).min(0), np.where(np.isfinite(x), x, 0).max()
-    if least.min() == 1:
-        raise ValueError(
-            f"The codes of 'x' start at 1, as in column {least.argmin()}. Subtract 1 from them, or pass num_categories"
-            " if 0 is an answer that nobody gave"
-        )
-    return int(most) + 1
+        answers = dist.Categorical(probs[assignment(weights)]).to_event(1)
+        sample("x", answers, obs=x, infer=FEATURE | items.labels)

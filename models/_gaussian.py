@@ -1,24 +1,18 @@
 """Mixtures of Gaussians."""
 
+import contextlib
 from typing import Any
 
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from numpyro import deterministic, plate, sample
 
-from ._shared import (
-    FEATURE,
-    PRIOR_ROWS,
-    as_matrix,
-    assignment,
-    centre_and_variance,
-    check_components,
-    mixing_weights,
-    rows,
-)
+from . import _first_priors, _scales
+from ._notes import has_first_priors
+from ._shared import FEATURE, PRIOR_ROWS, as_matrix, assignment, check_components, mixing_weights, rows
+from ._summaries import centre_and_variance, step_and_range
 
 _COVARIANCES = ("full", "tied", "diag", "spherical", "identity")
-_FEATURE_PAIR = {"event_dims": ["feature", "other_feature"]}
 
 
 def gaussian_mixture(x: Any, num_components: int, covariance: str = "full", frequencies: Any = None) -> None:
@@ -28,10 +22,11 @@ def gaussian_mixture(x: Any, num_components: int, covariance: str = "full", freq
         x: (rows, features).
         num_components: K.
         covariance: `"full"` has the site `covariances` (K, D, D); `"tied"` has `covariance` (D, D); `"diag"`
-            has `variances` (K, D); `"spherical"` has `variances` (K,); `"identity"` has none.
+            has `variances` (K, D); `"spherical"` has `variances` (K,); `"identity"` has none. The others also learn
+            a `shared_scale`, which says what is typical of a component.
         frequencies: (rows,): how many times each row was observed.
     """
-    _observe(as_matrix(x), mixing_weights(num_components), covariance, frequencies)
+    _observe(as_matrix(x), mixing_weights(num_components), covariance, frequencies, num_components)
 
 
 def dirichlet_process_mixture(
@@ -58,45 +53,43 @@ def dirichlet_process_mixture(
         sticks = sample("sticks", dist.Beta(1.0, alpha))
     with plate("component", num_components):
         weights = deterministic("weights", jnp.append(sticks, 1.0) * jnp.append(1.0, jnp.cumprod(1 - sticks)))
-    # The limit says nothing of how wide a component is.
-    _observe(as_matrix(x), weights, covariance, frequencies, expected_components=min(num_components, 3))
+    _observe(as_matrix(x), weights, covariance, frequencies, min(num_components, 3))
 
 
-def _observe(x: Any, weights: Any, covariance: str, frequencies: Any, expected_components: int | None = None) -> None:
+def _observe(x: Any, weights: Any, covariance: str, frequencies: Any, expected_components: int) -> None:
     if covariance not in _COVARIANCES:
         raise ValueError(f"covariance must be one of {_COVARIANCES}, but got {covariance!r}")
-    component = _components(
-        *centre_and_variance(x, frequencies), len(weights), covariance, expected_components or len(weights)
-    )
+    centre, variance = centre_and_variance(x, frequencies)
+    if covariance == "identity":
+        component = _with_unit_variance(centre, variance, len(weights))
+    elif has_first_priors():
+        component = _first_priors.gaussians(centre, variance / expected_components**2, len(weights), covariance)
+    else:
+        step, _ = step_and_range(x, variance, frequencies)
+        component = _components(centre, variance, step, len(weights), covariance)
     with rows(x, frequencies):
         sample("x", component(assignment(weights)), obs=x, infer=FEATURE)
 
 
-def _components(centre: Any, variance: Any, num_components: int, covariance: str, expected_components: int) -> Any:
+def _components(centre: Any, variance: Any, step: Any, num_components: int, covariance: str) -> Any:
     """Sample the means and covariances, and return a function from an assignment to a row's distribution."""
-    expected = variance / expected_components**2  # Each component is expected to span a K-th of the data.
     components = plate("component", num_components)
-
-    if covariance in ("full", "tied"):
-        prior = dist.InverseWishart(len(centre) + 2.0, scale_tril=jnp.diag(jnp.sqrt(expected)))
-        if covariance == "tied":
-            matrices = sample("covariance", prior, infer=_FEATURE_PAIR)
-        with components:
-            if covariance == "full":
-                matrices = sample("covariances", prior, infer=_FEATURE_PAIR)
-            root = jnp.linalg.cholesky(matrices)
-            means = sample("means", dist.MultivariateNormal(centre, scale_tril=root / PRIOR_ROWS**0.5), infer=FEATURE)
-        return lambda z: dist.MultivariateNormal(means[z], scale_tril=root[z] if covariance == "full" else root)
-
-    if covariance == "identity":
-        with components:
-            means = sample("means", dist.Normal(centre, jnp.sqrt(variance / PRIOR_ROWS)).to_event(1), infer=FEATURE)
-        return lambda z: dist.Normal(means[z], 1.0).to_event(1)
-
+    if covariance == "full":
+        scale = _scales.covariances("covariances", variance, step, components)
+    elif covariance == "tied":
+        scale = _scales.covariances("covariance", variance, step, contextlib.nullcontext())
+    elif covariance == "diag":
+        scale = jnp.sqrt(_scales.variances(variance, step, components))
+    else:
+        scale = jnp.sqrt(_scales.variances(variance.mean(), step.min(), components))[:, None]
     with components:
-        if covariance == "diag":
-            scales = jnp.sqrt(sample("variances", dist.InverseGamma(1.5, expected / 2).to_event(1), infer=FEATURE))
-        else:
-            scales = jnp.sqrt(sample("variances", dist.InverseGamma(1.5, expected.mean() / 2)))[:, None]
-        means = sample("means", dist.Normal(centre, scales / PRIOR_ROWS**0.5).to_event(1), infer=FEATURE)
-    return lambda z: dist.Normal(means[z], scales[z]).to_event(1)
+        means = sample("means", dist.Normal(centre, 2 * jnp.sqrt(variance)).to_event(1), infer=FEATURE)
+    if covariance in ("diag", "spherical"):
+        return lambda z: dist.Normal(means[z], scale[z]).to_event(1)
+    return lambda z: dist.MultivariateNormal(means[z], scale_tril=scale[z] if covariance == "full" else scale)
+
+
+def _with_unit_variance(centre: Any, variance: Any, num_components: int) -> Any:
+    with plate("component", num_components):
+        means = sample("means", dist.Normal(centre, jnp.sqrt(variance / PRIOR_ROWS)).to_event(1), infer=FEATURE)
+    return lambda z: dist.Normal(means[z], 1.0).to_event(1)

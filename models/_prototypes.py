@@ -2,14 +2,14 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from numpyro import factor, param, plate, sample
 from numpyro.distributions import constraints
 
-from ._shared import FEATURE, as_array, as_matrix, assignment, cell_counts, centre_and_variance, check_components, rows
+from ._shared import FEATURE, as_array, as_matrix, assignment, cell_counts, check_components, namespace, rows
+from ._summaries import centre_and_variance
 
 
 def kmeans(x: Any, num_components: int, frequencies: Any = None) -> None:
@@ -30,7 +30,7 @@ def kmeans(x: Any, num_components: int, frequencies: Any = None) -> None:
 
 def _capped(variance: Any, x: Any, frequencies: Any) -> Any:
     """By the size of a typical row. One huge cell would else give a variance in which no other distance shows."""
-    xp = jnp if isinstance(x, jax.Array) else np
+    xp = namespace(x, frequencies)
     lengths = xp.linalg.norm(x, axis=1)
     counts = cell_counts(lengths, frequencies) * (lengths > 0)
     typical = xp.exp((xp.log(xp.where(counts > 0, lengths, 1.0)) * counts).sum() / xp.maximum(counts.sum(), 1e-30))

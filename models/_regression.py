@@ -3,23 +3,35 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from numpyro import param, plate, sample
 from numpyro.distributions import constraints
 
-from ._shared import FEATURE, PRIOR_ROWS, as_array, as_matrix, assignment, centre_and_variance, mixing_weights, rows
+from . import _first_priors, _scales
+from ._notes import has_first_priors
+from ._shared import FEATURE, PRIOR_ROWS, as_array, as_matrix, assignment, mixing_weights, rows
+from ._summaries import centre_and_variance, step_and_range
 
 
 def regression_mixture(x: Any, y: Any, num_components: int, frequencies: Any = None) -> None:
     """y ~ Σ weights[k] Normal(intercepts[k] + x · coefficients[k], variances[k]).
 
-    `x` is (rows, features) and `y` (rows,). The sites are `weights`, `intercepts` and `variances` (K,), and
-    `coefficients` (K, features).
+    `x` is (rows, features) and `y` (rows,), or None to predict it. The sites are `weights`, `intercepts` and
+    `variances` (K,), `coefficients` (K, features), and the variances' `shared_scale`.
     """
-    x, y, weights = as_matrix(x), as_array(y), mixing_weights(num_components)
-    (x_centre, x_variance), (y_centre, y_variance) = (centre_and_variance(v, frequencies) for v in (x, y))
-    with plate("component", num_components):
-        variances = sample("variances", dist.InverseGamma(1.5, y_variance / (10 * num_components) ** 2))
+    x, weights = as_matrix(x), mixing_weights(num_components)
+    y, known = _response(y, len(x))
+    x_centre, x_variance = centre_and_variance(x, frequencies)
+    y_centre, y_variance = centre_and_variance(known, frequencies)
+    components = plate("component", num_components)
+    if has_first_priors():
+        variances = _first_priors.residual_variances(y_variance, num_components)
+    else:
+        variances = _scales.variances(y_variance, step_and_range(known, y_variance, frequencies)[0], components)
+        # An outlier among the covariates must not shrink the slopes.
+        x_variance = jnp.minimum(x_variance, (2 * step_and_range(x, x_variance, frequencies)[1]) ** 2)
+    with components:
         spread = jnp.sqrt(y_variance / PRIOR_ROWS)
         coefficients = sample(
             "coefficients", dist.Normal(0.0, spread / jnp.sqrt(x_variance)).to_event(1), infer=FEATURE
@@ -37,8 +49,10 @@ def bayesian_regression(x: Any, y: Any, relevance: bool = False, frequencies: An
     The two precisions are params, so `EM(latent=["coefficients", "intercept"])` and `VBEM` maximize the evidence.
     With `relevance` each coefficient has a precision of its own, and those that do not help shrink to zero.
     """
-    x, y = as_matrix(x), as_array(y)
-    (x_centre, x_variance), (y_centre, y_variance) = (centre_and_variance(v, frequencies) for v in (x, y))
+    x = as_matrix(x)
+    y, known = _response(y, len(x))
+    x_centre, x_variance = centre_and_variance(x, frequencies)
+    y_centre, y_variance = centre_and_variance(known, frequencies)
     guess = (x_variance if relevance else x_variance.min()) / y_variance
     prior_precision = param("prior_precision", guess, constraint=constraints.positive)
     noise_precision = param("noise_precision", 1 / y_variance, constraint=constraints.positive)
@@ -47,3 +61,8 @@ def bayesian_regression(x: Any, y: Any, relevance: bool = False, frequencies: An
     intercept = sample("intercept", dist.Normal(y_centre - coefficients @ x_centre, jnp.sqrt(y_variance / PRIOR_ROWS)))
     with rows(x, frequencies):
         sample("y", dist.Normal(intercept + x @ coefficients, noise_precision**-0.5), obs=y)
+
+
+def _response(y: Any, num_rows: int) -> tuple[Any, Any]:
+    """What to observe, and what the priors follow. A prediction takes its parameters from draws, so any will do."""
+    return (None, np.zeros(num_rows)) if y is None else (as_array(y), as_array(y))

@@ -8,14 +8,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import scipy.sparse
 from numpyro import handlers, plate, sample
+
+from ._notes import has_first_priors
 
 PRIOR_ROWS = 0.01  # How many rows the prior on a mean is worth.
 FEATURE = {"event_dims": ["feature"]}  # Names an axis for ArviZ.
+FEATURE_PAIR = {"event_dims": ["feature", "other_feature"]}
 
 
 def as_array(x: Any) -> Any:
-    return x if isinstance(x, jax.Array) else np.asanyarray(x)
+    # An updated fit of format 1 knows its priors' constants by how they were computed.
+    if isinstance(x, jax.Array if has_first_priors() else jax.core.Tracer):
+        return x
+    return x.toarray() if scipy.sparse.issparse(x) else np.asanyarray(x)
 
 
 def as_matrix(x: Any, name: str = "x") -> Any:
@@ -26,40 +33,30 @@ def as_matrix(x: Any, name: str = "x") -> Any:
     return x if x.ndim == 2 else x[:, None]
 
 
-def centre_and_variance(x: Any, frequencies: Any = None) -> tuple[Any, Any]:
-    """Of each column's observed cells. A constant column has no scale, and gets one that its digits can resolve."""
-    xp = jnp if isinstance(x, jax.Array) else np
-    with np.errstate(invalid="ignore"):
-        if xp is np and frequencies is None and not np.isnan(x).any():
-            return _with_spread(np, x.mean(0), x.var(0), x.max(0) == x.min(0))
-        seen, counts = ~xp.isnan(x), cell_counts(x, frequencies)
-        centre = (xp.where(seen, x, 0.0) * counts).sum(0) / counts.sum(0)
-        variance = (xp.where(seen, x - centre, 0.0) ** 2 * counts).sum(0) / counts.sum(0)
-        return _with_spread(xp, centre, variance, xp.where(seen, x, -np.inf).max(0) == xp.where(seen, x, np.inf).min(0))
-
-
-def _with_spread(xp: Any, centre: Any, variance: Any, is_constant: Any) -> tuple[Any, Any]:
-    return centre, xp.maximum(xp.where(is_constant, 1.0, variance), (1e-11 * centre) ** 2)
+def namespace(x: Any, frequencies: Any = None) -> Any:
+    """NumPy where it will do, as it also reaches Dask data."""
+    return jnp if isinstance(x, jax.Array) or isinstance(frequencies, jax.core.Tracer) else np
 
 
 def cell_counts(x: Any, frequencies: Any) -> Any:
     """How often each cell was observed."""
-    xp = jnp if isinstance(x, jax.Array) else np
-    seen = ~xp.isnan(x)
-    return seen if frequencies is None else (seen.T * _checked(frequencies, len(x))).T
+    seen = ~namespace(x).isnan(x)
+    return seen if frequencies is None else (seen.T * checked_frequencies(frequencies, len(x))).T
 
 
 @contextlib.contextmanager
 def rows(x: Any, frequencies: Any) -> Iterator[None]:
-    scaled = contextlib.nullcontext() if frequencies is None else handlers.scale(scale=_checked(frequencies, len(x)))
-    with plate("row", len(x)), scaled:
+    scaled = handlers.scale()
+    if frequencies is not None:  # Its constructor would refuse a zero.
+        scaled.scale = checked_frequencies(frequencies, len(x))
+    with plate("row", len(x)), contextlib.nullcontext() if frequencies is None else scaled:
         yield
 
 
-def _checked(frequencies: Any, num_rows: int) -> Any:
-    values = as_array(frequencies)
-    if values.shape != (num_rows,) or (isinstance(values, np.ndarray) and not (values > 0).all()):
-        raise ValueError(f"'frequencies' must be {num_rows} positive numbers, one for each row. Drop rows that have 0")
+def checked_frequencies(frequencies: Any, num_rows: int) -> Any:
+    values = frequencies if isinstance(frequencies, jax.core.Tracer) else np.asanyarray(frequencies)
+    if values.shape != (num_rows,) or (isinstance(values, np.ndarray) and not (values >= 0).all()):
+        raise ValueError(f"'frequencies' must be {num_rows} numbers, one for each row, and none negative or missing")
     return values
 
 

@@ -1,13 +1,11 @@
 """EM and variational Bayes EM, derived from the trace of an ordinary NumPyro model.
 
-The names exported here, and `ppl_em.models`, are the whole public interface.
+The names exported here, `ppl_em.models` and `ppl_em.sklearn` are the whole public interface.
 """
 
-import importlib.util
-import sys
-from pathlib import Path
+import importlib
 
-from ppl_em import _preload  # noqa: F401
+from ppl_em._preload import models  # noqa: F401
 from ppl_em.derive.plan import Plan
 from ppl_em.errors import ConvergenceWarning, DataError, FitError, UnsupportedModel
 from ppl_em.families.natural import ExponentialFamily
@@ -37,17 +35,7 @@ __all__ = [
 ]
 
 
-def _load_models() -> object:
-    """In a checkout, `models/` lies beside this package and not inside it."""
-    beside = Path(__file__).parents[1] / "models" / "__init__.py"
-    if (Path(__file__).parent / "models").is_dir() or not beside.is_file():
-        return importlib.import_module("ppl_em.models")
-    spec = importlib.util.spec_from_file_location("ppl_em.models", beside)
-    assert spec is not None
-    assert spec.loader is not None
-    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    return module
-
-
-models = _load_models()
+def __getattr__(name: str) -> object:
+    if name != "sklearn":  # It is imported late, as scikit-learn is optional.
+        raise AttributeError(f"module 'ppl_em' has no attribute {name!r}")
+    return importlib.import_module("ppl_em.sklearn")

@@ -16,11 +16,11 @@ from ppl_em.engine.prototypes import choose
 from ppl_em.engine.search import Settings
 from ppl_em.engine.target import Target
 from ppl_em.errors import FitError, quoted, warn
-from ppl_em.options import check_count, check_init_params, check_latent, check_rate, check_tolerance
+from ppl_em.options import check_count, check_frequencies, check_init_params, check_latent, check_rate, check_tolerance
 from ppl_em.program.arguments import Call
 from ppl_em.program.reading import Program, read
 from ppl_em.results.approximations import Approximation, Mode, Prototypes, Sampled, repeated
-from ppl_em.results.fit import Fit, warn_of_trouble
+from ppl_em.results.fit import Fit, warn_of_trouble, warned_if_degenerate
 from ppl_em.results.relabelling import Labels
 from ppl_em.results.variational import Variational
 from ppl_em.runtime import Array, generator, in_float64, num_draws, progress
@@ -62,6 +62,9 @@ class _CoordinateAscent:
     @in_float64
     def run(self, rng_key: Array, /, *args: Any, **kwargs: Any) -> Fit:
         """Fit `model(*args, **kwargs)`. The same key gives the same fit."""
+        return warned_if_degenerate(self._fit(rng_key, args, kwargs))
+
+    def _fit(self, rng_key: Array, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Fit:
         start, rng, name = time.perf_counter(), generator(rng_key), type(self).__name__
         approximation, converged = self._approximate(read(Call(self._model, args, kwargs)), rng)
         warn_of_trouble(name, approximation, converged)
@@ -72,6 +75,7 @@ class _CoordinateAscent:
         raise NotImplementedError
 
     def _settings_for(self, program: Program) -> Settings:
+        check_frequencies(program)
         return replace(self._settings, init_params=check_init_params(self._settings.init_params, program))
 
 
@@ -174,6 +178,9 @@ class NUTS:
     @in_float64
     def run(self, rng_key: Array, /, *args: Any, **kwargs: Any) -> Fit:
         """Sample from the posterior of `model(*args, **kwargs)`. The same key gives the same draws."""
+        return warned_if_degenerate(self._fit(rng_key, args, kwargs))
+
+    def _fit(self, rng_key: Array, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Fit:
         start, rng = time.perf_counter(), generator(rng_key)
         program = read(Call(self._model, args, kwargs))
         program.require_all_rows("NUTS", "Use VBEM or EM.")

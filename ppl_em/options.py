@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ppl_em.errors import quoted
+from ppl_em.errors import quoted, warn
 from ppl_em.program.graph import fold, sources_of
 from ppl_em.program.reading import Program
 from ppl_em.program.validation import satisfies
@@ -29,6 +29,21 @@ def check_rate(name: str, value: Any) -> float:
     if not isinstance(value, numbers.Real) or not 0 <= float(value) < 1:
         raise ValueError(f"{name} must be at least 0 and under 1, but got {value!r}.")
     return float(value)
+
+
+def check_level(value: Any) -> float:
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
+        raise ValueError(f"level must be between 0 and 1, such as 0.95, but got {value!r}.")
+    return float(value)
+
+
+def check_frequencies(program: Program) -> None:
+    total = program.total_frequency
+    if program.priors and total < 1.5 and sum(np.count_nonzero(table.weights) for table in program.tables) > 1:
+        warn(
+            f"The frequencies of {quoted(program.observed)} sum to {total:.3g}, so the priors outweigh the data. A"
+            " frequency is a count of rows: multiply them by the size of the sample."
+        )
 
 
 def check_latent(names: Collection[str], program: Program) -> None:

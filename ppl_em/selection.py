@@ -28,7 +28,8 @@ class Selection:
         best: The fit that the criterion prefers.
         best_kwargs: Its values from the grid.
         criterion: The column of `table` that decided.
-        table: A row for each candidate, in the grid's order. One that failed has its reason in `error`.
+        table: A row for each candidate, in the grid's order. One that failed has its reason in `error`, and one
+            with an empty or doubled component or a spike has that in `degenerate`.
     """
 
     best: Fit
@@ -66,7 +67,7 @@ def select(
     best: tuple[float, Fit, dict[str, Any]] | None = None
     for candidate in candidates:
         try:
-            fit = method.run(rng_key, *args, **kwargs, **candidate)
+            fit = method._fit(rng_key, args, kwargs | candidate)
             if fit._approximation.was_interrupted and best is None:
                 best = 0.0, fit, candidate
             if fit._approximation.was_interrupted:
@@ -82,13 +83,24 @@ def select(
             rows.append(candidate | {"converged": False, "error": str(error)})
             continue
         found = {"num_params": fit.num_params, "objective": fit.objective, "converged": fit.converged}
-        rows.append(candidate | found | {criterion: value, "seconds": fit._seconds})
+        degenerate = "; ".join(fault.what for fault in fit._faults) or None
+        rows.append(candidate | found | {criterion: value, "seconds": fit._seconds, "degenerate": degenerate})
         merit = value if _LARGER_IS_BETTER[criterion] else -value
         best = (merit, fit, candidate) if best is None or merit > best[0] else best
     if best is None:
         raise FitError(f"All {len(rows)} candidates failed. For {candidates[0]}: {rows[0]['error']}")
-    columns = [*grid, criterion, "objective", "num_params", "converged", "seconds", "error"]
+    columns = [*grid, criterion, "objective", "num_params", "converged", "seconds", "error", "degenerate"]
+    if best[1]._faults:
+        _warn_of_degenerate(best[1], best[2], criterion, rows)
     return Selection(best[1], best[2], criterion, pd.DataFrame(rows, columns=columns))
+
+
+def _warn_of_degenerate(fit: Fit, chosen: dict[str, Any], criterion: str, rows: list[dict[str, Any]]) -> None:
+    healthy = [row for row in rows if criterion in row and not row["degenerate"]]
+    other = (max if _LARGER_IS_BETTER[criterion] else min)(healthy, key=lambda row: row[criterion], default=None)
+    kwargs = other and {name: other[name] for name in chosen}
+    advice = f"The best that is not degenerate is {kwargs}." if kwargs else "No candidate is free of such faults."
+    warn(f"The best by {criterion}, {chosen}, is degenerate: {' Also, '.join(map(str, fit._faults))} {advice}")
 
 
 def _checked_criterion(method: Any, criterion: str | None) -> str:

@@ -1,6 +1,7 @@
 """Each shipped program on small data, and a check of every public member of its fit."""
 
 import contextlib
+import pickle
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -69,6 +70,11 @@ def checks(fit, name, folder):
         "posterior": lambda: finite({site: each.log_prob(fit.params[site]) for site, each in fit.posterior.items()}),
         "responsibilities": responsibilities,
         "log_likelihood": lambda: np.testing.assert_allclose(fit.log_likelihood(*args), fit.log_likelihood()),
+        "assignments": lambda: np.testing.assert_array_equal(
+            fit.assignments(*args).get("z", 0), fit.responsibilities().argmax(1)
+        ),
+        "summary": lambda: finite(fit.summary()["estimate"]),
+        "pickle": lambda: np.testing.assert_allclose(pickle.loads(pickle.dumps(fit)).bic, fit.bic),
         "impute": lambda: finite(fit.impute()),
         "get_samples": lambda: valid({site: each[0] for site, each in fit.get_samples(KEY, 2).items()}),
         "decompose": decompose,

@@ -21,6 +21,7 @@ from ppl_em.derive.terms import Source, Term, prior_sources
 from ppl_em.errors import DataError, UnsupportedModel, quoted
 from ppl_em.program.graph import Function, fold_beneath, sources_of
 from ppl_em.program.reading import Program
+from ppl_em.program.sites import Site
 from ppl_em.runtime import Array, Arrays, pytree, static
 
 
@@ -98,7 +99,7 @@ def derive(
 
     shapes = {name: site.value.shape for name, site in unknowns.items()}
     slots = prober.slots(points[0])
-    blocks = _blocks(closed, shapes, variational, slots, len(priors))
+    blocks = _blocks(closed, unknowns, variational, slots, len(priors))
     for each in found.values():
         natural = None if each.site in variational else NaturalBlock.of(each, shapes[each.site], prober.sources)
         blocks += (natural,) if natural and natural.is_exact(points[0], slots) else ()
@@ -130,7 +131,8 @@ def rederive(fitted: Derivation, program: Program) -> Derivation:
         elif isinstance(block, NaturalBlock):
             blocks += [fresh for fresh in new.problem.blocks if fresh.sites == block.sites]
         else:
-            blocks.append(SimplexBlock.of(found[0], shapes[found[0].site], block.variational, len(new.problem.priors)))
+            site = program.sites[found[0].site]
+            blocks.append(SimplexBlock.of(found[0], site, block.variational, len(new.problem.priors)))
     problem = replace(
         new.problem,
         blocks=tuple(blocks),
@@ -212,16 +214,17 @@ def _factorized(real: GaussianSites, scales: list[ScaleBlock]) -> Iterator[Gauss
 
 def _blocks(
     closed: list[Dependence],
-    shapes: dict[str, tuple[int, ...]],
+    unknowns: dict[str, Site],
     variational: Collection[str],
     slots: list[Arrays],
     num_priors: int,
 ) -> tuple[Block, ...]:
     """Means come first: a scale that is updated before its mean has moved measures the wrong distance."""
+    shapes = {name: site.value.shape for name, site in unknowns.items()}
     simplexes, scales, means = [], [], []
     for each in closed:
         if each.domain in (Domain.SIMPLEX, Domain.UNIT):
-            simplexes.append(SimplexBlock.of(each, shapes[each.site], each.site in variational, num_priors))
+            simplexes.append(SimplexBlock.of(each, unknowns[each.site], each.site in variational, num_priors))
         elif each.domain is not Domain.REAL:
             scales.append(ScaleBlock.of(each, shapes[each.site], each.site in variational))
     for has_factor in (True, False):

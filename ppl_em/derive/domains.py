@@ -7,6 +7,7 @@ from numpyro.distributions import constraints
 from scipy.special import expit, logit, softmax
 
 from ppl_em.families.matrices import host_log_det
+from ppl_em.models._ragged import RaggedSimplex
 from ppl_em.program.coordinates import Coordinates, constrain_each, fixed_support, is_circular
 from ppl_em.program.graph import fold
 from ppl_em.program.sites import Kind, Site
@@ -58,7 +59,7 @@ def domain_of(site: Site) -> Domain | None:
     support = fixed_support(site)
     if isinstance(support, type(constraints.real)):
         return Domain.REAL
-    if isinstance(support, type(constraints.simplex)):
+    if isinstance(support, type(constraints.simplex) | RaggedSimplex):
         return Domain.SIMPLEX
     if isinstance(support, type(constraints.positive_definite)):
         return Domain.MATRIX

@@ -10,6 +10,8 @@ from ppl_em.derive.conjugacy import Dependence
 from ppl_em.derive.domains import Domain
 from ppl_em.families.base import EPSILON
 from ppl_em.families.posteriors import dirichlet
+from ppl_em.program.sites import Site
+from ppl_em.program.supports import possible_entries
 from ppl_em.runtime import Array, Arrays, pytree, static
 
 
@@ -26,11 +28,13 @@ class SimplexBlock(Block):
     shape: tuple[int, ...] = static()  # As a simplex.
     num_priors: int = static()
     links: tuple[Link, ...]
+    possible: Array  # The other entries are held at zero.
 
     @classmethod
-    def of(cls, found: Dependence, shape: tuple[int, ...], variational: bool, num_priors: int) -> "SimplexBlock":
+    def of(cls, found: Dependence, site: Site, variational: bool, num_priors: int) -> "SimplexBlock":
         is_beta, links = found.domain is Domain.UNIT, tuple(map(Link.of, found.relations))
-        return cls((found.site,), variational, is_beta, (*shape, 2) if is_beta else shape, num_priors, links)
+        shape = (*site.value.shape, 2) if is_beta else site.value.shape
+        return cls((site.name,), variational, is_beta, shape, num_priors, links, possible_entries(site.support))
 
     @property
     def posterior_name(self) -> str:
@@ -45,7 +49,7 @@ class SimplexBlock(Block):
                 link.shift(slots, factor.gap)
 
     def message(self, values: Arrays, slots: list[Arrays], gradients: list[Arrays]) -> Array:
-        return pull_back(self.links, gradients, self.shape)
+        return jnp.where(self.possible, pull_back(self.links, gradients, self.shape), -1.0)
 
     def solve(self, message: Array, values: Arrays) -> tuple[Arrays, SimplexFactor]:
         (site,) = self.sites
@@ -59,13 +63,13 @@ class SimplexBlock(Block):
         if self.variational:
             return {site: value}, SimplexFactor(message, dirichlet.expected_log(message + 1) - logs)
         # An emptied entry's prior term would be infinite, so it is left out.
-        return {site: value}, SimplexFactor(message, jnp.where(_starved(message), -logs, 0.0))
+        return {site: value}, SimplexFactor(message, jnp.where(_starved(message) & self.possible, -logs, 0.0))
 
     def entropy(self, factor: SimplexFactor) -> Array:
         return dirichlet.entropy(factor.counts + 1).sum()
 
     def modeless(self, factor: SimplexFactor) -> Array:
-        return _starved(factor.counts + self.variational).ravel()
+        return (_starved(factor.counts + self.variational) & self.possible).ravel()
 
 
 def _starved(counts: Array) -> Array:

@@ -1,5 +1,6 @@
 """First guesses at which rows belong together. No one kind suits all data, so the starts take turns."""
 
+import functools
 import itertools
 from collections.abc import Callable, Iterator
 
@@ -11,10 +12,13 @@ from ppl_em.program.tables import Table
 
 NUM_KINDS = 6
 _CACHED_CELLS = 2**14
+_SORTED_ROWS = 2000
 
 
 class Partitions:
     def __init__(self, table: Table, rows: np.ndarray, num_components: int) -> None:
+        self._counted = table.weights[rows] > 0  # The others must not change the starts.
+        rows = rows[self._counted]
         self.count, self.weights = num_components, table.weighted_up(rows) / table.total_frequency
         part = table.of_rows(rows)
         self.allowed, features = part.allowed(), _features(part)
@@ -25,26 +29,21 @@ class Partitions:
         spread = np.sqrt(self.weights @ features**2)
         varies = spread > 1e-14 * np.abs(centre)
         self.standardized = features[:, varies] / spread[varies] if varies.any() else features[:, :1]
+        self._units = spread[varies] if varies.any() else np.ones(1)
         self._whitened: np.ndarray | None = None
 
     def kinds(self) -> Iterator[Callable[[np.random.Generator], np.ndarray]]:
-        yield from itertools.cycle(
-            [
-                self.k_means,
-                self.whitened_k_means,
-                self.random,
-                self.nearest_seed,
-                self.whitened_k_means,
-                self.slices,
-            ]
-        )
+        kinds = [self.k_means, self.whitened_k_means, self.random, self.nearest_seed]
+        if self.standardized.shape[1] > 2:
+            kinds += [self.k_means_in_own_units, self.k_means_in_local_units]
+        return itertools.cycle([*kinds, self.whitened_k_means, self.slices])
 
     def agreeing(self, labels: np.ndarray) -> np.ndarray:
-        """The partition under the names that best match the rows whose labels are known."""
-        if self.allowed is None:
-            return labels
-        votes = (labels == np.arange(self.count)[:, None]) * self.weights @ self.allowed
-        return linear_sum_assignment(votes, maximize=True)[1][labels]
+        """For all the rows: the partition under the names that best match the rows whose labels are known."""
+        if self.allowed is not None:
+            votes = (labels == np.arange(self.count)[:, None]) * self.weights @ self.allowed
+            labels = linear_sum_assignment(votes, maximize=True)[1][labels]
+        return labels[np.cumsum(self._counted) - 1]
 
     def k_means(self, rng: np.random.Generator) -> np.ndarray:
         return self._cluster(rng, self.standardized, 15)
@@ -56,6 +55,23 @@ class Partitions:
             kept = variances >= 1e-10 * variances[-1]
             self._whitened = self.standardized @ axes[:, kept] / np.sqrt(np.maximum(variances[kept], 1e-300))
         return self._cluster(rng, self._whitened, 15)
+
+    def k_means_in_own_units(self, rng: np.random.Generator) -> np.ndarray:
+        """Standardizing shrinks just the features that set clusters apart, and many others then drown them."""
+        return self._cluster(rng, self.standardized * (self._units / self._units.max()), 15)
+
+    def k_means_in_local_units(self, rng: np.random.Generator) -> np.ndarray:
+        """The same, for features whose units differ or that have outliers."""
+        return self._cluster(rng, self.standardized / self._local_spread, 15)
+
+    @functools.cached_property
+    def _local_spread(self) -> np.ndarray:
+        """Of each standardized feature where its values are dense, which is within a cluster."""
+        windows = 4 * self.count
+        some = self.standardized[:: len(self.weights) // _SORTED_ROWS + 1]
+        widths = np.diff(np.quantile(some, np.linspace(0, 1, windows + 1), 0), axis=0)
+        spread = np.sort(widths, 0)[: windows // 2].mean(0) * windows / 2.7  # About 1 for a Normal.
+        return np.where(widths.min(0) > 0, spread, 1.0)
 
     def nearest_seed(self, rng: np.random.Generator) -> np.ndarray:
         """Unrefined, so that small and uneven clusters get their chance."""

@@ -83,7 +83,8 @@ class Search:
         self.chosen = [np.concatenate([table.sample, table.strays]) for table in self.tables]
         self.is_sampled = any(table.whole or len(table.sample) < table.num_rows for table in self.tables)
         self.sample = Data(derivation, self.chosen, settings.hard) if self.is_sampled or order else self.data
-        self.is_given = set(settings.init_params) >= set(derivation.updates)
+        self._left_open = set(derivation.updates) - set(settings.init_params)
+        self.is_given = bool(settings.init_params) and self._left_open <= set(derivation.program.hyperparameters)
         self.tolerance = settings.tol * derivation.program.total_frequency
         self.brief_tolerance = settings.tol and max(settings.tol, _BRIEF_TOLERANCE) * derivation.program.total_frequency
         self.failures: Counter[str] = Counter()
@@ -305,6 +306,10 @@ class Search:
         if self.is_given:
             stepper.data = self.data
             estimate = stepper.look(self._overridden(state), self.data.blank)
+            if self._left_open:
+                state = stepper.with_hyperparameters_settled(estimate.state, estimate.statistics)
+                estimate = stepper.look(self._overridden(state), self.data.blank)
+                stepper.passes -= 1  # It repeats the last one.
         else:
             estimate = stepper.begin(self._within_support(stepper, state), labelled)
             if given:

@@ -22,6 +22,8 @@ from ppl_em.program.coordinates import typical
 from ppl_em.program.supports import is_real
 from ppl_em.runtime import Arrays
 
+_MOST_SETTLING_SWEEPS = 50
+
 
 class Failed(Exception):
     """A start cannot go on. The message says why."""
@@ -125,6 +127,7 @@ class Stepper:
     def begin(self, state: State, labelled: list[list[Shard]]) -> Estimate:
         """Fit the parameters to given labels."""
         estimate = self.look(state, self.data.blank, labelled)
+        estimate = estimate._replace(state=self.with_hyperparameters_settled(state, estimate.statistics))
         for _ in range(3):
             state, _, estimate = self.raised(estimate, labelled, sweeps=3, iterations=30)
             estimate = estimate._replace(state=state)
@@ -133,6 +136,20 @@ class Stepper:
             if self.settled:
                 break
         return estimate
+
+    def with_hyperparameters_settled(self, state: State, statistics: Statistics) -> State:
+        """A shared scale starts in arbitrary units, and would blur the first E-step. This takes no pass."""
+        derivation = self.solver.derivation
+        sites = [name for name in derivation.program.hyperparameters if name in derivation.block_sites]
+        for _ in range(_MOST_SETTLING_SWEEPS if sites else 0):
+            swept = bound.sweep(self.problem, state, statistics)
+            if not all(np.isfinite(value).all() for value in swept.values.values()):
+                break
+            changes = [np.linalg.norm(np.subtract(swept.values[name], state.values[name])) for name in sites]
+            state = swept
+            if all(change <= 0.01 * np.linalg.norm(state.values[n]) for n, change in zip(sites, changes, strict=True)):
+                break
+        return state
 
     def widen(self, estimate: Estimate, share: float) -> Estimate:
         """Give the variational numerical sites, which begin as points, this share of the spread they seem to need."""

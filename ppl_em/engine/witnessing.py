@@ -56,7 +56,7 @@ class Witness:
 
     def __init__(self, program: Program, with_priors: bool = True) -> None:
         self.program, self._with_priors = program, with_priors
-        self.rows = _chosen_rows(program)
+        self.rows = chosen_rows(program)
         self._is_whole = all(len(rows) == table.num_rows for rows, table in zip(self.rows, program.tables, strict=True))
         self._can_cut = not self._is_whole and not any(table.site_rows for table in program.tables)
         self._some = _Hearing.of(program.of_rows(self.rows))
@@ -223,7 +223,13 @@ class _Hearing:
         return found
 
 
-def _chosen_rows(program: Program) -> list[np.ndarray]:
+def log_joints(program: Program, values: Arrays) -> list[np.ndarray]:
+    """(rows, components) for each table. On the `chosen_rows` of a fitted program, this compiles nothing new."""
+    with np.errstate(invalid="ignore"):
+        return [pieces.sum(1) for pieces in _Hearing.of(program).recorded(values, _recorded_cold).tables]
+
+
+def chosen_rows(program: Program) -> list[np.ndarray]:
     """A model's arguments can be cut only along their first axis, and those of one length only together."""
     kept: dict[int, np.ndarray] = {}
     for table in program.tables:
@@ -247,13 +253,8 @@ def _cuts(program: Program, chosen: list[np.ndarray]) -> dict[int, np.ndarray]:
 
 def _assignments(program: Program, table: Table, components: np.ndarray) -> Arrays:
     """The declared assignments in their own shapes, for these components of all of a table's rows, or of a cut."""
-    found = {}
-    for name in table.choices.keys() & program.sites.keys():
-        shape, axes = program.sites[name].value.shape, table.axes[name]
-        others = [length for axis, length in enumerate(shape) if axis not in axes]
-        values = table.choices[name].ravel()[components].reshape([-1, *table.sizes[1:]][: len(axes)] + others)
-        found[name] = np.moveaxis(values, range(len(axes)), axes)
-    return found
+    declared = table.choices.keys() & program.sites.keys()
+    return {name: table.values_of(name, program.sites[name].value.shape, components) for name in declared}
 
 
 def _by_row(program: Program, table: Table, site: str, entries: np.ndarray) -> np.ndarray | None:

@@ -6,6 +6,7 @@ import numpyro.distributions as dist
 
 from ppl_em.families import binomial, dirichlet, gamma, gaussian, multinomial, natural, poisson, von_mises, wishart
 from ppl_em.families.base import Family
+from ppl_em.models._ragged import RaggedDirichlet
 
 _FAMILIES: dict[tuple[type, ...], Family] = {
     (dist.Normal,): gaussian.Normal(),
@@ -14,6 +15,7 @@ _FAMILIES: dict[tuple[type, ...], Family] = {
     (dist.Exponential,): gamma.Exponential(),
     (dist.Beta,): dirichlet.Beta(),
     (dist.Dirichlet,): dirichlet.Dirichlet(),
+    (RaggedDirichlet,): dirichlet.Ragged(),
     (dist.Wishart,): wishart.Wishart(),
     (dist.InverseWishart,): wishart.InverseWishart(),
     (dist.BernoulliProbs, dist.BernoulliLogits): binomial.Bernoulli(),

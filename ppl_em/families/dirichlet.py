@@ -34,5 +34,18 @@ class Beta(Dirichlet):
         return {"log_value": jnp.stack([jnp.log(value), jnp.log1p(-value)], -1)}
 
 
+class Ragged(Dirichlet):
+    """Several Dirichlets of unequal lengths, padded with concentrations of 0."""
+
+    slots: ClassVar = {"concentration": Slot(Role.OTHER, 2), "log_value": Slot(Role.LOG, 2)}
+
+    def statistics(self, distribution: Any, value: Array) -> Arrays:
+        return {"log_value": jnp.log(jnp.where(distribution.support.possible, value, 1.0))}
+
+    def log_density(self, s: Arrays) -> Array:
+        return super().log_density(s | {"count": jnp.expand_dims(s["count"], -1)}).sum(-1)
+
+
 def log_beta(concentration: Array) -> Array:
-    return gammaln(concentration).sum(-1) - gammaln(concentration.sum(-1))
+    """Over the entries that are not 0."""
+    return gammaln(jnp.where(concentration == 0, 1.0, concentration)).sum(-1) - gammaln(concentration.sum(-1))

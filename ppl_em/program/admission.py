@@ -17,7 +17,9 @@ Message = dict[str, Any]
 
 
 def admit(call: Call, message: Message) -> None:
-    """A plate gets all its rows, and a given value becomes an array."""
+    """A plate gets all its rows, a response with no value is missing, and a given value becomes an array."""
+    if message["type"] == "sample" and message["value"] is None and message["name"] in call.responses:
+        message.update(value=np.full(message["fn"].shape(), np.nan), is_observed=True)
     if message["type"] == "plate":
         use_all_rows(message)
     elif message["type"] == "param":

@@ -8,6 +8,7 @@ import copy
 import functools
 import gc
 import inspect
+import math
 import types
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -16,12 +17,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from numpyro.primitives import Messenger
 
 from ppl_em import memory
 from ppl_em.errors import DataError
+from ppl_em.models._notes import Notes, consulting
 from ppl_em.program import dask_inputs, inputs, lazy
 
+_USE_DASK = "Pass it as a Dask array, which is read a chunk at a time."
 _SEARCH_LIMIT = 100_000
 # A copy keeps a fit apart from later changes to the user's array. Large data are not worth one.
 _LARGEST_COPY = 2**23
@@ -32,6 +36,9 @@ class Call:
 
     Attributes:
         columns: For each argument that was a frame or a series, the names of its columns.
+        indexes: For each that had an index other than its rows' numbers, that index.
+        notes: What a shipped program settled on the fitted data.
+        responses: The sites that were observed in the fit. Given no value here, they are wholly missing.
         incomplete: The observed sites that are read as having missing cells.
         hidden_and_used: The values that `obs_mask` hides, that a later site uses, and that are no assignments.
         fills: How masked covariates were filled, so that a second reading of Dask data does the same.
@@ -52,6 +59,9 @@ class Call:
             raise TypeError(f"model must be a NumPyro function, but got {type(model).__name__}.")
         self.model = model
         self.columns: dict[str, list[str]] = {}
+        self.indexes: dict[str, np.ndarray] = {}
+        self.notes: Notes = like.notes if like else Notes()
+        self.responses: set[str] = set(like.responses) if like else set()
         self.incomplete: set[str] = set()
         self.hidden_and_used: set[str] = set()
         self.fills: dict[tuple[str, int], tuple[int, float]] = {}
@@ -59,19 +69,25 @@ class Call:
         self._views: dict[tuple[Any, ...], np.ndarray] = {}
         self._wanted = like.columns if like else {}
         self._named: dict[str, Any] = {}
+        self._frames: dict[str, Any] = {}
         self.positional_names = _positional_names(model, len(args))
         given = [*zip(self.positional_names, args, strict=True), *kwargs.items()]
         self.source = self._source_of(dict(given))
         stand_ins = self.source.stand_ins() if self.source else {}
         self._named |= {name: np.asarray(each) for name, each in stand_ins.items()}
+        self.indexes |= {name: index for name, value in given if (index := inputs.index_of(value)) is not None}
         admit = self.admit if convert else lambda name, value: self.private(value, name)
         values = [stand_ins[name] if name in stand_ins else admit(name, value) for name, value in given]
         self.args, self.kwargs = tuple(values[: len(args)]), dict(zip(kwargs, values[len(args) :], strict=True))
-        differs = convert and not self.source and any(type(v) is list or inputs.is_tabular(v) for _, v in given)
+        differs = convert and not self.source and any(inputs.is_convertible(value) for _, value in given)
         self.unconverted = functools.partial(Call, model, args, kwargs, like, False) if differs else None
 
     def __call__(self) -> None:
-        self.model(*self.args, **self.kwargs)
+        with consulting(self.notes, self._frame_of):
+            self.model(*self.args, **self.kwargs)
+
+    def _frame_of(self, array: Any) -> Any:
+        return next((frame for name, frame in self._frames.items() if self._named.get(name) is array), array)
 
     def admit(self, name: str, value: Any) -> Any:
         """An argument, or a value that the model observes, as an array if it is a table of numbers."""
@@ -79,7 +95,14 @@ class Call:
             # A list of arrays is likelier to be several data sets than the rows of one.
             is_nested = any(isinstance(item, np.ndarray | jax.Array) and item.ndim > 1 for item in value)
             value = value if is_nested or (array := inputs.from_list(value)) is None else array
+        elif scipy.sparse.issparse(value):
+            subject = f"The dense form of {name!r}, of shape {value.shape},"
+            memory.require(2 * math.prod(value.shape), subject, _USE_DASK)
+            value = value.toarray()
+        elif isinstance(value, np.ndarray) and value.dtype == object:
+            value = value if (array := inputs.from_list(value.tolist())) is None else array
         elif inputs.is_tabular(value):
+            self._frames.setdefault(name, value)
             try:
                 value, self.columns[name] = inputs.from_tabular(
                     f"The frame for {name!r}", value, self._wanted.get(name)
@@ -118,7 +141,7 @@ class Call:
 
     def name_columns(self, columns: dict[str, list[str]]) -> None:
         """Note that these arguments came from frames."""
-        self.columns, self._named = dict(columns), self._arguments
+        self.columns, self._named = dict(columns), self.arguments
 
     def names_of(self, values: np.ndarray) -> list[str]:
         """The names of the columns, if these values are those of a frame or a series."""
@@ -133,10 +156,10 @@ class Call:
 
         def cut(value: Any) -> Any:
             length = next(iter(getattr(value, "shape", ())), None)
-            return np.asarray(value)[kept[length]] if length in kept else value
+            return inputs.rows_of(value, kept[length]) if length in kept else value
 
         other = Call(self.model, jax.tree.map(cut, self.args), jax.tree.map(cut, self.kwargs), convert=False)
-        other.incomplete |= self.incomplete
+        other.notes, other.responses, other.incomplete = self.notes, self.responses, set(self.incomplete)
         return other
 
     def private(self, value: Any, name: str = "an argument") -> Any:
@@ -154,7 +177,7 @@ class Call:
         memory.require(
             value.size * (1 + (value.dtype == np.float32)),
             f"A working copy of {name!r}, of shape {value.shape},",
-            "Pass it as a Dask array, which is read a chunk at a time.",
+            _USE_DASK,
         )
         value = inputs.unmasked(value)
         view = np.asarray(value, np.float64 if value.dtype.kind == "f" else None).view()
@@ -187,11 +210,11 @@ class Call:
                 check_each(f"The argument {name!r}", array, ~np.isnan(array), fault, self.names_of(array))
 
     @property
-    def _arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, Any]:
         return dict(zip(self.positional_names, self.args, strict=True)) | self.kwargs
 
     def _arrays(self) -> Iterator[tuple[str, np.ndarray]]:
-        for name, value in self._arguments.items():
+        for name, value in self.arguments.items():
             for array in jax.tree.leaves(value):
                 if isinstance(array, np.ndarray | jax.Array) and array.ndim:
                     yield name, np.asarray(array)

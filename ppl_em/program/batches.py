@@ -16,6 +16,20 @@ _PROBED_ROWS = 1000
 
 def on_other_rows(fitted: Program, call: Call) -> Program:
     """With the priors as they were fitted. What these rows would make of them is not used, and need not be valid."""
+    try:
+        return _on_other_rows(fitted, call)
+    except (DataError, UnsupportedModel):
+        for name, value in call.arguments.items():
+            shape = getattr(fitted.call.arguments.get(name), "shape", ())
+            if shape[1:] > (1,) and getattr(value, "shape", None) == shape[1:]:
+                raise DataError(
+                    f"{name!r} has shape {shape[1:]}, which is that of one fitted row. Make it a row of a table, as"
+                    f" with {name}[None], or frame.iloc[[i]] for a frame."
+                ) from None
+        raise
+
+
+def _on_other_rows(fitted: Program, call: Call) -> Program:
     program = read(call, check_priors=False).with_priors_of({piece.site for piece in fitted.priors})
     before, now = ({name: site.value.shape for name, site in p.unknowns.items()} for p in (fitted, program))
     for name in {**before, **now}:

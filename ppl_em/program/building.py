@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ppl_em.errors import UnsupportedModel
+from ppl_em.errors import DataError, UnsupportedModel
 from ppl_em.program.graph import Node, constant, fold, inputs_of
 from ppl_em.program.grouping import Group, batch_of, opens, per_row_latent
 from ppl_em.program.masks import depends_on
@@ -177,7 +177,9 @@ class TableBuilder:
         own = frequency[np.argsort(order.rows)[-order.length :]] if order and frequency.ndim else frequency
         if np.all(scale == own):
             return frequency, None
-        relative = scale / own
+        if np.any((own == 0) & (scale != 0)):
+            raise DataError(f"Site {site.name!r} has a scale in rows whose frequency is 0. Use one scale for the row.")
+        relative = np.where(own == 0, 1.0, scale) / np.where(own == 0, 1.0, own)
         return frequency, np.moveaxis(relative, range(-len(axes), 0), axes) if relative.ndim else relative
 
 

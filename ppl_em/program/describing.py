@@ -55,7 +55,8 @@ def describe(message: Message) -> Site:
             distribution = missing.restricted(name, distribution, present, message.get("known"))
     batch = jnp.broadcast_shapes(value.shape[: value.ndim - distribution.event_dim], distribution.batch_shape)
     event_names = tuple(message["infer"].get("event_dims", ()))
-    site = Site(name, kind, _plates(message, batch), event_names, value, scale=message["scale"])
+    labels = tuple(message["infer"].get("ppl_em_labels", {}).items())
+    site = Site(name, kind, _plates(message, batch), event_names, value, labels=labels, scale=message["scale"])
     if kind is Kind.FACTOR:
         mask = pieces.mask_of(distribution)
         cells = None if mask is None else jnp.broadcast_to(mask, batch)

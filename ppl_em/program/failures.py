@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from ppl_em.errors import DataError, UnsupportedModel
+from ppl_em.models._answers import BadAnswers
 from ppl_em.program import validation
 from ppl_em.program.arguments import Call
 from ppl_em.program.recording import record
@@ -45,6 +46,8 @@ def _translated(error: Exception, call: Call, last_site: str | None) -> Exceptio
     line = f", at `{own[-1].line}`" if own and own[-1].line else ""
     where = after_site(last_site) + line
     cause = str(error).strip().partition("\n")[0].rstrip(".") or type(error).__name__
+    if isinstance(error, BadAnswers):
+        return DataError(f"{error}.")
     if call.unreadable and not isinstance(error, jax.errors.JAXTypeError):
         return call.unreadable
     if any(hasattr(argument, "to_numpy") for argument in [*call.args, *call.kwargs.values()]):

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy.sparse
 
 from ppl_em.errors import DataError, quoted
 
@@ -49,6 +50,30 @@ def is_tabular(value: Any) -> bool:
     return nw.dependencies.is_into_dataframe(value) or nw.dependencies.is_into_series(value)
 
 
+def is_convertible(value: Any) -> bool:
+    """Whether a model might want it as it is, and not as an array of numbers."""
+    is_of_objects = isinstance(value, np.ndarray) and value.dtype == object
+    return type(value) is list or is_of_objects or scipy.sparse.issparse(value) or is_tabular(value)
+
+
+def index_of(value: Any) -> np.ndarray | None:
+    """A pandas index that is not just the rows' numbers, as numbers, times or text."""
+    if not is_tabular(value) or not hasattr(index := getattr(value, "index", None), "nlevels"):
+        return None
+    labels = np.array(index)
+    if labels.dtype.kind not in "biufMm":
+        return np.array([", ".join(map(str, each)) if isinstance(each, tuple) else str(each) for each in labels])
+    return None if labels.dtype.kind == "i" and np.array_equal(labels, np.arange(len(labels))) else labels
+
+
+def rows_of(value: Any, rows: np.ndarray) -> Any:
+    if not is_tabular(value):
+        return np.asarray(value)[rows]
+    import narwhals as nw
+
+    return nw.from_native(value, eager_only=True, allow_series=True)[rows].to_native()
+
+
 def from_tabular(
     subject: str, native: Any, wanted: list[str] | None = None, by_type: bool = False
 ) -> tuple[np.ndarray, list[str]]:
@@ -76,13 +101,17 @@ def from_tabular(
 
 
 def from_list(items: list[Any]) -> np.ndarray | None:
-    """None unless it is a rectangle of numbers, among which None is a missing cell."""
+    """None unless it is a rectangle of numbers, among which None and `pd.NA` are missing cells."""
     try:
         values = np.array(items)
     except (TypeError, ValueError):
         return None
-    if values.dtype == object and all(v is None or isinstance(v, numbers.Real) for v in values.flat):
-        return values.astype(float) if any(v is not None for v in values.flat) else None
+    if values.dtype == object:
+        import pandas as pd
+
+        missing = pd.isna(values)
+        if not missing.all() and all(isinstance(v, numbers.Real | np.bool_) for v in values[~missing]):
+            return np.where(missing, np.nan, values).astype(float)
     return values if values.dtype.kind in "biuf" else None
 
 
@@ -112,6 +141,8 @@ def _numbers(subject: str, series: Any, by_type: bool = False) -> np.ndarray:
             f" such as {series.drop_nulls().to_list()[0]!r}. Leave that column out, or turn it into numbers: categories"
             " as whole numbers from 0."
         )
+    elif not series.dtype.is_numeric():
+        return np.full(len(series), np.nan)
     return np.asarray(series.cast(nw.Float64).to_numpy(), float)
 
 
@@ -121,15 +152,18 @@ def as_columns(native: Any) -> tuple[Any, str | None]:
 
     table = nw.from_native(native, eager_only=True, allow_series=True)
     columns = [table] if isinstance(table, nw.Series) else list(table.iter_columns())
-    if not all(each.dtype.is_numeric() or each.dtype in (nw.Boolean, nw.String) for each in columns):
+    if any(each.dtype.is_temporal() or each.dtype.is_nested() for each in columns):
         return native, None
-    arrays = {
-        s.name: np.array([v if isinstance(v, str) else None for v in s], object)
-        if s.dtype == nw.String
-        else _numbers("", s)
-        for s in columns
-    }
+    arrays = {series.name: _storable(series) for series in columns}
     return arrays.popitem() if isinstance(table, nw.Series) else arrays, str(table.implementation)
+
+
+def _storable(series: Any) -> np.ndarray:
+    """Numbers, or objects with None for a missing cell."""
+    try:
+        return _numbers("", series)
+    except DataError:
+        return np.where(series.is_null().to_numpy(), np.array(None), np.array(series.to_list(), object))
 
 
 def from_columns(stored: Any, library: Any) -> Any:

@@ -1,11 +1,15 @@
 """What to call the axes and entries of a site."""
 
+from typing import Any
+
 import numpy as np
 from numpyro.distributions import constraints
 
+from ppl_em.program import inputs
 from ppl_em.program.reading import Program
 from ppl_em.program.sites import Site, observed_value
 from ppl_em.program.supports import base_constraint
+from ppl_em.program.tables import Table
 
 
 def dims_of(program: Program, site: Site) -> tuple[str, ...]:
@@ -45,18 +49,65 @@ def coordinates_of(program: Program) -> dict[str, list[str]]:
                 is_columns = is_unnamed and size > 1 and not is_simplex and (size not in counts or size in shape[:axis])
             if is_columns or dim in ("feature", "other_feature"):
                 found[dim] = fitting[0]
+    for site in sites:
+        found |= {"feature": list(names)} if (names := dict(site.labels).get("feature")) else {}
+        if (levels := levels_of(site)) is not None and (levels == levels[0]).all():
+            found["category"] = levels[0].tolist()
     return found
 
 
 def feature_names(program: Program, site: Site, count: int) -> list[str]:
     """For the `count` values that an observed site has in a row."""
-    if len(names := program.call.names_of(observed_value(site))) == count:
-        return names
+    if len(names := dict(site.labels).get("feature") or program.call.names_of(observed_value(site))) == count:
+        return list(names)
     return [f"{site.name}[{index}]" for index in range(count)] if count > 1 else [site.name]
 
 
-def entry_name(program: Program, site: Site, position: int) -> str:
-    """Such as `means[0, height]`, for a position in the flattened site."""
-    named, index = coordinates_of(program), np.unravel_index(position, site.value.shape)
-    parts = [named[dim][i] if dim in named else str(i) for dim, i in zip(dims_of(program, site), index, strict=True)]
-    return f"{site.name}[{', '.join(parts)}]" if parts else site.name
+def entry_names(program: Program, site: Site) -> list[str]:
+    """Such as `means[0, height]`, for each position in the flattened site."""
+    named, dims = coordinates_of(program) | row_labels(program), dims_of(program, site)
+    axes = [named.get(dim, range(size)) for dim, size in zip(dims, site.value.shape, strict=True)]
+    levels, found = levels_of(site), []
+    for index in np.ndindex(site.value.shape):
+        parts = [str(axis[i]) for axis, i in zip(axes, index, strict=True)]
+        if levels is not None:
+            parts[-1] = str(levels[index[-2:]])
+        found.append(f"{site.name}[{', '.join(parts)}]" if parts else site.name)
+    return found
+
+
+def levels_of(site: Site) -> np.ndarray | None:
+    """(items, categories), if the site's last axis runs over labelled levels. An item that has fewer gets ""."""
+    if "category" not in site.event_names or not (levels := dict(site.labels).get("category")):
+        return None
+    return np.array([[*each, *[""] * (site.value.shape[-1] - len(each))] for each in levels])
+
+
+def row_dims(program: Program, tables: list[int]) -> tuple[tuple[str, ...], tuple[int, ...]]:
+    """The names and lengths of the dimensions that these tables' rows make together."""
+    first = program.tables[tables[0]]
+    if len(tables) > 1 or not first.sizes:
+        return ("all_rows",), (sum(program.tables[index].num_rows for index in tables),)
+    site = first.observed[0] if first.observed else "row"
+    return tuple(unused(program, plate or f"{site}_dim_{i}") for i, plate in enumerate(first.plates)), first.sizes
+
+
+def row_labels(program: Program) -> dict[str, np.ndarray]:
+    """The dimensions that run over a frame's rows, with its index."""
+    found: dict[str, np.ndarray] = {}
+    for position, table in enumerate(program.tables):
+        (dim, *_), (length, *_) = row_dims(program, [position])
+        indexes = {name: index for name, index in program.call.indexes.items() if len(index) == length}
+        first = next(iter(indexes.values()), None)
+        if first is not None and all(np.array_equal(first, index) for index in indexes.values()):
+            frames = [program.call.arguments[name] for name in indexes]
+            found |= {} if any(_has_moved_rows(table, frame) for frame in frames) else {dim: first}
+    return found
+
+
+def _has_moved_rows(table: Table, frame: Any) -> bool:
+    """Whether the model observes a column of the frame in another order."""
+    observed = [table.columns[name].reshape(table.num_rows, -1)[:, 0] for name in table.data.values()][:1]
+    columns = [inputs.from_list(c.tolist()) if c.dtype == object else c for c in np.atleast_2d(np.asarray(frame).T)]
+    alike = [(c, o) for c in columns if c is not None for o in observed if np.array_equal(np.sort(c), np.sort(o), True)]
+    return bool(alike) and not any(np.array_equal(column, values, True) for column, values in alike)

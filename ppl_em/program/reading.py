@@ -66,12 +66,28 @@ class Program:
         return [name for name, site in self.unknowns.items() if site.kind is Kind.LATENT]
 
     @property
+    def observed(self) -> list[str]:
+        return [name for table in self.tables for name in table.observed]
+
+    @property
     def total_frequency(self) -> float:
         return sum(table.total_frequency for table in self.tables)
 
     @functools.cached_property
-    def num_params(self) -> int:
+    def hyperparameters(self) -> list[str]:
+        """The unknowns that only priors mention."""
+        in_rows = sources_of([table.pieces for table in self.tables])
+        in_rows |= sources_of([site.support for name, site in self.unknowns.items() if name in in_rows])
+        return [name for name in self.unknowns if name not in in_rows]
+
+    @functools.cached_property
+    def num_coordinates(self) -> int:
         return sum(math.prod(free_shape(site)) for site in self.unknowns.values())
+
+    @property
+    def num_params(self) -> int:
+        """Of the likelihood."""
+        return self.num_coordinates - sum(math.prod(free_shape(self.sites[name])) for name in self.hyperparameters)
 
     @property
     def cells_per_pass(self) -> int:
@@ -197,6 +213,8 @@ def _read(call: Call, check_priors: bool) -> tuple[Program, list[TableBuilder]]:
     tables = tuple(builder.build() for builder in builders)
     for builder, table in zip(builders, tables, strict=True):
         check_indices(table, {site.name: site for site in sites}, builder.slicer.columns)
+        if check_priors and not builder.frequency.any():
+            raise DataError(f"Every row of {quoted(list(table.observed))} has a frequency of 0. Give some row more.")
         if check_priors and not table.weights.any():
             raise DataError(
                 f"Every cell of {quoted(list(table.observed))} is missing. Pass at least one observed value."
@@ -215,7 +233,7 @@ def _traced(call: Call) -> tuple[Call, list[Site]]:
             raise
         first = error
     literal = call.unconverted()
-    literal.incomplete = call.incomplete
+    literal.incomplete, literal.responses = call.incomplete, call.responses
     try:
         return literal, trace_sites(literal)
     except (DataError, AttributeError, KeyError):

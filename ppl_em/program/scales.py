@@ -22,8 +22,8 @@ def scale_of(site: Site) -> np.ndarray:
             " write an unknown one with numpyro.factor."
         )
     scale = fold(site.scale).astype(float)
-    if not np.all(np.isfinite(scale) & (scale > 0)):
-        raise DataError(f"The scale on site {site.name!r} is not everywhere positive and finite. Remove those rows.")
+    if not np.all(np.isfinite(scale) & (scale >= 0)):
+        raise DataError(f"The scale on site {site.name!r} is negative or not finite in some rows. Remove those rows.")
     try:
         return scale if not scale.ndim else np.broadcast_to(scale, batch_of(site))
     except ValueError:

@@ -1,6 +1,7 @@
 """Run the model forwards: new data, and deterministic sites, for given parameters."""
 
 import math
+from collections.abc import Collection
 from typing import Any
 
 import jax
@@ -21,10 +22,10 @@ _KEY = "#key"
 _LARGEST_DETERMINISTIC = 10_000
 
 
-def replicate(program: Program, draws: Arrays, rng: np.random.Generator) -> Arrays:
-    """The observed sites, drawn anew for each draw of the parameters, with fresh assignments."""
-    observed = [name for table in program.tables for name in table.observed]
-    shapes = {n: program.sites[n].value.shape for n in observed if program.sites[n].kind is not Kind.FACTOR}
+def replicate(program: Program, draws: Arrays, rng: np.random.Generator, assignments: Collection[str] = ()) -> Arrays:
+    """The observed sites, drawn anew for each draw of the parameters, and those of the fresh `assignments` named."""
+    sites = [program.sites[name] for name in (*program.observed, *assignments)]
+    shapes = {site.name: site.value.shape for site in sites if site.kind is not Kind.FACTOR}
     simulator = _Simulator(draws, shapes)
 
     def run() -> Arrays:

@@ -32,6 +32,7 @@ class Site:
     event_names: tuple[str, ...] = static()  # From `infer={"event_dims": ...}`, as ArviZ reads it.
     value: Array
     support: Any = None
+    labels: tuple[tuple[str, tuple[Any, ...]], ...] = static(default=())  # Of its named axes, from a shipped program.
     is_narrowed: bool = static(default=False)  # Whether that support is less than NumPyro declares.
     scale: Array | None = None
     seen: Array | None = None  # Which of the batch's entries count whole.

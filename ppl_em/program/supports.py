@@ -8,6 +8,7 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
+from ppl_em.models._ragged import RaggedSimplex
 from ppl_em.runtime import Array
 
 
@@ -19,6 +20,12 @@ def base_constraint(constraint: Any) -> Any:
 
 def is_real(support: Any) -> bool:
     return isinstance(base_constraint(support), type(constraints.real))
+
+
+def possible_entries(support: Any) -> np.ndarray:
+    """Which entries may be other than 0. It broadcasts against a value."""
+    base = base_constraint(support)
+    return base.possible if isinstance(base, RaggedSimplex) else np.ones((), bool)
 
 
 def needs_guard(support: Any) -> bool:

@@ -150,6 +150,14 @@ class Table:
         """With the components on the last axis, summed to those that the user declared."""
         return probabilities.reshape(*probabilities.shape[:-1], self.num_reported, -1).sum(-1)
 
+    def values_of(self, assignment: str, shape: tuple[int, ...], components: Any) -> Any:
+        """An assignment of this `shape`, given each row's component. The first axis of the rows may have been cut."""
+        choices = self.choices[assignment].ravel()
+        axes = self.axes[assignment.removesuffix("/component")]
+        others = [length for axis, length in enumerate(shape) if axis not in axes]
+        values = choices[components] if isinstance(components, np.ndarray) else components.map_blocks(choices.take)
+        return np.moveaxis(values.reshape([-1, *self.sizes[1:]][: len(axes)] + others), range(len(axes)), axes)
+
     def by_row(self, site: str, draws: np.ndarray) -> np.ndarray:
         """Draws of an observed site as (draws, rows, cells)."""
         axes = [axis + 1 for axis in self.axes[site]]

@@ -116,7 +116,7 @@ class Mode(Solved):
         return self._draws(rng, num_samples, from_sample=self.program.is_sampled)
 
     def quick_sample(self, num_samples: int) -> Arrays:
-        size, tables = self.program.num_params, self.program.tables
+        size, tables = self.program.num_coordinates, self.program.tables
         if False in self._gaussians:
             return super().quick_sample(num_samples)
         if size * sum(len(table.sample) * table.width for table in tables) > _QUICK_CELLS:

@@ -105,8 +105,10 @@ def _encode_array(value: Any, arrays: list[np.ndarray]) -> Any:
         raise Unstorable("random key")
     array = np.asarray(value)
     is_text = array.dtype.kind == "U" or (
-        array.dtype == object and all(v is None or type(v) is str for v in array.flat)
+        array.dtype == object and all(v is None or type(v) in (str, int, float, bool) for v in array.flat)
     )
+    if array.dtype.kind in "Mm":
+        return {"times": [array.dtype.str, _encode_array(array.view(np.int64), arrays)]}
     if array.dtype.kind not in "biuf" and not is_text:
         raise Unstorable(f"array of {array.dtype}")
     kind = "jax" if isinstance(value, jax.Array) else "scalar" if isinstance(value, np.generic) else "numpy"
@@ -125,6 +127,8 @@ def _decode(value: Any, arrays: list[np.ndarray]) -> Any:
         array = array.reshape(value["shape"])
         return jax.device_put(array) if value["kind"] == "jax" else array[()] if value["kind"] == "scalar" else array
     ((kind, items),) = value.items()
+    if kind == "times":
+        return _decode(items[1], arrays).view(items[0])
     if kind == "dict":
         return {_decode(key, arrays): _decode(item, arrays) for key, item in items}
     return range(*items) if kind == "range" else {"list": list, "tuple": tuple}[kind](_decode(i, arrays) for i in items)

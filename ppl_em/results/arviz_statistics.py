@@ -42,15 +42,6 @@ def mixing(chains: Arrays) -> tuple[float, float]:
     return float(az.rhat(dataset({"all": halves}))["all"].max()), float(az.ess(dataset({"all": flat}))["all"].min())
 
 
-def summary(chains: Arrays, are_chains: bool) -> Any:
-    """A DataFrame with a row for each scalar, shaped (chain, draw). Diagnostics mean nothing but for real chains."""
-    import arviz as az
-
-    interval = {"hdi_prob": 0.9} if is_legacy() else {"ci_prob": 0.9}
-    with np.errstate(all="ignore"):
-        return az.summary(dataset(chains), kind="all" if are_chains else "stats", round_to="none", **interval)
-
-
 def dataset(chains: Arrays, leading: tuple[str, ...] = ("chain", "draw")) -> Any:
     """Each array's further axes are its own."""
     import xarray as xr

@@ -1,7 +1,6 @@
-"""A sample of the rows with their responsibilities: what the plots and the report's verdict look at."""
+"""A sample of the rows with their responsibilities: what the plots look at."""
 
 import functools
-import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +11,6 @@ from ppl_em.results.approximations import Approximation
 from ppl_em.runtime import Arrays
 
 _MAX_ROWS = 4000
-_DUPLICATE_OVERLAP = 0.98
 
 
 class Clusters:
@@ -57,13 +55,6 @@ class Clusters:
             np.nan_to_num(self.values[:, 0] - self.responsibilities @ self.means[:, 0])[:, None] * self.responsibilities
         )
         return max(columns, key=lambda c: np.abs((c - c.mean()) / c.std() @ response).sum(), default=None)
-
-    @property
-    def duplicates(self) -> list[tuple[int, int]]:
-        """Pairs whose densities nearly coincide, by their Bhattacharyya coefficient."""
-        root = np.sqrt(self.responsibilities / (self.responsibilities.sum(0) + 1e-300))
-        overlap, (live,) = root.T @ root, np.nonzero(self.responsibilities.sum(0) > 1)
-        return [(int(i), int(j)) for i, j in itertools.combinations(live, 2) if overlap[i, j] > _DUPLICATE_OVERLAP]
 
     def densities(self, points: np.ndarray) -> np.ndarray | None:
         """(points, components): weight times density, if a row is nothing but its observed values."""

@@ -11,6 +11,7 @@ from ppl_em.program.batches import have_same_rows
 from ppl_em.program.coordinates import is_circular, wrapped
 from ppl_em.results import arviz_statistics, criteria
 from ppl_em.results.approximations import Sampled
+from ppl_em.results.estimates import draws_of
 from ppl_em.results.fit import Fit
 from ppl_em.results.foreign import fit_of_mcmc, is_mcmc
 from ppl_em.results.relabelling import Labels
@@ -18,9 +19,6 @@ from ppl_em.runtime import Arrays, in_float64
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_DRAWS = 4000
-_MAX_CELLS = 2**23
 
 
 class Entry:
@@ -31,9 +29,8 @@ class Entry:
         self.params, self.no_draws = dict(fit.params), ""
         self.draws: Arrays | None = None
         self.chains = self.approximation.chains if isinstance(self.approximation, Sampled) else None
-        count = int(np.clip(_MAX_CELLS // sum(value.size for value in self.params.values()), 200, _DRAWS))
         try:
-            self.draws = self.chains.draws if self.chains else self.approximation.quick_sample(count)
+            self.draws = draws_of(self.approximation)
         except FitError as error:
             self.no_draws = str(error)
 

@@ -8,7 +8,7 @@ import numpy as np
 from ppl_em import memory
 from ppl_em.engine.scoring import Scorer
 from ppl_em.errors import UnsupportedModel, warn
-from ppl_em.program.names import coordinates_of, dims_of, unused
+from ppl_em.program.names import coordinates_of, dims_of, levels_of, row_dims, row_labels
 from ppl_em.program.reading import Program
 from ppl_em.program.simulation import deterministics, replicate
 from ppl_em.program.sites import observed_value
@@ -69,15 +69,6 @@ def draw_groups(
     return groups
 
 
-def row_dims(program: Program, tables: list[int]) -> tuple[tuple[str, ...], tuple[int, ...]]:
-    """The names and lengths of the dimensions that these tables' rows make together."""
-    first = program.tables[tables[0]]
-    if len(tables) > 1 or not first.sizes:
-        return ("all_rows",), (sum(program.tables[index].num_rows for index in tables),)
-    site = first.observed[0] if first.observed else "row"
-    return tuple(unused(program, plate or f"{site}_dim_{i}") for i, plate in enumerate(first.plates)), first.sizes
-
-
 def assemble(program: Program, groups: Groups, attributes: dict[str, Any]) -> Any:
     return grouped({name: dataset(program, variables, attributes) for name, variables in groups.items()})
 
@@ -85,8 +76,12 @@ def assemble(program: Program, groups: Groups, attributes: dict[str, Any]) -> An
 def dataset(program: Program, variables: dict[str, Variable], attributes: dict[str, Any]) -> Any:
     import xarray as xr  # Late, as it takes longer than a small fit.
 
-    named = coordinates_of(program)
+    named: dict[str, Any] = coordinates_of(program) | row_labels(program)
     # ArviZ keeps two names for its own dimensions.
     variables = {name + "_" * (name in ("chain", "draw")): each for name, each in variables.items()}
     sizes = {dim: size for dims, values in variables.values() for dim, size in zip(dims, values.shape, strict=True)}
-    return xr.Dataset(variables, {dim: named.get(dim, np.arange(size)) for dim, size in sizes.items()}, attributes)
+    coordinates = {dim: named.get(dim, np.arange(size)) for dim, size in sizes.items()}
+    for site in (program.sites[name] for name in variables if name in program.sites):
+        if (levels := levels_of(site)) is not None and "category" not in named:  # The items' levels differ.
+            coordinates["level"] = dims_of(program, site)[-2:], levels
+    return xr.Dataset(variables, coordinates, attributes)

@@ -1,11 +1,12 @@
 """The one result type."""
 
+import copy
 import functools
 import math
 import os
 import time
 from collections.abc import Callable, Collection, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.special import logsumexp, xlogy
@@ -15,15 +16,19 @@ from ppl_em.engine.imputation import impute
 from ppl_em.engine.scoring import Scorer
 from ppl_em.engine.witnessing import Witness
 from ppl_em.errors import DataError, FitError, UnsupportedModel, quoted, warn
-from ppl_em.options import check_count
+from ppl_em.options import check_count, check_level
 from ppl_em.program import batches
 from ppl_em.program.arguments import Call
+from ppl_em.program.names import row_dims
 from ppl_em.program.reading import Program
-from ppl_em.results import export, refinement, saving, summary
+from ppl_em.results import estimates, export, health, printing, refinement, saving
 from ppl_em.results.approximations import Approximation, Mode, Sampled, Solved
 from ppl_em.results.clusters import Clusters
-from ppl_em.results.scores import defined, stacked
+from ppl_em.results.scores import defined, likeliest, stacked
 from ppl_em.runtime import Array, generator, in_float64
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class Fit:
@@ -72,7 +77,10 @@ class Fit:
     @property
     @in_float64
     def num_params(self) -> int:
-        """The free parameters: K weights count as K - 1, and a D x D covariance as D (D + 1) / 2."""
+        """The free parameters: K weights count as K - 1, and a D x D covariance as D (D + 1) / 2.
+
+        Hyperparameters, which only priors mention, do not count.
+        """
         return self._program.num_params
 
     @property
@@ -88,14 +96,29 @@ class Fit:
     @in_float64
     def responsibilities(self, *args: Any, **kwargs: Any) -> np.ndarray:
         """(rows, components): the probability that each row came from each component."""
-        program, scorer = self._on(args, kwargs)
-        size = sum(table.num_rows * table.num_components for table in program.tables)
-        memory.require(3 * size, "Every row's responsibilities", "Pass the rows in parts, or as a Dask array.")
-        found = stacked(program, self._approximation.responsibilities(program, scorer), np.sum, 0.0)
+        program, per_table = self._responsibilities(args, kwargs)
+        found = stacked(program, per_table, np.sum, 0.0)
         found = defined(program, found, "has zero density under every component")
         if self._approximation.settings.hard:
             return (found.argmax(1)[:, None] == np.arange(found.shape[1])).astype(float)
         return found
+
+    @in_float64
+    def assignments(self, *args: Any, **kwargs: Any) -> dict[str, np.ndarray]:
+        """For each assignment site, its likeliest values, as integers in the site's own shape.
+
+        Several sites in a row get their likeliest joint value. A mixture distribution `x` has the key `"x/component"`.
+        """
+        return likeliest(*self._responsibilities(args, kwargs))
+
+    @in_float64
+    def summary(self, level: float = 0.95) -> "pd.DataFrame":
+        """A row for each scalar of `params` and of their deterministic sites: `estimate`, `sd`, `lower` and `upper`.
+
+        The interval has equal tails and holds `level` of the draws that `get_samples` would give. A site that is
+        estimated as a point has NaN there.
+        """
+        return estimates.summary(self._approximation, self.params, check_level(level))
 
     @in_float64
     def log_likelihood(self, *args: Any, **kwargs: Any) -> np.ndarray:
@@ -105,7 +128,10 @@ class Fit:
 
     @in_float64
     def impute(self, *args: Any, **kwargs: Any) -> dict[str, np.ndarray]:
-        """Each observed site, with its missing cells at their mean given the rest of their row."""
+        """Each observed site, with its missing cells at their mean given the rest of their row.
+
+        With `None` in place of a response, all of it is predicted.
+        """
         program = self._read_to_score(args, kwargs) if args or kwargs else self._program
         return impute(program, self._approximation.scoring_draws)
 
@@ -151,7 +177,7 @@ class Fit:
             raise UnsupportedModel(f"{self._summarizing_site} Each batch would have its own, so they cannot be joined.")
         updated = self._approximation.updated(self._read(args, kwargs, self._program.call.incomplete))
         warn_of_trouble(self._method, updated, updated.solution.converged)
-        return Fit(self._method, updated, updated.solution.converged, time.perf_counter() - start)
+        return warned_if_degenerate(Fit(self._method, updated, updated.solution.converged, time.perf_counter() - start))
 
     @in_float64
     def refine(self, rng_key: Array, *, num_samples: int = 4000) -> "Fit":
@@ -187,7 +213,7 @@ class Fit:
     @in_float64
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one netCDF file, which `load` reads back whole. It holds the fitted data, and no code."""
-        saving.save(saving.Saved(self._method, self._approximation, self.converged, self._seconds), path)
+        saving.save(self._saved, path)
 
     @in_float64
     def to_arviz(self, *, num_samples: int = 1000, pointwise: bool | None = None) -> Any:
@@ -208,7 +234,7 @@ class Fit:
             draws, num_chains = self._sample(rng, num_samples), 1
         groups |= export.draw_groups(program, self._scorer, draws, num_chains, rng, pointwise)
         if not program.is_sampled:
-            dims, shape = export.row_dims(program, program.assigned)
+            dims, shape = row_dims(program, program.assigned)
             dims += ("assignment" if "component" in dims else "component",)
             groups["responsibilities"] = {"responsibilities": (dims, self.responsibilities().reshape(*shape, -1))}
         groups["history"] = {"objective": (("step",), self.history.copy())}
@@ -217,14 +243,44 @@ class Fit:
             attributes |= {"pareto_k": self.pareto_k, "log_evidence": self.log_evidence}
         return export.assemble(program, groups, attributes | {"sampling_time": self._seconds})
 
+    @in_float64
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickled, (saving.pickled(self._saved),), self._attributes
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Fit":
+        """What is private never changes, and is shared."""
+        other = Fit(*self._saved)
+        vars(other).update(copy.deepcopy(self._attributes, memo))
+        return other
+
+    @property
+    def _saved(self) -> saving.Saved:
+        return saving.Saved(self._method, self._approximation, self.converged, self._seconds)
+
+    @property
+    def _attributes(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+
     def __repr__(self) -> str:
-        return summary.as_text(self._headlines(), self.params)
+        return printing.as_text(self._headlines(), self.params)
 
     def _repr_html_(self) -> str:
-        return summary.as_html(self._headlines(), self.params)
+        return printing.as_html(self._headlines(), self.params)
 
     def _headlines(self) -> list[str]:
-        return summary.headlines(self._method, self._approximation, self.converged, self._seconds)
+        return printing.headlines(*self._saved) + [f"Degenerate: {fault.what}" for fault in self._faults]
+
+    @functools.cached_property
+    @in_float64
+    def _faults(self) -> list[health.Fault]:
+        approximation = self._approximation
+        return [] if approximation.was_interrupted else health.faults(approximation, approximation.params)
+
+    def _responsibilities(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Program, list[Any]]:
+        program, scorer = self._on(args, kwargs)
+        size = sum(table.num_rows * table.num_components for table in program.tables)
+        memory.require(3 * size, "Every row's responsibilities", "Pass the rows in parts, or as a Dask array.")
+        return program, self._approximation.responsibilities(program, scorer)
 
     @functools.cached_property
     def _scorer(self) -> Scorer:
@@ -257,6 +313,7 @@ class Fit:
     def _read(self, args: tuple[Any, ...], kwargs: dict[str, Any], incomplete: Collection[str] = ()) -> Program:
         call = Call(self._program.call.model, args, kwargs, like=self._program.call)
         call.incomplete |= set(incomplete)
+        call.responses |= set(self._program.observed)
         return batches.on_other_rows(self._program, call)
 
     def _read_to_score(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Program:
@@ -279,6 +336,17 @@ class Fit:
 def load(path: str | os.PathLike[str], model: Callable[..., Any]) -> Fit:
     """The fit that `Fit.save` wrote. The file holds no code, so `model` must be the function that was fitted."""
     return Fit(*saving.load(path, model))
+
+
+@in_float64
+def _unpickled(data: bytes) -> Fit:
+    return Fit(*saving.unpickled(data))
+
+
+def warned_if_degenerate(fit: Fit) -> Fit:
+    for fault in fit._faults:
+        warn(f"The fit of {quoted(fit._program.observed)} is degenerate: {fault}")
+    return fit
 
 
 def warn_of_trouble(method: str, approximation: Approximation, converged: bool) -> None:

@@ -1,13 +1,18 @@
-"""Observed values beside values that the fit simulates, for a bounded number of rows and features."""
+"""Rows that a fit simulates: new ones, or a bounded number to set beside the observed ones."""
+
+from dataclasses import replace
 
 import numpy as np
 
-from ppl_em.errors import DataError, UnsupportedModel
+from ppl_em import memory
+from ppl_em.engine.scoring import Scorer
+from ppl_em.errors import DataError, UnsupportedModel, quoted
 from ppl_em.program.batches import on_other_rows
 from ppl_em.program.reading import Program
 from ppl_em.program.simulation import replicate
+from ppl_em.results.approximations import repeated
 from ppl_em.results.clusters import Clusters
-from ppl_em.runtime import Arrays, num_draws
+from ppl_em.runtime import Arrays, in_float64, num_draws
 
 _REPLICATES = 20
 _MAX_CELLS = 4_000_000
@@ -35,6 +40,31 @@ def observed_and_replicated(program: Program, clusters: Clusters, draws: Arrays)
     kept = {name: (a[~np.isnan(a)], b[:, ~np.isnan(a)][None]) for name, (a, b) in columns.items()}
     kept = {name: pair for name, pair in kept.items() if len(np.unique(pair[0])) > 1}
     return {n: a.astype(kind) for n, (a, _) in kept.items()}, {n: b.astype(kind) for n, (_, b) in kept.items()}
+
+
+@in_float64
+def new_rows(program: Program, params: Arrays, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """(rows, features) drawn at the covariates of random fitted rows, and the component of each."""
+    table = program.tables[program.main]
+    if not table.data:
+        raise UnsupportedModel(f"{quoted(program.observed)} are factors, which cannot be sampled. Observe a site.")
+    rows = rng.choice(table.num_rows, max(count, 2), p=table.weights / table.weights.sum())
+    draws = np.arange(len(rows))  # Each row needs a draw of its own, unless the model can be run on these rows.
+    if cut := _cut(program, rows):
+        program, table, rows, draws = cut, cut.tables[program.main], draws, 0 * draws
+    memory.require(4 * (draws[-1] + 1) * table.num_rows * table.width, f"Sampling {count:,} rows", "Ask for fewer.")
+    declared = [name for name in table.choices if name in program.sites]
+    sites = replicate(program, repeated(params, draws[-1] + 1), rng, declared)
+    found = {name: table.by_row(name, values)[draws, rows] for name, values in sites.items() if name in table.axes}
+    if declared:
+        agrees = np.all([found[name] == table.choices[name].ravel() for name in declared], 0)
+        shares = table.reported(agrees)
+    else:  # A mixture distribution keeps its choice to itself, but given the value that is as good as a new one.
+        part = table.of_rows(rows)
+        columns = {c: found[name].reshape(part.columns[c].shape) for name, c in part.data.items()}
+        scorer = Scorer(replace(program, tables=(replace(part, columns=part.columns | columns),)))
+        shares = scorer.score(0, params)[:, 1:] + rng.gumbel(size=(len(rows), table.num_components))
+    return np.hstack([found[name] for name in table.data])[:count], shares.argmax(1)[:count]
 
 
 def _simulated(program: Program, names: list[str], rows: np.ndarray, draws: Arrays) -> np.ndarray:

@@ -76,7 +76,7 @@ class Refined(Approximation):
 def refine(fitted: Approximation, rng: np.random.Generator, num_samples: int) -> Refined:
     source = _with_priors(fitted, rng)
     program, progress_bar = source.program, source.settings.progress_bar
-    memory.require(8 * num_samples * program.num_params, f"Refining with {num_samples:,} draws", "Draw fewer.")
+    memory.require(8 * num_samples * program.num_coordinates, f"Refining with {num_samples:,} draws", "Draw fewer.")
     prior, rounds, labels = Prior.of(program, source.params, program.latents), [], None
     with progress("Refining", "draws", None, progress_bar) as advance:
         posterior = Posterior(source.solution, prior, advance)

@@ -6,6 +6,7 @@ import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import cloudpickle
 import jax
 import numpy as np
 
@@ -19,6 +20,7 @@ from ppl_em.engine.prototypes import Choice
 from ppl_em.engine.search import Settings
 from ppl_em.engine.starts import Start
 from ppl_em.errors import DataError, FitError, UnsupportedModel, quoted
+from ppl_em.models._notes import Notes
 from ppl_em.program import inputs, priors
 from ppl_em.program.arguments import Call
 from ppl_em.program.density import site_log_densities
@@ -35,6 +37,7 @@ from ppl_em.runtime import to_numpy
 
 Path = str | os.PathLike[str]
 Tree = dict[str, Any]
+Storing = Callable[[str, Any], tuple[Any, str | None]]
 
 _MAX_POSTERIOR_CELLS = 2**20
 
@@ -47,19 +50,39 @@ class Saved(NamedTuple):
 
 
 def save(saved: Saved, path: Path) -> None:
-    approximation, program = saved.approximation, saved.approximation.program
-    tree = saved._asdict() | {"approximation": _tree_of(approximation), "program": _program_tree(approximation)}
-    archive.write(path, tree, _for_arviz(saved, program))
+    archive.write(path, _whole_tree(saved, _stored), _for_arviz(saved, saved.approximation.program))
+
+
+def pickled(saved: Saved) -> bytes:
+    """Unlike a file, it holds the model, arguments of any type, and the graphs of Dask data."""
+    program = saved.approximation.program
+    tree = _whole_tree(saved, lambda _, value: (np.asarray(value) if isinstance(value, np.ndarray) else value, None))
+    tree["program"]["wholes"] = [table.whole and tuple(vars(table.whole).values()) for table in program.tables]
+    return cloudpickle.dumps((tree, program.call.model, archive.FORMAT))
+
+
+def unpickled(data: bytes) -> Saved:
+    tree, model, version = cloudpickle.loads(data)
+    return _opened(tree, model, version, "The pickled fit")
+
+
+def _whole_tree(saved: Saved, stored: Storing) -> Tree:
+    approximation = saved.approximation
+    return saved._asdict() | {"approximation": _tree_of(approximation), "program": _program_tree(approximation, stored)}
 
 
 def load(path: Path, model: Callable[..., Any]) -> Saved:
     version, tree = archive.read(path)
+    return _opened(tree, model, version, f"The fit in {str(path)!r}")
+
+
+def _opened(tree: Tree, model: Callable[..., Any], version: int, subject: str) -> Saved:
     try:
         approximation = _from(tree["approximation"], _program_from(tree["program"], model, version), version)
         return Saved(tree["method"], approximation, tree["converged"], tree["seconds"])
     except _Differs as difference:
         raise UnsupportedModel(
-            f"The fit in {str(path)!r} is of another model: {difference}. Pass the function that was fitted, with"
+            f"{subject} is of another model: {difference}. Pass the function that was fitted, with"
             " whatever it closes over as it was."
         ) from None
 
@@ -68,13 +91,16 @@ class _Differs(Exception):
     pass
 
 
-def _program_tree(approximation: Approximation) -> Tree:
+def _program_tree(approximation: Approximation, stored: Storing) -> Tree:
     program, call = approximation.program, approximation.program.call
     arguments = [*zip(call.positional_names, call.args, strict=True), *call.kwargs.items()]
     tree: Tree = {
-        "arguments": [(name, *_stored(name, value)) for name, value in arguments],
+        "arguments": [(name, *stored(name, value)) for name, value in arguments],
         "num_positional": len(call.args),
         "columns": call.columns,
+        "indexes": call.indexes,
+        "notes": dataclasses.asdict(call.notes),
+        "responses": sorted(call.responses),
         "incomplete": sorted(call.incomplete),
         "with_priors": [piece.site for piece in program.priors],
         "changes": [],
@@ -119,7 +145,8 @@ def _read(tree: Tree, model: Callable[..., Any]) -> Program:
     count, point = tree["num_positional"], tree["point"]
     call = Call(model, tuple(value for _, value in values[:count]), dict(values[count:]), convert=False)
     call.name_columns(tree["columns"])
-    call.incomplete = set(tree["incomplete"])
+    call.incomplete, call.responses = set(tree["incomplete"]), set(tree.get("responses", ()))
+    call.indexes, call.notes = tree.get("indexes", {}), Notes(**tree.get("notes", {"first_priors": True}))
     try:
         program = read(call, check_priors=False).with_priors_of(tree["with_priors"])
     except (TypeError, DataError, UnsupportedModel) as error:

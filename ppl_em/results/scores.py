@@ -20,6 +20,20 @@ def stacked(program: Program, per_table: list[Any], combine: Callable[..., Any],
     return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
+def likeliest(program: Program, per_table: list[Any]) -> dict[str, Any]:
+    """Each assignment that the user declared, at its row's likeliest joint value."""
+    found = {}
+    for table, responsibilities in zip(program.tables, per_table, strict=True):
+        shares = defined(program, table.reported(responsibilities), "has zero density under every component")
+        best = shares.argmax(1) * (table.num_components // table.num_reported)
+        for name in [name for name in table.choices if name in program.sites] or table.choices:
+            site = program.sites.get(name) or program.sites[name.removesuffix("/component")].hidden
+            assert site is not None
+            stem = name.removesuffix("_unobserved")  # As the user named a site with an `obs_mask`.
+            found[stem if stem in program.sites else name] = table.values_of(name, site.value.shape, best)
+    return found
+
+
 def defined(program: Program, values: Any, fault: str) -> Any:
     """The values, which raise at a NaN: now, or when Dask computes them."""
     check = functools.partial(_check_defined, [name for table in program.tables for name in table.observed], fault)

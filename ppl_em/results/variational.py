@@ -19,6 +19,7 @@ from ppl_em.engine.fitting import Solution
 from ppl_em.engine.scoring import Scorer
 from ppl_em.families.base import EPSILON
 from ppl_em.families.posteriors import dirichlet
+from ppl_em.models._ragged import RaggedDirichlet
 from ppl_em.program.coordinates import bijection, constrain_each, fixed_support, is_circular
 from ppl_em.program.graph import fold, sources_of
 from ppl_em.program.reading import Program
@@ -108,8 +109,7 @@ class Variational(Solved):
             if isinstance(block, GaussianBlock):
                 found |= self._gaussian_marginals(block)
             elif isinstance(block, SimplexBlock):
-                a = factor.counts + 1
-                found[site] = dist.Beta(a[..., 0], a[..., 1]) if block.is_beta else dist.Dirichlet(a)
+                found[site] = _simplex_marginal(block, factor.counts + 1)
             elif isinstance(block, ScaleBlock) and site in self.problem.conditional:
                 shape, rate = (np.moveaxis(each, 0, -1) for each in factor[:2])
                 evenly = dist.Categorical(logits=np.zeros(shape.shape[-1]))
@@ -190,6 +190,12 @@ class Variational(Solved):
             unconstrained = is_real(support) or is_circular(support)
             found[name] = base if unconstrained else _Constrained(base, bijection(fold(support)), self.moments[name])
         return found
+
+
+def _simplex_marginal(block: SimplexBlock, concentration: np.ndarray) -> Any:
+    if block.is_beta:
+        return dist.Beta(concentration[..., 0], concentration[..., 1])
+    return dist.Dirichlet(concentration) if block.possible.all() else RaggedDirichlet(concentration, block.possible)
 
 
 _displaced = jit_cold(Numerical.displaced)

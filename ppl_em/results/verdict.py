@@ -1,13 +1,13 @@
 """What a reader must know of a fit before any number, in plain words."""
 
+import itertools
 from collections import Counter
+from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ppl_em.engine.scoring import Scorer
-from ppl_em.results.approximations import EMPTY_ROWS
-from ppl_em.results.clusters import Clusters
+from ppl_em.results import health
 from ppl_em.results.comparison import Entry
 from ppl_em.results.refinement import Refined
 
@@ -17,20 +17,32 @@ _MAX_MEAN_ERROR = 0.3
 _SPREADS = 0.85, 1.2
 
 
+class Answer(NamedTuple):
+    level: Literal["good", "unknown", "bad"]
+    text: str
+    detail: str = ""  # What differs between fits that have the same answer.
+
+
 class Finding(NamedTuple):
     question: str
-    level: Literal["good", "unknown", "bad"]
-    answer: str
+    level: str
+    text: str
+    details: dict[str, str]  # For each fit that it holds of.
 
 
-def findings(entry: Entry, clusters: Clusters, reference: Entry, unchecked: str) -> list[Finding]:
-    """`unchecked` says why there is no trusted reference, if there is none."""
-    return [
-        Finding("Did it converge?", *_convergence(entry)),
-        Finding("Did the starts agree?", *_agreement(entry)),
-        Finding("Are the components in use and distinct?", *_components(entry, clusters)),
-        Finding("Can the intervals be trusted?", *_intervals(entry, reference, unchecked)),
-    ]
+def findings(entries: list[Entry], reference: Entry, unchecked: str) -> list[Finding]:
+    """Each answer once. `unchecked` says why there is no trusted reference, if there is none."""
+    questions: dict[str, Callable[[Entry], Answer]] = {
+        "Did it converge?": _convergence,
+        "Did the starts agree?": _agreement,
+        "Are the components sound?": _components,
+        "Can the intervals be trusted?": lambda entry: _intervals(entry, reference, unchecked),
+    }
+    found: dict[tuple[str, str, str], dict[str, str]] = {}
+    for (question, ask), entry in itertools.product(questions.items(), entries):
+        level, text, detail = ask(entry)
+        found.setdefault((question, level, text), {})[entry.name] = detail
+    return [Finding(*answer, details) for answer, details in found.items()]
 
 
 def doubts(entry: Entry) -> list[str] | None:
@@ -48,68 +60,49 @@ def doubts(entry: Entry) -> list[str] | None:
     return [text for text, failed in checks.items() if failed]
 
 
-_Answer = tuple[Literal["good", "unknown", "bad"], str]
-
-
-def _convergence(entry: Entry) -> _Answer:
+def _convergence(entry: Entry) -> Answer:
     if entry.chains:
         r_hat, ess = entry.mixing
-        figures = f"The largest R-hat is {r_hat:.3f}, and the least effective sample size is {ess:,.0f}."
-        return ("good", f"Yes. {figures}") if r_hat <= _MAX_R_HAT else ("bad", f"No. {figures}")
+        detail = f"largest R-hat {r_hat:.3f}, least effective sample size {ess:,.0f}"
+        return Answer("good", "Yes.", detail) if r_hat <= _MAX_R_HAT else Answer("bad", "No.", detail)
     fitted = entry.approximation.source if isinstance(entry.approximation, Refined) else entry.approximation
+    detail = f"{fitted.num_steps:,} passes"
     if fitted.solution.converged if hasattr(fitted, "solution") else entry.fit.converged:
-        return "good", f"Yes, after {fitted.num_steps:,} passes over the data."
-    return "bad", f"No. It was stopped after {fitted.num_steps:,} passes. Raise max_steps."
+        return Answer("good", "Yes.", detail)
+    return Answer("bad", "No. It was stopped early. Raise max_steps.", detail)
 
 
-def _agreement(entry: Entry) -> _Answer:
+def _agreement(entry: Entry) -> Answer:
     agreed, made = entry.fit.num_agreeing_starts, entry.fit.num_starts
     failures = Counter(start.failure for start in entry.approximation.starts if start.failure).most_common(1)
-    failed = "".join(f" In {count}, {reason}." for reason, count in failures)
+    failed = "".join(f" In some, {reason}." for reason, _ in failures)
     if made < 2:
-        level: Literal["good", "unknown"] = "unknown" if any(t.choices for t in entry.program.tables) else "good"
-        return level, "There was one start." if made else "No starts were recorded."
+        text = "There was one start." if made else "No starts were recorded."
+        return Answer("unknown" if any(table.choices for table in entry.program.tables) else "good", text)
     if agreed < 2:
-        return "bad", f"No. Only 1 of {made} reached this optimum, so a better one may exist. Raise num_starts.{failed}"
-    return "good", f"Yes. {agreed} of {made} reached this optimum.{failed}"
+        return Answer("bad", f"No, so a better optimum may exist. Raise num_starts.{failed}", f"1 of {made}")
+    return Answer("good", f"Yes.{failed}", f"{agreed} of {made}")
 
 
-def _components(entry: Entry, clusters: Clusters) -> _Answer:
-    table = clusters.whole
-    if table.num_reported == 1:
-        return "good", "The model has only one."
-    sizes = clusters.shares * table.total_frequency
-    if not table.whole and len(clusters.rows) < table.total_frequency and clusters.responsibilities.sum(0).min() < 5:
-        # A sample cannot tell a rare component from an empty one.
-        sizes = table.reported(Scorer(entry.program).sizes(entry.program.main, entry.params))
-    faults = [f"components {i} and {j} are nearly the same" for i, j in clusters.duplicates[:4]]
-    if len(empty := np.flatnonzero(sizes < EMPTY_ROWS)):
-        listed = ", ".join(map(str, empty[:12])) + " and more" * (len(empty) > 12)
-        faults.insert(0, f"component {listed} is empty" if len(empty) == 1 else f"components {listed} are empty")
-    if faults:
-        return "bad", f"No: {'; '.join(faults)}. Fewer components would do."
-    return "good", f"Yes. The smallest of the {len(sizes)} holds about {sizes.min():,.0f} rows."
+def _components(entry: Entry) -> Answer:
+    if faults := health.faults(entry.approximation, entry.params):
+        return Answer("bad", f"No: {' Also, '.join(map(str, faults))}")
+    has_one = all(table.num_components == 1 for table in entry.program.tables)
+    return Answer("good", "The model has only one." if has_one else "Yes.")
 
 
-def _intervals(entry: Entry, reference: Entry, unchecked: str) -> _Answer:
+def _intervals(entry: Entry, reference: Entry, unchecked: str) -> Answer:
     if entry.no_draws:
-        return "unknown", f"It has none. {entry.no_draws}"
+        return Answer("unknown", f"It has none. {entry.no_draws}")
     if own := doubts(entry):
-        return "bad", f"No. {' '.join(own)}"
-    if own is not None and (entry is reference or doubts(reference) != []):
-        k = entry.fit.pareto_k
-        return "good", "Yes. No transition diverged." if k is None else f"Yes. Pareto k is {k:.2f}, under 0.7."
+        return Answer("bad", f"No. {' '.join(own)}")
     errors = entry.errors_against(reference)
     error, least, most = errors["max_mean_error"], errors["min_sd_ratio"], errors["max_sd_ratio"]
-    if doubts(reference) != [] or np.isnan(error):
+    if entry is reference or doubts(reference) != [] or np.isnan(error):
         if own is not None:
-            return "good", "Yes, by its own diagnostics."
-        return "unknown", f"Not checked. {unchecked or 'Add a refined fit or a NUTS fit of the same model.'}"
-    figures = (
-        f"Against {reference.name}, its standard deviations are {least:.2f} to {most:.2f} times as large, and its"
-        f" estimates are within {error:.2f} of a standard deviation."
-    )
+            return Answer("good", "Yes.", "by its own diagnostics")
+        return Answer("unknown", f"Not checked. {unchecked or 'Add a refined fit or a NUTS fit of the same model.'}")
     if least < _SPREADS[0] or most > _SPREADS[1] or error > _MAX_MEAN_ERROR:
         fault = "too narrow" if least < _SPREADS[0] else "too wide" if most > _SPREADS[1] else "off centre"
-        return "bad", f"No, some are {fault}. {figures} Take intervals from {reference.name}."
-    return "good", f"Yes. {figures}"
+        return Answer("bad", f"No. Take intervals from {reference.name}.", f"some are {fault}")
+    return Answer("good", "Yes.", f"as those of {reference.name}")

@@ -1,4 +1,7 @@
-"""q(w) ∝ exp(⟨counts, log w⟩) on the last axis: a Dirichlet with concentration counts + 1."""
+"""q(w) ∝ exp(⟨counts, log w⟩) on the last axis: a Dirichlet with concentration counts + 1.
+
+An entry of concentration 0 is a level that does not exist.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,21 +17,24 @@ EMPTY = 1e-300
 
 
 def mean(concentration: Array) -> Array:
-    return concentration / concentration.sum(-1, keepdims=True)
+    return jnp.maximum(concentration / concentration.sum(-1, keepdims=True), EMPTY)
 
 
 def mode(counts: Array) -> Array:
     """Entries with no positive count are empty. NaN where that is all of them."""
-    return jnp.maximum(mean(jnp.maximum(counts, 0.0)), EMPTY)
+    return mean(jnp.maximum(counts, 0.0))
 
 
 def expected_log(concentration: Array) -> Array:
-    return digamma(concentration) - digamma(concentration.sum(-1, keepdims=True))
+    logs = digamma(concentration) - digamma(concentration.sum(-1, keepdims=True))
+    return jnp.where(concentration == 0, np.log(EMPTY), logs)
 
 
 def entropy(concentration: Array) -> Array:
-    return log_beta(concentration) - ((concentration - 1) * expected_log(concentration)).sum(-1)
+    powers = jnp.where(concentration == 0, 0.0, concentration - 1)
+    return log_beta(concentration) - (powers * expected_log(concentration)).sum(-1)
 
 
+@np.errstate(divide="ignore")
 def sample(rng: np.random.Generator, concentration: np.ndarray, num_samples: int) -> np.ndarray:
     return np.maximum(softmax(gamma.sample_log(rng, concentration, num_samples), -1), EMPTY)

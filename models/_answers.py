@@ -1,0 +1,175 @@
+"""Survey answers of any type as codes, by the levels that each item had in the fitted data."""
+
+import numbers
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import scipy.sparse
+
+from ._notes import as_given, has_first_priors, settled
+from ._shared import as_matrix, checked_frequencies
+
+_LARGEST_CODE = 10**6
+
+
+class BadAnswers(ValueError):
+    """Its message stands alone."""
+
+
+class Items(NamedTuple):
+    names: list[str]  # Empty if the columns have none.
+    levels: list[list[Any]]
+    are_codes: bool  # Whether each level is its own place. If not, they take their places in turn.
+
+    @property
+    def possible(self) -> np.ndarray:
+        """(items, places): which hold a level. An item that nobody answered has one."""
+        places = [(each if self.are_codes else range(len(each))) or [0] for each in self.levels]
+        return np.array([np.isin(np.arange(max(map(max, places)) + 1), each) for each in places])
+
+    @property
+    def labels(self) -> dict[str, Any]:
+        """For a site's `infer`."""
+        found: dict[str, Any] = {"feature": tuple(self.names)} if self.names else {}
+        if not self.are_codes:
+            found["category"] = tuple(tuple(map(str, each)) for each in self.levels)
+        return {"ppl_em_labels": found}
+
+
+def coded(x: Any, num_categories: Any, frequencies: Any) -> tuple[Any, Items]:
+    """(rows, items) with NaN for no answer, and what the codes mean."""
+    given = as_given(x)
+    if num_categories is not None:
+        if _has_labels(x):
+            raise BadAnswers("num_categories is for answers that are numbers, and 'x' has labels. Leave it out")
+        x = as_matrix(x)
+        return x, Items([], _declared(num_categories, x.shape[1]), True)
+    if isinstance(x, jax.core.Tracer):
+        raise BadAnswers("The levels of 'x' cannot be found while JAX traces it. Pass num_categories")
+    counted = None if frequencies is None else checked_frequencies(frequencies, np.shape(x)[0]) > 0
+    items = Items(**settled(lambda: _items_of(x, given, counted)._asdict()))
+    if not items.are_codes:
+        return _from_labels(given, items, counted), items
+    if _has_labels(x):
+        raise BadAnswers("'x' has labels, and the fitted answers were numbers. Code it as they were")
+    return _from_codes(as_matrix(x), items, counted, list(_columns(given)) if _is_frame(given) else []), items
+
+
+def _declared(num_categories: Any, num_items: int) -> list[list[int]]:
+    counts = np.asarray(num_categories)
+    if counts.dtype.kind not in "iu" or counts.shape not in ((), (num_items,)) or counts.min() < 1:
+        raise BadAnswers(f"num_categories must be a count, or {num_items} of them, but got {num_categories!r}")
+    return [list(range(count)) for count in np.broadcast_to(counts, num_items)]
+
+
+def _items_of(x: Any, given: Any, counted: Any) -> Items:
+    if has_first_priors() or not _has_labels(given):
+        levels = _codes_in(as_matrix(x), counted)
+        count = max(max(each, default=0) for each in levels) + 1
+        return Items([], _declared(count, len(levels)) if has_first_priors() else levels, True)
+    columns = _columns(given)
+    levels = [_labels_in(column if counted is None else column[counted]) for column in columns.values()]
+    return Items(list(columns) if _is_frame(given) else [], levels, False)
+
+
+def _codes_in(x: Any, counted: Any) -> list[list[int]]:
+    """By operations that Dask data have too. What is no code is left for the fit to name."""
+    x = x if counted is None else np.where(counted[:, None], x, np.nan)
+    codes = np.unique(np.where((x >= 0) & (x <= _LARGEST_CODE), x, 0).astype(int))
+    is_shown = np.array([(x == code).any(0) for code in codes])
+    return [codes[column].tolist() for column in is_shown.T]
+
+
+def _from_codes(x: Any, items: Items, counted: Any, names: list[str]) -> Any:
+    _check_width(x.shape[1], items)
+    for index, (shown, known) in enumerate(zip(_codes_in(x, counted), items.levels, strict=True)):
+        if new := sorted(set(shown) - set(known)):
+            column = names[index] if len(names) == x.shape[1] else index
+            raise _unseen(column, new[0], known, ", or pass num_categories")
+    if counted is not None and _codes_in(x, None) != _codes_in(x, counted):
+        return np.where(counted[:, None], x, np.nan)  # Dropped rows hold levels that the items may lack.
+    return x
+
+
+def _from_labels(given: Any, items: Items, counted: Any) -> np.ndarray:
+    import pandas as pd
+
+    columns = _columns(given)
+    if items.names and _is_frame(given):
+        if absent := [name for name in items.names if name not in columns]:
+            raise BadAnswers(f"'x' lacks the fitted columns {absent}. Rename them, or pass an array")
+        columns = {name: columns[name] for name in items.names}
+    _check_width(len(columns), items)
+    found = []
+    for (name, column), known in zip(columns.items(), items.levels, strict=True):
+        positions, shown = pd.factorize(column)
+        places = {label: place for place, label in enumerate(known)}
+        found.append(np.array([*(places.get(_plain(label), -1) for label in shown), -1])[positions])
+        if (is_new := (positions >= 0) & (found[-1] < 0) & (True if counted is None else counted)).any():
+            raise _unseen(name, _plain(shown[positions[is_new.argmax()]]), known)
+    codes = np.column_stack(found)
+    return np.where(codes < 0, np.nan, codes) if (codes < 0).any() else codes
+
+
+def _check_width(width: int, items: Items) -> None:
+    if width != len(items.levels):
+        raise BadAnswers(f"'x' has {width} columns, and the fit has {len(items.levels)}. Pass the fitted columns")
+
+
+def _unseen(column: Any, level: Any, known: list[Any], other_remedy: str = "") -> BadAnswers:
+    return BadAnswers(
+        f"Column {column!r} of 'x' has the level {level!r}, which the fit never saw: it knows {known[:20]}. Correct"
+        f" it, make it missing, or fit again with such rows{other_remedy}"
+    )
+
+
+def _labels_in(column: Any) -> list[Any]:
+    import pandas as pd
+
+    if isinstance(column, pd.Categorical):
+        return list(map(_plain, column.remove_unused_categories().categories))
+    return sorted(map(_plain, pd.factorize(column)[1]), key=lambda label: (isinstance(label, str), label))
+
+
+def _plain(label: Any) -> Any:
+    """As a saved fit can hold it. A whole number is the same level whether or not its column has gaps."""
+    if isinstance(label, bool | np.bool_):
+        return bool(label)
+    if isinstance(label, numbers.Real):
+        return int(float(label)) if float(label).is_integer() else float(label)
+    return str(label)
+
+
+def _is_frame(x: Any) -> bool:
+    return hasattr(x, "to_numpy")
+
+
+def _has_labels(x: Any) -> bool:
+    if not _is_frame(x):
+        return not (isinstance(x, jax.Array) or scipy.sparse.issparse(x)) and np.asarray(x).dtype.kind in "OSU"
+    import pandas as pd
+
+    kinds = {pd.api.types.infer_dtype(column) for column in _columns(x).values()}
+    return not kinds <= {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
+
+
+def _columns(x: Any) -> dict[Any, Any]:
+    """Each a NumPy array, or a pandas Categorical if its levels have a declared order."""
+    if not _is_frame(x):
+        values = np.asarray(x, object)
+        if values.ndim not in (1, 2) or not values.size:
+            raise BadAnswers(f"'x' must have the shape (rows, features), but has {values.shape}")
+        return dict(enumerate(values.reshape(len(values), -1).T))
+    import narwhals as nw
+    import pandas as pd
+
+    def values_of(series: Any) -> Any:
+        if isinstance(native := series.to_native(), pd.Series):
+            return native.array if native.dtype == "category" else native.to_numpy()
+        if series.dtype == nw.Enum:
+            return pd.Categorical(series.to_numpy(), series.cat.get_categories().to_list())
+        return series.to_numpy()
+
+    table = nw.from_native(x, eager_only=True, allow_series=True)
+    return {str(s.name): values_of(s) for s in ([table] if isinstance(table, nw.Series) else table.iter_columns())}

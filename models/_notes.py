@@ -1,0 +1,55 @@
+"""What a fit keeps for its program, so that the program means the same on other rows. NumPyro alone keeps nothing."""
+
+import contextlib
+import itertools
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+
+@dataclass
+class Notes:
+    """Plain values, as they are saved with the fit."""
+
+    first_priors: bool = False  # Whether the priors are those of saved format 1.
+    settled: list[Any] = field(default_factory=list)  # In the order in which the program asked.
+
+
+@dataclass
+class _Run:
+    notes: Notes = field(default_factory=Notes)
+    frame_of: Callable[[Any], Any] = lambda array: array
+    turns: Iterator[int] = field(default_factory=itertools.count)
+
+
+_RUN: ContextVar[_Run] = ContextVar("run")
+
+
+@contextlib.contextmanager
+def consulting(notes: Notes, frame_of: Callable[[Any], Any]) -> Iterator[None]:
+    """For one run of a program."""
+    token = _RUN.set(_Run(notes, frame_of))
+    try:
+        yield
+    finally:
+        _RUN.reset(token)
+
+
+def settled(find: Callable[[], T]) -> T:
+    """What `find` gave on the fitted data."""
+    run = _RUN.get(_Run())
+    if (turn := next(run.turns)) == len(run.notes.settled):
+        run.notes.settled.append(find())
+    return run.notes.settled[turn]
+
+
+def as_given(array: Any) -> Any:
+    """The frame that a fit turned into this array, or else the array."""
+    return _RUN.get(_Run()).frame_of(array)
+
+
+def has_first_priors() -> bool:
+    return _RUN.get(_Run()).notes.first_priors

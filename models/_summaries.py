@@ -1,0 +1,55 @@
+"""Where each column lies, how widely, and how finely it is recorded. Missing cells and dropped rows do not count."""
+
+from typing import Any
+
+import numpy as np
+
+from ._shared import cell_counts, checked_frequencies, namespace
+
+# Only the first rows are sorted, as that is what Dask data can give exactly.
+_SORTED_ROWS, _SORTED_CELLS = 8192, 2**21
+_STEPS = 1024
+
+
+def centre_and_variance(x: Any, frequencies: Any = None) -> tuple[Any, Any]:
+    """A constant column has no scale, and gets one that its digits can resolve."""
+    xp = namespace(x, frequencies)
+    with np.errstate(invalid="ignore"):
+        if xp is np and frequencies is None and not np.isnan(x).any():
+            return _with_spread(np, x.mean(0), x.var(0), x.max(0) == x.min(0))
+        counts = cell_counts(x, frequencies)
+        seen = counts > 0
+        centre = (xp.where(seen, x, 0.0) * counts).sum(0) / counts.sum(0)
+        variance = (xp.where(seen, x - centre, 0.0) ** 2 * counts).sum(0) / counts.sum(0)
+        return _with_spread(xp, centre, variance, xp.where(seen, x, -np.inf).max(0) == xp.where(seen, x, np.inf).min(0))
+
+
+def _with_spread(xp: Any, centre: Any, variance: Any, is_constant: Any) -> tuple[Any, Any]:
+    return centre, xp.maximum(xp.where(is_constant, 1.0, variance), (1e-11 * centre) ** 2)
+
+
+def step_and_range(x: Any, variance: Any, frequencies: Any = None) -> tuple[Any, Any]:
+    """Of each column's distinct values: the median gap between neighbours, and the width of the middle half.
+
+    Outliers and fill values move neither. For rounded values the gap is the unit of rounding.
+    """
+    xp = namespace(x, frequencies)
+    first = slice(int(np.clip(_SORTED_CELLS // np.size(variance), 64, _SORTED_ROWS)))
+    values = xp.asarray(x[first], float).T
+    if frequencies is not None:
+        values = xp.where(xp.asarray(checked_frequencies(frequencies, len(x))[first]) > 0, values, np.nan)
+    with np.errstate(invalid="ignore"):
+        values = xp.sort(values)
+        distinct = xp.where(xp.diff(values, prepend=np.nan) == 0, np.nan, values)
+        grid = _quantiles(xp, distinct, _STEPS)
+        gaps = xp.diff(grid)
+        step = _quantiles(xp, xp.where(gaps > 0, gaps, np.nan), 2)[..., 1]
+        width = grid[..., 3 * _STEPS // 4] - grid[..., _STEPS // 4]
+    spread = xp.sqrt(xp.where(variance > 0, variance, 1.0))
+    return xp.where(step > 0, step, spread), xp.where(width > 0, width, spread)
+
+
+def _quantiles(xp: Any, values: Any, parts: int) -> Any:
+    """The `parts + 1` entries that cut the last axis evenly, leaving out NaN."""
+    last = xp.maximum((~xp.isnan(values)).sum(-1, keepdims=True) - 1, 0)
+    return xp.take_along_axis(xp.sort(values), last * np.arange(parts + 1) // parts, -1)

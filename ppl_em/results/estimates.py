@@ -1,0 +1,56 @@
+"""A table of estimates, with a row for each scalar."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ppl_em.errors import FitError, warn
+from ppl_em.program.coordinates import free_shape, is_circular, wrapped
+from ppl_em.program.names import entry_names
+from ppl_em.program.simulation import deterministics
+from ppl_em.program.supports import possible_entries
+from ppl_em.results.approximations import Approximation, Sampled, repeated
+from ppl_em.runtime import Arrays
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_DRAWS = 200, 4000
+_MAX_CELLS = 2**23
+
+
+def draws_of(approximation: Approximation) -> Arrays:
+    """Enough for intervals. Raises `FitError` if there are none, or they would take minutes."""
+    if isinstance(approximation, Sampled):
+        return approximation.chains.draws
+    size = sum(value.size for value in approximation.params.values())
+    return approximation.quick_sample(int(np.clip(_MAX_CELLS // size, *_DRAWS)))
+
+
+def summary(approximation: Approximation, params: Arrays, level: float) -> "pd.DataFrame":
+    import pandas as pd
+
+    program, point = approximation.program, repeated(params, 1)
+    try:
+        draws = draws_of(approximation)
+    except FitError as error:
+        warn(f"The summary has only estimates. {error}", UserWarning)
+        draws = point
+    points = {n for n in params if not np.ptp(draws[n], 0).any() and 0 not in free_shape(program.sites[n])}
+    derived = deterministics(program, draws)
+    centres = deterministics(program, point) if approximation.is_point else derived
+    estimates, draws = params | {name: each.mean(0) for name, each in centres.items()}, draws | derived
+    parts = []
+    for site in (site for name, site in program.sites.items() if name in estimates):
+        found = spreads(estimates[site.name], draws[site.name], level, is_circular(site.support))
+        found[:, 1:] = np.nan if site.value.sources <= points else found[:, 1:]
+        part = pd.DataFrame(found, entry_names(program, site), ["estimate", "sd", "lower", "upper"])
+        parts.append(part[np.broadcast_to(possible_entries(site.support), site.value.shape).ravel()])
+    return pd.concat(parts)
+
+
+def spreads(estimate: np.ndarray, draws: np.ndarray, level: float, are_angles: bool) -> np.ndarray:
+    """(entries, 4): the estimate, the standard deviation, and the ends of an interval with equal tails."""
+    draws = np.asarray(estimate + wrapped(draws - estimate) if are_angles else draws, float)
+    ends = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], 0)
+    return np.stack([estimate, (draws - draws[0]).std(0), *ends], -1).reshape(-1, 4)
