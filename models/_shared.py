@@ -57,6 +57,8 @@ def checked_frequencies(frequencies: Any, num_rows: int) -> Any:
     values = frequencies if isinstance(frequencies, jax.core.Tracer) else np.asanyarray(frequencies)
     if values.shape != (num_rows,) or (isinstance(values, np.ndarray) and not (values >= 0).all()):
         raise ValueError(f"'frequencies' must be {num_rows} numbers, one for each row, and none negative or missing")
+    if isinstance(values, np.ndarray) and not values.any():
+        raise ValueError("'frequencies' must not all be zero")
     return values
 
 

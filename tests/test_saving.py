@@ -14,7 +14,7 @@ from numpyro import factor, plate, sample
 from reference import FAITHFUL, KEY
 
 import ppl_em as em
-from ppl_em.models import gaussian_mixture
+from ppl_em.models import dirichlet_process_mixture, gaussian_mixture, regression_mixture
 
 SAMPLES = Path(__file__).with_name("data")
 FORMAT_1 = SAMPLES / "format_1.nc"
@@ -104,6 +104,16 @@ def test_format_1_of_a_site_whose_coordinates_have_changed():
 def test_format_1_of_a_model_that_was_misread():
     with pytest.warns(UserWarning, match="'y' had another density.*Fit it again"):
         assert em.load(SAMPLES / "format_1_misread.nc", with_noise).params["mean"] == pytest.approx(2.0425487, abs=1e-6)
+
+
+def test_format_1_keeps_the_first_priors_of_the_shipped_programs(tmp_path):
+    """The figures are those that the release gave."""
+    em.load(SAMPLES / "format_1_gaussian.nc", functools.partial(dirichlet_process_mixture)).save(tmp_path / "again.nc")
+    fit = em.load(tmp_path / "again.nc", dirichlet_process_mixture)
+    assert (fit.log_likelihood().sum(), fit.update(FAITHFUL, 2).objective) == pytest.approx((-1130.48743, -2283.94449))
+    assert em.EM(dirichlet_process_mixture, init_params=fit.params).run(KEY, FAITHFUL, 2).num_starts == 1
+    updated = em.load(SAMPLES / "format_1_regression.nc", regression_mixture)
+    assert updated.update(np.array([1.0, 5.0]), np.array([2.0, 5.0]), 2).objective == pytest.approx(-96.694372)
 
 
 def test_format_2_keeps_how_the_model_was_differentiated():

@@ -67,8 +67,9 @@ def index_of(value: Any) -> np.ndarray | None:
 
 
 def rows_of(value: Any, rows: np.ndarray) -> Any:
+    """Of the same kind, as a model may treat each kind in its own way."""
     if not is_tabular(value):
-        return np.asarray(value)[rows]
+        return jax.device_put(np.asarray(value)[rows]) if isinstance(value, jax.Array) else np.asarray(value)[rows]
     import narwhals as nw
 
     return nw.from_native(value, eager_only=True, allow_series=True)[rows].to_native()

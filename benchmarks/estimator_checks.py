@@ -1,0 +1,18 @@
+"""scikit-learn's own checks of `Mixture`. Each fits data of a new shape, so together they compile for minutes."""
+
+import sys
+import warnings
+from collections import Counter
+
+from sklearn.utils.estimator_checks import check_estimator
+
+import ppl_em as em
+from ppl_em.sklearn import Mixture
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", em.ConvergenceWarning)  # The checks' data are tiny, tied and constant.
+    results = check_estimator(Mixture(), on_fail=None, on_skip=None)
+    for result in (each for each in results if each["status"] != "passed"):
+        print(f"{result['status']}: {result['check_name']}: {result['exception']}")
+    print(counts := Counter(result["status"] for result in results))
+    sys.exit(counts["failed"] > 0)
