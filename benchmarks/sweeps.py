@@ -34,6 +34,7 @@ def outcome(work):
             return "refused", str(error)
         except Exception as error:
             doubts = [str(each.message) for each in seen if each.category is em.ConvergenceWarning]
+            doubts = [each for each in doubts if "is degenerate" not in each]  # That excuses no wrong optimum.
             is_told = doubts and isinstance(error, AssertionError)
             return ("warned", doubts[0]) if is_told else ("wrong", traceback.format_exc(-2))
     return "right", ""

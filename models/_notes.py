@@ -15,6 +15,8 @@ class Notes:
     """Plain values, as they are saved with the fit."""
 
     first_priors: bool = False  # Whether the priors are those of saved format 1.
+    has_floor: bool = False  # Whether the program has a floor under its spreads,
+    raised_floor: bool = False  # and whether the fit needed that to be a hundredth of each column's spread.
     settled: list[Any] = field(default_factory=list)  # In the order in which the program asked.
 
 
@@ -53,3 +55,9 @@ def as_given(array: Any) -> Any:
 
 def has_first_priors() -> bool:
     return _RUN.get(_Run()).notes.first_priors
+
+
+def has_raised_floor() -> bool:
+    notes = _RUN.get(_Run()).notes
+    notes.has_floor = True
+    return notes.raised_floor

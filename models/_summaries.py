@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ._notes import has_raised_floor
 from ._shared import cell_counts, checked_frequencies, namespace
 
 # Only the first rows are sorted, as that is what Dask data can give exactly.
@@ -46,6 +47,7 @@ def step_and_range(x: Any, variance: Any, frequencies: Any = None) -> tuple[Any,
         step = _quantiles(xp, xp.where(gaps > 0, gaps, np.nan), 2)[..., 1]
         width = grid[..., 3 * _STEPS // 4] - grid[..., _STEPS // 4]
     spread = xp.sqrt(xp.where(variance > 0, variance, 1.0))
+    step = xp.maximum(step, spread / 100) if has_raised_floor() else step
     return xp.where(step > 0, step, spread), xp.where(width > 0, width, spread)
 
 

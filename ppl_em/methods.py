@@ -36,6 +36,8 @@ def explain(model: Model, /, *args: Any, **kwargs: Any) -> Plan:
 
 
 class _CoordinateAscent:
+    _prior = True
+
     def __init__(
         self,
         model: Model,
@@ -72,6 +74,22 @@ class _CoordinateAscent:
 
     def _approximate(self, program: Program, rng: np.random.Generator) -> tuple[Approximation, bool]:
         """And whether it converged."""
+        try:
+            return self._solve(program, rng)
+        except FitError as error:
+            notes = program.call.notes
+            if isinstance(error, MemoryError) or not (notes.has_floor and self._prior) or notes.raised_floor:
+                raise
+        notes.raised_floor = True
+        found = self._solve(read(program.call), rng)
+        warn(
+            f"Some values of {quoted(program.observed)} lie so far out that float64 loses the spread of the rest, so"
+            " the floor under each component's spread was raised, and clusters may have merged. Turn fill values into"
+            " NaN, or drop those rows."
+        )
+        return found
+
+    def _solve(self, program: Program, rng: np.random.Generator) -> tuple[Approximation, bool]:
         raise NotImplementedError
 
     def _settings_for(self, program: Program) -> Settings:
@@ -126,7 +144,7 @@ class EM(_CoordinateAscent):
         self._settings = replace(self._settings, hard=bool(hard))
         self._prior, self._latent = prior, [latent] if isinstance(latent, str) else list(latent)
 
-    def _approximate(self, program: Program, rng: np.random.Generator) -> tuple[Approximation, bool]:
+    def _solve(self, program: Program, rng: np.random.Generator) -> tuple[Approximation, bool]:
         check_latent(self._latent, program)
         program = program if self._prior else program.with_priors_of(self._latent)
         settings = self._settings_for(program)
@@ -143,7 +161,7 @@ class VBEM(_CoordinateAscent):
     The arguments are those of `EM`, less `prior`, `hard` and `latent`.
     """
 
-    def _approximate(self, program: Program, rng: np.random.Generator) -> tuple[Approximation, bool]:
+    def _solve(self, program: Program, rng: np.random.Generator) -> tuple[Approximation, bool]:
         solution = solve(program, program.latents, self._settings_for(program), rng)
         return Variational(solution), solution.converged
 

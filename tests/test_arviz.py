@@ -43,7 +43,7 @@ def test_all_three_methods_export(tmp_path):
         replicated = result.posterior_predictive["x"].values.reshape(400, 272, 2)
         np.testing.assert_allclose(replicated.mean((0, 1)), FAITHFUL.mean(0), rtol=0.01)
         assert replicated[:, 0, 0].std() > 1, "assignments must be drawn afresh"
-        assert len(az.summary(result)) == 10
+        assert len(az.summary(result)) == 12
         loo = az.loo(result)
         assert (loo.elpd_loo if IS_OLD else loo.elpd) == pytest.approx(-1157, abs=2)
 

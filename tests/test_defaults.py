@@ -41,7 +41,7 @@ def test_clusters_in_many_features_of_any_units(method, covariance):
     assert agreement(labels, method(gaussian_mixture, num_starts=8).run(KEY, x, 3, covariance)) > 0.97
 
 
-@pytest.mark.parametrize(("count", "fill", "columns"), [(3, -999, [0, 1]), (30, 1e6, [0, 1]), (12, -99999, [0])])
+@pytest.mark.parametrize(("count", "fill", "columns"), [(3, -999, [0, 1]), (30, 999999999, [0, 1]), (12, -99999, [0])])
 def test_fill_values_are_named_and_merge_nothing(count, fill, columns):
     x = RNG.normal(size=(272, 2)) + [5, 3] * HALVES[:, None]
     x[:count, columns] = fill
@@ -49,6 +49,12 @@ def test_fill_values_are_named_and_merge_nothing(count, fill, columns):
         fit = em.EM(gaussian_mixture).run(KEY, x, 3)
     assert agreement(np.where(np.arange(272) < count, 2, HALVES), fit) > 0.95
     assert "Degenerate: component" in repr(fit)
+
+
+def test_values_beyond_float64_raise_the_floor():
+    with pytest.warns(em.ConvergenceWarning) as seen:
+        em.EM(gaussian_mixture, num_starts=2).run(KEY, np.vstack([FAITHFUL[1:], [1e20, 1e20]]), 2)
+    assert "clusters may have merged" in str(seen[0].message)
 
 
 def test_precise_lines_keep_their_small_variance():

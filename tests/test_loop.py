@@ -28,7 +28,16 @@ def test_maximum_likelihood_equals_scikit_learn(covariance):
 
 
 def test_vbem_equals_scikit_learn():
-    fit = em.VBEM(gaussian_mixture, tol=1e-13).run(KEY, FAITHFUL, 2)
+    def normal_wishart(x):
+        weights = sample("weights", dist.Dirichlet(jnp.ones(2)))
+        with plate("k", 2):
+            covariances = sample("covariances", dist.InverseWishart(4.0, jnp.diag(FAITHFUL.var(0) / 4)))
+            means = sample("means", dist.MultivariateNormal(FAITHFUL.mean(0), covariances / 0.01))
+        with plate("n", len(x)):
+            z = sample("z", dist.Categorical(weights))
+            sample("x", dist.MultivariateNormal(means[z], covariances[z]), obs=x)
+
+    fit = em.VBEM(normal_wishart, tol=1e-13).run(KEY, FAITHFUL)
     priors = {"weight_concentration_prior": 1, "mean_precision_prior": 0.01, "degrees_of_freedom_prior": 4}
     priors |= {
         "weight_concentration_prior_type": "dirichlet_distribution",
@@ -37,7 +46,7 @@ def test_vbem_equals_scikit_learn():
     peer = BayesianGaussianMixture(n_components=2, reg_covar=0, tol=1e-12, random_state=0, **priors).fit(FAITHFUL)
     ours, theirs, new = np.argsort(fit.params["weights"]), np.argsort(peer.weights_), np.array([[3.0, 66.0]])
     np.testing.assert_allclose(fit.params["means"][ours], peer.means_[theirs], rtol=1e-6)
-    np.testing.assert_allclose(fit.responsibilities(new, 2)[:, ours], peer.predict_proba(new)[:, theirs], rtol=1e-4)
+    np.testing.assert_allclose(fit.responsibilities(new)[:, ours], peer.predict_proba(new)[:, theirs], rtol=1e-4)
 
 
 @pytest.mark.parametrize("rows", [272, 70_001])

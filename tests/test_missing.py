@@ -180,7 +180,8 @@ def test_what_cannot_be_missing(model, args, message):
 
 def test_frequencies_equal_repeated_rows_down_to_the_default_priors():
     frequencies = RNG.multinomial(272 - 100, np.full(100, 0.01)) + 1
-    method = em.VBEM(gaussian_mixture, tol=1e-13)
+    start = {"weights": 0.5, "means": [[2, 55], [4, 80]], "covariances": np.eye(2)}  # The draws follow the labels.
+    method = em.VBEM(gaussian_mixture, tol=1e-13, init_params=start)
     weighted = method.run(KEY, FAITHFUL[:100], 2, frequencies=frequencies)
     repeated = method.run(KEY, FAITHFUL[:100].repeat(frequencies, 0), 2)
     assert weighted.objective == pytest.approx(repeated.objective, rel=1e-10)

@@ -133,7 +133,8 @@ def test_switched_labels_are_put_back_only_among_exchangeable_components(model, 
 
 def test_compare_aligns_fits_and_agrees_with_arviz():
     fit = em.VBEM(gaussian_mixture).run(KEY, FAITHFUL, 2)
-    mirrored = em.VBEM(gaussian_mixture, init_params={n: v[::-1] for n, v in fit.params.items()}).run(KEY, FAITHFUL, 2)
+    swapped = {name: fit.params[name][::-1] for name in ("weights", "means", "covariances")}
+    mirrored = em.VBEM(gaussian_mixture, init_params=swapped).run(KEY, FAITHFUL, 2)
     table = em.compare({"one": fit, "mirrored": mirrored, "refined": fit.refine(KEY)})
     assert table.loc["mirrored", "max_mean_error"] == pytest.approx(table.loc["one", "max_mean_error"], abs=1e-3)
     assert table.loc["refined", "max_mean_error"] == 0 < table.loc["one", "max_mean_error"] < 0.1

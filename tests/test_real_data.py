@@ -69,7 +69,7 @@ def test_a_model_may_pick_its_own_columns_or_take_series():
     [
         (gaussian_mixture, (pd.DataFrame(COLUMNS).assign(site="a"), 2), r"column 'site'.*text.*Leave"),
         (gaussian_mixture, (pl.DataFrame(COLUMNS | {"site": ["a"] * 272}), 2), r"column 'site'.*text"),
-        (latent_class, (pd.DataFrame({"q1": [2, 3], "q2": [1, 2]}), 2), r"start at 1.*column 'q2'.*Subtract 1"),
+        (latent_class, (pd.DataFrame({"q1": [2, 3], "q2": [1, -2]}), 2), r"-2.*column 'q2'"),
         (bernoulli_mixture, (pd.DataFrame({"q1": [1, 1], "q2": [1, 2]}), 2), r"column 'q2'.*subtract 1"),
     ],
 )

@@ -98,14 +98,15 @@ def test_a_stream_keeps_no_rows_and_its_first_priors():
         return RNG.normal(size=(272, 2)) + np.resize([[-8.0], [8.0]], (272, 1)) + shift
 
     batches = [batch() for _ in range(5)]
-    fit = em.EM(models.gaussian_mixture).run(KEY, batches[0], 2, "diag").update(batches[1], 2, "diag")
+    fit = em.EM(models.gaussian_mixture, tol=1e-14).run(KEY, batches[0], 2, "diag").update(batches[1], 2, "diag")
     held = weakref.ref(fit._program.call.args[0])
     for rows in batches[2:]:
         fit = fit.update(rows, 2, "diag")
     gc.collect()
     assert held() is None
     upper, k = np.concatenate(batches)[1::2], fit.params["means"][:, 0].argmax()
-    mean = (upper.sum(0) + 0.01 * batches[0].mean(0)) / (len(upper) + 0.01)
+    worth = fit.params["variances"][k] / (4 * batches[0].var(0))
+    mean = (upper.sum(0) + worth * batches[0].mean(0)) / (len(upper) + worth)
     np.testing.assert_allclose(fit.params["means"][k], mean, rtol=1e-12)
     spread = fit.get_samples(KEY, 4000)["means"][:, k].std(0)
     np.testing.assert_allclose(spread, np.sqrt(fit.params["variances"][k] / len(upper)), rtol=0.05)

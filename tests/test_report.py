@@ -50,13 +50,21 @@ def test_a_wide_unfinished_fit_is_reported_as_such(tmp_path):
 
 def test_empty_and_duplicated_components_are_named(tmp_path):
     twins = {"weights": [0.5, 0.5], "means": FAITHFUL.mean(0), "covariances": np.cov(FAITHFUL.T)}
-    fits = {
-        "twins": em.VBEM(gaussian_mixture, init_params=twins, tol=0, max_steps=2).run(KEY, FAITHFUL, 2),
-        "empty": em.VBEM(gaussian_mixture, init_params=twins | {"means": [[3, 70], [99, 0]]}).run(KEY, FAITHFUL, 2),
-    }
+    fits = {"twins": em.VBEM(gaussian_mixture, init_params=twins, tol=0, max_steps=2).run(KEY, FAITHFUL, 2)}
+    with pytest.warns(em.ConvergenceWarning, match="is empty"):
+        fits["empty"] = em.VBEM(gaussian_mixture, init_params=twins | {"means": [[3, 70], [99, 0]]}).run(
+            KEY, FAITHFUL, 2
+        )
     page = written(fits, tmp_path)
     assert "components 0 and 1 are nearly the same" in page
     assert "component 1 is empty" in page
+
+
+def test_fits_that_agree_share_their_answers_and_pictures(tmp_path):
+    fits = {name: method(gaussian_mixture).run(KEY, FAITHFUL, 2) for name, method in [("a", em.EM), ("b", em.VBEM)]}
+    page = written(fits, tmp_path)
+    assert re.findall("<h2>(.*?)<", page)[:2] == ["Verdict", "Estimates"]
+    assert [page.count(text) for text in ("Did it converge?", "means[0, 1]", "<img", 'class="words"')] == [1, 1, 4, 1]
 
 
 def test_plot_draws_the_fitted_density_of_each_component():

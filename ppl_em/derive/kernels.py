@@ -91,6 +91,7 @@ class Kernel:
     remainder: RowDensity | None  # What has no statistics, and so is computed on each row of each pass.
     base: RowDensity | None  # What depends on the data alone, and so is summed once.
     is_small: bool = static(default=False)  # Whether optimizing its code would take longer than it saves.
+    label_odds: Array = 1e4  # A start's labels are nearly hard. Exact zeros might never move again under EM.
 
     @property
     def is_linear(self) -> bool:

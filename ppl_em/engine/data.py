@@ -17,6 +17,8 @@ from ppl_em.engine.passes import Totals, map_shard, sum_base, sum_for_each, sum_
 from ppl_em.engine.pooling import Pool, sum_squares
 from ppl_em.engine.shards import Layout, Rows, Shard, packable
 from ppl_em.engine.streaming import Stream
+from ppl_em.families.base import Opaque
+from ppl_em.families.gaussian import Gaussian
 from ppl_em.runtime import Array, Arrays, on_all_cores
 
 _SMALL_CELLS = 2**15  # Up to this, optimizing the pass takes as long as it would save in a few thousand passes.
@@ -82,7 +84,7 @@ class Data:
         self.origins = tuple(origin for table in derivation.tables for origin in table.origins)
         blank: list[Sums] = []
         for index, table in enumerate(derivation.tables):
-            kernel, start = jax.device_put(table.kernel(hard)), len(blank)
+            kernel, start = jax.device_put(_with_label_odds(table.kernel(hard), derivation)), len(blank)
             blank += _blank_sums(table, kernel, derivation.problem.row_terms[start:], self.origins[start:])
             columns, weight = table.columns, table.table.weights
             if chosen is not None:
@@ -159,6 +161,13 @@ class Data:
 
 def _added(parts: list[Totals]) -> Totals:
     return jax.tree.map(lambda first, *rest: sum(map(np.asarray, rest), np.asarray(first)), *parts)
+
+
+def _with_label_odds(kernel: Kernel, derivation: Derivation) -> Kernel:
+    """Any share of a far outlier would swamp a Gaussian, and under a learned prior one row is enough for it."""
+    are_gaussian = all(isinstance(term.family, Gaussian | Opaque) for term in derivation.problem.row_terms)
+    can_be_hard = are_gaussian and kernel.remainder is None and derivation.program.hyperparameters
+    return replace(kernel, label_odds=1e100) if can_be_hard else kernel
 
 
 def _blank_sums(table: TableTerms, kernel: Kernel, terms: tuple[Term, ...], origins: tuple[Array, ...]) -> list[Sums]:

@@ -16,9 +16,6 @@ from ppl_em.engine.shards import Shard
 from ppl_em.program.density import total
 from ppl_em.runtime import Array, Arrays, num_draws
 
-# A start's labels are nearly hard. Exact zeros would never move again under EM.
-_LABEL_ODDS = 1e4
-
 
 class Totals(NamedTuple):
     log_likelihood: Array
@@ -127,7 +124,7 @@ def _winners(
 
 def _by_label(kernel: Kernel, log_joint: Array, labels: Array) -> Array:
     """A start's logits. Only a remainder can rule a component out."""
-    logits = jnp.where(labels == jnp.arange(len(log_joint))[:, None], np.log(_LABEL_ODDS * len(log_joint)), 0.0)
+    logits = jnp.where(labels == jnp.arange(len(log_joint))[:, None], jnp.log(kernel.label_odds * len(log_joint)), 0.0)
     return logits if kernel.remainder is None else jnp.where(jnp.isneginf(log_joint), -jnp.inf, logits)
 
 

@@ -21,6 +21,7 @@ from ppl_em.program.reading import Program
 from ppl_em.runtime import Array, Arrays, pytree, static
 
 _EMPTY = 1e-300
+_PINNING_COUNT = 1e4
 
 
 @pytree
@@ -47,8 +48,10 @@ class Prior:
         values, log_jacobians = self.coordinates.constrain(free, self.fixed)
         terms = [*self.terms(self.fixed | values), *(log_jacobians[name] for name in self.with_jacobian)]
         for name, is_empty in self.emptied.items():
-            # They get one more count, or their logarithms would have no bound and swamp the others' draws.
-            terms.append(jnp.log(jnp.where(is_empty, _shares(values[name], is_empty), 1.0)))
+            # Their shares, and the total of the rest, are pinned down. Loose, they would swamp the others' draws.
+            shares = _shares(values[name], is_empty)
+            rest = jnp.where(is_empty, 0.0, shares).sum(-1, keepdims=True)
+            terms.append(_PINNING_COUNT * jnp.log(jnp.where(is_empty, shares * rest, 1.0)))
         return total(terms), self.left_empty(values)
 
     def left_empty(self, values: Arrays) -> Arrays:

@@ -17,7 +17,7 @@ from ppl_em.program.validation import satisfies
 _COPIES_OF_PARAMETERS = 300  # The starts' states and statistics, and the compiled M-step's buffers.
 
 
-def _check_size(sites: list[Site]) -> None:
+def check_size(sites: list[Site]) -> None:
     sizes = {site.name: math.prod(site.value.shape) for site in sites if site.is_unknown}
     if largest := max(sizes, key=sizes.__getitem__, default=None):
         memory.require(
@@ -28,7 +28,6 @@ def _check_size(sites: list[Site]) -> None:
 
 
 def check_constants(call: Call, sites: list[Site], with_priors: bool) -> None:
-    _check_size(sites)
     observed = [site for site in sites if site.is_data]
     wanted = [with_data(site.value, site.name) for site in observed]
     wanted += jax.tree.leaves([(s.support, s.scale, s.seen, s.cells, s.choices, s.arguments) for s in sites])

@@ -14,6 +14,7 @@ from ppl_em.errors import DataError, UnsupportedModel
 from ppl_em.program import inputs, pieces
 from ppl_em.program.admission import Message, admit, is_fixed
 from ppl_em.program.arguments import Call
+from ppl_em.program.checks import check_size
 from ppl_em.program.describing import describe
 from ppl_em.program.failures import after_site, record_model
 from ppl_em.program.graph import fold, inputs_of, sources_of
@@ -30,6 +31,7 @@ ACROSS_ROWS = (
 def trace_sites(call: Call) -> list[Site]:
     """Some things show only afterwards, and the model is then read again."""
     sites = _trace(call, _Findings())
+    check_size(sites)  # Before anything is computed.
     data = {s.name: inputs_of(s.value)[s.name].stands_for for s in sites if s.is_data and s.name not in call.incomplete}
     values = fold({name: node for name, node in data.items() if node and node.op and node.dtype.kind == "f"})
     computed = {name: value for name, value in values.items() if inputs.has_missing(value)}

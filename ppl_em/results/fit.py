@@ -344,7 +344,8 @@ def _unpickled(data: bytes) -> Fit:
 
 
 def warned_if_degenerate(fit: Fit) -> Fit:
-    for fault in fit._faults:
+    """With no tolerance the user asked for some steps, and not for an answer."""
+    for fault in fit._faults if fit._approximation.settings.tol else ():
         warn(f"The fit of {quoted(fit._program.observed)} is degenerate: {fault}")
     return fit
 
