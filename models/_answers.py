@@ -168,7 +168,7 @@ def _columns(x: Any) -> dict[Any, Any]:
         if isinstance(native := series.to_native(), pd.Series):
             return native.array if native.dtype == "category" else native.to_numpy()
         if series.dtype == nw.Enum:
-            return pd.Categorical(series.to_numpy(), series.cat.get_categories().to_list())
+            return pd.Categorical(series.to_numpy(), series.dtype.categories)
         return series.to_numpy()
 
     table = nw.from_native(x, eager_only=True, allow_series=True)

@@ -58,7 +58,7 @@ def checked_frequencies(frequencies: Any, num_rows: int) -> Any:
     if values.shape != (num_rows,) or (isinstance(values, np.ndarray) and not (values >= 0).all()):
         raise ValueError(f"'frequencies' must be {num_rows} numbers, one for each row, and none negative or missing")
     if isinstance(values, np.ndarray) and not values.any():
-        raise ValueError("'frequencies' must not all be zero")
+        raise ValueError("'frequencies' give every row a weight of zero. Give some rows more")
     return values
 
 

@@ -16,7 +16,7 @@ from ppl_em.results.predictive import new_rows
 try:
     from sklearn.base import BaseEstimator, DensityMixin
     from sklearn.utils import check_random_state
-    from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data
+    from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError(f"ppl_em.sklearn needs scikit-learn 1.6 or later: install ppl-em[sklearn] ({error}).") from None
 
@@ -60,7 +60,7 @@ class Mixture(DensityMixin, BaseEstimator):
             raise ValueError(f"method must be 'EM', 'VBEM' or 'NUTS', but got {self.method!r}.")
         args, kwargs = self._arguments(X, y, is_fitting=True)
         if sample_weight is not None:
-            kwargs["frequencies"] = _check_sample_weight(sample_weight, args[0], np.float64, ensure_non_negative=True)
+            kwargs["frequencies"] = check_array(sample_weight, ensure_2d=False, dtype=float, input_name="sample_weight")
             if "frequencies" not in inspect.signature(self.model).parameters:
                 raise ValueError(
                     "sample_weight needs a model with an argument `frequencies`. Add one, and give it to"

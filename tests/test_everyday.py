@@ -52,7 +52,7 @@ def test_frequencies_that_are_shares_or_all_zero():
     with pytest.warns(em.ConvergenceWarning) as seen:
         METHOD.run(KEY, FAITHFUL, 2, frequencies=np.full(272, 1 / 272))
     assert "sum to 1, so the priors outweigh" in str(seen[0].message)
-    with pytest.raises(em.DataError, match="all be zero"):
+    with pytest.raises(em.DataError, match="weight of zero"):
         METHOD.run(KEY, FAITHFUL, 2, frequencies=np.zeros(272))
 
 
@@ -143,7 +143,8 @@ def test_the_estimator_equals_scikit_learns():
         np.testing.assert_allclose(getattr(ours, method)(FAITHFUL), getattr(theirs, method)(FAITHFUL), rtol=1e-3)
     rows, components = ours.sample(2000)
     np.testing.assert_allclose([rows[components == k].mean(0) for k in (0, 1)], ours.fit_.params["means"], rtol=0.02)
-    np.testing.assert_array_equal(clone(ours).fit_predict(FAITHFUL), ours.predict(FAITHFUL))
+    np.testing.assert_array_equal(clone(ours).fit_predict(scipy.sparse.csc_array(FAITHFUL)), ours.predict(FAITHFUL))
+    assert clone(ours).fit(FAITHFUL, sample_weight=[2] * 272).fit_.objective == pytest.approx(2 * ours.fit_.objective)
 
 
 def test_the_estimator_passes_a_response_to_its_model():
