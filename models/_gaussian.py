@@ -10,7 +10,7 @@ from numpyro import deterministic, plate, sample
 from . import _first_priors, _scales
 from ._notes import has_first_priors
 from ._shared import FEATURE, PRIOR_ROWS, as_matrix, assignment, check_components, mixing_weights, rows
-from ._summaries import centre_and_variance, step_and_range
+from ._summaries import centre_and_variance, count_rows, step_and_range
 
 _COVARIANCES = ("full", "tied", "diag", "spherical", "identity")
 
@@ -66,22 +66,22 @@ def _observe(x: Any, weights: Any, covariance: str, frequencies: Any, expected_c
         component = _first_priors.gaussians(centre, variance / expected_components**2, len(weights), covariance)
     else:
         step, _ = step_and_range(x, variance, frequencies)
-        component = _components(centre, variance, step, len(weights), covariance)
+        component = _components(centre, variance, step, count_rows(x, frequencies), len(weights), covariance)
     with rows(x, frequencies):
         sample("x", component(assignment(weights)), obs=x, infer=FEATURE)
 
 
-def _components(centre: Any, variance: Any, step: Any, num_components: int, covariance: str) -> Any:
+def _components(centre: Any, variance: Any, step: Any, num_rows: Any, num_components: int, covariance: str) -> Any:
     """Sample the means and covariances, and return a function from an assignment to a row's distribution."""
-    components = plate("component", num_components)
+    components, rows_each = plate("component", num_components), num_rows / num_components
     if covariance == "full":
-        scale = _scales.covariances("covariances", variance, step, components)
+        scale = _scales.covariances("covariances", variance, step, rows_each, components)
     elif covariance == "tied":
-        scale = _scales.covariances("covariance", variance, step, contextlib.nullcontext())
+        scale = _scales.covariances("covariance", variance, step, num_rows, contextlib.nullcontext())
     elif covariance == "diag":
-        scale = jnp.sqrt(_scales.variances(variance, step, components))
+        scale = jnp.sqrt(_scales.variances(variance, step, rows_each, components))
     else:
-        scale = jnp.sqrt(_scales.variances(variance.mean(), step.min(), components))[:, None]
+        scale = jnp.sqrt(_scales.variances(variance.mean(), step.min(), rows_each, components))[:, None]
     with components:
         means = sample("means", dist.Normal(centre, 2 * jnp.sqrt(variance)).to_event(1), infer=FEATURE)
     if covariance in ("diag", "spherical"):

@@ -11,7 +11,7 @@ from numpyro.distributions import constraints
 from . import _first_priors, _scales
 from ._notes import has_first_priors
 from ._shared import FEATURE, PRIOR_ROWS, as_array, as_matrix, assignment, mixing_weights, rows
-from ._summaries import centre_and_variance, step_and_range
+from ._summaries import centre_and_variance, count_rows, step_and_range
 
 
 def regression_mixture(x: Any, y: Any, num_components: int, frequencies: Any = None) -> None:
@@ -28,7 +28,8 @@ def regression_mixture(x: Any, y: Any, num_components: int, frequencies: Any = N
     if has_first_priors():
         variances = _first_priors.residual_variances(y_variance, num_components)
     else:
-        variances = _scales.variances(y_variance, step_and_range(known, y_variance, frequencies)[0], components)
+        step, _ = step_and_range(known, y_variance, frequencies)
+        variances = _scales.variances(y_variance, step, count_rows(known, frequencies) / num_components, components)
         # An outlier among the covariates must not shrink the slopes.
         x_variance = jnp.minimum(x_variance, (2 * step_and_range(x, x_variance, frequencies)[1]) ** 2)
     with components:

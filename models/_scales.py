@@ -14,35 +14,39 @@ from ._shared import FEATURE, FEATURE_PAIR
 _FAINT = 1e-6  # The rows that the floor is worth.
 
 
-def covariances(name: str, variance: Any, step: Any, components: Any) -> Any:
+def covariances(name: str, variance: Any, step: Any, rows_each: Any, components: Any) -> Any:
     """Cholesky factors, one in each of the `components`."""
     size = len(variance)
-    # An empty component's mode is narrower than a typical one, and gains about D³ / (4 degrees) by it.
-    # With fewer degrees, emptying components would beat true clusters from about 30 features.
-    degrees = 2.0 * size + 2 + size**2 // 8
+    # An empty component's mode is narrower than a typical one, and gains about D³ / (4 degrees) by it. Were that not
+    # bounded, emptying components would beat true clusters from about 30 features.
+    degrees = 2.0 * size + 2 + size**2 * max(size, 16) // 128
     hyperprior = dist.Wishart(size + 2.0, scale_tril=jnp.diag(jnp.sqrt(variance * degrees / (size + 2))))
     shared = sample("shared_scale", hyperprior, infer=FEATURE_PAIR)
     with components:
         root = jnp.linalg.cholesky(sample(name, dist.InverseWishart(degrees, shared), infer=FEATURE_PAIR))
-        _floor(dist.Wishart(float(size), scale_tril=root), jnp.diag(degrees * (step / 2) ** 2))
+        _floor(dist.Wishart(float(size), scale_tril=root), jnp.diag(_rounding(step, rows_each, degrees)))
     return root
 
 
-def variances(variance: Any, step: Any, components: Any) -> Any:
+def variances(variance: Any, step: Any, rows_each: Any, components: Any) -> Any:
     """The same for each feature on its own, or for one number."""
     ndim, infer = jnp.ndim(variance), FEATURE if jnp.ndim(variance) else None
     shared = sample("shared_scale", dist.Gamma(1.5, 3 / (8 * variance)).to_event(ndim), infer=infer)
     with components:
         found = sample("variances", dist.InverseGamma(2.0, shared / 2).to_event(ndim), infer=infer)
-        _floor(dist.Gamma(0.5, 0.5 / found).to_event(ndim), step**2)
+        _floor(dist.Gamma(0.5, 0.5 / found).to_event(ndim), _rounding(step, rows_each, 4.0))
     return found
+
+
+def _rounding(step: Any, rows_each: Any, degrees: float) -> Any:
+    """The scatter that rounding hides in a component of average size. It is capped, lest it swamp a rare one."""
+    return jnp.clip(rows_each, 1.0, 3 * degrees) * step**2 / 12
 
 
 def _floor(distribution: Any, scatter: Any) -> None:
     """Add `scatter` to each component's, by the conjugate factor exp(-tr(scatter / Σ) / 2).
 
-    That is the scatter of the prior's own rows, were each half a step from the mean. Without it, tied values would draw
-    one component to a point, and the shared scale with it.
+    Without it, tied values would draw one component to a point, and the shared scale with it.
     """
     value = jnp.broadcast_to(scatter / _FAINT, distribution.shape())
     with handlers.scale(scale=_FAINT), handlers.condition(data={"floor": value}):

@@ -29,6 +29,11 @@ def _with_spread(xp: Any, centre: Any, variance: Any, is_constant: Any) -> tuple
     return centre, xp.maximum(xp.where(is_constant, 1.0, variance), (1e-11 * centre) ** 2)
 
 
+def count_rows(x: Any, frequencies: Any) -> Any:
+    """In the fullest column. `len` would count only the sample of Dask data."""
+    return cell_counts(x, frequencies).sum(0).max()
+
+
 def step_and_range(x: Any, variance: Any, frequencies: Any = None) -> tuple[Any, Any]:
     """Of each column's distinct values: the median gap between neighbours, and the width of the middle half.
 
