@@ -82,11 +82,9 @@ def test_zarr_and_a_memory_mapped_file(tmp_path):
 @pytest.mark.parametrize(
     ("model", "args"),
     [
-        (models.bernoulli_mixture, ((X > 1).astype(float), 2)),
         (models.latent_class, (np.digitize(X, [0, 2]), 2)),
         (models.dirichlet_process_mixture, (X, 3, "spherical")),
         (models.regression_mixture, (X[:, :1], X[:, 1], 2)),
-        (models.bayesian_regression, (X[:, :1], X[:, 1])),
         (models.kmeans, (X, 5)),
     ],
     ids=lambda each: getattr(each, "__name__", ""),

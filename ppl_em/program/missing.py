@@ -121,6 +121,7 @@ def conditional_mean(distribution: Any, value: Array, cells: Array) -> Array:
 
 def _mixture_mean(mixture: Any, value: Array, cells: Array) -> Array:
     axis = -1 - mixture.event_dim
+    value = jnp.nan_to_num(value).astype(int) if mixture.support.is_discrete else value  # It may be an index.
     if isinstance(mixture, dist.MixtureSameFamily):
         value, cells = jnp.expand_dims(value, axis), jnp.expand_dims(cells, axis)
         means = conditional_mean(mixture.component_distribution, value, cells)

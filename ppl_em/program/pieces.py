@@ -151,7 +151,7 @@ def _normalized(mixing: Any) -> Any:
 
 def _piece(site: str, distribution: Any, value: Array, select: Callable, batch: tuple[int, ...]) -> Piece:
     base = unwrapped(distribution)
-    indexes = isinstance(base, dist.CategoricalProbs | dist.CategoricalLogits)
+    indexes = _indexes_by_value(base)
     log_prob = distribution.log_prob(value.astype(int) if indexes or value.dtype == bool else value)
     log_prob = jnp.broadcast_to(select(_with_rank(log_prob, value.ndim - distribution.event_dim)), batch)
     # A user's own statistic may index by the value.
@@ -166,6 +166,15 @@ def _piece(site: str, distribution: Any, value: Array, select: Callable, batch: 
             form, entries=entries, parameters=complete(form.parameters), statistics=complete(form.statistics)
         )
     return Piece(site, label_of(distribution), log_prob, form)
+
+
+def _indexes_by_value(distribution: Any) -> bool:
+    base = unwrapped(distribution)
+    if isinstance(base, dist.MixtureGeneral) and base.support.is_discrete:
+        return any(map(_indexes_by_value, base.component_distributions))
+    if isinstance(base, dist.MixtureSameFamily):
+        return _indexes_by_value(base.component_distribution)
+    return isinstance(base, dist.CategoricalProbs | dist.CategoricalLogits)
 
 
 def _gated(site: str, distribution: Any, value: Array, chosen: Array) -> Piece:

@@ -57,10 +57,14 @@ def _of_normal(normal: Any, value: Array, seen: Array) -> Array:
 
 def _typed(distribution: Any, value: Array) -> Array:
     """A fit takes codes as floats, and counts as booleans."""
-    while isinstance(distribution, dist.ExpandedDistribution | dist.MaskedDistribution | dist.Independent):
-        distribution = distribution.base_dist
-    distribution = getattr(distribution, "component_distribution", distribution)
-    while isinstance(distribution, dist.ExpandedDistribution | dist.MaskedDistribution | dist.Independent):
-        distribution = distribution.base_dist
-    indexes = isinstance(distribution, dist.CategoricalProbs | dist.CategoricalLogits)
-    return jnp.asarray(value).astype(int) if indexes or value.dtype == bool else value
+    return jnp.asarray(value).astype(int) if _takes_codes(distribution) or value.dtype == bool else value
+
+
+def _takes_codes(distribution: Any) -> bool:
+    if isinstance(distribution, dist.ExpandedDistribution | dist.MaskedDistribution | dist.Independent):
+        return _takes_codes(distribution.base_dist)
+    if isinstance(distribution, dist.MixtureSameFamily):
+        return _takes_codes(distribution.component_distribution)
+    if isinstance(distribution, dist.MixtureGeneral):
+        return distribution.support.is_discrete and any(map(_takes_codes, distribution.component_distributions))
+    return isinstance(distribution, dist.CategoricalProbs | dist.CategoricalLogits)
