@@ -19,7 +19,7 @@ from random_programs import random_program
 from reference import KEY, assert_is_a_maximum
 
 import ppl_em as em
-from ppl_em import runtime
+from ppl_em.backend import runtime
 
 REFUSALS = em.UnsupportedModel, em.DataError, em.FitError
 

@@ -11,9 +11,9 @@ import numpy as np
 from _timing import overlapping_clusters, seconds, table
 
 import ppl_em as em
-from ppl_em.engine import fitting, search
 from ppl_em.models import gaussian_mixture
 from ppl_em.results import health
+from ppl_em.search import multistart, solving
 
 FAITHFUL = Path(__file__).parents[1] / "examples" / "data" / "faithful.csv"
 
@@ -22,8 +22,8 @@ def fit(x, checked):
     with contextlib.ExitStack() as stack:
         stack.enter_context(mock.patch.object(health, "faults", return_value=[]))  # It would compile the same code.
         if not checked:
-            stack.enter_context(mock.patch.object(fitting, "Witness"))
-            stack.enter_context(mock.patch.object(search, "mismatched", return_value=set()))
+            stack.enter_context(mock.patch.object(solving, "Witness"))
+            stack.enter_context(mock.patch.object(multistart, "mismatched", return_value=set()))
         return seconds(lambda: em.EM(gaussian_mixture, progress_bar=False).run(jax.random.key(0), x, 2))
 
 

@@ -10,9 +10,9 @@ from ppl_em.derive.plan import Plan
 from ppl_em.errors import ConvergenceWarning, DataError, FitError, UnsupportedModel
 from ppl_em.families.natural import ExponentialFamily
 from ppl_em.methods import EM, NUTS, VBEM, explain
+from ppl_em.reporting.page import report
 from ppl_em.results.comparison import compare
 from ppl_em.results.fit import Fit, load
-from ppl_em.results.reporting import report
 from ppl_em.selection import Selection, select
 
 __all__ = [

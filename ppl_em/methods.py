@@ -7,23 +7,23 @@ from typing import Any
 
 import numpy as np
 
+from ppl_em.backend.runtime import Array, generator, in_float64, num_draws, progress
 from ppl_em.derive.derivation import derive
 from ppl_em.derive.plan import Plan, plan_of, plan_of_prototypes
-from ppl_em.engine import nuts
-from ppl_em.engine.fitting import solve
-from ppl_em.engine.laplace import Peak
-from ppl_em.engine.prototypes import choose
-from ppl_em.engine.search import Settings
-from ppl_em.engine.target import Target
 from ppl_em.errors import FitError, quoted, warn
+from ppl_em.inputs.arguments import Call
 from ppl_em.options import check_count, check_frequencies, check_init_params, check_latent, check_rate, check_tolerance
-from ppl_em.program.arguments import Call
+from ppl_em.posterior import nuts
+from ppl_em.posterior.approximations import Approximation, Mode, Prototypes, Sampled, repeated
+from ppl_em.posterior.laplace import Peak
+from ppl_em.posterior.relabelling import Labels
+from ppl_em.posterior.target import Target
+from ppl_em.posterior.variational import Variational
 from ppl_em.program.reading import Program, read
-from ppl_em.results.approximations import Approximation, Mode, Prototypes, Sampled, repeated
 from ppl_em.results.fit import Fit, warn_of_trouble, warned_if_degenerate
-from ppl_em.results.relabelling import Labels
-from ppl_em.results.variational import Variational
-from ppl_em.runtime import Array, generator, in_float64, num_draws, progress
+from ppl_em.search.multistart import Settings
+from ppl_em.search.prototypes import choose
+from ppl_em.search.solving import solve
 
 Model = Callable[..., Any]
 

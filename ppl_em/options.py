@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from ppl_em.backend.runtime import Arrays
 from ppl_em.errors import quoted, warn
-from ppl_em.program.graph import fold, sources_of
+from ppl_em.graph.nodes import fold, sources_of
 from ppl_em.program.reading import Program
-from ppl_em.program.validation import satisfies
-from ppl_em.runtime import Arrays
+from ppl_em.tracing.numpyro_validation import satisfies
 
 
 def check_count(name: str, value: Any, least: int = 1) -> int:

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import entr
 
+from ppl_em.backend.runtime import Array, in_float64
 from ppl_em.errors import DataError, FitError, UnsupportedModel, quoted, warn
 from ppl_em.methods import EM, NUTS, VBEM
 from ppl_em.results import criteria
 from ppl_em.results.fit import Fit
-from ppl_em.runtime import Array, in_float64
 
 if TYPE_CHECKING:
     import pandas as pd

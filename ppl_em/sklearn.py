@@ -11,7 +11,7 @@ import numpy as np
 from ppl_em.methods import EM, NUTS, VBEM
 from ppl_em.models import gaussian_mixture
 from ppl_em.options import check_count
-from ppl_em.results.predictive import new_rows
+from ppl_em.results.replicates import new_rows
 
 try:
     from sklearn.base import BaseEstimator, DensityMixin

@@ -9,8 +9,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from ppl_em.backend.runtime import Array, Arrays, pytree, static
 from ppl_em.derive.conjugacy import Relation
-from ppl_em.runtime import Array, Arrays, pytree, static
 
 
 class Block:

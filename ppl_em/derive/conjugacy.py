@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import coo_array
 
-from ppl_em.compiling import jit_cold
+from ppl_em.backend.compiling import jit_cold
+from ppl_em.backend.runtime import Arrays, to_numpy
 from ppl_em.derive.domains import Domain
 from ppl_em.derive.sparse_fit import fit_dense, fit_single
 from ppl_em.derive.terms import Source, Term
+from ppl_em.families import wishart_posterior
 from ppl_em.families.base import Role
 from ppl_em.families.matrices import host_log_det
-from ppl_em.families.posteriors import wishart
-from ppl_em.runtime import Arrays, to_numpy
 
 _NUM_PROBES = 6
 _MAX_DENSE_INPUTS = 3000
@@ -224,7 +224,7 @@ def _proportional(matrix: coo_array, values: list[np.ndarray], slots: np.ndarray
     expected = before.copy()
     for power in set(matrix.data):
         chosen = matrix.data == power
-        source = wishart.raised(values[1], power).reshape(-1, size, size)[matrix.col[chosen]]
+        source = wishart_posterior.raised(values[1], power).reshape(-1, size, size)[matrix.col[chosen]]
         expected[matrix.row[chosen]] = source * (after[matrix.row[chosen], :1, :1] / source[:, :1, :1])
     scale = np.sqrt(np.abs(np.diagonal(after, 0, -2, -1)))
     return bool((np.abs(after - expected) <= tolerance * scale[..., None] * scale[..., None, :]).all())

@@ -6,23 +6,23 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ppl_em import memory
+from ppl_em.backend import memory
+from ppl_em.backend.runtime import Array, Arrays, pytree, static
 from ppl_em.derive.block import Block
 from ppl_em.derive.conjugacy import Dependence, Prober
 from ppl_em.derive.domains import Domain, domain_of, trial_points
 from ppl_em.derive.factorization import GaussianSites
-from ppl_em.derive.gaussian import GaussianBlock
-from ppl_em.derive.kernels import TableTerms
-from ppl_em.derive.natural import NaturalBlock
+from ppl_em.derive.gaussian_block import GaussianBlock
+from ppl_em.derive.natural_block import NaturalBlock
 from ppl_em.derive.numerical import Numerical
-from ppl_em.derive.scale import ScaleBlock
-from ppl_em.derive.simplex import SimplexBlock
+from ppl_em.derive.scale_block import ScaleBlock
+from ppl_em.derive.simplex_block import SimplexBlock
+from ppl_em.derive.table_terms import TableTerms
 from ppl_em.derive.terms import Source, Term, prior_sources
 from ppl_em.errors import DataError, UnsupportedModel, quoted
-from ppl_em.program.graph import Function, fold_beneath, sources_of
+from ppl_em.graph.nodes import Function, fold_beneath, sources_of
 from ppl_em.program.reading import Program
-from ppl_em.program.sites import Site
-from ppl_em.runtime import Array, Arrays, pytree, static
+from ppl_em.tracing.sites import Site
 
 
 @pytree

@@ -6,12 +6,12 @@ import numpy as np
 from numpyro.distributions import constraints
 from scipy.special import expit, logit, softmax
 
+from ppl_em.backend.runtime import Arrays, to_numpy
 from ppl_em.families.matrices import host_log_det
+from ppl_em.graph.nodes import fold
 from ppl_em.models._ragged import RaggedSimplex
 from ppl_em.program.coordinates import Coordinates, constrain_each, fixed_support, is_circular
-from ppl_em.program.graph import fold
-from ppl_em.program.sites import Kind, Site
-from ppl_em.runtime import Arrays, to_numpy
+from ppl_em.tracing.sites import Kind, Site
 
 
 class Domain(Enum):

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
+from ppl_em.backend.runtime import Arrays
 from ppl_em.derive.conjugacy import Dependence, significant
-from ppl_em.derive.gaussian import GaussianBlock, LocationLink
-from ppl_em.derive.scale import ScaleBlock
-from ppl_em.runtime import Arrays
+from ppl_em.derive.gaussian_block import GaussianBlock, LocationLink
+from ppl_em.derive.scale_block import ScaleBlock
 
 _MAX_COVARIANCE_CELLS = 2_000_000
 

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import ndtri
 
+from ppl_em.backend.runtime import Array, Arrays, pytree, static
 from ppl_em.program.coordinates import Coordinates, is_circular
 from ppl_em.program.density import total
-from ppl_em.program.sites import Site
-from ppl_em.runtime import Array, Arrays, pytree, static
+from ppl_em.tracing.sites import Site
 
 _MAX_CORRELATED = 32
 # A wider Gaussian would claim more entropy than a circle has.

@@ -9,7 +9,7 @@ from ppl_em.derive.conjugacy import Dependence
 from ppl_em.derive.derivation import Derivation
 from ppl_em.derive.domains import Domain, domain_of
 from ppl_em.families.base import Role
-from ppl_em.program.graph import sources_of
+from ppl_em.graph.nodes import sources_of
 from ppl_em.program.reading import Program
 from ppl_em.program.tables import Table
 

@@ -13,16 +13,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ppl_em.compiling import jit_cold
+from ppl_em.backend.compiling import jit_cold
+from ppl_em.backend.runtime import Array, Arrays
 from ppl_em.errors import DataError
 from ppl_em.families.base import Role
-from ppl_em.program.derivatives import without_rules
-from ppl_em.program.graph import Function, Node, constant, inputs_of, sources_of, substitute
-from ppl_em.program.pieces import Form, Piece
-from ppl_em.program.recording import apply, transform
-from ppl_em.program.sampling import distinct_rows
+from ppl_em.graph.derivatives import without_rules
+from ppl_em.graph.nodes import Function, Node, constant, inputs_of, sources_of, substitute
+from ppl_em.graph.recording import apply, transform
 from ppl_em.program.tables import Table
-from ppl_em.runtime import Array, Arrays
+from ppl_em.rows.subsets import distinct_rows
+from ppl_em.tracing.pieces import Form, Piece
 
 _MAX_REGRESSION_FEATURES = 300_000
 _MAX_WHITENED = 12

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ppl_em.backend.runtime import Array, Arrays, pytree, static
 from ppl_em.families.base import OPAQUE, Family, Role, Shapes
-from ppl_em.program.graph import Function, Node
-from ppl_em.program.pieces import Piece
-from ppl_em.program.recording import apply
-from ppl_em.runtime import Array, Arrays, pytree, static
+from ppl_em.graph.nodes import Function, Node
+from ppl_em.graph.recording import apply
+from ppl_em.tracing.pieces import Piece
 
 
 class Sums(NamedTuple):

@@ -5,8 +5,8 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
 
+from ppl_em.backend.runtime import Array, Arrays
 from ppl_em.families.base import Family, Role, Slot
-from ppl_em.runtime import Array, Arrays
 
 
 class Exponential(Family):

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
 
+from ppl_em.backend.runtime import Array, Arrays
 from ppl_em.families.base import Family, Role, Slot, floored, floored_log
-from ppl_em.runtime import Array, Arrays
 
 
 class Categorical(Family):

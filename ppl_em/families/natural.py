@@ -12,10 +12,10 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
-from ppl_em.compiling import jit_cold
+from ppl_em.backend.compiling import jit_cold
+from ppl_em.backend.runtime import Array, Arrays
 from ppl_em.errors import UnsupportedModel
 from ppl_em.families.base import Family, Role, Slot
-from ppl_em.runtime import Array, Arrays
 
 _STEP_LENGTHS = 2 ** (-np.arange(80, -1, -1) / 2)
 

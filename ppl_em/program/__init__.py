@@ -1,1 +1,1 @@
-"""A model and its arguments become a typed description. The only reader of traces and jaxprs."""
+"""The sites become a `Program`: priors, and tables of rows."""

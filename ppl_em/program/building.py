@@ -13,16 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from ppl_em.errors import DataError, UnsupportedModel
-from ppl_em.program.graph import Node, constant, fold, inputs_of
+from ppl_em.graph.nodes import Node, constant, fold, inputs_of
+from ppl_em.graph.recording import apply
+from ppl_em.graph.slicing import Entangled, Order, RowSlicer
+from ppl_em.program.frequencies import scale_of, scaled
 from ppl_em.program.grouping import Group, batch_of, opens, per_row_latent
 from ppl_em.program.masks import depends_on
-from ppl_em.program.pieces import MASK, Piece, on_some_rows
-from ppl_em.program.recording import apply
-from ppl_em.program.scales import scale_of, scaled
-from ppl_em.program.sites import Kind, Site
-from ppl_em.program.slicing import Entangled, Order, RowSlicer
 from ppl_em.program.tables import Table
-from ppl_em.program.tracing import ACROSS_ROWS
+from ppl_em.tracing.handler import ACROSS_ROWS
+from ppl_em.tracing.pieces import MASK, Piece, on_some_rows
+from ppl_em.tracing.sites import Kind, Site
 
 
 class TableBuilder:

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import biject_to, constraints, transforms
 
-from ppl_em.compiling import jit_cold
+from ppl_em.backend.compiling import jit_cold
+from ppl_em.backend.runtime import Array, Arrays, pytree, static
 from ppl_em.errors import UnsupportedModel
-from ppl_em.program.graph import Function, fold, fold_beneath, sources_of
-from ppl_em.program.sites import Kind, Site
-from ppl_em.program.supports import base_constraint, is_real
-from ppl_em.runtime import Array, Arrays, pytree, static
+from ppl_em.graph.nodes import Function, fold, fold_beneath, sources_of
+from ppl_em.tracing.sites import Kind, Site
+from ppl_em.tracing.supports import base_constraint, is_real
 
 
 @pytree

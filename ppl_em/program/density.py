@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ppl_em.compiling import jit_cold
-from ppl_em.program.graph import Function, fold_beneath
+from ppl_em.backend.compiling import jit_cold
+from ppl_em.backend.runtime import Array, Arrays, pytree
+from ppl_em.graph.nodes import Function, fold_beneath
 from ppl_em.program.reading import Program
-from ppl_em.runtime import Array, Arrays, pytree
 
 _FINGERPRINT_ROWS = 64
 

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from ppl_em.errors import UnsupportedModel, quoted
-from ppl_em.program.graph import sources_of
-from ppl_em.program.sites import Kind, Site
-from ppl_em.program.tracing import ACROSS_ROWS
+from ppl_em.graph.nodes import sources_of
+from ppl_em.tracing.handler import ACROSS_ROWS
+from ppl_em.tracing.sites import Kind, Site
 
 MAX_COMPONENTS = 1024
 # Beyond this, a further mixture distribution in the same rows is cheaper left whole.

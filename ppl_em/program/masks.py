@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ppl_em.program.arguments import Call
-from ppl_em.program.axes import VIEWS
-from ppl_em.program.graph import Node, ancestry, constant, fold, rewritten
-from ppl_em.program.recording import apply
-from ppl_em.program.sites import Site
-from ppl_em.runtime import Array
+from ppl_em.backend.runtime import Array
+from ppl_em.graph.axes import VIEWS
+from ppl_em.graph.nodes import Node, ancestry, constant, fold, rewritten
+from ppl_em.graph.recording import apply
+from ppl_em.inputs.arguments import Call
+from ppl_em.tracing.sites import Site
 
 # The axes of the mask that are dropped, and the shape in which the rest then lie along a covariate's.
 _Alignment = tuple[tuple[int, ...], tuple[int, ...]]

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from numpyro.distributions import constraints
 
-from ppl_em.program import inputs
+from ppl_em.inputs import conversion
 from ppl_em.program.reading import Program
-from ppl_em.program.sites import Site, observed_value
-from ppl_em.program.supports import base_constraint
 from ppl_em.program.tables import Table
+from ppl_em.tracing.sites import Site, observed_value
+from ppl_em.tracing.supports import base_constraint
 
 
 def dims_of(program: Program, site: Site) -> tuple[str, ...]:
@@ -108,6 +108,6 @@ def row_labels(program: Program) -> dict[str, np.ndarray]:
 def _has_moved_rows(table: Table, frame: Any) -> bool:
     """Whether the model observes a column of the frame in another order."""
     observed = [table.columns[name].reshape(table.num_rows, -1)[:, 0] for name in table.data.values()][:1]
-    columns = [inputs.from_list(c.tolist()) if c.dtype == object else c for c in np.atleast_2d(np.asarray(frame).T)]
+    columns = [conversion.from_list(c.tolist()) if c.dtype == object else c for c in np.atleast_2d(np.asarray(frame).T)]
     alike = [(c, o) for c in columns if c is not None for o in observed if np.array_equal(np.sort(c), np.sort(o), True)]
     return bool(alike) and not any(np.array_equal(column, values, True) for column, values in alike)

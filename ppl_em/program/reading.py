@@ -11,23 +11,23 @@ import jax
 import numpy as np
 
 from ppl_em.errors import DataError, UnsupportedModel, quoted
-from ppl_em.program import scaling_up
-from ppl_em.program.arguments import Call
+from ppl_em.graph.derivatives import Derivatives, with_care, without_rules
+from ppl_em.graph.nodes import constant, sources_of
+from ppl_em.graph.slicing import Entangled
+from ppl_em.inputs.arguments import Call
+from ppl_em.inputs.dask_stand_ins import Source
+from ppl_em.program import dask_reading
 from ppl_em.program.building import TableBuilder
-from ppl_em.program.checks import check_constants, check_covariates
 from ppl_em.program.coordinates import free_shape
-from ppl_em.program.derivatives import Derivatives, with_care, without_rules
-from ppl_em.program.graph import constant, sources_of
+from ppl_em.program.covariates import check_indices
+from ppl_em.program.frequencies import scale_of, scaled, unsummed
 from ppl_em.program.grouping import Group, batch_of, group_along, group_by_assignment, per_row_latent
-from ppl_em.program.indices import check_indices
-from ppl_em.program.lazy import Source
 from ppl_em.program.masks import filled
-from ppl_em.program.pieces import Piece
-from ppl_em.program.scales import scale_of, scaled, unsummed
-from ppl_em.program.sites import Kind, Site, with_data
-from ppl_em.program.slicing import Entangled
 from ppl_em.program.tables import Table
-from ppl_em.program.tracing import trace_sites
+from ppl_em.tracing.data_checks import check_constants, check_covariates
+from ppl_em.tracing.handler import trace_sites
+from ppl_em.tracing.pieces import Piece
+from ppl_em.tracing.sites import Kind, Site, with_data
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,7 +165,7 @@ def read(call: Call, check_priors: bool = True) -> Program:
     except DataError as error:  # It counts rows within the sample.
         place = re.compile(r"(?:(?<=at index )|(?<=at index \()|(?<=^Row ))\d+")
         raise DataError(place.sub(lambda row: str(source.row_numbers[int(row[0])]), str(error))) from None
-    tables = tuple(scaling_up.scaled_up(b, table, source) for b, table in zip(builders, program.tables, strict=True))
+    tables = tuple(dask_reading.scaled_up(b, table, source) for b, table in zip(builders, program.tables, strict=True))
     if len(source.row_numbers) < source.num_rows:
         _check_on_other_rows(program, tables, builders, source)
     return replace(program, tables=tables)
@@ -178,22 +178,22 @@ def _check_on_other_rows(
     try:
         other, other_builders = _read(program.call.on_fewer_rows(), False)
     except DataError:
-        raise scaling_up.from_a_sample(next(iter(program.unknowns))) from None
+        raise dask_reading.from_a_sample(next(iter(program.unknowns))) from None
 
     for before, after, table in zip(program.tables, other.tables, tables, strict=False):
-        if not table.whole and not scaling_up.are_same(*(jax.tree.map(constant, t.columns) for t in (before, after))):
-            raise scaling_up.untraced(table.observed[0])
+        if not table.whole and not dask_reading.are_same(*(jax.tree.map(constant, t.columns) for t in (before, after))):
+            raise dask_reading.untraced(table.observed[0])
 
     def parts(program: Program, builders: list[TableBuilder]) -> Iterator[tuple[str, Any]]:
         for piece in program.pieces:
             yield piece.site, piece.log_prob
         yield from ((name, site.support) for name, site in program.unknowns.items())
         for builder, table in zip(builders, tables, strict=False):
-            yield table.observed[0], table.whole and scaling_up.recipes(builder, source)
+            yield table.observed[0], table.whole and dask_reading.recipes(builder, source)
 
     for (site, first), (_, second) in zip(parts(program, builders), parts(other, other_builders), strict=False):
-        if not scaling_up.are_same(first, second):
-            raise scaling_up.from_a_sample(site)
+        if not dask_reading.are_same(first, second):
+            raise dask_reading.from_a_sample(site)
 
 
 def _read(call: Call, check_priors: bool) -> tuple[Program, list[TableBuilder]]:

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro import handlers, primitives
 
-from ppl_em.compiling import jit_hot
-from ppl_em.program.admission import Message, make_indexable, use_all_rows
-from ppl_em.program.failures import record_model
-from ppl_em.program.graph import Function
+from ppl_em.backend.compiling import jit_hot
+from ppl_em.backend.runtime import Array, Arrays, num_draws, to_numpy
+from ppl_em.graph.nodes import Function
+from ppl_em.graph.recording import named_input
 from ppl_em.program.reading import Program
-from ppl_em.program.recording import named_input
-from ppl_em.program.sites import Kind
-from ppl_em.runtime import Array, Arrays, num_draws, to_numpy
+from ppl_em.tracing.admission import Message, make_indexable, use_all_rows
+from ppl_em.tracing.failures import record_model
+from ppl_em.tracing.sites import Kind
 
 _KEY = "#key"
 _LARGEST_DETERMINISTIC = 10_000

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ppl_em.program.graph import Node
-from ppl_em.program.pieces import Piece
-from ppl_em.program.sampling import SAMPLE_ROWS, distinct_rows, extremes, standard_sample, strays
+from ppl_em.graph.nodes import Node
+from ppl_em.rows.subsets import SAMPLE_ROWS, distinct_rows, extremes, standard_sample, strays
+from ppl_em.tracing.pieces import Piece
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,1 +1,1 @@
-"""What a user gets back: the `Fit`, and its export to ArviZ."""
+"""What a user gets back: the `Fit`, its plots, its export and its file."""

@@ -10,9 +10,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from ppl_em import memory
+from ppl_em.backend import memory
+from ppl_em.backend.files import replacing
 from ppl_em.errors import TooLarge
-from ppl_em.results.files import replacing
 
 FORMAT = 2
 _VERSION_ATTRIBUTE = "ppl_em_format"

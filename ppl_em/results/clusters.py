@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ppl_em.engine.scoring import Scorer
+from ppl_em.backend.runtime import Arrays
+from ppl_em.estep.scoring import Scorer
+from ppl_em.posterior.approximations import Approximation
 from ppl_em.program.names import feature_names
-from ppl_em.results.approximations import Approximation
-from ppl_em.runtime import Arrays
 
 _MAX_ROWS = 4000
 

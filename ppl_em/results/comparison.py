@@ -6,16 +6,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ppl_em.backend.runtime import Arrays, in_float64
 from ppl_em.errors import FitError, UnsupportedModel, quoted, warn
-from ppl_em.program.batches import have_same_rows
+from ppl_em.posterior import arviz_statistics
+from ppl_em.posterior.approximations import Sampled
+from ppl_em.posterior.relabelling import Labels
 from ppl_em.program.coordinates import is_circular, wrapped
-from ppl_em.results import arviz_statistics, criteria
-from ppl_em.results.approximations import Sampled
+from ppl_em.program.other_rows import have_same_rows
+from ppl_em.results import criteria
 from ppl_em.results.estimates import draws_of
 from ppl_em.results.fit import Fit
 from ppl_em.results.foreign import fit_of_mcmc, is_mcmc
-from ppl_em.results.relabelling import Labels
-from ppl_em.runtime import Arrays, in_float64
 
 if TYPE_CHECKING:
     import pandas as pd

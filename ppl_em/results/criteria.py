@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp
 
-from ppl_em.engine.scoring import Scorer
-from ppl_em.results.approximations import Approximation, repeated
-from ppl_em.results.arviz_statistics import smoothed
-from ppl_em.runtime import Arrays, num_draws
+from ppl_em.backend.runtime import Arrays, num_draws
+from ppl_em.estep.scoring import Scorer
+from ppl_em.posterior.approximations import Approximation, repeated
+from ppl_em.posterior.arviz_statistics import smoothed
 
 _MAX_ROWS = 2000
 _MAX_CELLS = 2_000_000

@@ -4,13 +4,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ppl_em.backend.runtime import Arrays
 from ppl_em.errors import FitError, warn
+from ppl_em.posterior.approximations import Approximation, Sampled, repeated
 from ppl_em.program.coordinates import free_shape, is_circular, wrapped
 from ppl_em.program.names import entry_names
 from ppl_em.program.simulation import deterministics
-from ppl_em.program.supports import possible_entries
-from ppl_em.results.approximations import Approximation, Sampled, repeated
-from ppl_em.runtime import Arrays
+from ppl_em.tracing.supports import possible_entries
 
 if TYPE_CHECKING:
     import pandas as pd

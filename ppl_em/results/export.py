@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from ppl_em import memory
-from ppl_em.engine.scoring import Scorer
+from ppl_em.backend import memory
+from ppl_em.backend.runtime import Arrays, num_draws
 from ppl_em.errors import UnsupportedModel, warn
+from ppl_em.estep.scoring import Scorer
+from ppl_em.posterior.arviz_statistics import grouped
 from ppl_em.program.names import coordinates_of, dims_of, levels_of, row_dims, row_labels
 from ppl_em.program.reading import Program
 from ppl_em.program.simulation import deterministics, replicate
-from ppl_em.program.sites import observed_value
-from ppl_em.results.arviz_statistics import grouped
-from ppl_em.runtime import Arrays, num_draws
+from ppl_em.tracing.sites import observed_value
 
 Variable = tuple[tuple[str, ...], np.ndarray]
 Groups = dict[str, dict[str, Variable]]

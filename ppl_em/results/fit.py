@@ -11,21 +11,22 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import logsumexp, xlogy
 
-from ppl_em import memory
-from ppl_em.engine.imputation import impute
-from ppl_em.engine.scoring import Scorer
-from ppl_em.engine.witnessing import Witness
+from ppl_em.backend import memory
+from ppl_em.backend.runtime import Array, generator, in_float64
 from ppl_em.errors import DataError, FitError, UnsupportedModel, quoted, warn
+from ppl_em.estep.imputation import impute
+from ppl_em.estep.scoring import Scorer
+from ppl_em.inputs.arguments import Call
 from ppl_em.options import check_count, check_level
-from ppl_em.program import batches
-from ppl_em.program.arguments import Call
+from ppl_em.posterior import refinement
+from ppl_em.posterior.approximations import Approximation, Mode, Sampled, Solved
+from ppl_em.program import other_rows
 from ppl_em.program.names import row_dims
 from ppl_em.program.reading import Program
-from ppl_em.results import estimates, export, health, printing, refinement, saving
-from ppl_em.results.approximations import Approximation, Mode, Sampled, Solved
+from ppl_em.results import estimates, export, health, printing, saving
+from ppl_em.results.by_row import defined, likeliest, stacked
 from ppl_em.results.clusters import Clusters
-from ppl_em.results.scores import defined, likeliest, stacked
-from ppl_em.runtime import Array, generator, in_float64
+from ppl_em.witness.witnessing import Witness
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -314,20 +315,20 @@ class Fit:
         call = Call(self._program.call.model, args, kwargs, like=self._program.call)
         call.incomplete |= set(incomplete)
         call.responses |= set(self._program.observed)
-        return batches.on_other_rows(self._program, call)
+        return other_rows.on_other_rows(self._program, call)
 
     def _read_to_score(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Program:
         program = self._read(args, kwargs)
         if program.call.hidden_and_used:
             Witness(program, with_priors=False).confirm(self.params, is_result=True)
-        if not batches.have_same_rows(program, self._program) and self._summarizing_site:
+        if not other_rows.have_same_rows(program, self._program) and self._summarizing_site:
             warn(f"{self._summarizing_site} These rows are scored by their own, and not the fitted one.", UserWarning)
         return program
 
     @functools.cached_property
     def _summarizing_site(self) -> str:
         """What to say if the likelihood uses a summary of the rows."""
-        site = batches.summarizing_site(self._program)
+        site = other_rows.summarizing_site(self._program)
         message = "uses a summary of the data, such as its mean, which should be computed once, outside the model."
         return f"Site {site!r} {message}" if site else ""
 

@@ -5,16 +5,16 @@ from typing import Any
 import numpy as np
 from numpyro.infer import MCMC
 
-from ppl_em.engine.nuts import Chains, unmixed
-from ppl_em.engine.search import Settings
+from ppl_em.backend.runtime import Arrays, num_draws
 from ppl_em.errors import DataError, UnsupportedModel, quoted
-from ppl_em.program.arguments import Call
-from ppl_em.program.graph import fold
+from ppl_em.graph.nodes import fold
+from ppl_em.inputs.arguments import Call
+from ppl_em.posterior.approximations import Approximation, Sampled, repeated
+from ppl_em.posterior.nuts import Chains, unmixed
+from ppl_em.posterior.relabelling import Labels
 from ppl_em.program.reading import Program, read
-from ppl_em.results.approximations import Approximation, Sampled, repeated
 from ppl_em.results.fit import Fit
-from ppl_em.results.relabelling import Labels
-from ppl_em.runtime import Arrays, num_draws
+from ppl_em.search.multistart import Settings
 
 
 def is_mcmc(candidate: Any) -> bool:

@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
+from ppl_em.backend.runtime import Arrays
 from ppl_em.derive.domains import trial_points
-from ppl_em.engine.scoring import Scorer
-from ppl_em.engine.witnessing import chosen_rows, log_joints
-from ppl_em.program.graph import fold
+from ppl_em.estep.scoring import Scorer
+from ppl_em.graph.nodes import fold
+from ppl_em.posterior.approximations import EMPTY_ROWS, Approximation, Solved
 from ppl_em.program.names import feature_names
-from ppl_em.results.approximations import EMPTY_ROWS, Approximation, Solved
-from ppl_em.runtime import Arrays
+from ppl_em.witness.witnessing import chosen_rows, log_joints
 
 _DOUBLE_OVERLAP = 0.98  # A Bhattacharyya coefficient.
 _TIED_SHARE = 0.95

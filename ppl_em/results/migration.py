@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ppl_em.engine.data import Data
-from ppl_em.engine.fitting import Solution, solve
+from ppl_em.backend.runtime import Arrays
 from ppl_em.errors import FitError, UnsupportedModel, quoted, warn
+from ppl_em.estep.e_step import Data
+from ppl_em.posterior.approximations import Approximation
 from ppl_em.program.reading import Program
-from ppl_em.program.sites import Kind
-from ppl_em.results.approximations import Approximation
-from ppl_em.runtime import Arrays
+from ppl_em.search.solving import Solution, solve
+from ppl_em.tracing.sites import Kind
 
 
 def unexplained(program: Program, differing: list[str], saved: Collection[str]) -> list[str]:

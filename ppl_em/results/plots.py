@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from ppl_em.engine.starts import Start
+from ppl_em.backend.runtime import Arrays
 from ppl_em.errors import UnsupportedModel, quoted
 from ppl_em.results.clusters import Clusters
-from ppl_em.runtime import Arrays
+from ppl_em.search.records import Start
 
 _MAX_LEGEND = 10
 _MAX_PROFILE = 24

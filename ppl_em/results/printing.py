@@ -4,10 +4,10 @@ import html
 
 import numpy as np
 
+from ppl_em.backend.runtime import Arrays, num_draws
 from ppl_em.derive.plan import describe
-from ppl_em.results.approximations import Approximation, Sampled, Solved
-from ppl_em.results.refinement import Refined
-from ppl_em.runtime import Arrays, num_draws
+from ppl_em.posterior.approximations import Approximation, Sampled, Solved
+from ppl_em.posterior.refinement import Refined
 
 _MAX_VALUES = 12
 _MAX_SITES = 20

@@ -10,30 +10,31 @@ import cloudpickle
 import jax
 import numpy as np
 
+from ppl_em.backend.runtime import to_numpy
 from ppl_em.derive.derivation import Derivation, derive, laid_out_like
 from ppl_em.derive.terms import Sums
-from ppl_em.engine import bound
-from ppl_em.engine.data import Memory
-from ppl_em.engine.fitting import Solution
-from ppl_em.engine.nuts import Chains
-from ppl_em.engine.prototypes import Choice
-from ppl_em.engine.search import Settings
-from ppl_em.engine.starts import Start
 from ppl_em.errors import DataError, FitError, UnsupportedModel, quoted
+from ppl_em.estep.e_step import Memory
+from ppl_em.graph.derivatives import Derivatives
+from ppl_em.inputs import conversion
+from ppl_em.inputs.arguments import Call
 from ppl_em.models._notes import Notes
-from ppl_em.program import inputs, priors
-from ppl_em.program.arguments import Call
+from ppl_em.mstep import bound
+from ppl_em.posterior.approximations import Approximation, Mode, Point, Prototypes, Sampled, Solved
+from ppl_em.posterior.arviz_statistics import without_slashes
+from ppl_em.posterior.nuts import Chains
+from ppl_em.posterior.refinement import Refined, Weighted
+from ppl_em.posterior.variational import Variational
+from ppl_em.program import kept_priors
 from ppl_em.program.density import site_log_densities
-from ppl_em.program.derivatives import Derivatives
 from ppl_em.program.names import dims_of
 from ppl_em.program.reading import Program, read
 from ppl_em.program.tables import Whole
 from ppl_em.results import archive, export, migration
-from ppl_em.results.approximations import Approximation, Mode, Point, Prototypes, Sampled, Solved
-from ppl_em.results.arviz_statistics import without_slashes
-from ppl_em.results.refinement import Refined, Weighted
-from ppl_em.results.variational import Variational
-from ppl_em.runtime import to_numpy
+from ppl_em.search.multistart import Settings
+from ppl_em.search.prototypes import Choice
+from ppl_em.search.records import Start
+from ppl_em.search.solving import Solution
 
 Path = str | os.PathLike[str]
 Tree = dict[str, Any]
@@ -114,7 +115,7 @@ def _program_tree(approximation: Approximation, stored: Storing) -> Tree:
     }
     if not approximation.holds_all_rows or program.is_sampled:
         try:
-            tree["changes"] = priors.changes(_read(tree, call.model), program)
+            tree["changes"] = kept_priors.changes(_read(tree, call.model), program)
             _program_from(tree, call.model)
         except _Differs as difference:
             raise UnsupportedModel(
@@ -126,7 +127,7 @@ def _program_tree(approximation: Approximation, stored: Storing) -> Tree:
 
 def _stored(name: str, value: Any) -> tuple[Any, str | None]:
     """An argument, and its library if it is a frame that the model takes as it is."""
-    stored, library = inputs.as_columns(value) if inputs.is_tabular(value) else (value, None)
+    stored, library = conversion.as_columns(value) if conversion.is_tabular(value) else (value, None)
     stored = np.asarray(stored) if isinstance(stored, np.ndarray) else stored
     try:
         archive.encode(stored, [])
@@ -140,7 +141,8 @@ def _stored(name: str, value: Any) -> tuple[Any, str | None]:
 
 def _read(tree: Tree, model: Callable[..., Any]) -> Program:
     values = [
-        (name, inputs.from_columns(value, library) if library else value) for name, value, library in tree["arguments"]
+        (name, conversion.from_columns(value, library) if library else value)
+        for name, value, library in tree["arguments"]
     ]
     count, point = tree["num_positional"], tree["point"]
     call = Call(model, tuple(value for _, value in values[:count]), dict(values[count:]), convert=False)
@@ -161,7 +163,7 @@ def _read(tree: Tree, model: Callable[..., Any]) -> Program:
 
 def _program_from(tree: Tree, model: Callable[..., Any], version: int = archive.FORMAT) -> Program:
     program, point = _read(tree, model), tree["point"]
-    program = priors.changed(program, tree["changes"]) if tree["changes"] else program
+    program = kept_priors.changed(program, tree["changes"]) if tree["changes"] else program
     before, now = tree["densities"], site_log_densities(program, point)
     wrong = [n for n in {**before, **now} if not np.isclose(before.get(n, 0), now.get(n, 0), 1e-7, 1e-6, True)]
     if wrong := migration.unexplained(program, wrong, before) if version == 1 else wrong:

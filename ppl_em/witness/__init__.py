@@ -1,1 +1,1 @@
-"""The user's function as stock NumPyro runs it. Nothing here uses the recording, the graph or the slicer."""
+"""The fit is compared with the user's function, as stock NumPyro runs it."""

@@ -15,7 +15,7 @@ from jax.extend.core import Literal
 from jax.lax import GatherScatterMode
 from scipy import special
 
-from ppl_em.compiling import jit_cold
+from ppl_em.backend.compiling import jit_cold
 
 _CALLS = {"jit", "custom_jvp_call", "custom_vjp_call"}
 

@@ -12,10 +12,10 @@ from jax.extend.core import jaxprs_in_params
 from numpyro import handlers, primitives
 from numpyro.distributions import constraints
 
-from ppl_em.compiling import jit_hot
-from ppl_em.program import admission, validation
-from ppl_em.program.arguments import Call
-from ppl_em.runtime import Array, Arrays, releasing
+from ppl_em.backend.compiling import jit_hot
+from ppl_em.backend.runtime import Array, Arrays, releasing
+from ppl_em.inputs.arguments import Call
+from ppl_em.tracing import admission, numpyro_validation
 from ppl_em.witness import interpreter
 from ppl_em.witness.marginals import log_marginal
 
@@ -62,7 +62,7 @@ class Stock:
 
     def _testimony(self, call: Call, values: Arrays, wanted: Collection[str]) -> Testimony:
         found = Testimony({}, {}, {})
-        with validation.deferred(_has_exact_test), handlers.seed(rng_seed=0):
+        with numpyro_validation.deferred(_has_exact_test), handlers.seed(rng_seed=0):
             with (
                 handlers.trace() as trace,
                 handlers.substitute(substitute_fn=lambda s: _value(s, values)),

@@ -1,0 +1,1 @@
+"""JAX, threads, memory and files. Nothing here knows any statistics."""

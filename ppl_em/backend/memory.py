@@ -1,0 +1,28 @@
+"""Refuse at once what would exhaust the machine's memory."""
+
+from ppl_em.backend import cgroups
+from ppl_em.errors import TooLarge
+
+_ALWAYS_FITS = 2**27
+
+
+def available() -> int:
+    """In bytes, within a container's limit if there is one."""
+    import psutil
+
+    used = psutil.Process().memory_info().rss
+    return max(min([psutil.virtual_memory().available, *(limit - used for limit in cgroups.memory_limits())]), 0)
+
+
+def fits(num_floats: float) -> bool:
+    return 8 * num_floats <= _ALWAYS_FITS or 8 * num_floats <= available()
+
+
+def require(num_floats: float, job: str, remedy: str) -> None:
+    if not fits(num_floats):
+        size, free = _readable(8 * num_floats), _readable(available())
+        raise TooLarge(f"{job} would need about {size} of memory, and {free} is free. {remedy}")
+
+
+def _readable(size: float) -> str:
+    return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:.0f} MB"

@@ -1,0 +1,36 @@
+"""A compiled function that can be sent to another process. It travels as StableHLO, so no model is pickled."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from ppl_em.backend.compiling import jit_hot, jit_serial
+from ppl_em.backend.runtime import in_float64, to_numpy
+
+
+class Portable:
+    """`function`, for arguments of the shapes of `examples`. It is called with their leaves, and gives leaves."""
+
+    def __init__(self, function: Callable[..., Any], *examples: Any) -> None:
+        leaves, structure = jax.tree.flatten(examples)
+
+        def flat(*leaves: Any) -> list[Any]:
+            results, self.structure = jax.tree.flatten(inspect.unwrap(function)(*jax.tree.unflatten(structure, leaves)))
+            return results
+
+        shapes = [jax.ShapeDtypeStruct(jax.numpy.shape(leaf), jax.numpy.result_type(leaf)) for leaf in leaves]
+        exported = jax.export.export(jit_hot(flat).jitted)(*shapes)
+        self.outputs, self.code = exported.out_avals, bytes(exported.serialize())
+
+
+@in_float64
+def run(code: bytes, *arguments: Any) -> list[Any]:
+    return to_numpy(_compiled(code)(*jax.tree.leaves(arguments)))
+
+
+@functools.lru_cache(maxsize=16)
+def _compiled(code: bytes) -> Callable[..., Any]:
+    return jit_serial(jax.export.deserialize(bytearray(code)).call)

@@ -1,0 +1,145 @@
+"""How the package meets JAX: scoped float64, pytrees, threads and keys."""
+
+import contextlib
+import dataclasses
+import functools
+import gc
+import math
+import os
+import threading
+import weakref
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, ParamSpec, TypeAlias, TypeVar, dataclass_transform
+
+import jax
+import numpy as np
+from tqdm.auto import tqdm
+
+from ppl_em.backend import cgroups
+
+# A NumPy array, a JAX array or a tracer. The mathematics is written once for all three.
+Array: TypeAlias = Any
+Arrays: TypeAlias = dict[str, Array]
+
+P = ParamSpec("P")
+T = TypeVar("T")
+U = TypeVar("U")
+
+
+def in_float64(function: Callable[P, T]) -> Callable[P, T]:
+    """Run with 64-bit JAX. The setting is local to the call and to its thread."""
+
+    @functools.wraps(function)
+    def scoped(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.enable_x64():
+            return function(*args, **kwargs)
+
+    return scoped
+
+
+def static(**options: Any) -> Any:
+    """A field of a `pytree` that is part of the compiled code, not an argument to it."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
+def pytree(cls: type[T]) -> type[T]:
+    """A frozen dataclass that can be passed to compiled functions."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+def to_numpy(tree: T) -> T:
+    """Host copies, which keep their precision outside `in_float64`."""
+    return jax.tree.map(np.array, tree)
+
+
+def releasing(constants: Iterable[Any]) -> contextlib.ExitStack:
+    """Drop a trace within this. While JAX's wrapper of an array lives, the user's float32 code sees it as float64."""
+    wrappers = [weakref.ref(each) for each in constants if isinstance(each, np.ndarray)]
+
+    def collect() -> None:
+        for generation in range(3):
+            if any(wrapper() is not None for wrapper in wrappers):
+                gc.collect(generation)
+
+    stack = contextlib.ExitStack()
+    stack.callback(collect)
+    return stack
+
+
+def generator(rng_key: Array) -> np.random.Generator:
+    """A NumPy generator determined by a JAX key of either style."""
+    if not isinstance(rng_key, jax.Array | np.ndarray) or not (
+        rng_key.shape == () if jax.dtypes.issubdtype(rng_key.dtype, jax.dtypes.prng_key) else rng_key.shape == (2,)
+    ):
+        raise TypeError(
+            f"rng_key must be one JAX random key, such as jax.random.key(0), but got {type(rng_key).__name__}"
+            f" of shape {np.shape(rng_key)}. It comes before the model's arguments."
+        )
+    return np.random.default_rng(np.asarray(jax.random.key_data(rng_key)))
+
+
+def num_cores() -> int:
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min([allowed, *_quotas()])
+
+
+@functools.cache
+def _quotas() -> list[int]:
+    return [math.ceil(quota) for quota in cgroups.cpu_quotas()]
+
+
+@functools.cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(num_cores(), thread_name_prefix="ppl_em")
+
+
+def _started(job: Callable[[], T]) -> Callable[[], T]:
+    """Gives a function that waits for the result. Once the main thread has ended, that function does the work."""
+    try:
+        return _pool().submit(in_float64(job)).result
+    except RuntimeError:
+        return job
+
+
+def on_all_cores(function: Callable[[T], U], items: Iterable[T]) -> list[U]:
+    """Map in order. XLA runs one loop on one core, so loops are spread over threads."""
+    items = list(items)
+    if len(items) < 2 or threading.current_thread().name.startswith("ppl_em"):  # A worker must not wait for workers.
+        return list(map(function, items))
+    try:
+        results = _pool().map(in_float64(lambda item: jax.block_until_ready(function(item))), items)
+    except RuntimeError:  # The main thread has ended, and Python takes no more work for its pools.
+        results = map(function, items)
+    return list(results)
+
+
+def concurrently(*jobs: Callable[[], object]) -> None:
+    """XLA compiles without the GIL, so functions that are first called together are ready sooner."""
+    for finish in [jobs[0], *map(_started, jobs[1:])]:
+        finish()
+
+
+@contextlib.contextmanager
+def progress(description: str, unit: str, total: int | None, enabled: bool) -> Iterator[Callable[..., None]]:
+    """Gives `advance(amount, note)`. The bar shows a few seconds after the first call, so compiling never brings it."""
+    bars: list[tqdm] = []
+    lock = threading.Lock()
+
+    def advance(amount: int = 1, note: str = "") -> None:
+        with lock:
+            if not bars:
+                bars.append(tqdm(desc=description, unit=f" {unit}", total=total, delay=4.0, leave=False))
+            bars[0].set_postfix_str(note, refresh=False)
+            bars[0].update(amount)
+
+    try:
+        yield advance if enabled else lambda *_: None
+    finally:
+        for bar in bars:
+            bar.close()
+
+
+def num_draws(draws: Arrays) -> int:
+    return len(next(iter(draws.values())))

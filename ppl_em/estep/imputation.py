@@ -1,0 +1,70 @@
+"""Missing cells at their conditional means, with the assignment and the parameters averaged over."""
+
+import functools
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ppl_em.backend.compiling import jit_hot
+from ppl_em.backend.runtime import Array, Arrays, num_draws, on_all_cores
+from ppl_em.errors import UnsupportedModel
+from ppl_em.estep.scoring import Scorer
+from ppl_em.graph.nodes import Function
+from ppl_em.program.coordinates import is_circular
+from ppl_em.program.density import RowDensity
+from ppl_em.program.reading import Program
+from ppl_em.program.tables import Table
+from ppl_em.rows.shards import Shard
+from ppl_em.tracing.sites import observed_value
+
+_MAX_DRAWS = 500
+
+
+def impute(program: Program, draws: Arrays) -> Arrays:
+    program.require_all_rows("impute")
+    found = {}
+    for table in program.tables:
+        for name in (name for name in table.data if name not in table.label_sites):
+            values = np.array(observed_value(program.sites[name]), float)
+            own = table.in_order_of(name)
+            if name in own.cells and not own.cells[name].all():
+                view, unseen = np.moveaxis(values, own.axes[name], range(len(own.sizes))), ~own.cells[name]
+                view[unseen.reshape(view.shape)] = _means(program, own, name, draws)[unseen[unseen.any(1)]]
+            stem = name.removesuffix("_observed")  # As the user named a site with an `obs_mask`.
+            found[stem if stem in program.sites else name] = values
+    return found
+
+
+def _means(program: Program, table: Table, site: str, draws: Arrays) -> np.ndarray:
+    """(incomplete rows, cells)."""
+    refusal = UnsupportedModel(
+        f"The missing cells of site {site!r} have no conditional mean that can be computed, as its distribution has"
+        " no mean, is on a circle, or its covariates are missing too."
+        " Draw them with numpyro.infer.Predictive and fit.get_samples."
+    )
+    if site not in table.means or is_circular(program.sites[site].support):
+        raise refusal
+    part = table.of_rows(np.flatnonzero(~table.cells[site].all(1)))
+    scorer, function = Scorer(replace(program, tables=(part,))), Function.of(table.means[site])
+    rows, count, total = scorer.rows[0], min(num_draws(draws), _MAX_DRAWS), np.zeros(())
+    for index in range(count):
+        given = scorer.density.tables[0], function, {name: each[index, ...] for name, each in draws.items()}
+        total = total + rows.joined(on_all_cores(functools.partial(_on_shard, *given), rows.shards))
+    if not np.isfinite(total[~part.cells[site]]).all():
+        raise refusal
+    return total / count
+
+
+@jit_hot
+def _on_shard(density: RowDensity, mean: Function, values: Arrays, shard: Shard) -> Array:
+    def of_block(columns: Arrays, num_rows: int) -> Array:
+        def given(choice: Arrays) -> Array:
+            return jax.vmap(lambda row: mean(values | choice | row).ravel(), -1, -1, axis_size=num_rows)(columns)
+
+        shares = jax.nn.softmax(density(values, columns, num_rows), 0)[:, None]
+        means = jax.vmap(given, axis_size=len(shares))(density.choices)
+        return jnp.where(shares > 0, shares * means, 0.0).sum(0)
+
+    return shard.map(of_block)

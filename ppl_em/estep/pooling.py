@@ -1,0 +1,94 @@
+"""Where the components share one precision, the squares of a row say nothing about its component.
+
+The bound then holds the squares only through their total, which no parameter moves. So they are summed once, and a pass
+handles the values alone: D features in place of D (D + 3) / 2 for a tied covariance, and half as many for K-means.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ppl_em.backend.compiling import jit_cold
+from ppl_em.backend.runtime import Array, Arrays
+from ppl_em.derive.table_terms import Kernel
+from ppl_em.derive.terms import Sums
+from ppl_em.families.base import TINY, Family
+from ppl_em.rows.shards import Shard
+
+
+class _Centred(Family):
+    def features(self, statistics: Arrays, origin: Array | None) -> Array:
+        assert origin is not None
+        return (statistics["value"] - origin[..., 0, :]).reshape(-1, statistics["value"].shape[-1])
+
+
+_CENTRED = _Centred()
+
+
+@dataclass(frozen=True)
+class Pool:
+    """A Gaussian term's features are, entry by entry, D values and then the upper triangle of their products."""
+
+    sizes: tuple[int, ...]  # D for each of a kernel's terms, or 0 if its squares cannot be pooled.
+
+    def applies(self, origins: tuple[Array, ...]) -> bool:
+        """Not once each component has an origin of its own."""
+        return all(origin.shape[:2] == (1, 1) for origin, size in zip(origins, self.sizes, strict=True) if size)
+
+    def kernel(self, whole: Kernel) -> Kernel:
+        each = zip(whole.collectors, self.sizes, strict=True)
+        return replace(whole, collectors=tuple(replace(c, family=_CENTRED) if size else c for c, size in each))
+
+    def narrowed(self, whole: tuple[Sums, ...]) -> tuple[Sums, ...]:
+        """Sums or natural parameters, without the squares'."""
+        return tuple(
+            Sums(sums.count, _split(sums, size)[0].reshape(*sums.count.shape, -1)) if size else sums
+            for sums, size in zip(whole, self.sizes, strict=True)
+        )
+
+    def widened(self, narrow: tuple[Sums, ...], squares: list[Array]) -> tuple[Sums, ...]:
+        each = zip(narrow, squares, self.sizes, strict=True)
+        return tuple(_widened(sums, total, size) if size else sums for sums, total, size in each)
+
+    def log_likelihood(self, natural: tuple[Sums, ...], squares: list[Array]) -> float:
+        """What the squares add to it."""
+        each = zip(natural, squares, self.sizes, strict=True)
+        return float(sum(np.vdot(_split(slopes, size)[1][0], total) for slopes, total, size in each if size))
+
+
+@jit_cold
+def sum_squares(kernel: Kernel, origins: tuple[Array, ...], shard: Shard) -> list[Any]:
+    """For each term that a `Pool.kernel` has narrowed, (entries, triangle)."""
+
+    def add_block(totals: list[Any], columns: Arrays, weight: Array, _: Array) -> list[Any]:
+        def added(total: Array, index: int) -> Array:
+            values = kernel.collectors[index].features(columns, origins[index], len(weight))
+            assert values is not None
+            values = values.reshape(*total.shape[:2], -1)
+            return total + jnp.einsum("eir,ejr->eij", values * weight, values)
+
+        return [None if total is None else added(total, index) for index, total in enumerate(totals)]
+
+    def blank(origin: Array) -> Array:
+        size = origin.shape[-2]
+        return jnp.zeros((origin.size // size, size, size))
+
+    start = [blank(o) if c.family is _CENTRED else None for c, o in zip(kernel.collectors, origins, strict=True)]
+    return jax.tree.map(lambda each: each[:, *np.triu_indices(each.shape[1])], shard.reduce(add_block, start))
+
+
+def _split(sums: Sums, size: int) -> list[np.ndarray]:
+    """The values' part and the squares', each (components, entries, features)."""
+    return np.split(np.asarray(sums.features).reshape(sums.count.size, -1, size * (size + 3) // 2), [size], -1)
+
+
+def _widened(sums: Sums, squares: Array, size: int) -> Sums:
+    """Any split of the squares gives the same bound. This one gives each component the scatter that all share."""
+    count, (first, second) = np.maximum(sums.count.reshape(-1, 1, 1), TINY), np.triu_indices(size)
+    values = sums.features.reshape(len(count), -1, size)
+    of_means = values[..., first] * (values / count)[..., second]
+    own = of_means + count / count.sum() * (squares - of_means.sum(0))
+    return Sums(sums.count, np.concatenate([values, own], -1).reshape(*sums.count.shape, -1))

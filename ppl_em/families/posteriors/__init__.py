@@ -1,1 +1,0 @@
-"""Conjugate posteriors. `gamma` and `wishart` offer the same functions, so one update serves both."""

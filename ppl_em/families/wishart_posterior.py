@@ -1,0 +1,80 @@
+"""q(Λ) ∝ |Λ| ** (shape - (D + 1)/2) exp(-tr(rate Λ)), for a site that is Λ (power 1) or its inverse (-1).
+
+This is a Wishart with 2 shape degrees of freedom and rate matrix 2 rate, and a Gamma when D = 1.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax.scipy.special import digamma
+
+from ppl_em.backend.runtime import Array
+from ppl_em.families import gamma_posterior
+from ppl_em.families.matrices import host_inverse, inverse, log_det
+from ppl_em.families.wishart import log_multigamma
+
+EVENT_NDIM = 2
+
+
+def shape_offset(rate: Array, power: float) -> float:
+    """What the change of variable adds to the coefficient of log|Λ|."""
+    return (rate.shape[-1] + 1) / 2 / power
+
+
+def mean(shape: Array, rate: Array) -> Array:
+    return shape[..., None, None] * inverse(rate)
+
+
+def raised(precision: Array, power: float) -> Array:
+    if power == 1:
+        return precision
+    return _symmetric(host_inverse(precision)) if isinstance(precision, np.ndarray) else inverse(precision)
+
+
+def magnitude(rate: Array) -> Array:
+    return jnp.abs(rate).sum((-2, -1))
+
+
+def log_gap(shape: Array, rate: Array) -> Array:
+    """E log|Λ| - log|E Λ|."""
+    size = rate.shape[-1]
+    return digamma(shape[..., None] - np.arange(size) / 2).sum(-1) - size * jnp.log(shape)
+
+
+def entropy(shape: Array, rate: Array, power: float) -> Array:
+    """Of the site, not of Λ."""
+    size, log_det_rate = rate.shape[-1], log_det(rate)
+    expected_log_det = log_gap(shape, rate) + size * jnp.log(shape) - log_det_rate
+    normalizer = log_multigamma(shape, size) - shape * log_det_rate
+    return normalizer + size * shape - (shape - shape_offset(rate, power)) * expected_log_det
+
+
+def site_mean(shape: np.ndarray, rate: np.ndarray, power: float) -> np.ndarray:
+    """The mean of the site, or the inverse of E Λ where the tail is too heavy to have one."""
+    if power == 1:
+        return shape[..., None, None] * raised(rate, -1)
+    excess = shape + shape_offset(rate, power)
+    return rate / np.where(excess > 0, excess, shape)[..., None, None]
+
+
+def sample(rng: np.random.Generator, shape: np.ndarray, rate: np.ndarray, num_samples: int) -> np.ndarray:
+    """By Bartlett's decomposition."""
+    size = rate.shape[-1]
+    factor = np.tril(rng.normal(size=(num_samples, *rate.shape)), -1) / np.sqrt(2)
+    log_diagonal = gamma_posterior.sample_log(rng, shape[..., None] - np.arange(size) / 2, num_samples)
+    # The floor keeps the draw invertible under a nearly improper posterior.
+    factor[..., np.arange(size), np.arange(size)] = np.exp(np.maximum(log_diagonal, -20) / 2)
+    root = np.linalg.cholesky(raised(rate, -1)) @ factor
+    return _symmetric(root @ root.mT)
+
+
+def distribution(shape: Array, rate: Array, power: float) -> Any:
+    if power == 1:
+        return dist.Wishart(2 * shape, scale_matrix=raised(2 * rate, -1))
+    return dist.InverseWishart(2 * shape, scale_matrix=2 * rate)
+
+
+def _symmetric(matrix: np.ndarray) -> np.ndarray:
+    return (matrix + matrix.mT) / 2

@@ -1,0 +1,90 @@
+"""How a graph is differentiated: by JAX's own rules, and by two fallbacks where those fail."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from ppl_em.backend.runtime import Array
+from ppl_em.graph.axes import ELEMENTWISE
+from ppl_em.graph.nodes import Node, ancestry, rewritten
+
+T = TypeVar("T")
+
+_PASS_ZEROS = {"add", "add_any", "convert_element_type", "guided", "held", "neg", "select_n", "sub"}
+
+
+class Derivatives(IntEnum):
+    """Each is tried when the one before has given a gradient that is undefined or wrong."""
+
+    AS_IN_JAX = 0
+    CAREFUL = 1  # A branch that is not taken adds nothing, even if its own derivative is NaN.
+    WITHOUT_RULES = 2  # The same, and a function with a custom rule is differentiated as it is computed.
+
+
+@dataclass(frozen=True)
+class Operation:
+    """An elementwise function that stands in a graph as a primitive does."""
+
+    name: str
+    bind: Callable[..., Array]
+    multiple_results = False
+
+
+@jax.custom_jvp
+def _guided(value: Array, guide: Array) -> Array:
+    return value
+
+
+_guided.defjvp(lambda primals, tangents: (_guided(*primals), tangents[1]))
+
+# A custom rule is tied to the shape of all the rows. As a guide, which is linear in the inputs, it can be cut to one.
+GUIDED = Operation("guided", _guided)  # The first input, with the derivative of the second.
+HELD = Operation("held", jax.lax.stop_gradient)
+
+
+def held(node: Node) -> Node:
+    return Node(node.shape, node.dtype, HELD, inputs=(node,))
+
+
+def guided(value: Node, guide: Node) -> Node:
+    return Node(value.shape, value.dtype, GUIDED, inputs=(value, guide))
+
+
+def without_rules(tree: T, where: Callable[[Node], bool] = lambda _: True) -> T:
+    """`where` picks the results whose rules go."""
+    results = [node for node in ancestry(jax.tree.leaves(tree)) if node.op is GUIDED and where(node)]
+    holds = {node for result in results for node in ancestry(result.inputs[:1], lambda n: n.op in (HELD, GUIDED))}
+    dropped = {*results, *(node for node in holds if node.op is HELD)}
+    return rewritten(tree, lambda old, new: new.inputs[0] if old in dropped else new)
+
+
+def with_care(tree: T) -> T:
+    """For reverse mode only."""
+
+    def change(_: Node, node: Node) -> Node:
+        is_at_risk = node.sources and node.kind in ELEMENTWISE - _PASS_ZEROS and node.dtype.kind == "f"
+        return replace(node, op=_careful(node.op)) if is_at_risk else node
+
+    return rewritten(tree, change)
+
+
+@functools.cache
+def _careful(op: Any) -> Operation:
+    def bind(*inputs: Array, **params: Any) -> Array:
+        def plain(*inputs: Array) -> Array:
+            return op.bind(*inputs, **params)
+
+        def backward(inputs: tuple[Array, ...], weight: Array) -> tuple[Array, ...]:
+            found = jax.vjp(plain, *inputs)[1](weight)
+            return tuple(jnp.where(weight == 0, 0.0, each) if each.dtype.kind == "f" else None for each in found)
+
+        careful = jax.custom_vjp(plain)
+        careful.defvjp(lambda *inputs: (plain(*inputs), inputs), backward)
+        return careful(*jnp.broadcast_arrays(*inputs))
+
+    return Operation(f"careful {op.name}", bind)

@@ -1,0 +1,185 @@
+"""A flat graph of array operations, which can be cut, rewritten and evaluated.
+
+A jaxpr can only be run whole. As a graph, the part that depends on the parameters can be compiled
+alone, with everything computed from the data passed to it as an argument.
+"""
+
+import functools
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+
+from ppl_em.backend.compiling import jit_cold
+from ppl_em.backend.runtime import Array, Arrays, pytree, static
+
+T = TypeVar("T")
+
+
+@dataclass(eq=False, repr=False)
+class Node:
+    """One array: a named input, a constant, or one result of an operation."""
+
+    shape: tuple[int, ...]
+    dtype: Any
+    op: Any = None  # A primitive of JAX, or something that binds as one does.
+    params: Mapping[str, Any] = field(default_factory=dict)
+    inputs: tuple["Node", ...] = ()
+    result: int = 0
+    piecewise: bool = False  # A branch or kink in the user's code, which a probe could miss.
+    name: str | None = None
+    stands_for: "Node | None" = None  # For a named input: the data, or the initial value.
+    value: np.ndarray | None = None  # Given for a constant, and cached here by `fold`.
+
+    def __post_init__(self) -> None:
+        own = frozenset() if self.name is None else frozenset([self.name])
+        self.sources: frozenset[str] = own.union(*(node.sources for node in self.inputs))
+        # A guide gives only the derivative.
+        inherited = frozenset().union(*(node.kinked for node in self.inputs[: 1 if self.kind == "guided" else None]))
+        self.kinked: frozenset[str] = self.sources if self.piecewise else inherited
+
+    @property
+    def kind(self) -> str:
+        return "" if self.op is None else self.op.name
+
+
+def constant(value: Array) -> Node:
+    value = np.asarray(value)
+    return Node(value.shape, value.dtype, value=value)
+
+
+def sources_of(tree: Any) -> frozenset[str]:
+    return frozenset().union(*(node.sources for node in jax.tree.leaves(tree)))
+
+
+def ancestry(outputs: Iterable[Node], stop: Callable[[Node], bool] = lambda _: False) -> list[Node]:
+    """Every node that the outputs need, inputs first. Not recursive, as Python loops make deep graphs."""
+    ordered: dict[Node, None] = {}
+    stack = [(node, False) for node in reversed(list(outputs))]
+    while stack:
+        node, ready = stack.pop()
+        if node in ordered:
+            continue
+        if ready or stop(node):
+            ordered[node] = None
+        else:
+            stack += [(node, True), *((parent, False) for parent in reversed(node.inputs))]
+    return list(ordered)
+
+
+def inputs_of(tree: Any) -> dict[str, Node]:
+    nodes = ancestry(jax.tree.leaves(tree), _is_constant)
+    return {node.name: node for node in nodes if node.name is not None}
+
+
+def rewritten(tree: T, change: Callable[[Node, Node], Node], stop: Callable[[Node], bool] = lambda _: False) -> T:
+    """Each node becomes `change(node, the node on its changed inputs)`, down to where it should `stop`."""
+    new: dict[Node, Node] = {}
+    for node in ancestry(jax.tree.leaves(tree), stop):
+        inputs = tuple(new.get(parent, parent) for parent in node.inputs)
+        new[node] = change(node, node if inputs == node.inputs else replace(node, inputs=inputs, value=None))
+    return jax.tree.map(new.__getitem__, tree)
+
+
+def substitute(tree: T, replacements: Mapping[str, Node]) -> T:
+    """The same computation with some named inputs replaced."""
+    return rewritten(
+        tree, lambda old, new: replacements.get(old.name or "", new), lambda n: n.sources.isdisjoint(replacements)
+    )
+
+
+def fold(tree: Any) -> Any:
+    """The values of nodes that have no named inputs, computed together and once."""
+    nodes = [node for node in dict.fromkeys(jax.tree.leaves(tree)) if node.value is None]
+    if nodes:
+        values = _call(_assemble(nodes, lambda node: node.value is not None))
+        for node, value in zip(nodes, values, strict=True):
+            node.value = np.array(value)
+    return jax.tree.map(lambda node: node.value, tree)
+
+
+def fold_beneath(tree: Any) -> None:
+    """Fold the constants that these nodes use. One call for many saves a compilation for each."""
+    fold([node for node in ancestry(jax.tree.leaves(tree), _is_constant) if _is_constant(node)])
+
+
+class _Step(NamedTuple):
+    kind: Any  # A primitive, or "input", "constant" or "literal".
+    detail: Any
+    inputs: tuple[int, ...] = ()
+    result: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class _Code:
+    steps: tuple[_Step, ...]
+    outputs: tuple[int, ...]
+    structure: Any
+
+
+# Equal code is one object, so JAX's cache compares it by identity and a second fit compiles nothing.
+_interned = functools.lru_cache(maxsize=4096)(_Code)
+
+
+@pytree
+class Function(Generic[T]):
+    """Nodes as a JAX function of their named inputs. Constants are arguments, not code."""
+
+    code: _Code = static()
+    constants: list[Array]
+
+    @classmethod
+    def of(cls, tree: Any) -> "Function":
+        fold_beneath(tree)
+        return _assemble(tree, _is_constant)
+
+    def __call__(self, feed: Arrays) -> T:
+        found: list[Array] = []
+        for kind, detail, inputs, result in self.code.steps:
+            if not isinstance(kind, str):
+                value = kind.bind(*(found[i] for i in inputs), **dict(detail))
+                found.append(value[result] if kind.multiple_results else value)
+            elif kind == "literal":
+                found.append(np.frombuffer(*detail)[0])
+            else:
+                found.append(jax.numpy.asarray(feed[detail] if kind == "input" else self.constants[detail]))
+        return jax.tree.unflatten(self.code.structure, [found[i] for i in self.code.outputs])
+
+
+@jit_cold
+def _call(function: Function) -> Any:
+    return function({})
+
+
+def _is_constant(node: Node) -> bool:
+    # A random key cannot be held in NumPy, so it stays an operation.
+    return not node.sources and isinstance(node.dtype, np.dtype)
+
+
+def _assemble(tree: Any, is_leaf: Callable[[Node], bool]) -> Function:
+    outputs, structure = jax.tree.flatten(tree)
+    steps: dict[_Step, int] = {}
+    position: dict[Node, int] = {}
+    constants: list[Array] = []
+    for node in ancestry(outputs, is_leaf):
+        if node.name is not None:
+            step = _Step("input", node.name)
+        elif not is_leaf(node):
+            step = _Step(node.op, tuple(node.params.items()), tuple(position[n] for n in node.inputs), node.result)
+        elif node.value is not None and _is_round(node.value):
+            step = _Step("literal", (node.value.tobytes(), node.value.dtype))
+        else:
+            step = _Step("constant", len(constants))
+            constants.append(node.value)
+        position[node] = steps.setdefault(step, len(steps))
+    return Function(_interned(tuple(steps), tuple(position[n] for n in outputs), structure), constants)
+
+
+def _is_round(value: np.ndarray) -> bool:
+    """A number like 0, -0.5 or inf is spelled in the model. Any other may come from the data."""
+    if value.ndim or value.dtype.kind not in "biuf":
+        return False
+    number = float(value)
+    return not np.isfinite(number) or (abs(number) <= 8 and (2 * number).is_integer())

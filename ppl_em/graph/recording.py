@@ -1,0 +1,229 @@
+"""Record JAX code as a graph, without running it. The only module that reads jaxprs."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.ad_checkpoint import checkpoint_name
+from jax.extend.core import Literal, jaxprs_in_params, primitives
+
+from ppl_em.backend.runtime import Array, Arrays, releasing
+from ppl_em.graph.axes import ELEMENTWISE, VIEWS, is_known
+from ppl_em.graph.derivatives import guided, held
+from ppl_em.graph.nodes import Function, Node, ancestry, constant, inputs_of
+
+_INPUT = "ppl_em input:"
+_END_OF_MODEL = "ppl_em end of model"
+_CALLS = {"jit", "pjit", "closed_call", "core_call", "remat2", "checkpoint", "custom_jvp_call", "custom_vjp_call"}
+_IDENTITIES = {"copy", "copy_p", "device_put", "name", "optimization_barrier", "stage"}
+# Any other operation on real numbers may have a kink or a jump.
+_SMOOTH = frozenset(
+    """acos acosh add add_any asin asinh atan atanh bessel_i0e broadcast_in_dim cholesky concatenate cos cosh cospi
+    cumlogsumexp cumprod cumsum digamma div dot_general dynamic_slice dynamic_update_slice erf erf_inv erfc exp exp2
+    expm1 fma fmuladd gather integer_pow lgamma log log1p log2 logistic lu mul neg one_minus_square pad polygamma
+    polynomial pow reduce_prod reduce_sum reshape rev rsqrt scatter scatter-add scatter-mul scatter-sub select_n sin
+    sinh sinpi slice split sqrt square squeeze stack sub tan tanh tile transpose triangular_solve
+    unstack""".split()  # noqa: SIM905
+)
+_OPAQUE = {"cond", "pure_callback", "scan", "while"}
+
+
+def named_input(name: str, stands_for: Array) -> Array:
+    """Inside `record`: a value that becomes a named input, unless it depends on another."""
+    return checkpoint_name(stands_for, _INPUT + name)
+
+
+def end_of_model() -> None:
+    """Inside `record`: what follows is not the user's code, so its branches are known to be harmless."""
+    checkpoint_name(jnp.zeros(()), _END_OF_MODEL)
+
+
+def record(function: Callable[[], Any], adopt: Callable[[np.ndarray], np.ndarray]) -> Any:
+    """The pytree that `function` returns, with nodes for arrays. `adopt` gives each constant to keep."""
+    jaxpr, shapes = jax.make_jaxpr(lambda: function(), return_shape=True)()
+    outputs = _Converter(adopt, in_model=True).run(jaxpr, [])
+    with releasing(jaxpr.consts):
+        del jaxpr
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+def apply(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Extend the graph: call a JAX function on pytrees of nodes."""
+    abstract = jax.tree.map(lambda node: jax.ShapeDtypeStruct(node.shape, node.dtype), arguments)
+    jaxpr, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*abstract)
+    outputs = _Converter(np.array, in_model=False, holds=True).run(jaxpr, jax.tree.leaves(arguments))
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+def transform(function: Callable[[Function, Arrays], Any], tree: Any) -> Any:
+    """Extend the graph with `function(f, feed)`, where `f(feed)` computes `tree` from its named inputs."""
+    compiled = Function.of(tree)
+    constants = [constant(value) for value in compiled.constants]
+    return apply(lambda c, feed: function(Function(compiled.code, c), feed), constants, inputs_of(tree))
+
+
+class _Converter:
+    """Inlines every call and widens every float to 64 bits.
+
+    Unless it `holds`, it drops `stop_gradient`: a fit climbs the density itself.
+    """
+
+    def __init__(
+        self, adopt: Callable[[np.ndarray], np.ndarray], in_model: bool, holds: bool = False, rules: bool = True
+    ) -> None:
+        self.adopt, self.in_model, self.holds, self.rules = adopt, in_model, holds, rules
+
+    def run(self, closed: Any, arguments: Sequence[Node]) -> list[Node]:
+        jaxpr = getattr(closed, "jaxpr", closed)
+        constants = [self.constant(value) for value in getattr(closed, "consts", [])]
+        nodes = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
+
+        def read(atom: Any) -> Node:
+            dtype = atom.aval.dtype
+            return self.constant(atom.val, dtype) if isinstance(atom, Literal) else nodes[atom]
+
+        for equation in jaxpr.eqns:
+            results = self.equation(equation, [read(atom) for atom in equation.invars])
+            nodes.update(zip(equation.outvars, results, strict=True))
+        return [read(atom) for atom in jaxpr.outvars]
+
+    def constant(self, value: Any, dtype: Any = None) -> Node:
+        if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+            return apply(jax.random.wrap_key_data, constant(np.array(jax.random.key_data(value))))
+        kept = self.adopt(value) if isinstance(value, np.ndarray) else np.array(value)
+        return constant(kept.astype(_widened(dtype or kept.dtype), copy=False))
+
+    def equation(self, equation: Any, inputs: list[Node]) -> list[Node]:
+        kind, params = equation.primitive.name, equation.params
+        if kind == "name":
+            return [self.marked(params["name"], inputs[0])]
+        if kind in _IDENTITIES:
+            return inputs
+        if kind == "stop_gradient":
+            return [held(inputs[0]) if self.holds else _as_shift(inputs[0])]
+        if kind == "custom_jvp_call" and self.rules and (results := self.with_rule(equation, inputs)):
+            return results
+        if kind in _CALLS:
+            return self.run(params.get("jaxpr") or params["call_jaxpr"], inputs)
+        if kind == "custom_linear_solve":
+            lengths = params["const_lengths"]
+            start = lengths.matvec + lengths.vecmat
+            return self.run(params["jaxprs"].solve, inputs[start : start + lengths.solve] + inputs[sum(lengths) :])
+        if kind == "cond" and None in params.get("branches_platforms", ()):
+            return self.run(params["branches"][params["branches_platforms"].index(None)], inputs[1:])
+        if _needs_own_precision(equation):
+            return self.in_own_precision(equation, inputs)
+        params = {key: _widened(value) if isinstance(value, np.dtype) else value for key, value in params.items()}
+        if kind == "convert_element_type" and params["new_dtype"] == inputs[0].dtype:
+            return inputs
+        if self.in_model and kind in ("mul", "div") and (regrouped := _known_factors_together(kind, *inputs)):
+            return [regrouped]
+        piecewise = self.in_model and _is_piecewise(kind, inputs)
+        return [
+            Node(
+                var.aval.shape,
+                _widened(var.aval.dtype),
+                equation.primitive,
+                params,
+                tuple(inputs),
+                i,
+                piecewise,
+            )
+            for i, var in enumerate(equation.outvars)
+        ]
+
+    def with_rule(self, equation: Any, inputs: list[Node]) -> list[Node] | None:
+        """A function with a custom derivative, unless that would keep the rows from being separated."""
+        moving = [i for i, node in enumerate(inputs) if node.sources and node.dtype == np.float64]
+        if not moving or (rule := _rule(equation, tuple(moving))) is None:
+            return None
+        fixed = [held(node) if i in moving else node for i, node in enumerate(inputs)]
+        inner = _Converter(self.adopt, self.in_model, self.holds, rules=False)
+        values, inner.in_model = inner.run(equation.params["call_jaxpr"], fixed), False
+        guides = inner.run(rule, fixed + [inputs[i] for i in moving])
+        of_values, of_guides = (ancestry(each, {*fixed, *inputs}.__contains__) for each in (values, guides))
+        is_separable = all(n.kind in ELEMENTWISE or is_known(n) for n in set(of_guides) - {*inputs} if n.sources)
+        if not is_separable and not any(node.kind in _OPAQUE for node in of_values):
+            return None
+        return [guided(v, g) if v.dtype == np.float64 else v for v, g in zip(values, guides, strict=True)]
+
+    def in_own_precision(self, equation: Any, inputs: list[Node]) -> list[Node]:
+        narrow = tuple(_converted(node, atom.aval.dtype) for node, atom in zip(inputs, equation.invars, strict=True))
+        nodes = (
+            Node(var.aval.shape, var.aval.dtype, equation.primitive, equation.params, narrow, i, self.in_model)
+            for i, var in enumerate(equation.outvars)
+        )
+        return [_converted(node, _widened(node.dtype)) for node in nodes]
+
+    def marked(self, mark: str, node: Node) -> Node:
+        if mark == _END_OF_MODEL:
+            self.in_model = False
+        if mark.startswith(_INPUT) and not node.sources:
+            return Node(node.shape, node.dtype, name=mark.removeprefix(_INPUT), stands_for=node)
+        return node
+
+
+def _known_factors_together(kind: str, left: Node, right: Node) -> Node | None:
+    """Python reads `b * x1 * x2` as `(b * x1) * x2`. Regrouped, it is linear in one covariate."""
+    if right.sources or not right.shape or left.kind != "mul" or left.dtype != np.float64:
+        return None
+    known, unknown = sorted(left.inputs, key=lambda node: bool(node.sources))
+    if known.sources or not known.shape or not unknown.sources:
+        return None
+    return apply(lambda b, x, y: b * (x * y if kind == "mul" else x / y), unknown, known, right)
+
+
+def _widened(dtype: Any) -> Any:
+    return np.dtype(np.float64) if jax.dtypes.issubdtype(dtype, np.floating) else dtype
+
+
+def _needs_own_precision(equation: Any) -> bool:
+    """A loop's body, and arithmetic on a number's bits, are written for one precision."""
+    atoms = [*equation.invars, *equation.outvars]
+    if all(_widened(atom.aval.dtype) == atom.aval.dtype for atom in atoms):
+        return False
+    is_fixed = equation.primitive.name in ("bitcast_convert_type", "fft", "pure_callback", "complex")
+    return is_fixed or any(True for _ in jaxprs_in_params(equation.params))
+
+
+def _converted(node: Node, dtype: Any) -> Node:
+    params = {"new_dtype": dtype, "weak_type": False, "sharding": None}
+    return node if node.dtype == dtype else Node(node.shape, dtype, primitives.convert_element_type_p, params, (node,))
+
+
+def _rule(equation: Any, moving: tuple[int, ...]) -> Any:
+    """The jaxpr from the inputs, and the tangents of the `moving` ones, to the results' tangents."""
+    body = equation.params["call_jaxpr"]
+    names = getattr(body, "jaxpr", body).invars
+    call = equation.replace(invars=names)
+    alone = getattr(body, "jaxpr", body).replace(constvars=[], eqns=[call], outvars=equation.outvars)
+
+    def tangents(inputs: list[Array], directions: list[Array]) -> list[Array]:
+        def of_moving(*moved: Array) -> list[Array]:
+            given = dict(enumerate(inputs)) | dict(zip(moving, moved, strict=True))
+            return jax.core.eval_jaxpr(alone, [], *given.values())
+
+        values, found = jax.jvp(of_moving, [inputs[i] for i in moving], directions)
+        return [value if each.dtype == jax.dtypes.float0 else each for value, each in zip(values, found, strict=True)]
+
+    try:
+        return jax.make_jaxpr(tangents)([name.aval for name in names], [names[i].aval for i in moving])
+    except Exception:  # It closes over an unknown, or it is the user's and fails. The body serves in its place.
+        return None
+
+
+def _is_piecewise(kind: str, inputs: list[Node]) -> bool:
+    if kind in _SMOOTH or not any(node.sources and node.dtype == np.float64 for node in inputs):
+        return False
+    return not (kind == "max" and any(n.value is not None and np.all(n.value == -np.inf) for n in inputs))
+
+
+def _as_shift(node: Node) -> Node:
+    """A softmax takes off a maximum with no gradient, which cancels and so leaves no kink."""
+    if node.kind == "reduce_max":
+        return replace(node, piecewise=False)
+    is_on_the_way = node.sources and not node.piecewise and node.kind in {"max", *VIEWS}
+    return replace(node, inputs=tuple(map(_as_shift, node.inputs))) if is_on_the_way else node

@@ -1,0 +1,86 @@
+"""Operations that only move rows about, as `take` of known positions. A position of -1 means that any row will do."""
+
+import functools
+import math
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ppl_em.backend.runtime import Array
+from ppl_em.graph.nodes import Node, constant, fold
+from ppl_em.graph.recording import apply
+
+
+def as_takes(node: Node, axis: int) -> Node | None:
+    """The same value, with the moving along `axis` done by `take`. None if the operation does more there."""
+    kind, params, positions = node.kind, node.params, np.arange(node.shape[axis])
+    if kind == "concatenate":
+        starts = np.cumsum([0, *(part.shape[axis] for part in node.inputs)])
+        parts = [_taken(part, positions - start, axis) for part, start in zip(node.inputs, starts, strict=False)]
+        return _chosen(np.searchsorted(starts, positions, "right") - 1, parts, node.shape, axis)
+    if kind == "pad" and [i for i, each in enumerate(params["padding_config"]) if any(each)] == [axis]:
+        before, _, between = params["padding_config"][axis]
+        inner = _taken(node.inputs[0], positions - before, axis)
+        is_padding = (positions < before) | (positions - before >= node.inputs[0].shape[axis])
+        return None if between else _chosen(is_padding, [inner, node.inputs[1]], node.shape, axis)
+    if kind in ("scatter", "scatter-add", "dynamic_update_slice"):
+        return _as_choice_of_updates(node, axis)
+    if (slices := _as_slices(node)) is None:
+        return None
+    taken = _taken(node.inputs[0], np.arange(node.inputs[0].shape[axis])[slices[axis]], axis)
+    return apply(lambda x: x[*slices[:axis], :, *slices[axis + 1 :]], taken)
+
+
+def _as_choice_of_updates(node: Node, axis: int) -> Node | None:
+    """For `.at[rows].set` and `.add`, on known rows with no repeats. Running it on labels shows what it does."""
+    position = 1 if node.kind == "dynamic_update_slice" else 2
+    operand, updates = node.inputs[0], node.inputs[position]
+    is_known = not any(each.sources for i, each in enumerate(node.inputs) if i not in (0, position))
+    if not is_known or np.delete(node.shape, axis).tolist() != [n for i, n in enumerate(updates.shape) if i != axis]:
+        return None
+
+    def run_on(values: np.ndarray) -> np.ndarray:
+        inputs = dict(enumerate(node.inputs)) | {0: constant(np.zeros(node.shape, node.dtype))}
+        return fold(replace(node, inputs=(*(inputs | {position: constant(values.astype(node.dtype))}).values(),)))
+
+    labels = np.arange(1, math.prod(updates.shape) + 1).reshape(updates.shape)
+    found = run_on(labels)
+    if np.count_nonzero(found) != labels.size or labels.ndim != found.ndim:
+        return None
+    firsts, landed = (np.moveaxis(each, axis, 0).reshape(each.shape[axis], -1) for each in (labels, found))
+    positions = np.where(landed[:, 0] == 0, -1, np.searchsorted(firsts[:, 0], landed[:, 0]).clip(max=len(firsts) - 1))
+    if (landed != firsts[positions] * (positions >= 0)[:, None]).any():
+        return None
+    taken = _taken(updates, positions, axis)
+    if node.kind == "scatter-add":
+        return _chosen(positions >= 0, [operand, apply(jnp.add, operand, taken)], node.shape, axis)
+    return _chosen(positions >= 0, [operand, taken], node.shape, axis)
+
+
+def _as_slices(node: Node) -> list[slice] | None:
+    kind, params, ndim = node.kind, node.params, len(node.shape)
+    if kind == "slice":
+        return list(map(slice, params["start_indices"], params["limit_indices"], params["strides"] or [1] * ndim))
+    if kind == "rev":
+        return [slice(None, None, -1 if axis in params["dimensions"] else 1) for axis in range(ndim)]
+    if kind == "split":
+        starts = [sum(params["sizes"][: node.result]) * (axis == params["axis"]) for axis in range(ndim)]
+    elif kind == "dynamic_slice" and not any(start.sources for start in node.inputs[1:]):
+        starts = np.clip(fold(node.inputs[1:]), 0, np.subtract(node.inputs[0].shape, node.shape)).tolist()
+    else:
+        return None
+    return [slice(start, start + length) for start, length in zip(starts, node.shape, strict=True)]
+
+
+def _taken(node: Node, positions: np.ndarray, axis: int) -> Node:
+    positions = np.where((positions >= 0) & (positions < node.shape[axis]), positions, -1)
+    return apply(functools.partial(jnp.take, axis=axis, mode="clip"), node, constant(positions))
+
+
+def _chosen(which: np.ndarray, parts: list[Node], shape: tuple[int, ...], axis: int) -> Node:
+    def choose(which: Array, parts: list[Array]) -> Array:
+        return jax.lax.select_n(*(jnp.broadcast_to(each, shape) for each in (which, *parts)))
+
+    return apply(choose, constant(which.astype(np.int32).reshape(-1, *[1] * (len(shape) - axis - 1))), parts)

@@ -1,0 +1,250 @@
+"""Rewrite a computation on all rows as the computation on one row.
+
+Working back from a result, each operation says where the rows lie in its inputs. Success proves that
+rows are independent given the parameters. What is computed from the data alone becomes a column.
+"""
+
+import functools
+import math
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from ppl_em.graph.axes import VIEWS, indexed_axes, input_axes, is_known, resized
+from ppl_em.graph.nodes import Node, ancestry, constant, fold
+from ppl_em.graph.recording import apply
+from ppl_em.graph.reordering import as_takes
+
+# For each dimension of the rows, the axis of an array that runs along it. Most models have one dimension.
+Spec = tuple[int | None, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Order:
+    """Which of an array's `length` rows each row of the table uses. -1 means that any will do."""
+
+    rows: np.ndarray
+    length: int
+
+    @property
+    def is_own(self) -> bool:
+        return self.length == len(self.rows) and bool(((self.rows == np.arange(self.length)) | (self.rows < 0)).all())
+
+
+class _Request(NamedTuple):
+    node: Node
+    spec: Spec
+    orders: tuple[Order | None, ...]  # For each dimension. None is the table's own.
+
+
+class Entangled(Exception):
+    """The rows do not separate: a `site` or an `operation` ties them together.
+
+    `order` is that in which an assignment was used, if only that was wrong.
+    """
+
+    def __init__(self, site: str | None = None, operation: str | None = None, order: Order | None = None) -> None:
+        self.site, self.operation, self.order = site, operation, order
+
+
+class RowSlicer:
+    """Cuts the nodes of one table down to a row, with a length of 1 left on each axis of rows."""
+
+    def __init__(self, sizes: tuple[int, ...], assignments: Collection[str], observed: Collection[str]) -> None:
+        self.sizes, self.assignments, self.observed = sizes, assignments, observed
+        self.columns: dict[str, tuple[Node, Spec]] = {}
+        self.data: dict[str, str] = {}  # For each observed site, its column.
+        self.placed: dict[str, Spec] = {}  # Where an assignment's rows lie. Any other use of it takes another row's.
+        self._done: dict[_Request, Node] = {}
+        self._column_nodes: dict[_Request, Node] = {}
+        self._orders: dict[tuple[int, bytes], Order] = {}
+        self._rewritten: set[_Request] = set()
+        self._takes: set[Node] = set()
+
+    def __call__(self, node: Node, spec: Spec, order: Order | None = None) -> Node:
+        """`order` is for the first dimension of the rows."""
+        first = _request(node, spec, (order, *[None] * len(spec))[: len(spec)])
+        stack: list[tuple[_Request, list[_Request] | None]] = [(first, None)]
+        while stack:
+            request, needs = stack.pop()
+            if request in self._done:
+                continue
+            if needs is not None:
+                self._done[request] = self._rebuild(request, [self._done[need] for need in needs])
+            elif isinstance(answer := self._resolve(request), Node):
+                self._done[request] = answer
+                if request.node.name in self.observed and (request.orders[:1] or (order,)) == (order,):
+                    self.data[str(request.node.name)] = answer.name or ""
+            else:
+                stack += [(request, answer), *((need, None) for need in answer)]
+        return self._done[first]
+
+    def column(self, name: str) -> np.ndarray:
+        """A column's values as (rows, *shape of one row), a view wherever the layout allows."""
+        node, spec = self.columns[name]
+        split: list[int] = []
+        positions = {}
+        for axis, length in enumerate(node.shape):
+            if axis in spec:
+                positions[spec.index(axis)] = len(split)
+                split.append(self.sizes[spec.index(axis)])
+            split.append(length // split[-1] if axis in spec else length)
+        one_row = self._one_row(_Request(node, spec, (None,) * len(spec)))
+        values = np.moveaxis(
+            fold(node).reshape(split), [positions[d] for d in sorted(positions)], range(len(positions))
+        )
+        present = tuple(size if axis is not None else 1 for size, axis in zip(self.sizes, spec, strict=True))
+        values = np.broadcast_to(values.reshape(present + one_row), self.sizes + one_row)
+        return values.reshape(math.prod(self.sizes), *one_row)
+
+    def _resolve(self, request: _Request) -> Node | list[_Request]:
+        """The answer if it is immediate, or else what is needed of the inputs."""
+        node, spec, orders = request
+        if node.name in self.assignments:
+            return self._assignment(request)
+        if node.name in self.observed and node.stands_for is not None:
+            return self._column(request._replace(node=replace(node.stands_for)))  # Apart from any other use of them.
+        if all(axis is None for axis in spec) and not self._is_of_rows(node):
+            return node
+        if node.name is not None:
+            return self._unknown(request)
+        per_dimension: list[list[Any]] = []
+        for axis, length in zip(spec, self._lengths(request), strict=True):
+            axes = [None] * len(node.inputs) if axis is None else input_axes(node, axis, length)
+            if axes is None:
+                assert axis is not None
+                return self._moved(request, axis, length) if node.sources else self._column(request)
+            per_dimension.append(axes)
+        needs = [_request(each, tuple(axes[i] for axes in per_dimension), orders) for i, each in enumerate(node.inputs)]
+        is_indexing = node.sources and (node.kind == "gather" or node.kind.startswith("scatter"))
+        return self._indexed_by_row(request, needs) if is_indexing else needs
+
+    def _assignment(self, request: _Request) -> Node:
+        (node, spec, orders), name = request, str(request.node.name)
+        if None in spec or math.prod(self._one_row(request)) != 1 or self.placed.get(name, spec) != spec:
+            raise Entangled(name)
+        for order in (order for order in orders if order and not order.is_own):
+            raise Entangled(name, order=order)
+        return Node(self._one_row(request), node.dtype, name=name)
+
+    def _unknown(self, request: _Request) -> Node:
+        """Where each cell is a row, a site with a value for each column is a parameter, and is looked up."""
+        node, spec, orders = request
+        if any(orders):
+            raise Entangled(operation="indexing")
+        if None not in spec:
+            raise Entangled(node.name)
+        for axis in (axis for axis in spec if axis is not None):
+            along = tuple(0 if each == axis else None for each in spec)
+            positions = self._column(_Request(_positions(node.shape[axis]), along, orders))
+            node = apply(functools.partial(jnp.take, axis=axis, mode="clip"), node, positions)
+        return node
+
+    def _moved(self, request: _Request, axis: int, length: int) -> list[_Request]:
+        """For an operation that does not leave the rows where they are."""
+        node = request.node
+        if node.shape[axis] != length or (same := as_takes(node, axis)) is None:
+            mixed = sorted(name for name in node.sources if name in self.assignments and is_known(node))
+            raise Entangled(mixed[0] if mixed else None, node.kind)
+        self._rewritten.add(request)
+        self._takes.update(set(ancestry([same], node.inputs.__contains__)) - set(node.inputs))
+        return [request._replace(node=same)]
+
+    def _indexed_by_row(self, request: _Request, needs: list[_Request]) -> list[_Request]:
+        """In `table[arange(rows), z]` the table has rows too, and one row of it is indexed."""
+        node, (operand, indices, *updates) = request.node, needs
+        joined = indices.node.kind == "concatenate" and indices.node.params["dimension"] == len(indices.node.shape) - 1
+        parts, indexed = list(indices.node.inputs) if joined else [indices.node], indexed_axes(node)
+        for dimension, length in enumerate(self._lengths(request)):
+            along, own = indices.spec[dimension], operand.spec[dimension]
+            if along is None or (own not in indexed if updates else own is not None):
+                continue
+            options = {
+                axis: order
+                for part, axis in (zip(parts, indexed, strict=True) if len(parts) == len(indexed) else ())
+                if (axis == own if updates else axis not in operand.spec)
+                and (order := self._order_of(node, part, axis, along, length))
+            }
+            if updates and not options:  # They land in other rows.
+                assert own is not None
+                return self._moved(request, own, length)
+            if options:
+                axis = max(options, key=lambda axis: (options[axis].is_own, options[axis].length))
+                order = self._composed(request.orders[dimension], options[axis])
+                operand = _request(
+                    operand.node, _put(operand.spec, dimension, axis), _put(operand.orders, dimension, order)
+                )
+                parts[indexed.index(axis)] = apply(jnp.zeros_like, parts[indexed.index(axis)])
+                indices = indices._replace(node=apply(lambda each: jnp.concatenate(each, -1), parts))
+        return [operand, indices, *updates]
+
+    def _order_of(self, node: Node, index: Node, axis: int, along: int, length: int) -> Order | None:
+        """If this part of an index picks a row of the array for each row. Parameters can be indexed whole."""
+        if index.sources or index.shape[along] != length:
+            return None
+        values = np.moveaxis(fold(index), along, 0).reshape(length, -1)
+        order = Order(values[:, 0].astype(np.int64), node.inputs[0].shape[axis])
+        if node in self._takes:
+            return order
+        if (values != values[:, :1]).any() or values.min() < 0 or values.max() >= order.length:
+            return None
+        return order if order.is_own or (node.kind == "gather" and self._is_of_rows(node.inputs[0])) else None
+
+    def _composed(self, outer: Order | None, inner: Order) -> Order | None:
+        rows = inner.rows if outer is None else np.where(outer.rows < 0, -1, inner.rows[outer.rows])
+        order = self._orders.setdefault((inner.length, rows.tobytes()), Order(rows, inner.length))
+        return None if order.is_own and rows.min() >= 0 else order
+
+    def _rebuild(self, request: _Request, inputs: list[Node]) -> Node:
+        node = request.node
+        if request in self._rewritten:
+            return inputs[0]
+        if self._is_column(node, inputs):
+            return self._column(request)
+        shape = self._one_row(request)
+        params = resized(node, shape, inputs)
+        return replace(node, shape=shape, params=params, inputs=tuple(inputs), value=None)
+
+    def _is_of_rows(self, node: Node) -> bool:
+        return not (node.sources.isdisjoint(self.assignments) and node.sources.isdisjoint(self.observed))
+
+    def _is_column(self, node: Node, inputs: list[Node]) -> bool:
+        """Whether it is computed from the data alone, and so is best computed once."""
+        return not node.sources and node.kind not in VIEWS and any(parent.sources for parent in inputs)
+
+    def _column(self, request: _Request) -> Node:
+        if request not in self._column_nodes:
+            name, (node, spec, orders) = f"#{len(self.columns)}", request
+            for axis, order in zip(spec, orders, strict=True):
+                if axis is not None and order is not None:
+                    runs = np.arange(node.shape[axis]).reshape(order.length, -1)
+                    node = constant(fold(node).take(runs[order.rows].ravel(), axis))
+            self.columns[name] = node, spec
+            self._column_nodes[request] = Node(self._one_row(request), node.dtype, name=name)
+        return self._column_nodes[request]
+
+    def _lengths(self, request: _Request) -> list[int]:
+        """How many rows the array has, in each dimension."""
+        return [order.length if order else size for order, size in zip(request.orders, self.sizes, strict=True)]
+
+    def _one_row(self, request: _Request) -> tuple[int, ...]:
+        divisor = dict(zip(request.spec, self._lengths(request), strict=True))
+        return tuple(length // divisor.get(axis, 1) for axis, length in enumerate(request.node.shape))
+
+
+def _request(node: Node, spec: Spec, orders: tuple[Order | None, ...]) -> _Request:
+    """An axis of length 1 is broadcast, so it holds no rows."""
+    spec = tuple(None if axis is None or node.shape[axis] == 1 else axis for axis in spec)
+    return _Request(node, spec, tuple(None if axis is None else o for axis, o in zip(spec, orders, strict=True)))
+
+
+def _put(items: tuple[Any, ...], position: int, item: Any) -> tuple[Any, ...]:
+    return (*items[:position], item, *items[position + 1 :])
+
+
+@functools.lru_cache(maxsize=64)
+def _positions(length: int) -> Node:
+    return constant(np.arange(length))

@@ -1,0 +1,320 @@
+"""The boundary between the user's arrays and the library's.
+
+JAX remembers, for each NumPy array object, the precision at which a live trace first saw it. So the
+model gets private views, and an array that it closes over is looked up again at full precision.
+"""
+
+import copy
+import functools
+import gc
+import inspect
+import math
+import types
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from numpyro.primitives import Messenger
+
+from ppl_em.backend import memory
+from ppl_em.errors import DataError
+from ppl_em.inputs import conversion, dask_arrays, dask_stand_ins
+from ppl_em.models._notes import Notes, consulting
+
+_USE_DASK = "Pass it as a Dask array, which is read a chunk at a time."
+_SEARCH_LIMIT = 100_000
+# A copy keeps a fit apart from later changes to the user's array. Large data are not worth one.
+_LARGEST_COPY = 2**23
+
+
+class Call:
+    """A model with private float64 views of its arguments.
+
+    Attributes:
+        columns: For each argument that was a frame or a series, the names of its columns.
+        indexes: For each that had an index other than its rows' numbers, that index.
+        notes: What a shipped program settled on the fitted data.
+        responses: The sites that were observed in the fit. Given no value here, they are wholly missing.
+        incomplete: The observed sites that are read as having missing cells.
+        hidden_and_used: The values that `obs_mask` hides, that a later site uses, and that are no assignments.
+        fills: How masked covariates were filled, so that a second reading of Dask data does the same.
+        unconverted: The same call with its frames and lists as they were, for a model that wants them so.
+        unreadable: Why some frame could not become an array. The model may still pick columns from it.
+    """
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        args: tuple[Any, ...],
+        kwargs: dict[str, Any],
+        like: "Call | None" = None,
+        convert: bool = True,
+    ) -> None:
+        """Frames are matched by name to those of the call that this one is `like`."""
+        if not callable(model):
+            raise TypeError(f"model must be a NumPyro function, but got {type(model).__name__}.")
+        self.model = model
+        self.columns: dict[str, list[str]] = {}
+        self.indexes: dict[str, np.ndarray] = {}
+        self.notes: Notes = like.notes if like else Notes()
+        self.responses: set[str] = set(like.responses) if like else set()
+        self.incomplete: set[str] = set()
+        self.hidden_and_used: set[str] = set()
+        self.fills: dict[tuple[str, int], tuple[int, float]] = {}
+        self.unreadable: DataError | None = None
+        self._views: dict[tuple[Any, ...], np.ndarray] = {}
+        self._wanted = like.columns if like else {}
+        self._named: dict[str, Any] = {}
+        self._frames: dict[str, Any] = {}
+        self.positional_names = _positional_names(model, len(args))
+        given = [*zip(self.positional_names, args, strict=True), *kwargs.items()]
+        self.source = self._source_of(dict(given))
+        stand_ins = self.source.stand_ins() if self.source else {}
+        self._named |= {name: np.asarray(each) for name, each in stand_ins.items()}
+        self.indexes |= {name: index for name, value in given if (index := conversion.index_of(value)) is not None}
+        admit = self.admit if convert else lambda name, value: self.private(value, name)
+        values = [stand_ins[name] if name in stand_ins else admit(name, value) for name, value in given]
+        self.args, self.kwargs = tuple(values[: len(args)]), dict(zip(kwargs, values[len(args) :], strict=True))
+        differs = convert and not self.source and any(conversion.is_convertible(value) for _, value in given)
+        self.unconverted = functools.partial(Call, model, args, kwargs, like, False) if differs else None
+
+    def __call__(self) -> None:
+        with consulting(self.notes, self._frame_of):
+            self.model(*self.args, **self.kwargs)
+
+    def _frame_of(self, array: Any) -> Any:
+        return next((frame for name, frame in self._frames.items() if self._named.get(name) is array), array)
+
+    def admit(self, name: str, value: Any) -> Any:
+        """An argument, or a value that the model observes, as an array if it is a table of numbers."""
+        if type(value) is list and not any(isinstance(item, jax.core.Tracer) for item in value):
+            # A list of arrays is likelier to be several data sets than the rows of one.
+            is_nested = any(isinstance(item, np.ndarray | jax.Array) and item.ndim > 1 for item in value)
+            value = value if is_nested or (array := conversion.from_list(value)) is None else array
+        elif scipy.sparse.issparse(value):
+            subject = f"The dense form of {name!r}, of shape {value.shape},"
+            memory.require(2 * math.prod(value.shape), subject, _USE_DASK)
+            value = value.toarray()
+        elif isinstance(value, np.ndarray) and value.dtype == object:
+            value = value if (array := conversion.from_list(value.tolist())) is None else array
+        elif conversion.is_tabular(value):
+            self._frames.setdefault(name, value)
+            try:
+                value, self.columns[name] = conversion.from_tabular(
+                    f"The frame for {name!r}", value, self._wanted.get(name)
+                )
+            except DataError as error:
+                if name in self._wanted:
+                    raise
+                self.unreadable = self.unreadable or error
+        value = self.private(value, name)
+        self._named.setdefault(name, value)
+        return value
+
+    def on_fewer_rows(self) -> "Call":
+        """With Dask data, the same call on a small part of the sample."""
+        assert self.source is not None
+        other, stand_ins = copy.copy(self), self.source.stand_ins(slice(7, self.source.num_random, 83))
+        other.args = tuple(
+            stand_ins.get(name, value) for name, value in zip(self.positional_names, self.args, strict=True)
+        )
+        other.kwargs = {name: stand_ins.get(name, value) for name, value in self.kwargs.items()}
+        return other
+
+    def _source_of(self, given: dict[str, Any]) -> dask_stand_ins.Source | None:
+        """Arguments in memory that have as many rows as the Dask ones go with them."""
+        if not (arrays := {name: value for name, value in given.items() if dask_arrays.is_lazy(value)}):
+            return None
+        arrays, names = dask_arrays.as_arrays(arrays, self._wanted)
+        self.columns |= names
+        shape = next(iter(arrays.values())).shape[:1]
+        alike = [
+            name for name, value in given.items() if name not in arrays and getattr(value, "shape", ())[:1] == shape
+        ]
+        arrays |= {name: np.asarray(self.admit(name, given[name])) for name in alike}
+        dask_arrays.warn_if_unpaired(arrays)
+        return dask_stand_ins.Source(arrays)
+
+    def name_columns(self, columns: dict[str, list[str]]) -> None:
+        """Note that these arguments came from frames."""
+        self.columns, self._named = dict(columns), self.arguments
+
+    def names_of(self, values: np.ndarray) -> list[str]:
+        """The names of the columns, if these values are those of a frame or a series."""
+        for name, columns in self.columns.items():
+            given = self._named.get(name)
+            if isinstance(given, np.ndarray) and given.size == values.size and _begin_alike(given, values):
+                return columns
+        return []
+
+    def with_rows(self, kept: dict[int, np.ndarray]) -> "Call":
+        """The call on some rows. `kept` gives them for each length that an argument may have."""
+
+        def cut(value: Any) -> Any:
+            length = next(iter(getattr(value, "shape", ())), None)
+            return conversion.rows_of(value, kept[length]) if length in kept else value
+
+        other = Call(self.model, jax.tree.map(cut, self.args), jax.tree.map(cut, self.kwargs), convert=False)
+        other.notes, other.responses, other.incomplete = self.notes, self.responses, set(self.incomplete)
+        return other
+
+    def private(self, value: Any, name: str = "an argument") -> Any:
+        if isinstance(value, jax.core.Tracer):
+            return value
+        if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jnp.floating):
+            if conversion.has_missing(np.asarray(value)):
+                return self.private(np.asarray(value), name)
+            with jax.ensure_compile_time_eval():
+                return jax.device_put(np.asarray(value, np.float64))
+        if type(value) in (dict, tuple, list) and any(isinstance(v, np.ndarray | jax.Array) for v in _items(value)):
+            return jax.tree.map(self.private, value)
+        if not isinstance(value, np.ndarray):
+            return value
+        memory.require(
+            value.size * (1 + (value.dtype == np.float32)),
+            f"A working copy of {name!r}, of shape {value.shape},",
+            _USE_DASK,
+        )
+        value = conversion.unmasked(value)
+        view = np.asarray(value, np.float64 if value.dtype.kind == "f" else None).view()
+        view = view.copy() if view.nbytes <= _LARGEST_COPY else view
+        view.flags.writeable = False
+        self._views[_identity(view)] = view
+        return view.view(conversion.Incomplete) if conversion.has_missing(view) else view
+
+    def adopt(self, constant: np.ndarray) -> np.ndarray:
+        """The array to keep for a constant of the trace, holding no reference to JAX's wrapper."""
+        if (view := self._views.get(_identity(constant))) is not None:
+            return view
+        if constant.dtype == np.float32 and constant.ndim:
+            for candidate in self._reachable:
+                if candidate.shape == constant.shape and _rounds_to(candidate, constant):
+                    return candidate.copy()
+        return np.array(constant)
+
+    def check_arguments(self) -> None:
+        """Look for a fault in the data that would explain why the model failed."""
+        for name, array in self._arrays():
+            seen = ~np.isnan(array) if conversion.has_missing(array) else True
+            check_values(f"The argument {name!r}", array, seen, self.names_of(array))
+
+    def check_complete(self, observed: list[np.ndarray]) -> None:
+        """Look for a missing cell in an argument that is none of the `observed` values."""
+        for name, array in self._arrays():
+            if conversion.has_missing(array) and not any(_has_gaps_of(array, o) for o in observed):
+                fault = "is missing, and only observed values may be"
+                check_each(f"The argument {name!r}", array, ~np.isnan(array), fault, self.names_of(array))
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        return dict(zip(self.positional_names, self.args, strict=True)) | self.kwargs
+
+    def _arrays(self) -> Iterator[tuple[str, np.ndarray]]:
+        for name, value in self.arguments.items():
+            for array in jax.tree.leaves(value):
+                if isinstance(array, np.ndarray | jax.Array) and array.ndim:
+                    yield name, np.asarray(array)
+
+    @functools.cached_property
+    def _reachable(self) -> list[np.ndarray]:
+        roots = [self.model, self.args, self.kwargs]
+        return [found for found in _walk(roots) if isinstance(found, np.ndarray) and found.dtype == np.float64]
+
+
+def check_values(subject: str, values: np.ndarray, seen: np.ndarray | bool, names: Sequence[str]) -> None:
+    if not values.size:
+        raise DataError(f"{subject} is empty, with shape {values.shape}. Pass at least one row.")
+    if values.dtype.kind not in "biuf":
+        raise DataError(f"{subject} holds values of type {values.dtype}, not numbers. Convert it to numbers.")
+    if values.dtype.kind == "f" and not np.isfinite([values.min(), values.max()]).all():
+        check_each(subject, values, np.isfinite(values) | ~np.asarray(seen), "is not finite", names)
+
+
+def check_each(
+    subject: str,
+    values: np.ndarray,
+    valid: np.ndarray,
+    fault: str,
+    names: Sequence[str] = (),
+    remedy: str | None = None,
+) -> None:
+    """`valid` covers the leading axes of `values`, whose columns may have `names`."""
+    if not valid.all():
+        where = tuple(map(int, np.unravel_index(np.argmin(valid), valid.shape)))
+        place = f" at index {where[0] if len(where) == 1 else where}" if where else ""
+        if len(names) == 1 or (names and len(where) == 2):
+            place += f", in column {names[where[1] if len(names) > 1 else 0]!r}"
+        raise DataError(
+            f"{subject} has the value {values[where]}{place}, which {fault}"
+            f" ({valid.size - valid.sum()} such in all). {remedy or 'Correct or remove those rows.'}"
+        )
+
+
+def _positional_names(model: Callable[..., Any], count: int) -> list[str]:
+    while isinstance(model, Messenger) and model.fn is not None:
+        model = model.fn
+    try:
+        parameters = list(inspect.signature(model).parameters.values())
+    except (TypeError, ValueError):
+        parameters = []
+    names = [p.name for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+    return names[:count] + [f"argument {index + 1}" for index in range(len(names), count)]
+
+
+def _begin_alike(first: np.ndarray, second: np.ndarray) -> bool:
+    return np.array_equal(first.flat[:1000], second.flat[:1000], equal_nan=True)
+
+
+def _has_gaps_of(array: np.ndarray, observed: np.ndarray) -> bool:
+    """Whether the observed values may have come from the array, whole or as some of its columns."""
+    if not conversion.has_missing(observed) or observed.shape[:1] != array.shape[:1]:
+        return False
+    rows = [np.isnan(each).reshape(len(each), -1).any(1) for each in (array, observed)]
+    return bool((rows[0] >= rows[1]).all())
+
+
+def _items(container: Any) -> Any:
+    return container.values() if isinstance(container, dict) else container
+
+
+def _identity(array: np.ndarray) -> tuple[Any, ...]:
+    return array.__array_interface__["data"][0], array.shape, array.strides, array.dtype
+
+
+def _rounds_to(wide: np.ndarray, narrow: np.ndarray) -> bool:
+    with np.errstate(over="ignore"):
+        return np.array_equal(wide.astype(np.float32), narrow, equal_nan=True)
+
+
+def _walk(roots: list[Any]) -> Iterator[Any]:
+    """Objects that the model's code can name, nearest first: closures, globals, attributes and items."""
+    queue: deque[tuple[Any, frozenset[str]]] = deque((root, frozenset()) for root in roots)
+    seen: dict[Any, Any] = {}
+    while queue and len(seen) < _SEARCH_LIMIT:
+        found, names = queue.popleft()
+        is_namespace = isinstance(found, types.ModuleType | type)
+        if (key := (id(found), names if is_namespace else None)) in seen:
+            continue
+        seen[key] = found
+        yield found
+        if isinstance(found, types.FunctionType):
+            names = frozenset(_names_in(found.__code__))
+            children = [found.__closure__, found.__defaults__, found.__kwdefaults__]
+            if not (found.__module__ or "").startswith(("jax", "numpy")):
+                children += [found.__globals__.get(name) for name in sorted(names)]
+        elif is_namespace:
+            children = [vars(found).get(name) for name in sorted(names)]
+        else:
+            children = gc.get_referents(found)
+        queue.extend((child, names) for child in children)
+
+
+def _names_in(code: types.CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for inner in code.co_consts:
+        if isinstance(inner, types.CodeType):
+            yield from _names_in(inner)

@@ -1,0 +1,1 @@
+"""One start is iterated to an optimum."""

@@ -1,0 +1,110 @@
+"""The one loop: steps, leaps, and the rule for stopping."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ppl_em.estep.e_step import Data
+from ppl_em.loop.acceleration import Accelerator
+from ppl_em.loop.stepping import Estimate, Failed, OutOfPasses, Stepper, same_support
+
+_ROUNDING = 1e-13  # Of the objective, relative to its size.
+_WORST_FALL = 1e-7
+# Fast directions can hide a slow one, so the last gain is taken to go on for at least this many steps.
+_HORIZON = 1000
+
+
+class Run:
+    """One start. `history` never falls: a step that would lower it is not taken."""
+
+    def __init__(self, stepper: Stepper, estimate: Estimate, on_step: Callable[[float], None]) -> None:
+        self.stepper, self.estimate, self.on_step = stepper, estimate, on_step
+        self._accelerator = Accelerator()
+        self._earlier: list[float] = []
+        self.history: list[float] = []
+        self.move_to(stepper.data)
+
+    @property
+    def objective(self) -> float:
+        return self.history[-1] if self.history else -np.inf
+
+    @property
+    def latest_history(self) -> list[float]:
+        """On the rows that it had before, if it has taken no step on these."""
+        return self.history or self._earlier
+
+    def move_to(self, data: Data) -> None:
+        """Go on with other rows, as if the statistics so far were a start."""
+        self.stepper.data, self.stepper.passes = data, 0
+        self._earlier, self.history, self.converged = self.latest_history, [], False
+
+    def advance(self, tolerance: float, max_passes: float, max_steps: float = np.inf) -> None:
+        """Until the gain still to come is under `tolerance`. With none, take plain steps to the limit.
+
+        A run with a limit on its steps is only a trial, and stops on weaker evidence.
+        """
+        horizon = 1 if max_steps < np.inf else _HORIZON
+        self.stepper.tolerance, self.stepper.limit = tolerance, max_passes
+        self.converged, stop = False, len(self.history) + max_steps
+        try:
+            if not self.history:
+                self._step()
+            before_leap = self.objective
+            while not self.converged and len(self.history) < stop:
+                trail = [self.estimate, self._step(), self._step()]
+                if tolerance and all(_comparable(trail[0], later) for later in trail[1:]):
+                    self.converged = self._remaining(trail, before_leap, horizon) < tolerance and self.stepper.settled
+                    before_leap = self.objective
+                    if not self.converged and self.stepper.can_leap:
+                        self._accelerator.leap(self.stepper, trail, self.offer)
+        except OutOfPasses:
+            pass
+
+    def offer(self, candidate: Estimate | None) -> bool:
+        """Take an estimate that was reached some other way, if it is no worse."""
+        if candidate is None or not same_support(candidate.modeless, self.estimate.modeless):
+            return False
+        if better := candidate.objective >= self.objective:
+            self._accept(candidate)
+        return better
+
+    def _step(self) -> Estimate:
+        candidate = self.stepper.step(self.estimate)
+        if not same_support(candidate.modeless, self.estimate.modeless):
+            self.history.clear()  # An emptied component takes its prior's term out of the objective.
+        fall = self.objective - candidate.objective
+        if fall > _WORST_FALL * (abs(self.objective) + self._num_rows):
+            raise Failed(
+                "the objective fell, which only a loss of precision can cause. Look for a component that has"
+                " collapsed, or nearly collinear columns, and give the scales a prior that keeps them from zero"
+            )
+        if fall > 0:  # Rounding. The state may still be gaining digits, so it is kept.
+            candidate = (
+                candidate._replace(objective=self.objective) if fall < 1e-10 * abs(self.objective) else self.estimate
+            )
+        self._accept(candidate)
+        return candidate
+
+    @property
+    def _num_rows(self) -> float:
+        return self.stepper.solver.derivation.program.total_frequency
+
+    def _accept(self, estimate: Estimate) -> None:
+        self.estimate = estimate
+        self.history.append(estimate.objective)
+        self.on_step(estimate.objective)
+
+    def _remaining(self, trail: list[Estimate], before_leap: float, horizon: int) -> float:
+        """Aitken's estimate: gains that shrink by a ratio r have r / (1 - r) of the last still to come."""
+        first, second = np.diff([estimate.objective for estimate in trail])
+        cycle, noise = trail[-1].objective - before_leap, _ROUNDING * abs(trail[-1].objective)
+        if max(first, second) <= noise:
+            return cycle if cycle > 4 * noise else 0.0
+        if second >= first:
+            return np.inf
+        return max(cycle, second * max(second / (first - second), horizon, *self._accelerator.lengths))
+
+
+def _comparable(first: Estimate, second: Estimate) -> bool:
+    origins = zip(first.statistics.origins, second.statistics.origins, strict=True)
+    return same_support(first.modeless, second.modeless) and all(a is b for a, b in origins)

@@ -1,0 +1,295 @@
+"""One step of coordinate ascent: update q of the parameters, then pass over the rows."""
+
+import contextlib
+import copy
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from ppl_em.backend.runtime import Arrays
+from ppl_em.derive.derivation import Derivation
+from ppl_em.derive.terms import Sums
+from ppl_em.estep.e_step import Data
+from ppl_em.estep.passes import inner_product
+from ppl_em.mstep import bound
+from ppl_em.mstep.ascent import Ascent, Point
+from ppl_em.mstep.bound import Expectations, State, Statistics
+from ppl_em.mstep.soundness import diagnosis, is_precise, is_sound
+from ppl_em.program.coordinates import typical
+from ppl_em.rows.shards import Shard
+from ppl_em.tracing.supports import is_real
+
+_MOST_SETTLING_SWEEPS = 50
+
+
+class Failed(Exception):
+    """A start cannot go on. The message says why."""
+
+
+class OutOfPasses(Exception):
+    pass
+
+
+class Estimate(NamedTuple):
+    """A state, and what a pass found at it."""
+
+    state: State
+    objective: float
+    statistics: Statistics
+    of_draws: Arrays
+    modeless: tuple[np.ndarray, ...]
+    natural: tuple[Sums, ...] = ()  # The natural parameters of the state,
+    source: tuple[Sums, ...] = ()  # and the sums that it was fitted to.
+
+
+@dataclass(frozen=True, eq=False)
+class Solver:
+    """What all the starts of a fit share."""
+
+    derivation: Derivation
+    problem: bound.Problem  # On the device.
+    centre: np.ndarray  # Of the numerical coordinates,
+    spread: np.ndarray  # with a guess at how far they may lie from it,
+    bounded: np.ndarray  # and whether they stand for constrained values.
+
+    @classmethod
+    def of(cls, derivation: Derivation) -> "Solver":
+        sites = [derivation.program.sites[name] for name in derivation.numerical_sites()]
+        given = {name: derivation.point[name] for name in derivation.block_sites}
+        centre, spread = typical(sites, given) if sites else np.zeros((2, 0))
+        bounded = derivation.problem.numerical.coordinates.select([s.name for s in sites if not is_real(s.support)])
+        return cls(derivation, jax.device_put(derivation.problem), centre, spread, bounded)
+
+    @property
+    def scale(self) -> np.ndarray:
+        """The optimizer's first guess at each coordinate's standard deviation."""
+        return np.where(self.bounded, 1.0, self.spread)
+
+    def point_mass(self, values: Arrays, mean: np.ndarray) -> State:
+        return bound.point_mass(self.derivation.problem, values, mean)
+
+    def ascents(self, scale: np.ndarray, means_only: bool) -> dict[str, Ascent]:
+        numerical = self.derivation.problem.numerical
+        coordinate = numerical.coordinate_of
+        is_mean = np.arange(len(coordinate)) < len(scale)
+        bounded, scale = self.bounded[coordinate] | ~is_mean, np.where(is_mean, scale[coordinate], 0.7)
+        return {
+            kind: Ascent(
+                numerical.coordinates.select(sites)[coordinate] & (is_mean | (not means_only)),
+                is_mean,
+                bounded,
+                scale,
+            )
+            for kind in ("statistics", "rows")
+            if (sites := self.derivation.numerical_sites(kind))
+        }
+
+
+class Stepper:
+    """The steps of one start. It counts its passes, and raises `OutOfPasses` rather than exceed `limit`."""
+
+    def __init__(self, solver: Solver, data: Data, tolerance: float) -> None:
+        self.solver, self.problem, self.data, self.tolerance = solver, solver.problem, data, tolerance
+        self.ascents = solver.ascents(solver.scale, means_only=True)
+        self.passes, self.limit = 0, np.inf
+        noise = solver.derivation.problem.numerical.noise
+        sites = solver.derivation.program.sites
+        self.no_gradient = {
+            n: np.zeros((len(noise), *sites[n].value.shape)) for n in self.problem.numerical.coordinates.names
+        }
+
+    @property
+    def settled(self) -> bool:
+        return all(ascent.settled for ascent in self.ascents.values())
+
+    @property
+    def can_leap(self) -> bool:
+        """Hard assignments move in jumps, which cannot be extrapolated."""
+        return not self.data.hard
+
+    @property
+    def scale(self) -> np.ndarray:
+        """Roughly, the standard deviation of each parameter of the numerical sites."""
+        return sum(np.where(ascent.moving, ascent.scale, 0.0) for ascent in self.ascents.values())  # type: ignore[return-value]
+
+    def count_pass(self) -> None:
+        if self.passes >= self.limit:
+            raise OutOfPasses
+        self.passes += 1
+
+    def exact(self, estimate: Estimate) -> Estimate:
+        """The estimate with its true objective, for steppers that give only a bound on it."""
+        return estimate
+
+    def begin(self, state: State, labelled: list[list[Shard]]) -> Estimate:
+        """Fit the parameters to given labels."""
+        estimate = self.look(state, self.data.blank, labelled)
+        estimate = estimate._replace(state=self.with_hyperparameters_settled(state, estimate.statistics))
+        for _ in range(3):
+            state, _, estimate = self.raised(estimate, labelled, sweeps=3, iterations=30)
+            estimate = estimate._replace(state=state)
+            if "rows" in self.ascents:
+                estimate = self._climb_rows(self.look(state, estimate.statistics, labelled), labelled, 20)
+            if self.settled:
+                break
+        return estimate
+
+    def with_hyperparameters_settled(self, state: State, statistics: Statistics) -> State:
+        """A shared scale starts in arbitrary units, and would blur the first E-step. This takes no pass."""
+        derivation = self.solver.derivation
+        sites = [name for name in derivation.program.hyperparameters if name in derivation.block_sites]
+        for _ in range(_MOST_SETTLING_SWEEPS if sites else 0):
+            swept = bound.sweep(self.problem, state, statistics)
+            if not all(np.isfinite(value).all() for value in swept.values.values()):
+                break
+            changes = [np.linalg.norm(np.subtract(swept.values[name], state.values[name])) for name in sites]
+            state = swept
+            if all(change <= 0.01 * np.linalg.norm(state.values[n]) for n, change in zip(sites, changes, strict=True)):
+                break
+        return state
+
+    def widen(self, estimate: Estimate, share: float) -> Estimate:
+        """Give the variational numerical sites, which begin as points, this share of the spread they seem to need."""
+        numerical, size = self.solver.derivation.problem.numerical, len(self.solver.centre)
+        scale = self.solver.scale
+        for ascent in self.ascents.values():
+            scale = np.where(ascent.measured[:size], ascent.scale[:size], scale)
+        self.ascents = self.solver.ascents(scale, means_only=False)
+        free = np.array(estimate.state.free)
+        free[size : size + len(numerical.varying)] = np.log(share * scale[numerical.varying])
+        return estimate._replace(state=estimate.state._replace(free=free))
+
+    def step(self, estimate: Estimate) -> Estimate:
+        state, expected, estimate = self.raised(estimate, None)
+        return self._finish(state, estimate.statistics, expected)
+
+    def score(self, state: State, statistics: Statistics) -> float:
+        """The bound that an M-step reaches on these statistics, less what depends on the rows alone."""
+        with self._speculating():
+            expected = bound.expectations(self.problem, self.maximize(state, statistics, sweeps=4), statistics)
+        return float(expected.log_prior) + float(expected.entropy) + inner_product(expected.natural, statistics.sums)
+
+    def leap(self, estimate: Estimate, statistics: Statistics, sweeps: int = 1) -> Estimate | None:
+        """A step from statistics that no pass produced, or None if they are not valid."""
+        with self._speculating(), contextlib.suppress(Failed):
+            state = self.maximize(estimate.state, statistics, sweeps)
+            expected = bound.expectations(self.problem, state, statistics)
+            if is_sound(expected) and same_support(expected.modeless, estimate.modeless):
+                return self._finish(state, statistics, expected)
+        return None
+
+    def maximize(self, state: State, statistics: Statistics, sweeps: int = 1, iterations: int = 10) -> State:
+        """The M-step for all but the `rows` sites."""
+        for _ in range(sweeps - ("statistics" in self.ascents)):
+            state = bound.sweep(self.problem, state, statistics) if self.problem.blocks else state
+        if "statistics" not in self.ascents:
+            return state
+
+        # The blocks follow each trial, so sites that are correlated with them do not zigzag.
+        def evaluate(free: np.ndarray) -> Point:
+            trial = state._replace(free=free)
+            trial = bound.sweep(self.problem, trial, statistics) if self.problem.blocks else trial
+            value, gradient = bound.slope(self.problem, trial, statistics, self.no_gradient)
+            return Point(free, float(value), np.asarray(gradient), trial)
+
+        # The next pass will move the goal, so within the loop most of the gain is enough.
+        start, share = evaluate(np.asarray(state.free)), 0.02 if sweeps == 1 else 0.0
+        return self.ascents["statistics"].climb(evaluate, start, iterations, self.tolerance / 100, share).payload
+
+    def look(
+        self,
+        state: State,
+        statistics: Statistics,
+        labelled: list[list[Shard]] | None = None,
+        expected: Expectations | None = None,
+    ) -> Estimate:
+        """The E-step, about the origins of `statistics`."""
+        self.count_pass()
+        expected = expected or bound.expectations(self.problem, state, statistics)
+        totals = self.data.total(
+            expected.natural, expected.draws, statistics.origins, labelled or self.data.shards, labelled is not None
+        )
+        objective = float(totals.log_likelihood) + self.data.log_base + float(expected.log_prior)
+        if memory := self.data.memory:
+            objective += inner_product(expected.natural, memory.statistics.sums) + memory.constant
+            totals = totals._replace(sums=jax.tree.map(np.add, totals.sums, memory.statistics.sums))
+        # A start's factors are point masses, whose entropy is not finite.
+        entropy = float(expected.entropy)
+        objective += entropy if labelled is None or np.isfinite(entropy) else 0.0
+        modeless = tuple(map(np.asarray, expected.modeless))
+        return Estimate(state, objective, Statistics(totals.sums, statistics.origins), totals.of_draws, modeless)
+
+    def is_possible(self, state: State) -> bool:
+        """Whether every row and every prior has some density."""
+        expected = bound.expectations(self.problem, state, self.data.blank)
+        totals = self.data.total(expected.natural, expected.draws, self.data.origins, self.data.shards)
+        return bool(np.isfinite(float(totals.log_likelihood) + float(expected.log_prior)))
+
+    def surface(self, estimate: Estimate, free: np.ndarray, with_gradient: bool = False) -> tuple[float, np.ndarray]:
+        """The objective with the numerical sites moved, and its gradient in them. The pass does not count."""
+        passes, limit, self.limit = self.passes, self.limit, np.inf
+        found = self.look(estimate.state._replace(free=free), estimate.statistics)
+        self.passes, self.limit = passes, limit
+        if not with_gradient:
+            return found.objective, np.zeros(0)
+        return found.objective, np.asarray(bound.slope(self.problem, found.state, found.statistics, found.of_draws)[1])
+
+    @contextlib.contextmanager
+    def _speculating(self) -> Iterator[None]:
+        """Invalid statistics can send an optimizer to infinity, so what it learns from them is thrown away."""
+        kept, self.ascents = self.ascents, copy.deepcopy(self.ascents)
+        try:
+            yield
+        finally:
+            self.ascents = kept
+
+    def raised(
+        self, estimate: Estimate, labelled: list[list[Shard]] | None, sweeps: int = 1, iterations: int = 10
+    ) -> tuple[State, Expectations, Estimate]:
+        """The M-step, from statistics that are taken again if they were too imprecise for it."""
+        for attempt in range(3):
+            state = self.maximize(estimate.state, estimate.statistics, sweeps, iterations)
+            expected = bound.expectations(self.problem, state, estimate.statistics)
+            if attempt == 2 or is_precise(expected) or self.data.memory:
+                break
+            # Without a prior, a component on one row has collapsed wherever its origin is.
+            origins, share = bound.recentred(self.problem, estimate.statistics, 0.0 if self.problem.priors else 1.5)
+            if not float(share) < 1e-3:
+                break
+            again = self.look(estimate.state, estimate.statistics._replace(origins=origins), labelled)
+            estimate = estimate._replace(statistics=again.statistics)
+            self.passes -= 1  # It repeats the last one, and must leave room for the step that it serves.
+        if not is_sound(expected):
+            raise Failed(diagnosis(self.solver.derivation, state, expected))
+        return state, expected, estimate
+
+    def _finish(self, state: State, statistics: Statistics, expected: Expectations) -> Estimate:
+        estimate = self.look(state, statistics, expected=expected)
+        if not np.isfinite(estimate.objective):
+            raise Failed(diagnosis(self.solver.derivation, state, expected))
+        estimate = self._climb_rows(estimate, None, 3) if "rows" in self.ascents else estimate
+        return estimate._replace(natural=expected.natural, source=statistics.sums)
+
+    def _climb_rows(self, estimate: Estimate, labelled: list[list[Shard]] | None, iterations: int) -> Estimate:
+        """Each trial is a pass, which renews the responsibilities too, so this climbs the objective itself."""
+        best = [estimate]
+
+        def as_point(found: Estimate) -> Point:
+            _, gradient = bound.slope(self.problem, found.state, found.statistics, found.of_draws)
+            best[0] = found if np.isfinite(found.objective) and found.objective > best[0].objective else best[0]
+            return Point(np.asarray(found.state.free), found.objective, np.asarray(gradient), found)
+
+        def evaluate(free: np.ndarray) -> Point:
+            return as_point(self.look(estimate.state._replace(free=free), estimate.statistics, labelled))
+
+        try:
+            return self.ascents["rows"].climb(evaluate, as_point(estimate), iterations, self.tolerance / 100).payload
+        except OutOfPasses:
+            return best[0]
+
+
+def same_support(first: tuple[np.ndarray, ...], second: tuple[np.ndarray, ...]) -> bool:
+    return all(np.array_equal(a, b) for a, b in zip(first, second, strict=True))

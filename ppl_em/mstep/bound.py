@@ -1,0 +1,226 @@
+"""The bound as a function of the summed statistics, and the closed-form updates that raise it."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ppl_em.backend.compiling import jit_by_size, jit_cold, traced_once
+from ppl_em.backend.runtime import Array, Arrays
+from ppl_em.derive.derivation import Problem
+from ppl_em.derive.gaussian_block import GaussianBlock
+from ppl_em.derive.scale_block import ScaleBlock
+from ppl_em.derive.terms import Sums
+from ppl_em.families.base import EPSILON
+from ppl_em.families.gaussian import Gaussian
+from ppl_em.program.density import total
+
+T = TypeVar("T")
+Factors = tuple[Any, ...]  # One for each block.
+
+
+class State(NamedTuple):
+    """q of every site."""
+
+    values: Arrays  # Of the sites in blocks.
+    factors: Factors
+    free: Array  # The parameters of the numerical sites.
+
+
+class Statistics(NamedTuple):
+    """For each row term, its sums and the origin about which they were taken."""
+
+    sums: tuple[Sums, ...]
+    origins: tuple[Array | None, ...]
+
+
+class Expectations(NamedTuple):
+    """What a pass needs of a state, and the part of the bound that needs no pass."""
+
+    natural: tuple[Sums, ...]
+    draws: Arrays
+    log_prior: Array
+    entropy: Array
+    cancellation: Array  # The worst of any Gaussian term.
+    squeezed: Arrays  # For each site that its prior can squeeze to a point, whether it has.
+    modeless: tuple[Array, ...]  # For each block.
+
+
+@jit_by_size
+def sweep(problem: Problem, state: State, statistics: Statistics) -> State:
+    """Update each block in turn, given the others."""
+    draws, _ = problem.numerical.draws(state.free)
+    for index in range(len(problem.blocks)):
+        state = _update(problem, state, statistics, draws, index)
+    return state
+
+
+@jit_by_size
+def expectations(problem: Problem, state: State, statistics: Statistics) -> Expectations:
+    """The bound is linear in the sums, so its gradient in them is the expected natural parameters."""
+    draws, entropy = problem.numerical.draws(state.free)
+
+    def given(values: Arrays, factors: Factors) -> tuple[Any, ...]:
+        slots = _expected_slots(problem, values, factors)
+
+        def of_sums(sums: tuple[Sums, ...]) -> tuple[Array, Array]:
+            return _log_densities(problem, slots, Statistics(sums, statistics.origins))[::-1]
+
+        natural, log_prior = jax.grad(of_sums, has_aux=True)(statistics.sums)
+        squeezed = {
+            t.shrinks: _is_squeezed(values[t.shrinks], s)
+            for t, s in zip(problem.priors, slots, strict=False)
+            if t.shrinks
+        }
+        return natural, log_prior, _entropy(problem, factors), _cancellation(problem, slots, statistics), squeezed
+
+    natural, log_prior, of_blocks, cancellation, squeezed = _mean(_for_each_draw(problem, state, draws, given))
+    modeless = tuple(block.modeless(f) for block, f in zip(problem.blocks, state.factors, strict=True))
+    return Expectations(natural, draws, log_prior, entropy + of_blocks, cancellation, squeezed, modeless)
+
+
+@jit_by_size
+def slope(problem: Problem, state: State, statistics: Statistics, of_draws: Arrays) -> tuple[Array, Array]:
+    """The bound less the assignments' entropy, and its gradient in the numerical sites' parameters.
+
+    `of_draws` is the gradient in the draws of whatever has no statistics. It adds to the gradient alone.
+    """
+
+    def given(values: Arrays, factors: Factors) -> Array:
+        slots = _expected_slots(problem, values, factors)
+        return sum(_log_densities(problem, slots, statistics)) + _entropy(problem, factors)
+
+    def bound(free: Array) -> tuple[Array, Array]:
+        draws, entropy = problem.numerical.draws(free)
+        value = _mean(_for_each_draw(problem, state, draws, given)) + entropy
+        return value + total([draws[name] * of_draws[name] for name in draws]), value
+
+    return jax.grad(bound, has_aux=True)(state.free)[::-1]
+
+
+@jit_cold
+def conditional_factors(problem: Problem, state: State, statistics: Statistics, noise: Array) -> dict[str, Any]:
+    """The factors of the conditional sites, given other draws of the numerical sites than the fixed ones."""
+    problem = replace(problem, numerical=replace(problem.numerical, noise=noise))
+    indices = {b.sites[0]: i for i, b in enumerate(problem.blocks) if b.sites[0] in problem.conditional}
+
+    def spread(stacked: Any) -> Any:
+        return jax.tree.map(lambda each: jnp.repeat(each.mean(0, keepdims=True), len(noise), 0), stacked)
+
+    factors = tuple(spread(f) if i in indices.values() else f for i, f in enumerate(state.factors))
+    state = State(state.values | spread({site: state.values[site] for site in indices}), factors, state.free)
+    for index in indices.values():
+        state = _update(problem, state, statistics, problem.numerical.draws(state.free)[0], index)
+    return {site: state.factors[index] for site, index in indices.items()}
+
+
+@jit_cold
+def recentred(problem: Problem, statistics: Statistics, least_count: float) -> tuple[tuple[Array | None, ...], Array]:
+    """An origin for each component of each Gaussian term, and the least share of a raw moment that it leaves."""
+    origins, shares = [], [jnp.ones(())]
+    for term, sums, origin in zip(problem.row_terms, *statistics, strict=True):
+        if isinstance(term.family, Gaussian):
+            summed = term.statistics(sums, origin)
+            origin, share = term.family.recentred(summed)
+            shares.append(jnp.where(summed["count"] > least_count, share, 1.0).min())
+        origins.append(origin)
+    return tuple(origins), jnp.stack(shares).min()
+
+
+def _update(problem: Problem, state: State, statistics: Statistics, draws: Arrays, index: int) -> State:
+    block, factors = problem.blocks[index], list(state.factors)
+    partners = {
+        i: b for i, b in enumerate(problem.blocks) if isinstance(b, GaussianBlock) and b.coupled_to in block.sites
+    }
+
+    def message(values: Arrays, given: Factors) -> Any:
+        # A coupled mean's spread is inversely proportional to the scale, so it says nothing about it.
+        given = tuple(partners[i].point_mass() if i in partners else factor for i, factor in enumerate(given))
+        slots = _expected_slots(problem, values, given)
+        return block.message(values, slots, _gradients(problem, slots, statistics))
+
+    messages = _for_each_draw(problem, state, draws, message)
+    if block.sites[0] in problem.conditional:
+        changed, factors[index] = jax.vmap(block.solve, (0, None))(messages, state.values)
+    else:
+        changed, factors[index] = block.solve(_mean(messages), state.values)
+    for i, partner in partners.items():
+        assert isinstance(block, ScaleBlock)
+        factors[i] = partner.rescaled(factors[i], block.tau(state.values), block.tau(changed), bool(block.event))
+    return State(state.values | changed, tuple(factors), state.free)
+
+
+@traced_once
+def _gradients(problem: Problem, slots: list[Arrays], statistics: Statistics) -> list[Arrays]:
+    return jax.grad(lambda each: sum(_log_densities(problem, each, statistics)))(slots)
+
+
+@traced_once
+def _expected_slots(problem: Problem, values: Arrays, factors: Factors) -> list[Arrays]:
+    slots = [term.evaluate(values) for term in problem.priors + problem.row_terms]
+    for block, factor in zip(problem.blocks, factors, strict=True):
+        block.expect(slots, factor)
+    return slots
+
+
+def _log_densities(problem: Problem, slots: list[Arrays], statistics: Statistics) -> tuple[Array, Array]:
+    """Of the priors, and of the rows."""
+    priors = zip(problem.priors, slots, strict=False)
+    rows = zip(problem.row_terms, slots[len(problem.priors) :], *statistics, strict=True)
+    log_prior = total([term.log_density(s, None, None) for term, s in priors])
+    return log_prior, total([term.log_density(s, sums, origin) for term, s, sums, origin in rows])
+
+
+def _entropy(problem: Problem, factors: Factors) -> Array:
+    return total([b.entropy(f) for b, f in zip(problem.blocks, factors, strict=True) if b.variational])
+
+
+def _cancellation(problem: Problem, slots: list[Arrays], statistics: Statistics) -> Array:
+    worst = [
+        (s.get("weight", 1.0) > 0) * term.family.cancellation(s | term.statistics(sums, origin))
+        for term, s, sums, origin in zip(problem.row_terms, slots[len(problem.priors) :], *statistics, strict=True)
+        if isinstance(term.family, Gaussian)
+    ]
+    return jnp.stack([jnp.zeros(()), *map(jnp.max, worst)]).max()
+
+
+def _is_squeezed(value: Array, slots: Arrays) -> Array:
+    """Whether the prior's spread is lost in the rounding of the value."""
+    precision = jnp.diagonal(slots["precision"], 0, -2, -1).ravel()
+    return (precision * jnp.maximum(1e3 * EPSILON * jnp.abs(value).ravel(), 1e-60) ** 2 > 1).any()
+
+
+def _for_each_draw(problem: Problem, state: State, draws: Arrays, function: Callable[[Arrays, Factors], T]) -> T:
+    """`function(values, factors)` of all the sites, stacked over the draws of the numerical ones."""
+    if not problem.numerical.variational:
+        only = state.values | {name: draw[0] for name, draw in draws.items()}
+        return jax.tree.map(lambda each: each[None], function(only, state.factors))
+    axes = {name: 0 if name in draws or name in problem.conditional else None for name in state.values | draws}
+    return jax.vmap(function, (axes, tuple(axes[b.sites[0]] for b in problem.blocks)))(
+        state.values | draws, state.factors
+    )
+
+
+def _mean(stacked: T) -> T:
+    return jax.tree.map(lambda each: each[0] if len(each) == 1 else each.mean(0), stacked)
+
+
+def point_mass(problem: Problem, values: Arrays, mean: np.ndarray) -> State:
+    """The state that is certain of these values of the blocks' sites, and these numerical coordinates."""
+    closed: Arrays = {}
+    factors = []
+    for block in problem.blocks:
+        own: Any = {site: np.asarray(values[site]) for site in block.sites}, block.point_mass()
+        if block.sites[0] in problem.conditional:
+            own = jax.tree.map(lambda a: np.broadcast_to(a, (len(problem.numerical.noise), *a.shape)), own)
+        closed |= own[0]
+        factors.append(own[1])
+    return State(closed, tuple(factors), problem.numerical.point_mass(mean))
+
+
+def central_values(problem: Problem, state: State) -> Arrays:
+    """One value of each of the blocks' sites."""
+    return {n: np.array(v).mean(0) if n in problem.conditional else np.array(v) for n, v in state.values.items()}

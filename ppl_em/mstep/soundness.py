@@ -1,0 +1,58 @@
+"""Whether a state can be gone on from, and if not, why."""
+
+import numpy as np
+
+from ppl_em.derive.derivation import Derivation
+from ppl_em.errors import quoted
+from ppl_em.mstep.bound import Expectations, State
+
+# Raw moments lose this factor of precision before each component gets an origin of its own,
+_RECENTRE_AT = 1e6
+# and at this one a covariance is singular for all that float64 can tell.
+_SINGULAR_AT = 1e12
+
+
+def needs_origins(expected: Expectations) -> bool:
+    return float(expected.cancellation) >= _RECENTRE_AT
+
+
+def is_precise(expected: Expectations) -> bool:
+    return is_sound(expected) and not needs_origins(expected)
+
+
+def is_sound(expected: Expectations) -> bool:
+    finite = all(np.isfinite(np.asarray(sums.count)).all() for sums in expected.natural)
+    finite = finite and not any(expected.squeezed.values())
+    return finite and np.isfinite(float(expected.log_prior)) and float(expected.cancellation) < _SINGULAR_AT
+
+
+def diagnosis(derivation: Derivation, state: State, expected: Expectations) -> str:
+    for source in derivation.prober.sources:
+        if expected.squeezed.get(site := source.piece.site) and "precision" in source.slots:
+            return (
+                f"the scale {quoted(source.slots['precision'].sources)} shrank to zero and took {site!r} with it. The"
+                f" joint density is infinite there, so it has no mode. Use VBEM or NUTS, or EM with latent=[{site!r}]"
+            )
+    sources = [source for table in derivation.tables for source in table.sources]
+    scales = sorted(
+        {s for source in sources if "precision" in source.slots for s in source.slots["precision"].sources}
+        & set(derivation.updates)
+    )
+    if scales and not float(expected.cancellation) < _SINGULAR_AT:
+        return (
+            f"a component collapsed onto too few distinct rows, so the spread given by {quoted(scales)} became"
+            " singular. Give it a proper prior that keeps it from zero (with prior=True), use fewer components,"
+            " or remove constant and collinear columns, and any value so far out that it hides the spread of the rest"
+        )
+    broken = [
+        name for name, value in (state.values | expected.draws).items() if not np.isfinite(np.asarray(value)).all()
+    ]
+    if broken:
+        return (
+            f"{quoted(broken)} became infinite or undefined. Give proper priors, and check that the data identify them"
+        )
+    observed = [name for table in derivation.program.tables for name in table.observed]
+    return (
+        f"the log density of {quoted(observed)} or of a prior was not finite. Check that every covariate is finite,"
+        " that some component can produce each row, and that each parameter's prior keeps it valid, or pass init_params"
+    )

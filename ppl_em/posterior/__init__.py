@@ -1,0 +1,1 @@
+"""What stands for the posterior: its draws, and their labels."""

@@ -1,0 +1,194 @@
+"""What stands for the posterior behind a `Fit`: a mode, or draws. `variational` has the third kind."""
+
+import functools
+from collections.abc import Collection
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ppl_em.backend.runtime import Arrays, num_draws
+from ppl_em.derive.domains import Domain, domain_of
+from ppl_em.errors import FitError, UnsupportedModel, quoted
+from ppl_em.estep.scoring import Scorer
+from ppl_em.posterior.laplace import Peak, position_of
+from ppl_em.posterior.means import means_in_support
+from ppl_em.posterior.nuts import Chains
+from ppl_em.posterior.target import Target
+from ppl_em.program.reading import Program
+from ppl_em.search.multistart import Settings
+from ppl_em.search.online import absorb
+from ppl_em.search.prototypes import Choice
+from ppl_em.search.records import Start
+from ppl_em.search.solving import Solution
+
+EMPTY_ROWS = 0.5  # A component with fewer is reported as empty.
+_QUICK_CELLS = 3e9
+
+
+class Approximation:
+    is_point = False  # Whether rows are scored at `params` alone.
+
+    def __init__(self, program: Program, settings: Settings, history: np.ndarray, num_steps: int) -> None:
+        self.program, self.settings, self.history, self.num_steps = program, settings, history, num_steps
+        self.params: Arrays = {}
+        self.starts: tuple[Start, ...] = ()
+        self.was_interrupted = False
+
+    @property
+    def holds_all_rows(self) -> bool:
+        return True
+
+    def updated(self, batch: Program) -> "Solved":
+        raise UnsupportedModel(
+            f"The fit of {quoted(list(self.params))} keeps no statistics to add rows to. Fit all the rows at once, or"
+            " use EM or VBEM on continuous parameters."
+        )
+
+    def sample(self, rng: np.random.Generator, num_samples: int) -> Arrays:
+        raise NotImplementedError
+
+    def quick_sample(self, num_samples: int) -> Arrays:
+        """For draws that the user did not ask for by name. Raises `FitError` rather than take minutes."""
+        return self.sample(np.random.default_rng(0), num_samples)
+
+    def marginals(self) -> dict[str, Any]:
+        return {}
+
+    @functools.cached_property
+    def scoring_draws(self) -> Arrays:
+        """The draws that the predictive density averages over. Many rows pin the parameters down, and need fewer."""
+        if self.is_point:
+            return repeated(self.params, 1)
+        num_rows = sum(table.num_all_rows for table in self.program.tables)
+        return self.sample(np.random.default_rng(0), int(np.clip(2e7 / num_rows, 50, 2000)))
+
+    def responsibilities(self, program: Program, scorer: Scorer) -> list[np.ndarray]:
+        return scorer.responsibilities(self.scoring_draws)
+
+    def mean_of(self, draws: Arrays, weights: np.ndarray | None = None, sites: Collection[str] = ()) -> Arrays:
+        """Of the `sites`, or by default of all."""
+        return means_in_support([self.program.sites[name] for name in sites or draws], draws, weights)
+
+
+class Solved(Approximation):
+    """The result of the one loop."""
+
+    def __init__(self, solution: Solution) -> None:
+        super().__init__(solution.derivation.program, solution.settings, solution.history, solution.num_steps)
+        self.solution, self.params, self.starts = solution, solution.point(), solution.starts
+        self.was_interrupted = solution.was_interrupted
+
+    @property
+    def holds_all_rows(self) -> bool:
+        return self.solution.memory is None
+
+    def updated(self, batch: Program) -> "Solved":
+        return type(self)(absorb(self.solution, batch))
+
+    @property
+    def component_sizes(self) -> list[np.ndarray | None]:
+        """For each table, the rows in each component, if it has statistics to tell."""
+        found, sums = [], list(self.solution.statistics.sums)
+        for table in self.solution.derivation.tables:
+            own, sums = sums[: len(table.reduced)], sums[len(table.reduced) :]
+            found.append(own[0].count.sum(0) if own else None)
+        return found
+
+    @property
+    def on_a_boundary(self) -> str:
+        """How, or nothing if it does not."""
+        if self.solution.modeless:
+            return f"{quoted(list(self.solution.modeless))} reached the edge of the support"
+        tables = zip(self.program.tables, self.component_sizes, strict=True)
+        empty = sum(int((table.reported(sizes) < EMPTY_ROWS).sum()) for table, sizes in tables if sizes is not None)
+        return f"{empty} of the components {'is' if empty == 1 else 'are'} empty" if empty else ""
+
+
+class Mode(Solved):
+    is_point = True
+
+    def __init__(self, solution: Solution) -> None:
+        super().__init__(solution)
+        self._gaussians: dict[bool, tuple[Peak, np.ndarray]] = {}
+
+    def sample(self, rng: np.random.Generator, num_samples: int) -> Arrays:
+        return self._draws(rng, num_samples, from_sample=self.program.is_sampled)
+
+    def quick_sample(self, num_samples: int) -> Arrays:
+        size, tables = self.program.num_coordinates, self.program.tables
+        if False in self._gaussians:
+            return super().quick_sample(num_samples)
+        if size * sum(len(table.sample) * table.width for table in tables) > _QUICK_CELLS:
+            raise FitError(
+                f"The Laplace approximation of {quoted(list(self.params))} would take {2 * size:,} passes over the"
+                " rows. Use VBEM, whose draws take none."
+            )
+        from_sample = any(len(table.sample) < table.num_all_rows for table in tables)
+        return self._draws(np.random.default_rng(0), num_samples, from_sample)
+
+    def _draws(self, rng: np.random.Generator, num_samples: int, from_sample: bool) -> Arrays:
+        if self.settings.hard and self.solution.derivation.numerical_sites("rows"):
+            return repeated(self.params, num_samples)
+        if from_sample not in self._gaussians:
+            self._gaussians[from_sample] = self._laplace(from_sample)
+        peak, root = self._gaussians[from_sample]
+        return peak.values(peak.position + rng.normal(size=(num_samples, len(root))) @ root.T)
+
+    @property
+    def _emptied(self) -> Arrays:
+        """Weights and probabilities at an infinite edge of their prior. A probability's last axis is (p, 1 - p)."""
+        shapes = {Domain.SIMPLEX: (), Domain.UNIT: (2,)}
+        return {
+            name: flags.reshape(self.params[name].shape + shapes[domain])
+            for name, flags in self.solution.modeless.items()
+            if (domain := domain_of(self.program.sites[name])) in shapes
+        }
+
+    def _laplace(self, from_sample: bool) -> tuple[Peak, np.ndarray]:
+        program, solution, terms = self.program, self.solution, self.solution.derivation.problem.row_terms
+        tables = zip(program.tables, self.component_sizes, strict=True)
+        in_use = [np.ones(table.num_components, bool) if sizes is None else sizes > 1e-3 for table, sizes in tables]
+        if from_sample:
+            program = replace(program, tables=tuple(table.standing_for_all() for table in program.tables))
+        target = Target.of(program, self.params, self.params).restricted(in_use, self._emptied)
+        if self.settings.hard:
+            target = target.given(terms, solution.statistics, instead_of_rows=True)
+        elif solution.memory is not None:
+            target = target.given(terms, solution.memory.statistics, instead_of_rows=False)
+        peak, root = Peak.near(program, self.params, target).gaussian(self.settings.progress_bar)
+        if from_sample:  # It gives the curvature well enough, but its own mode is many deviations away.
+            peak = replace(peak, position=position_of(program, self.params, target.coordinates))
+        return peak, root
+
+
+class Point(Approximation):
+    """Only `params`."""
+
+    is_point = True
+
+    def sample(self, rng: np.random.Generator, num_samples: int) -> Arrays:
+        return repeated(self.params, num_samples)
+
+
+class Prototypes(Point):
+    def __init__(self, program: Program, settings: Settings, choice: Choice) -> None:
+        super().__init__(program, settings, choice.history, len(choice.history))
+        self.params = {choice.site: choice.prototypes}
+        self.was_interrupted = choice.was_interrupted
+
+
+class Sampled(Approximation):
+    def __init__(self, start: Approximation, chains: Chains) -> None:
+        super().__init__(start.program, start.settings, start.history, start.num_steps)
+        self.chains, self.params, self.starts = chains, self.mean_of(chains.draws), start.starts
+        self.was_interrupted = chains.was_interrupted
+
+    def sample(self, rng: np.random.Generator, num_samples: int) -> Arrays:
+        """No draw is repeated until all have been used."""
+        chosen = np.resize(rng.permutation(num_draws(self.chains.draws)), num_samples)
+        return {name: draw[chosen] for name, draw in self.chains.draws.items()}
+
+
+def repeated(values: Arrays, count: int) -> Arrays:
+    return {name: np.repeat(value[None], count, 0) for name, value in values.items()}

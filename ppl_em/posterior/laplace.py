@@ -1,0 +1,135 @@
+"""A Gaussian at the mode of the unconstrained posterior, with the inverse Hessian as its covariance."""
+
+from dataclasses import dataclass, replace
+
+import jax
+import numpy as np
+
+from ppl_em.backend.runtime import Arrays, on_all_cores, progress, to_numpy
+from ppl_em.derive.domains import Domain, domain_of
+from ppl_em.errors import FitError, differentiating, quoted
+from ppl_em.mstep.ascent import Ascent, Point
+from ppl_em.posterior.target import Target, value_and_gradient
+from ppl_em.program.coordinates import Coordinates, constrain_each, unconstrain, unconstrain_each
+from ppl_em.program.reading import Program
+from ppl_em.tracing.sites import Site
+from ppl_em.tracing.supports import is_real
+
+MAX_HESSIAN_SIZE = 5000
+
+
+@dataclass(frozen=True, eq=False)
+class Peak:
+    """The Jacobian moves the mode a little from EM's, and off any boundary on which EM's lies."""
+
+    target: Target
+    position: np.ndarray
+    scale: np.ndarray  # Roughly each coordinate's standard deviation given the others.
+    bounded: np.ndarray
+
+    @classmethod
+    def near(cls, program: Program, params: Arrays, target: Target) -> "Peak":
+        free = target.coordinates.names
+        bounded = target.coordinates.select([name for name in free if not is_real(program.sites[name].support)])
+        start = position_of(program, params, target.coordinates)
+        with differentiating(free):
+            return cls(target, start, np.ones(len(start)), bounded)._climbed()
+
+    @classmethod
+    def amid(cls, target: Target, draws: Arrays) -> tuple["Peak", np.ndarray]:
+        """For a posterior with no mode: the centre of some draws, and a root of their covariance or its diagonal."""
+        free = np.array(unconstrain_each(target.coordinates, draws))
+        scale, size = free.std(0), free.shape[1]
+        centre = cls(target, np.median(free, 0), scale, np.zeros(size, bool))
+        if not 1 < size <= len(free) / 10:
+            return centre, scale
+        return centre, scale[:, None] * np.linalg.cholesky(np.corrcoef(free.T) + 1e-10 * np.eye(size))
+
+    def gaussian(self, progress_bar: bool = False) -> tuple["Peak", np.ndarray]:
+        """A true peak, and R such that R Rᵀ is the inverse of the negative Hessian there."""
+        peak, size, coordinates = self, len(self.position), self.target.coordinates
+        if size > MAX_HESSIAN_SIZE:
+            raise FitError(
+                f"The sites {quoted(list(coordinates.names))} have {size} free parameters, and a Laplace approximation"
+                f" is limited to {MAX_HESSIAN_SIZE}. Use VBEM, whose draws need no Hessian."
+            )
+        for _ in range(4):
+            curvature = peak._hessian(progress_bar)
+            unit = np.abs(np.diag(curvature)).clip(1e-300) ** -0.5
+            eigenvalues, vectors = np.linalg.eigh(np.nan_to_num(unit[:, None] * curvature * unit))
+            if eigenvalues[0] > 1e-9:
+                return peak, unit[:, None] * vectors / np.sqrt(eigenvalues)
+            if eigenvalues[0] > -1e-6:
+                break
+            # A saddle, as where two components lie on one cluster.
+            nudge = 0.3 * np.minimum(unit, 3 * peak.scale) * vectors[:, eigenvalues < 0].sum(1)
+            peak = replace(peak, position=peak.position + nudge)._climbed()
+        shares = {name: (part**2).sum() for name, part in coordinates.split(vectors[:, 0]).items()}
+        culprits = [name for name, share in shares.items() if share >= 0.1 * max(shares.values())]
+        raise FitError(
+            f"The log density is flat or curves upwards along {quoted(culprits)} at the mode, so there is no Laplace"
+            " approximation. A component may be empty, or a parameter on a boundary or not identified. Use fewer"
+            " components or a proper prior, or use VBEM or NUTS."
+        )
+
+    def values(self, positions: np.ndarray) -> Arrays:
+        """Of all the sites, for each row of `positions`."""
+        fixed = to_numpy(self.target.fixed)
+        values = constrain_each(self.target.coordinates, positions, fixed)
+        values = to_numpy(jax.vmap(self.target.prior.left_empty)(values))
+        return values | {name: np.repeat(value[None], len(positions), 0) for name, value in fixed.items()}
+
+    def _climbed(self) -> "Peak":
+        def evaluate(position: np.ndarray) -> Point:
+            value, gradient = value_and_gradient(self.target, position)
+            return Point(position, float(value), np.asarray(gradient))
+
+        everything = np.ones(len(self.position), bool)
+        ascent = Ascent(everything, everything, self.bounded, self.scale)
+        top = ascent.climb(evaluate, evaluate(self.position), 500, 1e-6)
+        if not top.is_finite:
+            raise FitError(
+                f"The log density of {quoted(list(self.target.coordinates.names))} has no finite gradient at the mode,"
+                " so no draws can be made around it. Give priors that keep them off the edges of their supports."
+            )
+        return replace(self, position=top.position, scale=ascent.scale)
+
+    def _hessian(self, progress_bar: bool) -> np.ndarray:
+        """Of the negative log density."""
+        with progress("Hessian", "columns", len(self.position), progress_bar) as advance:
+
+            def column(index: int) -> np.ndarray:
+                advance()
+                return self._curvature(index)
+
+            matrix = np.stack(on_all_cores(column, range(len(self.position))))
+        return (matrix + matrix.T) / 2
+
+    def _curvature(self, index: int) -> np.ndarray:
+        """By central differences of the exact gradient, which saves compiling a second derivative."""
+        length = 1e-3 * self.scale[index]
+        for _ in range(3):
+            ends = np.stack([self.position, self.position])
+            ends[:, index] += np.array([-1, 1]) * max(length, 1e-14 * abs(self.position[index]))
+            before, after = (np.asarray(value_and_gradient(self.target, end)[1]) for end in ends)
+            column = (before - after) / (ends[1, index] - ends[0, index])
+            in_deviations = length * np.sqrt(abs(column[index]))
+            if not in_deviations > 0.03 and (self.bounded[index] or not in_deviations < 1e-6):
+                break
+            length *= 1e-3 / max(in_deviations, 1e-9)
+        return column
+
+
+def position_of(program: Program, params: Arrays, coordinates: Coordinates) -> np.ndarray:
+    inside = {name: _off_the_edge(program.sites[name], value) for name, value in params.items()}
+    return np.nan_to_num(np.array(unconstrain(coordinates, inside)), posinf=30, neginf=-30)
+
+
+def _off_the_edge(site: Site, value: np.ndarray) -> np.ndarray:
+    """At an emptied weight NumPyro's transforms are clipped, and have no gradient to follow back."""
+    domain = domain_of(site)
+    if domain is Domain.SIMPLEX:
+        return (value + 1e-6) / (value + 1e-6).sum(-1, keepdims=True)
+    if domain is Domain.UNIT:
+        return np.asarray(np.clip(value, 1e-9, 1 - 1e-9))
+    return np.where(value < 1e-50, 1e-12, value) if domain is Domain.POSITIVE else value

@@ -1,0 +1,36 @@
+"""The mean of draws, as a valid value of each site. The plain mean of angles or of Cholesky factors is not one."""
+
+import numpy as np
+from numpyro.distributions import constraints
+
+from ppl_em.backend.runtime import Arrays
+from ppl_em.graph.nodes import constant, fold, sources_of, substitute
+from ppl_em.program.coordinates import Coordinates, constrain_each, is_circular, unconstrain_each
+from ppl_em.tracing.numpyro_validation import satisfies
+from ppl_em.tracing.sites import Site
+from ppl_em.tracing.supports import base_constraint
+
+
+def means_in_support(sites: list[Site], draws: Arrays, weights: np.ndarray | None) -> Arrays:
+    means: Arrays = {}
+    for site in sites:
+        given = {name: np.average(draws[name], 0, weights) for name in sources_of(site.support)} | means
+        means[site.name] = np.asarray(_mean(site, draws, weights, given))
+    return means
+
+
+def _mean(site: Site, draws: Arrays, weights: np.ndarray | None, given: Arrays) -> np.ndarray:
+    own = draws[site.name]
+    if is_circular(site.support):
+        return np.angle(np.average(np.exp(1j * own), 0, weights))
+    if base_constraint(site.support) is constraints.corr_cholesky:
+        root = np.linalg.cholesky(np.average(own @ own.mT, 0, weights) + 1e-14 * np.eye(own.shape[-1]))
+        return root / np.linalg.norm(root, axis=-1, keepdims=True)
+    mean = np.asarray(np.average(own, 0, weights))
+    support = substitute(site.support, {name: constant(value) for name, value in given.items()})
+    if site.support.is_discrete or not np.isfinite(mean).all() or satisfies(fold(support), mean):
+        return mean
+    # The support is not convex, or its bounds are not linear in other sites.
+    coordinates = Coordinates.of([site])
+    free = np.average(np.asarray(unconstrain_each(coordinates, draws)), 0, weights)
+    return np.array(constrain_each(coordinates, free[None], given)[site.name])[0] if np.isfinite(free).all() else mean

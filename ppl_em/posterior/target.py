@@ -1,0 +1,138 @@
+"""The posterior with the assignments summed out, as a function of one unconstrained vector."""
+
+import functools
+from collections.abc import Collection
+from dataclasses import field, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ppl_em.backend.compiling import jit_hot
+from ppl_em.backend.runtime import Array, Arrays, pytree, static
+from ppl_em.derive.domains import Domain, domain_of
+from ppl_em.derive.terms import Term
+from ppl_em.graph.nodes import Function
+from ppl_em.mstep.bound import Statistics
+from ppl_em.program.coordinates import Coordinates
+from ppl_em.program.density import Density, RowDensity, total
+from ppl_em.program.reading import Program
+from ppl_em.rows.shards import Rows, Shard
+
+_EMPTY = 1e-300
+_PINNING_COUNT = 1e4
+
+
+@pytree
+class Prior:
+    """The log prior of the free sites' unconstrained coordinates, and their values."""
+
+    terms: Function
+    coordinates: Coordinates
+    fixed: Arrays
+    with_jacobian: tuple[str, ...] = static()
+    # Which weights are held at zero. A probability's last axis is (p, 1 - p).
+    emptied: Arrays = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, program: Program, params: Arrays, free: Collection[str]) -> "Prior":
+        coordinates = Coordinates.of(site for name, site in program.unknowns.items() if name in free)
+        fixed = {name: value for name, value in params.items() if name not in free}
+        # A probability with no prior gets a uniform one, or a mode at 0 or 1 would have no spread to measure.
+        bounded = [name for name in free if domain_of(program.sites[name]) in (Domain.SIMPLEX, Domain.UNIT)]
+        with_jacobian = tuple(dict.fromkeys([piece.site for piece in program.priors if piece.site in free] + bounded))
+        return jax.device_put(cls(Density.of(program).priors, coordinates, fixed, with_jacobian))
+
+    def __call__(self, free: Array) -> tuple[Array, Arrays]:
+        values, log_jacobians = self.coordinates.constrain(free, self.fixed)
+        terms = [*self.terms(self.fixed | values), *(log_jacobians[name] for name in self.with_jacobian)]
+        for name, is_empty in self.emptied.items():
+            # Their shares, and the total of the rest, are pinned down. Loose, they would swamp the others' draws.
+            shares = _shares(values[name], is_empty)
+            rest = jnp.where(is_empty, 0.0, shares).sum(-1, keepdims=True)
+            terms.append(_PINNING_COUNT * jnp.log(jnp.where(is_empty, shares * rest, 1.0)))
+        return total(terms), self.left_empty(values)
+
+    def left_empty(self, values: Arrays) -> Arrays:
+        """Of one draw."""
+        held = {}
+        for name, is_empty in self.emptied.items():
+            shares = jnp.where(is_empty, _EMPTY, _shares(values[name], is_empty))
+            shares /= shares.sum(-1, keepdims=True)
+            held[name] = shares if is_empty.ndim == values[name].ndim else jnp.minimum(shares[..., 0], 1 - 2**-53)
+        return values | held
+
+
+def _shares(value: Array, is_empty: Array) -> Array:
+    return value if is_empty.ndim == value.ndim else jnp.stack([value, 1 - value], -1)
+
+
+@pytree
+class Target:
+    """Built on the program's own density, so it is a check on EM and not an echo of it."""
+
+    prior: Prior
+    tables: tuple[RowDensity, ...]
+    shards: tuple[Shard, ...]
+    in_use: tuple[Array, ...]  # For each table, the components that may take rows.
+    # Rows that count only through their statistics, with their assignments held as they are.
+    terms: tuple[Term, ...] = ()
+    statistics: Statistics = Statistics((), ())
+
+    @classmethod
+    def of(cls, program: Program, params: Arrays, free: Collection[str]) -> "Target":
+        shards = tuple(Rows.of(table, parallel=False).shards[0] for table in program.tables)
+        in_use = tuple(np.ones(table.num_components, bool) for table in program.tables)
+        return jax.device_put(cls(Prior.of(program, params, free), Density.of(program).tables, shards, in_use))
+
+    @property
+    def coordinates(self) -> Coordinates:
+        return self.prior.coordinates
+
+    @property
+    def fixed(self) -> Arrays:
+        return self.prior.fixed
+
+    def restricted(self, in_use: list[np.ndarray], emptied: Arrays) -> "Target":
+        """An emptied component follows its prior. Were it offered rows, the mode would move to revive it."""
+        return jax.device_put(replace(self, in_use=tuple(in_use), prior=replace(self.prior, emptied=emptied)))
+
+    def given(self, terms: tuple[Term, ...], statistics: Statistics, instead_of_rows: bool) -> "Target":
+        tables: dict[str, Any] = {"tables": (), "shards": (), "in_use": ()} if instead_of_rows else {}
+        return jax.device_put(replace(self, terms=terms, statistics=statistics, **tables))
+
+    def value_and_gradient(self, free: Array) -> tuple[Array, Array]:
+        """Each block is differentiated as it is passed, so memory does not grow with the rows."""
+
+        def of_sites(free: Array) -> tuple[Array, Arrays]:
+            log_prior, values = self.prior(free)
+            terms = zip(self.terms, *self.statistics, strict=True)
+            return total(
+                [log_prior, *(t.log_density(t.evaluate(self.fixed | values), s, o) for t, s, o in terms)]
+            ), values
+
+        (log_prior, values), pull_back = jax.vjp(of_sites, free)
+        totals = jnp.zeros(()), jax.tree.map(jnp.zeros_like, values)
+        for table, in_use, shard in zip(self.tables, self.in_use, self.shards, strict=True):
+            totals = shard.reduce(functools.partial(self._add_block, table, in_use, values), totals)
+        return log_prior + totals[0], pull_back((jnp.ones(()), totals[1]))[0]
+
+    def _add_block(
+        self,
+        table: RowDensity,
+        in_use: Array,
+        values: Arrays,
+        totals: tuple[Array, Arrays],
+        columns: Arrays,
+        weight: Array,
+        _: Array,
+    ) -> tuple[Array, Arrays]:
+        def log_likelihood(values: Arrays) -> Array:
+            log_joint = table(self.fixed | values, columns, len(weight))
+            return weight @ jax.nn.logsumexp(jnp.where(in_use[:, None], log_joint, -jnp.inf), 0)
+
+        return jax.tree.map(jnp.add, totals, jax.value_and_grad(log_likelihood)(values))
+
+
+value_and_gradient = jit_hot(Target.value_and_gradient)

@@ -1,0 +1,201 @@
+"""A variational posterior: its means, its joint draws and its marginals."""
+
+import math
+from typing import Any
+
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.distributions import constraints
+
+from ppl_em.backend.compiling import jit_cold
+from ppl_em.backend.runtime import Arrays, to_numpy
+from ppl_em.derive.derivation import rederive
+from ppl_em.derive.gaussian_block import GaussianBlock
+from ppl_em.derive.numerical import Numerical
+from ppl_em.derive.scale_block import ScaleBlock
+from ppl_em.derive.simplex_block import SimplexBlock
+from ppl_em.estep.e_step import Data
+from ppl_em.estep.scoring import Scorer
+from ppl_em.families import dirichlet_posterior
+from ppl_em.families.base import EPSILON
+from ppl_em.graph.nodes import fold, sources_of
+from ppl_em.models._ragged import RaggedDirichlet
+from ppl_em.mstep import bound
+from ppl_em.posterior.approximations import Solved, repeated
+from ppl_em.program.coordinates import bijection, constrain_each, fixed_support, is_circular
+from ppl_em.program.reading import Program
+from ppl_em.search.solving import Solution
+from ppl_em.tracing.supports import is_real
+
+_DRAWS_FOR_MEANS = 4096
+
+
+class _Constrained(dist.TransformedDistribution):
+    """With moments, from draws. NumPyro has none for a transformed distribution."""
+
+    pytree_data_fields = ("moments",)
+
+    def __init__(self, base: Any, transform: Any, moments: tuple[np.ndarray, np.ndarray]) -> None:
+        super().__init__(base, transform)
+        self.moments = moments
+
+    @property
+    def mean(self) -> np.ndarray:
+        return self.moments[0]
+
+    @property
+    def variance(self) -> np.ndarray:
+        return self.moments[1]
+
+
+class Variational(Solved):
+    def __init__(self, solution: Solution) -> None:
+        super().__init__(solution)
+        self.problem = solution.derivation.problem
+        self.factors = {
+            block.sites[0]: factor for block, factor in zip(self.problem.blocks, solution.state.factors, strict=True)
+        }
+        self.scales = {b.sites[0]: b for b in self.problem.blocks if isinstance(b, ScaleBlock) and b.variational}
+        self.point = self.params
+        means = dict(self.point)
+        for site, block in self.scales.items():
+            mean = block.family.site_mean(*self.factors[site][:2], block.power)
+            means[site] = np.asarray(mean.mean(0) if site in self.problem.conditional else mean)
+        if numerical := self.problem.numerical.variational:
+            count = min(_DRAWS_FOR_MEANS, 2**23 // len(self.problem.numerical.varying) + 64)
+            half = np.random.default_rng(0).normal(size=(count // 2, len(self.problem.numerical.varying)))
+            draws = self._numerical_draws(np.concatenate([half, -half]) / np.sqrt((half**2).mean(0)))
+            self.moments = {name: (draws[name].mean(0), draws[name].var(0)) for name in numerical}
+            means |= self.mean_of(draws, sites=numerical)
+        self.params = means
+
+    def sample(self, rng: np.random.Generator, num_samples: int) -> Arrays:
+        draws = repeated(self.point, num_samples)
+        factors = dict(self.factors)
+        if self.problem.numerical.variational:
+            noise = rng.normal(size=(num_samples, len(self.problem.numerical.varying)))
+            draws |= self._numerical_draws(noise)
+            if self.problem.conditional:
+                factors |= bound.conditional_factors(self.problem, self.solution.state, self.solution.statistics, noise)
+        taus = {}
+        for site, scale in self.scales.items():
+            is_conditional = site in self.problem.conditional
+            tau = scale.family.sample(rng, *map(np.asarray, factors[site][:2]), 1 if is_conditional else num_samples)
+            taus[site] = tau[0] if is_conditional else tau
+            draws[site] = scale.family.raised(taus[site], 1 / scale.power)
+        for block in self.problem.blocks:
+            if block.variational and isinstance(block, SimplexBlock):
+                simplex = dirichlet_posterior.sample(rng, factors[block.sites[0]].counts + 1, num_samples)
+                draws[block.sites[0]] = np.minimum(simplex[..., 0], 1 - EPSILON) if block.is_beta else simplex
+            elif block.variational and isinstance(block, GaussianBlock):
+                draws |= self._gaussian_draws(block, rng, num_samples, taus)
+        return draws
+
+    def responsibilities(self, program: Program, scorer: Scorer) -> list[np.ndarray]:
+        """q of the assignments, from the expected log joint."""
+        derivation, statistics = self.solution.derivation, self.solution.statistics
+        if program is not self.program:
+            derivation = rederive(derivation, program)
+        data = Data(derivation)
+        statistics = statistics if program is self.program else data.blank
+        expected = bound.expectations(derivation.problem, self.solution.state, statistics)
+        log_joints = data.log_joint(expected, statistics.origins, lazily=True)
+        return [table.probabilities(each) for table, each in zip(program.tables, log_joints, strict=True)]
+
+    def marginals(self) -> dict[str, Any]:
+        found = self._numerical_marginals()
+        for block in (block for block in self.problem.blocks if block.variational):
+            site, factor = block.sites[0], self.factors[block.sites[0]]
+            if isinstance(block, GaussianBlock):
+                found |= self._gaussian_marginals(block)
+            elif isinstance(block, SimplexBlock):
+                found[site] = _simplex_marginal(block, factor.counts + 1)
+            elif isinstance(block, ScaleBlock) and site in self.problem.conditional:
+                shape, rate = (np.moveaxis(each, 0, -1) for each in factor[:2])
+                evenly = dist.Categorical(logits=np.zeros(shape.shape[-1]))
+                found[site] = dist.MixtureSameFamily(evenly, block.family.distribution(shape, rate, block.power))
+            elif isinstance(block, ScaleBlock):
+                found[site] = block.family.distribution(factor.shape, factor.rate, block.power)
+        return {name: to_numpy(found[name]) for name in self.params if name in found}
+
+    def _numerical_draws(self, noise: np.ndarray) -> Arrays:
+        numerical = self.problem.numerical
+        return to_numpy(constrain_each(numerical.coordinates, _displaced(numerical, self.solution.state.free, noise)))
+
+    def _gaussian_draws(self, block: GaussianBlock, rng: np.random.Generator, num_samples: int, taus: Arrays) -> Arrays:
+        covariance = np.asarray(block.padded(self.factors[block.sites[0]].covariance))
+        noise = rng.normal(size=(num_samples, *block.members.shape, 1))
+        offsets: np.ndarray
+        if block.coupled_to is None:
+            offsets = np.linalg.cholesky(covariance) @ noise
+        else:
+            scale = self.scales[block.coupled_to]
+            mean = np.asarray(scale.tau(self.point)).reshape(-1, *scale.event)[block.owner]
+            tau = taus[block.coupled_to].reshape(num_samples, -1, *scale.event)[:, block.owner]
+            if scale.event:
+                multiple = (covariance * mean).sum((-2, -1), keepdims=True) / scale.event[0]
+                offsets = np.linalg.solve(np.linalg.cholesky(tau / multiple).mT, noise)
+            else:
+                offsets = np.sqrt(mean / tau)[..., None, None] * (np.linalg.cholesky(covariance) @ noise)
+        flat = np.zeros((num_samples, block.size + 1))
+        flat[:, block.members] = offsets[..., 0]
+        return {site: self.point[site] + offset for site, offset in block.unflatten(flat).items()}
+
+    def _gaussian_marginals(self, block: GaussianBlock) -> dict[str, Any]:
+        """Normal, or Student-t once a coupled scale is integrated out."""
+        covariance, degrees = self.factors[block.sites[0]].covariance, None
+        if block.coupled_to is not None:
+            twice = 2 * self.factors[block.coupled_to].shape.ravel()[block.owner]
+            degrees = twice - max((*self.scales[block.coupled_to].event, 1)) + 1
+            covariance = covariance * (twice / degrees)[:, None, None]
+        group, place = np.zeros((2, block.size + 1), int)
+        group[block.members], place[block.members] = np.indices(block.members.shape)
+        found = {}
+        for site, element in block.unflatten(np.arange(block.size)).items():
+            mean, g, p = self.point[site], group[element], place[element]
+            if mean.ndim and mean.shape[-1] > 1 and (g == g[..., :1]).all():
+                matrix = covariance[g[..., :1, None], p[..., :, None], p[..., None, :]]
+                if degrees is None:
+                    found[site] = dist.MultivariateNormal(mean, matrix)
+                else:
+                    found[site] = dist.MultivariateStudentT(degrees[g[..., 0]], mean, np.linalg.cholesky(matrix))
+            else:
+                scale = np.sqrt(covariance[g, p, p])
+                found[site] = dist.Normal(mean, scale) if degrees is None else dist.StudentT(degrees[g], mean, scale)
+        return found
+
+    def _numerical_marginals(self) -> dict[str, Any]:
+        numerical, found = self.problem.numerical, {}
+        if not numerical.variational:
+            return {}
+        size, free = len(numerical.varying), self.solution.state.free
+        basis = np.eye(size) if len(numerical.triangle[0]) else np.ones((1, size))
+        means = numerical.coordinates.split(free)
+        centred = np.concatenate([np.zeros(numerical.coordinates.size), free[numerical.coordinates.size :]])
+        roots = numerical.coordinates.split(np.asarray(_displaced(numerical, centred, basis)))
+        for name in numerical.variational:
+            support, mean, root = (
+                self.program.sites[name].support,
+                means[name],
+                np.moveaxis(roots[name], 0, -1),
+            )
+            if sources_of(support):  # With bounds that are themselves unknown, it has no simple marginal.
+                continue
+            base = dist.Normal(mean, np.sqrt((root**2).sum(-1)))
+            if type(fixed_support(self.program.sites[name])) is type(constraints.positive):
+                found[name] = dist.LogNormal(base.loc, base.scale)
+                continue
+            if len(basis) > 1 and math.prod(mean.shape[-1:]) > 1:
+                base = dist.MultivariateNormal(mean, root @ root.mT)
+            unconstrained = is_real(support) or is_circular(support)
+            found[name] = base if unconstrained else _Constrained(base, bijection(fold(support)), self.moments[name])
+        return found
+
+
+def _simplex_marginal(block: SimplexBlock, concentration: np.ndarray) -> Any:
+    if block.is_beta:
+        return dist.Beta(concentration[..., 0], concentration[..., 1])
+    return dist.Dirichlet(concentration) if block.possible.all() else RaggedDirichlet(concentration, block.possible)
+
+
+_displaced = jit_cold(Numerical.displaced)

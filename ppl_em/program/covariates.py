@@ -1,0 +1,93 @@
+"""JAX takes an index past the end as the last one, and counts a negative one from the end.
+
+So a group that is coded from 1, or as -1 for missing, would silently join another.
+"""
+
+import math
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+from jax.lax import GatherScatterMode
+
+from ppl_em.errors import DataError, quoted, warn
+from ppl_em.graph.axes import VIEWS
+from ppl_em.graph.nodes import Node, ancestry, fold
+from ppl_em.graph.slicing import Spec
+from ppl_em.program.tables import Table
+from ppl_em.tracing.sites import Site
+
+_LAYOUT_ONLY = {*VIEWS, "convert_element_type"}
+
+
+def check_indices(table: Table, sites: Mapping[str, Site], origins: Mapping[str, tuple[Node, Spec]]) -> None:
+    """`origins` are the columns as the model computes them. A masked row may hold anything."""
+    negatives = {}
+    for piece in table.pieces:
+        site = sites[piece.site]
+        counts = _counted_rows(table, site)
+        for index, operand, length in _lookups(piece.log_prob):
+            target = f"a value made from {quoted(operand.sources)}" if operand.sources else "an array"
+            holder, furthest = _furthest(table, site, index.name or "", counts)
+            if length and not -length <= furthest < length:
+                raise DataError(
+                    f"{holder} {furthest}, but site {site.name!r} uses it on {target} that has only {length} entries"
+                    " there. Number groups from 0, by subtracting 1 if they start at 1, and make the sizes agree."
+                )
+            for codes in _wrapped([origins[name][0] for name in index.sources & origins.keys()], table.num_rows):
+                if (wrong := (codes < 0).any(1) & counts).any():
+                    negatives[site.name] = wrong, codes[wrong.argmax()].min(), target
+    for name, (wrong, code, target) in negatives.items():
+        warn(
+            f"Row {wrong.argmax()} has the index {code} ({wrong.sum():,} such rows in all), and site {name!r} uses it"
+            f" on {target}, counting from the end. pandas codes a missing category as -1: drop or mask those rows, or"
+            " give them a code of their own.",
+            UserWarning,
+        )
+
+
+def _counted_rows(table: Table, site: Site) -> np.ndarray:
+    if site.name in table.cells:
+        return np.asarray(table.cells[site.name].all(1))
+    return np.full(table.num_rows, not site.is_masked)
+
+
+def _furthest(table: Table, site: Site, name: str, counts: np.ndarray) -> tuple[str, int]:
+    """The value of an index that needs the longest axis, and the words that say where it is."""
+    if name in table.choices and not site.is_masked:
+        return f"The assignment {name!r} can be", table.choices[name].max()
+    if name not in table.columns or not counts.any():
+        return "", 0
+    values = table.columns[name].reshape(table.num_rows, -1)
+    reach = np.abs(values + 0.5) * counts[:, None]
+    return f"Row {reach.max(1).argmax()} has the index", values.flat[reach.argmax()]
+
+
+def _lookups(output: Node) -> Iterator[tuple[Node, Node, int]]:
+    """Each index, with what it indexes and that axis's length, or 0 if it is several indices in one."""
+    for node in ancestry([output], lambda node: not node.sources):
+        if node.kind != "gather" or not node.sources or node.params["mode"] is GatherScatterMode.CLIP:
+            continue
+        operand, indices = node.inputs
+        parts = indices.inputs if indices.kind == "concatenate" else (indices,)
+        lengths = [operand.shape[axis] for axis in node.params["dimension_numbers"].start_index_map]
+        for part, length in zip(parts, lengths if len(parts) == len(lengths) else [0] * len(parts), strict=True):
+            while part.kind in _LAYOUT_ONLY or _wraps_negatives(part):
+                part = part.inputs[part.kind == "select_n"]
+            yield part, operand, length
+
+
+def _wrapped(columns: list[Node], num_rows: int) -> Iterator[np.ndarray]:
+    """(rows, codes), for each index of the rows that went into these columns, as it was given."""
+    for node in ancestry(columns):
+        if _wraps_negatives(node) and num_rows > 1 and num_rows in (*node.shape[:1], math.prod(node.shape)):
+            yield fold(node.inputs[1]).reshape(num_rows, -1)
+
+
+def _wraps_negatives(node: Node) -> bool:
+    """Whether this is JAX's `where(index < 0, index + length, index)`. For a NumPy index, NumPy does the test."""
+    if node.kind != "select_n" or node.dtype.kind != "i" or node.inputs[-1].kind != "add":
+        return False
+    test, index, wrapped = node.inputs[0], node.inputs[1], node.inputs[-1]
+    if test.op is None and test.value is not None and index.value is not None:
+        return np.array_equal(test.value, index.value < 0)
+    return test.kind == "lt" and test.inputs[0] is index is wrapped.inputs[0]

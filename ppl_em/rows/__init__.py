@@ -1,0 +1,1 @@
+"""Where a table's rows are, and how a function is summed or mapped over them."""

@@ -1,0 +1,165 @@
+"""The working copy of a table: blocks that fit in cache, with the rows last, in shards for the cores."""
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import jax
+import numpy as np
+
+from ppl_em.backend import vectorized
+from ppl_em.backend.runtime import Array, Arrays, num_cores, pytree, static
+from ppl_em.program.tables import Table
+
+T = TypeVar("T")
+
+_BLOCK_CELLS = 48_000  # About 400 kB of features, which stays in a core's own cache.
+_THREAD_CELLS = 300_000  # Less work than this does not pay for a thread.
+_SHARD_CELLS = 20_000_000  # A shard cannot be interrupted, so it is kept short.
+_PACKED_CELLS = 4_000_000  # A smaller column stays in cache from one pass to the next.
+
+
+@pytree
+class Shard:
+    """Arrays of shape (capacity, ..., block size). Rows past the end repeat a real row, with no weight."""
+
+    columns: Arrays
+    weight: Array
+    labels: Array  # A component for each row while a start is made; -1 for none.
+    num_blocks: Array
+    packed: tuple[str, ...] = static()  # Columns of floats that are held as bytes.
+
+    def reduce(self, step: Callable[[T, Arrays, Array, Array], T], start: T) -> T:
+        """Fold `step(total, columns, weight, labels)` over the blocks in use."""
+
+        def body(total: T, index: Array, narrow: tuple[Array, Array]) -> T:
+            return step(total, self._unpacked({name: column[index] for name, column in self.columns.items()}), *narrow)
+
+        if len(self.weight) == 1:
+            return body(start, 0, (self.weight[0], self.labels[0]))
+        return vectorized.fold(body, start, (self.weight, self.labels), self.num_blocks)
+
+    def map(self, function: Callable[[Arrays, int], Array]) -> Array:
+        """Apply `function(columns, num_rows)` to each block. It gives the rows last; the result has them first."""
+        size = self.weight.shape[1]
+        found = jax.lax.map(lambda block: function(self._unpacked(block[0]), size), (self.columns, self.weight))
+        return jax.numpy.moveaxis(found, -1, 1).reshape(-1, *found.shape[1:-1])
+
+    def _unpacked(self, block: Arrays) -> Arrays:
+        return block | {name: block[name].astype(float) for name in self.packed}
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The shape of a shard. It is rounded, so that a near row count reuses the compiled pass."""
+
+    block_size: int
+    capacity: int
+    num_shards: int
+
+    @property
+    def num_rows(self) -> int:
+        """With the padding."""
+        return self.block_size * self.capacity * self.num_shards
+
+    @classmethod
+    def of(cls, num_rows: int, width: int, parallel: bool = True) -> "Layout":
+        """`width` is how many numbers the pass computes for a row."""
+        smallest = 256 if width < 1_600 else 128 if width < 8_000 else 16  # Adding up a block's sums has a cost too.
+        # Lines whose length is a power of two compete for the same places in the cache.
+        power = int(np.clip(2 ** int(np.log2(_BLOCK_CELLS / width + 1)), smallest, 2048))
+        block_size = min(_rounded_up(max(num_rows, 32)), max(power * 15 // 16, 16) // 8 * 8)
+        blocks, cells, num_shards = math.ceil(num_rows / block_size), num_rows * width, 1
+        if parallel and cells > _THREAD_CELLS * 2:
+            cores = min(num_cores(), cells // _THREAD_CELLS)
+            num_shards = min(blocks, cores * math.ceil(cells / _SHARD_CELLS / cores))
+        return cls(block_size, _rounded_up(math.ceil(blocks / num_shards)), num_shards)
+
+    @classmethod
+    def of_batches(cls, num_rows: int, batch_size: int) -> "Layout":
+        capacity = math.ceil(min(batch_size, num_rows) / 2048)
+        block_size = math.ceil(min(batch_size, num_rows) / capacity)
+        return cls(block_size, capacity, math.ceil(num_rows / block_size / capacity))
+
+    def for_sample(self, num_rows: int, width: int) -> "Layout":
+        """Fewer shards of this shape, so that the compiled pass is the same, spread evenly over the threads."""
+        threads = min(Layout.of(num_rows, width).num_shards, num_cores())
+        return replace(self, num_shards=threads * math.ceil(num_rows / (self.block_size * self.capacity * threads)))
+
+
+class Rows:
+    """Some rows of one table, in order."""
+
+    @classmethod
+    def of(cls, table: Table, parallel: bool = True) -> "Rows":
+        """All the rows, laid out for the program's own density."""
+        return cls(table.columns, table.weights, Layout.of(table.num_rows, table.width, parallel))
+
+    def __init__(
+        self, columns: dict[str, np.ndarray], weight: np.ndarray, layout: Layout, packed: tuple[str, ...] = ()
+    ) -> None:
+        self.layout, self.num_rows, self.total_weight = layout, len(weight), float(weight.sum())
+        blocks = math.ceil(self.num_rows / layout.block_size)
+        count = min(blocks, layout.num_shards)
+        stops = np.minimum(np.linspace(0, blocks, count + 1).round().astype(int) * layout.block_size, self.num_rows)
+        self.spans = [slice(start, stop) for start, stop in itertools.pairwise(stops)]
+        unlabelled = jax.device_put(np.full((layout.capacity, layout.block_size), -1, np.int32))
+        # Equal frequencies come as one number, broadcast, and shards of one length then share them.
+        lengths = {span.stop - span.start for span in self.spans} if weight.strides == (0,) else ()
+        shared = {length: self._blocked(weight[:length], 0.0) for length in lengths}
+        self.shards = [
+            Shard(
+                {name: self._blocked(each[span], each[span][-1], name in packed) for name, each in columns.items()},
+                shared[span.stop - span.start] if shared else self._blocked(weight[span], 0.0),
+                unlabelled,
+                jax.device_put(np.int64(math.ceil((span.stop - span.start) / layout.block_size))),
+                packed,
+            )
+            for span in self.spans
+        ]
+
+    def labelled(self, labels: np.ndarray) -> list[Shard]:
+        parts = (self._blocked(labels[span].astype(np.int32), -1) for span in self.spans)
+        return [replace(shard, labels=part) for shard, part in zip(self.shards, parts, strict=True)]
+
+    def joined(self, parts: list[Array]) -> np.ndarray:
+        """The results of `Shard.map`, without their padding."""
+        return np.concatenate([np.asarray(p)[: s.stop - s.start] for p, s in zip(parts, self.spans, strict=False)])
+
+    def _blocked(self, values: np.ndarray, padding: Array, as_bytes: bool = False) -> Array:
+        size, capacity = self.layout.block_size, self.layout.capacity
+        blocks = _aligned((capacity, *values.shape[1:], size), np.dtype(np.uint8) if as_bytes else values.dtype)
+        by_row, (full, rest) = np.moveaxis(blocks, -1, 1), divmod(len(values), size)
+        by_row[:full] = values[: full * size].reshape(full, size, *values.shape[1:])
+        by_row[full:] = padding
+        if rest:
+            by_row[full, :rest] = values[full * size :]
+        return jax.device_put(blocks, may_alias=True)
+
+
+def packable(columns: dict[str, np.ndarray]) -> tuple[str, ...]:
+    """The large columns of floats that bytes hold exactly, such as pixels. A pass over them waits for memory."""
+
+    def fits_bytes(column: np.ndarray) -> bool:
+        parts = np.array_split(column, column.size // _BLOCK_CELLS)
+        with np.errstate(invalid="ignore"):
+            return all(np.array_equal(part.astype(np.uint8), part) for part in parts)
+
+    large = (name for name, column in columns.items() if column.size >= _PACKED_CELLS and column.dtype == np.float64)
+    return tuple(name for name in large if fits_bytes(columns[name]))
+
+
+def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """XLA takes over memory that starts at a multiple of 64 bytes. Any other it copies."""
+    size = math.prod(shape) * dtype.itemsize
+    memory = np.empty(size + 64, np.uint8)
+    start = -memory.ctypes.data % 64
+    return memory[start : start + size].view(dtype).reshape(shape)
+
+
+def _rounded_up(count: int) -> int:
+    """To three significant bits, which wastes under a quarter."""
+    step = 1 << max(count.bit_length() - 3, 0)
+    return -(-count // step) * step

@@ -1,0 +1,1 @@
+"""Many starts become one verified `Solution`."""

@@ -1,0 +1,107 @@
+"""Ways out of a local optimum that no step would take. Each says whether it raised the run's objective."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from ppl_em.derive.terms import Sums
+from ppl_em.loop.run import Run
+from ppl_em.mstep import bound
+from ppl_em.mstep.bound import Statistics
+
+_EMPTY = 0.01  # Rows.
+_TRIAL_STEPS = 15
+
+
+def reseed(run: Run) -> bool:
+    """Under hard EM an emptied component never gets a row back by itself. Give it those that are fitted worst."""
+    stepper, estimate = run.stepper, run.estimate
+    terms, data = [estimate.statistics.sums[part.terms] for part in stepper.data.parts], stepper.data
+    if all(sums and (sums[0].count.sum(0) > 0).all() for sums in terms):
+        return False
+    expected = bound.expectations(stepper.problem, estimate.state, estimate.statistics)
+    log_joints = data.log_joint(expected, estimate.statistics.origins)
+    labels = [log_joint.argmax(1) for log_joint in log_joints]
+    for index, log_joint in enumerate(log_joints):
+        sizes = np.bincount(labels[index], minlength=log_joint.shape[1])
+        worst_first = np.argsort(log_joint.max(1))
+        worst_first = worst_first[sizes[labels[index][worst_first]] > 1]
+        if sizes.all() or not len(worst_first):
+            continue
+        neighbours = worst_first[labels[index][worst_first] == labels[index][worst_first[0]]]
+        # One row is enough for a mean, but a component with a spread of its own needs more.
+        for rows in (neighbours[:1], neighbours[: len(neighbours) // 2]):
+            moved = [each.copy() for each in labels]
+            moved[index][rows] = sizes.argmin()
+            shards = [part.rows.labelled(each) for part, each in zip(data.parts, moved, strict=True)]
+            candidate = stepper.leap(estimate, stepper.look(estimate.state, estimate.statistics, shards).statistics)
+            if candidate and candidate.objective > run.objective + stepper.tolerance and run.offer(candidate):
+                return True
+    return False
+
+
+def relabel(run: Run) -> bool:
+    """Where priors differ between components, which cluster has which label matters. Scoring an order takes no pass."""
+    margin = max(run.stepper.tolerance, 1e-9 * abs(run.objective))
+    for terms, sizes in _mixtures(run):
+
+        def score(order: np.ndarray, terms: slice = terms) -> float:
+            return run.stepper.score(run.estimate.state, _reordered(run.estimate.statistics, terms, order))
+
+        order = np.arange(len(sizes))
+        first = best = score(order)
+        if abs(score(np.roll(order, 1)) - first) < margin:
+            continue
+        if (value := score(by_size := np.argsort(-sizes, kind="stable"))) > best + margin:
+            best, order = value, by_size
+        for i, j in itertools.combinations(range(len(sizes)), 2):
+            swapped = order.copy()
+            swapped[[i, j]] = order[[j, i]]
+            if sizes[order[[i, j]]].max() > _EMPTY and (value := score(swapped)) > best + margin:
+                best, order = value, swapped
+        statistics = _reordered(run.estimate.statistics, terms, order)
+        if best > first and run.offer(run.stepper.leap(run.estimate, statistics, sweeps=4)):
+            return True
+    return False
+
+
+def prune(run: Run) -> bool:
+    """VBEM can leave a cluster split between components. Empty each in turn, and give the rest time to close up."""
+    stepper, estimate = run.stepper, run.estimate
+    for terms, sizes in _mixtures(run):
+        (live,) = np.nonzero(sizes > _EMPTY)
+        for component in live[np.argsort(sizes[live])] if len(live) > 2 else []:
+            kept = np.arange(len(sizes)) != component
+            sums = list(estimate.statistics.sums)
+            sums[terms] = [Sums(each.count * kept, each.features * kept[:, None]) for each in sums[terms]]
+            emptied = estimate.statistics._replace(sums=tuple(sums))
+            # Sticks favour the early labels, so the empty one may do better at the end.
+            options = emptied, _reordered(emptied, terms, np.argsort(~kept, kind="stable"))
+            trial = stepper.leap(estimate, max(options, key=lambda s: stepper.score(estimate.state, s)), sweeps=4)
+            for left in range(_TRIAL_STEPS, 0, -1):
+                if trial is None:
+                    break
+                if trial.objective > run.objective + stepper.tolerance:
+                    return run.offer(trial)
+                before, trial = trial.objective, stepper.leap(trial, trial.statistics)
+                if trial and trial.objective + left * (trial.objective - before) < run.objective:
+                    break
+    return False
+
+
+def _mixtures(run: Run) -> Iterator[tuple[slice, np.ndarray]]:
+    """For each table with an assignment, its terms and the rows in each component."""
+    for part in run.stepper.data.parts:
+        if part.kernel.num_components > 1 and (sums := run.estimate.statistics.sums[part.terms]):
+            yield part.terms, sums[0].count.sum(0)
+
+
+def _reordered(statistics: Statistics, terms: slice, order: np.ndarray) -> Statistics:
+    def permuted(each: tuple[Any, ...]) -> tuple[Any, ...]:
+        inner = jax.tree.map(lambda a: np.asarray(a)[:, order] if a.shape[1] > 1 else a, each[terms])
+        return each[: terms.start] + inner + each[terms.stop :]
+
+    return Statistics(*map(permuted, statistics))

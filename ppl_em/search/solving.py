@@ -1,0 +1,105 @@
+"""Derive, search and verify. A site whose derivation does not hold gets the next kind of update."""
+
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ppl_em.backend import blas
+from ppl_em.backend.runtime import Arrays, progress, to_numpy
+from ppl_em.derive.derivation import Derivation, derive
+from ppl_em.errors import FitError, UnsupportedModel, differentiating, quoted
+from ppl_em.estep.e_step import Memory
+from ppl_em.graph.derivatives import Derivatives
+from ppl_em.loop.optimality import BadGradient, Edges
+from ppl_em.loop.run import Run
+from ppl_em.mstep.bound import State, Statistics, central_values
+from ppl_em.program.coordinates import constrain_each
+from ppl_em.program.reading import Program
+from ppl_em.search.multistart import Mismatch, Search, Settings
+from ppl_em.search.records import Start
+from ppl_em.witness.witnessing import Witness
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    derivation: Derivation
+    settings: Settings
+    state: State
+    statistics: Statistics
+    history: np.ndarray
+    num_steps: int
+    converged: bool
+    modeless: dict[str, np.ndarray]  # For each site with entries that have no mode, which.
+    memory: Memory | None = None  # The rows of earlier batches.
+    starts: tuple[Start, ...] = ()
+    was_interrupted: bool = False
+    at_jumps: Sequence[str] = ()  # Sites that gradients may have left short of an optimum.
+
+    def point(self) -> Arrays:
+        """One value of each site: its mode, or the centre of its factor."""
+        problem = self.derivation.problem
+        values, coordinates = central_values(problem, self.state), problem.numerical.coordinates
+        if coordinates.names:
+            found = constrain_each(coordinates, self.state.free[None, : coordinates.size])
+            values |= {name: np.array(value)[0, ...] for name, value in found.items()}
+        return {name: values[name] for name in self.derivation.updates}
+
+
+@blas.single_threaded()
+def solve(program: Program, variational: Collection[str], settings: Settings, rng: np.random.Generator) -> Solution:
+    distrusted: set[str] = set()
+    witness, derivatives = Witness(program), Derivatives.AS_IN_JAX
+    while True:
+        try:
+            with progress("Fitting", "steps", None, settings.progress_bar) as advance:
+                derivation = derive(program.differentiated(derivatives), variational, distrusted)
+                with differentiating(derivation.numerical_sites()):
+                    return _solve(derivation, witness, settings, rng, lambda x: advance(1, f"objective {x:.8g}"))
+        except BadGradient:
+            derivatives = Derivatives(derivatives + 1)
+        except Mismatch as mismatch:
+            if mismatch.sites <= distrusted:
+                raise UnsupportedModel(
+                    f"What was derived for {quoted(mismatch.sites)} does not match the model's own log density, so"
+                    " no fit is given. Check that their parameters stay valid, or use NumPyro's NUTS or SVI."
+                ) from None
+            distrusted |= mismatch.sites
+        except FitError:
+            program.call.check_arguments()  # An infinite covariate is the likeliest cause.
+            raise
+
+
+def _solve(
+    derivation: Derivation,
+    witness: Witness,
+    settings: Settings,
+    rng: np.random.Generator,
+    on_step: Callable[[float], None],
+) -> Solution:
+    if settings.batch_size and (sites := derivation.numerical_sites("rows")):
+        raise UnsupportedModel(
+            f"{quoted(sites)} have no sufficient statistics to keep for each batch. Leave batch_size out."
+        )
+    if settings.batch_size:
+        derivation.program.require_all_rows("batch_size", "Leave it out: the chunks are read one at a time already.")
+    search = Search(derivation, witness, settings, rng, on_step)
+    best = search.best()
+    solution = solution_of(best, settings, search.edges.get(best, Edges()))
+    at_jumps = search.unsearched_jumps(best)
+    return replace(solution, starts=search.starts, was_interrupted=search.was_interrupted, at_jumps=at_jumps)
+
+
+def solution_of(run: Run, settings: Settings, edges: Edges) -> Solution:
+    derivation, estimate = run.stepper.solver.derivation, run.stepper.exact(run.estimate)
+    flags = zip(derivation.problem.blocks, estimate.modeless, strict=True)
+    return Solution(
+        derivation,
+        settings,
+        to_numpy(estimate.state),
+        to_numpy(estimate.statistics),
+        np.array([*run.history[:-1], max(run.objective, estimate.objective)]),
+        run.stepper.passes,
+        run.converged,
+        {block.sites[0]: flagged for block, flagged in flags if flagged.any()} | edges.entries,
+    )

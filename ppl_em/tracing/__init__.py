@@ -1,0 +1,1 @@
+"""A `Call` is run once, and each of its sites becomes a `Site`."""

@@ -1,0 +1,75 @@
+"""The values that a model gives its own sites, in the form in which a fit takes them."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from numpyro import handlers, primitives
+
+from ppl_em.backend.runtime import Array
+from ppl_em.errors import DataError
+from ppl_em.inputs import conversion
+from ppl_em.inputs.arguments import Call
+
+Message = dict[str, Any]
+
+
+def admit(call: Call, message: Message) -> None:
+    """A plate gets all its rows, a response with no value is missing, and a given value becomes an array."""
+    if message["type"] == "sample" and message["value"] is None and message["name"] in call.responses:
+        message.update(value=np.full(message["fn"].shape(), np.nan), is_observed=True)
+    if message["type"] == "plate":
+        use_all_rows(message)
+    elif message["type"] == "param":
+        make_indexable(message)
+    elif message["type"] == "sample" and message["value"] is not None:
+        message["value"] = _as_array(call, message["name"], message["value"])
+        if _are_labels(message):  # The model will index by them, whatever stands where they are unknown.
+            message["value"] = jnp.nan_to_num(message["value"], nan=-1).astype(int)
+        if is_fixed(message):
+            make_indexable(message)
+
+
+def use_all_rows(message: Message) -> None:
+    """Turn a plate's subsampling off."""
+    size, _ = message["args"]
+    message.update(args=(size, None), value=jnp.arange(size))
+
+
+def make_indexable(message: Message) -> None:
+    """The model may index a fixed value by an assignment, as it would a sampled one."""
+    if isinstance(message["value"], np.ndarray | list):
+        with jax.ensure_compile_time_eval():
+            message["value"] = jax.device_put(np.asarray(message["value"]).view())
+
+
+def is_fixed(message: Message) -> bool:
+    """Whether its value is from `substitute` or `condition`. That leaves no mark, so each is asked again."""
+    blank: Message = message | {"value": None, "is_observed": False}
+    for handler in primitives._PYRO_STACK:
+        if isinstance(handler, handlers.scope):
+            blank["name"] = blank["name"].removeprefix(handler.prefix + handler.divider)
+        elif isinstance(handler, handlers.condition):
+            handler.process_message(blank)
+    return bool(blank["is_observed"]) or not message["is_observed"]
+
+
+def _are_labels(message: Message) -> bool:
+    """Whether these are the known values of an assignment with an `obs_mask`, given as floats."""
+    distribution, value = message["fn"], message["value"]
+    is_first_half = message["name"].endswith("_observed") and isinstance(distribution, dist.MaskedDistribution)
+    if not (is_first_half and distribution.has_enumerate_support and value.dtype.kind == "f"):
+        return False
+    return isinstance(value, jax.Array) or not (np.nan_to_num(value) % 1).any()
+
+
+def _as_array(call: Call, name: str, value: Any) -> Array:
+    array = call.admit(f"site {name}", value)
+    if conversion.is_tabular(array) and call.unreadable:
+        raise call.unreadable
+    array = array if isinstance(array, jax.Array | np.ndarray) else call.private(np.asarray(array))
+    if array.dtype.kind not in "biuf":
+        raise DataError(f"Site {name!r} is given values of type {array.dtype}, not numbers. Convert them to numbers.")
+    return array

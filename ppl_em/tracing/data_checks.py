@@ -1,0 +1,101 @@
+"""Checks of what is known before fitting. NumPyro checks only what is concrete, and under a trace little is."""
+
+import math
+
+import jax
+import numpy as np
+
+from ppl_em.backend import memory
+from ppl_em.errors import DataError, quoted
+from ppl_em.graph.nodes import fold, sources_of
+from ppl_em.inputs.arguments import Call, check_each, check_values
+from ppl_em.program.tables import Table
+from ppl_em.tracing.numpyro_validation import satisfies
+from ppl_em.tracing.sites import Site, observed_value, with_data
+from ppl_em.tracing.supports import base_constraint, is_real
+
+_COPIES_OF_PARAMETERS = 300  # The starts' states and statistics, and the compiled M-step's buffers.
+
+
+def check_size(sites: list[Site]) -> None:
+    sizes = {site.name: math.prod(site.value.shape) for site in sites if site.is_unknown}
+    if largest := max(sizes, key=sizes.__getitem__, default=None):
+        memory.require(
+            _COPIES_OF_PARAMETERS * sum(sizes.values()),
+            f"Fitting site {largest!r}, with its {sizes[largest]:,} values,",
+            "Use fewer components or features, or diagonal covariances.",
+        )
+
+
+def check_constants(call: Call, sites: list[Site], with_priors: bool) -> None:
+    observed = [site for site in sites if site.is_data]
+    wanted = [with_data(site.value, site.name) for site in observed]
+    wanted += jax.tree.leaves([(s.support, s.scale, s.seen, s.cells, s.choices, s.arguments) for s in sites])
+    fold([node for node in wanted if not node.sources])
+    for site in observed:
+        _check_observed(call, site)
+    for site in (site for site in sites if with_priors or not site.is_unknown):
+        for name, (constraint, value) in (site.arguments or {}).items():
+            if not sources_of((constraint, value)) and not satisfies(fold(constraint), fold(value)):
+                call.check_arguments()
+                call.check_complete([observed_value(each) for each in observed])
+                _check_columns(call, observed)
+                advice = "summarize them in a way that skips NaN" if call.incomplete else "look for a constant column"
+                raise DataError(
+                    f"Site {site.name!r} has an invalid {name}: it must satisfy {fold(constraint)}. If it is computed"
+                    f" from the data, {advice}, or for too few rows; otherwise correct it in the model."
+                )
+
+
+def check_covariates(call: Call, table: Table, sites: list[Site]) -> None:
+    """An infinite covariate can be meant, as a bound or a log of zero. A masked row may hold anything."""
+    by_name = {site.name: site for site in sites}
+    masked = [cells.all(1) for name, cells in table.cells.items() if by_name[name].is_masked]
+    for name, column in table.columns.items():
+        if name not in table.data.values() and column.dtype.kind == "f" and np.isnan(column.min()):
+            valid = ~np.isnan(column) | np.expand_dims(~np.all(masked, 0), tuple(range(-column.ndim + 1, 0)))
+            if not valid.all():
+                call.check_complete([observed_value(site) for site in sites if site.is_data])
+            check_each(
+                f"A covariate of {quoted(list(table.observed))}",
+                column,
+                valid,
+                "is missing, and only observed values may be",
+            )
+
+
+def _check_columns(call: Call, observed: list[Site]) -> None:
+    """A column with nothing in it has no summary to give a prior."""
+    for site in observed:
+        values = np.atleast_1d(observed_value(site))
+        if (empty := np.isnan(values).reshape(len(values), -1).all(0)).any():
+            column = (call.names_of(values) or range(len(empty)))[empty.argmax()]
+            raise DataError(f"Site {site.name!r} has no observed value in column {column!r}. Leave that column out.")
+
+
+def _check_observed(call: Call, site: Site) -> None:
+    subject, values = f"Site {site.name!r}", observed_value(site)
+    cells = np.broadcast_to(True if site.cells is None or site.cells.sources else fold(site.cells), values.shape)
+    names = call.names_of(values)
+    if site.piece and site.piece.label == "IntervalCensoredDistribution":
+        _check_intervals(site, values, np.asarray(cells.all(-1)))
+        return
+    check_values(subject, values, cells, names)
+    if sources_of(site.support) or is_real(site.support):
+        return
+    support = fold(site.support)
+    valid = np.asarray(base_constraint(support)(values.view()))
+    if not valid.all():
+        valid = valid | ~cells.reshape(*values.shape[: valid.ndim], -1).all(-1)
+        seen = values[cells]
+        from_one = support.is_discrete and seen.size and seen.min() == 1 and not (seen % 1).any()
+        remedy = "Its codes start at 1: subtract 1 from them." if from_one else None
+        check_each(subject, values, valid, f"a {site.piece.label if site.piece else ''} cannot produce", names, remedy)
+
+
+def _check_intervals(site: Site, ends: np.ndarray, seen: np.ndarray) -> None:
+    """An end may be infinite, and one that is censored is not read."""
+    flags = [value for name, (_, value) in (site.arguments or {}).items() if name.endswith("_censored")]
+    if not sources_of(flags):
+        valid = (ends[..., 0] <= ends[..., 1]) | np.not_equal(*fold(flags)) | ~seen
+        check_each(f"Site {site.name!r}", ends, valid, "ends before it begins")

@@ -1,0 +1,105 @@
+"""Turn NumPyro's message for a site into a `Site`."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.distributions import constraints
+
+from ppl_em.backend.runtime import Array
+from ppl_em.families.natural import ConjugatePrior, Member, interior_point
+from ppl_em.graph.recording import named_input
+from ppl_em.tracing import missing, numpyro_validation, pieces
+from ppl_em.tracing.admission import Message
+from ppl_em.tracing.pieces import Piece
+from ppl_em.tracing.sites import Kind, Site
+from ppl_em.tracing.supports import hides_a_support, support_of
+
+
+def describe(message: Message) -> Site:
+    name, kind, value = message["name"], message["kind"], message["value"]
+    if kind is Kind.DETERMINISTIC:
+        shape = value.shape if isinstance(value, jax.Array | np.ndarray) else ()
+        depth = max((-frame.dim for frame in message["cond_indep_stack"]), default=0)
+        return Site(
+            name,
+            kind,
+            _plates(message, shape[:depth]),
+            (),
+            value if shape or isinstance(value, jax.Array) else 0.0,
+        )
+    if kind is Kind.PARAM:
+        support = message["kwargs"].get("constraint", constraints.real)
+        return Site(name, kind, _plates(message, value.shape[: value.ndim - support.event_dim]), (), value, support)
+    distribution, base = message["fn"], pieces.unwrapped(message["fn"])
+    interior = None
+    if isinstance(own := getattr(base, "component_distribution", base), Member | ConjugatePrior):
+        interior = interior_point(
+            own.definition, own.theta.shape[-1] if isinstance(own, Member) else own.phi.shape[-1], name
+        )
+    cells = mean = masked = None
+    if kind in (Kind.OBSERVED, Kind.FIXED):
+        shape, given = jnp.broadcast_shapes(value.shape, distribution.shape()), value
+        value = jnp.broadcast_to(named_input(name, given), shape)
+        cells = masked = missing.unmasked_cells(distribution)
+        if message["is_incomplete"]:
+            present = jnp.broadcast_to(~jnp.isnan(given), shape)
+            cells = present if masked is None else present & masked
+        if cells is not None:
+            cells = jnp.broadcast_to(cells, shape)
+            mean = jnp.broadcast_to(missing.conditional_mean(distribution, value, cells), shape)
+        if message["is_incomplete"]:
+            distribution = missing.restricted(name, distribution, present, message.get("known"))
+    batch = jnp.broadcast_shapes(value.shape[: value.ndim - distribution.event_dim], distribution.batch_shape)
+    event_names = tuple(message["infer"].get("event_dims", ()))
+    labels = tuple(message["infer"].get("ppl_em_labels", {}).items())
+    site = Site(name, kind, _plates(message, batch), event_names, value, labels=labels, scale=message["scale"])
+    if kind is Kind.FACTOR:
+        mask = pieces.mask_of(distribution)
+        cells = None if mask is None else jnp.broadcast_to(mask, batch)
+        piece = Piece(name, "factor", distribution.log_prob(value), None)
+        return replace(site, piece=piece, cells=cells, is_masked=mask is not None)
+    site = replace(
+        site,
+        support=support_of(distribution),
+        is_narrowed=isinstance(base, dist.TransformedDistribution) and hides_a_support(base),
+        seen=pieces.mask_of(distribution),
+        cells=cells,
+        mean=mean,
+        is_masked=missing.unmasked_cells(message["fn"]) is not None,
+        arguments=numpyro_validation.constrained_arguments(base),
+    )
+    if kind is Kind.ASSIGNMENT:
+        choices = base.enumerate_support(False).reshape(-1)
+        return replace(site, choices=choices, piece=pieces.assignment_piece(name, distribution, value, len(choices)))
+    if kind is Kind.LATENT:
+        piece = pieces.plain_piece(name, distribution, value)
+        if interior is not None:  # Its prior's moments are unknown, and zero may be outside its domain.
+            return replace(
+                site, piece=piece, moments=(jnp.broadcast_to(interior, value.shape), jnp.full(value.shape, 0.1))
+            )
+        return replace(site, piece=piece, moments=None if base.event_dim > 1 else _moments(base, value.shape))
+    site = replace(site, piece=pieces.plain_piece(name, distribution, value, is_data=True))
+    if size := pieces.num_components(distribution):
+        choice = named_input(f"{name}/component", jnp.zeros(batch, int))
+        hidden = Site(f"{name}/component", Kind.ASSIGNMENT, site.plates, (), choice, choices=np.arange(size))
+        return replace(site, hidden=hidden, components=pieces.mixture_pieces(name, distribution, value, choice))
+    return site
+
+
+def _plates(message: Message, batch: tuple[int, ...]) -> tuple[tuple[int, str], ...]:
+    frames = [f for f in message["cond_indep_stack"] if -f.dim <= len(batch) and batch[f.dim] == f.size]
+    return tuple(sorted((len(batch) + frame.dim, frame.name) for frame in frames))
+
+
+def _moments(distribution: Any, shape: tuple[int, ...]) -> tuple[Array, Array] | None:
+    """Only a hint of where to start, so a distribution without them is no fault."""
+    try:
+        with np.errstate(all="ignore"):
+            mean, variance = (jnp.asarray(m, float) for m in (distribution.mean, distribution.variance))
+        return jnp.broadcast_to(mean, shape), jnp.broadcast_to(variance, shape)
+    except (NotImplementedError, ArithmeticError, TypeError, ValueError):
+        return None

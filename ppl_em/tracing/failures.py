@@ -1,0 +1,80 @@
+"""Put the failures of a model under trace in the user's terms."""
+
+import contextlib
+import re
+import traceback
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from ppl_em.errors import DataError, UnsupportedModel
+from ppl_em.graph.recording import record
+from ppl_em.inputs.arguments import Call
+from ppl_em.models._answers import BadAnswers
+from ppl_em.tracing import numpyro_validation
+from ppl_em.tracing.supports import needs_guard
+
+
+def record_model(call: Call, run: Callable[[], Any], passed: dict[str, Any]) -> Any:
+    """`record`, with supports enforced. `passed` holds the sites so far."""
+
+    def guarded() -> Any:
+        with translating(call, passed), numpyro_validation.deferred(needs_guard):
+            return run()
+
+    return record(guarded, call.adopt)
+
+
+@contextlib.contextmanager
+def translating(call: Call, passed: dict[str, Any]) -> Iterator[None]:
+    try:
+        yield
+    except (DataError, UnsupportedModel):
+        raise
+    except (TypeError, ValueError, IndexError, AssertionError, NotImplementedError) as error:
+        raise _translated(error, call, next(reversed(passed), None)) from None
+    finally:
+        passed.clear()  # Its tracers would keep the trace alive.
+
+
+def _translated(error: Exception, call: Call, last_site: str | None) -> Exception:
+    frames = traceback.extract_tb(error.__traceback__)
+    own = [f for f in frames if not any(f"/{p}/" in f.filename for p in ("site-packages", "dist-packages", "ppl_em"))]
+    own = own or [f for f in frames if "/models/" in f.filename]
+    line = f", at `{own[-1].line}`" if own and own[-1].line else ""
+    where = after_site(last_site) + line
+    cause = str(error).strip().partition("\n")[0].rstrip(".") or type(error).__name__
+    if isinstance(error, BadAnswers):
+        return DataError(f"{error}.")
+    if call.unreadable and not isinstance(error, jax.errors.JAXTypeError):
+        return call.unreadable
+    if any(hasattr(argument, "to_numpy") for argument in [*call.args, *call.kwargs.values()]):
+        return DataError(f"The model failed {where}: {cause}. Take each column as an array, with .to_numpy().")
+    if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
+        return UnsupportedModel(
+            f"The model uses an unknown value as a plain Python or NumPy one {where}: {cause}. Use jax.numpy"
+            " on sampled values: jnp.where in place of `if`, and jnp.asarray(table)[z] in place of table[z]."
+        )
+    if isinstance(error, NotImplementedError):
+        return UnsupportedModel(f"The model cannot be read {where}: {cause}. Use another distribution there.")
+    if isinstance(error, TypeError) and last_site is None and "argument" in cause:
+        return TypeError(f"{cause}. Pass the model's own arguments after rng_key.")
+    call.check_arguments()
+    if isinstance(error, ValueError) and own and frames[-1] is own[-1] and "raise" in (own[-1].line or ""):
+        names = next((names for names in call.columns.values() if names), [])
+        return DataError(
+            re.sub(
+                r"(?<=column )\d+", lambda j: repr(names[int(j[0])]) if int(j[0]) < len(names) else j[0], f"{cause}."
+            )
+        )
+    shapes = [np.shape(a) for a in [*call.args, *call.kwargs.values()] if hasattr(a, "shape")]
+    return DataError(
+        f"The model failed on these data {where}: {cause}. Its array arguments have shapes {shapes};"
+        " check their shapes and values against what the model expects."
+    )
+
+
+def after_site(site: str | None) -> str:
+    return "before its first site" if site is None else f"after site {site!r}"

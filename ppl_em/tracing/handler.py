@@ -1,0 +1,159 @@
+"""Run a model once, abstractly, and note each of its sites."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro import handlers, primitives
+from numpyro.distributions import constraints
+from numpyro.distributions.distribution import Unit
+
+from ppl_em.errors import DataError, UnsupportedModel
+from ppl_em.graph.nodes import fold, inputs_of, sources_of
+from ppl_em.graph.recording import end_of_model, named_input
+from ppl_em.inputs import conversion
+from ppl_em.inputs.arguments import Call
+from ppl_em.tracing import pieces
+from ppl_em.tracing.admission import Message, admit, is_fixed
+from ppl_em.tracing.data_checks import check_size
+from ppl_em.tracing.describing import describe
+from ppl_em.tracing.failures import after_site, record_model
+from ppl_em.tracing.sites import Kind, Site
+
+_HIDDEN = "_unobserved"  # Ends the name that NumPyro gives to what `obs_mask` hides.
+ACROSS_ROWS = (
+    "EM here needs rows that are independent given the parameters. For a hidden Markov model or another"
+    " chain, use a library built for sequences, or NumPyro's NUTS with enumeration."
+)
+
+
+def trace_sites(call: Call) -> list[Site]:
+    """Some things show only afterwards, and the model is then read again."""
+    sites = _trace(call, _Findings())
+    check_size(sites)  # Before anything is computed.
+    data = {s.name: inputs_of(s.value)[s.name].stands_for for s in sites if s.is_data and s.name not in call.incomplete}
+    values = fold({name: node for name, node in data.items() if node and node.op and node.dtype.kind == "f"})
+    computed = {name: value for name, value in values.items() if conversion.has_missing(value)}
+    used = {name for name in sources_of([site.piece for site in sites]) if name.endswith(_HIDDEN)}
+    findings = _Findings(computed, frozenset(used - {site.name for site in sites}))
+    return _trace(call, findings) if any(findings) else sites
+
+
+class _Findings(NamedTuple):
+    computed: Mapping[str, np.ndarray] = {}  # Values with missing cells that the model computes with JAX.
+    used: frozenset[str] = frozenset()  # What `obs_mask` hides, and a later site uses.
+
+
+def _trace(call: Call, findings: _Findings) -> list[Site]:
+    reader = _Reader(call, findings)
+
+    def run() -> list[Site]:
+        with handlers.seed(rng_seed=0), reader:
+            call()
+        end_of_model()
+        return [describe(message) for message in reader.messages.values()]
+
+    return record_model(call, run, reader.messages)
+
+
+class _Reader(primitives.Messenger):
+    """Gives each unknown a named input as its value, so nothing is sampled."""
+
+    def __init__(self, call: Call, findings: _Findings) -> None:
+        super().__init__()
+        self.call, self.findings = call, findings
+        self.messages: dict[str, Message] = {}
+
+    def process_message(self, message: Message) -> None:
+        kind, name = message["type"], message.get("name")
+        admit(self.call, message)
+        if kind == "control_flow":
+            where = after_site(next(reversed(self.messages), None))
+            raise UnsupportedModel(
+                f"The model samples inside NumPyro's `scan` or `cond`, {where}."
+                f" {ACROSS_ROWS} For a branch, use jnp.where."
+            )
+        if kind == "mutable":
+            raise UnsupportedModel(f"Site {name!r} is mutable state, which has no density. Pass it as an argument.")
+        if kind == "param" and name in self.messages:
+            message["value"] = self.messages[name]["value"]
+        elif kind in ("sample", "deterministic") or (kind == "param" and message["value"] is None):
+            if name in self.messages:
+                raise UnsupportedModel(f"Two sites are named {name!r}. Give each its own name.")
+            if self._is_missing(message):
+                self._leave_out(message)
+            else:
+                kind = {"sample": self._sample, "param": _param}.get(kind, lambda _: Kind.DETERMINISTIC)(message)
+                self.messages[message["name"]] = message | {"kind": kind}
+
+    def _is_missing(self, message: Message) -> bool:
+        """What `obs_mask` hides needs no site of its own, unless it is an assignment that a later site uses."""
+        name = message["name"]
+        is_second_half = name.endswith(_HIDDEN) and name.removesuffix(_HIDDEN) + "_observed" in self.messages
+        if not is_second_half or message["value"] is not None:
+            return False
+        return not (name in self.findings.used and message["fn"].has_enumerate_support)
+
+    def _leave_out(self, message: Message) -> None:
+        name, shape = message["name"], message["fn"].shape()
+        if name in self.findings.used:  # That is harmless if those rows are masked there too, which the witness checks.
+            self.call.hidden_and_used.add(name)
+            message["value"] = message["fn"].support.feasible_like(jnp.zeros(shape))
+        else:
+            message["value"] = named_input(name, jnp.zeros(shape, int if message["fn"].is_discrete else float))
+
+    def _note_missing(self, message: Message) -> None:
+        name, value = message["name"], message["value"]
+        value = self.findings.computed.get(name, value)
+        if not isinstance(value, jax.core.Tracer) and conversion.has_missing(np.asarray(value)):
+            self.call.incomplete.add(name)
+            message["known"] = ~np.isnan(np.asarray(value))
+        message["is_incomplete"] = name in self.call.incomplete
+
+    def _sample(self, message: Message) -> Kind:
+        name, distribution = message["name"], message["fn"]
+        if isinstance(pieces.unwrapped(distribution), Unit):
+            return Kind.FACTOR
+        if message["value"] is not None:
+            _check_shape(name, distribution, message["value"].shape)
+            self._note_missing(message)
+            return Kind.FIXED if is_fixed(message) else Kind.OBSERVED
+        shape, discrete = distribution.shape(message["kwargs"].get("sample_shape", ())), distribution.is_discrete
+        base = pieces.unwrapped(distribution)
+        if discrete and not (base.has_enumerate_support and base.event_dim == 0):
+            raise UnsupportedModel(
+                f"Site {name!r} is an unobserved {pieces.label_of(base)}, whose values cannot be listed and summed"
+                " out. Observe it, or draw it from a Categorical over the values that it can take."
+            )
+        message["value"] = named_input(name, jnp.zeros(shape, int if discrete else float))
+        return Kind.ASSIGNMENT if discrete else Kind.LATENT
+
+
+def _param(message: Message) -> Kind:
+    initial = message["fn"](*message["args"], **message["kwargs"])
+    if initial is None or isinstance(initial, dict):
+        raise UnsupportedModel(f"Param {message['name']!r} is not an array. Give it an array as its initial value.")
+    is_discrete = message["kwargs"].get("constraint", constraints.real).is_discrete
+    message["value"] = named_input(message["name"], jnp.asarray(initial, int if is_discrete else float) + 0)
+    return Kind.PARAM
+
+
+def _check_shape(name: str, distribution: Any, shape: tuple[int, ...]) -> None:
+    """NumPyro would broadcast a column against a row, and silently count each value many times."""
+    expected = distribution.shape()
+    if 0 in shape:
+        raise DataError(f"Site {name!r} is given empty data, of shape {shape}. Pass at least one row.")
+    padded = (1,) * (len(expected) - len(shape)) + shape
+    if shape and any(want not in (1, got) for want, got in zip(expected[::-1], padded[::-1], strict=False)):
+        raise DataError(
+            f"Site {name!r} is given data of shape {shape}, but its distribution has batch shape"
+            f" {distribution.batch_shape} and event shape {distribution.event_shape}. Give the data an axis"
+            " for the rows and the right shape for each, or correct the plates and `.to_event`."
+        )
+    if distribution.event_dim and shape[len(shape) - distribution.event_dim :] != distribution.event_shape:
+        raise DataError(
+            f"Site {name!r} is given data of shape {shape}, but one value of its distribution has shape"
+            f" {distribution.event_shape}. Make the last axes of the data match it."
+        )

@@ -1,0 +1,134 @@
+"""A distribution with some cells of its value integrated out, and those cells' conditional means.
+
+`cells` says which were seen, and broadcasts against the value. Everything here runs while the model is recorded.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax.scipy.linalg import solve_triangular
+from jax.scipy.special import gammaln
+
+from ppl_em.backend.runtime import Array
+from ppl_em.errors import DataError
+from ppl_em.families import behaves_as
+from ppl_em.families.matrices import log_det_from_cholesky
+
+_ELLIPTICAL = dist.MultivariateNormal, dist.LowRankMultivariateNormal, dist.MultivariateStudentT
+_WRAPPERS = dist.ExpandedDistribution, dist.Independent, dist.MaskedDistribution
+
+
+class PartlySeen(dist.Distribution):
+    """The marginal of a multivariate Normal or Student-t, in coordinates that differ from row to row."""
+
+    def __init__(self, base_dist: Any, cells: Array) -> None:
+        self.base_dist, self.cells = base_dist, cells
+        super().__init__(jnp.broadcast_shapes(base_dist.batch_shape, cells.shape[:-1]), base_dist.event_shape)
+
+    @property
+    def support(self) -> Any:
+        return self.base_dist.support
+
+    def log_prob(self, value: Array) -> Array:
+        _, root, white = self._whitened(value)
+        size, distance = self.cells.sum(-1), (white**2).sum((-2, -1))
+        if not isinstance(self.base_dist, dist.MultivariateStudentT):
+            return -(size * np.log(2 * np.pi) + log_det_from_cholesky(root) + distance) / 2
+        df = self.base_dist.df
+        normalizer = gammaln((df + size) / 2) - gammaln(df / 2) - size / 2 * jnp.log(df * np.pi)
+        return normalizer - log_det_from_cholesky(root) / 2 - (df + size) / 2 * jnp.log1p(distance / df)
+
+    def conditional_mean(self, value: Array) -> Array:
+        scale, root, white = self._whitened(value)
+        return self.base_dist.loc + (scale * solve_triangular(root, white, lower=True, trans=1).mT).sum(-1)
+
+    def _whitened(self, value: Array) -> tuple[Array, Array, Array]:
+        """An unseen coordinate becomes an independent one of unit variance, lying at its mean."""
+        scale = self.base_dist.scale_tril @ self.base_dist.scale_tril.mT
+        both = self.cells[..., None] & self.cells[..., None, :]
+        root = jnp.linalg.cholesky(jnp.where(both, scale, jnp.eye(scale.shape[-1])))
+        gap = jnp.where(self.cells, jnp.where(self.cells, value, 0.0) - self.base_dist.loc, 0.0)[..., None]
+        root = jnp.broadcast_to(root, jnp.broadcast_shapes(root.shape, gap.shape))
+        return scale, root, solve_triangular(root, jnp.broadcast_to(gap, (*root.shape[:-1], 1)), lower=True)
+
+
+class _Masked(dist.MaskedDistribution):
+    """NumPyro's would broadcast the mask over a mixture's components, and so hide that they all share it."""
+
+    def __init__(self, base_dist: Any, mask: Array) -> None:
+        self.base_dist, self._mask = base_dist, mask
+        batch_shape = jnp.broadcast_shapes(base_dist.batch_shape, mask.shape)
+        dist.Distribution.__init__(self, batch_shape, base_dist.event_shape)
+
+
+def unmasked_cells(distribution: Any) -> Array | None:
+    """Those that the model's own masks leave in, or None if it has none."""
+    if not isinstance(distribution, _WRAPPERS):
+        return None
+    inner = unmasked_cells(distribution.base_dist)
+    if not isinstance(distribution, dist.MaskedDistribution):
+        return inner
+    mask = jnp.asarray(distribution._mask)
+    return mask.reshape(mask.shape + (1,) * distribution.event_dim) & (True if inner is None else inner)
+
+
+def restricted(site: str, distribution: Any, cells: Array, known: np.ndarray | None = None) -> Any:
+    """`known` is `cells` as numbers, to check that a value with no marginals is seen whole or not at all."""
+    if distribution.event_dim == 0:
+        return _Masked(distribution, cells)
+    if isinstance(distribution, _WRAPPERS):
+        inner = restricted(site, distribution.base_dist, cells, known)
+        if isinstance(distribution, dist.Independent):
+            return inner.to_event(distribution.reinterpreted_batch_ndims)
+        is_masked = isinstance(distribution, dist.MaskedDistribution)
+        return _Masked(inner, jnp.asarray(distribution._mask)) if is_masked else inner
+    if behaves_as(distribution, *_ELLIPTICAL):
+        return PartlySeen(distribution, cells)
+    if behaves_as(distribution, dist.MixtureSameFamily):
+        shared = jnp.expand_dims(cells, -1 - distribution.event_dim)
+        components = restricted(site, distribution.component_distribution, shared, known)
+        return dist.MixtureSameFamily(distribution.mixing_distribution, components)
+    if behaves_as(distribution, dist.MixtureGeneral):
+        components = [restricted(site, each, cells, known) for each in distribution.component_distributions]
+        return dist.MixtureGeneral(distribution.mixing_distribution, components, support=distribution.support)
+    event = tuple(range(-distribution.event_dim, 0))
+    if known is not None and (partly := known.any(event) & ~known.all(event)).any():
+        raise DataError(
+            f"Site {site!r} is partly missing at index {np.argwhere(np.atleast_1d(partly))[0, 0]}, and part of a"
+            f" {type(distribution).__name__} cannot be integrated out. Make that whole value NaN, or fill it in."
+        )
+    return _Masked(distribution, cells.all(event))
+
+
+def conditional_mean(distribution: Any, value: Array, cells: Array) -> Array:
+    """Of every cell given the seen ones. NaN where the distribution has no mean."""
+    if isinstance(distribution, _WRAPPERS):
+        return conditional_mean(distribution.base_dist, value, cells)
+    if behaves_as(distribution, *_ELLIPTICAL):
+        return PartlySeen(distribution, cells).conditional_mean(value)
+    if behaves_as(distribution, dist.MixtureSameFamily, dist.MixtureGeneral):
+        return _mixture_mean(distribution, value, cells)
+    if isinstance(distribution, dist.CategoricalProbs | dist.CategoricalLogits):
+        return (distribution.probs * jnp.arange(distribution.probs.shape[-1])).sum(-1)
+    try:
+        return jnp.asarray(distribution.mean, float)
+    except NotImplementedError:
+        return jnp.full((), jnp.nan)
+
+
+def _mixture_mean(mixture: Any, value: Array, cells: Array) -> Array:
+    axis = -1 - mixture.event_dim
+    value = jnp.nan_to_num(value).astype(int) if mixture.support.is_discrete else value  # It may be an index.
+    if isinstance(mixture, dist.MixtureSameFamily):
+        value, cells = jnp.expand_dims(value, axis), jnp.expand_dims(cells, axis)
+        means = conditional_mean(mixture.component_distribution, value, cells)
+        log_probs = restricted("", mixture.component_distribution, cells).log_prob(value)
+    else:
+        options = mixture.component_distributions
+        means = jnp.stack([jnp.broadcast_to(conditional_mean(d, value, cells), value.shape) for d in options], axis)
+        log_probs = jnp.stack([restricted("", each, cells).log_prob(value) for each in options], -1)
+    shares = jax.nn.softmax(log_probs + mixture.mixing_distribution.logits)
+    return (shares.reshape(shares.shape + (1,) * mixture.event_dim) * means).sum(axis)

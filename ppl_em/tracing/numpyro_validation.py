@@ -1,0 +1,90 @@
+"""NumPyro's validation while a model is traced: supports are enforced, and arguments are checked afterwards.
+
+NumPyro checks arguments eagerly even under a trace. For `MultivariateNormal(mu[z], cov[z])` that builds arrays of
+rows x features x features, and compiles each operation on its own.
+"""
+
+import contextlib
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.distributions import constraints
+
+from ppl_em.backend.runtime import Array
+
+_LOCK = threading.RLock()  # NumPyro's stack of handlers is the whole process's, so traces take turns in any case.
+
+
+class _InOneThread:
+    """Stands in for an attribute of a class, and shows every other thread the usual one."""
+
+    def __init__(self, usual: Any, own: Any) -> None:
+        self.usual, self.own, self.thread = usual, own, threading.get_ident()
+
+    def __get__(self, instance: Any, owner: type) -> Any:
+        found = self.own if threading.get_ident() == self.thread and instance is not None else self.usual
+        return found.__get__(instance, owner) if hasattr(found, "__get__") else found
+
+
+@contextlib.contextmanager
+def deferred(is_enforced: Callable[[Any], bool]) -> Iterator[None]:
+    """A `log_prob` is -inf outside its support, if that `is_enforced` and the model does not say otherwise."""
+
+    def validates(distribution: Any) -> bool:
+        try:
+            support = distribution.support
+        except (AttributeError, NotImplementedError):
+            return False
+        return support is not None and not constraints.is_dependent(support) and is_enforced(support)
+
+    own = {
+        "_validate_args": property(validates),
+        "_validate_sample": lambda distribution, value: distribution.support(jnp.asarray(value)),
+        "validate_args": lambda *_, **__: None,
+    }
+    with _LOCK:
+        stand_ins = {name: _InOneThread(vars(dist.Distribution)[name], each) for name, each in own.items()}
+        for name, stand_in in stand_ins.items():
+            setattr(dist.Distribution, name, stand_in)
+        try:
+            yield
+        finally:
+            for name, stand_in in stand_ins.items():
+                if vars(dist.Distribution)[name] is stand_in:
+                    setattr(dist.Distribution, name, stand_in.usual)
+
+
+def constrained_arguments(distribution: Any) -> dict[str, tuple[Any, Array]]:
+    """What there is to check: each parameter's constraint and value, in this distribution and those inside it."""
+    found: dict[str, tuple[Any, Array]] = {}
+    for part in vars(distribution).values():
+        for inner in part if isinstance(part, list) else [part]:
+            found |= constrained_arguments(inner) if isinstance(inner, dist.Distribution) else {}
+    for name, constraint in distribution.arg_constraints.items():
+        value = vars(distribution).get(name)
+        if isinstance(value, jax.Array | np.ndarray | np.number | int | float) and not constraints.is_dependent(
+            constraint
+        ):
+            found[name] = constraint, value
+    if isinstance(distribution, dist.Wishart | dist.InverseWishart):
+        found["concentration"] = (
+            constraints.greater_than(distribution.event_shape[-1] - 1),
+            distribution.concentration,
+        )
+    return found
+
+
+def satisfies(constraint: Any, value: np.ndarray) -> bool:
+    if isinstance(constraint, type(constraints.positive_definite)):
+        # NumPyro looks at the eigenvalues, which rounding spoils when the columns' units differ widely.
+        with np.errstate(all="ignore"):
+            scale = np.sqrt(np.diagonal(value, 0, -2, -1))
+            value = value / scale[..., None] / scale[..., None, :]
+        if not np.isfinite(value).all():
+            return False
+    return bool(np.all(constraint(value)))

@@ -1,0 +1,254 @@
+"""Take a NumPyro distribution apart. Everything here runs while the model is being recorded."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.distributions.discrete import ZeroInflatedLogits, ZeroInflatedProbs
+
+from ppl_em.backend.runtime import Array, Arrays, pytree, static
+from ppl_em.families import behaves_as, family_of
+from ppl_em.families.base import OPAQUE, Family
+from ppl_em.families.natural import Member
+from ppl_em.graph.recording import named_input
+from ppl_em.tracing.missing import PartlySeen
+from ppl_em.tracing.supports import hides_a_support, is_real, support_of
+
+MASK = "/mask"  # Ends the name of the input that masks an assignment.
+
+
+@pytree
+class Form:
+    """A log density as `weight * family.log_density(parameters | statistics) + log_base`.
+
+    Every array starts with the site's batch axes. Parameters and statistics go on to the family's entries.
+    """
+
+    family: Family = static()
+    entries: tuple[int, ...] = static()
+    parameters: Arrays
+    statistics: Arrays
+    log_base: Array | None = None
+    weight: Array | None = None
+
+
+@pytree
+class Piece:
+    """One summand of the log joint: NumPyro's own `log_prob`, and its form if the family is known."""
+
+    site: str = static()
+    label: str = static()
+    log_prob: Array
+    form: Form | None
+
+
+def unwrapped(distribution: Any) -> Any:
+    while isinstance(distribution, dist.ExpandedDistribution | dist.Independent | dist.MaskedDistribution | PartlySeen):
+        distribution = distribution.base_dist
+    return distribution
+
+
+def label_of(distribution: Any) -> str:
+    if isinstance(unwrapped(distribution), Member):
+        return "ExponentialFamily"
+    return type(unwrapped(distribution)).__name__.removesuffix("Probs").removesuffix("Logits")
+
+
+def mask_of(distribution: Any) -> Array | None:
+    """Which of the batch's entries count, or None if all do."""
+    if isinstance(distribution, dist.ExpandedDistribution):
+        return mask_of(distribution.base_dist)
+    if isinstance(distribution, dist.Independent):
+        inner, ndim = mask_of(distribution.base_dist), distribution.reinterpreted_batch_ndims
+        shape = distribution.base_dist.batch_shape
+        return None if inner is None else jnp.broadcast_to(inner, shape).all(tuple(range(-ndim, 0)))
+    if not isinstance(distribution, dist.MaskedDistribution):
+        return None
+    inner = mask_of(distribution.base_dist)
+    return jnp.asarray(distribution._mask) & (True if inner is None else inner)
+
+
+def plain_piece(site: str, distribution: Any, value: Array, is_data: bool = False) -> Piece:
+    piece = _piece(site, distribution, value, lambda array: array, value.shape[: value.ndim - distribution.event_dim])
+    if is_data and any(isinstance(bound, jax.core.Tracer) for bound in jax.tree.leaves(support_of(distribution))):
+        # The support may move with the unknowns, so the data cannot be checked against it in advance.
+        return replace(piece, log_prob=jnp.where(_possible(distribution, value), piece.log_prob, -jnp.inf))
+    return piece
+
+
+def assignment_piece(site: str, distribution: Any, choice: Array, num_choices: int) -> Piece:
+    """The prior of an assignment, which has no statistic but its count."""
+    base, mask = unwrapped(distribution), mask_of(distribution)
+    own = known = jnp.broadcast_to(base.log_prob(choice), choice.shape)
+    if (form := _form(base, choice.astype(float))) is not None:
+        known = form.family.log_density(form.parameters | form.statistics | {"count": 1.0})
+        known += 0.0 if form.log_base is None else form.log_base
+    if mask is not None:  # A masked row's choices must still sum to one.
+        mask = named_input(site + MASK, jnp.broadcast_to(mask, choice.shape))
+        own, known = (jnp.where(mask, each, -np.log(num_choices)) for each in (own, known))
+    return Piece(site, label_of(base), own, Form(OPAQUE, choice.shape, {"log_prob": known}, {}))
+
+
+def num_components(distribution: Any) -> int:
+    """Of a mixture distribution; 0 for any other."""
+    base = unwrapped(distribution)
+    if base.event_dim != distribution.event_dim:
+        return 0
+    if behaves_as(base, dist.MixtureSameFamily, dist.MixtureGeneral):
+        return base.mixture_size
+    return 2 if behaves_as(base, ZeroInflatedProbs, ZeroInflatedLogits) else 0
+
+
+def mixture_pieces(site: str, distribution: Any, value: Array, choice: Array) -> tuple[Piece, ...]:
+    """A mixture distribution as an explicit assignment, `choice`, followed by its components."""
+    base, mask, axis = unwrapped(distribution), mask_of(distribution), choice.ndim
+
+    def masked(inner: Any, extra_axes: int = 0) -> Any:
+        return inner if mask is None else inner.mask(mask.reshape(mask.shape + (1,) * extra_axes))
+
+    if isinstance(base, dist.MixtureSameFamily):
+        mixing = _normalized(base.mixing_distribution)
+
+        def select(array: Array) -> Array:
+            if array.shape[axis] > 1:
+                index = choice.reshape(choice.shape + (1,) * (array.ndim - axis))
+                array = jnp.take_along_axis(array, index, axis)
+            return array.squeeze(axis)
+
+        piece = _piece(site, base.component_distribution, jnp.expand_dims(value, axis), select, choice.shape)
+        if mask is not None:
+            log_prob = select(masked(base.component_distribution, 1).log_prob(jnp.expand_dims(value, axis)))
+            piece = replace(piece, log_prob=log_prob, form=_masked(piece.form, mask, axis))
+        components = [piece]
+    else:
+        if isinstance(base, dist.MixtureGeneral):
+            mixing, options = _normalized(base.mixing_distribution), base.component_distributions
+        else:
+            logits = vars(base).get("gate_logits")
+            mixing = dist.Bernoulli(base.gate) if logits is None else dist.Bernoulli(logits=logits)
+            options = [base.base_dist, dist.Delta(0.0)]
+        components = [_gated(site, masked(each), value, choice == k) for k, each in enumerate(options)]
+    return assignment_piece(site, masked(mixing), choice, num_components(distribution)), *components
+
+
+def on_some_rows(piece: Piece, present: Array) -> Piece:
+    """`present` broadcasts against the batch."""
+    return replace(
+        piece, log_prob=jnp.where(present, piece.log_prob, 0.0), form=_masked(piece.form, present, present.ndim)
+    )
+
+
+def _normalized(mixing: Any) -> Any:
+    """A mixture distribution divides its weights by their sum."""
+    if isinstance(mixing, dist.CategoricalLogits):
+        return mixing
+    return dist.Categorical(mixing.probs / jnp.sum(mixing.probs, -1, keepdims=True))
+
+
+def _piece(site: str, distribution: Any, value: Array, select: Callable, batch: tuple[int, ...]) -> Piece:
+    base = unwrapped(distribution)
+    indexes = _indexes_by_value(base)
+    log_prob = distribution.log_prob(value.astype(int) if indexes or value.dtype == bool else value)
+    log_prob = jnp.broadcast_to(select(_with_rank(log_prob, value.ndim - distribution.event_dim)), batch)
+    # A user's own statistic may index by the value.
+    if (form := _form(distribution, value if isinstance(base, Member) else value.astype(float))) is not None:
+        form = jax.tree.map(select, form)
+        entries = batch + form.entries[value.ndim - distribution.event_dim :]
+
+        def complete(arrays: Arrays) -> Arrays:
+            return {name: jnp.broadcast_to(a, entries + a.shape[len(entries) :]) for name, a in arrays.items()}
+
+        form = replace(
+            form, entries=entries, parameters=complete(form.parameters), statistics=complete(form.statistics)
+        )
+    return Piece(site, label_of(distribution), log_prob, form)
+
+
+def _indexes_by_value(distribution: Any) -> bool:
+    base = unwrapped(distribution)
+    if isinstance(base, dist.MixtureGeneral) and base.support.is_discrete:
+        return any(map(_indexes_by_value, base.component_distributions))
+    if isinstance(base, dist.MixtureSameFamily):
+        return _indexes_by_value(base.component_distribution)
+    return isinstance(base, dist.CategoricalProbs | dist.CategoricalLogits)
+
+
+def _gated(site: str, distribution: Any, value: Array, chosen: Array) -> Piece:
+    """A component that counts only where it is `chosen`, and may be unable to produce the value."""
+    piece = plain_piece(site, distribution, value)
+    log_prob, form = piece.log_prob, piece.form
+    log_base = None if form is None else form.log_base
+    if not is_real(support_of(distribution)):
+        possible = _possible(distribution, value)
+        log_prob, form = jnp.where(possible, log_prob, -jnp.inf), _masked(form, possible, chosen.ndim)
+        log_base = jnp.where(possible, 0.0 if log_base is None else log_base, -jnp.inf)
+    if form is not None:
+        weight = chosen.reshape(chosen.shape + (1,) * (len(form.entries) - chosen.ndim)).astype(float)
+        form = replace(form, weight=weight, log_base=None if log_base is None else jnp.where(chosen, log_base, 0.0))
+    return replace(piece, log_prob=jnp.where(chosen, log_prob, 0.0), form=form)
+
+
+def _possible(distribution: Any, value: Array) -> Array:
+    if isinstance(distribution, dist.Independent):
+        return _possible(distribution.base_dist, value).all(tuple(range(-distribution.reinterpreted_batch_ndims, 0)))
+    mask = mask_of(distribution)
+    return support_of(distribution)(value) | (False if mask is None else ~mask)
+
+
+def _form(distribution: Any, value: Array) -> Form | None:
+    """Arrays get their full rank here, but axes of length 1 are left for the caller to broadcast."""
+    rank = value.ndim - distribution.event_dim
+    if (family := family_of(distribution)) is not None:
+        parameters, statistics = (
+            {name: _with_rank(array, rank + family.slots[name].ndim) for name, array in arrays.items()}
+            for arrays in (family.parameters(distribution), family.statistics(distribution, value))
+        )
+        return Form(family, value.shape[:rank], parameters, statistics, family.log_base(distribution, value))
+    if isinstance(distribution, PartlySeen):
+        form = _form(distribution.base_dist, jnp.where(distribution.cells, value, 0.0))
+        gaps = jnp.broadcast_to(~distribution.cells, value.shape).astype(float)
+        return form and replace(form, statistics=form.statistics | {"missing": gaps})
+    if behaves_as(distribution, dist.MaskedDistribution):
+        return _masked(_form(distribution.base_dist, value), jnp.asarray(distribution._mask), rank)
+    log_bases = []
+    if behaves_as(distribution, dist.TransformedDistribution):
+        for transform in reversed(distribution.transforms):
+            source = transform.inv(value)
+            log_det = transform.log_abs_det_jacobian(source, value)
+            log_bases.append(-log_det + jnp.zeros(value.shape[: value.ndim - transform.codomain.event_dim]))
+            value = source
+        if hides_a_support(distribution):
+            support = distribution.base_dist.support
+            log_bases.append(jnp.where(possible := support(value), 0.0, -jnp.inf))
+            value = jnp.where(_with_trailing(possible, value.ndim), value, support.feasible_like(value))
+    elif not behaves_as(distribution, dist.ExpandedDistribution, dist.Independent):
+        return None
+    if (form := _form(distribution.base_dist, value)) is None:
+        return None
+    log_bases += [] if form.log_base is None else [form.log_base]
+    totals = [each.sum(tuple(range(rank, each.ndim))) for each in log_bases]
+    return replace(form, log_base=sum(totals[1:], totals[0]) if totals else None)
+
+
+def _masked(form: Form | None, mask: Array, rank: int) -> Form | None:
+    """`mask` broadcasts against the first `rank` axes."""
+    if form is None:
+        return None
+    mask = mask.reshape((1,) * (rank - mask.ndim) + mask.shape)
+    seen = mask.reshape(mask.shape + (1,) * (len(form.entries) - rank))
+    statistics = form.family.masked(form.statistics, seen | jnp.zeros(form.entries, bool))
+    log_base = None if form.log_base is None else jnp.where(mask, form.log_base, 0.0)
+    return replace(form, statistics=statistics, log_base=log_base)
+
+
+def _with_trailing(array: Array, rank: int) -> Array:
+    return array.reshape(array.shape + (1,) * (rank - array.ndim))
+
+
+def _with_rank(array: Array, rank: int) -> Array:
+    array = jnp.asarray(array, float)
+    return array.reshape((1,) * (rank - array.ndim) + array.shape)

@@ -1,0 +1,80 @@
+"""Where a distribution has density. NumPyro's `support` can say too much: a shifted Exponential's is all the reals."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.distributions import constraints
+
+from ppl_em.backend.runtime import Array
+from ppl_em.models._ragged import RaggedSimplex
+
+
+def base_constraint(constraint: Any) -> Any:
+    while isinstance(constraint, constraints.independent):
+        constraint = constraint.base_constraint
+    return constraint
+
+
+def is_real(support: Any) -> bool:
+    return isinstance(base_constraint(support), type(constraints.real))
+
+
+def possible_entries(support: Any) -> np.ndarray:
+    """Which entries may be other than 0. It broadcasts against a value."""
+    base = base_constraint(support)
+    return base.possible if isinstance(base, RaggedSimplex) else np.ones((), bool)
+
+
+def needs_guard(support: Any) -> bool:
+    """Whether a `log_prob` should test its value. Off a set of matrices, it is NaN by itself."""
+    return not is_real(support) and base_constraint(support).event_dim < 2
+
+
+def hides_a_support(transformed: Any) -> bool:
+    """Whether the transforms take values that the base distribution cannot produce."""
+    base, domain = base_constraint(transformed.base_dist.support), base_constraint(transformed.transforms[0].domain)
+    return (
+        type(transformed).support is dist.TransformedDistribution.support and base is not domain and needs_guard(base)
+    )
+
+
+def support_of(distribution: Any) -> Any:
+    """As narrow as can be told. A value that is within it and still impossible gets a log density of -inf."""
+    if isinstance(distribution, dist.ExpandedDistribution | dist.MaskedDistribution):
+        return support_of(distribution.base_dist)
+    if isinstance(distribution, dist.Independent):
+        return constraints.independent(support_of(distribution.base_dist), distribution.reinterpreted_batch_ndims)
+    is_narrower = isinstance(distribution, dist.TransformedDistribution) and hides_a_support(distribution)
+    if not is_narrower or (image := _image(distribution)) is None:
+        return distribution.support
+    return constraints.independent(image, distribution.event_dim) if distribution.event_dim else image
+
+
+def _image(transformed: Any) -> Any:
+    """Of an interval or a half-line, under transforms that are known to rise or to fall."""
+    base = base_constraint(transformed.base_dist.support)
+    if not isinstance(base, constraints.interval | constraints.greater_than | constraints.less_than):
+        return None
+    ends: list[Array | None] = [getattr(base, name, None) for name in ("lower_bound", "upper_bound")]
+    for transform in transformed.transforms:
+        if (sign := _sign(transform)) is None:
+            return None
+        limits = [getattr(transform.codomain, name, None) for name in ("lower_bound", "upper_bound")]
+        ends = [limit if end is None else transform(end) for end, limit in zip(ends[::sign], limits, strict=True)]
+    low, high = ends
+    if low is None or high is None:
+        return constraints.less_than_eq(high) if low is None else constraints.greater_than_eq(low)
+    return constraints.interval(low, high)
+
+
+def _sign(transform: Any) -> int | None:
+    try:
+        with jax.ensure_compile_time_eval():
+            sign = None if transform.domain.event_dim else jnp.asarray(transform.sign)
+    except NotImplementedError:
+        return None
+    signs = set() if sign is None or isinstance(sign, jax.core.Tracer) else set(np.ravel(sign).tolist())
+    return int(signs.pop()) if signs in ({1}, {-1}) else None
