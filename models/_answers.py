@@ -74,7 +74,7 @@ def _items_of(x: Any, given: Any, counted: Any) -> Items:
 
 
 def _codes_in(x: Any, counted: Any) -> list[list[int]]:
-    """By operations that Dask data have too. What is no code is left for the fit to name."""
+    """By operations that lazy arrays have too. What is no code is left for the fit to name."""
     x = x if counted is None else np.where(counted[:, None], x, np.nan)
     codes = np.unique(np.where((x >= 0) & (x <= _LARGEST_CODE), x, 0).astype(int))
     is_shown = np.array([(x == code).any(0) for code in codes])

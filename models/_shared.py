@@ -34,7 +34,7 @@ def as_matrix(x: Any, name: str = "x") -> Any:
 
 
 def namespace(x: Any, frequencies: Any = None) -> Any:
-    """NumPy where it will do, as it also reaches Dask data."""
+    """NumPy where it will do, as it also reaches lazy arrays."""
     return jnp if isinstance(x, jax.Array) or isinstance(frequencies, jax.core.Tracer) else np
 
 

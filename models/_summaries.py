@@ -7,7 +7,7 @@ import numpy as np
 from ._notes import has_raised_floor
 from ._shared import cell_counts, checked_frequencies, namespace
 
-# Only the first rows are sorted, as that is what Dask data can give exactly.
+# Only the first rows are sorted, as that is what lazy arrays can give exactly.
 _SORTED_ROWS, _SORTED_CELLS = 8192, 2**21
 _STEPS = 1024
 
@@ -30,7 +30,7 @@ def _with_spread(xp: Any, centre: Any, variance: Any, is_constant: Any) -> tuple
 
 
 def count_rows(x: Any, frequencies: Any) -> Any:
-    """In the fullest column. `len` would count only the sample of Dask data."""
+    """In the fullest column. `len` would count only the sample of a lazy array."""
     return cell_counts(x, frequencies).sum(0).max()
 
 

@@ -9,8 +9,9 @@ import numpy as np
 
 from ppl_em.backend.runtime import Array, generator, in_float64, num_draws, progress
 from ppl_em.derive.derivation import derive
-from ppl_em.derive.plan import Plan, plan_of, plan_of_prototypes
-from ppl_em.errors import FitError, quoted, warn
+from ppl_em.derive.plan import Plan, explained
+from ppl_em.errors import FitError, UnsupportedModel, quoted, warn
+from ppl_em.estep.operations import HARD, SOFT
 from ppl_em.inputs.arguments import Call
 from ppl_em.options import check_count, check_frequencies, check_init_params, check_latent, check_rate, check_tolerance
 from ppl_em.posterior import nuts
@@ -19,10 +20,12 @@ from ppl_em.posterior.laplace import Peak
 from ppl_em.posterior.relabelling import Labels
 from ppl_em.posterior.target import Target
 from ppl_em.posterior.variational import Variational
-from ppl_em.program.reading import Program, read
-from ppl_em.results.fit import Fit, warn_of_trouble, warned_if_degenerate
-from ppl_em.search.multistart import Settings
-from ppl_em.search.prototypes import choose
+from ppl_em.program.program import Program
+from ppl_em.program.reading import read
+from ppl_em.results.fit import Fit
+from ppl_em.results.outcome import Outcome
+from ppl_em.search.prototypes import choose, explained_prototypes
+from ppl_em.search.records import Settings
 from ppl_em.search.solving import solve
 
 Model = Callable[..., Any]
@@ -32,12 +35,11 @@ Model = Callable[..., Any]
 def explain(model: Model, /, *args: Any, **kwargs: Any) -> Plan:
     """What is derived from the model's trace on these arguments, site by site. Nothing is fitted."""
     program = read(Call(model, args, kwargs))
-    return plan_of_prototypes(program) if program.discrete_params else plan_of(derive(program, program.latents))
+    found = explained_prototypes(program) if program.discrete_params else explained(derive(program, program.latents))
+    return Plan(found.updates, found)
 
 
 class _CoordinateAscent:
-    _prior = True
-
     def __init__(
         self,
         model: Model,
@@ -64,37 +66,16 @@ class _CoordinateAscent:
     @in_float64
     def run(self, rng_key: Array, /, *args: Any, **kwargs: Any) -> Fit:
         """Fit `model(*args, **kwargs)`. The same key gives the same fit."""
-        return warned_if_degenerate(self._fit(rng_key, args, kwargs))
+        return Fit(self.__fit__(rng_key, args, kwargs).warned_if_degenerate())
 
-    def _fit(self, rng_key: Array, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Fit:
-        start, rng, name = time.perf_counter(), generator(rng_key), type(self).__name__
-        approximation, converged = self._approximate(read(Call(self._model, args, kwargs)), rng)
-        warn_of_trouble(name, approximation, converged)
-        return Fit(name, approximation, converged, time.perf_counter() - start)
+    def __fit__(self, rng_key: Array, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Outcome:
+        """For `select`, which names degenerate fits in its own way."""
+        start, rng = time.perf_counter(), generator(rng_key)
+        found = self._approximate(read(Call(self._model, args, kwargs)), rng)
+        return Outcome(type(self).__name__, found, found.converged, time.perf_counter() - start).warned_of_trouble()
 
-    def _approximate(self, program: Program, rng: np.random.Generator) -> tuple[Approximation, bool]:
-        """And whether it converged."""
-        try:
-            return self._solve(program, rng)
-        except FitError as error:
-            notes = program.call.notes
-            if isinstance(error, MemoryError) or not (notes.has_floor and self._prior) or notes.raised_floor:
-                raise
-        notes.raised_floor = True
-        found = self._solve(read(program.call), rng)
-        warn(
-            f"Some values of {quoted(program.observed)} lie so far out that float64 loses the spread of the rest, so"
-            " the floor under each component's spread was raised, and clusters may have merged. Turn fill values into"
-            " NaN, or drop those rows."
-        )
-        return found
-
-    def _solve(self, program: Program, rng: np.random.Generator) -> tuple[Approximation, bool]:
+    def _approximate(self, program: Program, rng: np.random.Generator) -> Approximation:
         raise NotImplementedError
-
-    def _settings_for(self, program: Program) -> Settings:
-        check_frequencies(program)
-        return replace(self._settings, init_params=check_init_params(self._settings.init_params, program))
 
 
 class EM(_CoordinateAscent):
@@ -141,18 +122,14 @@ class EM(_CoordinateAscent):
             forgetting=forgetting,
             progress_bar=progress_bar,
         )
-        self._settings = replace(self._settings, hard=bool(hard))
+        self._settings = replace(self._settings, operation=HARD if hard else SOFT)
         self._prior, self._latent = prior, [latent] if isinstance(latent, str) else list(latent)
 
-    def _solve(self, program: Program, rng: np.random.Generator) -> tuple[Approximation, bool]:
+    def _approximate(self, program: Program, rng: np.random.Generator) -> Approximation:
         check_latent(self._latent, program)
-        program = program if self._prior else program.with_priors_of(self._latent)
-        settings = self._settings_for(program)
-        if program.discrete_params and settings.hard:
-            choice = choose(program, settings, rng)
-            return Prototypes(program, settings, choice), choice.converged
-        solution = solve(program, self._latent, settings, rng)
-        return (Variational if self._latent else Mode)(solution), solution.converged
+        if not self._prior:
+            return _by_em(program.with_priors_of(self._latent), self._settings, rng, self._latent)
+        return _raising_the_floor(_by_em, program, self._settings, rng, self._latent)
 
 
 class VBEM(_CoordinateAscent):
@@ -161,9 +138,8 @@ class VBEM(_CoordinateAscent):
     The arguments are those of `EM`, less `prior`, `hard` and `latent`.
     """
 
-    def _solve(self, program: Program, rng: np.random.Generator) -> tuple[Approximation, bool]:
-        solution = solve(program, program.latents, self._settings_for(program), rng)
-        return Variational(solution), solution.converged
+    def _approximate(self, program: Program, rng: np.random.Generator) -> Approximation:
+        return _raising_the_floor(_by_vbem, program, self._settings, rng)
 
 
 class NUTS:
@@ -196,9 +172,9 @@ class NUTS:
     @in_float64
     def run(self, rng_key: Array, /, *args: Any, **kwargs: Any) -> Fit:
         """Sample from the posterior of `model(*args, **kwargs)`. The same key gives the same draws."""
-        return warned_if_degenerate(self._fit(rng_key, args, kwargs))
+        return Fit(self.__fit__(rng_key, args, kwargs).warned_if_degenerate())
 
-    def _fit(self, rng_key: Array, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Fit:
+    def __fit__(self, rng_key: Array, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Outcome:
         start, rng = time.perf_counter(), generator(rng_key)
         program = read(Call(self._model, args, kwargs))
         program.require_all_rows("NUTS", "Use VBEM or EM.")
@@ -210,11 +186,11 @@ class NUTS:
         except KeyboardInterrupt:
             name, first.was_interrupted = "EM" if isinstance(first, Mode) else "VBEM", True
             warn(f"NUTS was interrupted before its first draw, so this is the fit by {name} that was to start it.")
-            return Fit(name, first, False, time.perf_counter() - start)
+            return Outcome(name, first, False, time.perf_counter() - start)
         if chains.was_interrupted:
             warn(f"NUTS was interrupted, and the fit has the {num_draws(chains.draws):,} draws made so far.")
         converged = self._diagnose(chains, program.latents) and not chains.was_interrupted
-        return Fit("NUTS", Sampled(first, chains), converged, time.perf_counter() - start)
+        return Outcome("NUTS", Sampled(first, chains), converged, time.perf_counter() - start)
 
     def _chains(self, first: Approximation, rng: np.random.Generator) -> nuts.Chains:
         program, params = first.program, first.params
@@ -237,9 +213,9 @@ class NUTS:
     def _first_fit(self, program: Program, rng: np.random.Generator) -> Approximation:
         """A posterior can be proper and have no mode, as when a scale's prior is densest at zero."""
         try:
-            return EM(self._model, progress_bar=self._progress_bar)._approximate(program, rng)[0]
+            return _raising_the_floor(_by_em, program, Settings(progress_bar=self._progress_bar), rng)
         except FitError:
-            return VBEM(self._model, progress_bar=self._progress_bar)._approximate(program, rng)[0]
+            return _raising_the_floor(_by_vbem, program, Settings(progress_bar=self._progress_bar), rng)
 
     def _diagnose(self, chains: nuts.Chains, sites: list[str]) -> bool:
         if divergences := chains.num_divergences:
@@ -253,3 +229,43 @@ class NUTS:
                 " or use fewer components."
             )
         return not unmixed
+
+
+def _by_em(
+    program: Program, settings: Settings, rng: np.random.Generator, latent: Collection[str] = ()
+) -> Approximation:
+    settings = _checked(settings, program)
+    if program.discrete_params:
+        return Prototypes(program, settings, choose(program, settings, rng))
+    return (Variational if latent else Mode)(solve(program, latent, settings, rng))
+
+
+def _by_vbem(program: Program, settings: Settings, rng: np.random.Generator) -> Approximation:
+    return Variational(solve(program, program.latents, _checked(settings, program), rng))
+
+
+def _checked(settings: Settings, program: Program) -> Settings:
+    check_frequencies(program)
+    if program.discrete_params and settings.operation is not HARD:
+        raise UnsupportedModel(
+            f"{quoted(program.discrete_params)} is a discrete param, which only EM(model, hard=True) can fit."
+        )
+    return replace(settings, init_params=check_init_params(settings.init_params, program))
+
+
+def _raising_the_floor(approximate: Callable[..., Approximation], program: Program, *rest: Any) -> Approximation:
+    """A shipped program gets a second try, with a higher floor under its spreads."""
+    try:
+        return approximate(program, *rest)
+    except FitError as error:
+        notes = program.call.notes
+        if isinstance(error, MemoryError) or not notes.has_floor or notes.raised_floor:
+            raise
+    notes.raised_floor = True
+    found = approximate(read(program.call), *rest)
+    warn(
+        f"Some values of {quoted(program.observed)} lie so far out that float64 loses the spread of the rest, so the"
+        " floor under each component's spread was raised, and clusters may have merged. Turn fill values into NaN, or"
+        " drop those rows."
+    )
+    return found

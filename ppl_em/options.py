@@ -9,7 +9,7 @@ import numpy as np
 from ppl_em.backend.runtime import Arrays
 from ppl_em.errors import quoted, warn
 from ppl_em.graph.nodes import fold, sources_of
-from ppl_em.program.reading import Program
+from ppl_em.program.program import Program
 from ppl_em.tracing.numpyro_validation import satisfies
 
 

@@ -67,10 +67,10 @@ def select(
     best: tuple[float, Fit, dict[str, Any]] | None = None
     for candidate in candidates:
         try:
-            fit = method._fit(rng_key, args, kwargs | candidate)
-            if fit._approximation.was_interrupted and best is None:
+            fit = Fit(outcome := method.__fit__(rng_key, args, kwargs | candidate))
+            if outcome.approximation.was_interrupted and best is None:
                 best = 0.0, fit, candidate
-            if fit._approximation.was_interrupted:
+            if outcome.approximation.was_interrupted:
                 raise KeyboardInterrupt
             value = _criterion_of(fit, criterion)
         except KeyboardInterrupt:
@@ -83,14 +83,14 @@ def select(
             rows.append(candidate | {"converged": False, "error": str(error)})
             continue
         found = {"num_params": fit.num_params, "objective": fit.objective, "converged": fit.converged}
-        degenerate = "; ".join(fault.what for fault in fit._faults) or None
-        rows.append(candidate | found | {criterion: value, "seconds": fit._seconds, "degenerate": degenerate})
+        degenerate = "; ".join(fault.what for fault in outcome.faults) or None
+        rows.append(candidate | found | {criterion: value, "seconds": outcome.seconds, "degenerate": degenerate})
         merit = value if _LARGER_IS_BETTER[criterion] else -value
         best = (merit, fit, candidate) if best is None or merit > best[0] else best
     if best is None:
         raise FitError(f"All {len(rows)} candidates failed. For {candidates[0]}: {rows[0]['error']}")
     columns = [*grid, criterion, "objective", "num_params", "converged", "seconds", "error", "degenerate"]
-    if best[1]._faults:
+    if best[1].__outcome__.faults:
         _warn_of_degenerate(best[1], best[2], criterion, rows)
     return Selection(best[1], best[2], criterion, pd.DataFrame(rows, columns=columns))
 
@@ -100,7 +100,9 @@ def _warn_of_degenerate(fit: Fit, chosen: dict[str, Any], criterion: str, rows: 
     other = (max if _LARGER_IS_BETTER[criterion] else min)(healthy, key=lambda row: row[criterion], default=None)
     kwargs = other and {name: other[name] for name in chosen}
     advice = f"The best that is not degenerate is {kwargs}." if kwargs else "No candidate is free of such faults."
-    warn(f"The best by {criterion}, {chosen}, is degenerate: {' Also, '.join(map(str, fit._faults))} {advice}")
+    warn(
+        f"The best by {criterion}, {chosen}, is degenerate: {' Also, '.join(map(str, fit.__outcome__.faults))} {advice}"
+    )
 
 
 def _checked_criterion(method: Any, criterion: str | None) -> str:
@@ -128,9 +130,10 @@ def _candidates(grid: Mapping[str, Iterable[Any]], kwargs: dict[str, Any]) -> li
 
 
 def _criterion_of(fit: Fit, criterion: str) -> float:
+    approximation, program = fit.__outcome__.approximation, fit.__outcome__.approximation.program
     if criterion == "loo":
-        return criteria.loo(fit._approximation, fit._approximation.sample(np.random.default_rng(0), 1000)).elpd
+        return criteria.loo(approximation, approximation.sample(np.random.default_rng(0), 1000)).elpd
     if criterion == "icl":
-        weights = np.concatenate([fit._program.tables[index].all_weights for index in fit._program.assigned])
+        weights = np.concatenate([program.tables[index].rows.everywhere.weights for index in program.assigned])
         return fit.bic + 2 * float((weights * entr(fit.responsibilities()).sum(1)).sum())
     return getattr(fit, "objective" if criterion == "elbo" else criterion)

@@ -104,7 +104,7 @@ class Mixture(DensityMixin, BaseEstimator):
         """New values of what the model observes, at `fit_.params`, and their components."""
         check_is_fitted(self)
         count, rng = check_count("n_samples", n_samples), np.random.default_rng(self._seed())
-        return new_rows(self.fit_._program, self.fit_.params, count, rng)
+        return new_rows(self.fit_.__outcome__.approximation.program, self.fit_.params, count, rng)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

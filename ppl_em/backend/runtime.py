@@ -10,7 +10,7 @@ import threading
 import weakref
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, ParamSpec, TypeAlias, TypeVar, dataclass_transform
+from typing import Annotated, Any, ParamSpec, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
@@ -21,6 +21,10 @@ from ppl_em.backend import cgroups
 # A NumPy array, a JAX array or a tracer. The mathematics is written once for all three.
 Array: TypeAlias = Any
 Arrays: TypeAlias = dict[str, Array]
+HostArrays: TypeAlias = dict[str, np.ndarray]
+# Of one block, inside compiled code.
+ByRow: TypeAlias = Annotated[Array, "rows"]
+ByComponent: TypeAlias = Annotated[Array, "components rows"]
 
 P = ParamSpec("P")
 T = TypeVar("T")

@@ -49,10 +49,6 @@ def first_largest(values: Array) -> Array:
     return (position / jnp.where(jnp.isnan(best), 2.0 * len(values), 1.0)).astype(jnp.int32)
 
 
-def summed(values: Array) -> Array:
-    return functools.reduce(jnp.add, values) if len(values) <= _MAX_UNROLLED else values.sum(0)
-
-
 def exp(x: Array) -> Array:
     """Of a float64 that is at most 0, to rounding. XLA's own divides, and guards against what cannot happen here.
 

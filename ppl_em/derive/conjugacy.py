@@ -10,7 +10,7 @@ from ppl_em.backend.compiling import jit_cold
 from ppl_em.backend.runtime import Arrays, to_numpy
 from ppl_em.derive.domains import Domain
 from ppl_em.derive.sparse_fit import fit_dense, fit_single
-from ppl_em.derive.terms import Source, Term
+from ppl_em.derive.terms import SymbolicTerm, Term
 from ppl_em.families import wishart_posterior
 from ppl_em.families.base import Role
 from ppl_em.families.matrices import host_log_det
@@ -40,7 +40,7 @@ class Relation:
 class Obstacle:
     """A term that keeps a site from having a closed form."""
 
-    source: Source
+    term: SymbolicTerm
     role: Role
     kinked: bool = False
 
@@ -75,8 +75,8 @@ class Dependence:
 class Prober:
     """Evaluates all slots at chosen points, with one compiled function."""
 
-    def __init__(self, terms: list[Term], sources: list[Source]) -> None:
-        self.terms, self.sources = terms, sources
+    def __init__(self, terms: list[Term], symbolic: list[SymbolicTerm]) -> None:
+        self.terms, self.symbolic = terms, symbolic
         self.rng = np.random.default_rng(0)
 
     def slots(self, values: Arrays) -> list[Arrays]:
@@ -91,12 +91,12 @@ class Prober:
         relations: list[Relation] = []
         obstacles, many = [], None
         for key in used:
-            source = self.sources[key[0]]
-            role = source.role(key[1])
-            if not _changes(outputs[key], role) and not _changes(test[1][key], role) and site not in source.kinked:
+            term = self.symbolic[key[0]]
+            role = term.role(key[1])
+            if not _changes(outputs[key], role) and not _changes(test[1][key], role) and site not in term.kinked:
                 continue
             matrix = None
-            if role in _ALLOWED[domain] and site not in source.kinked:
+            if role in _ALLOWED[domain] and site not in term.kinked:
                 matrix = _fit(fit_single, domain, role, inputs, outputs[key])
                 size = domain.coordinates(inputs[0]).size
                 if matrix is None and role is not Role.LINEAR and size <= _MAX_DENSE_INPUTS:
@@ -112,7 +112,7 @@ class Prober:
             relation = None if matrix is None else Relation(*key, role, matrix)
             repeated = role is Role.LINEAR and any(r.term == key[0] and r.role is role for r in relations)
             if relation is None or repeated or not _holds(relation, domain, test[0], test[1][key]):
-                obstacles.append(Obstacle(source, role, site in source.kinked))
+                obstacles.append(Obstacle(term, role, site in term.kinked))
             else:
                 relations.append(relation)
         return Dependence(site, domain, tuple(relations), tuple(obstacles))
@@ -126,7 +126,9 @@ class Prober:
         return all(_holds(r, domain, inputs, outputs[r.term, r.slot], lenient=True) for r in dependence.relations)
 
     def _slots_using(self, site: str) -> list[tuple[int, str]]:
-        return [(i, name) for i, s in enumerate(self.sources) for name, node in s.slots.items() if site in node.sources]
+        return [
+            (i, name) for i, s in enumerate(self.symbolic) for name, node in s.slots.items() if site in node.sources
+        ]
 
     def _reach(self, domain: Domain, used: list[tuple[int, str]], point: Arrays) -> float:
         """An affine map can be probed from afar, where its offset costs no precision."""
@@ -224,7 +226,7 @@ def _proportional(matrix: coo_array, values: list[np.ndarray], slots: np.ndarray
     expected = before.copy()
     for power in set(matrix.data):
         chosen = matrix.data == power
-        source = wishart_posterior.raised(values[1], power).reshape(-1, size, size)[matrix.col[chosen]]
-        expected[matrix.row[chosen]] = source * (after[matrix.row[chosen], :1, :1] / source[:, :1, :1])
+        own = wishart_posterior.raised(values[1], power).reshape(-1, size, size)[matrix.col[chosen]]
+        expected[matrix.row[chosen]] = own * (after[matrix.row[chosen], :1, :1] / own[:, :1, :1])
     scale = np.sqrt(np.abs(np.diagonal(after, 0, -2, -1)))
     return bool((np.abs(after - expected) <= tolerance * scale[..., None] * scale[..., None, :]).all())

@@ -18,10 +18,10 @@ from ppl_em.derive.numerical import Numerical
 from ppl_em.derive.scale_block import ScaleBlock
 from ppl_em.derive.simplex_block import SimplexBlock
 from ppl_em.derive.table_terms import TableTerms
-from ppl_em.derive.terms import Source, Term, prior_sources
+from ppl_em.derive.terms import SymbolicTerm, Term, prior_terms
 from ppl_em.errors import DataError, UnsupportedModel, quoted
 from ppl_em.graph.nodes import Function, fold_beneath, sources_of
-from ppl_em.program.reading import Program
+from ppl_em.program.program import Program
 from ppl_em.tracing.sites import Site
 
 
@@ -70,18 +70,14 @@ def derive(
     unknowns = program.unknowns
     if not unknowns:
         raise UnsupportedModel("The model has no continuous site or param to fit. Add one, with numpyro.sample.")
-    if program.discrete_params:
-        raise UnsupportedModel(
-            f"{quoted(program.discrete_params)} is a discrete param, which only EM(model, hard=True) can fit."
-        )
     points = trial_points(unknowns, np.random.default_rng(0))
     tables = tables or tuple(TableTerms.of(table, points, distrusted) for table in program.tables)
     _check_size(tables)
-    sources = [source for piece in program.priors for source in prior_sources(piece)]
-    fold_beneath([[source.slots for source in sources], [table.nodes for table in tables]])
-    priors = tuple(Term(source.family, Function.of(source.slots), _shrinking(source, program)) for source in sources)
+    symbolic = [term for piece in program.priors for term in prior_terms(piece)]
+    fold_beneath([[term.slots for term in symbolic], [table.nodes for table in tables]])
+    priors = tuple(Term(term.family, Function.of(term.slots), _shrinking(term, program)) for term in symbolic)
     row_terms = tuple(term for table in tables for term in table.terms())
-    prober = Prober([*priors, *row_terms], sources + [source for table in tables for source in table.sources])
+    prober = Prober([*priors, *row_terms], symbolic + [term for table in tables for term in table.symbolic])
 
     on_rows = set().union(*(table.sites_on_rows for table in tables))
     bounding: set[str] = set()
@@ -101,13 +97,13 @@ def derive(
     slots = prober.slots(points[0])
     blocks = _blocks(closed, unknowns, variational, slots, len(priors))
     for each in found.values():
-        natural = None if each.site in variational else NaturalBlock.of(each, shapes[each.site], prober.sources)
+        natural = None if each.site in variational else NaturalBlock.of(each, shapes[each.site], prober.symbolic)
         blocks += (natural,) if natural and natural.is_exact(points[0], slots) else ()
     in_blocks = {site for block in blocks for site in block.sites}
     numerical = Numerical.of([site for name, site in unknowns.items() if name not in in_blocks], variational)
     work = len(numerical.noise) * sum(slot.size for term in slots for slot in term.values())
-    is_small = work < 10_000 and not (numerical.variational and sum(t.num_all_rows for t in program.tables) > 100_000)
-    problem = Problem(priors, row_terms, blocks, numerical, _conditional(blocks, prober.sources, numerical), is_small)
+    is_small = work < 10_000 and not (numerical.variational and sum(t.rows.count for t in program.tables) > 100_000)
+    problem = Problem(priors, row_terms, blocks, numerical, _conditional(blocks, prober.symbolic, numerical), is_small)
     return Derivation(
         program, problem, tables, frozenset(variational), frozenset(distrusted), updates, found, prober, points[0]
     )
@@ -165,12 +161,14 @@ def extended(fitted: Derivation, batch: Program) -> Derivation:
 
 
 def laid_out_like(derivation: Derivation, layouts: list[list[tuple[list[Array], list[Array]]]]) -> Derivation:
-    """With the cells and the centres that each table's terms had, in earlier batches of rows."""
+    """With the strata and the centres that each table's terms had, in earlier batches of rows."""
     points, tables = trial_points(derivation.program.unknowns, np.random.default_rng(0)), []
     for table, terms in zip(derivation.tables, layouts, strict=True):
         reduced = [
-            replace(r, cells=dict(zip(r.cells, cells, strict=True)), centres=dict(zip(r.centres, centres, strict=True)))
-            for r, (cells, centres) in zip(table.reduced, terms, strict=True)
+            replace(
+                r, strata=dict(zip(r.strata, strata, strict=True)), centres=dict(zip(r.centres, centres, strict=True))
+            )
+            for r, (strata, centres) in zip(table.reduced, terms, strict=True)
         ]
         tables.append(TableTerms.of(table.table, points, derivation.distrusted, replace(table, reduced=reduced)))
     return derive(derivation.program, derivation.variational, derivation.distrusted, tuple(tables))
@@ -178,24 +176,24 @@ def laid_out_like(derivation: Derivation, layouts: list[list[tuple[list[Array], 
 
 def _check_size(tables: tuple[TableTerms, ...]) -> None:
     for table in tables:
-        for source, reduced in zip(table.sources, table.reduced, strict=True):
-            cells = max(map(len, reduced.cells.values()), default=1)
+        for term, reduced in zip(table.symbolic, table.reduced, strict=True):
+            strata = max(map(len, reduced.strata.values()), default=1)
             memory.require(
-                40 * cells * table.table.num_components * sum(math.prod(slot.shape) for slot in source.slots.values()),
-                f"Keeping the statistics of site {source.piece.site!r} for {cells:,} groups of rows",
+                40 * strata * table.table.num_components * sum(math.prod(slot.shape) for slot in term.slots.values()),
+                f"Keeping the statistics of site {term.piece.site!r} for {strata:,} groups of rows",
                 "Use fewer groups, components or features.",
             )
 
 
-def _shrinking(source: Source, program: Program) -> str | None:
+def _shrinking(term: SymbolicTerm, program: Program) -> str | None:
     """The site of a Normal prior whose scale is unknown. Its joint density is infinite where that is zero."""
-    site, form = program.sites[source.piece.site], source.piece.form
+    site, form = program.sites[term.piece.site], term.piece.form
     is_plain = site.is_unknown and form is not None and form.log_base is None
-    return site.name if is_plain and "precision" in source.slots and source.slots["precision"].sources else None
+    return site.name if is_plain and "precision" in term.slots and term.slots["precision"].sources else None
 
 
-def _conditional(blocks: tuple[Block, ...], sources: list[Source], numerical: Numerical) -> tuple[str, ...]:
-    shaped = [s.slots for s in sources if "shape" in s.slots and s.slots["shape"].sources & set(numerical.variational)]
+def _conditional(blocks: tuple[Block, ...], symbolic: list[SymbolicTerm], numerical: Numerical) -> tuple[str, ...]:
+    shaped = [s.slots for s in symbolic if "shape" in s.slots and s.slots["shape"].sources & set(numerical.variational)]
     rates = sources_of([slots["rate"] for slots in shaped])
     scales = [b for b in blocks if isinstance(b, ScaleBlock) and b.variational and not b.absorbed.any()]
     return tuple(block.sites[0] for block in scales if block.sites[0] in rates)

@@ -49,12 +49,12 @@ class GaussianSites:
 
     def partition(self, first_term: int) -> list["GaussianSites"]:
         """Sites go together if a term from `first_term` on ties them, and the joint covariance is not too large."""
-        group = self._groups([term for term in self.touches if term >= first_term])
+        group = self.groups([term for term in self.touches if term >= first_term])
         label = _components(self.site_of, len(self.found) + group, len(self.found) + len(group))[: len(self.found)]
         parts = []
         for chosen in dict.fromkeys(label):
             together = self._only([f for f, at in zip(self.found, label, strict=True) if at == chosen])
-            widths = np.bincount(together._groups(list(together.touches)))
+            widths = np.bincount(together.groups(list(together.touches)))
             if len(widths) * widths.max() ** 2 <= _MAX_COVARIANCE_CELLS:
                 parts.append(together)
             elif first_term < self.num_priors:
@@ -64,7 +64,7 @@ class GaussianSites:
         return parts
 
     def block(self, variational: bool) -> GaussianBlock:
-        members = _listed(self._groups(list(self.touches)), np.arange(len(self.site_of)), len(self.site_of))[0]
+        members = _listed(self.groups(list(self.touches)), np.arange(len(self.site_of)), len(self.site_of))[0]
         sites = tuple(each.site for each in self.found)
         return self.linked(GaussianBlock(sites, variational, tuple(self.shapes[s] for s in sites), members, ()))
 
@@ -91,7 +91,7 @@ class GaussianSites:
 
     def coupled(self, block: GaussianBlock, scale: ScaleBlock) -> tuple[GaussianBlock, ScaleBlock] | None:
         """The two blocks as one Normal-Gamma or Normal-Wishart factor, if they form one."""
-        group = self._groups(list(self.touches))
+        group = self.groups(list(self.touches))
         claims = []
         for link, touches in zip(block.links, self.touches.values(), strict=True):
             owners = self._owners(scale, link.term)
@@ -128,7 +128,7 @@ class GaussianSites:
         precision = self.slots[term]["precision"]
         return precision.reshape(-1, *precision.shape[-2:])
 
-    def _groups(self, terms: list[int]) -> np.ndarray:
+    def groups(self, terms: list[int]) -> np.ndarray:
         """Label the elements by what these terms connect: a shared location, or correlated dimensions."""
         first, second, count = [np.zeros(0, int)], [np.zeros(0, int)], len(self.site_of)
         for term in terms:

@@ -9,7 +9,7 @@ import numpy as np
 from ppl_em.backend.runtime import Array, Arrays, pytree, static
 from ppl_em.derive.block import Block, Link
 from ppl_em.derive.conjugacy import Dependence
-from ppl_em.derive.terms import Source
+from ppl_em.derive.terms import SymbolicTerm
 from ppl_em.families.base import Role
 from ppl_em.families.natural import ExponentialFamily, Natural, interior_point, natural_parameter
 
@@ -25,16 +25,16 @@ class NaturalBlock(Block):
     variational: bool = static(default=False)
 
     @classmethod
-    def of(cls, found: Dependence, shape: tuple[int, ...], sources: list[Source]) -> "NaturalBlock | None":
+    def of(cls, found: Dependence, shape: tuple[int, ...], symbolic: list[SymbolicTerm]) -> "NaturalBlock | None":
         """None unless every use takes whole vectors of the site, unchanged, as one family's parameters."""
-        families = {sources[relation.term].family for relation in found.relations}
+        families = {symbolic[relation.term].family for relation in found.relations}
         family = families.pop() if len(families) == 1 else None
         if found.obstacles or not shape or not isinstance(family, Natural):
             return None
         links, size = [], shape[-1]
         for relation in found.having(Role.NATURAL):
             matrix, order = relation.matrix, np.argsort(relation.matrix.row)
-            slot = sources[relation.term].slots["theta"]
+            slot = symbolic[relation.term].slots["theta"]
             if slot.shape[-1] != size or matrix.nnz % size or (matrix.data != 1).any():
                 return None
             pairs = np.stack([matrix.row[order], matrix.col[order]]).astype(int).reshape(2, -1, size)

@@ -10,7 +10,7 @@ from ppl_em.derive.derivation import Derivation
 from ppl_em.derive.domains import Domain, domain_of
 from ppl_em.families.base import Role
 from ppl_em.graph.nodes import sources_of
-from ppl_em.program.reading import Program
+from ppl_em.program.program import Program
 from ppl_em.program.tables import Table
 
 _CONJUGATE_PRIOR = {
@@ -41,7 +41,7 @@ _REWRITE = {
 }
 
 
-class _Line(NamedTuple):
+class Line(NamedTuple):
     site: str
     prior: str
     posterior: str
@@ -49,7 +49,20 @@ class _Line(NamedTuple):
     why: str
 
 
-_HEADER = _Line("site", "prior", "posterior", "update", "why not better")
+_HEADER = Line("site", "prior", "posterior", "update", "why not better")
+
+
+class Explanation(NamedTuple):
+    tables: tuple[str, ...]
+    lines: tuple[Line, ...]
+
+    @property
+    def updates(self) -> dict[str, str]:
+        return {line.site: line.update for line in self.lines}
+
+    def grid(self) -> list[tuple[str, ...]]:
+        width = 5 if any(line.why for line in self.lines) else 4
+        return [line[:width] for line in (_HEADER, *self.lines)]
 
 
 @dataclass(frozen=True)
@@ -62,13 +75,12 @@ class Plan:
     """
 
     updates: dict[str, str]
-    _tables: tuple[str, ...]
-    _lines: tuple[_Line, ...]
+    _explanation: Explanation
 
     def __repr__(self) -> str:
-        lines = self._table()
+        lines = self._explanation.grid()
         widths = [max(len(line[i]) for line in lines) for i in range(4)]
-        text = [*self._tables, ""]
+        text = [*self._explanation.tables, ""]
         for line in lines:
             start = "".join(cell.ljust(width + 2) for cell, width in zip(line, widths, strict=False))
             why = textwrap.wrap(" ".join(line[4:]), max(40, 110 - len(start))) or [""]
@@ -78,17 +90,13 @@ class Plan:
     def _repr_html_(self) -> str:
         rows = (
             "".join(f'<{tag} style="text-align:left">{html.escape(cell)}</{tag}>' for cell in line)
-            for line, tag in zip(self._table(), ["th"] + ["td"] * len(self._lines), strict=True)
+            for line, tag in zip(self._explanation.grid(), ["th"] + ["td"] * len(self.updates), strict=True)
         )
-        summary = "".join(f"<p>{html.escape(table)}</p>" for table in self._tables)
+        summary = "".join(f"<p>{html.escape(table)}</p>" for table in self._explanation.tables)
         return f"{summary}<table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>"
 
-    def _table(self) -> list[tuple[str, ...]]:
-        width = 5 if any(line.why for line in self._lines) else 4
-        return [line[:width] for line in (_HEADER, *self._lines)]
 
-
-def plan_of(derivation: Derivation) -> Plan:
+def explained(derivation: Derivation) -> Explanation:
     blocks = {site: block for block in derivation.problem.blocks for site in block.sites}
     lines = []
     for name, update in derivation.updates.items():
@@ -96,15 +104,9 @@ def plan_of(derivation: Derivation) -> Plan:
         posterior = blocks[name].posterior_name if name in blocks else "transformed Normal"
         prior = "none (param)" if site.piece is None else site.piece.label
         why = "" if update == "closed_form" else _why(derivation, name)
-        lines.append(_Line(name, prior, posterior if name in derivation.variational else "point", update, why))
+        lines.append(Line(name, prior, posterior if name in derivation.variational else "point", update, why))
     tables = tuple(describe(table, derivation.program) for table in derivation.program.tables)
-    return Plan(dict(derivation.updates), tables, tuple(lines))
-
-
-def plan_of_prototypes(program: Program) -> Plan:
-    why = "it is discrete, so EM(hard=True) searches its values"
-    lines = tuple(_Line(name, "none (param)", "point", "rows", why) for name in program.discrete_params)
-    return Plan({line.site: line.update for line in lines}, tuple(describe(t, program) for t in program.tables), lines)
+    return Explanation(tables, tuple(lines))
 
 
 def describe(table: Table, program: Program) -> str:
@@ -113,7 +115,7 @@ def describe(table: Table, program: Program) -> str:
     for name in labels:
         if parts := sites[name].components[1:]:
             labels[name] = " or ".join(dict.fromkeys(part.label for part in parts))
-    text = f"{table.num_all_rows:,} rows of " + ", ".join(f"{name} ({label})" for name, label in labels.items())
+    text = f"{table.rows.count:,} rows of " + ", ".join(f"{name} ({label})" for name, label in labels.items())
     text += f", with {count:,} missing cell{'s' * (count > 1)}" if (count := table.num_missing) else ""
     if not table.choices:
         return text + "; no assignment"
@@ -135,23 +137,23 @@ def _why(derivation: Derivation, name: str) -> str:
         return _why_not_conjugate(derivation.found[name])
     if domain_of(unknowns[name]) is not None:
         return "its closed form did not match the model's own density at the fit"
-    uses = [(s, s.role(slot)) for s in derivation.prober.sources for slot, n in s.slots.items() if name in n.sources]
+    uses = [(s, s.role(slot)) for s in derivation.prober.symbolic for slot, n in s.slots.items() if name in n.sources]
     advice = [_advice(s.family, s.piece.label, role) for s, role in uses if s.piece.site != name]
     return "no conjugate family has its support" + max(advice, default="")
 
 
 def _why_not_conjugate(found: Dependence) -> str:
-    elsewhere = [o for o in found.obstacles if o.source.piece.site != found.site]
+    elsewhere = [o for o in found.obstacles if o.term.piece.site != found.site]
     if kinked := [o for o in found.obstacles if o.kinked]:
-        return f"it reaches {kinked[0].source.piece.site} through a piecewise operation, such as maximum, clip or abs"
+        return f"it reaches {kinked[0].term.piece.site} through a piecewise operation, such as maximum, clip or abs"
     if elsewhere:
         obstacle = min(elsewhere, key=lambda o: o.role is Role.LOG)
-        piece = obstacle.source.piece
+        piece = obstacle.term.piece
         if piece.label == "factor":
             return f"the factor {piece.site} depends on it; without that it could have a closed form"
         if piece.form is None:
             return f"{piece.site} ({piece.label}) depends on it, and is not an exponential family that is known here"
-        advice = _advice(obstacle.source.family, piece.label, obstacle.role)
+        advice = _advice(obstacle.term.family, piece.label, obstacle.role)
         return f"it enters {obstacle.role.value} of {piece.site} in a way that is not conjugate{advice}"
     powers = {float(r.matrix.data[0].round(6)) for r in found.having(Role.LINEAR)[::-1][:1]}
     prior = _CONJUGATE_PRIOR.get((found.domain, *powers)) or _CONJUGATE_PRIOR.get(found.domain)

@@ -1,13 +1,11 @@
 """Reduce a table's piece to sufficient statistics, where its parameters vary by row in a way that allows it.
 
-Integer and boolean columns sort the rows into cells. Real columns may enter a location linearly, as
+Integer and boolean columns sort the rows into strata. Real columns may enter a location linearly, as
 regressors, or multiply a rate or precision, as an exposure.
 """
 
-import functools
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +13,6 @@ import numpy as np
 
 from ppl_em.backend.compiling import jit_cold
 from ppl_em.backend.runtime import Array, Arrays
-from ppl_em.errors import DataError
 from ppl_em.families.base import Role
 from ppl_em.graph.derivatives import without_rules
 from ppl_em.graph.nodes import Function, Node, constant, inputs_of, sources_of, substitute
@@ -35,35 +32,16 @@ class NotReducible(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Reduced:
-    """A form whose parameters depend on the row only through its cell."""
+    """A form whose parameters depend on the row only through its stratum."""
 
     form: Form
-    cells: dict[str, np.ndarray]  # Each cell's values of the columns that define it.
-    cell_of_row: np.ndarray | None
+    strata: dict[str, np.ndarray]  # Each stratum's values of the columns that define it.
+    stratum_of_row: np.ndarray | None
     centres: Arrays  # Of the real columns.
-
-    def cells_of(self, columns: dict[str, Any], site: str) -> Any:
-        """`cell_of_row`, for columns that are Dask arrays."""
-        keys: Any = np.concatenate(
-            [columns[name].reshape(len(columns[name]), -1).astype(np.int64) for name in self.cells], 1
-        )
-        known = np.concatenate([cells.reshape(len(cells), -1) for cells in self.cells.values()], 1)
-        look_up = functools.partial(_looked_up, known, site)
-        return keys.rechunk({1: -1}).map_blocks(look_up, drop_axis=1, meta=np.zeros(0, np.int32))
-
-
-def _looked_up(known: np.ndarray, site: str, keys: np.ndarray) -> np.ndarray:
-    first_row, kind = distinct_rows([np.concatenate([known, keys])])
-    if first_row.max() >= len(known):
-        raise DataError(
-            f"Site {site!r} has more groups of rows than a sample of the Dask data showed. Pass the groups as one"
-            " one-dimensional integer argument, with at most 4,096 values."
-        )
-    return first_row[kind[len(known) :]].astype(np.int32)
 
 
 def reduce(piece: Piece, table: Table, probes: list[Arrays], earlier: "Reduced | None" = None) -> Reduced:
-    """With `earlier`, from other rows, the statistics are laid out as there, with any new cells at the end."""
+    """With `earlier`, from other rows, the statistics are laid out as there, with any new strata at the end."""
     form = piece.form
     if form is None:
         raise NotReducible(f"({piece.label}) has no sufficient statistics that this library knows")
@@ -87,11 +65,11 @@ def reduce(piece: Piece, table: Table, probes: list[Arrays], earlier: "Reduced |
         return Reduced(form, {}, None, centres)
     columns = {name: table.columns[name] for name in keys}
     if earlier:  # By position, as missing cells bring columns of their own and so change the names.
-        columns = {n: np.concatenate([old, columns[n]]) for n, old in zip(keys, earlier.cells.values(), strict=True)}
+        columns = {n: np.concatenate([old, columns[n]]) for n, old in zip(keys, earlier.strata.values(), strict=True)}
     first_row, kind = distinct_rows(list(columns.values()))
     order = np.argsort(first_row)
-    cell_of_row = np.argsort(order).astype(np.int32)[kind[-table.num_rows :]]
-    return Reduced(form, {name: column[first_row[order]] for name, column in columns.items()}, cell_of_row, centres)
+    stratum_of_row = np.argsort(order).astype(np.int32)[kind[-table.num_rows :]]
+    return Reduced(form, {name: column[first_row[order]] for name, column in columns.items()}, stratum_of_row, centres)
 
 
 def _column_number(name: str) -> int:

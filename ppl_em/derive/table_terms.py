@@ -1,115 +1,23 @@
-"""What one block of a table's rows contributes: the two products of a pass, η · t(x) and r · t(x)ᵀ."""
+"""A table's pieces become terms, which have statistics, a remainder and a base."""
 
 import functools
 from collections.abc import Collection
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ppl_em.backend.compiling import jit_cold
-from ppl_em.backend.runtime import Array, Arrays, pytree, static, to_numpy
+from ppl_em.backend.runtime import Arrays, to_numpy
 from ppl_em.derive.reduction import NotReducible, Reduced, reduce
-from ppl_em.derive.terms import Source, Sums, Term, kinks
-from ppl_em.estep.shares import Shares
-from ppl_em.families.base import Family
+from ppl_em.derive.terms import SymbolicTerm, Term, kinks
 from ppl_em.families.gaussian import Gaussian
 from ppl_em.graph.nodes import Function, Node, fold_beneath, sources_of
-from ppl_em.program.density import RowDensity
 from ppl_em.program.tables import Table
+from ppl_em.rows.table_rows import Rows
 from ppl_em.tracing.pieces import Form, Piece
 
 _OF_GAPS = {"count", "weight", "missing"}
-
-
-@pytree
-class Collector:
-    """The row side of one term."""
-
-    family: Family = static()
-    cell_column: str | None = static()
-    is_partial: bool = static()  # Whether rows may lack part of a multivariate value.
-    statistics: Function
-
-    def features(self, columns: Arrays, origin: Array | None, num_rows: int) -> Array | None:
-        """(features, rows), or (components, features, rows) if each component has an origin of its own."""
-        statistics = jax.vmap(self.statistics, -1, -1, axis_size=num_rows)(columns)
-        if not statistics:
-            return None
-        if origin is None:
-            return self.family.features(statistics, None)
-        if origin.shape[:2] == (1, 1):
-            return self.family.features(statistics, origin[0, 0, ..., None])
-        by_row = origin[0, ..., None] if self.cell_column is None else self._of_rows(origin, columns)
-        return jax.vmap(lambda one: self.family.features(statistics, one))(by_row)
-
-    def expected_features(
-        self, columns: Arrays, origin: Array, natural: Sums, num_rows: int, starting: Array
-    ) -> tuple[Array, Array]:
-        """(components, features, rows), and the entropy of the missing cells. A start leaves those at the origin."""
-        family, statistics = self.family, jax.vmap(self.statistics, -1, -1, axis_size=num_rows)(columns)
-        assert isinstance(family, Gaussian)
-        slopes, origins = (
-            each[0, ..., None] if len(each) == 1 else self._of_rows(each, columns)
-            for each in (natural.features, origin)
-        )
-        origins = jnp.broadcast_to(origins, (len(slopes), *origins.shape[1:]))
-        slopes = jnp.where(starting, 0.0, slopes)
-        return jax.vmap(functools.partial(family.expected_features, statistics))(origins, slopes)
-
-    def log_joint(self, natural: Sums, features: Array | None, columns: Arrays) -> Array:
-        if self.cell_column is None:
-            bias, slopes = natural.count[0, :, None], natural.features[0, ..., None]
-        else:
-            bias, slopes = self._of_rows(natural.count, columns), self._of_rows(natural.features, columns)
-        if features is None:
-            return bias
-        if self.cell_column is None and features.ndim == 2:
-            return bias + natural.features[0] @ features
-        return bias + (slopes * features).sum(1)
-
-    def add_by_cell(self, sums: Sums, weights: Array, features: Array | None, columns: Arrays) -> Sums:
-        assert self.cell_column is not None
-        cell = columns[self.cell_column]
-        added = sums.features if features is None else sums.features.at[cell].add((weights[:, None] * features).T)
-        return Sums(sums.count.at[cell].add(weights.T), added)
-
-    def _of_rows(self, per_cell: Array, columns: Arrays) -> Array:
-        assert self.cell_column is not None
-        return jnp.moveaxis(per_cell[columns[self.cell_column]], 0, -1)
-
-
-@pytree
-class Kernel:
-    """A row's log joint is Σ collectors η · t(x) + remainder + base."""
-
-    num_components: int = static()
-    hard: bool = static()  # Whether each row goes wholly to its best component.
-    collectors: tuple[Collector, ...]
-    remainder: RowDensity | None  # What has no statistics, and so is computed on each row of each pass.
-    base: RowDensity | None  # What depends on the data alone, and so is summed once.
-    is_small: bool = static(default=False)  # Whether optimizing its code would take longer than it saves.
-    label_odds: Array = 1e4  # A start's labels are nearly hard. Exact zeros might never move again under EM.
-
-    @property
-    def is_linear(self) -> bool:
-        """Whether the statistics hold all of a row's log joint that the parameters move."""
-        return self.remainder is None and not any(collector.is_partial for collector in self.collectors)
-
-    def add(
-        self, sums: tuple[Sums, ...], shares: Shares, features: list[Array | None], columns: Arrays
-    ) -> tuple[Sums, ...]:
-        """A block's rows to each term's sums, which are `transposed`."""
-        terms = list(zip(self.collectors, sums, features, strict=True))
-        count, totals = shares.totals([None if collector.cell_column else each for collector, _, each in terms])
-        return tuple(
-            collector.add_by_cell(old, shares.weights, each, columns)
-            if collector.cell_column
-            else Sums(old.count + count, old.features if total is None else old.features + total)
-            for (collector, old, each), total in zip(terms, totals, strict=True)
-        )
 
 
 @dataclass(eq=False)
@@ -117,7 +25,7 @@ class TableTerms:
     """A table's pieces, sorted by how they can be summed."""
 
     table: Table
-    sources: list[Source] = field(default_factory=list)
+    symbolic: list[SymbolicTerm] = field(default_factory=list)
     reduced: list[Reduced] = field(default_factory=list)
     remainder: list[Node] = field(default_factory=list)
     base: list[Node] = field(default_factory=list)
@@ -148,46 +56,43 @@ class TableTerms:
     def nodes(self) -> object:
         """All that will be compiled."""
         return (
-            [s.slots for s in self.sources],
+            [s.slots for s in self.symbolic],
             [r.form.statistics for r in self.reduced],
             self.remainder,
             self.base,
         )
 
     @property
-    def columns(self) -> dict[str, np.ndarray]:
-        cells = {_cell_column(i): r.cell_of_row for i, r in enumerate(self.reduced) if r.cell_of_row is not None}
-        return self.table.columns | cells
-
-    @property
-    def whole_columns(self) -> dict[str, Any]:
-        """`columns`, as the Dask arrays of all the rows."""
-        columns = (self.table.whole and self.table.whole.columns) or {}
-        cells = zip(self.reduced, self.sources, strict=True)
-        return columns | {
-            _cell_column(i): r.cells_of(columns, s.piece.site) for i, (r, s) in enumerate(cells) if r.cells
-        }
+    def rows(self) -> Rows:
+        """The table's, with a column for each term that has strata."""
+        rows = self.table.rows
+        for index, (reduced, symbolic) in enumerate(zip(self.reduced, self.symbolic, strict=True)):
+            if reduced.stratum_of_row is not None:
+                rows = rows.with_strata(
+                    stratum_column(index), reduced.stratum_of_row, reduced.strata, symbolic.piece.site
+                )
+        return rows
 
     def terms(self) -> list[Term]:
         fold_beneath(self.nodes)
         return [
             Term(
-                source.family,
-                Function.of(source.slots),
-                grid=(max(map(len, reduced.cells.values()), default=1), self.table.num_components),
+                term.family,
+                Function.of(term.slots),
+                grid=(max(map(len, reduced.strata.values()), default=1), self.table.num_components),
                 entry_ndim=len(reduced.form.entries),
                 shapes=tuple(sorted((name, node.shape) for name, node in reduced.form.statistics.items())),
-                cells=reduced.cells,
+                strata=reduced.strata,
                 choices=self.table.choices,
             )
-            for source, reduced in zip(self.sources, self.reduced, strict=True)
+            for term, reduced in zip(self.symbolic, self.reduced, strict=True)
         ]
 
     @property
     def layout(self) -> list[object]:
         """Equal for two tables if their statistics can be added, once those of the complete one are `relaid`."""
         shapes = [{n: s.shape for n, s in r.form.statistics.items() if n not in _OF_GAPS} for r in self.reduced]
-        return [(r.form.family, len(r.cells), each) for r, each in zip(self.reduced, shapes, strict=True)]
+        return [(r.form.family, len(r.strata), each) for r, each in zip(self.reduced, shapes, strict=True)]
 
     @property
     def shared_precisions(self) -> tuple[int, ...]:
@@ -199,24 +104,10 @@ class TableTerms:
 
         return tuple(
             r.form.parameters["precision"].shape[-1]
-            if isinstance(r.form.family, Gaussian) and not r.cells and is_shared(r.form)
+            if isinstance(r.form.family, Gaussian) and not r.strata and is_shared(r.form)
             else 0
             for r in self.reduced
         )
-
-    def kernel(self, hard: bool) -> Kernel:
-        collectors = tuple(
-            Collector(
-                r.form.family,
-                None if r.cell_of_row is None else _cell_column(i),
-                "missing" in r.form.statistics,
-                Function.of(r.form.statistics),
-            )
-            for i, r in enumerate(self.reduced)
-        )
-        remainder = RowDensity(Function.of(self.remainder), self.table.choices) if self.remainder else None
-        base = RowDensity(Function.of(self.base), {}) if self.base else None
-        return Kernel(self.table.num_components, hard, collectors, remainder, base)
 
     @functools.cached_property
     def origins(self) -> list[np.ndarray | None]:
@@ -246,7 +137,7 @@ class TableTerms:
         form = reduced.form
         assert piece.form is not None
         slots = form.parameters | ({} if form.weight is None else {"weight": form.weight})
-        self.sources.append(Source(piece, form.family, slots, kinks(piece.form.parameters), False))
+        self.symbolic.append(SymbolicTerm(piece, form.family, slots, kinks(piece.form.parameters), False))
         self.reduced.append(reduced)
         if form.log_base is not None:
             self._add_known(form.log_base)
@@ -256,8 +147,8 @@ class TableTerms:
         return sources_of(self.remainder)
 
 
-def _cell_column(index: int) -> str:
-    return f"#cell{index}"
+def stratum_column(index: int) -> str:
+    return f"#stratum{index}"
 
 
 @jit_cold

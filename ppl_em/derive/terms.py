@@ -17,8 +17,8 @@ from ppl_em.tracing.pieces import Piece
 class Sums(NamedTuple):
     """Responsibility-weighted totals for one term. The natural parameters have the same layout."""
 
-    count: Array  # (cells, components)
-    features: Array  # (cells, components, features)
+    count: Array  # (strata, components)
+    features: Array  # (strata, components, features)
 
     def transposed(self) -> "Sums":
         """XLA's product is a quarter faster with the components last."""
@@ -27,9 +27,9 @@ class Sums(NamedTuple):
 
 @pytree
 class Term:
-    """A prior, or a piece of a table. A table's slots have two more leading axes: cells and components.
+    """A prior, or a piece of a table. A table's slots have two more leading axes: strata and components.
 
-    A cell is a set of rows that share their parameters, such as one group's rows. Most terms have one.
+    A stratum is a set of rows that share their parameters, such as one group's rows. Most terms have one.
     """
 
     family: Family = static()
@@ -38,18 +38,18 @@ class Term:
     grid: tuple[int, int] | None = static(default=None)
     entry_ndim: int = static(default=0)
     shapes: Shapes = static(default=())
-    cells: Arrays | None = None
+    strata: Arrays | None = None
     choices: Arrays | None = None
 
     def evaluate(self, values: Arrays) -> Arrays:
         if self.grid is None:
             return self.slots(values)
-        num_cells, num_components = self.grid
+        num_strata, num_components = self.grid
 
-        def in_cell(cell: Arrays) -> Arrays:
-            return jax.vmap(lambda z: self.slots(values | cell | z), axis_size=num_components)(self.choices)
+        def in_stratum(stratum: Arrays) -> Arrays:
+            return jax.vmap(lambda z: self.slots(values | stratum | z), axis_size=num_components)(self.choices)
 
-        return jax.vmap(in_cell, axis_size=num_cells)(self.cells or {})
+        return jax.vmap(in_stratum, axis_size=num_strata)(self.strata or {})
 
     def statistics(self, sums: Sums | None, origin: Array | None) -> Arrays:
         if sums is None:
@@ -72,8 +72,8 @@ class Term:
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
-    """Where a term came from: what the analysis and its explanations need, and compiled code does not."""
+class SymbolicTerm:
+    """A term as a graph, with the piece that it came from. The analysis needs that, and compiled code does not."""
 
     piece: Piece
     family: Family
@@ -85,17 +85,17 @@ class Source:
         return self.family.slots[slot].role
 
 
-def prior_sources(piece: Piece) -> list[Source]:
+def prior_terms(piece: Piece) -> list[SymbolicTerm]:
     """The Jacobian of a transformed prior is a term of its own."""
     form = piece.form
     if form is None:
-        return [Source(piece, OPAQUE, {"log_prob": piece.log_prob}, piece.log_prob.kinked, True)]
+        return [SymbolicTerm(piece, OPAQUE, {"log_prob": piece.log_prob}, piece.log_prob.kinked, True)]
     slots = apply(form.family.as_prior, form.parameters, form.statistics)
     slots |= {} if form.weight is None else {"weight": form.weight}
-    sources = [Source(piece, form.family, slots, kinks(slots), True)]
+    symbolic = [SymbolicTerm(piece, form.family, slots, kinks(slots), True)]
     if form.log_base is not None:
-        sources.append(Source(piece, OPAQUE, {"log_prob": form.log_base}, form.log_base.kinked, True))
-    return sources
+        symbolic.append(SymbolicTerm(piece, OPAQUE, {"log_prob": form.log_base}, form.log_base.kinked, True))
+    return symbolic
 
 
 def kinks(slots: dict[str, Node]) -> frozenset[str]:

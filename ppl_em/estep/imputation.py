@@ -1,6 +1,5 @@
 """Missing cells at their conditional means, with the assignment and the parameters averaged over."""
 
-import functools
 from dataclasses import replace
 
 import jax
@@ -8,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from ppl_em.backend.compiling import jit_hot
-from ppl_em.backend.runtime import Array, Arrays, num_draws, on_all_cores
+from ppl_em.backend.runtime import Array, Arrays, num_draws
 from ppl_em.errors import UnsupportedModel
 from ppl_em.estep.scoring import Scorer
 from ppl_em.graph.nodes import Function
 from ppl_em.program.coordinates import is_circular
 from ppl_em.program.density import RowDensity
-from ppl_em.program.reading import Program
+from ppl_em.program.program import Program
 from ppl_em.program.tables import Table
 from ppl_em.rows.shards import Shard
 from ppl_em.tracing.sites import observed_value
@@ -48,10 +47,10 @@ def _means(program: Program, table: Table, site: str, draws: Arrays) -> np.ndarr
         raise refusal
     part = table.of_rows(np.flatnonzero(~table.cells[site].all(1)))
     scorer, function = Scorer(replace(program, tables=(part,))), Function.of(table.means[site])
-    rows, count, total = scorer.rows[0], min(num_draws(draws), _MAX_DRAWS), np.zeros(())
+    shards, count, total = scorer.shards[0], min(num_draws(draws), _MAX_DRAWS), np.zeros(())
     for index in range(count):
         given = scorer.density.tables[0], function, {name: each[index, ...] for name, each in draws.items()}
-        total = total + rows.joined(on_all_cores(functools.partial(_on_shard, *given), rows.shards))
+        total = total + shards.map(_on_shard, *given)
     if not np.isfinite(total[~part.cells[site]]).all():
         raise refusal
     return total / count
@@ -63,7 +62,7 @@ def _on_shard(density: RowDensity, mean: Function, values: Arrays, shard: Shard)
         def given(choice: Arrays) -> Array:
             return jax.vmap(lambda row: mean(values | choice | row).ravel(), -1, -1, axis_size=num_rows)(columns)
 
-        shares = jax.nn.softmax(density(values, columns, num_rows), 0)[:, None]
+        shares = jnp.exp(density.inferred(values, columns, num_rows).log_marginals())[:, None]
         means = jax.vmap(given, axis_size=len(shares))(density.choices)
         return jnp.where(shares > 0, shares * means, 0.0).sum(0)
 

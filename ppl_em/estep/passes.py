@@ -1,4 +1,4 @@
-"""The E-step: one pass over the rows, two matrix products around a softmax."""
+"""The compiled E-step: one pass over the rows, two matrix products around local inference."""
 
 from typing import NamedTuple
 
@@ -9,11 +9,10 @@ import numpy as np
 from ppl_em.backend import vectorized
 from ppl_em.backend.compiling import jit_by_size, jit_serial
 from ppl_em.backend.runtime import Array, Arrays, num_draws
-from ppl_em.derive.table_terms import Kernel
 from ppl_em.derive.terms import Sums
-from ppl_em.estep.shares import Shares, Winners
+from ppl_em.estep.kernels import Kernel
+from ppl_em.estep.operations import Operation
 from ppl_em.mstep.bound import Expectations
-from ppl_em.program.density import total
 from ppl_em.rows.shards import Shard
 
 
@@ -26,6 +25,7 @@ class Totals(NamedTuple):
 @jit_by_size
 def sum_shard(
     kernel: Kernel,
+    operation: Operation,
     natural: tuple[Sums, ...],
     origins: tuple[Array, ...],
     draws: Arrays,
@@ -37,7 +37,7 @@ def sum_shard(
         if kernel.remainder is not None:
             remainder, pull_back = jax.vjp(lambda d: _remainder(kernel, d, columns, len(weight)), draws)
             log_joint += remainder
-        shares, of_rows = (_winners if kernel.hard else _softmax)(kernel, log_joint, weight, labels, starting)
+        shares, of_rows = operation.shares(kernel, log_joint, columns, weight, labels, starting)
         value, of_draws = of_rows @ weight, totals.of_draws
         if kernel.remainder is not None:
             value = jnp.where(starting, jnp.where(shares.weights != 0, shares.weights * log_joint, 0.0).sum(), value)
@@ -46,18 +46,18 @@ def sum_shard(
 
     start = Totals(jnp.zeros(()), tuple(sums.transposed() for sums in natural), draws)
     totals = shard.reduce(add_block, jax.tree.map(jnp.zeros_like, start))
-    if kernel.hard and kernel.is_linear:  # With no entropy, the sums give the value and the rows need not.
-        totals = totals._replace(log_likelihood=total(jax.tree.leaves(jax.tree.map(jnp.vdot, start.sums, totals.sums))))
-    return totals._replace(sums=tuple(sums.transposed() for sums in totals.sums))
+    objective = operation.objective(kernel, totals.log_likelihood, start.sums, totals.sums)
+    return Totals(objective, tuple(sums.transposed() for sums in totals.sums), totals.of_draws)
 
 
 @jit_by_size
-def map_shard(
+def score_shard(
     kernel: Kernel, natural: tuple[Sums, ...], origins: tuple[Array, ...], draws: Arrays, shard: Shard
 ) -> Array:
     def of_block(columns: Arrays, num_rows: int) -> Array:
         log_joint = _from_statistics(kernel, natural, origins, columns, num_rows)[1]
-        return log_joint if kernel.remainder is None else log_joint + _remainder(kernel, draws, columns, num_rows)
+        log_joint += 0.0 if kernel.remainder is None else _remainder(kernel, draws, columns, num_rows)
+        return kernel.local(log_joint, columns).scores()
 
     return shard.map(of_block)
 
@@ -72,10 +72,7 @@ def sum_for_each(
         def add(totals: Array, index: Array, parameters: tuple[tuple[Sums, ...], Arrays]) -> Array:
             log_joint = _from_statistics(kernel, parameters[0], origins, columns, len(weight), False, features)[1]
             log_joint += 0.0 if kernel.remainder is None else kernel.remainder(parameters[1], columns, len(weight))
-            peak = vectorized.largest(log_joint)
-            return totals.at[index].add(
-                (peak + vectorized.log(vectorized.summed(vectorized.exp(log_joint - peak)))) @ weight
-            )
+            return totals.at[index].add(kernel.local(log_joint, columns).weighted(weight)[1] @ weight)
 
         return vectorized.fold(add, totals, (natural, values), len(totals))
 
@@ -98,34 +95,6 @@ def inner_product(natural: tuple[Sums, ...], sums: tuple[Sums, ...]) -> float:
 def assignment_entropy(totals: Totals, expected: Expectations) -> float:
     """With whatever else in the rows' bound no parameter touches."""
     return float(totals.log_likelihood) - inner_product(expected.natural, totals.sums)
-
-
-def _softmax(
-    kernel: Kernel, log_joint: Array, frequency: Array, labels: Array, starting: Array
-) -> tuple[Shares, Array]:
-    """The responsibilities, and each row's log likelihood."""
-    logits = jnp.where(starting, _by_label(kernel, log_joint, labels), log_joint)
-    peak = logits.max(0)
-    odds = vectorized.exp(logits - peak)
-    norm = odds.sum(0)
-    return Shares(odds * (frequency / norm)), peak + vectorized.log(norm)
-
-
-def _winners(
-    kernel: Kernel, log_joint: Array, frequency: Array, labels: Array, starting: Array
-) -> tuple[Shares, Array]:
-    """The same under hard assignments. A tie goes to the first component, and a start deals out unlabelled rows."""
-    labels = jnp.where(labels < 0, np.arange(len(labels), dtype=labels.dtype) % len(log_joint), labels)
-    if kernel.remainder is not None:
-        labels = vectorized.first_largest(_by_label(kernel, log_joint, labels))
-    winner = jnp.where(starting, labels, vectorized.first_largest(log_joint))
-    return Winners.of(winner, frequency, len(log_joint)), vectorized.largest(log_joint)
-
-
-def _by_label(kernel: Kernel, log_joint: Array, labels: Array) -> Array:
-    """A start's logits. Only a remainder can rule a component out."""
-    logits = jnp.where(labels == jnp.arange(len(log_joint))[:, None], jnp.log(kernel.label_odds * len(log_joint)), 0.0)
-    return logits if kernel.remainder is None else jnp.where(jnp.isneginf(log_joint), -jnp.inf, logits)
 
 
 def _features(kernel: Kernel, origins: tuple[Array, ...], columns: Arrays, num_rows: int) -> list[Array | None]:

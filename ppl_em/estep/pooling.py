@@ -13,8 +13,8 @@ import numpy as np
 
 from ppl_em.backend.compiling import jit_cold
 from ppl_em.backend.runtime import Array, Arrays
-from ppl_em.derive.table_terms import Kernel
 from ppl_em.derive.terms import Sums
+from ppl_em.estep.kernels import Kernel
 from ppl_em.families.base import TINY, Family
 from ppl_em.rows.shards import Shard
 

@@ -1,8 +1,6 @@
 """Score rows under given parameters, with the program's own density."""
 
-import functools
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -10,14 +8,11 @@ import numpy as np
 
 from ppl_em.backend import vectorized
 from ppl_em.backend.compiling import jit_hot
-from ppl_em.backend.runtime import Array, Arrays, num_draws, on_all_cores, progress
+from ppl_em.backend.runtime import Array, Arrays, num_draws, progress
+from ppl_em.local.inference import LocalInference
 from ppl_em.program.density import Density, RowDensity
-from ppl_em.program.reading import Program
-from ppl_em.rows.dask_rows import Stream
-from ppl_em.rows.shards import Rows, Shard
-
-_BATCH = 32
-_BATCH_CELLS = 2**20
+from ppl_em.program.program import Program
+from ppl_em.rows.shards import Shard
 
 
 class Scorer:
@@ -26,53 +21,39 @@ class Scorer:
     def __init__(self, program: Program, progress_bar: bool = False) -> None:
         self.progress_bar = progress_bar
         self.tables, self.density = program.tables, jax.device_put(Density.of(program))
-        self.rows = [Rows.of(table) for table in program.tables]
+        self.shards = [table.laid_out() for table in program.tables]
 
     def pointwise(self, draws: Arrays) -> np.ndarray:
         """(draws, rows) log likelihoods."""
-        return np.stack(list(self._log_likelihoods(draws)))
+        found = []
+        with progress("Scoring", "draws", num_draws(draws), self.progress_bar) as advance:
+            for draw in range(num_draws(draws)):
+                values = {name: each[draw, ...] for name, each in draws.items()}
+                found.append(np.concatenate([self.score(index, values)[:, 0] for index in range(len(self.tables))]))
+                advance()
+        return np.stack(found)
 
-    def predictive(self, draws: Arrays) -> Any:
-        """The log of each row's mean likelihood."""
-        return np.concatenate([self._averaged(index, _predictive, draws) for index in range(len(self.tables))])
+    def predictive(self, draws: Arrays) -> list[np.ndarray]:
+        """For each table, the log of each row's mean likelihood."""
+        return self._averaged(_predictive, draws)
 
-    def responsibilities(self, draws: Arrays) -> list[Any]:
+    def responsibilities(self, draws: Arrays) -> list[np.ndarray]:
         """For each table, (rows, components), averaged over the draws."""
-        return [t.probabilities(self._averaged(i, _log_responsibilities, draws)) for i, t in enumerate(self.tables)]
+        found = zip(self.tables, self._averaged(_log_responsibilities, draws), strict=True)
+        return [table.probabilities(each) for table, each in found]
 
-    def _averaged(self, index: int, function: Callable[..., Array], draws: Arrays) -> Any:
-        """The log of a mean over the draws. Only the result is held, and for Dask data not even that."""
-        table, density, count = self.tables[index], self.density.tables[index], num_draws(draws)
-        if table.whole and table.whole.columns:
-            stream = Stream(table.whole.columns, table.whole.weights, table.width)
-            return stream.map(function, density, draws, count) - np.log(count)
-        # A batch cannot be interrupted, so it is kept short. Its shape is fixed, so that it is compiled once.
-        rows, size = self.rows[index], int(np.clip(_BATCH_CELLS // self.rows[index].shards[0].weight.size, 1, _BATCH))
-        with progress("Scoring", "draws", count * len(rows.shards), self.progress_bar) as advance:
-
-            def of_shard(shard: Shard) -> np.ndarray:
-                total: Any = -np.inf
-                for start in range(0, count, size):
-                    batch = {
-                        name: each.take(range(start, start + size), 0, mode="wrap") for name, each in draws.items()
-                    }
-                    found = np.asarray(function(density, batch, min(size, count - start), shard))
-                    with np.errstate(invalid="ignore"):
-                        total = np.logaddexp(total, found) if start else found
-                    advance(min(size, count - start))
-                return total - np.log(count)
-
-            return rows.joined(on_all_cores(of_shard, rows.shards))
+    def _averaged(self, function: Callable[..., Array], draws: Arrays) -> list[np.ndarray]:
+        tables = zip(self.shards, self.density.tables, strict=True)
+        return [shards.log_mean(function, density, draws, self.progress_bar) for shards, density in tables]
 
     def sizes(self, index: int, values: Arrays) -> np.ndarray:
         """The rows in each component of a table."""
         return self.tables[index].weights @ np.exp(self.score(index, values)[:, 1:])
 
     def score(self, index: int, values: Arrays) -> np.ndarray:
-        """For each row of a table: its log likelihood, then the logs of its responsibilities."""
-        rows, work = self.rows[index], functools.partial(_score, self.density.tables[index], values)
-        scores = rows.joined(on_all_cores(work, rows.shards))
-        scores[:, 1:] = self.tables[index].pinned(scores[:, 1:])
+        """For each row at hand of a table: its log likelihood, then the logs of its responsibilities."""
+        table, scores = self.tables[index], self.shards[index].at_hand.map(_score, self.density.tables[index], values)
+        scores[:, 1:] = table.pinned(scores[:, 1:], table.rows)
         return scores
 
     def log_joint(self, index: int, values: Arrays) -> np.ndarray:
@@ -80,48 +61,35 @@ class Scorer:
         scores = self.score(index, values)
         return scores[:, :1] + scores[:, 1:]
 
-    def _log_likelihoods(self, draws: Arrays) -> Iterator[np.ndarray]:
-        for values in self._each(draws):
-            yield np.concatenate([self.score(index, values)[:, 0] for index in range(len(self.tables))])
-
-    def _each(self, draws: Arrays) -> Iterator[Arrays]:
-        with progress("Scoring", "draws", num_draws(draws), self.progress_bar) as advance:
-            for index in range(num_draws(draws)):
-                yield {name: draw[index, ...] for name, draw in draws.items()}
-                advance()
-
 
 @jit_hot
 def _score(density: RowDensity, values: Arrays, shard: Shard) -> Array:
-    def of_block(columns: Arrays, num_rows: int) -> Array:
-        log_joint = density(values, columns, num_rows)
-        log_likelihood = jax.nn.logsumexp(log_joint, 0, keepdims=True)
-        return jnp.concatenate([log_likelihood, log_joint - log_likelihood])
-
-    return shard.map(of_block)
+    return shard.map(lambda columns, num_rows: density.inferred(values, columns, num_rows).scores())
 
 
 @jit_hot
 def _predictive(density: RowDensity, draws: Arrays, count: Array, shard: Shard) -> Array:
-    return _summed_over_draws(lambda log_joint: jax.nn.logsumexp(log_joint, 0), density, draws, count, shard)
+    return _summed_over_draws(density.local.log_normalizer, density, draws, count, shard)
 
 
 @jit_hot
 def _log_responsibilities(density: RowDensity, draws: Arrays, count: Array, shard: Shard) -> Array:
-    return _summed_over_draws(lambda log_joint: jax.nn.log_softmax(log_joint, 0), density, draws, count, shard)
+    return _summed_over_draws(density.local.log_marginals, density, draws, count, shard)
 
 
 def _summed_over_draws(
-    score: Callable[[Array], Array], density: RowDensity, draws: Arrays, count: Array, shard: Shard
+    score: Callable[[LocalInference], Array], density: RowDensity, draws: Arrays, count: Array, shard: Shard
 ) -> Array:
     """In logs, over the first `count` draws."""
 
     def of_block(columns: Arrays, num_rows: int) -> Array:
         def add(total: Array, index: Array, values: Arrays) -> Array:
-            found = score(density(values, columns, num_rows))
+            found = score(density.inferred(values, columns, num_rows))
             return jax.lax.cond(index == 0, lambda: found, lambda: jnp.logaddexp(total, found))
 
-        shape = jax.eval_shape(score, jax.ShapeDtypeStruct((density.num_components, num_rows), float)).shape
+        shape = jax.eval_shape(
+            lambda: score(density.local(jnp.zeros((density.num_components, num_rows)), columns))
+        ).shape
         return vectorized.fold(add, jnp.zeros(shape), draws, count)
 
     return shard.map(of_block)

@@ -148,6 +148,12 @@ class Function(Generic[T]):
         return jax.tree.unflatten(self.code.structure, [found[i] for i in self.code.outputs])
 
 
+def are_same(first: Any, second: Any) -> bool:
+    one, other = Function.of(first), Function.of(second)
+    constants = zip(one.constants, other.constants, strict=True)
+    return one.code is other.code and all(np.array_equal(a, b, equal_nan=True) for a, b in constants)
+
+
 @jit_cold
 def _call(function: Function) -> Any:
     return function({})

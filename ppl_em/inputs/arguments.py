@@ -72,14 +72,14 @@ class Call:
         self._frames: dict[str, Any] = {}
         self.positional_names = _positional_names(model, len(args))
         given = [*zip(self.positional_names, args, strict=True), *kwargs.items()]
-        self.source = self._source_of(dict(given))
-        stand_ins = self.source.stand_ins() if self.source else {}
+        self.lazy = self._lazy_of(dict(given))
+        stand_ins = self.lazy.stand_ins() if self.lazy else {}
         self._named |= {name: np.asarray(each) for name, each in stand_ins.items()}
         self.indexes |= {name: index for name, value in given if (index := conversion.index_of(value)) is not None}
         admit = self.admit if convert else lambda name, value: self.private(value, name)
         values = [stand_ins[name] if name in stand_ins else admit(name, value) for name, value in given]
         self.args, self.kwargs = tuple(values[: len(args)]), dict(zip(kwargs, values[len(args) :], strict=True))
-        differs = convert and not self.source and any(conversion.is_convertible(value) for _, value in given)
+        differs = convert and not self.lazy and any(conversion.is_convertible(value) for _, value in given)
         self.unconverted = functools.partial(Call, model, args, kwargs, like, False) if differs else None
 
     def __call__(self) -> None:
@@ -117,15 +117,15 @@ class Call:
 
     def on_fewer_rows(self) -> "Call":
         """With Dask data, the same call on a small part of the sample."""
-        assert self.source is not None
-        other, stand_ins = copy.copy(self), self.source.stand_ins(slice(7, self.source.num_random, 83))
+        assert self.lazy is not None
+        other, stand_ins = copy.copy(self), self.lazy.stand_ins(slice(7, self.lazy.num_random, 83))
         other.args = tuple(
             stand_ins.get(name, value) for name, value in zip(self.positional_names, self.args, strict=True)
         )
         other.kwargs = {name: stand_ins.get(name, value) for name, value in self.kwargs.items()}
         return other
 
-    def _source_of(self, given: dict[str, Any]) -> dask_stand_ins.Source | None:
+    def _lazy_of(self, given: dict[str, Any]) -> dask_stand_ins.DaskArguments | None:
         """Arguments in memory that have as many rows as the Dask ones go with them."""
         if not (arrays := {name: value for name, value in given.items() if dask_arrays.is_lazy(value)}):
             return None
@@ -137,7 +137,7 @@ class Call:
         ]
         arrays |= {name: np.asarray(self.admit(name, given[name])) for name in alike}
         dask_arrays.warn_if_unpaired(arrays)
-        return dask_stand_ins.Source(arrays)
+        return dask_stand_ins.DaskArguments(arrays)
 
     def name_columns(self, columns: dict[str, list[str]]) -> None:
         """Note that these arguments came from frames."""

@@ -25,7 +25,7 @@ ADVICE = (
 )
 
 
-class Source:
+class DaskArguments:
     """Arrays with the same rows, in the same chunks, and a sample of those rows."""
 
     def __init__(self, arrays: dict[str, Any]) -> None:
@@ -80,13 +80,13 @@ class Source:
 
 class StandIn(np.ndarray):
     whole: Any = None  # None once NumPy has made it in a way that is not followed.
-    source: Source
+    owner: DaskArguments
 
     @classmethod
-    def of(cls, sample: np.ndarray, whole: Any, source: Source) -> "StandIn":
+    def of(cls, sample: np.ndarray, whole: Any, owner: DaskArguments) -> "StandIn":
         found = sample.view(cls)
-        found.whole, found.source, found.flags.writeable = whole, source, False
-        source.remember(sample, whole)
+        found.whole, found.owner, found.flags.writeable = whole, owner, False
+        owner.remember(sample, whole)
         return found
 
     def __array_ufunc__(self, ufunc: Any, method: str, *args: Any, **kwargs: Any) -> Any:
@@ -157,9 +157,9 @@ def _on_both(function: Callable[..., Any], args: Any, kwargs: Any) -> Any:
         raise DataError(
             f"The model applies `{name}` to its Dask data, which Dask cannot do exactly as written. {ADVICE}"
         )
-    source = stand_ins[0].source
-    has_rows = source.num_rows in whole.shape or (np.isnan(whole.size) and function is not np.unique)
-    return StandIn.of(np.asarray(sample), whole, source) if has_rows else source.summary(whole)
+    owner = stand_ins[0].owner
+    has_rows = owner.num_rows in whole.shape or (np.isnan(whole.size) and function is not np.unique)
+    return StandIn.of(np.asarray(sample), whole, owner) if has_rows else owner.summary(whole)
 
 
 def _dask_has(function: Callable[..., Any]) -> bool:
@@ -167,8 +167,8 @@ def _dask_has(function: Callable[..., Any]) -> bool:
     import dask.array as da
 
     module = getattr(function, "__module__", None) or ""
-    owner = {"numpy": da, "numpy.linalg": da.linalg}.get(module)
-    return not module.startswith("numpy") or hasattr(owner, function.__name__) or function in (np.amax, np.amin)
+    library = {"numpy": da, "numpy.linalg": da.linalg}.get(module)
+    return not module.startswith("numpy") or hasattr(library, function.__name__) or function in (np.amax, np.amin)
 
 
 def _pick(blocks: list[np.ndarray], wanted: np.ndarray, start: int) -> list[np.ndarray]:

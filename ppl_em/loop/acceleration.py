@@ -61,7 +61,7 @@ class Accelerator:
         for estimate in trail[1:]:
             self._note(estimate)
         current, failures = trail[-1], 0
-        for _ in range(_MOST_LEAPS if len(self._visits) > 1 and current.source else 0):
+        for _ in range(_MOST_LEAPS if len(self._visits) > 1 and current.fitted_to else 0):
             flat, length = self._peak(_visit(current))
             if length < 1.5:
                 break
@@ -80,7 +80,7 @@ class Accelerator:
         self._last = current
 
     def _note(self, estimate: Estimate) -> None:
-        if estimate.source:
+        if estimate.fitted_to:
             self._visits.append(_visit(estimate))
 
     def _peak(self, here: _Visit) -> tuple[np.ndarray, float]:
@@ -117,11 +117,11 @@ class Accelerator:
 
 
 def _visit(estimate: Estimate) -> _Visit:
-    source, natural, found = (
+    fitted_to, natural, found = (
         np.concatenate([np.ravel(np.asarray(each)) for each in jax.tree.leaves(tree)])
-        for tree in (estimate.source, estimate.natural, estimate.statistics.sums)
+        for tree in (estimate.fitted_to, estimate.natural, estimate.statistics.sums)
     )
-    return _Visit(source, natural, found - source)
+    return _Visit(fitted_to, natural, found - fitted_to)
 
 
 def _shaped_like(flat: np.ndarray, sums: tuple[Sums, ...]) -> tuple[Sums, ...]:

@@ -5,7 +5,7 @@ import math
 import jax
 import numpy as np
 
-from ppl_em.estep.e_step import Data
+from ppl_em.estep.e_step import EStep
 from ppl_em.estep.passes import Totals, assignment_entropy, inner_product
 from ppl_em.loop.stepping import Estimate, Solver, Stepper
 from ppl_em.mstep import bound
@@ -16,21 +16,21 @@ from ppl_em.mstep.soundness import is_precise
 class IncrementalStepper(Stepper):
     """Each batch's statistics replace those of its last visit, so the bound rises and the optimum is the same.
 
-    A step visits every batch, and its objective is that bound. On any data but `batched` it is a plain step.
+    A step visits every batch, and its objective is that bound. On any rows but `batched` it is a plain step.
     """
 
-    def __init__(self, solver: Solver, data: Data, tolerance: float, batched: Data) -> None:
-        super().__init__(solver, data, tolerance)
+    def __init__(self, solver: Solver, e_step: EStep, tolerance: float, batched: EStep) -> None:
+        super().__init__(solver, e_step, tolerance)
         self.batched = batched
         self._visits: list[tuple[Totals, float]] = []  # Each batch's totals, and the entropy of its assignments.
         self._summed: Statistics | None = None
 
     @property
     def can_leap(self) -> bool:
-        return super().can_leap and self.data is not self.batched
+        return super().can_leap and self.e_step is not self.batched
 
     def step(self, estimate: Estimate) -> Estimate:
-        if self.data is not self.batched:
+        if self.e_step is not self.batched:
             return super().step(estimate)
         if estimate.statistics is self._summed:
             self.count_pass()
@@ -54,7 +54,7 @@ class IncrementalStepper(Stepper):
         sums = jax.tree.map(lambda *parts: sum(parts), *(totals.sums for totals, _ in self._visits))
         self._summed = Statistics(sums, statistics.origins)
         rows = inner_product(expected.natural, sums) + math.fsum(entropy for _, entropy in self._visits)
-        objective = rows + self.data.log_base + float(expected.log_prior) + float(expected.entropy)
+        objective = rows + self.e_step.log_base + float(expected.log_prior) + float(expected.entropy)
         return Estimate(state, objective, self._summed, estimate.of_draws, tuple(map(np.asarray, expected.modeless)))
 
     def exact(self, estimate: Estimate) -> Estimate:
@@ -63,10 +63,10 @@ class IncrementalStepper(Stepper):
 
     @property
     def _num_batches(self) -> int:
-        return max(map(len, self.data.shards))
+        return max(len(shards.parts) for shards in self.e_step.shards)
 
     def _visit(self, index: int, expected: bound.Expectations, statistics: Statistics) -> tuple[Totals, float]:
-        totals = self.data.total(
-            expected.natural, expected.draws, statistics.origins, [each[index : index + 1] for each in self.data.shards]
+        totals = self.e_step.total(
+            expected.natural, expected.draws, statistics.origins, [each.batch(index) for each in self.e_step.shards]
         )
         return totals, assignment_entropy(totals, expected)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ppl_em.estep.e_step import Data
+from ppl_em.estep.e_step import EStep
 from ppl_em.loop.acceleration import Accelerator
 from ppl_em.loop.stepping import Estimate, Failed, OutOfPasses, Stepper, same_support
 
@@ -22,7 +22,7 @@ class Run:
         self._accelerator = Accelerator()
         self._earlier: list[float] = []
         self.history: list[float] = []
-        self.move_to(stepper.data)
+        self.move_to(stepper.e_step)
 
     @property
     def objective(self) -> float:
@@ -33,9 +33,9 @@ class Run:
         """On the rows that it had before, if it has taken no step on these."""
         return self.history or self._earlier
 
-    def move_to(self, data: Data) -> None:
+    def move_to(self, e_step: EStep) -> None:
         """Go on with other rows, as if the statistics so far were a start."""
-        self.stepper.data, self.stepper.passes = data, 0
+        self.stepper.e_step, self.stepper.passes = e_step, 0
         self._earlier, self.history, self.converged = self.latest_history, [], False
 
     def advance(self, tolerance: float, max_passes: float, max_steps: float = np.inf) -> None:

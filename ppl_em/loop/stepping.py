@@ -12,14 +12,14 @@ import numpy as np
 from ppl_em.backend.runtime import Arrays
 from ppl_em.derive.derivation import Derivation
 from ppl_em.derive.terms import Sums
-from ppl_em.estep.e_step import Data
+from ppl_em.estep.e_step import EStep
 from ppl_em.estep.passes import inner_product
 from ppl_em.mstep import bound
 from ppl_em.mstep.ascent import Ascent, Point
 from ppl_em.mstep.bound import Expectations, State, Statistics
 from ppl_em.mstep.soundness import diagnosis, is_precise, is_sound
 from ppl_em.program.coordinates import typical
-from ppl_em.rows.shards import Shard
+from ppl_em.rows.shards import Shards
 from ppl_em.tracing.supports import is_real
 
 _MOST_SETTLING_SWEEPS = 50
@@ -42,7 +42,7 @@ class Estimate(NamedTuple):
     of_draws: Arrays
     modeless: tuple[np.ndarray, ...]
     natural: tuple[Sums, ...] = ()  # The natural parameters of the state,
-    source: tuple[Sums, ...] = ()  # and the sums that it was fitted to.
+    fitted_to: tuple[Sums, ...] = ()  # and the sums that it was fitted to.
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,8 +91,8 @@ class Solver:
 class Stepper:
     """The steps of one start. It counts its passes, and raises `OutOfPasses` rather than exceed `limit`."""
 
-    def __init__(self, solver: Solver, data: Data, tolerance: float) -> None:
-        self.solver, self.problem, self.data, self.tolerance = solver, solver.problem, data, tolerance
+    def __init__(self, solver: Solver, e_step: EStep, tolerance: float) -> None:
+        self.solver, self.problem, self.e_step, self.tolerance = solver, solver.problem, e_step, tolerance
         self.ascents = solver.ascents(solver.scale, means_only=True)
         self.passes, self.limit = 0, np.inf
         noise = solver.derivation.problem.numerical.noise
@@ -107,8 +107,8 @@ class Stepper:
 
     @property
     def can_leap(self) -> bool:
-        """Hard assignments move in jumps, which cannot be extrapolated."""
-        return not self.data.hard
+        """Only a smooth path can be extrapolated."""
+        return self.e_step.operation.sums_out
 
     @property
     def scale(self) -> np.ndarray:
@@ -124,9 +124,9 @@ class Stepper:
         """The estimate with its true objective, for steppers that give only a bound on it."""
         return estimate
 
-    def begin(self, state: State, labelled: list[list[Shard]]) -> Estimate:
+    def begin(self, state: State, labelled: list[Shards]) -> Estimate:
         """Fit the parameters to given labels."""
-        estimate = self.look(state, self.data.blank, labelled)
+        estimate = self.look(state, self.e_step.blank, labelled)
         estimate = estimate._replace(state=self.with_hyperparameters_settled(state, estimate.statistics))
         for _ in range(3):
             state, _, estimate = self.raised(estimate, labelled, sweeps=3, iterations=30)
@@ -203,17 +203,17 @@ class Stepper:
         self,
         state: State,
         statistics: Statistics,
-        labelled: list[list[Shard]] | None = None,
+        labelled: list[Shards] | None = None,
         expected: Expectations | None = None,
     ) -> Estimate:
         """The E-step, about the origins of `statistics`."""
         self.count_pass()
         expected = expected or bound.expectations(self.problem, state, statistics)
-        totals = self.data.total(
-            expected.natural, expected.draws, statistics.origins, labelled or self.data.shards, labelled is not None
+        totals = self.e_step.total(
+            expected.natural, expected.draws, statistics.origins, labelled or self.e_step.shards, labelled is not None
         )
-        objective = float(totals.log_likelihood) + self.data.log_base + float(expected.log_prior)
-        if memory := self.data.memory:
+        objective = float(totals.log_likelihood) + self.e_step.log_base + float(expected.log_prior)
+        if memory := self.e_step.memory:
             objective += inner_product(expected.natural, memory.statistics.sums) + memory.constant
             totals = totals._replace(sums=jax.tree.map(np.add, totals.sums, memory.statistics.sums))
         # A start's factors are point masses, whose entropy is not finite.
@@ -224,8 +224,8 @@ class Stepper:
 
     def is_possible(self, state: State) -> bool:
         """Whether every row and every prior has some density."""
-        expected = bound.expectations(self.problem, state, self.data.blank)
-        totals = self.data.total(expected.natural, expected.draws, self.data.origins, self.data.shards)
+        expected = bound.expectations(self.problem, state, self.e_step.blank)
+        totals = self.e_step.total(expected.natural, expected.draws, self.e_step.origins, self.e_step.shards)
         return bool(np.isfinite(float(totals.log_likelihood) + float(expected.log_prior)))
 
     def surface(self, estimate: Estimate, free: np.ndarray, with_gradient: bool = False) -> tuple[float, np.ndarray]:
@@ -247,13 +247,13 @@ class Stepper:
             self.ascents = kept
 
     def raised(
-        self, estimate: Estimate, labelled: list[list[Shard]] | None, sweeps: int = 1, iterations: int = 10
+        self, estimate: Estimate, labelled: list[Shards] | None, sweeps: int = 1, iterations: int = 10
     ) -> tuple[State, Expectations, Estimate]:
         """The M-step, from statistics that are taken again if they were too imprecise for it."""
         for attempt in range(3):
             state = self.maximize(estimate.state, estimate.statistics, sweeps, iterations)
             expected = bound.expectations(self.problem, state, estimate.statistics)
-            if attempt == 2 or is_precise(expected) or self.data.memory:
+            if attempt == 2 or is_precise(expected) or self.e_step.memory:
                 break
             # Without a prior, a component on one row has collapsed wherever its origin is.
             origins, share = bound.recentred(self.problem, estimate.statistics, 0.0 if self.problem.priors else 1.5)
@@ -271,9 +271,9 @@ class Stepper:
         if not np.isfinite(estimate.objective):
             raise Failed(diagnosis(self.solver.derivation, state, expected))
         estimate = self._climb_rows(estimate, None, 3) if "rows" in self.ascents else estimate
-        return estimate._replace(natural=expected.natural, source=statistics.sums)
+        return estimate._replace(natural=expected.natural, fitted_to=statistics.sums)
 
-    def _climb_rows(self, estimate: Estimate, labelled: list[list[Shard]] | None, iterations: int) -> Estimate:
+    def _climb_rows(self, estimate: Estimate, labelled: list[Shards] | None, iterations: int) -> Estimate:
         """Each trial is a pass, which renews the responsibilities too, so this climbs the objective itself."""
         best = [estimate]
 

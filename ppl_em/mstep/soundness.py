@@ -27,15 +27,15 @@ def is_sound(expected: Expectations) -> bool:
 
 
 def diagnosis(derivation: Derivation, state: State, expected: Expectations) -> str:
-    for source in derivation.prober.sources:
-        if expected.squeezed.get(site := source.piece.site) and "precision" in source.slots:
+    for term in derivation.prober.symbolic:
+        if expected.squeezed.get(site := term.piece.site) and "precision" in term.slots:
             return (
-                f"the scale {quoted(source.slots['precision'].sources)} shrank to zero and took {site!r} with it. The"
+                f"the scale {quoted(term.slots['precision'].sources)} shrank to zero and took {site!r} with it. The"
                 f" joint density is infinite there, so it has no mode. Use VBEM or NUTS, or EM with latent=[{site!r}]"
             )
-    sources = [source for table in derivation.tables for source in table.sources]
+    symbolic = [term for table in derivation.tables for term in table.symbolic]
     scales = sorted(
-        {s for source in sources if "precision" in source.slots for s in source.slots["precision"].sources}
+        {s for term in symbolic if "precision" in term.slots for s in term.slots["precision"].sources}
         & set(derivation.updates)
     )
     if scales and not float(expected.cancellation) < _SINGULAR_AT:

@@ -10,17 +10,19 @@ import numpy as np
 from ppl_em.backend.runtime import Arrays, num_draws
 from ppl_em.derive.domains import Domain, domain_of
 from ppl_em.errors import FitError, UnsupportedModel, quoted
+from ppl_em.estep.operations import HARD, SOFT
 from ppl_em.estep.scoring import Scorer
 from ppl_em.posterior.laplace import Peak, position_of
 from ppl_em.posterior.means import means_in_support
 from ppl_em.posterior.nuts import Chains
 from ppl_em.posterior.target import Target
-from ppl_em.program.reading import Program
-from ppl_em.search.multistart import Settings
+from ppl_em.program.program import Program
+from ppl_em.program.reading import read
+from ppl_em.program.tables import Table
 from ppl_em.search.online import absorb
 from ppl_em.search.prototypes import Choice
-from ppl_em.search.records import Start
-from ppl_em.search.solving import Solution
+from ppl_em.search.records import Settings, Start
+from ppl_em.search.solving import Solution, solve
 
 EMPTY_ROWS = 0.5  # A component with fewer is reported as empty.
 _QUICK_CELLS = 3e9
@@ -33,7 +35,7 @@ class Approximation:
         self.program, self.settings, self.history, self.num_steps = program, settings, history, num_steps
         self.params: Arrays = {}
         self.starts: tuple[Start, ...] = ()
-        self.was_interrupted = False
+        self.was_interrupted, self.converged = False, False
 
     @property
     def holds_all_rows(self) -> bool:
@@ -60,11 +62,15 @@ class Approximation:
         """The draws that the predictive density averages over. Many rows pin the parameters down, and need fewer."""
         if self.is_point:
             return repeated(self.params, 1)
-        num_rows = sum(table.num_all_rows for table in self.program.tables)
+        num_rows = sum(table.rows.count for table in self.program.tables)
         return self.sample(np.random.default_rng(0), int(np.clip(2e7 / num_rows, 50, 2000)))
 
     def responsibilities(self, program: Program, scorer: Scorer) -> list[np.ndarray]:
         return scorer.responsibilities(self.scoring_draws)
+
+    def log_marginals(self, scorer: Scorer) -> list[np.ndarray]:
+        """For each table, the exact ones at which the bound touches the objective."""
+        raise ValueError("decompose needs a fit by EM with neither hard nor latent, whose objective is log p itself.")
 
     def mean_of(self, draws: Arrays, weights: np.ndarray | None = None, sites: Collection[str] = ()) -> Arrays:
         """Of the `sites`, or by default of all."""
@@ -77,7 +83,7 @@ class Solved(Approximation):
     def __init__(self, solution: Solution) -> None:
         super().__init__(solution.derivation.program, solution.settings, solution.history, solution.num_steps)
         self.solution, self.params, self.starts = solution, solution.point(), solution.starts
-        self.was_interrupted = solution.was_interrupted
+        self.was_interrupted, self.converged = solution.was_interrupted, solution.converged
 
     @property
     def holds_all_rows(self) -> bool:
@@ -85,6 +91,20 @@ class Solved(Approximation):
 
     def updated(self, batch: Program) -> "Solved":
         return type(self)(absorb(self.solution, batch))
+
+    def of_posterior(self, rng: np.random.Generator) -> "Solved":
+        """Hard EM and maximum likelihood climb something else than the model's own posterior, so they go on to it."""
+        sites = {name for name, site in self.program.sites.items() if site.is_unknown and site.piece is not None}
+        if not sites:
+            raise UnsupportedModel(
+                f"{quoted(list(self.params))} are all params, and have no posterior. Give them priors."
+            )
+        if sites <= {piece.site for piece in self.program.priors} and self.settings.operation is SOFT:
+            return self
+        settings = replace(self.settings, operation=SOFT, num_starts=1, init_params=self.params, batch_size=None)
+        if (solution := solve(read(self.program.call), (), settings, rng)).was_interrupted:
+            raise KeyboardInterrupt
+        return Mode(solution)
 
     @property
     def component_sizes(self) -> list[np.ndarray | None]:
@@ -113,7 +133,7 @@ class Mode(Solved):
         self._gaussians: dict[bool, tuple[Peak, np.ndarray]] = {}
 
     def sample(self, rng: np.random.Generator, num_samples: int) -> Arrays:
-        return self._draws(rng, num_samples, from_sample=self.program.is_sampled)
+        return self._draws(rng, num_samples, tuple(table.at_hand() for table in self.program.tables))
 
     def quick_sample(self, num_samples: int) -> Arrays:
         size, tables = self.program.num_coordinates, self.program.tables
@@ -124,14 +144,20 @@ class Mode(Solved):
                 f"The Laplace approximation of {quoted(list(self.params))} would take {2 * size:,} passes over the"
                 " rows. Use VBEM, whose draws take none."
             )
-        from_sample = any(len(table.sample) < table.num_all_rows for table in tables)
-        return self._draws(np.random.default_rng(0), num_samples, from_sample)
+        tables = tuple(table.sampled() if len(table.sample) < table.rows.count else table for table in tables)
+        return self._draws(np.random.default_rng(0), num_samples, tables)
 
-    def _draws(self, rng: np.random.Generator, num_samples: int, from_sample: bool) -> Arrays:
-        if self.settings.hard and self.solution.derivation.numerical_sites("rows"):
+    def log_marginals(self, scorer: Scorer) -> list[np.ndarray]:
+        if self.settings.operation is HARD:
+            return super().log_marginals(scorer)
+        return [scorer.score(index, self.params)[:, 1:] for index in range(len(self.program.tables))]
+
+    def _draws(self, rng: np.random.Generator, num_samples: int, tables: tuple[Table, ...]) -> Arrays:
+        """With the curvature of these tables, which are the program's own or their samples."""
+        if self.settings.operation is HARD and self.solution.derivation.numerical_sites("rows"):
             return repeated(self.params, num_samples)
-        if from_sample not in self._gaussians:
-            self._gaussians[from_sample] = self._laplace(from_sample)
+        if (from_sample := tables != self.program.tables) not in self._gaussians:
+            self._gaussians[from_sample] = self._laplace(replace(self.program, tables=tables), from_sample)
         peak, root = self._gaussians[from_sample]
         return peak.values(peak.position + rng.normal(size=(num_samples, len(root))) @ root.T)
 
@@ -145,14 +171,12 @@ class Mode(Solved):
             if (domain := domain_of(self.program.sites[name])) in shapes
         }
 
-    def _laplace(self, from_sample: bool) -> tuple[Peak, np.ndarray]:
-        program, solution, terms = self.program, self.solution, self.solution.derivation.problem.row_terms
+    def _laplace(self, program: Program, from_sample: bool) -> tuple[Peak, np.ndarray]:
+        solution, terms = self.solution, self.solution.derivation.problem.row_terms
         tables = zip(program.tables, self.component_sizes, strict=True)
         in_use = [np.ones(table.num_components, bool) if sizes is None else sizes > 1e-3 for table, sizes in tables]
-        if from_sample:
-            program = replace(program, tables=tuple(table.standing_for_all() for table in program.tables))
         target = Target.of(program, self.params, self.params).restricted(in_use, self._emptied)
-        if self.settings.hard:
+        if self.settings.operation is HARD:
             target = target.given(terms, solution.statistics, instead_of_rows=True)
         elif solution.memory is not None:
             target = target.given(terms, solution.memory.statistics, instead_of_rows=False)
@@ -175,7 +199,7 @@ class Prototypes(Point):
     def __init__(self, program: Program, settings: Settings, choice: Choice) -> None:
         super().__init__(program, settings, choice.history, len(choice.history))
         self.params = {choice.site: choice.prototypes}
-        self.was_interrupted = choice.was_interrupted
+        self.was_interrupted, self.converged = choice.was_interrupted, choice.converged
 
 
 class Sampled(Approximation):

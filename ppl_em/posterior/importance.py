@@ -10,7 +10,7 @@ import numpy as np
 from ppl_em.backend.compiling import jit_cold
 from ppl_em.backend.runtime import Array, Arrays, on_all_cores, to_numpy
 from ppl_em.derive.terms import Sums, Term
-from ppl_em.estep.e_step import Data
+from ppl_em.estep.e_step import EStep
 from ppl_em.mstep.bound import Statistics
 from ppl_em.posterior.target import Prior
 from ppl_em.program.density import total
@@ -50,7 +50,7 @@ class Posterior:
     """The log density at many unconstrained positions, by the fit's own pass. Nothing of size draws x rows is held."""
 
     def __init__(self, solution: Solution, prior: Prior, on_draws: Callable[[int], object]) -> None:
-        self.data, self.prior, self.on_draws = Data(solution.derivation), prior, on_draws
+        self.e_step, self.prior, self.on_draws = EStep(solution.derivation), prior, on_draws
         self.terms, self.statistics = jax.device_put((solution.derivation.problem.row_terms, solution.statistics))
         cells = solution.derivation.program.cells_per_pass
         self.batch = int(np.clip(2 ** int(np.log2(_BATCH_CELLS / cells + 1)), 1, 128))
@@ -61,7 +61,7 @@ class Posterior:
         values, natural = jax.tree.map(lambda each: np.zeros((self.batch, *each.shape)), self._example)
         return [
             lambda: self._parameters(np.zeros((self.batch, self.prior.coordinates.size))),
-            lambda: (self.data.log_base, self.data.log_likelihoods(natural, self.statistics.origins, values)),
+            lambda: (self.e_step.log_base, self.e_step.log_likelihoods(natural, self.statistics.origins, values)),
         ]
 
     def __call__(self, positions: np.ndarray) -> tuple[Arrays, np.ndarray]:
@@ -70,9 +70,9 @@ class Posterior:
         def of_batch(start: int) -> tuple[Arrays, np.ndarray]:
             batch = positions.take(range(start, start + self.batch), 0, mode="wrap")
             values, log_prior, natural = self._parameters(batch)
-            log_likelihood = self.data.log_likelihoods(natural, self.statistics.origins, values)
+            log_likelihood = self.e_step.log_likelihoods(natural, self.statistics.origins, values)
             self.on_draws(self.batch)
-            return to_numpy(values), np.asarray(log_prior) + log_likelihood + self.data.log_base
+            return to_numpy(values), np.asarray(log_prior) + log_likelihood + self.e_step.log_base
 
         batches = on_all_cores(of_batch, range(0, len(positions), self.batch))
         values, log_density = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(positions)], *batches)

@@ -11,7 +11,7 @@ from ppl_em.errors import FitError, differentiating, quoted
 from ppl_em.mstep.ascent import Ascent, Point
 from ppl_em.posterior.target import Target, value_and_gradient
 from ppl_em.program.coordinates import Coordinates, constrain_each, unconstrain, unconstrain_each
-from ppl_em.program.reading import Program
+from ppl_em.program.program import Program
 from ppl_em.tracing.sites import Site
 from ppl_em.tracing.supports import is_real
 
@@ -33,7 +33,7 @@ class Peak:
         bounded = target.coordinates.select([name for name in free if not is_real(program.sites[name].support)])
         start = position_of(program, params, target.coordinates)
         with differentiating(free):
-            return cls(target, start, np.ones(len(start)), bounded)._climbed()
+            return cls(target, start, np.ones(len(start)), bounded).climbed()
 
     @classmethod
     def amid(cls, target: Target, draws: Arrays) -> tuple["Peak", np.ndarray]:
@@ -63,7 +63,7 @@ class Peak:
                 break
             # A saddle, as where two components lie on one cluster.
             nudge = 0.3 * np.minimum(unit, 3 * peak.scale) * vectors[:, eigenvalues < 0].sum(1)
-            peak = replace(peak, position=peak.position + nudge)._climbed()
+            peak = replace(peak, position=peak.position + nudge).climbed()
         shares = {name: (part**2).sum() for name, part in coordinates.split(vectors[:, 0]).items()}
         culprits = [name for name, share in shares.items() if share >= 0.1 * max(shares.values())]
         raise FitError(
@@ -79,7 +79,7 @@ class Peak:
         values = to_numpy(jax.vmap(self.target.prior.left_empty)(values))
         return values | {name: np.repeat(value[None], len(positions), 0) for name, value in fixed.items()}
 
-    def _climbed(self) -> "Peak":
+    def climbed(self) -> "Peak":
         def evaluate(position: np.ndarray) -> Point:
             value, gradient = value_and_gradient(self.target, position)
             return Point(position, float(value), np.asarray(gradient))

@@ -1,6 +1,6 @@
 """Correct a fast fit to the exact posterior, by Pareto-smoothed importance sampling."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import numpyro.infer.importance
@@ -10,13 +10,11 @@ from ppl_em.backend import blas, memory
 from ppl_em.backend.runtime import Arrays, concurrently, progress
 from ppl_em.errors import FitError, UnsupportedModel, quoted
 from ppl_em.posterior import arviz_statistics, stencil
-from ppl_em.posterior.approximations import Approximation, Mode, Solved
+from ppl_em.posterior.approximations import Approximation, Solved
 from ppl_em.posterior.importance import Posterior, Proposal
 from ppl_em.posterior.laplace import Peak, position_of
 from ppl_em.posterior.relabelling import Labels
 from ppl_em.posterior.target import Prior, Target
-from ppl_em.program.reading import read
-from ppl_em.search.solving import solve
 
 UNRELIABLE_K = 0.7
 _GOOD_K = 0.5
@@ -37,10 +35,10 @@ class Weighted:
 
 
 class Refined(Approximation):
-    def __init__(self, source: Approximation, weighted: Weighted) -> None:
-        super().__init__(source.program, source.settings, source.history, source.num_steps)
-        self.source, self.weighted, self.starts = source, weighted, source.starts
-        self.params = source.params | self.mean_of(weighted.draws, weighted.weights, self.program.latents)
+    def __init__(self, original: Approximation, weighted: Weighted) -> None:
+        super().__init__(original.program, original.settings, original.history, original.num_steps)
+        self.original, self.weighted, self.starts = original, weighted, original.starts
+        self.params = original.params | self.mean_of(weighted.draws, weighted.weights, self.program.latents)
 
     def sample(self, rng: np.random.Generator, num_samples: int) -> Arrays:
         """Systematic resampling, which adds the least noise."""
@@ -63,7 +61,7 @@ class Refined(Approximation):
                 f"The refined draws of {sites} are worth only {size:.0f} independent ones. Raise num_samples, or use"
                 " NUTS."
             )
-        if isinstance(self.source, Solved) and (edge := self.source.on_a_boundary):
+        if isinstance(self.original, Solved) and (edge := self.original.on_a_boundary):
             found.append(
                 f"The fit lies on a boundary: {edge}. Importance sampling sees only the posterior nearby, and may miss"
                 " the rest of it. Use fewer components, or NUTS."
@@ -73,23 +71,23 @@ class Refined(Approximation):
 
 @blas.single_threaded()
 def refine(fitted: Approximation, rng: np.random.Generator, num_samples: int) -> Refined:
-    source = _with_priors(fitted, rng)
-    program, progress_bar = source.program, source.settings.progress_bar
+    original = _refinable(fitted).of_posterior(rng)
+    program, progress_bar = original.program, original.settings.progress_bar
     memory.require(8 * num_samples * program.num_coordinates, f"Refining with {num_samples:,} draws", "Draw fewer.")
-    prior, rounds, labels = Prior.of(program, source.params, program.latents), [], None
+    prior, rounds, labels = Prior.of(program, original.params, program.latents), [], None
     with progress("Refining", "draws", None, progress_bar) as advance:
-        posterior = Posterior(source.solution, prior, advance)
+        posterior = Posterior(original.solution, prior, advance)
         concurrently(
             *posterior.first_calls(),
-            lambda: (position_of(program, source.params, prior.coordinates), Labels(program, source.params)),
+            lambda: (position_of(program, original.params, prior.coordinates), Labels(program, original.params)),
         )
-        proposal = _first_proposal(source, posterior)
+        proposal = _first_proposal(original, posterior)
         for _ in range(_MAX_ROUNDS):
             positions, log_proposal = proposal.sample(rng, num_samples)
             draws, log_density = posterior(positions)
             labels = labels or Labels(program, {name: each[log_density.argmax()] for name, each in draws.items()})
             # Only one copy of the mode is sampled. A draw that strays into another would count that twice.
-            log_ratios = np.where(labels.agree(draws, source.params), log_density - log_proposal, -np.inf)
+            log_ratios = np.where(labels.agree(draws, original.params), log_density - log_proposal, -np.inf)
             if (valid := np.isfinite(log_ratios)).sum() < 50:
                 break
             log_weights, pareto_k = smoothed(log_ratios[valid])
@@ -105,7 +103,7 @@ def refine(fitted: Approximation, rng: np.random.Generator, num_samples: int) ->
             " The mode may lie on a boundary, or components may coincide. Use fewer components, or NUTS."
         )
     # The last round, not the best: a low k that was picked from several would flatter the result.
-    return Refined(source, rounds[-1])
+    return Refined(original, rounds[-1])
 
 
 def smoothed(log_ratios: np.ndarray) -> tuple[np.ndarray, float]:
@@ -126,34 +124,22 @@ def smoothed(log_ratios: np.ndarray) -> tuple[np.ndarray, float]:
     return log_weights - logsumexp(log_weights), float(k) if np.isfinite(k) else np.inf
 
 
-def _first_proposal(source: Solved, posterior: Posterior) -> Proposal:
-    program, params = source.program, source.params
+def _first_proposal(original: Solved, posterior: Posterior) -> Proposal:
+    program, params = original.program, original.params
     start = position_of(program, params, posterior.prior.coordinates)
     if found := stencil.peak_near(lambda positions: posterior(positions)[1], start):
         return Proposal(*found)
     target = Target.of(program, params, program.latents)
-    peak, root = Peak.near(program, params, target).gaussian(source.settings.progress_bar)
+    peak, root = Peak.near(program, params, target).gaussian(original.settings.progress_bar)
     return Proposal(peak.position, root)
 
 
-def _with_priors(fitted: Approximation, rng: np.random.Generator) -> Solved:
-    """A fit of the model's own posterior. Hard EM and maximum likelihood climb something else, so they go on to it."""
-    fitted = fitted.source if isinstance(fitted, Refined) else fitted
+def _refinable(fitted: Approximation) -> Solved:
+    fitted = fitted.original if isinstance(fitted, Refined) else fitted
     if not isinstance(fitted, Solved) or not fitted.holds_all_rows:
         raise UnsupportedModel(
             f"refine needs a fit of {quoted(list(fitted.params))} by EM or VBEM, of continuous sites, to all the"
             " rows at once. NUTS needs no refining, and an updated fit no longer holds its earlier rows."
         )
-    program = fitted.program
-    program.require_all_rows("refine", "It would take thousands of passes over them.")
-    has_priors = {name for name, site in program.sites.items() if site.is_unknown and site.piece is not None}
-    if not has_priors:
-        raise UnsupportedModel(
-            f"{quoted(list(fitted.params))} are all params, and have no posterior. Give them priors."
-        )
-    if has_priors <= {piece.site for piece in program.priors} and not fitted.settings.hard:
-        return fitted
-    settings = replace(fitted.settings, hard=False, num_starts=1, init_params=fitted.params, batch_size=None)
-    if (solution := solve(read(program.call), (), settings, rng)).was_interrupted:
-        raise KeyboardInterrupt
-    return Mode(solution)
+    fitted.program.require_all_rows("refine", "It would take thousands of passes over them.")
+    return fitted

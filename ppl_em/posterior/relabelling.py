@@ -8,7 +8,7 @@ from scipy.optimize import linear_sum_assignment
 from ppl_em.backend.runtime import Arrays, num_draws
 from ppl_em.posterior.symmetry import Group, exchangeable, permuted
 from ppl_em.program.coordinates import is_circular, wrapped
-from ppl_em.program.reading import Program
+from ppl_em.program.program import Program
 
 
 class Labels:

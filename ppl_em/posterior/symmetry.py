@@ -12,7 +12,7 @@ from ppl_em.backend.runtime import Array, Arrays, to_numpy
 from ppl_em.derive.domains import Domain, domain_of
 from ppl_em.graph.nodes import fold, sources_of
 from ppl_em.program.density import Density
-from ppl_em.program.reading import Program
+from ppl_em.program.program import Program
 from ppl_em.tracing.numpyro_validation import satisfies
 
 _ROWS = 256

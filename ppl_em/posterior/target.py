@@ -17,8 +17,8 @@ from ppl_em.graph.nodes import Function
 from ppl_em.mstep.bound import Statistics
 from ppl_em.program.coordinates import Coordinates
 from ppl_em.program.density import Density, RowDensity, total
-from ppl_em.program.reading import Program
-from ppl_em.rows.shards import Rows, Shard
+from ppl_em.program.program import Program
+from ppl_em.rows.shards import Shard
 
 _EMPTY = 1e-300
 _PINNING_COUNT = 1e4
@@ -82,7 +82,7 @@ class Target:
 
     @classmethod
     def of(cls, program: Program, params: Arrays, free: Collection[str]) -> "Target":
-        shards = tuple(Rows.of(table, parallel=False).shards[0] for table in program.tables)
+        shards = tuple(table.laid_out(parallel=False).parts[0] for table in program.tables)
         in_use = tuple(np.ones(table.num_components, bool) for table in program.tables)
         return jax.device_put(cls(Prior.of(program, params, free), Density.of(program).tables, shards, in_use))
 
@@ -130,7 +130,7 @@ class Target:
     ) -> tuple[Array, Arrays]:
         def log_likelihood(values: Arrays) -> Array:
             log_joint = table(self.fixed | values, columns, len(weight))
-            return weight @ jax.nn.logsumexp(jnp.where(in_use[:, None], log_joint, -jnp.inf), 0)
+            return weight @ table.local(jnp.where(in_use[:, None], log_joint, -jnp.inf), columns).log_normalizer()
 
         return jax.tree.map(jnp.add, totals, jax.value_and_grad(log_likelihood)(values))
 

@@ -14,7 +14,7 @@ from ppl_em.derive.gaussian_block import GaussianBlock
 from ppl_em.derive.numerical import Numerical
 from ppl_em.derive.scale_block import ScaleBlock
 from ppl_em.derive.simplex_block import SimplexBlock
-from ppl_em.estep.e_step import Data
+from ppl_em.estep.e_step import EStep
 from ppl_em.estep.scoring import Scorer
 from ppl_em.families import dirichlet_posterior
 from ppl_em.families.base import EPSILON
@@ -23,7 +23,7 @@ from ppl_em.models._ragged import RaggedDirichlet
 from ppl_em.mstep import bound
 from ppl_em.posterior.approximations import Solved, repeated
 from ppl_em.program.coordinates import bijection, constrain_each, fixed_support, is_circular
-from ppl_em.program.reading import Program
+from ppl_em.program.program import Program
 from ppl_em.search.solving import Solution
 from ppl_em.tracing.supports import is_real
 
@@ -96,11 +96,11 @@ class Variational(Solved):
         derivation, statistics = self.solution.derivation, self.solution.statistics
         if program is not self.program:
             derivation = rederive(derivation, program)
-        data = Data(derivation)
-        statistics = statistics if program is self.program else data.blank
+        e_step = EStep(derivation)
+        statistics = statistics if program is self.program else e_step.blank
         expected = bound.expectations(derivation.problem, self.solution.state, statistics)
-        log_joints = data.log_joint(expected, statistics.origins, lazily=True)
-        return [table.probabilities(each) for table, each in zip(program.tables, log_joints, strict=True)]
+        scores = e_step.scores(expected, statistics.origins, e_step.shards)
+        return [table.probabilities(each[:, 1:]) for table, each in zip(program.tables, scores, strict=True)]
 
     def marginals(self) -> dict[str, Any]:
         found = self._numerical_marginals()

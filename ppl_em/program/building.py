@@ -6,7 +6,6 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +19,7 @@ from ppl_em.program.frequencies import scale_of, scaled
 from ppl_em.program.grouping import Group, batch_of, opens, per_row_latent
 from ppl_em.program.masks import depends_on
 from ppl_em.program.tables import Table
+from ppl_em.rows.table_rows import Rows
 from ppl_em.tracing.handler import ACROSS_ROWS
 from ppl_em.tracing.pieces import MASK, Piece, on_some_rows
 from ppl_em.tracing.sites import Kind, Site
@@ -83,9 +83,8 @@ class TableBuilder:
         )
 
     @property
-    def masks(self) -> list[str]:
-        """The columns that mask an assignment."""
-        return [name for site, name in self.slicer.data.items() if site.endswith(MASK)]
+    def _observed(self) -> tuple[str, ...]:
+        return tuple(site.name for site in self.group.members if site.kind is not Kind.ASSIGNMENT)
 
     def build(self) -> Table:
         # Where `obs_mask` gives a label, the model uses that in place of the assignment.
@@ -99,26 +98,31 @@ class TableBuilder:
             site.name: grid[:, i].reshape(-1, *inputs[site.name].shape).astype(np.int64)
             for i, site in enumerate(self.group.assignments)
         }
-        observed = tuple(site.name for site in self.group.members if site.kind is not Kind.ASSIGNMENT)
-        columns = {name: self.slicer.column(name) for name in names}
         weights = np.broadcast_to(self.frequency, self.group.sizes).reshape(-1)
         table = Table(
-            observed=observed,
+            observed=self._observed,
             plates=self.group.plates,
             sizes=self.group.sizes,
             choices=choices,
             num_reported=self.num_declared or self.group.num_components,
             pieces=tuple(self.pieces),
-            columns=columns,
-            weights=weights,
-            data={site: name for site, name in self.slicer.data.items() if name in names and site in observed},
+            rows=Rows({name: self.slicer.column(name) for name in names}, weights, self.cells),
+            data={site: name for site, name in self.slicer.data.items() if name in names and site in self._observed},
             axes=self.axes,
-            cells=self.cells,
             means=self.means,
             site_rows=self.site_rows,
         )
-        columns, weights = without_empty_rows(table, self.masks, columns, weights, self.cells)
-        return replace(table, columns=columns, weights=weights)
+        rows = self.without_empty(table.rows)
+        return replace(table, rows=rows, num_missing=round(table.count_missing(rows)))
+
+    def without_empty(self, rows: Rows) -> Rows:
+        """A row with nothing observed must not count. Its assignment keeps its prior, though it was masked."""
+        if not self._observed or not set(self._observed) <= set(rows.cells):
+            return rows
+        is_empty = ~functools.reduce(np.logical_or, (seen.any(1) for seen in rows.cells.values()))
+        masks = [name for site, name in self.slicer.data.items() if site.endswith(MASK) and name in rows.columns]
+        unmasked = {name: rows.columns[name] | is_empty.reshape(rows.columns[name].shape) for name in masks}
+        return Rows(rows.columns | unmasked, np.where(is_empty, 0.0, rows.weights), rows.cells)
 
     def _add_along(self, site: Site, axes: tuple[int, ...], order: Order | None) -> None:
         assert site.piece is not None
@@ -181,14 +185,3 @@ class TableBuilder:
             raise DataError(f"Site {site.name!r} has a scale in rows whose frequency is 0. Use one scale for the row.")
         relative = np.where(own == 0, 1.0, scale) / np.where(own == 0, 1.0, own)
         return frequency, np.moveaxis(relative, range(-len(axes), 0), axes) if relative.ndim else relative
-
-
-def without_empty_rows(
-    table: Table, masks: list[str], columns: dict[str, Any], weights: Any, cells: dict[str, Any]
-) -> tuple[dict[str, Any], Any]:
-    """A row with nothing observed must not count. Its assignment keeps its prior, though it was masked."""
-    if not table.observed or not set(table.observed) <= set(cells):
-        return columns, weights
-    is_empty = ~functools.reduce(np.logical_or, (seen.any(1) for seen in cells.values()))
-    unmasked = {name: columns[name] | is_empty.reshape(columns[name].shape) for name in masks if name in columns}
-    return columns | unmasked, np.where(is_empty, 0.0, weights)

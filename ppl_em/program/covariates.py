@@ -1,6 +1,6 @@
-"""JAX takes an index past the end as the last one, and counts a negative one from the end.
+"""Checks of a table's covariates and indices.
 
-So a group that is coded from 1, or as -1 for missing, would silently join another.
+JAX takes an index past the end as the last, so a group that is coded from 1, or as -1, would silently join another.
 """
 
 import math
@@ -13,10 +13,28 @@ from ppl_em.errors import DataError, quoted, warn
 from ppl_em.graph.axes import VIEWS
 from ppl_em.graph.nodes import Node, ancestry, fold
 from ppl_em.graph.slicing import Spec
+from ppl_em.inputs.arguments import Call, check_each
 from ppl_em.program.tables import Table
-from ppl_em.tracing.sites import Site
+from ppl_em.tracing.sites import Site, observed_value
 
 _LAYOUT_ONLY = {*VIEWS, "convert_element_type"}
+
+
+def check_covariates(call: Call, table: Table, sites: list[Site]) -> None:
+    """An infinite covariate can be meant, as a bound or a log of zero. A masked row may hold anything."""
+    by_name = {site.name: site for site in sites}
+    masked = [cells.all(1) for name, cells in table.cells.items() if by_name[name].is_masked]
+    for name, column in table.columns.items():
+        if name not in table.data.values() and column.dtype.kind == "f" and np.isnan(column.min()):
+            valid = ~np.isnan(column) | np.expand_dims(~np.all(masked, 0), tuple(range(-column.ndim + 1, 0)))
+            if not valid.all():
+                call.check_complete([observed_value(site) for site in sites if site.is_data])
+            check_each(
+                f"A covariate of {quoted(list(table.observed))}",
+                column,
+                valid,
+                "is missing, and only observed values may be",
+            )
 
 
 def check_indices(table: Table, sites: Mapping[str, Site], origins: Mapping[str, tuple[Node, Spec]]) -> None:

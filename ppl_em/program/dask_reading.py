@@ -1,6 +1,8 @@
 """From a program that was read on a sample of Dask data, to all of the rows."""
 
 import functools
+import re
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -10,14 +12,19 @@ import numpy as np
 from ppl_em.backend import portable
 from ppl_em.backend.runtime import Array, Arrays
 from ppl_em.errors import DataError, UnsupportedModel, quoted
-from ppl_em.graph.nodes import Function, Node, ancestry, constant, inputs_of
+from ppl_em.graph.nodes import Function, Node, ancestry, are_same, constant, inputs_of
 from ppl_em.graph.slicing import Entangled, RowSlicer, Spec
-from ppl_em.inputs.dask_stand_ins import ADVICE, Source
-from ppl_em.program.building import TableBuilder, without_empty_rows
+from ppl_em.inputs.arguments import Call
+from ppl_em.inputs.dask_stand_ins import ADVICE, DaskArguments
+from ppl_em.program.building import TableBuilder
 from ppl_em.program.grouping import batch_of
-from ppl_em.program.tables import Table, Whole
+from ppl_em.program.program import Program
+from ppl_em.program.tables import Table
+from ppl_em.rows.dask_rows import DaskRows
+from ppl_em.rows.table_rows import Rows
 
 _BATCH = 4096
+_Read = Callable[[Call, bool], tuple[Program, list[TableBuilder]]]
 _LAYOUT_ONLY = {"", "broadcast_in_dim", "convert_element_type", "reshape", "squeeze"}
 
 
@@ -34,11 +41,51 @@ class _ToTheData(RowSlicer):
         return False
 
 
-def scaled_up(builder: TableBuilder, table: Table, source: Source) -> Table:
-    """The table with its columns as Dask arrays too, if its rows are those of the source."""
+def read_on_dask(call: Call, read: _Read, check_priors: bool) -> Program:
+    """`read` takes the call's stand-ins for all that there is."""
+    assert call.lazy is not None
+    data = call.lazy
+    try:
+        program, builders = read(call, check_priors)
+    except DataError as error:  # It counts rows within the sample.
+        place = re.compile(r"(?:(?<=at index )|(?<=at index \()|(?<=^Row ))\d+")
+        raise DataError(place.sub(lambda row: str(data.row_numbers[int(row[0])]), str(error))) from None
+    tables = tuple(_scaled_up(b, table, data) for b, table in zip(builders, program.tables, strict=True))
+    if len(data.row_numbers) < data.num_rows:
+        _check_on_other_rows(read, program, tables, builders, data)
+    return replace(program, tables=tables)
+
+
+def _check_on_other_rows(
+    read: _Read, program: Program, tables: tuple[Table, ...], builders: list[TableBuilder], data: DaskArguments
+) -> None:
+    """A second reading must agree with the first in all but its rows, or something was computed from the sample."""
+    try:
+        other, other_builders = read(program.call.on_fewer_rows(), False)
+    except DataError:
+        raise _from_a_sample(next(iter(program.unknowns))) from None
+
+    for before, after, table in zip(program.tables, other.tables, tables, strict=False):
+        if table is before and not are_same(*(jax.tree.map(constant, t.columns) for t in (before, after))):
+            raise _untraced(table.observed[0])
+
+    def parts(program: Program, builders: list[TableBuilder]) -> Iterator[tuple[str, Any]]:
+        for piece in program.pieces:
+            yield piece.site, piece.log_prob
+        yield from ((name, site.support) for name, site in program.unknowns.items())
+        for builder, table in zip(builders, tables, strict=False):
+            yield table.observed[0], _recipes(builder, data) if isinstance(table.rows, DaskRows) else None
+
+    for (site, first), (_, second) in zip(parts(program, builders), parts(other, other_builders), strict=False):
+        if not are_same(first, second):
+            raise _from_a_sample(site)
+
+
+def _scaled_up(builder: TableBuilder, table: Table, data: DaskArguments) -> Table:
+    """The table with its columns as Dask arrays too, if its rows are those of the Dask data."""
     import dask
 
-    if len(source.row_numbers) not in table.sizes:
+    if len(data.row_numbers) not in table.sizes:
         return table
     if len(table.sizes) > 1:
         raise UnsupportedModel(
@@ -50,23 +97,23 @@ def scaled_up(builder: TableBuilder, table: Table, source: Source) -> Table:
             f"{quoted(list(table.site_rows))} take the rows in another order, or only some of them, and Dask data are"
             " read a chunk at a time. Give every site all the rows, with a mask."
         )
-    whole: Any = functools.partial(_whole_column, table, source)
+    whole: Any = functools.partial(_whole_column, table, data)
     columns = {name: whole(*builder.slicer.columns[name]) for name in table.columns}
     sites = [site for site in builder.group.members if site.name in table.cells and site.cells is not None]
-    cells = {s.name: whole(s.cells, table.axes[s.name]).reshape(source.num_rows, -1) for s in sites}
-    columns, weights = without_empty_rows(table, builder.masks, columns, _frequencies(builder, table, source), cells)
-    counts = dask.compute(weights.sum(), replace(table, weights=weights, cells=cells).count_missing())
-    found = Whole(source.num_rows, source.num_random, float(counts[0]), round(counts[1]), columns, weights, cells)
-    return replace(table, whole=found)
+    cells = {s.name: whole(s.cells, table.axes[s.name]).reshape(data.num_rows, -1) for s in sites}
+    lazy = builder.without_empty(Rows(columns, _frequencies(builder, table, data), cells))
+    frequency, num_missing = dask.compute(lazy.weights.sum(), table.count_missing(lazy))
+    rows = DaskRows(table.columns, table.weights, table.cells, data.num_rows, data.num_random, float(frequency), lazy)
+    return replace(table, rows=rows, num_missing=round(num_missing))
 
 
-def recipes(builder: TableBuilder, source: Source) -> list[Any]:
+def _recipes(builder: TableBuilder, data: DaskArguments) -> list[Any]:
     """How the model computes one row of each column, and the frequency that all rows share."""
     slicer = _ToTheData(builder.group.sizes, (), ())
     used = inputs_of([builder.pieces, builder.means])
     rows = [slicer(*request) for name, request in builder.slicer.columns.items() if name in used]
     # An array that the model fills with one number could hide a summary too.
-    uniform = [column[0] for name in inputs_of(rows) if source.recall(column := slicer.column(name)) is None]
+    uniform = [column[0] for name in inputs_of(rows) if data.recall(column := slicer.column(name)) is None]
     return [
         rows,
         [constant(value) for value in uniform],
@@ -74,24 +121,18 @@ def recipes(builder: TableBuilder, source: Source) -> list[Any]:
     ]
 
 
-def are_same(first: Any, second: Any) -> bool:
-    one, other = Function.of(first), Function.of(second)
-    constants = zip(one.constants, other.constants, strict=True)
-    return one.code is other.code and all(np.array_equal(a, b, equal_nan=True) for a, b in constants)
-
-
-def from_a_sample(site: str) -> DataError:
+def _from_a_sample(site: str) -> DataError:
     return DataError(f"Site {site!r} uses a summary of the Dask data that cannot be taken over all the rows. {ADVICE}")
 
 
-def untraced(site: str) -> DataError:
+def _untraced(site: str) -> DataError:
     return DataError(
         f"Site {site!r} uses rows that cannot be traced back to those of the Dask data. Pass every array that has rows"
         " as an argument, filter it before the call, and do not convert it with np.asarray."
     )
 
 
-def _frequencies(builder: TableBuilder, table: Table, source: Source) -> Any:
+def _frequencies(builder: TableBuilder, table: Table, data: DaskArguments) -> Any:
     import dask.array as da
 
     first = builder.group.members[0]
@@ -101,12 +142,12 @@ def _frequencies(builder: TableBuilder, table: Table, source: Source) -> Any:
             " around the whole row plate."
         )
     if first.scale is None or not np.ndim(builder.frequency):
-        return da.full(source.num_rows, float(builder.frequency), chunks=(source.chunks,))
+        return da.full(data.num_rows, float(builder.frequency), chunks=(data.chunks,))
     axis = table.axes[first.name][0] - len(batch_of(first))
-    return _whole_column(table, source, first.scale, (axis % len(first.scale.shape),)).reshape(-1).astype(float)
+    return _whole_column(table, data, first.scale, (axis % len(first.scale.shape),)).reshape(-1).astype(float)
 
 
-def _whole_column(table: Table, source: Source, node: Node, spec: Spec) -> Any:
+def _whole_column(table: Table, data: DaskArguments, node: Node, spec: Spec) -> Any:
     import dask.array as da
 
     slicer, site = _ToTheData(table.sizes, (), ()), table.observed[0]
@@ -118,10 +159,10 @@ def _whole_column(table: Table, source: Source, node: Node, spec: Spec) -> Any:
             " data at a time. Do that step with Dask, and pass its result."
         ) from None
     samples = {name: slicer.column(name) for name in inputs_of(row)}
-    given = {name: _recalled(source, sample, site) for name, sample in samples.items()}
+    given = {name: _recalled(data, sample, site) for name, sample in samples.items()}
     constants = [each for each in ancestry([row], lambda each: not each.sources) if not each.sources]
-    if table.num_rows < source.num_rows and any(table.num_rows in each.shape for each in ancestry(constants)):
-        raise from_a_sample(site)
+    if table.num_rows < data.num_rows and any(table.num_rows in each.shape for each in ancestry(constants)):
+        raise _from_a_sample(site)
     if len(given) == 1 and all(each.kind in _LAYOUT_ONLY for each in ancestry([row])):
         (only,) = given.values()
         if np.prod(only.shape[1:]) == np.prod(row.shape):
@@ -129,22 +170,22 @@ def _whole_column(table: Table, source: Source, node: Node, spec: Spec) -> Any:
     function = Function.of(row)
     batch = {name: np.zeros((_BATCH, *sample.shape[1:]), sample.dtype) for name, sample in samples.items()}
     work = functools.partial(_on_chunk, portable.Portable(_on_batch, function, batch).code, function.constants)
-    flat = [given[name].reshape(source.num_rows, -1) for name in sorted(given)]
-    counter = da.zeros((source.num_rows, 0), chunks=(source.chunks, 0))
+    flat = [given[name].reshape(data.num_rows, -1) for name in sorted(given)]
+    counter = da.zeros((data.num_rows, 0), chunks=(data.chunks, 0))
     shapes = [batch[name].shape for name in sorted(given)]
-    chunks, empty = (source.chunks, (int(np.prod(row.shape)),)), np.zeros((0, 0), row.dtype)
+    chunks, empty = (data.chunks, (int(np.prod(row.shape)),)), np.zeros((0, 0), row.dtype)
     found = da.map_blocks(functools.partial(work, shapes), counter, *flat, chunks=chunks, meta=empty)
     return found.reshape(-1, *row.shape)
 
 
-def _recalled(source: Source, sample: np.ndarray, site: str) -> Any:
+def _recalled(data: DaskArguments, sample: np.ndarray, site: str) -> Any:
     import dask.array as da
 
-    if (whole := source.recall(sample)) is not None:
+    if (whole := data.recall(sample)) is not None:
         return whole
     if (sample == sample[0]).all():
-        return da.broadcast_to(sample[0], (source.num_rows, *sample.shape[1:]), (source.chunks, *sample.shape[1:]))
-    raise untraced(site)
+        return da.broadcast_to(sample[0], (data.num_rows, *sample.shape[1:]), (data.chunks, *sample.shape[1:]))
+    raise _untraced(site)
 
 
 def _on_batch(function: Function, rows: Arrays) -> Array:

@@ -5,9 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from ppl_em.backend.compiling import jit_cold
-from ppl_em.backend.runtime import Array, Arrays, pytree
+from ppl_em.backend.runtime import Array, Arrays, ByComponent, pytree, static
 from ppl_em.graph.nodes import Function, fold_beneath
-from ppl_em.program.reading import Program
+from ppl_em.local.inference import LocalInference
+from ppl_em.program.program import Program
 
 _FINGERPRINT_ROWS = 64
 
@@ -18,13 +19,14 @@ class RowDensity:
 
     summands: Function
     choices: Arrays
+    local: type[LocalInference] = static()
 
     @property
     def num_components(self) -> int:
         return max(map(len, self.choices.values()), default=1)
 
-    def __call__(self, values: Arrays, columns: Arrays, num_rows: int) -> Array:
-        """As (components, rows), from columns that have their rows last."""
+    def __call__(self, values: Arrays, columns: Arrays, num_rows: int) -> ByComponent:
+        """From columns that have their rows last."""
 
         def one(choice: Arrays, row: Arrays) -> Array:
             return total(self.summands(values | choice | row))
@@ -33,6 +35,9 @@ class RowDensity:
             return jax.vmap(one, (None, -1), axis_size=num_rows)(choice, columns)
 
         return jax.vmap(over_rows)(self.choices) if self.choices else over_rows({})[None]
+
+    def inferred(self, values: Arrays, columns: Arrays, num_rows: int) -> LocalInference:
+        return self.local(self(values, columns, num_rows), columns)
 
 
 @pytree
@@ -45,7 +50,7 @@ class Density:
         priors = [piece.log_prob for piece in program.priors]
         rows = [[piece.log_prob for piece in table.pieces] for table in program.tables]
         fold_beneath([priors, rows])
-        tables = (RowDensity(Function.of(r), table.choices) for r, table in zip(rows, program.tables, strict=True))
+        tables = (RowDensity(Function.of(r), t.choices, t.local) for r, t in zip(rows, program.tables, strict=True))
         return cls(Function.of(priors), tuple(tables))
 
     def log_prior(self, values: Arrays) -> Array:

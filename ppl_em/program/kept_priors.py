@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from ppl_em.graph.nodes import Node, ancestry, constant, fold, rewritten
-from ppl_em.program.reading import Program
+from ppl_em.program.program import Program
 
 # A constant's value, how many equal ones come before it, and the value that it should have.
 Change = tuple[np.ndarray, int, np.ndarray]

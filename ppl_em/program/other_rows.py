@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from ppl_em.errors import DataError, UnsupportedModel
-from ppl_em.graph.nodes import sources_of
+from ppl_em.graph.nodes import are_same, sources_of
 from ppl_em.inputs.arguments import Call
-from ppl_em.program.dask_reading import are_same
-from ppl_em.program.reading import Program, read
+from ppl_em.program.program import Program
+from ppl_em.program.reading import read
 from ppl_em.program.tables import Table
 
 _PROBED_ROWS = 1000
@@ -67,7 +67,7 @@ def summarizing_site(fitted: Program) -> str | None:
 def have_same_rows(first: Program, second: Program) -> bool:
     """Judged by their observed values, at a sample of places."""
     one, other = (program.tables[program.main] for program in (first, second))
-    if one.num_all_rows != other.num_all_rows:
+    if one.rows.count != other.rows.count:
         return False
     a, b = _observed(one), _observed(other)
     return a.shape == b.shape and np.allclose(a, b, 1e-6, 0, equal_nan=True)

@@ -13,7 +13,7 @@ from ppl_em.backend.compiling import jit_hot
 from ppl_em.backend.runtime import Array, Arrays, num_draws, to_numpy
 from ppl_em.graph.nodes import Function
 from ppl_em.graph.recording import named_input
-from ppl_em.program.reading import Program
+from ppl_em.program.program import Program
 from ppl_em.tracing.admission import Message, make_indexable, use_all_rows
 from ppl_em.tracing.failures import record_model
 from ppl_em.tracing.sites import Kind

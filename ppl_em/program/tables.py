@@ -7,22 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from ppl_em.backend.runtime import HostArrays
 from ppl_em.graph.nodes import Node
-from ppl_em.rows.subsets import SAMPLE_ROWS, distinct_rows, extremes, standard_sample, strays
+from ppl_em.local.independent import IndependentRows
+from ppl_em.local.inference import LocalInference
+from ppl_em.rows.shards import Layout, Shards
+from ppl_em.rows.subsets import SAMPLE_ROWS, distinct_rows, extremes, outliers
+from ppl_em.rows.table_rows import Rows
 from ppl_em.tracing.pieces import Piece
-
-
-@dataclass(frozen=True, eq=False)
-class Whole:
-    """All the rows of a table that holds only a sample of them. Its arrays are Dask's, and a loaded fit has none."""
-
-    num_rows: int
-    num_random: int  # The sample begins with this many random rows, and goes on with unusual ones.
-    total_frequency: float
-    num_missing: int
-    columns: dict[str, Any] | None = None
-    weights: Any = None
-    cells: dict[str, Any] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,15 +26,26 @@ class Table:
     choices: dict[str, np.ndarray]
     num_reported: int  # Components once those of inner mixture distributions are summed out.
     pieces: tuple[Piece, ...]
-    columns: dict[str, np.ndarray]  # (rows, ...) for each named input of the pieces that varies by row.
-    weights: np.ndarray  # Each row's frequency, or 0 if nothing in it was observed.
+    rows: Rows
     data: dict[str, str]  # For each observed site, its column,
     axes: dict[str, tuple[int, ...]]  # and the axes of its value that hold the rows.
-    cells: dict[str, np.ndarray]  # (rows, cells), for each site that may have missing ones: which were seen.
-    means: dict[str, Node]  # The conditional mean of those sites' cells, in one row.
-    whole: Whole | None = None
+    means: dict[str, Node]  # For each site that may have missing cells, their conditional mean in one row.
+    num_missing: int = 0
+    local: type[LocalInference] = IndependentRows
     # For a site that takes the rows in another order, or only some of them: its own row for each, or -1.
     site_rows: dict[str, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def columns(self) -> HostArrays:
+        return self.rows.columns
+
+    @property
+    def weights(self) -> np.ndarray:
+        return self.rows.weights
+
+    @property
+    def cells(self) -> HostArrays:
+        return self.rows.cells
 
     @property
     def label_sites(self) -> dict[str, str]:
@@ -50,96 +53,74 @@ class Table:
         pairs = {name.removesuffix("unobserved") + "observed": name for name in self.choices}
         return {site: name for site, name in pairs.items() if site in self.cells and site in self.data}
 
-    @property
-    def num_missing(self) -> int:
-        return self.whole.num_missing if self.whole else round(self.count_missing())
-
-    def count_missing(self) -> Any:
-        cells = {name: seen for name, seen in self.cells.items() if name not in self.label_sites}
+    def count_missing(self, rows: Rows) -> Any:
+        cells = {name: seen for name, seen in rows.cells.items() if name not in self.label_sites}
         counts = [(~seen).sum(1) * (self.site_rows.get(name, 0) >= 0) for name, seen in cells.items()]
-        return sum((np.where(self.weights > 0, self.weights, 1.0) * each).sum() for each in counts)
+        return sum((np.where(rows.weights > 0, rows.weights, 1.0) * each).sum() for each in counts)
 
-    def allowed(self) -> np.ndarray | None:
+    def allowed(self, rows: Rows) -> np.ndarray | None:
         """(rows, components): which agree with the labels that are known. None if there are none."""
         found = None
         for site, name in self.label_sites.items():
-            agrees = self.columns[self.data[site]].reshape(-1, 1) == self.choices[name].ravel()
-            found = (agrees | ~self.cells[site]) & (True if found is None else found)
+            agrees = rows.columns[self.data[site]].reshape(-1, 1) == self.choices[name].ravel()
+            found = (agrees | ~rows.cells[site]) & (True if found is None else found)
         return found
 
-    def probabilities(self, logits: Any) -> Any:
-        """Responsibilities from log joints, of the rows in memory or of all the Dask ones."""
-        logits = self._with_all_rows.pinned(logits)
+    def probabilities(self, logits: np.ndarray) -> np.ndarray:
+        """Of all the rows, from logarithms that may be off by a constant in each."""
+        logits = self.pinned(logits, self.rows.everywhere)
         with np.errstate(invalid="ignore"):
             odds = np.exp(logits - logits.max(1, keepdims=True))
         return odds / odds.sum(1, keepdims=True)
 
-    def pinned(self, logits: np.ndarray) -> np.ndarray:
+    def pinned(self, logits: np.ndarray, rows: Rows) -> np.ndarray:
         """A labelled row has the same density under every choice. Here its label gets all of that."""
-        allowed = self.allowed()
+        allowed = self.allowed(rows)
         return logits if allowed is None else np.where(allowed, logits - np.log(allowed.mean(1))[:, None], -np.inf)
-
-    def gain_from_pinning(self) -> float:
-        """What `pinned` adds to the sum of the rows' largest log joints."""
-        allowed = self._with_all_rows.allowed()
-        return 0.0 if allowed is None else -float((self.all_weights * np.log(allowed.mean(1))).sum())
-
-    @property
-    def _with_all_rows(self) -> "Table":
-        return replace(self, columns=self.whole.columns or {}, cells=self.whole.cells or {}) if self.whole else self
 
     @property
     def num_rows(self) -> int:
+        """At hand."""
         return math.prod(self.sizes)
 
     @property
     def num_components(self) -> int:
         return max(map(len, self.choices.values()), default=1)
 
-    @property
-    def total_frequency(self) -> float:
-        return self.whole.total_frequency if self.whole else float(self.weights.sum())
-
-    @property
-    def num_all_rows(self) -> int:
-        return self.whole.num_rows if self.whole else self.num_rows
-
-    @property
-    def all_weights(self) -> Any:
-        return self.whole.weights if self.whole else self.weights
-
     @functools.cached_property
     def sample(self) -> np.ndarray:
         """The rows that stand for all of them."""
-        if self.whole:
-            return np.arange(self.whole.num_random)
-        size = max(SAMPLE_ROWS, 400 * self.num_components)
-        if self.cells and 2 * len(counted := np.flatnonzero(self.weights)) < self.num_rows:
-            return counted[standard_sample(len(counted), size)]
-        return standard_sample(self.num_rows, size)
+        return self.rows.sample(max(SAMPLE_ROWS, 400 * self.num_components))
 
     @functools.cached_property
-    def strays(self) -> np.ndarray:
-        """Outliers that the sample missed. One can be enough to deserve a component, or to spoil a shared scale."""
-        columns = self.data.values() if len(self.sample) < self.num_rows else []
-        found = np.unique(np.concatenate([np.zeros(0, int), *(strays(self.columns[c], self.sample) for c in columns)]))
+    def outliers(self) -> np.ndarray:
+        """Those that the sample missed. One can be enough to deserve a component, or to spoil a shared scale."""
+        columns = [self.columns[name] for name in self.data.values()] if len(self.sample) < self.num_rows else []
+        found = np.unique(np.concatenate([np.zeros(0, int), *(outliers(each, self.sample) for each in columns)]))
         return found[self.weights[found] > 0]
 
     def weighted_up(self, rows: np.ndarray) -> np.ndarray:
-        """The frequencies with which these rows stand for all. A stray stands for itself alone."""
-        weights, is_stray = self.weights[rows], np.isin(rows, self.strays)
-        factor = (self.total_frequency - weights[is_stray].sum()) / weights[~is_stray].sum()
-        return np.where(is_stray, weights, weights * factor)
+        """The frequencies with which these rows stand for all. An outlier stands for itself alone."""
+        weights, is_outlier = self.weights[rows], np.isin(rows, self.outliers)
+        factor = (self.rows.total_frequency - weights[is_outlier].sum()) / weights[~is_outlier].sum()
+        return np.where(is_outlier, weights, weights * factor)
 
     @property
     def typical_rows(self) -> np.ndarray:
         """255 of them, to find where the data lie."""
         return self.sample[np.linspace(0, len(self.sample) - 1, 255).astype(int)]
 
-    def standing_for_all(self) -> "Table":
+    def sampled(self) -> "Table":
         """The sample, weighted up."""
-        part = self.of_rows(self.sample)
-        return replace(part, weights=part.weights * (self.total_frequency / part.total_frequency))
+        return self.of_rows(self.sample).with_rows(weights=self.weighted_up(self.sample))
+
+    def at_hand(self) -> "Table":
+        """Itself, or its sample if other rows are elsewhere."""
+        return self if self.rows.are_all(np.arange(self.num_rows)) else self.sampled()
+
+    def laid_out(self, parallel: bool = True) -> Shards:
+        """For the program's own density."""
+        return self.rows.laid_out(Layout.of(self.num_rows, self.width, parallel), self.width)
 
     @property
     def width(self) -> int:
@@ -150,12 +131,12 @@ class Table:
         """With the components on the last axis, summed to those that the user declared."""
         return probabilities.reshape(*probabilities.shape[:-1], self.num_reported, -1).sum(-1)
 
-    def values_of(self, assignment: str, shape: tuple[int, ...], components: Any) -> Any:
+    def values_of(self, assignment: str, shape: tuple[int, ...], components: np.ndarray) -> np.ndarray:
         """An assignment of this `shape`, given each row's component. The first axis of the rows may have been cut."""
         choices = self.choices[assignment].ravel()
         axes = self.axes[assignment.removesuffix("/component")]
         others = [length for axis, length in enumerate(shape) if axis not in axes]
-        values = choices[components] if isinstance(components, np.ndarray) else components.map_blocks(choices.take)
+        values = self.rows.by_chunk(lambda part, _: choices[part], components)
         return np.moveaxis(values.reshape([-1, *self.sizes[1:]][: len(axes)] + others), range(len(axes)), axes)
 
     def by_row(self, site: str, draws: np.ndarray) -> np.ndarray:
@@ -171,10 +152,11 @@ class Table:
         return self.of_rows(np.argsort(own)[(own < 0).sum() :])
 
     def of_rows(self, rows: np.ndarray) -> "Table":
-        columns = {name: column[rows] for name, column in self.columns.items()}
-        cells, weights = {name: seen[rows] for name, seen in self.cells.items()}, self.weights[rows]
-        part = replace(self, plates=(None,), sizes=(len(rows),), columns=columns, weights=weights, cells=cells)
-        return replace(part, whole=None, site_rows={name: own[rows] for name, own in self.site_rows.items()})
+        site_rows = {name: own[rows] for name, own in self.site_rows.items()}
+        return replace(self, plates=(None,), sizes=(len(rows),), rows=self.rows.at(rows), site_rows=site_rows)
+
+    def with_rows(self, **changes: Any) -> "Table":
+        return replace(self, rows=replace(self.rows, **changes))
 
     def sampled_rows(self, count: int) -> np.ndarray:
         """At most `count`, in order, of those that count. They are always the same."""
@@ -183,9 +165,9 @@ class Table:
 
     def repeated_rows(self, count: int) -> np.ndarray:
         """Each as often as its frequency says, or `count` in proportion to that if there would be more."""
-        if self.whole:
+        if self.at_hand() is not self:
             return self.of_rows(self.sample).repeated_rows(count)
-        total, rng = self.total_frequency, np.random.default_rng(0)
+        total, rng = self.rows.total_frequency, np.random.default_rng(0)
         if total <= count and not (self.weights % 1).any():
             return np.repeat(np.arange(self.num_rows), self.weights.astype(int))
         count = min(count, max(self.num_rows, round(total)))

@@ -14,7 +14,7 @@ import numpy as np
 from ppl_em.backend.files import replacing
 from ppl_em.backend.runtime import Arrays, in_float64
 from ppl_em.derive.derivation import derive
-from ppl_em.derive.plan import Plan, plan_of, plan_of_prototypes
+from ppl_em.derive.plan import Explanation, Plan, explained
 from ppl_em.errors import FitError, UnsupportedModel
 from ppl_em.posterior import refinement
 from ppl_em.posterior.approximations import Solved
@@ -26,7 +26,9 @@ from ppl_em.results.clusters import Clusters
 from ppl_em.results.comparison import Entry
 from ppl_em.results.estimates import spreads
 from ppl_em.results.fit import Fit
+from ppl_em.results.outcome import Outcome
 from ppl_em.results.replicates import observed_and_replicated
+from ppl_em.search.prototypes import explained_prototypes
 from ppl_em.tracing.supports import possible_entries
 
 _MAX_SUMMARY_ROWS = 40
@@ -70,7 +72,7 @@ def report(fits: Fit | Mapping[str, Any], path: str | os.PathLike[str], referenc
     from ppl_em.reporting import arviz_plots
 
     with replacing(path) as temporary:
-        entries = comparison.entries_of({fits._method: fits} if isinstance(fits, Fit) else fits)
+        entries = comparison.entries_of({fits.__outcome__.method: fits} if isinstance(fits, Fit) else fits)
         checks, unchecked = _checks(entries) if reference is None else ([], "")
         chosen = comparison.aligned_with_reference(entries + checks, reference)
         solutions = _solutions(entries)
@@ -112,7 +114,8 @@ def _checks(entries: list[Entry]) -> tuple[list[Entry], str]:
         return [], str(error)
     if refined.doubts:
         return [], " ".join(refined.doubts)
-    return [Entry(f"{entry.name}, refined", Fit(f"{entry.fit._method}, refined", refined, True, np.nan))], ""
+    outcome = Outcome(f"{entry.outcome.method}, refined", refined, True, np.nan)
+    return [Entry(f"{entry.name}, refined", Fit(outcome))], ""
 
 
 def _solutions(entries: list[Entry]) -> list[_Solution]:
@@ -209,22 +212,23 @@ def _overlay(entries: list[Entry], reference: Entry) -> str | None:
     return _encoded(arviz_plots.posteriors(pooled)) if names and fits else None
 
 
-def _plans(entries: list[Entry]) -> list[tuple[list[str], Plan]]:
+def _plans(entries: list[Entry]) -> list[tuple[list[str], Explanation]]:
     """Each with the fits that it serves. Of plans that give the same updates, that which names the most posteriors."""
-    found: dict[Any, list[tuple[str, Plan]]] = {}
+    found: dict[Any, list[tuple[str, Explanation]]] = {}
     for entry in entries:
         plan = _plan(entry)
-        found.setdefault((tuple(plan._tables), tuple(plan.updates.items())), []).append((entry.name, plan))
+        found.setdefault((plan.tables, tuple(plan.updates.items())), []).append((entry.name, plan))
     return [
-        ([name for name, _ in each], max((p for _, p in each), key=lambda p: len(str(p)))) for each in found.values()
+        ([name for name, _ in each], max((p for _, p in each), key=lambda p: len(str(Plan(p.updates, p)))))
+        for each in found.values()
     ]
 
 
-def _plan(entry: Entry) -> Plan:
+def _plan(entry: Entry) -> Explanation:
     if entry.program.discrete_params:
-        return plan_of_prototypes(entry.program)
-    fitted = getattr(entry.approximation, "source", entry.approximation)
-    return plan_of(fitted.solution.derivation if isinstance(fitted, Solved) else derive(entry.program, ()))
+        return explained_prototypes(entry.program)
+    fitted = getattr(entry.approximation, "original", entry.approximation)
+    return explained(fitted.solution.derivation if isinstance(fitted, Solved) else derive(entry.program, ()))
 
 
 def _entries_to_show(entry: Entry, count: int) -> list[tuple[str, int]]:

@@ -65,7 +65,7 @@ def _convergence(entry: Entry) -> Answer:
         r_hat, ess = entry.mixing
         detail = f"largest R-hat {r_hat:.3f}, least effective sample size {ess:,.0f}"
         return Answer("good", "Yes.", detail) if r_hat <= _MAX_R_HAT else Answer("bad", "No.", detail)
-    fitted = entry.approximation.source if isinstance(entry.approximation, Refined) else entry.approximation
+    fitted = entry.approximation.original if isinstance(entry.approximation, Refined) else entry.approximation
     detail = f"{fitted.num_steps:,} passes"
     if fitted.solution.converged if hasattr(fitted, "solution") else entry.fit.converged:
         return Answer("good", "Yes.", detail)

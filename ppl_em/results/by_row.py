@@ -1,16 +1,16 @@
-"""Scores of rows as the user gets them, in NumPy or Dask arrays."""
+"""Scores of rows as the user gets them, from an array for each table."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from ppl_em.errors import DataError, quoted
-from ppl_em.program.reading import Program
+from ppl_em.program.program import Program
 
 
-def stacked(program: Program, per_table: list[Any], combine: Callable[..., Any], padding: float) -> Any:
+def stacked(program: Program, per_table: list[np.ndarray], combine: Callable[..., Any], padding: float) -> np.ndarray:
     """The rows that have an assignment, by the components that the user declared."""
     width, parts = max(program.tables[index].num_reported for index in program.assigned), []
     for index in program.assigned:
@@ -20,12 +20,11 @@ def stacked(program: Program, per_table: list[Any], combine: Callable[..., Any],
     return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
-def likeliest(program: Program, per_table: list[Any]) -> dict[str, Any]:
+def likeliest(program: Program, per_table: list[np.ndarray]) -> dict[str, np.ndarray]:
     """Each assignment that the user declared, at its row's likeliest joint value."""
     found = {}
     for table, responsibilities in zip(program.tables, per_table, strict=True):
-        shares = defined(program, table.reported(responsibilities), "has zero density under every component")
-        best = shares.argmax(1) * (table.num_components // table.num_reported)
+        best = table.reported(responsibilities).argmax(1) * (table.num_components // table.num_reported)
         for name in [name for name in table.choices if name in program.sites] or table.choices:
             site = program.sites.get(name) or program.sites[name.removesuffix("/component")].hidden
             assert site is not None
@@ -34,14 +33,18 @@ def likeliest(program: Program, per_table: list[Any]) -> dict[str, Any]:
     return found
 
 
-def defined(program: Program, values: Any, fault: str) -> Any:
-    """The values, which raise at a NaN: now, or when Dask computes them."""
-    check = functools.partial(_check_defined, [name for table in program.tables for name in table.observed], fault)
-    return check(values) if isinstance(values, np.ndarray) else values.map_blocks(check, meta=values._meta)
+def defined(program: Program, per_table: list[np.ndarray], fault: str, tables: Sequence[int] = ()) -> list[np.ndarray]:
+    """The values, which raise at a NaN in these `tables` or in any: now, or when they are computed."""
+    checked, first = list(per_table), 0
+    for index in tables or range(len(per_table)):
+        rows = program.tables[index].rows
+        checked[index] = rows.by_chunk(functools.partial(_defined, program.observed, fault, first), per_table[index])
+        first += rows.count
+    return checked
 
 
-def _check_defined(sites: list[str], fault: str, values: np.ndarray, block_info: Any = None) -> np.ndarray:
+def _defined(sites: list[str], fault: str, first: int, values: np.ndarray, start: int) -> np.ndarray:
     if np.isnan(values).any():
-        row = np.argwhere(np.isnan(values))[0, 0] + (block_info[0]["array-location"][0][0] if block_info else 0)
+        row = first + start + np.argwhere(np.isnan(values))[0, 0]
         raise DataError(f"Row {row} of {quoted(sites)} {fault}. Check its values and its covariates.")
     return values

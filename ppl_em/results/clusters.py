@@ -20,11 +20,10 @@ class Clusters:
         program = approximation.program
         self.params, self.whole = params, program.tables[program.main]
         self.rows = self.whole.repeated_rows(_MAX_ROWS)
-        self.table = replace(self.whole.of_rows(self.rows), weights=np.ones(len(self.rows)))
+        self.table = self.whole.of_rows(self.rows).with_rows(weights=np.ones(len(self.rows)))
         self.program = replace(program, tables=(self.table,))
-        self.responsibilities = self.table.reported(np.exp(Scorer(self.program).score(0, params)[:, 1:]))
-        if approximation.settings.hard:
-            self.responsibilities = np.eye(self.table.num_reported)[self.responsibilities.argmax(1)]
+        marginals = self.table.reported(np.exp(Scorer(self.program).score(0, params)[:, 1:]))
+        self.responsibilities = approximation.settings.operation.responsibilities(marginals)
         self.shares = self.responsibilities.mean(0)
         sites = [program.sites[name] for name in self.table.data if name not in self.table.label_sites]
         self.sites = [site.name for site in sites]
@@ -62,7 +61,7 @@ class Clusters:
             return None
         ((name, column),) = self.table.columns.items()
         columns = {name: points.reshape(-1, *column.shape[1:]).astype(column.dtype)}
-        table = replace(self.table, sizes=(len(points),), columns=columns, weights=np.ones(len(points)))
+        table = replace(self.table, sizes=(len(points),)).with_rows(columns=columns, weights=np.ones(len(points)))
         log_joint = Scorer(replace(self.program, tables=(table,))).log_joint(0, self.params)
         return table.reported(np.nan_to_num(np.exp(log_joint), posinf=0))
 

@@ -1,13 +1,15 @@
 """Fits side by side, with their components given the same labels."""
 
+import contextlib
 import functools
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpyro.infer import MCMC
 
 from ppl_em.backend.runtime import Arrays, in_float64
-from ppl_em.errors import FitError, UnsupportedModel, quoted, warn
+from ppl_em.errors import FitError, NotInMemory, UnsupportedModel, quoted, warn
 from ppl_em.posterior import arviz_statistics
 from ppl_em.posterior.approximations import Sampled
 from ppl_em.posterior.relabelling import Labels
@@ -16,7 +18,7 @@ from ppl_em.program.other_rows import have_same_rows
 from ppl_em.results import criteria
 from ppl_em.results.estimates import draws_of
 from ppl_em.results.fit import Fit
-from ppl_em.results.foreign import fit_of_mcmc, is_mcmc
+from ppl_em.results.foreign import fit_of_mcmc
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,7 +28,8 @@ class Entry:
     """One fit among several. `params` and `draws` have the reference's labels, once `align_with` has been called."""
 
     def __init__(self, name: str, fit: Fit) -> None:
-        self.name, self.fit, self.approximation, self.program = name, fit, fit._approximation, fit._program
+        self.name, self.fit, self.outcome = name, fit, fit.__outcome__
+        self.approximation, self.program = self.outcome.approximation, self.outcome.approximation.program
         self.params, self.no_draws = dict(fit.params), ""
         self.draws: Arrays | None = None
         self.chains = self.approximation.chains if isinstance(self.approximation, Sampled) else None
@@ -56,8 +59,13 @@ class Entry:
 
     @functools.cached_property
     def loo(self) -> criteria.Loo | None:
-        has_rows = self.approximation.holds_all_rows and not self.program.is_sampled
-        return criteria.loo(self.approximation, self.draws) if self.draws and has_rows else None
+        with contextlib.suppress(NotInMemory):
+            return (
+                criteria.loo(self.approximation, self.draws)
+                if self.draws and self.approximation.holds_all_rows
+                else None
+            )
+        return None
 
     @functools.cached_property
     def mixing(self) -> tuple[float, float]:
@@ -110,9 +118,9 @@ def compare(fits: Mapping[str, Any], reference: str | None = None) -> "pd.DataFr
 def entries_of(fits: Mapping[str, Any]) -> list[Entry]:
     if not isinstance(fits, Mapping) or not fits:
         raise TypeError(f"fits must be a dict of named fits, such as {{'VBEM': fit}}, but got {type(fits).__name__}.")
-    own, entries = [fit for fit in fits.values() if isinstance(fit, Fit)], []
+    own, entries = [fit.__outcome__.approximation.program for fit in fits.values() if isinstance(fit, Fit)], []
     for name, fit in fits.items():
-        if not isinstance(fit, Fit) and not is_mcmc(fit):
+        if not isinstance(fit, Fit | MCMC):
             raise TypeError(f"fits[{name!r}] must be a Fit or a numpyro.infer.MCMC, but is a {type(fit).__name__}.")
         try:
             entries.append(Entry(name, fit if isinstance(fit, Fit) else fit_of_mcmc(fit, own)))
@@ -141,7 +149,7 @@ def table_of(entries: list[Entry], reference: Entry) -> "pd.DataFrame":
     import pandas as pd
 
     rows = [
-        {"method": entry.fit._method}
+        {"method": entry.outcome.method}
         | entry.errors_against(reference)
         | {
             "elpd": entry.loo.elpd if entry.loo else np.nan,
@@ -149,7 +157,7 @@ def table_of(entries: list[Entry], reference: Entry) -> "pd.DataFrame":
         }
         | {"pareto_k": np.nan if entry.fit.pareto_k is None else entry.fit.pareto_k}
         | dict(zip(("r_hat", "ess"), entry.mixing, strict=True))
-        | {"seconds": entry.fit._seconds}
+        | {"seconds": entry.outcome.seconds}
         for entry in entries
     ]
     return pd.DataFrame(rows, index=[entry.name for entry in entries])

@@ -39,11 +39,13 @@ def loo(approximation: Approximation, draws: Arrays) -> Loo:
     left_out, kept_in = logsumexp(by_row + log_weights, 1), logsumexp(by_row, 1) - np.log(by_row.shape[1])
 
     tables = zip(sample.tables, program.tables, strict=True)
-    weights = np.concatenate([part.weights * whole.total_frequency / part.total_frequency for part, whole in tables])
+    weights = np.concatenate(
+        [part.weights * whole.rows.total_frequency / part.rows.total_frequency for part, whole in tables]
+    )
     elpd = weights @ left_out
     if len(weights) < sum(table.num_rows for table in program.tables):
-        everywhere = Scorer(program).predictive(point) @ program.weights
-        elpd += everywhere - weights @ scorer.predictive(point)
+        everywhere = np.concatenate(Scorer(program).predictive(point)) @ program.weights
+        elpd += everywhere - weights @ np.concatenate(scorer.predictive(point))
     variance = weights @ (left_out - np.average(left_out, weights=weights)) ** 2
     unreliable = np.average(~(pareto_k <= 0.7), weights=weights)
     return Loo(float(elpd), float(np.sqrt(variance)), float(weights @ (kept_in - left_out)), unreliable, len(weights))

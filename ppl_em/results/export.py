@@ -7,11 +7,11 @@ import numpy as np
 
 from ppl_em.backend import memory
 from ppl_em.backend.runtime import Arrays, num_draws
-from ppl_em.errors import UnsupportedModel, warn
+from ppl_em.errors import NotInMemory, UnsupportedModel, warn
 from ppl_em.estep.scoring import Scorer
 from ppl_em.posterior.arviz_statistics import grouped
 from ppl_em.program.names import coordinates_of, dims_of, levels_of, row_dims, row_labels
-from ppl_em.program.reading import Program
+from ppl_em.program.program import Program
 from ppl_em.program.simulation import deterministics, replicate
 from ppl_em.tracing.sites import observed_value
 
@@ -45,9 +45,11 @@ def draw_groups(
     names = [name for table in program.tables for name in table.observed]
     observed = [site for name, site in program.sites.items() if name in names and site.value.sources == {name}]
     groups = {"posterior": of_sites(draws | deterministics(program, draws))}
-    if pointwise:
+    try:
         program.require_all_rows("pointwise=True")
-    if program.is_sampled:
+    except NotInMemory:
+        if pointwise:
+            raise
         return groups
     if observed:
         groups["observed_data"] = {s.name: (dims_of(program, s), np.array(observed_value(s))) for s in observed}

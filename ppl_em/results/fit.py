@@ -1,5 +1,6 @@
 """The one result type."""
 
+import contextlib
 import copy
 import functools
 import math
@@ -13,19 +14,20 @@ from scipy.special import logsumexp, xlogy
 
 from ppl_em.backend import memory
 from ppl_em.backend.runtime import Array, generator, in_float64
-from ppl_em.errors import DataError, FitError, UnsupportedModel, quoted, warn
+from ppl_em.errors import DataError, FitError, NotInMemory, UnsupportedModel, quoted, warn
 from ppl_em.estep.imputation import impute
 from ppl_em.estep.scoring import Scorer
 from ppl_em.inputs.arguments import Call
 from ppl_em.options import check_count, check_level
 from ppl_em.posterior import refinement
-from ppl_em.posterior.approximations import Approximation, Mode, Sampled, Solved
+from ppl_em.posterior.approximations import Sampled
 from ppl_em.program import other_rows
 from ppl_em.program.names import row_dims
-from ppl_em.program.reading import Program
-from ppl_em.results import estimates, export, health, printing, saving
+from ppl_em.program.program import Program
+from ppl_em.results import estimates, export, printing, saving
 from ppl_em.results.by_row import defined, likeliest, stacked
 from ppl_em.results.clusters import Clusters
+from ppl_em.results.outcome import Outcome
 from ppl_em.witness.witnessing import Witness
 
 if TYPE_CHECKING:
@@ -52,8 +54,9 @@ class Fit:
         log_evidence: After `refine`, log p(data), with every labelling of the components counted. Otherwise None.
     """
 
-    def __init__(self, method: str, approximation: Approximation, converged: bool, seconds: float) -> None:
-        self._method, self._approximation, self._seconds = method, approximation, seconds
+    def __init__(self, outcome: Outcome) -> None:
+        self.__outcome__ = outcome  # For the rest of the package, as any plain name would be a promise to users.
+        approximation = self._approximation = outcome.approximation
         self._program = approximation.program
         self.params: dict[str, np.ndarray] = {
             name: np.array(approximation.params[name]) for name in self._program.unknowns
@@ -61,7 +64,7 @@ class Fit:
         self.history: np.ndarray = approximation.history
         self.objective: float = float(self.history[-1])
         self.num_steps: int = approximation.num_steps
-        self.converged: bool = converged
+        self.converged: bool = outcome.converged
         self.num_starts: int = len(approximation.starts)
         self.num_agreeing_starts: int = sum(start.agrees for start in approximation.starts)
         self.num_missing: int = self._program.num_missing
@@ -98,11 +101,7 @@ class Fit:
     def responsibilities(self, *args: Any, **kwargs: Any) -> np.ndarray:
         """(rows, components): the probability that each row came from each component."""
         program, per_table = self._responsibilities(args, kwargs)
-        found = stacked(program, per_table, np.sum, 0.0)
-        found = defined(program, found, "has zero density under every component")
-        if self._approximation.settings.hard:
-            return (found.argmax(1)[:, None] == np.arange(found.shape[1])).astype(float)
-        return found
+        return self._approximation.settings.operation.responsibilities(stacked(program, per_table, np.sum, 0.0))
 
     @in_float64
     def assignments(self, *args: Any, **kwargs: Any) -> dict[str, np.ndarray]:
@@ -125,7 +124,8 @@ class Fit:
     def log_likelihood(self, *args: Any, **kwargs: Any) -> np.ndarray:
         """(rows,), the assignment summed out: at the mode for `EM`, else the posterior predictive density."""
         program, scorer = self._on(args, kwargs)
-        return defined(program, scorer.predictive(self._approximation.scoring_draws), "has an undefined density")
+        per_table = scorer.predictive(self._approximation.scoring_draws)
+        return np.concatenate(defined(program, per_table, "has an undefined density"))
 
     @in_float64
     def impute(self, *args: Any, **kwargs: Any) -> dict[str, np.ndarray]:
@@ -151,13 +151,9 @@ class Fit:
 
         `q` is (rows, components), with rows that sum to 1. The gap is 0 at `responsibilities()`.
         """
-        approximation, program = self._approximation, self._program
+        program = self._program
         program.require_all_rows("decompose")
-        if not isinstance(approximation, Mode) or approximation.settings.hard:
-            raise ValueError(
-                "decompose needs a fit by EM with neither hard nor latent, whose objective is log p itself."
-            )
-        scores = [self._scorer.score(index, approximation.params)[:, 1:] for index in range(len(program.tables))]
+        scores = self._approximation.log_marginals(self._scorer)
         exact, q = stacked(program, scores, logsumexp, -np.inf), np.asarray(q, float)
         if q.shape != exact.shape or not ((q >= 0).all() and np.allclose(q.sum(1), 1, rtol=0, atol=1e-5)):
             raise DataError(
@@ -177,8 +173,8 @@ class Fit:
         if self._approximation.holds_all_rows and self._summarizing_site:
             raise UnsupportedModel(f"{self._summarizing_site} Each batch would have its own, so they cannot be joined.")
         updated = self._approximation.updated(self._read(args, kwargs, self._program.call.incomplete))
-        warn_of_trouble(self._method, updated, updated.solution.converged)
-        return warned_if_degenerate(Fit(self._method, updated, updated.solution.converged, time.perf_counter() - start))
+        outcome = Outcome(self.__outcome__.method, updated, updated.converged, time.perf_counter() - start)
+        return Fit(outcome.warned_of_trouble().warned_if_degenerate())
 
     @in_float64
     def refine(self, rng_key: Array, *, num_samples: int = 4000) -> "Fit":
@@ -196,8 +192,8 @@ class Fit:
         )
         for doubt in refined.doubts:
             warn(doubt)
-        method = f"{self._method.removesuffix(', refined')}, refined"
-        return Fit(method, refined, not refined.doubts, self._seconds + time.perf_counter() - start)
+        method = f"{self.__outcome__.method.removesuffix(', refined')}, refined"
+        return Fit(Outcome(method, refined, not refined.doubts, self.__outcome__.seconds + time.perf_counter() - start))
 
     @in_float64
     def plot(self, features: Sequence[int | str] | None = None, ax: Any = None) -> Any:
@@ -214,7 +210,7 @@ class Fit:
     @in_float64
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one netCDF file, which `load` reads back whole. It holds the fitted data, and no code."""
-        saving.save(self._saved, path)
+        saving.save(self.__outcome__, path)
 
     @in_float64
     def to_arviz(self, *, num_samples: int = 1000, pointwise: bool | None = None) -> Any:
@@ -234,54 +230,47 @@ class Fit:
         else:
             draws, num_chains = self._sample(rng, num_samples), 1
         groups |= export.draw_groups(program, self._scorer, draws, num_chains, rng, pointwise)
-        if not program.is_sampled:
+        with contextlib.suppress(NotInMemory):
+            program.require_all_rows("The responsibilities")
             dims, shape = row_dims(program, program.assigned)
             dims += ("assignment" if "component" in dims else "component",)
             groups["responsibilities"] = {"responsibilities": (dims, self.responsibilities().reshape(*shape, -1))}
         groups["history"] = {"objective": (("step",), self.history.copy())}
-        attributes = {"inference_library": "ppl_em", "method": self._method, "converged": int(self.converged)}
+        attributes = {
+            "inference_library": "ppl_em",
+            "method": self.__outcome__.method,
+            "converged": int(self.converged),
+        }
         if self.pareto_k is not None:
             attributes |= {"pareto_k": self.pareto_k, "log_evidence": self.log_evidence}
-        return export.assemble(program, groups, attributes | {"sampling_time": self._seconds})
+        return export.assemble(program, groups, attributes | {"sampling_time": self.__outcome__.seconds})
 
     @in_float64
     def __reduce__(self) -> tuple[Any, ...]:
-        return _unpickled, (saving.pickled(self._saved),), self._attributes
+        return _unpickled, (saving.pickled(self.__outcome__),), self._attributes
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Fit":
         """What is private never changes, and is shared."""
-        other = Fit(*self._saved)
+        other = Fit(self.__outcome__)
         vars(other).update(copy.deepcopy(self._attributes, memo))
         return other
-
-    @property
-    def _saved(self) -> saving.Saved:
-        return saving.Saved(self._method, self._approximation, self.converged, self._seconds)
 
     @property
     def _attributes(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
     def __repr__(self) -> str:
-        return printing.as_text(self._headlines(), self.params)
+        return printing.as_text(self.__outcome__, self.params)
 
     def _repr_html_(self) -> str:
-        return printing.as_html(self._headlines(), self.params)
-
-    def _headlines(self) -> list[str]:
-        return printing.headlines(*self._saved) + [f"Degenerate: {fault.what}" for fault in self._faults]
-
-    @functools.cached_property
-    @in_float64
-    def _faults(self) -> list[health.Fault]:
-        approximation = self._approximation
-        return [] if approximation.was_interrupted else health.faults(approximation, approximation.params)
+        return printing.as_html(self.__outcome__, self.params)
 
     def _responsibilities(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Program, list[Any]]:
         program, scorer = self._on(args, kwargs)
         size = sum(table.num_rows * table.num_components for table in program.tables)
         memory.require(3 * size, "Every row's responsibilities", "Pass the rows in parts, or as a Dask array.")
-        return program, self._approximation.responsibilities(program, scorer)
+        per_table = self._approximation.responsibilities(program, scorer)
+        return program, defined(program, per_table, "has zero density under every component", program.assigned)
 
     @functools.cached_property
     def _scorer(self) -> Scorer:
@@ -303,10 +292,6 @@ class Fit:
 
     def _on(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Program, Scorer]:
         if not args and not kwargs:
-            if any(table.whole and not table.whole.columns for table in self._program.tables):
-                raise DataError(
-                    "A fit to Dask data is saved without its rows. Pass the model's arguments to score them."
-                )
             return self._program, self._scorer
         program = self._read_to_score(args, kwargs)
         return program, Scorer(program, self._approximation.settings.progress_bar)
@@ -336,44 +321,9 @@ class Fit:
 @in_float64
 def load(path: str | os.PathLike[str], model: Callable[..., Any]) -> Fit:
     """The fit that `Fit.save` wrote. The file holds no code, so `model` must be the function that was fitted."""
-    return Fit(*saving.load(path, model))
+    return Fit(saving.load(path, model))
 
 
 @in_float64
 def _unpickled(data: bytes) -> Fit:
-    return Fit(*saving.unpickled(data))
-
-
-def warned_if_degenerate(fit: Fit) -> Fit:
-    """With no tolerance the user asked for some steps, and not for an answer."""
-    for fault in fit._faults if fit._approximation.settings.tol else ():
-        warn(f"The fit of {quoted(fit._program.observed)} is degenerate: {fault}")
-    return fit
-
-
-def warn_of_trouble(method: str, approximation: Approximation, converged: bool) -> None:
-    settings = approximation.settings
-    if approximation.was_interrupted:
-        warn(
-            f"{method} was interrupted, and this is the best fit so far. On very many rows it may be of a sample. To go"
-            " on from it, pass init_params=fit.params."
-        )
-    elif not converged and settings.tol:
-        warn(
-            f"{method} stopped at max_steps={settings.max_steps} with {quoted(list(approximation.params))} still"
-            " improving. Raise max_steps or tol."
-        )
-    if not isinstance(approximation, Solved):
-        return
-    for site, flagged in approximation.solution.modeless.items():
-        warn(
-            f"Site {site!r} has no mode in {flagged.sum()} of its entries: its prior is unbounded at the edge of the"
-            " support, and too few rows pull them from it. Such weights were emptied and such scales kept their last"
-            " value, so do not compare the objective with another fit's. Use fewer components, a concentration of at"
-            " least 1, or VBEM."
-        )
-    if sites := approximation.solution.at_jumps:
-        warn(
-            f"The log density jumps or ends near the fitted {quoted(list(sites))}, which gradients cannot see, so"
-            f" {method} may have stopped short. Smooth the step, as with a sigmoid, or make it a discrete site."
-        )
+    return Fit(saving.unpickled(data))

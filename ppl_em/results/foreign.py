@@ -1,7 +1,5 @@
 """A finished run of NumPyro's own MCMC, as a `Fit`."""
 
-from typing import Any
-
 import numpy as np
 from numpyro.infer import MCMC
 
@@ -12,16 +10,14 @@ from ppl_em.inputs.arguments import Call
 from ppl_em.posterior.approximations import Approximation, Sampled, repeated
 from ppl_em.posterior.nuts import Chains, unmixed
 from ppl_em.posterior.relabelling import Labels
-from ppl_em.program.reading import Program, read
+from ppl_em.program.program import Program
+from ppl_em.program.reading import read
 from ppl_em.results.fit import Fit
-from ppl_em.search.multistart import Settings
+from ppl_em.results.outcome import Outcome
+from ppl_em.search.records import Settings
 
 
-def is_mcmc(candidate: Any) -> bool:
-    return isinstance(candidate, MCMC)
-
-
-def fit_of_mcmc(mcmc: MCMC, others: list[Fit]) -> Fit:
+def fit_of_mcmc(mcmc: MCMC, others: list[Program]) -> Fit:
     """If the sampler's own model cannot be read, it is taken to be that of one of the `others` with its sites."""
     if mcmc.last_state is None:
         raise ValueError("The MCMC has no draws yet. Call its run method first.")
@@ -37,11 +33,11 @@ def fit_of_mcmc(mcmc: MCMC, others: list[Fit]) -> Fit:
     draws = labels.aligned(draws, start.mean_of(labels.aligned(draws, last)))
     diverging = mcmc.get_extra_fields(group_by_chain=True).get("diverging", np.zeros(shape, bool))
     chains = Chains(draws, {"diverging": np.asarray(diverging)})
-    return Fit("MCMC", Sampled(start, chains), not unmixed(chains, program.latents), np.nan)
+    return Fit(Outcome("MCMC", Sampled(start, chains), not unmixed(chains, program.latents), np.nan))
 
 
-def _program_of(mcmc: MCMC, samples: Arrays, others: list[Fit]) -> Program:
-    programs, reason = [fit._program for fit in others], "Its sampler has no model."
+def _program_of(mcmc: MCMC, samples: Arrays, others: list[Program]) -> Program:
+    programs, reason = list(others), "Its sampler has no model."
     if (model := getattr(mcmc.sampler, "model", None)) is not None:
         try:
             programs.insert(0, read(Call(model, mcmc._args, mcmc._kwargs)))  # ArviZ reads these too.

@@ -63,7 +63,7 @@ class _Components:
         has_own_labels = all(np.array_equal(value, self.params[name]) for name, value in fitted.params.items())
         if isinstance(fitted, Solved) and has_own_labels and (sizes := fitted.component_sizes[self.index]) is not None:
             return sizes @ self.members
-        if self.table.num_rows == self.whole.num_all_rows or found.min() >= 5 * self.one_row:
+        if self.table.num_rows == self.whole.rows.count or found.min() >= 5 * self.one_row:
             return found
         # A sample cannot tell a rare component from an empty one.
         return Scorer(self.program).sizes(self.index, self.params) @ self.members
@@ -145,7 +145,9 @@ class _Components:
             is_learned = np.isfinite(own) and not np.isclose(own, other[row, component], 1e-6, 0)
             # A spread that all share is a spike only if none of them has rows to widen it.
             is_shared = np.allclose(fitted[row], own, 1e-4, 0)
-            has_collapsed = len(tied) >= (self.sizes > self.one_row).sum() and not self.approximation.settings.hard
+            has_collapsed = (
+                len(tied) >= (self.sizes > self.one_row).sum() and self.approximation.settings.operation.sums_out
+            )
             narrow += [component] * bool(is_learned and own > _SPIKE_SPREAD**-2 and (has_collapsed or not is_shared))
         return narrow
 
@@ -157,7 +159,7 @@ class _Components:
             name, tables = self.table.data[site], list(self.part.tables)
             column = self.table.columns[name].astype(float, order="C")
             column.reshape(len(column), -1)[:, cell] += distance * steps
-            tables[self.index] = replace(self.table, columns=self.table.columns | {name: column})
+            tables[self.index] = self.table.with_rows(columns=self.table.columns | {name: column})
             found = log_joints(replace(self.part, tables=tuple(tables)), params)[self.index]
             return np.stack([logsumexp(found[:, each], 1) for each in self.members.T], 1)
 

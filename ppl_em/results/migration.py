@@ -7,9 +7,9 @@ import numpy as np
 
 from ppl_em.backend.runtime import Arrays
 from ppl_em.errors import FitError, UnsupportedModel, quoted, warn
-from ppl_em.estep.e_step import Data
+from ppl_em.estep.e_step import EStep
 from ppl_em.posterior.approximations import Approximation
-from ppl_em.program.reading import Program
+from ppl_em.program.program import Program
 from ppl_em.search.solving import Solution, solve
 from ppl_em.tracing.sites import Kind
 
@@ -44,7 +44,7 @@ def still_holds(solution: Solution) -> bool:
     derivation = solution.derivation
     if any(derivation.program.sites[name].is_narrowed for name in derivation.numerical_sites()):
         return False
-    saved, blank = solution.statistics, Data(derivation).blank
+    saved, blank = solution.statistics, EStep(derivation).blank
     return [each.features.shape for each in saved.sums] == [each.features.shape for each in blank.sums]
 
 

@@ -6,16 +6,21 @@ import numpy as np
 
 from ppl_em.backend.runtime import Arrays, num_draws
 from ppl_em.derive.plan import describe
-from ppl_em.posterior.approximations import Approximation, Sampled, Solved
+from ppl_em.posterior.approximations import Sampled, Solved
 from ppl_em.posterior.refinement import Refined
+from ppl_em.results.outcome import Outcome
 
 _MAX_VALUES = 12
 _MAX_SITES = 20
 
 
-def headlines(method: str, approximation: Approximation, converged: bool, seconds: float) -> list[str]:
+def _headlines(outcome: Outcome) -> list[str]:
+    approximation, converged = outcome.approximation, outcome.converged
     program, starts = approximation.program, approximation.starts
-    lines = [f"Fit by {method}, in {seconds:.1f} s", *(describe(table, program) for table in program.tables)]
+    lines = [
+        f"Fit by {outcome.method}, in {outcome.seconds:.1f} s",
+        *(describe(table, program) for table in program.tables),
+    ]
     lines += [] if approximation.holds_all_rows else ["Earlier rows count through their statistics"]
     if isinstance(approximation, Refined):
         found = approximation.weighted
@@ -36,19 +41,19 @@ def headlines(method: str, approximation: Approximation, converged: bool, second
             f"{'Converged' if converged else 'Not converged'} after {approximation.num_steps:,} passes:"
             f" {'ELBO' if is_bound else 'objective'} {approximation.history[-1]:.2f}{agreed}"
         )
-    return lines
+    return lines + [f"Degenerate: {fault.what}" for fault in outcome.faults]
 
 
-def as_text(lines: list[str], params: Arrays) -> str:
+def as_text(outcome: Outcome, params: Arrays) -> str:
     rows = _rows(params)
     width = max(len(name) for name, _ in rows)
-    return "\n".join([*lines, *(f"  {name:<{width}}  {values}" for name, values in rows)])
+    return "\n".join([*_headlines(outcome), *(f"  {name:<{width}}  {values}" for name, values in rows)])
 
 
-def as_html(lines: list[str], params: Arrays) -> str:
+def as_html(outcome: Outcome, params: Arrays) -> str:
     cell = '<td style="text-align:left">{}</td>'.format
     rows = "".join(f"<tr>{''.join(cell(html.escape(text)) for text in row)}</tr>" for row in _rows(params))
-    return f"<p>{'<br>'.join(map(html.escape, lines))}</p><table>{rows}</table>"
+    return f"<p>{'<br>'.join(map(html.escape, _headlines(outcome)))}</p><table>{rows}</table>"
 
 
 def _rows(params: Arrays) -> list[tuple[str, str]]:

@@ -10,7 +10,7 @@ from ppl_em.errors import DataError, UnsupportedModel, quoted
 from ppl_em.estep.scoring import Scorer
 from ppl_em.posterior.approximations import repeated
 from ppl_em.program.other_rows import on_other_rows
-from ppl_em.program.reading import Program
+from ppl_em.program.program import Program
 from ppl_em.program.simulation import replicate
 from ppl_em.results.clusters import Clusters
 
@@ -62,7 +62,7 @@ def new_rows(program: Program, params: Arrays, count: int, rng: np.random.Genera
     else:  # A mixture distribution keeps its choice to itself, but given the value that is as good as a new one.
         part = table.of_rows(rows)
         columns = {c: found[name].reshape(part.columns[c].shape) for name, c in part.data.items()}
-        scorer = Scorer(replace(program, tables=(replace(part, columns=part.columns | columns),)))
+        scorer = Scorer(replace(program, tables=(part.with_rows(columns=part.columns | columns),)))
         shares = scorer.score(0, params)[:, 1:] + rng.gumbel(size=(len(rows), table.num_components))
     return np.hstack([found[name] for name in table.data])[:count], shares.argmax(1)[:count]
 

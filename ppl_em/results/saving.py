@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import os
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import cloudpickle
 import jax
@@ -15,6 +15,7 @@ from ppl_em.derive.derivation import Derivation, derive, laid_out_like
 from ppl_em.derive.terms import Sums
 from ppl_em.errors import DataError, FitError, UnsupportedModel, quoted
 from ppl_em.estep.e_step import Memory
+from ppl_em.estep.operations import HARD, SOFT
 from ppl_em.graph.derivatives import Derivatives
 from ppl_em.inputs import conversion
 from ppl_em.inputs.arguments import Call
@@ -28,12 +29,14 @@ from ppl_em.posterior.variational import Variational
 from ppl_em.program import kept_priors
 from ppl_em.program.density import site_log_densities
 from ppl_em.program.names import dims_of
-from ppl_em.program.reading import Program, read
-from ppl_em.program.tables import Whole
+from ppl_em.program.program import Program
+from ppl_em.program.reading import read
+from ppl_em.program.tables import Table
 from ppl_em.results import archive, export, migration
-from ppl_em.search.multistart import Settings
+from ppl_em.results.outcome import Outcome
+from ppl_em.rows.dask_rows import DaskRows
 from ppl_em.search.prototypes import Choice
-from ppl_em.search.records import Start
+from ppl_em.search.records import Settings, Start
 from ppl_em.search.solving import Solution
 
 Path = str | os.PathLike[str]
@@ -43,44 +46,40 @@ Storing = Callable[[str, Any], tuple[Any, str | None]]
 _MAX_POSTERIOR_CELLS = 2**20
 
 
-class Saved(NamedTuple):
-    method: str
-    approximation: Approximation
-    converged: bool
-    seconds: float
+def save(outcome: Outcome, path: Path) -> None:
+    archive.write(path, _whole_tree(outcome, _stored), _for_arviz(outcome, outcome.approximation.program))
 
 
-def save(saved: Saved, path: Path) -> None:
-    archive.write(path, _whole_tree(saved, _stored), _for_arviz(saved, saved.approximation.program))
-
-
-def pickled(saved: Saved) -> bytes:
+def pickled(outcome: Outcome) -> bytes:
     """Unlike a file, it holds the model, arguments of any type, and the graphs of Dask data."""
-    program = saved.approximation.program
-    tree = _whole_tree(saved, lambda _, value: (np.asarray(value) if isinstance(value, np.ndarray) else value, None))
-    tree["program"]["wholes"] = [table.whole and tuple(vars(table.whole).values()) for table in program.tables]
+    program = outcome.approximation.program
+    tree = _whole_tree(outcome, lambda _, value: (np.asarray(value) if isinstance(value, np.ndarray) else value, None))
+    tree["program"]["lazy"] = [table.rows.lazy for table in program.tables if isinstance(table.rows, DaskRows)]
     return cloudpickle.dumps((tree, program.call.model, archive.FORMAT))
 
 
-def unpickled(data: bytes) -> Saved:
-    tree, model, version = cloudpickle.loads(data)
+def unpickled(e_step: bytes) -> Outcome:
+    tree, model, version = cloudpickle.loads(e_step)
     return _opened(tree, model, version, "The pickled fit")
 
 
-def _whole_tree(saved: Saved, stored: Storing) -> Tree:
-    approximation = saved.approximation
-    return saved._asdict() | {"approximation": _tree_of(approximation), "program": _program_tree(approximation, stored)}
+def _whole_tree(outcome: Outcome, stored: Storing) -> Tree:
+    tree = {"method": outcome.method, "converged": outcome.converged, "seconds": outcome.seconds}
+    return tree | {
+        "approximation": _tree_of(outcome.approximation),
+        "program": _program_tree(outcome.approximation, stored),
+    }
 
 
-def load(path: Path, model: Callable[..., Any]) -> Saved:
+def load(path: Path, model: Callable[..., Any]) -> Outcome:
     version, tree = archive.read(path)
     return _opened(tree, model, version, f"The fit in {str(path)!r}")
 
 
-def _opened(tree: Tree, model: Callable[..., Any], version: int, subject: str) -> Saved:
+def _opened(tree: Tree, model: Callable[..., Any], version: int, subject: str) -> Outcome:
     try:
         approximation = _from(tree["approximation"], _program_from(tree["program"], model, version), version)
-        return Saved(tree["method"], approximation, tree["converged"], tree["seconds"])
+        return Outcome(tree["method"], approximation, tree["converged"], tree["seconds"])
     except _Differs as difference:
         raise UnsupportedModel(
             f"{subject} is of another model: {difference}. Pass the function that was fitted, with"
@@ -106,14 +105,11 @@ def _program_tree(approximation: Approximation, stored: Storing) -> Tree:
         "with_priors": [piece.site for piece in program.priors],
         "changes": [],
         "derivatives": int(program.derivatives),
-        "wholes": [
-            t.whole and (t.whole.num_rows, t.whole.num_random, t.whole.total_frequency, t.whole.num_missing)
-            for t in program.tables
-        ],
+        "wholes": list(map(_counts, program.tables)),
         "point": approximation.params,
         "densities": site_log_densities(program, approximation.params),
     }
-    if not approximation.holds_all_rows or program.is_sampled:
+    if not approximation.holds_all_rows or any(tree["wholes"]):
         try:
             tree["changes"] = kept_priors.changes(_read(tree, call.model), program)
             _program_from(tree, call.model)
@@ -123,6 +119,12 @@ def _program_tree(approximation: Approximation, stored: Storing) -> Tree:
                 f" {difference}. Compute the priors' constants outside the model."
             ) from None
     return tree
+
+
+def _counts(table: Table) -> tuple[int, int, float, int] | None:
+    """What is kept of Dask rows, beside their sample."""
+    rows = table.rows
+    return (rows.count, rows.num_random, rows.frequency, table.num_missing) if isinstance(rows, DaskRows) else None
 
 
 def _stored(name: str, value: Any) -> tuple[Any, str | None]:
@@ -156,9 +158,14 @@ def _read(tree: Tree, model: Callable[..., Any]) -> Program:
     shapes = {name: site.value.shape for name, site in program.unknowns.items()}
     if wrong := [n for n in {**point, **shapes} if shapes.get(n) != (point[n].shape if n in point else None)]:
         raise _Differs(f"the sites {quoted(wrong)} are not in both, or have other shapes")
-    wholes = zip(program.tables, tree.get("wholes", ()), strict=False)
-    tables = tuple(dataclasses.replace(table, whole=whole and Whole(*whole)) for table, whole in wholes)
-    return dataclasses.replace(program, tables=tables + program.tables[len(tables) :])
+    tables, lazy = list(program.tables), iter(tree.get("lazy", ()))
+    for index, (table, counts) in enumerate(zip(program.tables, tree.get("wholes", ()), strict=False)):
+        if counts:
+            rows = DaskRows(
+                table.columns, table.weights, table.cells, counts[0], counts[1], counts[2], next(lazy, None)
+            )
+            tables[index] = dataclasses.replace(table, rows=rows, num_missing=counts[3])
+    return dataclasses.replace(program, tables=tuple(tables))
 
 
 def _program_from(tree: Tree, model: Callable[..., Any], version: int = archive.FORMAT) -> Program:
@@ -172,24 +179,28 @@ def _program_from(tree: Tree, model: Callable[..., Any], version: int = archive.
 
 
 def _tree_of(approximation: Approximation) -> Tree:
+    settings = dict(vars(approximation.settings))
+    operation = settings.pop("operation")
     tree = {
         "kind": type(approximation).__name__,
-        "settings": dataclasses.asdict(approximation.settings),
+        "settings": settings | {"hard": operation is HARD},
         "history": approximation.history,
         "num_steps": approximation.num_steps,
         "params": approximation.params,
         "starts": [(start.history, bool(start.agrees), start.failure) for start in approximation.starts],
     }
     if isinstance(approximation, Refined):
-        return tree | {"source": _tree_of(approximation.source), "weighted": vars(approximation.weighted)}
+        return tree | {"source": _tree_of(approximation.original), "weighted": vars(approximation.weighted)}
     if isinstance(approximation, Sampled):
         return tree | {"draws": approximation.chains.draws, "diagnostics": approximation.chains.diagnostics}
     return tree | _solution_tree(approximation.solution) if isinstance(approximation, Solved) else tree
 
 
 def _from(tree: Tree, program: Program, version: int) -> Approximation:
+    settings = dict(tree["settings"])
+    operation = HARD if settings.pop("hard") else SOFT
     found: Approximation
-    found = plain = Point(program, Settings(**tree["settings"]), tree["history"], tree["num_steps"])
+    found = plain = Point(program, Settings(**settings, operation=operation), tree["history"], tree["num_steps"])
     plain.starts = tuple(Start(*each) for each in tree["starts"])
     if tree["kind"] == "Refined":
         found = Refined(_from(tree["source"], program, version), Weighted(**tree["weighted"]))
@@ -211,7 +222,7 @@ def _solution_tree(solution: Solution) -> Tree:
         "variational": sorted(derivation.variational),
         "distrusted": sorted(derivation.distrusted),
         "layouts": [
-            [([*r.cells.values()], [*r.centres.values()]) for r in table.reduced] for table in derivation.tables
+            [([*r.strata.values()], [*r.centres.values()]) for r in table.reduced] for table in derivation.tables
         ],
         "values": state.values,
         "factors": {block.sites[0]: jax.tree.leaves(factor) for block, factor in factors},
@@ -238,7 +249,7 @@ def _migrated(tree: Tree, plain: Approximation) -> Solution | None:
     with contextlib.suppress(_Differs):
         if migration.still_holds(solution := _solution_from(tree, plain)):
             return solution
-    has_rows = not (tree["memory"] or plain.program.is_sampled)
+    has_rows = not (tree["memory"] or any(map(_counts, plain.program.tables)))
     return migration.solved_again(plain, tree["params"], tree["variational"], has_rows)
 
 
@@ -264,9 +275,9 @@ def _statistics_from(terms: list[Any]) -> bound.Statistics:
     return bound.Statistics(tuple(Sums(*term[:2]) for term in terms), tuple(term[2] for term in terms))
 
 
-def _for_arviz(saved: Saved, program: Program) -> dict[str, Any]:
+def _for_arviz(outcome: Outcome, program: Program) -> dict[str, Any]:
     """Draws, so that ArviZ can open the file by itself. `load` does not use them."""
-    approximation = saved.approximation
+    approximation = outcome.approximation
     groups: export.Groups = {"history": {"objective": (("step",), approximation.history)}}
     chains = approximation.chains if isinstance(approximation, Sampled) else None
     count = np.clip(_MAX_POSTERIOR_CELLS // sum(value.size for value in approximation.params.values()), 1, 1000)
@@ -281,5 +292,5 @@ def _for_arviz(saved: Saved, program: Program) -> dict[str, Any]:
         }
     if chains:
         groups["sample_stats"] = {name: (("chain", "draw"), each) for name, each in chains.diagnostics.items()}
-    datasets = {name: export.dataset(program, each, {"method": saved.method}) for name, each in groups.items()}
+    datasets = {name: export.dataset(program, each, {"method": outcome.method}) for name, each in groups.items()}
     return without_slashes(datasets)

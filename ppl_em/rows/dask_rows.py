@@ -1,90 +1,166 @@
-"""Passes over Dask data. A worker runs the same compiled function on its chunks, and returns only the result."""
+"""Rows on Dask. A worker runs the same compiled function on its chunks, and returns only the result."""
 
 import functools
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 import numpy as np
 
 from ppl_em.backend import portable
-from ppl_em.backend.runtime import in_float64
-from ppl_em.rows.shards import Layout, Rows
+from ppl_em.backend.portable import Portable
+from ppl_em.backend.runtime import Arrays, HostArrays, in_float64, num_draws
+from ppl_em.errors import DataError, NotInMemory, quoted
+from ppl_em.rows.shards import Layout, Shards, added
+from ppl_em.rows.subsets import distinct_rows
+from ppl_em.rows.table_rows import Rows
 
 _MAX_SHARD_CELLS = 2**20
 _FAN_IN = 16
 
 
-class Stream:
-    """Stands where a table's shards would. Each function takes some arguments, and then a shard."""
+@dataclass(frozen=True, eq=False)
+class DaskRows(Rows):
+    """At hand are some random rows, and then the unusual ones."""
 
-    def __init__(self, columns: dict[str, Any], weights: Any, width: int) -> None:
-        import dask
+    num_rows: int
+    num_random: int
+    frequency: float
+    lazy: Rows | None = None  # Of Dask arrays. A fit that was loaded has none.
 
-        self.chunks, self.names = weights.chunks[0], sorted(columns)
-        block_size = Layout.of(max(self.chunks), width).block_size
-        cells = block_size * sum(math.prod(column.shape[1:]) for column in columns.values())
-        capacity = min(math.ceil(max(self.chunks) / block_size), _MAX_SHARD_CELLS // max(cells, 1) + 1)
-        self.layout = Layout(block_size, capacity, 1)
-        arrays = [weights, *(columns[name] for name in self.names)]
-        blank = [np.zeros((1, *array.shape[1:]), array.dtype) for array in arrays]
-        self._example = next(_shards(self.layout, self.names, blank))[0]
-        # Optimized together, so that a chunk that several columns come from is read once.
-        blocks = (array.to_delayed(optimize_graph=False).ravel() for array in dask.optimize(*arrays))
-        self._blocks = [list(each) for each in zip(*blocks, strict=True)]
-        self._functions: dict[Any, portable.Portable] = {}
+    @property
+    def everywhere(self) -> Rows:
+        if self.lazy is None:
+            raise DataError("A fit to Dask data is saved without its rows. Pass the model's arguments to score them.")
+        return self.lazy
+
+    @property
+    def count(self) -> int:
+        return self.num_rows
+
+    @property
+    def total_frequency(self) -> float:
+        return self.frequency
+
+    def require_in_memory(self, job: str, sites: list[str], remedy: str) -> None:
+        raise NotInMemory(f"{job} needs the rows of {quoted(sites)} in memory, and they are Dask's. {remedy}")
+
+    def sample(self, size: int) -> np.ndarray:
+        return np.arange(self.num_random)
+
+    def are_all(self, positions: np.ndarray) -> bool:
+        return False
+
+    def with_strata(self, name: str, stratum_of_row: np.ndarray, strata: HostArrays, site: str) -> Rows:
+        if lazy := self.lazy:
+            keys = _side_by_side([lazy.columns[each] for each in strata]).rechunk({1: -1})
+            look_up = functools.partial(_looked_up, _side_by_side(list(strata.values())), site)
+            found = keys.map_blocks(look_up, drop_axis=1, meta=np.zeros(0, np.int32))
+            lazy = lazy.with_strata(name, found, strata, site)
+        return replace(self, columns=self.columns | {name: stratum_of_row}, lazy=lazy)
+
+    def laid_out(self, layout: Layout, width: int, packed: tuple[str, ...] = ()) -> Shards:
+        at_hand = super().laid_out(layout, width, packed)
+        return Stream(at_hand.parts, at_hand.spans, layout, functools.cache(lambda: _Chunks(self.everywhere, width)))
+
+    def by_chunk(self, function: Callable[[np.ndarray, int], np.ndarray], values: Any) -> np.ndarray:
+        if isinstance(values, np.ndarray):  # Of the rows at hand.
+            return function(values, 0)
+        return values.map_blocks(functools.partial(_at_its_place, function), meta=values._meta)
+
+
+@dataclass(frozen=True, eq=False)
+class Stream(Shards):
+    """Its own shards hold the rows at hand, but a function goes to the chunks."""
+
+    chunks: Callable[[], "_Chunks"]
 
     def total(self, function: Callable[..., Any], *given: Any) -> Any:
-        """The sum over all the shards, in an order that no worker's speed or death can change."""
+        """In an order that no worker's speed or death can change."""
         import dask
 
-        compiled, tasks = self._tasks(_sum_chunk, function, given)
+        compiled, tasks = self.chunks().tasks(_sum_chunk, function, given)
         while len(tasks) > 1:
-            tasks = [dask.delayed(_add)(tasks[start : start + _FAN_IN]) for start in range(0, len(tasks), _FAN_IN)]
+            tasks = [dask.delayed(added)(tasks[start : start + _FAN_IN]) for start in range(0, len(tasks), _FAN_IN)]
         return jax.tree.unflatten(compiled.structure, tasks[0].compute())
 
     def map(self, function: Callable[..., Any], *given: Any) -> Any:
-        """A Dask array, from a function that gives an array with a shard's rows first."""
         import dask.array as da
 
-        compiled, tasks = self._tasks(_map_chunk, function, given)
-        shape, dtype = compiled.outputs[0].shape[1:], compiled.outputs[0].dtype
-        return da.concatenate([da.from_delayed(t, (n, *shape), dtype) for t, n in zip(tasks, self.chunks, strict=True)])
+        compiled, tasks = self.chunks().tasks(_map_chunk, function, given)
+        shapes = [(length, *compiled.outputs[0].shape[1:]) for length in self.chunks().lengths]
+        return da.concatenate(
+            [da.from_delayed(*each, compiled.outputs[0].dtype) for each in zip(tasks, shapes, strict=True)]
+        )
 
-    def _tasks(
-        self, work: Callable[..., Any], function: Callable[..., Any], given: Any
-    ) -> tuple[portable.Portable, Any]:
+    def log_mean(self, function: Callable[..., Any], given: Any, draws: Arrays, progress_bar: bool) -> Any:
+        return self.map(function, given, draws, num_draws(draws)) - np.log(num_draws(draws))
+
+
+class _Chunks:
+    def __init__(self, rows: Any, width: int) -> None:
+        import dask
+
+        self.lengths, self._names = rows.weights.chunks[0], sorted(rows.columns)
+        block_size = Layout.of(max(self.lengths), width).block_size
+        cells = block_size * sum(math.prod(column.shape[1:]) for column in rows.columns.values())
+        capacity = min(math.ceil(max(self.lengths) / block_size), _MAX_SHARD_CELLS // max(cells, 1) + 1)
+        self._layout = Layout(block_size, capacity, 1)
+        arrays = [rows.weights, *(rows.columns[name] for name in self._names)]
+        blank = [np.zeros((1, *array.shape[1:]), array.dtype) for array in arrays]
+        self._example = next(_shards(self._layout, self._names, blank))[0]
+        # Optimized together, so that a chunk that several columns come from is read once.
+        blocks = (array.to_delayed(optimize_graph=False).ravel() for array in dask.optimize(*arrays))
+        self._blocks = [list(each) for each in zip(*blocks, strict=True)]
+        self._functions: dict[Any, Portable] = {}
+
+    def tasks(self, work: Callable[..., Any], function: Callable[..., Any], given: Any) -> tuple[Portable, Any]:
         import dask
 
         leaves, structure = jax.tree.flatten(given)
         key = function, structure, tuple(map(np.shape, leaves))
         if key not in self._functions:
-            self._functions[key] = portable.Portable(function, *given, self._example)
+            self._functions[key] = Portable(function, *given, self._example)
         # One key in the graph, so that it is sent once and not with every chunk.
-        job = self._functions[key].code, [np.asarray(leaf) for leaf in leaves], self.layout, self.names
+        job = self._functions[key].code, [np.asarray(leaf) for leaf in leaves], self._layout, self._names
         shared = dask.delayed(job, traverse=False)
         return self._functions[key], [dask.delayed(work)(shared, blocks) for blocks in self._blocks]
+
+
+def _side_by_side(columns: list[Any]) -> Any:
+    return np.concatenate([column.reshape(len(column), -1).astype(np.int64) for column in columns], 1)
+
+
+def _looked_up(known: np.ndarray, site: str, keys: np.ndarray) -> np.ndarray:
+    first_row, kind = distinct_rows([np.concatenate([known, keys])])
+    if first_row.max() >= len(known):
+        raise DataError(
+            f"Site {site!r} has more groups of rows than a sample of the Dask data showed. Pass the groups as one"
+            " one-dimensional integer argument, with at most 4,096 values."
+        )
+    return first_row[kind[len(known) :]].astype(np.int32)
+
+
+def _at_its_place(function: Callable[..., np.ndarray], part: np.ndarray, block_info: Any = None) -> np.ndarray:
+    return function(part, block_info[0]["array-location"][0][0] if block_info else 0)
 
 
 def _shards(layout: Layout, names: list[str], blocks: list[np.ndarray]) -> Iterator[tuple[Any, int]]:
     size = layout.block_size * layout.capacity
     for start in range(0, len(blocks[0]), size):
         weights, *columns = (block[start : start + size] for block in blocks)
-        yield Rows(dict(zip(names, columns, strict=True)), weights, layout).shards[0], len(weights)
+        yield Shards.of(dict(zip(names, columns, strict=True)), weights, layout).parts[0], len(weights)
 
 
 @in_float64
 def _sum_chunk(job: Any, blocks: list[np.ndarray]) -> list[np.ndarray]:
     code, given, layout, names = job
-    return _add([portable.run(code, given, shard) for shard, _ in _shards(layout, names, blocks)])
+    return added([portable.run(code, given, shard) for shard, _ in _shards(layout, names, blocks)])
 
 
 @in_float64
 def _map_chunk(job: Any, blocks: list[np.ndarray]) -> np.ndarray:
     code, given, layout, names = job
     return np.concatenate([portable.run(code, given, s)[0][:count] for s, count in _shards(layout, names, blocks)])
-
-
-def _add(parts: list[list[np.ndarray]]) -> list[np.ndarray]:
-    return [functools.reduce(np.add, each) for each in zip(*parts, strict=True)]

@@ -1,17 +1,28 @@
 """The working copy of a table: blocks that fit in cache, with the rows last, in shards for the cores."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from ppl_em.backend import vectorized
-from ppl_em.backend.runtime import Array, Arrays, num_cores, pytree, static
-from ppl_em.program.tables import Table
+from ppl_em.backend.runtime import (
+    Array,
+    Arrays,
+    HostArrays,
+    num_cores,
+    num_draws,
+    on_all_cores,
+    progress,
+    pytree,
+    static,
+)
 
 T = TypeVar("T")
 
@@ -19,6 +30,7 @@ _BLOCK_CELLS = 48_000  # About 400 kB of features, which stays in a core's own c
 _THREAD_CELLS = 300_000  # Less work than this does not pay for a thread.
 _SHARD_CELLS = 20_000_000  # A shard cannot be interrupted, so it is kept short.
 _PACKED_CELLS = 4_000_000  # A smaller column stays in cache from one pass to the next.
+_BATCH, _BATCH_CELLS = 32, 2**20  # Of draws.
 
 
 @pytree
@@ -89,57 +101,94 @@ class Layout:
         return replace(self, num_shards=threads * math.ceil(num_rows / (self.block_size * self.capacity * threads)))
 
 
-class Rows:
-    """Some rows of one table, in order."""
+@dataclass(frozen=True, eq=False)
+class Shards:
+    """Some rows of one table, in order. Each `function` is compiled, and takes what is `given` and then a shard."""
 
-    @classmethod
-    def of(cls, table: Table, parallel: bool = True) -> "Rows":
-        """All the rows, laid out for the program's own density."""
-        return cls(table.columns, table.weights, Layout.of(table.num_rows, table.width, parallel))
+    parts: list[Shard]
+    spans: list[slice]  # The rows of each.
+    layout: Layout
 
-    def __init__(
-        self, columns: dict[str, np.ndarray], weight: np.ndarray, layout: Layout, packed: tuple[str, ...] = ()
-    ) -> None:
-        self.layout, self.num_rows, self.total_weight = layout, len(weight), float(weight.sum())
-        blocks = math.ceil(self.num_rows / layout.block_size)
-        count = min(blocks, layout.num_shards)
-        stops = np.minimum(np.linspace(0, blocks, count + 1).round().astype(int) * layout.block_size, self.num_rows)
-        self.spans = [slice(start, stop) for start, stop in itertools.pairwise(stops)]
+    @staticmethod
+    def of(columns: HostArrays, weight: np.ndarray, layout: Layout, packed: tuple[str, ...] = ()) -> "Shards":
+        blocks = math.ceil(len(weight) / layout.block_size)
+        stops = np.linspace(0, blocks, min(blocks, layout.num_shards) + 1).round().astype(int) * layout.block_size
+        spans = [slice(start, stop) for start, stop in itertools.pairwise(np.minimum(stops, len(weight)))]
         unlabelled = jax.device_put(np.full((layout.capacity, layout.block_size), -1, np.int32))
         # Equal frequencies come as one number, broadcast, and shards of one length then share them.
-        lengths = {span.stop - span.start for span in self.spans} if weight.strides == (0,) else ()
-        shared = {length: self._blocked(weight[:length], 0.0) for length in lengths}
-        self.shards = [
+        lengths = {span.stop - span.start for span in spans} if weight.strides == (0,) else ()
+        shared = {length: _blocked(layout, weight[:length], 0.0) for length in lengths}
+        parts = [
             Shard(
-                {name: self._blocked(each[span], each[span][-1], name in packed) for name, each in columns.items()},
-                shared[span.stop - span.start] if shared else self._blocked(weight[span], 0.0),
+                {name: _blocked(layout, each[span], each[span][-1], name in packed) for name, each in columns.items()},
+                shared[span.stop - span.start] if shared else _blocked(layout, weight[span], 0.0),
                 unlabelled,
                 jax.device_put(np.int64(math.ceil((span.stop - span.start) / layout.block_size))),
                 packed,
             )
-            for span in self.spans
+            for span in spans
         ]
+        return Shards(parts, spans, layout)
 
-    def labelled(self, labels: np.ndarray) -> list[Shard]:
-        parts = (self._blocked(labels[span].astype(np.int32), -1) for span in self.spans)
-        return [replace(shard, labels=part) for shard, part in zip(self.shards, parts, strict=True)]
+    @property
+    def at_hand(self) -> "Shards":
+        return Shards(self.parts, self.spans, self.layout)
+
+    def total(self, function: Callable[..., T], *given: Any) -> T:
+        return added(on_all_cores(functools.partial(function, *given), self.parts))
+
+    def map(self, function: Callable[..., Array], *given: Any) -> np.ndarray:
+        """`function` gives an array with the shard's rows first."""
+        return self.joined(on_all_cores(functools.partial(function, *given), self.parts))
+
+    def log_mean(self, function: Callable[..., Array], given: Any, draws: Arrays, progress_bar: bool) -> np.ndarray:
+        """Of each row over the draws. `function(given, draws, count, shard)` gives the log sum of the first `count`."""
+        # A batch cannot be interrupted, so it is kept short. Its shape is fixed, so that it is compiled once.
+        count, size = num_draws(draws), int(np.clip(_BATCH_CELLS // self.parts[0].weight.size, 1, _BATCH))
+
+        def of_shard(shard: Shard) -> np.ndarray:
+            total: Any = -np.inf
+            for start in range(0, count, size):
+                batch = {name: each.take(np.arange(start, start + size) % count, 0) for name, each in draws.items()}
+                found = np.asarray(function(given, batch, min(size, count - start), shard))
+                with np.errstate(invalid="ignore"):
+                    total = np.logaddexp(total, found) if start else found
+                advance(min(size, count - start))
+            return total - np.log(count)
+
+        with progress("Scoring", "draws", count * len(self.parts), progress_bar) as advance:
+            return self.map(of_shard)
+
+    def batch(self, index: int) -> "Shards":
+        """One shard, or none if there are too few."""
+        return Shards(self.parts[index : index + 1], self.spans[index : index + 1], self.layout)
+
+    def labelled(self, labels: np.ndarray) -> "Shards":
+        each = zip(self.parts, self.spans, strict=True)
+        parts = [replace(part, labels=_blocked(self.layout, labels[span].astype(np.int32), -1)) for part, span in each]
+        return Shards(parts, self.spans, self.layout)
 
     def joined(self, parts: list[Array]) -> np.ndarray:
         """The results of `Shard.map`, without their padding."""
-        return np.concatenate([np.asarray(p)[: s.stop - s.start] for p, s in zip(parts, self.spans, strict=False)])
-
-    def _blocked(self, values: np.ndarray, padding: Array, as_bytes: bool = False) -> Array:
-        size, capacity = self.layout.block_size, self.layout.capacity
-        blocks = _aligned((capacity, *values.shape[1:], size), np.dtype(np.uint8) if as_bytes else values.dtype)
-        by_row, (full, rest) = np.moveaxis(blocks, -1, 1), divmod(len(values), size)
-        by_row[:full] = values[: full * size].reshape(full, size, *values.shape[1:])
-        by_row[full:] = padding
-        if rest:
-            by_row[full, :rest] = values[full * size :]
-        return jax.device_put(blocks, may_alias=True)
+        return np.concatenate([np.asarray(p)[: s.stop - s.start] for p, s in zip(parts, self.spans, strict=True)])
 
 
-def packable(columns: dict[str, np.ndarray]) -> tuple[str, ...]:
+def added(parts: list[T]) -> T:
+    return jax.tree.map(lambda first, *rest: sum(map(np.asarray, rest), np.asarray(first)), *parts)
+
+
+def _blocked(layout: Layout, values: np.ndarray, padding: ArrayLike, as_bytes: bool = False) -> Array:
+    size = layout.block_size
+    blocks = _aligned((layout.capacity, *values.shape[1:], size), np.dtype(np.uint8) if as_bytes else values.dtype)
+    by_row, (full, rest) = np.moveaxis(blocks, -1, 1), divmod(len(values), size)
+    by_row[:full] = values[: full * size].reshape(full, size, *values.shape[1:])
+    by_row[full:] = padding
+    if rest:
+        by_row[full, :rest] = values[full * size :]
+    return jax.device_put(blocks, may_alias=True)
+
+
+def packable(columns: HostArrays) -> tuple[str, ...]:
     """The large columns of floats that bytes hold exactly, such as pixels. A pass over them waits for memory."""
 
     def fits_bytes(column: np.ndarray) -> bool:

@@ -1,11 +1,11 @@
-"""The rows that stand for many. They depend on the count alone, so data in memory and on Dask get the same ones."""
+"""The rows that stand for many. They depend on the count alone, so they are the same wherever the data are."""
 
 import numpy as np
 
 SAMPLE_ROWS = 2**14
 _MAX_WATCHED_COLUMNS = 32
 _MAX_KINDS = 4096
-_MAX_STRAYS = 256
+_MAX_OUTLIERS = 256
 _SCANNED_CELLS = 2**20
 
 
@@ -15,7 +15,7 @@ def standard_sample(num_rows: int, size: int = SAMPLE_ROWS) -> np.ndarray:
     return np.sort(np.random.default_rng(0).choice(num_rows, size, replace=False))
 
 
-def strays(array: np.ndarray, sample: np.ndarray) -> np.ndarray:
+def outliers(array: np.ndarray, sample: np.ndarray) -> np.ndarray:
     """The rows that lie farthest out, of those that are beyond the sample's range by more than its length."""
     seen = array[sample].reshape(len(sample), -1).astype(float)
     low, high = np.fmin.reduce(seen), np.fmax.reduce(seen)
@@ -25,7 +25,7 @@ def strays(array: np.ndarray, sample: np.ndarray) -> np.ndarray:
         gaps = np.abs(array[start : start + step].reshape(-1, len(low)) - centre)
         far, columns = np.divmod(np.flatnonzero(gaps > 1.5 * length), len(low))
         rows, distances = np.append(rows, start + far), np.append(distances, gaps[far, columns] / length[columns])
-        kept = np.argsort(-distances)[:_MAX_STRAYS]
+        kept = np.argsort(-distances)[:_MAX_OUTLIERS]
         rows, distances = rows[kept], distances[kept]
     return rows
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ppl_em.program.names import feature_names
-from ppl_em.program.reading import Program
+from ppl_em.program.program import Program
 
 _ROWS = 5000
 

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from ppl_em.derive.terms import Sums
+from ppl_em.estep.operations import HARD
 from ppl_em.loop.run import Run
 from ppl_em.mstep import bound
 from ppl_em.mstep.bound import Statistics
@@ -18,12 +19,13 @@ _TRIAL_STEPS = 15
 
 def reseed(run: Run) -> bool:
     """Under hard EM an emptied component never gets a row back by itself. Give it those that are fitted worst."""
-    stepper, estimate = run.stepper, run.estimate
-    terms, data = [estimate.statistics.sums[part.terms] for part in stepper.data.parts], stepper.data
-    if all(sums and (sums[0].count.sum(0) > 0).all() for sums in terms):
+    stepper, estimate, e_step = run.stepper, run.estimate, run.stepper.e_step
+    terms = [estimate.statistics.sums[part.terms] for part in e_step.parts]
+    if e_step.operation is not HARD or all(sums and (sums[0].count.sum(0) > 0).all() for sums in terms):
         return False
     expected = bound.expectations(stepper.problem, estimate.state, estimate.statistics)
-    log_joints = data.log_joint(expected, estimate.statistics.origins)
+    at_hand = [shards.at_hand for shards in e_step.shards]
+    log_joints = [each[:, :1] + each[:, 1:] for each in e_step.scores(expected, estimate.statistics.origins, at_hand)]
     labels = [log_joint.argmax(1) for log_joint in log_joints]
     for index, log_joint in enumerate(log_joints):
         sizes = np.bincount(labels[index], minlength=log_joint.shape[1])
@@ -36,7 +38,7 @@ def reseed(run: Run) -> bool:
         for rows in (neighbours[:1], neighbours[: len(neighbours) // 2]):
             moved = [each.copy() for each in labels]
             moved[index][rows] = sizes.argmin()
-            shards = [part.rows.labelled(each) for part, each in zip(data.parts, moved, strict=True)]
+            shards = [own.labelled(each) for own, each in zip(at_hand, moved, strict=True)]
             candidate = stepper.leap(estimate, stepper.look(estimate.state, estimate.statistics, shards).statistics)
             if candidate and candidate.objective > run.objective + stepper.tolerance and run.offer(candidate):
                 return True
@@ -94,7 +96,7 @@ def prune(run: Run) -> bool:
 
 def _mixtures(run: Run) -> Iterator[tuple[slice, np.ndarray]]:
     """For each table with an assignment, its terms and the rows in each component."""
-    for part in run.stepper.data.parts:
+    for part in run.stepper.e_step.parts:
         if part.kernel.num_components > 1 and (sums := run.estimate.statistics.sums[part.terms]):
             yield part.terms, sums[0].count.sum(0)
 

@@ -5,7 +5,6 @@ import functools
 import itertools
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -16,7 +15,7 @@ from ppl_em.derive.natural_block import NaturalBlock
 from ppl_em.derive.scale_block import ScaleBlock
 from ppl_em.derive.simplex_block import SimplexBlock
 from ppl_em.errors import FitError
-from ppl_em.estep.e_step import Data
+from ppl_em.estep.e_step import EStep
 from ppl_em.graph.derivatives import Derivatives
 from ppl_em.graph.nodes import fold
 from ppl_em.loop.incremental import IncrementalStepper
@@ -27,11 +26,11 @@ from ppl_em.loop.stepping import Failed, OutOfPasses, Solver, Stepper
 from ppl_em.mstep import bound
 from ppl_em.mstep.bound import State
 from ppl_em.program.coordinates import constrain_each, unconstrain
-from ppl_em.rows.shards import Shard
+from ppl_em.rows.shards import Shards
 from ppl_em.search.causes import causes
 from ppl_em.search.moves import prune, relabel, reseed
 from ppl_em.search.partitions import NUM_KINDS, Partitions
-from ppl_em.search.records import Start
+from ppl_em.search.records import Settings, Start
 from ppl_em.search.verification import mismatched
 from ppl_em.tracing.sites import Kind
 from ppl_em.witness.witnessing import Witness
@@ -43,18 +42,6 @@ _FINALISTS = 4
 _SAMPLING_ERROR = 0.01  # Of the difference between two fits, for each row. Seldom more, on a sample of 16,384.
 _JITTERS = (0.01, 0.3, 0.05, 1.0)
 _WIDER_JITTERS = np.geomspace(0.3, 10, 60)
-
-
-@dataclass(frozen=True)
-class Settings:
-    num_starts: int | None = None
-    max_steps: int = 10_000
-    tol: float = 1e-8
-    init_params: Arrays = field(default_factory=dict)
-    progress_bar: bool = True
-    hard: bool = False
-    batch_size: int | None = None
-    forgetting: float = 0.0
 
 
 class Mismatch(Exception):
@@ -79,10 +66,10 @@ class Search:
         self.witness, self.tables = witness, derivation.program.tables
         # Batches are shuffled, as rows often come sorted.
         order = [rng.permutation(table.num_rows) for table in self.tables] if settings.batch_size else None
-        self.data = Data(derivation, order, settings.hard, settings.batch_size)
-        self.chosen = [np.concatenate([table.sample, table.strays]) for table in self.tables]
-        self.is_sampled = any(table.whole or len(table.sample) < table.num_rows for table in self.tables)
-        self.sample = Data(derivation, self.chosen, settings.hard) if self.is_sampled or order else self.data
+        self.all_rows = EStep(derivation, settings.operation, order, settings.batch_size)
+        self.chosen = [np.concatenate([table.sample, table.outliers]) for table in self.tables]
+        self.is_sampled = not all(table.rows.are_all(table.sample) for table in self.tables)
+        self.sample = EStep(derivation, settings.operation, self.chosen) if self.is_sampled or order else self.all_rows
         self._left_open = set(derivation.updates) - set(settings.init_params)
         self.is_given = bool(settings.init_params) and self._left_open <= set(derivation.program.hyperparameters)
         self.tolerance = settings.tol * derivation.program.total_frequency
@@ -110,7 +97,7 @@ class Search:
     @property
     def _is_final(self) -> bool:
         """Whether the starts run on all the rows."""
-        return self.sample is self.data or (self.is_given and not self.settings.batch_size)
+        return self.sample is self.all_rows or (self.is_given and not self.settings.batch_size)
 
     def best(self) -> Run:
         """Ctrl-C gives the best run so far."""
@@ -130,7 +117,9 @@ class Search:
             raise Mismatch(sites)
 
     def _best_so_far(self, alive: list[Run]) -> Run:
-        best = max(alive, key=lambda run: (bool(run.history) and run.stepper.data is self.data, run.latest_history[-1]))
+        best = max(
+            alive, key=lambda run: (bool(run.history) and run.stepper.e_step is self.all_rows, run.latest_history[-1])
+        )
         best.history, best.converged, self.was_interrupted = best.latest_history, False, True
         self.starts = self._record({run: np.array(run.latest_history) for run in alive}, best)
         return best
@@ -226,7 +215,7 @@ class Search:
         """Compare the best on one pass, and finish only one."""
 
         def audition(run: Run) -> None:
-            run.move_to(self.data)
+            run.move_to(self.all_rows)
             run.advance(self.tolerance, self.settings.max_steps, 1)
 
         runs = self._finish(runs, _FINALISTS - 1, audition)
@@ -251,9 +240,8 @@ class Search:
         return sites_at_jumps(run) if is_unsearched else []
 
     def _move(self, run: Run, moves: Sequence[Callable[[Run], bool]], tolerance: float, steps: float) -> None:
-        moves = [reseed, *moves] if self.settings.hard else moves
         with contextlib.suppress(OutOfPasses):
-            while run.converged and any(move(run) for move in moves):
+            while run.converged and any(move(run) for move in (reseed, *moves)):
                 run.advance(tolerance, self.settings.max_steps, steps)
 
     def _finish(self, runs: list[Run], count: int, work: Callable[[Run], None]) -> list[Run]:
@@ -294,21 +282,21 @@ class Search:
             kinds = itertools.chain([partitions.random], kinds)
         for kind, jitter in zip(kinds, itertools.cycle(_JITTERS), strict=False):
             shards = self.sample.shards
-            shards[main] = self.sample.parts[main].rows.labelled(partitions.agreeing(kind(self.rng)))
+            shards[main] = shards[main].labelled(partitions.agreeing(kind(self.rng)))
             yield functools.partial(self._start, shards, jitter)
 
-    def _start(self, labelled: list[list[Shard]], jitter: float) -> Run:
+    def _start(self, labelled: list[Shards], jitter: float) -> Run:
         solver, given = self.solver, self.settings.init_params
         stepper = Stepper(solver, self.sample, self.brief_tolerance)
         if self.settings.batch_size:
-            stepper = IncrementalStepper(solver, self.sample, self.brief_tolerance, self.data)
+            stepper = IncrementalStepper(solver, self.sample, self.brief_tolerance, self.all_rows)
         state = self._jittered(jitter)
         if self.is_given:
-            stepper.data = self.data
-            estimate = stepper.look(self._overridden(state), self.data.blank)
+            stepper.e_step = self.all_rows
+            estimate = stepper.look(self._overridden(state), self.all_rows.blank)
             if self._left_open:
                 state = stepper.with_hyperparameters_settled(estimate.state, estimate.statistics)
-                estimate = stepper.look(self._overridden(state), self.data.blank)
+                estimate = stepper.look(self._overridden(state), self.all_rows.blank)
                 stepper.passes -= 1  # It repeats the last one.
         else:
             estimate = stepper.begin(self._within_support(stepper, state), labelled)

@@ -9,13 +9,13 @@ from ppl_em.backend import blas
 from ppl_em.derive.derivation import extended
 from ppl_em.derive.terms import Term
 from ppl_em.errors import FitError, UnsupportedModel, quoted
-from ppl_em.estep.e_step import Data, Memory
+from ppl_em.estep.e_step import EStep, Memory
 from ppl_em.estep.passes import inner_product
 from ppl_em.loop.optimality import examine
 from ppl_em.loop.run import Run
 from ppl_em.loop.stepping import Failed, Solver, Stepper
 from ppl_em.mstep import bound
-from ppl_em.program.reading import Program
+from ppl_em.program.program import Program
 from ppl_em.search.solving import Solution, solution_of
 from ppl_em.search.verification import mismatched
 from ppl_em.witness.witnessing import Witness
@@ -30,29 +30,29 @@ def absorb(earlier: Solution, batch: Program) -> Solution:
             " once, with init_params=fit.params."
         )
     derivation, settings = extended(earlier.derivation, batch), earlier.settings
-    data = Data(derivation, hard=settings.hard)
-    data.memory = _memory(earlier, derivation.problem.row_terms, data.blank)
+    e_step = EStep(derivation, settings.operation)
+    e_step.memory = _memory(earlier, derivation.problem.row_terms, e_step.blank)
     solver = Solver.of(derivation)
     state = earlier.state
     if derivation.problem is not earlier.derivation.problem:  # New groups may have changed the factors' shapes.
         state = solver.point_mass(bound.central_values(earlier.derivation.problem, state), solver.centre)
-        state = bound.sweep(solver.problem, state._replace(free=earlier.state.free), data.memory.statistics)
+        state = bound.sweep(solver.problem, state._replace(free=earlier.state.free), e_step.memory.statistics)
     tolerance = settings.tol * batch.total_frequency
-    stepper = Stepper(solver, data, tolerance)
+    stepper = Stepper(solver, e_step, tolerance)
     stepper.ascents = solver.ascents(solver.scale, means_only=False)
-    run = Run(stepper, stepper.look(state, data.memory.statistics), lambda _: None)
+    run = Run(stepper, stepper.look(state, e_step.memory.statistics), lambda _: None)
     try:
         run.advance(tolerance, settings.max_steps)
         edges = examine(run)
     except Failed as failure:
         raise FitError(f"The update failed: {failure}. The earlier fit is unchanged.") from None
     witness = Witness(batch, with_priors=False)
-    if sites := sorted(mismatched(witness, solver, data, run.estimate.state, run.estimate.statistics, True)):
+    if sites := sorted(mismatched(witness, solver, e_step, run.estimate.state, run.estimate.statistics, True)):
         raise UnsupportedModel(
             f"With these rows, what was derived for {quoted(sites)} no longer matches the model's own density. The"
             " likelihood may use a summary of the batch, such as its mean. Compute that once, outside the model."
         )
-    return replace(solution_of(run, settings, edges), memory=data.memory)
+    return replace(solution_of(run, settings, edges), memory=e_step.memory)
 
 
 def _memory(earlier: Solution, terms: tuple[Term, ...], blank: bound.Statistics) -> Memory:
@@ -61,8 +61,8 @@ def _memory(earlier: Solution, terms: tuple[Term, ...], blank: bound.Statistics)
     constant = earlier.history[-1] - float(expected.log_prior) - float(expected.entropy) - in_sums
     kept = 1 - earlier.settings.forgetting
 
-    def grown(old: np.ndarray, cells: int, mode: str) -> np.ndarray:
-        return np.pad(old, [(0, cells - len(old))] + [(0, 0)] * (old.ndim - 1), mode)  # type: ignore[call-overload]
+    def grown(old: np.ndarray, strata: int, mode: str) -> np.ndarray:
+        return np.pad(old, [(0, strata - len(old))] + [(0, 0)] * (old.ndim - 1), mode)  # type: ignore[call-overload]
 
     before = zip(earlier.derivation.problem.row_terms, *earlier.statistics, terms, blank.sums, strict=True)
     sums = tuple(

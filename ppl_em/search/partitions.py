@@ -19,9 +19,9 @@ class Partitions:
     def __init__(self, table: Table, rows: np.ndarray, num_components: int) -> None:
         self._counted = table.weights[rows] > 0  # The others must not change the starts.
         rows = rows[self._counted]
-        self.count, self.weights = num_components, table.weighted_up(rows) / table.total_frequency
+        self.count, self.weights = num_components, table.weighted_up(rows) / table.rows.total_frequency
         part = table.of_rows(rows)
-        self.allowed, features = part.allowed(), _features(part)
+        self.allowed, features = part.allowed(part.rows), _features(part)
         known = np.isfinite(features)
         features = np.where(known, features, 0.0)
         centre = self.weights @ features / np.maximum(self.weights @ known, 1e-300)

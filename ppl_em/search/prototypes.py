@@ -12,11 +12,12 @@ from numpyro.distributions import constraints
 
 from ppl_em.backend import memory
 from ppl_em.backend.runtime import progress
+from ppl_em.derive.plan import Explanation, Line, describe
 from ppl_em.errors import UnsupportedModel, quoted
 from ppl_em.estep.scoring import Scorer
 from ppl_em.program.coordinates import fixed_support
-from ppl_em.program.reading import Program
-from ppl_em.search.multistart import Settings
+from ppl_em.program.program import Program
+from ppl_em.search.records import Settings
 from ppl_em.witness.witnessing import Witness
 
 _CHUNK_CELLS = 2**21
@@ -61,6 +62,12 @@ def choose(program: Program, settings: Settings, rng: np.random.Generator) -> Ch
             raise _refusal(program)
     Witness(program).confirm({site: candidates[chosen]}, is_result=True)
     return Choice(site, candidates[chosen], np.array(history), converged and not was_interrupted, was_interrupted)
+
+
+def explained_prototypes(program: Program) -> Explanation:
+    why = "it is discrete, so EM(hard=True) searches its values"
+    lines = tuple(Line(name, "none (param)", "point", "rows", why) for name in program.discrete_params)
+    return Explanation(tuple(describe(table, program) for table in program.tables), lines)
 
 
 def _read(program: Program) -> tuple[str, np.ndarray, int]:

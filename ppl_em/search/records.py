@@ -1,8 +1,23 @@
-"""The record of a search: how each start went."""
+"""What a search is asked for, and how each of its starts went."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
+
+from ppl_em.backend.runtime import Arrays
+from ppl_em.estep.operations import SOFT, Operation
+
+
+@dataclass(frozen=True)
+class Settings:
+    num_starts: int | None = None
+    max_steps: int = 10_000
+    tol: float = 1e-8
+    init_params: Arrays = field(default_factory=dict)
+    progress_bar: bool = True
+    operation: Operation = SOFT
+    batch_size: int | None = None
+    forgetting: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,9 +15,9 @@ from ppl_em.loop.optimality import BadGradient, Edges
 from ppl_em.loop.run import Run
 from ppl_em.mstep.bound import State, Statistics, central_values
 from ppl_em.program.coordinates import constrain_each
-from ppl_em.program.reading import Program
-from ppl_em.search.multistart import Mismatch, Search, Settings
-from ppl_em.search.records import Start
+from ppl_em.program.program import Program
+from ppl_em.search.multistart import Mismatch, Search
+from ppl_em.search.records import Settings, Start
 from ppl_em.witness.witnessing import Witness
 
 

@@ -4,10 +4,10 @@ The witness ties the program to the user's function, and on the same rows the de
 """
 
 import numpy as np
-from scipy.special import logsumexp
 
 from ppl_em.backend.runtime import to_numpy
-from ppl_em.estep.e_step import Data
+from ppl_em.estep.e_step import EStep
+from ppl_em.estep.operations import Operation
 from ppl_em.loop.stepping import Solver
 from ppl_em.mstep import bound
 from ppl_em.mstep.bound import State, Statistics
@@ -19,7 +19,7 @@ _TOLERANCE = 1e-6
 
 
 def mismatched(
-    witness: Witness, solver: Solver, data: Data, state: State, statistics: Statistics, is_result: bool
+    witness: Witness, solver: Solver, e_step: EStep, state: State, statistics: Statistics, is_result: bool
 ) -> set[str]:
     """The sites whose derivation does not hold at the state's values. If the program itself does not, it raises."""
     derivation, size = solver.derivation, len(solver.centre)
@@ -37,10 +37,10 @@ def mismatched(
         witness.confirm(values | {name: each[0, ...] for name, each in moved.items()})
 
     wrong = {name for name in derivation.block_sites if not derivation.prober.confirms(derivation.found[name], values)}
-    recorded, shards = witness.recorded(values), data.shards_of(witness.rows)
-    derived = data.total(expected.natural, expected.draws, statistics.origins, shards).log_likelihood
-    if _differ(float(derived) + data.log_base_of(shards), *_log_likelihood(witness, recorded, data.hard)):
-        wrong |= {source.piece.site for table in derivation.tables for source in table.sources}
+    recorded, shards = witness.recorded(values), e_step.shards_of(witness.rows)
+    derived = e_step.total(expected.natural, expected.draws, statistics.origins, shards).log_likelihood
+    if _differ(float(derived) + e_step.log_base_of(shards), *_log_likelihood(witness, recorded, e_step.operation)):
+        wrong |= {term.piece.site for table in derivation.tables for term in table.symbolic}
     log_prior = sum(float(each.sum()) for each in recorded.priors)
     if _differ(float(expected.log_prior), log_prior, abs(log_prior) + 1e3):
         wrong |= {piece.site for piece in derivation.program.priors}
@@ -48,10 +48,10 @@ def mismatched(
 
 
 @np.errstate(all="ignore")
-def _log_likelihood(witness: Witness, recorded: Recorded, hard: bool) -> tuple[float, float]:
+def _log_likelihood(witness: Witness, recorded: Recorded, operation: Operation) -> tuple[float, float]:
     """And the size of that sum's terms."""
     weights = np.concatenate([t.weights[rows] for t, rows in zip(witness.program.tables, witness.rows, strict=True)])
-    rows = np.concatenate([(np.max if hard else logsumexp)(pieces.sum(1), 1) for pieces in recorded.tables])
+    rows = np.concatenate([operation.reference(pieces.sum(1)) for pieces in recorded.tables])
     rows = np.where(weights > 0, rows, 0.0)
     return weights @ rows, weights @ (1 + np.abs(rows))
 

@@ -6,10 +6,9 @@ import jax
 import numpy as np
 
 from ppl_em.backend import memory
-from ppl_em.errors import DataError, quoted
+from ppl_em.errors import DataError
 from ppl_em.graph.nodes import fold, sources_of
 from ppl_em.inputs.arguments import Call, check_each, check_values
-from ppl_em.program.tables import Table
 from ppl_em.tracing.numpyro_validation import satisfies
 from ppl_em.tracing.sites import Site, observed_value, with_data
 from ppl_em.tracing.supports import base_constraint, is_real
@@ -45,23 +44,6 @@ def check_constants(call: Call, sites: list[Site], with_priors: bool) -> None:
                     f"Site {site.name!r} has an invalid {name}: it must satisfy {fold(constraint)}. If it is computed"
                     f" from the data, {advice}, or for too few rows; otherwise correct it in the model."
                 )
-
-
-def check_covariates(call: Call, table: Table, sites: list[Site]) -> None:
-    """An infinite covariate can be meant, as a bound or a log of zero. A masked row may hold anything."""
-    by_name = {site.name: site for site in sites}
-    masked = [cells.all(1) for name, cells in table.cells.items() if by_name[name].is_masked]
-    for name, column in table.columns.items():
-        if name not in table.data.values() and column.dtype.kind == "f" and np.isnan(column.min()):
-            valid = ~np.isnan(column) | np.expand_dims(~np.all(masked, 0), tuple(range(-column.ndim + 1, 0)))
-            if not valid.all():
-                call.check_complete([observed_value(site) for site in sites if site.is_data])
-            check_each(
-                f"A covariate of {quoted(list(table.observed))}",
-                column,
-                valid,
-                "is missing, and only observed values may be",
-            )
 
 
 def _check_columns(call: Call, observed: list[Site]) -> None:

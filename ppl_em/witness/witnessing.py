@@ -22,9 +22,9 @@ from ppl_em.errors import UnsupportedModel, quoted, warn
 from ppl_em.inputs.arguments import Call
 from ppl_em.program.density import Density, RowDensity, total
 from ppl_em.program.grouping import batch_of
-from ppl_em.program.reading import Program
+from ppl_em.program.program import Program
 from ppl_em.program.tables import Table
-from ppl_em.rows.shards import Rows, Shard
+from ppl_em.rows.shards import Shard, Shards
 from ppl_em.tracing.failures import translating
 from ppl_em.witness.stock import Stock, Testimony
 
@@ -154,15 +154,15 @@ class _Hearing:
 
     tables: tuple[Table, ...]
     density: Density
-    rows: list[Rows]
+    shards: list[Shards]
 
     @classmethod
     def of(cls, program: Program) -> "_Hearing":
-        return cls(program.tables, Density.of(program), [Rows.of(table, parallel=False) for table in program.tables])
+        return cls(program.tables, Density.of(program), [table.laid_out(parallel=False) for table in program.tables])
 
     def recorded(self, values: Arrays, kernel: Array) -> Recorded:
-        priors, tables = to_numpy(kernel(self.density, values, [rows.shards[0] for rows in self.rows]))
-        return Recorded(priors, [rows.joined([each]) for rows, each in zip(self.rows, tables, strict=True)])
+        priors, tables = to_numpy(kernel(self.density, values, [shards.parts[0] for shards in self.shards]))
+        return Recorded(priors, [shards.joined([each]) for shards, each in zip(self.shards, tables, strict=True)])
 
     def verdict(
         self, values: Arrays, recorded: Recorded, stocks: list[Stock], program: Program, by_jax: bool = False

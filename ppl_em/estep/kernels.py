@@ -1,0 +1,126 @@
+"""What one block of a table's rows contributes: the two products of a pass, η · t(x) and r · t(x)ᵀ."""
+
+import functools
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+
+from ppl_em.backend.runtime import Array, Arrays, pytree, static
+from ppl_em.derive.derivation import Derivation
+from ppl_em.derive.table_terms import TableTerms, stratum_column
+from ppl_em.derive.terms import Sums
+from ppl_em.estep.shares import Shares
+from ppl_em.families.base import Family, Opaque
+from ppl_em.families.gaussian import Gaussian
+from ppl_em.graph.nodes import Function
+from ppl_em.local.inference import LocalInference
+from ppl_em.program.density import RowDensity
+
+
+@pytree
+class Collector:
+    """The row side of one term."""
+
+    family: Family = static()
+    stratum_column: str | None = static()
+    is_partial: bool = static()  # Whether rows may lack part of a multivariate value.
+    statistics: Function
+
+    def features(self, columns: Arrays, origin: Array | None, num_rows: int) -> Array | None:
+        """(features, rows), or (components, features, rows) if each component has an origin of its own."""
+        statistics = jax.vmap(self.statistics, -1, -1, axis_size=num_rows)(columns)
+        if not statistics:
+            return None
+        if origin is None:
+            return self.family.features(statistics, None)
+        if origin.shape[:2] == (1, 1):
+            return self.family.features(statistics, origin[0, 0, ..., None])
+        by_row = origin[0, ..., None] if self.stratum_column is None else self._of_rows(origin, columns)
+        return jax.vmap(lambda one: self.family.features(statistics, one))(by_row)
+
+    def expected_features(
+        self, columns: Arrays, origin: Array, natural: Sums, num_rows: int, starting: Array
+    ) -> tuple[Array, Array]:
+        """(components, features, rows), and the entropy of the missing cells. A start leaves those at the origin."""
+        family, statistics = self.family, jax.vmap(self.statistics, -1, -1, axis_size=num_rows)(columns)
+        assert isinstance(family, Gaussian)
+        slopes, origins = (
+            each[0, ..., None] if len(each) == 1 else self._of_rows(each, columns)
+            for each in (natural.features, origin)
+        )
+        origins = jnp.broadcast_to(origins, (len(slopes), *origins.shape[1:]))
+        slopes = jnp.where(starting, 0.0, slopes)
+        return jax.vmap(functools.partial(family.expected_features, statistics))(origins, slopes)
+
+    def log_joint(self, natural: Sums, features: Array | None, columns: Arrays) -> Array:
+        if self.stratum_column is None:
+            bias, slopes = natural.count[0, :, None], natural.features[0, ..., None]
+        else:
+            bias, slopes = self._of_rows(natural.count, columns), self._of_rows(natural.features, columns)
+        if features is None:
+            return bias
+        if self.stratum_column is None and features.ndim == 2:
+            return bias + natural.features[0] @ features
+        return bias + (slopes * features).sum(1)
+
+    def add_by_stratum(self, sums: Sums, weights: Array, features: Array | None, columns: Arrays) -> Sums:
+        assert self.stratum_column is not None
+        stratum = columns[self.stratum_column]
+        added = sums.features if features is None else sums.features.at[stratum].add((weights[:, None] * features).T)
+        return Sums(sums.count.at[stratum].add(weights.T), added)
+
+    def _of_rows(self, per_stratum: Array, columns: Arrays) -> Array:
+        assert self.stratum_column is not None
+        return jnp.moveaxis(per_stratum[columns[self.stratum_column]], 0, -1)
+
+
+@pytree
+class Kernel:
+    """A row's log joint is Σ collectors η · t(x) + remainder + base."""
+
+    num_components: int = static()
+    local: type[LocalInference] = static()
+    collectors: tuple[Collector, ...]
+    remainder: RowDensity | None  # What has no statistics, and so is computed on each row of each pass.
+    base: RowDensity | None  # What depends on the data alone, and so is summed once.
+    is_small: bool = static(default=False)  # Whether optimizing its code would take longer than it saves.
+    label_odds: Array = 1e4  # A start's labels are nearly sure. Exact zeros might never move again under EM.
+
+    @classmethod
+    def of(cls, terms: TableTerms, derivation: Derivation) -> "Kernel":
+        table = terms.table
+        collectors = tuple(
+            Collector(
+                r.form.family,
+                None if r.stratum_of_row is None else stratum_column(i),
+                "missing" in r.form.statistics,
+                Function.of(r.form.statistics),
+            )
+            for i, r in enumerate(terms.reduced)
+        )
+        remainder = RowDensity(Function.of(terms.remainder), table.choices, table.local) if terms.remainder else None
+        base = RowDensity(Function.of(terms.base), {}, table.local) if terms.base else None
+        kernel = cls(table.num_components, table.local, collectors, remainder, base)
+        # Any share of a far outlier would swamp a Gaussian, and under a learned prior one row is enough for it.
+        are_gaussian = all(isinstance(term.family, Gaussian | Opaque) for term in derivation.problem.row_terms)
+        can_be_sure = are_gaussian and remainder is None and derivation.program.hyperparameters
+        return replace(kernel, label_odds=1e100) if can_be_sure else kernel
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the statistics hold all of a row's log joint that the parameters move."""
+        return self.remainder is None and not any(collector.is_partial for collector in self.collectors)
+
+    def add(
+        self, sums: tuple[Sums, ...], shares: Shares, features: list[Array | None], columns: Arrays
+    ) -> tuple[Sums, ...]:
+        """A block's rows to each term's sums, which are `transposed`."""
+        terms = list(zip(self.collectors, sums, features, strict=True))
+        count, totals = shares.totals([None if collector.stratum_column else each for collector, _, each in terms])
+        return tuple(
+            collector.add_by_stratum(old, shares.weights, each, columns)
+            if collector.stratum_column
+            else Sums(old.count + count, old.features if total is None else old.features + total)
+            for (collector, old, each), total in zip(terms, totals, strict=True)
+        )

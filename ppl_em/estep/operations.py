@@ -1,0 +1,98 @@
+"""What a pass asks of local inference: the marginals in soft EM, and the likeliest values in hard EM."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import logsumexp
+
+from ppl_em.backend.runtime import Array, Arrays, ByComponent, ByRow, pytree
+from ppl_em.derive.terms import Sums
+from ppl_em.estep.kernels import Kernel
+from ppl_em.estep.shares import Shares, Winners
+from ppl_em.program.density import total
+from ppl_em.program.tables import Table
+
+
+class Operation(ABC):
+    """It has no state, and is an argument of the compiled pass."""
+
+    sums_out: ClassVar[bool]  # Whether the objective has the assignments summed out, and so is smooth.
+
+    @abstractmethod
+    def shares(
+        self, kernel: Kernel, log_joint: ByComponent, columns: Arrays, frequency: ByRow, labels: ByRow, starting: Array
+    ) -> tuple[Shares, ByRow]:
+        """A block's weights for the second product, and each row's objective. If `starting`, they follow the labels."""
+
+    @abstractmethod
+    def reference(self, log_joint: np.ndarray) -> np.ndarray:
+        """Each row's objective from (rows, components), in plain NumPy, to verify the pass by."""
+
+    def objective(self, kernel: Kernel, of_rows: Array, natural: tuple[Sums, ...], sums: tuple[Sums, ...]) -> Array:
+        """Of a shard, given the total of its rows'."""
+        return of_rows
+
+    def log_base(self, table: Table) -> float:
+        """What it adds to the objective whatever the parameters are."""
+        return 0.0
+
+    def responsibilities(self, marginals: np.ndarray) -> np.ndarray:
+        """As they are reported, from (rows, components)."""
+        return marginals
+
+
+@pytree
+class Soft(Operation):
+    sums_out: ClassVar = True
+
+    def shares(
+        self, kernel: Kernel, log_joint: ByComponent, columns: Arrays, frequency: ByRow, labels: ByRow, starting: Array
+    ) -> tuple[Shares, ByRow]:
+        logits = jnp.where(starting, _by_label(kernel, log_joint, labels), log_joint)
+        weights, log_normalizer = kernel.local(logits, columns).weighted(frequency)
+        return Shares(weights), log_normalizer
+
+    def reference(self, log_joint: np.ndarray) -> np.ndarray:
+        return logsumexp(log_joint, 1)
+
+
+@pytree
+class Hard(Operation):
+    sums_out: ClassVar = False
+
+    def shares(
+        self, kernel: Kernel, log_joint: ByComponent, columns: Arrays, frequency: ByRow, labels: ByRow, starting: Array
+    ) -> tuple[Shares, ByRow]:
+        """A tie goes to the first component, and a start deals out unlabelled rows."""
+        labels = jnp.where(labels < 0, np.arange(len(labels), dtype=labels.dtype) % len(log_joint), labels)
+        if kernel.remainder is not None:
+            labels, _ = kernel.local(_by_label(kernel, log_joint, labels), columns).likeliest()
+        winner, largest = kernel.local(log_joint, columns).likeliest()
+        return Winners.of(jnp.where(starting, labels, winner), frequency, len(log_joint)), largest
+
+    def reference(self, log_joint: np.ndarray) -> np.ndarray:
+        return log_joint.max(1)
+
+    def objective(self, kernel: Kernel, of_rows: Array, natural: tuple[Sums, ...], sums: tuple[Sums, ...]) -> Array:
+        """With no entropy, the sums can give it, and the rows need not."""
+        return total(jax.tree.leaves(jax.tree.map(jnp.vdot, natural, sums))) if kernel.is_linear else of_rows
+
+    def log_base(self, table: Table) -> float:
+        """A known label's density is spread over the choices, and only one of them is taken."""
+        allowed = table.allowed(rows := table.rows.everywhere)
+        return 0.0 if allowed is None else -float((rows.weights * np.log(allowed.mean(1))).sum())
+
+    def responsibilities(self, marginals: np.ndarray) -> np.ndarray:
+        return (marginals.argmax(1)[:, None] == np.arange(marginals.shape[1])).astype(float)
+
+
+SOFT, HARD = Soft(), Hard()
+
+
+def _by_label(kernel: Kernel, log_joint: Array, labels: Array) -> Array:
+    """A start's logits. Only a remainder can rule a component out."""
+    logits = jnp.where(labels == jnp.arange(len(log_joint))[:, None], jnp.log(kernel.label_odds * len(log_joint)), 0.0)
+    return logits if kernel.remainder is None else jnp.where(jnp.isneginf(log_joint), -jnp.inf, logits)

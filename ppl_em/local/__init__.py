@@ -1,0 +1,1 @@
+"""Local inference: the hidden values of some rows, given the parameters. A file for each structure."""

@@ -1,0 +1,139 @@
+"""A model on its data, as priors and tables of rows."""
+
+import functools
+import math
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+
+import jax
+import numpy as np
+
+from ppl_em.graph.derivatives import Derivatives, with_care, without_rules
+from ppl_em.graph.nodes import sources_of
+from ppl_em.inputs.arguments import Call
+from ppl_em.program.coordinates import free_shape
+from ppl_em.program.tables import Table
+from ppl_em.tracing.pieces import Piece
+from ppl_em.tracing.sites import Kind, Site
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """log p(data, θ) = Σ priors(θ) + Σ tables Σ rows frequency · log Σ components exp Σ pieces(θ, row)."""
+
+    call: Call
+    sites: dict[str, Site]
+    priors: tuple[Piece, ...]
+    tables: tuple[Table, ...]
+    left_out: frozenset[str] = frozenset()  # Priors that are not to count.
+    derivatives: Derivatives = Derivatives.AS_IN_JAX
+
+    @functools.cached_property
+    def unknowns(self) -> dict[str, Site]:
+        """The sites to fit: those that the density mentions."""
+        needed = sources_of([self.priors, [table.pieces for table in self.tables]])
+        sites = [s for s in self.sites.values() if s.is_unknown]
+        needed |= sources_of([s.support for s in sites if s.name in needed])
+        with_prior = {piece.site for piece in self.priors}
+        return {s.name: s for s in sites if s.name in needed or s.name in with_prior}
+
+    @property
+    def pieces(self) -> list[Piece]:
+        return [*self.priors, *(piece for table in self.tables for piece in table.pieces)]
+
+    @functools.cached_property
+    def may_jump(self) -> frozenset[str]:
+        """The sites that pass through a branch in the model, or on which the support of given values depends."""
+        supports = [site.support for site in self.sites.values() if not site.is_unknown]
+        return sources_of(supports).union(*(piece.log_prob.kinked for piece in self.pieces))
+
+    @property
+    def latents(self) -> list[str]:
+        """The unknowns that have a prior."""
+        return [name for name, site in self.unknowns.items() if site.kind is Kind.LATENT]
+
+    @property
+    def observed(self) -> list[str]:
+        return [name for table in self.tables for name in table.observed]
+
+    @property
+    def total_frequency(self) -> float:
+        return sum(table.rows.total_frequency for table in self.tables)
+
+    @functools.cached_property
+    def hyperparameters(self) -> list[str]:
+        """The unknowns that only priors mention."""
+        in_rows = sources_of([table.pieces for table in self.tables])
+        in_rows |= sources_of([site.support for name, site in self.unknowns.items() if name in in_rows])
+        return [name for name in self.unknowns if name not in in_rows]
+
+    @functools.cached_property
+    def num_coordinates(self) -> int:
+        return sum(math.prod(free_shape(site)) for site in self.unknowns.values())
+
+    @property
+    def num_params(self) -> int:
+        """Of the likelihood."""
+        return self.num_coordinates - sum(math.prod(free_shape(self.sites[name])) for name in self.hyperparameters)
+
+    @property
+    def cells_per_pass(self) -> int:
+        """A rough measure of the work in evaluating the density."""
+        return sum(table.rows.count * table.width for table in self.tables)
+
+    @property
+    def weights(self) -> np.ndarray:
+        """The frequency of each row of each table."""
+        return np.concatenate([table.rows.everywhere.weights for table in self.tables])
+
+    @property
+    def assigned(self) -> list[int]:
+        """The tables that have an assignment, or all of them if none has."""
+        return [index for index, table in enumerate(self.tables) if table.choices] or list(range(len(self.tables)))
+
+    @property
+    def main(self) -> int:
+        """The table that most stands for the model: the longest that has an assignment."""
+        return max(self.assigned, key=lambda index: self.tables[index].num_rows)
+
+    @property
+    def num_missing(self) -> int:
+        return sum(table.num_missing for table in self.tables)
+
+    @property
+    def discrete_params(self) -> list[str]:
+        return [name for name, site in self.unknowns.items() if site.value.dtype.kind != "f"]
+
+    def require_all_rows(self, job: str, remedy: str = "Pass rows that fit in memory, as NumPy arrays.") -> None:
+        for table in self.tables:
+            table.rows.require_in_memory(job, list(table.observed), remedy)
+
+    def with_priors_of(self, sites: Collection[str]) -> "Program":
+        left_out = self.left_out | {piece.site for piece in self.priors} - set(sites)
+        return replace(self, priors=tuple(piece for piece in self.priors if piece.site in sites), left_out=left_out)
+
+    def accounts_for(self, site: str) -> bool:
+        """Whether a site of the model counts, or is meant not to."""
+        is_missing = site.removesuffix("unobserved") + "observed" in self.sites and site not in self.sites
+        return is_missing or site in self.left_out or any(piece.site == site for piece in self.pieces)
+
+    def differentiated(self, derivatives: Derivatives) -> "Program":
+        """The density stays the same."""
+        if derivatives is Derivatives.AS_IN_JAX:
+            return self
+
+        def changed(pieces: tuple[Piece, ...]) -> tuple[Piece, ...]:
+            pieces = without_rules(pieces) if derivatives is Derivatives.WITHOUT_RULES else pieces
+            return tuple(map(careful, pieces))
+
+        def careful(piece: Piece) -> Piece:
+            # A form is also differentiated forwards, which a careful graph cannot be.
+            has_branch = any(node.kinked for node in jax.tree.leaves(piece.form))
+            return replace(piece, log_prob=with_care(piece.log_prob), form=None if has_branch else piece.form)
+
+        tables = tuple(replace(table, pieces=changed(table.pieces)) for table in self.tables)
+        return replace(self, priors=changed(self.priors), tables=tables, derivatives=derivatives)
+
+    def of_rows(self, chosen: list[np.ndarray]) -> "Program":
+        """For scoring some rows of each table."""
+        return replace(self, tables=tuple(t.of_rows(rows) for t, rows in zip(self.tables, chosen, strict=True)))

@@ -1,0 +1,57 @@
+"""What a method found, as the package passes it about. A `Fit` is its public face."""
+
+import functools
+from dataclasses import dataclass
+
+from ppl_em.backend.runtime import in_float64
+from ppl_em.errors import quoted, warn
+from ppl_em.posterior.approximations import Approximation, Solved
+from ppl_em.results import health
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    method: str
+    approximation: Approximation
+    converged: bool
+    seconds: float
+
+    @functools.cached_property
+    @in_float64
+    def faults(self) -> list[health.Fault]:
+        approximation = self.approximation
+        return [] if approximation.was_interrupted else health.faults(approximation, approximation.params)
+
+    def warned_if_degenerate(self) -> "Outcome":
+        """With no tolerance the user asked for some steps, and not for an answer."""
+        for fault in self.faults if self.approximation.settings.tol else ():
+            warn(f"The fit of {quoted(self.approximation.program.observed)} is degenerate: {fault}")
+        return self
+
+    def warned_of_trouble(self) -> "Outcome":
+        method, approximation, settings = self.method, self.approximation, self.approximation.settings
+        if approximation.was_interrupted:
+            warn(
+                f"{method} was interrupted, and this is the best fit so far. On very many rows it may be of a sample."
+                " To go on from it, pass init_params=fit.params."
+            )
+        elif not self.converged and settings.tol:
+            warn(
+                f"{method} stopped at max_steps={settings.max_steps} with {quoted(list(approximation.params))} still"
+                " improving. Raise max_steps or tol."
+            )
+        if not isinstance(approximation, Solved):
+            return self
+        for site, flagged in approximation.solution.modeless.items():
+            warn(
+                f"Site {site!r} has no mode in {flagged.sum()} of its entries: its prior is unbounded at the edge of"
+                " the support, and too few rows pull them from it. Such weights were emptied and such scales kept their"
+                " last value, so do not compare the objective with another fit's. Use fewer components, a concentration"
+                " of at least 1, or VBEM."
+            )
+        if sites := approximation.solution.at_jumps:
+            warn(
+                f"The log density jumps or ends near the fitted {quoted(list(sites))}, which gradients cannot see, so"
+                f" {method} may have stopped short. Smooth the step, as with a sigmoid, or make it a discrete site."
+            )
+        return self
