@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ppl_em.backend.runtime import Arrays
+from ppl_em.backend.runtime import HostArrays
 from ppl_em.errors import quoted, warn
 from ppl_em.graph.nodes import fold, sources_of
 from ppl_em.program.program import Program
@@ -55,7 +55,7 @@ def check_latent(names: Collection[str], program: Program) -> None:
             )
 
 
-def check_init_params(given: Mapping[str, Any], program: Program) -> Arrays:
+def check_init_params(given: Mapping[str, Any], program: Program) -> HostArrays:
     """The values as float64 arrays of their sites' shapes. Those of sites that are not fitted are dropped."""
     unknowns, checked = program.unknowns, {}
     for name, value in given.items():

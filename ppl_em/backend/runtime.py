@@ -8,7 +8,7 @@ import math
 import os
 import threading
 import weakref
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Annotated, Any, ParamSpec, TypeAlias, TypeVar, dataclass_transform
 
@@ -19,9 +19,10 @@ from tqdm.auto import tqdm
 from ppl_em.backend import cgroups
 
 # A NumPy array, a JAX array or a tracer. The mathematics is written once for all three.
-Array: TypeAlias = Any
+Array: TypeAlias = jax.Array | np.ndarray
 Arrays: TypeAlias = dict[str, Array]
 HostArrays: TypeAlias = dict[str, np.ndarray]
+Scalar: TypeAlias = Annotated[Array, ""]
 # Of one block, inside compiled code.
 ByRow: TypeAlias = Annotated[Array, "rows"]
 ByComponent: TypeAlias = Annotated[Array, "components rows"]
@@ -53,7 +54,7 @@ def pytree(cls: type[T]) -> type[T]:
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
 
 
-def to_numpy(tree: T) -> T:
+def to_numpy(tree: Any) -> Any:
     """Host copies, which keep their precision outside `in_float64`."""
     return jax.tree.map(np.array, tree)
 
@@ -145,5 +146,5 @@ def progress(description: str, unit: str, total: int | None, enabled: bool) -> I
             bar.close()
 
 
-def num_draws(draws: Arrays) -> int:
+def num_draws(draws: Mapping[str, Array]) -> int:
     return len(next(iter(draws.values())))

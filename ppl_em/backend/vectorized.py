@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from ppl_em.backend.runtime import Array
 
@@ -18,13 +19,13 @@ _ROOT_HALF_BITS = np.sqrt(0.5).view(np.int64)
 _LOG_TWO = 6.93147180369123816490e-01, 1.90821492927058770002e-10  # Any multiple of the first part is exact.
 
 
-def fold(step: Callable[[T, Array, Any], T], start: T, items: Any, count: Array) -> T:
+def fold(step: Callable[[T, Array, Any], T], start: T, items: Any, count: ArrayLike) -> T:
     """Fold `step(total, index, item)` over the first `count` entries of some arrays' leading axis.
 
     Each item is cut out a turn ahead. A slice that is fused into its consumer keeps that from being vectorized.
     """
 
-    def item(index: Array) -> Any:
+    def item(index: ArrayLike) -> Any:
         return jax.tree.map(lambda each: jax.lax.dynamic_index_in_dim(each, index, keepdims=False), items)
 
     def body(index: Array, carried: tuple[T, Any]) -> tuple[T, Any]:
@@ -56,7 +57,7 @@ def exp(x: Array) -> Array:
     """
     exponent = jnp.floor(x * (1 / np.log(2)) + 0.5)
     r = x - exponent * _LOG_TWO[0] - exponent * _LOG_TWO[1]
-    series: Array = 1 / math.factorial(12)
+    series: Array = np.array(1 / math.factorial(12))
     for power in range(11, -1, -1):
         series = series * r + 1 / math.factorial(power)
     bits = jax.lax.bitcast_convert_type(exponent + (2.0**52 + 1023), jnp.int64) << 52
@@ -72,7 +73,7 @@ def log(x: Array) -> Array:
     exponent = (bits - _ROOT_HALF_BITS) >> 52
     mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
     s = (mantissa - 1) / (mantissa + 1)
-    series: Array = 0.0
+    series: Array = np.zeros(())
     for power in range(21, 0, -2):
         series = series * (s * s) + 2 / power
     return exponent * np.log(2) + s * series + 0 * x  # The last term passes NaN on.

@@ -67,7 +67,7 @@ class Link:
 
     def shift(self, slots: list[Arrays], change: Array) -> None:
         slot = slots[self.term][self.slot]
-        moved = slot.ravel().at[self.rows].add(self.weights * change.ravel()[self.columns])
+        moved = jnp.ravel(slot).at[self.rows].add(self.weights * change.ravel()[self.columns])
         slots[self.term][self.slot] = moved.reshape(slot.shape)
 
 

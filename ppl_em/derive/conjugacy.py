@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import coo_array
 
 from ppl_em.backend.compiling import jit_cold
-from ppl_em.backend.runtime import Arrays, to_numpy
+from ppl_em.backend.runtime import Arrays, HostArrays, to_numpy
 from ppl_em.derive.domains import Domain
 from ppl_em.derive.sparse_fit import fit_dense, fit_single
 from ppl_em.derive.terms import SymbolicTerm, Term
@@ -79,10 +79,10 @@ class Prober:
         self.terms, self.symbolic = terms, symbolic
         self.rng = np.random.default_rng(0)
 
-    def slots(self, values: Arrays) -> list[Arrays]:
+    def slots(self, values: HostArrays) -> list[HostArrays]:
         return to_numpy(_evaluate(self.terms, values))
 
-    def dependence(self, site: str, domain: Domain, points: list[Arrays]) -> Dependence:
+    def dependence(self, site: str, domain: Domain, points: list[HostArrays]) -> Dependence:
         """Learn the relations around the first point, and test them around the second."""
         used = self._slots_using(site)
         distance = self._reach(domain, used, points[0])
@@ -117,7 +117,7 @@ class Prober:
                 relations.append(relation)
         return Dependence(site, domain, tuple(relations), tuple(obstacles))
 
-    def confirms(self, dependence: Dependence, values: Arrays) -> bool:
+    def confirms(self, dependence: Dependence, values: HostArrays) -> bool:
         """Whether the relations also hold around these values, which may be far from the probes."""
         site, domain = dependence.site, dependence.domain
         used = [(relation.term, relation.slot) for relation in dependence.relations]
@@ -130,7 +130,7 @@ class Prober:
             (i, name) for i, s in enumerate(self.symbolic) for name, node in s.slots.items() if site in node.sources
         ]
 
-    def _reach(self, domain: Domain, used: list[tuple[int, str]], point: Arrays) -> float:
+    def _reach(self, domain: Domain, used: list[tuple[int, str]], point: HostArrays) -> float:
         """An affine map can be probed from afar, where its offset costs no precision."""
         if domain is not Domain.REAL:
             return 3.0 if domain is Domain.POSITIVE else 1.0
@@ -142,7 +142,7 @@ class Prober:
         self,
         site: str,
         domain: Domain,
-        point: Arrays,
+        point: HostArrays,
         distance: float,
         count: int,
         used: list[tuple[int, str]],

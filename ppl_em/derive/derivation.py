@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ppl_em.backend import memory
-from ppl_em.backend.runtime import Array, Arrays, pytree, static
+from ppl_em.backend.runtime import HostArrays, pytree, static
 from ppl_em.derive.block import Block
 from ppl_em.derive.conjugacy import Dependence, Prober
 from ppl_em.derive.domains import Domain, domain_of, trial_points
@@ -49,7 +49,7 @@ class Derivation:
     updates: dict[str, str]
     found: dict[str, Dependence]  # For each site that was probed.
     prober: Prober
-    point: Arrays  # Any valid value of all the sites.
+    point: HostArrays  # Any valid value of all the sites.
 
     def numerical_sites(self, kind: str | None = None) -> list[str]:
         """The sites in no block, or those of them with one kind of update."""
@@ -160,7 +160,7 @@ def extended(fitted: Derivation, batch: Program) -> Derivation:
     return derive(batch, fitted.variational, fitted.numerical_sites(), tables)
 
 
-def laid_out_like(derivation: Derivation, layouts: list[list[tuple[list[Array], list[Array]]]]) -> Derivation:
+def laid_out_like(derivation: Derivation, layouts: list[list[tuple[list[np.ndarray], list[np.ndarray]]]]) -> Derivation:
     """With the strata and the centres that each table's terms had, in earlier batches of rows."""
     points, tables = trial_points(derivation.program.unknowns, np.random.default_rng(0)), []
     for table, terms in zip(derivation.tables, layouts, strict=True):
@@ -214,7 +214,7 @@ def _blocks(
     closed: list[Dependence],
     unknowns: dict[str, Site],
     variational: Collection[str],
-    slots: list[Arrays],
+    slots: list[HostArrays],
     num_priors: int,
 ) -> tuple[Block, ...]:
     """Means come first: a scale that is updated before its mean has moved measures the wrong distance."""

@@ -6,7 +6,7 @@ import numpy as np
 from numpyro.distributions import constraints
 from scipy.special import expit, logit, softmax
 
-from ppl_em.backend.runtime import Arrays, to_numpy
+from ppl_em.backend.runtime import HostArrays, to_numpy
 from ppl_em.families.matrices import host_log_det
 from ppl_em.graph.nodes import fold
 from ppl_em.models._ragged import RaggedSimplex
@@ -70,7 +70,7 @@ def domain_of(site: Site) -> Domain | None:
     return Domain.POSITIVE if isinstance(support, constraints.greater_than) else None
 
 
-def trial_points(sites: dict[str, Site], rng: np.random.Generator) -> list[Arrays]:
+def trial_points(sites: dict[str, Site], rng: np.random.Generator) -> list[HostArrays]:
     """Two unrelated values of all the sites."""
     others = Coordinates.of(site for site in sites.values() if domain_of(site) is None)
     points = []

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from ppl_em.backend.runtime import Arrays
+from ppl_em.backend.runtime import HostArrays
 from ppl_em.derive.conjugacy import Dependence, significant
 from ppl_em.derive.gaussian_block import GaussianBlock, LocationLink
 from ppl_em.derive.scale_block import ScaleBlock
@@ -30,7 +30,7 @@ class GaussianSites:
     """Real sites with closed forms. `slots` are the terms' slots at any generic point."""
 
     def __init__(
-        self, found: list[Dependence], shapes: dict[str, tuple[int, ...]], slots: list[Arrays], num_priors: int = 0
+        self, found: list[Dependence], shapes: dict[str, tuple[int, ...]], slots: list[HostArrays], num_priors: int = 0
     ) -> None:
         self.found, self.shapes, self.slots, self.num_priors = found, shapes, slots, num_priors
         sizes = [math.prod(shapes[each.site]) for each in found]

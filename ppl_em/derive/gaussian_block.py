@@ -5,8 +5,9 @@ such as one component's mean vector. The factor has a full covariance for each g
 """
 
 import math
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -16,7 +17,7 @@ from ppl_em.families.matrices import inverse, log_det
 
 
 class GaussianFactor(NamedTuple):
-    covariance: Array  # (groups, width, width), with any coupled scale at its mean.
+    covariance: Annotated[Array, "groups width width"]  # With any coupled scale at its mean.
 
 
 @pytree
@@ -24,9 +25,9 @@ class LocationLink:
     """For each entry of a term: Δ location = design @ Δ elements. An index past the end is padding."""
 
     term: int = static()
-    elements: Array  # (entries, touched)
-    pairs: Array  # (entries, touched, touched): where two elements meet in the flattened covariance.
-    design: Array  # (entries, size of a location, touched)
+    elements: Annotated[Array, "entries touched"]
+    pairs: Annotated[Array, "entries touched touched"]  # Where two elements meet in the flattened covariance.
+    design: Annotated[Array, "entries size_of_a_location touched"]
     is_identity: bool = static()  # The usual case, in which products with it can be skipped.
 
     def outward(self, covariance: Array) -> Array:
@@ -41,7 +42,7 @@ class GaussianBlock(Block):
     sites: tuple[str, ...] = static()
     variational: bool = static()
     shapes: tuple[tuple[int, ...], ...] = static()
-    members: Array  # (groups, width): the elements of each group.
+    members: Annotated[Array, "groups width"]  # The elements of each group.
     links: tuple[LocationLink, ...]
     # If the precision of each group is proportional to one entry of a scale site, they share one factor.
     coupled_to: str | None = static(default=None)
@@ -56,7 +57,7 @@ class GaussianBlock(Block):
         joint = [*self.sites, *([self.coupled_to] if self.coupled_to else [])]
         return "Normal" if len(joint) == 1 else f"Normal, joint over {', '.join(joint[:4])}{', ...' * (len(joint) > 4)}"
 
-    def flatten(self, values: Arrays) -> Array:
+    def flatten(self, values: Arrays) -> jax.Array:
         return jnp.concatenate([values[site].ravel() for site in self.sites])
 
     def unflatten(self, flat: Array) -> Arrays:
@@ -90,7 +91,7 @@ class GaussianBlock(Block):
             precision = precision.at[link.pairs].add(-2 * link.inward(of_spread), mode="drop")
         return slope, precision.reshape(groups, width, width)
 
-    def solve(self, message: tuple[Array, Array], values: Arrays) -> tuple[Arrays, GaussianFactor]:
+    def solve(self, message: tuple[jax.Array, Array], values: Arrays) -> tuple[Arrays, GaussianFactor]:
         """One Newton step is exact. Stepping from the current mean keeps its precision far from zero."""
         slope, precision = message
         precision = self.padded(precision)

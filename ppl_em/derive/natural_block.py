@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ppl_em.backend.runtime import Array, Arrays, pytree, static
+from ppl_em.backend.runtime import Array, Arrays, HostArrays, pytree, static
 from ppl_em.derive.block import Block, Link
 from ppl_em.derive.conjugacy import Dependence
 from ppl_em.derive.terms import SymbolicTerm
@@ -45,7 +45,7 @@ class NaturalBlock(Block):
         interior = interior_point(family.definition, size, found.site)
         return cls((found.site,), family.definition, tuple(links), interior)
 
-    def is_exact(self, values: Arrays, slots: list[Arrays]) -> bool:
+    def is_exact(self, values: HostArrays, slots: list[HostArrays]) -> bool:
         """Whether nothing is added to the site on its way to the family, which the links do not show."""
         size = self.interior.shape
         vectors = values[self.sites[0]].reshape(-1, *size)

@@ -5,6 +5,7 @@ that an optimizer can climb.
 """
 
 from collections.abc import Collection
+from typing import Annotated
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +30,7 @@ class Numerical:
     variational: tuple[str, ...] = static()
     varying: Array  # The coordinates of the variational sites.
     narrowing: Array  # For each of those, the least precision allowed.
-    noise: Array  # (draws, varying)
+    noise: Annotated[Array, "draws varying"]
 
     @classmethod
     def of(cls, sites: list[Site], variational: Collection[str]) -> "Numerical":
@@ -66,7 +67,7 @@ class Numerical:
     def draws(self, parameters: Array) -> tuple[Arrays, Array]:
         """The sites' values on a new leading axis, and their entropy."""
         if not self.coordinates.names:
-            return {}, 0.0
+            return {}, np.zeros(())
         values, log_jacobians = jax.vmap(self.coordinates.constrain)(self.displaced(parameters, self.noise))
         entropy = (self._log_scale(parameters) + np.log(2 * np.pi * np.e) / 2).sum()
         return values, entropy + total([log_jacobians[name].mean() for name in self.variational])

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ppl_em.backend.compiling import jit_cold
-from ppl_em.backend.runtime import Array, Arrays
+from ppl_em.backend.runtime import Array, Arrays, HostArrays
 from ppl_em.families.base import Role
 from ppl_em.graph.derivatives import without_rules
 from ppl_em.graph.nodes import Function, Node, constant, inputs_of, sources_of, substitute
@@ -37,10 +37,10 @@ class Reduced:
     form: Form
     strata: dict[str, np.ndarray]  # Each stratum's values of the columns that define it.
     stratum_of_row: np.ndarray | None
-    centres: Arrays  # Of the real columns.
+    centres: HostArrays  # Of the real columns.
 
 
-def reduce(piece: Piece, table: Table, probes: list[Arrays], earlier: "Reduced | None" = None) -> Reduced:
+def reduce(piece: Piece, table: Table, probes: list[HostArrays], earlier: "Reduced | None" = None) -> Reduced:
     """With `earlier`, from other rows, the statistics are laid out as there, with any new strata at the end."""
     form = piece.form
     if form is None:
@@ -95,7 +95,7 @@ def _whitened(form: Form) -> Form:
     def rewrite(parameters: Arrays, statistics: Arrays, log_base: Array, weight: Array) -> tuple[Arrays, Arrays, Array]:
         root, size = jnp.linalg.cholesky(parameters["precision"]).mT, parameters["precision"].shape[-1]
         slopes = (jnp.eye(size)[..., None] * parameters["location"].mT[..., None, :]).reshape(*form.entries, size, -1)
-        new = {
+        new: Arrays = {
             "location": jnp.concatenate([jnp.zeros((*form.entries, size, 1)), slopes], -1),
             "precision": jnp.broadcast_to(jnp.eye(size), root.shape),
             "log_det": jnp.zeros(form.entries),
@@ -115,7 +115,7 @@ def _plus(log_base: Array | None, extra: Array, weight: Array | None) -> Array:
     return jnp.sum(0.0 if log_base is None else log_base) + jnp.sum(extra if weight is None else extra * weight)
 
 
-def _separate(form: Form, table: Table, probes: list[Arrays], centres: Arrays) -> Form:
+def _separate(form: Form, table: Table, probes: list[HostArrays], centres: HostArrays) -> Form:
     real = _real_columns(form.parameters, table)
     varying = {form.family.slots[n].role: n for n, node in form.parameters.items() if _real_columns(node, table)}
     if Role.OTHER in varying or Role.NATURAL in varying or (Role.LOG in varying and Role.LINEAR not in varying):
@@ -182,7 +182,7 @@ def _with_exposure(form: Form, slot: str, original: Node, anywhere: dict[str, No
     return replace(form, statistics=statistics, log_base=log_base), rebuilt
 
 
-def _agree(pairs: list[tuple[Node, Node]], table: Table, real: list[str], values: Arrays) -> bool:
+def _agree(pairs: list[tuple[Node, Node]], table: Table, real: list[str], values: HostArrays) -> bool:
     flat = np.concatenate([table.columns[name].reshape(table.num_rows, -1)[:, :16] for name in real], 1)
     rows = np.resize(np.concatenate([flat.argmin(0), flat.argmax(0)]), _PROBED_ROWS // 2)
     rows = np.concatenate([rows, np.linspace(0, table.num_rows - 1, _PROBED_ROWS // 2).astype(int)])

@@ -1,5 +1,6 @@
 """Gamma and Wishart blocks: a site θ enters as a log τ - ⟨b, τ⟩, where τ = θ ** power."""
 
+from collections.abc import Mapping
 from types import ModuleType
 from typing import NamedTuple
 
@@ -50,7 +51,7 @@ class ScaleBlock(Block):
         name = "Wishart" if self.event else "Gamma"
         return {1.0: name, -1.0: f"Inverse{name}"}.get(self.power, f"Gamma in {self.sites[0]}**{self.power:g}")
 
-    def tau(self, values: Arrays) -> Array:
+    def tau(self, values: Mapping[str, Array]) -> Array:
         return self.family.raised(values[self.sites[0]], self.power)
 
     def point_mass(self) -> ScaleFactor:

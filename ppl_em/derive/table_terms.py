@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from ppl_em.backend.compiling import jit_cold
-from ppl_em.backend.runtime import Arrays, to_numpy
+from ppl_em.backend.runtime import Arrays, HostArrays, to_numpy
 from ppl_em.derive.reduction import NotReducible, Reduced, reduce
 from ppl_em.derive.terms import SymbolicTerm, Term, kinks
 from ppl_em.families.gaussian import Gaussian
@@ -33,7 +33,7 @@ class TableTerms:
 
     @classmethod
     def of(
-        cls, table: Table, probes: list[Arrays], distrusted: Collection[str], earlier: "TableTerms | None" = None
+        cls, table: Table, probes: list[HostArrays], distrusted: Collection[str], earlier: "TableTerms | None" = None
     ) -> "TableTerms":
         """The statistics can be added to those of `earlier`, which is the same table with other rows."""
         terms, layouts = cls(table), [*(earlier.reduced if earlier else []), None]
@@ -82,8 +82,8 @@ class TableTerms:
                 grid=(max(map(len, reduced.strata.values()), default=1), self.table.num_components),
                 entry_ndim=len(reduced.form.entries),
                 shapes=tuple(sorted((name, node.shape) for name, node in reduced.form.statistics.items())),
-                strata=reduced.strata,
-                choices=self.table.choices,
+                strata=dict(reduced.strata),
+                choices=dict(self.table.choices),
             )
             for term, reduced in zip(self.symbolic, self.reduced, strict=True)
         ]

@@ -1,7 +1,7 @@
 """A term: one summand of the log joint as a function of the sites, with the rows already summed."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +17,8 @@ from ppl_em.tracing.pieces import Piece
 class Sums(NamedTuple):
     """Responsibility-weighted totals for one term. The natural parameters have the same layout."""
 
-    count: Array  # (strata, components)
-    features: Array  # (strata, components, features)
+    count: Annotated[Array, "strata components"]  # type: ignore[assignment]
+    features: Annotated[Array, "strata components features"]
 
     def transposed(self) -> "Sums":
         """XLA's product is a quarter faster with the components last."""
@@ -53,7 +53,7 @@ class Term:
 
     def statistics(self, sums: Sums | None, origin: Array | None) -> Arrays:
         if sums is None:
-            return {"count": 1.0}
+            return {"count": np.ones(())}
         count = sums.count.reshape(sums.count.shape + (1,) * self.entry_ndim)
         return self.family.from_features(count, sums.features, self.shapes, origin)
 

@@ -16,7 +16,7 @@ from ppl_em.estep.kernels import Kernel
 from ppl_em.estep.operations import SOFT, Operation
 from ppl_em.estep.passes import Totals, score_shard, sum_base, sum_for_each, sum_shard
 from ppl_em.estep.pooling import Pool, sum_squares
-from ppl_em.mstep.bound import Expectations, Statistics
+from ppl_em.mstep.bound import Expectations, Origins, Statistics
 from ppl_em.rows.shards import Layout, Shards, added, packable
 from ppl_em.rows.table_rows import Rows
 
@@ -33,7 +33,7 @@ class _Part:
     _squares: dict[bytes, list[Array]] = field(default_factory=dict)  # Of all the rows, by their origins.
 
     def total(
-        self, shards: Shards, operation: Operation, natural: tuple[Sums, ...], origins: tuple[Array, ...], *rest: Any
+        self, shards: Shards, operation: Operation, natural: tuple[Sums, ...], origins: Origins, *rest: Any
     ) -> Totals:
         if self.pool is None or not self.pool.applies(origins):
             return shards.total(sum_shard, self.kernel, operation, natural, origins, *rest)
@@ -108,7 +108,7 @@ class EStep:
         self,
         natural: tuple[Sums, ...],
         draws: Arrays,
-        origins: tuple[Array, ...],
+        origins: Origins,
         shards: list[Shards],
         starting: bool = False,
     ) -> Totals:
@@ -116,17 +116,19 @@ class EStep:
         found = []
         for part, each in zip(self.parts, shards, strict=True):
             given = self.operation, natural[part.terms], origins[part.terms], draws, starting
-            nothing = Totals(0.0, self.blank.sums[part.terms], jax.tree.map(lambda d: np.zeros(d.shape), draws))
+            nothing = Totals(
+                np.zeros(()), self.blank.sums[part.terms], jax.tree.map(lambda d: np.zeros(d.shape), draws)
+            )
             found.append(part.total(each, *given) if each.parts else nothing)
         shared = added([totals._replace(sums=()) for totals in found]) if len(found) > 1 else found[0]
         return shared._replace(sums=tuple(sums for totals in found for sums in totals.sums))
 
-    def log_likelihoods(self, natural: tuple[Sums, ...], origins: tuple[Array, ...], values: Arrays) -> np.ndarray:
+    def log_likelihoods(self, natural: tuple[Sums, ...], origins: Origins, values: Arrays) -> np.ndarray:
         """For each of a batch of parameters, on one core, and without the base."""
         given = [(p.kernel, natural[p.terms], origins[p.terms], values, s) for p in self.parts for s in p.shards.parts]
         return np.sum([np.asarray(sum_for_each(*arguments)) for arguments in given], 0)
 
-    def scores(self, expected: Expectations, origins: tuple[Array, ...], shards: list[Shards]) -> list[np.ndarray]:
+    def scores(self, expected: Expectations, origins: Origins, shards: list[Shards]) -> list[np.ndarray]:
         """For each table and row: its log normalizer without the base, then its log marginals."""
         return [
             each.map(score_shard, part.kernel, expected.natural[part.terms], origins[part.terms], expected.draws)
@@ -134,7 +136,7 @@ class EStep:
         ]
 
 
-def _blank_sums(rows: Rows, kernel: Kernel, terms: tuple[Term, ...], origins: tuple[Array, ...]) -> list[Sums]:
+def _blank_sums(rows: Rows, kernel: Kernel, terms: tuple[Term, ...], origins: Origins) -> list[Sums]:
     row = {name: jax.ShapeDtypeStruct((*c.shape[1:], 1), c.dtype) for name, c in rows.columns.items()}
     blank = []
     for collector, term, origin in zip(kernel.collectors, terms, origins, strict=False):

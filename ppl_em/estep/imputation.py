@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ppl_em.backend.compiling import jit_hot
-from ppl_em.backend.runtime import Array, Arrays, num_draws
+from ppl_em.backend.runtime import Array, Arrays, HostArrays, num_draws
 from ppl_em.errors import UnsupportedModel
 from ppl_em.estep.scoring import Scorer
 from ppl_em.graph.nodes import Function
@@ -21,7 +21,7 @@ from ppl_em.tracing.sites import observed_value
 _MAX_DRAWS = 500
 
 
-def impute(program: Program, draws: Arrays) -> Arrays:
+def impute(program: Program, draws: HostArrays) -> HostArrays:
     program.require_all_rows("impute")
     found = {}
     for table in program.tables:
@@ -36,7 +36,7 @@ def impute(program: Program, draws: Arrays) -> Arrays:
     return found
 
 
-def _means(program: Program, table: Table, site: str, draws: Arrays) -> np.ndarray:
+def _means(program: Program, table: Table, site: str, draws: HostArrays) -> np.ndarray:
     """(incomplete rows, cells)."""
     refusal = UnsupportedModel(
         f"The missing cells of site {site!r} have no conditional mean that can be computed, as its distribution has"

@@ -40,11 +40,12 @@ class Collector:
         return jax.vmap(lambda one: self.family.features(statistics, one))(by_row)
 
     def expected_features(
-        self, columns: Arrays, origin: Array, natural: Sums, num_rows: int, starting: Array
+        self, columns: Arrays, origin: Array | None, natural: Sums, num_rows: int, starting: Array | bool
     ) -> tuple[Array, Array]:
         """(components, features, rows), and the entropy of the missing cells. A start leaves those at the origin."""
         family, statistics = self.family, jax.vmap(self.statistics, -1, -1, axis_size=num_rows)(columns)
         assert isinstance(family, Gaussian)
+        assert origin is not None
         slopes, origins = (
             each[0, ..., None] if len(each) == 1 else self._of_rows(each, columns)
             for each in (natural.features, origin)
@@ -67,8 +68,12 @@ class Collector:
     def add_by_stratum(self, sums: Sums, weights: Array, features: Array | None, columns: Arrays) -> Sums:
         assert self.stratum_column is not None
         stratum = columns[self.stratum_column]
-        added = sums.features if features is None else sums.features.at[stratum].add((weights[:, None] * features).T)
-        return Sums(sums.count.at[stratum].add(weights.T), added)
+        added = (
+            sums.features
+            if features is None
+            else jnp.asarray(sums.features).at[stratum].add((weights[:, None] * features).T)
+        )
+        return Sums(jnp.asarray(sums.count).at[stratum].add(weights.T), added)
 
     def _of_rows(self, per_stratum: Array, columns: Arrays) -> Array:
         assert self.stratum_column is not None
@@ -85,7 +90,7 @@ class Kernel:
     remainder: RowDensity | None  # What has no statistics, and so is computed on each row of each pass.
     base: RowDensity | None  # What depends on the data alone, and so is summed once.
     is_small: bool = static(default=False)  # Whether optimizing its code would take longer than it saves.
-    label_odds: Array = 1e4  # A start's labels are nearly sure. Exact zeros might never move again under EM.
+    label_odds: float = 1e4  # A start's labels are nearly sure. Exact zeros might never move again under EM.
 
     @classmethod
     def of(cls, terms: TableTerms, derivation: Derivation) -> "Kernel":
@@ -99,7 +104,7 @@ class Kernel:
             )
             for i, r in enumerate(terms.reduced)
         )
-        remainder = RowDensity(Function.of(terms.remainder), table.choices, table.local) if terms.remainder else None
+        remainder = RowDensity.of(terms.remainder, table) if terms.remainder else None
         base = RowDensity(Function.of(terms.base), {}, table.local) if terms.base else None
         kernel = cls(table.num_components, table.local, collectors, remainder, base)
         # Any share of a far outlier would swamp a Gaussian, and under a learned prior one row is enough for it.

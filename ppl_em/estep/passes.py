@@ -1,6 +1,6 @@
 """The compiled E-step: one pass over the rows, two matrix products around local inference."""
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,18 +8,18 @@ import numpy as np
 
 from ppl_em.backend import vectorized
 from ppl_em.backend.compiling import jit_by_size, jit_serial
-from ppl_em.backend.runtime import Array, Arrays, num_draws
+from ppl_em.backend.runtime import Array, Arrays, Scalar, num_draws
 from ppl_em.derive.terms import Sums
 from ppl_em.estep.kernels import Kernel
 from ppl_em.estep.operations import Operation
-from ppl_em.mstep.bound import Expectations
+from ppl_em.mstep.bound import Expectations, Origins
 from ppl_em.rows.shards import Shard
 
 
 class Totals(NamedTuple):
-    log_likelihood: Array
+    log_likelihood: Scalar
     sums: tuple[Sums, ...]
-    of_draws: Arrays  # The gradient of the remainder.
+    of_draws: dict[str, Annotated[Array, "draws *site"]]  # The gradient of the remainder.
 
 
 @jit_by_size
@@ -27,7 +27,7 @@ def sum_shard(
     kernel: Kernel,
     operation: Operation,
     natural: tuple[Sums, ...],
-    origins: tuple[Array, ...],
+    origins: Origins,
     draws: Arrays,
     starting: Array,
     shard: Shard,
@@ -51,9 +51,7 @@ def sum_shard(
 
 
 @jit_by_size
-def score_shard(
-    kernel: Kernel, natural: tuple[Sums, ...], origins: tuple[Array, ...], draws: Arrays, shard: Shard
-) -> Array:
+def score_shard(kernel: Kernel, natural: tuple[Sums, ...], origins: Origins, draws: Arrays, shard: Shard) -> Array:
     def of_block(columns: Arrays, num_rows: int) -> Array:
         log_joint = _from_statistics(kernel, natural, origins, columns, num_rows)[1]
         log_joint += 0.0 if kernel.remainder is None else _remainder(kernel, draws, columns, num_rows)
@@ -63,13 +61,11 @@ def score_shard(
 
 
 @jit_serial
-def sum_for_each(
-    kernel: Kernel, natural: tuple[Sums, ...], origins: tuple[Array, ...], values: Arrays, shard: Shard
-) -> Array:
-    def add_block(totals: Array, columns: Arrays, weight: Array, _: Array) -> Array:
+def sum_for_each(kernel: Kernel, natural: tuple[Sums, ...], origins: Origins, values: Arrays, shard: Shard) -> Array:
+    def add_block(totals: jax.Array, columns: Arrays, weight: Array, _: Array) -> jax.Array:
         features = _features(kernel, origins, columns, len(weight))
 
-        def add(totals: Array, index: Array, parameters: tuple[tuple[Sums, ...], Arrays]) -> Array:
+        def add(totals: jax.Array, index: Array, parameters: tuple[tuple[Sums, ...], Arrays]) -> jax.Array:
             log_joint = _from_statistics(kernel, parameters[0], origins, columns, len(weight), False, features)[1]
             log_joint += 0.0 if kernel.remainder is None else kernel.remainder(parameters[1], columns, len(weight))
             return totals.at[index].add(kernel.local(log_joint, columns).weighted(weight)[1] @ weight)
@@ -81,7 +77,7 @@ def sum_for_each(
 
 @jit_by_size
 def sum_base(kernel: Kernel, shard: Shard) -> Array:
-    def add_block(total: Array, columns: Arrays, weight: Array, _: Array) -> Array:
+    def add_block(total: jax.Array, columns: Arrays, weight: Array, _: Array) -> jax.Array:
         assert kernel.base is not None
         return total + (weight * kernel.base({}, columns, len(weight))).sum()
 
@@ -97,7 +93,7 @@ def assignment_entropy(totals: Totals, expected: Expectations) -> float:
     return float(totals.log_likelihood) - inner_product(expected.natural, totals.sums)
 
 
-def _features(kernel: Kernel, origins: tuple[Array, ...], columns: Arrays, num_rows: int) -> list[Array | None]:
+def _features(kernel: Kernel, origins: Origins, columns: Arrays, num_rows: int) -> list[Array | None]:
     """Those that are the same under any parameters."""
     collectors = zip(kernel.collectors, origins, strict=True)
     return [None if c.is_partial else c.features(columns, origin, num_rows) for c, origin in collectors]
@@ -106,10 +102,10 @@ def _features(kernel: Kernel, origins: tuple[Array, ...], columns: Arrays, num_r
 def _from_statistics(
     kernel: Kernel,
     natural: tuple[Sums, ...],
-    origins: tuple[Array, ...],
+    origins: Origins,
     columns: Arrays,
     num_rows: int,
-    starting: Array = False,
+    starting: Array | bool = False,
     features: list[Array | None] | None = None,
 ) -> tuple[list[Array | None], Array]:
     features = list(_features(kernel, origins, columns, num_rows) if features is None else features)

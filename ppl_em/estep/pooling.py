@@ -16,6 +16,7 @@ from ppl_em.backend.runtime import Array, Arrays
 from ppl_em.derive.terms import Sums
 from ppl_em.estep.kernels import Kernel
 from ppl_em.families.base import TINY, Family
+from ppl_em.mstep.bound import Origins
 from ppl_em.rows.shards import Shard
 
 
@@ -34,9 +35,9 @@ class Pool:
 
     sizes: tuple[int, ...]  # D for each of a kernel's terms, or 0 if its squares cannot be pooled.
 
-    def applies(self, origins: tuple[Array, ...]) -> bool:
+    def applies(self, origins: Origins) -> bool:
         """Not once each component has an origin of its own."""
-        return all(origin.shape[:2] == (1, 1) for origin, size in zip(origins, self.sizes, strict=True) if size)
+        return all(o is None or o.shape[:2] == (1, 1) for o, size in zip(origins, self.sizes, strict=True) if size)
 
     def kernel(self, whole: Kernel) -> Kernel:
         each = zip(whole.collectors, self.sizes, strict=True)
@@ -60,7 +61,7 @@ class Pool:
 
 
 @jit_cold
-def sum_squares(kernel: Kernel, origins: tuple[Array, ...], shard: Shard) -> list[Any]:
+def sum_squares(kernel: Kernel, origins: Origins, shard: Shard) -> list[Any]:
     """For each term that a `Pool.kernel` has narrowed, (entries, triangle)."""
 
     def add_block(totals: list[Any], columns: Arrays, weight: Array, _: Array) -> list[Any]:
@@ -72,7 +73,8 @@ def sum_squares(kernel: Kernel, origins: tuple[Array, ...], shard: Shard) -> lis
 
         return [None if total is None else added(total, index) for index, total in enumerate(totals)]
 
-    def blank(origin: Array) -> Array:
+    def blank(origin: Array | None) -> Array:
+        assert origin is not None
         size = origin.shape[-2]
         return jnp.zeros((origin.size // size, size, size))
 

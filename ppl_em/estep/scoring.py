@@ -8,7 +8,7 @@ import numpy as np
 
 from ppl_em.backend import vectorized
 from ppl_em.backend.compiling import jit_hot
-from ppl_em.backend.runtime import Array, Arrays, num_draws, progress
+from ppl_em.backend.runtime import Array, Arrays, HostArrays, num_draws, progress
 from ppl_em.local.inference import LocalInference
 from ppl_em.program.density import Density, RowDensity
 from ppl_em.program.program import Program
@@ -23,7 +23,7 @@ class Scorer:
         self.tables, self.density = program.tables, jax.device_put(Density.of(program))
         self.shards = [table.laid_out() for table in program.tables]
 
-    def pointwise(self, draws: Arrays) -> np.ndarray:
+    def pointwise(self, draws: HostArrays) -> np.ndarray:
         """(draws, rows) log likelihoods."""
         found = []
         with progress("Scoring", "draws", num_draws(draws), self.progress_bar) as advance:
@@ -33,30 +33,30 @@ class Scorer:
                 advance()
         return np.stack(found)
 
-    def predictive(self, draws: Arrays) -> list[np.ndarray]:
+    def predictive(self, draws: HostArrays) -> list[np.ndarray]:
         """For each table, the log of each row's mean likelihood."""
         return self._averaged(_predictive, draws)
 
-    def responsibilities(self, draws: Arrays) -> list[np.ndarray]:
+    def responsibilities(self, draws: HostArrays) -> list[np.ndarray]:
         """For each table, (rows, components), averaged over the draws."""
         found = zip(self.tables, self._averaged(_log_responsibilities, draws), strict=True)
         return [table.probabilities(each) for table, each in found]
 
-    def _averaged(self, function: Callable[..., Array], draws: Arrays) -> list[np.ndarray]:
+    def _averaged(self, function: Callable[..., Array], draws: HostArrays) -> list[np.ndarray]:
         tables = zip(self.shards, self.density.tables, strict=True)
         return [shards.log_mean(function, density, draws, self.progress_bar) for shards, density in tables]
 
-    def sizes(self, index: int, values: Arrays) -> np.ndarray:
+    def sizes(self, index: int, values: HostArrays) -> np.ndarray:
         """The rows in each component of a table."""
         return self.tables[index].weights @ np.exp(self.score(index, values)[:, 1:])
 
-    def score(self, index: int, values: Arrays) -> np.ndarray:
+    def score(self, index: int, values: HostArrays) -> np.ndarray:
         """For each row at hand of a table: its log likelihood, then the logs of its responsibilities."""
         table, scores = self.tables[index], self.shards[index].at_hand.map(_score, self.density.tables[index], values)
         scores[:, 1:] = table.pinned(scores[:, 1:], table.rows)
         return scores
 
-    def log_joint(self, index: int, values: Arrays) -> np.ndarray:
+    def log_joint(self, index: int, values: HostArrays) -> np.ndarray:
         """Of each row of a table and each component."""
         scores = self.score(index, values)
         return scores[:, :1] + scores[:, 1:]
@@ -83,7 +83,7 @@ def _summed_over_draws(
     """In logs, over the first `count` draws."""
 
     def of_block(columns: Arrays, num_rows: int) -> Array:
-        def add(total: Array, index: Array, values: Arrays) -> Array:
+        def add(total: jax.Array, index: Array, values: Arrays) -> jax.Array:
             found = score(density.inferred(values, columns, num_rows))
             return jax.lax.cond(index == 0, lambda: found, lambda: jnp.logaddexp(total, found))
 

@@ -1,10 +1,11 @@
 """How a block's rows are shared among the components, and the totals that follow."""
 
 from dataclasses import dataclass
+from typing import Annotated
 
 import jax.numpy as jnp
 
-from ppl_em.backend.runtime import Array
+from ppl_em.backend.runtime import Array, ByRow
 
 _FEW_FEATURES = 6  # Up to this, a matrix product spends longer transposing than multiplying.
 _SCATTERED_FEATURES = 4  # For each component. A scatter adds one number at a time, so beyond this the product wins.
@@ -12,7 +13,7 @@ _SCATTERED_FEATURES = 4  # For each component. A scatter adds one number at a ti
 
 @dataclass(frozen=True)
 class Shares:
-    weights: Array  # (components, rows): the responsibilities times the rows' frequencies.
+    weights: Annotated[Array, "components rows"]  # The responsibilities times the rows' frequencies.
 
     def totals(self, features: list[Array | None]) -> tuple[Array, list[Array | None]]:
         """Each component's count, and (features, components) for each term."""
@@ -32,8 +33,8 @@ class Shares:
 class Winners(Shares):
     """Each row belongs to one component, so adding it there does the work of a product with all of them."""
 
-    winner: Array
-    frequency: Array
+    winner: ByRow
+    frequency: ByRow
 
     @classmethod
     def of(cls, winner: Array, frequency: Array, num_components: int) -> "Winners":

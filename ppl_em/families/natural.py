@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from ppl_em.backend.compiling import jit_cold
@@ -114,7 +115,7 @@ def natural_parameter(log_normalizer: Callable[[Array], Array], mean: Array, sta
     def loss(theta: Array) -> Array:
         return log_normalizer(theta) - theta @ mean
 
-    def iterate(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def iterate(state: tuple[Array, Any, Any]) -> tuple[Array, Any, Any]:
         theta, _, count = state
         gradient = jax.grad(loss)(theta)
         direction = -jnp.linalg.solve(jax.hessian(loss)(theta), gradient)
@@ -168,7 +169,7 @@ def _survey(definition: ExponentialFamily, size: int) -> tuple[np.ndarray, np.nd
     return candidates, finite, eigenvalues[:, 0] > 1e-8 * eigenvalues[:, -1] + 1e-12
 
 
-def _exponent(definition: ExponentialFamily, statistic: Array, rows: Array, theta: Array) -> Array:
+def _exponent(definition: ExponentialFamily, statistic: Array, rows: ArrayLike, theta: Array) -> Array:
     normalizer = definition.log_normalizer(theta)
     return jnp.where(jnp.isfinite(normalizer), (statistic * theta).sum(-1) - rows * normalizer, -jnp.inf)
 

@@ -79,7 +79,7 @@ def _careful(op: Any) -> Operation:
         def plain(*inputs: Array) -> Array:
             return op.bind(*inputs, **params)
 
-        def backward(inputs: tuple[Array, ...], weight: Array) -> tuple[Array, ...]:
+        def backward(inputs: tuple[Array, ...], weight: Array) -> tuple[Array | None, ...]:
             found = jax.vjp(plain, *inputs)[1](weight)
             return tuple(jnp.where(weight == 0, 0.0, each) if each.dtype.kind == "f" else None for each in found)
 

@@ -11,6 +11,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from ppl_em.backend.compiling import jit_cold
 from ppl_em.backend.runtime import Array, Arrays, pytree, static
@@ -45,7 +46,7 @@ class Node:
         return "" if self.op is None else self.op.name
 
 
-def constant(value: Array) -> Node:
+def constant(value: ArrayLike) -> Node:
     value = np.asarray(value)
     return Node(value.shape, value.dtype, value=value)
 
@@ -168,7 +169,7 @@ def _assemble(tree: Any, is_leaf: Callable[[Node], bool]) -> Function:
     outputs, structure = jax.tree.flatten(tree)
     steps: dict[_Step, int] = {}
     position: dict[Node, int] = {}
-    constants: list[Array] = []
+    constants: list[Any] = []
     for node in ancestry(outputs, is_leaf):
         if node.name is not None:
             step = _Step("input", node.name)

@@ -31,7 +31,7 @@ _SMOOTH = frozenset(
 _OPAQUE = {"cond", "pure_callback", "scan", "while"}
 
 
-def named_input(name: str, stands_for: Array) -> Array:
+def named_input(name: str, stands_for: Array) -> jax.Array:
     """Inside `record`: a value that becomes a named input, unless it depends on another."""
     return checkpoint_name(stands_for, _INPUT + name)
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ppl_em.backend.runtime import Arrays
+from ppl_em.backend.runtime import Array, Arrays, HostArrays
 from ppl_em.derive.derivation import Derivation
 from ppl_em.derive.terms import Sums
 from ppl_em.estep.e_step import EStep
@@ -68,7 +68,7 @@ class Solver:
         """The optimizer's first guess at each coordinate's standard deviation."""
         return np.where(self.bounded, 1.0, self.spread)
 
-    def point_mass(self, values: Arrays, mean: np.ndarray) -> State:
+    def point_mass(self, values: HostArrays, mean: np.ndarray) -> State:
         return bound.point_mass(self.derivation.problem, values, mean)
 
     def ascents(self, scale: np.ndarray, means_only: bool) -> dict[str, Ascent]:
@@ -97,7 +97,7 @@ class Stepper:
         self.passes, self.limit = 0, np.inf
         noise = solver.derivation.problem.numerical.noise
         sites = solver.derivation.program.sites
-        self.no_gradient = {
+        self.no_gradient: Arrays = {
             n: np.zeros((len(noise), *sites[n].value.shape)) for n in self.problem.numerical.coordinates.names
         }
 
@@ -291,5 +291,5 @@ class Stepper:
             return best[0]
 
 
-def same_support(first: tuple[np.ndarray, ...], second: tuple[np.ndarray, ...]) -> bool:
+def same_support(first: tuple[Array, ...], second: tuple[Array, ...]) -> bool:
     return all(np.array_equal(a, b) for a, b in zip(first, second, strict=True))

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeVar
+from typing import Annotated, Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ppl_em.backend.compiling import jit_by_size, jit_cold, traced_once
-from ppl_em.backend.runtime import Array, Arrays
+from ppl_em.backend.runtime import Array, Arrays, HostArrays, Scalar
 from ppl_em.derive.derivation import Problem
 from ppl_em.derive.gaussian_block import GaussianBlock
 from ppl_em.derive.scale_block import ScaleBlock
@@ -20,6 +20,8 @@ from ppl_em.program.density import total
 
 T = TypeVar("T")
 Factors = tuple[Any, ...]  # One for each block.
+# For each row term that is Gaussian. The first two axes have length 1 while all share one origin.
+Origins = tuple[Annotated[Array, "strata components *location"] | None, ...]
 
 
 class State(NamedTuple):
@@ -27,26 +29,26 @@ class State(NamedTuple):
 
     values: Arrays  # Of the sites in blocks.
     factors: Factors
-    free: Array  # The parameters of the numerical sites.
+    free: Annotated[Array, "parameters"]  # Of the numerical sites.
 
 
 class Statistics(NamedTuple):
     """For each row term, its sums and the origin about which they were taken."""
 
     sums: tuple[Sums, ...]
-    origins: tuple[Array | None, ...]
+    origins: Origins
 
 
 class Expectations(NamedTuple):
     """What a pass needs of a state, and the part of the bound that needs no pass."""
 
     natural: tuple[Sums, ...]
-    draws: Arrays
-    log_prior: Array
-    entropy: Array
-    cancellation: Array  # The worst of any Gaussian term.
+    draws: dict[str, Annotated[Array, "draws *site"]]
+    log_prior: Scalar
+    entropy: Scalar
+    cancellation: Scalar  # The worst of any Gaussian term.
     squeezed: Arrays  # For each site that its prior can squeeze to a point, whether it has.
-    modeless: tuple[Array, ...]  # For each block.
+    modeless: tuple[Annotated[Array, "entries"], ...]  # For each block.
 
 
 @jit_by_size
@@ -118,7 +120,7 @@ def conditional_factors(problem: Problem, state: State, statistics: Statistics, 
 
 
 @jit_cold
-def recentred(problem: Problem, statistics: Statistics, least_count: float) -> tuple[tuple[Array | None, ...], Array]:
+def recentred(problem: Problem, statistics: Statistics, least_count: float) -> tuple[Origins, Array]:
     """An origin for each component of each Gaussian term, and the least share of a raw moment that it leaves."""
     origins, shares = [], [jnp.ones(())]
     for term, sums, origin in zip(problem.row_terms, *statistics, strict=True):
@@ -208,7 +210,7 @@ def _mean(stacked: T) -> T:
     return jax.tree.map(lambda each: each[0] if len(each) == 1 else each.mean(0), stacked)
 
 
-def point_mass(problem: Problem, values: Arrays, mean: np.ndarray) -> State:
+def point_mass(problem: Problem, values: HostArrays, mean: np.ndarray) -> State:
     """The state that is certain of these values of the blocks' sites, and these numerical coordinates."""
     closed: Arrays = {}
     factors = []
@@ -221,6 +223,6 @@ def point_mass(problem: Problem, values: Arrays, mean: np.ndarray) -> State:
     return State(closed, tuple(factors), problem.numerical.point_mass(mean))
 
 
-def central_values(problem: Problem, state: State) -> Arrays:
+def central_values(problem: Problem, state: State) -> HostArrays:
     """One value of each of the blocks' sites."""
     return {n: np.array(v).mean(0) if n in problem.conditional else np.array(v) for n, v in state.values.items()}

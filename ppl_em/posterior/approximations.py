@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ppl_em.backend.runtime import Arrays, num_draws
+from ppl_em.backend.runtime import HostArrays, num_draws
 from ppl_em.derive.domains import Domain, domain_of
 from ppl_em.errors import FitError, UnsupportedModel, quoted
 from ppl_em.estep.operations import HARD, SOFT
@@ -33,7 +33,7 @@ class Approximation:
 
     def __init__(self, program: Program, settings: Settings, history: np.ndarray, num_steps: int) -> None:
         self.program, self.settings, self.history, self.num_steps = program, settings, history, num_steps
-        self.params: Arrays = {}
+        self.params: HostArrays = {}
         self.starts: tuple[Start, ...] = ()
         self.was_interrupted, self.converged = False, False
 
@@ -47,10 +47,10 @@ class Approximation:
             " use EM or VBEM on continuous parameters."
         )
 
-    def sample(self, rng: np.random.Generator, num_samples: int) -> Arrays:
+    def sample(self, rng: np.random.Generator, num_samples: int) -> HostArrays:
         raise NotImplementedError
 
-    def quick_sample(self, num_samples: int) -> Arrays:
+    def quick_sample(self, num_samples: int) -> HostArrays:
         """For draws that the user did not ask for by name. Raises `FitError` rather than take minutes."""
         return self.sample(np.random.default_rng(0), num_samples)
 
@@ -58,7 +58,7 @@ class Approximation:
         return {}
 
     @functools.cached_property
-    def scoring_draws(self) -> Arrays:
+    def scoring_draws(self) -> HostArrays:
         """The draws that the predictive density averages over. Many rows pin the parameters down, and need fewer."""
         if self.is_point:
             return repeated(self.params, 1)
@@ -72,7 +72,7 @@ class Approximation:
         """For each table, the exact ones at which the bound touches the objective."""
         raise ValueError("decompose needs a fit by EM with neither hard nor latent, whose objective is log p itself.")
 
-    def mean_of(self, draws: Arrays, weights: np.ndarray | None = None, sites: Collection[str] = ()) -> Arrays:
+    def mean_of(self, draws: HostArrays, weights: np.ndarray | None = None, sites: Collection[str] = ()) -> HostArrays:
         """Of the `sites`, or by default of all."""
         return means_in_support([self.program.sites[name] for name in sites or draws], draws, weights)
 
@@ -112,7 +112,7 @@ class Solved(Approximation):
         found, sums = [], list(self.solution.statistics.sums)
         for table in self.solution.derivation.tables:
             own, sums = sums[: len(table.reduced)], sums[len(table.reduced) :]
-            found.append(own[0].count.sum(0) if own else None)
+            found.append(np.sum(own[0].count, 0) if own else None)
         return found
 
     @property
@@ -132,10 +132,10 @@ class Mode(Solved):
         super().__init__(solution)
         self._gaussians: dict[bool, tuple[Peak, np.ndarray]] = {}
 
-    def sample(self, rng: np.random.Generator, num_samples: int) -> Arrays:
+    def sample(self, rng: np.random.Generator, num_samples: int) -> HostArrays:
         return self._draws(rng, num_samples, tuple(table.at_hand() for table in self.program.tables))
 
-    def quick_sample(self, num_samples: int) -> Arrays:
+    def quick_sample(self, num_samples: int) -> HostArrays:
         size, tables = self.program.num_coordinates, self.program.tables
         if False in self._gaussians:
             return super().quick_sample(num_samples)
@@ -152,7 +152,7 @@ class Mode(Solved):
             return super().log_marginals(scorer)
         return [scorer.score(index, self.params)[:, 1:] for index in range(len(self.program.tables))]
 
-    def _draws(self, rng: np.random.Generator, num_samples: int, tables: tuple[Table, ...]) -> Arrays:
+    def _draws(self, rng: np.random.Generator, num_samples: int, tables: tuple[Table, ...]) -> HostArrays:
         """With the curvature of these tables, which are the program's own or their samples."""
         if self.settings.operation is HARD and self.solution.derivation.numerical_sites("rows"):
             return repeated(self.params, num_samples)
@@ -162,7 +162,7 @@ class Mode(Solved):
         return peak.values(peak.position + rng.normal(size=(num_samples, len(root))) @ root.T)
 
     @property
-    def _emptied(self) -> Arrays:
+    def _emptied(self) -> HostArrays:
         """Weights and probabilities at an infinite edge of their prior. A probability's last axis is (p, 1 - p)."""
         shapes = {Domain.SIMPLEX: (), Domain.UNIT: (2,)}
         return {
@@ -191,7 +191,7 @@ class Point(Approximation):
 
     is_point = True
 
-    def sample(self, rng: np.random.Generator, num_samples: int) -> Arrays:
+    def sample(self, rng: np.random.Generator, num_samples: int) -> HostArrays:
         return repeated(self.params, num_samples)
 
 
@@ -208,11 +208,11 @@ class Sampled(Approximation):
         self.chains, self.params, self.starts = chains, self.mean_of(chains.draws), start.starts
         self.was_interrupted = chains.was_interrupted
 
-    def sample(self, rng: np.random.Generator, num_samples: int) -> Arrays:
+    def sample(self, rng: np.random.Generator, num_samples: int) -> HostArrays:
         """No draw is repeated until all have been used."""
         chosen = np.resize(rng.permutation(num_draws(self.chains.draws)), num_samples)
         return {name: draw[chosen] for name, draw in self.chains.draws.items()}
 
 
-def repeated(values: Arrays, count: int) -> Arrays:
+def repeated(values: HostArrays, count: int) -> HostArrays:
     return {name: np.repeat(value[None], count, 0) for name, value in values.items()}

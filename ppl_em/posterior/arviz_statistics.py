@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ppl_em.backend.runtime import Arrays
+from ppl_em.backend.runtime import HostArrays
 
 
 def is_legacy() -> bool:
@@ -29,7 +29,7 @@ def smoothed(log_ratios: np.ndarray) -> tuple[np.ndarray, float]:
     return np.asarray(log_weights), float(pareto_k)
 
 
-def mixing(chains: Arrays) -> tuple[float, float]:
+def mixing(chains: HostArrays) -> tuple[float, float]:
     """The largest R-hat and the least bulk effective sample size, of arrays shaped (chain, draw, ...)."""
     import arviz as az
 
@@ -42,7 +42,7 @@ def mixing(chains: Arrays) -> tuple[float, float]:
     return float(az.rhat(dataset({"all": halves}))["all"].max()), float(az.ess(dataset({"all": flat}))["all"].min())
 
 
-def dataset(chains: Arrays, leading: tuple[str, ...] = ("chain", "draw")) -> Any:
+def dataset(chains: HostArrays, leading: tuple[str, ...] = ("chain", "draw")) -> Any:
     """Each array's further axes are its own."""
     import xarray as xr
 

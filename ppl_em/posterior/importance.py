@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from ppl_em.backend.compiling import jit_cold
-from ppl_em.backend.runtime import Array, Arrays, on_all_cores, to_numpy
+from ppl_em.backend.runtime import Array, Arrays, HostArrays, on_all_cores, to_numpy
 from ppl_em.derive.terms import Sums, Term
 from ppl_em.estep.e_step import EStep
 from ppl_em.mstep.bound import Statistics
@@ -64,10 +64,10 @@ class Posterior:
             lambda: (self.e_step.log_base, self.e_step.log_likelihoods(natural, self.statistics.origins, values)),
         ]
 
-    def __call__(self, positions: np.ndarray) -> tuple[Arrays, np.ndarray]:
+    def __call__(self, positions: np.ndarray) -> tuple[HostArrays, np.ndarray]:
         """The sites' values at each position, and the log density there."""
 
-        def of_batch(start: int) -> tuple[Arrays, np.ndarray]:
+        def of_batch(start: int) -> tuple[HostArrays, np.ndarray]:
             batch = positions.take(range(start, start + self.batch), 0, mode="wrap")
             values, log_prior, natural = self._parameters(batch)
             log_likelihood = self.e_step.log_likelihoods(natural, self.statistics.origins, values)

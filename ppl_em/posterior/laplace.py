@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import jax
 import numpy as np
 
-from ppl_em.backend.runtime import Arrays, on_all_cores, progress, to_numpy
+from ppl_em.backend.runtime import HostArrays, on_all_cores, progress, to_numpy
 from ppl_em.derive.domains import Domain, domain_of
 from ppl_em.errors import FitError, differentiating, quoted
 from ppl_em.mstep.ascent import Ascent, Point
@@ -28,7 +28,7 @@ class Peak:
     bounded: np.ndarray
 
     @classmethod
-    def near(cls, program: Program, params: Arrays, target: Target) -> "Peak":
+    def near(cls, program: Program, params: HostArrays, target: Target) -> "Peak":
         free = target.coordinates.names
         bounded = target.coordinates.select([name for name in free if not is_real(program.sites[name].support)])
         start = position_of(program, params, target.coordinates)
@@ -36,7 +36,7 @@ class Peak:
             return cls(target, start, np.ones(len(start)), bounded).climbed()
 
     @classmethod
-    def amid(cls, target: Target, draws: Arrays) -> tuple["Peak", np.ndarray]:
+    def amid(cls, target: Target, draws: HostArrays) -> tuple["Peak", np.ndarray]:
         """For a posterior with no mode: the centre of some draws, and a root of their covariance or its diagonal."""
         free = np.array(unconstrain_each(target.coordinates, draws))
         scale, size = free.std(0), free.shape[1]
@@ -72,7 +72,7 @@ class Peak:
             " components or a proper prior, or use VBEM or NUTS."
         )
 
-    def values(self, positions: np.ndarray) -> Arrays:
+    def values(self, positions: np.ndarray) -> HostArrays:
         """Of all the sites, for each row of `positions`."""
         fixed = to_numpy(self.target.fixed)
         values = constrain_each(self.target.coordinates, positions, fixed)
@@ -120,7 +120,7 @@ class Peak:
         return column
 
 
-def position_of(program: Program, params: Arrays, coordinates: Coordinates) -> np.ndarray:
+def position_of(program: Program, params: HostArrays, coordinates: Coordinates) -> np.ndarray:
     inside = {name: _off_the_edge(program.sites[name], value) for name, value in params.items()}
     return np.nan_to_num(np.array(unconstrain(coordinates, inside)), posinf=30, neginf=-30)
 

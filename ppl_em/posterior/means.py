@@ -3,7 +3,7 @@
 import numpy as np
 from numpyro.distributions import constraints
 
-from ppl_em.backend.runtime import Arrays
+from ppl_em.backend.runtime import HostArrays
 from ppl_em.graph.nodes import constant, fold, sources_of, substitute
 from ppl_em.program.coordinates import Coordinates, constrain_each, is_circular, unconstrain_each
 from ppl_em.tracing.numpyro_validation import satisfies
@@ -11,15 +11,15 @@ from ppl_em.tracing.sites import Site
 from ppl_em.tracing.supports import base_constraint
 
 
-def means_in_support(sites: list[Site], draws: Arrays, weights: np.ndarray | None) -> Arrays:
-    means: Arrays = {}
+def means_in_support(sites: list[Site], draws: HostArrays, weights: np.ndarray | None) -> HostArrays:
+    means: HostArrays = {}
     for site in sites:
         given = {name: np.average(draws[name], 0, weights) for name in sources_of(site.support)} | means
         means[site.name] = np.asarray(_mean(site, draws, weights, given))
     return means
 
 
-def _mean(site: Site, draws: Arrays, weights: np.ndarray | None, given: Arrays) -> np.ndarray:
+def _mean(site: Site, draws: HostArrays, weights: np.ndarray | None, given: HostArrays) -> np.ndarray:
     own = draws[site.name]
     if is_circular(site.support):
         return np.angle(np.average(np.exp(1j * own), 0, weights))

@@ -13,7 +13,7 @@ from numpyro.infer.hmc import hmc
 
 from ppl_em.backend import memory
 from ppl_em.backend.compiling import jit_cold, jit_hot
-from ppl_em.backend.runtime import Array, Arrays, on_all_cores
+from ppl_em.backend.runtime import Array, Arrays, HostArrays, on_all_cores
 from ppl_em.errors import FitError
 from ppl_em.posterior.laplace import Peak
 from ppl_em.posterior.target import Target
@@ -24,8 +24,8 @@ _CHUNK_CELLS = 250_000  # Of a pass, times the iterations that run between looks
 
 @dataclass(frozen=True)
 class Chains:
-    draws: Arrays  # (chains * samples, ...)
-    diagnostics: Arrays  # (chains, samples), under ArviZ's names.
+    draws: HostArrays  # (chains * samples, ...)
+    diagnostics: HostArrays  # (chains, samples), under ArviZ's names.
     was_interrupted: bool = False
 
     @property

@@ -7,7 +7,7 @@ import numpyro.infer.importance
 from scipy.special import boxcox, logsumexp
 
 from ppl_em.backend import blas, memory
-from ppl_em.backend.runtime import Arrays, concurrently, progress
+from ppl_em.backend.runtime import HostArrays, concurrently, progress
 from ppl_em.errors import FitError, UnsupportedModel, quoted
 from ppl_em.posterior import arviz_statistics, stencil
 from ppl_em.posterior.approximations import Approximation, Solved
@@ -24,7 +24,7 @@ _MAX_ROUNDS = 4
 
 @dataclass(frozen=True, eq=False)
 class Weighted:
-    draws: Arrays
+    draws: HostArrays
     weights: np.ndarray
     pareto_k: float
     log_evidence: float
@@ -40,7 +40,7 @@ class Refined(Approximation):
         self.original, self.weighted, self.starts = original, weighted, original.starts
         self.params = original.params | self.mean_of(weighted.draws, weighted.weights, self.program.latents)
 
-    def sample(self, rng: np.random.Generator, num_samples: int) -> Arrays:
+    def sample(self, rng: np.random.Generator, num_samples: int) -> HostArrays:
         """Systematic resampling, which adds the least noise."""
         marks = (np.arange(num_samples) + rng.random()) / num_samples
         cumulative = np.cumsum(self.weighted.weights)

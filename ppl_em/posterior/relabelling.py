@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from ppl_em.backend.runtime import Arrays, num_draws
+from ppl_em.backend.runtime import HostArrays, num_draws
 from ppl_em.posterior.symmetry import Group, exchangeable, permuted
 from ppl_em.program.coordinates import is_circular, wrapped
 from ppl_em.program.program import Program
@@ -14,7 +14,7 @@ from ppl_em.program.program import Program
 class Labels:
     """The ways in which a program's components can be renamed. Those whose priors differ never are."""
 
-    def __init__(self, program: Program, point: Arrays, with_params: bool = False) -> None:
+    def __init__(self, program: Program, point: HostArrays, with_params: bool = False) -> None:
         """Within one fit `param` sites are constants. Between fits they move `with_params`, like the rest."""
         self.program = program
         self.groups = exchangeable(program, point, program.unknowns if with_params else program.latents)
@@ -24,20 +24,20 @@ class Labels:
         """Of the copies that the posterior has of each mode."""
         return sum(math.lgamma(len(group) + 1) for group in self.groups)
 
-    def aligned(self, draws: Arrays, reference: Arrays, together: bool = False) -> Arrays:
+    def aligned(self, draws: HostArrays, reference: HostArrays, together: bool = False) -> HostArrays:
         """Each draw gets its own best order, or `together` they get one."""
         for group in self.groups:
             draws = permuted(draws, group, self._orders(group, draws, reference, together))
         return draws
 
-    def agree(self, draws: Arrays, reference: Arrays) -> np.ndarray:
+    def agree(self, draws: HostArrays, reference: HostArrays) -> np.ndarray:
         """Which draws have the reference's labels already."""
         same = np.ones(num_draws(draws), bool)
         for group in self.groups:
             same &= (self._orders(group, draws, reference, False) == np.arange(len(group))).all(1)
         return same
 
-    def _orders(self, group: Group, draws: Arrays, reference: Arrays, together: bool) -> np.ndarray:
+    def _orders(self, group: Group, draws: HostArrays, reference: HostArrays, together: bool) -> np.ndarray:
         cost = np.zeros((num_draws(draws), len(group), len(group)))
         for alike in zip(*group, strict=True):
             if any(p.site not in reference or reference[p.site].shape != draws[p.site].shape[1:] for p in alike):

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from ppl_em.backend.compiling import jit_cold
-from ppl_em.backend.runtime import Array, Arrays, to_numpy
+from ppl_em.backend.runtime import Array, Arrays, HostArrays, to_numpy
 from ppl_em.derive.domains import Domain, domain_of
 from ppl_em.graph.nodes import fold, sources_of
 from ppl_em.program.density import Density
@@ -20,17 +20,17 @@ _MAX_GUESSES = 512
 
 
 class Part(NamedTuple):
-    """What one component has of a site: a slice, or all of it. Arrays here have a leading axis of draws."""
+    """What one component has of a site: a slice, or all of it. HostArrays here have a leading axis of draws."""
 
     site: str
     axis: int | None = None
     position: int = 0
     mirror: float | None = None  # The second of two components has 1 - p of a probability, or -a of a logit.
 
-    def get(self, draws: Arrays) -> np.ndarray:
+    def get(self, draws: HostArrays) -> np.ndarray:
         return self._reflected(draws[self.site][self._index])
 
-    def put(self, draws: Arrays, value: np.ndarray) -> None:
+    def put(self, draws: HostArrays, value: np.ndarray) -> None:
         draws[self.site][self._index] = self._reflected(value)
 
     @property
@@ -45,7 +45,7 @@ class Part(NamedTuple):
 Group = list[list[Part]]
 
 
-def exchangeable(program: Program, point: Arrays, free: Collection[str]) -> list[Group]:
+def exchangeable(program: Program, point: HostArrays, free: Collection[str]) -> list[Group]:
     """Only `free` sites may move. `point` should have no symmetry of its own, as a posterior draw has none."""
     tables = list(enumerate(program.tables))
     assignments = [(index, values) for index, table in tables for values in table.choices.values()]
@@ -61,7 +61,7 @@ def exchangeable(program: Program, point: Arrays, free: Collection[str]) -> list
     return groups
 
 
-def permuted(draws: Arrays, group: Group, orders: np.ndarray) -> Arrays:
+def permuted(draws: HostArrays, group: Group, orders: np.ndarray) -> HostArrays:
     """In draw s, component k takes the values that component `orders[s, k]` had."""
     moved = draws | {part.site: draws[part.site].copy() for parts in group for part in parts}
     for alike in zip(*group, strict=True):
@@ -74,7 +74,7 @@ def permuted(draws: Arrays, group: Group, orders: np.ndarray) -> Arrays:
 class _Probe:
     """Moves the values at one point, and watches the density of a few rows."""
 
-    def __init__(self, program: Program, point: Arrays, free: Collection[str]) -> None:
+    def __init__(self, program: Program, point: HostArrays, free: Collection[str]) -> None:
         self.sites = {name: site for name, site in program.unknowns.items() if name in free}
         self.point = {name: np.array(value)[None] for name, value in point.items()}
         tables = [table.of_rows(np.resize(table.varied_rows(_ROWS), _ROWS)) for table in program.tables]
@@ -140,12 +140,12 @@ class _Probe:
             and all(self._is_in_support(part.site, moved) for part in first + second)
         )
 
-    def _is_in_support(self, name: str, values: Arrays) -> bool:
+    def _is_in_support(self, name: str, values: HostArrays) -> bool:
         """An ordered vector breaks the symmetry by its support alone."""
         site = self.sites[name]
         return bool(domain_of(site) or sources_of(site.support)) or satisfies(fold(site.support), values[name][0, ...])
 
-    def _evaluate(self, values: Arrays) -> tuple[np.ndarray, list[np.ndarray]]:
+    def _evaluate(self, values: HostArrays) -> tuple[np.ndarray, list[np.ndarray]]:
         return to_numpy(_densities(*self.arguments, {name: value[0, ...] for name, value in values.items()}))
 
 

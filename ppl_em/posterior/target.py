@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ppl_em.backend.compiling import jit_hot
-from ppl_em.backend.runtime import Array, Arrays, pytree, static
+from ppl_em.backend.runtime import Array, Arrays, HostArrays, pytree, static
 from ppl_em.derive.domains import Domain, domain_of
 from ppl_em.derive.terms import Term
 from ppl_em.graph.nodes import Function
@@ -36,9 +36,9 @@ class Prior:
     emptied: Arrays = field(default_factory=dict)
 
     @classmethod
-    def of(cls, program: Program, params: Arrays, free: Collection[str]) -> "Prior":
+    def of(cls, program: Program, params: HostArrays, free: Collection[str]) -> "Prior":
         coordinates = Coordinates.of(site for name, site in program.unknowns.items() if name in free)
-        fixed = {name: value for name, value in params.items() if name not in free}
+        fixed: Arrays = {name: value for name, value in params.items() if name not in free}
         # A probability with no prior gets a uniform one, or a mode at 0 or 1 would have no spread to measure.
         bounded = [name for name in free if domain_of(program.sites[name]) in (Domain.SIMPLEX, Domain.UNIT)]
         with_jacobian = tuple(dict.fromkeys([piece.site for piece in program.priors if piece.site in free] + bounded))
@@ -81,7 +81,7 @@ class Target:
     statistics: Statistics = Statistics((), ())
 
     @classmethod
-    def of(cls, program: Program, params: Arrays, free: Collection[str]) -> "Target":
+    def of(cls, program: Program, params: HostArrays, free: Collection[str]) -> "Target":
         shards = tuple(table.laid_out(parallel=False).parts[0] for table in program.tables)
         in_use = tuple(np.ones(table.num_components, bool) for table in program.tables)
         return jax.device_put(cls(Prior.of(program, params, free), Density.of(program).tables, shards, in_use))
@@ -94,9 +94,9 @@ class Target:
     def fixed(self) -> Arrays:
         return self.prior.fixed
 
-    def restricted(self, in_use: list[np.ndarray], emptied: Arrays) -> "Target":
+    def restricted(self, in_use: list[np.ndarray], emptied: HostArrays) -> "Target":
         """An emptied component follows its prior. Were it offered rows, the mode would move to revive it."""
-        return jax.device_put(replace(self, in_use=tuple(in_use), prior=replace(self.prior, emptied=emptied)))
+        return jax.device_put(replace(self, in_use=tuple(in_use), prior=replace(self.prior, emptied=dict(emptied))))
 
     def given(self, terms: tuple[Term, ...], statistics: Statistics, instead_of_rows: bool) -> "Target":
         tables: dict[str, Any] = {"tables": (), "shards": (), "in_use": ()} if instead_of_rows else {}
@@ -113,7 +113,7 @@ class Target:
             ), values
 
         (log_prior, values), pull_back = jax.vjp(of_sites, free)
-        totals = jnp.zeros(()), jax.tree.map(jnp.zeros_like, values)
+        totals: tuple[Array, Arrays] = jnp.zeros(()), jax.tree.map(jnp.zeros_like, values)
         for table, in_use, shard in zip(self.tables, self.in_use, self.shards, strict=True):
             totals = shard.reduce(functools.partial(self._add_block, table, in_use, values), totals)
         return log_prior + totals[0], pull_back((jnp.ones(()), totals[1]))[0]

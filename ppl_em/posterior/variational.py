@@ -8,7 +8,7 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
 from ppl_em.backend.compiling import jit_cold
-from ppl_em.backend.runtime import Arrays, to_numpy
+from ppl_em.backend.runtime import HostArrays, to_numpy
 from ppl_em.derive.derivation import rederive
 from ppl_em.derive.gaussian_block import GaussianBlock
 from ppl_em.derive.numerical import Numerical
@@ -69,7 +69,7 @@ class Variational(Solved):
             means |= self.mean_of(draws, sites=numerical)
         self.params = means
 
-    def sample(self, rng: np.random.Generator, num_samples: int) -> Arrays:
+    def sample(self, rng: np.random.Generator, num_samples: int) -> HostArrays:
         draws = repeated(self.point, num_samples)
         factors = dict(self.factors)
         if self.problem.numerical.variational:
@@ -118,11 +118,13 @@ class Variational(Solved):
                 found[site] = block.family.distribution(factor.shape, factor.rate, block.power)
         return {name: to_numpy(found[name]) for name in self.params if name in found}
 
-    def _numerical_draws(self, noise: np.ndarray) -> Arrays:
+    def _numerical_draws(self, noise: np.ndarray) -> HostArrays:
         numerical = self.problem.numerical
         return to_numpy(constrain_each(numerical.coordinates, _displaced(numerical, self.solution.state.free, noise)))
 
-    def _gaussian_draws(self, block: GaussianBlock, rng: np.random.Generator, num_samples: int, taus: Arrays) -> Arrays:
+    def _gaussian_draws(
+        self, block: GaussianBlock, rng: np.random.Generator, num_samples: int, taus: HostArrays
+    ) -> HostArrays:
         covariance = np.asarray(block.padded(self.factors[block.sites[0]].covariance))
         noise = rng.normal(size=(num_samples, *block.members.shape, 1))
         offsets: np.ndarray
@@ -177,7 +179,7 @@ class Variational(Solved):
             support, mean, root = (
                 self.program.sites[name].support,
                 means[name],
-                np.moveaxis(roots[name], 0, -1),
+                np.moveaxis(np.asarray(roots[name]), 0, -1),
             )
             if sources_of(support):  # With bounds that are themselves unknown, it has no simple marginal.
                 continue

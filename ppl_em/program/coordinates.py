@@ -10,7 +10,7 @@ import numpy as np
 from numpyro.distributions import biject_to, constraints, transforms
 
 from ppl_em.backend.compiling import jit_cold
-from ppl_em.backend.runtime import Array, Arrays, pytree, static
+from ppl_em.backend.runtime import Array, Arrays, HostArrays, pytree, static
 from ppl_em.errors import UnsupportedModel
 from ppl_em.graph.nodes import Function, fold, fold_beneath, sources_of
 from ppl_em.tracing.sites import Kind, Site
@@ -93,7 +93,7 @@ def free_shape(site: Site) -> tuple[int, ...]:
         ) from None
 
 
-def typical(sites: list[Site], given: Arrays) -> tuple[np.ndarray, np.ndarray]:
+def typical(sites: list[Site], given: HostArrays) -> tuple[np.ndarray, np.ndarray]:
     """A centre and a spread for each coordinate: the prior's, a param's initial value, or else 0 and 1."""
     hints: list[Any] = []
     for site in sites:

@@ -5,10 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from ppl_em.backend.compiling import jit_cold
-from ppl_em.backend.runtime import Array, Arrays, ByComponent, pytree, static
-from ppl_em.graph.nodes import Function, fold_beneath
+from ppl_em.backend.runtime import Array, Arrays, ByComponent, HostArrays, pytree, static
+from ppl_em.graph.nodes import Function, Node, fold_beneath
 from ppl_em.local.inference import LocalInference
 from ppl_em.program.program import Program
+from ppl_em.program.tables import Table
 
 _FINGERPRINT_ROWS = 64
 
@@ -20,6 +21,10 @@ class RowDensity:
     summands: Function
     choices: Arrays
     local: type[LocalInference] = static()
+
+    @classmethod
+    def of(cls, summands: list[Node], table: Table) -> "RowDensity":
+        return cls(Function.of(summands), dict(table.choices), table.local)
 
     @property
     def num_components(self) -> int:
@@ -50,8 +55,7 @@ class Density:
         priors = [piece.log_prob for piece in program.priors]
         rows = [[piece.log_prob for piece in table.pieces] for table in program.tables]
         fold_beneath([priors, rows])
-        tables = (RowDensity(Function.of(r), t.choices, t.local) for r, t in zip(rows, program.tables, strict=True))
-        return cls(Function.of(priors), tuple(tables))
+        return cls(Function.of(priors), tuple(map(RowDensity.of, rows, program.tables)))
 
     def log_prior(self, values: Arrays) -> Array:
         return total(self.priors(values))
@@ -61,7 +65,7 @@ def total(arrays: list[Array]) -> Array:
     return sum((jnp.sum(array) for array in arrays), jnp.zeros(()))
 
 
-def site_log_densities(program: Program, values: Arrays) -> dict[str, float]:
+def site_log_densities(program: Program, values: HostArrays) -> dict[str, float]:
     """A fingerprint of the model: each site's log density, summed over the components and over a few rows."""
     rows = [np.linspace(0, table.num_rows - 1, _FINGERPRINT_ROWS).astype(int) for table in program.tables]
     columns = [table.columns for table in program.of_rows(rows).tables]

@@ -1,5 +1,6 @@
 """What `handlers.scale` does to a site."""
 
+import operator
 from dataclasses import replace
 
 import numpy as np
@@ -39,13 +40,13 @@ def scaled(piece: Piece, scale: np.ndarray | None) -> Piece:
         return piece
     factor = constant(scale if np.ptp(scale) else scale.flat[0])
 
-    def times(node: Node | None) -> Node | None:
-        return None if node is None else apply(lambda a, b: a * b, node, factor)
+    def times(node: Node) -> Node:
+        return apply(operator.mul, node, factor)
 
     form = None
     if piece.form is not None and not factor.shape:
         weight = constant(np.full((1,) * len(piece.form.entries), factor.value))
-        form = replace(piece.form, weight=weight, log_base=times(piece.form.log_base))
+        form = replace(piece.form, weight=weight, log_base=piece.form.log_base and times(piece.form.log_base))
     return replace(piece, log_prob=times(piece.log_prob), form=form)
 
 

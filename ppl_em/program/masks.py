@@ -1,6 +1,7 @@
 """What a mask leaves out: the covariates that no longer matter, and the assignments on which nothing depends."""
 
 import functools
+import operator
 from collections.abc import Collection, Iterator
 from dataclasses import replace
 from typing import Any
@@ -83,14 +84,14 @@ def depends_on(name: str, densities: list[Node], known: Collection[str]) -> Node
 
     def follow(values: list[Array]) -> Array:
         given = dict(zip(switches, values, strict=True))
-        reaches: dict[Node, Array] = {}
+        reaches: dict[Node, Array | bool] = {}
         for node in (node for node in nodes if name in node.sources):
             ways = [reaches.get(parent, False) for parent in node.inputs]
             if node.kind == "select_n" and node.inputs[0] in given:
                 ways = [way & (given[node.inputs[0]] == case).any() for case, way in enumerate(ways[1:])]
             elif node.kind == "mul" and (factors := [given[parent] for parent in node.inputs if parent in given]):
                 ways = [way & (factors[0] != 0).any() for way in ways]
-            reaches[node] = functools.reduce(lambda first, second: first | second, ways, node.name == name)
+            reaches[node] = functools.reduce(operator.or_, ways, node.name == name)
         return jnp.any(jnp.array([False, *(reaches.get(density, False) for density in densities)]))
 
     return apply(follow, switches)

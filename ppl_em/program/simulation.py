@@ -10,7 +10,7 @@ import numpy as np
 from numpyro import handlers, primitives
 
 from ppl_em.backend.compiling import jit_hot
-from ppl_em.backend.runtime import Array, Arrays, num_draws, to_numpy
+from ppl_em.backend.runtime import Array, Arrays, HostArrays, num_draws, to_numpy
 from ppl_em.graph.nodes import Function
 from ppl_em.graph.recording import named_input
 from ppl_em.program.program import Program
@@ -22,7 +22,9 @@ _KEY = "#key"
 _LARGEST_DETERMINISTIC = 10_000
 
 
-def replicate(program: Program, draws: Arrays, rng: np.random.Generator, assignments: Collection[str] = ()) -> Arrays:
+def replicate(
+    program: Program, draws: HostArrays, rng: np.random.Generator, assignments: Collection[str] = ()
+) -> HostArrays:
     """The observed sites, drawn anew for each draw of the parameters, and those of the fresh `assignments` named."""
     sites = [program.sites[name] for name in (*program.observed, *assignments)]
     shapes = {site.name: site.value.shape for site in sites if site.kind is not Kind.FACTOR}
@@ -39,7 +41,7 @@ def replicate(program: Program, draws: Arrays, rng: np.random.Generator, assignm
     return to_numpy(_for_each(function, draws | {_KEY: keys}))
 
 
-def deterministics(program: Program, draws: Arrays) -> Arrays:
+def deterministics(program: Program, draws: HostArrays) -> HostArrays:
     """Those that depend on the parameters alone, and are not of the size of the data."""
     sites = [site for site in program.sites.values() if site.kind is Kind.DETERMINISTIC]
     nodes = {
@@ -58,7 +60,7 @@ def _for_each(function: Function, draws: Arrays) -> Any:
 
 
 class _Simulator(primitives.Messenger):
-    def __init__(self, draws: Arrays, shapes: dict[str, tuple[int, ...]]) -> None:
+    def __init__(self, draws: HostArrays, shapes: dict[str, tuple[int, ...]]) -> None:
         super().__init__()
         self.draws, self.shapes = draws, shapes
         self.drawn: dict[str, Array] = {}

@@ -3,7 +3,7 @@
 import functools
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
@@ -23,7 +23,7 @@ class Table:
     plates: tuple[str | None, ...]
     sizes: tuple[int, ...]
     # For each assignment, its value in each component. Components are the joint values, the last varying fastest.
-    choices: dict[str, np.ndarray]
+    choices: dict[str, Annotated[np.ndarray, "components *row"]]
     num_reported: int  # Components once those of inner mixture distributions are summed out.
     pieces: tuple[Piece, ...]
     rows: Rows

@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib import pyplot
 from matplotlib.lines import Line2D
 
-from ppl_em.backend.runtime import Arrays
+from ppl_em.backend.runtime import HostArrays
 from ppl_em.posterior.arviz_statistics import dataset, grouped, is_legacy
 from ppl_em.results.plots import literal
 
@@ -30,8 +30,8 @@ def unseen() -> Iterator[None]:
             pyplot.close(number)
 
 
-def posteriors(fits: dict[str, Arrays]) -> Any:
-    """The densities of several fits, overlaid. Arrays are (chain, draw)."""
+def posteriors(fits: dict[str, HostArrays]) -> Any:
+    """The densities of several fits, overlaid. HostArrays are (chain, draw)."""
     names = list(next(iter(fits.values())))
     trees = [grouped({"posterior": _numbered(scalars)}) for scalars in fits.values()]
     colours = [f"C{index}" for index in range(len(fits))]
@@ -47,8 +47,8 @@ def posteriors(fits: dict[str, Arrays]) -> Any:
     return _titled(figure, names, dict(zip(fits, colours, strict=True)))
 
 
-def predictive(observed: Arrays, replicated: Arrays) -> Any:
-    """Arrays are (rows,) and (chain, draw, rows)."""
+def predictive(observed: HostArrays, replicated: HostArrays) -> Any:
+    """HostArrays are (rows,) and (chain, draw, rows)."""
     groups = {"posterior_predictive": _numbered(replicated), "observed_data": _numbered(observed, ())}
     count = next(iter(replicated.values())).shape[1]
     if is_legacy():
@@ -63,7 +63,7 @@ def predictive(observed: Arrays, replicated: Arrays) -> Any:
     return _titled(figure, list(observed), {"observed": "black", "replicated": "C0"})
 
 
-def traces(scalars: Arrays, diverging: np.ndarray) -> Any:
+def traces(scalars: HostArrays, diverging: np.ndarray) -> Any:
     tree = grouped({"posterior": _numbered(scalars), "sample_stats": dataset({"diverging": diverging})})
     if is_legacy():
         figure, axes = _grid(2 * len(scalars), 2, 1.3)
@@ -72,7 +72,7 @@ def traces(scalars: Arrays, diverging: np.ndarray) -> Any:
     return _titled(az.plot_trace(tree, **_layout(len(scalars))).viz["figure"].item(), list(scalars), {})
 
 
-def _numbered(scalars: Arrays, leading: tuple[str, ...] = ("chain", "draw")) -> Any:
+def _numbered(scalars: HostArrays, leading: tuple[str, ...] = ("chain", "draw")) -> Any:
     """ArviZ never sees the user's names, some of which xarray or matplotlib would take for their own."""
     return dataset({f"v{index}": each for index, each in enumerate(scalars.values())}, leading)
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ppl_em.backend.files import replacing
-from ppl_em.backend.runtime import Arrays, in_float64
+from ppl_em.backend.runtime import HostArrays, in_float64
 from ppl_em.derive.derivation import derive
 from ppl_em.derive.plan import Explanation, Plan, explained
 from ppl_em.errors import FitError, UnsupportedModel
@@ -253,7 +253,7 @@ def _names(entry: Entry, shown: list[tuple[str, int]]) -> list[str]:
     return [names[site][position] for site, position in shown]
 
 
-def _scalars(entry: Entry, shown: list[tuple[str, int]]) -> Arrays:
+def _scalars(entry: Entry, shown: list[tuple[str, int]]) -> HostArrays:
     """Those that vary, by name, as (chain, draw)."""
     if not (draws := entry.draws):
         return {}

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ppl_em.backend.runtime import Arrays
+from ppl_em.backend.runtime import HostArrays
 from ppl_em.estep.scoring import Scorer
 from ppl_em.posterior.approximations import Approximation
 from ppl_em.program.names import feature_names
@@ -16,7 +16,7 @@ _MAX_ROWS = 4000
 class Clusters:
     """Of the main table. A row appears as often as its frequency says."""
 
-    def __init__(self, approximation: Approximation, params: Arrays) -> None:
+    def __init__(self, approximation: Approximation, params: HostArrays) -> None:
         program = approximation.program
         self.params, self.whole = params, program.tables[program.main]
         self.rows = self.whole.repeated_rows(_MAX_ROWS)

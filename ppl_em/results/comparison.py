@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpyro.infer import MCMC
 
-from ppl_em.backend.runtime import Arrays, in_float64
+from ppl_em.backend.runtime import HostArrays, in_float64
 from ppl_em.errors import FitError, NotInMemory, UnsupportedModel, quoted, warn
 from ppl_em.posterior import arviz_statistics
 from ppl_em.posterior.approximations import Sampled
@@ -31,7 +31,7 @@ class Entry:
         self.name, self.fit, self.outcome = name, fit, fit.__outcome__
         self.approximation, self.program = self.outcome.approximation, self.outcome.approximation.program
         self.params, self.no_draws = dict(fit.params), ""
-        self.draws: Arrays | None = None
+        self.draws: HostArrays | None = None
         self.chains = self.approximation.chains if isinstance(self.approximation, Sampled) else None
         try:
             self.draws = draws_of(self.approximation)

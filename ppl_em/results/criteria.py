@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp
 
-from ppl_em.backend.runtime import Arrays, num_draws
+from ppl_em.backend.runtime import HostArrays, num_draws
 from ppl_em.estep.scoring import Scorer
 from ppl_em.posterior.approximations import Approximation, repeated
 from ppl_em.posterior.arviz_statistics import smoothed
@@ -26,7 +26,7 @@ class Loo:
     num_rows: int  # That were left out in turn.
 
 
-def loo(approximation: Approximation, draws: Arrays) -> Loo:
+def loo(approximation: Approximation, draws: HostArrays) -> Loo:
     """With many rows, all are scored at `params` and a sample estimates the rest (Magnusson et al., 2020)."""
     program, point = approximation.program, repeated(approximation.params, 1)
     program.require_all_rows("LOO", "Use the BIC or the ELBO.")

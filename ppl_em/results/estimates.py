@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ppl_em.backend.runtime import Arrays
+from ppl_em.backend.runtime import HostArrays
 from ppl_em.errors import FitError, warn
 from ppl_em.posterior.approximations import Approximation, Sampled, repeated
 from ppl_em.program.coordinates import free_shape, is_circular, wrapped
@@ -19,7 +19,7 @@ _DRAWS = 200, 4000
 _MAX_CELLS = 2**23
 
 
-def draws_of(approximation: Approximation) -> Arrays:
+def draws_of(approximation: Approximation) -> HostArrays:
     """Enough for intervals. Raises `FitError` if there are none, or they would take minutes."""
     if isinstance(approximation, Sampled):
         return approximation.chains.draws
@@ -27,7 +27,7 @@ def draws_of(approximation: Approximation) -> Arrays:
     return approximation.quick_sample(int(np.clip(_MAX_CELLS // size, *_DRAWS)))
 
 
-def summary(approximation: Approximation, params: Arrays, level: float) -> "pd.DataFrame":
+def summary(approximation: Approximation, params: HostArrays, level: float) -> "pd.DataFrame":
     import pandas as pd
 
     program, point = approximation.program, repeated(params, 1)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ppl_em.backend import memory
-from ppl_em.backend.runtime import Arrays, num_draws
+from ppl_em.backend.runtime import HostArrays, num_draws
 from ppl_em.errors import NotInMemory, UnsupportedModel, warn
 from ppl_em.estep.scoring import Scorer
 from ppl_em.posterior.arviz_statistics import grouped
@@ -24,7 +24,7 @@ _MAX_POINTWISE_BYTES = 2**31
 def draw_groups(
     program: Program,
     scorer: Scorer,
-    draws: Arrays,
+    draws: HostArrays,
     num_chains: int,
     rng: np.random.Generator,
     pointwise: bool | None,
@@ -34,7 +34,7 @@ def draw_groups(
     def by_chain(dims: tuple[str, ...], values: np.ndarray) -> Variable:
         return ("chain", "draw", *dims), values.reshape(num_chains, -1, *values.shape[1:])
 
-    def of_sites(arrays: Arrays) -> dict[str, Variable]:
+    def of_sites(arrays: HostArrays) -> dict[str, Variable]:
         # A replicate of a censoring interval is one value.
         return {
             name: by_chain(dims_of(program, site)[: arrays[name].ndim - 1], arrays[name])

@@ -3,7 +3,7 @@
 import numpy as np
 from numpyro.infer import MCMC
 
-from ppl_em.backend.runtime import Arrays, num_draws
+from ppl_em.backend.runtime import HostArrays, num_draws
 from ppl_em.errors import DataError, UnsupportedModel, quoted
 from ppl_em.graph.nodes import fold
 from ppl_em.inputs.arguments import Call
@@ -36,7 +36,7 @@ def fit_of_mcmc(mcmc: MCMC, others: list[Program]) -> Fit:
     return Fit(Outcome("MCMC", Sampled(start, chains), not unmixed(chains, program.latents), np.nan))
 
 
-def _program_of(mcmc: MCMC, samples: Arrays, others: list[Program]) -> Program:
+def _program_of(mcmc: MCMC, samples: HostArrays, others: list[Program]) -> Program:
     programs, reason = list(others), "Its sampler has no model."
     if (model := getattr(mcmc.sampler, "model", None)) is not None:
         try:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from ppl_em.backend.runtime import Arrays
+from ppl_em.backend.runtime import HostArrays
 from ppl_em.derive.domains import trial_points
 from ppl_em.estep.scoring import Scorer
 from ppl_em.graph.nodes import fold
@@ -32,7 +32,7 @@ class Fault(NamedTuple):
         return f"{self.what}. {self.remedy}"
 
 
-def faults(approximation: Approximation, params: Arrays) -> list[Fault]:
+def faults(approximation: Approximation, params: HostArrays) -> list[Fault]:
     """`params` are the fit's own, under any labels. Large data are judged on the rows that the witness sees."""
     program = approximation.program
     if program.discrete_params:
@@ -46,7 +46,7 @@ def faults(approximation: Approximation, params: Arrays) -> list[Fault]:
 class _Components:
     """The values of one assignment site, with the others summed out."""
 
-    def __init__(self, approximation: Approximation, params: Arrays, index: int, site: str) -> None:
+    def __init__(self, approximation: Approximation, params: HostArrays, index: int, site: str) -> None:
         self.approximation, self.params, self.index, self.site = approximation, params, index, site
         program = self.program = approximation.program
         self.part = program.of_rows(chosen_rows(program))
@@ -152,7 +152,7 @@ class _Components:
         return narrow
 
     @np.errstate(invalid="ignore")
-    def _precisions(self, site: str, cell: int, steps: np.ndarray, params: Arrays) -> np.ndarray:
+    def _precisions(self, site: str, cell: int, steps: np.ndarray, params: HostArrays) -> np.ndarray:
         """(rows, values): the curvature of the log density in one cell, in units of each row's step."""
 
         def moved(distance: float) -> np.ndarray:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ppl_em.backend.runtime import Arrays
+from ppl_em.backend.runtime import HostArrays
 from ppl_em.errors import FitError, UnsupportedModel, quoted, warn
 from ppl_em.estep.e_step import EStep
 from ppl_em.posterior.approximations import Approximation
@@ -48,7 +48,7 @@ def still_holds(solution: Solution) -> bool:
     return [each.features.shape for each in saved.sums] == [each.features.shape for each in blank.sums]
 
 
-def solved_again(saved: Approximation, params: Arrays, variational: list[str], has_rows: bool) -> Solution | None:
+def solved_again(saved: Approximation, params: HostArrays, variational: list[str], has_rows: bool) -> Solution | None:
     """For a fit whose sites now get other updates. None if it cannot be done."""
     solution, settings = None, replace(saved.settings, init_params=params, progress_bar=False)
     outcome = "Only its params and history could be kept, and its draws repeat them. Fit it again."

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from ppl_em.backend.runtime import Arrays
+from ppl_em.backend.runtime import HostArrays
 from ppl_em.errors import UnsupportedModel, quoted
 from ppl_em.results.clusters import Clusters
 from ppl_em.search.records import Start
@@ -78,7 +78,7 @@ def starts(ax: Any, record: Sequence[Start]) -> None:
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
 
 
-def frequencies(observed: Arrays, replicated: Arrays) -> Figure:
+def frequencies(observed: HostArrays, replicated: HostArrays) -> Figure:
     """A predictive check for whole numbers, which ArviZ's versions bin in different ways."""
     figure = Figure((9, 0.5 + 1.8 * -(-len(observed) // 3)), layout="constrained")
     for index, (name, values) in enumerate(observed.items()):

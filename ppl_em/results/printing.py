@@ -4,7 +4,7 @@ import html
 
 import numpy as np
 
-from ppl_em.backend.runtime import Arrays, num_draws
+from ppl_em.backend.runtime import HostArrays, num_draws
 from ppl_em.derive.plan import describe
 from ppl_em.posterior.approximations import Sampled, Solved
 from ppl_em.posterior.refinement import Refined
@@ -44,19 +44,19 @@ def _headlines(outcome: Outcome) -> list[str]:
     return lines + [f"Degenerate: {fault.what}" for fault in outcome.faults]
 
 
-def as_text(outcome: Outcome, params: Arrays) -> str:
+def as_text(outcome: Outcome, params: HostArrays) -> str:
     rows = _rows(params)
     width = max(len(name) for name, _ in rows)
     return "\n".join([*_headlines(outcome), *(f"  {name:<{width}}  {values}" for name, values in rows)])
 
 
-def as_html(outcome: Outcome, params: Arrays) -> str:
+def as_html(outcome: Outcome, params: HostArrays) -> str:
     cell = '<td style="text-align:left">{}</td>'.format
     rows = "".join(f"<tr>{''.join(cell(html.escape(text)) for text in row)}</tr>" for row in _rows(params))
     return f"<p>{'<br>'.join(map(html.escape, _headlines(outcome)))}</p><table>{rows}</table>"
 
 
-def _rows(params: Arrays) -> list[tuple[str, str]]:
+def _rows(params: HostArrays) -> list[tuple[str, str]]:
     rows = [(name, _values(value)) for name, value in list(params.items())[:_MAX_SITES]]
     return rows + [("...", f"and {len(params) - _MAX_SITES} more sites")] * (len(params) > _MAX_SITES)
 

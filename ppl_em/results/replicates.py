@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ppl_em.backend import memory
-from ppl_em.backend.runtime import Arrays, in_float64, num_draws
+from ppl_em.backend.runtime import HostArrays, in_float64, num_draws
 from ppl_em.errors import DataError, UnsupportedModel, quoted
 from ppl_em.estep.scoring import Scorer
 from ppl_em.posterior.approximations import repeated
@@ -19,7 +19,7 @@ _MAX_CELLS = 4_000_000
 _MAX_FEATURES = 6
 
 
-def observed_and_replicated(program: Program, clusters: Clusters, draws: Arrays) -> tuple[Arrays, Arrays]:
+def observed_and_replicated(program: Program, clusters: Clusters, draws: HostArrays) -> tuple[HostArrays, HostArrays]:
     """By feature, as (rows,) and (1, replicates, rows). Cells that were missing are left out of both."""
     width = clusters.values.shape[1]
     # A multivariate Normal holds a matrix for each row while it is sampled.
@@ -43,7 +43,9 @@ def observed_and_replicated(program: Program, clusters: Clusters, draws: Arrays)
 
 
 @in_float64
-def new_rows(program: Program, params: Arrays, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+def new_rows(
+    program: Program, params: HostArrays, count: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
     """(rows, features) drawn at the covariates of random fitted rows, and the component of each."""
     table = program.tables[program.main]
     if not table.data:
@@ -67,7 +69,7 @@ def new_rows(program: Program, params: Arrays, count: int, rng: np.random.Genera
     return np.hstack([found[name] for name in table.data])[:count], shares.argmax(1)[:count]
 
 
-def _simulated(program: Program, names: list[str], rows: np.ndarray, draws: Arrays) -> np.ndarray:
+def _simulated(program: Program, names: list[str], rows: np.ndarray, draws: HostArrays) -> np.ndarray:
     """(draws, rows, features). The model is run on those rows alone, if its arguments can be cut to them."""
     table = program.tables[program.main]
     if not np.array_equal(rows, np.arange(table.num_rows)) and (cut := _cut(program, rows)):

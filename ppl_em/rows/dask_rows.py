@@ -11,7 +11,7 @@ import numpy as np
 
 from ppl_em.backend import portable
 from ppl_em.backend.portable import Portable
-from ppl_em.backend.runtime import Arrays, HostArrays, in_float64, num_draws
+from ppl_em.backend.runtime import HostArrays, in_float64, num_draws
 from ppl_em.errors import DataError, NotInMemory, quoted
 from ppl_em.rows.shards import Layout, Shards, added
 from ppl_em.rows.subsets import distinct_rows
@@ -95,7 +95,7 @@ class Stream(Shards):
             [da.from_delayed(*each, compiled.outputs[0].dtype) for each in zip(tasks, shapes, strict=True)]
         )
 
-    def log_mean(self, function: Callable[..., Any], given: Any, draws: Arrays, progress_bar: bool) -> Any:
+    def log_mean(self, function: Callable[..., Any], given: Any, draws: HostArrays, progress_bar: bool) -> Any:
         return self.map(function, given, draws, num_draws(draws)) - np.log(num_draws(draws))
 
 

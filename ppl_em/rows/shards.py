@@ -5,7 +5,7 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import Annotated, Any, TypeVar
 
 import jax
 import numpy as np
@@ -16,6 +16,7 @@ from ppl_em.backend.runtime import (
     Array,
     Arrays,
     HostArrays,
+    Scalar,
     num_cores,
     num_draws,
     on_all_cores,
@@ -35,18 +36,18 @@ _BATCH, _BATCH_CELLS = 32, 2**20  # Of draws.
 
 @pytree
 class Shard:
-    """Arrays of shape (capacity, ..., block size). Rows past the end repeat a real row, with no weight."""
+    """Rows past the end repeat a real row, with no weight."""
 
-    columns: Arrays
-    weight: Array
-    labels: Array  # A component for each row while a start is made; -1 for none.
-    num_blocks: Array
+    columns: dict[str, Annotated[Array, "blocks *row rows"]]
+    weight: Annotated[Array, "blocks rows"]
+    labels: Annotated[Array, "blocks rows"]  # A component for each row while a start is made; -1 for none.
+    num_blocks: Scalar  # In use.
     packed: tuple[str, ...] = static()  # Columns of floats that are held as bytes.
 
     def reduce(self, step: Callable[[T, Arrays, Array, Array], T], start: T) -> T:
         """Fold `step(total, columns, weight, labels)` over the blocks in use."""
 
-        def body(total: T, index: Array, narrow: tuple[Array, Array]) -> T:
+        def body(total: T, index: Array | int, narrow: tuple[Array, Array]) -> T:
             return step(total, self._unpacked({name: column[index] for name, column in self.columns.items()}), *narrow)
 
         if len(self.weight) == 1:
@@ -141,7 +142,7 @@ class Shards:
         """`function` gives an array with the shard's rows first."""
         return self.joined(on_all_cores(functools.partial(function, *given), self.parts))
 
-    def log_mean(self, function: Callable[..., Array], given: Any, draws: Arrays, progress_bar: bool) -> np.ndarray:
+    def log_mean(self, function: Callable[..., Array], given: Any, draws: HostArrays, progress_bar: bool) -> np.ndarray:
         """Of each row over the draws. `function(given, draws, count, shard)` gives the log sum of the first `count`."""
         # A batch cannot be interrupted, so it is kept short. Its shape is fixed, so that it is compiled once.
         count, size = num_draws(draws), int(np.clip(_BATCH_CELLS // self.parts[0].weight.size, 1, _BATCH))

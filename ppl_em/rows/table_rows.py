@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Annotated
 
 import numpy as np
 
@@ -12,11 +13,11 @@ from ppl_em.rows.subsets import standard_sample
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """The arrays hold the rows *at hand*, on their first axis. A position is a place among those."""
+    """The arrays hold the rows *at hand*. A position is a place among those."""
 
-    columns: HostArrays  # For each named input of the pieces that varies by row.
-    weights: np.ndarray  # Each row's frequency, or 0 if nothing in it was observed.
-    cells: HostArrays  # (rows, cells), for each site that may have missing ones: which were seen.
+    columns: dict[str, Annotated[np.ndarray, "rows *row"]]  # The pieces' inputs that vary by row.
+    weights: Annotated[np.ndarray, "rows"]  # Each row's frequency, or 0 if nothing in it was observed.
+    cells: dict[str, Annotated[np.ndarray, "rows cells"]]  # Which were seen, of sites that may lack some.
 
     @property
     def everywhere(self) -> "Rows":

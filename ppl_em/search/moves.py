@@ -98,7 +98,7 @@ def _mixtures(run: Run) -> Iterator[tuple[slice, np.ndarray]]:
     """For each table with an assignment, its terms and the rows in each component."""
     for part in run.stepper.e_step.parts:
         if part.kernel.num_components > 1 and (sums := run.estimate.statistics.sums[part.terms]):
-            yield part.terms, sums[0].count.sum(0)
+            yield part.terms, np.sum(sums[0].count, 0)
 
 
 def _reordered(statistics: Statistics, terms: slice, order: np.ndarray) -> Statistics:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from ppl_em.backend.runtime import Arrays, concurrently, to_numpy
+from ppl_em.backend.runtime import HostArrays, concurrently, to_numpy
 from ppl_em.derive.derivation import Derivation
 from ppl_em.derive.gaussian_block import GaussianBlock
 from ppl_em.derive.natural_block import NaturalBlock
@@ -316,7 +316,7 @@ class Search:
         return next(filter(stepper.is_possible, states), first) if len(self.solver.centre) else first
 
     @functools.cached_property
-    def _initial_params(self) -> Arrays:
+    def _initial_params(self) -> HostArrays:
         """The values that the model gives its params, and a valid one for each natural parameter."""
         derivation = self.solver.derivation
         sites = [derivation.program.sites[name] for name in derivation.block_sites]

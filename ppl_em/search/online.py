@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from ppl_em.backend import blas
+from ppl_em.backend.runtime import Array
 from ppl_em.derive.derivation import extended
 from ppl_em.derive.terms import Term
 from ppl_em.errors import FitError, UnsupportedModel, quoted
@@ -61,7 +62,7 @@ def _memory(earlier: Solution, terms: tuple[Term, ...], blank: bound.Statistics)
     constant = earlier.history[-1] - float(expected.log_prior) - float(expected.entropy) - in_sums
     kept = 1 - earlier.settings.forgetting
 
-    def grown(old: np.ndarray, strata: int, mode: str) -> np.ndarray:
+    def grown(old: Array, strata: int, mode: str) -> np.ndarray:
         return np.pad(old, [(0, strata - len(old))] + [(0, 0)] * (old.ndim - 1), mode)  # type: ignore[call-overload]
 
     before = zip(earlier.derivation.problem.row_terms, *earlier.statistics, terms, blank.sums, strict=True)

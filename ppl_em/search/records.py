@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ppl_em.backend.runtime import Arrays
+from ppl_em.backend.runtime import HostArrays
 from ppl_em.estep.operations import SOFT, Operation
 
 
@@ -13,7 +13,7 @@ class Settings:
     num_starts: int | None = None
     max_steps: int = 10_000
     tol: float = 1e-8
-    init_params: Arrays = field(default_factory=dict)
+    init_params: HostArrays = field(default_factory=dict)
     progress_bar: bool = True
     operation: Operation = SOFT
     batch_size: int | None = None

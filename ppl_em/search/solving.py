@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ppl_em.backend import blas
-from ppl_em.backend.runtime import Arrays, progress, to_numpy
+from ppl_em.backend.runtime import HostArrays, progress, to_numpy
 from ppl_em.derive.derivation import Derivation, derive
 from ppl_em.errors import FitError, UnsupportedModel, differentiating, quoted
 from ppl_em.estep.e_step import Memory
@@ -36,7 +36,7 @@ class Solution:
     was_interrupted: bool = False
     at_jumps: Sequence[str] = ()  # Sites that gradients may have left short of an optimum.
 
-    def point(self) -> Arrays:
+    def point(self) -> HostArrays:
         """One value of each site: its mode, or the centre of its factor."""
         problem = self.derivation.problem
         values, coordinates = central_values(problem, self.state), problem.numerical.coordinates

@@ -19,7 +19,7 @@ from ppl_em.tracing.sites import Kind, Site
 from ppl_em.tracing.supports import hides_a_support, support_of
 
 
-def describe(message: Message) -> Site:
+def describe(message: Message) -> Site[Array]:
     name, kind, value = message["name"], message["kind"], message["value"]
     if kind is Kind.DETERMINISTIC:
         shape = value.shape if isinstance(value, jax.Array | np.ndarray) else ()
@@ -29,7 +29,7 @@ def describe(message: Message) -> Site:
             kind,
             _plates(message, shape[:depth]),
             (),
-            value if shape or isinstance(value, jax.Array) else 0.0,
+            value if shape or isinstance(value, jax.Array) else np.zeros(()),
         )
     if kind is Kind.PARAM:
         support = message["kwargs"].get("constraint", constraints.real)

@@ -10,6 +10,7 @@ from numpyro import handlers, primitives
 from numpyro.distributions import constraints
 from numpyro.distributions.distribution import Unit
 
+from ppl_em.backend.runtime import Array
 from ppl_em.errors import DataError, UnsupportedModel
 from ppl_em.graph.nodes import fold, inputs_of, sources_of
 from ppl_em.graph.recording import end_of_model, named_input
@@ -49,7 +50,7 @@ class _Findings(NamedTuple):
 def _trace(call: Call, findings: _Findings) -> list[Site]:
     reader = _Reader(call, findings)
 
-    def run() -> list[Site]:
+    def run() -> list[Site[Array]]:
         with handlers.seed(rng_seed=0), reader:
             call()
         end_of_model()

@@ -100,7 +100,7 @@ def restricted(site: str, distribution: Any, cells: Array, known: np.ndarray | N
             f"Site {site!r} is partly missing at index {np.argwhere(np.atleast_1d(partly))[0, 0]}, and part of a"
             f" {type(distribution).__name__} cannot be integrated out. Make that whole value NaN, or fill it in."
         )
-    return _Masked(distribution, cells.all(event))
+    return _Masked(distribution, jnp.all(cells, event))
 
 
 def conditional_mean(distribution: Any, value: Array, cells: Array) -> Array:

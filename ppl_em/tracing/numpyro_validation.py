@@ -61,7 +61,7 @@ def deferred(is_enforced: Callable[[Any], bool]) -> Iterator[None]:
 
 def constrained_arguments(distribution: Any) -> dict[str, tuple[Any, Array]]:
     """What there is to check: each parameter's constraint and value, in this distribution and those inside it."""
-    found: dict[str, tuple[Any, Array]] = {}
+    found: dict[str, tuple[Any, Any]] = {}
     for part in vars(distribution).values():
         for inner in part if isinstance(part, list) else [part]:
             found |= constrained_arguments(inner) if isinstance(inner, dist.Distribution) else {}

@@ -2,27 +2,32 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Generic
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions.discrete import ZeroInflatedLogits, ZeroInflatedProbs
+from typing_extensions import TypeVar
 
 from ppl_em.backend.runtime import Array, Arrays, pytree, static
 from ppl_em.families import behaves_as, family_of
 from ppl_em.families.base import OPAQUE, Family
 from ppl_em.families.natural import Member
+from ppl_em.graph.nodes import Node
 from ppl_em.graph.recording import named_input
 from ppl_em.tracing.missing import PartlySeen
 from ppl_em.tracing.supports import hides_a_support, is_real, support_of
+
+# An array while the model is being recorded, and a node ever after.
+Leaf = TypeVar("Leaf", default=Node)
 
 MASK = "/mask"  # Ends the name of the input that masks an assignment.
 
 
 @pytree
-class Form:
+class Form(Generic[Leaf]):
     """A log density as `weight * family.log_density(parameters | statistics) + log_base`.
 
     Every array starts with the site's batch axes. Parameters and statistics go on to the family's entries.
@@ -30,20 +35,20 @@ class Form:
 
     family: Family = static()
     entries: tuple[int, ...] = static()
-    parameters: Arrays
-    statistics: Arrays
-    log_base: Array | None = None
-    weight: Array | None = None
+    parameters: dict[str, Leaf]
+    statistics: dict[str, Leaf]
+    log_base: Leaf | None = None
+    weight: Leaf | None = None
 
 
 @pytree
-class Piece:
+class Piece(Generic[Leaf]):
     """One summand of the log joint: NumPyro's own `log_prob`, and its form if the family is known."""
 
     site: str = static()
     label: str = static()
-    log_prob: Array
-    form: Form | None
+    log_prob: Leaf
+    form: Form[Leaf] | None
 
 
 def unwrapped(distribution: Any) -> Any:
@@ -72,7 +77,7 @@ def mask_of(distribution: Any) -> Array | None:
     return jnp.asarray(distribution._mask) & (True if inner is None else inner)
 
 
-def plain_piece(site: str, distribution: Any, value: Array, is_data: bool = False) -> Piece:
+def plain_piece(site: str, distribution: Any, value: Array, is_data: bool = False) -> Piece[Array]:
     piece = _piece(site, distribution, value, lambda array: array, value.shape[: value.ndim - distribution.event_dim])
     if is_data and any(isinstance(bound, jax.core.Tracer) for bound in jax.tree.leaves(support_of(distribution))):
         # The support may move with the unknowns, so the data cannot be checked against it in advance.
@@ -80,12 +85,13 @@ def plain_piece(site: str, distribution: Any, value: Array, is_data: bool = Fals
     return piece
 
 
-def assignment_piece(site: str, distribution: Any, choice: Array, num_choices: int) -> Piece:
+def assignment_piece(site: str, distribution: Any, choice: Array, num_choices: int) -> Piece[Array]:
     """The prior of an assignment, which has no statistic but its count."""
     base, mask = unwrapped(distribution), mask_of(distribution)
+    known: Array
     own = known = jnp.broadcast_to(base.log_prob(choice), choice.shape)
     if (form := _form(base, choice.astype(float))) is not None:
-        known = form.family.log_density(form.parameters | form.statistics | {"count": 1.0})
+        known = form.family.log_density(form.parameters | form.statistics | {"count": np.ones(())})
         known += 0.0 if form.log_base is None else form.log_base
     if mask is not None:  # A masked row's choices must still sum to one.
         mask = named_input(site + MASK, jnp.broadcast_to(mask, choice.shape))
@@ -103,7 +109,7 @@ def num_components(distribution: Any) -> int:
     return 2 if behaves_as(base, ZeroInflatedProbs, ZeroInflatedLogits) else 0
 
 
-def mixture_pieces(site: str, distribution: Any, value: Array, choice: Array) -> tuple[Piece, ...]:
+def mixture_pieces(site: str, distribution: Any, value: Array, choice: Array) -> tuple[Piece[Array], ...]:
     """A mixture distribution as an explicit assignment, `choice`, followed by its components."""
     base, mask, axis = unwrapped(distribution), mask_of(distribution), choice.ndim
 
@@ -135,7 +141,7 @@ def mixture_pieces(site: str, distribution: Any, value: Array, choice: Array) ->
     return assignment_piece(site, masked(mixing), choice, num_components(distribution)), *components
 
 
-def on_some_rows(piece: Piece, present: Array) -> Piece:
+def on_some_rows(piece: Piece[Array], present: Array) -> Piece[Array]:
     """`present` broadcasts against the batch."""
     return replace(
         piece, log_prob=jnp.where(present, piece.log_prob, 0.0), form=_masked(piece.form, present, present.ndim)
@@ -149,7 +155,7 @@ def _normalized(mixing: Any) -> Any:
     return dist.Categorical(mixing.probs / jnp.sum(mixing.probs, -1, keepdims=True))
 
 
-def _piece(site: str, distribution: Any, value: Array, select: Callable, batch: tuple[int, ...]) -> Piece:
+def _piece(site: str, distribution: Any, value: Array, select: Callable, batch: tuple[int, ...]) -> Piece[Array]:
     base = unwrapped(distribution)
     indexes = _indexes_by_value(base)
     log_prob = distribution.log_prob(value.astype(int) if indexes or value.dtype == bool else value)
@@ -177,7 +183,7 @@ def _indexes_by_value(distribution: Any) -> bool:
     return isinstance(base, dist.CategoricalProbs | dist.CategoricalLogits)
 
 
-def _gated(site: str, distribution: Any, value: Array, chosen: Array) -> Piece:
+def _gated(site: str, distribution: Any, value: Array, chosen: Array) -> Piece[Array]:
     """A component that counts only where it is `chosen`, and may be unable to produce the value."""
     piece = plain_piece(site, distribution, value)
     log_prob, form = piece.log_prob, piece.form
@@ -194,12 +200,12 @@ def _gated(site: str, distribution: Any, value: Array, chosen: Array) -> Piece:
 
 def _possible(distribution: Any, value: Array) -> Array:
     if isinstance(distribution, dist.Independent):
-        return _possible(distribution.base_dist, value).all(tuple(range(-distribution.reinterpreted_batch_ndims, 0)))
+        return jnp.all(_possible(distribution.base_dist, value), range(-distribution.reinterpreted_batch_ndims, 0))
     mask = mask_of(distribution)
     return support_of(distribution)(value) | (False if mask is None else ~mask)
 
 
-def _form(distribution: Any, value: Array) -> Form | None:
+def _form(distribution: Any, value: Array) -> Form[Array] | None:
     """Arrays get their full rank here, but axes of length 1 are left for the caller to broadcast."""
     rank = value.ndim - distribution.event_dim
     if (family := family_of(distribution)) is not None:
@@ -234,7 +240,7 @@ def _form(distribution: Any, value: Array) -> Form | None:
     return replace(form, log_base=sum(totals[1:], totals[0]) if totals else None)
 
 
-def _masked(form: Form | None, mask: Array, rank: int) -> Form | None:
+def _masked(form: Form[Array] | None, mask: Array, rank: int) -> Form[Array] | None:
     """`mask` broadcasts against the first `rank` axes."""
     if form is None:
         return None

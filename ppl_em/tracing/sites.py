@@ -1,13 +1,13 @@
 """What a trace says of one site."""
 
 from enum import Enum
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from ppl_em.backend.runtime import Array, pytree, static
+from ppl_em.backend.runtime import pytree, static
 from ppl_em.graph.nodes import fold, inputs_of, substitute
-from ppl_em.tracing.pieces import Piece
+from ppl_em.tracing.pieces import Leaf, Piece
 
 T = TypeVar("T")
 
@@ -23,35 +23,35 @@ class Kind(Enum):
 
 
 @pytree
-class Site:
-    """What the trace says of one site. After recording, each array is a node."""
+class Site(Generic[Leaf]):
+    """What the trace says of one site."""
 
     name: str = static()
     kind: Kind = static()
     plates: tuple[tuple[int, str], ...] = static()  # (axis of the value, name)
     event_names: tuple[str, ...] = static()  # From `infer={"event_dims": ...}`, as ArviZ reads it.
-    value: Array
+    value: Leaf
     support: Any = None
     labels: tuple[tuple[str, tuple[Any, ...]], ...] = static(default=())  # Of its named axes, from a shipped program.
     is_narrowed: bool = static(default=False)  # Whether that support is less than NumPyro declares.
-    scale: Array | None = None
-    seen: Array | None = None  # Which of the batch's entries count whole.
-    cells: Array | None = None  # Which cells of an observed value are neither missing nor masked,
-    mean: Array | None = None  # and the mean of each cell given those.
+    scale: Leaf | None = None
+    seen: Leaf | None = None  # Which of the batch's entries count whole.
+    cells: Leaf | None = None  # Which cells of an observed value are neither missing nor masked,
+    mean: Leaf | None = None  # and the mean of each cell given those.
     is_masked: bool = static(default=False)  # By the model itself.
-    piece: Piece | None = None
-    choices: Array | None = None  # The values that an assignment can take.
-    hidden: "Site | None" = None  # The assignment inside a mixture distribution,
-    components: tuple[Piece, ...] = ()  # and the site's density given that assignment.
-    moments: tuple[Array, Array] | None = None  # The prior's mean and variance.
-    arguments: dict[str, tuple[Any, Array]] | None = None  # Each parameter's constraint and value.
+    piece: Piece[Leaf] | None = None
+    choices: Leaf | None = None  # The values that an assignment can take.
+    hidden: "Site[Leaf] | None" = None  # The assignment inside a mixture distribution,
+    components: tuple[Piece[Leaf], ...] = ()  # and the site's density given that assignment.
+    moments: tuple[Leaf, Leaf] | None = None  # The prior's mean and variance.
+    arguments: dict[str, tuple[Any, Leaf]] | None = None  # Each parameter's constraint and value.
 
     @property
     def is_unknown(self) -> bool:
         return self.kind in (Kind.LATENT, Kind.PARAM)
 
     @property
-    def is_data(self) -> bool:
+    def is_data(self: "Site") -> bool:
         """Whether its value is given, and depends on no unknown."""
         return self.kind in (Kind.OBSERVED, Kind.FIXED) and self.value.sources == {self.name}
 

@@ -34,7 +34,7 @@ def _marginal(distribution: Any, value: Array, seen: Array) -> tuple[Array, Arra
         return _of_normal(distribution, value, seen), jnp.asarray(False)
     event = tuple(range(-distribution.event_dim, 0))
     log_prob = distribution.log_prob(_typed(distribution, jnp.where(seen, value, 0)))
-    return jnp.where(seen.all(event), log_prob, 0.0), seen.any(event) & ~seen.all(event)
+    return jnp.where(seen.all(event), log_prob, 0.0), jnp.any(seen, event) & ~jnp.all(seen, event)
 
 
 def _of_mixture(mixture: Any, value: Array, seen: Array) -> tuple[Array, Array]:

@@ -13,7 +13,7 @@ from numpyro import handlers, primitives
 from numpyro.distributions import constraints
 
 from ppl_em.backend.compiling import jit_hot
-from ppl_em.backend.runtime import Array, Arrays, releasing
+from ppl_em.backend.runtime import Array, Arrays, HostArrays, releasing
 from ppl_em.inputs.arguments import Call
 from ppl_em.tracing import admission, numpyro_validation
 from ppl_em.witness import interpreter
@@ -25,9 +25,9 @@ _SLACK = 1e-9
 
 
 class Testimony(NamedTuple):
-    log_densities: Arrays  # With their scales, and not summed.
-    unjudged: Arrays  # The entries whose density NumPyro cannot give, for the sites that have any.
-    invalid: dict[tuple[str, str], Array]  # For a site and a demand on its parameters, whether that is not met.
+    log_densities: HostArrays  # With their scales, and not summed.
+    unjudged: HostArrays  # The entries whose density NumPyro cannot give, for the sites that have any.
+    invalid: dict[tuple[str, str], np.ndarray]  # For a site and a demand on its parameters, whether that is not met.
 
 
 class Stock:
@@ -39,7 +39,7 @@ class Stock:
         has_float32: Whether any of them is in less than double precision.
     """
 
-    def __init__(self, call: Call, examples: Arrays, wanted: Collection[str]) -> None:
+    def __init__(self, call: Call, examples: HostArrays, wanted: Collection[str]) -> None:
         self.sites: list[str] = []
         traced, shapes = jax.make_jaxpr(lambda v: self._testimony(call, v, wanted), return_shape=True)(examples)
         self._structure = jax.tree.structure(shapes)
@@ -50,18 +50,18 @@ class Stock:
         self.largest = max((math.prod(each.shape) for each in arrays), default=0)
         self.has_float32 = any(each.dtype in (np.float16, np.float32) for each in arrays)
 
-    def by_numpy(self, values: Arrays) -> Testimony:
+    def by_numpy(self, values: HostArrays) -> Testimony:
         found = interpreter.evaluate(self._jaxpr, [*self._constants, *jax.tree.leaves(values)])
         return jax.tree.unflatten(self._structure, found)
 
-    def by_jax(self, values: Arrays) -> Testimony:
+    def by_jax(self, values: HostArrays) -> Testimony:
         given = zip(self._constants, self._jaxpr.invars, strict=False)
         constants = [each.astype(var.aval.dtype) if isinstance(each, np.ndarray) else each for each, var in given]
         run = jit_hot(lambda inputs: jax.core.eval_jaxpr(self._jaxpr, [], *inputs))
         return jax.tree.unflatten(self._structure, map(np.asarray, run([*constants, *jax.tree.leaves(values)])))
 
     def _testimony(self, call: Call, values: Arrays, wanted: Collection[str]) -> Testimony:
-        found = Testimony({}, {}, {})
+        found: Any = Testimony({}, {}, {})  # Of tracers, until it is evaluated.
         with numpyro_validation.deferred(_has_exact_test), handlers.seed(rng_seed=0):
             with (
                 handlers.trace() as trace,
@@ -138,7 +138,7 @@ def _demands(distribution: Any) -> dict[str, Array]:
         base = getattr(distribution, "base_dist", None) or distribution.component_distribution
         axes = tuple(range(-getattr(distribution, "reinterpreted_batch_ndims", 1), 0))
         return {demand: jnp.broadcast_to(each, base.batch_shape).all(axes) for demand, each in _demands(base).items()}
-    found = {}
+    found: Arrays = {}
     for name, constraint in distribution.arg_constraints.items():
         if not isinstance(value := vars(distribution).get(name), jax.core.Tracer):
             continue

@@ -7,8 +7,9 @@ together show it.
 import contextlib
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,7 @@ from scipy.special import logsumexp
 
 from ppl_em.backend import memory
 from ppl_em.backend.compiling import jit_cold, jit_hot
-from ppl_em.backend.runtime import Array, Arrays, to_numpy
+from ppl_em.backend.runtime import Array, Arrays, HostArrays, to_numpy
 from ppl_em.errors import UnsupportedModel, quoted, warn
 from ppl_em.inputs.arguments import Call
 from ppl_em.program.density import Density, RowDensity, total
@@ -38,8 +39,8 @@ _ROWS = 256, 4096
 class Recorded(NamedTuple):
     """The program's log densities."""
 
-    priors: list[Array]  # For each piece.
-    tables: list[Array]  # (rows, pieces, components)
+    priors: list[np.ndarray]  # For each piece.
+    tables: list[Annotated[np.ndarray, "rows pieces components"]]
 
 
 class _Verdict(NamedTuple):
@@ -61,11 +62,11 @@ class Witness:
         self._can_cut = not self._is_whole and not any(table.site_rows for table in program.tables)
         self._some = _Hearing.of(program.of_rows(self.rows))
 
-    def recorded(self, values: Arrays) -> Recorded:
+    def recorded(self, values: HostArrays) -> Recorded:
         """On its `rows`."""
         return self._some.recorded(values, _recorded_cold)
 
-    def confirm(self, values: Arrays, is_result: bool = False) -> None:
+    def confirm(self, values: HostArrays, is_result: bool = False) -> None:
         """Raises `UnsupportedModel` unless the two agree at these values."""
         verdict = self._on_some_rows(values) if self._can_cut else None
         if verdict is None or verdict.differing:
@@ -84,12 +85,12 @@ class Witness:
                     " sigmoid or exp."
                 )
 
-    def _on_some_rows(self, values: Arrays) -> _Verdict | None:
+    def _on_some_rows(self, values: HostArrays) -> _Verdict | None:
         if (stocks := self._stocks_of_some_rows) is None:
             return None
         return self._some.verdict(values, self.recorded(values), stocks, self.program)
 
-    def _on_all_rows(self, values: Arrays) -> _Verdict | None:
+    def _on_all_rows(self, values: HostArrays) -> _Verdict | None:
         stock, hearing = self._stock_of_all_rows, self._some if self._is_whole else _Hearing.of(self.program)
         size = _ARRAYS_AT_ONCE * (stock.largest + sum(t.num_rows * t.width for t in self.program.tables))
         if not memory.fits(size):
@@ -160,19 +161,19 @@ class _Hearing:
     def of(cls, program: Program) -> "_Hearing":
         return cls(program.tables, Density.of(program), [table.laid_out(parallel=False) for table in program.tables])
 
-    def recorded(self, values: Arrays, kernel: Array) -> Recorded:
+    def recorded(self, values: HostArrays, kernel: Callable[..., Any]) -> Recorded:
         priors, tables = to_numpy(kernel(self.density, values, [shards.parts[0] for shards in self.shards]))
         return Recorded(priors, [shards.joined([each]) for shards, each in zip(self.shards, tables, strict=True)])
 
     def verdict(
-        self, values: Arrays, recorded: Recorded, stocks: list[Stock], program: Program, by_jax: bool = False
+        self, values: HostArrays, recorded: Recorded, stocks: list[Stock], program: Program, by_jax: bool = False
     ) -> _Verdict:
         """From likely assignments, where the density is finite and a small error shows, and then from any."""
         rng, invalid = np.random.default_rng(0), None
         tolerance = _FLOAT32_TOLERANCE if any(stock.has_float32 for stock in stocks) else _TOLERANCE
         differing = {name for stock in stocks for name in stock.sites if not program.accounts_for(name)}
 
-        def hear(given: Arrays) -> Testimony:
+        def hear(given: HostArrays) -> Testimony:
             each = [stock.by_jax(given) if by_jax else stock.by_numpy(given) for stock in stocks]
             return Testimony(
                 *({key: x for part in parts for key, x in part.items()} for parts in zip(*each, strict=True))
@@ -223,7 +224,7 @@ class _Hearing:
         return found
 
 
-def log_joints(program: Program, values: Arrays) -> list[np.ndarray]:
+def log_joints(program: Program, values: HostArrays) -> list[np.ndarray]:
     """(rows, components) for each table. On the `chosen_rows` of a fitted program, this compiles nothing new."""
     with np.errstate(invalid="ignore"):
         return [pieces.sum(1) for pieces in _Hearing.of(program).recorded(values, _recorded_cold).tables]
@@ -251,7 +252,7 @@ def _cuts(program: Program, chosen: list[np.ndarray]) -> dict[int, np.ndarray]:
     return {t.sizes[0]: np.unique(rows // (t.num_rows // t.sizes[0])) for t, rows in each if len(rows) < t.num_rows}
 
 
-def _assignments(program: Program, table: Table, components: np.ndarray) -> Arrays:
+def _assignments(program: Program, table: Table, components: np.ndarray) -> HostArrays:
     """The declared assignments in their own shapes, for these components of all of a table's rows, or of a cut."""
     declared = table.choices.keys() & program.sites.keys()
     return {name: table.values_of(name, program.sites[name].value.shape, components) for name in declared}
@@ -271,7 +272,7 @@ def _drawn(rng: np.random.Generator, logits: np.ndarray) -> np.ndarray:
     return (np.nan_to_num(logits, nan=-np.inf) + rng.gumbel(size=logits.shape)).argmax(1)
 
 
-def _rounded(rng: np.random.Generator, program: Program, values: Arrays) -> Arrays:
+def _rounded(rng: np.random.Generator, program: Program, values: HostArrays) -> HostArrays:
     real = {name: values[name] for name in program.unknowns if name not in program.discrete_params}
     return {name: np.asarray(value * (1 + 1e-14 * rng.normal(size=np.shape(value)))) for name, value in real.items()}
 
