@@ -15,6 +15,7 @@ lint: $(VENV)-lint/installed
 	$(VENV)-lint/bin/ruff check .
 	$(VENV)-lint/bin/ruff format --check .
 	$(VENV)-lint/bin/mypy
+	$(VENV)-lint/bin/lint-imports --no-cache
 
 bench: $(VENV)-bench/installed
 	for script in benchmarks/[a-z]*.py; do $(VENV)-bench/bin/python $$script || exit 1; done

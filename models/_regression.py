@@ -34,9 +34,8 @@ def regression_mixture(x: Any, y: Any, num_components: int, frequencies: Any = N
         x_variance = jnp.minimum(x_variance, (2 * step_and_range(x, x_variance, frequencies)[1]) ** 2)
     with components:
         spread = jnp.sqrt(y_variance / PRIOR_ROWS)
-        coefficients = sample(
-            "coefficients", dist.Normal(0.0, spread / jnp.sqrt(x_variance)).to_event(1), infer=FEATURE
-        )
+        prior = dist.Normal(0.0, spread / jnp.sqrt(x_variance)).to_event(1)
+        coefficients = sample("coefficients", prior, infer=FEATURE)
         # The prior is on the line's height amid the data, wherever zero happens to be.
         intercepts = sample("intercepts", dist.Normal(y_centre - coefficients @ x_centre, spread))
     with rows(x, frequencies):

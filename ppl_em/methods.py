@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ppl_em.backend.runtime import Array, generator, in_float64, num_draws, progress
+from ppl_em.backend import Array, generator, in_float64, num_draws, progress
 from ppl_em.derive.derivation import derive
 from ppl_em.derive.plan import Plan, explained
 from ppl_em.errors import FitError, UnsupportedModel, quoted, warn
@@ -112,16 +112,8 @@ class EM(_CoordinateAscent):
         forgetting: float = 0.0,
         progress_bar: bool = True,
     ) -> None:
-        super().__init__(
-            model,
-            num_starts=num_starts,
-            max_steps=max_steps,
-            tol=tol,
-            init_params=init_params,
-            batch_size=batch_size,
-            forgetting=forgetting,
-            progress_bar=progress_bar,
-        )
+        shared: Any = {"num_starts": num_starts, "max_steps": max_steps, "tol": tol, "init_params": init_params}
+        super().__init__(model, batch_size=batch_size, forgetting=forgetting, progress_bar=progress_bar, **shared)
         self._settings = replace(self._settings, operation=HARD if hard else SOFT)
         self._prior, self._latent = prior, [latent] if isinstance(latent, str) else list(latent)
 

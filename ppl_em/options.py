@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ppl_em.backend.runtime import HostArrays
+from ppl_em.backend import HostArrays
 from ppl_em.errors import quoted, warn
 from ppl_em.graph.nodes import fold, sources_of
 from ppl_em.program.program import Program

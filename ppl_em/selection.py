@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import entr
 
-from ppl_em.backend.runtime import Array, in_float64
+from ppl_em.backend import Array, in_float64
 from ppl_em.errors import DataError, FitError, UnsupportedModel, quoted, warn
 from ppl_em.methods import EM, NUTS, VBEM
 from ppl_em.results import criteria
@@ -100,9 +100,8 @@ def _warn_of_degenerate(fit: Fit, chosen: dict[str, Any], criterion: str, rows: 
     other = (max if _LARGER_IS_BETTER[criterion] else min)(healthy, key=lambda row: row[criterion], default=None)
     kwargs = other and {name: other[name] for name in chosen}
     advice = f"The best that is not degenerate is {kwargs}." if kwargs else "No candidate is free of such faults."
-    warn(
-        f"The best by {criterion}, {chosen}, is degenerate: {' Also, '.join(map(str, fit.__outcome__.faults))} {advice}"
-    )
+    faults = " Also, ".join(map(str, fit.__outcome__.faults))
+    warn(f"The best by {criterion}, {chosen}, is degenerate: {faults} {advice}")
 
 
 def _checked_criterion(method: Any, criterion: str | None) -> str:
@@ -116,9 +115,8 @@ def _checked_criterion(method: Any, criterion: str | None) -> str:
 
 
 def _candidates(grid: Mapping[str, Iterable[Any]], kwargs: dict[str, Any]) -> list[dict[str, Any]]:
-    is_valid = isinstance(grid, Mapping) and all(
-        isinstance(v, Iterable) and not isinstance(v, str) for v in grid.values()
-    )
+    options = grid.values() if isinstance(grid, Mapping) else [None]
+    is_valid = all(isinstance(each, Iterable) and not isinstance(each, str) for each in options)
     combinations = list(itertools.product(*grid.values())) if is_valid and grid else []
     if not combinations:
         raise ValueError(

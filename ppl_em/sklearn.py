@@ -124,10 +124,8 @@ class Mixture(DensityMixin, BaseEstimator):
         is_frame = hasattr(X, "columns")  # It keeps its names and its labels.
         dtype = None if _is_text(X) else "numeric"
         checks = {} if is_frame else {"accept_sparse": "csr", "dtype": dtype, "ensure_all_finite": "allow-nan"}
-        args = [
-            validate_data(self, X, reset=is_fitting, skip_check_array=is_frame, **checks),
-            *[y] * self._takes_response,
-        ]
+        args = [validate_data(self, X, reset=is_fitting, skip_check_array=is_frame, **checks)]
+        args += [y] if self._takes_response else []
         kwargs, count = dict(self.model_kwargs or {}), check_count("n_components", self.n_components)
         others = [name for name in list(inspect.signature(self.model).parameters)[len(args) :] if name != "frequencies"]
         if "num_components" in others:

@@ -32,8 +32,6 @@ def _levels(controller: str) -> Iterator[Path]:
     groups = [Path("/")]
     with contextlib.suppress(OSError):
         lines = (line.split(":", 2) for line in _MEMBERSHIP.read_text().splitlines())
-        groups += [
-            Path(path) for _, controllers, path in lines if not controllers or controller in controllers.split(",")
-        ]
+        groups += [Path(path) for _, names, path in lines if not names or controller in names.split(",")]
     for level in {level for group in groups for level in (group, *group.parents)}:
         yield from (mount / level.relative_to("/") for mount in (_ROOT, _ROOT / controller))

@@ -7,8 +7,9 @@ from typing import Any
 
 import jax
 
+from ppl_em.backend.arrays import to_numpy
 from ppl_em.backend.compiling import jit_hot, jit_serial
-from ppl_em.backend.runtime import in_float64, to_numpy
+from ppl_em.backend.runtime import in_float64
 
 
 class Portable:

@@ -1,31 +1,21 @@
-"""How the package meets JAX: scoped float64, pytrees, threads and keys."""
+"""How the package meets JAX: scoped float64, threads and keys."""
 
 import contextlib
-import dataclasses
 import functools
 import gc
 import math
 import os
 import threading
 import weakref
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Annotated, Any, ParamSpec, TypeAlias, TypeVar, dataclass_transform
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
 from tqdm.auto import tqdm
 
 from ppl_em.backend import cgroups
-
-# A NumPy array, a JAX array or a tracer. The mathematics is written once for all three.
-Array: TypeAlias = jax.Array | np.ndarray
-Arrays: TypeAlias = dict[str, Array]
-HostArrays: TypeAlias = dict[str, np.ndarray]
-Scalar: TypeAlias = Annotated[Array, ""]
-# Of one block, inside compiled code.
-ByRow: TypeAlias = Annotated[Array, "rows"]
-ByComponent: TypeAlias = Annotated[Array, "components rows"]
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -43,22 +33,6 @@ def in_float64(function: Callable[P, T]) -> Callable[P, T]:
     return scoped
 
 
-def static(**options: Any) -> Any:
-    """A field of a `pytree` that is part of the compiled code, not an argument to it."""
-    return dataclasses.field(metadata={"static": True}, **options)
-
-
-@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
-def pytree(cls: type[T]) -> type[T]:
-    """A frozen dataclass that can be passed to compiled functions."""
-    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
-
-
-def to_numpy(tree: Any) -> Any:
-    """Host copies, which keep their precision outside `in_float64`."""
-    return jax.tree.map(np.array, tree)
-
-
 def releasing(constants: Iterable[Any]) -> contextlib.ExitStack:
     """Drop a trace within this. While JAX's wrapper of an array lives, the user's float32 code sees it as float64."""
     wrappers = [weakref.ref(each) for each in constants if isinstance(each, np.ndarray)]
@@ -73,11 +47,10 @@ def releasing(constants: Iterable[Any]) -> contextlib.ExitStack:
     return stack
 
 
-def generator(rng_key: Array) -> np.random.Generator:
+def generator(rng_key: Any) -> np.random.Generator:
     """A NumPy generator determined by a JAX key of either style."""
-    if not isinstance(rng_key, jax.Array | np.ndarray) or not (
-        rng_key.shape == () if jax.dtypes.issubdtype(rng_key.dtype, jax.dtypes.prng_key) else rng_key.shape == (2,)
-    ):
+    is_typed = isinstance(rng_key, jax.Array) and jax.dtypes.issubdtype(rng_key.dtype, jax.dtypes.prng_key)
+    if not isinstance(rng_key, jax.Array | np.ndarray) or rng_key.shape != (() if is_typed else (2,)):
         raise TypeError(
             f"rng_key must be one JAX random key, such as jax.random.key(0), but got {type(rng_key).__name__}"
             f" of shape {np.shape(rng_key)}. It comes before the model's arguments."
@@ -144,7 +117,3 @@ def progress(description: str, unit: str, total: int | None, enabled: bool) -> I
     finally:
         for bar in bars:
             bar.close()
-
-
-def num_draws(draws: Mapping[str, Array]) -> int:
-    return len(next(iter(draws.values())))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from ppl_em.backend.runtime import Array
+from ppl_em.backend.arrays import Array
 
 T = TypeVar("T")
 

@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ppl_em.backend.runtime import Array, Arrays, pytree, static
+from ppl_em.backend import Array, Arrays, pytree, static
 from ppl_em.derive.conjugacy import Relation
 
 
@@ -44,7 +44,7 @@ class Block:
 
     @property
     def posterior_name(self) -> str:
-        raise NotImplementedError
+        return "point"
 
 
 @pytree

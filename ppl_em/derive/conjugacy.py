@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import coo_array
 
-from ppl_em.backend.compiling import jit_cold
-from ppl_em.backend.runtime import Arrays, HostArrays, to_numpy
+from ppl_em.backend import Arrays, HostArrays, jit_cold, to_numpy
 from ppl_em.derive.domains import Domain
 from ppl_em.derive.sparse_fit import fit_dense, fit_single
 from ppl_em.derive.terms import SymbolicTerm, Term
@@ -100,14 +99,8 @@ class Prober:
                 matrix = _fit(fit_single, domain, role, inputs, outputs[key])
                 size = domain.coordinates(inputs[0]).size
                 if matrix is None and role is not Role.LINEAR and size <= _MAX_DENSE_INPUTS:
-                    many = many or self._probe(
-                        site,
-                        domain,
-                        points[0],
-                        min(distance, 1.0) if role is Role.LOG else distance,
-                        2 * size + 8,
-                        used,
-                    )
+                    reach = min(distance, 1.0) if role is Role.LOG else distance
+                    many = many or self._probe(site, domain, points[0], reach, 2 * size + 8, used)
                     matrix = _fit(fit_dense, domain, role, many[0], many[1][key])
             relation = None if matrix is None else Relation(*key, role, matrix)
             repeated = role is Role.LINEAR and any(r.term == key[0] and r.role is role for r in relations)
@@ -126,9 +119,8 @@ class Prober:
         return all(_holds(r, domain, inputs, outputs[r.term, r.slot], lenient=True) for r in dependence.relations)
 
     def _slots_using(self, site: str) -> list[tuple[int, str]]:
-        return [
-            (i, name) for i, s in enumerate(self.symbolic) for name, node in s.slots.items() if site in node.sources
-        ]
+        slots = ((i, name, node) for i, term in enumerate(self.symbolic) for name, node in term.slots.items())
+        return [(i, name) for i, name, node in slots if site in node.sources]
 
     def _reach(self, domain: Domain, used: list[tuple[int, str]], point: HostArrays) -> float:
         """An affine map can be probed from afar, where its offset costs no precision."""
@@ -139,13 +131,7 @@ class Prober:
         return 1e6 * max([1.0, *sizes])
 
     def _probe(
-        self,
-        site: str,
-        domain: Domain,
-        point: HostArrays,
-        distance: float,
-        count: int,
-        used: list[tuple[int, str]],
+        self, site: str, domain: Domain, point: HostArrays, distance: float, count: int, used: list[tuple[int, str]]
     ) -> tuple[list[np.ndarray], dict[tuple[int, str], np.ndarray]]:
         """The site's value and the slots, at the point and after each of `count` moves."""
         with np.errstate(all="ignore"):

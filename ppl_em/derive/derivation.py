@@ -6,8 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ppl_em.backend import memory
-from ppl_em.backend.runtime import HostArrays, pytree, static
+from ppl_em.backend import HostArrays, memory, pytree, static
 from ppl_em.derive.block import Block
 from ppl_em.derive.conjugacy import Dependence, Prober
 from ppl_em.derive.domains import Domain, domain_of, trial_points
@@ -84,11 +83,8 @@ def derive(
     for name, site in reversed(unknowns.items()):  # A site that bounds another must move with it.
         bounding |= sources_of(site.support)
         on_rows |= sources_of(site.support) if name in on_rows else set()
-    found = {
-        name: prober.dependence(name, domain, points)
-        for name, site in unknowns.items()
-        if (domain := domain_of(site)) is not None and name not in {*on_rows, *bounding, *distrusted}
-    }
+    domains = {name: domain_of(unknowns[name]) for name in unknowns if name not in {*on_rows, *bounding, *distrusted}}
+    found = {name: prober.dependence(name, domain, points) for name, domain in domains.items() if domain is not None}
     closed = [each for each in found.values() if each.is_conjugate]
     updates = {name: "rows" if name in on_rows else "statistics" for name in unknowns}
     updates |= {each.site: "closed_form" for each in closed}
@@ -104,9 +100,8 @@ def derive(
     work = len(numerical.noise) * sum(slot.size for term in slots for slot in term.values())
     is_small = work < 10_000 and not (numerical.variational and sum(t.rows.count for t in program.tables) > 100_000)
     problem = Problem(priors, row_terms, blocks, numerical, _conditional(blocks, prober.symbolic, numerical), is_small)
-    return Derivation(
-        program, problem, tables, frozenset(variational), frozenset(distrusted), updates, found, prober, points[0]
-    )
+    variational, distrusted = frozenset(variational), frozenset(distrusted)
+    return Derivation(program, problem, tables, variational, distrusted, updates, found, prober, points[0])
 
 
 def rederive(fitted: Derivation, program: Program) -> Derivation:
@@ -129,12 +124,8 @@ def rederive(fitted: Derivation, program: Program) -> Derivation:
         else:
             site = program.sites[found[0].site]
             blocks.append(SimplexBlock.of(found[0], site, block.variational, len(new.problem.priors)))
-    problem = replace(
-        new.problem,
-        blocks=tuple(blocks),
-        numerical=fitted.problem.numerical,
-        conditional=fitted.problem.conditional,
-    )
+    old = fitted.problem
+    problem = replace(new.problem, blocks=tuple(blocks), numerical=old.numerical, conditional=old.conditional)
     return replace(new, problem=problem, updates=fitted.updates)
 
 
@@ -164,12 +155,7 @@ def laid_out_like(derivation: Derivation, layouts: list[list[tuple[list[np.ndarr
     """With the strata and the centres that each table's terms had, in earlier batches of rows."""
     points, tables = trial_points(derivation.program.unknowns, np.random.default_rng(0)), []
     for table, terms in zip(derivation.tables, layouts, strict=True):
-        reduced = [
-            replace(
-                r, strata=dict(zip(r.strata, strata, strict=True)), centres=dict(zip(r.centres, centres, strict=True))
-            )
-            for r, (strata, centres) in zip(table.reduced, terms, strict=True)
-        ]
+        reduced = [each.with_layout(*layout) for each, layout in zip(table.reduced, terms, strict=True)]
         tables.append(TableTerms.of(table.table, points, derivation.distrusted, replace(table, reduced=reduced)))
     return derive(derivation.program, derivation.variational, derivation.distrusted, tuple(tables))
 
@@ -178,11 +164,9 @@ def _check_size(tables: tuple[TableTerms, ...]) -> None:
     for table in tables:
         for term, reduced in zip(table.symbolic, table.reduced, strict=True):
             strata = max(map(len, reduced.strata.values()), default=1)
-            memory.require(
-                40 * strata * table.table.num_components * sum(math.prod(slot.shape) for slot in term.slots.values()),
-                f"Keeping the statistics of site {term.piece.site!r} for {strata:,} groups of rows",
-                "Use fewer groups, components or features.",
-            )
+            size = strata * table.table.num_components * sum(math.prod(slot.shape) for slot in term.slots.values())
+            job = f"Keeping the statistics of site {term.piece.site!r} for {strata:,} groups of rows"
+            memory.require(40 * size, job, "Use fewer groups, components or features.")
 
 
 def _shrinking(term: SymbolicTerm, program: Program) -> str | None:
@@ -236,8 +220,5 @@ def _blocks(
             means.append(block)
     # Those nearest the data go first, so that a start's information flows up a hierarchy in one sweep.
     order = list(shapes)
-    return tuple(
-        block
-        for kind in (means, scales, simplexes)
-        for block in sorted(kind, key=lambda block: -order.index(block.sites[-1]))
-    )
+    kinds = (sorted(kind, key=lambda block: -order.index(block.sites[-1])) for kind in (means, scales, simplexes))
+    return tuple(block for kind in kinds for block in kind)

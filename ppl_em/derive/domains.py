@@ -6,7 +6,7 @@ import numpy as np
 from numpyro.distributions import constraints
 from scipy.special import expit, logit, softmax
 
-from ppl_em.backend.runtime import HostArrays, to_numpy
+from ppl_em.backend import HostArrays, to_numpy
 from ppl_em.families.matrices import host_log_det
 from ppl_em.graph.nodes import fold
 from ppl_em.models._ragged import RaggedSimplex

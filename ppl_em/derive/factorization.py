@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from ppl_em.backend.runtime import HostArrays
+from ppl_em.backend import HostArrays
 from ppl_em.derive.conjugacy import Dependence, significant
 from ppl_em.derive.gaussian_block import GaussianBlock, LocationLink
 from ppl_em.derive.scale_block import ScaleBlock
@@ -103,9 +103,8 @@ class GaussianSites:
             return None
         share = np.ones(len(groups)) if scale.event else np.bincount(group)
         absorbed = np.bincount(owner, share / 2, math.prod(scale.batch)).reshape(scale.batch)
-        return replace(block, coupled_to=scale.sites[0], owner=owner), replace(
-            scale, absorbed=scale.absorbed + absorbed
-        )
+        scale = replace(scale, absorbed=scale.absorbed + absorbed)
+        return replace(block, coupled_to=scale.sites[0], owner=owner), scale
 
     def _only(self, found: list[Dependence]) -> "GaussianSites":
         return GaussianSites(found, self.shapes, self.slots, self.num_priors)

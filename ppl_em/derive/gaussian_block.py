@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ppl_em.backend.runtime import Array, Arrays, pytree, static
+from ppl_em.backend import Array, Arrays, pytree, static
 from ppl_em.derive.block import Block
 from ppl_em.families.matrices import inverse, log_det
 

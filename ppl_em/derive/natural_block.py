@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ppl_em.backend.runtime import Array, Arrays, HostArrays, pytree, static
+from ppl_em.backend import Array, Arrays, HostArrays, pytree, static
 from ppl_em.derive.block import Block, Link
 from ppl_em.derive.conjugacy import Dependence
 from ppl_em.derive.terms import SymbolicTerm
@@ -49,14 +49,8 @@ class NaturalBlock(Block):
         """Whether nothing is added to the site on its way to the family, which the links do not show."""
         size = self.interior.shape
         vectors = values[self.sites[0]].reshape(-1, *size)
-        return all(
-            np.allclose(slots[link.term]["theta"].reshape(-1, *size)[link.rows], vectors[link.columns], 1e-12, 0)
-            for link in self.links
-        )
-
-    @property
-    def posterior_name(self) -> str:
-        return "point"
+        found = ((link, slots[link.term]["theta"].reshape(-1, *size)) for link in self.links)
+        return all(np.allclose(theta[link.rows], vectors[link.columns], 1e-12, 0) for link, theta in found)
 
     def point_mass(self) -> tuple[()]:
         return ()

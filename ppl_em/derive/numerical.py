@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import ndtri
 
-from ppl_em.backend.runtime import Array, Arrays, pytree, static
+from ppl_em.backend import Array, Arrays, pytree, static
 from ppl_em.program.coordinates import Coordinates, is_circular
 from ppl_em.program.density import total
 from ppl_em.tracing.sites import Site

@@ -11,8 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ppl_em.backend.compiling import jit_cold
-from ppl_em.backend.runtime import Array, Arrays, HostArrays
+from ppl_em.backend import Array, Arrays, HostArrays, jit_cold
 from ppl_em.families.base import Role
 from ppl_em.graph.derivatives import without_rules
 from ppl_em.graph.nodes import Function, Node, constant, inputs_of, sources_of, substitute
@@ -39,6 +38,10 @@ class Reduced:
     stratum_of_row: np.ndarray | None
     centres: HostArrays  # Of the real columns.
 
+    def with_layout(self, strata: list[np.ndarray], centres: list[np.ndarray]) -> "Reduced":
+        other = replace(self, strata=dict(zip(self.strata, strata, strict=True)))
+        return replace(other, centres=dict(zip(self.centres, centres, strict=True)))
+
 
 def reduce(piece: Piece, table: Table, probes: list[HostArrays], earlier: "Reduced | None" = None) -> Reduced:
     """With `earlier`, from other rows, the statistics are laid out as there, with any new strata at the end."""
@@ -52,11 +55,8 @@ def reduce(piece: Piece, table: Table, probes: list[HostArrays], earlier: "Reduc
     if _has_known_covariances(form, table):
         form = _whitened(form)
     real = _real_columns(form.parameters, table)
-    means = (
-        earlier.centres.values()
-        if earlier
-        else (_finite_mean(table.columns[name][table.typical_rows]) for name in real)
-    )
+    own = (_finite_mean(table.columns[name][table.typical_rows]) for name in real)
+    means = earlier.centres.values() if earlier else own
     centres = dict(zip(real, means, strict=True))
     if real:
         form = _separate(form, table, probes, centres)
@@ -101,11 +101,8 @@ def _whitened(form: Form) -> Form:
             "log_det": jnp.zeros(form.entries),
         }
         changed = {"value": (root @ statistics["value"][..., None])[..., 0], "regressors": root.ravel()}
-        return (
-            new,
-            statistics | changed,
-            _plus(log_base, statistics.get("count", 1.0) * parameters["log_det"] / 2, weight),
-        )
+        log_det = statistics.get("count", 1.0) * parameters["log_det"]
+        return new, statistics | changed, _plus(log_base, log_det / 2, weight)
 
     parameters, statistics, log_base = apply(rewrite, form.parameters, form.statistics, form.log_base, form.weight)
     return replace(form, parameters=parameters, statistics=statistics, log_base=log_base)
@@ -149,9 +146,8 @@ def _with_regressors(form: Form, location: Node, centre: dict[str, Node]) -> tup
     def coefficients(evaluate: Function, feed: Arrays) -> Array:
         slopes = jax.jacfwd(lambda u: evaluate(feed | u)[..., 0])({name: feed[name] for name in columns})
         value = evaluate(feed)
-        return jnp.concatenate(
-            [value, *(slopes[n].reshape(*value.shape[:-1], -1) for n in sorted(columns, key=_column_number))], -1
-        )
+        ordered = (slopes[name].reshape(*value.shape[:-1], -1) for name in sorted(columns, key=_column_number))
+        return jnp.concatenate([value, *ordered], -1)
 
     def centred(given: Arrays, means: Arrays) -> Array:
         return jnp.concatenate([(given[name] - means[name]).ravel() for name in sorted(given, key=_column_number)])
@@ -161,10 +157,8 @@ def _with_regressors(form: Form, location: Node, centre: dict[str, Node]) -> tup
     matrix = substitute(transform(coefficients, location), centre)
     regressors = apply(centred, columns, centre)
     rebuilt = apply(lambda w, u: (w[..., 0] + w[..., 1:] @ u)[..., None], matrix, regressors)
-    parameters, statistics = (
-        form.parameters | {"location": matrix},
-        form.statistics | {"regressors": regressors},
-    )
+    parameters = form.parameters | {"location": matrix}
+    statistics = form.statistics | {"regressors": regressors}
     return replace(form, parameters=parameters, statistics=statistics), rebuilt
 
 
@@ -191,10 +185,8 @@ def _agree(pairs: list[tuple[Node, Node]], table: Table, real: list[str], values
         rebuilt, original = np.asarray(rebuilt), np.asarray(original)
         known = np.isfinite(original)
         scale = np.abs(original, where=known, out=np.zeros(original.shape)).max(1, keepdims=True)
-        if (
-            not known.any()
-            or not (np.abs(np.where(known, rebuilt, 0) - np.where(known, original, 0)) <= 1e-10 * scale).all()
-        ):
+        gap = np.abs(np.where(known, rebuilt, 0) - np.where(known, original, 0))
+        if not known.any() or not (gap <= 1e-10 * scale).all():
             return False
     return True
 

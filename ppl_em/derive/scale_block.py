@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from ppl_em.backend.runtime import Array, Arrays, pytree, static
+from ppl_em.backend import Array, Arrays, pytree, static
 from ppl_em.derive.block import Block, Link, pull_back
 from ppl_em.derive.conjugacy import Dependence
 from ppl_em.derive.domains import Domain
@@ -79,10 +79,8 @@ class ScaleBlock(Block):
             value = family.raised(family.mean(shape, rate), 1 / self.power)
             return {site: value}, ScaleFactor(shape, rate, family.log_gap(shape, rate))
         tau = family.mean(jnp.maximum(shape, 1e-60), rate)
-        factor, event_axes = (
-            ScaleFactor(shape, rate, jnp.zeros(self.batch)),
-            tuple(range(-len(self.event), 0)),
-        )
+        factor = ScaleFactor(shape, rate, jnp.zeros(self.batch))
+        event_axes = tuple(range(-len(self.event), 0))
         usable = jnp.isfinite(tau).all(event_axes) if self.event else jnp.isfinite(tau) & (tau > 0)
         # With no mode, or no rows and no prior, the value stays. That cannot lower the objective.
         stays = self.modeless(factor).reshape(self.batch) | ((shape < 1e-8) & ~usable)

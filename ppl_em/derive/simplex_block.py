@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from ppl_em.backend.runtime import Array, Arrays, pytree, static
+from ppl_em.backend import Array, Arrays, pytree, static
 from ppl_em.derive.block import Block, Link, pull_back
 from ppl_em.derive.conjugacy import Dependence
 from ppl_em.derive.domains import Domain

@@ -7,8 +7,7 @@ from dataclasses import dataclass, field
 import jax
 import numpy as np
 
-from ppl_em.backend.compiling import jit_cold
-from ppl_em.backend.runtime import Arrays, HostArrays, to_numpy
+from ppl_em.backend import Arrays, HostArrays, jit_cold, to_numpy
 from ppl_em.derive.reduction import NotReducible, Reduced, reduce
 from ppl_em.derive.terms import SymbolicTerm, Term, kinks
 from ppl_em.families.gaussian import Gaussian
@@ -44,9 +43,8 @@ class TableTerms:
             try:
                 if piece.site in distrusted:
                     raise NotReducible("did not match its derived statistics")
-                terms._add_reduced(
-                    piece, reduce(piece, table, probes, layouts[min(len(terms.reduced), len(layouts) - 1)])
-                )
+                layout = layouts[min(len(terms.reduced), len(layouts) - 1)]
+                terms._add_reduced(piece, reduce(piece, table, probes, layout))
             except NotReducible as reason:
                 terms.remainder.append(piece.log_prob)
                 terms.unreduced[piece] = str(reason)
@@ -55,12 +53,8 @@ class TableTerms:
     @property
     def nodes(self) -> object:
         """All that will be compiled."""
-        return (
-            [s.slots for s in self.symbolic],
-            [r.form.statistics for r in self.reduced],
-            self.remainder,
-            self.base,
-        )
+        statistics = [reduced.form.statistics for reduced in self.reduced]
+        return [term.slots for term in self.symbolic], statistics, self.remainder, self.base
 
     @property
     def rows(self) -> Rows:
@@ -68,9 +62,8 @@ class TableTerms:
         rows = self.table.rows
         for index, (reduced, symbolic) in enumerate(zip(self.reduced, self.symbolic, strict=True)):
             if reduced.stratum_of_row is not None:
-                rows = rows.with_strata(
-                    stratum_column(index), reduced.stratum_of_row, reduced.strata, symbolic.piece.site
-                )
+                site = symbolic.piece.site
+                rows = rows.with_strata(stratum_column(index), reduced.stratum_of_row, reduced.strata, site)
         return rows
 
     def terms(self) -> list[Term]:
@@ -98,16 +91,13 @@ class TableTerms:
     def shared_precisions(self) -> tuple[int, ...]:
         """For each term, the size of the precision matrix if it is a plain Gaussian's and the same for all rows."""
 
-        def is_shared(form: Form) -> bool:
+        def is_shared(form: Form, reduced: Reduced) -> bool:
+            if not isinstance(form.family, Gaussian) or reduced.strata:
+                return False
             sources = sources_of([form.parameters["precision"], form.weight])
             return set(form.statistics) == {"value"} and sources.isdisjoint(self.table.choices)
 
-        return tuple(
-            r.form.parameters["precision"].shape[-1]
-            if isinstance(r.form.family, Gaussian) and not r.strata and is_shared(r.form)
-            else 0
-            for r in self.reduced
-        )
+        return tuple(r.form.parameters["precision"].shape[-1] if is_shared(r.form, r) else 0 for r in self.reduced)
 
     @functools.cached_property
     def origins(self) -> list[np.ndarray | None]:
@@ -137,7 +127,7 @@ class TableTerms:
         form = reduced.form
         assert piece.form is not None
         slots = form.parameters | ({} if form.weight is None else {"weight": form.weight})
-        self.symbolic.append(SymbolicTerm(piece, form.family, slots, kinks(piece.form.parameters), False))
+        self.symbolic.append(SymbolicTerm(piece, form.family, slots, kinks(piece.form.parameters)))
         self.reduced.append(reduced)
         if form.log_base is not None:
             self._add_known(form.log_base)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ppl_em.backend.runtime import Array, Arrays, pytree, static
+from ppl_em.backend import Array, Arrays, pytree, static
 from ppl_em.families.base import OPAQUE, Family, Role, Shapes
 from ppl_em.graph.nodes import Function, Node
 from ppl_em.graph.recording import apply
@@ -79,7 +79,6 @@ class SymbolicTerm:
     family: Family
     slots: dict[str, Node]
     kinked: frozenset[str]
-    is_prior: bool
 
     def role(self, slot: str) -> Role:
         return self.family.slots[slot].role
@@ -89,12 +88,12 @@ def prior_terms(piece: Piece) -> list[SymbolicTerm]:
     """The Jacobian of a transformed prior is a term of its own."""
     form = piece.form
     if form is None:
-        return [SymbolicTerm(piece, OPAQUE, {"log_prob": piece.log_prob}, piece.log_prob.kinked, True)]
+        return [SymbolicTerm(piece, OPAQUE, {"log_prob": piece.log_prob}, piece.log_prob.kinked)]
     slots = apply(form.family.as_prior, form.parameters, form.statistics)
     slots |= {} if form.weight is None else {"weight": form.weight}
-    symbolic = [SymbolicTerm(piece, form.family, slots, kinks(slots), True)]
+    symbolic = [SymbolicTerm(piece, form.family, slots, kinks(slots))]
     if form.log_base is not None:
-        symbolic.append(SymbolicTerm(piece, OPAQUE, {"log_prob": form.log_base}, form.log_base.kinked, True))
+        symbolic.append(SymbolicTerm(piece, OPAQUE, {"log_prob": form.log_base}, form.log_base.kinked))
     return symbolic
 
 

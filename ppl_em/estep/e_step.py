@@ -3,21 +3,21 @@
 import functools
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from ppl_em.backend.runtime import Array, Arrays
+from ppl_em.backend import Array, Arrays
 from ppl_em.derive.derivation import Derivation
 from ppl_em.derive.table_terms import TableTerms
 from ppl_em.derive.terms import Sums, Term
 from ppl_em.estep.kernels import Kernel
 from ppl_em.estep.operations import SOFT, Operation
-from ppl_em.estep.passes import Totals, score_shard, sum_base, sum_for_each, sum_shard
+from ppl_em.estep.passes import Parameters, Totals, score_shard, sum_base, sum_for_each, sum_shard
 from ppl_em.estep.pooling import Pool, sum_squares
 from ppl_em.mstep.bound import Expectations, Origins, Statistics
-from ppl_em.rows.shards import Layout, Shards, added, packable
+from ppl_em.rows.shards import Layout, Shards, Tile, added, packable
 from ppl_em.rows.table_rows import Rows
 
 _SMALL_CELLS = 2**15  # Up to this, optimizing the pass takes as long as it would save in a few thousand passes.
@@ -32,13 +32,15 @@ class _Part:
     pool: Pool | None
     _squares: dict[bytes, list[Array]] = field(default_factory=dict)  # Of all the rows, by their origins.
 
-    def total(
-        self, shards: Shards, operation: Operation, natural: tuple[Sums, ...], origins: Origins, *rest: Any
-    ) -> Totals:
+    def own(self, natural: tuple[Sums, ...], origins: Origins, draws: Arrays) -> Parameters:
+        return Parameters(natural[self.terms], origins[self.terms], draws)
+
+    def total(self, shards: Shards, operation: Operation, given: Parameters, starting: bool) -> Totals:
+        natural, origins, _ = given
         if self.pool is None or not self.pool.applies(origins):
-            return shards.total(sum_shard, self.kernel, operation, natural, origins, *rest)
-        kernel = self.pool.kernel(self.kernel)
-        totals = shards.total(sum_shard, kernel, operation, self.pool.narrowed(natural), origins, *rest)
+            return shards.total(sum_shard, self.kernel, operation, given, starting)
+        kernel, narrowed = self.pool.kernel(self.kernel), given._replace(natural=self.pool.narrowed(natural))
+        totals = shards.total(sum_shard, kernel, operation, narrowed, starting)
         known = self._squares if shards is self.shards else {}
         if (key := b"".join(np.asarray(each).tobytes() for each in jax.tree.leaves(origins))) not in known:
             known[key] = shards.total(sum_squares, kernel, origins)
@@ -81,6 +83,8 @@ class EStep:
             shards = rows.laid_out(layout, width, packable(rows.columns))
             self.parts.append(_Part(kernel, slice(start, len(blank)), shards, pool))
         self.blank = Statistics(tuple(blank), self.origins)
+        count, shapes = len(derivation.problem.numerical.noise), {n: p.shape for n, p in derivation.point.items()}
+        self.no_gradient: Arrays = {name: np.zeros((count, *shapes[name])) for name in derivation.numerical_sites()}
 
     @property
     def shards(self) -> list[Shards]:
@@ -91,7 +95,7 @@ class EStep:
         found = []
         for shards, terms, positions in zip(self.shards, self._terms, chosen, strict=True):
             rows, layout = terms.rows.at(positions), shards.layout
-            layout = replace(layout, num_shards=math.ceil(rows.count / (layout.block_size * layout.capacity)))
+            layout = replace(layout, num_shards=math.ceil(rows.count / (layout.tile_size * layout.capacity)))
             found.append(Shards.of(rows.columns, rows.weights, layout, shards.parts[0].packed))
         return found
 
@@ -104,44 +108,33 @@ class EStep:
         parts = zip(self.parts, shards, strict=True)
         return float(sum(each.total(sum_base, part.kernel) for part, each in parts if part.kernel.base))
 
-    def total(
-        self,
-        natural: tuple[Sums, ...],
-        draws: Arrays,
-        origins: Origins,
-        shards: list[Shards],
-        starting: bool = False,
-    ) -> Totals:
+    def total(self, expected: Expectations, origins: Origins, shards: list[Shards], starting: bool = False) -> Totals:
         """`log_likelihood` leaves out the base. If `starting`, the responsibilities are the shards' labels."""
         found = []
         for part, each in zip(self.parts, shards, strict=True):
-            given = self.operation, natural[part.terms], origins[part.terms], draws, starting
-            nothing = Totals(
-                np.zeros(()), self.blank.sums[part.terms], jax.tree.map(lambda d: np.zeros(d.shape), draws)
-            )
-            found.append(part.total(each, *given) if each.parts else nothing)
+            given = part.own(expected.natural, origins, expected.draws)
+            nothing = Totals(np.zeros(()), self.blank.sums[part.terms], self.no_gradient)
+            found.append(part.total(each, self.operation, given, starting) if each.parts else nothing)
         shared = added([totals._replace(sums=()) for totals in found]) if len(found) > 1 else found[0]
         return shared._replace(sums=tuple(sums for totals in found for sums in totals.sums))
 
     def log_likelihoods(self, natural: tuple[Sums, ...], origins: Origins, values: Arrays) -> np.ndarray:
         """For each of a batch of parameters, on one core, and without the base."""
-        given = [(p.kernel, natural[p.terms], origins[p.terms], values, s) for p in self.parts for s in p.shards.parts]
+        given = [(p.kernel, p.own(natural, origins, values), shard) for p in self.parts for shard in p.shards.parts]
         return np.sum([np.asarray(sum_for_each(*arguments)) for arguments in given], 0)
 
     def scores(self, expected: Expectations, origins: Origins, shards: list[Shards]) -> list[np.ndarray]:
         """For each table and row: its log normalizer without the base, then its log marginals."""
-        return [
-            each.map(score_shard, part.kernel, expected.natural[part.terms], origins[part.terms], expected.draws)
-            for part, each in zip(self.parts, shards, strict=True)
-        ]
+        given = [(part.kernel, part.own(expected.natural, origins, expected.draws)) for part in self.parts]
+        return [each.map(score_shard, *arguments) for each, arguments in zip(shards, given, strict=True)]
 
 
 def _blank_sums(rows: Rows, kernel: Kernel, terms: tuple[Term, ...], origins: Origins) -> list[Sums]:
-    row = {name: jax.ShapeDtypeStruct((*c.shape[1:], 1), c.dtype) for name, c in rows.columns.items()}
+    row = Tile({name: np.zeros((*c.shape[1:], 1), c.dtype) for name, c in rows.columns.items()}, *np.zeros((2, 1)))
     blank = []
     for collector, term, origin in zip(kernel.collectors, terms, origins, strict=False):
         assert term.grid is not None
-        features = jax.eval_shape(functools.partial(collector.features, num_rows=1), row, origin)
+        features = jax.eval_shape(collector.features, row, origin)
         blank.append(Sums(np.zeros(term.grid), np.zeros((*term.grid, 0 if features is None else len(features)))))
     return blank
 
@@ -150,7 +143,7 @@ def _pool_and_width(table: TableTerms, blank: tuple[Sums, ...], num_noise: int) 
     pool, width = Pool(table.shared_precisions), _width(table, blank, num_noise)
     if not any(pool.sizes) or table.table.rows.count * width <= _POOLED_CELLS:
         return None, width
-    # The squares come back for responsibilities, and with origins of their own, so a block must stay able to hold them.
+    # The squares come back for responsibilities, and with origins of their own, so a tile must stay able to hold them.
     return pool, max(_width(table, pool.narrowed(blank), num_noise), width // 16)
 
 

@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ppl_em.backend.compiling import jit_hot
-from ppl_em.backend.runtime import Array, Arrays, HostArrays, num_draws
+from ppl_em.backend import Array, Arrays, HostArrays, jit_hot, num_draws
 from ppl_em.errors import UnsupportedModel
 from ppl_em.estep.scoring import Scorer
 from ppl_em.graph.nodes import Function
@@ -15,7 +14,7 @@ from ppl_em.program.coordinates import is_circular
 from ppl_em.program.density import RowDensity
 from ppl_em.program.program import Program
 from ppl_em.program.tables import Table
-from ppl_em.rows.shards import Shard
+from ppl_em.rows.shards import Shard, Tile
 from ppl_em.tracing.sites import observed_value
 
 _MAX_DRAWS = 500
@@ -58,12 +57,12 @@ def _means(program: Program, table: Table, site: str, draws: HostArrays) -> np.n
 
 @jit_hot
 def _on_shard(density: RowDensity, mean: Function, values: Arrays, shard: Shard) -> Array:
-    def of_block(columns: Arrays, num_rows: int) -> Array:
+    def of_tile(tile: Tile) -> Array:
         def given(choice: Arrays) -> Array:
-            return jax.vmap(lambda row: mean(values | choice | row).ravel(), -1, -1, axis_size=num_rows)(columns)
+            return jax.vmap(lambda row: mean(values | choice | row).ravel(), -1, -1, axis_size=tile.size)(tile.columns)
 
-        shares = jnp.exp(density.inferred(values, columns, num_rows).log_marginals())[:, None]
+        shares = jnp.exp(density.inferred(values, tile).log_marginals())[:, None]
         means = jax.vmap(given, axis_size=len(shares))(density.choices)
         return jnp.where(shares > 0, shares * means, 0.0).sum(0)
 
-    return shard.map(of_block)
+    return shard.map(of_tile)

@@ -1,21 +1,44 @@
-"""What one block of a table's rows contributes: the two products of a pass, η · t(x) and r · t(x)ᵀ."""
+"""What one tile of a table's rows contributes: the two products of a pass, η · t(x) and r · t(x)ᵀ."""
 
 import functools
-from dataclasses import replace
+import itertools
+from dataclasses import dataclass, replace
+from typing import Annotated
 
 import jax
 import jax.numpy as jnp
 
-from ppl_em.backend.runtime import Array, Arrays, pytree, static
+from ppl_em.backend import Array, Arrays, pytree, static
 from ppl_em.derive.derivation import Derivation
+from ppl_em.derive.reduction import Reduced
 from ppl_em.derive.table_terms import TableTerms, stratum_column
 from ppl_em.derive.terms import Sums
-from ppl_em.estep.shares import Shares
 from ppl_em.families.base import Family, Opaque
 from ppl_em.families.gaussian import Gaussian
 from ppl_em.graph.nodes import Function
 from ppl_em.local.inference import LocalInference
 from ppl_em.program.density import RowDensity
+from ppl_em.rows.shards import Tile
+
+_FEW_FEATURES = 6  # Up to this, a matrix product spends longer transposing than multiplying.
+
+
+@dataclass(frozen=True)
+class Shares:
+    weights: Annotated[Array, "components rows"]  # The responsibilities times the rows' frequencies.
+
+    def totals(self, features: list[Array | None]) -> tuple[Array, list[Array | None]]:
+        """Each component's count, and (features, components) for each term."""
+        return self.weights.sum(1), [self._product(each) for each in features]
+
+    def _product(self, features: Array | None) -> Array | None:
+        if features is None:
+            return None
+        if features.ndim == 3:
+            return (self.weights[:, None] * features).sum(-1).T
+        if len(features) <= _FEW_FEATURES:
+            return jnp.stack([self.weights @ feature for feature in features])
+        return features @ self.weights.T
 
 
 @pytree
@@ -27,38 +50,37 @@ class Collector:
     is_partial: bool = static()  # Whether rows may lack part of a multivariate value.
     statistics: Function
 
-    def features(self, columns: Arrays, origin: Array | None, num_rows: int) -> Array | None:
+    @classmethod
+    def of(cls, reduced: Reduced, index: int) -> "Collector":
+        form, column = reduced.form, stratum_column(index) if reduced.strata else None
+        return cls(form.family, column, "missing" in form.statistics, Function.of(form.statistics))
+
+    def features(self, tile: Tile, origin: Array | None) -> Array | None:
         """(features, rows), or (components, features, rows) if each component has an origin of its own."""
-        statistics = jax.vmap(self.statistics, -1, -1, axis_size=num_rows)(columns)
+        statistics = jax.vmap(self.statistics, -1, -1, axis_size=tile.size)(tile.columns)
         if not statistics:
             return None
         if origin is None:
             return self.family.features(statistics, None)
         if origin.shape[:2] == (1, 1):
             return self.family.features(statistics, origin[0, 0, ..., None])
-        by_row = origin[0, ..., None] if self.stratum_column is None else self._of_rows(origin, columns)
+        by_row = self._of_rows(origin, tile.columns)
         return jax.vmap(lambda one: self.family.features(statistics, one))(by_row)
 
     def expected_features(
-        self, columns: Arrays, origin: Array | None, natural: Sums, num_rows: int, starting: Array | bool
+        self, tile: Tile, origin: Array | None, natural: Sums, starting: Array | bool
     ) -> tuple[Array, Array]:
         """(components, features, rows), and the entropy of the missing cells. A start leaves those at the origin."""
-        family, statistics = self.family, jax.vmap(self.statistics, -1, -1, axis_size=num_rows)(columns)
+        family, statistics = self.family, jax.vmap(self.statistics, -1, -1, axis_size=tile.size)(tile.columns)
         assert isinstance(family, Gaussian)
         assert origin is not None
-        slopes, origins = (
-            each[0, ..., None] if len(each) == 1 else self._of_rows(each, columns)
-            for each in (natural.features, origin)
-        )
+        slopes, origins = (self._of_rows(each, tile.columns) for each in (natural.features, origin))
         origins = jnp.broadcast_to(origins, (len(slopes), *origins.shape[1:]))
         slopes = jnp.where(starting, 0.0, slopes)
         return jax.vmap(functools.partial(family.expected_features, statistics))(origins, slopes)
 
     def log_joint(self, natural: Sums, features: Array | None, columns: Arrays) -> Array:
-        if self.stratum_column is None:
-            bias, slopes = natural.count[0, :, None], natural.features[0, ..., None]
-        else:
-            bias, slopes = self._of_rows(natural.count, columns), self._of_rows(natural.features, columns)
+        bias, slopes = self._of_rows(natural.count, columns), self._of_rows(natural.features, columns)
         if features is None:
             return bias
         if self.stratum_column is None and features.ndim == 2:
@@ -68,15 +90,13 @@ class Collector:
     def add_by_stratum(self, sums: Sums, weights: Array, features: Array | None, columns: Arrays) -> Sums:
         assert self.stratum_column is not None
         stratum = columns[self.stratum_column]
-        added = (
-            sums.features
-            if features is None
-            else jnp.asarray(sums.features).at[stratum].add((weights[:, None] * features).T)
-        )
+        added = jnp.asarray(sums.features)
+        added = added if features is None else added.at[stratum].add((weights[:, None] * features).T)
         return Sums(jnp.asarray(sums.count).at[stratum].add(weights.T), added)
 
     def _of_rows(self, per_stratum: Array, columns: Arrays) -> Array:
-        assert self.stratum_column is not None
+        if self.stratum_column is None or len(per_stratum) == 1:
+            return per_stratum[0, ..., None]
         return jnp.moveaxis(per_stratum[columns[self.stratum_column]], 0, -1)
 
 
@@ -95,15 +115,7 @@ class Kernel:
     @classmethod
     def of(cls, terms: TableTerms, derivation: Derivation) -> "Kernel":
         table = terms.table
-        collectors = tuple(
-            Collector(
-                r.form.family,
-                None if r.stratum_of_row is None else stratum_column(i),
-                "missing" in r.form.statistics,
-                Function.of(r.form.statistics),
-            )
-            for i, r in enumerate(terms.reduced)
-        )
+        collectors = tuple(map(Collector.of, terms.reduced, itertools.count()))
         remainder = RowDensity.of(terms.remainder, table) if terms.remainder else None
         base = RowDensity(Function.of(terms.base), {}, table.local) if terms.base else None
         kernel = cls(table.num_components, table.local, collectors, remainder, base)
@@ -120,7 +132,7 @@ class Kernel:
     def add(
         self, sums: tuple[Sums, ...], shares: Shares, features: list[Array | None], columns: Arrays
     ) -> tuple[Sums, ...]:
-        """A block's rows to each term's sums, which are `transposed`."""
+        """A tile's rows to each term's sums, which are `transposed`."""
         terms = list(zip(self.collectors, sums, features, strict=True))
         count, totals = shares.totals([None if collector.stratum_column else each for collector, _, each in terms])
         return tuple(

@@ -1,6 +1,7 @@
 """What a pass asks of local inference: the marginals in soft EM, and the likeliest values in hard EM."""
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from typing import ClassVar
 
 import jax
@@ -8,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import logsumexp
 
-from ppl_em.backend.runtime import Array, Arrays, ByComponent, ByRow, pytree
+from ppl_em.backend import Array, ByComponent, ByRow, pytree
 from ppl_em.derive.terms import Sums
-from ppl_em.estep.kernels import Kernel
-from ppl_em.estep.shares import Shares, Winners
+from ppl_em.estep.kernels import Kernel, Shares
 from ppl_em.program.density import total
 from ppl_em.program.tables import Table
+from ppl_em.rows.shards import Tile
+
+_SCATTERED_FEATURES = 4  # For each component. A scatter adds one number at a time, so beyond this the product wins.
 
 
 class Operation(ABC):
@@ -22,10 +25,8 @@ class Operation(ABC):
     sums_out: ClassVar[bool]  # Whether the objective has the assignments summed out, and so is smooth.
 
     @abstractmethod
-    def shares(
-        self, kernel: Kernel, log_joint: ByComponent, columns: Arrays, frequency: ByRow, labels: ByRow, starting: Array
-    ) -> tuple[Shares, ByRow]:
-        """A block's weights for the second product, and each row's objective. If `starting`, they follow the labels."""
+    def shares(self, kernel: Kernel, log_joint: ByComponent, tile: Tile, starting: Array) -> tuple[Shares, ByRow]:
+        """A tile's weights for the second product, and each row's objective. If `starting`, they follow the labels."""
 
     @abstractmethod
     def reference(self, log_joint: np.ndarray) -> np.ndarray:
@@ -48,30 +49,46 @@ class Operation(ABC):
 class Soft(Operation):
     sums_out: ClassVar = True
 
-    def shares(
-        self, kernel: Kernel, log_joint: ByComponent, columns: Arrays, frequency: ByRow, labels: ByRow, starting: Array
-    ) -> tuple[Shares, ByRow]:
-        logits = jnp.where(starting, _by_label(kernel, log_joint, labels), log_joint)
-        weights, log_normalizer = kernel.local(logits, columns).weighted(frequency)
+    def shares(self, kernel: Kernel, log_joint: ByComponent, tile: Tile, starting: Array) -> tuple[Shares, ByRow]:
+        logits = jnp.where(starting, _by_label(kernel, log_joint, tile.labels), log_joint)
+        weights, log_normalizer = kernel.local(logits, tile.columns).weighted(tile.weight)
         return Shares(weights), log_normalizer
 
     def reference(self, log_joint: np.ndarray) -> np.ndarray:
         return logsumexp(log_joint, 1)
 
 
+@dataclass(frozen=True)
+class _Winners(Shares):
+    """Each row belongs to one component, so adding it there does the work of a product with all of them."""
+
+    winner: ByRow
+    frequency: ByRow
+
+    def totals(self, features: list[Array | None]) -> tuple[Array, list[Array | None]]:
+        count, found = super().totals(features)  # The compiler drops those that are replaced.
+        for index, each in enumerate(features):
+            if each is not None and each.ndim == 2 and len(each) <= _SCATTERED_FEATURES * len(count):
+                by_row = (jnp.pad(each, [(1, 0), (0, 0)], constant_values=1) * self.frequency).T
+                added = jnp.zeros((len(count), 1 + len(each))).at[self.winner].add(by_row, mode="promise_in_bounds")
+                count, found[index] = added[:, 0], added[:, 1:].T
+        return count, found
+
+
 @pytree
 class Hard(Operation):
     sums_out: ClassVar = False
 
-    def shares(
-        self, kernel: Kernel, log_joint: ByComponent, columns: Arrays, frequency: ByRow, labels: ByRow, starting: Array
-    ) -> tuple[Shares, ByRow]:
+    def shares(self, kernel: Kernel, log_joint: ByComponent, tile: Tile, starting: Array) -> tuple[Shares, ByRow]:
         """A tie goes to the first component, and a start deals out unlabelled rows."""
-        labels = jnp.where(labels < 0, np.arange(len(labels), dtype=labels.dtype) % len(log_joint), labels)
+        dealt = np.arange(len(tile.labels), dtype=tile.labels.dtype) % len(log_joint)
+        labels: Array = jnp.where(tile.labels < 0, dealt, tile.labels)
         if kernel.remainder is not None:
-            labels, _ = kernel.local(_by_label(kernel, log_joint, labels), columns).likeliest()
-        winner, largest = kernel.local(log_joint, columns).likeliest()
-        return Winners.of(jnp.where(starting, labels, winner), frequency, len(log_joint)), largest
+            labels, _ = kernel.local(_by_label(kernel, log_joint, labels), tile.columns).likeliest()
+        winner, largest = kernel.local(log_joint, tile.columns).likeliest()
+        winner = jnp.where(starting, labels, winner)
+        weights = jnp.where(winner == jnp.arange(len(log_joint))[:, None], tile.weight, 0.0)
+        return _Winners(weights, winner, tile.weight), largest
 
     def reference(self, log_joint: np.ndarray) -> np.ndarray:
         return log_joint.max(1)

@@ -6,14 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ppl_em.backend import vectorized
-from ppl_em.backend.compiling import jit_by_size, jit_serial
-from ppl_em.backend.runtime import Array, Arrays, Scalar, num_draws
+from ppl_em.backend import Array, Arrays, ByComponent, Scalar, jit_by_size, jit_serial, num_draws, vectorized
 from ppl_em.derive.terms import Sums
 from ppl_em.estep.kernels import Kernel
 from ppl_em.estep.operations import Operation
 from ppl_em.mstep.bound import Expectations, Origins
-from ppl_em.rows.shards import Shard
+from ppl_em.program.density import RowDensity
+from ppl_em.rows.shards import Shard, Tile
 
 
 class Totals(NamedTuple):
@@ -22,66 +21,67 @@ class Totals(NamedTuple):
     of_draws: dict[str, Annotated[Array, "draws *site"]]  # The gradient of the remainder.
 
 
+class Parameters(NamedTuple):
+    """What a pass over one table needs of the sites."""
+
+    natural: tuple[Sums, ...]
+    origins: Origins
+    draws: dict[str, Annotated[Array, "draws *site"]]  # Of the numerical sites, for the remainder.
+
+
 @jit_by_size
-def sum_shard(
-    kernel: Kernel,
-    operation: Operation,
-    natural: tuple[Sums, ...],
-    origins: Origins,
-    draws: Arrays,
-    starting: Array,
-    shard: Shard,
-) -> Totals:
-    def add_block(totals: Totals, columns: Arrays, weight: Array, labels: Array) -> Totals:
-        features, log_joint = _from_statistics(kernel, natural, origins, columns, len(weight), starting)
+def sum_shard(kernel: Kernel, operation: Operation, given: Parameters, starting: Array, shard: Shard) -> Totals:
+    def add_tile(totals: Totals, tile: Tile) -> Totals:
+        features, log_joint = _first_product(kernel, given, tile, _features(kernel, given.origins, tile), starting)
         if kernel.remainder is not None:
-            remainder, pull_back = jax.vjp(lambda d: _remainder(kernel, d, columns, len(weight)), draws)
+            remainder, pull_back = jax.vjp(lambda draws: _remainder(kernel.remainder, draws, tile), given.draws)
             log_joint += remainder
-        shares, of_rows = operation.shares(kernel, log_joint, columns, weight, labels, starting)
-        value, of_draws = of_rows @ weight, totals.of_draws
+        shares, of_rows = operation.shares(kernel, log_joint, tile, starting)
+        value, of_draws = of_rows @ tile.weight, totals.of_draws
         if kernel.remainder is not None:
             value = jnp.where(starting, jnp.where(shares.weights != 0, shares.weights * log_joint, 0.0).sum(), value)
             of_draws = jax.tree.map(jnp.add, of_draws, pull_back(shares.weights)[0])
-        return Totals(totals.log_likelihood + value, kernel.add(totals.sums, shares, features, columns), of_draws)
+        return Totals(totals.log_likelihood + value, kernel.add(totals.sums, shares, features, tile.columns), of_draws)
 
-    start = Totals(jnp.zeros(()), tuple(sums.transposed() for sums in natural), draws)
-    totals = shard.reduce(add_block, jax.tree.map(jnp.zeros_like, start))
+    start = Totals(jnp.zeros(()), tuple(sums.transposed() for sums in given.natural), given.draws)
+    totals = shard.reduce(add_tile, jax.tree.map(jnp.zeros_like, start))
     objective = operation.objective(kernel, totals.log_likelihood, start.sums, totals.sums)
     return Totals(objective, tuple(sums.transposed() for sums in totals.sums), totals.of_draws)
 
 
 @jit_by_size
-def score_shard(kernel: Kernel, natural: tuple[Sums, ...], origins: Origins, draws: Arrays, shard: Shard) -> Array:
-    def of_block(columns: Arrays, num_rows: int) -> Array:
-        log_joint = _from_statistics(kernel, natural, origins, columns, num_rows)[1]
-        log_joint += 0.0 if kernel.remainder is None else _remainder(kernel, draws, columns, num_rows)
-        return kernel.local(log_joint, columns).scores()
+def score_shard(kernel: Kernel, given: Parameters, shard: Shard) -> Array:
+    def of_tile(tile: Tile) -> Array:
+        log_joint = _first_product(kernel, given, tile, _features(kernel, given.origins, tile))[1]
+        return kernel.local(log_joint + _remainder(kernel.remainder, given.draws, tile), tile.columns).scores()
 
-    return shard.map(of_block)
+    return shard.map(of_tile)
 
 
 @jit_serial
-def sum_for_each(kernel: Kernel, natural: tuple[Sums, ...], origins: Origins, values: Arrays, shard: Shard) -> Array:
-    def add_block(totals: jax.Array, columns: Arrays, weight: Array, _: Array) -> jax.Array:
-        features = _features(kernel, origins, columns, len(weight))
+def sum_for_each(kernel: Kernel, batch: Parameters, shard: Shard) -> Array:
+    """Each of the draws has natural parameters of its own."""
 
-        def add(totals: jax.Array, index: Array, parameters: tuple[tuple[Sums, ...], Arrays]) -> jax.Array:
-            log_joint = _from_statistics(kernel, parameters[0], origins, columns, len(weight), False, features)[1]
-            log_joint += 0.0 if kernel.remainder is None else kernel.remainder(parameters[1], columns, len(weight))
-            return totals.at[index].add(kernel.local(log_joint, columns).weighted(weight)[1] @ weight)
+    def add_tile(totals: jax.Array, tile: Tile) -> jax.Array:
+        features = _features(kernel, batch.origins, tile)
 
-        return vectorized.fold(add, totals, (natural, values), len(totals))
+        def add(totals: jax.Array, index: Array, one: Parameters) -> jax.Array:
+            log_joint = _first_product(kernel, one._replace(origins=batch.origins), tile, features)[1]
+            log_joint += 0.0 if kernel.remainder is None else kernel.remainder(one.draws, tile)
+            return totals.at[index].add(kernel.local(log_joint, tile.columns).weighted(tile.weight)[1] @ tile.weight)
 
-    return shard.reduce(add_block, jnp.zeros(num_draws(values)))
+        return vectorized.fold(add, totals, batch._replace(origins=()), len(totals))
+
+    return shard.reduce(add_tile, jnp.zeros(num_draws(batch.draws)))
 
 
 @jit_by_size
 def sum_base(kernel: Kernel, shard: Shard) -> Array:
-    def add_block(total: jax.Array, columns: Arrays, weight: Array, _: Array) -> jax.Array:
+    def add_tile(total: jax.Array, tile: Tile) -> jax.Array:
         assert kernel.base is not None
-        return total + (weight * kernel.base({}, columns, len(weight))).sum()
+        return total + (tile.weight * kernel.base({}, tile)).sum()
 
-    return shard.reduce(add_block, jnp.zeros(()))
+    return shard.reduce(add_tile, jnp.zeros(()))
 
 
 def inner_product(natural: tuple[Sums, ...], sums: tuple[Sums, ...]) -> float:
@@ -93,34 +93,26 @@ def assignment_entropy(totals: Totals, expected: Expectations) -> float:
     return float(totals.log_likelihood) - inner_product(expected.natural, totals.sums)
 
 
-def _features(kernel: Kernel, origins: Origins, columns: Arrays, num_rows: int) -> list[Array | None]:
+def _features(kernel: Kernel, origins: Origins, tile: Tile) -> list[Array | None]:
     """Those that are the same under any parameters."""
     collectors = zip(kernel.collectors, origins, strict=True)
-    return [None if c.is_partial else c.features(columns, origin, num_rows) for c, origin in collectors]
+    return [None if collector.is_partial else collector.features(tile, origin) for collector, origin in collectors]
 
 
-def _from_statistics(
-    kernel: Kernel,
-    natural: tuple[Sums, ...],
-    origins: Origins,
-    columns: Arrays,
-    num_rows: int,
-    starting: Array | bool = False,
-    features: list[Array | None] | None = None,
-) -> tuple[list[Array | None], Array]:
-    features = list(_features(kernel, origins, columns, num_rows) if features is None else features)
-    log_joint = jnp.zeros((kernel.num_components, num_rows))
-    for index, (collector, parameters) in enumerate(zip(kernel.collectors, natural, strict=True)):
+def _first_product(
+    kernel: Kernel, given: Parameters, tile: Tile, features: list[Array | None], starting: Array | bool = False
+) -> tuple[list[Array | None], ByComponent]:
+    """All the features, and the log joint that the statistics give."""
+    features, log_joint = list(features), jnp.zeros((kernel.num_components, tile.size))
+    for index, (collector, natural) in enumerate(zip(kernel.collectors, given.natural, strict=True)):
         if collector.is_partial:
-            features[index], entropy = collector.expected_features(
-                columns, origins[index], parameters, num_rows, starting
-            )
+            features[index], entropy = collector.expected_features(tile, given.origins[index], natural, starting)
             log_joint += entropy
-        log_joint += collector.log_joint(parameters, features[index], columns)
+        log_joint += collector.log_joint(natural, features[index], tile.columns)
     return features, log_joint
 
 
-def _remainder(kernel: Kernel, draws: Arrays, columns: Arrays, num_rows: int) -> Array:
-    density = kernel.remainder
-    assert density is not None
-    return jax.vmap(lambda draw: density(draw, columns, num_rows), axis_size=None if draws else 1)(draws).mean(0)
+def _remainder(density: RowDensity | None, draws: Arrays, tile: Tile) -> Array:
+    if density is None:
+        return np.zeros(())
+    return jax.vmap(lambda draw: density(draw, tile), axis_size=None if draws else 1)(draws).mean(0)

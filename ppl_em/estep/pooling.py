@@ -11,13 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ppl_em.backend.compiling import jit_cold
-from ppl_em.backend.runtime import Array, Arrays
+from ppl_em.backend import Array, Arrays, jit_cold
 from ppl_em.derive.terms import Sums
 from ppl_em.estep.kernels import Kernel
 from ppl_em.families.base import TINY, Family
 from ppl_em.mstep.bound import Origins
-from ppl_em.rows.shards import Shard
+from ppl_em.rows.shards import Shard, Tile
 
 
 class _Centred(Family):
@@ -64,12 +63,12 @@ class Pool:
 def sum_squares(kernel: Kernel, origins: Origins, shard: Shard) -> list[Any]:
     """For each term that a `Pool.kernel` has narrowed, (entries, triangle)."""
 
-    def add_block(totals: list[Any], columns: Arrays, weight: Array, _: Array) -> list[Any]:
+    def add_tile(totals: list[Any], tile: Tile) -> list[Any]:
         def added(total: Array, index: int) -> Array:
-            values = kernel.collectors[index].features(columns, origins[index], len(weight))
+            values = kernel.collectors[index].features(tile, origins[index])
             assert values is not None
             values = values.reshape(*total.shape[:2], -1)
-            return total + jnp.einsum("eir,ejr->eij", values * weight, values)
+            return total + jnp.einsum("eir,ejr->eij", values * tile.weight, values)
 
         return [None if total is None else added(total, index) for index, total in enumerate(totals)]
 
@@ -79,7 +78,7 @@ def sum_squares(kernel: Kernel, origins: Origins, shard: Shard) -> list[Any]:
         return jnp.zeros((origin.size // size, size, size))
 
     start = [blank(o) if c.family is _CENTRED else None for c, o in zip(kernel.collectors, origins, strict=True)]
-    return jax.tree.map(lambda each: each[:, *np.triu_indices(each.shape[1])], shard.reduce(add_block, start))
+    return jax.tree.map(lambda each: each[:, *np.triu_indices(each.shape[1])], shard.reduce(add_tile, start))
 
 
 def _split(sums: Sums, size: int) -> list[np.ndarray]:

@@ -6,13 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ppl_em.backend import vectorized
-from ppl_em.backend.compiling import jit_hot
-from ppl_em.backend.runtime import Array, Arrays, HostArrays, num_draws, progress
+from ppl_em.backend import Array, Arrays, HostArrays, jit_hot, num_draws, progress, vectorized
 from ppl_em.local.inference import LocalInference
 from ppl_em.program.density import Density, RowDensity
 from ppl_em.program.program import Program
-from ppl_em.rows.shards import Shard
+from ppl_em.rows.shards import Shard, Tile
 
 
 class Scorer:
@@ -64,7 +62,7 @@ class Scorer:
 
 @jit_hot
 def _score(density: RowDensity, values: Arrays, shard: Shard) -> Array:
-    return shard.map(lambda columns, num_rows: density.inferred(values, columns, num_rows).scores())
+    return shard.map(lambda tile: density.inferred(values, tile).scores())
 
 
 @jit_hot
@@ -82,14 +80,13 @@ def _summed_over_draws(
 ) -> Array:
     """In logs, over the first `count` draws."""
 
-    def of_block(columns: Arrays, num_rows: int) -> Array:
+    def of_tile(tile: Tile) -> Array:
         def add(total: jax.Array, index: Array, values: Arrays) -> jax.Array:
-            found = score(density.inferred(values, columns, num_rows))
+            found = score(density.inferred(values, tile))
             return jax.lax.cond(index == 0, lambda: found, lambda: jnp.logaddexp(total, found))
 
-        shape = jax.eval_shape(
-            lambda: score(density.local(jnp.zeros((density.num_components, num_rows)), columns))
-        ).shape
+        blank = density.local(jnp.zeros((density.num_components, tile.size)), tile.columns)
+        shape = jax.eval_shape(lambda: score(blank)).shape
         return vectorized.fold(add, jnp.zeros(shape), draws, count)
 
-    return shard.map(of_block)
+    return shard.map(of_tile)

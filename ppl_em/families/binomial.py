@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
 
-from ppl_em.backend.runtime import Array, Arrays
+from ppl_em.backend import Array, Arrays
 from ppl_em.families.base import EPSILON, Family, Role, Slot, floored, floored_log
 
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ppl_em.backend.runtime import Array
+from ppl_em.backend import Array
 
 
 def complete(quadratic: Array, vector: Array, missing: Array) -> tuple[Array, Array, Array]:

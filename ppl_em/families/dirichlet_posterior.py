@@ -8,7 +8,7 @@ import numpy as np
 from jax.scipy.special import digamma
 from scipy.special import softmax
 
-from ppl_em.backend.runtime import Array
+from ppl_em.backend import Array
 from ppl_em.families import gamma_posterior
 from ppl_em.families.dirichlet import log_beta
 

@@ -8,9 +8,7 @@ import numpyro.distributions as dist
 from jax.scipy.special import digamma, gammaln
 from scipy import special
 
-from ppl_em.backend.runtime import Array
-
-EVENT_NDIM = 0
+from ppl_em.backend import Array
 
 
 def shape_offset(rate: Array, power: float) -> float:
@@ -24,10 +22,6 @@ def mean(shape: Array, rate: Array) -> Array:
 
 def raised(tau: Array, power: float) -> Array:
     return tau**power
-
-
-def magnitude(rate: Array) -> Array:
-    return rate
 
 
 def log_gap(shape: Array, rate: Array) -> Array:

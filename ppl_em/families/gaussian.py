@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 import numpy as np
 
-from ppl_em.backend.runtime import Array, Arrays
+from ppl_em.backend import Array, Arrays
 from ppl_em.families.base import EPSILON, TINY, Family, Role, Shapes, Slot
 from ppl_em.families.completion import complete
 from ppl_em.families.matrices import invert_cholesky, log_det_from_cholesky

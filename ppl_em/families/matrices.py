@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
-from ppl_em.backend.runtime import Array
+from ppl_em.backend import Array
 
 
 def log_det_from_cholesky(factor: Array) -> Array:

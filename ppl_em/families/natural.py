@@ -13,8 +13,7 @@ import numpyro.distributions as dist
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from ppl_em.backend.compiling import jit_cold
-from ppl_em.backend.runtime import Array, Arrays
+from ppl_em.backend import Array, Arrays, jit_cold
 from ppl_em.errors import UnsupportedModel
 from ppl_em.families.base import Family, Role, Slot
 

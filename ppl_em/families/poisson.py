@@ -4,7 +4,7 @@ from typing import Any, ClassVar
 
 from jax.scipy.special import gammaln, xlogy
 
-from ppl_em.backend.runtime import Array, Arrays
+from ppl_em.backend import Array, Arrays
 from ppl_em.families.base import Family, Role, Slot, floored_log
 
 

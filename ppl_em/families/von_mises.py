@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax.scipy.special import i0e
 
-from ppl_em.backend.runtime import Array, Arrays
+from ppl_em.backend import Array, Arrays
 from ppl_em.families.base import Family, Role, Slot
 
 

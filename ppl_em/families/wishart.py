@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
 
-from ppl_em.backend.runtime import Array, Arrays
+from ppl_em.backend import Array, Arrays
 from ppl_em.families.base import Family, Role, Slot
 from ppl_em.families.matrices import inverse, invert_cholesky, log_det, log_det_from_cholesky
 

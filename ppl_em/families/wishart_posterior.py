@@ -10,12 +10,10 @@ import numpy as np
 import numpyro.distributions as dist
 from jax.scipy.special import digamma
 
-from ppl_em.backend.runtime import Array
+from ppl_em.backend import Array
 from ppl_em.families import gamma_posterior
 from ppl_em.families.matrices import host_inverse, inverse, log_det
 from ppl_em.families.wishart import log_multigamma
-
-EVENT_NDIM = 2
 
 
 def shape_offset(rate: Array, power: float) -> float:
@@ -31,10 +29,6 @@ def raised(precision: Array, power: float) -> Array:
     if power == 1:
         return precision
     return _symmetric(host_inverse(precision)) if isinstance(precision, np.ndarray) else inverse(precision)
-
-
-def magnitude(rate: Array) -> Array:
-    return jnp.abs(rate).sum((-2, -1))
 
 
 def log_gap(shape: Array, rate: Array) -> Array:

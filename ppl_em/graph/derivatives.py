@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 
-from ppl_em.backend.runtime import Array
+from ppl_em.backend import Array
 from ppl_em.graph.axes import ELEMENTWISE
 from ppl_em.graph.nodes import Node, ancestry, rewritten
 

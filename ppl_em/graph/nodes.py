@@ -13,8 +13,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from ppl_em.backend.compiling import jit_cold
-from ppl_em.backend.runtime import Array, Arrays, pytree, static
+from ppl_em.backend import Array, Arrays, jit_cold, pytree, static
 
 T = TypeVar("T")
 
@@ -86,9 +85,8 @@ def rewritten(tree: T, change: Callable[[Node, Node], Node], stop: Callable[[Nod
 
 def substitute(tree: T, replacements: Mapping[str, Node]) -> T:
     """The same computation with some named inputs replaced."""
-    return rewritten(
-        tree, lambda old, new: replacements.get(old.name or "", new), lambda n: n.sources.isdisjoint(replacements)
-    )
+    untouched = frozenset(replacements).isdisjoint
+    return rewritten(tree, lambda old, new: replacements.get(old.name or "", new), lambda n: untouched(n.sources))
 
 
 def fold(tree: Any) -> Any:

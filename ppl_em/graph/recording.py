@@ -10,7 +10,7 @@ import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core import Literal, jaxprs_in_params, primitives
 
-from ppl_em.backend.runtime import Array, Arrays, releasing
+from ppl_em.backend import Array, Arrays, releasing
 from ppl_em.graph.axes import ELEMENTWISE, VIEWS, is_known
 from ppl_em.graph.derivatives import guided, held
 from ppl_em.graph.nodes import Function, Node, ancestry, constant, inputs_of
@@ -122,18 +122,8 @@ class _Converter:
         if self.in_model and kind in ("mul", "div") and (regrouped := _known_factors_together(kind, *inputs)):
             return [regrouped]
         piecewise = self.in_model and _is_piecewise(kind, inputs)
-        return [
-            Node(
-                var.aval.shape,
-                _widened(var.aval.dtype),
-                equation.primitive,
-                params,
-                tuple(inputs),
-                i,
-                piecewise,
-            )
-            for i, var in enumerate(equation.outvars)
-        ]
+        shapes = [(var.aval.shape, _widened(var.aval.dtype)) for var in equation.outvars]
+        return [Node(*each, equation.primitive, params, tuple(inputs), i, piecewise) for i, each in enumerate(shapes)]
 
     def with_rule(self, equation: Any, inputs: list[Node]) -> list[Node] | None:
         """A function with a custom derivative, unless that would keep the rows from being separated."""
@@ -152,10 +142,8 @@ class _Converter:
 
     def in_own_precision(self, equation: Any, inputs: list[Node]) -> list[Node]:
         narrow = tuple(_converted(node, atom.aval.dtype) for node, atom in zip(inputs, equation.invars, strict=True))
-        nodes = (
-            Node(var.aval.shape, var.aval.dtype, equation.primitive, equation.params, narrow, i, self.in_model)
-            for i, var in enumerate(equation.outvars)
-        )
+        operation = equation.primitive, equation.params, narrow
+        nodes = (Node(v.aval.shape, v.aval.dtype, *operation, i, self.in_model) for i, v in enumerate(equation.outvars))
         return [_converted(node, _widened(node.dtype)) for node in nodes]
 
     def marked(self, mark: str, node: Node) -> Node:

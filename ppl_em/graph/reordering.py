@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ppl_em.backend.runtime import Array
+from ppl_em.backend import Array
 from ppl_em.graph.nodes import Node, constant, fold
 from ppl_em.graph.recording import apply
 

@@ -93,9 +93,8 @@ class RowSlicer:
                 split.append(self.sizes[spec.index(axis)])
             split.append(length // split[-1] if axis in spec else length)
         one_row = self._one_row(_Request(node, spec, (None,) * len(spec)))
-        values = np.moveaxis(
-            fold(node).reshape(split), [positions[d] for d in sorted(positions)], range(len(positions))
-        )
+        of_rows = [positions[dimension] for dimension in sorted(positions)]
+        values = np.moveaxis(fold(node).reshape(split), of_rows, range(len(of_rows)))
         present = tuple(size if axis is not None else 1 for size, axis in zip(self.sizes, spec, strict=True))
         values = np.broadcast_to(values.reshape(present + one_row), self.sizes + one_row)
         return values.reshape(math.prod(self.sizes), *one_row)
@@ -174,9 +173,8 @@ class RowSlicer:
             if options:
                 axis = max(options, key=lambda axis: (options[axis].is_own, options[axis].length))
                 order = self._composed(request.orders[dimension], options[axis])
-                operand = _request(
-                    operand.node, _put(operand.spec, dimension, axis), _put(operand.orders, dimension, order)
-                )
+                spec = _put(operand.spec, dimension, axis)
+                operand = _request(operand.node, spec, _put(operand.orders, dimension, order))
                 parts[indexed.index(axis)] = apply(jnp.zeros_like, parts[indexed.index(axis)])
                 indices = indices._replace(node=apply(lambda each: jnp.concatenate(each, -1), parts))
         return [operand, indices, *updates]

@@ -104,9 +104,8 @@ class Call:
         elif conversion.is_tabular(value):
             self._frames.setdefault(name, value)
             try:
-                value, self.columns[name] = conversion.from_tabular(
-                    f"The frame for {name!r}", value, self._wanted.get(name)
-                )
+                subject = f"The frame for {name!r}"
+                value, self.columns[name] = conversion.from_tabular(subject, value, self._wanted.get(name))
             except DataError as error:
                 if name in self._wanted:
                     raise
@@ -119,9 +118,7 @@ class Call:
         """With Dask data, the same call on a small part of the sample."""
         assert self.lazy is not None
         other, stand_ins = copy.copy(self), self.lazy.stand_ins(slice(7, self.lazy.num_random, 83))
-        other.args = tuple(
-            stand_ins.get(name, value) for name, value in zip(self.positional_names, self.args, strict=True)
-        )
+        other.args = tuple(map(stand_ins.get, self.positional_names, self.args))
         other.kwargs = {name: stand_ins.get(name, value) for name, value in self.kwargs.items()}
         return other
 
@@ -132,9 +129,7 @@ class Call:
         arrays, names = dask_arrays.as_arrays(arrays, self._wanted)
         self.columns |= names
         shape = next(iter(arrays.values())).shape[:1]
-        alike = [
-            name for name, value in given.items() if name not in arrays and getattr(value, "shape", ())[:1] == shape
-        ]
+        alike = [name for name, each in given.items() if name not in arrays and getattr(each, "shape", ())[:1] == shape]
         arrays |= {name: np.asarray(self.admit(name, given[name])) for name in alike}
         dask_arrays.warn_if_unpaired(arrays)
         return dask_stand_ins.DaskArguments(arrays)
@@ -170,15 +165,13 @@ class Call:
                 return self.private(np.asarray(value), name)
             with jax.ensure_compile_time_eval():
                 return jax.device_put(np.asarray(value, np.float64))
-        if type(value) in (dict, tuple, list) and any(isinstance(v, np.ndarray | jax.Array) for v in _items(value)):
+        items = value.values() if type(value) is dict else value if type(value) in (tuple, list) else ()
+        if any(isinstance(item, np.ndarray | jax.Array) for item in items):
             return jax.tree.map(self.private, value)
         if not isinstance(value, np.ndarray):
             return value
-        memory.require(
-            value.size * (1 + (value.dtype == np.float32)),
-            f"A working copy of {name!r}, of shape {value.shape},",
-            _USE_DASK,
-        )
+        size = value.size * (1 + (value.dtype == np.float32))
+        memory.require(size, f"A working copy of {name!r}, of shape {value.shape},", _USE_DASK)
         value = conversion.unmasked(value)
         view = np.asarray(value, np.float64 if value.dtype.kind == "f" else None).view()
         view = view.copy() if view.nbytes <= _LARGEST_COPY else view
@@ -275,10 +268,6 @@ def _has_gaps_of(array: np.ndarray, observed: np.ndarray) -> bool:
         return False
     rows = [np.isnan(each).reshape(len(each), -1).any(1) for each in (array, observed)]
     return bool((rows[0] >= rows[1]).all())
-
-
-def _items(container: Any) -> Any:
-    return container.values() if isinstance(container, dict) else container
 
 
 def _identity(array: np.ndarray) -> tuple[Any, ...]:

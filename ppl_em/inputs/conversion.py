@@ -1,5 +1,6 @@
 """Frames, series, lists and masked arrays as plain arrays of numbers, with NaN where a cell is missing."""
 
+import functools
 import numbers
 from typing import Any
 
@@ -15,26 +16,13 @@ SKIPPING = ("mean", "var", "std", "min", "max")
 class Incomplete(np.ndarray):
     """Its columns' summaries skip missing cells, as a frame's do, so a prior such as `x.mean(0)` stays valid."""
 
-    def _summary(self, name: str, axis: Any, *args: Any, **kwargs: Any) -> Any:
+    def _summary(self, name: str, axis: Any = None, *args: Any, **kwargs: Any) -> Any:
         values = np.asarray(self)
         # NumPy would warn of a column with nothing in it. The plain summary gives NaN, and the prior is checked later.
         skips = axis in (0, None) and not np.isnan(values).all(axis).any()
         return getattr(np, f"nan{name}" if skips else name)(values, axis, *args, **kwargs)
 
-    def mean(self, axis: Any = None, *args: Any, **kwargs: Any) -> Any:
-        return self._summary("mean", axis, *args, **kwargs)
-
-    def var(self, axis: Any = None, *args: Any, **kwargs: Any) -> Any:
-        return self._summary("var", axis, *args, **kwargs)
-
-    def std(self, axis: Any = None, *args: Any, **kwargs: Any) -> Any:
-        return self._summary("std", axis, *args, **kwargs)
-
-    def min(self, axis: Any = None, *args: Any, **kwargs: Any) -> Any:
-        return self._summary("min", axis, *args, **kwargs)
-
-    def max(self, axis: Any = None, *args: Any, **kwargs: Any) -> Any:
-        return self._summary("max", axis, *args, **kwargs)
+    mean, var, std, min, max = map(functools.partialmethod, [_summary] * 5, SKIPPING)
 
 
 def has_missing(values: np.ndarray) -> bool:

@@ -22,9 +22,8 @@ def as_arrays(given: dict[str, Any], wanted: dict[str, list[str]]) -> tuple[dict
         if hasattr(value, "to_dask_array"):
             frames[name], names[name] = _numbers(f"The argument {name!r}", value, wanted.get(name))
     arrays = given | _computed_together(frames)
-    return {name: _checked(f"The argument {name!r}", each) for name, each in arrays.items()}, {
-        name: each for name, each in names.items() if each
-    }
+    arrays = {name: _checked(f"The argument {name!r}", each) for name, each in arrays.items()}
+    return arrays, {name: each for name, each in names.items() if each}
 
 
 def warn_if_unpaired(arrays: dict[str, Any]) -> None:

@@ -122,19 +122,8 @@ def _as_method(name: str) -> Callable[..., Any]:
     return method
 
 
-for _name in (
-    *conversion.SKIPPING,
-    "sum",
-    "prod",
-    "any",
-    "all",
-    "argmin",
-    "argmax",
-    "squeeze",
-    "ravel",
-    "clip",
-    "round",
-):
+_METHODS = "sum", "prod", "any", "all", "argmin", "argmax", "squeeze", "ravel", "clip", "round"
+for _name in (*conversion.SKIPPING, *_METHODS):
     setattr(StandIn, _name, _as_method(_name))
 
 

@@ -2,8 +2,7 @@
 
 import jax
 
-from ppl_em.backend import vectorized
-from ppl_em.backend.runtime import Array, ByComponent, ByRow
+from ppl_em.backend import Array, ByComponent, ByRow, vectorized
 from ppl_em.local.inference import LocalInference
 
 

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 
-from ppl_em.backend.runtime import Array, Arrays, ByComponent, ByRow
+from ppl_em.backend import Array, Arrays, ByComponent, ByRow
 
 
 @dataclass(frozen=True)
 class LocalInference(ABC):
-    """The distribution of the hidden values in one block of rows, inside compiled code.
+    """The distribution of the hidden values in one tile of rows, inside compiled code.
 
-    A block holds whole units. What belongs to a unit is spread over its rows, so that theirs add up to it.
+    A tile holds whole units. What belongs to a unit is spread over its rows, so that theirs add up to it.
     """
 
     log_joint: ByComponent

@@ -117,10 +117,8 @@ class Accelerator:
 
 
 def _visit(estimate: Estimate) -> _Visit:
-    fitted_to, natural, found = (
-        np.concatenate([np.ravel(np.asarray(each)) for each in jax.tree.leaves(tree)])
-        for tree in (estimate.fitted_to, estimate.natural, estimate.statistics.sums)
-    )
+    trees = map(jax.tree.leaves, (estimate.fitted_to, estimate.natural, estimate.statistics.sums))
+    fitted_to, natural, found = (np.concatenate([np.asarray(each).ravel() for each in tree]) for tree in trees)
     return _Visit(fitted_to, natural, found - fitted_to)
 
 

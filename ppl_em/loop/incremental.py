@@ -21,7 +21,7 @@ class IncrementalStepper(Stepper):
 
     def __init__(self, solver: Solver, e_step: EStep, tolerance: float, batched: EStep) -> None:
         super().__init__(solver, e_step, tolerance)
-        self.batched = batched
+        self.batched, self._num_batches = batched, max(len(shards.parts) for shards in batched.shards)
         self._visits: list[tuple[Totals, float]] = []  # Each batch's totals, and the entropy of its assignments.
         self._summed: Statistics | None = None
 
@@ -61,12 +61,6 @@ class IncrementalStepper(Stepper):
         self.limit, self.passes = np.inf, self.passes - 1
         return self.look(estimate.state, estimate.statistics)
 
-    @property
-    def _num_batches(self) -> int:
-        return max(len(shards.parts) for shards in self.e_step.shards)
-
     def _visit(self, index: int, expected: bound.Expectations, statistics: Statistics) -> tuple[Totals, float]:
-        totals = self.e_step.total(
-            expected.natural, expected.draws, statistics.origins, [each.batch(index) for each in self.e_step.shards]
-        )
+        totals = self.e_step.total(expected, statistics.origins, [each.batch(index) for each in self.e_step.shards])
         return totals, assignment_entropy(totals, expected)

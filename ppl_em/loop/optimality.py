@@ -68,9 +68,8 @@ class _Probe:
         position, slope = self.free[:size], np.nan_to_num(self.gradient[:size])
         is_point = ~self.numerical.coordinates.select(self.numerical.variational)
         rises = np.zeros(size)
-        for index in np.flatnonzero(
-            is_point & (np.abs(position) > _FAR) & (bounded | (slope * np.sign(position) > _RISE))
-        ):
+        is_far = is_point & (np.abs(position) > _FAR)
+        for index in np.flatnonzero(is_far & (bounded | (slope * np.sign(position) > _RISE))):
             step = np.eye(1, len(self.free), int(index))[0] * position[index] / 4
             # A run that was stopped early may only be on its way.
             beyond = min(self.gain(reach * step) for reach in ((1,) if self.converged else (1, 10)))
@@ -84,9 +83,7 @@ class _Probe:
             raise _unbounded(others)
         values = constrain_each(self.numerical.coordinates, position[None]) if sites else {}
         shares = {site: np.asarray(values[site])[0] for site in sites}
-        shares = {
-            s: np.stack([each, 1 - each], -1) if domains[s] is Domain.UNIT else each for s, each in shares.items()
-        }
+        shares |= {s: np.stack([each, 1 - each], -1) for s, each in shares.items() if domains[s] is Domain.UNIT}
         unearned = float((rises * np.abs(position))[self.at_edge[:size]].sum())
         return Edges({site: (each < _EMPTY).ravel() for site, each in shares.items()}, unearned)
 
@@ -125,16 +122,13 @@ class _Probe:
         """Along a random direction, by differences on each side. At a kink the gradient lies between those."""
         chosen = self.numerical.coordinates.select(sites)[self.numerical.coordinate_of] & ~self.at_edge
         scale = np.minimum(self.stepper.scale, np.maximum(np.abs(self.free), 1.0))
-        direction = (
-            chosen * scale * np.random.default_rng(0).choice([-1, 1], len(scale)) / np.sqrt(max(chosen.sum(), 1))
-        )
+        signs = np.random.default_rng(0).choice([-1, 1], len(scale))
+        direction = chosen * scale * signs / np.sqrt(max(chosen.sum(), 1))
         may_jump = not self.derivation.program.may_jump.isdisjoint(sites)
         for length in _STEPS:
             step = (self.free + length * direction) - self.free
-            promised, gains = (
-                float(self.gradient[chosen] @ step[chosen]),
-                np.array([self.gain(step), -self.gain(-step)]),
-            )
+            promised = float(self.gradient[chosen] @ step[chosen])
+            gains = np.array([self.gain(step), -self.gain(-step)])
             # A support's edge says nothing of the slope. Nor does a jump, but only a branch in the model explains one.
             is_wall = ~(gains * [1, -1] > -np.inf)
             is_jump = ~is_wall & (np.abs(gains - promised) > 0.01 + abs(promised))

@@ -73,21 +73,16 @@ class Run:
         if not same_support(candidate.modeless, self.estimate.modeless):
             self.history.clear()  # An emptied component takes its prior's term out of the objective.
         fall = self.objective - candidate.objective
-        if fall > _WORST_FALL * (abs(self.objective) + self._num_rows):
+        if fall > _WORST_FALL * (abs(self.objective) + self.stepper.solver.derivation.program.total_frequency):
             raise Failed(
                 "the objective fell, which only a loss of precision can cause. Look for a component that has"
                 " collapsed, or nearly collinear columns, and give the scales a prior that keeps them from zero"
             )
         if fall > 0:  # Rounding. The state may still be gaining digits, so it is kept.
-            candidate = (
-                candidate._replace(objective=self.objective) if fall < 1e-10 * abs(self.objective) else self.estimate
-            )
+            is_tiny = fall < 1e-10 * abs(self.objective)
+            candidate = candidate._replace(objective=self.objective) if is_tiny else self.estimate
         self._accept(candidate)
         return candidate
-
-    @property
-    def _num_rows(self) -> float:
-        return self.stepper.solver.derivation.program.total_frequency
 
     def _accept(self, estimate: Estimate) -> None:
         self.estimate = estimate

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ppl_em.backend.runtime import Array, Arrays, HostArrays
+from ppl_em.backend import Array, Arrays, HostArrays
 from ppl_em.derive.derivation import Derivation
 from ppl_em.derive.terms import Sums
 from ppl_em.estep.e_step import EStep
@@ -76,16 +76,10 @@ class Solver:
         coordinate = numerical.coordinate_of
         is_mean = np.arange(len(coordinate)) < len(scale)
         bounded, scale = self.bounded[coordinate] | ~is_mean, np.where(is_mean, scale[coordinate], 0.7)
-        return {
-            kind: Ascent(
-                numerical.coordinates.select(sites)[coordinate] & (is_mean | (not means_only)),
-                is_mean,
-                bounded,
-                scale,
-            )
-            for kind in ("statistics", "rows")
-            if (sites := self.derivation.numerical_sites(kind))
-        }
+        kinds = {kind: self.derivation.numerical_sites(kind) for kind in ("statistics", "rows")}
+        moving = {kind: numerical.coordinates.select(sites)[coordinate] for kind, sites in kinds.items() if sites}
+        is_free = is_mean | (not means_only)
+        return {kind: Ascent(each & is_free, is_mean, bounded, scale) for kind, each in moving.items()}
 
 
 class Stepper:
@@ -95,11 +89,6 @@ class Stepper:
         self.solver, self.problem, self.e_step, self.tolerance = solver, solver.problem, e_step, tolerance
         self.ascents = solver.ascents(solver.scale, means_only=True)
         self.passes, self.limit = 0, np.inf
-        noise = solver.derivation.problem.numerical.noise
-        sites = solver.derivation.program.sites
-        self.no_gradient: Arrays = {
-            n: np.zeros((len(noise), *sites[n].value.shape)) for n in self.problem.numerical.coordinates.names
-        }
 
     @property
     def settled(self) -> bool:
@@ -192,7 +181,7 @@ class Stepper:
         def evaluate(free: np.ndarray) -> Point:
             trial = state._replace(free=free)
             trial = bound.sweep(self.problem, trial, statistics) if self.problem.blocks else trial
-            value, gradient = bound.slope(self.problem, trial, statistics, self.no_gradient)
+            value, gradient = bound.slope(self.problem, trial, statistics, self.e_step.no_gradient)
             return Point(free, float(value), np.asarray(gradient), trial)
 
         # The next pass will move the goal, so within the loop most of the gain is enough.
@@ -209,9 +198,7 @@ class Stepper:
         """The E-step, about the origins of `statistics`."""
         self.count_pass()
         expected = expected or bound.expectations(self.problem, state, statistics)
-        totals = self.e_step.total(
-            expected.natural, expected.draws, statistics.origins, labelled or self.e_step.shards, labelled is not None
-        )
+        totals = self.e_step.total(expected, statistics.origins, labelled or self.e_step.shards, labelled is not None)
         objective = float(totals.log_likelihood) + self.e_step.log_base + float(expected.log_prior)
         if memory := self.e_step.memory:
             objective += inner_product(expected.natural, memory.statistics.sums) + memory.constant
@@ -225,7 +212,7 @@ class Stepper:
     def is_possible(self, state: State) -> bool:
         """Whether every row and every prior has some density."""
         expected = bound.expectations(self.problem, state, self.e_step.blank)
-        totals = self.e_step.total(expected.natural, expected.draws, self.e_step.origins, self.e_step.shards)
+        totals = self.e_step.total(expected, self.e_step.origins, self.e_step.shards)
         return bool(np.isfinite(float(totals.log_likelihood) + float(expected.log_prior)))
 
     def surface(self, estimate: Estimate, free: np.ndarray, with_gradient: bool = False) -> tuple[float, np.ndarray]:

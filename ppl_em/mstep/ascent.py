@@ -39,12 +39,8 @@ class Ascent:
     """
 
     def __init__(self, moving: np.ndarray, measured: np.ndarray, bounded: np.ndarray, scale: np.ndarray) -> None:
-        self.moving, self.measured, self.bounded, self.scale = (
-            moving,
-            moving & measured,
-            bounded,
-            scale.copy(),
-        )
+        self.moving, self.measured = moving, moving & measured
+        self.bounded, self.scale = bounded, scale.copy()
         self.settled, self._rng = False, np.random.default_rng(0)
         self._pairs: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_MEMORY)
         self._age: int | None = None  # Iterations since the scales were measured,

@@ -8,8 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ppl_em.backend.compiling import jit_by_size, jit_cold, traced_once
-from ppl_em.backend.runtime import Array, Arrays, HostArrays, Scalar
+from ppl_em.backend import Array, Arrays, HostArrays, Scalar, jit_by_size, jit_cold, traced_once
 from ppl_em.derive.derivation import Problem
 from ppl_em.derive.gaussian_block import GaussianBlock
 from ppl_em.derive.scale_block import ScaleBlock
@@ -72,11 +71,8 @@ def expectations(problem: Problem, state: State, statistics: Statistics) -> Expe
             return _log_densities(problem, slots, Statistics(sums, statistics.origins))[::-1]
 
         natural, log_prior = jax.grad(of_sums, has_aux=True)(statistics.sums)
-        squeezed = {
-            t.shrinks: _is_squeezed(values[t.shrinks], s)
-            for t, s in zip(problem.priors, slots, strict=False)
-            if t.shrinks
-        }
+        priors = zip(problem.priors, slots, strict=False)
+        squeezed = {term.shrinks: _is_squeezed(values[term.shrinks], own) for term, own in priors if term.shrinks}
         return natural, log_prior, _entropy(problem, factors), _cancellation(problem, slots, statistics), squeezed
 
     natural, log_prior, of_blocks, cancellation, squeezed = _mean(_for_each_draw(problem, state, draws, given))
@@ -134,9 +130,8 @@ def recentred(problem: Problem, statistics: Statistics, least_count: float) -> t
 
 def _update(problem: Problem, state: State, statistics: Statistics, draws: Arrays, index: int) -> State:
     block, factors = problem.blocks[index], list(state.factors)
-    partners = {
-        i: b for i, b in enumerate(problem.blocks) if isinstance(b, GaussianBlock) and b.coupled_to in block.sites
-    }
+    means = {i: each for i, each in enumerate(problem.blocks) if isinstance(each, GaussianBlock)}
+    partners = {i: each for i, each in means.items() if each.coupled_to in block.sites}
 
     def message(values: Arrays, given: Factors) -> Any:
         # A coupled mean's spread is inversely proportional to the scale, so it says nothing about it.
@@ -201,9 +196,8 @@ def _for_each_draw(problem: Problem, state: State, draws: Arrays, function: Call
         only = state.values | {name: draw[0] for name, draw in draws.items()}
         return jax.tree.map(lambda each: each[None], function(only, state.factors))
     axes = {name: 0 if name in draws or name in problem.conditional else None for name in state.values | draws}
-    return jax.vmap(function, (axes, tuple(axes[b.sites[0]] for b in problem.blocks)))(
-        state.values | draws, state.factors
-    )
+    of_factors = tuple(axes[block.sites[0]] for block in problem.blocks)
+    return jax.vmap(function, (axes, of_factors))(state.values | draws, state.factors)
 
 
 def _mean(stacked: T) -> T:

@@ -4,6 +4,7 @@ import numpy as np
 
 from ppl_em.derive.derivation import Derivation
 from ppl_em.errors import quoted
+from ppl_em.graph.nodes import sources_of
 from ppl_em.mstep.bound import Expectations, State
 
 # Raw moments lose this factor of precision before each component gets an origin of its own,
@@ -34,23 +35,18 @@ def diagnosis(derivation: Derivation, state: State, expected: Expectations) -> s
                 f" joint density is infinite there, so it has no mode. Use VBEM or NUTS, or EM with latent=[{site!r}]"
             )
     symbolic = [term for table in derivation.tables for term in table.symbolic]
-    scales = sorted(
-        {s for term in symbolic if "precision" in term.slots for s in term.slots["precision"].sources}
-        & set(derivation.updates)
-    )
+    precisions = [term.slots["precision"] for term in symbolic if "precision" in term.slots]
+    scales = sorted(sources_of(precisions) & set(derivation.updates))
     if scales and not float(expected.cancellation) < _SINGULAR_AT:
         return (
             f"a component collapsed onto too few distinct rows, so the spread given by {quoted(scales)} became"
             " singular. Give it a proper prior that keeps it from zero (with prior=True), use fewer components,"
             " or remove constant and collinear columns, and any value so far out that it hides the spread of the rest"
         )
-    broken = [
-        name for name, value in (state.values | expected.draws).items() if not np.isfinite(np.asarray(value)).all()
-    ]
+    broken = [name for name, each in (state.values | expected.draws).items() if not np.isfinite(np.asarray(each)).all()]
     if broken:
-        return (
-            f"{quoted(broken)} became infinite or undefined. Give proper priors, and check that the data identify them"
-        )
+        remedy = "Give proper priors, and check that the data identify them"
+        return f"{quoted(broken)} became infinite or undefined. {remedy}"
     observed = [name for table in derivation.program.tables for name in table.observed]
     return (
         f"the log density of {quoted(observed)} or of a prior was not finite. Check that every covariate is finite,"

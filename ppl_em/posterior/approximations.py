@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ppl_em.backend.runtime import HostArrays, num_draws
+from ppl_em.backend import HostArrays, num_draws
 from ppl_em.derive.domains import Domain, domain_of
 from ppl_em.errors import FitError, UnsupportedModel, quoted
 from ppl_em.estep.operations import HARD, SOFT
@@ -30,16 +30,13 @@ _QUICK_CELLS = 3e9
 
 class Approximation:
     is_point = False  # Whether rows are scored at `params` alone.
+    holds_all_rows = True  # An updated fit has only its last batch.
 
     def __init__(self, program: Program, settings: Settings, history: np.ndarray, num_steps: int) -> None:
         self.program, self.settings, self.history, self.num_steps = program, settings, history, num_steps
         self.params: HostArrays = {}
         self.starts: tuple[Start, ...] = ()
         self.was_interrupted, self.converged = False, False
-
-    @property
-    def holds_all_rows(self) -> bool:
-        return True
 
     def updated(self, batch: Program) -> "Solved":
         raise UnsupportedModel(
@@ -84,10 +81,7 @@ class Solved(Approximation):
         super().__init__(solution.derivation.program, solution.settings, solution.history, solution.num_steps)
         self.solution, self.params, self.starts = solution, solution.point(), solution.starts
         self.was_interrupted, self.converged = solution.was_interrupted, solution.converged
-
-    @property
-    def holds_all_rows(self) -> bool:
-        return self.solution.memory is None
+        self.holds_all_rows = solution.memory is None
 
     def updated(self, batch: Program) -> "Solved":
         return type(self)(absorb(self.solution, batch))
@@ -165,11 +159,8 @@ class Mode(Solved):
     def _emptied(self) -> HostArrays:
         """Weights and probabilities at an infinite edge of their prior. A probability's last axis is (p, 1 - p)."""
         shapes = {Domain.SIMPLEX: (), Domain.UNIT: (2,)}
-        return {
-            name: flags.reshape(self.params[name].shape + shapes[domain])
-            for name, flags in self.solution.modeless.items()
-            if (domain := domain_of(self.program.sites[name])) in shapes
-        }
+        found = ((n, flags, domain_of(self.program.sites[n])) for n, flags in self.solution.modeless.items())
+        return {name: flags.reshape(self.params[name].shape + shapes[d]) for name, flags, d in found if d in shapes}
 
     def _laplace(self, program: Program, from_sample: bool) -> tuple[Peak, np.ndarray]:
         solution, terms = self.solution, self.solution.derivation.problem.row_terms
@@ -182,7 +173,7 @@ class Mode(Solved):
             target = target.given(terms, solution.memory.statistics, instead_of_rows=False)
         peak, root = Peak.near(program, self.params, target).gaussian(self.settings.progress_bar)
         if from_sample:  # It gives the curvature well enough, but its own mode is many deviations away.
-            peak = replace(peak, position=position_of(program, self.params, target.coordinates))
+            peak = replace(peak, position=position_of(program, self.params, target.prior.coordinates))
         return peak, root
 
 

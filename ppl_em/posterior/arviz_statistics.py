@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ppl_em.backend.runtime import HostArrays
+from ppl_em.backend import HostArrays
 
 
 def is_legacy() -> bool:

@@ -1,5 +1,6 @@
 """Draws from a Student-t around a peak, and the ratios that correct them to the posterior."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,8 +8,7 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
-from ppl_em.backend.compiling import jit_cold
-from ppl_em.backend.runtime import Array, Arrays, HostArrays, on_all_cores, to_numpy
+from ppl_em.backend import Array, Arrays, HostArrays, jit_cold, on_all_cores, to_numpy
 from ppl_em.derive.terms import Sums, Term
 from ppl_em.estep.e_step import EStep
 from ppl_em.mstep.bound import Statistics
@@ -54,6 +54,7 @@ class Posterior:
         self.terms, self.statistics = jax.device_put((solution.derivation.problem.row_terms, solution.statistics))
         cells = solution.derivation.program.cells_per_pass
         self.batch = int(np.clip(2 ** int(np.log2(_BATCH_CELLS / cells + 1)), 1, 128))
+        self._parameters = functools.partial(_parameters, prior, self.terms, self.statistics)
         self._example = solution.point(), solution.statistics.sums
 
     def first_calls(self) -> list[Callable[[], object]]:
@@ -77,9 +78,6 @@ class Posterior:
         batches = on_all_cores(of_batch, range(0, len(positions), self.batch))
         values, log_density = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(positions)], *batches)
         return values, np.where(np.isfinite(log_density), log_density, -np.inf)
-
-    def _parameters(self, positions: np.ndarray) -> tuple[Arrays, Array, tuple[Sums, ...]]:
-        return _parameters(self.prior, self.terms, self.statistics, positions)
 
 
 @jit_cold

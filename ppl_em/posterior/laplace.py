@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import jax
 import numpy as np
 
-from ppl_em.backend.runtime import HostArrays, on_all_cores, progress, to_numpy
+from ppl_em.backend import HostArrays, on_all_cores, progress, to_numpy
 from ppl_em.derive.domains import Domain, domain_of
 from ppl_em.errors import FitError, differentiating, quoted
 from ppl_em.mstep.ascent import Ascent, Point
@@ -29,16 +29,16 @@ class Peak:
 
     @classmethod
     def near(cls, program: Program, params: HostArrays, target: Target) -> "Peak":
-        free = target.coordinates.names
-        bounded = target.coordinates.select([name for name in free if not is_real(program.sites[name].support)])
-        start = position_of(program, params, target.coordinates)
+        free = target.prior.coordinates.names
+        bounded = target.prior.coordinates.select([name for name in free if not is_real(program.sites[name].support)])
+        start = position_of(program, params, target.prior.coordinates)
         with differentiating(free):
             return cls(target, start, np.ones(len(start)), bounded).climbed()
 
     @classmethod
     def amid(cls, target: Target, draws: HostArrays) -> tuple["Peak", np.ndarray]:
         """For a posterior with no mode: the centre of some draws, and a root of their covariance or its diagonal."""
-        free = np.array(unconstrain_each(target.coordinates, draws))
+        free = np.array(unconstrain_each(target.prior.coordinates, draws))
         scale, size = free.std(0), free.shape[1]
         centre = cls(target, np.median(free, 0), scale, np.zeros(size, bool))
         if not 1 < size <= len(free) / 10:
@@ -47,7 +47,7 @@ class Peak:
 
     def gaussian(self, progress_bar: bool = False) -> tuple["Peak", np.ndarray]:
         """A true peak, and R such that R Rᵀ is the inverse of the negative Hessian there."""
-        peak, size, coordinates = self, len(self.position), self.target.coordinates
+        peak, size, coordinates = self, len(self.position), self.target.prior.coordinates
         if size > MAX_HESSIAN_SIZE:
             raise FitError(
                 f"The sites {quoted(list(coordinates.names))} have {size} free parameters, and a Laplace approximation"
@@ -74,8 +74,8 @@ class Peak:
 
     def values(self, positions: np.ndarray) -> HostArrays:
         """Of all the sites, for each row of `positions`."""
-        fixed = to_numpy(self.target.fixed)
-        values = constrain_each(self.target.coordinates, positions, fixed)
+        fixed = to_numpy(self.target.prior.fixed)
+        values = constrain_each(self.target.prior.coordinates, positions, fixed)
         values = to_numpy(jax.vmap(self.target.prior.left_empty)(values))
         return values | {name: np.repeat(value[None], len(positions), 0) for name, value in fixed.items()}
 
@@ -88,9 +88,10 @@ class Peak:
         ascent = Ascent(everything, everything, self.bounded, self.scale)
         top = ascent.climb(evaluate, evaluate(self.position), 500, 1e-6)
         if not top.is_finite:
+            sites = quoted(list(self.target.prior.coordinates.names))
             raise FitError(
-                f"The log density of {quoted(list(self.target.coordinates.names))} has no finite gradient at the mode,"
-                " so no draws can be made around it. Give priors that keep them off the edges of their supports."
+                f"The log density of {sites} has no finite gradient at the mode, so no draws can be made around it."
+                " Give priors that keep them off the edges of their supports."
             )
         return replace(self, position=top.position, scale=ascent.scale)
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numpyro.distributions import constraints
 
-from ppl_em.backend.runtime import HostArrays
+from ppl_em.backend import HostArrays
 from ppl_em.graph.nodes import constant, fold, sources_of, substitute
 from ppl_em.program.coordinates import Coordinates, constrain_each, is_circular, unconstrain_each
 from ppl_em.tracing.numpyro_validation import satisfies

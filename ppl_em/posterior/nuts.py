@@ -11,9 +11,7 @@ import numpy as np
 from numpyro.diagnostics import split_gelman_rubin
 from numpyro.infer.hmc import hmc
 
-from ppl_em.backend import memory
-from ppl_em.backend.compiling import jit_cold, jit_hot
-from ppl_em.backend.runtime import Array, Arrays, HostArrays, on_all_cores
+from ppl_em.backend import Array, Arrays, HostArrays, jit_cold, jit_hot, memory, on_all_cores
 from ppl_em.errors import FitError
 from ppl_em.posterior.laplace import Peak
 from ppl_em.posterior.target import Target

@@ -6,8 +6,7 @@ import numpy as np
 import numpyro.infer.importance
 from scipy.special import boxcox, logsumexp
 
-from ppl_em.backend import blas, memory
-from ppl_em.backend.runtime import HostArrays, concurrently, progress
+from ppl_em.backend import HostArrays, blas, concurrently, memory, progress
 from ppl_em.errors import FitError, UnsupportedModel, quoted
 from ppl_em.posterior import arviz_statistics, stencil
 from ppl_em.posterior.approximations import Approximation, Solved

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from ppl_em.backend.runtime import HostArrays, num_draws
+from ppl_em.backend import HostArrays, num_draws
 from ppl_em.posterior.symmetry import Group, exchangeable, permuted
 from ppl_em.program.coordinates import is_circular, wrapped
 from ppl_em.program.program import Program

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ppl_em.backend.compiling import jit_cold
-from ppl_em.backend.runtime import Array, Arrays, HostArrays, to_numpy
+from ppl_em.backend import Array, Arrays, HostArrays, jit_cold, to_numpy
 from ppl_em.derive.domains import Domain, domain_of
 from ppl_em.graph.nodes import fold, sources_of
 from ppl_em.program.density import Density
 from ppl_em.program.program import Program
+from ppl_em.rows.shards import Tile
 from ppl_em.tracing.numpyro_validation import satisfies
 
 _ROWS = 256
@@ -133,12 +133,10 @@ class _Probe:
             return False
         moved = permuted(self.point, [first, second], np.array([[1, 0]]))
         log_prior, log_joints = self._evaluate(moved)
-        rows = [np.logaddexp.reduce(np.stack(pair), 1) for pair in zip(log_joints, self.log_joints, strict=True)]
-        return (
-            bool(np.isclose(log_prior, self.log_prior, 1e-11, 1e-8))
-            and all(np.allclose(after, before, 1e-10, 1e-9) for after, before in rows)
-            and all(self._is_in_support(part.site, moved) for part in first + second)
-        )
+        pairs = [np.logaddexp.reduce(np.stack(pair), 1) for pair in zip(log_joints, self.log_joints, strict=True)]
+        rows = (np.allclose(after, before, 1e-10, 1e-9) for after, before in pairs)
+        is_same = np.isclose(log_prior, self.log_prior, 1e-11, 1e-8) and all(rows)
+        return bool(is_same) and all(self._is_in_support(part.site, moved) for part in first + second)
 
     def _is_in_support(self, name: str, values: HostArrays) -> bool:
         """An ordered vector breaks the symmetry by its support alone."""
@@ -152,4 +150,5 @@ class _Probe:
 @jit_cold
 def _densities(density: Density, columns: list[Arrays], values: Arrays) -> tuple[Array, list[Array]]:
     tables = zip(density.tables, columns, strict=True)
-    return density.log_prior(values), [table(values, rows, _ROWS) for table, rows in tables]
+    blank = np.ones(_ROWS), np.full(_ROWS, -1)
+    return density.log_prior(values), [table(values, Tile(rows, *blank)) for table, rows in tables]

@@ -3,14 +3,13 @@
 import functools
 from collections.abc import Collection
 from dataclasses import field, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ppl_em.backend.compiling import jit_hot
-from ppl_em.backend.runtime import Array, Arrays, HostArrays, pytree, static
+from ppl_em.backend import Array, Arrays, HostArrays, jit_hot, pytree, static
 from ppl_em.derive.domains import Domain, domain_of
 from ppl_em.derive.terms import Term
 from ppl_em.graph.nodes import Function
@@ -18,7 +17,9 @@ from ppl_em.mstep.bound import Statistics
 from ppl_em.program.coordinates import Coordinates
 from ppl_em.program.density import Density, RowDensity, total
 from ppl_em.program.program import Program
-from ppl_em.rows.shards import Shard
+from ppl_em.rows.shards import Shard, Tile
+
+T = TypeVar("T")
 
 _EMPTY = 1e-300
 _PINNING_COUNT = 1e4
@@ -86,14 +87,6 @@ class Target:
         in_use = tuple(np.ones(table.num_components, bool) for table in program.tables)
         return jax.device_put(cls(Prior.of(program, params, free), Density.of(program).tables, shards, in_use))
 
-    @property
-    def coordinates(self) -> Coordinates:
-        return self.prior.coordinates
-
-    @property
-    def fixed(self) -> Arrays:
-        return self.prior.fixed
-
     def restricted(self, in_use: list[np.ndarray], emptied: HostArrays) -> "Target":
         """An emptied component follows its prior. Were it offered rows, the mode would move to revive it."""
         return jax.device_put(replace(self, in_use=tuple(in_use), prior=replace(self.prior, emptied=dict(emptied))))
@@ -103,34 +96,25 @@ class Target:
         return jax.device_put(replace(self, terms=terms, statistics=statistics, **tables))
 
     def value_and_gradient(self, free: Array) -> tuple[Array, Array]:
-        """Each block is differentiated as it is passed, so memory does not grow with the rows."""
+        """Each tile is differentiated as it is passed, so memory does not grow with the rows."""
 
         def of_sites(free: Array) -> tuple[Array, Arrays]:
             log_prior, values = self.prior(free)
             terms = zip(self.terms, *self.statistics, strict=True)
-            return total(
-                [log_prior, *(t.log_density(t.evaluate(self.fixed | values), s, o) for t, s, o in terms)]
-            ), values
+            of_terms = [t.log_density(t.evaluate(self.prior.fixed | values), sums, origin) for t, sums, origin in terms]
+            return total([log_prior, *of_terms]), values
 
         (log_prior, values), pull_back = jax.vjp(of_sites, free)
         totals: tuple[Array, Arrays] = jnp.zeros(()), jax.tree.map(jnp.zeros_like, values)
         for table, in_use, shard in zip(self.tables, self.in_use, self.shards, strict=True):
-            totals = shard.reduce(functools.partial(self._add_block, table, in_use, values), totals)
+            totals = shard.reduce(functools.partial(self._add_tile, table, in_use, values), totals)
         return log_prior + totals[0], pull_back((jnp.ones(()), totals[1]))[0]
 
-    def _add_block(
-        self,
-        table: RowDensity,
-        in_use: Array,
-        values: Arrays,
-        totals: tuple[Array, Arrays],
-        columns: Arrays,
-        weight: Array,
-        _: Array,
-    ) -> tuple[Array, Arrays]:
+    def _add_tile(self, table: RowDensity, in_use: Array, values: Arrays, totals: T, tile: Tile) -> T:
         def log_likelihood(values: Arrays) -> Array:
-            log_joint = table(self.fixed | values, columns, len(weight))
-            return weight @ table.local(jnp.where(in_use[:, None], log_joint, -jnp.inf), columns).log_normalizer()
+            log_joint = table(self.prior.fixed | values, tile)
+            log_joint = jnp.where(in_use[:, None], log_joint, -jnp.inf)
+            return tile.weight @ table.local(log_joint, tile.columns).log_normalizer()
 
         return jax.tree.map(jnp.add, totals, jax.value_and_grad(log_likelihood)(values))
 

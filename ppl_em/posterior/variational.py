@@ -7,8 +7,7 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
-from ppl_em.backend.compiling import jit_cold
-from ppl_em.backend.runtime import HostArrays, to_numpy
+from ppl_em.backend import HostArrays, jit_cold, to_numpy
 from ppl_em.derive.derivation import rederive
 from ppl_em.derive.gaussian_block import GaussianBlock
 from ppl_em.derive.numerical import Numerical
@@ -52,9 +51,7 @@ class Variational(Solved):
     def __init__(self, solution: Solution) -> None:
         super().__init__(solution)
         self.problem = solution.derivation.problem
-        self.factors = {
-            block.sites[0]: factor for block, factor in zip(self.problem.blocks, solution.state.factors, strict=True)
-        }
+        self.factors = dict(zip((block.sites[0] for block in self.problem.blocks), solution.state.factors, strict=True))
         self.scales = {b.sites[0]: b for b in self.problem.blocks if isinstance(b, ScaleBlock) and b.variational}
         self.point = self.params
         means = dict(self.point)
@@ -176,11 +173,8 @@ class Variational(Solved):
         centred = np.concatenate([np.zeros(numerical.coordinates.size), free[numerical.coordinates.size :]])
         roots = numerical.coordinates.split(np.asarray(_displaced(numerical, centred, basis)))
         for name in numerical.variational:
-            support, mean, root = (
-                self.program.sites[name].support,
-                means[name],
-                np.moveaxis(np.asarray(roots[name]), 0, -1),
-            )
+            support = self.program.sites[name].support
+            mean, root = means[name], np.moveaxis(np.asarray(roots[name]), 0, -1)
             if sources_of(support):  # With bounds that are themselves unknown, it has no simple marginal.
                 continue
             base = dist.Normal(mean, np.sqrt((root**2).sum(-1)))

@@ -94,10 +94,8 @@ class TableBuilder:
         fold([self.slicer.columns[name][0] for name in names])
         inputs = inputs_of(self.pieces)
         grid = np.array(list(itertools.product(*(fold(site.choices) for site in self.group.assignments))))
-        choices = {
-            site.name: grid[:, i].reshape(-1, *inputs[site.name].shape).astype(np.int64)
-            for i, site in enumerate(self.group.assignments)
-        }
+        own = zip(self.group.assignments, grid.T, strict=True)
+        choices = {site.name: each.reshape(-1, *inputs[site.name].shape).astype(np.int64) for site, each in own}
         weights = np.broadcast_to(self.frequency, self.group.sizes).reshape(-1)
         table = Table(
             observed=self._observed,
@@ -141,9 +139,8 @@ class TableBuilder:
             with contextlib.suppress(Entangled):
                 self.means |= {site.name: self.slicer(site.mean, axes, order)} if site.mean else {}
         if order:
-            seen = self.cells.get(
-                site.name, np.ones((order.length, max(math.prod(site.value.shape) // order.length, 1)), bool)
-            )
+            width = max(math.prod(site.value.shape) // order.length, 1)
+            seen = self.cells.get(site.name, np.ones((order.length, width), bool))
             self.site_rows[site.name], self.cells[site.name] = order.rows, seen[order.rows] & (order.rows >= 0)[:, None]
         if opened and site.hidden is not None:
             self.group.assignments.append(site.hidden)

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import biject_to, constraints, transforms
 
-from ppl_em.backend.compiling import jit_cold
-from ppl_em.backend.runtime import Array, Arrays, HostArrays, pytree, static
+from ppl_em.backend import Array, Arrays, HostArrays, jit_cold, pytree, static
 from ppl_em.errors import UnsupportedModel
 from ppl_em.graph.nodes import Function, fold, fold_beneath, sources_of
 from ppl_em.tracing.sites import Kind, Site
@@ -60,10 +59,8 @@ class Coordinates:
         return values, log_jacobians
 
     def unconstrain(self, values: Arrays) -> Array:
-        parts = [
-            bijection(support(values)).inv(values[name])
-            for name, support in zip(self.names, self.supports, strict=True)
-        ]
+        sites = zip(self.names, self.supports, strict=True)
+        parts = [bijection(support(values)).inv(values[name]) for name, support in sites]
         return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, parts)])
 
 
@@ -100,9 +97,8 @@ def typical(sites: list[Site], given: HostArrays) -> tuple[np.ndarray, np.ndarra
         if site.kind is Kind.PARAM and site.value.stands_for is not None:
             hints.append((site.value.stands_for, None))
         else:
-            hints.append(
-                site.moments if sources_of(site.moments) <= {*given, *(s.name for s in sites[: len(hints)])} else None
-            )
+            earlier = {*given, *(each.name for each in sites[: len(hints)])}
+            hints.append(site.moments if sources_of(site.moments) <= earlier else None)
     fold_beneath(hints)
     centre, spread = _typical(Coordinates.of(sites), [Function.of(hint) for hint in hints], given)
     return np.array(centre), np.array(spread)
@@ -111,9 +107,8 @@ def typical(sites: list[Site], given: HostArrays) -> tuple[np.ndarray, np.ndarra
 @jit_cold
 def _typical(coordinates: Coordinates, hints: list[Function], given: Arrays) -> tuple[Array, Array]:
     values, centres, spreads = dict(given), [], []
-    for name, shape, support, hint in zip(
-        coordinates.names, coordinates.shapes, coordinates.supports, hints, strict=True
-    ):
+    sites = zip(coordinates.names, coordinates.shapes, coordinates.supports, hints, strict=True)
+    for name, shape, support, hint in sites:
         transform, (mean, variance) = bijection(support(values)), hint(values) or (None, None)
         centre = jnp.zeros(shape) if mean is None else jnp.nan_to_num(transform.inv(mean), posinf=0, neginf=0)
         spread = jnp.ones(shape)

@@ -29,12 +29,8 @@ def check_covariates(call: Call, table: Table, sites: list[Site]) -> None:
             valid = ~np.isnan(column) | np.expand_dims(~np.all(masked, 0), tuple(range(-column.ndim + 1, 0)))
             if not valid.all():
                 call.check_complete([observed_value(site) for site in sites if site.is_data])
-            check_each(
-                f"A covariate of {quoted(list(table.observed))}",
-                column,
-                valid,
-                "is missing, and only observed values may be",
-            )
+            subject = f"A covariate of {quoted(list(table.observed))}"
+            check_each(subject, column, valid, "is missing, and only observed values may be")
 
 
 def check_indices(table: Table, sites: Mapping[str, Site], origins: Mapping[str, tuple[Node, Spec]]) -> None:

@@ -9,8 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ppl_em.backend import portable
-from ppl_em.backend.runtime import Array, Arrays
+from ppl_em.backend import Array, Arrays, portable
 from ppl_em.errors import DataError, UnsupportedModel, quoted
 from ppl_em.graph.nodes import Function, Node, ancestry, are_same, constant, inputs_of
 from ppl_em.graph.slicing import Entangled, RowSlicer, Spec
@@ -114,11 +113,8 @@ def _recipes(builder: TableBuilder, data: DaskArguments) -> list[Any]:
     rows = [slicer(*request) for name, request in builder.slicer.columns.items() if name in used]
     # An array that the model fills with one number could hide a summary too.
     uniform = [column[0] for name in inputs_of(rows) if data.recall(column := slicer.column(name)) is None]
-    return [
-        rows,
-        [constant(value) for value in uniform],
-        None if np.ndim(builder.frequency) else constant(builder.frequency),
-    ]
+    frequency = None if np.ndim(builder.frequency) else constant(builder.frequency)
+    return [rows, [constant(value) for value in uniform], frequency]
 
 
 def _from_a_sample(site: str) -> DataError:

@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ppl_em.backend.compiling import jit_cold
-from ppl_em.backend.runtime import Array, Arrays, ByComponent, HostArrays, pytree, static
+from ppl_em.backend import Array, Arrays, ByComponent, HostArrays, jit_cold, pytree, static
 from ppl_em.graph.nodes import Function, Node, fold_beneath
 from ppl_em.local.inference import LocalInference
 from ppl_em.program.program import Program
 from ppl_em.program.tables import Table
+from ppl_em.rows.shards import Tile
 
 _FINGERPRINT_ROWS = 64
 
@@ -30,19 +30,17 @@ class RowDensity:
     def num_components(self) -> int:
         return max(map(len, self.choices.values()), default=1)
 
-    def __call__(self, values: Arrays, columns: Arrays, num_rows: int) -> ByComponent:
-        """From columns that have their rows last."""
-
+    def __call__(self, values: Arrays, tile: Tile) -> ByComponent:
         def one(choice: Arrays, row: Arrays) -> Array:
             return total(self.summands(values | choice | row))
 
         def over_rows(choice: Arrays) -> Array:
-            return jax.vmap(one, (None, -1), axis_size=num_rows)(choice, columns)
+            return jax.vmap(one, (None, -1), axis_size=tile.size)(choice, tile.columns)
 
         return jax.vmap(over_rows)(self.choices) if self.choices else over_rows({})[None]
 
-    def inferred(self, values: Arrays, columns: Arrays, num_rows: int) -> LocalInference:
-        return self.local(self(values, columns, num_rows), columns)
+    def inferred(self, values: Arrays, tile: Tile) -> LocalInference:
+        return self.local(self(values, tile), tile.columns)
 
 
 @pytree

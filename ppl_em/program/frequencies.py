@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ppl_em.backend.runtime import Array
+from ppl_em.backend import Array
 from ppl_em.errors import DataError, UnsupportedModel, quoted
 from ppl_em.graph.nodes import Node, constant, fold, sources_of
 from ppl_em.graph.recording import apply

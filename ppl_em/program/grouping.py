@@ -38,11 +38,8 @@ class Group:
     def layouts(self, site: Site) -> Iterator[tuple[int, ...]]:
         """Where the rows may lie among the site's batch axes, the likeliest first."""
         batch, by_plate = batch_of(site), {name: axis for axis, name in site.plates}
-        fitting = [
-            axes
-            for axes in itertools.permutations(range(len(batch)), len(self.sizes))
-            if tuple(batch[axis] for axis in axes) == self.sizes
-        ]
+        places = itertools.permutations(range(len(batch)), len(self.sizes))
+        fitting = [axes for axes in places if tuple(batch[axis] for axis in axes) == self.sizes]
         return iter(sorted(fitting, key=lambda axes: axes != tuple(by_plate.get(p or "") for p in self.plates)))
 
 

@@ -43,9 +43,8 @@ def coordinates_of(program: Program) -> dict[str, list[str]]:
             if site.is_data:
                 is_columns = bool(own) and 0 < axis == len(shape) - 1
             else:
-                is_simplex = axis == len(shape) - 1 and isinstance(
-                    base_constraint(site.support), type(constraints.simplex)
-                )
+                support = base_constraint(site.support)
+                is_simplex = axis == len(shape) - 1 and isinstance(support, type(constraints.simplex))
                 is_columns = is_unnamed and size > 1 and not is_simplex and (size not in counts or size in shape[:axis])
             if is_columns or dim in ("feature", "other_feature"):
                 found[dim] = fitting[0]

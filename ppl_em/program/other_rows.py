@@ -50,11 +50,8 @@ def summarizing_site(fitted: Program) -> str | None:
         part = on_other_rows(fitted, fitted.call.with_rows({table.num_rows: rows})).tables[fitted.main]
     except (DataError, UnsupportedModel, IndexError):
         return None
-    if (
-        part.num_rows != len(rows)
-        or len(part.pieces) != len(table.pieces)
-        or part.columns.keys() != table.columns.keys()
-    ):
+    is_alike = len(part.pieces) == len(table.pieces) and part.columns.keys() == table.columns.keys()
+    if part.num_rows != len(rows) or not is_alike:
         return None
     for old, new in zip(table.pieces, part.pieces, strict=True):
         columns = [(table.columns[n][rows], part.columns[n]) for n in sources_of(old.log_prob) if n in table.columns]

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro import handlers, primitives
 
-from ppl_em.backend.compiling import jit_hot
-from ppl_em.backend.runtime import Array, Arrays, HostArrays, num_draws, to_numpy
+from ppl_em.backend import Array, Arrays, HostArrays, jit_hot, num_draws, to_numpy
 from ppl_em.graph.nodes import Function
 from ppl_em.graph.recording import named_input
 from ppl_em.program.program import Program
@@ -44,13 +43,8 @@ def replicate(
 def deterministics(program: Program, draws: HostArrays) -> HostArrays:
     """Those that depend on the parameters alone, and are not of the size of the data."""
     sites = [site for site in program.sites.values() if site.kind is Kind.DETERMINISTIC]
-    nodes = {
-        site.name: site.value
-        for site in sites
-        if site.value.sources
-        and site.value.sources <= set(draws)
-        and math.prod(site.value.shape) <= _LARGEST_DETERMINISTIC
-    }
+    small = [site for site in sites if math.prod(site.value.shape) <= _LARGEST_DETERMINISTIC]
+    nodes = {site.name: site.value for site in small if site.value.sources and site.value.sources <= set(draws)}
     return to_numpy(_for_each(Function.of(nodes), draws)) if nodes else {}
 
 

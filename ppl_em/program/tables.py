@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from ppl_em.backend.runtime import HostArrays
+from ppl_em.backend import HostArrays
 from ppl_em.graph.nodes import Node
 from ppl_em.local.independent import IndependentRows
 from ppl_em.local.inference import LocalInference

@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib import pyplot
 from matplotlib.lines import Line2D
 
-from ppl_em.backend.runtime import HostArrays
+from ppl_em.backend import HostArrays
 from ppl_em.posterior.arviz_statistics import dataset, grouped, is_legacy
 from ppl_em.results.plots import literal
 

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from ppl_em.backend import HostArrays, in_float64
 from ppl_em.backend.files import replacing
-from ppl_em.backend.runtime import HostArrays, in_float64
 from ppl_em.derive.derivation import derive
 from ppl_em.derive.plan import Explanation, Plan, explained
 from ppl_em.errors import FitError, UnsupportedModel
@@ -201,11 +201,8 @@ def _overlay(entries: list[Entry], reference: Entry) -> str | None:
 
     reference = reference if reference.draws else max(entries, key=lambda entry: bool(entry.draws))
     shown = _entries_to_show(reference, _MAX_PANELS)
-    fits = {
-        e.name: _scalars(e, shown)
-        for e in entries[:10]
-        if e.draws and {n for n, _ in shown} <= set(e.shared_with(reference))
-    }
+    alike = [e for e in entries[:10] if e.draws and {name for name, _ in shown} <= set(e.shared_with(reference))]
+    fits = {entry.name: _scalars(entry, shown) for entry in alike}
     names = [name for name in _scalars(reference, shown) if all(name in scalars for scalars in fits.values())]
     longest = max((each.size for scalars in fits.values() for each in scalars.values()), default=0)
     pooled = {fit: {name: np.resize(scalars[name], (1, longest)) for name in names} for fit, scalars in fits.items()}
@@ -218,10 +215,8 @@ def _plans(entries: list[Entry]) -> list[tuple[list[str], Explanation]]:
     for entry in entries:
         plan = _plan(entry)
         found.setdefault((plan.tables, tuple(plan.updates.items())), []).append((entry.name, plan))
-    return [
-        ([name for name, _ in each], max((p for _, p in each), key=lambda p: len(str(Plan(p.updates, p)))))
-        for each in found.values()
-    ]
+    groups = (zip(*each, strict=True) for each in found.values())
+    return [(list(names), max(plans, key=lambda p: len(str(Plan(p.updates, p))))) for names, plans in groups]
 
 
 def _plan(entry: Entry) -> Explanation:

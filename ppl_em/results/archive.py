@@ -80,9 +80,8 @@ def _declared_size(value: Any) -> int:
     """In bytes, of the arrays that a manifest describes."""
     if isinstance(value, dict) and "shape" in value:
         return max(abs(math.prod(value["shape"])), len(value.get("values", ()))) * np.dtype(value["dtype"]).itemsize
-    return sum(
-        map(_declared_size, value.values() if isinstance(value, dict) else value if isinstance(value, list) else ())
-    )
+    parts = value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
+    return sum(map(_declared_size, parts))
 
 
 def encode(value: Any, arrays: list[np.ndarray]) -> Any:
@@ -104,9 +103,8 @@ def _encode_array(value: Any, arrays: list[np.ndarray]) -> Any:
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         raise Unstorable("random key")
     array = np.asarray(value)
-    is_text = array.dtype.kind == "U" or (
-        array.dtype == object and all(v is None or type(v) in (str, int, float, bool) for v in array.flat)
-    )
+    is_plain = array.dtype == object and all(v is None or type(v) in (str, int, float, bool) for v in array.flat)
+    is_text = array.dtype.kind == "U" or is_plain
     if array.dtype.kind in "Mm":
         return {"times": [array.dtype.str, _encode_array(array.view(np.int64), arrays)]}
     if array.dtype.kind not in "biuf" and not is_text:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ppl_em.backend.runtime import HostArrays
+from ppl_em.backend import HostArrays
 from ppl_em.estep.scoring import Scorer
 from ppl_em.posterior.approximations import Approximation
 from ppl_em.program.names import feature_names
@@ -50,9 +50,8 @@ class Clusters:
         """The real covariate that goes most with the first feature, if there is one."""
         others = [c for n, c in self.table.columns.items() if n not in self.table.data.values() and c.dtype.kind == "f"]
         columns = [c for other in others for c in other.reshape(len(other), -1).T if np.isfinite(c).all() and np.ptp(c)]
-        response = (
-            np.nan_to_num(self.values[:, 0] - self.responsibilities @ self.means[:, 0])[:, None] * self.responsibilities
-        )
+        residuals = np.nan_to_num(self.values[:, 0] - self.responsibilities @ self.means[:, 0])
+        response = residuals[:, None] * self.responsibilities
         return max(columns, key=lambda c: np.abs((c - c.mean()) / c.std() @ response).sum(), default=None)
 
     def densities(self, points: np.ndarray) -> np.ndarray | None:

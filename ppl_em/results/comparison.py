@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpyro.infer import MCMC
 
-from ppl_em.backend.runtime import HostArrays, in_float64
+from ppl_em.backend import HostArrays, in_float64
 from ppl_em.errors import FitError, NotInMemory, UnsupportedModel, quoted, warn
 from ppl_em.posterior import arviz_statistics
-from ppl_em.posterior.approximations import Sampled
+from ppl_em.posterior.approximations import Sampled, repeated
 from ppl_em.posterior.relabelling import Labels
 from ppl_em.program.coordinates import is_circular, wrapped
 from ppl_em.program.other_rows import have_same_rows
@@ -39,10 +39,8 @@ class Entry:
             self.no_draws = str(error)
 
     def align_with(self, reference: "Entry") -> None:
-        both = {
-            name: np.concatenate([value[None], *([self.draws[name]] if self.draws else [])])
-            for name, value in self.params.items()
-        }
+        draws = self.draws or repeated(self.params, 0)
+        both = {name: np.concatenate([value[None], draws[name]]) for name, value in self.params.items()}
         if self is not reference:
             labels = Labels(self.program, {name: each[-1] for name, each in both.items()}, with_params=True)
             both = labels.aligned(both, reference.params, together=True)
@@ -60,11 +58,8 @@ class Entry:
     @functools.cached_property
     def loo(self) -> criteria.Loo | None:
         with contextlib.suppress(NotInMemory):
-            return (
-                criteria.loo(self.approximation, self.draws)
-                if self.draws and self.approximation.holds_all_rows
-                else None
-            )
+            if self.draws and self.approximation.holds_all_rows:
+                return criteria.loo(self.approximation, self.draws)
         return None
 
     @functools.cached_property

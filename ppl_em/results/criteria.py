@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp
 
-from ppl_em.backend.runtime import HostArrays, num_draws
+from ppl_em.backend import HostArrays, num_draws
 from ppl_em.estep.scoring import Scorer
 from ppl_em.posterior.approximations import Approximation, repeated
 from ppl_em.posterior.arviz_statistics import smoothed
@@ -39,9 +39,7 @@ def loo(approximation: Approximation, draws: HostArrays) -> Loo:
     left_out, kept_in = logsumexp(by_row + log_weights, 1), logsumexp(by_row, 1) - np.log(by_row.shape[1])
 
     tables = zip(sample.tables, program.tables, strict=True)
-    weights = np.concatenate(
-        [part.weights * whole.rows.total_frequency / part.rows.total_frequency for part, whole in tables]
-    )
+    weights = np.concatenate([p.weights * whole.rows.total_frequency / p.rows.total_frequency for p, whole in tables])
     elpd = weights @ left_out
     if len(weights) < sum(table.num_rows for table in program.tables):
         everywhere = np.concatenate(Scorer(program).predictive(point)) @ program.weights

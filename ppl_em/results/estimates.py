@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ppl_em.backend.runtime import HostArrays
+from ppl_em.backend import HostArrays
 from ppl_em.errors import FitError, warn
 from ppl_em.posterior.approximations import Approximation, Sampled, repeated
 from ppl_em.program.coordinates import free_shape, is_circular, wrapped

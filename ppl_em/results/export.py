@@ -5,11 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ppl_em.backend import memory
-from ppl_em.backend.runtime import HostArrays, num_draws
+from ppl_em.backend import HostArrays, memory, num_draws
 from ppl_em.errors import NotInMemory, UnsupportedModel, warn
 from ppl_em.estep.scoring import Scorer
-from ppl_em.posterior.arviz_statistics import grouped
 from ppl_em.program.names import coordinates_of, dims_of, levels_of, row_dims, row_labels
 from ppl_em.program.program import Program
 from ppl_em.program.simulation import deterministics, replicate
@@ -21,6 +19,16 @@ Groups = dict[str, dict[str, Variable]]
 _MAX_POINTWISE_BYTES = 2**31
 
 
+def of_sites(program: Program, draws: HostArrays, num_chains: int) -> dict[str, Variable]:
+    # A replicate of a censoring interval is one value.
+    dims = {n: dims_of(program, site)[: draws[n].ndim - 1] for n, site in program.sites.items() if n in draws}
+    return {name: _by_chain(dims[name], draws[name], num_chains) for name in dims}
+
+
+def _by_chain(dims: tuple[str, ...], values: np.ndarray, num_chains: int) -> Variable:
+    return ("chain", "draw", *dims), values.reshape(num_chains, -1, *values.shape[1:])
+
+
 def draw_groups(
     program: Program,
     scorer: Scorer,
@@ -30,21 +38,9 @@ def draw_groups(
     pointwise: bool | None,
 ) -> Groups:
     """The posterior and the data, and what is computed from both."""
-
-    def by_chain(dims: tuple[str, ...], values: np.ndarray) -> Variable:
-        return ("chain", "draw", *dims), values.reshape(num_chains, -1, *values.shape[1:])
-
-    def of_sites(arrays: HostArrays) -> dict[str, Variable]:
-        # A replicate of a censoring interval is one value.
-        return {
-            name: by_chain(dims_of(program, site)[: arrays[name].ndim - 1], arrays[name])
-            for name, site in program.sites.items()
-            if name in arrays
-        }
-
-    names = [name for table in program.tables for name in table.observed]
+    names = program.observed
     observed = [site for name, site in program.sites.items() if name in names and site.value.sources == {name}]
-    groups = {"posterior": of_sites(draws | deterministics(program, draws))}
+    groups = {"posterior": of_sites(program, draws | deterministics(program, draws), num_chains)}
     try:
         program.require_all_rows("pointwise=True")
     except NotInMemory:
@@ -63,16 +59,14 @@ def draw_groups(
     elif pointwise is not False:
         memory.require(2 * cells * num_draws(draws), "Every draw's log likelihood and replicate", "Ask for fewer.")
         dims, shape = row_dims(program, list(range(len(program.tables))))
-        groups["log_likelihood"] = {"_".join(names): by_chain(dims, scorer.pointwise(draws).reshape(-1, *shape))}
+        by_row = scorer.pointwise(draws).reshape(-1, *shape)
+        groups["log_likelihood"] = {"_".join(names): _by_chain(dims, by_row, num_chains)}
         try:
-            groups |= {"posterior_predictive": of_sites(replicate(program, draws, rng))} if observed else {}
+            if observed:
+                groups["posterior_predictive"] = of_sites(program, replicate(program, draws, rng), num_chains)
         except UnsupportedModel as error:
             warn(f"posterior_predictive was left out, as the model cannot be sampled. {error}", UserWarning)
     return groups
-
-
-def assemble(program: Program, groups: Groups, attributes: dict[str, Any]) -> Any:
-    return grouped({name: dataset(program, variables, attributes) for name, variables in groups.items()})
 
 
 def dataset(program: Program, variables: dict[str, Variable], attributes: dict[str, Any]) -> Any:

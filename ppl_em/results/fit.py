@@ -12,8 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import logsumexp, xlogy
 
-from ppl_em.backend import memory
-from ppl_em.backend.runtime import Array, generator, in_float64
+from ppl_em.backend import Array, HostArrays, generator, in_float64, memory
 from ppl_em.errors import DataError, FitError, NotInMemory, UnsupportedModel, quoted, warn
 from ppl_em.estep.imputation import impute
 from ppl_em.estep.scoring import Scorer
@@ -21,6 +20,7 @@ from ppl_em.inputs.arguments import Call
 from ppl_em.options import check_count, check_level
 from ppl_em.posterior import refinement
 from ppl_em.posterior.approximations import Sampled
+from ppl_em.posterior.arviz_statistics import grouped
 from ppl_em.program import other_rows
 from ppl_em.program.names import row_dims
 from ppl_em.program.program import Program
@@ -58,9 +58,7 @@ class Fit:
         self.__outcome__ = outcome  # For the rest of the package, as any plain name would be a promise to users.
         approximation = self._approximation = outcome.approximation
         self._program = approximation.program
-        self.params: dict[str, np.ndarray] = {
-            name: np.array(approximation.params[name]) for name in self._program.unknowns
-        }
+        self.params: HostArrays = {name: np.array(approximation.params[name]) for name in self._program.unknowns}
         self.history: np.ndarray = approximation.history
         self.objective: float = float(self.history[-1])
         self.num_steps: int = approximation.num_steps
@@ -187,9 +185,8 @@ class Fit:
             num_samples: The weighted draws to make, at the cost of a pass over the rows for each.
         """
         start = time.perf_counter()
-        refined = refinement.refine(
-            self._approximation, generator(rng_key), check_count("num_samples", num_samples, 100)
-        )
+        rng = generator(rng_key)
+        refined = refinement.refine(self._approximation, rng, check_count("num_samples", num_samples, 100))
         for doubt in refined.doubts:
             warn(doubt)
         method = f"{self.__outcome__.method.removesuffix(', refined')}, refined"
@@ -236,14 +233,12 @@ class Fit:
             dims += ("assignment" if "component" in dims else "component",)
             groups["responsibilities"] = {"responsibilities": (dims, self.responsibilities().reshape(*shape, -1))}
         groups["history"] = {"objective": (("step",), self.history.copy())}
-        attributes = {
-            "inference_library": "ppl_em",
-            "method": self.__outcome__.method,
-            "converged": int(self.converged),
-        }
+        outcome = self.__outcome__
+        attributes = {"inference_library": "ppl_em", "method": outcome.method, "converged": int(self.converged)}
         if self.pareto_k is not None:
             attributes |= {"pareto_k": self.pareto_k, "log_evidence": self.log_evidence}
-        return export.assemble(program, groups, attributes | {"sampling_time": self.__outcome__.seconds})
+        attributes["sampling_time"] = outcome.seconds
+        return grouped({name: export.dataset(program, each, attributes) for name, each in groups.items()})
 
     @in_float64
     def __reduce__(self) -> tuple[Any, ...]:

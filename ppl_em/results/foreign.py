@@ -3,7 +3,7 @@
 import numpy as np
 from numpyro.infer import MCMC
 
-from ppl_em.backend.runtime import HostArrays, num_draws
+from ppl_em.backend import HostArrays, num_draws
 from ppl_em.errors import DataError, UnsupportedModel, quoted
 from ppl_em.graph.nodes import fold
 from ppl_em.inputs.arguments import Call

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from ppl_em.backend.runtime import HostArrays
+from ppl_em.backend import HostArrays
 from ppl_em.derive.domains import trial_points
 from ppl_em.estep.scoring import Scorer
 from ppl_em.graph.nodes import fold
@@ -123,9 +123,7 @@ class _Components:
                 continue
             values = self.table.columns[column].reshape(self.table.num_rows, -1)
             values = np.where(self.table.cells.get(site, True), values, np.nan)
-            tied = np.stack(
-                [counts @ (values == values[row]) for counts, row in zip(self.counts.T, surest, strict=True)]
-            )
+            tied = np.stack([own @ (values == values[row]) for own, row in zip(self.counts.T, surest, strict=True)])
             # One sampled row of a component that has more is no evidence.
             least = np.where(self.sizes < 1.5 * self.one_row, EMPTY_ROWS, 1.5)[:, None] * self.one_row
             is_tied = (tied > _TIED_SHARE * self.counts.T @ ~np.isnan(values)) & (tied > least)
@@ -145,9 +143,8 @@ class _Components:
             is_learned = np.isfinite(own) and not np.isclose(own, other[row, component], 1e-6, 0)
             # A spread that all share is a spike only if none of them has rows to widen it.
             is_shared = np.allclose(fitted[row], own, 1e-4, 0)
-            has_collapsed = (
-                len(tied) >= (self.sizes > self.one_row).sum() and self.approximation.settings.operation.sums_out
-            )
+            is_likelihood = self.approximation.settings.operation.sums_out
+            has_collapsed = is_likelihood and len(tied) >= (self.sizes > self.one_row).sum()
             narrow += [component] * bool(is_learned and own > _SPIKE_SPREAD**-2 and (has_collapsed or not is_shared))
         return narrow
 

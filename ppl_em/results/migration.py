@@ -2,10 +2,11 @@
 
 from collections.abc import Collection
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from ppl_em.backend.runtime import HostArrays
+from ppl_em.backend import HostArrays
 from ppl_em.errors import FitError, UnsupportedModel, quoted, warn
 from ppl_em.estep.e_step import EStep
 from ppl_em.posterior.approximations import Approximation
@@ -58,9 +59,8 @@ def solved_again(saved: Approximation, params: HostArrays, variational: list[str
         except (FitError, UnsupportedModel) as error:
             outcome += f" ({error})"
         else:
-            solution = replace(
-                found, settings=saved.settings, history=saved.history, num_steps=saved.num_steps, starts=saved.starts
-            )
+            course: dict[str, Any] = {"history": saved.history, "num_steps": saved.num_steps, "starts": saved.starts}
+            solution = replace(found, settings=saved.settings, **course)
             outcome = "Its params and history are as saved, and its posterior was fitted again from them."
     warn(f"This fit was saved by a release that gave {quoted(list(params))} other updates. {outcome}", UserWarning)
     return solution

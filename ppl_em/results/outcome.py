@@ -3,7 +3,7 @@
 import functools
 from dataclasses import dataclass
 
-from ppl_em.backend.runtime import in_float64
+from ppl_em.backend import in_float64
 from ppl_em.errors import quoted, warn
 from ppl_em.posterior.approximations import Approximation, Solved
 from ppl_em.results import health

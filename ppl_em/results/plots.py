@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from ppl_em.backend.runtime import HostArrays
+from ppl_em.backend import HostArrays
 from ppl_em.errors import UnsupportedModel, quoted
 from ppl_em.results.clusters import Clusters
 from ppl_em.search.records import Start
@@ -62,15 +62,8 @@ def starts(ax: Any, record: Sequence[Start]) -> None:
     histories = [start.history for start in record if len(start.history)]
     for start in record:
         style = {"color": "C0", "zorder": 3} if start.agrees else {"color": "0.65"}
-        ax.plot(
-            np.arange(len(start.history)) + 1,
-            start.history,
-            linewidth=1,
-            marker="o",
-            markevery=[-1] if len(start.history) else None,
-            markersize=4,
-            **style,
-        )
+        steps, last = np.arange(len(start.history)) + 1, [-1] if len(start.history) else None
+        ax.plot(steps, start.history, linewidth=1, marker="o", markevery=last, markersize=4, **style)
     top, bottom = max(history[-1] for history in histories), min(history[-1] for history in histories)
     # The first steps are far below the rest, and would flatten the differences that matter.
     span = max(1.3 * (top - bottom), np.median([np.ptp(history) for history in histories]) / 3, 1.0)
@@ -122,10 +115,8 @@ def _pairs(ax: Any, clusters: Clusters, colours: np.ndarray, chosen: list[int]) 
     for k, weights in enumerate(clusters.responsibilities[complete].T):
         if weights.sum() < 3:
             continue
-        mean, covariance = (
-            np.average(points[complete], 0, weights),
-            np.cov(points[complete].T, aweights=weights, ddof=0),
-        )
+        mean = np.average(points[complete], 0, weights)
+        covariance = np.cov(points[complete].T, aweights=weights, ddof=0)
         variances, axes = np.linalg.eigh(covariance)
         root = axes * np.sqrt(np.maximum(variances, 0))
         grid = mean + np.stack(np.meshgrid(*[np.linspace(-3.5, 3.5, _GRID)] * 2), -1) @ root.T
@@ -133,9 +124,8 @@ def _pairs(ax: Any, clusters: Clusters, colours: np.ndarray, chosen: list[int]) 
         density = None if clusters.is_discrete or not variances[0] > 0 else clusters.densities(ordered)
         if density is None or not density[:, k].any():
             angles = np.linspace(0, 2 * np.pi, 100)
-            ax.plot(
-                *(mean[:, None] + 2 * root @ [np.cos(angles), np.sin(angles)]), color=colours[k] * [0.7, 0.7, 0.7, 1]
-            )
+            outline = mean[:, None] + 2 * root @ [np.cos(angles), np.sin(angles)]
+            ax.plot(*outline, color=colours[k] * [0.7, 0.7, 0.7, 1])
         else:
             limits = ax.get_xlim(), ax.get_ylim()
             heights = density[:, k].reshape(_GRID, _GRID) / density[:, k].max()

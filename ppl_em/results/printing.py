@@ -4,7 +4,7 @@ import html
 
 import numpy as np
 
-from ppl_em.backend.runtime import HostArrays, num_draws
+from ppl_em.backend import HostArrays, num_draws
 from ppl_em.derive.plan import describe
 from ppl_em.posterior.approximations import Sampled, Solved
 from ppl_em.posterior.refinement import Refined
@@ -17,10 +17,8 @@ _MAX_SITES = 20
 def _headlines(outcome: Outcome) -> list[str]:
     approximation, converged = outcome.approximation, outcome.converged
     program, starts = approximation.program, approximation.starts
-    lines = [
-        f"Fit by {outcome.method}, in {outcome.seconds:.1f} s",
-        *(describe(table, program) for table in program.tables),
-    ]
+    lines = [f"Fit by {outcome.method}, in {outcome.seconds:.1f} s"]
+    lines += [describe(table, program) for table in program.tables]
     lines += [] if approximation.holds_all_rows else ["Earlier rows count through their statistics"]
     if isinstance(approximation, Refined):
         found = approximation.weighted

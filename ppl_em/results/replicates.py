@@ -4,8 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ppl_em.backend import memory
-from ppl_em.backend.runtime import HostArrays, in_float64, num_draws
+from ppl_em.backend import HostArrays, in_float64, memory, num_draws
 from ppl_em.errors import DataError, UnsupportedModel, quoted
 from ppl_em.estep.scoring import Scorer
 from ppl_em.posterior.approximations import repeated
@@ -29,13 +28,11 @@ def observed_and_replicated(program: Program, clusters: Clusters, draws: HostArr
     chosen = np.linspace(0, num_draws(draws) - 1, _REPLICATES).astype(int)
     replicated = _simulated(program, clusters.sites, rows, {name: each[chosen] for name, each in draws.items()})
     replicated = np.where(np.isnan(observed), np.nan, replicated)
-    columns = {
-        clusters.names[j]: (observed[:, j], replicated[..., j]) for j in sorted(clusters.telling[:_MAX_FEATURES])
-    }
+    telling = sorted(clusters.telling[:_MAX_FEATURES])
+    columns = {clusters.names[j]: (observed[:, j], replicated[..., j]) for j in telling}
     if clusters.is_discrete and width > 2:  # Single features say nothing of how they go together.
-        columns = {"total of a row": (np.nansum(observed, -1), np.nansum(replicated, -1))} | dict(
-            list(columns.items())[:2]
-        )
+        totals = np.nansum(observed, -1), np.nansum(replicated, -1)
+        columns = {"total of a row": totals} | dict(list(columns.items())[:2])
     kind = int if clusters.is_discrete else float
     kept = {name: (a[~np.isnan(a)], b[:, ~np.isnan(a)][None]) for name, (a, b) in columns.items()}
     kept = {name: pair for name, pair in kept.items() if len(np.unique(pair[0])) > 1}

@@ -10,7 +10,7 @@ import cloudpickle
 import jax
 import numpy as np
 
-from ppl_em.backend.runtime import to_numpy
+from ppl_em.backend import to_numpy
 from ppl_em.derive.derivation import Derivation, derive, laid_out_like
 from ppl_em.derive.terms import Sums
 from ppl_em.errors import DataError, FitError, UnsupportedModel, quoted
@@ -28,7 +28,6 @@ from ppl_em.posterior.refinement import Refined, Weighted
 from ppl_em.posterior.variational import Variational
 from ppl_em.program import kept_priors
 from ppl_em.program.density import site_log_densities
-from ppl_em.program.names import dims_of
 from ppl_em.program.program import Program
 from ppl_em.program.reading import read
 from ppl_em.program.tables import Table
@@ -65,10 +64,8 @@ def unpickled(e_step: bytes) -> Outcome:
 
 def _whole_tree(outcome: Outcome, stored: Storing) -> Tree:
     tree = {"method": outcome.method, "converged": outcome.converged, "seconds": outcome.seconds}
-    return tree | {
-        "approximation": _tree_of(outcome.approximation),
-        "program": _program_tree(outcome.approximation, stored),
-    }
+    tree["approximation"] = _tree_of(outcome.approximation)
+    return tree | {"program": _program_tree(outcome.approximation, stored)}
 
 
 def load(path: Path, model: Callable[..., Any]) -> Outcome:
@@ -142,10 +139,8 @@ def _stored(name: str, value: Any) -> tuple[Any, str | None]:
 
 
 def _read(tree: Tree, model: Callable[..., Any]) -> Program:
-    values = [
-        (name, conversion.from_columns(value, library) if library else value)
-        for name, value, library in tree["arguments"]
-    ]
+    stored = tree["arguments"]
+    values = [(name, conversion.from_columns(each, library) if library else each) for name, each, library in stored]
     count, point = tree["num_positional"], tree["point"]
     call = Call(model, tuple(value for _, value in values[:count]), dict(values[count:]), convert=False)
     call.name_columns(tree["columns"])
@@ -161,10 +156,9 @@ def _read(tree: Tree, model: Callable[..., Any]) -> Program:
     tables, lazy = list(program.tables), iter(tree.get("lazy", ()))
     for index, (table, counts) in enumerate(zip(program.tables, tree.get("wholes", ()), strict=False)):
         if counts:
-            rows = DaskRows(
-                table.columns, table.weights, table.cells, counts[0], counts[1], counts[2], next(lazy, None)
-            )
-            tables[index] = dataclasses.replace(table, rows=rows, num_missing=counts[3])
+            size, num_random, frequency, num_missing = counts
+            rows = DaskRows(table.columns, table.weights, table.cells, size, num_random, frequency, next(lazy, None))
+            tables[index] = dataclasses.replace(table, rows=rows, num_missing=num_missing)
     return dataclasses.replace(program, tables=tuple(tables))
 
 
@@ -256,12 +250,10 @@ def _migrated(tree: Tree, plain: Approximation) -> Solution | None:
 def _factors_from(tree: Tree, derivation: Derivation) -> tuple[Any, ...]:
     problem = derivation.problem
     blank = bound.point_mass(problem, derivation.point, np.zeros(problem.numerical.coordinates.size))
-    shapes = {
-        b.sites[0]: [*map(np.shape, jax.tree.leaves(f))] for b, f in zip(problem.blocks, blank.factors, strict=True)
-    }
-    if shapes != {site: [*map(np.shape, each)] for site, each in tree["factors"].items()} or len(blank.free) != len(
-        tree["free"]
-    ):
+    factors = zip(problem.blocks, blank.factors, strict=True)
+    shapes = {block.sites[0]: [*map(np.shape, jax.tree.leaves(factor))] for block, factor in factors}
+    saved = {site: [*map(np.shape, each)] for site, each in tree["factors"].items()}
+    if shapes != saved or len(blank.free) != len(tree["free"]):
         raise _Differs(f"it gives the sites {quoted(list(derivation.updates))} other kinds of update")
     stored = [leaf for block in problem.blocks for leaf in tree["factors"][block.sites[0]]]
     return jax.tree.unflatten(jax.tree.structure(blank.factors), stored)
@@ -283,13 +275,7 @@ def _for_arviz(outcome: Outcome, program: Program) -> dict[str, Any]:
     count = np.clip(_MAX_POSTERIOR_CELLS // sum(value.size for value in approximation.params.values()), 1, 1000)
     with contextlib.suppress(FitError):
         draws = chains.draws if chains else approximation.quick_sample(int(count))
-        groups["posterior"] = {
-            name: (
-                ("chain", "draw", *dims_of(program, program.sites[name])),
-                each.reshape(chains.num_chains if chains else 1, -1, *each.shape[1:]),
-            )
-            for name, each in draws.items()
-        }
+        groups["posterior"] = export.of_sites(program, draws, chains.num_chains if chains else 1)
     if chains:
         groups["sample_stats"] = {name: (("chain", "draw"), each) for name, each in chains.diagnostics.items()}
     datasets = {name: export.dataset(program, each, {"method": outcome.method}) for name, each in groups.items()}

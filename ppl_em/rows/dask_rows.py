@@ -9,9 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ppl_em.backend import portable
+from ppl_em.backend import HostArrays, in_float64, num_draws, portable
 from ppl_em.backend.portable import Portable
-from ppl_em.backend.runtime import HostArrays, in_float64, num_draws
 from ppl_em.errors import DataError, NotInMemory, quoted
 from ppl_em.rows.shards import Layout, Shards, added
 from ppl_em.rows.subsets import distinct_rows
@@ -91,9 +90,8 @@ class Stream(Shards):
 
         compiled, tasks = self.chunks().tasks(_map_chunk, function, given)
         shapes = [(length, *compiled.outputs[0].shape[1:]) for length in self.chunks().lengths]
-        return da.concatenate(
-            [da.from_delayed(*each, compiled.outputs[0].dtype) for each in zip(tasks, shapes, strict=True)]
-        )
+        dtype = compiled.outputs[0].dtype
+        return da.concatenate([da.from_delayed(task, shape, dtype) for task, shape in zip(tasks, shapes, strict=True)])
 
     def log_mean(self, function: Callable[..., Any], given: Any, draws: HostArrays, progress_bar: bool) -> Any:
         return self.map(function, given, draws, num_draws(draws)) - np.log(num_draws(draws))
@@ -104,10 +102,10 @@ class _Chunks:
         import dask
 
         self.lengths, self._names = rows.weights.chunks[0], sorted(rows.columns)
-        block_size = Layout.of(max(self.lengths), width).block_size
-        cells = block_size * sum(math.prod(column.shape[1:]) for column in rows.columns.values())
-        capacity = min(math.ceil(max(self.lengths) / block_size), _MAX_SHARD_CELLS // max(cells, 1) + 1)
-        self._layout = Layout(block_size, capacity, 1)
+        tile_size = Layout.of(max(self.lengths), width).tile_size
+        cells = tile_size * sum(math.prod(column.shape[1:]) for column in rows.columns.values())
+        capacity = min(math.ceil(max(self.lengths) / tile_size), _MAX_SHARD_CELLS // max(cells, 1) + 1)
+        self._layout = Layout(tile_size, capacity, 1)
         arrays = [rows.weights, *(rows.columns[name] for name in self._names)]
         blank = [np.zeros((1, *array.shape[1:]), array.dtype) for array in arrays]
         self._example = next(_shards(self._layout, self._names, blank))[0]
@@ -148,7 +146,7 @@ def _at_its_place(function: Callable[..., np.ndarray], part: np.ndarray, block_i
 
 
 def _shards(layout: Layout, names: list[str], blocks: list[np.ndarray]) -> Iterator[tuple[Any, int]]:
-    size = layout.block_size * layout.capacity
+    size = layout.tile_size * layout.capacity
     for start in range(0, len(blocks[0]), size):
         weights, *columns = (block[start : start + size] for block in blocks)
         yield Shards.of(dict(zip(names, columns, strict=True)), weights, layout).parts[0], len(weights)

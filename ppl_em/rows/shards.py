@@ -1,105 +1,107 @@
-"""The working copy of a table: blocks that fit in cache, with the rows last, in shards for the cores."""
+"""The working copy of a table: tiles that fit in cache, with the rows last, in shards for the cores."""
 
 import functools
 import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from ppl_em.backend import vectorized
-from ppl_em.backend.runtime import (
-    Array,
-    Arrays,
-    HostArrays,
-    Scalar,
-    num_cores,
-    num_draws,
-    on_all_cores,
-    progress,
-    pytree,
-    static,
-)
+from ppl_em.backend import num_cores, on_all_cores, progress, vectorized
+from ppl_em.backend.arrays import Array, Arrays, ByRow, HostArrays, Scalar, num_draws, pytree, static
 
 T = TypeVar("T")
 
-_BLOCK_CELLS = 48_000  # About 400 kB of features, which stays in a core's own cache.
+_TILE_CELLS = 48_000  # About 400 kB of features, which stays in a core's own cache.
 _THREAD_CELLS = 300_000  # Less work than this does not pay for a thread.
 _SHARD_CELLS = 20_000_000  # A shard cannot be interrupted, so it is kept short.
 _PACKED_CELLS = 4_000_000  # A smaller column stays in cache from one pass to the next.
 _BATCH, _BATCH_CELLS = 32, 2**20  # Of draws.
 
 
+class Tile(NamedTuple):
+    """The rows that compiled code takes at once. They are on each array's last axis."""
+
+    columns: Arrays
+    weight: ByRow
+    labels: ByRow
+
+    @property
+    def size(self) -> int:
+        return len(self.weight)
+
+
 @pytree
 class Shard:
     """Rows past the end repeat a real row, with no weight."""
 
-    columns: dict[str, Annotated[Array, "blocks *row rows"]]
-    weight: Annotated[Array, "blocks rows"]
-    labels: Annotated[Array, "blocks rows"]  # A component for each row while a start is made; -1 for none.
-    num_blocks: Scalar  # In use.
+    columns: dict[str, Annotated[Array, "tiles *row rows"]]
+    weight: Annotated[Array, "tiles rows"]
+    labels: Annotated[Array, "tiles rows"]  # A component for each row while a start is made; -1 for none.
+    num_tiles: Scalar  # In use.
     packed: tuple[str, ...] = static()  # Columns of floats that are held as bytes.
 
-    def reduce(self, step: Callable[[T, Arrays, Array, Array], T], start: T) -> T:
-        """Fold `step(total, columns, weight, labels)` over the blocks in use."""
+    def reduce(self, step: Callable[[T, Tile], T], start: T) -> T:
+        """Fold `step(total, tile)` over the tiles in use."""
 
         def body(total: T, index: Array | int, narrow: tuple[Array, Array]) -> T:
-            return step(total, self._unpacked({name: column[index] for name, column in self.columns.items()}), *narrow)
+            columns = self._unpacked({name: each[index] for name, each in self.columns.items()})
+            return step(total, Tile(columns, *narrow))
 
         if len(self.weight) == 1:
             return body(start, 0, (self.weight[0], self.labels[0]))
-        return vectorized.fold(body, start, (self.weight, self.labels), self.num_blocks)
+        return vectorized.fold(body, start, (self.weight, self.labels), self.num_tiles)
 
-    def map(self, function: Callable[[Arrays, int], Array]) -> Array:
-        """Apply `function(columns, num_rows)` to each block. It gives the rows last; the result has them first."""
-        size = self.weight.shape[1]
-        found = jax.lax.map(lambda block: function(self._unpacked(block[0]), size), (self.columns, self.weight))
+    def map(self, function: Callable[[Tile], Array]) -> Array:
+        """`function` gives the rows last, and the result has them first."""
+        tiles = self.columns, self.weight, self.labels
+        found = jax.lax.map(lambda tile: function(Tile(self._unpacked(tile[0]), *tile[1:])), tiles)
         return jax.numpy.moveaxis(found, -1, 1).reshape(-1, *found.shape[1:-1])
 
-    def _unpacked(self, block: Arrays) -> Arrays:
-        return block | {name: block[name].astype(float) for name in self.packed}
+    def _unpacked(self, tile: Arrays) -> Arrays:
+        return tile | {name: tile[name].astype(float) for name in self.packed}
 
 
 @dataclass(frozen=True)
 class Layout:
     """The shape of a shard. It is rounded, so that a near row count reuses the compiled pass."""
 
-    block_size: int
+    tile_size: int
     capacity: int
     num_shards: int
 
     @property
     def num_rows(self) -> int:
         """With the padding."""
-        return self.block_size * self.capacity * self.num_shards
+        return self.tile_size * self.capacity * self.num_shards
 
     @classmethod
     def of(cls, num_rows: int, width: int, parallel: bool = True) -> "Layout":
         """`width` is how many numbers the pass computes for a row."""
-        smallest = 256 if width < 1_600 else 128 if width < 8_000 else 16  # Adding up a block's sums has a cost too.
+        smallest = 256 if width < 1_600 else 128 if width < 8_000 else 16  # Adding up a tile's sums has a cost too.
         # Lines whose length is a power of two compete for the same places in the cache.
-        power = int(np.clip(2 ** int(np.log2(_BLOCK_CELLS / width + 1)), smallest, 2048))
-        block_size = min(_rounded_up(max(num_rows, 32)), max(power * 15 // 16, 16) // 8 * 8)
-        blocks, cells, num_shards = math.ceil(num_rows / block_size), num_rows * width, 1
+        power = int(np.clip(2 ** int(np.log2(_TILE_CELLS / width + 1)), smallest, 2048))
+        tile_size = min(_rounded_up(max(num_rows, 32)), max(power * 15 // 16, 16) // 8 * 8)
+        tiles, cells, num_shards = math.ceil(num_rows / tile_size), num_rows * width, 1
         if parallel and cells > _THREAD_CELLS * 2:
             cores = min(num_cores(), cells // _THREAD_CELLS)
-            num_shards = min(blocks, cores * math.ceil(cells / _SHARD_CELLS / cores))
-        return cls(block_size, _rounded_up(math.ceil(blocks / num_shards)), num_shards)
+            num_shards = min(tiles, cores * math.ceil(cells / _SHARD_CELLS / cores))
+        return cls(tile_size, _rounded_up(math.ceil(tiles / num_shards)), num_shards)
 
     @classmethod
     def of_batches(cls, num_rows: int, batch_size: int) -> "Layout":
         capacity = math.ceil(min(batch_size, num_rows) / 2048)
-        block_size = math.ceil(min(batch_size, num_rows) / capacity)
-        return cls(block_size, capacity, math.ceil(num_rows / block_size / capacity))
+        tile_size = math.ceil(min(batch_size, num_rows) / capacity)
+        return cls(tile_size, capacity, math.ceil(num_rows / tile_size / capacity))
 
     def for_sample(self, num_rows: int, width: int) -> "Layout":
         """Fewer shards of this shape, so that the compiled pass is the same, spread evenly over the threads."""
         threads = min(Layout.of(num_rows, width).num_shards, num_cores())
-        return replace(self, num_shards=threads * math.ceil(num_rows / (self.block_size * self.capacity * threads)))
+        return replace(self, num_shards=threads * math.ceil(num_rows / (self.tile_size * self.capacity * threads)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,23 +114,19 @@ class Shards:
 
     @staticmethod
     def of(columns: HostArrays, weight: np.ndarray, layout: Layout, packed: tuple[str, ...] = ()) -> "Shards":
-        blocks = math.ceil(len(weight) / layout.block_size)
-        stops = np.linspace(0, blocks, min(blocks, layout.num_shards) + 1).round().astype(int) * layout.block_size
+        tiles = math.ceil(len(weight) / layout.tile_size)
+        stops = np.linspace(0, tiles, min(tiles, layout.num_shards) + 1).round().astype(int) * layout.tile_size
         spans = [slice(start, stop) for start, stop in itertools.pairwise(np.minimum(stops, len(weight)))]
-        unlabelled = jax.device_put(np.full((layout.capacity, layout.block_size), -1, np.int32))
+        unlabelled = jax.device_put(np.full((layout.capacity, layout.tile_size), -1, np.int32))
         # Equal frequencies come as one number, broadcast, and shards of one length then share them.
         lengths = {span.stop - span.start for span in spans} if weight.strides == (0,) else ()
-        shared = {length: _blocked(layout, weight[:length], 0.0) for length in lengths}
-        parts = [
-            Shard(
-                {name: _blocked(layout, each[span], each[span][-1], name in packed) for name, each in columns.items()},
-                shared[span.stop - span.start] if shared else _blocked(layout, weight[span], 0.0),
-                unlabelled,
-                jax.device_put(np.int64(math.ceil((span.stop - span.start) / layout.block_size))),
-                packed,
-            )
-            for span in spans
-        ]
+        shared = {length: _tiled(layout, weight[:length], 0.0) for length in lengths}
+        parts = []
+        for span in spans:
+            own = {name: _tiled(layout, each[span], each[span][-1], name in packed) for name, each in columns.items()}
+            weights = shared[span.stop - span.start] if shared else _tiled(layout, weight[span], 0.0)
+            num_tiles = jax.device_put(np.int64(math.ceil((span.stop - span.start) / layout.tile_size)))
+            parts.append(Shard(own, weights, unlabelled, num_tiles, packed))
         return Shards(parts, spans, layout)
 
     @property
@@ -166,7 +164,7 @@ class Shards:
 
     def labelled(self, labels: np.ndarray) -> "Shards":
         each = zip(self.parts, self.spans, strict=True)
-        parts = [replace(part, labels=_blocked(self.layout, labels[span].astype(np.int32), -1)) for part, span in each]
+        parts = [replace(part, labels=_tiled(self.layout, labels[span].astype(np.int32), -1)) for part, span in each]
         return Shards(parts, self.spans, self.layout)
 
     def joined(self, parts: list[Array]) -> np.ndarray:
@@ -178,22 +176,22 @@ def added(parts: list[T]) -> T:
     return jax.tree.map(lambda first, *rest: sum(map(np.asarray, rest), np.asarray(first)), *parts)
 
 
-def _blocked(layout: Layout, values: np.ndarray, padding: ArrayLike, as_bytes: bool = False) -> Array:
-    size = layout.block_size
-    blocks = _aligned((layout.capacity, *values.shape[1:], size), np.dtype(np.uint8) if as_bytes else values.dtype)
-    by_row, (full, rest) = np.moveaxis(blocks, -1, 1), divmod(len(values), size)
+def _tiled(layout: Layout, values: np.ndarray, padding: ArrayLike, as_bytes: bool = False) -> Array:
+    size = layout.tile_size
+    tiles = _aligned((layout.capacity, *values.shape[1:], size), np.dtype(np.uint8) if as_bytes else values.dtype)
+    by_row, (full, rest) = np.moveaxis(tiles, -1, 1), divmod(len(values), size)
     by_row[:full] = values[: full * size].reshape(full, size, *values.shape[1:])
     by_row[full:] = padding
     if rest:
         by_row[full, :rest] = values[full * size :]
-    return jax.device_put(blocks, may_alias=True)
+    return jax.device_put(tiles, may_alias=True)
 
 
 def packable(columns: HostArrays) -> tuple[str, ...]:
     """The large columns of floats that bytes hold exactly, such as pixels. A pass over them waits for memory."""
 
     def fits_bytes(column: np.ndarray) -> bool:
-        parts = np.array_split(column, column.size // _BLOCK_CELLS)
+        parts = np.array_split(column, column.size // _TILE_CELLS)
         with np.errstate(invalid="ignore"):
             return all(np.array_equal(part.astype(np.uint8), part) for part in parts)
 

@@ -36,21 +36,16 @@ def extremes(array: np.ndarray) -> np.ndarray:
     if not cells.strides[0] or not cells.size:
         return np.zeros(1, int)
     stride = min(max(4096 // cells.shape[1], 1), len(cells))
-    lanes, columns = (
-        cells[: len(cells) // stride * stride].reshape(-1, stride, cells.shape[1]),
-        np.arange(cells.shape[1]),
-    )
+    lanes = cells[: len(cells) // stride * stride].reshape(-1, stride, cells.shape[1])
+    columns = np.arange(cells.shape[1])
     found = [np.arange(len(lanes) * stride, len(cells))]
     for pick in (np.fmin, np.fmax):
         best = pick.reduce(lanes)
         lane = (best == pick.reduce(best)).argmax(0)
         found.append(stride * (lanes[:, lane, columns] == best[lane, columns]).argmax(0) + lane)
     tail = cells[found[0]]
-    found[0] = (
-        found[0][[(tail == pick.reduce(tail)).argmax(0) for pick in (np.fmin, np.fmax)]].ravel()
-        if len(tail)
-        else found[0]
-    )
+    if len(tail):
+        found[0] = found[0][[(tail == pick.reduce(tail)).argmax(0) for pick in (np.fmin, np.fmax)]].ravel()
     return np.concatenate(found)
 
 
@@ -65,9 +60,8 @@ def unusual_rows(arrays: list[np.ndarray]) -> np.ndarray:
                 found += [_first_row(missing), _first_row(cells % 1 > 0)]
             # Row sums show a row that is off a simplex.
             cells = np.column_stack([cells, cells.sum(1)]) if 1 < cells.shape[1] <= _MAX_WATCHED_COLUMNS else cells
-            low, high = (
-                np.where(np.isnan(cells), bound, cells) if missing.any() else cells for bound in (np.inf, -np.inf)
-            )
+            low = np.where(np.isnan(cells), np.inf, cells) if missing.any() else cells
+            high = np.where(np.isnan(cells), -np.inf, cells) if missing.any() else cells
         else:
             low = high = cells
         if cells.shape[1] > _MAX_WATCHED_COLUMNS + 1:

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import numpy as np
 
-from ppl_em.backend.runtime import HostArrays
+from ppl_em.backend import HostArrays
 from ppl_em.rows.shards import Layout, Shards
 from ppl_em.rows.subsets import standard_sample
 

@@ -17,9 +17,8 @@ def causes(program: Program) -> list[str]:
             values = part.columns[part.data[site.name]].reshape(part.num_rows, -1)
             values = values[np.isfinite(values).all(1)].astype(float)
             if len(values):
-                found += _of_values(
-                    site.name, values, feature_names(program, site, values.shape[1]), table.num_reported
-                )
+                names = feature_names(program, site, values.shape[1])
+                found += _of_values(site.name, values, names, table.num_reported)
     return found
 
 
@@ -34,7 +33,6 @@ def _of_values(site: str, values: np.ndarray, names: list[str], num_components: 
         _, lengths, directions = np.linalg.svd(centred / np.abs(centred).max(0), full_matrices=False)
         if lengths[-1] < 1e-6 * lengths[0]:
             involved = np.array(names)[varies][np.abs(directions[-1]) > 1e-3][:6]
-            found.append(
-                f"Columns {', '.join(map(repr, involved.tolist()))} are collinear, or share an extreme outlier."
-            )
+            listed = ", ".join(map(repr, involved.tolist()))
+            found.append(f"Columns {listed} are collinear, or share an extreme outlier.")
     return found

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from ppl_em.backend.runtime import HostArrays, concurrently, to_numpy
+from ppl_em.backend import HostArrays, concurrently, to_numpy
 from ppl_em.derive.derivation import Derivation
 from ppl_em.derive.gaussian_block import GaussianBlock
 from ppl_em.derive.natural_block import NaturalBlock
@@ -79,6 +79,7 @@ class Search:
         self.was_interrupted = False
         self.edges: dict[Run, Edges] = {}
         self._bad_gradient: BadGradient | None = None
+        self._has_other_derivatives = derivation.program.derivatives < max(Derivatives)
         self._failed: set[Run] = set()
         self._leaders: dict[Run, Run] = {}  # For a run that was dropped as a duplicate, the one that went on.
 
@@ -117,9 +118,8 @@ class Search:
             raise Mismatch(sites)
 
     def _best_so_far(self, alive: list[Run]) -> Run:
-        best = max(
-            alive, key=lambda run: (bool(run.history) and run.stepper.e_step is self.all_rows, run.latest_history[-1])
-        )
+        furthest = [run for run in alive if run.history and run.stepper.e_step is self.all_rows]
+        best = max(furthest or alive, key=lambda run: run.latest_history[-1])
         best.history, best.converged, self.was_interrupted = best.latest_history, False, True
         self.starts = self._record({run: np.array(run.latest_history) for run in alive}, best)
         return best
@@ -144,7 +144,7 @@ class Search:
         histories = {run: np.array(run.history) for run in runs}
         finished = finished if self._is_final else self._on_all_rows(finished)
         if not finished:
-            if self._bad_gradient and self._derivatives < max(Derivatives):
+            if self._bad_gradient and self._has_other_derivatives:
                 raise self._bad_gradient
             reason, count = self.failures.most_common(1)[0]
             which = "The start failed" if self.num_starts == 1 else f"All {self.num_starts} starts failed; in {count}"
@@ -154,16 +154,13 @@ class Search:
         return finished[0]
 
     def _compile(self) -> None:
-        solver, blank = self.solver, self.sample.blank
-        state = solver.point_mass(solver.derivation.point, solver.centre)
-        draws = Stepper(solver, self.sample, 0.0).no_gradient
+        solver, blank, zero = self.solver, self.sample.blank, np.zeros(())
+        state = solver.point_mass(point := solver.derivation.point, solver.centre)
+        expected = bound.Expectations(blank.sums, self.sample.no_gradient, zero, zero, zero, {}, ())
         concurrently(
             lambda: solver.problem.blocks and bound.sweep(solver.problem, state, blank),
             lambda: bound.expectations(solver.problem, state, blank),
-            lambda: (
-                self.sample.total(blank.sums, draws, blank.origins, self.sample.shards),
-                self.witness.recorded(solver.derivation.point),
-            ),
+            lambda: (self.sample.total(expected, blank.origins, self.sample.shards), self.witness.recorded(point)),
         )
 
     def _is_decided(self, runs: list[Run]) -> bool:
@@ -181,14 +178,9 @@ class Search:
             return max(histories[run], default=-np.inf)
 
         margin = max(10 * self.brief_tolerance, 0.01)
-        kept = [
-            Start(
-                history if len(history) else np.array(run.history),
-                run is winner or abs(reached(run) - reached(winner)) < margin,
-            )
-            for run, history in histories.items()
-            if run not in self._failed
-        ]
+        agrees = {run: run is winner or abs(reached(run) - reached(winner)) < margin for run in histories}
+        courses = {run: each if len(each) else np.array(run.history) for run, each in histories.items()}
+        kept = [Start(courses[run], agrees[run]) for run in histories if run not in self._failed]
         return (*kept, *(Start(np.zeros(0), False, reason) for reason in self.failures.elements()))
 
     def _on_sample(self, runs: list[Run]) -> list[Run]:
@@ -259,7 +251,7 @@ class Search:
             except Failed as failure:
                 if isinstance(failure, BadGradient):
                     self._bad_gradient = failure
-                    if failure.is_undefined and self._derivatives < max(Derivatives):
+                    if failure.is_undefined and self._has_other_derivatives:
                         raise
                 self.failures[str(failure)] += 1
                 self._failed.add(run)
@@ -269,10 +261,6 @@ class Search:
 
     def _unearned(self, run: Run) -> float:
         return self.edges.get(run, Edges()).unearned
-
-    @property
-    def _derivatives(self) -> Derivatives:
-        return self.solver.derivation.program.derivatives
 
     def _starts(self) -> Iterator[Callable[[], Run]]:
         main = self.solver.derivation.program.main

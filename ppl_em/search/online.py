@@ -5,8 +5,7 @@ from dataclasses import replace
 import jax
 import numpy as np
 
-from ppl_em.backend import blas
-from ppl_em.backend.runtime import Array
+from ppl_em.backend import Array, blas
 from ppl_em.derive.derivation import extended
 from ppl_em.derive.terms import Term
 from ppl_em.errors import FitError, UnsupportedModel, quoted

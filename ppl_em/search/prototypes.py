@@ -10,8 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpyro.distributions import constraints
 
-from ppl_em.backend import memory
-from ppl_em.backend.runtime import progress
+from ppl_em.backend import memory, progress
 from ppl_em.derive.plan import Explanation, Line, describe
 from ppl_em.errors import UnsupportedModel, quoted
 from ppl_em.estep.scoring import Scorer

@@ -5,8 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ppl_em.backend import blas
-from ppl_em.backend.runtime import HostArrays, progress, to_numpy
+from ppl_em.backend import HostArrays, blas, progress, to_numpy
 from ppl_em.derive.derivation import Derivation, derive
 from ppl_em.errors import FitError, UnsupportedModel, differentiating, quoted
 from ppl_em.estep.e_step import Memory
@@ -93,13 +92,7 @@ def _solve(
 def solution_of(run: Run, settings: Settings, edges: Edges) -> Solution:
     derivation, estimate = run.stepper.solver.derivation, run.stepper.exact(run.estimate)
     flags = zip(derivation.problem.blocks, estimate.modeless, strict=True)
-    return Solution(
-        derivation,
-        settings,
-        to_numpy(estimate.state),
-        to_numpy(estimate.statistics),
-        np.array([*run.history[:-1], max(run.objective, estimate.objective)]),
-        run.stepper.passes,
-        run.converged,
-        {block.sites[0]: flagged for block, flagged in flags if flagged.any()} | edges.entries,
-    )
+    state, statistics = to_numpy((estimate.state, estimate.statistics))
+    history = np.array([*run.history[:-1], max(run.objective, estimate.objective)])
+    modeless = {block.sites[0]: flagged for block, flagged in flags if flagged.any()} | edges.entries
+    return Solution(derivation, settings, state, statistics, history, run.stepper.passes, run.converged, modeless)

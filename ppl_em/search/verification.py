@@ -5,7 +5,7 @@ The witness ties the program to the user's function, and on the same rows the de
 
 import numpy as np
 
-from ppl_em.backend.runtime import to_numpy
+from ppl_em.backend import to_numpy
 from ppl_em.estep.e_step import EStep
 from ppl_em.estep.operations import Operation
 from ppl_em.loop.stepping import Solver
@@ -38,7 +38,7 @@ def mismatched(
 
     wrong = {name for name in derivation.block_sites if not derivation.prober.confirms(derivation.found[name], values)}
     recorded, shards = witness.recorded(values), e_step.shards_of(witness.rows)
-    derived = e_step.total(expected.natural, expected.draws, statistics.origins, shards).log_likelihood
+    derived = e_step.total(expected, statistics.origins, shards).log_likelihood
     if _differ(float(derived) + e_step.log_base_of(shards), *_log_likelihood(witness, recorded, e_step.operation)):
         wrong |= {term.piece.site for table in derivation.tables for term in table.symbolic}
     log_prior = sum(float(each.sum()) for each in recorded.priors)

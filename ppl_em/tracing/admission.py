@@ -8,7 +8,7 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro import handlers, primitives
 
-from ppl_em.backend.runtime import Array
+from ppl_em.backend import Array
 from ppl_em.errors import DataError
 from ppl_em.inputs import conversion
 from ppl_em.inputs.arguments import Call

@@ -19,11 +19,9 @@ _COPIES_OF_PARAMETERS = 300  # The starts' states and statistics, and the compil
 def check_size(sites: list[Site]) -> None:
     sizes = {site.name: math.prod(site.value.shape) for site in sites if site.is_unknown}
     if largest := max(sizes, key=sizes.__getitem__, default=None):
-        memory.require(
-            _COPIES_OF_PARAMETERS * sum(sizes.values()),
-            f"Fitting site {largest!r}, with its {sizes[largest]:,} values,",
-            "Use fewer components or features, or diagonal covariances.",
-        )
+        job = f"Fitting site {largest!r}, with its {sizes[largest]:,} values,"
+        remedy = "Use fewer components or features, or diagonal covariances."
+        memory.require(_COPIES_OF_PARAMETERS * sum(sizes.values()), job, remedy)
 
 
 def check_constants(call: Call, sites: list[Site], with_priors: bool) -> None:

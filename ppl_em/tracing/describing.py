@@ -9,7 +9,7 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
-from ppl_em.backend.runtime import Array
+from ppl_em.backend import Array
 from ppl_em.families.natural import ConjugatePrior, Member, interior_point
 from ppl_em.graph.recording import named_input
 from ppl_em.tracing import missing, numpyro_validation, pieces
@@ -24,22 +24,16 @@ def describe(message: Message) -> Site[Array]:
     if kind is Kind.DETERMINISTIC:
         shape = value.shape if isinstance(value, jax.Array | np.ndarray) else ()
         depth = max((-frame.dim for frame in message["cond_indep_stack"]), default=0)
-        return Site(
-            name,
-            kind,
-            _plates(message, shape[:depth]),
-            (),
-            value if shape or isinstance(value, jax.Array) else np.zeros(()),
-        )
+        value = value if shape or isinstance(value, jax.Array) else np.zeros(())
+        return Site(name, kind, _plates(message, shape[:depth]), (), value)
     if kind is Kind.PARAM:
         support = message["kwargs"].get("constraint", constraints.real)
         return Site(name, kind, _plates(message, value.shape[: value.ndim - support.event_dim]), (), value, support)
     distribution, base = message["fn"], pieces.unwrapped(message["fn"])
     interior = None
     if isinstance(own := getattr(base, "component_distribution", base), Member | ConjugatePrior):
-        interior = interior_point(
-            own.definition, own.theta.shape[-1] if isinstance(own, Member) else own.phi.shape[-1], name
-        )
+        vector = own.theta if isinstance(own, Member) else own.phi
+        interior = interior_point(own.definition, vector.shape[-1], name)
     cells = mean = masked = None
     if kind in (Kind.OBSERVED, Kind.FIXED):
         shape, given = jnp.broadcast_shapes(value.shape, distribution.shape()), value
@@ -78,9 +72,8 @@ def describe(message: Message) -> Site[Array]:
     if kind is Kind.LATENT:
         piece = pieces.plain_piece(name, distribution, value)
         if interior is not None:  # Its prior's moments are unknown, and zero may be outside its domain.
-            return replace(
-                site, piece=piece, moments=(jnp.broadcast_to(interior, value.shape), jnp.full(value.shape, 0.1))
-            )
+            moments = jnp.broadcast_to(interior, value.shape), jnp.full(value.shape, 0.1)
+            return replace(site, piece=piece, moments=moments)
         return replace(site, piece=piece, moments=None if base.event_dim > 1 else _moments(base, value.shape))
     site = replace(site, piece=pieces.plain_piece(name, distribution, value, is_data=True))
     if size := pieces.num_components(distribution):

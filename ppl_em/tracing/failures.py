@@ -64,11 +64,8 @@ def _translated(error: Exception, call: Call, last_site: str | None) -> Exceptio
     call.check_arguments()
     if isinstance(error, ValueError) and own and frames[-1] is own[-1] and "raise" in (own[-1].line or ""):
         names = next((names for names in call.columns.values() if names), [])
-        return DataError(
-            re.sub(
-                r"(?<=column )\d+", lambda j: repr(names[int(j[0])]) if int(j[0]) < len(names) else j[0], f"{cause}."
-            )
-        )
+        named = {str(position): repr(name) for position, name in enumerate(names)}
+        return DataError(re.sub(r"(?<=column )\d+", lambda number: named.get(number[0], number[0]), f"{cause}."))
     shapes = [np.shape(a) for a in [*call.args, *call.kwargs.values()] if hasattr(a, "shape")]
     return DataError(
         f"The model failed on these data {where}: {cause}. Its array arguments have shapes {shapes};"

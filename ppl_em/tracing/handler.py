@@ -10,7 +10,7 @@ from numpyro import handlers, primitives
 from numpyro.distributions import constraints
 from numpyro.distributions.distribution import Unit
 
-from ppl_em.backend.runtime import Array
+from ppl_em.backend import Array
 from ppl_em.errors import DataError, UnsupportedModel
 from ppl_em.graph.nodes import fold, inputs_of, sources_of
 from ppl_em.graph.recording import end_of_model, named_input

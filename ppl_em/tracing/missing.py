@@ -12,7 +12,7 @@ import numpyro.distributions as dist
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammaln
 
-from ppl_em.backend.runtime import Array
+from ppl_em.backend import Array
 from ppl_em.errors import DataError
 from ppl_em.families import behaves_as
 from ppl_em.families.matrices import log_det_from_cholesky

@@ -15,7 +15,7 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
-from ppl_em.backend.runtime import Array
+from ppl_em.backend import Array
 
 _LOCK = threading.RLock()  # NumPyro's stack of handlers is the whole process's, so traces take turns in any case.
 
@@ -66,16 +66,13 @@ def constrained_arguments(distribution: Any) -> dict[str, tuple[Any, Array]]:
         for inner in part if isinstance(part, list) else [part]:
             found |= constrained_arguments(inner) if isinstance(inner, dist.Distribution) else {}
     for name, constraint in distribution.arg_constraints.items():
-        value = vars(distribution).get(name)
-        if isinstance(value, jax.Array | np.ndarray | np.number | int | float) and not constraints.is_dependent(
-            constraint
-        ):
+        value: Any = vars(distribution).get(name)
+        is_known = isinstance(value, jax.Array | np.ndarray | np.number | int | float)
+        if is_known and not constraints.is_dependent(constraint):
             found[name] = constraint, value
     if isinstance(distribution, dist.Wishart | dist.InverseWishart):
-        found["concentration"] = (
-            constraints.greater_than(distribution.event_shape[-1] - 1),
-            distribution.concentration,
-        )
+        enough = constraints.greater_than(distribution.event_shape[-1] - 1)
+        found["concentration"] = enough, distribution.concentration
     return found
 
 

@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 from numpyro.distributions.discrete import ZeroInflatedLogits, ZeroInflatedProbs
 from typing_extensions import TypeVar
 
-from ppl_em.backend.runtime import Array, Arrays, pytree, static
+from ppl_em.backend import Array, Arrays, pytree, static
 from ppl_em.families import behaves_as, family_of
 from ppl_em.families.base import OPAQUE, Family
 from ppl_em.families.natural import Member
@@ -143,9 +143,8 @@ def mixture_pieces(site: str, distribution: Any, value: Array, choice: Array) ->
 
 def on_some_rows(piece: Piece[Array], present: Array) -> Piece[Array]:
     """`present` broadcasts against the batch."""
-    return replace(
-        piece, log_prob=jnp.where(present, piece.log_prob, 0.0), form=_masked(piece.form, present, present.ndim)
-    )
+    form = _masked(piece.form, present, present.ndim)
+    return replace(piece, log_prob=jnp.where(present, piece.log_prob, 0.0), form=form)
 
 
 def _normalized(mixing: Any) -> Any:
@@ -168,9 +167,8 @@ def _piece(site: str, distribution: Any, value: Array, select: Callable, batch: 
         def complete(arrays: Arrays) -> Arrays:
             return {name: jnp.broadcast_to(a, entries + a.shape[len(entries) :]) for name, a in arrays.items()}
 
-        form = replace(
-            form, entries=entries, parameters=complete(form.parameters), statistics=complete(form.statistics)
-        )
+        form = replace(form, parameters=complete(form.parameters), statistics=complete(form.statistics))
+        form = replace(form, entries=entries)
     return Piece(site, label_of(distribution), log_prob, form)
 
 

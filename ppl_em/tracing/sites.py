@@ -5,7 +5,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from ppl_em.backend.runtime import pytree, static
+from ppl_em.backend import pytree, static
 from ppl_em.graph.nodes import fold, inputs_of, substitute
 from ppl_em.tracing.pieces import Leaf, Piece
 

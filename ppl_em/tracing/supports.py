@@ -8,7 +8,7 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
-from ppl_em.backend.runtime import Array
+from ppl_em.backend import Array
 from ppl_em.models._ragged import RaggedSimplex
 
 
@@ -36,9 +36,8 @@ def needs_guard(support: Any) -> bool:
 def hides_a_support(transformed: Any) -> bool:
     """Whether the transforms take values that the base distribution cannot produce."""
     base, domain = base_constraint(transformed.base_dist.support), base_constraint(transformed.transforms[0].domain)
-    return (
-        type(transformed).support is dist.TransformedDistribution.support and base is not domain and needs_guard(base)
-    )
+    is_inherited = type(transformed).support is dist.TransformedDistribution.support
+    return is_inherited and base is not domain and needs_guard(base)
 
 
 def support_of(distribution: Any) -> Any:

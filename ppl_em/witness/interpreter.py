@@ -5,6 +5,7 @@ common operations are done by NumPy, and only the rest by JAX.
 """
 
 import functools
+import operator
 import string
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -15,7 +16,7 @@ from jax.extend.core import Literal
 from jax.lax import GatherScatterMode
 from scipy import special
 
-from ppl_em.backend.compiling import jit_cold
+from ppl_em.backend import jit_cold
 
 _CALLS = {"jit", "custom_jvp_call", "custom_vjp_call"}
 
@@ -60,9 +61,7 @@ def _results(equation: Any, inputs: list[Any]) -> Sequence[Any]:
             return [_ELEMENTWISE[kind](*inputs)]
         if kind in _WITH_PARAMETERS and (found := _WITH_PARAMETERS[kind](params, *inputs)) is not None:
             return [found]
-    typed = [
-        x.astype(atom.aval.dtype) if _is_plain(atom) else x for x, atom in zip(inputs, equation.invars, strict=True)
-    ]
+    typed = [x.astype(v.aval.dtype) if _is_plain(v) else x for x, v in zip(inputs, equation.invars, strict=True)]
     results = _compiled(equation.primitive, tuple(params.items()))(*typed)
     return results if equation.primitive.multiple_results else [results]
 
@@ -157,35 +156,41 @@ def _cumulative(function: np.ufunc) -> Callable[..., np.ndarray | None]:
 
 
 _ELEMENTWISE: dict[str, Callable[..., Any]] = {
-    **{name: getattr(np, name) for name in "abs add ceil cos exp expm1 floor log log1p sign sin".split()},  # noqa: SIM905
+    **{
+        name: getattr(np, name)
+        for name in [
+            "abs",
+            "add",
+            "ceil",
+            "cos",
+            "exp",
+            "expm1",
+            "floor",
+            "log",
+            "log1p",
+            "sign",
+            "sin",
+            "sqrt",
+            "square",
+            "tanh",
+        ]
+    },
+    **{name: getattr(operator, name) for name in ("eq", "ge", "gt", "le", "lt", "mul", "ne", "neg", "pow", "sub")},
     **{name: getattr(special, name) for name in ("erf", "erfc")},
     **dict.fromkeys(["convert_element_type", "copy", "stop_gradient"], np.asarray),
     "and": np.bitwise_and,
     "bessel_i0e": special.i0e,
     "div": lambda x, y: x / y if x.dtype.kind == "f" else (x - np.fmod(x, y)) // y,
-    "eq": np.equal,
-    "ge": np.greater_equal,
-    "gt": np.greater,
     "is_finite": np.isfinite,
-    "le": np.less_equal,
     "lgamma": special.gammaln,
     "logistic": special.expit,
-    "lt": np.less,
     "max": np.maximum,
     "min": np.minimum,
-    "mul": np.multiply,
-    "ne": np.not_equal,
-    "neg": np.negative,
     "not": np.invert,
     "or": np.bitwise_or,
-    "pow": np.power,
     "rem": np.fmod,
     "rsqrt": lambda x: 1 / np.sqrt(x),
     "select_n": lambda which, *cases: np.where(which, *cases[::-1]) if len(cases) == 2 else np.choose(which, cases),
-    "sqrt": np.sqrt,
-    "square": np.square,
-    "sub": np.subtract,
-    "tanh": np.tanh,
     "xor": np.bitwise_xor,
 }
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from ppl_em.backend.runtime import Array
+from ppl_em.backend import Array
 
 
 def log_marginal(distribution: Any, value: Array, seen: Array | None) -> tuple[Array, Array | None]:

@@ -12,8 +12,7 @@ from jax.extend.core import jaxprs_in_params
 from numpyro import handlers, primitives
 from numpyro.distributions import constraints
 
-from ppl_em.backend.compiling import jit_hot
-from ppl_em.backend.runtime import Array, Arrays, HostArrays, releasing
+from ppl_em.backend import Array, Arrays, HostArrays, jit_hot, releasing
 from ppl_em.inputs.arguments import Call
 from ppl_em.tracing import admission, numpyro_validation
 from ppl_em.witness import interpreter
@@ -63,11 +62,8 @@ class Stock:
     def _testimony(self, call: Call, values: Arrays, wanted: Collection[str]) -> Testimony:
         found: Any = Testimony({}, {}, {})  # Of tracers, until it is evaluated.
         with numpyro_validation.deferred(_has_exact_test), handlers.seed(rng_seed=0):
-            with (
-                handlers.trace() as trace,
-                handlers.substitute(substitute_fn=lambda s: _value(s, values)),
-                _Given(call),
-            ):
+            substituted = handlers.substitute(substitute_fn=lambda site: _value(site, values))
+            with handlers.trace() as trace, substituted, _Given(call):
                 call()
             sites = {name: site for name, site in trace.items() if site["type"] == "sample"}
             self.sites = list(sites)
@@ -131,9 +127,8 @@ def _demands(distribution: Any) -> dict[str, Array]:
     """Where the parameters are valid. Outside their range most densities are NaN, but some are just too large."""
     if isinstance(distribution, dist.ExpandedDistribution | dist.MaskedDistribution):
         inner = _demands(distribution.base_dist)
-        return {
-            demand: is_met | ~jnp.asarray(vars(distribution).get("_mask", True)) for demand, is_met in inner.items()
-        }
+        is_masked = ~jnp.asarray(vars(distribution).get("_mask", True))
+        return {demand: is_met | is_masked for demand, is_met in inner.items()}
     if isinstance(distribution, dist.Independent | dist.MixtureSameFamily):
         base = getattr(distribution, "base_dist", None) or distribution.component_distribution
         axes = tuple(range(-getattr(distribution, "reinterpreted_batch_ndims", 1), 0))

@@ -16,16 +16,14 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import logsumexp
 
-from ppl_em.backend import memory
-from ppl_em.backend.compiling import jit_cold, jit_hot
-from ppl_em.backend.runtime import Array, Arrays, HostArrays, to_numpy
+from ppl_em.backend import Array, Arrays, HostArrays, jit_cold, jit_hot, memory, to_numpy
 from ppl_em.errors import UnsupportedModel, quoted, warn
 from ppl_em.inputs.arguments import Call
 from ppl_em.program.density import Density, RowDensity, total
 from ppl_em.program.grouping import batch_of
 from ppl_em.program.program import Program
 from ppl_em.program.tables import Table
-from ppl_em.rows.shards import Shard, Shards
+from ppl_em.rows.shards import Shard, Shards, Tile
 from ppl_em.tracing.failures import translating
 from ppl_em.witness.stock import Stock, Testimony
 
@@ -56,7 +54,9 @@ class Witness:
     """
 
     def __init__(self, program: Program, with_priors: bool = True) -> None:
-        self.program, self._with_priors = program, with_priors
+        self.program = program
+        self._prior_sites = [piece.site for piece in program.priors] if with_priors else []
+        self._row_sites = [piece.site for table in program.tables for piece in table.pieces]
         self.rows = chosen_rows(program)
         self._is_whole = all(len(rows) == table.num_rows for rows, table in zip(self.rows, program.tables, strict=True))
         self._can_cut = not self._is_whole and not any(table.site_rows for table in program.tables)
@@ -119,14 +119,6 @@ class Witness:
             stocks.append(self._stock(program.call, program.tables, self._prior_sites))
         return stocks or None
 
-    @property
-    def _prior_sites(self) -> list[str]:
-        return [piece.site for piece in self.program.priors] if self._with_priors else []
-
-    @property
-    def _row_sites(self) -> list[str]:
-        return [piece.site for table in self.program.tables for piece in table.pieces]
-
     def _stock(self, call: Call, tables: tuple[Table, ...], wanted: list[str]) -> Stock:
         program = self.program
         examples = {name: np.zeros(site.value.shape, site.value.dtype) for name, site in program.unknowns.items()}
@@ -175,9 +167,8 @@ class _Hearing:
 
         def hear(given: HostArrays) -> Testimony:
             each = [stock.by_jax(given) if by_jax else stock.by_numpy(given) for stock in stocks]
-            return Testimony(
-                *({key: x for part in parts for key, x in part.items()} for parts in zip(*each, strict=True))
-            )
+            fields = zip(*each, strict=True)
+            return Testimony(*({key: x for part in parts for key, x in part.items()} for parts in fields))
 
         for is_likely in (True, False)[: 1 + any(table.choices for table in self.tables)]:
             drawn = [_drawn(rng, each.sum(1) if is_likely else np.zeros(each[:, 0].shape)) for each in recorded.tables]
@@ -190,9 +181,7 @@ class _Hearing:
             if any((gap > tolerance * size).any() for gap, size in gaps.values()):
                 # An ill-conditioned density is known only as well as it withstands the rounding of its inputs.
                 rounded = self._gaps(program, recorded, drawn, hear(given | _rounded(rng, program, values)))
-                noise = {
-                    site: np.nan_to_num(np.abs(rounded[site][0] - gap), posinf=0) for site, (gap, _) in gaps.items()
-                }
+                noise = {s: np.nan_to_num(np.abs(rounded[s][0] - gap), posinf=0) for s, (gap, _) in gaps.items()}
                 differing |= {s for s, (gap, size) in gaps.items() if (gap > tolerance * size + noise[s].max()).any()}
         return _Verdict(sorted(differing), invalid or [])
 
@@ -308,15 +297,15 @@ def _gap(ours: np.ndarray, theirs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _recorded(density: Density, values: Arrays, shards: list[Shard]) -> tuple[list[Array], list[Array]]:
-    def of_block(table: RowDensity, columns: Arrays, num_rows: int) -> Array:
+    def of_tile(table: RowDensity, tile: Tile) -> Array:
         def of_row(choice: Arrays, row: Arrays) -> Array:
             return jnp.stack([total([each]) for each in table.summands(values | choice | row)])
 
-        over_rows = jax.vmap(of_row, (None, -1), -1, axis_size=num_rows)
-        return jax.vmap(over_rows, (0, None), 1, axis_size=table.num_components)(table.choices, columns)
+        over_rows = jax.vmap(of_row, (None, -1), -1, axis_size=tile.size)
+        return jax.vmap(over_rows, (0, None), 1, axis_size=table.num_components)(table.choices, tile.columns)
 
     tables = zip(density.tables, shards, strict=True)
-    return density.priors(values), [shard.map(functools.partial(of_block, table)) for table, shard in tables]
+    return density.priors(values), [shard.map(functools.partial(of_tile, table)) for table, shard in tables]
 
 
 _recorded_cold, _recorded_hot = jit_cold(_recorded), jit_hot(_recorded)

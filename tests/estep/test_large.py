@@ -57,7 +57,7 @@ def test_every_layout_holds_each_row_once(cores, monkeypatch):
         for layout, count in [(whole, rows), (whole.for_sample(fewer, width), fewer), (batches, rows)]:
             with jax.enable_x64():
                 held = shards.Shards.of({"row": np.arange(count)}, np.ones(count), layout).parts
-            used = [(np.asarray(s.columns["row"]), np.asarray(s.weight) > 0, int(s.num_blocks)) for s in held]
+            used = [(np.asarray(s.columns["row"]), np.asarray(s.weight) > 0, int(s.num_tiles)) for s in held]
             found = np.concatenate([row[:blocks][real[:blocks]] for row, real, blocks in used])
             np.testing.assert_array_equal(found, np.arange(count))
 

@@ -1,0 +1,39 @@
+"""The types of arrays, and the records that compiled code takes. An annotation's words are the axes."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Annotated, Any, TypeAlias, TypeVar, dataclass_transform
+
+import jax
+import numpy as np
+
+# A NumPy array, a JAX array or a tracer. The mathematics is written once for all three.
+Array: TypeAlias = jax.Array | np.ndarray
+Arrays: TypeAlias = dict[str, Array]
+HostArrays: TypeAlias = dict[str, np.ndarray]
+Scalar: TypeAlias = Annotated[Array, ""]
+# Of one tile, inside compiled code.
+ByRow: TypeAlias = Annotated[Array, "rows"]
+ByComponent: TypeAlias = Annotated[Array, "components rows"]
+
+T = TypeVar("T")
+
+
+def static(**options: Any) -> Any:
+    """A field of a `pytree` that is part of the compiled code, not an argument to it."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
+def pytree(cls: type[T]) -> type[T]:
+    """A frozen dataclass that can be passed to compiled functions."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+def to_numpy(tree: Any) -> Any:
+    """Host copies, which keep their precision outside `in_float64`."""
+    return jax.tree.map(np.array, tree)
+
+
+def num_draws(draws: Mapping[str, Array]) -> int:
+    return len(next(iter(draws.values())))
