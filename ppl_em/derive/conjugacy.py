@@ -110,13 +110,17 @@ class Prober:
                 relations.append(relation)
         return Dependence(site, domain, tuple(relations), tuple(obstacles))
 
+    @np.errstate(invalid="ignore")
     def confirms(self, dependence: Dependence, values: HostArrays) -> bool:
         """Whether the relations also hold around these values, which may be far from the probes."""
-        site, domain = dependence.site, dependence.domain
-        used = [(relation.term, relation.slot) for relation in dependence.relations]
+        site, domain, relations = dependence.site, dependence.domain, dependence.relations
+        used = [(relation.term, relation.slot) for relation in relations]
         distance = 0.3 * (np.abs(values[site]).max() if domain is Domain.REAL else 1.0)
         inputs, outputs = self._probe(site, domain, values, distance, 1, used)
-        return all(_holds(r, domain, inputs, outputs[r.term, r.slot], lenient=True) for r in dependence.relations)
+        # A small site may enter a difference of large ones, which is known only as well as they are.
+        rounded = self.slots({name: each * self.rng.normal(1, 1e-12) for name, each in values.items()})
+        noise = {(i, name): np.abs(rounded[i][name] - outputs[i, name][0]).ravel() for i, name in used}
+        return all(_holds(r, domain, inputs, outputs[r.term, r.slot], noise[r.term, r.slot]) for r in relations)
 
     def _slots_using(self, site: str) -> list[tuple[int, str]]:
         slots = ((i, name, node) for i, term in enumerate(self.symbolic) for name, node in term.slots.items())
@@ -183,16 +187,18 @@ def _fit(
 
 
 def _holds(
-    relation: Relation, domain: Domain, values: list[np.ndarray], slots: np.ndarray, lenient: bool = False
+    relation: Relation, domain: Domain, values: list[np.ndarray], slots: np.ndarray, noise: np.ndarray | None = None
 ) -> bool:
-    """Between two points. `lenient` passes over what a boundary or bad conditioning leaves unresolved."""
+    """Between two points. Given the slot's `noise`, it passes over what a boundary or rounding leaves unresolved."""
+    lenient = noise is not None
     with np.errstate(all="ignore"):
         before, after = (domain.coordinates(value) for value in values)
         response = _response(domain, relation.role, slots)
         error = np.abs(response[1] - response[0] - relation.matrix @ (after - before))
         if domain is Domain.REAL:
             size = abs(relation.matrix) @ (np.abs(before) + np.abs(after))
-            return bool((error <= 1e-9 * size + 1e-12 * np.abs(response).max(0)).all())
+            floor = 0.0 if noise is None else noise
+            return bool((error <= 1e-9 * size + 1e-12 * np.abs(response).max(0) + floor).all())
         tolerance = (1e-4 if lenient else 1e-7) + 1e-12 * np.abs(response).max(0)
         wrong = error > tolerance if lenient else ~(error <= tolerance)
         if lenient and domain is not Domain.MATRIX:

@@ -65,6 +65,14 @@ def test_dirichlet_process_mixture_learns_its_concentration_and_size():
     assert fit.to_arviz(pointwise=False).posterior["weights"].dims == ("chain", "draw", "component")
 
 
+def test_a_regression_whose_slopes_shrink_to_nothing_keeps_its_closed_forms():
+    """The slopes enter the intercept's prior through a difference that is then all rounding."""
+    x, y = every_method.ARGUMENTS["bayesian_regression"]
+    fit = em.VBEM(models.bayesian_regression, num_starts=1).run(KEY, x, y)
+    assert np.abs(fit.params["coefficients"]).max() < 1e-4
+    assert fit.params["noise_precision"] == pytest.approx(1 / y.var(ddof=1), rel=1e-3)
+
+
 @pytest.mark.parametrize("script", sorted(path.stem for path in EXAMPLES.glob("[a-z]*.py")))
 def test_example(script, tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(EXAMPLES)
