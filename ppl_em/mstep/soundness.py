@@ -47,7 +47,7 @@ def diagnosis(derivation: Derivation, state: State, expected: Expectations) -> s
     if broken:
         remedy = "Give proper priors, and check that the data identify them"
         return f"{quoted(broken)} became infinite or undefined. {remedy}"
-    observed = [name for table in derivation.program.tables for name in table.observed]
+    observed = derivation.program.observed
     return (
         f"the log density of {quoted(observed)} or of a prior was not finite. Check that every covariate is finite,"
         " that some component can produce each row, and that each parameter's prior keeps it valid, or pass init_params"

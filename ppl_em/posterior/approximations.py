@@ -127,13 +127,13 @@ class Mode(Solved):
         self._gaussians: dict[bool, tuple[Peak, np.ndarray]] = {}
 
     def sample(self, rng: np.random.Generator, num_samples: int) -> HostArrays:
-        return self._draws(rng, num_samples, tuple(table.at_hand() for table in self.program.tables))
+        return self._draws(rng, num_samples, tuple(table.in_memory() for table in self.program.tables))
 
     def quick_sample(self, num_samples: int) -> HostArrays:
         size, tables = self.program.num_coordinates, self.program.tables
-        if False in self._gaussians:
-            return super().quick_sample(num_samples)
         if size * sum(len(table.sample) * table.width for table in tables) > _QUICK_CELLS:
+            if False in self._gaussians:  # It has been paid for.
+                return super().quick_sample(num_samples)
             raise FitError(
                 f"The Laplace approximation of {quoted(list(self.params))} would take {2 * size:,} passes over the"
                 " rows. Use VBEM, whose draws take none."

@@ -20,7 +20,7 @@ _MAX_GUESSES = 512
 
 
 class Part(NamedTuple):
-    """What one component has of a site: a slice, or all of it. HostArrays here have a leading axis of draws."""
+    """What one component has of a site: a slice, or all of it. Arrays here have a leading axis of draws."""
 
     site: str
     axis: int | None = None
@@ -128,6 +128,7 @@ class _Probe:
         mirror = {Domain.UNIT: 1.0, Domain.REAL: 0.0}.get(domain_of(self.sites[site]) or Domain.POSITIVE)
         return [*guesses, {}] + [{0: Part(site), 1: Part(site, mirror=mirror)}] * (count == 2 and mirror is not None)
 
+    @np.errstate(invalid="ignore")
     def _can_swap(self, first: list[Part], second: list[Part]) -> bool:
         if not first or [p.get(self.point).shape for p in first] != [p.get(self.point).shape for p in second]:
             return False

@@ -110,8 +110,7 @@ class TableBuilder:
             means=self.means,
             site_rows=self.site_rows,
         )
-        rows = self.without_empty(table.rows)
-        return replace(table, rows=rows, num_missing=round(table.count_missing(rows)))
+        return replace(table, rows=self.without_empty(table.rows), num_missing=round(table.count_missing(table.rows)))
 
     def without_empty(self, rows: Rows) -> Rows:
         """A row with nothing observed must not count. Its assignment keeps its prior, though it was masked."""

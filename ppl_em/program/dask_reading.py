@@ -100,8 +100,8 @@ def _scaled_up(builder: TableBuilder, table: Table, data: DaskArguments) -> Tabl
     columns = {name: whole(*builder.slicer.columns[name]) for name in table.columns}
     sites = [site for site in builder.group.members if site.name in table.cells and site.cells is not None]
     cells = {s.name: whole(s.cells, table.axes[s.name]).reshape(data.num_rows, -1) for s in sites}
-    lazy = builder.without_empty(Rows(columns, _frequencies(builder, table, data), cells))
-    frequency, num_missing = dask.compute(lazy.weights.sum(), table.count_missing(lazy))
+    lazy = builder.without_empty(given := Rows(columns, _frequencies(builder, table, data), cells))
+    frequency, num_missing = dask.compute(lazy.weights.sum(), table.count_missing(given))
     rows = DaskRows(table.columns, table.weights, table.cells, data.num_rows, data.num_random, float(frequency), lazy)
     return replace(table, rows=rows, num_missing=round(num_missing))
 

@@ -54,9 +54,10 @@ class Table:
         return {site: name for site, name in pairs.items() if site in self.cells and site in self.data}
 
     def count_missing(self, rows: Rows) -> Any:
+        """`rows` have their frequencies, even where nothing in them was observed."""
         cells = {name: seen for name, seen in rows.cells.items() if name not in self.label_sites}
         counts = [(~seen).sum(1) * (self.site_rows.get(name, 0) >= 0) for name, seen in cells.items()]
-        return sum((np.where(rows.weights > 0, rows.weights, 1.0) * each).sum() for each in counts)
+        return sum((rows.weights * each).sum() for each in counts)
 
     def allowed(self, rows: Rows) -> np.ndarray | None:
         """(rows, components): which agree with the labels that are known. None if there are none."""
@@ -114,7 +115,7 @@ class Table:
         """The sample, weighted up."""
         return self.of_rows(self.sample).with_rows(weights=self.weighted_up(self.sample))
 
-    def at_hand(self) -> "Table":
+    def in_memory(self) -> "Table":
         """Itself, or its sample if other rows are elsewhere."""
         return self if self.rows.are_all(np.arange(self.num_rows)) else self.sampled()
 
@@ -165,7 +166,7 @@ class Table:
 
     def repeated_rows(self, count: int) -> np.ndarray:
         """Each as often as its frequency says, or `count` in proportion to that if there would be more."""
-        if self.at_hand() is not self:
+        if self.in_memory() is not self:
             return self.of_rows(self.sample).repeated_rows(count)
         total, rng = self.rows.total_frequency, np.random.default_rng(0)
         if total <= count and not (self.weights % 1).any():

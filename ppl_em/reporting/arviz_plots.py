@@ -31,7 +31,7 @@ def unseen() -> Iterator[None]:
 
 
 def posteriors(fits: dict[str, HostArrays]) -> Any:
-    """The densities of several fits, overlaid. HostArrays are (chain, draw)."""
+    """The densities of several fits, overlaid. Arrays are (chain, draw)."""
     names = list(next(iter(fits.values())))
     trees = [grouped({"posterior": _numbered(scalars)}) for scalars in fits.values()]
     colours = [f"C{index}" for index in range(len(fits))]
@@ -48,7 +48,7 @@ def posteriors(fits: dict[str, HostArrays]) -> Any:
 
 
 def predictive(observed: HostArrays, replicated: HostArrays) -> Any:
-    """HostArrays are (rows,) and (chain, draw, rows)."""
+    """Arrays are (rows,) and (chain, draw, rows)."""
     groups = {"posterior_predictive": _numbered(replicated), "observed_data": _numbered(observed, ())}
     count = next(iter(replicated.values())).shape[1]
     if is_legacy():

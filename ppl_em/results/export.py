@@ -42,7 +42,7 @@ def draw_groups(
     observed = [site for name, site in program.sites.items() if name in names and site.value.sources == {name}]
     groups = {"posterior": of_sites(program, draws | deterministics(program, draws), num_chains)}
     try:
-        program.require_all_rows("pointwise=True")
+        program.require_all_rows("pointwise=True", "Leave it out, or fit rows that are in memory.")
     except NotInMemory:
         if pointwise:
             raise

@@ -150,7 +150,7 @@ class Fit:
         `q` is (rows, components), with rows that sum to 1. The gap is 0 at `responsibilities()`.
         """
         program = self._program
-        program.require_all_rows("decompose")
+        program.require_all_rows("decompose", "Fit rows that are in memory.")
         scores = self._approximation.log_marginals(self._scorer)
         exact, q = stacked(program, scores, logsumexp, -np.inf), np.asarray(q, float)
         if q.shape != exact.shape or not ((q >= 0).all() and np.allclose(q.sum(1), 1, rtol=0, atol=1e-5)):

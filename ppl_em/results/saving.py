@@ -57,8 +57,8 @@ def pickled(outcome: Outcome) -> bytes:
     return cloudpickle.dumps((tree, program.call.model, archive.FORMAT))
 
 
-def unpickled(e_step: bytes) -> Outcome:
-    tree, model, version = cloudpickle.loads(e_step)
+def unpickled(data: bytes) -> Outcome:
+    tree, model, version = cloudpickle.loads(data)
     return _opened(tree, model, version, "The pickled fit")
 
 

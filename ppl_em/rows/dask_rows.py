@@ -24,7 +24,7 @@ _FAN_IN = 16
 class DaskRows(Rows):
     """At hand are some random rows, and then the unusual ones."""
 
-    num_rows: int
+    num_all_rows: int
     num_random: int
     frequency: float
     lazy: Rows | None = None  # Of Dask arrays. A fit that was loaded has none.
@@ -32,12 +32,14 @@ class DaskRows(Rows):
     @property
     def everywhere(self) -> Rows:
         if self.lazy is None:
-            raise DataError("A fit to Dask data is saved without its rows. Pass the model's arguments to score them.")
+            raise DataError(
+                "A fit to Dask data is saved without its rows. Give log_likelihood(...) or the like some rows."
+            )
         return self.lazy
 
     @property
     def count(self) -> int:
-        return self.num_rows
+        return self.num_all_rows
 
     @property
     def total_frequency(self) -> float:

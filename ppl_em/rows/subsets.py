@@ -57,7 +57,7 @@ def unusual_rows(arrays: list[np.ndarray]) -> np.ndarray:
         if cells.dtype.kind == "f":
             missing = np.isnan(cells)
             with np.errstate(invalid="ignore"):
-                found += [_first_row(missing), _first_row(cells % 1 > 0)]
+                found.append(np.array([missing.argmax(), (cells % 1 > 0).argmax()]) // cells.shape[1])
             # Row sums show a row that is off a simplex.
             cells = np.column_stack([cells, cells.sum(1)]) if 1 < cells.shape[1] <= _MAX_WATCHED_COLUMNS else cells
             low = np.where(np.isnan(cells), np.inf, cells) if missing.any() else cells
@@ -70,10 +70,6 @@ def unusual_rows(arrays: list[np.ndarray]) -> np.ndarray:
     if keys := [array for array in arrays if array.dtype.kind != "f" and array[0].size == 1]:
         found.append(distinct_rows(keys)[0][:_MAX_KINDS])
     return np.unique(np.concatenate(found))
-
-
-def _first_row(flags: np.ndarray) -> np.ndarray:
-    return np.array([flags.argmax() // flags.shape[1]])
 
 
 def distinct_rows(columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

@@ -168,3 +168,9 @@ def test_some_of_scikit_learns_checks(check):
 
 def test_scikit_learn_is_not_imported_unasked():
     subprocess.run([sys.executable, "-c", "import sys, ppl_em; sys.exit('sklearn' in sys.modules)"], check=True)
+
+
+def test_missing_cells_are_counted_by_their_rows_frequencies():
+    x, frequencies = FAITHFUL.copy(), np.ones(len(FAITHFUL))
+    x[0, 0], x[1, 1], x[2], frequencies[:3] = np.nan, np.nan, np.nan, [0, 3, 2]
+    assert "7 missing cells" in str(em.explain(gaussian_mixture, x, 2, frequencies=frequencies))
