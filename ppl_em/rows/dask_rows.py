@@ -32,9 +32,7 @@ class DaskRows(Rows):
     @property
     def everywhere(self) -> Rows:
         if self.lazy is None:
-            raise DataError(
-                "A fit to Dask data is saved without its rows. Give log_likelihood(...) or the like some rows."
-            )
+            raise DataError("A fit to Dask data is saved without its rows. Pass them to log_likelihood or the like.")
         return self.lazy
 
     @property
