@@ -131,9 +131,9 @@ class Mode(Solved):
 
     def quick_sample(self, num_samples: int) -> HostArrays:
         size, tables = self.program.num_coordinates, self.program.tables
+        if False in self._gaussians:
+            return super().quick_sample(num_samples)
         if size * sum(len(table.sample) * table.width for table in tables) > _QUICK_CELLS:
-            if False in self._gaussians:  # It has been paid for.
-                return super().quick_sample(num_samples)
             raise FitError(
                 f"The Laplace approximation of {quoted(list(self.params))} would take {2 * size:,} passes over the"
                 " rows. Use VBEM, whose draws take none."

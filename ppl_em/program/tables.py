@@ -117,7 +117,7 @@ class Table:
 
     def in_memory(self) -> "Table":
         """Itself, or its sample if other rows are elsewhere."""
-        return self if self.rows.are_all(np.arange(self.num_rows)) else self.sampled()
+        return self if self.num_rows == self.rows.count else self.sampled()
 
     def laid_out(self, parallel: bool = True) -> Shards:
         """For the program's own density."""

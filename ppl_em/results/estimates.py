@@ -17,14 +17,16 @@ if TYPE_CHECKING:
 
 _DRAWS = 200, 4000
 _MAX_CELLS = 2**23
+_MAX_WORK = 3e9  # Of a summary's curvature. Beyond this it is a sample's, which can miss a rare component.
 
 
-def draws_of(approximation: Approximation) -> HostArrays:
+def draws_of(approximation: Approximation, from_all_rows: bool = False) -> HostArrays:
     """Enough for intervals. Raises `FitError` if there are none, or they would take minutes."""
     if isinstance(approximation, Sampled):
         return approximation.chains.draws
     size = sum(value.size for value in approximation.params.values())
-    return approximation.quick_sample(int(np.clip(_MAX_CELLS // size, *_DRAWS)))
+    count = int(np.clip(_MAX_CELLS // size, *_DRAWS))
+    return approximation.sample(np.random.default_rng(0), count) if from_all_rows else approximation.quick_sample(count)
 
 
 def summary(approximation: Approximation, params: HostArrays, level: float) -> "pd.DataFrame":
@@ -32,7 +34,7 @@ def summary(approximation: Approximation, params: HostArrays, level: float) -> "
 
     program, point = approximation.program, repeated(params, 1)
     try:
-        draws = draws_of(approximation)
+        draws = draws_of(approximation, program.num_coordinates * program.cells_per_pass <= _MAX_WORK)
     except FitError as error:
         warn(f"The summary has only estimates. {error}", UserWarning)
         draws = point
