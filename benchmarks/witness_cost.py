@@ -3,6 +3,7 @@
 import contextlib
 import subprocess
 import sys
+import time
 from pathlib import Path
 from unittest import mock
 
@@ -31,16 +32,34 @@ def first_fit(checked):
     return float(subprocess.check_output([sys.executable, __file__, str(checked)]))
 
 
-def compare(label, timing, repeats):
-    checked, unchecked = np.min([[timing(True), timing(False)] for _ in range(repeats)], 0)
-    row(label, f"{checked:.2f}", f"{unchecked:.2f}", f"{checked / unchecked - 1:.0%}")
+def time_in_checks(x):
+    """And that of the whole fit, once it is compiled."""
+    spent = []
+
+    def timed(function):
+        def wrapper(*args):
+            start = time.perf_counter()
+            found = function(*args)
+            spent.append(time.perf_counter() - start)
+            return found
+
+        return wrapper
+
+    fit(x, True)
+    with (
+        mock.patch.object(solving, "Witness", timed(solving.Witness)),
+        mock.patch.object(multistart, "mismatched", timed(multistart.mismatched)),
+    ):
+        whole = fit(x, True)
+    return whole, sum(spent)
 
 
 if sys.argv[1:]:
     print(fit(np.loadtxt(FAITHFUL, delimiter=",", skiprows=1), sys.argv[1] == "True"))
 else:
-    row = table("Fit", "Seconds", "With no check", "Added")
-    compare("Old Faithful, in a new process", first_fit, 5)
+    pairs = np.array([[first_fit(True), first_fit(False)] for _ in range(15)])
+    added = np.quantile(pairs[:, 0] / pairs[:, 1] - 1, [0.25, 0.5, 0.75])
+    print(f"Old Faithful: {np.median(pairs[:, 0]):.2f} s; the quartiles of what is added are {added.round(2)}.")
+    row = table("Rows", "Fit, seconds", "In the checks")
     for rows in (10**5, 10**6, 10**7):
-        x = overlapping_clusters(rows, 2, 2)
-        compare(f"{rows:,} rows, compiled", lambda checked, x=x: fit(x, checked), 3)
+        row(f"{rows:,}", *(f"{each:.2f}" for each in time_in_checks(overlapping_clusters(rows, 2, 2))))

@@ -36,7 +36,7 @@ def explain(model: Model, /, *args: Any, **kwargs: Any) -> Plan:
     """What is derived from the model's trace on these arguments, site by site. Nothing is fitted."""
     program = read(Call(model, args, kwargs))
     found = explained_prototypes(program) if program.discrete_params else explained(derive(program, program.latents))
-    return Plan(found.updates, found)
+    return found.plan()
 
 
 class _CoordinateAscent:

@@ -133,7 +133,7 @@ def extended(fitted: Derivation, batch: Program) -> Derivation:
     """For a further batch of rows, with statistics that add to the earlier ones."""
     points = trial_points(batch.unknowns, np.random.default_rng(0))
     mismatch = DataError(
-        f"These rows of {quoted([n for table in batch.tables for n in table.observed])} are not laid out like the"
+        f"These rows of {quoted(batch.observed)} are not laid out like the"
         " fitted ones, so their statistics cannot be added. Pass the same arguments, in the same shapes and types,"
         " and at least two rows if the model has covariates."
     )

@@ -56,9 +56,8 @@ class Explanation(NamedTuple):
     tables: tuple[str, ...]
     lines: tuple[Line, ...]
 
-    @property
-    def updates(self) -> dict[str, str]:
-        return {line.site: line.update for line in self.lines}
+    def plan(self) -> "Plan":
+        return Plan({line.site: line.update for line in self.lines}, self)
 
     def grid(self) -> list[tuple[str, ...]]:
         width = 5 if any(line.why for line in self.lines) else 4

@@ -90,14 +90,12 @@ class TableTerms:
     @property
     def shared_precisions(self) -> tuple[int, ...]:
         """For each term, the size of the precision matrix if it is a plain Gaussian's and the same for all rows."""
+        plain = [r.form if isinstance(r.form.family, Gaussian) and not r.strata else None for r in self.reduced]
+        return tuple(form.parameters["precision"].shape[-1] if form and self._is_shared(form) else 0 for form in plain)
 
-        def is_shared(form: Form, reduced: Reduced) -> bool:
-            if not isinstance(form.family, Gaussian) or reduced.strata:
-                return False
-            sources = sources_of([form.parameters["precision"], form.weight])
-            return set(form.statistics) == {"value"} and sources.isdisjoint(self.table.choices)
-
-        return tuple(r.form.parameters["precision"].shape[-1] if is_shared(r.form, r) else 0 for r in self.reduced)
+    def _is_shared(self, form: Form) -> bool:
+        sources = sources_of([form.parameters["precision"], form.weight])
+        return set(form.statistics) == {"value"} and sources.isdisjoint(self.table.choices)
 
     @functools.cached_property
     def origins(self) -> list[np.ndarray | None]:

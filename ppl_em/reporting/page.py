@@ -14,7 +14,7 @@ import numpy as np
 from ppl_em.backend import HostArrays, in_float64
 from ppl_em.backend.files import replacing
 from ppl_em.derive.derivation import derive
-from ppl_em.derive.plan import Explanation, Plan, explained
+from ppl_em.derive.plan import Explanation, explained
 from ppl_em.errors import FitError, UnsupportedModel
 from ppl_em.posterior import refinement
 from ppl_em.posterior.approximations import Solved
@@ -214,9 +214,11 @@ def _plans(entries: list[Entry]) -> list[tuple[list[str], Explanation]]:
     found: dict[Any, list[tuple[str, Explanation]]] = {}
     for entry in entries:
         plan = _plan(entry)
-        found.setdefault((plan.tables, tuple(plan.updates.items())), []).append((entry.name, plan))
+        found.setdefault((plan.tables, tuple((line.site, line.update) for line in plan.lines)), []).append(
+            (entry.name, plan)
+        )
     groups = (zip(*each, strict=True) for each in found.values())
-    return [(list(names), max(plans, key=lambda p: len(str(Plan(p.updates, p))))) for names, plans in groups]
+    return [(list(names), max(plans, key=lambda p: len(str(p.plan())))) for names, plans in groups]
 
 
 def _plan(entry: Entry) -> Explanation:

@@ -60,7 +60,6 @@ class Witness:
         self.rows = chosen_rows(program)
         self._is_whole = all(len(rows) == table.num_rows for rows, table in zip(self.rows, program.tables, strict=True))
         self._can_cut = not self._is_whole and not any(table.site_rows for table in program.tables)
-        self._some = _Hearing.of(program.of_rows(self.rows))
 
     def recorded(self, values: HostArrays) -> Recorded:
         """On its `rows`."""
@@ -103,6 +102,11 @@ class Witness:
         recorded = hearing.recorded(values, _recorded_cold if self._is_whole else _recorded_hot)
         verdict = hearing.verdict(values, recorded, [stock], self.program)
         return hearing.verdict(values, recorded, [stock], self.program, by_jax=True) if verdict.differing else verdict
+
+    @functools.cached_property
+    def _some(self) -> "_Hearing":
+        """Late, so that it compiles beside the fit's own code."""
+        return _Hearing.of(self.program.of_rows(self.rows))
 
     @functools.cached_property
     def _stock_of_all_rows(self) -> Stock:
