@@ -40,10 +40,8 @@ class _ToTheData(RowSlicer):
         return False
 
 
-def read_on_dask(call: Call, read: _Read, check_priors: bool) -> Program:
+def read_on_dask(call: Call, data: DaskArguments, read: _Read, check_priors: bool) -> Program:
     """`read` takes the call's stand-ins for all that there is."""
-    assert call.lazy is not None
-    data = call.lazy
     try:
         program, builders = read(call, check_priors)
     except DataError as error:  # It counts rows within the sample.

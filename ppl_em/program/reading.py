@@ -20,7 +20,7 @@ from ppl_em.tracing.sites import Kind, Site, with_data
 
 
 def read(call: Call, check_priors: bool = True) -> Program:
-    return read_on_dask(call, _read, check_priors) if call.lazy else _read(call, check_priors)[0]
+    return read_on_dask(call, call.lazy, _read, check_priors) if call.lazy else _read(call, check_priors)[0]
 
 
 def _read(call: Call, check_priors: bool) -> tuple[Program, list[TableBuilder]]:
