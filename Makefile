@@ -2,14 +2,17 @@
 PYTHON ?= python3
 VENV ?= .venv
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test test-slow lint bench clean
 .PRECIOUS: $(VENV)-%/installed
 
 demo: $(VENV)-demo/installed
 	$(VENV)-demo/bin/python examples/old_faithful.py
 
 test: $(VENV)-test/installed
-	$(VENV)-test/bin/python -m pytest -n auto --dist worksteal
+	$(VENV)-test/bin/python -m pytest -n auto --dist worksteal -m "not slow"
+
+test-slow: $(VENV)-test/installed
+	$(VENV)-test/bin/python -m pytest -n auto --dist worksteal -m slow
 
 lint: $(VENV)-lint/installed
 	$(VENV)-lint/bin/ruff check .

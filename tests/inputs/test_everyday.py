@@ -154,6 +154,7 @@ def test_the_estimator_passes_a_response_to_its_model():
         found.score(X[:, None])
 
 
+@pytest.mark.slow
 def test_a_search_over_a_pipeline_in_two_processes():
     pipeline = make_pipeline(StandardScaler(), Mixture(options={"num_starts": 1}, random_state=0))
     search = GridSearchCV(pipeline, {"mixture__n_components": [1, 2]}, cv=2, n_jobs=2, error_score="raise")

@@ -74,6 +74,7 @@ def test_a_regression_whose_slopes_shrink_to_nothing_keeps_its_closed_forms():
 
 
 @pytest.mark.parametrize("script", sorted(path.stem for path in EXAMPLES.glob("[a-z]*.py")))
+@pytest.mark.slow
 def test_example(script, tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(EXAMPLES)
     monkeypatch.setattr(sys, "argv", [script, "--small", f"--output={tmp_path}"])

@@ -28,6 +28,7 @@ def in_order(draws):
     return np.concatenate([np.asarray(draws[name])[:, order] for name in ("w", "mu", "tau")], 1)
 
 
+@pytest.mark.slow
 def test_nuts_and_vbem_agree_with_stock_nuts():
     y = FAITHFUL[:, 0]
     kernel = NUTS(model, init_strategy=init_to_value(values={"mu": jnp.array([2.0, 4.0]), "tau": jnp.full(2, 5.0)}))
@@ -66,6 +67,7 @@ def test_em_draws_are_the_laplace_approximation():
     np.testing.assert_allclose(np.cov((free @ root).T), np.eye(5), atol=0.02)
 
 
+@pytest.mark.slow
 def test_float32_nuts_runs_on_the_same_arrays_before_and_after_a_fit():
     rng = np.random.default_rng(0)
     before, after = (rng.normal(size=40) + 1000 for _ in range(2))

@@ -36,6 +36,7 @@ def assert_same(lazy, plain):
         np.testing.assert_allclose(lazy.params[name], value, rtol=1e-9, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_fit_though_a_worker_is_killed(monkeypatch):
     method = em.EM(gaussian_mixture, init_params=START)
     plain, total, passes = method.run(KEY, X, 2), Stream.total, []
