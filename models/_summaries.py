@@ -10,12 +10,15 @@ from ._shared import cell_counts, checked_frequencies, namespace
 # Only the first rows are sorted, as that is what lazy arrays can give exactly.
 _SORTED_ROWS, _SORTED_CELLS = 8192, 2**21
 _STEPS = 1024
+_BLOCK_CELLS = 2**15
 
 
 def centre_and_variance(x: Any, frequencies: Any = None) -> tuple[Any, Any]:
     """A constant column has no scale, and gets one that its digits can resolve."""
     xp = namespace(x, frequencies)
     with np.errstate(invalid="ignore"):
+        if type(x) is np.ndarray and frequencies is None and x.size > _BLOCK_CELLS and (found := _in_blocks(x)):
+            return _with_spread(np, *found)
         if xp is np and frequencies is None and not np.isnan(x).any():
             return _with_spread(np, x.mean(0), x.var(0), x.max(0) == x.min(0))
         counts = cell_counts(x, frequencies)
@@ -25,12 +28,30 @@ def centre_and_variance(x: Any, frequencies: Any = None) -> tuple[Any, Any]:
         return _with_spread(xp, centre, variance, xp.where(seen, x, -np.inf).max(0) == xp.where(seen, x, np.inf).min(0))
 
 
+def _in_blocks(x: np.ndarray) -> list[np.ndarray] | None:
+    """Means, variances and which columns are constant, unless a cell is missing. NumPy is slow down narrow columns."""
+    cells = x.reshape(len(x), -1)
+    blocks = np.array_split(cells, min(x.size // _BLOCK_CELLS, len(x)))
+    centre = np.sum([np.ones(len(block)) @ block for block in blocks], 0) / len(x)
+    if not np.isfinite(centre).all():
+        return None
+    squares = np.zeros(len(centre))
+    for block in blocks:
+        centred = np.subtract(block.T, centre[:, None], order="C" if len(centre) < 8 else "K")
+        squares += np.einsum("ij,ij->i", centred, centred)
+    is_constant = (blocks[0] == cells[0]).all(0)
+    is_constant[is_constant] = [(cells[:, i] == cells[0, i]).all() for i in np.flatnonzero(is_constant)]
+    return [each.reshape(x.shape[1:]) for each in (centre, squares / len(x), is_constant)]
+
+
 def _with_spread(xp: Any, centre: Any, variance: Any, is_constant: Any) -> tuple[Any, Any]:
     return centre, xp.maximum(xp.where(is_constant, 1.0, variance), (1e-11 * centre) ** 2)
 
 
 def count_rows(x: Any, frequencies: Any) -> Any:
     """In the fullest column. `len` would count only the sample of a lazy array."""
+    if type(x) is np.ndarray and frequencies is None and not np.isnan(x.min()):
+        return np.int64(len(x))
     return cell_counts(x, frequencies).sum(0).max()
 
 

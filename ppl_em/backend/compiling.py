@@ -17,6 +17,12 @@ T = TypeVar("T")
 
 _FACTORIZATIONS = {"cholesky", "eigh", "lu", "qr", "svd", "triangular_solve"}
 _CHUNK_FLOPS = 5_000
+_IS_OLDER = jax.__version_info__ < (0, 11)
+# It is twice as quick, while it exists, and its code is up to twice as slow.
+_OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False} if _IS_OLDER else {}
+# There, the library that multiplies matrices also takes reductions, and is three times slower at short ones.
+_PRODUCTS_ONLY = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"} if _IS_OLDER else {}
+_SERIAL = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter"} | _PRODUCTS_ONLY
 
 
 class Compiled(Generic[T]):
@@ -61,20 +67,28 @@ def jit_hot(function: Callable[..., T], **options: Any) -> Compiled[T]:
 
 def jit_serial(function: Callable[..., T]) -> Callable[..., T]:
     """For hot code with short loops. XLA would split each over the cores, which costs more than it gains."""
-    return jit_hot(function, xla_disable_hlo_passes="cpu-parallel-task-assigner")
+    return jit_hot(function, **_SERIAL)
+
+
+def jit_warm(function: Callable[..., T]) -> Callable[..., T]:
+    """For code of middling work, where compiling it is much of a first fit."""
+    return jit_hot(function, **_SERIAL, **_OLDER_GENERATOR)
 
 
 def jit_cold(function: Callable[..., T]) -> Callable[..., T]:
     """For code that does little work, where compiling is the cost."""
-    # The older code generator is twice as quick, while it exists.
-    older = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-    return jit_hot(function, xla_backend_optimization_level=0, **older)
+    return jit_hot(function, xla_backend_optimization_level=0, **_SERIAL, **_OLDER_GENERATOR)
 
 
-def jit_by_size(function: Callable[..., T]) -> Callable[..., T]:
-    """Cold if the first argument `is_small`, and hot otherwise."""
-    cold, hot = jit_cold(function), jit_serial(function)
-    return functools.wraps(function)(lambda first, *rest: (cold if first.is_small else hot)(first, *rest))
+def jit_by_size(function: Callable[..., T], is_hot: Callable[[Any], bool] = lambda _: False) -> Callable[..., T]:
+    """Cold if the first argument `is_small`, and otherwise warm or hot."""
+    cold, warm, hot = jit_cold(function), jit_warm(function), jit_serial(function)
+
+    @functools.wraps(function)
+    def chosen(first: Any, *rest: Any) -> T:
+        return (cold if first.is_small else hot if is_hot(first) else warm)(first, *rest)
+
+    return chosen
 
 
 def traced_once(function: Callable[..., T]) -> Callable[..., T]:

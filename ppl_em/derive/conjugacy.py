@@ -1,12 +1,14 @@
 """Decide conjugacy from what the program computes: move one site, and see how every slot responds."""
 
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import jax
 import numpy as np
 from scipy.sparse import coo_array
 
-from ppl_em.backend import Arrays, HostArrays, jit_cold, to_numpy
+from ppl_em.backend import Arrays, HostArrays, jit_cold, on_all_cores
 from ppl_em.derive.domains import Domain
 from ppl_em.derive.sparse_fit import fit_dense, fit_single
 from ppl_em.derive.terms import SymbolicTerm, Term
@@ -16,6 +18,7 @@ from ppl_em.families.matrices import host_log_det
 
 _NUM_PROBES = 6
 _MAX_DENSE_INPUTS = 3000
+_THREAD_CELLS = 10_000
 _ALLOWED = {
     Domain.REAL: {Role.LOCATION, Role.NATURAL},
     Domain.POSITIVE: {Role.LOG, Role.LINEAR},
@@ -77,9 +80,17 @@ class Prober:
     def __init__(self, terms: list[Term], symbolic: list[SymbolicTerm]) -> None:
         self.terms, self.symbolic = terms, symbolic
         self.rng = np.random.default_rng(0)
+        self._known: deque[tuple[HostArrays, list[HostArrays]]] = deque(maxlen=2)
 
     def slots(self, values: HostArrays) -> list[HostArrays]:
-        return to_numpy(_evaluate(self.terms, values))
+        """They are read-only."""
+        return jax.tree.map(np.asarray, _evaluate(self.terms, values))
+
+    def _slots_around(self, point: HostArrays) -> list[HostArrays]:
+        """At a point about which each site in turn is probed."""
+        if not any(known is point for known, _ in self._known):
+            self._known.append((point, self.slots(point)))
+        return next(slots for known, slots in self._known if known is point)
 
     def dependence(self, site: str, domain: Domain, points: list[HostArrays]) -> Dependence:
         """Learn the relations around the first point, and test them around the second."""
@@ -111,16 +122,19 @@ class Prober:
         return Dependence(site, domain, tuple(relations), tuple(obstacles))
 
     @np.errstate(invalid="ignore")
-    def confirms(self, dependence: Dependence, values: HostArrays) -> bool:
-        """Whether the relations also hold around these values, which may be far from the probes."""
-        site, domain, relations = dependence.site, dependence.domain, dependence.relations
-        used = [(relation.term, relation.slot) for relation in relations]
-        distance = 0.3 * (np.abs(values[site]).max() if domain is Domain.REAL else 1.0)
-        inputs, outputs = self._probe(site, domain, values, distance, 1, used)
+    def unconfirmed(self, found: list[Dependence], values: HostArrays) -> set[str]:
+        """The sites whose relations do not hold around these values, which may be far from the probes."""
         # A small site may enter a difference of large ones, which is known only as well as they are.
-        rounded = self.slots({name: each * self.rng.normal(1, 1e-12) for name, each in values.items()})
-        noise = {(i, name): np.abs(rounded[i][name] - outputs[i, name][0]).ravel() for i, name in used}
-        return all(_holds(r, domain, inputs, outputs[r.term, r.slot], noise[r.term, r.slot]) for r in relations)
+        rounded = self.slots({name: each * self.rng.normal(1, 1e-12) for name, each in values.items()}) if found else []
+
+        def is_confirmed(site: str, domain: Domain, relations: tuple[Relation, ...]) -> bool:
+            used = [(relation.term, relation.slot) for relation in relations]
+            distance = 0.3 * (np.abs(values[site]).max() if domain is Domain.REAL else 1.0)
+            inputs, outputs = self._probe(site, domain, values, distance, 1, used)
+            noise = {(i, name): np.abs(rounded[i][name] - outputs[i, name][0]).ravel() for i, name in used}
+            return all(_holds(r, domain, inputs, outputs[r.term, r.slot], noise[r.term, r.slot]) for r in relations)
+
+        return {each.site for each in found if not is_confirmed(each.site, each.domain, each.relations)}
 
     def _slots_using(self, site: str) -> list[tuple[int, str]]:
         slots = ((i, name, node) for i, term in enumerate(self.symbolic) for name, node in term.slots.items())
@@ -130,7 +144,7 @@ class Prober:
         """An affine map can be probed from afar, where its offset costs no precision."""
         if domain is not Domain.REAL:
             return 3.0 if domain is Domain.POSITIVE else 1.0
-        slots = self.slots(point)
+        slots = self._slots_around(point)
         sizes = [np.nan_to_num(np.abs(slots[i][name]), posinf=0).max() for i, name in used if name == "location"]
         return 1e6 * max([1.0, *sizes])
 
@@ -140,7 +154,14 @@ class Prober:
         """The site's value and the slots, at the point and after each of `count` moves."""
         with np.errstate(all="ignore"):
             inputs = [point[site], *(domain.moved(self.rng, point[site], distance) for _ in range(count))]
-        found = [[slots[i][name] for i, name in used] for slots in (self.slots(point | {site: v}) for v in inputs)]
+        around = self._slots_around(point)
+
+        def at(value: np.ndarray) -> list[np.ndarray]:
+            slots = self.slots(point | {site: value})
+            return [slots[i][name] for i, name in used]
+
+        is_large = sum(slot.size for term in around for slot in term.values()) > _THREAD_CELLS
+        found = [[around[i][name] for i, name in used], *(on_all_cores if is_large else map)(at, inputs[1:])]
         return inputs, {key: np.stack(column) for key, column in zip(used, zip(*found, strict=True), strict=True)}
 
 

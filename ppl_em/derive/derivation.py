@@ -23,6 +23,8 @@ from ppl_em.graph.nodes import Function, fold_beneath, sources_of
 from ppl_em.program.program import Program
 from ppl_em.tracing.sites import Site
 
+_SMALL_WORK = 10_000
+
 
 @pytree
 class Problem:
@@ -35,7 +37,17 @@ class Problem:
     # A Gamma's rate is so tied to its shape that separate factors would be ten times too narrow.
     # These sites get a factor for each draw of the numerical sites, on a leading axis.
     conditional: tuple[str, ...] = static()
-    is_small: bool = static()  # Whether optimizing its code would take longer than it saves.
+    cells: int = static()  # Of all the slots, for one draw of the numerical sites.
+    has_many_rows: bool = static()
+
+    @property
+    def work(self) -> int:
+        return self.cells * len(self.numerical.noise)
+
+    @property
+    def is_small(self) -> bool:
+        """Whether optimizing its code would take longer than it saves."""
+        return self.work < _SMALL_WORK and not (self.numerical.variational and self.has_many_rows)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,9 +109,11 @@ def derive(
         blocks += (natural,) if natural and natural.is_exact(points[0], slots) else ()
     in_blocks = {site for block in blocks for site in block.sites}
     numerical = Numerical.of([site for name, site in unknowns.items() if name not in in_blocks], variational)
-    work = len(numerical.noise) * sum(slot.size for term in slots for slot in term.values())
-    is_small = work < 10_000 and not (numerical.variational and sum(t.rows.count for t in program.tables) > 100_000)
-    problem = Problem(priors, row_terms, blocks, numerical, _conditional(blocks, prober.symbolic, numerical), is_small)
+    size = (
+        sum(slot.size for term in slots for slot in term.values()),
+        sum(t.rows.count for t in program.tables) > 100_000,
+    )
+    problem = Problem(priors, row_terms, blocks, numerical, _conditional(blocks, prober.symbolic, numerical), *size)
     variational, distrusted = frozenset(variational), frozenset(distrusted)
     return Derivation(program, problem, tables, variational, distrusted, updates, found, prober, points[0])
 

@@ -86,7 +86,8 @@ class GaussianSites:
             # A prior's location is a difference, so its design is minus the identity, which squares to the same.
             identity = np.eye(design.shape[1])
             is_identity = design.shape[1] == design.shape[2] and any((design == s * identity).all() for s in (1, -1))
-            links.append(LocationLink(term, elements, pairs, design, is_identity))
+            is_whole = np.array_equal(pairs.ravel(), np.arange(members.size * width))
+            links.append(LocationLink(term, elements, pairs, design, is_identity, is_whole))
         return replace(block, links=tuple(links))
 
     def coupled(self, block: GaussianBlock, scale: ScaleBlock) -> tuple[GaussianBlock, ScaleBlock] | None:

@@ -13,7 +13,7 @@ import numpy as np
 
 from ppl_em.backend import Array, Arrays, pytree, static
 from ppl_em.derive.block import Block
-from ppl_em.families.matrices import inverse, log_det
+from ppl_em.families.matrices import inverse, log_det, solved
 
 
 class GaussianFactor(NamedTuple):
@@ -29,6 +29,9 @@ class LocationLink:
     pairs: Annotated[Array, "entries touched touched"]  # Where two elements meet in the flattened covariance.
     design: Annotated[Array, "entries size_of_a_location touched"]
     is_identity: bool = static()  # The usual case, in which products with it can be skipped.
+    is_whole: bool = static(
+        default=False
+    )  # Whether `pairs` is the whole covariance, in order, so nothing is scattered.
 
     def outward(self, covariance: Array) -> Array:
         return covariance if self.is_identity else self.design @ covariance @ self.design.mT
@@ -88,18 +91,22 @@ class GaussianBlock(Block):
             of_location = gradients[link.term]["location"].reshape(entries, size, 1)
             of_spread = gradients[link.term]["spread"].reshape(entries, size, size)
             slope = slope.at[link.elements].add((link.design * of_location).sum(1), mode="drop")
-            precision = precision.at[link.pairs].add(-2 * link.inward(of_spread), mode="drop")
+            added = -2 * link.inward(of_spread)
+            precision = precision + added.ravel() if link.is_whole else precision.at[link.pairs].add(added, mode="drop")
         return slope, precision.reshape(groups, width, width)
 
     def solve(self, message: tuple[jax.Array, Array], values: Arrays) -> tuple[Arrays, GaussianFactor]:
         """One Newton step is exact. Stepping from the current mean keeps its precision far from zero."""
         slope, precision = message
         precision = self.padded(precision)
-        if not self.variational:  # Damping moves no fixed point, and leaves an unidentified direction alone.
+        slopes = slope.at[self.members].get(mode="fill", fill_value=0.0)
+        if self.variational:
+            factor = GaussianFactor(inverse(precision))
+            step = (factor.covariance * slopes[:, None]).sum(-1)
+        else:  # Damping moves no fixed point, and leaves an unidentified direction alone.
             precision += jnp.eye(precision.shape[-1]) * (1e-13 * precision + 1e-290)
-        covariance = inverse(precision)
-        step = (covariance * slope.at[self.members].get(mode="fill", fill_value=0.0)[:, None]).sum(-1)
-        return self.unflatten(self.flatten(values).at[self.members].add(step, mode="drop")), GaussianFactor(covariance)
+            factor, step = GaussianFactor(jnp.zeros(precision.shape)), solved(precision, slopes)
+        return self.unflatten(self.flatten(values).at[self.members].add(step, mode="drop")), factor
 
     def entropy(self, factor: GaussianFactor) -> Array:
         return (log_det(self.padded(factor.covariance)).sum() + self.size * np.log(2 * np.pi * np.e)) / 2

@@ -4,12 +4,15 @@ Expectations under the Gaussian are averages over fixed draws, so the bound is a
 that an optimizer can climb.
 """
 
+import functools
 from collections.abc import Collection
+from dataclasses import replace
 from typing import Annotated
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.linalg import hadamard
 from scipy.special import ndtri
 
 from ppl_em.backend import Array, Arrays, pytree, static
@@ -18,6 +21,7 @@ from ppl_em.program.density import total
 from ppl_em.tracing.sites import Site
 
 _MAX_CORRELATED = 32
+_ROUGH_DRAWS = 8
 # A wider Gaussian would claim more entropy than a circle has.
 _WIDEST_ANGLE = np.sqrt(2 * np.pi / np.e)
 
@@ -28,6 +32,7 @@ class Numerical:
 
     coordinates: Coordinates
     variational: tuple[str, ...] = static()
+    shapes: tuple[tuple[int, ...], ...] = static()  # Of the sites' values.
     varying: Array  # The coordinates of the variational sites.
     narrowing: Array  # For each of those, the least precision allowed.
     noise: Annotated[Array, "draws varying"]
@@ -38,17 +43,53 @@ class Numerical:
         (varying,) = np.nonzero(coordinates.select(variational))
         angles = coordinates.select([site.name for site in sites if is_circular(site.support)])[varying]
         names = tuple(site.name for site in sites if site.name in variational)
-        return cls(coordinates, names, varying, angles / _WIDEST_ANGLE**2, _fixed_draws(len(varying)))
+        shapes = tuple(site.value.shape for site in sites)
+        return cls(coordinates, names, shapes, varying, angles / _WIDEST_ANGLE**2, _fixed_draws(len(varying)))
 
     @property
     def triangle(self) -> tuple[np.ndarray, np.ndarray]:
-        return np.tril_indices(len(self.varying) if len(self.varying) <= _MAX_CORRELATED else 0, -1)
+        return _triangle(len(self.varying) if len(self.varying) <= _MAX_CORRELATED else 0)
 
     @property
     def coordinate_of(self) -> np.ndarray:
         """For each parameter, the one coordinate that it moves."""
         varying = np.asarray(self.varying)
         return np.concatenate([np.arange(self.coordinates.size), varying, varying[self.triangle[0]]])
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether the draws are too few to tell of correlations."""
+        return len(self.noise) == _ROUGH_DRAWS
+
+    def roughened(self) -> "Numerical":
+        """For a search. Each coordinate is one standard deviation up in half the draws, and down in the rest."""
+        columns = 1 + np.random.default_rng(0).permutation(len(self.varying)) % (_ROUGH_DRAWS - 1)
+        return replace(self, noise=hadamard(_ROUGH_DRAWS, float)[:, columns])
+
+    def no_gradient(self) -> Arrays:
+        """In the draws."""
+        sites = zip(self.coordinates.names, self.shapes, strict=True)
+        return {name: np.zeros((len(self.noise), *shape)) for name, shape in sites}
+
+    def natural(self, parameters: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """The gradient in the Gaussian's own metric, or 0 for a point. Near the optimum that is Newton's step.
+
+        The mean moves by L Lᵀ g, and the covariance's root L by L A: A is the lower triangle of Lᵀ G, with half its
+        diagonal.
+        """
+        size, varying, (row, column) = self.coordinates.size, np.asarray(self.varying), self.triangle
+        scales, pairs = slice(size, size + len(varying)), slice(size + len(varying), None)
+        step, scale = np.zeros_like(gradient), np.exp(parameters[scales])
+        if not len(row):
+            step[varying], step[scales] = scale**2 * gradient[varying], gradient[scales] / 2
+            return step
+        unit, of_root = np.eye(len(varying)), np.zeros((len(varying),) * 2)
+        unit[row, column], of_root[row, column] = parameters[pairs], gradient[pairs]
+        of_root += np.diag(gradient[scales] - (of_root * unit).sum(1))
+        change = np.tril(unit.T @ of_root) * (1 - np.eye(len(varying)) / 2)
+        step[varying], step[scales] = scale * (unit @ (unit.T @ (scale * gradient[varying]))), np.diag(change)
+        step[pairs] = (unit @ change - np.diag(change)[:, None] * unit)[row, column]
+        return step
 
     def point_mass(self, mean: np.ndarray) -> np.ndarray:
         spread = np.zeros(len(self.coordinate_of) - len(mean))
@@ -75,6 +116,11 @@ class Numerical:
     def _log_scale(self, parameters: Array) -> Array:
         raw = parameters[self.coordinates.size :][: len(self.varying)]
         return jnp.where(self.narrowing > 0, -jnp.log(jnp.exp(-2 * raw) + self.narrowing) / 2, raw)
+
+
+@functools.cache
+def _triangle(size: int) -> tuple[np.ndarray, np.ndarray]:
+    return np.tril_indices(size, -1)
 
 
 def _fixed_draws(size: int) -> np.ndarray:

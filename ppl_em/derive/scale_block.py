@@ -13,6 +13,7 @@ from ppl_em.derive.conjugacy import Dependence
 from ppl_em.derive.domains import Domain
 from ppl_em.families import gamma_posterior, wishart_posterior
 from ppl_em.families.base import Role
+from ppl_em.families.matrices import log_det
 
 
 class ScaleFactor(NamedTuple):
@@ -76,16 +77,21 @@ class ScaleBlock(Block):
         (site,), (shape, rate), family = self.sites, message, self.family
         if self.variational:
             shape += family.shape_offset(rate, self.power) - self.absorbed
-            value = family.raised(family.mean(shape, rate), 1 / self.power)
-            return {site: value}, ScaleFactor(shape, rate, family.log_gap(shape, rate))
-        tau = family.mean(jnp.maximum(shape, 1e-60), rate)
+            return {site: self._at_mean(shape, rate)}, ScaleFactor(shape, rate, family.log_gap(shape, rate))
+        new = self._at_mean(jnp.maximum(shape, 1e-60), rate)
         factor = ScaleFactor(shape, rate, jnp.zeros(self.batch))
         event_axes = tuple(range(-len(self.event), 0))
-        usable = jnp.isfinite(tau).all(event_axes) if self.event else jnp.isfinite(tau) & (tau > 0)
+        usable = jnp.isfinite(log_det(new) if self.event else jnp.log(new))
         # With no mode, or no rows and no prior, the value stays. That cannot lower the objective.
         stays = self.modeless(factor).reshape(self.batch) | ((shape < 1e-8) & ~usable)
-        value = jnp.where(jnp.expand_dims(stays, event_axes), values[site], family.raised(tau, 1 / self.power))
+        value = jnp.where(jnp.expand_dims(stays, event_axes), values[site], new)
         return {site: value}, factor
+
+    def _at_mean(self, shape: Array, rate: Array) -> Array:
+        """The site's value where τ is at its mean. A covariance needs no inverse for that."""
+        if self.event and self.power == -1:
+            return rate / shape[..., None, None]
+        return self.family.raised(self.family.mean(shape, rate), 1 / self.power)
 
     def entropy(self, factor: ScaleFactor) -> Array:
         return (self.family.entropy(factor.shape, factor.rate, self.power) - self.absorbed * factor.gap).sum()

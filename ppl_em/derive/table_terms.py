@@ -1,6 +1,7 @@
 """A table's pieces become terms, which have statistics, a remainder and a base."""
 
 import functools
+import math
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
@@ -11,7 +12,7 @@ from ppl_em.backend import Arrays, HostArrays, jit_cold, to_numpy
 from ppl_em.derive.reduction import NotReducible, Reduced, reduce
 from ppl_em.derive.terms import SymbolicTerm, Term, kinks
 from ppl_em.families.gaussian import Gaussian
-from ppl_em.graph.nodes import Function, Node, fold_beneath, sources_of
+from ppl_em.graph.nodes import Function, Node, ancestry, fold_beneath, sources_of
 from ppl_em.program.tables import Table
 from ppl_em.rows.table_rows import Rows
 from ppl_em.tracing.pieces import Form, Piece
@@ -56,7 +57,7 @@ class TableTerms:
         statistics = [reduced.form.statistics for reduced in self.reduced]
         return [term.slots for term in self.symbolic], statistics, self.remainder, self.base
 
-    @property
+    @functools.cached_property
     def rows(self) -> Rows:
         """The table's, with a column for each term that has strata."""
         rows = self.table.rows
@@ -129,6 +130,21 @@ class TableTerms:
         self.reduced.append(reduced)
         if form.log_base is not None:
             self._add_known(form.log_base)
+
+    @property
+    def sites_by_component(self) -> frozenset[str]:
+        """Those among whose values the assignment chooses, as in `means[z]`. The components share any other."""
+        choices, known = set(self.table.choices), {*self.table.choices, *self.table.columns}
+        nodes = ancestry(jax.tree.leaves([[term.slots for term in self.symbolic], self.remainder]))
+        choosing = [n for n in nodes if any(each.sources & choices and each.sources <= known for each in n.inputs)]
+        return sources_of([each for n in choosing for each in n.inputs if not each.sources & choices]) - known
+
+    @property
+    def remainder_width(self) -> int:
+        """The most numbers that any operation of the remainder gives for one row."""
+        nodes = (node for node in ancestry(self.remainder) if not node.sources.isdisjoint(self.table.columns))
+        by_choice = {False: self.table.num_components, True: 1}
+        return max((math.prod(n.shape) * by_choice[n.sources.isdisjoint(self.table.choices)] for n in nodes), default=0)
 
     @property
     def sites_on_rows(self) -> frozenset[str]:

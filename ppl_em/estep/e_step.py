@@ -1,7 +1,7 @@
 """The E-step of a derivation: its rows, laid out for passes, and the totals of a pass over any of them."""
 
+import copy
 import functools
-import math
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -14,113 +14,143 @@ from ppl_em.derive.table_terms import TableTerms
 from ppl_em.derive.terms import Sums, Term
 from ppl_em.estep.kernels import Kernel
 from ppl_em.estep.operations import SOFT, Operation
-from ppl_em.estep.passes import Parameters, Totals, score_shard, sum_base, sum_for_each, sum_shard
+from ppl_em.estep.passes import Parameters, Totals, inner_product, score_shard, sum_base, sum_for_each, sum_shard
 from ppl_em.estep.pooling import Pool, sum_squares
 from ppl_em.mstep.bound import Expectations, Origins, Statistics
 from ppl_em.rows.shards import Layout, Shards, Tile, added, packable
 from ppl_em.rows.table_rows import Rows
 
 _SMALL_CELLS = 2**15  # Up to this, optimizing the pass takes as long as it would save in a few thousand passes.
+_ARRAYS_AT_ONCE = 3  # That the remainder and its gradient need.
 _POOLED_CELLS = 2**19  # Up to this, compiling the sum of the squares takes longer than pooling them saves.
 
 
 @dataclass(frozen=True, eq=False)
-class _Part:
+class Part:
+    """Of one table."""
+
     kernel: Kernel
     terms: slice  # Its place among the row terms.
+    rows: Rows
+    width: int  # How many numbers a pass computes for a row.
     shards: Shards
     pool: Pool | None
-    _squares: dict[bytes, list[Array]] = field(default_factory=dict)  # Of all the rows, by their origins.
+    _squares: dict[bytes, list[Array]] = field(default_factory=dict, init=False)  # Of the rows, by their origins.
+
+    def on(self, rows: Rows) -> "Part":
+        layout = self.shards.layout.for_sample(rows.count, self.width)
+        return replace(self, rows=rows, shards=rows.laid_out(layout, self.width, self.shards.parts[0].packed))
 
     def own(self, natural: tuple[Sums, ...], origins: Origins, draws: Arrays) -> Parameters:
-        return Parameters(natural[self.terms], origins[self.terms], draws)
+        return Parameters(natural[self.terms], origins[self.terms], {} if self.kernel.remainder is None else draws)
 
-    def total(self, shards: Shards, operation: Operation, given: Parameters, starting: bool) -> Totals:
-        natural, origins, _ = given
-        if self.pool is None or not self.pool.applies(origins):
-            return shards.total(sum_shard, self.kernel, operation, given, starting)
-        kernel, narrowed = self.pool.kernel(self.kernel), given._replace(natural=self.pool.narrowed(natural))
-        totals = shards.total(sum_shard, kernel, operation, narrowed, starting)
+    def pooled(self, given: Parameters) -> tuple[Kernel, Parameters]:
+        """Without the squares, if those are the same under every component."""
+        if self.pool is None or not self.pool.applies(given.origins):
+            return self.kernel, given
+        return self.pool.kernel(self.kernel), given._replace(natural=self.pool.narrowed(given.natural))
+
+    def of_one_tile(self, operation: Operation, given: Parameters) -> Totals:
+        """The least work that compiles the pass."""
+        shard = replace(self.shards.parts[0], num_tiles=jax.device_put(np.int64(1)))
+        return self.total(replace(self.shards.batch(0), parts=[shard]), operation, given)
+
+    def total(self, shards: Shards, operation: Operation, given: Parameters) -> Totals:
+        kernel, narrowed = self.pooled(given)
+        totals = shards.total(sum_shard, kernel, operation, narrowed, np.float64(shards.certainty))
+        if self.pool is None or kernel is self.kernel:
+            return totals
         known = self._squares if shards is self.shards else {}
-        if (key := b"".join(np.asarray(each).tobytes() for each in jax.tree.leaves(origins))) not in known:
-            known[key] = shards.total(sum_squares, kernel, origins)
-        log_likelihood = totals.log_likelihood + self.pool.log_likelihood(natural, known[key])
+        if (key := b"".join(np.asarray(each).tobytes() for each in jax.tree.leaves(given.origins))) not in known:
+            known[key] = shards.total(sum_squares, kernel, given.origins)
+        log_likelihood = totals.log_likelihood + self.pool.log_likelihood(given.natural, known[key])
         return Totals(log_likelihood, self.pool.widened(totals.sums, known[key]), totals.of_draws)
 
 
 class Memory(NamedTuple):
-    """Rows that are no longer held. They add ⟨η, sums⟩ + constant to the bound."""
+    """Rows that a pass does not visit. What they add to the bound is linear in η and in the numerical sites' draws."""
 
     statistics: Statistics
     constant: float
+    of_draws: Arrays = {}  # noqa: RUF012
+
+    def at(self, expected: Expectations) -> float:
+        of_draws = sum(float(np.vdot(slope, expected.draws[name])) for name, slope in self.of_draws.items())
+        return inner_product(expected.natural, self.statistics.sums) + of_draws + self.constant
+
+    def added_to(self, totals: Totals) -> Totals:
+        of_draws = {name: np.add(each, self.of_draws.get(name, 0.0)) for name, each in totals.of_draws.items()}
+        return totals._replace(sums=jax.tree.map(np.add, totals.sums, self.statistics.sums), of_draws=of_draws)
 
 
 class EStep:
-    """`chosen` rows of each table are weighted to stand for all. With a `batch_size`, a shard is a batch."""
+    """Of all the rows. With a `batch_size`, a shard is a batch, and `rng` shuffles rows that may be sorted."""
 
     def __init__(
         self,
         derivation: Derivation,
         operation: Operation = SOFT,
-        chosen: list[np.ndarray] | None = None,
         batch_size: int | None = None,
+        rng: np.random.Generator | None = None,
     ) -> None:
         self.operation, self._terms = operation, derivation.tables
         self.memory: Memory | None = None
-        self.parts: list[_Part] = []
+        self.parts: list[Part] = []
         self.origins = tuple(origin for terms in derivation.tables for origin in terms.origins)
         blank: list[Sums] = []
-        for index, terms in enumerate(derivation.tables):
+        for terms in derivation.tables:
             table, rows, start = terms.table, terms.rows, len(blank)
-            kernel = jax.device_put(Kernel.of(terms, derivation))
+            kernel = jax.device_put(Kernel.of(terms))
             blank += _blank_sums(rows, kernel, derivation.problem.row_terms[start:], self.origins[start:])
             pool, width = _pool_and_width(terms, tuple(blank[start:]), len(derivation.problem.numerical.noise))
             layout = Layout.of_batches(table.num_rows, batch_size) if batch_size else Layout.of(table.num_rows, width)
-            if chosen is not None:
-                rows = replace(rows.at(chosen[index]), weights=table.weighted_up(chosen[index]))
-                layout = layout.for_sample(rows.count, width) if rows.count < table.num_rows else layout
+            rows = rows.at(rng.permutation(table.num_rows)) if batch_size and rng else rows
             kernel = replace(kernel, is_small=layout.num_rows * width <= _SMALL_CELLS)
             shards = rows.laid_out(layout, width, packable(rows.columns))
-            self.parts.append(_Part(kernel, slice(start, len(blank)), shards, pool))
+            self.parts.append(Part(kernel, slice(start, len(blank)), rows, width, shards, pool))
         self.blank = Statistics(tuple(blank), self.origins)
-        count, shapes = len(derivation.problem.numerical.noise), {n: p.shape for n, p in derivation.point.items()}
-        self.no_gradient: Arrays = {name: np.zeros((count, *shapes[name])) for name in derivation.numerical_sites()}
 
     @property
     def shards(self) -> list[Shards]:
         return [part.shards for part in self.parts]
 
-    def shards_of(self, chosen: list[np.ndarray]) -> list[Shards]:
-        """Of some rows of each table, with their own frequencies, in the shape that is already compiled."""
-        found = []
-        for shards, terms, positions in zip(self.shards, self._terms, chosen, strict=True):
-            rows, layout = terms.rows.at(positions), shards.layout
-            layout = replace(layout, num_shards=math.ceil(rows.count / (layout.tile_size * layout.capacity)))
-            found.append(Shards.of(rows.columns, rows.weights, layout, shards.parts[0].packed))
-        return found
+    def on(self, tables: list[Rows]) -> "EStep":
+        """Of other rows of each table, in the shape that is already compiled."""
+        other = copy.copy(self)
+        other.parts = [part.on(rows) for part, rows in zip(self.parts, tables, strict=True)]
+        vars(other).pop("log_base_of_rows", None)
+        return other
 
-    @functools.cached_property
+    @property
     def log_base(self) -> float:
         """What no parameter moves."""
-        return self.log_base_of(self.shards) + sum(self.operation.log_base(terms.table) for terms in self._terms)
+        return self.log_base_of_rows + self._log_base_of_operation
 
-    def log_base_of(self, shards: list[Shards]) -> float:
-        parts = zip(self.parts, shards, strict=True)
-        return float(sum(each.total(sum_base, part.kernel) for part, each in parts if part.kernel.base))
+    @functools.cached_property
+    def log_base_of_rows(self) -> float:
+        return float(sum(part.shards.total(sum_base, part.kernel) for part in self.parts if part.kernel.base))
 
-    def total(self, expected: Expectations, origins: Origins, shards: list[Shards], starting: bool = False) -> Totals:
-        """`log_likelihood` leaves out the base. If `starting`, the responsibilities are the shards' labels."""
+    @functools.cached_property
+    def _log_base_of_operation(self) -> float:
+        return sum(self.operation.log_base(terms.table) for terms in self._terms)
+
+    def total(self, expected: Expectations, origins: Origins, shards: list[Shards]) -> Totals:
+        """`log_likelihood` leaves out the base."""
         found = []
         for part, each in zip(self.parts, shards, strict=True):
             given = part.own(expected.natural, origins, expected.draws)
-            nothing = Totals(np.zeros(()), self.blank.sums[part.terms], self.no_gradient)
-            found.append(part.total(each, self.operation, given, starting) if each.parts else nothing)
-        shared = added([totals._replace(sums=()) for totals in found]) if len(found) > 1 else found[0]
-        return shared._replace(sums=tuple(sums for totals in found for sums in totals.sums))
+            nothing = Totals(np.zeros(()), self.blank.sums[part.terms], {})
+            found.append(part.total(each, self.operation, given) if each.parts else nothing)
+        gradients = [totals.of_draws for totals in found if totals.of_draws]
+        log_likelihood, sums = sum(t.log_likelihood for t in found), tuple(each for t in found for each in t.sums)
+        return Totals(np.asarray(log_likelihood), sums, added(gradients) if gradients else {})
 
     def log_likelihoods(self, natural: tuple[Sums, ...], origins: Origins, values: Arrays) -> np.ndarray:
         """For each of a batch of parameters, on one core, and without the base."""
-        given = [(p.kernel, p.own(natural, origins, values), shard) for p in self.parts for shard in p.shards.parts]
+        batches = [part.own(natural, origins, {})._replace(draws=values) for part in self.parts]
+        given = [
+            (p.kernel, each, shard) for p, each in zip(self.parts, batches, strict=True) for shard in p.shards.parts
+        ]
         return np.sum([np.asarray(sum_for_each(*arguments)) for arguments in given], 0)
 
     def scores(self, expected: Expectations, origins: Origins, shards: list[Shards]) -> list[np.ndarray]:
@@ -152,6 +182,4 @@ def _width(table: TableTerms, blank: tuple[Sums, ...], num_noise: int) -> int:
     width = 2 * num_components + sum(s.features.shape[-1] * (num_components if len(s.count) > 1 else 1) for s in blank)
     partial = [s for s, r in zip(blank, table.reduced, strict=True) if "missing" in r.form.statistics]
     width += sum(3 * num_components * sums.features.shape[-1] for sums in partial)
-    if table.remainder:
-        width += num_components * num_noise * sum(math.prod(c.shape[1:]) for c in table.table.columns.values())
-    return width
+    return width + _ARRAYS_AT_ONCE * num_noise * table.remainder_width

@@ -2,18 +2,17 @@
 
 import functools
 import itertools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Annotated
 
 import jax
 import jax.numpy as jnp
 
 from ppl_em.backend import Array, Arrays, pytree, static
-from ppl_em.derive.derivation import Derivation
 from ppl_em.derive.reduction import Reduced
 from ppl_em.derive.table_terms import TableTerms, stratum_column
 from ppl_em.derive.terms import Sums
-from ppl_em.families.base import Family, Opaque
+from ppl_em.families.base import Family
 from ppl_em.families.gaussian import Gaussian
 from ppl_em.graph.nodes import Function
 from ppl_em.local.inference import LocalInference
@@ -110,19 +109,14 @@ class Kernel:
     remainder: RowDensity | None  # What has no statistics, and so is computed on each row of each pass.
     base: RowDensity | None  # What depends on the data alone, and so is summed once.
     is_small: bool = static(default=False)  # Whether optimizing its code would take longer than it saves.
-    label_odds: float = 1e4  # A start's labels are nearly sure. Exact zeros might never move again under EM.
 
     @classmethod
-    def of(cls, terms: TableTerms, derivation: Derivation) -> "Kernel":
+    def of(cls, terms: TableTerms) -> "Kernel":
         table = terms.table
         collectors = tuple(map(Collector.of, terms.reduced, itertools.count()))
         remainder = RowDensity.of(terms.remainder, table) if terms.remainder else None
         base = RowDensity(Function.of(terms.base), {}, table.local) if terms.base else None
-        kernel = cls(table.num_components, table.local, collectors, remainder, base)
-        # Any share of a far outlier would swamp a Gaussian, and under a learned prior one row is enough for it.
-        are_gaussian = all(isinstance(term.family, Gaussian | Opaque) for term in derivation.problem.row_terms)
-        can_be_sure = are_gaussian and remainder is None and derivation.program.hyperparameters
-        return replace(kernel, label_odds=1e100) if can_be_sure else kernel
+        return cls(table.num_components, table.local, collectors, remainder, base)
 
     @property
     def is_linear(self) -> bool:

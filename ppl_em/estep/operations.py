@@ -25,8 +25,8 @@ class Operation(ABC):
     sums_out: ClassVar[bool]  # Whether the objective has the assignments summed out, and so is smooth.
 
     @abstractmethod
-    def shares(self, kernel: Kernel, log_joint: ByComponent, tile: Tile, starting: Array) -> tuple[Shares, ByRow]:
-        """A tile's weights for the second product, and each row's objective. If `starting`, they follow the labels."""
+    def shares(self, kernel: Kernel, log_joint: ByComponent, tile: Tile, certainty: Array) -> tuple[Shares, ByRow]:
+        """A tile's weights for the second product, and each row's objective. With any `certainty`, by the labels."""
 
     @abstractmethod
     def reference(self, log_joint: np.ndarray) -> np.ndarray:
@@ -49,8 +49,8 @@ class Operation(ABC):
 class Soft(Operation):
     sums_out: ClassVar = True
 
-    def shares(self, kernel: Kernel, log_joint: ByComponent, tile: Tile, starting: Array) -> tuple[Shares, ByRow]:
-        logits = jnp.where(starting, _by_label(kernel, log_joint, tile.labels), log_joint)
+    def shares(self, kernel: Kernel, log_joint: ByComponent, tile: Tile, certainty: Array) -> tuple[Shares, ByRow]:
+        logits = jnp.where(certainty > 0, _by_label(kernel, log_joint, tile.labels, certainty), log_joint)
         weights, log_normalizer = kernel.local(logits, tile.columns).weighted(tile.weight)
         return Shares(weights), log_normalizer
 
@@ -79,14 +79,14 @@ class _Winners(Shares):
 class Hard(Operation):
     sums_out: ClassVar = False
 
-    def shares(self, kernel: Kernel, log_joint: ByComponent, tile: Tile, starting: Array) -> tuple[Shares, ByRow]:
+    def shares(self, kernel: Kernel, log_joint: ByComponent, tile: Tile, certainty: Array) -> tuple[Shares, ByRow]:
         """A tie goes to the first component, and a start deals out unlabelled rows."""
         dealt = np.arange(len(tile.labels), dtype=tile.labels.dtype) % len(log_joint)
         labels: Array = jnp.where(tile.labels < 0, dealt, tile.labels)
         if kernel.remainder is not None:
-            labels, _ = kernel.local(_by_label(kernel, log_joint, labels), tile.columns).likeliest()
+            labels, _ = kernel.local(_by_label(kernel, log_joint, labels, certainty), tile.columns).likeliest()
         winner, largest = kernel.local(log_joint, tile.columns).likeliest()
-        winner = jnp.where(starting, labels, winner)
+        winner = jnp.where(certainty > 0, labels, winner)
         weights = jnp.where(winner == jnp.arange(len(log_joint))[:, None], tile.weight, 0.0)
         return _Winners(weights, winner, tile.weight), largest
 
@@ -109,7 +109,7 @@ class Hard(Operation):
 SOFT, HARD = Soft(), Hard()
 
 
-def _by_label(kernel: Kernel, log_joint: Array, labels: Array) -> Array:
+def _by_label(kernel: Kernel, log_joint: Array, labels: Array, certainty: Array) -> Array:
     """A start's logits. Only a remainder can rule a component out."""
-    logits = jnp.where(labels == jnp.arange(len(log_joint))[:, None], jnp.log(kernel.label_odds * len(log_joint)), 0.0)
+    logits = jnp.where(labels == jnp.arange(len(log_joint))[:, None], certainty + np.log(len(log_joint)), 0.0)
     return logits if kernel.remainder is None else jnp.where(jnp.isneginf(log_joint), -jnp.inf, logits)

@@ -1,5 +1,6 @@
 """The compiled E-step: one pass over the rows, two matrix products around local inference."""
 
+import functools
 from typing import Annotated, NamedTuple
 
 import jax
@@ -21,6 +22,15 @@ class Totals(NamedTuple):
     of_draws: dict[str, Annotated[Array, "draws *site"]]  # The gradient of the remainder.
 
 
+class Ranks(NamedTuple):
+    """Of each row: a component, the best of the others, and their log joints without the base."""
+
+    label: np.ndarray
+    rival: np.ndarray
+    of_label: np.ndarray
+    of_rival: np.ndarray
+
+
 class Parameters(NamedTuple):
     """What a pass over one table needs of the sites."""
 
@@ -29,14 +39,16 @@ class Parameters(NamedTuple):
     draws: dict[str, Annotated[Array, "draws *site"]]  # Of the numerical sites, for the remainder.
 
 
-@jit_by_size
-def sum_shard(kernel: Kernel, operation: Operation, given: Parameters, starting: Array, shard: Shard) -> Totals:
+@functools.partial(jit_by_size, is_hot=lambda kernel: kernel.remainder is None)
+def sum_shard(kernel: Kernel, operation: Operation, given: Parameters, certainty: Array, shard: Shard) -> Totals:
+    starting = certainty > 0
+
     def add_tile(totals: Totals, tile: Tile) -> Totals:
         features, log_joint = _first_product(kernel, given, tile, _features(kernel, given.origins, tile), starting)
         if kernel.remainder is not None:
             remainder, pull_back = jax.vjp(lambda draws: _remainder(kernel.remainder, draws, tile), given.draws)
             log_joint += remainder
-        shares, of_rows = operation.shares(kernel, log_joint, tile, starting)
+        shares, of_rows = operation.shares(kernel, log_joint, tile, certainty)
         value, of_draws = of_rows @ tile.weight, totals.of_draws
         if kernel.remainder is not None:
             value = jnp.where(starting, jnp.where(shares.weights != 0, shares.weights * log_joint, 0.0).sum(), value)
@@ -51,9 +63,36 @@ def sum_shard(kernel: Kernel, operation: Operation, given: Parameters, starting:
 
 @jit_by_size
 def score_shard(kernel: Kernel, given: Parameters, shard: Shard) -> Array:
+    return shard.map(lambda tile: kernel.local(_log_joint(kernel, given, tile), tile.columns).scores())
+
+
+@jit_by_size
+def rank_shard(kernel: Kernel, given: Parameters, noise: ByComponent, shard: Shard) -> Array:
+    """For each row, the fields of `Ranks`. One with no label takes the component that is best once `noise` is added."""
+
     def of_tile(tile: Tile) -> Array:
-        log_joint = _first_product(kernel, given, tile, _features(kernel, given.origins, tile))[1]
-        return kernel.local(log_joint + _remainder(kernel.remainder, given.draws, tile), tile.columns).scores()
+        log_joint, components = _log_joint(kernel, given, tile), np.arange(float(len(noise)))[:, None]
+        log_joint = jnp.where(jnp.isnan(log_joint), -jnp.inf, log_joint)
+
+        def best(values: Array) -> Array:  # XLA's argmax is not vectorized.
+            return jnp.where(_is_greatest(values), components, 0.0).max(0)
+
+        label = jnp.where(tile.labels < 0, best(log_joint + noise), tile.labels)
+        own, others = (jnp.where(mask, log_joint, -jnp.inf) for mask in (components == label, components != label))
+        return jnp.stack([label, best(others), own.max(0), others.max(0)])
+
+    return shard.map(of_tile)
+
+
+@jit_by_size
+def survey_shard(kernel: Kernel, given: Parameters, shard: Shard) -> Array:
+    """For each row: its greatest log joint, with the base, and that one's lead. With no weight, both are inf."""
+
+    def of_tile(tile: Tile) -> Array:
+        log_joint, base = _log_joint(kernel, given, tile), 0.0 if kernel.base is None else kernel.base({}, tile)[0]
+        best = log_joint.max(0)
+        lead = best - jnp.where(_is_greatest(log_joint), -jnp.inf, log_joint).max(0)
+        return jnp.where(tile.weight > 0, jnp.stack([best + base, lead]), jnp.inf)
 
     return shard.map(of_tile)
 
@@ -110,6 +149,16 @@ def _first_product(
             log_joint += entropy
         log_joint += collector.log_joint(natural, features[index], tile.columns)
     return features, log_joint
+
+
+def _log_joint(kernel: Kernel, given: Parameters, tile: Tile) -> ByComponent:
+    log_joint = _first_product(kernel, given, tile, _features(kernel, given.origins, tile))[1]
+    return log_joint + _remainder(kernel.remainder, given.draws, tile)
+
+
+def _is_greatest(values: ByComponent) -> ByComponent:
+    """With room for XLA to compute them twice, and round them two ways."""
+    return values >= values.max(0) - 1e-12 * (1 + jnp.abs(values.max(0)))
 
 
 def _remainder(density: RowDensity | None, draws: Arrays, tile: Tile) -> Array:

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
+from jax.scipy.linalg import cho_solve, solve_triangular
 
 from ppl_em.backend import Array
 
@@ -20,6 +20,12 @@ def invert_cholesky(factor: Array) -> Array:
 
 def inverse(matrix: Array) -> Array:
     return 1 / matrix if matrix.shape[-1] == 1 else invert_cholesky(jnp.linalg.cholesky(matrix))
+
+
+def solved(matrix: Array, vector: Array) -> Array:
+    if matrix.shape[-1] == 1:
+        return vector / matrix[..., 0]
+    return cho_solve((jnp.linalg.cholesky(matrix), True), vector[..., None])[..., 0]
 
 
 def log_det(matrix: Array) -> Array:

@@ -23,7 +23,7 @@ class Derivatives(IntEnum):
 
     AS_IN_JAX = 0
     CAREFUL = 1  # A branch that is not taken adds nothing, even if its own derivative is NaN.
-    WITHOUT_RULES = 2  # The same, and a function with a custom rule is differentiated as it is computed.
+    WITHOUT_RULES = 2  # The same, and everything is differentiated as it is computed, whatever its custom rule.
 
 
 @dataclass(frozen=True)
@@ -61,6 +61,10 @@ def without_rules(tree: T, where: Callable[[Node], bool] = lambda _: True) -> T:
     holds = {node for result in results for node in ancestry(result.inputs[:1], lambda n: n.op in (HELD, GUIDED))}
     dropped = {*results, *(node for node in holds if node.op is HELD)}
     return rewritten(tree, lambda old, new: new.inputs[0] if old in dropped else new)
+
+
+def without_holds(tree: T) -> T:
+    return rewritten(without_rules(tree), lambda _, new: new.inputs[0] if new.op is HELD else new)
 
 
 def with_care(tree: T) -> T:

@@ -68,7 +68,7 @@ def transform(function: Callable[[Function, Arrays], Any], tree: Any) -> Any:
 class _Converter:
     """Inlines every call and widens every float to 64 bits.
 
-    Unless it `holds`, it drops `stop_gradient`: a fit climbs the density itself.
+    Unless it `holds`, it drops `stop_gradient`, except from the shift of a softmax: a fit climbs the density itself.
     """
 
     def __init__(
@@ -103,7 +103,9 @@ class _Converter:
         if kind in _IDENTITIES:
             return inputs
         if kind == "stop_gradient":
-            return [held(inputs[0]) if self.holds else _as_shift(inputs[0])]
+            if self.holds:
+                return [held(inputs[0])]
+            return [held(_as_shift(inputs[0]))] if _is_shift(inputs[0]) else inputs
         if kind == "custom_jvp_call" and self.rules and (results := self.with_rule(equation, inputs)):
             return results
         if kind in _CALLS:
@@ -209,8 +211,14 @@ def _is_piecewise(kind: str, inputs: list[Node]) -> bool:
     return not (kind == "max" and any(n.value is not None and np.all(n.value == -np.inf) for n in inputs))
 
 
+def _is_shift(node: Node) -> bool:
+    """A softmax takes off a maximum, which cancels. Its derivative would be NaN where XLA has rounded it two ways."""
+    is_on_the_way = node.sources and node.kind in {"max", "select_n", *VIEWS}
+    return node.kind == "reduce_max" or bool(is_on_the_way and any(map(_is_shift, node.inputs)))
+
+
 def _as_shift(node: Node) -> Node:
-    """A softmax takes off a maximum with no gradient, which cancels and so leaves no kink."""
+    """As it cancels, it leaves no kink."""
     if node.kind == "reduce_max":
         return replace(node, piecewise=False)
     is_on_the_way = node.sources and not node.piecewise and node.kind in {"max", *VIEWS}

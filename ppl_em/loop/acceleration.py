@@ -9,9 +9,10 @@ from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
+from scipy.linalg.lapack import dsyev
 
+from ppl_em.backend import Array
 from ppl_em.derive.scale_block import ScaleBlock
 from ppl_em.derive.terms import Sums
 from ppl_em.loop.stepping import Estimate, Stepper
@@ -38,9 +39,9 @@ class Accelerator:
         self._last: Estimate | None = None
         self.lengths: deque[float] = deque([1.0], maxlen=8)
 
-    def leap(self, stepper: Stepper, trail: list[Estimate], offer: Offer) -> None:
+    def leap(self, stepper: Stepper, trail: list[Estimate], offer: Offer, least_gain: float) -> None:
         if any(table.num_components > 1 for table in stepper.solver.derivation.program.tables):
-            self._in_statistics(stepper, trail, offer)
+            self._in_statistics(stepper, trail, offer, least_gain)
             return
         candidate, length = self._in_scales(stepper, trail)
         if candidate is not None:
@@ -54,15 +55,19 @@ class Accelerator:
         else:
             self._longest = max(4.0, length / 4)
 
-    def _in_statistics(self, stepper: Stepper, trail: list[Estimate], offer: Offer) -> None:
+    def _in_statistics(self, stepper: Stepper, trail: list[Estimate], offer: Offer, least_gain: float) -> None:
         if trail[0] is not self._last:  # Some other move has come between.
             self._visits.clear()
             self._note(trail[0])
         for estimate in trail[1:]:
             self._note(estimate)
         current, failures = trail[-1], 0
-        for _ in range(_MOST_LEAPS if len(self._visits) > 1 and current.fitted_to else 0):
-            flat, length = self._peak(_visit(current))
+        self._last = current
+        if len(self._visits) < 2 or not current.fitted_to:
+            return
+        here = self._visits[-1]
+        for _ in range(_MOST_LEAPS):
+            flat, length = self._peak(here)
             if length < 1.5:
                 break
             sums = _shaped_like(flat, current.statistics.sums)
@@ -72,8 +77,10 @@ class Accelerator:
             if candidate is not None:  # Even one that was refused tells of the curvature.
                 self._note(candidate)
                 gain = candidate.objective - current.objective
-                current, failures = (candidate, 0) if accepted else (current, failures + 1)
-                if failures == 2 or abs(gain) < stepper.tolerance / 100:
+                current, here, failures = (
+                    (candidate, self._visits[-1], 0) if accepted else (current, here, failures + 1)
+                )
+                if failures == 2 or abs(gain) < least_gain:
                     break
             elif length <= 4:
                 break
@@ -85,20 +92,19 @@ class Accelerator:
 
     def _peak(self, here: _Visit) -> tuple[np.ndarray, float]:
         """The sums to leap to, and the most plain steps that it takes any direction."""
-        moves, turns, changes = (np.stack([visit[part] - here[part] for visit in self._visits]) for part in range(3))
+        moves, turns, changes = (np.array([visit[part] for visit in self._visits]) - here[part] for part in range(3))
         metric = turns @ moves.T
         if not np.isfinite(metric).all():
             return here.sums, 0.0
-        unit = np.where(np.diag(metric) > 0, np.diag(metric), np.inf) ** -0.5
-        sizes, axes = np.linalg.eigh(unit[:, None] * (metric + metric.T) / 2 * unit)
+        unit = np.where(metric.diagonal() > 0, metric.diagonal(), np.inf) ** -0.5
+        sizes, axes = _eigh(unit[:, None] * metric * unit)
         kept = sizes > max(1e-10, -10 * sizes[0])
         basis = unit[:, None] * axes[:, kept] / np.sqrt(sizes[kept])
-        curvature = -basis.T @ turns @ changes.T @ basis
         # A plain step closes this share of the gap along each axis. Out of a saddle it is negative.
-        shares, axes = np.linalg.eigh((curvature + curvature.T) / 2)
+        shares, axes = _eigh(-basis.T @ (turns @ changes.T) @ basis)
         lengths = 1 / np.maximum(shares, 1 / self._longest)
-        weights = basis @ axes @ (lengths * (axes.T @ basis.T @ turns @ here.gradient))
-        return here.sums + here.gradient + weights @ (moves + changes), float(lengths.max(initial=0.0))
+        weights = basis @ axes @ (lengths * (axes.T @ basis.T @ (turns @ here.gradient)))
+        return here.sums + here.gradient + weights @ moves + weights @ changes, float(lengths.max(initial=0.0))
 
     def _in_scales(self, stepper: Stepper, trail: list[Estimate]) -> tuple[Estimate | None, float]:
         """With no assignment the statistics never move. What is slow is a precision, each at a rate of its own."""
@@ -116,13 +122,24 @@ class Accelerator:
         return stepper.leap(moved, moved.statistics), longest
 
 
+def _eigh(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of the symmetric part. At this size NumPy's checks take longer than LAPACK."""
+    return dsyev((matrix + matrix.T) / 2)[:2] if len(matrix) else (np.zeros(0), matrix)
+
+
 def _visit(estimate: Estimate) -> _Visit:
-    trees = map(jax.tree.leaves, (estimate.fitted_to, estimate.natural, estimate.statistics.sums))
-    fitted_to, natural, found = (np.concatenate([np.asarray(each).ravel() for each in tree]) for tree in trees)
+    trees = estimate.fitted_to, estimate.natural, estimate.statistics.sums
+    flat = ([np.asarray(array).ravel() for sums in tree for array in sums] for tree in trees)
+    fitted_to, natural, found = map(np.concatenate, flat)
     return _Visit(fitted_to, natural, found - fitted_to)
 
 
 def _shaped_like(flat: np.ndarray, sums: tuple[Sums, ...]) -> tuple[Sums, ...]:
-    leaves, structure = jax.tree.flatten(sums)
-    parts = np.split(flat, np.cumsum([leaf.size for leaf in leaves])[:-1])
-    return jax.tree.unflatten(structure, [part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True)])
+    start = 0
+
+    def taken(like: Array) -> np.ndarray:
+        nonlocal start
+        start += like.size
+        return flat[start - like.size : start].reshape(like.shape)
+
+    return tuple(Sums(*map(taken, each)) for each in sums)

@@ -40,8 +40,7 @@ class IncrementalStepper(Stepper):
                 new, _ = self._visits[index] = self._visit(index, expected, statistics)
                 sums = jax.tree.map(lambda total, a, b: total - a + b, statistics.sums, old.sums, new.sums)
                 statistics = statistics._replace(sums=sums)
-                state = self.maximize(state, statistics)
-                expected = bound.expectations(self.problem, state, statistics)
+                state, expected = self.maximize(state, statistics)
             if not is_precise(expected):  # A plain step recentres, or says what went wrong.
                 self.passes -= 1
                 return super().step(estimate)

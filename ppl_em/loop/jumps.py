@@ -8,6 +8,7 @@ from ppl_em.loop.run import Run
 MOST_SEARCHED = 10  # Coordinates. Beyond a few, a search without gradients finds little.
 _SMALLEST_JUMP = 1e-3
 _HALVINGS = 20
+_SIMPLEX_SIZES = 0.05, 1e-3, 1e-4
 _SCAN = np.concatenate([np.geomspace(1e-3, 0.1, 8), np.linspace(0.15, 4, 40)])
 
 
@@ -19,7 +20,7 @@ def sites_at_jumps(run: Run) -> list[str]:
 
     def jumps_in(sites: list[str]) -> bool:
         free, chosen = np.asarray(run.estimate.state.free), numerical.coordinates.select(sites)[numerical.coordinate_of]
-        step = chosen * np.minimum(run.stepper.scale, np.maximum(np.abs(free), 1.0)) / np.sqrt(chosen.sum())
+        step = chosen * np.minimum(run.stepper.scale(free), np.maximum(np.abs(free), 1.0)) / np.sqrt(chosen.sum())
         step *= np.random.default_rng(0).choice([-1, 1], len(step))
         return _jumps_between(run, free - step, free + step)
 
@@ -60,8 +61,10 @@ def cross_jumps(run: Run) -> bool:
     for axis in axes[derivation.problem.numerical.coordinates.select(derivation.program.may_jump)]:
         best = min(best + np.outer([0, *_SCAN, *-_SCAN], axis), key=loss)
     tolerance = max(stepper.tolerance, 1e-9)
-    options = {"initial_simplex": np.vstack([best, best + axes / 20]), "xatol": np.inf, "fatol": tolerance / 10}
-    with np.errstate(invalid="ignore"):
-        best = minimize(loss, best, method="Nelder-Mead", options=options | {"adaptive": len(best) > 2}).x
+    options, rng = {"xatol": np.inf, "fatol": tolerance / 10, "adaptive": len(best) > 2}, np.random.default_rng(0)
+    for size in _SIMPLEX_SIZES:  # One flattens against a wall, so others follow, turned another way.
+        simplex = np.vstack([best, best + size * np.linalg.qr(rng.normal(size=axes.shape))[0] @ axes])
+        with np.errstate(invalid="ignore"):
+            best = minimize(loss, best, method="Nelder-Mead", options=options | {"initial_simplex": simplex}).x
     candidate = stepper.look(run.estimate.state._replace(free=best), run.estimate.statistics)
     return candidate.objective > run.objective + tolerance and run.offer(candidate)

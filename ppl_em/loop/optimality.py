@@ -121,7 +121,7 @@ class _Probe:
     def _has_gradient_in(self, sites: Collection[str]) -> bool:
         """Along a random direction, by differences on each side. At a kink the gradient lies between those."""
         chosen = self.numerical.coordinates.select(sites)[self.numerical.coordinate_of] & ~self.at_edge
-        scale = np.minimum(self.stepper.scale, np.maximum(np.abs(self.free), 1.0))
+        scale = np.minimum(self.stepper.scale(self.free), np.maximum(np.abs(self.free), 1.0))
         signs = np.random.default_rng(0).choice([-1, 1], len(scale))
         direction = chosen * scale * signs / np.sqrt(max(chosen.sum(), 1))
         may_jump = not self.derivation.program.may_jump.isdisjoint(sites)

@@ -1,5 +1,6 @@
 """The one loop: steps, leaps, and the rule for stopping."""
 
+import contextlib
 from collections.abc import Callable
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from ppl_em.estep.e_step import EStep
 from ppl_em.loop.acceleration import Accelerator
 from ppl_em.loop.stepping import Estimate, Failed, OutOfPasses, Stepper, same_support
+from ppl_em.mstep.bound import Expectations
 
 _ROUNDING = 1e-13  # Of the objective, relative to its size.
 _WORST_FALL = 1e-7
@@ -33,32 +35,82 @@ class Run:
         """On the rows that it had before, if it has taken no step on these."""
         return self.history or self._earlier
 
+    @property
+    def is_out_of_passes(self) -> bool:
+        return self.stepper.passes >= self.stepper.limit
+
+    def expected(self) -> Expectations:
+        return self.stepper.solver.expectations(self.estimate.state, self.estimate.statistics)
+
     def move_to(self, e_step: EStep) -> None:
         """Go on with other rows, as if the statistics so far were a start."""
         self.stepper.e_step, self.stepper.passes = e_step, 0
         self._earlier, self.history, self.converged = self.latest_history, [], False
+        self._is_final_to = np.inf
 
     def advance(self, tolerance: float, max_passes: float, max_steps: float = np.inf) -> None:
         """Until the gain still to come is under `tolerance`. With none, take plain steps to the limit.
 
         A run with a limit on its steps is only a trial, and stops on weaker evidence.
         """
+        if self._is_final_to <= tolerance:
+            return
         horizon = 1 if max_steps < np.inf else _HORIZON
         self.stepper.tolerance, self.stepper.limit = tolerance, max_passes
+        self.stepper.take_care(max_steps == np.inf)
         self.converged, stop = False, len(self.history) + max_steps
         try:
             if not self.history:
                 self._step()
             before_leap = self.objective
             while not self.converged and len(self.history) < stop:
+                if horizon == 1:  # Only the last leap counts.
+                    before_leap = max(before_leap, *self.history[-2:-1], -np.inf)
                 trail = [self.estimate, self._step(), self._step()]
                 if tolerance and all(_comparable(trail[0], later) for later in trail[1:]):
                     self.converged = self._remaining(trail, before_leap, horizon) < tolerance and self.stepper.settled
                     before_leap = self.objective
                     if not self.converged and self.stepper.can_leap:
-                        self._accelerator.leap(self.stepper, trail, self.offer)
+                        self._accelerator.leap(
+                            self.stepper, trail, self.offer, tolerance / (10 if horizon == 1 else 100)
+                        )
         except OutOfPasses:
             pass
+        if self.converged and max_steps == np.inf:
+            self.declare_converged()
+
+    def declare_converged(self) -> None:
+        """To the stepper's tolerance, on full evidence. It takes no more steps unless something moves it."""
+        self.converged, self._is_final_to = True, self.stepper.tolerance
+
+    def approach(self, least_gain: float, max_passes: float, max_steps: int) -> None:
+        """Plain steps, until one gains less than this."""
+        self.stepper.limit, self.converged = max_passes, False
+        with contextlib.suppress(OutOfPasses):
+            for _ in range(max_steps):
+                before = self.objective
+                if self._step().objective - before < least_gain:
+                    break
+
+    def pursue(self, goal: float, tolerance: float, max_steps: int) -> None:
+        """A trial, until it passes the goal, or its pace could not bring it there in the steps that are left."""
+        self.advance(tolerance, np.inf, 1)
+        while self.objective <= goal and not self.converged and (left := max_steps - len(self.history)) > 0:
+            self.advance(tolerance, np.inf, 2)
+            if self.objective + left * np.diff(self.history[-3:]).max(initial=0.0) < goal:
+                break
+
+    def attempt(self, work: Callable[[], object]) -> bool:
+        """Whether the work went well. A move can lead to a collapse, and all is then as it was before."""
+        stepper = self.stepper
+        saved = self.estimate, list(self.history), self.converged, stepper.passes, stepper.copied_ascents()
+        try:
+            work()
+        except Failed:
+            self.estimate, self.history, self.converged, stepper.passes, stepper.ascents = saved
+            self._is_final_to = np.inf
+            return False
+        return True
 
     def offer(self, candidate: Estimate | None) -> bool:
         """Take an estimate that was reached some other way, if it is no worse."""
@@ -85,7 +137,7 @@ class Run:
         return candidate
 
     def _accept(self, estimate: Estimate) -> None:
-        self.estimate = estimate
+        self.estimate, self._is_final_to = estimate, np.inf
         self.history.append(estimate.objective)
         self.on_step(estimate.objective)
 

@@ -1,9 +1,8 @@
 """One step of coordinate ascent: update q of the parameters, then pass over the rows."""
 
 import contextlib
-import copy
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax
@@ -13,7 +12,6 @@ from ppl_em.backend import Array, Arrays, HostArrays
 from ppl_em.derive.derivation import Derivation
 from ppl_em.derive.terms import Sums
 from ppl_em.estep.e_step import EStep
-from ppl_em.estep.passes import inner_product
 from ppl_em.mstep import bound
 from ppl_em.mstep.ascent import Ascent, Point
 from ppl_em.mstep.bound import Expectations, State, Statistics
@@ -23,6 +21,7 @@ from ppl_em.rows.shards import Shards
 from ppl_em.tracing.supports import is_real
 
 _MOST_SETTLING_SWEEPS = 50
+_ROUGHNESS = 1e4
 
 
 class Failed(Exception):
@@ -45,6 +44,20 @@ class Estimate(NamedTuple):
     fitted_to: tuple[Sums, ...] = ()  # and the sums that it was fitted to.
 
 
+class Meter:
+    """Counts the times that the bound is evaluated. Unlike a clock, it gives the same fit for the same key."""
+
+    def __init__(self) -> None:
+        self.count, self._limit = 0, np.inf
+
+    def allow(self, more: float) -> None:
+        self._limit = self.count + more
+
+    @property
+    def is_spent(self) -> bool:
+        return self.count >= self._limit
+
+
 @dataclass(frozen=True, eq=False)
 class Solver:
     """What all the starts of a fit share."""
@@ -54,6 +67,7 @@ class Solver:
     centre: np.ndarray  # Of the numerical coordinates,
     spread: np.ndarray  # with a guess at how far they may lie from it,
     bounded: np.ndarray  # and whether they stand for constrained values.
+    meter: Meter = field(default_factory=Meter)
 
     @classmethod
     def of(cls, derivation: Derivation) -> "Solver":
@@ -71,6 +85,10 @@ class Solver:
     def point_mass(self, values: HostArrays, mean: np.ndarray) -> State:
         return bound.point_mass(self.derivation.problem, values, mean)
 
+    def expectations(self, state: State, statistics: Statistics, of_draws: Arrays | None = None) -> Expectations:
+        self.meter.count += 1
+        return bound.expectations(self.problem, state, statistics, of_draws)
+
     def ascents(self, scale: np.ndarray, means_only: bool) -> dict[str, Ascent]:
         numerical = self.derivation.problem.numerical
         coordinate = numerical.coordinate_of
@@ -78,8 +96,15 @@ class Solver:
         bounded, scale = self.bounded[coordinate] | ~is_mean, np.where(is_mean, scale[coordinate], 0.7)
         kinds = {kind: self.derivation.numerical_sites(kind) for kind in ("statistics", "rows")}
         moving = {kind: numerical.coordinates.select(sites)[coordinate] for kind, sites in kinds.items() if sites}
-        is_free = is_mean | (not means_only)
-        return {kind: Ascent(each & is_free, is_mean, bounded, scale) for kind, each in moving.items()}
+        if means_only or not numerical.variational:
+            return {kind: Ascent(each & is_mean, is_mean, bounded, scale, None) for kind, each in moving.items()}
+        is_point = ~numerical.coordinates.select(numerical.variational)[coordinate]
+        is_free = np.arange(len(coordinate)) < (
+            len(self.centre) + len(numerical.varying) if numerical.is_rough else np.inf
+        )
+        return {
+            kind: Ascent(each & is_free, is_point, bounded, scale, numerical.natural) for kind, each in moving.items()
+        }
 
 
 class Stepper:
@@ -99,10 +124,25 @@ class Stepper:
         """Only a smooth path can be extrapolated."""
         return self.e_step.operation.sums_out
 
-    @property
-    def scale(self) -> np.ndarray:
+    def scale(self, free: np.ndarray) -> np.ndarray:
         """Roughly, the standard deviation of each parameter of the numerical sites."""
-        return sum(np.where(ascent.moving, ascent.scale, 0.0) for ascent in self.ascents.values())  # type: ignore[return-value]
+        numerical, size = self.solver.derivation.problem.numerical, len(self.solver.centre)
+        scale = np.sum([np.where(ascent.moving, ascent.scale, 0.0) for ascent in self.ascents.values()], 0)
+        scale[numerical.varying] = np.exp(free[size : size + len(numerical.varying)])
+        return scale
+
+    def fork(self, e_step: EStep, tolerance: float) -> "Stepper":
+        """For a trial on these rows. It has what this one has learned of the curvature."""
+        other = Stepper(self.solver, e_step, tolerance)
+        other.ascents = self.copied_ascents()
+        return other
+
+    def copied_ascents(self) -> dict[str, Ascent]:
+        return {kind: ascent.copy() for kind, ascent in self.ascents.items()}
+
+    def take_care(self, is_careful: bool) -> None:
+        for ascent in self.ascents.values():
+            ascent.is_careful = is_careful
 
     def count_pass(self) -> None:
         if self.passes >= self.limit:
@@ -117,13 +157,24 @@ class Stepper:
         """Fit the parameters to given labels."""
         estimate = self.look(state, self.e_step.blank, labelled)
         estimate = estimate._replace(state=self.with_hyperparameters_settled(state, estimate.statistics))
-        for _ in range(3):
-            state, _, estimate = self.raised(estimate, labelled, sweeps=3, iterations=30)
+        return self._fitted_to(estimate, labelled, 2)
+
+    def restart(self, estimate: Estimate, labelled: list[Shards]) -> Estimate:
+        """The same, from parameters that suit most of them already."""
+        return self._fitted_to(self.look(estimate.state, estimate.statistics, labelled), labelled, 1)
+
+    def _fitted_to(self, estimate: Estimate, labelled: list[Shards], rounds: int) -> Estimate:
+        """Roughly, as the labels are only a guess."""
+        tolerance, self.tolerance = self.tolerance, _ROUGHNESS * self.tolerance
+        self.take_care(False)
+        for _ in range(rounds):
+            state, _, estimate = self.raised(estimate, labelled, sweeps=2 * rounds - 1, iterations=30)
             estimate = estimate._replace(state=state)
             if "rows" in self.ascents:
                 estimate = self._climb_rows(self.look(state, estimate.statistics, labelled), labelled, 20)
             if self.settled:
                 break
+        self.tolerance = tolerance
         return estimate
 
     def with_hyperparameters_settled(self, state: State, statistics: Statistics) -> State:
@@ -143,6 +194,8 @@ class Stepper:
     def widen(self, estimate: Estimate, share: float) -> Estimate:
         """Give the variational numerical sites, which begin as points, this share of the spread they seem to need."""
         numerical, size = self.solver.derivation.problem.numerical, len(self.solver.centre)
+        if not numerical.variational:
+            return estimate
         scale = self.solver.scale
         for ascent in self.ascents.values():
             scale = np.where(ascent.measured[:size], ascent.scale[:size], scale)
@@ -158,31 +211,39 @@ class Stepper:
     def score(self, state: State, statistics: Statistics) -> float:
         """The bound that an M-step reaches on these statistics, less what depends on the rows alone."""
         with self._speculating():
-            expected = bound.expectations(self.problem, self.maximize(state, statistics, sweeps=4), statistics)
-        return float(expected.log_prior) + float(expected.entropy) + inner_product(expected.natural, statistics.sums)
+            return float(self.maximize(state, statistics, sweeps=4)[1].bound)
+
+    def fitted(self, state: State, statistics: Statistics, labelled: list[Shards]) -> State:
+        """A quick fit to the statistics of some labels. It leaves no trace, and may not be valid."""
+        with self._speculating(), self._uncounted():
+            state, _ = self.maximize(state, statistics)
+            if "rows" in self.ascents:
+                state = self._climb_rows(self.look(state, statistics, labelled), labelled, 8).state
+        return state
 
     def leap(self, estimate: Estimate, statistics: Statistics, sweeps: int = 1) -> Estimate | None:
         """A step from statistics that no pass produced, or None if they are not valid."""
         with self._speculating(), contextlib.suppress(Failed):
-            state = self.maximize(estimate.state, statistics, sweeps)
-            expected = bound.expectations(self.problem, state, statistics)
+            state, expected = self.maximize(estimate.state, statistics, sweeps)
             if is_sound(expected) and same_support(expected.modeless, estimate.modeless):
                 return self._finish(state, statistics, expected)
         return None
 
-    def maximize(self, state: State, statistics: Statistics, sweeps: int = 1, iterations: int = 10) -> State:
+    def maximize(
+        self, state: State, statistics: Statistics, sweeps: int = 1, iterations: int = 10
+    ) -> tuple[State, Expectations]:
         """The M-step for all but the `rows` sites."""
         for _ in range(sweeps - ("statistics" in self.ascents)):
             state = bound.sweep(self.problem, state, statistics) if self.problem.blocks else state
         if "statistics" not in self.ascents:
-            return state
+            return state, self.solver.expectations(state, statistics)
 
         # The blocks follow each trial, so sites that are correlated with them do not zigzag.
         def evaluate(free: np.ndarray) -> Point:
             trial = state._replace(free=free)
             trial = bound.sweep(self.problem, trial, statistics) if self.problem.blocks else trial
-            value, gradient = bound.slope(self.problem, trial, statistics, self.e_step.no_gradient)
-            return Point(free, float(value), np.asarray(gradient), trial)
+            expected = self.solver.expectations(trial, statistics)
+            return Point(free, float(expected.bound), np.asarray(expected.slope), (trial, expected))
 
         # The next pass will move the goal, so within the loop most of the gain is enough.
         start, share = evaluate(np.asarray(state.free)), 0.02 if sweeps == 1 else 0.0
@@ -197,12 +258,11 @@ class Stepper:
     ) -> Estimate:
         """The E-step, about the origins of `statistics`."""
         self.count_pass()
-        expected = expected or bound.expectations(self.problem, state, statistics)
-        totals = self.e_step.total(expected, statistics.origins, labelled or self.e_step.shards, labelled is not None)
+        expected = expected or self.solver.expectations(state, statistics)
+        totals = self.e_step.total(expected, statistics.origins, labelled or self.e_step.shards)
         objective = float(totals.log_likelihood) + self.e_step.log_base + float(expected.log_prior)
         if memory := self.e_step.memory:
-            objective += inner_product(expected.natural, memory.statistics.sums) + memory.constant
-            totals = totals._replace(sums=jax.tree.map(np.add, totals.sums, memory.statistics.sums))
+            objective, totals = objective + memory.at(expected), memory.added_to(totals)
         # A start's factors are point masses, whose entropy is not finite.
         entropy = float(expected.entropy)
         objective += entropy if labelled is None or np.isfinite(entropy) else 0.0
@@ -211,23 +271,33 @@ class Stepper:
 
     def is_possible(self, state: State) -> bool:
         """Whether every row and every prior has some density."""
-        expected = bound.expectations(self.problem, state, self.e_step.blank)
+        expected = self.solver.expectations(state, self.e_step.blank)
         totals = self.e_step.total(expected, self.e_step.origins, self.e_step.shards)
         return bool(np.isfinite(float(totals.log_likelihood) + float(expected.log_prior)))
 
     def surface(self, estimate: Estimate, free: np.ndarray, with_gradient: bool = False) -> tuple[float, np.ndarray]:
         """The objective with the numerical sites moved, and its gradient in them. The pass does not count."""
-        passes, limit, self.limit = self.passes, self.limit, np.inf
-        found = self.look(estimate.state._replace(free=free), estimate.statistics)
-        self.passes, self.limit = passes, limit
+        with self._uncounted():
+            found = self.look(estimate.state._replace(free=free), estimate.statistics)
         if not with_gradient:
             return found.objective, np.zeros(0)
-        return found.objective, np.asarray(bound.slope(self.problem, found.state, found.statistics, found.of_draws)[1])
+        return found.objective, self._slope(found)
+
+    def _slope(self, found: Estimate) -> np.ndarray:
+        return np.asarray(self.solver.expectations(found.state, found.statistics, found.of_draws).slope)
+
+    @contextlib.contextmanager
+    def _uncounted(self) -> Iterator[None]:
+        passes, limit, self.limit = self.passes, self.limit, np.inf
+        try:
+            yield
+        finally:
+            self.passes, self.limit = passes, limit
 
     @contextlib.contextmanager
     def _speculating(self) -> Iterator[None]:
         """Invalid statistics can send an optimizer to infinity, so what it learns from them is thrown away."""
-        kept, self.ascents = self.ascents, copy.deepcopy(self.ascents)
+        kept, self.ascents = self.ascents, self.copied_ascents()
         try:
             yield
         finally:
@@ -238,8 +308,7 @@ class Stepper:
     ) -> tuple[State, Expectations, Estimate]:
         """The M-step, from statistics that are taken again if they were too imprecise for it."""
         for attempt in range(3):
-            state = self.maximize(estimate.state, estimate.statistics, sweeps, iterations)
-            expected = bound.expectations(self.problem, state, estimate.statistics)
+            state, expected = self.maximize(estimate.state, estimate.statistics, sweeps, iterations)
             if attempt == 2 or is_precise(expected) or self.e_step.memory:
                 break
             # Without a prior, a component on one row has collapsed wherever its origin is.
@@ -265,9 +334,8 @@ class Stepper:
         best = [estimate]
 
         def as_point(found: Estimate) -> Point:
-            _, gradient = bound.slope(self.problem, found.state, found.statistics, found.of_draws)
             best[0] = found if np.isfinite(found.objective) and found.objective > best[0].objective else best[0]
-            return Point(np.asarray(found.state.free), found.objective, np.asarray(gradient), found)
+            return Point(np.asarray(found.state.free), found.objective, self._slope(found), found)
 
         def evaluate(free: np.ndarray) -> Point:
             return as_point(self.look(estimate.state._replace(free=free), estimate.statistics, labelled))
@@ -279,4 +347,6 @@ class Stepper:
 
 
 def same_support(first: tuple[Array, ...], second: tuple[Array, ...]) -> bool:
-    return all(np.array_equal(a, b) for a, b in zip(first, second, strict=True))
+    return all(
+        not a.size or np.asarray(a).tobytes() == np.asarray(b).tobytes() for a, b in zip(first, second, strict=True)
+    )

@@ -5,16 +5,19 @@ each cost two or three evaluations, which the optimizers of SciPy and Optax cann
 an evaluation is a threaded pass driven from the host.
 """
 
+import copy
 from collections import deque
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg.blas import dtrsv
 
-_MEMORY = 24
+_MEMORY, _LONG_MEMORY = 24, 100  # A covariance matrix has many more parameters.
 _LONGEST_LOG_STEP = 2.0  # Further out a constrained coordinate may be flat, with no way back.
 _NUM_COLOURS = 32
 _FIRST_REMEASURE = 25
+_MOST_BLOCKED = 20
 
 
 class Point(NamedTuple):
@@ -29,23 +32,28 @@ class Point(NamedTuple):
 
 
 Evaluate = Callable[[np.ndarray], Point]
+Metric = Callable[[np.ndarray, np.ndarray], np.ndarray]  # From a position and a gradient, a step.
 
 
 class Ascent:
     """Moves the coordinates marked `moving`, never to a lower value.
 
     `scale` is a guess at each coordinate's standard deviation; the `measured` ones are corrected from the
-    curvature. `bounded` marks those that stand for a constrained value.
+    curvature. `bounded` marks those that stand for a constrained value. A `metric` replaces the scales for the
+    parameters of a Gaussian, which holds its own.
     """
 
-    def __init__(self, moving: np.ndarray, measured: np.ndarray, bounded: np.ndarray, scale: np.ndarray) -> None:
+    def __init__(
+        self, moving: np.ndarray, measured: np.ndarray, bounded: np.ndarray, scale: np.ndarray, metric: Metric | None
+    ) -> None:
         self.moving, self.measured = moving, moving & measured
-        self.bounded, self.scale = bounded, scale.copy()
+        self.bounded, self.scale, self._metric = bounded, scale.copy(), metric
         self.settled, self._rng = False, np.random.default_rng(0)
-        self._pairs: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_MEMORY)
+        self._pairs: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_MEMORY if metric is None else _LONG_MEMORY)
         self._age: int | None = None  # Iterations since the scales were measured,
         self._gained = 0.0  # and how far those climbed.
-        self._patience = _FIRST_REMEASURE
+        self._patience, self._num_blocked = _FIRST_REMEASURE, 0
+        self.is_careful = True  # Otherwise it measures less often, and stops on weaker evidence.
 
     @np.errstate(all="ignore")
     def climb(self, evaluate: Evaluate, point: Point, iterations: int, tolerance: float, share: float = 0.0) -> Point:
@@ -53,22 +61,25 @@ class Ascent:
 
         Stop too, but not settled, when it is under this `share` of what the climb has gained.
         """
-        self.settled, bottom = not point.is_finite, point.value
+        self.settled, bottom = not point.is_finite or self._num_blocked > _MOST_BLOCKED, point.value
         for _ in range(0 if self.settled else iterations):
-            if self._age is None or self._age >= self._patience:
+            if self._age is None or self._age >= self._patience * (1 if self.is_careful else 4):
                 self._patience *= 1 if self._age is None else 2
                 self._measure(evaluate, point)
-            direction = self._direction(point.gradient)
+            direction = self._direction(point)
             promise = float(direction @ point.gradient)
             # No Hessian with this diagonal promises so little, so the memory is of somewhere else.
-            if promise * self.moving.sum() < 0.1 * np.sum((point.gradient * self.scale)[self.moving] ** 2):
+            if promise * self.moving.sum() < 0.1 * point.gradient @ self._scaled(point, point.gradient):
                 self._pairs.clear()
-                direction = self._direction(point.gradient)
+                direction = self._direction(point)
                 promise = float(direction @ point.gradient)
             if 2 * tolerance < promise < 2 * share * (point.value - bottom):
                 break
             promising = 1e-14 * abs(point.value) < promise < np.inf
-            if found := self._search(evaluate, point, direction, promise) if promising else None:
+            found = self._search(evaluate, point, direction, promise) if promising else None
+            self._note_wall(found.value - point.value if found else 0.0, promise)
+            # Next to nothing of a large promise is a creep along a wall.
+            if found and found.value - point.value >= min(tolerance, 1e-6 * promise):
                 self.settled = max(promise / 2, found.value - point.value) < tolerance
                 self._remember(point, found)
                 point = found
@@ -78,13 +89,26 @@ class Ascent:
                 self._pairs.clear()
                 self._age = None
             else:
-                before, point = point, self._one_group_at_a_time(evaluate, point)
+                before, point = point, self._one_group_at_a_time(evaluate, point) if self.is_careful else point
                 self.settled = point.value - before.value <= tolerance
-            if self.settled and self._gained > max(1.0, 1e-3 * abs(point.value)):
+            if self.settled and self.is_careful and self._gained > max(1.0, 1e-3 * abs(point.value)):
                 self.settled, self._age = False, None  # Scales from far below are no ground for stopping.
             if self.settled:
                 break
         return point
+
+    def _note_wall(self, gain: float, promise: float) -> None:
+        """Where the density jumps, each of a Gaussian's fixed draws meets a wall, and it could edge along for ever."""
+        is_blocked = self._metric is not None and promise > 1e-3 and gain < 1e-3 * min(promise, 1.0)
+        self._num_blocked = self._num_blocked + 1 if is_blocked else max(self._num_blocked - 1, 0)
+
+    def learn_from(self, other: "Ascent") -> None:
+        """Another start's scales save measuring. As they are of another place, they are no ground for stopping."""
+        self.scale, self._age, self._gained = np.where(self.measured, other.scale, self.scale), 1, np.inf
+
+    def copy(self) -> "Ascent":
+        """The remembered arrays and the metric never change, and are shared."""
+        return copy.deepcopy(self, {id(each): each for each in (*self._pairs, self._metric)})
 
     def _remember(self, before: Point, after: Point) -> None:
         step, change = after.position - before.position, (before.gradient - after.gradient) * self.moving
@@ -96,7 +120,7 @@ class Ascent:
         """At a kink, as under a Laplace prior, the steepest way is blocked but others may be open."""
         for group in self._groups(self.moving):
             direction = np.zeros_like(point.position)
-            direction[group] = (point.gradient * self.scale**2)[group]
+            direction[group] = self._scaled(point, point.gradient * np.isin(np.arange(len(direction)), group))[group]
             if 1e-12 * abs(point.value) < (promise := float(direction @ point.gradient)) < np.inf:
                 point = self._search(evaluate, point, direction, promise) or point
         return point
@@ -116,17 +140,26 @@ class Ascent:
                     break
 
     def _groups(self, chosen: np.ndarray) -> list[np.ndarray]:
-        return np.array_split(self._rng.permutation(np.flatnonzero(chosen)), min(chosen.sum(), _NUM_COLOURS))
+        order = self._rng.permutation(np.flatnonzero(chosen))
+        return np.array_split(order, min(len(order), _NUM_COLOURS)) if len(order) else []
 
-    def _direction(self, gradient: np.ndarray) -> np.ndarray:
-        direction, weights = gradient * self.moving, []
-        for step, change in reversed(self._pairs):
-            weights.append(step @ direction / (step @ change))
-            direction = direction - weights[-1] * change
-        direction = direction * self.scale**2
-        for (step, change), weight in zip(self._pairs, reversed(weights), strict=True):
-            direction = direction + (weight - change @ direction / (step @ change)) * step
-        return direction
+    def _scaled(self, point: Point, gradient: np.ndarray) -> np.ndarray:
+        """The step that would be right if nothing were remembered."""
+        gradient = np.where(self.moving, gradient, 0.0)
+        if self._metric is None:
+            return gradient * self.scale**2
+        return np.where(self.measured, gradient * self.scale**2, self._metric(point.position, gradient)) * self.moving
+
+    def _direction(self, point: Point) -> np.ndarray:
+        """The two loops of L-BFGS, each as a triangular solve."""
+        gradient = point.gradient * self.moving
+        if not self._pairs:
+            return self._scaled(point, gradient)
+        steps, changes = map(np.array, zip(*self._pairs, strict=True))
+        overlaps = steps @ changes.T
+        weights = dtrsv(overlaps, steps @ gradient)
+        direction = self._scaled(point, gradient - weights @ changes)
+        return direction + dtrsv(overlaps, np.diag(overlaps) * weights - changes @ direction, trans=1) @ steps
 
     def _search(self, evaluate: Evaluate, point: Point, direction: np.ndarray, promise: float) -> Point | None:
         longest = _LONGEST_LOG_STEP / max(np.abs(direction[self.bounded]).max(initial=0.0), 1e-300)

@@ -1,5 +1,6 @@
 """The bound as a function of the summed statistics, and the closed-form updates that raise it."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Annotated, Any, NamedTuple, TypeVar
@@ -48,6 +49,8 @@ class Expectations(NamedTuple):
     cancellation: Scalar  # The worst of any Gaussian term.
     squeezed: Arrays  # For each site that its prior can squeeze to a point, whether it has.
     modeless: tuple[Annotated[Array, "entries"], ...]  # For each block.
+    bound: Scalar  # At the given sums, less the assignments' entropy,
+    slope: Annotated[Array, "parameters"]  # and its gradient in the numerical sites.
 
 
 @jit_by_size
@@ -59,44 +62,36 @@ def sweep(problem: Problem, state: State, statistics: Statistics) -> State:
     return state
 
 
+def expectations(
+    problem: Problem, state: State, statistics: Statistics, of_draws: Arrays | None = None
+) -> Expectations:
+    """`of_draws` is the gradient in the draws of whatever has no statistics. It adds to the slope alone."""
+    return _expectations(problem, state, statistics, problem.numerical.no_gradient() | (of_draws or {}))
+
+
 @jit_by_size
-def expectations(problem: Problem, state: State, statistics: Statistics) -> Expectations:
+def _expectations(problem: Problem, state: State, statistics: Statistics, of_draws: Arrays) -> Expectations:
     """The bound is linear in the sums, so its gradient in them is the expected natural parameters."""
-    draws, entropy = problem.numerical.draws(state.free)
 
-    def given(values: Arrays, factors: Factors) -> tuple[Any, ...]:
+    def given(sums: tuple[Sums, ...], values: Arrays, factors: Factors) -> tuple[Any, ...]:
         slots = _expected_slots(problem, values, factors)
-
-        def of_sums(sums: tuple[Sums, ...]) -> tuple[Array, Array]:
-            return _log_densities(problem, slots, Statistics(sums, statistics.origins))[::-1]
-
-        natural, log_prior = jax.grad(of_sums, has_aux=True)(statistics.sums)
+        densities = _log_densities(problem, slots, Statistics(sums, statistics.origins))
+        values, slots = jax.lax.stop_gradient((values, slots))
         priors = zip(problem.priors, slots, strict=False)
         squeezed = {term.shrinks: _is_squeezed(values[term.shrinks], own) for term, own in priors if term.shrinks}
-        return natural, log_prior, _entropy(problem, factors), _cancellation(problem, slots, statistics), squeezed
+        return *densities, _entropy(problem, factors), _cancellation(problem, slots, statistics), squeezed
 
-    natural, log_prior, of_blocks, cancellation, squeezed = _mean(_for_each_draw(problem, state, draws, given))
-    modeless = tuple(block.modeless(f) for block, f in zip(problem.blocks, state.factors, strict=True))
-    return Expectations(natural, draws, log_prior, entropy + of_blocks, cancellation, squeezed, modeless)
-
-
-@jit_by_size
-def slope(problem: Problem, state: State, statistics: Statistics, of_draws: Arrays) -> tuple[Array, Array]:
-    """The bound less the assignments' entropy, and its gradient in the numerical sites' parameters.
-
-    `of_draws` is the gradient in the draws of whatever has no statistics. It adds to the gradient alone.
-    """
-
-    def given(values: Arrays, factors: Factors) -> Array:
-        slots = _expected_slots(problem, values, factors)
-        return sum(_log_densities(problem, slots, statistics)) + _entropy(problem, factors)
-
-    def bound(free: Array) -> tuple[Array, Array]:
+    def bound(sums: tuple[Sums, ...], free: Array) -> tuple[Array, tuple[Any, ...]]:
         draws, entropy = problem.numerical.draws(free)
-        value = _mean(_for_each_draw(problem, state, draws, given)) + entropy
-        return value + total([draws[name] * of_draws[name] for name in draws]), value
+        found = _mean(_for_each_draw(problem, state, draws, functools.partial(given, sums)))
+        log_prior, of_rows, of_blocks, cancellation, squeezed = found
+        value = log_prior + of_rows + of_blocks + entropy
+        rest = value, draws, log_prior, entropy + of_blocks, cancellation, squeezed
+        return value + total([draws[name] * of_draws[name] for name in draws]), rest
 
-    return jax.grad(bound, has_aux=True)(state.free)[::-1]
+    (natural, slope), (value, *rest) = jax.grad(bound, (0, 1), has_aux=True)(statistics.sums, state.free)
+    modeless = tuple(block.modeless(f) for block, f in zip(problem.blocks, state.factors, strict=True))
+    return Expectations._make([natural, *rest, modeless, value, slope])
 
 
 @jit_cold

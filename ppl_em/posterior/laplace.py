@@ -85,7 +85,7 @@ class Peak:
             return Point(position, float(value), np.asarray(gradient))
 
         everything = np.ones(len(self.position), bool)
-        ascent = Ascent(everything, everything, self.bounded, self.scale)
+        ascent = Ascent(everything, everything, self.bounded, self.scale, None)
         top = ascent.climb(evaluate, evaluate(self.position), 500, 1e-6)
         if not top.is_finite:
             sites = quoted(list(self.target.prior.coordinates.names))

@@ -7,14 +7,16 @@ from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
+from numpyro.distributions import constraints
 
-from ppl_em.graph.derivatives import Derivatives, with_care, without_rules
+from ppl_em.graph.derivatives import Derivatives, with_care, without_holds
 from ppl_em.graph.nodes import sources_of
 from ppl_em.inputs.arguments import Call
 from ppl_em.program.coordinates import free_shape
 from ppl_em.program.tables import Table
 from ppl_em.tracing.pieces import Piece
 from ppl_em.tracing.sites import Kind, Site
+from ppl_em.tracing.supports import base_constraint
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +103,12 @@ class Program:
         return sum(table.num_missing for table in self.tables)
 
     @property
+    def is_ordered(self) -> bool:
+        """Whether some site's entries must ascend, as is done to tell the components apart."""
+        kinds = type(constraints.ordered_vector), type(constraints.positive_ordered_vector)
+        return any(isinstance(base_constraint(site.support), kinds) for site in self.unknowns.values())
+
+    @property
     def discrete_params(self) -> list[str]:
         return [name for name, site in self.unknowns.items() if site.value.dtype.kind != "f"]
 
@@ -123,7 +131,7 @@ class Program:
             return self
 
         def changed(pieces: tuple[Piece, ...]) -> tuple[Piece, ...]:
-            pieces = without_rules(pieces) if derivatives is Derivatives.WITHOUT_RULES else pieces
+            pieces = without_holds(pieces) if derivatives is Derivatives.WITHOUT_RULES else pieces
             return tuple(map(careful, pieces))
 
         def careful(piece: Piece) -> Piece:

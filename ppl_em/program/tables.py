@@ -12,7 +12,7 @@ from ppl_em.graph.nodes import Node
 from ppl_em.local.independent import IndependentRows
 from ppl_em.local.inference import LocalInference
 from ppl_em.rows.shards import Layout, Shards
-from ppl_em.rows.subsets import SAMPLE_ROWS, distinct_rows, extremes, outliers
+from ppl_em.rows.subsets import SAMPLE_ROWS, distinct_rows, extremes
 from ppl_em.rows.table_rows import Rows
 from ppl_em.tracing.pieces import Piece
 
@@ -93,19 +93,6 @@ class Table:
         """The rows that stand for all of them."""
         return self.rows.sample(max(SAMPLE_ROWS, 400 * self.num_components))
 
-    @functools.cached_property
-    def outliers(self) -> np.ndarray:
-        """Those that the sample missed. One can be enough to deserve a component, or to spoil a shared scale."""
-        columns = [self.columns[name] for name in self.data.values()] if len(self.sample) < self.num_rows else []
-        found = np.unique(np.concatenate([np.zeros(0, int), *(outliers(each, self.sample) for each in columns)]))
-        return found[self.weights[found] > 0]
-
-    def weighted_up(self, rows: np.ndarray) -> np.ndarray:
-        """The frequencies with which these rows stand for all. An outlier stands for itself alone."""
-        weights, is_outlier = self.weights[rows], np.isin(rows, self.outliers)
-        factor = (self.rows.total_frequency - weights[is_outlier].sum()) / weights[~is_outlier].sum()
-        return np.where(is_outlier, weights, weights * factor)
-
     @property
     def typical_rows(self) -> np.ndarray:
         """255 of them, to find where the data lie."""
@@ -113,7 +100,8 @@ class Table:
 
     def sampled(self) -> "Table":
         """The sample, weighted up."""
-        return self.of_rows(self.sample).with_rows(weights=self.weighted_up(self.sample))
+        some = self.of_rows(self.sample)
+        return replace(some, rows=some.rows.weighted_to(self.rows.total_frequency))
 
     def in_memory(self) -> "Table":
         """Itself, or its sample if other rows are elsewhere."""
@@ -166,7 +154,7 @@ class Table:
 
     def repeated_rows(self, count: int) -> np.ndarray:
         """Each as often as its frequency says, or `count` in proportion to that if there would be more."""
-        if self.in_memory() is not self:
+        if self.num_rows < self.rows.count:
             return self.of_rows(self.sample).repeated_rows(count)
         total, rng = self.rows.total_frequency, np.random.default_rng(0)
         if total <= count and not (self.weights % 1).any():

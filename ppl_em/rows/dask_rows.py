@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,7 +12,7 @@ import numpy as np
 from ppl_em.backend import HostArrays, in_float64, num_draws, portable
 from ppl_em.backend.portable import Portable
 from ppl_em.errors import DataError, NotInMemory, quoted
-from ppl_em.rows.shards import Layout, Shards, added
+from ppl_em.rows.shards import Layout, Lowest, Shards, added
 from ppl_em.rows.subsets import distinct_rows
 from ppl_em.rows.table_rows import Rows
 
@@ -52,6 +52,12 @@ class DaskRows(Rows):
     def are_all(self, positions: np.ndarray) -> bool:
         return False
 
+    def fetched(self, numbers: np.ndarray) -> Rows:
+        import dask
+
+        lazy = self.everywhere.at(numbers)
+        return Rows(*dask.compute(lazy.columns, lazy.weights, lazy.cells))
+
     def with_strata(self, name: str, stratum_of_row: np.ndarray, strata: HostArrays, site: str) -> Rows:
         if lazy := self.lazy:
             keys = _side_by_side([lazy.columns[each] for each in strata]).rechunk({1: -1})
@@ -62,7 +68,8 @@ class DaskRows(Rows):
 
     def laid_out(self, layout: Layout, width: int, packed: tuple[str, ...] = ()) -> Shards:
         at_hand = super().laid_out(layout, width, packed)
-        return Stream(at_hand.parts, at_hand.spans, layout, functools.cache(lambda: _Chunks(self.everywhere, width)))
+        chunks = functools.cache(lambda: _Chunks(self.everywhere, width))
+        return Stream(at_hand.parts, at_hand.spans, layout, chunks=chunks)
 
     def by_chunk(self, function: Callable[[np.ndarray, int], np.ndarray], values: Any) -> np.ndarray:
         if isinstance(values, np.ndarray):  # Of the rows at hand.
@@ -70,7 +77,7 @@ class DaskRows(Rows):
         return values.map_blocks(functools.partial(_at_its_place, function), meta=values._meta)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Stream(Shards):
     """Its own shards hold the rows at hand, but a function goes to the chunks."""
 
@@ -92,6 +99,14 @@ class Stream(Shards):
         shapes = [(length, *compiled.outputs[0].shape[1:]) for length in self.chunks().lengths]
         dtype = compiled.outputs[0].dtype
         return da.concatenate([da.from_delayed(task, shape, dtype) for task, shape in zip(tasks, shapes, strict=True)])
+
+    def lowest(self, counts: Sequence[int], function: Callable[..., Any], *given: Any) -> list[Lowest]:
+        import dask
+
+        found = self.map(function, *given)
+        wanted = [(found[:, index], -min(count, len(found))) for index, count in enumerate(counts)]
+        each = dask.compute(*((column.argtopk(count), column.topk(count)) for column, count in wanted))
+        return [Lowest(*pair).first(count) for pair, count in zip(each, counts, strict=True)]
 
     def log_mean(self, function: Callable[..., Any], given: Any, draws: HostArrays, progress_bar: bool) -> Any:
         return self.map(function, given, draws, num_draws(draws)) - np.log(num_draws(draws))

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Annotated, Any, NamedTuple, TypeVar
 
@@ -35,9 +35,20 @@ class Tile(NamedTuple):
         return len(self.weight)
 
 
+class Lowest(NamedTuple):
+    rows: np.ndarray  # Their numbers among all the rows.
+    values: np.ndarray
+
+    def first(self, count: int) -> "Lowest":
+        """Of those that are finite, in order of value."""
+        order = np.lexsort((self.rows, self.values))[:count]
+        order = order[self.values[order] < np.inf]
+        return Lowest(self.rows[order], self.values[order])
+
+
 @pytree
 class Shard:
-    """Rows past the end repeat a real row, with no weight."""
+    """The last tile in use is filled up with a real row, which has no weight there."""
 
     columns: dict[str, Annotated[Array, "tiles *row rows"]]
     weight: Annotated[Array, "tiles rows"]
@@ -82,15 +93,17 @@ class Layout:
     @classmethod
     def of(cls, num_rows: int, width: int, parallel: bool = True) -> "Layout":
         """`width` is how many numbers the pass computes for a row."""
-        smallest = 256 if width < 1_600 else 128 if width < 8_000 else 16  # Adding up a tile's sums has a cost too.
+        smallest = 256 if width < 2_400 else 128 if width < 8_000 else 16  # Adding up a tile's sums has a cost too.
         # Lines whose length is a power of two compete for the same places in the cache.
         power = int(np.clip(2 ** int(np.log2(_TILE_CELLS / width + 1)), smallest, 2048))
-        tile_size = min(_rounded_up(max(num_rows, 32)), max(power * 15 // 16, 16) // 8 * 8)
+        tile_size = max(power * 15 // 16, 16) // 8 * 8
         tiles, cells, num_shards = math.ceil(num_rows / tile_size), num_rows * width, 1
         if parallel and cells > _THREAD_CELLS * 2:
             cores = min(num_cores(), cells // _THREAD_CELLS)
             num_shards = min(tiles, cores * math.ceil(cells / _SHARD_CELLS / cores))
-        return cls(tile_size, _rounded_up(math.ceil(tiles / num_shards)), num_shards)
+        if (capacity := math.ceil(tiles / num_shards)) <= 2:  # So few that a part-filled one would be felt.
+            tile_size = min(_rounded_up(max(math.ceil(num_rows / capacity / num_shards), 32)), tile_size)
+        return cls(tile_size, _rounded_up(capacity), num_shards)
 
     @classmethod
     def of_batches(cls, num_rows: int, batch_size: int) -> "Layout":
@@ -111,23 +124,26 @@ class Shards:
     parts: list[Shard]
     spans: list[slice]  # The rows of each.
     layout: Layout
+    certainty: float = 0.0  # The log odds that a row's label is its component, or 0 if the labels do not count.
 
     @staticmethod
     def of(columns: HostArrays, weight: np.ndarray, layout: Layout, packed: tuple[str, ...] = ()) -> "Shards":
         tiles = math.ceil(len(weight) / layout.tile_size)
         stops = np.linspace(0, tiles, min(tiles, layout.num_shards) + 1).round().astype(int) * layout.tile_size
         spans = [slice(start, stop) for start, stop in itertools.pairwise(np.minimum(stops, len(weight)))]
-        unlabelled = jax.device_put(np.full((layout.capacity, layout.tile_size), -1, np.int32))
+        unlabelled = _tiled(layout, np.full(max(span.stop - span.start for span in spans), -1, np.int32), -1)
         # Equal frequencies come as one number, broadcast, and shards of one length then share them.
         lengths = {span.stop - span.start for span in spans} if weight.strides == (0,) else ()
         shared = {length: _tiled(layout, weight[:length], 0.0) for length in lengths}
-        parts = []
-        for span in spans:
+
+        def part(span: slice) -> Shard:
             own = {name: _tiled(layout, each[span], each[span][-1], name in packed) for name, each in columns.items()}
             weights = shared[span.stop - span.start] if shared else _tiled(layout, weight[span], 0.0)
             num_tiles = jax.device_put(np.int64(math.ceil((span.stop - span.start) / layout.tile_size)))
-            parts.append(Shard(own, weights, unlabelled, num_tiles, packed))
-        return Shards(parts, spans, layout)
+            return Shard(own, weights, unlabelled, num_tiles, packed)
+
+        is_long = sum(column.size for column in columns.values()) > _THREAD_CELLS * len(spans)
+        return Shards(on_all_cores(part, spans) if is_long else list(map(part, spans)), spans, layout)
 
     @property
     def at_hand(self) -> "Shards":
@@ -139,6 +155,18 @@ class Shards:
     def map(self, function: Callable[..., Array], *given: Any) -> np.ndarray:
         """`function` gives an array with the shard's rows first."""
         return self.joined(on_all_cores(functools.partial(function, *given), self.parts))
+
+    def lowest(self, counts: Sequence[int], function: Callable[..., Array], *given: Any) -> list[Lowest]:
+        """For each column that `function` gives, so many rows where it is least."""
+
+        def of_shard(index: int) -> list[Lowest]:
+            span = self.spans[index]
+            columns = np.asarray(function(*given, self.parts[index]))[: span.stop - span.start].T
+            kept = map(least, columns, counts)
+            return [Lowest(span.start + rows, column[rows]) for rows, column in zip(kept, columns, strict=True)]
+
+        found = jax.tree.map(lambda *parts: np.concatenate(parts), *on_all_cores(of_shard, range(len(self.parts))))
+        return [each.first(count) for each, count in zip(found, counts, strict=True)]
 
     def log_mean(self, function: Callable[..., Array], given: Any, draws: HostArrays, progress_bar: bool) -> np.ndarray:
         """Of each row over the draws. `function(given, draws, count, shard)` gives the log sum of the first `count`."""
@@ -162,10 +190,12 @@ class Shards:
         """One shard, or none if there are too few."""
         return Shards(self.parts[index : index + 1], self.spans[index : index + 1], self.layout)
 
-    def labelled(self, labels: np.ndarray) -> "Shards":
-        each = zip(self.parts, self.spans, strict=True)
-        parts = [replace(part, labels=_tiled(self.layout, labels[span].astype(np.int32), -1)) for part, span in each]
-        return Shards(parts, self.spans, self.layout)
+    def labelled(self, labels: np.ndarray, certainty: float, weight: np.ndarray | None = None) -> "Shards":
+        parts = []
+        for part, span in zip(self.parts, self.spans, strict=True):
+            own = part.weight if weight is None else _tiled(self.layout, weight[span], 0.0)
+            parts.append(replace(part, weight=own, labels=_tiled(self.layout, labels[span].astype(np.int32), -1)))
+        return Shards(parts, self.spans, self.layout, certainty)
 
     def joined(self, parts: list[Array]) -> np.ndarray:
         """The results of `Shard.map`, without their padding."""
@@ -176,14 +206,18 @@ def added(parts: list[T]) -> T:
     return jax.tree.map(lambda first, *rest: sum(map(np.asarray, rest), np.asarray(first)), *parts)
 
 
+def least(values: np.ndarray, count: int) -> np.ndarray:
+    """The positions of the `count` least, in no order."""
+    return np.argpartition(values, count)[:count] if count < len(values) else np.arange(len(values))
+
+
 def _tiled(layout: Layout, values: np.ndarray, padding: ArrayLike, as_bytes: bool = False) -> Array:
     size = layout.tile_size
     tiles = _aligned((layout.capacity, *values.shape[1:], size), np.dtype(np.uint8) if as_bytes else values.dtype)
     by_row, (full, rest) = np.moveaxis(tiles, -1, 1), divmod(len(values), size)
     by_row[:full] = values[: full * size].reshape(full, size, *values.shape[1:])
-    by_row[full:] = padding
     if rest:
-        by_row[full, :rest] = values[full * size :]
+        by_row[full, :rest], by_row[full, rest:] = values[full * size :], padding
     return jax.device_put(tiles, may_alias=True)
 
 
@@ -200,9 +234,9 @@ def packable(columns: HostArrays) -> tuple[str, ...]:
 
 
 def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """XLA takes over memory that starts at a multiple of 64 bytes. Any other it copies."""
+    """XLA takes over memory that starts at a multiple of 64 bytes. Any other it copies. Unused zeros cost nothing."""
     size = math.prod(shape) * dtype.itemsize
-    memory = np.empty(size + 64, np.uint8)
+    memory = np.zeros(size + 64, np.uint8)
     start = -memory.ctypes.data % 64
     return memory[start : start + size].view(dtype).reshape(shape)
 

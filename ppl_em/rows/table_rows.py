@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Annotated
 
+import jax
 import numpy as np
 
 from ppl_em.backend import HostArrays
@@ -48,6 +49,17 @@ class Rows:
     def at(self, positions: np.ndarray) -> "Rows":
         columns = {name: column[positions] for name, column in self.columns.items()}
         return Rows(columns, self.weights[positions], {name: seen[positions] for name, seen in self.cells.items()})
+
+    def fetched(self, numbers: np.ndarray) -> "Rows":
+        """Some of all the rows, in memory."""
+        return self.at(numbers)
+
+    def weighted_to(self, total_frequency: float) -> "Rows":
+        return replace(self, weights=self.weights * (total_frequency / self.total_frequency))
+
+    def joined(self, other: "Rows") -> "Rows":
+        arrays = [(each.columns, each.weights, each.cells) for each in (self, other)]
+        return Rows(*jax.tree.map(lambda *parts: np.concatenate(parts), *arrays))
 
     def with_strata(self, name: str, stratum_of_row: np.ndarray, strata: HostArrays, site: str) -> "Rows":
         """With one more column: where each row's values of some columns stand among the `strata`."""

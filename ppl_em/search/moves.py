@@ -6,12 +6,16 @@ from typing import Any
 
 import jax
 import numpy as np
+from scipy.special import logsumexp
 
+from ppl_em.backend import HostArrays
+from ppl_em.derive.derivation import Derivation
 from ppl_em.derive.terms import Sums
 from ppl_em.estep.operations import HARD
 from ppl_em.loop.run import Run
-from ppl_em.mstep import bound
 from ppl_em.mstep.bound import Statistics
+from ppl_em.search.starting import NEARLY_SURE
+from ppl_em.witness.witnessing import Witness
 
 _EMPTY = 0.01  # Rows.
 _TRIAL_STEPS = 15
@@ -23,7 +27,7 @@ def reseed(run: Run) -> bool:
     terms = [estimate.statistics.sums[part.terms] for part in e_step.parts]
     if e_step.operation is not HARD or all(sums and (sums[0].count.sum(0) > 0).all() for sums in terms):
         return False
-    expected = bound.expectations(stepper.problem, estimate.state, estimate.statistics)
+    expected = run.expected()
     at_hand = [shards.at_hand for shards in e_step.shards]
     log_joints = [each[:, :1] + each[:, 1:] for each in e_step.scores(expected, estimate.statistics.origins, at_hand)]
     labels = [log_joint.argmax(1) for log_joint in log_joints]
@@ -38,7 +42,7 @@ def reseed(run: Run) -> bool:
         for rows in (neighbours[:1], neighbours[: len(neighbours) // 2]):
             moved = [each.copy() for each in labels]
             moved[index][rows] = sizes.argmin()
-            shards = [own.labelled(each) for own, each in zip(at_hand, moved, strict=True)]
+            shards = [own.labelled(each, NEARLY_SURE) for own, each in zip(at_hand, moved, strict=True)]
             candidate = stepper.leap(estimate, stepper.look(estimate.state, estimate.statistics, shards).statistics)
             if candidate and candidate.objective > run.objective + stepper.tolerance and run.offer(candidate):
                 return True
@@ -59,7 +63,9 @@ def relabel(run: Run) -> bool:
             continue
         if (value := score(by_size := np.argsort(-sizes, kind="stable"))) > best + margin:
             best, order = value, by_size
-        for i, j in itertools.combinations(range(len(sizes)), 2):
+        # With numerical sites a score is an optimization, so only neighbours trade places.
+        labels = range(len(sizes))
+        for i, j in itertools.pairwise(labels) if run.stepper.ascents else itertools.combinations(labels, 2):
             swapped = order.copy()
             swapped[[i, j]] = order[[j, i]]
             if sizes[order[[i, j]]].max() > _EMPTY and (value := score(swapped)) > best + margin:
@@ -70,12 +76,35 @@ def relabel(run: Run) -> bool:
     return False
 
 
+def is_exchangeable(derivation: Derivation, witness: Witness) -> bool:
+    """Whether the density is seen to stay the same as the labels go round, so that `relabel` has nothing to gain."""
+    program, point = derivation.program, derivation.point
+    count = program.tables[program.main].num_components
+
+    def rolled(value: np.ndarray, which: int) -> np.ndarray:
+        axes = [axis for axis, length in enumerate(value.shape) if length == count]
+        return np.roll(value, 1, axes[which]) if axes else value
+
+    def density(values: HostArrays) -> float:
+        priors, tables = witness.recorded(values)
+        return sum(each.sum() for each in priors) + sum(logsumexp(each.sum(1), 1).sum() for each in tables)
+
+    guesses = ({name: rolled(value, which) for name, value in point.items()} for which in (0, -1))
+    is_moved = all(count in point[name].shape for name in derivation.tables[program.main].sites_by_component)
+    with np.errstate(all="ignore"):
+        return (
+            is_moved and not program.is_ordered and any(abs(density(g) / density(point) - 1) < 1e-10 for g in guesses)
+        )
+
+
 def prune(run: Run) -> bool:
     """VBEM can leave a cluster split between components. Empty each in turn, and give the rest time to close up."""
     stepper, estimate = run.stepper, run.estimate
     for terms, sizes in _mixtures(run):
         (live,) = np.nonzero(sizes > _EMPTY)
         for component in live[np.argsort(sizes[live])] if len(live) > 2 else []:
+            if stepper.ascents and stepper.solver.meter.is_spent:
+                return False
             kept = np.arange(len(sizes)) != component
             sums = list(estimate.statistics.sums)
             sums[terms] = [Sums(each.count * kept, each.features * kept[:, None]) for each in sums[terms]]

@@ -2,59 +2,98 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
-from scipy.sparse import csc_array
+from scipy.special import entr
 
 from ppl_em.program.tables import Table
+from ppl_em.rows.table_rows import Rows
+from ppl_em.search import k_means
 
 NUM_KINDS = 6
-_CACHED_CELLS = 2**14
+_CAREFUL_ROWS = 2000
 _SORTED_ROWS = 2000
 
 
 class Partitions:
-    def __init__(self, table: Table, rows: np.ndarray, num_components: int) -> None:
-        self._counted = table.weights[rows] > 0  # The others must not change the starts.
-        rows = rows[self._counted]
-        self.count, self.weights = num_components, table.weighted_up(rows) / table.rows.total_frequency
-        part = table.of_rows(rows)
-        self.allowed, features = part.allowed(part.rows), _features(part)
+    def __init__(self, table: Table, rows: Rows) -> None:
+        self._counted = rows.weights > 0  # The others must not change the starts.
+        rows = rows if self._counted.all() else rows.at(np.flatnonzero(self._counted))
+        self.count, self.weights = table.num_components, rows.weights / rows.total_frequency
+        self.allowed, features = table.allowed(rows), _features(table, rows)
         known = np.isfinite(features)
         features = np.where(known, features, 0.0)
         centre = self.weights @ features / np.maximum(self.weights @ known, 1e-300)
         features = np.where(known, features - centre, 0.0)
         spread = np.sqrt(self.weights @ features**2)
         varies = spread > 1e-14 * np.abs(centre)
-        self.standardized = features[:, varies] / spread[varies] if varies.any() else features[:, :1]
+        self.standardized = features.compress(varies, 1) / spread[varies] if varies.any() else features[:, :1]
         self._units = spread[varies] if varies.any() else np.ones(1)
-        self._whitened: np.ndarray | None = None
 
-    def kinds(self) -> Iterator[Callable[[np.random.Generator], np.ndarray]]:
+    def varied(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
+        """Without end."""
         kinds = [self.k_means, self.whitened_k_means, self.random, self.nearest_seed]
         if self.standardized.shape[1] > 2:
             kinds += [self.k_means_in_own_units, self.k_means_in_local_units]
-        return itertools.cycle([*kinds, self.whitened_k_means, self.slices])
+        return (kind(rng) for kind in itertools.cycle([*kinds, self.whitened_k_means, self.slices]))
+
+    def promising(self, rng: np.random.Generator, has_correlations: bool) -> list[np.ndarray]:
+        """For many rows: careful k-means in several units, with the tightest clusters first."""
+        size = min(max(_CAREFUL_ROWS, 60 * self.count), len(self.weights))
+        scalings = [np.ones(len(self._units)), 1 / self._local_spread, self._units / self._units.max()]
+        scalings = [np.diag(each) for each in scalings] if has_correlations else scalings
+        found = []
+        for scaling in scalings + [self._whitening] * has_correlations:
+            some = rng.choice(len(self.weights), size, replace=False)
+            points, weights = self.standardized[some], self.weights[some]
+            scaled = points @ scaling if has_correlations else points * scaling
+            centres = k_means.careful(rng, scaled, weights, self.count)
+            spread = _log_spread(points, weights, k_means.nearest(scaled, centres), has_correlations)
+            found.append((spread, scaling, centres))
+        found.sort(key=lambda each: each[0])
+        scaled = ((self.standardized @ s if has_correlations else self.standardized * s, c) for _, s, c in found)
+        return [rng.permutation(self.count)[k_means.nearest(*each)] for each in scaled]
 
     def agreeing(self, labels: np.ndarray) -> np.ndarray:
         """For all the rows: the partition under the names that best match the rows whose labels are known."""
         if self.allowed is not None:
             votes = (labels == np.arange(self.count)[:, None]) * self.weights @ self.allowed
             labels = linear_sum_assignment(votes, maximize=True)[1][labels]
-        return labels[np.cumsum(self._counted) - 1]
+        return self.for_all_rows(labels)
+
+    def in_order(self, labels: np.ndarray, like: np.ndarray | None = None) -> np.ndarray:
+        """Renamed to ascend with the first observed column, or with whichever the labels `like` ascend with most."""
+        centres = self._centres(labels)
+        if like is None:
+            return np.argsort(np.argsort(centres[:, 0]))[labels]
+        trends = np.sign(np.diff(self._centres(like), axis=0)).sum(0)
+        column = np.abs(trends).argmax()
+        return np.argsort(np.argsort(np.sign(trends[column]) * centres[:, column]))[labels]
+
+    def _centres(self, labels: np.ndarray) -> np.ndarray:
+        """Of each cluster: the columns' means, and then their mean squares, for components that differ in spread."""
+        points = np.hstack([self.standardized, self.standardized**2])
+        return k_means.centres_of(points, self.weights, labels[self._counted], np.zeros((self.count, points.shape[1])))[
+            0
+        ]
+
+    def for_all_rows(self, of_counted: np.ndarray) -> np.ndarray:
+        return of_counted if self._counted.all() else of_counted[np.cumsum(self._counted) - 1]
 
     def k_means(self, rng: np.random.Generator) -> np.ndarray:
         return self._cluster(rng, self.standardized, 15)
 
     def whitened_k_means(self, rng: np.random.Generator) -> np.ndarray:
         """For clusters that lie side by side along a direction in which they are all long."""
-        if self._whitened is None:
-            variances, axes = np.linalg.eigh(self.standardized.T * self.weights @ self.standardized)
-            kept = variances >= 1e-10 * variances[-1]
-            self._whitened = self.standardized @ axes[:, kept] / np.sqrt(np.maximum(variances[kept], 1e-300))
-        return self._cluster(rng, self._whitened, 15)
+        return self._cluster(rng, self.standardized @ self._whitening, 15)
+
+    @functools.cached_property
+    def _whitening(self) -> np.ndarray:
+        variances, axes = np.linalg.eigh(self.standardized.T * self.weights @ self.standardized)
+        kept = variances >= 1e-10 * variances[-1]
+        return axes[:, kept] / np.sqrt(np.maximum(variances[kept], 1e-300))
 
     def k_means_in_own_units(self, rng: np.random.Generator) -> np.ndarray:
         """Standardizing shrinks just the features that set clusters apart, and many others then drown them."""
@@ -91,45 +130,27 @@ class Partitions:
 
     def _cluster(self, rng: np.random.Generator, points: np.ndarray, iterations: int) -> np.ndarray:
         tries = max(3, 2 + int(np.log(self.count))) if iterations else 1
-        centres, labels = self._seeds(rng, points, tries), None
-        for _ in range(iterations + 1):
-            nearest = _nearest(points, centres)
-            if labels is not None and (nearest == labels).all():
-                break
-            labels = nearest
-            members = csc_array((self.weights, labels, np.arange(len(labels) + 1)), (self.count, len(labels)))
-            sizes = np.bincount(labels, self.weights, self.count)[:, None]
-            np.divide(members @ points, sizes, out=centres, where=sizes > 0)
-        return rng.permutation(self.count)[nearest]
-
-    def _seeds(self, rng: np.random.Generator, points: np.ndarray, tries: int) -> np.ndarray:
-        """k-means++ (Arthur and Vassilvitskii, 2007), keeping the best of a few `tries` for each seed."""
-        chosen: list[int] = []
-        norms, distance = (points**2).sum(1), np.full(len(points), np.inf)
-        for _ in range(self.count):
-            odds = self.weights * distance if chosen and (self.weights * distance).any() else self.weights
-            candidates = rng.choice(len(points), tries if chosen else 1, p=odds / odds.sum())
-            to_each = norms[candidates, None] + norms - 2 * points[candidates] @ points.T
-            reduced = np.minimum(distance, np.maximum(to_each, 0.0))
-            best = (reduced @ self.weights).argmin()
-            chosen.append(candidates[best])
-            distance = reduced[best]
-        return points[chosen]
+        centres = k_means.seeds(rng, points, self.weights, self.count, tries)
+        return rng.permutation(self.count)[k_means.lloyd(points, self.weights, centres, iterations)[0]]
 
 
-def _nearest(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
-    slopes, norms = -2 * centres.T, (centres**2).sum(1)
-    blocks = np.array_split(points, len(points) * len(centres) // _CACHED_CELLS + 1)
-    return np.concatenate([(block @ slopes + norms).argmin(1) for block in blocks])
+def _log_spread(points: np.ndarray, weights: np.ndarray, labels: np.ndarray, has_correlations: bool) -> float:
+    """Within clusters, for each row: minus the log likelihood of the labels, under Gaussians of one covariance."""
+    weights = weights / weights.sum()
+    centres, sizes = k_means.centres_of(points, weights, labels, np.zeros((labels.max() + 1, points.shape[1])))
+    residuals = points - centres[labels]
+    variances = np.linalg.eigvalsh(residuals.T * weights @ residuals) if has_correlations else weights @ residuals**2
+    return np.log(np.abs(variances) + 1e-6).sum() / 2 + entr(sizes).sum()
 
 
-def _features(table: Table) -> np.ndarray:
-    """The columns side by side, with NaN for what was not seen. Masks and known labels are no features."""
-    site_of, found = {column: site for site, column in table.data.items()}, [np.zeros((table.num_rows, 1))]
-    for name, column in table.columns.items():
-        values, site = column.reshape(len(column), -1).astype(float), site_of.get(name)
-        if site in table.cells and table.cells[site].shape == values.shape:
-            values[~table.cells[site]] = np.nan
-        is_mask = table.cells and site is None and column.dtype.kind != "f"
+def _features(table: Table, rows: Rows) -> np.ndarray:
+    """The columns, observed ones first, with NaN for what was not seen. Masks and known labels are no features."""
+    site_of, found = {column: site for site, column in table.data.items()}, [np.zeros((rows.count, 1))]
+    for name in sorted(table.columns, key=lambda name: name not in site_of):
+        column, site = rows.columns[name], site_of.get(name)
+        values = column.reshape(len(column), -1).astype(float)
+        if site in rows.cells and rows.cells[site].shape == values.shape:
+            values[~rows.cells[site]] = np.nan
+        is_mask = rows.cells and site is None and column.dtype.kind != "f"
         found += [] if is_mask or site in table.label_sites else [values]
     return np.concatenate(found, 1)

@@ -15,6 +15,7 @@ from ppl_em.loop.run import Run
 from ppl_em.mstep.bound import State, Statistics, central_values
 from ppl_em.program.coordinates import constrain_each
 from ppl_em.program.program import Program
+from ppl_em.search.arena import Arena
 from ppl_em.search.multistart import Mismatch, Search
 from ppl_em.search.records import Settings, Start
 from ppl_em.witness.witnessing import Witness
@@ -82,11 +83,12 @@ def _solve(
         )
     if settings.batch_size:
         derivation.program.require_all_rows("batch_size", "Leave it out: the chunks are read one at a time already.")
-    search = Search(derivation, witness, settings, rng, on_step)
-    best = search.best()
-    solution = solution_of(best, settings, search.edges.get(best, Edges()))
-    at_jumps = search.unsearched_jumps(best)
-    return replace(solution, starts=search.starts, was_interrupted=search.was_interrupted, at_jumps=at_jumps)
+    search = Search(Arena.of(derivation, settings, rng, on_step), witness)
+    best, finals = search.best(), search.finals
+    solution = solution_of(best, settings, finals.edges.get(best, Edges()))
+    at_jumps = [] if search.was_interrupted else finals.unsearched_jumps(best)
+    starts = finals.standings.record(best)
+    return replace(solution, starts=starts, was_interrupted=search.was_interrupted, at_jumps=at_jumps)
 
 
 def solution_of(run: Run, settings: Settings, edges: Edges) -> Solution:

@@ -36,10 +36,11 @@ def mismatched(
         moved = to_numpy(constrain_each(derivation.problem.numerical.coordinates, nearby[None]))
         witness.confirm(values | {name: each[0, ...] for name, each in moved.items()})
 
-    wrong = {name for name in derivation.block_sites if not derivation.prober.confirms(derivation.found[name], values)}
-    recorded, shards = witness.recorded(values), e_step.shards_of(witness.rows)
-    derived = e_step.total(expected, statistics.origins, shards).log_likelihood
-    if _differ(float(derived) + e_step.log_base_of(shards), *_log_likelihood(witness, recorded, e_step.operation)):
+    wrong = derivation.prober.unconfirmed([derivation.found[name] for name in derivation.block_sites], values)
+    recorded = witness.recorded(values)
+    some = e_step.on([terms.rows.at(rows) for terms, rows in zip(derivation.tables, witness.rows, strict=True)])
+    derived = float(some.total(expected, statistics.origins, some.shards).log_likelihood) + some.log_base_of_rows
+    if _differ(derived, *_log_likelihood(witness, recorded, e_step.operation)):
         wrong |= {term.piece.site for table in derivation.tables for term in table.symbolic}
     log_prior = sum(float(each.sum()) for each in recorded.priors)
     if _differ(float(expected.log_prior), log_prior, abs(log_prior) + 1e3):

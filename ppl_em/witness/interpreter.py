@@ -7,6 +7,7 @@ common operations are done by NumPy, and only the rest by JAX.
 import functools
 import operator
 import string
+import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -19,6 +20,7 @@ from scipy import special
 from ppl_em.backend import jit_cold
 
 _CALLS = {"jit", "custom_jvp_call", "custom_vjp_call"}
+_interpreters: weakref.WeakKeyDictionary[Any, "Interpreter"] = weakref.WeakKeyDictionary()
 
 
 def needed(jaxpr: Any) -> list[Any]:
@@ -31,39 +33,68 @@ def needed(jaxpr: Any) -> list[Any]:
     return kept[::-1]
 
 
-@np.errstate(all="ignore")
-def evaluate(jaxpr: Any, arguments: Sequence[Any]) -> list[Any]:
-    """`arguments` begin with the constants."""
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], arguments, strict=True))
-    equations = needed(jaxpr)
-    last_use = {variable: equation for equation in equations for variable in _variables(equation.invars)}
-    last_use |= dict.fromkeys(_variables(jaxpr.outvars))
+class Interpreter:
+    """What each equation needs is worked out once, as a fit calls the same jaxpr several times."""
 
-    def read(atom: Any) -> Any:
-        value = atom.val if isinstance(atom, Literal) else values[atom]
-        return np.asarray(value, _widened(atom.aval.dtype)) if _is_plain(atom) else value
+    def __init__(self, jaxpr: Any) -> None:
+        equations = needed(jaxpr)
+        last_use = {variable: equation for equation in equations for variable in _variables(equation.invars)}
+        last_use |= dict.fromkeys(_variables(jaxpr.outvars))
+        self._inputs, self._outputs = [*jaxpr.constvars, *jaxpr.invars], list(map(_reader, jaxpr.outvars))
+        self._steps = [
+            (
+                _operation(e),
+                list(map(_reader, e.invars)),
+                e.outvars,
+                {v for v in _variables(e.invars) if last_use[v] is e},
+            )
+            for e in equations
+        ]
 
-    for equation in equations:
-        values.update(zip(equation.outvars, _results(equation, [read(atom) for atom in equation.invars]), strict=True))
-        for variable in _variables(equation.invars):
-            if last_use[variable] is equation:
-                values.pop(variable, None)
-    return [read(atom) for atom in jaxpr.outvars]
+    @np.errstate(all="ignore")
+    def __call__(self, *arguments: Any) -> list[Any]:
+        """`arguments` begin with the constants."""
+        values = dict(zip(self._inputs, arguments, strict=True))
+        for operation, readers, results, spent in self._steps:
+            values.update(zip(results, operation(*[read(values) for read in readers]), strict=True))
+            for variable in spent:
+                del values[variable]
+        return [read(values) for read in self._outputs]
 
 
-def _results(equation: Any, inputs: list[Any]) -> Sequence[Any]:
+def _reader(atom: Any) -> Callable[[dict[Any, Any]], Any]:
+    dtype = _widened(atom.aval.dtype) if _is_plain(atom) else None
+    if isinstance(atom, Literal):
+        return lambda _: atom.val if dtype is None else np.asarray(atom.val, dtype)
+    return operator.itemgetter(atom) if dtype is None else lambda values: np.asarray(values[atom], dtype)
+
+
+def _operation(equation: Any) -> Callable[..., Sequence[Any]]:
     kind, params = equation.primitive.name, equation.params
-    if kind in _CALLS or kind == "cond":
-        called = params["branches"][inputs.pop(0)] if kind == "cond" else params.get("jaxpr") or params["call_jaxpr"]
-        return evaluate(getattr(called, "jaxpr", called), [*getattr(called, "consts", []), *inputs])
-    if all(map(_is_plain, [*equation.invars, *equation.outvars])):
-        if kind in _ELEMENTWISE:
-            return [_ELEMENTWISE[kind](*inputs)]
-        if kind in _WITH_PARAMETERS and (found := _WITH_PARAMETERS[kind](params, *inputs)) is not None:
+    if kind in _CALLS:
+        return _called(params.get("jaxpr") or params["call_jaxpr"])
+    if kind == "cond":
+        return lambda index, *inputs: _called(params["branches"][index])(*inputs)
+    is_plain = all(map(_is_plain, [*equation.invars, *equation.outvars]))
+    if is_plain and kind in _ELEMENTWISE:
+        return lambda *inputs: [_ELEMENTWISE[kind](*inputs)]
+
+    def results(*inputs: Any) -> Sequence[Any]:
+        if is_plain and kind in _WITH_PARAMETERS and (found := _WITH_PARAMETERS[kind](params, *inputs)) is not None:
             return [found]
-    typed = [x.astype(v.aval.dtype) if _is_plain(v) else x for x, v in zip(inputs, equation.invars, strict=True)]
-    results = _compiled(equation.primitive, tuple(params.items()))(*typed)
-    return results if equation.primitive.multiple_results else [results]
+        typed = [x.astype(v.aval.dtype) if _is_plain(v) else x for x, v in zip(inputs, equation.invars, strict=True)]
+        found = _compiled(equation.primitive, tuple(params.items()))(*typed)
+        return found if equation.primitive.multiple_results else [found]
+
+    return results
+
+
+def _called(closed: Any) -> Callable[..., Sequence[Any]]:
+    """JAX keeps the jaxprs of its own functions, so most are met again."""
+    jaxpr, constants = getattr(closed, "jaxpr", closed), getattr(closed, "consts", [])
+    if jaxpr not in _interpreters:
+        _interpreters[jaxpr] = Interpreter(jaxpr)
+    return functools.partial(_interpreters[jaxpr], *constants)
 
 
 @functools.lru_cache(maxsize=256)
@@ -80,13 +111,15 @@ def _is_plain(atom: Any) -> bool:
     return isinstance(getattr(atom.aval, "dtype", None), np.dtype)
 
 
+@functools.cache
 def _widened(dtype: np.dtype) -> np.dtype:
     return np.dtype(np.float64) if jax.dtypes.issubdtype(dtype, np.floating) else dtype
 
 
 def _broadcast(params: Any, x: np.ndarray) -> np.ndarray:
-    new_axes = [axis for axis in range(len(params["shape"])) if axis not in params["broadcast_dimensions"]]
-    return np.broadcast_to(np.expand_dims(x, new_axes), params["shape"])
+    lengths = dict(zip(params["broadcast_dimensions"], x.shape, strict=True))
+    x = x.reshape([lengths.get(axis, 1) for axis in range(len(params["shape"]))])
+    return x if x.shape == params["shape"] else np.broadcast_to(x, params["shape"])
 
 
 def _along(axis: int, ndim: int, length: int) -> np.ndarray:
@@ -96,6 +129,9 @@ def _along(axis: int, ndim: int, length: int) -> np.ndarray:
 def _gather(params: Any, operand: np.ndarray, indices: np.ndarray) -> np.ndarray:
     numbers, sizes = params["dimension_numbers"], params["slice_sizes"]
     ndim = indices.ndim - 1 + len(numbers.offset_dims)
+    whole_rows = tuple(range(indices.ndim - 1, ndim)), (0,), (0,), (), ()
+    if numbers == whole_rows and sizes[1:] == operand.shape[1:] and ((indices >= 0) & (indices < len(operand))).all():
+        return operand[indices[..., 0]]
     batch_axes = [axis for axis in range(ndim) if axis not in numbers.offset_dims]
     dropped = (*numbers.collapsed_slice_dims, *numbers.operand_batching_dims)
     index: list[Any] = [0] * operand.ndim
@@ -156,25 +192,8 @@ def _cumulative(function: np.ufunc) -> Callable[..., np.ndarray | None]:
 
 
 _ELEMENTWISE: dict[str, Callable[..., Any]] = {
-    **{
-        name: getattr(np, name)
-        for name in [
-            "abs",
-            "add",
-            "ceil",
-            "cos",
-            "exp",
-            "expm1",
-            "floor",
-            "log",
-            "log1p",
-            "sign",
-            "sin",
-            "sqrt",
-            "square",
-            "tanh",
-        ]
-    },
+    **{name: getattr(np, name) for name in ("abs", "add", "ceil", "floor", "sign", "sqrt", "square")},
+    **{name: getattr(np, name) for name in ("cos", "exp", "expm1", "log", "log1p", "sin", "tanh")},
     **{name: getattr(operator, name) for name in ("eq", "ge", "gt", "le", "lt", "mul", "ne", "neg", "pow", "sub")},
     **{name: getattr(special, name) for name in ("erf", "erfc")},
     **dict.fromkeys(["convert_element_type", "copy", "stop_gradient"], np.asarray),

@@ -45,12 +45,13 @@ class Stock:
         self._jaxpr, self._constants = _pruned(traced, call)
         with releasing(traced.consts):
             del traced
+        self._interpreter = interpreter.Interpreter(self._jaxpr)
         arrays = [each for each in _arrays(self._jaxpr.eqns) if hasattr(each, "dtype")]
         self.largest = max((math.prod(each.shape) for each in arrays), default=0)
         self.has_float32 = any(each.dtype in (np.float16, np.float32) for each in arrays)
 
     def by_numpy(self, values: HostArrays) -> Testimony:
-        found = interpreter.evaluate(self._jaxpr, [*self._constants, *jax.tree.leaves(values)])
+        found = self._interpreter(*self._constants, *jax.tree.leaves(values))
         return jax.tree.unflatten(self._structure, found)
 
     def by_jax(self, values: HostArrays) -> Testimony:

@@ -61,6 +61,11 @@ class Witness:
         self._is_whole = all(len(rows) == table.num_rows for rows, table in zip(self.rows, program.tables, strict=True))
         self._can_cut = not self._is_whole and not any(table.site_rows for table in program.tables)
 
+    def prepare(self, values: HostArrays) -> None:
+        """Compile and trace what a first comparison needs, while other threads have work of their own."""
+        self.recorded(values)
+        _ = self._stocks_of_some_rows if self._can_cut else self._is_whole and self._stock_of_all_rows
+
     def recorded(self, values: HostArrays) -> Recorded:
         """On its `rows`."""
         return self._some.recorded(values, _recorded_cold)

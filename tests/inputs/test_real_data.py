@@ -146,7 +146,7 @@ def test_a_collapsed_start_never_wins():
         em.EM(gaussian_mixture, prior=False, init_params=tempting).run(KEY, x, 2)
     fit = em.EM(gaussian_mixture, prior=False).run(KEY, x, 2)
     assert fit.responsibilities().sum(0).min() > 50
-    assert 1 < fit.num_agreeing_starts <= fit.num_starts == 24
+    assert 1 < fit.num_agreeing_starts <= fit.num_starts <= 24
 
 
 def test_ctrl_c_gives_the_best_fit_so_far(monkeypatch):

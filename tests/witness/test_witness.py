@@ -93,12 +93,12 @@ def test_a_model_that_changes_between_calls_is_refused():
 
 
 def test_the_witness_looks_at_no_more_rows_when_there_are_more(monkeypatch):
-    def evaluate(jaxpr, arguments, original=interpreter.evaluate):
+    def evaluate(self, *arguments, original=interpreter.Interpreter.__call__):
         sizes.extend(np.size(each) for each in arguments)
-        return original(jaxpr, arguments)
+        return original(self, *arguments)
 
     sizes = []
-    monkeypatch.setattr(interpreter, "evaluate", evaluate)
+    monkeypatch.setattr(interpreter.Interpreter, "__call__", evaluate)
     assert em.EM(line).run(KEY, U, Y).params["slope"] == pytest.approx(MODE, rel=1e-9)
     assert 1000 < max(sizes) < 5000
 
@@ -118,7 +118,7 @@ def test_numpy_computes_what_jax_does(function):
     arguments = RNG.normal(size=(4, 4)), np.array([2, 0, 3, 1])
     with jax.enable_x64():
         traced = jax.make_jaxpr(function)(*arguments)
-        found = interpreter.evaluate(traced.jaxpr, [*traced.consts, *arguments])
+        found = interpreter.Interpreter(traced.jaxpr)(*traced.consts, *arguments)
         expected = jax.tree.leaves(jax.jit(function)(*arguments))
     for ours, theirs in zip(found, expected, strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-9, atol=1e-12)

@@ -1,0 +1,58 @@
+"""Find the terms of a logarithm of a sum, however it is spelled: `logsumexp`, `logaddexp` or `log(sum(...))`."""
+
+import math
+
+import jax.numpy as jnp
+
+from ppl_em.graph.axes import VIEWS
+from ppl_em.graph.derivatives import GUIDED, HELD
+from ppl_em.graph.nodes import Node
+from ppl_em.graph.recording import apply
+
+
+def log_terms(node: Node) -> Node:
+    """A vector whose exponentials add up to that of `node`, which is one number. It may have only one entry."""
+    node = _plain(node)
+    if node.kind == "add" and _is_one_number(node):
+        first, second = map(log_terms, node.inputs)
+        if 1 in (*first.shape, *second.shape):
+            return apply(jnp.add, first, second)
+    if node.kind == "log":
+        return _of_sum(node.inputs[0])
+    if node.op is GUIDED and (pair := _of_logaddexp(node.inputs[0])):
+        return apply(jnp.hstack, list(map(log_terms, pair)))
+    return apply(jnp.ravel, node)
+
+
+def _of_sum(node: Node) -> Node:
+    """The logarithms of its terms. A constant one only guards against zero."""
+    node = _plain(node)
+    if node.kind == "abs":
+        return _of_sum(node.inputs[0])
+    if node.kind == "add" and node.sources:
+        return apply(jnp.hstack, [_of_sum(each) for each in node.inputs if each.sources])
+    return apply(jnp.ravel, _log(node.inputs[0] if node.kind == "reduce_sum" else node))
+
+
+def _log(node: Node) -> Node:
+    """Without taking an exponential first, which would underflow for a distant component."""
+    if node.kind == "exp":
+        return node.inputs[0]
+    return apply(jnp.add, *map(_log, node.inputs)) if node.kind == "mul" else apply(jnp.log, node)
+
+
+def _of_logaddexp(value: Node) -> tuple[Node, ...]:
+    """JAX computes it as max(a, b) + log1p(exp(-|a - b|)), unless that is NaN."""
+    usual = value.inputs[1] if value.kind == "select_n" else value
+    is_match = usual.kind == "add" and [each.kind for each in usual.inputs] == ["max", "log1p"]
+    return tuple(each.inputs[0] if each.op is HELD else each for each in usual.inputs[0].inputs) if is_match else ()
+
+
+def _plain(node: Node) -> Node:
+    while node.kind in {*VIEWS, "reduce_sum"} and _is_one_number(node.inputs[0]):
+        node = node.inputs[0]
+    return node
+
+
+def _is_one_number(node: Node) -> bool:
+    return math.prod(node.shape) == 1

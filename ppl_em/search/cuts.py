@@ -1,0 +1,72 @@
+"""First guesses at how each component's rows divide in two. The model itself then refines and judges them."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ppl_em.rows.shards import least
+
+_FAR_ROWS = 64
+_POWER_STEPS, _LLOYD_STEPS = 6, 3
+
+# From one component's centred points and their weights, which of them leave it.
+Cut = Callable[[np.ndarray, np.ndarray, np.random.Generator], np.ndarray]
+
+
+class Members:
+    """Each component's points, about their own centre, and in the units of the spread within components."""
+
+    def __init__(self, points: np.ndarray, weights: np.ndarray, labels: np.ndarray, can_whiten: bool) -> None:
+        (counted,) = np.nonzero(weights)
+        order = counted[np.argsort(labels[counted], kind="stable")]
+        bounds = np.flatnonzero(np.diff(labels[order])) + 1
+        points, own_weights = points[order], weights[order]
+        self._rows, self._weights = np.split(order, bounds), np.split(own_weights, bounds)
+        for own, each in zip(np.split(points, bounds), self._weights, strict=True):
+            own -= each @ own / each.sum()
+        own_weights = own_weights / own_weights.sum()
+        points /= np.sqrt(np.maximum(own_weights @ points**2, 1e-300))
+        if can_whiten:
+            variances, axes = np.linalg.eigh(points.T * own_weights @ points)
+            points = points @ (axes / np.sqrt(np.maximum(variances, 1e-6)))
+        self._points, self._count = np.split(points, bounds), len(labels)
+
+    def leaving(self, cut: Cut, rng: np.random.Generator) -> np.ndarray:
+        """For all the rows."""
+        leaves = np.zeros(self._count, bool)
+        for rows, points, weights in zip(self._rows, self._points, self._weights, strict=True):
+            leaves[rows] = cut(points, weights, rng)
+        return leaves
+
+
+def widest(points: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Across the direction in which they spread most."""
+    direction = rng.normal(size=points.shape[1])
+    for _ in range(_POWER_STEPS):
+        direction = (weights * (points @ direction)) @ points
+        direction /= np.linalg.norm(direction) + 1e-300
+    return _two_means(points, weights, points @ direction > 0)
+
+
+def farthest(points: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Around the far point that would serve the other far ones best. A rare cluster hardly widens a component."""
+    lengths = np.einsum("ij,ij->i", points, points)
+    far = least(-lengths, _FAR_ROWS)
+    savings = np.maximum(2 * points[far] @ points[far].T - lengths[far, None], 0.0)
+    seed = far[(savings @ weights[far]).argmax()]
+    near = 2 * points @ points[seed] > lengths[seed]
+    centre = weights[near] @ points[near] / (weights[near].sum() + 1e-300)
+    return 2 * points @ centre > centre @ centre
+
+
+def somewhere(points: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Up to half of them, around one that is taken at random."""
+    distances = ((points - points[rng.choice(len(points), p=weights / weights.sum())]) ** 2).sum(1)
+    return distances <= np.quantile(distances, rng.uniform(0.1, 0.5))
+
+
+def _two_means(points: np.ndarray, weights: np.ndarray, leaves: np.ndarray) -> np.ndarray:
+    for _ in range(_LLOYD_STEPS):
+        first, second = (each @ points / (each.sum() + 1e-300) for each in (weights * leaves, weights * ~leaves))
+        leaves = points @ (first - second) > (first @ first - second @ second) / 2
+    return leaves

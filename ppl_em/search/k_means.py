@@ -1,0 +1,74 @@
+"""Weighted k-means in NumPy, for first guesses. It needs no compiling, and costs less than a step of most models."""
+
+import numpy as np
+from scipy.sparse import csc_array
+
+_CACHED_CELLS = 2**14
+_SETTLED_SHARE = 0.003
+
+
+def careful(rng: np.random.Generator, points: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
+    """Centres. With twice too many, each cluster gets one; the spare ones are then merged by Ward's criterion."""
+    _, centres, sizes = lloyd(points, weights, seeds(rng, points, weights, 2 * count + 2, 2), 4)
+    return lloyd(points, weights, _merged(centres, sizes, count), 4)[1]
+
+
+def seeds(rng: np.random.Generator, points: np.ndarray, weights: np.ndarray, count: int, tries: int) -> np.ndarray:
+    """k-means++ (Arthur and Vassilvitskii, 2007), keeping the best of a few `tries` for each seed."""
+    chosen: list[int] = []
+    norms, distance = np.einsum("ij,ij->i", points, points), np.full(len(points), np.inf)
+    doubled = np.ascontiguousarray(-2 * points.T)
+    for _ in range(count):
+        odds = weights * distance if chosen else weights
+        ends = np.cumsum(odds if odds.any() else weights)
+        candidates = np.searchsorted(ends[:-1], rng.random(tries if chosen else 1) * ends[-1], "right")
+        reduced = np.clip(points[candidates] @ doubled + norms + norms[candidates, None], 0.0, distance)
+        best = (reduced @ weights).argmin()
+        chosen.append(candidates[best])
+        distance = reduced[best]
+    return points[chosen]
+
+
+def lloyd(
+    points: np.ndarray, weights: np.ndarray, centres: np.ndarray, iterations: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The labels, and their centres and sizes."""
+    labels = np.full(len(points), -1)
+    for _ in range(iterations + 1):
+        before, labels = labels, nearest(points, centres)
+        centres, sizes = centres_of(points, weights, labels, centres)
+        if np.mean(labels != before) < _SETTLED_SHARE:
+            break
+    return labels, centres, sizes
+
+
+def nearest(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    slopes, norms = -2 * centres.T, (centres**2).sum(1)
+    blocks = np.array_split(points, len(points) * len(centres) // _CACHED_CELLS + 1)
+    return np.concatenate([(block @ slopes + norms).argmin(1) for block in blocks])
+
+
+def centres_of(
+    points: np.ndarray, weights: np.ndarray, labels: np.ndarray, if_empty: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """And the clusters' sizes."""
+    members = csc_array((weights, labels, np.arange(len(labels) + 1)), (len(if_empty), len(labels)))
+    sizes = np.bincount(labels, weights, len(if_empty))
+    return np.divide(members @ points, sizes[:, None], out=if_empty.copy(), where=sizes[:, None] > 0), sizes
+
+
+def _merged(centres: np.ndarray, sizes: np.ndarray, count: int) -> np.ndarray:
+    sizes, is_left = np.maximum(sizes, 1e-100), np.ones(len(sizes), bool)
+
+    def costs_of(one: int) -> np.ndarray:
+        costs = ((centres - centres[one]) ** 2).sum(1) / (1 / sizes + 1 / sizes[one])
+        return np.where(is_left & (np.arange(len(sizes)) != one), costs, np.inf)
+
+    costs = np.stack([costs_of(one) for one in range(len(sizes))])
+    for _ in range(len(sizes) - count):
+        kept, gone = divmod(int(costs.argmin()), len(sizes))
+        centres[kept] = np.average(centres[[kept, gone]], 0, sizes[[kept, gone]])
+        sizes[kept], is_left[gone] = sizes[kept] + sizes[gone], False
+        costs[gone] = costs[:, gone] = np.inf
+        costs[kept] = costs[:, kept] = costs_of(kept)
+    return centres[is_left]

@@ -1,0 +1,69 @@
+"""A problem that is easier to search than the user's, and whose optima are good starts for it."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ppl_em.derive.table_terms import TableTerms
+from ppl_em.graph.nodes import Node, fold_beneath
+from ppl_em.graph.recording import apply
+from ppl_em.graph.summands import log_terms
+from ppl_em.loop.run import Run
+from ppl_em.loop.stepping import Stepper
+from ppl_em.mstep import bound
+from ppl_em.search.arena import Arena
+
+_SUMMAND = "#summand"
+_FEW_CELLS = 2**15  # Of a pass under all the draws. Up to this, compiling another takes longer than it saves.
+
+
+def scouted(arena: Arena) -> Arena | None:
+    """A mixture that the model sums out by hand gets an assignment, and so partitions and mending.
+
+    Where each pass goes over the rows once for each draw of the numerical sites, those are fewer, and uncorrelated.
+    """
+    derivation, settings = arena.derivation, arena.settings
+    if settings.init_params or settings.batch_size or not (settings.tol and settings.operation.sums_out):
+        return None
+    problem, tables = derivation.problem, tuple(map(_with_assignment, derivation.tables))
+    noise = problem.numerical.noise
+    cells = len(noise) * sum(terms.table.rows.count * terms.remainder_width for terms in derivation.tables)
+    if tables == derivation.tables and (len(noise) == 1 or cells <= _FEW_CELLS):
+        return None
+    if len(noise) > 1:
+        problem = replace(problem, numerical=problem.numerical.roughened(), has_many_rows=False)
+    program = replace(derivation.program, tables=tuple(terms.table for terms in tables))
+    easier = replace(derivation, program=program, problem=problem, tables=tables)
+    return Arena.of(easier, settings, arena.rng, arena.on_step)
+
+
+def _with_assignment(terms: TableTerms) -> TableTerms:
+    if terms.table.choices or terms.reduced or terms.table.rows.count < 2:
+        return terms
+    found = [log_terms(node) if math.prod(node.shape) == 1 else node for node in terms.remainder]
+    sums = [
+        i
+        for i, (new, old) in enumerate(zip(found, terms.remainder, strict=True))
+        if new is not old and new.shape[0] > 1
+    ]
+    if len(sums) != 1:
+        return terms
+    remainder, vector = list(terms.remainder), found[sums[0]]
+    remainder[sums[0]] = apply(lambda each, index: each[index], vector, Node((), np.dtype(int), name=_SUMMAND))
+    fold_beneath(remainder)
+    table = replace(terms.table, choices={_SUMMAND: np.arange(vector.shape[0])})
+    return replace(terms, table=table, remainder=remainder)
+
+
+def hand_over(run: Run, stepper: Stepper) -> None:
+    """A scout's run goes on under the user's own problem."""
+    state, problem = run.estimate.state, stepper.solver.derivation.problem
+    stepper.ascents = stepper.solver.ascents(stepper.solver.scale, means_only=False)
+    if not problem.numerical.variational:
+        stepper.ascents = run.stepper.ascents
+    elif problem.conditional:  # They have a factor for each draw.
+        values = bound.central_values(run.stepper.problem, state)
+        state = stepper.solver.point_mass(values, stepper.solver.centre)._replace(free=state.free)
+    run.stepper, run.estimate = stepper, stepper.look(state, run.estimate.statistics)
+    run.move_to(stepper.e_step)

@@ -1,0 +1,129 @@
+"""A start: parameters that are fitted to a partition of the rows, or that the user gave."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from ppl_em.backend import HostArrays, to_numpy
+from ppl_em.derive.gaussian_block import GaussianBlock
+from ppl_em.derive.natural_block import NaturalBlock
+from ppl_em.derive.scale_block import ScaleBlock
+from ppl_em.families.base import Opaque
+from ppl_em.families.gaussian import Gaussian
+from ppl_em.graph.nodes import fold
+from ppl_em.loop.incremental import IncrementalStepper
+from ppl_em.loop.run import Run
+from ppl_em.loop.stepping import Stepper
+from ppl_em.mstep import bound
+from ppl_em.mstep.ascent import Ascent
+from ppl_em.mstep.bound import State
+from ppl_em.program.coordinates import constrain_each, unconstrain
+from ppl_em.rows.shards import Shards
+from ppl_em.search.arena import Arena
+from ppl_em.tracing.sites import Kind
+
+# The log odds that a label is right. A share of exactly zero might never move again under EM.
+NEARLY_SURE, SURE = np.log(1e4), np.log(1e100)
+_JITTERS = (0.01, 0.3, 0.05, 1.0)
+_WIDER_JITTERS = np.geomspace(0.3, 10, 60)
+
+
+class Starter:
+    def __init__(self, arena: Arena, tolerance: float) -> None:
+        self.arena, self.tolerance = arena, tolerance
+        self.solver, self.sample, self.settings, self.rng = arena.solver, arena.sample, arena.settings, arena.rng
+        # The last start's scales and numerical values. They suit another partition better than a vague prior's do.
+        self._last: tuple[dict[str, Ascent], np.ndarray] | None = None
+
+    def starts(self, partitions: Iterator[np.ndarray]) -> Iterator[Callable[[], Run]]:
+        """Without end. Making one may raise `Failed`."""
+        if self.arena.is_given:
+            yield from itertools.repeat(self._given)
+        if self.settings.init_params:  # Clusters would not match the given values, so the first start has none.
+            partitions = itertools.chain([self.sample.partitions.random(self.rng)], partitions)
+        for labels, jitter in zip(partitions, itertools.cycle(_JITTERS), strict=False):
+            yield functools.partial(self._from_partition, labels, jitter)
+
+    def _from_partition(self, labels: np.ndarray, jitter: float) -> Run:
+        stepper, given = self._stepper(), self.settings.init_params
+        partitions = self.sample.partitions
+        labels = partitions.agreeing(labels)
+        if self.solver.derivation.program.is_ordered and partitions.allowed is None:
+            # The order is usually that of the data, but may be the reverse, as for rates.
+            labels = partitions.in_order(labels)
+            labels = partitions.count - 1 - labels if jitter == _JITTERS[2] else labels
+        labelled = self._labelled(labels)
+        state = self._jittered(jitter)
+        if self._last and jitter < max(_JITTERS):
+            ascents, free = self._last
+            state = state._replace(free=free)
+            for kind, ascent in ascents.items():
+                stepper.ascents[kind].learn_from(ascent)
+        estimate = stepper.begin(self._within_support(stepper, state), labelled)
+        if stepper.ascents and self.sample.num_components > 1:
+            self._last = stepper.copied_ascents(), np.asarray(estimate.state.free)
+        if given:
+            estimate = stepper.look(self._overridden(estimate.state), estimate.statistics)
+        # At given values no curvature has been measured, and a prior's spread may be far too wide.
+        return Run(stepper, stepper.widen(estimate, 1e-6 if given else 0.5), self.arena.on_step)
+
+    def _given(self) -> Run:
+        stepper = self._stepper()
+        stepper.e_step = self.arena.all_rows
+        estimate = stepper.look(self._overridden(self._jittered(_JITTERS[0])), self.arena.all_rows.blank)
+        if self.arena.left_open:
+            state = stepper.with_hyperparameters_settled(estimate.state, estimate.statistics)
+            estimate = stepper.look(self._overridden(state), self.arena.all_rows.blank)
+            stepper.passes -= 1  # It repeats the last one.
+        return Run(stepper, stepper.widen(estimate, 1e-6), self.arena.on_step)
+
+    def _stepper(self) -> Stepper:
+        if self.settings.batch_size:
+            return IncrementalStepper(self.solver, self.sample.e_step, self.tolerance, self.arena.all_rows)
+        return Stepper(self.solver, self.sample.e_step, self.tolerance)
+
+    def _labelled(self, labels: np.ndarray) -> list[Shards]:
+        """The rows of the other tables start with no preference."""
+        derivation = self.solver.derivation
+        # Any share of a far outlier would swamp a Gaussian, and under a learned prior one row is enough for it.
+        are_gaussian = all(isinstance(term.family, Gaussian | Opaque) for term in derivation.problem.row_terms)
+        can_be_sure = are_gaussian and derivation.program.hyperparameters and self.sample.part.kernel.remainder is None
+        shards = self.sample.labelled(labels, SURE if can_be_sure else NEARLY_SURE)
+        return [each if each.certainty else dataclasses.replace(each, certainty=NEARLY_SURE) for each in shards]
+
+    def _jittered(self, jitter: float) -> State:
+        solver = self.solver
+        mean = solver.centre + jitter * solver.spread * self.rng.normal(size=len(solver.centre))
+        return solver.point_mass(solver.derivation.point | self._initial_params, mean)
+
+    def _within_support(self, stepper: Stepper, first: State) -> State:
+        """Where the density is zero, as under a Uniform that misses some rows, no gradient shows the way out."""
+        states = itertools.chain([first], map(self._jittered, _WIDER_JITTERS))
+        return next(filter(stepper.is_possible, states), first) if len(self.solver.centre) else first
+
+    @functools.cached_property
+    def _initial_params(self) -> HostArrays:
+        """The values that the model gives its params, and a valid one for each natural parameter."""
+        derivation = self.solver.derivation
+        sites = [derivation.program.sites[name] for name in derivation.block_sites]
+        values = fold({site.name: site.value.stands_for for site in sites if site.kind is Kind.PARAM})
+        for block in derivation.problem.blocks:
+            if isinstance(block, ScaleBlock) and block.event and block.sites[0] not in values:
+                # Correlations would carry the rounding errors of large columns into small ones.
+                values[block.sites[0]] = derivation.point[block.sites[0]] * np.eye(block.event[0])
+            elif isinstance(block, GaussianBlock):  # Only from zero is a step precise at any scale.
+                values |= {site: 0 * derivation.point[site] for site in block.sites if site not in values}
+            elif isinstance(block, NaturalBlock):
+                values[block.sites[0]] = np.broadcast_to(block.interior, derivation.point[block.sites[0]].shape)
+        return values
+
+    def _overridden(self, state: State) -> State:
+        given, coordinates = self.settings.init_params, self.solver.derivation.problem.numerical.coordinates
+        mean = np.asarray(state.free)[: coordinates.size]
+        if not set(given).isdisjoint(coordinates.names):
+            current = {name: value[0] for name, value in to_numpy(constrain_each(coordinates, mean[None])).items()}
+            mean = np.asarray(unconstrain(coordinates, current | {n: v for n, v in given.items() if n in current}))
+        return self.solver.point_mass(bound.central_values(self.solver.problem, state) | given, mean)
