@@ -7,10 +7,13 @@ import jax
 import numpy as np
 
 
-def seconds(work):
+def timed(function, *args):
     start = time.perf_counter()
-    work()
-    return time.perf_counter() - start
+    return function(*args), time.perf_counter() - start
+
+
+def seconds(work):
+    return timed(work)[1]
 
 
 def seconds_per_pass(*trials, repeats=3):

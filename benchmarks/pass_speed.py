@@ -7,7 +7,7 @@ import warnings
 
 import jax
 import numpy as np
-from _timing import overlapping_clusters, passes_of, seconds, seconds_per_pass, table
+from _timing import overlapping_clusters, passes_of, seconds_per_pass, table
 from gmmx import EMFitter, GaussianMixtureModelJax
 from sklearn.cluster import KMeans
 from sklearn.mixture import BayesianGaussianMixture, GaussianMixture
@@ -16,10 +16,15 @@ from stepmix.stepmix import StepMix
 import ppl_em as em
 from ppl_em.models import bernoulli_mixture, gaussian_mixture, kmeans
 
+try:
+    import daal4py
+except ImportError:  # It is built only for x86 Linux and Windows.
+    daal4py = None
+
 
 def scikit_learn(peer, x, size, covariance="full"):
     options = {"covariance_type": covariance, "tol": 0, "init_params": "random_from_data", "random_state": 0}
-    return lambda passes: peer(n_components=size, max_iter=passes, **options).fit(x), 1, 6
+    return lambda passes: peer(n_components=size, max_iter=passes, **options).fit(x), 1, 4
 
 
 def gmmx(x, size):
@@ -48,21 +53,31 @@ def lloyd(x, size):
     def run(passes):
         return KMeans(size, init=x[:size], max_iter=passes, tol=0).fit(x).n_iter_
 
-    return run, 2, run(82)  # It stops early once no row moves.
+    return run, 2, run(42)  # It stops early once no row moves.
 
 
-def product_rate():
-    square = np.ones((1500, 1500))
-    return 2 * 1500**3 / min(seconds(lambda: square @ square) for _ in range(5))
+def one_dal(x, size, storage=None):
+    """Through the classic interface of scikit-learn-intelex, which alone has its Gaussian mixture."""
+    if daal4py is None:
+        return None
+
+    def run(passes):
+        if storage is None:
+            return daal4py.kmeans(size, passes, accuracyThreshold=0.0).compute(x, x[:size].copy()).nIterations.item()
+        spreads = [np.eye(x.shape[1]) if storage == "full" else np.ones((1, x.shape[1])) for _ in range(size)]
+        method = daal4py.em_gmm(size, maxIterations=passes, accuracyThreshold=0.0, covarianceStorage=storage)
+        return method.compute(x, np.full((1, size), 1 / size), x[:size].copy(), spreads).nIterations.item()
+
+    return run, 2, run(10 if storage else 42)
 
 
-def compare(name, x, size, features, ours, peer, trial, apart=None):
-    """A pass is taken to be two products of rows x features x components. `apart` has other peers' seconds per pass."""
-    taken, theirs = seconds_per_pass((ours, 2, 82), trial)
-    share = f"{4 * len(x) * features * size / taken / RATE:.0%}" if features else ""
-    mine = name, f"{len(x):,} x {x.shape[1]}", size, f"{taken * 1e3:.0f}", share
-    for other, each in ({peer: theirs} | (apart or {})).items():
-        row(*mine, other, f"{each * 1e3:.0f}", f"{each / taken:.1f}")
+def compare(name, x, size, ours, peers, apart=None):
+    """`peers` take turns with ours. `apart` has other peers' seconds per pass."""
+    peers = {peer: trial for peer, trial in peers.items() if trial}
+    taken, *theirs = seconds_per_pass((ours, 2, 42), *peers.values())
+    each = dict(zip(peers, theirs, strict=True)) | (apart or {})
+    ratios = ", ".join(f"{peer} {seconds / taken:.1f}" for peer, seconds in each.items())
+    row(name, f"{len(x):,} x {x.shape[1]}", size, f"{taken * 1e3:.0f}", ratios)
 
 
 warnings.simplefilter("ignore")
@@ -70,28 +85,27 @@ if shape := list(map(int, sys.argv[1:])):
     print(gmmx(overlapping_clusters(*shape), shape[2]))
     sys.exit()
 
-RATE = product_rate()
-print(f"NumPy multiplies matrices at {RATE / 1e9:.0f} GFLOP/s.")
-row = table("Fit", "Data", "K", "ms per pass", "Share of that rate", "Peer", "Peer, ms", "Ratio")
+row = table("Fit", "Data", "K", "ms per pass", "Times as fast as")
 for shape in [(1_000_000, 2, 8), (250_000, 16, 16), (60_000, 64, 16)]:
-    x, size, features = overlapping_clusters(*shape), shape[2], (shape[1] + 1) * (shape[1] + 2) // 2
-    ours, theirs = passes_of(em.EM, gaussian_mixture, x, size), scikit_learn(GaussianMixture, x, size)
-    compare("EM, full", x, size, features, ours, "scikit-learn", theirs, {"gmmx": gmmx_apart(shape)})
-    ours, theirs = passes_of(em.VBEM, gaussian_mixture, x, size), scikit_learn(BayesianGaussianMixture, x, size)
-    compare("VBEM, full", x, size, features, ours, "scikit-learn", theirs)
+    x, size = overlapping_clusters(*shape), shape[2]
+    peers = {"oneDAL": one_dal(x, size, "full"), "scikit-learn": scikit_learn(GaussianMixture, x, size)}
+    compare("EM, full", x, size, passes_of(em.EM, gaussian_mixture, x, size), peers, {"gmmx": gmmx_apart(shape)})
+    peers = {"scikit-learn": scikit_learn(BayesianGaussianMixture, x, size)}
+    compare("VBEM, full", x, size, passes_of(em.VBEM, gaussian_mixture, x, size), peers)
 
-ours, theirs = passes_of(em.EM, gaussian_mixture, x, size, "tied"), scikit_learn(GaussianMixture, x, size, "tied")
-compare("EM, tied", x, size, x.shape[1] + 1, ours, "scikit-learn", theirs)
+peers = {"scikit-learn": scikit_learn(GaussianMixture, x, size, "tied")}
+compare("EM, tied", x, size, passes_of(em.EM, gaussian_mixture, x, size, "tied"), peers)
 
 for shape in [(1_000_000, 3, 10), (250_000, 32, 16)]:
     x, size = overlapping_clusters(*shape), shape[2]
-    ours, theirs = passes_of(em.EM, gaussian_mixture, x, size, "diag"), scikit_learn(GaussianMixture, x, size, "diag")
-    compare("EM, diagonal", x, size, 2 * shape[1] + 1, ours, "scikit-learn", theirs)
+    peers = {"oneDAL": one_dal(x, size, "diagonal"), "scikit-learn": scikit_learn(GaussianMixture, x, size, "diag")}
+    compare("EM, diagonal", x, size, passes_of(em.EM, gaussian_mixture, x, size, "diag"), peers)
 
 for shape in [(1_000_000, 3, 10), (250_000, 32, 16), (250_000, 8, 100)]:
     x, size = overlapping_clusters(*shape), shape[2]
-    compare("Hard EM", x, size, None, passes_of(em.EM, kmeans, x, size, hard=True), "KMeans", lloyd(x, size))
+    peers = {"oneDAL": one_dal(x, size), "KMeans": lloyd(x, size)}
+    compare("Hard EM", x, size, passes_of(em.EM, kmeans, x, size, hard=True), peers)
 
 rng = np.random.default_rng(0)
 x = (rng.random((60_000, 784)) < rng.beta(2, 8, (10, 784))[rng.integers(10, size=60_000)]).astype(float)
-compare("EM, Bernoulli", x, 10, 785, passes_of(em.EM, bernoulli_mixture, x, 10), "StepMix", stepmix(x, 10))
+compare("EM, Bernoulli", x, 10, passes_of(em.EM, bernoulli_mixture, x, 10), {"StepMix": stepmix(x, 10)})

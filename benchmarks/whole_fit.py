@@ -1,14 +1,11 @@
-"""Whole fits with default options: the passes that acceleration saves, a million rows, and a new process."""
+"""Whole fits with default options: the passes that acceleration saves, and a new process."""
 
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import jax
 import numpy as np
-from _timing import seconds
-from sklearn.mixture import GaussianMixture
 
 import ppl_em as em
 from ppl_em.models import gaussian_mixture
@@ -36,17 +33,6 @@ print(f"Other data of that shape {fit(x[::-1] * 2)}. Five rows fewer {fit(x[5:])
 """
 
 
-def million_rows():
-    rng = np.random.default_rng(0)
-    x = rng.normal(size=(8, 2))[rng.integers(8, size=10**6)] * 6 + rng.normal(size=(10**6, 2))
-    start = time.perf_counter()
-    fit = em.EM(gaussian_mixture, progress_bar=False).run(KEY, x, 8)
-    ours, peer = time.perf_counter() - start, GaussianMixture(8, n_init=10, random_state=0)
-    theirs = seconds(lambda: peer.fit(x))
-    print(f"A million rows: {ours:.1f} s with compiling, scikit-learn {theirs:.1f} s, ratio {theirs / ours:.1f}.")
-    print(f"Log likelihood per row {fit.log_likelihood().mean():.6f}, scikit-learn {peer.score(x):.6f}.")
-
-
 def acceleration():
     rng = np.random.default_rng(0)
     y = np.concatenate([rng.normal(0, 1, 25_000), rng.normal(2, 1, 75_000)])
@@ -58,5 +44,4 @@ def acceleration():
 
 
 subprocess.run([sys.executable, "-c", SMALL_FIT], check=True, cwd=Path(__file__).resolve().parents[1])
-million_rows()
 acceleration()

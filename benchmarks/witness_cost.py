@@ -15,6 +15,7 @@ import ppl_em as em
 from ppl_em.models import gaussian_mixture
 from ppl_em.results import health
 from ppl_em.search import multistart, solving
+from ppl_em.witness.witnessing import Witness
 
 FAITHFUL = Path(__file__).parents[1] / "examples" / "data" / "faithful.csv"
 
@@ -48,6 +49,7 @@ def time_in_checks(x):
     fit(x, True)
     with (
         mock.patch.object(solving, "Witness", timed(solving.Witness)),
+        mock.patch.object(Witness, "prepare", timed(Witness.prepare)),
         mock.patch.object(multistart, "mismatched", timed(multistart.mismatched)),
     ):
         whole = fit(x, True)

@@ -25,8 +25,8 @@ from ppl_em.program.reading import read
 from ppl_em.results.fit import Fit
 from ppl_em.results.outcome import Outcome
 from ppl_em.search.prototypes import choose, explained_prototypes
-from ppl_em.search.records import Settings
 from ppl_em.search.solving import solve
+from ppl_em.starts.records import Settings
 
 Model = Callable[..., Any]
 
@@ -88,10 +88,10 @@ class EM(_CoordinateAscent):
         prior: If false, leave the priors out, for maximum likelihood. `latent` sites keep theirs.
         hard: Give each row wholly to one component, as K-means does.
         latent: Sites to integrate out in the E-step, in place of maximizing them.
-        num_starts: Independent starts, of which the best wins. By default up to 24, by the model and data.
+        num_starts: Independent starts, of which the best is mended and wins. By default they stop once enough agree.
         max_steps: The most passes over the data for one start.
         tol: Stop when the gain still to come, estimated per row, is under this. 0 runs exactly `max_steps`.
-        init_params: Starting values for some or all sites.
+        init_params: Starting values for some or all sites. The fit is then not mended, and stays near them.
         batch_size: Update the parameters after each batch of this many rows.
         forgetting: The share of the earlier rows' weight that each `Fit.update` discards.
         progress_bar: Show progress, once the work has lasted a few seconds.

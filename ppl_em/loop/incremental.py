@@ -7,7 +7,8 @@ import numpy as np
 
 from ppl_em.estep.e_step import EStep
 from ppl_em.estep.passes import Totals, assignment_entropy, inner_product
-from ppl_em.loop.stepping import Estimate, Solver, Stepper
+from ppl_em.loop.solver import Solver
+from ppl_em.loop.stepping import Estimate, Stepper
 from ppl_em.mstep import bound
 from ppl_em.mstep.bound import Statistics
 from ppl_em.mstep.soundness import is_precise

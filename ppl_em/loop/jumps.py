@@ -9,7 +9,8 @@ MOST_SEARCHED = 10  # Coordinates. Beyond a few, a search without gradients find
 _SMALLEST_JUMP = 1e-3
 _HALVINGS = 20
 _SIMPLEX_SIZES = 0.05, 1e-3, 1e-4
-_SCAN = np.concatenate([np.geomspace(1e-3, 0.1, 8), np.linspace(0.15, 4, 40)])
+_WIDE_SCAN = np.linspace(0.15, 4, 40)
+_SCAN = np.concatenate([np.geomspace(1e-3, 0.1, 8), _WIDE_SCAN])
 
 
 def sites_at_jumps(run: Run) -> list[str]:
@@ -48,6 +49,23 @@ def _jumps_between(run: Run, *ends: np.ndarray) -> bool:
         if unexplained(worst) < _SMALLEST_JUMP + 1e-12 * abs(run.objective):
             return False
     return True
+
+
+def cross_kinks(run: Run) -> bool:
+    """A move: a kink, as at a floor under a variance, can hide a better optimum. Scanning for it takes no pass."""
+    solver, (state, _, statistics, *_) = run.stepper.solver, run.estimate
+    derivation, best = solver.derivation, np.array(state.free)
+    kinked = derivation.program.may_jump.intersection(derivation.numerical_sites("statistics"))
+
+    def bound(free: np.ndarray) -> float:
+        return np.nan_to_num(float(solver.expectations(state._replace(free=free), statistics).bound), nan=-np.inf)
+
+    for axis in np.diag(solver.scale)[derivation.problem.numerical.coordinates.select(kinked)]:
+        best = max(best + np.outer([0, *_WIDE_SCAN, *-_WIDE_SCAN], axis), key=bound)
+    if np.array_equal(best, state.free):
+        return False
+    candidate = run.stepper.look(state._replace(free=best), statistics)
+    return candidate.objective > run.objective + max(run.stepper.tolerance, 1e-9) and run.offer(candidate)
 
 
 def cross_jumps(run: Run) -> bool:

@@ -21,8 +21,8 @@ from ppl_em.program.reading import read
 from ppl_em.program.tables import Table
 from ppl_em.search.online import absorb
 from ppl_em.search.prototypes import Choice
-from ppl_em.search.records import Settings, Start
 from ppl_em.search.solving import Solution, solve
+from ppl_em.starts.records import Settings, Start
 
 EMPTY_ROWS = 0.5  # A component with fewer is reported as empty.
 _QUICK_CELLS = 3e9

@@ -14,7 +14,7 @@ from ppl_em.program.program import Program
 from ppl_em.program.reading import read
 from ppl_em.results.fit import Fit
 from ppl_em.results.outcome import Outcome
-from ppl_em.search.records import Settings
+from ppl_em.starts.records import Settings
 
 
 def fit_of_mcmc(mcmc: MCMC, others: list[Program]) -> Fit:

@@ -35,8 +35,8 @@ from ppl_em.results import archive, export, migration
 from ppl_em.results.outcome import Outcome
 from ppl_em.rows.dask_rows import DaskRows
 from ppl_em.search.prototypes import Choice
-from ppl_em.search.records import Settings, Start
 from ppl_em.search.solving import Solution
+from ppl_em.starts.records import Settings, Start
 
 Path = str | os.PathLike[str]
 Tree = dict[str, Any]

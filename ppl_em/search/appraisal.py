@@ -17,9 +17,9 @@ from ppl_em.loop.run import Run
 from ppl_em.mstep import bound
 from ppl_em.mstep.bound import State
 from ppl_em.rows.shards import Shards
-from ppl_em.search.cuts import Cut
-from ppl_em.search.sample import Sample
-from ppl_em.search.starting import SURE
+from ppl_em.starts.cuts import Cut
+from ppl_em.starts.sample import Sample
+from ppl_em.starts.starting import SURE
 
 _REFINEMENTS = 3
 _PROMISE = 0.05  # What refining a cut seldom adds to, for each row.
@@ -89,8 +89,10 @@ class Appraisal:
         merged = self._refitted(self._summed(labelled), labelled, into[labels]).of_label
         apart = np.where(into[labels] == into[rivals], self._either(of_label, of_rival), of_label)
         costs = np.nan_to_num(np.bincount(into, self._by_component(apart - merged), self.count), nan=np.inf)
-        costs = costs - self._overfit * (self.sample.stands_for.max() - 1)
-        merges = [Merge(max(costs[kept], 0.0), freed, kept) for freed, kept in enumerate(into) if freed != kept]
+        # The sample's luck counts towards 0. Under hard EM a merge can also gain.
+        luck = self._overfit * (self.sample.stands_for.max() - 1)
+        costs = costs - np.clip(costs, -luck, luck)
+        merges = [Merge(costs[kept], freed, kept) for freed, kept in enumerate(into) if freed != kept]
         merges += [Merge(0.0, empty, empty) for empty, size in enumerate(self.sizes) if not size]
         return sorted(merges) or [Merge(np.inf, 0, 0)]
 

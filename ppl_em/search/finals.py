@@ -8,16 +8,16 @@ import numpy as np
 
 from ppl_em.derive.simplex_block import SimplexBlock
 from ppl_em.graph.derivatives import Derivatives
-from ppl_em.loop.jumps import MOST_SEARCHED, cross_jumps, sites_at_jumps
+from ppl_em.loop.jumps import MOST_SEARCHED, cross_jumps, cross_kinks, sites_at_jumps
 from ppl_em.loop.optimality import BadGradient, Edges, examine
 from ppl_em.loop.run import Run
 from ppl_em.loop.shortcut import hasten
 from ppl_em.loop.stepping import Failed, OutOfPasses
-from ppl_em.search import cuts
-from ppl_em.search.arena import Arena
 from ppl_em.search.heats import BRIEF_STEPS, MOST_MOVES, Heats
 from ppl_em.search.mending import Mender
 from ppl_em.search.moves import is_exchangeable, prune, relabel, reseed
+from ppl_em.starts import cuts
+from ppl_em.starts.arena import Arena
 from ppl_em.witness.witnessing import Witness
 
 _AUDITIONS = 3
@@ -91,7 +91,7 @@ class Finals:
 
         def improve(run: Run, last_moves: list[Move]) -> None:
             self.arena.solver.meter.allow(self.heats.work_for_moves)
-            self._converge(run, moves + last_moves, *brief)
+            self._converge(run, moves + [functools.partial(self._alone, move) for move in last_moves], *brief)
             self._converge(run, moves, tolerance, steps)
 
         def crown(run: Run) -> None:
@@ -108,19 +108,26 @@ class Finals:
         return []
 
     def _last_moves(self, run: Run) -> list[Move]:
-        arena, moves = self.arena, []
-        has_spare = any(isinstance(b, SimplexBlock) and b.variational for b in arena.derivation.problem.blocks)
-        if has_spare and arena.settings.tol and not arena.derivation.numerical_sites("rows"):
+        """For the winner alone."""
+        arena, derivation = self.arena, self.arena.derivation
+        moves: list[Move] = []
+        if not arena.settings.tol:
+            return moves
+        has_weights = any(isinstance(block, SimplexBlock) and block.variational for block in derivation.problem.blocks)
+        if has_weights and not derivation.numerical_sites("rows"):
             moves.append(prune)
+        if derivation.numerical_sites("statistics") and self._can_cross_jumps and not arena.settings.init_params:
+            moves.append(cross_kinks)
         is_own = self.heats.arena is arena  # A scout has been mended already.
         if is_own and arena.can_mend and arena.sample.is_whole and (mender := self.heats.last_mender(run)):
-            return [*moves, functools.partial(self._mend, mender)]
-        return list(moves)
+            moves.append(mender)
+        return moves
 
-    def _mend(self, mender: Mender, run: Run) -> bool:
-        if is_mended := mender(run):
+    def _alone(self, move: Move, run: Run) -> bool:
+        """A move that the other starts do not get, so that they no longer agree with its result."""
+        if has_moved := move(run):
             self.standings.set_apart(run)
-        return is_mended
+        return has_moved
 
     def _on_all_rows(self, runs: list[Run]) -> list[Run]:
         """Compare the best on one pass, and finish only one."""
@@ -142,7 +149,7 @@ class Finals:
 
             def mend() -> None:
                 for _ in range(MOST_MOVES):
-                    if run.is_out_of_passes or not self._mend(mender, run):
+                    if run.is_out_of_passes or not self._alone(mender, run):
                         break
                     run.advance(self.heats.tolerance, settings.max_steps, BRIEF_STEPS)
                 self._converge(run, [], arena.tolerance(), np.inf)

@@ -8,12 +8,12 @@ import numpy as np
 
 from ppl_em.loop.run import Run
 from ppl_em.loop.stepping import Failed
-from ppl_em.search import cuts
-from ppl_em.search.arena import Arena
 from ppl_em.search.mending import Mender
-from ppl_em.search.partitions import NUM_KINDS
 from ppl_em.search.standings import Standings
-from ppl_em.search.starting import Starter
+from ppl_em.starts import cuts
+from ppl_em.starts.arena import Arena
+from ppl_em.starts.partitions import NUM_KINDS
+from ppl_em.starts.starting import Starter
 
 BRIEF_STEPS = 30
 MOST_MOVES = 30

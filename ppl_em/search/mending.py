@@ -11,9 +11,9 @@ import numpy as np
 from ppl_em.loop.run import Run
 from ppl_em.loop.stepping import Failed, OutOfPasses
 from ppl_em.search.appraisal import Appraisal, Merge, Splits
-from ppl_em.search.cuts import Cut, somewhere
-from ppl_em.search.sample import Sample
-from ppl_em.search.starting import NEARLY_SURE
+from ppl_em.starts.cuts import Cut, somewhere
+from ppl_em.starts.sample import Sample
+from ppl_em.starts.starting import NEARLY_SURE
 
 _TRIAL_STEPS = 30
 _SMALL_SHARE = 0.1
@@ -21,7 +21,7 @@ _CHEAP_MERGES = 2
 
 
 class Swap(NamedTuple):
-    """A merge frees a component, which takes a part of the `split` one."""
+    """A merge frees a component, which takes a part of the `split` one. If the merge alone gains, that may be -1."""
 
     promise: float
     merge: Merge
@@ -100,6 +100,7 @@ def _swaps(appraisal: Appraisal, splits: Splits) -> list[Swap]:
         for split in best
         if leaving[split] > 0 and (is_small[split] or split not in (merge.freed, merge.kept))
     ]
+    found += [Swap(-merge.cost, merge, -1) for merge in appraisal.merges if merge.cost < 0]
     return sorted((swap for swap in found if swap.promise > -np.inf), reverse=True)
 
 
@@ -108,7 +109,7 @@ def _apart(swaps: list[Swap]) -> list[Swap]:
     taken: set[int] = set()
     found = []
     for swap in swaps:
-        if taken.isdisjoint(components := (swap.merge.freed, swap.merge.kept, swap.split)):
+        if taken.isdisjoint(components := {swap.merge.freed, swap.merge.kept, swap.split} - {-1}):
             taken.update(components)
             found.append(swap)
     return found

@@ -14,7 +14,7 @@ from ppl_em.derive.terms import Sums
 from ppl_em.estep.operations import HARD
 from ppl_em.loop.run import Run
 from ppl_em.mstep.bound import Statistics
-from ppl_em.search.starting import NEARLY_SURE
+from ppl_em.starts.starting import NEARLY_SURE
 from ppl_em.witness.witnessing import Witness
 
 _EMPTY = 0.01  # Rows.

@@ -7,12 +7,12 @@ from ppl_em.errors import FitError
 from ppl_em.loop.run import Run
 from ppl_em.loop.stepping import Stepper
 from ppl_em.mstep import bound
-from ppl_em.search.arena import Arena
 from ppl_em.search.causes import causes
 from ppl_em.search.finals import Finals
 from ppl_em.search.heats import heats_for
-from ppl_em.search.scouting import hand_over, scouted
 from ppl_em.search.verification import mismatched
+from ppl_em.starts.arena import Arena
+from ppl_em.starts.scouting import hand_over, scouted
 from ppl_em.witness.witnessing import Witness
 
 _SCOUTS_HEARD, _STEPS_HEARD = 2, 4

@@ -13,7 +13,8 @@ from ppl_em.estep.e_step import EStep, Memory
 from ppl_em.estep.passes import inner_product
 from ppl_em.loop.optimality import examine
 from ppl_em.loop.run import Run
-from ppl_em.loop.stepping import Failed, Solver, Stepper
+from ppl_em.loop.solver import Solver
+from ppl_em.loop.stepping import Failed, Stepper
 from ppl_em.mstep import bound
 from ppl_em.program.program import Program
 from ppl_em.search.solving import Solution, solution_of

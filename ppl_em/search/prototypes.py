@@ -16,7 +16,7 @@ from ppl_em.errors import UnsupportedModel, quoted
 from ppl_em.estep.scoring import Scorer
 from ppl_em.program.coordinates import fixed_support
 from ppl_em.program.program import Program
-from ppl_em.search.records import Settings
+from ppl_em.starts.records import Settings
 from ppl_em.witness.witnessing import Witness
 
 _CHUNK_CELLS = 2**21

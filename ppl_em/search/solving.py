@@ -15,9 +15,9 @@ from ppl_em.loop.run import Run
 from ppl_em.mstep.bound import State, Statistics, central_values
 from ppl_em.program.coordinates import constrain_each
 from ppl_em.program.program import Program
-from ppl_em.search.arena import Arena
 from ppl_em.search.multistart import Mismatch, Search
-from ppl_em.search.records import Settings, Start
+from ppl_em.starts.arena import Arena
+from ppl_em.starts.records import Settings, Start
 from ppl_em.witness.witnessing import Witness
 
 

@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 
 from ppl_em.loop.run import Run
-from ppl_em.search.records import Start
+from ppl_em.starts.records import Start
 
 
 class Standings:

@@ -8,7 +8,7 @@ import numpy as np
 from ppl_em.backend import to_numpy
 from ppl_em.estep.e_step import EStep
 from ppl_em.estep.operations import Operation
-from ppl_em.loop.stepping import Solver
+from ppl_em.loop.solver import Solver
 from ppl_em.mstep import bound
 from ppl_em.mstep.bound import State, Statistics
 from ppl_em.mstep.soundness import needs_origins

@@ -13,9 +13,10 @@ from sklearn.mixture import GaussianMixture
 import ppl_em as em
 from ppl_em import models
 from ppl_em.rows.subsets import standard_sample
-from ppl_em.search import finals, k_means
+from ppl_em.search import finals
 from ppl_em.search.mending import Mender
-from ppl_em.search.partitions import Partitions
+from ppl_em.starts import k_means
+from ppl_em.starts.partitions import Partitions
 
 RNG = np.random.default_rng(1)
 CENTRES = 12.0 * np.array([[0, 0], [1, 0], [4, 0], [5, 0], [0, 4], [5, 4]])

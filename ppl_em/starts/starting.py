@@ -22,7 +22,7 @@ from ppl_em.mstep.ascent import Ascent
 from ppl_em.mstep.bound import State
 from ppl_em.program.coordinates import constrain_each, unconstrain
 from ppl_em.rows.shards import Shards
-from ppl_em.search.arena import Arena
+from ppl_em.starts.arena import Arena
 from ppl_em.tracing.sites import Kind
 
 # The log odds that a label is right. A share of exactly zero might never move again under EM.

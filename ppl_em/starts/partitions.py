@@ -10,7 +10,7 @@ from scipy.special import entr
 
 from ppl_em.program.tables import Table
 from ppl_em.rows.table_rows import Rows
-from ppl_em.search import k_means
+from ppl_em.starts import k_means
 
 NUM_KINDS = 6
 _CAREFUL_ROWS = 2000

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,8 +16,8 @@ from ppl_em.mstep.bound import Expectations, Origins
 from ppl_em.rows.shards import Layout, Shards
 from ppl_em.rows.subsets import outliers
 from ppl_em.rows.table_rows import Rows
-from ppl_em.search.cuts import Members
-from ppl_em.search.partitions import Partitions
+from ppl_em.starts.cuts import Members
+from ppl_em.starts.partitions import Partitions
 
 _CELLS = 2**21  # Of a pass. Past this a sample is cut down,
 _LEAST_ROWS, _ROWS_EACH = 4096, 200  # but not below this many rows, in all and for each component.
@@ -129,6 +129,8 @@ class Sample:
             ranks = self.ranks(expected, origins)
             leads, limit = ranks.of_label - ranks.of_rival, _CERTAIN if whole.kernel.is_linear else np.inf
             few = few.joined(own.at(np.flatnonzero((leads > doubtful.values.max(initial=-1.0)) & (leads <= limit))))
+        # A row that stands for many would blur the count of those that are now all there.
+        own = replace(own, weights=np.where(np.isin(_signatures(own), _signatures(worst_rows)), 0.0, own.weights))
         stands_for = np.append(self.stands_for, np.ones(worst_rows.count))
         with_worst = Sample(self.derivation, self._on(own.joined(worst_rows)), stands_for, False, worst_rows.count)
         return with_worst, self._on(few if few.count else worst_rows)
@@ -149,6 +151,12 @@ class Sample:
             return self.part.shards
         layout = Layout.of(rows.count - self.num_added + self._num_worst, width)
         return rows.laid_out(layout, width, self.part.shards.parts[0].packed)
+
+
+def _signatures(rows: Rows) -> np.ndarray:
+    """A number for each row, which is the same for equal rows."""
+    cells = np.hstack([np.zeros((rows.count, 0)), *(each.reshape(rows.count, -1) for each in rows.columns.values())])
+    return np.nansum(cells * np.random.default_rng(0).normal(size=cells.shape[1]), 1)
 
 
 def _num_in_doubt(leads: np.ndarray) -> int:

@@ -7,9 +7,9 @@ import numpy as np
 
 from ppl_em.derive.derivation import Derivation
 from ppl_em.estep.e_step import EStep
-from ppl_em.loop.stepping import Solver
-from ppl_em.search.records import Settings
-from ppl_em.search.sample import Sample
+from ppl_em.loop.solver import Solver
+from ppl_em.starts.records import Settings
+from ppl_em.starts.sample import Sample
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from ppl_em.graph.summands import log_terms
 from ppl_em.loop.run import Run
 from ppl_em.loop.stepping import Stepper
 from ppl_em.mstep import bound
-from ppl_em.search.arena import Arena
+from ppl_em.starts.arena import Arena
 
 _SUMMAND = "#summand"
 _FEW_CELLS = 2**15  # Of a pass under all the draws. Up to this, compiling another takes longer than it saves.

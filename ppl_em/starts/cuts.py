@@ -51,12 +51,16 @@ def widest(points: np.ndarray, weights: np.ndarray, rng: np.random.Generator) ->
 def farthest(points: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Around the far point that would serve the other far ones best. A rare cluster hardly widens a component."""
     lengths = np.einsum("ij,ij->i", points, points)
-    far = least(-lengths, _FAR_ROWS)
-    savings = np.maximum(2 * points[far] @ points[far].T - lengths[far, None], 0.0)
-    seed = far[(savings @ weights[far]).argmax()]
-    near = 2 * points @ points[seed] > lengths[seed]
-    centre = weights[near] @ points[near] / (weights[near].sum() + 1e-300)
-    return 2 * points @ centre > centre @ centre
+    is_far = np.isin(np.arange(len(points)), least(-lengths, _FAR_ROWS))
+    far, own = points[is_far], weights[is_far]
+    # Against so small a part, the odds on the rest are long.
+    odds = 2 * np.log(weights.sum() / own.sum())
+    savings = np.maximum(2 * far @ far.T - lengths[is_far, None] - odds, 0.0)
+    is_near = savings[(savings @ own).argmax()] > 0
+    if not is_near.any():
+        return np.zeros(len(points), bool)
+    centre = np.average(far[is_near], 0, own[is_near])
+    return 2 * points @ centre - centre @ centre > odds
 
 
 def somewhere(points: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
