@@ -12,10 +12,6 @@ class UnsupportedModel(ValueError):
     """The model cannot be fitted correctly by this library."""
 
 
-class NotInMemory(UnsupportedModel):
-    """The job needs every row in memory."""
-
-
 class DataError(ValueError):
     """The data are empty, infinite, of the wrong shape or outside a site's support."""
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from ppl_em.graph.axes import VIEWS
 from ppl_em.graph.derivatives import GUIDED, HELD
-from ppl_em.graph.nodes import Node
+from ppl_em.graph.nodes import Node, ancestry, rewritten
 from ppl_em.graph.recording import apply
 
 
@@ -19,9 +19,18 @@ def log_terms(node: Node) -> Node:
             return apply(jnp.add, first, second)
     if node.kind == "log":
         return _of_sum(node.inputs[0])
-    if node.op is GUIDED and (pair := _of_logaddexp(node.inputs[0])):
+    if pair := _of_logaddexp(node):
         return apply(jnp.hstack, list(map(log_terms, pair)))
+    if node.op is GUIDED and (found := log_terms(_body(node))).shape != (1,):
+        return found
     return apply(jnp.ravel, node)
+
+
+def _body(node: Node) -> Node:
+    """Of a function with a custom derivative, on its arguments themselves, where it had them held."""
+    value, guide = node.inputs
+    arguments = set(ancestry([guide], lambda each: each.op is HELD))
+    return rewritten(value, lambda old, new: old.inputs[0] if old.op is HELD and old.inputs[0] in arguments else new)
 
 
 def _of_sum(node: Node) -> Node:
@@ -45,7 +54,7 @@ def _of_logaddexp(value: Node) -> tuple[Node, ...]:
     """JAX computes it as max(a, b) + log1p(exp(-|a - b|)), unless that is NaN."""
     usual = value.inputs[1] if value.kind == "select_n" else value
     is_match = usual.kind == "add" and [each.kind for each in usual.inputs] == ["max", "log1p"]
-    return tuple(each.inputs[0] if each.op is HELD else each for each in usual.inputs[0].inputs) if is_match else ()
+    return usual.inputs[0].inputs if is_match else ()
 
 
 def _plain(node: Node) -> Node:

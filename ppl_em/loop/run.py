@@ -55,28 +55,27 @@ class Run:
         """
         if self._is_final_to <= tolerance:
             return
-        horizon = 1 if max_steps < np.inf else _HORIZON
+        is_trial = max_steps < np.inf
+        horizon, least_leap = (1, tolerance / 10) if is_trial else (_HORIZON, tolerance / 100)
         self.stepper.tolerance, self.stepper.limit = tolerance, max_passes
-        self.stepper.take_care(max_steps == np.inf)
+        self.stepper.take_care(not is_trial)
         self.converged, stop = False, len(self.history) + max_steps
         try:
             if not self.history:
                 self._step()
             before_leap = self.objective
             while not self.converged and len(self.history) < stop:
-                if horizon == 1:  # Only the last leap counts.
+                if is_trial:  # Only the last leap counts.
                     before_leap = max(before_leap, *self.history[-2:-1], -np.inf)
                 trail = [self.estimate, self._step(), self._step()]
                 if tolerance and all(_comparable(trail[0], later) for later in trail[1:]):
                     self.converged = self._remaining(trail, before_leap, horizon) < tolerance and self.stepper.settled
                     before_leap = self.objective
                     if not self.converged and self.stepper.can_leap:
-                        self._accelerator.leap(
-                            self.stepper, trail, self.offer, tolerance / (10 if horizon == 1 else 100)
-                        )
+                        self._accelerator.leap(self.stepper, trail, self.offer, least_leap)
         except OutOfPasses:
             pass
-        if self.converged and max_steps == np.inf:
+        if self.converged and not is_trial:
             self.declare_converged()
 
     def declare_converged(self) -> None:

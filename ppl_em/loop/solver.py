@@ -67,9 +67,6 @@ class Solver:
         if means_only or not numerical.variational:
             return {kind: Ascent(each & is_mean, is_mean, bounded, scale, None) for kind, each in moving.items()}
         is_point = ~numerical.coordinates.select(numerical.variational)[coordinate]
-        is_free = np.arange(len(coordinate)) < (
-            len(self.centre) + len(numerical.varying) if numerical.is_rough else np.inf
-        )
-        return {
-            kind: Ascent(each & is_free, is_point, bounded, scale, numerical.natural) for kind, each in moving.items()
-        }
+        is_correlation = np.arange(len(coordinate)) >= len(self.centre) + len(numerical.varying)
+        moving = {kind: each & ~(is_correlation & numerical.is_rough) for kind, each in moving.items()}
+        return {kind: Ascent(each, is_point, bounded, scale, numerical.natural) for kind, each in moving.items()}

@@ -90,18 +90,20 @@ class Stepper:
         """Fit the parameters to given labels."""
         estimate = self.look(state, self.e_step.blank, labelled)
         estimate = estimate._replace(state=self.with_hyperparameters_settled(state, estimate.statistics))
-        return self._fitted_to(estimate, labelled, 2)
+        return self._fitted_to(estimate, labelled, sweeps=3)
 
     def restart(self, estimate: Estimate, labelled: list[Shards]) -> Estimate:
         """The same, from parameters that suit most of them already."""
-        return self._fitted_to(self.look(estimate.state, estimate.statistics, labelled), labelled, 1)
+        return self._fitted_to(self.look(estimate.state, estimate.statistics, labelled), labelled, sweeps=1)
 
-    def _fitted_to(self, estimate: Estimate, labelled: list[Shards], rounds: int) -> Estimate:
+    def _fitted_to(self, estimate: Estimate, labelled: list[Shards], sweeps: int) -> Estimate:
         """Roughly, as the labels are only a guess."""
         tolerance, self.tolerance = self.tolerance, _ROUGHNESS * self.tolerance
         self.take_care(False)
-        for _ in range(rounds):
-            state, _, estimate = self.raised(estimate, labelled, sweeps=2 * rounds - 1, iterations=30)
+        if "rows" in self.ascents:  # Far from its new rows, a heavy tail is much flatter than was measured.
+            self.ascents["rows"].is_stale = True
+        for _ in range(3):
+            state, _, estimate = self.raised(estimate, labelled, sweeps, iterations=30)
             estimate = estimate._replace(state=state)
             if "rows" in self.ascents:
                 estimate = self._climb_rows(self.look(state, estimate.statistics, labelled), labelled, 20)

@@ -54,6 +54,7 @@ class Ascent:
         self._gained = 0.0  # and how far those climbed.
         self._patience, self._num_blocked = _FIRST_REMEASURE, 0
         self.is_careful = True  # Otherwise it measures less often, and stops on weaker evidence.
+        self.is_stale = False  # Whether the function has changed so much that it must be measured before a stop.
 
     @np.errstate(all="ignore")
     def climb(self, evaluate: Evaluate, point: Point, iterations: int, tolerance: float, share: float = 0.0) -> Point:
@@ -91,7 +92,8 @@ class Ascent:
             else:
                 before, point = point, self._one_group_at_a_time(evaluate, point) if self.is_careful else point
                 self.settled = point.value - before.value <= tolerance
-            if self.settled and self.is_careful and self._gained > max(1.0, 1e-3 * abs(point.value)):
+            has_come_far = self.is_careful and self._gained > max(1.0, 1e-3 * abs(point.value))
+            if self.settled and (self.is_stale or has_come_far):
                 self.settled, self._age = False, None  # Scales from far below are no ground for stopping.
             if self.settled:
                 break
@@ -127,7 +129,7 @@ class Ascent:
 
     def _measure(self, evaluate: Evaluate, point: Point) -> None:
         """Set the scales from the Hessian's diagonal, by differences of the gradient, many at a time."""
-        self._age, self._gained = 0, 0.0
+        self._age, self._gained, self.is_stale = 0, 0.0, False
         for group in self._groups(self.measured):
             for _ in range(4):  # The step is a fraction of the scale, so a poor guess needs another look.
                 old, step = self.scale[group], np.zeros_like(point.position)

@@ -112,6 +112,10 @@ class Program:
     def discrete_params(self) -> list[str]:
         return [name for name, site in self.unknowns.items() if site.value.dtype.kind != "f"]
 
+    @property
+    def is_in_memory(self) -> bool:
+        return all(table.rows.are_in_memory for table in self.tables)
+
     def require_all_rows(self, job: str, remedy: str = "Pass rows that fit in memory, as NumPy arrays.") -> None:
         for table in self.tables:
             table.rows.require_in_memory(job, list(table.observed), remedy)

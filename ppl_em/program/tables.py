@@ -174,4 +174,5 @@ class Table:
         keys = [column for column in others if column.dtype.kind != "f" and column[0].size == 1]
         found = [np.linspace(0, self.num_rows - 1, count // 2).astype(int), self.sampled_rows(count // 2)]
         found += [extremes(column) for column in [*self.columns.values(), self.weights]]
-        return np.unique(np.concatenate(found + ([distinct_rows(keys)[0][:count]] if keys else [])))
+        (frequent,) = np.nonzero(self.weights > self.rows.total_frequency / count)
+        return np.unique(np.concatenate([*found, frequent] + ([distinct_rows(keys)[0][:count]] if keys else [])))

@@ -1,6 +1,5 @@
 """Fits side by side, with their components given the same labels."""
 
-import contextlib
 import functools
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -9,7 +8,7 @@ import numpy as np
 from numpyro.infer import MCMC
 
 from ppl_em.backend import HostArrays, in_float64
-from ppl_em.errors import FitError, NotInMemory, UnsupportedModel, quoted, warn
+from ppl_em.errors import FitError, UnsupportedModel, quoted, warn
 from ppl_em.posterior import arviz_statistics
 from ppl_em.posterior.approximations import Sampled, repeated
 from ppl_em.posterior.relabelling import Labels
@@ -57,9 +56,8 @@ class Entry:
 
     @functools.cached_property
     def loo(self) -> criteria.Loo | None:
-        with contextlib.suppress(NotInMemory):
-            if self.draws and self.approximation.holds_all_rows:
-                return criteria.loo(self.approximation, self.draws)
+        if self.draws and self.approximation.holds_all_rows and self.approximation.program.is_in_memory:
+            return criteria.loo(self.approximation, self.draws)
         return None
 
     @functools.cached_property

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ppl_em.backend import HostArrays, memory, num_draws
-from ppl_em.errors import NotInMemory, UnsupportedModel, warn
+from ppl_em.errors import UnsupportedModel, warn
 from ppl_em.estep.scoring import Scorer
 from ppl_em.program.names import coordinates_of, dims_of, levels_of, row_dims, row_labels
 from ppl_em.program.program import Program
@@ -41,11 +41,9 @@ def draw_groups(
     names = program.observed
     observed = [site for name, site in program.sites.items() if name in names and site.value.sources == {name}]
     groups = {"posterior": of_sites(program, draws | deterministics(program, draws), num_chains)}
-    try:
+    if pointwise:
         program.require_all_rows("pointwise=True", "Leave it out, or fit rows that are in memory.")
-    except NotInMemory:
-        if pointwise:
-            raise
+    if not program.is_in_memory:
         return groups
     if observed:
         groups["observed_data"] = {s.name: (dims_of(program, s), np.array(observed_value(s))) for s in observed}

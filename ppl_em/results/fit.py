@@ -1,6 +1,5 @@
 """The one result type."""
 
-import contextlib
 import copy
 import functools
 import math
@@ -13,7 +12,7 @@ import numpy as np
 from scipy.special import logsumexp, xlogy
 
 from ppl_em.backend import Array, HostArrays, generator, in_float64, memory
-from ppl_em.errors import DataError, FitError, NotInMemory, UnsupportedModel, quoted, warn
+from ppl_em.errors import DataError, FitError, UnsupportedModel, quoted, warn
 from ppl_em.estep.imputation import impute
 from ppl_em.estep.scoring import Scorer
 from ppl_em.inputs.arguments import Call
@@ -227,8 +226,7 @@ class Fit:
         else:
             draws, num_chains = self._sample(rng, num_samples), 1
         groups |= export.draw_groups(program, self._scorer, draws, num_chains, rng, pointwise)
-        with contextlib.suppress(NotInMemory):
-            program.require_all_rows("The responsibilities")
+        if program.is_in_memory:
             dims, shape = row_dims(program, program.assigned)
             dims += ("assignment" if "component" in dims else "component",)
             groups["responsibilities"] = {"responsibilities": (dims, self.responsibilities().reshape(*shape, -1))}

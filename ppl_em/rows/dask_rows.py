@@ -11,7 +11,7 @@ import numpy as np
 
 from ppl_em.backend import HostArrays, in_float64, num_draws, portable
 from ppl_em.backend.portable import Portable
-from ppl_em.errors import DataError, NotInMemory, quoted
+from ppl_em.errors import DataError, UnsupportedModel, quoted
 from ppl_em.rows.shards import Layout, Lowest, Shards, added
 from ppl_em.rows.subsets import distinct_rows
 from ppl_em.rows.table_rows import Rows
@@ -43,14 +43,15 @@ class DaskRows(Rows):
     def total_frequency(self) -> float:
         return self.frequency
 
+    @property
+    def are_in_memory(self) -> bool:
+        return False
+
     def require_in_memory(self, job: str, sites: list[str], remedy: str) -> None:
-        raise NotInMemory(f"{job} needs the rows of {quoted(sites)} in memory, and they are Dask's. {remedy}")
+        raise UnsupportedModel(f"{job} needs the rows of {quoted(sites)} in memory, and they are Dask's. {remedy}")
 
     def sample(self, size: int) -> np.ndarray:
         return np.arange(self.num_random)
-
-    def are_all(self, positions: np.ndarray) -> bool:
-        return False
 
     def fetched(self, numbers: np.ndarray) -> Rows:
         import dask

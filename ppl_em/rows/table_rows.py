@@ -33,18 +33,18 @@ class Rows:
     def total_frequency(self) -> float:
         return float(self.weights.sum())
 
+    @property
+    def are_in_memory(self) -> bool:
+        return True
+
     def require_in_memory(self, job: str, sites: list[str], remedy: str) -> None:
-        """Raises `NotInMemory` unless they are."""
+        """Raises `UnsupportedModel` unless they are."""
 
     def sample(self, size: int) -> np.ndarray:
         """The positions of the rows that stand for all. If the rows are few, that is all of them."""
         if self.cells and 2 * len(counted := np.flatnonzero(self.weights)) < self.count:
             return counted[standard_sample(len(counted), size)]
         return standard_sample(self.count, size)
-
-    def are_all(self, positions: np.ndarray) -> bool:
-        """Whether a pass over these is as good as one over all the rows."""
-        return len(positions) == self.count
 
     def at(self, positions: np.ndarray) -> "Rows":
         columns = {name: column[positions] for name, column in self.columns.items()}

@@ -114,16 +114,14 @@ class Appraisal:
         size = self._by_component(leaving)
         parts = [np.bincount(self.labels, weights / stands_for * each, self.count) for each in (leaving, 1 - leaving)]
         weight = size / np.maximum(parts[0], 1e-300)
-        return self._overfit * np.where(np.minimum(*parts) < self.params_each, weight, np.maximum(weight - 1, 0.0))
-
-    @property
-    def params_each(self) -> float:
-        return self.sample.derivation.program.num_params / self.count
+        return self._overfit * np.where(
+            np.minimum(*parts) < self.sample.params_each, weight, np.maximum(weight - 1, 0.0)
+        )
 
     @property
     def _overfit(self) -> float:
         """About the most that a component gains on its rows by being fitted to them: half a chi-square."""
-        return self.params_each / 2 + math.sqrt(2 * self.params_each)
+        return self.sample.params_each / 2 + math.sqrt(2 * self.sample.params_each)
 
     def _by_component(self, values: np.ndarray) -> np.ndarray:
         weights = self.sample.weights

@@ -16,11 +16,13 @@ from ppl_em.loop.stepping import Failed, OutOfPasses
 from ppl_em.search.heats import BRIEF_STEPS, MOST_MOVES, Heats
 from ppl_em.search.mending import Mender
 from ppl_em.search.moves import is_exchangeable, prune, relabel, reseed
+from ppl_em.search.survey import survey
 from ppl_em.starts import cuts
 from ppl_em.starts.arena import Arena
 from ppl_em.witness.witnessing import Witness
 
 _AUDITIONS = 3
+_MOST_TRADED = 5
 _FINALISTS_STEPS = 3 * BRIEF_STEPS
 _SAMPLING_ERROR = 0.01  # Of the difference between two fits, for each row. Seldom more, on a sample of 16,384.
 _LEAST_GAIN = 1.0  # Of a move on all of many rows.
@@ -29,10 +31,11 @@ Move = Callable[[Run], bool]
 
 
 class Finals:
-    """A scout's have no `witness`, and are not examined: that is done under the user's own problem."""
+    """A scout's runs are not examined: that is done under the user's own problem."""
 
-    def __init__(self, arena: Arena, heats: Heats, witness: Witness | None) -> None:
+    def __init__(self, arena: Arena, heats: Heats, witness: Witness, is_scout: bool = False) -> None:
         self.arena, self.heats, self.standings, self._witness = arena, heats, heats.standings, witness
+        self._is_scout = is_scout
         self.edges: dict[Run, Edges] = {}
         self._bad_gradient: BadGradient | None = None
         self._has_other_derivatives = arena.derivation.program.derivatives < max(Derivatives)
@@ -118,8 +121,11 @@ class Finals:
             moves.append(prune)
         if derivation.numerical_sites("statistics") and self._can_cross_jumps and not arena.settings.init_params:
             moves.append(cross_kinks)
-        is_own = self.heats.arena is arena  # A scout has been mended already.
-        if is_own and arena.can_mend and arena.sample.is_whole and (mender := self.heats.last_mender(run)):
+        if self.heats.arena is not arena or not arena.can_mend:  # A scout has been mended already.
+            return moves
+        if self._may_trade_places:
+            moves.append(Mender(arena.sample, (), arena.rng, self.heats.tolerance, self.standings.margin).trade_places)
+        if arena.sample.is_whole and (mender := self.heats.last_mender(run)):
             moves.append(mender)
         return moves
 
@@ -143,7 +149,7 @@ class Finals:
         arena, settings = self.arena, self.arena.settings
         if settings.tol and not (arena.sample.is_whole or settings.batch_size):
             run.approach(np.inf, settings.max_steps, 1)  # The sample's parameters would misjudge the rows.
-            sample, few_rows = arena.sample.surveyed(arena.all_rows, run)
+            sample, few_rows = survey(run, arena.sample)
             hasten(run, few_rows)
             mender = Mender(sample, (cuts.widest, cuts.farthest), arena.rng, self.heats.tolerance, _LEAST_GAIN)
 
@@ -162,7 +168,7 @@ class Finals:
         if not (steps < np.inf and run.converged and run.stepper.tolerance <= tolerance):
             run.advance(tolerance, self.arena.settings.max_steps, steps)
         self._move(run, moves, tolerance, steps)
-        if self._witness is None:
+        if self._is_scout:
             return
         self.edges[run] = examine(run)
         if not self.edges[run].entries and self._can_cross_jumps and sites_at_jumps(run):
@@ -180,7 +186,15 @@ class Finals:
         derivation = self.arena.derivation
         if derivation.numerical_sites("rows"):
             return False
-        return not (derivation.numerical_sites() and self._witness and is_exchangeable(derivation, self._witness))
+        return not (derivation.numerical_sites() and is_exchangeable(derivation, self._witness))
+
+    @functools.cached_property
+    def _may_trade_places(self) -> bool:
+        """With no statistics to score, each order of the labels takes a trial."""
+        derivation, is_few = self.arena.derivation, self.arena.sample.num_components <= _MOST_TRADED
+        if not (is_few and derivation.numerical_sites("rows")) or derivation.program.is_ordered:
+            return False
+        return not is_exchangeable(derivation, self._witness)
 
     @property
     def _can_cross_jumps(self) -> bool:

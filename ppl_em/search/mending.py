@@ -43,7 +43,13 @@ class Mender:
         appraisal, meter = Appraisal(run, self.sample, self.rng), run.stepper.solver.meter
         long_shots = itertools.takewhile(lambda _: not meter.is_spent, self._long_shots(appraisal))
         proposals = itertools.chain(*(self._promising(appraisal, cut) for cut in self.cuts), long_shots)
-        return any(self._improves(run, appraisal, labels) for labels in proposals)
+        return any(self._improves(run, appraisal.labels, labels) for labels in proposals)
+
+    def trade_places(self, run: Run) -> bool:
+        """Another move. Components of different kinds may each be on the other's cluster."""
+        labels = self.sample.ranks(run.expected(), run.estimate.statistics.origins, self.rng).label
+        pairs = itertools.combinations(range(self.sample.num_components), 2)
+        return any(self._improves(run, labels, np.select([labels == i, labels == j], [j, i], labels)) for i, j in pairs)
 
     def _promising(self, appraisal: Appraisal, cut: Cut) -> Iterator[np.ndarray]:
         splits = appraisal.splits(cut)
@@ -65,10 +71,9 @@ class Mender:
             split = self.rng.choice(labels, p=self.sample.weights / self.sample.weights.sum()) if shot % 2 else kept
             yield np.where((labels == split) & self.sample.members(labels).leaving(somewhere, self.rng), freed, labels)
 
-    def _improves(self, run: Run, appraisal: Appraisal, labels: np.ndarray) -> bool:
+    def _improves(self, run: Run, before: np.ndarray, labels: np.ndarray) -> bool:
         if self.sample.derivation.program.is_ordered:
-            labels = self.sample.partitions.in_order(labels, like=appraisal.labels)
-        sizes = np.bincount(labels, self.sample.weights, appraisal.count)
+            labels = self.sample.partitions.in_order(labels, like=before)
         with contextlib.suppress(Failed, OutOfPasses):
             trial = self._trial(run, labels)
             goal = run.objective + self.margin
@@ -76,10 +81,18 @@ class Mender:
                 trial.advance(self.tolerance, np.inf, 4)
                 trial.move_to(run.stepper.e_step)
             trial.pursue(goal, self.tolerance, _TRIAL_STEPS)
-            if trial.objective > goal + _doubt(appraisal, trial, sizes) and run.offer(trial.estimate):
+            if trial.objective > goal + self._doubt(trial, before, labels) and run.offer(trial.estimate):
                 run.stepper.ascents = trial.stepper.ascents
                 return True
         return False
+
+    def _doubt(self, trial: Run, *labels: np.ndarray) -> float:
+        """With fewer rows than parameters, a new component can be a spike on a few rows that lie in line by chance."""
+        sample, sums = self.sample, trial.estimate.statistics.sums[self.sample.part.terms]
+        before, after = (np.bincount(each, sample.weights, sample.num_components) for each in labels)
+        after = np.sum(sums[0].count, 0) if sums else after
+        were_few, are_few = (np.sum((sizes > 0.5) & (sizes < sample.params_each)) for sizes in (before, after))
+        return sample.params_each * max(are_few - were_few, 0)
 
     def _trial(self, run: Run, labels: np.ndarray) -> Run:
         stepper = run.stepper.fork(self.sample.e_step, self.tolerance)
@@ -113,11 +126,3 @@ def _apart(swaps: list[Swap]) -> list[Swap]:
             taken.update(components)
             found.append(swap)
     return found
-
-
-def _doubt(appraisal: Appraisal, trial: Run, sizes: np.ndarray) -> float:
-    """With fewer rows than parameters, a new component can be a spike on a few rows that lie in line by chance."""
-    sums = trial.estimate.statistics.sums[appraisal.sample.part.terms]
-    sizes, needed = np.sum(sums[0].count, 0) if sums else sizes, appraisal.params_each
-    were_few, are_few = (np.sum((each > 0.5) & (each < needed)) for each in (appraisal.sizes, sizes))
-    return needed * max(are_few - were_few, 0)

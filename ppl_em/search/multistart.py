@@ -62,7 +62,7 @@ class Search:
         if (easier := scouted(arena)) is None:
             return None
         heats = heats_for(easier)
-        scouts, self.finals = Finals(easier, heats, None), Finals(arena, heats, self.witness)
+        scouts, self.finals = Finals(easier, heats, self.witness, is_scout=True), Finals(arena, heats, self.witness)
         concurrently(lambda: heats.hold(on_first=lambda _: None), *self._compilations())
         runs = scouts.on_sample(heats.standings.distinct)
         heats.standings.freeze()

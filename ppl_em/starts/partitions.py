@@ -9,6 +9,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.special import entr
 
 from ppl_em.program.tables import Table
+from ppl_em.rows.shards import least
 from ppl_em.rows.table_rows import Rows
 from ppl_em.starts import k_means
 
@@ -46,8 +47,7 @@ class Partitions:
         scalings = [np.diag(each) for each in scalings] if has_correlations else scalings
         found = []
         for scaling in scalings + [self._whitening] * has_correlations:
-            some = rng.choice(len(self.weights), size, replace=False)
-            points, weights = self.standardized[some], self.weights[some]
+            points, weights = self._some(rng, size)
             scaled = points @ scaling if has_correlations else points * scaling
             centres = k_means.careful(rng, scaled, weights, self.count)
             spread = _log_spread(points, weights, k_means.nearest(scaled, centres), has_correlations)
@@ -55,6 +55,13 @@ class Partitions:
         found.sort(key=lambda each: each[0])
         scaled = ((self.standardized @ s if has_correlations else self.standardized * s, c) for _, s, c in found)
         return [rng.permutation(self.count)[k_means.nearest(*each)] for each in scaled]
+
+    def _some(self, rng: np.random.Generator, size: int) -> tuple[np.ndarray, np.ndarray]:
+        """Points and their weights, by priority sampling, which keeps the frequent ones."""
+        priorities = self.weights / (1 - rng.random(len(self.weights)))
+        some = least(-priorities, size)
+        threshold = priorities[some].min() if size < len(priorities) else 0.0
+        return self.standardized[some], np.maximum(self.weights[some], threshold)
 
     def agreeing(self, labels: np.ndarray) -> np.ndarray:
         """For all the rows: the partition under the names that best match the rows whose labels are known."""
@@ -75,9 +82,8 @@ class Partitions:
     def _centres(self, labels: np.ndarray) -> np.ndarray:
         """Of each cluster: the columns' means, and then their mean squares, for components that differ in spread."""
         points = np.hstack([self.standardized, self.standardized**2])
-        return k_means.centres_of(points, self.weights, labels[self._counted], np.zeros((self.count, points.shape[1])))[
-            0
-        ]
+        if_empty = np.zeros((self.count, points.shape[1]))
+        return k_means.centres_of(points, self.weights, labels[self._counted], if_empty)[0]
 
     def for_all_rows(self, of_counted: np.ndarray) -> np.ndarray:
         return of_counted if self._counted.all() else of_counted[np.cumsum(self._counted) - 1]

@@ -10,11 +10,10 @@ import numpy as np
 from ppl_em.derive.derivation import Derivation
 from ppl_em.derive.table_terms import TableTerms
 from ppl_em.estep.e_step import EStep, Part
-from ppl_em.estep.passes import Ranks, rank_shard, survey_shard
-from ppl_em.loop.run import Run
+from ppl_em.estep.passes import Ranks, rank_shard
 from ppl_em.mstep.bound import Expectations, Origins
 from ppl_em.rows.shards import Layout, Shards
-from ppl_em.rows.subsets import outliers
+from ppl_em.rows.subsets import outliers, standard_sample
 from ppl_em.rows.table_rows import Rows
 from ppl_em.starts.cuts import Members
 from ppl_em.starts.partitions import Partitions
@@ -22,9 +21,6 @@ from ppl_em.starts.partitions import Partitions
 _CELLS = 2**21  # Of a pass. Past this a sample is cut down,
 _LEAST_ROWS, _ROWS_EACH = 4096, 200  # but not below this many rows, in all and for each component.
 _WORST_ROWS = 256, 4096
-_SAVING = 5  # At most one row in this many is taken for being in doubt.
-_DOUBT_LEFT_OUT = 0.005
-_CERTAIN = 9.0  # A lead in the log joint.
 
 Labels = np.ndarray | np.random.Generator | None
 
@@ -41,14 +37,12 @@ class Sample:
 
     @classmethod
     def of(cls, derivation: Derivation, all_rows: EStep, is_batched: bool) -> "Sample":
-        chosen = [
-            _random_rows(terms, part.width) for terms, part in zip(derivation.tables, all_rows.parts, strict=True)
-        ]
+        chosen = list(map(_random_rows, derivation.tables, (part.width for part in all_rows.parts)))
         each = list(zip(derivation.tables, chosen, strict=True))
-        if not is_batched and all(terms.rows.are_all(rows) for terms, rows in each):
+        is_whole = all(len(rows) == terms.rows.count for terms, rows in each)
+        if is_whole and derivation.program.is_in_memory and not is_batched:
             return cls(derivation, all_rows, np.ones(len(chosen[derivation.program.main])), True)
         rows, stands_for = zip(*itertools.starmap(_weighted_up, each), strict=True)
-        is_whole = all(len(rows) == terms.rows.count for terms, rows in each)
         return cls(derivation, all_rows.on(list(rows)), stands_for[derivation.program.main], is_whole)
 
     @property
@@ -58,6 +52,10 @@ class Sample:
     @property
     def num_components(self) -> int:
         return self.part.kernel.num_components
+
+    @property
+    def params_each(self) -> float:
+        return self.derivation.program.num_params / self.num_components
 
     @property
     def weights(self) -> np.ndarray:
@@ -82,8 +80,7 @@ class Sample:
     def has_correlations(self) -> bool:
         """Whether a component has enough statistics or parameters to tell how the columns vary together."""
         sizes = [sums.features.shape[-1] for sums in self.e_step.blank.sums[self.part.terms]]
-        params_each = self.derivation.program.num_params / self.num_components
-        return self.partitions.standardized.shape[1] ** 2 <= 4 * max(sum(sizes), params_each, 16)
+        return self.partitions.standardized.shape[1] ** 2 <= 4 * max(sum(sizes), self.params_each, 16)
 
     def members(self, labels: np.ndarray) -> Members:
         points = self.partitions.for_all_rows(self.partitions.standardized)
@@ -107,40 +104,13 @@ class Sample:
         label, rival, of_label, of_rival = shards.map(rank_shard, kernel, given, noise).T
         return Ranks(label.astype(int), rival.astype(int), of_label, of_rival)
 
-    def surveyed(self, all_rows: EStep, run: Run) -> tuple["Sample", EStep]:
-        """After a pass over all the rows: this with those that are fitted worst, and the few that a shortcut needs.
-
-        A cluster that the sample missed is among the first. The second are those whose component is most in doubt, and
-        then the sample's, for the rest.
-        """
-        if self.num_components == 1:
-            return self, self.e_step
-        expected, origins = run.expected(), run.estimate.statistics.origins
-        whole, own = all_rows.parts[self.derivation.program.main], self.part.rows
-        counts = self._num_worst, min(own.count, whole.rows.count // _SAVING)
-        given = whole.own(expected.natural, origins, expected.draws)
-        worst, doubtful = whole.shards.lowest(counts, survey_shard, whole.kernel, given)
-        # With a remainder or missing cells, even a certain row adds curvature.
-        count = _num_in_doubt(doubtful.values) if whole.kernel.is_linear else len(doubtful.rows)
-        numbers, places = np.unique(np.append(worst.rows, doubtful.rows[:count]), return_inverse=True)
-        fetched = whole.rows.fetched(numbers)
-        worst_rows, few = (fetched.at(np.sort(each)) for each in np.split(places, [len(worst.rows)]))
-        if count == len(doubtful.rows):
-            ranks = self.ranks(expected, origins)
-            leads, limit = ranks.of_label - ranks.of_rival, _CERTAIN if whole.kernel.is_linear else np.inf
-            few = few.joined(own.at(np.flatnonzero((leads > doubtful.values.max(initial=-1.0)) & (leads <= limit))))
-        # A row that stands for many would blur the count of those that are now all there.
-        own = replace(own, weights=np.where(np.isin(_signatures(own), _signatures(worst_rows)), 0.0, own.weights))
-        stands_for = np.append(self.stands_for, np.ones(worst_rows.count))
-        with_worst = Sample(self.derivation, self._on(own.joined(worst_rows)), stands_for, False, worst_rows.count)
-        return with_worst, self._on(few if few.count else worst_rows)
-
     @property
-    def _num_worst(self) -> int:
-        """Enough for a cluster of which the sample may have only a few rows."""
+    def room(self) -> int:
+        """For rows that are fitted badly: enough for a cluster of which the sample may have only a few."""
         return int(np.clip(8 * self.stands_for.max(), *_WORST_ROWS))
 
-    def _on(self, rows: Rows) -> EStep:
+    def on(self, rows: Rows) -> EStep:
+        """With other rows of the main table."""
         return self.e_step.on([rows if part is self.part else part.rows for part in self.e_step.parts])
 
     @functools.cached_property
@@ -149,22 +119,8 @@ class Sample:
         rows, width = self.part.rows, self.part.width
         if self.is_whole:
             return self.part.shards
-        layout = Layout.of(rows.count - self.num_added + self._num_worst, width)
+        layout = Layout.of(rows.count - self.num_added + self.room, width)
         return rows.laid_out(layout, width, self.part.shards.parts[0].packed)
-
-
-def _signatures(rows: Rows) -> np.ndarray:
-    """A number for each row, which is the same for equal rows."""
-    cells = np.hstack([np.zeros((rows.count, 0)), *(each.reshape(rows.count, -1) for each in rows.columns.values())])
-    return np.nansum(cells * np.random.default_rng(0).normal(size=cells.shape[1]), 1)
-
-
-def _num_in_doubt(leads: np.ndarray) -> int:
-    """Of rows in order of their leads, those that hold nearly all the doubt. It is all of them if others hold some."""
-    doubts = np.cumsum(np.exp(-leads))
-    if not len(leads) or leads[-1] < _CERTAIN - 2:
-        return len(leads)
-    return min(int(np.searchsorted(doubts, (1 - _DOUBT_LEFT_OUT) * doubts[-1])) + 1, len(leads) - 1)
 
 
 def _random_rows(terms: TableTerms, width: int) -> np.ndarray:
@@ -173,15 +129,22 @@ def _random_rows(terms: TableTerms, width: int) -> np.ndarray:
     # A covariance matrix needs rows in proportion to its size, and each group needs some.
     size = max(_CELLS // width, _LEAST_ROWS, table.num_components * max(_ROWS_EACH, 16 * width // max(cells, 1)))
     has_groups = any(reduced.strata for reduced in terms.reduced)
-    return table.sample if has_groups or 2 * size > table.rows.count else table.sampled_rows(size)
+    is_cut = not has_groups and 2 * size <= table.rows.count
+    if len(table.sample) < table.rows.count and 2 * np.count_nonzero(table.weights[table.sample]) < len(table.sample):
+        (counted,) = np.nonzero(table.weights)
+        return counted[standard_sample(len(counted), min(size, len(table.sample)))]
+    return table.sampled_rows(size) if is_cut else table.sample
 
 
 def _weighted_up(terms: TableTerms, random: np.ndarray) -> tuple[Rows, np.ndarray]:
-    """With the outliers that they missed, as one can be enough to spoil a shared scale. Those stand for themselves."""
-    table = terms.table
-    columns = [table.columns[name] for name in table.data.values()] if len(random) < table.num_rows else []
-    far = np.unique(np.concatenate([np.zeros(0, int), *(outliers(each, random) for each in columns)]))
-    some, missed = terms.rows.at(random), terms.rows.at(far[table.weights[far] > 0])
-    total = table.rows.total_frequency - missed.total_frequency
-    stands_for = np.repeat([total / some.total_frequency, 1.0], [some.count, missed.count])
-    return some.weighted_to(total).joined(missed), stands_for
+    """Very frequent rows stand for themselves. So do outliers, as one can be enough to spoil a shared scale."""
+    table, apart = terms.table, np.zeros(0, int)
+    if len(random) < table.num_rows:
+        far = [outliers(table.columns[name], random) for name in table.data.values()]
+        frequent = np.flatnonzero(table.weights > 2 * table.rows.total_frequency / len(random))
+        apart = np.unique(np.concatenate([frequent, *far]))
+        apart = apart[table.weights[apart] > 0]
+    some, own = terms.rows.at(np.setdiff1d(random, apart)), terms.rows.at(apart)
+    factor = max(table.rows.total_frequency - own.total_frequency, 0.0) / (some.total_frequency or np.inf)
+    stands_for = np.repeat([max(factor, 1.0), 1.0], [some.count, own.count])
+    return replace(some, weights=factor * some.weights).joined(own), stands_for

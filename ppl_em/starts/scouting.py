@@ -41,12 +41,8 @@ def scouted(arena: Arena) -> Arena | None:
 def _with_assignment(terms: TableTerms) -> TableTerms:
     if terms.table.choices or terms.reduced or terms.table.rows.count < 2:
         return terms
-    found = [log_terms(node) if math.prod(node.shape) == 1 else node for node in terms.remainder]
-    sums = [
-        i
-        for i, (new, old) in enumerate(zip(found, terms.remainder, strict=True))
-        if new is not old and new.shape[0] > 1
-    ]
+    found = {index: log_terms(node) for index, node in enumerate(terms.remainder) if math.prod(node.shape) == 1}
+    sums = [index for index, vector in found.items() if vector.shape[0] > 1]
     if len(sums) != 1:
         return terms
     remainder, vector = list(terms.remainder), found[sums[0]]

@@ -49,13 +49,7 @@ class Starter:
 
     def _from_partition(self, labels: np.ndarray, jitter: float) -> Run:
         stepper, given = self._stepper(), self.settings.init_params
-        partitions = self.sample.partitions
-        labels = partitions.agreeing(labels)
-        if self.solver.derivation.program.is_ordered and partitions.allowed is None:
-            # The order is usually that of the data, but may be the reverse, as for rates.
-            labels = partitions.in_order(labels)
-            labels = partitions.count - 1 - labels if jitter == _JITTERS[2] else labels
-        labelled = self._labelled(labels)
+        labelled = self._labelled(self._named(labels, is_reversed=jitter == _JITTERS[2]))
         state = self._jittered(jitter)
         if self._last and jitter < max(_JITTERS):
             ascents, free = self._last
@@ -84,6 +78,14 @@ class Starter:
         if self.settings.batch_size:
             return IncrementalStepper(self.solver, self.sample.e_step, self.tolerance, self.arena.all_rows)
         return Stepper(self.solver, self.sample.e_step, self.tolerance)
+
+    def _named(self, labels: np.ndarray, is_reversed: bool) -> np.ndarray:
+        """To suit known labels, or an ordered site. Its order is usually the data's, but a rate's is the reverse."""
+        partitions = self.sample.partitions
+        labels = partitions.agreeing(labels)
+        if not self.solver.derivation.program.is_ordered or partitions.allowed is not None:
+            return labels
+        return partitions.count - 1 - partitions.in_order(labels) if is_reversed else partitions.in_order(labels)
 
     def _labelled(self, labels: np.ndarray) -> list[Shards]:
         """The rows of the other tables start with no preference."""

@@ -103,7 +103,13 @@ def test_a_rare_cluster_amid_the_others_is_found_though_the_sample_has_none_of_i
     smallest = fit.params["weights"].argmin()
     assert fit.params["weights"][smallest] * len(x) == pytest.approx(20, abs=0.5)
     np.testing.assert_allclose(fit.params["means"][smallest], x[rare].mean(0), atol=0.05)
-    assert fit.num_agreeing_starts == 1  # No other start saw it.
+
+
+def test_a_winner_that_is_mended_last_has_no_agreement(monkeypatch):
+    method, moves = em.EM(models.gaussian_mixture, prior=False), iter([True])
+    assert method.run(KEY, MANY, 3).num_agreeing_starts > 1
+    monkeypatch.setattr(Mender, "__call__", lambda self, _: self.sample.num_added and next(moves, False))
+    assert method.run(KEY, MANY, 3).num_agreeing_starts == 1
 
 
 def test_steps_on_a_few_rows_reach_the_optimum_of_all_in_fewer_passes(monkeypatch):
@@ -125,3 +131,15 @@ def test_careful_k_means_finds_each_of_many_clusters():
         x = 4 * rng.normal(size=(40, 12))[labels] + rng.normal(size=(2400, 12))
         centres = k_means.careful(rng, x, np.ones(2400), 40)
         assert adjusted_rand_score(labels, k_means.nearest(x, centres)) > 0.999
+
+
+@pytest.mark.parametrize("others", [0, 1])
+def test_frequent_rows_are_not_lost_to_the_sample(others):
+    x, frequencies = MANY.copy(), np.where(np.arange(len(MANY)) % 3, others, 0)
+    frequent = np.setdiff1d(np.arange(0, len(MANY), 3), standard_sample(len(MANY)))[:30]
+    x[frequent] += np.repeat([[0, 0], [10, 10]], 15, 0)
+    frequencies[frequent] = 5000
+    size = 2 + 2 * others
+    fit = em.EM(models.gaussian_mixture, prior=False).run(KEY, x, size, frequencies=frequencies)
+    for cluster in np.split(x[frequent], 2):
+        assert np.abs(fit.params["means"] - cluster.mean(0)).max(1).min() < 1e-6

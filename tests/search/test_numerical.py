@@ -113,3 +113,15 @@ def test_a_held_maximum_that_does_not_cancel_is_still_climbed():
 
     y = 3 + RNG.normal(size=20)
     np.testing.assert_allclose(em.EM(model, num_starts=1).run(KEY, y).params["means"], [y.sum() / 21, -9], atol=1e-4)
+
+
+def test_components_of_different_families_find_their_own_clusters():
+    def model(y):
+        weights, means = sample("weights", dist.Dirichlet(jnp.ones(3))), sample("means", dist.Normal(np.zeros(3), 99.0))
+        kinds = [dist.Normal(means[0], 1.0), dist.Cauchy(means[1], 0.2), dist.Laplace(means[2], 3.0)]
+        sample("y", dist.MixtureGeneral(dist.Categorical(weights), kinds).expand([len(y)]), obs=y)
+
+    y = np.hstack([RNG.normal(40, 1, 200), 0.2 * RNG.standard_cauchy(200).clip(-50, 50), RNG.laplace(-40, 3, 200)])
+    for seed in range(3):
+        fit = em.EM(model, num_starts=1).run(jax.random.key(seed), y)
+        np.testing.assert_allclose(fit.params["means"], [40, 0, -40], atol=1)
