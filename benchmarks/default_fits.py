@@ -76,7 +76,7 @@ def small():
 
     jax.clear_caches()
     report("`select` over nine values of K, compiling each", select, loop, [0])
-    report("The same, compiled", select, loop, SEEDS)
+    report("The same, compiled", select, loop, range(3))
     peer = GaussianMixture(2, n_init=10)
     report("K = 2, compiled", lambda key: method.run(key, x, 2), lambda _: peer.fit(x), range(15))
 

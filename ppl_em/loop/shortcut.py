@@ -21,9 +21,10 @@ _SETTLED = 1e-3  # Of the tolerance, as in a run's own rule.
 _WORST_ERROR = 0.2  # Of a round's forecast. Beyond it, the rounds are no quicker than accelerated steps.
 
 
-def hasten(run: Run, few_rows: EStep) -> None:
+def hasten(run: Run, few_rows: EStep, tolerance: float) -> None:
     """Each round costs one pass over all the rows. They go on until the run has converged, or one goes badly."""
-    error, least = 0.1, _SETTLED * run.stepper.tolerance
+    run.stepper.tolerance = tolerance
+    error, least = 0.1, _SETTLED * tolerance
     with contextlib.suppress(Failed, OutOfPasses):
         for _ in range(_MOST_ROUNDS):
             before, inner = run.objective, _corrected(run, few_rows)

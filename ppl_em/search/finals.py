@@ -150,7 +150,7 @@ class Finals:
         if settings.tol and not (arena.sample.is_whole or settings.batch_size):
             run.approach(np.inf, settings.max_steps, 1)  # The sample's parameters would misjudge the rows.
             sample, few_rows = survey(run, arena.sample)
-            hasten(run, few_rows)
+            hasten(run, few_rows, arena.tolerance())
             mender = Mender(sample, (cuts.widest, cuts.farthest), arena.rng, self.heats.tolerance, _LEAST_GAIN)
 
             def mend() -> None:

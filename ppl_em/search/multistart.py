@@ -46,7 +46,13 @@ class Search:
 
     def _directly(self) -> Run:
         arena, heats = self.arena, self.finals.heats
-        concurrently(self._prepare_witness, *self._compilations(), heats.prepare)
+        *of_m_step, of_pass = self._compilations()
+
+        def prepare() -> None:
+            self.witness.prepare(arena.derivation.point)
+            of_pass()
+
+        concurrently(prepare, *of_m_step, heats.prepare)
         heats.hold(on_first=self._verify)
         if winner := self.finals.winner(heats.standings.distinct):
             return winner
@@ -91,9 +97,6 @@ class Search:
         arena, state, statistics = self.arena, run.estimate.state, run.estimate.statistics
         if sites := mismatched(self.witness, arena.solver, arena.sample.e_step, state, statistics, is_result):
             raise Mismatch(sites)
-
-    def _prepare_witness(self) -> None:
-        self.witness.prepare(self.arena.derivation.point)
 
     def _compilations(self) -> list[Callable[[], object]]:
         """A first call of each function of a step. The pass needs only the shapes of what the M-step would give it."""

@@ -121,7 +121,7 @@ def test_steps_on_a_few_rows_reach_the_optimum_of_all_in_fewer_passes(monkeypatc
     peer = GaussianMixture(4, reg_covar=0, tol=1e-11, **start).fit(x)
     assert fit.objective / len(x) == pytest.approx(peer.score(x), abs=1e-10)
     monkeypatch.setattr(finals, "hasten", lambda *_: None)
-    assert fit.num_steps < method.run(KEY, x, 4).num_steps
+    assert 1.5 * fit.num_steps < method.run(KEY, x, 4).num_steps
 
 
 def test_careful_k_means_finds_each_of_many_clusters():
