@@ -68,13 +68,13 @@ def one_dal(x, size, storage=None):
         method = daal4py.em_gmm(size, maxIterations=passes, accuracyThreshold=0.0, covarianceStorage=storage)
         return method.compute(x, np.full((1, size), 1 / size), x[:size].copy(), spreads).nIterations.item()
 
-    return run, 2, run(10 if storage else 42)
+    return run, 2, run(10 if storage else 102)
 
 
-def compare(name, x, size, ours, peers, apart=None):
+def compare(name, x, size, ours, peers, apart=None, passes=42):
     """`peers` take turns with ours. `apart` has other peers' seconds per pass."""
     peers = {peer: trial for peer, trial in peers.items() if trial}
-    taken, *theirs = seconds_per_pass((ours, 2, 42), *peers.values())
+    taken, *theirs = seconds_per_pass((ours, 2, passes), *peers.values())
     each = dict(zip(peers, theirs, strict=True)) | (apart or {})
     ratios = ", ".join(f"{peer} {seconds / taken:.1f}" for peer, seconds in each.items())
     row(name, f"{len(x):,} x {x.shape[1]}", size, f"{taken * 1e3:.0f}", ratios)
@@ -104,7 +104,9 @@ for shape in [(1_000_000, 3, 10), (250_000, 32, 16)]:
 for shape in [(1_000_000, 3, 10), (250_000, 32, 16), (250_000, 8, 100)]:
     x, size = overlapping_clusters(*shape), shape[2]
     peers = {"oneDAL": one_dal(x, size), "KMeans": lloyd(x, size)}
-    compare("Hard EM", x, size, passes_of(em.EM, kmeans, x, size, hard=True), peers)
+    compare(
+        "Hard EM", x, size, passes_of(em.EM, kmeans, x, size, hard=True), peers, passes=202
+    )  # Its set-up varies by many passes.
 
 rng = np.random.default_rng(0)
 x = (rng.random((60_000, 784)) < rng.beta(2, 8, (10, 784))[rng.integers(10, size=60_000)]).astype(float)

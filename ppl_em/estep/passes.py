@@ -92,7 +92,7 @@ def survey_shard(kernel: Kernel, given: Parameters, shard: Shard) -> Array:
         log_joint, base = _log_joint(kernel, given, tile), 0.0 if kernel.base is None else kernel.base({}, tile)[0]
         best = log_joint.max(0)
         lead = best - jnp.where(_is_greatest(log_joint), -jnp.inf, log_joint).max(0)
-        return jnp.where(tile.weight > 0, jnp.stack([best + base, lead]), jnp.inf)
+        return jnp.where(tile.weight > 0, jnp.stack([best + base, lead]), jnp.inf).astype(jnp.float32)
 
     return shard.map(of_tile)
 

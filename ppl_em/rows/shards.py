@@ -208,7 +208,7 @@ def added(parts: list[T]) -> T:
 
 def least(values: np.ndarray, count: int) -> np.ndarray:
     """The positions of the `count` least, in no order."""
-    return np.argpartition(values, count)[:count] if count < len(values) else np.arange(len(values))
+    return np.argpartition(values, count)[:count].copy() if count < len(values) else np.arange(len(values))
 
 
 def _tiled(layout: Layout, values: np.ndarray, padding: ArrayLike, as_bytes: bool = False) -> Array:

@@ -46,7 +46,7 @@ def _num_in_doubt(leads: np.ndarray) -> int:
     """Of rows in order of their leads, those that hold nearly all the doubt. It is all of them if others hold some."""
     if not len(leads) or leads[-1] < _CERTAIN - 2:
         return len(leads)
-    doubts = np.cumsum(np.exp(-leads))
+    doubts = np.cumsum(np.exp(-leads), dtype=float)
     return min(int(np.searchsorted(doubts, (1 - _DOUBT_LEFT_OUT) * doubts[-1])) + 1, len(leads) - 1)
 
 
