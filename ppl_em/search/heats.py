@@ -23,11 +23,8 @@ _LEAST_STARTS = 3
 _LONG_SHOTS = 8
 _SAME_SHARE, _SAME_SHARE_OF_EACH = 0.98, 0.8
 
-# Work is counted in the cells that a pass computes,
-_CHEAP_PASS = 2**19
-_ONE_STEP_OF_ALL_STARTS = 2**25
-_EACH_PARAM = 100
-# or in evaluations of the bound, which cost at least this many cells of its slots.
+_CHEAP_PASS = 2**19  # In the cells that it computes.
+# Work is counted in evaluations of the bound, which cost at least as much as this many cells of its slots.
 _EVALUATION = 8_000
 _WORK_FOR_STARTS, _WORK_FOR_MOVES = 1200, 400
 _CLOSED_FORM_STEP = 2.2  # It has a pass for each evaluation.
@@ -80,8 +77,7 @@ class Heats:
             return arena.settings.num_starts
         if all(table.num_components == 1 for table in program.tables):
             return 8 if self._is_numerical else 1
-        affordable = _ONE_STEP_OF_ALL_STARTS // (arena.sample.cells + _EACH_PARAM * program.num_params)
-        return int(np.clip(affordable, NUM_KINDS, 12 if self._is_numerical else 24))
+        return 12 if self._is_numerical else 24
 
     @property
     def num_finalists(self) -> int:
@@ -114,7 +110,7 @@ class Heats:
         if self.arena.settings.num_starts or all(table.num_components == 1 for table in derivation.program.tables):
             return np.inf
         if not self._is_numerical:
-            return work / _CLOSED_FORM_STEP
+            return work / _CLOSED_FORM_STEP if sample.num_components > 2 else np.inf  # Two cannot be mended.
         of_pass = sample.cells / 40 if derivation.numerical_sites("rows") else 0
         return work / (1 + (derivation.problem.work + of_pass) / _EVALUATION)
 
