@@ -9,7 +9,7 @@ from ppl_em._preload import models  # noqa: F401
 from ppl_em.derive.plan import Plan
 from ppl_em.errors import ConvergenceWarning, DataError, FitError, UnsupportedModel
 from ppl_em.families.natural import ExponentialFamily
-from ppl_em.methods import EM, NUTS, VBEM, explain
+from ppl_em.methods import EM, NUTS, VBEM, Gibbs, explain
 from ppl_em.reporting.page import report
 from ppl_em.results.comparison import compare
 from ppl_em.results.fit import Fit, load
@@ -24,6 +24,7 @@ __all__ = [
     "ExponentialFamily",
     "Fit",
     "FitError",
+    "Gibbs",
     "Plan",
     "Selection",
     "UnsupportedModel",

@@ -7,23 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from ppl_em.backend import Array, generator, in_float64, num_draws, progress
+from ppl_em.backend import Array, generator, in_float64
 from ppl_em.derive.derivation import derive
 from ppl_em.derive.plan import Plan, explained
 from ppl_em.errors import FitError, UnsupportedModel, quoted, warn
 from ppl_em.estep.operations import HARD, SOFT
 from ppl_em.inputs.arguments import Call
 from ppl_em.options import check_count, check_frequencies, check_init_params, check_latent, check_rate, check_tolerance
-from ppl_em.posterior import nuts
-from ppl_em.posterior.approximations import Approximation, Mode, Prototypes, Sampled, repeated
-from ppl_em.posterior.laplace import Peak
-from ppl_em.posterior.relabelling import Labels
-from ppl_em.posterior.target import Target
+from ppl_em.posterior.approximations import Approximation, Mode, Prototypes, Sampled, Solved, repeated
+from ppl_em.posterior.chains import Chains
 from ppl_em.posterior.variational import Variational
 from ppl_em.program.program import Program
 from ppl_em.program.reading import read
 from ppl_em.results.fit import Fit
 from ppl_em.results.outcome import Outcome
+from ppl_em.sampling import gibbs, nuts
+from ppl_em.sampling.running import Sample, Schedule, run_chains
 from ppl_em.search.prototypes import choose, explained_prototypes
 from ppl_em.search.solving import solve
 from ppl_em.starts.records import Settings
@@ -134,18 +133,8 @@ class VBEM(_CoordinateAscent):
         return _raising_the_floor(_by_vbem, program, self._settings, rng)
 
 
-class NUTS:
-    """NumPyro's sampler on the density with the assignment summed out, started near the EM mode.
-
-    `numpyro.param` sites are held at their EM estimates. The draws of all chains get the same labels.
-
-    Args:
-        model: An ordinary NumPyro function.
-        num_warmup: Iterations of adaptation in each chain.
-        num_samples: Draws kept from each chain.
-        num_chains: Chains, run on all cores.
-        progress_bar: Show progress, once the work has lasted a few seconds.
-    """
+class _MarkovChain:
+    _sample: Sample
 
     def __init__(
         self,
@@ -157,9 +146,11 @@ class NUTS:
         progress_bar: bool = True,
     ) -> None:
         self._model, self._progress_bar = model, progress_bar
-        self._num_warmup = check_count("num_warmup", num_warmup, least=0)
-        self._num_samples = check_count("num_samples", num_samples)
-        self._num_chains = check_count("num_chains", num_chains)
+        self._schedule = Schedule(
+            check_count("num_warmup", num_warmup, least=0),
+            check_count("num_samples", num_samples),
+            check_count("num_chains", num_chains),
+        )
 
     @in_float64
     def run(self, rng_key: Array, /, *args: Any, **kwargs: Any) -> Fit:
@@ -167,60 +158,68 @@ class NUTS:
         return Fit(self.__fit__(rng_key, args, kwargs).warned_if_degenerate())
 
     def __fit__(self, rng_key: Array, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Outcome:
-        start, rng = time.perf_counter(), generator(rng_key)
+        start, rng, method = time.perf_counter(), generator(rng_key), type(self).__name__
         program = read(Call(self._model, args, kwargs))
-        program.require_all_rows("NUTS", "Use VBEM or EM.")
+        program.require_all_rows(method, "Use VBEM or EM.")
         first = self._first_fit(program, rng)
         try:
             if first.was_interrupted:
                 raise KeyboardInterrupt
-            chains = self._chains(first, rng) if program.latents else self._repeats(first)
+            found = Sampled(first, self._chains(first, rng))
         except KeyboardInterrupt:
             name, first.was_interrupted = "EM" if isinstance(first, Mode) else "VBEM", True
-            warn(f"NUTS was interrupted before its first draw, so this is the fit by {name} that was to start it.")
+            warn(f"{method} was interrupted before its first draw, so this is the fit by {name} that was to start it.")
             return Outcome(name, first, False, time.perf_counter() - start)
-        if chains.was_interrupted:
-            warn(f"NUTS was interrupted, and the fit has the {num_draws(chains.draws):,} draws made so far.")
-        converged = self._diagnose(chains, program.latents) and not chains.was_interrupted
-        return Outcome("NUTS", Sampled(first, chains), converged, time.perf_counter() - start)
+        return Outcome.of_chains(method, found, start)
 
-    def _chains(self, first: Approximation, rng: np.random.Generator) -> nuts.Chains:
-        program, params = first.program, first.params
-        target = Target.of(program, params, program.latents)
-        if isinstance(first, Mode):
-            peak, root = nuts.whitening(Peak.near(program, params, target))
-        else:
-            peak, root = Peak.amid(target, first.sample(rng, 1000))
-        total = (self._num_warmup + self._num_samples) * self._num_chains
-        with progress("NUTS", "draws", total, self._progress_bar) as advance:
-            chains = nuts.sample(peak, root, rng, self._num_warmup, self._num_samples, self._num_chains, advance)
-        labels = Labels(program, {name: each[-1] for name, each in chains.draws.items()})
-        return replace(chains, draws=labels.aligned(chains.draws, params))
+    def _chains(self, first: Solved, rng: np.random.Generator) -> Chains:
+        method, schedule = type(self).__name__, self._schedule
+        if first.program.latents:
+            return run_chains(method, self._sample, first, schedule, rng)
+        warn(f"{quoted(list(first.params))} are all params, so {method} repeats their estimates. Give them priors.")
+        log_density = np.full((schedule.num_chains, schedule.num_samples), first.history[-1])
+        return Chains(repeated(first.params, log_density.size), {"lp": log_density})
 
-    def _repeats(self, first: Approximation) -> nuts.Chains:
-        warn(f"{quoted(list(first.params))} are all params, so NUTS only repeats their estimates. Give them priors.")
-        log_density = np.full((self._num_chains, self._num_samples), first.history[-1])
-        return nuts.Chains(repeated(first.params, log_density.size), {"lp": log_density})
-
-    def _first_fit(self, program: Program, rng: np.random.Generator) -> Approximation:
+    def _first_fit(self, program: Program, rng: np.random.Generator) -> Any:
         """A posterior can be proper and have no mode, as when a scale's prior is densest at zero."""
+        settings = Settings(progress_bar=self._progress_bar)
         try:
-            return _raising_the_floor(_by_em, program, Settings(progress_bar=self._progress_bar), rng)
+            return _raising_the_floor(_by_em, program, settings, rng)
         except FitError:
-            return _raising_the_floor(_by_vbem, program, Settings(progress_bar=self._progress_bar), rng)
+            return _raising_the_floor(_by_vbem, program, settings, rng)
 
-    def _diagnose(self, chains: nuts.Chains, sites: list[str]) -> bool:
-        if divergences := chains.num_divergences:
-            warn(
-                f"{divergences} transitions diverged, so the draws of {quoted(sites)} may be biased. Raise num_warmup,"
-                " or give the scales priors that keep them from zero."
-            )
-        if (unmixed := nuts.unmixed(chains, sites)) and self._num_samples >= 4:
-            warn(
-                f"The chains disagree on {quoted(unmixed)} (split R-hat over 1.05). Raise num_warmup and num_samples,"
-                " or use fewer components."
-            )
-        return not unmixed
+
+class Gibbs(_MarkovChain):
+    """Draws from the exact posterior by the derived conditionals, started at the EM mode.
+
+    Sites with no closed form take Hamiltonian moves, and so do all sites where overlap makes the sweeps slow.
+    `numpyro.param` sites are held at their EM estimates. The draws of all chains get the same labels.
+
+    Args:
+        model: An ordinary NumPyro function.
+        num_warmup: Iterations in each chain that choose the moves, and how many iterations go to a draw.
+        num_samples: Draws kept from each chain.
+        num_chains: Chains, run on all cores.
+        progress_bar: Show progress, once the work has lasted a few seconds.
+    """
+
+    _sample = staticmethod(gibbs.sample)
+
+
+class NUTS(_MarkovChain):
+    """NumPyro's sampler on the density with the assignment summed out, whitened by the curvature at the EM mode.
+
+    `numpyro.param` sites are held at their EM estimates. The draws of all chains get the same labels.
+
+    Args:
+        model: An ordinary NumPyro function.
+        num_warmup: Iterations of adaptation in each chain.
+        num_samples: Draws kept from each chain.
+        num_chains: Chains, run on all cores.
+        progress_bar: Show progress, once the work has lasted a few seconds.
+    """
+
+    _sample = staticmethod(nuts.sample)
 
 
 def _by_em(

@@ -10,7 +10,7 @@ from scipy.special import entr
 
 from ppl_em.backend import Array, in_float64
 from ppl_em.errors import DataError, FitError, UnsupportedModel, quoted, warn
-from ppl_em.methods import EM, NUTS, VBEM
+from ppl_em.methods import EM, NUTS, VBEM, Gibbs
 from ppl_em.results import criteria
 from ppl_em.results.fit import Fit
 
@@ -43,7 +43,7 @@ class Selection:
 
 @in_float64
 def select(
-    method: EM | VBEM | NUTS,
+    method: EM | VBEM | Gibbs | NUTS,
     rng_key: Array,
     /,
     *args: Any,
@@ -58,7 +58,7 @@ def select(
         rng_key: Each candidate is fitted with this key.
         grid: For each keyword, the values to try.
         criterion: `"bic"`, `"aic"`, `"icl"`, `"elbo"` or `"loo"`. By default the BIC for `EM`, the ELBO for `VBEM`,
-            and LOO for `NUTS`.
+            and LOO for `Gibbs` and `NUTS`.
     """
     import pandas as pd
 
@@ -105,7 +105,7 @@ def _warn_of_degenerate(fit: Fit, chosen: dict[str, Any], criterion: str, rows: 
 
 
 def _checked_criterion(method: Any, criterion: str | None) -> str:
-    if not isinstance(method, EM | VBEM | NUTS):
+    if not isinstance(method, EM | VBEM | Gibbs | NUTS):
         raise TypeError(f"method must be such as EM(model) or VBEM(model), but got {method!r}.")
     default = "elbo" if isinstance(method, VBEM) else "bic" if isinstance(method, EM) else "loo"
     criterion = default if criterion is None else str(criterion).lower()

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ppl_em.methods import EM, NUTS, VBEM
+from ppl_em.methods import EM, NUTS, VBEM, Gibbs
 from ppl_em.models import gaussian_mixture
 from ppl_em.options import check_count
 from ppl_em.results.replicates import new_rows
@@ -22,7 +22,7 @@ except ImportError as error:
 
 __all__ = ["Mixture"]
 
-_METHODS: dict[str, Any] = {"EM": EM, "VBEM": VBEM, "NUTS": NUTS}
+_METHODS: dict[str, Any] = {"EM": EM, "VBEM": VBEM, "Gibbs": Gibbs, "NUTS": NUTS}
 
 
 class Mixture(DensityMixin, BaseEstimator):
@@ -32,7 +32,7 @@ class Mixture(DensityMixin, BaseEstimator):
         n_components: Passed to the model as `num_components`, or else as its argument after the data.
         model: A NumPyro function whose first argument is `X`. It gets `y` if its second is named so, and
             `sample_weight` as `frequencies`.
-        method: `"EM"`, `"VBEM"` or `"NUTS"`.
+        method: `"EM"`, `"VBEM"`, `"Gibbs"` or `"NUTS"`.
         model_kwargs: The model's other arguments, such as `{"covariance": "diag"}`.
         options: The method's, such as `{"num_starts": 4}`.
         random_state: Seeds `fit` and `sample`.
@@ -57,7 +57,7 @@ class Mixture(DensityMixin, BaseEstimator):
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> "Mixture":
         """A row's `sample_weight` is how many times it was observed."""
         if self.method not in _METHODS:
-            raise ValueError(f"method must be 'EM', 'VBEM' or 'NUTS', but got {self.method!r}.")
+            raise ValueError(f"method must be 'EM', 'VBEM', 'Gibbs' or 'NUTS', but got {self.method!r}.")
         args, kwargs = self._arguments(X, y, is_fitting=True)
         if sample_weight is not None:
             kwargs["frequencies"] = check_array(sample_weight, ensure_2d=False, dtype=float, input_name="sample_weight")

@@ -31,6 +31,7 @@ METHODS = {
     "EM": em.EM,
     "hard EM": lambda model: em.EM(model, hard=True),
     "VBEM": em.VBEM,
+    "Gibbs": lambda model: em.Gibbs(model, num_warmup=150, num_samples=200, num_chains=2),
     "NUTS": lambda model: em.NUTS(model, num_warmup=150, num_samples=200, num_chains=2),
 }
 

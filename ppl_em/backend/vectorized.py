@@ -39,6 +39,11 @@ def largest(values: Array) -> Array:
     return functools.reduce(jnp.maximum, values) if len(values) <= _MAX_UNROLLED else values.max(0)
 
 
+def running_totals(values: Array) -> Array:
+    """Over the first axis, of finite values. A product with a triangle is quicker than XLA's own, but for very many."""
+    return np.tri(len(values)) @ values if len(values) <= _MAX_UNROLLED**2 else jnp.cumsum(values, 0)
+
+
 def first_largest(values: Array) -> Array:
     """Its position on the first axis."""
     if len(values) > _MAX_UNROLLED**2:

@@ -4,7 +4,7 @@ The expected log joint is affine in a block's expected statistics. So its update
 respect to the slots, carried back to the sites through the sparse maps that probing found.
 """
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +18,7 @@ class Block:
 
     sites: tuple[str, ...]
     variational: bool
+    can_draw: ClassVar[bool] = True
 
     def point_mass(self) -> Any:
         """A factor under which every slot is as it is at the values."""
@@ -34,6 +35,14 @@ class Block:
     def solve(self, message: Any, values: Arrays) -> tuple[Arrays, Any]:
         """New values and a new factor."""
         raise NotImplementedError
+
+    def draw(self, message: Any, values: Arrays, key: Array) -> Arrays:
+        """New values from the complete conditional."""
+        raise NotImplementedError
+
+    def is_resolved(self, values: Arrays) -> Array:
+        """Whether the values lose nothing on the way to unconstrained coordinates and back."""
+        return np.ones((), bool)
 
     def entropy(self, factor: Any) -> Array:
         raise NotImplementedError

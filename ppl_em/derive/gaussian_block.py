@@ -29,9 +29,7 @@ class LocationLink:
     pairs: Annotated[Array, "entries touched touched"]  # Where two elements meet in the flattened covariance.
     design: Annotated[Array, "entries size_of_a_location touched"]
     is_identity: bool = static()  # The usual case, in which products with it can be skipped.
-    is_whole: bool = static(
-        default=False
-    )  # Whether `pairs` is the whole covariance, in order, so nothing is scattered.
+    is_whole: bool = static(default=False)  # Whether `pairs` is the whole covariance, in order.
 
     def outward(self, covariance: Array) -> Array:
         return covariance if self.is_identity else self.design @ covariance @ self.design.mT
@@ -107,6 +105,12 @@ class GaussianBlock(Block):
             precision += jnp.eye(precision.shape[-1]) * (1e-13 * precision + 1e-290)
             factor, step = GaussianFactor(jnp.zeros(precision.shape)), solved(precision, slopes)
         return self.unflatten(self.flatten(values).at[self.members].add(step, mode="drop")), factor
+
+    def draw(self, message: tuple[jax.Array, Array], values: Arrays, key: Array) -> Arrays:
+        slope, precision = message
+        slopes = slope.at[self.members].get(mode="fill", fill_value=0.0)
+        step = solved(self.padded(precision), slopes, jax.random.normal(key, slopes.shape))
+        return self.unflatten(self.flatten(values).at[self.members].add(step, mode="drop"))
 
     def entropy(self, factor: GaussianFactor) -> Array:
         return (log_det(self.padded(factor.covariance)).sum() + self.size * np.log(2 * np.pi * np.e)) / 2

@@ -1,6 +1,7 @@
 """The natural parameters of a user's own family, which enter as ⟨phi, θ⟩ - nu A(θ)."""
 
 import functools
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +24,7 @@ class NaturalBlock(Block):
     links: tuple[Link, ...]  # From whole vectors of the site to whole vectors of a term.
     interior: Array
     variational: bool = static(default=False)
+    can_draw: ClassVar = False
 
     @classmethod
     def of(cls, found: Dependence, shape: tuple[int, ...], symbolic: list[SymbolicTerm]) -> "NaturalBlock | None":

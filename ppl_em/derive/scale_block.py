@@ -87,6 +87,11 @@ class ScaleBlock(Block):
         value = jnp.where(jnp.expand_dims(stays, event_axes), values[site], new)
         return {site: value}, factor
 
+    def draw(self, message: tuple[Array, Array], values: Arrays, key: Array) -> Arrays:
+        shape, rate = message
+        shape += self.family.shape_offset(rate, self.power)
+        return {self.sites[0]: self.family.draw(key, shape, rate, self.power)}
+
     def _at_mean(self, shape: Array, rate: Array) -> Array:
         """The site's value where τ is at its mean. A covariance needs no inverse for that."""
         if self.event and self.power == -1:

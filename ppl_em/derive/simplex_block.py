@@ -14,6 +14,8 @@ from ppl_em.families.base import EPSILON
 from ppl_em.tracing.sites import Site
 from ppl_em.tracing.supports import possible_entries
 
+_LEAST_RESOLVED = 1e-10  # Stick-breaking finds a last weight as 1 less the others.
+
 
 class SimplexFactor(NamedTuple):
     counts: Array  # The concentration less one.
@@ -64,6 +66,15 @@ class SimplexBlock(Block):
             return {site: value}, SimplexFactor(message, dirichlet_posterior.expected_log(message + 1) - logs)
         # An emptied entry's prior term would be infinite, so it is left out.
         return {site: value}, SimplexFactor(message, jnp.where(_starved(message) & self.possible, -logs, 0.0))
+
+    def draw(self, message: Array, values: Arrays, key: Array) -> Arrays:
+        value = dirichlet_posterior.draw(key, message + 1)
+        return {self.sites[0]: jnp.minimum(value[..., 0], 1 - EPSILON) if self.is_beta else value}
+
+    def is_resolved(self, values: Arrays) -> Array:
+        value = values[self.sites[0]]
+        least = jnp.minimum(value, 1 - value) if self.is_beta else jnp.where(self.possible, value, 1.0)
+        return (least > _LEAST_RESOLVED).all()
 
     def entropy(self, factor: SimplexFactor) -> Array:
         return dirichlet_posterior.entropy(factor.counts + 1).sum()

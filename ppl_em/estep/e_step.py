@@ -63,7 +63,7 @@ class Part:
         known = self._squares if shards is self.shards else {}
         if (key := b"".join(np.asarray(each).tobytes() for each in jax.tree.leaves(given.origins))) not in known:
             known[key] = shards.total(sum_squares, kernel, given.origins)
-        log_likelihood = totals.log_likelihood + self.pool.log_likelihood(given.natural, known[key])
+        log_likelihood = totals.log_likelihood + float(self.pool.log_likelihood(given.natural, known[key]))
         return Totals(log_likelihood, self.pool.widened(totals.sums, known[key]), totals.of_draws)
 
 
@@ -92,6 +92,7 @@ class EStep:
         operation: Operation = SOFT,
         batch_size: int | None = None,
         rng: np.random.Generator | None = None,
+        parallel: bool = True,
     ) -> None:
         self.operation, self._terms = operation, derivation.tables
         self.memory: Memory | None = None
@@ -103,7 +104,8 @@ class EStep:
             kernel = jax.device_put(Kernel.of(terms))
             blank += _blank_sums(rows, kernel, derivation.problem.row_terms[start:], self.origins[start:])
             pool, width = _pool_and_width(terms, tuple(blank[start:]), len(derivation.problem.numerical.noise))
-            layout = Layout.of_batches(table.num_rows, batch_size) if batch_size else Layout.of(table.num_rows, width)
+            layout = Layout.of(table.num_rows, width, parallel)
+            layout = Layout.of_batches(table.num_rows, batch_size) if batch_size else layout
             rows = rows.at(rng.permutation(table.num_rows)) if batch_size and rng else rows
             kernel = replace(kernel, is_small=layout.num_rows * width <= _SMALL_CELLS)
             shards = rows.laid_out(layout, width, packable(rows.columns))

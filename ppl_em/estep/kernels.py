@@ -8,7 +8,7 @@ from typing import Annotated
 import jax
 import jax.numpy as jnp
 
-from ppl_em.backend import Array, Arrays, pytree, static
+from ppl_em.backend import Array, Arrays, ByRow, pytree, static
 from ppl_em.derive.reduction import Reduced
 from ppl_em.derive.table_terms import TableTerms, stratum_column
 from ppl_em.derive.terms import Sums
@@ -19,7 +19,8 @@ from ppl_em.local.inference import LocalInference
 from ppl_em.program.density import RowDensity
 from ppl_em.rows.shards import Tile
 
-_FEW_FEATURES = 6  # Up to this, a matrix product spends longer transposing than multiplying.
+_FEW_FEATURES, _FEW_COMPONENTS = 6, 4  # Up to either, a matrix product spends longer transposing than multiplying.
+_SCATTERED_FEATURES = 4  # For each component. A scatter adds one number at a time, so beyond this the product wins.
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,30 @@ class Shares:
             return (self.weights[:, None] * features).sum(-1).T
         if len(features) <= _FEW_FEATURES:
             return jnp.stack([self.weights @ feature for feature in features])
+        if len(self.weights) <= _FEW_COMPONENTS:
+            return jnp.stack([features @ weights for weights in self.weights], 1)
         return features @ self.weights.T
+
+
+@dataclass(frozen=True)
+class Winners(Shares):
+    """Each row belongs to one component, so adding it there does the work of a product with all of them."""
+
+    winner: ByRow
+    frequency: ByRow
+
+    @classmethod
+    def of(cls, winner: ByRow, frequency: ByRow, num_components: int) -> "Winners":
+        return cls(jnp.where(winner == jnp.arange(num_components)[:, None], frequency, 0.0), winner, frequency)
+
+    def totals(self, features: list[Array | None]) -> tuple[Array, list[Array | None]]:
+        count, found = super().totals(features)  # The compiler drops those that are replaced.
+        for index, each in enumerate(features):
+            if each is not None and each.ndim == 2 and len(each) <= _SCATTERED_FEATURES * len(count):
+                by_row = (jnp.pad(each, [(1, 0), (0, 0)], constant_values=1) * self.frequency).T
+                added = jnp.zeros((len(count), 1 + len(each))).at[self.winner].add(by_row, mode="promise_in_bounds")
+                count, found[index] = added[:, 0], added[:, 1:].T
+        return count, found
 
 
 @pytree
@@ -66,8 +90,8 @@ class Collector:
         by_row = self._of_rows(origin, tile.columns)
         return jax.vmap(lambda one: self.family.features(statistics, one))(by_row)
 
-    def expected_features(
-        self, tile: Tile, origin: Array | None, natural: Sums, starting: Array | bool
+    def completed_features(
+        self, tile: Tile, origin: Array | None, natural: Sums, starting: Array | bool, key: Array | None
     ) -> tuple[Array, Array]:
         """(components, features, rows), and the entropy of the missing cells. A start leaves those at the origin."""
         family, statistics = self.family, jax.vmap(self.statistics, -1, -1, axis_size=tile.size)(tile.columns)
@@ -76,7 +100,7 @@ class Collector:
         slopes, origins = (self._of_rows(each, tile.columns) for each in (natural.features, origin))
         origins = jnp.broadcast_to(origins, (len(slopes), *origins.shape[1:]))
         slopes = jnp.where(starting, 0.0, slopes)
-        return jax.vmap(functools.partial(family.expected_features, statistics))(origins, slopes)
+        return jax.vmap(functools.partial(family.completed_features, statistics, key))(origins, slopes)
 
     def log_joint(self, natural: Sums, features: Array | None, columns: Arrays) -> Array:
         bias, slopes = self._of_rows(natural.count, columns), self._of_rows(natural.features, columns)
@@ -121,7 +145,11 @@ class Kernel:
     @property
     def is_linear(self) -> bool:
         """Whether the statistics hold all of a row's log joint that the parameters move."""
-        return self.remainder is None and not any(collector.is_partial for collector in self.collectors)
+        return self.remainder is None and not self.has_gaps
+
+    @property
+    def has_gaps(self) -> bool:
+        return any(collector.is_partial for collector in self.collectors)
 
     def add(
         self, sums: tuple[Sums, ...], shares: Shares, features: list[Array | None], columns: Arrays

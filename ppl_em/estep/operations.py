@@ -1,7 +1,6 @@
 """What a pass asks of local inference: the marginals in soft EM, and the likeliest values in hard EM."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
 from typing import ClassVar
 
 import jax
@@ -11,12 +10,10 @@ from scipy.special import logsumexp
 
 from ppl_em.backend import Array, ByComponent, ByRow, pytree
 from ppl_em.derive.terms import Sums
-from ppl_em.estep.kernels import Kernel, Shares
+from ppl_em.estep.kernels import Kernel, Shares, Winners
 from ppl_em.program.density import total
 from ppl_em.program.tables import Table
 from ppl_em.rows.shards import Tile
-
-_SCATTERED_FEATURES = 4  # For each component. A scatter adds one number at a time, so beyond this the product wins.
 
 
 class Operation(ABC):
@@ -58,23 +55,6 @@ class Soft(Operation):
         return logsumexp(log_joint, 1)
 
 
-@dataclass(frozen=True)
-class _Winners(Shares):
-    """Each row belongs to one component, so adding it there does the work of a product with all of them."""
-
-    winner: ByRow
-    frequency: ByRow
-
-    def totals(self, features: list[Array | None]) -> tuple[Array, list[Array | None]]:
-        count, found = super().totals(features)  # The compiler drops those that are replaced.
-        for index, each in enumerate(features):
-            if each is not None and each.ndim == 2 and len(each) <= _SCATTERED_FEATURES * len(count):
-                by_row = (jnp.pad(each, [(1, 0), (0, 0)], constant_values=1) * self.frequency).T
-                added = jnp.zeros((len(count), 1 + len(each))).at[self.winner].add(by_row, mode="promise_in_bounds")
-                count, found[index] = added[:, 0], added[:, 1:].T
-        return count, found
-
-
 @pytree
 class Hard(Operation):
     sums_out: ClassVar = False
@@ -87,8 +67,7 @@ class Hard(Operation):
             labels, _ = kernel.local(_by_label(kernel, log_joint, labels, certainty), tile.columns).likeliest()
         winner, largest = kernel.local(log_joint, tile.columns).likeliest()
         winner = jnp.where(certainty > 0, labels, winner)
-        weights = jnp.where(winner == jnp.arange(len(log_joint))[:, None], tile.weight, 0.0)
-        return _Winners(weights, winner, tile.weight), largest
+        return Winners.of(winner, tile.weight, len(log_joint)), largest
 
     def reference(self, log_joint: np.ndarray) -> np.ndarray:
         return log_joint.max(1)

@@ -1,6 +1,5 @@
 """The compiled E-step: one pass over the rows, two matrix products around local inference."""
 
-import functools
 from typing import Annotated, NamedTuple
 
 import jax
@@ -9,7 +8,7 @@ import numpy as np
 
 from ppl_em.backend import Array, Arrays, ByComponent, Scalar, jit_by_size, jit_serial, num_draws, vectorized
 from ppl_em.derive.terms import Sums
-from ppl_em.estep.kernels import Kernel
+from ppl_em.estep.kernels import Kernel, Shares, Winners
 from ppl_em.estep.operations import Operation
 from ppl_em.mstep.bound import Expectations, Origins
 from ppl_em.program.density import RowDensity
@@ -39,8 +38,7 @@ class Parameters(NamedTuple):
     draws: dict[str, Annotated[Array, "draws *site"]]  # Of the numerical sites, for the remainder.
 
 
-@functools.partial(jit_by_size, is_hot=lambda kernel: kernel.remainder is None)
-def sum_shard(kernel: Kernel, operation: Operation, given: Parameters, certainty: Array, shard: Shard) -> Totals:
+def summed(kernel: Kernel, operation: Operation, given: Parameters, certainty: Array, shard: Shard) -> Totals:
     starting = certainty > 0
 
     def add_tile(totals: Totals, tile: Tile) -> Totals:
@@ -59,6 +57,28 @@ def sum_shard(kernel: Kernel, operation: Operation, given: Parameters, certainty
     totals = shard.reduce(add_tile, jax.tree.map(jnp.zeros_like, start))
     objective = operation.objective(kernel, totals.log_likelihood, start.sums, totals.sums)
     return Totals(objective, tuple(sums.transposed() for sums in totals.sums), totals.of_draws)
+
+
+sum_shard = jit_by_size(summed, is_hot=lambda kernel: kernel.remainder is None)
+
+
+def drawn(kernel: Kernel, given: Parameters, key: Array, shard: Shard, has_repeats: bool) -> tuple[Sums, ...]:
+    """The sums under one draw of all that is hidden in the rows. It `has_repeats` if a frequency is over 1."""
+
+    def add_tile(carried: tuple[Array, tuple[Sums, ...]], tile: Tile) -> tuple[Array, tuple[Sums, ...]]:
+        key, of_cells, of_components = jax.random.split(carried[0], 3)
+        features, log_joint = _first_product(kernel, given, tile, _features(kernel, given.origins, tile), key=of_cells)
+        local = kernel.local(log_joint + _remainder(kernel.remainder, given.draws, tile), tile.columns)
+        # A row with no density must spoil the sums, or it would be given a component all the same.
+        frequency = tile.weight + jnp.where(tile.weight > 0, 0 * local.log_joint.max(0), 0.0)
+        if has_repeats:
+            shares = Shares(local.draw_counts(of_components, frequency))
+        else:
+            shares = Winners.of(local.draw(of_components), frequency, kernel.num_components)
+        return key, kernel.add(carried[1], shares, features, tile.columns)
+
+    start = jax.tree.map(jnp.zeros_like, tuple(sums.transposed() for sums in given.natural))
+    return tuple(sums.transposed() for sums in shard.reduce(add_tile, (key, start))[1])
 
 
 @jit_by_size
@@ -139,13 +159,19 @@ def _features(kernel: Kernel, origins: Origins, tile: Tile) -> list[Array | None
 
 
 def _first_product(
-    kernel: Kernel, given: Parameters, tile: Tile, features: list[Array | None], starting: Array | bool = False
+    kernel: Kernel,
+    given: Parameters,
+    tile: Tile,
+    features: list[Array | None],
+    starting: Array | bool = False,
+    key: Array | None = None,
 ) -> tuple[list[Array | None], ByComponent]:
-    """All the features, and the log joint that the statistics give."""
+    """All the features, and the log joint that the statistics give. A `key` draws the missing cells."""
     features, log_joint = list(features), jnp.zeros((kernel.num_components, tile.size))
     for index, (collector, natural) in enumerate(zip(kernel.collectors, given.natural, strict=True)):
         if collector.is_partial:
-            features[index], entropy = collector.expected_features(tile, given.origins[index], natural, starting)
+            own = None if key is None else jax.random.fold_in(key, index)
+            features[index], entropy = collector.completed_features(tile, given.origins[index], natural, starting, own)
             log_joint += entropy
         log_joint += collector.log_joint(natural, features[index], tile.columns)
     return features, log_joint

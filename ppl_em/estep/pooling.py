@@ -53,10 +53,10 @@ class Pool:
         each = zip(narrow, squares, self.sizes, strict=True)
         return tuple(_widened(sums, total, size) if size else sums for sums, total, size in each)
 
-    def log_likelihood(self, natural: tuple[Sums, ...], squares: list[Array]) -> float:
+    def log_likelihood(self, natural: tuple[Sums, ...], squares: list[Array]) -> Any:
         """What the squares add to it."""
         each = zip(natural, squares, self.sizes, strict=True)
-        return float(sum(np.vdot(_split(slopes, size)[1][0], total) for slopes, total, size in each if size))
+        return sum((_split(slopes, size)[1][0] * total).sum() for slopes, total, size in each if size)
 
 
 @jit_cold
@@ -81,15 +81,22 @@ def sum_squares(kernel: Kernel, origins: Origins, shard: Shard) -> list[Any]:
     return jax.tree.map(lambda each: each[:, *np.triu_indices(each.shape[1])], shard.reduce(add_tile, start))
 
 
-def _split(sums: Sums, size: int) -> list[np.ndarray]:
+def _library(array: Array) -> Any:
+    """A sampler pools inside compiled code. Outside it, NumPy is quicker."""
+    return jnp if isinstance(array, jax.core.Tracer) else np
+
+
+def _split(sums: Sums, size: int) -> list[Array]:
     """The values' part and the squares', each (components, entries, features)."""
-    return np.split(np.asarray(sums.features).reshape(sums.count.size, -1, size * (size + 3) // 2), [size], -1)
+    xp = _library(sums.features)
+    return xp.split(xp.asarray(sums.features).reshape(sums.count.size, -1, size * (size + 3) // 2), [size], -1)
 
 
 def _widened(sums: Sums, squares: Array, size: int) -> Sums:
     """Any split of the squares gives the same bound. This one gives each component the scatter that all share."""
-    count, (first, second) = np.maximum(sums.count.reshape(-1, 1, 1), TINY), np.triu_indices(size)
+    xp = _library(sums.features)
+    count, (first, second) = xp.maximum(sums.count.reshape(-1, 1, 1), TINY), np.triu_indices(size)
     values = sums.features.reshape(len(count), -1, size)
     of_means = values[..., first] * (values / count)[..., second]
     own = of_means + count / count.sum() * (squares - of_means.sum(0))
-    return Sums(sums.count, np.concatenate([values, own], -1).reshape(*sums.count.shape, -1))
+    return Sums(sums.count, xp.concatenate([values, own], -1).reshape(*sums.count.shape, -1))

@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ppl_em.backend import Array, Arrays, HostArrays, jit_hot, num_draws, progress, vectorized
-from ppl_em.local.inference import LocalInference
+from ppl_em.backend import Array, Arrays, HostArrays, jit_hot, jit_serial, num_draws, progress, vectorized
 from ppl_em.program.density import Density, RowDensity
 from ppl_em.program.program import Program
 from ppl_em.rows.shards import Shard, Tile
@@ -67,26 +66,26 @@ def _score(density: RowDensity, values: Arrays, shard: Shard) -> Array:
 
 @jit_hot
 def _predictive(density: RowDensity, draws: Arrays, count: Array, shard: Shard) -> Array:
-    return _summed_over_draws(density.local.log_normalizer, density, draws, count, shard)
-
-
-@jit_hot
-def _log_responsibilities(density: RowDensity, draws: Arrays, count: Array, shard: Shard) -> Array:
-    return _summed_over_draws(density.local.log_marginals, density, draws, count, shard)
-
-
-def _summed_over_draws(
-    score: Callable[[LocalInference], Array], density: RowDensity, draws: Arrays, count: Array, shard: Shard
-) -> Array:
-    """In logs, over the first `count` draws."""
+    """In logs, summed over the first `count` draws."""
 
     def of_tile(tile: Tile) -> Array:
         def add(total: jax.Array, index: Array, values: Arrays) -> jax.Array:
-            found = score(density.inferred(values, tile))
+            found = density.inferred(values, tile).log_normalizer()
             return jax.lax.cond(index == 0, lambda: found, lambda: jnp.logaddexp(total, found))
 
-        blank = density.local(jnp.zeros((density.num_components, tile.size)), tile.columns)
-        shape = jax.eval_shape(lambda: score(blank)).shape
-        return vectorized.fold(add, jnp.zeros(shape), draws, count)
+        return vectorized.fold(add, jnp.zeros(tile.size), draws, count)
+
+    return shard.map(of_tile)
+
+
+@jit_serial
+def _log_responsibilities(density: RowDensity, draws: Arrays, count: Array, shard: Shard) -> Array:
+    """The same, but the sum needs no logs."""
+
+    def of_tile(tile: Tile) -> Array:
+        def add(total: jax.Array, _: Array, values: Arrays) -> jax.Array:
+            return total + density.inferred(values, tile).weighted(jnp.ones(tile.size))[0]
+
+        return jnp.log(vectorized.fold(add, jnp.zeros((density.num_components, tile.size)), draws, count))
 
     return shard.map(of_tile)

@@ -11,19 +11,19 @@ import numpy as np
 from ppl_em.backend import Array
 
 
-def complete(quadratic: Array, vector: Array, missing: Array) -> tuple[Array, Array, Array]:
-    """The mean and covariance of v, and the entropy.
+def complete(quadratic: Array, vector: Array, missing: Array, key: Array | None = None) -> tuple[Array, Array, Array]:
+    """The mean and covariance of v, and the entropy. With a `key`: a draw, no covariance, and minus its log density.
 
     Args:
         quadratic: (entries, size, size, rows or 1).
         vector: (entries, size, rows), with zero where it is missing.
         missing: (entries, size, rows).
     """
-    rank = jnp.cumsum(missing, 1) * missing
+    rank, (entries, size, rows) = jnp.cumsum(missing, 1) * missing, vector.shape
 
-    def add_coordinate(turn: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+    def add_coordinate(turn: Array, found: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         """The inverse grows by one row and column, through the Schur complement. Each row has its own next one."""
-        covariance, entropy = found
+        offset, covariance, entropy = found
         chosen = (rank == turn).astype(float)
         column = _times(-2 * quadratic, chosen)
         direction = chosen - _times(covariance, column)
@@ -31,12 +31,15 @@ def complete(quadratic: Array, vector: Array, missing: Array) -> tuple[Array, Ar
         counts = precision > 0  # Not where a row has no more to add, or the component does not use this term.
         variance = jnp.where(counts, 1 / precision, 0.0)
         covariance += variance[:, None, None] * direction[:, :, None] * direction[:, None]
-        return covariance, entropy + jnp.where(counts, jnp.log(2 * np.pi * np.e * variance) / 2, 0.0).sum(0)
+        noise = 1.0 if key is None else jax.random.normal(jax.random.fold_in(key, turn), variance.shape)
+        offset += (jnp.sqrt(variance) * noise)[:, None] * direction
+        surprise = (jnp.log(2 * np.pi * variance) + noise**2) / 2
+        return offset, covariance, entropy + jnp.where(counts, surprise, 0.0).sum(0)
 
-    entries, size, rows = vector.shape
-    nothing = jnp.zeros((entries, size, size, rows)), jnp.zeros(rows)
-    covariance, entropy = jax.lax.fori_loop(1, rank.max() + 1, add_coordinate, nothing)
-    return vector + _times(covariance, _times(2 * quadratic, vector)), covariance, entropy
+    nothing = jnp.zeros(vector.shape), jnp.zeros((entries, size, size, rows)), jnp.zeros(rows)
+    offset, covariance, entropy = jax.lax.fori_loop(1, rank.max() + 1, add_coordinate, nothing)
+    mean = vector + _times(covariance, _times(2 * quadratic, vector))
+    return (mean, covariance, entropy) if key is None else (mean + offset, jnp.zeros_like(covariance), entropy)
 
 
 def _times(matrix: Array, vector: Array) -> Array:

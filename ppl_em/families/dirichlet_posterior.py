@@ -8,7 +8,8 @@ import numpy as np
 from jax.scipy.special import digamma
 from scipy.special import softmax
 
-from ppl_em.backend import Array
+from ppl_em.backend import Array, vectorized
+from ppl_em.backend.randomness import log_gamma
 from ppl_em.families import gamma_posterior
 from ppl_em.families.dirichlet import log_beta
 
@@ -38,3 +39,9 @@ def entropy(concentration: Array) -> Array:
 @np.errstate(divide="ignore")
 def sample(rng: np.random.Generator, concentration: np.ndarray, num_samples: int) -> np.ndarray:
     return np.maximum(softmax(gamma_posterior.sample_log(rng, concentration, num_samples), -1), EMPTY)
+
+
+def draw(key: Array, concentration: Array) -> Array:
+    """Inside compiled code. NaN if the posterior is improper."""
+    logs = log_gamma(key, concentration)
+    return mean(vectorized.exp(logs - logs.max(-1, keepdims=True)))

@@ -9,6 +9,9 @@ from jax.scipy.special import digamma, gammaln
 from scipy import special
 
 from ppl_em.backend import Array
+from ppl_em.backend.randomness import log_gamma
+
+_LEAST_LOG = -200  # Of a draw. It keeps the reciprocal finite under a nearly improper posterior.
 
 
 def shape_offset(rate: Array, power: float) -> float:
@@ -50,8 +53,13 @@ def sample_log(rng: np.random.Generator, shape: np.ndarray, num_samples: int) ->
 
 
 def sample(rng: np.random.Generator, shape: np.ndarray, rate: np.ndarray, num_samples: int) -> np.ndarray:
-    # The floor keeps the reciprocal finite under a nearly improper posterior.
-    return np.exp(np.maximum(sample_log(rng, shape, num_samples), -200)) / rate
+    return np.exp(np.maximum(sample_log(rng, shape, num_samples), _LEAST_LOG)) / rate
+
+
+def draw(key: Array, shape: Array, rate: Array, power: float) -> Array:
+    """Of θ, inside compiled code. NaN if the posterior is improper."""
+    log_tau = jnp.maximum(log_gamma(key, shape), _LEAST_LOG) - jnp.log(rate)
+    return jnp.where((shape > 0) & (rate > 0), jnp.exp(log_tau / power), np.nan)
 
 
 def distribution(shape: Array, rate: Array, power: float) -> Any:

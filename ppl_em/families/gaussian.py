@@ -83,8 +83,10 @@ class Gaussian(Family):
             return _flattened((vector[0][first] * vector[0][second])[None], statistics)
         return _flattened(vector[:, first] * vector[:, second], statistics)
 
-    def expected_features(self, statistics: Arrays, origin: Array, slopes: Array) -> tuple[Array, Array]:
-        """With the missing cells integrated out under the natural parameters `slopes`, and those cells' entropy."""
+    def completed_features(
+        self, statistics: Arrays, key: Array | None, origin: Array, slopes: Array
+    ) -> tuple[Array, Array]:
+        """With the missing cells integrated out under the natural parameters `slopes`, or drawn, and their entropy."""
         vector, is_weighted = _vector(statistics, origin), "weight" in statistics
         (entries, size, rows), missing = vector.shape, statistics["missing"]
         missing = missing.reshape(entries, -1, rows) > 0
@@ -94,7 +96,7 @@ class Gaussian(Family):
         triangle = jnp.pad(triangle, [(0, 0), (0 if is_weighted else 1, 0), (0, 0)])
         quadratic = triangle[:, _positions(size)] * ((1 + np.eye(size)) / 2)[..., None]
         quadratic *= statistics["weight"].reshape(entries, 1, 1, rows) if is_weighted else 1.0
-        mean, covariance, entropy = complete(quadratic, jnp.where(missing, 0.0, vector), missing)
+        mean, covariance, entropy = complete(quadratic, jnp.where(missing, 0.0, vector), missing, key)
         return _flattened(mean[:, first] * mean[:, second] + covariance[:, first, second], statistics), entropy
 
     def from_features(self, count: Array, sums: Array, shapes: Shapes, origin: Array | None) -> Arrays:

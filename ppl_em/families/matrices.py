@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve, solve_triangular
+from jax.scipy.linalg import solve_triangular
 
 from ppl_em.backend import Array
 
@@ -22,10 +22,13 @@ def inverse(matrix: Array) -> Array:
     return 1 / matrix if matrix.shape[-1] == 1 else invert_cholesky(jnp.linalg.cholesky(matrix))
 
 
-def solved(matrix: Array, vector: Array) -> Array:
+def solved(matrix: Array, vector: Array, noise: Array | None = None) -> Array:
+    """With standard normal `noise`, a draw about the solution, with the matrix as its precision."""
     if matrix.shape[-1] == 1:
-        return vector / matrix[..., 0]
-    return cho_solve((jnp.linalg.cholesky(matrix), True), vector[..., None])[..., 0]
+        return (vector if noise is None else vector + noise * jnp.sqrt(matrix[..., 0])) / matrix[..., 0]
+    factor = jnp.linalg.cholesky(matrix)
+    half = solve_triangular(factor, vector[..., None], lower=True)[..., 0] + (0.0 if noise is None else noise)
+    return solve_triangular(factor, half[..., None], trans="T", lower=True)[..., 0]
 
 
 def log_det(matrix: Array) -> Array:

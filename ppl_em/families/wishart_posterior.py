@@ -5,15 +5,20 @@ This is a Wishart with 2 shape degrees of freedom and rate matrix 2 rate, and a 
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import digamma
 
 from ppl_em.backend import Array
+from ppl_em.backend.randomness import log_gamma
 from ppl_em.families import gamma_posterior
 from ppl_em.families.matrices import host_inverse, inverse, log_det
 from ppl_em.families.wishart import log_multigamma
+
+_LEAST_LOG = -20  # Of a pivot. It keeps a draw invertible under a nearly improper posterior.
 
 
 def shape_offset(rate: Array, power: float) -> float:
@@ -58,9 +63,18 @@ def sample(rng: np.random.Generator, shape: np.ndarray, rate: np.ndarray, num_sa
     size = rate.shape[-1]
     factor = np.tril(rng.normal(size=(num_samples, *rate.shape)), -1) / np.sqrt(2)
     log_diagonal = gamma_posterior.sample_log(rng, shape[..., None] - np.arange(size) / 2, num_samples)
-    # The floor keeps the draw invertible under a nearly improper posterior.
-    factor[..., np.arange(size), np.arange(size)] = np.exp(np.maximum(log_diagonal, -20) / 2)
+    factor[..., np.arange(size), np.arange(size)] = np.exp(np.maximum(log_diagonal, _LEAST_LOG) / 2)
     root = np.linalg.cholesky(raised(rate, -1)) @ factor
+    return _symmetric(root @ root.mT)
+
+
+def draw(key: Array, shape: Array, rate: Array, power: float) -> Array:
+    """Of the site, inside compiled code. NaN if the posterior is improper."""
+    size, (of_pivots, of_rest) = rate.shape[-1], jax.random.split(key)
+    pivots = jnp.exp(jnp.maximum(log_gamma(of_pivots, shape[..., None] - np.arange(size) / 2), _LEAST_LOG) / 2)
+    factor = jnp.tril(jax.random.normal(of_rest, rate.shape), -1) / np.sqrt(2) + pivots[..., None] * np.eye(size)
+    upper = jnp.linalg.cholesky(rate).mT
+    root = solve_triangular(upper, factor) if power == 1 else solve_triangular(factor, upper, lower=True).mT
     return _symmetric(root @ root.mT)
 
 
@@ -70,5 +84,5 @@ def distribution(shape: Array, rate: Array, power: float) -> Any:
     return dist.InverseWishart(2 * shape, scale_matrix=2 * rate)
 
 
-def _symmetric(matrix: np.ndarray) -> np.ndarray:
+def _symmetric(matrix: Any) -> Any:
     return (matrix + matrix.mT) / 2

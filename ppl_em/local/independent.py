@@ -1,8 +1,12 @@
 """Each row has an assignment of its own, so local inference is a softmax."""
 
+from typing import Any
+
 import jax
+import jax.numpy as jnp
 
 from ppl_em.backend import Array, ByComponent, ByRow, vectorized
+from ppl_em.backend.randomness import open_uniform
 from ppl_em.local.inference import LocalInference
 
 
@@ -17,7 +21,12 @@ class IndependentRows(LocalInference):
         return vectorized.first_largest(self.log_joint), vectorized.largest(self.log_joint)
 
     def draw(self, key: Array) -> ByRow:
-        return jax.random.categorical(key, self.log_joint, 0)
+        totals = vectorized.running_totals(vectorized.exp(self.log_joint - self.log_joint.max(0)))
+        marks = open_uniform(key, totals.shape[1:]) * totals[-1]
+        return jnp.where(totals[:-1] < marks, 1.0, 0.0).sum(0).astype(jnp.int32)
+
+    def draw_counts(self, key: Any, frequency: ByRow) -> ByComponent:
+        return jax.random.multinomial(key, frequency, self.weighted(jnp.ones_like(frequency))[0].T).T
 
     def weighted(self, frequency: ByRow) -> tuple[ByComponent, ByRow]:
         peak = self.log_joint.max(0)

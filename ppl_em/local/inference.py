@@ -33,6 +33,10 @@ class LocalInference(ABC):
     def draw(self, key: Array) -> ByRow:
         """A joint draw of the components."""
 
+    @abstractmethod
+    def draw_counts(self, key: Array, frequency: ByRow) -> ByComponent:
+        """How often each component is drawn, if each unit is drawn as often as its frequency says."""
+
     def weighted(self, frequency: ByRow) -> tuple[ByComponent, ByRow]:
         """The marginals times the frequencies, and the log normalizer. A pass needs both, and no gradient."""
         return jnp.exp(self.log_marginals()) * frequency, self.log_normalizer()

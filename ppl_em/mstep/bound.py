@@ -62,6 +62,16 @@ def sweep(problem: Problem, state: State, statistics: Statistics) -> State:
     return state
 
 
+def drawn(problem: Problem, values: Arrays, statistics: Statistics, key: Array) -> Arrays:
+    """The sweep of Gibbs sampling: draw each block in turn, given the `values` of all other sites."""
+    factors = tuple(block.point_mass() for block in problem.blocks)
+    for index, block in enumerate(problem.blocks):
+        slots = _expected_slots(problem, values, factors)
+        message = block.message(values, slots, _gradients(problem, slots, statistics))
+        values = values | block.draw(message, values, jax.random.fold_in(key, index))
+    return values
+
+
 def expectations(
     problem: Problem, state: State, statistics: Statistics, of_draws: Arrays | None = None
 ) -> Expectations:

@@ -12,9 +12,9 @@ from ppl_em.derive.domains import Domain, domain_of
 from ppl_em.errors import FitError, UnsupportedModel, quoted
 from ppl_em.estep.operations import HARD, SOFT
 from ppl_em.estep.scoring import Scorer
+from ppl_em.posterior.chains import Chains, Mixing
 from ppl_em.posterior.laplace import Peak, position_of
 from ppl_em.posterior.means import means_in_support
-from ppl_em.posterior.nuts import Chains
 from ppl_em.posterior.target import Target
 from ppl_em.program.program import Program
 from ppl_em.program.reading import read
@@ -198,6 +198,19 @@ class Sampled(Approximation):
         super().__init__(start.program, start.settings, start.history, start.num_steps)
         self.chains, self.params, self.starts = chains, self.mean_of(chains.draws), start.starts
         self.was_interrupted = chains.was_interrupted
+
+    @functools.cached_property
+    def mixing(self) -> Mixing:
+        return Mixing.of(self.chains, self.program)
+
+    @property
+    def doubts(self) -> list[str]:
+        """Reasons not to take it for the exact posterior, each a sentence."""
+        diverged = (
+            f"{self.chains.num_divergences} transitions diverged, so the draws of {quoted(self.program.latents)} may be"
+            " biased. Raise num_warmup, or give the scales priors that keep them from zero."
+        )
+        return [diverged] * bool(self.chains.num_divergences) + self.mixing.doubts
 
     def sample(self, rng: np.random.Generator, num_samples: int) -> HostArrays:
         """No draw is repeated until all have been used."""

@@ -9,7 +9,7 @@ from ppl_em.backend import HostArrays, on_all_cores, progress, to_numpy
 from ppl_em.derive.domains import Domain, domain_of
 from ppl_em.errors import FitError, differentiating, quoted
 from ppl_em.mstep.ascent import Ascent, Point
-from ppl_em.posterior.target import Target, value_and_gradient
+from ppl_em.posterior.target import Differentiable, value_and_gradient
 from ppl_em.program.coordinates import Coordinates, constrain_each, unconstrain, unconstrain_each
 from ppl_em.program.program import Program
 from ppl_em.tracing.sites import Site
@@ -22,21 +22,20 @@ MAX_HESSIAN_SIZE = 5000
 class Peak:
     """The Jacobian moves the mode a little from EM's, and off any boundary on which EM's lies."""
 
-    target: Target
+    target: Differentiable
     position: np.ndarray
     scale: np.ndarray  # Roughly each coordinate's standard deviation given the others.
     bounded: np.ndarray
 
     @classmethod
-    def near(cls, program: Program, params: HostArrays, target: Target) -> "Peak":
-        free = target.prior.coordinates.names
-        bounded = target.prior.coordinates.select([name for name in free if not is_real(program.sites[name].support)])
-        start = position_of(program, params, target.prior.coordinates)
-        with differentiating(free):
-            return cls(target, start, np.ones(len(start)), bounded).climbed()
+    def near(cls, program: Program, params: HostArrays, target: Differentiable) -> "Peak":
+        coordinates = target.prior.coordinates
+        start = position_of(program, params, coordinates)
+        with differentiating(coordinates.names):
+            return cls(target, start, np.ones(len(start)), bounded_among(program, coordinates)).climbed()
 
     @classmethod
-    def amid(cls, target: Target, draws: HostArrays) -> tuple["Peak", np.ndarray]:
+    def amid(cls, target: Differentiable, draws: HostArrays) -> tuple["Peak", np.ndarray]:
         """For a posterior with no mode: the centre of some draws, and a root of their covariance or its diagonal."""
         free = np.array(unconstrain_each(target.prior.coordinates, draws))
         scale, size = free.std(0), free.shape[1]
@@ -119,6 +118,11 @@ class Peak:
                 break
             length *= 1e-3 / max(in_deviations, 1e-9)
         return column
+
+
+def bounded_among(program: Program, coordinates: Coordinates) -> np.ndarray:
+    """Those that stand for a constrained value."""
+    return coordinates.select([name for name in coordinates.names if not is_real(program.sites[name].support)])
 
 
 def position_of(program: Program, params: HostArrays, coordinates: Coordinates) -> np.ndarray:

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Collection
 from dataclasses import field, replace
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -119,4 +119,13 @@ class Target:
         return jax.tree.map(jnp.add, totals, jax.value_and_grad(log_likelihood)(values))
 
 
-value_and_gradient = jit_hot(Target.value_and_gradient)
+class Differentiable(Protocol):
+    @property
+    def prior(self) -> Prior: ...
+
+    def value_and_gradient(self, free: Array) -> tuple[Array, Array]: ...
+
+
+@jit_hot
+def value_and_gradient(target: Differentiable, free: Array) -> tuple[Array, Array]:
+    return target.value_and_gradient(free)

@@ -58,9 +58,10 @@ class Coordinates:
             values[name] = wrapped(value) if is_circular(constraint) else value
         return values, log_jacobians
 
-    def unconstrain(self, values: Arrays) -> Array:
-        sites = zip(self.names, self.supports, strict=True)
-        parts = [bijection(support(values)).inv(values[name]) for name, support in sites]
+    def unconstrain(self, values: Arrays, known: Arrays | None = None) -> Array:
+        """The coordinates of some sites may be `known` already."""
+        sites, known = zip(self.names, self.supports, strict=True), known or {}
+        parts = [known[n] if n in known else bijection(support(values)).inv(values[n]) for n, support in sites]
         return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, parts)])
 
 

@@ -16,7 +16,6 @@ from ppl_em.backend.files import replacing
 from ppl_em.derive.derivation import derive
 from ppl_em.derive.plan import Explanation, explained
 from ppl_em.errors import FitError, UnsupportedModel
-from ppl_em.posterior import refinement
 from ppl_em.posterior.approximations import Solved
 from ppl_em.program.coordinates import is_circular
 from ppl_em.program.names import entry_names
@@ -28,6 +27,7 @@ from ppl_em.results.estimates import spreads
 from ppl_em.results.fit import Fit
 from ppl_em.results.outcome import Outcome
 from ppl_em.results.replicates import observed_and_replicated
+from ppl_em.sampling import refinement
 from ppl_em.search.prototypes import explained_prototypes
 from ppl_em.tracing.supports import possible_entries
 
@@ -80,7 +80,7 @@ def report(fits: Fit | Mapping[str, Any], path: str | os.PathLike[str], referenc
             for solution in solutions[:_MAX_PICTURED_FITS]:
                 _add_pictures(solution, chosen)
             overlay = _overlay(entries + checks, chosen)
-            traces = {entry.name: _traces(entry) for entry in entries[:_MAX_PICTURED_FITS] if entry.chains}
+            traces = {entry.name: _traces(entry) for entry in entries[:_MAX_PICTURED_FITS] if _has_traces(entry)}
         environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
         environment.filters["number"] = _number
         template = importlib.resources.files(__package__).joinpath("report.html").read_text("utf-8")
@@ -107,14 +107,14 @@ def _checks(entries: list[Entry]) -> tuple[list[Entry], str]:
         return [], "The fit that should be exact is not reliable." * all(exact)
     entry = entries[-1]
     if entry.program.cells_per_pass > _MAX_CHECKED_CELLS or entry.program.num_coordinates > _MAX_CHECKED_PARAMS:
-        return [], "At this size a check takes time. Add fit.refine(key) or a NUTS fit to the report."
+        return [], "At this size a check takes time. Add fit.refine(key) or a Gibbs fit to the report."
     try:
         refined = refinement.refine(entry.approximation, np.random.default_rng(0), 4000)
     except (FitError, UnsupportedModel) as error:
         return [], str(error)
     if refined.doubts:
         return [], " ".join(refined.doubts)
-    outcome = Outcome(f"{entry.outcome.method}, refined", refined, True, np.nan)
+    outcome = Outcome(f"{entry.outcome.method}, {refined.method}", refined, True, np.nan)
     return [Entry(f"{entry.name}, refined", Fit(outcome))], ""
 
 
@@ -183,6 +183,11 @@ def _add_pictures(solution: _Solution, reference: Entry) -> None:
             pictures |= {"predictive": _encoded(draw(observed, replicated))} if observed else {}
         except UnsupportedModel as error:
             solution.no_predictive = f"The model cannot be sampled. {error}"
+
+
+def _has_traces(entry: Entry) -> bool:
+    """Reweighted draws are independent, so their order shows nothing."""
+    return entry.chains is not None and "diverging" in entry.chains.diagnostics
 
 
 def _traces(entry: Entry) -> str | None:

@@ -7,12 +7,11 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ppl_em.posterior.refinement import Refined
+from ppl_em.posterior.approximations import Sampled
+from ppl_em.posterior.chains import LEAST_EFFECTIVE, MAX_R_HAT
 from ppl_em.results import health
 from ppl_em.results.comparison import Entry
 
-_MAX_R_HAT = 1.05
-_LEAST_ESS = 100
 _MAX_MEAN_ERROR = 0.3
 _SPREADS = 0.85, 1.2
 
@@ -47,27 +46,24 @@ def findings(entries: list[Entry], reference: Entry, unchecked: str) -> list[Fin
 
 def doubts(entry: Entry) -> list[str] | None:
     """Reasons not to take it for the exact posterior, or None if it does not claim to be."""
-    if isinstance(entry.approximation, Refined):
-        return entry.approximation.doubts
-    if not entry.chains:
+    if not isinstance(entry.approximation, Sampled):
         return None
-    (r_hat, ess), divergences = entry.mixing, entry.chains.num_divergences
+    # ArviZ's figures, which the page shows, are of ranks and so see more.
+    r_hat, ess = entry.mixing
     checks = {
-        f"The chains disagree, with an R-hat of {r_hat:.2f}. Run them for longer.": not r_hat <= _MAX_R_HAT,
-        f"The draws are worth only {ess:.0f} independent ones. Draw more.": ess < _LEAST_ESS,
-        f"{divergences} transitions diverged, so the draws may be biased.": divergences > 0,
+        f"The chains disagree, with an R-hat of {r_hat:.2f}. Run them for longer.": not r_hat <= MAX_R_HAT,
+        f"The draws are worth only {ess:.0f} independent ones. Draw more.": ess < LEAST_EFFECTIVE,
     }
-    return [text for text, failed in checks.items() if failed]
+    return entry.approximation.doubts or [text for text, failed in checks.items() if failed]
 
 
 def _convergence(entry: Entry) -> Answer:
     if entry.chains:
         r_hat, ess = entry.mixing
         detail = f"largest R-hat {r_hat:.3f}, least effective sample size {ess:,.0f}"
-        return Answer("good", "Yes.", detail) if r_hat <= _MAX_R_HAT else Answer("bad", "No.", detail)
-    fitted = entry.approximation.original if isinstance(entry.approximation, Refined) else entry.approximation
-    detail = f"{fitted.num_steps:,} passes"
-    if fitted.solution.converged if hasattr(fitted, "solution") else entry.fit.converged:
+        return Answer("good", "Yes.", detail) if r_hat <= MAX_R_HAT else Answer("bad", "No.", detail)
+    detail = f"{entry.approximation.num_steps:,} passes"
+    if entry.fit.converged:
         return Answer("good", "Yes.", detail)
     return Answer("bad", "No. It was stopped early. Raise max_steps.", detail)
 
@@ -101,7 +97,7 @@ def _intervals(entry: Entry, reference: Entry, unchecked: str) -> Answer:
     if entry is reference or doubts(reference) != [] or np.isnan(error):
         if own is not None:
             return Answer("good", "Yes.", "by its own diagnostics")
-        return Answer("unknown", f"Not checked. {unchecked or 'Add a refined fit or a NUTS fit of the same model.'}")
+        return Answer("unknown", f"Not checked. {unchecked or 'Add a fit of the same model by Gibbs, refine or NUTS.'}")
     if least < _SPREADS[0] or most > _SPREADS[1] or error > _MAX_MEAN_ERROR:
         fault = "too narrow" if least < _SPREADS[0] else "too wide" if most > _SPREADS[1] else "off centre"
         return Answer("bad", f"No. Take intervals from {reference.name}.", f"some are {fault}")

@@ -93,12 +93,12 @@ def compare(fits: Mapping[str, Any], reference: str | None = None) -> "pd.DataFr
 
     Args:
         fits: Fits of one model to the same data. Those of other models get `elpd`, and errors in the sites they share.
-        reference: A name in `fits`. By default the first with chains, or else a refined fit, or else the last.
+        reference: A name in `fits`. By default the first by a sampler, or else a refined fit, or else the last.
 
     Returns:
         `max_mean_error` is the largest error in `params`, in the reference's standard deviations, and `worst_site`
         is where. `min_sd_ratio` and `max_sd_ratio` compare standard deviations with the reference's. `elpd` and
-        `elpd_se` are from PSIS-LOO. `r_hat` and `ess` are the worst of any parameter, for real chains only.
+        `elpd_se` are from PSIS-LOO. `r_hat` and `ess` are the worst of any parameter, for exact draws only.
     """
     entries = entries_of(fits)
     chosen = aligned_with_reference(entries, reference)
@@ -131,7 +131,7 @@ def aligned_with_reference(entries: list[Entry], name: str | None) -> Entry:
     by_name = {entry.name: entry for entry in entries}
     if name is not None and name not in by_name:
         raise ValueError(f"reference is {name!r}, but the fits are named {quoted(list(map(str, by_name)))}.")
-    likely = [e for e in entries if e.chains] + [e for e in entries if e.fit.pareto_k is not None] + entries[-1:]
+    likely = sorted((e for e in entries if e.chains), key=lambda entry: entry.fit.pareto_k is not None) + entries[-1:]
     reference = likely[0] if name is None else by_name[name]
     for entry in entries:
         entry.align_with(reference)

@@ -1,6 +1,7 @@
 """The one result type."""
 
 import copy
+import dataclasses
 import functools
 import math
 import os
@@ -17,7 +18,6 @@ from ppl_em.estep.imputation import impute
 from ppl_em.estep.scoring import Scorer
 from ppl_em.inputs.arguments import Call
 from ppl_em.options import check_count, check_level
-from ppl_em.posterior import refinement
 from ppl_em.posterior.approximations import Sampled
 from ppl_em.posterior.arviz_statistics import grouped
 from ppl_em.program import other_rows
@@ -27,30 +27,33 @@ from ppl_em.results import estimates, export, printing, saving
 from ppl_em.results.by_row import defined, likeliest, stacked
 from ppl_em.results.clusters import Clusters
 from ppl_em.results.outcome import Outcome
+from ppl_em.sampling import refinement
 from ppl_em.witness.witnessing import Witness
 
 if TYPE_CHECKING:
     import pandas as pd
 
+_KEPT_CELLS = 2**22
+
 
 class Fit:
-    """A fitted model, as returned by `EM`, `VBEM` and `NUTS`.
+    """A fitted model, as returned by `EM`, `VBEM`, `Gibbs` and `NUTS`.
 
     Arrays are float64 NumPy arrays, keyed by the model's site names and in its units. Methods that take
     `*args, **kwargs` take the model's arguments, and with none use the fitted data. Scores of Dask data
     are Dask arrays.
 
     Attributes:
-        params: The mode (`EM`) or posterior mean (`VBEM`, `NUTS`) of each fitted site.
-        history: The objective after each accepted step. For `NUTS`, that of the EM run that started it.
+        params: The mode (`EM`) or posterior mean (the others) of each fitted site.
+        history: The objective after each accepted step. For chains, that of the fit that started them.
         objective: The last of those: log p(data, params) for `EM`, the ELBO for `VBEM`.
         num_steps: The passes over the data that the winning start made.
-        converged: Whether it stopped by `tol`. For `NUTS`, whether every split R-hat is under 1.05.
+        converged: Whether it stopped by `tol`. For chains, whether every split R-hat is under 1.05.
         num_starts: The starts that were made.
         num_agreeing_starts: Those seen to reach the winner's objective. Starts that were stopped early may be missed.
         num_missing: The cells that were missing or masked, and so integrated out.
-        pareto_k: After `refine`, how heavy the importance weights' tail is. Under 0.7 is reliable. Otherwise None.
-        log_evidence: After `refine`, log p(data), with every labelling of the components counted. Otherwise None.
+        pareto_k: After `refine`, how heavy the importance weights' tail was. Over 0.7, Gibbs made the draws instead.
+        log_evidence: After `refine`, log p(data) with every labelling counted, if it can be trusted. Otherwise None.
     """
 
     def __init__(self, outcome: Outcome) -> None:
@@ -65,9 +68,9 @@ class Fit:
         self.num_starts: int = len(approximation.starts)
         self.num_agreeing_starts: int = sum(start.agrees for start in approximation.starts)
         self.num_missing: int = self._program.num_missing
-        weighted = approximation.weighted if isinstance(approximation, refinement.Refined) else None
-        self.pareto_k: float | None = weighted.pareto_k if weighted else None
-        self.log_evidence: float | None = weighted.log_evidence if weighted else None
+        evidence = approximation.evidence if isinstance(approximation, refinement.Refined) else None
+        self.pareto_k: float | None = evidence.pareto_k if evidence else None
+        self.log_evidence: float | None = evidence.log_evidence if evidence else None
 
     @property
     @in_float64
@@ -175,21 +178,22 @@ class Fit:
 
     @in_float64
     def refine(self, rng_key: Array, *, num_samples: int = 4000) -> "Fit":
-        """A new fit whose draws are corrected to the exact posterior by importance sampling around the mode.
+        """A new fit with draws from the exact posterior: by importance sampling, or where that fails by Gibbs.
 
-        It warns if `pareto_k` is over 0.7. Its `history` and `objective` are those of the fit that it began from.
+        Printing it says which. Its `history` and `objective` are those of the fit that it began from.
 
         Args:
             rng_key: The same key gives the same draws.
-            num_samples: The weighted draws to make, at the cost of a pass over the rows for each.
+            num_samples: The draws to make, in four chains.
         """
-        start = time.perf_counter()
-        rng = generator(rng_key)
-        refined = refinement.refine(self._approximation, rng, check_count("num_samples", num_samples, 100))
-        for doubt in refined.doubts:
-            warn(doubt)
-        method = f"{self.__outcome__.method.removesuffix(', refined')}, refined"
-        return Fit(Outcome(method, refined, not refined.doubts, self.__outcome__.seconds + time.perf_counter() - start))
+        start, outcome = time.perf_counter() - self.__outcome__.seconds, self.__outcome__
+        rng, num_samples = generator(rng_key), check_count("num_samples", num_samples, 100)
+        try:
+            refined = refinement.refine(self._approximation, rng, num_samples)
+        except KeyboardInterrupt:
+            warn(f"refine was interrupted before its first draw, so this is still the fit by {outcome.method}.")
+            return Fit(dataclasses.replace(outcome, converged=False))
+        return Fit(Outcome.of_chains(f"{outcome.method.partition(',')[0]}, {refined.method}", refined, start))
 
     @in_float64
     def plot(self, features: Sequence[int | str] | None = None, ax: Any = None) -> Any:
@@ -209,22 +213,24 @@ class Fit:
         saving.save(self.__outcome__, path)
 
     @in_float64
-    def to_arviz(self, *, num_samples: int = 1000, pointwise: bool | None = None) -> Any:
+    def to_arviz(self, *, num_samples: int | None = None, pointwise: bool | None = None) -> Any:
         """The fit as an `InferenceData` under ArviZ 0.x, or a `DataTree` under ArviZ 1.x.
 
         Args:
-            num_samples: The draws to make, as one chain, for `EM` and `VBEM`. `NUTS` gives its own chains.
+            num_samples: The draws to make, as one chain. By default 1,000, or a refined fit's own chains. `Gibbs` and
+                `NUTS` always give theirs.
             pointwise: Whether to include `log_likelihood` and `posterior_predictive`, which hold draws x rows
                 values. By default they are left out, with a warning, if they would pass 2 GiB.
         """
         rng, approximation, program = np.random.default_rng(0), self._approximation, self._program
         groups: export.Groups = {}
-        if isinstance(approximation, Sampled):
+        is_redrawn = isinstance(approximation, refinement.Refined) and num_samples is not None
+        if isinstance(approximation, Sampled) and not is_redrawn:
             draws, diagnostics = approximation.chains.draws, approximation.chains.diagnostics
             groups["sample_stats"] = {name: (("chain", "draw"), each.copy()) for name, each in diagnostics.items()}
             draws, num_chains = {name: draw.copy() for name, draw in draws.items()}, approximation.chains.num_chains
         else:
-            draws, num_chains = self._sample(rng, num_samples), 1
+            draws, num_chains = self._sample(rng, 1000 if num_samples is None else num_samples), 1
         groups |= export.draw_groups(program, self._scorer, draws, num_chains, rng, pointwise)
         if program.is_in_memory:
             dims, shape = row_dims(program, program.assigned)
@@ -233,8 +239,8 @@ class Fit:
         groups["history"] = {"objective": (("step",), self.history.copy())}
         outcome = self.__outcome__
         attributes = {"inference_library": "ppl_em", "method": outcome.method, "converged": int(self.converged)}
-        if self.pareto_k is not None:
-            attributes |= {"pareto_k": self.pareto_k, "log_evidence": self.log_evidence}
+        refined: dict[str, Any] = {"pareto_k": self.pareto_k, "log_evidence": self.log_evidence}
+        attributes |= {name: value for name, value in refined.items() if value is not None}
         attributes["sampling_time"] = outcome.seconds
         return grouped({name: export.dataset(program, each, attributes) for name, each in groups.items()})
 
@@ -262,8 +268,15 @@ class Fit:
         program, scorer = self._on(args, kwargs)
         size = sum(table.num_rows * table.num_components for table in program.tables)
         memory.require(3 * size, "Every row's responsibilities", "Pass the rows in parts, or as a Dask array.")
-        per_table = self._approximation.responsibilities(program, scorer)
+        is_kept = program is self._program and program.is_in_memory and size <= _KEPT_CELLS
+        per_table = self._own_responsibilities if is_kept else self._approximation.responsibilities(program, scorer)
+        per_table = [each.copy() for each in per_table] if is_kept else per_table
         return program, defined(program, per_table, "has zero density under every component", program.assigned)
+
+    @functools.cached_property
+    def _own_responsibilities(self) -> list[np.ndarray]:
+        """Averaging them over the draws takes as long as a short chain."""
+        return self._approximation.responsibilities(self._program, self._scorer)
 
     @functools.cached_property
     def _scorer(self) -> Scorer:

@@ -8,7 +8,7 @@ from ppl_em.errors import DataError, UnsupportedModel, quoted
 from ppl_em.graph.nodes import fold
 from ppl_em.inputs.arguments import Call
 from ppl_em.posterior.approximations import Approximation, Sampled, repeated
-from ppl_em.posterior.nuts import Chains, unmixed
+from ppl_em.posterior.chains import Chains
 from ppl_em.posterior.relabelling import Labels
 from ppl_em.program.program import Program
 from ppl_em.program.reading import read
@@ -32,8 +32,8 @@ def fit_of_mcmc(mcmc: MCMC, others: list[Program]) -> Fit:
     labels, start = Labels(program, last), Approximation(program, Settings(), np.array([np.nan]), 0)
     draws = labels.aligned(draws, start.mean_of(labels.aligned(draws, last)))
     diverging = mcmc.get_extra_fields(group_by_chain=True).get("diverging", np.zeros(shape, bool))
-    chains = Chains(draws, {"diverging": np.asarray(diverging)})
-    return Fit(Outcome("MCMC", Sampled(start, chains), not unmixed(chains, program.latents), np.nan))
+    found = Sampled(start, Chains(draws, {"diverging": np.asarray(diverging)}))
+    return Fit(Outcome("MCMC", found, not found.mixing.unmixed, np.nan))
 
 
 def _program_of(mcmc: MCMC, samples: HostArrays, others: list[Program]) -> Program:

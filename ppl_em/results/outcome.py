@@ -1,11 +1,12 @@
 """What a method found, as the package passes it about. A `Fit` is its public face."""
 
 import functools
+import time
 from dataclasses import dataclass
 
-from ppl_em.backend import in_float64
+from ppl_em.backend import in_float64, num_draws
 from ppl_em.errors import quoted, warn
-from ppl_em.posterior.approximations import Approximation, Solved
+from ppl_em.posterior.approximations import Approximation, Sampled, Solved
 from ppl_em.results import health
 
 
@@ -15,6 +16,15 @@ class Outcome:
     approximation: Approximation
     converged: bool
     seconds: float
+
+    @classmethod
+    def of_chains(cls, method: str, found: Sampled, start: float) -> "Outcome":
+        """With a warning of each reason to doubt them. `start` is by `time.perf_counter`."""
+        if found.was_interrupted:
+            warn(f"{method} was interrupted, and the fit has the {num_draws(found.chains.draws):,} draws made so far.")
+        for doubt in found.doubts:
+            warn(doubt)
+        return cls(method, found, not (found.mixing.unmixed or found.was_interrupted), time.perf_counter() - start)
 
     @functools.cached_property
     @in_float64

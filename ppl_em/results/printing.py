@@ -7,8 +7,8 @@ import numpy as np
 from ppl_em.backend import HostArrays, num_draws
 from ppl_em.derive.plan import describe
 from ppl_em.posterior.approximations import Sampled, Solved
-from ppl_em.posterior.refinement import Refined
 from ppl_em.results.outcome import Outcome
+from ppl_em.sampling.refinement import Refined, Reweighted
 
 _MAX_VALUES = 12
 _MAX_SITES = 20
@@ -21,16 +21,17 @@ def _headlines(outcome: Outcome) -> list[str]:
     lines += [describe(table, program) for table in program.tables]
     lines += [] if approximation.holds_all_rows else ["Earlier rows count through their statistics"]
     if isinstance(approximation, Refined):
-        found = approximation.weighted
-        lines.append(
-            f"{'Reliable' if converged else 'Not reliable'}: Pareto k {found.pareto_k:.2f},"
-            f" {found.effective_size:,.0f} effective draws, log evidence {found.log_evidence:.2f}"
+        k, evidence = approximation.evidence
+        how = (
+            "By importance sampling" if isinstance(approximation, Reweighted) else "Importance sampling did not suffice"
         )
-    elif isinstance(approximation, Sampled):
-        chains = approximation.chains
+        lines.append(f"{how}: Pareto k {k:.2f}" + ("" if evidence is None else f", log evidence {evidence:.2f}"))
+    if isinstance(approximation, Sampled):
+        chains, (r_hat, size) = approximation.chains, approximation.mixing.worst
         lines.append(
             f"{'Mixed' if converged else 'Not mixed'}: {num_draws(chains.draws):,} draws in {chains.num_chains}"
-            f" chain{'s' * (chains.num_chains > 1)}, {chains.num_divergences} divergences"
+            f" chain{'s' * (chains.num_chains > 1)}, {chains.num_divergences} divergences; at worst, R-hat {r_hat:.3f}"
+            f" and {size:,.0f} effective draws"
         )
     else:
         is_bound = isinstance(approximation, Solved) and approximation.solution.derivation.variational

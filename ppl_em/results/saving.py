@@ -23,8 +23,7 @@ from ppl_em.models._notes import Notes
 from ppl_em.mstep import bound
 from ppl_em.posterior.approximations import Approximation, Mode, Point, Prototypes, Sampled, Solved
 from ppl_em.posterior.arviz_statistics import without_slashes
-from ppl_em.posterior.nuts import Chains
-from ppl_em.posterior.refinement import Refined, Weighted
+from ppl_em.posterior.chains import Chains
 from ppl_em.posterior.variational import Variational
 from ppl_em.program import kept_priors
 from ppl_em.program.density import site_log_densities
@@ -34,6 +33,8 @@ from ppl_em.program.tables import Table
 from ppl_em.results import archive, export, migration
 from ppl_em.results.outcome import Outcome
 from ppl_em.rows.dask_rows import DaskRows
+from ppl_em.sampling.importance import Weighted
+from ppl_em.sampling.refinement import Evidence, Refined, Reweighted
 from ppl_em.search.prototypes import Choice
 from ppl_em.search.solving import Solution
 from ppl_em.starts.records import Settings, Start
@@ -184,7 +185,9 @@ def _tree_of(approximation: Approximation) -> Tree:
         "starts": [(start.history, bool(start.agrees), start.failure) for start in approximation.starts],
     }
     if isinstance(approximation, Refined):
-        return tree | {"source": _tree_of(approximation.original), "weighted": vars(approximation.weighted)}
+        tree |= {"kind": "Refined", "source": _tree_of(approximation.original), "evidence": [*approximation.evidence]}
+    if isinstance(approximation, Reweighted):
+        return tree | {"weighted": vars(approximation.weighted)}
     if isinstance(approximation, Sampled):
         return tree | {"draws": approximation.chains.draws, "diagnostics": approximation.chains.diagnostics}
     return tree | _solution_tree(approximation.solution) if isinstance(approximation, Solved) else tree
@@ -196,8 +199,11 @@ def _from(tree: Tree, program: Program, version: int) -> Approximation:
     found: Approximation
     found = plain = Point(program, Settings(**settings, operation=operation), tree["history"], tree["num_steps"])
     plain.starts = tuple(Start(*each) for each in tree["starts"])
-    if tree["kind"] == "Refined":
-        found = Refined(_from(tree["source"], program, version), Weighted(**tree["weighted"]))
+    if "weighted" in tree:
+        found = Reweighted(_from(tree["source"], program, version), Weighted(**tree["weighted"]))
+    elif tree["kind"] == "Refined":
+        chains = Chains(tree["draws"], tree["diagnostics"])
+        found = Refined(_from(tree["source"], program, version), chains, Evidence(*tree["evidence"]))
     elif tree["kind"] == "Sampled":
         found = Sampled(plain, Chains(tree["draws"], tree["diagnostics"]))
     elif tree["kind"] == "Prototypes":

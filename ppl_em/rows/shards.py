@@ -101,6 +101,8 @@ class Layout:
         if parallel and cells > _THREAD_CELLS * 2:
             cores = min(num_cores(), cells // _THREAD_CELLS)
             num_shards = min(tiles, cores * math.ceil(cells / _SHARD_CELLS / cores))
+        if not parallel and tiles <= 3:  # In a sampler's loop, what one tile needs of the data alone is computed once.
+            return cls(_rounded_up(max(num_rows, 32)), 1, 1)
         if (capacity := math.ceil(tiles / num_shards)) <= 2:  # So few that a part-filled one would be felt.
             tile_size = min(_rounded_up(max(math.ceil(num_rows / capacity / num_shards), 32)), tile_size)
         return cls(tile_size, _rounded_up(capacity), num_shards)

@@ -65,3 +65,13 @@ def test_draws_follow_the_joint_distribution(case):
     counts, possible = (draws[:, None] == values).all(-1).sum(0), np.isfinite(log_joints)
     assert counts[possible].sum() == len(draws)
     assert chisquare(counts[possible], len(draws) * softmax(log_joints[possible])).pvalue > 0.01
+
+
+def test_counts_are_those_of_repeated_draws(case):
+    local, values, log_joints = case
+    marginals = np.stack([softmax(log_joints) @ (values == k) for k in range(COMPONENTS)])
+    counts = jax.jit(jax.vmap(lambda key: local(LOG_JOINT).draw_counts(key, np.full(ROWS, 50.0))))(
+        jax.random.split(KEY, 20_000)
+    )
+    np.testing.assert_allclose(np.mean(counts, 0), 50 * marginals, atol=0.1)
+    np.testing.assert_allclose(np.var(counts, 0), 50 * marginals * (1 - marginals), rtol=0.04)

@@ -16,9 +16,10 @@ from scipy import special, stats
 import ppl_em as em
 from ppl_em.inputs.arguments import Call
 from ppl_em.models import gaussian_mixture
-from ppl_em.posterior import arviz_statistics, refinement
+from ppl_em.posterior import arviz_statistics
 from ppl_em.posterior.relabelling import Labels
 from ppl_em.program.reading import read
+from ppl_em.sampling import importance
 
 RNG = np.random.default_rng(0)
 COUNTS = np.array([0, 1, 0, 2, 1, 1, 9, 12, 8, 11, 4, 10])
@@ -52,30 +53,27 @@ def test_refining_gives_the_exact_evidence_and_mean(method):
     assert f"Pareto k {refined.pareto_k:.2f}" in repr(refined)
 
 
-def test_refining_warns_on_a_boundary_and_refuses_an_updated_fit():
-    with pytest.warns(em.ConvergenceWarning, match="no mode"):
-        fit = em.EM(two_rates, init_params={"w": [0.5, 0.5], "rate": [3, 90]}).run(KEY, np.full(12, 3), 0.5)
-    with pytest.warns(em.ConvergenceWarning) as caught:
-        assert not fit.refine(KEY).converged
-    assert any("boundary" in str(each.message) and "NUTS" in str(each.message) for each in caught)
+def test_an_updated_fit_cannot_be_refined():
     with pytest.raises(em.UnsupportedModel, match="updated fit"):
         em.EM(two_rates).run(KEY, COUNTS).update(COUNTS).refine(KEY)
 
 
-def test_a_heavy_tail_warns_and_points_to_nuts():
+def test_a_tail_too_heavy_for_any_sampler_warns():
     def model(y):
         location = sample("location", dist.StudentT(0.3, jnp.zeros(6), 1.0).to_event(1))
         sample("y", dist.Normal(1e-9 * location.sum(), 1.0), obs=y)
 
-    with pytest.warns(em.ConvergenceWarning, match=r"Pareto k.*'location'.*NUTS"):
-        assert em.EM(model, num_starts=1).run(KEY, np.zeros(3)).refine(KEY).pareto_k > 0.7
+    with pytest.warns(em.ConvergenceWarning, match="'location'"):
+        refined = em.EM(model, num_starts=1).run(KEY, np.zeros(3)).refine(KEY)
+    assert refined.pareto_k > 0.7
+    assert refined.log_evidence is None
 
 
 @pytest.mark.parametrize("df", [2, 5, 50])
 def test_the_smoothing_is_that_of_arviz(df):
     noise = RNG.normal(size=2500)  # A square, as ArviZ's versions round the tail's length differently.
     log_ratios = stats.t(df).logpdf(1.2 * noise) - stats.norm.logpdf(noise)
-    (ours, k), (theirs, expected) = refinement.smoothed(log_ratios), arviz_statistics.smoothed(log_ratios)
+    (ours, k), (theirs, expected) = importance.smoothed(log_ratios), arviz_statistics.smoothed(log_ratios)
     assert k == pytest.approx(expected, abs=1e-6)
     np.testing.assert_allclose(ours, theirs, atol=1e-6)
 
@@ -138,7 +136,9 @@ def test_compare_aligns_fits_and_agrees_with_arviz():
     table = em.compare({"one": fit, "mirrored": mirrored, "refined": fit.refine(KEY)})
     assert table.loc["mirrored", "max_mean_error"] == pytest.approx(table.loc["one", "max_mean_error"], abs=1e-3)
     assert table.loc["refined", "max_mean_error"] == 0 < table.loc["one", "max_mean_error"] < 0.1
-    assert table[["r_hat", "ess"]].isna().all(axis=None)
+    assert table.loc[["one", "mirrored"], ["r_hat", "ess"]].isna().all(axis=None)
+    assert table.loc["refined", "r_hat"] < 1.01
+    assert 1000 < table.loc["refined", "ess"] < 4000
     expected = az.loo(fit.to_arviz())
     assert table.loc["one", "elpd"] == pytest.approx(getattr(expected, "elpd_loo", None) or expected.elpd, abs=0.5)
     with pytest.raises(ValueError, match=r"reference is 'NUTS'.*'one'"):

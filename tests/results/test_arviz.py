@@ -21,10 +21,11 @@ def test_importing_arviz_first_leaves_numpyro_whole():
     subprocess.run([sys.executable, "-c", "import arviz, ppl_em, numpyro; numpyro.factor('f', 0.0)"], check=True)
 
 
-def test_all_three_methods_export(tmp_path):
+def test_all_methods_export(tmp_path):
     methods = {
         "EM": em.EM(gaussian_mixture),
         "VBEM": em.VBEM(gaussian_mixture),
+        "Gibbs": em.Gibbs(gaussian_mixture, num_warmup=100, num_samples=200, num_chains=2),
         "NUTS": em.NUTS(gaussian_mixture, num_warmup=100, num_samples=200, num_chains=2),
     }
     results = {}

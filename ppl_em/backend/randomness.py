@@ -1,0 +1,78 @@
+"""Random numbers inside compiled loops. On a CPU, JAX's own generator and Gamma draws take longer than a small pass."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.random import define_prng_impl
+
+from ppl_em.backend import vectorized
+from ppl_em.backend.arrays import Array
+
+_STRIDE, _CHILD_STRIDE = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xD1342543DE82EF95)
+_MIXING = (30, np.uint64(0xBF58476D1CE4E5B9)), (27, np.uint64(0x94D049BB133111EB))
+
+
+def _hashed(key: Array, counters: Any, stride: np.uint64) -> Array:
+    """SplitMix64 (Steele et al., 2014), which gives any number of a stream from its place alone."""
+    bits = jax.lax.bitcast_convert_type(key, jnp.uint64) + (counters + np.uint64(1)) * stride
+    for shift, multiplier in _MIXING:
+        bits = (bits ^ (bits >> shift)) * multiplier
+    return bits ^ (bits >> 31)
+
+
+def _counters(shape: tuple[int, ...]) -> Array:
+    return jnp.arange(math.prod(shape), dtype=jnp.uint64).reshape(shape)
+
+
+def _children(key: Array, counters: Array) -> Any:
+    return jax.lax.bitcast_convert_type(_hashed(key, counters, _CHILD_STRIDE), jnp.uint32)
+
+
+def _bits(key: Array, width: int, shape: tuple[int, ...]) -> Any:
+    return (_hashed(key, _counters(shape), _STRIDE) >> (64 - width)).astype(f"uint{width}")
+
+
+_GENERATOR = define_prng_impl(
+    key_shape=(2,),
+    seed=lambda seed: jax.lax.bitcast_convert_type(seed.astype(jnp.uint64), jnp.uint32),
+    split=lambda key, shape: _children(key, _counters(shape)),
+    random_bits=_bits,
+    fold_in=lambda key, index: _children(key, jnp.asarray(index, jnp.uint64)),
+    name="splitmix64",
+    tag="mix",
+)
+
+
+def quick_key(rng: np.random.Generator) -> Array:
+    """A key for any function of `jax.random`, with 64-bit JAX."""
+    return jax.random.wrap_key_data(rng.integers(2**32, size=2, dtype=np.uint32), impl=_GENERATOR)  # type: ignore[arg-type]
+
+
+def open_uniform(key: Array, shape: tuple[int, ...]) -> Array:
+    """Never 0 or 1."""
+    return jax.random.uniform(key, shape) + 2.0**-53
+
+
+def log_gamma(key: Array, shape: Array) -> Array:
+    """Logs of unit-rate Gamma draws (Marsaglia and Tsang, 2000): -inf at a shape of 0, and NaN below.
+
+    Gamma(a) = Gamma(a + 1) U ** (1 / a) does not underflow at a tiny a.
+    """
+    if shape.ndim != 1:  # A short last axis is not vectorized.
+        return log_gamma(key, shape.ravel()).reshape(shape.shape)
+    d, (key, of_power) = shape + 2 / 3, jax.random.split(key)
+    is_valid = (shape >= 0) & (shape < np.inf)
+
+    def attempt(state: tuple[Any, jax.Array]) -> tuple[Any, jax.Array]:
+        key, of_normal, of_test = jax.random.split(state[0], 3)
+        x = jax.random.normal(of_normal, d.shape)
+        v = (1 + x / jnp.sqrt(9 * d)) ** 3
+        log_ratio = x**2 / 2 + d * (1 - v + vectorized.log(v))
+        is_taken = (v > 0) & (vectorized.log(open_uniform(of_test, d.shape)) < log_ratio)
+        return key, jnp.where((state[1] == 0) & is_taken, d * v, state[1])
+
+    _, found = jax.lax.while_loop(lambda state: (state[1] == 0).any(), attempt, (key, jnp.where(is_valid, 0.0, np.nan)))
+    return vectorized.log(found) + vectorized.log(open_uniform(of_power, d.shape)) / jnp.abs(shape)

@@ -1,0 +1,1 @@
+"""Exact draws: Gibbs, NUTS and the refining of a fit."""

@@ -1,0 +1,87 @@
+"""Advance several chains side by side, in rounds short enough for Ctrl-C and a progress bar."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+
+from ppl_em.backend import blas, memory, on_all_cores, progress
+from ppl_em.errors import differentiating
+from ppl_em.posterior.approximations import Solved
+from ppl_em.posterior.chains import Chains
+
+State = TypeVar("State")
+# From a chain's state and a count, its next state and arrays whose first `count` entries are its records.
+Advance = Callable[[State, np.ndarray], tuple[State, Any]]
+
+_ROUND_CELLS = 3e8
+_FEWEST_DRAWS = 4
+
+
+class Schedule(NamedTuple):
+    num_warmup: int
+    num_samples: int
+    num_chains: int
+
+    @property
+    def total(self) -> int:
+        return (self.num_warmup + self.num_samples) * self.num_chains
+
+
+Sample = Callable[[Solved, Schedule, np.random.Generator, Callable[[int], object]], Chains]
+
+
+@blas.single_threaded()
+def run_chains(name: str, sample: Sample, first: Solved, schedule: Schedule, rng: np.random.Generator) -> Chains:
+    """From a `first` fit, whose labels they get. Raises `KeyboardInterrupt` if that comes before any draws."""
+    size = sum(value.size for value in first.params.values())
+    memory.require(5 * schedule.total * size, "Keeping the chains", "Draw fewer samples.")
+    bar = progress(name, "draws", schedule.total, first.settings.progress_bar)
+    with bar as on_draws, differentiating(first.program.latents):
+        return sample(first, schedule, rng, on_draws)
+
+
+class Runner(Generic[State]):
+    def __init__(self, states: list[State], on_draws: Callable[[int], object]) -> None:
+        self.states, self.on_draws, self.was_interrupted = states, on_draws, False
+
+    def run(self, advance: Advance[State], count: int, length: int, rounds: list[Any] | None = None) -> Any:
+        """The records, as (chains, count, ...). They do not depend on the `length` of a round."""
+        rounds = [] if rounds is None else rounds
+        for done in range(0, count, length):
+            rounds.append(self._round(advance, min(length, count - done)))
+        return _joined(rounds)
+
+    def run_until_interrupted(self, advance: Advance[State], count: int, length: int) -> Any:
+        """After Ctrl-C, the records so far, if there are some."""
+        rounds: list[Any] = []
+        try:
+            return self.run(advance, count, length, rounds)
+        except KeyboardInterrupt:
+            if len(rounds) * length < _FEWEST_DRAWS:
+                raise
+        self.was_interrupted = True
+        return _joined(rounds)
+
+    @contextlib.contextmanager
+    def uncounted(self) -> Iterator[None]:
+        on_draws, self.on_draws = self.on_draws, lambda _: None
+        yield
+        self.on_draws = on_draws
+
+    def _round(self, advance: Advance[State], count: int) -> Any:
+        states, records = zip(*on_all_cores(lambda state: advance(state, np.array(count)), self.states), strict=True)
+        self.states = list(states)
+        self.on_draws(count * len(states))
+        return jax.tree.map(lambda *chains: np.stack([np.asarray(each)[:count] for each in chains]), *records)
+
+
+def round_length(cells: float, capacity: int) -> int:
+    """For draws that each cost a pass over so many `cells`."""
+    return int(np.clip(_ROUND_CELLS / (cells + 1), 1, capacity))
+
+
+def _joined(rounds: list[Any]) -> Any:
+    return jax.tree.map(lambda *parts: np.concatenate(parts, 1), *rounds) if rounds else None
