@@ -11,7 +11,8 @@ from scipy import special
 from ppl_em.backend import Array
 from ppl_em.backend.randomness import log_gamma
 
-_LEAST_LOG = -200  # Of a draw. It keeps the reciprocal finite under a nearly improper posterior.
+# Under a nearly improper posterior, these keep a draw and its reciprocal finite: at a unit rate, and at any.
+_LEAST_LOG, _WIDEST_LOG = -200, 400
 
 
 def shape_offset(rate: Array, power: float) -> float:
@@ -58,7 +59,7 @@ def sample(rng: np.random.Generator, shape: np.ndarray, rate: np.ndarray, num_sa
 
 def draw(key: Array, shape: Array, rate: Array, power: float) -> Array:
     """Of θ, inside compiled code. NaN if the posterior is improper."""
-    log_tau = jnp.maximum(log_gamma(key, shape), _LEAST_LOG) - jnp.log(rate)
+    log_tau = jnp.clip(log_gamma(key, shape) - jnp.log(rate), -_WIDEST_LOG, _WIDEST_LOG)
     return jnp.where((shape > 0) & (rate > 0), jnp.exp(log_tau / power), np.nan)
 
 

@@ -69,4 +69,7 @@ class Solver:
         is_point = ~numerical.coordinates.select(numerical.variational)[coordinate]
         is_correlation = np.arange(len(coordinate)) >= len(self.centre) + len(numerical.varying)
         moving = {kind: each & ~(is_correlation & numerical.is_rough) for kind, each in moving.items()}
-        return {kind: Ascent(each, is_point, bounded, scale, numerical.natural) for kind, each in moving.items()}
+        ascents = {kind: Ascent(each, is_point, bounded, scale, numerical.natural) for kind, each in moving.items()}
+        for kind, ascent in ascents.items():
+            ascent.may_meet_walls = not self.derivation.program.may_jump.isdisjoint(kinds[kind])
+        return ascents

@@ -54,6 +54,7 @@ class Ascent:
         self._gained = 0.0  # and how far those climbed.
         self._patience, self._num_blocked = _FIRST_REMEASURE, 0
         self.is_careful = True  # Otherwise it measures less often, and stops on weaker evidence.
+        self.may_meet_walls = False  # Whether it climbs an average over draws, of a density that may jump.
         self.is_stale = False  # Whether the function has changed so much that it must be measured before a stop.
 
     @np.errstate(all="ignore")
@@ -101,7 +102,7 @@ class Ascent:
 
     def _note_wall(self, gain: float, promise: float) -> None:
         """Where the density jumps, each of a Gaussian's fixed draws meets a wall, and it could edge along for ever."""
-        is_blocked = self._metric is not None and promise > 1e-3 and gain < 1e-3 * min(promise, 1.0)
+        is_blocked = self.may_meet_walls and promise > 1e-3 and gain < 1e-3 * min(promise, 1.0)
         self._num_blocked = self._num_blocked + 1 if is_blocked else max(self._num_blocked - 1, 0)
 
     def learn_from(self, other: "Ascent") -> None:

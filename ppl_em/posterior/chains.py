@@ -8,7 +8,7 @@ from scipy import fft
 
 from ppl_em.backend import HostArrays, num_draws
 from ppl_em.errors import quoted
-from ppl_em.program.coordinates import is_circular
+from ppl_em.program.coordinates import free_shape, is_circular
 from ppl_em.program.program import Program
 
 MAX_R_HAT = 1.05
@@ -42,7 +42,8 @@ class Mixing:
         if num_draws(chains.draws) < 4 * chains.num_chains:
             return cls(*[dict.fromkeys(program.latents, np.nan)] * 2)
         series = _series(chains.draws, chains.num_chains, program)
-        r_hats = {name: _r_hat(each) for name, each in series.items()}
+        stuck = [name for name, each in series.items() if not len(each) and 0 not in free_shape(program.sites[name])]
+        r_hats = {name: _r_hat(each) for name, each in series.items()} | dict.fromkeys(stuck, np.inf)
         return cls(r_hats, {name: _effective_size(each) for name, each in series.items()})
 
     @property

@@ -13,7 +13,7 @@ from ppl_em.backend import HostArrays
 from ppl_em.derive.domains import trial_points
 from ppl_em.estep.scoring import Scorer
 from ppl_em.graph.nodes import fold
-from ppl_em.posterior.approximations import EMPTY_ROWS, Approximation, Solved
+from ppl_em.posterior.approximations import EMPTY_ROWS, Approximation, Sampled, Solved
 from ppl_em.program.names import feature_names
 from ppl_em.witness.witnessing import chosen_rows, log_joints
 
@@ -88,6 +88,8 @@ class _Components:
         return False
 
     def doubles(self) -> Iterator[Fault]:
+        if isinstance(self.approximation, Sampled) and self._is_meant_to_prune:
+            return  # Spare components roam, and so have the same mean.
         totals = self.counts.sum(0)
         root = np.sqrt(self.counts / (totals + 1e-300))
         overlap, (live,) = root.T @ root, np.nonzero(totals > self.one_row)

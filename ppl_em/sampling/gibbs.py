@@ -19,15 +19,15 @@ from ppl_em.posterior.relabelling import Labels
 from ppl_em.sampling import iteration
 from ppl_em.sampling.iteration import SUMMED_OUT, Chain, Record, Sampler
 from ppl_em.sampling.running import Advance, Runner, Schedule, round_length
-from ppl_em.sampling.tuning import MOST_STEPS, Tuner
+from ppl_em.sampling.tuning import DIVERGENT, Tuner
 
 _CRAWL = 20.0  # Sweeps for each effective draw. A move on the summed-out density gives one for about as many passes.
-_QUICK_CELLS, _CELLS_OF_OVERHEAD = 5e6, 3e4  # Thinning up to this work for each draw takes a second or two in all.
+_CELLS_OF_OVERHEAD, _CELLS_FOR_A_SLOT = 1e4, 20  # The parameters' side of an iteration, as cells of a pass.
+_QUICK_CELLS = 2.5e6  # Thinning up to this work for each draw takes a few seconds in all.
 _NOISE = 3.5  # In a short window, the worst of many independent series seems about this slow.
 _MOST_PASSES = 32  # For each draw, as far as thinning adds them beyond that.
 _PROBES, _MOST_PROBING_ROUNDS = 16, 40
 _WINDOWS, _METRIC_WINDOWS = (0.05, 0.1, 0.15, 0.2, 0.5), 4  # As shares of a stage. The last keeps its metric.
-_DIVERGENT = 1000.0
 
 
 def sample(first: Solved, schedule: Schedule, rng: np.random.Generator, on_draws: Callable[[int], object]) -> Chains:
@@ -51,7 +51,7 @@ class Walk:
         start = jax.device_put(self.sampler.start(self.program, self.params))
         self.runner = Runner([Chain(start, quick_key(rng)) for _ in range(num_chains)], on_draws)
         self.capacity, self.thinning = iteration.capacity(start), 1
-        self.tuners: dict[str, Tuner] = {}  # For each Hamiltonian move that is in use.
+        self.tuners: dict[str, Tuner] = {}  # For each move that is in use.
         self._labels: Labels | None = None
 
     def warm_up(self, count: int) -> None:
@@ -61,18 +61,18 @@ class Walk:
             if name != SUMMED_OUT or sampler.needs_rows:
                 self.add(name)
         slowness = self._stage(third)
-        if sampler.needs_rows and sampler.problem.blocks and self._is_hampered:
-            self.sampler = sampler.narrowed(self.program)
-            self.add(SUMMED_OUT)
+        self._steady()
         is_on_trial = not sampler.needs_rows and slowness.nearby > _CRAWL
         if is_on_trial:
             self.add(SUMMED_OUT)
         of_sweeps, slowness = slowness, self._stage(third)
-        if is_on_trial and (self._is_hampered or slowness.nearby > 2 * of_sweeps.nearby):
+        if is_on_trial and (self.tuners[SUMMED_OUT].is_hampered or slowness.nearby > 2 * of_sweeps.nearby):
             del self.tuners[SUMMED_OUT]
             slowness = of_sweeps
+        self._steady()
         self._thin(slowness)
         slowness = self._stage(count - 2 * third)
+        self._steady()
         if slowness.overall > _NOISE * self._passes * self.thinning:
             self._thin(slowness)
 
@@ -85,11 +85,10 @@ class Walk:
 
         values, errors = self.runner.run_until_interrupted(lean, count, self._length)
         shape = next(iter(values.values())).shape[:2]
-        # Where the sweep reaches every site, a summed-out move that diverges has only wasted its time.
-        vital = [each for name, each in errors.items() if name != SUMMED_OUT or self.sampler.needs_rows]
+        vital = [errors[name] for name in self._vital_moves]
         diagnostics = {
             "n_steps": np.full(shape, self._passes * self.thinning),
-            "diverging": np.max([np.zeros(shape), *map(np.nan_to_num, vital)], 0) > _DIVERGENT,
+            "diverging": np.max([np.zeros(shape), *map(np.nan_to_num, vital)], 0) > DIVERGENT,
         }
         if errors:
             chances = [np.nan_to_num(np.exp(-each.clip(0))) for each in errors.values()]
@@ -97,31 +96,42 @@ class Walk:
         return Chains(self._aligned(values), diagnostics, self.runner.was_interrupted)
 
     def add(self, name: str) -> None:
-        """Begin to use a Hamiltonian move."""
+        """Begin to use a move."""
         coordinates = self.sampler.priors[name].coordinates
         position = position_of(self.program, self.params, coordinates)
-        tuner = self.tuners[name] = Tuner(position, bounded_among(self.program, coordinates))
+        tuner = self.tuners[name] = Tuner(coordinates, position, bounded_among(self.program, coordinates))
         with self.runner.uncounted():
             for _ in range(_MOST_PROBING_ROUNDS):
                 if tuner.is_probing and tuner.share_made:
                     tuner.probe(self._run(math.ceil(_PROBES / len(self.runner.states))).attempts[name])
         tuner.begin()
 
+    def _steady(self) -> None:
+        """Give slice sampling to the sites that Hamiltonian moves alone do not serve."""
+        for name in self._vital_moves:
+            if self.tuners[name].has_diverged or self.tuners[name].is_hampered:
+                if name == SUMMED_OUT and self.sampler.problem.blocks:
+                    self.sampler = self.sampler.narrowed(self.program)
+                    self.add(name)
+                self.tuners[name].has_slices = True
+
     @property
-    def _is_hampered(self) -> bool:
-        """Whether the summed-out move gets nowhere, as when a spare component's weight is near zero."""
-        return self.tuners[SUMMED_OUT].share_made < 0.5 or self.tuners[SUMMED_OUT].num_steps == MOST_STEPS
+    def _vital_moves(self) -> list[str]:
+        """The Hamiltonian moves without which some sites would stand still. Another that diverges only wastes time."""
+        needed = (name for name in self.tuners if name != SUMMED_OUT or self.sampler.needs_rows)
+        return [name for name in needed if not self.tuners[name].has_slices]
 
     @property
     def _passes(self) -> int:
         """In one iteration."""
-        return 1 + (self.tuners[SUMMED_OUT].num_steps + 1 if SUMMED_OUT in self.tuners else 0)
+        return 1 + (self.tuners[SUMMED_OUT].num_evaluations if SUMMED_OUT in self.tuners else 0)
 
     @property
     def _cells(self) -> float:
         """The work of one iteration."""
-        steps = sum(tuner.num_steps for tuner in self.tuners.values())
-        return self.program.cells_per_pass * self._passes + _CELLS_OF_OVERHEAD * (1 + steps)
+        evaluations = 1 + sum(tuner.num_evaluations for tuner in self.tuners.values()) / 2
+        overhead = _CELLS_OF_OVERHEAD + _CELLS_FOR_A_SLOT * self.sampler.problem.cells
+        return self.sampler.likelihood.cells * self._passes + overhead * evaluations
 
     @property
     def _length(self) -> int:
@@ -153,8 +163,8 @@ class Walk:
         return record
 
     def _advance(self) -> Advance[Chain]:
-        strides = {name: tuner.stride for name, tuner in self.tuners.items()}
-        return functools.partial(iteration.advance, self.sampler, *jax.device_put((strides, np.array(self.thinning))))
+        moves = {name: tuner.move for name, tuner in self.tuners.items()}
+        return functools.partial(iteration.advance, self.sampler, *jax.device_put((moves, np.array(self.thinning))))
 
     def _aligned(self, values: dict[str, Any]) -> HostArrays:
         _require_finite(values)

@@ -2,8 +2,8 @@
 
 1. The pass draws what is hidden in the rows, and sums the statistics.
 2. Each block is drawn from its complete conditional.
-3. The `statistics` sites take a Hamiltonian move on those statistics.
-4. Some or all sites take one with the hidden values summed out. That leaves step 1 to draw them afresh.
+3. The `statistics` sites move on those statistics.
+4. Some or all sites move with the hidden values summed out. That leaves step 1 to draw them afresh.
 """
 
 from collections.abc import Callable
@@ -21,12 +21,13 @@ from ppl_em.posterior.laplace import position_of
 from ppl_em.posterior.target import Prior
 from ppl_em.program.coordinates import Coordinates, constrain_each
 from ppl_em.program.program import Program
-from ppl_em.sampling import hamiltonian
+from ppl_em.sampling import hamiltonian, slices
 from ppl_em.sampling.hamiltonian import Attempt, Stride
 from ppl_em.sampling.likelihood import Likelihood
 from ppl_em.search.solving import Solution
 
 ON_STATISTICS, SUMMED_OUT = "on the statistics", "summed out"
+_ALWAYS = np.ones((), bool)
 _RECORD_CELLS, _MOST_RECORDS = 2**18, 128
 
 
@@ -40,6 +41,13 @@ class Chain(NamedTuple):
     key: Array
 
 
+class Move(NamedTuple):
+    """A Hamiltonian move, and then slice sampling if it has `widths`."""
+
+    stride: Stride
+    widths: Array | None = None
+
+
 class Record(NamedTuple):
     values: Arrays
     attempts: dict[str, Attempt]
@@ -49,7 +57,7 @@ class Record(NamedTuple):
 class Sampler:
     problem: Problem  # With only the blocks that are drawn.
     likelihood: Likelihood
-    priors: dict[str, Prior]  # For each Hamiltonian move, that of the sites that it moves.
+    priors: dict[str, Prior]  # For each move, that of the sites that it moves.
     numerical: tuple[str, ...] = static()  # The sites in no block.
     needs_rows: bool = static()  # Whether some of them move only with the hidden values summed out.
 
@@ -79,7 +87,7 @@ class Sampler:
         values = to_numpy(constrain_each(coordinates, free[None], params))
         return Position(params | {name: each[0, ...] for name, each in values.items()}, coordinates.split(free))
 
-    def iterate(self, position: Position, strides: dict[str, Stride], key: Array) -> tuple[Position, Record]:
+    def iterate(self, position: Position, moves: dict[str, Move], key: Array) -> tuple[Position, Record]:
         of_rows, of_blocks, *keys = jax.random.split(key, 4)
         attempts: dict[str, Attempt] = {}
         if self.problem.blocks or ON_STATISTICS in self.priors:
@@ -90,12 +98,12 @@ class Sampler:
             SUMMED_OUT: self.likelihood.summed_out,
         }
         for (name, density), own in zip(densities.items(), keys, strict=True):
-            if name in strides:
-                position, attempts[name] = self._moved(position, self.priors[name], density, strides[name], own)
+            if name in moves:
+                position, attempts[name] = self._moved(position, self.priors[name], density, moves[name], own)
         return position, Record(position.values, attempts)
 
     def _moved(
-        self, old: Position, prior: Prior, log_likelihood: Callable[[Arrays], Array], stride: Stride, key: Array
+        self, old: Position, prior: Prior, log_likelihood: Callable[[Arrays], Array], move: Move, key: Array
     ) -> tuple[Position, Attempt]:
         coordinates = prior.coordinates
         prior = replace(prior, fixed={name: v for name, v in old.values.items() if name not in coordinates.names})
@@ -110,11 +118,14 @@ class Sampler:
 
         # A move that neither leaves the resolved values nor enters them is exact.
         start = coordinates.unconstrain(old.values, old.free)
-        stride = stride._replace(num_steps=stride.num_steps * is_resolved(old.values))
-        is_taken, attempt = hamiltonian.move(log_density, start, stride, key)
+        stride = move.stride._replace(num_steps=move.stride.num_steps * is_resolved(old.values))
+        of_stride, of_slices = jax.random.split(key)
+        is_taken, attempt = hamiltonian.move(log_density, start, stride, of_stride)
         end = start + attempt.shift
-        values = old.values | coordinates.constrain(end, prior.fixed)[0]
-        parts = coordinates.split(end)
+        if move.widths is not None:
+            assert not blocks, "only the sweep is needed there"
+            end, is_taken = slices.scan(log_density, jnp.where(is_taken, end, start), move.widths, of_slices), _ALWAYS
+        values, parts = old.values | coordinates.constrain(end, prior.fixed)[0], coordinates.split(end)
         new = Position(values, {name: parts.get(name, free) for name, free in old.free.items()})
         is_taken &= is_resolved(values)
         return jax.tree.map(lambda after, before: jnp.where(is_taken, after, before), new, old), attempt
@@ -127,10 +138,10 @@ def capacity(position: Position) -> int:
 
 @jit_serial
 def advance(
-    sampler: Sampler, strides: dict[str, Stride], thinning: Array, chain: Chain, count: Array
+    sampler: Sampler, moves: dict[str, Move], thinning: Array, chain: Chain, count: Array
 ) -> tuple[Chain, Record]:
     """The first `count` records are filled, each after `thinning` iterations."""
-    sizes = {name: sampler.priors[name].coordinates.size for name in strides}
+    sizes = {name: sampler.priors[name].coordinates.size for name in moves}
     attempts = {name: Attempt(np.zeros(size), np.zeros(size), np.zeros(())) for name, size in sizes.items()}
     blank = Record(chain.position.values, attempts)
     records = jax.tree.map(lambda each: jnp.zeros((capacity(chain.position), *each.shape)), blank)
@@ -138,7 +149,7 @@ def advance(
     def iterate(index: Array, state: tuple[Chain, Record]) -> tuple[Chain, Record]:
         (position, key), records = state
         key, own = jax.random.split(key)
-        position, record = sampler.iterate(position, strides, own)
+        position, record = sampler.iterate(position, moves, own)
         records = jax.tree.map(lambda kept, new: kept.at[index // thinning].set(new), records, record)
         return Chain(position, key), records
 

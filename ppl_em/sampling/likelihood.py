@@ -78,6 +78,7 @@ class Likelihood:
     fitted: Statistics
     tables: tuple[TablePass, ...]
     log_base: Scalar
+    cells: int = static(default=0)  # That a pass computes, padding included.
 
     @classmethod
     def of(cls, solution: Solution) -> "Likelihood":
@@ -85,7 +86,8 @@ class Likelihood:
         e_step = EStep(derivation, parallel=False)
         parts = zip(e_step.parts, derivation.tables, strict=True)
         tables = tuple(TablePass.of(part, statistics.origins, terms.sites_on_rows) for part, terms in parts)
-        return jax.device_put(cls(derivation.problem.row_terms, statistics, tables, np.array(e_step.log_base)))
+        cells = sum(part.shards.layout.num_rows * part.width for part in e_step.parts)
+        return jax.device_put(cls(derivation.problem.row_terms, statistics, tables, np.array(e_step.log_base), cells))
 
     def given(self, values: Arrays, sums: tuple[Sums, ...]) -> Array:
         """With all that is hidden as it is in the `sums`. It leaves out the remainder, and takes no pass."""

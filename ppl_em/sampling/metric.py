@@ -3,11 +3,13 @@
 from typing import Annotated, NamedTuple
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from ppl_em.backend import Array
 
 _CELLS = 2**16  # Of the directions. Beyond this a product with them costs more than a small pass.
 _LEAST_RANK = 32
+_WIDEST = 500  # Of the matrices that are factorized.
 
 
 class Metric(NamedTuple):
@@ -28,17 +30,18 @@ class Metric(NamedTuple):
 
         For a Gaussian that is its covariance, however the shifts were chosen, so they need not be draws from it.
         """
-        blank, (count, size) = cls.diagonal(scale), shifts.shape
-        shifts, changes = shifts / scale, changes * scale
+        blank, size = cls.diagonal(scale), len(scale)
+        count = len(shifts) if size <= _WIDEST else min(len(shifts), _WIDEST // 2)
+        shifts, changes = shifts[-count:] / scale, changes[-count:] * scale
         basis = np.linalg.qr(np.concatenate([shifts, changes]).T)[0] if size > 2 * count else np.eye(size)
         unit = np.abs((shifts * changes).sum(1)).mean() / size  # Of either covariance, were they whitened.
-        ridge = min((size / count) ** 2, 1.0) * unit * np.eye(basis.shape[1])
-        of_shifts, of_changes = (each.T @ each / count + ridge for each in (shifts @ basis, changes @ basis))
-        root = np.linalg.cholesky(of_changes)
-        values, vectors = np.linalg.eigh(root.T @ of_shifts @ root)
-        half = np.linalg.solve(root.T, vectors * np.abs(values) ** 0.25)
-        variances, vectors = np.linalg.eigh(half @ half.T)
-        stretch = np.sqrt(variances.clip(1e-16))
+        doubt = np.clip((size / count) ** 2 * np.exp(min(1 - count / size / 5, 0)), 1e-16, 1.0)
+        ridge = np.sqrt(count * doubt * unit) * np.eye(basis.shape[1])
+        # Roots throughout, as the covariances themselves can be too ill-conditioned for float64.
+        of_shifts, of_changes = (np.linalg.qr(np.concatenate([each @ basis, ridge]), "r") for each in (shifts, changes))
+        vectors, values, _ = np.linalg.svd(of_changes @ of_shifts.T)
+        vectors, stretch, _ = np.linalg.svd(solve_triangular(of_changes, vectors * np.sqrt(values)))
+        stretch = stretch.clip(1e-7, 1e7)
         kept = np.argsort(-np.abs(np.log(stretch)))[: len(blank.stretch)]
         directions, stretches = np.array(blank.directions), np.array(blank.stretch)
         directions[: len(kept)], stretches[: len(kept)] = (basis @ vectors[:, kept]).T, stretch[kept]

@@ -28,8 +28,9 @@ _USUAL_STEPS = 30
 def sample(first: Solved, schedule: Schedule, rng: np.random.Generator, on_draws: Callable[[int], object]) -> Chains:
     """The sampler moves an offset from the peak, stretched by a matrix or by its diagonal."""
     program = first.program
-    peak, root = _whitening(first, rng)
-    arguments = peak.target, *jax.device_put((peak.position, root))
+    target = DerivedTarget(Prior.of(program, first.params, program.latents), Likelihood.of(first.solution))
+    peak, root = _whitening(first, target, rng)
+    arguments = target, *jax.device_put((peak.position, root))
     begin, advance = _kernel(schedule.num_warmup)
     states = []
     for _ in range(schedule.num_chains):
@@ -38,7 +39,7 @@ def sample(first: Solved, schedule: Schedule, rng: np.random.Generator, on_draws
         candidates = (begin(key, shrink * offset, arguments) for shrink in (0.5, 0.05, 0.0))
         states.append(next(state for state in candidates if np.isfinite(state.potential_energy)))
     runner, step = Runner(states, on_draws), functools.partial(advance, arguments)
-    length = round_length(_USUAL_STEPS * program.cells_per_pass, _CAPACITY)
+    length = round_length(_USUAL_STEPS * target.likelihood.cells, _CAPACITY)
     runner.run(lambda state, count: (step(state, count)[0], ()), schedule.num_warmup, length)
     offsets, diagnostics = runner.run_until_interrupted(step, schedule.num_samples, length)
     draws = peak.values(peak.position + _stretched(offsets.reshape(-1, len(peak.position)), root))
@@ -46,13 +47,11 @@ def sample(first: Solved, schedule: Schedule, rng: np.random.Generator, on_draws
     return Chains(labels.aligned(draws, first.params), diagnostics, runner.was_interrupted)
 
 
-def _whitening(first: Solved, rng: np.random.Generator) -> tuple[Peak, np.ndarray]:
+def _whitening(first: Solved, target: DerivedTarget, rng: np.random.Generator) -> tuple[Peak, np.ndarray]:
     """Coordinates in which the Laplace approximation is round, so that warm-up is quick."""
-    program, params = first.program, first.params
-    target = DerivedTarget(Prior.of(program, params, program.latents), Likelihood.of(first.solution))
     if not isinstance(first, Mode):
         return Peak.amid(target, first.sample(rng, 1000))
-    peak = Peak.near(program, params, target)
+    peak = Peak.near(first.program, first.params, target)
     try:
         return peak.gaussian() if len(peak.position) <= _MAX_WHITENED_SIZE else (peak, peak.scale)
     except FitError:

@@ -68,18 +68,24 @@ class Reweighted(Refined):
 
 def refine(fitted: Approximation, rng: np.random.Generator, num_samples: int) -> Refined:
     """Raises `KeyboardInterrupt` if that comes before any draws."""
-    original = _refinable(fitted).of_posterior(rng)
+    original = refinable(fitted, rng)
+    if isinstance(found := reweigh(original, rng, num_samples), Reweighted):
+        return found
+    schedule = Schedule(_NUM_WARMUP, math.ceil(num_samples / _NUM_CHAINS), _NUM_CHAINS)
+    return Refined(original, run_chains("Refining", gibbs.sample, original, schedule, rng), found)
+
+
+def reweigh(original: Solved, rng: np.random.Generator, num_samples: int) -> Reweighted | Evidence:
+    """The draws of importance sampling, only if they will do."""
     size = original.program.num_coordinates
     memory.require(8 * num_samples * size, f"Refining with {num_samples:,} draws", "Draw fewer.")
-    evidence = Evidence(math.inf, None)
-    if weighted := weighted_draws(original, rng, num_samples):
-        is_sound = _sees_the_posterior(original, weighted)
-        is_enough = is_sound and weighted.effective_size >= _ENOUGH_SHARE * num_samples
-        if is_enough and not (reweighted := Reweighted(original, weighted)).doubts:
-            return reweighted
-        evidence = Evidence(weighted.pareto_k, weighted.log_evidence if is_sound else None)
-    schedule = Schedule(_NUM_WARMUP, math.ceil(num_samples / _NUM_CHAINS), _NUM_CHAINS)
-    return Refined(original, run_chains("Refining", gibbs.sample, original, schedule, rng), evidence)
+    if (weighted := weighted_draws(original, rng, num_samples)) is None:
+        return Evidence(math.inf, None)
+    is_sound = _sees_the_posterior(original, weighted)
+    is_enough = is_sound and weighted.effective_size >= _ENOUGH_SHARE * num_samples
+    if is_enough and not (reweighted := Reweighted(original, weighted)).doubts:
+        return reweighted
+    return Evidence(weighted.pareto_k, weighted.log_evidence if is_sound else None)
 
 
 def _sees_the_posterior(original: Approximation, weighted: Weighted) -> bool:
@@ -89,7 +95,7 @@ def _sees_the_posterior(original: Approximation, weighted: Weighted) -> bool:
     return is_inside and has_enough and weighted.pareto_k <= UNRELIABLE_K
 
 
-def _refinable(fitted: Approximation) -> Solved:
+def refinable(fitted: Approximation, rng: np.random.Generator) -> Solved:
     fitted = fitted.original if isinstance(fitted, Refined) else fitted
     if not isinstance(fitted, Solved) or not fitted.holds_all_rows:
         raise UnsupportedModel(
@@ -97,4 +103,4 @@ def _refinable(fitted: Approximation) -> Solved:
             " rows at once. Gibbs and NUTS need no refining, and an updated fit no longer holds its earlier rows."
         )
     fitted.program.require_all_rows("refine", "It would take thousands of passes over them.")
-    return fitted
+    return fitted.of_posterior(rng)

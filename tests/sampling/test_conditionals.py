@@ -25,8 +25,8 @@ from ppl_em.inputs.arguments import Call
 from ppl_em.local.independent import IndependentRows
 from ppl_em.program.coordinates import Coordinates
 from ppl_em.program.reading import read
-from ppl_em.sampling import hamiltonian
-from ppl_em.sampling.iteration import ON_STATISTICS, SUMMED_OUT, Position, Sampler
+from ppl_em.sampling import hamiltonian, slices
+from ppl_em.sampling.iteration import ON_STATISTICS, SUMMED_OUT, Move, Position, Sampler
 from ppl_em.sampling.metric import Metric
 from ppl_em.search.solving import Solution
 
@@ -121,7 +121,7 @@ def simulated_with(noise):
     return simulated
 
 
-# For each: the model, its simulator, and the Hamiltonian moves to make.
+# For each: the model, its simulator, and the moves to make.
 CASES = {
     "counts": (counts, simulated_counts, []),
     "counts, summed out": (counts, simulated_counts, [SUMMED_OUT]),
@@ -129,11 +129,12 @@ CASES = {
     "lines": (lines, simulated_lines, []),
     "points": (points, simulated_points, []),
     "statistics": (with_noise(dist.Normal), simulated_with(stats.norm), [ON_STATISTICS]),
+    "slices": (with_noise(dist.Normal), simulated_with(stats.norm), [ON_STATISTICS]),
     "rows": (with_noise(dist.Logistic), simulated_with(stats.logistic), [SUMMED_OUT]),
 }
 
 
-def iterated(model, before, data, moves):
+def iterated(model, before, data, moves, is_sliced):
     """One sampler is given each data set in turn."""
     example = np.full(4, 2.0) if model is answers else data[0]
     derivation = derive(program := read(Call(model, (example,), {})), ())
@@ -141,7 +142,8 @@ def iterated(model, before, data, moves):
     (table,), column = sampler.likelihood.tables, program.tables[0].data["y"]
     numerical = Coordinates.of(program.sites[name] for name in sampler.numerical)
     metrics = {name: Metric.diagonal(np.full(sampler.priors[name].coordinates.size, 0.4)) for name in moves}
-    strides = {name: hamiltonian.Stride(metric, np.array(0.9), np.array(3)) for name, metric in metrics.items()}
+    strides = {n: hamiltonian.Stride(each, np.array(0.9), np.array(3 * (not is_sliced))) for n, each in metrics.items()}
+    moves = {name: Move(each, 8 * each.metric.scale if is_sliced else None) for name, each in strides.items()}
 
     def one(values, rows, key):
         rows = jnp.moveaxis(jnp.nan_to_num(rows), 0, -1)[None]
@@ -152,7 +154,7 @@ def iterated(model, before, data, moves):
         own = replace(sampler, likelihood=replace(sampler.likelihood, tables=tables))
         start = Position(values, numerical.split(numerical.unconstrain(values)))
         keys = jax.random.split(key, ITERATIONS)
-        return jax.lax.scan(lambda position, key: (own.iterate(position, strides, key)[0], None), start, keys)[0].values
+        return jax.lax.scan(lambda position, key: (own.iterate(position, moves, key)[0], None), start, keys)[0].values
 
     keys = jax.random.split(quick_key(np.random.default_rng(1)), COUNT)
     return jit_cold(lambda *each: jax.lax.map(lambda item: one(*item), each))(before, data, keys)
@@ -163,7 +165,7 @@ def worst_drift(name):
     model, simulated, moves = CASES[name]
     before, data = simulated(np.random.default_rng(0))
     with jax.enable_x64():
-        after = iterated(model, before, data, moves)
+        after = iterated(model, before, data, moves, name == "slices")
     before, after = (np.hstack([np.reshape(each[n], (COUNT, -1)) for n in before]) for each in (before, after))
     assert (before != after).mean(0).min() > 0.5, "a sampler that stays still would pass"
     cells = data.reshape(COUNT, -1)
@@ -203,6 +205,7 @@ PLANTED = {
     "missing cells": ("points", gaussian, "complete", without_noise),
     "frequencies": ("answers", passes, "drawn", lambda drawn: lambda *given: drawn(*given[:-1], False)),
     "statistics": ("statistics", Coordinates, "constrain", without_jacobian),
+    "slices": ("slices", slices, "open_uniform", lambda uniform: lambda *given: uniform(*given) ** 2),
     "rows": ("rows", hamiltonian, "move", always_taken),
 }
 
