@@ -1,4 +1,4 @@
-"""One model of the Old Faithful geyser, fitted by EM, VBEM and NUTS, and a report that compares them."""
+"""One model of the Old Faithful geyser, fitted by EM, VBEM, Gibbs and NUTS, and a report that compares them."""
 
 import jax
 import jax.numpy as jnp
@@ -27,8 +27,9 @@ def main():
     fits = {"EM": em.EM(model).run(key, x), "VBEM": em.VBEM(model).run(key, x)}
     fits["refined"] = fits["VBEM"].refine(key)
     if not is_small:
+        fits["Gibbs"] = em.Gibbs(model).run(key, x)
         fits["NUTS"] = em.NUTS(model).run(key, x)
-    print(fits["refined"], em.compare(fits).round(2).to_string(), sep="\n\n", end="\n\n")
+    print(fits.get("Gibbs", fits["refined"]), em.compare(fits).round(2).to_string(), sep="\n\n", end="\n\n")
 
     canvas, axis = figure(1, 1, (6.5, 4.2))
     fits["VBEM"].plot(ax=axis).set(xlabel="eruption (min)", ylabel="wait (min)")

@@ -148,5 +148,5 @@ class _Probe:
 def _unbounded(sites: list[str]) -> Failed:
     return Failed(
         f"the log density grew without bound as {quoted(sites)} ran to zero or infinity, so it has no mode there. Give"
-        " a prior that vanishes at that end, such as a LogNormal, or use VBEM or NUTS"
+        " a prior that vanishes at that end, such as a LogNormal, or use VBEM or Gibbs"
     )

@@ -32,7 +32,7 @@ def diagnosis(derivation: Derivation, state: State, expected: Expectations) -> s
         if expected.squeezed.get(site := term.piece.site) and "precision" in term.slots:
             return (
                 f"the scale {quoted(term.slots['precision'].sources)} shrank to zero and took {site!r} with it. The"
-                f" joint density is infinite there, so it has no mode. Use VBEM or NUTS, or EM with latent=[{site!r}]"
+                f" joint density is infinite there, so it has no mode. Use VBEM or Gibbs, or EM with latent=[{site!r}]"
             )
     symbolic = [term for table in derivation.tables for term in table.symbolic]
     precisions = [term.slots["precision"] for term in symbolic if "precision" in term.slots]

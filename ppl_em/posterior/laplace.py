@@ -68,7 +68,7 @@ class Peak:
         raise FitError(
             f"The log density is flat or curves upwards along {quoted(culprits)} at the mode, so there is no Laplace"
             " approximation. A component may be empty, or a parameter on a boundary or not identified. Use fewer"
-            " components or a proper prior, or use VBEM or NUTS."
+            " components or a proper prior, or use VBEM or Gibbs."
         )
 
     def values(self, positions: np.ndarray) -> HostArrays:

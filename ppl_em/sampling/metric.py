@@ -3,7 +3,7 @@
 from typing import Annotated, NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import qr, solve_triangular
 
 from ppl_em.backend import Array
 
@@ -38,7 +38,7 @@ class Metric(NamedTuple):
         doubt = np.clip((size / count) ** 2 * np.exp(min(1 - count / size / 5, 0)), 1e-16, 1.0)
         ridge = np.sqrt(count * doubt * unit) * np.eye(basis.shape[1])
         # Roots throughout, as the covariances themselves can be too ill-conditioned for float64.
-        of_shifts, of_changes = (np.linalg.qr(np.concatenate([each @ basis, ridge]), "r") for each in (shifts, changes))
+        of_shifts, of_changes = (qr(np.vstack([each @ basis, ridge]), mode="economic")[1] for each in (shifts, changes))
         vectors, values, _ = np.linalg.svd(of_changes @ of_shifts.T)
         vectors, stretch, _ = np.linalg.svd(solve_triangular(of_changes, vectors * np.sqrt(values)))
         stretch = stretch.clip(1e-7, 1e7)
