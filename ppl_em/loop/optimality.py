@@ -115,7 +115,7 @@ class _Probe:
             raise BadGradient(
                 f"the log density does not follow its gradient in {quoted(wrong)}. It may be rounding error there, as"
                 " in the far tail of a truncated distribution or at a scale that shrank to nothing. Give priors that"
-                " keep them from there (with prior=True), or pass init_params"
+                " keep them from there (with prior=True), or pass init_params. If it jumps there, use Gibbs"
             )
 
     def _has_gradient_in(self, sites: Collection[str]) -> bool:

@@ -108,13 +108,16 @@ def _checks(entries: list[Entry]) -> tuple[list[Entry], str]:
     entry = entries[-1]
     if entry.program.cells_per_pass > _MAX_CHECKED_CELLS or entry.program.num_coordinates > _MAX_CHECKED_PARAMS:
         return [], "At this size a check takes time. Add fit.refine(key) or a Gibbs fit to the report."
+    if isinstance(entry.approximation, Solved) and entry.approximation.on_a_boundary:
+        return [], "With spare components a check takes time. Add fit.refine(key) or a Gibbs fit to the report."
     try:
-        rng = np.random.default_rng(0)
-        refined = refinement.reweigh(refinement.refinable(entry.approximation, rng), rng, 4000)
+        refined = refinement.refine(entry.approximation, np.random.default_rng(0), 4000)
     except (FitError, UnsupportedModel) as error:
         return [], str(error)
-    if not isinstance(refined, refinement.Reweighted):
-        return [], "A quick check by importance sampling failed. Add fit.refine(key) or a Gibbs fit to the report."
+    if refined.was_interrupted:
+        raise KeyboardInterrupt
+    if refined.doubts:
+        return [], " ".join(refined.doubts)
     outcome = Outcome(f"{entry.outcome.method}, {refined.method}", refined, True, np.nan)
     return [Entry(f"{entry.name}, refined", Fit(outcome))], ""
 

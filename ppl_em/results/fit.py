@@ -52,7 +52,7 @@ class Fit:
         num_starts: The starts that were made.
         num_agreeing_starts: Those seen to reach the winner's objective. Starts that were stopped early may be missed.
         num_missing: The cells that were missing or masked, and so integrated out.
-        pareto_k: After `refine`, how heavy the importance weights' tail was. Over 0.7, Gibbs made the draws instead.
+        pareto_k: After `refine`, how heavy the importance weights' tail was. Under 0.5 is needed to keep them.
         log_evidence: After `refine`, log p(data) with every labelling counted, if it can be trusted. Otherwise None.
     """
 
@@ -68,9 +68,9 @@ class Fit:
         self.num_starts: int = len(approximation.starts)
         self.num_agreeing_starts: int = sum(start.agrees for start in approximation.starts)
         self.num_missing: int = self._program.num_missing
-        evidence = approximation.evidence if isinstance(approximation, refinement.Refined) else None
-        self.pareto_k: float | None = evidence.pareto_k if evidence else None
-        self.log_evidence: float | None = evidence.log_evidence if evidence else None
+        weighing = approximation.weighing if isinstance(approximation, refinement.Refined) else None
+        self.pareto_k: float | None = weighing.pareto_k if weighing else None
+        self.log_evidence: float | None = weighing.log_evidence if weighing else None
 
     @property
     @in_float64

@@ -8,7 +8,7 @@ from ppl_em.backend import HostArrays, num_draws
 from ppl_em.derive.plan import describe
 from ppl_em.posterior.approximations import Sampled, Solved
 from ppl_em.results.outcome import Outcome
-from ppl_em.sampling.refinement import Refined, Reweighted
+from ppl_em.sampling.refinement import Refined
 
 _MAX_VALUES = 12
 _MAX_SITES = 20
@@ -21,15 +21,14 @@ def _headlines(outcome: Outcome) -> list[str]:
     lines += [describe(table, program) for table in program.tables]
     lines += [] if approximation.holds_all_rows else ["Earlier rows count through their statistics"]
     if isinstance(approximation, Refined):
-        k, evidence = approximation.evidence
-        how = (
-            "By importance sampling" if isinstance(approximation, Reweighted) else "Importance sampling did not suffice"
-        )
+        k, evidence, failure = approximation.weighing
+        how = f"Not by importance sampling, as {failure}" if failure else "By importance sampling"
         lines.append(f"{how}: Pareto k {k:.2f}" + ("" if evidence is None else f", log evidence {evidence:.2f}"))
     if isinstance(approximation, Sampled):
         chains, (r_hat, size) = approximation.chains, approximation.mixing.worst
+        state = "Mixed" if converged else "Interrupted" if chains.was_interrupted else "Not mixed"
         lines.append(
-            f"{'Mixed' if converged else 'Not mixed'}: {num_draws(chains.draws):,} draws in {chains.num_chains}"
+            f"{state}: {num_draws(chains.draws):,} draws in {chains.num_chains}"
             f" chain{'s' * (chains.num_chains > 1)}, {chains.num_divergences} divergences; at worst, R-hat {r_hat:.3f}"
             f" and {size:,.0f} effective draws"
         )

@@ -34,7 +34,7 @@ from ppl_em.results import archive, export, migration
 from ppl_em.results.outcome import Outcome
 from ppl_em.rows.dask_rows import DaskRows
 from ppl_em.sampling.importance import Weighted
-from ppl_em.sampling.refinement import Evidence, Refined, Reweighted
+from ppl_em.sampling.refinement import Refined, Reweighted, Weighing
 from ppl_em.search.prototypes import Choice
 from ppl_em.search.solving import Solution
 from ppl_em.starts.records import Settings, Start
@@ -185,11 +185,11 @@ def _tree_of(approximation: Approximation) -> Tree:
         "starts": [(start.history, bool(start.agrees), start.failure) for start in approximation.starts],
     }
     if isinstance(approximation, Refined):
-        tree |= {"kind": "Refined", "source": _tree_of(approximation.original), "evidence": [*approximation.evidence]}
+        tree |= {"kind": "Refined", "source": _tree_of(approximation.original), "weighing": [*approximation.weighing]}
     if isinstance(approximation, Reweighted):
         return tree | {"weighted": vars(approximation.weighted)}
     if isinstance(approximation, Sampled):
-        return tree | {"draws": approximation.chains.draws, "diagnostics": approximation.chains.diagnostics}
+        return tree | vars(approximation.chains)
     return tree | _solution_tree(approximation.solution) if isinstance(approximation, Solved) else tree
 
 
@@ -202,10 +202,10 @@ def _from(tree: Tree, program: Program, version: int) -> Approximation:
     if "weighted" in tree:
         found = Reweighted(_from(tree["source"], program, version), Weighted(**tree["weighted"]))
     elif tree["kind"] == "Refined":
-        chains = Chains(tree["draws"], tree["diagnostics"])
-        found = Refined(_from(tree["source"], program, version), chains, Evidence(*tree["evidence"]))
+        chains = _chains_from(tree)
+        found = Refined(_from(tree["source"], program, version), chains, Weighing(*tree["weighing"]))
     elif tree["kind"] == "Sampled":
-        found = Sampled(plain, Chains(tree["draws"], tree["diagnostics"]))
+        found = Sampled(plain, _chains_from(tree))
     elif tree["kind"] == "Prototypes":
         ((site, prototypes),) = tree["params"].items()
         found = Prototypes(program, plain.settings, Choice(site, prototypes, plain.history, True))
@@ -213,6 +213,10 @@ def _from(tree: Tree, program: Program, version: int) -> Approximation:
         found = (Mode if tree["kind"] == "Mode" else Variational)(solution)
     found.params = tree["params"]
     return found
+
+
+def _chains_from(tree: Tree) -> Chains:
+    return Chains(tree["draws"], tree["diagnostics"], tree.get("was_interrupted", False))
 
 
 def _solution_tree(solution: Solution) -> Tree:

@@ -43,6 +43,9 @@ class Weighted:
     def effective_size(self) -> float:
         return float(1 / (self.weights @ self.weights))
 
+    def is_good(self, num_samples: int) -> bool:
+        return self.pareto_k < _GOOD_K and self.effective_size > _GOOD_SHARE * num_samples
+
 
 @blas.single_threaded()
 def weighted_draws(original: Solved, rng: np.random.Generator, num_samples: int) -> Weighted | None:
@@ -74,8 +77,8 @@ def weighted_draws(original: Solved, rng: np.random.Generator, num_samples: int)
             kept = {name: each[valid] for name, each in draws.items()}
             # The last round counts, not the best: a low k that was picked from several would flatter the result.
             found = Weighted(kept, np.exp(log_weights), float(pareto_k), float(log_evidence))
-            is_good = pareto_k < _GOOD_K and found.effective_size > _GOOD_SHARE * num_samples
-            if is_good or found.effective_size < prior.coordinates.size / 2:  # Too few to move the proposal by.
+            is_hopeless = found.effective_size < prior.coordinates.size / 2  # Too few to move the proposal by.
+            if found.is_good(num_samples) or is_hopeless:
                 break
             proposal = proposal.adapted(positions[valid], found.weights)
     return found

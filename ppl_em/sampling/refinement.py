@@ -7,6 +7,7 @@ import numpy as np
 
 from ppl_em.backend import memory
 from ppl_em.errors import UnsupportedModel, quoted
+from ppl_em.estep.scoring import Scorer
 from ppl_em.posterior.approximations import Approximation, Sampled, Solved
 from ppl_em.posterior.chains import Chains
 from ppl_em.sampling import gibbs
@@ -14,15 +15,17 @@ from ppl_em.sampling.importance import UNRELIABLE_K, Weighted, weighted_draws
 from ppl_em.sampling.running import Schedule, run_chains
 
 _NUM_CHAINS, _NUM_WARMUP = 4, 500
-# Of the draws, in effective number: enough for the evidence, which is one mean, and enough for intervals.
-_EVIDENCE_SHARE, _ENOUGH_SHARE = 0.025, 0.15
+_EVIDENCE_SHARE = 0.025  # Of the draws, in effective number. The evidence is one mean, and needs fewer than intervals.
+_MOST_MISSED = 0.05  # Of the chains' draws. The evidence is then short by about as much.
+_SAFE_DEVIATIONS, _DRAWS_FOR_SIZES = 10, 32
 
 
-class Evidence(NamedTuple):
+class Weighing(NamedTuple):
     """What importance sampling found, even if its draws were not kept."""
 
     pareto_k: float
     log_evidence: float | None
+    failure: str = ""
 
 
 class Refined(Sampled):
@@ -30,9 +33,9 @@ class Refined(Sampled):
 
     method = "refined by Gibbs"
 
-    def __init__(self, original: Approximation, chains: Chains, evidence: Evidence) -> None:
+    def __init__(self, original: Approximation, chains: Chains, weighing: Weighing) -> None:
         super().__init__(original, chains)
-        self.original, self.evidence = original, evidence
+        self.original, self.weighing = original, weighing
         self.params = original.params | {name: self.params[name] for name in self.program.latents}
 
 
@@ -47,7 +50,7 @@ class Reweighted(Refined):
         chosen = self._resampled(0.5, len(weighted.weights) // _NUM_CHAINS * _NUM_CHAINS)
         draws = {name: draw[chosen] for name, draw in weighted.draws.items()}
         chains = Chains(draws, {"importance_weight": weighted.weights[chosen].reshape(_NUM_CHAINS, -1)})
-        super().__init__(original, chains, Evidence(weighted.pareto_k, weighted.log_evidence))
+        super().__init__(original, chains, Weighing(weighted.pareto_k, weighted.log_evidence))
         self.params |= self.mean_of(weighted.draws, weighted.weights, self.program.latents)
 
     def sample(self, rng: np.random.Generator, num_samples: int) -> dict[str, np.ndarray]:
@@ -68,24 +71,48 @@ class Reweighted(Refined):
 
 def refine(fitted: Approximation, rng: np.random.Generator, num_samples: int) -> Refined:
     """Raises `KeyboardInterrupt` if that comes before any draws."""
-    original = refinable(fitted, rng)
-    if isinstance(found := reweigh(original, rng, num_samples), Reweighted):
-        return found
-    schedule = Schedule(_NUM_WARMUP, math.ceil(num_samples / _NUM_CHAINS), _NUM_CHAINS)
-    return Refined(original, run_chains("Refining", gibbs.sample, original, schedule, rng), found)
-
-
-def reweigh(original: Solved, rng: np.random.Generator, num_samples: int) -> Reweighted | Evidence:
-    """The draws of importance sampling, only if they will do."""
+    original = _refinable(fitted).of_posterior(rng)
     size = original.program.num_coordinates
     memory.require(8 * num_samples * size, f"Refining with {num_samples:,} draws", "Draw fewer.")
-    if (weighted := weighted_draws(original, rng, num_samples)) is None:
-        return Evidence(math.inf, None)
-    is_sound = _sees_the_posterior(original, weighted)
-    is_enough = is_sound and weighted.effective_size >= _ENOUGH_SHARE * num_samples
-    if is_enough and not (reweighted := Reweighted(original, weighted)).doubts:
+    weighted, failure = weighted_draws(original, rng, num_samples), "it found no peak to draw around"
+    if weighted and not (failure := _failure(reweighted := Reweighted(original, weighted), num_samples)):
         return reweighted
-    return Evidence(weighted.pareto_k, weighted.log_evidence if is_sound else None)
+    schedule = Schedule(_NUM_WARMUP, math.ceil(num_samples / _NUM_CHAINS), _NUM_CHAINS)
+    chains = run_chains("Refining", gibbs.sample, original, schedule, rng)
+    if weighted is None:
+        return Refined(original, chains, Weighing(math.inf, None, failure))
+    is_trusted = _sees_the_posterior(original, weighted) and _share_missed(weighted, chains) <= _MOST_MISSED
+    return Refined(
+        original, chains, Weighing(weighted.pareto_k, weighted.log_evidence if is_trusted else None, failure)
+    )
+
+
+def _failure(found: Reweighted, num_samples: int) -> str:
+    """Why its draws will not do, or nothing. The weights cannot tell of a region that no draw came near."""
+    if isinstance(found.original, Solved) and (edge := found.original.on_a_boundary):
+        return edge
+    if not found.weighted.is_good(num_samples) or found.mixing.unmixed:
+        return "its weights are too uneven"
+    return "a component is too near to losing its rows" if _may_lose_a_component(found) else ""
+
+
+def _may_lose_a_component(found: Reweighted) -> bool:
+    """With no rows it would follow its prior, and might come back in another's place."""
+    program, draws = found.program, found.sample(np.random.default_rng(0), _DRAWS_FOR_SIZES)
+    scorer, points = Scorer(program), [{n: each[i, ...] for n, each in draws.items()} for i in range(_DRAWS_FOR_SIZES)]
+    tables = (index for index, table in enumerate(program.tables) if table.num_components > 1)
+    sizes = (np.array([scorer.sizes(index, point) for point in points]) for index in tables)
+    return any((each.mean(0) < _SAFE_DEVIATIONS * each.std(0)).any() for each in sizes)
+
+
+def _share_missed(weighted: Weighted, chains: Chains) -> float:
+    """Of the chains' draws, those beyond the range of the weighted ones."""
+    beyond = []
+    for name, own in weighted.draws.items():
+        slack = 0.1 * np.ptp(own, 0) + 1e-12 * np.abs(own[0])
+        is_beyond = (chains.draws[name] < own.min(0) - slack) | (chains.draws[name] > own.max(0) + slack)
+        beyond.append(is_beyond.reshape(len(is_beyond), -1).any(1))
+    return float(np.any(beyond, 0).mean())
 
 
 def _sees_the_posterior(original: Approximation, weighted: Weighted) -> bool:
@@ -95,7 +122,7 @@ def _sees_the_posterior(original: Approximation, weighted: Weighted) -> bool:
     return is_inside and has_enough and weighted.pareto_k <= UNRELIABLE_K
 
 
-def refinable(fitted: Approximation, rng: np.random.Generator) -> Solved:
+def _refinable(fitted: Approximation) -> Solved:
     fitted = fitted.original if isinstance(fitted, Refined) else fitted
     if not isinstance(fitted, Solved) or not fitted.holds_all_rows:
         raise UnsupportedModel(
@@ -103,4 +130,4 @@ def refinable(fitted: Approximation, rng: np.random.Generator) -> Solved:
             " rows at once. Gibbs and NUTS need no refining, and an updated fit no longer holds its earlier rows."
         )
     fitted.program.require_all_rows("refine", "It would take thousands of passes over them.")
-    return fitted.of_posterior(rng)
+    return fitted

@@ -12,6 +12,7 @@ from ppl_em.sampling.iteration import Move
 from ppl_em.sampling.metric import Metric, matching_scale
 
 DIVERGENT = 1000.0  # An error in the energy, as in NUTS.
+_WILD = 30.0  # A short warm-up that sees this would see a divergence in a long run.
 _MOST_STEPS = 32
 _ACCEPTANCE = 0.8
 _DURATION = 2.1  # π / 2 would do for a standard Gaussian, but a metric underrates the widest directions.
@@ -73,7 +74,7 @@ class Tuner:
     def adapt_step(self, attempts: Attempt) -> None:
         """The energy error of a Gaussian is Normal, with a spread that goes as the square of the step."""
         errors = np.asarray(attempts.energy_error[~np.isnan(attempts.energy_error)])
-        self.share_made, self.has_diverged = errors.size / attempts.energy_error.size, bool((errors > DIVERGENT).any())
+        self.share_made, self.has_diverged = errors.size / attempts.energy_error.size, bool((errors > _WILD).any())
         if errors.size:
             accepted = np.exp(-errors.clip(0)).mean().clip(1e-9, 0.999)
             change = np.sqrt(ndtri(_ACCEPTANCE / 2) / ndtri(accepted / 2))

@@ -175,3 +175,22 @@ def test_the_metric_of_a_gaussian_is_its_covariance_whatever_the_shifts():
     root = np.stack([metric.root_times(axis) for axis in np.eye(5)], 1)
     for found in root @ root.T, np.stack([metric.times(axis) for axis in np.eye(5)]):
         np.testing.assert_allclose(found, covariance, rtol=0.01)
+
+
+def test_refine_does_not_trust_even_weights_near_an_empty_component():
+    def model(x):
+        w, mu = sample("w", dist.Beta(1.0, 1.0)), sample("mu", dist.Normal(0, 3).expand([2]))
+        with plate("n", len(x)):
+            z = sample("z", dist.Bernoulli(w))
+            sample("x", dist.Normal(mu[z], jnp.array([0.8, 1.25])[z]), obs=x)
+
+    x = np.concatenate(
+        [stats.norm(0, 0.8).ppf(np.arange(1, 19) / 19), stats.norm(2.2, 1.25).ppf(np.arange(1, 33) / 33)]
+    )
+    w, first, second = np.meshgrid((np.arange(50) + 0.5) / 50, *[np.linspace(-12, 12, 241)] * 2, sparse=True)
+    log_density = sum(np.log((1 - w) * stats.norm.pdf(v, first, 0.8) + w * stats.norm.pdf(v, second, 1.25)) for v in x)
+    chances = special.softmax(log_density - (first**2 + second**2) / 18)
+    refined = em.EM(model).run(KEY, x).refine(KEY)
+    assert refined.pareto_k < 0.5
+    assert "losing its rows" in repr(refined)
+    assert_has_mean(refined, lambda draws: draws["mu"][..., 0] ** 2, (chances * first**2).sum())
