@@ -82,9 +82,8 @@ def refine(fitted: Approximation, rng: np.random.Generator, num_samples: int) ->
     if weighted is None:
         return Refined(original, chains, Weighing(math.inf, None, failure))
     is_trusted = _sees_the_posterior(original, weighted) and _share_missed(weighted, chains) <= _MOST_MISSED
-    return Refined(
-        original, chains, Weighing(weighted.pareto_k, weighted.log_evidence if is_trusted else None, failure)
-    )
+    log_evidence = weighted.log_evidence if is_trusted else None
+    return Refined(original, chains, Weighing(weighted.pareto_k, log_evidence, failure))
 
 
 def _failure(found: Reweighted, num_samples: int) -> str:

@@ -150,16 +150,16 @@ def test_short_chains_warn():
 
 def test_the_diagnostics_are_those_of_arviz():
     rates = signal.lfilter([1], [1, -0.8], np.random.default_rng(0).normal(size=(4, 2000, 2)), axis=1)
+    weights = np.random.default_rng(1).random((8000, 2))
     with jax.enable_x64():
         program = read(Call(two_rates, (COUNTS,), {}))
 
-    def mixing(rates):
-        return Mixing.of(
-            Chains({"rate": rates.reshape(-1, 2), "w": np.ones((8000, 2))}, {"lp": rates[..., 0]}), program
-        )
+    def mixing(rates, w=weights):
+        return Mixing.of(Chains({"rate": rates.reshape(-1, 2), "w": w}, {"lp": rates[..., 0]}), program)
 
     assert mixing(rates).worst[1] == pytest.approx(min(az.ess(rates[..., i], method="mean") for i in (0, 1)), rel=0.05)
     assert not mixing(rates).doubts
+    assert mixing(rates, 0 * weights).unmixed == ["w"], "a site that never moved"
     rates[0] += 2
     assert mixing(rates).worst[0] == pytest.approx(max(az.rhat(rates[..., i], method="split") for i in (0, 1)))
     assert "disagree on 'rate'" in mixing(rates).doubts[0]
@@ -184,9 +184,7 @@ def test_refine_does_not_trust_even_weights_near_an_empty_component():
             z = sample("z", dist.Bernoulli(w))
             sample("x", dist.Normal(mu[z], jnp.array([0.8, 1.25])[z]), obs=x)
 
-    x = np.concatenate(
-        [stats.norm(0, 0.8).ppf(np.arange(1, 19) / 19), stats.norm(2.2, 1.25).ppf(np.arange(1, 33) / 33)]
-    )
+    x = np.append(stats.norm(0, 0.8).ppf(np.arange(1, 19) / 19), stats.norm(2.2, 1.25).ppf(np.arange(1, 33) / 33))
     w, first, second = np.meshgrid((np.arange(50) + 0.5) / 50, *[np.linspace(-12, 12, 241)] * 2, sparse=True)
     log_density = sum(np.log((1 - w) * stats.norm.pdf(v, first, 0.8) + w * stats.norm.pdf(v, second, 1.25)) for v in x)
     chances = special.softmax(log_density - (first**2 + second**2) / 18)
