@@ -38,19 +38,10 @@ def with_pixels(x):
     observe(x, 3, lambda z: dist.Bernoulli(ink[z]).to_event(1))
 
 
-def with_covariances(x):
-    means = sample("means", dist.Normal(0, 3).expand([5, 8]).to_event(2))
-    covariances = sample("covariances", dist.InverseWishart(12.0, 4 * jnp.eye(8)).expand([5]).to_event(1))
-    roots = jnp.linalg.cholesky(covariances)
-    observe(x, 5, lambda z: dist.MultivariateNormal(means[z], scale_tril=roots[z]))
-
-
 def cases():
     birds = pd.read_csv(ROOT / "benchmarks/data/penguins.csv").select_dtypes("number").iloc[:, :4].dropna()
     yield "Penguins, LKJ", with_correlations, ((birds - birds.mean()) / birds.std()).to_numpy()
     yield "Digits", with_pixels, pd.read_csv(ROOT / "examples/data/digits234.csv").iloc[:, :64].to_numpy()
-    rng = np.random.default_rng(0)
-    yield "Overlapping", with_covariances, rng.normal(rng.normal(0, 1.2, (5, 8))[rng.integers(5, size=5000)])
 
 
 def rate(run):
