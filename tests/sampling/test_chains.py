@@ -38,7 +38,7 @@ def assert_has_mean(fit, function, expected):
     """Within four of its own standard errors, by ArviZ's count of effective draws."""
     values = function({name: each.values for name, each in fit.to_arviz(pointwise=False).posterior.items()})
     size = float(az.ess(values, method="mean"))
-    assert size > 250
+    assert size > 400
     assert values.mean() == pytest.approx(expected, abs=4 * values.std() / np.sqrt(size))
 
 
