@@ -1,6 +1,7 @@
 """Plain NumPyro programs, installed as `ppl_em.models`. Their priors are weak and follow the data."""
 
 from ._discrete import bernoulli_mixture, latent_class, poisson_mixture
+from ._factors import factor_mixture
 from ._gaussian import dirichlet_process_mixture, gaussian_mixture
 from ._prototypes import kmeans, kmedoids
 from ._regression import bayesian_regression, regression_mixture
@@ -9,6 +10,7 @@ __all__ = [
     "bayesian_regression",
     "bernoulli_mixture",
     "dirichlet_process_mixture",
+    "factor_mixture",
     "gaussian_mixture",
     "kmeans",
     "kmedoids",

@@ -8,6 +8,7 @@ import numpyro.distributions as dist
 from numpyro import deterministic, plate, sample
 
 from . import _first_priors, _scales
+from ._errors import measured
 from ._notes import has_first_priors
 from ._shared import FEATURE, PRIOR_ROWS, as_matrix, assignment, check_components, mixing_weights, rows
 from ._summaries import centre_and_variance, count_rows, step_and_range
@@ -15,7 +16,9 @@ from ._summaries import centre_and_variance, count_rows, step_and_range
 _COVARIANCES = ("full", "tied", "diag", "spherical", "identity")
 
 
-def gaussian_mixture(x: Any, num_components: int, covariance: str = "full", frequencies: Any = None) -> None:
+def gaussian_mixture(
+    x: Any, num_components: int, covariance: str = "full", frequencies: Any = None, errors: Any = None
+) -> None:
     """x ~ Σ weights[k] Normal(means[k], covariance of k).
 
     Args:
@@ -25,8 +28,10 @@ def gaussian_mixture(x: Any, num_components: int, covariance: str = "full", freq
             has `variances` (K, D); `"spherical"` has `variances` (K,); `"identity"` has none. The others also learn
             a `shared_scale`, which says what is typical of a component.
         frequencies: (rows,): how many times each row was observed.
+        errors: Known measurement errors: standard deviations (rows, features) or (rows,), or covariance matrices
+            (rows, features, features). The mixture is then that of the error-free values, the site `truth`.
     """
-    _observe(as_matrix(x), mixing_weights(num_components), covariance, frequencies, num_components)
+    _observe(as_matrix(x), mixing_weights(num_components), covariance, frequencies, num_components, errors)
 
 
 def dirichlet_process_mixture(
@@ -56,7 +61,9 @@ def dirichlet_process_mixture(
     _observe(as_matrix(x), weights, covariance, frequencies, min(num_components, 3))
 
 
-def _observe(x: Any, weights: Any, covariance: str, frequencies: Any, expected_components: int) -> None:
+def _observe(
+    x: Any, weights: Any, covariance: str, frequencies: Any, expected_components: int, errors: Any = None
+) -> None:
     if covariance not in _COVARIANCES:
         raise ValueError(f"covariance must be one of {_COVARIANCES}, but got {covariance!r}")
     centre, variance = centre_and_variance(x, frequencies)
@@ -68,7 +75,10 @@ def _observe(x: Any, weights: Any, covariance: str, frequencies: Any, expected_c
         step, _ = step_and_range(x, variance, frequencies)
         component = _components(centre, variance, step, count_rows(x, frequencies), len(weights), covariance)
     with rows(x, frequencies):
-        sample("x", component(assignment(weights)), obs=x, infer=FEATURE)
+        row = component(assignment(weights))
+        if errors is not None:
+            row = measured(sample("truth", row, infer=FEATURE), x, errors, variance)
+        sample("x", row, obs=x, infer=FEATURE)
 
 
 def _components(centre: Any, variance: Any, step: Any, num_rows: Any, num_components: int, covariance: str) -> Any:

@@ -17,6 +17,7 @@ class Notes:
     first_priors: bool = False  # Whether the priors are those of saved format 1.
     has_floor: bool = False  # Whether the program has a floor under its spreads,
     raised_floor: bool = False  # and whether the fit needed that to be a hundredth of each column's spread.
+    num_unidentified: int = 0  # Coordinates of its sites that the likelihood cannot tell, such as a rotation.
     settled: list[Any] = field(default_factory=list)  # In the order in which the program asked.
 
 
@@ -51,6 +52,10 @@ def settled(find: Callable[[], T]) -> T:
 def as_given(array: Any) -> Any:
     """The frame that a fit turned into this array, or else the array."""
     return _RUN.get(_Run()).frame_of(array)
+
+
+def note_unidentified(count: int) -> None:
+    _RUN.get(_Run()).notes.num_unidentified = count
 
 
 def has_first_priors() -> bool:

@@ -14,11 +14,14 @@ from ._shared import FEATURE, PRIOR_ROWS, as_array, as_matrix, assignment, mixin
 from ._summaries import centre_and_variance, count_rows, step_and_range
 
 
-def regression_mixture(x: Any, y: Any, num_components: int, frequencies: Any = None) -> None:
+def regression_mixture(x: Any, y: Any, num_components: int, frequencies: Any = None, groups: Any = None) -> None:
     """y ~ Σ weights[k] Normal(intercepts[k] + x · coefficients[k], variances[k]).
 
     `x` is (rows, features) and `y` (rows,), or None to predict it. The sites are `weights`, `intercepts` and
     `variances` (K,), `coefficients` (K, features), and the variances' `shared_scale`.
+
+    `groups` (rows,) are labels of any kind. All rows of a group then share a component, and `z` has an entry for each
+    distinct label, in sorted order.
     """
     x, weights = as_matrix(x), mixing_weights(num_components)
     y, known = _response(y, len(x))
@@ -38,8 +41,9 @@ def regression_mixture(x: Any, y: Any, num_components: int, frequencies: Any = N
         coefficients = sample("coefficients", prior, infer=FEATURE)
         # The prior is on the line's height amid the data, wherever zero happens to be.
         intercepts = sample("intercepts", dist.Normal(y_centre - coefficients @ x_centre, spread))
+    shared = None if groups is None else _of_groups(weights, groups, len(x))
     with rows(x, frequencies):
-        z = assignment(weights)
+        z = assignment(weights) if shared is None else shared
         sample("y", dist.Normal(intercepts[z] + (coefficients[z] * x).sum(-1), jnp.sqrt(variances)[z]), obs=y)
 
 
@@ -61,6 +65,23 @@ def bayesian_regression(x: Any, y: Any, relevance: bool = False, frequencies: An
     intercept = sample("intercept", dist.Normal(y_centre - coefficients @ x_centre, jnp.sqrt(y_variance / PRIOR_ROWS)))
     with rows(x, frequencies):
         sample("y", dist.Normal(intercept + x @ coefficients, noise_precision**-0.5), obs=y)
+
+
+def _of_groups(weights: Any, groups: Any, num_rows: int) -> Any:
+    """Each row's component."""
+    import pandas as pd  # Late, as it takes as long as a small fit.
+
+    labels = np.asarray(groups)
+    labels = labels[:, 0] if labels.shape == (num_rows, 1) else labels
+    if labels.shape != (num_rows,):
+        raise ValueError(f"'groups' must have one label for each of the {num_rows} rows, but has shape {labels.shape}")
+    codes, distinct = pd.factorize(labels, sort=True)
+    if codes.min() < 0:
+        raise ValueError(
+            f"'groups' is missing in row {codes.argmin()}. Drop such rows, or give each a label of its own"
+        )
+    with plate("group", len(distinct)):
+        return assignment(weights)[codes]
 
 
 def _response(y: Any, num_rows: int) -> tuple[Any, Any]:

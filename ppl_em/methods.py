@@ -18,7 +18,7 @@ from ppl_em.posterior.approximations import Approximation, Mode, Prototypes, Sam
 from ppl_em.posterior.chains import Chains
 from ppl_em.posterior.variational import Variational
 from ppl_em.program.program import Program
-from ppl_em.program.reading import read
+from ppl_em.reading.reader import read, with_named_latents
 from ppl_em.results.fit import Fit
 from ppl_em.results.outcome import Outcome
 from ppl_em.sampling import gibbs, nuts
@@ -118,9 +118,11 @@ class EM(_CoordinateAscent):
 
     def _approximate(self, program: Program, rng: np.random.Generator) -> Approximation:
         check_latent(self._latent, program)
+        program = with_named_latents(program, self._latent) if self._latent else program
+        latent = [name for name in self._latent if name in program.latents]
         if not self._prior:
-            return _by_em(program.with_priors_of(self._latent), self._settings, rng, self._latent)
-        return _raising_the_floor(_by_em, program, self._settings, rng, self._latent)
+            return _by_em(program.with_priors_of(latent), self._settings, rng, latent)
+        return _raising_the_floor(_by_em, program, self._settings, rng, latent)
 
 
 class VBEM(_CoordinateAscent):

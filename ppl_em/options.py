@@ -48,7 +48,7 @@ def check_frequencies(program: Program) -> None:
 
 def check_latent(names: Collection[str], program: Program) -> None:
     for name in names:
-        if name not in program.latents:
+        if name not in {*program.latents, *program.call.integration.sites}:
             raise ValueError(
                 f"latent names {name!r}, but only continuous sites with a prior can be integrated out:"
                 f" {quoted(program.latents)}. Assignments are summed out in any case."
@@ -59,6 +59,8 @@ def check_init_params(given: Mapping[str, Any], program: Program) -> HostArrays:
     """The values as float64 arrays of their sites' shapes. Those of sites that are not fitted are dropped."""
     unknowns, checked = program.unknowns, {}
     for name, value in given.items():
+        if name in program.call.integration.sites:
+            continue
         if name not in program.sites or not program.sites[name].is_unknown:
             raise ValueError(f"init_params names {name!r}, but the sites to fit are {quoted(list(unknowns))}.")
         site = program.sites[name]

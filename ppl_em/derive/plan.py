@@ -104,22 +104,50 @@ def explained(derivation: Derivation) -> Explanation:
         prior = "none (param)" if site.piece is None else site.piece.label
         why = "" if update == "closed_form" else _why(derivation, name)
         lines.append(Line(name, prior, posterior if name in derivation.variational else "point", update, why))
-    tables = tuple(describe(table, derivation.program) for table in derivation.program.tables)
+    tables = tuple(describe(derivation.program))
     return Explanation(tables, tuple(lines))
 
 
-def describe(table: Table, program: Program) -> str:
+def describe(program: Program) -> list[str]:
+    """A line for each table, and an indented one for each of its members."""
+    lines = []
+    for lineage in (lineage for table in program.tables for lineage in table.lineages):
+        level, depth = lineage[-1], len(lineage) - 1
+        assignments = _assignments(level, program)
+        if lineage[0].is_nested:
+            hidden = [assignments and f"{assignments}, summed out", _latents(level)]
+        else:
+            hidden = [assignments or "no assignment"]
+        start = "  " * depth + "which hold " * bool(depth)
+        lines.append("; ".join(filter(None, [start + _rows(level, program), *hidden])))
+    return lines
+
+
+def _rows(table: Table, program: Program) -> str:
     sites = program.sites
-    labels = {name: piece.label for name in table.observed if (piece := sites[name].piece) is not None}
+    own = [name for name in table.observed if name in table.axes]
+    labels = {name: piece.label for name in own if (piece := sites[name].piece) is not None}
     for name in labels:
         if parts := sites[name].components[1:]:
             labels[name] = " or ".join(dict.fromkeys(part.label for part in parts))
-    text = f"{table.rows.count:,} rows of " + ", ".join(f"{name} ({label})" for name, label in labels.items())
-    text += f", with {count:,} missing cell{'s' * (count > 1)}" if (count := table.num_missing) else ""
-    if not table.choices:
-        return text + "; no assignment"
-    declared = [name if name in sites else "the mixture distribution" for name in table.choices]
-    return f"{text}; {table.num_components} components, assigned by {' and '.join(dict.fromkeys(declared))}"
+    text = ", ".join(f"{name} ({label})" for name, label in labels.items())
+    plate = f" ({' x '.join(filter(None, table.plates))})" if any(table.plates) else ""
+    noun = f"units{plate}" if table.members and table in program.tables else "groups" if table.members else "rows"
+    text = f"{table.rows.count:,} {noun}" + f" of {text}" * bool(text)
+    count = table.num_missing - sum(member.num_missing for member in table.members)
+    return text + f", with {count:,} missing cell{'s' * (count > 1)}" * bool(count)
+
+
+def _assignments(table: Table, program: Program) -> str:
+    declared = dict.fromkeys(name if name in program.sites else "the mixture distribution" for name in table.choices)
+    return f"{table.num_components} components, assigned by {' and '.join(declared)}" if declared else ""
+
+
+def _latents(table: Table) -> str:
+    if (integral := table.integral) is None:
+        return ""
+    size = f"{integral.size} dimension{'s' * (integral.size > 1)}"
+    return f"{' and '.join(table.latents)} ({size}) integrated out {integral.in_words}"
 
 
 def _why(derivation: Derivation, name: str) -> str:

@@ -4,7 +4,9 @@ Integer and boolean columns sort the rows into strata. Real columns may enter a 
 regressors, or multiply a rate or precision, as an exposure.
 """
 
+import functools
 import math
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 
 import jax
@@ -13,6 +15,7 @@ import numpy as np
 
 from ppl_em.backend import Array, Arrays, HostArrays, jit_cold
 from ppl_em.families.base import Role
+from ppl_em.graph.degrees import multiplying
 from ppl_em.graph.derivatives import without_rules
 from ppl_em.graph.nodes import Function, Node, constant, inputs_of, sources_of, substitute
 from ppl_em.graph.recording import apply, transform
@@ -52,10 +55,15 @@ def reduce(piece: Piece, table: Table, probes: list[HostArrays], earlier: "Reduc
         raise NotReducible("has statistics that depend on unknown values")
     if not sources_of(form.log_base) <= {*table.columns, *table.choices}:
         raise NotReducible("is transformed by unknown values")
+    if not piece.log_prob.sources.isdisjoint(table.latents):
+        if "missing" in form.statistics:
+            raise NotReducible("has missing cells in a multivariate value that depends on a latent")
+        if piece.site not in table.latents and piece.log_prob.sources <= {*table.columns, *table.choices}:
+            raise NotReducible("has no parameter")
     if _has_known_covariances(form, table):
         form = _whitened(form)
     real = _real_columns(form.parameters, table)
-    own = (_finite_mean(table.columns[name][table.typical_rows]) for name in real)
+    own = (_finite_mean(table.columns[name][table.typical_rows]) * (name not in table.latents) for name in real)
     means = earlier.centres.values() if earlier else own
     centres = dict(zip(real, means, strict=True))
     if real:
@@ -72,8 +80,9 @@ def reduce(piece: Piece, table: Table, probes: list[HostArrays], earlier: "Reduc
     return Reduced(form, {name: column[first_row[order]] for name, column in columns.items()}, stratum_of_row, centres)
 
 
-def _column_number(name: str) -> int:
-    return int(name.removeprefix("#"))
+def _column_number(name: str) -> tuple[int, str]:
+    """Latents, which have names of their own, come first."""
+    return (int(name[1:]), "") if name.startswith("#") and name[1:].isdigit() else (-1, name)
 
 
 def _real_columns(nodes: object, table: Table) -> list[str]:
@@ -123,7 +132,7 @@ def _separate(form: Form, table: Table, probes: list[HostArrays], centres: HostA
     at_centre = replace(form, parameters=substitute(form.parameters, centre))
     comparisons = []
     if Role.LOCATION in varying:
-        at_centre, rebuilt = _with_regressors(at_centre, form.parameters["location"], centre)
+        at_centre, rebuilt = _with_regressors(at_centre, form.parameters["location"], centre, table.latents)
         comparisons.append((rebuilt, form.parameters["location"]))
     if Role.LINEAR in varying:
         slot = varying[Role.LINEAR]
@@ -136,21 +145,45 @@ def _separate(form: Form, table: Table, probes: list[HostArrays], centres: HostA
     return at_centre
 
 
-def _with_regressors(form: Form, location: Node, centre: dict[str, Node]) -> tuple[Form, Node]:
-    """The location's value and slopes at the centre of the columns become its coefficients."""
+def _with_regressors(
+    form: Form, location: Node, centre: dict[str, Node], latents: Collection[str]
+) -> tuple[Form, Node]:
+    """The location's value and slopes at the centre of the columns become its coefficients.
+
+    A latent counts as a column, and so does its product with any column that it multiplies, as a random slope does.
+    """
     columns = {name: node for name, node in inputs_of(location).items() if name in centre}
-    size = sum(int(np.prod(node.shape)) for node in columns.values())
-    if np.prod(form.entries) * size**2 / 2 > _MAX_REGRESSION_FEATURES:
+    names = sorted(columns, key=_column_number)
+    hidden = [name for name in names if name in latents]
+    partners = [name for name in names if name not in hidden and name in multiplying(location, hidden)]
+    sizes = [sum(math.prod(columns[name].shape) for name in each) for each in (names, hidden, partners)]
+    if np.prod(form.entries) * (sizes[0] + sizes[1] * sizes[2]) ** 2 / 2 > _MAX_REGRESSION_FEATURES:
         raise NotReducible("has too many covariates to keep their products")
 
     def coefficients(evaluate: Function, feed: Arrays) -> Array:
-        slopes = jax.jacfwd(lambda u: evaluate(feed | u)[..., 0])({name: feed[name] for name in columns})
-        value = evaluate(feed)
-        ordered = (slopes[name].reshape(*value.shape[:-1], -1) for name in sorted(columns, key=_column_number))
-        return jnp.concatenate([value, *ordered], -1)
+        def slopes(function: Callable[[Arrays], Array], of: list[str], at: Arrays) -> Array:
+            found = jax.jacfwd(lambda u: function(at | u))({name: at[name] for name in of})
+            return jnp.concatenate(
+                [found[n].reshape(*found[n].shape[: found[n].ndim - at[n].ndim], -1) for n in of], -1
+            )
+
+        def located(at: Arrays) -> Array:
+            return evaluate(at)[..., 0]
+
+        parts = [evaluate(feed), slopes(located, names, feed)]
+        if partners:
+            parts.append(
+                slopes(functools.partial(slopes, located, hidden), partners, feed).reshape(*location.shape[:-1], -1)
+            )
+        return jnp.concatenate(parts, -1)
 
     def centred(given: Arrays, means: Arrays) -> Array:
-        return jnp.concatenate([(given[name] - means[name]).ravel() for name in sorted(given, key=_column_number)])
+        def joined(of: list[str]) -> jax.Array:
+            return jnp.concatenate([(given[name] - means[name]).ravel() for name in of])
+
+        if not partners:
+            return joined(names)
+        return jnp.concatenate([joined(names), jnp.outer(joined(hidden), joined(partners)).ravel()])
 
     # A custom rule gives first derivatives only, and these slopes are differentiated again.
     location = without_rules(location, lambda node: not node.sources.isdisjoint(columns))

@@ -13,6 +13,7 @@ from ppl_em.derive.reduction import NotReducible, Reduced, reduce
 from ppl_em.derive.terms import SymbolicTerm, Term, kinks
 from ppl_em.families.gaussian import Gaussian
 from ppl_em.graph.nodes import Function, Node, ancestry, fold_beneath, sources_of
+from ppl_em.program.conditioning import joint_choices, unnested
 from ppl_em.program.tables import Table
 from ppl_em.rows.table_rows import Rows
 from ppl_em.tracing.pieces import Form, Piece
@@ -27,8 +28,9 @@ class TableTerms:
     table: Table
     symbolic: list[SymbolicTerm] = field(default_factory=list)
     reduced: list[Reduced] = field(default_factory=list)
-    remainder: list[Node] = field(default_factory=list)
-    base: list[Node] = field(default_factory=list)
+    level_of: list[int] = field(default_factory=list)  # For each of those, its place in `table.levels`.
+    remainders: list[list[Node]] = field(default_factory=list)  # For each level.
+    bases: list[list[Node]] = field(default_factory=list)
     unreduced: dict[Piece, str] = field(default_factory=dict)  # With the reason for each.
 
     @classmethod
@@ -37,50 +39,66 @@ class TableTerms:
     ) -> "TableTerms":
         """The statistics can be added to those of `earlier`, which is the same table with other rows."""
         terms, layouts = cls(table), [*(earlier.reduced if earlier else []), None]
-        for piece in table.pieces:
-            if piece.log_prob.sources <= {*table.columns, *table.choices} and piece.form is None:
-                terms._add_known(piece.log_prob)
-                continue
-            try:
-                if piece.site in distrusted:
-                    raise NotReducible("did not match its derived statistics")
-                layout = layouts[min(len(terms.reduced), len(layouts) - 1)]
-                terms._add_reduced(piece, reduce(piece, table, probes, layout))
-            except NotReducible as reason:
-                terms.remainder.append(piece.log_prob)
-                terms.unreduced[piece] = str(reason)
+        for level in terms.levels:
+            terms.remainders.append([])
+            terms.bases.append([])
+            for piece in level.pieces:
+                if piece.log_prob.sources <= {*level.columns, *level.choices} and piece.form is None:
+                    terms._add_known(piece.log_prob)
+                    continue
+                try:
+                    if piece.site in distrusted:
+                        raise NotReducible("did not match its derived statistics")
+                    layout = layouts[min(len(terms.reduced), len(layouts) - 1)]
+                    terms._add_reduced(piece, reduce(piece, level, probes, layout))
+                except NotReducible as reason:
+                    terms.remainders[-1].append(piece.log_prob)
+                    terms.unreduced[piece] = str(reason)
         return terms
+
+    @functools.cached_property
+    def levels(self) -> list[Table]:
+        return unnested(self.table)
+
+    @property
+    def remainder(self) -> list[Node]:
+        return [node for level in self.remainders for node in level]
 
     @property
     def nodes(self) -> object:
         """All that will be compiled."""
         statistics = [reduced.form.statistics for reduced in self.reduced]
-        return [term.slots for term in self.symbolic], statistics, self.remainder, self.base
+        return [term.slots for term in self.symbolic], statistics, self.remainder, self.bases
 
     @functools.cached_property
     def rows(self) -> Rows:
         """The table's, with a column for each term that has strata."""
-        rows = self.table.rows
-        for index, (reduced, symbolic) in enumerate(zip(self.reduced, self.symbolic, strict=True)):
+        levels = self.table.rows.levels
+        for index, (reduced, symbolic, at) in enumerate(zip(self.reduced, self.symbolic, self.level_of, strict=True)):
             if reduced.stratum_of_row is not None:
                 site = symbolic.piece.site
-                rows = rows.with_strata(stratum_column(index), reduced.stratum_of_row, reduced.strata, site)
-        return rows
+                levels[at] = levels[at].with_strata(stratum_column(index), reduced.stratum_of_row, reduced.strata, site)
+        return self.table.rows.with_levels(iter(levels)) if self.table.members else levels[0]
 
     def terms(self) -> list[Term]:
         fold_beneath(self.nodes)
-        return [
-            Term(
-                term.family,
-                Function.of(term.slots),
-                grid=(max(map(len, reduced.strata.values()), default=1), self.table.num_components),
-                entry_ndim=len(reduced.form.entries),
-                shapes=tuple(sorted((name, node.shape) for name, node in reduced.form.statistics.items())),
-                strata=dict(reduced.strata),
-                choices=dict(self.table.choices),
-            )
-            for term, reduced in zip(self.symbolic, self.reduced, strict=True)
-        ]
+        return list(map(self._term, self.symbolic, self.reduced, self.level_of))
+
+    def _term(self, term: SymbolicTerm, reduced: Reduced, level: int) -> Term:
+        """The assignments of members divide each stratum further, so that a term's components are the unit's."""
+        inner = joint_choices(self.table.lineages[level][1:])
+        num_strata, num_inner = (max(map(len, each.values()), default=1) for each in (reduced.strata, inner))
+        strata: Arrays = {name: values.repeat(num_inner, 0) for name, values in reduced.strata.items()}
+        strata.update({name: np.concatenate([values] * num_strata) for name, values in inner.items()})
+        return Term(
+            term.family,
+            Function.of(term.slots),
+            grid=(num_strata * num_inner, self.table.num_components),
+            entry_ndim=len(reduced.form.entries),
+            shapes=tuple(sorted((name, node.shape) for name, node in reduced.form.statistics.items())),
+            strata=strata,
+            choices=dict(self.table.choices),
+        )
 
     @property
     def layout(self) -> list[object]:
@@ -96,31 +114,24 @@ class TableTerms:
 
     def _is_shared(self, form: Form) -> bool:
         sources = sources_of([form.parameters["precision"], form.weight])
-        return set(form.statistics) == {"value"} and sources.isdisjoint(self.table.choices)
+        return set(form.statistics) == {"value"} and not self.table.is_nested and sources.isdisjoint(self.table.choices)
 
     @functools.cached_property
     def origins(self) -> list[np.ndarray | None]:
         """For each Gaussian term, a point amid the data that all components share."""
         origins: list[np.ndarray | None] = []
-        for form in (reduced.form for reduced in self.reduced):
+        for form, level in zip((reduced.form for reduced in self.reduced), self.level_of, strict=True):
             origin = None
             if isinstance(form.family, Gaussian):
                 origin = np.zeros((1, 1, *form.parameters["location"].shape))
-                origin[..., 0] = self._median(form.statistics)
+                origin[..., 0] = _median(self.levels[level], form.statistics)
             origins.append(origin)
         return origins
 
-    def _median(self, statistics: dict[str, Node]) -> np.ndarray:
-        """Of the values that were seen, in some of the rows."""
-        rows = self.table.typical_rows
-        nodes = {name: statistics[name] for name in ("value", "count", "missing") if name in statistics}
-        found = to_numpy(_on_each(Function.of(nodes), {n: self.table.columns[n][rows] for n in sources_of(nodes)}))
-        unseen = (found.get("missing", np.zeros(())) > 0) | (found.get("count", np.ones(()))[..., None] == 0)
-        values = np.ma.array(found["value"], mask=np.broadcast_to(unseen, found["value"].shape))
-        return np.ma.filled(np.ma.median(values, 0), 0.0)
-
     def _add_known(self, log_prob: Node) -> None:
-        (self.base if log_prob.sources.isdisjoint(self.table.choices) else self.remainder).append(log_prob)
+        level = self.levels[len(self.bases) - 1]
+        is_fixed = log_prob.sources.isdisjoint([*level.choices, *level.latents])
+        (self.bases if is_fixed else self.remainders)[-1].append(log_prob)
 
     def _add_reduced(self, piece: Piece, reduced: Reduced) -> None:
         form = reduced.form
@@ -128,23 +139,38 @@ class TableTerms:
         slots = form.parameters | ({} if form.weight is None else {"weight": form.weight})
         self.symbolic.append(SymbolicTerm(piece, form.family, slots, kinks(piece.form.parameters)))
         self.reduced.append(reduced)
+        self.level_of.append(len(self.bases) - 1)
         if form.log_base is not None:
             self._add_known(form.log_base)
 
     @property
     def sites_by_component(self) -> frozenset[str]:
         """Those among whose values the assignment chooses, as in `means[z]`. The components share any other."""
-        choices, known = set(self.table.choices), {*self.table.choices, *self.table.columns}
+        choices, known = (
+            set(self.table.choices),
+            {name for each in self.levels for name in (*each.choices, *each.columns)},
+        )
         nodes = ancestry(jax.tree.leaves([[term.slots for term in self.symbolic], self.remainder]))
         choosing = [n for n in nodes if any(each.sources & choices and each.sources <= known for each in n.inputs)]
         return sources_of([each for n in choosing for each in n.inputs if not each.sources & choices]) - known
 
     @property
     def remainder_width(self) -> int:
-        """The most numbers that any operation of the remainder gives for one row."""
-        nodes = (node for node in ancestry(self.remainder) if not node.sources.isdisjoint(self.table.columns))
-        by_choice = {False: self.table.num_components, True: 1}
-        return max((math.prod(n.shape) * by_choice[n.sources.isdisjoint(self.table.choices)] for n in nodes), default=0)
+        """The most numbers that any operation of the remainder gives for one unit."""
+        widths = [0]
+        for remainder, level, repeats in zip(self.remainders, self.levels, self.repeats, strict=True):
+            nodes = [node for node in ancestry(remainder) if not node.sources.isdisjoint(level.columns)]
+            by_choice = {False: level.num_components, True: 1}
+            widths += [repeats * math.prod(n.shape) * by_choice[n.sources.isdisjoint(level.choices)] for n in nodes]
+        return max(widths)
+
+    @property
+    def repeats(self) -> list[int]:
+        """For each level, about how often a unit evaluates one of its rows, given the components."""
+        nodes = [math.prod(t.integral.num_nodes for t in each if t.integral) for each in self.table.lineages]
+        return [
+            n * math.ceil(level.num_rows / self.table.num_rows) for n, level in zip(nodes, self.levels, strict=True)
+        ]
 
     @property
     def sites_on_rows(self) -> frozenset[str]:
@@ -153,6 +179,16 @@ class TableTerms:
 
 def stratum_column(index: int) -> str:
     return f"#stratum{index}"
+
+
+def _median(table: Table, statistics: dict[str, Node]) -> np.ndarray:
+    """Of the values that were seen, in some of the rows."""
+    rows = table.typical_rows
+    nodes = {name: statistics[name] for name in ("value", "count", "missing") if name in statistics}
+    found = to_numpy(_on_each(Function.of(nodes), {n: table.columns[n][rows] for n in sources_of(nodes)}))
+    unseen = (found.get("missing", np.zeros(())) > 0) | (found.get("count", np.ones(()))[..., None] == 0)
+    values = np.ma.array(found["value"], mask=np.broadcast_to(unseen, found["value"].shape))
+    return np.ma.filled(np.ma.median(values, 0), 0.0)
 
 
 @jit_cold

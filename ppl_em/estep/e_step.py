@@ -16,6 +16,7 @@ from ppl_em.estep.kernels import Kernel
 from ppl_em.estep.operations import SOFT, Operation
 from ppl_em.estep.passes import Parameters, Totals, inner_product, score_shard, sum_base, sum_for_each, sum_shard
 from ppl_em.estep.pooling import Pool, sum_squares
+from ppl_em.local.integrals import Seeding
 from ppl_em.mstep.bound import Expectations, Origins, Statistics
 from ppl_em.rows.shards import Layout, Shards, Tile, added, packable
 from ppl_em.rows.table_rows import Rows
@@ -57,6 +58,7 @@ class Part:
 
     def total(self, shards: Shards, operation: Operation, given: Parameters) -> Totals:
         kernel, narrowed = self.pooled(given)
+        narrowed = narrowed._replace(seeding=Seeding(*np.array(shards.seeding))) if kernel.level else narrowed
         totals = shards.total(sum_shard, kernel, operation, narrowed, np.float64(shards.certainty))
         if self.pool is None or kernel is self.kernel:
             return totals
@@ -102,7 +104,7 @@ class EStep:
         for terms in derivation.tables:
             table, rows, start = terms.table, terms.rows, len(blank)
             kernel = jax.device_put(Kernel.of(terms))
-            blank += _blank_sums(rows, kernel, derivation.problem.row_terms[start:], self.origins[start:])
+            blank += _blank_sums(terms, kernel, derivation.problem.row_terms[start:], self.origins[start:])
             pool, width = _pool_and_width(terms, tuple(blank[start:]), len(derivation.problem.numerical.noise))
             layout = Layout.of(table.num_rows, width, parallel)
             layout = Layout.of_batches(table.num_rows, batch_size) if batch_size else layout
@@ -161,11 +163,12 @@ class EStep:
         return [each.map(score_shard, *arguments) for each, arguments in zip(shards, given, strict=True)]
 
 
-def _blank_sums(rows: Rows, kernel: Kernel, terms: tuple[Term, ...], origins: Origins) -> list[Sums]:
-    row = Tile({name: np.zeros((*c.shape[1:], 1), c.dtype) for name, c in rows.columns.items()}, *np.zeros((2, 1)))
+def _blank_sums(table: TableTerms, kernel: Kernel, terms: tuple[Term, ...], origins: Origins) -> list[Sums]:
     blank = []
     for collector, term, origin in zip(kernel.collectors, terms, origins, strict=False):
         assert term.grid is not None
+        columns = table.levels[collector.level].columns
+        row = Tile({name: np.zeros((*c.shape[1:], 1), c.dtype) for name, c in columns.items()}, *np.zeros((2, 1)))
         features = jax.eval_shape(collector.features, row, origin)
         blank.append(Sums(np.zeros(term.grid), np.zeros((*term.grid, 0 if features is None else len(features)))))
     return blank
@@ -181,6 +184,8 @@ def _pool_and_width(table: TableTerms, blank: tuple[Sums, ...], num_noise: int) 
 
 def _width(table: TableTerms, blank: tuple[Sums, ...], num_noise: int) -> int:
     num_components = table.table.num_components
+    if table.table.is_nested:
+        return _ARRAYS_AT_ONCE * (table.table.width + num_noise * table.remainder_width)
     width = 2 * num_components + sum(s.features.shape[-1] * (num_components if len(s.count) > 1 else 1) for s in blank)
     partial = [s for s, r in zip(blank, table.reduced, strict=True) if "missing" in r.form.statistics]
     width += sum(3 * num_components * sums.features.shape[-1] for sums in partial)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ppl_em.backend import Array, Arrays, HostArrays, jit_hot, num_draws
 from ppl_em.errors import UnsupportedModel
+from ppl_em.estep.hidden import Asker
 from ppl_em.estep.scoring import Scorer
 from ppl_em.graph.nodes import Function
 from ppl_em.program.coordinates import is_circular
@@ -23,20 +24,22 @@ _MAX_DRAWS = 500
 def impute(program: Program, draws: HostArrays) -> HostArrays:
     program.require_all_rows("impute")
     found = {}
-    for table in program.tables:
+    for whole, number, table in program.levels:
         for name in (name for name in table.data if name not in table.label_sites):
             values = np.array(observed_value(program.sites[name]), float)
             own = table.in_order_of(name)
             if name in own.cells and not own.cells[name].all():
                 view, unseen = np.moveaxis(values, own.axes[name], range(len(own.sizes))), ~own.cells[name]
-                view[unseen.reshape(view.shape)] = _means(program, own, name, draws)[unseen[unseen.any(1)]]
+                means = _means(program, whole if whole.is_nested else own, number, name, draws)
+                view[unseen.reshape(view.shape)] = means[unseen[unseen.any(1)]]
             stem = name.removesuffix("_observed")  # As the user named a site with an `obs_mask`.
             found[stem if stem in program.sites else name] = values
     return found
 
 
-def _means(program: Program, table: Table, site: str, draws: HostArrays) -> np.ndarray:
-    """(incomplete rows, cells)."""
+def _means(program: Program, whole: Table, number: int, site: str, draws: HostArrays) -> np.ndarray:
+    """(incomplete rows, cells), of one of a table's levels."""
+    table = whole.levels[number].in_order_of(site)
     refusal = UnsupportedModel(
         f"The missing cells of site {site!r} have no conditional mean that can be computed, as its distribution has"
         " no mean, is on a circle, or its covariates are missing too."
@@ -44,14 +47,24 @@ def _means(program: Program, table: Table, site: str, draws: HostArrays) -> np.n
     )
     if site not in table.means or is_circular(program.sites[site].support):
         raise refusal
-    part = table.of_rows(np.flatnonzero(~table.cells[site].all(1)))
-    scorer, function = Scorer(replace(program, tables=(part,))), Function.of(table.means[site])
+    incomplete = np.flatnonzero(~table.cells[site].all(1))
+    if whole.is_nested:
+        means = Asker(whole, number, table.means[site]).mean(draws).reshape(whole.levels[number].num_rows, -1)
+        own = whole.levels[number].site_rows.get(site, np.arange(len(means)))
+        means = means[np.argsort(own)[-table.num_rows :][incomplete]]
+    else:
+        means = _of_plain_rows(replace(program, tables=(table.of_rows(incomplete),)), site, draws)
+    if not np.isfinite(means[~table.cells[site][incomplete]]).all():
+        raise refusal
+    return means
+
+
+def _of_plain_rows(program: Program, site: str, draws: HostArrays) -> np.ndarray:
+    scorer, function = Scorer(program), Function.of(program.tables[0].means[site])
     shards, count, total = scorer.shards[0], min(num_draws(draws), _MAX_DRAWS), np.zeros(())
     for index in range(count):
         given = scorer.density.tables[0], function, {name: each[index, ...] for name, each in draws.items()}
         total = total + shards.map(_on_shard, *given)
-    if not np.isfinite(total[~part.cells[site]]).all():
-        raise refusal
     return total / count
 
 

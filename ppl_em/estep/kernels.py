@@ -1,7 +1,6 @@
 """What one tile of a table's rows contributes: the two products of a pass, η · t(x) and r · t(x)ᵀ."""
 
 import functools
-import itertools
 from dataclasses import dataclass
 from typing import Annotated
 
@@ -9,13 +8,13 @@ import jax
 import jax.numpy as jnp
 
 from ppl_em.backend import Array, Arrays, ByRow, pytree, static
-from ppl_em.derive.reduction import Reduced
 from ppl_em.derive.table_terms import TableTerms, stratum_column
 from ppl_em.derive.terms import Sums
 from ppl_em.families.base import Family
 from ppl_em.families.gaussian import Gaussian
-from ppl_em.graph.nodes import Function
+from ppl_em.graph.nodes import Function, sources_of
 from ppl_em.local.inference import LocalInference
+from ppl_em.local.levels import Level
 from ppl_em.program.density import RowDensity
 from ppl_em.rows.shards import Tile
 
@@ -72,11 +71,25 @@ class Collector:
     stratum_column: str | None = static()
     is_partial: bool = static()  # Whether rows may lack part of a multivariate value.
     statistics: Function
+    level: int = static()
+    num_inner: int = static()  # The joint values of the members' assignments, down to its level.
+    has_latents: bool = static()  # Whether its statistics depend on a continuous latent,
+    is_their_prior: bool = static()  # and whether that is its own value.
 
     @classmethod
-    def of(cls, reduced: Reduced, index: int) -> "Collector":
+    def of(cls, terms: TableTerms, index: int) -> "Collector":
+        reduced, level = terms.reduced[index], terms.levels[terms.level_of[index]]
         form, column = reduced.form, stratum_column(index) if reduced.strata else None
-        return cls(form.family, column, "missing" in form.statistics, Function.of(form.statistics))
+        return cls(
+            form.family,
+            column,
+            "missing" in form.statistics,
+            Function.of(form.statistics),
+            level=terms.level_of[index],
+            num_inner=level.num_components // terms.table.num_components,
+            has_latents=not sources_of(form.statistics).isdisjoint(level.latents),
+            is_their_prior=terms.symbolic[index].piece.site in level.latents,
+        )
 
     def features(self, tile: Tile, origin: Array | None) -> Array | None:
         """(features, rows), or (components, features, rows) if each component has an origin of its own."""
@@ -133,19 +146,21 @@ class Kernel:
     remainder: RowDensity | None  # What has no statistics, and so is computed on each row of each pass.
     base: RowDensity | None  # What depends on the data alone, and so is summed once.
     is_small: bool = static(default=False)  # Whether optimizing its code would take longer than it saves.
+    level: Level | None = None  # If the table is nested.
 
     @classmethod
     def of(cls, terms: TableTerms) -> "Kernel":
         table = terms.table
-        collectors = tuple(map(Collector.of, terms.reduced, itertools.count()))
-        remainder = RowDensity.of(terms.remainder, table) if terms.remainder else None
-        base = RowDensity(Function.of(terms.base), {}, table.local) if terms.base else None
-        return cls(table.num_components, table.local, collectors, remainder, base)
+        collectors = tuple(Collector.of(terms, index) for index in range(len(terms.reduced)))
+        remainder = RowDensity.of(terms.remainders, table) if terms.remainder else None
+        base = RowDensity.of(terms.bases, table).without_hidden() if any(terms.bases) else None
+        level = table.as_level() if table.is_nested else None
+        return cls(table.num_components, table.local, collectors, remainder, base, level=level)
 
     @property
     def is_linear(self) -> bool:
         """Whether the statistics hold all of a row's log joint that the parameters move."""
-        return self.remainder is None and not self.has_gaps
+        return self.remainder is None and self.level is None and not self.has_gaps
 
     @property
     def has_gaps(self) -> bool:

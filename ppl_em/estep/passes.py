@@ -1,5 +1,6 @@
 """The compiled E-step: one pass over the rows, two matrix products around local inference."""
 
+import functools
 from typing import Annotated, NamedTuple
 
 import jax
@@ -8,8 +9,10 @@ import numpy as np
 
 from ppl_em.backend import Array, Arrays, ByComponent, Scalar, jit_by_size, jit_serial, num_draws, vectorized
 from ppl_em.derive.terms import Sums
+from ppl_em.estep import nested
 from ppl_em.estep.kernels import Kernel, Shares, Winners
 from ppl_em.estep.operations import Operation
+from ppl_em.local.integrals import Seeding
 from ppl_em.mstep.bound import Expectations, Origins
 from ppl_em.program.density import RowDensity
 from ppl_em.rows.shards import Shard, Tile
@@ -36,6 +39,7 @@ class Parameters(NamedTuple):
     natural: tuple[Sums, ...]
     origins: Origins
     draws: dict[str, Annotated[Array, "draws *site"]]  # Of the numerical sites, for the remainder.
+    seeding: Seeding | None = None
 
 
 def summed(kernel: Kernel, operation: Operation, given: Parameters, certainty: Array, shard: Shard) -> Totals:
@@ -49,17 +53,26 @@ def summed(kernel: Kernel, operation: Operation, given: Parameters, certainty: A
         shares, of_rows = operation.shares(kernel, log_joint, tile, certainty)
         value, of_draws = of_rows @ tile.weight, totals.of_draws
         if kernel.remainder is not None:
-            value = jnp.where(starting, jnp.where(shares.weights != 0, shares.weights * log_joint, 0.0).sum(), value)
+            value = jnp.where(starting, _labelled_total(shares, log_joint), value)
             of_draws = jax.tree.map(jnp.add, of_draws, pull_back(shares.weights)[0])
         return Totals(totals.log_likelihood + value, kernel.add(totals.sums, shares, features, tile.columns), of_draws)
 
+    def add_units(totals: Totals, tile: Tile) -> Totals:
+        manner = nested.Manner(None, given.seeding, starting)
+        of_parameters = functools.partial(nested.log_joint, kernel, given.origins, tile, manner)
+        log_joint, pull_back = jax.vjp(of_parameters, given.natural, given.draws)
+        shares, of_rows = operation.shares(kernel, log_joint, tile, certainty)
+        value = jnp.where(starting, _labelled_total(shares, log_joint), of_rows @ tile.weight)
+        sums, of_draws = pull_back(shares.weights)
+        return jax.tree.map(jnp.add, totals, Totals(value, tuple(each.transposed() for each in sums), of_draws))
+
     start = Totals(jnp.zeros(()), tuple(sums.transposed() for sums in given.natural), given.draws)
-    totals = shard.reduce(add_tile, jax.tree.map(jnp.zeros_like, start))
+    totals = shard.reduce(add_units if kernel.level else add_tile, jax.tree.map(jnp.zeros_like, start))
     objective = operation.objective(kernel, totals.log_likelihood, start.sums, totals.sums)
     return Totals(objective, tuple(sums.transposed() for sums in totals.sums), totals.of_draws)
 
 
-sum_shard = jit_by_size(summed, is_hot=lambda kernel: kernel.remainder is None)
+sum_shard = jit_by_size(summed, is_hot=lambda kernel: kernel.remainder is None and not kernel.level)
 
 
 def drawn(kernel: Kernel, given: Parameters, key: Array, shard: Shard, has_repeats: bool) -> tuple[Sums, ...]:
@@ -77,8 +90,17 @@ def drawn(kernel: Kernel, given: Parameters, key: Array, shard: Shard, has_repea
             shares = Winners.of(local.draw(of_components), frequency, kernel.num_components)
         return key, kernel.add(carried[1], shares, features, tile.columns)
 
+    def add_units(carried: tuple[Array, tuple[Sums, ...]], tile: Tile) -> tuple[Array, tuple[Sums, ...]]:
+        key, below, of_components = jax.random.split(carried[0], 3)
+        of_parameters = functools.partial(nested.log_joint, kernel, given.origins, tile, nested.Manner(below))
+        log_joint, pull_back = jax.vjp(of_parameters, given.natural, given.draws)
+        frequency = tile.weight + jnp.where(tile.weight > 0, 0 * log_joint.max(0), 0.0)
+        shares = Winners.of(kernel.local(log_joint, tile.columns).draw(of_components), frequency, len(log_joint))
+        sums = tuple(each.transposed() for each in pull_back(shares.weights)[0])
+        return key, jax.tree.map(jnp.add, carried[1], sums)
+
     start = jax.tree.map(jnp.zeros_like, tuple(sums.transposed() for sums in given.natural))
-    return tuple(sums.transposed() for sums in shard.reduce(add_tile, (key, start))[1])
+    return tuple(sums.transposed() for sums in shard.reduce(add_units if kernel.level else add_tile, (key, start))[1])
 
 
 @jit_by_size
@@ -122,11 +144,15 @@ def sum_for_each(kernel: Kernel, batch: Parameters, shard: Shard) -> Array:
     """Each of the draws has natural parameters of its own."""
 
     def add_tile(totals: jax.Array, tile: Tile) -> jax.Array:
-        features = _features(kernel, batch.origins, tile)
+        features = [] if kernel.level else _features(kernel, batch.origins, tile)
 
         def add(totals: jax.Array, index: Array, one: Parameters) -> jax.Array:
-            log_joint = _first_product(kernel, one._replace(origins=batch.origins), tile, features)[1]
-            log_joint += 0.0 if kernel.remainder is None else kernel.remainder(one.draws, tile)
+            one = one._replace(origins=batch.origins)
+            if kernel.level:
+                log_joint = _log_joint(kernel, one._replace(draws=jax.tree.map(lambda v: v[None], one.draws)), tile)
+            else:
+                log_joint = _first_product(kernel, one, tile, features)[1]
+                log_joint += 0.0 if kernel.remainder is None else kernel.remainder(one.draws, tile)
             return totals.at[index].add(kernel.local(log_joint, tile.columns).weighted(tile.weight)[1] @ tile.weight)
 
         return vectorized.fold(add, totals, batch._replace(origins=()), len(totals))
@@ -178,8 +204,14 @@ def _first_product(
 
 
 def _log_joint(kernel: Kernel, given: Parameters, tile: Tile) -> ByComponent:
+    if kernel.level:
+        return nested.log_joint(kernel, given.origins, tile, nested.Manner(), given.natural, given.draws)
     log_joint = _first_product(kernel, given, tile, _features(kernel, given.origins, tile))[1]
     return log_joint + _remainder(kernel.remainder, given.draws, tile)
+
+
+def _labelled_total(shares: Shares, log_joint: ByComponent) -> Array:
+    return jnp.where(shares.weights != 0, shares.weights * log_joint, 0.0).sum()
 
 
 def _is_greatest(values: ByComponent) -> ByComponent:

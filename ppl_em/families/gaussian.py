@@ -16,6 +16,8 @@ from ppl_em.families.base import EPSILON, TINY, Family, Role, Shapes, Slot
 from ppl_em.families.completion import complete
 from ppl_em.families.matrices import invert_cholesky, log_det_from_cholesky
 
+_FEW_ENTRIES = 8
+
 
 class Gaussian(Family):
     """A value of D dimensions. `spread` is the posterior covariance of the location, if it has one."""
@@ -83,6 +85,31 @@ class Gaussian(Family):
             return _flattened((vector[0][first] * vector[0][second])[None], statistics)
         return _flattened(vector[:, first] * vector[:, second], statistics)
 
+    def product(self, statistics: Arrays, origin: Array, slopes: Array) -> Array:
+        """`slopes @ features`, without building those. The entries share their regressors, so width costs little."""
+        (size, width), rows = origin.shape[-2:], statistics["value"].shape[-1]
+        origin = origin.reshape(-1, size, width)
+        quadratic = _quadratic(slopes[:, None], len(origin), size + width, "weight" in statistics)[..., 0]
+        weight = statistics["weight"].reshape(-1, rows) if "weight" in statistics else np.ones((1, 1))
+        counted = slopes[-len(origin) :] @ statistics["count"].reshape(-1, rows) if "count" in statistics else 0.0
+        if len(origin) <= _FEW_ENTRIES:
+            vector = _vector(statistics, origin.reshape(*statistics["value"].shape[:-1], width, 1))
+            return counted + (weight * (vector * (quadratic @ vector)).sum(1)).sum(0)
+        # The origin's slopes go into the quadratic, so that the values meet the regressors only once summed.
+        shear = jnp.eye(size + width) - jnp.pad(origin[..., 1:], [(0, 0), (width, 0), (1, size)])
+        uu, yu, yy = _corners(shear.mT @ quadratic @ shear, width)
+        design = _design(statistics)
+        centred = statistics["value"].reshape(-1, size, rows) - origin[..., :1]
+        weighted = centred * weight[:, None]
+        if "weight" in statistics:
+            of_design = (jnp.einsum("eij,er->ijr", uu, weight) * design).sum(1)
+        else:
+            of_design = uu.sum(0) @ design
+        of_design += 2 * jnp.einsum("eij,eir->jr", yu, weighted)
+        return (
+            counted + (design * of_design).sum(0) + (weighted * (yy[..., None] * centred[:, None]).sum(2)).sum((0, 1))
+        )
+
     def completed_features(
         self, statistics: Arrays, key: Array | None, origin: Array, slopes: Array
     ) -> tuple[Array, Array]:
@@ -92,9 +119,7 @@ class Gaussian(Family):
         missing = missing.reshape(entries, -1, rows) > 0
         missing = jnp.pad(missing, [(0, 0), (size - missing.shape[1], 0), (0, 0)])
         first, second = _pairs(size, is_weighted)
-        triangle = slopes[: entries * len(first)].reshape(entries, len(first), -1)
-        triangle = jnp.pad(triangle, [(0, 0), (0 if is_weighted else 1, 0), (0, 0)])
-        quadratic = triangle[:, _positions(size)] * ((1 + np.eye(size)) / 2)[..., None]
+        quadratic = _quadratic(slopes, entries, size, is_weighted)
         quadratic *= statistics["weight"].reshape(entries, 1, 1, rows) if is_weighted else 1.0
         mean, covariance, entropy = complete(quadratic, jnp.where(missing, 0.0, vector), missing, key)
         return _flattened(mean[:, first] * mean[:, second] + covariance[:, first, second], statistics), entropy
@@ -131,14 +156,25 @@ class Normal(Gaussian):
 def _vector(statistics: Arrays, origin: Array | None) -> Array:
     """v, as (entries, size, rows)."""
     assert origin is not None
-    value = statistics["value"]
-    entries, rows = value.shape[:-2], value.shape[-1]
-    design = jnp.ones((1, rows))
-    if "regressors" in statistics:
-        design = jnp.concatenate([design, statistics["regressors"]])
+    value, design = statistics["value"], _design(statistics)
+    entries = value.shape[:-2]
     centred = value - (origin * design).sum(-2)
     vector = jnp.concatenate([jnp.broadcast_to(design, entries + design.shape), centred], -2)
     return vector.reshape(-1, *vector.shape[-2:])
+
+
+def _design(statistics: Arrays) -> Array:
+    """[1, u], as (size, rows)."""
+    ones = jnp.ones((1, statistics["value"].shape[-1]))
+    return jnp.concatenate([ones, statistics["regressors"]]) if "regressors" in statistics else ones
+
+
+def _quadratic(slopes: Array, entries: int, size: int, is_weighted: bool) -> Array:
+    """Q, as (entries, size, size, rows or 1), such that vᵀ Q v is the slopes' product with the features."""
+    count = len(_pairs(size, is_weighted)[0])
+    triangle = slopes[: entries * count].reshape(entries, count, -1)
+    triangle = jnp.pad(triangle, [(0, 0), (0 if is_weighted else 1, 0), (0, 0)])
+    return triangle[:, _positions(size)] * ((1 + np.eye(size)) / 2)[..., None]
 
 
 def _flattened(products: Array, statistics: Arrays) -> Array:

@@ -6,7 +6,7 @@ rows are independent given the parameters. What is computed from the data alone 
 
 import functools
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -53,8 +53,18 @@ class Entangled(Exception):
 class RowSlicer:
     """Cuts the nodes of one table down to a row, with a length of 1 left on each axis of rows."""
 
-    def __init__(self, sizes: tuple[int, ...], assignments: Collection[str], observed: Collection[str]) -> None:
+    def __init__(
+        self,
+        sizes: tuple[int, ...],
+        assignments: Collection[str],
+        observed: Collection[str],
+        latents: Collection[str] = (),
+        above: Sequence[Mapping[str, Spec]] = (),
+    ) -> None:
+        """`assignments` include the continuous `latents`. `above` is `placed` of each table that owns these rows."""
         self.sizes, self.assignments, self.observed = sizes, assignments, observed
+        self.latents, self.above = latents, above
+        self.owners: dict[int, np.ndarray] = {}  # For each of those tables, the row that each of these uses, or -1.
         self.columns: dict[str, tuple[Node, Spec]] = {}
         self.data: dict[str, str] = {}  # For each observed site, its column.
         self.placed: dict[str, Spec] = {}  # Where an assignment's rows lie. Any other use of it takes another row's.
@@ -123,11 +133,36 @@ class RowSlicer:
 
     def _assignment(self, request: _Request) -> Node:
         (node, spec, orders), name = request, str(request.node.name)
-        if None in spec or math.prod(self._one_row(request)) != 1 or self.placed.get(name, spec) != spec:
+        for depth, placed in enumerate(self.above):
+            if name in placed:
+                self.note_owners(depth, self._owners(request, placed[name]), name)
+                return Node(self._one_row(request), node.dtype, name=name)
+        is_several = math.prod(self._one_row(request)) != 1 and name not in self.latents
+        if None in spec or is_several or self.placed.get(name, spec) != spec:
             raise Entangled(name)
         for order in (order for order in orders if order and not order.is_own):
             raise Entangled(name, order=order)
         return Node(self._one_row(request), node.dtype, name=name)
+
+    def _owners(self, request: _Request, axes: Spec) -> np.ndarray:
+        """Of a hidden site whose own rows lie along these `axes`."""
+        node, spec, orders = request
+        one_row, owners = self._one_row(request), np.zeros(self.sizes, int)
+        if set(spec) - {None} != set(axes) or any(one_row[axis] != 1 for axis in axes if axis is not None):
+            raise Entangled(node.name)
+        for axis in (axis for axis in axes if axis is not None):
+            dimension = spec.index(axis)
+            rows = order.rows if (order := orders[dimension]) else np.arange(self.sizes[dimension])
+            rows = rows.reshape(-1, *[1] * (len(spec) - dimension - 1))
+            owners = np.where((rows < 0) | (owners < 0), -1, owners * node.shape[axis] + rows)
+        return owners.ravel()
+
+    def note_owners(self, depth: int, owners: np.ndarray, site: str) -> None:
+        """A row may belong to only one row of each table."""
+        known = self.owners.get(depth, owners)
+        if ((known != owners) & (known >= 0) & (owners >= 0)).any():
+            raise Entangled(site)
+        self.owners[depth] = np.maximum(known, owners)
 
     def _unknown(self, request: _Request) -> Node:
         """Where each cell is a row, a site with a value for each column is a parameter, and is looked up."""

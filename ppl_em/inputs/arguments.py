@@ -12,7 +12,7 @@ import math
 import types
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +31,14 @@ _SEARCH_LIMIT = 100_000
 _LARGEST_COPY = 2**23
 
 
+class Integration(NamedTuple):
+    """Which continuous sites are hidden variables of the rows, and not parameters."""
+
+    sites: frozenset[str] = frozenset()
+    named: frozenset[str] = frozenset()  # Those of them that `latent=` names.
+    fineness: int = 0  # How many times a quadrature has been given more nodes.
+
+
 class Call:
     """A model with private float64 views of its arguments.
 
@@ -38,6 +46,7 @@ class Call:
         columns: For each argument that was a frame or a series, the names of its columns.
         indexes: For each that had an index other than its rows' numbers, that index.
         notes: What a shipped program settled on the fitted data.
+        integration: The sites to integrate out. Reading the model adds any that cannot be parameters.
         responses: The sites that were observed in the fit. Given no value here, they are wholly missing.
         incomplete: The observed sites that are read as having missing cells.
         hidden_and_used: The values that `obs_mask` hides, that a later site uses, and that are no assignments.
@@ -61,6 +70,7 @@ class Call:
         self.columns: dict[str, list[str]] = {}
         self.indexes: dict[str, np.ndarray] = {}
         self.notes: Notes = like.notes if like else Notes()
+        self.integration: Integration = like.integration if like else Integration()
         self.responses: set[str] = set(like.responses) if like else set()
         self.incomplete: set[str] = set()
         self.hidden_and_used: set[str] = set()
@@ -85,6 +95,11 @@ class Call:
     def __call__(self) -> None:
         with consulting(self.notes, self._frame_of):
             self.model(*self.args, **self.kwargs)
+
+    def integrating(self, integration: Integration) -> "Call":
+        other = copy.copy(self)
+        other.integration = integration
+        return other
 
     def _frame_of(self, array: Any) -> Any:
         return next((frame for name, frame in self._frames.items() if self._named.get(name) is array), array)
@@ -155,7 +170,7 @@ class Call:
 
         other = Call(self.model, jax.tree.map(cut, self.args), jax.tree.map(cut, self.kwargs), convert=False)
         other.notes, other.responses, other.incomplete = self.notes, self.responses, set(self.incomplete)
-        return other
+        return other.integrating(self.integration)
 
     def private(self, value: Any, name: str = "an argument") -> Any:
         if isinstance(value, jax.core.Tracer):

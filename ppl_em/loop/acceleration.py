@@ -40,7 +40,7 @@ class Accelerator:
         self.lengths: deque[float] = deque([1.0], maxlen=8)
 
     def leap(self, stepper: Stepper, trail: list[Estimate], offer: Offer, least_gain: float) -> None:
-        if any(table.num_components > 1 for table in stepper.solver.derivation.program.tables):
+        if any(table.has_hidden for table in stepper.solver.derivation.program.tables):
             self._in_statistics(stepper, trail, offer, least_gain)
             return
         candidate, length = self._in_scales(stepper, trail)

@@ -18,6 +18,7 @@ from ppl_em.program.coordinates import constrain_each
 
 _STEPS = 1e-4, 1e-2  # In standard deviations.
 _SLOPE_ERROR = 0.02
+_QUADRATURE_SLOPE_ERROR = 0.5  # Its gradient is a quadrature too, and has an error of its own.
 _FAR = 10.0  # An unconstrained coordinate that is near an edge of its support.
 _DEEP = 20.0
 _RISE = 0.01  # For each e-fold step towards an edge. A density that is bounded there has long been flatter.
@@ -125,6 +126,7 @@ class _Probe:
         signs = np.random.default_rng(0).choice([-1, 1], len(scale))
         direction = chosen * scale * signs / np.sqrt(max(chosen.sum(), 1))
         may_jump = not self.derivation.program.may_jump.isdisjoint(sites)
+        error = _QUADRATURE_SLOPE_ERROR if self.derivation.program.has_quadrature else _SLOPE_ERROR
         for length in _STEPS:
             step = (self.free + length * direction) - self.free
             promised = float(self.gradient[chosen] @ step[chosen])
@@ -133,7 +135,7 @@ class _Probe:
             is_wall = ~(gains * [1, -1] > -np.inf)
             is_jump = ~is_wall & (np.abs(gains - promised) > 0.01 + abs(promised))
             smooth = gains[~is_wall & ~is_jump]
-            slack = _SLOPE_ERROR * (length + abs(promised)) + 1e-12 * abs(self.value)
+            slack = error * (length + abs(promised)) + 1e-12 * abs(self.value)
             follows = not len(smooth) or smooth.min() - slack <= promised <= smooth.max() + slack
             if follows and (may_jump or not is_jump.any()):
                 return True

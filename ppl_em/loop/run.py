@@ -12,6 +12,7 @@ from ppl_em.mstep.bound import Expectations
 
 _ROUNDING = 1e-13  # Of the objective, relative to its size.
 _WORST_FALL = 1e-7
+_WORST_QUADRATURE_FALL = 1e-2  # Its nodes move with each step, and its error with them.
 # Fast directions can hide a slow one, so the last gain is taken to go on for at least this many steps.
 _HORIZON = 1000
 
@@ -124,7 +125,9 @@ class Run:
         if not same_support(candidate.modeless, self.estimate.modeless):
             self.history.clear()  # An emptied component takes its prior's term out of the objective.
         fall = self.objective - candidate.objective
-        if fall > _WORST_FALL * (abs(self.objective) + self.stepper.solver.derivation.program.total_frequency):
+        program = self.stepper.solver.derivation.program
+        worst = _WORST_QUADRATURE_FALL if program.has_quadrature else _WORST_FALL
+        if fall > worst * (abs(self.objective) + program.total_frequency):
             raise Failed(
                 "the objective fell, which only a loss of precision can cause. Look for a component that has"
                 " collapsed, or nearly collinear columns, and give the scales a prior that keeps them from zero"

@@ -1,7 +1,7 @@
 """One step of coordinate ascent: update q of the parameters, then pass over the rows."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -86,10 +86,15 @@ class Stepper:
         """The estimate with its true objective, for steppers that give only a bound on it."""
         return estimate
 
-    def begin(self, state: State, labelled: list[Shards]) -> Estimate:
-        """Fit the parameters to given labels."""
-        estimate = self.look(state, self.e_step.blank, labelled)
+    def begin(self, state: State, labelled: list[Shards], seeded: Sequence[list[Shards]] = ()) -> Estimate:
+        """Fit the parameters to given labels: first with each guess at the continuous latents, if there are any."""
+        first, *others = *seeded, labelled
+        estimate = self.look(state, self.e_step.blank, first)
         estimate = estimate._replace(state=self.with_hyperparameters_settled(state, estimate.statistics))
+        for shards, following in zip(seeded, others, strict=True):
+            with self._speculating():
+                state, _, estimate = self.raised(estimate, shards, sweeps=3, iterations=30)
+            estimate = self.look(state, estimate.statistics, following)
         return self._fitted_to(estimate, labelled, sweeps=3)
 
     def restart(self, estimate: Estimate, labelled: list[Shards]) -> Estimate:

@@ -17,8 +17,8 @@ from ppl_em.posterior.laplace import Peak, position_of
 from ppl_em.posterior.means import means_in_support
 from ppl_em.posterior.target import Target
 from ppl_em.program.program import Program
-from ppl_em.program.reading import read
 from ppl_em.program.tables import Table
+from ppl_em.reading.reader import read
 from ppl_em.search.online import absorb
 from ppl_em.search.prototypes import Choice
 from ppl_em.search.solving import Solution, solve
@@ -171,7 +171,7 @@ class Mode(Solved):
             target = target.given(terms, solution.statistics, instead_of_rows=True)
         elif solution.memory is not None:
             target = target.given(terms, solution.memory.statistics, instead_of_rows=False)
-        peak, root = Peak.near(program, self.params, target).gaussian(self.settings.progress_bar)
+        peak, root = Peak.near(program, self.params, target).gaussian(self.settings.progress_bar, program.has_integrals)
         if from_sample:  # It gives the curvature well enough, but its own mode is many deviations away.
             peak = replace(peak, position=position_of(program, self.params, target.prior.coordinates))
         return peak, root

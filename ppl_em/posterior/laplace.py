@@ -7,7 +7,7 @@ import numpy as np
 
 from ppl_em.backend import HostArrays, on_all_cores, progress, to_numpy
 from ppl_em.derive.domains import Domain, domain_of
-from ppl_em.errors import FitError, differentiating, quoted
+from ppl_em.errors import FitError, differentiating, quoted, warn
 from ppl_em.mstep.ascent import Ascent, Point
 from ppl_em.posterior.target import Differentiable, value_and_gradient
 from ppl_em.program.coordinates import Coordinates, constrain_each, unconstrain, unconstrain_each
@@ -16,6 +16,8 @@ from ppl_em.tracing.sites import Site
 from ppl_em.tracing.supports import is_real
 
 MAX_HESSIAN_SIZE = 5000
+_RIDGE = 1e-2  # A ridge's curvature, beside the coordinates' own, is no further below zero.
+_STEEPEST = 100.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,8 +46,11 @@ class Peak:
             return centre, scale
         return centre, scale[:, None] * np.linalg.cholesky(np.corrcoef(free.T) + 1e-10 * np.eye(size))
 
-    def gaussian(self, progress_bar: bool = False) -> tuple["Peak", np.ndarray]:
-        """A true peak, and R such that R Rᵀ is the inverse of the negative Hessian there."""
+    def gaussian(self, progress_bar: bool = False, may_hold: bool = False) -> tuple["Peak", np.ndarray]:
+        """A true peak, and R such that R Rᵀ is the inverse of the negative Hessian there.
+
+        If it `may_hold`, R is zero along ridges, such as a rotation of factors or a variance at zero.
+        """
         peak, size, coordinates = self, len(self.position), self.target.prior.coordinates
         if size > MAX_HESSIAN_SIZE:
             raise FitError(
@@ -56,6 +61,8 @@ class Peak:
             curvature = peak._hessian(progress_bar)
             unit = np.abs(np.diag(curvature)).clip(1e-300) ** -0.5
             eigenvalues, vectors = np.linalg.eigh(np.nan_to_num(unit[:, None] * curvature * unit))
+            if may_hold and eigenvalues[0] > -_RIDGE:
+                return peak, peak._without_ridges(unit[:, None] * vectors / np.sqrt(np.abs(eigenvalues) + 1e-30), unit)
             if eigenvalues[0] > 1e-9:
                 return peak, unit[:, None] * vectors / np.sqrt(eigenvalues)
             if eigenvalues[0] > -1e-6:
@@ -93,6 +100,29 @@ class Peak:
                 " Give priors that keep them off the edges of their supports."
             )
         return replace(self, position=top.position, scale=ascent.scale)
+
+    def _without_ridges(self, root: np.ndarray, unit: np.ndarray) -> np.ndarray:
+        """One standard deviation from a peak costs about 1/2. Along a ridge that bends or ends, it costs far more."""
+        top = float(value_and_gradient(self.target, self.position)[0])
+
+        def is_ridge(step: np.ndarray) -> bool:
+            drops = [top - float(value_and_gradient(self.target, self.position + each)[0]) for each in (step, -step)]
+            return not (all(drop < _STEEPEST for drop in drops) and sum(drops) > 0.01)
+
+        held = np.array(on_all_cores(is_ridge, list(root.T)))
+        if held.any():
+            directions = root[:, held] / unit[:, None]
+            shares = self.target.prior.coordinates.split(
+                ((directions / np.linalg.norm(directions, axis=0)) ** 2).sum(1)
+            )
+            sites = [name for name, part in shares.items() if part.sum() > 0.1] or list(shares)
+            warn(
+                f"The log density is flat in some directions of {quoted(sites)} ({held.sum()} in all), as under a"
+                " rotation of factors or at a variance of zero. The draws do not move in those, so the intervals there"
+                " are too narrow. Constrain those sites, or use Gibbs.",
+                UserWarning,
+            )
+        return np.where(held, 0.0, root)
 
     def _hessian(self, progress_bar: bool) -> np.ndarray:
         """Of the negative log density."""

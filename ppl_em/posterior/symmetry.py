@@ -12,7 +12,7 @@ from ppl_em.derive.domains import Domain, domain_of
 from ppl_em.graph.nodes import fold, sources_of
 from ppl_em.program.density import Density
 from ppl_em.program.program import Program
-from ppl_em.rows.shards import Tile
+from ppl_em.rows.shards import Layout, Shard
 from ppl_em.tracing.numpyro_validation import satisfies
 
 _ROWS = 256
@@ -78,8 +78,8 @@ class _Probe:
         self.sites = {name: site for name, site in program.unknowns.items() if name in free}
         self.point = {name: np.array(value)[None] for name, value in point.items()}
         tables = [table.of_rows(np.resize(table.varied_rows(_ROWS), _ROWS)) for table in program.tables]
-        columns = [{name: np.moveaxis(column, 0, -1) for name, column in t.columns.items()} for t in tables]
-        self.arguments = jax.device_put((Density.of(program), columns))
+        shards = [table.rows.laid_out(Layout(_ROWS, 1, 1), table.width).parts[0] for table in tables]
+        self.arguments = jax.device_put((Density.of(program), shards))
         self.log_prior, self.log_joints = self._evaluate(self.point)
 
     def groups(self, table: int, labels: np.ndarray) -> Iterator[Group]:
@@ -149,7 +149,6 @@ class _Probe:
 
 
 @jit_cold
-def _densities(density: Density, columns: list[Arrays], values: Arrays) -> tuple[Array, list[Array]]:
-    tables = zip(density.tables, columns, strict=True)
-    blank = np.ones(_ROWS), np.full(_ROWS, -1)
-    return density.log_prior(values), [table(values, Tile(rows, *blank)) for table, rows in tables]
+def _densities(density: Density, shards: list[Shard], values: Arrays) -> tuple[Array, list[Array]]:
+    tiles = jax.tree.map(lambda each: each[0], [shard.tiles for shard in shards])
+    return density.log_prior(values), [table(values, tile) for table, tile in zip(density.tables, tiles, strict=True)]

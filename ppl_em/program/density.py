@@ -1,12 +1,17 @@
 """The program's own log density, from NumPyro's `log_prob` alone. Nothing derived enters it."""
 
+import functools
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ppl_em.backend import Array, Arrays, ByComponent, HostArrays, jit_cold, pytree, static
+from ppl_em.backend import Array, Arrays, ByComponent, ByRow, HostArrays, jit_cold, pytree, static
 from ppl_em.graph.nodes import Function, Node, fold_beneath
 from ppl_em.local.inference import LocalInference
+from ppl_em.local.levels import Elimination, Given, Level
+from ppl_em.program.conditioning import unnested
 from ppl_em.program.program import Program
 from ppl_em.program.tables import Table
 from ppl_em.rows.shards import Tile
@@ -16,28 +21,43 @@ _FINGERPRINT_ROWS = 64
 
 @pytree
 class RowDensity:
-    """A sum of log densities of one row."""
+    """A sum of log densities of one unit."""
 
-    summands: Function
-    choices: Arrays
+    summands: tuple[Function, ...]  # For each level.
+    level: Level
     local: type[LocalInference] = static()
 
     @classmethod
-    def of(cls, summands: list[Node], table: Table) -> "RowDensity":
-        return cls(Function.of(summands), dict(table.choices), table.local)
+    def of(cls, summands: list[list[Node]], table: Table) -> "RowDensity":
+        return cls(tuple(map(Function.of, summands)), table.as_level(), table.local)
+
+    def without_hidden(self) -> "RowDensity":
+        """For summands that depend on nothing hidden."""
+
+        def bare(level: Level) -> Level:
+            return Level(level.number, {}, None, tuple(map(bare, level.members)))
+
+        return replace(self, level=bare(self.level))
+
+    @property
+    def choices(self) -> Arrays:
+        return self.level.choices
 
     @property
     def num_components(self) -> int:
-        return max(map(len, self.choices.values()), default=1)
+        return self.level.num_components
 
     def __call__(self, values: Arrays, tile: Tile) -> ByComponent:
-        def one(choice: Arrays, row: Arrays) -> Array:
-            return total(self.summands(values | choice | row))
+        own, guide = (functools.partial(self.own, each) for each in (values, jax.lax.stop_gradient(values)))
+        return Elimination(own, guide).log_joint(self.level, tile)
 
-        def over_rows(choice: Arrays) -> Array:
-            return jax.vmap(one, (None, -1), axis_size=tile.size)(choice, tile.columns)
+    def own(self, values: Arrays, number: int, given: Given, tile: Tile) -> ByRow:
+        """Of one level."""
 
-        return jax.vmap(over_rows)(self.choices) if self.choices else over_rows({})[None]
+        def one(row: Arrays) -> Array:
+            return total(self.summands[number](values | given.choices | row))
+
+        return jax.vmap(one, -1, axis_size=tile.size)(tile.columns | given.latents)
 
     def inferred(self, values: Arrays, tile: Tile) -> LocalInference:
         return self.local(self(values, tile), tile.columns)
@@ -51,7 +71,7 @@ class Density:
     @classmethod
     def of(cls, program: Program) -> "Density":
         priors = [piece.log_prob for piece in program.priors]
-        rows = [[piece.log_prob for piece in table.pieces] for table in program.tables]
+        rows = [[[piece.log_prob for piece in level.pieces] for level in table.levels] for table in program.tables]
         fold_beneath([priors, rows])
         return cls(Function.of(priors), tuple(map(RowDensity.of, rows, program.tables)))
 
@@ -65,6 +85,7 @@ def total(arrays: list[Array]) -> Array:
 
 def site_log_densities(program: Program, values: HostArrays) -> dict[str, float]:
     """A fingerprint of the model: each site's log density, summed over the components and over a few rows."""
+    program = replace(program, tables=tuple(level for table in program.tables for level in unnested(table)))
     rows = [np.linspace(0, table.num_rows - 1, _FINGERPRINT_ROWS).astype(int) for table in program.tables]
     columns = [table.columns for table in program.of_rows(rows).tables]
     found = dict.fromkeys((piece.site for piece in program.pieces), 0.0)
@@ -79,7 +100,7 @@ def _summands(density: Density, values: Arrays, columns: list[Arrays]) -> list[A
     for table, rows in zip(density.tables, columns, strict=True):
 
         def given(choice: Arrays, table: RowDensity = table, rows: Arrays = rows) -> list[Array]:
-            return jax.vmap(lambda row: table.summands(values | choice | row), axis_size=_FINGERPRINT_ROWS)(rows)
+            return jax.vmap(lambda row: table.summands[0](values | choice | row), axis_size=_FINGERPRINT_ROWS)(rows)
 
         found += jax.vmap(given, axis_size=None if table.choices else 1)(table.choices)
     return found

@@ -33,7 +33,7 @@ class Program:
     @functools.cached_property
     def unknowns(self) -> dict[str, Site]:
         """The sites to fit: those that the density mentions."""
-        needed = sources_of([self.priors, [table.pieces for table in self.tables]])
+        needed = sources_of(self.pieces)
         sites = [s for s in self.sites.values() if s.is_unknown]
         needed |= sources_of([s.support for s in sites if s.name in needed])
         with_prior = {piece.site for piece in self.priors}
@@ -41,7 +41,7 @@ class Program:
 
     @property
     def pieces(self) -> list[Piece]:
-        return [*self.priors, *(piece for table in self.tables for piece in table.pieces)]
+        return [*self.priors, *(piece for table in self.tables for piece in table.all_pieces)]
 
     @functools.cached_property
     def may_jump(self) -> frozenset[str]:
@@ -55,6 +55,20 @@ class Program:
         return [name for name, site in self.unknowns.items() if site.kind is Kind.LATENT]
 
     @property
+    def levels(self) -> list[tuple[Table, int, Table]]:
+        """Each level of each table, after that table and its own number there."""
+        return [(table, number, level) for table in self.tables for number, level in enumerate(table.levels)]
+
+    @property
+    def has_integrals(self) -> bool:
+        return any(table.integrals for table in self.tables)
+
+    @property
+    def has_quadrature(self) -> bool:
+        """Then the density and its gradient each have a small error of their own."""
+        return not all(integral.is_exact for table in self.tables for integral in table.integrals)
+
+    @property
     def observed(self) -> list[str]:
         return [name for table in self.tables for name in table.observed]
 
@@ -65,7 +79,7 @@ class Program:
     @functools.cached_property
     def hyperparameters(self) -> list[str]:
         """The unknowns that only priors mention."""
-        in_rows = sources_of([table.pieces for table in self.tables])
+        in_rows = sources_of([table.all_pieces for table in self.tables])
         in_rows |= sources_of([site.support for name, site in self.unknowns.items() if name in in_rows])
         return [name for name in self.unknowns if name not in in_rows]
 
@@ -76,7 +90,8 @@ class Program:
     @property
     def num_params(self) -> int:
         """Of the likelihood."""
-        return self.num_coordinates - sum(math.prod(free_shape(self.sites[name])) for name in self.hyperparameters)
+        of_priors = sum(math.prod(free_shape(self.sites[name])) for name in self.hyperparameters)
+        return self.num_coordinates - of_priors - self.call.notes.num_unidentified
 
     @property
     def cells_per_pass(self) -> int:
@@ -96,7 +111,7 @@ class Program:
     @property
     def main(self) -> int:
         """The table that most stands for the model: the longest that has an assignment."""
-        return max(self.assigned, key=lambda index: self.tables[index].num_rows)
+        return max(self.assigned, key=lambda index: (self.tables[index].has_hidden, self.tables[index].num_rows))
 
     @property
     def num_missing(self) -> int:
@@ -143,7 +158,7 @@ class Program:
             has_branch = any(node.kinked for node in jax.tree.leaves(piece.form))
             return replace(piece, log_prob=with_care(piece.log_prob), form=None if has_branch else piece.form)
 
-        tables = tuple(replace(table, pieces=changed(table.pieces)) for table in self.tables)
+        tables = tuple(table.with_pieces(changed) for table in self.tables)
         return replace(self, priors=changed(self.priors), tables=tables, derivatives=derivatives)
 
     def of_rows(self, chosen: list[np.ndarray]) -> "Program":

@@ -44,7 +44,8 @@ def deterministics(program: Program, draws: HostArrays) -> HostArrays:
     """Those that depend on the parameters alone, and are not of the size of the data."""
     sites = [site for site in program.sites.values() if site.kind is Kind.DETERMINISTIC]
     small = [site for site in sites if math.prod(site.value.shape) <= _LARGEST_DETERMINISTIC]
-    nodes = {site.name: site.value for site in small if site.value.sources and site.value.sources <= set(draws)}
+    known = set(draws) - {name for name, site in program.sites.items() if site.jacobian}  # Whose inputs are not values.
+    nodes = {site.name: site.value for site in small if site.value.sources and site.value.sources <= known}
     return to_numpy(_for_each(Function.of(nodes), draws)) if nodes else {}
 
 

@@ -1,7 +1,9 @@
 """A table: independent rows, their assignments, and the log density of one row."""
 
 import functools
+import itertools
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Annotated, Any
 
@@ -11,6 +13,8 @@ from ppl_em.backend import HostArrays
 from ppl_em.graph.nodes import Node
 from ppl_em.local.independent import IndependentRows
 from ppl_em.local.inference import LocalInference
+from ppl_em.local.integrals import Integral
+from ppl_em.local.levels import Level
 from ppl_em.rows.shards import Layout, Shards
 from ppl_em.rows.subsets import SAMPLE_ROWS, distinct_rows, extremes
 from ppl_em.rows.table_rows import Rows
@@ -19,7 +23,9 @@ from ppl_em.tracing.pieces import Piece
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    observed: tuple[str, ...]
+    """Its rows are units, unless it is one of another table's `members`."""
+
+    observed: tuple[str, ...]  # With those of its members.
     plates: tuple[str | None, ...]
     sizes: tuple[int, ...]
     # For each assignment, its value in each component. Components are the joint values, the last varying fastest.
@@ -34,6 +40,51 @@ class Table:
     local: type[LocalInference] = IndependentRows
     # For a site that takes the rows in another order, or only some of them: its own row for each, or -1.
     site_rows: dict[str, np.ndarray] = field(default_factory=dict)
+    latents: dict[str, Node] = field(default_factory=dict)  # The value in one row of each site that is integrated out.
+    integral: Integral | None = None
+    inner: tuple["Table", ...] = ()  # The `members`, on the rows that they were read with.
+
+    @functools.cached_property
+    def members(self) -> tuple["Table", ...]:
+        """Tables whose rows each belong to one of these, and share its hidden values."""
+        return tuple(
+            table if rows is table.rows else replace(table, plates=(None,), sizes=(rows.count,), rows=rows)
+            for table, rows in zip(self.inner, self.rows.members, strict=True)
+        )
+
+    @property
+    def lineages(self) -> list[tuple["Table", ...]]:
+        """For each of `levels`, the tables from this one down to it."""
+        return [(self,), *((self, *lineage) for member in self.members for lineage in member.lineages)]
+
+    @property
+    def levels(self) -> list["Table"]:
+        """This table, and then each of its members, followed by its own."""
+        return [lineage[-1] for lineage in self.lineages]
+
+    @property
+    def is_nested(self) -> bool:
+        """Whether more is hidden in a unit than the assignments of one row."""
+        return bool(self.inner or self.integral)
+
+    @property
+    def integrals(self) -> list[Integral]:
+        return [level.integral for level in self.levels if level.integral]
+
+    @property
+    def has_hidden(self) -> bool:
+        return self.is_nested or self.num_components > 1
+
+    @property
+    def all_pieces(self) -> list[Piece]:
+        return [piece for level in self.levels for piece in level.pieces]
+
+    def as_level(self, numbers: Iterator[int] | None = None) -> Level:
+        numbers = numbers or itertools.count()
+        return Level(next(numbers), dict(self.choices), self.integral, tuple(m.as_level(numbers) for m in self.inner))
+
+    def with_pieces(self, change: Callable[[tuple[Piece, ...]], tuple[Piece, ...]]) -> "Table":
+        return replace(self, pieces=change(self.pieces), inner=tuple(each.with_pieces(change) for each in self.inner))
 
     @property
     def columns(self) -> HostArrays:
@@ -114,7 +165,9 @@ class Table:
     @property
     def width(self) -> int:
         """About how many numbers the program's own density computes for a row."""
-        return self.num_components * (2 + sum(math.prod(column.shape[1:]) for column in self.columns.values()))
+        cells = 2 + sum(math.prod(column.shape[1:]) for column in self.columns.values())
+        cells += sum(member.width * member.num_rows for member in self.members) // self.num_rows
+        return self.num_components * cells * (self.integral.num_nodes if self.integral else 1)
 
     def reported(self, probabilities: np.ndarray) -> np.ndarray:
         """With the components on the last axis, summed to those that the user declared."""
@@ -123,9 +176,13 @@ class Table:
     def values_of(self, assignment: str, shape: tuple[int, ...], components: np.ndarray) -> np.ndarray:
         """An assignment of this `shape`, given each row's component. The first axis of the rows may have been cut."""
         choices = self.choices[assignment].ravel()
-        axes = self.axes[assignment.removesuffix("/component")]
-        others = [length for axis, length in enumerate(shape) if axis not in axes]
         values = self.rows.by_chunk(lambda part, _: choices[part], components)
+        return self.in_shape_of(assignment.removesuffix("/component"), shape, values)
+
+    def in_shape_of(self, site: str, shape: tuple[int, ...], values: np.ndarray) -> np.ndarray:
+        """From values with the rows first."""
+        axes = self.axes[site]
+        others = [length for axis, length in enumerate(shape) if axis not in axes]
         return np.moveaxis(values.reshape([-1, *self.sizes[1:]][: len(axes)] + others), range(len(axes)), axes)
 
     def by_row(self, site: str, draws: np.ndarray) -> np.ndarray:
@@ -173,6 +230,7 @@ class Table:
         others = [column for name, column in self.columns.items() if name not in self.data.values()]
         keys = [column for column in others if column.dtype.kind != "f" and column[0].size == 1]
         found = [np.linspace(0, self.num_rows - 1, count // 2).astype(int), self.sampled_rows(count // 2)]
+        found += [each.rows.owner[each.telling_rows(count // 8)] for each in self.members]
         found += [extremes(column) for column in [*self.columns.values(), self.weights]]
         (frequent,) = np.nonzero(self.weights > self.rows.total_frequency / count)
         return np.unique(np.concatenate([*found, frequent] + ([distinct_rows(keys)[0][:count]] if keys else [])))

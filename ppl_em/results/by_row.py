@@ -6,8 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from ppl_em.backend import HostArrays
 from ppl_em.errors import DataError, quoted
+from ppl_em.estep.hidden import member_shares
 from ppl_em.program.program import Program
+from ppl_em.program.tables import Table
 
 
 def stacked(program: Program, per_table: list[np.ndarray], combine: Callable[..., Any], padding: float) -> np.ndarray:
@@ -20,16 +23,25 @@ def stacked(program: Program, per_table: list[np.ndarray], combine: Callable[...
     return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
-def likeliest(program: Program, per_table: list[np.ndarray]) -> dict[str, np.ndarray]:
-    """Each assignment that the user declared, at its row's likeliest joint value."""
-    found = {}
+def likeliest(program: Program, per_table: list[np.ndarray], draws: Callable[[], HostArrays]) -> dict[str, np.ndarray]:
+    """Each assignment that the user declared, at its row's likeliest joint value. A member's is given its unit's."""
+    found: HostArrays = {}
     for table, responsibilities in zip(program.tables, per_table, strict=True):
-        best = table.reported(responsibilities).argmax(1) * (table.num_components // table.num_reported)
-        for name in [name for name in table.choices if name in program.sites] or table.choices:
-            site = program.sites.get(name) or program.sites[name.removesuffix("/component")].hidden
-            assert site is not None
-            stem = name.removesuffix("_unobserved")  # As the user named a site with an `obs_mask`.
-            found[stem if stem in program.sites else name] = table.values_of(name, site.value.shape, best)
+        found |= _likeliest(program, table, responsibilities)
+        for number, level in list(enumerate(table.levels))[1:]:
+            if level.choices:
+                found |= _likeliest(program, level, member_shares(table, number, draws(), responsibilities.argmax(1)))
+    return found
+
+
+def _likeliest(program: Program, table: Table, responsibilities: np.ndarray) -> dict[str, np.ndarray]:
+    found = {}
+    best = table.reported(responsibilities).argmax(1) * (table.num_components // table.num_reported)
+    for name in [name for name in table.choices if name in program.sites] or table.choices:
+        site = program.sites.get(name) or program.sites[name.removesuffix("/component")].hidden
+        assert site is not None
+        stem = name.removesuffix("_unobserved")  # As the user named a site with an `obs_mask`.
+        found[stem if stem in program.sites else name] = table.values_of(name, site.value.shape, best)
     return found
 
 

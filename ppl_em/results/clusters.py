@@ -1,6 +1,7 @@
 """A sample of the rows with their responsibilities: what the plots look at."""
 
 import functools
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -9,20 +10,27 @@ from ppl_em.backend import HostArrays
 from ppl_em.estep.scoring import Scorer
 from ppl_em.posterior.approximations import Approximation
 from ppl_em.program.names import feature_names
+from ppl_em.rows.members import owned_by
 
 _MAX_ROWS = 4000
+_LEAST_UNITS = 30
 
 
 class Clusters:
-    """Of the main table. A row appears as often as its frequency says."""
+    """Of the main table, or of its members if they hold the data. A unit appears as often as its frequency says."""
 
     def __init__(self, approximation: Approximation, params: HostArrays) -> None:
         program = approximation.program
-        self.params, self.whole = params, program.tables[program.main]
-        self.rows = self.whole.repeated_rows(_MAX_ROWS)
-        self.table = self.whole.of_rows(self.rows).with_rows(weights=np.ones(len(self.rows)))
-        self.program = replace(program, tables=(self.table,))
-        marginals = self.table.reported(np.exp(Scorer(self.program).score(0, params)[:, 1:]))
+        units = program.tables[program.main]
+        self.level = next((number for number, level in enumerate(units.levels) if level.data), 0)
+        self.params, self.whole = params, units.levels[self.level]
+        self.rows = units.repeated_rows(max(_MAX_ROWS * units.num_rows // self.whole.num_rows, _LEAST_UNITS))
+        part = units.of_rows(self.rows).with_rows(weights=np.ones(len(self.rows)))
+        self.program, self.table = replace(program, tables=(part,)), part.levels[self.level]
+        marginals = part.reported(np.exp(Scorer(self.program).score(0, params)[:, 1:]))
+        for above, member in itertools.pairwise(units.lineages[self.level]):
+            self.rows, owner = owned_by(member.rows.owner, above.num_rows, self.rows)
+            marginals = marginals[owner]
         self.responsibilities = approximation.settings.operation.responsibilities(marginals)
         self.shares = self.responsibilities.mean(0)
         sites = [program.sites[name] for name in self.table.data if name not in self.table.label_sites]
@@ -56,7 +64,8 @@ class Clusters:
 
     def densities(self, points: np.ndarray) -> np.ndarray | None:
         """(points, components): weight times density, if a row is nothing but its observed values."""
-        if len(self.table.columns) > 1 or points.shape[1] != self.values.shape[1] or self.table.cells:
+        is_grouped = bool(self.program.tables[0].members)
+        if is_grouped or len(self.table.columns) > 1 or points.shape[1] != self.values.shape[1] or self.table.cells:
             return None
         ((name, column),) = self.table.columns.items()
         columns = {name: points.reshape(-1, *column.shape[1:]).astype(column.dtype)}

@@ -11,9 +11,10 @@ from ppl_em.backend import HostArrays, in_float64
 from ppl_em.errors import FitError, UnsupportedModel, quoted, warn
 from ppl_em.posterior import arviz_statistics
 from ppl_em.posterior.approximations import Sampled, repeated
+from ppl_em.posterior.named_latents import NamedLatents
 from ppl_em.posterior.relabelling import Labels
 from ppl_em.program.coordinates import is_circular, wrapped
-from ppl_em.program.other_rows import have_same_rows
+from ppl_em.reading.other_rows import have_same_rows
 from ppl_em.results import criteria
 from ppl_em.results.estimates import draws_of
 from ppl_em.results.fit import Fit
@@ -33,7 +34,7 @@ class Entry:
         self.draws: HostArrays | None = None
         self.chains = self.approximation.chains if isinstance(self.approximation, Sampled) else None
         try:
-            self.draws = draws_of(self.approximation)
+            self.draws = draws_of(NamedLatents(self.approximation))
         except FitError as error:
             self.no_draws = str(error)
 

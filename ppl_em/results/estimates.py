@@ -6,7 +6,8 @@ import numpy as np
 
 from ppl_em.backend import HostArrays
 from ppl_em.errors import FitError, warn
-from ppl_em.posterior.approximations import Approximation, Sampled, repeated
+from ppl_em.posterior.approximations import Sampled, repeated
+from ppl_em.posterior.named_latents import NamedLatents
 from ppl_em.program.coordinates import free_shape, is_circular, wrapped
 from ppl_em.program.names import entry_names
 from ppl_em.program.simulation import deterministics
@@ -20,27 +21,28 @@ _MAX_CELLS = 2**23
 _MAX_WORK = 3e9  # Of a summary's curvature. Beyond this it is a sample's, which can miss a rare component.
 
 
-def draws_of(approximation: Approximation, from_all_rows: bool = False) -> HostArrays:
+def draws_of(named: NamedLatents, from_all_rows: bool = False) -> HostArrays:
     """Enough for intervals. Raises `FitError` if there are none, or they would take minutes."""
+    approximation, rng = named.approximation, np.random.default_rng(0)
     if isinstance(approximation, Sampled):
-        return approximation.chains.draws
-    size = sum(value.size for value in approximation.params.values())
+        return named.added_to(approximation.chains.draws, rng)
+    size = sum(value.size for value in (approximation.params | named.means).values())
     count = int(np.clip(_MAX_CELLS // size, *_DRAWS))
-    return approximation.sample(np.random.default_rng(0), count) if from_all_rows else approximation.quick_sample(count)
+    return named.sample(rng, count) if from_all_rows or named.names else approximation.quick_sample(count)
 
 
-def summary(approximation: Approximation, params: HostArrays, level: float) -> "pd.DataFrame":
+def summary(named: NamedLatents, params: HostArrays, level: float) -> "pd.DataFrame":
     import pandas as pd
 
-    program, point = approximation.program, repeated(params, 1)
+    program, point = named.program, repeated(params, 1)
     try:
-        draws = draws_of(approximation, program.num_coordinates * program.cells_per_pass <= _MAX_WORK)
+        draws = draws_of(named, program.num_coordinates * program.cells_per_pass <= _MAX_WORK)
     except FitError as error:
         warn(f"The summary has only estimates. {error}", UserWarning)
         draws = point
     points = {n for n in params if not np.ptp(draws[n], 0).any() and 0 not in free_shape(program.sites[n])}
     derived = deterministics(program, draws)
-    centres = deterministics(program, point) if approximation.is_point else derived
+    centres = deterministics(program, point) if named.approximation.is_point else derived
     estimates, draws = params | {name: each.mean(0) for name, each in centres.items()}, draws | derived
     parts = []
     for site in (site for name, site in program.sites.items() if name in estimates):

@@ -1,5 +1,6 @@
 """The one result type."""
 
+import contextlib
 import copy
 import dataclasses
 import functools
@@ -14,15 +15,17 @@ from scipy.special import logsumexp, xlogy
 
 from ppl_em.backend import Array, HostArrays, generator, in_float64, memory
 from ppl_em.errors import DataError, FitError, UnsupportedModel, quoted, warn
+from ppl_em.estep import hidden
 from ppl_em.estep.imputation import impute
 from ppl_em.estep.scoring import Scorer
 from ppl_em.inputs.arguments import Call
 from ppl_em.options import check_count, check_level
 from ppl_em.posterior.approximations import Sampled
 from ppl_em.posterior.arviz_statistics import grouped
-from ppl_em.program import other_rows
+from ppl_em.posterior.named_latents import NamedLatents
 from ppl_em.program.names import row_dims
 from ppl_em.program.program import Program
+from ppl_em.reading import other_rows
 from ppl_em.results import estimates, export, printing, saving
 from ppl_em.results.by_row import defined, likeliest, stacked
 from ppl_em.results.clusters import Clusters
@@ -56,11 +59,14 @@ class Fit:
         log_evidence: After `refine`, log p(data) with every labelling counted, if it can be trusted. Otherwise None.
     """
 
+    @in_float64
     def __init__(self, outcome: Outcome) -> None:
         self.__outcome__ = outcome  # For the rest of the package, as any plain name would be a promise to users.
         approximation = self._approximation = outcome.approximation
         self._program = approximation.program
-        self.params: HostArrays = {name: np.array(approximation.params[name]) for name in self._program.unknowns}
+        self._named = NamedLatents(approximation)
+        values = {name: approximation.params[name] for name in self._program.unknowns} | self._named.means
+        self.params: HostArrays = {name: np.array(values[name]) for name in self._program.sites if name in values}
         self.history: np.ndarray = approximation.history
         self.objective: float = float(self.history[-1])
         self.num_steps: int = approximation.num_steps
@@ -76,7 +82,7 @@ class Fit:
     @in_float64
     def posterior(self) -> dict[str, Any]:
         """The marginal of each site that has a variational posterior, as a NumPyro distribution."""
-        return self._approximation.marginals()
+        return self._approximation.marginals() | self._named.marginals()
 
     @property
     @in_float64
@@ -99,8 +105,11 @@ class Fit:
 
     @in_float64
     def responsibilities(self, *args: Any, **kwargs: Any) -> np.ndarray:
-        """(rows, components): the probability that each row came from each component."""
+        """(units, components): the probability that each row, or each group of rows, came from each component."""
         program, per_table = self._responsibilities(args, kwargs)
+        table = program.tables[program.main]
+        if not table.choices and (number := next((i for i, each in enumerate(table.levels) if each.choices), 0)):
+            return table.levels[number].reported(hidden.member_shares(table, number, self._approximation.scoring_draws))
         return self._approximation.settings.operation.responsibilities(stacked(program, per_table, np.sum, 0.0))
 
     @in_float64
@@ -109,7 +118,21 @@ class Fit:
 
         Several sites in a row get their likeliest joint value. A mixture distribution `x` has the key `"x/component"`.
         """
-        return likeliest(*self._responsibilities(args, kwargs))
+        return likeliest(*self._responsibilities(args, kwargs), lambda: self._approximation.scoring_draws)
+
+    @in_float64
+    def latent_moments(self, *args: Any, **kwargs: Any) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """For each continuous site that is integrated out, its `(mean, sd)` given the data, in the site's own shape."""
+        program = self._read_to_score(args, kwargs) if args or kwargs else self._program
+        moments = hidden.latent_moments(program, self._approximation.scoring_draws)
+        found = {name: (mean, np.sqrt(variance)) for name, (mean, variance) in moments.items()}
+        return found | ({} if args or kwargs else self._variational_moments)
+
+    @property
+    def _variational_moments(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """Of the sites that `latent=` names and that could not be integrated out unit by unit."""
+        marginals = self._approximation.marginals() if self.__outcome__.method == "EM" else {}
+        return {name: (self.params[name].copy(), np.sqrt(each.variance)) for name, each in marginals.items()}
 
     @in_float64
     def summary(self, level: float = 0.95) -> "pd.DataFrame":
@@ -118,11 +141,11 @@ class Fit:
         The interval has equal tails and holds `level` of the draws that `get_samples` would give. A site that is
         estimated as a point has NaN there.
         """
-        return estimates.summary(self._approximation, self.params, check_level(level))
+        return estimates.summary(self._named, self.params, check_level(level))
 
     @in_float64
     def log_likelihood(self, *args: Any, **kwargs: Any) -> np.ndarray:
-        """(rows,), the assignment summed out: at the mode for `EM`, else the posterior predictive density."""
+        """(units,), all that is hidden removed: at the mode for `EM`, else the posterior predictive density."""
         program, scorer = self._on(args, kwargs)
         per_table = scorer.predictive(self._approximation.scoring_draws)
         return np.concatenate(defined(program, per_table, "has an undefined density"))
@@ -133,6 +156,9 @@ class Fit:
 
         With `None` in place of a response, all of it is predicted.
         """
+        if (args or kwargs) and self._with_fitted_groups is not self:
+            with contextlib.suppress(DataError):  # There are other groups.
+                return self._with_fitted_groups.impute(*args, **kwargs)
         program = self._read_to_score(args, kwargs) if args or kwargs else self._program
         return impute(program, self._approximation.scoring_draws)
 
@@ -169,6 +195,8 @@ class Fit:
 
         Priors stay as the first batch made them. On the new fit, the fitted data are the rows given here.
         """
+        if self._with_fitted_groups is not self:
+            return self._with_fitted_groups.update(*args, **kwargs)
         start = time.perf_counter()
         if self._approximation.holds_all_rows and self._summarizing_site:
             raise UnsupportedModel(f"{self._summarizing_site} Each batch would have its own, so they cannot be joined.")
@@ -229,13 +257,15 @@ class Fit:
             draws, diagnostics = approximation.chains.draws, approximation.chains.diagnostics
             groups["sample_stats"] = {name: (("chain", "draw"), each.copy()) for name, each in diagnostics.items()}
             draws, num_chains = {name: draw.copy() for name, draw in draws.items()}, approximation.chains.num_chains
+            draws = self._named.added_to(draws, rng)
         else:
             draws, num_chains = self._sample(rng, 1000 if num_samples is None else num_samples), 1
         groups |= export.draw_groups(program, self._scorer, draws, num_chains, rng, pointwise)
         if program.is_in_memory:
-            dims, shape = row_dims(program, program.assigned)
+            (dims, shape), shares = row_dims(program, program.assigned), self.responsibilities()
+            dims, shape = (dims, shape) if len(shares) == math.prod(shape) else (("member",), (len(shares),))
             dims += ("assignment" if "component" in dims else "component",)
-            groups["responsibilities"] = {"responsibilities": (dims, self.responsibilities().reshape(*shape, -1))}
+            groups["responsibilities"] = {"responsibilities": (dims, shares.reshape(*shape, -1))}
         groups["history"] = {"objective": (("step",), self.history.copy())}
         outcome = self.__outcome__
         attributes = {"inference_library": "ppl_em", "method": outcome.method, "converged": int(self.converged)}
@@ -279,6 +309,12 @@ class Fit:
         return self._approximation.responsibilities(self._program, self._scorer)
 
     @functools.cached_property
+    def _with_fitted_groups(self) -> "Fit":
+        """Other rows share the values of a site that `latent=` names, as they would a parameter's."""
+        other = self._named.as_parameters
+        return self if other is self._approximation else Fit(dataclasses.replace(self.__outcome__, approximation=other))
+
+    @functools.cached_property
     def _scorer(self) -> Scorer:
         return Scorer(self._program, self._approximation.settings.progress_bar)
 
@@ -294,7 +330,7 @@ class Fit:
     def _sample(self, rng: np.random.Generator, num_samples: int) -> dict[str, np.ndarray]:
         size = check_count("num_samples", num_samples) * sum(value.size for value in self.params.values())
         memory.require(4 * size, f"Making {num_samples:,} draws of {quoted(list(self.params))}", "Ask for fewer.")
-        return self._approximation.sample(rng, int(num_samples))
+        return self._named.sample(rng, int(num_samples))
 
     def _on(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Program, Scorer]:
         if not args and not kwargs:

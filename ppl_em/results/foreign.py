@@ -11,7 +11,7 @@ from ppl_em.posterior.approximations import Approximation, Sampled, repeated
 from ppl_em.posterior.chains import Chains
 from ppl_em.posterior.relabelling import Labels
 from ppl_em.program.program import Program
-from ppl_em.program.reading import read
+from ppl_em.reading.reader import read
 from ppl_em.results.fit import Fit
 from ppl_em.results.outcome import Outcome
 from ppl_em.starts.records import Settings

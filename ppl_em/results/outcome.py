@@ -59,6 +59,12 @@ class Outcome:
                 " last value, so do not compare the objective with another fit's. Use fewer components, a concentration"
                 " of at least 1, or VBEM."
             )
+        if error := approximation.solution.quadrature_error:
+            warn(
+                f"The quadrature over {quoted(approximation.program.call.integration.sites)} is not settled: with other"
+                f" nodes the log likelihood moves by {error:.2g}. The integrand may have a kink, several peaks or very"
+                " heavy tails. Integrate that site out in the model, or check the fit with NumPyro's NUTS."
+            )
         if sites := approximation.solution.at_jumps:
             warn(
                 f"The log density jumps or ends near the fitted {quoted(list(sites))}, which gradients cannot see, so"

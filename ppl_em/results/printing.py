@@ -18,7 +18,7 @@ def _headlines(outcome: Outcome) -> list[str]:
     approximation, converged = outcome.approximation, outcome.converged
     program, starts = approximation.program, approximation.starts
     lines = [f"Fit by {outcome.method}, in {outcome.seconds:.1f} s"]
-    lines += [describe(table, program) for table in program.tables]
+    lines += describe(program)
     lines += [] if approximation.holds_all_rows else ["Earlier rows count through their statistics"]
     if isinstance(approximation, Refined):
         k, evidence, failure = approximation.weighing

@@ -8,9 +8,9 @@ from ppl_em.backend import HostArrays, in_float64, memory, num_draws
 from ppl_em.errors import DataError, UnsupportedModel, quoted
 from ppl_em.estep.scoring import Scorer
 from ppl_em.posterior.approximations import repeated
-from ppl_em.program.other_rows import on_other_rows
 from ppl_em.program.program import Program
 from ppl_em.program.simulation import replicate
+from ppl_em.reading.other_rows import on_other_rows
 from ppl_em.results.clusters import Clusters
 
 _REPLICATES = 20
@@ -26,7 +26,7 @@ def observed_and_replicated(program: Program, clusters: Clusters, draws: HostArr
     thinning = 1 + len(clusters.rows) * per_row // _MAX_CELLS
     rows, observed = clusters.rows[::thinning], clusters.values[::thinning]
     chosen = np.linspace(0, num_draws(draws) - 1, _REPLICATES).astype(int)
-    replicated = _simulated(program, clusters.sites, rows, {name: each[chosen] for name, each in draws.items()})
+    replicated = _simulated(program, clusters, rows, {name: each[chosen] for name, each in draws.items()})
     replicated = np.where(np.isnan(observed), np.nan, replicated)
     telling = sorted(clusters.telling[:_MAX_FEATURES])
     columns = {clusters.names[j]: (observed[:, j], replicated[..., j]) for j in telling}
@@ -45,6 +45,10 @@ def new_rows(
 ) -> tuple[np.ndarray, np.ndarray]:
     """(rows, features) drawn at the covariates of random fitted rows, and the component of each."""
     table = program.tables[program.main]
+    if table.members:
+        raise UnsupportedModel(
+            f"The rows of {quoted(program.observed)} come in groups. Sample them with numpyro.infer.Predictive."
+        )
     if not table.data:
         raise UnsupportedModel(f"{quoted(program.observed)} are factors, which cannot be sampled. Observe a site.")
     rows = rng.choice(table.num_rows, max(count, 2), p=table.weights / table.weights.sum())
@@ -66,10 +70,11 @@ def new_rows(
     return np.hstack([found[name] for name in table.data])[:count], shares.argmax(1)[:count]
 
 
-def _simulated(program: Program, names: list[str], rows: np.ndarray, draws: HostArrays) -> np.ndarray:
+def _simulated(program: Program, clusters: Clusters, rows: np.ndarray, draws: HostArrays) -> np.ndarray:
     """(draws, rows, features). The model is run on those rows alone, if its arguments can be cut to them."""
-    table = program.tables[program.main]
-    if not np.array_equal(rows, np.arange(table.num_rows)) and (cut := _cut(program, rows)):
+    table, names = program.tables[program.main].levels[clusters.level], clusters.sites
+    can_cut = not (program.tables[program.main].members or program.call.integration.named)
+    if can_cut and not np.array_equal(rows, np.arange(table.num_rows)) and (cut := _cut(program, rows)):
         program, table, rows = cut, cut.tables[program.main], np.arange(len(rows))
     rng, found = np.random.default_rng(0), []
     for each in np.array_split(np.arange(num_draws(draws)), num_draws(draws) if table.num_rows > 50_000 else 1):

@@ -18,7 +18,7 @@ from ppl_em.estep.e_step import Memory
 from ppl_em.estep.operations import HARD, SOFT
 from ppl_em.graph.derivatives import Derivatives
 from ppl_em.inputs import conversion
-from ppl_em.inputs.arguments import Call
+from ppl_em.inputs.arguments import Call, Integration
 from ppl_em.models._notes import Notes
 from ppl_em.mstep import bound
 from ppl_em.posterior.approximations import Approximation, Mode, Point, Prototypes, Sampled, Solved
@@ -28,8 +28,8 @@ from ppl_em.posterior.variational import Variational
 from ppl_em.program import kept_priors
 from ppl_em.program.density import site_log_densities
 from ppl_em.program.program import Program
-from ppl_em.program.reading import read
 from ppl_em.program.tables import Table
+from ppl_em.reading.reader import read
 from ppl_em.results import archive, export, migration
 from ppl_em.results.outcome import Outcome
 from ppl_em.rows.dask_rows import DaskRows
@@ -99,6 +99,7 @@ def _program_tree(approximation: Approximation, stored: Storing) -> Tree:
         "indexes": call.indexes,
         "notes": dataclasses.asdict(call.notes),
         "responses": sorted(call.responses),
+        "integration": (sorted(call.integration.sites), sorted(call.integration.named), call.integration.fineness),
         "incomplete": sorted(call.incomplete),
         "with_priors": [piece.site for piece in program.priors],
         "changes": [],
@@ -147,6 +148,8 @@ def _read(tree: Tree, model: Callable[..., Any]) -> Program:
     call.name_columns(tree["columns"])
     call.incomplete, call.responses = set(tree["incomplete"]), set(tree.get("responses", ()))
     call.indexes, call.notes = tree.get("indexes", {}), Notes(**tree.get("notes", {"first_priors": True}))
+    integrated, named, fineness = tree.get("integration", ((), (), 0))
+    call.integration = Integration(frozenset(integrated), frozenset(named), fineness)
     try:
         program = read(call, check_priors=False).with_priors_of(tree["with_priors"])
     except (TypeError, DataError, UnsupportedModel) as error:

@@ -21,6 +21,8 @@ _THREAD_CELLS = 300_000  # Less work than this does not pay for a thread.
 _SHARD_CELLS = 20_000_000  # A shard cannot be interrupted, so it is kept short.
 _PACKED_CELLS = 4_000_000  # A smaller column stays in cache from one pass to the next.
 _BATCH, _BATCH_CELLS = 32, 2**20  # Of draws.
+# Columns of the rows that belong to others: the owner's place in the tile, and the row's own number, or -1.
+OWNER, NUMBER = "#owner", "#number"
 
 
 class Tile(NamedTuple):
@@ -29,6 +31,7 @@ class Tile(NamedTuple):
     columns: Arrays
     weight: ByRow
     labels: ByRow
+    members: tuple["Tile", ...] = ()  # The rows that belong to these.
 
     @property
     def size(self) -> int:
@@ -55,13 +58,14 @@ class Shard:
     labels: Annotated[Array, "tiles rows"]  # A component for each row while a start is made; -1 for none.
     num_tiles: Scalar  # In use.
     packed: tuple[str, ...] = static()  # Columns of floats that are held as bytes.
+    members: tuple["Shard", ...] = ()
 
     def reduce(self, step: Callable[[T, Tile], T], start: T) -> T:
         """Fold `step(total, tile)` over the tiles in use."""
 
         def body(total: T, index: Array | int, narrow: tuple[Array, Array]) -> T:
             columns = self._unpacked({name: each[index] for name, each in self.columns.items()})
-            return step(total, Tile(columns, *narrow))
+            return step(total, Tile(columns, *narrow, jax.tree.map(lambda each: each[index], self.tiles.members)))
 
         if len(self.weight) == 1:
             return body(start, 0, (self.weight[0], self.labels[0]))
@@ -69,9 +73,13 @@ class Shard:
 
     def map(self, function: Callable[[Tile], Array]) -> Array:
         """`function` gives the rows last, and the result has them first."""
-        tiles = self.columns, self.weight, self.labels
-        found = jax.lax.map(lambda tile: function(Tile(self._unpacked(tile[0]), *tile[1:])), tiles)
+        found = jax.lax.map(lambda tile: function(tile._replace(columns=self._unpacked(tile.columns))), self.tiles)
         return jax.numpy.moveaxis(found, -1, 1).reshape(-1, *found.shape[1:-1])
+
+    @property
+    def tiles(self) -> Tile:
+        """All of them, on a leading axis."""
+        return Tile(self.columns, self.weight, self.labels, tuple(member.tiles for member in self.members))
 
     def _unpacked(self, tile: Arrays) -> Arrays:
         return tile | {name: tile[name].astype(float) for name in self.packed}
@@ -84,6 +92,7 @@ class Layout:
     tile_size: int
     capacity: int
     num_shards: int
+    member_sizes: tuple[int, ...] = ()  # The least room in a tile for each level of members.
 
     @property
     def num_rows(self) -> int:
@@ -102,10 +111,10 @@ class Layout:
             cores = min(num_cores(), cells // _THREAD_CELLS)
             num_shards = min(tiles, cores * math.ceil(cells / _SHARD_CELLS / cores))
         if not parallel and tiles <= 3:  # In a sampler's loop, what one tile needs of the data alone is computed once.
-            return cls(_rounded_up(max(num_rows, 32)), 1, 1)
+            return cls(rounded_up(max(num_rows, 32)), 1, 1)
         if (capacity := math.ceil(tiles / num_shards)) <= 2:  # So few that a part-filled one would be felt.
-            tile_size = min(_rounded_up(max(math.ceil(num_rows / capacity / num_shards), 32)), tile_size)
-        return cls(tile_size, _rounded_up(capacity), num_shards)
+            tile_size = min(rounded_up(max(math.ceil(num_rows / capacity / num_shards), 32)), tile_size)
+        return cls(tile_size, rounded_up(capacity), num_shards)
 
     @classmethod
     def of_batches(cls, num_rows: int, batch_size: int) -> "Layout":
@@ -127,6 +136,7 @@ class Shards:
     spans: list[slice]  # The rows of each.
     layout: Layout
     certainty: float = 0.0  # The log odds that a row's label is its component, or 0 if the labels do not count.
+    seeding: tuple[float, float] = (0.0, 0.0)  # How a start guesses the continuous latents. See `Seeding`.
 
     @staticmethod
     def of(columns: HostArrays, weight: np.ndarray, layout: Layout, packed: tuple[str, ...] = ()) -> "Shards":
@@ -243,7 +253,7 @@ def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     return memory[start : start + size].view(dtype).reshape(shape)
 
 
-def _rounded_up(count: int) -> int:
+def rounded_up(count: int) -> int:
     """To three significant bits, which wastes under a quarter."""
     step = 1 << max(count.bit_length() - 3, 0)
     return -(-count // step) * step

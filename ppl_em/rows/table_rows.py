@@ -1,13 +1,14 @@
 """The seam for where the rows are. Here they are all in memory; a subclass may keep them elsewhere."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 from typing import Annotated
 
 import jax
 import numpy as np
 
 from ppl_em.backend import HostArrays
+from ppl_em.rows.members import owned_by, with_members
 from ppl_em.rows.shards import Layout, Shards
 from ppl_em.rows.subsets import standard_sample
 
@@ -19,6 +20,19 @@ class Rows:
     columns: dict[str, Annotated[np.ndarray, "rows *row"]]  # The pieces' inputs that vary by row.
     weights: Annotated[np.ndarray, "rows"]  # Each row's frequency, or 0 if nothing in it was observed.
     cells: dict[str, Annotated[np.ndarray, "rows cells"]]  # Which were seen, of sites that may lack some.
+    # The rows that belong to these. Their weights are for one copy of their owner, whose position they give.
+    members: tuple["Rows", ...] = field(default=(), kw_only=True)
+    owner: Annotated[np.ndarray, "rows"] = field(default_factory=lambda: np.zeros(0, int), kw_only=True)
+
+    @property
+    def levels(self) -> list["Rows"]:
+        """These rows, and then each of their members, followed by its own."""
+        return [self, *(level for member in self.members for level in member.levels)]
+
+    def with_levels(self, levels: Iterator["Rows"]) -> "Rows":
+        """Each of `levels` takes the place of one."""
+        own = next(levels)
+        return replace(own, members=tuple(member.with_levels(levels) for member in self.members))
 
     @property
     def everywhere(self) -> "Rows":
@@ -48,7 +62,15 @@ class Rows:
 
     def at(self, positions: np.ndarray) -> "Rows":
         columns = {name: column[positions] for name, column in self.columns.items()}
-        return Rows(columns, self.weights[positions], {name: seen[positions] for name, seen in self.cells.items()})
+        cells = {name: seen[positions] for name, seen in self.cells.items()}
+        members = tuple(member._of_owners(len(self.weights), positions) for member in self.members)  # noqa: SLF001
+        return Rows(columns, self.weights[positions], cells, members=members)
+
+    def _of_owners(self, count: int, chosen: np.ndarray) -> "Rows":
+        positions, owner = owned_by(self.owner, count, chosen)
+        if len(positions):
+            return replace(self.at(positions), owner=owner)
+        return replace(self.at(first := np.zeros(1, int)), weights=np.zeros(1), owner=first)  # A tile needs a row.
 
     def fetched(self, numbers: np.ndarray) -> "Rows":
         """Some of all the rows, in memory."""
@@ -59,7 +81,12 @@ class Rows:
 
     def joined(self, other: "Rows") -> "Rows":
         arrays = [(each.columns, each.weights, each.cells) for each in (self, other)]
-        return Rows(*jax.tree.map(lambda *parts: np.concatenate(parts), *arrays))
+        members = tuple(
+            replace(first.joined(second), owner=np.append(first.owner, self.count + second.owner))
+            for first, second in zip(self.members, other.members, strict=True)
+            if other.count
+        )
+        return Rows(*jax.tree.map(lambda *parts: np.concatenate(parts), *arrays), members=members or self.members)
 
     def with_strata(self, name: str, stratum_of_row: np.ndarray, strata: HostArrays, site: str) -> "Rows":
         """With one more column: where each row's values of some columns stand among the `strata`."""
@@ -67,7 +94,8 @@ class Rows:
 
     def laid_out(self, layout: Layout, width: int, packed: tuple[str, ...] = ()) -> Shards:
         """The working copy, which sums or maps a compiled function over all the rows."""
-        return Shards.of(self.columns, self.weights, layout, packed)
+        shards = Shards.of(self.columns, self.weights, layout, packed)
+        return with_members(shards, self) if self.members else shards
 
     def by_chunk(self, function: Callable[[np.ndarray, int], np.ndarray], values: np.ndarray) -> np.ndarray:
         """`function(part, number of its first row)`, over what `Shards.map` gave. It must keep the shape and type."""

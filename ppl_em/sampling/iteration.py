@@ -166,8 +166,14 @@ def _with_params_apart(derivation: Derivation) -> Derivation:
 
 
 def _can_draw_hidden(program: Program, likelihood: Likelihood) -> bool:
-    """A fraction of a row has no assignment to draw, and each repeat of a row would need its own missing cells."""
+    """A fraction of a row has no assignment to draw, and each repeat of a row would need its own missing cells.
+
+    The same goes for all that is hidden in a nested unit. Quadrature gives no exact draw.
+    """
     for table, own in zip(program.tables, likelihood.tables, strict=True):
+        is_once = all(np.isin(level.weights, (0, 1)).all() for level in table.levels if level.has_hidden)
+        if table.is_nested and (program.has_quadrature or not is_once):
+            return False
         if own.has_hidden and ((table.weights % 1).any() or (own.has_repeats and own.kernel.has_gaps)):
             return False
     return True

@@ -43,7 +43,7 @@ class TablePass:
 
     @property
     def has_hidden(self) -> bool:
-        return self.kernel.num_components > 1 or self.kernel.has_gaps
+        return self.kernel.num_components > 1 or self.kernel.has_gaps or bool(self.kernel.level)
 
     def summed(self, natural: tuple[Sums, ...], fitted: Statistics, values: Arrays) -> Totals:
         if not self.has_hidden and self.kernel.is_linear:  # The fit's sums hold for any parameters.

@@ -123,8 +123,12 @@ class Finals:
             moves.append(cross_kinks)
         if self.heats.arena is not arena or not arena.can_mend:  # A scout has been mended already.
             return moves
+        plain = Mender(arena.sample, (), arena.rng, self.heats.tolerance, self.standings.margin)
         if self._may_trade_places:
-            moves.append(Mender(arena.sample, (), arena.rng, self.heats.tolerance, self.standings.margin).trade_places)
+            moves.append(plain.trade_places)
+        is_disputed = 2 * self.standings.num_agreeing() <= len(self.standings.runs)
+        if arena.sample.part.rows.members and arena.sample.is_whole and is_disputed:
+            moves.append(plain.move_units)
         if arena.sample.is_whole and (mender := self.heats.last_mender(run)):
             moves.append(mender)
         return moves

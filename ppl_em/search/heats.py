@@ -75,7 +75,9 @@ class Heats:
             return 1
         if arena.settings.num_starts:
             return arena.settings.num_starts
-        if all(table.num_components == 1 for table in program.tables):
+        if not any(level.choices for table in program.tables for level in table.levels) and program.has_integrals:
+            return _LEAST_STARTS
+        if all(level.num_components == 1 for table in program.tables for level in table.levels):
             return 8 if self._is_numerical else 1
         return 12 if self._is_numerical else 24
 

@@ -18,6 +18,8 @@ from ppl_em.starts.starting import NEARLY_SURE
 _TRIAL_STEPS = 30
 _SMALL_SHARE = 0.1
 _CHEAP_MERGES = 2
+_MOVED_UNITS = 12
+_BLURRED = 1.0  # The log odds on a label, under which no component fits its own units closely.
 
 
 class Swap(NamedTuple):
@@ -50,6 +52,19 @@ class Mender:
         labels = self.sample.ranks(run.expected(), run.estimate.statistics.origins, self.rng).label
         pairs = itertools.combinations(range(self.sample.num_components), 2)
         return any(self._improves(run, labels, np.select([labels == i, labels == j], [j, i], labels)) for i, j in pairs)
+
+    def move_units(self, run: Run) -> bool:
+        """A third. Many rows hold a unit to whichever component they were fitted to, so each doubtful one is tried."""
+        sample, origins = self.sample, run.estimate.statistics.origins
+        labels = sample.ranks(run.expected(), origins).label
+        with contextlib.suppress(Failed):
+            stepper = run.stepper.fork(sample.e_step, self.tolerance)
+            blurred = stepper.restart(run.estimate, sample.labelled(labels, _BLURRED))
+            ranks = sample.ranks(stepper.solver.expectations(blurred.state, blurred.statistics), origins, labels)
+            doubtful = np.argsort(np.where(sample.weights > 0, ranks.of_label - ranks.of_rival, np.inf))[:_MOVED_UNITS]
+            moved = (np.where(np.arange(len(labels)) == unit, ranks.rival, labels) for unit in doubtful)
+            return any(self._improves(run, labels, each) for each in moved)
+        return False
 
     def _promising(self, appraisal: Appraisal, cut: Cut) -> Iterator[np.ndarray]:
         splits = appraisal.splits(cut)

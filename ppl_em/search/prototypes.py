@@ -66,7 +66,7 @@ def choose(program: Program, settings: Settings, rng: np.random.Generator) -> Ch
 def explained_prototypes(program: Program) -> Explanation:
     why = "it is discrete, so EM(hard=True) searches its values"
     lines = tuple(Line(name, "none (param)", "point", "rows", why) for name in program.discrete_params)
-    return Explanation(tuple(describe(table, program) for table in program.tables), lines)
+    return Explanation(tuple(describe(program)), lines)
 
 
 def _read(program: Program) -> tuple[str, np.ndarray, int]:

@@ -10,11 +10,13 @@ from ppl_em.derive.derivation import Derivation, derive
 from ppl_em.errors import FitError, UnsupportedModel, differentiating, quoted
 from ppl_em.estep.e_step import Memory
 from ppl_em.graph.derivatives import Derivatives
+from ppl_em.local.quadrature import FINEST
 from ppl_em.loop.optimality import BadGradient, Edges
 from ppl_em.loop.run import Run
 from ppl_em.mstep.bound import State, Statistics, central_values
 from ppl_em.program.coordinates import constrain_each
 from ppl_em.program.program import Program
+from ppl_em.search.fineness import allowed_error, quadrature_error, with_fineness
 from ppl_em.search.multistart import Mismatch, Search
 from ppl_em.starts.arena import Arena
 from ppl_em.starts.records import Settings, Start
@@ -35,6 +37,7 @@ class Solution:
     starts: tuple[Start, ...] = ()
     was_interrupted: bool = False
     at_jumps: Sequence[str] = ()  # Sites that gradients may have left short of an optimum.
+    quadrature_error: float = 0.0  # Of the log likelihood, if the most nodes leave more than is allowed.
 
     def point(self) -> HostArrays:
         """One value of each site: its mode, or the centre of its factor."""
@@ -48,6 +51,23 @@ class Solution:
 
 @blas.single_threaded()
 def solve(program: Program, variational: Collection[str], settings: Settings, rng: np.random.Generator) -> Solution:
+    solution = _with_these_nodes(program, variational, settings, rng)
+    while program.has_quadrature and not solution.was_interrupted:
+        fineness, error = program.call.integration.fineness, quadrature_error(program, solution.point())
+        if error <= allowed_error(program):
+            break
+        if fineness == FINEST or not settings.tol:
+            return replace(solution, quadrature_error=error)
+        program, onwards = with_fineness(program, fineness + 1), replace(settings, init_params=solution.point())
+        solution = replace(
+            _with_these_nodes(program, variational, onwards, rng), settings=settings, starts=solution.starts
+        )
+    return solution
+
+
+def _with_these_nodes(
+    program: Program, variational: Collection[str], settings: Settings, rng: np.random.Generator
+) -> Solution:
     distrusted: set[str] = set()
     witness, derivatives = Witness(program), Derivatives.AS_IN_JAX
     while True:

@@ -61,4 +61,5 @@ def _with(sample: Sample, worst: Rows) -> Sample:
 def _signatures(rows: Rows) -> np.ndarray:
     """A number for each row, which is the same for equal rows."""
     cells = np.hstack([np.zeros((rows.count, 0)), *(each.reshape(rows.count, -1) for each in rows.columns.values())])
-    return np.sum(cells * np.random.default_rng(0).normal(size=cells.shape[1]), 1, where=np.isfinite(cells))
+    own = np.sum(cells * np.random.default_rng(0).normal(size=cells.shape[1]), 1, where=np.isfinite(cells))
+    return sum((np.bincount(each.owner, _signatures(each), rows.count) for each in rows.members), own)

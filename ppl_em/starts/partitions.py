@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
+from scipy.sparse import csc_array
 from scipy.special import entr
 
 from ppl_em.program.tables import Table
@@ -16,6 +17,7 @@ from ppl_em.starts import k_means
 NUM_KINDS = 6
 _CAREFUL_ROWS = 2000
 _SORTED_ROWS = 2000
+_MOST_TRENDS = 4
 
 
 class Partitions:
@@ -159,4 +161,19 @@ def _features(table: Table, rows: Rows) -> np.ndarray:
             values[~rows.cells[site]] = np.nan
         is_mask = rows.cells and site is None and column.dtype.kind != "f"
         found += [] if is_mask or site in table.label_sites else [values]
-    return np.concatenate(found, 1)
+    return np.concatenate(found + list(map(_of_members, table.members, rows.members, itertools.repeat(rows.count))), 1)
+
+
+def _of_members(table: Table, rows: Rows, count: int) -> np.ndarray:
+    """For each owner: the means of its members' observed values, and the trends of the first in the covariates."""
+    features, size = _features(table, rows)[:, 1:], sum(rows.columns[name][0].size for name in table.data.values())
+    known = np.isfinite(features) & (rows.weights > 0)[:, None]
+    members = csc_array((rows.weights, rows.owner, np.arange(rows.count + 1)), (count, rows.count))
+    with np.errstate(invalid="ignore"):
+        means = members @ np.where(known, features, 0.0) / (members @ known)
+        if not size or table.members:
+            return means
+        real = [table.columns[name].dtype.kind == "f" for name in table.columns if name not in table.data.values()]
+        offsets = np.where(known, features - means[rows.owner], 0.0)
+        trends = members @ (offsets[:, :1] * offsets[:, size:]) / (members @ offsets[:, size:] ** 2)
+    return np.hstack([means[:, :size], trends]) if all(real) and trends.shape[1] <= _MOST_TRENDS else means[:, :size]

@@ -39,7 +39,7 @@ def scouted(arena: Arena) -> Arena | None:
 
 
 def _with_assignment(terms: TableTerms) -> TableTerms:
-    if terms.table.choices or terms.reduced or terms.table.rows.count < 2:
+    if terms.table.choices or terms.table.is_nested or terms.reduced or terms.table.rows.count < 2:
         return terms
     found = {index: log_terms(node) for index, node in enumerate(terms.remainder) if math.prod(node.shape) == 1}
     sums = [index for index, vector in found.items() if vector.shape[0] > 1]
@@ -49,7 +49,7 @@ def _with_assignment(terms: TableTerms) -> TableTerms:
     remainder[sums[0]] = apply(lambda each, index: each[index], vector, Node((), np.dtype(int), name=_SUMMAND))
     fold_beneath(remainder)
     table = replace(terms.table, choices={_SUMMAND: np.arange(vector.shape[0])})
-    return replace(terms, table=table, remainder=remainder)
+    return replace(terms, table=table, remainders=[remainder])
 
 
 def hand_over(run: Run, stepper: Stepper) -> None:

@@ -21,13 +21,18 @@ from ppl_em.mstep import bound
 from ppl_em.mstep.ascent import Ascent
 from ppl_em.mstep.bound import State
 from ppl_em.program.coordinates import constrain_each, unconstrain
+from ppl_em.program.tables import Table
+from ppl_em.rows.members import labelled_members
 from ppl_em.rows.shards import Shards
+from ppl_em.rows.table_rows import Rows
 from ppl_em.starts.arena import Arena
+from ppl_em.starts.partitions import Partitions
 from ppl_em.tracing.sites import Kind
 
 # The log odds that a label is right. A share of exactly zero might never move again under EM.
 NEARLY_SURE, SURE = np.log(1e4), np.log(1e100)
 _JITTERS = (0.01, 0.3, 0.05, 1.0)
+_SEEDING_POWERS = (1e8, 10.0, 10.0)
 _WIDER_JITTERS = np.geomspace(0.3, 10, 60)
 
 
@@ -56,7 +61,7 @@ class Starter:
             state = state._replace(free=free)
             for kind, ascent in ascents.items():
                 stepper.ascents[kind].learn_from(ascent)
-        estimate = stepper.begin(self._within_support(stepper, state), labelled)
+        estimate = stepper.begin(self._within_support(stepper, state), labelled, self._seeded(labelled))
         if stepper.ascents and self.sample.num_components > 1:
             self._last = stepper.copied_ascents(), np.asarray(estimate.state.free)
         if given:
@@ -94,7 +99,29 @@ class Starter:
         are_gaussian = all(isinstance(term.family, Gaussian | Opaque) for term in derivation.problem.row_terms)
         can_be_sure = are_gaussian and derivation.program.hyperparameters and self.sample.part.kernel.remainder is None
         shards = self.sample.labelled(labels, SURE if can_be_sure else NEARLY_SURE)
-        return [each if each.certainty else dataclasses.replace(each, certainty=NEARLY_SURE) for each in shards]
+        shards = [each if each.certainty else dataclasses.replace(each, certainty=NEARLY_SURE) for each in shards]
+        return [
+            labelled_members(each, [next(labels, None) for labels in levels]) if levels else each
+            for each, levels in zip(shards, self._member_partitions, strict=True)
+        ]
+
+    @functools.cached_property
+    def _member_partitions(self) -> list[list[Iterator[np.ndarray]]]:
+        """For each table and each level below its top, labels without end, or none if it has no assignment."""
+
+        def of_level(level: Table, rows: Rows) -> Iterator[np.ndarray]:
+            if level.choices:
+                partitions = Partitions(level, rows)
+                yield from map(partitions.agreeing, partitions.varied(self.rng))
+
+        tables = zip(self.solver.derivation.program.tables, self.sample.e_step.parts, strict=True)
+        return [list(map(of_level, table.levels[1:], part.rows.levels[1:])) for table, part in tables]
+
+    def _seeded(self, labelled: list[Shards]) -> list[list[Shards]]:
+        """Gaussian latents are guessed from the data. Others may have no least-squares value, and are drawn."""
+        program = self.solver.derivation.program
+        powers = () if not program.has_integrals else (1.0, 1.0) if program.has_quadrature else _SEEDING_POWERS
+        return [[dataclasses.replace(s, seeding=(p, self.rng.uniform(1, 2))) for s in labelled] for p in powers]
 
     def _jittered(self, jitter: float) -> State:
         solver = self.solver

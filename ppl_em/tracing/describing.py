@@ -30,6 +30,8 @@ def describe(message: Message) -> Site[Array]:
         support = message["kwargs"].get("constraint", constraints.real)
         return Site(name, kind, _plates(message, value.shape[: value.ndim - support.event_dim]), (), value, support)
     distribution, base = message["fn"], pieces.unwrapped(message["fn"])
+    if kind is Kind.INTEGRATED:
+        distribution = _by_entry(distribution, message["value"].shape)
     interior = None
     if isinstance(own := getattr(base, "component_distribution", base), Member | ConjugatePrior):
         vector = own.theta if isinstance(own, Member) else own.phi
@@ -60,7 +62,7 @@ def describe(message: Message) -> Site[Array]:
         site,
         support=support_of(distribution),
         is_narrowed=isinstance(base, dist.TransformedDistribution) and hides_a_support(base),
-        seen=pieces.mask_of(distribution),
+        seen=pieces.mask_of(message["fn"] if kind is Kind.INTEGRATED else distribution),
         cells=cells,
         mean=mean,
         is_masked=missing.unmasked_cells(message["fn"]) is not None,
@@ -75,12 +77,28 @@ def describe(message: Message) -> Site[Array]:
             moments = jnp.broadcast_to(interior, value.shape), jnp.full(value.shape, 0.1)
             return replace(site, piece=piece, moments=moments)
         return replace(site, piece=piece, moments=None if base.event_dim > 1 else _moments(base, value.shape))
-    site = replace(site, piece=pieces.plain_piece(name, distribution, value, is_data=True))
+    site = replace(site, piece=pieces.plain_piece(name, distribution, value, is_data=kind is not Kind.INTEGRATED))
+    if kind is Kind.INTEGRATED:
+        known = None if base.event_dim > 1 else _moments(base, value.shape)
+        site = replace(site, free=message["free"], jacobian=_jacobian(message, batch), moments=known)
     if size := pieces.num_components(distribution):
         choice = named_input(f"{name}/component", jnp.zeros(batch, int))
         hidden = Site(f"{name}/component", Kind.ASSIGNMENT, site.plates, (), choice, choices=np.arange(size))
         return replace(site, hidden=hidden, components=pieces.mixture_pieces(name, distribution, value, choice))
     return site
+
+
+def _by_entry(distribution: Any, shape: tuple[int, ...]) -> Any:
+    """Without `.to_event`, which may have taken in the rows. A masked one gets its prior: see `TableBuilder`."""
+    base = pieces.unwrapped(distribution)
+    return base.expand(shape[: len(shape) - base.event_dim])
+
+
+def _jacobian(message: Message, batch: tuple[int, ...]) -> Piece[Array] | None:
+    if (transform := message["transform"]) is None:
+        return None
+    log_det = transform.log_abs_det_jacobian(message["free"], message["value"])
+    return Piece(message["name"], "Jacobian", log_det.sum(tuple(range(len(batch), log_det.ndim))), None)
 
 
 def _plates(message: Message, batch: tuple[int, ...]) -> tuple[tuple[int, str], ...]:

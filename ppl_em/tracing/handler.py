@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from numpyro import handlers, primitives
-from numpyro.distributions import constraints
+from numpyro.distributions import biject_to, constraints
 from numpyro.distributions.distribution import Unit
 
 from ppl_em.backend import Array
@@ -22,6 +22,7 @@ from ppl_em.tracing.data_checks import check_size
 from ppl_em.tracing.describing import describe
 from ppl_em.tracing.failures import after_site, record_model
 from ppl_em.tracing.sites import Kind, Site
+from ppl_em.tracing.supports import base_constraint, is_real, support_of
 
 _HIDDEN = "_unobserved"  # Ends the name that NumPyro gives to what `obs_mask` hides.
 ACROSS_ROWS = (
@@ -128,8 +129,27 @@ class _Reader(primitives.Messenger):
                 f"Site {name!r} is an unobserved {pieces.label_of(base)}, whose values cannot be listed and summed"
                 " out. Observe it, or draw it from a Categorical over the values that it can take."
             )
+        if name in self.call.integration.sites and not discrete:
+            return _integrated(message, shape)
         message["value"] = named_input(name, jnp.zeros(shape, int if discrete else float))
         return Kind.ASSIGNMENT if discrete else Kind.LATENT
+
+
+def _integrated(message: Message, shape: tuple[int, ...]) -> Kind:
+    """Its input is unconstrained, so that integrals run over all the reals."""
+    support = base_constraint(support_of(message["fn"]))
+    try:
+        if isinstance(support, type(constraints.circular)):
+            raise NotImplementedError
+        transform = biject_to(support)
+    except NotImplementedError:
+        raise UnsupportedModel(
+            f"Site {message['name']!r} has a value for each row or group, with the support {type(support).__name__},"
+            " over which it cannot be integrated. Reparameterize it, or use NumPyro's NUTS or SVI."
+        ) from None
+    free = named_input(message["name"], jnp.zeros(transform.inverse_shape(shape)))
+    message.update(value=transform(free), free=free, transform=None if is_real(support) else transform)
+    return Kind.INTEGRATED
 
 
 def _param(message: Message) -> Kind:

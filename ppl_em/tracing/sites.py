@@ -16,6 +16,7 @@ class Kind(Enum):
     LATENT = "latent"
     PARAM = "param"
     ASSIGNMENT = "assignment"
+    INTEGRATED = "integrated"  # A continuous latent of a row or a group.
     OBSERVED = "observed"
     FIXED = "fixed"  # By `handlers.condition` or `handlers.substitute`: data or a parameter.
     FACTOR = "factor"
@@ -45,6 +46,12 @@ class Site(Generic[Leaf]):
     components: tuple[Piece[Leaf], ...] = ()  # and the site's density given that assignment.
     moments: tuple[Leaf, Leaf] | None = None  # The prior's mean and variance.
     arguments: dict[str, tuple[Any, Leaf]] | None = None  # Each parameter's constraint and value.
+    free: Leaf | None = None  # The unconstrained input from which an integrated site's value is computed,
+    jacobian: Piece[Leaf] | None = None  # and the log Jacobian of that map.
+
+    @property
+    def is_hidden(self) -> bool:
+        return self.kind in (Kind.ASSIGNMENT, Kind.INTEGRATED)
 
     @property
     def is_unknown(self) -> bool:

@@ -10,11 +10,12 @@ import numpy as np
 import numpyro.distributions as dist
 from jax.extend.core import jaxprs_in_params
 from numpyro import handlers, primitives
-from numpyro.distributions import constraints
+from numpyro.distributions import biject_to, constraints
 
 from ppl_em.backend import Array, Arrays, HostArrays, jit_hot, releasing
 from ppl_em.inputs.arguments import Call
 from ppl_em.tracing import admission, numpyro_validation
+from ppl_em.tracing.supports import base_constraint, support_of
 from ppl_em.witness import interpreter
 from ppl_em.witness.marginals import log_marginal
 
@@ -63,7 +64,7 @@ class Stock:
     def _testimony(self, call: Call, values: Arrays, wanted: Collection[str]) -> Testimony:
         found: Any = Testimony({}, {}, {})  # Of tracers, until it is evaluated.
         with numpyro_validation.deferred(_has_exact_test), handlers.seed(rng_seed=0):
-            substituted = handlers.substitute(substitute_fn=lambda site: _value(site, values))
+            substituted = handlers.substitute(substitute_fn=lambda site: _value(site, values, call.integration.sites))
             with handlers.trace() as trace, substituted, _Given(call):
                 call()
             sites = {name: site for name, site in trace.items() if site["type"] == "sample"}
@@ -72,6 +73,8 @@ class Stock:
                 distribution, value, scale = (sites[name][key] for key in ("fn", "value", "scale"))
                 seen = ~jnp.isnan(value) if name in call.incomplete else None
                 log_prob, unjudged = log_marginal(distribution, value, seen)
+                if name in call.integration.sites:
+                    log_prob = _unconstrained_density(distribution, values[name])
                 found.log_densities[name] = log_prob if scale is None else _scaled(log_prob, scale)
                 found.unjudged.update({} if unjudged is None else {name: unjudged})
                 for demand, is_met in _demands(distribution).items():
@@ -90,13 +93,14 @@ class _Given(primitives.Messenger):
         admission.admit(self.call, message)
 
 
-def _value(site: admission.Message, values: Arrays) -> Array | None:
+def _value(site: admission.Message, values: Arrays, unconstrained: Collection[str]) -> Array | None:
     if site["type"] not in ("sample", "param") or site["value"] is not None:
         return None
     if site["type"] == "param":
         return values.get(site["name"])
     shape, support = site["fn"].shape(site["kwargs"].get("sample_shape", ())), site["fn"].support
     if (value := values.get(site["name"])) is not None:
+        value = _bijection(site["fn"])(value) if site["name"] in unconstrained else value
         if value.shape != shape:
             raise ValueError(f"site {site['name']!r} has shape {shape}, and not {value.shape}")
         return value
@@ -106,6 +110,19 @@ def _value(site: admission.Message, values: Arrays) -> Array | None:
     if _elementary(support).event_dim:
         return jnp.asarray(feasible, dtype)
     return jnp.where(_elementary(support)(arbitrary), arbitrary, feasible).astype(dtype)
+
+
+def _bijection(distribution: Any) -> Any:
+    return biject_to(base_constraint(support_of(distribution)))
+
+
+def _unconstrained_density(distribution: Any, free: Array) -> Array:
+    """With the Jacobian, and an entry for each value that `.to_event` has joined."""
+    while isinstance(distribution, dist.ExpandedDistribution | dist.Independent):
+        distribution = distribution.base_dist
+    transform = _bijection(distribution)
+    log_prob, log_det = distribution.log_prob(transform(free)), transform.log_abs_det_jacobian(free, transform(free))
+    return log_prob + log_det.sum(tuple(range(log_prob.ndim, log_det.ndim)))
 
 
 def _scaled(log_prob: Array, scale: Array) -> Array:

@@ -20,11 +20,12 @@ from ppl_em.backend import Array, Arrays, HostArrays, jit_cold, jit_hot, memory,
 from ppl_em.errors import UnsupportedModel, quoted, warn
 from ppl_em.inputs.arguments import Call
 from ppl_em.program.density import Density, RowDensity, total
-from ppl_em.program.grouping import batch_of
 from ppl_em.program.program import Program
 from ppl_em.program.tables import Table
+from ppl_em.reading.grouping import batch_of
 from ppl_em.rows.shards import Shard, Shards, Tile
 from ppl_em.tracing.failures import translating
+from ppl_em.witness.hidden_values import conditioned
 from ppl_em.witness.stock import Stock, Testimony
 
 _TOLERANCE = 1e-7
@@ -56,10 +57,11 @@ class Witness:
     def __init__(self, program: Program, with_priors: bool = True) -> None:
         self.program = program
         self._prior_sites = [piece.site for piece in program.priors] if with_priors else []
-        self._row_sites = [piece.site for table in program.tables for piece in table.pieces]
+        self._row_sites = [piece.site for table in program.tables for piece in table.all_pieces]
         self.rows = chosen_rows(program)
         self._is_whole = all(len(rows) == table.num_rows for rows, table in zip(self.rows, program.tables, strict=True))
-        self._can_cut = not self._is_whole and not any(table.site_rows for table in program.tables)
+        self._is_nested = any(table.is_nested for table in program.tables)
+        self._can_cut = not (self._is_whole or self._is_nested or any(table.site_rows for table in program.tables))
 
     def prepare(self, values: HostArrays) -> None:
         """Compile and trace what a first comparison needs, while other threads have work of their own."""
@@ -95,8 +97,9 @@ class Witness:
         return self._some.verdict(values, self.recorded(values), stocks, self.program)
 
     def _on_all_rows(self, values: HostArrays) -> _Verdict | None:
-        stock, hearing = self._stock_of_all_rows, self._some if self._is_whole else _Hearing.of(self.program)
-        size = _ARRAYS_AT_ONCE * (stock.largest + sum(t.num_rows * t.width for t in self.program.tables))
+        stock, (program, hidden) = self._stock_of_all_rows, self._conditioned
+        hearing = self._some if self._is_whole and not self._is_nested else _Hearing.of(program, hidden)
+        size = _ARRAYS_AT_ONCE * (stock.largest + sum(t.num_rows * t.width for t in program.tables))
         if not memory.fits(size):
             warn(
                 f"The fit of {quoted(list(self.program.unknowns))} could not be checked against the model: on all the"
@@ -104,9 +107,13 @@ class Witness:
                 " that has rows as an argument, and compute summaries of the data outside the model."
             )
             return None
-        recorded = hearing.recorded(values, _recorded_cold if self._is_whole else _recorded_hot)
-        verdict = hearing.verdict(values, recorded, [stock], self.program)
-        return hearing.verdict(values, recorded, [stock], self.program, by_jax=True) if verdict.differing else verdict
+        recorded = hearing.recorded(values, _recorded_cold if self._is_whole or size < _CELLS * 64 else _recorded_hot)
+        verdict = hearing.verdict(values, recorded, [stock], program)
+        return hearing.verdict(values, recorded, [stock], program, by_jax=True) if verdict.differing else verdict
+
+    @functools.cached_property
+    def _conditioned(self) -> tuple[Program, HostArrays]:
+        return conditioned(self.program)
 
     @functools.cached_property
     def _some(self) -> "_Hearing":
@@ -115,7 +122,7 @@ class Witness:
 
     @functools.cached_property
     def _stock_of_all_rows(self) -> Stock:
-        return self._stock(self.program.call, self.program.tables, self._prior_sites + self._row_sites)
+        return self._stock(self.program.call, self._conditioned[0].tables, self._prior_sites + self._row_sites)
 
     @functools.cached_property
     def _stocks_of_some_rows(self) -> list[Stock] | None:
@@ -129,8 +136,9 @@ class Witness:
         return stocks or None
 
     def _stock(self, call: Call, tables: tuple[Table, ...], wanted: list[str]) -> Stock:
-        program = self.program
+        program, hidden = self._conditioned
         examples = {name: np.zeros(site.value.shape, site.value.dtype) for name, site in program.unknowns.items()}
+        examples |= hidden
         for table, whole in zip(tables, program.tables, strict=True):
             examples |= _assignments(program, whole, np.zeros(table.num_rows, int))
         with translating(call, {}):
@@ -157,10 +165,12 @@ class _Hearing:
     tables: tuple[Table, ...]
     density: Density
     shards: list[Shards]
+    hidden: HostArrays  # The values that their columns give to hidden sites.
 
     @classmethod
-    def of(cls, program: Program) -> "_Hearing":
-        return cls(program.tables, Density.of(program), [table.laid_out(parallel=False) for table in program.tables])
+    def of(cls, program: Program, hidden: HostArrays | None = None) -> "_Hearing":
+        shards = [table.laid_out(parallel=False) for table in program.tables]
+        return cls(program.tables, Density.of(program), shards, hidden or {})
 
     def recorded(self, values: HostArrays, kernel: Callable[..., Any]) -> Recorded:
         priors, tables = to_numpy(kernel(self.density, values, [shards.parts[0] for shards in self.shards]))
@@ -181,7 +191,7 @@ class _Hearing:
 
         for is_likely in (True, False)[: 1 + any(table.choices for table in self.tables)]:
             drawn = [_drawn(rng, each.sum(1) if is_likely else np.zeros(each[:, 0].shape)) for each in recorded.tables]
-            given = {name: values[name] for name in program.unknowns}
+            given = {name: values[name] for name in program.unknowns} | self.hidden
             for table, components in zip(program.tables, drawn, strict=True):
                 given |= _assignments(program, table, components)
             testimony = hear(given)
@@ -290,6 +300,8 @@ def _at_choices(program: Program, table: Table, site: str, pieces: np.ndarray, c
 
 def _is_idle(table: Table, site: str, ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
     """A masked assignment on which nothing depends counts for nothing, so here its choices share a density of 1."""
+    if site in table.columns:  # It is hidden, and was given a value.
+        return (table.weights == 0) | (~theirs.any(1) & (table.columns[site].dtype.kind != "f"))
     if site not in table.choices:
         return np.zeros(len(ours), bool)
     shared = np.isclose(ours, -table.weights * math.log(len(np.unique(table.choices[site]))))
@@ -308,8 +320,10 @@ def _gap(ours: np.ndarray, theirs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _recorded(density: Density, values: Arrays, shards: list[Shard]) -> tuple[list[Array], list[Array]]:
     def of_tile(table: RowDensity, tile: Tile) -> Array:
         def of_row(choice: Arrays, row: Arrays) -> Array:
-            return jnp.stack([total([each]) for each in table.summands(values | choice | row)])
+            return jnp.stack([total([each]) for each in table.summands[0](values | choice | row)])
 
+        if table.level.members or table.level.integral:  # Its pieces cannot be told apart once they are summed out.
+            return table(values, tile)[None]
         over_rows = jax.vmap(of_row, (None, -1), -1, axis_size=tile.size)
         return jax.vmap(over_rows, (0, None), 1, axis_size=table.num_components)(table.choices, tile.columns)
 

@@ -18,7 +18,7 @@ from ppl_em.inputs.arguments import Call
 from ppl_em.models import gaussian_mixture
 from ppl_em.posterior import arviz_statistics
 from ppl_em.posterior.relabelling import Labels
-from ppl_em.program.reading import read
+from ppl_em.reading.reader import read
 from ppl_em.sampling import importance
 
 RNG = np.random.default_rng(0)

@@ -17,7 +17,7 @@ from scipy import signal, special, stats
 import ppl_em as em
 from ppl_em.inputs.arguments import Call
 from ppl_em.posterior.chains import Chains, Mixing
-from ppl_em.program.reading import read
+from ppl_em.reading.reader import read
 from ppl_em.sampling.metric import Metric, matching_scale
 from ppl_em.sampling.running import Runner
 

@@ -24,7 +24,7 @@ from ppl_em.families import dirichlet_posterior, gamma_posterior, gaussian, wish
 from ppl_em.inputs.arguments import Call
 from ppl_em.local.independent import IndependentRows
 from ppl_em.program.coordinates import Coordinates
-from ppl_em.program.reading import read
+from ppl_em.reading.reader import read
 from ppl_em.sampling import hamiltonian, slices
 from ppl_em.sampling.iteration import ON_STATISTICS, SUMMED_OUT, Move, Position, Sampler
 from ppl_em.sampling.metric import Metric

@@ -15,10 +15,10 @@ from ppl_em.graph.nodes import Function, Node, ancestry, are_same, constant, inp
 from ppl_em.graph.slicing import Entangled, RowSlicer, Spec
 from ppl_em.inputs.arguments import Call
 from ppl_em.inputs.dask_stand_ins import ADVICE, DaskArguments
-from ppl_em.program.building import TableBuilder
-from ppl_em.program.grouping import batch_of
 from ppl_em.program.program import Program
 from ppl_em.program.tables import Table
+from ppl_em.reading.building import TableBuilder
+from ppl_em.reading.grouping import batch_of
 from ppl_em.rows.dask_rows import DaskRows
 from ppl_em.rows.table_rows import Rows
 
@@ -82,6 +82,11 @@ def _scaled_up(builder: TableBuilder, table: Table, data: DaskArguments) -> Tabl
     """The table with its columns as Dask arrays too, if its rows are those of the Dask data."""
     import dask
 
+    if any(len(data.row_numbers) in level.sizes for level in table.levels) and table.members:
+        raise UnsupportedModel(
+            f"The rows of {quoted(list(table.observed))} are in groups that share a hidden variable, and Dask data are"
+            " read a chunk at a time, which could split a group. Pass rows that fit in memory, as NumPy arrays."
+        )
     if len(data.row_numbers) not in table.sizes:
         return table
     if len(table.sizes) > 1:
@@ -107,7 +112,7 @@ def _scaled_up(builder: TableBuilder, table: Table, data: DaskArguments) -> Tabl
 def _recipes(builder: TableBuilder, data: DaskArguments) -> list[Any]:
     """How the model computes one row of each column, and the frequency that all rows share."""
     slicer = _ToTheData(builder.group.sizes, (), ())
-    used = inputs_of([builder.pieces, builder.means])
+    used = inputs_of([builder.pieces, builder.means, builder.latents])
     rows = [slicer(*request) for name, request in builder.slicer.columns.items() if name in used]
     # An array that the model fills with one number could hide a summary too.
     uniform = [column[0] for name in inputs_of(rows) if data.recall(column := slicer.column(name)) is None]

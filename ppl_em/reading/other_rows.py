@@ -8,8 +8,8 @@ from ppl_em.errors import DataError, UnsupportedModel
 from ppl_em.graph.nodes import are_same, sources_of
 from ppl_em.inputs.arguments import Call
 from ppl_em.program.program import Program
-from ppl_em.program.reading import read
 from ppl_em.program.tables import Table
+from ppl_em.reading.reader import read
 
 _PROBED_ROWS = 1000
 
@@ -71,4 +71,6 @@ def have_same_rows(first: Program, second: Program) -> bool:
 
 
 def _observed(table: Table) -> np.ndarray:
-    return np.concatenate([[], *(table.columns[name][table.typical_rows].ravel() for name in table.data.values())])
+    return np.concatenate(
+        [[], *(t.columns[name][t.typical_rows].ravel() for t in table.levels for name in t.data.values())]
+    )

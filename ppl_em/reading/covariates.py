@@ -4,7 +4,7 @@ JAX takes an index past the end as the last, so a group that is coded from 1, or
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 
 import numpy as np
 from jax.lax import GatherScatterMode
@@ -55,6 +55,31 @@ def check_indices(table: Table, sites: Mapping[str, Site], origins: Mapping[str,
             f"Row {wrong.argmax()} has the index {code} ({wrong.sum():,} such rows in all), and site {name!r} uses it"
             f" on {target}, counting from the end. pandas codes a missing category as -1: drop or mask those rows, or"
             " give them a code of their own.",
+            UserWarning,
+        )
+
+
+def check_group_codes(site: Site, hidden: Collection[str]) -> None:
+    """An index past the end of a hidden site would otherwise be refused as a tie between rows."""
+    assert site.piece is not None
+    for index, operand, length in _lookups(site.piece.log_prob):
+        if (names := operand.sources & set(hidden)) and not index.sources and length:
+            codes = fold(index).ravel()
+            if not -length <= (furthest := codes[np.abs(codes + 0.5).argmax()]) < length:
+                raise DataError(
+                    f"Site {site.name!r} takes entry {furthest} of {quoted(names)}, which has only {length}. Number"
+                    " groups from 0, by subtracting 1 if they start at 1, and make the plate as long as their number."
+                )
+
+
+def warn_of_negative_groups(site: Site, hidden: Collection[str]) -> None:
+    assert site.piece is not None
+    nodes = [node for node in ancestry([site.piece.log_prob], lambda node: not node.sources) if node.kind == "gather"]
+    indices = [n.inputs[1] for n in nodes if n.sources & set(hidden) and not n.inputs[1].sources and not site.is_masked]
+    if any(_wraps_negatives(node) and (fold(node.inputs[1]) < 0).any() for node in ancestry(indices) if node.shape):
+        warn(
+            f"Some rows of site {site.name!r} have a negative group, which counts from the end. pandas codes a missing"
+            " category as -1: drop or mask those rows, or give them a code of their own.",
             UserWarning,
         )
 

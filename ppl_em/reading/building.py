@@ -11,14 +11,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ppl_em.errors import DataError, UnsupportedModel
+from ppl_em.errors import DataError, UnsupportedModel, quoted
 from ppl_em.graph.nodes import Node, constant, fold, inputs_of
 from ppl_em.graph.recording import apply
 from ppl_em.graph.slicing import Entangled, Order, RowSlicer
-from ppl_em.program.frequencies import scale_of, scaled
-from ppl_em.program.grouping import Group, batch_of, opens, per_row_latent
-from ppl_em.program.masks import depends_on
 from ppl_em.program.tables import Table
+from ppl_em.reading.covariates import check_group_codes
+from ppl_em.reading.frequencies import scale_of, scaled
+from ppl_em.reading.grouping import Group, batch_of, group_along, longest_axes, opens
+from ppl_em.reading.latents import NeedsIntegrating, integral_of
+from ppl_em.reading.masks import depends_on
 from ppl_em.rows.table_rows import Rows
 from ppl_em.tracing.handler import ACROSS_ROWS
 from ppl_em.tracing.pieces import MASK, Piece, on_some_rows
@@ -28,13 +30,19 @@ from ppl_em.tracing.sites import Kind, Site
 class TableBuilder:
     """Slices the sites of one group, trying each place where their rows might lie."""
 
-    def __init__(self, group: Group, sites: list[Site]) -> None:
+    def __init__(self, group: Group, sites: list[Site], outer: "TableBuilder | None" = None) -> None:
         self.group = replace(group, assignments=list(group.assignments), members=[])
-        self.kinds = {site.name: site.kind for site in sites}
-        hidden = [site.hidden.name for site in sites if site.hidden is not None]
-        assignments = {*hidden, *(name for name, kind in self.kinds.items() if kind is Kind.ASSIGNMENT)}
+        self.sites, self.kinds = sites, {site.name: site.kind for site in sites}
+        self.above: list[TableBuilder] = [*outer.above, outer] if outer else []
+        self.inner: list[TableBuilder] = []  # Of the rows that belong to these.
+        hidden = {site.hidden.name for site in sites if site.hidden} | {site.name for site in sites if site.is_hidden}
         observed = {name for name, kind in self.kinds.items() if kind in (Kind.OBSERVED, Kind.FIXED)}
-        self.slicer = RowSlicer(group.sizes, assignments, observed | {name + MASK for name in self.kinds})
+        observed |= {name + MASK for name in self.kinds}
+        latents = {name for name, kind in self.kinds.items() if kind is Kind.INTEGRATED}
+        self.slicer: RowSlicer = RowSlicer(
+            group.sizes, hidden, observed, latents, [each.slicer.placed for each in self.above]
+        )
+        self.latents: dict[str, Node] = {}
         self.pieces: list[Piece] = []
         self.axes: dict[str, tuple[int, ...]] = {}
         self.cells: dict[str, np.ndarray] = {}
@@ -44,6 +52,24 @@ class TableBuilder:
         self.tempering: list[np.ndarray | None] = []
         self.num_declared = group.num_components if group.assignments else 0
 
+    @property
+    def levels(self) -> list["TableBuilder"]:
+        return [self, *(level for inner in self.inner for level in inner.levels)]
+
+    def add_below(self, site: Site) -> None:
+        """To rows that each belong to one of these, as in `z[unit]`. Raises `Entangled` if it has no such rows."""
+        failures = []
+        fresh = [TableBuilder(group_along(site, axis), self.sites, self) for axis in longest_axes(site)]
+        for builder in [each for each in self.inner if each.group.holds(site)] + fresh:
+            try:
+                builder.add(site)
+            except Entangled as error:
+                failures.append(error)
+                continue
+            self.inner += [builder] * (builder in fresh)
+            return
+        raise next((each for each in failures if self.kinds.get(each.site or "") is Kind.LATENT), failures[-1])
+
     def add(self, site: Site) -> None:
         """Raises `Entangled`, having changed nothing, if the site does not separate by rows."""
         failures = []
@@ -52,12 +78,13 @@ class TableBuilder:
                 return self._add_along(site, axes, order)
             except Entangled as error:
                 failures.append(error)
-        raise failures[0] if failures else Entangled(next((a.name for a in self.group.assignments), None))
+        raise failures[0] if failures else Entangled(next((each.name for each in self.group.hidden), None))
 
     def _orders(self, site: Site) -> Iterator[tuple[tuple[int, ...], Order]]:
         """A site may take the assignment of each row, or of some rows, once and in any order."""
         assert site.piece is not None
-        is_linked = len(self.group.sizes) == 1 and self.group.assignments and site.kind is not Kind.ASSIGNMENT
+        is_plain = len(self.group.sizes) == 1 and not (self.above or self.group.latents)
+        is_linked = is_plain and self.group.assignments and not site.is_hidden
         for axis, length in enumerate(batch_of(site) if is_linked else ()):
             try:
                 RowSlicer((length,), self.slicer.assignments, self.slicer.observed)(site.piece.log_prob, (axis,))
@@ -70,12 +97,15 @@ class TableBuilder:
     def refusal(self, site: Site, error: Entangled) -> Exception:
         kind = self.kinds.get(error.site or "")
         if kind in (Kind.LATENT, Kind.PARAM):
-            return per_row_latent(error.site or "")
+            return NeedsIntegrating(error.site or "")
         through = f" through the operation `{error.operation}`" if error.operation else ""
         if error.site is not None:
+            check_group_codes(site, self.slicer.assignments)
+            noun = "latent" if kind is Kind.INTEGRATED else "assignment"
             return UnsupportedModel(
-                f"One row of site {site.name!r} depends on the assignment {error.site!r} of other rows{through}."
-                f" {ACROSS_ROWS} If several values share one assignment, put them in one row, with an inner plate."
+                f"One row of site {site.name!r} depends on the {noun} {error.site!r} of other rows{through}, or on"
+                f" those of several groups. {ACROSS_ROWS} If rows share one value, index it by their group, as in"
+                f" {error.site}[group]."
             )
         return UnsupportedModel(
             f"The rows of site {site.name!r} cannot be separated{through}, which ties them together or is not"
@@ -84,51 +114,92 @@ class TableBuilder:
 
     @property
     def _observed(self) -> tuple[str, ...]:
-        return tuple(site.name for site in self.group.members if site.kind is not Kind.ASSIGNMENT)
+        return tuple(site.name for site in self.group.members if not site.is_hidden)
 
-    def build(self) -> Table:
+    def build(self, fineness: int) -> Table:
+        inner = tuple(builder.build(fineness) for builder in self.inner)
         # Where `obs_mask` gives a label, the model uses that in place of the assignment.
         masked = [site for site in self.group.assignments if site.is_masked and not site.name.endswith("_unobserved")]
         self.pieces += [self._still_used(site) for site in masked]
-        names = [name for name in inputs_of([self.pieces, self.means]) if name in self.slicer.columns]
+        names = [name for name in inputs_of([self.pieces, self.means, self.latents]) if name in self.slicer.columns]
         fold([self.slicer.columns[name][0] for name in names])
         inputs = inputs_of(self.pieces)
         grid = np.array(list(itertools.product(*(fold(site.choices) for site in self.group.assignments))))
         own = zip(self.group.assignments, grid.T, strict=True)
         choices = {site.name: each.reshape(-1, *inputs[site.name].shape).astype(np.int64) for site, each in own}
-        weights = np.broadcast_to(self.frequency, self.group.sizes).reshape(-1)
+        owner, weights = self._owner(), self._frequencies
+        if self.above:
+            of_owner = self.above[-1]._frequencies[owner]  # noqa: SLF001
+            weights = np.divide(weights, of_owner, out=np.zeros(len(owner)), where=of_owner > 0)
+        columns, members = {name: self.slicer.column(name) for name in names}, tuple(each.rows for each in inner)
         table = Table(
-            observed=self._observed,
+            observed=(*self._observed, *(name for each in inner for name in each.observed)),
             plates=self.group.plates,
             sizes=self.group.sizes,
             choices=choices,
             num_reported=self.num_declared or self.group.num_components,
             pieces=tuple(self.pieces),
-            rows=Rows({name: self.slicer.column(name) for name in names}, weights, self.cells),
+            rows=Rows(columns, weights, self.cells, members=members, owner=owner),
             data={site: name for site, name in self.slicer.data.items() if name in names and site in self._observed},
             axes=self.axes,
             means=self.means,
             site_rows=self.site_rows,
+            latents=self.latents,
+            inner=inner,
         )
-        return replace(table, rows=self.without_empty(table.rows), num_missing=round(table.count_missing(table.rows)))
+        if latents := self.group.latents:
+            table = replace(
+                table, integral=integral_of(table, latents, [inputs[s.name].shape for s in latents], fineness)
+            )
+        num_missing = round(table.count_missing(table.rows)) + sum(each.num_missing for each in inner)
+        return replace(table, rows=self.without_empty(table.rows), num_missing=num_missing)
+
+    @property
+    def _frequencies(self) -> np.ndarray:
+        return np.broadcast_to(self.frequency, self.group.sizes).reshape(-1)
+
+    def _owner(self) -> np.ndarray:
+        """Of each row, in the table above. That table's own owners must agree with any that these rows use."""
+        if not self.above:
+            return np.zeros(0, int)
+        outer, owners = self.above[-1], dict(self.slicer.owners)
+        own = owners.pop(len(self.above) - 1, np.full(math.prod(self.group.sizes), -1))
+        for depth, further in owners.items():
+            implied, is_known = np.full(math.prod(outer.group.sizes), -1), (own >= 0) & (further >= 0)
+            implied[own[is_known]] = further[is_known]
+            with contextlib.suppress(Entangled):
+                outer.slicer.note_owners(depth, implied, "")
+                if (implied[own] == further)[is_known].all() and (own >= 0)[further >= 0].all():
+                    continue
+            names = [site.name for each in (self.above[depth], outer) for site in each.group.hidden]
+            raise UnsupportedModel(
+                f"The hidden sites {quoted(names)} are crossed: the rows of {quoted(list(self._observed))} tie each"
+                " value of one to several of the other, so no group is independent of the rest and they cannot be"
+                " summed out exactly. Nest one within the other, make one a parameter, or use NumPyro's"
+                " NUTS, within DiscreteHMCGibbs for an assignment."
+            )
+        return np.maximum(own, 0)
 
     def without_empty(self, rows: Rows) -> Rows:
         """A row with nothing observed must not count. Its assignment keeps its prior, though it was masked."""
-        if not self._observed or not set(self._observed) <= set(rows.cells):
+        if not (self._observed or rows.members) or not set(self._observed) <= set(rows.cells):
             return rows
-        is_empty = ~functools.reduce(np.logical_or, (seen.any(1) for seen in rows.cells.values()))
+        has_some = [seen.any(1) for seen in rows.cells.values()]
+        has_some += [np.bincount(each.owner, each.weights, rows.count) > 0 for each in rows.members]
+        is_empty = ~functools.reduce(np.logical_or, has_some)
         masks = [name for site, name in self.slicer.data.items() if site.endswith(MASK) and name in rows.columns]
         unmasked = {name: rows.columns[name] | is_empty.reshape(rows.columns[name].shape) for name in masks}
-        return Rows(rows.columns | unmasked, np.where(is_empty, 0.0, rows.weights), rows.cells)
+        return replace(rows, columns=rows.columns | unmasked, weights=np.where(is_empty, 0.0, rows.weights))
 
     def _add_along(self, site: Site, axes: tuple[int, ...], order: Order | None) -> None:
         assert site.piece is not None
         frequency, relative = self._split_scale(site, axes, order)
         opened = opens(self.group, site) and relative is None and order is None
-        if own := site if site.kind is Kind.ASSIGNMENT else site.hidden:
-            self.slicer.placed[own.name] = axes
+        self.slicer.placed |= {own.name: axes for own in (site, site.hidden) if own and own.is_hidden}
         pieces = site.components if opened else (scaled(site.piece, relative),)
+        pieces += (site.jacobian,) if site.jacobian else ()
         self.pieces += [self._one_row(piece, axes, order) for piece in pieces]
+        self.latents |= {site.name: self.slicer(site.value, axes)} if site.kind is Kind.INTEGRATED else {}
         self.frequency, self.axes[site.name] = frequency, axes
         self.tempering.append(relative)
         self.group.members.append(site)
@@ -161,7 +232,10 @@ class TableBuilder:
         assert site.choices is not None
         seen = self.slicer(apply(lambda m: jnp.broadcast_to(m, site.value.shape), site.seen), self.axes[site.name])
         others = [piece.log_prob for piece in self.pieces if piece.site != site.name]
-        is_used = depends_on(site.name, others, {*self.slicer.columns, *self.slicer.assignments})
+        is_used = depends_on(
+            site.name, others, {*self.slicer.columns, *self.slicer.assignments} - {*self.slicer.latents}
+        )
+        is_used = constant(True) if self.inner else is_used  # If none of its members counts, nor does this row.
         gain = np.log(site.choices.shape[0])
         return Piece(site.name, "mask", apply(lambda s, used: jnp.where(~s & used, gain, 0.0), seen, is_used), None)
 

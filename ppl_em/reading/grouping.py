@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 from ppl_em.errors import UnsupportedModel, quoted
 from ppl_em.graph.nodes import sources_of
+from ppl_em.reading.latents import NeedsIntegrating
 from ppl_em.tracing.handler import ACROSS_ROWS
 from ppl_em.tracing.sites import Kind, Site
 
@@ -23,6 +24,16 @@ class Group:
     sizes: tuple[int, ...]
     assignments: list[Site] = field(default_factory=list)
     members: list[Site] = field(default_factory=list)
+    latents: list[Site] = field(default_factory=list)
+    outer: "Group | None" = None  # To whose rows these belong.
+
+    @property
+    def hidden(self) -> list[Site]:
+        return [*self.assignments, *self.latents]
+
+    @property
+    def lineage(self) -> list["Group"]:
+        return [*(self.outer.lineage if self.outer else []), self]
 
     @property
     def num_components(self) -> int:
@@ -54,8 +65,8 @@ def group_along(site: Site, only: int | None = None) -> Group:
     return Group(tuple(plates.get(axis) for axis in axes), tuple(batch[axis] for axis in axes))
 
 
-def group_by_assignment(sites: list[Site]) -> tuple[list[Group], list[Site]]:
-    """Groups that have an assignment, and the observed sites that belong to none of them."""
+def group_by_hidden(sites: list[Site]) -> tuple[list[Group], list[Site]]:
+    """Groups that have a hidden variable, and the observed sites that belong to none of them."""
     groups: list[Group] = []
     rest = []
     for site in sites:
@@ -64,15 +75,20 @@ def group_by_assignment(sites: list[Site]) -> tuple[list[Group], list[Site]]:
             if not (twins := [g for g in groups if (g.plates, g.sizes) == (own.plates, own.sizes)]):
                 groups.append(own)
             (twins or [own])[0].assignments.append(site)
+    for site in (site for site in sites if site.kind is Kind.INTEGRATED):
+        if (holder := next((g for g in groups if g.holds(site)), None)) is None:
+            groups.append(holder := group_along(site, longest_axes(site)[0]))
+        holder.latents.append(site)
     for site in sites:
         if site.piece is None:
             continue
         needed = sources_of(site.piece)
-        linked = [g for g in groups if any(a.name in needed for a in g.assignments)]
+        linked = [g for g in groups if any(each.name in needed for each in g.hidden)]
         if linked and site.kind is Kind.LATENT:
-            raise per_row_latent(site.name)
+            raise NeedsIntegrating(site.name)
         if linked:
-            _merge(groups, linked, site).members.append(site)
+            deepest = _joined(groups, linked)
+            next((g for g in groups if site in g.hidden), deepest).members.append(site)
         elif site.kind is not Kind.LATENT:
             rest.append(site)
     for group in groups:
@@ -98,28 +114,29 @@ def opens(group: Group, site: Site) -> bool:
     return not group.assignments or group.num_components * site.hidden.choices.shape[0] <= _MAX_WITH_HIDDEN
 
 
-def per_row_latent(name: str) -> UnsupportedModel:
-    return UnsupportedModel(
-        f"Site {name!r} is a continuous latent with a value for each row, which cannot be summed out. Integrate"
-        " it out in the model (a Gamma-Poisson is a NegativeBinomial; Normal errors add their variances), or"
-        " use NumPyro's NUTS or SVI."
-    )
+def longest_axes(site: Site) -> list[int]:
+    """Those of its batch along which rows may lie: its plates, if it has any."""
+    batch = batch_of(site)
+    return sorted([axis for axis, _ in site.plates] or range(len(batch)), key=lambda axis: -batch[axis]) or [0]
 
 
-def _merge(groups: list[Group], linked: list[Group], site: Site) -> Group:
-    first = linked[0]
-    for other in linked[1:]:
-        if other.sizes != first.sizes:
-            names = [a.name for g in linked for a in g.assignments]
-            raise UnsupportedModel(
-                f"Site {site.name!r} depends on the assignments {quoted(names)}, which have different shapes, so"
-                " they cannot be summed out row by row. Give each row one value of each, or write the inner one"
-                " as a mixture distribution."
-            )
-        first.assignments += other.assignments
-        first.members += other.members
-        groups.remove(other)
-    return first
+def _joined(groups: list[Group], linked: list[Group]) -> Group:
+    """Groups that one site ties together: those of one size merge, and longer ones lie within shorter ones."""
+    chain: list[Group] = []
+    related = dict.fromkeys(each for group in linked for each in group.lineage)
+    for group in sorted(related, key=lambda group: (math.prod(group.sizes), group.sizes)):
+        if not chain or chain[-1].sizes != group.sizes:
+            group.outer = chain[-1] if chain else None
+            chain.append(group)
+            continue
+        kept = chain[-1]
+        kept.assignments += group.assignments
+        kept.latents += group.latents
+        kept.members += group.members
+        groups.remove(group)
+        for inner in (each for each in groups if each.outer is group):
+            inner.outer = kept
+    return chain[-1]
 
 
 def _check_size(group: Group) -> None:

@@ -1,0 +1,86 @@
+"""The first product for units that have members or continuous latents.
+
+Their features depend on what is hidden, so there is no second product to share them with. The sums are the gradient of
+the log joint in the natural parameters.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ppl_em.backend import Array, Arrays, ByComponent, ByRow
+from ppl_em.derive.terms import Sums
+from ppl_em.estep.kernels import Collector, Kernel
+from ppl_em.families.gaussian import Gaussian
+from ppl_em.local.integrals import Seeding
+from ppl_em.local.levels import Elimination, Given
+from ppl_em.mstep.bound import Origins
+from ppl_em.rows.shards import Tile
+
+
+class Manner(NamedTuple):
+    """How hidden values are taken, if not by their expectations."""
+
+    key: Array | None = None
+    seeding: Seeding | None = None
+    starting: Array | bool = False
+
+
+def log_joint(
+    kernel: Kernel, origins: Origins, tile: Tile, manner: Manner, natural: tuple[Sums, ...], draws: Arrays
+) -> ByComponent:
+    assert kernel.level is not None
+    guiding, held = jax.lax.stop_gradient((natural, draws))
+    if manner.seeding is not None:
+        share = 1 / jnp.maximum(manner.seeding.power, 1.0)
+        each = zip(kernel.collectors, guiding, strict=True)
+        guiding = tuple(Sums(sums.count, share * sums.features) if c.is_their_prior else sums for c, sums in each)
+    own = functools.partial(_own, kernel, origins, manner, natural, draws)
+    guide = functools.partial(_own, kernel, origins, Manner(), guiding, held)
+    return Elimination(own, guide, manner.key, manner.seeding).log_joint(kernel.level, tile)
+
+
+def _own(
+    kernel: Kernel,
+    origins: Origins,
+    manner: Manner,
+    natural: tuple[Sums, ...],
+    draws: Arrays,
+    number: int,
+    given: Given,
+    tile: Tile,
+) -> ByRow:
+    found: Array = jnp.zeros(tile.size)
+    with_latents = tile._replace(columns=tile.columns | given.latents)
+    for index, (collector, sums, origin) in enumerate(zip(kernel.collectors, natural, origins, strict=True)):
+        if collector.level == number:
+            sums, origin = jax.tree.map(functools.partial(_of_component, collector, given), (sums, origin))
+            key = None if manner.key is None else jax.random.fold_in(manner.key, 2**16 + index)
+            found += _product(collector, sums, origin, with_latents, manner._replace(key=key))
+    if (remainder := kernel.remainder) is not None:
+        under_each = jax.vmap(lambda draw: remainder.own(draw, number, given, tile), axis_size=None if draws else 1)
+        found += under_each(draws).mean(0)
+    return found
+
+
+def _of_component(collector: Collector, given: Given, array: Array) -> Array:
+    """From (strata x inner components, components, ...) to (strata, 1, ...). A shared origin has no such axes."""
+    array = jnp.asarray(array)
+    array = array[:, given.outer if array.shape[1] > 1 else 0]
+    if len(array) > 1 and collector.num_inner > 1:
+        array = array.reshape(len(array) // collector.num_inner, collector.num_inner, *array.shape[1:])[:, given.inner]
+    return array[:, None]
+
+
+def _product(collector: Collector, natural: Sums, origin: Array | None, tile: Tile, manner: Manner) -> ByRow:
+    if collector.is_partial:
+        held = jax.lax.stop_gradient(natural)
+        features, entropy = collector.completed_features(tile, origin, held, manner.starting, manner.key)
+        return (collector.log_joint(natural, features, tile.columns) + entropy)[0]
+    if collector.has_latents and isinstance(collector.family, Gaussian) and collector.stratum_column is None:
+        assert origin is not None
+        statistics = jax.vmap(collector.statistics, -1, -1, axis_size=tile.size)(tile.columns)
+        return natural.count[0, 0] + collector.family.product(statistics, origin[0, 0], natural.features[0, 0])
+    return collector.log_joint(natural, collector.features(tile, origin), tile.columns)[0]

@@ -1,0 +1,114 @@
+"""The seam for continuous latents: a row's are one unconstrained vector, which is integrated out at nodes.
+
+The nodes are placed without a gradient. So the gradient of the result is the expected gradient of the integrand
+(Fisher's identity), which is how the statistics are found. Arrays have their rows last.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Annotated, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ppl_em.backend import Array, Arrays, ByRow, pytree, static
+
+Vectors = Annotated[Array, "size rows"]
+Matrices = Annotated[Array, "size size rows"]
+Integrand = Callable[[Vectors], ByRow]  # A log density.
+_MOST_UNROLLED = 3
+
+
+class Peak(NamedTuple):
+    """The Gaussian that has an integrand's mode and curvature."""
+
+    mode: Vectors
+    root: Matrices  # Of the covariance. It is triangular.
+
+    @property
+    def log_det(self) -> ByRow:
+        """Of the root."""
+        return jnp.log(jnp.diagonal(self.root)).sum(-1)
+
+    def at(self, offset: Array) -> Vectors:
+        """`offset` is in standard deviations, as (size, rows or 1)."""
+        return self.mode + times(self.root, offset)
+
+
+class Seeding(NamedTuple):
+    """A start's parameters say nothing of the latents yet, so its first passes guess them."""
+
+    power: Array  # How far the data outweigh the latents' priors. With 0 nothing is guessed.
+    phase: Array  # It sets the noise.
+
+    def noise(self, shape: tuple[int, ...]) -> Array:
+        """Of unit variance. It is quicker to compile than a generator."""
+        return np.sqrt(2) * jnp.cos(self.phase * np.random.default_rng(0).uniform(0, 1e3, shape))
+
+
+@pytree
+class Integral:
+    shapes: tuple[tuple[str, tuple[int, ...]], ...] = static()  # Of each site, in one row.
+
+    @property
+    def size(self) -> int:
+        return sum(math.prod(shape) for _, shape in self.shapes)
+
+    @property
+    def is_exact(self) -> bool:
+        raise NotImplementedError
+
+    @property
+    def num_nodes(self) -> int:
+        raise NotImplementedError
+
+    @property
+    def in_words(self) -> str:
+        raise NotImplementedError
+
+    def peak(self, integrand: Integrand, num_rows: int) -> Peak:
+        raise NotImplementedError
+
+    def log_integral(self, integrand: Integrand, peak: Peak) -> ByRow:
+        raise NotImplementedError
+
+    def drawn(self, integrand: Integrand, peak: Peak, key: Array) -> ByRow:
+        """About the same value, but its gradient is the integrand's at one draw of the latents."""
+        raise NotImplementedError
+
+    def seeded(self, peak: Peak, seeding: Seeding, weight: ByRow) -> Vectors:
+        """A guess at the latents of the rows that have `weight`."""
+        return peak.at(seeding.noise(peak.mode.shape))
+
+    def split(self, vectors: Vectors) -> Arrays:
+        parts = jnp.split(vectors, np.cumsum([math.prod(shape) for _, shape in self.shapes])[:-1])
+        return {name: part.reshape(*shape, -1) for (name, shape), part in zip(self.shapes, parts, strict=True)}
+
+
+def times(matrices: Matrices, vectors: Vectors) -> Vectors:
+    return (matrices * vectors[None]).sum(1)
+
+
+def gradient(integrand: Integrand, at: Vectors) -> tuple[ByRow, Vectors]:
+    """With the value. The rows are independent, so the gradient of their total is each one's own."""
+    value, pull_back = jax.vjp(integrand, at)
+    return value, pull_back(jnp.ones_like(value))[0]
+
+
+def inverse_root(precision: Matrices, mended: Callable[[Array], Array] = lambda pivot: pivot) -> Matrices:
+    """R with R Rᵀ = precision⁻¹, by Gram-Schmidt. LAPACK would take the rows one at a time."""
+    size = len(precision)
+
+    def add_column(root: jax.Array, axis: Array) -> tuple[jax.Array, None]:
+        column = times(precision, axis[:, None])
+        direction = axis[:, None] - times(root, (root * column[:, None]).sum(0))
+        direction *= jax.lax.rsqrt(mended((column * direction).sum(0)))
+        return root + direction[:, None] * axis[:, None], None
+
+    root = jnp.zeros(precision.shape)
+    if size > _MOST_UNROLLED:
+        return jax.lax.scan(add_column, root, np.eye(size))[0]
+    for axis in np.eye(size):
+        root, _ = add_column(root, axis)
+    return root

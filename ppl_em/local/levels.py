@@ -1,0 +1,119 @@
+"""A unit's log joint for each of its components, with all that is hidden below them removed.
+
+That is its continuous latents, and the hidden values of the rows that belong to it, which may have such rows in turn.
+The result is what `LocalInference` takes. Its gradient is the expected gradient of the rows' own log densities.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ppl_em.backend import Array, Arrays, ByComponent, ByRow, pytree, static
+from ppl_em.local.independent import IndependentRows
+from ppl_em.local.integrals import Integral, Peak, Seeding, Vectors
+from ppl_em.local.quadrature import log_sum, with_gradient_of
+from ppl_em.rows.shards import OWNER, Tile
+
+_LABEL_ODDS = np.log(1e4)
+_IMPOSSIBLE = -690.0  # A family floors the log of a zero probability just below this.
+
+
+@pytree
+class Level:
+    """What is hidden in the rows of one table."""
+
+    number: int = static()  # Its place in `Table.levels`.
+    choices: Arrays
+    integral: Integral | None
+    members: tuple["Level", ...]
+
+    @property
+    def num_components(self) -> int:
+        return max(map(len, self.choices.values()), default=1)
+
+
+class Given(NamedTuple):
+    """The hidden values of a level and of those above it."""
+
+    choices: Arrays
+    latents: Arrays  # With the rows last.
+    outer: Array | int = 0  # The unit's component,
+    inner: Array | int = 0  # and the joint one of the levels below it, the last varying fastest.
+
+
+# The log density of a level's own sites, in each of its rows.
+Own = Callable[[int, Given, Tile], ByRow]
+
+
+@dataclass(frozen=True)
+class Elimination:
+    """`guide` is `own` without a gradient, and places the nodes.
+
+    With a `key`, the gradient is that at one joint draw of what is removed, given each component.
+    """
+
+    own: Own
+    guide: Own
+    key: Array | None = None
+    seeding: Seeding | None = None  # Then the members' labels count too.
+
+    def log_joint(self, level: Level, tile: Tile, above: Given | None = None) -> ByComponent:
+        count = level.num_components
+
+        def of_component(choices: Arrays, index: Array) -> ByRow:
+            if above is None:
+                return self._integrated(level, tile, Given(choices, {}, index), index)
+            given = above._replace(choices=above.choices | choices, inner=above.inner * count + index)
+            return self._integrated(level, tile, given, index)
+
+        if count == 1:
+            return of_component({name: each[0] for name, each in level.choices.items()}, np.zeros((), int))[None]
+        return jax.vmap(of_component)(level.choices, np.arange(count))
+
+    def _integrated(self, level: Level, tile: Tile, given: Given, component: Array) -> ByRow:
+        if (integral := level.integral) is None:
+            return self._with_members(level, tile, given)
+
+        def under(elimination: Elimination) -> Callable[[Vectors], ByRow]:
+            def integrand(latents: Vectors) -> ByRow:
+                return elimination._with_members(level, tile, given._replace(latents=integral.split(latents)))
+
+            return integrand
+
+        peak = jax.lax.stop_gradient(integral.peak(under(Elimination(self.guide, self.guide)), tile.size))
+        if self.key is not None:
+            return integral.drawn(under(self), peak, jax.random.fold_in(self.key, 2 * level.number))
+        if (seeding := self.seeding) is not None:
+            weight = tile.weight * ((tile.labels < 0) | (tile.labels == component))
+            guess = Peak(integral.seeded(peak, seeding, weight), 1e-30 * peak.root)
+            peak = jax.tree.map(lambda a, b: jnp.where(seeding.power > 0, a, b), guess, peak)
+        return integral.log_integral(under(self), peak)
+
+    def _with_members(self, level: Level, tile: Tile, given: Given) -> ByRow:
+        found = self.own(level.number, given, tile)
+        for member, rows in zip(level.members, tile.members, strict=True):
+            owner = rows.columns[OWNER]
+            latents = {name: jnp.take(each, owner, -1, mode="clip") for name, each in given.latents.items()}
+            each = self._summed(member, self.log_joint(member, rows, given._replace(latents=latents)), rows)
+            each = jnp.where(rows.weight > 0, rows.weight * each, 0.0)
+            found += jax.ops.segment_sum(each, owner, tile.size, mode="promise_in_bounds")
+        return found
+
+    def _summed(self, level: Level, log_joint: ByComponent, tile: Tile) -> ByRow:
+        if len(log_joint) == 1:
+            return log_joint[0]
+        found, held = log_sum(log_joint), jax.lax.stop_gradient(log_joint)
+        if self.key is not None:
+            chosen = IndependentRows(held, tile.columns).draw(jax.random.fold_in(self.key, 2 * level.number + 1))
+            is_chosen = chosen == np.arange(len(held))[:, None]
+            return with_gradient_of(jnp.where(is_chosen, log_joint, 0.0).sum(0), found)
+        if self.seeding is None:
+            return found
+        is_ruled_out = jnp.isneginf(held) | ((held - held.max(0) < _IMPOSSIBLE) & (held > 1.1 * _IMPOSSIBLE))
+        logits = jnp.where(tile.labels == np.arange(len(held))[:, None], _LABEL_ODDS, 0.0)
+        shares = jax.nn.softmax(jnp.where(is_ruled_out, -1e300, logits), 0)
+        return jnp.where(tile.labels < 0, found, (shares * jnp.where(shares > 0, log_joint, 0.0)).sum(0))

@@ -1,0 +1,68 @@
+"""Sites that `latent=` names stay among a fit's parameters, though they were integrated out unit by unit."""
+
+import functools
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import numpyro.distributions as dist
+
+from ppl_em.backend import HostArrays, to_numpy
+from ppl_em.errors import FitError
+from ppl_em.estep.hidden import latent_moments, named_latents
+from ppl_em.posterior.approximations import Approximation, Mode, repeated
+from ppl_em.posterior.variational import Variational
+from ppl_em.reading.reader import read
+from ppl_em.search.solving import solve
+
+
+class NamedLatents:
+    """What they add to an approximation. For most there are none."""
+
+    def __init__(self, approximation: Approximation) -> None:
+        self.approximation, self.program = approximation, approximation.program
+        self.names = [name for name in self.program.sites if name in self.program.call.integration.named]
+
+    @property
+    def means(self) -> HostArrays:
+        return {name: self._moments[name][0] for name in self.names}
+
+    def marginals(self) -> dict[str, Any]:
+        """Gaussians with the posterior's moments."""
+        found = {}
+        for name in self.names:
+            mean, variance = self._moments[name]
+            is_scalar = variance.shape == mean.shape
+            found[name] = dist.Normal(mean, np.sqrt(variance)) if is_scalar else dist.MultivariateNormal(mean, variance)
+        return to_numpy(found)
+
+    def sample(self, rng: np.random.Generator, num_samples: int) -> HostArrays:
+        """Of all the sites. They have draws even where the others have no Laplace approximation."""
+        try:
+            draws = self.approximation.sample(rng, num_samples)
+        except FitError:
+            if not (self.names and isinstance(self.approximation, Mode)):
+                raise
+            draws = repeated(self.approximation.params, num_samples)
+        return self.added_to(draws, rng)
+
+    def added_to(self, draws: HostArrays, rng: np.random.Generator) -> HostArrays:
+        return draws | named_latents(self.program, draws, rng) if self.names else draws
+
+    @functools.cached_property
+    def as_parameters(self) -> Approximation:
+        """With a variational factor for each, so that other rows of the same groups can share it."""
+        fitted, call = self.approximation, self.program.call
+        if not (self.names and isinstance(fitted, Mode)):
+            return fitted
+        integration = call.integration._replace(sites=call.integration.sites - {*self.names}, named=frozenset())
+        program = read(call.integrating(integration))
+        if not (names := [name for name in self.names if name in program.latents]):
+            return fitted
+        program = program.with_priors_of([*names, *(piece.site for piece in self.program.priors)])
+        start = fitted.params | {name: self.means[name] for name in names}
+        return Variational(solve(program, names, replace(fitted.settings, init_params=start), np.random.default_rng(0)))
+
+    @functools.cached_property
+    def _moments(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        return latent_moments(self.program, self.approximation.scoring_draws, jointly=True)

@@ -1,0 +1,160 @@
+"""From a model and its arguments to a `Program`."""
+
+import contextlib
+import math
+from collections.abc import Collection
+from dataclasses import replace
+
+from ppl_em.errors import DataError, UnsupportedModel, quoted
+from ppl_em.graph.slicing import Entangled
+from ppl_em.inputs.arguments import Call
+from ppl_em.program.program import Program
+from ppl_em.reading.building import TableBuilder
+from ppl_em.reading.covariates import check_covariates, check_indices, warn_of_negative_groups
+from ppl_em.reading.dask_reading import read_on_dask
+from ppl_em.reading.frequencies import scale_of, scaled, unsummed
+from ppl_em.reading.grouping import Group, batch_of, group_along, group_by_hidden, longest_axes
+from ppl_em.reading.latents import NeedsIntegrating
+from ppl_em.reading.masks import filled
+from ppl_em.tracing.data_checks import check_constants
+from ppl_em.tracing.handler import trace_sites
+from ppl_em.tracing.pieces import Piece
+from ppl_em.tracing.sites import Kind, Site, with_data
+from ppl_em.tracing.supports import is_real
+
+
+def read(call: Call, check_priors: bool = True) -> Program:
+    return read_on_dask(call, call.lazy, _read, check_priors) if call.lazy else _read(call, check_priors)[0]
+
+
+def with_named_latents(program: Program, names: Collection[str]) -> Program:
+    """With the sites that `latent=` names integrated out unit by unit, if all can be and nothing else changes."""
+    before = program.call.integration
+    wanted = before._replace(sites=before.sites | set(names), named=frozenset(names))
+    if all(name in before.sites or is_real(program.sites[name].support) for name in names):
+        with contextlib.suppress(UnsupportedModel, DataError):
+            found = read(program.call.integrating(wanted))
+            tables = [table for table in found.tables if table.latents.keys() & set(names) - before.sites]
+            # Components below a random effect would give its integrand several peaks.
+            is_plain = all(t.num_rows > 1 and not any(each.choices for each in t.levels[1:]) for t in tables)
+            if found.call.integration == wanted and found.unknowns and is_plain:
+                return found
+    return program
+
+
+def _read(call: Call, check_priors: bool) -> tuple[Program, list[TableBuilder]]:
+    while True:
+        call, traced = _traced(call)
+        try:
+            return _program(call, traced, check_priors)
+        except NeedsIntegrating as need:
+            if not any(site.name == need.site and site.kind is Kind.LATENT for site in traced):
+                raise UnsupportedModel(str(need)) from None
+            call = call.integrating(call.integration._replace(sites=call.integration.sites | {need.site}))
+
+
+def _program(call: Call, traced: list[Site], check_priors: bool) -> tuple[Program, list[TableBuilder]]:
+    traced = [filled(call, unsummed(site) if site.kind is Kind.FACTOR else site) for site in traced]
+    sites = [site for site in traced if site.kind is not Kind.DETERMINISTIC]
+    check_constants(call, sites, check_priors)
+    groups, rest = group_by_hidden(sites)
+    builders = [_build_group(group, groups, sites) for group in groups if group.outer is None]
+    priors = [site for site in sites if site.kind is Kind.LATENT]
+    for site in sorted(rest, key=lambda s: (s.kind is Kind.FACTOR, -math.prod(batch_of(s)))):
+        if not _place(site, builders, sites):
+            priors.append(site)
+    if not any(not site.is_hidden for builder in builders for b in builder.levels for site in b.group.members):
+        raise UnsupportedModel("With these arguments the model has no observed site. Pass data to `obs=`.")
+    builders.sort(key=lambda builder: min(map(sites.index, builder.group.members)))
+    tables = tuple(builder.build(call.integration.fineness) for builder in builders)
+    for builder, table in zip(builders, tables, strict=True):
+        for own, level in zip(builder.levels, table.levels, strict=True):
+            check_indices(level, {site.name: site for site in sites}, own.slicer.columns)
+            for site in own.group.members if own.above else ():
+                warn_of_negative_groups(site, own.slicer.assignments)
+        if check_priors and not builder.frequency.any():
+            raise DataError(f"Every row of {quoted(list(table.observed))} has a frequency of 0. Give some row more.")
+        if check_priors and not table.weights.any():
+            raise DataError(
+                f"Every cell of {quoted(list(table.observed))} is missing. Pass at least one observed value."
+            )
+        for level in table.levels:
+            check_covariates(call, level, sites)
+    pieces = tuple(_prior_piece(site) for site in sorted(priors, key=sites.index))
+    return Program(call, {site.name: site for site in traced}, pieces, tables), builders
+
+
+def _traced(call: Call) -> tuple[Call, list[Site]]:
+    """Frames and lists reach the model as arrays, unless it turns out to have been written for them as they are."""
+    try:
+        return call, trace_sites(call)
+    except (DataError, AttributeError) as error:
+        if call.unconverted is None:
+            raise
+        first = error
+    literal = call.unconverted().integrating(call.integration)
+    literal.incomplete, literal.responses = call.incomplete, call.responses
+    try:
+        return literal, trace_sites(literal)
+    except (DataError, AttributeError, KeyError):
+        if isinstance(first, AttributeError) or "valid indices" in str(first):
+            raise
+        raise first from None
+
+
+def _build_group(
+    group: Group, groups: list[Group], sites: list[Site], outer: TableBuilder | None = None
+) -> TableBuilder:
+    builder = TableBuilder(group, sites, outer)
+    for site in sites:
+        if site.kind is Kind.LATENT and any(group.plates) and set(group.plates) <= {p for _, p in site.plates}:
+            raise NeedsIntegrating(site.name)
+    longer = {}
+    # The first site sets the rows' frequency, and that should be an assignment.
+    for site in sorted(group.members, key=lambda s: (s.kind is not Kind.ASSIGNMENT, not s.is_hidden, s.hidden is None)):
+        try:
+            builder.add(site)
+        except Entangled as error:
+            if site.is_hidden or builder.kinds.get(error.site or "") in (Kind.LATENT, Kind.PARAM) or not group.hidden:
+                raise builder.refusal(site, error) from None
+            longer[site] = error
+    builder.inner += [_build_group(inner, groups, sites, builder) for inner in groups if inner.outer is group]
+    for site, first in longer.items():
+        try:
+            builder.add_below(site)
+        except Entangled as error:
+            raise builder.refusal(site, error if error.site and not first.operation else first) from None
+    return builder
+
+
+def _place(site: Site, builders: list[TableBuilder], sites: list[Site]) -> bool:
+    """Put a site that has no assignment in a table, unless it is really a part of the prior."""
+    levels = [level for builder in builders for level in builder.levels]
+    holders = [builder for builder in levels if builder.group.holds(site)]
+    is_main = not builders
+    if not holders and not is_main and site.kind is not Kind.OBSERVED:
+        return False
+    axes = longest_axes(site) if site.plates else range(max(len(batch_of(site)), 1))
+    fresh = [TableBuilder(group_along(site, axis), sites) for axis in axes]
+    culprit = None
+    for builder in holders + fresh:
+        try:
+            builder.add(site)
+            break
+        except Entangled as error:
+            culprit = culprit or error.site
+    else:
+        if is_main and culprit is not None:
+            raise NeedsIntegrating(culprit)
+        builder = TableBuilder(Group((), ()), sites)  # All of it is one row.
+        builder.add(site)
+    if builder not in levels:
+        builders.append(builder)
+    return True
+
+
+def _prior_piece(site: Site) -> Piece:
+    assert site.piece is not None
+    piece = site.piece if site.seen is None and site.cells is None else replace(site.piece, form=None)
+    piece = scaled(piece, scale_of(site))
+    return with_data(piece, site.name) if site.kind is Kind.FIXED else piece
