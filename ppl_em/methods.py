@@ -1,5 +1,6 @@
 """The entry points. As in NumPyro, options go to the constructor, and all after `rng_key` goes to the model."""
 
+import contextlib
 import time
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
@@ -185,10 +186,11 @@ class _MarkovChain:
     def _first_fit(self, program: Program, rng: np.random.Generator) -> Any:
         """A posterior can be proper and have no mode, as when a scale's prior is densest at zero."""
         settings = Settings(progress_bar=self._progress_bar)
-        try:
-            return _raising_the_floor(_by_em, program, settings, rng)
-        except FitError:
-            return _raising_the_floor(_by_vbem, program, settings, rng)
+        with contextlib.suppress(FitError):
+            mode = _raising_the_floor(_by_em, program, settings, rng)
+            if not (isinstance(mode, Solved) and mode.solution.vanished.keys() & program.latents):
+                return mode
+        return _raising_the_floor(_by_vbem, program, settings, rng)
 
 
 class Gibbs(_MarkovChain):

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Collection
 from dataclasses import replace
 
 import jax
@@ -20,6 +21,8 @@ def as_takes(node: Node, axis: int) -> Node | None:
         starts = np.cumsum([0, *(part.shape[axis] for part in node.inputs)])
         parts = [_taken(part, positions - start, axis) for part, start in zip(node.inputs, starts, strict=False)]
         return _chosen(np.searchsorted(starts, positions, "right") - 1, parts, node.shape, axis)
+    if kind == "reshape":
+        return _as_repeats(node, axis)
     if kind == "pad" and [i for i, each in enumerate(params["padding_config"]) if any(each)] == [axis]:
         before, _, between = params["padding_config"][axis]
         inner = _taken(node.inputs[0], positions - before, axis)
@@ -31,6 +34,35 @@ def as_takes(node: Node, axis: int) -> Node | None:
         return None
     taken = _taken(node.inputs[0], np.arange(node.inputs[0].shape[axis])[slices[axis]], axis)
     return apply(lambda x: x[*slices[:axis], :, *slices[axis + 1 :]], taken)
+
+
+def as_lookup(node: Node, lengths: Collection[int]) -> Node | None:
+    """For `Z @ effects`, if Z is known, has one of these `lengths`, and picks at most one effect for each row."""
+    if node.kind != "dot_general" or node.params["dimension_numbers"] != (((1,), (0,)), ((), ())):
+        return None
+    matrix, effects = node.inputs
+    if matrix.sources or len(matrix.shape) != 2 or matrix.shape[1] not in lengths:
+        return None
+    if (np.count_nonzero(values := fold(matrix), 1) > 1).any():
+        return None
+    taken, factors = _taken(effects, np.abs(values).argmax(1), 0), values.sum(1).astype(node.dtype)
+    if (factors == 1).all() and effects.dtype == node.dtype:
+        return taken
+    return apply(jnp.multiply, taken, constant(factors.reshape(-1, *[1] * (len(node.shape) - 1))))
+
+
+def _as_repeats(node: Node, axis: int) -> Node | None:
+    """`jnp.repeat` and `jnp.tile` broadcast along a new axis, and merge that with its neighbour."""
+    (wide,) = node.inputs
+    if wide.kind != "broadcast_in_dim" or len(wide.shape) != len(node.shape) + 1 or node.params["dimensions"]:
+        return None
+    (narrow,), pair = wide.inputs, wide.shape[axis : axis + 2]
+    own = [dict(zip(wide.params["broadcast_dimensions"], narrow.shape, strict=True)).get(i, 1) for i in range(len(wide.shape))]
+    merged = (*own[:axis], own[axis] * own[axis + 1], *own[axis + 2 :])
+    if np.delete(merged, axis).tolist() != np.delete(node.shape, axis).tolist() or 1 not in own[axis : axis + 2]:
+        return None
+    positions = np.broadcast_to(np.arange(merged[axis]).reshape(own[axis : axis + 2]), pair).ravel()
+    return _taken(apply(lambda each: each.reshape(merged), narrow), positions, axis)
 
 
 def _as_choice_of_updates(node: Node, axis: int) -> Node | None:

@@ -6,7 +6,7 @@ rows are independent given the parameters. What is computed from the data alone 
 
 import functools
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -16,7 +16,7 @@ import numpy as np
 from ppl_em.graph.axes import VIEWS, indexed_axes, input_axes, is_known, resized
 from ppl_em.graph.nodes import Node, ancestry, constant, fold
 from ppl_em.graph.recording import apply
-from ppl_em.graph.reordering import as_takes
+from ppl_em.graph.reordering import as_lookup, as_takes
 
 # For each dimension of the rows, the axis of an array that runs along it. Most models have one dimension.
 Spec = tuple[int | None, ...]
@@ -59,11 +59,12 @@ class RowSlicer:
         assignments: Collection[str],
         observed: Collection[str],
         latents: Collection[str] = (),
-        above: Sequence[Mapping[str, Spec]] = (),
+        above: Sequence["RowSlicer"] = (),
     ) -> None:
-        """`assignments` include the continuous `latents`. `above` is `placed` of each table that owns these rows."""
+        """`assignments` include the continuous `latents`. `above` are of the tables that own these rows."""
         self.sizes, self.assignments, self.observed = sizes, assignments, observed
         self.latents, self.above = latents, above
+        self.lengths_above = {size for outer in above for size in outer.sizes}
         self.owners: dict[int, np.ndarray] = {}  # For each of those tables, the row that each of these uses, or -1.
         self.columns: dict[str, tuple[Node, Spec]] = {}
         self.data: dict[str, str] = {}  # For each observed site, its column.
@@ -120,6 +121,8 @@ class RowSlicer:
             return node
         if node.name is not None:
             return self._unknown(request)
+        if spec == (0,) and self._is_of_rows(node) and (same := as_lookup(node, self.lengths_above)) is not None:
+            return self._rewrite(request, same)
         per_dimension: list[list[Any]] = []
         for axis, length in zip(spec, self._lengths(request), strict=True):
             axes = [None] * len(node.inputs) if axis is None else input_axes(node, axis, length)
@@ -133,9 +136,9 @@ class RowSlicer:
 
     def _assignment(self, request: _Request) -> Node:
         (node, spec, orders), name = request, str(request.node.name)
-        for depth, placed in enumerate(self.above):
-            if name in placed:
-                self.note_owners(depth, self._owners(request, placed[name]), name)
+        for depth, outer in enumerate(self.above):
+            if name in outer.placed:
+                self.note_owners(depth, self._owners(request, outer.placed[name]), name)
                 return Node(self._one_row(request), node.dtype, name=name)
         is_several = math.prod(self._one_row(request)) != 1 and name not in self.latents
         if None in spec or is_several or self.placed.get(name, spec) != spec:
@@ -183,8 +186,12 @@ class RowSlicer:
         if node.shape[axis] != length or (same := as_takes(node, axis)) is None:
             mixed = sorted(name for name in node.sources if name in self.assignments and is_known(node))
             raise Entangled(mixed[0] if mixed else None, node.kind)
+        return self._rewrite(request, same)
+
+    def _rewrite(self, request: _Request, same: Node) -> list[_Request]:
         self._rewritten.add(request)
-        self._takes.update(set(ancestry([same], node.inputs.__contains__)) - set(node.inputs))
+        before = set(ancestry(request.node.inputs, lambda node: not node.sources))
+        self._takes.update(set(ancestry([same], before.__contains__)) - before)
         return [request._replace(node=same)]
 
     def _indexed_by_row(self, request: _Request, needs: list[_Request]) -> list[_Request]:
@@ -194,6 +201,8 @@ class RowSlicer:
         parts, indexed = list(indices.node.inputs) if joined else [indices.node], indexed_axes(node)
         for dimension, length in enumerate(self._lengths(request)):
             along, own = indices.spec[dimension], operand.spec[dimension]
+            if length == 1 and self.above and indices.node.shape[:1] == (1,):  # A lone row has no axis to follow.
+                along = 0
             if along is None or (own not in indexed if updates else own is not None):
                 continue
             options = {

@@ -97,7 +97,7 @@ class Elimination:
         found = self.own(level.number, given, tile)
         for member, rows in zip(level.members, tile.members, strict=True):
             owner = rows.columns[OWNER]
-            latents = {name: jnp.take(each, owner, -1, mode="clip") for name, each in given.latents.items()}
+            latents: Arrays = {name: jnp.take(each, owner, -1, mode="clip") for name, each in given.latents.items()}
             each = self._summed(member, self.log_joint(member, rows, given._replace(latents=latents)), rows)
             each = jnp.where(rows.weight > 0, rows.weight * each, 0.0)
             found += jax.ops.segment_sum(each, owner, tile.size, mode="promise_in_bounds")

@@ -59,7 +59,7 @@ class Quadrature(Integral):
             return (climb.turn < _MOST_STEPS) & ((climb.distance * climb.share**2 > _CLOSE).any() | (climb.turn < 2))
 
         top = jax.lax.while_loop(is_open, functools.partial(_climbed, integrand), start)
-        return Peak(top.at + top.share * top.step, top.root)
+        return _fitted(integrand, Peak(top.at + top.share * top.step, top.root))
 
     def log_integral(self, integrand: Integrand, peak: Peak) -> ByRow:
         offsets, log_weights = _grid(self.size, count := NODES[self.size][self.fineness])
@@ -112,6 +112,15 @@ def _climbed(integrand: Integrand, old: _Climb) -> _Climb:
     is_better = (values[0] >= old.value - 1e-12 * jnp.abs(old.value)) & jnp.isfinite(distance + values[0])
     kept = old._replace(share=old.share / 4)
     return _Climb._make([*(jnp.where(is_better, a, b) for a, b in zip(new[:-1], kept, strict=False)), new.turn])
+
+
+def _fitted(integrand: Integrand, peak: Peak) -> Peak:
+    """At a kink, or where the density is straight, the curvature says nothing of its width. It is then corrected."""
+    size = len(peak.mode)
+    found = jax.vmap(lambda offset: integrand(peak.at(offset[:, None])))(np.vstack([np.zeros(size), np.eye(size), -np.eye(size)]))
+    drops = (found[0] - found[1:]).reshape(2, size, -1)
+    stretch = jnp.clip(0.25 / jnp.abs(drops.mean(0)), 1.0, 1e4) * jnp.clip(4 / jnp.abs(drops.min(0)), 1e-8, 1.0)
+    return Peak(peak.mode, peak.root * jnp.where(jnp.isnan(stretch), 1.0, stretch))
 
 
 @functools.cache

@@ -155,7 +155,7 @@ class Stepper:
 
     def fitted(self, state: State, statistics: Statistics, labelled: list[Shards]) -> State:
         """A quick fit to the statistics of some labels. It leaves no trace, and may not be valid."""
-        with self._speculating(), self._uncounted():
+        with self._speculating(), self.uncounted():
             state, _ = self.maximize(state, statistics)
             if "rows" in self.ascents:
                 state = self._climb_rows(self.look(state, statistics, labelled), labelled, 8).state
@@ -217,17 +217,17 @@ class Stepper:
 
     def surface(self, estimate: Estimate, free: np.ndarray, with_gradient: bool = False) -> tuple[float, np.ndarray]:
         """The objective with the numerical sites moved, and its gradient in them. The pass does not count."""
-        with self._uncounted():
+        with self.uncounted():
             found = self.look(estimate.state._replace(free=free), estimate.statistics)
         if not with_gradient:
             return found.objective, np.zeros(0)
-        return found.objective, self._slope(found)
+        return found.objective, self.slope(found)
 
-    def _slope(self, found: Estimate) -> np.ndarray:
+    def slope(self, found: Estimate) -> np.ndarray:
         return np.asarray(self.solver.expectations(found.state, found.statistics, found.of_draws).slope)
 
     @contextlib.contextmanager
-    def _uncounted(self) -> Iterator[None]:
+    def uncounted(self) -> Iterator[None]:
         passes, limit, self.limit = self.passes, self.limit, np.inf
         try:
             yield
@@ -275,7 +275,7 @@ class Stepper:
 
         def as_point(found: Estimate) -> Point:
             best[0] = found if np.isfinite(found.objective) and found.objective > best[0].objective else best[0]
-            return Point(np.asarray(found.state.free), found.objective, self._slope(found), found)
+            return Point(np.asarray(found.state.free), found.objective, self.slope(found), found)
 
         def evaluate(free: np.ndarray) -> Point:
             return as_point(self.look(estimate.state._replace(free=free), estimate.statistics, labelled))

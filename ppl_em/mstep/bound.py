@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from ppl_em.backend import Array, Arrays, HostArrays, Scalar, jit_by_size, jit_cold, traced_once
-from ppl_em.derive.derivation import Problem
+from ppl_em.derive.derivation import Derivation, Problem
 from ppl_em.derive.gaussian_block import GaussianBlock
 from ppl_em.derive.scale_block import ScaleBlock
 from ppl_em.derive.terms import Sums
 from ppl_em.families.base import EPSILON
 from ppl_em.families.gaussian import Gaussian
+from ppl_em.program.coordinates import constrain_each
 from ppl_em.program.density import total
 
 T = TypeVar("T")
@@ -70,6 +71,11 @@ def drawn(problem: Problem, values: Arrays, statistics: Statistics, key: Array) 
         message = block.message(values, slots, _gradients(problem, slots, statistics))
         values = values | block.draw(message, values, jax.random.fold_in(key, index))
     return values
+
+
+def log_joint(problem: Problem, values: Arrays, factors: Factors, statistics: Statistics) -> Array:
+    """Of the priors, and of the rows as they are summed."""
+    return total(list(_log_densities(problem, _expected_slots(problem, values, factors), statistics)))
 
 
 def expectations(
@@ -225,3 +231,12 @@ def point_mass(problem: Problem, values: HostArrays, mean: np.ndarray) -> State:
 def central_values(problem: Problem, state: State) -> HostArrays:
     """One value of each of the blocks' sites."""
     return {n: np.array(v).mean(0) if n in problem.conditional else np.array(v) for n, v in state.values.items()}
+
+
+def central_point(derivation: Derivation, state: State) -> HostArrays:
+    """One value of each site."""
+    values, coordinates = central_values(derivation.problem, state), derivation.problem.numerical.coordinates
+    if coordinates.names:
+        found = constrain_each(coordinates, np.asarray(state.free)[None, : coordinates.size])
+        values |= {name: np.array(value)[0, ...] for name, value in found.items()}
+    return {name: values[name] for name in derivation.updates}

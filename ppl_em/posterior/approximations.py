@@ -16,6 +16,7 @@ from ppl_em.posterior.chains import Chains, Mixing
 from ppl_em.posterior.laplace import Peak, position_of
 from ppl_em.posterior.means import means_in_support
 from ppl_em.posterior.target import Target
+from ppl_em.program.names import entry_names
 from ppl_em.program.program import Program
 from ppl_em.program.tables import Table
 from ppl_em.reading.reader import read
@@ -110,10 +111,19 @@ class Solved(Approximation):
         return found
 
     @property
+    def vanished(self) -> list[str]:
+        """The variances that are best at zero: the name of an entry, or that of a matrix which is singular."""
+        found = []
+        for name, flags in self.solution.vanished.items():
+            entries = np.array(entry_names(self.program, self.program.sites[name]))
+            found += entries[flags].tolist() if len(entries) == len(flags) else [f"a direction of {name}"]
+        return found
+
+    @property
     def on_a_boundary(self) -> str:
         """How, or nothing if it does not."""
-        if self.solution.modeless:
-            return f"{quoted(list(self.solution.modeless))} reached the edge of the support"
+        if sites := [*self.solution.modeless, *self.solution.vanished]:
+            return f"{quoted(sites)} reached the edge of the support"
         tables = zip(self.program.tables, self.component_sizes, strict=True)
         empty = sum(int((table.reported(sizes) < EMPTY_ROWS).sum()) for table, sizes in tables if sizes is not None)
         return f"{empty} of the components {'is' if empty == 1 else 'are'} empty" if empty else ""

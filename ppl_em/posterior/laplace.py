@@ -16,7 +16,7 @@ from ppl_em.tracing.sites import Site
 from ppl_em.tracing.supports import is_real
 
 MAX_HESSIAN_SIZE = 5000
-_RIDGE = 1e-2  # A ridge's curvature, beside the coordinates' own, is no further below zero.
+_RIDGE = 1e-2  # A ridge's curvature, beside the coordinates' own, is no further from zero.
 _STEEPEST = 100.0
 
 
@@ -61,8 +61,8 @@ class Peak:
             curvature = peak._hessian(progress_bar)
             unit = np.abs(np.diag(curvature)).clip(1e-300) ** -0.5
             eigenvalues, vectors = np.linalg.eigh(np.nan_to_num(unit[:, None] * curvature * unit))
-            if may_hold and eigenvalues[0] > -_RIDGE:
-                return peak, peak._without_ridges(unit[:, None] * vectors / np.sqrt(np.abs(eigenvalues) + 1e-30), unit)
+            if may_hold and (root := peak._without_ridges(unit[:, None] * curvature * unit, unit)) is not None:
+                return peak, root
             if eigenvalues[0] > 1e-9:
                 return peak, unit[:, None] * vectors / np.sqrt(eigenvalues)
             if eigenvalues[0] > -1e-6:
@@ -101,20 +101,26 @@ class Peak:
             )
         return replace(self, position=top.position, scale=ascent.scale)
 
-    def _without_ridges(self, root: np.ndarray, unit: np.ndarray) -> np.ndarray:
-        """One standard deviation from a peak costs about 1/2. Along a ridge that bends or ends, it costs far more."""
+    def _without_ridges(self, curvature: np.ndarray, unit: np.ndarray) -> np.ndarray | None:
+        """The root, or None at a saddle. `curvature` is in each coordinate's own `unit`.
+
+        One standard deviation from a peak costs about 1/2. Along a ridge that bends or ends, it costs far more.
+        """
         top = float(value_and_gradient(self.target, self.position)[0])
 
         def is_ridge(step: np.ndarray) -> bool:
             drops = [top - float(value_and_gradient(self.target, self.position + each)[0]) for each in (step, -step)]
             return not (all(drop < _STEEPEST for drop in drops) and sum(drops) > 0.01)
 
-        held = np.array(on_all_cores(is_ridge, list(root.T)))
+        is_flat = np.array([wide and is_ridge(step) for wide, step in zip(self.bounded, np.diag(unit), strict=True)])
+        is_tied = ~(is_flat | is_flat[:, None])
+        eigenvalues, vectors = np.linalg.eigh(np.where(is_tied, np.nan_to_num(curvature), -_RIDGE / 2 * np.eye(len(unit))))
+        if eigenvalues[0] < -_RIDGE:
+            return None
+        root = unit[:, None] * vectors / np.sqrt(np.abs(eigenvalues) + 1e-30)
+        held = np.array([value < _RIDGE and is_ridge(step) for value, step in zip(eigenvalues, root.T, strict=True)])
         if held.any():
-            directions = root[:, held] / unit[:, None]
-            shares = self.target.prior.coordinates.split(
-                ((directions / np.linalg.norm(directions, axis=0)) ** 2).sum(1)
-            )
+            shares = self.target.prior.coordinates.split((vectors[:, held] ** 2).sum(1))
             sites = [name for name, part in shares.items() if part.sum() > 0.1] or list(shares)
             warn(
                 f"The log density is flat in some directions of {quoted(sites)} ({held.sum()} in all), as under a"

@@ -40,7 +40,7 @@ class TableBuilder:
         observed |= {name + MASK for name in self.kinds}
         latents = {name for name, kind in self.kinds.items() if kind is Kind.INTEGRATED}
         self.slicer: RowSlicer = RowSlicer(
-            group.sizes, hidden, observed, latents, [each.slicer.placed for each in self.above]
+            group.sizes, hidden, observed, latents, [each.slicer for each in self.above]
         )
         self.latents: dict[str, Node] = {}
         self.pieces: list[Piece] = []
@@ -59,7 +59,8 @@ class TableBuilder:
     def add_below(self, site: Site) -> None:
         """To rows that each belong to one of these, as in `z[unit]`. Raises `Entangled` if it has no such rows."""
         failures = []
-        fresh = [TableBuilder(group_along(site, axis), self.sites, self) for axis in longest_axes(site)]
+        groups = [group_along(site, axis) for axis in longest_axes(site)] + [Group((None,), (1,))] * (1 in batch_of(site))
+        fresh = [TableBuilder(group, self.sites, self) for group in groups]
         for builder in [each for each in self.inner if each.group.holds(site)] + fresh:
             try:
                 builder.add(site)

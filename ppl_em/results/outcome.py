@@ -59,6 +59,12 @@ class Outcome:
                 " last value, so do not compare the objective with another fit's. Use fewer components, a concentration"
                 " of at least 1, or VBEM."
             )
+        if entries := approximation.vanished:
+            warn(
+                f"The variance that is set by {quoted(entries)} is best at zero, and the fit ends on that boundary. The"
+                " other estimates hold. Leave that variance out, give it a prior that vanishes at zero, or use VBEM or"
+                " Gibbs."
+            )
         if error := approximation.solution.quadrature_error:
             warn(
                 f"The quadrature over {quoted(approximation.program.call.integration.sites)} is not settled: with other"

@@ -39,6 +39,8 @@ def _headlines(outcome: Outcome) -> list[str]:
             f"{'Converged' if converged else 'Not converged'} after {approximation.num_steps:,} passes:"
             f" {'ELBO' if is_bound else 'objective'} {approximation.history[-1]:.2f}{agreed}"
         )
+    if isinstance(approximation, Solved) and approximation.vanished:
+        lines.append(f"Variance at zero: {', '.join(approximation.vanished)}")
     return lines + [f"Degenerate: {fault.what}" for fault in outcome.faults]
 
 

@@ -237,6 +237,7 @@ def _solution_tree(solution: Solution) -> Tree:
         "statistics": _statistics_tree(solution.statistics),
         "memory": memory and (_statistics_tree(memory.statistics), float(memory.constant)),
         "modeless": solution.modeless,
+        "vanished": solution.vanished,
         "converged": bool(solution.converged),
     }
 
@@ -249,7 +250,7 @@ def _solution_from(tree: Tree, plain: Approximation) -> Solution:
     statistics, memory = _statistics_from(tree["statistics"]), tree["memory"]
     memory = memory and Memory(_statistics_from(memory[0]), memory[1])
     outcome = plain.history, plain.num_steps, tree["converged"], tree["modeless"]
-    return Solution(derivation, plain.settings, state, statistics, *outcome, memory, plain.starts)
+    return Solution(derivation, plain.settings, state, statistics, *outcome, memory, plain.starts, vanished=tree.get("vanished", {}))
 
 
 def _migrated(tree: Tree, plain: Approximation) -> Solution | None:

@@ -13,6 +13,9 @@ from ppl_em.loop.optimality import BadGradient, Edges, examine
 from ppl_em.loop.run import Run
 from ppl_em.loop.shortcut import hasten
 from ppl_em.loop.stepping import Failed, OutOfPasses
+from ppl_em.loop.vanishing import slide
+from ppl_em.mstep.bound import central_point
+from ppl_em.search.fineness import allowed_error, quadrature_error
 from ppl_em.search.heats import BRIEF_STEPS, MOST_MOVES, Heats
 from ppl_em.search.mending import Mender
 from ppl_em.search.moves import is_exchangeable, prune, relabel, reseed
@@ -90,15 +93,17 @@ class Finals:
     def _settled(self, runs: list[Run], tolerance: float, steps: float) -> list[Run]:
         """The finalists, of which only the first has all its digits."""
         moves: list[Move] = [relabel] if self._may_relabel else []
+        polish: list[Move] = [*moves, slide] if self._may_vanish else moves
         brief = max(tolerance, self.heats.tolerance / 10), _FINALISTS_STEPS
 
         def improve(run: Run, last_moves: list[Move]) -> None:
             self.arena.solver.meter.allow(self.heats.work_for_moves)
-            self._converge(run, moves + [functools.partial(self._alone, move) for move in last_moves], *brief)
-            self._converge(run, moves, tolerance, steps)
+            self._converge(run, polish + [functools.partial(self._alone, move) for move in last_moves], *brief)
+            self._converge(run, polish, tolerance, steps)
 
         def crown(run: Run) -> None:
-            if not ((last_moves := self._last_moves(run)) and run.attempt(lambda: improve(run, last_moves))):
+            last_moves = self._last_moves(run)
+            if not ((last_moves or self._may_vanish) and run.attempt(lambda: improve(run, last_moves))):
                 self._converge(run, moves, tolerance, steps)
 
         while finalists := runs:
@@ -151,6 +156,7 @@ class Finals:
 
     def _complete(self, run: Run) -> None:
         arena, settings = self.arena, self.arena.settings
+        polish: list[Move] = [slide] if self._may_vanish else []
         if settings.tol and not (arena.sample.is_whole or settings.batch_size):
             run.approach(np.inf, settings.max_steps, 1)  # The sample's parameters would misjudge the rows.
             sample, few_rows = survey(run, arena.sample)
@@ -162,11 +168,11 @@ class Finals:
                     if run.is_out_of_passes or not self._alone(mender, run):
                         break
                     run.advance(self.heats.tolerance, settings.max_steps, BRIEF_STEPS)
-                self._converge(run, [], arena.tolerance(), np.inf)
+                self._converge(run, polish, arena.tolerance(), np.inf)
 
             if arena.can_mend and run.attempt(mend):
                 return
-        self._converge(run, [], arena.tolerance(), np.inf)
+        self._converge(run, polish, arena.tolerance(), np.inf)
 
     def _converge(self, run: Run, moves: Sequence[Move], tolerance: float, steps: float) -> None:
         if not (steps < np.inf and run.converged and run.stepper.tolerance <= tolerance):
@@ -174,10 +180,22 @@ class Finals:
         self._move(run, moves, tolerance, steps)
         if self._is_scout:
             return
-        self.edges[run] = examine(run)
+        self.edges[run] = self._examined(run)
         if not self.edges[run].entries and self._can_cross_jumps and sites_at_jumps(run):
             self._move(run, [cross_jumps], tolerance, steps)
-            self.edges[run] = examine(run)
+            self.edges[run] = self._examined(run)
+
+    def _examined(self, run: Run) -> Edges:
+        """A quadrature with too few nodes has a gradient that is off too, and it will get more nodes or a warning."""
+        program = self.arena.derivation.program
+        try:
+            return examine(run)
+        except BadGradient as failure:
+            if failure.is_undefined or not program.has_quadrature:
+                raise
+            if quadrature_error(program, central_point(self.arena.derivation, run.estimate.state)) <= allowed_error(program):
+                raise
+            return Edges()
 
     def _move(self, run: Run, moves: Sequence[Move], tolerance: float, steps: float) -> None:
         with contextlib.suppress(OutOfPasses):
@@ -199,6 +217,11 @@ class Finals:
         if not (is_few and derivation.numerical_sites("rows")) or derivation.program.is_ordered:
             return False
         return not is_exchangeable(derivation, self._witness)
+
+    @property
+    def _may_vanish(self) -> bool:
+        settings = self.arena.settings
+        return bool(self.arena.derivation.program.has_integrals and settings.tol and not settings.batch_size)
 
     @property
     def _can_cross_jumps(self) -> bool:

@@ -75,11 +75,13 @@ class Heats:
             return 1
         if arena.settings.num_starts:
             return arena.settings.num_starts
-        if not any(level.choices for table in program.tables for level in table.levels) and program.has_integrals:
-            return _LEAST_STARTS
-        if all(level.num_components == 1 for table in program.tables for level in table.levels):
-            return 8 if self._is_numerical else 1
+        if not self._has_components:
+            return 8 if self._is_numerical or program.has_integrals else 1
         return 12 if self._is_numerical else 24
+
+    @property
+    def _has_components(self) -> bool:
+        return any(level.num_components > 1 for _, _, level in self.arena.derivation.program.levels)
 
     @property
     def num_finalists(self) -> int:
@@ -104,6 +106,8 @@ class Heats:
         """Each start that ends elsewhere shows that there are other optima, and calls for two more that agree."""
         agreeing, made = self.standings.num_agreeing(), len(self.standings.runs) + self.standings.failures.total()
         needed = _LEAST_STARTS + 1 if self._is_numerical and self.arena.can_mend else NUM_KINDS
+        if self.arena.derivation.program.has_integrals and not self._has_components:
+            needed = 2  # Each start guesses the latents from the data, and most such models have one optimum.
         return agreeing - 2 * (made - agreeing) >= needed
 
     def _evaluations(self, work: float) -> float:

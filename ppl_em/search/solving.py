@@ -1,7 +1,7 @@
 """Derive, search and verify. A site whose derivation does not hold gets the next kind of update."""
 
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -13,8 +13,8 @@ from ppl_em.graph.derivatives import Derivatives
 from ppl_em.local.quadrature import FINEST
 from ppl_em.loop.optimality import BadGradient, Edges
 from ppl_em.loop.run import Run
-from ppl_em.mstep.bound import State, Statistics, central_values
-from ppl_em.program.coordinates import constrain_each
+from ppl_em.loop.vanishing import vanished
+from ppl_em.mstep.bound import State, Statistics, central_point
 from ppl_em.program.program import Program
 from ppl_em.search.fineness import allowed_error, quadrature_error, with_fineness
 from ppl_em.search.multistart import Mismatch, Search
@@ -38,15 +38,11 @@ class Solution:
     was_interrupted: bool = False
     at_jumps: Sequence[str] = ()  # Sites that gradients may have left short of an optimum.
     quadrature_error: float = 0.0  # Of the log likelihood, if the most nodes leave more than is allowed.
+    vanished: HostArrays = field(default_factory=dict)  # For each site with variances that are best at zero, which.
 
     def point(self) -> HostArrays:
         """One value of each site: its mode, or the centre of its factor."""
-        problem = self.derivation.problem
-        values, coordinates = central_values(problem, self.state), problem.numerical.coordinates
-        if coordinates.names:
-            found = constrain_each(coordinates, self.state.free[None, : coordinates.size])
-            values |= {name: np.array(value)[0, ...] for name, value in found.items()}
-        return {name: values[name] for name in self.derivation.updates}
+        return central_point(self.derivation, self.state)
 
 
 @blas.single_threaded()
@@ -107,6 +103,8 @@ def _solve(
     best, finals = search.best(), search.finals
     solution = solution_of(best, settings, finals.edges.get(best, Edges()))
     at_jumps = [] if search.was_interrupted else finals.unsearched_jumps(best)
+    if derivation.program.has_integrals and best.converged:
+        solution = replace(solution, vanished=vanished(best))
     starts = finals.standings.record(best)
     return replace(solution, starts=starts, was_interrupted=search.was_interrupted, at_jumps=at_jumps)
 
