@@ -12,7 +12,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ppl_em.backend import Array, Arrays, ByRow, HostArrays, jit_warm, memory, num_draws, on_all_cores, pytree, static
+from ppl_em.backend import (
+    Array,
+    Arrays,
+    ByRow,
+    HostArrays,
+    jit_by_size,
+    memory,
+    num_draws,
+    on_all_cores,
+    pytree,
+    static,
+)
 from ppl_em.backend.randomness import quick_key
 from ppl_em.graph.nodes import Function, Node
 from ppl_em.graph.recording import apply
@@ -23,6 +34,7 @@ from ppl_em.program.tables import Table
 from ppl_em.rows.shards import NUMBER, Shard, Tile
 
 _MAX_DRAWS = 200
+_SMALL_CELLS = 2**21
 _CENTRE = "#centre"
 _LEAST_WEIGHT = 1e-60  # A member with no weight must leave a trace in the gradient.
 
@@ -33,6 +45,7 @@ class _Probe:
     quantity: Function
     level: int = static()
     size: int = static()
+    is_small: bool = static(default=False)  # Whether optimizing its code would take longer than it saves.
 
 
 class Asker:
@@ -42,6 +55,7 @@ class Asker:
         density = RowDensity.of([[piece.log_prob for piece in each.pieces] for each in table.levels], table)
         self.probe = jax.device_put(_Probe(density, Function.of(quantity), level, int(np.prod(quantity.shape))))
         self.shards = table.laid_out() if labels is None else table.laid_out().labelled(labels, 0.0)
+        self.cells = table.num_rows * table.width
         self.shape = table.levels[level].num_rows, *quantity.shape
 
     def mean(self, draws: HostArrays) -> np.ndarray:
@@ -55,8 +69,9 @@ class Asker:
 
     def _given(self, draws: HostArrays, index: int, rng: np.random.Generator | None) -> np.ndarray:
         values, parts = {name: each[index, ...] for name, each in draws.items()}, self.shards.parts
+        probe = replace(self.probe, is_small=self.cells * min(num_draws(draws), _MAX_DRAWS) <= _SMALL_CELLS)
         keys = [rng and quick_key(rng) for _ in parts]
-        found = on_all_cores(lambda i: _on_shard(self.probe, values, keys[i], parts[i]), range(len(parts)))
+        found = on_all_cores(lambda i: _on_shard(probe, values, keys[i], parts[i]), range(len(parts)))
         if not self.probe.level:
             return self.shards.joined(found).reshape(self.shape)
         numbers = np.ravel([list(_levels(part.tiles))[self.probe.level].columns[NUMBER] for part in parts])
@@ -129,7 +144,7 @@ def _with_every_member(tile: Tile) -> Tile:
     return tile._replace(members=tuple(map(_with_every_member, members)))
 
 
-@jit_warm
+@jit_by_size
 def _on_shard(probe: _Probe, values: Arrays, key: Array | None, shard: Shard) -> Array:
     density = probe.density
     guide = functools.partial(density.own, values)

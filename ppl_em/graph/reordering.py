@@ -57,7 +57,10 @@ def _as_repeats(node: Node, axis: int) -> Node | None:
     if wide.kind != "broadcast_in_dim" or len(wide.shape) != len(node.shape) + 1 or node.params["dimensions"]:
         return None
     (narrow,), pair = wide.inputs, wide.shape[axis : axis + 2]
-    own = [dict(zip(wide.params["broadcast_dimensions"], narrow.shape, strict=True)).get(i, 1) for i in range(len(wide.shape))]
+    own = [
+        dict(zip(wide.params["broadcast_dimensions"], narrow.shape, strict=True)).get(i, 1)
+        for i in range(len(wide.shape))
+    ]
     merged = (*own[:axis], own[axis] * own[axis + 1], *own[axis + 2 :])
     if np.delete(merged, axis).tolist() != np.delete(node.shape, axis).tolist() or 1 not in own[axis : axis + 2]:
         return None

@@ -117,7 +117,9 @@ def _climbed(integrand: Integrand, old: _Climb) -> _Climb:
 def _fitted(integrand: Integrand, peak: Peak) -> Peak:
     """At a kink, or where the density is straight, the curvature says nothing of its width. It is then corrected."""
     size = len(peak.mode)
-    found = jax.vmap(lambda offset: integrand(peak.at(offset[:, None])))(np.vstack([np.zeros(size), np.eye(size), -np.eye(size)]))
+    found = jax.vmap(lambda offset: integrand(peak.at(offset[:, None])))(
+        np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
+    )
     drops = (found[0] - found[1:]).reshape(2, size, -1)
     stretch = jnp.clip(0.25 / jnp.abs(drops.mean(0)), 1.0, 1e4) * jnp.clip(4 / jnp.abs(drops.min(0)), 1e-8, 1.0)
     return Peak(peak.mode, peak.root * jnp.where(jnp.isnan(stretch), 1.0, stretch))

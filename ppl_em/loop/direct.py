@@ -35,7 +35,9 @@ def climb_directly(run: Run) -> None:
     size, first = coordinates.size, np.asarray(unconstrain(coordinates, start.state.values))
 
     def evaluate(position: np.ndarray) -> Point:
-        values = {name: each[0, ...] for name, each in to_numpy(constrain_each(coordinates, position[None, :size])).items()}
+        values = {
+            name: each[0, ...] for name, each in to_numpy(constrain_each(coordinates, position[None, :size])).items()
+        }
         state = State(start.state.values | values, start.state.factors, position[size:])
         if not is_sound(expected := stepper.solver.expectations(state, start.statistics)):
             return Point(position, -np.inf, np.zeros(len(position)))
@@ -43,7 +45,9 @@ def climb_directly(run: Run) -> None:
         slope = _slope(stepper.problem, coordinates, position[:size], state, found.statistics)
         return Point(position, found.objective, np.append(slope, stepper.slope(found)), found)
 
-    bounded = np.append(coordinates.select([site.name for site in sites if not is_real(site.support)]), stepper.solver.bounded)
+    bounded = np.append(
+        coordinates.select([site.name for site in sites if not is_real(site.support)]), stepper.solver.bounded
+    )
     position = np.append(first, start.state.free)
     everything = np.ones(len(position), bool)
     ascent = Ascent(everything, everything, bounded, np.where(bounded, 1.0, np.abs(position) + 1e-12), None)

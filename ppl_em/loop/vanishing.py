@@ -60,7 +60,9 @@ class _Scales:
         positive = [name for name in coordinates.names if domain_of(derivation.program.sites[name]) is Domain.POSITIVE]
         self.free = np.flatnonzero(coordinates.select(set(positive) - derivation.variational))
         sizes = [_logs(block, run.estimate.state).size for block in self.blocks]
-        names = np.repeat(coordinates.names, [part.size for part in coordinates.split(np.zeros(coordinates.size)).values()])
+        names = np.repeat(
+            coordinates.names, [part.size for part in coordinates.split(np.zeros(coordinates.size)).values()]
+        )
         self.sites = np.array([*np.repeat([block.sites[0] for block in self.blocks], sizes), *names[self.free]], str)
 
     def suspects(self) -> np.ndarray:

@@ -114,7 +114,9 @@ class Peak:
 
         is_flat = np.array([wide and is_ridge(step) for wide, step in zip(self.bounded, np.diag(unit), strict=True)])
         is_tied = ~(is_flat | is_flat[:, None])
-        eigenvalues, vectors = np.linalg.eigh(np.where(is_tied, np.nan_to_num(curvature), -_RIDGE / 2 * np.eye(len(unit))))
+        eigenvalues, vectors = np.linalg.eigh(
+            np.where(is_tied, np.nan_to_num(curvature), -_RIDGE / 2 * np.eye(len(unit)))
+        )
         if eigenvalues[0] < -_RIDGE:
             return None
         root = unit[:, None] * vectors / np.sqrt(np.abs(eigenvalues) + 1e-30)

@@ -39,9 +39,7 @@ class TableBuilder:
         observed = {name for name, kind in self.kinds.items() if kind in (Kind.OBSERVED, Kind.FIXED)}
         observed |= {name + MASK for name in self.kinds}
         latents = {name for name, kind in self.kinds.items() if kind is Kind.INTEGRATED}
-        self.slicer: RowSlicer = RowSlicer(
-            group.sizes, hidden, observed, latents, [each.slicer for each in self.above]
-        )
+        self.slicer: RowSlicer = RowSlicer(group.sizes, hidden, observed, latents, [each.slicer for each in self.above])
         self.latents: dict[str, Node] = {}
         self.pieces: list[Piece] = []
         self.axes: dict[str, tuple[int, ...]] = {}
@@ -59,7 +57,9 @@ class TableBuilder:
     def add_below(self, site: Site) -> None:
         """To rows that each belong to one of these, as in `z[unit]`. Raises `Entangled` if it has no such rows."""
         failures = []
-        groups = [group_along(site, axis) for axis in longest_axes(site)] + [Group((None,), (1,))] * (1 in batch_of(site))
+        groups = [group_along(site, axis) for axis in longest_axes(site)] + [Group((None,), (1,))] * (
+            1 in batch_of(site)
+        )
         fresh = [TableBuilder(group, self.sites, self) for group in groups]
         for builder in [each for each in self.inner if each.group.holds(site)] + fresh:
             try:

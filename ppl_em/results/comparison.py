@@ -123,7 +123,9 @@ def entries_of(fits: Mapping[str, Any]) -> list[Entry]:
     first = entries[0].program
     totals = [entry.program.total_frequency for entry in entries]
     same_shape = [e for e in entries if e.program.tables[e.program.main].num_rows == first.tables[first.main].num_rows]
-    if np.ptp(totals) > 1e-6 * totals[0] or not all(have_same_rows(first, entry.program) for entry in same_shape):
+    if len({bool(e.program.tables[e.program.main].members) for e in entries}) > 1:
+        warn("Some fits leave out a group at a time and others a row, so their elpd cannot be compared.", UserWarning)
+    elif np.ptp(totals) > 1e-6 * totals[0] or not all(have_same_rows(first, entry.program) for entry in same_shape):
         warn("The fits seem to be of different data, so their elpd cannot be compared.", UserWarning)
     return entries
 

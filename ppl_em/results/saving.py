@@ -250,7 +250,9 @@ def _solution_from(tree: Tree, plain: Approximation) -> Solution:
     statistics, memory = _statistics_from(tree["statistics"]), tree["memory"]
     memory = memory and Memory(_statistics_from(memory[0]), memory[1])
     outcome = plain.history, plain.num_steps, tree["converged"], tree["modeless"]
-    return Solution(derivation, plain.settings, state, statistics, *outcome, memory, plain.starts, vanished=tree.get("vanished", {}))
+    return Solution(
+        derivation, plain.settings, state, statistics, *outcome, memory, plain.starts, vanished=tree.get("vanished", {})
+    )
 
 
 def _migrated(tree: Tree, plain: Approximation) -> Solution | None:

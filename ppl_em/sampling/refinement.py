@@ -1,6 +1,7 @@
 """Take a fast fit to the exact posterior: by importance sampling where that works, and otherwise by Gibbs."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +11,11 @@ from ppl_em.errors import UnsupportedModel, quoted
 from ppl_em.estep.scoring import Scorer
 from ppl_em.posterior.approximations import Approximation, Sampled, Solved
 from ppl_em.posterior.chains import Chains
+from ppl_em.posterior.variational import Variational
 from ppl_em.sampling import gibbs
 from ppl_em.sampling.importance import UNRELIABLE_K, Weighted, weighted_draws
 from ppl_em.sampling.running import Schedule, run_chains
+from ppl_em.search.solving import solve
 
 _NUM_CHAINS, _NUM_WARMUP = 4, 500
 _EVIDENCE_SHARE = 0.025  # Of the draws, in effective number. The evidence is one mean, and needs fewer than intervals.
@@ -71,7 +74,7 @@ class Reweighted(Refined):
 
 def refine(fitted: Approximation, rng: np.random.Generator, num_samples: int) -> Refined:
     """Raises `KeyboardInterrupt` if that comes before any draws."""
-    original = _refinable(fitted).of_posterior(rng)
+    original = _off_the_boundary(_refinable(fitted).of_posterior(rng), rng)
     size = original.program.num_coordinates
     memory.require(8 * num_samples * size, f"Refining with {num_samples:,} draws", "Draw fewer.")
     weighted, failure = weighted_draws(original, rng, num_samples), "it found no peak to draw around"
@@ -130,3 +133,13 @@ def _refinable(fitted: Approximation) -> Solved:
         )
     fitted.program.require_all_rows("refine", "It would take thousands of passes over them.")
     return fitted
+
+
+def _off_the_boundary(fitted: Solved, rng: np.random.Generator) -> Solved:
+    """No chain would leave a variance of zero."""
+    program = fitted.program
+    if not fitted.solution.vanished.keys() & program.latents:
+        return fitted
+    if (solution := solve(program, program.latents, replace(fitted.settings, init_params={}), rng)).was_interrupted:
+        raise KeyboardInterrupt
+    return Variational(solution)

@@ -193,7 +193,9 @@ class Finals:
         except BadGradient as failure:
             if failure.is_undefined or not program.has_quadrature:
                 raise
-            if quadrature_error(program, central_point(self.arena.derivation, run.estimate.state)) <= allowed_error(program):
+            if quadrature_error(program, central_point(self.arena.derivation, run.estimate.state)) <= allowed_error(
+                program
+            ):
                 raise
             return Edges()
 
