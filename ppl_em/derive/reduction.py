@@ -40,6 +40,7 @@ class Reduced:
     strata: dict[str, np.ndarray]  # Each stratum's values of the columns that define it.
     stratum_of_row: np.ndarray | None
     centres: HostArrays  # Of the real columns.
+    has_scores: bool = False  # Whether its first regressors are latents, and no other depends on those.
 
     def with_layout(self, strata: list[np.ndarray], centres: list[np.ndarray]) -> "Reduced":
         other = replace(self, strata=dict(zip(self.strata, strata, strict=True)))
@@ -66,18 +67,21 @@ def reduce(piece: Piece, table: Table, probes: list[HostArrays], earlier: "Reduc
     own = (_finite_mean(table.columns[name][table.typical_rows]) * (name not in table.latents) for name in real)
     means = earlier.centres.values() if earlier else own
     centres = dict(zip(real, means, strict=True))
+    location, latents = form.parameters.get("location"), set(table.latents)
+    has_scores = bool(location and location.sources & latents and multiplying(location, latents) & {*real} <= latents)
     if real:
         form = _separate(form, table, probes, centres)
     keys = sorted(sources_of(form.parameters) & set(table.columns), key=_column_number)
     if not keys:
-        return Reduced(form, {}, None, centres)
+        return Reduced(form, {}, None, centres, has_scores)
     columns = {name: table.columns[name] for name in keys}
     if earlier:  # By position, as missing cells bring columns of their own and so change the names.
         columns = {n: np.concatenate([old, columns[n]]) for n, old in zip(keys, earlier.strata.values(), strict=True)}
     first_row, kind = distinct_rows(list(columns.values()))
     order = np.argsort(first_row)
     stratum_of_row = np.argsort(order).astype(np.int32)[kind[-table.num_rows :]]
-    return Reduced(form, {name: column[first_row[order]] for name, column in columns.items()}, stratum_of_row, centres)
+    strata = {name: column[first_row[order]] for name, column in columns.items()}
+    return Reduced(form, strata, stratum_of_row, centres, has_scores)
 
 
 def _column_number(name: str) -> tuple[int, str]:

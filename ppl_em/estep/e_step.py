@@ -185,7 +185,10 @@ def _pool_and_width(table: TableTerms, blank: tuple[Sums, ...], num_noise: int) 
 def _width(table: TableTerms, blank: tuple[Sums, ...], num_noise: int) -> int:
     num_components = table.table.num_components
     if table.table.is_nested:
-        return _ARRAYS_AT_ONCE * (table.table.width + num_noise * table.remainder_width)
+        width, integral = table.table.width, table.table.integral
+        if integral and integral.is_exact and not table.table.members:  # Its cells are summed before any node.
+            width = width // integral.num_nodes + num_components * integral.size**2
+        return width + _ARRAYS_AT_ONCE * num_noise * table.remainder_width
     width = 2 * num_components + sum(s.features.shape[-1] * (num_components if len(s.count) > 1 else 1) for s in blank)
     partial = [s for s, r in zip(blank, table.reduced, strict=True) if "missing" in r.form.statistics]
     width += sum(3 * num_components * sums.features.shape[-1] for sums in partial)

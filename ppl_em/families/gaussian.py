@@ -124,6 +124,19 @@ class Gaussian(Family):
         mean, covariance, entropy = complete(quadratic, jnp.where(missing, 0.0, vector), missing, key)
         return _flattened(mean[:, first] * mean[:, second] + covariance[:, first, second], statistics), entropy
 
+    def with_design_changed(self, s: Arrays, change: Array, shapes: Shapes) -> Array:
+        """The features' sums, had the first entries of [1, u] been multiplied by this matrix."""
+        (size, width), count = s["origin"].shape[-2:], change.shape[-1]
+        shift = jnp.pad(
+            change - np.eye(count), [(0, 0)] * (change.ndim - 2) + [(0, width - count), (0, size + width - count)]
+        )
+        of_values = -s["origin"] @ shift
+        of_design = jnp.broadcast_to(shift, (*of_values.shape[:-2], *shift.shape[-2:]))
+        whole = np.eye(size + width) + jnp.concatenate([of_design, of_values], -2)
+        parts = [(whole @ s["moments"] @ whole.mT)[..., *_pairs(size + width, "weight" in dict(shapes))]]
+        parts += [s["count"]] if "count" in dict(shapes) else []
+        return jnp.concatenate([part.reshape(*part.shape[:2], -1) for part in parts], -1)
+
     def from_features(self, count: Array, sums: Array, shapes: Shapes, origin: Array | None) -> Arrays:
         assert origin is not None
         given = dict(shapes)

@@ -15,6 +15,8 @@ from ppl_em.local.integrals import Integral, Integrand, Matrices, Peak, Vectors,
 # For each number of dimensions, the nodes on each axis: at first, and each time that more are needed.
 NODES = {1: (20, 40, 80, 160), 2: (9, 14, 21, 32), 3: (5, 7, 10, 14)}
 FINEST = 3
+# And the error that is allowed in the log likelihood: in all, or for each unit if that is more.
+ALLOWED_ERROR = {1: (0.005, 1e-6), 2: (0.02, 1e-5), 3: (0.1, 1e-4)}
 _AT_ONCE = 40
 _MOST_STEPS = 200
 _CLOSE = 1e-9  # The square of the distance to the mode, in standard deviations.

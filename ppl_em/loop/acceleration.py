@@ -15,10 +15,12 @@ from scipy.linalg.lapack import dsyev
 from ppl_em.backend import Array
 from ppl_em.derive.scale_block import ScaleBlock
 from ppl_em.derive.terms import Sums
+from ppl_em.loop.expansion import expanded
 from ppl_em.loop.stepping import Estimate, Stepper
 
 _MEMORY = 5
 _MOST_LEAPS = 12
+_WORTHWHILE, _REST = 10, 2
 _LONGEST_LOG_LEAP = 3.0
 
 Offer = Callable[[Estimate | None], bool]
@@ -37,11 +39,13 @@ class Accelerator:
         self._longest = 4.0
         self._visits: deque[_Visit] = deque(maxlen=_MEMORY)
         self._last: Estimate | None = None
+        self._rest = 0
         self.lengths: deque[float] = deque([1.0], maxlen=8)
 
     def leap(self, stepper: Stepper, trail: list[Estimate], offer: Offer, least_gain: float) -> None:
         if any(table.has_hidden for table in stepper.solver.derivation.program.tables):
-            self._in_statistics(stepper, trail, offer, least_gain)
+            if not self._by_expansion(stepper, trail, offer, least_gain):
+                self._in_statistics(stepper, trail, offer, least_gain)
             return
         candidate, length = self._in_scales(stepper, trail)
         if candidate is not None:
@@ -54,6 +58,21 @@ class Accelerator:
             self._longest = max(self._longest, min(3 * length, 1e9))
         else:
             self._longest = max(4.0, length / 4)
+
+    def _by_expansion(self, stepper: Stepper, trail: list[Estimate], offer: Offer, least_gain: float) -> bool:
+        """Whether it did far better than plain steps. Once it does not, it rests for a while."""
+        current, plain_gain = trail[-1], trail[-1].objective - trail[-2].objective
+        self._rest -= 1
+        for _ in range(_MOST_LEAPS * (self._rest < 0)):
+            statistics = expanded(stepper.solver.derivation, current)
+            if statistics is None or not offer(candidate := stepper.leap(current, statistics)) or candidate is None:
+                break
+            gain, current = candidate.objective - current.objective, candidate
+            if gain < max(least_gain, plain_gain):
+                break
+        has_paid = current.objective - trail[-1].objective > max(least_gain, _WORTHWHILE * plain_gain)
+        self._rest = _REST if self._rest < 0 and not has_paid else self._rest
+        return has_paid
 
     def _in_statistics(self, stepper: Stepper, trail: list[Estimate], offer: Offer, least_gain: float) -> None:
         if trail[0] is not self._last:  # Some other move has come between.

@@ -51,6 +51,7 @@ def climb_directly(run: Run) -> None:
     position = np.append(first, start.state.free)
     everything = np.ones(len(position), bool)
     ascent = Ascent(everything, everything, bounded, np.where(bounded, 1.0, np.abs(position) + 1e-12), None)
+    ascent.noise = derivation.program.allowed_error / 10
     with contextlib.suppress(Failed), stepper.uncounted():
         top = ascent.climb(evaluate, evaluate(position), _MOST_STEPS, stepper.tolerance / 100).payload
         run.offer(top and stepper.leap(top, top.statistics))

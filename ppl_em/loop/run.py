@@ -15,6 +15,7 @@ _WORST_FALL = 1e-7
 _WORST_QUADRATURE_FALL = 1e-2  # Its nodes move with each step, and its error with them.
 # Fast directions can hide a slow one, so the last gain is taken to go on for at least this many steps.
 _HORIZON = 1000
+_TRICKLE = 8
 
 
 class Run:
@@ -71,6 +72,7 @@ class Run:
                 trail = [self.estimate, self._step(), self._step()]
                 if tolerance and all(_comparable(trail[0], later) for later in trail[1:]):
                     self.converged = self._remaining(trail, before_leap, horizon) < tolerance and self.stepper.settled
+                    self.converged |= self._is_lost_in_noise
                     before_leap = self.objective
                     if not self.converged and self.stepper.can_leap:
                         self._accelerator.leap(self.stepper, trail, self.offer, least_leap)
@@ -142,6 +144,12 @@ class Run:
         self.estimate, self._is_final_to = estimate, np.inf
         self.history.append(estimate.objective)
         self.on_step(estimate.objective)
+
+    @property
+    def _is_lost_in_noise(self) -> bool:
+        """A quadrature's gradient is not quite that of its value, so the last gains can trickle on for ever."""
+        least = self.stepper.solver.derivation.program.allowed_error / 1000
+        return len(self.history) > _TRICKLE and self.history[-1] - self.history[-1 - _TRICKLE] < least
 
     def _remaining(self, trail: list[Estimate], before_leap: float, horizon: int) -> float:
         """Aitken's estimate: gains that shrink by a ratio r have r / (1 - r) of the last still to come."""

@@ -58,6 +58,12 @@ class Solver:
         return bound.expectations(self.problem, state, statistics, of_draws)
 
     def ascents(self, scale: np.ndarray, means_only: bool) -> dict[str, Ascent]:
+        ascents = self._ascents(scale, means_only)
+        if "rows" in ascents:
+            ascents["rows"].noise = self.derivation.program.allowed_error / 10
+        return ascents
+
+    def _ascents(self, scale: np.ndarray, means_only: bool) -> dict[str, Ascent]:
         numerical = self.derivation.problem.numerical
         coordinate = numerical.coordinate_of
         is_mean = np.arange(len(coordinate)) < len(scale)

@@ -19,7 +19,7 @@ from ppl_em.mstep.soundness import is_sound
 
 _NUDGE = 0.5  # Of every logarithm. The data pull back all but the suspects.
 _WEAK_SHARE, _WEAK_SLOPE = 0.05, 0.5  # Of that pull: on a block in one step, and on a numerical site.
-_MOST_SUSPECTS = 8
+_MOST_SUSPECTS = 24
 _STRIDES, _MOST_STRIDES = (-np.log(4.0), np.log(4.0)), 16
 _FLAT = 0.005
 

@@ -55,6 +55,7 @@ class Ascent:
         self._patience, self._num_blocked = _FIRST_REMEASURE, 0
         self.is_careful = True  # Otherwise it measures less often, and stops on weaker evidence.
         self.may_meet_walls = False  # Whether it climbs an average over draws, of a density that may jump.
+        self.noise = 0.0  # A promise under this may be the gradient's own error.
         self.is_stale = False  # Whether the function has changed so much that it must be measured before a stop.
 
     @np.errstate(all="ignore")
@@ -80,6 +81,9 @@ class Ascent:
             promising = 1e-14 * abs(point.value) < promise < np.inf
             found = self._search(evaluate, point, direction, promise) if promising else None
             self._note_wall(found.value - point.value if found else 0.0, promise)
+            if promise < self.noise and (found.value - point.value if found else 0.0) < 0.05 * promise:
+                self.settled = True
+                return found or point
             # Next to nothing of a large promise is a creep along a wall.
             if found and found.value - point.value >= min(tolerance, 1e-6 * promise):
                 self.settled = max(promise / 2, found.value - point.value) < tolerance
@@ -178,7 +182,7 @@ class Ascent:
                         break
                     trial, length = further, 4 * length
                 return trial
-            if length * promise < 1e-13 * abs(point.value):
+            if length * promise < 1e-13 * abs(point.value) or (promise < self.noise and length < 0.05):
                 break
             length *= np.clip(length * promise / (2 * (length * promise - gain)), 0.1, 0.5)
         return None

@@ -12,6 +12,7 @@ from numpyro.distributions import constraints
 from ppl_em.graph.derivatives import Derivatives, with_care, without_holds
 from ppl_em.graph.nodes import sources_of
 from ppl_em.inputs.arguments import Call
+from ppl_em.local.quadrature import ALLOWED_ERROR
 from ppl_em.program.coordinates import free_shape
 from ppl_em.program.tables import Table
 from ppl_em.tracing.pieces import Piece
@@ -67,6 +68,12 @@ class Program:
     def has_quadrature(self) -> bool:
         """Then the density and its gradient each have a small error of their own."""
         return not all(integral.is_exact for table in self.tables for integral in table.integrals)
+
+    @functools.cached_property
+    def allowed_error(self) -> float:
+        """Of the log likelihood, from quadrature."""
+        limits = [ALLOWED_ERROR[each.size] for table in self.tables for each in table.integrals if not each.is_exact]
+        return max((max(in_all, each * self.total_frequency) for in_all, each in limits), default=0.0)
 
     @property
     def observed(self) -> list[str]:

@@ -56,7 +56,7 @@ class Rows:
 
     def sample(self, size: int) -> np.ndarray:
         """The positions of the rows that stand for all. If the rows are few, that is all of them."""
-        if self.cells and 2 * len(counted := np.flatnonzero(self.weights)) < self.count:
+        if self.cells and 0 < 2 * len(counted := np.flatnonzero(self.weights)) < self.count:
             return counted[standard_sample(len(counted), size)]
         return standard_sample(self.count, size)
 

@@ -15,7 +15,7 @@ from ppl_em.loop.shortcut import hasten
 from ppl_em.loop.stepping import Failed, OutOfPasses
 from ppl_em.loop.vanishing import slide
 from ppl_em.mstep.bound import central_point
-from ppl_em.search.fineness import allowed_error, quadrature_error
+from ppl_em.search.fineness import quadrature_error
 from ppl_em.search.heats import BRIEF_STEPS, MOST_MOVES, Heats
 from ppl_em.search.mending import Mender
 from ppl_em.search.moves import is_exchangeable, prune, relabel, reseed

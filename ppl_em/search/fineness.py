@@ -11,14 +11,6 @@ from ppl_em.program.program import Program
 from ppl_em.program.tables import Table
 from ppl_em.witness.witnessing import chosen_rows, log_joints
 
-# Of the log likelihood, for each number of dimensions: in all, or for each unit if that is more.
-_ALLOWED = {1: (0.005, 1e-6), 2: (0.02, 1e-5), 3: (0.1, 1e-4)}
-
-
-def allowed_error(program: Program) -> float:
-    size = max(each.size for table in program.tables for each in table.integrals if not each.is_exact)
-    return max(_ALLOWED[size][0], _ALLOWED[size][1] * program.total_frequency)
-
 
 def quadrature_error(program: Program, values: HostArrays) -> float:
     """How far the log likelihood moves with the next number of nodes. Many units are judged by some of them."""

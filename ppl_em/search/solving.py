@@ -16,7 +16,7 @@ from ppl_em.loop.run import Run
 from ppl_em.loop.vanishing import vanished
 from ppl_em.mstep.bound import State, Statistics, central_point
 from ppl_em.program.program import Program
-from ppl_em.search.fineness import allowed_error, quadrature_error, with_fineness
+from ppl_em.search.fineness import quadrature_error, with_fineness
 from ppl_em.search.multistart import Mismatch, Search
 from ppl_em.starts.arena import Arena
 from ppl_em.starts.records import Settings, Start
@@ -50,7 +50,7 @@ def solve(program: Program, variational: Collection[str], settings: Settings, rn
     solution = _with_these_nodes(program, variational, settings, rng)
     while program.has_quadrature and not solution.was_interrupted:
         fineness, error = program.call.integration.fineness, quadrature_error(program, solution.point())
-        if error <= allowed_error(program):
+        if error <= program.allowed_error:
             break
         if fineness == FINEST or not settings.tol:
             return replace(solution, quadrature_error=error)

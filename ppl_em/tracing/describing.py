@@ -31,7 +31,7 @@ def describe(message: Message) -> Site[Array]:
         return Site(name, kind, _plates(message, value.shape[: value.ndim - support.event_dim]), (), value, support)
     distribution, base = message["fn"], pieces.unwrapped(message["fn"])
     if kind is Kind.INTEGRATED:
-        distribution = _by_entry(distribution, message["value"].shape)
+        distribution = _unmasked(distribution, message["value"].shape)
     interior = None
     if isinstance(own := getattr(base, "component_distribution", base), Member | ConjugatePrior):
         vector = own.theta if isinstance(own, Member) else own.phi
@@ -88,10 +88,11 @@ def describe(message: Message) -> Site[Array]:
     return site
 
 
-def _by_entry(distribution: Any, shape: tuple[int, ...]) -> Any:
-    """Without `.to_event`, which may have taken in the rows. A masked one gets its prior: see `TableBuilder`."""
+def _unmasked(distribution: Any, shape: tuple[int, ...]) -> Any:
+    """A masked latent keeps its prior, and so adds nothing. With no batch, `.to_event` has taken in the rows."""
     base = pieces.unwrapped(distribution)
-    return base.expand(shape[: len(shape) - base.event_dim])
+    expanded = base.expand(shape[: len(shape) - base.event_dim])
+    return expanded.to_event(distribution.event_dim - base.event_dim) if distribution.batch_shape else expanded
 
 
 def _jacobian(message: Message, batch: tuple[int, ...]) -> Piece[Array] | None:

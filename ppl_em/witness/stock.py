@@ -74,6 +74,7 @@ class Stock:
                 seen = ~jnp.isnan(value) if name in call.incomplete else None
                 log_prob, unjudged = log_marginal(distribution, value, seen)
                 if name in call.integration.sites:
+                    distribution = distribution if distribution.batch_shape else _by_entry(distribution)
                     log_prob = _unconstrained_density(distribution, values[name])
                 found.log_densities[name] = log_prob if scale is None else _scaled(log_prob, scale)
                 found.unjudged.update({} if unjudged is None else {name: unjudged})
@@ -116,10 +117,15 @@ def _bijection(distribution: Any) -> Any:
     return biject_to(base_constraint(support_of(distribution)))
 
 
-def _unconstrained_density(distribution: Any, free: Array) -> Array:
-    """With the Jacobian, and an entry for each value that `.to_event` has joined."""
-    while isinstance(distribution, dist.ExpandedDistribution | dist.Independent):
+def _by_entry(distribution: Any) -> Any:
+    """Without the `.to_event` that has joined its rows."""
+    while isinstance(distribution, dist.Independent):
         distribution = distribution.base_dist
+    return distribution
+
+
+def _unconstrained_density(distribution: Any, free: Array) -> Array:
+    """With the Jacobian."""
     transform = _bijection(distribution)
     log_prob, log_det = distribution.log_prob(transform(free)), transform.log_abs_det_jacobian(free, transform(free))
     return log_prob + log_det.sum(tuple(range(log_prob.ndim, log_det.ndim)))
