@@ -16,9 +16,11 @@ _RNG = np.random.default_rng(0)
 _GROUP = np.arange(200) % 2
 _POINTS, _COVARIATES = FAITHFUL[:200].astype(np.float32), _RNG.normal(size=(200, 2)).astype(np.float32)
 _RESPONSE = _RNG.normal(_COVARIATES[:, 0] * (4 * _GROUP - 2) + 3 * _GROUP, 0.5).astype(np.float32)
+_MEASURES = np.random.default_rng(1).normal(4 * _GROUP[:, None] + _COVARIATES[:, :1] * [1, 2, -1, 1], 0.5)
 ARGUMENTS = {
     "gaussian_mixture": (_POINTS, 2),
     "dirichlet_process_mixture": (_POINTS, 3),
+    "factor_mixture": (_MEASURES, 2, 1),
     "bernoulli_mixture": (_RNG.random((200, 6)) < 0.2 + 0.6 * _GROUP[:, None], 2),
     "poisson_mixture": (_RNG.poisson(2 + 8 * _GROUP[:, None], (200, 2)).astype(np.int32), 2),
     "latent_class": (_RNG.binomial(2, 0.2 + 0.6 * _GROUP[:, None], (200, 5)).astype(np.int32), 2),
@@ -76,6 +78,7 @@ def checks(fit, name, folder):
         ),
         "summary": lambda: finite(fit.summary()["estimate"]),
         "pickle": lambda: np.testing.assert_allclose(pickle.loads(pickle.dumps(fit)).bic, fit.bic),
+        "latent_moments": lambda: finite({site: np.stack(each) for site, each in fit.latent_moments().items()}),
         "impute": lambda: finite(fit.impute()),
         "get_samples": lambda: valid({site: each[0] for site, each in fit.get_samples(KEY, 2).items()}),
         "decompose": decompose,

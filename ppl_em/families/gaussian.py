@@ -133,7 +133,7 @@ class Gaussian(Family):
         of_values = -s["origin"] @ shift
         of_design = jnp.broadcast_to(shift, (*of_values.shape[:-2], *shift.shape[-2:]))
         whole = np.eye(size + width) + jnp.concatenate([of_design, of_values], -2)
-        parts = [(whole @ s["moments"] @ whole.mT)[..., *_pairs(size + width, "weight" in dict(shapes))]]
+        parts: list[Array] = [(whole @ s["moments"] @ whole.mT)[..., *_pairs(size + width, "weight" in dict(shapes))]]
         parts += [s["count"]] if "count" in dict(shapes) else []
         return jnp.concatenate([part.reshape(*part.shape[:2], -1) for part in parts], -1)
 

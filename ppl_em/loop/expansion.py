@@ -4,7 +4,7 @@ Where the data fix the scores closely, EM hardly changes their mean and covarian
 are rewritten as if the scores had the moments that they should, and the M-step moves the loadings to match.
 
 Let G be the slope of the rows' bound in an affine map of the standardized scores h. After an E-step on n rows,
-E h [1, h] = [0, I] + G / n. After an M-step, G is only the pull of the loadings' prior, and gives the moments to aim for.
+E h [1, h] = [0, I] + G / n. After an M-step, G is the pull of the loadings' prior, and gives the target.
 """
 
 from typing import NamedTuple

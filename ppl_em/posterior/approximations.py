@@ -113,7 +113,7 @@ class Solved(Approximation):
     @property
     def vanished(self) -> list[str]:
         """The variances that are best at zero: the name of an entry, or that of a matrix which is singular."""
-        found = []
+        found: list[str] = []
         for name, flags in self.solution.vanished.items():
             entries = np.array(entry_names(self.program, self.program.sites[name]))
             found += entries[flags].tolist() if len(entries) == len(flags) else [f"a direction of {name}"]

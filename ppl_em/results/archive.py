@@ -14,7 +14,7 @@ from ppl_em.backend import memory
 from ppl_em.backend.files import replacing
 from ppl_em.errors import TooLarge
 
-FORMAT = 3
+FORMAT = 4
 _VERSION_ATTRIBUTE = "ppl_em_format"
 _GROUP = "ppl_em"
 

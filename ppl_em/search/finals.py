@@ -193,9 +193,8 @@ class Finals:
         except BadGradient as failure:
             if failure.is_undefined or not program.has_quadrature:
                 raise
-            if quadrature_error(program, central_point(self.arena.derivation, run.estimate.state)) <= allowed_error(
-                program
-            ):
+            point = central_point(self.arena.derivation, run.estimate.state)
+            if quadrature_error(program, point) <= program.allowed_error:
                 raise
             return Edges()
 

@@ -22,6 +22,8 @@ from ppl_em.estep import passes
 from ppl_em.estep.e_step import EStep
 from ppl_em.families import dirichlet_posterior, gamma_posterior, gaussian, wishart_posterior
 from ppl_em.inputs.arguments import Call
+from ppl_em.local import levels
+from ppl_em.local.gaussian import GaussianIntegral
 from ppl_em.local.independent import IndependentRows
 from ppl_em.program.coordinates import Coordinates
 from ppl_em.reading.reader import read
@@ -35,6 +37,7 @@ LIMIT = 4.0  # In standard errors, for the worst of some dozens of functions.
 GAPS = np.array([[0, 0], [1, 0], [0, 1], [1, 0], [0, 1], [0, 0]], bool)
 PATTERNS = np.array([[0.0, 0.0], [0.0, 1.0], [1.0, 0.0], [1.0, 1.0]])
 COVARIATE = np.linspace(-1, 2, ROWS)
+GROUP = np.array([0, 0, 0, 1, 2, 2])
 
 
 def chosen(rng, weights, *values):
@@ -121,6 +124,37 @@ def simulated_with(noise):
     return simulated
 
 
+def growth(y):
+    mu, variance = sample("mu", dist.Normal(jnp.zeros(2), 2.0)), sample("variance", dist.InverseGamma(3.0, 2.0))
+    slope, noise = sample("slope", dist.Normal()), sample("noise", dist.InverseGamma(3.0, 2.0))
+    with plate("group", 3):
+        z = sample("z", dist.Categorical(jnp.array([0.4, 0.6])))
+        u = sample("u", dist.Normal(mu[z], jnp.sqrt(variance)))
+    with plate("n", ROWS):
+        sample("y", dist.Normal(u[GROUP] + slope * COVARIATE, jnp.sqrt(noise)), obs=y)
+
+
+def simulated_growth(rng):
+    mu, slope, (variance, noise) = rng.normal(0, 2, (COUNT, 2)), rng.normal(size=COUNT), 2 / rng.gamma(3, 1, (2, COUNT))
+    u = rng.normal(chosen(rng, np.full((1, 1), 0.4), mu)[0][:, :3], np.sqrt(variance)[:, None])
+    y = rng.normal(u[:, GROUP] + slope[:, None] * COVARIATE, np.sqrt(noise)[:, None])
+    return {"mu": mu, "variance": variance, "slope": slope, "noise": noise}, y
+
+
+def classes(y):
+    p, rate = sample("p", dist.Beta(1.0, 2.0).expand([2])), sample("rate", dist.Gamma(jnp.array([2.0, 0.8]), 0.5))
+    with plate("group", 3):
+        kind = sample("kind", dist.Categorical(jnp.array([0.4, 0.6])))
+    with plate("n", ROWS):
+        sample("y", dist.Poisson(rate[sample("z", dist.Bernoulli(p[kind[GROUP]]))]), obs=y)
+
+
+def simulated_classes(rng):
+    p, rate = rng.beta(1, 2, (COUNT, 2)), rng.gamma([2.0, 0.8], 2.0, (COUNT, 2))
+    z = rng.binomial(1, chosen(rng, np.full((1, 1), 0.4), p)[0][:, GROUP])
+    return {"p": p, "rate": rate}, rng.poisson(np.take_along_axis(rate, z, 1)).astype(float)
+
+
 # For each: the model, its simulator, and the moves to make.
 CASES = {
     "counts": (counts, simulated_counts, []),
@@ -128,6 +162,8 @@ CASES = {
     "answers": (answers, simulated_answers, []),
     "lines": (lines, simulated_lines, []),
     "points": (points, simulated_points, []),
+    "growth": (growth, simulated_growth, []),
+    "classes": (classes, simulated_classes, []),
     "statistics": (with_noise(dist.Normal), simulated_with(stats.norm), [ON_STATISTICS]),
     "slices": (with_noise(dist.Normal), simulated_with(stats.norm), [ON_STATISTICS]),
     "rows": (with_noise(dist.Logistic), simulated_with(stats.logistic), [SUMMED_OUT]),
@@ -139,7 +175,8 @@ def iterated(model, before, data, moves, is_sliced):
     example = np.full(4, 2.0) if model is answers else data[0]
     derivation = derive(program := read(Call(model, (example,), {})), ())
     sampler = Sampler.of(Solution(derivation, None, None, EStep(derivation).blank, None, 0, True, {}))
-    (table,), column = sampler.likelihood.tables, program.tables[0].data["y"]
+    (table,), column = sampler.likelihood.tables, program.tables[0].levels[-1].data["y"]
+    (holder,) = table.shard.members or [table.shard]
     numerical = Coordinates.of(program.sites[name] for name in sampler.numerical)
     metrics = {name: Metric.diagonal(np.full(sampler.priors[name].coordinates.size, 0.4)) for name in moves}
     strides = {n: hamiltonian.Stride(each, np.array(0.9), np.array(3 * (not is_sliced))) for n, each in metrics.items()}
@@ -147,10 +184,11 @@ def iterated(model, before, data, moves, is_sliced):
 
     def one(values, rows, key):
         rows = jnp.moveaxis(jnp.nan_to_num(rows), 0, -1)[None]
-        old = table.shard.weight if model is answers else table.shard.columns[column]
+        old = holder.weight if model is answers else holder.columns[column]
         new = old.at[..., : rows.shape[-1]].set(rows.reshape(*old.shape[:-1], -1))
-        changes = {"weight": new} if model is answers else {"columns": table.shard.columns | {column: new}}
-        tables = (replace(table, shard=replace(table.shard, **changes)),)
+        changes = {"weight": new} if model is answers else {"columns": holder.columns | {column: new}}
+        shard = replace(holder, **changes)
+        tables = (replace(table, shard=replace(table.shard, members=(shard,)) if table.shard.members else shard),)
         own = replace(sampler, likelihood=replace(sampler.likelihood, tables=tables))
         start = Position(values, numerical.split(numerical.unconstrain(values)))
         keys = jax.random.split(key, ITERATIONS)
@@ -203,6 +241,8 @@ PLANTED = {
     "Normal": ("lines", gaussian_block, "solved", lambda solved: lambda a, b, noise: solved(a, b, 0.9 * noise)),
     "Wishart": ("points", wishart_posterior, "draw", shifted(0.2)),
     "missing cells": ("points", gaussian, "complete", without_noise),
+    "latents": ("growth", GaussianIntegral, "drawn", lambda _: lambda own, f, peak, key: own.log_integral(f, peak)),
+    "members": ("classes", levels, "with_gradient_of", lambda _: lambda moving, value: value),
     "frequencies": ("answers", passes, "drawn", lambda drawn: lambda *given: drawn(*given[:-1], False)),
     "statistics": ("statistics", Coordinates, "constrain", without_jacobian),
     "slices": ("slices", slices, "open_uniform", lambda uniform: lambda *given: uniform(*given) ** 2),
@@ -210,6 +250,7 @@ PLANTED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", PLANTED)
 def test_a_planted_error_is_found(kind, monkeypatch):
     name, owner, attribute, spoil = PLANTED[kind]

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpyro import handlers, plate, sample
@@ -51,7 +52,7 @@ def in_rows(location):
 
 
 def random_effects(y):
-    effect = sample("effect", dist.Normal(0.0, 1.0).expand([len(y)]).to_event(1))
+    effect = numpyro.param("effect", jnp.zeros(len(y)))
     sample("y", dist.Normal(effect, 1.0), obs=y)
 
 
@@ -67,11 +68,7 @@ def unknown_scale(y):
         (markov_by_scan, r"scan.*hidden Markov"),
         (markov_by_loop, r"'z_0'.*limit of 1024.*hidden Markov"),
         (in_rows(lambda mu: mu[jnp.roll(coin(), 1)]), r"'y' depends on the assignment 'z' of other rows"),
-        (
-            in_rows(lambda mu: mu[coin()] + sample("noise", dist.Normal())),
-            r"'noise' is a continuous latent.*each row",
-        ),
-        (random_effects, r"'effect' is a continuous latent.*each row"),
+        (random_effects, r"'effect' has a value for each row.*prior"),
         (in_rows(lambda mu: mu[0] * sample("count", dist.Poisson(2.0))), r"'count' is an unobserved Poisson"),
         (in_rows(lambda mu: mu[0] if mu[1] > 0 else 0.0), r"after site 'mu'.*jnp.where"),
         (in_rows(lambda mu: np.array([1.0, 2.0])[coin()]), r"after site 'z'.*jnp.asarray"),
