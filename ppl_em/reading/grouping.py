@@ -75,9 +75,13 @@ def group_by_hidden(sites: list[Site]) -> tuple[list[Group], list[Site]]:
             if not (twins := [g for g in groups if (g.plates, g.sizes) == (own.plates, own.sizes)]):
                 groups.append(own)
             (twins or [own])[0].assignments.append(site)
-    for site in (site for site in sites if site.kind is Kind.INTEGRATED):
-        if (holder := next((g for g in groups if g.holds(site)), None)) is None:
-            groups.append(holder := group_along(site, longest_axes(site)[0]))
+    latents = [site for site in sites if site.kind is Kind.INTEGRATED]
+    are_of_cells = all(_is_of_cells(site, sites) for site in latents)
+    for site in latents:
+        own = group_along(site, None if are_of_cells else longest_axes(site)[0])
+        holders = (g for g in groups if g.holds(site) and (g.sizes == own.sizes or not are_of_cells))
+        if (holder := next(holders, own)) is own:
+            groups.append(own)
         holder.latents.append(site)
     for site in sites:
         if site.piece is None:
@@ -118,6 +122,13 @@ def longest_axes(site: Site) -> list[int]:
     """Those of its batch along which rows may lie: its plates, if it has any."""
     batch = batch_of(site)
     return sorted([axis for axis, _ in site.plates] or range(len(batch)), key=lambda axis: -batch[axis]) or [0]
+
+
+def _is_of_cells(latent: Site, sites: list[Site]) -> bool:
+    """Whether it has a value for each observed cell, as opposed to a vector for each row."""
+    plates = {name for _, name in latent.plates}
+    users = [site for site in sites if site.piece and latent.name in site.piece.log_prob.sources]
+    return len(plates) > 1 and all(plates <= {name for _, name in site.plates} for site in users)
 
 
 def _joined(groups: list[Group], linked: list[Group]) -> Group:

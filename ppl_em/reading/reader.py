@@ -136,21 +136,30 @@ def _place(site: Site, builders: list[TableBuilder], sites: list[Site]) -> bool:
         return False
     axes = longest_axes(site) if site.plates else range(max(len(batch_of(site)), 1))
     fresh = [TableBuilder(group_along(site, axis), sites) for axis in axes]
-    culprit = None
+    culprits = {}
     for builder in holders + fresh:
         try:
             builder.add(site)
             break
         except Entangled as error:
-            culprit = culprit or error.site
+            culprits |= {error.site: builder.group.sizes} if error.site else {}
     else:
-        if is_main and culprit is not None:
-            raise NeedsIntegrating(culprit)
+        if is_main and culprits:
+            raise NeedsIntegrating(min(culprits, key=lambda name: _values_in_a_row(site, culprits[name], sites)))
         builder = TableBuilder(Group((), ()), sites)  # All of it is one row.
         builder.add(site)
     if builder not in levels:
         builders.append(builder)
     return True
+
+
+def _values_in_a_row(site: Site, sizes: tuple[int, ...], sites: list[Site]) -> float:
+    """Of the unknowns that lie along these rows. Where both people and items have some, people have fewer."""
+    assert site.piece is not None
+    along = [
+        s for s in sites if s.is_unknown and s.name in site.piece.log_prob.sources and {*sizes} <= {*s.value.shape}
+    ]
+    return sum(math.inf if s.kind is Kind.PARAM else math.prod(s.value.shape) / math.prod(sizes) for s in along)
 
 
 def _prior_piece(site: Site) -> Piece:

@@ -22,7 +22,9 @@ class Clusters:
     def __init__(self, approximation: Approximation, params: HostArrays) -> None:
         program = approximation.program
         units = program.tables[program.main]
-        self.level = next((number for number, level in enumerate(units.levels) if level.data), 0)
+        self.level = next(
+            (number for number, level in enumerate(units.levels) if level.data.keys() - level.label_sites), 0
+        )
         self.params, self.whole = params, units.levels[self.level]
         self.rows = units.repeated_rows(max(_MAX_ROWS * units.num_rows // self.whole.num_rows, _LEAST_UNITS))
         part = units.of_rows(self.rows).with_rows(weights=np.ones(len(self.rows)))

@@ -159,6 +159,34 @@ def test_a_quadrature_that_does_not_settle_warns():
     assert fit.params["centre"] == pytest.approx(NOISE.mean(), abs=0.05)
 
 
+def scale_for_each_cell(x):
+    w, mu = sample("w", dist.Dirichlet(jnp.ones(2))), sample("mu", dist.Normal(0.0, 5.0).expand([2]))
+    with plate("row", len(x), dim=-2):
+        z = sample("z", dist.Categorical(w))
+        with plate("feature", 5):
+            sample("x", dist.Normal(mu[z], sample("u", dist.Gamma(2.0, 2.0)) ** -0.5), obs=x)
+
+
+@pytest.mark.slow
+def test_a_latent_for_each_cell_lies_below_the_rows_assignment():
+    x = NOISE + 3 * (np.arange(24) % 2)[:, None]
+    fit = em.EM(scale_for_each_cell).run(KEY, x)
+    exact = stats.t(4, fit.params["mu"]).pdf(x[..., None]).prod(1) @ fit.params["w"]
+    np.testing.assert_allclose(fit.log_likelihood(), np.log(exact), atol=1e-4)
+
+
+def test_people_are_integrated_out_though_the_items_are_more():
+    def model(x):
+        with plate("item", 100):
+            slope, ease = sample("slope", dist.LogNormal()), sample("ease", dist.Normal())
+        with plate("person", 30, dim=-2):
+            logits = slope * sample("ability", dist.Normal()) + ease
+            with plate("item", 100):
+                sample("x", dist.Bernoulli(logits=logits), obs=x)
+
+    assert set(em.explain(model, np.eye(30, 100)).updates) == {"slope", "ease"}
+
+
 def two_depths(y, group):
     w = sample("w", dist.Dirichlet(jnp.ones(2)))
     with plate("group", 24):
@@ -213,7 +241,7 @@ def test_gaussian_mixture_with_errors_deconvolves(as_matrices):
     ]
     np.testing.assert_allclose(fit.log_likelihood(), np.log(exact), atol=1e-6)
     np.testing.assert_allclose(np.diagonal(p["covariances"], 0, 1, 2) ** 0.5, 0.7, atol=0.15)
-    with pytest.raises(em.DataError, match="'errors' must be finite.*row 0"):
+    with pytest.raises(em.DataError, match=r"'errors' must be finite.*row 0"):
         em.explain(gaussian_mixture, x, 2, errors=-(matrices if as_matrices else errors))
 
 
