@@ -11,6 +11,7 @@ from ppl_em.errors import quoted, warn
 from ppl_em.graph.nodes import fold, sources_of
 from ppl_em.program.program import Program
 from ppl_em.tracing.numpyro_validation import satisfies
+from ppl_em.tracing.sites import Kind
 
 
 def check_count(name: str, value: Any, least: int = 1) -> int:
@@ -49,9 +50,12 @@ def check_frequencies(program: Program) -> None:
 def check_latent(names: Collection[str], program: Program) -> None:
     for name in names:
         if name not in {*program.latents, *program.call.integration.sites}:
+            is_derived = name in program.sites and program.sites[name].kind is Kind.DETERMINISTIC
             raise ValueError(
                 f"latent names {name!r}, but only continuous sites with a prior can be integrated out:"
                 f" {quoted(program.latents)}. Assignments are summed out in any case."
+                + f" {name!r} is deterministic, as after reparam: name the site that it is computed from."
+                * is_derived
             )
 
 

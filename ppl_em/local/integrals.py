@@ -68,6 +68,7 @@ class Integral:
         raise NotImplementedError
 
     def peak(self, integrand: Integrand, num_rows: int) -> Peak:
+        """The integrand has no gradient in the parameters."""
         raise NotImplementedError
 
     def log_integral(self, integrand: Integrand, peak: Peak) -> ByRow:

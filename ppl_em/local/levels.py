@@ -78,20 +78,24 @@ class Elimination:
         if (integral := level.integral) is None:
             return self._with_members(level, tile, given)
 
-        def under(elimination: Elimination) -> Callable[[Vectors], ByRow]:
+        def under(elimination: Elimination, given: Given) -> Callable[[Vectors], ByRow]:
             def integrand(latents: Vectors) -> ByRow:
-                return elimination._with_members(level, tile, given._replace(latents=integral.split(latents)))
+                return elimination._with_members(
+                    level, tile, given._replace(latents=given.latents | integral.split(latents))
+                )
 
             return integrand
 
-        peak = jax.lax.stop_gradient(integral.peak(under(Elimination(self.guide, self.guide)), tile.size))
+        # A Gaussian's peak follows the latents above it, so that their curvature is exact.
+        guiding = given if integral.is_exact else given._replace(latents=jax.lax.stop_gradient(given.latents))
+        peak = integral.peak(under(Elimination(self.guide, self.guide), guiding), tile.size)
         if self.key is not None:
-            return integral.drawn(under(self), peak, jax.random.fold_in(self.key, 2 * level.number))
+            return integral.drawn(under(self, given), peak, jax.random.fold_in(self.key, 2 * level.number))
         if (seeding := self.seeding) is not None:
             weight = tile.weight * ((tile.labels < 0) | (tile.labels == component))
             guess = Peak(integral.seeded(peak, seeding, weight), 1e-30 * peak.root)
             peak = jax.tree.map(lambda a, b: jnp.where(seeding.power > 0, a, b), guess, peak)
-        return integral.log_integral(under(self), peak)
+        return integral.log_integral(under(self, given), peak)
 
     def _with_members(self, level: Level, tile: Tile, given: Given) -> ByRow:
         found = self.own(level.number, given, tile)

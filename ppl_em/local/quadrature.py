@@ -19,6 +19,7 @@ FINEST = 3
 ALLOWED_ERROR = {1: (0.005, 1e-6), 2: (0.02, 1e-5), 3: (0.1, 1e-4)}
 _AT_ONCE = 40
 _MOST_STEPS = 200
+_FIRST_POINT = 0.0123  # Not 0, where the gradient of a density of logits is wrong.
 _CLOSE = 1e-9  # The square of the distance to the mode, in standard deviations.
 _DIFFERENCE = 1e-3  # In standard deviations.
 _LONGEST_STEP = 1e3  # Also in those.
@@ -55,7 +56,15 @@ class Quadrature(Integral):
         """By Newton's method, with a step length for each row."""
         origin, ones = jnp.zeros((self.size, num_rows)), jnp.ones(num_rows)
         root = np.eye(self.size)[..., None] * ones
-        start = _Climb(origin, -np.inf * ones, root, origin, ones, ones, jnp.zeros((), int))
+        start = _Climb(
+            origin + _FIRST_POINT / np.arange(1, self.size + 1)[:, None] ** 0.5,
+            -np.inf * ones,
+            root,
+            origin,
+            ones,
+            ones,
+            jnp.zeros((), int),
+        )
 
         def is_open(climb: _Climb) -> Array:
             return (climb.turn < _MOST_STEPS) & ((climb.distance * climb.share**2 > _CLOSE).any() | (climb.turn < 2))

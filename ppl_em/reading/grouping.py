@@ -80,9 +80,9 @@ def group_by_hidden(sites: list[Site]) -> tuple[list[Group], list[Site]]:
     for site in latents:
         own = group_along(site, None if are_of_cells else longest_axes(site)[0])
         holders = (g for g in groups if g.holds(site) and (g.sizes == own.sizes or not are_of_cells))
-        if (holder := next(holders, own)) is own:
-            groups.append(own)
-        holder.latents.append(site)
+        chosen = next(holders, own)
+        chosen.latents.append(site)
+        groups += [own] * (chosen is own)
     for site in sites:
         if site.piece is None:
             continue

@@ -7,7 +7,7 @@ import numpy as np
 from ppl_em.errors import UnsupportedModel, quoted
 from ppl_em.families.gaussian import Gaussian
 from ppl_em.graph.degrees import degree
-from ppl_em.graph.nodes import Node, fold
+from ppl_em.graph.nodes import Node, fold, sources_of
 from ppl_em.local.gaussian import GaussianIntegral
 from ppl_em.local.integrals import Integral
 from ppl_em.local.quadrature import NODES, Quadrature
@@ -30,12 +30,6 @@ class NeedsIntegrating(UnsupportedModel):
 def integral_of(table: Table, latents: list[Site], shapes: list[tuple[int, ...]], fineness: int) -> Integral:
     """`shapes` are those of the sites' unconstrained values in one row."""
     names, size = [site.name for site in latents], sum(map(math.prod, shapes))
-    if below := [name for level in table.levels[1:] for name in level.latents]:
-        raise UnsupportedModel(
-            f"The continuous latents {quoted(names)} and {quoted(below)} lie at two depths, and only one depth can be"
-            " integrated out. Integrate the inner one in the model (Normal errors add their variances, and a"
-            " Gamma-Poisson is a NegativeBinomial), or use NumPyro's NUTS or SVI."
-        )
     layout = tuple(zip(names, shapes, strict=True))
     if (obstacle := _not_quadratic(table, names, is_summed=False)) is None:
         means, variances = (
@@ -52,6 +46,9 @@ def integral_of(table: Table, latents: list[Site], shapes: list[tuple[int, ...]]
 
 def _not_quadratic(table: Table, names: list[str], is_summed: bool) -> str | None:
     """The first site whose density is not. Summing over an inner assignment spoils any that is."""
+    if not sources_of(table.all_pieces).intersection(names):
+        return None
+    names = [*names, *table.latents]  # Inner latents leave a quadratic only if it is one in all of them together.
     for piece in table.pieces:
         if _degree(piece, names) > (0 if is_summed else 2):
             return piece.site

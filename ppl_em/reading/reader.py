@@ -136,7 +136,7 @@ def _place(site: Site, builders: list[TableBuilder], sites: list[Site]) -> bool:
         return False
     axes = longest_axes(site) if site.plates else range(max(len(batch_of(site)), 1))
     fresh = [TableBuilder(group_along(site, axis), sites) for axis in axes]
-    culprits = {}
+    culprits: dict[str, tuple[int, ...]] = {}
     for builder in holders + fresh:
         try:
             builder.add(site)

@@ -39,6 +39,14 @@ def _headlines(outcome: Outcome) -> list[str]:
             f"{'Converged' if converged else 'Not converged'} after {approximation.num_steps:,} passes:"
             f" {'ELBO' if is_bound else 'objective'} {approximation.history[-1]:.2f}{agreed}"
         )
+    if (
+        outcome.method == "EM"
+        and isinstance(approximation, Solved)
+        and (sites := approximation.solution.derivation.variational)
+    ):
+        lines.append(
+            f"A variational factor stands for {', '.join(sorted(sites))}, so the objective may be only a bound"
+        )
     if isinstance(approximation, Solved) and approximation.vanished:
         lines.append(f"Variance at zero: {', '.join(approximation.vanished)}")
     return lines + [f"Degenerate: {fault.what}" for fault in outcome.faults]

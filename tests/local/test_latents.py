@@ -9,7 +9,7 @@ import numpyro.distributions as dist
 import pytest
 from numpyro import plate, sample
 from reference import KEY
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 import ppl_em as em
 from ppl_em.graph.degrees import degree
@@ -187,20 +187,44 @@ def test_people_are_integrated_out_though_the_items_are_more():
     assert set(em.explain(model, np.eye(30, 100)).updates) == {"slope", "ease"}
 
 
-def two_depths(y, group):
-    w = sample("w", dist.Dirichlet(jnp.ones(2)))
-    with plate("group", 24):
-        u = sample("u", dist.Normal(sample("z", dist.Categorical(w)), 1.0))
+def two_depths(y, school, likelihood):
+    mean, variances = (
+        sample("mean", dist.Normal(0.0, 5.0)),
+        sample("variances", dist.InverseGamma(2.0, 1.0).expand([2])),
+    )
+    with plate("school", 8):
+        of_school = sample("of_school", dist.Normal(mean, variances[0] ** 0.5))
+    with plate("class", 24):
+        of_class = sample("of_class", dist.Normal(of_school[school], variances[1] ** 0.5))
     with plate("row", len(y)):
-        sample("y", dist.Normal(sample("v", dist.Normal(u[group], 1.0)), 1.0), obs=y)
+        sample("y", likelihood(of_class[GROUP]), obs=y)
 
 
-def test_refusals():
+def test_gaussian_latents_at_two_depths_are_exact():
+    school = np.arange(24) % 8
+    y = 2 * NOISE[:8, 0][school[GROUP]] + LINES[GROUP, 0] + NOISE.ravel()
+    fit = em.EM(two_depths, latent=["of_school", "of_class"]).run(KEY, y, school, dist.Normal)
+    shared = np.stack([school[GROUP] == school[GROUP, None], GROUP[:, None] == GROUP], -1) @ fit.params["variances"]
+    marginal, gaps = stats.multivariate_normal(cov=shared + np.eye(120)), y - fit.params["mean"]
+    assert fit.log_likelihood().sum() == pytest.approx(marginal.logpdf(gaps), abs=1e-9)
+    np.testing.assert_allclose(fit.params["of_class"][GROUP], y - np.linalg.solve(marginal.cov, gaps))
+
+
+@pytest.mark.slow
+def test_logistic_effects_at_two_depths():
+    """The logits are the latents themselves, whose gradient NumPyro has wrong at exactly zero."""
+    school, y = np.arange(24) % 8, (LINES[GROUP, 0] - 10 + NOISE.ravel() > 0).astype(int)
+    fit = em.EM(two_depths, latent=["of_school", "of_class"]).run(KEY, y, school, dist.BernoulliLogits)
+    grid, spreads = np.linspace(-7, 7, 141), np.sqrt(fit.params["variances"])
+    weights, logits = stats.norm.pdf(grid) / 10, fit.params["mean"] + spreads[0] * grid[:, None] + spreads[1] * grid
+    of_classes = stats.bernoulli.pmf(y.reshape(24, 5, 1, 1), special.expit(logits)).prod(1) @ weights
+    np.testing.assert_allclose(fit.log_likelihood(), np.log(of_classes.reshape(3, 8, -1).prod(0) @ weights), atol=1e-4)
+
+
+def test_four_dimensions_that_are_not_gaussian_are_refused():
     wide = with_latent(lambda c: dist.Normal(c, 1.0).expand([4]).to_event(1), lambda u: dist.Laplace(u.sum(-1)))
     with pytest.raises(em.UnsupportedModel, match=r"'u' have 4 dimensions.*'y' is not Gaussian"):
         em.explain(wide, Y)
-    with pytest.raises(em.UnsupportedModel, match="'u' and 'v' lie at two depths"):
-        em.explain(two_depths, Y, GROUP)
 
 
 @pytest.mark.parametrize(
