@@ -11,7 +11,7 @@ import inspect
 import math
 import types
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -37,6 +37,7 @@ class Integration(NamedTuple):
     sites: frozenset[str] = frozenset()
     named: frozenset[str] = frozenset()  # Those of them that `latent=` names.
     fineness: int = 0  # How many times a quadrature has been given more nodes.
+    axes: Mapping[str, int] = {}  # Where each site's units lay in the fitted data. A few new ones might not show that.
 
 
 class Call:

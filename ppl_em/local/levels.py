@@ -76,13 +76,12 @@ class Elimination:
 
     def _integrated(self, level: Level, tile: Tile, given: Given, component: Array) -> ByRow:
         if (integral := level.integral) is None:
-            return self._with_members(level, tile, given)
+            return self.with_members(level, tile, given)
 
         def under(elimination: Elimination, given: Given) -> Callable[[Vectors], ByRow]:
             def integrand(latents: Vectors) -> ByRow:
-                return elimination._with_members(
-                    level, tile, given._replace(latents=given.latents | integral.split(latents))
-                )
+                completed = given._replace(latents=given.latents | integral.split(latents))
+                return elimination.with_members(level, tile, completed)
 
             return integrand
 
@@ -97,7 +96,7 @@ class Elimination:
             peak = jax.tree.map(lambda a, b: jnp.where(seeding.power > 0, a, b), guess, peak)
         return integral.log_integral(under(self, given), peak)
 
-    def _with_members(self, level: Level, tile: Tile, given: Given) -> ByRow:
+    def with_members(self, level: Level, tile: Tile, given: Given) -> ByRow:
         found = self.own(level.number, given, tile)
         for member, rows in zip(level.members, tile.members, strict=True):
             owner = rows.columns[OWNER]

@@ -64,6 +64,8 @@ class TableBuilder:
         for builder in [each for each in self.inner if each.group.holds(site)] + fresh:
             try:
                 builder.add(site)
+                if not builder.slicer.owners and builder in fresh:  # Nothing ties its rows to these.
+                    raise Entangled
             except Entangled as error:
                 failures.append(error)
                 continue

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
 from ppl_em.errors import UnsupportedModel, quoted
@@ -65,8 +65,11 @@ def group_along(site: Site, only: int | None = None) -> Group:
     return Group(tuple(plates.get(axis) for axis in axes), tuple(batch[axis] for axis in axes))
 
 
-def group_by_hidden(sites: list[Site]) -> tuple[list[Group], list[Site]]:
-    """Groups that have a hidden variable, and the observed sites that belong to none of them."""
+def group_by_hidden(sites: list[Site], axes: Mapping[str, int]) -> tuple[list[Group], list[Site]]:
+    """Groups that have a hidden variable, and the observed sites that belong to none of them.
+
+    `axes` say where each continuous latent has its units.
+    """
     groups: list[Group] = []
     rest = []
     for site in sites:
@@ -78,7 +81,7 @@ def group_by_hidden(sites: list[Site]) -> tuple[list[Group], list[Site]]:
     latents = [site for site in sites if site.kind is Kind.INTEGRATED]
     are_of_cells = all(_is_of_cells(site, sites) for site in latents)
     for site in latents:
-        own = group_along(site, None if are_of_cells else longest_axes(site)[0])
+        own = group_along(site, None if are_of_cells else axes[site.name])
         holders = (g for g in groups if g.holds(site) and (g.sizes == own.sizes or not are_of_cells))
         chosen = next(holders, own)
         chosen.latents.append(site)

@@ -31,13 +31,13 @@ def with_named_latents(program: Program, names: Collection[str]) -> Program:
     """With the sites that `latent=` names integrated out unit by unit, if all can be and nothing else changes."""
     before = program.call.integration
     wanted = before._replace(sites=before.sites | set(names), named=frozenset(names))
-    if all(name in before.sites or is_real(program.sites[name].support) for name in names):
+    if program.is_in_memory and all(name in before.sites or is_real(program.sites[name].support) for name in names):
         with contextlib.suppress(UnsupportedModel, DataError):
             found = read(program.call.integrating(wanted))
             tables = [table for table in found.tables if table.latents.keys() & set(names) - before.sites]
             # Components below a random effect would give its integrand several peaks.
             is_plain = all(t.num_rows > 1 and not any(each.choices for each in t.levels[1:]) for t in tables)
-            if found.call.integration == wanted and found.unknowns and is_plain:
+            if found.call.integration.sites == wanted.sites and found.unknowns and is_plain:
                 return found
     return program
 
@@ -57,7 +57,11 @@ def _program(call: Call, traced: list[Site], check_priors: bool) -> tuple[Progra
     traced = [filled(call, unsummed(site) if site.kind is Kind.FACTOR else site) for site in traced]
     sites = [site for site in traced if site.kind is not Kind.DETERMINISTIC]
     check_constants(call, sites, check_priors)
-    groups, rest = group_by_hidden(sites)
+    axes = {site.name: longest_axes(site)[0] for site in sites if site.kind is Kind.INTEGRATED} | {
+        **call.integration.axes
+    }
+    call = call.integrating(call.integration._replace(axes=axes)) if axes else call
+    groups, rest = group_by_hidden(sites, axes)
     builders = [_build_group(group, groups, sites) for group in groups if group.outer is None]
     priors = [site for site in sites if site.kind is Kind.LATENT]
     for site in sorted(rest, key=lambda s: (s.kind is Kind.FACTOR, -math.prod(batch_of(s)))):

@@ -108,6 +108,21 @@ def test_a_named_latent_stays_a_parameter_of_the_fit():
     np.testing.assert_allclose(predicted, effects[GROUP, 0] + effects[GROUP, 1] * DAY, atol=0.15)
 
 
+def effects_in_columns(y, day, group):
+    typical, noise = sample("typical", dist.Normal(0.0, 50.0).expand([2])), sample("noise", dist.HalfNormal(5.0))
+    root = sample("spread", dist.HalfNormal(5.0).expand([2]))[:, None] * sample("correlation", dist.LKJCholesky(2))
+    effects = root @ sample("raw", dist.Normal().expand([2, group.max() + 1]))
+    sample("y", dist.Normal(typical[0] + effects[0, group] + (typical[1] + effects[1][group]) * day, noise), obs=y)
+
+
+def test_a_non_centred_mixed_model_scores_fewer_groups_than_it_has_effects():
+    fit = em.EM(effects_in_columns, prior=False, latent=["raw"]).run(KEY, Y, DAY, GROUP)
+    scores, _ = balanced_optimum(Y)
+    np.testing.assert_allclose(fit.log_likelihood(), scores, atol=2e-3)
+    np.testing.assert_allclose(fit.log_likelihood(Y[:5], DAY[:5], GROUP[:5]), scores[:1], atol=2e-3)
+    assert fit.params["raw"].shape == (2, 24)
+
+
 def random_intercepts(y, group):
     mean, noise = sample("mean", dist.Normal(0.0, 10.0)), sample("noise", dist.HalfNormal(5.0))
     spread = sample("spread", dist.HalfNormal(5.0))
