@@ -1,9 +1,9 @@
-"""Item response: a thousand abilities are integrated out, which leaves two parameters for each question."""
+"""Item response: a thousand simulated abilities are integrated out, which leaves two parameters for each question."""
 
 import jax
 import numpy as np
 import numpyro.distributions as dist
-from _shared import figure, load, save
+from _shared import figure, save
 from numpyro import plate, sample
 from scipy.special import expit
 
@@ -19,7 +19,8 @@ def two_parameter(answers):
             sample("answers", dist.Bernoulli(logits=slope * ability + ease), obs=answers)
 
 
-answers = np.array(load("lsat").tolist(), int)
+rng = np.random.default_rng(0)
+answers = rng.binomial(1, expit(rng.normal(size=(1000, 1)) * np.linspace(0.7, 1.5, 5) + np.linspace(2.5, 0.0, 5)))
 print(em.explain(two_parameter, answers))
 fit = em.EM(two_parameter, prior=False).run(jax.random.key(0), answers)
 print(fit.summary())

@@ -1,10 +1,10 @@
-"""A mixed model: people slow down on short sleep, each at their own rate, and each line borrows from the others."""
+"""A mixed model of simulated people who slow down on short sleep: each one's line borrows from the others."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from _shared import figure, load, save
+from _shared import figure, save
 from numpyro import plate, sample
 
 import ppl_em as em
@@ -20,8 +20,10 @@ def random_slopes(reaction, day, person):
         sample("reaction", dist.Normal(line[person, 0] + line[person, 1] * day, noise), obs=reaction)
 
 
-data = load("sleepstudy")
-reaction, day, person = data["Reaction"], data["Days"], np.unique(data["Subject"], return_inverse=True)[1]
+rng = np.random.default_rng(0)
+person, day = np.repeat(np.arange(18), 10), np.tile(np.arange(10.0), 18)
+intercept, slope = rng.normal([250, 10], [24, 6], (18, 2)).T
+reaction = rng.normal(intercept[person] + slope[person] * day, 25)
 fit = em.EM(random_slopes, prior=False, latent=["line"]).run(jax.random.key(0), reaction, day, person)
 print(fit)
 
