@@ -34,10 +34,7 @@ def factor_mixture(x: Any, num_components: int, num_factors: int, noise: str = "
     centre, variance = centre_and_variance(x, frequencies)
     step, _ = step_and_range(x, variance, frequencies)
     components, rows_each = plate("component", num_components), count_rows(x, frequencies) / num_components
-    if noise == "diag":
-        scale = jnp.sqrt(_scales.variances(variance, step, rows_each, components))
-    else:
-        scale = jnp.sqrt(_scales.variances(variance.mean(), step.min(), rows_each, components))[:, None]
+    scale = _scales.standard_deviations(noise, variance, step, rows_each, components)
     with components:
         means = sample("means", dist.Normal(centre, 2 * jnp.sqrt(variance)).to_event(1), infer=FEATURE)
         prior = dist.Normal(0.0, jnp.sqrt(variance)[:, None]).expand([x.shape[1], num_factors]).to_event(2)

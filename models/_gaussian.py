@@ -88,10 +88,8 @@ def _components(centre: Any, variance: Any, step: Any, num_rows: Any, num_compon
         scale = _scales.covariances("covariances", variance, step, rows_each, components)
     elif covariance == "tied":
         scale = _scales.covariances("covariance", variance, step, num_rows, contextlib.nullcontext())
-    elif covariance == "diag":
-        scale = jnp.sqrt(_scales.variances(variance, step, rows_each, components))
     else:
-        scale = jnp.sqrt(_scales.variances(variance.mean(), step.min(), rows_each, components))[:, None]
+        scale = _scales.standard_deviations(covariance, variance, step, rows_each, components)
     with components:
         means = sample("means", dist.Normal(centre, 2 * jnp.sqrt(variance)).to_event(1), infer=FEATURE)
     if covariance in ("diag", "spherical"):

@@ -51,3 +51,10 @@ def _floor(distribution: Any, scatter: Any) -> None:
     value = jnp.broadcast_to(scatter / _FAINT, distribution.shape())
     with handlers.scale(scale=_FAINT), handlers.condition(data={"floor": value}):
         sample("floor", distribution)
+
+
+def standard_deviations(kind: str, variance: Any, step: Any, rows_each: Any, components: Any) -> Any:
+    """Sample `variances` and return their roots: (K, features) for `"diag"`, and (K, 1) for `"spherical"`."""
+    if kind == "diag":
+        return jnp.sqrt(variances(variance, step, rows_each, components))
+    return jnp.sqrt(variances(variance.mean(), step.min(), rows_each, components))[:, None]
