@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.special import entr
 
 from ppl_em.backend import Array, in_float64
 from ppl_em.errors import DataError, FitError, UnsupportedModel, quoted, warn
@@ -128,10 +127,9 @@ def _candidates(grid: Mapping[str, Iterable[Any]], kwargs: dict[str, Any]) -> li
 
 
 def _criterion_of(fit: Fit, criterion: str) -> float:
-    approximation, program = fit.__outcome__.approximation, fit.__outcome__.approximation.program
+    approximation = fit.__outcome__.approximation
     if criterion == "loo":
         return criteria.loo(approximation, approximation.sample(np.random.default_rng(0), 1000)).elpd
     if criterion == "icl":
-        weights = np.concatenate([program.tables[index].rows.everywhere.weights for index in program.assigned])
-        return fit.bic + 2 * float((weights * entr(fit.responsibilities()).sum(1)).sum())
+        return fit.bic + 2 * criteria.entropy(approximation, fit.responsibilities())
     return getattr(fit, "objective" if criterion == "elbo" else criterion)

@@ -25,13 +25,20 @@ def fold(step: Callable[[T, Array, Any], T], start: T, items: Any, count: ArrayL
     Each item is cut out a turn ahead. A slice that is fused into its consumer keeps that from being vectorized.
     """
 
-    def item(index: ArrayLike) -> Any:
-        return jax.tree.map(lambda each: jax.lax.dynamic_index_in_dim(each, index, keepdims=False), items)
-
     def body(index: Array, carried: tuple[T, Any]) -> tuple[T, Any]:
-        return step(carried[0], index, carried[1]), item(index + 1)
+        return step(carried[0], index, carried[1]), item(items, index + 1)
 
-    return jax.lax.fori_loop(0, count, body, (start, item(0)))[0]
+    return jax.lax.fori_loop(0, count, body, (start, item(items, 0)))[0]
+
+
+def mapped(function: Callable[[Any], Array], items: Any) -> Array:
+    """`jax.lax.map`, with each item cut out a turn ahead."""
+    turns = jnp.arange(len(jax.tree.leaves(items)[0]))
+    return jax.lax.scan(lambda own, index: (item(items, index + 1), function(own)), item(items, 0), turns)[1]
+
+
+def item(items: Any, index: ArrayLike) -> Any:
+    return jax.tree.map(lambda each: jax.lax.dynamic_index_in_dim(each, index, keepdims=False), items)
 
 
 def largest(values: Array) -> Array:

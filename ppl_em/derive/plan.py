@@ -10,6 +10,7 @@ from ppl_em.derive.derivation import Derivation
 from ppl_em.derive.domains import Domain, domain_of
 from ppl_em.families.base import Role
 from ppl_em.graph.nodes import sources_of
+from ppl_em.program.chains import ChainTable
 from ppl_em.program.program import Program
 from ppl_em.program.tables import Table
 
@@ -117,7 +118,7 @@ def describe(program: Program) -> list[str]:
         if lineage[0].is_nested:
             hidden = [assignments and f"{assignments}, summed out", _latents(level)]
         else:
-            hidden = [assignments or "no assignment"]
+            hidden = [_chain(level, program) if isinstance(level, ChainTable) else assignments or "no assignment"]
         start = "  " * depth + "which hold " * bool(depth)
         lines.append("; ".join(filter(None, [start + _rows(level, program), *hidden])))
     return lines
@@ -133,6 +134,7 @@ def _rows(table: Table, program: Program) -> str:
     text = ", ".join(f"{name} ({label})" for name, label in labels.items())
     plate = f" ({' x '.join(filter(None, table.plates))})" if any(table.plates) else ""
     noun = f"units{plate}" if table.members and table in program.tables else "groups" if table.members else "rows"
+    noun = f"step{'s' * (table.rows.count > 1)}" if isinstance(table, ChainTable) else noun
     text = f"{table.rows.count:,} {noun}" + f" of {text}" * bool(text)
     count = table.num_missing - sum(member.num_missing for member in table.members)
     return text + f", with {count:,} missing cell{'s' * (count > 1)}" * bool(count)
@@ -141,6 +143,12 @@ def _rows(table: Table, program: Program) -> str:
 def _assignments(table: Table, program: Program) -> str:
     declared = dict.fromkeys(name if name in program.sites else "the mixture distribution" for name in table.choices)
     return f"{table.num_components} components, assigned by {' and '.join(declared)}" if declared else ""
+
+
+def _chain(table: ChainTable, program: Program) -> str:
+    memory = f", that looks {table.order} steps back" * (table.order > 1)
+    sequences = f"{table.num_sequences:,} sequence{'s' * (table.num_sequences > 1)}"
+    return f"{sequences}; a chain of {_assignments(table, program).replace('components', 'states', 1)}{memory}"
 
 
 def _latents(table: Table) -> str:

@@ -47,8 +47,13 @@ class Reduced:
         return replace(other, centres=dict(zip(self.centres, centres, strict=True)))
 
 
-def reduce(piece: Piece, table: Table, probes: list[HostArrays], earlier: "Reduced | None" = None) -> Reduced:
-    """With `earlier`, from other rows, the statistics are laid out as there, with any new strata at the end."""
+def reduce(
+    piece: Piece, table: Table, probes: list[HostArrays], earlier: Reduced | None = None, keyed_by: Collection[str] = ()
+) -> Reduced:
+    """With `earlier`, from other rows, the statistics are laid out as there, with any new strata at the end.
+
+    The columns that it is `keyed_by` divide the strata, whether or not it uses them.
+    """
     form = piece.form
     if form is None:
         raise NotReducible(f"({piece.label}) has no sufficient statistics that this library knows")
@@ -71,7 +76,7 @@ def reduce(piece: Piece, table: Table, probes: list[HostArrays], earlier: "Reduc
     has_scores = bool(location and location.sources & latents and multiplying(location, latents) & {*real} <= latents)
     if real:
         form = _separate(form, table, probes, centres)
-    keys = sorted(sources_of(form.parameters) & set(table.columns), key=_column_number)
+    keys = sorted({*keyed_by, *sources_of(form.parameters)} & set(table.columns), key=_column_number)
     if not keys:
         return Reduced(form, {}, None, centres, has_scores)
     columns = {name: table.columns[name] for name in keys}

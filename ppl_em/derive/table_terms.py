@@ -11,9 +11,11 @@ import numpy as np
 from ppl_em.backend import Arrays, HostArrays, jit_cold, to_numpy
 from ppl_em.derive.reduction import NotReducible, Reduced, reduce
 from ppl_em.derive.terms import SymbolicTerm, Term, kinks
+from ppl_em.families.base import OPAQUE
 from ppl_em.families.gaussian import Gaussian
 from ppl_em.graph.nodes import Function, Node, ancestry, fold_beneath, sources_of
-from ppl_em.program.conditioning import joint_choices, unnested
+from ppl_em.program.chains import ChainTable
+from ppl_em.program.conditioning import inner_choices, unnested
 from ppl_em.program.tables import Table
 from ppl_em.rows.table_rows import Rows
 from ppl_em.tracing.pieces import Form, Piece
@@ -28,7 +30,7 @@ class TableTerms:
     table: Table
     symbolic: list[SymbolicTerm] = field(default_factory=list)
     reduced: list[Reduced] = field(default_factory=list)
-    level_of: list[int] = field(default_factory=list)  # For each of those, its place in `table.levels`.
+    level_of: list[int] = field(default_factory=list)  # For each of those, its place in `levels`.
     remainders: list[list[Node]] = field(default_factory=list)  # For each level.
     bases: list[list[Node]] = field(default_factory=list)
     unreduced: dict[Piece, str] = field(default_factory=dict)  # With the reason for each.
@@ -50,7 +52,7 @@ class TableTerms:
                     if piece.site in distrusted:
                         raise NotReducible("did not match its derived statistics")
                     layout = layouts[min(len(terms.reduced), len(layouts) - 1)]
-                    terms._add_reduced(piece, reduce(piece, level, probes, layout))
+                    terms._add_reduced(piece, reduce(piece, level, probes, layout, terms._keys_of_moves(piece)))
                 except NotReducible as reason:
                     terms.remainders[-1].append(piece.log_prob)
                     terms.unreduced[piece] = str(reason)
@@ -59,6 +61,13 @@ class TableTerms:
     @functools.cached_property
     def levels(self) -> list[Table]:
         return unnested(self.table)
+
+    def _keys_of_moves(self, piece: Piece) -> set[str]:
+        """A chain's transitions share their strata, so that they add up to one matrix in each."""
+        moves = self.table.parts[1] if isinstance(self.table, ChainTable) else []
+        forms = {each: each.form for each in moves if each.form and each.form.family is OPAQUE}
+        columns = sources_of(list(forms.values())) & self.table.columns.keys() if piece in forms else ()
+        return {name for name in columns if self.table.columns[name].dtype.kind != "f"}
 
     @property
     def remainder(self) -> list[Node]:
@@ -76,7 +85,7 @@ class TableTerms:
         levels = self.table.rows.levels
         for index, (reduced, symbolic, at) in enumerate(zip(self.reduced, self.symbolic, self.level_of, strict=True)):
             if reduced.stratum_of_row is not None:
-                site = symbolic.piece.site
+                site, at = symbolic.piece.site, at if self.table.members else 0
                 levels[at] = levels[at].with_strata(stratum_column(index), reduced.stratum_of_row, reduced.strata, site)
         return self.table.rows.with_levels(iter(levels)) if self.table.members else levels[0]
 
@@ -85,8 +94,8 @@ class TableTerms:
         return list(map(self._term, self.symbolic, self.reduced, self.level_of))
 
     def _term(self, term: SymbolicTerm, reduced: Reduced, level: int) -> Term:
-        """The assignments of members divide each stratum further, so that a term's components are the unit's."""
-        inner = joint_choices(self.table.lineages[level][1:])
+        """Members' assignments and lags divide each stratum further, so that a term's components are the unit's."""
+        inner = inner_choices(self.table, level)
         num_strata, num_inner = (max(map(len, each.values()), default=1) for each in (reduced.strata, inner))
         strata: Arrays = {name: values.repeat(num_inner, 0) for name, values in reduced.strata.items()}
         strata.update({name: np.concatenate([values] * num_strata) for name, values in inner.items()})
@@ -114,7 +123,9 @@ class TableTerms:
 
     def _is_shared(self, form: Form) -> bool:
         sources = sources_of([form.parameters["precision"], form.weight])
-        return set(form.statistics) == {"value"} and not self.table.is_nested and sources.isdisjoint(self.table.choices)
+        return (
+            set(form.statistics) == {"value"} and self.levels == [self.table] and sources.isdisjoint(self.table.choices)
+        )
 
     @functools.cached_property
     def origins(self) -> list[np.ndarray | None]:
@@ -167,6 +178,8 @@ class TableTerms:
     @property
     def repeats(self) -> list[int]:
         """For each level, about how often a unit evaluates one of its rows, given the components."""
+        if not self.table.is_nested:
+            return [1] * len(self.levels)
         nodes = [math.prod(t.integral.num_nodes for t in each if t.integral) for each in self.table.lineages]
         return [
             n * math.ceil(level.num_rows / self.table.num_rows) for n, level in zip(nodes, self.levels, strict=True)

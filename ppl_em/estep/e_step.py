@@ -12,12 +12,14 @@ from ppl_em.backend import Array, Arrays
 from ppl_em.derive.derivation import Derivation
 from ppl_em.derive.table_terms import TableTerms
 from ppl_em.derive.terms import Sums, Term
-from ppl_em.estep.kernels import Kernel
+from ppl_em.estep.chained import ChainKernel
+from ppl_em.estep.kernels import Kernel, Parameters, Totals
 from ppl_em.estep.operations import SOFT, Operation
-from ppl_em.estep.passes import Parameters, Totals, inner_product, score_shard, sum_base, sum_for_each, sum_shard
+from ppl_em.estep.passes import inner_product, score_shard, sum_base, sum_for_each, sum_shard
 from ppl_em.estep.pooling import Pool, sum_squares
 from ppl_em.local.integrals import Seeding
 from ppl_em.mstep.bound import Expectations, Origins, Statistics
+from ppl_em.program.chains import ChainTable
 from ppl_em.rows.shards import Layout, Shards, Tile, added, packable
 from ppl_em.rows.table_rows import Rows
 
@@ -103,7 +105,7 @@ class EStep:
         blank: list[Sums] = []
         for terms in derivation.tables:
             table, rows, start = terms.table, terms.rows, len(blank)
-            kernel = jax.device_put(Kernel.of(terms))
+            kernel = jax.device_put((ChainKernel if isinstance(table, ChainTable) else Kernel).of(terms))
             blank += _blank_sums(terms, kernel, derivation.problem.row_terms[start:], self.origins[start:])
             pool, width = _pool_and_width(terms, tuple(blank[start:]), len(derivation.problem.numerical.noise))
             layout = Layout.of(table.num_rows, width, parallel)
@@ -190,6 +192,7 @@ def _width(table: TableTerms, blank: tuple[Sums, ...], num_noise: int) -> int:
             width = width // integral.num_nodes + num_components * integral.size**2
         return width + _ARRAYS_AT_ONCE * num_noise * table.remainder_width
     width = 2 * num_components + sum(s.features.shape[-1] * (num_components if len(s.count) > 1 else 1) for s in blank)
+    width += table.levels[-1].num_components * (len(table.levels) - 1) // 2  # A chain's pairs.
     partial = [s for s, r in zip(blank, table.reduced, strict=True) if "missing" in r.form.statistics]
     width += sum(3 * num_components * sums.features.shape[-1] for sums in partial)
     return width + _ARRAYS_AT_ONCE * num_noise * table.remainder_width

@@ -27,6 +27,7 @@ from ppl_em.backend import (
 from ppl_em.backend.randomness import quick_key
 from ppl_em.graph.nodes import Function, Node
 from ppl_em.graph.recording import apply
+from ppl_em.local.independent import IndependentRows
 from ppl_em.local.levels import Elimination, Given
 from ppl_em.program.density import RowDensity
 from ppl_em.program.program import Program
@@ -167,7 +168,7 @@ def _on_shard(probe: _Probe, values: Arrays, key: Array | None, shard: Shard) ->
 
         tile = _with_every_member(tile)
         joint, pull_back = jax.vjp(log_joint, jnp.zeros((2 * probe.size + 1, list(_levels(tile))[probe.level].size)))
-        local = density.local(joint, tile.columns)
+        local = IndependentRows(joint)
         labels = tile.labels if key is None else local.draw(jax.random.fold_in(key, 2**20))
         (found,) = pull_back(
             jnp.where(labels < 0, jnp.exp(local.log_marginals()), labels == np.arange(len(joint))[:, None])

@@ -2,24 +2,46 @@
 
 import functools
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from ppl_em.backend import Array, Arrays, ByRow, pytree, static
+from ppl_em.backend import Array, Arrays, ByComponent, ByRow, Scalar, pytree, static
 from ppl_em.derive.table_terms import TableTerms, stratum_column
 from ppl_em.derive.terms import Sums
 from ppl_em.families.base import Family
 from ppl_em.families.gaussian import Gaussian
 from ppl_em.graph.nodes import Function, sources_of
-from ppl_em.local.inference import LocalInference
+from ppl_em.local.integrals import Seeding
 from ppl_em.local.levels import Level
-from ppl_em.program.density import RowDensity
+from ppl_em.mstep.bound import Origins
+from ppl_em.program.density import RowDensity, total
 from ppl_em.rows.shards import Tile
 
 _FEW_FEATURES, _FEW_COMPONENTS = 6, 4  # Up to either, a matrix product spends longer transposing than multiplying.
 _SCATTERED_FEATURES = 4  # For each component. A scatter adds one number at a time, so beyond this the product wins.
+
+
+class Totals(NamedTuple):
+    log_likelihood: Scalar
+    sums: tuple[Sums, ...]
+    of_draws: dict[str, Annotated[Array, "draws *site"]]  # The gradient of the remainder.
+
+
+class Parameters(NamedTuple):
+    """What a pass over one table needs of the sites."""
+
+    natural: tuple[Sums, ...]
+    origins: Origins
+    draws: dict[str, Annotated[Array, "draws *site"]]  # Of the numerical sites, for the remainder.
+    seeding: Seeding | None = None
+
+
+def bound_of(natural: tuple[Sums, ...], sums: tuple[Sums, ...]) -> Scalar:
+    """The log joint of the rows that were summed, less any remainder and base."""
+    return total(jax.tree.leaves(jax.tree.map(jnp.vdot, natural, sums)))
 
 
 @dataclass(frozen=True)
@@ -29,6 +51,9 @@ class Shares:
     def totals(self, features: list[Array | None]) -> tuple[Array, list[Array | None]]:
         """Each component's count, and (features, components) for each term."""
         return self.weights.sum(1), [self._product(each) for each in features]
+
+    def total_of(self, log_joint: ByComponent) -> Scalar:
+        return jnp.where(self.weights != 0, self.weights * log_joint, 0.0).sum()
 
     def _product(self, features: Array | None) -> Array | None:
         if features is None:
@@ -141,7 +166,6 @@ class Kernel:
     """A row's log joint is Σ collectors η · t(x) + remainder + base."""
 
     num_components: int = static()
-    local: type[LocalInference] = static()
     collectors: tuple[Collector, ...]
     remainder: RowDensity | None  # What has no statistics, and so is computed on each row of each pass.
     base: RowDensity | None  # What depends on the data alone, and so is summed once.
@@ -155,7 +179,7 @@ class Kernel:
         remainder = RowDensity.of(terms.remainders, table) if terms.remainder else None
         base = RowDensity.of(terms.bases, table).without_hidden() if any(terms.bases) else None
         level = table.as_level() if table.is_nested else None
-        return cls(table.num_components, table.local, collectors, remainder, base, level=level)
+        return cls(table.num_components, collectors, remainder, base, level=level)
 
     @property
     def is_linear(self) -> bool:
@@ -166,6 +190,10 @@ class Kernel:
     def has_gaps(self) -> bool:
         return any(collector.is_partial for collector in self.collectors)
 
+    def reordered(self, collector: Collector, order: np.ndarray, array: Array) -> np.ndarray:
+        """One of a term's sums or its origins, with the components in another order."""
+        return np.asarray(array)[:, order if array.shape[1] > 1 else slice(None)]
+
     def add(
         self, sums: tuple[Sums, ...], shares: Shares, features: list[Array | None], columns: Arrays
     ) -> tuple[Sums, ...]:
@@ -175,6 +203,6 @@ class Kernel:
         return tuple(
             collector.add_by_stratum(old, shares.weights, each, columns)
             if collector.stratum_column
-            else Sums(old.count + count, old.features if total is None else old.features + total)
-            for (collector, old, each), total in zip(terms, totals, strict=True)
+            else Sums(old.count + count, old.features if added is None else old.features + added)
+            for (collector, old, each), added in zip(terms, totals, strict=True)
         )

@@ -1,10 +1,11 @@
-"""The first product for units that have members or continuous latents.
+"""A tile of a pass over units that have members or continuous latents.
 
 Their features depend on what is hidden, so there is no second product to share them with. The sums are the gradient of
 the log joint in the natural parameters.
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,8 +13,12 @@ import jax.numpy as jnp
 
 from ppl_em.backend import Array, Arrays, ByComponent, ByRow
 from ppl_em.derive.terms import Sums
-from ppl_em.estep.kernels import Collector, Kernel
+from ppl_em.estep.independent import spoilt
+from ppl_em.estep.kernels import Collector, Kernel, Parameters, Totals, Winners
+from ppl_em.estep.operations import Operation
 from ppl_em.families.gaussian import Gaussian
+from ppl_em.local.independent import IndependentRows
+from ppl_em.local.inference import LocalInference
 from ppl_em.local.integrals import Seeding
 from ppl_em.local.levels import Elimination, Given
 from ppl_em.mstep.bound import Origins
@@ -28,7 +33,34 @@ class Manner(NamedTuple):
     starting: Array | bool = False
 
 
-def log_joint(
+def summed(
+    kernel: Kernel, operation: Operation, given: Parameters, certainty: Array, totals: Totals, tile: Tile
+) -> Totals:
+    manner = Manner(None, given.seeding, certainty > 0)
+    of_parameters = functools.partial(_log_joint, kernel, given.origins, tile, manner)
+    log_joint, pull_back = jax.vjp(of_parameters, given.natural, given.draws)
+    shares, of_rows = operation.shares(kernel, log_joint, tile, certainty)
+    value = jnp.where(certainty > 0, shares.total_of(log_joint), of_rows @ tile.weight)
+    sums, of_draws = pull_back(shares.weights)
+    return jax.tree.map(jnp.add, totals, Totals(value, tuple(each.transposed() for each in sums), of_draws))
+
+
+def drawn(
+    kernel: Kernel, given: Parameters, key: Array, has_repeats: bool, sums: tuple[Sums, ...], tile: Tile
+) -> tuple[Sums, ...]:
+    below, of_components = jax.random.split(key)
+    of_parameters = functools.partial(_log_joint, kernel, given.origins, tile, Manner(below))
+    log_joint, pull_back = jax.vjp(of_parameters, given.natural, given.draws)
+    frequency = spoilt(tile.weight, log_joint.max(0))
+    shares = Winners.of(IndependentRows(log_joint).draw(of_components), frequency, len(log_joint))
+    return jax.tree.map(jnp.add, sums, tuple(each.transposed() for each in pull_back(shares.weights)[0]))
+
+
+def inference(kernel: Kernel, origins: Origins, tile: Tile) -> Callable[[Parameters], LocalInference]:
+    return lambda given: IndependentRows(_log_joint(kernel, origins, tile, Manner(), given.natural, given.draws))
+
+
+def _log_joint(
     kernel: Kernel, origins: Origins, tile: Tile, manner: Manner, natural: tuple[Sums, ...], draws: Arrays
 ) -> ByComponent:
     assert kernel.level is not None

@@ -3,15 +3,16 @@
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.special import logsumexp
 
 from ppl_em.backend import Array, ByComponent, ByRow, pytree
 from ppl_em.derive.terms import Sums
-from ppl_em.estep.kernels import Kernel, Shares, Winners
-from ppl_em.program.density import total
+from ppl_em.estep.kernels import Kernel, Shares, Winners, bound_of
+from ppl_em.local.chain import Chain, Course
+from ppl_em.local.independent import IndependentRows
+from ppl_em.program.chains import ChainTable
 from ppl_em.program.tables import Table
 from ppl_em.rows.shards import Tile
 
@@ -24,6 +25,10 @@ class Operation(ABC):
     @abstractmethod
     def shares(self, kernel: Kernel, log_joint: ByComponent, tile: Tile, certainty: Array) -> tuple[Shares, ByRow]:
         """A tile's weights for the second product, and each row's objective. With any `certainty`, by the labels."""
+
+    @abstractmethod
+    def course(self, chain: Chain) -> Course:
+        """The same for sequences."""
 
     @abstractmethod
     def reference(self, log_joint: np.ndarray) -> np.ndarray:
@@ -47,9 +52,12 @@ class Soft(Operation):
     sums_out: ClassVar = True
 
     def shares(self, kernel: Kernel, log_joint: ByComponent, tile: Tile, certainty: Array) -> tuple[Shares, ByRow]:
-        logits = jnp.where(certainty > 0, _by_label(kernel, log_joint, tile.labels, certainty), log_joint)
-        weights, log_normalizer = kernel.local(logits, tile.columns).weighted(tile.weight)
+        logits = jnp.where(certainty > 0, by_label(kernel, log_joint, tile.labels, certainty), log_joint)
+        weights, log_normalizer = IndependentRows(logits).weighted(tile.weight)
         return Shares(weights), log_normalizer
+
+    def course(self, chain: Chain) -> Course:
+        return chain.smoothed
 
     def reference(self, log_joint: np.ndarray) -> np.ndarray:
         return logsumexp(log_joint, 1)
@@ -64,22 +72,26 @@ class Hard(Operation):
         dealt = np.arange(len(tile.labels), dtype=tile.labels.dtype) % len(log_joint)
         labels: Array = jnp.where(tile.labels < 0, dealt, tile.labels)
         if kernel.remainder is not None:
-            labels, _ = kernel.local(_by_label(kernel, log_joint, labels, certainty), tile.columns).likeliest()
-        winner, largest = kernel.local(log_joint, tile.columns).likeliest()
+            labels, _ = IndependentRows(by_label(kernel, log_joint, labels, certainty)).likeliest()
+        winner, largest = IndependentRows(log_joint).likeliest()
         winner = jnp.where(certainty > 0, labels, winner)
         return Winners.of(winner, tile.weight, len(log_joint)), largest
+
+    def course(self, chain: Chain) -> Course:
+        return chain.likeliest_path()
 
     def reference(self, log_joint: np.ndarray) -> np.ndarray:
         return log_joint.max(1)
 
     def objective(self, kernel: Kernel, of_rows: Array, natural: tuple[Sums, ...], sums: tuple[Sums, ...]) -> Array:
         """With no entropy, the sums can give it, and the rows need not."""
-        return total(jax.tree.leaves(jax.tree.map(jnp.vdot, natural, sums))) if kernel.is_linear else of_rows
+        return bound_of(natural, sums) if kernel.is_linear else of_rows
 
     def log_base(self, table: Table) -> float:
         """A known label's density is spread over the choices, and only one of them is taken."""
         allowed = table.allowed(rows := table.rows.everywhere)
-        return 0.0 if allowed is None else -float((rows.weights * np.log(allowed.mean(1))).sum())
+        of_labels = 0.0 if allowed is None else -float((rows.weights * np.log(allowed.mean(1))).sum())
+        return of_labels + (table.hard_gain if isinstance(table, ChainTable) else 0.0)
 
     def responsibilities(self, marginals: np.ndarray) -> np.ndarray:
         return (marginals.argmax(1)[:, None] == np.arange(marginals.shape[1])).astype(float)
@@ -88,7 +100,7 @@ class Hard(Operation):
 SOFT, HARD = Soft(), Hard()
 
 
-def _by_label(kernel: Kernel, log_joint: Array, labels: Array, certainty: Array) -> Array:
+def by_label(kernel: Kernel, log_joint: Array, labels: Array, certainty: Array) -> Array:
     """A start's logits. Only a remainder can rule a component out."""
     logits = jnp.where(labels == jnp.arange(len(log_joint))[:, None], certainty + np.log(len(log_joint)), 0.0)
     return logits if kernel.remainder is None else jnp.where(jnp.isneginf(log_joint), -jnp.inf, logits)

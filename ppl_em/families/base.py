@@ -15,6 +15,7 @@ from ppl_em.backend import Array, Arrays
 
 TINY = float(np.finfo(np.float64).tiny)
 EPSILON = float(np.finfo(np.float64).eps)
+IMPOSSIBLE = -690.0  # The log of a zero probability is floored just below this.
 
 Shapes = tuple[tuple[str, tuple[int, ...]], ...]
 

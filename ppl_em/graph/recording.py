@@ -17,6 +17,7 @@ from ppl_em.graph.nodes import Function, Node, ancestry, constant, inputs_of
 
 _INPUT = "ppl_em input:"
 _END_OF_MODEL = "ppl_em end of model"
+PROVISIONAL = "#scan/"  # Begins the name of an input that is replaced once the recording is over.
 _CALLS = {"jit", "pjit", "closed_call", "core_call", "remat2", "checkpoint", "custom_jvp_call", "custom_vjp_call"}
 _IDENTITIES = {"copy", "copy_p", "device_put", "name", "optimization_barrier", "stage"}
 # Any other operation on real numbers may have a kink or a jump.
@@ -32,8 +33,12 @@ _OPAQUE = {"cond", "pure_callback", "scan", "while"}
 
 
 def named_input(name: str, stands_for: Array) -> jax.Array:
-    """Inside `record`: a value that becomes a named input, unless it depends on another."""
+    """Inside `record`: a value that becomes a named input, unless it depends on one that is not provisional."""
     return checkpoint_name(stands_for, _INPUT + name)
+
+
+def is_provisional(name: str) -> bool:
+    return name.startswith(PROVISIONAL)
 
 
 def end_of_model() -> None:
@@ -151,7 +156,7 @@ class _Converter:
     def marked(self, mark: str, node: Node) -> Node:
         if mark == _END_OF_MODEL:
             self.in_model = False
-        if mark.startswith(_INPUT) and not node.sources:
+        if mark.startswith(_INPUT) and all(map(is_provisional, node.sources)):
             return Node(node.shape, node.dtype, name=mark.removeprefix(_INPUT), stands_for=node)
         return node
 

@@ -69,6 +69,7 @@ class RowSlicer:
         self.columns: dict[str, tuple[Node, Spec]] = {}
         self.data: dict[str, str] = {}  # For each observed site, its column.
         self.placed: dict[str, Spec] = {}  # Where an assignment's rows lie. Any other use of it takes another row's.
+        self.lasting: dict[str, int] = {}  # Assignments that have only so many of the rows' last dimensions.
         self._done: dict[_Request, Node] = {}
         self._column_nodes: dict[_Request, Node] = {}
         self._orders: dict[tuple[int, bytes], Order] = {}
@@ -141,7 +142,8 @@ class RowSlicer:
                 self.note_owners(depth, self._owners(request, outer.placed[name]), name)
                 return Node(self._one_row(request), node.dtype, name=name)
         is_several = math.prod(self._one_row(request)) != 1 and name not in self.latents
-        if None in spec or is_several or self.placed.get(name, spec) != spec:
+        own = spec[len(spec) - self.lasting.get(name, len(spec)) :]
+        if None in own or is_several or self.placed.get(name, spec) != spec:
             raise Entangled(name)
         for order in (order for order in orders if order and not order.is_own):
             raise Entangled(name, order=order)

@@ -1,5 +1,6 @@
 """Each row has an assignment of its own, so local inference is a softmax."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -10,7 +11,14 @@ from ppl_em.backend.randomness import open_uniform
 from ppl_em.local.inference import LocalInference
 
 
+@dataclass(frozen=True)
 class IndependentRows(LocalInference):
+    log_joint: ByComponent
+
+    @property
+    def own_log_joint(self) -> ByComponent:
+        return self.log_joint
+
     def log_normalizer(self) -> ByRow:
         return jax.nn.logsumexp(self.log_joint, 0)
 
@@ -25,7 +33,11 @@ class IndependentRows(LocalInference):
         marks = open_uniform(key, totals.shape[1:]) * totals[-1]
         return jnp.where(totals[:-1] < marks, 1.0, 0.0).sum(0).astype(jnp.int32)
 
+    def as_independent(self) -> ByComponent:
+        return self.log_joint
+
     def draw_counts(self, key: Any, frequency: ByRow) -> ByComponent:
+        """How often each component is drawn, if each row is drawn as often as its frequency says."""
         return jax.random.multinomial(key, frequency, self.weighted(jnp.ones_like(frequency))[0].T).T
 
     def weighted(self, frequency: ByRow) -> tuple[ByComponent, ByRow]:

@@ -1,26 +1,26 @@
 """The seam between the E-step's two products."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
 
 import jax.numpy as jnp
 
-from ppl_em.backend import Array, Arrays, ByComponent, ByRow
+from ppl_em.backend import Array, ByComponent, ByRow
 
 
-@dataclass(frozen=True)
 class LocalInference(ABC):
     """The distribution of the hidden values in one tile of rows, inside compiled code.
 
     A tile holds whole units. What belongs to a unit is spread over its rows, so that theirs add up to it.
     """
 
-    log_joint: ByComponent
-    columns: Arrays  # With the rows last. They say which rows go together.
+    @property
+    @abstractmethod
+    def own_log_joint(self) -> ByComponent:
+        """The part of each row's that involves no other row."""
 
     @abstractmethod
     def log_normalizer(self) -> ByRow:
-        """The gradient of its total in `log_joint` is the marginals."""
+        """The gradient of its total in the rows' log joints is the marginals."""
 
     @abstractmethod
     def log_marginals(self) -> ByComponent: ...
@@ -34,8 +34,8 @@ class LocalInference(ABC):
         """A joint draw of the components."""
 
     @abstractmethod
-    def draw_counts(self, key: Array, frequency: ByRow) -> ByComponent:
-        """How often each component is drawn, if each unit is drawn as often as its frequency says."""
+    def as_independent(self) -> ByComponent:
+        """Log joints that would give independent rows these marginals and this normalizer."""
 
     def weighted(self, frequency: ByRow) -> tuple[ByComponent, ByRow]:
         """The marginals times the frequencies, and the log normalizer. A pass needs both, and no gradient."""

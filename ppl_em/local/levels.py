@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from ppl_em.backend import Array, Arrays, ByComponent, ByRow, pytree, static
+from ppl_em.families.base import IMPOSSIBLE
 from ppl_em.local.independent import IndependentRows
 from ppl_em.local.integrals import Integral, Peak, Seeding, Vectors
 from ppl_em.local.quadrature import log_sum, with_gradient_of
 from ppl_em.rows.shards import OWNER, Tile
 
 _LABEL_ODDS = np.log(1e4)
-_IMPOSSIBLE = -690.0  # A family floors the log of a zero probability just below this.
 
 
 @pytree
@@ -111,12 +111,12 @@ class Elimination:
             return log_joint[0]
         found, held = log_sum(log_joint), jax.lax.stop_gradient(log_joint)
         if self.key is not None:
-            chosen = IndependentRows(held, tile.columns).draw(jax.random.fold_in(self.key, 2 * level.number + 1))
+            chosen = IndependentRows(held).draw(jax.random.fold_in(self.key, 2 * level.number + 1))
             is_chosen = chosen == np.arange(len(held))[:, None]
             return with_gradient_of(jnp.where(is_chosen, log_joint, 0.0).sum(0), found)
         if self.seeding is None:
             return found
-        is_ruled_out = jnp.isneginf(held) | ((held - held.max(0) < _IMPOSSIBLE) & (held > 1.1 * _IMPOSSIBLE))
+        is_ruled_out = jnp.isneginf(held) | ((held - held.max(0) < IMPOSSIBLE) & (held > 1.1 * IMPOSSIBLE))
         logits = jnp.where(tile.labels == np.arange(len(held))[:, None], _LABEL_ODDS, 0.0)
         shares = jax.nn.softmax(jnp.where(is_ruled_out, -1e300, logits), 0)
         return jnp.where(tile.labels < 0, found, (shares * jnp.where(shares > 0, log_joint, 0.0)).sum(0))

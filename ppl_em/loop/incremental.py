@@ -6,7 +6,8 @@ import jax
 import numpy as np
 
 from ppl_em.estep.e_step import EStep
-from ppl_em.estep.passes import Totals, assignment_entropy, inner_product
+from ppl_em.estep.kernels import Totals
+from ppl_em.estep.passes import assignment_entropy, inner_product
 from ppl_em.loop.solver import Solver
 from ppl_em.loop.stepping import Estimate, Stepper
 from ppl_em.mstep import bound

@@ -16,6 +16,7 @@ from ppl_em.posterior.chains import Chains, Mixing
 from ppl_em.posterior.laplace import Peak, position_of
 from ppl_em.posterior.means import means_in_support
 from ppl_em.posterior.target import Target
+from ppl_em.program.chains import ChainTable
 from ppl_em.program.names import entry_names
 from ppl_em.program.program import Program
 from ppl_em.program.tables import Table
@@ -64,7 +65,12 @@ class Approximation:
         return self.sample(np.random.default_rng(0), int(np.clip(2e7 / num_rows, 50, 2000)))
 
     def responsibilities(self, program: Program, scorer: Scorer) -> list[np.ndarray]:
-        return scorer.responsibilities(self.scoring_draws)
+        found = scorer.responsibilities(self.scoring_draws)
+        for index, table in enumerate(program.tables):
+            if self.settings.operation is HARD and isinstance(table, ChainTable):  # Each step's best make no path.
+                path = scorer.likeliest_path(index, self.params) % table.num_components
+                found[index] = np.eye(table.num_components)[path] + 0 * found[index]
+        return found
 
     def log_marginals(self, scorer: Scorer) -> list[np.ndarray]:
         """For each table, the exact ones at which the bound touches the objective."""

@@ -44,7 +44,11 @@ class Labels:
         parts = [np.zeros((num_draws(draws), len(group), 0))]
         centres, angles = [np.zeros((len(group), 0))], [np.zeros(0, bool)]
         for alike in zip(*group, strict=True):
-            if all(p.site in reference and reference[p.site].shape == draws[p.site].shape[1:] for p in alike):
+            # A row of transitions has its own entries in the order that is sought.
+            is_comparable = sum(part.site == alike[0].site for part in group[0]) == 1
+            if is_comparable and all(
+                p.site in reference and reference[p.site].shape == draws[p.site].shape[1:] for p in alike
+            ):
                 parts.append(np.stack([p.get(draws).reshape(num_draws(draws), -1) for p in alike], 1))
                 centres.append(np.stack([p.get({p.site: reference[p.site][None]}).ravel() for p in alike]))
                 angles.append(np.full(centres[-1].shape[1], is_circular(self.program.sites[alike[0].site].support)))

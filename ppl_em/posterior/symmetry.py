@@ -1,18 +1,21 @@
 """Find the components that can trade places without changing the model's density, and the values that go with each."""
 
+import functools
 import itertools
 from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ppl_em.backend import Array, Arrays, HostArrays, jit_cold, to_numpy
 from ppl_em.derive.domains import Domain, domain_of
 from ppl_em.graph.nodes import fold, sources_of
-from ppl_em.program.density import Density
+from ppl_em.program.chains import ChainTable
+from ppl_em.program.density import Density, RowDensity
 from ppl_em.program.program import Program
-from ppl_em.rows.shards import Layout, Shard
+from ppl_em.rows.shards import Layout, Shard, Tile
 from ppl_em.tracing.numpyro_validation import satisfies
 
 _ROWS = 256
@@ -43,6 +46,7 @@ class Part(NamedTuple):
 
 # Components that are exchangeable with one another, each as its parts, in matching order.
 Group = list[list[Part]]
+Sharing = dict[int, list[Part]]  # What each label has of one site. Of a matrix of transitions, a row and a column.
 
 
 def exchangeable(program: Program, point: HostArrays, free: Collection[str]) -> list[Group]:
@@ -65,7 +69,7 @@ def permuted(draws: HostArrays, group: Group, orders: np.ndarray) -> HostArrays:
     """In draw s, component k takes the values that component `orders[s, k]` had."""
     moved = draws | {part.site: draws[part.site].copy() for parts in group for part in parts}
     for alike in zip(*group, strict=True):
-        before = np.stack([part.get(draws) for part in alike], 1)
+        before = np.stack([part.get(moved) for part in alike], 1)
         for part, order in zip(alike, orders.T, strict=True):
             part.put(moved, before[np.arange(len(before)), order])
     return moved
@@ -80,13 +84,16 @@ class _Probe:
         tables = [table.of_rows(np.resize(table.varied_rows(_ROWS), _ROWS)) for table in program.tables]
         shards = [table.rows.laid_out(Layout(_ROWS, 1, 1), table.width).parts[0] for table in tables]
         self.arguments = jax.device_put((Density.of(program), shards))
-        self.log_prior, self.log_joints = self._evaluate(self.point)
+        self.are_chains = [isinstance(table, ChainTable) for table in tables]
+        self.log_prior, self.scores = self._evaluate(self.point)
 
     def groups(self, table: int, labels: np.ndarray) -> Iterator[Group]:
         """For one assignment, which has these labels in the table's components."""
         count = int(labels.max()) + 1
         owned = {name: self._owners(name, table, labels) for name in self.sites}
-        options = [[parts] if parts else self._guesses(name, count) for name, parts in owned.items()]
+        options = [
+            [parts] if parts else self._guesses(name, count, self.are_chains[table]) for name, parts in owned.items()
+        ]
         left = list(range(count))
         while len(left) > 1:
             group = self._largest_group(options, left)
@@ -94,48 +101,50 @@ class _Probe:
             if len(group) > 1:
                 yield list(group.values())
 
-    def _largest_group(self, options: list[list[dict[int, Part]]], labels: list[int]) -> dict[int, list[Part]]:
+    def _largest_group(self, options: list[list[Sharing]], labels: list[int]) -> dict[int, list[Part]]:
         best: dict[int, list[Part]] = {}
         for guess in itertools.islice(itertools.product(*options), _MAX_GUESSES):
-            parts = {label: [each[label] for each in guess if label in each] for label in labels}
+            parts = {label: [part for each in guess for part in each.get(label, [])] for label in labels}
             group = {k: parts[k] for k in labels if k == labels[0] or self._can_swap(parts[labels[0]], parts[k])}
             best = max(best, group, key=len)
             if len(best) == len(labels):
                 break
         return best
 
-    def _owners(self, site: str, table: int, labels: np.ndarray) -> dict[int, Part]:
+    def _owners(self, site: str, table: int, labels: np.ndarray) -> Sharing:
         """The site's parts, if each of them reaches one component alone."""
         axes = [axis for axis, length in enumerate(self.point[site].shape[1:]) if 1 < length <= labels.max() + 1]
         for axis in [None, *axes]:
-            found: dict[int, Part] = {}
+            found: Sharing = {}
             for position in range(1 if axis is None else self.point[site].shape[1 + axis]):
                 part, moved = Part(site, axis, position), self.point | {site: self.point[site].copy()}
                 part.put(moved, 0.99 * part.get(moved))
-                same = np.isclose(self._evaluate(moved)[1][table], self.log_joints[table], 1e-13, 1e-11, True)
-                reached = set(labels[~same.all(1)])
+                same = np.isclose(self._evaluate(moved)[1][table], self.scores[table], 1e-13, 1e-11, True)
+                reached = set(labels[~same.all(0)[1:]])
                 if len(reached) != 1 or reached <= set(found):
                     break
-                found[reached.pop()] = part
+                found[reached.pop()] = [part]
             else:
                 return found
         return {}
 
-    def _guesses(self, site: str, count: int) -> list[dict[int, Part]]:
-        """For a site that reaches all components or none, such as logits or a hyperparameter."""
+    def _guesses(self, site: str, count: int, is_chain: bool) -> list[Sharing]:
+        """For a site that reaches all components or none, such as logits, a hyperparameter or transitions."""
         axes = [axis for axis, length in enumerate(self.point[site].shape[1:]) if length == count]
-        guesses = [{label: Part(site, axis, label) for label in range(count)} for axis in axes]
+        sizes = [*range(len(axes) if is_chain else 1, 0, -1), 0]
+        chosen = [each for size in sizes for each in itertools.combinations(axes, size)]
+        guesses = [{label: [Part(site, axis, label) for axis in each] for label in range(count)} for each in chosen]
         mirror = {Domain.UNIT: 1.0, Domain.REAL: 0.0}.get(domain_of(self.sites[site]) or Domain.POSITIVE)
-        return [*guesses, {}] + [{0: Part(site), 1: Part(site, mirror=mirror)}] * (count == 2 and mirror is not None)
+        mirrored = (guesses if is_chain else guesses[-1:]) if count == 2 and mirror is not None else []
+        return guesses + [{0: [*each[0], Part(site)], 1: [*each[1], Part(site, mirror=mirror)]} for each in mirrored]
 
     @np.errstate(invalid="ignore")
     def _can_swap(self, first: list[Part], second: list[Part]) -> bool:
         if not first or [p.get(self.point).shape for p in first] != [p.get(self.point).shape for p in second]:
             return False
         moved = permuted(self.point, [first, second], np.array([[1, 0]]))
-        log_prior, log_joints = self._evaluate(moved)
-        pairs = [np.logaddexp.reduce(np.stack(pair), 1) for pair in zip(log_joints, self.log_joints, strict=True)]
-        rows = (np.allclose(after, before, 1e-10, 1e-9) for after, before in pairs)
+        log_prior, scores = self._evaluate(moved)
+        rows = (np.allclose(new[:, 0], old[:, 0], 1e-10, 1e-9) for new, old in zip(scores, self.scores, strict=True))
         is_same = np.isclose(log_prior, self.log_prior, 1e-11, 1e-8) and all(rows)
         return bool(is_same) and all(self._is_in_support(part.site, moved) for part in first + second)
 
@@ -150,5 +159,11 @@ class _Probe:
 
 @jit_cold
 def _densities(density: Density, shards: list[Shard], values: Arrays) -> tuple[Array, list[Array]]:
-    tiles = jax.tree.map(lambda each: each[0], [shard.tiles for shard in shards])
-    return density.log_prior(values), [table(values, tile) for table, tile in zip(density.tables, tiles, strict=True)]
+    """For each row: its log likelihood, then its own log joints."""
+
+    def scores(table: RowDensity, tile: Tile) -> Array:
+        local = table.inferred(values, tile)
+        return jnp.vstack([local.log_normalizer(), local.own_log_joint])
+
+    tables = zip(density.tables, shards, strict=True)
+    return density.log_prior(values), [shard.map(functools.partial(scores, table)) for table, shard in tables]

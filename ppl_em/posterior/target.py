@@ -111,12 +111,7 @@ class Target:
         return log_prior + totals[0], pull_back((jnp.ones(()), totals[1]))[0]
 
     def _add_tile(self, table: RowDensity, in_use: Array, values: Arrays, totals: T, tile: Tile) -> T:
-        def log_likelihood(values: Arrays) -> Array:
-            log_joint = table(self.prior.fixed | values, tile)
-            log_joint = jnp.where(in_use[:, None], log_joint, -jnp.inf)
-            return tile.weight @ table.local(log_joint, tile.columns).log_normalizer()
-
-        return jax.tree.map(jnp.add, totals, jax.value_and_grad(log_likelihood)(values))
+        return jax.tree.map(jnp.add, totals, table.value_and_gradient(values, self.prior.fixed, in_use, tile))
 
 
 class Differentiable(Protocol):

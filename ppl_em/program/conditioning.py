@@ -6,11 +6,17 @@ from dataclasses import replace
 import numpy as np
 
 from ppl_em.backend import HostArrays
+from ppl_em.program.chains import ChainTable
 from ppl_em.program.tables import Table
 
 
 def unnested(table: Table) -> list[Table]:
-    """For each level: its components are joint with those above it, and each latent is a column of arbitrary values."""
+    """For each level: its components are joint with those above it, and each latent is a column of arbitrary values.
+
+    A chain gives two: one for what does not look back, and one whose components are its pairs.
+    """
+    if isinstance(table, ChainTable):
+        return list(map(table.as_plain, table.parts, (table.choices, table.pairs)))
     return list(map(_unnested, table.lineages)) if table.is_nested else [table]
 
 
@@ -20,6 +26,13 @@ def joint_choices(lineage: tuple[Table, ...]) -> HostArrays:
     return {
         name: each[index] for table, index in zip(lineage, grid.T, strict=True) for name, each in table.choices.items()
     }
+
+
+def inner_choices(table: Table, level: int) -> HostArrays:
+    """The joint values of what one of the `unnested` tables has beside the unit's own component."""
+    if not (level and isinstance(table, ChainTable)):
+        return joint_choices(table.lineages[level][1:])
+    return {name: each[:: table.num_components] for name, each in table.pairs.items() if name not in table.choices}
 
 
 def with_columns(table: Table, columns: HostArrays, choices: HostArrays, weights: np.ndarray) -> Table:

@@ -9,11 +9,15 @@ import numpy as np
 
 from ppl_em.backend import Array, Arrays, ByComponent, ByRow, HostArrays, jit_cold, pytree, static
 from ppl_em.graph.nodes import Function, Node, fold_beneath
+from ppl_em.local.chain import Chain, Messages
+from ppl_em.local.independent import IndependentRows
 from ppl_em.local.inference import LocalInference
 from ppl_em.local.levels import Elimination, Given, Level
+from ppl_em.program.chains import ChainTable
 from ppl_em.program.conditioning import unnested
 from ppl_em.program.program import Program
 from ppl_em.program.tables import Table
+from ppl_em.rows.lanes import by_row
 from ppl_em.rows.shards import Tile
 
 _FINGERPRINT_ROWS = 64
@@ -25,11 +29,14 @@ class RowDensity:
 
     summands: tuple[Function, ...]  # For each level.
     level: Level
-    local: type[LocalInference] = static()
 
     @classmethod
     def of(cls, summands: list[list[Node]], table: Table) -> "RowDensity":
-        return cls(tuple(map(Function.of, summands)), table.as_level(), table.local)
+        """`summands` are for each of the table's `parts`."""
+        if not isinstance(table, ChainTable):
+            return RowDensity(tuple(map(Function.of, summands)), table.as_level())
+        own, moves = (RowDensity.of([each], part) for each, part in zip(summands, unnested(table), strict=True))
+        return ChainDensity(own.summands, own.level, moves, table.order)
 
     def without_hidden(self) -> "RowDensity":
         """For summands that depend on nothing hidden."""
@@ -60,7 +67,44 @@ class RowDensity:
         return jax.vmap(one, -1, axis_size=tile.size)(tile.columns | given.latents)
 
     def inferred(self, values: Arrays, tile: Tile) -> LocalInference:
-        return self.local(self(values, tile), tile.columns)
+        return IndependentRows(self(values, tile))
+
+    def value_and_gradient(self, values: Arrays, fixed: Arrays, in_use: Array, tile: Tile) -> tuple[Array, Arrays]:
+        """Of the log likelihood, if only the components `in_use` may take rows."""
+
+        def log_likelihood(values: Arrays) -> Array:
+            log_joint = jnp.where(in_use[:, None], self(fixed | values, tile), -jnp.inf)
+            return tile.weight @ IndependentRows(log_joint).log_normalizer()
+
+        return jax.value_and_grad(log_likelihood)(values)
+
+
+@pytree
+class ChainDensity(RowDensity):
+    """Its own summands are those that do not look back."""
+
+    moves: RowDensity
+    order: int = static()
+
+    def __call__(self, values: Arrays, tile: Tile) -> ByComponent:
+        return by_row(tile.lanes.map_rows(functools.partial(super().__call__, values)))
+
+    def inferred(self, values: Arrays, tile: Tile) -> Chain:
+        emitted = tile.lanes.map_rows(functools.partial(super().__call__, values))
+        return Chain(tile.lanes, emitted, functools.partial(self.moves, values), self.order)
+
+    def value_and_gradient(self, values: Arrays, fixed: Arrays, in_use: Array, tile: Tile) -> tuple[Array, Arrays]:
+        """By Fisher's identity, as the sweeps cannot be differentiated."""
+        chain, of_rows = self.inferred(fixed | values, tile), super().__call__
+        chain = replace(chain, emitted=jnp.where(in_use[:, None], chain.emitted, -jnp.inf))
+
+        def add(gradient: Arrays, rows: Tile, messages: Messages) -> Arrays:
+            _, pull_back = jax.vjp(lambda each: (of_rows(fixed | each, rows), self.moves(fixed | each, rows)), values)
+            weights = chain.components(messages.after), chain.pairs(rows, messages, False)
+            return jax.tree.map(jnp.add, gradient, *pull_back(tuple(rows.weight * each for each in weights)))
+
+        gradient = chain.lanes.reduce_rows(add, jax.tree.map(jnp.zeros_like, values), chain.smoothed.messages)
+        return tile.weight @ chain.log_normalizer(), gradient
 
 
 @pytree
@@ -71,7 +115,7 @@ class Density:
     @classmethod
     def of(cls, program: Program) -> "Density":
         priors = [piece.log_prob for piece in program.priors]
-        rows = [[[piece.log_prob for piece in level.pieces] for level in table.levels] for table in program.tables]
+        rows = [[[piece.log_prob for piece in part] for part in table.parts] for table in program.tables]
         fold_beneath([priors, rows])
         return cls(Function.of(priors), tuple(map(RowDensity.of, rows, program.tables)))
 

@@ -1,11 +1,13 @@
 """What to call the axes and entries of a site."""
 
+import math
 from typing import Any
 
 import numpy as np
 from numpyro.distributions import constraints
 
 from ppl_em.inputs import conversion
+from ppl_em.program.chains import ChainTable
 from ppl_em.program.program import Program
 from ppl_em.program.tables import Table
 from ppl_em.tracing.sites import Site, observed_value
@@ -82,20 +84,30 @@ def levels_of(site: Site) -> np.ndarray | None:
     return np.array([[*each, *[""] * (site.value.shape[-1] - len(each))] for each in levels])
 
 
-def row_dims(program: Program, tables: list[int]) -> tuple[tuple[str, ...], tuple[int, ...]]:
-    """The names and lengths of the dimensions that these tables' rows make together."""
+def row_dims(program: Program, tables: list[int], count: int, other: str) -> tuple[tuple[str, ...], tuple[int, ...]]:
+    """The names and lengths of the dimensions of so many rows or units of these tables. If none fit, it is `other`."""
     first = program.tables[tables[0]]
     if len(tables) > 1 or not first.sizes:
-        return ("all_rows",), (sum(program.tables[index].num_rows for index in tables),)
+        return ("all_rows",), (count,)
     site = first.observed[0] if first.observed else "row"
-    return tuple(unused(program, plate or f"{site}_dim_{i}") for i, plate in enumerate(first.plates)), first.sizes
+    dims = tuple(unused(program, plate or f"{site}_dim_{i}") for i, plate in enumerate(first.plates))
+    if not isinstance(first, ChainTable):
+        return (dims, first.sizes) if count == first.num_rows else ((other,), (count,))
+    (time, *others), lanes, length = dims, first.sizes[1:], count // math.prod(first.sizes[1:])
+    if lanes and count == math.prod(lanes):
+        return tuple(others), lanes
+    if other == "unit" and first.num_sequences > 1:
+        return (unused(program, "sequence" if "sequence" not in dims else other),), (count,)
+    # With its heads, it is longer than the loop.
+    is_as_long = any(site.scan == first.plates[0] and site.value.shape[0] == length for site in program.sites.values())
+    return (time if is_as_long else f"all_{time}", *others), (length, *lanes)
 
 
 def row_labels(program: Program) -> dict[str, np.ndarray]:
     """The dimensions that run over a frame's rows, with its index."""
     found: dict[str, np.ndarray] = {}
     for position, table in enumerate(program.tables):
-        (dim, *_), (length, *_) = row_dims(program, [position])
+        (dim, *_), (length, *_) = row_dims(program, [position], table.num_rows, "")
         indexes = {name: index for name, index in program.call.indexes.items() if len(index) == length}
         first = next(iter(indexes.values()), None)
         if first is not None and all(np.array_equal(first, index) for index in indexes.values()):

@@ -9,10 +9,12 @@ import jax
 import numpy as np
 from numpyro.distributions import constraints
 
+from ppl_em.errors import UnsupportedModel, quoted
 from ppl_em.graph.derivatives import Derivatives, with_care, without_holds
 from ppl_em.graph.nodes import sources_of
 from ppl_em.inputs.arguments import Call
 from ppl_em.local.quadrature import ALLOWED_ERROR
+from ppl_em.program.chains import ChainTable
 from ppl_em.program.coordinates import free_shape
 from ppl_em.program.tables import Table
 from ppl_em.tracing.pieces import Piece
@@ -107,8 +109,8 @@ class Program:
 
     @property
     def weights(self) -> np.ndarray:
-        """The frequency of each row of each table."""
-        return np.concatenate([table.rows.everywhere.weights for table in self.tables])
+        """The frequency of each unit of each table."""
+        return np.concatenate([table.unit_weights for table in self.tables])
 
     @property
     def assigned(self) -> list[int]:
@@ -141,6 +143,13 @@ class Program:
     def require_all_rows(self, job: str, remedy: str = "Pass rows that fit in memory, as NumPy arrays.") -> None:
         for table in self.tables:
             table.rows.require_in_memory(job, list(table.observed), remedy)
+
+    def require_independent_rows(self, job: str, remedy: str) -> None:
+        for table in self.tables:
+            if isinstance(table, ChainTable):
+                raise UnsupportedModel(
+                    f"{job} takes rows one by one, and {quoted(list(table.choices))} form a chain. {remedy}"
+                )
 
     def with_priors_of(self, sites: Collection[str]) -> "Program":
         left_out = self.left_out | {piece.site for piece in self.priors} - set(sites)

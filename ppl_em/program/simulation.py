@@ -1,5 +1,6 @@
 """Run the model forwards: new data, and deterministic sites, for given parameters."""
 
+import functools
 import math
 from collections.abc import Collection
 from typing import Any
@@ -13,6 +14,7 @@ from ppl_em.backend import Array, Arrays, HostArrays, jit_hot, num_draws, to_num
 from ppl_em.graph.nodes import Function
 from ppl_em.graph.recording import named_input
 from ppl_em.program.program import Program
+from ppl_em.tracing import loops
 from ppl_em.tracing.admission import Message, make_indexable, use_all_rows
 from ppl_em.tracing.failures import record_model
 from ppl_em.tracing.sites import Kind
@@ -27,12 +29,14 @@ def replicate(
     """The observed sites, drawn anew for each draw of the parameters, and those of the fresh `assignments` named."""
     sites = [program.sites[name] for name in (*program.observed, *assignments)]
     shapes = {site.name: site.value.shape for site in sites if site.kind is not Kind.FACTOR}
-    simulator = _Simulator(draws, shapes)
+    simulator = _Simulator({}, shapes)
 
     def run() -> Arrays:
         key = jax.random.wrap_key_data(named_input(_KEY, jnp.zeros(2, jnp.uint32)), impl="threefry2x32")
+        simulator.values = {name: named_input(name, jnp.zeros(x.shape[1:], x.dtype)) for name, x in draws.items()}
         with handlers.seed(rng_seed=key), simulator:
             program.call()
+        simulator.values = {}  # They would keep the trace alive.
         return dict(simulator.drawn)
 
     function = Function.of(record_model(program.call, run, simulator.drawn))
@@ -55,24 +59,30 @@ def _for_each(function: Function, draws: Arrays) -> Any:
 
 
 class _Simulator(primitives.Messenger):
-    def __init__(self, draws: HostArrays, shapes: dict[str, tuple[int, ...]]) -> None:
+    def __init__(self, values: Arrays, shapes: dict[str, tuple[int, ...]], step: Array | None = None) -> None:
         super().__init__()
-        self.draws, self.shapes = draws, shapes
+        self.values, self.shapes, self.step = values, shapes, step
         self.drawn: dict[str, Array] = {}
 
     def process_message(self, message: Message) -> None:
-        name = message.get("name", "")
-        if message["type"] == "plate":
+        name, is_step = message.get("name", ""), self.step is not None and message["type"] == "sample"
+        if loops.is_scan(message):
+            loops.intercept(message, functools.partial(_Simulator, self.values, self.shapes), self._report)
+        elif message["type"] == "plate":
             use_all_rows(message)
-        elif name in self.draws:
-            message["value"] = named_input(name, jnp.zeros(self.draws[name].shape[1:], self.draws[name].dtype))
-        elif name in self.shapes:
-            batch = self.shapes[name][: len(self.shapes[name]) - message["fn"].event_dim]
+        elif name in self.values:
+            message["value"] = self.values[name][self.step] if is_step else self.values[name]
+        elif name in self.shapes and message["type"] == "sample":
+            batch = self.shapes[name][is_step : len(self.shapes[name]) - message["fn"].event_dim]
             message.update(fn=message["fn"].expand(batch), value=None, is_observed=False)
             message["kwargs"]["sample_shape"] = ()
         elif message["type"] in ("sample", "param"):
             make_indexable(message)
 
     def postprocess_message(self, message: Message) -> None:
-        if message["type"] == "sample" and message["name"] in self.shapes:
+        if message["type"] in ("sample", "deterministic") and message["name"] in self.shapes and self.step is None:
             self.drawn[message["name"]] = message["value"]
+
+    def _report(self, name: str, site: Message) -> None:
+        if site["name"] in self.shapes:
+            primitives.deterministic(name, site["value"])

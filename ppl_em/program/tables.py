@@ -11,8 +11,6 @@ import numpy as np
 
 from ppl_em.backend import HostArrays
 from ppl_em.graph.nodes import Node
-from ppl_em.local.independent import IndependentRows
-from ppl_em.local.inference import LocalInference
 from ppl_em.local.integrals import Integral
 from ppl_em.local.levels import Level
 from ppl_em.rows.shards import Layout, Shards
@@ -37,7 +35,6 @@ class Table:
     axes: dict[str, tuple[int, ...]]  # and the axes of its value that hold the rows.
     means: dict[str, Node]  # For each site that may have missing cells, their conditional mean in one row.
     num_missing: int = 0
-    local: type[LocalInference] = IndependentRows
     # For a site that takes the rows in another order, or only some of them: its own row for each, or -1.
     site_rows: dict[str, np.ndarray] = field(default_factory=dict)
     latents: dict[str, Node] = field(default_factory=dict)  # The value in one row of each site that is integrated out.
@@ -78,6 +75,11 @@ class Table:
     @property
     def all_pieces(self) -> list[Piece]:
         return [piece for level in self.levels for piece in level.pieces]
+
+    @property
+    def parts(self) -> list[list[Piece]]:
+        """The pieces that are evaluated together: those of each level."""
+        return [list(level.pieces) for level in self.levels]
 
     def as_level(self, numbers: Iterator[int] | None = None) -> Level:
         numbers = numbers or itertools.count()
@@ -173,6 +175,35 @@ class Table:
         """With the components on the last axis, summed to those that the user declared."""
         return probabilities.reshape(*probabilities.shape[:-1], self.num_reported, -1).sum(-1)
 
+    def declared(self, values: np.ndarray, combine: Callable[..., Any]) -> np.ndarray:
+        """From (rows, components) to the rows and components that the user declared."""
+        is_declared = values.shape[1] == self.num_reported
+        return values if is_declared else combine(values.reshape(len(values), self.num_reported, -1), -1)
+
+    @property
+    def unit_weights(self) -> np.ndarray:
+        return self.rows.everywhere.weights
+
+    @property
+    def num_observations(self) -> float:
+        """As the BIC counts them."""
+        return self.rows.total_frequency
+
+    def by_unit(self, values: np.ndarray) -> np.ndarray:
+        """The rows' log likelihoods, added up to those that are reported."""
+        return values
+
+    def independent(self) -> "Table":
+        """With no ties between its rows."""
+        return self
+
+    def filtered(self, log_joints: np.ndarray, is_hard: bool = False) -> np.ndarray:
+        """(rows, components): each row's log joint given the earlier ones, from that of its own pieces."""
+        return log_joints
+
+    def of_some_units(self, count: int) -> "Table":
+        return self.of_rows(self.sampled_rows(count))
+
     def values_of(self, assignment: str, shape: tuple[int, ...], components: np.ndarray) -> np.ndarray:
         """An assignment of this `shape`, given each row's component. The first axis of the rows may have been cut."""
         choices = self.choices[assignment].ravel()
@@ -188,8 +219,9 @@ class Table:
     def by_row(self, site: str, draws: np.ndarray) -> np.ndarray:
         """Draws of an observed site as (draws, rows, cells)."""
         axes = [axis + 1 for axis in self.axes[site]]
-        moved = np.moveaxis(draws, axes, range(1, len(axes) + 1))[:, self.site_rows.get(site, slice(None))]
-        return moved.reshape(len(draws), self.num_rows, -1)
+        moved = np.moveaxis(draws, axes, range(1, len(axes) + 1))
+        moved = moved.reshape(len(draws), math.prod(moved.shape[1 : len(axes) + 1]), -1)
+        return moved[:, self.site_rows.get(site, slice(None))]
 
     def in_order_of(self, site: str) -> "Table":
         """The rows that the site has, as it has them."""

@@ -124,6 +124,15 @@ class TableBuilder:
         # Where `obs_mask` gives a label, the model uses that in place of the assignment.
         masked = [site for site in self.group.assignments if site.is_masked and not site.name.endswith("_unobserved")]
         self.pieces += [self._still_used(site) for site in masked]
+        table = self.as_table(inner)
+        if latents := self.group.latents:
+            shapes = [inputs_of(self.pieces)[site.name].shape for site in latents]
+            table = replace(table, integral=integral_of(table, latents, shapes, fineness))
+        num_missing = round(table.count_missing(table.rows)) + sum(each.num_missing for each in inner)
+        return replace(table, rows=self.without_empty(table.rows), num_missing=num_missing)
+
+    def as_table(self, inner: tuple[Table, ...] = ()) -> Table:
+        """Of the pieces and rows just as they were added."""
         names = [name for name in inputs_of([self.pieces, self.means, self.latents]) if name in self.slicer.columns]
         fold([self.slicer.columns[name][0] for name in names])
         inputs = inputs_of(self.pieces)
@@ -135,7 +144,7 @@ class TableBuilder:
             of_owner = self.above[-1]._frequencies[owner]  # noqa: SLF001
             weights = np.divide(weights, of_owner, out=np.zeros(len(owner)), where=of_owner > 0)
         columns, members = {name: self.slicer.column(name) for name in names}, tuple(each.rows for each in inner)
-        table = Table(
+        return Table(
             observed=(*self._observed, *(name for each in inner for name in each.observed)),
             plates=self.group.plates,
             sizes=self.group.sizes,
@@ -150,12 +159,6 @@ class TableBuilder:
             latents=self.latents,
             inner=inner,
         )
-        if latents := self.group.latents:
-            table = replace(
-                table, integral=integral_of(table, latents, [inputs[s.name].shape for s in latents], fineness)
-            )
-        num_missing = round(table.count_missing(table.rows)) + sum(each.num_missing for each in inner)
-        return replace(table, rows=self.without_empty(table.rows), num_missing=num_missing)
 
     @property
     def _frequencies(self) -> np.ndarray:

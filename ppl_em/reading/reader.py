@@ -10,6 +10,7 @@ from ppl_em.graph.slicing import Entangled
 from ppl_em.inputs.arguments import Call
 from ppl_em.program.program import Program
 from ppl_em.reading.building import TableBuilder
+from ppl_em.reading.chains import chains_among
 from ppl_em.reading.covariates import check_covariates, check_indices, warn_of_negative_groups
 from ppl_em.reading.dask_reading import read_on_dask
 from ppl_em.reading.frequencies import scale_of, scaled, unsummed
@@ -57,17 +58,24 @@ def _program(call: Call, traced: list[Site], check_priors: bool) -> tuple[Progra
     traced = [filled(call, unsummed(site) if site.kind is Kind.FACTOR else site) for site in traced]
     sites = [site for site in traced if site.kind is not Kind.DETERMINISTIC]
     check_constants(call, sites, check_priors)
+    if call.lazy and (steps := [site.name for site in sites if site.scan]):
+        raise UnsupportedModel(
+            f"The sites {quoted(steps)} are in a `scan`, and Dask data are read a chunk at a time, which would cut the"
+            " sequences. Pass rows that fit in memory, as NumPy arrays."
+        )
     axes = {site.name: longest_axes(site)[0] for site in sites if site.kind is Kind.INTEGRATED} | {
         **call.integration.axes
     }
     call = call.integrating(call.integration._replace(axes=axes)) if axes else call
-    groups, rest = group_by_hidden(sites, axes)
+    chains, unchained = chains_among(sites)
+    groups, rest = group_by_hidden(unchained, axes)
     builders = [_build_group(group, groups, sites) for group in groups if group.outer is None]
     priors = [site for site in sites if site.kind is Kind.LATENT]
     for site in sorted(rest, key=lambda s: (s.kind is Kind.FACTOR, -math.prod(batch_of(s)))):
-        if not _place(site, builders, sites):
+        if not _place(site, builders, sites, bool(chains)):
             priors.append(site)
-    if not any(not site.is_hidden for builder in builders for b in builder.levels for site in b.group.members):
+    members = [site for builder in builders for level in builder.levels for site in level.group.members]
+    if all(site.is_hidden for site in members) and not any(chain.observed for chain in chains):
         raise UnsupportedModel("With these arguments the model has no observed site. Pass data to `obs=`.")
     builders.sort(key=lambda builder: min(map(sites.index, builder.group.members)))
     tables = tuple(builder.build(call.integration.fineness) for builder in builders)
@@ -78,6 +86,8 @@ def _program(call: Call, traced: list[Site], check_priors: bool) -> tuple[Progra
                 warn_of_negative_groups(site, own.slicer.assignments)
         if check_priors and not builder.frequency.any():
             raise DataError(f"Every row of {quoted(list(table.observed))} has a frequency of 0. Give some row more.")
+    tables += tuple(chains)
+    for table in tables:
         if check_priors and not table.weights.any():
             raise DataError(
                 f"Every cell of {quoted(list(table.observed))} is missing. Pass at least one observed value."
@@ -131,11 +141,11 @@ def _build_group(
     return builder
 
 
-def _place(site: Site, builders: list[TableBuilder], sites: list[Site]) -> bool:
+def _place(site: Site, builders: list[TableBuilder], sites: list[Site], has_chains: bool) -> bool:
     """Put a site that has no assignment in a table, unless it is really a part of the prior."""
     levels = [level for builder in builders for level in builder.levels]
     holders = [builder for builder in levels if builder.group.holds(site)]
-    is_main = not builders
+    is_main = not (builders or has_chains)
     if not holders and not is_main and site.kind is not Kind.OBSERVED:
         return False
     axes = longest_axes(site) if site.plates else range(max(len(batch_of(site)), 1))

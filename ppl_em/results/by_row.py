@@ -9,29 +9,45 @@ import numpy as np
 from ppl_em.backend import HostArrays
 from ppl_em.errors import DataError, quoted
 from ppl_em.estep.hidden import member_shares
+from ppl_em.estep.scoring import Scorer
+from ppl_em.posterior.approximations import Approximation
+from ppl_em.program.chains import ChainTable
 from ppl_em.program.program import Program
 from ppl_em.program.tables import Table
 
 
 def stacked(program: Program, per_table: list[np.ndarray], combine: Callable[..., Any], padding: float) -> np.ndarray:
     """The rows that have an assignment, by the components that the user declared."""
-    width, parts = max(program.tables[index].num_reported for index in program.assigned), []
-    for index in program.assigned:
-        each, count = per_table[index], program.tables[index].num_reported
-        each = each if each.shape[1] == count else combine(each.reshape(len(each), count, -1), -1)
-        parts.append(each if count == width else np.pad(each, [(0, 0), (0, width - count)], constant_values=padding))
+    parts = [program.tables[index].declared(per_table[index], combine) for index in program.assigned]
+    width = max(each.shape[1] for each in parts)
+    parts = [
+        x if x.shape[1] == width else np.pad(x, [(0, 0), (0, width - x.shape[1])], constant_values=padding)
+        for x in parts
+    ]
     return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
-def likeliest(program: Program, per_table: list[np.ndarray], draws: Callable[[], HostArrays]) -> dict[str, np.ndarray]:
-    """Each assignment that the user declared, at its row's likeliest joint value. A member's is given its unit's."""
+def likeliest(program: Program, per_table: list[np.ndarray], scorer: Scorer, fitted: Approximation) -> HostArrays:
+    """Each assignment that the user declared, at its unit's likeliest joint value. A member's is given its unit's."""
     found: HostArrays = {}
-    for table, responsibilities in zip(program.tables, per_table, strict=True):
+    for index, (table, responsibilities) in enumerate(zip(program.tables, per_table, strict=True)):
+        if isinstance(table, ChainTable):
+            shapes = {name: site.value.shape for name, site in program.sites.items() if site.is_hidden}
+            shapes = {name: shape for name, shape in shapes.items() if name in table.axes}
+            path = table.assignments(shapes, scorer.likeliest_path(index, fitted.params))
+            found |= {_as_declared(program, name): values for name, values in path.items()}
+            continue
         found |= _likeliest(program, table, responsibilities)
         for number, level in list(enumerate(table.levels))[1:]:
             if level.choices:
-                found |= _likeliest(program, level, member_shares(table, number, draws(), responsibilities.argmax(1)))
+                shares = member_shares(table, number, fitted.scoring_draws, responsibilities.argmax(1))
+                found |= _likeliest(program, level, shares)
     return found
+
+
+def _as_declared(program: Program, name: str) -> str:
+    """As the user named a site with an `obs_mask`."""
+    return stem if (stem := name.removesuffix("_unobserved")) in program.sites else name
 
 
 def _likeliest(program: Program, table: Table, responsibilities: np.ndarray) -> dict[str, np.ndarray]:
@@ -40,8 +56,7 @@ def _likeliest(program: Program, table: Table, responsibilities: np.ndarray) -> 
     for name in [name for name in table.choices if name in program.sites] or table.choices:
         site = program.sites.get(name) or program.sites[name.removesuffix("/component")].hidden
         assert site is not None
-        stem = name.removesuffix("_unobserved")  # As the user named a site with an `obs_mask`.
-        found[stem if stem in program.sites else name] = table.values_of(name, site.value.shape, best)
+        found[_as_declared(program, name)] = table.values_of(name, site.value.shape, best)
     return found
 
 
@@ -51,7 +66,7 @@ def defined(program: Program, per_table: list[np.ndarray], fault: str, tables: S
     for index in tables or range(len(per_table)):
         rows = program.tables[index].rows
         checked[index] = rows.by_chunk(functools.partial(_defined, program.observed, fault, first), per_table[index])
-        first += rows.count
+        first += len(per_table[index])
     return checked
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from ppl_em.backend import HostArrays
 from ppl_em.estep.scoring import Scorer
 from ppl_em.posterior.approximations import Approximation
+from ppl_em.program.chains import ChainTable
 from ppl_em.program.names import feature_names
 from ppl_em.rows.members import owned_by
 
@@ -22,6 +23,7 @@ class Clusters:
     def __init__(self, approximation: Approximation, params: HostArrays) -> None:
         program = approximation.program
         units = program.tables[program.main]
+        self.in_time = isinstance(units, ChainTable)  # Then the rows are the first steps, a sequence after another.
         self.level = next(
             (number for number, level in enumerate(units.levels) if level.data.keys() - level.label_sites), 0
         )
@@ -66,7 +68,7 @@ class Clusters:
 
     def densities(self, points: np.ndarray) -> np.ndarray | None:
         """(points, components): weight times density, if a row is nothing but its observed values."""
-        is_grouped = bool(self.program.tables[0].members)
+        is_grouped = self.in_time or bool(self.program.tables[0].members)
         if is_grouped or len(self.table.columns) > 1 or points.shape[1] != self.values.shape[1] or self.table.cells:
             return None
         ((name, column),) = self.table.columns.items()

@@ -1,14 +1,15 @@
 """How well a fit predicts rows that it has not seen."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import entr, logsumexp
 
 from ppl_em.backend import HostArrays, num_draws
 from ppl_em.estep.scoring import Scorer
 from ppl_em.posterior.approximations import Approximation, repeated
 from ppl_em.posterior.arviz_statistics import smoothed
+from ppl_em.program.chains import ChainTable
 
 _MAX_ROWS = 2000
 _MAX_CELLS = 2_000_000
@@ -26,12 +27,25 @@ class Loo:
     num_rows: int  # That were left out in turn.
 
 
+def entropy(approximation: Approximation, responsibilities: np.ndarray) -> float:
+    """Of the assignments. A chain's is that of its whole path, at `params`."""
+    program, found, start = approximation.program, 0.0, 0
+    for index, table in ((index, program.tables[index]) for index in program.assigned):
+        if isinstance(table, ChainTable):
+            found += Scorer(program).entropy(index, approximation.params) * approximation.settings.operation.sums_out
+            start += len(table.reported_rows)
+        else:
+            own, start = responsibilities[start : start + table.rows.count], start + table.rows.count
+            found += float((table.unit_weights * entr(own).sum(1)).sum())
+    return found
+
+
 def loo(approximation: Approximation, draws: HostArrays) -> Loo:
     """With many rows, all are scored at `params` and a sample estimates the rest (Magnusson et al., 2020)."""
     program, point = approximation.program, repeated(approximation.params, 1)
     program.require_all_rows("LOO", "Use the BIC or the ELBO.")
-    chosen = [table.sampled_rows(int(np.clip(_MAX_CELLS // table.width, 200, _MAX_ROWS))) for table in program.tables]
-    sample = program.of_rows(chosen)
+    counts = [int(np.clip(_MAX_CELLS // table.width, 200, _MAX_ROWS)) for table in program.tables]
+    sample = replace(program, tables=tuple(t.of_some_units(n) for t, n in zip(program.tables, counts, strict=True)))
     scorer, step = Scorer(sample, approximation.settings.progress_bar), max(num_draws(draws) // _MAX_DRAWS, 1)
     by_row = scorer.pointwise({name: each[::step] for name, each in draws.items()}).T
     by_row = np.where(np.isfinite(by_row), by_row, -1e300)
@@ -39,9 +53,9 @@ def loo(approximation: Approximation, draws: HostArrays) -> Loo:
     left_out, kept_in = logsumexp(by_row + log_weights, 1), logsumexp(by_row, 1) - np.log(by_row.shape[1])
 
     tables = zip(sample.tables, program.tables, strict=True)
-    weights = np.concatenate([p.weights * whole.rows.total_frequency / p.rows.total_frequency for p, whole in tables])
+    weights = np.concatenate([p.unit_weights * whole.unit_weights.sum() / p.unit_weights.sum() for p, whole in tables])
     elpd = weights @ left_out
-    if len(weights) < sum(table.num_rows for table in program.tables):
+    if len(weights) < len(program.weights):
         everywhere = np.concatenate(Scorer(program).predictive(point)) @ program.weights
         elpd += everywhere - weights @ np.concatenate(scorer.predictive(point))
     variance = weights @ (left_out - np.average(left_out, weights=weights)) ** 2

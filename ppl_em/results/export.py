@@ -29,6 +29,11 @@ def _by_chain(dims: tuple[str, ...], values: np.ndarray, num_chains: int) -> Var
     return ("chain", "draw", *dims), values.reshape(num_chains, -1, *values.shape[1:])
 
 
+def of_assigned(program: Program, responsibilities: np.ndarray) -> Variable:
+    dims, shape = row_dims(program, program.assigned, len(responsibilities), "member")
+    return (*dims, "assignment" if "component" in dims else "component"), responsibilities.reshape(*shape, -1)
+
+
 def draw_groups(
     program: Program,
     scorer: Scorer,
@@ -56,8 +61,9 @@ def draw_groups(
         )
     elif pointwise is not False:
         memory.require(2 * cells * num_draws(draws), "Every draw's log likelihood and replicate", "Ask for fewer.")
-        dims, shape = row_dims(program, list(range(len(program.tables))))
-        by_row = scorer.pointwise(draws).reshape(-1, *shape)
+        by_row = scorer.pointwise(draws)
+        dims, shape = row_dims(program, list(range(len(program.tables))), by_row.shape[1], "unit")
+        by_row = by_row.reshape(-1, *shape)
         groups["log_likelihood"] = {"_".join(names): _by_chain(dims, by_row, num_chains)}
         try:
             if observed:

@@ -23,7 +23,6 @@ from ppl_em.options import check_count, check_level
 from ppl_em.posterior.approximations import Sampled
 from ppl_em.posterior.arviz_statistics import grouped
 from ppl_em.posterior.named_latents import NamedLatents
-from ppl_em.program.names import row_dims
 from ppl_em.program.program import Program
 from ppl_em.reading import other_rows
 from ppl_em.results import estimates, export, printing, saving
@@ -96,7 +95,9 @@ class Fit:
     @property
     def bic(self) -> float:
         """The Bayesian information criterion. Smaller is better."""
-        return self.num_params * math.log(self._program.total_frequency) + self._deviance
+        return (
+            self.num_params * math.log(sum(table.num_observations for table in self._program.tables)) + self._deviance
+        )
 
     @property
     def aic(self) -> float:
@@ -105,8 +106,12 @@ class Fit:
 
     @in_float64
     def responsibilities(self, *args: Any, **kwargs: Any) -> np.ndarray:
-        """(units, components): the probability that each row, or each group of rows, came from each component."""
-        program, per_table = self._responsibilities(args, kwargs)
+        """(units, components): the probability that each row, or each group of rows, came from each component.
+
+        For a chain there is a row for each step, and the probability is given the whole sequence.
+        """
+        program, scorer = self._on(args, kwargs)
+        per_table = self._responsibilities(program, scorer)
         table = program.tables[program.main]
         if not table.choices and (number := next((i for i, each in enumerate(table.levels) if each.choices), 0)):
             return table.levels[number].reported(hidden.member_shares(table, number, self._approximation.scoring_draws))
@@ -117,8 +122,10 @@ class Fit:
         """For each assignment site, its likeliest values, as integers in the site's own shape.
 
         Several sites in a row get their likeliest joint value. A mixture distribution `x` has the key `"x/component"`.
+        A chain gets its likeliest whole path, at `params`.
         """
-        return likeliest(*self._responsibilities(args, kwargs), lambda: self._approximation.scoring_draws)
+        program, scorer = self._on(args, kwargs)
+        return likeliest(program, self._responsibilities(program, scorer), scorer, self._approximation)
 
     @in_float64
     def latent_moments(self, *args: Any, **kwargs: Any) -> dict[str, tuple[np.ndarray, np.ndarray]]:
@@ -179,6 +186,7 @@ class Fit:
         """
         program = self._program
         program.require_all_rows("decompose", "Fit rows that are in memory.")
+        program.require_independent_rows("decompose", "A bound there needs q of the whole path.")
         scores = self._approximation.log_marginals(self._scorer)
         exact, q = stacked(program, scores, logsumexp, -np.inf), np.asarray(q, float)
         if q.shape != exact.shape or not ((q >= 0).all() and np.allclose(q.sum(1), 1, rtol=0, atol=1e-5)):
@@ -262,10 +270,7 @@ class Fit:
             draws, num_chains = self._sample(rng, 1000 if num_samples is None else num_samples), 1
         groups |= export.draw_groups(program, self._scorer, draws, num_chains, rng, pointwise)
         if program.is_in_memory:
-            (dims, shape), shares = row_dims(program, program.assigned), self.responsibilities()
-            dims, shape = (dims, shape) if len(shares) == math.prod(shape) else (("member",), (len(shares),))
-            dims += ("assignment" if "component" in dims else "component",)
-            groups["responsibilities"] = {"responsibilities": (dims, shares.reshape(*shape, -1))}
+            groups["responsibilities"] = {"responsibilities": export.of_assigned(program, self.responsibilities())}
         groups["history"] = {"objective": (("step",), self.history.copy())}
         outcome = self.__outcome__
         attributes = {"inference_library": "ppl_em", "method": outcome.method, "converged": int(self.converged)}
@@ -294,14 +299,13 @@ class Fit:
     def _repr_html_(self) -> str:
         return printing.as_html(self.__outcome__, self.params)
 
-    def _responsibilities(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Program, list[Any]]:
-        program, scorer = self._on(args, kwargs)
+    def _responsibilities(self, program: Program, scorer: Scorer) -> list[Any]:
         size = sum(table.num_rows * table.num_components for table in program.tables)
         memory.require(3 * size, "Every row's responsibilities", "Pass the rows in parts, or as a Dask array.")
         is_kept = program is self._program and program.is_in_memory and size <= _KEPT_CELLS
         per_table = self._own_responsibilities if is_kept else self._approximation.responsibilities(program, scorer)
         per_table = [each.copy() for each in per_table] if is_kept else per_table
-        return program, defined(program, per_table, "has zero density under every component", program.assigned)
+        return defined(program, per_table, "has zero density under every component", program.assigned)
 
     @functools.cached_property
     def _own_responsibilities(self) -> list[np.ndarray]:

@@ -158,7 +158,7 @@ class _Components:
             name, tables = self.table.data[site], list(self.part.tables)
             column = self.table.columns[name].astype(float, order="C")
             column.reshape(len(column), -1)[:, cell] += distance * steps
-            tables[self.index] = self.table.with_rows(columns=self.table.columns | {name: column})
+            tables[self.index] = self.table.with_rows(columns=self.table.columns | {name: column}).independent()
             found = log_joints(replace(self.part, tables=tuple(tables)), params)[self.index]
             return np.stack([logsumexp(found[:, each], 1) for each in self.members.T], 1)
 

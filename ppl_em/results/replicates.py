@@ -45,6 +45,7 @@ def new_rows(
 ) -> tuple[np.ndarray, np.ndarray]:
     """(rows, features) drawn at the covariates of random fitted rows, and the component of each."""
     table = program.tables[program.main]
+    program.require_independent_rows("sample", "Sample whole sequences with numpyro.infer.Predictive.")
     if table.members:
         raise UnsupportedModel(
             f"The rows of {quoted(program.observed)} come in groups. Sample them with numpyro.infer.Predictive."
@@ -73,7 +74,7 @@ def new_rows(
 def _simulated(program: Program, clusters: Clusters, rows: np.ndarray, draws: HostArrays) -> np.ndarray:
     """(draws, rows, features). The model is run on those rows alone, if its arguments can be cut to them."""
     table, names = program.tables[program.main].levels[clusters.level], clusters.sites
-    can_cut = not (program.tables[program.main].members or program.call.integration.named)
+    can_cut = not (program.tables[program.main].members or clusters.in_time or program.call.integration.named)
     if can_cut and not np.array_equal(rows, np.arange(table.num_rows)) and (cut := _cut(program, rows)):
         program, table, rows = cut, cut.tables[program.main], np.arange(len(rows))
     rng, found = np.random.default_rng(0), []

@@ -32,6 +32,7 @@ class Tile(NamedTuple):
     weight: ByRow
     labels: ByRow
     members: tuple["Tile", ...] = ()  # The rows that belong to these.
+    lanes: Any = None  # If the rows are steps of sequences, the `LaneShard` that holds them.
 
     @property
     def size(self) -> int:
@@ -75,6 +76,10 @@ class Shard:
         """`function` gives the rows last, and the result has them first."""
         found = jax.lax.map(lambda tile: function(tile._replace(columns=self._unpacked(tile.columns))), self.tiles)
         return jax.numpy.moveaxis(found, -1, 1).reshape(-1, *found.shape[1:-1])
+
+    @property
+    def tile_size(self) -> int:
+        return self.weight.shape[1]
 
     @property
     def tiles(self) -> Tile:

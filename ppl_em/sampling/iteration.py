@@ -19,6 +19,7 @@ from ppl_em.derive.derivation import Derivation, Problem, derive
 from ppl_em.mstep import bound
 from ppl_em.posterior.laplace import position_of
 from ppl_em.posterior.target import Prior
+from ppl_em.program.chains import ChainTable
 from ppl_em.program.coordinates import Coordinates, constrain_each
 from ppl_em.program.program import Program
 from ppl_em.sampling import hamiltonian, slices
@@ -168,11 +169,11 @@ def _with_params_apart(derivation: Derivation) -> Derivation:
 def _can_draw_hidden(program: Program, likelihood: Likelihood) -> bool:
     """A fraction of a row has no assignment to draw, and each repeat of a row would need its own missing cells.
 
-    The same goes for all that is hidden in a nested unit. Quadrature gives no exact draw.
+    The same goes for all that is hidden in a nested unit or a sequence. Quadrature gives no exact draw.
     """
     for table, own in zip(program.tables, likelihood.tables, strict=True):
         is_once = all(np.isin(level.weights, (0, 1)).all() for level in table.levels if level.has_hidden)
-        if table.is_nested and (program.has_quadrature or not is_once):
+        if (table.is_nested or isinstance(table, ChainTable)) and (program.has_quadrature or not is_once):
             return False
         if own.has_hidden and ((table.weights % 1).any() or (own.has_repeats and own.kernel.has_gaps)):
             return False

@@ -4,16 +4,14 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ppl_em.backend import Array, Arrays, Scalar, pytree, static
 from ppl_em.derive.terms import Sums, Term
 from ppl_em.estep import passes
 from ppl_em.estep.e_step import EStep, Part
-from ppl_em.estep.kernels import Kernel
+from ppl_em.estep.kernels import Kernel, Parameters, Totals, bound_of
 from ppl_em.estep.operations import SOFT
-from ppl_em.estep.passes import Parameters, Totals
 from ppl_em.estep.pooling import Pool, sum_squares
 from ppl_em.mstep.bound import Origins, Statistics
 from ppl_em.posterior.target import Prior
@@ -47,8 +45,7 @@ class TablePass:
 
     def summed(self, natural: tuple[Sums, ...], fitted: Statistics, values: Arrays) -> Totals:
         if not self.has_hidden and self.kernel.is_linear:  # The fit's sums hold for any parameters.
-            products = jax.tree.map(jnp.vdot, self._own(natural), self._own(fitted.sums))
-            return Totals(total(jax.tree.leaves(products)), self._own(fitted.sums), {})
+            return Totals(bound_of(self._own(natural), self._own(fitted.sums)), self._own(fitted.sums), {})
         totals = passes.summed(self.kernel, SOFT, self._given(natural, fitted, values), np.zeros(()), self.shard)
         of_squares = self.pool.log_likelihood(self._own(natural), self.squares) if self.pool else 0.0
         return Totals(totals.log_likelihood + of_squares, self._widened(totals.sums), totals.of_draws)

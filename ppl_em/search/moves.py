@@ -1,5 +1,6 @@
 """Ways out of a local optimum that no step would take. Each says whether it raised the run's objective."""
 
+import functools
 import itertools
 from collections.abc import Iterator
 from typing import Any
@@ -11,6 +12,7 @@ from scipy.special import logsumexp
 from ppl_em.backend import HostArrays
 from ppl_em.derive.derivation import Derivation
 from ppl_em.derive.terms import Sums
+from ppl_em.estep.e_step import Part
 from ppl_em.estep.operations import HARD
 from ppl_em.loop.run import Run
 from ppl_em.mstep.bound import Statistics
@@ -52,10 +54,10 @@ def reseed(run: Run) -> bool:
 def relabel(run: Run) -> bool:
     """Where priors differ between components, which cluster has which label matters. Scoring an order takes no pass."""
     margin = max(run.stepper.tolerance, 1e-9 * abs(run.objective))
-    for terms, sizes in _mixtures(run):
+    for part, sizes in _mixtures(run):
 
-        def score(order: np.ndarray, terms: slice = terms) -> float:
-            return run.stepper.score(run.estimate.state, _reordered(run.estimate.statistics, terms, order))
+        def score(order: np.ndarray, part: Part = part) -> float:
+            return run.stepper.score(run.estimate.state, _reordered(run.estimate.statistics, part, order))
 
         order = np.arange(len(sizes))
         first = best = score(order)
@@ -70,7 +72,7 @@ def relabel(run: Run) -> bool:
             swapped[[i, j]] = order[[j, i]]
             if sizes[order[[i, j]]].max() > _EMPTY and (value := score(swapped)) > best + margin:
                 best, order = value, swapped
-        statistics = _reordered(run.estimate.statistics, terms, order)
+        statistics = _reordered(run.estimate.statistics, part, order)
         if best > first and run.offer(run.stepper.leap(run.estimate, statistics, sweeps=4)):
             return True
     return False
@@ -81,15 +83,16 @@ def is_exchangeable(derivation: Derivation, witness: Witness) -> bool:
     program, point = derivation.program, derivation.point
     count = program.tables[program.main].num_components
 
-    def rolled(value: np.ndarray, which: int) -> np.ndarray:
+    def rolled(value: np.ndarray, which: slice) -> np.ndarray:
         axes = [axis for axis, length in enumerate(value.shape) if length == count]
         return np.roll(value, 1, axes[which]) if axes else value
 
     def density(values: HostArrays) -> float:
-        priors, tables = witness.recorded(values)
-        return sum(each.sum() for each in priors) + sum(logsumexp(each.sum(1), 1).sum() for each in tables)
+        recorded = witness.recorded(values)
+        return sum(p.sum() for p in recorded.priors) + sum(logsumexp(each, 1).sum() for each in recorded.log_joints())
 
-    guesses = ({name: rolled(value, which) for name, value in point.items()} for which in (0, -1))
+    choices = slice(1), slice(-1, None), slice(None)  # A matrix of transitions has the labels on both axes.
+    guesses = ({name: rolled(value, which) for name, value in point.items()} for which in choices)
     is_moved = all(count in point[name].shape for name in derivation.tables[program.main].sites_by_component)
     with np.errstate(all="ignore"):
         return (
@@ -100,17 +103,17 @@ def is_exchangeable(derivation: Derivation, witness: Witness) -> bool:
 def prune(run: Run) -> bool:
     """VBEM can leave a cluster split between components. Empty each in turn, and give the rest time to close up."""
     stepper, estimate = run.stepper, run.estimate
-    for terms, sizes in _mixtures(run):
+    for part, sizes in _mixtures(run):
         (live,) = np.nonzero(sizes > _EMPTY)
         for component in live[np.argsort(sizes[live])] if len(live) > 2 else []:
             if stepper.ascents and stepper.solver.meter.is_spent:
                 return False
             kept = np.arange(len(sizes)) != component
             sums = list(estimate.statistics.sums)
-            sums[terms] = [Sums(each.count * kept, each.features * kept[:, None]) for each in sums[terms]]
+            sums[part.terms] = [Sums(each.count * kept, each.features * kept[:, None]) for each in sums[part.terms]]
             emptied = estimate.statistics._replace(sums=tuple(sums))
             # Sticks favour the early labels, so the empty one may do better at the end.
-            options = emptied, _reordered(emptied, terms, np.argsort(~kept, kind="stable"))
+            options = emptied, _reordered(emptied, part, np.argsort(~kept, kind="stable"))
             trial = stepper.leap(estimate, max(options, key=lambda s: stepper.score(estimate.state, s)), sweeps=4)
             for left in range(_TRIAL_STEPS, 0, -1):
                 if trial is None:
@@ -123,16 +126,17 @@ def prune(run: Run) -> bool:
     return False
 
 
-def _mixtures(run: Run) -> Iterator[tuple[slice, np.ndarray]]:
-    """For each table with an assignment, its terms and the rows in each component."""
+def _mixtures(run: Run) -> Iterator[tuple[Part, np.ndarray]]:
+    """For each table with an assignment, its part of the pass and the rows in each component."""
     for part in run.stepper.e_step.parts:
         if part.kernel.num_components > 1 and (sums := run.estimate.statistics.sums[part.terms]):
-            yield part.terms, np.sum(sums[0].count, 0)
+            yield part, np.sum(sums[0].count, 0)
 
 
-def _reordered(statistics: Statistics, terms: slice, order: np.ndarray) -> Statistics:
+def _reordered(statistics: Statistics, part: Part, order: np.ndarray) -> Statistics:
     def permuted(each: tuple[Any, ...]) -> tuple[Any, ...]:
-        inner = jax.tree.map(lambda a: np.asarray(a)[:, order] if a.shape[1] > 1 else a, each[terms])
-        return each[: terms.start] + inner + each[terms.stop :]
+        own = zip(part.kernel.collectors, each[part.terms], strict=True)
+        inner = (jax.tree.map(functools.partial(part.kernel.reordered, c, order), term) for c, term in own)
+        return *each[: part.terms.start], *inner, *each[part.terms.stop :]
 
     return Statistics(*map(permuted, statistics))

@@ -98,6 +98,7 @@ def _solve(
             f"{quoted(sites)} have no sufficient statistics to keep for each batch. Leave batch_size out."
         )
     if settings.batch_size:
+        derivation.program.require_independent_rows("batch_size", "Leave it out, or give `update` whole sequences.")
         derivation.program.require_all_rows("batch_size", "Leave it out: the chunks are read one at a time already.")
     search = Search(Arena.of(derivation, settings, rng, on_step), witness)
     best, finals = search.best(), search.finals

@@ -8,6 +8,7 @@ import numpy as np
 from ppl_em.estep.e_step import EStep
 from ppl_em.estep.passes import survey_shard
 from ppl_em.loop.run import Run
+from ppl_em.rows.sequences import Sequences
 from ppl_em.rows.table_rows import Rows
 from ppl_em.starts.sample import Sample
 
@@ -30,6 +31,10 @@ def survey(run: Run, sample: Sample) -> Survey:
     counts = sample.room, min(own.count, whole.rows.count // _SAVING)
     given = whole.own(expected.natural, origins, expected.draws)
     worst, doubtful = whole.shards.lowest(counts, survey_shard, whole.kernel, given)
+    if isinstance(whole.rows, Sequences):  # A step says little without its neighbours.
+        return Survey(
+            _with(sample, whole.rows.at(whole.rows.with_following(worst.rows, 1)[: sample.room])), sample.e_step
+        )
     # With a remainder or missing cells, even a certain row adds curvature.
     count = _num_in_doubt(doubtful.values) if whole.kernel.is_linear else len(doubtful.rows)
     numbers, places = np.unique(np.append(worst.rows, doubtful.rows[:count]), return_inverse=True)

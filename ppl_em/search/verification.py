@@ -52,7 +52,7 @@ def mismatched(
 def _log_likelihood(witness: Witness, recorded: Recorded, operation: Operation) -> tuple[float, float]:
     """And the size of that sum's terms."""
     weights = np.concatenate([t.weights[rows] for t, rows in zip(witness.program.tables, witness.rows, strict=True)])
-    rows = np.concatenate([operation.reference(pieces.sum(1)) for pieces in recorded.tables])
+    rows = np.concatenate([operation.reference(each) for each in recorded.log_joints(not operation.sums_out)])
     rows = np.where(weights > 0, rows, 0.0)
     return weights @ rows, weights @ (1 + np.abs(rows))
 

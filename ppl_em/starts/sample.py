@@ -12,11 +12,14 @@ from ppl_em.derive.table_terms import TableTerms
 from ppl_em.estep.e_step import EStep, Part
 from ppl_em.estep.passes import Ranks, rank_shard
 from ppl_em.mstep.bound import Expectations, Origins
+from ppl_em.program.chains import ChainTable
+from ppl_em.rows.sequences import Sequences
 from ppl_em.rows.shards import Layout, Shards
 from ppl_em.rows.subsets import outliers, standard_sample
 from ppl_em.rows.table_rows import Rows
 from ppl_em.starts.cuts import Members
 from ppl_em.starts.partitions import Partitions
+from ppl_em.starts.sequence_partitions import SequencePartitions
 
 _CELLS = 2**21  # Of a pass. Past this a sample is cut down,
 _LEAST_ROWS, _ROWS_EACH = 4096, 200  # but not below this many rows, in all and for each component.
@@ -74,7 +77,10 @@ class Sample:
     @functools.cached_property
     def partitions(self) -> Partitions:
         program = self.derivation.program
-        return Partitions(program.tables[program.main], self.part.rows)
+        table, rows = program.tables[program.main], self.part.rows
+        if isinstance(table, ChainTable) and isinstance(rows, Sequences):
+            return SequencePartitions(table, rows)
+        return Partitions(table, rows)
 
     @property
     def has_correlations(self) -> bool:
@@ -96,7 +102,7 @@ class Sample:
         """Of given labels, of some that a generator draws, or of the likeliest. Any pooled squares are left out."""
         kernel, given = self.part.pooled(self.part.own(expected.natural, origins, expected.draws))
         shards = self._snug_shards
-        noise = np.zeros((kernel.num_components, shards.layout.tile_size))
+        noise = np.zeros((kernel.num_components, shards.parts[0].tile_size))
         if isinstance(labels, np.ndarray):
             shards = shards.labelled(labels, 0.0)
         elif labels and self.e_step.operation.sums_out:

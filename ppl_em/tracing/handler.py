@@ -1,6 +1,7 @@
 """Run a model once, abstractly, and note each of its sites."""
 
-from collections.abc import Mapping
+import itertools
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -9,11 +10,12 @@ import numpy as np
 from numpyro import handlers, primitives
 from numpyro.distributions import biject_to, constraints
 from numpyro.distributions.distribution import Unit
+from numpyro.ops.pytree import PytreeTrace
 
-from ppl_em.backend import Array
+from ppl_em.backend import Array, Arrays
 from ppl_em.errors import DataError, UnsupportedModel
 from ppl_em.graph.nodes import fold, inputs_of, sources_of
-from ppl_em.graph.recording import end_of_model, named_input
+from ppl_em.graph.recording import PROVISIONAL, end_of_model, named_input
 from ppl_em.inputs import conversion
 from ppl_em.inputs.arguments import Call
 from ppl_em.tracing import pieces
@@ -21,13 +23,15 @@ from ppl_em.tracing.admission import Message, admit, is_fixed
 from ppl_em.tracing.data_checks import check_size
 from ppl_em.tracing.describing import describe
 from ppl_em.tracing.failures import after_site, record_model
-from ppl_em.tracing.sites import Kind, Site
+from ppl_em.tracing.loops import Loop, is_scan
+from ppl_em.tracing.sites import Kind, Site, site_and_lag
 from ppl_em.tracing.supports import base_constraint, is_real, support_of
+from ppl_em.tracing.unrolling import Scan, unrolled
 
 _HIDDEN = "_unobserved"  # Ends the name that NumPyro gives to what `obs_mask` hides.
 ACROSS_ROWS = (
-    "EM here needs rows that are independent given the parameters. For a hidden Markov model or another"
-    " chain, use a library built for sequences, or NumPyro's NUTS with enumeration."
+    "EM here needs rows that are independent given the parameters, or that form a chain. Write a hidden Markov model"
+    " with numpyro.contrib.control_flow.scan."
 )
 
 
@@ -36,9 +40,12 @@ def trace_sites(call: Call) -> list[Site]:
     sites = _trace(call, _Findings())
     check_size(sites)  # Before anything is computed.
     data = {s.name: inputs_of(s.value)[s.name].stands_for for s in sites if s.is_data and s.name not in call.incomplete}
-    values = fold({name: node for name, node in data.items() if node and node.op and node.dtype.kind == "f"})
+    in_steps = {site.name for site in sites if site.scan}
+    data = {name: node for name, node in data.items() if node and (node.op or name in in_steps)}
+    values = fold({name: node for name, node in data.items() if node and node.dtype.kind == "f"})
     computed = {name: value for name, value in values.items() if conversion.has_missing(value)}
-    used = {name for name in sources_of([site.piece for site in sites]) if name.endswith(_HIDDEN)}
+    used = {site_and_lag(name)[0] for name in sources_of([site.piece for site in sites])}
+    used = {name for name in used if name.endswith(_HIDDEN)}
     findings = _Findings(computed, frozenset(used - {site.name for site in sites}))
     return _trace(call, findings) if any(findings) else sites
 
@@ -51,13 +58,14 @@ class _Findings(NamedTuple):
 def _trace(call: Call, findings: _Findings) -> list[Site]:
     reader = _Reader(call, findings)
 
-    def run() -> list[Site[Array]]:
+    def run() -> tuple[list[Site[Array]], list[Scan[Array]]]:
         with handlers.seed(rng_seed=0), reader:
             call()
         end_of_model()
-        return [describe(message) for message in reader.messages.values()]
+        scans, reader.scans = reader.scans, []
+        return [describe(message) for message in reader.messages.values()], scans
 
-    return record_model(call, run, reader.messages)
+    return unrolled(*record_model(call, run, reader.messages))
 
 
 class _Reader(primitives.Messenger):
@@ -67,16 +75,17 @@ class _Reader(primitives.Messenger):
         super().__init__()
         self.call, self.findings = call, findings
         self.messages: dict[str, Message] = {}
+        self.scans: list[Scan[Array]] = []
+        self._left_out: list[str] = []
 
     def process_message(self, message: Message) -> None:
         kind, name = message["type"], message.get("name")
         admit(self.call, message)
-        if kind == "control_flow":
+        if is_scan(message):
+            message["value"] = self._scan(Loop.of(message))
+        elif kind == "control_flow":
             where = after_site(next(reversed(self.messages), None))
-            raise UnsupportedModel(
-                f"The model samples inside NumPyro's `scan` or `cond`, {where}."
-                f" {ACROSS_ROWS} For a branch, use jnp.where."
-            )
+            raise UnsupportedModel(f"The model samples inside NumPyro's `cond`, {where}. For a branch, use jnp.where.")
         if kind == "mutable":
             raise UnsupportedModel(f"Site {name!r} is mutable state, which has no density. Pass it as an argument.")
         if kind == "param" and name in self.messages:
@@ -90,6 +99,29 @@ class _Reader(primitives.Messenger):
                 kind = {"sample": self._sample, "param": _param}.get(kind, lambda _: Kind.DETERMINISTIC)(message)
                 self.messages[message["name"]] = message | {"kind": kind}
 
+    def _scan(self, loop: Loop) -> Any:
+        """One step is run, on provisional inputs. The result is what NumPyro's own loop would give its `scan`."""
+        number, before = len(self.scans), {*self.messages, *self._left_out}
+
+        def inputs(role: str, tree: Any, shape: Callable[[Array], tuple[int, ...]]) -> tuple[Any, Arrays]:
+            leaves, structure = jax.tree.flatten(tree)
+            named = {f"{PROVISIONAL}{number}/{role}/{index}": leaf for index, leaf in enumerate(leaves)}
+            found = [named_input(name, jnp.zeros(shape(leaf), leaf.dtype)) for name, leaf in named.items()]
+            return jax.tree.unflatten(structure, found), named
+
+        (index, x), xs = inputs("x", (jnp.arange(loop.length), loop.xs), lambda each: each.shape[1:])
+        carry, initial = inputs("carry", loop.initial, jnp.shape)
+        carry, ys = loop.step(index, carry, x)
+        ys, emitted = inputs("y", ys, lambda each: (loop.length, *each.shape))
+        last, carried = inputs("last", carry, jnp.shape)
+        sites = tuple(name for name in [*self.messages, *self._left_out] if name not in before)
+        taken = {frame.name for each in self.messages.values() for frame in each["cond_indep_stack"]}
+        taken |= {*self.messages, *(scan.plate for scan in self.scans)}
+        plate = next(name for n in itertools.count(1) if (name := f"time_{n}".removesuffix("_1")) not in taken)
+        renamed, names = dict(zip(initial, carried.values(), strict=True)), tuple(zip(carried, initial, strict=True))
+        self.scans.append(Scan(plate, loop.length, sites, xs, initial, renamed, emitted, names))
+        return (loop.length, None, last), (PytreeTrace({}), ys)
+
     def _is_missing(self, message: Message) -> bool:
         """What `obs_mask` hides needs no site of its own, unless it is an assignment that a later site uses."""
         name = message["name"]
@@ -100,6 +132,7 @@ class _Reader(primitives.Messenger):
 
     def _leave_out(self, message: Message) -> None:
         name, shape = message["name"], message["fn"].shape()
+        self._left_out.append(name)
         if name in self.findings.used:  # That is harmless if those rows are masked there too, which the witness checks.
             self.call.hidden_and_used.add(name)
             message["value"] = message["fn"].support.feasible_like(jnp.zeros(shape))

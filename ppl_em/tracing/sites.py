@@ -10,6 +10,7 @@ from ppl_em.graph.nodes import fold, inputs_of, substitute
 from ppl_em.tracing.pieces import Leaf, Piece
 
 T = TypeVar("T")
+_LAG = "#lag"
 
 
 class Kind(Enum):
@@ -48,6 +49,9 @@ class Site(Generic[Leaf]):
     arguments: dict[str, tuple[Any, Leaf]] | None = None  # Each parameter's constraint and value.
     free: Leaf | None = None  # The unconstrained input from which an integrated site's value is computed,
     jacobian: Piece[Leaf] | None = None  # and the log Jacobian of that map.
+    scan: str = static(default="")  # The name of its first axis, if that is the steps of a `scan`.
+    held: Leaf | None = None  # Where a step carries on the assignment's earlier value, and not this one.
+    stands_as: tuple[str, int] | None = static(default=None)  # For a first state: a step's site, and its lag.
 
     @property
     def is_hidden(self) -> bool:
@@ -61,6 +65,16 @@ class Site(Generic[Leaf]):
     def is_data(self: "Site") -> bool:
         """Whether its value is given, and depends on no unknown."""
         return self.kind in (Kind.OBSERVED, Kind.FIXED) and self.value.sources == {self.name}
+
+
+def lag_name(site: str, lag: int) -> str:
+    """Of the input that has an assignment's value so many steps before."""
+    return f"{site}{_LAG}{lag}" if lag else site
+
+
+def site_and_lag(name: str) -> tuple[str, int]:
+    site, _, lag = name.partition(_LAG)
+    return site, int(lag or 0)
 
 
 def observed_value(site: Site) -> np.ndarray:

@@ -1,18 +1,24 @@
-"""Give the hidden sites of nested tables random values, so that each level can be compared as a plain table."""
+"""Give the hidden sites of nested tables and chains random values, so that each level can be compared as a plain table."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from ppl_em.backend import HostArrays
+from ppl_em.program.chains import ChainTable
 from ppl_em.program.conditioning import with_columns
 from ppl_em.program.program import Program
 from ppl_em.program.tables import Table
 
 
+def is_conditioned(table: Table) -> bool:
+    return table.is_nested or isinstance(table, ChainTable)
+
+
 def conditioned(program: Program) -> tuple[Program, HostArrays]:
     """Those values are in the sites' own shapes, and a continuous site's are unconstrained."""
-    if not any(table.is_nested for table in program.tables):
+    if not any(map(is_conditioned, program.tables)):
         return program, {}
     rng, tables = np.random.default_rng(0), []
     values: HostArrays = {}
@@ -28,11 +34,33 @@ def conditioned(program: Program) -> tuple[Program, HostArrays]:
             add(member, {name: each[owner] for name, each in (above | own).items()}, weights[owner] * member.weights)
 
     for table in program.tables:
-        if table.is_nested:
+        if isinstance(table, ChainTable):
+            pairs = _path(table, rng)
+            declared = [name for name in (*table.choices, *table.first_states) if name in program.sites]
+            values |= table.assignments({name: program.sites[name].value.shape for name in declared}, pairs)
+            inner = {name: np.unique(each, axis=0) for name, each in table.choices.items() if name not in declared}
+            columns = {name: each[pairs] for name, each in table.pairs.items() if name not in inner}
+            tables.append(with_columns(table.as_plain(table.pieces, {}), columns, _product(inner), table.weights))
+        elif table.is_nested:
             add(table, {}, table.weights)
         else:
             tables.append(table)
     return replace(program, tables=tuple(tables)), values
+
+
+def _path(table: ChainTable, rng: np.random.Generator) -> np.ndarray:
+    """Each row's pair. The lags are taken by time and not by the table's links, which this puts to the test."""
+    count, lanes = table.num_components, math.prod(table.sizes[1:])
+    components = rng.integers(count, size=(table.order + table.sizes[0], lanes))
+    changing = count // math.prod(len(np.unique(table.choices[name])) for name in table.lasting)
+    components = (components[0] // changing * changing + components % changing).ravel()
+    places = np.arange(len(components))
+    is_passed_on = np.append(np.ones(table.order * lanes, bool), ~table.is_held)
+    latest = np.maximum.accumulate(np.where(is_passed_on, places, 0).reshape(-1, lanes)).ravel()
+    rows, pairs = places[table.order * lanes :], np.zeros(table.num_rows, int)
+    for lag in range(table.order + 1):
+        pairs, rows = pairs + count**lag * components[rows], latest[rows - lanes]
+    return pairs
 
 
 def _drawn(program: Program, table: Table, rng: np.random.Generator) -> HostArrays:

@@ -1,5 +1,6 @@
 """Call the model under NumPyro's own `substitute` and `trace`, and take each site's log density."""
 
+import functools
 import math
 from collections.abc import Collection
 from typing import Any, NamedTuple
@@ -7,14 +8,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 from jax.extend.core import jaxprs_in_params
-from numpyro import handlers, primitives
+from numpyro import handlers
 from numpyro.distributions import biject_to, constraints
 
 from ppl_em.backend import Array, Arrays, HostArrays, jit_hot, releasing
 from ppl_em.inputs.arguments import Call
-from ppl_em.tracing import admission, numpyro_validation
+from ppl_em.tracing import admission, loops, numpyro_validation
 from ppl_em.tracing.supports import base_constraint, support_of
 from ppl_em.witness import interpreter
 from ppl_em.witness.marginals import log_marginal
@@ -22,6 +24,7 @@ from ppl_em.witness.marginals import log_marginal
 # For a value that nothing should depend on. Some lie on either side of any threshold.
 _ARBITRARY = np.resize([1, -1, 1], 61) * np.round(np.geomspace(0.01, 1e6, 61), 1)[np.arange(61) * 23 % 61]
 _SLACK = 1e-9
+_HEARD, _FREE = "#heard", "#free"
 
 
 class Testimony(NamedTuple):
@@ -64,44 +67,74 @@ class Stock:
     def _testimony(self, call: Call, values: Arrays, wanted: Collection[str]) -> Testimony:
         found: Any = Testimony({}, {}, {})  # Of tracers, until it is evaluated.
         with numpyro_validation.deferred(_has_exact_test), handlers.seed(rng_seed=0):
-            substituted = handlers.substitute(substitute_fn=lambda site: _value(site, values, call.integration.sites))
-            with handlers.trace() as trace, substituted, _Given(call):
+            with handlers.trace() as trace, _Given(call, values):
                 call()
             sites = {name: site for name, site in trace.items() if site["type"] == "sample"}
             self.sites = list(sites)
             for name in sites.keys() & set(wanted):
-                distribution, value, scale = (sites[name][key] for key in ("fn", "value", "scale"))
-                seen = ~jnp.isnan(value) if name in call.incomplete else None
-                log_prob, unjudged = log_marginal(distribution, value, seen)
-                if name in call.integration.sites:
-                    distribution = distribution if distribution.batch_shape else _by_entry(distribution)
-                    log_prob = _unconstrained_density(distribution, values[name])
-                found.log_densities[name] = log_prob if scale is None else _scaled(log_prob, scale)
+                site = sites[name]
+                # In a loop it was heard step by step, and a factor stands for it.
+                log_prob, unjudged, invalid = (
+                    trace[name + _HEARD]["value"] if name + _HEARD in trace else _heard(call, site)
+                )
+                log_prob = site["fn"].log_prob(site["value"]) if name + _HEARD in trace else log_prob
+                found.log_densities[name] = log_prob if site["scale"] is None else _scaled(log_prob, site["scale"])
                 found.unjudged.update({} if unjudged is None else {name: unjudged})
-                for demand, is_met in _demands(distribution).items():
-                    found.invalid[name, demand] = (~is_met & (log_prob != 0)).any()
+                found.invalid.update({(name, demand): flags.any() for demand, flags in invalid.items()})
         return found
 
 
-class _Given(primitives.Messenger):
-    """Takes the values that the model supplies as a fit takes them."""
+def _heard(call: Call, site: admission.Message) -> tuple[Array, Array | None, Arrays]:
+    """Its log density, the entries that cannot be judged, and whether each demand on its parameters is not met."""
+    name, distribution = site["name"], site["fn"]
+    seen = ~jnp.isnan(site["value"]) if name in call.incomplete else None
+    log_prob, unjudged = log_marginal(distribution, site["value"], seen)
+    if name in call.integration.sites:
+        distribution = distribution if distribution.batch_shape else _by_entry(distribution)
+        log_prob = _unconstrained_density(distribution, site["infer"][_FREE])
+    return (
+        log_prob,
+        unjudged,
+        {key: (~is_met & (log_prob != 0)).any() for key, is_met in _demands(distribution).items()},
+    )
 
-    def __init__(self, call: Call) -> None:
-        super().__init__()
-        self.call = call
+
+class _Given(handlers.substitute):
+    """Gives the unknowns their `values`, and takes those that the model supplies as a fit takes them."""
+
+    def __init__(self, call: Call, values: Arrays, step: Array | None = None) -> None:
+        super().__init__(substitute_fn=self._value)
+        self.call, self.values, self.step = call, values, step
 
     def process_message(self, message: admission.Message) -> None:
+        if loops.is_scan(message):
+            loops.intercept(message, functools.partial(_Given, self.call, self.values), self._report)
+            return
         admission.admit(self.call, message)
+        message.pop("_control_flow_done", None)
+        super().process_message(message)
+
+    def _value(self, site: admission.Message) -> Array | None:
+        if site["type"] not in ("sample", "param") or site["value"] is not None:
+            return None
+        value = self.values.get(site["name"])
+        if site["type"] == "param":
+            return value
+        return _value(
+            site, value if value is None or self.step is None else value[self.step], self.call.integration.sites
+        )
+
+    def _report(self, name: str, site: admission.Message) -> None:
+        log_prob, *others = _heard(self.call, site)
+        numpyro.factor(name, log_prob if site["scale"] is None else _scaled(log_prob, site["scale"]))
+        numpyro.deterministic(name + _HEARD, (None, *others))
 
 
-def _value(site: admission.Message, values: Arrays, unconstrained: Collection[str]) -> Array | None:
-    if site["type"] not in ("sample", "param") or site["value"] is not None:
-        return None
-    if site["type"] == "param":
-        return values.get(site["name"])
+def _value(site: admission.Message, value: Array | None, unconstrained: Collection[str]) -> Array | None:
     shape, support = site["fn"].shape(site["kwargs"].get("sample_shape", ())), site["fn"].support
-    if (value := values.get(site["name"])) is not None:
-        value = _bijection(site["fn"])(value) if site["name"] in unconstrained else value
+    if value is not None:
+        if site["name"] in unconstrained:
+            site["infer"], value = site["infer"] | {_FREE: value}, _bijection(site["fn"])(value)
         if value.shape != shape:
             raise ValueError(f"site {site['name']!r} has shape {shape}, and not {value.shape}")
         return value

@@ -8,7 +8,7 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, Any, NamedTuple
 
 import jax
@@ -19,13 +19,14 @@ from scipy.special import logsumexp
 from ppl_em.backend import Array, Arrays, HostArrays, jit_cold, jit_hot, memory, to_numpy
 from ppl_em.errors import UnsupportedModel, quoted, warn
 from ppl_em.inputs.arguments import Call
+from ppl_em.program.chains import ChainTable
 from ppl_em.program.density import Density, RowDensity, total
 from ppl_em.program.program import Program
 from ppl_em.program.tables import Table
 from ppl_em.reading.grouping import batch_of
 from ppl_em.rows.shards import Shard, Shards, Tile
 from ppl_em.tracing.failures import translating
-from ppl_em.witness.hidden_values import conditioned
+from ppl_em.witness.hidden_values import conditioned, is_conditioned
 from ppl_em.witness.stock import Stock, Testimony
 
 _TOLERANCE = 1e-7
@@ -33,13 +34,20 @@ _FLOAT32_TOLERANCE = 1e-4
 _ARRAYS_AT_ONCE = 6
 _CELLS = 2**20
 _ROWS = 256, 4096
+_STEPS = 64, 512  # Of a chain, which NumPy takes in turn.
 
 
 class Recorded(NamedTuple):
     """The program's log densities."""
 
     priors: list[np.ndarray]  # For each piece.
-    tables: list[Annotated[np.ndarray, "rows pieces components"]]
+    tables: list[Annotated[np.ndarray, "rows pieces components"]]  # For a chain, its pairs.
+    of_rows: tuple[Table, ...]
+
+    @np.errstate(invalid="ignore")
+    def log_joints(self, is_hard: bool = False) -> list[np.ndarray]:
+        """(rows, components) for each table."""
+        return [table.filtered(each.sum(1), is_hard) for table, each in zip(self.of_rows, self.tables, strict=True)]
 
 
 class _Verdict(NamedTuple):
@@ -60,7 +68,7 @@ class Witness:
         self._row_sites = [piece.site for table in program.tables for piece in table.all_pieces]
         self.rows = chosen_rows(program)
         self._is_whole = all(len(rows) == table.num_rows for rows, table in zip(self.rows, program.tables, strict=True))
-        self._is_nested = any(table.is_nested for table in program.tables)
+        self._is_nested = any(map(is_conditioned, program.tables))
         self._can_cut = not (self._is_whole or self._is_nested or any(table.site_rows for table in program.tables))
 
     def prepare(self, values: HostArrays) -> None:
@@ -169,12 +177,14 @@ class _Hearing:
 
     @classmethod
     def of(cls, program: Program, hidden: HostArrays | None = None) -> "_Hearing":
-        shards = [table.laid_out(parallel=False) for table in program.tables]
-        return cls(program.tables, Density.of(program), shards, hidden or {})
+        plain = tuple(t.as_plain(t.pieces, t.pairs) if isinstance(t, ChainTable) else t for t in program.tables)
+        shards = [table.laid_out(parallel=False) for table in plain]
+        return cls(program.tables, Density.of(replace(program, tables=plain)), shards, hidden or {})
 
     def recorded(self, values: HostArrays, kernel: Callable[..., Any]) -> Recorded:
         priors, tables = to_numpy(kernel(self.density, values, [shards.parts[0] for shards in self.shards]))
-        return Recorded(priors, [shards.joined([each]) for shards, each in zip(self.shards, tables, strict=True)])
+        joined = [shards.joined([each]) for shards, each in zip(self.shards, tables, strict=True)]
+        return Recorded(priors, joined, self.tables)
 
     def verdict(
         self, values: HostArrays, recorded: Recorded, stocks: list[Stock], program: Program, by_jax: bool = False
@@ -234,20 +244,27 @@ class _Hearing:
 
 def log_joints(program: Program, values: HostArrays) -> list[np.ndarray]:
     """(rows, components) for each table. On the `chosen_rows` of a fitted program, this compiles nothing new."""
-    with np.errstate(invalid="ignore"):
-        return [pieces.sum(1) for pieces in _Hearing.of(program).recorded(values, _recorded_cold).tables]
+    return _Hearing.of(program).recorded(values, _recorded_cold).log_joints()
 
 
 def chosen_rows(program: Program) -> list[np.ndarray]:
     """A model's arguments can be cut only along their first axis, and those of one length only together."""
     kept: dict[int, np.ndarray] = {}
-    for table in program.tables:
+    for table in (table for table in program.tables if not isinstance(table, ChainTable)):
         length, size = _length(table), max([1, *(column[0].size for column in table.columns.values())])
         count = int(np.clip(_CELLS // (table.width + size**2), *_ROWS)) * length // table.num_rows + 2
         rows = np.arange(length) if length <= 4 * count else table.telling_rows(count) * length // table.num_rows
         kept[length] = np.union1d(kept.get(length, rows), rows)
-    inner = [table.num_rows // _length(table) for table in program.tables]
-    return [(kept[_length(t)][:, None] * n + np.arange(n)).ravel() for t, n in zip(program.tables, inner, strict=True)]
+
+    def of_table(table: Table) -> np.ndarray:
+        if isinstance(table, ChainTable):
+            count = int(np.clip(_CELLS // table.width, *_STEPS))
+            is_short = table.num_rows <= 2 * count
+            return np.arange(table.num_rows) if is_short else table.rows.with_following(table.telling_rows(count), 1)
+        inner = table.num_rows // _length(table)
+        return (kept[_length(table)][:, None] * inner + np.arange(inner)).ravel()
+
+    return list(map(of_table, program.tables))
 
 
 def _length(table: Table) -> int:

@@ -1,0 +1,130 @@
+"""The working copy of sequences. They are laid end to end, and that line is cut into lanes which run side by side.
+
+A tile is one step of every lane. A shard holds whole sequences, and what it folds or maps over is all of them at once.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Annotated, Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ppl_em.backend import Array, HostArrays, pytree, static, vectorized
+from ppl_em.rows.shards import Layout, Lowest, Shard, Shards, Tile, least, rounded_up
+
+T = TypeVar("T")
+ByStep = Annotated[Array, "steps * lanes"]
+
+LINK = "#link"  # A column: whether the row goes on from the one before it in the line.
+_MOST_LANES = 480
+_BLOCK_ROWS = 240
+_REUSED_ROWS = 2**16  # Passing over so many costs less than compiling for fewer.
+
+
+@dataclass(frozen=True)
+class Lanes(Layout):
+    """Its `tile_size` is the number of lanes, and its `capacity` their length."""
+
+    @classmethod
+    def holding(cls, num_rows: int, least_steps: int, width: int, num_shards: int) -> "Lanes":
+        """`num_rows` are those of the fullest shard."""
+        lanes = min(math.isqrt(num_rows), _MOST_LANES, Layout.of(2**30, width).tile_size, num_rows // least_steps)
+        lanes = _MOST_LANES if lanes == _MOST_LANES else 1 if lanes < 4 else rounded_up(lanes)
+        steps = math.ceil((num_rows + 1) / lanes)  # The line ends with a spare row.
+        # Four significant bits, so that a near length reuses the compiled pass and little is wasted.
+        return cls(lanes, -(-steps // (unit := 1 << max(steps.bit_length() - 4, 0))) * unit, num_shards)
+
+    def for_sample(self, num_rows: int, width: int) -> Layout:
+        is_roomy = num_rows < self.tile_size * self.capacity <= _REUSED_ROWS
+        return replace(self, num_shards=1) if is_roomy else Layout.of(num_rows, width)
+
+    @property
+    def block(self) -> int:
+        """The steps that make a tile of the usual size, for work that need not take them in turn."""
+        return math.gcd(self.capacity, 2 ** math.ceil(_BLOCK_ROWS / self.tile_size).bit_length() // 2)
+
+
+@pytree
+class LaneShard(Shard):
+    block: int = static(default=1)
+
+    @property
+    def tile_size(self) -> int:
+        return self.weight.size
+
+    @property
+    def whole(self) -> Tile:
+        """All its rows, a step after another. Their columns are reached through its `lanes`."""
+        return Tile({}, self.weight.ravel(), self.labels.ravel(), lanes=self)
+
+    def reduce(self, step: Callable[[T, Tile], T], start: T) -> T:
+        return step(start, self.whole)
+
+    def map(self, function: Callable[[Tile], Array]) -> Array:
+        return jnp.moveaxis(function(self.whole), -1, 0)
+
+    def reduce_rows(self, step: Callable[..., T], start: T, *arrays: Any) -> T:
+        """Fold `step(total, tile, *parts)` over blocks of steps. The parts are of `arrays`, which are by step."""
+        blocks = self._in_blocks((self.tiles, *arrays))
+        return vectorized.fold(
+            lambda total, _, each: step(total, *_as_rows(each)), start, blocks, len(blocks[0].weight)
+        )
+
+    def map_rows(self, function: Callable[..., Array], *arrays: Any) -> ByStep:
+        """The same for `function(tile, *parts)`, which gives the rows last."""
+        blocks = self._in_blocks((self.tiles, *arrays))
+        found = vectorized.mapped(lambda each: function(*_as_rows(each)), blocks)
+        found = jnp.moveaxis(found.reshape(*found.shape[:-1], self.block, -1), -2, 1)
+        return found.reshape(-1, *found.shape[2:])
+
+    def _in_blocks(self, tree: T) -> T:
+        return jax.tree.map(lambda each: each.reshape(len(each) // self.block, self.block, *each.shape[1:]), tree)
+
+
+def by_row(steps: ByStep) -> Array:
+    """With the rows last, in the order of `LaneShard.whole`."""
+    return jnp.moveaxis(steps, 0, -2).reshape(*steps.shape[1:-1], len(steps) * steps.shape[-1])
+
+
+def _as_rows(tree: T) -> T:
+    return jax.tree.map(by_row, tree)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LaneShards(Shards):
+    taken: np.ndarray  # For each place in the shards, the row that lies there,
+    is_real: np.ndarray  # and whether it counts.
+
+    @classmethod
+    def of_line(
+        cls, columns: HostArrays, weight: np.ndarray, line: np.ndarray, stops: np.ndarray, layout: Lanes
+    ) -> "LaneShards":
+        """`line` has the rows in order, and `stops` cut it into shards. Each is filled up with its last row."""
+        places = np.arange(layout.tile_size * layout.capacity).reshape(layout.tile_size, -1).T.ravel()
+        taken = np.concatenate([line[np.minimum(a + places, b - 1)] for a, b in itertools.pairwise(stops)])
+        is_real = np.concatenate([places < size for size in np.diff(stops)])
+        own = {name: column[taken] for name, column in columns.items()}
+        plain = Shards.of(own | {LINK: own[LINK] & is_real}, np.where(is_real, weight[taken], 0.0), layout)
+        parts: list[Shard] = [LaneShard(**vars(part), block=layout.block) for part in plain.parts]
+        return cls(parts, plain.spans, layout, taken=taken, is_real=is_real)
+
+    @property
+    def at_hand(self) -> Shards:
+        return self
+
+    def joined(self, parts: list[Array]) -> np.ndarray:
+        places = np.empty(np.count_nonzero(self.is_real), int)
+        places[self.taken[self.is_real]] = np.flatnonzero(self.is_real)
+        return super().joined(parts)[places]
+
+    def labelled(self, labels: np.ndarray, certainty: float, weight: np.ndarray | None = None) -> Shards:
+        own = None if weight is None else np.where(self.is_real, weight[self.taken], 0.0)
+        return replace(self, parts=super().labelled(labels[self.taken], certainty, own).parts, certainty=certainty)
+
+    def lowest(self, counts: Sequence[int], function: Callable[..., Array], *given: Any) -> list[Lowest]:
+        each = zip(self.map(function, *given).T, counts, strict=True)
+        return [Lowest(rows := least(column, count), column[rows]).first(count) for column, count in each]

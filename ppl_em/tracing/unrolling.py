@@ -1,0 +1,260 @@
+"""The sites of one step of a `scan` become sites over all its steps, as if time were a plate.
+
+What is carried is replaced by what it was computed from. An earlier step's assignment becomes an input of its own,
+a *lag*, so that each step's density is a function of that step's row alone.
+"""
+
+import functools
+import math
+from dataclasses import replace
+from typing import Any, Generic
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ppl_em.backend import pytree, static
+from ppl_em.errors import UnsupportedModel, quoted
+from ppl_em.graph.axes import VIEWS
+from ppl_em.graph.lifting import Lifter, recurrence
+from ppl_em.graph.nodes import Node, are_same, constant, fold, rewritten, substitute
+from ppl_em.graph.recording import apply, is_provisional
+from ppl_em.tracing.pieces import MASK, Leaf, Piece
+from ppl_em.tracing.sites import Kind, Site, lag_name
+
+
+@pytree
+class Scan(Generic[Leaf]):
+    """Its keys are the names of provisional inputs."""
+
+    plate: str = static()
+    length: int = static()
+    sites: tuple[str, ...] = static()
+    xs: dict[str, Leaf]  # Of all the steps.
+    initial: dict[str, Leaf]
+    carried: dict[str, Leaf]  # After one step.
+    emitted: dict[str, Leaf]  # By one step, for what the loop returns.
+    last: tuple[tuple[str, str], ...] = static()  # For each last value that it returns, that of the carry.
+
+
+def unrolled(sites: list[Site], scans: list[Scan]) -> list[Site]:
+    while scans:
+        unroller = _Unroller(scans[0], sites)
+        sites, scans = [each for site in sites if (each := unroller.site(site))], unroller.after_the_loop(scans[1:])
+    return sites
+
+
+class _Endless(UnsupportedModel):
+    """Something that is carried remembers all that went before."""
+
+
+class _Unroller:
+    def __init__(self, scan: Scan, sites: list[Site]) -> None:
+        self.scan, self.sites = scan, {site.name: site for site in sites}
+        self.steps = {site.name: site for site in sites if site.name in scan.sites and site.kind is not Kind.PARAM}
+        self.left_out = set(scan.sites) - set(self.sites)  # What `obs_mask` hides.
+        self.held: dict[str, Node] = {}  # For an assignment, the steps that do not pass it on.
+        self.carried = {name: self._without_holding(name, node) for name, node in scan.carried.items()}
+        self.first_states = self._first_states()
+        own = [name + suffix for name in self.steps for suffix in ("", MASK, "/component")]
+        self._varying = {*own, *self.left_out, *scan.xs, *scan.carried}
+        self._lifters: dict[int, Lifter] = {}
+        self._loops: dict[frozenset[str], Any] = {}
+        self._returned: dict[Node, Node] = {}
+
+    def site(self, site: Site) -> Site | None:
+        try:
+            if site.name in self.steps:
+                return self._over_time(site)
+            return replace(self.after_the_loop(site), stands_as=self.first_states.get(site.name, site.stands_as))
+        except _Endless:
+            if site.kind is Kind.DETERMINISTIC:  # It is hidden, and so would not be reported.
+                return None
+            raise
+
+    def after_the_loop(self, tree: Any) -> Any:
+        """With what the loop returned in place of the inputs that stood for it."""
+
+        def change(old: Node, new: Node) -> Node:
+            if old not in self._returned:
+                if old.name in self.scan.emitted:
+                    new = self._lifter(0)(self.scan.emitted[old.name])
+                elif carry := dict(self.scan.last).get(old.name or ""):
+                    new = self._last(carry)
+                elif old.stands_for is not None and old.stands_for.sources:
+                    new = _named(old, self.after_the_loop(old.stands_for))
+                self._returned[old] = new
+            return self._returned[old]
+
+        return rewritten(tree, change, lambda node: not node.sources)
+
+    def _over_time(self, site: Site) -> Site:
+        lift = self._lifter(0)
+
+        def aligned(tree: Any, rank: int) -> Any:
+            """Of values that broadcast against so many axes."""
+
+            def lifted(node: Node) -> Node:
+                shape = (self.scan.length, *[1] * (rank - len(node.shape)), *node.shape)
+                return apply(lambda each: each.reshape(shape), lift(node)) if lift.varies(node) else node
+
+            return jax.tree.map(lifted, tree)
+
+        def of_piece(piece: Piece) -> Piece:
+            form = piece.form and replace(piece.form, entries=(self.scan.length, *piece.form.entries))
+            return jax.tree.map(lift, replace(piece, form=form))
+
+        rank = len(site.piece.log_prob.shape) if site.piece else 0
+        whole = {name: getattr(site, name) for name in ("value", "cells", "mean", "moments", "free")}
+        arguments = {name: aligned(each, len(each[1].shape)) for name, each in (site.arguments or {}).items()}
+        return replace(
+            site,
+            **jax.tree.map(lift, whole),
+            scan=self.scan.plate,
+            plates=((0, self.scan.plate), *((axis + 1, name) for axis, name in site.plates)),
+            support=aligned(site.support, len(site.value.shape)),
+            scale=aligned(site.scale, rank),
+            seen=aligned(site.seen, rank),
+            arguments=arguments,
+            piece=site.piece and of_piece(site.piece),
+            jacobian=site.jacobian and of_piece(site.jacobian),
+            components=tuple(map(of_piece, site.components)),
+            hidden=site.hidden and self._over_time(site.hidden),
+            held=lift(self.held[site.name]) if site.name in self.held else None,
+        )
+
+    def _lifter(self, lag: int) -> Lifter:
+        """It gives each step the value that a node had so many steps before."""
+        if lag not in self._lifters:
+            self._lifters[lag] = Lifter(self.scan.length, self._varying, functools.partial(self._input, lag))
+        return self._lifters[lag]
+
+    def _input(self, lag: int, node: Node) -> Node:
+        name = str(node.name)
+        if name in self.scan.xs:
+            return _delayed(self.scan.xs[name], lag)
+        if name in self.carried:
+            return self._carry(name, lag)
+        assert node.stands_for is not None
+        if not lag:
+            return _named(node, self._lifter(0)(node.stands_for))
+        if name in self.steps and self.steps[name].kind is not Kind.ASSIGNMENT:
+            raise _continuous([name])
+        return Node((self.scan.length, *node.shape), node.dtype, name=lag_name(name, lag))
+
+    def _carry(self, name: str, lag: int) -> Node:
+        """Its value before each step."""
+        if self._is_endless(name):
+            return _delayed(self._loop(name)[1][name], lag)
+        earlier = self._lifter(lag + 1)(self.carried[name])
+        if not self.scan.initial[name].sources.isdisjoint(self.first_states):
+            return earlier
+        is_first = (np.arange(self.scan.length) == lag).reshape(-1, *[1] * len(self.carried[name].shape))
+        return apply(jnp.where, constant(is_first), self.scan.initial[name], earlier)
+
+    def _last(self, name: str) -> Node:
+        if self._is_endless(name):
+            return self._loop(name)[0][name]
+        return apply(lambda each: each[-1], self._lifter(0)(self.carried[name]))
+
+    def _loop(self, name: str) -> tuple[dict[str, Node], dict[str, Node]]:
+        """For a recurrence in which nothing is hidden, such as a counter."""
+        reach = self._reach(name) | {name}
+        sites = [site for site in self.steps.values() if site.name in reach]
+        if continuous := [site.name for site in sites if site.kind is not Kind.ASSIGNMENT]:
+            raise _continuous(continuous)
+        if sites:
+            raise _Endless(
+                f"What the model's `scan` carries depends on every earlier value of {quoted([s.name for s in sites])},"
+                " so it is no chain of a few states and cannot be summed out exactly. Sample the whole state in each"
+                " step and carry that, or use NumPyro's DiscreteHMCGibbs."
+            )
+        if (names := frozenset(reach & self.carried.keys())) not in self._loops:
+            carried, initial = ({each: nodes[each] for each in names} for nodes in (self.carried, self.scan.initial))
+            xs = {each: x for each, x in self.scan.xs.items() if each in reach}
+            self._loops[names] = recurrence(carried, initial, xs | {"": constant(np.zeros(self.scan.length, bool))})
+        return self._loops[names]
+
+    def _reach(self, name: str) -> set[str]:
+        """The inputs on which a carried value depends, through any number of steps."""
+        found: set[str] = set()
+        waiting = [name]
+        while waiting:
+            new = self.carried[waiting.pop()].sources - found
+            found |= new
+            waiting += new & self.carried.keys()
+        return found
+
+    def _is_endless(self, name: str) -> bool:
+        return name in self._reach(name)
+
+    def _without_holding(self, name: str, node: Node) -> Node:
+        """`where(is_real, state, before)` passes the state over some steps. Those are taken out of the chain."""
+        bare = core(node)
+        if bare.name == name:
+            return self.scan.initial[name]
+        if bare.kind != "select_n" or len(bare.inputs) != 3 or bare.shape != node.shape:
+            return node
+        which, *cases = bare.inputs
+        names = [core(case).name for case in cases]
+        if name not in names or (state := self.steps.get(names[names[0] == name] or "")) is None:
+            return node
+        if state.kind is not Kind.ASSIGNMENT or not which.sources.isdisjoint(self.sites):
+            return node
+        is_held = apply(lambda each: jnp.broadcast_to(each == names.index(name), bare.shape), which)
+        self.held[state.name] = apply(lambda each: each.reshape(state.value.shape), is_held)
+        return cases[names[0] == name]
+
+    def _first_states(self) -> dict[str, tuple[str, int]]:
+        """The assignments before the loop that only stand for an earlier step's: of which site, and how long ago."""
+        direct = {name for site in self.steps.values() if site.piece for name in site.piece.log_prob.sources}
+        found = {}
+        for first in self.sites.values():
+            if first.kind is Kind.ASSIGNMENT and first.name not in {*direct, *self.steps}:
+                roles = {self._role(first, name) for name, x in self.scan.initial.items() if first.name in x.sources}
+                if len(roles) == 1 and (role := roles.pop()):
+                    found[first.name] = role
+        return found if len(set(found.values())) == len(found) else {}
+
+    def _role(self, first: Site, name: str) -> tuple[str, int] | None:
+        initial, node, lag = self.scan.initial[name], self.carried[name], 1
+        while (older := core(node).name) in self.carried and lag <= len(self.carried):
+            node, lag = self.carried[older], lag + 1
+        own = node.sources & {*self.steps, *self.scan.xs, *self.carried}
+        state = self.steps.get(next(iter(own))) if len(own) == 1 else None
+        if state is None or state.choices is None or not np.array_equal(*fold((state.choices, first.choices))):
+            return None
+        if math.prod(state.value.shape) != math.prod(first.value.shape):
+            return None
+        is_plain = (core(node).name, core(initial).name) == (state.name, first.name)
+        is_alike = state.value.shape == first.value.shape
+        if is_plain or (is_alike and are_same(substitute(node, {state.name: first.value}), initial)):
+            return state.name, lag
+        return None
+
+
+def _continuous(sites: list[str]) -> _Endless:
+    return _Endless(
+        f"The model's `scan` carries the continuous {quoted(sites)} from step to step, and only a chain of discrete"
+        " states can be summed out exactly. Observe it, put it on a grid with a Categorical, or use NumPyro's NUTS."
+    )
+
+
+def _named(node: Node, value: Node) -> Node:
+    """An input of this name that stands for the value, unless that depends on an unknown."""
+    if not all(map(is_provisional, value.sources)):
+        return value
+    return Node(value.shape, value.dtype, name=node.name, stands_for=value)
+
+
+def _delayed(node: Node, lag: int) -> Node:
+    """The first steps, which have nothing so long ago, get the first value."""
+    earlier = constant(np.maximum(np.arange(node.shape[0]) - lag, 0))
+    return apply(functools.partial(jnp.take, axis=0, mode="clip"), node, earlier) if lag else node
+
+
+def core(node: Node) -> Node:
+    """Without changes of shape and type."""
+    while node.kind in {*VIEWS, "convert_element_type"} and math.prod(node.shape) == math.prod(node.inputs[0].shape):
+        (node,) = node.inputs
+    return node
