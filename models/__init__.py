@@ -3,6 +3,7 @@
 from ._discrete import bernoulli_mixture, latent_class, poisson_mixture
 from ._factors import factor_mixture
 from ._gaussian import dirichlet_process_mixture, gaussian_mixture
+from ._markov import hidden_markov
 from ._prototypes import kmeans, kmedoids
 from ._regression import bayesian_regression, regression_mixture
 
@@ -12,6 +13,7 @@ __all__ = [
     "dirichlet_process_mixture",
     "factor_mixture",
     "gaussian_mixture",
+    "hidden_markov",
     "kmeans",
     "kmedoids",
     "latent_class",

@@ -1,6 +1,6 @@
 """Mixtures for binary, count and categorical data."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,12 +8,14 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro import plate, sample
 
-from ._answers import coded
+from ._answers import Items, coded
 from ._ragged import RaggedDirichlet
 from ._shared import FEATURE, as_matrix, assignment, cell_counts, mixing_weights, namespace, rows
 
 # Just over 1, so that a mode gives no outcome a probability of exactly zero.
-_SMOOTHING = 1.1
+SMOOTHING = 1.1
+
+Component = Callable[[Any], Any]  # From an assignment to a row's distribution.
 
 
 def bernoulli_mixture(x: Any, num_components: int, frequencies: Any = None) -> None:
@@ -22,10 +24,9 @@ def bernoulli_mixture(x: Any, num_components: int, frequencies: Any = None) -> N
     `x` is (rows, features). The sites are `weights` (K,) and `probs` (K, features).
     """
     x, weights = as_matrix(x), mixing_weights(num_components)
-    with plate("component", num_components):
-        probs = sample("probs", dist.Beta(_SMOOTHING, _SMOOTHING).expand(x.shape[1:]).to_event(1), infer=FEATURE)
+    component = bernoullis(x, num_components)
     with rows(x, frequencies):
-        sample("x", dist.Bernoulli(probs[assignment(weights)]).to_event(1), obs=x, infer=FEATURE)
+        sample("x", component(assignment(weights)), obs=x, infer=FEATURE)
 
 
 def poisson_mixture(x: Any, num_components: int, exposure: Any = None, frequencies: Any = None) -> None:
@@ -34,13 +35,9 @@ def poisson_mixture(x: Any, num_components: int, exposure: Any = None, frequenci
     `x` is (rows, features) and `exposure` (rows,). The sites are `weights` (K,) and `rates` (K, features).
     """
     x, weights = as_matrix(x), mixing_weights(num_components)
-    exposure = np.ones((1, 1)) if exposure is None else as_matrix(exposure, "exposure")
-    counts, xp = cell_counts(x, frequencies), namespace(x, frequencies)
-    inverse_rate = (exposure * counts).sum(0) / ((xp.where(counts > 0, x, 0) * counts).sum(0) + 1)
-    with plate("component", num_components):
-        rates = sample("rates", dist.Gamma(_SMOOTHING, 0.1 * inverse_rate).to_event(1), infer=FEATURE)
+    component = poissons(x, num_components, exposure, frequencies)
     with rows(x, frequencies):
-        sample("x", dist.Poisson(rates[assignment(weights)] * exposure).to_event(1), obs=x, infer=FEATURE)
+        sample("x", component(assignment(weights)), obs=x, infer=FEATURE)
 
 
 def latent_class(
@@ -59,13 +56,32 @@ def latent_class(
     """
     x, items = coded(x, num_categories, frequencies)
     weights = mixing_weights(num_components)
-    concentration = jnp.full(items.possible.shape, _SMOOTHING)
+    component = categoricals(items, num_components)
+    with rows(x, frequencies):
+        sample("x", component(assignment(weights)), obs=x, infer=FEATURE | items.labels)
+
+
+def bernoullis(x: Any, num_components: int) -> Component:
+    with plate("component", num_components):
+        probs = sample("probs", dist.Beta(SMOOTHING, SMOOTHING).expand(x.shape[1:]).to_event(1), infer=FEATURE)
+    return lambda z: dist.Bernoulli(probs[z]).to_event(1)
+
+
+def poissons(x: Any, num_components: int, exposure: Any = None, frequencies: Any = None) -> Component:
+    exposure = np.ones(1) if exposure is None else as_matrix(exposure, "exposure")
+    counts, xp = cell_counts(x, frequencies), namespace(x, frequencies)
+    inverse_rate = (exposure * counts).sum(0) / ((xp.where(counts > 0, x, 0) * counts).sum(0) + 1)
+    with plate("component", num_components):
+        rates = sample("rates", dist.Gamma(SMOOTHING, 0.1 * inverse_rate).to_event(1), infer=FEATURE)
+    return lambda z: dist.Poisson(rates[z] * exposure).to_event(1)
+
+
+def categoricals(items: Items, num_components: int) -> Component:
+    concentration = jnp.full(items.possible.shape, SMOOTHING)
     if items.possible.all():
         prior = dist.Dirichlet(concentration).to_event(1)
     else:
         prior = RaggedDirichlet(concentration, items.possible)
     with plate("component", num_components):
         probs = sample("probs", prior, infer={"event_dims": ["feature", "category"]} | items.labels)
-    with rows(x, frequencies):
-        answers = dist.Categorical(probs[assignment(weights)]).to_event(1)
-        sample("x", answers, obs=x, infer=FEATURE | items.labels)
+    return lambda z: dist.Categorical(probs[z]).to_event(1)

@@ -73,7 +73,7 @@ def _observe(
         component = _first_priors.gaussians(centre, variance / expected_components**2, len(weights), covariance)
     else:
         step, _ = step_and_range(x, variance, frequencies)
-        component = _components(centre, variance, step, count_rows(x, frequencies), len(weights), covariance)
+        component = gaussians(centre, variance, step, count_rows(x, frequencies), len(weights), covariance)
     with rows(x, frequencies):
         row = component(assignment(weights))
         if errors is not None:
@@ -81,7 +81,7 @@ def _observe(
         sample("x", row, obs=x, infer=FEATURE)
 
 
-def _components(centre: Any, variance: Any, step: Any, num_rows: Any, num_components: int, covariance: str) -> Any:
+def gaussians(centre: Any, variance: Any, step: Any, num_rows: Any, num_components: int, covariance: str) -> Any:
     """Sample the means and covariances, and return a function from an assignment to a row's distribution."""
     components, rows_each = plate("component", num_components), num_rows / num_components
     if covariance == "full":

@@ -62,9 +62,9 @@ def checked_frequencies(frequencies: Any, num_rows: int) -> Any:
     return values
 
 
-def check_components(num_components: int, least: int = 1) -> None:
+def check_components(num_components: int, least: int = 1, name: str = "num_components") -> None:
     if not isinstance(num_components, int | np.integer) or num_components < least:
-        raise ValueError(f"num_components must be a whole number of at least {least}, but got {num_components!r}")
+        raise ValueError(f"{name} must be a whole number of at least {least}, but got {num_components!r}")
 
 
 def mixing_weights(num_components: int) -> Any:

@@ -46,6 +46,13 @@ def largest(values: Array) -> Array:
     return functools.reduce(jnp.maximum, values) if len(values) <= _MAX_UNROLLED else values.max(0)
 
 
+def product(matrix: Array, columns: Array) -> Array:
+    """Inside a loop. Written out, a small one fuses with its neighbours, and is not handed to another thread."""
+    if len(columns) > _MAX_UNROLLED:
+        return matrix @ columns
+    return functools.reduce(jnp.add, [matrix[:, index, None] * columns[index] for index in range(len(columns))])
+
+
 def running_totals(values: Array) -> Array:
     """Over the first axis, of finite values. A product with a triangle is quicker than XLA's own, but for very many."""
     return np.tri(len(values)) @ values if len(values) <= _MAX_UNROLLED**2 else jnp.cumsum(values, 0)

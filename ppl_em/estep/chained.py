@@ -36,7 +36,7 @@ class ChainKernel(Kernel):
     remainders: tuple[RowDensity | None, ...] = ()
     order: int = static(default=1)
     has_zeros: bool = static(default=False)
-    is_scaled: bool = static(default=False)
+    linking: tuple[int, ...] = static(default=())  # If it can be a `ScaledChain`.
 
     @classmethod
     def of(cls, terms: TableTerms) -> "ChainKernel":
@@ -50,6 +50,9 @@ class ChainKernel(Kernel):
         moves = [reduced for reduced, level in zip(terms.reduced, terms.level_of, strict=True) if level]
         are_few = all(max(map(len, each.strata.values()), default=1) <= _MOST_MATRICES for each in moves)
         are_matrices = bool(moves) and not of_pairs and all(each.form.family is OPAQUE for each in moves)
+        is_scaled = table.order == 1 and are_matrices and are_few and not table.has_zeros
+        strata = moves[0].stratum_of_row if is_scaled else None
+        linking = [] if strata is None else np.unique(strata[table.rows.previous >= 0]).tolist()
         return cls(
             table.num_components,
             collectors,
@@ -58,7 +61,7 @@ class ChainKernel(Kernel):
             remainders=(own, of_pairs),
             order=table.order,
             has_zeros=table.has_zeros,
-            is_scaled=table.order == 1 and are_matrices and are_few and not table.has_zeros,
+            linking=tuple(linking or [0] * is_scaled),
         )
 
     @property
@@ -170,11 +173,11 @@ def _chain(
         return log_moves if certainty is None else jnp.where((certainty > 0) & ~jnp.isneginf(log_moves), 0.0, log_moves)
 
     parts = tile.lanes, tile.lanes.map_rows(emitted), lambda rows: flattened(moves.log_joint(rows)), kernel.order
-    if not (kernel.is_scaled and may_scale):
+    if not (kernel.linking and may_scale):
         return Chain(*parts)
     matrices = flattened(functools.reduce(jnp.add, [each.count for each in moves.given.natural]))
     shape = len(matrices), kernel.num_components, kernel.num_components
-    return ScaledChain(*parts, matrices.reshape(shape), moves.kernel.collectors[0].stratum_column)
+    return ScaledChain(*parts, matrices.reshape(shape), moves.kernel.collectors[0].stratum_column, kernel.linking)
 
 
 def _totals(

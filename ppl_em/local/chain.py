@@ -109,7 +109,7 @@ class Chain(LocalInference):
         """The weight of each, on the rows of one block."""
         if is_path:
             return (self._on_path(tile, messages)[:, None] * self.components(messages.after)).reshape(-1, tile.size)
-        return self._given_the_next(tile, self._entering(tile, messages.before), messages.after)
+        return self._given_the_next(tile, jnp.where(tile.columns[LINK], messages.before, 0.0), messages.after)
 
     def entropy(self) -> Array:
         """Of the whole path: that of each step given the one after it, and that of each sequence's end."""
@@ -127,7 +127,8 @@ class Chain(LocalInference):
         """The memory that the backward sweep chose before each row, or one for a first step."""
         before, after, marks, first_marks = messages
         marks = None if marks is None or first_marks is None else jnp.where(tile.columns[LINK], marks, first_marks)
-        return _chosen(self._earlier(tile, self._entering(tile, before), after), marks)
+        odds = jnp.where(tile.columns[LINK], self._earlier(tile, before, after), self._before_a_first(tile, after))
+        return _chosen(odds, marks)
 
     @functools.cached_property
     def _filtered(self) -> tuple[ByStep, ByStep]:
@@ -159,8 +160,8 @@ class Chain(LocalInference):
         after, _ = sweep(step, guess, (self.lanes.tiles, before, marks[:1]), 1.0, backwards=True)
         return Course(Messages(before, after, *marks), objective, is_path)
 
-    def _entering(self, tile: Tile, before: ByMemory) -> ByMemory:
-        return jnp.where(tile.columns[LINK], before, 0.0)
+    def _before_a_first(self, tile: Tile, after: ByMemory) -> ByMemory:
+        return self._earlier(tile, jnp.zeros_like(after), after)
 
     def _probabilities(self, before: ByMemory) -> ByMemory:
         return vectorized.exp(before)

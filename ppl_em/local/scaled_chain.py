@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ppl_em.backend import Array, ByComponent, ByRow, vectorized
+from ppl_em.backend.vectorized import product
 from ppl_em.local.chain import ByMemory, Chain, Messages
 from ppl_em.local.sweeps import sweep
 from ppl_em.rows.lanes import LINK, ByStep
@@ -26,53 +27,66 @@ class ScaledChain(Chain):
 
     log_moves: Annotated[Array, "matrices memories components"]
     column: str | None  # That says which matrix each row takes, if there are several.
+    linking: tuple[int, ...]  # Those that a row can take after another. Mostly there is one.
 
-    def counts(self, tile: Tile, messages: Messages, is_path: bool) -> Annotated[Array, "matrices*memories components"]:
+    def counts(self, tile: Tile, messages: Messages, is_path: bool) -> Annotated[Array, "matrices memories components"]:
         """The weighted totals of `pairs`, for each matrix."""
+        takes, after = self._takes(tile, range(len(self._odds))) * 1.0, messages.after * tile.weight
         if is_path:
-            return self._spread(tile, self._on_path(tile, messages)) @ (messages.after * tile.weight).T
-        before = self._spread(tile, self._entering(tile, messages.before))
-        return self._odds * (before @ (messages.after * tile.weight / (self._odds.T @ before)).T)
+            before = takes[:, None] * self._on_path(tile, messages)
+            return (before.reshape(-1, tile.size) @ after.T).reshape(self._odds.shape)
+        of_firsts = jnp.where(tile.columns[LINK], 0.0, takes) @ after.T / self._odds.sum(1)
+        before = self._spread(tile, messages.before)
+        of_others = before @ jnp.where(tile.columns[LINK], after / product(self._linking_odds.T, before), 0.0).T
+        placed = jnp.zeros_like(self._odds).at[np.array(self.linking)].set(of_others.reshape(-1, *self._odds.shape[1:]))
+        return self._odds * (of_firsts[:, None] + placed)
 
     @functools.cached_property
-    def _peaks(self) -> Array:
-        return self.log_moves.max((1, 2))
+    def _peak(self) -> Array:
+        return self.log_moves.max((1, 2), keepdims=True)
 
     @functools.cached_property
     def _odds(self) -> Array:
-        odds = jnp.maximum(jnp.exp(self.log_moves - self._peaks[:, None, None]), _LEAST_ODDS)
-        return odds.reshape(-1, self.num_components)
+        return jnp.maximum(jnp.exp(self.log_moves - self._peak), _LEAST_ODDS)
+
+    @functools.cached_property
+    def _linking_odds(self) -> Array:
+        return self._odds[np.array(self.linking)].reshape(-1, self.num_components)
 
     @functools.cached_property
     def _filtered(self) -> tuple[ByStep, ByStep]:
-        odds, peaks = self._odds, self._peaks
+        odds, firsts, peaks = self._linking_odds, self._odds.mean(1), self._peak.ravel()
 
         def step(before: ByMemory, item: tuple[Tile, ByComponent]) -> tuple[ByMemory, ByRow]:
             tile, emitted = item
-            peak = emitted.max(0)
-            after = (odds.T @ self._spread(tile, self._entering(tile, before))) * vectorized.exp(emitted - peak)
+            ahead = jnp.where(tile.columns[LINK], product(odds.T, self._spread(tile, before)), self._own(tile, firsts))
+            after = ahead * vectorized.exp(emitted - (peak := vectorized.largest(emitted)))
             total = after.sum(0)
-            peak += peaks[0] if self.column is None else jnp.where(self._takes(tile), peaks[:, None], 0.0).sum(0)
-            return after * (1 / total), peak + vectorized.log(total)
+            return after * (1 / total), self._own(tile, peaks) + peak + vectorized.log(total)
 
         guess = jnp.full(self.emitted.shape[1:], 1 / self.num_components)
         return sweep(step, guess, (self.lanes.tiles, self.emitted), _LEAST_ODDS)
-
-    def _entering(self, tile: Tile, before: ByMemory) -> ByMemory:
-        return jnp.where(tile.columns[LINK], before, 1 / self.num_components)
 
     def _probabilities(self, before: ByMemory) -> ByMemory:
         return before
 
     def _earlier(self, tile: Tile, before: ByMemory, after: ByMemory) -> ByMemory:
-        spread = self._spread(tile, before)
-        return (spread * (self._odds @ (after / (self._odds.T @ spread)))).reshape(-1, *before.shape).sum(0)
+        odds, spread = self._linking_odds, self._spread(tile, before)
+        return (spread * product(odds, after / product(odds.T, spread))).reshape(-1, *before.shape).sum(0)
 
-    def _takes(self, tile: Tile) -> Array:
-        return tile.columns[str(self.column)] == np.arange(len(self.log_moves), dtype=np.int32)[:, None]
+    def _before_a_first(self, tile: Tile, after: ByMemory) -> ByMemory:
+        return (self._own(tile, self._odds) * after).sum(1)
 
-    def _spread(self, tile: Tile, memories: ByMemory) -> Annotated[Array, "matrices*memories rows"]:
+    def _takes(self, tile: Tile, matrices: range | tuple[int, ...]) -> Annotated[Array, "matrices rows"]:
+        return tile.columns.get(self.column or "", jnp.zeros(tile.size, np.int32)) == np.int32(matrices)[:, None]
+
+    def _own(self, tile: Tile, of_each: Array) -> Array:
+        """For each row, its own matrix's entry."""
+        takes = self._takes(tile, range(len(of_each)))
+        return functools.reduce(lambda a, i: jnp.where(takes[i], of_each[i][..., None], a), range(len(of_each)), 0.0)
+
+    def _spread(self, tile: Tile, memories: ByMemory) -> Annotated[Array, "linking*memories rows"]:
         """Zero but in the place of each row's own matrix."""
-        if self.column is None:
+        if len(self.linking) == 1:
             return memories
-        return jnp.where(self._takes(tile)[:, None], memories, 0.0).reshape(-1, tile.size)
+        return jnp.where(self._takes(tile, self.linking)[:, None], memories, 0.0).reshape(-1, tile.size)

@@ -58,6 +58,12 @@ class Clusters:
         return list(np.argsort(-(explained.round(6) + (variance > 0)), stable=True))
 
     @property
+    def sequence_of_row(self) -> np.ndarray:
+        """For a chain."""
+        assert isinstance(self.table, ChainTable)
+        return np.unique(self.table.rows.unit * (self.table.num_sequences > 1), return_inverse=True)[1]
+
+    @property
     def covariate(self) -> np.ndarray | None:
         """The real covariate that goes most with the first feature, if there is one."""
         others = [c for n, c in self.table.columns.items() if n not in self.table.data.values() and c.dtype.kind == "f"]

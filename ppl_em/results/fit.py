@@ -237,6 +237,7 @@ class Fit:
 
         Args:
             features: One or two columns, by position or name. By default those that best separate the components.
+                A chain's states are drawn over time, unless two are given.
             ax: Where to draw. By default on a new figure.
         """
         from ppl_em.results import plots  # Late, as matplotlib takes longer than a small fit.

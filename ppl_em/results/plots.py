@@ -11,6 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ppl_em.backend import HostArrays
 from ppl_em.errors import UnsupportedModel, quoted
+from ppl_em.results import timeline
 from ppl_em.results.clusters import Clusters
 from ppl_em.starts.records import Start
 
@@ -38,9 +39,13 @@ def components(clusters: Clusters, features: Sequence[int | str] | None, ax: Any
         ax = pyplot.subplots(layout="constrained")[1]
     count = len(clusters.shares)
     colours = colormaps["tab10" if count <= 10 else "tab20"](np.arange(count) % 20)
-    if features is None and clusters.is_discrete and len(clusters.names) > _MAX_PROFILE:
+    if clusters.in_time and (features is None or len(chosen) == 1):
+        timeline.draw(
+            ax, clusters, colours, None if features is None else chosen[0], list(map(literal, clusters.names))
+        )
+    elif features is None and clusters.is_discrete and len(clusters.names) > _MAX_PROFILE:
         return _heat_map(ax, clusters)
-    if features is None and clusters.is_discrete and len(clusters.names) > 2:
+    elif features is None and clusters.is_discrete and len(clusters.names) > 2:
         _profiles(ax, clusters, colours)
     elif len(chosen) == 2:
         _pairs(ax, clusters, colours, chosen)
@@ -54,7 +59,7 @@ def components(clusters: Clusters, features: Sequence[int | str] | None, ax: Any
         labels = [f"{k}: {clusters.shares[k]:.1%}" for k in shown]
         beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
         place = beside if ax.figure.figure.get_layout_engine() else {}  # Only a layout makes room beside the axes.
-        ax.legend(handles, labels, title="component", **place)
+        ax.legend(handles, labels, title="state" if clusters.in_time else "component", **place)
     return ax
 
 

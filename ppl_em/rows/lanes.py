@@ -20,7 +20,9 @@ T = TypeVar("T")
 ByStep = Annotated[Array, "steps * lanes"]
 
 LINK = "#link"  # A column: whether the row goes on from the one before it in the line.
-_MOST_LANES = 480
+_MOST_LANES = 960
+_LONG_ENOUGH = 200  # Steps. A sweep takes a few dozen of them twice.
+_BITS = 5
 _BLOCK_ROWS = 240
 _REUSED_ROWS = 2**16  # Passing over so many costs less than compiling for fewer.
 
@@ -32,11 +34,14 @@ class Lanes(Layout):
     @classmethod
     def holding(cls, num_rows: int, least_steps: int, width: int, num_shards: int) -> "Lanes":
         """`num_rows` are those of the fullest shard."""
-        lanes = min(math.isqrt(num_rows), _MOST_LANES, Layout.of(2**30, width).tile_size, num_rows // least_steps)
-        lanes = _MOST_LANES if lanes == _MOST_LANES else 1 if lanes < 4 else rounded_up(lanes)
-        steps = math.ceil((num_rows + 1) / lanes)  # The line ends with a spare row.
-        # Four significant bits, so that a near length reuses the compiled pass and little is wasted.
-        return cls(lanes, -(-steps // (unit := 1 << max(steps.bit_length() - 4, 0))) * unit, num_shards)
+        widest = min(_MOST_LANES, Layout.of(2**30, width).tile_size)
+        steps = rounded_up(max(min(math.isqrt(num_rows), _LONG_ENOUGH), num_rows // widest, least_steps), _BITS)
+        lanes = num_rows // steps + 1  # The line ends with a spare row.
+        return (
+            cls(1, rounded_up(num_rows + 1, _BITS), num_shards)
+            if lanes < 4
+            else cls(rounded_up(lanes, _BITS), steps, num_shards)
+        )
 
     def for_sample(self, num_rows: int, width: int) -> Layout:
         is_roomy = num_rows < self.tile_size * self.capacity <= _REUSED_ROWS
@@ -69,29 +74,27 @@ class LaneShard(Shard):
 
     def reduce_rows(self, step: Callable[..., T], start: T, *arrays: Any) -> T:
         """Fold `step(total, tile, *parts)` over blocks of steps. The parts are of `arrays`, which are by step."""
-        blocks = self._in_blocks((self.tiles, *arrays))
-        return vectorized.fold(
-            lambda total, _, each: step(total, *_as_rows(each)), start, blocks, len(blocks[0].weight)
-        )
+        blocks, count = self._in_blocks((self.tiles, *arrays)), len(self.weight) // self.block
+        return vectorized.fold(lambda total, _, each: step(total, *each), start, blocks, count)
 
     def map_rows(self, function: Callable[..., Array], *arrays: Any) -> ByStep:
         """The same for `function(tile, *parts)`, which gives the rows last."""
-        blocks = self._in_blocks((self.tiles, *arrays))
-        found = vectorized.mapped(lambda each: function(*_as_rows(each)), blocks)
+        found = vectorized.mapped(lambda each: function(*each), self._in_blocks((self.tiles, *arrays)))
+        if self.block == 1:
+            return found
         found = jnp.moveaxis(found.reshape(*found.shape[:-1], self.block, -1), -2, 1)
         return found.reshape(-1, *found.shape[2:])
 
     def _in_blocks(self, tree: T) -> T:
-        return jax.tree.map(lambda each: each.reshape(len(each) // self.block, self.block, *each.shape[1:]), tree)
+        def in_blocks(steps: ByStep) -> Array:
+            return jax.vmap(by_row)(steps.reshape(len(steps) // self.block, self.block, *steps.shape[1:]))
+
+        return tree if self.block == 1 else jax.tree.map(in_blocks, tree)
 
 
 def by_row(steps: ByStep) -> Array:
     """With the rows last, in the order of `LaneShard.whole`."""
     return jnp.moveaxis(steps, 0, -2).reshape(*steps.shape[1:-1], len(steps) * steps.shape[-1])
-
-
-def _as_rows(tree: T) -> T:
-    return jax.tree.map(by_row, tree)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

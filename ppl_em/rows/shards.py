@@ -258,7 +258,7 @@ def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     return memory[start : start + size].view(dtype).reshape(shape)
 
 
-def rounded_up(count: int) -> int:
-    """To three significant bits, which wastes under a quarter."""
-    step = 1 << max(count.bit_length() - 3, 0)
+def rounded_up(count: int, bits: int = 3) -> int:
+    """To so many significant bits. Three waste under a quarter."""
+    step = 1 << max(count.bit_length() - bits, 0)
     return -(-count // step) * step
