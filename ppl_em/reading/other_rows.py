@@ -54,6 +54,8 @@ def summarizing_site(fitted: Program) -> str | None:
     if part.num_rows != len(rows) or not is_alike:
         return None
     for old, new in zip(table.pieces, part.pieces, strict=True):
+        if old.label == "mask":  # In a chain, that of the last row depends on whether another follows.
+            continue
         columns = [(table.columns[n][rows], part.columns[n]) for n in sources_of(old.log_prob) if n in table.columns]
         same = all(a.shape == b.shape and np.allclose(a, b, 1e-12, 0, equal_nan=True) for a, b in columns)
         if not same or not are_same(old.log_prob, new.log_prob):
