@@ -11,7 +11,8 @@ from ppl_em.rows.lanes import LINK, Lanes, LaneShards
 from ppl_em.rows.shards import Layout, Shards
 from ppl_em.rows.table_rows import Rows
 
-_LEAST_WINDOWS = 32
+_LEAST_RUNS = 16  # If a sample would hold fewer whole ones,
+_WINDOWS, _LEAST_LENGTH = 128, 8  # it holds this many stretches.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -42,9 +43,10 @@ class Sequences(Rows):
 
     def windows(self, size: int) -> np.ndarray:
         """At most so many rows that count: whole runs from all over, or stretches of the long ones."""
-        first, depth = self.runs
+        depth = self.runs[1]
         line = self.line[self.weights[self.line] > 0]
-        window = np.cumsum(depth[line] % max(size // _LEAST_WINDOWS, 2) == 0)
+        length = size // _LEAST_RUNS if depth.max() < size // _LEAST_RUNS else max(size // _WINDOWS, _LEAST_LENGTH)
+        window = np.cumsum(depth[line] % length == 0)
         ranks = np.random.default_rng(0).permutation(window[-1] + 1)[window]
         return np.sort(line[np.argsort(ranks, kind="stable")[:size]])
 
@@ -61,6 +63,15 @@ class Sequences(Rows):
         previous[first] = places[self.previous[distinct]]
         own = {"previous": previous, "unit": self.unit[positions], "is_observed": self.is_observed[positions]}
         return replace(self, **vars(super().at(positions)), **own)
+
+    def as_sample(self, positions: np.ndarray) -> "Sequences":
+        """In a chain that does not forget, a stretch goes on from the one before it, however far back that is."""
+        some, (first, depth) = self.at(positions), (each[positions] for each in self.runs)
+        if self.forgets:
+            return some
+        line, previous = np.lexsort((depth, first)), np.full(len(positions), -1)
+        previous[line[1:]] = np.where(np.diff(first[line]) == 0, line[:-1], -1)
+        return replace(some, previous=previous)
 
     def joined(self, other: Rows) -> "Sequences":
         assert isinstance(other, Sequences)

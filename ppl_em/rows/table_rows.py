@@ -66,6 +66,10 @@ class Rows:
         members = tuple(member._of_owners(len(self.weights), positions) for member in self.members)  # noqa: SLF001
         return Rows(columns, self.weights[positions], cells, members=members)
 
+    def as_sample(self, positions: np.ndarray) -> "Rows":
+        """The same, for rows that are to stand for all."""
+        return self.at(positions)
+
     def _of_owners(self, count: int, chosen: np.ndarray) -> "Rows":
         positions, owner = owned_by(self.owner, count, chosen)
         if len(positions):

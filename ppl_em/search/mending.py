@@ -11,13 +11,14 @@ import numpy as np
 from ppl_em.loop.run import Run
 from ppl_em.loop.stepping import Failed, OutOfPasses
 from ppl_em.search.appraisal import Appraisal, Merge, Splits
-from ppl_em.starts.cuts import Cut, somewhere
+from ppl_em.starts.cuts import Cut, somewhere, widest
 from ppl_em.starts.sample import Sample
 from ppl_em.starts.starting import NEARLY_SURE
 
 _TRIAL_STEPS = 30
 _SMALL_SHARE = 0.1
 _CHEAP_MERGES = 2
+_DRIFTING = 2
 _MOVED_UNITS = 12
 _BLURRED = 1.0  # The log odds on a label, under which no component fits its own units closely.
 
@@ -44,7 +45,9 @@ class Mender:
     def __call__(self, run: Run) -> bool:
         appraisal, meter = Appraisal(run, self.sample, self.rng), run.stepper.solver.meter
         long_shots = itertools.takewhile(lambda _: not meter.is_spent, self._long_shots(appraisal))
-        proposals = itertools.chain(*(self._promising(appraisal, cut) for cut in self.cuts), long_shots)
+        proposals = itertools.chain(
+            *(self._promising(appraisal, cut) for cut in self.cuts), self._in_time(appraisal), long_shots
+        )
         return any(self._improves(run, appraisal.labels, labels) for labels in proposals)
 
     def trade_places(self, run: Run) -> bool:
@@ -77,6 +80,13 @@ class Mender:
             yield labels
             batch = batch[: len(batch) // 2]
 
+    def _in_time(self, appraisal: Appraisal) -> Iterator[np.ndarray]:
+        """Most of what a chain gains by a split is in its transitions, which an appraisal cannot price."""
+        for _, freed, kept in [merge for merge in appraisal.merges[:_CHEAP_MERGES] if merge.cost < np.inf]:
+            labels = np.where(appraisal.labels == freed, kept, appraisal.labels)
+            for split in self.sample.partitions.drifting(labels)[:_DRIFTING]:
+                yield np.where((labels == split) & self.sample.members(labels).leaving(widest, self.rng), freed, labels)
+
     def _long_shots(self, appraisal: Appraisal) -> Iterator[np.ndarray]:
         """Every other one cuts the merged pair itself anew."""
         cheapest = [merge for merge in appraisal.merges[:_CHEAP_MERGES] if merge.cost < np.inf]
@@ -90,7 +100,7 @@ class Mender:
         if self.sample.derivation.program.is_ordered:
             labels = self.sample.partitions.in_order(labels, like=before)
         with contextlib.suppress(Failed, OutOfPasses):
-            trial = self._trial(run, labels)
+            trial = self._trial(run, self.sample.partitions.as_visited(labels))
             goal = run.objective + self.margin
             if trial.stepper.e_step is not run.stepper.e_step:
                 trial.advance(self.tolerance, np.inf, 4)

@@ -87,6 +87,18 @@ class Partitions:
         if_empty = np.zeros((self.count, points.shape[1]))
         return k_means.centres_of(points, self.weights, labels[self._counted], if_empty)[0]
 
+    def points_to_cut(self, labels: np.ndarray) -> np.ndarray:
+        """Those by which a component is split, given the labels of all the rows."""
+        return self.standardized
+
+    def as_visited(self, labels: np.ndarray) -> np.ndarray:
+        """Renamed to suit the order of the rows, if that matters."""
+        return labels
+
+    def drifting(self, labels: np.ndarray) -> list[int]:
+        """The components that the order of the rows shows to be worth splitting, the plainest first."""
+        return []
+
     def for_all_rows(self, of_counted: np.ndarray) -> np.ndarray:
         return of_counted if self._counted.all() else of_counted[np.cumsum(self._counted) - 1]
 

@@ -76,8 +76,10 @@ class Sample:
 
     @functools.cached_property
     def partitions(self) -> Partitions:
-        program = self.derivation.program
-        table, rows = program.tables[program.main], self.part.rows
+        return self.partitions_of(self.derivation.program.main)
+
+    def partitions_of(self, index: int) -> Partitions:
+        table, rows = self.derivation.program.tables[index], self.e_step.parts[index].rows
         if isinstance(table, ChainTable) and isinstance(rows, Sequences):
             return SequencePartitions(table, rows)
         return Partitions(table, rows)
@@ -89,7 +91,7 @@ class Sample:
         return self.partitions.standardized.shape[1] ** 2 <= 4 * max(sum(sizes), self.params_each, 16)
 
     def members(self, labels: np.ndarray) -> Members:
-        points = self.partitions.for_all_rows(self.partitions.standardized)
+        points = self.partitions.for_all_rows(self.partitions.points_to_cut(labels))
         return Members(points, self.weights, labels, self.has_correlations)
 
     def labelled(self, labels: np.ndarray, certainty: float, shares: np.ndarray | None = None) -> list[Shards]:
@@ -150,7 +152,7 @@ def _weighted_up(terms: TableTerms, random: np.ndarray) -> tuple[Rows, np.ndarra
         frequent = np.flatnonzero(table.weights > 2 * table.rows.total_frequency / len(random))
         apart = np.unique(np.concatenate([frequent, *far]))
         apart = apart[table.weights[apart] > 0]
-    some, own = terms.rows.at(np.setdiff1d(random, apart)), terms.rows.at(apart)
+    some, own = terms.rows.as_sample(np.setdiff1d(random, apart)), terms.rows.at(apart)
     factor = max(table.rows.total_frequency - own.total_frequency, 0.0) / (some.total_frequency or np.inf)
     stands_for = np.repeat([max(factor, 1.0), 1.0], [some.count, own.count])
     return replace(some, weights=factor * some.weights).joined(own), stands_for

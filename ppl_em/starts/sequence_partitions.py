@@ -5,6 +5,7 @@ import itertools
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from ppl_em.graph.nodes import sources_of
 from ppl_em.program.chains import ChainTable
@@ -14,6 +15,7 @@ from ppl_em.starts.partitions import Partitions
 
 _REACHES = 2, 6, 20  # Of a moving average, to either side.
 _MOST_LEVELS = 32
+_LEAST_DRIFT = 2.0  # About in standard errors.
 
 
 class SequencePartitions(Partitions):
@@ -40,11 +42,32 @@ class SequencePartitions(Partitions):
         return [best, self.stretches(rng) if self._table.has_zeros else self.smoothed(rng, _REACHES[1]), *others]
 
     def agreeing(self, labels: np.ndarray) -> np.ndarray:
-        """Where some moves are impossible, the states are mostly numbered in the order in which they are visited."""
-        if self._table.has_zeros and len(self._sizes) == 1 and next(self._namings):
-            times = k_means.centres_of(self._times[:, None], self.weights, labels, np.ones((self.count, 1)))[0]
-            labels = np.argsort(np.argsort(times[:, 0]))[labels]
-        return super().agreeing(labels)
+        labels = self.for_all_rows(labels)
+        return super().agreeing((self.as_visited(labels) if next(self._namings) else labels)[self._counted])
+
+    def as_visited(self, labels: np.ndarray) -> np.ndarray:
+        """Where there is no way back, the states are mostly numbered in the order in which they are visited."""
+        if self._rows.forgets or len(self._sizes) > 1:
+            return labels
+        times = k_means.centres_of(self._times[:, None], self.weights, labels[self._counted], np.ones((self.count, 1)))
+        return np.argsort(np.argsort(times[0][:, 0]))[labels]
+
+    def points_to_cut(self, labels: np.ndarray) -> np.ndarray:
+        return self._residuals(labels)[1]
+
+    def drifting(self, labels: np.ndarray) -> list[int]:
+        """A state that stands for two has residuals that keep their sign for a while."""
+        own = labels[self._counted]
+        raw, summed = (csr_array((self.weights, (own, range(len(own))))) @ each**2 for each in self._residuals(labels))
+        ratios = (summed / np.maximum(raw, 1e-300)).max(1)
+        scores = (ratios - 1) * np.sqrt(np.bincount(own) / (2 * _REACHES[1] + 1))
+        return [int(each) for each in np.argsort(-scores) if scores[each] > _LEAST_DRIFT]
+
+    def _residuals(self, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """About each state's centre; and their moving sums, scaled to the same variance if they are independent."""
+        own, points = labels[self._counted], self._moments
+        raw = points - k_means.centres_of(points, self.weights, own, np.zeros((self.count, points.shape[1])))[0][own]
+        return raw, self._averaged(raw, _REACHES[1], own, power=0.5)
 
     def smoothed(self, rng: np.random.Generator, reach: int) -> np.ndarray:
         return self._cluster(rng, self._averaged(self._moments, reach), 15)
@@ -87,12 +110,14 @@ class SequencePartitions(Partitions):
         """Sequences may differ only in how often they change state."""
         return np.abs(self.standardized - self.standardized[self._rows.previous]) * (self._rows.previous >= 0)[:, None]
 
-    def _averaged(self, points: np.ndarray, reach: int) -> np.ndarray:
-        """Over so many steps to either side, within each run."""
-        (first, depth), places = self._rows.runs, np.argsort(self._rows.line)
-        starts, stops = (
-            places - np.minimum(depth, reach),
-            places + np.minimum(np.bincount(first)[first] - depth, reach + 1),
-        )
-        totals = np.cumsum(np.pad(points[self._rows.line], [(1, 0), (0, 0)]), 0)
-        return (totals[stops] - totals[starts]) / (stops - starts)[:, None]
+    def _averaged(
+        self, points: np.ndarray, reach: int, labels: np.ndarray | None = None, power: float = 1.0
+    ) -> np.ndarray:
+        """Over so many steps to either side, within each run and for as long as the label stays the same."""
+        line, places = self._rows.line, np.argsort(self._rows.line)
+        begins = self._rows.previous[line] < 0
+        begins |= False if labels is None else np.diff(labels[line], prepend=-1) != 0
+        bounds, stretch = np.append(np.flatnonzero(begins), len(line)), np.cumsum(begins)[places]
+        starts, stops = np.maximum(places - reach, bounds[stretch - 1]), np.minimum(places + reach + 1, bounds[stretch])
+        totals = np.cumsum(np.pad(points[line], [(1, 0), (0, 0)]), 0)
+        return (totals[stops] - totals[starts]) / (stops - starts)[:, None] ** power

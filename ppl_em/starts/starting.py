@@ -93,17 +93,31 @@ class Starter:
         return partitions.count - 1 - partitions.in_order(labels) if is_reversed else partitions.in_order(labels)
 
     def _labelled(self, labels: np.ndarray) -> list[Shards]:
-        """The rows of the other tables start with no preference."""
+        """The rows of other tables start with no preference, unless they have components of their own."""
         derivation = self.solver.derivation
         # Any share of a far outlier would swamp a Gaussian, and under a learned prior one row is enough for it.
         are_gaussian = all(isinstance(term.family, Gaussian | Opaque) for term in derivation.problem.row_terms)
         can_be_sure = are_gaussian and derivation.program.hyperparameters and self.sample.part.kernel.remainder is None
         shards = self.sample.labelled(labels, SURE if can_be_sure else NEARLY_SURE)
+        for index, partitions in self._other_partitions.items():
+            shards[index] = shards[index].labelled(next(partitions), NEARLY_SURE)
         shards = [each if each.certainty else dataclasses.replace(each, certainty=NEARLY_SURE) for each in shards]
         return [
             labelled_members(each, [next(labels, None) for labels in levels]) if levels else each
             for each, levels in zip(shards, self._member_partitions, strict=True)
         ]
+
+    @functools.cached_property
+    def _other_partitions(self) -> dict[int, Iterator[np.ndarray]]:
+        """Labels without end, for each table whose components share no site with those of an earlier one."""
+        derivation, found = self.solver.derivation, {}
+        taken = set(derivation.tables[derivation.program.main].sites_by_component)
+        for index, terms in enumerate(derivation.tables):
+            if terms.table.choices and index != derivation.program.main and taken.isdisjoint(terms.sites_by_component):
+                partitions = self.sample.partitions_of(index)
+                found[index] = map(partitions.agreeing, partitions.varied(self.rng))
+                taken |= terms.sites_by_component
+        return found
 
     @functools.cached_property
     def _member_partitions(self) -> list[list[Iterator[np.ndarray]]]:
