@@ -73,10 +73,8 @@ class ChainKernel(Kernel):
         found = super().reordered(collector, order, array)
         if not collector.level or len(found) == 1:
             return found
-        lags = [len(order)] * self.order
-        return found.reshape(len(found) // collector.num_inner, *lags, *found.shape[1:])[
-            :, *np.ix_(*[order] * self.order)
-        ].reshape(found.shape)
+        memories = np.ravel_multi_index(np.ix_(*[order] * self.order), [len(order)] * self.order).ravel()
+        return found[(np.arange(0, len(found), len(memories))[:, None] + memories).ravel()]
 
 
 class _Half(NamedTuple):

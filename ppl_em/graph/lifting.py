@@ -59,7 +59,7 @@ def recurrence(
     """The last value of each carried input, and its value before each step. `xs` have all the steps."""
     step = Function.of(carried)
     shared = {name: node for name, node in inputs_of(carried).items() if name not in {*carried, *xs}}
-    found = apply(_scanned, Function(step.code, list(map(constant, step.constants))), shared, initial, xs)
+    found = apply(_scanned, jax.tree.map(constant, step), shared, initial, xs)
     return jax.tree.map(lambda node: replace(node, piecewise=True), found)  # A probe cannot see into a loop.
 
 

@@ -78,12 +78,15 @@ class ScaledChain(Chain):
         return (self._own(tile, self._odds) * after).sum(1)
 
     def _takes(self, tile: Tile, matrices: range | tuple[int, ...]) -> Annotated[Array, "matrices rows"]:
-        return tile.columns.get(self.column or "", jnp.zeros(tile.size, np.int32)) == np.int32(matrices)[:, None]
+        own = jnp.zeros(tile.size, np.int32) if self.column is None else tile.columns[self.column]
+        return own == np.array(matrices, np.int32)[:, None]
 
     def _own(self, tile: Tile, of_each: Array) -> Array:
         """For each row, its own matrix's entry."""
-        takes = self._takes(tile, range(len(of_each)))
-        return functools.reduce(lambda a, i: jnp.where(takes[i], of_each[i][..., None], a), range(len(of_each)), 0.0)
+        found = jnp.zeros(())
+        for takes, entry in zip(self._takes(tile, range(len(of_each))), of_each, strict=True):
+            found = jnp.where(takes, entry[..., None], found)
+        return found
 
     def _spread(self, tile: Tile, memories: ByMemory) -> Annotated[Array, "linking*memories rows"]:
         """Zero but in the place of each row's own matrix."""

@@ -48,9 +48,8 @@ class ChainTable(Table):
 
     def as_plain(self, pieces: list[Piece] | tuple[Piece, ...], choices: HostArrays) -> Table:
         """With rows that are independent."""
-        own: dict[str, Any] = {name: getattr(self, name) for name in Table.__dataclass_fields__}
         rows = Rows(self.columns, self.weights, self.cells)
-        return Table(**own | {"pieces": tuple(pieces), "choices": choices, "rows": rows})
+        return replace(Table(**self.common_fields), pieces=tuple(pieces), choices=choices, rows=rows)
 
     @property
     def width(self) -> int:

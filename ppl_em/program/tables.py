@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Annotated, Any
 
 import numpy as np
@@ -48,6 +48,11 @@ class Table:
             table if rows is table.rows else replace(table, plates=(None,), sizes=(rows.count,), rows=rows)
             for table, rows in zip(self.inner, self.rows.members, strict=True)
         )
+
+    @property
+    def common_fields(self) -> dict[str, Any]:
+        """Those that any kind of table has."""
+        return {each.name: getattr(self, each.name) for each in fields(Table)}
 
     @property
     def lineages(self) -> list[tuple["Table", ...]]:

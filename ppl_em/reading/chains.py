@@ -1,20 +1,15 @@
 """Build the table of a chain: the sites of a loop, and those before and after it that share their hidden values."""
 
-import functools
 import itertools
 import math
 from collections.abc import Collection
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
-from ppl_em.backend import Array, HostArrays
 from ppl_em.errors import UnsupportedModel, quoted
-from ppl_em.families.base import OPAQUE, TINY
-from ppl_em.graph.nodes import Node, fold, inputs_of, rewritten, sources_of, substitute
-from ppl_em.graph.recording import apply
+from ppl_em.graph.nodes import Node, fold, inputs_of, rewritten, sources_of
 from ppl_em.graph.slicing import Entangled
 from ppl_em.program.chains import ChainTable
 from ppl_em.program.tables import Table
@@ -22,7 +17,7 @@ from ppl_em.reading.building import TableBuilder
 from ppl_em.reading.covariates import check_indices
 from ppl_em.reading.grouping import Group, batch_of, group_along
 from ppl_em.reading.links import Linker
-from ppl_em.tracing.pieces import Piece, on_some_rows
+from ppl_em.reading.placing import Part, on_chain
 from ppl_em.tracing.sites import Kind, Site, lag_name, site_and_lag
 from ppl_em.tracing.unrolling import core
 
@@ -61,14 +56,6 @@ def _order(sites: list[Site]) -> int:
     return max(site_and_lag(name)[1] for name in sources_of([site.piece for site in sites]))
 
 
-class _Part(NamedTuple):
-    """Some sites on rows of their own."""
-
-    table: Table
-    rows: np.ndarray  # For each row of the chain, one of those, or -1.
-    names: dict[str, str]  # What the chain calls the hidden values that it has another name for.
-
-
 class _ChainReader:
     """Sites lie on the loop's steps, on the heads before them, or on both."""
 
@@ -78,7 +65,7 @@ class _ChainReader:
         self.outer = [site for site in members if site.kind is Kind.ASSIGNMENT and not site.scan]
         self.state = self.states[0]
         self.length, self.steps = self.state.value.shape[0], group_along(self.state)
-        self.lanes = Group(*(each[self.length > 1 :] for each in (self.steps.plates, self.steps.sizes)))
+        self.lanes = Group(self.steps.plates[self.length > 1 :], self.steps.sizes[self.length > 1 :])
         self._check(members)
         self.first_states = {s.name: lag_name(s.stands_as[0], s.stands_as[1] - 1) for s in self.outer if s.stands_as}
         self.lasting = [site for site in self.outer if not site.stands_as]
@@ -92,7 +79,7 @@ class _ChainReader:
         self.of_steps = self._builder(self.steps, self.states)
         for site in sorted(others, key=lambda site: (not site.is_hidden, site.hidden is None)):
             if site not in self.on_both + self.early:
-                self._add(self.of_steps, _with_zeros(site))
+                self._add(self.of_steps, site)
 
     def take_in(self, sites: list[Site]) -> None:
         """Those sites of the loop that depend on nothing hidden, where they have the chain's rows."""
@@ -110,7 +97,7 @@ class _ChainReader:
         variables = [*self.lasting, *self.of_steps.group.assignments]
         grid = np.array(list(itertools.product(*(fold(site.choices) for site in variables))), np.int64)
         choices = {s.name: each.reshape(-1, *inputs[s.name].shape) for s, each in zip(variables, grid.T, strict=True)}
-        placed = [_placed(part, f"#{index}.", choices) for index, part in enumerate(parts)]
+        placed = [on_chain(part, f"#{index}.", choices) for index, part in enumerate(parts)]
         order = max(1, *(site_and_lag(name)[1] for name in sources_of([each.pieces for each in placed])))
         if len(grid) ** (order + 1) > _MOST_PAIRS:
             raise UnsupportedModel(
@@ -132,26 +119,29 @@ class _ChainReader:
             pieces=tuple(piece for each in placed for piece in each.pieces),
             rows=replace(placed[0].rows, columns=merged("columns"), cells=merged("cells")),
             num_missing=sum(round(part.table.count_missing(part.table.rows)) for part in parts),
-            **{field: merged(field) for field in ("data", "axes", "means", "site_rows")},
+            data=merged("data"),
+            axes=merged("axes"),
+            means=merged("means"),
+            site_rows=merged("site_rows"),
         )
         lasting = tuple(site.name for site in self.lasting)
         return Linker(plain, {site.name: site for site in self.sites}, order, lasting, self.first_states).chain()
 
-    def _parts(self) -> list[_Part]:
+    def _parts(self) -> list[Part]:
         width = math.prod(self.lanes.sizes)
         steps, none = np.arange(self.length * width), np.full(width * self.has_heads, -1)
-        parts = [_Part(self._table(self.of_steps), np.append(none, steps), {})]
+        parts = [Part(self._table(self.of_steps), np.append(none, steps), {})]
         if self.on_heads:
             heads = self._table(self._builder(self.lanes, self.outer, on_steps=False), self.on_heads)
-            parts.append(_Part(heads, np.append(np.arange(width), -1 + 0 * steps), self.first_states))
+            parts.append(Part(heads, np.append(np.arange(width), -1 + 0 * steps), self.first_states))
         if self.early:
             names = {lag_name(s.name, lag + 1): lag_name(s.name, lag) for s in self.states for lag in range(self.order)}
-            parts.append(_Part(self._table(self._builder(self.steps), self.early), np.append(steps, none), names))
+            parts.append(Part(self._table(self._builder(self.steps), self.early), np.append(steps, none), names))
         if self.on_both:
             group = Group((self.state.scan, *self.lanes.plates), (self.length + 1, *self.lanes.sizes))
             both = self._table(self._builder(group), list(map(self._with_heads, self.on_both)))
             names = {f"#whole{state.name}": state.name for state in self.states}
-            parts.append(_Part(both, np.arange(len(steps) + width), names))
+            parts.append(Part(both, np.arange(len(steps) + width), names))
         return parts
 
     def _builder(self, group: Group, assignments: Collection[Site] = (), on_steps: bool = True) -> TableBuilder:
@@ -182,8 +172,8 @@ class _ChainReader:
             if error.operation == "scan":
                 raise UnsupportedModel(
                     f"Site {site.name!r} uses a value that the loop carries, and that depends on parameters and on all"
-                    f" the earlier steps. That cannot be fitted beside the chain of {self.state.name!r}. Compute it from"
-                    " the data alone or from a few earlier steps, or use NumPyro's NUTS."
+                    f" the earlier steps. That cannot be fitted beside the chain of {self.state.name!r}. Compute it"
+                    " from the data alone or from a few earlier steps, or use NumPyro's NUTS."
                 ) from None
             raise UnsupportedModel(
                 f"Site {site.name!r} does not have one row for each step of the chain of {self.state.name!r}, which"
@@ -227,70 +217,13 @@ class _ChainReader:
             )
 
 
-def _placed(part: _Part, prefix: str, choices: HostArrays) -> Table:
-    """On the rows of the chain. Where it has no row of its own, one of the same sequence stands in and adds nothing."""
-    table, rows, names = part
-    is_present, width = rows >= 0, max(int((rows < 0).sum()), 1)
-    taken = np.where(is_present, rows, np.arange(len(rows)) % min(width, table.num_rows))
-    columns = {prefix + name[1:]: each if is_present.all() else each[taken] for name, each in table.columns.items()}
-    new = {}
-    for name, node in inputs_of([table.pieces, table.means]).items():
-        own = names.get(name, name)
-        if name in table.columns:
-            new[name] = Node(node.shape, node.dtype, name=prefix + name[1:])
-        elif (values := choices.get(site_and_lag(own)[0])) is not None:
-            value = Node(values.shape[1:], node.dtype, name=own)
-            new[name] = value if value.shape == node.shape else apply(lambda x, n=node: x.reshape(n.shape), value)
-    pieces, means = substitute((table.pieces, table.means), new)
-    site_rows, cells = table.site_rows, table.cells
-    if not is_present.all():
-        columns[prefix + "present"] = is_present
-        pieces = tuple(apply(_only_where, piece, Node((), np.dtype(bool), name=prefix + "present")) for piece in pieces)
-        site_rows = {
-            s: np.where(is_present, site_rows.get(s, np.arange(table.num_rows))[taken], -1) for s in table.axes
-        }
-        cells = {name: _seen(table, name)[taken] & is_present[:, None] for name in table.observed}
-    return replace(
-        table,
-        pieces=pieces,
-        means=means,
-        site_rows=site_rows,
-        data={site: prefix + name[1:] for site, name in table.data.items()},
-        rows=replace(table.rows, columns=columns, weights=table.weights[taken], cells=cells),
-    )
-
-
-def _seen(table: Table, site: str) -> np.ndarray:
-    if site in table.cells:
-        return table.cells[site]
-    return np.ones((table.num_rows, table.columns[table.data[site]][0].size if site in table.data else 1), bool)
-
-
-def _only_where(piece: Piece[Array], is_present: Array) -> Piece[Array]:
-    is_present = is_present.reshape((1,) * piece.log_prob.ndim)
-    if piece.form is None or piece.form.family is not OPAQUE:
-        return on_some_rows(piece, is_present)
-    # In its parameter, so that it keeps its count as its only statistic.
-    form = replace(piece.form, parameters={"log_prob": jnp.where(is_present, piece.form.parameters["log_prob"], 0.0)})
-    return replace(piece, log_prob=jnp.where(is_present, piece.log_prob, 0.0), form=form)
-
-
-def _with_zeros(site: Site) -> Site:
-    """A Bernoulli's formula leaves a certain move a rounding error short of it, which a long sequence would exploit."""
-    piece = site.piece
-    if not site.is_hidden or piece is None or piece.form is None or piece.label != "Bernoulli":
-        return site
-    floored = functools.partial(apply, lambda own, known: jnp.where(jnp.isneginf(own), np.log(TINY), known))
-    form = replace(piece.form, parameters={"log_prob": floored(piece.log_prob, piece.form.parameters["log_prob"])})
-    return replace(site, piece=replace(piece, form=form))
-
-
 def _stems(site: Site) -> set[str]:
     return {site_and_lag(name)[0] for name in sources_of(site.piece)}
 
 
 def _looks_only_back(site: Site, states: set[str]) -> bool:
-    return sources_of(site.piece).isdisjoint(states) and not _stems(site).isdisjoint(states)
+    is_label = site.name.removesuffix("observed") + "unobserved" in states  # Of a state, by `obs_mask`.
+    return not is_label and sources_of(site.piece).isdisjoint(states) and not _stems(site).isdisjoint(states)
 
 
 def _long_axes(site: Site) -> tuple[int, ...]:

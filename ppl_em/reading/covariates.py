@@ -104,7 +104,10 @@ def _furthest(table: Table, site: Site, name: str, counts: np.ndarray) -> tuple[
 def _lookups(output: Node) -> Iterator[tuple[Node, Node, int]]:
     """Each index, with what it indexes and that axis's length, or 0 if it is several indices in one."""
     for node in ancestry([output], lambda node: not node.sources):
-        if node.kind != "gather" or not node.sources or node.params["mode"] is GatherScatterMode.CLIP:
+        if node.kind != "gather" or not node.sources:
+            continue
+        # One number's index becomes a slice that clips, though nobody asked for that.
+        if node.params["mode"] is GatherScatterMode.CLIP and node.params["dimension_numbers"].collapsed_slice_dims:
             continue
         operand, indices = node.inputs
         parts = indices.inputs if indices.kind == "concatenate" else (indices,)

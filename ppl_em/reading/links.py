@@ -14,6 +14,7 @@ from ppl_em.families.base import IMPOSSIBLE
 from ppl_em.graph.nodes import Function, Node, fold, inputs_of
 from ppl_em.graph.recording import apply
 from ppl_em.program.chains import ChainTable
+from ppl_em.program.density import total
 from ppl_em.program.tables import Table
 from ppl_em.reading.masks import depends_on
 from ppl_em.rows.sequences import Sequences
@@ -32,7 +33,7 @@ class Linker:
         self.table, self.sites, self.order, self.lasting, self.first_states = table, sites, order, lasting, first_states
         self.count, self.width = table.num_rows, math.prod(table.sizes[1:])
         self.states = [sites[name] for name in table.choices if name in sites and name not in lasting]
-        self.is_observed = np.any([self._has(site) for site in table.observed], 0) | np.zeros(self.count, bool)
+        self.is_observed = np.logical_or.reduce([np.zeros(self.count, bool), *map(self._has, table.observed)])
         self.is_held = self._held()
         self.before = self._last_passed_on()
         self.uses = self._uses()
@@ -56,10 +57,9 @@ class Linker:
             now, before = (Node(table.choices[name].shape[1:], np.dtype(int), name=lag_name(name, n)) for n in (0, 1))
             same = apply(_staying, now, before, Node((), goes_on.dtype, name="#goes on"))
             pieces.append(Piece(name, "lasting", same, None))
-        own = {name: getattr(table, name) for name in Table.__dataclass_fields__}
-        own |= {"pieces": tuple(pieces), "rows": replace(rows, columns=columns, weights=weights)}
+        own = replace(table, pieces=tuple(pieces), rows=replace(rows, columns=columns, weights=weights))
         chain = ChainTable(
-            **own,
+            **own.common_fields,
             order=self.order,
             num_sequences=num_sequences,
             is_held=self.is_held,
@@ -73,7 +73,7 @@ class Linker:
 
     def _has(self, site: str) -> np.ndarray:
         """The rows in which some of an observed site counts."""
-        return self.table.cells[site].any(1) if site in self.table.cells else np.ones(self.count, bool)
+        return np.logical_or.reduce(self.table.cells.get(site, np.ones((self.count, 1), bool)), 1)
 
     def _on_rows(self, site: Site, flags: Node | None, default: bool) -> np.ndarray:
         """From flags that broadcast against an assignment. Rows in which it has no entry get False."""
@@ -168,7 +168,7 @@ class Linker:
         values = {name: rng.uniform(0.1, 0.2, node.shape) for name, node in inputs.items() if name in self.sites}
         columns = {name: column[rows] for name, column in chain.columns.items() if name in inputs}
         found = np.asarray(_under_each_pair(Function.of(moves), values, chain.pairs, columns, rows))
-        return ~(found < IMPOSSIBLE).reshape(-1, count, count, len(rows)).any((0, 3))
+        return ~np.logical_or.reduce((found < IMPOSSIBLE).reshape(-1, count, count, len(rows)), (0, 3))
 
 
 def _staying(now: Array, before: Array, goes_on: Array) -> Array:
@@ -183,6 +183,6 @@ def _on_each(function: Function, columns: Arrays, rows: Array) -> dict[tuple[str
 @jit_cold
 def _under_each_pair(function: Function, values: Arrays, pairs: Arrays, columns: Arrays, rows: Array) -> Array:
     def under(pair: Arrays) -> Array:
-        return jax.vmap(lambda row: sum(map(jnp.sum, function(values | pair | row))), axis_size=len(rows))(columns)
+        return jax.vmap(lambda row: total(function(values | pair | row)), axis_size=len(rows))(columns)
 
     return jax.vmap(under)(pairs)

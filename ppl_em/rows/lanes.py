@@ -72,7 +72,7 @@ class LaneShard(Shard):
     def map(self, function: Callable[[Tile], Array]) -> Array:
         return jnp.moveaxis(function(self.whole), -1, 0)
 
-    def reduce_rows(self, step: Callable[..., T], start: T, *arrays: Any) -> T:
+    def reduce_rows(self, step: Callable[..., T], start: Any, *arrays: Any) -> T:
         """Fold `step(total, tile, *parts)` over blocks of steps. The parts are of `arrays`, which are by step."""
         blocks, count = self._in_blocks((self.tiles, *arrays)), len(self.weight) // self.block
         return vectorized.fold(lambda total, _, each: step(total, *each), start, blocks, count)

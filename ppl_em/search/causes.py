@@ -2,6 +2,10 @@
 
 import numpy as np
 
+from ppl_em.derive.domains import trial_points
+from ppl_em.errors import quoted
+from ppl_em.estep.scoring import Scorer
+from ppl_em.program.chains import ChainTable
 from ppl_em.program.names import feature_names
 from ppl_em.program.program import Program
 
@@ -9,8 +13,8 @@ _ROWS = 5000
 
 
 def causes(program: Program) -> list[str]:
-    """Each a sentence, from a sample of the rows."""
-    found = []
+    """Each a sentence. All but the first are from a sample of the rows."""
+    found = _impossible_rows(program) if program.is_in_memory else []
     for table in program.tables:
         part = table.of_rows(table.sampled_rows(_ROWS))
         for site in (program.sites[name] for name in table.data if not program.sites[name].support.is_discrete):
@@ -19,6 +23,20 @@ def causes(program: Program) -> list[str]:
             if len(values):
                 names = feature_names(program, site, values.shape[1])
                 found += _of_values(site.name, values, names, table.num_reported)
+    return found
+
+
+def _impossible_rows(program: Program) -> list[str]:
+    """Those that have no density at any trial point, although some other rows have."""
+    scorer, found = Scorer(program), []
+    points = trial_points(program.unknowns, np.random.default_rng(0))
+    for index, table in enumerate(program.tables):
+        is_impossible = np.all([np.isneginf(scorer.score(index, point)[:, 0]) for point in points], 0)
+        rows = np.flatnonzero(is_impossible & (table.weights > 0))
+        if table.choices and 0 < len(rows) < table.num_rows / 2:
+            cause = "no state that is within reach" if isinstance(table, ChainTable) else "no component"
+            row = f"row {rows[0]} of {quoted(list(table.observed))} ({len(rows):,} such in all)"
+            found.append(f"It seems that {cause} can produce {row}.")
     return found
 
 

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -20,7 +20,7 @@ _LEAST_DRIFT = 2.0  # About in standard errors.
 
 class SequencePartitions(Partitions):
     def __init__(self, table: ChainTable, rows: Sequences) -> None:
-        emitting = sources_of([piece.log_prob for piece in table.pieces if piece.site in table.data])
+        emitting = sources_of([piece.log_prob for piece in table.pieces if piece.site in table.observed])
         telling = {n: c for n, c in table.columns.items() if n in table.data.values() or c.dtype.kind == "f"}
         super().__init__(table.with_rows(columns={n: c for n, c in telling.items() if n in emitting}), rows)
         self._table, self._rows = table, rows.at(np.flatnonzero(rows.weights > 0))
@@ -28,6 +28,7 @@ class SequencePartitions(Partitions):
         self._namings = itertools.cycle([True, True, False])
 
     def varied(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
+        in_time: list[Callable[[np.random.Generator], np.ndarray]]
         in_time = [functools.partial(self.smoothed, reach=reach) for reach in _REACHES]
         in_time = [self.stretches, *in_time] if self._table.has_zeros else [*in_time, self.stretches]
         in_time = [kind for each in in_time for kind in (self.in_turn, each)] if len(self._sizes) > 1 else in_time
@@ -78,7 +79,8 @@ class SequencePartitions(Partitions):
 
     def in_turn(self, rng: np.random.Generator) -> np.ndarray:
         """For several assignments: each divides what those before it have left, the slowest first."""
-        points, found = self.standardized, {}
+        points = self.standardized
+        found: dict[int, np.ndarray] = {}
         lasting, reach = len(self._table.lasting), int(rng.choice([0, 0, *_REACHES]))
         for index in [*range(lasting), *lasting + rng.permutation(len(self._sizes) - lasting)]:
             is_lasting, count = index < lasting, self._sizes[index]

@@ -110,7 +110,8 @@ class Starter:
     @functools.cached_property
     def _other_partitions(self) -> dict[int, Iterator[np.ndarray]]:
         """Labels without end, for each table whose components share no site with those of an earlier one."""
-        derivation, found = self.solver.derivation, {}
+        derivation = self.solver.derivation
+        found: dict[int, Iterator[np.ndarray]] = {}
         taken = set(derivation.tables[derivation.program.main].sites_by_component)
         for index, terms in enumerate(derivation.tables):
             if terms.table.choices and index != derivation.program.main and taken.isdisjoint(terms.sites_by_component):

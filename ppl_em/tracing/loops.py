@@ -33,10 +33,10 @@ class Loop:
         function, initial, xs, length, is_reversed = message["args"]
         if is_reversed:
             raise UnsupportedModel("The model's `scan` runs in reverse. Reverse its inputs, and scan forwards.")
-        for handler in primitives._PYRO_STACK:
-            if isinstance(handler, handlers.mask | handlers.scale) and (kind := type(handler).__name__):
-                if np.ndim(getattr(handler, kind)):
-                    raise UnsupportedModel(f"An array is given to `{kind}` around a `scan`. Apply it inside the step.")
+        for kind in ("mask", "scale"):
+            around = [each for each in primitives._PYRO_STACK if isinstance(each, getattr(handlers, kind))]
+            if any(np.ndim(getattr(each, kind)) for each in around):
+                raise UnsupportedModel(f"An array is given to `{kind}` around a `scan`. Apply it inside the step.")
         initial, xs = jax.tree.map(jnp.asarray, (initial, xs))
         lengths = {len(each) for each in jax.tree.leaves(xs)} | ({length} - {None})
         if len(lengths) != 1 or 0 in lengths:
@@ -44,7 +44,7 @@ class Loop:
                 f"The inputs of the model's `scan` have lengths {sorted(lengths)}. Give each a first axis of the same"
                 " length, with at least one step."
             )
-        return cls(function, initial, xs, lengths.pop(), tuple(message["kwargs"]["substitute_stack"]))._settled()
+        return cls(function, initial, xs, lengths.pop(), tuple(message["kwargs"]["substitute_stack"])).settled()
 
     def step(self, index: Array, carry: Any, x: Any) -> tuple[Any, Any]:
         carry, emitted = self._called(index, carry, x)
@@ -55,7 +55,7 @@ class Loop:
             carry, emitted = self.function(carry, x)
         return jax.tree.map(jnp.asarray, (carry, emitted))
 
-    def _settled(self) -> "Loop":
+    def settled(self) -> "Loop":
         """Under enumeration NumPyro takes the first step apart, so the first carry need not have the others' type."""
 
         def carried(carry: Any, xs: Any) -> Any:

@@ -67,10 +67,10 @@ class _Unroller:
             if site.name in self.steps:
                 return self._over_time(site)
             return replace(self.after_the_loop(site), stands_as=self.first_states.get(site.name, site.stands_as))
-        except _Endless:
+        except _Endless as error:
             if site.kind is Kind.DETERMINISTIC:  # It is hidden, and so would not be reported.
                 return None
-            raise
+            raise UnsupportedModel(str(error)) from None
 
     def after_the_loop(self, tree: Any) -> Any:
         """With what the loop returned in place of the inputs that stood for it."""

@@ -1,4 +1,4 @@
-"""Give the hidden sites of nested tables and chains random values, so that each level can be compared as a plain table."""
+"""Give the hidden sites of nested tables and chains random values, so that they can be compared as plain tables."""
 
 import math
 from dataclasses import replace

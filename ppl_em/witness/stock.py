@@ -95,7 +95,7 @@ def _heard(call: Call, site: admission.Message) -> tuple[Array, Array | None, Ar
     return (
         log_prob,
         unjudged,
-        {key: (~is_met & (log_prob != 0)).any() for key, is_met in _demands(distribution).items()},
+        {key: jnp.any(~is_met & (log_prob != 0)) for key, is_met in _demands(distribution).items()},
     )
 
 
