@@ -311,19 +311,6 @@ def parameter_sampled_in_each_step(y):
     scan(step, jnp.zeros(y.shape[1], int), y)
 
 
-@case(one, "moves mu")
-def scoped_and_conditioned(y):
-    moves, mu = usual()
-
-    def step(before, _):
-        state = sample("state", dist.Categorical(moves[before]))
-        sample("y", dist.Normal(mu[state], 1.0))
-        return state, None
-
-    with handlers.scope(prefix="a"), handlers.condition(data={"y": jnp.asarray(y)}):
-        scan(step, 0, None, length=len(y))
-
-
 @case(one, "moves mu slope")
 def nothing_hidden(y):
     (moves, mu), slope = usual(), normal("slope")

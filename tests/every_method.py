@@ -26,6 +26,7 @@ ARGUMENTS = {
     "latent_class": (_RNG.binomial(2, 0.2 + 0.6 * _GROUP[:, None], (200, 5)).astype(np.int32), 2),
     "regression_mixture": (_COVARIATES, _RESPONSE, 2),
     "bayesian_regression": (_COVARIATES, _RESPONSE),
+    "hidden_markov": (_POINTS, 2),
     "kmeans": (_POINTS, 2),
     "kmedoids": (np.abs(_POINTS[:, None] - _POINTS).sum(-1), 2),
 }
@@ -53,6 +54,13 @@ def checks(fit, name, folder):
         np.testing.assert_allclose(fit.responsibilities().sum(1), 1)
         np.testing.assert_allclose(fit.responsibilities(*args), fit.responsibilities(), atol=1e-9)
 
+    def assignments():
+        found, marginal = fit.assignments(*args), fit.responsibilities().argmax(1)
+        if "state" in found:  # A whole path need not take each step's likeliest state.
+            assert (found["state"] == marginal).mean() > 0.95
+        else:
+            np.testing.assert_array_equal(found.get("z", 0), marginal)
+
     def save():
         fit.save(folder / "fit.nc")
         np.testing.assert_array_equal(em.load(folder / "fit.nc", model).log_likelihood(), fit.log_likelihood())
@@ -73,9 +81,7 @@ def checks(fit, name, folder):
         "posterior": lambda: finite({site: each.log_prob(fit.params[site]) for site, each in fit.posterior.items()}),
         "responsibilities": responsibilities,
         "log_likelihood": lambda: np.testing.assert_allclose(fit.log_likelihood(*args), fit.log_likelihood()),
-        "assignments": lambda: np.testing.assert_array_equal(
-            fit.assignments(*args).get("z", 0), fit.responsibilities().argmax(1)
-        ),
+        "assignments": assignments,
         "summary": lambda: finite(fit.summary()["estimate"]),
         "pickle": lambda: np.testing.assert_allclose(pickle.loads(pickle.dumps(fit)).bic, fit.bic),
         "latent_moments": lambda: finite({site: np.stack(each) for site, each in fit.latent_moments().items()}),

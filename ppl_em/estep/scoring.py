@@ -48,8 +48,11 @@ class Scorer:
     def likeliest_path(self, index: int, values: HostArrays) -> np.ndarray:
         """Of a chain: each row's pair, less its oldest lag. A mixture distribution's own assignment is summed out."""
         table = self.tables[index]
+        assert isinstance(table, ChainTable)
         inner = np.zeros(table.num_components // table.num_reported)
-        return self.shards[index].map(_likeliest_path, self.density.tables[index], values, inner)
+        return table.with_known_labels(
+            self.shards[index].map(_likeliest_path, self.density.tables[index], values, inner)
+        )
 
     def entropy(self, index: int, values: HostArrays) -> float:
         """Of a chain's whole path."""

@@ -27,7 +27,6 @@ class ChainTable(Table):
 
     rows: Sequences
     order: int  # How many steps a row looks back.
-    is_held: np.ndarray  # Of all the rows as they were read: those that pass on the state before, and not their own.
     num_sequences: int
     lasting: tuple[str, ...] = ()  # Assignments that a whole sequence shares. They are the first of the `choices`.
     first_states: dict[str, str] = field(default_factory=dict)  # What each of these sites is called in a head.
@@ -104,6 +103,14 @@ class ChainTable(Table):
         """The sites of these shapes, given each row's pair."""
         values = {name: self.pairs[self.first_states.get(name, name)].ravel()[pairs] for name in shapes}
         return {name: self.in_shape_of(name.removesuffix("/component"), shapes[name], values[name]) for name in shapes}
+
+    def with_known_labels(self, pairs: np.ndarray) -> np.ndarray:
+        """A labelled row has the same density under every choice, so a path may have taken any there."""
+        if (allowed := self.allowed(self.rows)) is None:
+            return pairs
+        own = pairs % self.num_components
+        agreement = sum(each.ravel()[own, None] == each.ravel() for each in self.choices.values())
+        return pairs - own + np.where(allowed, agreement, -1).argmax(1)
 
     def _own_rows(self, site: str) -> np.ndarray:
         return self.site_rows.get(site, np.arange(self.num_rows))

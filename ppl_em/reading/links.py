@@ -62,7 +62,6 @@ class Linker:
             **own.common_fields,
             order=self.order,
             num_sequences=num_sequences,
-            is_held=self.is_held,
             lasting=self.lasting,
             first_states=self.first_states,
             hard_gain=hard_gain,

@@ -1,5 +1,6 @@
 """Give the hidden sites of nested tables and chains random values, so that they can be compared as plain tables."""
 
+import itertools
 import math
 from dataclasses import replace
 
@@ -49,18 +50,14 @@ def conditioned(program: Program) -> tuple[Program, HostArrays]:
 
 
 def _path(table: ChainTable, rng: np.random.Generator) -> np.ndarray:
-    """Each row's pair. The lags are taken by time and not by the table's links, which this puts to the test."""
-    count, lanes = table.num_components, math.prod(table.sizes[1:])
-    components = rng.integers(count, size=(table.order + table.sizes[0], lanes))
+    """Each row's pair. A row that is linked to none gets any lags, so a link that was missed shows."""
+    count, previous = table.num_components, table.rows.previous
     changing = count // math.prod(len(np.unique(table.choices[name])) for name in table.lasting)
-    components = (components[0] // changing * changing + components % changing).ravel()
-    places = np.arange(len(components))
-    is_passed_on = np.append(np.ones(table.order * lanes, bool), ~table.is_held)
-    latest = np.maximum.accumulate(np.where(is_passed_on, places, 0).reshape(-1, lanes)).ravel()
-    rows, pairs = places[table.order * lanes :], np.zeros(table.num_rows, int)
-    for lag in range(table.order + 1):
-        pairs, rows = pairs + count**lag * components[rows], latest[rows - lanes]
-    return pairs
+    lasting = np.resize(rng.integers(count // changing, size=math.prod(table.sizes[1:])), table.num_rows)
+    lags = changing * lasting + rng.integers(changing, size=(table.order + 1, table.num_rows))
+    for later, earlier in itertools.pairwise(lags):
+        earlier[previous >= 0] = later[previous[previous >= 0]]
+    return count ** np.arange(len(lags)) @ lags
 
 
 def _drawn(program: Program, table: Table, rng: np.random.Generator) -> HostArrays:

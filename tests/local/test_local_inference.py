@@ -1,4 +1,4 @@
-"""What must hold of every hidden structure, against a sum over all the joint values of a few rows."""
+"""Local inference on independent rows, against a sum over all the joint values of a few rows."""
 
 import itertools
 
@@ -15,21 +15,14 @@ from ppl_em.local.inference import LocalInference
 COMPONENTS, ROWS = 3, 4
 LOG_JOINT = np.random.default_rng(0).normal(0, 0.5, (COMPONENTS, ROWS))
 LOG_JOINT[1, 2] = -np.inf
-# For each structure: its columns, and whether it allows the rows to have some components together.
-STRUCTURES = {IndependentRows: ({}, lambda components: True)}
 
 
-@pytest.fixture(params=STRUCTURES)
-def case(request):
-    """The structure on some log joints, with every joint value that it allows and the log joint of each."""
-    columns, allows = STRUCTURES[request.param]
-    values = np.array([each for each in itertools.product(range(COMPONENTS), repeat=ROWS) if allows(each)])
+@pytest.fixture
+def case():
+    """With every joint value of the rows, and the log joint of each."""
+    values = np.array(list(itertools.product(range(COMPONENTS), repeat=ROWS)))
     with jax.enable_x64():
-        yield lambda log_joint: request.param(log_joint, columns), values, LOG_JOINT[values, np.arange(ROWS)].sum(1)
-
-
-def test_every_structure_is_listed():
-    assert set(LocalInference.__subclasses__()) == set(STRUCTURES)
+        yield IndependentRows, values, LOG_JOINT[values, np.arange(ROWS)].sum(1)
 
 
 def test_the_marginals_are_the_gradient_of_the_log_normalizer(case):

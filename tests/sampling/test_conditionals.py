@@ -12,6 +12,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from numpyro import handlers, plate, sample
+from numpyro.contrib.control_flow import scan
 from scipy import stats
 
 from ppl_em.backend import jit_cold
@@ -23,10 +24,12 @@ from ppl_em.estep.e_step import EStep
 from ppl_em.families import dirichlet_posterior, gamma_posterior, gaussian, wishart_posterior
 from ppl_em.inputs.arguments import Call
 from ppl_em.local import levels
+from ppl_em.local.chain import Chain
 from ppl_em.local.gaussian import GaussianIntegral
 from ppl_em.local.independent import IndependentRows
 from ppl_em.program.coordinates import Coordinates
 from ppl_em.reading.reader import read
+from ppl_em.rows.lanes import Lanes
 from ppl_em.sampling import hamiltonian, slices
 from ppl_em.sampling.iteration import ON_STATISTICS, SUMMED_OUT, Move, Position, Sampler
 from ppl_em.sampling.metric import Metric
@@ -155,6 +158,27 @@ def simulated_classes(rng):
     return {"p": p, "rate": rate}, rng.poisson(np.take_along_axis(rate, z, 1)).astype(float)
 
 
+def chain(y):
+    moves = sample("moves", dist.Dirichlet(jnp.array([[2.0, 0.7], [1.0, 1.5]])))
+    rate = sample("rate", dist.Gamma(jnp.array([2.0, 0.8]), 0.5))
+
+    def step(before, count):
+        state = sample("state", dist.Categorical(moves[before]))
+        sample("y", dist.Poisson(rate[state]), obs=count)
+        return state, None
+
+    scan(step, 1, y)
+
+
+def simulated_chain(rng):
+    leaving, rate = rng.beta([0.7, 1.5], [2.0, 1.0], (COUNT, 2)), rng.gamma([2.0, 0.8], 2.0, (COUNT, 2))
+    states = [np.ones(COUNT, int)]
+    for _ in range(ROWS):
+        states.append(rng.binomial(1, leaving[np.arange(COUNT), states[-1]]))
+    y = rng.poisson(np.take_along_axis(rate, np.transpose(states[1:]), 1))
+    return {"moves": np.stack([1 - leaving, leaving], -1), "rate": rate}, y.astype(float)
+
+
 # For each: the model, its simulator, and the moves to make.
 CASES = {
     "counts": (counts, simulated_counts, []),
@@ -164,6 +188,7 @@ CASES = {
     "points": (points, simulated_points, []),
     "growth": (growth, simulated_growth, []),
     "classes": (classes, simulated_classes, []),
+    "chain": (chain, simulated_chain, []),
     "statistics": (with_noise(dist.Normal), simulated_with(stats.norm), [ON_STATISTICS]),
     "slices": (with_noise(dist.Normal), simulated_with(stats.norm), [ON_STATISTICS]),
     "rows": (with_noise(dist.Logistic), simulated_with(stats.logistic), [SUMMED_OUT]),
@@ -176,6 +201,9 @@ def iterated(model, before, data, moves, is_sliced):
     derivation = derive(program := read(Call(model, (example,), {})), ())
     sampler = Sampler.of(Solution(derivation, None, None, EStep(derivation).blank, None, 0, True, {}))
     (table,), column = sampler.likelihood.tables, program.tables[0].levels[-1].data["y"]
+    if model is chain:
+        part = EStep(derivation).parts[0]
+        table = replace(table, shard=jax.device_put(part.rows.laid_out(Lanes(1, ROWS + 1, 1), part.width).parts[0]))
     (holder,) = table.shard.members or [table.shard]
     numerical = Coordinates.of(program.sites[name] for name in sampler.numerical)
     metrics = {name: Metric.diagonal(np.full(sampler.priors[name].coordinates.size, 0.4)) for name in moves}
@@ -185,7 +213,10 @@ def iterated(model, before, data, moves, is_sliced):
     def one(values, rows, key):
         rows = jnp.moveaxis(jnp.nan_to_num(rows), 0, -1)[None]
         old = holder.weight if model is answers else holder.columns[column]
-        new = old.at[..., : rows.shape[-1]].set(rows.reshape(*old.shape[:-1], -1))
+        if model is chain:  # It lies in one lane, with a tile for each step.
+            new = old.at[:ROWS].set(rows.reshape(ROWS, *old.shape[1:]))
+        else:
+            new = old.at[..., : rows.shape[-1]].set(rows.reshape(*old.shape[:-1], -1))
         changes = {"weight": new} if model is answers else {"columns": holder.columns | {column: new}}
         shard = replace(holder, **changes)
         tables = (replace(table, shard=replace(table.shard, members=(shard,)) if table.shard.members else shard),)
@@ -243,6 +274,7 @@ PLANTED = {
     "missing cells": ("points", gaussian, "complete", without_noise),
     "latents": ("growth", GaussianIntegral, "drawn", lambda _: lambda own, f, peak, key: own.log_integral(f, peak)),
     "members": ("classes", levels, "with_gradient_of", lambda _: lambda moving, value: value),
+    "paths": ("chain", Chain, "_on_path", lambda _: lambda own, tile, messages: messages.before),
     "frequencies": ("answers", passes, "drawn", lambda drawn: lambda *given: drawn(*given[:-1], False)),
     "statistics": ("statistics", Coordinates, "constrain", without_jacobian),
     "slices": ("slices", slices, "open_uniform", lambda uniform: lambda *given: uniform(*given) ** 2),

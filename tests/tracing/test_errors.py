@@ -7,7 +7,6 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpyro import handlers, plate, sample
-from numpyro.contrib.control_flow import scan
 from reference import FAITHFUL, KEY
 
 import ppl_em as em
@@ -22,17 +21,6 @@ def means():
 
 def coin(name="z"):
     return sample(name, dist.Bernoulli(0.5))
-
-
-def markov_by_scan(y):
-    mu = means()
-
-    def step(previous, value):
-        z = sample("z", dist.Bernoulli(jnp.array([0.1, 0.9])[previous]))
-        sample("y", dist.Normal(mu[z], 1.0), obs=value)
-        return z, None
-
-    scan(step, 0, y)
 
 
 def markov_by_loop(y):
@@ -65,7 +53,6 @@ def unknown_scale(y):
 @pytest.mark.parametrize(
     ("model", "message"),
     [
-        (markov_by_scan, r"scan.*hidden Markov"),
         (markov_by_loop, r"'z_0'.*limit of 1024.*hidden Markov"),
         (in_rows(lambda mu: mu[jnp.roll(coin(), 1)]), r"'y' depends on the assignment 'z' of other rows"),
         (random_effects, r"'effect' has a value for each row.*prior"),
