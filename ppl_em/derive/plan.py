@@ -134,8 +134,9 @@ def _rows(table: Table, program: Program) -> str:
     text = ", ".join(f"{name} ({label})" for name, label in labels.items())
     plate = f" ({' x '.join(filter(None, table.plates))})" if any(table.plates) else ""
     noun = f"units{plate}" if table.members and table in program.tables else "groups" if table.members else "rows"
-    noun = f"step{'s' * (table.rows.count > 1)}" if isinstance(table, ChainTable) else noun
-    text = f"{table.rows.count:,} {noun}" + f" of {text}" * bool(text)
+    count = int(table.is_step.sum()) if isinstance(table, ChainTable) else table.rows.count
+    noun = f"step{'s' * (count > 1)}" if isinstance(table, ChainTable) else noun
+    text = f"{count:,} {noun}" + f" of {text}" * bool(text)
     count = table.num_missing - sum(member.num_missing for member in table.members)
     return text + f", with {count:,} missing cell{'s' * (count > 1)}" * bool(count)
 
@@ -148,7 +149,8 @@ def _assignments(table: Table, program: Program) -> str:
 def _chain(table: ChainTable, program: Program) -> str:
     memory = f", that looks {table.order} steps back" * (table.order > 1)
     sequences = f"{table.num_sequences:,} sequence{'s' * (table.num_sequences > 1)}"
-    return f"{sequences}; a chain of {_assignments(table, program).replace('components', 'states', 1)}{memory}"
+    states = " and ".join(name for name in table.choices if name in program.sites)
+    return f"{sequences}; a chain of {table.num_reported} states, assigned by {states}{memory}"
 
 
 def _latents(table: Table) -> str:

@@ -211,12 +211,12 @@ class Call:
             seen = ~np.isnan(array) if conversion.has_missing(array) else True
             check_values(f"The argument {name!r}", array, seen, self.names_of(array))
 
-    def check_complete(self, observed: list[np.ndarray]) -> None:
+    def check_complete(self, observed: list[np.ndarray], remedy: str | None = None) -> None:
         """Look for a missing cell in an argument that is none of the `observed` values."""
         for name, array in self._arrays():
             if conversion.has_missing(array) and not any(_has_gaps_of(array, o) for o in observed):
                 fault = "is missing, and only observed values may be"
-                check_each(f"The argument {name!r}", array, ~np.isnan(array), fault, self.names_of(array))
+                check_each(f"The argument {name!r}", array, ~np.isnan(array), fault, self.names_of(array), remedy)
 
     @property
     def arguments(self) -> dict[str, Any]:

@@ -50,6 +50,12 @@ class ChainTable(Table):
         rows = Rows(self.columns, self.weights, self.cells)
         return replace(Table(**self.common_fields), pieces=tuple(pieces), choices=choices, rows=rows)
 
+    @functools.cached_property
+    def is_step(self) -> np.ndarray:
+        """All rows but the heads that hold only an assignment for their whole sequence."""
+        own = [rows for name, rows in self.site_rows.items() if name not in self.lasting]
+        return np.any([rows >= 0 for rows in own], 0) if own else np.ones(self.num_rows, bool)
+
     @property
     def width(self) -> int:
         return super().width + 3 * self.num_components ** (self.order + 1)
@@ -123,7 +129,7 @@ class ChainTable(Table):
 
     def repeated_rows(self, count: int) -> np.ndarray:
         """The first, a sequence after another."""
-        return self.rows.line[self.weights[self.rows.line] > 0][:count]
+        return self.rows.line[(self.is_step & (self.weights > 0))[self.rows.line]][:count]
 
     def independent(self) -> Table:
         return replace(self, rows=replace(self.rows, previous=np.full(self.num_rows, -1)))

@@ -18,19 +18,24 @@ from ppl_em.program.tables import Table
 from ppl_em.tracing.sites import Site, observed_value
 
 _LAYOUT_ONLY = {*VIEWS, "convert_element_type"}
+_GAP = (
+    "A step that uses an earlier observation takes it as a covariate. Mask the sites that use a missing one, and"
+    " forecast several steps of an autoregression with NumPyro's Predictive."
+)
 
 
 def check_covariates(call: Call, table: Table, sites: list[Site]) -> None:
     """An infinite covariate can be meant, as a bound or a log of zero. A masked row may hold anything."""
     by_name = {site.name: site for site in sites}
     masked = [cells.all(1) for name, cells in table.cells.items() if by_name[name].is_masked]
+    remedy = _GAP if any(by_name[name].scan for name in table.observed) else None
     for name, column in table.columns.items():
         if name not in table.data.values() and column.dtype.kind == "f" and np.isnan(column.min()):
             valid = ~np.isnan(column) | np.expand_dims(~np.all(masked, 0), tuple(range(-column.ndim + 1, 0)))
             if not valid.all():
-                call.check_complete([observed_value(site) for site in sites if site.is_data])
+                call.check_complete([observed_value(site) for site in sites if site.is_data], remedy)
             subject = f"A covariate of {quoted(list(table.observed))}"
-            check_each(subject, column, valid, "is missing, and only observed values may be")
+            check_each(subject, column, valid, "is missing, and only observed values may be", (), remedy)
 
 
 def check_indices(table: Table, sites: Mapping[str, Site], origins: Mapping[str, tuple[Node, Spec]]) -> None:

@@ -94,7 +94,7 @@ def _failure(found: Reweighted, num_samples: int) -> str:
     if isinstance(found.original, Solved) and (edge := found.original.on_a_boundary):
         return edge
     if not found.weighted.is_good(num_samples) or found.mixing.unmixed:
-        return "its weights are too uneven"
+        return "too few of its weighted draws are effective"
     return "a component is too near to losing its rows" if _may_lose_a_component(found) else ""
 
 

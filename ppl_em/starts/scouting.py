@@ -6,12 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from ppl_em.derive.table_terms import TableTerms
+from ppl_em.estep.operations import SOFT
 from ppl_em.graph.nodes import Node, fold_beneath
 from ppl_em.graph.recording import apply
 from ppl_em.graph.summands import log_terms
 from ppl_em.loop.run import Run
 from ppl_em.loop.stepping import Stepper
 from ppl_em.mstep import bound
+from ppl_em.program.chains import ChainTable
 from ppl_em.starts.arena import Arena
 
 _SUMMAND = "#summand"
@@ -22,10 +24,14 @@ def scouted(arena: Arena) -> Arena | None:
     """A mixture that the model sums out by hand gets an assignment, and so partitions and mending.
 
     Where each pass goes over the rows once for each draw of the numerical sites, those are fewer, and uncorrelated.
+    Under hard EM a chain's path holds its parameters where they began, so its states are first summed out.
     """
     derivation, settings = arena.derivation, arena.settings
-    if settings.init_params or settings.batch_size or not (settings.tol and settings.operation.sums_out):
+    if settings.init_params or settings.batch_size or not settings.tol:
         return None
+    if not settings.operation.sums_out:
+        is_chain = isinstance(derivation.program.tables[derivation.program.main], ChainTable)
+        return Arena.of(derivation, replace(settings, operation=SOFT), arena.rng, arena.on_step) if is_chain else None
     problem, tables = derivation.problem, tuple(map(_with_assignment, derivation.tables))
     noise = problem.numerical.noise
     cells = len(noise) * sum(terms.table.rows.count * terms.remainder_width for terms in derivation.tables)

@@ -57,6 +57,10 @@ def _translated(error: Exception, call: Call, last_site: str | None) -> Exceptio
             f"The model uses an unknown value as a plain Python or NumPy one {where}: {cause}. Use jax.numpy"
             " on sampled values: jnp.where in place of `if`, and jnp.asarray(table)[z] in place of table[z]."
         )
+    if isinstance(error, NotImplementedError) and "control flow" in cause:
+        return UnsupportedModel(
+            f"The model has a `scan` or a `cond` in a plate {where}. Open the plate in its function."
+        )
     if isinstance(error, NotImplementedError):
         return UnsupportedModel(f"The model cannot be read {where}: {cause}. Use another distribution there.")
     if isinstance(error, TypeError) and last_site is None and "argument" in cause:

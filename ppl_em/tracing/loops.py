@@ -51,7 +51,7 @@ class Loop:
         return jax.tree.map(_like, carry, self.initial), emitted
 
     def _called(self, index: Array, carry: Any, x: Any) -> tuple[Any, Any]:
-        with _GivenValues(self.given, index):
+        with _GivenValues(self.given, index, self.length):
             carry, emitted = self.function(carry, x)
         return jax.tree.map(jnp.asarray, (carry, emitted))
 
@@ -97,9 +97,9 @@ def intercept(
 class _GivenValues(primitives.Messenger):
     """Gives a site one step of the values that were given for all."""
 
-    def __init__(self, given: tuple[tuple[str, Any], ...], index: Array) -> None:
+    def __init__(self, given: tuple[tuple[str, Any], ...], index: Array, length: int) -> None:
         super().__init__()
-        self.given, self.index = given, index
+        self.given, self.index, self.length = given, index, length
 
     def process_message(self, message: Message) -> None:
         if message["type"] == "control_flow":
@@ -113,8 +113,19 @@ class _GivenValues(primitives.Messenger):
         for kind, source in self.given:
             if (value := source(message) if callable(source) else source.get(message["name"])) is not None:
                 value = jnp.asarray(value)
-                message["value"] = value[self.index] if value.ndim > len(message["fn"].shape()) else value
+                is_series = value.ndim > len(message["fn"].shape())
+                message["value"] = self._for_each_step(message["name"], value)[self.index] if is_series else value
                 message["is_observed"] |= kind == "condition"
+
+    def _for_each_step(self, name: str, values: Array) -> Array:
+        """NumPyro forecasts by looping past the end of them, so those steps are missing."""
+        if len(values) > self.length:
+            raise DataError(
+                f"Site {name!r} is given {len(values):,} values, and its `scan` has {self.length:,} steps. Give it at"
+                " most one for each step."
+            )
+        future = np.full((self.length - len(values), *values.shape[1:]), np.nan)
+        return jnp.concatenate([values, future]) if len(future) else values
 
 
 def _any_value(site: Message) -> Array | None:

@@ -17,10 +17,20 @@ from ppl_em.backend import pytree, static
 from ppl_em.errors import UnsupportedModel, quoted
 from ppl_em.graph.axes import VIEWS
 from ppl_em.graph.lifting import Lifter, recurrence
-from ppl_em.graph.nodes import Node, are_same, constant, fold, rewritten, substitute
+from ppl_em.graph.nodes import Node, ancestry, are_same, constant, fold, inputs_of, rewritten, substitute
 from ppl_em.graph.recording import apply, is_provisional
+from ppl_em.graph.short_loops import written_out
 from ppl_em.tracing.pieces import MASK, Leaf, Piece
 from ppl_em.tracing.sites import Kind, Site, lag_name
+
+_MOVES = {*VIEWS, "concatenate", "convert_element_type", "rev", "slice", "split", "stack", "transpose", "unstack"}
+_INDEXINGS = {
+    "dynamic_slice": (0,),
+    "dynamic_update_slice": (0, 1),
+    "gather": (0,),
+    "scatter": (0, 2),
+}  # What they move.
+_LONGEST_WINDOW = 16
 
 
 @pytree
@@ -39,7 +49,7 @@ class Scan(Generic[Leaf]):
 
 def unrolled(sites: list[Site], scans: list[Scan]) -> list[Site]:
     while scans:
-        unroller = _Unroller(scans[0], sites)
+        unroller = _Unroller(_with_finite_windows(scans[0], sites), sites)
         sites, scans = [each for site in sites if (each := unroller.site(site))], unroller.after_the_loop(scans[1:])
     return sites
 
@@ -65,7 +75,7 @@ class _Unroller:
     def site(self, site: Site) -> Site | None:
         try:
             if site.name in self.steps:
-                return self._over_time(site)
+                return written_out(self._over_time(site))
             return replace(self.after_the_loop(site), stands_as=self.first_states.get(site.name, site.stands_as))
         except _Endless as error:
             if site.kind is Kind.DETERMINISTIC:  # It is hidden, and so would not be reported.
@@ -231,6 +241,39 @@ class _Unroller:
         if is_plain or (is_alike and are_same(substitute(node, {state.name: first.value}), initial)):
             return state.name, lag
         return None
+
+
+def _with_finite_windows(scan: Scan, sites: list[Site]) -> Scan:
+    """An array of the last few states refers to itself. It becomes so many arrays, each made from the one before."""
+    initial, carried = dict(scan.initial), dict(scan.carried)
+    hidden = {site.name for site in sites if site.is_hidden}
+    for name, node in scan.carried.items():
+        if name in node.sources and node.sources & hidden and (length := _window(name, node)):
+            before = _filled(node, 0)
+            for each in [*(f"{name}/{index}" for index in range(1, length)), name]:
+                initial[each], carried[each] = scan.initial[name], substitute(node, {name: before})
+                before = Node(node.shape, node.dtype, name=each)
+    return replace(scan, initial=initial, carried=carried)
+
+
+def _window(name: str, node: Node) -> int | None:
+    """If a step only moves the entries of this carry, the steps after which the first ones have all dropped out."""
+    for each in ancestry([node], lambda each: name not in each.sources):
+        indices = [parent for i, parent in enumerate(each.inputs) if i not in _INDEXINGS.get(each.kind, (i,))]
+        is_moving = each.kind in {*_MOVES, *_INDEXINGS} and not any(index.sources for index in indices)
+        if name in each.sources and not (is_moving or each.name):
+            return None
+    rest = {source: _filled(each, 0) for source, each in inputs_of(node).items()}
+    one, other = _filled(node, 0), _filled(node, 1)
+    for length in range(1, _LONGEST_WINDOW + 1):
+        one, other = (constant(fold(substitute(node, rest | {name: each}))) for each in (one, other))
+        if np.array_equal(fold(one), fold(other), equal_nan=True):
+            return length
+    return None
+
+
+def _filled(like: Node, value: int) -> Node:
+    return constant(np.full(like.shape, value, like.dtype))
 
 
 def _continuous(sites: list[str]) -> _Endless:

@@ -170,6 +170,16 @@ def test_states_that_differ_only_over_time_are_told_apart():
 
 
 @pytest.mark.slow
+def test_hard_em_finds_states_that_follow_in_a_cycle():
+    rng = np.random.default_rng(6)
+    moves, means = 0.92 * np.roll(np.eye(4), 1, 1) + 0.02, np.array([[0.0], [2.0], [0.8], [3.5]])
+    x = rng.normal(means[path(1500, rng, moves)])
+    truth = {"transitions": moves, "means": means, "covariances": np.ones((4, 1, 1)), "initial": np.full(4, 0.25)}
+    best = em.EM(hidden_markov, hard=True, init_params=truth).run(KEY, x, 4).objective
+    assert em.EM(hidden_markov, hard=True).run(KEY, x, 4).objective > best - 10
+
+
+@pytest.mark.slow
 def test_a_change_is_found_in_more_steps_than_a_sample_holds():
     y = np.random.default_rng(5).normal(np.repeat([2.0, -1.0], [30_000, 10_000]))
     assert em.EM(left_to_right).run(KEY, y).assignments()["state"].sum() == pytest.approx(10_000, abs=3)

@@ -7,11 +7,11 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from chain_programs import CASES, dummy_first_state, every_path, log_likelihood, normal, simulated, usual
+from chain_programs import CASES, dummy_first_state, every_path, log_likelihood, normal, simplex, simulated, usual
 from numpyro import handlers, plate, sample
 from numpyro.contrib.control_flow import scan
 from reference import KEY
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
 
 import ppl_em as em
 from ppl_em.reading.links import Linker
@@ -49,7 +49,39 @@ def test_hard_em_climbs_the_likeliest_path(name):
     assert fit.objective == pytest.approx(every_path(model, args, fit.params)[1].max(), abs=1e-9)
 
 
-def conditioned_in_a_scope(y):
+def window_in_an_array(y):
+    moves, mu = simplex("moves", 2, 2, 2), normal("mu", 2)
+
+    def step(window, value):
+        with plate("sequence", y.shape[1]):
+            state = sample("state", dist.Categorical(moves[window[:, 0], window[:, 2]]))
+            sample("y", dist.Normal(mu[state], 1.0), obs=value)
+        return jnp.roll(window, -1, 1).at[:, -1].set(state), None
+
+    scan(step, jnp.array([[0, 1, 1], [1, 0, 0]]), y)
+
+
+def in_continuous_time(y):
+    rates, mu = sample("rates", dist.Gamma(3.0, 3.0).expand([2, 1]).to_event(2)), normal("mu", 2)
+
+    def step(before, given):
+        moves = jax.scipy.linalg.expm(given[1][:, None, None] * rates * (1 - 2 * jnp.eye(2)))
+        with plate("sequence", y.shape[1]):
+            state = sample("state", dist.Categorical(moves[jnp.arange(y.shape[1]), before]))
+            sample("y", dist.Normal(mu[state], 1.0), obs=given[0])
+        return state, None
+
+    scan(step, jnp.zeros(y.shape[1], int), (y, np.geomspace(0.01, 20, y.size).reshape(y.shape)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", [window_in_an_array, in_continuous_time])
+def test_a_step_with_a_window_or_a_loop_of_its_own(model):
+    fit = em.EM(model, num_starts=1).run(KEY, y := simulated(5, (2,)))
+    assert fit.log_likelihood().sum() == pytest.approx(logsumexp(every_path(model, (y,), fit.params)[1]), abs=1e-10)
+
+
+def conditioned_in_a_scope(y, future=0):
     moves, mu = usual()
 
     def step(before, _):
@@ -58,7 +90,7 @@ def conditioned_in_a_scope(y):
         return state, None
 
     with handlers.scope(prefix="a"), handlers.condition(data={"y": y}):
-        scan(step, 0, None, length=len(y))
+        scan(step, 0, None, length=len(y) + future)
 
 
 def with_a_factor(y):
@@ -85,6 +117,18 @@ def summed_by_hand(y):
 @pytest.mark.parametrize("model", [conditioned_in_a_scope, with_a_factor, summed_by_hand])
 def test_other_spellings_reach_the_same_optimum(model):
     assert em.EM(model).run(KEY, Y).objective == pytest.approx(em.EM(dummy_first_state).run(KEY, Y).objective)
+
+
+@pytest.mark.slow
+def test_steps_past_the_conditioned_values_are_a_forecast():
+    fit = em.EM(conditioned_in_a_scope).run(KEY, Y, 3)
+    assert (fit.num_missing, fit.objective) == (3, pytest.approx(em.EM(dummy_first_state).run(KEY, Y).objective))
+    last, moves, mu = fit.responsibilities(Y)[-1], fit.params["moves"], fit.params["mu"]
+    np.testing.assert_allclose(
+        fit.impute()["a/y"][-3:], [last @ np.linalg.matrix_power(moves, n) @ mu for n in (1, 2, 3)]
+    )
+    with pytest.raises(em.DataError, match="60 values, and its `scan` has 59 steps"):
+        em.explain(conditioned_in_a_scope, Y, -1)
 
 
 @pytest.mark.slow
@@ -166,6 +210,11 @@ def test_what_cannot_be_exact_is_refused(model, message):
 def test_a_state_that_indexes_past_the_end_is_named():
     with pytest.raises(em.DataError, match=r"'state' can be 1.*only 1 entries"):
         em.explain(looping(lambda draw, mu, z, _: (mu[:1][z := draw(z)], z)), Y)
+
+
+def test_a_missing_observation_that_a_later_step_uses_is_named():
+    with pytest.raises(em.DataError, match=r"takes it as a covariate\. Mask the sites"):
+        em.explain(CASES["autoregressive"].model, np.append(Y, [np.nan] * 2))
 
 
 def test_dask_data_are_refused_by_name():

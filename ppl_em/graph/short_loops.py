@@ -1,0 +1,42 @@
+"""Write out the short loops of numerical methods, such as `expm`, so that they can be cut to one row."""
+
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import jax
+
+from ppl_em.backend import Array
+from ppl_em.graph.nodes import Node, rewritten
+from ppl_em.graph.recording import apply
+
+T = TypeVar("T")
+
+_LONGEST = 32
+
+
+def written_out(tree: T) -> T:
+    """Only where a loop's last value is what is used: one that gives all its steps runs over time."""
+    return rewritten(tree, lambda _, node: _written_out(node), lambda node: not node.sources)
+
+
+def _written_out(node: Node) -> Node:
+    if node.kind != "scan" or node.params["length"] > _LONGEST:
+        return node
+    closed = node.params["jaxpr"]
+    body = getattr(closed, "jaxpr", closed)
+    # JAX's releases differ in how they mark these. What has a value for each step has one more axis.
+    results = apply(lambda *inputs: node.op.bind(*inputs, **node.params), *node.inputs)
+    num_carried = sum(len(each.shape) == var.aval.ndim for each, var in zip(results, body.outvars, strict=True))
+    num_whole = sum(len(each.shape) == var.aval.ndim for each, var in zip(node.inputs, body.invars, strict=True))
+    if node.result >= num_carried:
+        return node
+
+    def run(*inputs: Array) -> Any:
+        shared, carry = inputs[: num_whole - num_carried], inputs[num_whole - num_carried : num_whole]
+        for step in range(node.params["length"])[:: -1 if node.params["reverse"] else 1]:
+            xs = [each[step] for each in inputs[num_whole:]]
+            carry = tuple(jax.core.eval_jaxpr(body, getattr(closed, "consts", []), *shared, *carry, *xs)[:num_carried])
+        return carry[node.result]
+
+    found = written_out(apply(run, *node.inputs))
+    return replace(found, piecewise=True) if node.piecewise and found.op else found
