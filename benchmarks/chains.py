@@ -101,7 +101,7 @@ def fits(shape):
     method = em.EM(hidden_markov, progress_bar=False)
     (fit, first), (_, later) = (timed(method.run, jax.random.key(0), x, states, "gaussian", lengths) for _ in range(2))
     best, cells = fit.log_likelihood().sum(), [f"{first:.1f}", f"{later:.1f}"]
-    for options in ({}, {"n_iter": 1000}):
+    for options in ({}, {"n_iter": 200}):
         peer = GaussianHMM(states, "full", implementation="scaling", random_state=0, **options)
         seconds = timed(peer.fit, x, lengths)[1]
         cells.append(f"{seconds:.1f}, {(best - peer.score(x, lengths)) / len(x):.3f}")
@@ -136,7 +136,7 @@ if numbers := list(map(int, sys.argv[1:])):
     sys.exit()
 
 passes()
-row = table("Sequences x steps", "First fit", "Later", "hmmlearn", "hmmlearn, to its tolerance", "Dynamax")
+row = table("Sequences x steps", "First fit", "Later", "hmmlearn", "hmmlearn, up to 200 passes", "Dynamax")
 for shape in SHAPES:
     row(f"{shape[0]:,} x {shape[1]:,}", *apart(*shape))
 row = table("Steps", "Compiling", "Fitting", "MB")

@@ -13,7 +13,8 @@ from ppl_em.mstep import bound
 from ppl_em.mstep.bound import State, Statistics
 from ppl_em.mstep.soundness import needs_origins
 from ppl_em.program.coordinates import constrain_each
-from ppl_em.witness.witnessing import Recorded, Witness
+from ppl_em.witness.hearing import Recorded
+from ppl_em.witness.witnessing import Witness
 
 _TOLERANCE = 1e-6
 
