@@ -110,18 +110,23 @@ def fits(shape):
 
 
 def growth(steps):
-    """Twenty passes from one start: the seconds that a first run takes more than a second, those, and the MB added."""
+    """Twenty passes from one start: the seconds that JAX compiles for, those of a second run, and the MB added."""
     x, process = simulated(1, steps, 4, 2)[0], psutil.Process()
-    run, sizes = passes_of(em.EM, hidden_markov, x, 4), [process.memory_info().rss]
+    run, sizes, compiling = passes_of(em.EM, hidden_markov, x, 4), [process.memory_info().rss], []
 
     def watch():
         while True:
             sizes.append(process.memory_info().rss)
             time.sleep(0.01)
 
+    def note(event, seconds, **_):
+        if event.endswith(("to_mlir_module_duration", "backend_compile_duration")):
+            compiling.append(seconds)
+
     threading.Thread(target=watch, daemon=True).start()
-    first, later = (timed(run, 20)[1] for _ in range(2))
-    return [f"{first - later:.1f}", f"{later:.1f}", f"{(max(sizes) - sizes[0]) / 1e6:.0f}"]
+    jax.monitoring.register_event_duration_secs_listener(note)
+    run(20)
+    return [f"{sum(compiling):.1f}", f"{timed(run, 20)[1]:.1f}", f"{(max(sizes) - sizes[0]) / 1e6:.0f}"]
 
 
 def apart(*arguments):

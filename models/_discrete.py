@@ -10,7 +10,7 @@ from numpyro import plate, sample
 
 from ._answers import Items, coded
 from ._ragged import RaggedDirichlet
-from ._shared import FEATURE, as_matrix, assignment, cell_counts, mixing_weights, namespace, rows
+from ._shared import FEATURE, as_matrix, assignment, at, cell_counts, mixing_weights, namespace, rows
 
 # Just over 1, so that a mode gives no outcome a probability of exactly zero.
 SMOOTHING = 1.1
@@ -64,7 +64,7 @@ def latent_class(
 def bernoullis(x: Any, num_components: int) -> Component:
     with plate("component", num_components):
         probs = sample("probs", dist.Beta(SMOOTHING, SMOOTHING).expand(x.shape[1:]).to_event(1), infer=FEATURE)
-    return lambda z: dist.Bernoulli(probs[z]).to_event(1)
+    return lambda z: dist.Bernoulli(at(probs, z)).to_event(1)
 
 
 def poissons(x: Any, num_components: int, exposure: Any = None, frequencies: Any = None) -> Component:
@@ -73,7 +73,7 @@ def poissons(x: Any, num_components: int, exposure: Any = None, frequencies: Any
     inverse_rate = (exposure * counts).sum(0) / ((xp.where(counts > 0, x, 0) * counts).sum(0) + 1)
     with plate("component", num_components):
         rates = sample("rates", dist.Gamma(SMOOTHING, 0.1 * inverse_rate).to_event(1), infer=FEATURE)
-    return lambda z: dist.Poisson(rates[z] * exposure).to_event(1)
+    return lambda z: dist.Poisson(at(rates, z) * exposure).to_event(1)
 
 
 def categoricals(items: Items, num_components: int) -> Component:
@@ -84,4 +84,4 @@ def categoricals(items: Items, num_components: int) -> Component:
         prior = RaggedDirichlet(concentration, items.possible)
     with plate("component", num_components):
         probs = sample("probs", prior, infer={"event_dims": ["feature", "category"]} | items.labels)
-    return lambda z: dist.Categorical(probs[z]).to_event(1)
+    return lambda z: dist.Categorical(at(probs, z)).to_event(1)

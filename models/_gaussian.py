@@ -10,7 +10,7 @@ from numpyro import deterministic, plate, sample
 from . import _first_priors, _scales
 from ._errors import measured
 from ._notes import has_first_priors
-from ._shared import FEATURE, PRIOR_ROWS, as_matrix, assignment, check_components, mixing_weights, rows
+from ._shared import FEATURE, PRIOR_ROWS, as_matrix, assignment, at, check_components, mixing_weights, rows
 from ._summaries import centre_and_variance, count_rows, step_and_range
 
 _COVARIANCES = ("full", "tied", "diag", "spherical", "identity")
@@ -94,7 +94,7 @@ def gaussians(centre: Any, variance: Any, step: Any, num_rows: Any, num_componen
         means = sample("means", dist.Normal(centre, 2 * jnp.sqrt(variance)).to_event(1), infer=FEATURE)
     if covariance in ("diag", "spherical"):
         return lambda z: dist.Normal(means[z], scale[z]).to_event(1)
-    return lambda z: dist.MultivariateNormal(means[z], scale_tril=scale[z] if covariance == "full" else scale)
+    return lambda z: dist.MultivariateNormal(at(means, z), scale_tril=at(scale, z) if covariance == "full" else scale)
 
 
 def _with_unit_variance(centre: Any, variance: Any, num_components: int) -> Any:

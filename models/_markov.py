@@ -13,7 +13,7 @@ from numpyro.contrib.control_flow import scan
 from . import _discrete
 from ._answers import coded
 from ._gaussian import gaussians
-from ._shared import FEATURE, as_matrix, check_components
+from ._shared import FEATURE, as_matrix, at, check_components
 from ._summaries import centre_and_variance, count_rows, step_and_range
 
 _EMISSIONS = ("gaussian", "poisson", "bernoulli", "categorical")
@@ -43,7 +43,7 @@ def hidden_markov(x: Any, num_states: int, emission: str = "gaussian", lengths: 
 
     def step(before: Any, given: tuple[Any, Any]) -> tuple[Any, None]:
         is_first, row = given
-        probs = jnp.where(is_first, initial, transitions[before])
+        probs = jnp.where(is_first, initial, at(transitions, before))
         state = sample("state", dist.Categorical(probs), infer={"enumerate": "parallel"})
         sample("x", emitted(state), obs=row, infer=FEATURE | labels)
         return state, None

@@ -74,3 +74,8 @@ def mixing_weights(num_components: int) -> Any:
 
 def assignment(weights: Any) -> Any:
     return sample("z", dist.Categorical(weights), infer={"enumerate": "parallel"})
+
+
+def at(values: Any, component: Any) -> Any:
+    """A fit's values are NumPy arrays, which the traced state of a `scan` cannot index."""
+    return jnp.asarray(values)[component]

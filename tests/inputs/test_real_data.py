@@ -169,7 +169,7 @@ def test_ctrl_c_gives_the_best_fit_so_far(monkeypatch):
     "job",
     [
         lambda: FIT.run(KEY, np.broadcast_to(1.0, (10**12, 2)), 2),
-        lambda: FIT.run(KEY, np.eye(3, 200_000), 2),
+        pytest.param(lambda: FIT.run(KEY, np.eye(3, 200_000), 2), marks=pytest.mark.slow),
         lambda: FIT.run(KEY, FAITHFUL, 2).get_samples(KEY, 10**12),
     ],
 )

@@ -95,6 +95,7 @@ def test_a_mixed_model_is_exact_in_any_units(scale, shift):
     assert fit.num_params == 6
 
 
+@pytest.mark.slow
 def test_a_named_latent_stays_a_parameter_of_the_fit():
     assert "line" in em.explain(random_slopes, Y, DAY, GROUP).updates
     fit = em.load(Path(__file__).parents[1] / "data" / "format_4.nc", random_slopes)
@@ -145,6 +146,7 @@ def rates(k):
         sample("k", dist.Binomial(20, sample("p", dist.Beta(shape[0], shape[1]))), obs=k)
 
 
+@pytest.mark.slow
 def test_quadrature_adds_nodes_until_it_is_settled():
     rng = np.random.default_rng(2)
     k = rng.binomial(20, rng.beta(0.5, 2, 300))

@@ -81,6 +81,7 @@ def test_empty_and_doubled_components_are_named(means, message):
         em.EM(gaussian_mixture, init_params=start).run(KEY, FAITHFUL, 2)
 
 
+@pytest.mark.slow
 def test_select_names_a_degenerate_winner_and_the_best_of_the_rest():
     with pytest.warns(em.ConvergenceWarning, match="spike.*not degenerate is {'num_components': 1}") as seen:
         found = em.select(em.EM(gaussian_mixture, num_starts=6), KEY, ROUNDED, grid={"num_components": [1, 5]})

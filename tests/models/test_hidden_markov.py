@@ -8,8 +8,9 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from chain_programs import left_to_right, simplex
-from numpyro import sample
+from numpyro import handlers, sample
 from numpyro.contrib.control_flow import scan
+from numpyro.infer import Predictive
 from reference import KEY, assert_never_falls
 from scipy import stats
 from scipy.special import logsumexp, softmax
@@ -96,6 +97,19 @@ def test_what_takes_rows_one_by_one_refuses_by_name(fit):
         em.EM(hidden_markov, batch_size=50).run(KEY, X, 3, lengths=LENGTHS)
     with pytest.raises(em.DataError, match="'lengths' must be positive whole numbers that add up to the 300 rows"):
         em.explain(hidden_markov, X, 3, lengths=[100, 100])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("emission", ["gaussian", "poisson", "bernoulli", "categorical"])
+def test_stock_numpyro_simulates_from_numpy_values(emission):
+    x = X[:6] if emission == "gaussian" else np.arange(12).reshape(6, 2) // 3 % 2
+    with handlers.seed(rng_seed=0):
+        trace = handlers.trace(hidden_markov).get_trace(x, 3, emission)
+    drawn = {name: site["value"] for name, site in trace.items() if site["type"] == "sample"}
+    values = {name: np.asarray(value) for name, value in drawn.items() if name not in ("state", "x")}
+    values |= {"initial": np.eye(3)[1], "transitions": np.eye(3)[[1, 2, 0]]}
+    model = handlers.substitute(handlers.uncondition(hidden_markov), values)
+    np.testing.assert_array_equal(Predictive(model, num_samples=1)(KEY, x, 3, emission)["state"], [[1, 2, 0] * 2])
 
 
 def test_a_saved_chain_opens():

@@ -18,7 +18,7 @@ from ppl_em.reading.links import Linker
 from ppl_em.tracing import unrolling
 
 Y = simulated(60)
-QUICK = {"first_state_outside", "padded_and_masked", "left_to_right"}
+QUICK = {"padded_and_masked", "left_to_right"}
 pytestmark = pytest.mark.filterwarnings("ignore:The fit of .* is degenerate")
 
 

@@ -43,6 +43,7 @@ def test_dawid_skene():
     assert (fit.responsibilities().argmax(1) == GROUP).mean() > 0.9
 
 
+@pytest.mark.slow
 def test_two_assignments_and_weights_by_group():
     def model(y, counts, group):
         w, flip = vector("w", dist.Dirichlet(jnp.full(2, 2.0)), 3), vector("flip", dist.Beta(2.0, 2.0), 2)

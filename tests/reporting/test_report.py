@@ -38,6 +38,7 @@ def test_names_stay_text_and_overlap_is_called_out(tmp_path):
     assert {HOSTILE, f"_{HOSTILE}", f"means[0, {HOSTILE}]"} <= {text for each in pictures for text in each.itertext()}
 
 
+@pytest.mark.slow
 def test_a_wide_unfinished_fit_is_reported_as_such(tmp_path):
     pixels = RNG.random((300, 784)) < np.repeat(RNG.random((2, 784)), 150, 0)
     with pytest.warns(em.ConvergenceWarning):

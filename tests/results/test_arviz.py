@@ -21,6 +21,7 @@ def test_importing_arviz_first_leaves_numpyro_whole():
     subprocess.run([sys.executable, "-c", "import arviz, ppl_em, numpyro; numpyro.factor('f', 0.0)"], check=True)
 
 
+@pytest.mark.slow
 def test_all_methods_export(tmp_path):
     methods = {
         "EM": em.EM(gaussian_mixture),

@@ -96,6 +96,7 @@ def test_the_shipped_programs_work_as_they_are(model, args):
     assert_same(method.run(KEY, *lazy), method.run(KEY, *args))
 
 
+@pytest.mark.slow
 def test_missing_cells_frequencies_and_exposures():
     counts = SOURCE.poisson(np.exp(X / 2)).astype(float)
     counts[[17, 39_000], :], counts[20_000, 0] = np.nan, np.nan

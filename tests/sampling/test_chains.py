@@ -177,6 +177,7 @@ def test_the_metric_of_a_gaussian_is_its_covariance_whatever_the_shifts():
         np.testing.assert_allclose(found, covariance, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_refine_does_not_trust_even_weights_near_an_empty_component():
     def model(x):
         w, mu = sample("w", dist.Beta(1.0, 1.0)), sample("mu", dist.Normal(0, 3).expand([2]))

@@ -164,6 +164,7 @@ def own_mixture(family, phi, y):
         sample("y", family(theta[sample("z", dist.Categorical(w))]), obs=y)
 
 
+@pytest.mark.slow
 def test_a_users_own_family_matches_its_moments_and_can_be_sampled_by_nuts():
     y, phi = np.concatenate([RNG.gamma(0.3, 1, 150), RNG.gamma(200, 0.1, 150)]), np.array([1.0, 8.0])
     fit = em.EM(own_mixture, tol=1e-12).run(KEY, GAMMA, phi, y)
