@@ -8,6 +8,7 @@ import functools
 import math
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +26,7 @@ from ppl_em.tracing.pieces import Form, Piece
 
 _MAX_REGRESSION_FEATURES = 300_000
 _MAX_WHITENED = 12
-_PROBED_ROWS = 128
+PROBED_ROWS = 128
 
 
 class NotReducible(Exception):
@@ -149,7 +150,7 @@ def _separate(form: Form, table: Table, probes: list[HostArrays], centres: HostA
         first |= {name: constant(values[0]) for name, values in table.choices.items()}
         at_centre, rebuilt = _with_exposure(at_centre, slot, form.parameters[slot], first)
         comparisons.append((rebuilt, form.parameters[slot]))
-    if not _agree(comparisons, table, real, probes[1]):
+    if not agree(comparisons, table.choices, _telling_rows(table, real, inputs_of(comparisons)), probes[1]):
         raise NotReducible("has a parameter that is neither linear in the covariates nor a known multiple for each row")
     return at_centre
 
@@ -218,12 +219,16 @@ def _with_exposure(form: Form, slot: str, original: Node, anywhere: dict[str, No
     return replace(form, statistics=statistics, log_base=log_base), rebuilt
 
 
-def _agree(pairs: list[tuple[Node, Node]], table: Table, real: list[str], values: HostArrays) -> bool:
+def _telling_rows(table: Table, real: list[str], names: Collection[str]) -> HostArrays:
     flat = np.concatenate([table.columns[name].reshape(table.num_rows, -1)[:, :16] for name in real], 1)
-    rows = np.resize(np.concatenate([flat.argmin(0), flat.argmax(0)]), _PROBED_ROWS // 2)
-    rows = np.concatenate([rows, np.linspace(0, table.num_rows - 1, _PROBED_ROWS // 2).astype(int)])
-    sample = {name: table.columns[name][rows] for name in inputs_of(pairs) if name in table.columns}
-    for rebuilt, original in _on_rows(Function.of(pairs), values, table.choices, sample):
+    rows = np.resize(np.concatenate([flat.argmin(0), flat.argmax(0)]), PROBED_ROWS // 2)
+    rows = np.concatenate([rows, np.linspace(0, table.num_rows - 1, PROBED_ROWS // 2).astype(int)])
+    return {name: table.columns[name][rows] for name in names if name in table.columns}
+
+
+def agree(pairs: list[tuple[Node, Node]], choices: HostArrays, rows: HostArrays, values: HostArrays) -> bool:
+    """Whether each rebuilt node equals its original, for every component on these rows."""
+    for rebuilt, original in on_rows(Function.of(pairs), values, choices, rows):
         rebuilt, original = np.asarray(rebuilt), np.asarray(original)
         known = np.isfinite(original)
         scale = np.abs(original, where=known, out=np.zeros(original.shape)).max(1, keepdims=True)
@@ -234,8 +239,10 @@ def _agree(pairs: list[tuple[Node, Node]], table: Table, real: list[str], values
 
 
 @jit_cold
-def _on_rows(function: Function, values: Arrays, choices: Arrays, rows: Arrays) -> list[tuple[Array, Array]]:
-    def over_rows(choice: Arrays) -> list[tuple[Array, Array]]:
+def on_rows(function: Function, values: Arrays, choices: Arrays, rows: Arrays) -> Any:
+    """Its results, with the components and the rows as their first axes."""
+
+    def over_rows(choice: Arrays) -> Any:
         return jax.vmap(lambda row: function(values | choice | row))(rows)
 
     return jax.vmap(over_rows, axis_size=None if choices else 1)(choices)

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from ppl_em.backend import Arrays, HostArrays, jit_cold, to_numpy
+from ppl_em.derive.cellwise import by_cell
 from ppl_em.derive.reduction import NotReducible, Reduced, reduce
 from ppl_em.derive.terms import SymbolicTerm, Term, kinks
 from ppl_em.families.base import OPAQUE
@@ -52,7 +53,9 @@ class TableTerms:
                     if piece.site in distrusted:
                         raise NotReducible("did not match its derived statistics")
                     layout = layouts[min(len(terms.reduced), len(layouts) - 1)]
-                    terms._add_reduced(piece, reduce(piece, level, probes, layout, terms._keys_of_moves(piece)))
+                    # Saved fits of independent rows keep their statistics by stratum.
+                    own = by_cell(piece, level, probes[1]) if isinstance(table, ChainTable) else piece
+                    terms._add_reduced(piece, reduce(own, level, probes, layout, terms._keys_of_moves(piece)))
                 except NotReducible as reason:
                     terms.remainders[-1].append(piece.log_prob)
                     terms.unreduced[piece] = str(reason)
