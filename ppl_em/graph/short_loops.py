@@ -1,5 +1,6 @@
 """Write out the short loops of numerical methods, such as `expm`, so that they can be cut to one row."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -20,6 +21,8 @@ def written_out(tree: T) -> T:
 
 
 def _written_out(node: Node) -> Node:
+    if node.kind == "call_hi_primitive" and node.dtype.kind in "iu":  # It has no derivative of its own to lose.
+        return _expanded(node)
     if node.kind != "scan" or node.params["length"] > _LONGEST:
         return node
     closed = node.params["jaxpr"]
@@ -38,5 +41,15 @@ def _written_out(node: Node) -> Node:
             carry = tuple(jax.core.eval_jaxpr(body, getattr(closed, "consts", []), *shared, *carry, *xs)[:num_carried])
         return carry[node.result]
 
-    found = written_out(apply(run, *node.inputs))
+    return _replaced(node, run)
+
+
+def _expanded(node: Node) -> Node:
+    """From JAX 0.12 some functions, such as `searchsorted`, are recorded as one operation."""
+    whole = node.params["_prim"]
+    return _replaced(node, lambda *x: jax.tree.leaves(whole.expand(*whole.in_tree.unflatten(x)))[node.result])
+
+
+def _replaced(node: Node, function: Callable[..., Array]) -> Node:
+    found = written_out(apply(function, *node.inputs))
     return replace(found, piecewise=True) if node.piecewise and found.op else found
