@@ -7,11 +7,14 @@ batches are cut into chunks too small to be split.
 
 import functools
 import math
+import weakref
 from collections.abc import Callable
 from typing import Any, ClassVar, Generic, TypeVar
 
 import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
+
+from ppl_em.backend.mappings import Room
 
 T = TypeVar("T")
 
@@ -29,10 +32,18 @@ class Compiled(Generic[T]):
     """`jax.jit` with options for XLA, less any that it no longer knows. They only tune it."""
 
     _unknown: ClassVar[set[str]] = set()
+    _all: ClassVar[list[weakref.ref["Compiled[Any]"]]] = []
 
     def __init__(self, function: Callable[..., T], options: dict[str, Any]) -> None:
         self.__wrapped__, self._options = function, options
         self._leave_out_unknown()
+        self._all.append(weakref.ref(self))
+
+    @classmethod
+    def release_all(cls) -> None:
+        """Only this library's code is dropped. It compiles again when it is next called."""
+        for each in filter(None, [reference() for reference in cls._all]):
+            each.jitted.clear_cache()
 
     def __call__(self, *arguments: Any) -> T:
         options, jitted = self._known, self.jitted
@@ -47,7 +58,11 @@ class Compiled(Generic[T]):
 
     def _leave_out_unknown(self) -> None:
         known = {name: value for name, value in self._options.items() if name not in self._unknown}
-        self.jitted, self._known = jax.jit(self.__wrapped__, compiler_options=known), known
+        self.jitted: Any = jax.jit(self.__wrapped__, compiler_options=known)
+        self._known = known
+
+
+_room = Room(Compiled.release_all)
 
 
 def jit_hot(function: Callable[..., T], **options: Any) -> Compiled[T]:
@@ -56,6 +71,7 @@ def jit_hot(function: Callable[..., T], **options: Any) -> Compiled[T]:
 
     @functools.wraps(function)
     def guarded(*arguments: Any) -> T:
+        _room.make()
         traced = inner.trace(*arguments)
         if jax.default_backend() != "cpu" or (safe := _chunked(traced.jaxpr)) is traced.jaxpr:
             return inner(*arguments)
