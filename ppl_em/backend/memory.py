@@ -7,11 +7,11 @@ _ALWAYS_FITS = 2**27
 
 
 def available() -> int:
-    """In bytes, within a container's limit if there is one."""
+    """In bytes. In a container with a limit, that is what all its processes have left."""
     import psutil
 
-    used = psutil.Process().memory_info().rss
-    return max(min([psutil.virtual_memory().available, *(limit - used for limit in cgroups.memory_limits())]), 0)
+    under_limits = cgroups.memory_left(own_usage=psutil.Process().memory_info().rss)
+    return max(min([psutil.virtual_memory().available, *under_limits]), 0)
 
 
 def fits(num_floats: float) -> bool:
