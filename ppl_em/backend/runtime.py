@@ -15,18 +15,24 @@ import jax
 import numpy as np
 from tqdm.auto import tqdm
 
-from ppl_em.backend import cgroups
+from ppl_em.backend import cgroups, forks
 
 P = ParamSpec("P")
 T = TypeVar("T")
 U = TypeVar("U")
 
+_RAW_KEY_SHAPES = (1,), (2,), (4,)  # Each of JAX's generators keeps one of these numbers of 32-bit words.
+
 
 def in_float64(function: Callable[P, T]) -> Callable[P, T]:
-    """Run with 64-bit JAX. The setting is local to the call and to its thread."""
+    """Run with 64-bit JAX. The setting is local to the call and to its thread.
+
+    Every entry point passes through here, so this is also where a forked child is refused.
+    """
 
     @functools.wraps(function)
     def scoped(*args: P.args, **kwargs: P.kwargs) -> T:
+        forks.claim_threads()
         with jax.enable_x64():
             return function(*args, **kwargs)
 
@@ -48,14 +54,16 @@ def releasing(constants: Iterable[Any]) -> contextlib.ExitStack:
 
 
 def generator(rng_key: Any) -> np.random.Generator:
-    """A NumPy generator determined by a JAX key of either style."""
-    is_typed = isinstance(rng_key, jax.Array) and jax.dtypes.issubdtype(rng_key.dtype, jax.dtypes.prng_key)
-    if not isinstance(rng_key, jax.Array | np.ndarray) or rng_key.shape != (() if is_typed else (2,)):
-        raise TypeError(
-            f"rng_key must be one JAX random key, such as jax.random.key(0), but got {type(rng_key).__name__}"
-            f" of shape {np.shape(rng_key)}. It comes before the model's arguments."
-        )
-    return np.random.default_rng(np.asarray(jax.random.key_data(rng_key)))
+    """A NumPy generator determined by a JAX key, typed or raw, of any of JAX's generators."""
+    is_array = isinstance(rng_key, jax.Array | np.ndarray)
+    if is_array and jax.dtypes.issubdtype(rng_key.dtype, jax.dtypes.prng_key) and rng_key.shape == ():
+        return np.random.default_rng(np.asarray(jax.random.key_data(rng_key)).ravel())
+    if is_array and rng_key.dtype == np.uint32 and rng_key.shape in _RAW_KEY_SHAPES:
+        return np.random.default_rng(np.asarray(rng_key))
+    raise TypeError(
+        f"rng_key must be one JAX random key, such as jax.random.key(0), but got {type(rng_key).__name__}"
+        f" of shape {np.shape(rng_key)}. It comes before the model's arguments."
+    )
 
 
 def num_cores() -> int:

@@ -4,6 +4,7 @@ import subprocess
 import sys
 
 import h5netcdf
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -24,6 +25,14 @@ def work():
 
 threading.Thread(target=work).start()
 """
+
+
+def contain(folder, monkeypatch, files):
+    for name, text in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_text(text + "\n")
+    monkeypatch.setattr(cgroups, "_ROOT", folder)
+    monkeypatch.setattr(cgroups, "_MEMBERSHIP", folder / "membership")
 
 
 def test_work_goes_on_after_the_main_thread_has_ended():
@@ -56,14 +65,45 @@ def test_work_goes_on_after_the_main_thread_has_ended():
     ],
 )
 def test_a_limit_at_any_level_of_the_cgroup_tree_counts(tmp_path, monkeypatch, membership, files):
-    for name, text in (files | {"membership": membership}).items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text + "\n")
-    monkeypatch.setattr(cgroups, "_ROOT", tmp_path)
-    monkeypatch.setattr(cgroups, "_MEMBERSHIP", tmp_path / "membership")
+    contain(tmp_path, monkeypatch, files | {"membership": membership})
     monkeypatch.setattr(runtime, "_quotas", runtime._quotas.__wrapped__)
-    assert (cgroups.cpu_quotas(), cgroups.memory_limits()) == ([0.5], [4096])
+    assert (cgroups.cpu_quotas(), cgroups.memory_left(own_usage=96)) == ([0.5], [4000])
     assert (runtime.num_cores(), memory.available()) == (1, 0)
+
+
+@pytest.mark.parametrize(
+    "files",
+    [
+        {
+            "membership": "0::/pod/job",
+            "pod/memory.max": "9000",
+            "pod/memory.current": "8000",
+            "pod/memory.stat": "file 900\nshmem 600\nactive_file 100\ninactive_file 200",
+            "pod/job/memory.max": "5000",
+            "pod/job/memory.current": "1000",
+        },
+        {
+            "membership": "4:memory:/pod/job",
+            "memory/pod/memory.limit_in_bytes": "9000",
+            "memory/pod/memory.usage_in_bytes": "8000",
+            "memory/pod/memory.stat": "inactive_file 7\ntotal_active_file 100\ntotal_inactive_file 200",
+        },
+    ],
+)
+def test_other_processes_use_up_a_container_but_its_cache_does_not(tmp_path, monkeypatch, files):
+    contain(tmp_path, monkeypatch, files)
+    assert memory.available() == 1300
+
+
+@pytest.mark.parametrize("generator", ["threefry2x32", "rbg", "unsafe_rbg"])
+def test_a_key_of_any_generator_gives_the_same_numbers_typed_or_raw(generator):
+    key = jax.random.key(7, impl=generator)
+    words = jax.random.key_data(key)
+    expected = np.random.default_rng(np.asarray(words)).random()
+    assert [runtime.generator(each).random() for each in (key, words, np.asarray(words))] == [expected] * 3
+    for wrong in jax.random.split(key), np.asarray(words, float):
+        with pytest.raises(TypeError, match="one JAX random key"):
+            runtime.generator(wrong)
 
 
 def test_an_option_that_xla_does_not_know_is_left_out():
