@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.infer.hmc import hmc
 
-from ppl_em.backend import Array, Arrays, jit_cold, jit_serial
+from ppl_em.backend import Array, Arrays, HostArrays, jit_cold, jit_serial
 from ppl_em.backend.randomness import quick_key
 from ppl_em.errors import FitError
 from ppl_em.posterior.approximations import Mode, Solved
@@ -23,6 +23,7 @@ from ppl_em.sampling.running import Runner, Schedule, round_length
 _MAX_WHITENED_SIZE = 1000
 _CAPACITY = 50
 _USUAL_STEPS = 30
+_MAX_TREE_DEPTH = 10  # NumPyro's default.
 
 
 def sample(first: Solved, schedule: Schedule, rng: np.random.Generator, on_draws: Callable[[int], object]) -> Chains:
@@ -42,9 +43,16 @@ def sample(first: Solved, schedule: Schedule, rng: np.random.Generator, on_draws
     length = round_length(_USUAL_STEPS * target.likelihood.cells, _CAPACITY)
     runner.run(lambda state, count: (step(state, count)[0], ()), schedule.num_warmup, length)
     offsets, diagnostics = runner.run_until_interrupted(step, schedule.num_samples, length)
+    diagnostics |= _depths(diagnostics["n_steps"])
     draws = peak.values(peak.position + _stretched(offsets.reshape(-1, len(peak.position)), root))
     labels = Labels(program, {name: each[-1] for name, each in draws.items()})
     return Chains(labels.aligned(draws, first.params), diagnostics, runner.was_interrupted)
+
+
+def _depths(num_steps: np.ndarray) -> HostArrays:
+    """How often each trajectory was doubled, under ArviZ's names. A tree of depth d has 2^(d-1) to 2^d - 1 steps."""
+    depth = np.ceil(np.log2(num_steps + 1)).astype(int)
+    return {"tree_depth": depth, "reached_max_treedepth": depth >= _MAX_TREE_DEPTH}
 
 
 def _whitening(first: Solved, target: DerivedTarget, rng: np.random.Generator) -> tuple[Peak, np.ndarray]:
@@ -71,7 +79,8 @@ def _kernel(num_warmup: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
     initialize, transition = hmc(potential_fn_gen=_potential, algo="NUTS")
 
     def begin(key: Array, offset: Array, arguments: tuple[Any, ...]) -> Any:
-        state = initialize(offset, num_warmup, step_size=0.5, trajectory_length=None, model_args=arguments, rng_key=key)
+        options = {"step_size": 0.5, "trajectory_length": None, "max_tree_depth": _MAX_TREE_DEPTH}
+        state = initialize(offset, num_warmup, model_args=arguments, rng_key=key, **options)
         return jax.tree.map(lambda a: a.astype(a.dtype) if isinstance(a, jax.Array) else a, state)
 
     def advance(arguments: tuple[Any, ...], state: Any, count: Array) -> tuple[Any, tuple[Array, Arrays]]:

@@ -51,6 +51,9 @@ def test_all_methods_export(tmp_path):
 
     assert set(az.compare(results).index) == set(methods)
     assert result.sample_stats["diverging"].shape == (2, 200)
+    depth, num_steps = result.sample_stats["tree_depth"], result.sample_stats["n_steps"]
+    assert ((2 ** (depth - 1) <= num_steps) & (num_steps < 2**depth)).all()
+    assert not result.sample_stats["reached_max_treedepth"].any()
     result.to_netcdf(str(tmp_path / "fit.nc"))
     np.testing.assert_array_equal(az.from_netcdf(tmp_path / "fit.nc").posterior["means"], result.posterior["means"])
     az.plot_trace(result, var_names=["weights"])
