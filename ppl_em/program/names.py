@@ -105,20 +105,29 @@ def row_dims(program: Program, tables: list[int], count: int, other: str) -> tup
 
 def row_labels(program: Program) -> dict[str, np.ndarray]:
     """The dimensions that run over a frame's rows, with its index."""
-    found: dict[str, np.ndarray] = {}
-    for position, table in enumerate(program.tables):
-        (dim, *_), (length, *_) = row_dims(program, [position], table.num_rows, "")
-        indexes = {name: index for name, index in program.call.indexes.items() if len(index) == length}
-        first = next(iter(indexes.values()), None)
-        if first is not None and all(np.array_equal(first, index) for index in indexes.values()):
-            frames = [program.call.arguments[name] for name in indexes]
-            found |= {} if any(_has_moved_rows(table, frame) for frame in frames) else {dim: first}
-    return found
+    return {dim: index for table in program.tables for dim, index in table_labels(program, table).items()}
 
 
-def _has_moved_rows(table: Table, frame: Any) -> bool:
-    """Whether the model observes a column of the frame in another order."""
+def table_labels(program: Program, table: Table) -> dict[str, np.ndarray]:
+    """The first dimension of a table with the index of the frames that are as long, if its rows are in their order."""
+    (dim, *_), (length, *_) = row_dims(program, [program.tables.index(table)], table.num_rows, "")
+    indexes = {name: index for name, index in program.call.indexes.items() if len(index) == length}
+    first = next(iter(indexes.values()), None)
+    if first is None or not all(np.array_equal(first, index) for index in indexes.values()):
+        return {}
     observed = [table.columns[name].reshape(table.num_rows, -1)[:, 0] for name in table.data.values()][:1]
-    columns = [conversion.from_list(c.tolist()) if c.dtype == object else c for c in np.atleast_2d(np.asarray(frame).T)]
-    alike = [(c, o) for c in columns if c is not None for o in observed if np.array_equal(np.sort(c), np.sort(o), True)]
-    return bool(alike) and not any(np.array_equal(column, values, True) for column, values in alike)
+    frames = [columns_of(program.call.arguments[name]) for name in indexes]
+    return {} if any(is_reordered(values, columns) for values in observed for columns in frames) else {dim: first}
+
+
+def columns_of(frame: Any) -> list[np.ndarray]:
+    """The columns of a frame, a series or their array, less any that do not hold numbers."""
+    columns = np.atleast_2d(np.asarray(frame).T)
+    converted = [conversion.from_list(each.tolist()) if each.dtype == object else each for each in columns]
+    return [each for each in converted if each is not None and each.dtype.kind in "biuf"]
+
+
+def is_reordered(values: np.ndarray, columns: list[np.ndarray]) -> bool:
+    """Whether the values are those of one of the columns, in another order."""
+    alike = [column for column in columns if np.array_equal(np.sort(column), np.sort(values), equal_nan=True)]
+    return bool(alike) and not any(np.array_equal(column, values, equal_nan=True) for column in alike)

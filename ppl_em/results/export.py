@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 
 from ppl_em.backend import HostArrays, memory, num_draws
-from ppl_em.errors import UnsupportedModel, warn
+from ppl_em.errors import UnsupportedModel, quoted, warn
 from ppl_em.estep.scoring import Scorer
-from ppl_em.program.names import coordinates_of, dims_of, levels_of, row_dims, row_labels
+from ppl_em.program.chains import ChainTable
+from ppl_em.program.names import coordinates_of, dims_of, levels_of, row_dims, table_labels
 from ppl_em.program.program import Program
 from ppl_em.program.simulation import deterministics, replicate
+from ppl_em.results import chain_axes
 from ppl_em.tracing.sites import observed_value
 
 Variable = tuple[tuple[str, ...], np.ndarray]
@@ -62,7 +64,8 @@ def draw_groups(
     elif pointwise is not False:
         memory.require(2 * cells * num_draws(draws), "Every draw's log likelihood and replicate", "Ask for fewer.")
         by_row = scorer.pointwise(draws)
-        dims, shape = row_dims(program, list(range(len(program.tables))), by_row.shape[1], "unit")
+        _warn_of_frequencies(program, by_row)
+        dims, shape = chain_axes.unit_dims(program, by_row.shape[1])
         by_row = by_row.reshape(-1, *shape)
         groups["log_likelihood"] = {"_".join(names): _by_chain(dims, by_row, num_chains)}
         try:
@@ -73,12 +76,30 @@ def draw_groups(
     return groups
 
 
+def _warn_of_frequencies(program: Program, log_likelihoods: np.ndarray) -> None:
+    """`log_likelihoods` are (draws, units). A unit in which nothing was observed scores 0, however it is counted."""
+    is_miscounted = (program.weights != 1) & ~np.isclose(log_likelihoods[0], 0)
+    if is_miscounted.any():
+        warn(
+            f"The rows of {quoted(program.observed)} have frequencies, but ArviZ counts each entry of log_likelihood"
+            " once, so az.loo, az.waic and az.compare will be wrong. Use ppl_em.compare, whose elpd counts the"
+            " frequencies, or pass pointwise=False to leave log_likelihood out.",
+            UserWarning,
+        )
+
+
+def variable_name(site: str) -> str:
+    """ArviZ keeps two names for its own dimensions, so a site with either gets an underscore."""
+    return f"{site}_" if site in ("chain", "draw") else site
+
+
 def dataset(program: Program, variables: dict[str, Variable], attributes: dict[str, Any]) -> Any:
     import xarray as xr  # Late, as it takes longer than a small fit.
 
-    named: dict[str, Any] = coordinates_of(program) | row_labels(program)
-    # ArviZ keeps two names for its own dimensions.
-    variables = {name + "_" * (name in ("chain", "draw")): each for name, each in variables.items()}
+    named: dict[str, Any] = coordinates_of(program)
+    for table in program.tables:
+        named |= chain_axes.labels(program, table) if isinstance(table, ChainTable) else table_labels(program, table)
+    variables = {variable_name(name): each for name, each in variables.items()}
     sizes = {dim: size for dims, values in variables.values() for dim, size in zip(dims, values.shape, strict=True)}
     coordinates = {dim: named.get(dim, np.arange(size)) for dim, size in sizes.items()}
     for site in (program.sites[name] for name in variables if name in program.sites):
