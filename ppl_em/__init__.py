@@ -12,7 +12,8 @@ from ppl_em.families.natural import ExponentialFamily
 from ppl_em.methods import EM, NUTS, VBEM, Gibbs, explain
 from ppl_em.reporting.page import report
 from ppl_em.results.comparison import compare
-from ppl_em.results.fit import Fit, load
+from ppl_em.results.fit import Fit
+from ppl_em.results.loading import load
 from ppl_em.selection import Selection, select
 
 __all__ = [

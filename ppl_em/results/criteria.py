@@ -1,5 +1,6 @@
 """How well a fit predicts rows that it has not seen."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -25,6 +26,11 @@ class Loo:
     effective_params: float
     unreliable_share: float  # Of the rows, with Pareto k over 0.7.
     num_rows: int  # That were left out in turn.
+
+
+def bic(deviance: float, num_params: int, num_observations: float) -> float:
+    """The Bayesian information criterion. The deviance is minus twice the log likelihood."""
+    return deviance + num_params * math.log(num_observations)
 
 
 def entropy(approximation: Approximation, responsibilities: np.ndarray) -> float:

@@ -4,10 +4,9 @@ import contextlib
 import copy
 import dataclasses
 import functools
-import math
 import os
 import time
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -25,7 +24,7 @@ from ppl_em.posterior.arviz_statistics import grouped
 from ppl_em.posterior.named_latents import NamedLatents
 from ppl_em.program.program import Program
 from ppl_em.reading import other_rows
-from ppl_em.results import estimates, export, printing, saving
+from ppl_em.results import criteria, estimates, export, printing, saving
 from ppl_em.results.by_row import defined, likeliest, stacked
 from ppl_em.results.clusters import Clusters
 from ppl_em.results.outcome import Outcome
@@ -95,9 +94,7 @@ class Fit:
     @property
     def bic(self) -> float:
         """The Bayesian information criterion. Smaller is better."""
-        return (
-            self.num_params * math.log(sum(table.num_observations for table in self._program.tables)) + self._deviance
-        )
+        return criteria.bic(self._deviance, self.num_params, _num_observations(self._program))
 
     @property
     def aic(self) -> float:
@@ -153,9 +150,7 @@ class Fit:
     @in_float64
     def log_likelihood(self, *args: Any, **kwargs: Any) -> np.ndarray:
         """(units,), all that is hidden removed: at the mode for `EM`, else the posterior predictive density."""
-        program, scorer = self._on(args, kwargs)
-        per_table = scorer.predictive(self._approximation.scoring_draws)
-        return np.concatenate(defined(program, per_table, "has an undefined density"))
+        return self._log_likelihood(*self._on(args, kwargs))
 
     @in_float64
     def impute(self, *args: Any, **kwargs: Any) -> dict[str, np.ndarray]:
@@ -247,7 +242,7 @@ class Fit:
     @in_float64
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one netCDF file, which `load` reads back whole. It holds the fitted data, and no code."""
-        saving.save(self.__outcome__, path)
+        saving.save(self.__outcome__, self._named.means, path)
 
     @in_float64
     def to_arviz(self, *, num_samples: int | None = None, pointwise: bool | None = None) -> Any:
@@ -281,6 +276,12 @@ class Fit:
         return grouped({name: export.dataset(program, each, attributes) for name, each in groups.items()})
 
     @in_float64
+    def __deviance__(self, args: Sequence[Any], kwargs: dict[str, Any]) -> tuple[float, float]:
+        """For the estimator: minus twice the log likelihood of some rows, and the number of observations in them."""
+        program, scorer = self._on(tuple(args), kwargs)
+        return _deviance(program, self._log_likelihood(program, scorer)), _num_observations(program)
+
+    @in_float64
     def __reduce__(self) -> tuple[Any, ...]:
         return _unpickled, (saving.pickled(self.__outcome__),), self._attributes
 
@@ -299,6 +300,10 @@ class Fit:
 
     def _repr_html_(self) -> str:
         return printing.as_html(self.__outcome__, self.params)
+
+    def _log_likelihood(self, program: Program, scorer: Scorer) -> np.ndarray:
+        per_table = scorer.predictive(self._approximation.scoring_draws)
+        return np.concatenate(defined(program, per_table, "has an undefined density"))
 
     def _responsibilities(self, program: Program, scorer: Scorer) -> list[Any]:
         size = sum(table.num_rows * table.num_components for table in program.tables)
@@ -330,7 +335,7 @@ class Fit:
                 "bic and aic need every row, and an updated fit keeps only its last batch. Score all the rows"
                 " with log_likelihood(...)."
             )
-        return -2 * float((self._program.weights * self.log_likelihood()).sum())
+        return _deviance(self._program, self.log_likelihood())
 
     def _sample(self, rng: np.random.Generator, num_samples: int) -> dict[str, np.ndarray]:
         size = check_count("num_samples", num_samples) * sum(value.size for value in self.params.values())
@@ -365,12 +370,16 @@ class Fit:
         return f"Site {site!r} {message}" if site else ""
 
 
-@in_float64
-def load(path: str | os.PathLike[str], model: Callable[..., Any]) -> Fit:
-    """The fit that `Fit.save` wrote. The file holds no code, so `model` must be the function that was fitted."""
-    return Fit(saving.load(path, model))
+def _deviance(program: Program, log_likelihoods: np.ndarray) -> float:
+    return -2 * float((program.weights * log_likelihoods).sum())
 
 
-@in_float64
+def _num_observations(program: Program) -> float:
+    return sum(table.num_observations for table in program.tables)
+
+
 def _unpickled(data: bytes) -> Fit:
-    return Fit(saving.unpickled(data))
+    """Pickles name this function, so it must keep its name and its module."""
+    from ppl_em.results import loading  # Late, as it imports this module.
+
+    return loading.unpickled(data)
