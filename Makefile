@@ -1,6 +1,8 @@
 # Each target makes its own virtual environment, and needs only Python 3.11 or later.
 PYTHON ?= python3
 VENV ?= .venv
+# The tested versions. With CONSTRAINTS= the newest are installed.
+CONSTRAINTS ?= constraints.txt
 
 .PHONY: demo test test-slow lint bench clean
 .PRECIOUS: $(VENV)-%/installed
@@ -20,6 +22,8 @@ lint: $(VENV)-lint/installed
 	$(VENV)-lint/bin/mypy
 	$(VENV)-lint/bin/lint-imports --no-cache
 
+# The libraries that the benchmarks compare with have requirements of their own, which the tested versions may not meet.
+$(VENV)-bench/installed: CONSTRAINTS =
 bench: $(VENV)-bench/installed
 	for script in benchmarks/[a-z]*.py; do $(VENV)-bench/bin/python $$script || exit 1; done
 
@@ -27,8 +31,8 @@ clean:
 	rm -rf $(VENV)-* build dist output *.egg-info
 
 # The stem names the extra to install.
-$(VENV)-%/installed: pyproject.toml
+$(VENV)-%/installed: pyproject.toml $(CONSTRAINTS)
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: set PYTHON=")'
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/python -m pip install --quiet --editable '.[$*]'
+	$(@D)/bin/python -m pip install --quiet $(addprefix --constraint ,$(CONSTRAINTS)) --editable '.[$*]'
 	touch $@
