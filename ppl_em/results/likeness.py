@@ -34,7 +34,7 @@ def is_another_model(call: Call, saved: dict[str, Any], differing: Collection[st
     if any(outline.shapes.get(name) != value.shape for name, value in params.items()):
         return True
     # A fit that left priors out has no record of the sites that only those priors mention.
-    has_all_priors = outline.plain_priors & params.keys() <= set(saved["with_priors"])
+    has_all_priors = outline.continuous_unknowns & params.keys() <= set(saved["with_priors"])
     if has_all_priors and outline.continuous_unknowns - params.keys() - saved["densities"].keys():
         return True
     return not outline.plain_priors.isdisjoint(differing)
