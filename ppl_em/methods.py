@@ -24,6 +24,7 @@ from ppl_em.results.fit import Fit
 from ppl_em.results.outcome import Outcome
 from ppl_em.sampling import gibbs, nuts
 from ppl_em.sampling.running import Sample, Schedule, run_chains
+from ppl_em.search.joint_modes import warn_of_effects
 from ppl_em.search.prototypes import choose, explained_prototypes
 from ppl_em.search.solving import solve
 from ppl_em.starts.records import Settings
@@ -120,6 +121,7 @@ class EM(_CoordinateAscent):
     def _approximate(self, program: Program, rng: np.random.Generator) -> Approximation:
         check_latent(self._latent, program)
         program = with_named_latents(program, self._latent) if self._latent else program
+        warn_of_effects(program, self._latent, self._prior)
         latent = [name for name in self._latent if name in program.latents]
         if not self._prior:
             return _by_em(program.with_priors_of(latent), self._settings, rng, latent)

@@ -1,5 +1,6 @@
 """Decide conjugacy from what the program computes: move one site, and see how every slot responds."""
 
+import itertools
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,11 +11,12 @@ from scipy.sparse import coo_array
 
 from ppl_em.backend import Arrays, HostArrays, jit_cold, on_all_cores
 from ppl_em.derive.domains import Domain
-from ppl_em.derive.sparse_fit import fit_dense, fit_single
+from ppl_em.derive.sparse_fit import fit_columns, fit_dense, fit_single
 from ppl_em.derive.terms import SymbolicTerm, Term
 from ppl_em.families import wishart_posterior
 from ppl_em.families.base import Role
 from ppl_em.families.matrices import host_log_det
+from ppl_em.graph.nodes import Node, ancestry
 
 _NUM_PROBES = 6
 _MAX_DENSE_INPUTS = 3000
@@ -109,10 +111,15 @@ class Prober:
             if role in _ALLOWED[domain] and site not in term.kinked:
                 matrix = _fit(fit_single, domain, role, inputs, outputs[key])
                 size = domain.coordinates(inputs[0]).size
+                if matrix is not None and domain is Domain.REAL and _has_products(term.slots[key[1]], site):
+                    matrix = matrix if self._hides_nothing(site, Relation(*key, role, matrix), inputs, points) else None
                 if matrix is None and role is not Role.LINEAR and size <= _MAX_DENSE_INPUTS:
-                    reach = min(distance, 1.0) if role is Role.LOG else distance
-                    many = many or self._probe(site, domain, points[0], reach, 2 * size + 8, used)
-                    matrix = _fit(fit_dense, domain, role, many[0], many[1][key])
+                    if domain is Domain.REAL:
+                        many = many or self._probe_each_entry(site, points[0], distance, used)
+                        matrix = _fit(fit_columns, domain, role, many[0], many[1][key])
+                    else:
+                        many = many or self._probe(site, domain, points[0], 1.0, 2 * size + 8, used)
+                        matrix = _fit(fit_dense, domain, role, many[0], many[1][key])
             relation = None if matrix is None else Relation(*key, role, matrix)
             repeated = role is Role.LINEAR and any(r.term == key[0] and r.role is role for r in relations)
             if relation is None or repeated or not _holds(relation, domain, test[0], test[1][key]):
@@ -136,6 +143,20 @@ class Prober:
 
         return {each.site for each in found if not is_confirmed(each.site, each.domain, each.relations)}
 
+    def _hides_nothing(self, site: str, relation: Relation, probes: list[np.ndarray], points: list[HostArrays]) -> bool:
+        """Whether the relation holds when only some of the site's entries move.
+
+        Beside a slope on a date, an intercept is too small a part of a location to show while both move. Any two
+        entries differ in some bit of their positions, so one of these probes moves each without the other.
+        """
+        start, moved = probes[:2]
+        key, positions = (relation.term, relation.slot), np.arange(start.size).reshape(start.shape)
+        for bit, side in itertools.product(range((start.size - 1).bit_length()), (0, 1)):
+            inputs = [start, np.where(positions >> bit & 1 == side, moved, start)]
+            if not _holds(relation, Domain.REAL, inputs, self._responses(site, points[0], inputs, [key])[key]):
+                return False
+        return True
+
     def _slots_using(self, site: str) -> list[tuple[int, str]]:
         slots = ((i, name, node) for i, term in enumerate(self.symbolic) for name, node in term.slots.items())
         return [(i, name) for i, name, node in slots if site in node.sources]
@@ -154,6 +175,20 @@ class Prober:
         """The site's value and the slots, at the point and after each of `count` moves."""
         with np.errstate(all="ignore"):
             inputs = [point[site], *(domain.moved(self.rng, point[site], distance) for _ in range(count))]
+        return inputs, self._responses(site, point, inputs, used)
+
+    def _probe_each_entry(
+        self, site: str, point: HostArrays, distance: float, used: list[tuple[int, str]]
+    ) -> tuple[list[np.ndarray], dict[tuple[int, str], np.ndarray]]:
+        """As `_probe`, with one move for each entry of a real site, so that no entry's effect drowns another's."""
+        value = point[site]
+        inputs = [value, *(value + distance * np.eye(value.size).reshape(-1, *value.shape))]
+        return inputs, self._responses(site, point, inputs, used)
+
+    def _responses(
+        self, site: str, point: HostArrays, inputs: list[np.ndarray], used: list[tuple[int, str]]
+    ) -> dict[tuple[int, str], np.ndarray]:
+        """Each slot, stacked over these values of the site. The first of them is the point's own."""
         around = self._slots_around(point)
 
         def at(value: np.ndarray) -> list[np.ndarray]:
@@ -162,12 +197,18 @@ class Prober:
 
         is_large = sum(slot.size for term in around for slot in term.values()) > _THREAD_CELLS
         found = [[around[i][name] for i, name in used], *(on_all_cores if is_large else map)(at, inputs[1:])]
-        return inputs, {key: np.stack(column) for key, column in zip(used, zip(*found, strict=True), strict=True)}
+        return {key: np.stack(column) for key, column in zip(used, zip(*found, strict=True), strict=True)}
 
 
 @jit_cold
 def _evaluate(terms: list[Term], values: Arrays) -> list[Arrays]:
     return [term.evaluate(values) for term in terms]
+
+
+def _has_products(slot: Node, site: str) -> bool:
+    """Whether the site's entries may have different weights in the slot."""
+    nodes = ancestry([slot], lambda node: site not in node.sources)
+    return any(node.kind in ("mul", "div", "dot_general") and site in node.sources for node in nodes)
 
 
 def _changes(slots: np.ndarray, role: Role) -> bool:

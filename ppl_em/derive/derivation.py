@@ -20,7 +20,9 @@ from ppl_em.derive.table_terms import TableTerms
 from ppl_em.derive.terms import SymbolicTerm, Term, prior_terms
 from ppl_em.errors import DataError, UnsupportedModel, quoted
 from ppl_em.graph.nodes import Function, fold_beneath, sources_of
+from ppl_em.program.coordinates import Shear
 from ppl_em.program.program import Program
+from ppl_em.program.units import Units
 from ppl_em.tracing.sites import Site
 
 _SMALL_WORK = 10_000
@@ -61,6 +63,7 @@ class Derivation:
     found: dict[str, Dependence]  # For each site that was probed.
     prober: Prober
     point: HostArrays  # Any valid value of all the sites.
+    units: Units | None = None  # For a search, if some covariate is not in ordinary units.
 
     def numerical_sites(self, kind: str | None = None) -> list[str]:
         """The sites in no block, or those of them with one kind of update."""
@@ -118,6 +121,23 @@ def derive(
     return Derivation(program, problem, tables, variational, distrusted, updates, found, prober, points[0])
 
 
+def with_shear(derivation: Derivation, shear: Shear | None) -> Derivation:
+    """The derivation, with its numerical sites in coordinates that have this shear."""
+    numerical = derivation.problem.numerical
+    numerical = replace(numerical, coordinates=replace(numerical.coordinates, shear=shear))
+    return replace(derivation, problem=replace(derivation.problem, numerical=numerical))
+
+
+def with_covariates_centred(derivation: Derivation) -> Derivation:
+    """Sites that are climbed together, and are all points or all variational, may share their coordinates."""
+    if not derivation.numerical_sites() or (units := Units.of(derivation.program)) is None:
+        return derivation
+    kinds = [set(derivation.numerical_sites(kind)) for kind in ("statistics", "rows")]
+    groups = [group for sites in kinds for group in (sites & derivation.variational, sites - derivation.variational)]
+    shear = units.centring(derivation.problem.numerical.coordinates, groups).shear
+    return replace(with_shear(derivation, shear), units=units)
+
+
 def rederive(fitted: Derivation, program: Program) -> Derivation:
     """For other data, with the same factors, so that a posterior from `fitted` applies unchanged."""
     new = derive(program, fitted.variational, fitted.numerical_sites())
@@ -162,7 +182,8 @@ def extended(fitted: Derivation, batch: Program) -> Derivation:
     terms = zip((term for table in tables for term in table.terms()), fitted.problem.row_terms, strict=True)
     if all((new.grid, new.shapes) == (old.grid, old.shapes) for new, old in terms):
         return replace(fitted, program=batch, tables=tables)
-    return derive(batch, fitted.variational, fitted.numerical_sites(), tables)
+    new = derive(batch, fitted.variational, fitted.numerical_sites(), tables)
+    return with_shear(new, fitted.problem.numerical.coordinates.shear)
 
 
 def laid_out_like(derivation: Derivation, layouts: list[list[tuple[list[np.ndarray], list[np.ndarray]]]]) -> Derivation:

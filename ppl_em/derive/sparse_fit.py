@@ -32,6 +32,13 @@ def fit_dense(inputs: np.ndarray, outputs: np.ndarray) -> coo_array | None:
     return coo_array((_tidy(matrix[source, output]), (changed[output], source)), (outputs.shape[1], inputs.shape[1]))
 
 
+def fit_columns(inputs: np.ndarray, outputs: np.ndarray) -> coo_array:
+    """The map, from probes that each move one input, in order. Its entries may differ by any power of ten."""
+    source, output = np.nonzero(outputs)
+    factors = outputs[source, output] / inputs[source, source]
+    return coo_array((_tidy(factors), (output, source)), (outputs.shape[1], inputs.shape[1]))
+
+
 def _directions(vectors: np.ndarray) -> np.ndarray:
     return (vectors / np.linalg.norm(vectors, axis=0) * np.where(vectors[0] < 0, -1, 1)).T
 

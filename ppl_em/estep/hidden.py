@@ -148,7 +148,7 @@ def _with_every_member(tile: Tile) -> Tile:
 @jit_by_size
 def _on_shard(probe: _Probe, values: Arrays, key: Array | None, shard: Shard) -> Array:
     density = probe.density
-    guide = functools.partial(density.own, values)
+    guide, prior = functools.partial(density.own, values), functools.partial(density.prior, values)
 
     def of_tile(tile: Tile, key: Array | None) -> Array:
         def probed(slopes: Array, number: int, given: Given, rows: Tile) -> ByRow:
@@ -164,7 +164,7 @@ def _on_shard(probe: _Probe, values: Arrays, key: Array | None, shard: Shard) ->
             return guide(number, given, rows) + (slopes * extended).sum(0)
 
         def log_joint(slopes: Array) -> Array:
-            return Elimination(functools.partial(probed, slopes), guide, key).log_joint(density.level, tile)
+            return Elimination(functools.partial(probed, slopes), guide, prior, key).log_joint(density.level, tile)
 
         tile = _with_every_member(tile)
         joint, pull_back = jax.vjp(log_joint, jnp.zeros((2 * probe.size + 1, list(_levels(tile))[probe.level].size)))

@@ -71,7 +71,8 @@ def _log_joint(
         guiding = tuple(Sums(sums.count, share * sums.features) if c.is_their_prior else sums for c, sums in each)
     own = functools.partial(_own, kernel, origins, manner, natural, draws)
     guide = functools.partial(_own, kernel, origins, Manner(), guiding, held)
-    return Elimination(own, guide, manner.key, manner.seeding).log_joint(kernel.level, tile)
+    prior = functools.partial(guide, only_priors=True)
+    return Elimination(own, guide, prior, manner.key, manner.seeding).log_joint(kernel.level, tile)
 
 
 def _own(
@@ -83,16 +84,18 @@ def _own(
     number: int,
     given: Given,
     tile: Tile,
+    only_priors: bool = False,
 ) -> ByRow:
     found: Array = jnp.zeros(tile.size)
     with_latents = tile._replace(columns=tile.columns | given.latents)
     for index, (collector, sums, origin) in enumerate(zip(kernel.collectors, natural, origins, strict=True)):
-        if collector.level == number:
+        if collector.level == number and (collector.is_their_prior or not only_priors):
             sums, origin = jax.tree.map(functools.partial(_of_component, collector, given), (sums, origin))
             key = None if manner.key is None else jax.random.fold_in(manner.key, 2**16 + index)
             found += _product(collector, sums, origin, with_latents, manner._replace(key=key))
     if (remainder := kernel.remainder) is not None:
-        under_each = jax.vmap(lambda draw: remainder.own(draw, number, given, tile), axis_size=None if draws else 1)
+        density = remainder.prior if only_priors else remainder.own
+        under_each = jax.vmap(lambda draw: density(draw, number, given, tile), axis_size=None if draws else 1)
         found += under_each(draws).mean(0)
     return found
 

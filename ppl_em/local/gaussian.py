@@ -31,7 +31,11 @@ class GaussianIntegral(Integral):
     def in_words(self) -> str:
         return "exactly, as a Gaussian"
 
-    def peak(self, integrand: Integrand, num_rows: int) -> Peak:
+    @property
+    def seeding_powers(self) -> tuple[float, ...]:
+        return 1e8, 10.0, 10.0
+
+    def peak(self, integrand: Integrand, prior: Integrand, num_rows: int) -> Peak:
         origin = jnp.zeros((self.size, num_rows))
 
         def along(axis: Array) -> tuple[Vectors, Vectors]:

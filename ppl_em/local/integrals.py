@@ -24,7 +24,7 @@ class Peak(NamedTuple):
     """The Gaussian that has an integrand's mode and curvature."""
 
     mode: Vectors
-    root: Matrices  # Of the covariance. It is triangular.
+    root: Matrices  # Of the covariance. It is upper triangular.
 
     @property
     def log_det(self) -> ByRow:
@@ -34,6 +34,14 @@ class Peak(NamedTuple):
     def at(self, offset: Array) -> Vectors:
         """`offset` is in standard deviations, as (size, rows or 1)."""
         return self.mode + times(self.root, offset)
+
+    def whitened(self, shift: Vectors) -> Vectors:
+        """A shift from the mode in standard deviations, by back substitution."""
+        offset: dict[int, Array] = {}
+        for axis in reversed(range(len(shift))):
+            known = sum(self.root[axis, later] * value for later, value in offset.items())
+            offset[axis] = (shift[axis] - known) / self.root[axis, axis]
+        return jnp.stack([offset[axis] for axis in range(len(shift))])
 
 
 class Seeding(NamedTuple):
@@ -67,8 +75,13 @@ class Integral:
     def in_words(self) -> str:
         raise NotImplementedError
 
-    def peak(self, integrand: Integrand, num_rows: int) -> Peak:
-        """The integrand has no gradient in the parameters."""
+    @property
+    def seeding_powers(self) -> tuple[float, ...]:
+        """The `Seeding.power` of each of a start's first passes."""
+        raise NotImplementedError
+
+    def peak(self, integrand: Integrand, prior: Integrand, num_rows: int) -> Peak:
+        """`prior` is the latents' own part of the integrand. Neither has a gradient in the parameters."""
         raise NotImplementedError
 
     def log_integral(self, integrand: Integrand, peak: Peak) -> ByRow:

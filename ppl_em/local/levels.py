@@ -51,13 +51,14 @@ Own = Callable[[int, Given, Tile], ByRow]
 
 @dataclass(frozen=True)
 class Elimination:
-    """`guide` is `own` without a gradient, and places the nodes.
+    """`guide` is `own` without a gradient, and places the nodes. `prior` is the latents' own part of `guide`.
 
     With a `key`, the gradient is that at one joint draw of what is removed, given each component.
     """
 
     own: Own
     guide: Own
+    prior: Own
     key: Array | None = None
     seeding: Seeding | None = None  # Then the members' labels count too.
 
@@ -87,7 +88,11 @@ class Elimination:
 
         # A Gaussian's peak follows the latents above it, so that their curvature is exact.
         guiding = given if integral.is_exact else given._replace(latents=jax.lax.stop_gradient(given.latents))
-        peak = integral.peak(under(Elimination(self.guide, self.guide), guiding), tile.size)
+
+        def prior(latents: Vectors) -> ByRow:
+            return self.prior(level.number, guiding._replace(latents=guiding.latents | integral.split(latents)), tile)
+
+        peak = integral.peak(under(Elimination(self.guide, self.guide, self.prior), guiding), prior, tile.size)
         if self.key is not None:
             return integral.drawn(under(self, given), peak, jax.random.fold_in(self.key, 2 * level.number))
         if (seeding := self.seeding) is not None:

@@ -1,8 +1,11 @@
-"""Other latents, of a few dimensions: Gauss-Hermite nodes about each row's own mode (Liu and Pierce, 1994)."""
+"""Other latents, of a few dimensions: Gauss-Hermite nodes about each row's own mode (Liu and Pierce, 1994).
+
+Most integrands have one peak. For the others a rule scans the prior for each row's peaks, and gives each its nodes.
+"""
 
 import functools
 import itertools
-from typing import NamedTuple
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -10,35 +13,30 @@ import numpy as np
 from scipy.special import roots_hermitenorm
 
 from ppl_em.backend import Array, ByRow, pytree, static
-from ppl_em.local.integrals import Integral, Integrand, Matrices, Peak, Vectors, gradient, inverse_root, times
+from ppl_em.local import peaks
+from ppl_em.local.integrals import Integral, Integrand, Peak, Seeding, Vectors, times
 
 # For each number of dimensions, the nodes on each axis: at first, and each time that more are needed.
 NODES = {1: (20, 40, 80, 160), 2: (9, 14, 21, 32), 3: (5, 7, 10, 14)}
-FINEST = 3
+NUM_GRADES = 4
 # And the error that is allowed in the log likelihood: in all, or for each unit if that is more.
 ALLOWED_ERROR = {1: (0.005, 1e-6), 2: (0.02, 1e-5), 3: (0.1, 1e-4)}
+# The same grades of a scan: its points on each axis, and the peaks that it keeps.
+_SCANNED = {1: (85, 171, 343, 687), 2: (17, 25, 37, 55), 3: (7, 9, 13, 17)}
+_NUM_PEAKS = 4, 5, 7, 10
 _AT_ONCE = 40
-_MOST_STEPS = 200
-_FIRST_POINT = 0.0123  # Not 0, where the gradient of a density of logits is wrong.
-_CLOSE = 1e-9  # The square of the distance to the mode, in standard deviations.
-_DIFFERENCE = 1e-3  # In standard deviations.
-_LONGEST_STEP = 1e3  # Also in those.
 _PROPOSALS, _WIDENING = 64, 1.25
 
 
-class _Climb(NamedTuple):
-    at: Vectors
-    value: ByRow
-    root: Matrices
-    step: Vectors  # Newton's, from there,
-    distance: ByRow  # with its square in standard deviations,
-    share: ByRow  # and how much of it to try next.
-    turn: Array
+def quadrature(shapes: tuple[tuple[str, tuple[int, ...]], ...], fineness: int) -> "Quadrature":
+    """`fineness` counts through the grades of the rule for one peak, and then those of the rule that scans."""
+    scans, grade = divmod(fineness, NUM_GRADES)
+    return (ScanningQuadrature if scans else Quadrature)(shapes, grade)
 
 
 @pytree
 class Quadrature(Integral):
-    fineness: int = static()
+    grade: int = static()
 
     @property
     def is_exact(self) -> bool:
@@ -46,53 +44,94 @@ class Quadrature(Integral):
 
     @property
     def num_nodes(self) -> int:
-        return NODES[self.size][self.fineness] ** self.size
+        return NODES[self.size][self.grade] ** self.size
 
     @property
     def in_words(self) -> str:
         return f"by adaptive quadrature, with {self.num_nodes:,} nodes"
 
-    def peak(self, integrand: Integrand, num_rows: int) -> Peak:
-        """By Newton's method, with a step length for each row."""
-        origin, ones = jnp.zeros((self.size, num_rows)), jnp.ones(num_rows)
-        root = np.eye(self.size)[..., None] * ones
-        start = _Climb(
-            origin + _FIRST_POINT / np.arange(1, self.size + 1)[:, None] ** 0.5,
-            -np.inf * ones,
-            root,
-            origin,
-            ones,
-            ones,
-            jnp.zeros((), int),
-        )
+    @property
+    def seeding_powers(self) -> tuple[float, ...]:
+        """Without their prior the latents may have no mode, so they are drawn from their posterior."""
+        return 1.0, 1.0
 
-        def is_open(climb: _Climb) -> Array:
-            return (climb.turn < _MOST_STEPS) & ((climb.distance * climb.share**2 > _CLOSE).any() | (climb.turn < 2))
-
-        top = jax.lax.while_loop(is_open, functools.partial(_climbed, integrand), start)
-        return _fitted(integrand, Peak(top.at + top.share * top.step, top.root))
+    def peak(self, integrand: Integrand, prior: Integrand, num_rows: int) -> Peak:
+        return peaks.climbed(integrand, peaks.origin(self.size, num_rows))
 
     def log_integral(self, integrand: Integrand, peak: Peak) -> ByRow:
-        offsets, log_weights = _grid(self.size, count := NODES[self.size][self.fineness])
-
-        def at(offset: Array) -> ByRow:
-            return integrand(peak.at(offset[:, None]))
-
-        if len(offsets) <= _AT_ONCE:
-            found = jax.vmap(at)(offsets)
-        else:  # Computed again for the gradient, so that memory does not grow with the nodes.
-            lines = offsets.reshape(-1, min(count, _AT_ONCE), self.size)
-            found = jax.lax.map(jax.checkpoint(jax.vmap(at)), lines).reshape(len(offsets), -1)
-        return log_sum(found + log_weights[:, None]) + peak.log_det
+        return self._by_nodes(lambda offset: integrand(peak.at(offset))) + peak.log_det
 
     def drawn(self, integrand: Integrand, peak: Peak, key: Array) -> ByRow:
         """By importance resampling, which is close but not exact. No sampler uses it."""
         of_nodes, of_choice = jax.random.split(key)
-        noise = jax.random.normal(of_nodes, (_PROPOSALS, *peak.mode.shape))
-        found = jax.vmap(lambda each: integrand(peak.at(_WIDENING * each)))(noise) + (noise**2).sum(1) / 2
+        found = self._at_proposals(integrand, peak, of_nodes)
         chosen = jax.random.categorical(of_choice, jnp.where(jnp.isnan(found), -np.inf, found), 0)
         value = self.log_integral(integrand, peak)
         return with_gradient_of(jnp.take_along_axis(found, chosen[None], 0)[0], value)
+
+    def _at_proposals(self, integrand: Integrand, peak: Peak, key: Array) -> Array:
+        """(proposals, rows): the logs of their importance weights, less a constant."""
+        return _proposed(lambda offset: integrand(peak.at(offset)), peak.mode.shape, key)
+
+    def _by_nodes(self, standardized: Integrand) -> ByRow:
+        """The log integral of a function of the offsets from a peak, in standard deviations."""
+        offsets, log_weights = _grid(self.size, count := NODES[self.size][self.grade])
+        at_each = jax.vmap(lambda offset: standardized(offset[:, None]))
+        if len(offsets) <= _AT_ONCE:
+            found = at_each(offsets)
+        else:  # Computed again for the gradient, so that memory does not grow with the nodes.
+            lines = offsets.reshape(-1, min(count, _AT_ONCE), self.size)
+            found = jax.lax.map(jax.checkpoint(at_each), lines).reshape(len(offsets), -1)
+        return log_sum(found + log_weights[:, None])
+
+
+@pytree
+class ScanningQuadrature(Quadrature):
+    """Its `Peak` holds several, on a first axis, with the highest first.
+
+    Each takes the share of the integrand that its own Gaussian has of their sum. So peaks that overlap, or that were
+    found twice, count once.
+    """
+
+    @property
+    def num_nodes(self) -> int:
+        return super().num_nodes * _NUM_PEAKS[self.grade]
+
+    @property
+    def in_words(self) -> str:
+        return f"by adaptive quadrature about up to {_NUM_PEAKS[self.grade]} peaks, with {self.num_nodes:,} nodes"
+
+    @property
+    def seeding_powers(self) -> tuple[float, ...]:
+        """At first the scan is ten times as wide as the prior, which may not yet lie where the peaks are."""
+        return 100.0, 10.0, 1.0
+
+    def peak(self, integrand: Integrand, prior: Integrand, num_rows: int) -> Peak:
+        of_prior = peaks.climbed(prior, peaks.origin(self.size, num_rows))
+        found = peaks.highest(integrand, of_prior, _SCANNED[self.size][self.grade], _NUM_PEAKS[self.grade])
+        heights = jax.vmap(integrand)(found.mode)
+        is_usable = jnp.isfinite(heights + jax.vmap(lambda each: each.log_det)(found))
+        order = jnp.argsort(jnp.where(is_usable, -heights, np.inf), 0)
+        order = jnp.where(jnp.take_along_axis(is_usable, order, 0), order, order[:1])
+        mode = jnp.take_along_axis(found.mode, order[:, None], 0)
+        return Peak(mode, jnp.take_along_axis(found.root, order[:, None, None], 0))
+
+    def log_integral(self, integrand: Integrand, peak: Peak) -> ByRow:
+        share_of = _shared_out(integrand, peak)
+        return log_sum(jax.vmap(lambda own: self._by_nodes(functools.partial(share_of, own)))(peak))
+
+    def seeded(self, peak: Peak, seeding: Seeding, weight: ByRow) -> Vectors:
+        highest = Peak(peak.mode[0], peak.root[0])
+        return jnp.broadcast_to(super().seeded(highest, seeding, weight), peak.mode.shape)
+
+    def _at_proposals(self, integrand: Integrand, peak: Peak, key: Array) -> Array:
+        share_of = _shared_out(integrand, peak)
+
+        def about(own: Peak, key: Array) -> Array:
+            return _proposed(functools.partial(share_of, own), own.mode.shape, key)
+
+        found = jax.vmap(about)(peak, jax.random.split(key, len(peak.mode)))
+        return found.reshape(-1, found.shape[-1])
 
 
 def log_sum(terms: Array) -> ByRow:
@@ -107,33 +146,24 @@ def with_gradient_of(moving: Array, value: Array) -> Array:
     return jax.lax.stop_gradient(value) + (moving - jax.lax.stop_gradient(moving))
 
 
-def _climbed(integrand: Integrand, old: _Climb) -> _Climb:
-    """The curvature is by differences, as a custom derivative in the model gives only the first."""
-    size, at = len(old.at), old.at + old.share * old.step
-    lengths = _DIFFERENCE * jnp.diagonal(old.root).T
-    points = at + np.eye(size + 1, size, -1)[..., None] * lengths
-    values, slopes = jax.vmap(functools.partial(gradient, integrand))(points)
-    precision = (slopes[0] - slopes[1:]) / lengths[:, None]
-    root = inverse_root((precision + precision.swapaxes(0, 1)) / 2, lambda pivot: jnp.maximum(jnp.abs(pivot), 1e-60))
-    # Where the density is straight, as in a Laplace or logistic tail, the scale grows by stages.
-    root *= jnp.minimum(1.0, (_LONGEST_STEP * jnp.diagonal(old.root) / jnp.diagonal(root)).T)
-    white = times(root.swapaxes(0, 1), slopes[0])
-    distance = (white**2).sum(0)
-    new = _Climb(at, values[0], root, times(root, white), distance, jnp.minimum(4 * old.share, 1.0), old.turn + 1)
-    is_better = (values[0] >= old.value - 1e-12 * jnp.abs(old.value)) & jnp.isfinite(distance + values[0])
-    kept = old._replace(share=old.share / 4)
-    return _Climb._make([*(jnp.where(is_better, a, b) for a, b in zip(new[:-1], kept, strict=False)), new.turn])
+def _proposed(standardized: Integrand, shape: tuple[int, ...], key: Array) -> Array:
+    noise = jax.random.normal(key, (_PROPOSALS, *shape))
+    return jax.vmap(lambda each: standardized(_WIDENING * each))(noise) + (noise**2).sum(1) / 2
 
 
-def _fitted(integrand: Integrand, peak: Peak) -> Peak:
-    """At a kink, or where the density is straight, the curvature says nothing of its width. It is then corrected."""
-    size = len(peak.mode)
-    found = jax.vmap(lambda offset: integrand(peak.at(offset[:, None])))(
-        np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
-    )
-    drops = (found[0] - found[1:]).reshape(2, size, -1)
-    stretch = jnp.clip(0.25 / jnp.abs(drops.mean(0)), 1.0, 1e4) * jnp.clip(4 / jnp.abs(drops.min(0)), 1e-8, 1.0)
-    return Peak(peak.mode, peak.root * jnp.where(jnp.isnan(stretch), 1.0, stretch))
+def _shared_out(integrand: Integrand, every: Peak) -> Callable[[Peak, Array], ByRow]:
+    """The log of one peak's share of the integrand, as a density in the offsets from that peak."""
+    heights = jax.lax.stop_gradient(jax.vmap(integrand)(every.mode))
+    heights = jnp.where(jnp.isfinite(heights), heights, 0.0)
+
+    def share_of(own: Peak, offset: Array) -> ByRow:
+        shift = times(own.root, offset)
+        white = jax.vmap(lambda other: other.whitened(own.mode - other.mode + shift))(every)
+        own_height = jnp.where((every.mode == own.mode).all(1), heights, -np.inf).max(0)
+        log_share = own_height - (offset**2).sum(0) / 2 - jax.nn.logsumexp(heights - (white**2).sum(1) / 2, 0)
+        return integrand(own.mode + shift) + log_share + own.log_det
+
+    return share_of
 
 
 @functools.cache

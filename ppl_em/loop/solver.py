@@ -35,6 +35,7 @@ class Solver:
     centre: np.ndarray  # Of the numerical coordinates,
     spread: np.ndarray  # with a guess at how far they may lie from it,
     bounded: np.ndarray  # and whether they stand for constrained values.
+    calm: np.ndarray  # Another centre, for when the first would saturate a link. Mostly it is the same.
     meter: Meter = field(default_factory=Meter)
 
     @classmethod
@@ -42,13 +43,19 @@ class Solver:
         sites = [derivation.program.sites[name] for name in derivation.numerical_sites()]
         given = {name: derivation.point[name] for name in derivation.block_sites}
         centre, spread = typical(sites, given) if sites else np.zeros((2, 0))
-        bounded = derivation.problem.numerical.coordinates.select([s.name for s in sites if not is_real(s.support)])
-        return cls(derivation, jax.device_put(derivation.problem), centre, spread, bounded)
+        coordinates, calm = derivation.problem.numerical.coordinates, centre
+        bounded = coordinates.select([site.name for site in sites if not is_real(site.support)])
+        if units := derivation.units:
+            has_prior = coordinates.select([piece.site for piece in derivation.program.priors])
+            calm = units.calm_point(coordinates, centre)
+            spread = units.spreads(coordinates, spread, has_prior | bounded)
+        centre, calm = (np.asarray(coordinates.from_sites_own(each)) for each in (centre, calm))
+        return cls(derivation, jax.device_put(derivation.problem), centre, spread, bounded, calm)
 
     @property
     def scale(self) -> np.ndarray:
         """The optimizer's first guess at each coordinate's standard deviation."""
-        return np.where(self.bounded, 1.0, self.spread)
+        return np.where(self.bounded, np.minimum(self.spread, 1.0), self.spread)
 
     def point_mass(self, values: HostArrays, mean: np.ndarray) -> State:
         return bound.point_mass(self.derivation.problem, values, mean)

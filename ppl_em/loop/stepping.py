@@ -211,9 +211,14 @@ class Stepper:
 
     def is_possible(self, state: State) -> bool:
         """Whether every row and every prior has some density."""
+        return self.log_joint(state) > -np.inf
+
+    def log_joint(self, state: State) -> float:
+        """Of the priors and the rows, less the base, or -inf if that is not finite. The pass does not count."""
         expected = self.solver.expectations(state, self.e_step.blank)
         totals = self.e_step.total(expected, self.e_step.origins, self.e_step.shards)
-        return bool(np.isfinite(float(totals.log_likelihood) + float(expected.log_prior)))
+        found = float(totals.log_likelihood) + float(expected.log_prior)
+        return found if np.isfinite(found) else -np.inf
 
     def surface(self, estimate: Estimate, free: np.ndarray, with_gradient: bool = False) -> tuple[float, np.ndarray]:
         """The objective with the numerical sites moved, and its gradient in them. The pass does not count."""

@@ -17,6 +17,7 @@ from ppl_em.mstep.bound import Statistics
 from ppl_em.program.coordinates import Coordinates
 from ppl_em.program.density import Density, RowDensity, total
 from ppl_em.program.program import Program
+from ppl_em.program.units import centred_coordinates
 from ppl_em.rows.shards import Shard, Tile
 
 T = TypeVar("T")
@@ -38,7 +39,7 @@ class Prior:
 
     @classmethod
     def of(cls, program: Program, params: HostArrays, free: Collection[str]) -> "Prior":
-        coordinates = Coordinates.of(site for name, site in program.unknowns.items() if name in free)
+        coordinates = centred_coordinates(program, free)
         fixed: Arrays = {name: value for name, value in params.items() if name not in free}
         # A probability with no prior gets a uniform one, or a mode at 0 or 1 would have no spread to measure.
         bounded = [name for name in free if domain_of(program.sites[name]) in (Domain.SIMPLEX, Domain.UNIT)]

@@ -168,10 +168,12 @@ class Variational(Solved):
         if not numerical.variational:
             return {}
         size, free = len(numerical.varying), self.solution.state.free
-        basis = np.eye(size) if len(numerical.triangle[0]) else np.ones((1, size))
-        means = numerical.coordinates.split(free)
+        is_correlated = len(numerical.triangle[0]) or numerical.coordinates.shear is not None
+        basis = np.eye(size) if is_correlated else np.ones((1, size))
+        coordinates = numerical.coordinates
+        means = coordinates.split(coordinates.to_sites_own(np.asarray(free)[: coordinates.size]))
         centred = np.concatenate([np.zeros(numerical.coordinates.size), free[numerical.coordinates.size :]])
-        roots = numerical.coordinates.split(np.asarray(_displaced(numerical, centred, basis)))
+        roots = coordinates.split(coordinates.to_sites_own(np.asarray(_displaced(numerical, centred, basis))))
         for name in numerical.variational:
             support = self.program.sites[name].support
             mean, root = means[name], np.moveaxis(np.asarray(roots[name]), 0, -1)

@@ -17,12 +17,31 @@ from ppl_em.tracing.supports import base_constraint, is_real
 
 
 @pytree
+class Shear:
+    """A linear map of some coordinates. Its determinant is 1, so it changes no density."""
+
+    among: Array  # The positions of those coordinates.
+    matrix: Array
+    inverse: Array
+
+    @classmethod
+    def of(cls, among: np.ndarray, matrix: np.ndarray) -> "Shear":
+        """The matrix has ones on its diagonal, and is triangular in some order, so its inverse is a finite series."""
+        inverse, power = np.eye(len(among)), np.eye(len(among)) - matrix
+        np.fill_diagonal(power, 0.0)
+        while power.any():  # Elimination would lose digits, as the entries differ by many powers of ten.
+            inverse, power = inverse + inverse @ power, power @ power
+        return cls(among, matrix, inverse)
+
+
+@pytree
 class Coordinates:
     """A site's support may depend on earlier sites, so they are mapped in the model's order."""
 
     names: tuple[str, ...] = static()
     shapes: tuple[tuple[int, ...], ...] = static()  # Unconstrained.
     supports: tuple[Function, ...]
+    shear: Shear | None = None  # It centres covariates, by moving an intercept with its slopes.
 
     @classmethod
     def of(cls, sites: Iterable[Site]) -> "Coordinates":
@@ -46,11 +65,19 @@ class Coordinates:
             for name, shape, start, stop in zip(self.names, self.shapes, stops, stops[1:], strict=False)
         }
 
+    def to_sites_own(self, free: Array) -> Array:
+        """From these coordinates to each site's own unconstrained ones, on the last axis."""
+        return free if self.shear is None else _mapped(free, self.shear.among, self.shear.matrix)
+
+    def from_sites_own(self, own: Array) -> Array:
+        """The inverse of `to_sites_own`."""
+        return own if self.shear is None else _mapped(own, self.shear.among, self.shear.inverse)
+
     def constrain(self, free: Array, given: Arrays | None = None) -> tuple[Arrays, Arrays]:
         """Each site's value, and the log Jacobian of the map to it."""
         values: Arrays = {}
         log_jacobians: Arrays = {}
-        for (name, part), support in zip(self.split(free).items(), self.supports, strict=True):
+        for (name, part), support in zip(self.split(self.to_sites_own(free)).items(), self.supports, strict=True):
             constraint = support((given or {}) | values)
             transform = bijection(constraint)
             value = transform(part)
@@ -59,10 +86,18 @@ class Coordinates:
         return values, log_jacobians
 
     def unconstrain(self, values: Arrays, known: Arrays | None = None) -> Array:
-        """The coordinates of some sites may be `known` already."""
+        """The own coordinates of some sites may be `known` already."""
         sites, known = zip(self.names, self.supports, strict=True), known or {}
         parts = [known[n] if n in known else bijection(support(values)).inv(values[n]) for n, support in sites]
-        return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, parts)])
+        return self.from_sites_own(jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, parts)]))
+
+
+def _mapped(vectors: Array, among: Array, matrix: Array) -> Array:
+    if isinstance(vectors, jax.Array):
+        return vectors.at[..., among].set(vectors[..., among] @ matrix.T)
+    found = np.array(vectors)
+    found[..., among] = found[..., among] @ np.asarray(matrix).T
+    return found
 
 
 def bijection(support: Any) -> Any:

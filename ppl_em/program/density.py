@@ -29,14 +29,17 @@ class RowDensity:
 
     summands: tuple[Function, ...]  # For each level.
     level: Level
+    priors: tuple[tuple[int, ...], ...] = static()  # Which of each level's summands are the densities of its latents.
 
     @classmethod
     def of(cls, summands: list[list[Node]], table: Table) -> "RowDensity":
         """`summands` are for each of the table's `parts`."""
         if not isinstance(table, ChainTable):
-            return RowDensity(tuple(map(Function.of, summands)), table.as_level())
+            of_latents = _densities_of_latents(table)
+            priors = tuple(tuple(i for i, node in enumerate(each) if node in of_latents) for each in summands)
+            return RowDensity(tuple(map(Function.of, summands)), table.as_level(), priors)
         own, moves = (RowDensity.of([each], part) for each, part in zip(summands, unnested(table), strict=True))
-        return ChainDensity(own.summands, own.level, moves, table.order)
+        return ChainDensity(own.summands, own.level, own.priors, moves, table.order)
 
     def without_hidden(self) -> "RowDensity":
         """For summands that depend on nothing hidden."""
@@ -55,14 +58,22 @@ class RowDensity:
         return self.level.num_components
 
     def __call__(self, values: Arrays, tile: Tile) -> ByComponent:
-        own, guide = (functools.partial(self.own, each) for each in (values, jax.lax.stop_gradient(values)))
-        return Elimination(own, guide).log_joint(self.level, tile)
+        held = jax.lax.stop_gradient(values)
+        own, guide = (functools.partial(self.own, each) for each in (values, held))
+        return Elimination(own, guide, functools.partial(self.prior, held)).log_joint(self.level, tile)
 
     def own(self, values: Arrays, number: int, given: Given, tile: Tile) -> ByRow:
         """Of one level."""
+        return self._total(slice(None), values, number, given, tile)
 
+    def prior(self, values: Arrays, number: int, given: Given, tile: Tile) -> ByRow:
+        """Of one level's latents alone."""
+        return self._total(list(self.priors[number]), values, number, given, tile)
+
+    def _total(self, chosen: slice | list[int], values: Arrays, number: int, given: Given, tile: Tile) -> ByRow:
         def one(row: Arrays) -> Array:
-            return total(self.summands[number](values | given.choices | row))
+            summands = self.summands[number](values | given.choices | row)
+            return total([summands[index] for index in np.arange(len(summands))[chosen]])
 
         return jax.vmap(one, -1, axis_size=tile.size)(tile.columns | given.latents)
 
@@ -121,6 +132,12 @@ class Density:
 
     def log_prior(self, values: Arrays) -> Array:
         return total(self.priors(values))
+
+
+def _densities_of_latents(table: Table) -> set[Node | None]:
+    """With the Jacobians of those that are transformed, which a derivation keeps apart."""
+    pieces = [piece for level in table.levels for piece in level.pieces if piece.site in level.latents]
+    return {node for piece in pieces for node in (piece.log_prob, piece.form and piece.form.log_base)}
 
 
 def total(arrays: list[Array]) -> Array:

@@ -10,7 +10,7 @@ from ppl_em.graph.degrees import degree
 from ppl_em.graph.nodes import Node, fold, sources_of
 from ppl_em.local.gaussian import GaussianIntegral
 from ppl_em.local.integrals import Integral
-from ppl_em.local.quadrature import NODES, Quadrature
+from ppl_em.local.quadrature import NODES, quadrature
 from ppl_em.program.tables import Table
 from ppl_em.tracing.pieces import Piece
 from ppl_em.tracing.sites import Site
@@ -41,7 +41,7 @@ def integral_of(table: Table, latents: list[Site], shapes: list[tuple[int, ...]]
             f"The continuous latents {quoted(names)} have {size} dimensions in a unit, and site {obstacle!r} is not"
             f" Gaussian in them. Quadrature is limited to {max(NODES)}. Use fewer, or NumPyro's NUTS or SVI."
         )
-    return Quadrature(layout, fineness)
+    return quadrature(layout, fineness)
 
 
 def _not_quadratic(table: Table, names: list[str], is_summed: bool) -> str | None:

@@ -8,6 +8,7 @@ from ppl_em.backend import in_float64, num_draws
 from ppl_em.errors import quoted, warn
 from ppl_em.posterior.approximations import Approximation, Sampled, Solved
 from ppl_em.results import health
+from ppl_em.search.quadrature_check import unsettled
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,16 +62,11 @@ class Outcome:
             )
         if entries := approximation.vanished:
             warn(
-                f"The variance that is set by {quoted(entries)} is best at zero, and the fit ends on that boundary. The"
-                " other estimates hold. Leave that variance out, give it a prior that vanishes at zero, or use VBEM or"
-                " Gibbs."
+                f"The variance that is set by {quoted(entries)} is best at zero, and the fit ends on that boundary."
+                " Leave that variance out, give it a prior that vanishes at zero, or use VBEM or Gibbs."
             )
         if error := approximation.solution.quadrature_error:
-            warn(
-                f"The quadrature over {quoted(approximation.program.call.integration.sites)} is not settled: with other"
-                f" nodes the log likelihood moves by {error:.2g}. The integrand may have a kink, several peaks or very"
-                " heavy tails. Integrate that site out in the model, or check the fit with NumPyro's NUTS."
-            )
+            warn(unsettled(approximation.program, error))
         if sites := approximation.solution.at_jumps:
             warn(
                 f"The log density jumps or ends near the fitted {quoted(list(sites))}, which gradients cannot see, so"

@@ -126,7 +126,10 @@ class Sampler:
         if move.widths is not None:
             assert not blocks, "only the sweep is needed there"
             end, is_taken = slices.scan(log_density, jnp.where(is_taken, end, start), move.widths, of_slices), _ALWAYS
-        values, parts = old.values | coordinates.constrain(end, prior.fixed)[0], coordinates.split(end)
+        values, parts = (
+            old.values | coordinates.constrain(end, prior.fixed)[0],
+            coordinates.split(coordinates.to_sites_own(end)),
+        )
         new = Position(values, {name: parts.get(name, free) for name, free in old.free.items()})
         is_taken &= is_resolved(values)
         return jax.tree.map(lambda after, before: jnp.where(is_taken, after, before), new, old), attempt

@@ -15,10 +15,10 @@ from ppl_em.loop.shortcut import hasten
 from ppl_em.loop.stepping import Failed, OutOfPasses
 from ppl_em.loop.vanishing import slide
 from ppl_em.mstep.bound import central_point
-from ppl_em.search.fineness import quadrature_error
 from ppl_em.search.heats import BRIEF_STEPS, MOST_MOVES, Heats
 from ppl_em.search.mending import Mender
 from ppl_em.search.moves import is_exchangeable, prune, relabel, reseed
+from ppl_em.search.quadrature_check import QuadratureCheck
 from ppl_em.search.survey import survey
 from ppl_em.starts import cuts
 from ppl_em.starts.arena import Arena
@@ -194,7 +194,7 @@ class Finals:
             if failure.is_undefined or not program.has_quadrature:
                 raise
             point = central_point(self.arena.derivation, run.estimate.state)
-            if quadrature_error(program, point) <= program.allowed_error:
+            if QuadratureCheck(program, point).is_passed:
                 raise
             return Edges()
 

@@ -6,18 +6,18 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ppl_em.backend import HostArrays, blas, progress, to_numpy
-from ppl_em.derive.derivation import Derivation, derive
+from ppl_em.derive.derivation import Derivation, derive, with_covariates_centred
 from ppl_em.errors import FitError, UnsupportedModel, differentiating, quoted
 from ppl_em.estep.e_step import Memory
 from ppl_em.graph.derivatives import Derivatives
-from ppl_em.local.quadrature import FINEST
+from ppl_em.local.quadrature import NUM_GRADES
 from ppl_em.loop.optimality import BadGradient, Edges
 from ppl_em.loop.run import Run
 from ppl_em.loop.vanishing import vanished
 from ppl_em.mstep.bound import State, Statistics, central_point
 from ppl_em.program.program import Program
-from ppl_em.search.fineness import quadrature_error, with_fineness
 from ppl_em.search.multistart import Mismatch, Search
+from ppl_em.search.quadrature_check import QuadratureCheck, scans, shows_several_peaks, with_fineness
 from ppl_em.starts.arena import Arena
 from ppl_em.starts.records import Settings, Start
 from ppl_em.witness.witnessing import Witness
@@ -47,17 +47,29 @@ class Solution:
 
 @blas.single_threaded()
 def solve(program: Program, variational: Collection[str], settings: Settings, rng: np.random.Generator) -> Solution:
-    solution = _with_these_nodes(program, variational, settings, rng)
-    while program.has_quadrature and not solution.was_interrupted:
-        fineness, error = program.call.integration.fineness, quadrature_error(program, solution.point())
-        if error <= program.allowed_error:
+    if not program.has_quadrature:
+        return _with_these_nodes(program, variational, settings, rng)
+    if not scans(program) and shows_several_peaks(program):
+        program = with_fineness(program, NUM_GRADES)
+    try:
+        solution = _with_these_nodes(program, variational, settings, rng)
+    except FitError as error:
+        if isinstance(error, MemoryError) or scans(program):
+            raise
+        # Nodes that jump from one peak to another make the objective fall, which ends a start.
+        program = with_fineness(program, NUM_GRADES)
+        solution = _with_these_nodes(program, variational, settings, rng)
+    while not solution.was_interrupted:
+        if (check := QuadratureCheck(program, solution.point())).is_passed:
             break
-        if fineness == FINEST or not settings.tol:
-            return replace(solution, quadrature_error=error)
-        program, onwards = with_fineness(program, fineness + 1), replace(settings, init_params=solution.point())
-        solution = replace(
-            _with_these_nodes(program, variational, onwards, rng), settings=settings, starts=solution.starts
-        )
+        if not settings.tol or (better := check.better_program()) is None:
+            return replace(solution, quadrature_error=check.error)
+        if scans(better) and not scans(program):  # Missed peaks may have led the search to another optimum.
+            solution = _with_these_nodes(better, variational, settings, rng)
+        else:
+            onwards = _with_these_nodes(better, variational, replace(settings, init_params=solution.point()), rng)
+            solution = replace(onwards, settings=settings, starts=solution.starts)
+        program = better
     return solution
 
 
@@ -70,6 +82,7 @@ def _with_these_nodes(
         try:
             with progress("Fitting", "steps", None, settings.progress_bar) as advance:
                 derivation = derive(program.differentiated(derivatives), variational, distrusted)
+                derivation = with_covariates_centred(derivation)
                 with differentiating(derivation.numerical_sites()):
                     return _solve(derivation, witness, settings, rng, lambda x: advance(1, f"objective {x:.8g}"))
         except BadGradient:

@@ -32,7 +32,6 @@ from ppl_em.tracing.sites import Kind
 # The log odds that a label is right. A share of exactly zero might never move again under EM.
 NEARLY_SURE, SURE = np.log(1e4), np.log(1e100)
 _JITTERS = (0.01, 0.3, 0.05, 1.0)
-_SEEDING_POWERS = (1e8, 10.0, 10.0)
 _WIDER_JITTERS = np.geomspace(0.3, 10, 60)
 
 
@@ -133,15 +132,24 @@ class Starter:
         return [list(map(of_level, table.levels[1:], part.rows.levels[1:])) for table, part in tables]
 
     def _seeded(self, labelled: list[Shards]) -> list[list[Shards]]:
-        """Gaussian latents are guessed from the data. Others may have no least-squares value, and are drawn."""
-        program = self.solver.derivation.program
-        powers = () if not program.has_integrals else (1.0, 1.0) if program.has_quadrature else _SEEDING_POWERS
+        """Each integral has its own way to guess its latents. That which relies least on the data is taken."""
+        integrals = [integral for table in self.solver.derivation.program.tables for integral in table.integrals]
+        powers = min((integral.seeding_powers for integral in integrals), default=())
         return [[dataclasses.replace(s, seeding=(p, self.rng.uniform(1, 2))) for s in labelled] for p in powers]
 
     def _jittered(self, jitter: float) -> State:
-        solver = self.solver
-        mean = solver.centre + jitter * solver.spread * self.rng.normal(size=len(solver.centre))
-        return solver.point_mass(solver.derivation.point | self._initial_params, mean)
+        return self._at(self._centre + jitter * self.solver.spread * self.rng.normal(size=len(self._centre)))
+
+    def _at(self, mean: np.ndarray) -> State:
+        return self.solver.point_mass(self.solver.derivation.point | self._initial_params, mean)
+
+    @functools.cached_property
+    def _centre(self) -> np.ndarray:
+        """A large predictor may saturate a link, or may suit a response that is as large. The density tells which."""
+        solver, stepper = self.solver, self._stepper()
+        if np.array_equal(solver.centre, solver.calm):
+            return solver.centre
+        return max(solver.calm, solver.centre, key=lambda centre: stepper.log_joint(self._at(centre)))
 
     def _within_support(self, stepper: Stepper, first: State) -> State:
         """Where the density is zero, as under a Uniform that misses some rows, no gradient shows the way out."""

@@ -1,0 +1,146 @@
+"""Find a model's effects: continuous sites that should be integrated out, and not maximized.
+
+They are random effects, whose spread is itself fitted, and the cells that the model imputes. The parameters of a
+mixture's components are not effects, whatever hyperprior they have.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ppl_em.graph.axes import VIEWS
+from ppl_em.graph.degrees import degree
+from ppl_em.graph.nodes import Node, ancestry, fold, sources_of
+from ppl_em.graph.summands import log_terms
+from ppl_em.program.conditioning import unnested
+from ppl_em.program.program import Program
+from ppl_em.program.tables import Table
+from ppl_em.tracing.sites import Kind, Site
+from ppl_em.tracing.supports import is_real
+
+_LOCATIONS = ("loc", "mean")
+_MAKE_POSITIVE = ("exp", "abs", "square", "cholesky", "log1p", "sqrt", "rsqrt")
+_FILLS = ("concatenate", "dynamic_update_slice", "scatter", "scatter-add", "select_n")
+
+
+class Effects(NamedTuple):
+    """Among the sites that a program would fit as parameters, in the model's order."""
+
+    random: dict[str, frozenset[str]]  # With the sites that set each one's spread.
+    imputed: list[str]
+
+    @property
+    def names(self) -> list[str]:
+        return list(dict.fromkeys([*self.random, *self.imputed]))
+
+
+def effects_of(program: Program) -> Effects:
+    """The program must have all its priors."""
+    sites = [program.sites[name] for name in program.latents]
+    spreads = {site.name: fitted_spreads(program, site) for site in sites if _size(site) > 1}
+    random = {name: each for name, each in spreads.items() if each and not _is_of_components(program, name)}
+    # A scale for each entry, as under a horseshoe prior, belongs to the spread of the effects.
+    random = {name: each for name, each in random.items() if not any(name in other for other in random.values())}
+    return Effects(random, [site.name for site in sites if _fills_cells(program, site.name)])
+
+
+def fitted_spreads(program: Program, site: Site) -> frozenset[str]:
+    """The unknowns that set how far a site's entries spread: in its prior, or by scaling it afterwards."""
+    arguments = [value for name, (_, value) in (site.arguments or {}).items() if name not in _LOCATIONS]
+    # A scale that the rows also use, as under a conjugate prior on coefficients, is theirs to tell.
+    centred = sources_of(arguments).intersection(program.hyperparameters)
+    if site.kind is Kind.INTEGRATED:
+        centred = sources_of(arguments).intersection(program.unknowns)
+    return centred | _multipliers(program, site)
+
+
+def _multipliers(program: Program, site: Site) -> frozenset[str]:
+    """The positive factors of a site that is not centred, as `tau` is in `tau * raw`."""
+    if not is_real(site.support):
+        return frozenset()
+    others = [each.piece.log_prob for each in program.sites.values() if each.piece and each is not site]
+    found: set[str] = set()
+    for product in ancestry(others, lambda node: site.name not in node.sources):
+        if product.kind not in ("mul", "div", "dot_general") or site.name not in product.sources:
+            continue
+        own, factor = sorted(product.inputs, key=lambda node: site.name not in node.sources)
+        if site.name in factor.sources or not factor.sources or not factor.sources <= program.unknowns.keys():
+            continue
+        is_bare = all(_is_scale(program, own, name) for name in own.sources - {site.name})
+        if is_bare and degree(own, [site.name]) == 1 and all(_is_scale(program, factor, n) for n in factor.sources):
+            found |= factor.sources
+    # Entries that each have a factor of their own, as items have a discrimination, share no spread.
+    return frozenset(found if any(_size(program.sites[name]) < _size(site) for name in found) else ())
+
+
+def _is_scale(program: Program, node: Node, name: str) -> bool:
+    """Whether a node depends on this input as on a scale: it is a constrained unknown, or is made positive."""
+    if name not in program.unknowns:
+        return False
+    if not is_real(program.sites[name].support):
+        return True
+    users = ancestry([node], lambda each: name not in each.sources)
+    return any(each.kind in _MAKE_POSITIVE and name in each.sources for each in users)
+
+
+def _is_of_components(program: Program, name: str) -> bool:
+    """Whether a site's entries belong to a mixture's components, and not to groups of rows."""
+    levels = [level for table in program.tables for level in unnested(table)]
+    if any(_is_indexed_by(name, level, set(level.columns) - set(level.data.values())) for level in levels):
+        return False
+    return any(_is_chosen(name, level) or _is_summed_by_hand(program.sites[name], level) for level in levels)
+
+
+def _is_indexed_by(name: str, table: Table, columns: set[str]) -> bool:
+    """Whether each row takes an entry by a code of its own."""
+    nodes = ancestry([piece.log_prob for piece in table.pieces], lambda node: name not in node.sources)
+    gathers = [node for node in nodes if node.kind == "gather" and name in node.inputs[0].sources]
+    return any(node.inputs[1].sources and node.inputs[1].sources <= columns for node in gathers)
+
+
+def _is_chosen(name: str, table: Table) -> bool:
+    """Whether an assignment chooses among the site's entries, or the site gives its weights."""
+    known = {*table.choices, *table.columns}
+    for node in ancestry([piece.log_prob for piece in table.pieces], lambda node: name not in node.sources):
+        chooses = [not each.sources.isdisjoint(table.choices) and each.sources <= known for each in node.inputs]
+        if name in node.sources and any(chooses):
+            return True
+    return False
+
+
+def _is_summed_by_hand(site: Site, table: Table) -> bool:
+    """Whether the site has an entry for each term of a row's logarithm of a sum."""
+    rows = [piece.log_prob for piece in table.pieces if site.name in piece.log_prob.sources]
+    counts = {log_terms(node).shape[0] for node in rows if math.prod(node.shape) == 1}
+    return not (counts - {1}).isdisjoint(site.value.shape)
+
+
+def _fills_cells(program: Program, name: str) -> bool:
+    """Whether the site's entries are put among known real values, as by `x.at[missing].set(imputed)`."""
+    densities = [site.piece.log_prob for site in program.sites.values() if site.piece and site.name != name]
+    for node in ancestry(densities, lambda node: name not in node.sources):
+        if node.kind in _FILLS and node.sources == {name}:
+            parts = [_without_views(each) for each in node.inputs if each.dtype.kind == "f"]
+            is_plain = all(degree(part, [name]) <= 1 for part in parts)
+            if is_plain and any(map(_is_data, parts)):
+                return True
+    return False
+
+
+def _is_data(node: Node) -> bool:
+    """Whether it is known and has several distinct values, unlike the zeros that pad a vector of coefficients."""
+    if node.sources:
+        return False
+    values = fold(node)
+    return len(np.unique(values[np.isfinite(values)])) > 1
+
+
+def _without_views(node: Node) -> Node:
+    while node.kind in VIEWS:
+        (node,) = node.inputs
+    return node
+
+
+def _size(site: Site) -> int:
+    return math.prod(site.value.shape)

@@ -1,0 +1,109 @@
+"""Find a model's linear predictors: the last values that are linear in a covariate, before a link takes them."""
+
+from collections.abc import Collection, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ppl_em.graph.degrees import degree
+from ppl_em.graph.nodes import Node, ancestry, fold, rewritten, sources_of
+from ppl_em.program.conditioning import unnested
+from ppl_em.program.program import Program
+from ppl_em.program.tables import Table
+
+_PRODUCTS = ("mul", "div", "dot_general")
+_INSPECTED_ROWS = 2048
+# A covariate is ordinary if its largest value is within this factor of 1, and its mean within so many deviations of 0.
+ORDINARY_FACTOR = 10.0
+_ORDINARY_DEVIATIONS = 5.0
+
+
+class Predictors(NamedTuple):
+    """The predictors in one row of a plain table, or in the priors if `table` is None."""
+
+    nodes: list[Node]
+    table: Table | None
+
+
+def predictors_in_odd_units(program: Program) -> list[Predictors]:
+    """The predictors of each table and of the priors, unless all of their covariates are ordinary."""
+    levels = [level for table in program.tables for level in unnested(table)]
+    outputs = [[piece.log_prob for piece in level.pieces] for level in levels]
+    of_priors = [program.sites[piece.site].arguments or {} for piece in program.priors]
+    outputs.append([value for arguments in of_priors for _, value in arguments.values()])
+
+    found = []
+    for table, nodes in zip([*levels, None], outputs, strict=True):
+        covariates = covariates_among(nodes, table, program.unknowns)
+        if not all(_is_ordinary(values_of(covariate, table)) for covariate in covariates):
+            found.append(Predictors(_last_linear(nodes, covariates, table, program.unknowns), table))
+    return [each for each in found if each.nodes]
+
+
+def covariates_among(outputs: list[Node], table: Table | None, unknowns: Collection[str]) -> list[Node]:
+    """The columns and the constant arrays of real numbers that multiply an unknown, or a latent."""
+    columns = set(table.columns) - set(table.latents) if table else set()
+    observed = _observed_columns(table)
+    moving = {*unknowns, *(table.latents if table else ())}
+    found: dict[Node, None] = {}
+    for product in ancestry(outputs, lambda node: not node.sources):
+        if product.kind not in _PRODUCTS or product.sources & observed or not product.sources & moving:
+            continue
+        for factor in product.inputs:
+            if not factor.sources and factor.dtype.kind == "f" and np.prod(factor.shape) > 1:
+                found[factor] = None
+        inputs = ancestry(product.inputs, lambda node: not node.sources)
+        found |= {node: None for node in inputs if node.name in columns and node.dtype.kind == "f"}
+    return list(found)
+
+
+def values_of(covariate: Node, table: Table | None) -> np.ndarray:
+    """A covariate as (rows, features), on some of the rows if they are many."""
+    if table is None or covariate.name is None:
+        values = np.atleast_1d(np.squeeze(fold(covariate)))
+    else:
+        values = table.columns[covariate.name][:: table.num_rows // _INSPECTED_ROWS + 1]
+    return values.reshape(len(values), -1)
+
+
+def _observed_columns(table: Table | None) -> set[str]:
+    return set(table.data.values()) if table else set()
+
+
+def _is_ordinary(values: np.ndarray) -> bool:
+    values = np.where(np.isfinite(values), values, 0.0)
+    largest = np.abs(values).max(0)
+    has_ordinary_size = (largest == 0) | ((largest >= 1 / ORDINARY_FACTOR) & (largest <= ORDINARY_FACTOR))
+    if not has_ordinary_size.all():
+        return False
+    is_centred = np.abs(values.mean(0)) <= _ORDINARY_DEVIATIONS * values.std(0)
+    return bool((is_centred | (np.ptp(values, 0) == 0)).all())
+
+
+def _last_linear(
+    outputs: list[Node], covariates: list[Node], table: Table | None, unknowns: Collection[str]
+) -> list[Node]:
+    """Working back from the outputs, the first nodes that are polynomials in the covariates and use no response."""
+    # `degree` knows inputs by name, so the constants among the covariates get one for now.
+    named = {
+        node: Node(node.shape, node.dtype, name=f"#covariate{index}")
+        for index, node in enumerate(covariates)
+        if node.name is None
+    }
+    names = sources_of([named.get(node, node) for node in covariates])
+    observed = _observed_columns(table)
+
+    def predictors() -> Iterator[Node]:
+        waiting, seen = rewritten(outputs, lambda old, new: named.get(old, new), lambda node: not node.sources), set()
+        while waiting:
+            node = waiting.pop()
+            if node in seen or node.sources.isdisjoint(names) or node.sources.isdisjoint(unknowns):
+                continue
+            seen.add(node)
+            if node.dtype == np.float64 and node.sources.isdisjoint(observed) and degree(node, names) < np.inf:
+                yield node
+            else:
+                waiting += node.inputs
+
+    constants = {stand_in: node for node, stand_in in named.items()}
+    return rewritten(list(predictors()), lambda old, new: constants.get(old, new), lambda node: not node.sources)

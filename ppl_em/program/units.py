@@ -1,0 +1,214 @@
+"""Coordinates in which a covariate's units and origin do not matter.
+
+A slope of 1 on an income in dollars saturates any link, and a slope on a date can hardly be told from the intercept.
+The Jacobian of the linear predictors gives each coordinate's scale, and the shift of the intercept that centres each
+covariate. With those, x and a + b x are one problem to an optimizer or a sampler.
+"""
+
+import math
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from ppl_em.backend import Array, Arrays, jit_cold, pytree, to_numpy
+from ppl_em.graph.nodes import Function, sources_of
+from ppl_em.program.coordinates import Coordinates, Shear, free_shape, typical
+from ppl_em.program.predictors import ORDINARY_FACTOR, Predictors, predictors_in_odd_units
+from ppl_em.program.program import Program
+from ppl_em.rows.shards import rounded_up
+from ppl_em.tracing.supports import is_real
+
+_MOST_COORDINATES = 1000  # The Jacobian is dense. Beyond this, the largest sites are left as they are.
+_MOST_CELLS = 2**24  # Of the Jacobian.
+_LEAST_ROWS = 128
+_MOST_STEPS = 60  # A step shrinks a positive slope by a factor of e.
+_COLLINEAR = 0.3  # A column is centred if less than this share of its length is its own,
+_REDUNDANT = 1e-9  # unless even less than this is, so that nothing would be left.
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """What the covariates say of the coordinates of the sites that are in their predictors."""
+
+    coordinates: Coordinates
+    calm: np.ndarray  # A point at which no predictor is large. It is the priors' centre, if that will do.
+    jacobian: np.ndarray  # (predictors, coordinates), at that point.
+    is_linear: np.ndarray  # For each coordinate, whether its column is the same elsewhere.
+    is_bounded: np.ndarray
+
+    @classmethod
+    def of(cls, program: Program) -> "Units | None":
+        """None if every covariate is in ordinary units."""
+        if not (predictors := predictors_in_odd_units(program)):
+            return None
+        needed = sources_of([each.nodes for each in predictors])
+        for name, site in reversed(program.unknowns.items()):
+            needed |= sources_of(site.support) if name in needed else frozenset()
+        sites = [site for name, site in program.unknowns.items() if name in needed]
+        if any(site.name in program.discrete_params for site in sites):
+            return None
+        coordinates = Coordinates.of(sites)
+        is_bounded = coordinates.select([site.name for site in sites if not is_real(site.support)])
+        (moving,) = np.nonzero(coordinates.select(_smallest({s.name: math.prod(free_shape(s)) for s in sites})))
+        function = _Function(coordinates, tuple(_Part.of(each, len(moving)) for each in predictors), moving)
+
+        calm = _calmed(function, typical(sites, {})[0], is_bounded)
+        elsewhere = calm + np.random.default_rng(0).uniform(0.1, 0.5, len(calm))
+        # A latent of 1 leaves the slopes that multiply it in the Jacobian.
+        jacobian, other = (function.at(point, latents=1.0)[1] for point in (calm, elsewhere))
+        is_linear = np.abs(jacobian - other).max(0) <= 1e-9 * np.abs(jacobian).max(0)
+        return cls(coordinates, calm, jacobian, is_linear, is_bounded)
+
+    def centring(self, coordinates: Coordinates, groups: Sequence[Collection[str]]) -> Coordinates:
+        """The coordinates, sheared so that each slope moves its intercept too. Only sites in one group are mixed."""
+        own, theirs = self._shared_with(coordinates)
+        matrix = np.eye(len(own))
+        for names in groups:
+            (chosen,) = np.nonzero((self.coordinates.select(names) & self.is_linear)[own])
+            columns = own[chosen]
+            matrix[np.ix_(chosen, chosen)] = _orthogonalizing(self.jacobian[:, columns], self.is_bounded[columns])
+        is_mixed = matrix != np.eye(len(own))
+        (mixed,) = np.nonzero(is_mixed.any(0) | is_mixed.any(1))
+        if not len(mixed):
+            return coordinates
+        return replace(coordinates, shear=Shear.of(theirs[mixed], matrix[np.ix_(mixed, mixed)]))
+
+    def calm_point(self, coordinates: Coordinates, centre: np.ndarray) -> np.ndarray:
+        """`centre`, which is not sheared, with the sites that are in predictors moved to their calm point."""
+        own, theirs = self._shared_with(coordinates)
+        found = centre.copy()
+        found[theirs] = self.calm[own]
+        return found
+
+    def spreads(self, coordinates: Coordinates, spread: np.ndarray, has_prior: np.ndarray) -> np.ndarray:
+        """`spread`, rescaled for each slope whose covariate is not of ordinary size. A prior's is never widened."""
+        own, theirs = self._shared_with(coordinates)
+        jacobian = np.zeros((len(self.jacobian), coordinates.size))
+        jacobian[:, theirs] = self.jacobian[:, own]
+        if (shear := coordinates.shear) is not None:
+            jacobian[:, shear.among] = jacobian[:, shear.among] @ shear.matrix
+        largest = np.abs(jacobian).max(0)
+        rescaled = ORDINARY_FACTOR / 2 / np.where(largest > 0, largest, 1.0)
+        is_large = largest > ORDINARY_FACTOR
+        is_small = (largest > 0) & (largest < 1 / ORDINARY_FACTOR) & ~has_prior
+        return np.where(is_large, np.minimum(spread, rescaled), np.where(is_small, rescaled, spread))
+
+    def _shared_with(self, other: Coordinates) -> tuple[np.ndarray, np.ndarray]:
+        """The positions, here and there, of the coordinates that both have. Both keep the model's order."""
+        return np.flatnonzero(self.coordinates.select(other.names)), np.flatnonzero(
+            other.select(self.coordinates.names)
+        )
+
+
+def centred_coordinates(program: Program, names: Collection[str]) -> Coordinates:
+    """The coordinates of these sites, all in one group."""
+    coordinates = Coordinates.of(site for name, site in program.unknowns.items() if name in names)
+    units = Units.of(program) if coordinates.size > 1 else None
+    return units.centring(coordinates, [names]) if units else coordinates
+
+
+@pytree
+class _Part:
+    """One table's predictors, on some of its rows and under each of its components."""
+
+    function: Function
+    rows: Arrays
+    latents: Arrays  # Arrays of ones, by row.
+    choices: Arrays
+
+    @classmethod
+    def of(cls, predictors: Predictors, num_coordinates: int) -> "_Part":
+        nodes, table = predictors
+        if table is None:
+            return cls(Function.of(nodes), {}, {}, {})
+        used = sources_of(nodes)
+        choices: Arrays = {name: values for name, values in table.choices.items() if name in used}
+        cells = sum(math.prod(node.shape) for node in nodes) * (table.num_components if choices else 1)
+        count = max(_LEAST_ROWS, min(4 * num_coordinates, _MOST_CELLS // (cells * num_coordinates + 1)))
+        rows = table.telling_rows(count)
+        rows = np.resize(rows, rounded_up(len(rows), bits=1))
+        columns = {name: column[rows] for name, column in table.columns.items() if name in used}
+        latents: Arrays = {name: np.ones_like(columns.pop(name)) for name in used & table.latents.keys()}
+        return cls(Function.of(nodes), dict(columns), latents, choices)
+
+    def __call__(self, values: Arrays, latents: Array) -> Array:
+        rows = self.rows | {name: latents * ones for name, ones in self.latents.items()}
+
+        def under(choice: Arrays) -> list[Array]:
+            return jax.vmap(lambda row: self.function(values | choice | row), axis_size=None if rows else 1)(rows)
+
+        found = jax.vmap(under, axis_size=None if self.choices else 1)(self.choices)
+        return jnp.concatenate([each.ravel() for each in found])
+
+
+@pytree
+class _Function:
+    """All the predictors, as a function of the coordinates."""
+
+    coordinates: Coordinates
+    parts: tuple[_Part, ...]
+    moving: Array  # The coordinates in which it is differentiated.
+
+    def at(self, point: np.ndarray, latents: float) -> tuple[np.ndarray, np.ndarray]:
+        """The predictors and their Jacobian, with every latent at one value. What is not finite counts as 0."""
+        predictors, of_moving = to_numpy(_with_jacobian(self, point, np.float64(latents)))
+        is_finite = np.isfinite(predictors) & np.isfinite(of_moving).all(1)
+        jacobian = np.zeros((len(predictors), len(point)))
+        jacobian[:, self.moving] = np.where(is_finite[:, None], of_moving, 0.0)
+        return np.where(is_finite, predictors, 0.0), jacobian
+
+
+@jit_cold
+def _with_jacobian(function: _Function, point: jax.Array, latents: Array) -> tuple[Array, Array]:
+    def predictors(moved: Array) -> tuple[Array, Array]:
+        values, _ = function.coordinates.constrain(point.at[function.moving].set(moved))
+        found = jnp.concatenate([part(values, latents) for part in function.parts])
+        return found, found
+
+    jacobian, found = jax.jacfwd(predictors, has_aux=True)(point[function.moving])
+    return found, jacobian
+
+
+def _smallest(sizes: dict[str, int]) -> list[str]:
+    """As many of the sites as the Jacobian has room for."""
+    names = sorted(sizes, key=sizes.__getitem__)
+    totals = np.cumsum([sizes[name] for name in names])
+    return [name for name, total in zip(names, totals, strict=True) if total <= _MOST_COORDINATES]
+
+
+def _calmed(function: _Function, point: np.ndarray, is_bounded: np.ndarray) -> np.ndarray:
+    """Gauss-Newton steps towards predictors of 0, until they are of ordinary size."""
+    for _ in range(_MOST_STEPS):
+        predictors, jacobian = function.at(point, latents=0.0)
+        if np.abs(predictors).max() <= ORDINARY_FACTOR:
+            break
+        lengths = np.linalg.norm(jacobian, axis=0)
+        lengths[lengths == 0] = 1.0
+        step = -np.linalg.lstsq(jacobian / lengths, predictors)[0] / lengths
+        if np.linalg.norm(jacobian @ step) < np.linalg.norm(predictors) / ORDINARY_FACTOR:
+            break  # What is left is an offset, which no site can take away.
+        point = point + np.where(is_bounded, step.clip(-1, 1), step)
+    return point
+
+
+def _orthogonalizing(jacobian: np.ndarray, is_bounded: np.ndarray) -> np.ndarray:
+    """A matrix of determinant 1 that takes from each nearly collinear column its regression on the shorter ones.
+
+    Constrained coordinates come first, so that they only ever act as intercepts.
+    """
+    found, lengths = np.eye(len(is_bounded)), np.linalg.norm(jacobian, axis=0)
+    order = np.lexsort((lengths, ~is_bounded))
+    order = order[lengths[order] > 0][: len(jacobian)]
+    if len(order) < 2:
+        return found
+    own_shares = np.abs(np.diag(np.linalg.qr(jacobian[:, order] / lengths[order], mode="r")))
+    order = order[own_shares > _REDUNDANT]
+    triangle = np.linalg.qr(jacobian[:, order] / lengths[order], mode="r")
+    matrix = solve_triangular(triangle, np.diag(np.diag(triangle))) * lengths[order] / lengths[order, None]
+    is_centred = (np.abs(np.diag(triangle)) < _COLLINEAR) & ~is_bounded[order]
+    found[np.ix_(order, order[is_centred])] = matrix[:, is_centred]
+    return found

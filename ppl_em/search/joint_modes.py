@@ -1,0 +1,36 @@
+"""Tell the user, before any work, when EM is about to maximize over effects that should be integrated out."""
+
+from collections.abc import Collection
+
+from ppl_em.errors import quoted, warn
+from ppl_em.program.effects import effects_of
+from ppl_em.program.program import Program
+
+
+def warn_of_effects(program: Program, latent: Collection[str], with_priors: bool) -> None:
+    """`program` has all its priors, and `latent` are the sites that the user named."""
+    effects = effects_of(program)
+    random = [name for name in effects.random if name not in latent]
+    imputed = [name for name in effects.imputed if name not in latent]
+    if not (random or imputed):
+        return
+
+    faults = []
+    spreads = quoted(frozenset().union(*(effects.random[name] for name in random)))
+    if random and with_priors:
+        faults.append(
+            f"EM maximizes over the random effects {quoted(random)} together with their spread, {spreads}. Such a joint"
+            " mode is no estimate of that spread, which may come out at zero or many times too large."
+        )
+    elif random:
+        faults.append(
+            f"With prior=False the random effects {quoted(random)} lose their distribution and are fitted as fixed"
+            f" effects, so the fit gives no estimate of {spreads}."
+        )
+    if imputed:
+        faults.append(
+            f"EM maximizes over the cells that {quoted(imputed)} imputes. They then fit better than real values would,"
+            " which biases slopes and shrinks scales."
+        )
+    wanted = list(dict.fromkeys([*latent, *random, *imputed]))
+    warn(f"{' '.join(faults)} Pass latent={wanted} to integrate them out, or use VBEM or Gibbs.")

@@ -1,0 +1,175 @@
+"""Check a quadrature by a rule that has more nodes and looks for the peaks afresh, and choose a better one."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import logsumexp
+
+from ppl_em.backend import HostArrays, to_numpy
+from ppl_em.derive.domains import Domain, domain_of
+from ppl_em.errors import quoted, warn
+from ppl_em.graph.nodes import Node, ancestry
+from ppl_em.local.quadrature import NUM_GRADES, Quadrature, quadrature
+from ppl_em.program.coordinates import Coordinates, constrain_each, typical
+from ppl_em.program.effects import fitted_spreads
+from ppl_em.program.program import Program
+from ppl_em.program.tables import Table
+from ppl_em.witness.witnessing import chosen_rows, log_joints
+
+# The work of checking a fit, and new rows, in the cells that are computed. Each new row's answer matters by itself.
+_CELLS_OF_A_FIT, _CELLS_OF_NEW_ROWS = 2**19, 2**23
+_LEAST_UNITS = 32
+_WIDENINGS = 1.0, 10.0
+_NOT_MONOTONE = {"abs", "cos", "cosh", "integer_pow", "max", "min", "pow", "rem", "sin", "square", "tan"}
+_MISSED_PEAK = np.log(1.5)  # A unit's log likelihood gains this from a peak of half the first one's mass.
+
+
+class QuadratureCheck:
+    """The log likelihoods of some units under a program's own rule, beside those under a finer rule that scans.
+
+    The units are all of them if they are few. Otherwise they are the worst fitted, and as many more at random.
+
+    Attributes:
+        error: How far the two rules are apart, summed over all the units.
+    """
+
+    def __init__(self, program: Program, values: HostArrays, cells: int = _CELLS_OF_A_FIT) -> None:
+        self.program, self._values = program, values
+        self._scans, self._grade = divmod(program.call.integration.fineness, NUM_GRADES)
+        other_grade = self._grade + 1 if self._grade + 1 < NUM_GRADES else self._grade - 1
+        rows = chosen_rows(program)
+        some = program.of_rows(rows)
+        finer = with_fineness(some, NUM_GRADES + other_grade)
+
+        tables, own, stands_for = [], [], []
+        for whole, table, scores in zip(program.tables, finer.tables, self._scores(some), strict=True):
+            if any(isinstance(integral, Quadrature) for integral in table.integrals):
+                units, weights = _units_to_check(table, scores, max(cells // table.width, _LEAST_UNITS))
+                tables.append(table.of_rows(units))
+                own.append(scores[units])
+                stands_for.append(weights * whole.rows.total_frequency / (table.weights.sum() or 1.0))
+        self._checked = replace(finer, tables=tuple(tables))
+        self._stands_for, self._reference = np.concatenate(stands_for), np.concatenate(self._scores(self._checked))
+        self._own = np.concatenate(own)
+        self.error = self._distance(self._own)
+
+    @property
+    def is_passed(self) -> bool:
+        return self.error <= self.program.allowed_error
+
+    @property
+    def has_missed_a_peak(self) -> bool:
+        """Whether a scan finds much more mass in some unit, and not just for having more nodes."""
+        return self._falls_short(self._own) and self._falls_short(self._without_scan())
+
+    def better_program(self) -> Program | None:
+        """With more nodes, or with a scan if more nodes about the one peak do not help. None if there is no more."""
+        has_more = self._grade + 1 < NUM_GRADES
+        if self._scans:
+            return with_fineness(self.program, NUM_GRADES + self._grade + 1) if has_more else None
+        if self._distance(self._without_scan()) > max(self.program.allowed_error, self.error / 2):
+            return with_fineness(self.program, NUM_GRADES + self._grade)
+        return with_fineness(self.program, self._grade + 1) if has_more else None
+
+    def _without_scan(self) -> np.ndarray:
+        """The scores by a rule that differs from the reference in its peaks alone."""
+        same_nodes = self._checked.call.integration.fineness - NUM_GRADES
+        return np.concatenate(self._scores(with_fineness(self._checked, same_nodes)))
+
+    def _falls_short(self, scores: np.ndarray) -> bool:
+        return bool(((self._reference > scores + _MISSED_PEAK) & (self._stands_for > 0)).any())
+
+    def _scores(self, program: Program) -> list[np.ndarray]:
+        return [logsumexp(each, 1) for each in log_joints(program, self._values)]
+
+    @np.errstate(invalid="ignore")
+    def _distance(self, scores: np.ndarray) -> float:
+        # A unit that neither rule can score is the data's fault, and is named elsewhere.
+        counts = (self._stands_for > 0) & (np.isfinite(scores) | np.isfinite(self._reference))
+        gaps = np.nan_to_num(np.abs(scores - self._reference), nan=np.inf, posinf=np.inf)
+        return float(self._stands_for[counts] @ gaps[counts])
+
+
+def shows_several_peaks(program: Program) -> bool:
+    """Whether the integrand has them at the priors' centre, or there with the latents' spreads made wider.
+
+    This is asked before the search, which could otherwise end where there are none to see, as at a variance of zero.
+    """
+    if not _bends_back(program):
+        return False
+    sites = list(program.unknowns.values())
+    coordinates, (centre, _) = Coordinates.of(sites), typical(sites, {})
+    latents = [program.sites[name] for name in program.call.integration.sites]
+    spreads = frozenset().union(*(fitted_spreads(program, site) for site in latents))
+    is_spread = coordinates.select([name for name in spreads if domain_of(program.sites[name]) is Domain.POSITIVE])
+    points = to_numpy(constrain_each(coordinates, centre + np.outer(np.log(_WIDENINGS), is_spread)))
+    each_point = ({name: values[index, ...] for name, values in points.items()} for index in range(len(_WIDENINGS)))
+    return any(QuadratureCheck(program, point).has_missed_a_peak for point in each_point)
+
+
+def with_checked_quadrature(program: Program, values: HostArrays) -> Program:
+    """New rows, with a rule that passes the check at these values. If none does, it warns."""
+    while program.has_quadrature and not (check := QuadratureCheck(program, values, _CELLS_OF_NEW_ROWS)).is_passed:
+        if (better := check.better_program()) is None:
+            warn(unsettled(program, check.error))
+            break
+        program = better
+    return program
+
+
+def unsettled(program: Program, error: float) -> str:
+    """What to say of a quadrature that fails the check with its finest rule."""
+    return (
+        f"The quadrature over {quoted(program.call.integration.sites)} is not settled: with other nodes the log"
+        f" likelihood moves by {error:.2g}. The integrand may have a kink, many peaks or very heavy tails. Integrate"
+        " that site out in the model, or check the fit with NumPyro's NUTS."
+    )
+
+
+def scans(program: Program) -> bool:
+    """Whether its quadratures look for several peaks."""
+    return program.call.integration.fineness >= NUM_GRADES
+
+
+def with_fineness(program: Program, fineness: int) -> Program:
+    def changed(table: Table) -> Table:
+        integral = table.integral
+        if isinstance(integral, Quadrature):
+            integral = quadrature(integral.shapes, fineness)
+        return replace(table, integral=integral, inner=tuple(map(changed, table.inner)))
+
+    call = program.call.integrating(program.call.integration._replace(fineness=fineness))
+    return replace(program, call=call, tables=tuple(map(changed, program.tables)))
+
+
+def _parameters_of_rows(program: Program) -> list[Node]:
+    """The arguments of each observed site's distribution. A factor has only its value."""
+    found: list[Node] = []
+    for site in (program.sites[name] for name in program.observed):
+        assert site.piece is not None
+        found += [value for _, value in site.arguments.values()] if site.arguments else [site.piece.log_prob]
+    return found
+
+
+def _bends_back(program: Program) -> bool:
+    """Whether two values of a latent may give a row the same distribution, which no monotone link does."""
+    latents = program.call.integration.sites
+    for node in ancestry(_parameters_of_rows(program), lambda node: node.sources.isdisjoint(latents)):
+        num_varying = sum(not each.sources.isdisjoint(latents) for each in node.inputs)
+        is_product = node.kind in ("mul", "div", "dot_general") and num_varying > 1
+        if is_product or (node.kind in _NOT_MONOTONE and num_varying):
+            return True
+    return False
+
+
+def _units_to_check(table: Table, scores: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """About `count` of the units, and the frequency that each stands for."""
+    (counted,) = np.nonzero(table.weights)
+    if len(counted) <= count:
+        return np.arange(table.num_rows), table.weights
+    sizes = 1 + sum(np.bincount(member.rows.owner, minlength=table.num_rows) for member in table.members)
+    by_fit = counted[np.argsort(np.nan_to_num(scores / sizes, nan=-np.inf)[counted])]
+    worst, others = np.split(by_fit, [count // 2])
+    random = np.random.default_rng(0).choice(others, count // 2, replace=False)
+    share = table.weights[random].sum() / table.weights[others].sum()
+    return np.append(worst, random), np.append(table.weights[worst], table.weights[random] / share)
