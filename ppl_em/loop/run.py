@@ -7,6 +7,7 @@ import numpy as np
 
 from ppl_em.estep.e_step import EStep
 from ppl_em.loop.acceleration import Accelerator
+from ppl_em.loop.funnels import FunnelWatch
 from ppl_em.loop.stepping import Estimate, Failed, OutOfPasses, Stepper, same_support
 from ppl_em.mstep.bound import Expectations
 
@@ -23,7 +24,7 @@ class Run:
 
     def __init__(self, stepper: Stepper, estimate: Estimate, on_step: Callable[[float], None]) -> None:
         self.stepper, self.estimate, self.on_step = stepper, estimate, on_step
-        self._accelerator = Accelerator()
+        self._accelerator, self._funnels = Accelerator(), FunnelWatch(stepper.solver.derivation)
         self._earlier: list[float] = []
         self.history: list[float] = []
         self.move_to(stepper.e_step)
@@ -70,6 +71,7 @@ class Run:
                 if is_trial:  # Only the last leap counts.
                     before_leap = max(before_leap, *self.history[-2:-1], -np.inf)
                 trail = [self.estimate, self._step(), self._step()]
+                self._funnels.check(self.stepper.solver, self.estimate)
                 if tolerance and all(_comparable(trail[0], later) for later in trail[1:]):
                     self.converged = self._remaining(trail, before_leap, horizon) < tolerance and self.stepper.settled
                     self.converged |= self._is_lost_in_noise
