@@ -6,6 +6,7 @@ import re
 import warnings
 from collections.abc import Collection, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 
 class UnsupportedModel(ValueError):
@@ -26,6 +27,16 @@ class TooLarge(FitError, MemoryError):
 
 class ConvergenceWarning(UserWarning):
     """A fit was returned, but it may not be the answer that was asked for."""
+
+
+class Fault(NamedTuple):
+    """Something in a fit's result that the user must be told."""
+
+    what: str
+    remedy: str
+
+    def __str__(self) -> str:
+        return f"{self.what}. {self.remedy}"
 
 
 def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:

@@ -87,9 +87,10 @@ class Fit:
     def num_params(self) -> int:
         """The free parameters: K weights count as K - 1, and a D x D covariance as D (D + 1) / 2.
 
-        Hyperparameters, which only priors mention, do not count.
+        Hyperparameters, which only priors mention, do not count. Nor does what the data cannot tell, such as a
+        softmax's spare logit or the coefficient of a redundant column.
         """
-        return self._program.num_params
+        return self.__outcome__.num_params
 
     @property
     def bic(self) -> float:

@@ -4,13 +4,13 @@ import functools
 import itertools
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
 
 from ppl_em.backend import HostArrays
 from ppl_em.derive.domains import trial_points
+from ppl_em.errors import Fault
 from ppl_em.estep.scoring import Scorer
 from ppl_em.graph.nodes import fold
 from ppl_em.posterior.approximations import EMPTY_ROWS, Approximation, Sampled, Solved
@@ -22,14 +22,6 @@ _TIED_SHARE = 0.95
 _SPIKE_SPREAD = 1 / 3  # Of the distance to the next value.
 _MOST_COLUMNS = 8
 _MOST_NAMED = 4
-
-
-class Fault(NamedTuple):
-    what: str
-    remedy: str
-
-    def __str__(self) -> str:
-        return f"{self.what}. {self.remedy}"
 
 
 def faults(approximation: Approximation, params: HostArrays) -> list[Fault]:

@@ -2,10 +2,12 @@
 
 import functools
 import time
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from ppl_em.backend import in_float64, num_draws
-from ppl_em.errors import quoted, warn
+from ppl_em.errors import Fault, quoted, warn
+from ppl_em.identification.findings import Identification
 from ppl_em.posterior.approximations import Approximation, Sampled, Solved
 from ppl_em.results import health
 from ppl_em.search.quadrature_check import unsettled
@@ -29,15 +31,49 @@ class Outcome:
 
     @functools.cached_property
     @in_float64
-    def faults(self) -> list[health.Fault]:
+    def faults(self) -> list[Fault]:
+        """Of the components, and what the data cannot tell, if that can be found out quickly."""
+        identification = self._identification
+        is_examined = self.converged and identification.is_due and identification.is_quick
+        return [*self._faults_of_components, *(identification.findings.faults if is_examined else ())]
+
+    @property
+    @in_float64
+    def is_unexamined(self) -> bool:
+        """Whether the fit is too large to have been examined for what the data cannot tell."""
+        return self._identification.is_due and not self._identification.is_quick
+
+    @functools.cached_property
+    @in_float64
+    def num_params(self) -> int:
+        """The rank of the likelihood's information. A large fit is examined only now, and warns of what is found."""
+        identification, program = self._identification, self.approximation.program
+        if not identification.is_possible:
+            warn(
+                f"The fit of {quoted(program.observed)} is too large to be examined for parameters that the data cannot"
+                " tell, so num_params counts them all. Subtract any symmetry, such as a softmax's shift, yourself.",
+                UserWarning,
+            )
+        self._warn_of(identification.findings.faults if self.is_unexamined else ())
+        return program.num_params - identification.findings.num_lost
+
+    @functools.cached_property
+    def _faults_of_components(self) -> list[Fault]:
         approximation = self.approximation
         return [] if approximation.was_interrupted else health.faults(approximation, approximation.params)
 
+    @functools.cached_property
+    def _identification(self) -> Identification:
+        return Identification(self.approximation, has_faults=bool(self._faults_of_components))
+
     def warned_if_degenerate(self) -> "Outcome":
         """With no tolerance the user asked for some steps, and not for an answer."""
-        for fault in self.faults if self.approximation.settings.tol else ():
-            warn(f"The fit of {quoted(self.approximation.program.observed)} is degenerate: {fault}")
+        self._warn_of(self.faults if self.approximation.settings.tol else ())
         return self
+
+    def _warn_of(self, faults: Iterable[Fault]) -> None:
+        for fault in faults:
+            warn(f"The fit of {quoted(self.approximation.program.observed)} is degenerate: {fault}")
 
     def warned_of_trouble(self) -> "Outcome":
         method, approximation, settings = self.method, self.approximation, self.approximation.settings

@@ -49,6 +49,8 @@ def _headlines(outcome: Outcome) -> list[str]:
         )
     if isinstance(approximation, Solved) and approximation.vanished:
         lines.append(f"Variance at zero: {', '.join(approximation.vanished)}")
+    if outcome.is_unexamined:
+        lines.append("Too large to have been examined for parameters that the data cannot tell; num_params does that")
     return lines + [f"Degenerate: {fault.what}" for fault in outcome.faults]
 
 

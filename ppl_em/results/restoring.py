@@ -9,7 +9,7 @@ import cloudpickle
 import jax
 import numpy as np
 
-from ppl_em.derive.derivation import Derivation, derive, laid_out_like
+from ppl_em.derive.derivation import Derivation, derive, laid_out_like, with_shear
 from ppl_em.derive.terms import Sums
 from ppl_em.errors import DataError, UnsupportedModel, quoted
 from ppl_em.estep.e_step import Memory
@@ -23,6 +23,7 @@ from ppl_em.posterior.approximations import Approximation, Mode, Prototypes, Sam
 from ppl_em.posterior.chains import Chains
 from ppl_em.posterior.variational import Variational
 from ppl_em.program import kept_priors
+from ppl_em.program.coordinates import Shear
 from ppl_em.program.density import site_log_densities
 from ppl_em.program.program import Program
 from ppl_em.reading.reader import read
@@ -177,6 +178,8 @@ def _solution_from(tree: Tree, plain: Approximation) -> Solution:
     derivation = derive(plain.program, tree["variational"], tree["distrusted"])
     if tree["memory"]:  # The groups and centres are those that earlier batches set.
         derivation = laid_out_like(derivation, tree["layouts"])
+    if shear := tree.get("shear"):
+        derivation = with_shear(derivation, Shear.of(*shear))
     state = bound.State(tree["values"], _factors_from(tree, derivation), tree["free"])
     statistics, memory = _statistics_from(tree["statistics"]), tree["memory"]
     memory = memory and Memory(_statistics_from(memory[0]), memory[1])

@@ -128,6 +128,7 @@ def _tree_of(approximation: Approximation) -> Tree:
 def _solution_tree(solution: Solution) -> Tree:
     derivation, state, memory = solution.derivation, solution.state, solution.memory
     factors = zip(derivation.problem.blocks, state.factors, strict=True)
+    shear = derivation.problem.numerical.coordinates.shear
     return {
         "variational": sorted(derivation.variational),
         "distrusted": sorted(derivation.distrusted),
@@ -137,6 +138,7 @@ def _solution_tree(solution: Solution) -> Tree:
         "values": state.values,
         "factors": {block.sites[0]: jax.tree.leaves(factor) for block, factor in factors},
         "free": state.free,
+        "shear": shear and to_numpy((shear.among, shear.matrix)),
         "statistics": _statistics_tree(solution.statistics),
         "memory": memory and (_statistics_tree(memory.statistics), float(memory.constant)),
         "modeless": solution.modeless,
