@@ -29,7 +29,7 @@ class Flat(NamedTuple):
         return cls(np.zeros((size, 0)), np.ones(size), np.zeros(size, bool))
 
     @property
-    def count(self) -> int:
+    def num_directions(self) -> int:
         return self.basis.shape[1] + int(self.is_unused.sum())
 
     def within(self, chosen: np.ndarray) -> np.ndarray:
@@ -67,14 +67,16 @@ def flat_directions(near: Neighbourhood, sample: Program, by_component: bool) ->
     basis = np.zeros((size, null.shape[1]))
     basis[moves] = null
 
-    is_whole = all(
-        part.num_rows == table.num_rows for part, table in zip(sample.tables, near.program.tables, strict=True)
-    )
+    is_whole = has_all_rows(sample, near.program)
     if basis.size and not is_whole:
         length = (slopes.steps / units)[moves].min()
         changes = near.changes_along(near.density_of_all_rows(by_component), length * units[:, None] * basis)
         basis = basis @ null_space(changes / length / math.sqrt(len(changes) / len(matrix)), _SUSPECT)
     return Flat(basis, units, _are_unused(near, sample if is_whole else None, ~moves))
+
+
+def has_all_rows(sample: Program, program: Program) -> bool:
+    return all(part.num_rows == table.num_rows for part, table in zip(sample.tables, program.tables, strict=True))
 
 
 def null_space(matrix: np.ndarray, threshold: float) -> np.ndarray:

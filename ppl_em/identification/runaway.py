@@ -8,28 +8,30 @@ import numpy as np
 from ppl_em.identification.flat import Flat, null_space
 from ppl_em.identification.sensitivity import Neighbourhood
 
-# In log likelihood. Doubling such an estimate costs under the first, and setting it to 0 costs over the second.
-_LEVEL, _STEEP = 0.01, 0.1
+# In log likelihood. Going further out costs under the first, and coming all the way back costs over the second.
+_LEVEL, _STEEP = 0.02, 0.1
 _LEAST_SLOPE = 0.03  # A direction whose rows' slopes have less than this length is tried.
+_FAR = 5.0  # Of a logarithm or a logit.
+_STRIDE = np.log(4.0)
+
+LogLikelihood = Callable[[np.ndarray], float]
 
 
 class Runaway(NamedTuple):
-    """The way in which the estimates were heading."""
+    """The way in which some estimates were heading."""
 
     step: np.ndarray  # For each coordinate. It is 0 for those that have stopped.
-    count: int  # Of the independent directions.
+    num_directions: int  # That are independent.
 
 
-def runaway(
-    near: Neighbourhood,
-    slopes: np.ndarray,
-    is_free: np.ndarray,
-    flat: Flat,
-    log_likelihood: Callable[[np.ndarray], float],
+def separation(
+    near: Neighbourhood, slopes: np.ndarray, chosen: np.ndarray, flat: Flat, log_likelihood: LogLikelihood
 ) -> Runaway | None:
-    """Among the coordinates that `is_free` marks. The squares of the rows' `slopes` sum to the information."""
-    suspects = is_free & (near.reach > 0) & ~flat.is_unused
-    step, _ = _level_step(near, slopes, suspects, flat)
+    """Of the `chosen` coordinates, which may run away together.
+
+    The rows' `slopes` are for a doubling of each coordinate, and their squares sum to the information.
+    """
+    step, _ = _level_step(near, slopes, chosen & (near.reach > 0) & ~flat.is_unused, flat)
     if not step.any():
         return None
 
@@ -37,13 +39,36 @@ def runaway(
     top, is_far = log_likelihood(near.position), np.zeros(len(step), bool)
     for index in np.flatnonzero(np.abs(step) > _LEAST_SLOPE * near.reach):
         alone = np.where(np.arange(len(step)) == index, step, 0.0)
-        is_far[index] = not log_likelihood(near.position - alone) > top - _STEEP
+        is_far[index] = log_likelihood(near.position - alone) < top - _STEEP
     step, count = _level_step(near, slopes, is_far, flat)
-    if not step.any() or log_likelihood(near.position - step) > top - _STEEP:
-        return None
-    # Far out the density may be rounding error, or not finite.
-    is_level = any(log_likelihood(near.position + share * step) > top - _LEVEL for share in (1.0, -0.25))
-    return Runaway(step, count) if is_level else None
+    is_steep = step.any() and log_likelihood(near.position - step) < top - _STEEP
+    return Runaway(step, count) if is_steep and log_likelihood(near.position + step) > top - _LEVEL else None
+
+
+def at_an_edge(
+    near: Neighbourhood, chosen: np.ndarray, of_sample: LogLikelihood, of_all_rows: LogLikelihood
+) -> Runaway | None:
+    """Of the `chosen` constrained coordinates, each by itself.
+
+    Their slopes are not used, as a density with a dispersion near infinity is mostly rounding error over a short step.
+    """
+    step = np.zeros(len(chosen))
+    for index in np.flatnonzero(chosen & (near.reach > _FAR)):
+        outwards = (np.arange(len(chosen)) == index) * near.outwards
+        if all(_is_at_an_edge(near.position, outwards, each) for each in (of_sample, of_all_rows)):
+            step[index] = near.position[index]
+    return Runaway(step, int(np.count_nonzero(step))) if step.any() else None
+
+
+def _is_at_an_edge(position: np.ndarray, outwards: np.ndarray, log_likelihood: LogLikelihood) -> bool:
+    top = log_likelihood(position)
+
+    def is_level(strides: float) -> bool:
+        return log_likelihood(position + strides * _STRIDE * outwards) > top - _LEVEL
+
+    is_steep = log_likelihood(position * (outwards == 0)) < top - _STEEP
+    # Further out the rounding may be worse still. A long level stretch inwards then shows how far it has come.
+    return is_steep and is_level(-1) and (is_level(1) or is_level(-3))
 
 
 def _level_step(near: Neighbourhood, slopes: np.ndarray, chosen: np.ndarray, flat: Flat) -> tuple[np.ndarray, int]:
@@ -51,6 +76,6 @@ def _level_step(near: Neighbourhood, slopes: np.ndarray, chosen: np.ndarray, fla
     reach, step = near.reach[chosen], np.zeros(len(chosen))
     # Those that are flat in both directions are named already.
     ridges, _ = np.linalg.qr((flat.units[:, None] * flat.within(chosen))[chosen] / reach[:, None])
-    level = null_space(np.vstack([slopes[:, chosen] * reach, ridges.T]), _LEAST_SLOPE)
+    level = null_space(np.vstack([slopes[:, chosen], ridges.T]), _LEAST_SLOPE)
     step[chosen] = reach * (level @ (level.T @ near.outwards[chosen]))
     return step, level.shape[1]

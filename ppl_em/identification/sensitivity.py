@@ -50,6 +50,7 @@ class Neighbourhood:
         # How far each coordinate has come. A constrained one is a logarithm or a logit, whose unit is 1.
         self.reach = np.maximum(np.abs(self.position), self.is_bounded * 1.0)
         self.outwards = np.where(self.position < 0, -1.0, 1.0)
+        self._first_steps = _CHANGE * np.where(self.is_bounded | (self.reach == 0), 1.0, self.reach)
 
     def density_of(self, parts: list[Program], by_component: bool) -> Density:
         """Of the rows of each part in turn: their log likelihoods, or their log joints with each component."""
@@ -87,6 +88,10 @@ class Neighbourhood:
             matrix[:, index] = _finite(change) / step * self.outwards[index]
         return Slopes(matrix, steps, sizes)
 
+    def for_a_doubling(self, slopes: Slopes) -> np.ndarray:
+        """The slopes times each coordinate's `reach`. One that needed a longer step than its first is level here."""
+        return np.where(slopes.steps > self._first_steps, 0.0, slopes.matrix * self.reach)
+
     @np.errstate(invalid="ignore")
     def changes_along(self, density: Density, steps: np.ndarray) -> np.ndarray:
         """(rows, steps): central differences along each column of `steps`, as shares of each row's log density."""
@@ -98,7 +103,7 @@ class Neighbourhood:
     ) -> tuple[float, np.ndarray]:
         """A step outwards in one coordinate that changes the density a little, and that change, or else zeros."""
         axis = np.eye(1, len(self.position), index)[0] * self.outwards[index]
-        step = _CHANGE * (1.0 if self.is_bounded[index] else self.reach[index] or 1.0)
+        step = self._first_steps[index]
         for _ in range(_MOST_TRIES):
             change = _finite(density(self.position + step * axis) - here)
             share = np.abs(change / sizes).max(initial=0.0)

@@ -12,11 +12,14 @@ from ppl_em.derive.domains import Domain, domain_of
 from ppl_em.errors import FitError, UnsupportedModel, quoted
 from ppl_em.estep.operations import HARD, SOFT
 from ppl_em.estep.scoring import Scorer
+from ppl_em.graph.nodes import sources_of
 from ppl_em.posterior.chains import Chains, Mixing
 from ppl_em.posterior.laplace import Peak, position_of
 from ppl_em.posterior.means import means_in_support
 from ppl_em.posterior.target import Target
 from ppl_em.program.chains import ChainTable
+from ppl_em.program.counts import has_clusters
+from ppl_em.program.effects import fitted_spreads
 from ppl_em.program.names import entry_names
 from ppl_em.program.program import Program
 from ppl_em.program.tables import Table
@@ -119,9 +122,25 @@ class Solved(Approximation):
     @property
     def vanished(self) -> list[str]:
         """The variances that are best at zero: the name of an entry, or that of a matrix which is singular."""
+        return self.entries_at_an_edge(self.vanished_variances)
+
+    @property
+    def vanished_variances(self) -> list[str]:
+        """Of the positive sites that ended at zero or infinity, those that set a latent's spread or a Normal's."""
+        if not self.solution.vanished:
+            return []
+        program, terms = self.program, self.solution.derivation.prober.symbolic
+        variances = sources_of([term.slots.get("precision") for term in terms])
+        variances = variances.union(
+            *(fitted_spreads(program, program.sites[n]) for n in program.call.integration.sites)
+        )
+        return [name for name in self.solution.vanished if name in variances]
+
+    def entries_at_an_edge(self, sites: Collection[str]) -> list[str]:
+        """The names of those entries of these positive sites that ended at zero or infinity."""
         found: list[str] = []
-        for name, flags in self.solution.vanished.items():
-            entries = np.array(entry_names(self.program, self.program.sites[name]))
+        for name in sites:
+            entries, flags = np.array(entry_names(self.program, self.program.sites[name])), self.solution.vanished[name]
             found += entries[flags].tolist() if len(entries) == len(flags) else [f"a direction of {name}"]
         return found
 
@@ -130,7 +149,11 @@ class Solved(Approximation):
         """How, or nothing if it does not."""
         if sites := [*self.solution.modeless, *self.solution.vanished]:
             return f"{quoted(sites)} reached the edge of the support"
-        tables = zip(self.program.tables, self.component_sizes, strict=True)
+        tables = [
+            (t, sizes)
+            for t, sizes in zip(self.program.tables, self.component_sizes, strict=True)
+            if has_clusters(self.program, t)
+        ]
         empty = sum(int((table.reported(sizes) < EMPTY_ROWS).sum()) for table, sizes in tables if sizes is not None)
         return f"{empty} of the components {'is' if empty == 1 else 'are'} empty" if empty else ""
 
@@ -181,7 +204,10 @@ class Mode(Solved):
     def _laplace(self, program: Program, from_sample: bool) -> tuple[Peak, np.ndarray]:
         solution, terms = self.solution, self.solution.derivation.problem.row_terms
         tables = zip(program.tables, self.component_sizes, strict=True)
-        in_use = [np.ones(table.num_components, bool) if sizes is None else sizes > 1e-3 for table, sizes in tables]
+        in_use = [
+            sizes > 1e-3 if sizes is not None and has_clusters(program, table) else np.ones(table.num_components, bool)
+            for table, sizes in tables
+        ]
         target = Target.of(program, self.params, self.params).restricted(in_use, self._emptied)
         if self.settings.operation is HARD:
             target = target.given(terms, solution.statistics, instead_of_rows=True)

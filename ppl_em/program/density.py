@@ -137,7 +137,7 @@ class Density:
 def _densities_of_latents(table: Table) -> set[Node | None]:
     """With the Jacobians of those that are transformed, which a derivation keeps apart."""
     pieces = [piece for level in table.levels for piece in level.pieces if piece.site in level.latents]
-    return {node for piece in pieces for node in (piece.log_prob, piece.form and piece.form.log_base)}
+    return {piece.log_prob for piece in pieces} | {piece.form.log_base for piece in pieces if piece.form}
 
 
 def total(arrays: list[Array]) -> Array:

@@ -87,13 +87,14 @@ def _is_scale(program: Program, node: Node, name: str) -> bool:
 def _is_of_components(program: Program, name: str) -> bool:
     """Whether a site's entries belong to a mixture's components, and not to groups of rows."""
     levels = [level for table in program.tables for level in unnested(table)]
-    if any(_is_indexed_by(name, level, set(level.columns) - set(level.data.values())) for level in levels):
+    if any(is_indexed_by_codes(name, level) for level in levels):
         return False
     return any(_is_chosen(name, level) or _is_summed_by_hand(program.sites[name], level) for level in levels)
 
 
-def _is_indexed_by(name: str, table: Table, columns: set[str]) -> bool:
-    """Whether each row takes an entry by a code of its own."""
+def is_indexed_by_codes(name: str, table: Table) -> bool:
+    """Whether each row of a plain table takes an entry of the site by a code of its own."""
+    columns = set(table.columns) - set(table.data.values())
     nodes = ancestry([piece.log_prob for piece in table.pieces], lambda node: name not in node.sources)
     gathers = [node for node in nodes if node.kind == "gather" and name in node.inputs[0].sources]
     return any(node.inputs[1].sources and node.inputs[1].sources <= columns for node in gathers)

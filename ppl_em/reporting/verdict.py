@@ -81,7 +81,7 @@ def _agreement(entry: Entry) -> Answer:
 
 
 def _components(entry: Entry) -> Answer:
-    if faults := health.faults(entry.approximation, entry.params):
+    if faults := [*health.faults(entry.approximation, entry.params), *entry.outcome.faults_of_identification]:
         return Answer("bad", f"No: {' Also, '.join(map(str, faults))}")
     has_one = all(table.num_components == 1 for table in entry.program.tables)
     return Answer("good", "The model has only one." if has_one else "Yes.")

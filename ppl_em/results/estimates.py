@@ -47,6 +47,8 @@ def summary(named: NamedLatents, params: HostArrays, level: float) -> "pd.DataFr
     parts = []
     for site in (site for name, site in program.sites.items() if name in estimates):
         found = spreads(estimates[site.name], draws[site.name], level, is_circular(site.support))
+        if named.approximation.is_point:  # The draws keep off a boundary on which the mode may lie.
+            found[:, 2], found[:, 3] = found[:, [0, 2]].min(1), found[:, [0, 3]].max(1)
         found[:, 1:] = np.nan if site.value.sources <= points else found[:, 1:]
         part = pd.DataFrame(found, entry_names(program, site), ["estimate", "sd", "lower", "upper"])
         parts.append(part[np.broadcast_to(possible_entries(site.support), site.value.shape).ravel()])

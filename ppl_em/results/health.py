@@ -14,6 +14,7 @@ from ppl_em.errors import Fault
 from ppl_em.estep.scoring import Scorer
 from ppl_em.graph.nodes import fold
 from ppl_em.posterior.approximations import EMPTY_ROWS, Approximation, Sampled, Solved
+from ppl_em.program.counts import is_a_count
 from ppl_em.program.names import feature_names
 from ppl_em.witness.witnessing import chosen_rows, log_joints
 
@@ -21,6 +22,9 @@ _DOUBLE_OVERLAP = 0.98  # A Bhattacharyya coefficient.
 _TIED_SHARE = 0.95
 _SPIKE_SPREAD = 1 / 3  # Of the distance to the next value.
 _MOST_COLUMNS = 8
+_MOST_CELLS = 64  # Of a row in which diagonals are looked for. With more, a small cluster always lies in a plane.
+_NO_SPREAD = 1e-4  # Of a component's rows across a plane, as a share of their spread along it.
+_THIN = 0.1  # The same share, for a component itself.
 _MOST_NAMED = 4
 
 
@@ -29,7 +33,10 @@ def faults(approximation: Approximation, params: HostArrays) -> list[Fault]:
     program = approximation.program
     if program.discrete_params:
         return []
-    each = [_Components(approximation, params, i, site) for i, t in enumerate(program.tables) for site in t.choices]
+    assignments = [
+        (i, site) for i, t in enumerate(program.tables) for site in t.choices if not is_a_count(program, t, site)
+    ]
+    each = [_Components(approximation, params, index, site) for index, site in assignments]
     if not approximation.holds_all_rows:  # The last batch may be from one cluster.
         return [fault for components in each for fault in components.empty()]
     return [fault for c in each for fault in (*c.empty(), *c.doubles(), *c.spikes())]
@@ -100,6 +107,8 @@ class _Components:
             for component in self._narrow(site, cell, values[:, cell], tied):
                 rows = "a single row" if self.sizes[component] < 1.5 * self.one_row else "tied values"
                 found.setdefault(component, f"{rows} ({name} = {values[tied[component], cell]:g})")
+        for site, component in self._flat_components():
+            found.setdefault(component, f"rows of {site!r} that lie in one line or plane")
         if found:
             first, *others = sorted(found)
             more = f", and so {'is' if len(others) == 1 else 'are'} {self._named(np.array(others))}" if others else ""
@@ -124,13 +133,27 @@ class _Components:
             for cell in np.flatnonzero(is_tied.any(0)):
                 yield site, int(cell), values, {int(k): int(surest[k]) for k in np.flatnonzero(is_tied[:, cell])}
 
+    def _flat_components(self) -> Iterator[tuple[str, int]]:
+        """Each component whose rows span less than all of a site's cells, and that has shrunk to match."""
+        for site, column in self.table.data.items():
+            values = self.table.columns[column].reshape(self.table.num_rows, -1)
+            if self.program.sites[site].support.is_discrete or not 1 < values.shape[1] <= _MOST_CELLS:
+                continue
+            is_whole = np.isfinite(values).all(1) & np.all(self.table.cells.get(site, [True]), -1)
+            for component, weights in enumerate(self.counts[is_whole].T):
+                if (step := _across_the_rows(values[is_whole], weights, self.one_row)) is not None:
+                    precisions = self._precisions(site, np.broadcast_to(step, values.shape), self.params)
+                    if precisions[is_whole, component][weights.argmax()] > _SPIKE_SPREAD**-2:
+                        yield site, component
+
     def _narrow(self, site: str, cell: int, values: np.ndarray, tied: dict[int, int]) -> list[int]:
         """Those of the `tied` components that have learned a spread far under the distance to the next value."""
         distinct, steps = np.unique(values[~np.isnan(values)]), np.ones(len(values))
         for row in tied.values():
             steps[row] = min(np.abs(distinct[distinct != values[row]] - values[row]), default=1.0)
         elsewhere = trial_points(self.program.unknowns, np.random.default_rng(0))[0]
-        fitted, other = (self._precisions(site, cell, steps, params) for params in (self.params, elsewhere))
+        shifts = np.outer(steps, np.arange(self.table.columns[self.table.data[site]][0].size) == cell)
+        fitted, other = (self._precisions(site, shifts, params) for params in (self.params, elsewhere))
         narrow = []
         for component, row in tied.items():
             own = fitted[row, component]
@@ -143,13 +166,12 @@ class _Components:
         return narrow
 
     @np.errstate(invalid="ignore")
-    def _precisions(self, site: str, cell: int, steps: np.ndarray, params: HostArrays) -> np.ndarray:
-        """(rows, values): the curvature of the log density in one cell, in units of each row's step."""
+    def _precisions(self, site: str, shifts: np.ndarray, params: HostArrays) -> np.ndarray:
+        """(rows, values): the curvature of the log density along each row's shift of its cells, in units of that."""
 
         def moved(distance: float) -> np.ndarray:
             name, tables = self.table.data[site], list(self.part.tables)
-            column = self.table.columns[name].astype(float, order="C")
-            column.reshape(len(column), -1)[:, cell] += distance * steps
+            column = self.table.columns[name] + distance * shifts.reshape(self.table.columns[name].shape)
             tables[self.index] = self.table.with_rows(columns=self.table.columns | {name: column}).independent()
             found = log_joints(replace(self.part, tables=tuple(tables)), params)[self.index]
             return np.stack([logsumexp(found[:, each], 1) for each in self.members.T], 1)
@@ -161,3 +183,17 @@ class _Components:
         listed = f"components {', '.join(others)} and {last}" if others else f"component {last}"
         has_rivals = sum(len(table.choices) for table in self.program.tables) > 1
         return f"{listed} of {self.site.removesuffix('/component')!r}" if has_rivals else listed
+
+
+def _across_the_rows(values: np.ndarray, weights: np.ndarray, one_row: float) -> np.ndarray | None:
+    """If the weighted rows lie in a plane that is no column's, a short step out of that plane."""
+    is_own = weights > (1 - _TIED_SHARE) * one_row
+    if is_own.sum() < 2 or weights[is_own].sum() < _TIED_SHARE * weights.sum():
+        return None
+    units = values.std(0)
+    if not np.ptp(values[is_own], 0).all():  # A tie in one column is named as such.
+        return None
+    _, lengths, axes = np.linalg.svd(np.linalg.qr((values[is_own] - values[is_own].mean(0)) / units, mode="r"))
+    if len(lengths) == values.shape[1] and lengths[-1] > _NO_SPREAD * lengths[0]:
+        return None
+    return _THIN * lengths[0] / np.sqrt(is_own.sum()) * axes[-1] * units

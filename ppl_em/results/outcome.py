@@ -32,10 +32,15 @@ class Outcome:
     @functools.cached_property
     @in_float64
     def faults(self) -> list[Fault]:
-        """Of the components, and what the data cannot tell, if that can be found out quickly."""
+        return [*self._faults_of_components, *self.faults_of_identification]
+
+    @property
+    @in_float64
+    def faults_of_identification(self) -> tuple[Fault, ...]:
+        """What the data cannot tell, if that can be found out quickly."""
         identification = self._identification
         is_examined = self.converged and identification.is_due and identification.is_quick
-        return [*self._faults_of_components, *(identification.findings.faults if is_examined else ())]
+        return identification.findings.faults if is_examined else ()
 
     @property
     @in_float64
@@ -100,6 +105,13 @@ class Outcome:
             warn(
                 f"The variance that is set by {quoted(entries)} is best at zero, and the fit ends on that boundary."
                 " Leave that variance out, give it a prior that vanishes at zero, or use VBEM or Gibbs."
+            )
+        # Without a prior, the others are named with their direction when the fit is examined.
+        with_priors = {piece.site for piece in approximation.program.priors}
+        if others := with_priors.intersection(approximation.solution.vanished) - set(approximation.vanished_variances):
+            warn(
+                f"The mode of {quoted(approximation.entries_at_an_edge(sorted(others)))} lies at zero, and the fit ends on"
+                " that boundary. Give a prior that vanishes there, such as a LogNormal, or use VBEM or Gibbs."
             )
         if error := approximation.solution.quadrature_error:
             warn(unsettled(approximation.program, error))

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
@@ -16,9 +16,11 @@ from ppl_em.errors import FitError
 from ppl_em.estep.e_step import EStep
 from ppl_em.posterior import arviz_statistics
 from ppl_em.posterior.approximations import Solved
+from ppl_em.posterior.copies import candidate_copies
 from ppl_em.posterior.laplace import Peak, position_of
 from ppl_em.posterior.relabelling import Labels
 from ppl_em.posterior.target import Prior, Target
+from ppl_em.program.coordinates import unconstrain_each
 from ppl_em.sampling import stencil
 from ppl_em.sampling.likelihood import Likelihood
 from ppl_em.search.solving import Solution
@@ -29,6 +31,8 @@ _GOOD_SHARE = 0.4  # Of the draws, in effective number.
 _MAX_ROUNDS = 4
 _MAX_SIZE = 1000
 _DEGREES = 10
+_SAME_DENSITY = 1e-2  # In logs. A quadrature's nodes need not share a symmetry.
+_WITHIN_REACH = 2.0  # In standard deviations.
 _BATCH_CELLS = 50_000_000  # A batch of draws cannot be interrupted, so it is kept short.
 
 
@@ -37,7 +41,7 @@ class Weighted:
     draws: HostArrays
     weights: np.ndarray
     pareto_k: float
-    log_evidence: float
+    log_evidence: float | None  # None if the mode has copies that cannot be counted.
 
     @property
     def effective_size(self) -> float:
@@ -81,6 +85,8 @@ def weighted_draws(original: Solved, rng: np.random.Generator, num_samples: int)
             if found.is_good(num_samples) or is_hopeless:
                 break
             proposal = proposal.adapted(positions[valid], found.weights)
+        if found and labels and _has_unseen_copies(found, posterior, proposal, labels):
+            found = replace(found, log_evidence=None)
     return found
 
 
@@ -142,6 +148,22 @@ class Posterior:
         batches = on_all_cores(of_batch, range(0, len(positions), self.batch))
         values, log_density = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(positions)], *batches)
         return values, np.where(np.isfinite(log_density), log_density, -np.inf)
+
+
+def _has_unseen_copies(found: Weighted, posterior: Posterior, proposal: Proposal, labels: Labels) -> bool:
+    """Whether a draw has an image that is as likely, and that no renaming of the components brings among the draws."""
+    draw = {name: each[found.weights.argmax()] for name, each in found.draws.items()}
+    images, coordinates = candidate_copies(labels.program, draw), posterior.prior.coordinates
+    with np.errstate(all="ignore"):
+        _, log_densities = posterior(np.nan_to_num(unconstrain_each(coordinates, images)))
+        is_copy = np.abs(log_densities - log_densities[0]) < _SAME_DENSITY
+    if is_copy.sum() < 2:
+        return False
+    aligned = labels.aligned({name: each[is_copy] for name, each in images.items()}, draw)
+    offsets = np.linalg.solve(proposal.root, (unconstrain_each(coordinates, aligned) - proposal.centre).T)
+    # A copy that the proposal reaches as easily as the draw itself is in the weights already.
+    distances = np.linalg.norm(offsets, axis=0)
+    return bool((distances > distances[0] + _WITHIN_REACH).any())
 
 
 @jit_cold

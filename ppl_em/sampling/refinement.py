@@ -12,6 +12,7 @@ from ppl_em.estep.scoring import Scorer
 from ppl_em.posterior.approximations import Approximation, Sampled, Solved
 from ppl_em.posterior.chains import Chains
 from ppl_em.posterior.variational import Variational
+from ppl_em.program.counts import has_clusters
 from ppl_em.sampling import gibbs
 from ppl_em.sampling.importance import UNRELIABLE_K, Weighted, weighted_draws
 from ppl_em.sampling.running import Schedule, run_chains
@@ -102,7 +103,7 @@ def _may_lose_a_component(found: Reweighted) -> bool:
     """With no rows it would follow its prior, and might come back in another's place."""
     program, draws = found.program, found.sample(np.random.default_rng(0), _DRAWS_FOR_SIZES)
     scorer, points = Scorer(program), [{n: each[i, ...] for n, each in draws.items()} for i in range(_DRAWS_FOR_SIZES)]
-    tables = (index for index, table in enumerate(program.tables) if table.num_components > 1)
+    tables = (index for index, table in enumerate(program.tables) if has_clusters(program, table))
     sizes = (np.array([scorer.sizes(index, point) for point in points]) for index in tables)
     return any((each.mean(0) < _SAFE_DEVIATIONS * each.std(0)).any() for each in sizes)
 

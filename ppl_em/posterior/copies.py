@@ -1,0 +1,72 @@
+"""Look for copies of a mode that renaming the components does not give, as under a flip of sign.
+
+Importance sampling sees one mode, so its evidence is short by the number of such copies.
+"""
+
+import itertools
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from ppl_em.backend import HostArrays
+from ppl_em.derive.domains import Domain, domain_of
+from ppl_em.program.program import Program
+
+_MOST_CANDIDATES = 1024
+_MOST_TOGETHER = 4  # Of the sites that one change takes in, unless it takes in all.
+_MIRRORED = Domain.REAL, Domain.UNIT
+
+Change = Callable[[np.ndarray], np.ndarray]
+
+
+def candidate_copies(program: Program, point: HostArrays) -> HostArrays:
+    """The point, and then its images under flips of sign and swaps, on a leading axis."""
+    images = [point | changed for changed in itertools.islice(_changes(program, point), _MOST_CANDIDATES)]
+    return {name: np.stack([value, *(image[name] for image in images)]) for name, value in point.items()}
+
+
+def _changes(program: Program, point: HostArrays) -> Iterator[HostArrays]:
+    domains = {name: domain_of(program.sites[name]) for name in program.latents}
+    mirrors = {name: 0.0 if domain is Domain.REAL else 1.0 for name, domain in domains.items() if domain in _MIRRORED}
+    for names in _subsets(list(mirrors)):
+        yield {name: mirrors[name] - point[name] for name in names}
+
+    # Two sites may trade places, as the rates in a sum of two exponentials do, and take two others with them.
+    pairs = [(a, b) for a, b in itertools.combinations(domains, 2) if _are_alike(a, b, domains, point)]
+    for chosen in _subsets(pairs):
+        if len({name for pair in chosen for name in pair}) == 2 * len(chosen):
+            yield {one: point[other] for pair in chosen for one, other in (pair, pair[::-1])}
+
+    # The entries of one factor, hidden unit or hand-summed component lie at one place along axes of one length.
+    for length in sorted({length for name in domains for length in point[name].shape} - {1}):
+        axes = [(name, axis) for name in domains for axis, own in enumerate(point[name].shape) if own == length]
+        for chosen in _subsets(axes):
+            if all(domains[name] is Domain.REAL for name, _ in chosen):
+                yield _along(point, chosen, _first_flipped)
+            yield _along(point, chosen, _first_two_swapped)
+
+
+def _are_alike(first: str, second: str, domains: dict[str, Domain | None], point: HostArrays) -> bool:
+    return domains[first] is domains[second] and point[first].shape == point[second].shape
+
+
+def _subsets(items: list) -> Iterator[tuple]:
+    """All of them, and then a few at a time."""
+    yield from [tuple(items)] if items else []
+    for count in range(1, min(len(items) - 1, _MOST_TOGETHER) + 1):
+        yield from itertools.islice(itertools.combinations(items, count), _MOST_CANDIDATES // 16)
+
+
+def _along(point: HostArrays, axes: tuple[tuple[str, int], ...], change: Change) -> HostArrays:
+    found: HostArrays = {}
+    for name, axis in axes:
+        found[name] = np.moveaxis(change(np.moveaxis(found.get(name, point[name]), axis, 0)), 0, axis)
+    return found
+
+
+def _first_flipped(values: np.ndarray) -> np.ndarray:
+    return np.concatenate([-values[:1], values[1:]])
+
+
+def _first_two_swapped(values: np.ndarray) -> np.ndarray:
+    return np.concatenate([values[1::-1], values[2:]])

@@ -1,0 +1,218 @@
+"""Fits that have been told what a group's code in new data means: a new group, or the fitted one with that code."""
+
+import contextlib
+import dataclasses
+import functools
+import time
+from typing import Any
+
+import numpy as np
+from scipy.special import logsumexp
+
+from ppl_em.backend import HostArrays, in_float64
+from ppl_em.errors import DataError, UnsupportedModel, quoted
+from ppl_em.estep.imputation import impute
+from ppl_em.estep.scoring import Scorer
+from ppl_em.posterior.approximations import Approximation, Solved
+from ppl_em.program.effects import effects_of
+from ppl_em.program.groups import hidden_by_group, parameters_by_group
+from ppl_em.program.program import Program
+from ppl_em.reading.joining import Joined
+from ppl_em.reading.reader import read
+from ppl_em.results.by_row import defined
+from ppl_em.results.fit import Fit
+from ppl_em.results.outcome import Outcome
+from ppl_em.search.solving import solve
+
+
+def fit_of(outcome: Outcome) -> Fit:
+    """The kind of fit that reads groups as the outcome says."""
+    kinds = {None: Fit, "new": FitForNewGroups, "fitted": FitForFittedGroups}
+    return kinds[outcome.groups](outcome)
+
+
+class FitForNewGroups(Fit):
+    """Every group in new data is new."""
+
+    @in_float64
+    def impute(self, *args: Any, **kwargs: Any) -> dict[str, np.ndarray]:
+        """As `Fit.impute`."""
+        if not (args or kwargs):
+            return super().impute()
+        return impute(self._read_to_score(args, kwargs), self._scored_by.scoring_draws)
+
+    @in_float64
+    def update(self, /, *args: Any, **kwargs: Any) -> Fit:
+        """As `Fit.update`."""
+        if self._scored_by is not self._approximation:
+            raise _parameters_refusal("update", self._program)
+        return self._updated(args, kwargs)
+
+    @functools.cached_property
+    def _scored_by(self) -> Approximation:
+        found = _with_effects_hidden(self._approximation)
+        if not hidden_by_group(found.program) and parameters_by_group(found.program):
+            raise _parameters_refusal('for_groups("new")', found.program)
+        return found
+
+
+class FitForFittedGroups(Fit):
+    """A code in new data is the fitted group's, or a new group's if it is beyond those.
+
+    A group's hidden values are found from its fitted rows and its new ones together, which is exact.
+    """
+
+    @in_float64
+    def responsibilities(self, *args: Any, **kwargs: Any) -> np.ndarray:
+        """As `Fit.responsibilities`."""
+        if (joined := self._joined("responsibilities", args, kwargs)) is None:
+            return super().responsibilities(*args, **kwargs)
+        call = joined.both.call
+        if (found := joined.of_rows(super().responsibilities(*call.args, **call.kwargs))) is None:
+            raise self._refusal("responsibilities")
+        return found
+
+    @in_float64
+    def assignments(self, *args: Any, **kwargs: Any) -> dict[str, np.ndarray]:
+        """As `Fit.assignments`."""
+        if (joined := self._joined("assignments", args, kwargs)) is None:
+            return super().assignments(*args, **kwargs)
+        found = super().assignments(*joined.both.call.args, **joined.both.call.kwargs)
+        return {name: joined.of_site(name, values) for name, values in found.items()}
+
+    @in_float64
+    def latent_moments(self, *args: Any, **kwargs: Any) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """As `Fit.latent_moments`."""
+        if (joined := self._joined("latent_moments", args, kwargs)) is None:
+            return super().latent_moments(*args, **kwargs)
+        found = super().latent_moments(*joined.both.call.args, **joined.both.call.kwargs)
+        return {name: (joined.of_site(name, mean), joined.of_site(name, sd)) for name, (mean, sd) in found.items()}
+
+    @in_float64
+    def log_likelihood(self, *args: Any, **kwargs: Any) -> np.ndarray:
+        """As `Fit.log_likelihood`. A fitted group's is that of its new rows, given its fitted ones."""
+        if (joined := self._joined("log_likelihood", args, kwargs)) is None:
+            return super().log_likelihood(*args, **kwargs)
+        both = self._read_to_score(joined.both.call.args, joined.both.call.kwargs)
+        draws, progress_bar = self._scored_by.scoring_draws, self._approximation.settings.progress_bar
+        with_new, without = (_by_table(program, draws, progress_bar) for program in (both, joined.fitted))
+        found = []
+        for table, after, before in zip(joined.new.tables, with_new, without, strict=True):
+            after[:, : before.shape[1]] -= before
+            own = after[:, : table.num_rows] if table.members else after[:, before.shape[1] :]
+            found.append(logsumexp(own, 0) - np.log(len(own)))
+        return np.concatenate(defined(joined.new, found, "has an undefined density"))
+
+    @in_float64
+    def impute(self, *args: Any, **kwargs: Any) -> dict[str, np.ndarray]:
+        """As `Fit.impute`."""
+        if not (args or kwargs):
+            return super().impute()
+        try:
+            joined = self._joined("impute", args, kwargs)
+        except UnsupportedModel:
+            # Groups that only the layout gives cannot be joined, but their values can be shared if they are as many.
+            with contextlib.suppress(DataError):
+                if self._with_fitted_groups is not self and self._approximation.holds_all_rows:
+                    return self._with_fitted_groups.impute(*args, **kwargs)
+            raise
+        if joined is None:
+            return impute(self._read_to_score(args, kwargs), self._scored_by.scoring_draws)
+        both = self._read_to_score(joined.both.call.args, joined.both.call.kwargs)
+        found = impute(both, self._scored_by.scoring_draws)
+        return {name: joined.of_site(name, values) for name, values in found.items()}
+
+    @in_float64
+    def update(self, /, *args: Any, **kwargs: Any) -> Fit:
+        """A new fit of the fitted rows and these together, since a group's statistics change with each of its rows."""
+        start, fitted = time.perf_counter(), self._approximation
+        if not hidden_by_group(self._program) and self._takes_as_they_are(args, kwargs):
+            return self._updated(args, kwargs)
+        if not isinstance(fitted, Solved) or not fitted.holds_all_rows or fitted.settings.forgetting:
+            raise UnsupportedModel(
+                f'update under for_groups("fitted") needs the earlier rows of {quoted(self._program.observed)} whole,'
+                " in a fit by EM or VBEM that forgets none. Fit all the rows at once."
+            )
+        if (joined := Joined.of(self._program, self._call(self._program, args, kwargs))) is None:
+            raise self._refusal("update")
+        program = read(joined.both.call).with_priors_of([piece.site for piece in self._program.priors])
+        shapes = {name: site.value.shape for name, site in program.unknowns.items()}
+        known = {name: value for name, value in fitted.params.items() if value.shape == shapes[name]}
+        settings, variational = fitted.settings, fitted.solution.derivation.variational
+        found = solve(program, variational, dataclasses.replace(settings, init_params=known), np.random.default_rng(0))
+        return self._after_an_update(type(fitted)(dataclasses.replace(found, settings=settings)), start)
+
+    @functools.cached_property
+    def _scored_by(self) -> Approximation:
+        return _with_effects_hidden(self._approximation)
+
+    def _joined(self, method: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Joined | None:
+        """None if the arguments can be scored as they are."""
+        if not (args or kwargs):
+            return None
+        fitted = self._scored_by.program
+        if not hidden_by_group(fitted) and (self._takes_as_they_are(args, kwargs) or not parameters_by_group(fitted)):
+            return None
+        if (joined := Joined.of(fitted, self._call(fitted, args, kwargs))) is None:
+            raise self._refusal(method)
+        if any(site.value.shape != joined.both.sites[name].value.shape for name, site in fitted.unknowns.items()):
+            raise _parameters_refusal(f"{method} of a code beyond the fitted ones", fitted)
+        return joined
+
+    def _takes_as_they_are(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> bool:
+        """Whether the parameters have their fitted shapes with these arguments."""
+        try:
+            self._read(self._program, args, kwargs)
+        except DataError:
+            return False
+        return True
+
+    def _refusal(self, method: str) -> UnsupportedModel:
+        program = self._scored_by.program
+        sites = hidden_by_group(program) or parameters_by_group(program)
+        return UnsupportedModel(
+            f'{method} under for_groups("fitted") cannot join these rows to the fitted groups of {quoted(sites)}. Write'
+            " the model for long data in memory: arrays with a row for each observation, one of which has its group."
+        )
+
+
+class _OfAnotherReading(Approximation):
+    """A fit's draws of some of its sites, for a reading of its model in which the others are integrated out."""
+
+    def __init__(self, fitted: Approximation, program: Program) -> None:
+        super().__init__(program, fitted.settings, fitted.history, fitted.num_steps)
+        self._fitted, self.params = fitted, {name: fitted.params[name] for name in program.unknowns}
+
+    def sample(self, rng: np.random.Generator, num_samples: int) -> HostArrays:
+        draws = self._fitted.sample(rng, num_samples)
+        return {name: draws[name] for name in self.params}
+
+
+def _with_effects_hidden(fitted: Approximation) -> Approximation:
+    """Random effects that have a posterior are integrated out by group, if they can be, so that groups can be added."""
+    program = fitted.program
+    effects = set() if fitted.is_point else set(effects_of(program).random).intersection(parameters_by_group(program))
+    if not (effects and program.is_in_memory):
+        return fitted
+    integration = program.call.integration._replace(sites=program.call.integration.sites | effects)
+    with contextlib.suppress(UnsupportedModel, DataError):
+        other = read(program.call.integrating(integration), check_priors=False)
+        other = other.with_priors_of([piece.site for piece in program.priors])
+        if other.call.integration.sites == integration.sites and effects <= set(hidden_by_group(other)):
+            return _OfAnotherReading(fitted, other)
+    return fitted
+
+
+def _by_table(program: Program, draws: HostArrays, progress_bar: bool) -> list[np.ndarray]:
+    """(draws, units) log likelihoods for each table."""
+    stops = np.cumsum([table.num_rows for table in program.tables])
+    return np.split(Scorer(program, progress_bar).pointwise(draws), stops[:-1], axis=1)
+
+
+def _parameters_refusal(job: str, program: Program) -> UnsupportedModel:
+    sites = parameters_by_group(program)
+    return UnsupportedModel(
+        f"{job} needs values for new groups, and in this fit {quoted(sites)} are parameters with one value for each"
+        f" fitted group. If they are random effects, fit them with EM(model, latent={sites}), or else draw new ones with"
+        " numpyro.infer.Predictive."
+    )
