@@ -38,6 +38,12 @@ def check_level(value: Any) -> float:
     return float(value)
 
 
+def check_groups(value: Any) -> str:
+    if value not in ("fitted", "new"):
+        raise ValueError(f"for_groups takes 'fitted' or 'new', but got {value!r}.")
+    return str(value)
+
+
 def check_frequencies(program: Program) -> None:
     total = program.total_frequency
     if program.priors and total < 1.5 and sum(np.count_nonzero(table.weights) for table in program.tables) > 1:

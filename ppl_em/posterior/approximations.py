@@ -131,9 +131,10 @@ class Solved(Approximation):
             return []
         program, terms = self.program, self.solution.derivation.prober.symbolic
         variances = sources_of([term.slots.get("precision") for term in terms])
-        variances = variances.union(
-            *(fitted_spreads(program, program.sites[n]) for n in program.call.integration.sites)
-        )
+        for _, _, level in program.levels:
+            spreads = frozenset().union(*(fitted_spreads(program, program.sites[name]) for name in level.latents))
+            # One that has more entries than the latent holds loadings, as the discriminations of items do.
+            variances |= {name for name in spreads if level.integral and self.params[name].size <= level.integral.size}
         return [name for name in self.solution.vanished if name in variances]
 
     def entries_at_an_edge(self, sites: Collection[str]) -> list[str]:
@@ -149,11 +150,8 @@ class Solved(Approximation):
         """How, or nothing if it does not."""
         if sites := [*self.solution.modeless, *self.solution.vanished]:
             return f"{quoted(sites)} reached the edge of the support"
-        tables = [
-            (t, sizes)
-            for t, sizes in zip(self.program.tables, self.component_sizes, strict=True)
-            if has_clusters(self.program, t)
-        ]
+        every = zip(self.program.tables, self.component_sizes, strict=True)
+        tables = [(table, sizes) for table, sizes in every if has_clusters(self.program, table)]
         empty = sum(int((table.reported(sizes) < EMPTY_ROWS).sum()) for table, sizes in tables if sizes is not None)
         return f"{empty} of the components {'is' if empty == 1 else 'are'} empty" if empty else ""
 

@@ -13,6 +13,7 @@ from ppl_em.backend import Array, Arrays, HostArrays, jit_cold, to_numpy
 from ppl_em.derive.domains import Domain, domain_of
 from ppl_em.graph.nodes import fold, sources_of
 from ppl_em.program.chains import ChainTable
+from ppl_em.program.counts import is_a_count
 from ppl_em.program.density import Density, RowDensity
 from ppl_em.program.program import Program
 from ppl_em.rows.shards import Layout, Shard, Tile
@@ -52,7 +53,12 @@ Sharing = dict[int, list[Part]]  # What each label has of one site. Of a matrix 
 def exchangeable(program: Program, point: HostArrays, free: Collection[str]) -> list[Group]:
     """Only `free` sites may move. `point` should have no symmetry of its own, as a posterior draw has none."""
     tables = list(enumerate(program.tables))
-    assignments = [(index, values) for index, table in tables for values in table.choices.values()]
+    assignments = [
+        (index, values)
+        for index, table in tables
+        for name, values in table.choices.items()
+        if not is_a_count(program, table, name)
+    ]
     if not assignments or program.discrete_params:
         return []
     probe = _Probe(program, point, free)

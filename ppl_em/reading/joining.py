@@ -1,17 +1,18 @@
 """Read new rows together with the fitted ones, so that a group's code means the same group in both."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import numpy as np
 
-from ppl_em.errors import DataError, UnsupportedModel
 from ppl_em.inputs import conversion
 from ppl_em.inputs.arguments import Call
 from ppl_em.program.chains import ChainTable
 from ppl_em.program.program import Program
 from ppl_em.program.tables import Table
+from ppl_em.reading.grouping import batch_of
 from ppl_em.reading.reader import read
 
 
@@ -29,50 +30,56 @@ class Joined:
         if not fitted.is_in_memory or any(isinstance(table, ChainTable) for table in fitted.tables):
             return None
         new = read(call, check_priors=False)
-        if len(new.levels) != len(fitted.levels):
-            return None
-        joiner = _Joiner([(old, own) for (*_, old), (*_, own) in zip(fitted.levels, new.levels, strict=True)])
         try:
+            leaves = [level for _, _, level in fitted.levels if not level.members]
+            joiner = _Joiner({(level.num_rows, _rows_in(new, level)) for level in leaves})
             values = {name: joiner(fitted.call.arguments.get(name), each) for name, each in new.call.arguments.items()}
             args = tuple(values.pop(name) for name in new.call.positional_names)
             joined_call = Call(call.model, args, values, like=fitted.call)
             joined_call.responses = call.responses
             found = cls(fitted, new, read(joined_call, check_priors=False))
-        except (DataError, UnsupportedModel, ValueError, TypeError):
+        except (KeyError, ValueError, TypeError):
             return None
         return found if found._has_both_in_place() else None
 
     def of_site(self, name: str, values: np.ndarray) -> np.ndarray:
         """From values in the shape that a site has in `both` to those in its new shape."""
         name = name.removesuffix("/component")
-        shapes = (program.sites[name].value.shape for program in (self.fitted, self.new, self.both))
-        return values[tuple(_own_part(*lengths) for *lengths, _ in zip(*shapes, values.shape, strict=False))]
+        fitted, new = (program.sites[name].value.shape for program in (self.fitted, self.new))
+        return values[tuple(map(_own_part, fitted, new, values.shape))]
 
     def of_rows(self, values: np.ndarray) -> np.ndarray | None:
         """The same for values of the rows of some level, or None if no level has that many."""
-        for old, own, both in self._levels:
+        for old, both in self._levels:
             if both.num_rows == len(values):
-                return values[_own_part(old.num_rows, own.num_rows, both.num_rows)]
+                return values[self.new_rows(old, both)]
         return None
 
+    def new_rows(self, old: Table, both: Table) -> slice:
+        """Where the rows that the new arguments have lie in a level of `both`. `old` is that level of the fit."""
+        return _own_part(old.num_rows, _rows_in(self.new, old), both.num_rows)
+
     @property
-    def _levels(self) -> list[tuple[Table, Table, Table]]:
-        levels = ([level for _, _, level in program.levels] for program in (self.fitted, self.new, self.both))
-        return list(zip(*levels, strict=True))
+    def _levels(self) -> list[tuple[Table, Table]]:
+        return [(old, both) for (*_, old), (*_, both) in zip(self.fitted.levels, self.both.levels, strict=True)]
 
     def _has_both_in_place(self) -> bool:
         """Whether each row is there once, in the group that it had."""
         if len(self.both.levels) != len(self.fitted.levels):
             return False
-        for old, own, both in self._levels:
-            if both.members:
-                is_in_place = both.num_rows == max(old.num_rows, own.num_rows)
-            else:
-                owners = np.append(old.rows.owner, own.rows.owner)
-                is_in_place = both.num_rows == old.num_rows + own.num_rows and np.array_equal(both.rows.owner, owners)
-            if not is_in_place:
+        for old, both in self._levels:
+            counts = old.num_rows, _rows_in(self.new, old)
+            if both.num_rows != (max(counts) if old.members else sum(counts)):
+                return False
+            if not (old.members or np.array_equal(both.rows.owner[: old.num_rows], old.rows.owner)):
                 return False
         return True
+
+
+def _rows_in(program: Program, level: Table) -> int:
+    """How many rows another reading has of this level. Its sites say so, even if it has too few to form the level."""
+    site, axes = next(iter(level.axes.items()))
+    return math.prod(batch_of(program.sites[site])[axis] for axis in axes)
 
 
 def _own_part(fitted: int, new: int, both: int) -> slice:
@@ -83,9 +90,9 @@ def _own_part(fitted: int, new: int, both: int) -> slice:
 class _Joiner:
     """Joins one argument's fitted and new values, by what their lengths show them to run over."""
 
-    def __init__(self, levels: list[tuple[Table, Table]]) -> None:
-        self._rows = {(old.num_rows, new.num_rows) for old, new in levels if not old.members}
-        self._new_rows = dict(self._rows)
+    def __init__(self, rows: set[tuple[int, int]]) -> None:
+        """`rows` has the fitted and the new number for each table of observations."""
+        self._rows, self._new_rows = rows, dict(rows)
 
     def __call__(self, fitted: Any, new: Any) -> Any:
         if type(fitted) in (dict, list, tuple) and type(new) is type(fitted):
@@ -104,11 +111,8 @@ class _Joiner:
         if (len(fitted), len(new)) in self._rows:
             return _stacked(fitted, new)
         # What is known of a fitted group stays as it was.
-        return (
-            fitted
-            if len(new) <= len(fitted)
-            else _stacked(fitted, conversion.rows_of(new, np.arange(len(fitted), len(new))))
-        )
+        beyond = np.arange(len(fitted), len(new))
+        return _stacked(fitted, conversion.rows_of(new, beyond)) if len(beyond) else fitted
 
 
 def _is_count(value: Any) -> bool:

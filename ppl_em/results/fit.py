@@ -18,10 +18,11 @@ from ppl_em.estep import hidden
 from ppl_em.estep.imputation import impute
 from ppl_em.estep.scoring import Scorer
 from ppl_em.inputs.arguments import Call
-from ppl_em.options import check_count, check_level
-from ppl_em.posterior.approximations import Sampled
+from ppl_em.options import check_count, check_groups, check_level
+from ppl_em.posterior.approximations import Approximation, Sampled
 from ppl_em.posterior.arviz_statistics import grouped
 from ppl_em.posterior.named_latents import NamedLatents
+from ppl_em.program.groups import has_group_codes, hidden_by_group
 from ppl_em.program.program import Program
 from ppl_em.reading import other_rows
 from ppl_em.results import criteria, estimates, export, printing, saving
@@ -29,6 +30,7 @@ from ppl_em.results.by_row import defined, likeliest, stacked
 from ppl_em.results.clusters import Clusters
 from ppl_em.results.outcome import Outcome
 from ppl_em.sampling import refinement
+from ppl_em.search.quadrature_check import with_checked_quadrature
 from ppl_em.witness.witnessing import Witness
 
 if TYPE_CHECKING:
@@ -112,7 +114,8 @@ class Fit:
         per_table = self._responsibilities(program, scorer)
         table = program.tables[program.main]
         if not table.choices and (number := next((i for i, each in enumerate(table.levels) if each.choices), 0)):
-            return table.levels[number].reported(hidden.member_shares(table, number, self._approximation.scoring_draws))
+            draws = self._fitted_for(program).scoring_draws
+            return table.levels[number].reported(hidden.member_shares(table, number, draws))
         return self._approximation.settings.operation.responsibilities(stacked(program, per_table, np.sum, 0.0))
 
     @in_float64
@@ -123,13 +126,13 @@ class Fit:
         A chain gets its likeliest whole path, at `params`.
         """
         program, scorer = self._on(args, kwargs)
-        return likeliest(program, self._responsibilities(program, scorer), scorer, self._approximation)
+        return likeliest(program, self._responsibilities(program, scorer), scorer, self._fitted_for(program))
 
     @in_float64
     def latent_moments(self, *args: Any, **kwargs: Any) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """For each continuous site that is integrated out, its `(mean, sd)` given the data, in the site's own shape."""
         program = self._read_to_score(args, kwargs) if args or kwargs else self._program
-        moments = hidden.latent_moments(program, self._approximation.scoring_draws)
+        moments = hidden.latent_moments(program, self._fitted_for(program).scoring_draws)
         found = {name: (mean, np.sqrt(variance)) for name, (mean, variance) in moments.items()}
         return found | ({} if args or kwargs else self._variational_moments)
 
@@ -157,8 +160,10 @@ class Fit:
     def impute(self, *args: Any, **kwargs: Any) -> dict[str, np.ndarray]:
         """Each observed site, with its missing cells at their mean given the rest of their row.
 
-        With `None` in place of a response, all of it is predicted.
+        With `None` in place of a response, all of it is predicted. For rows in groups, see `for_groups`.
         """
+        if args or kwargs:
+            self._warn_if_groups_are_unclear("impute", args, kwargs)
         if (args or kwargs) and self._with_fitted_groups is not self:
             with contextlib.suppress(DataError):  # There are other groups.
                 return self._with_fitted_groups.impute(*args, **kwargs)
@@ -199,14 +204,20 @@ class Fit:
 
         Priors stay as the first batch made them. On the new fit, the fitted data are the rows given here.
         """
-        if self._with_fitted_groups is not self:
-            return self._with_fitted_groups.update(*args, **kwargs)
-        start = time.perf_counter()
-        if self._approximation.holds_all_rows and self._summarizing_site:
-            raise UnsupportedModel(f"{self._summarizing_site} Each batch would have its own, so they cannot be joined.")
-        updated = self._approximation.updated(self._read(args, kwargs, self._program.call.incomplete))
-        outcome = Outcome(self.__outcome__.method, updated, updated.converged, time.perf_counter() - start)
-        return Fit(outcome.warned_of_trouble().warned_if_degenerate())
+        self._warn_if_groups_are_unclear("update", args, kwargs)
+        return self._with_fitted_groups._updated(args, kwargs)  # noqa: SLF001
+
+    @in_float64
+    def for_groups(self, which: str) -> "Fit":
+        """The same fit, told what a group's code means in the new data that its methods are given.
+
+        Args:
+            which: With `"fitted"` a code is that of the fitted group, whose earlier rows then count. A code beyond the
+                fitted ones is a new group's. With `"new"` every group is new.
+        """
+        from ppl_em.results.for_groups import fit_of  # Late, as it imports this module.
+
+        return fit_of(dataclasses.replace(self.__outcome__, groups=check_groups(which)))
 
     @in_float64
     def refine(self, rng_key: Array, *, num_samples: int = 4000) -> "Fit":
@@ -224,8 +235,9 @@ class Fit:
             refined = refinement.refine(self._approximation, rng, num_samples)
         except KeyboardInterrupt:
             warn(f"refine was interrupted before its first draw, so this is still the fit by {outcome.method}.")
-            return Fit(dataclasses.replace(outcome, converged=False))
-        return Fit(Outcome.of_chains(f"{outcome.method.partition(',')[0]}, {refined.method}", refined, start))
+            return type(self)(dataclasses.replace(outcome, converged=False))
+        found = Outcome.of_chains(f"{outcome.method.partition(',')[0]}, {refined.method}", refined, start)
+        return type(self)(dataclasses.replace(found, groups=outcome.groups))
 
     @in_float64
     def plot(self, features: Sequence[int | str] | None = None, ax: Any = None) -> Any:
@@ -288,7 +300,7 @@ class Fit:
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Fit":
         """What is private never changes, and is shared."""
-        other = Fit(self.__outcome__)
+        other = type(self)(self.__outcome__)
         vars(other).update(copy.deepcopy(self._attributes, memo))
         return other
 
@@ -302,15 +314,53 @@ class Fit:
     def _repr_html_(self) -> str:
         return printing.as_html(self.__outcome__, self.params)
 
+    @property
+    def _scored_by(self) -> Approximation:
+        """That by which new data are read and scored."""
+        return self._approximation
+
+    def _fitted_for(self, program: Program) -> Approximation:
+        return self._approximation if program is self._program else self._scored_by
+
+    def _updated(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> "Fit":
+        start = time.perf_counter()
+        if self._approximation.holds_all_rows and self._summarizing_site:
+            raise UnsupportedModel(f"{self._summarizing_site} Each batch would have its own, so they cannot be joined.")
+        batch = self._read(self._program, args, kwargs, self._program.call.incomplete)
+        batch = with_checked_quadrature(batch, self._approximation.params)
+        return self._after_an_update(self._approximation.updated(batch), start)
+
+    def _after_an_update(self, updated: Approximation, start: float) -> "Fit":
+        """`start` is by `time.perf_counter`."""
+        method, groups = self.__outcome__.method, self.__outcome__.groups
+        outcome = Outcome(method, updated, updated.converged, time.perf_counter() - start, groups)
+        return type(self)(outcome.warned_of_trouble().warned_if_degenerate())
+
+    def _warn_if_groups_are_unclear(self, method: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        fitted = self._program
+        if not (sites := hidden_by_group(fitted)) or not (self._named.names or has_group_codes(fitted)):
+            return
+        new = self._read(fitted, args, kwargs)
+        tables = zip(fitted.tables, new.tables, strict=False)
+        are_beyond = [(rows.owner >= old.num_rows).all() for old, own in tables for rows in own.rows.members]
+        if not (are_beyond and all(are_beyond)) and not (method == "impute" and other_rows.have_same_rows(new, fitted)):
+            taken = "the fitted groups if they are as many, and otherwise for new ones" if self._named.names else "new"
+            warn(
+                f"{method} cannot tell whether these rows belong to the fitted groups of {quoted(sites)} or to new"
+                f' ones, and takes them for {taken}. Say which, with for_groups("fitted") or for_groups("new").',
+                UserWarning,
+            )
+
     def _log_likelihood(self, program: Program, scorer: Scorer) -> np.ndarray:
-        per_table = scorer.predictive(self._approximation.scoring_draws)
+        per_table = scorer.predictive(self._fitted_for(program).scoring_draws)
         return np.concatenate(defined(program, per_table, "has an undefined density"))
 
     def _responsibilities(self, program: Program, scorer: Scorer) -> list[Any]:
         size = sum(table.num_rows * table.num_components for table in program.tables)
         memory.require(3 * size, "Every row's responsibilities", "Pass the rows in parts, or as a Dask array.")
         is_kept = program is self._program and program.is_in_memory and size <= _KEPT_CELLS
-        per_table = self._own_responsibilities if is_kept else self._approximation.responsibilities(program, scorer)
+        fitted = self._fitted_for(program)
+        per_table = self._own_responsibilities if is_kept else fitted.responsibilities(program, scorer)
         per_table = [each.copy() for each in per_table] if is_kept else per_table
         return defined(program, per_table, "has zero density under every component", program.assigned)
 
@@ -349,19 +399,26 @@ class Fit:
         program = self._read_to_score(args, kwargs)
         return program, Scorer(program, self._approximation.settings.progress_bar)
 
-    def _read(self, args: tuple[Any, ...], kwargs: dict[str, Any], incomplete: Collection[str] = ()) -> Program:
-        call = Call(self._program.call.model, args, kwargs, like=self._program.call)
+    @staticmethod
+    def _call(fitted: Program, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Call:
+        call = Call(fitted.call.model, args, kwargs, like=fitted.call)
+        call.responses |= set(fitted.observed)
+        return call
+
+    def _read(
+        self, fitted: Program, args: tuple[Any, ...], kwargs: dict[str, Any], incomplete: Collection[str] = ()
+    ) -> Program:
+        call = self._call(fitted, args, kwargs)
         call.incomplete |= set(incomplete)
-        call.responses |= set(self._program.observed)
-        return other_rows.on_other_rows(self._program, call)
+        return other_rows.on_other_rows(fitted, call)
 
     def _read_to_score(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Program:
-        program = self._read(args, kwargs)
+        program = self._read(self._scored_by.program, args, kwargs)
         if program.call.hidden_and_used:
             Witness(program, with_priors=False).confirm(self.params, is_result=True)
         if not other_rows.have_same_rows(program, self._program) and self._summarizing_site:
             warn(f"{self._summarizing_site} These rows are scored by their own, and not the fitted one.", UserWarning)
-        return program
+        return with_checked_quadrature(program, self._scored_by.params)
 
     @functools.cached_property
     def _summarizing_site(self) -> str:

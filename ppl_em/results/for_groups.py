@@ -97,9 +97,9 @@ class FitForFittedGroups(Fit):
         draws, progress_bar = self._scored_by.scoring_draws, self._approximation.settings.progress_bar
         with_new, without = (_by_table(program, draws, progress_bar) for program in (both, joined.fitted))
         found = []
-        for table, after, before in zip(joined.new.tables, with_new, without, strict=True):
-            after[:, : before.shape[1]] -= before
-            own = after[:, : table.num_rows] if table.members else after[:, before.shape[1] :]
+        for old, table, after, before in zip(joined.fitted.tables, both.tables, with_new, without, strict=True):
+            after[:, : old.num_rows] -= before
+            own = after[:, joined.new_rows(old, table)]
             found.append(logsumexp(own, 0) - np.log(len(own)))
         return np.concatenate(defined(joined.new, found, "has an undefined density"))
 
@@ -213,6 +213,6 @@ def _parameters_refusal(job: str, program: Program) -> UnsupportedModel:
     sites = parameters_by_group(program)
     return UnsupportedModel(
         f"{job} needs values for new groups, and in this fit {quoted(sites)} are parameters with one value for each"
-        f" fitted group. If they are random effects, fit them with EM(model, latent={sites}), or else draw new ones with"
-        " numpyro.infer.Predictive."
+        f" fitted group. If they are random effects, fit them with EM(model, latent={sites}), or else draw new ones"
+        " with numpyro.infer.Predictive."
     )

@@ -33,10 +33,12 @@ def faults(approximation: Approximation, params: HostArrays) -> list[Fault]:
     program = approximation.program
     if program.discrete_params:
         return []
-    assignments = [
-        (i, site) for i, t in enumerate(program.tables) for site in t.choices if not is_a_count(program, t, site)
+    each = [
+        _Components(approximation, params, index, site)
+        for index, table in enumerate(program.tables)
+        for site in table.choices
+        if not is_a_count(program, table, site)
     ]
-    each = [_Components(approximation, params, index, site) for index, site in assignments]
     if not approximation.holds_all_rows:  # The last batch may be from one cluster.
         return [fault for components in each for fault in components.empty()]
     return [fault for c in each for fault in (*c.empty(), *c.doubles(), *c.spikes())]

@@ -8,6 +8,7 @@ from ppl_em.backend import forks, in_float64
 from ppl_em.errors import UnsupportedModel, quoted, warn
 from ppl_em.results import archive, likeness, restoring
 from ppl_em.results.fit import Fit
+from ppl_em.results.for_groups import fit_of
 from ppl_em.results.restoring import Differs, Saved
 from ppl_em.results.saved_estimates import SavedEstimates
 
@@ -33,7 +34,7 @@ def unpickled(data: bytes) -> Fit:
 
 def _opened(saved: Saved, subject: str) -> Fit:
     try:
-        return Fit(restoring.outcome_of(saved))
+        return fit_of(restoring.outcome_of(saved))
     except Differs as error:
         difference = error
     program = saved.tree["program"]

@@ -19,6 +19,7 @@ class Outcome:
     approximation: Approximation
     converged: bool
     seconds: float
+    groups: str | None = None  # What a group's code means in new data: "fitted" or "new", if the user has said.
 
     @classmethod
     def of_chains(cls, method: str, found: Sampled, start: float) -> "Outcome":
@@ -110,8 +111,8 @@ class Outcome:
         with_priors = {piece.site for piece in approximation.program.priors}
         if others := with_priors.intersection(approximation.solution.vanished) - set(approximation.vanished_variances):
             warn(
-                f"The mode of {quoted(approximation.entries_at_an_edge(sorted(others)))} lies at zero, and the fit ends on"
-                " that boundary. Give a prior that vanishes there, such as a LogNormal, or use VBEM or Gibbs."
+                f"The mode of {quoted(approximation.entries_at_an_edge(sorted(others)))} lies at zero, and the fit ends"
+                " on that boundary. Give a prior that vanishes there, such as a LogNormal, or use VBEM or Gibbs."
             )
         if error := approximation.solution.quadrature_error:
             warn(unsettled(approximation.program, error))

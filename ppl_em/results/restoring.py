@@ -74,7 +74,7 @@ def outcome_of(saved: Saved) -> Outcome:
         approximation = _from(tree["approximation"], program_of(tree["program"], saved.model), saved)
     else:
         approximation = _of_another_release(saved)
-    return Outcome(tree["method"], approximation, tree["converged"], tree["seconds"])
+    return Outcome(tree["method"], approximation, tree["converged"], tree["seconds"], tree.get("groups"))
 
 
 def _of_another_release(saved: Saved) -> Approximation:

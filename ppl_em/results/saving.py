@@ -49,6 +49,7 @@ def pickled(outcome: Outcome) -> bytes:
 
 def _whole_tree(outcome: Outcome, stored: Storing) -> Tree:
     tree = {"method": outcome.method, "converged": outcome.converged, "seconds": outcome.seconds}
+    tree["groups"] = outcome.groups
     tree["release"] = release.fingerprint()
     tree["approximation"] = _tree_of(outcome.approximation)
     return tree | {"program": _program_tree(outcome.approximation, stored)}

@@ -122,7 +122,7 @@ class Finals:
         if not arena.settings.tol:
             return moves
         has_weights = any(isinstance(block, SimplexBlock) and block.variational for block in derivation.problem.blocks)
-        if has_weights and not derivation.numerical_sites("rows"):
+        if has_weights and not (derivation.numerical_sites("rows") or arena.has_counts):
             moves.append(prune)
         if derivation.numerical_sites("statistics") and self._can_cross_jumps and not arena.settings.init_params:
             moves.append(cross_kinks)
@@ -207,7 +207,7 @@ class Finals:
     def _may_relabel(self) -> bool:
         """With closed forms alone, `relabel` finds out as quickly by itself."""
         derivation = self.arena.derivation
-        if derivation.numerical_sites("rows"):
+        if derivation.numerical_sites("rows") or self.arena.has_counts:
             return False
         return not (derivation.numerical_sites() and is_exchangeable(derivation, self._witness))
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from ppl_em.loop.run import Run
 from ppl_em.loop.stepping import Failed
+from ppl_em.program.counts import is_a_count
 from ppl_em.search.mending import Mender
 from ppl_em.search.standings import Standings
 from ppl_em.starts import cuts
@@ -76,12 +77,14 @@ class Heats:
         if arena.settings.num_starts:
             return arena.settings.num_starts
         if not self._has_components:
-            return 8 if self._is_numerical or program.has_integrals else 1
+            return 8 if self._is_numerical or program.has_integrals or arena.has_counts else 1
         return 12 if self._is_numerical else 24
 
     @property
     def _has_components(self) -> bool:
-        return any(level.num_components > 1 for _, _, level in self.arena.derivation.program.levels)
+        program = self.arena.derivation.program
+        levels = [level for _, _, level in program.levels if level.num_components > 1]
+        return not all(is_a_count(program, level, name) for level in levels for name in level.choices)
 
     @property
     def num_finalists(self) -> int:
@@ -106,8 +109,8 @@ class Heats:
         """Each start that ends elsewhere shows that there are other optima, and calls for two more that agree."""
         agreeing, made = self.standings.num_agreeing(), len(self.standings.runs) + self.standings.failures.total()
         needed = _LEAST_STARTS + 1 if self._is_numerical and self.arena.can_mend else NUM_KINDS
-        if self.arena.derivation.program.has_integrals and not self._has_components:
-            needed = 2  # Each start guesses the latents from the data, and most such models have one optimum.
+        if (self.arena.derivation.program.has_integrals or self.arena.has_counts) and not self._has_components:
+            needed = 2  # Most models with latents or counts, and no clusters, have one optimum.
         return agreeing - 2 * (made - agreeing) >= needed
 
     def _evaluations(self, work: float) -> float:

@@ -1,5 +1,6 @@
 """What every stage of the search of one problem shares."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -8,6 +9,7 @@ import numpy as np
 from ppl_em.derive.derivation import Derivation
 from ppl_em.estep.e_step import EStep
 from ppl_em.loop.solver import Solver
+from ppl_em.program.counts import is_a_count
 from ppl_em.starts.records import Settings
 from ppl_em.starts.sample import Sample
 
@@ -43,7 +45,14 @@ class Arena:
     @property
     def can_mend(self) -> bool:
         """A fit from given values stays near them, and one with no tolerance takes plain steps."""
-        return bool(self.sample.num_components > 1 and self.settings.tol and not self.settings.init_params)
+        has_clusters = self.sample.num_components > 1 and not self.has_counts
+        return bool(has_clusters and self.settings.tol and not self.settings.init_params)
+
+    @functools.cached_property
+    def has_counts(self) -> bool:
+        """Whether some assignment counts something, so that its values are not clusters to be found."""
+        program = self.derivation.program
+        return any(is_a_count(program, level, name) for _, _, level in program.levels for name in level.choices)
 
     def tolerance(self, least_for_each_row: float = 0.0) -> float:
         """For all the rows together. It is 0 if the user's is."""

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ppl_em.backend import HostArrays, to_numpy
+from ppl_em.derive.domains import trial_points
 from ppl_em.derive.gaussian_block import GaussianBlock
 from ppl_em.derive.natural_block import NaturalBlock
 from ppl_em.derive.scale_block import ScaleBlock
@@ -46,6 +47,8 @@ class Starter:
         """Without end. Making one may raise `Failed`."""
         if self.arena.is_given:
             yield from itertools.repeat(self._given)
+        if self.arena.has_counts:
+            yield from (functools.partial(self._from_parameters, jitter) for jitter in itertools.cycle(_JITTERS))
         if self.settings.init_params:  # Clusters would not match the given values, so the first start has none.
             partitions = itertools.chain([self.sample.partitions.random(self.rng)], partitions)
         for labels, jitter in zip(partitions, itertools.cycle(_JITTERS), strict=False):
@@ -67,6 +70,14 @@ class Starter:
             estimate = stepper.look(self._overridden(estimate.state), estimate.statistics)
         # At given values no curvature has been measured, and a prior's spread may be far too wide.
         return Run(stepper, stepper.widen(estimate, 1e-6 if given else 0.5), self.arena.on_step)
+
+    def _from_parameters(self, jitter: float) -> Run:
+        """A partition of the rows says nothing of a hidden count, so the first pass takes that from the model."""
+        stepper, derivation = self._stepper(), self.solver.derivation
+        state = self._within_support(stepper, self._jittered(jitter))
+        anywhere = trial_points({name: derivation.program.sites[name] for name in derivation.block_sites}, self.rng)[0]
+        state = self._overridden(self.solver.point_mass(anywhere, np.asarray(state.free)[: len(self._centre)]))
+        return Run(stepper, stepper.widen(stepper.look(state, stepper.e_step.blank), 1e-6), self.arena.on_step)
 
     def _given(self) -> Run:
         stepper = self._stepper()
