@@ -1,4 +1,4 @@
-"""Look for wrong fits, in JAX's default float32: `sweeps.py [distributions | methods | programs] [case ...]`.
+"""Look for wrong fits, in JAX's default float32: `sweeps.py [distributions | methods | programs | units] [case ...]`.
 
 A fit is right if stock NumPyro gives its objective, and nothing higher nearby. A crash counts as wrong.
 """
@@ -15,7 +15,7 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
 import every_distribution
 import every_method
-from random_programs import random_program
+from random_programs import assert_units_do_not_matter, random_program, random_regression
 from reference import KEY, assert_is_a_maximum
 
 import ppl_em as em
@@ -37,13 +37,18 @@ def outcome(work):
             doubts = [each for each in doubts if "is degenerate" not in each]  # That excuses no wrong optimum.
             is_told = doubts and isinstance(error, AssertionError)
             return ("warned", doubts[0]) if is_told else ("wrong", traceback.format_exc(-2))
-    return "right", ""
+    return "right", " ".join(str(each.message) for each in seen if each.category is em.ConvergenceWarning)
 
 
 def program(seed):
     model, args, twin, description = random_program(int(seed))
     method = em.EM(model, num_starts=3, progress_bar=False)
     return {f"{seed} ({description})": outcome(lambda: assert_is_a_maximum(twin, (), method.run(KEY, *args)))}
+
+
+def units(seed):
+    regression = random_regression(int(seed))
+    return {f"{seed} ({regression.description})": outcome(lambda: assert_units_do_not_matter(regression))}
 
 
 def distribution(name):
@@ -75,6 +80,7 @@ SWEEPS = {
     "distributions": (distribution, sorted(every_distribution.DISTRIBUTIONS)),
     "methods": (methods, list(every_method.ARGUMENTS)),
     "programs": (program, range(2000)),
+    "units": (units, range(100)),
 }
 
 if __name__ == "__main__":

@@ -70,6 +70,10 @@ def checks(fit, name, folder):
             parts = fit.decompose(fit.responsibilities())
             np.testing.assert_allclose(parts, (fit.objective, 0), atol=1e-6)
 
+    def for_groups():
+        for which in ("fitted", "new"):  # No shipped program has groups with these arguments.
+            np.testing.assert_allclose(fit.for_groups(which).log_likelihood(*args), fit.log_likelihood())
+
     def to_arviz():
         exported = fit.to_arviz(num_samples=20)
         finite({site: exported.posterior[site].values for site in fit.params})
@@ -86,6 +90,7 @@ def checks(fit, name, folder):
         "pickle": lambda: np.testing.assert_allclose(pickle.loads(pickle.dumps(fit)).bic, fit.bic),
         "latent_moments": lambda: finite({site: np.stack(each) for site, each in fit.latent_moments().items()}),
         "impute": lambda: finite(fit.impute()),
+        "for_groups": for_groups,
         "get_samples": lambda: valid({site: each[0] for site, each in fit.get_samples(KEY, 2).items()}),
         "decompose": decompose,
         "update": lambda: valid(fit.update(*args).params),

@@ -1,6 +1,7 @@
 """Programs put together at random: a family, priors, a spelling, plates, a mask and a handler.
 
-Each comes with a plain twin, which sums the assignment out by hand from NumPyro's own `log_prob`.
+Each comes with a plain twin, which sums the assignment out by hand from NumPyro's own `log_prob`. Regressions are put
+together too, from a link, a place for the covariate and its units.
 """
 
 import contextlib
@@ -11,7 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from numpyro import deterministic, factor, handlers, param, plate, sample
+from numpyro.contrib.control_flow import scan
 from numpyro.distributions.transforms import AffineTransform
+
+import ppl_em as em
 
 ROWS, ITEMS = 120, 3
 
@@ -248,3 +252,80 @@ def _drawn(distribution, seed):
 
 def _hidden(values, seen):
     return np.where(seen.reshape(seen.shape + (1,) * (values.ndim - seen.ndim)), values, np.nan)
+
+
+# For each link: the distribution of a response, given its linear predictor.
+LINKS = {
+    "identity": lambda eta: dist.Normal(2 * eta, 0.7),
+    "heavy tails": lambda eta: dist.StudentT(4.0, 2 * eta, 0.7),
+    "log": lambda eta: dist.Poisson(3 * jnp.exp(eta)),
+    "logit": lambda eta: dist.Binomial(12, logits=eta),
+    "probit": lambda eta: dist.Binomial(12, 0.001 + 0.998 * jax.scipy.special.ndtr(eta)),
+    "log scale": lambda eta: dist.Gamma(8.0, 8.0 * jnp.exp(-eta)),
+    "softplus": lambda eta: dist.Poisson(8 * jax.nn.softplus(eta)),
+}
+PLACES = ["regression", "experts", "gate", "transitions", "mixed model"]
+# The mean and the standard deviation of incomes, years, dates in seconds, and concentrations.
+UNITS = [(5e4, 2e4), (2000.0, 10.0), (1.7e9, 1e7), (3e-6, 1e-6)]
+
+
+class RandomRegression(NamedTuple):
+    model: object
+    standard: tuple  # Its arguments, with a covariate of mean 0 and standard deviation 1,
+    other: tuple  # and with the same covariate in other units.
+    options: dict
+    description: str
+
+
+def random_regression(seed):
+    """Its priors follow the covariate's units, so the two sets of arguments must give the same likelihood."""
+    rng, place = np.random.default_rng(seed), PLACES[seed % len(PLACES)]
+    link = list(LINKS)[rng.integers(len(LINKS))]
+    has_priors, is_matrix, units = bool(rng.integers(2)), bool(rng.integers(2)), UNITS[rng.integers(len(UNITS))]
+    count, group = 2 * ROWS, np.arange(2 * ROWS) // 8
+
+    def line(x, shift, scale, shape=()):
+        slope = sample("slope", dist.Normal(0.0, 2 / scale).expand(shape).to_event(len(shape)))
+        intercept = sample("intercept", dist.Normal(-slope * shift, 3.0).to_event(len(shape)))
+        if is_matrix:
+            return np.column_stack([np.ones(count), x]) @ jnp.stack([intercept, slope])
+        return intercept + slope * x.reshape(-1, *[1] * len(shape))
+
+    def model(x, y, shift, scale):
+        eta = line(x, shift, scale, (2,) if place in ("experts", "transitions") else ())
+        if place in ("gate", "transitions"):
+            levels = sample("levels", dist.Normal(0.0, 3.0).expand([2]).to_event(1))
+
+        def step(before, row):
+            state = sample("z", dist.Bernoulli(logits=row[0][before]))
+            sample("y", LINKS[link](levels[state]), obs=row[1])
+            return state, None
+
+        if place == "transitions":
+            scan(step, 0, (eta, y))
+            return
+        if place == "mixed model":
+            spread = sample("spread", dist.LogNormal())
+            with plate("group", group.max() + 1):
+                eta += sample("u", dist.Normal(0.0, spread))[group]
+        with plate("n", count):
+            if place == "experts":
+                eta = eta[jnp.arange(count), sample("z", dist.Bernoulli(0.5))]
+            elif place == "gate":
+                eta = levels[sample("z", dist.Bernoulli(logits=eta))]
+            sample("y", LINKS[link](eta), obs=y)
+
+    x = rng.normal(size=count)
+    sign = np.where(rng.logistic(size=count) < (x if place in ("gate", "transitions") else 0), 1.0, -1.0)
+    eta = {"regression": 0.5 * x, "experts": sign * (1 + 0.3 * x), "mixed model": 0.5 * (x + x[::8][group[::-1]])}
+    y = _drawn(lambda: LINKS[link](jnp.asarray(eta.get(place, sign))), seed)
+    options = {"prior": has_priors, "latent": ["u"] if place == "mixed model" else []}
+    description = f"{place}, {link} link, covariate {units[0]:g} ± {units[1]:g}, priors: {has_priors}"
+    return RandomRegression(model, (x, y, 0.0, 1.0), (units[0] + units[1] * x, y, *units), options, description)
+
+
+def assert_units_do_not_matter(regression):
+    method = em.EM(regression.model, progress_bar=False, **regression.options)
+    standard, other = (method.run(jax.random.key(0), *args) for args in (regression.standard, regression.other))
+    assert other.converged
+    np.testing.assert_allclose(other.log_likelihood().sum(), standard.log_likelihood().sum(), atol=0.01)

@@ -1,0 +1,74 @@
+"""What a group's code means in new data, against the formulas of a random-intercept model."""
+
+import pickle
+
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from numpyro import plate, sample
+from reference import KEY
+from scipy import stats
+
+import ppl_em as em
+
+RNG = np.random.default_rng(1)
+GROUP = np.arange(48) // 4
+Y = 3 + 2 * RNG.normal(size=12)[GROUP] + RNG.normal(size=48)
+
+
+def intercepts(y, group):
+    mean = sample("mean", dist.Normal(0.0, 10.0))
+    between, within = sample("between", dist.LogNormal()), sample("within", dist.LogNormal())
+    with plate("group", group.max() + 1):
+        u = sample("u", dist.Normal(0.0, between))
+    with plate("n", len(group)):
+        sample("y", dist.Normal(mean + u[group], within), obs=y)
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return em.EM(intercepts, prior=False, latent=["u"]).run(KEY, Y, GROUP)
+
+
+def predictive(fit, code):
+    """The mean and the standard deviation of a further row of a fitted group."""
+    mean, between, within = (fit.params[name] for name in ("mean", "between", "within"))
+    variance = 1 / (between**-2 + 4 / within**2)
+    return mean + variance * (Y[code == GROUP] - mean).sum() / within**2, np.sqrt(variance + within**2)
+
+
+def test_a_prediction_does_not_depend_on_the_other_codes(fit):
+    own, anyone = predictive(fit, 0)[0], fit.params["mean"]
+    fitted = pickle.loads(pickle.dumps(fit.for_groups("fitted")))
+    np.testing.assert_allclose(fitted.impute(None, np.array([0, 0]))["y"], [own, own])
+    np.testing.assert_allclose(fitted.impute(None, np.array([0, 14]))["y"], [own, anyone])
+    np.testing.assert_allclose(fit.for_groups("new").impute(None, np.array([0, 11]))["y"], [anyone, anyone])
+    with pytest.warns(UserWarning, match="for_groups"):
+        fit.impute(None, np.array([0, 5]))
+    with pytest.raises(ValueError, match="'fitted' or 'new'"):
+        fit.for_groups("old")
+
+
+@pytest.mark.slow
+def test_new_rows_are_scored_given_the_fitted_ones(fit):
+    scores = fit.for_groups("fitted").log_likelihood(np.array([1.0, 2.0]), np.array([2, 0]))
+    expected = [stats.norm.logpdf(2.0, *predictive(fit, 0)), 0.0, stats.norm.logpdf(1.0, *predictive(fit, 2))]
+    np.testing.assert_allclose(scores, expected, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_an_update_adds_rows_to_the_fitted_groups_or_adds_groups(fit):
+    first = em.EM(intercepts, prior=False, latent=["u"]).run(KEY, Y[::2], GROUP[::2])
+    assert first.for_groups("fitted").update(Y[1::2], GROUP[1::2]).objective == pytest.approx(fit.objective, abs=1e-4)
+    more = fit.for_groups("new").update(Y, GROUP)
+    assert more.objective == pytest.approx(2 * fit.objective, abs=1e-3)
+
+
+@pytest.mark.slow
+def test_effects_that_are_parameters():
+    posterior = em.VBEM(intercepts).run(KEY, Y, GROUP)
+    found = posterior.for_groups("fitted").impute(None, np.array([3, 12]))["y"]
+    expected = posterior.params["mean"] + np.array([posterior.params["u"][3], 0.0])
+    np.testing.assert_allclose(found, expected, atol=0.15)
+    with pytest.raises(em.UnsupportedModel, match=r"'u' are parameters"):
+        posterior.for_groups("new").update(Y, GROUP)

@@ -1,0 +1,60 @@
+"""A covariate's units and origin change nothing but its coefficient. benchmarks/sweeps.py runs more cases."""
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from numpyro import sample
+from random_programs import assert_units_do_not_matter, random_regression
+from reference import KEY
+from scipy.special import expit
+from sklearn.linear_model import LogisticRegression
+
+import ppl_em as em
+
+RNG = np.random.default_rng(1)
+X = RNG.normal(size=300)
+SUCCESSES = 1.0 * (RNG.random(300) < expit(0.5 + X))
+DATES = 1.7e9 + 1e4 * X
+
+
+def logistic(x, y):
+    b = sample("b", dist.Normal(0.0, 1e7).expand([2]).to_event(1))
+    sample("y", dist.Bernoulli(logits=b[0] + b[1] * x), obs=y)
+
+
+@pytest.mark.parametrize("seed", [2, *(pytest.param(each, marks=pytest.mark.slow) for each in (0, 1, 3, 4))])
+def test_random_regressions(seed):
+    assert_units_do_not_matter(random_regression(seed))
+
+
+def test_a_slope_on_dates_and_its_error(tmp_path):
+    fit = em.EM(logistic, prior=False).run(KEY, DATES, SUCCESSES)
+    reference = LogisticRegression(C=np.inf, tol=1e-10).fit(X[:, None], SUCCESSES)
+    assert 1e4 * fit.params["b"][1] == pytest.approx(reference.coef_[0, 0], rel=1e-4)
+
+    design, chances = np.column_stack([np.ones(300), X]), reference.predict_proba(X[:, None])
+    error = np.sqrt(np.linalg.inv(design.T * chances.prod(1) @ design)[1, 1])
+    fit.save(tmp_path / "fit.nc")
+    assert 1e4 * em.load(tmp_path / "fit.nc", logistic).summary().loc["b[1]", "sd"] == pytest.approx(error, rel=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [em.VBEM, em.Gibbs, em.NUTS])
+def test_posteriors_on_dates(method):
+    standard, other = (method(logistic).run(KEY, x, SUCCESSES) for x in (X, DATES))
+    columns = ["estimate", "sd"]
+    slopes = [fit.summary().loc["b[1]", columns].to_numpy() for fit in (standard, other)]
+    np.testing.assert_allclose(1e4 * slopes[1], slopes[0], atol=0.02)
+    if other.posterior:
+        assert other.posterior["b"].mean == pytest.approx(other.params["b"], rel=1e-3)
+
+
+def test_a_closed_form_keeps_its_intercept_beside_dates():
+    def model(design, y):
+        b = sample("b", dist.Normal(0.0, 1e7).expand([2]).to_event(1))
+        sample("y", dist.Normal(jnp.asarray(design) @ b, 1.0), obs=y)
+
+    y = 2 + X + RNG.normal(size=300)
+    fit = em.EM(model, prior=False).run(KEY, np.column_stack([np.ones(300), 1.7e9 + 1e7 * X]), y)
+    assert 1e7 * fit.params["b"][1] == pytest.approx(np.polyfit(X, y, 1)[0], rel=1e-4)
