@@ -88,9 +88,8 @@ def test_the_warning_gives_the_remedy(prior, said):
 @pytest.mark.slow
 def test_a_funnel_ends_a_start_early():
     def model():
-        u = sample(
-            "u", dist.StudentT(4.0, real("mean"), sample("spread", dist.HalfCauchy(1.0))).expand([12]).to_event(1)
-        )
+        spread = sample("spread", dist.HalfCauchy(1.0))
+        u = sample("u", dist.StudentT(4.0, real("mean"), spread).expand([12]).to_event(1))
         sample("y", dist.Poisson(jnp.exp(u[GROUP])), obs=np.arange(60) % 5)
 
     with pytest.warns(em.ConvergenceWarning, match="joint mode"), pytest.raises(em.FitError, match="shrank to zero"):
