@@ -12,8 +12,8 @@ from collections.abc import Callable
 from typing import Any, ClassVar, Generic, TypeVar
 
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 
+from ppl_em.backend import private
 from ppl_em.backend.mappings import Room
 
 T = TypeVar("T")
@@ -75,7 +75,7 @@ def jit_hot(function: Callable[..., T], **options: Any) -> Compiled[T]:
         traced = inner.trace(*arguments)
         if jax.default_backend() != "cpu" or (safe := _chunked(traced.jaxpr)) is traced.jaxpr:
             return inner(*arguments)
-        results = jaxpr_as_fun(safe)(*jax.tree.leaves(arguments))
+        results = private.EVAL_JAXPR.get()(safe.jaxpr, safe.consts, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(traced.out_info), results)
 
     return Compiled(guarded, {"xla_cpu_prefer_vector_width": 512} | options)
@@ -114,10 +114,10 @@ def traced_once(function: Callable[..., T]) -> Callable[..., T]:
 
 def _chunked(part: Any) -> Any:
     """A jaxpr, or a parameter that may hold some. It is the same object if nothing needed to change."""
-    if isinstance(part, Jaxpr):
+    if hasattr(part, "eqns") and getattr(part, "jaxpr", part) is part:
         equations = [_chunked_equation(equation) for equation in part.eqns]
         return part if _unchanged(equations, part.eqns) else part.replace(eqns=equations)
-    if isinstance(part, ClosedJaxpr):
+    if hasattr(part, "eqns"):  # It holds a jaxpr and its constants.
         return part if (inner := _chunked(part.jaxpr)) is part.jaxpr else part.replace(jaxpr=inner)
     if isinstance(part, tuple) and not _unchanged(items := tuple(map(_chunked, part)), part):
         return getattr(part, "_make", tuple)(items)

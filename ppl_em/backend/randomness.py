@@ -1,14 +1,15 @@
 """Random numbers inside compiled loops. On a CPU, JAX's own generator and Gamma draws take longer than a small pass."""
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.random import define_prng_impl
 
-from ppl_em.backend import vectorized
+from ppl_em.backend import private, vectorized
 from ppl_em.backend.arrays import Array
 
 _STRIDE, _CHILD_STRIDE = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xD1342543DE82EF95)
@@ -35,20 +36,25 @@ def _bits(key: Array, width: int, shape: tuple[int, ...]) -> Any:
     return (_hashed(key, _counters(shape), _STRIDE) >> (64 - width)).astype(f"uint{width}")
 
 
-_GENERATOR = define_prng_impl(
-    key_shape=(2,),
-    seed=lambda seed: jax.lax.bitcast_convert_type(seed.astype(jnp.uint64), jnp.uint32),
-    split=lambda key, shape: _children(key, _counters(shape)),
-    random_bits=_bits,
-    fold_in=lambda key, index: _children(key, jnp.asarray(index, jnp.uint64)),
-    name="splitmix64",
-    tag="mix",
-)
+@functools.cache
+def _generator(define: Callable[..., Any]) -> Any:
+    """Define the generator once, so that code that was compiled for its keys is found again."""
+    return define(
+        key_shape=(2,),
+        seed=lambda seed: jax.lax.bitcast_convert_type(seed.astype(jnp.uint64), jnp.uint32),
+        split=lambda key, shape: _children(key, _counters(shape)),
+        random_bits=_bits,
+        fold_in=lambda key, index: _children(key, jnp.asarray(index, jnp.uint64)),
+        name="splitmix64",
+        tag="mix",
+    )
 
 
 def quick_key(rng: np.random.Generator) -> Array:
-    """A key for any function of `jax.random`, with 64-bit JAX."""
-    return jax.random.wrap_key_data(rng.integers(2**32, size=2, dtype=np.uint32), impl=_GENERATOR)  # type: ignore[arg-type]
+    """A key for any function of `jax.random`, with 64-bit JAX. It is JAX's slower kind if JAX takes no other."""
+    define = private.DEFINE_GENERATOR.get_or(None)
+    generator = "threefry2x32" if define is None else _generator(define)
+    return jax.random.wrap_key_data(rng.integers(2**32, size=2, dtype=np.uint32), impl=generator)
 
 
 def open_uniform(key: Array, shape: tuple[int, ...]) -> Array:

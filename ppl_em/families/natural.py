@@ -13,7 +13,7 @@ import numpyro.distributions as dist
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from ppl_em.backend import Array, Arrays, jit_cold
+from ppl_em.backend import Array, Arrays, jit_cold, private
 from ppl_em.errors import UnsupportedModel
 from ppl_em.families.base import Family, Role, Slot
 
@@ -161,7 +161,7 @@ def _survey(definition: ExponentialFamily, size: int) -> tuple[np.ndarray, np.nd
     def inspect(theta: Array) -> tuple[Array, Array]:
         return definition.log_normalizer(theta), jax.hessian(definition.log_normalizer)(theta)
 
-    with jax.core.eval_context():  # This may be asked during a trace.
+    with private.EVAL_CONTEXT.get()():  # This may be asked during a trace.
         values, hessians = map(np.array, jit_cold(jax.vmap(inspect))(candidates))
     finite = np.isfinite(values) & np.isfinite(hessians).all((1, 2))
     eigenvalues = np.linalg.eigvalsh(np.where(finite[:, None, None], hessians, 0.0))

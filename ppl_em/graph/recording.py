@@ -1,5 +1,6 @@
 """Record JAX code as a graph, without running it. The only module that reads jaxprs."""
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -7,10 +8,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.ad_checkpoint import checkpoint_name
-from jax.extend.core import Literal, jaxprs_in_params, primitives
 
-from ppl_em.backend import Array, Arrays, releasing
+from ppl_em.backend import Array, Arrays, private, releasing
 from ppl_em.graph.axes import ELEMENTWISE, VIEWS, is_known
 from ppl_em.graph.derivatives import guided, held
 from ppl_em.graph.nodes import Function, Node, ancestry, constant, inputs_of
@@ -34,7 +33,7 @@ _OPAQUE = {"cond", "pure_callback", "scan", "while"}
 
 def named_input(name: str, stands_for: Array) -> jax.Array:
     """Inside `record`: a value that becomes a named input, unless it depends on one that is not provisional."""
-    return checkpoint_name(stands_for, _INPUT + name)
+    return private.CHECKPOINT_NAME.get()(stands_for, _INPUT + name)
 
 
 def is_provisional(name: str) -> bool:
@@ -43,7 +42,7 @@ def is_provisional(name: str) -> bool:
 
 def end_of_model() -> None:
     """Inside `record`: what follows is not the user's code, so its branches are known to be harmless."""
-    checkpoint_name(jnp.zeros(()), _END_OF_MODEL)
+    private.CHECKPOINT_NAME.get()(jnp.zeros(()), _END_OF_MODEL)
 
 
 def record(function: Callable[[], Any], adopt: Callable[[np.ndarray], np.ndarray]) -> Any:
@@ -88,7 +87,7 @@ class _Converter:
 
         def read(atom: Any) -> Node:
             dtype = atom.aval.dtype
-            return self.constant(atom.val, dtype) if isinstance(atom, Literal) else nodes[atom]
+            return self.constant(atom.val, dtype) if private.is_literal(atom) else nodes[atom]
 
         for equation in jaxpr.eqns:
             results = self.equation(equation, [read(atom) for atom in equation.invars])
@@ -97,7 +96,10 @@ class _Converter:
 
     def constant(self, value: Any, dtype: Any = None) -> Node:
         if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
-            return apply(jax.random.wrap_key_data, constant(np.array(jax.random.key_data(value))))
+            as_key = functools.partial(jax.random.wrap_key_data, impl=jax.random.key_impl(value))
+            with jax.ensure_compile_time_eval():
+                bits = np.array(jax.random.key_data(value))
+            return apply(as_key, constant(bits))
         kept = self.adopt(value) if isinstance(value, np.ndarray) else np.array(value)
         return constant(kept.astype(_widened(dtype or kept.dtype), copy=False))
 
@@ -181,12 +183,14 @@ def _needs_own_precision(equation: Any) -> bool:
     if all(_widened(atom.aval.dtype) == atom.aval.dtype for atom in atoms):
         return False
     is_fixed = equation.primitive.name in ("bitcast_convert_type", "fft", "pure_callback", "complex")
-    return is_fixed or any(True for _ in jaxprs_in_params(equation.params))
+    return is_fixed or bool(private.inner_jaxprs(equation))
 
 
 def _converted(node: Node, dtype: Any) -> Node:
+    if node.dtype == dtype:
+        return node
     params = {"new_dtype": dtype, "weak_type": False, "sharding": None}
-    return node if node.dtype == dtype else Node(node.shape, dtype, primitives.convert_element_type_p, params, (node,))
+    return Node(node.shape, dtype, private.CONVERT_TYPE.get(), params, (node,))
 
 
 def _rule(equation: Any, moving: tuple[int, ...]) -> Any:
@@ -199,13 +203,15 @@ def _rule(equation: Any, moving: tuple[int, ...]) -> Any:
     def tangents(inputs: list[Array], directions: list[Array]) -> list[Array]:
         def of_moving(*moved: Array) -> list[Array]:
             given = dict(enumerate(inputs)) | dict(zip(moving, moved, strict=True))
-            return jax.core.eval_jaxpr(alone, [], *given.values())
+            return private.EVAL_JAXPR.get()(alone, [], *given.values())
 
         values, found = jax.jvp(of_moving, [inputs[i] for i in moving], directions)
         return [value if each.dtype == jax.dtypes.float0 else each for value, each in zip(values, found, strict=True)]
 
     try:
         return jax.make_jaxpr(tangents)([name.aval for name in names], [names[i].aval for i in moving])
+    except private.MissingName:
+        raise
     except Exception:  # It closes over an unknown, or it is the user's and fails. The body serves in its place.
         return None
 

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from ppl_em.backend import Array
+from ppl_em.backend import Array, private
 from ppl_em.graph.nodes import Node, rewritten
 from ppl_em.graph.recording import apply
 
@@ -38,7 +38,8 @@ def _written_out(node: Node) -> Node:
         shared, carry = inputs[: num_whole - num_carried], inputs[num_whole - num_carried : num_whole]
         for step in range(node.params["length"])[:: -1 if node.params["reverse"] else 1]:
             xs = [each[step] for each in inputs[num_whole:]]
-            carry = tuple(jax.core.eval_jaxpr(body, getattr(closed, "consts", []), *shared, *carry, *xs)[:num_carried])
+            outputs = private.EVAL_JAXPR.get()(body, getattr(closed, "consts", []), *shared, *carry, *xs)
+            carry = tuple(outputs[:num_carried])
         return carry[node.result]
 
     return _replaced(node, run)
@@ -46,7 +47,7 @@ def _written_out(node: Node) -> Node:
 
 def _expanded(node: Node) -> Node:
     """From JAX 0.12 some functions, such as `searchsorted`, are recorded as one operation."""
-    whole = node.params["_prim"]
+    whole = private.WHOLE_OPERATION.of(node.params)
     return _replaced(node, lambda *x: jax.tree.leaves(whole.expand(*whole.in_tree.unflatten(x)))[node.result])
 
 

@@ -20,7 +20,7 @@ import numpy as np
 import scipy.sparse
 from numpyro.primitives import Messenger
 
-from ppl_em.backend import memory
+from ppl_em.backend import memory, private
 from ppl_em.errors import DataError
 from ppl_em.inputs import conversion, dask_arrays, dask_stand_ins
 from ppl_em.models._notes import Notes, consulting
@@ -107,7 +107,7 @@ class Call:
 
     def admit(self, name: str, value: Any) -> Any:
         """An argument, or a value that the model observes, as an array if it is a table of numbers."""
-        if type(value) is list and not any(isinstance(item, jax.core.Tracer) for item in value):
+        if type(value) is list and not any(private.is_traced(item) for item in value):
             # A list of arrays is likelier to be several data sets than the rows of one.
             is_nested = any(isinstance(item, np.ndarray | jax.Array) and item.ndim > 1 for item in value)
             value = value if is_nested or (array := conversion.from_list(value)) is None else array
@@ -174,7 +174,7 @@ class Call:
         return other.integrating(self.integration)
 
     def private(self, value: Any, name: str = "an argument") -> Any:
-        if isinstance(value, jax.core.Tracer):
+        if private.is_traced(value):
             return value
         if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jnp.floating):
             if conversion.has_missing(np.asarray(value)):

@@ -15,7 +15,7 @@ from ppl_em.graph.nodes import Function
 from ppl_em.graph.recording import named_input
 from ppl_em.program.program import Program
 from ppl_em.tracing import loops
-from ppl_em.tracing.admission import Message, make_indexable, use_all_rows
+from ppl_em.tracing.admission import Message, is_scan, make_indexable, use_all_rows
 from ppl_em.tracing.failures import record_model
 from ppl_em.tracing.sites import Kind
 
@@ -66,7 +66,7 @@ class _Simulator(primitives.Messenger):
 
     def process_message(self, message: Message) -> None:
         name, is_step = message.get("name", ""), self.step is not None and message["type"] == "sample"
-        if loops.is_scan(message):
+        if is_scan(message):
             loops.intercept(message, functools.partial(_Simulator, self.values, self.shapes), self._report)
         elif message["type"] == "plate":
             use_all_rows(message)

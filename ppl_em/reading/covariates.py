@@ -11,10 +11,11 @@ from jax.lax import GatherScatterMode
 
 from ppl_em.errors import DataError, quoted, warn
 from ppl_em.graph.axes import VIEWS
-from ppl_em.graph.nodes import Node, ancestry, fold
+from ppl_em.graph.nodes import Node, ancestry, fold, inputs_of
 from ppl_em.graph.slicing import Spec
 from ppl_em.inputs.arguments import Call, check_each
 from ppl_em.program.tables import Table
+from ppl_em.tracing.loops import partly_known_states
 from ppl_em.tracing.sites import Site, observed_value
 
 _LAYOUT_ONLY = {*VIEWS, "convert_element_type"}
@@ -34,8 +35,23 @@ def check_covariates(call: Call, table: Table, sites: list[Site]) -> None:
             valid = ~np.isnan(column) | np.expand_dims(~np.all(masked, 0), tuple(range(-column.ndim + 1, 0)))
             if not valid.all():
                 call.check_complete([observed_value(site) for site in sites if site.is_data], remedy)
+                _check_states(call, table, by_name)
             subject = f"A covariate of {quoted(list(table.observed))}"
             check_each(subject, column, valid, "is missing, and only observed values may be", (), remedy)
+
+
+def _check_states(call: Call, table: Table, sites: Mapping[str, Site]) -> None:
+    """Refuse a discrete site of a loop that lacks some values, if another site of the same step uses them."""
+    for name in sorted(call.incomplete.intersection(table.observed)):
+        site = sites[name]
+        if not (site.scan and site.piece and site.piece.label in ("Bernoulli", "Categorical")):
+            continue
+        given = inputs_of(site.value)[name].stands_for
+        others = [other.piece.log_prob for other in sites.values() if other.piece and other is not site]
+        users = [node for node in ancestry(others) if given in node.inputs]
+        # An earlier step's value is gathered from the series, and the same step's is used as it is.
+        if any(node.kind != "gather" for node in users):
+            raise partly_known_states([name])
 
 
 def check_indices(table: Table, sites: Mapping[str, Site], origins: Mapping[str, tuple[Node, Spec]]) -> None:

@@ -3,7 +3,7 @@
 import numpy as np
 from numpyro.infer import MCMC
 
-from ppl_em.backend import HostArrays, num_draws
+from ppl_em.backend import HostArrays, num_draws, private
 from ppl_em.errors import DataError, UnsupportedModel, quoted
 from ppl_em.graph.nodes import fold
 from ppl_em.inputs.arguments import Call
@@ -39,8 +39,9 @@ def fit_of_mcmc(mcmc: MCMC, others: list[Program]) -> Fit:
 def _program_of(mcmc: MCMC, samples: HostArrays, others: list[Program]) -> Program:
     programs, reason = list(others), "Its sampler has no model."
     if (model := getattr(mcmc.sampler, "model", None)) is not None:
+        args, kwargs = private.MCMC_ARGS.of(mcmc), private.MCMC_KWARGS.of(mcmc)
         try:
-            programs.insert(0, read(Call(model, mcmc._args, mcmc._kwargs)))  # ArviZ reads these too.
+            programs.insert(0, read(Call(model, args, kwargs)))
             reason = f"Its model has the sites {quoted(programs[0].latents)}."
         except (DataError, UnsupportedModel) as error:
             reason = str(error)

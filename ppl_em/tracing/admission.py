@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from numpyro import handlers, primitives
+from numpyro import handlers
 
-from ppl_em.backend import Array
+from ppl_em.backend import Array, private
 from ppl_em.errors import DataError
 from ppl_em.inputs import conversion
 from ppl_em.inputs.arguments import Call
@@ -32,6 +32,10 @@ def admit(call: Call, message: Message) -> None:
             make_indexable(message)
 
 
+def is_scan(message: Message) -> bool:
+    return message["type"] == "control_flow" and "history" in message["kwargs"]
+
+
 def use_all_rows(message: Message) -> None:
     """Turn a plate's subsampling off."""
     size, _ = message["args"]
@@ -48,7 +52,7 @@ def make_indexable(message: Message) -> None:
 def is_fixed(message: Message) -> bool:
     """Whether its value is from `substitute` or `condition`. That leaves no mark, so each is asked again."""
     blank: Message = message | {"value": None, "is_observed": False}
-    for handler in primitives._PYRO_STACK:
+    for handler in private.HANDLER_STACK.get():
         if isinstance(handler, handlers.scope):
             blank["name"] = blank["name"].removeprefix(handler.prefix + handler.divider)
         elif isinstance(handler, handlers.condition):

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Mapping
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import jax
@@ -9,21 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro import handlers, primitives
 from numpyro.distributions import biject_to, constraints
-from numpyro.distributions.distribution import Unit
-from numpyro.ops.pytree import PytreeTrace
 
-from ppl_em.backend import Array, Arrays
+from ppl_em.backend import Array, Arrays, private
 from ppl_em.errors import DataError, UnsupportedModel
 from ppl_em.graph.nodes import fold, inputs_of, sources_of
 from ppl_em.graph.recording import PROVISIONAL, end_of_model, named_input
 from ppl_em.inputs import conversion
 from ppl_em.inputs.arguments import Call
 from ppl_em.tracing import pieces
-from ppl_em.tracing.admission import Message, admit, is_fixed
+from ppl_em.tracing.admission import Message, admit, is_fixed, is_scan
+from ppl_em.tracing.blocked import BlockedDraws, hidden_loop
 from ppl_em.tracing.data_checks import check_size
 from ppl_em.tracing.describing import describe
 from ppl_em.tracing.failures import after_site, record_model
-from ppl_em.tracing.loops import Loop, is_scan
+from ppl_em.tracing.loops import Loop
 from ppl_em.tracing.sites import Kind, Site, site_and_lag
 from ppl_em.tracing.supports import base_constraint, is_real, support_of
 from ppl_em.tracing.unrolling import Scan, unrolled
@@ -56,16 +56,25 @@ class _Findings(NamedTuple):
 
 
 def _trace(call: Call, findings: _Findings) -> list[Site]:
+    draws = BlockedDraws()
+    sites, scans = _record(call, findings, draws)
+    if draws.are_marked:
+        draws.refuse_if_used(sites, scans)
+        sites, scans = _record(call, findings, primitives.Messenger())  # What else uses those keys needs real ones.
+    return unrolled(sites, scans)
+
+
+def _record(call: Call, findings: _Findings, around: primitives.Messenger) -> tuple[list[Site], list[Scan]]:
     reader = _Reader(call, findings)
 
     def run() -> tuple[list[Site[Array]], list[Scan[Array]]]:
-        with handlers.seed(rng_seed=0), reader:
+        with handlers.seed(rng_seed=0), around, reader:
             call()
         end_of_model()
         scans, reader.scans = reader.scans, []
         return [describe(message) for message in reader.messages.values()], scans
 
-    return unrolled(*record_model(call, run, reader.messages))
+    return record_model(call, run, reader.messages)
 
 
 class _Reader(primitives.Messenger):
@@ -77,9 +86,12 @@ class _Reader(primitives.Messenger):
         self.messages: dict[str, Message] = {}
         self.scans: list[Scan[Array]] = []
         self._left_out: list[str] = []
+        self._is_in_step = False
 
     def process_message(self, message: Message) -> None:
         kind, name = message["type"], message.get("name")
+        if kind == "sample" and message.get(private.DONE_IN_LOOP) and not self._is_in_step:
+            raise hidden_loop(name)
         admit(self.call, message)
         if is_scan(message):
             message["value"] = self._scan(Loop.of(message))
@@ -111,7 +123,9 @@ class _Reader(primitives.Messenger):
 
         (index, x), xs = inputs("x", (jnp.arange(loop.length), loop.xs), lambda each: each.shape[1:])
         carry, initial = inputs("carry", loop.initial, jnp.shape)
+        self._is_in_step = True
         carry, ys = loop.step(index, carry, x)
+        self._is_in_step = False
         ys, emitted = inputs("y", ys, lambda each: (loop.length, *each.shape))
         last, carried = inputs("last", carry, jnp.shape)
         sites = tuple(name for name in [*self.messages, *self._left_out] if name not in before)
@@ -120,7 +134,7 @@ class _Reader(primitives.Messenger):
         plate = next(name for n in itertools.count(1) if (name := f"time_{n}".removesuffix("_1")) not in taken)
         renamed, names = dict(zip(initial, carried.values(), strict=True)), tuple(zip(carried, initial, strict=True))
         self.scans.append(Scan(plate, loop.length, sites, xs, initial, renamed, emitted, names))
-        return (loop.length, None, last), (PytreeTrace({}), ys)
+        return (loop.length, None, last), (SimpleNamespace(trace={}), ys)
 
     def _is_missing(self, message: Message) -> bool:
         """What `obs_mask` hides needs no site of its own, unless it is an assignment that a later site uses."""
@@ -142,14 +156,14 @@ class _Reader(primitives.Messenger):
     def _note_missing(self, message: Message) -> None:
         name, value = message["name"], message["value"]
         value = self.findings.computed.get(name, value)
-        if not isinstance(value, jax.core.Tracer) and conversion.has_missing(np.asarray(value)):
+        if not private.is_traced(value) and conversion.has_missing(np.asarray(value)):
             self.call.incomplete.add(name)
             message["known"] = ~np.isnan(np.asarray(value))
         message["is_incomplete"] = name in self.call.incomplete
 
     def _sample(self, message: Message) -> Kind:
         name, distribution = message["name"], message["fn"]
-        if isinstance(pieces.unwrapped(distribution), Unit):
+        if pieces.is_factor(distribution):
             return Kind.FACTOR
         if message["value"] is not None:
             _check_shape(name, distribution, message["value"].shape)

@@ -10,64 +10,66 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro import handlers, primitives
 
-from ppl_em.backend import Array
-from ppl_em.errors import DataError, UnsupportedModel
+from ppl_em.backend import Array, private
+from ppl_em.errors import DataError, UnsupportedModel, quoted
+from ppl_em.tracing.admission import Message
+from ppl_em.tracing.around_loops import check_arrays, check_site
 
-Message = dict[str, Any]
-
-
-def is_scan(message: Message) -> bool:
-    return message["type"] == "control_flow" and "history" in message["kwargs"]
+# How often one array of a carry can widen: its shape, and its type from bool to int, float and complex.
+_WIDENINGS = 4
 
 
 @dataclass(frozen=True)
 class Loop:
+    """A `scan` whose carry has one type in every step."""
+
     function: Callable[[Any, Any], tuple[Any, Any]]
     initial: Any
     xs: Any
     length: int
     given: tuple[tuple[str, Any], ...]  # What `condition` and `substitute` hold for its sites.
+    around: tuple[primitives.Messenger, ...]  # The handlers around it, the innermost first.
 
     @classmethod
     def of(cls, message: Message) -> "Loop":
         function, initial, xs, length, is_reversed = message["args"]
         if is_reversed:
             raise UnsupportedModel("The model's `scan` runs in reverse. Reverse its inputs, and scan forwards.")
-        for kind in ("mask", "scale"):
-            around = [each for each in primitives._PYRO_STACK if isinstance(each, getattr(handlers, kind))]
-            if any(np.ndim(getattr(each, kind)) for each in around):
-                raise UnsupportedModel(f"An array is given to `{kind}` around a `scan`. Apply it inside the step.")
+        around = tuple(reversed(private.HANDLER_STACK.get()))
+        check_arrays(around)
         initial, xs = jax.tree.map(jnp.asarray, (initial, xs))
-        lengths = {len(each) for each in jax.tree.leaves(xs)} | ({length} - {None})
-        if len(lengths) != 1 or 0 in lengths:
-            raise DataError(
-                f"The inputs of the model's `scan` have lengths {sorted(lengths)}. Give each a first axis of the same"
-                " length, with at least one step."
-            )
-        return cls(function, initial, xs, lengths.pop(), tuple(message["kwargs"]["substitute_stack"])).settled()
+        given = tuple(each for each in private.GIVEN_TO_SCAN.of(message["kwargs"]) if each[0] != "replay")
+        return cls(function, initial, xs, _num_steps(xs, length), given, around).settled()
 
     def step(self, index: Array, carry: Any, x: Any) -> tuple[Any, Any]:
         carry, emitted = self._called(index, carry, x)
         return jax.tree.map(_like, carry, self.initial), emitted
 
     def _called(self, index: Array, carry: Any, x: Any) -> tuple[Any, Any]:
-        with _GivenValues(self.given, index, self.length):
+        with _GivenValues(self, index):
             carry, emitted = self.function(carry, x)
         return jax.tree.map(jnp.asarray, (carry, emitted))
 
     def settled(self) -> "Loop":
-        """Under enumeration NumPyro takes the first step apart, so the first carry need not have the others' type."""
+        """Widen the first carry until a step leaves its type alone.
+
+        Under enumeration NumPyro takes the first steps apart, so the first carry need not have the others' type.
+        A wider type moves on by one lag in each step, so a carry that remembers several steps takes several rounds.
+        """
 
         def carried(carry: Any, xs: Any) -> Any:
             with handlers.block(), handlers.seed(rng_seed=0), handlers.substitute(substitute_fn=_any_value):
                 return self._called(jnp.zeros((), int), carry, jax.tree.map(lambda each: each[0], xs))[0]
 
-        def widened(first: Array, later: Array) -> Array:
-            shape = first.shape if first.size == later.size else later.shape
-            return _like(first, jax.ShapeDtypeStruct(shape, jnp.result_type(first.dtype, later.dtype)))
-
-        return replace(
-            self, initial=jax.tree.map(widened, self.initial, jax.eval_shape(carried, self.initial, self.xs))
+        initial = self.initial
+        for _ in range(len(jax.tree.leaves(initial)) * _WIDENINGS + 1):
+            wider = jax.tree.map(_widened, initial, jax.eval_shape(carried, initial, self.xs))
+            if _types(wider) == _types(initial):
+                return replace(self, initial=wider)
+            initial = wider
+        raise UnsupportedModel(
+            "What the model's `scan` carries grows in every step. Carry arrays of a fixed shape, such as the last few"
+            " values."
         )
 
 
@@ -79,7 +81,7 @@ def intercept(
     `report(name, site)` then declares what stands for each of the step's sites. NumPyro stacks that over the steps.
     """
     loop = Loop.of(message)
-    scopes = [each.prefix + each.divider for each in primitives._PYRO_STACK if isinstance(each, handlers.scope)]
+    scopes = [each.prefix + each.divider for each in private.HANDLER_STACK.get() if isinstance(each, handlers.scope)]
 
     def step(carry: Any, given: tuple[Array, Any]) -> tuple[Any, Any]:
         scope = handlers.scope(prefix="".join(scopes), divider="") if scopes else contextlib.nullcontext()
@@ -97,9 +99,16 @@ def intercept(
 class _GivenValues(primitives.Messenger):
     """Gives a site one step of the values that were given for all."""
 
-    def __init__(self, given: tuple[tuple[str, Any], ...], index: Array, length: int) -> None:
+    def __init__(self, loop: Loop, index: Array) -> None:
         super().__init__()
-        self.given, self.index, self.length = given, index, length
+        self.loop, self.index = loop, index
+        self.partly_given: list[str] = []  # The sites that could be states, and have values for the first steps only.
+
+    def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
+        super().__exit__(kind, error, traceback)
+        # The steps with no value hold NaN, so the site's values are floats, and fail as indices.
+        if self.partly_given and isinstance(error, TypeError | IndexError):
+            raise partly_known_states(self.partly_given) from None
 
     def process_message(self, message: Message) -> None:
         if message["type"] == "control_flow":
@@ -109,23 +118,64 @@ class _GivenValues(primitives.Messenger):
             )
         if message["type"] != "sample":
             return
-        message["_control_flow_done"] = True  # So `condition` and `substitute` leave it alone.
-        for kind, source in self.given:
+        message[private.DONE_IN_LOOP] = True
+        for kind, source in self.loop.given:
             if (value := source(message) if callable(source) else source.get(message["name"])) is not None:
                 value = jnp.asarray(value)
                 is_series = value.ndim > len(message["fn"].shape())
-                message["value"] = self._for_each_step(message["name"], value)[self.index] if is_series else value
+                message["value"] = self._for_each_step(message, value)[self.index] if is_series else value
                 message["is_observed"] |= kind == "condition"
+        check_site(self.loop.around, message)
 
-    def _for_each_step(self, name: str, values: Array) -> Array:
+    def _for_each_step(self, message: Message, values: Array) -> Array:
         """NumPyro forecasts by looping past the end of them, so those steps are missing."""
-        if len(values) > self.length:
+        name, length = message["name"], self.loop.length
+        if len(values) > length:
             raise DataError(
-                f"Site {name!r} is given {len(values):,} values, and its `scan` has {self.length:,} steps. Give it at"
+                f"Site {name!r} is given {len(values):,} values, and its `scan` has {length:,} steps. Give it at"
                 " most one for each step."
             )
-        future = np.full((self.length - len(values), *values.shape[1:]), np.nan)
-        return jnp.concatenate([values, future]) if len(future) else values
+        if len(values) == length:
+            return values
+        if message["fn"].has_enumerate_support:
+            self.partly_given.append(name)
+        return jnp.concatenate([values, np.full((length - len(values), *values.shape[1:]), np.nan)])
+
+
+def partly_known_states(sites: list[str]) -> UnsupportedModel:
+    """Make the error for discrete sites of a loop that lack values in some steps, and that other sites use."""
+    return UnsupportedModel(
+        f"Site {quoted(sites)} is given values for only some steps of its `scan`, and other sites depend on the rest."
+        " To sum out a state where it is unknown, sample it with `obs=` a whole number for every step and `obs_mask=`"
+        " whether that is known."
+    )
+
+
+def _num_steps(xs: Any, length: Any) -> int:
+    lengths = {len(each) for each in jax.tree.leaves(xs)}
+    if private.is_traced(length):
+        raise UnsupportedModel(
+            "The `length` of the model's `scan` is computed with JAX inside the model, so it is not known when the"
+            " model is read. Give it as a Python or NumPy integer, such as len(y), or pass it as an argument."
+        )
+    if length is not None:
+        lengths.add(int(length))
+    if len(lengths) != 1 or min(lengths) < 1:
+        raise DataError(
+            f"The inputs of the model's `scan` have lengths {sorted(lengths)}. Give each a first axis of the same"
+            " length, with at least one step."
+        )
+    return lengths.pop()
+
+
+def _widened(first: Array, later: Any) -> Array:
+    """Give a first carry the type that also holds the next step's."""
+    shape = first.shape if first.size == later.size else later.shape
+    return _like(first, jax.ShapeDtypeStruct(shape, jnp.result_type(first.dtype, later.dtype)))
+
+
+def _types(carry: Any) -> list[tuple[Any, ...]]:
+    return [(each.shape, each.dtype) for each in jax.tree.leaves(carry)]
 
 
 def _any_value(site: Message) -> Array | None:

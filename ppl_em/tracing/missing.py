@@ -12,7 +12,7 @@ import numpyro.distributions as dist
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammaln
 
-from ppl_em.backend import Array
+from ppl_em.backend import Array, private
 from ppl_em.errors import DataError
 from ppl_em.families import behaves_as
 from ppl_em.families.matrices import log_det_from_cholesky
@@ -59,7 +59,9 @@ class _Masked(dist.MaskedDistribution):
     """NumPyro's would broadcast the mask over a mixture's components, and so hide that they all share it."""
 
     def __init__(self, base_dist: Any, mask: Array) -> None:
-        self.base_dist, self._mask = base_dist, mask
+        super().__init__(base_dist, True)
+        private.MASK.of(self)  # Were the mask kept under another name, the next line would have no effect.
+        setattr(self, private.MASK.name, mask)
         batch_shape = jnp.broadcast_shapes(base_dist.batch_shape, mask.shape)
         dist.Distribution.__init__(self, batch_shape, base_dist.event_shape)
 
@@ -71,7 +73,7 @@ def unmasked_cells(distribution: Any) -> Array | None:
     inner = unmasked_cells(distribution.base_dist)
     if not isinstance(distribution, dist.MaskedDistribution):
         return inner
-    mask = jnp.asarray(distribution._mask)
+    mask = jnp.asarray(private.MASK.of(distribution))
     return mask.reshape(mask.shape + (1,) * distribution.event_dim) & (True if inner is None else inner)
 
 
@@ -84,7 +86,7 @@ def restricted(site: str, distribution: Any, cells: Array, known: np.ndarray | N
         if isinstance(distribution, dist.Independent):
             return inner.to_event(distribution.reinterpreted_batch_ndims)
         is_masked = isinstance(distribution, dist.MaskedDistribution)
-        return _Masked(inner, jnp.asarray(distribution._mask)) if is_masked else inner
+        return _Masked(inner, jnp.asarray(private.MASK.of(distribution))) if is_masked else inner
     if behaves_as(distribution, *_ELLIPTICAL):
         return PartlySeen(distribution, cells)
     if behaves_as(distribution, dist.MixtureSameFamily):

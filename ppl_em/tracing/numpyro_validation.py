@@ -15,7 +15,7 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
-from ppl_em.backend import Array
+from ppl_em.backend import Array, private
 
 _LOCK = threading.RLock()  # NumPyro's stack of handlers is the whole process's, so traces take turns in any case.
 
@@ -43,11 +43,13 @@ def deferred(is_enforced: Callable[[Any], bool]) -> Iterator[None]:
         return support is not None and not constraints.is_dependent(support) and is_enforced(support)
 
     own = {
-        "_validate_args": property(validates),
-        "_validate_sample": lambda distribution, value: distribution.support(jnp.asarray(value)),
+        private.VALIDATE_ARGS.name: property(validates),
+        private.VALIDATE_SAMPLE.name: lambda distribution, value: distribution.support(jnp.asarray(value)),
         "validate_args": lambda *_, **__: None,
     }
     with _LOCK:
+        for hook in (private.VALIDATE_ARGS, private.VALIDATE_SAMPLE):
+            hook.of(vars(dist.Distribution))
         stand_ins = {name: _InOneThread(vars(dist.Distribution)[name], each) for name, each in own.items()}
         for name, stand_in in stand_ins.items():
             setattr(dist.Distribution, name, stand_in)

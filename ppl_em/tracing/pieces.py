@@ -8,10 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from numpyro.distributions.discrete import ZeroInflatedLogits, ZeroInflatedProbs
 from typing_extensions import TypeVar
 
-from ppl_em.backend import Array, Arrays, pytree, static
+from ppl_em.backend import Array, Arrays, private, pytree, static
 from ppl_em.families import behaves_as, family_of
 from ppl_em.families.base import OPAQUE, Family
 from ppl_em.families.natural import Member
@@ -57,6 +56,12 @@ def unwrapped(distribution: Any) -> Any:
     return distribution
 
 
+def is_factor(distribution: Any) -> bool:
+    """Whether it is what `numpyro.factor` samples from: a log density with an empty value."""
+    base = unwrapped(distribution)
+    return base.event_shape == (0,) and hasattr(base, "log_factor")
+
+
 def label_of(distribution: Any) -> str:
     if isinstance(unwrapped(distribution), Member):
         return "ExponentialFamily"
@@ -74,12 +79,12 @@ def mask_of(distribution: Any) -> Array | None:
     if not isinstance(distribution, dist.MaskedDistribution):
         return None
     inner = mask_of(distribution.base_dist)
-    return jnp.asarray(distribution._mask) & (True if inner is None else inner)
+    return jnp.asarray(private.MASK.of(distribution)) & (True if inner is None else inner)
 
 
 def plain_piece(site: str, distribution: Any, value: Array, is_data: bool = False) -> Piece[Array]:
     piece = _piece(site, distribution, value, lambda array: array, value.shape[: value.ndim - distribution.event_dim])
-    if is_data and any(isinstance(bound, jax.core.Tracer) for bound in jax.tree.leaves(support_of(distribution))):
+    if is_data and any(private.is_traced(bound) for bound in jax.tree.leaves(support_of(distribution))):
         # The support may move with the unknowns, so the data cannot be checked against it in advance.
         return replace(piece, log_prob=jnp.where(_possible(distribution, value), piece.log_prob, -jnp.inf))
     return piece
@@ -106,7 +111,7 @@ def num_components(distribution: Any) -> int:
         return 0
     if behaves_as(base, dist.MixtureSameFamily, dist.MixtureGeneral):
         return base.mixture_size
-    return 2 if behaves_as(base, ZeroInflatedProbs, ZeroInflatedLogits) else 0
+    return 2 if behaves_as(base, *private.zero_inflated_classes()) else 0
 
 
 def mixture_pieces(site: str, distribution: Any, value: Array, choice: Array) -> tuple[Piece[Array], ...]:
@@ -217,7 +222,7 @@ def _form(distribution: Any, value: Array) -> Form[Array] | None:
         gaps = jnp.broadcast_to(~distribution.cells, value.shape).astype(float)
         return form and replace(form, statistics=form.statistics | {"missing": gaps})
     if behaves_as(distribution, dist.MaskedDistribution):
-        return _masked(_form(distribution.base_dist, value), jnp.asarray(distribution._mask), rank)
+        return _masked(_form(distribution.base_dist, value), jnp.asarray(private.MASK.of(distribution)), rank)
     log_bases = []
     if behaves_as(distribution, dist.TransformedDistribution):
         for transform in reversed(distribution.transforms):

@@ -8,7 +8,7 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
-from ppl_em.backend import Array
+from ppl_em.backend import Array, private
 from ppl_em.models._ragged import RaggedSimplex
 
 
@@ -75,5 +75,5 @@ def _sign(transform: Any) -> int | None:
             sign = None if transform.domain.event_dim else jnp.asarray(transform.sign)
     except NotImplementedError:
         return None
-    signs = set() if sign is None or isinstance(sign, jax.core.Tracer) else set(np.ravel(sign).tolist())
+    signs = set() if sign is None or private.is_traced(sign) else set(np.ravel(sign).tolist())
     return int(signs.pop()) if signs in ({1}, {-1}) else None

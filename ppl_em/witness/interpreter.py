@@ -13,11 +13,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
 from jax.lax import GatherScatterMode
 from scipy import special
 
-from ppl_em.backend import jit_cold
+from ppl_em.backend import jit_cold, private
 
 _CALLS = {"jit", "custom_jvp_call", "custom_vjp_call"}
 _interpreters: weakref.WeakKeyDictionary[Any, "Interpreter"] = weakref.WeakKeyDictionary()
@@ -64,7 +63,7 @@ class Interpreter:
 
 def _reader(atom: Any) -> Callable[[dict[Any, Any]], Any]:
     dtype = _widened(atom.aval.dtype) if _is_plain(atom) else None
-    if isinstance(atom, Literal):
+    if private.is_literal(atom):
         return lambda _: atom.val if dtype is None else np.asarray(atom.val, dtype)
     return operator.itemgetter(atom) if dtype is None else lambda values: np.asarray(values[atom], dtype)
 
@@ -103,7 +102,7 @@ def _compiled(primitive: Any, params: tuple[tuple[str, Any], ...]) -> Callable[.
 
 
 def _variables(atoms: Sequence[Any]) -> list[Any]:
-    return [atom for atom in atoms if not isinstance(atom, Literal)]
+    return [atom for atom in atoms if not private.is_literal(atom)]
 
 
 def _is_plain(atom: Any) -> bool:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from ppl_em.backend import Array
+from ppl_em.backend import Array, private
 
 
 def log_marginal(distribution: Any, value: Array, seen: Array | None) -> tuple[Array, Array | None]:
@@ -19,10 +19,15 @@ def log_marginal(distribution: Any, value: Array, seen: Array | None) -> tuple[A
     return log_prob, jnp.broadcast_to(unjudged, log_prob.shape)
 
 
+def own_mask(distribution: Any) -> Any:
+    """Return the mask that this wrapper adds, which is True if it adds none."""
+    return private.MASK.of(distribution) if isinstance(distribution, dist.MaskedDistribution) else True
+
+
 def _marginal(distribution: Any, value: Array, seen: Array) -> tuple[Array, Array]:
     if isinstance(distribution, dist.ExpandedDistribution | dist.MaskedDistribution):
         log_prob, unjudged = _marginal(distribution.base_dist, value, seen)
-        mask = jnp.broadcast_to(vars(distribution).get("_mask", True), distribution.batch_shape)
+        mask = jnp.broadcast_to(own_mask(distribution), distribution.batch_shape)
         return jnp.where(mask, log_prob, 0.0), unjudged
     if isinstance(distribution, dist.Independent):
         log_prob, unjudged = _marginal(distribution.base_dist, value, seen)

@@ -10,16 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from jax.extend.core import jaxprs_in_params
 from numpyro import handlers
 from numpyro.distributions import biject_to, constraints
 
-from ppl_em.backend import Array, Arrays, HostArrays, jit_hot, releasing
+from ppl_em.backend import Array, Arrays, HostArrays, jit_hot, private, releasing
 from ppl_em.inputs.arguments import Call
-from ppl_em.tracing import admission, loops, numpyro_validation
+from ppl_em.tracing import admission, numpyro_validation
 from ppl_em.tracing.supports import base_constraint, support_of
-from ppl_em.witness import interpreter
-from ppl_em.witness.marginals import log_marginal
+from ppl_em.witness import interpreter, stock_scan
+from ppl_em.witness.marginals import log_marginal, own_mask
 
 # For a value that nothing should depend on. Some lie on either side of any threshold.
 _ARBITRARY = np.resize([1, -1, 1], 61) * np.round(np.geomspace(0.01, 1e6, 61), 1)[np.arange(61) * 23 % 61]
@@ -61,7 +60,7 @@ class Stock:
     def by_jax(self, values: HostArrays) -> Testimony:
         given = zip(self._constants, self._jaxpr.invars, strict=False)
         constants = [each.astype(var.aval.dtype) if isinstance(each, np.ndarray) else each for each, var in given]
-        run = jit_hot(lambda inputs: jax.core.eval_jaxpr(self._jaxpr, [], *inputs))
+        run = jit_hot(lambda inputs: private.EVAL_JAXPR.get()(self._jaxpr, [], *inputs))
         return jax.tree.unflatten(self._structure, map(np.asarray, run([*constants, *jax.tree.leaves(values)])))
 
     def _testimony(self, call: Call, values: Arrays, wanted: Collection[str]) -> Testimony:
@@ -107,11 +106,11 @@ class _Given(handlers.substitute):
         self.call, self.values, self.step = call, values, step
 
     def process_message(self, message: admission.Message) -> None:
-        if loops.is_scan(message):
-            loops.intercept(message, functools.partial(_Given, self.call, self.values), self._report)
+        if admission.is_scan(message):
+            stock_scan.listen(message, functools.partial(_Given, self.call, self.values), self._report)
             return
         admission.admit(self.call, message)
-        message.pop("_control_flow_done", None)
+        message.pop(private.DONE_IN_LOOP, None)
         super().process_message(message)
 
     def _value(self, site: admission.Message) -> Array | None:
@@ -184,7 +183,7 @@ def _demands(distribution: Any) -> dict[str, Array]:
     """Where the parameters are valid. Outside their range most densities are NaN, but some are just too large."""
     if isinstance(distribution, dist.ExpandedDistribution | dist.MaskedDistribution):
         inner = _demands(distribution.base_dist)
-        is_masked = ~jnp.asarray(vars(distribution).get("_mask", True))
+        is_masked = ~jnp.asarray(own_mask(distribution))
         return {demand: is_met | is_masked for demand, is_met in inner.items()}
     if isinstance(distribution, dist.Independent | dist.MixtureSameFamily):
         base = getattr(distribution, "base_dist", None) or distribution.component_distribution
@@ -192,7 +191,7 @@ def _demands(distribution: Any) -> dict[str, Array]:
         return {demand: jnp.broadcast_to(each, base.batch_shape).all(axes) for demand, each in _demands(base).items()}
     found: Arrays = {}
     for name, constraint in distribution.arg_constraints.items():
-        if not isinstance(value := vars(distribution).get(name), jax.core.Tracer):
+        if not private.is_traced(value := vars(distribution).get(name)):
             continue
         if constraint is constraints.simplex:
             found[f"{name} must sum to one"] = ~(jnp.abs(value.sum(-1) - 1) > 1e-5)
@@ -213,5 +212,5 @@ def _pruned(traced: Any, call: Call) -> tuple[Any, list[Any]]:
 
 
 def _arrays(equations: list[Any]) -> list[Any]:
-    inner = [each for e in equations for jaxpr in jaxprs_in_params(e.params) for each in _arrays(jaxpr.eqns)]
+    inner = [each for e in equations for jaxpr in private.inner_jaxprs(e) for each in _arrays(jaxpr.eqns)]
     return [variable.aval for equation in equations for variable in equation.outvars] + inner
