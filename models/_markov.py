@@ -13,6 +13,7 @@ from numpyro.contrib.control_flow import scan
 from . import _discrete
 from ._answers import coded
 from ._gaussian import gaussians
+from ._sequences import end_to_end
 from ._shared import FEATURE, as_matrix, at, check_components
 from ._summaries import centre_and_variance, count_rows, step_and_range
 
@@ -25,16 +26,18 @@ def hidden_markov(x: Any, num_states: int, emission: str = "gaussian", lengths: 
     The sites are `initial` (K,), `transitions` (K, K) from the row's state to the column's, and those of the emission.
 
     Args:
-        x: (steps, features). Several sequences lie end to end.
+        x: (steps, features), in which several sequences lie end to end; or a list of sequences; or a batch
+            (sequences, steps, features). A list of equally long flat lists is one sequence, with a list for each step.
         num_states: K.
         emission: `"gaussian"` has `means` and `covariances`, as in `gaussian_mixture`; `"poisson"` has `rates`, as in
             `poisson_mixture`; `"bernoulli"` and `"categorical"` have `probs`, as in `bernoulli_mixture` and
             `latent_class`.
-        lengths: The steps in each sequence. By default there is one.
+        lengths: The steps in each sequence. By default there is one. A list or a batch has its own.
     """
     check_components(num_states, name="num_states")
     if emission not in _EMISSIONS:
         raise ValueError(f"emission must be one of {_EMISSIONS}, but got {emission!r}")
+    x, lengths = end_to_end(x, lengths)
     anywhere = dist.Dirichlet(jnp.full(num_states, _discrete.SMOOTHING))
     initial = sample("initial", anywhere, infer={"event_dims": ["component"]})
     with plate("component", num_states):

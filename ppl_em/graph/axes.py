@@ -16,6 +16,7 @@ VIEWS = frozenset({"broadcast_in_dim", "reshape", "squeeze"})
 ELEMENTWISE = frozenset(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil clamp
     bitcast_convert_type shift_left shift_right_arithmetic shift_right_logical igamma_grad_a reduce_precision
+    complex conj imag
     convert_element_type cos cosh cospi digamma div eq eq_to erf erf_inv erfc exp exp2 expm1 floor fma
     fmuladd ge gt guided held igamma igammac integer_pow is_finite le le_to lgamma log log1p log2 logistic lt lt_to max
     min mul ne neg nextafter not one_minus_square or polygamma polynomial pow real regularized_incomplete_beta
@@ -151,6 +152,7 @@ _RULES: dict[str, Callable[[Node, int], Axes]] = {
     "dynamic_slice": _whole,
     "dynamic_update_slice": _whole,
     "eigh": _factorization,
+    "fft": lambda node, axis: _unless(axis >= len(node.shape) - len(node.params["fft_lengths"]), node, axis),
     "gather": _gather,
     "iota": lambda node, axis: _unless(axis == node.params["dimension"], node, axis),
     "lu": _factorization,

@@ -137,6 +137,8 @@ class _Converter:
     def with_rule(self, equation: Any, inputs: list[Node]) -> list[Node] | None:
         """A function with a custom derivative, unless that would keep the rows from being separated."""
         moving = [i for i, node in enumerate(inputs) if node.sources and node.dtype == np.float64]
+        if any(map(_moves_in_the_plane, inputs)):
+            return None
         if not moving or (rule := _rule(equation, tuple(moving))) is None:
             return None
         fixed = [held(node) if i in moving else node for i, node in enumerate(inputs)]
@@ -174,6 +176,8 @@ def _known_factors_together(kind: str, left: Node, right: Node) -> Node | None:
 
 
 def _widened(dtype: Any) -> Any:
+    if jax.dtypes.issubdtype(dtype, np.complexfloating):
+        return np.dtype(np.complex128)
     return np.dtype(np.float64) if jax.dtypes.issubdtype(dtype, np.floating) else dtype
 
 
@@ -182,7 +186,7 @@ def _needs_own_precision(equation: Any) -> bool:
     atoms = [*equation.invars, *equation.outvars]
     if all(_widened(atom.aval.dtype) == atom.aval.dtype for atom in atoms):
         return False
-    is_fixed = equation.primitive.name in ("bitcast_convert_type", "fft", "pure_callback", "complex")
+    is_fixed = equation.primitive.name in ("bitcast_convert_type", "fft", "pure_callback")
     return is_fixed or bool(private.inner_jaxprs(equation))
 
 
@@ -216,7 +220,14 @@ def _rule(equation: Any, moving: tuple[int, ...]) -> Any:
         return None
 
 
+def _moves_in_the_plane(node: Node) -> bool:
+    """Whether it is complex, and depends on a named input."""
+    return bool(node.sources) and node.dtype == np.complex128
+
+
 def _is_piecewise(kind: str, inputs: list[Node]) -> bool:
+    if any(map(_moves_in_the_plane, inputs)):  # Even a logarithm or a root has a jump there.
+        return True
     if kind in _SMOOTH or not any(node.sources and node.dtype == np.float64 for node in inputs):
         return False
     return not (kind == "max" and any(n.value is not None and np.all(n.value == -np.inf) for n in inputs))

@@ -23,6 +23,8 @@ def as_takes(node: Node, axis: int) -> Node | None:
         return _chosen(np.searchsorted(starts, positions, "right") - 1, parts, node.shape, axis)
     if kind == "reshape":
         return _as_repeats(node, axis)
+    if kind == "tile" and [i for i, each in enumerate(params["reps"]) if each > 1] == [axis]:
+        return _taken(node.inputs[0], positions % node.inputs[0].shape[axis], axis)
     if kind == "pad" and [i for i, each in enumerate(params["padding_config"]) if any(each)] == [axis]:
         before, _, between = params["padding_config"][axis]
         inner = _taken(node.inputs[0], positions - before, axis)

@@ -20,6 +20,16 @@ def written_out(tree: T) -> T:
     return rewritten(tree, lambda _, node: _written_out(node), lambda node: not node.sources)
 
 
+def with_searches_written_out(tree: T) -> T:
+    """Write out only the loops that give an index, such as the one in `searchsorted`, `digitize` and `interp`."""
+
+    def change(_: Node, node: Node) -> Node:
+        is_search = node.kind in ("call_hi_primitive", "scan") and node.dtype.kind in "iu"
+        return _written_out(node) if is_search and node.sources else node
+
+    return rewritten(tree, change, lambda node: not node.sources)
+
+
 def _written_out(node: Node) -> Node:
     if node.kind == "call_hi_primitive" and node.dtype.kind in "iu":  # It has no derivative of its own to lose.
         return _expanded(node)

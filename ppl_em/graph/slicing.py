@@ -10,6 +10,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -17,6 +18,7 @@ from ppl_em.graph.axes import VIEWS, indexed_axes, input_axes, is_known, resized
 from ppl_em.graph.nodes import Node, ancestry, constant, fold
 from ppl_em.graph.recording import apply
 from ppl_em.graph.reordering import as_lookup, as_takes
+from ppl_em.graph.unflattening import unflattened
 
 # For each dimension of the rows, the axis of an array that runs along it. Most models have one dimension.
 Spec = tuple[int | None, ...]
@@ -124,6 +126,9 @@ class RowSlicer:
             return self._unknown(request)
         if spec == (0,) and self._is_of_rows(node) and (same := as_lookup(node, self.lengths_above)) is not None:
             return self._rewrite(request, same)
+        if node.kind == "reshape" and node.sources and (same := self._unflattened(request)) is not None:
+            self._rewritten.add(request)
+            return [request._replace(node=same)]
         per_dimension: list[list[Any]] = []
         for axis, length in zip(spec, self._lengths(request), strict=True):
             axes = [None] * len(node.inputs) if axis is None else input_axes(node, axis, length)
@@ -134,6 +139,24 @@ class RowSlicer:
         needs = [_request(each, tuple(axes[i] for axes in per_dimension), orders) for i, each in enumerate(node.inputs)]
         is_indexing = node.sources and (node.kind == "gather" or node.kind.startswith("scatter"))
         return self._indexed_by_row(request, needs) if is_indexing else needs
+
+    def _unflattened(self, request: _Request) -> Node | None:
+        """A reshape that splits the rows off a flat axis, done earlier, unless they can be followed as they are."""
+        node = request.node
+        for axis, length in zip(request.spec, self._lengths(request), strict=True):
+            if axis is None:
+                continue
+            is_followed = input_axes(node, axis, length) is not None and not self._looks_up_hidden(node)
+            if not is_followed and (same := unflattened(node, axis)) is not None:
+                return same
+        return None
+
+    def _looks_up_hidden(self, reshape: Node) -> bool:
+        """Whether it folds the likes of `z[unit]`, which needs an index with one entry for each row."""
+        if reshape.shape[:1] == reshape.inputs[0].shape[:1] or reshape.sources.isdisjoint(self.assignments):
+            return False
+        nodes = ancestry([reshape], lambda node: node.sources.isdisjoint(self.assignments))
+        return any(node.kind == "gather" and node.inputs[0].sources.intersection(self.assignments) for node in nodes)
 
     def _assignment(self, request: _Request) -> Node:
         (node, spec, orders), name = request, str(request.node.name)
@@ -260,6 +283,10 @@ class RowSlicer:
         return not node.sources and node.kind not in VIEWS and any(parent.sources for parent in inputs)
 
     def _column(self, request: _Request) -> Node:
+        if request not in self._column_nodes and request.node.dtype.kind == "c":  # The rows hold real numbers only.
+            parts = apply(lambda each: (each.real, each.imag), request.node)
+            columns = [self._column(request._replace(node=part)) for part in parts]
+            self._column_nodes[request] = apply(jax.lax.complex, *columns)
         if request not in self._column_nodes:
             name, (node, spec, orders) = f"#{len(self.columns)}", request
             for axis, order in zip(spec, orders, strict=True):

@@ -225,7 +225,8 @@ class Call:
     def _arrays(self) -> Iterator[tuple[str, np.ndarray]]:
         for name, value in self.arguments.items():
             for array in jax.tree.leaves(value):
-                if isinstance(array, np.ndarray | jax.Array) and array.ndim:
+                is_array = isinstance(array, np.ndarray | jax.Array) and isinstance(array.dtype, np.dtype)  # No key is.
+                if is_array and array.ndim and array.dtype.kind != "c":
                     yield name, np.asarray(array)
 
     @functools.cached_property

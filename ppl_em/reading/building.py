@@ -101,6 +101,11 @@ class TableBuilder:
         kind = self.kinds.get(error.site or "")
         if kind in (Kind.LATENT, Kind.PARAM):
             return NeedsIntegrating(error.site or "")
+        if site.is_total and not site.plates:
+            return UnsupportedModel(
+                f"The `log_prob` of site {site.name!r} is a total, which ties together the hidden values of all its"
+                " rows. Return one log density for each value, and leave the sum out."
+            )
         through = f" through the operation `{error.operation}`" if error.operation else ""
         if error.site is not None:
             check_group_codes(site, self.slicer.assignments)

@@ -61,6 +61,15 @@ def unsummed(site: Site) -> Site:
     return replace(site, piece=replace(site.piece, log_prob=node), scale=scale)
 
 
+def untotalled(site: Site) -> Site:
+    """An observed site whose `log_prob` is a total, with a density for each value if that total is their plain sum."""
+    assert site.piece is not None
+    apart = unsummed(replace(site, plates=()))
+    if batch_of(apart) == site.value.shape[: len(batch_of(apart))] and batch_of(apart):
+        return replace(apart, plates=tuple(each for each in site.plates if each[0] < len(batch_of(apart))))
+    return replace(site, plates=(), cells=None, seen=None, mean=None)
+
+
 def _summed_to(scale: Node, shape: tuple[int, ...]) -> Node:
     """NumPyro broadcasts a factor against its scale, so one value counts with all the scales that it meets."""
     lengths = dict(zip(range(-len(shape), 0), shape, strict=True))

@@ -13,7 +13,7 @@ from ppl_em.reading.building import TableBuilder
 from ppl_em.reading.chains import chains_among
 from ppl_em.reading.covariates import check_covariates, check_indices, warn_of_negative_groups
 from ppl_em.reading.dask_reading import read_on_dask
-from ppl_em.reading.frequencies import scale_of, scaled, unsummed
+from ppl_em.reading.frequencies import scale_of, scaled, unsummed, untotalled
 from ppl_em.reading.grouping import Group, batch_of, group_along, group_by_hidden, longest_axes
 from ppl_em.reading.latents import NeedsIntegrating
 from ppl_em.reading.masks import filled
@@ -55,7 +55,7 @@ def _read(call: Call, check_priors: bool) -> tuple[Program, list[TableBuilder]]:
 
 
 def _program(call: Call, traced: list[Site], check_priors: bool) -> tuple[Program, list[TableBuilder]]:
-    traced = [filled(call, unsummed(site) if site.kind is Kind.FACTOR else site) for site in traced]
+    traced = [filled(call, _with_rows_apart(site)) for site in traced]
     sites = [site for site in traced if site.kind is not Kind.DETERMINISTIC]
     check_constants(call, sites, check_priors)
     if call.lazy and (steps := [site.name for site in sites if site.scan]):
@@ -96,6 +96,12 @@ def _program(call: Call, traced: list[Site], check_priors: bool) -> tuple[Progra
             check_covariates(call, level, sites)
     pieces = tuple(_prior_piece(site) for site in sorted(priors, key=sites.index))
     return Program(call, {site.name: site for site in traced}, pieces, tables), builders
+
+
+def _with_rows_apart(site: Site) -> Site:
+    if site.is_total:
+        return untotalled(site)
+    return unsummed(site) if site.kind is Kind.FACTOR else site
 
 
 def _traced(call: Call) -> tuple[Call, list[Site]]:

@@ -10,6 +10,7 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
 from ppl_em.backend import Array
+from ppl_em.errors import DataError, UnsupportedModel
 from ppl_em.families.natural import ConjugatePrior, Member, interior_point
 from ppl_em.graph.recording import named_input
 from ppl_em.tracing import missing, numpyro_validation, pieces
@@ -48,6 +49,7 @@ def describe(message: Message) -> Site[Array]:
             cells = jnp.broadcast_to(cells, shape)
             mean = jnp.broadcast_to(missing.conditional_mean(distribution, value, cells), shape)
         if message["is_incomplete"]:
+            _check_not_total(name, distribution, value)
             distribution = missing.restricted(name, distribution, present, message.get("known"))
     batch = jnp.broadcast_shapes(value.shape[: value.ndim - distribution.event_dim], distribution.batch_shape)
     event_names = tuple(message["infer"].get("event_dims", ()))
@@ -71,8 +73,16 @@ def describe(message: Message) -> Site[Array]:
     if kind is Kind.ASSIGNMENT:
         choices = base.enumerate_support(False).reshape(-1)
         return replace(site, choices=choices, piece=pieces.assignment_piece(name, distribution, value, len(choices)))
+    total = pieces.total_piece(name, distribution, value, batch)
+    if total is not None and kind is Kind.INTEGRATED:
+        raise UnsupportedModel(
+            f"The `log_prob` of site {name!r} is a total, and the site has a value for each row, which is integrated"
+            " out row by row. Return one log density for each value, and leave the sum out."
+        )
+    if total is not None and kind is not Kind.LATENT:
+        return replace(site, piece=total, is_total=True)
     if kind is Kind.LATENT:
-        piece = pieces.plain_piece(name, distribution, value)
+        piece = total or pieces.plain_piece(name, distribution, value)
         if interior is not None:  # Its prior's moments are unknown, and zero may be outside its domain.
             moments = jnp.broadcast_to(interior, value.shape), jnp.full(value.shape, 0.1)
             return replace(site, piece=piece, moments=moments)
@@ -86,6 +96,15 @@ def describe(message: Message) -> Site[Array]:
         hidden = Site(f"{name}/component", Kind.ASSIGNMENT, site.plates, (), choice, choices=np.arange(size))
         return replace(site, hidden=hidden, components=pieces.mixture_pieces(name, distribution, value, choice))
     return site
+
+
+def _check_not_total(name: str, distribution: Any, value: Array) -> None:
+    base = pieces.unwrapped(distribution)
+    if pieces.total_piece(name, base, value, value.shape[: value.ndim - base.event_dim]) is not None:
+        raise DataError(
+            f"Site {name!r} has missing values, and its `log_prob` is a total, from which they cannot be taken out."
+            " Return one log density for each value, or remove those rows."
+        )
 
 
 def _unmasked(distribution: Any, shape: tuple[int, ...]) -> Any:

@@ -15,6 +15,7 @@ from ppl_em.backend import Array, Arrays, private
 from ppl_em.errors import DataError, UnsupportedModel
 from ppl_em.graph.nodes import fold, inputs_of, sources_of
 from ppl_em.graph.recording import PROVISIONAL, end_of_model, named_input
+from ppl_em.graph.short_loops import with_searches_written_out
 from ppl_em.inputs import conversion
 from ppl_em.inputs.arguments import Call
 from ppl_em.tracing import pieces
@@ -25,7 +26,7 @@ from ppl_em.tracing.describing import describe
 from ppl_em.tracing.failures import after_site, record_model
 from ppl_em.tracing.loops import Loop
 from ppl_em.tracing.sites import Kind, Site, site_and_lag
-from ppl_em.tracing.supports import base_constraint, is_real, support_of
+from ppl_em.tracing.supports import base_constraint, check_support, is_real, support_of
 from ppl_em.tracing.unrolling import Scan, unrolled
 
 _HIDDEN = "_unobserved"  # Ends the name that NumPyro gives to what `obs_mask` hides.
@@ -61,7 +62,7 @@ def _trace(call: Call, findings: _Findings) -> list[Site]:
     if draws.are_marked:
         draws.refuse_if_used(sites, scans)
         sites, scans = _record(call, findings, primitives.Messenger())  # What else uses those keys needs real ones.
-    return unrolled(sites, scans)
+    return with_searches_written_out(unrolled(sites, scans))
 
 
 def _record(call: Call, findings: _Findings, around: primitives.Messenger) -> tuple[list[Site], list[Scan]]:
@@ -165,6 +166,7 @@ class _Reader(primitives.Messenger):
         name, distribution = message["name"], message["fn"]
         if pieces.is_factor(distribution):
             return Kind.FACTOR
+        check_support(name, distribution, is_observed=message["value"] is not None)
         if message["value"] is not None:
             _check_shape(name, distribution, message["value"].shape)
             self._note_missing(message)

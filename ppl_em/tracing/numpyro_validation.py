@@ -16,6 +16,7 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
 from ppl_em.backend import Array, private
+from ppl_em.tracing.supports import Undeclared, base_constraint
 
 _LOCK = threading.RLock()  # NumPyro's stack of handlers is the whole process's, so traces take turns in any case.
 
@@ -33,16 +34,27 @@ class _InOneThread:
 
 @contextlib.contextmanager
 def deferred(is_enforced: Callable[[Any], bool]) -> Iterator[None]:
-    """A `log_prob` is -inf outside its support, if that `is_enforced` and the model does not say otherwise."""
+    """A `log_prob` is -inf outside its support, if that `is_enforced` and the model does not say otherwise.
+
+    A distribution that declares no support has `Undeclared`, so that NumPyro's masks and plates can wrap it.
+    """
 
     def validates(distribution: Any) -> bool:
         try:
             support = distribution.support
         except (AttributeError, NotImplementedError):
             return False
-        return support is not None and not constraints.is_dependent(support) and is_enforced(support)
+        if support is None or isinstance(base_constraint(support), Undeclared):
+            return False
+        return not constraints.is_dependent(support) and is_enforced(support)
+
+    def support(distribution: Any) -> Any:
+        if (declared := stand_ins["support"].usual.fget(distribution)) is not None:
+            return declared
+        return constraints.independent(Undeclared(), distribution.event_dim) if distribution.event_dim else Undeclared()
 
     own = {
+        "support": property(support),
         private.VALIDATE_ARGS.name: property(validates),
         private.VALIDATE_SAMPLE.name: lambda distribution, value: distribution.support(jnp.asarray(value)),
         "validate_args": lambda *_, **__: None,

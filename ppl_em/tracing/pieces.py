@@ -1,5 +1,6 @@
 """Take a NumPyro distribution apart. Everything here runs while the model is being recorded."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Generic
@@ -88,6 +89,20 @@ def plain_piece(site: str, distribution: Any, value: Array, is_data: bool = Fals
         # The support may move with the unknowns, so the data cannot be checked against it in advance.
         return replace(piece, log_prob=jnp.where(_possible(distribution, value), piece.log_prob, -jnp.inf))
     return piece
+
+
+def total_piece(site: str, distribution: Any, value: Array, batch: tuple[int, ...]) -> Piece[Array] | None:
+    """The piece of a user's distribution whose `log_prob` lacks some of the batch's axes, or else None."""
+    if not is_users_own(distribution):
+        return None
+    log_prob = jnp.asarray(distribution.log_prob(value.astype(int) if value.dtype == bool else value), float)
+    return Piece(site, label_of(distribution), log_prob, None) if log_prob.size < math.prod(batch) else None
+
+
+def is_users_own(distribution: Any) -> bool:
+    """Whether its `log_prob` is neither NumPyro's nor this library's."""
+    package = type(unwrapped(distribution)).log_prob.__module__.partition(".")[0]
+    return package not in ("numpyro", "ppl_em")
 
 
 def assignment_piece(site: str, distribution: Any, choice: Array, num_choices: int) -> Piece[Array]:

@@ -42,6 +42,7 @@ class Site(Generic[Leaf]):
     mean: Leaf | None = None  # and the mean of each cell given those.
     is_masked: bool = static(default=False)  # By the model itself.
     piece: Piece[Leaf] | None = None
+    is_total: bool = static(default=False)  # Whether its `log_prob` has summed over some of its batch.
     choices: Leaf | None = None  # The values that an assignment can take.
     hidden: "Site[Leaf] | None" = None  # The assignment inside a mixture distribution,
     components: tuple[Piece[Leaf], ...] = ()  # and the site's density given that assignment.

@@ -9,7 +9,31 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
 from ppl_em.backend import Array, private
+from ppl_em.errors import UnsupportedModel
 from ppl_em.models._ragged import RaggedSimplex
+
+
+class Undeclared(constraints.Constraint):
+    """The support of a distribution that declares none. Any number is within it, and `log_prob` alone decides."""
+
+    def __call__(self, value: Array) -> Array:
+        return constraints.real(value)
+
+    def feasible_like(self, prototype: Array) -> Array:
+        return constraints.real.feasible_like(prototype)
+
+    def tree_flatten(self) -> tuple[tuple[()], tuple[tuple[()], dict[str, Any]]]:
+        return (), ((), {})
+
+
+def check_support(site: str, distribution: Any, is_observed: bool) -> None:
+    """Only an observed site can do without a support, as any other's values have to be searched for."""
+    support = base_constraint(distribution.support)
+    if support is None or (isinstance(support, Undeclared) and not is_observed):
+        raise UnsupportedModel(
+            f"The distribution of site {site!r} declares no support, so the values that it can take are unknown. Give"
+            " its class one, such as `support = numpyro.distributions.constraints.real`."
+        )
 
 
 def base_constraint(constraint: Any) -> Any:
@@ -19,7 +43,7 @@ def base_constraint(constraint: Any) -> Any:
 
 
 def is_real(support: Any) -> bool:
-    return isinstance(base_constraint(support), type(constraints.real))
+    return isinstance(base_constraint(support), type(constraints.real) | Undeclared)
 
 
 def possible_entries(support: Any) -> np.ndarray:

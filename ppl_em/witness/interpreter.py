@@ -106,8 +106,9 @@ def _variables(atoms: Sequence[Any]) -> list[Any]:
 
 
 def _is_plain(atom: Any) -> bool:
-    """A random key is not."""
-    return isinstance(getattr(atom.aval, "dtype", None), np.dtype)
+    """A random key or a complex number is not, and is left to JAX."""
+    dtype = getattr(atom.aval, "dtype", None)
+    return isinstance(dtype, np.dtype) and dtype.kind != "c"
 
 
 @functools.cache

@@ -51,7 +51,7 @@ class Stock:
         self._interpreter = interpreter.Interpreter(self._jaxpr)
         arrays = [each for each in _arrays(self._jaxpr.eqns) if hasattr(each, "dtype")]
         self.largest = max((math.prod(each.shape) for each in arrays), default=0)
-        self.has_float32 = any(each.dtype in (np.float16, np.float32) for each in arrays)
+        self.has_float32 = any(each.dtype in (np.float16, np.float32, np.complex64) for each in arrays)
 
     def by_numpy(self, values: HostArrays) -> Testimony:
         found = self._interpreter(*self._constants, *jax.tree.leaves(values))
