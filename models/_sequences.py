@@ -1,5 +1,6 @@
 """Sequences that are given as a list or as a batch, laid end to end."""
 
+import numbers
 from typing import Any
 
 import jax
@@ -57,6 +58,8 @@ def _with_columns_aligned(parts: Any) -> list[Any]:
 
 def _as_sequence(part: Any, position: int) -> Any:
     values = as_array(part)
+    if values.dtype == object and all(each is None or isinstance(each, numbers.Real) for each in values.flat):
+        values = values.astype(float)  # None is a missing cell.
     if values.ndim not in (1, 2) or not values.size:
         raise ValueError(
             f"Sequence {position} of 'x' has the shape {values.shape}. Give each at least one step, as (steps,) or"

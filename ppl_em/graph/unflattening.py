@@ -72,9 +72,9 @@ def _plan(root: Node, axis: int, count: int) -> dict[_Along, Axes]:
     """For each array that is split, results first, the axes of its inputs. A leaf has None."""
     wanted = {root: {axis}}
     plan: dict[_Along, Axes] = {}
-    for node in reversed(ancestry([root], lambda each: not each.sources)):
+    for node in reversed(ancestry([root], lambda each: not _is_followed(each))):
         for along in sorted(wanted.get(node, ())):
-            axes = input_axes(node, along, count) if node.sources and node.op else None
+            axes = input_axes(node, along, count) if _is_followed(node) else None
             if axes is not None:
                 # An axis of length 1 is broadcast, so it is not split.
                 pairs = zip(node.inputs, axes, strict=True)
@@ -83,6 +83,11 @@ def _plan(root: Node, axis: int, count: int) -> dict[_Along, Axes]:
                     wanted.setdefault(each, set()).update(() if own is None else [own])
             plan[node, along] = axes
     return plan
+
+
+def _is_followed(node: Node) -> bool:
+    """Data are split as they are. An index keeps its parts, though, as the slicer looks at each."""
+    return node.op is not None and (bool(node.sources) or (node.kind == "concatenate" and node.dtype.kind in "iu"))
 
 
 def _split_leaf(node: Node, axis: int, sizes: tuple[int, ...]) -> Node:

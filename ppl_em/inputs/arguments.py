@@ -29,6 +29,7 @@ _USE_DASK = "Pass it as a Dask array, which is read a chunk at a time."
 _SEARCH_LIMIT = 100_000
 # A copy keeps a fit apart from later changes to the user's array. Large data are not worth one.
 _LARGEST_COPY = 2**23
+_LARGEST_VALUE = np.finfo(np.float64).max ** 0.25  # Beyond this, the square of a variance overflows.
 
 
 class Integration(NamedTuple):
@@ -102,11 +103,21 @@ class Call:
         other.integration = integration
         return other
 
+    def with_arguments(self, changed: Mapping[str, Any]) -> "Call":
+        """The same call with other values for some arguments, for a trial that leaves this one as it is."""
+        other = copy.copy(self)
+        other.args = tuple(map(changed.get, self.positional_names, self.args))
+        other.kwargs = {name: changed.get(name, value) for name, value in self.kwargs.items()}
+        other.notes, other.incomplete, other.unconverted = copy.deepcopy(self.notes), set(self.incomplete), None
+        return other
+
     def _frame_of(self, array: Any) -> Any:
         return next((frame for name, frame in self._frames.items() if self._named.get(name) is array), array)
 
     def admit(self, name: str, value: Any) -> Any:
         """An argument, or a value that the model observes, as an array if it is a table of numbers."""
+        if type(value) is list and value and all(map(conversion.is_tabular, value)):
+            value = self._from_frames(name, value)
         if type(value) is list and not any(private.is_traced(item) for item in value):
             # A list of arrays is likelier to be several data sets than the rows of one.
             is_nested = any(isinstance(item, np.ndarray | jax.Array) and item.ndim > 1 for item in value)
@@ -129,6 +140,24 @@ class Call:
         value = self.private(value, name)
         self._named.setdefault(name, value)
         return value
+
+    def _from_frames(self, name: str, frames: list[Any]) -> Any:
+        """Turn frames that have the same columns of numbers, or series, into arrays. Any others stay as they are."""
+        try:
+            _, own = conversion.from_tabular(f"The frame for {name!r}", frames[0])
+            wanted = self._wanted.get(name, own)
+            parts = [conversion.from_tabular(f"A frame in {name!r}", each, wanted) for each in frames]
+        except DataError:
+            if name in self._wanted:
+                raise
+            return frames
+        arrays = [array for array, _ in parts]
+        loses_columns = any(array.shape != frame.shape for array, frame in zip(arrays, frames, strict=True))
+        if loses_columns and name not in self._wanted:
+            return frames
+        if arrays[0].ndim == 2:
+            self.columns[name] = wanted
+        return np.stack(arrays) if len({array.shape for array in arrays}) == 1 else arrays
 
     def on_fewer_rows(self) -> "Call":
         """With Dask data, the same call on a small part of the sample."""
@@ -210,11 +239,39 @@ class Call:
         for name, array in self._arrays():
             seen = ~np.isnan(array) if conversion.has_missing(array) else True
             check_values(f"The argument {name!r}", array, seen, self.names_of(array))
+        self.check_magnitudes()
+
+    def check_magnitudes(self) -> None:
+        """Look for a finite number that is large enough to explain an overflow."""
+        fault = "is too large, as the squares and products that a fit takes overflow"
+        remedy = "Divide it by a constant or take its logarithm. If the value stands for a missing one, make it NaN."
+        for name, array in self._arrays():
+            if array.dtype.kind == "f":
+                is_huge = np.isfinite(array) & (np.abs(array) > _LARGEST_VALUE)
+                check_each(f"The argument {name!r}", array, ~is_huge, fault, self.names_of(array), remedy)
+
+    def check_any_seen(self) -> None:
+        """Look for an argument whose every cell is missing."""
+        for name in self.arguments:
+            arrays = [array for holder, array in self._arrays() if holder == name]
+            if arrays and all(conversion.has_missing(array) and np.isnan(array).all() for array in arrays):
+                raise DataError(
+                    f"Every cell of the argument {name!r} is missing, so there is nothing to fit. Pass at least one"
+                    " observed value."
+                )
+
+    @property
+    def incomplete_arguments(self) -> list[str]:
+        """The names of the arguments that have a missing cell."""
+        return list(dict.fromkeys(name for name, array in self._arrays() if conversion.has_missing(array)))
 
     def check_complete(self, observed: list[np.ndarray], remedy: str | None = None) -> None:
         """Look for a missing cell in an argument that is none of the `observed` values."""
-        for name, array in self._arrays():
-            if conversion.has_missing(array) and not any(_has_gaps_of(array, o) for o in observed):
+        incomplete = [(name, array) for name, array in self._arrays() if conversion.has_missing(array)]
+        # Observed values that are an argument as it is explain the gaps of no other.
+        derived = [o for o in observed if not any(_are_equal(array, o) for _, array in incomplete)]
+        for name, array in incomplete:
+            if not any(_are_equal(array, o) for o in observed) and not any(_has_gaps_of(array, o) for o in derived):
                 fault = "is missing, and only observed values may be"
                 check_each(f"The argument {name!r}", array, ~np.isnan(array), fault, self.names_of(array), remedy)
 
@@ -277,6 +334,10 @@ def _positional_names(model: Callable[..., Any], count: int) -> list[str]:
 
 def _begin_alike(first: np.ndarray, second: np.ndarray) -> bool:
     return np.array_equal(first.flat[:1000], second.flat[:1000], equal_nan=True)
+
+
+def _are_equal(first: np.ndarray, second: np.ndarray) -> bool:
+    return first.size == second.size and _begin_alike(first, second)
 
 
 def _has_gaps_of(array: np.ndarray, observed: np.ndarray) -> bool:

@@ -9,16 +9,18 @@ from collections.abc import Collection, Iterator, Mapping
 import numpy as np
 from jax.lax import GatherScatterMode
 
-from ppl_em.errors import DataError, quoted, warn
+from ppl_em.errors import quoted, warn
 from ppl_em.graph.axes import VIEWS
 from ppl_em.graph.nodes import Node, ancestry, fold, inputs_of
 from ppl_em.graph.slicing import Spec
 from ppl_em.inputs.arguments import Call, check_each
 from ppl_em.program.tables import Table
+from ppl_em.tracing.failures import BadIndex
 from ppl_em.tracing.loops import partly_known_states
 from ppl_em.tracing.sites import Site, observed_value
 
 _LAYOUT_ONLY = {*VIEWS, "convert_element_type"}
+_FILL = "A step needs its covariates even if nothing is observed in it. Fill them in, as by interpolation."
 _GAP = (
     "A step that uses an earlier observation takes it as a covariate. Mask the sites that use a missing one, and"
     " forecast several steps of an autoregression with NumPyro's Predictive."
@@ -29,14 +31,19 @@ def check_covariates(call: Call, table: Table, sites: list[Site]) -> None:
     """An infinite covariate can be meant, as a bound or a log of zero. A masked row may hold anything."""
     by_name = {site.name: site for site in sites}
     masked = [cells.all(1) for name, cells in table.cells.items() if by_name[name].is_masked]
-    remedy = _GAP if any(by_name[name].scan for name in table.observed) else None
+    in_steps = any(by_name[name].scan for name in table.observed)
     for name, column in table.columns.items():
         if name not in table.data.values() and column.dtype.kind == "f" and np.isnan(column.min()):
             valid = ~np.isnan(column) | np.expand_dims(~np.all(masked, 0), tuple(range(-column.ndim + 1, 0)))
-            if not valid.all():
-                call.check_complete([observed_value(site) for site in sites if site.is_data], remedy)
-                _check_states(call, table, by_name)
+            if valid.all():
+                continue
+            observed = [observed_value(site) for site in sites if site.is_data]
+            call.check_complete(observed, _FILL if in_steps else None)
+            _check_states(call, table, by_name)
             subject = f"A covariate of {quoted(list(table.observed))}"
+            if holders := call.incomplete_arguments:
+                subject += f", from the argument {' or '.join(map(repr, holders))},"
+            remedy = f"{_FILL} {_GAP}" if in_steps else None
             check_each(subject, column, valid, "is missing, and only observed values may be", (), remedy)
 
 
@@ -64,7 +71,7 @@ def check_indices(table: Table, sites: Mapping[str, Site], origins: Mapping[str,
             target = f"a value made from {quoted(operand.sources)}" if operand.sources else "an array"
             holder, furthest = _furthest(table, site, index.name or "", counts)
             if length and not -length <= furthest < length:
-                raise DataError(
+                raise BadIndex(
                     f"{holder} {furthest}, but site {site.name!r} uses it on {target} that has only {length} entries"
                     " there. Number groups from 0, by subtracting 1 if they start at 1, and make the sizes agree."
                 )
@@ -87,7 +94,7 @@ def check_group_codes(site: Site, hidden: Collection[str]) -> None:
         if (names := operand.sources & set(hidden)) and not index.sources and length:
             codes = fold(index).ravel()
             if not -length <= (furthest := codes[np.abs(codes + 0.5).argmax()]) < length:
-                raise DataError(
+                raise BadIndex(
                     f"Site {site.name!r} takes entry {furthest} of {quoted(names)}, which has only {length}. Number"
                     " groups from 0, by subtracting 1 if they start at 1, and make the plate as long as their number."
                 )

@@ -161,7 +161,7 @@ class Linker:
         moves = [piece.log_prob for piece in chain.parts[1] if not self.sites[piece.site].is_data]
         (linked,) = np.nonzero(chain.rows.previous >= 0)
         count, inputs, rng = chain.num_components, inputs_of(moves), np.random.default_rng(0)
-        if not (moves and len(linked)):
+        if not (moves and chain.weights[linked].any()):
             return np.ones((count, count), bool)
         rows = np.resize(linked[chain.of_rows(linked).varied_rows(4 * _PROBED_ROWS)], 4 * _PROBED_ROWS)
         values = {name: rng.uniform(0.1, 0.2, node.shape) for name, node in inputs.items() if name in self.sites}

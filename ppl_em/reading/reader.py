@@ -17,7 +17,9 @@ from ppl_em.reading.frequencies import scale_of, scaled, unsummed, untotalled
 from ppl_em.reading.grouping import Group, batch_of, group_along, group_by_hidden, longest_axes
 from ppl_em.reading.latents import NeedsIntegrating
 from ppl_em.reading.masks import filled
+from ppl_em.reading.missing_codes import blame_missing_codes, check_casts
 from ppl_em.tracing.data_checks import check_constants
+from ppl_em.tracing.failures import BadIndex
 from ppl_em.tracing.handler import trace_sites
 from ppl_em.tracing.pieces import Piece
 from ppl_em.tracing.sites import Kind, Site, with_data
@@ -25,7 +27,14 @@ from ppl_em.tracing.supports import is_real
 
 
 def read(call: Call, check_priors: bool = True) -> Program:
-    return read_on_dask(call, call.lazy, _read, check_priors) if call.lazy else _read(call, check_priors)[0]
+    if call.lazy:
+        return read_on_dask(call, call.lazy, _read, check_priors)
+    try:
+        return _read(call, check_priors)[0]
+    except BadIndex as error:
+        failure = error
+    blame_missing_codes(call, lambda mended: _read(mended, check_priors))
+    raise failure
 
 
 def with_named_latents(program: Program, names: Collection[str]) -> Program:
@@ -58,6 +67,7 @@ def _program(call: Call, traced: list[Site], check_priors: bool) -> tuple[Progra
     traced = [filled(call, _with_rows_apart(site)) for site in traced]
     sites = [site for site in traced if site.kind is not Kind.DETERMINISTIC]
     check_constants(call, sites, check_priors)
+    check_casts(call, sites)
     if call.lazy and (steps := [site.name for site in sites if site.scan]):
         raise UnsupportedModel(
             f"The sites {quoted(steps)} are in a `scan`, and Dask data are read a chunk at a time, which would cut the"
@@ -89,6 +99,7 @@ def _program(call: Call, traced: list[Site], check_priors: bool) -> tuple[Progra
     tables += tuple(chains)
     for table in tables:
         if check_priors and not table.weights.any():
+            call.check_any_seen()
             raise DataError(
                 f"Every cell of {quoted(list(table.observed))} is missing. Pass at least one observed value."
             )

@@ -14,6 +14,7 @@ from ppl_em.tracing.sites import Site, observed_value, with_data
 from ppl_em.tracing.supports import base_constraint, is_real
 
 _COPIES_OF_PARAMETERS = 300  # The starts' states and statistics, and the compiled M-step's buffers.
+_LARGEST_COUNT = 2.0**53  # Beyond this, a float cannot tell one count from the next.
 
 
 def check_size(sites: list[Site]) -> None:
@@ -49,6 +50,7 @@ def _check_columns(call: Call, observed: list[Site]) -> None:
     for site in observed:
         values = np.atleast_1d(observed_value(site))
         if (empty := np.isnan(values).reshape(len(values), -1).all(0)).any():
+            call.check_any_seen()
             column = (call.names_of(values) or range(len(empty)))[empty.argmax()]
             raise DataError(f"Site {site.name!r} has no observed value in column {column!r}. Leave that column out.")
 
@@ -60,7 +62,13 @@ def _check_observed(call: Call, site: Site) -> None:
     if site.piece and site.piece.label == "IntervalCensoredDistribution":
         _check_intervals(site, values, np.asarray(cells.all(-1)))
         return
-    check_values(subject, values, cells, names)
+    try:
+        check_values(subject, values, cells, names)
+    except DataError:
+        call.check_magnitudes()  # The values may be a summary of the data, which has overflowed.
+        raise
+    if site.support.is_discrete and values.dtype.kind == "f" and (values[cells] > _LARGEST_COUNT).any():
+        call.check_magnitudes()
     if sources_of(site.support) or is_real(site.support):
         return
     support = fold(site.support)

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ppl_em.errors import DataError, UnsupportedModel
+from ppl_em.errors import DataError, UnsupportedModel, warn
 from ppl_em.graph.recording import record
 from ppl_em.inputs.arguments import Call
 from ppl_em.models._answers import BadAnswers
@@ -17,11 +17,15 @@ from ppl_em.tracing import numpyro_validation
 from ppl_em.tracing.supports import needs_guard
 
 
+class BadIndex(DataError):
+    """The data may have been used as an index that they cannot be."""
+
+
 def record_model(call: Call, run: Callable[[], Any], passed: dict[str, Any]) -> Any:
     """`record`, with supports enforced. `passed` holds the sites so far."""
 
     def guarded() -> Any:
-        with translating(call, passed), numpyro_validation.deferred(needs_guard):
+        with translating(call, passed), _blaming_overflow(call), numpyro_validation.deferred(needs_guard):
             return run()
 
     return record(guarded, call.adopt)
@@ -37,6 +41,17 @@ def translating(call: Call, passed: dict[str, Any]) -> Iterator[None]:
         raise _translated(error, call, next(reversed(passed), None)) from None
     finally:
         passed.clear()  # Its tracers would keep the trace alive.
+
+
+def _blaming_overflow(call: Call) -> contextlib.AbstractContextManager[Any]:
+    """Where NumPy would warn of an overflow in the model, first look for an argument that is too large."""
+
+    def on_overflow(*_: object) -> None:
+        call.check_magnitudes()
+        warn("NumPy overflowed while it ran the model.", RuntimeWarning)
+
+    is_usual = np.geterr()["over"] == "warn" and np.geterrcall() is None
+    return np.errstate(over="call", call=on_overflow) if is_usual else contextlib.nullcontext()
 
 
 def _translated(error: Exception, call: Call, last_site: str | None) -> Exception:
@@ -71,7 +86,7 @@ def _translated(error: Exception, call: Call, last_site: str | None) -> Exceptio
         named = {str(position): repr(name) for position, name in enumerate(names)}
         return DataError(re.sub(r"(?<=column )\d+", lambda number: named.get(number[0], number[0]), f"{cause}."))
     shapes = [np.shape(a) for a in [*call.args, *call.kwargs.values()] if hasattr(a, "shape")]
-    return DataError(
+    return BadIndex(
         f"The model failed on these data {where}: {cause}. Its array arguments have shapes {shapes};"
         " check their shapes and values against what the model expects."
     )

@@ -1,0 +1,104 @@
+"""Find a missing group code, and name the argument that holds it.
+
+NaN has no integer. NumPy casts it to a wild index, JAX casts it to 0 in silence, and without a cast the codes are
+floats, which cannot index at all.
+"""
+
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from ppl_em.errors import DataError, UnsupportedModel
+from ppl_em.graph.nodes import Node, ancestry, constant, fold, rewritten
+from ppl_em.inputs import conversion
+from ppl_em.inputs.arguments import Call, check_each
+from ppl_em.tracing.sites import Site
+
+_FAULT = "is missing, and the model uses it as a code or an index"
+_REMEDY = "Drop those rows, or give them a code of their own, and pass the codes as integers."
+
+
+def blame_missing_codes(call: Call, read: Callable[[Call], object]) -> None:
+    """After a failure to `read` the call, raise `DataError` if filling in some missing codes would have mended it."""
+    suspects = [name for name, value in call.arguments.items() if _missing_codes(value) is not None]
+    attempts = [[name] for name in suspects] + ([suspects] if len(suspects) > 1 else [])
+    for names in attempts:
+        try:
+            with np.errstate(all="ignore"):
+                read(call.with_arguments({name: _filled(call.arguments[name]) for name in names}))
+        except (DataError, UnsupportedModel):
+            continue
+        _refuse(call, names[-1])
+
+
+def check_casts(call: Call, sites: list[Site]) -> None:
+    """Raise `DataError` if JAX casts a NaN to an integer on which some density depends."""
+    for site in sites:
+        nodes = ancestry([site.piece.log_prob] if site.piece else [])
+        for cast in filter(_is_cast_of_data, nodes):
+            gaps = np.isnan(fold(cast.inputs[0]))
+            gaps = gaps & _counts(gaps.shape, sites) if gaps.any() else gaps
+            if gaps.any() and _matters(cast, gaps, nodes):
+                if (name := _holder(call, fold(cast.inputs[0]))) is not None:
+                    _refuse(call, name)
+                check_each(f"An index of site {site.name!r}", fold(cast.inputs[0]), ~gaps, _FAULT, (), _REMEDY)
+
+
+def _is_cast_of_data(node: Node) -> bool:
+    is_cast = node.kind == "convert_element_type" and not node.sources
+    return is_cast and node.dtype.kind in "iu" and node.inputs[0].dtype.kind == "f"
+
+
+def _counts(shape: tuple[int, ...], sites: list[Site]) -> np.ndarray:
+    """Which entries of an array of this shape lie in rows that count. A masked or missing row may hold anything."""
+    found = np.ones(shape, bool)
+    for site in sites:
+        if site.cells is not None and not site.cells.sources and site.cells.shape[: len(shape)] == shape:
+            found &= fold(site.cells).reshape(*shape, -1).any(-1)
+        elif site.is_masked and site.is_data:  # Its rows cannot be matched to the entries.
+            found[...] = False
+    return found
+
+
+def _matters(cast: Node, gaps: np.ndarray, nodes: list[Node]) -> bool:
+    """Whether other integers in the gaps would change what the density takes from the data. A `where` may hide them."""
+    taken = [each for node in nodes if node.sources for each in node.inputs if not each.sources]
+    taken = [each for each in taken if cast in ancestry([each])]
+    other = constant(np.where(gaps, 1, fold(cast)).astype(cast.dtype))
+    changed = rewritten(taken, lambda old, new: other if old is cast else new)
+    return not all(np.array_equal(a, b, equal_nan=True) for a, b in zip(fold(taken), fold(changed), strict=True))
+
+
+def _holder(call: Call, codes: np.ndarray) -> str | None:
+    """The argument from which these codes are likeliest to have come."""
+    suspects = {name: gaps for name, value in call.arguments.items() if (gaps := _missing_codes(value)) is not None}
+    alike = [name for name, gaps in suspects.items() if gaps.sum() == np.isnan(codes).sum()]
+    same = [name for name in alike if np.array_equal(np.ravel(call.arguments[name]), codes.ravel(), equal_nan=True)]
+    return next(iter(same or alike), None)
+
+
+def _missing_codes(value: object) -> np.ndarray | None:
+    """The missing cells of the columns that otherwise hold whole numbers, or None if there are none."""
+    if not isinstance(value, np.ndarray | jax.Array) or not isinstance(value.dtype, np.dtype) or not value.ndim:
+        return None
+    values = np.asarray(value)
+    if not conversion.has_missing(values):
+        return None
+    gaps = np.isnan(values)
+    gaps &= (gaps | (values == np.round(values))).all(0)
+    return gaps if gaps.any() else None
+
+
+def _filled(value: np.ndarray) -> np.ndarray:
+    gaps = _missing_codes(value)
+    assert gaps is not None
+    values = np.where(gaps, 0.0, np.asarray(value))
+    return values.astype(int) if (values == np.round(values)).all() else values
+
+
+def _refuse(call: Call, name: str) -> None:
+    values = np.asarray(call.arguments[name])
+    gaps = _missing_codes(values)
+    assert gaps is not None
+    check_each(f"The argument {name!r}", values, ~gaps, _FAULT, call.names_of(values), _REMEDY)
