@@ -54,7 +54,7 @@ def quick_key(rng: np.random.Generator) -> Array:
     """A key for any function of `jax.random`, with 64-bit JAX. It is JAX's slower kind if JAX takes no other."""
     define = private.DEFINE_GENERATOR.get_or(None)
     generator = "threefry2x32" if define is None else _generator(define)
-    return jax.random.wrap_key_data(rng.integers(2**32, size=2, dtype=np.uint32), impl=generator)
+    return jax.random.wrap_key_data(rng.integers(2**32, size=2, dtype=np.uint32), impl=generator)  # type: ignore[arg-type]
 
 
 def open_uniform(key: Array, shape: tuple[int, ...]) -> Array:

@@ -92,7 +92,7 @@ class _Reader(primitives.Messenger):
     def process_message(self, message: Message) -> None:
         kind, name = message["type"], message.get("name")
         if kind == "sample" and message.get(private.DONE_IN_LOOP) and not self._is_in_step:
-            raise hidden_loop(name)
+            raise hidden_loop(message["name"])
         admit(self.call, message)
         if is_scan(message):
             message["value"] = self._scan(Loop.of(message))

@@ -65,8 +65,10 @@ class _Step(primitives.Messenger):
     def process_message(self, message: Message) -> None:
         if self._is_reporting:
             message[private.DONE_IN_LOOP] = True  # A report has its site's name, and must not get its value.
-        elif message["type"] in ("param", "plate", "deterministic"):  # In a loop, `substitute` sees only samples.
+        elif message["type"] in ("param", "plate"):  # In a loop, `substitute` sees only samples.
             self._give(message)
+            message["stop"] = True
+        elif message["type"] == "deterministic":
             message["stop"] = True
 
     def take(self, site: Message) -> None:
