@@ -21,7 +21,7 @@ import scipy.sparse
 from numpyro.primitives import Messenger
 
 from ppl_em.backend import memory, private
-from ppl_em.errors import DataError
+from ppl_em.errors import DataError, quoted
 from ppl_em.inputs import conversion, dask_arrays, dask_stand_ins
 from ppl_em.models._notes import Notes, consulting
 
@@ -250,14 +250,14 @@ class Call:
                 is_huge = np.isfinite(array) & (np.abs(array) > _LARGEST_VALUE)
                 check_each(f"The argument {name!r}", array, ~is_huge, fault, self.names_of(array), remedy)
 
-    def check_any_seen(self) -> None:
-        """Look for an argument whose every cell is missing."""
+    def check_any_seen(self, sites: list[str]) -> None:
+        """Look for an argument that explains why nothing is observed at these sites."""
         for name in self.arguments:
             arrays = [array for holder, array in self._arrays() if holder == name]
             if arrays and all(conversion.has_missing(array) and np.isnan(array).all() for array in arrays):
                 raise DataError(
-                    f"Every cell of the argument {name!r} is missing, so there is nothing to fit. Pass at least one"
-                    " observed value."
+                    f"Every cell of {quoted(sites)} is missing, as the argument {name!r} holds only NaN. Pass at least"
+                    " one observed value."
                 )
 
     @property

@@ -99,7 +99,7 @@ def _program(call: Call, traced: list[Site], check_priors: bool) -> tuple[Progra
     tables += tuple(chains)
     for table in tables:
         if check_priors and not table.weights.any():
-            call.check_any_seen()
+            call.check_any_seen(list(table.observed))
             raise DataError(
                 f"Every cell of {quoted(list(table.observed))} is missing. Pass at least one observed value."
             )

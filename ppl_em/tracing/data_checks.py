@@ -50,7 +50,8 @@ def _check_columns(call: Call, observed: list[Site]) -> None:
     for site in observed:
         values = np.atleast_1d(observed_value(site))
         if (empty := np.isnan(values).reshape(len(values), -1).all(0)).any():
-            call.check_any_seen()
+            if empty.all():
+                call.check_any_seen([site.name])
             column = (call.names_of(values) or range(len(empty)))[empty.argmax()]
             raise DataError(f"Site {site.name!r} has no observed value in column {column!r}. Leave that column out.")
 

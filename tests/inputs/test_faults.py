@@ -21,9 +21,9 @@ def with_a_gap(values):
 
 
 def test_a_chain_with_nothing_observed():
-    with pytest.raises(em.DataError, match="Every cell of the argument 'y' is missing"):
+    with pytest.raises(em.DataError, match="the argument 'y' holds only NaN"):
         em.explain(dummy_first_state, np.full(60, np.nan))
-    with pytest.raises(em.DataError, match="Every cell of the argument 'x' is missing"):
+    with pytest.raises(em.DataError, match="the argument 'x' holds only NaN"):
         em.explain(models.hidden_markov, np.full(60, np.nan), 2)
 
 
