@@ -62,7 +62,7 @@ def missing(name: str, purpose: str) -> MissingName:
     library = name.partition(".")[0]
     return MissingName(
         f"{_TITLES[library]} {sys.modules[library].__version__} has no `{name}`, which ppl_em needs {purpose}. Install"
-        " the tested versions, which the project's constraints files list, with `pip install -c FILE jax numpyro`."
+        " the tested versions, with `pip install -c constraints.txt jax numpyro` in a clone of ppl_em."
     )
 
 
@@ -78,6 +78,8 @@ EVAL_JAXPR = Name("jax.core", "eval_jaxpr", "to run a loop, a custom derivative 
 EVAL_CONTEXT = Name("jax.core", "eval_context", "to find the domain of an `ExponentialFamily`")
 CONVERT_TYPE = Name("jax.extend.core.primitives", "convert_element_type_p", "to read a loop in single precision")
 DEFINE_GENERATOR = Name("jax.extend.random", "define_prng_impl", "to draw random numbers quickly")
+HMC = Name("numpyro.infer.hmc", "hmc", "to run NUTS")
+FIT_PARETO = Name("numpyro.infer.importance", "_fit_generalized_pareto", "to smooth importance weights")
 
 MASK = Member("numpyro.distributions.MaskedDistribution", "_mask", "to read a mask or a missing value")
 VALIDATE_ARGS = Member("numpyro.distributions.Distribution", "_validate_args", _TO_READ)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ppl_em.backend import Array, Arrays, jit_cold
+from ppl_em.backend import Array, Arrays, jit_cold, private
 from ppl_em.derive.terms import Sums
 from ppl_em.estep.kernels import Kernel
 from ppl_em.families.base import TINY, Family
@@ -83,7 +83,7 @@ def sum_squares(kernel: Kernel, origins: Origins, shard: Shard) -> list[Any]:
 
 def _library(array: Array) -> Any:
     """A sampler pools inside compiled code. Outside it, NumPy is quicker."""
-    return jnp if isinstance(array, jax.core.Tracer) else np
+    return jnp if private.is_traced(array) else np
 
 
 def _split(sums: Sums, size: int) -> list[Array]:

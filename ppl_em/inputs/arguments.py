@@ -33,12 +33,13 @@ _LARGEST_VALUE = np.finfo(np.float64).max ** 0.25  # Beyond this, the square of 
 
 
 class Integration(NamedTuple):
-    """Which continuous sites are hidden variables of the rows, and not parameters."""
+    """Which continuous sites are hidden variables of the rows, and how closely the hidden variables are summed out."""
 
     sites: frozenset[str] = frozenset()
     named: frozenset[str] = frozenset()  # Those of them that `latent=` names.
     fineness: int = 0  # How many times a quadrature has been given more nodes.
     axes: Mapping[str, int] = {}  # Where each site's units lay in the fitted data. A few new ones might not show that.
+    ranges: Mapping[str, int] = {}  # For each hidden count with no upper bound, how many of its values are summed.
 
 
 class Call:

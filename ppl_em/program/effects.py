@@ -17,7 +17,7 @@ from ppl_em.program.conditioning import unnested
 from ppl_em.program.program import Program
 from ppl_em.program.tables import Table
 from ppl_em.tracing.sites import Kind, Site
-from ppl_em.tracing.supports import is_real
+from ppl_em.tracing.supports import base_constraint, is_real
 
 _LOCATIONS = ("loc", "mean")
 _MAKE_POSITIVE = ("exp", "abs", "square", "cholesky", "log1p", "sqrt", "rsqrt")
@@ -38,7 +38,7 @@ class Effects(NamedTuple):
 def effects_of(program: Program) -> Effects:
     """The program must have all its priors."""
     sites = [program.sites[name] for name in program.latents]
-    spreads = {site.name: fitted_spreads(program, site) for site in sites if _size(site) > 1}
+    spreads = {site.name: fitted_spreads(program, site) for site in sites if _has_several_values(site)}
     random = {name: each for name, each in spreads.items() if each and not _is_of_components(program, name)}
     # A scale for each entry, as under a horseshoe prior, belongs to the spread of the effects.
     random = {name: each for name, each in random.items() if not any(name in other for other in random.values())}
@@ -89,6 +89,8 @@ def _is_of_components(program: Program, name: str) -> bool:
     levels = [level for table in program.tables for level in unnested(table)]
     if any(is_indexed_by_codes(name, level) for level in levels):
         return False
+    if not is_real(program.sites[name].support) and any(level.choices for level in levels):
+        return True  # Such as a covariance that all the components share.
     return any(_is_chosen(name, level) or _is_summed_by_hand(program.sites[name], level) for level in levels)
 
 
@@ -141,6 +143,12 @@ def _without_views(node: Node) -> Node:
     while node.kind in VIEWS:
         (node,) = node.inputs
     return node
+
+
+def _has_several_values(site: Site) -> bool:
+    """One covariance matrix is one value, and has no spread."""
+    num_axes = 2 if base_constraint(site.support).event_dim == 2 else 0
+    return math.prod(site.value.shape[: len(site.value.shape) - num_axes]) > 1
 
 
 def _size(site: Site) -> int:

@@ -18,6 +18,7 @@ from ppl_em.reading.grouping import Group, batch_of, group_along, group_by_hidde
 from ppl_em.reading.latents import NeedsIntegrating
 from ppl_em.reading.masks import filled
 from ppl_em.reading.missing_codes import blame_missing_codes, check_casts
+from ppl_em.tracing.counts import ranges_for
 from ppl_em.tracing.data_checks import check_constants
 from ppl_em.tracing.failures import BadIndex
 from ppl_em.tracing.handler import trace_sites
@@ -55,6 +56,9 @@ def with_named_latents(program: Program, names: Collection[str]) -> Program:
 def _read(call: Call, check_priors: bool) -> tuple[Program, list[TableBuilder]]:
     while True:
         call, traced = _traced(call)
+        if (ranges := ranges_for(traced)) != call.integration.ranges:
+            call = call.integrating(call.integration._replace(ranges=ranges))
+            continue
         try:
             return _program(call, traced, check_priors)
         except NeedsIntegrating as need:

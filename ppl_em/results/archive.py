@@ -14,7 +14,7 @@ from ppl_em.backend import memory
 from ppl_em.backend.files import replacing
 from ppl_em.errors import TooLarge
 
-FORMAT = 4
+FORMAT = 5
 _VERSION_ATTRIBUTE = "ppl_em_format"
 _GROUP = "ppl_em"
 
@@ -88,7 +88,7 @@ def encode(value: Any, arrays: list[np.ndarray]) -> Any:
     """As JSON, in which each array is its position in `arrays`."""
     if value is None or type(value) in (bool, int, float, str):
         return value
-    if isinstance(value, np.ndarray | np.generic | jax.Array):
+    if isinstance(value, np.ndarray | np.generic | jax.Array | complex):
         return _encode_array(value, arrays)
     if isinstance(value, range):
         return {"range": [value.start, value.stop, value.step]}
@@ -107,6 +107,9 @@ def _encode_array(value: Any, arrays: list[np.ndarray]) -> Any:
     is_text = array.dtype.kind == "U" or is_plain
     if array.dtype.kind in "Mm":
         return {"times": [array.dtype.str, _encode_array(array.view(np.int64), arrays)]}
+    if array.dtype.kind == "c":
+        parts = np.stack([array.real, array.imag], -1)
+        return {"complex": [isinstance(value, jax.Array), _encode_array(parts, arrays)]}
     if array.dtype.kind not in "biuf" and not is_text:
         raise Unstorable(f"array of {array.dtype}")
     kind = "jax" if isinstance(value, jax.Array) else "scalar" if isinstance(value, np.generic) else "numpy"
@@ -127,6 +130,10 @@ def _decode(value: Any, arrays: list[np.ndarray]) -> Any:
     ((kind, items),) = value.items()
     if kind == "times":
         return _decode(items[1], arrays).view(items[0])
+    if kind == "complex":
+        parts = _decode(items[1], arrays)
+        array = parts[..., 0] + 1j * parts[..., 1]
+        return jax.device_put(array) if items[0] else array
     if kind == "dict":
         return {_decode(key, arrays): _decode(item, arrays) for key, item in items}
     return range(*items) if kind == "range" else {"list": list, "tuple": tuple}[kind](_decode(i, arrays) for i in items)

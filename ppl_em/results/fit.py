@@ -30,6 +30,7 @@ from ppl_em.results.by_row import defined, likeliest, stacked
 from ppl_em.results.clusters import Clusters
 from ppl_em.results.outcome import Outcome
 from ppl_em.sampling import refinement
+from ppl_em.search.count_check import with_checked_ranges
 from ppl_em.search.quadrature_check import with_checked_quadrature
 from ppl_em.witness.witnessing import Witness
 
@@ -327,7 +328,7 @@ class Fit:
         if self._approximation.holds_all_rows and self._summarizing_site:
             raise UnsupportedModel(f"{self._summarizing_site} Each batch would have its own, so they cannot be joined.")
         batch = self._read(self._program, args, kwargs, self._program.call.incomplete)
-        batch = with_checked_quadrature(batch, self._approximation.params)
+        batch = _with_checked_sums(batch, self._approximation.params)
         return self._after_an_update(self._approximation.updated(batch), start)
 
     def _after_an_update(self, updated: Approximation, start: float) -> "Fit":
@@ -418,7 +419,7 @@ class Fit:
             Witness(program, with_priors=False).confirm(self.params, is_result=True)
         if not other_rows.have_same_rows(program, self._program) and self._summarizing_site:
             warn(f"{self._summarizing_site} These rows are scored by their own, and not the fitted one.", UserWarning)
-        return with_checked_quadrature(program, self._scored_by.params)
+        return _with_checked_sums(program, self._scored_by.params)
 
     @functools.cached_property
     def _summarizing_site(self) -> str:
@@ -441,3 +442,8 @@ def _unpickled(data: bytes) -> Fit:
     from ppl_em.results import loading  # Late, as it imports this module.
 
     return loading.unpickled(data)
+
+
+def _with_checked_sums(program: Program, values: HostArrays) -> Program:
+    """New rows may need a wider range for a count, or more nodes for an integral, than the fitted ones did."""
+    return with_checked_quadrature(with_checked_ranges(program, values), values)

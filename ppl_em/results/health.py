@@ -192,9 +192,9 @@ def _across_the_rows(values: np.ndarray, weights: np.ndarray, one_row: float) ->
     is_own = weights > (1 - _TIED_SHARE) * one_row
     if is_own.sum() < 2 or weights[is_own].sum() < _TIED_SHARE * weights.sum():
         return None
-    units = values.std(0)
     if not np.ptp(values[is_own], 0).all():  # A tie in one column is named as such.
         return None
+    units = values[is_own].std(0)
     _, lengths, axes = np.linalg.svd(np.linalg.qr((values[is_own] - values[is_own].mean(0)) / units, mode="r"))
     if len(lengths) == values.shape[1] and lengths[-1] > _NO_SPREAD * lengths[0]:
         return None

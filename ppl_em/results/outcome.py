@@ -10,6 +10,7 @@ from ppl_em.errors import Fault, quoted, warn
 from ppl_em.identification.findings import Identification
 from ppl_em.posterior.approximations import Approximation, Sampled, Solved
 from ppl_em.results import health
+from ppl_em.search.count_check import cut_short, doubts_of_draws
 from ppl_em.search.quadrature_check import unsettled
 
 
@@ -26,7 +27,7 @@ class Outcome:
         """With a warning of each reason to doubt them. `start` is by `time.perf_counter`."""
         if found.was_interrupted:
             warn(f"{method} was interrupted, and the fit has the {num_draws(found.chains.draws):,} draws made so far.")
-        for doubt in found.doubts:
+        for doubt in (*found.doubts, *doubts_of_draws(found.program, found.chains.draws)):
             warn(doubt)
         return cls(method, found, not (found.mixing.unmixed or found.was_interrupted), time.perf_counter() - start)
 
@@ -116,6 +117,8 @@ class Outcome:
             )
         if error := approximation.solution.quadrature_error:
             warn(unsettled(approximation.program, error))
+        if loss := approximation.solution.loss_of_range:
+            warn(cut_short(approximation.program, loss))
         if sites := approximation.solution.at_jumps:
             warn(
                 f"The log density jumps or ends near the fitted {quoted(list(sites))}, which gradients cannot see, so"

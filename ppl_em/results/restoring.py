@@ -107,7 +107,7 @@ def call_of(tree: Tree, model: Callable[..., Any]) -> Call:
     call.incomplete, call.responses = set(tree["incomplete"]), set(tree.get("responses", ()))
     call.indexes, call.notes = tree.get("indexes", {}), Notes(**tree.get("notes", {"first_priors": True}))
     integrated, named, fineness = tree.get("integration", ((), (), 0))
-    call.integration = Integration(frozenset(integrated), frozenset(named), fineness)
+    call.integration = Integration(frozenset(integrated), frozenset(named), fineness, ranges=tree.get("ranges", {}))
     return call
 
 

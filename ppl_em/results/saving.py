@@ -66,6 +66,7 @@ def _program_tree(approximation: Approximation, stored: Storing) -> Tree:
         "notes": dataclasses.asdict(call.notes),
         "responses": sorted(call.responses),
         "integration": (sorted(call.integration.sites), sorted(call.integration.named), call.integration.fineness),
+        "ranges": dict(call.integration.ranges),
         "incomplete": sorted(call.incomplete),
         "with_priors": [piece.site for piece in program.priors],
         "changes": [],

@@ -7,10 +7,20 @@ from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
-import numpyro.infer.importance
 from scipy.special import boxcox, logsumexp
 
-from ppl_em.backend import Array, Arrays, HostArrays, blas, concurrently, jit_cold, on_all_cores, progress, to_numpy
+from ppl_em.backend import (
+    Array,
+    Arrays,
+    HostArrays,
+    blas,
+    concurrently,
+    jit_cold,
+    on_all_cores,
+    private,
+    progress,
+    to_numpy,
+)
 from ppl_em.derive.terms import Sums
 from ppl_em.errors import FitError
 from ppl_em.estep.e_step import EStep
@@ -182,7 +192,7 @@ def smoothed(log_ratios: np.ndarray) -> tuple[np.ndarray, float]:
 
     Importing ArviZ takes longer than the rest of `refine`, so the tail is fitted by NumPyro, while that offers it.
     """
-    fit_tail = getattr(numpyro.infer.importance, "_fit_generalized_pareto", None)
+    fit_tail = private.FIT_PARETO.get_or(None)
     order, count = np.argsort(log_ratios), int(np.ceil(min(len(log_ratios) / 5, 3 * np.sqrt(len(log_ratios)))))
     log_weights = log_ratios - log_ratios.max()
     cutoff, tail = np.exp(log_weights[order[-count - 1]]), np.exp(log_weights[order[-count:]])

@@ -7,9 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpyro.infer.hmc import hmc
 
-from ppl_em.backend import Array, Arrays, HostArrays, jit_cold, jit_serial
+from ppl_em.backend import Array, Arrays, HostArrays, jit_cold, jit_serial, private
 from ppl_em.backend.randomness import quick_key
 from ppl_em.errors import FitError
 from ppl_em.posterior.approximations import Mode, Solved
@@ -76,7 +75,7 @@ def _potential(target: DerivedTarget, position: Array, root: Array) -> Callable[
 
 @functools.lru_cache(maxsize=8)
 def _kernel(num_warmup: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
-    initialize, transition = hmc(potential_fn_gen=_potential, algo="NUTS")
+    initialize, transition = private.HMC.get()(potential_fn_gen=_potential, algo="NUTS")
 
     def begin(key: Array, offset: Array, arguments: tuple[Any, ...]) -> Any:
         options = {"step_size": 0.5, "trajectory_length": None, "max_tree_depth": _MAX_TREE_DEPTH}

@@ -30,6 +30,11 @@ def absorb(earlier: Solution, batch: Program) -> Solution:
             f"{quoted(sites)} have no sufficient statistics, so earlier rows cannot be let go. Fit all the rows at"
             " once, with init_params=fit.params."
         )
+    if (ranges := batch.call.integration.ranges) != earlier.derivation.program.call.integration.ranges:
+        raise UnsupportedModel(
+            f"These rows need the count {quoted(list(ranges))} summed over a wider range than the earlier rows were."
+            " Fit all the rows at once, with init_params=fit.params."
+        )
     derivation, settings = extended(earlier.derivation, batch), earlier.settings
     e_step = EStep(derivation, settings.operation)
     e_step.memory = _memory(earlier, derivation.problem.row_terms, e_step.blank)

@@ -16,6 +16,7 @@ from ppl_em.loop.run import Run
 from ppl_em.loop.vanishing import vanished
 from ppl_em.mstep.bound import State, Statistics, central_point
 from ppl_em.program.program import Program
+from ppl_em.search.count_check import wider_if_needed
 from ppl_em.search.multistart import Mismatch, Search
 from ppl_em.search.quadrature_check import QuadratureCheck, scans, shows_several_peaks, with_fineness
 from ppl_em.starts.arena import Arena
@@ -38,6 +39,7 @@ class Solution:
     was_interrupted: bool = False
     at_jumps: Sequence[str] = ()  # Sites that gradients may have left short of an optimum.
     quadrature_error: float = 0.0  # Of the log likelihood, if the most nodes leave more than is allowed.
+    loss_of_range: float = 0.0  # The same, if the widest range of a hidden count does.
     vanished: HostArrays = field(default_factory=dict)  # For each site with variances that are best at zero, which.
 
     def point(self) -> HostArrays:
@@ -47,6 +49,19 @@ class Solution:
 
 @blas.single_threaded()
 def solve(program: Program, variational: Collection[str], settings: Settings, rng: np.random.Generator) -> Solution:
+    solution = _with_these_ranges(program, variational, settings, rng)
+    while program.call.integration.ranges and not solution.was_interrupted:
+        wider, loss = wider_if_needed(solution.derivation.program, solution.point())
+        if wider is None or not settings.tol:
+            return replace(solution, loss_of_range=loss)
+        # The narrow range may have held the search at its edge, so it is begun afresh.
+        solution = _with_these_ranges(wider, variational, settings, rng)
+    return solution
+
+
+def _with_these_ranges(
+    program: Program, variational: Collection[str], settings: Settings, rng: np.random.Generator
+) -> Solution:
     if not program.has_quadrature:
         return _with_these_nodes(program, variational, settings, rng)
     if not scans(program) and shows_several_peaks(program):

@@ -30,7 +30,8 @@ class Partitions:
         features = np.where(known, features, 0.0)
         centre = self.weights @ features / np.maximum(self.weights @ known, 1e-300)
         features = np.where(known, features - centre, 0.0)
-        spread = np.sqrt(self.weights @ features**2)
+        with np.errstate(over="ignore"):  # Data of such a size get an error that names them when the start fails.
+            spread = np.sqrt(self.weights @ features**2)
         varies = spread > 1e-14 * np.abs(centre)
         self.standardized = features.compress(varies, 1) / spread[varies] if varies.any() else features[:, :1]
         self._units = spread[varies] if varies.any() else np.ones(1)

@@ -71,8 +71,10 @@ def describe(message: Message) -> Site[Array]:
         arguments=numpyro_validation.constrained_arguments(base),
     )
     if kind is Kind.ASSIGNMENT:
-        choices = base.enumerate_support(False).reshape(-1)
-        return replace(site, choices=choices, piece=pieces.assignment_piece(name, distribution, value, len(choices)))
+        is_cut = "lowest" in message
+        choices = message["lowest"] if is_cut else base.enumerate_support(False).reshape(-1)
+        piece = pieces.assignment_piece(name, distribution, value, len(choices))
+        return replace(site, choices=choices, is_cut=is_cut, piece=piece)
     total = pieces.total_piece(name, distribution, value, batch)
     if total is not None and kind is Kind.INTEGRATED:
         raise UnsupportedModel(

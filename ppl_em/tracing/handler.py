@@ -21,6 +21,7 @@ from ppl_em.inputs.arguments import Call
 from ppl_em.tracing import pieces
 from ppl_em.tracing.admission import Message, admit, is_fixed, is_scan
 from ppl_em.tracing.blocked import BlockedDraws, hidden_loop
+from ppl_em.tracing.counts import is_unbounded_count, summed_values
 from ppl_em.tracing.data_checks import check_size
 from ppl_em.tracing.describing import describe
 from ppl_em.tracing.failures import after_site, record_model
@@ -173,7 +174,9 @@ class _Reader(primitives.Messenger):
             return Kind.FIXED if is_fixed(message) else Kind.OBSERVED
         shape, discrete = distribution.shape(message["kwargs"].get("sample_shape", ())), distribution.is_discrete
         base = pieces.unwrapped(distribution)
-        if discrete and not (base.has_enumerate_support and base.event_dim == 0):
+        if discrete and is_unbounded_count(base):
+            message["lowest"] = summed_values(name, base, self.call.integration.ranges)
+        elif discrete and not (base.has_enumerate_support and base.event_dim == 0):
             raise UnsupportedModel(
                 f"Site {name!r} is an unobserved {pieces.label_of(base)}, whose values cannot be listed and summed"
                 " out. Observe it, or draw it from a Categorical over the values that it can take."

@@ -44,6 +44,7 @@ class Site(Generic[Leaf]):
     piece: Piece[Leaf] | None = None
     is_total: bool = static(default=False)  # Whether its `log_prob` has summed over some of its batch.
     choices: Leaf | None = None  # The values that an assignment can take.
+    is_cut: bool = static(default=False)  # Whether those are only the lowest of endlessly many.
     hidden: "Site[Leaf] | None" = None  # The assignment inside a mixture distribution,
     components: tuple[Piece[Leaf], ...] = ()  # and the site's density given that assignment.
     moments: tuple[Leaf, Leaf] | None = None  # The prior's mean and variance.

@@ -90,7 +90,8 @@ class Hearing:
             if any((gap > tolerance * size).any() for gap, size in gaps.values()):
                 # An ill-conditioned density is known only as well as it withstands the rounding of its inputs.
                 rounded = self._gaps(program, recorded, drawn, hear(given | _rounded(rng, program, values)))
-                noise = {s: np.nan_to_num(np.abs(rounded[s][0] - gap), posinf=0) for s, (gap, _) in gaps.items()}
+                with np.errstate(invalid="ignore"):
+                    noise = {s: np.nan_to_num(np.abs(rounded[s][0] - gap), posinf=0) for s, (gap, _) in gaps.items()}
                 differing |= {s for s, (gap, size) in gaps.items() if (gap > tolerance * size + noise[s].max()).any()}
         return Verdict(sorted(differing), invalid or [])
 
