@@ -51,6 +51,14 @@ def guarded_root(y):
     sample("y", dist.Normal(jnp.where(mean > 100, jnp.sqrt(mean - 100), mean), 1.0).expand([len(y)]), obs=y)
 
 
+def counted(metres, seen):
+    """The model of format_5.nc, which has a hidden count, and a covariate that had to be centred."""
+    b = sample("b", dist.Normal(0.0, 30.0).expand([2]).to_event(1))
+    with plate("pond", len(seen)):
+        number = sample("number", dist.Poisson(jnp.exp(b[0] + b[1] * metres)))
+        sample("seen", dist.Binomial(number, 0.5), obs=seen)
+
+
 def batch(index):
     y, group = FAITHFUL[68 * index : 68 * (index + 1), 0].copy(), (np.arange(68) + index) % (3 if index == 1 else 2)
     y[5] = np.nan
@@ -114,6 +122,25 @@ def test_format_1_keeps_the_first_priors_of_the_shipped_programs(tmp_path):
     assert em.EM(dirichlet_process_mixture, init_params=fit.params).run(KEY, FAITHFUL, 2).num_starts == 1
     updated = em.load(SAMPLES / "format_1_regression.nc", regression_mixture)
     assert updated.update(np.array([1.0, 5.0]), np.array([2.0, 5.0]), 2).objective == pytest.approx(-96.694372)
+
+
+def test_format_5_keeps_the_range_of_a_count_and_the_centring_of_a_covariate():
+    fit = em.load(SAMPLES / "format_5.nc", counted)
+    assert fit.responsibilities().shape == (20, 128)
+    # The values seen are Poisson too, so the posterior is that of a Poisson regression.
+    metres = np.linspace(9000.0, 11000.0, 20)
+    design, rates = np.column_stack([np.ones(20), metres]), np.exp(fit.params["b"][0] + fit.params["b"][1] * metres) / 2
+    covariance = np.linalg.inv(design.T * rates @ design + np.eye(2) / 900)
+    np.testing.assert_allclose(np.cov(fit.get_samples(KEY, 4000)["b"].T), covariance, rtol=0.1)
+
+
+def test_a_complex_argument_is_saved(tmp_path):
+    def phases(waves, y):
+        sample("y", dist.Normal((sample("size", dist.Normal()) * waves).real, 1.0), obs=y)
+
+    fit = em.EM(phases).run(KEY, np.exp(1j * FAITHFUL[:, 1]), FAITHFUL[:, 0])
+    fit.save(tmp_path / "phases.nc")
+    np.testing.assert_allclose(em.load(tmp_path / "phases.nc", phases).log_likelihood(), fit.log_likelihood())
 
 
 def test_format_2_keeps_how_the_model_was_differentiated():
