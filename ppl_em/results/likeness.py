@@ -13,7 +13,7 @@ import numpyro.distributions as dist
 from numpyro import handlers
 
 from ppl_em.inputs.arguments import Call
-from ppl_em.tracing import admission, loops, numpyro_validation
+from ppl_em.tracing import admission, numpyro_validation
 from ppl_em.tracing.admission import Message
 
 
@@ -62,7 +62,7 @@ class _Outliner(handlers.substitute):
         self.outline = _Outline({}, set(), set())
 
     def process_message(self, message: Message) -> None:
-        if loops.is_scan(message):
+        if admission.is_scan(message):
             self.has_met_scan = True
             step, *others = message["args"]
             # Each step hands on the carry that it got, because `lax.scan` refuses one whose type changes.
