@@ -21,7 +21,7 @@ from ppl_em.posterior.variational import Variational
 from ppl_em.program.program import Program
 from ppl_em.reading.reader import read, with_named_latents
 from ppl_em.results.fit import Fit
-from ppl_em.results.outcome import Outcome
+from ppl_em.results.outcome import Outcome, warn_of_inexact_sums
 from ppl_em.sampling import gibbs, nuts
 from ppl_em.sampling.running import Sample, Schedule, run_chains
 from ppl_em.search.joint_modes import warn_of_effects
@@ -175,6 +175,7 @@ class _MarkovChain:
             name, first.was_interrupted = "EM" if isinstance(first, Mode) else "VBEM", True
             warn(f"{method} was interrupted before its first draw, so this is the fit by {name} that was to start it.")
             return Outcome(name, first, False, time.perf_counter() - start)
+        warn_of_inexact_sums(first)
         return Outcome.of_chains(method, found, start)
 
     def _chains(self, first: Solved, rng: np.random.Generator) -> Chains:

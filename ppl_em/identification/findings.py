@@ -44,7 +44,7 @@ class Identification:
         self._with_priors = {piece.site for piece in self._program.priors}
 
     @functools.cached_property
-    def is_due(self) -> bool:
+    def could_find_a_fault(self) -> bool:
         """Whether it could find a fault. With priors on all the sites, only two kinds mislead."""
         program = self._program
         if not (self._applies and self._fitted.holds_all_rows and isinstance(self._fitted, Solved)):
@@ -59,10 +59,10 @@ class Identification:
     def is_quick(self) -> bool:
         """Whether it takes little time beside the fit."""
         of_fit = self._fitted.num_steps * max(len(self._fitted.starts), 1) * self._program.cells_per_pass
-        return self.is_possible and self._work(self._sample) <= max(_WORK_OF_ANY_FIT, _SHARE_OF_A_FIT * of_fit)
+        return self.is_within_limits and self._work(self._sample) <= max(_WORK_OF_ANY_FIT, _SHARE_OF_A_FIT * of_fit)
 
     @property
-    def is_possible(self) -> bool:
+    def is_within_limits(self) -> bool:
         """Whether it takes no more than about a minute."""
         if not (self._applies and self._sites):
             return True
@@ -70,7 +70,7 @@ class Identification:
 
     @functools.cached_property
     def findings(self) -> Findings:
-        if not (self._applies and self._num_coordinates and self.is_possible):
+        if not (self._applies and self._num_coordinates and self.is_within_limits):
             return Findings()
         near = Neighbourhood(self._program, self._fitted.params, self._sites)
         slopes = near.slopes(near.density_of([self._sample], by_component=False), is_central=False)
@@ -80,6 +80,7 @@ class Identification:
         of_design = self._symmetries(near, flat)
         if not self._fitted.holds_all_rows:  # Earlier rows may have told what these cannot.
             return Findings(of_design.shape[1])
+        # Both bases are orthonormal, so a direction's part in the symmetries has a length of 0 or 1.
         ridges = flat.basis @ null_space(of_design.T @ flat.basis, 0.5)
         faults = [wording.of_ridges(near, ridges), wording.of_unused(near, flat)]
 
@@ -164,8 +165,11 @@ class Identification:
         """
         found = [flat.basis[:, :0]]
         for name in near.coordinates.names if flat.basis.size else ():
-            is_variance = self._program.has_integrals and domain_of(self._program.sites[name]) is Domain.POSITIVE
-            if not (is_variance or suspects.has_collinear_covariates(self._program, [name], with_intercept=False)):
+            site = self._program.sites[name]
+            is_variance = self._program.has_integrals and domain_of(site) is Domain.POSITIVE
+            # A vector may hold an intercept beside its slopes. A softmax's matrix of slopes has a shift by design.
+            may_hold_intercept = len(site.value.shape) == 1
+            if not (is_variance or suspects.has_collinear_covariates(self._program, [name], may_hold_intercept)):
                 found.append(flat.within(near.coordinates.select([name])))
         return np.hstack(found)
 

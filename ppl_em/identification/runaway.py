@@ -8,8 +8,8 @@ import numpy as np
 from ppl_em.identification.flat import Flat, null_space
 from ppl_em.identification.sensitivity import Neighbourhood
 
-# In log likelihood. Going further out costs under the first, and coming all the way back costs over the second.
-_LEVEL, _STEEP = 0.02, 0.1
+_MOST_LOSS_GOING_OUT = 0.02  # Of log likelihood, when a runaway goes further.
+_LEAST_LOSS_COMING_BACK = 0.1  # The same, when it comes all the way back.
 _LEAST_SLOPE = 0.03  # A direction whose rows' slopes have less than this length is tried.
 _FAR = 5.0  # Of a logarithm or a logit.
 _STRIDE = np.log(4.0)
@@ -27,7 +27,7 @@ class Runaway(NamedTuple):
 def separation(
     near: Neighbourhood, slopes: np.ndarray, chosen: np.ndarray, flat: Flat, log_likelihood: LogLikelihood
 ) -> Runaway | None:
-    """Of the `chosen` coordinates, which may run away together.
+    """Find `chosen` coordinates that run to infinity together.
 
     The rows' `slopes` are for a doubling of each coordinate, and their squares sum to the information.
     """
@@ -39,16 +39,18 @@ def separation(
     top, is_far = log_likelihood(near.position), np.zeros(len(step), bool)
     for index in np.flatnonzero(np.abs(step) > _LEAST_SLOPE * near.reach):
         alone = np.where(np.arange(len(step)) == index, step, 0.0)
-        is_far[index] = log_likelihood(near.position - alone) < top - _STEEP
+        is_far[index] = log_likelihood(near.position - alone) < top - _LEAST_LOSS_COMING_BACK
     step, count = _level_step(near, slopes, is_far, flat)
-    is_steep = step.any() and log_likelihood(near.position - step) < top - _STEEP
-    return Runaway(step, count) if is_steep and log_likelihood(near.position + step) > top - _LEVEL else None
+    is_steep = step.any() and log_likelihood(near.position - step) < top - _LEAST_LOSS_COMING_BACK
+    return (
+        Runaway(step, count) if is_steep and log_likelihood(near.position + step) > top - _MOST_LOSS_GOING_OUT else None
+    )
 
 
 def at_an_edge(
     near: Neighbourhood, chosen: np.ndarray, of_sample: LogLikelihood, of_all_rows: LogLikelihood
 ) -> Runaway | None:
-    """Of the `chosen` constrained coordinates, each by itself.
+    """Find `chosen` constrained coordinates that each run to an edge of their support.
 
     Their slopes are not used, as a density with a dispersion near infinity is mostly rounding error over a short step.
     """
@@ -64,9 +66,9 @@ def _is_at_an_edge(position: np.ndarray, outwards: np.ndarray, log_likelihood: L
     top = log_likelihood(position)
 
     def is_level(strides: float) -> bool:
-        return log_likelihood(position + strides * _STRIDE * outwards) > top - _LEVEL
+        return log_likelihood(position + strides * _STRIDE * outwards) > top - _MOST_LOSS_GOING_OUT
 
-    is_steep = log_likelihood(position * (outwards == 0)) < top - _STEEP
+    is_steep = log_likelihood(position * (outwards == 0)) < top - _LEAST_LOSS_COMING_BACK
     # Further out the rounding may be worse still. A long level stretch inwards then shows how far it has come.
     return is_steep and is_level(-1) and (is_level(1) or is_level(-3))
 

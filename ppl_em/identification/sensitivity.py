@@ -112,7 +112,7 @@ class Neighbourhood:
             taken, step = step, self._limited(index, step * _CHANGE / max(share, _CHANGE**2))
             if step == taken:
                 break
-        return taken, change * (share > _LEAST_CHANGE)
+        return taken, change if share > _LEAST_CHANGE else np.zeros_like(change)
 
     def _limited(self, index: int, step: float) -> float:
         return min(step, _LONGEST_BOUNDED_STEP) if self.is_bounded[index] else step

@@ -43,10 +43,11 @@ def has_collinear_covariates(program: Program, sites: list[str], with_intercept:
     """Whether some of the covariates that multiply these sites add nothing to the others."""
     for level in (level for table in program.tables for level in unnested(table)):
         outputs = [piece.log_prob for piece in level.pieces]
-        matrices = [values_of(covariate, level) for covariate in covariates_among(outputs, level, sites)]
+        matrices = values_of(covariates_among(outputs, level, sites), level)
         for length in {len(each) for each in matrices}:
             design = np.nan_to_num(np.hstack([each for each in matrices if len(each) == length]), posinf=0, neginf=0)
-            if design.shape[1] < length and _is_collinear(design, with_intercept):
+            is_of_rows = length == level.num_rows > 1
+            if _is_collinear(design, with_intercept) if design.shape[1] < length else is_of_rows:
                 return True
     return False
 

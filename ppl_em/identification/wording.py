@@ -48,7 +48,7 @@ def of_unused(near: Neighbourhood, flat: Flat) -> Fault | None:
     if not is_arbitrary.any():
         return None
     return Fault(
-        f"no row depends on {_named(near, is_arbitrary)}, so what is given for that is no estimate",
+        f"no row depends on {_named(near, is_arbitrary)}, so its reported value is arbitrary",
         "Leave out columns of zeros, and levels that have no rows.",
     )
 

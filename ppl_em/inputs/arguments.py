@@ -37,7 +37,7 @@ class Integration(NamedTuple):
 
     sites: frozenset[str] = frozenset()
     named: frozenset[str] = frozenset()  # Those of them that `latent=` names.
-    fineness: int = 0  # How many times a quadrature has been given more nodes.
+    fineness: int = 0  # Which rule the quadratures use, as `local.quadrature.quadrature` numbers them.
     axes: Mapping[str, int] = {}  # Where each site's units lay in the fitted data. A few new ones might not show that.
     ranges: Mapping[str, int] = {}  # For each hidden count with no upper bound, how many of its values are summed.
 

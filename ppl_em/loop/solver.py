@@ -35,7 +35,7 @@ class Solver:
     centre: np.ndarray  # Of the numerical coordinates,
     spread: np.ndarray  # with a guess at how far they may lie from it,
     bounded: np.ndarray  # and whether they stand for constrained values.
-    calm: np.ndarray  # Another centre, for when the first would saturate a link. Mostly it is the same.
+    unsaturated: np.ndarray  # Another centre, for when the first would saturate a link. Mostly it is the same.
     meter: Meter = field(default_factory=Meter)
 
     @classmethod
@@ -43,14 +43,14 @@ class Solver:
         sites = [derivation.program.sites[name] for name in derivation.numerical_sites()]
         given = {name: derivation.point[name] for name in derivation.block_sites}
         centre, spread = typical(sites, given) if sites else np.zeros((2, 0))
-        coordinates, calm = derivation.problem.numerical.coordinates, centre
+        coordinates, unsaturated = derivation.problem.numerical.coordinates, centre
         bounded = coordinates.select([site.name for site in sites if not is_real(site.support)])
         if units := derivation.units:
             has_prior = coordinates.select([piece.site for piece in derivation.program.priors])
-            calm = units.calm_point(coordinates, centre)
+            unsaturated = units.unsaturated_point(coordinates, centre)
             spread = units.spreads(coordinates, spread, has_prior | bounded)
-        centre, calm = (np.asarray(coordinates.from_sites_own(each)) for each in (centre, calm))
-        return cls(derivation, jax.device_put(derivation.problem), centre, spread, bounded, calm)
+        centre, unsaturated = (np.asarray(coordinates.from_sites_own(each)) for each in (centre, unsaturated))
+        return cls(derivation, jax.device_put(derivation.problem), centre, spread, bounded, unsaturated)
 
     @property
     def scale(self) -> np.ndarray:

@@ -13,9 +13,10 @@ def is_a_count(program: Program, table: Table, name: str) -> bool:
     if name not in program.sites:  # It is a mixture distribution's own.
         return False
     piece, count = program.sites[name].piece, len(np.unique(table.choices[name]))
+    lengths = {length for site in program.unknowns.values() for length in site.value.shape}
     if piece is not None and piece.label not in _OF_LABELS:
-        return True
-    has_an_entry_for_each = any({count, count - 1} & {*site.value.shape} for site in program.unknowns.values())
+        return program.sites[name].is_cut or count not in lengths  # A genotype, say, may have a mean for each value.
+    has_an_entry_for_each = count in lengths or count - 1 in lengths
     return count > max(2, len(program.unknowns)) and not has_an_entry_for_each
 
 

@@ -21,6 +21,7 @@ from ppl_em.tracing.supports import base_constraint, is_real
 
 _LOCATIONS = ("loc", "mean")
 _MAKE_POSITIVE = ("exp", "abs", "square", "cholesky", "log1p", "sqrt", "rsqrt")
+_CELLS_OF_ANY_TABLE = 20
 _FILLS = ("concatenate", "dynamic_update_slice", "scatter", "scatter-add", "select_n")
 
 
@@ -102,6 +103,20 @@ def is_indexed_by_codes(name: str, table: Table) -> bool:
     return any(node.inputs[1].sources and node.inputs[1].sources <= columns for node in gathers)
 
 
+def is_picked_by_indicators(name: str, table: Table) -> bool:
+    """Whether each row of a plain table takes one entry of the site by a row of indicators, as in `Z @ u`."""
+    nodes = ancestry([piece.log_prob for piece in table.pieces], lambda node: name not in node.sources)
+    for product in (node for node in nodes if node.kind == "dot_general" and name in node.sources):
+        for factor in product.inputs:
+            if len(factor.sources) == 1 and factor.sources <= table.columns.keys():
+                (column,) = factor.sources
+                cells = table.columns[column][table.typical_rows]
+                is_binary = cells.ndim == 2 and cells.shape[1] > 1 and np.isin(cells, (0, 1)).all()
+                if is_binary and (cells.sum(1) == 1).all():
+                    return True
+    return False
+
+
 def _is_chosen(name: str, table: Table) -> bool:
     """Whether an assignment chooses among the site's entries, or the site gives its weights."""
     known = {*table.choices, *table.columns}
@@ -116,14 +131,16 @@ def _is_summed_by_hand(site: Site, table: Table) -> bool:
     """Whether the site has an entry for each term of a row's logarithm of a sum."""
     rows = [piece.log_prob for piece in table.pieces if site.name in piece.log_prob.sources]
     counts = {log_terms(node).shape[0] for node in rows if math.prod(node.shape) == 1}
-    return not (counts - {1}).isdisjoint(site.value.shape)
+    return any(count > 1 and count in site.value.shape for count in counts)
 
 
 def _fills_cells(program: Program, name: str) -> bool:
     """Whether the site's entries are put among known real values, as by `x.at[missing].set(imputed)`."""
+    # A small matrix that is built from parameters and constants is no table of data.
+    least_cells = min([_CELLS_OF_ANY_TABLE, *(table.num_rows for table in program.tables if table.num_rows > 1)])
     densities = [site.piece.log_prob for site in program.sites.values() if site.piece and site.name != name]
     for node in ancestry(densities, lambda node: name not in node.sources):
-        if node.kind in _FILLS and node.sources == {name}:
+        if node.kind in _FILLS and node.sources == {name} and math.prod(node.shape) >= least_cells:
             parts = [_without_views(each) for each in node.inputs if each.dtype.kind == "f"]
             is_plain = all(degree(part, [name]) <= 1 for part in parts)
             if is_plain and any(map(_is_data, parts)):

@@ -1,11 +1,15 @@
 """Which of a program's sites have a value for each group of rows."""
 
+import itertools
+
 import jax
 import numpy as np
 
 from ppl_em.program.conditioning import unnested
-from ppl_em.program.effects import is_indexed_by_codes
+from ppl_em.program.effects import is_indexed_by_codes, is_picked_by_indicators
 from ppl_em.program.program import Program
+
+_MOST_COLUMNS = 64  # Of an argument in which codes are looked for.
 
 
 def hidden_by_group(program: Program) -> list[str]:
@@ -17,7 +21,8 @@ def hidden_by_group(program: Program) -> list[str]:
 def parameters_by_group(program: Program) -> list[str]:
     """The fitted sites of which each row takes an entry by its code."""
     levels = [level for table in program.tables for level in unnested(table)]
-    return [name for name in program.unknowns if any(is_indexed_by_codes(name, level) for level in levels)]
+    tests = list(itertools.product((is_indexed_by_codes, is_picked_by_indicators), levels))
+    return [name for name in program.unknowns if any(is_by_group(name, level) for is_by_group, level in tests)]
 
 
 def has_group_codes(program: Program) -> bool:
@@ -27,6 +32,14 @@ def has_group_codes(program: Program) -> bool:
     for owner in owners:
         for array in (each for each in arrays if len(each) == len(owner)):
             columns = array.reshape(len(owner), -1)
-            if (columns == owner[:, None]).all(0).any() or (columns == owner[:, None] + 1).all(0).any():
+            if any(_labels_the_groups(column, owner) for column in columns.T[:_MOST_COLUMNS]):
                 return True
     return False
+
+
+def _labels_the_groups(values: np.ndarray, owner: np.ndarray) -> bool:
+    """Whether the values are the same within each group and differ between groups, as codes and names do."""
+    _, firsts, places = np.unique(owner, return_index=True, return_inverse=True)
+    if values.dtype.kind == "f" and (values % 1 != 0).any():  # A measurement of each group is no label.
+        return False
+    return bool((values == values[firsts][places]).all()) and len(set(values[firsts].tolist())) == len(firsts)

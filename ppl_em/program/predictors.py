@@ -10,6 +10,7 @@ from ppl_em.graph.nodes import Node, ancestry, fold, rewritten, sources_of
 from ppl_em.program.conditioning import unnested
 from ppl_em.program.program import Program
 from ppl_em.program.tables import Table
+from ppl_em.rows.subsets import extremes
 
 _PRODUCTS = ("mul", "div", "dot_general")
 _INSPECTED_ROWS = 2048
@@ -35,7 +36,7 @@ def predictors_in_odd_units(program: Program) -> list[Predictors]:
     found = []
     for table, nodes in zip([*levels, None], outputs, strict=True):
         covariates = covariates_among(nodes, table, program.unknowns)
-        if not all(_is_ordinary(values_of(covariate, table)) for covariate in covariates):
+        if not all(map(_is_ordinary, values_of(covariates, table))):
             found.append(Predictors(_last_linear(nodes, covariates, table, program.unknowns), table))
     return [each for each in found if each.nodes]
 
@@ -57,13 +58,15 @@ def covariates_among(outputs: list[Node], table: Table | None, unknowns: Collect
     return list(found)
 
 
-def values_of(covariate: Node, table: Table | None) -> np.ndarray:
-    """A covariate as (rows, features), on some of the rows if they are many."""
-    if table is None or covariate.name is None:
-        values = np.atleast_1d(np.squeeze(fold(covariate)))
-    else:
-        values = table.columns[covariate.name][:: table.num_rows // _INSPECTED_ROWS + 1]
-    return values.reshape(len(values), -1)
+def values_of(covariates: list[Node], table: Table | None) -> list[np.ndarray]:
+    """Each covariate as (rows, features). Of many rows it takes some, with the extremes that show a rare indicator."""
+    columns = {each: table.columns[each.name] for each in covariates if table and each.name}
+    if table and columns and table.num_rows > _INSPECTED_ROWS:
+        random = np.random.default_rng(0).integers(table.num_rows, size=_INSPECTED_ROWS)
+        rows = np.unique(np.concatenate([random, *map(extremes, columns.values())]))
+        columns = {covariate: column[rows] for covariate, column in columns.items()}
+    found = [columns[each] if each in columns else np.atleast_1d(np.squeeze(fold(each))) for each in covariates]
+    return [values.reshape(len(values), -1) for values in found]
 
 
 def _observed_columns(table: Table | None) -> set[str]:

@@ -35,7 +35,7 @@ class Units:
     """What the covariates say of the coordinates of the sites that are in their predictors."""
 
     coordinates: Coordinates
-    calm: np.ndarray  # A point at which no predictor is large. It is the priors' centre, if that will do.
+    unsaturated: np.ndarray  # A point at which no predictor is large. It is the priors' centre, if that will do.
     jacobian: np.ndarray  # (predictors, coordinates), at that point.
     is_linear: np.ndarray  # For each coordinate, whether its column is the same elsewhere.
     is_bounded: np.ndarray
@@ -56,12 +56,12 @@ class Units:
         (moving,) = np.nonzero(coordinates.select(_smallest({s.name: math.prod(free_shape(s)) for s in sites})))
         function = _Function(coordinates, tuple(_Part.of(each, len(moving)) for each in predictors), moving)
 
-        calm = _calmed(function, typical(sites, {})[0], is_bounded)
-        elsewhere = calm + np.random.default_rng(0).uniform(0.1, 0.5, len(calm))
+        unsaturated = _with_small_predictors(function, typical(sites, {})[0], is_bounded)
+        elsewhere = unsaturated + np.random.default_rng(0).uniform(0.1, 0.5, len(unsaturated))
         # A latent of 1 leaves the slopes that multiply it in the Jacobian.
-        jacobian, other = (function.at(point, latents=1.0)[1] for point in (calm, elsewhere))
+        jacobian, other = (function.at(point, latents=1.0)[1] for point in (unsaturated, elsewhere))
         is_linear = np.abs(jacobian - other).max(0) <= 1e-9 * np.abs(jacobian).max(0)
-        return cls(coordinates, calm, jacobian, is_linear, is_bounded)
+        return cls(coordinates, unsaturated, jacobian, is_linear, is_bounded)
 
     def centring(self, coordinates: Coordinates, groups: Sequence[Collection[str]]) -> Coordinates:
         """The coordinates, sheared so that each slope moves its intercept too. Only sites in one group are mixed."""
@@ -77,15 +77,18 @@ class Units:
             return coordinates
         return replace(coordinates, shear=Shear.of(theirs[mixed], matrix[np.ix_(mixed, mixed)]))
 
-    def calm_point(self, coordinates: Coordinates, centre: np.ndarray) -> np.ndarray:
-        """`centre`, which is not sheared, with the sites that are in predictors moved to their calm point."""
+    def unsaturated_point(self, coordinates: Coordinates, centre: np.ndarray) -> np.ndarray:
+        """`centre`, which is not sheared, with the sites that are in predictors moved to their unsaturated point."""
         own, theirs = self._shared_with(coordinates)
         found = centre.copy()
-        found[theirs] = self.calm[own]
+        found[theirs] = self.unsaturated[own]
         return found
 
     def spreads(self, coordinates: Coordinates, spread: np.ndarray, has_prior: np.ndarray) -> np.ndarray:
-        """`spread`, rescaled for each slope whose covariate is not of ordinary size. A prior's is never widened."""
+        """`spread`, rescaled for each slope whose covariate is not of ordinary size.
+
+        A prior's spread is never widened, nor is that of a coordinate such as a logarithm, whose effect is not linear.
+        """
         own, theirs = self._shared_with(coordinates)
         jacobian = np.zeros((len(self.jacobian), coordinates.size))
         jacobian[:, theirs] = self.jacobian[:, own]
@@ -93,9 +96,13 @@ class Units:
             jacobian[:, shear.among] = jacobian[:, shear.among] @ shear.matrix
         largest = np.abs(jacobian).max(0)
         rescaled = ORDINARY_FACTOR / 2 / np.where(largest > 0, largest, 1.0)
-        is_large = largest > ORDINARY_FACTOR
-        is_small = (largest > 0) & (largest < 1 / ORDINARY_FACTOR) & ~has_prior
-        return np.where(is_large, np.minimum(spread, rescaled), np.where(is_small, rescaled, spread))
+        is_linear = np.zeros(coordinates.size, bool)
+        is_linear[theirs] = self.is_linear[own]
+        is_small = (largest > 0) & (largest < 1 / ORDINARY_FACTOR) & is_linear & ~has_prior
+        # An intercept with a vague prior must keep in step with the slopes that are narrowed here.
+        widest = np.where(largest > ORDINARY_FACTOR, rescaled, ORDINARY_FACTOR * rescaled)
+        narrowed = np.where(largest > 0, np.minimum(spread, widest), spread)
+        return np.where(is_small, rescaled, narrowed)
 
     def _shared_with(self, other: Coordinates) -> tuple[np.ndarray, np.ndarray]:
         """The positions, here and there, of the coordinates that both have. Both keep the model's order."""
@@ -180,7 +187,7 @@ def _smallest(sizes: dict[str, int]) -> list[str]:
     return [name for name, total in zip(names, totals, strict=True) if total <= _MOST_COORDINATES]
 
 
-def _calmed(function: _Function, point: np.ndarray, is_bounded: np.ndarray) -> np.ndarray:
+def _with_small_predictors(function: _Function, point: np.ndarray, is_bounded: np.ndarray) -> np.ndarray:
     """Gauss-Newton steps towards predictors of 0, until they are of ordinary size."""
     for _ in range(_MOST_STEPS):
         predictors, jacobian = function.at(point, latents=0.0)

@@ -13,6 +13,7 @@ from ppl_em.tracing.sites import Kind, Site
 
 MAX_COMPONENTS = 1024
 # Beyond this, a further mixture distribution in the same rows is cheaper left whole.
+_MAX_WITH_COUNTS = 128**2  # Two unbounded counts need room to be widened and checked.
 _MAX_WITH_HIDDEN = 64
 
 
@@ -154,10 +155,11 @@ def _joined(groups: list[Group], linked: list[Group]) -> Group:
 
 
 def _check_size(group: Group) -> None:
-    if group.num_components > MAX_COMPONENTS and len(group.assignments) > 1:
+    limit = _MAX_WITH_COUNTS if any(site.is_cut for site in group.assignments) else MAX_COMPONENTS
+    if group.num_components > limit and len(group.assignments) > 1:
         names = [site.name for site in group.assignments]
         raise UnsupportedModel(
             f"The assignments {quoted(names[:6])}{' and more' * (len(names) > 6)} have {group.num_components} joint"
-            f" values in a row, over the limit of {MAX_COMPONENTS}. If each belongs to a different row, draw them as"
+            f" values in a row, over the limit of {limit}. If each belongs to a different row, draw them as"
             f" one site in a plate. {ACROSS_ROWS}"
         )

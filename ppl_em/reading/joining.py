@@ -1,5 +1,8 @@
 """Read new rows together with the fitted ones, so that a group's code means the same group in both."""
 
+import contextlib
+import functools
+import inspect
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -7,9 +10,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from ppl_em.errors import DataError
 from ppl_em.inputs import conversion
 from ppl_em.inputs.arguments import Call
 from ppl_em.program.chains import ChainTable
+from ppl_em.program.groups import hidden_by_group, parameters_by_group
 from ppl_em.program.program import Program
 from ppl_em.program.tables import Table
 from ppl_em.reading.grouping import batch_of
@@ -32,12 +37,19 @@ class Joined:
         new = read(call, check_priors=False)
         try:
             leaves = [level for _, _, level in fitted.levels if not level.members]
-            joiner = _Joiner({(level.num_rows, _rows_in(new, level)) for level in leaves})
-            values = {name: joiner(fitted.call.arguments.get(name), each) for name, each in new.call.arguments.items()}
-            args = tuple(values.pop(name) for name in new.call.positional_names)
+            joiner = _Joiner({(level.num_rows, _rows_in(new, level)) for level in leaves}, _numbers_of_groups(fitted))
+            old, given = _with_defaults(fitted.call, new.call), _with_defaults(new.call, fitted.call)
+            values = {name: joiner(name, old[name], each) for name, each in given.items()}
+            positional = max(new.call.positional_names, fitted.call.positional_names, key=len)
+            args = tuple(values.pop(name) for name in positional)
             joined_call = Call(call.model, args, values, like=fitted.call)
             joined_call.responses = call.responses
             found = cls(fitted, new, read(joined_call, check_priors=False))
+        except _Conflict as conflict:
+            raise DataError(
+                f"The argument {conflict} has no value for each row, and differs from the fitted one. The fitted rows"
+                " and the new ones are scored together, so pass it as it was, or give it a value for each row."
+            ) from None
         except (KeyError, ValueError, TypeError):
             return None
         return found if found._has_both_in_place() else None
@@ -73,13 +85,34 @@ class Joined:
                 return False
             if not (old.members or np.array_equal(both.rows.owner[: old.num_rows], old.rows.owner)):
                 return False
-        return True
+        if len(self.new.levels) != len(self.both.levels):  # The new rows are too few to form groups.
+            return True
+        pairs = zip(self.new.levels, self._levels, strict=True)
+        leaves = [(new, old, both) for (_, depth, new), (old, both) in pairs if depth and not old.members]
+        return all(np.array_equal(both.rows.owner[old.num_rows :], new.rows.owner) for new, old, both in leaves)
+
+
+class _Conflict(Exception):
+    """The message is the quoted name of an argument that cannot have both its fitted value and its new one."""
+
+
+def _with_defaults(call: Call, other: Call) -> dict[str, Any]:
+    """A call's arguments, with the model's defaults for those that only the other call gives."""
+    parameters = inspect.signature(call.model).parameters
+    omitted = [name for name in other.arguments if name not in call.arguments]
+    return call.arguments | {name: parameters[name].default if name in parameters else None for name in omitted}
 
 
 def _rows_in(program: Program, level: Table) -> int:
     """How many rows another reading has of this level. Its sites say so, even if it has too few to form the level."""
     site, axes = next(iter(level.axes.items()))
     return math.prod(batch_of(program.sites[site])[axis] for axis in axes)
+
+
+def _numbers_of_groups(program: Program) -> set[int]:
+    names = *hidden_by_group(program), *parameters_by_group(program)
+    sites = [program.sites[name.removesuffix("/component")] for name in names]
+    return {length for site in sites for length in site.value.shape}
 
 
 def _own_part(fitted: int, new: int, both: int) -> slice:
@@ -90,29 +123,55 @@ def _own_part(fitted: int, new: int, both: int) -> slice:
 class _Joiner:
     """Joins one argument's fitted and new values, by what their lengths show them to run over."""
 
-    def __init__(self, rows: set[tuple[int, int]]) -> None:
-        """`rows` has the fitted and the new number for each table of observations."""
-        self._rows, self._new_rows = rows, dict(rows)
+    def __init__(self, rows: set[tuple[int, int]], groups: set[int]) -> None:
+        """`rows` has the fitted and the new number for each table of observations.
 
-    def __call__(self, fitted: Any, new: Any) -> Any:
+        `groups` has the fitted numbers of groups.
+        """
+        self._rows, self._new_rows, self._groups = rows, dict(rows), groups
+
+    def __call__(self, name: str, fitted: Any, new: Any) -> Any:
+        leaf = functools.partial(self._leaf, name)
         if type(fitted) in (dict, list, tuple) and type(new) is type(fitted):
-            return jax.tree.map(self._leaf, fitted, new, is_leaf=lambda each: each is None)
-        return self._leaf(fitted, new)
+            return jax.tree.map(leaf, fitted, new, is_leaf=lambda each: each is None)
+        return leaf(fitted, new)
 
-    def _leaf(self, fitted: Any, new: Any) -> Any:
-        if _is_count(fitted) and _is_count(new):  # It is the number of the rows, or that of the groups.
-            return fitted + new if (fitted, new) in self._rows else max(fitted, new)
-        if not getattr(fitted, "shape", ()):
-            return new
-        if new is None and len(fitted) in self._new_rows:  # It is a response that is to be predicted.
-            new = np.full((self._new_rows[len(fitted)], *fitted.shape[1:]), np.nan)
-        if not getattr(new, "shape", ()):
-            return fitted if new is None else new
-        if (len(fitted), len(new)) in self._rows:
-            return _stacked(fitted, new)
-        # What is known of a fitted group stays as it was.
-        beyond = np.arange(len(fitted), len(new))
-        return _stacked(fitted, conversion.rows_of(new, beyond)) if len(beyond) else fitted
+    def _leaf(self, name: str, fitted: Any, new: Any) -> Any:
+        is_array, is_new_array = (bool(getattr(each, "shape", ())) for each in (fitted, new))
+        if is_array and new is None:
+            if len(fitted) not in self._new_rows:
+                return fitted
+            # It is a response that is to be predicted.
+            return _stacked(fitted, np.full((self._new_rows[len(fitted)], *fitted.shape[1:]), np.nan))
+        if is_array and is_new_array:
+            return _stacked(fitted, new) if (len(fitted), len(new)) in self._rows else _of_groups(name, fitted, new)
+        if is_array != is_new_array:
+            return self._with_a_scalar(name, fitted, new)
+        if _is_count(fitted) and _is_count(new):
+            if (fitted, new) in self._rows:
+                return fitted + new
+            if fitted in self._groups:
+                return max(fitted, new)
+        if fitted is not new and fitted != new:
+            raise _Conflict(repr(name))
+        return new
+
+    def _with_a_scalar(self, name: str, fitted: Any, new: Any) -> np.ndarray:
+        """One side has a value for each row, and the other one for all, as with a default offset of 0."""
+        for counts in self._rows if fitted is not None else ():
+            with contextlib.suppress(ValueError):
+                parts = zip((fitted, new), counts, strict=True)
+                return np.concatenate([np.broadcast_to(each, count) for each, count in parts])
+        raise _Conflict(repr(name))
+
+
+def _of_groups(name: str, fitted: Any, new: Any) -> Any:
+    """An array that does not run over the rows. It may go on past the fitted groups, but not differ on them."""
+    shared = np.arange(min(len(fitted), len(new)))
+    before, now = (np.asarray(conversion.rows_of(each, shared)) for each in (fitted, new))
+    if not np.array_equal(before, now, equal_nan=before.dtype.kind == now.dtype.kind == "f"):
+        raise _Conflict(repr(name))
+    return max(fitted, new, key=len)
 
 
 def _is_count(value: Any) -> bool:

@@ -203,7 +203,8 @@ class Fit:
     def update(self, /, *args: Any, **kwargs: Any) -> "Fit":
         """A new fit that has also seen these rows. It keeps the earlier ones only as their statistics.
 
-        Priors stay as the first batch made them. On the new fit, the fitted data are the rows given here.
+        Priors stay as the first batch made them. On the new fit, the fitted data are the rows given here. Under
+        `for_groups("fitted")` the earlier rows are kept, and fitted again with these.
         """
         self._warn_if_groups_are_unclear("update", args, kwargs)
         return self._with_fitted_groups._updated(args, kwargs)  # noqa: SLF001
@@ -344,7 +345,9 @@ class Fit:
         new = self._read(fitted, args, kwargs)
         tables = zip(fitted.tables, new.tables, strict=False)
         are_beyond = [(rows.owner >= old.num_rows).all() for old, own in tables for rows in own.rows.members]
-        if not (are_beyond and all(are_beyond)) and not (method == "impute" and other_rows.have_same_rows(new, fitted)):
+        are_all_new = bool(are_beyond) and all(are_beyond)
+        are_the_fitted_rows = method == "impute" and other_rows.have_same_rows(new, fitted)
+        if not (are_all_new or are_the_fitted_rows):
             taken = "the fitted groups if they are as many, and otherwise for new ones" if self._named.names else "new"
             warn(
                 f"{method} cannot tell whether these rows belong to the fitted groups of {quoted(sites)} or to new"

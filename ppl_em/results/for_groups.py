@@ -153,6 +153,12 @@ class FitForFittedGroups(Fit):
         fitted = self._scored_by.program
         if not hidden_by_group(fitted) and (self._takes_as_they_are(args, kwargs) or not parameters_by_group(fitted)):
             return None
+        if hidden_by_group(fitted) and not self._approximation.holds_all_rows:
+            raise UnsupportedModel(
+                f'{method} under for_groups("fitted") needs the fitted rows of {quoted(hidden_by_group(fitted))}, and'
+                " an updated fit keeps only its last batch. Fit all the rows at once, or update with"
+                ' for_groups("fitted").'
+            )
         if (joined := Joined.of(fitted, self._call(fitted, args, kwargs))) is None:
             raise self._refusal(method)
         if any(site.value.shape != joined.both.sites[name].value.shape for name, site in fitted.unknowns.items()):
@@ -172,7 +178,8 @@ class FitForFittedGroups(Fit):
         sites = hidden_by_group(program) or parameters_by_group(program)
         return UnsupportedModel(
             f'{method} under for_groups("fitted") cannot join these rows to the fitted groups of {quoted(sites)}. Write'
-            " the model for long data in memory: arrays with a row for each observation, one of which has its group."
+            " the model for long data in memory: arrays with a row for each observation, one of which has its group's"
+            " fitted code. Do not number the groups anew inside the model."
         )
 
 

@@ -41,21 +41,21 @@ class Outcome:
     def faults_of_identification(self) -> tuple[Fault, ...]:
         """What the data cannot tell, if that can be found out quickly."""
         identification = self._identification
-        is_examined = self.converged and identification.is_due and identification.is_quick
+        is_examined = self.converged and identification.could_find_a_fault and identification.is_quick
         return identification.findings.faults if is_examined else ()
 
     @property
     @in_float64
     def is_unexamined(self) -> bool:
         """Whether the fit is too large to have been examined for what the data cannot tell."""
-        return self._identification.is_due and not self._identification.is_quick
+        return self._identification.could_find_a_fault and not self._identification.is_quick
 
     @functools.cached_property
     @in_float64
     def num_params(self) -> int:
         """The rank of the likelihood's information. A large fit is examined only now, and warns of what is found."""
         identification, program = self._identification, self.approximation.program
-        if not identification.is_possible:
+        if not identification.is_within_limits:
             warn(
                 f"The fit of {quoted(program.observed)} is too large to be examined for parameters that the data cannot"
                 " tell, so num_params counts them all. Subtract any symmetry, such as a softmax's shift, yourself.",
@@ -115,13 +115,18 @@ class Outcome:
                 f"The mode of {quoted(approximation.entries_at_an_edge(sorted(others)))} lies at zero, and the fit ends"
                 " on that boundary. Give a prior that vanishes there, such as a LogNormal, or use VBEM or Gibbs."
             )
-        if error := approximation.solution.quadrature_error:
-            warn(unsettled(approximation.program, error))
-        if loss := approximation.solution.loss_of_range:
-            warn(cut_short(approximation.program, loss))
+        warn_of_inexact_sums(approximation)
         if sites := approximation.solution.at_jumps:
             warn(
                 f"The log density jumps or ends near the fitted {quoted(list(sites))}, which gradients cannot see, so"
                 f" {method} may have stopped short. Smooth the step, as with a sigmoid, or make it a discrete site."
             )
         return self
+
+
+def warn_of_inexact_sums(fitted: Solved) -> None:
+    """Warn if a quadrature, or the range of a count, failed its check and could not be made better."""
+    if error := fitted.solution.quadrature_error:
+        warn(unsettled(fitted.program, error))
+    if loss := fitted.solution.loss_of_range:
+        warn(cut_short(fitted.program, loss))

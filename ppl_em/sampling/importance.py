@@ -41,6 +41,7 @@ _GOOD_SHARE = 0.4  # Of the draws, in effective number.
 _MAX_ROUNDS = 4
 _MAX_SIZE = 1000
 _DEGREES = 10
+_DRAWS_FOR_SYMMETRY = 3
 _SAME_DENSITY = 1e-2  # In logs. A quadrature's nodes need not share a symmetry.
 _WITHIN_REACH = 2.0  # In standard deviations.
 _BATCH_CELLS = 50_000_000  # A batch of draws cannot be interrupted, so it is kept short.
@@ -162,14 +163,19 @@ class Posterior:
 
 def _has_unseen_copies(found: Weighted, posterior: Posterior, proposal: Proposal, labels: Labels) -> bool:
     """Whether a draw has an image that is as likely, and that no renaming of the components brings among the draws."""
-    draw = {name: each[found.weights.argmax()] for name, each in found.draws.items()}
-    images, coordinates = candidate_copies(labels.program, draw), posterior.prior.coordinates
-    with np.errstate(all="ignore"):
-        _, log_densities = posterior(np.nan_to_num(unconstrain_each(coordinates, images)))
-        is_copy = np.abs(log_densities - log_densities[0]) < _SAME_DENSITY
-    if is_copy.sum() < 2:
-        return False
-    aligned = labels.aligned({name: each[is_copy] for name, each in images.items()}, draw)
+    coordinates, is_copy = posterior.prior.coordinates, np.True_
+    # One draw may be as likely as an image by chance, but a symmetry holds at every draw.
+    for index in np.argsort(found.weights)[-_DRAWS_FOR_SYMMETRY:]:
+        draw = {name: each[index] for name, each in found.draws.items()}
+        images = candidate_copies(labels.program, draw)
+        with np.errstate(all="ignore"):
+            _, log_densities = posterior(np.nan_to_num(unconstrain_each(coordinates, images)))
+            is_copy = is_copy & (np.abs(log_densities - log_densities[0]) < _SAME_DENSITY)
+        if is_copy.sum() < 2:
+            return False
+    # The other draws give the spreads by which components are matched.
+    joined = {name: np.concatenate([each[is_copy], found.draws[name]]) for name, each in images.items()}
+    aligned = {name: each[: is_copy.sum()] for name, each in labels.aligned(joined, draw).items()}
     offsets = np.linalg.solve(proposal.root, (unconstrain_each(coordinates, aligned) - proposal.centre).T)
     # A copy that the proposal reaches as easily as the draw itself is in the weights already.
     distances = np.linalg.norm(offsets, axis=0)

@@ -158,9 +158,9 @@ class Starter:
     def _centre(self) -> np.ndarray:
         """A large predictor may saturate a link, or may suit a response that is as large. The density tells which."""
         solver, stepper = self.solver, self._stepper()
-        if np.array_equal(solver.centre, solver.calm):
+        if np.array_equal(solver.centre, solver.unsaturated):
             return solver.centre
-        return max(solver.calm, solver.centre, key=lambda centre: stepper.log_joint(self._at(centre)))
+        return max(solver.unsaturated, solver.centre, key=lambda centre: stepper.log_joint(self._at(centre)))
 
     def _within_support(self, stepper: Stepper, first: State) -> State:
         """Where the density is zero, as under a Uniform that misses some rows, no gradient shows the way out."""

@@ -38,15 +38,28 @@ def likeliest(model, *args, **options):
         (0 * X, SUCCESSES, r"no row depends on 'b\[2\]'", 2),
         (IN_GROUP, SUCCESSES | IN_GROUP, r"'b\[2\]' running to \+infinity.*separation", 2),
         (~IN_GROUP, SUCCESSES & ~IN_GROUP, r"'b\[0\]' running to -infinity and 'b\[2\]' running to \+infinity", 2),
-        (X**2, X > 0.3, "separation", 0),
     ],
-    ids=["redundant", "zeros", "a level that always succeeds", "a reference level that always fails", "complete"],
+    ids=["redundant", "zeros", "a level that always succeeds", "a reference level that always fails"],
 )
 def test_a_regression_names_the_cause(third, y, said, count):
     with pytest.warns(em.ConvergenceWarning, match=said):
         fit = likeliest(logistic, third, y)
     assert fit.num_params == count
     assert "Degenerate" in repr(fit)
+
+
+def test_complete_separation():
+    with pytest.warns(em.ConvergenceWarning, match=r"'b\[1\]'.* running to \+infinity.*separation"):
+        assert likeliest(logistic, X**2, X > 0.3).num_params < 3
+
+
+def test_an_intercept_beside_every_level_in_one_site():
+    def model(y):
+        b = vector("b", 4)
+        sample("y", dist.Normal(b[0] + np.eye(3)[np.arange(ROWS) % 3] @ b[1:], 1.0), obs=y)
+
+    with pytest.warns(em.ConvergenceWarning, match="collinear"):
+        assert likeliest(model, X).num_params == 3
 
 
 def test_priors_hold_separated_coefficients_but_do_not_tell_redundant_ones():

@@ -168,7 +168,10 @@ def test_a_gaussian_hierarchy_is_one_factor():
 
 
 def test_a_hierarchy_with_no_mode_says_so():
-    with pytest.raises(em.FitError, match=r"'spread' shrank to zero.*latent=\['levels'\]"):
+    with (
+        pytest.warns(em.ConvergenceWarning, match="joint mode"),
+        pytest.raises(em.FitError, match=r"'spread' shrank to zero.*latent=\['levels'\]"),
+    ):
         em.EM(random_intercepts, num_starts=2).run(KEY, WEIGHT)
     fit = em.VBEM(random_intercepts, num_starts=2).run(KEY, WEIGHT)
     assert fit.posterior["spread"].variance == pytest.approx(fit.get_samples(KEY, 4000)["spread"].var(), rel=0.1)

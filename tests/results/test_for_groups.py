@@ -72,3 +72,31 @@ def test_effects_that_are_parameters():
     np.testing.assert_allclose(found, expected, atol=0.15)
     with pytest.raises(em.UnsupportedModel, match=r"'u' are parameters"):
         posterior.for_groups("new").update(Y, GROUP)
+
+
+def test_arguments_that_the_new_call_omits_or_changes():
+    def model(group, y=None, shift=0.0):
+        intercepts(None if y is None else y - shift, group)
+
+    fit = em.EM(model, prior=False, latent=["u"]).run(KEY, GROUP, Y).for_groups("fitted")
+    np.testing.assert_allclose(fit.impute(np.array([0, 0]))["y"], predictive(fit, 0)[0])
+    with pytest.raises(em.DataError, match="'shift' has no value for each row"):
+        fit.impute(np.array([0, 0]), shift=1.0)
+
+
+@pytest.mark.slow
+def test_groups_that_the_model_numbers_anew_are_not_taken_for_others():
+    def model(y, name):
+        intercepts(y, np.unique(name, return_inverse=True)[1])
+
+    fit = em.EM(model, prior=False, latent=["u"]).run(KEY, Y, 10 * GROUP)
+    with pytest.raises(em.UnsupportedModel, match="number the groups anew"):
+        fit.for_groups("fitted").latent_moments(Y[:4], np.array([50, 50, 90, 90]))
+    with pytest.warns(UserWarning, match="for_groups"):
+        fit.impute(None, np.array([50, 50, 90, 90]))
+
+
+@pytest.mark.slow
+def test_a_fit_that_has_let_its_rows_go_refuses_fitted_groups(fit):
+    with pytest.raises(em.UnsupportedModel, match="only its last batch"):
+        fit.for_groups("new").update(Y, GROUP).for_groups("fitted").impute(None, np.array([3, 3]))
