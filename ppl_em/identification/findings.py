@@ -73,7 +73,8 @@ class Identification:
         if not (self._applies and self._num_coordinates and self.is_within_limits):
             return Findings()
         near = Neighbourhood(self._program, self._fitted.params, self._sites)
-        slopes = near.slopes(near.density_of([self._sample], by_component=False), is_central=False)
+        density = near.density_of([self._sample], by_component=False)
+        slopes = near.slopes(density, is_central=False)
         flat = Flat.none(len(near.position))
         if may_be_flat(slopes):
             flat = flat_directions(near, self._sample, by_component=not self._may_confound_components)
@@ -84,7 +85,7 @@ class Identification:
         ridges = flat.basis @ null_space(of_design.T @ flat.basis, 0.5)
         faults = [wording.of_ridges(near, ridges), wording.of_unused(near, flat)]
 
-        of_sample, of_all_rows = self._log_likelihoods(near)
+        of_sample, of_all_rows = self._log_likelihoods(near, density)
         is_free = near.coordinates.select(self._may_run_away) & ~flat.is_unused
         if edge := at_an_edge(near, is_free & near.is_bounded, of_sample, of_all_rows):
             faults.append(wording.of_an_edge(near, edge))
@@ -121,7 +122,7 @@ class Identification:
         """Whether to look with the assignments summed out, and not at each component by itself."""
         if self._has_faults or not suspects.has_discrete_mixture(self._program):
             return False
-        part = self._program.of_rows(chosen_rows(self._program))
+        part = self._witnessed
         for table, log_joint in zip(part.tables, log_joints(part, self._fitted.params), strict=True):
             sizes = table.weights @ np.nan_to_num(table.probabilities(log_joint))
             if has_clusters(self._program, table) and sizes.min() < _FEW_ROWS:
@@ -129,10 +130,14 @@ class Identification:
         return True
 
     @functools.cached_property
+    def _witnessed(self) -> Program:
+        return self._program.of_rows(chosen_rows(self._program))
+
+    @functools.cached_property
     def _sample(self) -> Program:
         """The witness's rows if the work on those is small, and otherwise a few for each coordinate."""
         program, count = self._program, max(2 * self._num_coordinates, _LEAST_UNITS)
-        usual = program.of_rows(chosen_rows(program))
+        usual = self._witnessed
         if self._work(usual) <= _WORK_ON_WITNESS_ROWS:
             return usual
         rows = [t.varied_rows(4 * count) if isinstance(t, ChainTable) else t.varied_rows(count) for t in program.tables]
@@ -141,9 +146,9 @@ class Identification:
     def _work(self, sample: Program) -> int:
         return self._num_coordinates * sample.cells_per_pass
 
-    def _log_likelihoods(self, near: Neighbourhood) -> tuple[LogLikelihood, LogLikelihood]:
-        """Of the sample, and of all the rows that are at hand."""
-        of_sample = _total(near.density_of([self._sample], by_component=False), self._sample)
+    def _log_likelihoods(self, near: Neighbourhood, density: Density) -> tuple[LogLikelihood, LogLikelihood]:
+        """Of the sample, which has this `density`, and of all the rows that are at hand."""
+        of_sample = _total(density, self._sample)
         is_chain = any(isinstance(table, ChainTable) for table in self._program.tables)
         if has_all_rows(self._sample, self._program) and not is_chain:
             return of_sample, of_sample

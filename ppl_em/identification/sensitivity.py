@@ -9,9 +9,8 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
 
-from ppl_em.backend import HostArrays, to_numpy
+from ppl_em.backend import HostArrays, on_all_cores, to_numpy
 from ppl_em.estep.scoring import Scorer
 from ppl_em.posterior.laplace import bounded_among, position_of
 from ppl_em.program.chains import ChainTable
@@ -78,15 +77,18 @@ class Neighbourhood:
         """Central differences are far more precise, and take three times as long."""
         here = density(self.position)
         sizes = 1 + np.abs(np.nan_to_num(here, nan=np.inf, neginf=np.inf, posinf=np.inf))
-        matrix, steps = np.zeros((len(here), len(self.position))), np.zeros(len(self.position))
-        for index, axis in enumerate(np.diag(self.outwards)):
+
+        @np.errstate(invalid="ignore")
+        def along(index: int) -> tuple[float, np.ndarray]:
+            axis = np.eye(1, len(self.position), index)[0] * self.outwards[index]
             step, change = self._telling_step(density, here, sizes, index)
             if is_central and change.any():
                 step = self._limited(index, step * _CHANGE / np.abs(change / sizes).max())
                 change = (density(self.position + step * axis) - density(self.position - step * axis)) / 2
-            steps[index] = step
-            matrix[:, index] = _finite(change) / step * self.outwards[index]
-        return Slopes(matrix, steps, sizes)
+            return step, _finite(change) / step * self.outwards[index]
+
+        steps, columns = zip(*on_all_cores(along, range(len(self.position))), strict=True)
+        return Slopes(np.stack(columns, 1), np.array(steps), sizes)
 
     def for_a_doubling(self, slopes: Slopes) -> np.ndarray:
         """The slopes times each coordinate's `reach`. One that needed a longer step than its first is level here."""
@@ -129,7 +131,7 @@ class Neighbourhood:
 
 def _joined(log_joints: list[np.ndarray], by_component: bool) -> np.ndarray:
     with np.errstate(all="ignore"):
-        return np.concatenate([each.ravel() if by_component else logsumexp(each, 1) for each in log_joints])
+        return np.concatenate([each.ravel() if by_component else np.logaddexp.reduce(each, 1) for each in log_joints])
 
 
 def _finite(values: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ from ppl_em.derive.domains import Domain, domain_of
 from ppl_em.errors import quoted, warn
 from ppl_em.graph.nodes import Node, ancestry
 from ppl_em.local.quadrature import NUM_GRADES, Quadrature, quadrature
+from ppl_em.program.concavity import has_one_peak
 from ppl_em.program.coordinates import Coordinates, constrain_each, typical
 from ppl_em.program.effects import fitted_spreads
 from ppl_em.program.program import Program
@@ -27,6 +28,7 @@ _MISSED_PEAK = np.log(1.5)  # A unit's log likelihood gains this from a peak of 
 class QuadratureCheck:
     """The log likelihoods of some units under a program's own rule, beside those under a finer rule that scans.
 
+    An integrand that is proved to have one peak needs no scan.
     The units are all of them if they are few. Otherwise they are the worst fitted, and as many more at random.
 
     Attributes:
@@ -39,7 +41,8 @@ class QuadratureCheck:
         other_grade = self._grade + 1 if self._grade + 1 < NUM_GRADES else self._grade - 1
         rows = chosen_rows(program)
         some = program.of_rows(rows)
-        finer = with_fineness(some, NUM_GRADES + other_grade)
+        self._needs_scan = bool(self._scans) or not has_one_peak(program)
+        finer = with_fineness(some, NUM_GRADES * self._needs_scan + other_grade)
 
         tables, own, stands_for = [], [], []
         for whole, table, scores in zip(program.tables, finer.tables, self._scores(some), strict=True):
@@ -67,13 +70,13 @@ class QuadratureCheck:
         has_more = self._grade + 1 < NUM_GRADES
         if self._scans:
             return with_fineness(self.program, NUM_GRADES + self._grade + 1) if has_more else None
-        if self._distance(self._without_scan()) > max(self.program.allowed_error, self.error / 2):
+        if self._needs_scan and self._distance(self._without_scan()) > max(self.program.allowed_error, self.error / 2):
             return with_fineness(self.program, NUM_GRADES + self._grade)
         return with_fineness(self.program, self._grade + 1) if has_more else None
 
     def _without_scan(self) -> np.ndarray:
         """The scores by a rule that differs from the reference in its peaks alone."""
-        same_nodes = self._checked.call.integration.fineness - NUM_GRADES
+        same_nodes = self._checked.call.integration.fineness % NUM_GRADES
         return np.concatenate(self._scores(with_fineness(self._checked, same_nodes)))
 
     def _falls_short(self, scores: np.ndarray) -> bool:
@@ -95,7 +98,7 @@ def shows_several_peaks(program: Program) -> bool:
 
     This is asked before the search, which could otherwise end where there are none to see, as at a variance of zero.
     """
-    if not _bends_back(program):
+    if not _bends_back(program) or has_one_peak(program):
         return False
     sites = list(program.unknowns.values())
     coordinates, (centre, _) = Coordinates.of(sites), typical(sites, {})

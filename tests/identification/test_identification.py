@@ -6,6 +6,7 @@ import numpyro.distributions as dist
 import pytest
 from numpyro import plate, sample
 from reference import KEY
+from scipy import stats
 from scipy.special import expit
 
 import ppl_em as em
@@ -145,5 +146,5 @@ def test_the_evidence_is_withheld_where_a_sign_can_flip():
     def plain(y):
         sample("y", dist.Normal(sample("mean", dist.Normal(0.0, 2.0)), 1.0), obs=y)
 
-    exact = dist.MultivariateNormal(0.0, np.eye(ROWS) + 4).log_prob(4 + X)
+    exact = stats.multivariate_normal.logpdf(4 + X, cov=np.eye(ROWS) + 4)
     assert em.EM(plain).run(KEY, 4 + X).refine(KEY).log_evidence == pytest.approx(exact, abs=0.05)

@@ -1,5 +1,6 @@
 """Integrands with several peaks, against sums over a fine grid."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -10,6 +11,10 @@ from scipy import optimize, stats
 from scipy.special import logsumexp
 
 import ppl_em as em
+from ppl_em.backend import in_float64
+from ppl_em.inputs.arguments import Call
+from ppl_em.program.concavity import has_one_peak
+from ppl_em.reading.reader import read
 
 RNG = np.random.default_rng(1)
 pytestmark = pytest.mark.slow
@@ -66,3 +71,26 @@ def test_a_bump_at_each_persons_own_time():
     fit = em.EM(model, prior=False, latent=["u"]).run(KEY, y)
     assert fit.objective == pytest.approx(-best.fun, abs=0.01)
     assert fit.get_samples(KEY, 50)["u"].mean(0) == pytest.approx(fit.params["u"], abs=0.15)
+
+
+@pytest.mark.parametrize(
+    ("likelihood", "is_proved"),
+    [
+        (lambda b, u: dist.Bernoulli(logits=b * u - 1), True),
+        (lambda b, u: dist.Bernoulli(jax.nn.sigmoid(b + u)), True),
+        (lambda b, u: dist.Poisson(2 * jnp.exp(b + u)), True),
+        (lambda b, u: dist.Poisson(0.1 + jnp.exp(b + u)), False),
+        (lambda b, u: dist.Bernoulli(logits=b + u * u), False),
+        (lambda b, u: dist.Bernoulli(0.2 + 0.8 * jax.nn.sigmoid(b + u)), False),
+        (lambda b, u: dist.StudentT(2.0, b + u), False),
+        (lambda b, u: dist.Normal(b + u, jnp.exp(u)), False),
+        (lambda b, u: dist.ZeroInflatedPoisson(0.3, jnp.exp(b + u)), False),
+    ],
+)
+def test_one_peak_is_proved_only_of_log_concave_integrands(likelihood, is_proved):
+    def model(y):
+        b = sample("b", dist.Normal())
+        with plate("row", len(y)):
+            sample("y", likelihood(b, sample("u", dist.Normal())), obs=y)
+
+    assert has_one_peak(in_float64(read)(Call(model, (np.arange(10) % 2,), {}))) == is_proved
