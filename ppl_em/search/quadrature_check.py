@@ -20,6 +20,7 @@ from ppl_em.witness.witnessing import chosen_rows, log_joints
 # The work of checking a fit, and new rows, in the cells that are computed. Each new row's answer matters by itself.
 _CELLS_OF_A_FIT, _CELLS_OF_NEW_ROWS = 2**19, 2**23
 _LEAST_UNITS = 32
+_MOST_SCANNING_NODES = 3200  # With more, in two or three dimensions, a search takes many minutes.
 _WIDENINGS = 1.0, 10.0
 _NOT_MONOTONE = {"abs", "cos", "cosh", "integer_pow", "max", "min", "pow", "rem", "sin", "square", "tan"}
 _MISSED_PEAK = np.log(1.5)  # A unit's log likelihood gains this from a peak of half the first one's mass.
@@ -69,9 +70,10 @@ class QuadratureCheck:
         """With more nodes, or with a scan if more nodes about the one peak do not help. None if there is no more."""
         has_more = self._grade + 1 < NUM_GRADES
         if self._scans:
-            return with_fineness(self.program, NUM_GRADES + self._grade + 1) if has_more else None
+            finer = with_fineness(self.program, NUM_GRADES + self._grade + 1) if has_more else None
+            return finer if finer and _most_nodes(finer) <= _MOST_SCANNING_NODES else None
         if self._needs_scan and self._distance(self._without_scan()) > max(self.program.allowed_error, self.error / 2):
-            return with_fineness(self.program, NUM_GRADES + self._grade)
+            return with_fineness(self.program, NUM_GRADES)  # The search begins again, so on the fewest nodes.
         return with_fineness(self.program, self._grade + 1) if has_more else None
 
     def _without_scan(self) -> np.ndarray:
@@ -143,6 +145,10 @@ def with_fineness(program: Program, fineness: int) -> Program:
 
     call = program.call.integrating(program.call.integration._replace(fineness=fineness))
     return replace(program, call=call, tables=tuple(map(changed, program.tables)))
+
+
+def _most_nodes(program: Program) -> int:
+    return max(integral.num_nodes for table in program.tables for integral in table.integrals)
 
 
 def _parameters_of_rows(program: Program) -> list[Node]:
