@@ -105,7 +105,8 @@ def test_a_named_latent_stays_a_parameter_of_the_fit():
     draws, (mean, sd) = fit.get_samples(KEY, 500)["line"], fit.latent_moments()["line"]
     assert np.abs((draws.mean(0) - mean) / sd).max() < 0.4
     assert np.median(draws.std(0) / sd) == pytest.approx(1, abs=0.1)
-    predicted = fit.impute(np.full(120, np.nan), DAY, GROUP)["y"]
+    with pytest.warns(UserWarning, match="for_groups"):
+        predicted = fit.impute(np.full(120, np.nan), DAY, GROUP)["y"]
     np.testing.assert_allclose(predicted, effects[GROUP, 0] + effects[GROUP, 1] * DAY, atol=0.15)
 
 
