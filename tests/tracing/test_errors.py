@@ -56,7 +56,7 @@ def unknown_scale(y):
         (markov_by_loop, r"'z_0'.*limit of 1024.*hidden Markov"),
         (in_rows(lambda mu: mu[jnp.roll(coin(), 1)]), r"'y' depends on the assignment 'z' of other rows"),
         (random_effects, r"'effect' has a value for each row.*prior"),
-        (in_rows(lambda mu: mu[0] * sample("count", dist.Poisson(2.0))), r"'count' is an unobserved Poisson"),
+        (in_rows(lambda mu: sample("m", dist.Multinomial(3, np.ones(2) / 2)) @ mu), r"'m' is an unobserved Multi"),
         (in_rows(lambda mu: mu[0] if mu[1] > 0 else 0.0), r"after site 'mu'.*jnp.where"),
         (in_rows(lambda mu: np.array([1.0, 2.0])[coin()]), r"after site 'z'.*jnp.asarray"),
         (in_rows(lambda mu: mu[coin() + coin()]), r"Two sites are named 'z'"),
