@@ -17,7 +17,7 @@ from ppl_em.backend import private, randomness
 
 NAMES = {key: each for key, each in vars(private).items() if isinstance(each, private.Name | private.Member)}
 FOR_ANY_MODEL = {"CHECKPOINT_NAME", "HANDLER_STACK", "TRACER", "VALIDATE_ARGS", "VALIDATE_SAMPLE"}
-ERROR = r"(JAX|NumPyro) \d+\.\d+\S* has no `.*`, which ppl_em needs to .* constraints files"
+ERROR = r"(JAX|NumPyro) \d+\.\d+\S* has no `.*`, which ppl_em needs to .* constraints.txt"
 Y = simulated(60)
 
 
