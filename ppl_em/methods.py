@@ -123,9 +123,7 @@ class EM(_CoordinateAscent):
         program = with_named_latents(program, self._latent) if self._latent else program
         warn_of_effects(program, self._latent, self._prior)
         latent = [name for name in self._latent if name in program.latents]
-        if not self._prior:
-            return _by_em(program.with_priors_of(latent), self._settings, rng, latent)
-        return _raising_the_floor(_by_em, program, self._settings, rng, latent)
+        return _by_em(program if self._prior else program.with_priors_of(latent), self._settings, rng, latent)
 
 
 class VBEM(_CoordinateAscent):
@@ -135,7 +133,7 @@ class VBEM(_CoordinateAscent):
     """
 
     def _approximate(self, program: Program, rng: np.random.Generator) -> Approximation:
-        return _raising_the_floor(_by_vbem, program, self._settings, rng)
+        return _by_vbem(program, self._settings, rng)
 
 
 class _MarkovChain:
@@ -190,10 +188,10 @@ class _MarkovChain:
         """A posterior can be proper and have no mode, as when a scale's prior is densest at zero."""
         settings = Settings(progress_bar=self._progress_bar)
         with contextlib.suppress(FitError):
-            mode = _raising_the_floor(_by_em, program, settings, rng)
+            mode = _by_em(program, settings, rng)
             if not (isinstance(mode, Solved) and mode.solution.vanished.keys() & program.latents):
                 return mode
-        return _raising_the_floor(_by_vbem, program, settings, rng)
+        return _by_vbem(program, settings, rng)
 
 
 class Gibbs(_MarkovChain):
@@ -235,11 +233,13 @@ def _by_em(
     settings = _checked(settings, program)
     if program.discrete_params:
         return Prototypes(program, settings, choose(program, settings, rng))
-    return (Variational if latent else Mode)(solve(program, latent, settings, rng))
+    # The floor is a part of the priors, so it changes nothing where they are left out.
+    solution = solve(program, latent, settings, rng, may_raise_floor=not program.left_out)
+    return Variational(solution) if latent else Mode(solution)
 
 
 def _by_vbem(program: Program, settings: Settings, rng: np.random.Generator) -> Approximation:
-    return Variational(solve(program, program.latents, _checked(settings, program), rng))
+    return Variational(solve(program, program.latents, _checked(settings, program), rng, may_raise_floor=True))
 
 
 def _checked(settings: Settings, program: Program) -> Settings:
@@ -249,21 +249,3 @@ def _checked(settings: Settings, program: Program) -> Settings:
             f"{quoted(program.discrete_params)} is a discrete param, which only EM(model, hard=True) can fit."
         )
     return replace(settings, init_params=check_init_params(settings.init_params, program))
-
-
-def _raising_the_floor(approximate: Callable[..., Approximation], program: Program, *rest: Any) -> Approximation:
-    """A shipped program gets a second try, with a higher floor under its spreads."""
-    try:
-        return approximate(program, *rest)
-    except FitError as error:
-        notes = program.call.notes
-        if isinstance(error, MemoryError) or not notes.has_floor or notes.raised_floor:
-            raise
-    notes.raised_floor = True
-    found = approximate(read(program.call), *rest)
-    warn(
-        f"Some values of {quoted(program.observed)} lie so far out that float64 loses the spread of the rest, so the"
-        " floor under each component's spread was raised, and clusters may have merged. Turn fill values into NaN, or"
-        " drop those rows."
-    )
-    return found

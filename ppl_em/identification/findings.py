@@ -23,9 +23,9 @@ from ppl_em.witness.witnessing import chosen_rows, log_joints
 # Work is counted in the cells that the density computes, over all its evaluations.
 _WORK_ON_WITNESS_ROWS = 2**23  # Beyond this, compiling for fewer rows takes less time.
 _WORK_OF_ANY_FIT, _SHARE_OF_A_FIT = 2**26, 0.1
-_MOST_WORK = 2**31
-_MOST_COORDINATES = 3000
-_LEAST_UNITS = 64
+_MOST_WORK = 2**31  # About a minute.
+_MOST_COORDINATES = 3000  # The factorization of their slopes is cubic in these, and takes about as long.
+_LEAST_UNITS = 64  # With fewer, the overhead of a call is most of the time.
 _FEW_ROWS = 5.0  # A component with fewer has slopes that are collinear by chance.
 
 
@@ -49,7 +49,7 @@ class Identification:
         program = self._program
         if not (self._applies and self._fitted.holds_all_rows and isinstance(self._fitted, Solved)):
             return False
-        sites = [name for name in program.unknowns if name not in program.hyperparameters]
+        sites = program.likelihood_sites
         if not self._with_priors.issuperset(sites):
             return bool(self._sites)
         is_collinear = suspects.has_collinear_covariates(program, sites, with_intercept=True)

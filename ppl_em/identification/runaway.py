@@ -10,7 +10,8 @@ from ppl_em.identification.sensitivity import Neighbourhood
 
 _MOST_LOSS_GOING_OUT = 0.02  # Of log likelihood, when a runaway goes further.
 _LEAST_LOSS_COMING_BACK = 0.1  # The same, when it comes all the way back.
-_LEAST_SLOPE = 0.03  # A direction whose rows' slopes have less than this length is tried.
+# A direction is tried if its rows' slopes are shorter than this, so that a doubling costs under 0.001.
+_LEAST_SLOPE = 0.03
 _FAR = 5.0  # Of a logarithm or a logit.
 _STRIDE = np.log(4.0)
 
@@ -41,10 +42,11 @@ def separation(
         alone = np.where(np.arange(len(step)) == index, step, 0.0)
         is_far[index] = log_likelihood(near.position - alone) < top - _LEAST_LOSS_COMING_BACK
     step, count = _level_step(near, slopes, is_far, flat)
-    is_steep = step.any() and log_likelihood(near.position - step) < top - _LEAST_LOSS_COMING_BACK
-    return (
-        Runaway(step, count) if is_steep and log_likelihood(near.position + step) > top - _MOST_LOSS_GOING_OUT else None
-    )
+    if not step.any():
+        return None
+    falls_coming_back = log_likelihood(near.position - step) < top - _LEAST_LOSS_COMING_BACK
+    holds_going_out = log_likelihood(near.position + step) > top - _MOST_LOSS_GOING_OUT
+    return Runaway(step, count) if falls_coming_back and holds_going_out else None
 
 
 def at_an_edge(

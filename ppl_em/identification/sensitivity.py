@@ -22,9 +22,10 @@ from ppl_em.witness.hearing import Hearing
 
 # A step should change some row's log density by about this share. Rounding spoils less, and curvature spoils more.
 _CHANGE = 1e-5
+# The least leaves eight digits above rounding. The most keeps the error from curvature under `flat._SUSPECT`.
 _LEAST_CHANGE, _MOST_CHANGE = 1e-8, 1e-4
 _MOST_TRIES = 5
-_LONGEST_BOUNDED_STEP = 1e-2
+_LONGEST_BOUNDED_STEP = 1e-2  # A logarithm or a logit bends within a step of 1, however little the rows move.
 _LONGEST_RUN = 8  # Of a chain's steps, as NumPy takes those in turn.
 
 Density = Callable[[np.ndarray], np.ndarray]  # From a position, a log density for each of some rows.

@@ -14,7 +14,7 @@ _COLLINEAR = 1e-6  # A singular value of standardized covariates. Those that wer
 def suspect_sites(derivation: Derivation, may_confound_components: bool) -> list[str]:
     """The likelihood's sites, less those that are a family's own parameter, which its rows always tell."""
     program = derivation.program
-    sites = [name for name in program.unknowns if name not in program.hyperparameters]
+    sites = program.likelihood_sites
     if program.has_integrals or may_confound_components:
         return sites
     return [name for name in sites if not _is_own_parameter(derivation, name)]

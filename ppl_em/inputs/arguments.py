@@ -6,13 +6,10 @@ model gets private views, and an array that it closes over is looked up again at
 
 import copy
 import functools
-import gc
 import inspect
 import math
-import types
-from collections import deque
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,25 +18,15 @@ import scipy.sparse
 from numpyro.primitives import Messenger
 
 from ppl_em.backend import memory, private
-from ppl_em.errors import DataError, quoted
+from ppl_em.errors import DataError
 from ppl_em.inputs import conversion, dask_arrays, dask_stand_ins
+from ppl_em.inputs.closures import float64_arrays_within, rounds_to
+from ppl_em.inputs.integration import Integration
 from ppl_em.models._notes import Notes, consulting
 
 _USE_DASK = "Pass it as a Dask array, which is read a chunk at a time."
-_SEARCH_LIMIT = 100_000
 # A copy keeps a fit apart from later changes to the user's array. Large data are not worth one.
 _LARGEST_COPY = 2**23
-_LARGEST_VALUE = np.finfo(np.float64).max ** 0.25  # Beyond this, the square of a variance overflows.
-
-
-class Integration(NamedTuple):
-    """Which continuous sites are hidden variables of the rows, and how closely the hidden variables are summed out."""
-
-    sites: frozenset[str] = frozenset()
-    named: frozenset[str] = frozenset()  # Those of them that `latent=` names.
-    fineness: int = 0  # Which rule the quadratures use, as `local.quadrature.quadrature` numbers them.
-    axes: Mapping[str, int] = {}  # Where each site's units lay in the fitted data. A few new ones might not show that.
-    ranges: Mapping[str, int] = {}  # For each hidden count with no upper bound, how many of its values are summed.
 
 
 class Call:
@@ -102,6 +89,12 @@ class Call:
     def integrating(self, integration: Integration) -> "Call":
         other = copy.copy(self)
         other.integration = integration
+        return other
+
+    def with_notes(self, notes: Notes) -> "Call":
+        """The same call, for a shipped program that is to find these notes."""
+        other = copy.copy(self)
+        other.notes = notes
         return other
 
     def with_arguments(self, changed: Mapping[str, Any]) -> "Call":
@@ -188,7 +181,7 @@ class Call:
         """The names of the columns, if these values are those of a frame or a series."""
         for name, columns in self.columns.items():
             given = self._named.get(name)
-            if isinstance(given, np.ndarray) and given.size == values.size and _begin_alike(given, values):
+            if isinstance(given, np.ndarray) and given.size == values.size and begin_alike(given, values):
                 return columns
         return []
 
@@ -231,95 +224,17 @@ class Call:
             return view
         if constant.dtype == np.float32 and constant.ndim:
             for candidate in self._reachable:
-                if candidate.shape == constant.shape and _rounds_to(candidate, constant):
+                if candidate.shape == constant.shape and rounds_to(candidate, constant):
                     return candidate.copy()
         return np.array(constant)
-
-    def check_arguments(self) -> None:
-        """Look for a fault in the data that would explain why the model failed."""
-        for name, array in self._arrays():
-            seen = ~np.isnan(array) if conversion.has_missing(array) else True
-            check_values(f"The argument {name!r}", array, seen, self.names_of(array))
-        self.check_magnitudes()
-
-    def check_magnitudes(self) -> None:
-        """Look for a finite number that is large enough to explain an overflow."""
-        fault = "is too large, as the squares and products that a fit takes overflow"
-        remedy = "Divide it by a constant or take its logarithm. If the value stands for a missing one, make it NaN."
-        for name, array in self._arrays():
-            if array.dtype.kind == "f":
-                is_huge = np.isfinite(array) & (np.abs(array) > _LARGEST_VALUE)
-                check_each(f"The argument {name!r}", array, ~is_huge, fault, self.names_of(array), remedy)
-
-    def check_any_seen(self, sites: list[str]) -> None:
-        """Look for an argument that explains why nothing is observed at these sites."""
-        for name in self.arguments:
-            arrays = [array for holder, array in self._arrays() if holder == name]
-            if arrays and all(conversion.has_missing(array) and np.isnan(array).all() for array in arrays):
-                raise DataError(
-                    f"Every cell of {quoted(sites)} is missing, as the argument {name!r} holds only NaN. Pass at least"
-                    " one observed value."
-                )
-
-    @property
-    def incomplete_arguments(self) -> list[str]:
-        """The names of the arguments that have a missing cell."""
-        return list(dict.fromkeys(name for name, array in self._arrays() if conversion.has_missing(array)))
-
-    def check_complete(self, observed: list[np.ndarray], remedy: str | None = None) -> None:
-        """Look for a missing cell in an argument that is none of the `observed` values."""
-        incomplete = [(name, array) for name, array in self._arrays() if conversion.has_missing(array)]
-        # Observed values that are an argument as it is explain the gaps of no other.
-        derived = [o for o in observed if not any(_are_equal(array, o) for _, array in incomplete)]
-        for name, array in incomplete:
-            if not any(_are_equal(array, o) for o in observed) and not any(_has_gaps_of(array, o) for o in derived):
-                fault = "is missing, and only observed values may be"
-                check_each(f"The argument {name!r}", array, ~np.isnan(array), fault, self.names_of(array), remedy)
 
     @property
     def arguments(self) -> dict[str, Any]:
         return dict(zip(self.positional_names, self.args, strict=True)) | self.kwargs
 
-    def _arrays(self) -> Iterator[tuple[str, np.ndarray]]:
-        for name, value in self.arguments.items():
-            for array in jax.tree.leaves(value):
-                is_array = isinstance(array, np.ndarray | jax.Array) and isinstance(array.dtype, np.dtype)  # No key is.
-                if is_array and array.ndim and array.dtype.kind != "c":
-                    yield name, np.asarray(array)
-
     @functools.cached_property
     def _reachable(self) -> list[np.ndarray]:
-        roots = [self.model, self.args, self.kwargs]
-        return [found for found in _walk(roots) if isinstance(found, np.ndarray) and found.dtype == np.float64]
-
-
-def check_values(subject: str, values: np.ndarray, seen: np.ndarray | bool, names: Sequence[str]) -> None:
-    if not values.size:
-        raise DataError(f"{subject} is empty, with shape {values.shape}. Pass at least one row.")
-    if values.dtype.kind not in "biuf":
-        raise DataError(f"{subject} holds values of type {values.dtype}, not numbers. Convert it to numbers.")
-    if values.dtype.kind == "f" and not np.isfinite([values.min(), values.max()]).all():
-        check_each(subject, values, np.isfinite(values) | ~np.asarray(seen), "is not finite", names)
-
-
-def check_each(
-    subject: str,
-    values: np.ndarray,
-    valid: np.ndarray,
-    fault: str,
-    names: Sequence[str] = (),
-    remedy: str | None = None,
-) -> None:
-    """`valid` covers the leading axes of `values`, whose columns may have `names`."""
-    if not valid.all():
-        where = tuple(map(int, np.unravel_index(np.argmin(valid), valid.shape)))
-        place = f" at index {where[0] if len(where) == 1 else where}" if where else ""
-        if len(names) == 1 or (names and len(where) == 2):
-            place += f", in column {names[where[1] if len(names) > 1 else 0]!r}"
-        raise DataError(
-            f"{subject} has the value {values[where]}{place}, which {fault}"
-            f" ({valid.size - valid.sum()} such in all). {remedy or 'Correct or remove those rows.'}"
-        )
+        return float64_arrays_within([self.model, self.args, self.kwargs])
 
 
 def _positional_names(model: Callable[..., Any], count: int) -> list[str]:
@@ -333,56 +248,10 @@ def _positional_names(model: Callable[..., Any], count: int) -> list[str]:
     return names[:count] + [f"argument {index + 1}" for index in range(len(names), count)]
 
 
-def _begin_alike(first: np.ndarray, second: np.ndarray) -> bool:
+def begin_alike(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether their first cells are equal. That is enough to tell which argument some values came from."""
     return np.array_equal(first.flat[:1000], second.flat[:1000], equal_nan=True)
-
-
-def _are_equal(first: np.ndarray, second: np.ndarray) -> bool:
-    return first.size == second.size and _begin_alike(first, second)
-
-
-def _has_gaps_of(array: np.ndarray, observed: np.ndarray) -> bool:
-    """Whether the observed values may have come from the array, whole or as some of its columns."""
-    if not conversion.has_missing(observed) or observed.shape[:1] != array.shape[:1]:
-        return False
-    rows = [np.isnan(each).reshape(len(each), -1).any(1) for each in (array, observed)]
-    return bool((rows[0] >= rows[1]).all())
 
 
 def _identity(array: np.ndarray) -> tuple[Any, ...]:
     return array.__array_interface__["data"][0], array.shape, array.strides, array.dtype
-
-
-def _rounds_to(wide: np.ndarray, narrow: np.ndarray) -> bool:
-    with np.errstate(over="ignore"):
-        return np.array_equal(wide.astype(np.float32), narrow, equal_nan=True)
-
-
-def _walk(roots: list[Any]) -> Iterator[Any]:
-    """Objects that the model's code can name, nearest first: closures, globals, attributes and items."""
-    queue: deque[tuple[Any, frozenset[str]]] = deque((root, frozenset()) for root in roots)
-    seen: dict[Any, Any] = {}
-    while queue and len(seen) < _SEARCH_LIMIT:
-        found, names = queue.popleft()
-        is_namespace = isinstance(found, types.ModuleType | type)
-        if (key := (id(found), names if is_namespace else None)) in seen:
-            continue
-        seen[key] = found
-        yield found
-        if isinstance(found, types.FunctionType):
-            names = frozenset(_names_in(found.__code__))
-            children = [found.__closure__, found.__defaults__, found.__kwdefaults__]
-            if not (found.__module__ or "").startswith(("jax", "numpy")):
-                children += [found.__globals__.get(name) for name in sorted(names)]
-        elif is_namespace:
-            children = [vars(found).get(name) for name in sorted(names)]
-        else:
-            children = gc.get_referents(found)
-        queue.extend((child, names) for child in children)
-
-
-def _names_in(code: types.CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for inner in code.co_consts:
-        if isinstance(inner, types.CodeType):
-            yield from _names_in(inner)

@@ -17,8 +17,9 @@ _FIRST_POINT = 1e-30
 _CLOSE = 1e-9  # The square of the distance to the mode, in standard deviations.
 _DIFFERENCE = 1e-3  # In standard deviations.
 _LONGEST_STEP = 1e3  # Also in those.
-_SCAN_REACH = 12.0  # In the prior's standard deviations.
-_SCANNED_AT_ONCE = 43
+# In the prior's standard deviations. A Gaussian prior has fallen by 72 there, which few likelihoods make up for.
+_SCAN_REACH = 12.0
+_SCANNED_AT_ONCE = 43  # So a scan needs about as much memory as the nodes do, and one of a line pads almost nothing.
 
 
 class _Climb(NamedTuple):
@@ -28,7 +29,6 @@ class _Climb(NamedTuple):
     step: Vectors  # Newton's, from there,
     distance: ByRow  # with its square in standard deviations,
     share: ByRow  # and how much of it to try next.
-    turn: Array
 
 
 def origin(size: int, num_rows: int) -> Peak:
@@ -40,12 +40,18 @@ def origin(size: int, num_rows: int) -> Peak:
 def climbed(integrand: Integrand, start: Peak) -> Peak:
     """The peak that Newton's method reaches, with a step length for each row."""
     ones = jnp.ones(start.mode.shape[-1])
-    first = _Climb(start.mode, -np.inf * ones, start.root, 0 * start.mode, ones, ones, jnp.zeros((), int))
+    first = _Climb(start.mode, -np.inf * ones, start.root, 0 * start.mode, ones, ones)
 
-    def is_open(climb: _Climb) -> Array:
-        return (climb.turn < _MOST_STEPS) & ((climb.distance * climb.share**2 > _CLOSE).any() | (climb.turn < 2))
+    def is_open(state: tuple[jax.Array, _Climb]) -> Array:
+        turn, climb = state
+        is_far = climb.distance * climb.share**2 > _CLOSE
+        return (turn < _MOST_STEPS) & (is_far.any() | (turn < 2))
 
-    top = jax.lax.while_loop(is_open, functools.partial(_step, integrand), first)
+    def advanced(state: tuple[jax.Array, _Climb]) -> tuple[jax.Array, _Climb]:
+        turn, climb = state
+        return turn + 1, _step(integrand, climb)
+
+    _, top = jax.lax.while_loop(is_open, advanced, (jnp.zeros((), int), first))
     return _with_true_width(integrand, Peak(top.at + top.share * top.step, top.root))
 
 
@@ -89,17 +95,20 @@ def _step(integrand: Integrand, old: _Climb) -> _Climb:
     root *= jnp.minimum(1.0, (_LONGEST_STEP * jnp.diagonal(old.root) / jnp.diagonal(root)).T)
     white = times(root.swapaxes(0, 1), slopes[0])
     distance = (white**2).sum(0)
-    new = _Climb(at, values[0], root, times(root, white), distance, jnp.minimum(4 * old.share, 1.0), old.turn + 1)
+    new = _Climb(at, values[0], root, times(root, white), distance, jnp.minimum(4 * old.share, 1.0))
     is_better = (values[0] >= old.value - 1e-12 * jnp.abs(old.value)) & jnp.isfinite(distance + values[0])
-    kept = old._replace(share=old.share / 4)
-    stepped = _Climb._make([*(jnp.where(is_better, a, b) for a, b in zip(new[:-1], kept, strict=False)), new.turn])
+    stepped = _by_row(is_better, new, old._replace(share=old.share / 4))
 
     # A difference that spans a standard deviation says nothing of the curvature, so the guess at that was too wide.
     bends = jnp.abs(values[1:] - values[0] - slopes[0] * lengths)
     is_too_wide = ~(bends < 1) & jnp.isfinite(values[0]) & (old.value == -np.inf)
     narrowed = old._replace(root=old.root * jnp.where(is_too_wide, _DIFFERENCE, 1.0))
-    rows = zip(narrowed[:-1], stepped, strict=False)
-    return _Climb._make([*(jnp.where(is_too_wide.any(0), a, b) for a, b in rows), new.turn])
+    return _by_row(is_too_wide.any(0), narrowed, stepped)
+
+
+def _by_row(is_first: ByRow, first: _Climb, second: _Climb) -> _Climb:
+    """For each row, the state of one climb or of the other."""
+    return jax.tree.map(functools.partial(jnp.where, is_first), first, second)
 
 
 def _with_true_width(integrand: Integrand, peak: Peak) -> Peak:

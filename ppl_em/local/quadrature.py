@@ -13,25 +13,24 @@ import numpy as np
 from scipy.special import roots_hermitenorm
 
 from ppl_em.backend import Array, ByRow, pytree, static
+from ppl_em.inputs.integration import Rule
 from ppl_em.local import peaks
 from ppl_em.local.integrals import Integral, Integrand, Peak, Seeding, Vectors, times
 
-# For each number of dimensions, the nodes on each axis: at first, and each time that more are needed.
+# For each number of dimensions, the nodes on each axis at each grade.
 NODES = {1: (20, 40, 80, 160), 2: (9, 14, 21, 32), 3: (5, 7, 10, 14)}
-NUM_GRADES = 4
-# And the error that is allowed in the log likelihood: in all, or for each unit if that is more.
+# The error that is allowed in the log likelihood: in all, or for each unit if that is more.
 ALLOWED_ERROR = {1: (0.005, 1e-6), 2: (0.02, 1e-5), 3: (0.1, 1e-4)}
-# The same grades of a scan: its points on each axis, and the peaks that it keeps.
+# For each grade of a rule that scans: its points on each axis, and the peaks that it keeps.
 _SCANNED = {1: (85, 171, 343, 687), 2: (17, 25, 37, 55), 3: (7, 9, 13, 17)}
 _NUM_PEAKS = 4, 5, 7, 10
 _AT_ONCE = 40
 _PROPOSALS, _WIDENING = 64, 1.25
 
 
-def quadrature(shapes: tuple[tuple[str, tuple[int, ...]], ...], fineness: int) -> "Quadrature":
-    """`fineness` counts through the grades of the rule for one peak, and then those of the rule that scans."""
-    scans, grade = divmod(fineness, NUM_GRADES)
-    return (ScanningQuadrature if scans else Quadrature)(shapes, grade)
+def quadrature(shapes: tuple[tuple[str, tuple[int, ...]], ...], rule: Rule) -> "Quadrature":
+    """The quadrature that follows this rule, over sites of these shapes."""
+    return (ScanningQuadrature if rule.scans else Quadrature)(shapes, rule.grade)
 
 
 @pytree

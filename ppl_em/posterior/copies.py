@@ -12,8 +12,9 @@ from ppl_em.backend import HostArrays
 from ppl_em.derive.domains import Domain, domain_of
 from ppl_em.program.program import Program
 
-_MOST_CANDIDATES = 1024
-_MOST_TOGETHER = 4  # Of the sites that one change takes in, unless it takes in all.
+_MOST_CANDIDATES = 1024  # So that trying them costs less than the importance sample itself.
+# The sites that one change takes in, unless it takes in all. A hidden unit has three: two weights and a bias.
+_MOST_TOGETHER = 4
 _MIRRORED = Domain.REAL, Domain.UNIT
 
 Change = Callable[[np.ndarray], np.ndarray]

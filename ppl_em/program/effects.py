@@ -21,7 +21,8 @@ from ppl_em.tracing.supports import base_constraint, is_real
 
 _LOCATIONS = ("loc", "mean")
 _MAKE_POSITIVE = ("exp", "abs", "square", "cholesky", "log1p", "sqrt", "rsqrt")
-_CELLS_OF_ANY_TABLE = 20
+# People write out matrices of up to 4 x 4 from parameters and constants, and those are not data with gaps.
+_MOST_CELLS_WRITTEN_OUT = 4 * 4
 _FILLS = ("concatenate", "dynamic_update_slice", "scatter", "scatter-add", "select_n")
 
 
@@ -136,8 +137,8 @@ def _is_summed_by_hand(site: Site, table: Table) -> bool:
 
 def _fills_cells(program: Program, name: str) -> bool:
     """Whether the site's entries are put among known real values, as by `x.at[missing].set(imputed)`."""
-    # A small matrix that is built from parameters and constants is no table of data.
-    least_cells = min([_CELLS_OF_ANY_TABLE, *(table.num_rows for table in program.tables if table.num_rows > 1)])
+    lengths = [table.num_rows for table in program.tables if table.num_rows > 1]
+    least_cells = min([_MOST_CELLS_WRITTEN_OUT + 1, *lengths])
     densities = [site.piece.log_prob for site in program.sites.values() if site.piece and site.name != name]
     for node in ancestry(densities, lambda node: name not in node.sources):
         if node.kind in _FILLS and node.sources == {name} and math.prod(node.shape) >= least_cells:

@@ -9,7 +9,7 @@ from ppl_em.program.conditioning import unnested
 from ppl_em.program.effects import is_indexed_by_codes, is_picked_by_indicators
 from ppl_em.program.program import Program
 
-_MOST_COLUMNS = 64  # Of an argument in which codes are looked for.
+_MOST_COLUMNS = 64  # Of an argument in which codes are looked for. Each takes a sort, and a wider one holds features.
 
 
 def hidden_by_group(program: Program) -> list[str]:

@@ -13,7 +13,7 @@ from ppl_em.program.tables import Table
 from ppl_em.rows.subsets import extremes
 
 _PRODUCTS = ("mul", "div", "dot_general")
-_INSPECTED_ROWS = 2048
+_INSPECTED_ROWS = 2048  # Enough for a mean and a spread, so that large data cost no more than small.
 # A covariate is ordinary if its largest value is within this factor of 1, and its mean within so many deviations of 0.
 ORDINARY_FACTOR = 10.0
 _ORDINARY_DEVIATIONS = 5.0

@@ -13,7 +13,8 @@ from ppl_em.errors import UnsupportedModel, quoted
 from ppl_em.graph.derivatives import Derivatives, with_care, without_holds
 from ppl_em.graph.nodes import sources_of
 from ppl_em.inputs.arguments import Call
-from ppl_em.local.quadrature import ALLOWED_ERROR
+from ppl_em.inputs.integration import Rule
+from ppl_em.local.quadrature import ALLOWED_ERROR, Quadrature, quadrature
 from ppl_em.program.chains import ChainTable
 from ppl_em.program.coordinates import free_shape
 from ppl_em.program.tables import Table
@@ -71,6 +72,11 @@ class Program:
         """Then the density and its gradient each have a small error of their own."""
         return not all(integral.is_exact for table in self.tables for integral in table.integrals)
 
+    @property
+    def rule(self) -> Rule:
+        """The rule that its quadratures follow."""
+        return self.call.integration.rule
+
     @functools.cached_property
     def allowed_error(self) -> float:
         """Of the log likelihood, from quadrature."""
@@ -91,6 +97,11 @@ class Program:
         in_rows = sources_of([table.all_pieces for table in self.tables])
         in_rows |= sources_of([site.support for name, site in self.unknowns.items() if name in in_rows])
         return [name for name in self.unknowns if name not in in_rows]
+
+    @property
+    def likelihood_sites(self) -> list[str]:
+        """The unknowns that are not hyperparameters."""
+        return [name for name in self.unknowns if name not in self.hyperparameters]
 
     @functools.cached_property
     def num_coordinates(self) -> int:
@@ -154,6 +165,18 @@ class Program:
     def with_priors_of(self, sites: Collection[str]) -> "Program":
         left_out = self.left_out | {piece.site for piece in self.priors} - set(sites)
         return replace(self, priors=tuple(piece for piece in self.priors if piece.site in sites), left_out=left_out)
+
+    def with_rule(self, rule: Rule) -> "Program":
+        """The same program, with quadratures that follow this rule."""
+
+        def changed(table: Table) -> Table:
+            integral = table.integral
+            if isinstance(integral, Quadrature):
+                integral = quadrature(integral.shapes, rule)
+            return replace(table, integral=integral, inner=tuple(map(changed, table.inner)))
+
+        call = self.call.integrating(self.call.integration._replace(rule=rule))
+        return replace(self, call=call, tables=tuple(map(changed, self.tables)))
 
     def accounts_for(self, site: str) -> bool:
         """Whether a site of the model counts, or is meant not to."""

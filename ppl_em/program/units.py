@@ -24,10 +24,10 @@ from ppl_em.tracing.supports import is_real
 
 _MOST_COORDINATES = 1000  # The Jacobian is dense. Beyond this, the largest sites are left as they are.
 _MOST_CELLS = 2**24  # Of the Jacobian.
-_LEAST_ROWS = 128
+_LEAST_ROWS = 128  # They give a covariate's mean to a tenth of its spread, which is all that centring needs.
 _MOST_STEPS = 60  # A step shrinks a positive slope by a factor of e.
-_COLLINEAR = 0.3  # A column is centred if less than this share of its length is its own,
-_REDUNDANT = 1e-9  # unless even less than this is, so that nothing would be left.
+_COLLINEAR = 0.3  # A column is centred if less than this share of its length is its own.
+_REDUNDANT = 1e-9  # With less than this share, what is its own is rounding error, and it is left alone.
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,9 +106,8 @@ class Units:
 
     def _shared_with(self, other: Coordinates) -> tuple[np.ndarray, np.ndarray]:
         """The positions, here and there, of the coordinates that both have. Both keep the model's order."""
-        return np.flatnonzero(self.coordinates.select(other.names)), np.flatnonzero(
-            other.select(self.coordinates.names)
-        )
+        here, there = self.coordinates.select(other.names), other.select(self.coordinates.names)
+        return np.flatnonzero(here), np.flatnonzero(there)
 
 
 def centred_coordinates(program: Program, names: Collection[str]) -> Coordinates:

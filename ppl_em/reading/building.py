@@ -15,6 +15,7 @@ from ppl_em.errors import DataError, UnsupportedModel, quoted
 from ppl_em.graph.nodes import Node, constant, fold, inputs_of
 from ppl_em.graph.recording import apply
 from ppl_em.graph.slicing import Entangled, Order, RowSlicer
+from ppl_em.inputs.integration import Rule
 from ppl_em.program.tables import Table
 from ppl_em.reading.covariates import check_group_codes
 from ppl_em.reading.frequencies import scale_of, scaled
@@ -124,15 +125,15 @@ class TableBuilder:
     def _observed(self) -> tuple[str, ...]:
         return tuple(site.name for site in self.group.members if not site.is_hidden)
 
-    def build(self, fineness: int) -> Table:
-        inner = tuple(builder.build(fineness) for builder in self.inner)
+    def build(self, rule: Rule) -> Table:
+        inner = tuple(builder.build(rule) for builder in self.inner)
         # Where `obs_mask` gives a label, the model uses that in place of the assignment.
         masked = [site for site in self.group.assignments if site.is_masked and not site.name.endswith("_unobserved")]
         self.pieces += [self._still_used(site) for site in masked]
         table = self.as_table(inner)
         if latents := self.group.latents:
             shapes = [inputs_of(self.pieces)[site.name].shape for site in latents]
-            table = replace(table, integral=integral_of(table, latents, shapes, fineness))
+            table = replace(table, integral=integral_of(table, latents, shapes, rule))
         num_missing = round(table.count_missing(table.rows)) + sum(each.num_missing for each in inner)
         return replace(table, rows=self.without_empty(table.rows), num_missing=num_missing)
 

@@ -13,7 +13,12 @@ from ppl_em.errors import quoted, warn
 from ppl_em.graph.axes import VIEWS
 from ppl_em.graph.nodes import Node, ancestry, fold, inputs_of
 from ppl_em.graph.slicing import Spec
-from ppl_em.inputs.arguments import Call, check_each
+from ppl_em.inputs.argument_checks import (
+    check_complete,
+    check_each,
+    incomplete_arguments,
+)
+from ppl_em.inputs.arguments import Call
 from ppl_em.program.tables import Table
 from ppl_em.tracing.failures import BadIndex
 from ppl_em.tracing.loops import partly_known_states
@@ -38,10 +43,10 @@ def check_covariates(call: Call, table: Table, sites: list[Site]) -> None:
             if valid.all():
                 continue
             observed = [observed_value(site) for site in sites if site.is_data]
-            call.check_complete(observed, _FILL if in_steps else None)
+            check_complete(call, observed, _FILL if in_steps else None)
             _check_states(call, table, by_name)
             subject = f"A covariate of {quoted(list(table.observed))}"
-            if holders := call.incomplete_arguments:
+            if holders := incomplete_arguments(call):
                 subject += f", from the argument {' or '.join(map(repr, holders))},"
             remedy = f"{_FILL} {_GAP}" if in_steps else None
             check_each(subject, column, valid, "is missing, and only observed values may be", (), remedy)

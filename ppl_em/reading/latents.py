@@ -8,6 +8,7 @@ from ppl_em.errors import UnsupportedModel, quoted
 from ppl_em.families.gaussian import Gaussian
 from ppl_em.graph.degrees import degree
 from ppl_em.graph.nodes import Node, fold, sources_of
+from ppl_em.inputs.integration import Rule
 from ppl_em.local.gaussian import GaussianIntegral
 from ppl_em.local.integrals import Integral
 from ppl_em.local.quadrature import NODES, quadrature
@@ -27,7 +28,7 @@ class NeedsIntegrating(UnsupportedModel):
         self.site = site
 
 
-def integral_of(table: Table, latents: list[Site], shapes: list[tuple[int, ...]], fineness: int) -> Integral:
+def integral_of(table: Table, latents: list[Site], shapes: list[tuple[int, ...]], rule: Rule) -> Integral:
     """`shapes` are those of the sites' unconstrained values in one row."""
     names, size = [site.name for site in latents], sum(map(math.prod, shapes))
     layout = tuple(zip(names, shapes, strict=True))
@@ -41,7 +42,7 @@ def integral_of(table: Table, latents: list[Site], shapes: list[tuple[int, ...]]
             f"The continuous latents {quoted(names)} have {size} dimensions in a unit, and site {obstacle!r} is not"
             f" Gaussian in them. Quadrature is limited to {max(NODES)}. Use fewer, or NumPyro's NUTS or SVI."
         )
-    return quadrature(layout, fineness)
+    return quadrature(layout, rule)
 
 
 def _not_quadratic(table: Table, names: list[str], is_summed: bool) -> str | None:

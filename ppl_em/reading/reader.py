@@ -7,6 +7,9 @@ from dataclasses import replace
 
 from ppl_em.errors import DataError, UnsupportedModel, quoted
 from ppl_em.graph.slicing import Entangled
+from ppl_em.inputs.argument_checks import (
+    check_any_seen,
+)
 from ppl_em.inputs.arguments import Call
 from ppl_em.program.program import Program
 from ppl_em.reading.building import TableBuilder
@@ -92,7 +95,7 @@ def _program(call: Call, traced: list[Site], check_priors: bool) -> tuple[Progra
     if all(site.is_hidden for site in members) and not any(chain.observed for chain in chains):
         raise UnsupportedModel("With these arguments the model has no observed site. Pass data to `obs=`.")
     builders.sort(key=lambda builder: min(map(sites.index, builder.group.members)))
-    tables = tuple(builder.build(call.integration.fineness) for builder in builders)
+    tables = tuple(builder.build(call.integration.rule) for builder in builders)
     for builder, table in zip(builders, tables, strict=True):
         for own, level in zip(builder.levels, table.levels, strict=True):
             check_indices(level, {site.name: site for site in sites}, own.slicer.columns)
@@ -103,7 +106,7 @@ def _program(call: Call, traced: list[Site], check_priors: bool) -> tuple[Progra
     tables += tuple(chains)
     for table in tables:
         if check_priors and not table.weights.any():
-            call.check_any_seen(list(table.observed))
+            check_any_seen(call, list(table.observed))
             raise DataError(
                 f"Every cell of {quoted(list(table.observed))} is missing. Pass at least one observed value."
             )

@@ -22,16 +22,15 @@ from ppl_em.options import check_count, check_groups, check_level
 from ppl_em.posterior.approximations import Approximation, Sampled
 from ppl_em.posterior.arviz_statistics import grouped
 from ppl_em.posterior.named_latents import NamedLatents
-from ppl_em.program.groups import has_group_codes, hidden_by_group
 from ppl_em.program.program import Program
 from ppl_em.reading import other_rows
 from ppl_em.results import criteria, estimates, export, printing, saving
 from ppl_em.results.by_row import defined, likeliest, stacked
 from ppl_em.results.clusters import Clusters
 from ppl_em.results.outcome import Outcome
+from ppl_em.results.unclear_groups import warn_if_groups_are_unclear
 from ppl_em.sampling import refinement
-from ppl_em.search.count_check import with_checked_ranges
-from ppl_em.search.quadrature_check import with_checked_quadrature
+from ppl_em.search.sums import with_checked_sums
 from ppl_em.witness.witnessing import Witness
 
 if TYPE_CHECKING:
@@ -115,7 +114,7 @@ class Fit:
         per_table = self._responsibilities(program, scorer)
         table = program.tables[program.main]
         if not table.choices and (number := next((i for i, each in enumerate(table.levels) if each.choices), 0)):
-            draws = self._fitted_for(program).scoring_draws
+            draws = self._approximation_for(program).scoring_draws
             return table.levels[number].reported(hidden.member_shares(table, number, draws))
         return self._approximation.settings.operation.responsibilities(stacked(program, per_table, np.sum, 0.0))
 
@@ -127,13 +126,13 @@ class Fit:
         A chain gets its likeliest whole path, at `params`.
         """
         program, scorer = self._on(args, kwargs)
-        return likeliest(program, self._responsibilities(program, scorer), scorer, self._fitted_for(program))
+        return likeliest(program, self._responsibilities(program, scorer), scorer, self._approximation_for(program))
 
     @in_float64
     def latent_moments(self, *args: Any, **kwargs: Any) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """For each continuous site that is integrated out, its `(mean, sd)` given the data, in the site's own shape."""
         program = self._read_to_score(args, kwargs) if args or kwargs else self._program
-        moments = hidden.latent_moments(program, self._fitted_for(program).scoring_draws)
+        moments = hidden.latent_moments(program, self._approximation_for(program).scoring_draws)
         found = {name: (mean, np.sqrt(variance)) for name, (mean, variance) in moments.items()}
         return found | ({} if args or kwargs else self._variational_moments)
 
@@ -163,13 +162,15 @@ class Fit:
 
         With `None` in place of a response, all of it is predicted. For rows in groups, see `for_groups`.
         """
-        if args or kwargs:
-            self._warn_if_groups_are_unclear("impute", args, kwargs)
-        if (args or kwargs) and self._with_fitted_groups is not self:
+        draws = self._approximation.scoring_draws
+        if not (args or kwargs):
+            return impute(self._program, draws)
+        new = self._read(self._program, args, kwargs)
+        warn_if_groups_are_unclear("impute", self._program, new)
+        if self._with_fitted_groups is not self:
             with contextlib.suppress(DataError):  # There are other groups.
                 return self._with_fitted_groups.impute(*args, **kwargs)
-        program = self._read_to_score(args, kwargs) if args or kwargs else self._program
-        return impute(program, self._approximation.scoring_draws)
+        return impute(self._ready_to_score(new), draws)
 
     @in_float64
     def get_samples(self, rng_key: Array, num_samples: int) -> dict[str, np.ndarray]:
@@ -206,8 +207,11 @@ class Fit:
         Priors stay as the first batch made them. On the new fit, the fitted data are the rows given here. Under
         `for_groups("fitted")` the earlier rows are kept, and fitted again with these.
         """
-        self._warn_if_groups_are_unclear("update", args, kwargs)
-        return self._with_fitted_groups._updated(args, kwargs)  # noqa: SLF001
+        batch = self._read_batch(args, kwargs)
+        warn_if_groups_are_unclear("update", self._program, batch)
+        if self._with_fitted_groups is not self:
+            return self._with_fitted_groups.update(*args, **kwargs)
+        return self._updated(batch)
 
     @in_float64
     def for_groups(self, which: str) -> "Fit":
@@ -317,19 +321,23 @@ class Fit:
         return printing.as_html(self.__outcome__, self.params)
 
     @property
-    def _scored_by(self) -> Approximation:
-        """That by which new data are read and scored."""
+    def _for_new_data(self) -> Approximation:
+        """The approximation that reads and scores new data. Under `for_groups` it has more sites integrated out."""
         return self._approximation
 
-    def _fitted_for(self, program: Program) -> Approximation:
-        return self._approximation if program is self._program else self._scored_by
+    def _approximation_for(self, program: Program) -> Approximation:
+        """The approximation that scores this program: the fitted rows' own, or that for new data."""
+        return self._approximation if program is self._program else self._for_new_data
 
-    def _updated(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> "Fit":
-        start = time.perf_counter()
+    def _read_batch(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Program:
+        """The rows for an update. Sites that had missing cells are read so again, to keep their statistics alike."""
         if self._approximation.holds_all_rows and self._summarizing_site:
             raise UnsupportedModel(f"{self._summarizing_site} Each batch would have its own, so they cannot be joined.")
-        batch = self._read(self._program, args, kwargs, self._program.call.incomplete)
-        batch = _with_checked_sums(batch, self._approximation.params)
+        return self._read(self._program, args, kwargs, self._program.call.incomplete)
+
+    def _updated(self, batch: Program) -> "Fit":
+        start = time.perf_counter()
+        batch = with_checked_sums(batch, self._approximation.params)
         return self._after_an_update(self._approximation.updated(batch), start)
 
     def _after_an_update(self, updated: Approximation, start: float) -> "Fit":
@@ -338,32 +346,15 @@ class Fit:
         outcome = Outcome(method, updated, updated.converged, time.perf_counter() - start, groups)
         return type(self)(outcome.warned_of_trouble().warned_if_degenerate())
 
-    def _warn_if_groups_are_unclear(self, method: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-        fitted = self._program
-        if not (sites := hidden_by_group(fitted)) or not (self._named.names or has_group_codes(fitted)):
-            return
-        new = self._read(fitted, args, kwargs)
-        tables = zip(fitted.tables, new.tables, strict=False)
-        are_beyond = [(rows.owner >= old.num_rows).all() for old, own in tables for rows in own.rows.members]
-        are_all_new = bool(are_beyond) and all(are_beyond)
-        are_the_fitted_rows = method == "impute" and other_rows.have_same_rows(new, fitted)
-        if not (are_all_new or are_the_fitted_rows):
-            taken = "the fitted groups if they are as many, and otherwise for new ones" if self._named.names else "new"
-            warn(
-                f"{method} cannot tell whether these rows belong to the fitted groups of {quoted(sites)} or to new"
-                f' ones, and takes them for {taken}. Say which, with for_groups("fitted") or for_groups("new").',
-                UserWarning,
-            )
-
     def _log_likelihood(self, program: Program, scorer: Scorer) -> np.ndarray:
-        per_table = scorer.predictive(self._fitted_for(program).scoring_draws)
+        per_table = scorer.predictive(self._approximation_for(program).scoring_draws)
         return np.concatenate(defined(program, per_table, "has an undefined density"))
 
     def _responsibilities(self, program: Program, scorer: Scorer) -> list[Any]:
         size = sum(table.num_rows * table.num_components for table in program.tables)
         memory.require(3 * size, "Every row's responsibilities", "Pass the rows in parts, or as a Dask array.")
         is_kept = program is self._program and program.is_in_memory and size <= _KEPT_CELLS
-        fitted = self._fitted_for(program)
+        fitted = self._approximation_for(program)
         per_table = self._own_responsibilities if is_kept else fitted.responsibilities(program, scorer)
         per_table = [each.copy() for each in per_table] if is_kept else per_table
         return defined(program, per_table, "has zero density under every component", program.assigned)
@@ -417,12 +408,15 @@ class Fit:
         return other_rows.on_other_rows(fitted, call)
 
     def _read_to_score(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Program:
-        program = self._read(self._scored_by.program, args, kwargs)
+        return self._ready_to_score(self._read(self._for_new_data.program, args, kwargs))
+
+    def _ready_to_score(self, program: Program) -> Program:
+        """New rows, once the checks that depend on the rows have been made."""
         if program.call.hidden_and_used:
             Witness(program, with_priors=False).confirm(self.params, is_result=True)
         if not other_rows.have_same_rows(program, self._program) and self._summarizing_site:
             warn(f"{self._summarizing_site} These rows are scored by their own, and not the fitted one.", UserWarning)
-        return _with_checked_sums(program, self._scored_by.params)
+        return with_checked_sums(program, self._for_new_data.params)
 
     @functools.cached_property
     def _summarizing_site(self) -> str:
@@ -445,8 +439,3 @@ def _unpickled(data: bytes) -> Fit:
     from ppl_em.results import loading  # Late, as it imports this module.
 
     return loading.unpickled(data)
-
-
-def _with_checked_sums(program: Program, values: HostArrays) -> Program:
-    """New rows may need a wider range for a count, or more nodes for an integral, than the fitted ones did."""
-    return with_checked_quadrature(with_checked_ranges(program, values), values)

@@ -39,20 +39,20 @@ class FitForNewGroups(Fit):
         """As `Fit.impute`."""
         if not (args or kwargs):
             return super().impute()
-        return impute(self._read_to_score(args, kwargs), self._scored_by.scoring_draws)
+        return impute(self._read_to_score(args, kwargs), self._for_new_data.scoring_draws)
 
     @in_float64
     def update(self, /, *args: Any, **kwargs: Any) -> Fit:
         """As `Fit.update`."""
-        if self._scored_by is not self._approximation:
-            raise _parameters_refusal("update", self._program)
-        return self._updated(args, kwargs)
+        if self._for_new_data is not self._approximation:
+            raise _parameters_refusal("update", parameters_by_group(self._program))
+        return self._updated(self._read_batch(args, kwargs))
 
     @functools.cached_property
-    def _scored_by(self) -> Approximation:
+    def _for_new_data(self) -> Approximation:
         found = _with_effects_hidden(self._approximation)
-        if not hidden_by_group(found.program) and parameters_by_group(found.program):
-            raise _parameters_refusal('for_groups("new")', found.program)
+        if sites := _parameters_of_groups(found.program):
+            raise _parameters_refusal('for_groups("new")', sites)
         return found
 
 
@@ -94,7 +94,7 @@ class FitForFittedGroups(Fit):
         if (joined := self._joined("log_likelihood", args, kwargs)) is None:
             return super().log_likelihood(*args, **kwargs)
         both = self._read_to_score(joined.both.call.args, joined.both.call.kwargs)
-        draws, progress_bar = self._scored_by.scoring_draws, self._approximation.settings.progress_bar
+        draws, progress_bar = self._for_new_data.scoring_draws, self._approximation.settings.progress_bar
         with_new, without = (_by_table(program, draws, progress_bar) for program in (both, joined.fitted))
         found = []
         for old, table, after, before in zip(joined.fitted.tables, both.tables, with_new, without, strict=True):
@@ -117,9 +117,9 @@ class FitForFittedGroups(Fit):
                     return self._with_fitted_groups.impute(*args, **kwargs)
             raise
         if joined is None:
-            return impute(self._read_to_score(args, kwargs), self._scored_by.scoring_draws)
+            return impute(self._read_to_score(args, kwargs), self._for_new_data.scoring_draws)
         both = self._read_to_score(joined.both.call.args, joined.both.call.kwargs)
-        found = impute(both, self._scored_by.scoring_draws)
+        found = impute(both, self._for_new_data.scoring_draws)
         return {name: joined.of_site(name, values) for name, values in found.items()}
 
     @in_float64
@@ -127,7 +127,7 @@ class FitForFittedGroups(Fit):
         """A new fit of the fitted rows and these together, since a group's statistics change with each of its rows."""
         start, fitted = time.perf_counter(), self._approximation
         if not hidden_by_group(self._program) and self._takes_as_they_are(args, kwargs):
-            return self._updated(args, kwargs)
+            return self._updated(self._read_batch(args, kwargs))
         if not isinstance(fitted, Solved) or not fitted.holds_all_rows or fitted.settings.forgetting:
             raise UnsupportedModel(
                 f'update under for_groups("fitted") needs the earlier rows of {quoted(self._program.observed)} whole,'
@@ -143,14 +143,14 @@ class FitForFittedGroups(Fit):
         return self._after_an_update(type(fitted)(dataclasses.replace(found, settings=settings)), start)
 
     @functools.cached_property
-    def _scored_by(self) -> Approximation:
+    def _for_new_data(self) -> Approximation:
         return _with_effects_hidden(self._approximation)
 
     def _joined(self, method: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Joined | None:
         """None if the arguments can be scored as they are."""
         if not (args or kwargs):
             return None
-        fitted = self._scored_by.program
+        fitted = self._for_new_data.program
         if not hidden_by_group(fitted) and (self._takes_as_they_are(args, kwargs) or not parameters_by_group(fitted)):
             return None
         if hidden_by_group(fitted) and not self._approximation.holds_all_rows:
@@ -162,7 +162,7 @@ class FitForFittedGroups(Fit):
         if (joined := Joined.of(fitted, self._call(fitted, args, kwargs))) is None:
             raise self._refusal(method)
         if any(site.value.shape != joined.both.sites[name].value.shape for name, site in fitted.unknowns.items()):
-            raise _parameters_refusal(f"{method} of a code beyond the fitted ones", fitted)
+            raise _parameters_refusal(f"{method} of a code beyond the fitted ones", parameters_by_group(fitted))
         return joined
 
     def _takes_as_they_are(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> bool:
@@ -174,7 +174,7 @@ class FitForFittedGroups(Fit):
         return True
 
     def _refusal(self, method: str) -> UnsupportedModel:
-        program = self._scored_by.program
+        program = self._for_new_data.program
         sites = hidden_by_group(program) or parameters_by_group(program)
         return UnsupportedModel(
             f'{method} under for_groups("fitted") cannot join these rows to the fitted groups of {quoted(sites)}. Write'
@@ -216,8 +216,20 @@ def _by_table(program: Program, draws: HostArrays, progress_bar: bool) -> list[n
     return np.split(Scorer(program, progress_bar).pointwise(draws), stops[:-1], axis=1)
 
 
-def _parameters_refusal(job: str, program: Program) -> UnsupportedModel:
+def _parameters_of_groups(program: Program) -> list[str]:
+    """The parameters that new groups would need values of.
+
+    Beside groups that have hidden values, a code may also be a treatment's, whose coefficients new groups share.
+    """
     sites = parameters_by_group(program)
+    if not hidden_by_group(program):
+        return sites
+    num_groups = {level.num_rows for _, _, level in program.levels if level.members}
+    random = effects_of(program).random
+    return [name for name in sites if name in random or num_groups.intersection(program.sites[name].value.shape)]
+
+
+def _parameters_refusal(job: str, sites: list[str]) -> UnsupportedModel:
     return UnsupportedModel(
         f"{job} needs values for new groups, and in this fit {quoted(sites)} are parameters with one value for each"
         f" fitted group. If they are random effects, fit them with EM(model, latent={sites}), or else draw new ones"

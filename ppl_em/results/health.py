@@ -23,7 +23,8 @@ _TIED_SHARE = 0.95
 _SPIKE_SPREAD = 1 / 3  # Of the distance to the next value.
 _MOST_COLUMNS = 8
 _MOST_CELLS = 64  # Of a row in which diagonals are looked for. With more, a small cluster always lies in a plane.
-_NO_SPREAD = 1e-4  # Of a component's rows across a plane, as a share of their spread along it.
+# The spread of a component's rows across a plane, as a share of that along it. Rounding to float32 leaves less.
+_NO_SPREAD = 1e-4
 _THIN = 0.1  # The same share, for a component itself.
 _MOST_NAMED = 4
 

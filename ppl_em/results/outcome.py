@@ -10,8 +10,7 @@ from ppl_em.errors import Fault, quoted, warn
 from ppl_em.identification.findings import Identification
 from ppl_em.posterior.approximations import Approximation, Sampled, Solved
 from ppl_em.results import health
-from ppl_em.search.count_check import cut_short, doubts_of_draws
-from ppl_em.search.quadrature_check import unsettled
+from ppl_em.search.count_check import doubts_of_draws
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,7 +125,5 @@ class Outcome:
 
 def warn_of_inexact_sums(fitted: Solved) -> None:
     """Warn if a quadrature, or the range of a count, failed its check and could not be made better."""
-    if error := fitted.solution.quadrature_error:
-        warn(unsettled(fitted.program, error))
-    if loss := fitted.solution.loss_of_range:
-        warn(cut_short(fitted.program, loss))
+    for doubt in fitted.solution.doubts:
+        warn(doubt)

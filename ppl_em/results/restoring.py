@@ -16,7 +16,8 @@ from ppl_em.estep.e_step import Memory
 from ppl_em.estep.operations import HARD, SOFT
 from ppl_em.graph.derivatives import Derivatives
 from ppl_em.inputs import conversion
-from ppl_em.inputs.arguments import Call, Integration
+from ppl_em.inputs.arguments import Call
+from ppl_em.inputs.integration import Integration, Rule
 from ppl_em.models._notes import Notes
 from ppl_em.mstep import bound
 from ppl_em.posterior.approximations import Approximation, Mode, Prototypes, Sampled
@@ -106,8 +107,9 @@ def call_of(tree: Tree, model: Callable[..., Any]) -> Call:
     call.name_columns(tree["columns"])
     call.incomplete, call.responses = set(tree["incomplete"]), set(tree.get("responses", ()))
     call.indexes, call.notes = tree.get("indexes", {}), Notes(**tree.get("notes", {"first_priors": True}))
-    integrated, named, fineness = tree.get("integration", ((), (), 0))
-    call.integration = Integration(frozenset(integrated), frozenset(named), fineness, ranges=tree.get("ranges", {}))
+    integrated, named, number = tree.get("integration", ((), (), 0))
+    rule, ranges = Rule.numbered(number), tree.get("ranges", {})
+    call.integration = Integration(frozenset(integrated), frozenset(named), rule, ranges=ranges)
     return call
 
 
@@ -136,7 +138,9 @@ def program_of(tree: Tree, model: Callable[..., Any], version: int = archive.FOR
     program = kept_priors.changed(fresh, changes) if changes else fresh
     before, now = tree["densities"], site_log_densities(program, point)
     wrong = [n for n in {**before, **now} if not np.isclose(before.get(n, 0), now.get(n, 0), 1e-7, 1e-6, True)]
-    if wrong := migration.unexplained(program, wrong, before) if version == 1 else wrong:
+    if version == 1:
+        wrong = migration.unexplained(program, wrong, before)
+    if wrong:
         # Where a change has not found its constant, the difference may lie in the reader and not in the model.
         are_priors_rebuilt = not changes or len(kept_priors.changes(fresh, program)) == len(changes)
         raise Differs(f"the sites {quoted(wrong)} have another density", wrong if are_priors_rebuilt else ())

@@ -65,7 +65,7 @@ def _program_tree(approximation: Approximation, stored: Storing) -> Tree:
         "indexes": call.indexes,
         "notes": dataclasses.asdict(call.notes),
         "responses": sorted(call.responses),
-        "integration": (sorted(call.integration.sites), sorted(call.integration.named), call.integration.fineness),
+        "integration": (sorted(call.integration.sites), sorted(call.integration.named), call.integration.rule.number),
         "ranges": dict(call.integration.ranges),
         "incomplete": sorted(call.incomplete),
         "with_priors": [piece.site for piece in program.priors],

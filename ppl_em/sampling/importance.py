@@ -41,6 +41,7 @@ _GOOD_SHARE = 0.4  # Of the draws, in effective number.
 _MAX_ROUNDS = 4
 _MAX_SIZE = 1000
 _DEGREES = 10
+# Of the thousand images of a draw, up to a hundredth are as likely by chance. At three draws, hardly any are.
 _DRAWS_FOR_SYMMETRY = 3
 _SAME_DENSITY = 1e-2  # In logs. A quadrature's nodes need not share a symmetry.
 _WITHIN_REACH = 2.0  # In standard deviations.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ppl_em.backend import HostArrays
-from ppl_em.errors import UnsupportedModel, quoted, warn
+from ppl_em.errors import UnsupportedModel, quoted
 from ppl_em.estep.scoring import Scorer
 from ppl_em.program.program import Program
 from ppl_em.reading.other_rows import on_other_rows
@@ -14,39 +14,43 @@ _ALLOWED_LOSS_OF_DRAWS = 0.01
 _NUM_DRAWS = 200
 
 
-def wider_if_needed(program: Program, values: HostArrays) -> tuple[Program | None, float]:
-    """The program with twice the range if that matters and can be had, and what this one loses in log likelihood."""
-    if not program.call.integration.ranges:
-        return None, 0.0
-    wider = _doubled(program)
-    if wider is None:
-        return None, np.inf
-    (loss,) = _losses(program, wider, {name: np.asarray(value)[None] for name, value in values.items()})
-    if loss <= _ALLOWED_LOSS:
-        return None, 0.0
-    return wider if max(program.call.integration.ranges.values()) < _MOST_VALUES else None, float(loss)
+class RangeCheck:
+    """The log likelihood with a program's own ranges, beside that with twice as many values.
 
+    Attributes:
+        loss: How much lower the first is. It is infinite if the wider ranges cannot be summed.
+    """
 
-def with_checked_ranges(program: Program, values: HostArrays) -> Program:
-    """New rows, with ranges that pass the check at these values. If none do, it warns."""
-    wider, loss = wider_if_needed(program, values)
-    if wider is not None:
-        return with_checked_ranges(wider, values)
-    if loss:
-        warn(cut_short(program, loss))
-    return program
+    def __init__(self, program: Program, values: HostArrays) -> None:
+        self.program, self._wider = program, _doubled(program)
+        self.loss = np.inf
+        if self._wider is not None:
+            one_draw = {name: np.asarray(value)[None] for name, value in values.items()}
+            (self.loss,) = _losses(program, self._wider, one_draw)
 
+    @property
+    def is_passed(self) -> bool:
+        return self.loss <= _ALLOWED_LOSS
 
-def cut_short(program: Program, loss: float) -> str:
-    """What to say of a range that fails the check and cannot be widened."""
-    if np.isfinite(loss):
-        cause = f"twice as many raise the log likelihood by {loss:.2g}. The data may not bound that count"
-    else:
-        cause = "twice as many, to check that against, are more than can be summed"
-    return (
-        f"{_summed_over(program)}, and {cause}. Give its rate a tighter prior, approximate it by a continuous site, or"
-        " draw it from a Categorical over a range of your own."
-    )
+    @property
+    def doubt(self) -> str:
+        """What to say if the check has failed and the ranges are kept."""
+        if np.isfinite(self.loss):
+            cause = f"twice as many raise the log likelihood by {self.loss:.2g}. The data may not bound that count"
+        else:
+            cause = "twice as many, to check that against, are more than can be summed"
+        return (
+            f"{_summed_over(self.program)}, and {cause}. Give its rate a tighter prior, approximate it by a continuous"
+            " site, or draw it from a Categorical over a range of your own."
+        )
+
+    def better_program(self) -> Program | None:
+        """The program with the wider ranges, unless its own are the widest."""
+        return self._wider if max(self.program.call.integration.ranges.values()) < _MOST_VALUES else None
+
+    def improves_on(self, earlier: "RangeCheck") -> bool:
+        """A wider range holds all that a narrower one does."""
+        return True
 
 
 def doubts_of_draws(program: Program, draws: HostArrays) -> list[str]:

@@ -7,9 +7,10 @@ from scipy.special import logsumexp
 
 from ppl_em.backend import HostArrays, to_numpy
 from ppl_em.derive.domains import Domain, domain_of
-from ppl_em.errors import quoted, warn
+from ppl_em.errors import quoted
 from ppl_em.graph.nodes import Node, ancestry
-from ppl_em.local.quadrature import NUM_GRADES, Quadrature, quadrature
+from ppl_em.inputs.integration import FIRST_SCAN
+from ppl_em.local.quadrature import NODES, Quadrature
 from ppl_em.program.concavity import has_one_peak
 from ppl_em.program.coordinates import Coordinates, constrain_each, typical
 from ppl_em.program.effects import fitted_spreads
@@ -18,10 +19,11 @@ from ppl_em.program.tables import Table
 from ppl_em.witness.witnessing import chosen_rows, log_joints
 
 # The work of checking a fit, and new rows, in the cells that are computed. Each new row's answer matters by itself.
-_CELLS_OF_A_FIT, _CELLS_OF_NEW_ROWS = 2**19, 2**23
-_LEAST_UNITS = 32
-_MOST_SCANNING_NODES = 3200  # With more, in two or three dimensions, a search takes many minutes.
-_WIDENINGS = 1.0, 10.0
+CELLS_OF_A_FIT, CELLS_OF_NEW_ROWS = 2**19, 2**23
+_LEAST_UNITS = 32  # Half are drawn at random, and 16 give their mean error to about a quarter of its spread.
+# A pass takes time in line with the nodes, so a scan may have twice as many as the finest rule without one.
+_MOST_NODES = 2 * max(counts[-1] ** size for size, counts in NODES.items())
+_WIDENINGS = 1.0, 10.0  # Of the latents' spreads, as the prior's centre may not reach a second peak.
 _NOT_MONOTONE = {"abs", "cos", "cosh", "integer_pow", "max", "min", "pow", "rem", "sin", "square", "tan"}
 _MISSED_PEAK = np.log(1.5)  # A unit's log likelihood gains this from a peak of half the first one's mass.
 
@@ -36,14 +38,14 @@ class QuadratureCheck:
         error: How far the two rules are apart, summed over all the units.
     """
 
-    def __init__(self, program: Program, values: HostArrays, cells: int = _CELLS_OF_A_FIT) -> None:
+    def __init__(self, program: Program, values: HostArrays, cells: int = CELLS_OF_A_FIT) -> None:
         self.program, self._values = program, values
-        self._scans, self._grade = divmod(program.call.integration.fineness, NUM_GRADES)
-        other_grade = self._grade + 1 if self._grade + 1 < NUM_GRADES else self._grade - 1
+        rule = program.rule
+        other = rule.finer or rule._replace(grade=rule.grade - 1)
         rows = chosen_rows(program)
         some = program.of_rows(rows)
-        self._needs_scan = bool(self._scans) or not has_one_peak(program)
-        finer = with_fineness(some, NUM_GRADES * self._needs_scan + other_grade)
+        self._needs_scan = rule.scans or not has_one_peak(program)
+        finer = some.with_rule(other._replace(scans=self._needs_scan))
 
         tables, own, stands_for = [], [], []
         for whole, table, scores in zip(program.tables, finer.tables, self._scores(some), strict=True):
@@ -66,20 +68,35 @@ class QuadratureCheck:
         """Whether a scan finds much more mass in some unit, and not just for having more nodes."""
         return self._falls_short(self._own) and self._falls_short(self._without_scan())
 
+    @property
+    def doubt(self) -> str:
+        """What to say if the check has failed and the rule is kept."""
+        return (
+            f"The quadrature over {quoted(self.program.call.integration.sites)} is not settled: with other nodes the"
+            f" log likelihood moves by {self.error:.2g}. The integrand may have a kink, many peaks or very heavy"
+            " tails. Integrate that site out in the model, or check the fit with NumPyro's NUTS."
+        )
+
     def better_program(self) -> Program | None:
         """With more nodes, or with a scan if more nodes about the one peak do not help. None if there is no more."""
-        has_more = self._grade + 1 < NUM_GRADES
-        if self._scans:
-            finer = with_fineness(self.program, NUM_GRADES + self._grade + 1) if has_more else None
-            return finer if finer and _most_nodes(finer) <= _MOST_SCANNING_NODES else None
-        if self._needs_scan and self._distance(self._without_scan()) > max(self.program.allowed_error, self.error / 2):
-            return with_fineness(self.program, NUM_GRADES)  # The search begins again, so on the fewest nodes.
-        return with_fineness(self.program, self._grade + 1) if has_more else None
+        program, rule = self.program, self.program.rule
+        if self._needs_scan and not rule.scans:
+            nodes_help = self._distance(self._without_scan()) <= max(program.allowed_error, self.error / 2)
+            if not nodes_help:
+                return program.with_rule(FIRST_SCAN)
+        if rule.finer is None:
+            return None
+        finer = program.with_rule(rule.finer)
+        return finer if _most_nodes(finer) <= _MOST_NODES else None
+
+    def improves_on(self, earlier: "QuadratureCheck") -> bool:
+        """Whether it halves the error. At a kink the errors of all the rules wander, and less may be chance."""
+        return self.error < earlier.error / 2
 
     def _without_scan(self) -> np.ndarray:
         """The scores by a rule that differs from the reference in its peaks alone."""
-        same_nodes = self._checked.call.integration.fineness % NUM_GRADES
-        return np.concatenate(self._scores(with_fineness(self._checked, same_nodes)))
+        same_nodes = self._checked.rule._replace(scans=False)
+        return np.concatenate(self._scores(self._checked.with_rule(same_nodes)))
 
     def _falls_short(self, scores: np.ndarray) -> bool:
         return bool(((self._reference > scores + _MISSED_PEAK) & (self._stands_for > 0)).any())
@@ -110,41 +127,6 @@ def shows_several_peaks(program: Program) -> bool:
     points = to_numpy(constrain_each(coordinates, centre + np.outer(np.log(_WIDENINGS), is_spread)))
     each_point = ({name: values[index, ...] for name, values in points.items()} for index in range(len(_WIDENINGS)))
     return any(QuadratureCheck(program, point).has_missed_a_peak for point in each_point)
-
-
-def with_checked_quadrature(program: Program, values: HostArrays) -> Program:
-    """New rows, with a rule that passes the check at these values. If none does, it warns."""
-    while program.has_quadrature and not (check := QuadratureCheck(program, values, _CELLS_OF_NEW_ROWS)).is_passed:
-        if (better := check.better_program()) is None:
-            warn(unsettled(program, check.error))
-            break
-        program = better
-    return program
-
-
-def unsettled(program: Program, error: float) -> str:
-    """What to say of a quadrature that fails the check with its finest rule."""
-    return (
-        f"The quadrature over {quoted(program.call.integration.sites)} is not settled: with other nodes the log"
-        f" likelihood moves by {error:.2g}. The integrand may have a kink, many peaks or very heavy tails. Integrate"
-        " that site out in the model, or check the fit with NumPyro's NUTS."
-    )
-
-
-def scans(program: Program) -> bool:
-    """Whether its quadratures look for several peaks."""
-    return program.call.integration.fineness >= NUM_GRADES
-
-
-def with_fineness(program: Program, fineness: int) -> Program:
-    def changed(table: Table) -> Table:
-        integral = table.integral
-        if isinstance(integral, Quadrature):
-            integral = quadrature(integral.shapes, fineness)
-        return replace(table, integral=integral, inner=tuple(map(changed, table.inner)))
-
-    call = program.call.integrating(program.call.integration._replace(fineness=fineness))
-    return replace(program, call=call, tables=tuple(map(changed, program.tables)))
 
 
 def _most_nodes(program: Program) -> int:

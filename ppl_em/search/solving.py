@@ -1,4 +1,4 @@
-"""Derive, search and verify. A site whose derivation does not hold gets the next kind of update."""
+"""The one loop of a fit: derive, search and verify, and amend the attempt until its result passes."""
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
@@ -7,18 +7,16 @@ import numpy as np
 
 from ppl_em.backend import HostArrays, blas, progress, to_numpy
 from ppl_em.derive.derivation import Derivation, derive, with_covariates_centred
-from ppl_em.errors import FitError, UnsupportedModel, differentiating, quoted
+from ppl_em.errors import FitError, UnsupportedModel, differentiating, quoted, warn
 from ppl_em.estep.e_step import Memory
-from ppl_em.graph.derivatives import Derivatives
-from ppl_em.local.quadrature import NUM_GRADES
 from ppl_em.loop.optimality import BadGradient, Edges
 from ppl_em.loop.run import Run
 from ppl_em.loop.vanishing import vanished
 from ppl_em.mstep.bound import State, Statistics, central_point
 from ppl_em.program.program import Program
-from ppl_em.search.count_check import wider_if_needed
+from ppl_em.search.attempts import Attempt
 from ppl_em.search.multistart import Mismatch, Search
-from ppl_em.search.quadrature_check import QuadratureCheck, scans, shows_several_peaks, with_fineness
+from ppl_em.search.sums import checked_sums
 from ppl_em.starts.arena import Arena
 from ppl_em.starts.records import Settings, Start
 from ppl_em.witness.witnessing import Witness
@@ -38,8 +36,7 @@ class Solution:
     starts: tuple[Start, ...] = ()
     was_interrupted: bool = False
     at_jumps: Sequence[str] = ()  # Sites that gradients may have left short of an optimum.
-    quadrature_error: float = 0.0  # Of the log likelihood, if the most nodes leave more than is allowed.
-    loss_of_range: float = 0.0  # The same, if the widest range of a hidden count does.
+    doubts: tuple[str, ...] = ()  # A sentence for each sum over hidden values that fails its check.
     vanished: HostArrays = field(default_factory=dict)  # For each site with variances that are best at zero, which.
 
     def point(self) -> HostArrays:
@@ -48,73 +45,56 @@ class Solution:
 
 
 @blas.single_threaded()
-def solve(program: Program, variational: Collection[str], settings: Settings, rng: np.random.Generator) -> Solution:
-    solution = _with_these_ranges(program, variational, settings, rng)
-    while program.call.integration.ranges and not solution.was_interrupted:
-        wider, loss = wider_if_needed(solution.derivation.program, solution.point())
-        if wider is None or not settings.tol:
-            return replace(solution, loss_of_range=loss)
-        # The narrow range may have held the search at its edge, so it is begun afresh.
-        solution = _with_these_ranges(wider, variational, settings, rng)
-    return solution
-
-
-def _with_these_ranges(
-    program: Program, variational: Collection[str], settings: Settings, rng: np.random.Generator
+def solve(
+    program: Program,
+    variational: Collection[str],
+    settings: Settings,
+    rng: np.random.Generator,
+    may_raise_floor: bool = False,
 ) -> Solution:
-    if not program.has_quadrature:
-        return _with_these_nodes(program, variational, settings, rng)
-    if not scans(program) and shows_several_peaks(program):
-        program = with_fineness(program, NUM_GRADES)
-    try:
-        solution = _with_these_nodes(program, variational, settings, rng)
-    except FitError as error:
-        if isinstance(error, MemoryError) or scans(program):
-            raise
-        # Nodes that jump from one peak to another make the objective fall, which ends a start.
-        program = with_fineness(program, NUM_GRADES)
-        solution = _with_these_nodes(program, variational, settings, rng)
-    while not solution.was_interrupted:
-        if (check := QuadratureCheck(program, solution.point())).is_passed:
-            break
-        if not settings.tol or (better := check.better_program()) is None:
-            return replace(solution, quadrature_error=check.error)
-        if scans(better) and not scans(program):  # Missed peaks may have led the search to another optimum.
-            solution = _with_these_nodes(better, variational, settings, rng)
-        else:
-            onwards = _with_these_nodes(better, variational, replace(settings, init_params=solution.point()), rng)
-            solution = replace(onwards, settings=settings, starts=solution.starts)
-        program = better
-    return solution
+    """The best optimum that the search finds, with a posterior for the `variational` sites and a mode for the others.
 
-
-def _with_these_nodes(
-    program: Program, variational: Collection[str], settings: Settings, rng: np.random.Generator
-) -> Solution:
-    distrusted: set[str] = set()
-    witness, derivatives = Witness(program), Derivatives.AS_IN_JAX
+    The solution's program may differ from the one given, in the ways that `Attempt` lists.
+    """
+    attempt = Attempt.first(program, may_raise_floor)
     while True:
         try:
-            with progress("Fitting", "steps", None, settings.progress_bar) as advance:
-                derivation = derive(program.differentiated(derivatives), variational, distrusted)
-                derivation = with_covariates_centred(derivation)
-                with differentiating(derivation.numerical_sites()):
-                    return _solve(derivation, witness, settings, rng, lambda x: advance(1, f"objective {x:.8g}"))
-        except BadGradient:
-            derivatives = Derivatives(derivatives + 1)
-        except Mismatch as mismatch:
-            if mismatch.sites <= distrusted:
-                raise UnsupportedModel(
-                    f"What was derived for {quoted(mismatch.sites)} does not match the model's own log density, so"
-                    " no fit is given. Check that their parameters stay valid, or use NumPyro's NUTS or SVI."
-                ) from None
-            distrusted |= mismatch.sites
-        except FitError:
-            program.call.check_arguments()  # An infinite covariate is the likeliest cause.
-            raise
+            solution = _attempted(attempt, variational, settings, rng)
+        except (BadGradient, Mismatch, FitError) as failure:
+            attempt = attempt.after(failure)
+            continue
+        if solution.was_interrupted:
+            break
+        # With no tolerance the user asked for some steps, and another search would take more.
+        checked, doubts = checked_sums(attempt.program, solution.point(), may_improve=settings.tol > 0)
+        if checked is attempt.program:
+            solution = replace(solution, doubts=doubts)
+            break
+        attempt = attempt.with_better_sums(checked, solution.point(), solution.starts)
+
+    if attempt.program.call.notes.raised_floor and not program.call.notes.raised_floor:
+        warn(
+            f"Some values of {quoted(program.observed)} lie so far out that float64 loses the spread of the rest, so"
+            " the floor under each component's spread was raised, and clusters may have merged. Turn fill values into"
+            " NaN, or drop those rows."
+        )
+    return solution
 
 
-def _solve(
+def _attempted(
+    attempt: Attempt, variational: Collection[str], settings: Settings, rng: np.random.Generator
+) -> Solution:
+    own = settings if attempt.start_from is None else replace(settings, init_params=attempt.start_from)
+    witness = Witness(attempt.program)
+    with progress("Fitting", "steps", None, settings.progress_bar) as advance:
+        derivation = derive(attempt.program.differentiated(attempt.derivatives), variational, attempt.distrusted)
+        derivation = with_covariates_centred(derivation)
+        with differentiating(derivation.numerical_sites()):
+            found = _searched(derivation, witness, own, rng, lambda x: advance(1, f"objective {x:.8g}"))
+    return replace(found, settings=settings, starts=attempt.earlier_starts or found.starts)
+
+
+def _searched(
     derivation: Derivation,
     witness: Witness,
     settings: Settings,

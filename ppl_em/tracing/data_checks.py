@@ -8,7 +8,15 @@ import numpy as np
 from ppl_em.backend import memory
 from ppl_em.errors import DataError
 from ppl_em.graph.nodes import fold, sources_of
-from ppl_em.inputs.arguments import Call, check_each, check_values
+from ppl_em.inputs.argument_checks import (
+    check_any_seen,
+    check_arguments,
+    check_complete,
+    check_each,
+    check_magnitudes,
+    check_values,
+)
+from ppl_em.inputs.arguments import Call
 from ppl_em.tracing.numpyro_validation import satisfies
 from ppl_em.tracing.sites import Site, observed_value, with_data
 from ppl_em.tracing.supports import base_constraint, is_real
@@ -35,8 +43,8 @@ def check_constants(call: Call, sites: list[Site], with_priors: bool) -> None:
     for site in (site for site in sites if with_priors or not site.is_unknown):
         for name, (constraint, value) in (site.arguments or {}).items():
             if not sources_of((constraint, value)) and not satisfies(fold(constraint), fold(value)):
-                call.check_arguments()
-                call.check_complete([observed_value(each) for each in observed])
+                check_arguments(call)
+                check_complete(call, [observed_value(each) for each in observed])
                 _check_columns(call, observed)
                 advice = "summarize them in a way that skips NaN" if call.incomplete else "look for a constant column"
                 raise DataError(
@@ -51,7 +59,7 @@ def _check_columns(call: Call, observed: list[Site]) -> None:
         values = np.atleast_1d(observed_value(site))
         if (empty := np.isnan(values).reshape(len(values), -1).all(0)).any():
             if empty.all():
-                call.check_any_seen([site.name])
+                check_any_seen(call, [site.name])
             column = (call.names_of(values) or range(len(empty)))[empty.argmax()]
             raise DataError(f"Site {site.name!r} has no observed value in column {column!r}. Leave that column out.")
 
@@ -66,10 +74,10 @@ def _check_observed(call: Call, site: Site) -> None:
     try:
         check_values(subject, values, cells, names)
     except DataError:
-        call.check_magnitudes()  # The values may be a summary of the data, which has overflowed.
+        check_magnitudes(call)  # The values may be a summary of the data, which has overflowed.
         raise
     if site.support.is_discrete and values.dtype.kind == "f" and (values[cells] > _LARGEST_COUNT).any():
-        call.check_magnitudes()
+        check_magnitudes(call)
     if sources_of(site.support) or is_real(site.support):
         return
     support = fold(site.support)

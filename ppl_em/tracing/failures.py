@@ -11,6 +11,10 @@ import numpy as np
 
 from ppl_em.errors import DataError, UnsupportedModel, warn
 from ppl_em.graph.recording import record
+from ppl_em.inputs.argument_checks import (
+    check_arguments,
+    check_magnitudes,
+)
 from ppl_em.inputs.arguments import Call
 from ppl_em.models._answers import BadAnswers
 from ppl_em.tracing import numpyro_validation
@@ -47,7 +51,7 @@ def _blaming_overflow(call: Call) -> contextlib.AbstractContextManager[Any]:
     """Where NumPy would warn of an overflow in the model, first look for an argument that is too large."""
 
     def on_overflow(*_: object) -> None:
-        call.check_magnitudes()
+        check_magnitudes(call)
         warn("NumPy overflowed while it ran the model.", RuntimeWarning)
 
     is_usual = np.geterr()["over"] == "warn" and np.geterrcall() is None
@@ -80,7 +84,7 @@ def _translated(error: Exception, call: Call, last_site: str | None) -> Exceptio
         return UnsupportedModel(f"The model cannot be read {where}: {cause}. Use another distribution there.")
     if isinstance(error, TypeError) and last_site is None and "argument" in cause:
         return TypeError(f"{cause}. Pass the model's own arguments after rng_key.")
-    call.check_arguments()
+    check_arguments(call)
     if isinstance(error, ValueError) and own and frames[-1] is own[-1] and "raise" in (own[-1].line or ""):
         names = next((names for names in call.columns.values() if names), [])
         named = {str(position): repr(name) for position, name in enumerate(names)}

@@ -100,3 +100,18 @@ def test_groups_that_the_model_numbers_anew_are_not_taken_for_others():
 def test_a_fit_that_has_let_its_rows_go_refuses_fitted_groups(fit):
     with pytest.raises(em.UnsupportedModel, match="only its last batch"):
         fit.for_groups("new").update(Y, GROUP).for_groups("fitted").impute(None, np.array([3, 3]))
+
+
+def test_new_groups_are_refused_while_some_of_their_effects_are_parameters():
+    def model(y, group, treatment):
+        effect = sample("effect", dist.Normal(0.0, 10.0).expand([2]).to_event(1))
+        with plate("group", group.max() + 1):
+            u = sample("u", dist.Normal(0.0, 2.0))
+        noise = sample("noise", dist.LogNormal().expand([12]).to_event(1))
+        with plate("n", len(group)):
+            sample("y", dist.Normal(effect[treatment] + u[group], noise[group]), obs=y)
+
+    treatment = np.arange(48) % 2
+    fit = em.EM(model, latent=["u"], num_starts=1).run(KEY, Y, GROUP, treatment)
+    with pytest.raises(em.UnsupportedModel, match=r"in this fit 'noise' are parameters"):
+        fit.for_groups("new").impute(None, GROUP, treatment)

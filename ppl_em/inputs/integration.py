@@ -1,0 +1,46 @@
+"""What a call settles about its hidden variables: which sites they are, and how closely they are summed out."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+NUM_GRADES = 4
+
+
+class Rule(NamedTuple):
+    """How a quadrature places its nodes.
+
+    Attributes:
+        scans: Whether it scans the prior for several peaks, or climbs to one.
+        grade: How many nodes each peak gets, from 0 for the fewest.
+    """
+
+    scans: bool = False
+    grade: int = 0
+
+    @property
+    def finer(self) -> "Rule | None":
+        """The same rule with more nodes, unless this one has the most."""
+        return self._replace(grade=self.grade + 1) if self.grade + 1 < NUM_GRADES else None
+
+    @property
+    def number(self) -> int:
+        """Its number in a saved fit. The rules that do not scan come first."""
+        return NUM_GRADES * self.scans + self.grade
+
+    @classmethod
+    def numbered(cls, number: int) -> "Rule":
+        """The rule that has this `number`."""
+        return cls(scans=number >= NUM_GRADES, grade=number % NUM_GRADES)
+
+
+FIRST_SCAN = Rule(scans=True)
+
+
+class Integration(NamedTuple):
+    """Which continuous sites are hidden variables of the rows, and how closely the hidden variables are summed out."""
+
+    sites: frozenset[str] = frozenset()
+    named: frozenset[str] = frozenset()  # Those of them that `latent=` names.
+    rule: Rule = Rule()  # That of the quadratures.
+    axes: Mapping[str, int] = {}  # Where each site's units lay in the fitted data. A few new ones might not show that.
+    ranges: Mapping[str, int] = {}  # For each hidden count with no upper bound, how many of its values are summed.
