@@ -13,6 +13,7 @@ from numpyro.infer import Predictive
 
 FAITHFUL = np.loadtxt(Path(__file__).parents[1] / "examples" / "data" / "faithful.csv", delimiter=",", skiprows=1)
 KEY = jax.random.key(0)
+MOST_COUNTS = 64  # The values of an unbounded count that are summed.
 
 
 def _trace(model, args, values, choose):
@@ -33,7 +34,7 @@ def log_joint(model, args, params):
         base = site["fn"]
         while hasattr(base, "base_dist"):
             base = base.base_dist
-        choices[site["name"]] = base.enumerate_support(False).shape[0]
+        choices[site["name"]] = base.enumerate_support(False).shape[0] if base.has_enumerate_support else MOST_COUNTS
         return 0
 
     _trace(model, args, params, note)

@@ -10,7 +10,7 @@ from ppl_em.derive.derivation import Derivation, derive
 from ppl_em.derive.domains import Domain, domain_of
 from ppl_em.errors import Fault
 from ppl_em.identification import suspects, wording
-from ppl_em.identification.flat import Flat, flat_directions, has_all_rows, may_be_flat, null_space
+from ppl_em.identification.flat import Flat, flat_directions, has_all_rows, jittered, may_be_flat, null_space
 from ppl_em.identification.runaway import LogLikelihood, at_an_edge, separation
 from ppl_em.identification.sensitivity import Density, Neighbourhood
 from ppl_em.posterior.approximations import Approximation, Solved
@@ -18,6 +18,7 @@ from ppl_em.program.chains import ChainTable
 from ppl_em.program.coordinates import free_shape
 from ppl_em.program.counts import has_clusters
 from ppl_em.program.program import Program
+from ppl_em.tracing.sites import Kind
 from ppl_em.witness.witnessing import chosen_rows, log_joints
 
 # Work is counted in the cells that the density computes, over all its evaluations.
@@ -52,7 +53,7 @@ class Identification:
         sites = program.likelihood_sites
         if not self._with_priors.issuperset(sites):
             return bool(self._sites)
-        is_collinear = suspects.has_collinear_covariates(program, sites, with_intercept=True)
+        is_collinear = bool(suspects.collinear_covariates(program, sites, with_intercept=True))
         return is_collinear or suspects.has_one_value_in_each_unit(program)
 
     @property
@@ -78,12 +79,14 @@ class Identification:
         flat = Flat.none(len(near.position))
         if may_be_flat(slopes):
             flat = flat_directions(near, self._sample, by_component=not self._may_confound_components)
-        of_design = self._symmetries(near, flat)
+        of_model = self._whatever_the_covariates(near, flat)
+        of_design = self._symmetries(near, of_model)
         if not self._fitted.holds_all_rows:  # Earlier rows may have told what these cannot.
             return Findings(of_design.shape[1])
         # Both bases are orthonormal, so a direction's part in the symmetries has a length of 0 or 1.
         ridges = flat.basis @ null_space(of_design.T @ flat.basis, 0.5)
-        faults = [wording.of_ridges(near, ridges), wording.of_unused(near, flat)]
+        is_collinear = self._is_collinear(near, density, flat, of_model)
+        faults = [wording.of_ridges(near, ridges, is_collinear), wording.of_unused(near, flat)]
 
         of_sample, of_all_rows = self._log_likelihoods(near, density)
         is_free = near.coordinates.select(self._may_run_away) & ~flat.is_unused
@@ -163,18 +166,43 @@ class Identification:
         sites = [self._program.sites[name] for name in self._derivation.numerical_sites() if name not in named]
         return [site.name for site in sites if domain_of(site) not in (Domain.UNIT, Domain.SIMPLEX)]
 
+    def _whatever_the_covariates(self, near: Neighbourhood, flat: Flat) -> Flat:
+        """The flat directions that do not come from collinear covariates."""
+        if not flat.basis.size:
+            return flat
+        covariates = suspects.collinear_covariates(self._program, self._sites, with_intercept=True)
+        if any(covariate.name for covariate in covariates):
+            by_component = not self._may_confound_components
+            flat = flat.also_in(near, near.density_of([jittered(self._sample, covariates)], by_component))
+        # A constant, such as a table of the groups' covariates, cannot be jittered, so its sites are set aside.
+        suspected = [name for name in self._sites if covariates and self._has_collinear_constants(name)]
+        return flat._replace(basis=flat.within(~near.coordinates.select(suspected)))
+
+    def _is_collinear(self, near: Neighbourhood, density: Density, flat: Flat, of_model: Flat) -> bool:
+        """Whether collinear covariates are the cause of some flat direction."""
+        has_factor = any(site.kind is Kind.FACTOR for site in self._program.sites.values())
+        if has_factor and of_model.num_directions < flat.num_directions:
+            # Jitter also parts two equal components that a factor sums, but those are flat only where they are equal.
+            shift = np.random.default_rng(0).normal(size=len(flat.units)) * flat.units
+            flat = flat.also_in(near, lambda position: density(position + shift))
+        return of_model.num_directions < flat.num_directions
+
+    def _has_collinear_constants(self, name: str) -> bool:
+        # A vector may hold an intercept beside its slopes. A softmax's matrix of slopes has a shift by design.
+        may_hold_intercept = len(self._program.sites[name].value.shape) == 1
+        covariates = suspects.collinear_covariates(self._program, [name], may_hold_intercept)
+        return any(covariate.name is None for covariate in covariates)
+
     def _symmetries(self, near: Neighbourhood, flat: Flat) -> np.ndarray:
         """The flat directions that the model has by design, such as a softmax's shift or a rotation of factors.
 
-        Each lies within one site. It is not due to collinear covariates, nor is it a trade between variances.
+        Each lies within one site, and is not a trade between variances.
         """
         found = [flat.basis[:, :0]]
         for name in near.coordinates.names if flat.basis.size else ():
             site = self._program.sites[name]
             is_variance = self._program.has_integrals and domain_of(site) is Domain.POSITIVE
-            # A vector may hold an intercept beside its slopes. A softmax's matrix of slopes has a shift by design.
-            may_hold_intercept = len(site.value.shape) == 1
-            if not (is_variance or suspects.has_collinear_covariates(self._program, [name], may_hold_intercept)):
+            if not is_variance:
                 found.append(flat.within(near.coordinates.select([name])))
         return np.hstack(found)
 

@@ -6,15 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ppl_em.identification.sensitivity import Neighbourhood, Slopes
+from ppl_em.graph.nodes import Node
+from ppl_em.identification.sensitivity import Density, Neighbourhood, Slopes
 from ppl_em.program.program import Program
 from ppl_em.program.tables import Table
+from ppl_em.rows.table_rows import Rows
 from ppl_em.tracing.supports import base_constraint
 
 # Singular values of the slopes, once each column has length 1. Forward differences are good to about the first.
 _SUSPECT, _FLAT = 1e-3, 1e-6
 _ROWS_EACH = 4  # For each coordinate.
 _MOST_COPIES = 24
+_JITTER = 0.1  # Far above what passes for flat, and small enough to keep a link from saturating.
 
 
 class Flat(NamedTuple):
@@ -23,6 +26,8 @@ class Flat(NamedTuple):
     basis: np.ndarray  # (coordinates, directions). It is orthonormal in `units`.
     units: np.ndarray  # A step of 1 in each coordinate's unit changes the rows by about as much as any other's.
     is_unused: np.ndarray  # The coordinates that nothing depends on. They are not in `basis`.
+    length: float = 1.0  # Of a step along `basis`, in `units`, that suits a central difference.
+    num_rows: int = 1  # Those on which `units` were measured.
 
     @classmethod
     def none(cls, size: int) -> "Flat":
@@ -35,6 +40,14 @@ class Flat(NamedTuple):
     def within(self, chosen: np.ndarray) -> np.ndarray:
         """The part of `basis` that moves only these coordinates."""
         return self.basis @ null_space(self.basis[~chosen], _SUSPECT)
+
+    def also_in(self, near: Neighbourhood, density: Density) -> "Flat":
+        """With only those directions in which this other density is flat too."""
+        if not self.basis.size:
+            return self
+        changes = near.changes_along(density, self.length * self.units[:, None] * self.basis)
+        slopes = changes / self.length / math.sqrt(len(changes) / self.num_rows)
+        return self._replace(basis=self.basis @ null_space(slopes, _SUSPECT))
 
 
 def may_be_flat(slopes: Slopes) -> bool:
@@ -69,11 +82,27 @@ def flat_directions(near: Neighbourhood, sample: Program, by_component: bool) ->
     basis[moves] = null
 
     is_whole = has_all_rows(sample, near.program)
-    if basis.size and not is_whole:
-        length = (slopes.steps / units)[moves].min()
-        changes = near.changes_along(near.density_of_all_rows(by_component), length * units[:, None] * basis)
-        basis = basis @ null_space(changes / length / math.sqrt(len(changes) / len(matrix)), _SUSPECT)
-    return Flat(basis, units, _are_unused(near, sample if is_whole else None, ~moves))
+    is_unused = _are_unused(near, sample if is_whole else None, ~moves)
+    length = (slopes.steps / units)[moves].min(initial=np.inf)
+    flat = Flat(basis, units, is_unused, length, len(matrix))
+    return flat if is_whole else flat.also_in(near, near.density_of_all_rows(by_component))
+
+
+def jittered(sample: Program, covariates: list[Node]) -> Program:
+    """The sample with noise in each cell of these covariates, so that they are no longer collinear."""
+    rng, names = np.random.default_rng(0), {covariate.name for covariate in covariates}
+
+    def noisy(column: np.ndarray) -> np.ndarray:
+        spread = np.nan_to_num(column).std(0)
+        scale = np.where(spread > 0, spread, np.abs(column[0]))
+        return column + _JITTER * scale * rng.random(column.shape)
+
+    def of_level(level: Table) -> Rows:
+        columns = {name: noisy(column) if name in names else column for name, column in level.columns.items()}
+        return replace(level.rows, columns=columns)
+
+    tables = [replace(table, rows=table.rows.with_levels(map(of_level, table.levels))) for table in sample.tables]
+    return replace(sample, tables=tuple(tables))
 
 
 def has_all_rows(sample: Program, program: Program) -> bool:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ppl_em.derive.derivation import Derivation
+from ppl_em.graph.nodes import Node
 from ppl_em.identification.flat import null_space
 from ppl_em.program.conditioning import unnested
 from ppl_em.program.predictors import covariates_among, values_of
@@ -39,23 +40,31 @@ def has_one_value_in_each_unit(program: Program) -> bool:
     return False
 
 
-def has_collinear_covariates(program: Program, sites: list[str], with_intercept: bool) -> bool:
-    """Whether some of the covariates that multiply these sites add nothing to the others."""
+def collinear_covariates(program: Program, sites: list[str], with_intercept: bool) -> list[Node]:
+    """The covariates that multiply these sites, if some of them add nothing to the others.
+
+    The responses in a `factor` look like covariates too, so this alone does not prove a flat direction.
+    """
+    found: list[Node] = []
     for level in (level for table in program.tables for level in unnested(table)):
-        outputs = [piece.log_prob for piece in level.pieces]
-        matrices = values_of(covariates_among(outputs, level, sites), level)
-        for length in {len(each) for each in matrices}:
-            design = np.nan_to_num(np.hstack([each for each in matrices if len(each) == length]), posinf=0, neginf=0)
-            is_of_rows = length == level.num_rows > 1
-            if _is_collinear(design, with_intercept) if design.shape[1] < length else is_of_rows:
-                return True
-    return False
+        covariates = covariates_among([piece.log_prob for piece in level.pieces], level, sites)
+        matrices = dict(zip(covariates, values_of(covariates, level), strict=True))
+        for length in set(map(len, matrices.values())):
+            together = [covariate for covariate in covariates if len(matrices[covariate]) == length]
+            design = np.nan_to_num(np.hstack([matrices[each] for each in together]), posinf=0, neginf=0)
+            if design.shape[1] < length:
+                is_collinear = _is_collinear(design, with_intercept)
+            else:  # A wide constant may be no design at all, but columns that outnumber the rows are one.
+                is_collinear = length == level.num_rows > 1
+            found += together if is_collinear else []
+    return found
 
 
 def _is_collinear(design: np.ndarray, with_intercept: bool) -> bool:
     """Beside an intercept the columns are centred, so that a date does not pass for a constant."""
+    design = design[:, design.any(0)]  # A column of zeros leaves its coefficient unused, which is another fault.
     is_constant = np.ptp(design, 0) == 0
-    if is_constant.sum() > 1 or not design.any(0).all():
+    if is_constant.sum() > 1:
         return True
     if with_intercept or is_constant.any():
         design = (design - design.mean(0))[:, ~is_constant]

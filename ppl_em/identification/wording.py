@@ -19,13 +19,13 @@ _ENDS: dict[Domain | None, tuple[str, str]] = {
 }
 
 
-def of_ridges(near: Neighbourhood, ridges: np.ndarray) -> Fault | None:
+def of_ridges(near: Neighbourhood, ridges: np.ndarray, is_collinear: bool) -> Fault | None:
     """`ridges` are the flat directions that the model does not have by design, as orthonormal columns."""
     program, is_involved = near.program, np.linalg.norm(ridges, axis=1) > _INVOLVED
     if not is_involved.any():
         return None
     sites = [name for name, flags in near.coordinates.split(is_involved).items() if flags.any()]
-    if suspects.has_collinear_covariates(program, sites, with_intercept=True):
+    if is_collinear:
         cause, remedy = ", as their covariates are collinear", "Leave out the redundant columns."
     elif suspects.has_one_value_in_each_unit(program):
         cause = ", as each unit has only one observed value"

@@ -16,6 +16,7 @@ from ppl_em.graph.nodes import fold
 from ppl_em.posterior.approximations import EMPTY_ROWS, Approximation, Sampled, Solved
 from ppl_em.program.counts import is_a_count
 from ppl_em.program.names import feature_names
+from ppl_em.tracing.supports import base_constraint
 from ppl_em.witness.witnessing import chosen_rows, log_joints
 
 _DOUBLE_OVERLAP = 0.98  # A Bhattacharyya coefficient.
@@ -140,7 +141,10 @@ class _Components:
         """Each component whose rows span less than all of a site's cells, and that has shrunk to match."""
         for site, column in self.table.data.items():
             values = self.table.columns[column].reshape(self.table.num_rows, -1)
-            if self.program.sites[site].support.is_discrete or not 1 < values.shape[1] <= _MOST_CELLS:
+            support = self.program.sites[site].support
+            # The rows of a simplex or of a symmetric matrix lie in a plane by their nature.
+            has_free_cells = not (support.is_discrete or base_constraint(support).event_dim)
+            if not has_free_cells or not 1 < values.shape[1] <= _MOST_CELLS:
                 continue
             is_whole = np.isfinite(values).all(1) & np.all(self.table.cells.get(site, [True]), -1)
             for component, weights in enumerate(self.counts[is_whole].T):

@@ -1,10 +1,11 @@
 """What the data cannot tell is named, and is not counted."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from numpyro import plate, sample
+from numpyro import factor, plate, sample
 from reference import KEY
 from scipy import stats
 from scipy.special import expit
@@ -148,3 +149,20 @@ def test_the_evidence_is_withheld_where_a_sign_can_flip():
 
     exact = stats.multivariate_normal.logpdf(4 + X, cov=np.eye(ROWS) + 4)
     assert em.EM(plain).run(KEY, 4 + X).refine(KEY).log_evidence == pytest.approx(exact, abs=0.05)
+
+
+def test_shares_that_sum_to_one_are_no_collinear_covariates():
+    def model(counts):
+        factor("counts", dist.Multinomial(8, jax.nn.softmax(vector("logits", 3))).log_prob(counts))
+
+    assert likeliest(model, RNG.multinomial(8, [0.2, 0.3, 0.5], ROWS)).num_params == 2
+
+
+def test_shares_that_sum_to_one_are_no_spike():
+    def model(shares):
+        concentration = sample("concentration", dist.LogNormal(1.0, 1.0).expand([2, 3]).to_event(2))
+        with plate("n", ROWS):
+            sample("shares", dist.Dirichlet(concentration[sample("z", dist.Bernoulli(0.5))]), obs=shares)
+
+    shares = np.vstack([RNG.dirichlet(each, ROWS // 2) for each in ([20, 4, 2], [2, 4, 20])])
+    assert "Degenerate" not in repr(em.EM(model, num_starts=1).run(KEY, shares))
