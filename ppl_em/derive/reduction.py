@@ -16,7 +16,7 @@ import numpy as np
 
 from ppl_em.backend import Array, Arrays, HostArrays, jit_cold
 from ppl_em.families.base import Role
-from ppl_em.graph.degrees import multiplying
+from ppl_em.graph.degrees import may_saturate, multiplying
 from ppl_em.graph.derivatives import without_rules
 from ppl_em.graph.nodes import Function, Node, constant, inputs_of, sources_of, substitute
 from ppl_em.graph.recording import apply, transform
@@ -27,6 +27,7 @@ from ppl_em.tracing.pieces import Form, Piece
 _MAX_REGRESSION_FEATURES = 300_000
 _MAX_WHITENED = 12
 PROBED_ROWS = 128
+_NOT_SEPARABLE = "has a parameter that is neither linear in the covariates nor a known multiple for each row"
 
 
 class NotReducible(Exception):
@@ -138,6 +139,8 @@ def _separate(form: Form, table: Table, probes: list[HostArrays], centres: HostA
         raise NotReducible("has a probability or shape that varies with a covariate")
     if any(node.kinked.intersection(real) for node in form.parameters.values()):
         raise NotReducible("has a parameter that is piecewise in a covariate")
+    if any(may_saturate(node, real, probes[0]) for node in form.parameters.values()):
+        raise NotReducible(_NOT_SEPARABLE)  # In odd units a link is flat at the probes, and would pass for linear.
     centre = {name: constant(centres[name]) for name in real}
     at_centre = replace(form, parameters=substitute(form.parameters, centre))
     comparisons = []
@@ -151,7 +154,7 @@ def _separate(form: Form, table: Table, probes: list[HostArrays], centres: HostA
         at_centre, rebuilt = _with_exposure(at_centre, slot, form.parameters[slot], first)
         comparisons.append((rebuilt, form.parameters[slot]))
     if not agree(comparisons, table.choices, _telling_rows(table, real, inputs_of(comparisons)), probes[1]):
-        raise NotReducible("has a parameter that is neither linear in the covariates nor a known multiple for each row")
+        raise NotReducible(_NOT_SEPARABLE)
     return at_centre
 
 

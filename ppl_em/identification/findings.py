@@ -114,7 +114,11 @@ class Identification:
 
     @functools.cached_property
     def _sites(self) -> list[str]:
-        return suspects.suspect_sites(self._derivation, self._may_confound_components)
+        derivation = self._derivation
+        sites = suspects.suspect_sites(derivation, self._may_confound_components)
+        # Under EM a variational site is a latent that has been integrated out, and no parameter.
+        is_bayesian = derivation.variational.issuperset(self._program.latents) and not self._program.left_out
+        return sites if is_bayesian else [name for name in sites if name not in derivation.variational]
 
     @functools.cached_property
     def _num_coordinates(self) -> int:

@@ -74,9 +74,8 @@ def flat_directions(near: Neighbourhood, sample: Program, by_component: bool) ->
     moves = lengths > 0
     units = np.where(moves, 1 / np.where(moves, lengths, 1.0), 1.0)
     null = null_space((matrix * units)[:, moves], _FLAT)
-    can_be_redrawn = any(level.data for _, _, level in sample.levels)  # The data of a `factor` cannot.
     rank = moves.sum() - null.shape[1]
-    if not can_be_redrawn and rank >= len(np.unique(matrix, axis=0)):
+    if rank >= len(np.unique(matrix, axis=0)):
         null = null[:, :0]  # The rank is limited by the few distinct rows, and says nothing of the model.
     basis = np.zeros((size, null.shape[1]))
     basis[moves] = null

@@ -49,14 +49,18 @@ def check_arguments(call: Call) -> None:
     check_magnitudes(call)
 
 
+def is_huge(values: np.ndarray) -> np.ndarray:
+    """Which values are finite, and yet so large that a fit would overflow."""
+    return np.isfinite(values) & (np.abs(values) > _LARGEST_VALUE)
+
+
 def check_magnitudes(call: Call) -> None:
     """Look for a finite number that is large enough to explain an overflow."""
     fault = "is too large, as the squares and products that a fit takes overflow"
     remedy = "Divide it by a constant or take its logarithm. If the value stands for a missing one, make it NaN."
     for name, array in _arrays(call):
         if array.dtype.kind == "f":
-            is_huge = np.isfinite(array) & (np.abs(array) > _LARGEST_VALUE)
-            check_each(f"The argument {name!r}", array, ~is_huge, fault, call.names_of(array), remedy)
+            check_each(f"The argument {name!r}", array, ~is_huge(array), fault, call.names_of(array), remedy)
 
 
 def check_any_seen(call: Call, sites: list[str]) -> None:

@@ -21,6 +21,7 @@ _SLOPE_ERROR = 0.02
 _QUADRATURE_SLOPE_ERROR = 0.5  # Its gradient is a quadrature too, and has an error of its own.
 _FAR = 10.0  # An unconstrained coordinate that is near an edge of its support.
 _DEEP = 20.0
+_SATURATED = 15.0  # Not far beyond this, the tanh that gives a correlation is exactly 1, and hides any rise.
 _RISE = 0.01  # For each e-fold step towards an edge. A density that is bounded there has long been flatter.
 _EMPTY = 1e-10
 
@@ -68,6 +69,8 @@ class _Probe:
         size, bounded = self.numerical.coordinates.size, self.stepper.solver.bounded
         position, slope = self.free[:size], np.nan_to_num(self.gradient[:size])
         is_point = ~self.numerical.coordinates.select(self.numerical.variational)
+        without_family = [name for name in self.sites if domain_of(self.derivation.program.sites[name]) is None]
+        saturates = bounded & self.numerical.coordinates.select(without_family)
         rises = np.zeros(size)
         is_far = is_point & (np.abs(position) > _FAR)
         for index in np.flatnonzero(is_far & (bounded | (slope * np.sign(position) > _RISE))):
@@ -76,6 +79,8 @@ class _Probe:
             beyond = min(self.gain(reach * step) for reach in ((1,) if self.converged else (1, 10)))
             is_wall = beyond == -np.inf and abs(position[index]) < 300
             if not (is_wall or -np.inf < beyond < -1e-6):
+                if saturates[index]:
+                    step *= max(1.0, 4 * (1 - _SATURATED / abs(position[index])))
                 rises[index] = np.nan_to_num(-self.gain(-step) / abs(step[index]))
         self.at_edge[:size] = rises > _RISE
         sites = self._sites_of(self.at_edge)

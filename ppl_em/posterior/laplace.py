@@ -18,6 +18,7 @@ from ppl_em.tracing.supports import is_real
 MAX_HESSIAN_SIZE = 5000
 _RIDGE = 1e-2  # A ridge's curvature, beside the coordinates' own, is no further from zero.
 _STEEPEST = 100.0
+_LEAST_SCALE = np.sqrt(np.finfo(float).tiny)  # The square of a smaller one is zero.
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,4 +176,4 @@ def _off_the_edge(site: Site, value: np.ndarray) -> np.ndarray:
         return (value + 1e-6) / (value + 1e-6).sum(-1, keepdims=True)
     if domain is Domain.UNIT:
         return np.asarray(np.clip(value, 1e-9, 1 - 1e-9))
-    return np.where(value < 1e-50, 1e-12, value) if domain is Domain.POSITIVE else value
+    return np.where(value < _LEAST_SCALE, 1e-12, value) if domain is Domain.POSITIVE else value

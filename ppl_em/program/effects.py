@@ -1,7 +1,7 @@
 """Find a model's effects: continuous sites that should be integrated out, and not maximized.
 
-They are random effects, whose spread is itself fitted, and the cells that the model imputes. The parameters of a
-mixture's components are not effects, whatever hyperprior they have.
+They are random effects, whose spread is itself fitted or which have a value for every few rows, and the cells that
+the model imputes. The parameters of a mixture's components are not effects, whatever hyperprior they have.
 """
 
 import math
@@ -29,7 +29,7 @@ _FILLS = ("concatenate", "dynamic_update_slice", "scatter", "scatter-add", "sele
 class Effects(NamedTuple):
     """Among the sites that a program would fit as parameters, in the model's order."""
 
-    random: dict[str, frozenset[str]]  # With the sites that set each one's spread.
+    random: dict[str, frozenset[str]]  # With the sites that set each one's spread, if that is not known.
     imputed: list[str]
 
     @property
@@ -41,7 +41,8 @@ def effects_of(program: Program) -> Effects:
     """The program must have all its priors."""
     sites = [program.sites[name] for name in program.latents]
     spreads = {site.name: fitted_spreads(program, site) for site in sites if _has_several_values(site)}
-    random = {name: each for name, each in spreads.items() if each and not _is_of_components(program, name)}
+    random = {name: each for name, each in spreads.items() if each or _is_local(program, program.sites[name])}
+    random = {name: each for name, each in random.items() if not _is_of_components(program, name)}
     # A scale for each entry, as under a horseshoe prior, belongs to the spread of the effects.
     random = {name: each for name, each in random.items() if not any(name in other for other in random.values())}
     return Effects(random, [site.name for site in sites if _fills_cells(program, site.name)])
@@ -55,6 +56,20 @@ def fitted_spreads(program: Program, site: Site) -> frozenset[str]:
     if site.kind is Kind.INTEGRATED:
         centred = sources_of(arguments).intersection(program.unknowns)
     return centred | _multipliers(program, site)
+
+
+def _is_local(program: Program, site: Site) -> bool:
+    """Whether a site lies in a plate of the observed values, and has more entries than each entry has of those.
+
+    Such entries are too poorly known to be maximized over without biasing the other sites (Neyman and Scott, 1948).
+    """
+    plates = {name for _, name in site.plates}
+    if not plates or len(program.likelihood_sites) < 2 or not is_real(site.support):
+        return False
+    observed = [program.sites[name] for name in program.observed]
+    users = [each for each in observed if each.piece and site.name in each.piece.log_prob.sources]
+    shares_plates = any(plates <= {name for _, name in each.plates} for each in users)
+    return shares_plates and sum(map(_size, users)) < _size(site) ** 2
 
 
 def _multipliers(program: Program, site: Site) -> frozenset[str]:

@@ -1,16 +1,19 @@
-"""Find a model's linear predictors: the last values that are linear in a covariate, before a link takes them."""
+"""Find a model's predictors: the last values that are algebraic in a covariate, before a link takes them."""
 
 from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from ppl_em.graph.degrees import degree
+from ppl_em.graph.degrees import COMPARISONS, before_kinks, is_algebraic
 from ppl_em.graph.nodes import Node, ancestry, fold, rewritten, sources_of
+from ppl_em.graph.recording import apply
+from ppl_em.inputs.argument_checks import check_magnitudes, is_huge
 from ppl_em.program.conditioning import unnested
 from ppl_em.program.program import Program
 from ppl_em.program.tables import Table
 from ppl_em.rows.subsets import extremes
+from ppl_em.tracing.supports import is_real
 
 _PRODUCTS = ("mul", "div", "dot_general")
 _INSPECTED_ROWS = 2048  # Enough for a mean and a spread, so that large data cost no more than small.
@@ -24,6 +27,18 @@ class Predictors(NamedTuple):
 
     nodes: list[Node]
     table: Table | None
+    anchors: list["Anchor"]
+
+
+class Anchor(NamedTuple):
+    """Sites that are in a covariate's own units, as `t0` is in `t - t0` and `K` is in `K + x`.
+
+    Attributes:
+        gap: In one row, how far they are from the covariate.
+    """
+
+    sites: frozenset[str]
+    gap: Node
 
 
 def predictors_in_odd_units(program: Program) -> list[Predictors]:
@@ -36,8 +51,13 @@ def predictors_in_odd_units(program: Program) -> list[Predictors]:
     found = []
     for table, nodes in zip([*levels, None], outputs, strict=True):
         covariates = covariates_among(nodes, table, program.unknowns)
-        if not all(map(_is_ordinary, values_of(covariates, table))):
-            found.append(Predictors(_last_linear(nodes, covariates, table, program.unknowns), table))
+        values = values_of(covariates, table)
+        if all(map(_is_ordinary, values)):
+            continue
+        if any(is_huge(each).any() for each in values):
+            check_magnitudes(program.call)  # A link may hide the overflow, and the fit would not fail by itself.
+        predictors = _last_algebraic(nodes, covariates, table, program.unknowns)
+        found.append(Predictors(predictors, table, _anchors(nodes, covariates, table, program)))
     return [each for each in found if each.nodes]
 
 
@@ -83,11 +103,39 @@ def _is_ordinary(values: np.ndarray) -> bool:
     return bool((is_centred | (np.ptp(values, 0) == 0)).all())
 
 
-def _last_linear(
+def _anchors(outputs: list[Node], covariates: list[Node], table: Table | None, program: Program) -> list[Anchor]:
+    """Each place where a function of the unknowns is added to a covariate, or is compared with one."""
+    columns, observed = sources_of(covariates), _observed_columns(table)
+
+    def is_covariate(node: Node) -> bool:
+        base = node.inputs[0] if node.kind == "pow" else node  # As in Hill's curve, whose power is unknown.
+        return base in covariates or (bool(base.sources) and base.sources <= columns)
+
+    found = []
+    for node in ancestry(outputs, lambda node: not node.sources):
+        if node.kind not in {"add", "sub", *COMPARISONS} or node.sources & observed:
+            continue
+        own, covariate = sorted(node.inputs, key=is_covariate)
+        sites = own.sources.intersection(program.unknowns) - covariate.sources
+        if not (is_covariate(covariate) and sites) or own.sources & columns:
+            continue
+        is_positive = own.kind == "exp" or not any(is_real(program.sites[name].support) for name in sites)
+        if is_positive:  # It cannot cancel the covariate, but it can be as large.
+            gap = apply(lambda own, covariate: own - abs(covariate), own, covariate)
+        else:
+            gap = node if node.kind == "add" else apply(lambda own, covariate: own - covariate, own, covariate)
+        found.append(Anchor(sites, gap))
+    return found
+
+
+def _last_algebraic(
     outputs: list[Node], covariates: list[Node], table: Table | None, unknowns: Collection[str]
 ) -> list[Node]:
-    """Working back from the outputs, the first nodes that are polynomials in the covariates and use no response."""
-    # `degree` knows inputs by name, so the constants among the covariates get one for now.
+    """Working back from the outputs, the first nodes that are algebraic in the covariates and use no response.
+
+    What goes into a kink is one too, since the kink may hide it from the result.
+    """
+    # The graph knows inputs by name, so the constants among the covariates get one for now.
     named = {
         node: Node(node.shape, node.dtype, name=f"#covariate{index}")
         for index, node in enumerate(covariates)
@@ -103,8 +151,9 @@ def _last_linear(
             if node in seen or node.sources.isdisjoint(names) or node.sources.isdisjoint(unknowns):
                 continue
             seen.add(node)
-            if node.dtype == np.float64 and node.sources.isdisjoint(observed) and degree(node, names) < np.inf:
+            if node.dtype == np.float64 and node.sources.isdisjoint(observed) and is_algebraic(node, names):
                 yield node
+                waiting += before_kinks(node, names)
             else:
                 waiting += node.inputs
 

@@ -15,10 +15,11 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from ppl_em.backend import Array, Arrays, jit_cold, pytree, to_numpy
-from ppl_em.graph.nodes import Function, sources_of
+from ppl_em.graph.nodes import Function, Node, sources_of
 from ppl_em.program.coordinates import Coordinates, Shear, free_shape, typical
-from ppl_em.program.predictors import ORDINARY_FACTOR, Predictors, predictors_in_odd_units
+from ppl_em.program.predictors import ORDINARY_FACTOR, predictors_in_odd_units
 from ppl_em.program.program import Program
+from ppl_em.program.tables import Table
 from ppl_em.rows.shards import rounded_up
 from ppl_em.tracing.supports import is_real
 
@@ -39,13 +40,14 @@ class Units:
     jacobian: np.ndarray  # (predictors, coordinates), at that point.
     is_linear: np.ndarray  # For each coordinate, whether its column is the same elsewhere.
     is_bounded: np.ndarray
+    ranges: np.ndarray  # For a real coordinate in a covariate's own units, that covariate's spread. Otherwise 0.
 
     @classmethod
     def of(cls, program: Program) -> "Units | None":
         """None if every covariate is in ordinary units."""
         if not (predictors := predictors_in_odd_units(program)):
             return None
-        needed = sources_of([each.nodes for each in predictors])
+        needed = sources_of([(each.nodes, [anchor.gap for anchor in each.anchors]) for each in predictors])
         for name, site in reversed(program.unknowns.items()):
             needed |= sources_of(site.support) if name in needed else frozenset()
         sites = [site for name, site in program.unknowns.items() if name in needed]
@@ -54,14 +56,28 @@ class Units:
         coordinates = Coordinates.of(sites)
         is_bounded = coordinates.select([site.name for site in sites if not is_real(site.support)])
         (moving,) = np.nonzero(coordinates.select(_smallest({s.name: math.prod(free_shape(s)) for s in sites})))
-        function = _Function(coordinates, tuple(_Part.of(each, len(moving)) for each in predictors), moving)
 
-        unsaturated = _with_small_predictors(function, typical(sites, {})[0], is_bounded)
-        elsewhere = unsaturated + np.random.default_rng(0).uniform(0.1, 0.5, len(unsaturated))
+        anchored = frozenset().union(*(anchor.sites for each in predictors for anchor in each.anchors))
+        is_anchored = coordinates.select(anchored)
+        centre, ranges = typical(sites, {})[0], np.zeros(coordinates.size)
+        if anchored:
+            gaps = [([anchor.gap for anchor in each.anchors], each.table) for each in predictors]
+            of_gaps = _Function.of(coordinates, gaps, moving)
+            centre, ranges = _amid_the_covariates(of_gaps, centre, is_anchored, is_bounded)
+
+        # A predictor that only anchored sites move is as wide as its covariate, whatever they are.
+        movable = set(program.unknowns) - anchored
+        nodes = [([node for node in each.nodes if node.sources & movable], each.table) for each in predictors]
+        if not any(own for own, _ in nodes):
+            return cls(coordinates, centre, np.zeros((1, len(centre))), np.zeros(len(centre), bool), is_bounded, ranges)
+        function = _Function.of(coordinates, nodes, moving)
+        unsaturated = _with_small_predictors(function, centre, ~is_anchored, is_bounded)
+        unsaturated = _without_faint_slopes(function, unsaturated, is_bounded & ~is_anchored)
+        elsewhere = unsaturated + ~is_anchored * np.random.default_rng(0).uniform(0.1, 0.5, len(unsaturated))
         # A latent of 1 leaves the slopes that multiply it in the Jacobian.
         jacobian, other = (function.at(point, latents=1.0)[1] for point in (unsaturated, elsewhere))
         is_linear = np.abs(jacobian - other).max(0) <= 1e-9 * np.abs(jacobian).max(0)
-        return cls(coordinates, unsaturated, jacobian, is_linear, is_bounded)
+        return cls(coordinates, unsaturated, jacobian, is_linear, is_bounded, ranges)
 
     def centring(self, coordinates: Coordinates, groups: Sequence[Collection[str]]) -> Coordinates:
         """The coordinates, sheared so that each slope moves its intercept too. Only sites in one group are mixed."""
@@ -102,7 +118,11 @@ class Units:
         # An intercept with a vague prior must keep in step with the slopes that are narrowed here.
         widest = np.where(largest > ORDINARY_FACTOR, rescaled, ORDINARY_FACTOR * rescaled)
         narrowed = np.where(largest > 0, np.minimum(spread, widest), spread)
-        return np.where(is_small, rescaled, narrowed)
+        found = np.where(is_small, rescaled, narrowed)
+
+        ranges = np.zeros(coordinates.size)
+        ranges[theirs] = self.ranges[own]
+        return np.where(ranges > 0, np.where(has_prior, np.minimum(spread, ranges), ranges), found)
 
     def _shared_with(self, other: Coordinates) -> tuple[np.ndarray, np.ndarray]:
         """The positions, here and there, of the coordinates that both have. Both keep the model's order."""
@@ -127,8 +147,7 @@ class _Part:
     choices: Arrays
 
     @classmethod
-    def of(cls, predictors: Predictors, num_coordinates: int) -> "_Part":
-        nodes, table = predictors
+    def of(cls, nodes: list[Node], table: Table | None, num_coordinates: int) -> "_Part":
         if table is None:
             return cls(Function.of(nodes), {}, {}, {})
         used = sources_of(nodes)
@@ -159,6 +178,13 @@ class _Function:
     parts: tuple[_Part, ...]
     moving: Array  # The coordinates in which it is differentiated.
 
+    @classmethod
+    def of(
+        cls, coordinates: Coordinates, by_table: list[tuple[list[Node], Table | None]], moving: np.ndarray
+    ) -> "_Function":
+        parts = tuple(_Part.of(nodes, table, len(moving)) for nodes, table in by_table if nodes)
+        return cls(coordinates, parts, moving)
+
     def at(self, point: np.ndarray, latents: float) -> tuple[np.ndarray, np.ndarray]:
         """The predictors and their Jacobian, with every latent at one value. What is not finite counts as 0."""
         predictors, of_moving = to_numpy(_with_jacobian(self, point, np.float64(latents)))
@@ -186,19 +212,56 @@ def _smallest(sizes: dict[str, int]) -> list[str]:
     return [name for name, total in zip(names, totals, strict=True) if total <= _MOST_COORDINATES]
 
 
-def _with_small_predictors(function: _Function, point: np.ndarray, is_bounded: np.ndarray) -> np.ndarray:
-    """Gauss-Newton steps towards predictors of 0, until they are of ordinary size."""
+def _amid_the_covariates(
+    gaps: _Function, point: np.ndarray, is_anchored: np.ndarray, is_bounded: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The point with each anchored coordinate at its covariate's mean, and the `Units.ranges`."""
+    for _ in range(_MOST_STEPS):
+        residuals, jacobian = gaps.at(point, latents=0.0)
+        step = _gauss_newton_step(residuals, jacobian * is_anchored)
+        if np.linalg.norm(jacobian @ step) <= np.linalg.norm(residuals) / ORDINARY_FACTOR and (abs(step) < 1).all():
+            break
+        point = point + np.where(is_bounded, step.clip(-1, 1), step)
+    weights = (jacobian * (is_anchored & ~is_bounded)) ** 2
+    with np.errstate(invalid="ignore"):
+        return point, np.nan_to_num(np.sqrt(residuals**2 @ weights / (weights**2).sum(0)))
+
+
+def _with_small_predictors(
+    function: _Function, point: np.ndarray, is_free: np.ndarray, is_bounded: np.ndarray
+) -> np.ndarray:
+    """Gauss-Newton steps of the free coordinates towards predictors of 0, until those are of ordinary size."""
     for _ in range(_MOST_STEPS):
         predictors, jacobian = function.at(point, latents=0.0)
         if np.abs(predictors).max() <= ORDINARY_FACTOR:
             break
-        lengths = np.linalg.norm(jacobian, axis=0)
-        lengths[lengths == 0] = 1.0
-        step = -np.linalg.lstsq(jacobian / lengths, predictors)[0] / lengths
+        step = _gauss_newton_step(predictors, jacobian * is_free)
         if np.linalg.norm(jacobian @ step) < np.linalg.norm(predictors) / ORDINARY_FACTOR:
             break  # What is left is an offset, which no site can take away.
         point = point + np.where(is_bounded, step.clip(-1, 1), step)
     return point
+
+
+def _without_faint_slopes(function: _Function, point: np.ndarray, is_logarithm: np.ndarray) -> np.ndarray:
+    """Move each positive slope or scale that hardly changes the predictors to where it changes them by 1."""
+    effects = np.abs(function.at(point, latents=0.0)[1]).max(0)
+    (faint,) = np.nonzero(is_logarithm & (effects > 0) & (effects < 1 / ORDINARY_FACTOR))
+    found = point.copy()
+    for index in faint:
+        moved = point + (np.arange(len(point)) == index)
+        with np.errstate(divide="ignore"):
+            power = np.log(np.abs(function.at(moved, latents=0.0)[1][:, index]).max() / effects[index])
+        # The effect of a slope or a scale is a whole power of it. That of a probability is not.
+        if np.isfinite(power) and round(power) and np.isclose(power, round(power)):
+            found[index] -= np.log(effects[index]) / power
+    return found
+
+
+def _gauss_newton_step(residuals: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
+    """The columns are scaled first, as their lengths differ by many powers of ten."""
+    lengths = np.linalg.norm(jacobian, axis=0)
+    lengths[lengths == 0] = 1.0
+    return -np.linalg.lstsq(jacobian / lengths, residuals)[0] / lengths
 
 
 def _orthogonalizing(jacobian: np.ndarray, is_bounded: np.ndarray) -> np.ndarray:

@@ -20,7 +20,14 @@ def on_other_rows(fitted: Program, call: Call) -> Program:
         return _on_other_rows(fitted, call)
     except (DataError, UnsupportedModel):
         for name, value in call.arguments.items():
-            shape = getattr(fitted.call.arguments.get(name), "shape", ())
+            before = fitted.call.arguments.get(name)
+            were_sequences = isinstance(before, list) and all(np.ndim(each) == 1 for each in before)
+            if were_sequences and getattr(value, "ndim", 0) == 2:
+                raise DataError(
+                    f"{name!r} was a list of sequences in the fit, but a list of equally long flat ones is a matrix."
+                    " Give each sequence the shape (steps, 1)."
+                ) from None
+            shape = getattr(before, "shape", ())
             if shape[1:] > (1,) and getattr(value, "shape", None) == shape[1:]:
                 raise DataError(
                     f"{name!r} has shape {shape[1:]}, which is that of one fitted row. Make it a row of a table, as"

@@ -10,6 +10,7 @@ from ppl_em.derive.simplex_block import SimplexBlock
 from ppl_em.graph.derivatives import Derivatives
 from ppl_em.loop.jumps import MOST_SEARCHED, cross_jumps, cross_kinks, sites_at_jumps
 from ppl_em.loop.optimality import BadGradient, Edges, examine
+from ppl_em.loop.plateaus import leave_plateaus
 from ppl_em.loop.run import Run
 from ppl_em.loop.shortcut import hasten
 from ppl_em.loop.stepping import Failed, OutOfPasses
@@ -121,6 +122,8 @@ class Finals:
         moves: list[Move] = []
         if not arena.settings.tol:
             return moves
+        if derivation.numerical_sites() and not arena.settings.init_params:
+            moves.append(leave_plateaus)
         has_weights = any(isinstance(block, SimplexBlock) and block.variational for block in derivation.problem.blocks)
         if has_weights and not (derivation.numerical_sites("rows") or arena.has_counts):
             moves.append(prune)

@@ -17,7 +17,13 @@ def warn_of_effects(program: Program, latent: Collection[str], with_priors: bool
 
     faults = []
     spreads = quoted(frozenset().union(*(effects.random[name] for name in random)))
-    if random and with_priors:
+    if random and not spreads:
+        lost = "" if with_priors else ", and with prior=False they are fitted as fixed effects"
+        faults.append(
+            f"EM maximizes over the random effects {quoted(random)}, which have few observed values each{lost}. That"
+            " biases the other estimates, and makes the noise too small."
+        )
+    elif random and with_priors:
         faults.append(
             f"EM maximizes over the random effects {quoted(random)} together with their spread, {spreads}. Such a joint"
             " mode is no estimate of that spread, which may come out at zero or many times too large."

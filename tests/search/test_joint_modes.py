@@ -54,6 +54,14 @@ def mixture_summed_by_hand():
     factor("y", jax.nn.logsumexp(dist.Normal(means).log_prob(Y[:, None]), 1).sum())
 
 
+def in_plates(y):
+    noise = positive("noise")
+    with plate("person", len(y), dim=-2):
+        u = sample("u", dist.Normal())
+        with plate("replicate", y.shape[1]):
+            sample("y", dist.Normal(u, noise), obs=y)
+
+
 def mixture():
     means = real("means", 3, scale=positive("spread"))
     sample("y", dist.MixtureSameFamily(dist.Categorical(jnp.ones(3) / 3), dist.Normal(means)), obs=Y)
@@ -69,6 +77,8 @@ def mixture():
         (lambda: observe(real("slope") * jnp.asarray(X).at[:5].set(real("gaps", 5))), ["gaps"]),
         (lambda: observe(jnp.append(0.0, real("levels", 11))[GROUP]), []),
         (conjugate_coefficients, []),
+        (lambda: in_plates(Y.reshape(30, 2)), ["u"]),
+        (lambda: in_plates(Y.reshape(2, 30)), []),
         (mixture, []),
         (mixture_summed_by_hand, []),
     ],

@@ -1,12 +1,14 @@
 """A covariate's units and origin change nothing but its coefficient. benchmarks/sweeps.py runs more cases."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from numpyro import sample
+from numpyro import handlers, sample
 from random_programs import assert_units_do_not_matter, random_regression
 from reference import KEY
+from scipy import optimize, stats
 from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 
@@ -58,3 +60,40 @@ def test_a_closed_form_keeps_its_intercept_beside_dates():
     y = 2 + X + RNG.normal(size=300)
     fit = em.EM(model, prior=False).run(KEY, np.column_stack([np.ones(300), 1.7e9 + 1e7 * X]), y)
     assert 1e7 * fit.params["b"][1] == pytest.approx(np.polyfit(X, y, 1)[0], rel=1e-4)
+
+
+def real(name):
+    return sample(name, dist.Normal(0.0, 10.0))
+
+
+# For each curve: its mean, its true values on a covariate in (0, 5), and other units for that covariate.
+CURVES = {
+    "growth": (lambda t: real("top") * jax.nn.sigmoid(real("rate") * (t - real("middle"))), (5, 2, 3), (2000, 1)),
+    "saturation": (lambda t: real("top") * t / (sample("half", dist.LogNormal()) + t), (5, 1), (0, 1e4)),
+    "hinge": (lambda t: real("level") + real("slope") * jax.nn.relu(t - real("knot")), (1, -2, 2), (1.7e9, 1e6)),
+    "decay": (lambda t: real("top") * jnp.exp(-t / sample("life", dist.LogNormal())), (5, 2), (0, 1e-9)),
+}
+
+
+@pytest.mark.parametrize("name", ["growth", *(pytest.param(each, marks=pytest.mark.slow) for each in [*CURVES][1:])])
+def test_curves_whose_sites_are_in_the_covariates_units(name):
+    curve, truth, (shift, scale) = CURVES[name]
+    sites = list(handlers.trace(handlers.seed(curve, 0)).get_trace(1.0))
+
+    def mean(t, *values):
+        with jax.enable_x64():
+            return np.asarray(handlers.substitute(curve, dict(zip(sites, values, strict=True)))(t))
+
+    def model(t, y):
+        sample("y", dist.Normal(curve(t), 0.2), obs=y)
+
+    t = RNG.uniform(0, 5, 300)
+    y = RNG.normal(mean(t, *truth), 0.2)
+    best, _ = optimize.curve_fit(mean, t, y, truth)
+    fit = em.EM(model, prior=False).run(KEY, shift + scale * t, y)
+    assert fit.objective == pytest.approx(stats.norm.logpdf(y, mean(t, *best), 0.2).sum(), abs=1e-3)
+
+
+def test_a_covariate_that_overflows_behind_a_link_is_named():
+    with pytest.raises(em.DataError, match=r"argument 'x'.*too large"):
+        em.EM(logistic).run(KEY, 1e200 * X, SUCCESSES)
