@@ -12,17 +12,17 @@ import numpy as np
 from _timing import overlapping_clusters, seconds, table
 
 import ppl_em as em
+from ppl_em.checks import components
+from ppl_em.checks.witness import Witness
+from ppl_em.fitting import multistart, solving
 from ppl_em.models import gaussian_mixture
-from ppl_em.results import health
-from ppl_em.search import multistart, solving
-from ppl_em.witness.witnessing import Witness
 
 FAITHFUL = Path(__file__).parents[1] / "examples" / "data" / "faithful.csv"
 
 
 def fit(x, checked):
     with contextlib.ExitStack() as stack:
-        stack.enter_context(mock.patch.object(health, "faults", return_value=[]))  # It would compile the same code.
+        stack.enter_context(mock.patch.object(components, "faults", return_value=[]))  # It would compile the same code.
         if not checked:
             stack.enter_context(mock.patch.object(solving, "Witness"))
             stack.enter_context(mock.patch.object(multistart, "mismatched", return_value=set()))

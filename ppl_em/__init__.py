@@ -6,15 +6,15 @@ The names exported here, `ppl_em.models` and `ppl_em.sklearn` are the whole publ
 import importlib
 
 from ppl_em._preload import models  # noqa: F401
-from ppl_em.derive.plan import Plan
 from ppl_em.errors import ConvergenceWarning, DataError, FitError, UnsupportedModel
 from ppl_em.families.natural import ExponentialFamily
 from ppl_em.methods import EM, NUTS, VBEM, Gibbs, explain
-from ppl_em.reporting.page import report
 from ppl_em.results.comparison import compare
 from ppl_em.results.fit import Fit
 from ppl_em.results.loading import load
+from ppl_em.results.report_page import report
 from ppl_em.selection import Selection, select
+from ppl_em.updates.plan import Plan
 
 __all__ = [
     "EM",

@@ -9,25 +9,25 @@ from typing import Any
 import numpy as np
 
 from ppl_em.backend import Array, generator, in_float64
-from ppl_em.derive.derivation import derive
-from ppl_em.derive.plan import Plan, explained
+from ppl_em.checks.joint_modes import warn_of_effects
 from ppl_em.errors import FitError, UnsupportedModel, quoted, warn
-from ppl_em.estep.operations import HARD, SOFT
-from ppl_em.inputs.arguments import Call
+from ppl_em.fitting.prototypes import choose, explained_prototypes
+from ppl_em.fitting.records import Settings
+from ppl_em.fitting.solving import solve
 from ppl_em.options import check_count, check_frequencies, check_init_params, check_latent, check_rate, check_tolerance
+from ppl_em.posterior import gibbs, nuts
 from ppl_em.posterior.approximations import Approximation, Mode, Prototypes, Sampled, Solved, repeated
 from ppl_em.posterior.chains import Chains
+from ppl_em.posterior.outcome import Outcome, warn_of_inexact_sums
+from ppl_em.posterior.running import Sample, Schedule, run_chains
 from ppl_em.posterior.variational import Variational
 from ppl_em.program.program import Program
 from ppl_em.reading.reader import read, with_named_latents
 from ppl_em.results.fit import Fit
-from ppl_em.results.outcome import Outcome, warn_of_inexact_sums
-from ppl_em.sampling import gibbs, nuts
-from ppl_em.sampling.running import Sample, Schedule, run_chains
-from ppl_em.search.joint_modes import warn_of_effects
-from ppl_em.search.prototypes import choose, explained_prototypes
-from ppl_em.search.solving import solve
-from ppl_em.starts.records import Settings
+from ppl_em.tracing.arguments import Call
+from ppl_em.updates.derivation import derive
+from ppl_em.updates.operations import HARD, SOFT
+from ppl_em.updates.plan import Plan, explained
 
 Model = Callable[..., Any]
 

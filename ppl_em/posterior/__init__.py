@@ -1,1 +1,1 @@
-"""What stands for the posterior: its draws, and their labels."""
+"""What stands for the posterior: a mode, a variational fit or chains, with its draws and their labels."""

@@ -8,26 +8,26 @@ from typing import Any
 import numpy as np
 
 from ppl_em.backend import HostArrays, num_draws
-from ppl_em.derive.domains import Domain, domain_of
 from ppl_em.errors import FitError, UnsupportedModel, quoted
-from ppl_em.estep.operations import HARD, SOFT
-from ppl_em.estep.scoring import Scorer
+from ppl_em.fitting.online import absorb
+from ppl_em.fitting.prototypes import Choice
+from ppl_em.fitting.records import Settings, Start
+from ppl_em.fitting.solving import Solution, solve
 from ppl_em.graph.nodes import sources_of
 from ppl_em.posterior.chains import Chains, Mixing
 from ppl_em.posterior.laplace import Peak, position_of
 from ppl_em.posterior.means import means_in_support
 from ppl_em.posterior.target import Target
-from ppl_em.program.chains import ChainTable
 from ppl_em.program.counts import has_clusters
 from ppl_em.program.effects import fitted_spreads
 from ppl_em.program.names import entry_names
 from ppl_em.program.program import Program
+from ppl_em.program.scoring import Scorer
 from ppl_em.program.tables import Table
 from ppl_em.reading.reader import read
-from ppl_em.search.online import absorb
-from ppl_em.search.prototypes import Choice
-from ppl_em.search.solving import Solution, solve
-from ppl_em.starts.records import Settings, Start
+from ppl_em.structures.chains.structure import ChainTable
+from ppl_em.updates.domains import Domain, domain_of
+from ppl_em.updates.operations import HARD, SOFT
 
 EMPTY_ROWS = 0.5  # A component with fewer is reported as empty.
 _QUICK_CELLS = 3e9

@@ -9,8 +9,8 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ppl_em.backend import HostArrays
-from ppl_em.derive.domains import Domain, domain_of
 from ppl_em.program.program import Program
+from ppl_em.updates.domains import Domain, domain_of
 
 _MOST_CANDIDATES = 1024  # So that trying them costs less than the importance sample itself.
 # The sites that one change takes in, unless it takes in all. A hidden unit has three: two weights and a bias.

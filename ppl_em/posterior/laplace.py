@@ -6,14 +6,14 @@ import jax
 import numpy as np
 
 from ppl_em.backend import HostArrays, on_all_cores, progress, to_numpy
-from ppl_em.derive.domains import Domain, domain_of
 from ppl_em.errors import FitError, differentiating, quoted, warn
-from ppl_em.mstep.ascent import Ascent, Point
 from ppl_em.posterior.target import Differentiable, value_and_gradient
 from ppl_em.program.coordinates import Coordinates, constrain_each, unconstrain, unconstrain_each
 from ppl_em.program.program import Program
 from ppl_em.tracing.sites import Site
 from ppl_em.tracing.supports import is_real
+from ppl_em.updates.ascent import Ascent, Point
+from ppl_em.updates.domains import Domain, domain_of
 
 MAX_HESSIAN_SIZE = 5000
 _RIDGE = 1e-2  # A ridge's curvature, beside the coordinates' own, is no further from zero.

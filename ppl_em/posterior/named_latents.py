@@ -9,11 +9,11 @@ import numpyro.distributions as dist
 
 from ppl_em.backend import HostArrays, to_numpy
 from ppl_em.errors import FitError
-from ppl_em.estep.hidden import latent_moments, named_latents
+from ppl_em.fitting.solving import solve
 from ppl_em.posterior.approximations import Approximation, Mode, repeated
 from ppl_em.posterior.variational import Variational
+from ppl_em.program.hidden_values import latent_moments, named_latents
 from ppl_em.reading.reader import read
-from ppl_em.search.solving import solve
 
 
 class NamedLatents:

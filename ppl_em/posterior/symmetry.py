@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from ppl_em.backend import Array, Arrays, HostArrays, jit_cold, to_numpy
-from ppl_em.derive.domains import Domain, domain_of
 from ppl_em.graph.nodes import fold, sources_of
-from ppl_em.program.chains import ChainTable
 from ppl_em.program.counts import is_a_count
 from ppl_em.program.density import Density, RowDensity
 from ppl_em.program.program import Program
 from ppl_em.rows.shards import Layout, Shard, Tile
+from ppl_em.structures.chains.structure import ChainTable
 from ppl_em.tracing.numpyro_validation import satisfies
+from ppl_em.updates.domains import Domain, domain_of
 
 _ROWS = 256
 _MAX_GUESSES = 512

@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from ppl_em.backend import Array, Arrays, HostArrays, jit_hot, pytree, static
-from ppl_em.derive.domains import Domain, domain_of
-from ppl_em.derive.terms import Term
 from ppl_em.graph.nodes import Function
-from ppl_em.mstep.bound import Statistics
 from ppl_em.program.coordinates import Coordinates
 from ppl_em.program.density import Density, RowDensity, total
 from ppl_em.program.program import Program
 from ppl_em.program.units import centred_coordinates
 from ppl_em.rows.shards import Shard, Tile
+from ppl_em.updates.bound import Statistics
+from ppl_em.updates.domains import Domain, domain_of
+from ppl_em.updates.terms import Term
 
 T = TypeVar("T")
 

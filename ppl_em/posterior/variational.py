@@ -8,23 +8,23 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
 from ppl_em.backend import HostArrays, jit_cold, to_numpy
-from ppl_em.derive.derivation import rederive
-from ppl_em.derive.gaussian_block import GaussianBlock
-from ppl_em.derive.numerical import Numerical
-from ppl_em.derive.scale_block import ScaleBlock
-from ppl_em.derive.simplex_block import SimplexBlock
-from ppl_em.estep.e_step import EStep
-from ppl_em.estep.scoring import Scorer
 from ppl_em.families import dirichlet_posterior
 from ppl_em.families.base import EPSILON
+from ppl_em.fitting.solving import Solution
 from ppl_em.graph.nodes import fold, sources_of
 from ppl_em.models._ragged import RaggedDirichlet
-from ppl_em.mstep import bound
 from ppl_em.posterior.approximations import Solved, repeated
 from ppl_em.program.coordinates import bijection, constrain_each, fixed_support, is_circular
 from ppl_em.program.program import Program
-from ppl_em.search.solving import Solution
+from ppl_em.program.scoring import Scorer
 from ppl_em.tracing.supports import is_real
+from ppl_em.updates import bound
+from ppl_em.updates.derivation import rederive
+from ppl_em.updates.e_step import EStep
+from ppl_em.updates.gaussian_block import GaussianBlock
+from ppl_em.updates.numerical import Numerical
+from ppl_em.updates.scale_block import ScaleBlock
+from ppl_em.updates.simplex_block import SimplexBlock
 
 _DRAWS_FOR_MEANS = 4096
 

@@ -1,1 +1,1 @@
-"""The sites become a `Program`: priors, and tables of rows."""
+"""A `Program` is a model on its data: priors and tables of rows, with their density and their scores."""

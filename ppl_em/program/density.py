@@ -9,16 +9,16 @@ import numpy as np
 
 from ppl_em.backend import Array, Arrays, ByComponent, ByRow, HostArrays, jit_cold, pytree, static
 from ppl_em.graph.nodes import Function, Node, fold_beneath
-from ppl_em.local.chain import Chain, Messages
-from ppl_em.local.independent import IndependentRows
-from ppl_em.local.inference import LocalInference
-from ppl_em.local.levels import Elimination, Given, Level
-from ppl_em.program.chains import ChainTable
-from ppl_em.program.conditioning import unnested
+from ppl_em.program.local_inference import LocalInference
 from ppl_em.program.program import Program
+from ppl_em.program.softmax import IndependentRows
 from ppl_em.program.tables import Table
-from ppl_em.rows.lanes import by_row
 from ppl_em.rows.shards import Tile
+from ppl_em.structures.chains.forward_backward import Chain, Messages
+from ppl_em.structures.chains.lanes import by_row
+from ppl_em.structures.chains.structure import ChainTable
+from ppl_em.structures.groups.elimination import Elimination, Given, Level
+from ppl_em.structures.groups.plain_tables import unnested
 
 _FINGERPRINT_ROWS = 64
 

@@ -13,9 +13,9 @@ from ppl_em.graph.axes import VIEWS
 from ppl_em.graph.degrees import degree
 from ppl_em.graph.nodes import Node, ancestry, fold, sources_of
 from ppl_em.graph.summands import log_terms
-from ppl_em.program.conditioning import unnested
 from ppl_em.program.program import Program
 from ppl_em.program.tables import Table
+from ppl_em.structures.groups.plain_tables import unnested
 from ppl_em.tracing.sites import Kind, Site
 from ppl_em.tracing.supports import base_constraint, is_real
 

@@ -5,9 +5,9 @@ import itertools
 import jax
 import numpy as np
 
-from ppl_em.program.conditioning import unnested
 from ppl_em.program.effects import is_indexed_by_codes, is_picked_by_indicators
 from ppl_em.program.program import Program
+from ppl_em.structures.groups.plain_tables import unnested
 
 _MOST_COLUMNS = 64  # Of an argument in which codes are looked for. Each takes a sort, and a wider one holds features.
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpyro.distributions import constraints
 
-from ppl_em.inputs import conversion
-from ppl_em.program.chains import ChainTable
 from ppl_em.program.program import Program
 from ppl_em.program.tables import Table
+from ppl_em.structures.chains.structure import ChainTable
+from ppl_em.tracing import conversion
 from ppl_em.tracing.sites import Site, observed_value
 from ppl_em.tracing.supports import base_constraint
 

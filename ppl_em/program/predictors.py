@@ -8,11 +8,11 @@ import numpy as np
 from ppl_em.graph.degrees import COMPARISONS, before_kinks, is_algebraic
 from ppl_em.graph.nodes import Node, ancestry, fold, rewritten, sources_of
 from ppl_em.graph.recording import apply
-from ppl_em.inputs.argument_checks import check_magnitudes, is_huge
-from ppl_em.program.conditioning import unnested
 from ppl_em.program.program import Program
 from ppl_em.program.tables import Table
 from ppl_em.rows.subsets import extremes
+from ppl_em.structures.groups.plain_tables import unnested
+from ppl_em.tracing.argument_checks import check_magnitudes, is_huge
 from ppl_em.tracing.supports import is_real
 
 _PRODUCTS = ("mul", "div", "dot_general")

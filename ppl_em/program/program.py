@@ -12,12 +12,12 @@ from numpyro.distributions import constraints
 from ppl_em.errors import UnsupportedModel, quoted
 from ppl_em.graph.derivatives import Derivatives, with_care, without_holds
 from ppl_em.graph.nodes import sources_of
-from ppl_em.inputs.arguments import Call
-from ppl_em.inputs.integration import Rule
-from ppl_em.local.quadrature import ALLOWED_ERROR, Quadrature, quadrature
-from ppl_em.program.chains import ChainTable
 from ppl_em.program.coordinates import free_shape
 from ppl_em.program.tables import Table
+from ppl_em.structures.chains.structure import ChainTable
+from ppl_em.structures.latents.quadrature import ALLOWED_ERROR, Quadrature, quadrature
+from ppl_em.tracing.arguments import Call
+from ppl_em.tracing.integration import Rule
 from ppl_em.tracing.pieces import Piece
 from ppl_em.tracing.sites import Kind, Site
 from ppl_em.tracing.supports import base_constraint

@@ -11,11 +11,11 @@ import numpy as np
 
 from ppl_em.backend import HostArrays
 from ppl_em.graph.nodes import Node
-from ppl_em.local.integrals import Integral
-from ppl_em.local.levels import Level
 from ppl_em.rows.shards import Layout, Shards
 from ppl_em.rows.subsets import SAMPLE_ROWS, distinct_rows, extremes
 from ppl_em.rows.table_rows import Rows
+from ppl_em.structures.groups.elimination import Level
+from ppl_em.structures.groups.integrals import Integral
 from ppl_em.tracing.pieces import Piece
 
 

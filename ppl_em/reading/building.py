@@ -15,15 +15,15 @@ from ppl_em.errors import DataError, UnsupportedModel, quoted
 from ppl_em.graph.nodes import Node, constant, fold, inputs_of
 from ppl_em.graph.recording import apply
 from ppl_em.graph.slicing import Entangled, Order, RowSlicer
-from ppl_em.inputs.integration import Rule
 from ppl_em.program.tables import Table
 from ppl_em.reading.covariates import check_group_codes
 from ppl_em.reading.frequencies import scale_of, scaled
 from ppl_em.reading.grouping import Group, batch_of, group_along, longest_axes, opens
-from ppl_em.reading.latents import NeedsIntegrating, integral_of
 from ppl_em.reading.masks import depends_on
 from ppl_em.rows.table_rows import Rows
+from ppl_em.structures.latents.recognition import NeedsIntegrating, integral_of
 from ppl_em.tracing.handler import ACROSS_ROWS
+from ppl_em.tracing.integration import Rule
 from ppl_em.tracing.pieces import MASK, Piece, on_some_rows
 from ppl_em.tracing.sites import Kind, Site
 

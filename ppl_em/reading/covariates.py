@@ -13,13 +13,13 @@ from ppl_em.errors import quoted, warn
 from ppl_em.graph.axes import VIEWS
 from ppl_em.graph.nodes import Node, ancestry, fold, inputs_of
 from ppl_em.graph.slicing import Spec
-from ppl_em.inputs.argument_checks import (
+from ppl_em.program.tables import Table
+from ppl_em.tracing.argument_checks import (
     check_complete,
     check_each,
     incomplete_arguments,
 )
-from ppl_em.inputs.arguments import Call
-from ppl_em.program.tables import Table
+from ppl_em.tracing.arguments import Call
 from ppl_em.tracing.failures import BadIndex
 from ppl_em.tracing.loops import partly_known_states
 from ppl_em.tracing.sites import Site, observed_value

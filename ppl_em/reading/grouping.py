@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 from ppl_em.errors import UnsupportedModel, quoted
 from ppl_em.graph.nodes import sources_of
-from ppl_em.reading.latents import NeedsIntegrating
+from ppl_em.structures.latents.recognition import NeedsIntegrating
 from ppl_em.tracing.handler import ACROSS_ROWS
 from ppl_em.tracing.sites import Kind, Site
 

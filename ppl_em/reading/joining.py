@@ -11,14 +11,14 @@ import jax
 import numpy as np
 
 from ppl_em.errors import DataError
-from ppl_em.inputs import conversion
-from ppl_em.inputs.arguments import Call
-from ppl_em.program.chains import ChainTable
 from ppl_em.program.groups import hidden_by_group, parameters_by_group
 from ppl_em.program.program import Program
 from ppl_em.program.tables import Table
 from ppl_em.reading.grouping import batch_of
 from ppl_em.reading.reader import read
+from ppl_em.structures.chains.structure import ChainTable
+from ppl_em.tracing import conversion
+from ppl_em.tracing.arguments import Call
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ from ppl_em.backend import Array
 from ppl_em.graph.axes import VIEWS
 from ppl_em.graph.nodes import Node, ancestry, constant, fold, rewritten
 from ppl_em.graph.recording import apply
-from ppl_em.inputs.arguments import Call
+from ppl_em.tracing.arguments import Call
 from ppl_em.tracing.sites import Site
 
 # The axes of the mask that are dropped, and the shape in which the rest then lie along a covariate's.

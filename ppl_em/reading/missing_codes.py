@@ -11,9 +11,9 @@ import numpy as np
 
 from ppl_em.errors import DataError, UnsupportedModel
 from ppl_em.graph.nodes import Node, ancestry, constant, fold, rewritten
-from ppl_em.inputs import conversion
-from ppl_em.inputs.argument_checks import check_each
-from ppl_em.inputs.arguments import Call
+from ppl_em.tracing import conversion
+from ppl_em.tracing.argument_checks import check_each
+from ppl_em.tracing.arguments import Call
 from ppl_em.tracing.sites import Site
 
 _FAULT = "is missing, and the model uses it as a code or an index"

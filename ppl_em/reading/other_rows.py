@@ -6,10 +6,10 @@ import numpy as np
 
 from ppl_em.errors import DataError, UnsupportedModel
 from ppl_em.graph.nodes import are_same, sources_of
-from ppl_em.inputs.arguments import Call
 from ppl_em.program.program import Program
 from ppl_em.program.tables import Table
 from ppl_em.reading.reader import read
+from ppl_em.tracing.arguments import Call
 
 _PROBED_ROWS = 1000
 

@@ -7,20 +7,20 @@ from dataclasses import replace
 
 from ppl_em.errors import DataError, UnsupportedModel, quoted
 from ppl_em.graph.slicing import Entangled
-from ppl_em.inputs.argument_checks import (
-    check_any_seen,
-)
-from ppl_em.inputs.arguments import Call
 from ppl_em.program.program import Program
 from ppl_em.reading.building import TableBuilder
-from ppl_em.reading.chains import chains_among
 from ppl_em.reading.covariates import check_covariates, check_indices, warn_of_negative_groups
 from ppl_em.reading.dask_reading import read_on_dask
 from ppl_em.reading.frequencies import scale_of, scaled, unsummed, untotalled
 from ppl_em.reading.grouping import Group, batch_of, group_along, group_by_hidden, longest_axes
-from ppl_em.reading.latents import NeedsIntegrating
 from ppl_em.reading.masks import filled
 from ppl_em.reading.missing_codes import blame_missing_codes, check_casts
+from ppl_em.structures.chains.recognition import chains_among
+from ppl_em.structures.latents.recognition import NeedsIntegrating
+from ppl_em.tracing.argument_checks import (
+    check_any_seen,
+)
+from ppl_em.tracing.arguments import Call
 from ppl_em.tracing.counts import ranges_for
 from ppl_em.tracing.data_checks import check_constants
 from ppl_em.tracing.failures import BadIndex

@@ -1,1 +1,1 @@
-"""What a user gets back: the `Fit`, its plots, its export and its file."""
+"""What a user gets back: the `Fit`, its tables, its plots and its report."""

@@ -8,12 +8,12 @@ import numpy as np
 
 from ppl_em.backend import HostArrays
 from ppl_em.errors import DataError, quoted
-from ppl_em.estep.hidden import member_shares
-from ppl_em.estep.scoring import Scorer
 from ppl_em.posterior.approximations import Approximation
-from ppl_em.program.chains import ChainTable
+from ppl_em.program.hidden_values import member_shares
 from ppl_em.program.program import Program
+from ppl_em.program.scoring import Scorer
 from ppl_em.program.tables import Table
+from ppl_em.structures.chains.structure import ChainTable
 
 
 def stacked(program: Program, per_table: list[np.ndarray], combine: Callable[..., Any], padding: float) -> np.ndarray:

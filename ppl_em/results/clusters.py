@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from ppl_em.backend import HostArrays
-from ppl_em.estep.scoring import Scorer
 from ppl_em.posterior.approximations import Approximation
-from ppl_em.program.chains import ChainTable
 from ppl_em.program.names import feature_names
+from ppl_em.program.scoring import Scorer
 from ppl_em.rows.members import owned_by
+from ppl_em.structures.chains.structure import ChainTable
 
 _MAX_ROWS = 4000
 _LEAST_UNITS = 30

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.special import entr, logsumexp
 
 from ppl_em.backend import HostArrays, num_draws
-from ppl_em.estep.scoring import Scorer
 from ppl_em.posterior.approximations import Approximation, repeated
 from ppl_em.posterior.arviz_statistics import smoothed
-from ppl_em.program.chains import ChainTable
+from ppl_em.program.scoring import Scorer
+from ppl_em.structures.chains.structure import ChainTable
 
 _MAX_ROWS = 2000
 _MAX_CELLS = 2_000_000

@@ -13,25 +13,26 @@ import numpy as np
 from scipy.special import logsumexp, xlogy
 
 from ppl_em.backend import Array, HostArrays, generator, in_float64, memory
+from ppl_em.checks.sums import with_checked_sums
+from ppl_em.checks.witness import Witness
 from ppl_em.errors import DataError, FitError, UnsupportedModel, quoted, warn
-from ppl_em.estep import hidden
-from ppl_em.estep.imputation import impute
-from ppl_em.estep.scoring import Scorer
-from ppl_em.inputs.arguments import Call
 from ppl_em.options import check_count, check_groups, check_level
+from ppl_em.posterior import export, refinement
 from ppl_em.posterior.approximations import Approximation, Sampled
 from ppl_em.posterior.arviz_statistics import grouped
 from ppl_em.posterior.named_latents import NamedLatents
+from ppl_em.posterior.outcome import Outcome
+from ppl_em.program import hidden_values
+from ppl_em.program.imputation import impute
 from ppl_em.program.program import Program
+from ppl_em.program.scoring import Scorer
 from ppl_em.reading import other_rows
-from ppl_em.results import criteria, estimates, export, printing, saving
+from ppl_em.results import criteria, estimates, printing
 from ppl_em.results.by_row import defined, likeliest, stacked
 from ppl_em.results.clusters import Clusters
-from ppl_em.results.outcome import Outcome
 from ppl_em.results.unclear_groups import warn_if_groups_are_unclear
-from ppl_em.sampling import refinement
-from ppl_em.search.sums import with_checked_sums
-from ppl_em.witness.witnessing import Witness
+from ppl_em.saving import writing
+from ppl_em.tracing.arguments import Call
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -115,7 +116,7 @@ class Fit:
         table = program.tables[program.main]
         if not table.choices and (number := next((i for i, each in enumerate(table.levels) if each.choices), 0)):
             draws = self._approximation_for(program).scoring_draws
-            return table.levels[number].reported(hidden.member_shares(table, number, draws))
+            return table.levels[number].reported(hidden_values.member_shares(table, number, draws))
         return self._approximation.settings.operation.responsibilities(stacked(program, per_table, np.sum, 0.0))
 
     @in_float64
@@ -132,7 +133,7 @@ class Fit:
     def latent_moments(self, *args: Any, **kwargs: Any) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """For each continuous site that is integrated out, its `(mean, sd)` given the data, in the site's own shape."""
         program = self._read_to_score(args, kwargs) if args or kwargs else self._program
-        moments = hidden.latent_moments(program, self._approximation_for(program).scoring_draws)
+        moments = hidden_values.latent_moments(program, self._approximation_for(program).scoring_draws)
         found = {name: (mean, np.sqrt(variance)) for name, (mean, variance) in moments.items()}
         return found | ({} if args or kwargs else self._variational_moments)
 
@@ -261,7 +262,7 @@ class Fit:
     @in_float64
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one netCDF file, which `load` reads back whole. It holds the fitted data, and no code."""
-        saving.save(self.__outcome__, self._named.means, path)
+        writing.save(self.__outcome__, self._named.means, path)
 
     @in_float64
     def to_arviz(self, *, num_samples: int | None = None, pointwise: bool | None = None) -> Any:
@@ -302,7 +303,7 @@ class Fit:
 
     @in_float64
     def __reduce__(self) -> tuple[Any, ...]:
-        return _unpickled, (saving.pickled(self.__outcome__),), self._attributes
+        return _unpickled, (writing.pickled(self.__outcome__),), self._attributes
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Fit":
         """What is private never changes, and is shared."""

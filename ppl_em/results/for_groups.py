@@ -11,18 +11,18 @@ from scipy.special import logsumexp
 
 from ppl_em.backend import HostArrays, in_float64
 from ppl_em.errors import DataError, UnsupportedModel, quoted
-from ppl_em.estep.imputation import impute
-from ppl_em.estep.scoring import Scorer
+from ppl_em.fitting.solving import solve
 from ppl_em.posterior.approximations import Approximation, Solved
+from ppl_em.posterior.outcome import Outcome
 from ppl_em.program.effects import effects_of
 from ppl_em.program.groups import hidden_by_group, parameters_by_group
+from ppl_em.program.imputation import impute
 from ppl_em.program.program import Program
+from ppl_em.program.scoring import Scorer
 from ppl_em.reading.joining import Joined
 from ppl_em.reading.reader import read
 from ppl_em.results.by_row import defined
 from ppl_em.results.fit import Fit
-from ppl_em.results.outcome import Outcome
-from ppl_em.search.solving import solve
 
 
 def fit_of(outcome: Outcome) -> Fit:

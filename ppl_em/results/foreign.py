@@ -5,16 +5,16 @@ from numpyro.infer import MCMC
 
 from ppl_em.backend import HostArrays, num_draws, private
 from ppl_em.errors import DataError, UnsupportedModel, quoted
+from ppl_em.fitting.records import Settings
 from ppl_em.graph.nodes import fold
-from ppl_em.inputs.arguments import Call
 from ppl_em.posterior.approximations import Approximation, Sampled, repeated
 from ppl_em.posterior.chains import Chains
+from ppl_em.posterior.outcome import Outcome
 from ppl_em.posterior.relabelling import Labels
 from ppl_em.program.program import Program
 from ppl_em.reading.reader import read
 from ppl_em.results.fit import Fit
-from ppl_em.results.outcome import Outcome
-from ppl_em.starts.records import Settings
+from ppl_em.tracing.arguments import Call
 
 
 def fit_of_mcmc(mcmc: MCMC, others: list[Program]) -> Fit:

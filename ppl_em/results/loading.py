@@ -6,11 +6,11 @@ from typing import Any
 
 from ppl_em.backend import forks, in_float64
 from ppl_em.errors import UnsupportedModel, quoted, warn
-from ppl_em.results import archive, likeness, restoring
 from ppl_em.results.fit import Fit
 from ppl_em.results.for_groups import fit_of
-from ppl_em.results.restoring import Differs, Saved
 from ppl_em.results.saved_estimates import SavedEstimates
+from ppl_em.saving import archive, likeness, restoring
+from ppl_em.saving.restoring import Differs, Saved
 
 
 @in_float64

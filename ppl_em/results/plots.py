@@ -11,9 +11,9 @@ from matplotlib.ticker import MaxNLocator
 
 from ppl_em.backend import HostArrays
 from ppl_em.errors import UnsupportedModel, quoted
+from ppl_em.fitting.records import Start
 from ppl_em.results import timeline
 from ppl_em.results.clusters import Clusters
-from ppl_em.starts.records import Start
 
 _MAX_LEGEND = 10
 _MAX_PROFILE = 24

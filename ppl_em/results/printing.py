@@ -5,10 +5,10 @@ import html
 import numpy as np
 
 from ppl_em.backend import HostArrays, num_draws
-from ppl_em.derive.plan import describe
 from ppl_em.posterior.approximations import Sampled, Solved
-from ppl_em.results.outcome import Outcome
-from ppl_em.sampling.refinement import Refined
+from ppl_em.posterior.outcome import Outcome
+from ppl_em.posterior.refinement import Refined
+from ppl_em.updates.plan import describe
 
 _MAX_VALUES = 12
 _MAX_SITES = 20

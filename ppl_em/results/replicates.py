@@ -6,9 +6,9 @@ import numpy as np
 
 from ppl_em.backend import HostArrays, in_float64, memory, num_draws
 from ppl_em.errors import DataError, UnsupportedModel, quoted
-from ppl_em.estep.scoring import Scorer
 from ppl_em.posterior.approximations import repeated
 from ppl_em.program.program import Program
+from ppl_em.program.scoring import Scorer
 from ppl_em.program.simulation import replicate
 from ppl_em.reading.other_rows import on_other_rows
 from ppl_em.results.clusters import Clusters

@@ -10,12 +10,12 @@ import numpy as np
 from ppl_em.backend import Array, HostArrays, generator, in_float64, memory, num_draws
 from ppl_em.errors import UnsupportedModel, quoted
 from ppl_em.options import check_count, check_level
-from ppl_em.posterior import arviz_statistics
+from ppl_em.posterior import arviz_statistics, export
 from ppl_em.posterior.approximations import repeated
 from ppl_em.posterior.chains import Chains
-from ppl_em.results import estimates, export
+from ppl_em.results import estimates
 from ppl_em.results.fit import Fit, _unpickled
-from ppl_em.results.restoring import Saved, Tree
+from ppl_em.saving.restoring import Saved, Tree
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -1,1 +1,1 @@
-"""A `Call` is run once, and each of its sites becomes a `Site`."""
+"""The user's arguments become a `Call`, which is run once. Each of its sites becomes a `Site`."""

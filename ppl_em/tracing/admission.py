@@ -10,8 +10,8 @@ from numpyro import handlers
 
 from ppl_em.backend import Array, private
 from ppl_em.errors import DataError
-from ppl_em.inputs import conversion
-from ppl_em.inputs.arguments import Call
+from ppl_em.tracing import conversion
+from ppl_em.tracing.arguments import Call
 
 Message = dict[str, Any]
 

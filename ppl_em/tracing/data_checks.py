@@ -8,7 +8,7 @@ import numpy as np
 from ppl_em.backend import memory
 from ppl_em.errors import DataError
 from ppl_em.graph.nodes import fold, sources_of
-from ppl_em.inputs.argument_checks import (
+from ppl_em.tracing.argument_checks import (
     check_any_seen,
     check_arguments,
     check_complete,
@@ -16,7 +16,7 @@ from ppl_em.inputs.argument_checks import (
     check_magnitudes,
     check_values,
 )
-from ppl_em.inputs.arguments import Call
+from ppl_em.tracing.arguments import Call
 from ppl_em.tracing.numpyro_validation import satisfies
 from ppl_em.tracing.sites import Site, observed_value, with_data
 from ppl_em.tracing.supports import base_constraint, is_real

@@ -11,13 +11,13 @@ import numpy as np
 
 from ppl_em.errors import DataError, UnsupportedModel, warn
 from ppl_em.graph.recording import record
-from ppl_em.inputs.argument_checks import (
+from ppl_em.models._answers import BadAnswers
+from ppl_em.tracing import numpyro_validation
+from ppl_em.tracing.argument_checks import (
     check_arguments,
     check_magnitudes,
 )
-from ppl_em.inputs.arguments import Call
-from ppl_em.models._answers import BadAnswers
-from ppl_em.tracing import numpyro_validation
+from ppl_em.tracing.arguments import Call
 from ppl_em.tracing.supports import needs_guard
 
 

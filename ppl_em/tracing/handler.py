@@ -16,10 +16,9 @@ from ppl_em.errors import DataError, UnsupportedModel
 from ppl_em.graph.nodes import fold, inputs_of, sources_of
 from ppl_em.graph.recording import PROVISIONAL, end_of_model, named_input
 from ppl_em.graph.short_loops import with_searches_written_out
-from ppl_em.inputs import conversion
-from ppl_em.inputs.arguments import Call
-from ppl_em.tracing import pieces
+from ppl_em.tracing import conversion, pieces
 from ppl_em.tracing.admission import Message, admit, is_fixed, is_scan
+from ppl_em.tracing.arguments import Call
 from ppl_em.tracing.blocked import BlockedDraws, hidden_loop
 from ppl_em.tracing.counts import is_unbounded_count, summed_values
 from ppl_em.tracing.data_checks import check_size

@@ -12,7 +12,7 @@ import pytest
 import ppl_em as em
 from ppl_em.backend import cgroups, compiling, memory, runtime
 from ppl_em.backend.files import replacing
-from ppl_em.results import archive
+from ppl_em.saving import archive
 
 AFTER_THE_MAIN_THREAD = """
 import threading

@@ -14,12 +14,11 @@ from reference import FAITHFUL, KEY
 from scipy import special, stats
 
 import ppl_em as em
-from ppl_em.inputs.arguments import Call
 from ppl_em.models import gaussian_mixture
-from ppl_em.posterior import arviz_statistics
+from ppl_em.posterior import arviz_statistics, importance
 from ppl_em.posterior.relabelling import Labels
 from ppl_em.reading.reader import read
-from ppl_em.sampling import importance
+from ppl_em.tracing.arguments import Call
 
 RNG = np.random.default_rng(0)
 COUNTS = np.array([0, 1, 0, 2, 1, 1, 9, 12, 8, 11, 4, 10])

@@ -1,0 +1,206 @@
+"""Components that are no clusters: empty ones, doubles, and spikes on tied values."""
+
+import functools
+import itertools
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import logsumexp
+
+from ppl_em.backend import HostArrays
+from ppl_em.checks.witness import chosen_rows, log_joints
+from ppl_em.errors import Fault
+from ppl_em.graph.nodes import fold
+from ppl_em.posterior.approximations import EMPTY_ROWS, Approximation, Sampled, Solved
+from ppl_em.program.counts import is_a_count
+from ppl_em.program.names import feature_names
+from ppl_em.program.scoring import Scorer
+from ppl_em.tracing.supports import base_constraint
+from ppl_em.updates.domains import trial_points
+
+_DOUBLE_OVERLAP = 0.98  # A Bhattacharyya coefficient.
+_TIED_SHARE = 0.95
+_SPIKE_SPREAD = 1 / 3  # Of the distance to the next value.
+_MOST_COLUMNS = 8
+_MOST_CELLS = 64  # Of a row in which diagonals are looked for. With more, a small cluster always lies in a plane.
+# The spread of a component's rows across a plane, as a share of that along it. Rounding to float32 leaves less.
+_NO_SPREAD = 1e-4
+_THIN = 0.1  # The same share, for a component itself.
+_MOST_NAMED = 4
+
+
+def faults(approximation: Approximation, params: HostArrays) -> list[Fault]:
+    """`params` are the fit's own, under any labels. Large data are judged on the rows that the witness sees."""
+    program = approximation.program
+    if program.discrete_params:
+        return []
+    each = [
+        _Components(approximation, params, index, site)
+        for index, table in enumerate(program.tables)
+        for site in table.choices
+        if not is_a_count(program, table, site)
+    ]
+    if not approximation.holds_all_rows:  # The last batch may be from one cluster.
+        return [fault for components in each for fault in components.empty()]
+    return [fault for c in each for fault in (*c.empty(), *c.doubles(), *c.spikes())]
+
+
+class _Components:
+    """The values of one assignment site, with the others summed out."""
+
+    def __init__(self, approximation: Approximation, params: HostArrays, index: int, site: str) -> None:
+        self.approximation, self.params, self.index, self.site = approximation, params, index, site
+        program = self.program = approximation.program
+        self.part = program.of_rows(chosen_rows(program))
+        self.whole, self.table = program.tables[index], self.part.tables[index]
+        choices = self.table.choices[site].ravel()
+        self.members = choices[:, None] == np.unique(choices)  # (joint values, own values)
+        shares = np.nan_to_num(self.table.probabilities(log_joints(self.part, params)[index]))
+        self.counts = self.table.weights[:, None] * shares @ self.members  # (rows, values)
+        self.one_row = min(1.0, self.table.weights[self.table.weights > 0].mean()) if self.table.weights.any() else 1.0
+
+    @functools.cached_property
+    def sizes(self) -> np.ndarray:
+        fitted, found = self.approximation, self.counts.sum(0)
+        has_own_labels = all(np.array_equal(value, self.params[name]) for name, value in fitted.params.items())
+        if isinstance(fitted, Solved) and has_own_labels and (sizes := fitted.component_sizes[self.index]) is not None:
+            return sizes @ self.members
+        if self.table.num_rows == self.whole.rows.count or found.min() >= 5 * self.one_row:
+            return found
+        # A sample cannot tell a rare component from an empty one.
+        return Scorer(self.program).sizes(self.index, self.params) @ self.members
+
+    def empty(self) -> Iterator[Fault]:
+        if len(empty := np.flatnonzero(self.sizes < EMPTY_ROWS * self.one_row)) and not self._is_meant_to_prune:
+            what = f"{self._named(empty)} {'is' if len(empty) == 1 else 'are'} empty"
+            yield Fault(f"{what}, with under half a row", "Use fewer components, or other starting values.")
+
+    @property
+    def _is_meant_to_prune(self) -> bool:
+        """Whether the weights come from sticks, or from a Dirichlet that favours zeros."""
+        weights = next(piece for piece in self.table.pieces if piece.site == self.site.removesuffix("/component"))
+        count = self.members.shape[1]
+        for site in (self.program.sites[name] for name in weights.log_prob.sources & set(self.program.latents)):
+            label, shape = site.piece.label if site.piece else "", site.value.shape
+            if label == "Beta" and (shape == (count - 1,) or (shape == (count,) and count > 2)):
+                return True
+            concentration = (site.arguments or {})["concentration"][1] if label == "Dirichlet" else None
+            if concentration and (concentration.sources or (fold(concentration) < 1).any()):
+                return True
+        return False
+
+    def doubles(self) -> Iterator[Fault]:
+        if isinstance(self.approximation, Sampled) and self._is_meant_to_prune:
+            return  # Spare components roam, and so have the same mean.
+        totals = self.counts.sum(0)
+        root = np.sqrt(self.counts / (totals + 1e-300))
+        overlap, (live,) = root.T @ root, np.nonzero(totals > self.one_row)
+        pairs = [pair for pair in itertools.combinations(live, 2) if overlap[pair] > _DOUBLE_OVERLAP]
+        if pairs:
+            more = f", as are {len(pairs) - 1} more pairs" * (len(pairs) > 1)
+            yield Fault(
+                f"{self._named(np.array(pairs[0]))} are nearly the same{more}, so the data cannot tell them apart",
+                "Use fewer components, or starting values that differ.",
+            )
+
+    def spikes(self) -> Iterator[Fault]:
+        found: dict[int, str] = {}
+        for site, cell, values, tied in itertools.islice(self._ties(), _MOST_COLUMNS):
+            name = feature_names(self.program, self.program.sites[site], values.shape[1])[cell]
+            for component in self._narrow(site, cell, values[:, cell], tied):
+                rows = "a single row" if self.sizes[component] < 1.5 * self.one_row else "tied values"
+                found.setdefault(component, f"{rows} ({name} = {values[tied[component], cell]:g})")
+        for site, component in self._flat_components():
+            found.setdefault(component, f"rows of {site!r} that lie in one line or plane")
+        if found:
+            first, *others = sorted(found)
+            more = f", and so {'is' if len(others) == 1 else 'are'} {self._named(np.array(others))}" if others else ""
+            yield Fault(
+                f"{self._named(np.array([first]))} is a spike on {found[first]}{more}, which inflates the likelihood",
+                "Turn fill values into NaN, leave out constant columns, model rounded values as discrete or jitter"
+                " them, or use fewer components.",
+            )
+
+    def _ties(self) -> Iterator[tuple[str, int, np.ndarray, dict[int, int]]]:
+        """A continuous site, a cell, its values, and a row of each component whose rows all agree in that cell."""
+        surest = (self.counts / np.maximum(self.table.weights, 1e-300)[:, None]).argmax(0)
+        for site, column in self.table.data.items():
+            if self.program.sites[site].support.is_discrete:
+                continue
+            values = self.table.columns[column].reshape(self.table.num_rows, -1)
+            values = np.where(self.table.cells.get(site, True), values, np.nan)
+            tied = np.stack([own @ (values == values[row]) for own, row in zip(self.counts.T, surest, strict=True)])
+            # One sampled row of a component that has more is no evidence.
+            least = np.where(self.sizes < 1.5 * self.one_row, EMPTY_ROWS, 1.5)[:, None] * self.one_row
+            is_tied = (tied > _TIED_SHARE * self.counts.T @ ~np.isnan(values)) & (tied > least)
+            for cell in np.flatnonzero(is_tied.any(0)):
+                yield site, int(cell), values, {int(k): int(surest[k]) for k in np.flatnonzero(is_tied[:, cell])}
+
+    def _flat_components(self) -> Iterator[tuple[str, int]]:
+        """Each component whose rows span less than all of a site's cells, and that has shrunk to match."""
+        for site, column in self.table.data.items():
+            values = self.table.columns[column].reshape(self.table.num_rows, -1)
+            support = self.program.sites[site].support
+            # The rows of a simplex or of a symmetric matrix lie in a plane by their nature.
+            has_free_cells = not (support.is_discrete or base_constraint(support).event_dim)
+            if not has_free_cells or not 1 < values.shape[1] <= _MOST_CELLS:
+                continue
+            is_whole = np.isfinite(values).all(1) & np.all(self.table.cells.get(site, [True]), -1)
+            for component, weights in enumerate(self.counts[is_whole].T):
+                if (step := _across_the_rows(values[is_whole], weights, self.one_row)) is not None:
+                    precisions = self._precisions(site, np.broadcast_to(step, values.shape), self.params)
+                    if precisions[is_whole, component][weights.argmax()] > _SPIKE_SPREAD**-2:
+                        yield site, component
+
+    def _narrow(self, site: str, cell: int, values: np.ndarray, tied: dict[int, int]) -> list[int]:
+        """Those of the `tied` components that have learned a spread far under the distance to the next value."""
+        distinct, steps = np.unique(values[~np.isnan(values)]), np.ones(len(values))
+        for row in tied.values():
+            steps[row] = min(np.abs(distinct[distinct != values[row]] - values[row]), default=1.0)
+        elsewhere = trial_points(self.program.unknowns, np.random.default_rng(0))[0]
+        shifts = np.outer(steps, np.arange(self.table.columns[self.table.data[site]][0].size) == cell)
+        fitted, other = (self._precisions(site, shifts, params) for params in (self.params, elsewhere))
+        narrow = []
+        for component, row in tied.items():
+            own = fitted[row, component]
+            is_learned = np.isfinite(own) and not np.isclose(own, other[row, component], 1e-6, 0)
+            # A spread that all share is a spike only if none of them has rows to widen it.
+            is_shared = np.allclose(fitted[row], own, 1e-4, 0)
+            is_likelihood = self.approximation.settings.operation.sums_out
+            has_collapsed = is_likelihood and len(tied) >= (self.sizes > self.one_row).sum()
+            narrow += [component] * bool(is_learned and own > _SPIKE_SPREAD**-2 and (has_collapsed or not is_shared))
+        return narrow
+
+    @np.errstate(invalid="ignore")
+    def _precisions(self, site: str, shifts: np.ndarray, params: HostArrays) -> np.ndarray:
+        """(rows, values): the curvature of the log density along each row's shift of its cells, in units of that."""
+
+        def moved(distance: float) -> np.ndarray:
+            name, tables = self.table.data[site], list(self.part.tables)
+            column = self.table.columns[name] + distance * shifts.reshape(self.table.columns[name].shape)
+            tables[self.index] = self.table.with_rows(columns=self.table.columns | {name: column}).independent()
+            found = log_joints(replace(self.part, tables=tuple(tables)), params)[self.index]
+            return np.stack([logsumexp(found[:, each], 1) for each in self.members.T], 1)
+
+        return (2 * moved(0.0) - moved(0.25) - moved(-0.25)) / 0.25**2
+
+    def _named(self, components: np.ndarray) -> str:
+        *others, last = [*map(str, components[:_MOST_NAMED]), *["more"] * (len(components) > _MOST_NAMED)]
+        listed = f"components {', '.join(others)} and {last}" if others else f"component {last}"
+        has_rivals = sum(len(table.choices) for table in self.program.tables) > 1
+        return f"{listed} of {self.site.removesuffix('/component')!r}" if has_rivals else listed
+
+
+def _across_the_rows(values: np.ndarray, weights: np.ndarray, one_row: float) -> np.ndarray | None:
+    """If the weighted rows lie in a plane that is no column's, a short step out of that plane."""
+    is_own = weights > (1 - _TIED_SHARE) * one_row
+    if is_own.sum() < 2 or weights[is_own].sum() < _TIED_SHARE * weights.sum():
+        return None
+    if not np.ptp(values[is_own], 0).all():  # A tie in one column is named as such.
+        return None
+    units = values[is_own].std(0)
+    _, lengths, axes = np.linalg.svd(np.linalg.qr((values[is_own] - values[is_own].mean(0)) / units, mode="r"))
+    if len(lengths) == values.shape[1] and lengths[-1] > _NO_SPREAD * lengths[0]:
+        return None
+    return _THIN * lengths[0] / np.sqrt(is_own.sum()) * axes[-1] * units

@@ -1,0 +1,89 @@
+"""Check the range over which an unbounded count is summed, against one that is twice as wide."""
+
+import numpy as np
+
+from ppl_em.backend import HostArrays
+from ppl_em.errors import UnsupportedModel, quoted
+from ppl_em.program.program import Program
+from ppl_em.program.scoring import Scorer
+from ppl_em.reading.other_rows import on_other_rows
+
+_MOST_VALUES = 4096  # A range that has reached this is not widened.
+_ALLOWED_LOSS = 1e-6  # Of the log likelihood. So little leaves room for the posterior's draws around the mode.
+_ALLOWED_LOSS_OF_DRAWS = 0.01
+_NUM_DRAWS = 200
+
+
+class RangeCheck:
+    """The log likelihood with a program's own ranges, beside that with twice as many values.
+
+    Attributes:
+        loss: How much lower the first is. It is infinite if the wider ranges cannot be summed.
+    """
+
+    def __init__(self, program: Program, values: HostArrays) -> None:
+        self.program, self._wider = program, _doubled(program)
+        self.loss = np.inf
+        if self._wider is not None:
+            one_draw = {name: np.asarray(value)[None] for name, value in values.items()}
+            (self.loss,) = _losses(program, self._wider, one_draw)
+
+    @property
+    def is_passed(self) -> bool:
+        return self.loss <= _ALLOWED_LOSS
+
+    @property
+    def doubt(self) -> str:
+        """What to say if the check has failed and the ranges are kept."""
+        if np.isfinite(self.loss):
+            cause = f"twice as many raise the log likelihood by {self.loss:.2g}. The data may not bound that count"
+        else:
+            cause = "twice as many, to check that against, are more than can be summed"
+        return (
+            f"{_summed_over(self.program)}, and {cause}. Give its rate a tighter prior, approximate it by a continuous"
+            " site, or draw it from a Categorical over a range of your own."
+        )
+
+    def better_program(self) -> Program | None:
+        """The program with the wider ranges, unless its own are the widest."""
+        return self._wider if max(self.program.call.integration.ranges.values()) < _MOST_VALUES else None
+
+    def improves_on(self, earlier: "RangeCheck") -> bool:
+        """A wider range holds all that a narrower one does."""
+        return True
+
+
+def doubts_of_draws(program: Program, draws: HostArrays) -> list[str]:
+    """A sentence if the posterior reaches so far from the mode that the range cuts it off."""
+    if not program.call.integration.ranges or (wider := _doubled(program)) is None:
+        return []
+    some = {name: each[:: max(len(each) // _NUM_DRAWS, 1)] for name, each in draws.items()}
+    if (loss := _losses(program, wider, some).mean()) <= _ALLOWED_LOSS_OF_DRAWS:
+        return []
+    return [
+        f"{_summed_over(program)}, which cuts off a tail of the posterior: twice as many raise the draws' log"
+        f" likelihood by {loss:.2g} on average. Give its rate a tighter prior, or draw it from a Categorical over a"
+        " wider range."
+    ]
+
+
+def _summed_over(program: Program) -> str:
+    ranges = program.call.integration.ranges
+    return f"The count {quoted(list(ranges))} is summed over its lowest {max(ranges.values()):,} values"
+
+
+def _doubled(program: Program) -> Program | None:
+    integration = program.call.integration
+    ranges = {name: 2 * size for name, size in integration.ranges.items()}
+    try:
+        return on_other_rows(program, program.call.integrating(integration._replace(ranges=ranges)))
+    except (UnsupportedModel, MemoryError):
+        return None
+
+
+@np.errstate(invalid="ignore")
+def _losses(program: Program, wider: Program, draws: HostArrays) -> np.ndarray:
+    """For each draw. A unit that is impossible under both ranges is the data's fault, and is named elsewhere."""
+    gains = Scorer(wider).pointwise(draws) - Scorer(program).pointwise(draws)
+    counts = program.weights > 0
+    return np.nan_to_num(gains[:, counts]).clip(0, 1e100) @ program.weights[counts]

@@ -1,0 +1,150 @@
+"""Directions in which no row's log density moves, whatever was observed in it."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ppl_em.checks.sensitivity import Density, Neighbourhood, Slopes
+from ppl_em.graph.nodes import Node
+from ppl_em.program.program import Program
+from ppl_em.program.tables import Table
+from ppl_em.rows.table_rows import Rows
+from ppl_em.tracing.supports import base_constraint
+
+# Singular values of the slopes, once each column has length 1. Forward differences are good to about the first.
+_SUSPECT, _FLAT = 1e-3, 1e-6
+_ROWS_EACH = 4  # For each coordinate.
+_MOST_COPIES = 24
+_JITTER = 0.1  # Far above what passes for flat, and small enough to keep a link from saturating.
+
+
+class Flat(NamedTuple):
+    """The null space of the rows' slopes."""
+
+    basis: np.ndarray  # (coordinates, directions). It is orthonormal in `units`.
+    units: np.ndarray  # A step of 1 in each coordinate's unit changes the rows by about as much as any other's.
+    is_unused: np.ndarray  # The coordinates that nothing depends on. They are not in `basis`.
+    length: float = 1.0  # Of a step along `basis`, in `units`, that suits a central difference.
+    num_rows: int = 1  # Those on which `units` were measured.
+
+    @classmethod
+    def none(cls, size: int) -> "Flat":
+        return cls(np.zeros((size, 0)), np.ones(size), np.zeros(size, bool))
+
+    @property
+    def num_directions(self) -> int:
+        return self.basis.shape[1] + int(self.is_unused.sum())
+
+    def within(self, chosen: np.ndarray) -> np.ndarray:
+        """The part of `basis` that moves only these coordinates."""
+        return self.basis @ null_space(self.basis[~chosen], _SUSPECT)
+
+    def also_in(self, near: Neighbourhood, density: Density) -> "Flat":
+        """With only those directions in which this other density is flat too."""
+        if not self.basis.size:
+            return self
+        changes = near.changes_along(density, self.length * self.units[:, None] * self.basis)
+        slopes = changes / self.length / math.sqrt(len(changes) / self.num_rows)
+        return self._replace(basis=self.basis @ null_space(slopes, _SUSPECT))
+
+
+def may_be_flat(slopes: Slopes) -> bool:
+    """Whether the slopes of the observed rows leave room for a flat direction. Mostly they do not."""
+    matrix = slopes.matrix / slopes.sizes[:, None]
+    lengths = np.linalg.norm(matrix, axis=0)
+    return not lengths.all() or bool(null_space(matrix / lengths, _SUSPECT).size)
+
+
+def flat_directions(near: Neighbourhood, sample: Program, by_component: bool) -> Flat:
+    """Found on a sample of the rows, and confirmed on all of them.
+
+    A few units, or rows that are fitted exactly, have too few distinct slopes to span the coordinates. So copies of the
+    sample, with other observed values, are added to it.
+    """
+    size, rng = len(near.position), np.random.default_rng(0)
+    num_rows = sum(np.count_nonzero(table.weights) for table in sample.tables)
+    num_copies = min(math.ceil(_ROWS_EACH * size / num_rows), _MOST_COPIES)
+    copies = [replace(sample, tables=tuple(_redrawn(t, sample, rng) for t in sample.tables)) for _ in range(num_copies)]
+    slopes = near.slopes(near.density_of([sample, *copies], by_component), is_central=True)
+
+    matrix = slopes.matrix / slopes.sizes[:, None]
+    lengths = np.linalg.norm(matrix, axis=0)
+    moves = lengths > 0
+    units = np.where(moves, 1 / np.where(moves, lengths, 1.0), 1.0)
+    null = null_space((matrix * units)[:, moves], _FLAT)
+    rank = moves.sum() - null.shape[1]
+    if rank >= len(np.unique(matrix, axis=0)):
+        null = null[:, :0]  # The rank is limited by the few distinct rows, and says nothing of the model.
+    basis = np.zeros((size, null.shape[1]))
+    basis[moves] = null
+
+    is_whole = has_all_rows(sample, near.program)
+    is_unused = _are_unused(near, sample if is_whole else None, ~moves)
+    length = (slopes.steps / units)[moves].min(initial=np.inf)
+    flat = Flat(basis, units, is_unused, length, len(matrix))
+    return flat if is_whole else flat.also_in(near, near.density_of_all_rows(by_component))
+
+
+def jittered(sample: Program, covariates: list[Node]) -> Program:
+    """The sample with noise in each cell of these covariates, so that they are no longer collinear."""
+    rng, names = np.random.default_rng(0), {covariate.name for covariate in covariates}
+
+    def noisy(column: np.ndarray) -> np.ndarray:
+        spread = np.nan_to_num(column).std(0)
+        scale = np.where(spread > 0, spread, np.abs(column[0]))
+        return column + _JITTER * scale * rng.random(column.shape)
+
+    def of_level(level: Table) -> Rows:
+        columns = {name: noisy(column) if name in names else column for name, column in level.columns.items()}
+        return replace(level.rows, columns=columns)
+
+    tables = [replace(table, rows=table.rows.with_levels(map(of_level, table.levels))) for table in sample.tables]
+    return replace(sample, tables=tuple(tables))
+
+
+def has_all_rows(sample: Program, program: Program) -> bool:
+    return all(part.num_rows == table.num_rows for part, table in zip(sample.tables, program.tables, strict=True))
+
+
+def null_space(matrix: np.ndarray, threshold: float) -> np.ndarray:
+    """Orthonormal columns that span the directions whose singular values are under the threshold."""
+    size = matrix.shape[1]
+    if not matrix.size:
+        return np.eye(size)
+    _, values, directions = np.linalg.svd(np.linalg.qr(matrix, mode="r"))
+    return directions[np.pad(values, (0, size - len(values))) < threshold].T
+
+
+def _are_unused(near: Neighbourhood, whole: Program | None, suspects: np.ndarray) -> np.ndarray:
+    """A coordinate at a boundary, or of an empty component, has no slope either. But a long step inwards shows it."""
+    found = np.zeros(len(suspects), bool)
+    if not suspects.any():
+        return found
+    density = near.density_of([whole], by_component=True) if whole else near.density_of_all_rows(by_component=True)
+    here = density(near.position)
+    for index in np.flatnonzero(suspects):
+        moved = near.position.copy()
+        moved[index] = -near.outwards[index]
+        found[index] = np.array_equal(density(moved), here, equal_nan=True) and not np.isnan(here).any()
+    return found
+
+
+def _redrawn(table: Table, program: Program, rng: np.random.Generator) -> Table:
+    """The table with each observed cell drawn from the distinct values in its column."""
+    levels = []
+    for level in table.levels:
+        columns = dict(level.columns)
+        for site, name in level.data.items():
+            values = columns[name].reshape(level.num_rows, -1).copy()
+            seen = np.broadcast_to(level.cells.get(site, True), values.shape) & (level.weights > 0)[:, None]
+            # The cells of a simplex or of a multinomial's counts are valid only together.
+            is_by_cell = not base_constraint(program.sites[site].support).event_dim
+            for cells in np.arange(values.shape[1]).reshape((-1, 1) if is_by_cell else (1, -1)):
+                where = np.ix_(seen[:, cells].all(1), cells)
+                distinct = np.unique(values[where], axis=0)
+                values[where] = distinct[rng.integers(max(len(distinct), 1), size=len(values[where]))]
+            columns[name] = values.reshape(columns[name].shape)
+        levels.append(replace(level.rows, columns=columns))
+    return replace(table, rows=table.rows.with_levels(iter(levels)))

@@ -1,0 +1,94 @@
+"""Put what the data cannot tell in the user's terms: the sites, the cause, and what to do."""
+
+import numpy as np
+
+from ppl_em.checks import suspects
+from ppl_em.checks.flat_directions import Flat
+from ppl_em.checks.runaways import Runaway
+from ppl_em.checks.sensitivity import Neighbourhood
+from ppl_em.errors import Fault, quoted
+from ppl_em.program.effects import effects_of
+from ppl_em.program.names import entry_names
+from ppl_em.updates.domains import Domain, domain_of
+
+_MOST_NAMED = 6
+_INVOLVED = 1e-3  # A coordinate's part in a direction of length 1.
+_ENDS: dict[Domain | None, tuple[str, str]] = {
+    Domain.REAL: ("-infinity", "+infinity"),
+    Domain.POSITIVE: ("zero", "infinity"),
+}
+
+
+def of_ridges(near: Neighbourhood, ridges: np.ndarray, is_collinear: bool) -> Fault | None:
+    """`ridges` are the flat directions that the model does not have by design, as orthonormal columns."""
+    program, is_involved = near.program, np.linalg.norm(ridges, axis=1) > _INVOLVED
+    if not is_involved.any():
+        return None
+    sites = [name for name, flags in near.coordinates.split(is_involved).items() if flags.any()]
+    if is_collinear:
+        cause, remedy = ", as their covariates are collinear", "Leave out the redundant columns."
+    elif suspects.has_one_value_in_each_unit(program):
+        cause = ", as each unit has only one observed value"
+        remedy = "Leave out the latent or its noise, or give each unit several rows."
+    else:
+        cause, remedy = "", "Hold one of them fixed, or use a model with fewer parameters."
+
+    has_priors = {piece.site for piece in program.priors}.issuperset(sites)
+    if has_priors and (not cause or not set(effects_of(program).names).isdisjoint(sites)):
+        return None  # A Bayesian model may well leave that to its priors.
+    directions = "1 direction" if ridges.shape[1] == 1 else f"{ridges.shape[1]} directions"
+    outcome = "only their priors decide between them" if has_priors else "their estimates are arbitrary"
+    what = f"the data cannot tell {_named(near, is_involved)} apart{cause}"
+    return Fault(f"{what}: the likelihood is flat in {directions}, and {outcome}", remedy)
+
+
+def of_unused(near: Neighbourhood, flat: Flat) -> Fault | None:
+    """An entry that has a prior follows that, as it should."""
+    is_arbitrary = flat.is_unused & ~near.coordinates.select([piece.site for piece in near.program.priors])
+    if not is_arbitrary.any():
+        return None
+    return Fault(
+        f"no row depends on {_named(near, is_arbitrary)}, so its reported value is arbitrary",
+        "Leave out columns of zeros, and levels that have no rows.",
+    )
+
+
+def of_separation(near: Neighbourhood, off: Runaway) -> Fault:
+    return Fault(
+        f"the likelihood keeps rising with {_ends(near, off)}, as some responses are predicted perfectly (separation)."
+        " The fit stopped at arbitrary values",
+        "Keep a prior on those sites, or leave out the covariate or the item that they belong to.",
+    )
+
+
+def of_an_edge(near: Neighbourhood, off: Runaway) -> Fault:
+    return Fault(
+        f"the likelihood keeps rising with {_ends(near, off)}, so the data favour the simpler model in that limit, as"
+        " they favour a Poisson to a negative binomial when counts are not overdispersed. The fit stopped on the way",
+        "Fit that simpler model, or keep a prior on those sites.",
+    )
+
+
+def _ends(near: Neighbourhood, off: Runaway) -> str:
+    """Such as "'b[1]' running to +infinity"."""
+    step = np.asarray(near.coordinates.to_sites_own(off.step))
+    moves, found = np.abs(off.step) > _INVOLVED * near.reach, []
+    for name in near.coordinates.names:
+        own = moves & near.coordinates.select([name])
+        low, high = _ENDS.get(domain_of(near.program.sites[name]), ("the edge of its support",) * 2)
+        for chosen, end in ((own & (step < 0), low), (own & (step > 0), high)):
+            found += [f"{_named(near, chosen)} running to {end}"] if chosen.any() else []
+    return " and ".join(found)
+
+
+def _named(near: Neighbourhood, chosen: np.ndarray) -> str:
+    """The entries that these coordinates stand for, or their sites where there is no such match."""
+    names: list[str] = []
+    for name, flags in near.coordinates.split(chosen).items():
+        site = near.program.sites[name]
+        if flags.shape == site.value.shape and not flags.all():
+            names += np.array(entry_names(near.program, site))[flags.ravel()].tolist()
+        elif flags.any():
+            names.append(name)
+    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+    return quoted(names[:_MOST_NAMED]) + more

@@ -1,0 +1,85 @@
+"""Estimates that have run off towards infinity, as under separation: the likelihood rises that way for ever."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ppl_em.checks.flat_directions import Flat, null_space
+from ppl_em.checks.sensitivity import Neighbourhood
+
+_MOST_LOSS_GOING_OUT = 0.02  # Of log likelihood, when a runaway goes further.
+_LEAST_LOSS_COMING_BACK = 0.1  # The same, when it comes all the way back.
+# A direction is tried if its rows' slopes are shorter than this, so that a doubling costs under 0.001.
+_LEAST_SLOPE = 0.03
+_FAR = 5.0  # Of a logarithm or a logit.
+_STRIDE = np.log(4.0)
+
+LogLikelihood = Callable[[np.ndarray], float]
+
+
+class Runaway(NamedTuple):
+    """The way in which some estimates were heading."""
+
+    step: np.ndarray  # For each coordinate. It is 0 for those that have stopped.
+    num_directions: int  # That are independent.
+
+
+def separation(
+    near: Neighbourhood, slopes: np.ndarray, chosen: np.ndarray, flat: Flat, log_likelihood: LogLikelihood
+) -> Runaway | None:
+    """Find `chosen` coordinates that run to infinity together.
+
+    The rows' `slopes` are for a doubling of each coordinate, and their squares sum to the information.
+    """
+    step, _ = _level_step(near, slopes, chosen & (near.reach > 0) & ~flat.is_unused, flat)
+    if not step.any():
+        return None
+
+    # A coefficient that happens to be near 0 can be doubled at no cost too, but then it can also be set to 0.
+    top, is_far = log_likelihood(near.position), np.zeros(len(step), bool)
+    for index in np.flatnonzero(np.abs(step) > _LEAST_SLOPE * near.reach):
+        alone = np.where(np.arange(len(step)) == index, step, 0.0)
+        is_far[index] = log_likelihood(near.position - alone) < top - _LEAST_LOSS_COMING_BACK
+    step, count = _level_step(near, slopes, is_far, flat)
+    if not step.any():
+        return None
+    falls_coming_back = log_likelihood(near.position - step) < top - _LEAST_LOSS_COMING_BACK
+    holds_going_out = log_likelihood(near.position + step) > top - _MOST_LOSS_GOING_OUT
+    return Runaway(step, count) if falls_coming_back and holds_going_out else None
+
+
+def at_an_edge(
+    near: Neighbourhood, chosen: np.ndarray, of_sample: LogLikelihood, of_all_rows: LogLikelihood
+) -> Runaway | None:
+    """Find `chosen` constrained coordinates that each run to an edge of their support.
+
+    Their slopes are not used, as a density with a dispersion near infinity is mostly rounding error over a short step.
+    """
+    step = np.zeros(len(chosen))
+    for index in np.flatnonzero(chosen & (near.reach > _FAR)):
+        outwards = (np.arange(len(chosen)) == index) * near.outwards
+        if all(_is_at_an_edge(near.position, outwards, each) for each in (of_sample, of_all_rows)):
+            step[index] = near.position[index]
+    return Runaway(step, int(np.count_nonzero(step))) if step.any() else None
+
+
+def _is_at_an_edge(position: np.ndarray, outwards: np.ndarray, log_likelihood: LogLikelihood) -> bool:
+    top = log_likelihood(position)
+
+    def is_level(strides: float) -> bool:
+        return log_likelihood(position + strides * _STRIDE * outwards) > top - _MOST_LOSS_GOING_OUT
+
+    is_steep = log_likelihood(position * (outwards == 0)) < top - _LEAST_LOSS_COMING_BACK
+    # Further out the rounding may be worse still. A long level stretch inwards then shows how far it has come.
+    return is_steep and is_level(-1) and (is_level(1) or is_level(-3))
+
+
+def _level_step(near: Neighbourhood, slopes: np.ndarray, chosen: np.ndarray, flat: Flat) -> tuple[np.ndarray, int]:
+    """What comes nearest to doubling the chosen coordinates at no cost, and the number of such level directions."""
+    reach, step = near.reach[chosen], np.zeros(len(chosen))
+    # Those that are flat in both directions are named already.
+    ridges, _ = np.linalg.qr((flat.units[:, None] * flat.within(chosen))[chosen] / reach[:, None])
+    level = null_space(np.vstack([slopes[:, chosen], ridges.T]), _LEAST_SLOPE)
+    step[chosen] = reach * (level @ (level.T @ near.outwards[chosen]))
+    return step, level.shape[1]

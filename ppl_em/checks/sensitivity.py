@@ -1,0 +1,146 @@
+"""How each row's log density moves with each coordinate of some sites.
+
+The derivatives are differences of the density that the witness has compiled, so a small fit compiles little more.
+"""
+
+import functools
+from collections.abc import Callable, Collection
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ppl_em.backend import HostArrays, on_all_cores, to_numpy
+from ppl_em.checks.row_comparison import Hearing
+from ppl_em.posterior.laplace import bounded_among, position_of
+from ppl_em.program.coordinates import constrain_each
+from ppl_em.program.program import Program
+from ppl_em.program.scoring import Scorer
+from ppl_em.program.tables import Table
+from ppl_em.program.units import centred_coordinates
+from ppl_em.structures.chains.structure import ChainTable
+
+# A step should change some row's log density by about this share. Rounding spoils less, and curvature spoils more.
+_CHANGE = 1e-5
+# The least leaves eight digits above rounding. The most keeps the error from curvature under `flat._SUSPECT`.
+_LEAST_CHANGE, _MOST_CHANGE = 1e-8, 1e-4
+_MOST_TRIES = 5
+_LONGEST_BOUNDED_STEP = 1e-2  # A logarithm or a logit bends within a step of 1, however little the rows move.
+_LONGEST_RUN = 8  # Of a chain's steps, as NumPy takes those in turn.
+
+Density = Callable[[np.ndarray], np.ndarray]  # From a position, a log density for each of some rows.
+
+
+class Slopes(NamedTuple):
+    """The derivatives of a `Density`."""
+
+    matrix: np.ndarray  # (rows, coordinates). A column is 0 if no step in that coordinate changes anything.
+    steps: np.ndarray  # The step that was taken in each coordinate.
+    sizes: np.ndarray  # Of each row's log density, by which its rounding error is judged.
+
+
+class Neighbourhood:
+    """The likelihood of a program near its fitted `params`, as a function of the coordinates of some sites."""
+
+    def __init__(self, program: Program, params: HostArrays, sites: Collection[str]) -> None:
+        self.program, self.params = program, {name: params[name] for name in program.unknowns}
+        self.coordinates = centred_coordinates(program, sites)
+        self.position = position_of(program, self.params, self.coordinates)
+        self.is_bounded = bounded_among(program, self.coordinates)
+        # How far each coordinate has come. A constrained one is a logarithm or a logit, whose unit is 1.
+        self.reach = np.maximum(np.abs(self.position), self.is_bounded * 1.0)
+        self.outwards = np.where(self.position < 0, -1.0, 1.0)
+        self._first_steps = _CHANGE * np.where(self.is_bounded | (self.reach == 0), 1.0, self.reach)
+
+    def density_of(self, parts: list[Program], by_component: bool) -> Density:
+        """Of the rows of each part in turn: their log likelihoods, or their log joints with each component."""
+        hearings = [Hearing.of(replace(part, tables=tuple(map(_in_short_runs, part.tables)))) for part in parts]
+
+        def density(position: np.ndarray) -> np.ndarray:
+            values = self._values(position)
+            tables = [each for hearing in hearings for each in hearing.recorded(values).log_joints()]
+            counts = [table.weights > 0 for part in parts for table in part.tables]
+            return _joined([each[rows] for each, rows in zip(tables, counts, strict=True)], by_component)
+
+        return density
+
+    def density_of_all_rows(self, by_component: bool) -> Density:
+        """As `density_of`, for all the rows that are at hand."""
+
+        def density(position: np.ndarray) -> np.ndarray:
+            values, tables = self._values(position), enumerate(self.program.tables)
+            return _joined([self._scorer.log_joint(i, values)[table.weights > 0] for i, table in tables], by_component)
+
+        return density
+
+    @np.errstate(invalid="ignore")
+    def slopes(self, density: Density, is_central: bool) -> Slopes:
+        """Central differences are far more precise, and take three times as long."""
+        here = density(self.position)
+        sizes = 1 + np.abs(np.nan_to_num(here, nan=np.inf, neginf=np.inf, posinf=np.inf))
+
+        @np.errstate(invalid="ignore")
+        def along(index: int) -> tuple[float, np.ndarray]:
+            axis = np.eye(1, len(self.position), index)[0] * self.outwards[index]
+            step, change = self._telling_step(density, here, sizes, index)
+            if is_central and change.any():
+                step = self._limited(index, step * _CHANGE / np.abs(change / sizes).max())
+                change = (density(self.position + step * axis) - density(self.position - step * axis)) / 2
+            return step, _finite(change) / step * self.outwards[index]
+
+        steps, columns = zip(*on_all_cores(along, range(len(self.position))), strict=True)
+        return Slopes(np.stack(columns, 1), np.array(steps), sizes)
+
+    def for_a_doubling(self, slopes: Slopes) -> np.ndarray:
+        """The slopes times each coordinate's `reach`. One that needed a longer step than its first is level here."""
+        return np.where(slopes.steps > self._first_steps, 0.0, slopes.matrix * self.reach)
+
+    @np.errstate(invalid="ignore")
+    def changes_along(self, density: Density, steps: np.ndarray) -> np.ndarray:
+        """(rows, steps): central differences along each column of `steps`, as shares of each row's log density."""
+        ends = [(density(self.position + step), density(self.position - step)) for step in steps.T]
+        return np.stack([_finite((after - before) / 2 / (1 + np.abs(after))) for after, before in ends], 1)
+
+    def _telling_step(
+        self, density: Density, here: np.ndarray, sizes: np.ndarray, index: int
+    ) -> tuple[float, np.ndarray]:
+        """A step outwards in one coordinate that changes the density a little, and that change, or else zeros."""
+        axis = np.eye(1, len(self.position), index)[0] * self.outwards[index]
+        step = self._first_steps[index]
+        for _ in range(_MOST_TRIES):
+            change = _finite(density(self.position + step * axis) - here)
+            share = np.abs(change / sizes).max(initial=0.0)
+            if _LEAST_CHANGE < share < _MOST_CHANGE:
+                return step, change
+            taken, step = step, self._limited(index, step * _CHANGE / max(share, _CHANGE**2))
+            if step == taken:
+                break
+        return taken, change if share > _LEAST_CHANGE else np.zeros_like(change)
+
+    def _limited(self, index: int, step: float) -> float:
+        return min(step, _LONGEST_BOUNDED_STEP) if self.is_bounded[index] else step
+
+    def _values(self, position: np.ndarray) -> HostArrays:
+        given = {name: value for name, value in self.params.items() if name not in self.coordinates.names}
+        moved = to_numpy(constrain_each(self.coordinates, position[None], given or None))
+        return self.params | {name: each[0, ...] for name, each in moved.items()}
+
+    @functools.cached_property
+    def _scorer(self) -> Scorer:
+        return Scorer(self.program)
+
+
+def _joined(log_joints: list[np.ndarray], by_component: bool) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        return np.concatenate([each.ravel() if by_component else np.logaddexp.reduce(each, 1) for each in log_joints])
+
+
+def _finite(values: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(values), values, 0.0)
+
+
+def _in_short_runs(table: Table) -> Table:
+    if not isinstance(table, ChainTable):
+        return table
+    _, depth = table.rows.runs
+    return table.with_rows(previous=np.where(depth % _LONGEST_RUN == 0, -1, table.rows.previous))

@@ -1,0 +1,168 @@
+"""Tie the program to the user's own function: choose the rows to compare, and refuse a fit where the two differ."""
+
+import contextlib
+import functools
+
+import numpy as np
+
+from ppl_em.backend import HostArrays, memory
+from ppl_em.checks.row_comparison import Hearing, Recorded, Verdict, assignments
+from ppl_em.checks.stock import Stock
+from ppl_em.errors import UnsupportedModel, quoted, warn
+from ppl_em.program.program import Program
+from ppl_em.program.tables import Table
+from ppl_em.structures.chains.structure import ChainTable
+from ppl_em.structures.groups.conditioning import conditioned, is_conditioned
+from ppl_em.tracing.arguments import Call
+from ppl_em.tracing.failures import translating
+
+_ARRAYS_AT_ONCE = 6
+_CELLS = 2**20
+_ROWS = 256, 4096
+_STEPS = 64, 512  # Of a chain, which NumPy takes in turn.
+
+
+class Witness:
+    """With `with_priors` false the priors are not this call's, as after an update, and only the rows are compared.
+
+    Attributes:
+        rows: For each table, the rows that it looks at: all, or if they are many, a spread of them and the extremes.
+    """
+
+    def __init__(self, program: Program, with_priors: bool = True) -> None:
+        self.program = program
+        self._prior_sites = [piece.site for piece in program.priors] if with_priors else []
+        self._row_sites = [piece.site for table in program.tables for piece in table.all_pieces]
+        self.rows = chosen_rows(program)
+        self._is_whole = all(len(rows) == table.num_rows for rows, table in zip(self.rows, program.tables, strict=True))
+        self._is_nested = any(map(is_conditioned, program.tables))
+        self._can_cut = not (self._is_whole or self._is_nested or any(table.site_rows for table in program.tables))
+
+    def prepare(self, values: HostArrays) -> None:
+        """Compile and trace what a first comparison needs, while other threads have work of their own."""
+        self.recorded(values)
+        _ = self._stocks_of_some_rows if self._can_cut else self._is_whole and self._stock_of_all_rows
+
+    def recorded(self, values: HostArrays) -> Recorded:
+        """On its `rows`."""
+        return self._some.recorded(values)
+
+    def confirm(self, values: HostArrays, is_result: bool = False) -> None:
+        """Raises `UnsupportedModel` unless the two agree at these values."""
+        verdict = self._on_some_rows(values) if self._can_cut else None
+        if verdict is None or verdict.differing:
+            # Closed-over data, or a summary of the rows, also differ on some rows. Then only all of them can tell.
+            self._can_cut = False
+            verdict = self._on_all_rows(values) if self._is_whole or is_result else None
+        if verdict is None:
+            return
+        if verdict.differing:
+            raise self._refusal(verdict.differing)
+        for site, demand in verdict.invalid:
+            if is_result or "sum" in demand:  # A start may be out of range, but no step mends a sum.
+                raise UnsupportedModel(
+                    f"Site {site!r} has invalid parameters{' at the optimum' * is_result}: its {demand}, and the model"
+                    " does not ensure that. Give them a prior or a link that does, such as a Dirichlet, softmax,"
+                    " sigmoid or exp."
+                )
+
+    def _on_some_rows(self, values: HostArrays) -> Verdict | None:
+        if (stocks := self._stocks_of_some_rows) is None:
+            return None
+        return self._some.verdict(values, self.recorded(values), stocks, self.program)
+
+    def _on_all_rows(self, values: HostArrays) -> Verdict | None:
+        stock, (program, hidden) = self._stock_of_all_rows, self._conditioned
+        hearing = self._some if self._is_whole and not self._is_nested else Hearing.of(program, hidden)
+        size = _ARRAYS_AT_ONCE * (stock.largest + sum(t.num_rows * t.width for t in program.tables))
+        if not memory.fits(size):
+            warn(
+                f"The fit of {quoted(list(self.program.unknowns))} could not be checked against the model: on all the"
+                " rows that needs more memory than is free, and on some of them it differs or fails. Pass every array"
+                " that has rows as an argument, and compute summaries of the data outside the model."
+            )
+            return None
+        recorded = hearing.recorded(values, is_large=not self._is_whole and size >= _CELLS * 64)
+        verdict = hearing.verdict(values, recorded, [stock], program)
+        return hearing.verdict(values, recorded, [stock], program, by_jax=True) if verdict.differing else verdict
+
+    @functools.cached_property
+    def _conditioned(self) -> tuple[Program, HostArrays]:
+        return conditioned(self.program)
+
+    @functools.cached_property
+    def _some(self) -> Hearing:
+        """Late, so that it compiles beside the fit's own code."""
+        return Hearing.of(self.program.of_rows(self.rows))
+
+    @functools.cached_property
+    def _stock_of_all_rows(self) -> Stock:
+        return self._stock(self.program.call, self._conditioned[0].tables, self._prior_sites + self._row_sites)
+
+    @functools.cached_property
+    def _stocks_of_some_rows(self) -> list[Stock] | None:
+        """The priors come from a call on all the rows, as they may use their summaries."""
+        program, stocks = self.program, []
+        if cuts := _cuts(program, self.rows):
+            with contextlib.suppress(Exception):  # The model was not written for other rows.
+                stocks = [self._stock(program.call.with_rows(cuts), self._some.tables, self._row_sites)]
+        if stocks and self._prior_sites:
+            stocks.append(self._stock(program.call, program.tables, self._prior_sites))
+        return stocks or None
+
+    def _stock(self, call: Call, tables: tuple[Table, ...], wanted: list[str]) -> Stock:
+        program, hidden = self._conditioned
+        examples = {name: np.zeros(site.value.shape, site.value.dtype) for name, site in program.unknowns.items()}
+        examples |= hidden
+        for table, whole in zip(tables, program.tables, strict=True):
+            examples |= assignments(program, whole, np.zeros(table.num_rows, int))
+        with translating(call, {}):
+            return Stock(call, examples, wanted)
+
+    def _refusal(self, sites: list[str]) -> UnsupportedModel:
+        for name in self.program.call.hidden_and_used:
+            return UnsupportedModel(
+                f"Site {quoted(sites)} uses the values of {name.removesuffix('_unobserved')!r} that obs_mask hides."
+                " Each is then a latent of its row, which cannot be summed out. Mask those rows of that site too, or"
+                " use NumPyro's NUTS or SVI."
+            )
+        return UnsupportedModel(
+            f"The log density of {quoted(sites)}, as it was read here, is not what NumPyro gives when the model is"
+            " called again, so no fit is given. If the model draws random numbers of its own or keeps a state, pass"
+            " those as arguments. Otherwise spell that site another way, or use NumPyro's NUTS or SVI."
+        )
+
+
+def log_joints(program: Program, values: HostArrays) -> list[np.ndarray]:
+    """(rows, components) for each table. On the `chosen_rows` of a fitted program, this compiles nothing new."""
+    return Hearing.of(program).recorded(values).log_joints()
+
+
+def chosen_rows(program: Program) -> list[np.ndarray]:
+    """A model's arguments can be cut only along their first axis, and those of one length only together."""
+    kept: dict[int, np.ndarray] = {}
+    for table in (table for table in program.tables if not isinstance(table, ChainTable)):
+        length, size = _length(table), max([1, *(column[0].size for column in table.columns.values())])
+        count = int(np.clip(_CELLS // (table.width + size**2), *_ROWS)) * length // table.num_rows + 2
+        rows = np.arange(length) if length <= 4 * count else table.telling_rows(count) * length // table.num_rows
+        kept[length] = np.union1d(kept.get(length, rows), rows)
+
+    def of_table(table: Table) -> np.ndarray:
+        if isinstance(table, ChainTable):
+            count = int(np.clip(_CELLS // table.width, *_STEPS))
+            is_short = table.num_rows <= 2 * count
+            return np.arange(table.num_rows) if is_short else table.rows.with_following(table.telling_rows(count), 1)
+        inner = table.num_rows // _length(table)
+        return (kept[_length(table)][:, None] * inner + np.arange(inner)).ravel()
+
+    return list(map(of_table, program.tables))
+
+
+def _length(table: Table) -> int:
+    return table.sizes[0] if table.sizes else 1
+
+
+def _cuts(program: Program, chosen: list[np.ndarray]) -> dict[int, np.ndarray]:
+    """For each length of the arguments' first axis, the positions to keep."""
+    each = zip(program.tables, chosen, strict=True)
+    return {t.sizes[0]: np.unique(rows // (t.num_rows // t.sizes[0])) for t, rows in each if len(rows) < t.num_rows}

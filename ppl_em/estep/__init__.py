@@ -1,1 +1,0 @@
-"""The E-step: parameters become statistics."""

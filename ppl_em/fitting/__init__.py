@@ -1,0 +1,1 @@
+"""Starts are made, iterated, compared and mended, and become one verified `Solution`."""

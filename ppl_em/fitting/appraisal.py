@@ -1,0 +1,156 @@
+"""What merging two components would cost, and splitting one would gain, for all the components at once.
+
+Each row is given a label, drawn from its responsibilities. The model's own M-step is then run on other statistics: of
+the merged pairs, of one half of every component, and of the other half. So any family and any prior will do.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from ppl_em.fitting.cuts import Cut
+from ppl_em.fitting.run import Run
+from ppl_em.fitting.sample import Sample
+from ppl_em.fitting.starting import SURE
+from ppl_em.graph.nodes import sources_of
+from ppl_em.rows.shards import Shards
+from ppl_em.updates import bound
+from ppl_em.updates.bound import State
+from ppl_em.updates.passes import Ranks
+from ppl_em.updates.terms import Sums
+
+_REFINEMENTS = 3
+_PROMISE = 0.05  # What refining a cut seldom adds to, for each row.
+
+
+class Merge(NamedTuple):
+    cost: float
+    freed: int
+    kept: int  # The same, if that had no rows.
+
+
+class Splits(NamedTuple):
+    gains: np.ndarray  # Of each component.
+    leaving: np.ndarray  # For each row, its share in the new one.
+
+
+class Appraisal:
+    """Of a run's estimate, which may be of other rows than the sample's."""
+
+    def __init__(self, run: Run, sample: Sample, rng: np.random.Generator) -> None:
+        self.stepper, self.estimate, self.sample, self.rng = run.stepper, run.estimate, sample, rng
+        derivation, origins = sample.derivation, run.estimate.statistics.origins
+        terms, program = derivation.tables[derivation.program.main], derivation.program
+        self.count = terms.table.num_components
+        self._shared = set(program.unknowns) - terms.sites_by_component
+        priors = [piece.log_prob for piece in terms.table.pieces if piece.site in terms.table.choices]
+        self._learns_weights = not priors or not sources_of(priors).isdisjoint(program.unknowns)
+        self._either = np.logaddexp if sample.e_step.operation.sums_out else np.maximum
+        self._expected = run.expected()
+        self.labels = sample.ranks(self._expected, origins, rng).label
+        self.sizes = self._by_component(np.ones(len(self.labels)))
+        labelled = sample.labelled(self.labels, SURE)
+        self._sums = self._summed(labelled)
+        # Fitted to the same labels as its rivals, so that their luck cancels.
+        self.ranks = self._refitted(self._sums, labelled, self.labels)
+        self.merges = self._merges()
+        self._members = sample.members(self.labels)
+
+    @np.errstate(invalid="ignore")
+    def splits(self, cut: Cut) -> Splits:
+        """Steps of EM within each component, for as long as some split may come to pay for a merge."""
+        leaving, weights = self._members.leaving(cut, self.rng).astype(float), self.sample.weights
+        for _ in range(_REFINEMENTS):
+            first = self.sample.labelled(self.labels, SURE, leaving)
+            second = self.sample.labelled(self.labels, SURE, 1 - leaving) if "rows" in self.stepper.ascents else first
+            of_first = self._summed(first)
+            of_second = [Sums(*map(np.subtract, *each)) for each in zip(self._sums, of_first, strict=True)]
+            new, old = (
+                self._refitted(*each, self.labels).of_label for each in ((of_first, first), (of_second, second))
+            )
+            if self._learns_weights:  # Those of each half were made to sum to one.
+                share = np.clip(weights @ leaving / weights.sum(), 1e-12, 1 - 1e-12)
+                new, old = new + np.log(share), old + np.log1p(-share)
+            leaving = np.nan_to_num(expit(new - old) if self._either is np.logaddexp else (new > old) * 1.0)
+            gains = self._by_component(self._either(new, old) - self.ranks.of_label)
+            gains = np.nan_to_num(gains, nan=-np.inf, neginf=-np.inf) - self._luck(leaving)
+            if (gains + _PROMISE * self.sizes).max() < self.merges[0].cost:
+                break
+        return Splits(gains, leaving)
+
+    @np.errstate(invalid="ignore")
+    def _merges(self) -> list[Merge]:
+        """Of pairs with no component in common, the cheapest first."""
+        labels, rivals, of_label, of_rival = self.ranks
+        into = self._pairs()
+        labelled = self.sample.labelled(into[labels], SURE)
+        merged = self._refitted(self._summed(labelled), labelled, into[labels]).of_label
+        apart = np.where(into[labels] == into[rivals], self._either(of_label, of_rival), of_label)
+        costs = np.nan_to_num(np.bincount(into, self._by_component(apart - merged), self.count), nan=np.inf)
+        # The sample's luck counts towards 0. Under hard EM a merge can also gain.
+        luck = self._overfit * (self.sample.stands_for.max() - 1)
+        costs = costs - np.clip(costs, -luck, luck)
+        merges = [Merge(costs[kept], freed, kept) for freed, kept in enumerate(into) if freed != kept]
+        merges += [Merge(0.0, empty, empty) for empty, size in enumerate(self.sizes) if not size]
+        return sorted(merges) or [Merge(np.inf, 0, 0)]
+
+    def _pairs(self) -> np.ndarray:
+        """For each component, that which takes its rows. Those whose rows would lose least by leaving choose first."""
+        labels, rivals, of_label, of_rival = self.ranks
+        losses = self._by_component(np.nan_to_num(self._either(of_label, of_rival) - of_rival, posinf=1e100))
+        votes = np.bincount(labels * self.count + rivals, self.sample.weights, self.count**2).reshape(self.count, -1)
+        into, is_free = np.arange(self.count), self.sizes > 0
+        for component in np.argsort(losses):
+            partner = (votes[component] * is_free).argmax()
+            if partner != component and is_free[component] and is_free[partner] and votes[component, partner]:
+                into[component], is_free[[component, partner]] = partner, False
+        return into
+
+    def _luck(self, leaving: np.ndarray) -> np.ndarray:
+        """What each split may owe to the sample, or to a part with fewer rows than parameters, which can be a spike."""
+        weights, stands_for = self.sample.weights, self.sample.stands_for
+        size = self._by_component(leaving)
+        parts = [np.bincount(self.labels, weights / stands_for * each, self.count) for each in (leaving, 1 - leaving)]
+        weight = size / np.maximum(parts[0], 1e-300)
+        return self._overfit * np.where(
+            np.minimum(*parts) < self.sample.params_each, weight, np.maximum(weight - 1, 0.0)
+        )
+
+    @property
+    def _overfit(self) -> float:
+        """About the most that a component gains on its rows by being fitted to them: half a chi-square."""
+        return self.sample.params_each / 2 + math.sqrt(2 * self.sample.params_each)
+
+    def _by_component(self, values: np.ndarray) -> np.ndarray:
+        weights = self.sample.weights
+        return np.bincount(self.labels, weights * np.where(weights > 0, values, 0.0), self.count)
+
+    def _summed(self, labelled: list[Shards]) -> list[Sums]:
+        part = self.sample.part
+        given = part.own(self._expected.natural, self.estimate.statistics.origins, self._expected.draws)
+        return list(part.total(labelled[self.sample.derivation.program.main], self.sample.e_step.operation, given).sums)
+
+    def _refitted(self, sums: list[Sums], labelled: list[Shards], labels: np.ndarray) -> Ranks:
+        """The rows' log joints after an M-step on these sums. One average row keeps each component from collapsing."""
+        statistics, own = self.estimate.statistics, self.sample.part.terms
+        every = list(statistics.sums)
+        for index, (new, old) in enumerate(zip(sums, every[own], strict=True), own.start):
+            share = 1 / np.maximum(np.sum(old.count, 0), 1.0)
+            every[index] = Sums(new.count + share * old.count, new.features + share[:, None] * old.features)
+        statistics = statistics._replace(sums=tuple(every))
+        state = self._with_shared_sites(self.stepper.fitted(self.estimate.state, statistics, labelled))
+        return self.sample.ranks(
+            bound.expectations(self.stepper.problem, state, statistics), statistics.origins, labels
+        )
+
+    def _with_shared_sites(self, state: State) -> State:
+        """As they were, since one move would hardly change what all the components share."""
+        problem, old = self.sample.derivation.problem, self.estimate.state
+        held = [self._shared.issuperset(block.sites) for block in problem.blocks]
+        sites = [site for block, is_held in zip(problem.blocks, held, strict=True) if is_held for site in block.sites]
+        factors = tuple(old.factors[i] if is_held else state.factors[i] for i, is_held in enumerate(held))
+        is_shared = problem.numerical.coordinates.select(self._shared)[problem.numerical.coordinate_of]
+        values = state.values | {site: old.values[site] for site in sites}
+        return State(values, factors, np.where(is_shared, old.free, state.free))

@@ -1,0 +1,68 @@
+"""Climb the objective itself, by quasi-Newton steps in the locations and scales.
+
+Beside a variance near zero, the latents pin some locations where they are, and EM cannot move those.
+"""
+
+import contextlib
+
+import jax
+import numpy as np
+
+from ppl_em.backend import Array, Arrays, jit_by_size, to_numpy
+from ppl_em.fitting.run import Run
+from ppl_em.fitting.stepping import Failed
+from ppl_em.program.coordinates import Coordinates, constrain_each, unconstrain
+from ppl_em.tracing.supports import is_real
+from ppl_em.updates import bound
+from ppl_em.updates.ascent import Ascent, Point
+from ppl_em.updates.bound import State, Statistics
+from ppl_em.updates.derivation import Problem
+from ppl_em.updates.gaussian_block import GaussianBlock
+from ppl_em.updates.scale_block import ScaleBlock
+from ppl_em.updates.soundness import is_sound
+
+_MOST_STEPS = 200
+
+
+def climb_directly(run: Run) -> None:
+    """The gradient is that of the bound at the sums of a pass (Fisher's identity)."""
+    stepper, start, derivation = run.stepper, run.estimate, run.stepper.solver.derivation
+    blocks = [block for block in derivation.problem.blocks if isinstance(block, GaussianBlock | ScaleBlock)]
+    if derivation.variational or not blocks:
+        return
+    sites = [derivation.program.sites[name] for block in blocks for name in block.sites]
+    coordinates = Coordinates.of(sites)
+    size, first = coordinates.size, np.asarray(unconstrain(coordinates, start.state.values))
+
+    def evaluate(position: np.ndarray) -> Point:
+        values = {
+            name: each[0, ...] for name, each in to_numpy(constrain_each(coordinates, position[None, :size])).items()
+        }
+        state = State(start.state.values | values, start.state.factors, position[size:])
+        if not is_sound(expected := stepper.solver.expectations(state, start.statistics)):
+            return Point(position, -np.inf, np.zeros(len(position)))
+        found = stepper.look(state, start.statistics, expected=expected)
+        slope = _slope(stepper.problem, coordinates, position[:size], state, found.statistics)
+        return Point(position, found.objective, np.append(slope, stepper.slope(found)), found)
+
+    bounded = np.append(
+        coordinates.select([site.name for site in sites if not is_real(site.support)]), stepper.solver.bounded
+    )
+    position = np.append(first, start.state.free)
+    everything = np.ones(len(position), bool)
+    ascent = Ascent(everything, everything, bounded, np.where(bounded, 1.0, np.abs(position) + 1e-12), None)
+    ascent.noise = derivation.program.allowed_error / 10
+    with contextlib.suppress(Failed), stepper.uncounted():
+        top = ascent.climb(evaluate, evaluate(position), _MOST_STEPS, stepper.tolerance / 100).payload
+        run.offer(top and stepper.leap(top, top.statistics))
+
+
+@jit_by_size
+def _slope(problem: Problem, coordinates: Coordinates, free: Array, state: State, statistics: Statistics) -> Array:
+    numerical: Arrays = {name: each[0] for name, each in problem.numerical.draws(state.free)[0].items()}
+
+    def log_joint(free: Array) -> Array:
+        values = state.values | numerical | coordinates.constrain(free)[0]
+        return bound.log_joint(problem, values, state.factors, statistics)
+
+    return jax.grad(log_joint)(free)

@@ -1,0 +1,159 @@
+"""Whether numerical updates stopped at an optimum.
+
+An optimizer also stops where its gradient is wrong, where the density is rounding error, and where a density that
+grows without bound reaches the end of float64.
+"""
+
+import functools
+from collections.abc import Collection
+from typing import NamedTuple
+
+import numpy as np
+
+from ppl_em.errors import quoted
+from ppl_em.fitting.run import Run
+from ppl_em.fitting.stepping import Failed
+from ppl_em.program.coordinates import constrain_each
+from ppl_em.updates.domains import Domain, domain_of
+
+_STEPS = 1e-4, 1e-2  # In standard deviations.
+_SLOPE_ERROR = 0.02
+_QUADRATURE_SLOPE_ERROR = 0.5  # Its gradient is a quadrature too, and has an error of its own.
+_FAR = 10.0  # An unconstrained coordinate that is near an edge of its support.
+_DEEP = 20.0
+_SATURATED = 15.0  # Not far beyond this, the tanh that gives a correlation is exactly 1, and hides any rise.
+_RISE = 0.01  # For each e-fold step towards an edge. A density that is bounded there has long been flatter.
+_EMPTY = 1e-10
+
+
+class BadGradient(Failed):
+    """Another way of differentiating may mend it."""
+
+    def __init__(self, message: str, is_undefined: bool = False) -> None:
+        super().__init__(message)
+        self.is_undefined = is_undefined
+
+
+class Edges(NamedTuple):
+    """Weights or probabilities that went to zero, where their prior is infinite."""
+
+    entries: dict[str, np.ndarray] = {}  # noqa: RUF012
+    unearned: float = 0.0  # What they add to the objective.
+
+
+def examine(run: Run) -> Edges:
+    """Raises `Failed` unless the run's state is one to return."""
+    if not len(run.stepper.solver.centre):
+        return Edges()
+    probe = _Probe(run)
+    edges = probe.edges()
+    probe.check_funnel()
+    probe.check_gradient()
+    return edges
+
+
+class _Probe:
+    def __init__(self, run: Run) -> None:
+        self.stepper, self.estimate, self.derivation = run.stepper, run.estimate, run.stepper.solver.derivation
+        self.numerical, self.free = self.derivation.problem.numerical, np.array(run.estimate.state.free)
+        self.sites = self.derivation.numerical_sites()
+        self.value, self.gradient = self.stepper.surface(self.estimate, self.free, with_gradient=True)
+        self.converged = run.converged
+        self.at_edge = np.zeros(len(self.free), bool)
+
+    def gain(self, step: np.ndarray) -> float:
+        return self.stepper.surface(self.estimate, self.free + step)[0] - self.value
+
+    def edges(self) -> Edges:
+        """A coordinate is at an infinite edge if the objective falls away from it, and does not fall beyond."""
+        size, bounded = self.numerical.coordinates.size, self.stepper.solver.bounded
+        position, slope = self.free[:size], np.nan_to_num(self.gradient[:size])
+        is_point = ~self.numerical.coordinates.select(self.numerical.variational)
+        without_family = [name for name in self.sites if domain_of(self.derivation.program.sites[name]) is None]
+        saturates = bounded & self.numerical.coordinates.select(without_family)
+        rises = np.zeros(size)
+        is_far = is_point & (np.abs(position) > _FAR)
+        for index in np.flatnonzero(is_far & (bounded | (slope * np.sign(position) > _RISE))):
+            step = np.eye(1, len(self.free), int(index))[0] * position[index] / 4
+            # A run that was stopped early may only be on its way.
+            beyond = min(self.gain(reach * step) for reach in ((1,) if self.converged else (1, 10)))
+            is_wall = beyond == -np.inf and abs(position[index]) < 300
+            if not (is_wall or -np.inf < beyond < -1e-6):
+                if saturates[index]:
+                    step *= max(1.0, 4 * (1 - _SATURATED / abs(position[index])))
+                rises[index] = np.nan_to_num(-self.gain(-step) / abs(step[index]))
+        self.at_edge[:size] = rises > _RISE
+        sites = self._sites_of(self.at_edge)
+        domains = {site: domain_of(self.derivation.program.sites[site]) for site in sites}
+        if others := [site for site in sites if domains[site] not in (Domain.SIMPLEX, Domain.UNIT)]:
+            raise _unbounded(others)
+        values = constrain_each(self.numerical.coordinates, position[None]) if sites else {}
+        shares = {site: np.asarray(values[site])[0] for site in sites}
+        shares |= {s: np.stack([each, 1 - each], -1) for s, each in shares.items() if domains[s] is Domain.UNIT}
+        unearned = float((rises * np.abs(position))[self.at_edge[:size]].sum())
+        return Edges({site: (each < _EMPTY).ravel() for site, each in shares.items()}, unearned)
+
+    def check_funnel(self) -> None:
+        """A scale shrinks to nothing if a location follows it in. Alone it would fall, so `edges` cannot see that.
+
+        But the walls of a funnel are steep: a step of 0.1 / slope gains about 0.1, where at an optimum it loses.
+        """
+        size, slope = self.numerical.coordinates.size, np.nan_to_num(self.gradient)
+        is_deep = (self.free[:size] < -_DEEP) | (self.stepper.solver.bounded & (self.free[:size] > _DEEP))
+        is_deep &= ~self.at_edge[:size] & ~self.numerical.coordinates.select(self.numerical.variational)
+        if not (self.converged and is_deep.any()):
+            return
+        axes = functools.partial(np.eye, 1, len(self.free))
+        steepest = [int(i) for i in np.argsort(-np.abs(slope))[:4] if abs(slope[i]) > np.exp(_DEEP / 2)]
+        steps = (np.sign(slope[i]) * max(0.1 / abs(slope[i]), abs(np.spacing(self.free[i]))) for i in steepest)
+        if any(self.gain(axes(index)[0] * step) > 0.03 for index, step in zip(steepest, steps, strict=True)):
+            raise _unbounded(self._sites_of(np.pad(is_deep, (0, len(self.free) - size))))
+
+    def check_gradient(self) -> None:
+        if undefined := self._sites_of(~np.isfinite(self.gradient) & ~self.at_edge):
+            raise BadGradient(
+                f"the gradient in {quoted(undefined)} was undefined. Look for a square root, logarithm or power at"
+                " zero, or a scale that shrank to nothing",
+                is_undefined=True,
+            )
+        if not self._has_gradient_in(self.sites):
+            wrong = [site for site in self.sites if not self._has_gradient_in([site])] or self.sites
+            raise BadGradient(
+                f"the log density does not follow its gradient in {quoted(wrong)}. It may be rounding error there, as"
+                " in the far tail of a truncated distribution or at a scale that shrank to nothing. Give priors that"
+                " keep them from there (with prior=True), or pass init_params. If it jumps there, use Gibbs"
+            )
+
+    def _has_gradient_in(self, sites: Collection[str]) -> bool:
+        """Along a random direction, by differences on each side. At a kink the gradient lies between those."""
+        chosen = self.numerical.coordinates.select(sites)[self.numerical.coordinate_of] & ~self.at_edge
+        scale = np.minimum(self.stepper.scale(self.free), np.maximum(np.abs(self.free), 1.0))
+        signs = np.random.default_rng(0).choice([-1, 1], len(scale))
+        direction = chosen * scale * signs / np.sqrt(max(chosen.sum(), 1))
+        may_jump = not self.derivation.program.may_jump.isdisjoint(sites)
+        error = _QUADRATURE_SLOPE_ERROR if self.derivation.program.has_quadrature else _SLOPE_ERROR
+        for length in _STEPS:
+            step = (self.free + length * direction) - self.free
+            promised = float(self.gradient[chosen] @ step[chosen])
+            gains = np.array([self.gain(step), -self.gain(-step)])
+            # A support's edge says nothing of the slope. Nor does a jump, but only a branch in the model explains one.
+            is_wall = ~(gains * [1, -1] > -np.inf)
+            is_jump = ~is_wall & (np.abs(gains - promised) > 0.01 + abs(promised))
+            smooth = gains[~is_wall & ~is_jump]
+            slack = error * (length + abs(promised)) + 1e-12 * abs(self.value)
+            follows = not len(smooth) or smooth.min() - slack <= promised <= smooth.max() + slack
+            if follows and (may_jump or not is_jump.any()):
+                return True
+        return False
+
+    def _sites_of(self, flags: np.ndarray) -> list[str]:
+        flagged = np.zeros(self.numerical.coordinates.size, bool)
+        flagged[self.numerical.coordinate_of[flags]] = True
+        return [site for site, part in self.numerical.coordinates.split(flagged).items() if part.any()]
+
+
+def _unbounded(sites: list[str]) -> Failed:
+    return Failed(
+        f"the log density grew without bound as {quoted(sites)} ran to zero or infinity, so it has no mode there. Give"
+        " a prior that vanishes at that end, such as a LogNormal, or use VBEM or Gibbs"
+    )

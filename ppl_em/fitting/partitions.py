@@ -1,0 +1,192 @@
+"""First guesses at which rows belong together. No one kind suits all data, so the starts take turns."""
+
+import functools
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+from scipy.sparse import csc_array
+from scipy.special import entr
+
+from ppl_em.fitting import k_means
+from ppl_em.program.tables import Table
+from ppl_em.rows.shards import least
+from ppl_em.rows.table_rows import Rows
+
+NUM_KINDS = 6
+_CAREFUL_ROWS = 2000
+_SORTED_ROWS = 2000
+_MOST_TRENDS = 4
+
+
+class Partitions:
+    def __init__(self, table: Table, rows: Rows) -> None:
+        self._counted = rows.weights > 0  # The others must not change the starts.
+        rows = rows if self._counted.all() else rows.at(np.flatnonzero(self._counted))
+        self.count, self.weights = table.num_components, rows.weights / rows.total_frequency
+        self.allowed, features = table.allowed(rows), _features(table, rows)
+        known = np.isfinite(features)
+        features = np.where(known, features, 0.0)
+        centre = self.weights @ features / np.maximum(self.weights @ known, 1e-300)
+        features = np.where(known, features - centre, 0.0)
+        with np.errstate(over="ignore"):  # Data of such a size get an error that names them when the start fails.
+            spread = np.sqrt(self.weights @ features**2)
+        varies = spread > 1e-14 * np.abs(centre)
+        self.standardized = features.compress(varies, 1) / spread[varies] if varies.any() else features[:, :1]
+        self._units = spread[varies] if varies.any() else np.ones(1)
+
+    def varied(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
+        """Without end."""
+        kinds = [self.k_means, self.whitened_k_means, self.random, self.nearest_seed]
+        if self.standardized.shape[1] > 2:
+            kinds += [self.k_means_in_own_units, self.k_means_in_local_units]
+        return (kind(rng) for kind in itertools.cycle([*kinds, self.whitened_k_means, self.slices]))
+
+    def promising(self, rng: np.random.Generator, has_correlations: bool) -> list[np.ndarray]:
+        """For many rows: careful k-means in several units, with the tightest clusters first."""
+        size = min(max(_CAREFUL_ROWS, 60 * self.count), len(self.weights))
+        scalings = [np.ones(len(self._units)), 1 / self._local_spread, self._units / self._units.max()]
+        scalings = [np.diag(each) for each in scalings] if has_correlations else scalings
+        found = []
+        for scaling in scalings + [self._whitening] * has_correlations:
+            points, weights = self._some(rng, size)
+            scaled = points @ scaling if has_correlations else points * scaling
+            centres = k_means.careful(rng, scaled, weights, self.count)
+            spread = _log_spread(points, weights, k_means.nearest(scaled, centres), has_correlations)
+            found.append((spread, scaling, centres))
+        found.sort(key=lambda each: each[0])
+        scaled = ((self.standardized @ s if has_correlations else self.standardized * s, c) for _, s, c in found)
+        return [rng.permutation(self.count)[k_means.nearest(*each)] for each in scaled]
+
+    def _some(self, rng: np.random.Generator, size: int) -> tuple[np.ndarray, np.ndarray]:
+        """Points and their weights, by priority sampling, which keeps the frequent ones."""
+        priorities = self.weights / (1 - rng.random(len(self.weights)))
+        some = least(-priorities, size)
+        threshold = priorities[some].min() if size < len(priorities) else 0.0
+        return self.standardized[some], np.maximum(self.weights[some], threshold)
+
+    def agreeing(self, labels: np.ndarray) -> np.ndarray:
+        """For all the rows: the partition under the names that best match the rows whose labels are known."""
+        if self.allowed is not None:
+            votes = (labels == np.arange(self.count)[:, None]) * self.weights @ self.allowed
+            labels = linear_sum_assignment(votes, maximize=True)[1][labels]
+        return self.for_all_rows(labels)
+
+    def in_order(self, labels: np.ndarray, like: np.ndarray | None = None) -> np.ndarray:
+        """Renamed to ascend with the first observed column, or with whichever the labels `like` ascend with most."""
+        centres = self._centres(labels)
+        if like is None:
+            return np.argsort(np.argsort(centres[:, 0]))[labels]
+        trends = np.sign(np.diff(self._centres(like), axis=0)).sum(0)
+        column = np.abs(trends).argmax()
+        return np.argsort(np.argsort(np.sign(trends[column]) * centres[:, column]))[labels]
+
+    def _centres(self, labels: np.ndarray) -> np.ndarray:
+        """Of each cluster: the columns' means, and then their mean squares, for components that differ in spread."""
+        points = np.hstack([self.standardized, self.standardized**2])
+        if_empty = np.zeros((self.count, points.shape[1]))
+        return k_means.centres_of(points, self.weights, labels[self._counted], if_empty)[0]
+
+    def points_to_cut(self, labels: np.ndarray) -> np.ndarray:
+        """Those by which a component is split, given the labels of all the rows."""
+        return self.standardized
+
+    def as_visited(self, labels: np.ndarray) -> np.ndarray:
+        """Renamed to suit the order of the rows, if that matters."""
+        return labels
+
+    def drifting(self, labels: np.ndarray) -> list[int]:
+        """The components that the order of the rows shows to be worth splitting, the plainest first."""
+        return []
+
+    def for_all_rows(self, of_counted: np.ndarray) -> np.ndarray:
+        return of_counted if self._counted.all() else of_counted[np.cumsum(self._counted) - 1]
+
+    def k_means(self, rng: np.random.Generator) -> np.ndarray:
+        return self._cluster(rng, self.standardized, 15)
+
+    def whitened_k_means(self, rng: np.random.Generator) -> np.ndarray:
+        """For clusters that lie side by side along a direction in which they are all long."""
+        return self._cluster(rng, self.standardized @ self._whitening, 15)
+
+    @functools.cached_property
+    def _whitening(self) -> np.ndarray:
+        variances, axes = np.linalg.eigh(self.standardized.T * self.weights @ self.standardized)
+        kept = variances >= 1e-10 * variances[-1]
+        return axes[:, kept] / np.sqrt(np.maximum(variances[kept], 1e-300))
+
+    def k_means_in_own_units(self, rng: np.random.Generator) -> np.ndarray:
+        """Standardizing shrinks just the features that set clusters apart, and many others then drown them."""
+        return self._cluster(rng, self.standardized * (self._units / self._units.max()), 15)
+
+    def k_means_in_local_units(self, rng: np.random.Generator) -> np.ndarray:
+        """The same, for features whose units differ or that have outliers."""
+        return self._cluster(rng, self.standardized / self._local_spread, 15)
+
+    @functools.cached_property
+    def _local_spread(self) -> np.ndarray:
+        """Of each standardized feature where its values are dense, which is within a cluster."""
+        windows = 4 * self.count
+        some = self.standardized[:: len(self.weights) // _SORTED_ROWS + 1]
+        widths = np.diff(np.quantile(some, np.linspace(0, 1, windows + 1), 0), axis=0)
+        spread = np.sort(widths, 0)[: windows // 2].mean(0) * windows / 2.7  # About 1 for a Normal.
+        return np.where(widths.min(0) > 0, spread, 1.0)
+
+    def nearest_seed(self, rng: np.random.Generator) -> np.ndarray:
+        """Unrefined, so that small and uneven clusters get their chance."""
+        return self._cluster(rng, self.standardized, 0)
+
+    def random(self, rng: np.random.Generator) -> np.ndarray:
+        return rng.integers(self.count, size=len(self.weights))
+
+    def slices(self, rng: np.random.Generator) -> np.ndarray:
+        """Slabs across a random direction, or shells for components that differ only in their spread."""
+        points = self.standardized
+        score = (points**2).sum(1) if rng.random() < 0.5 else points @ rng.normal(size=points.shape[1])
+        order, labels = np.argsort(score), np.empty(len(score), int)
+        cuts = np.cumsum(rng.dirichlet(np.full(self.count, 4.0)))[:-1]
+        labels[order] = np.searchsorted(cuts, np.cumsum(self.weights[order]) - self.weights[order] / 2)
+        return rng.permutation(self.count)[labels]
+
+    def _cluster(self, rng: np.random.Generator, points: np.ndarray, iterations: int) -> np.ndarray:
+        tries = max(3, 2 + int(np.log(self.count))) if iterations else 1
+        centres = k_means.seeds(rng, points, self.weights, self.count, tries)
+        return rng.permutation(self.count)[k_means.lloyd(points, self.weights, centres, iterations)[0]]
+
+
+def _log_spread(points: np.ndarray, weights: np.ndarray, labels: np.ndarray, has_correlations: bool) -> float:
+    """Within clusters, for each row: minus the log likelihood of the labels, under Gaussians of one covariance."""
+    weights = weights / weights.sum()
+    centres, sizes = k_means.centres_of(points, weights, labels, np.zeros((labels.max() + 1, points.shape[1])))
+    residuals = points - centres[labels]
+    variances = np.linalg.eigvalsh(residuals.T * weights @ residuals) if has_correlations else weights @ residuals**2
+    return np.log(np.abs(variances) + 1e-6).sum() / 2 + entr(sizes).sum()
+
+
+def _features(table: Table, rows: Rows) -> np.ndarray:
+    """The columns, observed ones first, with NaN for what was not seen. Masks and known labels are no features."""
+    site_of, found = {column: site for site, column in table.data.items()}, [np.zeros((rows.count, 1))]
+    for name in sorted(table.columns, key=lambda name: name not in site_of):
+        column, site = rows.columns[name], site_of.get(name)
+        values = column.reshape(len(column), -1).astype(float)
+        if site in rows.cells and rows.cells[site].shape == values.shape:
+            values[~rows.cells[site]] = np.nan
+        is_mask = rows.cells and site is None and column.dtype.kind != "f"
+        found += [] if is_mask or site in table.label_sites else [values]
+    return np.concatenate(found + list(map(_of_members, table.members, rows.members, itertools.repeat(rows.count))), 1)
+
+
+def _of_members(table: Table, rows: Rows, count: int) -> np.ndarray:
+    """For each owner: the means of its members' observed values, and the trends of the first in the covariates."""
+    features, size = _features(table, rows)[:, 1:], sum(rows.columns[name][0].size for name in table.data.values())
+    known = np.isfinite(features) & (rows.weights > 0)[:, None]
+    members = csc_array((rows.weights, rows.owner, np.arange(rows.count + 1)), (count, rows.count))
+    with np.errstate(invalid="ignore"):
+        means = members @ np.where(known, features, 0.0) / (members @ known)
+        if not size or table.members:
+            return means
+        real = [table.columns[name].dtype.kind == "f" for name in table.columns if name not in table.data.values()]
+        offsets = np.where(known, features - means[rows.owner], 0.0)
+        trends = members @ (offsets[:, :1] * offsets[:, size:]) / (members @ offsets[:, size:] ** 2)
+    return np.hstack([means[:, :size], trends]) if all(real) and trends.shape[1] <= _MOST_TRENDS else means[:, :size]

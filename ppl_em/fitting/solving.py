@@ -1,0 +1,127 @@
+"""The one loop of a fit: derive, search and verify, and amend the attempt until its result passes."""
+
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ppl_em.backend import HostArrays, blas, progress, to_numpy
+from ppl_em.checks.sums import checked_sums
+from ppl_em.checks.witness import Witness
+from ppl_em.errors import FitError, UnsupportedModel, differentiating, quoted, warn
+from ppl_em.fitting.attempts import Attempt
+from ppl_em.fitting.context import Arena
+from ppl_em.fitting.multistart import Mismatch, Search
+from ppl_em.fitting.optimality import BadGradient, Edges
+from ppl_em.fitting.records import Settings, Start
+from ppl_em.fitting.run import Run
+from ppl_em.fitting.vanishing import vanished
+from ppl_em.program.program import Program
+from ppl_em.updates.bound import State, Statistics, central_point
+from ppl_em.updates.derivation import Derivation, derive, with_covariates_centred
+from ppl_em.updates.e_step import Memory
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    derivation: Derivation
+    settings: Settings
+    state: State
+    statistics: Statistics
+    history: np.ndarray
+    num_steps: int
+    converged: bool
+    modeless: dict[str, np.ndarray]  # For each site with entries that have no mode, which.
+    memory: Memory | None = None  # The rows of earlier batches.
+    starts: tuple[Start, ...] = ()
+    was_interrupted: bool = False
+    at_jumps: Sequence[str] = ()  # Sites that gradients may have left short of an optimum.
+    doubts: tuple[str, ...] = ()  # A sentence for each sum over hidden values that fails its check.
+    vanished: HostArrays = field(default_factory=dict)  # For each site with variances that are best at zero, which.
+
+    def point(self) -> HostArrays:
+        """One value of each site: its mode, or the centre of its factor."""
+        return central_point(self.derivation, self.state)
+
+
+@blas.single_threaded()
+def solve(
+    program: Program,
+    variational: Collection[str],
+    settings: Settings,
+    rng: np.random.Generator,
+    may_raise_floor: bool = False,
+) -> Solution:
+    """The best optimum that the search finds, with a posterior for the `variational` sites and a mode for the others.
+
+    The solution's program may differ from the one given, in the ways that `Attempt` lists.
+    """
+    attempt = Attempt.first(program, may_raise_floor)
+    while True:
+        try:
+            solution = _attempted(attempt, variational, settings, rng)
+        except (BadGradient, Mismatch, FitError) as failure:
+            attempt = attempt.after(failure)
+            continue
+        if solution.was_interrupted:
+            break
+        # With no tolerance the user asked for some steps, and another search would take more.
+        checked, doubts = checked_sums(attempt.program, solution.point(), may_improve=settings.tol > 0)
+        if checked is attempt.program:
+            solution = replace(solution, doubts=doubts)
+            break
+        attempt = attempt.with_better_sums(checked, solution.point(), solution.starts)
+
+    if attempt.program.call.notes.raised_floor and not program.call.notes.raised_floor:
+        warn(
+            f"Some values of {quoted(program.observed)} lie so far out that float64 loses the spread of the rest, so"
+            " the floor under each component's spread was raised, and clusters may have merged. Turn fill values into"
+            " NaN, or drop those rows."
+        )
+    return solution
+
+
+def _attempted(
+    attempt: Attempt, variational: Collection[str], settings: Settings, rng: np.random.Generator
+) -> Solution:
+    own = settings if attempt.start_from is None else replace(settings, init_params=attempt.start_from)
+    witness = Witness(attempt.program)
+    with progress("Fitting", "steps", None, settings.progress_bar) as advance:
+        derivation = derive(attempt.program.differentiated(attempt.derivatives), variational, attempt.distrusted)
+        derivation = with_covariates_centred(derivation)
+        with differentiating(derivation.numerical_sites()):
+            found = _searched(derivation, witness, own, rng, lambda x: advance(1, f"objective {x:.8g}"))
+    return replace(found, settings=settings, starts=attempt.earlier_starts or found.starts)
+
+
+def _searched(
+    derivation: Derivation,
+    witness: Witness,
+    settings: Settings,
+    rng: np.random.Generator,
+    on_step: Callable[[float], None],
+) -> Solution:
+    if settings.batch_size and (sites := derivation.numerical_sites("rows")):
+        raise UnsupportedModel(
+            f"{quoted(sites)} have no sufficient statistics to keep for each batch. Leave batch_size out."
+        )
+    if settings.batch_size:
+        derivation.program.require_independent_rows("batch_size", "Leave it out, or give `update` whole sequences.")
+        derivation.program.require_all_rows("batch_size", "Leave it out: the chunks are read one at a time already.")
+    search = Search(Arena.of(derivation, settings, rng, on_step), witness)
+    best, finals = search.best(), search.finals
+    solution = solution_of(best, settings, finals.edges.get(best, Edges()))
+    at_jumps = [] if search.was_interrupted else finals.unsearched_jumps(best)
+    if derivation.program.has_integrals and best.converged:
+        solution = replace(solution, vanished=vanished(best))
+    starts = finals.standings.record(best)
+    return replace(solution, starts=starts, was_interrupted=search.was_interrupted, at_jumps=at_jumps)
+
+
+def solution_of(run: Run, settings: Settings, edges: Edges) -> Solution:
+    derivation, estimate = run.stepper.solver.derivation, run.stepper.exact(run.estimate)
+    flags = zip(derivation.problem.blocks, estimate.modeless, strict=True)
+    state, statistics = to_numpy((estimate.state, estimate.statistics))
+    history = np.array([*run.history[:-1], max(run.objective, estimate.objective)])
+    modeless = {block.sites[0]: flagged for block, flagged in flags if flagged.any()} | edges.entries
+    return Solution(derivation, settings, state, statistics, history, run.stepper.passes, run.converged, modeless)

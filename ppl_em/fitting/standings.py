@@ -1,0 +1,65 @@
+"""The starts that have been made, and which of them reached the same place."""
+
+from collections import Counter
+
+import numpy as np
+
+from ppl_em.fitting.records import Start
+from ppl_em.fitting.run import Run
+
+
+class Standings:
+    """Objectives within `margin` of one another are taken to be the same."""
+
+    def __init__(self, margin: float) -> None:
+        self.margin = margin
+        self.runs: list[Run] = []
+        self.failures: Counter[str] = Counter()
+        self._followed: dict[Run, Run] = {}  # For a run that was stopped as a duplicate, the one that went on.
+        self._histories: dict[Run, list[float]] = {}
+        self._unrivalled: set[Run] = set()
+
+    @property
+    def distinct(self) -> list[Run]:
+        """The best first."""
+        return sorted((run for run in self.runs if run not in self._followed), key=lambda run: -run.objective)
+
+    def follow(self, duplicate: Run, other: Run) -> None:
+        self._followed[duplicate] = other
+
+    def is_followed(self, run: Run) -> bool:
+        return run in self._followed.values()
+
+    def fail(self, run: Run | None, reason: str) -> None:
+        self.failures[reason] += 1
+        self.runs = [each for each in self.runs if each is not run]
+        self.set_apart(run)
+
+    def set_apart(self, run: Run | None) -> None:
+        """It has left the optimum at which others were seen to agree with it."""
+        self._followed = {duplicate: other for duplicate, other in self._followed.items() if other is not run}
+        self._unrivalled |= self._histories.keys() & {run}
+
+    def freeze(self) -> None:
+        """Before some go on to other rows, where their objectives no longer compare with the rest's."""
+        self._histories = self._histories or {run: list(run.latest_history) for run in self.runs}
+
+    def num_agreeing(self, margin: float = 0.0) -> int:
+        """With the leader."""
+        reached = np.array([self._reached(run) for run in self.runs])
+        return int(np.sum(reached > reached.max(initial=-np.inf) - max(margin, self.margin)))
+
+    def record(self, winner: Run) -> tuple[Start, ...]:
+        starts = []
+        for run in self.runs:
+            is_level = winner not in self._unrivalled and abs(self._reached(run) - self._reached(winner)) < self.margin
+            starts.append(Start(np.array(self._history(run) or run.history), run is winner or is_level))
+        return (*starts, *(Start(np.zeros(0), False, reason) for reason in self.failures.elements()))
+
+    def _history(self, run: Run) -> list[float]:
+        return self._histories.get(run, run.latest_history)
+
+    def _reached(self, run: Run) -> float:
+        while run in self._followed:
+            run = self._followed[run]
+        return max(self._history(run), default=-np.inf)

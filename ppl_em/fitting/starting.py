@@ -1,0 +1,192 @@
+"""A start: parameters that are fitted to a partition of the rows, or that the user gave."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from ppl_em.backend import HostArrays, to_numpy
+from ppl_em.families.base import Opaque
+from ppl_em.families.gaussian import Gaussian
+from ppl_em.fitting.context import Arena
+from ppl_em.fitting.incremental import IncrementalStepper
+from ppl_em.fitting.partitions import Partitions
+from ppl_em.fitting.run import Run
+from ppl_em.fitting.stepping import Stepper
+from ppl_em.graph.nodes import fold
+from ppl_em.program.coordinates import constrain_each, unconstrain
+from ppl_em.program.tables import Table
+from ppl_em.rows.members import labelled_members
+from ppl_em.rows.shards import Shards
+from ppl_em.rows.table_rows import Rows
+from ppl_em.tracing.sites import Kind
+from ppl_em.updates import bound
+from ppl_em.updates.ascent import Ascent
+from ppl_em.updates.bound import State
+from ppl_em.updates.domains import trial_points
+from ppl_em.updates.gaussian_block import GaussianBlock
+from ppl_em.updates.natural_block import NaturalBlock
+from ppl_em.updates.scale_block import ScaleBlock
+
+# The log odds that a label is right. A share of exactly zero might never move again under EM.
+NEARLY_SURE, SURE = np.log(1e4), np.log(1e100)
+_JITTERS = (0.01, 0.3, 0.05, 1.0)
+_WIDER_JITTERS = np.geomspace(0.3, 10, 60)
+
+
+class Starter:
+    def __init__(self, arena: Arena, tolerance: float) -> None:
+        self.arena, self.tolerance = arena, tolerance
+        self.solver, self.sample, self.settings, self.rng = arena.solver, arena.sample, arena.settings, arena.rng
+        # The last start's scales and numerical values. They suit another partition better than a vague prior's do.
+        self._last: tuple[dict[str, Ascent], np.ndarray] | None = None
+
+    def starts(self, partitions: Iterator[np.ndarray]) -> Iterator[Callable[[], Run]]:
+        """Without end. Making one may raise `Failed`."""
+        if self.arena.is_given:
+            yield from itertools.repeat(self._given)
+        if self.arena.has_counts:
+            yield from (functools.partial(self._from_parameters, jitter) for jitter in itertools.cycle(_JITTERS))
+        if self.settings.init_params:  # Clusters would not match the given values, so the first start has none.
+            partitions = itertools.chain([self.sample.partitions.random(self.rng)], partitions)
+        for labels, jitter in zip(partitions, itertools.cycle(_JITTERS), strict=False):
+            yield functools.partial(self._from_partition, labels, jitter)
+
+    def _from_partition(self, labels: np.ndarray, jitter: float) -> Run:
+        stepper, given = self._stepper(), self.settings.init_params
+        labelled = self._labelled(self._named(labels, is_reversed=jitter == _JITTERS[2]))
+        state = self._jittered(jitter)
+        if self._last and jitter < max(_JITTERS):
+            ascents, free = self._last
+            state = state._replace(free=free)
+            for kind, ascent in ascents.items():
+                stepper.ascents[kind].learn_from(ascent)
+        estimate = stepper.begin(self._within_support(stepper, state), labelled, self._seeded(labelled))
+        if stepper.ascents and self.sample.num_components > 1:
+            self._last = stepper.copied_ascents(), np.asarray(estimate.state.free)
+        if given:
+            estimate = stepper.look(self._overridden(estimate.state), estimate.statistics)
+        # At given values no curvature has been measured, and a prior's spread may be far too wide.
+        return Run(stepper, stepper.widen(estimate, 1e-6 if given else 0.5), self.arena.on_step)
+
+    def _from_parameters(self, jitter: float) -> Run:
+        """A partition of the rows says nothing of a hidden count, so the first pass takes that from the model."""
+        stepper, derivation = self._stepper(), self.solver.derivation
+        state = self._within_support(stepper, self._jittered(jitter))
+        anywhere = trial_points({name: derivation.program.sites[name] for name in derivation.block_sites}, self.rng)[0]
+        state = self._overridden(self.solver.point_mass(anywhere, np.asarray(state.free)[: len(self._centre)]))
+        return Run(stepper, stepper.widen(stepper.look(state, stepper.e_step.blank), 1e-6), self.arena.on_step)
+
+    def _given(self) -> Run:
+        stepper = self._stepper()
+        stepper.e_step = self.arena.all_rows
+        estimate = stepper.look(self._overridden(self._jittered(_JITTERS[0])), self.arena.all_rows.blank)
+        if self.arena.left_open:
+            state = stepper.with_hyperparameters_settled(estimate.state, estimate.statistics)
+            estimate = stepper.look(self._overridden(state), self.arena.all_rows.blank)
+            stepper.passes -= 1  # It repeats the last one.
+        return Run(stepper, stepper.widen(estimate, 1e-6), self.arena.on_step)
+
+    def _stepper(self) -> Stepper:
+        if self.settings.batch_size:
+            return IncrementalStepper(self.solver, self.sample.e_step, self.tolerance, self.arena.all_rows)
+        return Stepper(self.solver, self.sample.e_step, self.tolerance)
+
+    def _named(self, labels: np.ndarray, is_reversed: bool) -> np.ndarray:
+        """To suit known labels, or an ordered site. Its order is usually the data's, but a rate's is the reverse."""
+        partitions = self.sample.partitions
+        labels = partitions.agreeing(labels)
+        if not self.solver.derivation.program.is_ordered or partitions.allowed is not None:
+            return labels
+        return partitions.count - 1 - partitions.in_order(labels) if is_reversed else partitions.in_order(labels)
+
+    def _labelled(self, labels: np.ndarray) -> list[Shards]:
+        """The rows of other tables start with no preference, unless they have components of their own."""
+        derivation = self.solver.derivation
+        # Any share of a far outlier would swamp a Gaussian, and under a learned prior one row is enough for it.
+        are_gaussian = all(isinstance(term.family, Gaussian | Opaque) for term in derivation.problem.row_terms)
+        can_be_sure = are_gaussian and derivation.program.hyperparameters and self.sample.part.kernel.remainder is None
+        shards = self.sample.labelled(labels, SURE if can_be_sure else NEARLY_SURE)
+        for index, partitions in self._other_partitions.items():
+            shards[index] = shards[index].labelled(next(partitions), NEARLY_SURE)
+        shards = [each if each.certainty else dataclasses.replace(each, certainty=NEARLY_SURE) for each in shards]
+        return [
+            labelled_members(each, [next(labels, None) for labels in levels]) if levels else each
+            for each, levels in zip(shards, self._member_partitions, strict=True)
+        ]
+
+    @functools.cached_property
+    def _other_partitions(self) -> dict[int, Iterator[np.ndarray]]:
+        """Labels without end, for each table whose components share no site with those of an earlier one."""
+        derivation = self.solver.derivation
+        found: dict[int, Iterator[np.ndarray]] = {}
+        taken = set(derivation.tables[derivation.program.main].sites_by_component)
+        for index, terms in enumerate(derivation.tables):
+            if terms.table.choices and index != derivation.program.main and taken.isdisjoint(terms.sites_by_component):
+                partitions = self.sample.partitions_of(index)
+                found[index] = map(partitions.agreeing, partitions.varied(self.rng))
+                taken |= terms.sites_by_component
+        return found
+
+    @functools.cached_property
+    def _member_partitions(self) -> list[list[Iterator[np.ndarray]]]:
+        """For each table and each level below its top, labels without end, or none if it has no assignment."""
+
+        def of_level(level: Table, rows: Rows) -> Iterator[np.ndarray]:
+            if level.choices:
+                partitions = Partitions(level, rows)
+                yield from map(partitions.agreeing, partitions.varied(self.rng))
+
+        tables = zip(self.solver.derivation.program.tables, self.sample.e_step.parts, strict=True)
+        return [list(map(of_level, table.levels[1:], part.rows.levels[1:])) for table, part in tables]
+
+    def _seeded(self, labelled: list[Shards]) -> list[list[Shards]]:
+        """Each integral has its own way to guess its latents. That which relies least on the data is taken."""
+        integrals = [integral for table in self.solver.derivation.program.tables for integral in table.integrals]
+        powers = min((integral.seeding_powers for integral in integrals), default=())
+        return [[dataclasses.replace(s, seeding=(p, self.rng.uniform(1, 2))) for s in labelled] for p in powers]
+
+    def _jittered(self, jitter: float) -> State:
+        return self._at(self._centre + jitter * self.solver.spread * self.rng.normal(size=len(self._centre)))
+
+    def _at(self, mean: np.ndarray) -> State:
+        return self.solver.point_mass(self.solver.derivation.point | self._initial_params, mean)
+
+    @functools.cached_property
+    def _centre(self) -> np.ndarray:
+        """A large predictor may saturate a link, or may suit a response that is as large. The density tells which."""
+        solver, stepper = self.solver, self._stepper()
+        if np.array_equal(solver.centre, solver.unsaturated):
+            return solver.centre
+        return max(solver.unsaturated, solver.centre, key=lambda centre: stepper.log_joint(self._at(centre)))
+
+    def _within_support(self, stepper: Stepper, first: State) -> State:
+        """Where the density is zero, as under a Uniform that misses some rows, no gradient shows the way out."""
+        states = itertools.chain([first], map(self._jittered, _WIDER_JITTERS))
+        return next(filter(stepper.is_possible, states), first) if len(self.solver.centre) else first
+
+    @functools.cached_property
+    def _initial_params(self) -> HostArrays:
+        """The values that the model gives its params, and a valid one for each natural parameter."""
+        derivation = self.solver.derivation
+        sites = [derivation.program.sites[name] for name in derivation.block_sites]
+        values = fold({site.name: site.value.stands_for for site in sites if site.kind is Kind.PARAM})
+        for block in derivation.problem.blocks:
+            if isinstance(block, ScaleBlock) and block.event and block.sites[0] not in values:
+                # Correlations would carry the rounding errors of large columns into small ones.
+                values[block.sites[0]] = derivation.point[block.sites[0]] * np.eye(block.event[0])
+            elif isinstance(block, GaussianBlock):  # Only from zero is a step precise at any scale.
+                values |= {site: 0 * derivation.point[site] for site in block.sites if site not in values}
+            elif isinstance(block, NaturalBlock):
+                values[block.sites[0]] = np.broadcast_to(block.interior, derivation.point[block.sites[0]].shape)
+        return values
+
+    def _overridden(self, state: State) -> State:
+        given, coordinates = self.settings.init_params, self.solver.derivation.problem.numerical.coordinates
+        mean = np.asarray(state.free)[: coordinates.size]
+        if not set(given).isdisjoint(coordinates.names):
+            current = {name: value[0] for name, value in to_numpy(constrain_each(coordinates, mean[None])).items()}
+            mean = np.asarray(unconstrain(coordinates, current | {n: v for n, v in given.items() if n in current}))
+        return self.solver.point_mass(bound.central_values(self.solver.problem, state) | given, mean)

@@ -1,0 +1,129 @@
+"""Variances whose best value is zero, beside continuous latents.
+
+EM learns of such a variance only through latents that it has itself shrunk, so it creeps. The objective with the
+latents integrated out has no such trouble, and is searched along each suspect's logarithm.
+"""
+
+import contextlib
+
+import numpy as np
+
+from ppl_em.fitting.direct import climb_directly
+from ppl_em.fitting.run import Run
+from ppl_em.fitting.stepping import Estimate, Failed
+from ppl_em.updates import bound
+from ppl_em.updates.bound import State
+from ppl_em.updates.domains import Domain, domain_of
+from ppl_em.updates.scale_block import ScaleBlock
+from ppl_em.updates.soundness import is_sound
+
+_NUDGE = 0.5  # Of every logarithm. The data pull back all but the suspects.
+_WEAK_SHARE, _WEAK_SLOPE = 0.05, 0.5  # Of that pull: on a block in one step, and on a numerical site.
+_MOST_SUSPECTS = 24
+_STRIDES, _MOST_STRIDES = (-np.log(4.0), np.log(4.0)), 16
+_FLAT = 0.005
+
+
+def slide(run: Run) -> bool:
+    """A move. It also leads back from zero, which no step would."""
+    scales, before = _Scales(run), run.objective
+    for index in (suspects := scales.suspects()):
+        best = max((scales.best_along(index, stride) for stride in _STRIDES), key=lambda each: each.objective)
+        if best.objective > run.objective + run.stepper.tolerance / 10:
+            with contextlib.suppress(Failed):
+                run.offer(run.stepper.leap(best, best.statistics))
+    if any(scales.is_level(index) for index in suspects):
+        climb_directly(run)
+    return run.objective > before + run.stepper.tolerance
+
+
+def vanished(run: Run) -> dict[str, np.ndarray]:
+    """For each site that has any, which entries are at zero, or at infinity if they are precisions.
+
+    The objective is then level on one side and falls on the other. A matrix has an entry for each of its pivots.
+    """
+    scales = _Scales(run)
+    flags = np.zeros(len(scales.sites), bool)
+    for index in scales.suspects():
+        far = (abs(scales.gain(index, stride * _MOST_STRIDES)) for stride in _STRIDES)
+        flags[index] = scales.is_level(index) and max(far) > _FLAT
+    return {site: flags[scales.sites == site] for site in dict.fromkeys(scales.sites[flags].tolist())}
+
+
+class _Scales:
+    """The logarithms of the positive sites that are estimated as points: first in blocks, then numerical."""
+
+    def __init__(self, run: Run) -> None:
+        self.run, derivation = run, run.stepper.solver.derivation
+        coordinates = derivation.problem.numerical.coordinates
+        self.blocks = [b for b in derivation.problem.blocks if isinstance(b, ScaleBlock) and not b.variational]
+        positive = [name for name in coordinates.names if domain_of(derivation.program.sites[name]) is Domain.POSITIVE]
+        self.free = np.flatnonzero(coordinates.select(set(positive) - derivation.variational))
+        sizes = [_logs(block, run.estimate.state).size for block in self.blocks]
+        names = np.repeat(
+            coordinates.names, [part.size for part in coordinates.split(np.zeros(coordinates.size)).values()]
+        )
+        self.sites = np.array([*np.repeat([block.sites[0] for block in self.blocks], sizes), *names[self.free]], str)
+
+    def suspects(self) -> np.ndarray:
+        if not len(self.sites) or (nudged := self._at(np.full(len(self.sites), _NUDGE))) is None:
+            return np.zeros(0, int)
+        stepper, state = self.run.stepper, nudged.state
+        swept = bound.sweep(stepper.problem, state, nudged.statistics) if self.blocks else state
+        pulls = [np.abs(_logs(b, swept) - _logs(b, state)).ravel() / (_NUDGE * _WEAK_SHARE) for b in self.blocks]
+        slope = stepper.solver.expectations(state, nudged.statistics, nudged.of_draws).slope
+        pull = np.concatenate([*pulls, np.abs(np.asarray(slope)[self.free]) / _WEAK_SLOPE])
+        return np.argsort(pull)[: min((pull < 1).sum(), _MOST_SUSPECTS)]
+
+    def best_along(self, index: int, stride: float) -> Estimate:
+        """Strides go on while they gain, and across a level stretch at first."""
+        best, least = self.run.estimate, self.run.stepper.tolerance / 10
+        for count in range(1, _MOST_STRIDES + 1):
+            found = self._at(np.eye(1, len(self.sites), index)[0] * count * stride)
+            if found is None or found.objective < best.objective - least:
+                break
+            gain, has_gained = found.objective - best.objective, best.objective > self.run.objective + least
+            best = found if gain > 0 else best
+            if has_gained and gain < least:
+                break
+        return best
+
+    def is_level(self, index: int) -> bool:
+        return any(abs(self.gain(index, 2 * stride)) < _FLAT for stride in _STRIDES)
+
+    def gain(self, index: int, stride: float) -> float:
+        found = self._at(np.eye(1, len(self.sites), index)[0] * stride)
+        return -np.inf if found is None else found.objective - self.run.estimate.objective
+
+    def _at(self, shifts: np.ndarray) -> Estimate | None:
+        here, stepper = self.run.estimate, self.run.stepper
+        values, free = dict(here.state.values), np.array(here.state.free)
+        for block in self.blocks:
+            values[block.sites[0]] = _shifted(block, here.state, shifts[self.sites == block.sites[0]])
+        free[self.free] += shifts[len(shifts) - len(self.free) :]
+        state = State(values, here.state.factors, free)
+        expected = stepper.solver.expectations(state, here.statistics)
+        with stepper.uncounted():
+            found = stepper.look(state, here.statistics, expected=expected) if is_sound(expected) else None
+        return found if found is not None and np.isfinite(found.objective) else None
+
+
+def _logs(block: ScaleBlock, state: State) -> np.ndarray:
+    value = np.asarray(state.values[block.sites[0]])
+    with np.errstate(all="ignore"):
+        return 2 * np.log(np.diagonal(_root(value), 0, -2, -1)) if block.event else np.log(value)
+
+
+def _shifted(block: ScaleBlock, state: State, shifts: np.ndarray) -> np.ndarray:
+    value = np.asarray(state.values[block.sites[0]])
+    if not block.event:
+        return np.asarray(value * np.exp(shifts).reshape(value.shape))
+    root = _root(value) * np.exp(shifts / 2).reshape(*value.shape[:-2], 1, -1)
+    return root @ root.mT
+
+
+def _root(matrix: np.ndarray) -> np.ndarray:
+    try:
+        return np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return np.full(matrix.shape, np.nan)

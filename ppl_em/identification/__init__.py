@@ -1,1 +1,0 @@
-"""What the data cannot tell of the parameters: flat directions of the likelihood, and estimates at infinity."""

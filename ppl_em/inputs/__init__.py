@@ -1,1 +1,0 @@
-"""The user's arrays and frames become a `Call`."""

@@ -1,1 +1,0 @@
-"""One start is iterated to an optimum."""

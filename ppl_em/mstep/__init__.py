@@ -1,1 +1,0 @@
-"""The M-step: statistics become parameters."""

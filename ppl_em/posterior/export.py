@@ -1,0 +1,108 @@
+"""Build the installed ArviZ's own result type, under either of its major versions."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ppl_em.backend import HostArrays, memory, num_draws
+from ppl_em.errors import UnsupportedModel, quoted, warn
+from ppl_em.program.names import coordinates_of, dims_of, levels_of, row_dims, table_labels
+from ppl_em.program.program import Program
+from ppl_em.program.scoring import Scorer
+from ppl_em.program.simulation import deterministics, replicate
+from ppl_em.structures.chains import axes
+from ppl_em.structures.chains.structure import ChainTable
+from ppl_em.tracing.sites import observed_value
+
+Variable = tuple[tuple[str, ...], np.ndarray]
+Groups = dict[str, dict[str, Variable]]
+
+_MAX_POINTWISE_BYTES = 2**31
+
+
+def of_sites(program: Program, draws: HostArrays, num_chains: int) -> dict[str, Variable]:
+    # A replicate of a censoring interval is one value.
+    dims = {n: dims_of(program, site)[: draws[n].ndim - 1] for n, site in program.sites.items() if n in draws}
+    return {name: _by_chain(dims[name], draws[name], num_chains) for name in dims}
+
+
+def _by_chain(dims: tuple[str, ...], values: np.ndarray, num_chains: int) -> Variable:
+    return ("chain", "draw", *dims), values.reshape(num_chains, -1, *values.shape[1:])
+
+
+def of_assigned(program: Program, responsibilities: np.ndarray) -> Variable:
+    dims, shape = row_dims(program, program.assigned, len(responsibilities), "member")
+    return (*dims, "assignment" if "component" in dims else "component"), responsibilities.reshape(*shape, -1)
+
+
+def draw_groups(
+    program: Program,
+    scorer: Scorer,
+    draws: HostArrays,
+    num_chains: int,
+    rng: np.random.Generator,
+    pointwise: bool | None,
+) -> Groups:
+    """The posterior and the data, and what is computed from both."""
+    names = program.observed
+    observed = [site for name, site in program.sites.items() if name in names and site.value.sources == {name}]
+    groups = {"posterior": of_sites(program, draws | deterministics(program, draws), num_chains)}
+    if pointwise:
+        program.require_all_rows("pointwise=True", "Leave it out, or fit rows that are in memory.")
+    if not program.is_in_memory:
+        return groups
+    if observed:
+        groups["observed_data"] = {s.name: (dims_of(program, s), np.array(observed_value(s))) for s in observed}
+    cells = sum(table.num_rows for table in program.tables) + sum(math.prod(site.value.shape) for site in observed)
+    if pointwise is None and (size := 8 * cells * num_draws(draws)) > _MAX_POINTWISE_BYTES:
+        warn(
+            f"log_likelihood and posterior_predictive would take {size / 2**30:.1f} GiB, and were left out. Pass a"
+            " smaller num_samples, pointwise=True to build them anyway, or pointwise=False to silence this.",
+            UserWarning,
+        )
+    elif pointwise is not False:
+        memory.require(2 * cells * num_draws(draws), "Every draw's log likelihood and replicate", "Ask for fewer.")
+        by_row = scorer.pointwise(draws)
+        _warn_of_frequencies(program, by_row)
+        dims, shape = axes.unit_dims(program, by_row.shape[1])
+        by_row = by_row.reshape(-1, *shape)
+        groups["log_likelihood"] = {"_".join(names): _by_chain(dims, by_row, num_chains)}
+        try:
+            if observed:
+                groups["posterior_predictive"] = of_sites(program, replicate(program, draws, rng), num_chains)
+        except UnsupportedModel as error:
+            warn(f"posterior_predictive was left out, as the model cannot be sampled. {error}", UserWarning)
+    return groups
+
+
+def _warn_of_frequencies(program: Program, log_likelihoods: np.ndarray) -> None:
+    """`log_likelihoods` are (draws, units). A unit in which nothing was observed scores 0, however it is counted."""
+    is_miscounted = (program.weights != 1) & ~np.isclose(log_likelihoods[0], 0)
+    if is_miscounted.any():
+        warn(
+            f"The rows of {quoted(program.observed)} have frequencies, but ArviZ counts each entry of log_likelihood"
+            " once, so az.loo, az.waic and az.compare will be wrong. Use ppl_em.compare, whose elpd counts the"
+            " frequencies, or pass pointwise=False to leave log_likelihood out.",
+            UserWarning,
+        )
+
+
+def variable_name(site: str) -> str:
+    """ArviZ keeps two names for its own dimensions, so a site with either gets an underscore."""
+    return f"{site}_" if site in ("chain", "draw") else site
+
+
+def dataset(program: Program, variables: dict[str, Variable], attributes: dict[str, Any]) -> Any:
+    import xarray as xr  # Late, as it takes longer than a small fit.
+
+    named: dict[str, Any] = coordinates_of(program)
+    for table in program.tables:
+        named |= axes.labels(program, table) if isinstance(table, ChainTable) else table_labels(program, table)
+    variables = {variable_name(name): each for name, each in variables.items()}
+    sizes = {dim: size for dims, values in variables.values() for dim, size in zip(dims, values.shape, strict=True)}
+    coordinates = {dim: named.get(dim, np.arange(size)) for dim, size in sizes.items()}
+    for site in (program.sites[name] for name in variables if name in program.sites):
+        if (levels := levels_of(site)) is not None and "category" not in named:  # The items' levels differ.
+            coordinates["level"] = dims_of(program, site)[-2:], levels
+    return xr.Dataset(variables, coordinates, attributes)

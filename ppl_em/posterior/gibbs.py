@@ -1,0 +1,184 @@
+"""Gibbs chains. Warm-up chooses their moves and their thinning by counts, never by the clock, so that a key always
+gives the same draws."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ppl_em.backend import HostArrays
+from ppl_em.backend.randomness import quick_key
+from ppl_em.errors import FitError, quoted
+from ppl_em.posterior import iteration
+from ppl_em.posterior.approximations import Solved
+from ppl_em.posterior.chains import Chains, autocorrelation_times
+from ppl_em.posterior.iteration import SUMMED_OUT, Chain, Record, Sampler
+from ppl_em.posterior.laplace import bounded_among, position_of
+from ppl_em.posterior.relabelling import Labels
+from ppl_em.posterior.running import Advance, Runner, Schedule, round_length
+from ppl_em.posterior.tuning import DIVERGENT, Tuner
+
+_CRAWL = 20.0  # Sweeps for each effective draw. A move on the summed-out density gives one for about as many passes.
+_CELLS_OF_OVERHEAD, _CELLS_FOR_A_SLOT = 1e4, 20  # The parameters' side of an iteration, as cells of a pass.
+_QUICK_CELLS = 2.5e6  # Thinning up to this work for each draw takes a few seconds in all.
+_NOISE = 3.5  # In a short window, the worst of many independent series seems about this slow.
+_MOST_PASSES = 32  # For each draw, as far as thinning adds them beyond that.
+_PROBES, _MOST_PROBING_ROUNDS = 16, 40
+_WINDOWS, _METRIC_WINDOWS = (0.05, 0.1, 0.15, 0.2, 0.5), 4  # As shares of a stage. The last keeps its metric.
+
+
+def sample(first: Solved, schedule: Schedule, rng: np.random.Generator, on_draws: Callable[[int], object]) -> Chains:
+    walk = Walk(first, schedule.num_chains, rng, on_draws)
+    walk.warm_up(schedule.num_warmup)
+    return walk.draws(schedule.num_samples)
+
+
+class _Slowness(NamedTuple):
+    """The passes for each effective draw of the worst parameter."""
+
+    nearby: float  # Going by successive draws alone. Gradients help with this part, but not with leaving a minor mode.
+    overall: float
+
+
+class Walk:
+    def __init__(
+        self, first: Solved, num_chains: int, rng: np.random.Generator, on_draws: Callable[[int], object]
+    ) -> None:
+        self.program, self.params, self.sampler = first.program, first.params, Sampler.of(first.solution)
+        start = jax.device_put(self.sampler.start(self.program, self.params))
+        self.runner = Runner([Chain(start, quick_key(rng)) for _ in range(num_chains)], on_draws)
+        self.capacity, self.thinning = iteration.capacity(start), 1
+        self.tuners: dict[str, Tuner] = {}  # For each move that is in use.
+        self._labels: Labels | None = None
+
+    def warm_up(self, count: int) -> None:
+        """In three stages: the moves that are needed, those that may help, and the chosen ones with their thinning."""
+        sampler, third = self.sampler, count // 3
+        for name in sampler.priors:
+            if name != SUMMED_OUT or sampler.needs_rows:
+                self.add(name)
+        slowness = self._stage(third)
+        self._steady()
+        is_on_trial = not sampler.needs_rows and slowness.nearby > _CRAWL
+        if is_on_trial:
+            self.add(SUMMED_OUT)
+        of_sweeps, slowness = slowness, self._stage(third)
+        if is_on_trial and (self.tuners[SUMMED_OUT].is_hampered or slowness.nearby > 2 * of_sweeps.nearby):
+            del self.tuners[SUMMED_OUT]
+            slowness = of_sweeps
+        self._steady()
+        self._thin(slowness)
+        slowness = self._stage(count - 2 * third)
+        self._steady()
+        if slowness.overall > _NOISE * self._passes * self.thinning:
+            self._thin(slowness)
+
+    def draws(self, count: int) -> Chains:
+        advance = self._advance()
+
+        def lean(chain: Chain, count: np.ndarray) -> tuple[Chain, Any]:
+            chain, (values, attempts) = advance(chain, count)
+            return chain, (values, {name: attempt.energy_error for name, attempt in attempts.items()})
+
+        values, errors = self.runner.run_until_interrupted(lean, count, self._length)
+        shape = next(iter(values.values())).shape[:2]
+        vital = [errors[name] for name in self._vital_moves]
+        diagnostics = {
+            "n_steps": np.full(shape, self._passes * self.thinning),
+            "diverging": np.max([np.zeros(shape), *map(np.nan_to_num, vital)], 0) > DIVERGENT,
+        }
+        if errors:
+            chances = [np.nan_to_num(np.exp(-each.clip(0))) for each in errors.values()]
+            diagnostics["acceptance_rate"] = np.mean(chances, 0)
+        return Chains(self._aligned(values), diagnostics, self.runner.was_interrupted)
+
+    def add(self, name: str) -> None:
+        """Begin to use a move."""
+        coordinates = self.sampler.priors[name].coordinates
+        position = position_of(self.program, self.params, coordinates)
+        tuner = self.tuners[name] = Tuner(coordinates, position, bounded_among(self.program, coordinates))
+        with self.runner.uncounted():
+            for _ in range(_MOST_PROBING_ROUNDS):
+                if tuner.is_probing and tuner.share_made:
+                    tuner.probe(self._run(math.ceil(_PROBES / len(self.runner.states))).attempts[name])
+        tuner.begin()
+
+    def _steady(self) -> None:
+        """Give slice sampling to the sites that Hamiltonian moves alone do not serve."""
+        for name in self._vital_moves:
+            if self.tuners[name].has_diverged or self.tuners[name].is_hampered:
+                if name == SUMMED_OUT and self.sampler.problem.blocks:
+                    self.sampler = self.sampler.narrowed(self.program)
+                    self.add(name)
+                self.tuners[name].has_slices = True
+
+    @property
+    def _vital_moves(self) -> list[str]:
+        """The Hamiltonian moves without which some sites would stand still. Another that diverges only wastes time."""
+        needed = (name for name in self.tuners if name != SUMMED_OUT or self.sampler.needs_rows)
+        return [name for name in needed if not self.tuners[name].has_slices]
+
+    @property
+    def _passes(self) -> int:
+        """In one iteration."""
+        return 1 + (self.tuners[SUMMED_OUT].num_evaluations if SUMMED_OUT in self.tuners else 0)
+
+    @property
+    def _cells(self) -> float:
+        """The work of one iteration."""
+        evaluations = 1 + sum(tuner.num_evaluations for tuner in self.tuners.values()) / 2
+        overhead = _CELLS_OF_OVERHEAD + _CELLS_FOR_A_SLOT * self.sampler.problem.cells
+        return self.sampler.likelihood.cells * self._passes + overhead * evaluations
+
+    @property
+    def _length(self) -> int:
+        return round_length(self._cells * self.thinning, self.capacity)
+
+    def _thin(self, slowness: _Slowness) -> None:
+        """To nearly independent draws where that is quick, and otherwise to about four for each effective one."""
+        iterations = slowness.overall / self._passes
+        needed = min(iterations / 4, _MOST_PASSES / self._passes)
+        self.thinning = max(round(max(needed, min(0.8 * iterations, _QUICK_CELLS / self._cells))), 1)
+
+    def _stage(self, count: int) -> _Slowness:
+        """Adapts the moves, and measures the last window."""
+        lengths = np.diff((np.cumsum([0, *_WINDOWS]) * count).round().astype(int))
+        for index in np.flatnonzero(lengths):
+            passes, record = self._passes * self.thinning, self._run(lengths[index])
+            for name, tuner in self.tuners.items():
+                tuner.adapt_step(record.attempts[name])
+                if index < _METRIC_WINDOWS:
+                    tuner.adapt_metric(record.attempts[name])
+        if lengths[-1] < 8:
+            return _Slowness(1.0, 1.0)
+        times = autocorrelation_times(self._aligned(record.values), len(self.runner.states), self.program)
+        return _Slowness(*(passes * time for time in times))
+
+    def _run(self, count: int) -> Record:
+        record = self.runner.run(self._advance(), count, self._length)
+        _require_finite(record.values)
+        return record
+
+    def _advance(self) -> Advance[Chain]:
+        moves = {name: tuner.move for name, tuner in self.tuners.items()}
+        return functools.partial(iteration.advance, self.sampler, *jax.device_put((moves, np.array(self.thinning))))
+
+    def _aligned(self, values: dict[str, Any]) -> HostArrays:
+        _require_finite(values)
+        draws = {name: each.reshape(-1, *each.shape[2:]) for name, each in values.items()}
+        self._labels = self._labels or Labels(self.program, {name: each[-1] for name, each in draws.items()})
+        return self._labels.aligned(draws, self.params)
+
+
+def _require_finite(values: dict[str, Any]) -> None:
+    """`values` are (chains, draws, ...). The sites that went first are named, as NaN spreads to the rest."""
+    lasted = {name: np.isfinite(each).reshape(*each.shape[:2], -1).all((0, 2)) for name, each in values.items()}
+    if broken := {name: each.argmin() for name, each in lasted.items() if not each.all()}:
+        sites = [name for name, first in broken.items() if first == min(broken.values())]
+        raise FitError(
+            f"A draw of {quoted(sites)} was not finite. When a component has too few rows, their posterior is improper"
+            " or too wide for float64. Give them proper, narrower priors, or use fewer components."
+        )

@@ -1,0 +1,133 @@
+"""The derived pass as a part of a sampler's compiled loop, so that a chain never waits for Python."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from ppl_em.backend import Array, Arrays, Scalar, pytree, static
+from ppl_em.fitting.solving import Solution
+from ppl_em.posterior.target import Prior
+from ppl_em.program.density import total
+from ppl_em.rows.shards import Shard
+from ppl_em.updates import passes
+from ppl_em.updates.bound import Origins, Statistics
+from ppl_em.updates.e_step import EStep, Part
+from ppl_em.updates.kernels import Kernel, Parameters, Totals, bound_of
+from ppl_em.updates.operations import SOFT
+from ppl_em.updates.pooling import Pool, sum_squares
+from ppl_em.updates.terms import Sums, Term
+
+
+@pytree
+class TablePass:
+    kernel: Kernel
+    shard: Shard
+    terms: range = static()  # Its place among the row terms.
+    sites: tuple[str, ...] = static()  # Those of its remainder.
+    has_repeats: bool = static()
+    pool: Pool | None = static()
+    squares: list[Array]  # That the pool takes out.
+
+    @classmethod
+    def of(cls, part: Part, origins: Origins, sites: frozenset[str]) -> "TablePass":
+        own, (shard,) = origins[part.terms], part.shards.parts
+        pool = part.pool if part.pool and part.pool.applies(own) else None
+        kernel = pool.kernel(part.kernel) if pool else part.kernel
+        squares = sum_squares(kernel, own, shard) if pool else []
+        terms, has_repeats = range(part.terms.start, part.terms.stop), bool((part.rows.weights > 1).any())
+        return cls(kernel, shard, terms, tuple(sorted(sites)), has_repeats, pool, squares)
+
+    @property
+    def has_hidden(self) -> bool:
+        return self.kernel.num_components > 1 or self.kernel.has_gaps or bool(self.kernel.level)
+
+    def summed(self, natural: tuple[Sums, ...], fitted: Statistics, values: Arrays) -> Totals:
+        if not self.has_hidden and self.kernel.is_linear:  # The fit's sums hold for any parameters.
+            return Totals(bound_of(self._own(natural), self._own(fitted.sums)), self._own(fitted.sums), {})
+        totals = passes.summed(self.kernel, SOFT, self._given(natural, fitted, values), np.zeros(()), self.shard)
+        of_squares = self.pool.log_likelihood(self._own(natural), self.squares) if self.pool else 0.0
+        return Totals(totals.log_likelihood + of_squares, self._widened(totals.sums), totals.of_draws)
+
+    def drawn(self, natural: tuple[Sums, ...], fitted: Statistics, values: Arrays, key: Array) -> tuple[Sums, ...]:
+        if not self.has_hidden:
+            return self._own(fitted.sums)
+        given = self._given(natural, fitted, values)
+        return self._widened(passes.drawn(self.kernel, given, key, self.shard, self.has_repeats))
+
+    def _own(self, of_all_terms: tuple[Any, ...]) -> tuple[Any, ...]:
+        return tuple(of_all_terms[index] for index in self.terms)
+
+    def _given(self, natural: tuple[Sums, ...], fitted: Statistics, values: Arrays) -> Parameters:
+        own = self.pool.narrowed(self._own(natural)) if self.pool else self._own(natural)
+        return Parameters(own, self._own(fitted.origins), {n: values[n][None] for n in self.sites if n in values})
+
+    def _widened(self, sums: tuple[Sums, ...]) -> tuple[Sums, ...]:
+        return self.pool.widened(sums, self.squares) if self.pool else sums
+
+
+@pytree
+class Likelihood:
+    """Of all the rows, on one core. `values` are those of all the sites."""
+
+    terms: tuple[Term, ...]
+    fitted: Statistics
+    tables: tuple[TablePass, ...]
+    log_base: Scalar
+    cells: int = static(default=0)  # That a pass computes, padding included.
+
+    @classmethod
+    def of(cls, solution: Solution) -> "Likelihood":
+        derivation, statistics = solution.derivation, solution.statistics
+        e_step = EStep(derivation, parallel=False)
+        parts = zip(e_step.parts, derivation.tables, strict=True)
+        tables = tuple(TablePass.of(part, statistics.origins, terms.sites_on_rows) for part, terms in parts)
+        cells = sum(part.shards.layout.num_rows * part.width for part in e_step.parts)
+        return jax.device_put(cls(derivation.problem.row_terms, statistics, tables, np.array(e_step.log_base), cells))
+
+    def given(self, values: Arrays, sums: tuple[Sums, ...]) -> Array:
+        """With all that is hidden as it is in the `sums`. It leaves out the remainder, and takes no pass."""
+        return self._of_sums(values)(sums)
+
+    def natural(self, values: Arrays) -> tuple[Sums, ...]:
+        return jax.grad(self._of_sums(values))(self.fitted.sums)
+
+    def summed_out(self, values: Arrays) -> Array:
+        """Its gradient is that of `given` at the expected sums (Fisher's identity), so both take one pass."""
+        of_sums = self._of_sums(values)
+        natural, held = jax.lax.stop_gradient((jax.grad(of_sums)(self.fitted.sums), values))
+        found = [table.summed(natural, self.fitted, held) for table in self.tables]
+        tangent = of_sums(tuple(sums for totals in found for sums in totals.sums))
+        tangent += total([values[name] * slope[0] for totals in found for name, slope in totals.of_draws.items()])
+        value = total([totals.log_likelihood for totals in found]) + self.log_base
+        return value + (tangent - jax.lax.stop_gradient(tangent))
+
+    def drawn(self, values: Arrays, key: Array) -> Statistics:
+        natural, keys = self.natural(values), jax.random.split(key, len(self.tables))
+        found = [table.drawn(natural, self.fitted, values, keys[index]) for index, table in enumerate(self.tables)]
+        return Statistics(tuple(sums for each in found for sums in each), self.fitted.origins)
+
+    def _of_sums(self, values: Arrays) -> Callable[[tuple[Sums, ...]], Array]:
+        slots = [term.evaluate(values) for term in self.terms]
+
+        def of_sums(sums: tuple[Sums, ...]) -> Array:
+            each = zip(self.terms, slots, sums, self.fitted.origins, strict=True)
+            return total([term.log_density(own, summed, origin) for term, own, summed, origin in each])
+
+        return of_sums
+
+
+@pytree
+class DerivedTarget:
+    """The same density as a `Target`, by the derived pass."""
+
+    prior: Prior
+    likelihood: Likelihood
+
+    def log_density(self, free: Array) -> Array:
+        log_prior, values = self.prior(free)
+        return log_prior + self.likelihood.summed_out(self.prior.fixed | values)
+
+    def value_and_gradient(self, free: Array) -> tuple[Array, Array]:
+        return jax.value_and_grad(self.log_density)(free)

@@ -1,0 +1,104 @@
+"""NumPyro's No-U-Turn sampler on the summed-out density, with its gradient from the derived pass."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ppl_em.backend import Array, Arrays, HostArrays, jit_cold, jit_serial, private
+from ppl_em.backend.randomness import quick_key
+from ppl_em.errors import FitError
+from ppl_em.posterior.approximations import Mode, Solved
+from ppl_em.posterior.chains import Chains
+from ppl_em.posterior.laplace import Peak
+from ppl_em.posterior.likelihood import DerivedTarget, Likelihood
+from ppl_em.posterior.relabelling import Labels
+from ppl_em.posterior.running import Runner, Schedule, round_length
+from ppl_em.posterior.target import Prior
+
+_MAX_WHITENED_SIZE = 1000
+_CAPACITY = 50
+_USUAL_STEPS = 30
+_MAX_TREE_DEPTH = 10  # NumPyro's default.
+
+
+def sample(first: Solved, schedule: Schedule, rng: np.random.Generator, on_draws: Callable[[int], object]) -> Chains:
+    """The sampler moves an offset from the peak, stretched by a matrix or by its diagonal."""
+    program = first.program
+    target = DerivedTarget(Prior.of(program, first.params, program.latents), Likelihood.of(first.solution))
+    peak, root = _whitening(first, target, rng)
+    arguments = target, *jax.device_put((peak.position, root))
+    begin, advance = _kernel(schedule.num_warmup)
+    states = []
+    for _ in range(schedule.num_chains):
+        key, offset = quick_key(rng), rng.normal(size=len(peak.position))
+        # Dispersed enough to test convergence, but all with the mode's labels.
+        candidates = (begin(key, shrink * offset, arguments) for shrink in (0.5, 0.05, 0.0))
+        states.append(next(state for state in candidates if np.isfinite(state.potential_energy)))
+    runner, step = Runner(states, on_draws), functools.partial(advance, arguments)
+    length = round_length(_USUAL_STEPS * target.likelihood.cells, _CAPACITY)
+    runner.run(lambda state, count: (step(state, count)[0], ()), schedule.num_warmup, length)
+    offsets, diagnostics = runner.run_until_interrupted(step, schedule.num_samples, length)
+    diagnostics |= _depths(diagnostics["n_steps"])
+    draws = peak.values(peak.position + _stretched(offsets.reshape(-1, len(peak.position)), root))
+    labels = Labels(program, {name: each[-1] for name, each in draws.items()})
+    return Chains(labels.aligned(draws, first.params), diagnostics, runner.was_interrupted)
+
+
+def _depths(num_steps: np.ndarray) -> HostArrays:
+    """How often each trajectory was doubled, under ArviZ's names. A tree of depth d has 2^(d-1) to 2^d - 1 steps."""
+    depth = np.ceil(np.log2(num_steps + 1)).astype(int)
+    return {"tree_depth": depth, "reached_max_treedepth": depth >= _MAX_TREE_DEPTH}
+
+
+def _whitening(first: Solved, target: DerivedTarget, rng: np.random.Generator) -> tuple[Peak, np.ndarray]:
+    """Coordinates in which the Laplace approximation is round, so that warm-up is quick."""
+    if not isinstance(first, Mode):
+        return Peak.amid(target, first.sample(rng, 1000))
+    peak = Peak.near(first.program, first.params, target)
+    try:
+        return peak.gaussian() if len(peak.position) <= _MAX_WHITENED_SIZE else (peak, peak.scale)
+    except FitError:
+        return peak, peak.scale
+
+
+def _stretched(offset: Any, root: Array) -> Any:
+    return offset @ root.T if root.ndim == 2 else offset * root
+
+
+def _potential(target: DerivedTarget, position: Array, root: Array) -> Callable[[Array], Array]:
+    return lambda offset: -target.log_density(position + _stretched(offset, root))
+
+
+@functools.lru_cache(maxsize=8)
+def _kernel(num_warmup: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    initialize, transition = private.HMC.get()(potential_fn_gen=_potential, algo="NUTS")
+
+    def begin(key: Array, offset: Array, arguments: tuple[Any, ...]) -> Any:
+        options = {"step_size": 0.5, "trajectory_length": None, "max_tree_depth": _MAX_TREE_DEPTH}
+        state = initialize(offset, num_warmup, model_args=arguments, rng_key=key, **options)
+        return jax.tree.map(lambda a: a.astype(a.dtype) if isinstance(a, jax.Array) else a, state)
+
+    def advance(arguments: tuple[Any, ...], state: Any, count: Array) -> tuple[Any, tuple[Array, Arrays]]:
+        def iterate(index: Array, carried: tuple[Any, Any]) -> tuple[Any, Any]:
+            state = transition(carried[0], arguments)
+            return state, jax.tree.map(lambda kept, new: kept.at[index].set(new), carried[1], _record(state))
+
+        blank = jax.tree.map(lambda each: jnp.zeros((_CAPACITY, *each.shape), each.dtype), _record(state))
+        return jax.lax.fori_loop(0, count, iterate, (state, blank))
+
+    return jit_cold(begin), jit_serial(advance)
+
+
+def _record(state: Any) -> tuple[Array, Arrays]:
+    return state.z, {
+        "acceptance_rate": state.accept_prob,
+        "diverging": state.diverging,
+        "energy": state.energy,
+        "lp": -state.potential_energy,
+        "n_steps": state.num_steps,
+        "step_size": state.adapt_state.step_size,
+    }

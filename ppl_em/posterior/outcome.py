@@ -1,0 +1,129 @@
+"""What a method found, as the package passes it about. A `Fit` is its public face."""
+
+import functools
+import time
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from ppl_em.backend import in_float64, num_draws
+from ppl_em.checks import components
+from ppl_em.checks.count_check import doubts_of_draws
+from ppl_em.checks.identification import Identification
+from ppl_em.errors import Fault, quoted, warn
+from ppl_em.posterior.approximations import Approximation, Sampled, Solved
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    method: str
+    approximation: Approximation
+    converged: bool
+    seconds: float
+    groups: str | None = None  # What a group's code means in new data: "fitted" or "new", if the user has said.
+
+    @classmethod
+    def of_chains(cls, method: str, found: Sampled, start: float) -> "Outcome":
+        """With a warning of each reason to doubt them. `start` is by `time.perf_counter`."""
+        if found.was_interrupted:
+            warn(f"{method} was interrupted, and the fit has the {num_draws(found.chains.draws):,} draws made so far.")
+        for doubt in (*found.doubts, *doubts_of_draws(found.program, found.chains.draws)):
+            warn(doubt)
+        return cls(method, found, not (found.mixing.unmixed or found.was_interrupted), time.perf_counter() - start)
+
+    @functools.cached_property
+    @in_float64
+    def faults(self) -> list[Fault]:
+        return [*self._faults_of_components, *self.faults_of_identification]
+
+    @property
+    @in_float64
+    def faults_of_identification(self) -> tuple[Fault, ...]:
+        """What the data cannot tell, if that can be found out quickly."""
+        identification = self._identification
+        is_examined = self.converged and identification.could_find_a_fault and identification.is_quick
+        return identification.findings.faults if is_examined else ()
+
+    @property
+    @in_float64
+    def is_unexamined(self) -> bool:
+        """Whether the fit is too large to have been examined for what the data cannot tell."""
+        return self._identification.could_find_a_fault and not self._identification.is_quick
+
+    @functools.cached_property
+    @in_float64
+    def num_params(self) -> int:
+        """The rank of the likelihood's information. A large fit is examined only now, and warns of what is found."""
+        identification, program = self._identification, self.approximation.program
+        if not identification.is_within_limits:
+            warn(
+                f"The fit of {quoted(program.observed)} is too large to be examined for parameters that the data cannot"
+                " tell, so num_params counts them all. Subtract any symmetry, such as a softmax's shift, yourself.",
+                UserWarning,
+            )
+        self._warn_of(identification.findings.faults if self.is_unexamined else ())
+        return program.num_params - identification.findings.num_lost
+
+    @functools.cached_property
+    def _faults_of_components(self) -> list[Fault]:
+        approximation = self.approximation
+        return [] if approximation.was_interrupted else components.faults(approximation, approximation.params)
+
+    @functools.cached_property
+    def _identification(self) -> Identification:
+        return Identification(self.approximation, has_faults=bool(self._faults_of_components))
+
+    def warned_if_degenerate(self) -> "Outcome":
+        """With no tolerance the user asked for some steps, and not for an answer."""
+        self._warn_of(self.faults if self.approximation.settings.tol else ())
+        return self
+
+    def _warn_of(self, faults: Iterable[Fault]) -> None:
+        for fault in faults:
+            warn(f"The fit of {quoted(self.approximation.program.observed)} is degenerate: {fault}")
+
+    def warned_of_trouble(self) -> "Outcome":
+        method, approximation, settings = self.method, self.approximation, self.approximation.settings
+        if approximation.was_interrupted:
+            warn(
+                f"{method} was interrupted, and this is the best fit so far. On very many rows it may be of a sample."
+                " To go on from it, pass init_params=fit.params."
+            )
+        elif not self.converged and settings.tol:
+            warn(
+                f"{method} stopped at max_steps={settings.max_steps} with {quoted(list(approximation.params))} still"
+                " improving. Raise max_steps or tol."
+            )
+        if not isinstance(approximation, Solved):
+            return self
+        for site, flagged in approximation.solution.modeless.items():
+            warn(
+                f"Site {site!r} has no mode in {flagged.sum()} of its entries: its prior is unbounded at the edge of"
+                " the support, and too few rows pull them from it. Such weights were emptied and such scales kept their"
+                " last value, so do not compare the objective with another fit's. Use fewer components, a concentration"
+                " of at least 1, or VBEM."
+            )
+        if entries := approximation.vanished:
+            warn(
+                f"The variance that is set by {quoted(entries)} is best at zero, and the fit ends on that boundary."
+                " Leave that variance out, give it a prior that vanishes at zero, or use VBEM or Gibbs."
+            )
+        # Without a prior, the others are named with their direction when the fit is examined.
+        with_priors = {piece.site for piece in approximation.program.priors}
+        if others := with_priors.intersection(approximation.solution.vanished) - set(approximation.vanished_variances):
+            warn(
+                f"The mode of {quoted(approximation.entries_at_an_edge(sorted(others)))} lies at zero, and the fit ends"
+                " on that boundary. Give a prior that vanishes there, such as a LogNormal, or use VBEM or Gibbs."
+            )
+        warn_of_inexact_sums(approximation)
+        if sites := approximation.solution.at_jumps:
+            warn(
+                f"The log density jumps or ends near the fitted {quoted(list(sites))}, which gradients cannot see, so"
+                f" {method} may have stopped short. Smooth the step, as with a sigmoid, or make it a discrete site."
+            )
+        return self
+
+
+def warn_of_inexact_sums(fitted: Solved) -> None:
+    """Warn if a quadrature, or the range of a count, failed its check and could not be made better."""
+    for doubt in fitted.solution.doubts:
+        warn(doubt)

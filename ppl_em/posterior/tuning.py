@@ -1,0 +1,93 @@
+"""Fit a move to the posterior, from the attempts of all the chains."""
+
+import math
+
+import numpy as np
+from scipy.special import ndtri
+
+from ppl_em.posterior import slices
+from ppl_em.posterior.hamiltonian import Attempt, Stride
+from ppl_em.posterior.iteration import Move
+from ppl_em.posterior.metric import Metric, matching_scale
+from ppl_em.program.coordinates import Coordinates
+
+DIVERGENT = 1000.0  # An error in the energy, as in NUTS.
+_WILD = 30.0  # A short warm-up that sees this would see a divergence in a long run.
+_MOST_STEPS = 32
+_ACCEPTANCE = 0.8
+_DURATION = 2.1  # π / 2 would do for a standard Gaussian, but a metric underrates the widest directions.
+_LONGEST_STEP, _PROBING_STEP = 1.0, 0.3
+_WIDEST_BOUNDED = 3.0  # Far out, a constrained coordinate has no curvature to tell its scale by.
+_SOUND_ERROR = 10.0  # Of the energy. A worse attempt says only that its steps were too long.
+_PAIR_CELLS = 2**21
+
+
+class Tuner:
+    def __init__(self, coordinates: Coordinates, position: np.ndarray, bounded: np.ndarray) -> None:
+        self.coordinates, self.bounded, self.widest = coordinates, bounded, np.where(bounded, _WIDEST_BOUNDED, 1e100)
+        self.metric = Metric.diagonal(np.where(bounded, 0.1, 0.03 * np.abs(position) + 1e-3))
+        self.step_size, self.is_probing, self.has_slices = _PROBING_STEP, True, False
+        self.share_made, self.has_diverged = 1.0, False  # Of the last attempts.
+        self._pairs = np.zeros((2, 0, len(position)))
+
+    @property
+    def num_steps(self) -> int:
+        most = _MOST_STEPS // 4 if self.has_slices else _MOST_STEPS
+        return 1 if self.is_probing else min(math.ceil(_DURATION / self.step_size - 0.2), most)
+
+    @property
+    def num_evaluations(self) -> int:
+        sliced = min(self.coordinates.size, slices.MOST_COORDINATES) * self.has_slices
+        return self.num_steps + 1 + sliced * slices.USUAL_TRIALS
+
+    @property
+    def is_hampered(self) -> bool:
+        """Whether it gets nowhere, as when a spare component's weight is near zero."""
+        return self.share_made < 0.5 or self.num_steps == _MOST_STEPS
+
+    @property
+    def move(self) -> Move:
+        stride = Stride(self.metric, np.array(self.step_size), np.array(self.num_steps))
+        return Move(stride, self._widths if self.has_slices else None)
+
+    @property
+    def _widths(self) -> np.ndarray:
+        """Any component may come to be as loose as the loosest. Too wide a bracket costs only its logarithm."""
+        scales = self.coordinates.split(np.asarray(self.metric.scale)).values()
+        loosest = np.concatenate([np.minimum(each.max(initial=0), 1000 * each).ravel() for each in scales])
+        return 5 * np.maximum(loosest, self.bounded)
+
+    def probe(self, attempts: Attempt) -> None:
+        """Single steps find each coordinate's scale, from a guess that may be out by many powers of ten."""
+        self.share_made = float(1 - np.isnan(attempts.energy_error).mean())
+        old, (shifts, changes) = np.asarray(self.metric.scale), self._sound_pairs(attempts)
+        if 2 * len(shifts) <= self.share_made * attempts.energy_error.size:
+            self.metric = Metric.diagonal(old / 30)
+            return
+        scale = np.minimum(matching_scale(shifts, changes).clip(old / 1e3, 30 * old), self.widest)
+        self.metric = Metric.diagonal(scale)
+        self.is_probing = np.abs(np.log(scale / old)).max() > np.log(3)
+
+    def begin(self) -> None:
+        self.is_probing, self.step_size = False, min(len(self.widest) ** -0.25, _LONGEST_STEP)
+
+    def adapt_step(self, attempts: Attempt) -> None:
+        """The energy error of a Gaussian is Normal, with a spread that goes as the square of the step."""
+        errors = np.asarray(attempts.energy_error[~np.isnan(attempts.energy_error)])
+        self.share_made, self.has_diverged = errors.size / attempts.energy_error.size, bool((errors > _WILD).any())
+        if errors.size:
+            accepted = np.exp(-errors.clip(0)).mean().clip(1e-9, 0.999)
+            change = np.sqrt(ndtri(_ACCEPTANCE / 2) / ndtri(accepted / 2))
+            self.step_size = float(np.clip(self.step_size * min(change, 2.0), 1e-12, _LONGEST_STEP))
+
+    def adapt_metric(self, attempts: Attempt) -> None:
+        most = np.clip(_PAIR_CELLS // self.coordinates.size, 100, 2000)
+        self._pairs = np.concatenate([self._pairs, self._sound_pairs(attempts)], 1)[:, -most:]
+        (shifts, changes), old = self._pairs, np.asarray(self.metric.scale)
+        if len(shifts) >= 8 and (shifts * changes).any():
+            scale = np.minimum(matching_scale(shifts, changes).clip(old / 10, 10 * old), self.widest)
+            self.metric = Metric.matching(scale, shifts, changes)
+
+    def _sound_pairs(self, attempts: Attempt) -> np.ndarray:
+        is_sound = np.abs(attempts.energy_error) < _SOUND_ERROR
+        return np.stack([attempts.shift[is_sound], attempts.change_of_gradient[is_sound]])

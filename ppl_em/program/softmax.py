@@ -1,0 +1,47 @@
+"""Each row has an assignment of its own, so local inference is a softmax."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ppl_em.backend import Array, ByComponent, ByRow, vectorized
+from ppl_em.backend.randomness import open_uniform
+from ppl_em.program.local_inference import LocalInference
+
+
+@dataclass(frozen=True)
+class IndependentRows(LocalInference):
+    log_joint: ByComponent
+
+    @property
+    def own_log_joint(self) -> ByComponent:
+        return self.log_joint
+
+    def log_normalizer(self) -> ByRow:
+        return jax.nn.logsumexp(self.log_joint, 0)
+
+    def log_marginals(self) -> ByComponent:
+        return jax.nn.log_softmax(self.log_joint, 0)
+
+    def likeliest(self) -> tuple[ByRow, ByRow]:
+        return vectorized.first_largest(self.log_joint), vectorized.largest(self.log_joint)
+
+    def draw(self, key: Array) -> ByRow:
+        totals = vectorized.running_totals(vectorized.exp(self.log_joint - self.log_joint.max(0)))
+        marks = open_uniform(key, totals.shape[1:]) * totals[-1]
+        return jnp.where(totals[:-1] < marks, 1.0, 0.0).sum(0).astype(jnp.int32)
+
+    def as_independent(self) -> ByComponent:
+        return self.log_joint
+
+    def draw_counts(self, key: Any, frequency: ByRow) -> ByComponent:
+        """How often each component is drawn, if each row is drawn as often as its frequency says."""
+        return jax.random.multinomial(key, frequency, self.weighted(jnp.ones_like(frequency))[0].T).T
+
+    def weighted(self, frequency: ByRow) -> tuple[ByComponent, ByRow]:
+        peak = self.log_joint.max(0)
+        odds = vectorized.exp(self.log_joint - peak)
+        norm = odds.sum(0)
+        return odds * (frequency / norm), peak + vectorized.log(norm)

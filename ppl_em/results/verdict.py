@@ -1,0 +1,104 @@
+"""What a reader must know of a fit before any number, in plain words."""
+
+import itertools
+from collections import Counter
+from collections.abc import Callable
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from ppl_em.checks import components
+from ppl_em.posterior.approximations import Sampled
+from ppl_em.posterior.chains import LEAST_EFFECTIVE, MAX_R_HAT
+from ppl_em.results.comparison import Entry
+
+_MAX_MEAN_ERROR = 0.3
+_SPREADS = 0.85, 1.2
+
+
+class Answer(NamedTuple):
+    level: Literal["good", "unknown", "bad"]
+    text: str
+    detail: str = ""  # What differs between fits that have the same answer.
+
+
+class Finding(NamedTuple):
+    question: str
+    level: str
+    text: str
+    details: dict[str, str]  # For each fit that it holds of.
+
+
+def findings(entries: list[Entry], reference: Entry, unchecked: str) -> list[Finding]:
+    """Each answer once. `unchecked` says why there is no trusted reference, if there is none."""
+    questions: dict[str, Callable[[Entry], Answer]] = {
+        "Did it converge?": _convergence,
+        "Did the starts agree?": _agreement,
+        "Are the components sound?": _components,
+        "Can the intervals be trusted?": lambda entry: _intervals(entry, reference, unchecked),
+    }
+    found: dict[tuple[str, str, str], dict[str, str]] = {}
+    for (question, ask), entry in itertools.product(questions.items(), entries):
+        level, text, detail = ask(entry)
+        found.setdefault((question, level, text), {})[entry.name] = detail
+    return [Finding(*answer, details) for answer, details in found.items()]
+
+
+def doubts(entry: Entry) -> list[str] | None:
+    """Reasons not to take it for the exact posterior, or None if it does not claim to be."""
+    if not isinstance(entry.approximation, Sampled):
+        return None
+    # ArviZ's figures, which the page shows, are of ranks and so see more.
+    r_hat, ess = entry.mixing
+    checks = {
+        f"The chains disagree, with an R-hat of {r_hat:.2f}. Run them for longer.": not r_hat <= MAX_R_HAT,
+        f"The draws are worth only {ess:.0f} independent ones. Draw more.": ess < LEAST_EFFECTIVE,
+    }
+    return entry.approximation.doubts or [text for text, failed in checks.items() if failed]
+
+
+def _convergence(entry: Entry) -> Answer:
+    if entry.chains:
+        r_hat, ess = entry.mixing
+        detail = f"largest R-hat {r_hat:.3f}, least effective sample size {ess:,.0f}"
+        return Answer("good", "Yes.", detail) if r_hat <= MAX_R_HAT else Answer("bad", "No.", detail)
+    detail = f"{entry.approximation.num_steps:,} passes"
+    if entry.fit.converged:
+        return Answer("good", "Yes.", detail)
+    return Answer("bad", "No. It was stopped early. Raise max_steps.", detail)
+
+
+def _agreement(entry: Entry) -> Answer:
+    agreed, made = entry.fit.num_agreeing_starts, entry.fit.num_starts
+    failures = Counter(start.failure for start in entry.approximation.starts if start.failure).most_common(1)
+    failed = "".join(f" In some, {reason}." for reason, _ in failures)
+    if made < 2:
+        text = "There was one start." if made else "No starts were recorded."
+        return Answer("unknown" if any(table.choices for table in entry.program.tables) else "good", text)
+    if agreed < 2:
+        return Answer("bad", f"No, so a better optimum may exist. Raise num_starts.{failed}", f"1 of {made}")
+    return Answer("good", f"Yes.{failed}", f"{agreed} of {made}")
+
+
+def _components(entry: Entry) -> Answer:
+    if faults := [*components.faults(entry.approximation, entry.params), *entry.outcome.faults_of_identification]:
+        return Answer("bad", f"No: {' Also, '.join(map(str, faults))}")
+    has_one = all(table.num_components == 1 for table in entry.program.tables)
+    return Answer("good", "The model has only one." if has_one else "Yes.")
+
+
+def _intervals(entry: Entry, reference: Entry, unchecked: str) -> Answer:
+    if entry.no_draws:
+        return Answer("unknown", f"It has none. {entry.no_draws}")
+    if own := doubts(entry):
+        return Answer("bad", f"No. {' '.join(own)}")
+    errors = entry.errors_against(reference)
+    error, least, most = errors["max_mean_error"], errors["min_sd_ratio"], errors["max_sd_ratio"]
+    if entry is reference or doubts(reference) != [] or np.isnan(error):
+        if own is not None:
+            return Answer("good", "Yes.", "by its own diagnostics")
+        return Answer("unknown", f"Not checked. {unchecked or 'Add a fit of the same model by Gibbs, refine or NUTS.'}")
+    if least < _SPREADS[0] or most > _SPREADS[1] or error > _MAX_MEAN_ERROR:
+        fault = "too narrow" if least < _SPREADS[0] else "too wide" if most > _SPREADS[1] else "off centre"
+        return Answer("bad", f"No. Take intervals from {reference.name}.", f"some are {fault}")
+    return Answer("good", "Yes.", f"as those of {reference.name}")

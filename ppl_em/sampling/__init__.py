@@ -1,1 +1,0 @@
-"""Exact draws: Gibbs, NUTS and the refining of a fit."""

@@ -1,0 +1,169 @@
+"""A fit as a tree of arrays, for a file or a pickle. `restoring` is the way back."""
+
+import contextlib
+import dataclasses
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from ppl_em.backend import HostArrays, to_numpy
+from ppl_em.errors import DataError, FitError, UnsupportedModel
+from ppl_em.fitting.solving import Solution
+from ppl_em.posterior import export
+from ppl_em.posterior.approximations import Approximation, Sampled, Solved
+from ppl_em.posterior.arviz_statistics import without_slashes
+from ppl_em.posterior.outcome import Outcome
+from ppl_em.posterior.refinement import Refined, Reweighted
+from ppl_em.program import kept_priors
+from ppl_em.program.density import site_log_densities
+from ppl_em.program.program import Program
+from ppl_em.program.tables import Table
+from ppl_em.rows.dask_rows import DaskRows
+from ppl_em.saving import archive, release, restoring
+from ppl_em.saving.restoring import Differs, Saved, Tree
+from ppl_em.tracing import conversion
+from ppl_em.updates import bound
+from ppl_em.updates.operations import HARD
+
+Path = str | os.PathLike[str]
+Storing = Callable[[str, Any], tuple[Any, str | None]]
+
+_MAX_POSTERIOR_CELLS = 2**20
+
+
+def save(outcome: Outcome, latent_means: HostArrays, path: Path) -> None:
+    """`latent_means` are the estimates that a fit computes from its model, kept in case that can no longer be read."""
+    tree = _whole_tree(outcome, _stored) | {"latent_means": latent_means}
+    archive.write(path, tree, _for_arviz(outcome, outcome.approximation.program))
+
+
+def pickled(outcome: Outcome) -> bytes:
+    """Unlike a file, it holds the model, arguments of any type, and the graphs of Dask data."""
+    program = outcome.approximation.program
+    tree = _whole_tree(outcome, lambda _, value: (np.asarray(value) if isinstance(value, np.ndarray) else value, None))
+    tree["program"]["lazy"] = [table.rows.lazy for table in program.tables if isinstance(table.rows, DaskRows)]
+    return Saved(tree, program.call.model).pickled()
+
+
+def _whole_tree(outcome: Outcome, stored: Storing) -> Tree:
+    tree = {"method": outcome.method, "converged": outcome.converged, "seconds": outcome.seconds}
+    tree["groups"] = outcome.groups
+    tree["release"] = release.fingerprint()
+    tree["approximation"] = _tree_of(outcome.approximation)
+    return tree | {"program": _program_tree(outcome.approximation, stored)}
+
+
+def _program_tree(approximation: Approximation, stored: Storing) -> Tree:
+    program, call = approximation.program, approximation.program.call
+    arguments = [*zip(call.positional_names, call.args, strict=True), *call.kwargs.items()]
+    tree: Tree = {
+        "arguments": [(name, *stored(name, value)) for name, value in arguments],
+        "num_positional": len(call.args),
+        "columns": call.columns,
+        "indexes": call.indexes,
+        "notes": dataclasses.asdict(call.notes),
+        "responses": sorted(call.responses),
+        "integration": (sorted(call.integration.sites), sorted(call.integration.named), call.integration.rule.number),
+        "ranges": dict(call.integration.ranges),
+        "incomplete": sorted(call.incomplete),
+        "with_priors": [piece.site for piece in program.priors],
+        "changes": [],
+        "derivatives": int(program.derivatives),
+        "wholes": list(map(_counts, program.tables)),
+        "point": approximation.params,
+        "densities": site_log_densities(program, approximation.params),
+    }
+    if not approximation.holds_all_rows or any(tree["wholes"]):
+        try:
+            tree["changes"] = kept_priors.changes(restoring.read_again(tree, call.model), program)
+            restoring.program_of(tree, call.model)
+        except Differs as difference:
+            raise UnsupportedModel(
+                f"This fit cannot be saved, as its priors cannot be rebuilt without all its rows:"
+                f" {difference}. Compute the priors' constants outside the model."
+            ) from None
+    return tree
+
+
+def _counts(table: Table) -> tuple[int, int, float, int] | None:
+    """What is kept of Dask rows, beside their sample."""
+    rows = table.rows
+    return (rows.count, rows.num_random, rows.frequency, table.num_missing) if isinstance(rows, DaskRows) else None
+
+
+def _stored(name: str, value: Any) -> tuple[Any, str | None]:
+    """An argument, and its library if it is a frame that the model takes as it is."""
+    stored, library = conversion.as_columns(value) if conversion.is_tabular(value) else (value, None)
+    stored = np.asarray(stored) if isinstance(stored, np.ndarray) else stored
+    try:
+        archive.encode(stored, [])
+    except archive.Unstorable as kind:
+        raise DataError(
+            f"The argument {name!r} holds a {kind}, and a saved fit has only numbers, text and arrays. Bind it to the"
+            " model with functools.partial, and give that function to both the fit and load."
+        ) from None
+    return stored, library
+
+
+def _tree_of(approximation: Approximation) -> Tree:
+    settings = dict(vars(approximation.settings))
+    operation = settings.pop("operation")
+    tree = {
+        "kind": type(approximation).__name__,
+        "settings": settings | {"hard": operation is HARD},
+        "history": approximation.history,
+        "num_steps": approximation.num_steps,
+        "params": approximation.params,
+        "starts": [(start.history, bool(start.agrees), start.failure) for start in approximation.starts],
+    }
+    if isinstance(approximation, Refined):
+        tree |= {"kind": "Refined", "source": _tree_of(approximation.original), "weighing": [*approximation.weighing]}
+    if isinstance(approximation, Reweighted):
+        return tree | {"weighted": vars(approximation.weighted)}
+    if isinstance(approximation, Sampled):
+        return tree | vars(approximation.chains)
+    return tree | _solution_tree(approximation.solution) if isinstance(approximation, Solved) else tree
+
+
+def _solution_tree(solution: Solution) -> Tree:
+    derivation, state, memory = solution.derivation, solution.state, solution.memory
+    factors = zip(derivation.problem.blocks, state.factors, strict=True)
+    shear = derivation.problem.numerical.coordinates.shear
+    return {
+        "variational": sorted(derivation.variational),
+        "distrusted": sorted(derivation.distrusted),
+        "layouts": [
+            [([*r.strata.values()], [*r.centres.values()]) for r in table.reduced] for table in derivation.tables
+        ],
+        "values": state.values,
+        "factors": {block.sites[0]: jax.tree.leaves(factor) for block, factor in factors},
+        "free": state.free,
+        "shear": shear and to_numpy((shear.among, shear.matrix)),
+        "statistics": _statistics_tree(solution.statistics),
+        "memory": memory and (_statistics_tree(memory.statistics), float(memory.constant)),
+        "modeless": solution.modeless,
+        "vanished": solution.vanished,
+        "converged": bool(solution.converged),
+    }
+
+
+def _statistics_tree(statistics: bound.Statistics) -> list[Any]:
+    return [to_numpy((sums.count, sums.features, origin)) for sums, origin in zip(*statistics, strict=True)]
+
+
+def _for_arviz(outcome: Outcome, program: Program) -> dict[str, Any]:
+    """Draws, so that ArviZ can open the file by itself. `load` does not use them."""
+    approximation = outcome.approximation
+    groups: export.Groups = {"history": {"objective": (("step",), approximation.history)}}
+    chains = approximation.chains if isinstance(approximation, Sampled) else None
+    count = np.clip(_MAX_POSTERIOR_CELLS // sum(value.size for value in approximation.params.values()), 1, 1000)
+    with contextlib.suppress(FitError):
+        draws = chains.draws if chains else approximation.quick_sample(int(count))
+        groups["posterior"] = export.of_sites(program, draws, chains.num_chains if chains else 1)
+    if chains:
+        groups["sample_stats"] = {name: (("chain", "draw"), each) for name, each in chains.diagnostics.items()}
+    datasets = {name: export.dataset(program, each, {"method": outcome.method}) for name, each in groups.items()}
+    return without_slashes(datasets)

@@ -1,1 +1,0 @@
-"""Many starts become one verified `Solution`."""

@@ -1,1 +1,0 @@
-"""Where a search begins: the sample of the rows, its partitions, and the starts that are fitted to them."""

@@ -1,0 +1,81 @@
+"""Keep the strata few where each cell of a row picks its own parameter, as in `probs[state, last_row, features]`.
+
+Nearly every row would be a stratum of its own. Instead each cell gets an entry for each level, which counts where the
+cell has that level.
+"""
+
+import math
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+
+from ppl_em.backend import Array, Arrays, HostArrays
+from ppl_em.graph.nodes import Function, Node, constant, inputs_of, substitute
+from ppl_em.graph.recording import apply
+from ppl_em.program.tables import Table
+from ppl_em.tracing.pieces import Form, Piece
+from ppl_em.updates.reduction import PROBED_ROWS, agree, on_rows
+
+_LEAST_CELLS = 6
+_MOST_LEVELS = 16
+
+
+def by_cell(piece: Piece, table: Table, values: HostArrays) -> Piece:
+    """The same piece, with another form if its parameters allow that at these values."""
+    form = piece.form
+    if form is None or form.weight is not None or "missing" in form.statistics:
+        return piece
+    cells = math.prod(form.entries)
+    columns = {name: node for name, node in inputs_of(form.parameters).items() if name in table.columns}
+    wide = {name: node for name, node in columns.items() if node.dtype.kind != "f" and math.prod(node.shape) == cells}
+    if cells < _LEAST_CELLS or not wide or any(table.columns[name].min() < 0 for name in wide):
+        return piece
+    rng = np.random.default_rng(0)
+    rows = {name: table.columns[name][rng.integers(table.num_rows, size=PROBED_ROWS)] for name in columns}
+    sizes = {name: _num_levels(form, name, table.choices, rows, values) for name in wide}
+    if math.prod(sizes.values()) > _MOST_LEVELS or any(table.columns[name].max() >= sizes[name] for name in wide):
+        return piece
+    levels = [dict(zip(wide, each, strict=True)) for each in np.ndindex(*sizes.values())]
+    spread, rebuilt = _with_levels(form, wide, levels)
+    # At random levels, any cell that looks at another shows it, however seldom the data would.
+    rows |= {name: rng.integers(size, size=rows[name].shape).astype(rows[name].dtype) for name, size in sizes.items()}
+    # A level that a cell never has still needs finite parameters.
+    pairs = [(rebuilt[name], apply(jnp.nan_to_num, original)) for name, original in form.parameters.items()]
+    return replace(piece, form=spread) if agree(pairs, table.choices, rows, values) else piece
+
+
+def _num_levels(form: Form, column: str, choices: HostArrays, rows: HostArrays, values: HostArrays) -> int:
+    """By the model, as later rows may show more or fewer. Past its end, an index gives the last entry again, or NaN."""
+    if rows[column].dtype == bool:
+        return 2
+    each = {name: own[:1].repeat(_MOST_LEVELS + 1, 0) for name, own in rows.items()}
+    each[column].T[...] = np.arange(_MOST_LEVELS + 1)
+    found = on_rows(Function.of(form.parameters), values, choices, each).values()
+    by_level = np.hstack([np.swapaxes(one, 0, 1).reshape(_MOST_LEVELS + 1, -1) for one in found])
+    is_new = (by_level[1:] != by_level[:-1]).any(1) & ~np.isnan(by_level[1:]).any(1)
+    return 2 + int(np.flatnonzero(is_new).max(initial=0))
+
+
+def _with_levels(form: Form, wide: dict[str, Node], levels: list[dict[str, int]]) -> tuple[Form, dict[str, Node]]:
+    """The form with the levels as a first axis of its entries, and the parameters that it gives a row."""
+    entries = len(levels), *form.entries
+
+    def at(level: dict[str, int]) -> dict[str, Node]:
+        filled = {name: constant(np.full(node.shape, level[name], node.dtype)) for name, node in wide.items()}
+        return substitute(form.parameters, filled)
+
+    def rewrite(each: list[Arrays], statistics: Arrays, columns: Arrays) -> tuple[Arrays, Arrays, Arrays]:
+        def has(level: dict[str, int]) -> Array:
+            return jnp.stack([column.reshape(form.entries) == level[name] for name, column in columns.items()]).all(0)
+
+        def own(array: Array) -> Array:
+            return jnp.where(counts.reshape(entries + (1,) * (array.ndim - len(entries))), array, 0.0).sum(0)
+
+        counts = jnp.stack(list(map(has, levels)))
+        parameters: Arrays = {name: jnp.stack([one[name] for one in each]) for name in form.parameters}
+        repeated: Arrays = {name: jnp.broadcast_to(a, (len(levels), *a.shape)) for name, a in statistics.items()}
+        return parameters, form.family.masked(repeated, counts), {name: own(a) for name, a in parameters.items()}
+
+    parameters, statistics, rebuilt = apply(rewrite, list(map(at, levels)), form.statistics, wide)
+    return replace(form, entries=entries, parameters=parameters, statistics=statistics), rebuilt

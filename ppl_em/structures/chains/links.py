@@ -1,0 +1,187 @@
+"""Find which steps of a chain go on from which. A step that does not look back begins a new sequence."""
+
+import math
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from ppl_em.backend import Array, Arrays, jit_cold, to_numpy
+from ppl_em.errors import UnsupportedModel
+from ppl_em.families.base import IMPOSSIBLE
+from ppl_em.graph.nodes import Function, Node, fold, inputs_of
+from ppl_em.graph.recording import apply
+from ppl_em.program.density import total
+from ppl_em.program.tables import Table
+from ppl_em.reading.masks import depends_on
+from ppl_em.structures.chains.sequences import Sequences
+from ppl_em.structures.chains.structure import ChainTable
+from ppl_em.tracing.pieces import Piece
+from ppl_em.tracing.sites import Kind, Site, lag_name
+
+_PROBED_ROWS = 16
+
+
+class Linker:
+    """Of a table whose rows are in C order, with time first."""
+
+    def __init__(
+        self, table: Table, sites: dict[str, Site], order: int, lasting: tuple[str, ...], first_states: dict[str, str]
+    ) -> None:
+        self.table, self.sites, self.order, self.lasting, self.first_states = table, sites, order, lasting, first_states
+        self.count, self.width = table.num_rows, math.prod(table.sizes[1:])
+        self.states = [sites[name] for name in table.choices if name in sites and name not in lasting]
+        self.is_observed = np.logical_or.reduce([np.zeros(self.count, bool), *map(self._has, table.observed)])
+        self.is_held = self._held()
+        self.before = self._last_passed_on()
+        self.uses = self._uses()
+
+    def chain(self) -> ChainTable:
+        table, goes_on = self.table, self._goes_on()
+        previous = np.where(goes_on, self.before, -1)
+        units, num_sequences = self._units(goes_on)
+        rows = Sequences(**vars(table.rows), previous=previous, unit=units, is_observed=self.is_observed, forgets=True)
+        first, _ = rows.runs  # A run in which nothing is observed must not count.
+        weights = np.where(np.bincount(first, self.is_observed, self.count)[first] > 0, table.weights, 0.0)
+        columns, pieces, hard_gain = dict(table.columns), list(table.pieces), 0.0
+        for name, values in table.choices.items():
+            gain, idle = self._gain(name, math.log(len(np.unique(values))), goes_on)
+            hard_gain -= float(weights @ idle)
+            if (gain + idle).any():
+                columns[column := f"#gain/{name}"] = gain + idle
+                pieces.append(Piece(name.removesuffix("/component"), "mask", Node((), gain.dtype, name=column), None))
+        for name in self.lasting:
+            columns["#goes on"] = goes_on
+            now, before = (Node(table.choices[name].shape[1:], np.dtype(int), name=lag_name(name, n)) for n in (0, 1))
+            same = apply(_staying, now, before, Node((), goes_on.dtype, name="#goes on"))
+            pieces.append(Piece(name, "lasting", same, None))
+        own = replace(table, pieces=tuple(pieces), rows=replace(rows, columns=columns, weights=weights))
+        chain = ChainTable(
+            **own.common_fields,
+            order=self.order,
+            num_sequences=num_sequences,
+            lasting=self.lasting,
+            first_states=self.first_states,
+            hard_gain=hard_gain,
+        )
+        possible = self._possible_moves(chain)
+        forgets = connected_components(possible, connection="strong")[0] == 1
+        return replace(chain, has_zeros=not possible.all(), rows=replace(chain.rows, forgets=bool(forgets)))
+
+    def _has(self, site: str) -> np.ndarray:
+        """The rows in which some of an observed site counts."""
+        return np.logical_or.reduce(self.table.cells.get(site, np.ones((self.count, 1), bool)), 1)
+
+    def _on_rows(self, site: Site, flags: Node | None, default: bool) -> np.ndarray:
+        """From flags that broadcast against an assignment. Rows in which it has no entry get False."""
+        values = np.broadcast_to(default if flags is None else fold(flags), site.value.shape).ravel()
+        return np.append(values, False)[self.table.site_rows.get(site.name, np.arange(self.count))]
+
+    def _is_masked(self, site: Site) -> np.ndarray:
+        if site.seen is not None and site.seen.sources:
+            raise UnsupportedModel(
+                f"The mask on the state {site.name!r} depends on unknown values. Compute it from the data, and give an"
+                " absorbing state a probability of 1 of staying."
+            )
+        return self._on_rows(site, None, True) & ~self._on_rows(site, site.seen, True)
+
+    def _held(self) -> np.ndarray:
+        found = [self._on_rows(site, site.held, False) for site in self.states if site.held]
+        if found and ((found[0] & self.is_observed).any() or (np.array(found) != found[0]).any()):
+            raise UnsupportedModel(
+                f"Some steps keep the earlier value of {self.states[0].name!r} in place of the one that they sample,"
+                " and still count. Mask all their sites, or give those steps the identity as their transition matrix."
+            )
+        return found[0] if found else np.zeros(self.count, bool)
+
+    def _last_passed_on(self) -> np.ndarray:
+        """For each row, the latest earlier one of its sequence that was not held, or -1."""
+        kept = np.where(self.is_held, -1, np.arange(self.count)).reshape(-1, self.width)
+        latest = np.append(np.full(self.width, -1), np.maximum.accumulate(kept)[:-1])
+        return np.where(self.is_held, -1, latest)
+
+    def _uses(self) -> dict[tuple[str, int], np.ndarray]:
+        """For each assignment and lag, the rows that depend on it. Its own prior is no use of it."""
+        table, nodes = self.table, {}
+        for name in table.choices:
+            for lag in range(self.order + 1):
+                others = [p.log_prob for p in table.pieces if lag or self.first_states.get(p.site, p.site) != name]
+                nodes[name, lag] = depends_on(lag_name(name, lag), others, table.columns)
+        columns = {name: table.columns[name] for name in inputs_of(nodes)}
+        found = to_numpy(_on_each(Function.of(nodes), columns, np.zeros(self.count, bool)))
+        return {key: flags & ~self.is_held for key, flags in found.items()}
+
+    def _earlier(self, flags: np.ndarray, lag: int) -> np.ndarray:
+        """The rows that lie so many steps before some."""
+        for _ in range(lag):
+            flags = np.bincount(self.before[flags & (self.before >= 0)], minlength=self.count) > 0
+        return flags
+
+    def _goes_on(self) -> np.ndarray:
+        found = np.zeros(self.count, bool)
+        for (name, lag), flags in self.uses.items():
+            for between in range(lag):
+                found |= self._earlier(flags, between)
+            if name in self.lasting:
+                found |= np.logical_or.accumulate(flags.reshape(-1, self.width)[::-1])[::-1].ravel()
+        return found & (self.before >= 0)
+
+    def _units(self, goes_on: np.ndarray) -> tuple[np.ndarray, int]:
+        """And how many sequences there are. A step that is masked, or follows one that is, begins none."""
+        is_free = np.all([self._on_rows(site, site.seen, True) for site in self.states], 0) & ~self.is_held
+        begins = ~goes_on & is_free & is_free[self.before] & (self.before >= 0)
+        begins[: self.width] = True
+        if (num_sequences := int(begins.sum())) == 1:
+            rows = self.table.site_rows
+            begins = np.any([rows.get(site, np.zeros(self.count)) >= 0 for site in self.table.observed], 0)
+        by_lane = np.cumsum(begins.reshape(-1, self.width).T)
+        return np.maximum(by_lane - 1, 0).reshape(self.width, -1).T.ravel(), num_sequences
+
+    def _gain(self, name: str, log_count: float, goes_on: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """What makes a row's log joint right for an assignment that is masked, and for one that is not there.
+
+        The choices of a masked one share a density of 1. If it is used, each has 1, as in NumPyro.
+        """
+        is_used = np.any([self._earlier(self.uses[name, lag], lag) for lag in range(self.order + 1)], 0)
+        is_used |= name in self.lasting  # If no step counts, nor does its head.
+        firsts = {own: self.sites[first] for first, own in self.first_states.items()}
+        site = self.sites[name.removesuffix("/component")]
+        declared = [each for each in (site, firsts.get(name)) if each and each.kind is Kind.ASSIGNMENT]
+        gain = log_count * np.any([is_used & self._is_masked(each) for each in declared] or [0 * is_used], 0)
+        is_absent = self.table.site_rows.get(site.name, np.zeros(self.count)) < 0
+        if name in self.lasting:
+            return gain, -log_count * (is_absent & ~goes_on)
+        # A head's memory is averaged over and its component summed, but only first states should be summed.
+        return gain, log_count * is_absent * (sum(lag_name(name, lag) in firsts for lag in range(self.order)) - 1)
+
+    def _possible_moves(self, chain: ChainTable) -> np.ndarray:
+        """(components, components): which can follow which in all of some rows, at arbitrary small parameters."""
+        moves = [piece.log_prob for piece in chain.parts[1] if not self.sites[piece.site].is_data]
+        (linked,) = np.nonzero(chain.rows.previous >= 0)
+        count, inputs, rng = chain.num_components, inputs_of(moves), np.random.default_rng(0)
+        if not (moves and chain.weights[linked].any()):
+            return np.ones((count, count), bool)
+        rows = np.resize(linked[chain.of_rows(linked).varied_rows(4 * _PROBED_ROWS)], 4 * _PROBED_ROWS)
+        values = {name: rng.uniform(0.1, 0.2, node.shape) for name, node in inputs.items() if name in self.sites}
+        columns = {name: column[rows] for name, column in chain.columns.items() if name in inputs}
+        found = np.asarray(_under_each_pair(Function.of(moves), values, chain.pairs, columns, rows))
+        return ~np.logical_or.reduce((found < IMPOSSIBLE).reshape(-1, count, count, len(rows)), (0, 3))
+
+
+def _staying(now: Array, before: Array, goes_on: Array) -> Array:
+    return jnp.where(goes_on & (now != before), -np.inf, 0.0)
+
+
+@jit_cold
+def _on_each(function: Function, columns: Arrays, rows: Array) -> dict[tuple[str, int], Array]:
+    return jax.vmap(function, axis_size=len(rows))(columns)
+
+
+@jit_cold
+def _under_each_pair(function: Function, values: Arrays, pairs: Arrays, columns: Arrays, rows: Array) -> Array:
+    def under(pair: Arrays) -> Array:
+        return jax.vmap(lambda row: total(function(values | pair | row)), axis_size=len(rows))(columns)
+
+    return jax.vmap(under)(pairs)

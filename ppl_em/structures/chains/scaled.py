@@ -1,0 +1,95 @@
+"""The commonest chain, in probabilities: it looks one step back, by one of a few matrices that have no zeros.
+
+A step is then a product of matrices, and takes an exponential for each component in place of one for each pair.
+"""
+
+import functools
+from dataclasses import dataclass
+from typing import Annotated
+
+import jax.numpy as jnp
+import numpy as np
+
+from ppl_em.backend import Array, ByComponent, ByRow, vectorized
+from ppl_em.backend.vectorized import product
+from ppl_em.rows.shards import Tile
+from ppl_em.structures.chains.forward_backward import ByMemory, Chain, Messages
+from ppl_em.structures.chains.lanes import LINK, ByStep
+from ppl_em.structures.chains.sweeps import sweep
+
+# With this floor under a move's odds, whatever underflows is too small to change a sum.
+_LEAST_ODDS = 1e-140
+
+
+@dataclass(frozen=True)
+class ScaledChain(Chain):
+    """The likeliest path needs logarithms, and is left to a plain `Chain`."""
+
+    log_moves: Annotated[Array, "matrices memories components"]
+    column: str | None  # That says which matrix each row takes, if there are several.
+    linking: tuple[int, ...]  # Those that a row can take after another. Mostly there is one.
+
+    def counts(self, tile: Tile, messages: Messages, is_path: bool) -> Annotated[Array, "matrices memories components"]:
+        """The weighted totals of `pairs`, for each matrix."""
+        takes, after = self._takes(tile, range(len(self._odds))) * 1.0, messages.after * tile.weight
+        if is_path:
+            before = takes[:, None] * self._on_path(tile, messages)
+            return (before.reshape(-1, tile.size) @ after.T).reshape(self._odds.shape)
+        of_firsts = jnp.where(tile.columns[LINK], 0.0, takes) @ after.T / self._odds.sum(1)
+        before = self._spread(tile, messages.before)
+        of_others = before @ jnp.where(tile.columns[LINK], after / product(self._linking_odds.T, before), 0.0).T
+        placed = jnp.zeros_like(self._odds).at[np.array(self.linking)].set(of_others.reshape(-1, *self._odds.shape[1:]))
+        return self._odds * (of_firsts[:, None] + placed)
+
+    @functools.cached_property
+    def _peak(self) -> Array:
+        return self.log_moves.max((1, 2), keepdims=True)
+
+    @functools.cached_property
+    def _odds(self) -> Array:
+        return jnp.maximum(jnp.exp(self.log_moves - self._peak), _LEAST_ODDS)
+
+    @functools.cached_property
+    def _linking_odds(self) -> Array:
+        return self._odds[np.array(self.linking)].reshape(-1, self.num_components)
+
+    @functools.cached_property
+    def _filtered(self) -> tuple[ByStep, ByStep]:
+        odds, firsts, peaks = self._linking_odds, self._odds.mean(1), self._peak.ravel()
+
+        def step(before: ByMemory, item: tuple[Tile, ByComponent]) -> tuple[ByMemory, ByRow]:
+            tile, emitted = item
+            ahead = jnp.where(tile.columns[LINK], product(odds.T, self._spread(tile, before)), self._own(tile, firsts))
+            after = ahead * vectorized.exp(emitted - (peak := vectorized.largest(emitted)))
+            total = after.sum(0)
+            return after * (1 / total), self._own(tile, peaks) + peak + vectorized.log(total)
+
+        guess = jnp.full(self.emitted.shape[1:], 1 / self.num_components)
+        return sweep(step, guess, (self.lanes.tiles, self.emitted), _LEAST_ODDS)
+
+    def _probabilities(self, before: ByMemory) -> ByMemory:
+        return before
+
+    def _earlier(self, tile: Tile, before: ByMemory, after: ByMemory) -> ByMemory:
+        odds, spread = self._linking_odds, self._spread(tile, before)
+        return (spread * product(odds, after / product(odds.T, spread))).reshape(-1, *before.shape).sum(0)
+
+    def _before_a_first(self, tile: Tile, after: ByMemory) -> ByMemory:
+        return (self._own(tile, self._odds) * after).sum(1)
+
+    def _takes(self, tile: Tile, matrices: range | tuple[int, ...]) -> Annotated[Array, "matrices rows"]:
+        own = jnp.zeros(tile.size, np.int32) if self.column is None else tile.columns[self.column]
+        return own == np.array(matrices, np.int32)[:, None]
+
+    def _own(self, tile: Tile, of_each: Array) -> Array:
+        """For each row, its own matrix's entry."""
+        found = jnp.zeros(())
+        for takes, entry in zip(self._takes(tile, range(len(of_each))), of_each, strict=True):
+            found = jnp.where(takes, entry[..., None], found)
+        return found
+
+    def _spread(self, tile: Tile, memories: ByMemory) -> Annotated[Array, "linking*memories rows"]:
+        """Zero but in the place of each row's own matrix."""
+        if len(self.linking) == 1:
+            return memories
+        return jnp.where(self._takes(tile, self.linking)[:, None], memories, 0.0).reshape(-1, tile.size)

@@ -1,0 +1,95 @@
+"""Rows that are the steps of sequences. Any selection of them is a set of shorter sequences, its *runs*."""
+
+import functools
+import math
+from dataclasses import dataclass, replace
+from typing import Annotated
+
+import numpy as np
+
+from ppl_em.rows.shards import Layout, Shards
+from ppl_em.rows.table_rows import Rows
+from ppl_em.structures.chains.lanes import LINK, Lanes, LaneShards
+
+_LEAST_RUNS = 16  # If a sample would hold fewer whole ones,
+_WINDOWS, _LEAST_LENGTH = 128, 8  # it holds this many stretches.
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Sequences(Rows):
+    """Before the first row of a run, every state is as likely as any other. A true first step does not look back."""
+
+    previous: Annotated[np.ndarray, "rows"]  # The position of the step before, or -1.
+    unit: Annotated[np.ndarray, "rows"]  # What the row is scored with: its sequence, or its step if there is only one.
+    is_observed: Annotated[np.ndarray, "rows"]
+    forgets: bool  # Whether each state can lead to every other, so that a long run can be cut into lanes.
+
+    @functools.cached_property
+    def runs(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each row, the first of its run and how far it is from that."""
+        first, depth = np.where(self.previous < 0, np.arange(self.count), self.previous), (self.previous >= 0) * 1
+        while (further := depth[first]).any():
+            first, depth = first[first], depth + further
+        return first, depth
+
+    @functools.cached_property
+    def line(self) -> np.ndarray:
+        """The rows, a run after another."""
+        first, depth = self.runs
+        return np.lexsort((depth, first, self.unit[first]))
+
+    def sample(self, size: int) -> np.ndarray:
+        return np.arange(self.count) if self.count <= 2 * size else self.windows(size)
+
+    def windows(self, size: int) -> np.ndarray:
+        """At most so many rows that count: whole runs from all over, or stretches of the long ones."""
+        depth = self.runs[1]
+        line = self.line[self.weights[self.line] > 0]
+        length = size // _LEAST_RUNS if depth.max() < size // _LEAST_RUNS else max(size // _WINDOWS, _LEAST_LENGTH)
+        window = np.cumsum(depth[line] % length == 0)
+        ranks = np.random.default_rng(0).permutation(window[-1] + 1)[window]
+        return np.sort(line[np.argsort(ranks, kind="stable")[:size]])
+
+    def with_following(self, positions: np.ndarray, count: int) -> np.ndarray:
+        """These rows, and so many after each."""
+        places = np.argsort(self.line)[positions, None] + np.arange(count + 1)
+        return np.unique(self.line[np.minimum(places, self.count - 1)])
+
+    def at(self, positions: np.ndarray) -> "Sequences":
+        """A row that is repeated stands alone after the first time."""
+        distinct, first = np.unique(positions, return_index=True)
+        places, previous = np.full(self.count + 1, -1), np.full(len(positions), -1)
+        places[distinct] = first
+        previous[first] = places[self.previous[distinct]]
+        own = {"previous": previous, "unit": self.unit[positions], "is_observed": self.is_observed[positions]}
+        return replace(self, **vars(super().at(positions)), **own)
+
+    def as_sample(self, positions: np.ndarray) -> "Sequences":
+        """In a chain that does not forget, a stretch goes on from the one before it, however far back that is."""
+        some, (first, depth) = self.at(positions), (each[positions] for each in self.runs)
+        if self.forgets:
+            return some
+        line, previous = np.lexsort((depth, first)), np.full(len(positions), -1)
+        previous[line[1:]] = np.where(np.diff(first[line]) == 0, line[:-1], -1)
+        return replace(some, previous=previous)
+
+    def joined(self, other: Rows) -> "Sequences":
+        assert isinstance(other, Sequences)
+        return replace(
+            self,
+            **vars(super().joined(other)),
+            previous=np.append(self.previous, np.where(other.previous < 0, -1, self.count + other.previous)),
+            unit=np.append(self.unit, other.unit),
+            is_observed=np.append(self.is_observed, other.is_observed),
+        )
+
+    def laid_out(self, layout: Layout, width: int, packed: tuple[str, ...] = ()) -> Shards:
+        """Any but a layout in lanes gives only the number of shards. A run is cut where its weight changes."""
+        is_linked = (self.previous >= 0) & (self.weights == self.weights[self.previous])
+        ends = np.append(np.flatnonzero(~is_linked[self.line]), self.count)
+        longest = int(np.diff(ends).max())
+        marks = np.linspace(0, self.count, min(layout.num_shards, math.ceil(self.count / longest)) + 1)
+        stops = np.unique(ends[np.abs(ends - marks[:, None]).argmin(1)])
+        if not isinstance(layout, Lanes):
+            layout = Lanes.holding(int(np.diff(stops).max()), 1 if self.forgets else longest, width, len(stops) - 1)
+        return LaneShards.of_line(self.columns | {LINK: is_linked}, self.weights, self.line, stops, layout)

@@ -1,0 +1,1 @@
+"""Groups: rows that belong to a unit, and share its hidden values."""

@@ -1,0 +1,127 @@
+"""A unit's log joint for each of its components, with all that is hidden below them removed.
+
+That is its continuous latents, and the hidden values of the rows that belong to it, which may have such rows in turn.
+The result is what `LocalInference` takes. Its gradient is the expected gradient of the rows' own log densities.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ppl_em.backend import Array, Arrays, ByComponent, ByRow, pytree, static
+from ppl_em.families.base import IMPOSSIBLE
+from ppl_em.program.softmax import IndependentRows
+from ppl_em.rows.shards import OWNER, Tile
+from ppl_em.structures.groups.integrals import Integral, Peak, Seeding, Vectors
+from ppl_em.structures.latents.quadrature import log_sum, with_gradient_of
+
+_LABEL_ODDS = np.log(1e4)
+
+
+@pytree
+class Level:
+    """What is hidden in the rows of one table."""
+
+    number: int = static()  # Its place in `Table.levels`.
+    choices: Arrays
+    integral: Integral | None
+    members: tuple["Level", ...]
+
+    @property
+    def num_components(self) -> int:
+        return max(map(len, self.choices.values()), default=1)
+
+
+class Given(NamedTuple):
+    """The hidden values of a level and of those above it."""
+
+    choices: Arrays
+    latents: Arrays  # With the rows last.
+    outer: Array | int = 0  # The unit's component,
+    inner: Array | int = 0  # and the joint one of the levels below it, the last varying fastest.
+
+
+# The log density of a level's own sites, in each of its rows.
+Own = Callable[[int, Given, Tile], ByRow]
+
+
+@dataclass(frozen=True)
+class Elimination:
+    """`guide` is `own` without a gradient, and places the nodes. `prior` is the latents' own part of `guide`.
+
+    With a `key`, the gradient is that at one joint draw of what is removed, given each component.
+    """
+
+    own: Own
+    guide: Own
+    prior: Own
+    key: Array | None = None
+    seeding: Seeding | None = None  # Then the members' labels count too.
+
+    def log_joint(self, level: Level, tile: Tile, above: Given | None = None) -> ByComponent:
+        count = level.num_components
+
+        def of_component(choices: Arrays, index: Array) -> ByRow:
+            if above is None:
+                return self._integrated(level, tile, Given(choices, {}, index), index)
+            given = above._replace(choices=above.choices | choices, inner=above.inner * count + index)
+            return self._integrated(level, tile, given, index)
+
+        if count == 1:
+            return of_component({name: each[0] for name, each in level.choices.items()}, np.zeros((), int))[None]
+        return jax.vmap(of_component)(level.choices, np.arange(count))
+
+    def _integrated(self, level: Level, tile: Tile, given: Given, component: Array) -> ByRow:
+        if (integral := level.integral) is None:
+            return self.with_members(level, tile, given)
+
+        def under(elimination: Elimination, given: Given) -> Callable[[Vectors], ByRow]:
+            def integrand(latents: Vectors) -> ByRow:
+                completed = given._replace(latents=given.latents | integral.split(latents))
+                return elimination.with_members(level, tile, completed)
+
+            return integrand
+
+        # A Gaussian's peak follows the latents above it, so that their curvature is exact.
+        guiding = given if integral.is_exact else given._replace(latents=jax.lax.stop_gradient(given.latents))
+
+        def prior(latents: Vectors) -> ByRow:
+            return self.prior(level.number, guiding._replace(latents=guiding.latents | integral.split(latents)), tile)
+
+        peak = integral.peak(under(Elimination(self.guide, self.guide, self.prior), guiding), prior, tile.size)
+        if self.key is not None:
+            return integral.drawn(under(self, given), peak, jax.random.fold_in(self.key, 2 * level.number))
+        if (seeding := self.seeding) is not None:
+            weight = tile.weight * ((tile.labels < 0) | (tile.labels == component))
+            guess = Peak(integral.seeded(peak, seeding, weight), 1e-30 * peak.root)
+            peak = jax.tree.map(lambda a, b: jnp.where(seeding.power > 0, a, b), guess, peak)
+        return integral.log_integral(under(self, given), peak)
+
+    def with_members(self, level: Level, tile: Tile, given: Given) -> ByRow:
+        found = self.own(level.number, given, tile)
+        for member, rows in zip(level.members, tile.members, strict=True):
+            owner = rows.columns[OWNER]
+            latents: Arrays = {name: jnp.take(each, owner, -1, mode="clip") for name, each in given.latents.items()}
+            each = self._summed(member, self.log_joint(member, rows, given._replace(latents=latents)), rows)
+            each = jnp.where(rows.weight > 0, rows.weight * each, 0.0)
+            found += jax.ops.segment_sum(each, owner, tile.size, mode="promise_in_bounds")
+        return found
+
+    def _summed(self, level: Level, log_joint: ByComponent, tile: Tile) -> ByRow:
+        if len(log_joint) == 1:
+            return log_joint[0]
+        found, held = log_sum(log_joint), jax.lax.stop_gradient(log_joint)
+        if self.key is not None:
+            chosen = IndependentRows(held).draw(jax.random.fold_in(self.key, 2 * level.number + 1))
+            is_chosen = chosen == np.arange(len(held))[:, None]
+            return with_gradient_of(jnp.where(is_chosen, log_joint, 0.0).sum(0), found)
+        if self.seeding is None:
+            return found
+        is_ruled_out = jnp.isneginf(held) | ((held - held.max(0) < IMPOSSIBLE) & (held > 1.1 * IMPOSSIBLE))
+        logits = jnp.where(tile.labels == np.arange(len(held))[:, None], _LABEL_ODDS, 0.0)
+        shares = jax.nn.softmax(jnp.where(is_ruled_out, -1e300, logits), 0)
+        return jnp.where(tile.labels < 0, found, (shares * jnp.where(shares > 0, log_joint, 0.0)).sum(0))

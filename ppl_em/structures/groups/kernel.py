@@ -1,0 +1,121 @@
+"""A tile of a pass over units that have members or continuous latents.
+
+Their features depend on what is hidden, so there is no second product to share them with. The sums are the gradient of
+the log joint in the natural parameters.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ppl_em.backend import Array, Arrays, ByComponent, ByRow
+from ppl_em.families.gaussian import Gaussian
+from ppl_em.program.local_inference import LocalInference
+from ppl_em.program.softmax import IndependentRows
+from ppl_em.rows.shards import Tile
+from ppl_em.structures.groups.elimination import Elimination, Given
+from ppl_em.structures.groups.integrals import Seeding
+from ppl_em.structures.independent.kernel import spoilt
+from ppl_em.updates.bound import Origins
+from ppl_em.updates.kernels import Collector, Kernel, Parameters, Totals, Winners
+from ppl_em.updates.operations import Operation
+from ppl_em.updates.terms import Sums
+
+
+class Manner(NamedTuple):
+    """How hidden values are taken, if not by their expectations."""
+
+    key: Array | None = None
+    seeding: Seeding | None = None
+    starting: Array | bool = False
+
+
+def summed(
+    kernel: Kernel, operation: Operation, given: Parameters, certainty: Array, totals: Totals, tile: Tile
+) -> Totals:
+    manner = Manner(None, given.seeding, certainty > 0)
+    of_parameters = functools.partial(_log_joint, kernel, given.origins, tile, manner)
+    log_joint, pull_back = jax.vjp(of_parameters, given.natural, given.draws)
+    shares, of_rows = operation.shares(kernel, log_joint, tile, certainty)
+    value = jnp.where(certainty > 0, shares.total_of(log_joint), of_rows @ tile.weight)
+    sums, of_draws = pull_back(shares.weights)
+    return jax.tree.map(jnp.add, totals, Totals(value, tuple(each.transposed() for each in sums), of_draws))
+
+
+def drawn(
+    kernel: Kernel, given: Parameters, key: Array, has_repeats: bool, sums: tuple[Sums, ...], tile: Tile
+) -> tuple[Sums, ...]:
+    below, of_components = jax.random.split(key)
+    of_parameters = functools.partial(_log_joint, kernel, given.origins, tile, Manner(below))
+    log_joint, pull_back = jax.vjp(of_parameters, given.natural, given.draws)
+    frequency = spoilt(tile.weight, log_joint.max(0))
+    shares = Winners.of(IndependentRows(log_joint).draw(of_components), frequency, len(log_joint))
+    return jax.tree.map(jnp.add, sums, tuple(each.transposed() for each in pull_back(shares.weights)[0]))
+
+
+def inference(kernel: Kernel, origins: Origins, tile: Tile) -> Callable[[Parameters], LocalInference]:
+    return lambda given: IndependentRows(_log_joint(kernel, origins, tile, Manner(), given.natural, given.draws))
+
+
+def _log_joint(
+    kernel: Kernel, origins: Origins, tile: Tile, manner: Manner, natural: tuple[Sums, ...], draws: Arrays
+) -> ByComponent:
+    assert kernel.level is not None
+    guiding, held = jax.lax.stop_gradient((natural, draws))
+    if manner.seeding is not None:
+        share = 1 / jnp.maximum(manner.seeding.power, 1.0)
+        each = zip(kernel.collectors, guiding, strict=True)
+        guiding = tuple(Sums(sums.count, share * sums.features) if c.is_their_prior else sums for c, sums in each)
+    own = functools.partial(_own, kernel, origins, manner, natural, draws)
+    guide = functools.partial(_own, kernel, origins, Manner(), guiding, held)
+    prior = functools.partial(guide, only_priors=True)
+    return Elimination(own, guide, prior, manner.key, manner.seeding).log_joint(kernel.level, tile)
+
+
+def _own(
+    kernel: Kernel,
+    origins: Origins,
+    manner: Manner,
+    natural: tuple[Sums, ...],
+    draws: Arrays,
+    number: int,
+    given: Given,
+    tile: Tile,
+    only_priors: bool = False,
+) -> ByRow:
+    found: Array = jnp.zeros(tile.size)
+    with_latents = tile._replace(columns=tile.columns | given.latents)
+    for index, (collector, sums, origin) in enumerate(zip(kernel.collectors, natural, origins, strict=True)):
+        if collector.level == number and (collector.is_their_prior or not only_priors):
+            sums, origin = jax.tree.map(functools.partial(_of_component, collector, given), (sums, origin))
+            key = None if manner.key is None else jax.random.fold_in(manner.key, 2**16 + index)
+            found += _product(collector, sums, origin, with_latents, manner._replace(key=key))
+    if (remainder := kernel.remainder) is not None:
+        density = remainder.prior if only_priors else remainder.own
+        under_each = jax.vmap(lambda draw: density(draw, number, given, tile), axis_size=None if draws else 1)
+        found += under_each(draws).mean(0)
+    return found
+
+
+def _of_component(collector: Collector, given: Given, array: Array) -> Array:
+    """From (strata x inner components, components, ...) to (strata, 1, ...). A shared origin has no such axes."""
+    array = jnp.asarray(array)
+    array = array[:, given.outer if array.shape[1] > 1 else 0]
+    if len(array) > 1 and collector.num_inner > 1:
+        array = array.reshape(len(array) // collector.num_inner, collector.num_inner, *array.shape[1:])[:, given.inner]
+    return array[:, None]
+
+
+def _product(collector: Collector, natural: Sums, origin: Array | None, tile: Tile, manner: Manner) -> ByRow:
+    if collector.is_partial:
+        held = jax.lax.stop_gradient(natural)
+        features, entropy = collector.completed_features(tile, origin, held, manner.starting, manner.key)
+        return (collector.log_joint(natural, features, tile.columns) + entropy)[0]
+    if collector.has_latents and isinstance(collector.family, Gaussian) and collector.stratum_column is None:
+        assert origin is not None
+        statistics = jax.vmap(collector.statistics, -1, -1, axis_size=tile.size)(tile.columns)
+        return natural.count[0, 0] + collector.family.product(statistics, origin[0, 0], natural.features[0, 0])
+    return collector.log_joint(natural, collector.features(tile, origin), tile.columns)[0]

@@ -1,0 +1,1 @@
+"""Independent rows, each with assignments of its own or with none."""

@@ -1,0 +1,91 @@
+"""A tile of a pass over rows that are independent: two matrix products around a softmax."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ppl_em.backend import Array, Arrays, ByComponent
+from ppl_em.program.local_inference import LocalInference
+from ppl_em.program.softmax import IndependentRows
+from ppl_em.rows.shards import Tile
+from ppl_em.updates.bound import Origins
+from ppl_em.updates.kernels import Kernel, Parameters, Shares, Totals, Winners
+from ppl_em.updates.operations import Operation
+from ppl_em.updates.terms import Sums
+
+
+def summed(
+    kernel: Kernel, operation: Operation, given: Parameters, certainty: Array, totals: Totals, tile: Tile
+) -> Totals:
+    features, log_joint = first_product(kernel, given, tile, starting=certainty > 0)
+    if kernel.remainder is not None:
+        of_remainder, pull_back = jax.vjp(lambda draws: remainder(kernel, draws, tile), given.draws)
+        log_joint += of_remainder
+    shares, of_rows = operation.shares(kernel, log_joint, tile, certainty)
+    value, of_draws = of_rows @ tile.weight, totals.of_draws
+    if kernel.remainder is not None:
+        value = jnp.where(certainty > 0, shares.total_of(log_joint), value)
+        of_draws = jax.tree.map(jnp.add, of_draws, pull_back(shares.weights)[0])
+    return Totals(totals.log_likelihood + value, kernel.add(totals.sums, shares, features, tile.columns), of_draws)
+
+
+def drawn(
+    kernel: Kernel, given: Parameters, key: Array, has_repeats: bool, sums: tuple[Sums, ...], tile: Tile
+) -> tuple[Sums, ...]:
+    of_cells, of_components = jax.random.split(key)
+    features, log_joint = first_product(kernel, given, tile, key=of_cells)
+    local = IndependentRows(log_joint + remainder(kernel, given.draws, tile))
+    frequency = spoilt(tile.weight, local.log_joint.max(0))
+    if has_repeats:
+        shares = Shares(local.draw_counts(of_components, frequency))
+    else:
+        shares = Winners.of(local.draw(of_components), frequency, kernel.num_components)
+    return kernel.add(sums, shares, features, tile.columns)
+
+
+def inference(kernel: Kernel, origins: Origins, tile: Tile) -> Callable[[Parameters], LocalInference]:
+    features = _features(kernel, origins, tile)
+
+    def under(given: Parameters) -> LocalInference:
+        return IndependentRows(first_product(kernel, given, tile, features)[1] + remainder(kernel, given.draws, tile))
+
+    return under
+
+
+def first_product(
+    kernel: Kernel,
+    given: Parameters,
+    tile: Tile,
+    features: list[Array | None] | None = None,
+    starting: Array | bool = False,
+    key: Array | None = None,
+) -> tuple[list[Array | None], ByComponent]:
+    """All the features, and the log joint that the statistics give. A `key` draws the missing cells."""
+    features = list(features or _features(kernel, given.origins, tile))
+    log_joint = jnp.zeros((kernel.num_components, tile.size))
+    for index, (collector, natural) in enumerate(zip(kernel.collectors, given.natural, strict=True)):
+        if collector.is_partial:
+            own = None if key is None else jax.random.fold_in(key, index)
+            features[index], entropy = collector.completed_features(tile, given.origins[index], natural, starting, own)
+            log_joint += entropy
+        log_joint += collector.log_joint(natural, features[index], tile.columns)
+    return features, log_joint
+
+
+def remainder(kernel: Kernel, draws: Arrays, tile: Tile) -> Array:
+    if (density := kernel.remainder) is None:
+        return np.zeros(())
+    return jax.vmap(lambda draw: density(draw, tile), axis_size=None if draws else 1)(draws).mean(0)
+
+
+def spoilt(frequency: Array, log_density: Array) -> Array:
+    """A row with no density must spoil the sums, or it would be given a component all the same."""
+    return frequency + jnp.where(frequency > 0, 0 * log_density, 0.0)
+
+
+def _features(kernel: Kernel, origins: Origins, tile: Tile) -> list[Array | None]:
+    """Those that are the same under any parameters."""
+    collectors = zip(kernel.collectors, origins, strict=True)
+    return [None if collector.is_partial else collector.features(tile, origin) for collector, origin in collectors]

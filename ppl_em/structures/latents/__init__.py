@@ -1,0 +1,1 @@
+"""Continuous latents, which are integrated out unit by unit."""

@@ -1,0 +1,78 @@
+"""Latents in which the log density is quadratic. One Newton step finds their posterior, and nothing is approximate."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.linalg import helmert
+
+from ppl_em.backend import Array, ByRow, pytree
+from ppl_em.structures.groups.integrals import (
+    Integral,
+    Integrand,
+    Peak,
+    Seeding,
+    Vectors,
+    gradient,
+    inverse_root,
+    times,
+)
+
+_SHRINKAGE = 0.9  # Of a guess. One that fitted the data exactly would leave no noise to start from.
+
+
+@pytree
+class GaussianIntegral(Integral):
+    """The log integral is the expected log density plus the entropy. A simplex of nodes gives a quadratic's mean."""
+
+    # The prior's mean and standard deviation, or NaN where the parameters set them.
+    centre: Array
+    spread: Array
+
+    @property
+    def is_exact(self) -> bool:
+        return True
+
+    @property
+    def num_nodes(self) -> int:
+        return self.size + 1
+
+    @property
+    def in_words(self) -> str:
+        return "exactly, as a Gaussian"
+
+    @property
+    def seeding_powers(self) -> tuple[float, ...]:
+        return 1e8, 10.0, 10.0
+
+    def peak(self, integrand: Integrand, prior: Integrand, num_rows: int) -> Peak:
+        origin = jnp.zeros((self.size, num_rows))
+
+        def along(axis: Array) -> tuple[Vectors, Vectors]:
+            return jax.jvp(lambda at: gradient(integrand, at)[1], [origin], [origin + axis[:, None]])
+
+        slope, curvature = jax.vmap(along, out_axes=(None, 0))(np.eye(self.size))
+        root = inverse_root(-curvature)
+        return Peak(times(root, times(root.swapaxes(0, 1), slope)), root)
+
+    def log_integral(self, integrand: Integrand, peak: Peak) -> ByRow:
+        corners = np.sqrt(self.num_nodes) * helmert(self.num_nodes).T
+        expected = jax.vmap(lambda corner: integrand(peak.at(corner[:, None])))(corners).mean(0)
+        return expected + peak.log_det + self.size * np.log(2 * np.pi * np.e) / 2
+
+    def drawn(self, integrand: Integrand, peak: Peak, key: Array) -> ByRow:
+        noise = jax.random.normal(key, peak.mode.shape)
+        return integrand(peak.at(noise)) + peak.log_det + (noise**2 + np.log(2 * np.pi)).sum(0) / 2
+
+    def seeded(self, peak: Peak, seeding: Seeding, weight: ByRow) -> Vectors:
+        """Near their least-squares values, moved and scaled as their prior has them, so the parameters do the rest."""
+        guess = peak.at(seeding.noise(peak.mode.shape) * jax.lax.rsqrt(jnp.maximum(seeding.power, 1.0)))
+        guess = jnp.where((peak.mode == 0).all(1, keepdims=True), seeding.noise(guess.shape), guess)
+        weight = weight / jnp.maximum(weight.sum(), 1e-300)
+        mean = (guess * weight).sum(1)
+        offsets = guess - mean[:, None]
+        spread = jnp.sqrt((offsets**2 * weight).sum(1))
+        stretch = jnp.where(jnp.isnan(self.spread) | ~(spread > 0), 1.0, self.spread / spread)
+        blurred = (
+            _SHRINKAGE * offsets + np.sqrt(1 - _SHRINKAGE**2) * spread[:, None] * seeding.noise(guess.shape)[:, ::-1]
+        )
+        return jnp.where(jnp.isnan(self.centre), mean, self.centre)[:, None] + stretch[:, None] * blurred

@@ -1,0 +1,121 @@
+"""Find the peaks of each row's integrand: by Newton's method from one point, or from the high points of a scan."""
+
+import functools
+import itertools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ppl_em.backend import Array, ByRow
+from ppl_em.structures.groups.integrals import Integrand, Matrices, Peak, Vectors, gradient, inverse_root, times
+
+_MOST_STEPS = 200
+# At exactly 0 the gradient of a density of logits is wrong. Much further out, a random slope could overflow its link.
+_FIRST_POINT = 1e-30
+_CLOSE = 1e-9  # The square of the distance to the mode, in standard deviations.
+_DIFFERENCE = 1e-3  # In standard deviations.
+_LONGEST_STEP = 1e3  # Also in those.
+# In the prior's standard deviations. A Gaussian prior has fallen by 72 there, which few likelihoods make up for.
+_SCAN_REACH = 12.0
+_SCANNED_AT_ONCE = 43  # So a scan needs about as much memory as the nodes do, and one of a line pads almost nothing.
+
+
+class _Climb(NamedTuple):
+    at: Vectors
+    value: ByRow
+    root: Matrices
+    step: Vectors  # Newton's, from there,
+    distance: ByRow  # with its square in standard deviations,
+    share: ByRow  # and how much of it to try next.
+
+
+def origin(size: int, num_rows: int) -> Peak:
+    """Where a climb starts if nothing is known, with a guess of 1 for each standard deviation."""
+    point = _FIRST_POINT / np.sqrt(np.arange(1, size + 1))
+    return Peak(point[:, None] * jnp.ones(num_rows), np.eye(size)[..., None] * jnp.ones(num_rows))
+
+
+def climbed(integrand: Integrand, start: Peak) -> Peak:
+    """The peak that Newton's method reaches, with a step length for each row."""
+    ones = jnp.ones(start.mode.shape[-1])
+    first = _Climb(start.mode, -np.inf * ones, start.root, 0 * start.mode, ones, ones)
+
+    def is_open(state: tuple[jax.Array, _Climb]) -> Array:
+        turn, climb = state
+        is_far = climb.distance * climb.share**2 > _CLOSE
+        return (turn < _MOST_STEPS) & (is_far.any() | (turn < 2))
+
+    def advanced(state: tuple[jax.Array, _Climb]) -> tuple[jax.Array, _Climb]:
+        turn, climb = state
+        return turn + 1, _step(integrand, climb)
+
+    _, top = jax.lax.while_loop(is_open, advanced, (jnp.zeros((), int), first))
+    return _with_true_width(integrand, Peak(top.at + top.share * top.step, top.root))
+
+
+def highest(integrand: Integrand, prior: Peak, num_points: int, num_peaks: int) -> Peak:
+    """The peaks above the highest local maxima of a scan of the prior, on a new first axis. Some may be the same.
+
+    The scan has `num_points` on each axis. They are closest where the prior has most of its mass.
+    """
+    size, num_rows = prior.mode.shape
+    line = np.sinh(np.linspace(-1, 1, num_points) * np.arcsinh(2 * _SCAN_REACH)) / 2
+    offsets = jnp.asarray(list(itertools.product(line, repeat=size)))
+    blocks = np.resize(np.arange(len(offsets)), (-(-len(offsets) // _SCANNED_AT_ONCE), _SCANNED_AT_ONCE))
+    values = jax.lax.map(jax.vmap(lambda offset: integrand(prior.at(offset[:, None]))), offsets[blocks])
+    values = values.reshape(-1, num_rows)[: len(offsets)]
+    values = jnp.where(jnp.isnan(values), -np.inf, values)
+
+    is_maximum = _is_local_maximum(values.reshape(*[num_points] * size, num_rows)).reshape(values.shape)
+    heights, places = jax.lax.top_k(jnp.where(is_maximum, values, -np.inf).T, num_peaks - 1)
+    places = jnp.where(heights > -np.inf, places, places[:, :1])
+    starts = jax.vmap(lambda chosen: Peak(prior.at(offsets[chosen].T), prior.root / num_points))(places.T)
+    # An improper prior gives no range to scan, so one climb starts at the origin.
+    starts = jax.tree.map(lambda some, one: jnp.concatenate([some, one[None]]), starts, origin(size, num_rows))
+    return jax.vmap(functools.partial(climbed, integrand))(starts)
+
+
+def _is_local_maximum(values: Array) -> Array:
+    """Against each neighbour on a grid, the diagonal ones too. The rows are on the last axis."""
+    window = (3,) * (values.ndim - 1) + (1,)
+    return values >= jax.lax.reduce_window(values, -np.inf, jax.lax.max, window, (1,) * values.ndim, "SAME")
+
+
+def _step(integrand: Integrand, old: _Climb) -> _Climb:
+    """The curvature is by differences, as a custom derivative in the model gives only the first."""
+    size, at = len(old.at), old.at + old.share * old.step
+    lengths = _DIFFERENCE * jnp.diagonal(old.root).T
+    points = at + np.eye(size + 1, size, -1)[..., None] * lengths
+    values, slopes = jax.vmap(functools.partial(gradient, integrand))(points)
+    precision = (slopes[0] - slopes[1:]) / lengths[:, None]
+    root = inverse_root((precision + precision.swapaxes(0, 1)) / 2, lambda pivot: jnp.maximum(jnp.abs(pivot), 1e-60))
+    # Where the density is straight, as in a Laplace or logistic tail, the scale grows by stages.
+    root *= jnp.minimum(1.0, (_LONGEST_STEP * jnp.diagonal(old.root) / jnp.diagonal(root)).T)
+    white = times(root.swapaxes(0, 1), slopes[0])
+    distance = (white**2).sum(0)
+    new = _Climb(at, values[0], root, times(root, white), distance, jnp.minimum(4 * old.share, 1.0))
+    is_better = (values[0] >= old.value - 1e-12 * jnp.abs(old.value)) & jnp.isfinite(distance + values[0])
+    stepped = _by_row(is_better, new, old._replace(share=old.share / 4))
+
+    # A difference that spans a standard deviation says nothing of the curvature, so the guess at that was too wide.
+    bends = jnp.abs(values[1:] - values[0] - slopes[0] * lengths)
+    is_too_wide = ~(bends < 1) & jnp.isfinite(values[0]) & (old.value == -np.inf)
+    narrowed = old._replace(root=old.root * jnp.where(is_too_wide, _DIFFERENCE, 1.0))
+    return _by_row(is_too_wide.any(0), narrowed, stepped)
+
+
+def _by_row(is_first: ByRow, first: _Climb, second: _Climb) -> _Climb:
+    """For each row, the state of one climb or of the other."""
+    return jax.tree.map(functools.partial(jnp.where, is_first), first, second)
+
+
+def _with_true_width(integrand: Integrand, peak: Peak) -> Peak:
+    """At a kink, or where the density is straight, the curvature says nothing of its width. It is then corrected."""
+    size = len(peak.mode)
+    offsets = np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
+    found = jax.vmap(lambda offset: integrand(peak.at(offset[:, None])))(offsets)
+    drops = (found[0] - found[1:]).reshape(2, size, -1)
+    stretch = jnp.clip(0.25 / jnp.abs(drops.mean(0)), 1.0, 1e4) * jnp.clip(4 / jnp.abs(drops.min(0)), 1e-8, 1.0)
+    return Peak(peak.mode, peak.root * jnp.where(jnp.isnan(stretch), 1.0, stretch))

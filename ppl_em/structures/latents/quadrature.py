@@ -1,0 +1,173 @@
+"""Other latents, of a few dimensions: Gauss-Hermite nodes about each row's own mode (Liu and Pierce, 1994).
+
+Most integrands have one peak. For the others a rule scans the prior for each row's peaks, and gives each its nodes.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import roots_hermitenorm
+
+from ppl_em.backend import Array, ByRow, pytree, static
+from ppl_em.structures.groups.integrals import Integral, Integrand, Peak, Seeding, Vectors, times
+from ppl_em.structures.latents import peaks
+from ppl_em.tracing.integration import Rule
+
+# For each number of dimensions, the nodes on each axis at each grade.
+NODES = {1: (20, 40, 80, 160), 2: (9, 14, 21, 32), 3: (5, 7, 10, 14)}
+# The error that is allowed in the log likelihood: in all, or for each unit if that is more.
+ALLOWED_ERROR = {1: (0.005, 1e-6), 2: (0.02, 1e-5), 3: (0.1, 1e-4)}
+# For each grade of a rule that scans: its points on each axis, and the peaks that it keeps.
+_SCANNED = {1: (85, 171, 343, 687), 2: (17, 25, 37, 55), 3: (7, 9, 13, 17)}
+_NUM_PEAKS = 4, 5, 7, 10
+_AT_ONCE = 40
+_PROPOSALS, _WIDENING = 64, 1.25
+
+
+def quadrature(shapes: tuple[tuple[str, tuple[int, ...]], ...], rule: Rule) -> "Quadrature":
+    """The quadrature that follows this rule, over sites of these shapes."""
+    return (ScanningQuadrature if rule.scans else Quadrature)(shapes, rule.grade)
+
+
+@pytree
+class Quadrature(Integral):
+    grade: int = static()
+
+    @property
+    def is_exact(self) -> bool:
+        return False
+
+    @property
+    def num_nodes(self) -> int:
+        return NODES[self.size][self.grade] ** self.size
+
+    @property
+    def in_words(self) -> str:
+        return f"by adaptive quadrature, with {self.num_nodes:,} nodes"
+
+    @property
+    def seeding_powers(self) -> tuple[float, ...]:
+        """Without their prior the latents may have no mode, so they are drawn from their posterior."""
+        return 1.0, 1.0
+
+    def peak(self, integrand: Integrand, prior: Integrand, num_rows: int) -> Peak:
+        return peaks.climbed(integrand, peaks.origin(self.size, num_rows))
+
+    def log_integral(self, integrand: Integrand, peak: Peak) -> ByRow:
+        return self._by_nodes(lambda offset: integrand(peak.at(offset))) + peak.log_det
+
+    def drawn(self, integrand: Integrand, peak: Peak, key: Array) -> ByRow:
+        """By importance resampling, which is close but not exact. No sampler uses it."""
+        of_nodes, of_choice = jax.random.split(key)
+        found = self._at_proposals(integrand, peak, of_nodes)
+        chosen = jax.random.categorical(of_choice, jnp.where(jnp.isnan(found), -np.inf, found), 0)
+        value = self.log_integral(integrand, peak)
+        return with_gradient_of(jnp.take_along_axis(found, chosen[None], 0)[0], value)
+
+    def _at_proposals(self, integrand: Integrand, peak: Peak, key: Array) -> Array:
+        """(proposals, rows): the logs of their importance weights, less a constant."""
+        return _proposed(lambda offset: integrand(peak.at(offset)), peak.mode.shape, key)
+
+    def _by_nodes(self, standardized: Integrand) -> ByRow:
+        """The log integral of a function of the offsets from a peak, in standard deviations."""
+        offsets, log_weights = _grid(self.size, count := NODES[self.size][self.grade])
+        at_each = jax.vmap(lambda offset: standardized(offset[:, None]))
+        if len(offsets) <= _AT_ONCE:
+            found = at_each(offsets)
+        else:  # Computed again for the gradient, so that memory does not grow with the nodes.
+            lines = offsets.reshape(-1, min(count, _AT_ONCE), self.size)
+            found = jax.lax.map(jax.checkpoint(at_each), lines).reshape(len(offsets), -1)
+        return log_sum(found + log_weights[:, None])
+
+
+@pytree
+class ScanningQuadrature(Quadrature):
+    """Its `Peak` holds several, on a first axis, with the highest first.
+
+    Each takes the share of the integrand that its own Gaussian has of their sum. So peaks that overlap, or that were
+    found twice, count once.
+    """
+
+    @property
+    def num_nodes(self) -> int:
+        return super().num_nodes * _NUM_PEAKS[self.grade]
+
+    @property
+    def in_words(self) -> str:
+        return f"by adaptive quadrature about up to {_NUM_PEAKS[self.grade]} peaks, with {self.num_nodes:,} nodes"
+
+    @property
+    def seeding_powers(self) -> tuple[float, ...]:
+        """At first the scan is ten times as wide as the prior, which may not yet lie where the peaks are."""
+        return 100.0, 10.0, 1.0
+
+    def peak(self, integrand: Integrand, prior: Integrand, num_rows: int) -> Peak:
+        of_prior = peaks.climbed(prior, peaks.origin(self.size, num_rows))
+        found = peaks.highest(integrand, of_prior, _SCANNED[self.size][self.grade], _NUM_PEAKS[self.grade])
+        heights = jax.vmap(integrand)(found.mode)
+        is_usable = jnp.isfinite(heights + jax.vmap(lambda each: each.log_det)(found))
+        order = jnp.argsort(jnp.where(is_usable, -heights, np.inf), 0)
+        order = jnp.where(jnp.take_along_axis(is_usable, order, 0), order, order[:1])
+        mode = jnp.take_along_axis(found.mode, order[:, None], 0)
+        return Peak(mode, jnp.take_along_axis(found.root, order[:, None, None], 0))
+
+    def log_integral(self, integrand: Integrand, peak: Peak) -> ByRow:
+        share_of = _shared_out(integrand, peak)
+        return log_sum(jax.vmap(lambda own: self._by_nodes(functools.partial(share_of, own)))(peak))
+
+    def seeded(self, peak: Peak, seeding: Seeding, weight: ByRow) -> Vectors:
+        highest = Peak(peak.mode[0], peak.root[0])
+        return jnp.broadcast_to(super().seeded(highest, seeding, weight), peak.mode.shape)
+
+    def _at_proposals(self, integrand: Integrand, peak: Peak, key: Array) -> Array:
+        share_of = _shared_out(integrand, peak)
+
+        def about(own: Peak, key: Array) -> Array:
+            return _proposed(functools.partial(share_of, own), own.mode.shape, key)
+
+        found = jax.vmap(about)(peak, jax.random.split(key, len(peak.mode)))
+        return found.reshape(-1, found.shape[-1])
+
+
+def log_sum(terms: Array) -> ByRow:
+    """Over the first axis, of those that are defined. If none is possible, the gradient is 0 and not NaN."""
+    is_possible = terms > -np.inf
+    found = jax.nn.logsumexp(jnp.where(is_possible, terms, -1e300), 0)
+    return jnp.where(is_possible.any(0), found, jax.lax.stop_gradient(terms.max(0)))
+
+
+def with_gradient_of(moving: Array, value: Array) -> Array:
+    moving = jnp.where(jnp.isfinite(moving), moving, 0.0)
+    return jax.lax.stop_gradient(value) + (moving - jax.lax.stop_gradient(moving))
+
+
+def _proposed(standardized: Integrand, shape: tuple[int, ...], key: Array) -> Array:
+    noise = jax.random.normal(key, (_PROPOSALS, *shape))
+    return jax.vmap(lambda each: standardized(_WIDENING * each))(noise) + (noise**2).sum(1) / 2
+
+
+def _shared_out(integrand: Integrand, every: Peak) -> Callable[[Peak, Array], ByRow]:
+    """The log of one peak's share of the integrand, as a density in the offsets from that peak."""
+    heights = jax.lax.stop_gradient(jax.vmap(integrand)(every.mode))
+    heights = jnp.where(jnp.isfinite(heights), heights, 0.0)
+
+    def share_of(own: Peak, offset: Array) -> ByRow:
+        shift = times(own.root, offset)
+        white = jax.vmap(lambda other: other.whitened(own.mode - other.mode + shift))(every)
+        own_height = jnp.where((every.mode == own.mode).all(1), heights, -np.inf).max(0)
+        log_share = own_height - (offset**2).sum(0) / 2 - jax.nn.logsumexp(heights - (white**2).sum(1) / 2, 0)
+        return integrand(own.mode + shift) + log_share + own.log_det
+
+    return share_of
+
+
+@functools.cache
+def _grid(size: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes, and the logs of their weights for a plain integral."""
+    nodes, weights = roots_hermitenorm(count)
+    every = np.array(list(itertools.product(range(count), repeat=size)))
+    return nodes[every], (np.log(weights) + nodes**2 / 2)[every].sum(1)

@@ -1,0 +1,166 @@
+"""Check a quadrature by a rule that has more nodes and looks for the peaks afresh, and choose a better one."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import logsumexp
+
+from ppl_em.backend import HostArrays, to_numpy
+from ppl_em.checks.witness import chosen_rows, log_joints
+from ppl_em.errors import quoted
+from ppl_em.graph.nodes import Node, ancestry
+from ppl_em.program.coordinates import Coordinates, constrain_each, typical
+from ppl_em.program.effects import fitted_spreads
+from ppl_em.program.program import Program
+from ppl_em.program.tables import Table
+from ppl_em.structures.latents.concavity import has_one_peak
+from ppl_em.structures.latents.quadrature import NODES, Quadrature
+from ppl_em.tracing.integration import FIRST_SCAN
+from ppl_em.updates.domains import Domain, domain_of
+
+# The work of checking a fit, and new rows, in the cells that are computed. Each new row's answer matters by itself.
+CELLS_OF_A_FIT, CELLS_OF_NEW_ROWS = 2**19, 2**23
+_LEAST_UNITS = 32  # Half are drawn at random, and 16 give their mean error to about a quarter of its spread.
+# A pass takes time in line with the nodes, so a scan may have twice as many as the finest rule without one.
+_MOST_NODES = 2 * max(counts[-1] ** size for size, counts in NODES.items())
+_WIDENINGS = 1.0, 10.0  # Of the latents' spreads, as the prior's centre may not reach a second peak.
+_NOT_MONOTONE = {"abs", "cos", "cosh", "integer_pow", "max", "min", "pow", "rem", "sin", "square", "tan"}
+_MISSED_PEAK = np.log(1.5)  # A unit's log likelihood gains this from a peak of half the first one's mass.
+
+
+class QuadratureCheck:
+    """The log likelihoods of some units under a program's own rule, beside those under a finer rule that scans.
+
+    An integrand that is proved to have one peak needs no scan.
+    The units are all of them if they are few. Otherwise they are the worst fitted, and as many more at random.
+
+    Attributes:
+        error: How far the two rules are apart, summed over all the units.
+    """
+
+    def __init__(self, program: Program, values: HostArrays, cells: int = CELLS_OF_A_FIT) -> None:
+        self.program, self._values = program, values
+        rule = program.rule
+        other = rule.finer or rule._replace(grade=rule.grade - 1)
+        rows = chosen_rows(program)
+        some = program.of_rows(rows)
+        self._needs_scan = rule.scans or not has_one_peak(program)
+        finer = some.with_rule(other._replace(scans=self._needs_scan))
+
+        tables, own, stands_for = [], [], []
+        for whole, table, scores in zip(program.tables, finer.tables, self._scores(some), strict=True):
+            if any(isinstance(integral, Quadrature) for integral in table.integrals):
+                units, weights = _units_to_check(table, scores, max(cells // table.width, _LEAST_UNITS))
+                tables.append(table.of_rows(units))
+                own.append(scores[units])
+                stands_for.append(weights * whole.rows.total_frequency / (table.weights.sum() or 1.0))
+        self._checked = replace(finer, tables=tuple(tables))
+        self._stands_for, self._reference = np.concatenate(stands_for), np.concatenate(self._scores(self._checked))
+        self._own = np.concatenate(own)
+        self.error = self._distance(self._own)
+
+    @property
+    def is_passed(self) -> bool:
+        return self.error <= self.program.allowed_error
+
+    @property
+    def has_missed_a_peak(self) -> bool:
+        """Whether a scan finds much more mass in some unit, and not just for having more nodes."""
+        return self._falls_short(self._own) and self._falls_short(self._without_scan())
+
+    @property
+    def doubt(self) -> str:
+        """What to say if the check has failed and the rule is kept."""
+        return (
+            f"The quadrature over {quoted(self.program.call.integration.sites)} is not settled: with other nodes the"
+            f" log likelihood moves by {self.error:.2g}. The integrand may have a kink, many peaks or very heavy"
+            " tails. Integrate that site out in the model, or check the fit with NumPyro's NUTS."
+        )
+
+    def better_program(self) -> Program | None:
+        """With more nodes, or with a scan if more nodes about the one peak do not help. None if there is no more."""
+        program, rule = self.program, self.program.rule
+        if self._needs_scan and not rule.scans:
+            nodes_help = self._distance(self._without_scan()) <= max(program.allowed_error, self.error / 2)
+            if not nodes_help:
+                return program.with_rule(FIRST_SCAN)
+        if rule.finer is None:
+            return None
+        finer = program.with_rule(rule.finer)
+        return finer if _most_nodes(finer) <= _MOST_NODES else None
+
+    def improves_on(self, earlier: "QuadratureCheck") -> bool:
+        """Whether it halves the error. At a kink the errors of all the rules wander, and less may be chance."""
+        return self.error < earlier.error / 2
+
+    def _without_scan(self) -> np.ndarray:
+        """The scores by a rule that differs from the reference in its peaks alone."""
+        same_nodes = self._checked.rule._replace(scans=False)
+        return np.concatenate(self._scores(self._checked.with_rule(same_nodes)))
+
+    def _falls_short(self, scores: np.ndarray) -> bool:
+        return bool(((self._reference > scores + _MISSED_PEAK) & (self._stands_for > 0)).any())
+
+    def _scores(self, program: Program) -> list[np.ndarray]:
+        return [logsumexp(each, 1) for each in log_joints(program, self._values)]
+
+    @np.errstate(invalid="ignore")
+    def _distance(self, scores: np.ndarray) -> float:
+        # A unit that neither rule can score is the data's fault, and is named elsewhere.
+        counts = (self._stands_for > 0) & (np.isfinite(scores) | np.isfinite(self._reference))
+        gaps = np.nan_to_num(np.abs(scores - self._reference), nan=np.inf, posinf=np.inf)
+        return float(self._stands_for[counts] @ gaps[counts])
+
+
+def shows_several_peaks(program: Program) -> bool:
+    """Whether the integrand has them at the priors' centre, or there with the latents' spreads made wider.
+
+    This is asked before the search, which could otherwise end where there are none to see, as at a variance of zero.
+    """
+    if not _bends_back(program) or has_one_peak(program):
+        return False
+    sites = list(program.unknowns.values())
+    coordinates, (centre, _) = Coordinates.of(sites), typical(sites, {})
+    latents = [program.sites[name] for name in program.call.integration.sites]
+    spreads = frozenset().union(*(fitted_spreads(program, site) for site in latents))
+    is_spread = coordinates.select([name for name in spreads if domain_of(program.sites[name]) is Domain.POSITIVE])
+    points = to_numpy(constrain_each(coordinates, centre + np.outer(np.log(_WIDENINGS), is_spread)))
+    each_point = ({name: values[index, ...] for name, values in points.items()} for index in range(len(_WIDENINGS)))
+    return any(QuadratureCheck(program, point).has_missed_a_peak for point in each_point)
+
+
+def _most_nodes(program: Program) -> int:
+    return max(integral.num_nodes for table in program.tables for integral in table.integrals)
+
+
+def _parameters_of_rows(program: Program) -> list[Node]:
+    """The arguments of each observed site's distribution. A factor has only its value."""
+    found: list[Node] = []
+    for site in (program.sites[name] for name in program.observed):
+        assert site.piece is not None
+        found += [value for _, value in site.arguments.values()] if site.arguments else [site.piece.log_prob]
+    return found
+
+
+def _bends_back(program: Program) -> bool:
+    """Whether two values of a latent may give a row the same distribution, which no monotone link does."""
+    latents = program.call.integration.sites
+    for node in ancestry(_parameters_of_rows(program), lambda node: node.sources.isdisjoint(latents)):
+        num_varying = sum(not each.sources.isdisjoint(latents) for each in node.inputs)
+        is_product = node.kind in ("mul", "div", "dot_general") and num_varying > 1
+        if is_product or (node.kind in _NOT_MONOTONE and num_varying):
+            return True
+    return False
+
+
+def _units_to_check(table: Table, scores: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """About `count` of the units, and the frequency that each stands for."""
+    (counted,) = np.nonzero(table.weights)
+    if len(counted) <= count:
+        return np.arange(table.num_rows), table.weights
+    sizes = 1 + sum(np.bincount(member.rows.owner, minlength=table.num_rows) for member in table.members)
+    by_fit = counted[np.argsort(np.nan_to_num(scores / sizes, nan=-np.inf)[counted])]
+    worst, others = np.split(by_fit, [count // 2])
+    random = np.random.default_rng(0).choice(others, count // 2, replace=False)
+    share = table.weights[random].sum() / table.weights[others].sum()
+    return np.append(worst, random), np.append(table.weights[worst], table.weights[random] / share)

@@ -1,0 +1,76 @@
+"""Choose how a table's continuous latents are integrated out."""
+
+import math
+
+import numpy as np
+
+from ppl_em.errors import UnsupportedModel, quoted
+from ppl_em.families.gaussian import Gaussian
+from ppl_em.graph.degrees import degree
+from ppl_em.graph.nodes import Node, fold, sources_of
+from ppl_em.program.tables import Table
+from ppl_em.structures.groups.integrals import Integral
+from ppl_em.structures.latents.gaussian import GaussianIntegral
+from ppl_em.structures.latents.quadrature import NODES, quadrature
+from ppl_em.tracing.integration import Rule
+from ppl_em.tracing.pieces import Piece
+from ppl_em.tracing.sites import Site
+
+
+class NeedsIntegrating(UnsupportedModel):
+    """A continuous site cannot be a parameter. The model is read again, with that site as a hidden variable."""
+
+    def __init__(self, site: str) -> None:
+        super().__init__(
+            f"Site {site!r} has a value for each row. Give it a prior with numpyro.sample, so that it can be"
+            " integrated out, or use NumPyro's SVI."
+        )
+        self.site = site
+
+
+def integral_of(table: Table, latents: list[Site], shapes: list[tuple[int, ...]], rule: Rule) -> Integral:
+    """`shapes` are those of the sites' unconstrained values in one row."""
+    names, size = [site.name for site in latents], sum(map(math.prod, shapes))
+    layout = tuple(zip(names, shapes, strict=True))
+    if (obstacle := _not_quadratic(table, names, is_summed=False)) is None:
+        means, variances = (
+            [_known(site, i, shape) for site, shape in zip(latents, shapes, strict=True)] for i in (0, 1)
+        )
+        return GaussianIntegral(layout, np.concatenate(means), np.sqrt(np.concatenate(variances)))
+    if size not in NODES:
+        raise UnsupportedModel(
+            f"The continuous latents {quoted(names)} have {size} dimensions in a unit, and site {obstacle!r} is not"
+            f" Gaussian in them. Quadrature is limited to {max(NODES)}. Use fewer, or NumPyro's NUTS or SVI."
+        )
+    return quadrature(layout, rule)
+
+
+def _not_quadratic(table: Table, names: list[str], is_summed: bool) -> str | None:
+    """The first site whose density is not. Summing over an inner assignment spoils any that is."""
+    if not sources_of(table.all_pieces).intersection(names):
+        return None
+    names = [*names, *table.latents]  # Inner latents leave a quadratic only if it is one in all of them together.
+    for piece in table.pieces:
+        if _degree(piece, names) > (0 if is_summed else 2):
+            return piece.site
+    found = (_not_quadratic(member, names, is_summed or bool(member.choices)) for member in table.members)
+    return next(filter(None, found), None)
+
+
+def _degree(piece: Piece, names: list[str]) -> float:
+    """A form tells more than `log_prob`, which may test its value."""
+    form = piece.form
+    if form is None or not isinstance(form.family, Gaussian):
+        return degree(piece.log_prob, names)
+    slots: dict[str, Node | None] = {**form.parameters, **form.statistics, "base": form.log_base, "scale": form.weight}
+    degrees = {name: degree(node, names) for name, node in slots.items() if node is not None}
+    linear = max(degrees.pop("location"), degrees.pop("value"))
+    return degree(piece.log_prob, names) if any(degrees.values()) else 2 * linear
+
+
+def _known(site: Site, moment: int, shape: tuple[int, ...]) -> np.ndarray:
+    """The prior's mean or variance in a typical row, or NaN."""
+    if site.moments is None or site.moments[moment].sources or site.jacobian is not None:
+        return np.full(math.prod(shape), np.nan)
+    values = fold(site.moments[moment])
+    return values.mean(tuple(axis for axis, length in enumerate(shape) if length == 1)).ravel()

@@ -1,0 +1,111 @@
+"""Name the argument, and the cell in it, that is at fault when a model cannot be read or fitted."""
+
+from collections.abc import Iterator, Sequence
+
+import jax
+import numpy as np
+
+from ppl_em.errors import DataError, quoted
+from ppl_em.tracing import conversion
+from ppl_em.tracing.arguments import Call, begin_alike
+
+_LARGEST_VALUE = np.finfo(np.float64).max ** 0.25  # Beyond this, the square of a variance overflows.
+
+
+def check_values(subject: str, values: np.ndarray, seen: np.ndarray | bool, names: Sequence[str]) -> None:
+    if not values.size:
+        raise DataError(f"{subject} is empty, with shape {values.shape}. Pass at least one row.")
+    if values.dtype.kind not in "biuf":
+        raise DataError(f"{subject} holds values of type {values.dtype}, not numbers. Convert it to numbers.")
+    if values.dtype.kind == "f" and not np.isfinite([values.min(), values.max()]).all():
+        check_each(subject, values, np.isfinite(values) | ~np.asarray(seen), "is not finite", names)
+
+
+def check_each(
+    subject: str,
+    values: np.ndarray,
+    valid: np.ndarray,
+    fault: str,
+    names: Sequence[str] = (),
+    remedy: str | None = None,
+) -> None:
+    """`valid` covers the leading axes of `values`, whose columns may have `names`."""
+    if not valid.all():
+        where = tuple(map(int, np.unravel_index(np.argmin(valid), valid.shape)))
+        place = f" at index {where[0] if len(where) == 1 else where}" if where else ""
+        if len(names) == 1 or (names and len(where) == 2):
+            place += f", in column {names[where[1] if len(names) > 1 else 0]!r}"
+        raise DataError(
+            f"{subject} has the value {values[where]}{place}, which {fault}"
+            f" ({valid.size - valid.sum()} such in all). {remedy or 'Correct or remove those rows.'}"
+        )
+
+
+def check_arguments(call: Call) -> None:
+    """Look for a fault in the data that would explain why the model failed."""
+    for name, array in _arrays(call):
+        seen = ~np.isnan(array) if conversion.has_missing(array) else True
+        check_values(f"The argument {name!r}", array, seen, call.names_of(array))
+    check_magnitudes(call)
+
+
+def is_huge(values: np.ndarray) -> np.ndarray:
+    """Which values are finite, and yet so large that a fit would overflow."""
+    return np.isfinite(values) & (np.abs(values) > _LARGEST_VALUE)
+
+
+def check_magnitudes(call: Call) -> None:
+    """Look for a finite number that is large enough to explain an overflow."""
+    fault = "is too large, as the squares and products that a fit takes overflow"
+    remedy = "Divide it by a constant or take its logarithm. If the value stands for a missing one, make it NaN."
+    for name, array in _arrays(call):
+        if array.dtype.kind == "f":
+            check_each(f"The argument {name!r}", array, ~is_huge(array), fault, call.names_of(array), remedy)
+
+
+def check_any_seen(call: Call, sites: list[str]) -> None:
+    """Look for an argument that explains why nothing is observed at these sites."""
+    for name in call.arguments:
+        arrays = [array for holder, array in _arrays(call) if holder == name]
+        if arrays and all(conversion.has_missing(array) and np.isnan(array).all() for array in arrays):
+            raise DataError(
+                f"Every cell of {quoted(sites)} is missing, as the argument {name!r} holds only NaN. Pass at least"
+                " one observed value."
+            )
+
+
+def incomplete_arguments(call: Call) -> list[str]:
+    """The names of the arguments that have a missing cell."""
+    return list(dict.fromkeys(name for name, array in _arrays(call) if conversion.has_missing(array)))
+
+
+def check_complete(call: Call, observed: list[np.ndarray], remedy: str | None = None) -> None:
+    """Look for a missing cell in an argument that is none of the `observed` values."""
+    incomplete = [(name, array) for name, array in _arrays(call) if conversion.has_missing(array)]
+    # Observed values that are an argument as it is explain the gaps of no other.
+    derived = [o for o in observed if not any(_are_equal(array, o) for _, array in incomplete)]
+    for name, array in incomplete:
+        if not any(_are_equal(array, o) for o in observed) and not any(_has_gaps_of(array, o) for o in derived):
+            fault = "is missing, and only observed values may be"
+            check_each(f"The argument {name!r}", array, ~np.isnan(array), fault, call.names_of(array), remedy)
+
+
+def _arrays(call: Call) -> Iterator[tuple[str, np.ndarray]]:
+    """Each array of real numbers among the arguments, after the name of the argument that holds it."""
+    for name, value in call.arguments.items():
+        for array in jax.tree.leaves(value):
+            is_array = isinstance(array, np.ndarray | jax.Array) and isinstance(array.dtype, np.dtype)  # No key is.
+            if is_array and array.ndim and array.dtype.kind != "c":
+                yield name, np.asarray(array)
+
+
+def _are_equal(first: np.ndarray, second: np.ndarray) -> bool:
+    return first.size == second.size and begin_alike(first, second)
+
+
+def _has_gaps_of(array: np.ndarray, observed: np.ndarray) -> bool:
+    """Whether the observed values may have come from the array, whole or as some of its columns."""
+    if not conversion.has_missing(observed) or observed.shape[:1] != array.shape[:1]:
+        return False
+    rows = [np.isnan(each).reshape(len(each), -1).any(1) for each in (array, observed)]
+    return bool((rows[0] >= rows[1]).all())

@@ -1,0 +1,257 @@
+"""The boundary between the user's arrays and the library's.
+
+JAX remembers, for each NumPy array object, the precision at which a live trace first saw it. So the
+model gets private views, and an array that it closes over is looked up again at full precision.
+"""
+
+import copy
+import functools
+import inspect
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from numpyro.primitives import Messenger
+
+from ppl_em.backend import memory, private
+from ppl_em.errors import DataError
+from ppl_em.models._notes import Notes, consulting
+from ppl_em.tracing import conversion, dask_arrays, dask_stand_ins
+from ppl_em.tracing.closures import float64_arrays_within, rounds_to
+from ppl_em.tracing.integration import Integration
+
+_USE_DASK = "Pass it as a Dask array, which is read a chunk at a time."
+# A copy keeps a fit apart from later changes to the user's array. Large data are not worth one.
+_LARGEST_COPY = 2**23
+
+
+class Call:
+    """A model with private float64 views of its arguments.
+
+    Attributes:
+        columns: For each argument that was a frame or a series, the names of its columns.
+        indexes: For each that had an index other than its rows' numbers, that index.
+        notes: What a shipped program settled on the fitted data.
+        integration: The sites to integrate out. Reading the model adds any that cannot be parameters.
+        responses: The sites that were observed in the fit. Given no value here, they are wholly missing.
+        incomplete: The observed sites that are read as having missing cells.
+        hidden_and_used: The values that `obs_mask` hides, that a later site uses, and that are no assignments.
+        fills: How masked covariates were filled, so that a second reading of Dask data does the same.
+        unconverted: The same call with its frames and lists as they were, for a model that wants them so.
+        unreadable: Why some frame could not become an array. The model may still pick columns from it.
+    """
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        args: tuple[Any, ...],
+        kwargs: dict[str, Any],
+        like: "Call | None" = None,
+        convert: bool = True,
+    ) -> None:
+        """Frames are matched by name to those of the call that this one is `like`."""
+        if not callable(model):
+            raise TypeError(f"model must be a NumPyro function, but got {type(model).__name__}.")
+        self.model = model
+        self.columns: dict[str, list[str]] = {}
+        self.indexes: dict[str, np.ndarray] = {}
+        self.notes: Notes = like.notes if like else Notes()
+        self.integration: Integration = like.integration if like else Integration()
+        self.responses: set[str] = set(like.responses) if like else set()
+        self.incomplete: set[str] = set()
+        self.hidden_and_used: set[str] = set()
+        self.fills: dict[tuple[str, int], tuple[int, float]] = {}
+        self.unreadable: DataError | None = None
+        self._views: dict[tuple[Any, ...], np.ndarray] = {}
+        self._wanted = like.columns if like else {}
+        self._named: dict[str, Any] = {}
+        self._frames: dict[str, Any] = {}
+        self.positional_names = _positional_names(model, len(args))
+        given = [*zip(self.positional_names, args, strict=True), *kwargs.items()]
+        self.lazy = self._lazy_of(dict(given))
+        stand_ins = self.lazy.stand_ins() if self.lazy else {}
+        self._named |= {name: np.asarray(each) for name, each in stand_ins.items()}
+        self.indexes |= {name: index for name, value in given if (index := conversion.index_of(value)) is not None}
+        admit = self.admit if convert else lambda name, value: self.private(value, name)
+        values = [stand_ins[name] if name in stand_ins else admit(name, value) for name, value in given]
+        self.args, self.kwargs = tuple(values[: len(args)]), dict(zip(kwargs, values[len(args) :], strict=True))
+        differs = convert and not self.lazy and any(conversion.is_convertible(value) for _, value in given)
+        self.unconverted = functools.partial(Call, model, args, kwargs, like, False) if differs else None
+
+    def __call__(self) -> None:
+        with consulting(self.notes, self._frame_of):
+            self.model(*self.args, **self.kwargs)
+
+    def integrating(self, integration: Integration) -> "Call":
+        other = copy.copy(self)
+        other.integration = integration
+        return other
+
+    def with_notes(self, notes: Notes) -> "Call":
+        """The same call, for a shipped program that is to find these notes."""
+        other = copy.copy(self)
+        other.notes = notes
+        return other
+
+    def with_arguments(self, changed: Mapping[str, Any]) -> "Call":
+        """The same call with other values for some arguments, for a trial that leaves this one as it is."""
+        other = copy.copy(self)
+        other.args = tuple(map(changed.get, self.positional_names, self.args))
+        other.kwargs = {name: changed.get(name, value) for name, value in self.kwargs.items()}
+        other.notes, other.incomplete, other.unconverted = copy.deepcopy(self.notes), set(self.incomplete), None
+        return other
+
+    def _frame_of(self, array: Any) -> Any:
+        return next((frame for name, frame in self._frames.items() if self._named.get(name) is array), array)
+
+    def admit(self, name: str, value: Any) -> Any:
+        """An argument, or a value that the model observes, as an array if it is a table of numbers."""
+        if type(value) is list and value and all(map(conversion.is_tabular, value)):
+            value = self._from_frames(name, value)
+        if type(value) is list and not any(private.is_traced(item) for item in value):
+            # A list of arrays is likelier to be several data sets than the rows of one.
+            is_nested = any(isinstance(item, np.ndarray | jax.Array) and item.ndim > 1 for item in value)
+            value = value if is_nested or (array := conversion.from_list(value)) is None else array
+        elif scipy.sparse.issparse(value):
+            subject = f"The dense form of {name!r}, of shape {value.shape},"
+            memory.require(2 * math.prod(value.shape), subject, _USE_DASK)
+            value = value.toarray()
+        elif isinstance(value, np.ndarray) and value.dtype == object:
+            value = value if (array := conversion.from_list(value.tolist())) is None else array
+        elif conversion.is_tabular(value):
+            self._frames.setdefault(name, value)
+            try:
+                subject = f"The frame for {name!r}"
+                value, self.columns[name] = conversion.from_tabular(subject, value, self._wanted.get(name))
+            except DataError as error:
+                if name in self._wanted:
+                    raise
+                self.unreadable = self.unreadable or error
+        value = self.private(value, name)
+        self._named.setdefault(name, value)
+        return value
+
+    def _from_frames(self, name: str, frames: list[Any]) -> Any:
+        """Turn frames that have the same columns of numbers, or series, into arrays. Any others stay as they are."""
+        try:
+            _, own = conversion.from_tabular(f"The frame for {name!r}", frames[0])
+            wanted = self._wanted.get(name, own)
+            parts = [conversion.from_tabular(f"A frame in {name!r}", each, wanted) for each in frames]
+        except DataError:
+            if name in self._wanted:
+                raise
+            return frames
+        arrays = [array for array, _ in parts]
+        loses_columns = any(array.shape != frame.shape for array, frame in zip(arrays, frames, strict=True))
+        if loses_columns and name not in self._wanted:
+            return frames
+        if arrays[0].ndim == 2:
+            self.columns[name] = wanted
+        return np.stack(arrays) if len({array.shape for array in arrays}) == 1 else arrays
+
+    def on_fewer_rows(self) -> "Call":
+        """With Dask data, the same call on a small part of the sample."""
+        assert self.lazy is not None
+        other, stand_ins = copy.copy(self), self.lazy.stand_ins(slice(7, self.lazy.num_random, 83))
+        other.args = tuple(map(stand_ins.get, self.positional_names, self.args))
+        other.kwargs = {name: stand_ins.get(name, value) for name, value in self.kwargs.items()}
+        return other
+
+    def _lazy_of(self, given: dict[str, Any]) -> dask_stand_ins.DaskArguments | None:
+        """Arguments in memory that have as many rows as the Dask ones go with them."""
+        if not (arrays := {name: value for name, value in given.items() if dask_arrays.is_lazy(value)}):
+            return None
+        arrays, names = dask_arrays.as_arrays(arrays, self._wanted)
+        self.columns |= names
+        shape = next(iter(arrays.values())).shape[:1]
+        alike = [name for name, each in given.items() if name not in arrays and getattr(each, "shape", ())[:1] == shape]
+        arrays |= {name: np.asarray(self.admit(name, given[name])) for name in alike}
+        dask_arrays.warn_if_unpaired(arrays)
+        return dask_stand_ins.DaskArguments(arrays)
+
+    def name_columns(self, columns: dict[str, list[str]]) -> None:
+        """Note that these arguments came from frames."""
+        self.columns, self._named = dict(columns), self.arguments
+
+    def names_of(self, values: np.ndarray) -> list[str]:
+        """The names of the columns, if these values are those of a frame or a series."""
+        for name, columns in self.columns.items():
+            given = self._named.get(name)
+            if isinstance(given, np.ndarray) and given.size == values.size and begin_alike(given, values):
+                return columns
+        return []
+
+    def with_rows(self, kept: dict[int, np.ndarray]) -> "Call":
+        """The call on some rows. `kept` gives them for each length that an argument may have."""
+
+        def cut(value: Any) -> Any:
+            length = next(iter(getattr(value, "shape", ())), None)
+            return conversion.rows_of(value, kept[length]) if length in kept else value
+
+        other = Call(self.model, jax.tree.map(cut, self.args), jax.tree.map(cut, self.kwargs), convert=False)
+        other.notes, other.responses, other.incomplete = self.notes, self.responses, set(self.incomplete)
+        return other.integrating(self.integration)
+
+    def private(self, value: Any, name: str = "an argument") -> Any:
+        if private.is_traced(value):
+            return value
+        if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jnp.floating):
+            if conversion.has_missing(np.asarray(value)):
+                return self.private(np.asarray(value), name)
+            with jax.ensure_compile_time_eval():
+                return jax.device_put(np.asarray(value, np.float64))
+        items = value.values() if type(value) is dict else value if type(value) in (tuple, list) else ()
+        if any(isinstance(item, np.ndarray | jax.Array) for item in items):
+            return jax.tree.map(self.private, value)
+        if not isinstance(value, np.ndarray):
+            return value
+        size = value.size * (1 + (value.dtype == np.float32))
+        memory.require(size, f"A working copy of {name!r}, of shape {value.shape},", _USE_DASK)
+        value = conversion.unmasked(value)
+        view = np.asarray(value, np.float64 if value.dtype.kind == "f" else None).view()
+        view = view.copy() if view.nbytes <= _LARGEST_COPY else view
+        view.flags.writeable = False
+        self._views[_identity(view)] = view
+        return view.view(conversion.Incomplete) if conversion.has_missing(view) else view
+
+    def adopt(self, constant: np.ndarray) -> np.ndarray:
+        """The array to keep for a constant of the trace, holding no reference to JAX's wrapper."""
+        if (view := self._views.get(_identity(constant))) is not None:
+            return view
+        if constant.dtype == np.float32 and constant.ndim:
+            for candidate in self._reachable:
+                if candidate.shape == constant.shape and rounds_to(candidate, constant):
+                    return candidate.copy()
+        return np.array(constant)
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        return dict(zip(self.positional_names, self.args, strict=True)) | self.kwargs
+
+    @functools.cached_property
+    def _reachable(self) -> list[np.ndarray]:
+        return float64_arrays_within([self.model, self.args, self.kwargs])
+
+
+def _positional_names(model: Callable[..., Any], count: int) -> list[str]:
+    while isinstance(model, Messenger) and model.fn is not None:
+        model = model.fn
+    try:
+        parameters = list(inspect.signature(model).parameters.values())
+    except (TypeError, ValueError):
+        parameters = []
+    names = [p.name for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+    return names[:count] + [f"argument {index + 1}" for index in range(len(names), count)]
+
+
+def begin_alike(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether their first cells are equal. That is enough to tell which argument some values came from."""
+    return np.array_equal(first.flat[:1000], second.flat[:1000], equal_nan=True)
+
+
+def _identity(array: np.ndarray) -> tuple[Any, ...]:
+    return array.__array_interface__["data"][0], array.shape, array.strides, array.dtype

@@ -1,0 +1,169 @@
+"""Dask arrays as a model's arguments.
+
+The model is run on a stand-in: an array of sampled rows that does to the Dask array whatever is done to it. A result
+that still has the rows is another stand-in. One that does not, such as a mean, is computed from all the data.
+"""
+
+import hashlib
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from ppl_em.errors import DataError
+from ppl_em.rows.subsets import standard_sample, unusual_rows
+from ppl_em.tracing import conversion
+from ppl_em.tracing.dask_arrays import is_lazy
+
+_MAX_SUMMARY_CELLS = 10**7
+_INEXACT = {np.percentile, np.nanpercentile}  # Dask only approximates these.
+ADVICE = (
+    "Take summaries with the array's own methods or NumPy's functions, as in x.mean(0), and not through jax.numpy,"
+    " np.asarray or len. Or compute them first, and pass them as arguments."
+)
+
+
+class DaskArguments:
+    """Arrays with the same rows, in the same chunks, and a sample of those rows."""
+
+    def __init__(self, arrays: dict[str, Any]) -> None:
+        import dask
+
+        first = next(array for array in arrays.values() if is_lazy(array))
+        self.num_rows, self.chunks = len(first), first.chunks[0]
+        if wrong := [name for name, array in arrays.items() if len(array) != self.num_rows]:
+            raise DataError(f"Dask arguments must have the same rows, but {wrong[0]!r} has not {self.num_rows:,}.")
+        self.arrays = {name: self.by_chunk(array) for name, array in arrays.items()}
+        self._summaries: dict[str, np.ndarray] = {}
+        self._by_content: dict[bytes, Any] = {}
+
+        random, starts = standard_sample(self.num_rows), np.cumsum([0, *self.chunks])
+        wanted = np.split(random, np.searchsorted(random, starts[1:-1]))
+        blocks = zip(*(array.to_delayed().ravel() for array in self.arrays.values()), strict=True)
+        picked = dask.compute(*map(dask.delayed(_pick), map(list, blocks), wanted, starts))
+        numbers, *rows = (np.concatenate(part) for part in zip(*picked, strict=True))
+        is_random = np.isin(numbers, random)
+        extra = unusual_rows(rows)
+        order = np.concatenate([np.flatnonzero(is_random), extra[~is_random[extra]]])
+        # The random rows come first.
+        self.row_numbers, self.num_random = numbers[order], len(random)
+        self.samples = {name: each[order] for name, each in zip(arrays, rows, strict=True)}
+
+    def by_chunk(self, array: Any) -> Any:
+        import dask.array as da
+
+        chunks = (self.chunks, *array.shape[1:])
+        return array.rechunk(chunks) if is_lazy(array) else da.from_array(np.asarray(array), chunks)
+
+    def stand_ins(self, rows: slice = slice(None)) -> dict[str, "StandIn"]:
+        return {name: StandIn.of(self.samples[name][rows], array, self) for name, array in self.arrays.items()}
+
+    def summary(self, array: Any) -> Any:
+        if array.size > _MAX_SUMMARY_CELLS:
+            raise DataError(f"The model takes an array of shape {array.shape} from its Dask data into memory. {ADVICE}")
+        if array.name not in self._summaries:
+            self._summaries[array.name] = np.asarray(array.compute())
+        return self._summaries[array.name].copy()[()]
+
+    def remember(self, sample: np.ndarray, whole: Any) -> None:
+        if self.num_rows in whole.shape and sample.dtype.kind in "biuf":
+            axis = whole.shape.index(self.num_rows)
+            self._by_content.setdefault(_content(np.moveaxis(sample, axis, 0)), np.moveaxis(whole, axis, 0))
+
+    def recall(self, sample: np.ndarray) -> Any:
+        """The Dask array that these rows were sampled from, if any. JAX copies arrays, so they are known by content."""
+        whole = self._by_content.get(_content(sample))
+        return None if whole is None else self.by_chunk(whole).reshape(-1, *sample.shape[1:]).astype(sample.dtype)
+
+
+class StandIn(np.ndarray):
+    whole: Any = None  # None once NumPy has made it in a way that is not followed.
+    owner: DaskArguments
+
+    @classmethod
+    def of(cls, sample: np.ndarray, whole: Any, owner: DaskArguments) -> "StandIn":
+        found = sample.view(cls)
+        found.whole, found.owner, found.flags.writeable = whole, owner, False
+        owner.remember(sample, whole)
+        return found
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *args: Any, **kwargs: Any) -> Any:
+        return _on_both(getattr(ufunc, method) if method != "__call__" else ufunc, args, kwargs)
+
+    def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        return _on_both(function, args, kwargs)
+
+    def __getitem__(self, index: Any) -> Any:
+        return _on_both(operator.getitem, (self, index), {})
+
+    @property
+    def T(self) -> Any:
+        return np.transpose(self)
+
+    def astype(self, dtype: Any, *_: Any, **__: Any) -> Any:
+        return _on_both(lambda array: array.astype(dtype), (self,), {})
+
+    def reshape(self, *shape: Any, **_: Any) -> Any:
+        lengths = np.hstack([np.zeros(0, int), *shape]).tolist()
+        return _on_both(lambda a: a.reshape([len(a) if n == len(self) else n for n in lengths]), (self,), {})
+
+    def copy(self, *_: Any, **__: Any) -> Any:
+        return self
+
+
+def _as_method(name: str) -> Callable[..., Any]:
+    def method(self: StandIn, *args: Any, **kwargs: Any) -> Any:
+        axis = args[0] if args else kwargs.get("axis")
+        skips = name in conversion.SKIPPING and axis in (0, None) and conversion.has_missing(self)
+        return getattr(np, f"nan{name}" if skips else name)(self, *args, **kwargs)
+
+    return method
+
+
+_METHODS = "sum", "prod", "any", "all", "argmin", "argmax", "squeeze", "ravel", "clip", "round"
+for _name in (*conversion.SKIPPING, *_METHODS):
+    setattr(StandIn, _name, _as_method(_name))
+
+
+def _on_both(function: Callable[..., Any], args: Any, kwargs: Any) -> Any:
+    stand_ins = [leaf for leaf in jax.tree.leaves((args, kwargs)) if isinstance(leaf, StandIn)]
+
+    def call(convert: Callable[[StandIn], Any]) -> Any:
+        given, named = jax.tree.map(lambda leaf: convert(leaf) if isinstance(leaf, StandIn) else leaf, (args, kwargs))
+        return function(*given, **named)
+
+    sample = call(np.asarray)
+    if not isinstance(sample, np.ndarray | np.generic) or any(each.whole is None for each in stand_ins):
+        return sample  # If this reaches a prior, a second reading on other rows shows it.
+    name = getattr(function, "__name__", "an operation")
+    try:
+        whole = None if function in _INEXACT or not _dask_has(function) else call(lambda each: each.whole)
+    except (NotImplementedError, TypeError, ValueError, IndexError):
+        whole = None
+    if whole is None or not is_lazy(whole):
+        raise DataError(
+            f"The model applies `{name}` to its Dask data, which Dask cannot do exactly as written. {ADVICE}"
+        )
+    owner = stand_ins[0].owner
+    has_rows = owner.num_rows in whole.shape or (np.isnan(whole.size) and function is not np.unique)
+    return StandIn.of(np.asarray(sample), whole, owner) if has_rows else owner.summary(whole)
+
+
+def _dask_has(function: Callable[..., Any]) -> bool:
+    """Given a NumPy function that it lacks, Dask would load all the data."""
+    import dask.array as da
+
+    module = getattr(function, "__module__", None) or ""
+    library = {"numpy": da, "numpy.linalg": da.linalg}.get(module)
+    return not module.startswith("numpy") or hasattr(library, function.__name__) or function in (np.amax, np.amin)
+
+
+def _pick(blocks: list[np.ndarray], wanted: np.ndarray, start: int) -> list[np.ndarray]:
+    rows = np.union1d(wanted - start, unusual_rows(blocks))
+    return [rows + start, *(block[rows] for block in blocks)]
+
+
+def _content(rows: np.ndarray) -> bytes:
+    return hashlib.sha1(np.nan_to_num(np.ascontiguousarray(rows, float) + 0.0, nan=np.pi).data).digest()

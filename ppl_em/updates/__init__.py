@@ -1,0 +1,1 @@
+"""The E-step and the M-step, and how they are derived from a `Program`."""

@@ -1,0 +1,242 @@
+"""The bound as a function of the summed statistics, and the closed-form updates that raise it."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Annotated, Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ppl_em.backend import Array, Arrays, HostArrays, Scalar, jit_by_size, jit_cold, traced_once
+from ppl_em.families.base import EPSILON
+from ppl_em.families.gaussian import Gaussian
+from ppl_em.program.coordinates import constrain_each
+from ppl_em.program.density import total
+from ppl_em.updates.derivation import Derivation, Problem
+from ppl_em.updates.gaussian_block import GaussianBlock
+from ppl_em.updates.scale_block import ScaleBlock
+from ppl_em.updates.terms import Sums
+
+T = TypeVar("T")
+Factors = tuple[Any, ...]  # One for each block.
+# For each row term that is Gaussian. The first two axes have length 1 while all share one origin.
+Origins = tuple[Annotated[Array, "strata components *location"] | None, ...]
+
+
+class State(NamedTuple):
+    """q of every site."""
+
+    values: Arrays  # Of the sites in blocks.
+    factors: Factors
+    free: Annotated[Array, "parameters"]  # Of the numerical sites.
+
+
+class Statistics(NamedTuple):
+    """For each row term, its sums and the origin about which they were taken."""
+
+    sums: tuple[Sums, ...]
+    origins: Origins
+
+
+class Expectations(NamedTuple):
+    """What a pass needs of a state, and the part of the bound that needs no pass."""
+
+    natural: tuple[Sums, ...]
+    draws: dict[str, Annotated[Array, "draws *site"]]
+    log_prior: Scalar
+    entropy: Scalar
+    cancellation: Scalar  # The worst of any Gaussian term.
+    squeezed: Arrays  # For each site that its prior can squeeze to a point, whether it has.
+    modeless: tuple[Annotated[Array, "entries"], ...]  # For each block.
+    bound: Scalar  # At the given sums, less the assignments' entropy,
+    slope: Annotated[Array, "parameters"]  # and its gradient in the numerical sites.
+
+
+@jit_by_size
+def sweep(problem: Problem, state: State, statistics: Statistics) -> State:
+    """Update each block in turn, given the others."""
+    draws, _ = problem.numerical.draws(state.free)
+    for index in range(len(problem.blocks)):
+        state = _update(problem, state, statistics, draws, index)
+    return state
+
+
+def drawn(problem: Problem, values: Arrays, statistics: Statistics, key: Array) -> Arrays:
+    """The sweep of Gibbs sampling: draw each block in turn, given the `values` of all other sites."""
+    factors = tuple(block.point_mass() for block in problem.blocks)
+    for index, block in enumerate(problem.blocks):
+        slots = _expected_slots(problem, values, factors)
+        message = block.message(values, slots, _gradients(problem, slots, statistics))
+        values = values | block.draw(message, values, jax.random.fold_in(key, index))
+    return values
+
+
+def log_joint(problem: Problem, values: Arrays, factors: Factors, statistics: Statistics) -> Array:
+    """Of the priors, and of the rows as they are summed."""
+    return total(list(_log_densities(problem, _expected_slots(problem, values, factors), statistics)))
+
+
+def expectations(
+    problem: Problem, state: State, statistics: Statistics, of_draws: Arrays | None = None
+) -> Expectations:
+    """`of_draws` is the gradient in the draws of whatever has no statistics. It adds to the slope alone."""
+    return _expectations(problem, state, statistics, problem.numerical.no_gradient() | (of_draws or {}))
+
+
+@jit_by_size
+def _expectations(problem: Problem, state: State, statistics: Statistics, of_draws: Arrays) -> Expectations:
+    """The bound is linear in the sums, so its gradient in them is the expected natural parameters."""
+
+    def given(sums: tuple[Sums, ...], values: Arrays, factors: Factors) -> tuple[Any, ...]:
+        slots = _expected_slots(problem, values, factors)
+        densities = _log_densities(problem, slots, Statistics(sums, statistics.origins))
+        values, slots = jax.lax.stop_gradient((values, slots))
+        priors = zip(problem.priors, slots, strict=False)
+        squeezed = {term.shrinks: _is_squeezed(values[term.shrinks], own) for term, own in priors if term.shrinks}
+        return *densities, _entropy(problem, factors), _cancellation(problem, slots, statistics), squeezed
+
+    def bound(sums: tuple[Sums, ...], free: Array) -> tuple[Array, tuple[Any, ...]]:
+        draws, entropy = problem.numerical.draws(free)
+        found = _mean(_for_each_draw(problem, state, draws, functools.partial(given, sums)))
+        log_prior, of_rows, of_blocks, cancellation, squeezed = found
+        value = log_prior + of_rows + of_blocks + entropy
+        rest = value, draws, log_prior, entropy + of_blocks, cancellation, squeezed
+        return value + total([draws[name] * of_draws[name] for name in draws]), rest
+
+    (natural, slope), (value, *rest) = jax.grad(bound, (0, 1), has_aux=True)(statistics.sums, state.free)
+    modeless = tuple(block.modeless(f) for block, f in zip(problem.blocks, state.factors, strict=True))
+    return Expectations._make([natural, *rest, modeless, value, slope])
+
+
+@jit_cold
+def conditional_factors(problem: Problem, state: State, statistics: Statistics, noise: Array) -> dict[str, Any]:
+    """The factors of the conditional sites, given other draws of the numerical sites than the fixed ones."""
+    problem = replace(problem, numerical=replace(problem.numerical, noise=noise))
+    indices = {b.sites[0]: i for i, b in enumerate(problem.blocks) if b.sites[0] in problem.conditional}
+
+    def spread(stacked: Any) -> Any:
+        return jax.tree.map(lambda each: jnp.repeat(each.mean(0, keepdims=True), len(noise), 0), stacked)
+
+    factors = tuple(spread(f) if i in indices.values() else f for i, f in enumerate(state.factors))
+    state = State(state.values | spread({site: state.values[site] for site in indices}), factors, state.free)
+    for index in indices.values():
+        state = _update(problem, state, statistics, problem.numerical.draws(state.free)[0], index)
+    return {site: state.factors[index] for site, index in indices.items()}
+
+
+@jit_cold
+def recentred(problem: Problem, statistics: Statistics, least_count: float) -> tuple[Origins, Array]:
+    """An origin for each component of each Gaussian term, and the least share of a raw moment that it leaves."""
+    origins, shares = [], [jnp.ones(())]
+    for term, sums, origin in zip(problem.row_terms, *statistics, strict=True):
+        if isinstance(term.family, Gaussian):
+            summed = term.statistics(sums, origin)
+            origin, share = term.family.recentred(summed)
+            shares.append(jnp.where(summed["count"] > least_count, share, 1.0).min())
+        origins.append(origin)
+    return tuple(origins), jnp.stack(shares).min()
+
+
+def _update(problem: Problem, state: State, statistics: Statistics, draws: Arrays, index: int) -> State:
+    block, factors = problem.blocks[index], list(state.factors)
+    means = {i: each for i, each in enumerate(problem.blocks) if isinstance(each, GaussianBlock)}
+    partners = {i: each for i, each in means.items() if each.coupled_to in block.sites}
+
+    def message(values: Arrays, given: Factors) -> Any:
+        # A coupled mean's spread is inversely proportional to the scale, so it says nothing about it.
+        given = tuple(partners[i].point_mass() if i in partners else factor for i, factor in enumerate(given))
+        slots = _expected_slots(problem, values, given)
+        return block.message(values, slots, _gradients(problem, slots, statistics))
+
+    messages = _for_each_draw(problem, state, draws, message)
+    if block.sites[0] in problem.conditional:
+        changed, factors[index] = jax.vmap(block.solve, (0, None))(messages, state.values)
+    else:
+        changed, factors[index] = block.solve(_mean(messages), state.values)
+    for i, partner in partners.items():
+        assert isinstance(block, ScaleBlock)
+        factors[i] = partner.rescaled(factors[i], block.tau(state.values), block.tau(changed), bool(block.event))
+    return State(state.values | changed, tuple(factors), state.free)
+
+
+@traced_once
+def _gradients(problem: Problem, slots: list[Arrays], statistics: Statistics) -> list[Arrays]:
+    return jax.grad(lambda each: sum(_log_densities(problem, each, statistics)))(slots)
+
+
+@traced_once
+def _expected_slots(problem: Problem, values: Arrays, factors: Factors) -> list[Arrays]:
+    slots = [term.evaluate(values) for term in problem.priors + problem.row_terms]
+    for block, factor in zip(problem.blocks, factors, strict=True):
+        block.expect(slots, factor)
+    return slots
+
+
+def _log_densities(problem: Problem, slots: list[Arrays], statistics: Statistics) -> tuple[Array, Array]:
+    """Of the priors, and of the rows."""
+    priors = zip(problem.priors, slots, strict=False)
+    rows = zip(problem.row_terms, slots[len(problem.priors) :], *statistics, strict=True)
+    log_prior = total([term.log_density(s, None, None) for term, s in priors])
+    return log_prior, total([term.log_density(s, sums, origin) for term, s, sums, origin in rows])
+
+
+def _entropy(problem: Problem, factors: Factors) -> Array:
+    return total([b.entropy(f) for b, f in zip(problem.blocks, factors, strict=True) if b.variational])
+
+
+def _cancellation(problem: Problem, slots: list[Arrays], statistics: Statistics) -> Array:
+    worst = [
+        (s.get("weight", 1.0) > 0) * term.family.cancellation(s | term.statistics(sums, origin))
+        for term, s, sums, origin in zip(problem.row_terms, slots[len(problem.priors) :], *statistics, strict=True)
+        if isinstance(term.family, Gaussian)
+    ]
+    return jnp.stack([jnp.zeros(()), *map(jnp.max, worst)]).max()
+
+
+def _is_squeezed(value: Array, slots: Arrays) -> Array:
+    """Whether the prior's spread is lost in the rounding of the value."""
+    precision = jnp.diagonal(slots["precision"], 0, -2, -1).ravel()
+    return (precision * jnp.maximum(1e3 * EPSILON * jnp.abs(value).ravel(), 1e-60) ** 2 > 1).any()
+
+
+def _for_each_draw(problem: Problem, state: State, draws: Arrays, function: Callable[[Arrays, Factors], T]) -> T:
+    """`function(values, factors)` of all the sites, stacked over the draws of the numerical ones."""
+    if not problem.numerical.variational:
+        only = state.values | {name: draw[0] for name, draw in draws.items()}
+        return jax.tree.map(lambda each: each[None], function(only, state.factors))
+    axes = {name: 0 if name in draws or name in problem.conditional else None for name in state.values | draws}
+    of_factors = tuple(axes[block.sites[0]] for block in problem.blocks)
+    return jax.vmap(function, (axes, of_factors))(state.values | draws, state.factors)
+
+
+def _mean(stacked: T) -> T:
+    return jax.tree.map(lambda each: each[0] if len(each) == 1 else each.mean(0), stacked)
+
+
+def point_mass(problem: Problem, values: HostArrays, mean: np.ndarray) -> State:
+    """The state that is certain of these values of the blocks' sites, and these numerical coordinates."""
+    closed: Arrays = {}
+    factors = []
+    for block in problem.blocks:
+        own: Any = {site: np.asarray(values[site]) for site in block.sites}, block.point_mass()
+        if block.sites[0] in problem.conditional:
+            own = jax.tree.map(lambda a: np.broadcast_to(a, (len(problem.numerical.noise), *a.shape)), own)
+        closed |= own[0]
+        factors.append(own[1])
+    return State(closed, tuple(factors), problem.numerical.point_mass(mean))
+
+
+def central_values(problem: Problem, state: State) -> HostArrays:
+    """One value of each of the blocks' sites."""
+    return {n: np.array(v).mean(0) if n in problem.conditional else np.array(v) for n, v in state.values.items()}
+
+
+def central_point(derivation: Derivation, state: State) -> HostArrays:
+    """One value of each site."""
+    values, coordinates = central_values(derivation.problem, state), derivation.problem.numerical.coordinates
+    if coordinates.names:
+        found = constrain_each(coordinates, np.asarray(state.free)[None, : coordinates.size])
+        values |= {name: np.array(value)[0, ...] for name, value in found.items()}
+    return {name: values[name] for name in derivation.updates}

@@ -1,0 +1,198 @@
+"""The E-step of a derivation: its rows, laid out for passes, and the totals of a pass over any of them."""
+
+import copy
+import functools
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from ppl_em.backend import Array, Arrays
+from ppl_em.rows.shards import Layout, Shards, Tile, added, packable
+from ppl_em.rows.table_rows import Rows
+from ppl_em.structures.chains.kernel import ChainKernel
+from ppl_em.structures.chains.structure import ChainTable
+from ppl_em.structures.groups.integrals import Seeding
+from ppl_em.updates.bound import Expectations, Origins, Statistics
+from ppl_em.updates.derivation import Derivation
+from ppl_em.updates.kernels import Kernel, Parameters, Totals
+from ppl_em.updates.operations import SOFT, Operation
+from ppl_em.updates.passes import inner_product, score_shard, sum_base, sum_for_each, sum_shard
+from ppl_em.updates.pooling import Pool, sum_squares
+from ppl_em.updates.table_terms import TableTerms
+from ppl_em.updates.terms import Sums, Term
+
+_SMALL_CELLS = 2**15  # Up to this, optimizing the pass takes as long as it would save in a few thousand passes.
+_ARRAYS_AT_ONCE = 3  # That the remainder and its gradient need.
+_POOLED_CELLS = 2**19  # Up to this, compiling the sum of the squares takes longer than pooling them saves.
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """Of one table."""
+
+    kernel: Kernel
+    terms: slice  # Its place among the row terms.
+    rows: Rows
+    width: int  # How many numbers a pass computes for a row.
+    shards: Shards
+    pool: Pool | None
+    _squares: dict[bytes, list[Array]] = field(default_factory=dict, init=False)  # Of the rows, by their origins.
+
+    def on(self, rows: Rows) -> "Part":
+        layout = self.shards.layout.for_sample(rows.count, self.width)
+        return replace(self, rows=rows, shards=rows.laid_out(layout, self.width, self.shards.parts[0].packed))
+
+    def own(self, natural: tuple[Sums, ...], origins: Origins, draws: Arrays) -> Parameters:
+        return Parameters(natural[self.terms], origins[self.terms], {} if self.kernel.remainder is None else draws)
+
+    def pooled(self, given: Parameters) -> tuple[Kernel, Parameters]:
+        """Without the squares, if those are the same under every component."""
+        if self.pool is None or not self.pool.applies(given.origins):
+            return self.kernel, given
+        return self.pool.kernel(self.kernel), given._replace(natural=self.pool.narrowed(given.natural))
+
+    def of_one_tile(self, operation: Operation, given: Parameters) -> Totals:
+        """The least work that compiles the pass."""
+        shard = replace(self.shards.parts[0], num_tiles=jax.device_put(np.int64(1)))
+        return self.total(replace(self.shards.batch(0), parts=[shard]), operation, given)
+
+    def total(self, shards: Shards, operation: Operation, given: Parameters) -> Totals:
+        kernel, narrowed = self.pooled(given)
+        narrowed = narrowed._replace(seeding=Seeding(*np.array(shards.seeding))) if kernel.level else narrowed
+        totals = shards.total(sum_shard, kernel, operation, narrowed, np.float64(shards.certainty))
+        if self.pool is None or kernel is self.kernel:
+            return totals
+        known = self._squares if shards is self.shards else {}
+        if (key := b"".join(np.asarray(each).tobytes() for each in jax.tree.leaves(given.origins))) not in known:
+            known[key] = shards.total(sum_squares, kernel, given.origins)
+        log_likelihood = totals.log_likelihood + float(self.pool.log_likelihood(given.natural, known[key]))
+        return Totals(log_likelihood, self.pool.widened(totals.sums, known[key]), totals.of_draws)
+
+
+class Memory(NamedTuple):
+    """Rows that a pass does not visit. What they add to the bound is linear in η and in the numerical sites' draws."""
+
+    statistics: Statistics
+    constant: float
+    of_draws: Arrays = {}  # noqa: RUF012
+
+    def at(self, expected: Expectations) -> float:
+        of_draws = sum(float(np.vdot(slope, expected.draws[name])) for name, slope in self.of_draws.items())
+        return inner_product(expected.natural, self.statistics.sums) + of_draws + self.constant
+
+    def added_to(self, totals: Totals) -> Totals:
+        of_draws = {name: np.add(each, self.of_draws.get(name, 0.0)) for name, each in totals.of_draws.items()}
+        return totals._replace(sums=jax.tree.map(np.add, totals.sums, self.statistics.sums), of_draws=of_draws)
+
+
+class EStep:
+    """Of all the rows. With a `batch_size`, a shard is a batch, and `rng` shuffles rows that may be sorted."""
+
+    def __init__(
+        self,
+        derivation: Derivation,
+        operation: Operation = SOFT,
+        batch_size: int | None = None,
+        rng: np.random.Generator | None = None,
+        parallel: bool = True,
+    ) -> None:
+        self.operation, self._terms = operation, derivation.tables
+        self.memory: Memory | None = None
+        self.parts: list[Part] = []
+        self.origins = tuple(origin for terms in derivation.tables for origin in terms.origins)
+        blank: list[Sums] = []
+        for terms in derivation.tables:
+            table, rows, start = terms.table, terms.rows, len(blank)
+            kernel = jax.device_put((ChainKernel if isinstance(table, ChainTable) else Kernel).of(terms))
+            blank += _blank_sums(terms, kernel, derivation.problem.row_terms[start:], self.origins[start:])
+            pool, width = _pool_and_width(terms, tuple(blank[start:]), len(derivation.problem.numerical.noise))
+            layout = Layout.of(table.num_rows, width, parallel)
+            layout = Layout.of_batches(table.num_rows, batch_size) if batch_size else layout
+            rows = rows.at(rng.permutation(table.num_rows)) if batch_size and rng else rows
+            kernel = replace(kernel, is_small=layout.num_rows * width <= _SMALL_CELLS)
+            shards = rows.laid_out(layout, width, packable(rows.columns))
+            self.parts.append(Part(kernel, slice(start, len(blank)), rows, width, shards, pool))
+        self.blank = Statistics(tuple(blank), self.origins)
+
+    @property
+    def shards(self) -> list[Shards]:
+        return [part.shards for part in self.parts]
+
+    def on(self, tables: list[Rows]) -> "EStep":
+        """Of other rows of each table, in the shape that is already compiled."""
+        other = copy.copy(self)
+        other.parts = [part.on(rows) for part, rows in zip(self.parts, tables, strict=True)]
+        vars(other).pop("log_base_of_rows", None)
+        return other
+
+    @property
+    def log_base(self) -> float:
+        """What no parameter moves."""
+        return self.log_base_of_rows + self._log_base_of_operation
+
+    @functools.cached_property
+    def log_base_of_rows(self) -> float:
+        return float(sum(part.shards.total(sum_base, part.kernel) for part in self.parts if part.kernel.base))
+
+    @functools.cached_property
+    def _log_base_of_operation(self) -> float:
+        return sum(self.operation.log_base(terms.table) for terms in self._terms)
+
+    def total(self, expected: Expectations, origins: Origins, shards: list[Shards]) -> Totals:
+        """`log_likelihood` leaves out the base."""
+        found = []
+        for part, each in zip(self.parts, shards, strict=True):
+            given = part.own(expected.natural, origins, expected.draws)
+            nothing = Totals(np.zeros(()), self.blank.sums[part.terms], {})
+            found.append(part.total(each, self.operation, given) if each.parts else nothing)
+        gradients = [totals.of_draws for totals in found if totals.of_draws]
+        log_likelihood, sums = sum(t.log_likelihood for t in found), tuple(each for t in found for each in t.sums)
+        return Totals(np.asarray(log_likelihood), sums, added(gradients) if gradients else {})
+
+    def log_likelihoods(self, natural: tuple[Sums, ...], origins: Origins, values: Arrays) -> np.ndarray:
+        """For each of a batch of parameters, on one core, and without the base."""
+        batches = [part.own(natural, origins, {})._replace(draws=values) for part in self.parts]
+        given = [
+            (p.kernel, each, shard) for p, each in zip(self.parts, batches, strict=True) for shard in p.shards.parts
+        ]
+        return np.sum([np.asarray(sum_for_each(*arguments)) for arguments in given], 0)
+
+    def scores(self, expected: Expectations, origins: Origins, shards: list[Shards]) -> list[np.ndarray]:
+        """For each table and row: its log normalizer without the base, then its log marginals."""
+        given = [(part.kernel, part.own(expected.natural, origins, expected.draws)) for part in self.parts]
+        return [each.map(score_shard, *arguments) for each, arguments in zip(shards, given, strict=True)]
+
+
+def _blank_sums(table: TableTerms, kernel: Kernel, terms: tuple[Term, ...], origins: Origins) -> list[Sums]:
+    blank = []
+    for collector, term, origin in zip(kernel.collectors, terms, origins, strict=False):
+        assert term.grid is not None
+        columns = table.levels[collector.level].columns
+        row = Tile({name: np.zeros((*c.shape[1:], 1), c.dtype) for name, c in columns.items()}, *np.zeros((2, 1)))
+        features = jax.eval_shape(collector.features, row, origin)
+        blank.append(Sums(np.zeros(term.grid), np.zeros((*term.grid, 0 if features is None else len(features)))))
+    return blank
+
+
+def _pool_and_width(table: TableTerms, blank: tuple[Sums, ...], num_noise: int) -> tuple[Pool | None, int]:
+    pool, width = Pool(table.shared_precisions), _width(table, blank, num_noise)
+    if not any(pool.sizes) or table.table.rows.count * width <= _POOLED_CELLS:
+        return None, width
+    # The squares come back for responsibilities, and with origins of their own, so a tile must stay able to hold them.
+    return pool, max(_width(table, pool.narrowed(blank), num_noise), width // 16)
+
+
+def _width(table: TableTerms, blank: tuple[Sums, ...], num_noise: int) -> int:
+    num_components = table.table.num_components
+    if table.table.is_nested:
+        width, integral = table.table.width, table.table.integral
+        if integral and integral.is_exact and not table.table.members:  # Its cells are summed before any node.
+            width = width // integral.num_nodes + num_components * integral.size**2
+        return width + _ARRAYS_AT_ONCE * num_noise * table.remainder_width
+    width = 2 * num_components + sum(s.features.shape[-1] * (num_components if len(s.count) > 1 else 1) for s in blank)
+    width += table.levels[-1].num_components * (len(table.levels) - 1) // 2  # A chain's pairs.
+    partial = [s for s, r in zip(blank, table.reduced, strict=True) if "missing" in r.form.statistics]
+    width += sum(3 * num_components * sums.features.shape[-1] for sums in partial)
+    return width + _ARRAYS_AT_ONCE * num_noise * table.remainder_width

@@ -1,0 +1,208 @@
+"""What one tile of a table's rows contributes: the two products of a pass, η · t(x) and r · t(x)ᵀ."""
+
+import functools
+from dataclasses import dataclass
+from typing import Annotated, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ppl_em.backend import Array, Arrays, ByComponent, ByRow, Scalar, pytree, static
+from ppl_em.families.base import Family
+from ppl_em.families.gaussian import Gaussian
+from ppl_em.graph.nodes import Function, sources_of
+from ppl_em.program.density import RowDensity, total
+from ppl_em.rows.shards import Tile
+from ppl_em.structures.groups.elimination import Level
+from ppl_em.structures.groups.integrals import Seeding
+from ppl_em.updates.bound import Origins
+from ppl_em.updates.table_terms import TableTerms, stratum_column
+from ppl_em.updates.terms import Sums
+
+_FEW_FEATURES, _FEW_COMPONENTS = 6, 4  # Up to either, a matrix product spends longer transposing than multiplying.
+_SCATTERED_FEATURES = 4  # For each component. A scatter adds one number at a time, so beyond this the product wins.
+
+
+class Totals(NamedTuple):
+    log_likelihood: Scalar
+    sums: tuple[Sums, ...]
+    of_draws: dict[str, Annotated[Array, "draws *site"]]  # The gradient of the remainder.
+
+
+class Parameters(NamedTuple):
+    """What a pass over one table needs of the sites."""
+
+    natural: tuple[Sums, ...]
+    origins: Origins
+    draws: dict[str, Annotated[Array, "draws *site"]]  # Of the numerical sites, for the remainder.
+    seeding: Seeding | None = None
+
+
+def bound_of(natural: tuple[Sums, ...], sums: tuple[Sums, ...]) -> Scalar:
+    """The log joint of the rows that were summed, less any remainder and base."""
+    return total(jax.tree.leaves(jax.tree.map(jnp.vdot, natural, sums)))
+
+
+@dataclass(frozen=True)
+class Shares:
+    weights: Annotated[Array, "components rows"]  # The responsibilities times the rows' frequencies.
+
+    def totals(self, features: list[Array | None]) -> tuple[Array, list[Array | None]]:
+        """Each component's count, and (features, components) for each term."""
+        return self.weights.sum(1), [self._product(each) for each in features]
+
+    def total_of(self, log_joint: ByComponent) -> Scalar:
+        return jnp.where(self.weights != 0, self.weights * log_joint, 0.0).sum()
+
+    def _product(self, features: Array | None) -> Array | None:
+        if features is None:
+            return None
+        if features.ndim == 3:
+            return (self.weights[:, None] * features).sum(-1).T
+        if len(features) <= _FEW_FEATURES:
+            return jnp.stack([self.weights @ feature for feature in features])
+        if len(self.weights) <= _FEW_COMPONENTS:
+            return jnp.stack([features @ weights for weights in self.weights], 1)
+        return features @ self.weights.T
+
+
+@dataclass(frozen=True)
+class Winners(Shares):
+    """Each row belongs to one component, so adding it there does the work of a product with all of them."""
+
+    winner: ByRow
+    frequency: ByRow
+
+    @classmethod
+    def of(cls, winner: ByRow, frequency: ByRow, num_components: int) -> "Winners":
+        return cls(jnp.where(winner == jnp.arange(num_components)[:, None], frequency, 0.0), winner, frequency)
+
+    def totals(self, features: list[Array | None]) -> tuple[Array, list[Array | None]]:
+        count, found = super().totals(features)  # The compiler drops those that are replaced.
+        for index, each in enumerate(features):
+            if each is not None and each.ndim == 2 and len(each) <= _SCATTERED_FEATURES * len(count):
+                by_row = (jnp.pad(each, [(1, 0), (0, 0)], constant_values=1) * self.frequency).T
+                added = jnp.zeros((len(count), 1 + len(each))).at[self.winner].add(by_row, mode="promise_in_bounds")
+                count, found[index] = added[:, 0], added[:, 1:].T
+        return count, found
+
+
+@pytree
+class Collector:
+    """The row side of one term."""
+
+    family: Family = static()
+    stratum_column: str | None = static()
+    is_partial: bool = static()  # Whether rows may lack part of a multivariate value.
+    statistics: Function
+    level: int = static()
+    num_inner: int = static()  # The joint values of the members' assignments, down to its level.
+    has_latents: bool = static()  # Whether its statistics depend on a continuous latent,
+    is_their_prior: bool = static()  # and whether that is its own value.
+
+    @classmethod
+    def of(cls, terms: TableTerms, index: int) -> "Collector":
+        reduced, level = terms.reduced[index], terms.levels[terms.level_of[index]]
+        form, column = reduced.form, stratum_column(index) if reduced.strata else None
+        return cls(
+            form.family,
+            column,
+            "missing" in form.statistics,
+            Function.of(form.statistics),
+            level=terms.level_of[index],
+            num_inner=level.num_components // terms.table.num_components,
+            has_latents=not sources_of(form.statistics).isdisjoint(level.latents),
+            is_their_prior=terms.symbolic[index].piece.site in level.latents,
+        )
+
+    def features(self, tile: Tile, origin: Array | None) -> Array | None:
+        """(features, rows), or (components, features, rows) if each component has an origin of its own."""
+        statistics = jax.vmap(self.statistics, -1, -1, axis_size=tile.size)(tile.columns)
+        if not statistics:
+            return None
+        if origin is None:
+            return self.family.features(statistics, None)
+        if origin.shape[:2] == (1, 1):
+            return self.family.features(statistics, origin[0, 0, ..., None])
+        by_row = self._of_rows(origin, tile.columns)
+        return jax.vmap(lambda one: self.family.features(statistics, one))(by_row)
+
+    def completed_features(
+        self, tile: Tile, origin: Array | None, natural: Sums, starting: Array | bool, key: Array | None
+    ) -> tuple[Array, Array]:
+        """(components, features, rows), and the entropy of the missing cells. A start leaves those at the origin."""
+        family, statistics = self.family, jax.vmap(self.statistics, -1, -1, axis_size=tile.size)(tile.columns)
+        assert isinstance(family, Gaussian)
+        assert origin is not None
+        slopes, origins = (self._of_rows(each, tile.columns) for each in (natural.features, origin))
+        origins = jnp.broadcast_to(origins, (len(slopes), *origins.shape[1:]))
+        slopes = jnp.where(starting, 0.0, slopes)
+        return jax.vmap(functools.partial(family.completed_features, statistics, key))(origins, slopes)
+
+    def log_joint(self, natural: Sums, features: Array | None, columns: Arrays) -> Array:
+        bias, slopes = self._of_rows(natural.count, columns), self._of_rows(natural.features, columns)
+        if features is None:
+            return bias
+        if self.stratum_column is None and features.ndim == 2:
+            return bias + natural.features[0] @ features
+        return bias + (slopes * features).sum(1)
+
+    def add_by_stratum(self, sums: Sums, weights: Array, features: Array | None, columns: Arrays) -> Sums:
+        assert self.stratum_column is not None
+        stratum = columns[self.stratum_column]
+        added = jnp.asarray(sums.features)
+        added = added if features is None else added.at[stratum].add((weights[:, None] * features).T)
+        return Sums(jnp.asarray(sums.count).at[stratum].add(weights.T), added)
+
+    def _of_rows(self, per_stratum: Array, columns: Arrays) -> Array:
+        if self.stratum_column is None or len(per_stratum) == 1:
+            return per_stratum[0, ..., None]
+        return jnp.moveaxis(per_stratum[columns[self.stratum_column]], 0, -1)
+
+
+@pytree
+class Kernel:
+    """A row's log joint is Σ collectors η · t(x) + remainder + base."""
+
+    num_components: int = static()
+    collectors: tuple[Collector, ...]
+    remainder: RowDensity | None  # What has no statistics, and so is computed on each row of each pass.
+    base: RowDensity | None  # What depends on the data alone, and so is summed once.
+    is_small: bool = static(default=False)  # Whether optimizing its code would take longer than it saves.
+    level: Level | None = None  # If the table is nested.
+
+    @classmethod
+    def of(cls, terms: TableTerms) -> "Kernel":
+        table = terms.table
+        collectors = tuple(Collector.of(terms, index) for index in range(len(terms.reduced)))
+        remainder = RowDensity.of(terms.remainders, table) if terms.remainder else None
+        base = RowDensity.of(terms.bases, table).without_hidden() if any(terms.bases) else None
+        level = table.as_level() if table.is_nested else None
+        return cls(table.num_components, collectors, remainder, base, level=level)
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the statistics hold all of a row's log joint that the parameters move."""
+        return self.remainder is None and self.level is None and not self.has_gaps
+
+    @property
+    def has_gaps(self) -> bool:
+        return any(collector.is_partial for collector in self.collectors)
+
+    def reordered(self, collector: Collector, order: np.ndarray, array: Array) -> np.ndarray:
+        """One of a term's sums or its origins, with the components in another order."""
+        return np.asarray(array)[:, order if array.shape[1] > 1 else slice(None)]
+
+    def add(
+        self, sums: tuple[Sums, ...], shares: Shares, features: list[Array | None], columns: Arrays
+    ) -> tuple[Sums, ...]:
+        """A tile's rows to each term's sums, which are `transposed`."""
+        terms = list(zip(self.collectors, sums, features, strict=True))
+        count, totals = shares.totals([None if collector.stratum_column else each for collector, _, each in terms])
+        return tuple(
+            collector.add_by_stratum(old, shares.weights, each, columns)
+            if collector.stratum_column
+            else Sums(old.count + count, old.features if added is None else old.features + added)
+            for (collector, old, each), added in zip(terms, totals, strict=True)
+        )

@@ -1,0 +1,106 @@
+"""What a pass asks of local inference: the marginals in soft EM, and the likeliest values in hard EM."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import logsumexp
+
+from ppl_em.backend import Array, ByComponent, ByRow, pytree
+from ppl_em.program.softmax import IndependentRows
+from ppl_em.program.tables import Table
+from ppl_em.rows.shards import Tile
+from ppl_em.structures.chains.forward_backward import Chain, Course
+from ppl_em.structures.chains.structure import ChainTable
+from ppl_em.updates.kernels import Kernel, Shares, Winners, bound_of
+from ppl_em.updates.terms import Sums
+
+
+class Operation(ABC):
+    """It has no state, and is an argument of the compiled pass."""
+
+    sums_out: ClassVar[bool]  # Whether the objective has the assignments summed out, and so is smooth.
+
+    @abstractmethod
+    def shares(self, kernel: Kernel, log_joint: ByComponent, tile: Tile, certainty: Array) -> tuple[Shares, ByRow]:
+        """A tile's weights for the second product, and each row's objective. With any `certainty`, by the labels."""
+
+    @abstractmethod
+    def course(self, chain: Chain) -> Course:
+        """The same for sequences."""
+
+    @abstractmethod
+    def reference(self, log_joint: np.ndarray) -> np.ndarray:
+        """Each row's objective from (rows, components), in plain NumPy, to verify the pass by."""
+
+    def objective(self, kernel: Kernel, of_rows: Array, natural: tuple[Sums, ...], sums: tuple[Sums, ...]) -> Array:
+        """Of a shard, given the total of its rows'."""
+        return of_rows
+
+    def log_base(self, table: Table) -> float:
+        """What it adds to the objective whatever the parameters are."""
+        return 0.0
+
+    def responsibilities(self, marginals: np.ndarray) -> np.ndarray:
+        """As they are reported, from (rows, components)."""
+        return marginals
+
+
+@pytree
+class Soft(Operation):
+    sums_out: ClassVar = True
+
+    def shares(self, kernel: Kernel, log_joint: ByComponent, tile: Tile, certainty: Array) -> tuple[Shares, ByRow]:
+        logits = jnp.where(certainty > 0, by_label(kernel, log_joint, tile.labels, certainty), log_joint)
+        weights, log_normalizer = IndependentRows(logits).weighted(tile.weight)
+        return Shares(weights), log_normalizer
+
+    def course(self, chain: Chain) -> Course:
+        return chain.smoothed
+
+    def reference(self, log_joint: np.ndarray) -> np.ndarray:
+        return logsumexp(log_joint, 1)
+
+
+@pytree
+class Hard(Operation):
+    sums_out: ClassVar = False
+
+    def shares(self, kernel: Kernel, log_joint: ByComponent, tile: Tile, certainty: Array) -> tuple[Shares, ByRow]:
+        """A tie goes to the first component, and a start deals out unlabelled rows."""
+        dealt = np.arange(len(tile.labels), dtype=tile.labels.dtype) % len(log_joint)
+        labels: Array = jnp.where(tile.labels < 0, dealt, tile.labels)
+        if kernel.remainder is not None:
+            labels, _ = IndependentRows(by_label(kernel, log_joint, labels, certainty)).likeliest()
+        winner, largest = IndependentRows(log_joint).likeliest()
+        winner = jnp.where(certainty > 0, labels, winner)
+        return Winners.of(winner, tile.weight, len(log_joint)), largest
+
+    def course(self, chain: Chain) -> Course:
+        return chain.likeliest_path()
+
+    def reference(self, log_joint: np.ndarray) -> np.ndarray:
+        return log_joint.max(1)
+
+    def objective(self, kernel: Kernel, of_rows: Array, natural: tuple[Sums, ...], sums: tuple[Sums, ...]) -> Array:
+        """With no entropy, the sums can give it, and the rows need not."""
+        return bound_of(natural, sums) if kernel.is_linear else of_rows
+
+    def log_base(self, table: Table) -> float:
+        """A known label's density is spread over the choices, and only one of them is taken."""
+        allowed = table.allowed(rows := table.rows.everywhere)
+        of_labels = 0.0 if allowed is None else -float((rows.weights * np.log(allowed.mean(1))).sum())
+        return of_labels + (table.hard_gain if isinstance(table, ChainTable) else 0.0)
+
+    def responsibilities(self, marginals: np.ndarray) -> np.ndarray:
+        return (marginals.argmax(1)[:, None] == np.arange(marginals.shape[1])).astype(float)
+
+
+SOFT, HARD = Soft(), Hard()
+
+
+def by_label(kernel: Kernel, log_joint: Array, labels: Array, certainty: Array) -> Array:
+    """A start's logits. Only a remainder can rule a component out."""
+    logits = jnp.where(labels == jnp.arange(len(log_joint))[:, None], certainty + np.log(len(log_joint)), 0.0)
+    return logits if kernel.remainder is None else jnp.where(jnp.isneginf(log_joint), -jnp.inf, logits)

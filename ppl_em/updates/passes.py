@@ -1,0 +1,135 @@
+"""The compiled E-step: one pass over the rows, two matrix products around local inference."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ppl_em.backend import Array, ByComponent, jit_by_size, jit_serial, num_draws, vectorized
+from ppl_em.program.local_inference import LocalInference
+from ppl_em.rows.shards import Shard, Tile
+from ppl_em.structures.chains import kernel as chained
+from ppl_em.structures.groups import kernel as nested
+from ppl_em.structures.independent import kernel as independent
+from ppl_em.updates.bound import Expectations
+from ppl_em.updates.kernels import Kernel, Parameters, Totals
+from ppl_em.updates.operations import Operation
+from ppl_em.updates.terms import Sums
+
+
+class Ranks(NamedTuple):
+    """Of each row: a component, the best of the others, and their log joints without the base."""
+
+    label: np.ndarray
+    rival: np.ndarray
+    of_label: np.ndarray
+    of_rival: np.ndarray
+
+
+def summed(kernel: Kernel, operation: Operation, given: Parameters, certainty: Array, shard: Shard) -> Totals:
+    add_tile = functools.partial(_structure(kernel).summed, kernel, operation, given, certainty)
+    start = Totals(jnp.zeros(()), tuple(sums.transposed() for sums in given.natural), given.draws)
+    totals = shard.reduce(add_tile, jax.tree.map(jnp.zeros_like, start))
+    objective = operation.objective(kernel, totals.log_likelihood, start.sums, totals.sums)
+    return Totals(objective, tuple(sums.transposed() for sums in totals.sums), totals.of_draws)
+
+
+sum_shard = jit_by_size(summed, is_hot=lambda kernel: kernel.remainder is None and not kernel.level)
+
+
+def drawn(kernel: Kernel, given: Parameters, key: Array, shard: Shard, has_repeats: bool) -> tuple[Sums, ...]:
+    """The sums under one draw of all that is hidden in the rows. It `has_repeats` if a frequency is over 1."""
+
+    def add_tile(carried: tuple[Array, tuple[Sums, ...]], tile: Tile) -> tuple[Array, tuple[Sums, ...]]:
+        key, own = jax.random.split(carried[0])
+        return key, _structure(kernel).drawn(kernel, given, own, has_repeats, carried[1], tile)
+
+    start = jax.tree.map(jnp.zeros_like, tuple(sums.transposed() for sums in given.natural))
+    return tuple(sums.transposed() for sums in shard.reduce(add_tile, (key, start))[1])
+
+
+@jit_by_size
+def score_shard(kernel: Kernel, given: Parameters, shard: Shard) -> Array:
+    return shard.map(lambda tile: _inferred(kernel, given, tile).scores())
+
+
+@jit_by_size
+def rank_shard(kernel: Kernel, given: Parameters, noise: ByComponent, shard: Shard) -> Array:
+    """For each row, the fields of `Ranks`. One with no label takes the component that is best once `noise` is added."""
+
+    def of_tile(tile: Tile) -> Array:
+        log_joint, components = _inferred(kernel, given, tile).as_independent(), np.arange(float(len(noise)))[:, None]
+        log_joint = jnp.where(jnp.isnan(log_joint), -jnp.inf, log_joint)
+
+        def best(values: Array) -> Array:  # XLA's argmax is not vectorized.
+            return jnp.where(_is_greatest(values), components, 0.0).max(0)
+
+        label = jnp.where(tile.labels < 0, best(log_joint + noise), tile.labels)
+        own, others = (jnp.where(mask, log_joint, -jnp.inf) for mask in (components == label, components != label))
+        return jnp.stack([label, best(others), own.max(0), others.max(0)])
+
+    return shard.map(of_tile)
+
+
+@jit_by_size
+def survey_shard(kernel: Kernel, given: Parameters, shard: Shard) -> Array:
+    """For each row: its greatest log joint, with the base, and that one's lead. With no weight, both are inf."""
+
+    def of_tile(tile: Tile) -> Array:
+        log_joint = _inferred(kernel, given, tile).as_independent()
+        base = 0.0 if kernel.base is None else kernel.base({}, tile)[0]
+        best = log_joint.max(0)
+        lead = best - jnp.where(_is_greatest(log_joint), -jnp.inf, log_joint).max(0)
+        return jnp.where(tile.weight > 0, jnp.stack([best + base, lead]), jnp.inf).astype(jnp.float32)
+
+    return shard.map(of_tile)
+
+
+@jit_serial
+def sum_for_each(kernel: Kernel, batch: Parameters, shard: Shard) -> Array:
+    """Each of the draws has natural parameters of its own."""
+
+    def add_tile(totals: jax.Array, tile: Tile) -> jax.Array:
+        under = _structure(kernel).inference(kernel, batch.origins, tile)
+
+        def add(totals: jax.Array, index: Array, one: Parameters) -> jax.Array:
+            local = under(one._replace(origins=batch.origins, draws=jax.tree.map(lambda each: each[None], one.draws)))
+            return totals.at[index].add(local.weighted(tile.weight)[1] @ tile.weight)
+
+        return vectorized.fold(add, totals, batch._replace(origins=()), len(totals))
+
+    return shard.reduce(add_tile, jnp.zeros(num_draws(batch.draws)))
+
+
+@jit_by_size
+def sum_base(kernel: Kernel, shard: Shard) -> Array:
+    def add_tile(total: jax.Array, tile: Tile) -> jax.Array:
+        assert kernel.base is not None
+        return total + (tile.weight * kernel.base({}, tile)).sum()
+
+    return shard.reduce(add_tile, jnp.zeros(()))
+
+
+def inner_product(natural: tuple[Sums, ...], sums: tuple[Sums, ...]) -> float:
+    return float(sum(np.vdot(a, b) for a, b in zip(jax.tree.leaves(natural), jax.tree.leaves(sums), strict=True)))
+
+
+def assignment_entropy(totals: Totals, expected: Expectations) -> float:
+    """With whatever else in the rows' bound no parameter touches."""
+    return float(totals.log_likelihood) - inner_product(expected.natural, totals.sums)
+
+
+def _structure(kernel: Kernel) -> Any:
+    """The module that takes a tile of its rows. Each has `summed`, `drawn` and `inference`."""
+    return chained if isinstance(kernel, chained.ChainKernel) else nested if kernel.level else independent
+
+
+def _inferred(kernel: Kernel, given: Parameters, tile: Tile) -> LocalInference:
+    return _structure(kernel).inference(kernel, given.origins, tile)(given)
+
+
+def _is_greatest(values: ByComponent) -> ByComponent:
+    """With room for XLA to compute them twice, and round them two ways."""
+    return values >= values.max(0) - 1e-12 * (1 + jnp.abs(values.max(0)))

@@ -1,0 +1,102 @@
+"""Where the components share one precision, the squares of a row say nothing about its component.
+
+The bound then holds the squares only through their total, which no parameter moves. So they are summed once, and a pass
+handles the values alone: D features in place of D (D + 3) / 2 for a tied covariance, and half as many for K-means.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ppl_em.backend import Array, Arrays, jit_cold, private
+from ppl_em.families.base import TINY, Family
+from ppl_em.rows.shards import Shard, Tile
+from ppl_em.updates.bound import Origins
+from ppl_em.updates.kernels import Kernel
+from ppl_em.updates.terms import Sums
+
+
+class _Centred(Family):
+    def features(self, statistics: Arrays, origin: Array | None) -> Array:
+        assert origin is not None
+        return (statistics["value"] - origin[..., 0, :]).reshape(-1, statistics["value"].shape[-1])
+
+
+_CENTRED = _Centred()
+
+
+@dataclass(frozen=True)
+class Pool:
+    """A Gaussian term's features are, entry by entry, D values and then the upper triangle of their products."""
+
+    sizes: tuple[int, ...]  # D for each of a kernel's terms, or 0 if its squares cannot be pooled.
+
+    def applies(self, origins: Origins) -> bool:
+        """Not once each component has an origin of its own."""
+        return all(o is None or o.shape[:2] == (1, 1) for o, size in zip(origins, self.sizes, strict=True) if size)
+
+    def kernel(self, whole: Kernel) -> Kernel:
+        each = zip(whole.collectors, self.sizes, strict=True)
+        return replace(whole, collectors=tuple(replace(c, family=_CENTRED) if size else c for c, size in each))
+
+    def narrowed(self, whole: tuple[Sums, ...]) -> tuple[Sums, ...]:
+        """Sums or natural parameters, without the squares'."""
+        return tuple(
+            Sums(sums.count, _split(sums, size)[0].reshape(*sums.count.shape, -1)) if size else sums
+            for sums, size in zip(whole, self.sizes, strict=True)
+        )
+
+    def widened(self, narrow: tuple[Sums, ...], squares: list[Array]) -> tuple[Sums, ...]:
+        each = zip(narrow, squares, self.sizes, strict=True)
+        return tuple(_widened(sums, total, size) if size else sums for sums, total, size in each)
+
+    def log_likelihood(self, natural: tuple[Sums, ...], squares: list[Array]) -> Any:
+        """What the squares add to it."""
+        each = zip(natural, squares, self.sizes, strict=True)
+        return sum((_split(slopes, size)[1][0] * total).sum() for slopes, total, size in each if size)
+
+
+@jit_cold
+def sum_squares(kernel: Kernel, origins: Origins, shard: Shard) -> list[Any]:
+    """For each term that a `Pool.kernel` has narrowed, (entries, triangle)."""
+
+    def add_tile(totals: list[Any], tile: Tile) -> list[Any]:
+        def added(total: Array, index: int) -> Array:
+            values = kernel.collectors[index].features(tile, origins[index])
+            assert values is not None
+            values = values.reshape(*total.shape[:2], -1)
+            return total + jnp.einsum("eir,ejr->eij", values * tile.weight, values)
+
+        return [None if total is None else added(total, index) for index, total in enumerate(totals)]
+
+    def blank(origin: Array | None) -> Array:
+        assert origin is not None
+        size = origin.shape[-2]
+        return jnp.zeros((origin.size // size, size, size))
+
+    start = [blank(o) if c.family is _CENTRED else None for c, o in zip(kernel.collectors, origins, strict=True)]
+    return jax.tree.map(lambda each: each[:, *np.triu_indices(each.shape[1])], shard.reduce(add_tile, start))
+
+
+def _library(array: Array) -> Any:
+    """A sampler pools inside compiled code. Outside it, NumPy is quicker."""
+    return jnp if private.is_traced(array) else np
+
+
+def _split(sums: Sums, size: int) -> list[Array]:
+    """The values' part and the squares', each (components, entries, features)."""
+    xp = _library(sums.features)
+    return xp.split(xp.asarray(sums.features).reshape(sums.count.size, -1, size * (size + 3) // 2), [size], -1)
+
+
+def _widened(sums: Sums, squares: Array, size: int) -> Sums:
+    """Any split of the squares gives the same bound. This one gives each component the scatter that all share."""
+    xp = _library(sums.features)
+    count, (first, second) = xp.maximum(sums.count.reshape(-1, 1, 1), TINY), np.triu_indices(size)
+    values = sums.features.reshape(len(count), -1, size)
+    of_means = values[..., first] * (values / count)[..., second]
+    own = of_means + count / count.sum() * (squares - of_means.sum(0))
+    return Sums(sums.count, xp.concatenate([values, own], -1).reshape(*sums.count.shape, -1))
