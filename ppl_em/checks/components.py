@@ -9,10 +9,10 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ppl_em.backend import HostArrays
+from ppl_em.checks.fitted import EMPTY_ROWS, Fitted
 from ppl_em.checks.witness import chosen_rows, log_joints
 from ppl_em.errors import Fault
 from ppl_em.graph.nodes import fold
-from ppl_em.posterior.approximations import EMPTY_ROWS, Approximation, Sampled, Solved
 from ppl_em.program.counts import is_a_count
 from ppl_em.program.names import feature_names
 from ppl_em.program.scoring import Scorer
@@ -30,18 +30,18 @@ _THIN = 0.1  # The same share, for a component itself.
 _MOST_NAMED = 4
 
 
-def faults(approximation: Approximation, params: HostArrays) -> list[Fault]:
+def faults(fitted: Fitted, params: HostArrays) -> list[Fault]:
     """`params` are the fit's own, under any labels. Large data are judged on the rows that the witness sees."""
-    program = approximation.program
+    program = fitted.program
     if program.discrete_params:
         return []
     each = [
-        _Components(approximation, params, index, site)
+        _Components(fitted, params, index, site)
         for index, table in enumerate(program.tables)
         for site in table.choices
         if not is_a_count(program, table, site)
     ]
-    if not approximation.holds_all_rows:  # The last batch may be from one cluster.
+    if not fitted.holds_all_rows:  # The last batch may be from one cluster.
         return [fault for components in each for fault in components.empty()]
     return [fault for c in each for fault in (*c.empty(), *c.doubles(), *c.spikes())]
 
@@ -49,9 +49,9 @@ def faults(approximation: Approximation, params: HostArrays) -> list[Fault]:
 class _Components:
     """The values of one assignment site, with the others summed out."""
 
-    def __init__(self, approximation: Approximation, params: HostArrays, index: int, site: str) -> None:
-        self.approximation, self.params, self.index, self.site = approximation, params, index, site
-        program = self.program = approximation.program
+    def __init__(self, fitted: Fitted, params: HostArrays, index: int, site: str) -> None:
+        self.fitted, self.params, self.index, self.site = fitted, params, index, site
+        program = self.program = fitted.program
         self.part = program.of_rows(chosen_rows(program))
         self.whole, self.table = program.tables[index], self.part.tables[index]
         choices = self.table.choices[site].ravel()
@@ -62,9 +62,9 @@ class _Components:
 
     @functools.cached_property
     def sizes(self) -> np.ndarray:
-        fitted, found = self.approximation, self.counts.sum(0)
+        fitted, found = self.fitted, self.counts.sum(0)
         has_own_labels = all(np.array_equal(value, self.params[name]) for name, value in fitted.params.items())
-        if isinstance(fitted, Solved) and has_own_labels and (sizes := fitted.component_sizes[self.index]) is not None:
+        if has_own_labels and (sizes := fitted.component_sizes[self.index]) is not None:
             return sizes @ self.members
         if self.table.num_rows == self.whole.rows.count or found.min() >= 5 * self.one_row:
             return found
@@ -91,7 +91,7 @@ class _Components:
         return False
 
     def doubles(self) -> Iterator[Fault]:
-        if isinstance(self.approximation, Sampled) and self._is_meant_to_prune:
+        if self.fitted.is_sampled and self._is_meant_to_prune:
             return  # Spare components roam, and so have the same mean.
         totals = self.counts.sum(0)
         root = np.sqrt(self.counts / (totals + 1e-300))
@@ -167,7 +167,7 @@ class _Components:
             is_learned = np.isfinite(own) and not np.isclose(own, other[row, component], 1e-6, 0)
             # A spread that all share is a spike only if none of them has rows to widen it.
             is_shared = np.allclose(fitted[row], own, 1e-4, 0)
-            is_likelihood = self.approximation.settings.operation.sums_out
+            is_likelihood = self.fitted.sums_out
             has_collapsed = is_likelihood and len(tied) >= (self.sizes > self.one_row).sum()
             narrow += [component] * bool(is_learned and own > _SPIKE_SPREAD**-2 and (has_collapsed or not is_shared))
         return narrow
@@ -179,7 +179,8 @@ class _Components:
         def moved(distance: float) -> np.ndarray:
             name, tables = self.table.data[site], list(self.part.tables)
             column = self.table.columns[name] + distance * shifts.reshape(self.table.columns[name].shape)
-            tables[self.index] = self.table.with_rows(columns=self.table.columns | {name: column}).independent()
+            shifted = self.table.with_rows(columns=self.table.columns | {name: column})
+            tables[self.index] = shifted.structure.in_runs_of(1)
             found = log_joints(replace(self.part, tables=tuple(tables)), params)[self.index]
             return np.stack([logsumexp(found[:, each], 1) for each in self.members.T], 1)
 

@@ -18,25 +18,25 @@ class RangeCheck:
     """The log likelihood with a program's own ranges, beside that with twice as many values.
 
     Attributes:
-        loss: How much lower the first is. It is infinite if the wider ranges cannot be summed.
+        error: How much lower the first is. It is infinite if the wider ranges cannot be summed.
     """
 
     def __init__(self, program: Program, values: HostArrays) -> None:
         self.program, self._wider = program, _doubled(program)
-        self.loss = np.inf
+        self.error = np.inf
         if self._wider is not None:
             one_draw = {name: np.asarray(value)[None] for name, value in values.items()}
-            (self.loss,) = _losses(program, self._wider, one_draw)
+            (self.error,) = _losses(program, self._wider, one_draw)
 
     @property
     def is_passed(self) -> bool:
-        return self.loss <= _ALLOWED_LOSS
+        return self.error <= _ALLOWED_LOSS
 
     @property
     def doubt(self) -> str:
         """What to say if the check has failed and the ranges are kept."""
-        if np.isfinite(self.loss):
-            cause = f"twice as many raise the log likelihood by {self.loss:.2g}. The data may not bound that count"
+        if np.isfinite(self.error):
+            cause = f"twice as many raise the log likelihood by {self.error:.2g}. The data may not bound that count"
         else:
             cause = "twice as many, to check that against, are more than can be summed"
         return (

@@ -7,16 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ppl_em.checks import identification_faults, suspects
+from ppl_em.checks.fitted import Fitted
 from ppl_em.checks.flat_directions import Flat, flat_directions, has_all_rows, jittered, may_be_flat, null_space
 from ppl_em.checks.runaways import LogLikelihood, at_an_edge, separation
 from ppl_em.checks.sensitivity import Density, Neighbourhood
 from ppl_em.checks.witness import chosen_rows, log_joints
 from ppl_em.errors import Fault
-from ppl_em.posterior.approximations import Approximation, Solved
 from ppl_em.program.coordinates import free_shape
 from ppl_em.program.counts import has_clusters
 from ppl_em.program.program import Program
-from ppl_em.structures.chains.structure import ChainTable
 from ppl_em.tracing.sites import Kind
 from ppl_em.updates.derivation import Derivation, derive
 from ppl_em.updates.domains import Domain, domain_of
@@ -40,7 +39,7 @@ class Findings(NamedTuple):
 class Identification:
     """The examination of one fit. `has_faults` says that some component is empty, doubled or a spike."""
 
-    def __init__(self, fitted: Approximation, has_faults: bool) -> None:
+    def __init__(self, fitted: Fitted, has_faults: bool) -> None:
         self._fitted, self._program, self._has_faults = fitted, fitted.program, has_faults
         self._with_priors = {piece.site for piece in self._program.priors}
 
@@ -48,7 +47,7 @@ class Identification:
     def could_find_a_fault(self) -> bool:
         """Whether it could find a fault. With priors on all the sites, only two kinds mislead."""
         program = self._program
-        if not (self._applies and self._fitted.holds_all_rows and isinstance(self._fitted, Solved)):
+        if not (self._applies and self._fitted.holds_all_rows and self._fitted.derivation):
             return False
         sites = program.likelihood_sites
         if not self._with_priors.issuperset(sites):
@@ -59,7 +58,7 @@ class Identification:
     @property
     def is_quick(self) -> bool:
         """Whether it takes little time beside the fit."""
-        of_fit = self._fitted.num_steps * max(len(self._fitted.starts), 1) * self._program.cells_per_pass
+        of_fit = self._fitted.num_passes * self._program.cells_per_pass
         return self.is_within_limits and self._work(self._sample) <= max(_WORK_OF_ANY_FIT, _SHARE_OF_A_FIT * of_fit)
 
     @property
@@ -107,13 +106,11 @@ class Identification:
         """A shipped program with a symmetry counts that itself, and hard EM has no likelihood to examine."""
         program, fitted = self._program, self._fitted
         is_counted = program.call.notes.num_unidentified > 0
-        return fitted.settings.operation.sums_out and not (
-            is_counted or program.discrete_params or fitted.was_interrupted
-        )
+        return fitted.sums_out and not (is_counted or program.discrete_params or fitted.was_interrupted)
 
     @functools.cached_property
     def _derivation(self) -> Derivation:
-        return self._fitted.solution.derivation if isinstance(self._fitted, Solved) else derive(self._program, ())
+        return self._fitted.derivation or derive(self._program, ())
 
     @functools.cached_property
     def _sites(self) -> list[str]:
@@ -150,7 +147,8 @@ class Identification:
         usual = self._witnessed
         if self._work(usual) <= _WORK_ON_WITNESS_ROWS:
             return usual
-        rows = [t.varied_rows(4 * count) if isinstance(t, ChainTable) else t.varied_rows(count) for t in program.tables]
+        structures = [table.structure for table in program.tables]
+        rows = [structure.varied_rows(structure.rows_in_a_stretch * count) for structure in structures]
         return min(usual, program.of_rows(list(map(np.unique, rows))), key=self._work)
 
     def _work(self, sample: Program) -> int:
@@ -159,17 +157,18 @@ class Identification:
     def _log_likelihoods(self, near: Neighbourhood, density: Density) -> tuple[LogLikelihood, LogLikelihood]:
         """Of the sample, which has this `density`, and of all the rows that are at hand."""
         of_sample = _total(density, self._sample)
-        is_chain = any(isinstance(table, ChainTable) for table in self._program.tables)
-        if has_all_rows(self._sample, self._program) and not is_chain:
+        # The sample's density has any ties between rows cut short.
+        are_units = all(table.structure.rows_are_units for table in self._program.tables)
+        if has_all_rows(self._sample, self._program) and are_units:
             return of_sample, of_sample
         return of_sample, _total(near.density_of_all_rows(by_component=False), self._program)
 
     @property
     def _may_run_away(self) -> list[str]:
         """A probability of 0 or 1 is an estimate like any other, and a variance at zero has a warning of its own."""
-        if not isinstance(self._fitted, Solved):
+        if self._fitted.derivation is None:
             return []
-        named = {*self._fitted.vanished_variances, *self._fitted.solution.modeless, *self._with_priors}
+        named = self._fitted.named_at_a_boundary | self._with_priors
         sites = [self._program.sites[name] for name in self._derivation.numerical_sites() if name not in named]
         return [site.name for site in sites if domain_of(site) not in (Domain.UNIT, Domain.SIMPLEX)]
 

@@ -9,19 +9,16 @@ import math
 from dataclasses import dataclass, replace
 from typing import Annotated, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy.special import logsumexp
 
 from ppl_em.backend import Array, Arrays, HostArrays, jit_cold, jit_hot, to_numpy
 from ppl_em.checks.stock import Stock, Testimony
-from ppl_em.program.density import Density, RowDensity, total
+from ppl_em.program.density import Density
 from ppl_em.program.program import Program
 from ppl_em.program.tables import Table
-from ppl_em.reading.grouping import batch_of
-from ppl_em.rows.shards import Shard, Shards, Tile
-from ppl_em.structures.chains.structure import ChainTable
+from ppl_em.rows.shards import Shard, Shards
+from ppl_em.tracing.sites import batch_of
 
 _TOLERANCE = 1e-7
 _FLOAT32_TOLERANCE = 1e-4
@@ -37,7 +34,10 @@ class Recorded(NamedTuple):
     @np.errstate(invalid="ignore")
     def log_joints(self, is_hard: bool = False) -> list[np.ndarray]:
         """(rows, components) for each table."""
-        return [table.filtered(each.sum(1), is_hard) for table, each in zip(self.of_rows, self.tables, strict=True)]
+        return [
+            table.structure.filtered(each.sum(1), is_hard)
+            for table, each in zip(self.of_rows, self.tables, strict=True)
+        ]
 
 
 class Verdict(NamedTuple):
@@ -56,7 +56,7 @@ class Hearing:
 
     @classmethod
     def of(cls, program: Program, hidden: HostArrays | None = None) -> "Hearing":
-        plain = tuple(t.as_plain(t.pieces, t.pairs) if isinstance(t, ChainTable) else t for t in program.tables)
+        plain = tuple(table.structure.row_by_row for table in program.tables)
         shards = [table.laid_out(parallel=False) for table in plain]
         return cls(program.tables, Density.of(replace(program, tables=plain)), shards, hidden or {})
 
@@ -181,17 +181,8 @@ def _gap(ours: np.ndarray, theirs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _recorded(density: Density, values: Arrays, shards: list[Shard]) -> tuple[list[Array], list[Array]]:
-    def of_tile(table: RowDensity, tile: Tile) -> Array:
-        def of_row(choice: Arrays, row: Arrays) -> Array:
-            return jnp.stack([total([each]) for each in table.summands[0](values | choice | row)])
-
-        if table.level.members or table.level.integral:  # Its pieces cannot be told apart once they are summed out.
-            return table(values, tile)[None]
-        over_rows = jax.vmap(of_row, (None, -1), -1, axis_size=tile.size)
-        return jax.vmap(over_rows, (0, None), 1, axis_size=table.num_components)(table.choices, tile.columns)
-
     tables = zip(density.tables, shards, strict=True)
-    return density.priors(values), [shard.map(functools.partial(of_tile, table)) for table, shard in tables]
+    return density.priors(values), [shard.map(functools.partial(table.by_piece, values)) for table, shard in tables]
 
 
 _recorded_cold, _recorded_hot = jit_cold(_recorded), jit_hot(_recorded)

@@ -12,13 +12,12 @@ import numpy as np
 
 from ppl_em.backend import HostArrays, on_all_cores, to_numpy
 from ppl_em.checks.row_comparison import Hearing
-from ppl_em.posterior.laplace import bounded_among, position_of
 from ppl_em.program.coordinates import constrain_each
 from ppl_em.program.program import Program
 from ppl_em.program.scoring import Scorer
 from ppl_em.program.tables import Table
 from ppl_em.program.units import centred_coordinates
-from ppl_em.structures.chains.structure import ChainTable
+from ppl_em.updates.positions import bounded_among, position_of
 
 # A step should change some row's log density by about this share. Rounding spoils less, and curvature spoils more.
 _CHANGE = 1e-5
@@ -140,7 +139,4 @@ def _finite(values: np.ndarray) -> np.ndarray:
 
 
 def _in_short_runs(table: Table) -> Table:
-    if not isinstance(table, ChainTable):
-        return table
-    _, depth = table.rows.runs
-    return table.with_rows(previous=np.where(depth % _LONGEST_RUN == 0, -1, table.rows.previous))
+    return table.structure.in_runs_of(_LONGEST_RUN)

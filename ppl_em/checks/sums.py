@@ -5,32 +5,13 @@ These are quadratures and the ranges of unbounded counts. Each kind has a check,
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, Self
+from typing import NamedTuple
 
 from ppl_em.backend import HostArrays
 from ppl_em.checks.count_check import RangeCheck
 from ppl_em.errors import warn
+from ppl_em.program.accuracy import Check
 from ppl_em.program.program import Program
-from ppl_em.structures.latents.quadrature_check import CELLS_OF_A_FIT, CELLS_OF_NEW_ROWS, QuadratureCheck
-
-
-class Check(Protocol):
-    """One kind of sum in a program, compared with a closer one at some values of the parameters."""
-
-    program: Program
-
-    @property
-    def is_passed(self) -> bool: ...
-
-    @property
-    def doubt(self) -> str:
-        """What to tell the user if the check has failed and the sum is kept."""
-
-    def better_program(self) -> Program | None:
-        """The program with the next sum to try, if there is one."""
-
-    def improves_on(self, earlier: Self) -> bool:
-        """Whether this sum should be preferred to an earlier one, when both have failed."""
 
 
 class CheckedSums(NamedTuple):
@@ -40,7 +21,7 @@ class CheckedSums(NamedTuple):
     doubts: tuple[str, ...]
 
 
-def checked_sums(program: Program, values: HostArrays, may_improve: bool, cells: int = CELLS_OF_A_FIT) -> CheckedSums:
+def checked_sums(program: Program, values: HostArrays, may_improve: bool, of_new_rows: bool = False) -> CheckedSums:
     """The program with the first sums that pass at these values, or else with those that come closest.
 
     The values stay fixed, as trying a sum costs far less than fitting with it. The program that is returned is the
@@ -49,8 +30,8 @@ def checked_sums(program: Program, values: HostArrays, may_improve: bool, cells:
     kinds: list[Callable[[Program], Check]] = []
     if program.call.integration.ranges:
         kinds.append(functools.partial(RangeCheck, values=values))
-    if program.has_quadrature:
-        kinds.append(functools.partial(QuadratureCheck, values=values, cells=cells))
+    for accuracy in program.accuracies:
+        kinds.append(functools.partial(accuracy.check, values=values, of_new_rows=of_new_rows))
 
     doubts = []
     for check_of in kinds:
@@ -63,7 +44,7 @@ def checked_sums(program: Program, values: HostArrays, may_improve: bool, cells:
 
 def with_checked_sums(new_rows: Program, values: HostArrays) -> Program:
     """New rows may need a wider range or more nodes than the fitted ones did. It warns if none are enough."""
-    program, doubts = checked_sums(new_rows, values, may_improve=True, cells=CELLS_OF_NEW_ROWS)
+    program, doubts = checked_sums(new_rows, values, may_improve=True, of_new_rows=True)
     for doubt in doubts:
         warn(doubt)
     return program

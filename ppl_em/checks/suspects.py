@@ -6,7 +6,6 @@ from ppl_em.checks.flat_directions import null_space
 from ppl_em.graph.nodes import Node
 from ppl_em.program.predictors import covariates_among, values_of
 from ppl_em.program.program import Program
-from ppl_em.structures.groups.plain_tables import unnested
 from ppl_em.updates.derivation import Derivation
 
 _COLLINEAR = 1e-6  # A singular value of standardized covariates. Those that were rounded to float32 are within it.
@@ -33,9 +32,9 @@ def has_discrete_mixture(program: Program) -> bool:
 
 def has_one_value_in_each_unit(program: Program) -> bool:
     """Whether a latent has no repeated observations to be told from their noise by."""
-    for table in (table for table in program.tables if table.integrals):
+    for table in (table for table in program.tables if any(level.latents for level in table.levels)):
         sizes = [level.columns[name].size for level in table.levels for name in level.data.values()]
-        if sum(sizes) <= max(level.num_rows for level in table.levels if level.integral):
+        if sum(sizes) <= max(level.num_rows for level in table.levels if level.latents):
             return True
     return False
 
@@ -46,7 +45,7 @@ def collinear_covariates(program: Program, sites: list[str], with_intercept: boo
     The responses in a `factor` look like covariates too, so this alone does not prove a flat direction.
     """
     found: list[Node] = []
-    for level in (level for table in program.tables for level in unnested(table)):
+    for level in (level for table in program.tables for level in table.structure.plain_tables):
         covariates = covariates_among([piece.log_prob for piece in level.pieces], level, sites)
         matrices = dict(zip(covariates, values_of(covariates, level), strict=True))
         for length in set(map(len, matrices.values())):

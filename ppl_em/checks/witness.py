@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,15 +12,12 @@ from ppl_em.checks.stock import Stock
 from ppl_em.errors import UnsupportedModel, quoted, warn
 from ppl_em.program.program import Program
 from ppl_em.program.tables import Table
-from ppl_em.structures.chains.structure import ChainTable
-from ppl_em.structures.groups.conditioning import conditioned, is_conditioned
 from ppl_em.tracing.arguments import Call
 from ppl_em.tracing.failures import translating
 
 _ARRAYS_AT_ONCE = 6
 _CELLS = 2**20
 _ROWS = 256, 4096
-_STEPS = 64, 512  # Of a chain, which NumPy takes in turn.
 
 
 class Witness:
@@ -35,8 +33,8 @@ class Witness:
         self._row_sites = [piece.site for table in program.tables for piece in table.all_pieces]
         self.rows = chosen_rows(program)
         self._is_whole = all(len(rows) == table.num_rows for rows, table in zip(self.rows, program.tables, strict=True))
-        self._is_nested = any(map(is_conditioned, program.tables))
-        self._can_cut = not (self._is_whole or self._is_nested or any(table.site_rows for table in program.tables))
+        self._is_conditioned = not all(table.structure.hides_only_assignments for table in program.tables)
+        self._can_cut = not (self._is_whole or self._is_conditioned or any(table.site_rows for table in program.tables))
 
     def prepare(self, values: HostArrays) -> None:
         """Compile and trace what a first comparison needs, while other threads have work of their own."""
@@ -73,7 +71,7 @@ class Witness:
 
     def _on_all_rows(self, values: HostArrays) -> Verdict | None:
         stock, (program, hidden) = self._stock_of_all_rows, self._conditioned
-        hearing = self._some if self._is_whole and not self._is_nested else Hearing.of(program, hidden)
+        hearing = self._some if self._is_whole and not self._is_conditioned else Hearing.of(program, hidden)
         size = _ARRAYS_AT_ONCE * (stock.largest + sum(t.num_rows * t.width for t in program.tables))
         if not memory.fits(size):
             warn(
@@ -88,7 +86,14 @@ class Witness:
 
     @functools.cached_property
     def _conditioned(self) -> tuple[Program, HostArrays]:
-        return conditioned(self.program)
+        """The program as independent rows, given random values of all else that is hidden, and those values."""
+        rng, tables = np.random.default_rng(0), []
+        values: HostArrays = {}
+        for table in self.program.tables:
+            plain, hidden = table.structure.conditioned(self.program, rng)
+            tables += plain
+            values |= hidden
+        return replace(self.program, tables=tuple(tables)), values
 
     @functools.cached_property
     def _some(self) -> Hearing:
@@ -141,17 +146,16 @@ def log_joints(program: Program, values: HostArrays) -> list[np.ndarray]:
 def chosen_rows(program: Program) -> list[np.ndarray]:
     """A model's arguments can be cut only along their first axis, and those of one length only together."""
     kept: dict[int, np.ndarray] = {}
-    for table in (table for table in program.tables if not isinstance(table, ChainTable)):
+    own = {table: table.structure.witnessed_rows(_CELLS) for table in program.tables}
+    for table in (table for table in program.tables if own[table] is None):
         length, size = _length(table), max([1, *(column[0].size for column in table.columns.values())])
         count = int(np.clip(_CELLS // (table.width + size**2), *_ROWS)) * length // table.num_rows + 2
         rows = np.arange(length) if length <= 4 * count else table.telling_rows(count) * length // table.num_rows
         kept[length] = np.union1d(kept.get(length, rows), rows)
 
     def of_table(table: Table) -> np.ndarray:
-        if isinstance(table, ChainTable):
-            count = int(np.clip(_CELLS // table.width, *_STEPS))
-            is_short = table.num_rows <= 2 * count
-            return np.arange(table.num_rows) if is_short else table.rows.with_following(table.telling_rows(count), 1)
+        if (rows := own[table]) is not None:
+            return rows
         inner = table.num_rows // _length(table)
         return (kept[_length(table)][:, None] * inner + np.arange(inner)).ravel()
 

@@ -13,8 +13,8 @@ import numpy as np
 from scipy.linalg.lapack import dsyev
 
 from ppl_em.backend import Array
+from ppl_em.fitting.expansion import expanded
 from ppl_em.fitting.stepping import Estimate, Stepper
-from ppl_em.structures.latents.expansion import expanded
 from ppl_em.updates.scale_block import ScaleBlock
 from ppl_em.updates.terms import Sums
 

@@ -10,10 +10,7 @@ from ppl_em.fitting.records import Start
 from ppl_em.graph.derivatives import Derivatives
 from ppl_em.program.program import Program
 from ppl_em.reading.reader import read
-from ppl_em.structures.latents.concavity import has_one_peak
-from ppl_em.structures.latents.quadrature_check import shows_several_peaks
 from ppl_em.tracing.argument_checks import check_arguments
-from ppl_em.tracing.integration import FIRST_SCAN
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,9 +35,9 @@ class Attempt:
 
     @classmethod
     def first(cls, program: Program, may_raise_floor: bool) -> "Attempt":
-        """The attempt to begin with. It scans for peaks if the priors show that there are several."""
-        if program.has_quadrature and not program.rule.scans and shows_several_peaks(program):
-            program = program.with_rule(FIRST_SCAN)
+        """The attempt to begin with."""
+        for accuracy in program.accuracies:
+            program = accuracy.to_begin_with(program)
         return cls(program, may_raise_floor)
 
     def after(self, failure: BadGradient | Mismatch | FitError) -> "Attempt":
@@ -60,8 +57,8 @@ class Attempt:
         More nodes only shift the optimum. A missed peak or a narrow range may have led the search to another
         optimum, so it then begins afresh.
         """
-        has_same_ranges = program.call.integration.ranges == self.program.call.integration.ranges
-        if has_same_ranges and program.rule.scans == self.program.rule.scans:
+        now, before = program.call.integration, self.program.call.integration
+        if now.ranges == before.ranges and now.rule.scans == before.rule.scans:
             return replace(self, program=program, start_from=result, earlier_starts=starts)
         return Attempt(program, self.may_raise_floor)
 
@@ -76,9 +73,9 @@ class Attempt:
     def _more_robust_program(self) -> Program | None:
         """The program without something that can make every start fail, if it has any such thing."""
         program, notes = self.program, self.program.call.notes
-        if program.has_quadrature and not program.rule.scans and not has_one_peak(program):
-            # Nodes that jump from one peak to another make the objective fall, which ends a start.
-            return program.with_rule(FIRST_SCAN)
+        for accuracy in program.accuracies:
+            if robust := accuracy.more_robust(program):
+                return robust
         if self.may_raise_floor and notes.has_floor and not notes.raised_floor:
             return read(program.call.with_notes(replace(notes, raised_floor=True)))
         return None

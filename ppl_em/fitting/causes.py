@@ -6,7 +6,6 @@ from ppl_em.errors import quoted
 from ppl_em.program.names import feature_names
 from ppl_em.program.program import Program
 from ppl_em.program.scoring import Scorer
-from ppl_em.structures.chains.structure import ChainTable
 from ppl_em.updates.domains import trial_points
 
 _ROWS = 5000
@@ -16,7 +15,7 @@ def causes(program: Program) -> list[str]:
     """Each a sentence. All but the first are from a sample of the rows."""
     found = _impossible_rows(program) if program.is_in_memory else []
     for table in program.tables:
-        part = table.of_rows(table.sampled_rows(_ROWS))
+        part = table.of_rows(table.structure.sampled_rows(_ROWS))
         for site in (program.sites[name] for name in table.data if not program.sites[name].support.is_discrete):
             values = part.columns[part.data[site.name]].reshape(part.num_rows, -1)
             values = values[np.isfinite(values).all(1)].astype(float)
@@ -34,7 +33,7 @@ def _impossible_rows(program: Program) -> list[str]:
         is_impossible = np.all([np.isneginf(scorer.score(index, point)[:, 0]) for point in points], 0)
         rows = np.flatnonzero(is_impossible & (table.weights > 0))
         if table.choices and 0 < len(rows) < table.num_rows / 2:
-            cause = "no state that is within reach" if isinstance(table, ChainTable) else "no component"
+            cause = table.structure.no_source
             row = f"row {rows[0]} of {quoted(list(table.observed))} ({len(rows):,} such in all)"
             found.append(f"It seems that {cause} can produce {row}.")
     return found

@@ -21,7 +21,6 @@ from ppl_em.fitting.stepping import Failed, OutOfPasses
 from ppl_em.fitting.survey import survey
 from ppl_em.fitting.vanishing import slide
 from ppl_em.graph.derivatives import Derivatives
-from ppl_em.structures.latents.quadrature_check import QuadratureCheck
 from ppl_em.updates.bound import central_point
 from ppl_em.updates.simplex_block import SimplexBlock
 
@@ -194,10 +193,8 @@ class Finals:
         try:
             return examine(run)
         except BadGradient as failure:
-            if failure.is_undefined or not program.has_quadrature:
-                raise
             point = central_point(self.arena.derivation, run.estimate.state)
-            if QuadratureCheck(program, point).is_passed:
+            if failure.is_undefined or all(each.check(program, point).is_passed for each in program.accuracies):
                 raise
             return Edges()
 

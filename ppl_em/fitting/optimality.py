@@ -18,7 +18,6 @@ from ppl_em.updates.domains import Domain, domain_of
 
 _STEPS = 1e-4, 1e-2  # In standard deviations.
 _SLOPE_ERROR = 0.02
-_QUADRATURE_SLOPE_ERROR = 0.5  # Its gradient is a quadrature too, and has an error of its own.
 _FAR = 10.0  # An unconstrained coordinate that is near an edge of its support.
 _DEEP = 20.0
 _SATURATED = 15.0  # Not far beyond this, the tanh that gives a correlation is exactly 1, and hides any rise.
@@ -131,7 +130,8 @@ class _Probe:
         signs = np.random.default_rng(0).choice([-1, 1], len(scale))
         direction = chosen * scale * signs / np.sqrt(max(chosen.sum(), 1))
         may_jump = not self.derivation.program.may_jump.isdisjoint(sites)
-        error = _QUADRATURE_SLOPE_ERROR if self.derivation.program.has_quadrature else _SLOPE_ERROR
+        # A slope of g in one standard deviation promises g² / 2, so an inexact objective may hide such a slope.
+        error = _SLOPE_ERROR + np.sqrt(2 * self.derivation.program.allowed_error)
         for length in _STEPS:
             step = (self.free + length * direction) - self.free
             promised = float(self.gradient[chosen] @ step[chosen])

@@ -8,12 +8,11 @@ import numpy as np
 from ppl_em.fitting.acceleration import Accelerator
 from ppl_em.fitting.funnels import FunnelWatch
 from ppl_em.fitting.stepping import Estimate, Failed, OutOfPasses, Stepper, same_support
-from ppl_em.updates.bound import Expectations
+from ppl_em.updates.bound import Expectations, central_point
 from ppl_em.updates.e_step import EStep
 
 _ROUNDING = 1e-13  # Of the objective, relative to its size.
 _WORST_FALL = 1e-7
-_WORST_QUADRATURE_FALL = 1e-2  # Its nodes move with each step, and its error with them.
 # Fast directions can hide a slow one, so the last gain is taken to go on for at least this many steps.
 _HORIZON = 1000
 _TRICKLE = 8
@@ -129,9 +128,7 @@ class Run:
         if not same_support(candidate.modeless, self.estimate.modeless):
             self.history.clear()  # An emptied component takes its prior's term out of the objective.
         fall = self.objective - candidate.objective
-        program = self.stepper.solver.derivation.program
-        worst = _WORST_QUADRATURE_FALL if program.has_quadrature else _WORST_FALL
-        if fall > worst * (abs(self.objective) + program.total_frequency):
+        if not self._can_explain(fall, candidate):
             raise Failed(
                 "the objective fell, which only a loss of precision can cause. Look for a component that has"
                 " collapsed, or nearly collinear columns, and give the scales a prior that keeps them from zero"
@@ -141,6 +138,18 @@ class Run:
             candidate = candidate._replace(objective=self.objective) if is_tiny else self.estimate
         self._accept(candidate)
         return candidate
+
+    def _can_explain(self, fall: float, candidate: Estimate) -> bool:
+        """Whether rounding, or the error that the structures state at the two estimates, accounts for a fall."""
+        derivation = self.stepper.solver.derivation
+        program = derivation.program
+        unexplained = fall - _WORST_FALL * (abs(self.objective) + program.total_frequency)
+        if not unexplained > program.allowed_error:
+            return True
+        points = [central_point(derivation, each.state) for each in (self.estimate, candidate)]
+        errors = [accuracy.check(program, point).error for accuracy in program.accuracies for point in points]
+        # A check measures the gap to a closer sum, which may itself be off by as much again.
+        return unexplained <= 2 * sum(errors)
 
     def _accept(self, estimate: Estimate) -> None:
         self.estimate, self._is_final_to = estimate, np.inf

@@ -12,9 +12,6 @@ from ppl_em.fitting.partitions import Partitions
 from ppl_em.rows.shards import Layout, Shards
 from ppl_em.rows.subsets import outliers, standard_sample
 from ppl_em.rows.table_rows import Rows
-from ppl_em.structures.chains.partitions import SequencePartitions
-from ppl_em.structures.chains.sequences import Sequences
-from ppl_em.structures.chains.structure import ChainTable
 from ppl_em.updates.bound import Expectations, Origins
 from ppl_em.updates.derivation import Derivation
 from ppl_em.updates.e_step import EStep, Part
@@ -80,9 +77,7 @@ class Sample:
 
     def partitions_of(self, index: int) -> Partitions:
         table, rows = self.derivation.program.tables[index], self.e_step.parts[index].rows
-        if isinstance(table, ChainTable) and isinstance(rows, Sequences):
-            return SequencePartitions(table, rows)
-        return Partitions(table, rows)
+        return table.structure.partitions(rows)
 
     @property
     def has_correlations(self) -> bool:
@@ -141,7 +136,7 @@ def _random_rows(terms: TableTerms, width: int) -> np.ndarray:
     if len(table.sample) < table.rows.count and 2 * np.count_nonzero(table.weights[table.sample]) < len(table.sample):
         (counted,) = np.nonzero(table.weights)
         return counted[standard_sample(len(counted), min(size, len(table.sample)))]
-    return table.sampled_rows(size) if is_cut else table.sample
+    return table.structure.sampled_rows(size) if is_cut else table.sample
 
 
 def _weighted_up(terms: TableTerms, random: np.ndarray) -> tuple[Rows, np.ndarray]:

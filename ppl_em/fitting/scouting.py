@@ -11,7 +11,6 @@ from ppl_em.fitting.stepping import Stepper
 from ppl_em.graph.nodes import Node, fold_beneath
 from ppl_em.graph.recording import apply
 from ppl_em.graph.summands import log_terms
-from ppl_em.structures.chains.structure import ChainTable
 from ppl_em.updates import bound
 from ppl_em.updates.operations import SOFT
 from ppl_em.updates.table_terms import TableTerms
@@ -30,8 +29,9 @@ def scouted(arena: Arena) -> Arena | None:
     if settings.init_params or settings.batch_size or not settings.tol:
         return None
     if not settings.operation.sums_out:
-        is_chain = isinstance(derivation.program.tables[derivation.program.main], ChainTable)
-        return Arena.of(derivation, replace(settings, operation=SOFT), arena.rng, arena.on_step) if is_chain else None
+        if not derivation.program.tables[derivation.program.main].structure.has_transitions:
+            return None
+        return Arena.of(derivation, replace(settings, operation=SOFT), arena.rng, arena.on_step)
     problem, tables = derivation.problem, tuple(map(_with_assignment, derivation.tables))
     noise = problem.numerical.noise
     cells = len(noise) * sum(terms.table.rows.count * terms.remainder_width for terms in derivation.tables)
@@ -45,7 +45,7 @@ def scouted(arena: Arena) -> Arena | None:
 
 
 def _with_assignment(terms: TableTerms) -> TableTerms:
-    if terms.table.choices or terms.table.is_nested or terms.reduced or terms.table.rows.count < 2:
+    if terms.table.choices or terms.table.has_hidden or terms.reduced or terms.table.rows.count < 2:
         return terms
     found = {index: log_terms(node) for index, node in enumerate(terms.remainder) if math.prod(node.shape) == 1}
     sums = [index for index, vector in found.items() if vector.shape[0] > 1]

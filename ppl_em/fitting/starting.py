@@ -144,8 +144,8 @@ class Starter:
 
     def _seeded(self, labelled: list[Shards]) -> list[list[Shards]]:
         """Each integral has its own way to guess its latents. That which relies least on the data is taken."""
-        integrals = [integral for table in self.solver.derivation.program.tables for integral in table.integrals]
-        powers = min((integral.seeding_powers for integral in integrals), default=())
+        of_levels = [level.structure.seeding_powers for _, _, level in self.solver.derivation.program.levels]
+        powers = min((each for each in of_levels if each is not None), default=())
         return [[dataclasses.replace(s, seeding=(p, self.rng.uniform(1, 2))) for s in labelled] for p in powers]
 
     def _jittered(self, jitter: float) -> State:

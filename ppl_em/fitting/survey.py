@@ -8,7 +8,6 @@ import numpy as np
 from ppl_em.fitting.run import Run
 from ppl_em.fitting.sample import Sample
 from ppl_em.rows.table_rows import Rows
-from ppl_em.structures.chains.sequences import Sequences
 from ppl_em.updates.e_step import EStep
 from ppl_em.updates.passes import survey_shard
 
@@ -31,10 +30,10 @@ def survey(run: Run, sample: Sample) -> Survey:
     counts = sample.room, min(own.count, whole.rows.count // _SAVING)
     given = whole.own(expected.natural, origins, expected.draws)
     worst, doubtful = whole.shards.lowest(counts, survey_shard, whole.kernel, given)
-    if isinstance(whole.rows, Sequences):  # A step says little without its neighbours.
-        return Survey(
-            _with(sample, whole.rows.at(whole.rows.with_following(worst.rows, 1)[: sample.room])), sample.e_step
-        )
+    structure = sample.derivation.program.tables[sample.derivation.program.main].structure
+    if not structure.rows_are_units:  # Then no few rows can stand for the doubt in all of them.
+        with_neighbours = structure.with_neighbours(worst.rows)[: sample.room]
+        return Survey(_with(sample, whole.rows.at(with_neighbours)), sample.e_step)
     # With a remainder or missing cells, even a certain row adds curvature.
     count = _num_in_doubt(doubtful.values) if whole.kernel.is_linear else len(doubtful.rows)
     numbers, places = np.unique(np.append(worst.rows, doubtful.rows[:count]), return_inverse=True)

@@ -1,6 +1,7 @@
 """What stands for the posterior behind a `Fit`: a mode, or draws. `variational` has the third kind."""
 
 import functools
+import math
 from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ppl_em.backend import HostArrays, num_draws
+from ppl_em.checks.fitted import EMPTY_ROWS
 from ppl_em.errors import FitError, UnsupportedModel, quoted
 from ppl_em.fitting.online import absorb
 from ppl_em.fitting.prototypes import Choice
@@ -15,7 +17,7 @@ from ppl_em.fitting.records import Settings, Start
 from ppl_em.fitting.solving import Solution, solve
 from ppl_em.graph.nodes import sources_of
 from ppl_em.posterior.chains import Chains, Mixing
-from ppl_em.posterior.laplace import Peak, position_of
+from ppl_em.posterior.laplace import Peak
 from ppl_em.posterior.means import means_in_support
 from ppl_em.posterior.target import Target
 from ppl_em.program.counts import has_clusters
@@ -25,16 +27,17 @@ from ppl_em.program.program import Program
 from ppl_em.program.scoring import Scorer
 from ppl_em.program.tables import Table
 from ppl_em.reading.reader import read
-from ppl_em.structures.chains.structure import ChainTable
+from ppl_em.updates.derivation import Derivation
 from ppl_em.updates.domains import Domain, domain_of
 from ppl_em.updates.operations import HARD, SOFT
+from ppl_em.updates.positions import position_of
 
-EMPTY_ROWS = 0.5  # A component with fewer is reported as empty.
 _QUICK_CELLS = 3e9
 
 
 class Approximation:
     is_point = False  # Whether rows are scored at `params` alone.
+    is_sampled = False  # Whether `params` are the mean of exact draws.
     holds_all_rows = True  # An updated fit has only its last batch.
 
     def __init__(self, program: Program, settings: Settings, history: np.ndarray, num_steps: int) -> None:
@@ -42,6 +45,31 @@ class Approximation:
         self.params: HostArrays = {}
         self.starts: tuple[Start, ...] = ()
         self.was_interrupted, self.converged = False, False
+
+    @property
+    def sums_out(self) -> bool:
+        """Whether the assignments were summed out, as they are by every method but hard EM."""
+        return self.settings.operation.sums_out
+
+    @property
+    def num_passes(self) -> int:
+        """About how many passes over the rows all the starts made."""
+        return self.num_steps * max(len(self.starts), 1)
+
+    @property
+    def derivation(self) -> Derivation | None:
+        """The updates that found `params`, unless those are a mean of draws or were found in another way."""
+        return None
+
+    @property
+    def component_sizes(self) -> list[np.ndarray | None]:
+        """For each table, the rows in each component, if it has statistics to tell."""
+        return [None] * len(self.program.tables)
+
+    @property
+    def named_at_a_boundary(self) -> set[str]:
+        """The sites that have a warning of their own for ending at the edge of their support."""
+        return set()
 
     def updated(self, batch: Program) -> "Solved":
         raise UnsupportedModel(
@@ -68,12 +96,11 @@ class Approximation:
         return self.sample(np.random.default_rng(0), int(np.clip(2e7 / num_rows, 50, 2000)))
 
     def responsibilities(self, program: Program, scorer: Scorer) -> list[np.ndarray]:
-        found = scorer.responsibilities(self.scoring_draws)
-        for index, table in enumerate(program.tables):
-            if self.settings.operation is HARD and isinstance(table, ChainTable):  # Each step's best make no path.
-                path = scorer.likeliest_path(index, self.params) % table.num_components
-                found[index] = np.eye(table.num_components)[path] + 0 * found[index]
-        return found
+        """For each table that the scorer has, (rows, components)."""
+        found = [table.responsibilities(self.scoring_draws) for table in scorer.tables]
+        if self.sums_out:
+            return found
+        return [table.for_hard_em(each, self.params) for table, each in zip(scorer.tables, found, strict=True)]
 
     def log_marginals(self, scorer: Scorer) -> list[np.ndarray]:
         """For each table, the exact ones at which the bound touches the objective."""
@@ -111,8 +138,15 @@ class Solved(Approximation):
         return Mode(solution)
 
     @property
+    def derivation(self) -> Derivation:
+        return self.solution.derivation
+
+    @property
+    def named_at_a_boundary(self) -> set[str]:
+        return {*self.vanished_variances, *self.solution.modeless}
+
+    @property
     def component_sizes(self) -> list[np.ndarray | None]:
-        """For each table, the rows in each component, if it has statistics to tell."""
         found, sums = [], list(self.solution.statistics.sums)
         for table in self.solution.derivation.tables:
             own, sums = sums[: len(table.reduced)], sums[len(table.reduced) :]
@@ -134,7 +168,8 @@ class Solved(Approximation):
         for _, _, level in program.levels:
             spreads = frozenset().union(*(fitted_spreads(program, program.sites[name]) for name in level.latents))
             # One that has more entries than the latent holds loadings, as the discriminations of items do.
-            variances |= {name for name in spreads if level.integral and self.params[name].size <= level.integral.size}
+            size = sum(math.prod(node.shape) for node in level.latents.values())
+            variances |= {name for name in spreads if self.params[name].size <= size}
         return [name for name in self.solution.vanished if name in variances]
 
     def entries_at_an_edge(self, sites: Collection[str]) -> list[str]:
@@ -234,6 +269,8 @@ class Prototypes(Point):
 
 
 class Sampled(Approximation):
+    is_sampled = True
+
     def __init__(self, start: Approximation, chains: Chains) -> None:
         super().__init__(start.program, start.settings, start.history, start.num_steps)
         self.chains, self.params, self.starts = chains, self.mean_of(chains.draws), start.starts

@@ -7,12 +7,10 @@ import numpy as np
 
 from ppl_em.backend import HostArrays, memory, num_draws
 from ppl_em.errors import UnsupportedModel, quoted, warn
-from ppl_em.program.names import coordinates_of, dims_of, levels_of, row_dims, table_labels
+from ppl_em.program.names import coordinates_of, dims_of, levels_of, row_dims, unit_dims
 from ppl_em.program.program import Program
 from ppl_em.program.scoring import Scorer
 from ppl_em.program.simulation import deterministics, replicate
-from ppl_em.structures.chains import axes
-from ppl_em.structures.chains.structure import ChainTable
 from ppl_em.tracing.sites import observed_value
 
 Variable = tuple[tuple[str, ...], np.ndarray]
@@ -65,7 +63,7 @@ def draw_groups(
         memory.require(2 * cells * num_draws(draws), "Every draw's log likelihood and replicate", "Ask for fewer.")
         by_row = scorer.pointwise(draws)
         _warn_of_frequencies(program, by_row)
-        dims, shape = axes.unit_dims(program, by_row.shape[1])
+        dims, shape = unit_dims(program, by_row.shape[1])
         by_row = by_row.reshape(-1, *shape)
         groups["log_likelihood"] = {"_".join(names): _by_chain(dims, by_row, num_chains)}
         try:
@@ -98,7 +96,7 @@ def dataset(program: Program, variables: dict[str, Variable], attributes: dict[s
 
     named: dict[str, Any] = coordinates_of(program)
     for table in program.tables:
-        named |= axes.labels(program, table) if isinstance(table, ChainTable) else table_labels(program, table)
+        named |= table.structure.labels(program)
     variables = {variable_name(name): each for name, each in variables.items()}
     sizes = {dim: size for dims, values in variables.values() for dim, size in zip(dims, values.shape, strict=True)}
     coordinates = {dim: named.get(dim, np.arange(size)) for dim, size in sizes.items()}

@@ -16,10 +16,10 @@ from ppl_em.posterior import iteration
 from ppl_em.posterior.approximations import Solved
 from ppl_em.posterior.chains import Chains, autocorrelation_times
 from ppl_em.posterior.iteration import SUMMED_OUT, Chain, Record, Sampler
-from ppl_em.posterior.laplace import bounded_among, position_of
 from ppl_em.posterior.relabelling import Labels
 from ppl_em.posterior.running import Advance, Runner, Schedule, round_length
 from ppl_em.posterior.tuning import DIVERGENT, Tuner
+from ppl_em.updates.positions import bounded_among, position_of
 
 _CRAWL = 20.0  # Sweeps for each effective draw. A move on the summed-out density gives one for about as many passes.
 _CELLS_OF_OVERHEAD, _CELLS_FOR_A_SLOT = 1e4, 20  # The parameters' side of an iteration, as cells of a pass.

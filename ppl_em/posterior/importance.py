@@ -26,12 +26,13 @@ from ppl_em.fitting.solving import Solution
 from ppl_em.posterior import arviz_statistics, stencil
 from ppl_em.posterior.approximations import Solved
 from ppl_em.posterior.copies import candidate_copies
-from ppl_em.posterior.laplace import Peak, position_of
+from ppl_em.posterior.laplace import Peak
 from ppl_em.posterior.likelihood import Likelihood
 from ppl_em.posterior.relabelling import Labels
 from ppl_em.posterior.target import Prior, Target
 from ppl_em.program.coordinates import unconstrain_each
 from ppl_em.updates.e_step import EStep
+from ppl_em.updates.positions import position_of
 from ppl_em.updates.terms import Sums
 
 UNRELIABLE_K = 0.7

@@ -18,14 +18,13 @@ from ppl_em.backend import Array, Arrays, HostArrays, jit_serial, pytree, static
 from ppl_em.fitting.solving import Solution
 from ppl_em.posterior import hamiltonian, slices
 from ppl_em.posterior.hamiltonian import Attempt, Stride
-from ppl_em.posterior.laplace import position_of
 from ppl_em.posterior.likelihood import Likelihood
 from ppl_em.posterior.target import Prior
 from ppl_em.program.coordinates import Coordinates, constrain_each
 from ppl_em.program.program import Program
-from ppl_em.structures.chains.structure import ChainTable
 from ppl_em.updates import bound
 from ppl_em.updates.derivation import Derivation, Problem, derive
+from ppl_em.updates.positions import position_of
 
 ON_STATISTICS, SUMMED_OUT = "on the statistics", "summed out"
 _ALWAYS = np.ones((), bool)
@@ -176,8 +175,8 @@ def _can_draw_hidden(program: Program, likelihood: Likelihood) -> bool:
     """
     for table, own in zip(program.tables, likelihood.tables, strict=True):
         is_once = all(np.isin(level.weights, (0, 1)).all() for level in table.levels if level.has_hidden)
-        if (table.is_nested or isinstance(table, ChainTable)) and (program.has_quadrature or not is_once):
+        if not table.structure.hides_only_assignments and (program.allowed_error or not is_once):
             return False
-        if own.has_hidden and ((table.weights % 1).any() or (own.has_repeats and own.kernel.has_gaps)):
+        if own.kernel.has_hidden and ((table.weights % 1).any() or (own.has_repeats and own.kernel.has_gaps)):
             return False
     return True

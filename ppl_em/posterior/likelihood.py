@@ -39,19 +39,15 @@ class TablePass:
         terms, has_repeats = range(part.terms.start, part.terms.stop), bool((part.rows.weights > 1).any())
         return cls(kernel, shard, terms, tuple(sorted(sites)), has_repeats, pool, squares)
 
-    @property
-    def has_hidden(self) -> bool:
-        return self.kernel.num_components > 1 or self.kernel.has_gaps or bool(self.kernel.level)
-
     def summed(self, natural: tuple[Sums, ...], fitted: Statistics, values: Arrays) -> Totals:
-        if not self.has_hidden and self.kernel.is_linear:  # The fit's sums hold for any parameters.
+        if not self.kernel.has_hidden and self.kernel.is_linear:  # The fit's sums hold for any parameters.
             return Totals(bound_of(self._own(natural), self._own(fitted.sums)), self._own(fitted.sums), {})
         totals = passes.summed(self.kernel, SOFT, self._given(natural, fitted, values), np.zeros(()), self.shard)
         of_squares = self.pool.log_likelihood(self._own(natural), self.squares) if self.pool else 0.0
         return Totals(totals.log_likelihood + of_squares, self._widened(totals.sums), totals.of_draws)
 
     def drawn(self, natural: tuple[Sums, ...], fitted: Statistics, values: Arrays, key: Array) -> tuple[Sums, ...]:
-        if not self.has_hidden:
+        if not self.kernel.has_hidden:
             return self._own(fitted.sums)
         given = self._given(natural, fitted, values)
         return self._widened(passes.drawn(self.kernel, given, key, self.shard, self.has_repeats))

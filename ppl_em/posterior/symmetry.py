@@ -15,7 +15,6 @@ from ppl_em.program.counts import is_a_count
 from ppl_em.program.density import Density, RowDensity
 from ppl_em.program.program import Program
 from ppl_em.rows.shards import Layout, Shard, Tile
-from ppl_em.structures.chains.structure import ChainTable
 from ppl_em.tracing.numpyro_validation import satisfies
 from ppl_em.updates.domains import Domain, domain_of
 
@@ -87,10 +86,10 @@ class _Probe:
     def __init__(self, program: Program, point: HostArrays, free: Collection[str]) -> None:
         self.sites = {name: site for name, site in program.unknowns.items() if name in free}
         self.point = {name: np.array(value)[None] for name, value in point.items()}
-        tables = [table.of_rows(np.resize(table.varied_rows(_ROWS), _ROWS)) for table in program.tables]
+        tables = [table.of_rows(np.resize(table.structure.varied_rows(_ROWS), _ROWS)) for table in program.tables]
         shards = [table.rows.laid_out(Layout(_ROWS, 1, 1), table.width).parts[0] for table in tables]
         self.arguments = jax.device_put((Density.of(program), shards))
-        self.are_chains = [isinstance(table, ChainTable) for table in tables]
+        self.have_transitions = [table.structure.has_transitions for table in tables]
         self.log_prior, self.scores = self._evaluate(self.point)
 
     def groups(self, table: int, labels: np.ndarray) -> Iterator[Group]:
@@ -98,7 +97,8 @@ class _Probe:
         count = int(labels.max()) + 1
         owned = {name: self._owners(name, table, labels) for name in self.sites}
         options = [
-            [parts] if parts else self._guesses(name, count, self.are_chains[table]) for name, parts in owned.items()
+            [parts] if parts else self._guesses(name, count, self.have_transitions[table])
+            for name, parts in owned.items()
         ]
         left = list(range(count))
         while len(left) > 1:
@@ -134,14 +134,14 @@ class _Probe:
                 return found
         return {}
 
-    def _guesses(self, site: str, count: int, is_chain: bool) -> list[Sharing]:
+    def _guesses(self, site: str, count: int, has_transitions: bool) -> list[Sharing]:
         """For a site that reaches all components or none, such as logits, a hyperparameter or transitions."""
         axes = [axis for axis, length in enumerate(self.point[site].shape[1:]) if length == count]
-        sizes = [*range(len(axes) if is_chain else 1, 0, -1), 0]
+        sizes = [*range(len(axes) if has_transitions else 1, 0, -1), 0]
         chosen = [each for size in sizes for each in itertools.combinations(axes, size)]
         guesses = [{label: [Part(site, axis, label) for axis in each] for label in range(count)} for each in chosen]
         mirror = {Domain.UNIT: 1.0, Domain.REAL: 0.0}.get(domain_of(self.sites[site]) or Domain.POSITIVE)
-        mirrored = (guesses if is_chain else guesses[-1:]) if count == 2 and mirror is not None else []
+        mirrored = (guesses if has_transitions else guesses[-1:]) if count == 2 and mirror is not None else []
         return guesses + [{0: [*each[0], Part(site)], 1: [*each[1], Part(site, mirror=mirror)]} for each in mirrored]
 
     @np.errstate(invalid="ignore")

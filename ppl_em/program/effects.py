@@ -15,7 +15,6 @@ from ppl_em.graph.nodes import Node, ancestry, fold, sources_of
 from ppl_em.graph.summands import log_terms
 from ppl_em.program.program import Program
 from ppl_em.program.tables import Table
-from ppl_em.structures.groups.plain_tables import unnested
 from ppl_em.tracing.sites import Kind, Site
 from ppl_em.tracing.supports import base_constraint, is_real
 
@@ -103,7 +102,7 @@ def _is_scale(program: Program, node: Node, name: str) -> bool:
 
 def _is_of_components(program: Program, name: str) -> bool:
     """Whether a site's entries belong to a mixture's components, and not to groups of rows."""
-    levels = [level for table in program.tables for level in unnested(table)]
+    levels = [level for table in program.tables for level in table.structure.plain_tables]
     if any(is_indexed_by_codes(name, level) for level in levels):
         return False
     if not is_real(program.sites[name].support) and any(level.choices for level in levels):

@@ -7,7 +7,6 @@ import numpy as np
 
 from ppl_em.program.effects import is_indexed_by_codes, is_picked_by_indicators
 from ppl_em.program.program import Program
-from ppl_em.structures.groups.plain_tables import unnested
 
 _MOST_COLUMNS = 64  # Of an argument in which codes are looked for. Each takes a sort, and a wider one holds features.
 
@@ -20,7 +19,7 @@ def hidden_by_group(program: Program) -> list[str]:
 
 def parameters_by_group(program: Program) -> list[str]:
     """The fitted sites of which each row takes an entry by its code."""
-    levels = [level for table in program.tables for level in unnested(table)]
+    levels = [level for table in program.tables for level in table.structure.plain_tables]
     tests = list(itertools.product((is_indexed_by_codes, is_picked_by_indicators), levels))
     return [name for name in program.unknowns if any(is_by_group(name, level) for is_by_group, level in tests)]
 

@@ -1,6 +1,5 @@
 """What to call the axes and entries of a site."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -8,7 +7,6 @@ from numpyro.distributions import constraints
 
 from ppl_em.program.program import Program
 from ppl_em.program.tables import Table
-from ppl_em.structures.chains.structure import ChainTable
 from ppl_em.tracing import conversion
 from ppl_em.tracing.sites import Site, observed_value
 from ppl_em.tracing.supports import base_constraint
@@ -91,16 +89,13 @@ def row_dims(program: Program, tables: list[int], count: int, other: str) -> tup
         return ("all_rows",), (count,)
     site = first.observed[0] if first.observed else "row"
     dims = tuple(unused(program, plate or f"{site}_dim_{i}") for i, plate in enumerate(first.plates))
-    if not isinstance(first, ChainTable):
-        return (dims, first.sizes) if count == first.num_rows else ((other,), (count,))
-    (time, *others), lanes, length = dims, first.sizes[1:], count // math.prod(first.sizes[1:])
-    if lanes and count == math.prod(lanes):
-        return tuple(others), lanes
-    if other == "unit" and first.num_sequences > 1:
-        return (unused(program, "sequence" if "sequence" not in dims else other),), (count,)
-    # With its heads, it is longer than the loop.
-    is_as_long = any(site.scan == first.plates[0] and site.value.shape[0] == length for site in program.sites.values())
-    return (time if is_as_long else f"all_{time}", *others), (length, *lanes)
+    return first.structure.row_dims(program, dims, count, other)
+
+
+def unit_dims(program: Program, count: int) -> tuple[tuple[str, ...], tuple[int, ...]]:
+    """The names and lengths of the dimensions of all `count` units."""
+    plain = row_dims(program, list(range(len(program.tables))), count, "unit")
+    return program.tables[0].structure.unit_dims(program, plain) if len(program.tables) == 1 else plain
 
 
 def row_labels(program: Program) -> dict[str, np.ndarray]:

@@ -11,7 +11,6 @@ from ppl_em.graph.recording import apply
 from ppl_em.program.program import Program
 from ppl_em.program.tables import Table
 from ppl_em.rows.subsets import extremes
-from ppl_em.structures.groups.plain_tables import unnested
 from ppl_em.tracing.argument_checks import check_magnitudes, is_huge
 from ppl_em.tracing.supports import is_real
 
@@ -43,7 +42,7 @@ class Anchor(NamedTuple):
 
 def predictors_in_odd_units(program: Program) -> list[Predictors]:
     """The predictors of each table and of the priors, unless all of their covariates are ordinary."""
-    levels = [level for table in program.tables for level in unnested(table)]
+    levels = [level for table in program.tables for level in table.structure.plain_tables]
     outputs = [[piece.log_prob for piece in level.pieces] for level in levels]
     of_priors = [program.sites[piece.site].arguments or {} for piece in program.priors]
     outputs.append([value for arguments in of_priors for _, value in arguments.values()])

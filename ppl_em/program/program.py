@@ -12,12 +12,10 @@ from numpyro.distributions import constraints
 from ppl_em.errors import UnsupportedModel, quoted
 from ppl_em.graph.derivatives import Derivatives, with_care, without_holds
 from ppl_em.graph.nodes import sources_of
+from ppl_em.program.accuracy import Accuracy
 from ppl_em.program.coordinates import free_shape
 from ppl_em.program.tables import Table
-from ppl_em.structures.chains.structure import ChainTable
-from ppl_em.structures.latents.quadrature import ALLOWED_ERROR, Quadrature, quadrature
 from ppl_em.tracing.arguments import Call
-from ppl_em.tracing.integration import Rule
 from ppl_em.tracing.pieces import Piece
 from ppl_em.tracing.sites import Kind, Site
 from ppl_em.tracing.supports import base_constraint
@@ -65,23 +63,19 @@ class Program:
 
     @property
     def has_integrals(self) -> bool:
-        return any(table.integrals for table in self.tables)
-
-    @property
-    def has_quadrature(self) -> bool:
-        """Then the density and its gradient each have a small error of their own."""
-        return not all(integral.is_exact for table in self.tables for integral in table.integrals)
-
-    @property
-    def rule(self) -> Rule:
-        """The rule that its quadratures follow."""
-        return self.call.integration.rule
+        """Whether some continuous site is integrated out."""
+        return any(level.latents for _, _, level in self.levels)
 
     @functools.cached_property
     def allowed_error(self) -> float:
-        """Of the log likelihood, from quadrature."""
-        limits = [ALLOWED_ERROR[each.size] for table in self.tables for each in table.integrals if not each.is_exact]
-        return max((max(in_all, each * self.total_frequency) for in_all, each in limits), default=0.0)
+        """How far the log likelihood may be off. It is 0 if every structure removes its hidden values exactly."""
+        return max(level.structure.allowed_error(self.total_frequency) for _, _, level in self.levels)
+
+    @property
+    def accuracies(self) -> list[Accuracy]:
+        """What measures and lowers that error, for each method that is not exact."""
+        found = (level.structure.accuracy for _, _, level in self.levels)
+        return list(dict.fromkeys(each for each in found if each is not None))
 
     @property
     def observed(self) -> list[str]:
@@ -121,7 +115,7 @@ class Program:
     @property
     def weights(self) -> np.ndarray:
         """The frequency of each unit of each table."""
-        return np.concatenate([table.unit_weights for table in self.tables])
+        return np.concatenate([table.structure.unit_weights for table in self.tables])
 
     @property
     def assigned(self) -> list[int]:
@@ -157,7 +151,7 @@ class Program:
 
     def require_independent_rows(self, job: str, remedy: str) -> None:
         for table in self.tables:
-            if isinstance(table, ChainTable):
+            if not table.structure.rows_are_units:
                 raise UnsupportedModel(
                     f"{job} takes rows one by one, and {quoted(list(table.choices))} form a chain. {remedy}"
                 )
@@ -165,18 +159,6 @@ class Program:
     def with_priors_of(self, sites: Collection[str]) -> "Program":
         left_out = self.left_out | {piece.site for piece in self.priors} - set(sites)
         return replace(self, priors=tuple(piece for piece in self.priors if piece.site in sites), left_out=left_out)
-
-    def with_rule(self, rule: Rule) -> "Program":
-        """The same program, with quadratures that follow this rule."""
-
-        def changed(table: Table) -> Table:
-            integral = table.integral
-            if isinstance(integral, Quadrature):
-                integral = quadrature(integral.shapes, rule)
-            return replace(table, integral=integral, inner=tuple(map(changed, table.inner)))
-
-        call = self.call.integrating(self.call.integration._replace(rule=rule))
-        return replace(self, call=call, tables=tuple(map(changed, self.tables)))
 
     def accounts_for(self, site: str) -> bool:
         """Whether a site of the model counts, or is meant not to."""

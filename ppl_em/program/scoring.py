@@ -1,19 +1,21 @@
 """Score rows under given parameters, with the program's own density."""
 
-import functools
+import itertools
 from collections.abc import Iterator
-from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.special import entr
 
-from ppl_em.backend import Array, Arrays, HostArrays, jit_hot, jit_serial, num_draws, progress, vectorized
-from ppl_em.program.density import ChainDensity, Density, RowDensity
+from ppl_em.backend import Array, Arrays, ByComponent, HostArrays, jit_hot, jit_serial, num_draws, progress, vectorized
+from ppl_em.graph.nodes import Function, Node
+from ppl_em.program.density import RowDensity, density_of
 from ppl_em.program.program import Program
+from ppl_em.program.tables import Table
 from ppl_em.rows.shards import Shard, Tile
-from ppl_em.structures.chains.lanes import LaneShard, by_row
-from ppl_em.structures.chains.structure import ChainTable
+
+_MOST_DRAWS = 500  # That an expectation is averaged over.
 
 
 class Scorer:
@@ -21,98 +23,135 @@ class Scorer:
 
     def __init__(self, program: Program, progress_bar: bool = False) -> None:
         self.progress_bar = progress_bar
-        self.tables, self.density = program.tables, jax.device_put(Density.of(program))
-        self.shards = [table.laid_out() for table in program.tables]
+        self.tables = [table.structure.scorer(progress_bar) for table in program.tables]
 
     def pointwise(self, draws: HostArrays) -> np.ndarray:
         """(draws, units) log likelihoods."""
-        tables = range(len(self.tables))
-        return np.stack([np.concatenate([self._of_units(i, values) for i in tables]) for values in self._each(draws)])
+        by_draw = each_draw(draws, self.progress_bar)
+        return np.stack([np.concatenate([table.of_units(values) for table in self.tables]) for values in by_draw])
 
     def predictive(self, draws: HostArrays) -> list[np.ndarray]:
         """For each table, the log of each unit's mean likelihood."""
-
-        def of_table(index: int) -> np.ndarray:
-            if not isinstance(self.tables[index], ChainTable):
-                return self.shards[index].log_mean(_predictive, self.density.tables[index], draws, self.progress_bar)
-            each = (self._of_units(index, values) for values in self._each(draws))  # Steps are added up first.
-            return functools.reduce(np.logaddexp, each) - np.log(num_draws(draws))
-
-        return list(map(of_table, range(len(self.tables))))
-
-    def responsibilities(self, draws: HostArrays) -> list[np.ndarray]:
-        """For each table, (rows, components), averaged over the draws."""
-        tables = zip(self.tables, self.shards, self.density.tables, strict=True)
-        return [t.probabilities(s.log_mean(_log_responsibilities, d, draws, self.progress_bar)) for t, s, d in tables]
-
-    def likeliest_path(self, index: int, values: HostArrays) -> np.ndarray:
-        """Of a chain: each row's pair, less its oldest lag. A mixture distribution's own assignment is summed out."""
-        table = self.tables[index]
-        assert isinstance(table, ChainTable)
-        inner = np.zeros(table.num_components // table.num_reported)
-        return table.with_known_labels(
-            self.shards[index].map(_likeliest_path, self.density.tables[index], values, inner)
-        )
-
-    def entropy(self, index: int, values: HostArrays) -> float:
-        """Of a chain's whole path."""
-        return float(self.shards[index].total(_entropy, self.density.tables[index], values))
-
-    def _each(self, draws: HostArrays) -> Iterator[HostArrays]:
-        with progress("Scoring", "draws", num_draws(draws), self.progress_bar) as advance:
-            for draw in range(num_draws(draws)):
-                yield {name: each[draw, ...] for name, each in draws.items()}
-                advance()
-
-    def _of_units(self, index: int, values: HostArrays) -> np.ndarray:
-        if not isinstance(table := self.tables[index], ChainTable):
-            return self.score(index, values)[:, 0]
-        return table.by_unit(self.shards[index].map(_log_normalizer, self.density.tables[index], values))
+        return [table.predictive(draws) for table in self.tables]
 
     def sizes(self, index: int, values: HostArrays) -> np.ndarray:
         """The rows in each component of a table."""
-        return self.tables[index].weights @ np.exp(self.score(index, values)[:, 1:])
+        return self.tables[index].table.weights @ np.exp(self.score(index, values)[:, 1:])
 
     def score(self, index: int, values: HostArrays) -> np.ndarray:
         """For each row at hand of a table: its log likelihood, then the logs of its responsibilities."""
-        table, scores = self.tables[index], self.shards[index].at_hand.map(_score, self.density.tables[index], values)
-        scores[:, 1:] = table.pinned(scores[:, 1:], table.rows)
-        return scores
+        return self.tables[index].scores(values)
 
     def log_joint(self, index: int, values: HostArrays) -> np.ndarray:
-        """Of each row of a table and each component."""
+        """(rows, components): the log joints of a table's rows at hand."""
         scores = self.score(index, values)
         return scores[:, :1] + scores[:, 1:]
+
+
+class TableScorer:
+    """The scores of one table. Here a unit is one row, and structures with larger units extend this."""
+
+    def __init__(self, table: Table, progress_bar: bool) -> None:
+        self.table, self.progress_bar = table, progress_bar
+        self.density, self.shards = jax.device_put(density_of(table)), table.laid_out()
+
+    def scores(self, values: HostArrays) -> np.ndarray:
+        """For each row at hand: its log likelihood, then the logs of its responsibilities."""
+        scores = self.shards.at_hand.map(_score, self.density, values)
+        scores[:, 1:] = self.table.pinned(scores[:, 1:], self.table.rows)
+        return scores
+
+    def of_units(self, values: HostArrays) -> np.ndarray:
+        """The log likelihood of each unit at hand."""
+        return self.scores(values)[:, 0]
+
+    def predictive(self, draws: HostArrays) -> np.ndarray:
+        """The log of each unit's likelihood, averaged over the draws."""
+        return self.shards.log_mean(_predictive, self.density, draws, self.progress_bar)
+
+    def responsibilities(self, draws: HostArrays) -> np.ndarray:
+        """(rows, components), averaged over the draws."""
+        logits = self.shards.log_mean(_log_responsibilities, self.density, draws, self.progress_bar)
+        return self.table.probabilities(logits)
+
+    def for_hard_em(self, responsibilities: np.ndarray, params: HostArrays) -> np.ndarray:
+        """Responsibilities whose largest entries, one in each row, are the likeliest values together."""
+        return responsibilities
+
+    def likeliest(
+        self, program: Program, responsibilities: np.ndarray, draws: HostArrays, params: HostArrays
+    ) -> HostArrays:
+        """Each assignment in its own shape, at the joint value that is likeliest for its unit."""
+        return likeliest_in_each_row(program, self.table, responsibilities)
+
+    @property
+    def num_reported_rows(self) -> int:
+        """How many rows of responsibilities the user gets."""
+        return self.table.rows.count
+
+    def entropy(self, reported: np.ndarray, params: HostArrays) -> float:
+        """The entropy of all the table's assignments, which have these reported responsibilities."""
+        return float((self.table.structure.unit_weights * entr(reported).sum(1)).sum())
+
+    def mean_of(self, level: int, quantity: Node, draws: HostArrays) -> np.ndarray:
+        """For each row of one of the table's levels, the posterior mean of a function of that row's hidden values."""
+        function, count = Function.of(quantity), min(num_draws(draws), _MOST_DRAWS)
+        by_draw = itertools.islice(each_draw(draws, progress_bar=False), count)
+        found = sum(self._mean_given(function, values) for values in by_draw)
+        return np.reshape(found, (-1, *quantity.shape)) / count
+
+    def draws_of(self, level: int, quantity: Node, draws: HostArrays, rng: np.random.Generator) -> np.ndarray:
+        """As `mean_of`, but one draw for each draw of the parameters. Only a structure with latents is asked."""
+        raise NotImplementedError
+
+    def _mean_given(self, function: Function, values: HostArrays) -> np.ndarray:
+        return self.shards.map(_mean, self.density, function, values)
+
+
+def each_draw(draws: HostArrays, progress_bar: bool) -> Iterator[HostArrays]:
+    """The values of the sites in one draw after another."""
+    with progress("Scoring", "draws", num_draws(draws), progress_bar) as advance:
+        for draw in range(num_draws(draws)):
+            yield {name: each[draw, ...] for name, each in draws.items()}
+            advance()
+
+
+def likeliest_in_each_row(program: Program, table: Table, responsibilities: np.ndarray) -> HostArrays:
+    """The declared assignments of a table's own rows, or else those inside its mixture distributions."""
+    found = {}
+    best = table.reported(responsibilities).argmax(1) * (table.num_components // table.num_reported)
+    for name in [name for name in table.choices if name in program.sites] or table.choices:
+        site = program.sites.get(name) or program.sites[name.removesuffix("/component")].hidden
+        assert site is not None
+        found[name] = table.values_of(name, site.value.shape, best)
+    return found
+
+
+def averaged(function: Function, values: Arrays, tile: Tile, choices: Arrays, shares: ByComponent) -> Array:
+    """(cells, rows): a function of each row and its choices, averaged over the choices with these shares."""
+
+    def given(choice: Arrays) -> Array:
+        def of_row(row: Arrays) -> Array:
+            return function(values | choice | row).ravel()
+
+        return jax.vmap(of_row, -1, -1, axis_size=tile.size)(tile.columns)
+
+    by_choice = jax.vmap(given, axis_size=len(shares))(choices)
+    return jnp.where(shares[:, None] > 0, shares[:, None] * by_choice, 0.0).sum(0)
+
+
+@jit_hot
+def _mean(density: RowDensity, function: Function, values: Arrays, shard: Shard) -> Array:
+    def of_tile(tile: Tile) -> Array:
+        shares = jnp.exp(density.inferred(values, tile).log_marginals())
+        return averaged(function, values, tile, density.choices, shares)
+
+    return shard.map(of_tile)
 
 
 @jit_hot
 def _score(density: RowDensity, values: Arrays, shard: Shard) -> Array:
     return shard.map(lambda tile: density.inferred(values, tile).scores())
-
-
-@jit_serial
-def _log_normalizer(density: RowDensity, values: Arrays, shard: Shard) -> Array:
-    return shard.map(lambda tile: density.inferred(values, tile).log_normalizer())
-
-
-@jit_serial
-def _likeliest_path(density: ChainDensity, values: Arrays, inner: Array, shard: Shard) -> Array:
-    def of_tile(tile: Tile) -> Array:
-        def summed(rows: Tile) -> Array:
-            own = RowDensity.__call__(density, values, rows)
-            joint = density.moves(values, rows).reshape(-1, *own.shape) + own
-            return jnp.repeat(jax.nn.logsumexp(joint.reshape(-1, len(inner), rows.size), 1), len(inner), 0)
-
-        chain = density.inferred(values, tile)
-        chain = replace(chain, emitted=jnp.zeros_like(chain.emitted), moves=summed) if len(inner) > 1 else chain
-        return by_row(chain.likeliest_path().messages.after).argmax(0)
-
-    return shard.map(of_tile)
-
-
-@jit_serial
-def _entropy(density: ChainDensity, values: Arrays, shard: LaneShard) -> Array:
-    return density.inferred(values, shard.whole).entropy()
 
 
 @jit_hot

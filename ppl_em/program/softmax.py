@@ -12,7 +12,9 @@ from ppl_em.program.local_inference import LocalInference
 
 
 @dataclass(frozen=True)
-class IndependentRows(LocalInference):
+class Softmax(LocalInference):
+    """Local inference for rows that are independent, given their log joints."""
+
     log_joint: ByComponent
 
     @property

@@ -1,11 +1,12 @@
-"""A table: independent rows, their assignments, and the log density of one row."""
+"""A table: sites that share their rows, with the rows' assignments and the log density of one row."""
+
+from __future__ import annotations
 
 import functools
-import itertools
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, fields, replace
-from typing import Annotated, Any
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
 
@@ -14,9 +15,10 @@ from ppl_em.graph.nodes import Node
 from ppl_em.rows.shards import Layout, Shards
 from ppl_em.rows.subsets import SAMPLE_ROWS, distinct_rows, extremes
 from ppl_em.rows.table_rows import Rows
-from ppl_em.structures.groups.elimination import Level
-from ppl_em.structures.groups.integrals import Integral
 from ppl_em.tracing.pieces import Piece
+
+if TYPE_CHECKING:
+    from ppl_em.program.structure import Structure
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,15 +36,20 @@ class Table:
     data: dict[str, str]  # For each observed site, its column,
     axes: dict[str, tuple[int, ...]]  # and the axes of its value that hold the rows.
     means: dict[str, Node]  # For each site that may have missing cells, their conditional mean in one row.
+    structure_of: Callable[[Table], Structure]
     num_missing: int = 0
     # For a site that takes the rows in another order, or only some of them: its own row for each, or -1.
     site_rows: dict[str, np.ndarray] = field(default_factory=dict)
     latents: dict[str, Node] = field(default_factory=dict)  # The value in one row of each site that is integrated out.
-    integral: Integral | None = None
-    inner: tuple["Table", ...] = ()  # The `members`, on the rows that they were read with.
+    inner: tuple[Table, ...] = ()  # The `members`, on the rows that they were read with.
+
+    @property
+    def structure(self) -> Structure:
+        """How its hidden values are tied together. It is made anew each time, so that no cycle keeps the rows alive."""
+        return self.structure_of(self)
 
     @functools.cached_property
-    def members(self) -> tuple["Table", ...]:
+    def members(self) -> tuple[Table, ...]:
         """Tables whose rows each belong to one of these, and share its hidden values."""
         return tuple(
             table if rows is table.rows else replace(table, plates=(None,), sizes=(rows.count,), rows=rows)
@@ -50,47 +57,24 @@ class Table:
         )
 
     @property
-    def common_fields(self) -> dict[str, Any]:
-        """Those that any kind of table has."""
-        return {each.name: getattr(self, each.name) for each in fields(Table)}
-
-    @property
-    def lineages(self) -> list[tuple["Table", ...]]:
+    def lineages(self) -> list[tuple[Table, ...]]:
         """For each of `levels`, the tables from this one down to it."""
         return [(self,), *((self, *lineage) for member in self.members for lineage in member.lineages)]
 
     @property
-    def levels(self) -> list["Table"]:
+    def levels(self) -> list[Table]:
         """This table, and then each of its members, followed by its own."""
         return [lineage[-1] for lineage in self.lineages]
 
     @property
-    def is_nested(self) -> bool:
-        """Whether more is hidden in a unit than the assignments of one row."""
-        return bool(self.inner or self.integral)
-
-    @property
-    def integrals(self) -> list[Integral]:
-        return [level.integral for level in self.levels if level.integral]
-
-    @property
     def has_hidden(self) -> bool:
-        return self.is_nested or self.num_components > 1
+        return self.num_components > 1 or not self.structure.hides_only_assignments
 
     @property
     def all_pieces(self) -> list[Piece]:
         return [piece for level in self.levels for piece in level.pieces]
 
-    @property
-    def parts(self) -> list[list[Piece]]:
-        """The pieces that are evaluated together: those of each level."""
-        return [list(level.pieces) for level in self.levels]
-
-    def as_level(self, numbers: Iterator[int] | None = None) -> Level:
-        numbers = numbers or itertools.count()
-        return Level(next(numbers), dict(self.choices), self.integral, tuple(m.as_level(numbers) for m in self.inner))
-
-    def with_pieces(self, change: Callable[[tuple[Piece, ...]], tuple[Piece, ...]]) -> "Table":
+    def with_pieces(self, change: Callable[[tuple[Piece, ...]], tuple[Piece, ...]]) -> Table:
         return replace(self, pieces=change(self.pieces), inner=tuple(each.with_pieces(change) for each in self.inner))
 
     @property
@@ -156,12 +140,12 @@ class Table:
         """255 of them, to find where the data lie."""
         return self.sample[np.linspace(0, len(self.sample) - 1, 255).astype(int)]
 
-    def sampled(self) -> "Table":
+    def sampled(self) -> Table:
         """The sample, weighted up."""
         some = self.of_rows(self.sample)
         return replace(some, rows=some.rows.weighted_to(self.rows.total_frequency))
 
-    def in_memory(self) -> "Table":
+    def in_memory(self) -> Table:
         """Itself, or its sample if other rows are elsewhere."""
         return self if self.num_rows == self.rows.count else self.sampled()
 
@@ -172,42 +156,21 @@ class Table:
     @property
     def width(self) -> int:
         """About how many numbers the program's own density computes for a row."""
-        cells = 2 + sum(math.prod(column.shape[1:]) for column in self.columns.values())
-        cells += sum(member.width * member.num_rows for member in self.members) // self.num_rows
-        return self.num_components * cells * (self.integral.num_nodes if self.integral else 1)
+        return self.structure.width
+
+    @property
+    def cells_in_a_row(self) -> int:
+        """The numbers in one row: its cells in each column, its weight and its label."""
+        return 2 + sum(math.prod(column.shape[1:]) for column in self.columns.values())
+
+    def assignments_in_words(self, sites: Collection[str]) -> str:
+        """For `explain`, how many components the model's `sites` make here. It is empty if there is no assignment."""
+        declared = dict.fromkeys(name if name in sites else "the mixture distribution" for name in self.choices)
+        return f"{self.num_components} components, assigned by {' and '.join(declared)}" if declared else ""
 
     def reported(self, probabilities: np.ndarray) -> np.ndarray:
         """With the components on the last axis, summed to those that the user declared."""
         return probabilities.reshape(*probabilities.shape[:-1], self.num_reported, -1).sum(-1)
-
-    def declared(self, values: np.ndarray, combine: Callable[..., Any]) -> np.ndarray:
-        """From (rows, components) to the rows and components that the user declared."""
-        is_declared = values.shape[1] == self.num_reported
-        return values if is_declared else combine(values.reshape(len(values), self.num_reported, -1), -1)
-
-    @property
-    def unit_weights(self) -> np.ndarray:
-        return self.rows.everywhere.weights
-
-    @property
-    def num_observations(self) -> float:
-        """As the BIC counts them."""
-        return self.rows.total_frequency
-
-    def by_unit(self, values: np.ndarray) -> np.ndarray:
-        """The rows' log likelihoods, added up to those that are reported."""
-        return values
-
-    def independent(self) -> "Table":
-        """With no ties between its rows."""
-        return self
-
-    def filtered(self, log_joints: np.ndarray, is_hard: bool = False) -> np.ndarray:
-        """(rows, components): each row's log joint given the earlier ones, from that of its own pieces."""
-        return log_joints
-
-    def of_some_units(self, count: int) -> "Table":
-        return self.of_rows(self.sampled_rows(count))
 
     def values_of(self, assignment: str, shape: tuple[int, ...], components: np.ndarray) -> np.ndarray:
         """An assignment of this `shape`, given each row's component. The first axis of the rows may have been cut."""
@@ -228,45 +191,34 @@ class Table:
         moved = moved.reshape(len(draws), math.prod(moved.shape[1 : len(axes) + 1]), -1)
         return moved[:, self.site_rows.get(site, slice(None))]
 
-    def in_order_of(self, site: str) -> "Table":
-        """The rows that the site has, as it has them."""
-        if (own := self.site_rows.get(site)) is None:
-            return self
-        return self.of_rows(np.argsort(own)[(own < 0).sum() :])
+    def own_rows(self, site: str) -> np.ndarray:
+        """For each row, its place among the site's own rows, or -1 if the site has no entry in it."""
+        return self.site_rows.get(site, np.arange(self.num_rows))
 
-    def of_rows(self, rows: np.ndarray) -> "Table":
+    def in_order_and_shape_of(self, site: str, shape: tuple[int, ...], values: np.ndarray) -> np.ndarray:
+        """From values for all the rows to a site that may have only some of them, and in another order."""
+        own, axes = self.own_rows(site), self.axes[site]
+        in_order = values[np.argsort(own)[(own < 0).sum() :]]
+        lengths = [shape[axis] for axis in axes] + [length for axis, length in enumerate(shape) if axis not in axes]
+        return np.moveaxis(in_order.reshape(lengths), range(len(axes)), axes)
+
+    def of_rows(self, rows: np.ndarray) -> Table:
         site_rows = {name: own[rows] for name, own in self.site_rows.items()}
         return replace(self, plates=(None,), sizes=(len(rows),), rows=self.rows.at(rows), site_rows=site_rows)
 
-    def with_rows(self, **changes: Any) -> "Table":
+    def with_rows(self, **changes: Any) -> Table:
         return replace(self, rows=replace(self.rows, **changes))
 
-    def sampled_rows(self, count: int) -> np.ndarray:
-        """At most `count`, in order, of those that count. They are always the same."""
-        counted = self.sample[self.weights[self.sample] > 0]
-        return np.sort(np.random.default_rng(0).choice(counted, min(count, len(counted)), replace=False))
-
-    def repeated_rows(self, count: int) -> np.ndarray:
-        """Each as often as its frequency says, or `count` in proportion to that if there would be more."""
-        if self.num_rows < self.rows.count:
-            return self.of_rows(self.sample).repeated_rows(count)
-        total, rng = self.rows.total_frequency, np.random.default_rng(0)
-        if total <= count and not (self.weights % 1).any():
-            return np.repeat(np.arange(self.num_rows), self.weights.astype(int))
-        count = min(count, max(self.num_rows, round(total)))
-        return np.searchsorted(np.cumsum(self.weights), (np.arange(count) + rng.random(count)) * total / count)
-
-    def varied_rows(self, count: int) -> np.ndarray:
-        """At most `count`, with one of each group, label and mask first, however rare."""
+    def rare_rows(self, count: int) -> np.ndarray:
+        """One row of each group, label and mask, however rare, up to so many."""
         keys = [column for column in self.columns.values() if column.dtype.kind != "f" and column[0].size == 1]
-        rare = distinct_rows(keys)[0][: count // 2] if keys else np.zeros(0, int)
-        return np.concatenate([rare, self.sampled_rows(count - len(rare))])
+        return distinct_rows(keys)[0][:count] if keys else np.zeros(0, int)
 
     def telling_rows(self, count: int) -> np.ndarray:
         """`count` rows from all over, with each column's extremes and a row of each group, label and mask."""
         others = [column for name, column in self.columns.items() if name not in self.data.values()]
         keys = [column for column in others if column.dtype.kind != "f" and column[0].size == 1]
-        found = [np.linspace(0, self.num_rows - 1, count // 2).astype(int), self.sampled_rows(count // 2)]
+        found = [np.linspace(0, self.num_rows - 1, count // 2).astype(int), self.structure.sampled_rows(count // 2)]
         found += [each.rows.owner[each.telling_rows(count // 8)] for each in self.members]
         found += [extremes(column) for column in [*self.columns.values(), self.weights]]
         (frequent,) = np.nonzero(self.weights > self.rows.total_frequency / count)

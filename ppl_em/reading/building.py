@@ -18,14 +18,14 @@ from ppl_em.graph.slicing import Entangled, Order, RowSlicer
 from ppl_em.program.tables import Table
 from ppl_em.reading.covariates import check_group_codes
 from ppl_em.reading.frequencies import scale_of, scaled
-from ppl_em.reading.grouping import Group, batch_of, group_along, longest_axes, opens
+from ppl_em.reading.grouping import Group, NeedsIntegrating, group_along, longest_axes, opens
 from ppl_em.reading.masks import depends_on
+from ppl_em.reading.recognition import plainest_structure, with_structure
 from ppl_em.rows.table_rows import Rows
-from ppl_em.structures.latents.recognition import NeedsIntegrating, integral_of
+from ppl_em.tracing.arguments import Call
 from ppl_em.tracing.handler import ACROSS_ROWS
-from ppl_em.tracing.integration import Rule
 from ppl_em.tracing.pieces import MASK, Piece, on_some_rows
-from ppl_em.tracing.sites import Kind, Site
+from ppl_em.tracing.sites import Kind, Site, batch_of
 
 
 class TableBuilder:
@@ -125,15 +125,12 @@ class TableBuilder:
     def _observed(self) -> tuple[str, ...]:
         return tuple(site.name for site in self.group.members if not site.is_hidden)
 
-    def build(self, rule: Rule) -> Table:
-        inner = tuple(builder.build(rule) for builder in self.inner)
+    def build(self, call: Call) -> Table:
+        inner = tuple(builder.build(call) for builder in self.inner)
         # Where `obs_mask` gives a label, the model uses that in place of the assignment.
         masked = [site for site in self.group.assignments if site.is_masked and not site.name.endswith("_unobserved")]
         self.pieces += [self._still_used(site) for site in masked]
-        table = self.as_table(inner)
-        if latents := self.group.latents:
-            shapes = [inputs_of(self.pieces)[site.name].shape for site in latents]
-            table = replace(table, integral=integral_of(table, latents, shapes, rule))
+        table = with_structure(self.as_table(inner), self.group.latents, call)
         num_missing = round(table.count_missing(table.rows)) + sum(each.num_missing for each in inner)
         return replace(table, rows=self.without_empty(table.rows), num_missing=num_missing)
 
@@ -161,6 +158,7 @@ class TableBuilder:
             data={site: name for site, name in self.slicer.data.items() if name in names and site in self._observed},
             axes=self.axes,
             means=self.means,
+            structure_of=plainest_structure(),
             site_rows=self.site_rows,
             latents=self.latents,
             inner=inner,

@@ -16,11 +16,11 @@ from ppl_em.graph.slicing import Entangled, RowSlicer, Spec
 from ppl_em.program.program import Program
 from ppl_em.program.tables import Table
 from ppl_em.reading.building import TableBuilder
-from ppl_em.reading.grouping import batch_of
 from ppl_em.rows.dask_rows import DaskRows
 from ppl_em.rows.table_rows import Rows
 from ppl_em.tracing.arguments import Call
 from ppl_em.tracing.dask_stand_ins import ADVICE, DaskArguments
+from ppl_em.tracing.sites import batch_of
 
 _BATCH = 4096
 _Read = Callable[[Call, bool], tuple[Program, list[TableBuilder]]]

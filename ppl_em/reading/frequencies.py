@@ -9,9 +9,8 @@ from ppl_em.backend import Array
 from ppl_em.errors import DataError, UnsupportedModel, quoted
 from ppl_em.graph.nodes import Node, constant, fold, sources_of
 from ppl_em.graph.recording import apply
-from ppl_em.reading.grouping import batch_of
 from ppl_em.tracing.pieces import Piece
-from ppl_em.tracing.sites import Site
+from ppl_em.tracing.sites import Site, batch_of
 
 
 def scale_of(site: Site) -> np.ndarray:

@@ -7,14 +7,24 @@ from dataclasses import dataclass, field
 
 from ppl_em.errors import UnsupportedModel, quoted
 from ppl_em.graph.nodes import sources_of
-from ppl_em.structures.latents.recognition import NeedsIntegrating
 from ppl_em.tracing.handler import ACROSS_ROWS
-from ppl_em.tracing.sites import Kind, Site
+from ppl_em.tracing.sites import Kind, Site, batch_of
 
 MAX_COMPONENTS = 1024
 # Beyond this, a further mixture distribution in the same rows is cheaper left whole.
 _MAX_WITH_COUNTS = 128**2  # Two unbounded counts need room to be widened and checked.
 _MAX_WITH_HIDDEN = 64
+
+
+class NeedsIntegrating(UnsupportedModel):
+    """A continuous site cannot be a parameter. The model is read again, with that site as a hidden variable."""
+
+    def __init__(self, site: str) -> None:
+        super().__init__(
+            f"Site {site!r} has a value for each row. Give it a prior with numpyro.sample, so that it can be"
+            " integrated out, or use NumPyro's SVI."
+        )
+        self.site = site
 
 
 @dataclass(eq=False)
@@ -53,10 +63,6 @@ class Group:
         places = itertools.permutations(range(len(batch)), len(self.sizes))
         fitting = [axes for axes in places if tuple(batch[axis] for axis in axes) == self.sizes]
         return iter(sorted(fitting, key=lambda axes: axes != tuple(by_plate.get(p or "") for p in self.plates)))
-
-
-def batch_of(site: Site) -> tuple[int, ...]:
-    return site.value.shape if site.piece is None else site.piece.log_prob.shape
 
 
 def group_along(site: Site, only: int | None = None) -> Group:

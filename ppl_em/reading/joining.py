@@ -14,11 +14,10 @@ from ppl_em.errors import DataError
 from ppl_em.program.groups import hidden_by_group, parameters_by_group
 from ppl_em.program.program import Program
 from ppl_em.program.tables import Table
-from ppl_em.reading.grouping import batch_of
 from ppl_em.reading.reader import read
-from ppl_em.structures.chains.structure import ChainTable
 from ppl_em.tracing import conversion
 from ppl_em.tracing.arguments import Call
+from ppl_em.tracing.sites import batch_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +31,7 @@ class Joined:
     @classmethod
     def of(cls, fitted: Program, call: Call) -> "Joined | None":
         """None unless the model takes its rows along the first axis of its arguments, with a code for each."""
-        if not fitted.is_in_memory or any(isinstance(table, ChainTable) for table in fitted.tables):
+        if not fitted.is_in_memory or not all(table.structure.rows_are_units for table in fitted.tables):
             return None
         new = read(call, check_priors=False)
         try:

@@ -12,11 +12,10 @@ from ppl_em.reading.building import TableBuilder
 from ppl_em.reading.covariates import check_covariates, check_indices, warn_of_negative_groups
 from ppl_em.reading.dask_reading import read_on_dask
 from ppl_em.reading.frequencies import scale_of, scaled, unsummed, untotalled
-from ppl_em.reading.grouping import Group, batch_of, group_along, group_by_hidden, longest_axes
+from ppl_em.reading.grouping import Group, NeedsIntegrating, group_along, group_by_hidden, longest_axes
 from ppl_em.reading.masks import filled
 from ppl_em.reading.missing_codes import blame_missing_codes, check_casts
-from ppl_em.structures.chains.recognition import chains_among
-from ppl_em.structures.latents.recognition import NeedsIntegrating
+from ppl_em.reading.recognition import claimed_tables
 from ppl_em.tracing.argument_checks import (
     check_any_seen,
 )
@@ -26,7 +25,7 @@ from ppl_em.tracing.data_checks import check_constants
 from ppl_em.tracing.failures import BadIndex
 from ppl_em.tracing.handler import trace_sites
 from ppl_em.tracing.pieces import Piece
-from ppl_em.tracing.sites import Kind, Site, with_data
+from ppl_em.tracing.sites import Kind, Site, batch_of, with_data
 from ppl_em.tracing.supports import is_real
 
 
@@ -84,18 +83,18 @@ def _program(call: Call, traced: list[Site], check_priors: bool) -> tuple[Progra
         **call.integration.axes
     }
     call = call.integrating(call.integration._replace(axes=axes)) if axes else call
-    chains, unchained = chains_among(sites)
-    groups, rest = group_by_hidden(unchained, axes)
+    claimed, unclaimed = claimed_tables(sites)
+    groups, rest = group_by_hidden(unclaimed, axes)
     builders = [_build_group(group, groups, sites) for group in groups if group.outer is None]
     priors = [site for site in sites if site.kind is Kind.LATENT]
     for site in sorted(rest, key=lambda s: (s.kind is Kind.FACTOR, -math.prod(batch_of(s)))):
-        if not _place(site, builders, sites, bool(chains)):
+        if not _place(site, builders, sites, bool(claimed)):
             priors.append(site)
     members = [site for builder in builders for level in builder.levels for site in level.group.members]
-    if all(site.is_hidden for site in members) and not any(chain.observed for chain in chains):
+    if all(site.is_hidden for site in members) and not any(table.observed for table in claimed):
         raise UnsupportedModel("With these arguments the model has no observed site. Pass data to `obs=`.")
     builders.sort(key=lambda builder: min(map(sites.index, builder.group.members)))
-    tables = tuple(builder.build(call.integration.rule) for builder in builders)
+    tables = tuple(builder.build(call) for builder in builders)
     for builder, table in zip(builders, tables, strict=True):
         for own, level in zip(builder.levels, table.levels, strict=True):
             check_indices(level, {site.name: site for site in sites}, own.slicer.columns)
@@ -103,7 +102,7 @@ def _program(call: Call, traced: list[Site], check_priors: bool) -> tuple[Progra
                 warn_of_negative_groups(site, own.slicer.assignments)
         if check_priors and not builder.frequency.any():
             raise DataError(f"Every row of {quoted(list(table.observed))} has a frequency of 0. Give some row more.")
-    tables += tuple(chains)
+    tables += tuple(claimed)
     for table in tables:
         if check_priors and not table.weights.any():
             check_any_seen(call, list(table.observed))
@@ -165,11 +164,11 @@ def _build_group(
     return builder
 
 
-def _place(site: Site, builders: list[TableBuilder], sites: list[Site], has_chains: bool) -> bool:
+def _place(site: Site, builders: list[TableBuilder], sites: list[Site], has_claimed: bool) -> bool:
     """Put a site that has no assignment in a table, unless it is really a part of the prior."""
     levels = [level for builder in builders for level in builder.levels]
     holders = [builder for builder in levels if builder.group.holds(site)]
-    is_main = not (builders or has_chains)
+    is_main = not (builders or has_claimed)
     if not holders and not is_main and site.kind is not Kind.OBSERVED:
         return False
     axes = longest_axes(site) if site.plates else range(max(len(batch_of(site)), 1))

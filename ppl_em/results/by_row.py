@@ -9,16 +9,13 @@ import numpy as np
 from ppl_em.backend import HostArrays
 from ppl_em.errors import DataError, quoted
 from ppl_em.posterior.approximations import Approximation
-from ppl_em.program.hidden_values import member_shares
 from ppl_em.program.program import Program
 from ppl_em.program.scoring import Scorer
-from ppl_em.program.tables import Table
-from ppl_em.structures.chains.structure import ChainTable
 
 
 def stacked(program: Program, per_table: list[np.ndarray], combine: Callable[..., Any], padding: float) -> np.ndarray:
     """The rows that have an assignment, by the components that the user declared."""
-    parts = [program.tables[index].declared(per_table[index], combine) for index in program.assigned]
+    parts = [program.tables[index].structure.declared(per_table[index], combine) for index in program.assigned]
     width = max(each.shape[1] for each in parts)
     parts = [
         x if x.shape[1] == width else np.pad(x, [(0, 0), (0, width - x.shape[1])], constant_values=padding)
@@ -28,36 +25,16 @@ def stacked(program: Program, per_table: list[np.ndarray], combine: Callable[...
 
 
 def likeliest(program: Program, per_table: list[np.ndarray], scorer: Scorer, fitted: Approximation) -> HostArrays:
-    """Each assignment that the user declared, at its unit's likeliest joint value. A member's is given its unit's."""
+    """Each assignment that the user declared, at its unit's likeliest joint value."""
     found: HostArrays = {}
-    for index, (table, responsibilities) in enumerate(zip(program.tables, per_table, strict=True)):
-        if isinstance(table, ChainTable):
-            shapes = {name: site.value.shape for name, site in program.sites.items() if site.is_hidden}
-            shapes = {name: shape for name, shape in shapes.items() if name in table.axes}
-            path = table.assignments(shapes, scorer.likeliest_path(index, fitted.params))
-            found |= {_as_declared(program, name): values for name, values in path.items()}
-            continue
-        found |= _likeliest(program, table, responsibilities)
-        for number, level in list(enumerate(table.levels))[1:]:
-            if level.choices:
-                shares = member_shares(table, number, fitted.scoring_draws, responsibilities.argmax(1))
-                found |= _likeliest(program, level, shares)
-    return found
+    for table, responsibilities in zip(scorer.tables, per_table, strict=True):
+        found |= table.likeliest(program, responsibilities, fitted.scoring_draws, fitted.params)
+    return {_as_declared(program, name): values for name, values in found.items()}
 
 
 def _as_declared(program: Program, name: str) -> str:
     """As the user named a site with an `obs_mask`."""
     return stem if (stem := name.removesuffix("_unobserved")) in program.sites else name
-
-
-def _likeliest(program: Program, table: Table, responsibilities: np.ndarray) -> dict[str, np.ndarray]:
-    found = {}
-    best = table.reported(responsibilities).argmax(1) * (table.num_components // table.num_reported)
-    for name in [name for name in table.choices if name in program.sites] or table.choices:
-        site = program.sites.get(name) or program.sites[name.removesuffix("/component")].hidden
-        assert site is not None
-        found[_as_declared(program, name)] = table.values_of(name, site.value.shape, best)
-    return found
 
 
 def defined(program: Program, per_table: list[np.ndarray], fault: str, tables: Sequence[int] = ()) -> list[np.ndarray]:

@@ -11,7 +11,6 @@ from ppl_em.posterior.approximations import Approximation
 from ppl_em.program.names import feature_names
 from ppl_em.program.scoring import Scorer
 from ppl_em.rows.members import owned_by
-from ppl_em.structures.chains.structure import ChainTable
 
 _MAX_ROWS = 4000
 _LEAST_UNITS = 30
@@ -23,12 +22,13 @@ class Clusters:
     def __init__(self, approximation: Approximation, params: HostArrays) -> None:
         program = approximation.program
         units = program.tables[program.main]
-        self.in_time = isinstance(units, ChainTable)  # Then the rows are the first steps, a sequence after another.
+        # In time, the rows are the first steps, one sequence after another.
+        self.in_time = units.structure.sequence_of_row is not None
         self.level = next(
             (number for number, level in enumerate(units.levels) if level.data.keys() - level.label_sites), 0
         )
         self.params, self.whole = params, units.levels[self.level]
-        self.rows = units.repeated_rows(max(_MAX_ROWS * units.num_rows // self.whole.num_rows, _LEAST_UNITS))
+        self.rows = units.structure.repeated_rows(max(_MAX_ROWS * units.num_rows // self.whole.num_rows, _LEAST_UNITS))
         part = units.of_rows(self.rows).with_rows(weights=np.ones(len(self.rows)))
         self.program, self.table = replace(program, tables=(part,)), part.levels[self.level]
         marginals = part.reported(np.exp(Scorer(self.program).score(0, params)[:, 1:]))
@@ -59,9 +59,10 @@ class Clusters:
 
     @property
     def sequence_of_row(self) -> np.ndarray:
-        """For a chain."""
-        assert isinstance(self.table, ChainTable)
-        return np.unique(self.table.rows.unit * (self.table.num_sequences > 1), return_inverse=True)[1]
+        """The number of each row's sequence, if the rows are `in_time`."""
+        found = self.table.structure.sequence_of_row
+        assert found is not None
+        return found
 
     @property
     def covariate(self) -> np.ndarray | None:

@@ -4,13 +4,12 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import entr, logsumexp
+from scipy.special import logsumexp
 
 from ppl_em.backend import HostArrays, num_draws
 from ppl_em.posterior.approximations import Approximation, repeated
 from ppl_em.posterior.arviz_statistics import smoothed
 from ppl_em.program.scoring import Scorer
-from ppl_em.structures.chains.structure import ChainTable
 
 _MAX_ROWS = 2000
 _MAX_CELLS = 2_000_000
@@ -36,13 +35,13 @@ def bic(deviance: float, num_params: int, num_observations: float) -> float:
 def entropy(approximation: Approximation, responsibilities: np.ndarray) -> float:
     """Of the assignments. A chain's is that of its whole path, at `params`."""
     program, found, start = approximation.program, 0.0, 0
-    for index, table in ((index, program.tables[index]) for index in program.assigned):
-        if isinstance(table, ChainTable):
-            found += Scorer(program).entropy(index, approximation.params) * approximation.settings.operation.sums_out
-            start += len(table.reported_rows)
-        else:
-            own, start = responsibilities[start : start + table.rows.count], start + table.rows.count
-            found += float((table.unit_weights * entr(own).sum(1)).sum())
+    if not approximation.sums_out:  # Hard EM is sure of every assignment.
+        return found
+    for index in program.assigned:
+        scorer = program.tables[index].structure.scorer()
+        stop = start + scorer.num_reported_rows
+        found += scorer.entropy(responsibilities[start:stop], approximation.params)
+        start = stop
     return found
 
 
@@ -51,7 +50,9 @@ def loo(approximation: Approximation, draws: HostArrays) -> Loo:
     program, point = approximation.program, repeated(approximation.params, 1)
     program.require_all_rows("LOO", "Use the BIC or the ELBO.")
     counts = [int(np.clip(_MAX_CELLS // table.width, 200, _MAX_ROWS)) for table in program.tables]
-    sample = replace(program, tables=tuple(t.of_some_units(n) for t, n in zip(program.tables, counts, strict=True)))
+    sample = replace(
+        program, tables=tuple(t.structure.of_some_units(n) for t, n in zip(program.tables, counts, strict=True))
+    )
     scorer, step = Scorer(sample, approximation.settings.progress_bar), max(num_draws(draws) // _MAX_DRAWS, 1)
     by_row = scorer.pointwise({name: each[::step] for name, each in draws.items()}).T
     by_row = np.where(np.isfinite(by_row), by_row, -1e300)
@@ -59,7 +60,8 @@ def loo(approximation: Approximation, draws: HostArrays) -> Loo:
     left_out, kept_in = logsumexp(by_row + log_weights, 1), logsumexp(by_row, 1) - np.log(by_row.shape[1])
 
     tables = zip(sample.tables, program.tables, strict=True)
-    weights = np.concatenate([p.unit_weights * whole.unit_weights.sum() / p.unit_weights.sum() for p, whole in tables])
+    frequencies = [(part.structure.unit_weights, whole.structure.unit_weights) for part, whole in tables]
+    weights = np.concatenate([own * of_all.sum() / own.sum() for own, of_all in frequencies])
     elpd = weights @ left_out
     if len(weights) < len(program.weights):
         everywhere = np.concatenate(Scorer(program).predictive(point)) @ program.weights

@@ -116,7 +116,9 @@ class Fit:
         table = program.tables[program.main]
         if not table.choices and (number := next((i for i, each in enumerate(table.levels) if each.choices), 0)):
             draws = self._approximation_for(program).scoring_draws
-            return table.levels[number].reported(hidden_values.member_shares(table, number, draws))
+            level = table.levels[number]
+            indicators = hidden_values.component_indicators(level)
+            return level.reported(scorer.tables[program.main].mean_of(number, indicators, draws))
         return self._approximation.settings.operation.responsibilities(stacked(program, per_table, np.sum, 0.0))
 
     @in_float64
@@ -432,7 +434,7 @@ def _deviance(program: Program, log_likelihoods: np.ndarray) -> float:
 
 
 def _num_observations(program: Program) -> float:
-    return sum(table.num_observations for table in program.tables)
+    return sum(table.structure.num_observations for table in program.tables)
 
 
 def _unpickled(data: bytes) -> Fit:

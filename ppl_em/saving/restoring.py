@@ -2,6 +2,8 @@
 
 import contextlib
 import dataclasses
+import io
+import pickle
 from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
@@ -27,7 +29,7 @@ from ppl_em.program.coordinates import Shear
 from ppl_em.program.density import site_log_densities
 from ppl_em.program.program import Program
 from ppl_em.reading.reader import read
-from ppl_em.rows.dask_rows import DaskRows
+from ppl_em.rows.elsewhere import Rest, with_rest
 from ppl_em.saving import archive, migration, release
 from ppl_em.tracing import conversion
 from ppl_em.tracing.arguments import Call
@@ -39,6 +41,13 @@ from ppl_em.updates.operations import HARD, SOFT
 from ppl_em.updates.terms import Sums
 
 Tree = dict[str, Any]
+
+
+class _Unpickler(pickle.Unpickler):
+    """The lazy rows in a pickle of format 4 name functions in a folder that is now part of `tracing`."""
+
+    def find_class(self, module: str, name: str) -> Any:
+        return super().find_class(module.replace("ppl_em.inputs.", "ppl_em.tracing."), name)
 
 
 class Saved(NamedTuple):
@@ -57,7 +66,7 @@ class Saved(NamedTuple):
 
     @classmethod
     def unpickled(cls, data: bytes) -> "Saved":
-        return cls(*cloudpickle.loads(data))
+        return cls(*_Unpickler(io.BytesIO(data)).load())
 
 
 class Differs(Exception):
@@ -127,7 +136,7 @@ def read_again(tree: Tree, model: Callable[..., Any]) -> Program:
     for index, (table, counts) in enumerate(zip(program.tables, tree.get("wholes", ()), strict=False)):
         if counts:
             size, num_random, frequency, num_missing = counts
-            rows = DaskRows(table.columns, table.weights, table.cells, size, num_random, frequency, next(lazy, None))
+            rows = with_rest(table.rows, Rest(size, num_random, frequency, next(lazy, None)))
             tables[index] = dataclasses.replace(table, rows=rows, num_missing=num_missing)
     return dataclasses.replace(program, tables=tuple(tables))
 

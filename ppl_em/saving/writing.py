@@ -21,7 +21,7 @@ from ppl_em.program import kept_priors
 from ppl_em.program.density import site_log_densities
 from ppl_em.program.program import Program
 from ppl_em.program.tables import Table
-from ppl_em.rows.dask_rows import DaskRows
+from ppl_em.rows.elsewhere import rest_of
 from ppl_em.saving import archive, release, restoring
 from ppl_em.saving.restoring import Differs, Saved, Tree
 from ppl_em.tracing import conversion
@@ -41,10 +41,10 @@ def save(outcome: Outcome, latent_means: HostArrays, path: Path) -> None:
 
 
 def pickled(outcome: Outcome) -> bytes:
-    """Unlike a file, it holds the model, arguments of any type, and the graphs of Dask data."""
+    """Unlike a file, it holds the model, arguments of any type, and any rows that are not in memory."""
     program = outcome.approximation.program
     tree = _whole_tree(outcome, lambda _, value: (np.asarray(value) if isinstance(value, np.ndarray) else value, None))
-    tree["program"]["lazy"] = [table.rows.lazy for table in program.tables if isinstance(table.rows, DaskRows)]
+    tree["program"]["lazy"] = [rest.lazy for table in program.tables if (rest := rest_of(table.rows))]
     return Saved(tree, program.call.model).pickled()
 
 
@@ -89,9 +89,9 @@ def _program_tree(approximation: Approximation, stored: Storing) -> Tree:
 
 
 def _counts(table: Table) -> tuple[int, int, float, int] | None:
-    """What is kept of Dask rows, beside their sample."""
-    rows = table.rows
-    return (rows.count, rows.num_random, rows.frequency, table.num_missing) if isinstance(rows, DaskRows) else None
+    """What is kept of rows that are not all in memory, beside their sample."""
+    rest = rest_of(table.rows)
+    return (rest.num_rows, rest.num_random, rest.frequency, table.num_missing) if rest else None
 
 
 def _stored(name: str, value: Any) -> tuple[Any, str | None]:

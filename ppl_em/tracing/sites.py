@@ -86,3 +86,8 @@ def observed_value(site: Site) -> np.ndarray:
 def with_data(tree: T, name: str) -> T:
     data = inputs_of(tree).get(name)
     return substitute(tree, {} if data is None or data.stands_for is None else {name: data.stands_for})
+
+
+def batch_of(site: Site) -> tuple[int, ...]:
+    """The shape of the site's log density, or of its value if it has none."""
+    return site.value.shape if site.piece is None else site.piece.log_prob.shape

@@ -11,9 +11,6 @@ import numpy as np
 from ppl_em.backend import Array, Arrays
 from ppl_em.rows.shards import Layout, Shards, Tile, added, packable
 from ppl_em.rows.table_rows import Rows
-from ppl_em.structures.chains.kernel import ChainKernel
-from ppl_em.structures.chains.structure import ChainTable
-from ppl_em.structures.groups.integrals import Seeding
 from ppl_em.updates.bound import Expectations, Origins, Statistics
 from ppl_em.updates.derivation import Derivation
 from ppl_em.updates.kernels import Kernel, Parameters, Totals
@@ -60,7 +57,7 @@ class Part:
 
     def total(self, shards: Shards, operation: Operation, given: Parameters) -> Totals:
         kernel, narrowed = self.pooled(given)
-        narrowed = narrowed._replace(seeding=Seeding(*np.array(shards.seeding))) if kernel.level else narrowed
+        narrowed = kernel.with_seeding(narrowed, shards.seeding)
         totals = shards.total(sum_shard, kernel, operation, narrowed, np.float64(shards.certainty))
         if self.pool is None or kernel is self.kernel:
             return totals
@@ -105,9 +102,9 @@ class EStep:
         blank: list[Sums] = []
         for terms in derivation.tables:
             table, rows, start = terms.table, terms.rows, len(blank)
-            kernel = jax.device_put((ChainKernel if isinstance(table, ChainTable) else Kernel).of(terms))
+            kernel = jax.device_put(table.structure.kernel(terms))
             blank += _blank_sums(terms, kernel, derivation.problem.row_terms[start:], self.origins[start:])
-            pool, width = _pool_and_width(terms, tuple(blank[start:]), len(derivation.problem.numerical.noise))
+            pool, width = _pool_and_width(terms, kernel, tuple(blank[start:]), len(derivation.problem.numerical.noise))
             layout = Layout.of(table.num_rows, width, parallel)
             layout = Layout.of_batches(table.num_rows, batch_size) if batch_size else layout
             rows = rows.at(rng.permutation(table.num_rows)) if batch_size and rng else rows
@@ -176,23 +173,13 @@ def _blank_sums(table: TableTerms, kernel: Kernel, terms: tuple[Term, ...], orig
     return blank
 
 
-def _pool_and_width(table: TableTerms, blank: tuple[Sums, ...], num_noise: int) -> tuple[Pool | None, int]:
-    pool, width = Pool(table.shared_precisions), _width(table, blank, num_noise)
-    if not any(pool.sizes) or table.table.rows.count * width <= _POOLED_CELLS:
+def _pool_and_width(
+    terms: TableTerms, kernel: Kernel, blank: tuple[Sums, ...], num_draws: int
+) -> tuple[Pool | None, int]:
+    """What takes out the squares, if that pays, and how many numbers a pass then computes for a row."""
+    of_remainder = _ARRAYS_AT_ONCE * num_draws * terms.remainder_width
+    pool, width = Pool(terms.shared_precisions), kernel.width(terms, blank) + of_remainder
+    if not any(pool.sizes) or terms.table.rows.count * width <= _POOLED_CELLS:
         return None, width
     # The squares come back for responsibilities, and with origins of their own, so a tile must stay able to hold them.
-    return pool, max(_width(table, pool.narrowed(blank), num_noise), width // 16)
-
-
-def _width(table: TableTerms, blank: tuple[Sums, ...], num_noise: int) -> int:
-    num_components = table.table.num_components
-    if table.table.is_nested:
-        width, integral = table.table.width, table.table.integral
-        if integral and integral.is_exact and not table.table.members:  # Its cells are summed before any node.
-            width = width // integral.num_nodes + num_components * integral.size**2
-        return width + _ARRAYS_AT_ONCE * num_noise * table.remainder_width
-    width = 2 * num_components + sum(s.features.shape[-1] * (num_components if len(s.count) > 1 else 1) for s in blank)
-    width += table.levels[-1].num_components * (len(table.levels) - 1) // 2  # A chain's pairs.
-    partial = [s for s, r in zip(blank, table.reduced, strict=True) if "missing" in r.form.statistics]
-    width += sum(3 * num_components * sums.features.shape[-1] for sums in partial)
-    return width + _ARRAYS_AT_ONCE * num_noise * table.remainder_width
+    return pool, max(kernel.width(terms, pool.narrowed(blank)) + of_remainder, width // 16)

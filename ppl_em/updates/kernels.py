@@ -1,8 +1,9 @@
 """What one tile of a table's rows contributes: the two products of a pass, η · t(x) and r · t(x)ᵀ."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Annotated, NamedTuple
+from typing import TYPE_CHECKING, Annotated, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +14,14 @@ from ppl_em.families.base import Family
 from ppl_em.families.gaussian import Gaussian
 from ppl_em.graph.nodes import Function, sources_of
 from ppl_em.program.density import RowDensity, total
+from ppl_em.program.local_inference import LocalInference
 from ppl_em.rows.shards import Tile
-from ppl_em.structures.groups.elimination import Level
-from ppl_em.structures.groups.integrals import Seeding
 from ppl_em.updates.bound import Origins
 from ppl_em.updates.table_terms import TableTerms, stratum_column
 from ppl_em.updates.terms import Sums
+
+if TYPE_CHECKING:
+    from ppl_em.updates.operations import Operation
 
 _FEW_FEATURES, _FEW_COMPONENTS = 6, 4  # Up to either, a matrix product spends longer transposing than multiplying.
 _SCATTERED_FEATURES = 4  # For each component. A scatter adds one number at a time, so beyond this the product wins.
@@ -28,6 +31,17 @@ class Totals(NamedTuple):
     log_likelihood: Scalar
     sums: tuple[Sums, ...]
     of_draws: dict[str, Annotated[Array, "draws *site"]]  # The gradient of the remainder.
+
+
+class Seeding(NamedTuple):
+    """A start's parameters say nothing of the latents yet, so its first passes guess them."""
+
+    power: Array  # How far the data outweigh the latents' priors. With 0 nothing is guessed.
+    phase: Array  # It sets the noise.
+
+    def noise(self, shape: tuple[int, ...]) -> Array:
+        """Of unit variance. It is quicker to compile than a generator."""
+        return np.sqrt(2) * jnp.cos(self.phase * np.random.default_rng(0).uniform(0, 1e3, shape))
 
 
 class Parameters(NamedTuple):
@@ -163,28 +177,61 @@ class Collector:
 
 @pytree
 class Kernel:
-    """A row's log joint is Σ collectors η · t(x) + remainder + base."""
+    """A table's derived pass, which each structure extends.
+
+    A row's log joint is Σ collectors η · t(x) + remainder + base.
+    """
 
     num_components: int = static()
     collectors: tuple[Collector, ...]
     remainder: RowDensity | None  # What has no statistics, and so is computed on each row of each pass.
     base: RowDensity | None  # What depends on the data alone, and so is summed once.
     is_small: bool = static(default=False)  # Whether optimizing its code would take longer than it saves.
-    level: Level | None = None  # If the table is nested.
 
     @classmethod
-    def of(cls, terms: TableTerms) -> "Kernel":
-        table = terms.table
+    def of(cls, terms: TableTerms) -> Self:
+        structure = terms.table.structure
         collectors = tuple(Collector.of(terms, index) for index in range(len(terms.reduced)))
-        remainder = RowDensity.of(terms.remainders, table) if terms.remainder else None
-        base = RowDensity.of(terms.bases, table).without_hidden() if any(terms.bases) else None
-        level = table.as_level() if table.is_nested else None
-        return cls(table.num_components, collectors, remainder, base, level=level)
+        remainder = structure.density(terms.remainders) if terms.remainder else None
+        base = structure.density(terms.bases).without_hidden() if any(terms.bases) else None
+        return cls(terms.table.num_components, collectors, remainder, base)
+
+    def summed(self, operation: "Operation", given: Parameters, certainty: Array, totals: Totals, tile: Tile) -> Totals:
+        """The totals, with a tile's units added. With any `certainty`, the components follow the tile's labels."""
+        raise NotImplementedError
+
+    def drawn(
+        self, given: Parameters, key: Array, has_repeats: bool, sums: tuple[Sums, ...], tile: Tile
+    ) -> tuple[Sums, ...]:
+        """The sums, with a tile's added under one draw of what is hidden. It `has_repeats` if a weight is over 1."""
+        raise NotImplementedError
+
+    def inference(self, origins: Origins, tile: Tile) -> Callable[[Parameters], LocalInference]:
+        """The distribution of a tile's hidden values, as a function of the parameters."""
+        raise NotImplementedError
+
+    def width(self, terms: TableTerms, blank: tuple[Sums, ...]) -> int:
+        """About how many numbers a pass computes for one row, without the remainder. `blank` has the sums' shapes."""
+        raise NotImplementedError
+
+    def with_seeding(self, given: Parameters, seeding: tuple[float, float]) -> Parameters:
+        """The parameters of a pass, with the fields of a `Seeding` if it has any use for them."""
+        return given
+
+    @property
+    def is_hot(self) -> bool:
+        """Whether the pass is two matrix products, which repay the compiler's slowest optimizations."""
+        return self.remainder is None
+
+    @property
+    def has_hidden(self) -> bool:
+        """Whether the sums depend on the parameters, through anything that is hidden or missing."""
+        return self.num_components > 1 or self.has_gaps
 
     @property
     def is_linear(self) -> bool:
         """Whether the statistics hold all of a row's log joint that the parameters move."""
-        return self.remainder is None and self.level is None and not self.has_gaps
+        return self.remainder is None and not self.has_gaps
 
     @property
     def has_gaps(self) -> bool:

@@ -8,11 +8,9 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ppl_em.backend import Array, ByComponent, ByRow, pytree
-from ppl_em.program.softmax import IndependentRows
+from ppl_em.program.softmax import Softmax
 from ppl_em.program.tables import Table
 from ppl_em.rows.shards import Tile
-from ppl_em.structures.chains.forward_backward import Chain, Course
-from ppl_em.structures.chains.structure import ChainTable
 from ppl_em.updates.kernels import Kernel, Shares, Winners, bound_of
 from ppl_em.updates.terms import Sums
 
@@ -25,10 +23,6 @@ class Operation(ABC):
     @abstractmethod
     def shares(self, kernel: Kernel, log_joint: ByComponent, tile: Tile, certainty: Array) -> tuple[Shares, ByRow]:
         """A tile's weights for the second product, and each row's objective. With any `certainty`, by the labels."""
-
-    @abstractmethod
-    def course(self, chain: Chain) -> Course:
-        """The same for sequences."""
 
     @abstractmethod
     def reference(self, log_joint: np.ndarray) -> np.ndarray:
@@ -53,11 +47,8 @@ class Soft(Operation):
 
     def shares(self, kernel: Kernel, log_joint: ByComponent, tile: Tile, certainty: Array) -> tuple[Shares, ByRow]:
         logits = jnp.where(certainty > 0, by_label(kernel, log_joint, tile.labels, certainty), log_joint)
-        weights, log_normalizer = IndependentRows(logits).weighted(tile.weight)
+        weights, log_normalizer = Softmax(logits).weighted(tile.weight)
         return Shares(weights), log_normalizer
-
-    def course(self, chain: Chain) -> Course:
-        return chain.smoothed
 
     def reference(self, log_joint: np.ndarray) -> np.ndarray:
         return logsumexp(log_joint, 1)
@@ -72,13 +63,10 @@ class Hard(Operation):
         dealt = np.arange(len(tile.labels), dtype=tile.labels.dtype) % len(log_joint)
         labels: Array = jnp.where(tile.labels < 0, dealt, tile.labels)
         if kernel.remainder is not None:
-            labels, _ = IndependentRows(by_label(kernel, log_joint, labels, certainty)).likeliest()
-        winner, largest = IndependentRows(log_joint).likeliest()
+            labels, _ = Softmax(by_label(kernel, log_joint, labels, certainty)).likeliest()
+        winner, largest = Softmax(log_joint).likeliest()
         winner = jnp.where(certainty > 0, labels, winner)
         return Winners.of(winner, tile.weight, len(log_joint)), largest
-
-    def course(self, chain: Chain) -> Course:
-        return chain.likeliest_path()
 
     def reference(self, log_joint: np.ndarray) -> np.ndarray:
         return log_joint.max(1)
@@ -91,7 +79,7 @@ class Hard(Operation):
         """A known label's density is spread over the choices, and only one of them is taken."""
         allowed = table.allowed(rows := table.rows.everywhere)
         of_labels = 0.0 if allowed is None else -float((rows.weights * np.log(allowed.mean(1))).sum())
-        return of_labels + (table.hard_gain if isinstance(table, ChainTable) else 0.0)
+        return of_labels + table.structure.hard_gain
 
     def responsibilities(self, marginals: np.ndarray) -> np.ndarray:
         return (marginals.argmax(1)[:, None] == np.arange(marginals.shape[1])).astype(float)

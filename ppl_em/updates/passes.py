@@ -1,7 +1,7 @@
 """The compiled E-step: one pass over the rows, two matrix products around local inference."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +10,6 @@ import numpy as np
 from ppl_em.backend import Array, ByComponent, jit_by_size, jit_serial, num_draws, vectorized
 from ppl_em.program.local_inference import LocalInference
 from ppl_em.rows.shards import Shard, Tile
-from ppl_em.structures.chains import kernel as chained
-from ppl_em.structures.groups import kernel as nested
-from ppl_em.structures.independent import kernel as independent
 from ppl_em.updates.bound import Expectations
 from ppl_em.updates.kernels import Kernel, Parameters, Totals
 from ppl_em.updates.operations import Operation
@@ -29,14 +26,14 @@ class Ranks(NamedTuple):
 
 
 def summed(kernel: Kernel, operation: Operation, given: Parameters, certainty: Array, shard: Shard) -> Totals:
-    add_tile = functools.partial(_structure(kernel).summed, kernel, operation, given, certainty)
+    add_tile = functools.partial(kernel.summed, operation, given, certainty)
     start = Totals(jnp.zeros(()), tuple(sums.transposed() for sums in given.natural), given.draws)
     totals = shard.reduce(add_tile, jax.tree.map(jnp.zeros_like, start))
     objective = operation.objective(kernel, totals.log_likelihood, start.sums, totals.sums)
     return Totals(objective, tuple(sums.transposed() for sums in totals.sums), totals.of_draws)
 
 
-sum_shard = jit_by_size(summed, is_hot=lambda kernel: kernel.remainder is None and not kernel.level)
+sum_shard = jit_by_size(summed, is_hot=lambda kernel: kernel.is_hot)
 
 
 def drawn(kernel: Kernel, given: Parameters, key: Array, shard: Shard, has_repeats: bool) -> tuple[Sums, ...]:
@@ -44,7 +41,7 @@ def drawn(kernel: Kernel, given: Parameters, key: Array, shard: Shard, has_repea
 
     def add_tile(carried: tuple[Array, tuple[Sums, ...]], tile: Tile) -> tuple[Array, tuple[Sums, ...]]:
         key, own = jax.random.split(carried[0])
-        return key, _structure(kernel).drawn(kernel, given, own, has_repeats, carried[1], tile)
+        return key, kernel.drawn(given, own, has_repeats, carried[1], tile)
 
     start = jax.tree.map(jnp.zeros_like, tuple(sums.transposed() for sums in given.natural))
     return tuple(sums.transposed() for sums in shard.reduce(add_tile, (key, start))[1])
@@ -92,7 +89,7 @@ def sum_for_each(kernel: Kernel, batch: Parameters, shard: Shard) -> Array:
     """Each of the draws has natural parameters of its own."""
 
     def add_tile(totals: jax.Array, tile: Tile) -> jax.Array:
-        under = _structure(kernel).inference(kernel, batch.origins, tile)
+        under = kernel.inference(batch.origins, tile)
 
         def add(totals: jax.Array, index: Array, one: Parameters) -> jax.Array:
             local = under(one._replace(origins=batch.origins, draws=jax.tree.map(lambda each: each[None], one.draws)))
@@ -121,13 +118,8 @@ def assignment_entropy(totals: Totals, expected: Expectations) -> float:
     return float(totals.log_likelihood) - inner_product(expected.natural, totals.sums)
 
 
-def _structure(kernel: Kernel) -> Any:
-    """The module that takes a tile of its rows. Each has `summed`, `drawn` and `inference`."""
-    return chained if isinstance(kernel, chained.ChainKernel) else nested if kernel.level else independent
-
-
 def _inferred(kernel: Kernel, given: Parameters, tile: Tile) -> LocalInference:
-    return _structure(kernel).inference(kernel, given.origins, tile)(given)
+    return kernel.inference(given.origins, tile)(given)
 
 
 def _is_greatest(values: ByComponent) -> ByComponent:

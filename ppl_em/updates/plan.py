@@ -9,7 +9,6 @@ from ppl_em.families.base import Role
 from ppl_em.graph.nodes import sources_of
 from ppl_em.program.program import Program
 from ppl_em.program.tables import Table
-from ppl_em.structures.chains.structure import ChainTable
 from ppl_em.updates.conjugacy import Dependence
 from ppl_em.updates.derivation import Derivation
 from ppl_em.updates.domains import Domain, domain_of
@@ -112,52 +111,25 @@ def explained(derivation: Derivation) -> Explanation:
 def describe(program: Program) -> list[str]:
     """A line for each table, and an indented one for each of its members."""
     lines = []
-    for lineage in (lineage for table in program.tables for lineage in table.lineages):
-        level, depth = lineage[-1], len(lineage) - 1
-        assignments = _assignments(level, program)
-        if lineage[0].is_nested:
-            hidden = [assignments and f"{assignments}, summed out", _latents(level)]
-        else:
-            hidden = [_chain(level, program) if isinstance(level, ChainTable) else assignments or "no assignment"]
-        start = "  " * depth + "which hold " * bool(depth)
-        lines.append("; ".join(filter(None, [start + _rows(level, program), *hidden])))
+    for table in program.tables:
+        structure = table.structure
+        for *above, level in table.lineages:
+            start = "  " * len(above) + "which hold " if above else ""
+            rows = start + structure.size_in_words(level) + _observed(level, program)
+            lines.append("; ".join([rows, *structure.hidden_in_words(level, program)]))
     return lines
 
 
-def _rows(table: Table, program: Program) -> str:
-    sites = program.sites
-    own = [name for name in table.observed if name in table.axes]
-    labels = {name: piece.label for name in own if (piece := sites[name].piece) is not None}
-    for name in labels:
-        if parts := sites[name].components[1:]:
-            labels[name] = " or ".join(dict.fromkeys(part.label for part in parts))
-    text = ", ".join(f"{name} ({label})" for name, label in labels.items())
-    plate = f" ({' x '.join(filter(None, table.plates))})" if any(table.plates) else ""
-    noun = f"units{plate}" if table.members and table in program.tables else "groups" if table.members else "rows"
-    count = int(table.is_step.sum()) if isinstance(table, ChainTable) else table.rows.count
-    noun = f"step{'s' * (count > 1)}" if isinstance(table, ChainTable) else noun
-    text = f"{count:,} {noun}" + f" of {text}" * bool(text)
-    count = table.num_missing - sum(member.num_missing for member in table.members)
-    return text + f", with {count:,} missing cell{'s' * (count > 1)}" * bool(count)
-
-
-def _assignments(table: Table, program: Program) -> str:
-    declared = dict.fromkeys(name if name in program.sites else "the mixture distribution" for name in table.choices)
-    return f"{table.num_components} components, assigned by {' and '.join(declared)}" if declared else ""
-
-
-def _chain(table: ChainTable, program: Program) -> str:
-    memory = f", that looks {table.order} steps back" * (table.order > 1)
-    sequences = f"{table.num_sequences:,} sequence{'s' * (table.num_sequences > 1)}"
-    states = " and ".join(name for name in table.choices if name in program.sites)
-    return f"{sequences}; a chain of {table.num_reported} states, assigned by {states}{memory}"
-
-
-def _latents(table: Table) -> str:
-    if (integral := table.integral) is None:
-        return ""
-    size = f"{integral.size} dimension{'s' * (integral.size > 1)}"
-    return f"{' and '.join(table.latents)} ({size}) integrated out {integral.in_words}"
+def _observed(level: Table, program: Program) -> str:
+    """The end of a phrase that counts a level's rows: the sites that they observe, and their missing cells."""
+    described = []
+    for site in (program.sites[name] for name in level.observed if name in level.axes):
+        if site.piece is not None:
+            labels = dict.fromkeys(part.label for part in site.components[1:]) or [site.piece.label]
+            described.append(f"{site.name} ({' or '.join(labels)})")
+    text = f" of {', '.join(described)}" if described else ""
+    count = level.num_missing - sum(member.num_missing for member in level.members)
+    return text + (f", with {count:,} missing cell{'s' * (count > 1)}" if count else "")
 
 
 def _why(derivation: Derivation, name: str) -> str:

@@ -9,14 +9,10 @@ import jax
 import numpy as np
 
 from ppl_em.backend import Arrays, HostArrays, jit_cold, to_numpy
-from ppl_em.families.base import OPAQUE
 from ppl_em.families.gaussian import Gaussian
 from ppl_em.graph.nodes import Function, Node, ancestry, fold_beneath, sources_of
 from ppl_em.program.tables import Table
 from ppl_em.rows.table_rows import Rows
-from ppl_em.structures.chains.cellwise import by_cell
-from ppl_em.structures.chains.structure import ChainTable
-from ppl_em.structures.groups.plain_tables import inner_choices, unnested
 from ppl_em.tracing.pieces import Form, Piece
 from ppl_em.updates.reduction import NotReducible, Reduced, reduce
 from ppl_em.updates.terms import SymbolicTerm, Term, kinks
@@ -42,6 +38,7 @@ class TableTerms:
     ) -> "TableTerms":
         """The statistics can be added to those of `earlier`, which is the same table with other rows."""
         terms, layouts = cls(table), [*(earlier.reduced if earlier else []), None]
+        structure = table.structure
         for level in terms.levels:
             terms.remainders.append([])
             terms.bases.append([])
@@ -53,9 +50,8 @@ class TableTerms:
                     if piece.site in distrusted:
                         raise NotReducible("did not match its derived statistics")
                     layout = layouts[min(len(terms.reduced), len(layouts) - 1)]
-                    # Saved fits of independent rows keep their statistics by stratum.
-                    own = by_cell(piece, level, probes[1]) if isinstance(table, ChainTable) else piece
-                    terms._add_reduced(piece, reduce(own, level, probes, layout, terms._keys_of_moves(piece)))
+                    own = structure.for_reduction(piece, level, probes[1])
+                    terms._add_reduced(piece, reduce(own, level, probes, layout, structure.shared_strata(piece)))
                 except NotReducible as reason:
                     terms.remainders[-1].append(piece.log_prob)
                     terms.unreduced[piece] = str(reason)
@@ -63,14 +59,7 @@ class TableTerms:
 
     @functools.cached_property
     def levels(self) -> list[Table]:
-        return unnested(self.table)
-
-    def _keys_of_moves(self, piece: Piece) -> set[str]:
-        """A chain's transitions share their strata, so that they add up to one matrix in each."""
-        moves = self.table.parts[1] if isinstance(self.table, ChainTable) else []
-        forms = {each: each.form for each in moves if each.form and each.form.family is OPAQUE}
-        columns = sources_of(list(forms.values())) & self.table.columns.keys() if piece in forms else ()
-        return {name for name in columns if self.table.columns[name].dtype.kind != "f"}
+        return self.table.structure.plain_tables
 
     @property
     def remainder(self) -> list[Node]:
@@ -88,9 +77,9 @@ class TableTerms:
         levels = self.table.rows.levels
         for index, (reduced, symbolic, at) in enumerate(zip(self.reduced, self.symbolic, self.level_of, strict=True)):
             if reduced.stratum_of_row is not None:
-                site, at = symbolic.piece.site, at if self.table.members else 0
+                site, at = symbolic.piece.site, at if len(levels) > 1 else 0
                 levels[at] = levels[at].with_strata(stratum_column(index), reduced.stratum_of_row, reduced.strata, site)
-        return self.table.rows.with_levels(iter(levels)) if self.table.members else levels[0]
+        return self.table.rows.with_levels(iter(levels)) if len(levels) > 1 else levels[0]
 
     def terms(self) -> list[Term]:
         fold_beneath(self.nodes)
@@ -98,7 +87,7 @@ class TableTerms:
 
     def _term(self, term: SymbolicTerm, reduced: Reduced, level: int) -> Term:
         """Members' assignments and lags divide each stratum further, so that a term's components are the unit's."""
-        inner = inner_choices(self.table, level)
+        inner = self.table.structure.inner_choices(level)
         num_strata, num_inner = (max(map(len, each.values()), default=1) for each in (reduced.strata, inner))
         strata: Arrays = {name: values.repeat(num_inner, 0) for name, values in reduced.strata.items()}
         strata.update({name: np.concatenate([values] * num_strata) for name, values in inner.items()})
@@ -172,21 +161,13 @@ class TableTerms:
     def remainder_width(self) -> int:
         """The most numbers that any operation of the remainder gives for one unit."""
         widths = [0]
-        for remainder, level, repeats in zip(self.remainders, self.levels, self.repeats, strict=True):
+        for remainder, level, repeats in zip(
+            self.remainders, self.levels, self.table.structure.evaluations, strict=True
+        ):
             nodes = [node for node in ancestry(remainder) if not node.sources.isdisjoint(level.columns)]
             by_choice = {False: level.num_components, True: 1}
             widths += [repeats * math.prod(n.shape) * by_choice[n.sources.isdisjoint(level.choices)] for n in nodes]
         return max(widths)
-
-    @property
-    def repeats(self) -> list[int]:
-        """For each level, about how often a unit evaluates one of its rows, given the components."""
-        if not self.table.is_nested:
-            return [1] * len(self.levels)
-        nodes = [math.prod(t.integral.num_nodes for t in each if t.integral) for each in self.table.lineages]
-        return [
-            n * math.ceil(level.num_rows / self.table.num_rows) for n, level in zip(nodes, self.levels, strict=True)
-        ]
 
     @property
     def sites_on_rows(self) -> frozenset[str]:

@@ -23,7 +23,7 @@ from ppl_em.posterior import hamiltonian, slices
 from ppl_em.posterior.iteration import ON_STATISTICS, SUMMED_OUT, Move, Position, Sampler
 from ppl_em.posterior.metric import Metric
 from ppl_em.program.coordinates import Coordinates
-from ppl_em.program.softmax import IndependentRows
+from ppl_em.program.softmax import Softmax
 from ppl_em.reading.reader import read
 from ppl_em.structures.chains.forward_backward import Chain
 from ppl_em.structures.chains.lanes import Lanes
@@ -265,7 +265,7 @@ def without_jacobian(constrain):
 
 
 PLANTED = {
-    "assignments": ("counts", IndependentRows, "draw", lambda _: lambda local, key: local.likeliest()[0]),
+    "assignments": ("counts", Softmax, "draw", lambda _: lambda local, key: local.likeliest()[0]),
     "Dirichlet": ("counts", dirichlet_posterior, "draw", shifted(0.2)),
     "Gamma": ("lines", gamma_posterior, "draw", shifted(0.2)),
     "Normal": ("lines", gaussian_block, "solved", lambda solved: lambda a, b, noise: solved(a, b, 0.9 * noise)),

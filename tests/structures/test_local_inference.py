@@ -10,7 +10,7 @@ from scipy.special import logsumexp, softmax
 from scipy.stats import chisquare
 
 from ppl_em.program.local_inference import LocalInference
-from ppl_em.program.softmax import IndependentRows
+from ppl_em.program.softmax import Softmax
 
 COMPONENTS, ROWS = 3, 4
 LOG_JOINT = np.random.default_rng(0).normal(0, 0.5, (COMPONENTS, ROWS))
@@ -22,7 +22,7 @@ def case():
     """With every joint value of the rows, and the log joint of each."""
     values = np.array(list(itertools.product(range(COMPONENTS), repeat=ROWS)))
     with jax.enable_x64():
-        yield IndependentRows, values, LOG_JOINT[values, np.arange(ROWS)].sum(1)
+        yield Softmax, values, LOG_JOINT[values, np.arange(ROWS)].sum(1)
 
 
 def test_the_marginals_are_the_gradient_of_the_log_normalizer(case):

@@ -4,22 +4,36 @@ import math
 
 import numpy as np
 
-from ppl_em.program.names import columns_of, dims_of, is_reordered, row_dims
+from ppl_em.program import names
+from ppl_em.program.names import columns_of, dims_of, is_reordered, unused
 from ppl_em.program.program import Program
-from ppl_em.structures.chains.structure import ChainTable
+from ppl_em.program.structure import Dimensions
+from ppl_em.program.tables import Table
+from ppl_em.structures.chains.steps import Steps
 from ppl_em.tracing.sites import Site, observed_value
 
 _PROBED_VALUES = 64  # So many places are compared at every offset, before the one offset that is left is checked whole.
 
 
-def unit_dims(program: Program, count: int) -> tuple[tuple[str, ...], tuple[int, ...]]:
-    """The names and lengths of the dimensions of all `count` units. A chain's are those of its data, if they fit."""
-    dims, shape = row_dims(program, list(range(len(program.tables))), count, "unit")
-    table = program.tables[0]
-    if len(program.tables) > 1 or not isinstance(table, ChainTable):
-        return dims, shape
+def row_dims(program: Program, steps: Steps, of_plates: tuple[str, ...], count: int, other: str) -> Dimensions:
+    """The dimensions of an array that has an entry for each sequence, or for each step of each."""
+    table = steps.table
+    (time, *of_sequences), sizes = of_plates, table.sizes[1:]
+    if sizes and count == math.prod(sizes):
+        return tuple(of_sequences), sizes
+    if other == "unit" and steps.memory.num_sequences > 1:
+        return (unused(program, "sequence" if "sequence" not in of_plates else other),), (count,)
+    # With its heads, the array is longer than the loop, and so cannot share the loop's dimension.
+    length = count // math.prod(sizes)
+    is_as_long = any(site.scan == table.plates[0] and site.value.shape[0] == length for site in program.sites.values())
+    return (time if is_as_long else f"all_{time}", *of_sequences), (length, *sizes)
+
+
+def unit_dims(program: Program, steps: Steps, plain: Dimensions) -> Dimensions:
+    """The dimensions of the chain's data, if the units have their shape, and otherwise the `plain` ones."""
+    table, (dims, shape) = steps.table, plain
     # The units are the steps of the only sequence, or else the sequences.
-    axes_of_units = slice(None) if table.num_sequences == 1 else slice(1, None)
+    axes_of_units = slice(None) if steps.memory.num_sequences == 1 else slice(1, None)
     for site in _sites_along(program, table):
         axes = table.axes[site.name][axes_of_units]
         if shape == tuple(site.value.shape[axis] for axis in axes):
@@ -27,7 +41,7 @@ def unit_dims(program: Program, count: int) -> tuple[tuple[str, ...], tuple[int,
     return dims, shape
 
 
-def labels(program: Program, table: ChainTable) -> dict[str, np.ndarray]:
+def labels(program: Program, table: Table) -> dict[str, np.ndarray]:
     """For the dimensions that run over a chain's steps or sequences, the index of the frame that the data are from."""
     found: dict[str, np.ndarray] = {}
     for site in _sites_along(program, table):
@@ -36,23 +50,18 @@ def labels(program: Program, table: ChainTable) -> dict[str, np.ndarray]:
     return found
 
 
-def _sites_along(program: Program, table: ChainTable) -> list[Site]:
+def _sites_along(program: Program, table: Table) -> list[Site]:
     """The observed sites that have an axis for each of the chain's, and take its rows in their order."""
     found = []
     for name in table.observed:
-        own_rows = _own_rows(table, name)
+        own_rows = table.own_rows(name)
         is_in_order = (np.diff(own_rows[own_rows >= 0]) == 1).all()
         if is_in_order and len(table.axes[name]) == len(table.sizes):
             found.append(program.sites[name])
     return found
 
 
-def _own_rows(table: ChainTable, site: str) -> np.ndarray:
-    """For each row of the chain, the site's own row, or -1 if it has none there."""
-    return table.site_rows.get(site, np.arange(table.num_rows))
-
-
-def _source(program: Program, table: ChainTable, site: Site) -> tuple[int, np.ndarray, int] | None:
+def _source(program: Program, table: Table, site: Site) -> tuple[int, np.ndarray, int] | None:
     """Which of the chain's axes runs over a frame's rows, that frame's index, and the row at which the site begins."""
     indexes = program.call.indexes
     if not indexes:
@@ -66,10 +75,10 @@ def _source(program: Program, table: ChainTable, site: Site) -> tuple[int, np.nd
                 return axis, index, offset
     # The model has transformed the data, so only their length is left to go by.
     for axis, line in enumerate(lines):
-        names = [name for name, index in indexes.items() if len(index) == len(line)]
-        are_alike = all(np.array_equal(indexes[name], indexes[names[0]]) for name in names)
-        if names and are_alike and not any(is_reordered(line, columns[name]) for name in names):
-            return axis, indexes[names[0]], 0
+        as_long = [name for name, index in indexes.items() if len(index) == len(line)]
+        are_alike = all(np.array_equal(indexes[name], indexes[as_long[0]]) for name in as_long)
+        if as_long and are_alike and not any(is_reordered(line, columns[name]) for name in as_long):
+            return axis, indexes[as_long[0]], 0
     return None
 
 
@@ -94,16 +103,16 @@ def _offset(line: np.ndarray, column: np.ndarray) -> int | None:
 
 
 def _labels_by(
-    program: Program, table: ChainTable, site: Site, axis: int, index: np.ndarray, offset: int
+    program: Program, table: Table, site: Site, axis: int, index: np.ndarray, offset: int
 ) -> dict[str, np.ndarray]:
     """The labels of the site's own dimension, and of the chain's dimensions that run beside it."""
     site_axis = table.axes[site.name][axis]
     own = {dims_of(program, site)[site_axis]: index[offset : offset + site.value.shape[site_axis]]}
     position, width = program.tables.index(table), math.prod(table.sizes[1:])
-    all_dims, _ = row_dims(program, [position], table.num_rows, "")
+    all_dims, _ = names.row_dims(program, [position], table.num_rows, "")
     if axis > 0:
         return dict.fromkeys([all_dims[axis], *own], *own.values())
-    steps_before = int(np.argmax(_own_rows(table, site.name) >= 0)) // width
+    steps_before = int(np.argmax(table.own_rows(site.name) >= 0)) // width
     frame_rows = np.arange(table.sizes[0]) - steps_before + offset
     found = {all_dims[0]: _picked(index, frame_rows)}
     for state in (each for each in program.sites.values() if each.scan and each.name in table.choices):

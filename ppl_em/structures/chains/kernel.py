@@ -13,13 +13,13 @@ import numpy as np
 
 from ppl_em.backend import Array, ByComponent, pytree, static
 from ppl_em.families.base import IMPOSSIBLE, OPAQUE
-from ppl_em.program.density import ChainDensity, RowDensity
+from ppl_em.program.density import RowDensity
 from ppl_em.program.local_inference import LocalInference
 from ppl_em.rows.shards import Tile
 from ppl_em.structures.chains.forward_backward import Chain, Course, Messages
 from ppl_em.structures.chains.scaled import ScaledChain
-from ppl_em.structures.chains.structure import ChainTable
-from ppl_em.structures.independent.kernel import first_product, remainder, spoilt
+from ppl_em.structures.chains.steps import Steps
+from ppl_em.structures.independent.kernel import IndependentKernel, first_product, remainder, spoilt
 from ppl_em.updates.bound import Origins
 from ppl_em.updates.kernels import Collector, Kernel, Parameters, Shares, Totals, bound_of
 from ppl_em.updates.operations import Operation, by_label
@@ -30,7 +30,7 @@ _MOST_MATRICES = 8
 
 
 @pytree
-class ChainKernel(Kernel):
+class ChainKernel(IndependentKernel):
     """Its `remainder` is either of the `remainders`, which are those of the components and of the pairs."""
 
     remainders: tuple[RowDensity | None, ...] = ()
@@ -39,30 +39,52 @@ class ChainKernel(Kernel):
     linking: tuple[int, ...] = static(default=())  # If it can be a `ScaledChain`.
 
     @classmethod
-    def of(cls, terms: TableTerms) -> "ChainKernel":
-        table = terms.table
-        assert isinstance(table, ChainTable)
+    def of_steps(cls, terms: TableTerms, steps: Steps) -> "ChainKernel":
+        table, memory = terms.table, steps.memory
         collectors = tuple(Collector.of(terms, index) for index in range(len(terms.reduced)))
         own, of_pairs = (
-            RowDensity.of([r], t) if r else None for r, t in zip(terms.remainders, terms.levels, strict=True)
+            t.structure.density([r]) if r else None for r, t in zip(terms.remainders, terms.levels, strict=True)
         )
-        base = ChainDensity.of([[node for part in terms.bases for node in part], []], table).without_hidden()
+        base = table.structure.density([[node for part in terms.bases for node in part], []]).without_hidden()
         moves = [reduced for reduced, level in zip(terms.reduced, terms.level_of, strict=True) if level]
         are_few = all(max(map(len, each.strata.values()), default=1) <= _MOST_MATRICES for each in moves)
         are_matrices = bool(moves) and not of_pairs and all(each.form.family is OPAQUE for each in moves)
-        is_scaled = table.order == 1 and are_matrices and are_few and not table.has_zeros
+        is_scaled = memory.order == 1 and are_matrices and are_few and not memory.has_zeros
         strata = moves[0].stratum_of_row if is_scaled else None
-        linking = [] if strata is None else np.unique(strata[table.rows.previous >= 0]).tolist()
+        linking = [] if strata is None else np.unique(strata[steps.rows.previous >= 0]).tolist()
         return cls(
             table.num_components,
             collectors,
             own or of_pairs,
             base if any(terms.bases) else None,
             remainders=(own, of_pairs),
-            order=table.order,
-            has_zeros=table.has_zeros,
+            order=memory.order,
+            has_zeros=memory.has_zeros,
             linking=tuple(linking or [0] * is_scaled),
         )
+
+    def summed(self, operation: Operation, given: Parameters, certainty: Array, totals: Totals, tile: Tile) -> Totals:
+        chain = _chain(self, given, tile, certainty, may_scale=operation.sums_out)
+        course = chain.smoothed if operation.sums_out else chain.likeliest_path()
+        of_remainder, sums, of_draws = _totals(self, given, chain, course, certainty > 0)
+        labelled = of_remainder + bound_of(tuple(each.transposed() for each in given.natural), sums)
+        value = jnp.where(certainty > 0, labelled, jnp.vdot(course.objective, chain.lanes.weight))
+        return jax.tree.map(jnp.add, totals, Totals(value, sums, of_draws))
+
+    def drawn(
+        self, given: Parameters, key: Array, has_repeats: bool, sums: tuple[Sums, ...], tile: Tile
+    ) -> tuple[Sums, ...]:
+        chain, (of_path, of_cells) = _chain(self, given, tile), jax.random.split(key)
+        course = chain.drawn_path(of_path)
+        one = spoilt(np.ones(()), jnp.vdot(course.objective, chain.lanes.weight))
+        return jax.tree.map(lambda a, b: a + one * b, sums, _totals(self, given, chain, course, False, of_cells).sums)
+
+    def inference(self, origins: Origins, tile: Tile) -> Callable[[Parameters], LocalInference]:
+        return lambda given: _chain(self, given, tile)
+
+    def width(self, terms: TableTerms, blank: tuple[Sums, ...]) -> int:
+        num_pairs = self.num_components ** (self.order + 1)
+        return super().width(terms, blank) + num_pairs // 2
 
     @property
     def is_linear(self) -> bool:
@@ -105,30 +127,6 @@ class _Half(NamedTuple):
         return Totals(value, self.kernel.add(sums, shares, features, tile.columns), of_draws)
 
 
-def summed(
-    kernel: ChainKernel, operation: Operation, given: Parameters, certainty: Array, totals: Totals, tile: Tile
-) -> Totals:
-    chain = _chain(kernel, given, tile, certainty, may_scale=operation.sums_out)
-    course = operation.course(chain)
-    of_remainder, sums, of_draws = _totals(kernel, given, chain, course, certainty > 0)
-    labelled = of_remainder + bound_of(tuple(each.transposed() for each in given.natural), sums)
-    value = jnp.where(certainty > 0, labelled, jnp.vdot(course.objective, chain.lanes.weight))
-    return jax.tree.map(jnp.add, totals, Totals(value, sums, of_draws))
-
-
-def drawn(
-    kernel: ChainKernel, given: Parameters, key: Array, has_repeats: bool, sums: tuple[Sums, ...], tile: Tile
-) -> tuple[Sums, ...]:
-    chain, (of_path, of_cells) = _chain(kernel, given, tile), jax.random.split(key)
-    course = chain.drawn_path(of_path)
-    one = spoilt(np.ones(()), jnp.vdot(course.objective, chain.lanes.weight))
-    return jax.tree.map(lambda a, b: a + one * b, sums, _totals(kernel, given, chain, course, False, of_cells).sums)
-
-
-def inference(kernel: ChainKernel, origins: Origins, tile: Tile) -> Callable[[Parameters], LocalInference]:
-    return lambda given: _chain(kernel, given, tile)
-
-
 def _halves(kernel: ChainKernel, given: Parameters) -> tuple[_Half, _Half]:
     """The memories, which divide each stratum of a term, become a part of its components."""
     count = sum(not each.level for each in kernel.collectors)
@@ -146,8 +144,8 @@ def _halves(kernel: ChainKernel, given: Parameters) -> tuple[_Half, _Half]:
         is_exact = kernel.has_zeros and collector.family is OPAQUE
         return sums._replace(count=jnp.where(sums.count < IMPOSSIBLE, -np.inf, sums.count)) if is_exact else sums
 
-    own = Kernel(kernel.num_components, kernel.collectors[:count], kernel.remainders[0], None)
-    moves = Kernel(pairs, kernel.collectors[count:], kernel.remainders[1], None)
+    own = IndependentKernel(kernel.num_components, kernel.collectors[:count], kernel.remainders[0], None)
+    moves = IndependentKernel(pairs, kernel.collectors[count:], kernel.remainders[1], None)
     natural, origins = jax.tree.map(paired, (given.natural[count:], given.origins[count:]))
     return (
         _Half(own, given._replace(natural=given.natural[:count], origins=given.origins[:count])),

@@ -17,7 +17,7 @@ from ppl_em.program.density import total
 from ppl_em.program.tables import Table
 from ppl_em.reading.masks import depends_on
 from ppl_em.structures.chains.sequences import Sequences
-from ppl_em.structures.chains.structure import ChainTable
+from ppl_em.structures.chains.steps import Memory, Steps
 from ppl_em.tracing.pieces import Piece
 from ppl_em.tracing.sites import Kind, Site, lag_name
 
@@ -38,7 +38,7 @@ class Linker:
         self.before = self._last_passed_on()
         self.uses = self._uses()
 
-    def chain(self) -> ChainTable:
+    def chain(self) -> Steps:
         table, goes_on = self.table, self._goes_on()
         previous = np.where(goes_on, self.before, -1)
         units, num_sequences = self._units(goes_on)
@@ -58,17 +58,10 @@ class Linker:
             same = apply(_staying, now, before, Node((), goes_on.dtype, name="#goes on"))
             pieces.append(Piece(name, "lasting", same, None))
         own = replace(table, pieces=tuple(pieces), rows=replace(rows, columns=columns, weights=weights))
-        chain = ChainTable(
-            **own.common_fields,
-            order=self.order,
-            num_sequences=num_sequences,
-            lasting=self.lasting,
-            first_states=self.first_states,
-            hard_gain=hard_gain,
-        )
-        possible = self._possible_moves(chain)
+        memory = Memory(self.order, num_sequences, self.lasting, self.first_states, hard_gain)
+        possible = self._possible_moves(Steps(own, memory))
         forgets = connected_components(possible, connection="strong")[0] == 1
-        return replace(chain, has_zeros=not possible.all(), rows=replace(chain.rows, forgets=bool(forgets)))
+        return Steps(own.with_rows(forgets=bool(forgets)), memory._replace(has_zeros=not possible.all()))
 
     def _has(self, site: str) -> np.ndarray:
         """The rows in which some of an observed site counts."""
@@ -156,16 +149,17 @@ class Linker:
         # A head's memory is averaged over and its component summed, but only first states should be summed.
         return gain, log_count * is_absent * (sum(lag_name(name, lag) in firsts for lag in range(self.order)) - 1)
 
-    def _possible_moves(self, chain: ChainTable) -> np.ndarray:
+    def _possible_moves(self, chain: Steps) -> np.ndarray:
         """(components, components): which can follow which in all of some rows, at arbitrary small parameters."""
         moves = [piece.log_prob for piece in chain.parts[1] if not self.sites[piece.site].is_data]
         (linked,) = np.nonzero(chain.rows.previous >= 0)
-        count, inputs, rng = chain.num_components, inputs_of(moves), np.random.default_rng(0)
-        if not (moves and chain.weights[linked].any()):
+        count, inputs, rng = chain.table.num_components, inputs_of(moves), np.random.default_rng(0)
+        if not (moves and chain.rows.weights[linked].any()):
             return np.ones((count, count), bool)
-        rows = np.resize(linked[chain.of_rows(linked).varied_rows(4 * _PROBED_ROWS)], 4 * _PROBED_ROWS)
+        varied = replace(chain, table=chain.table.of_rows(linked)).varied_rows(4 * _PROBED_ROWS, length=4)
+        rows = np.resize(linked[varied], 4 * _PROBED_ROWS)
         values = {name: rng.uniform(0.1, 0.2, node.shape) for name, node in inputs.items() if name in self.sites}
-        columns = {name: column[rows] for name, column in chain.columns.items() if name in inputs}
+        columns = {name: column[rows] for name, column in chain.rows.columns.items() if name in inputs}
         found = np.asarray(_under_each_pair(Function.of(moves), values, chain.pairs, columns, rows))
         return ~np.logical_or.reduce((found < IMPOSSIBLE).reshape(-1, count, count, len(rows)), (0, 3))
 

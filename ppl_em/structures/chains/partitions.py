@@ -11,7 +11,7 @@ from ppl_em.fitting import k_means
 from ppl_em.fitting.partitions import Partitions
 from ppl_em.graph.nodes import sources_of
 from ppl_em.structures.chains.sequences import Sequences
-from ppl_em.structures.chains.structure import ChainTable
+from ppl_em.structures.chains.steps import Steps
 
 _REACHES = 2, 6, 20  # Of a moving average, to either side.
 _MOST_LEVELS = 32
@@ -19,7 +19,8 @@ _LEAST_DRIFT = 2.0  # About in standard errors.
 
 
 class SequencePartitions(Partitions):
-    def __init__(self, table: ChainTable, rows: Sequences) -> None:
+    def __init__(self, steps: Steps, rows: Sequences) -> None:
+        table, self._memory = steps.table, steps.memory
         emitting = sources_of([piece.log_prob for piece in table.pieces if piece.site in table.observed])
         telling = {n: c for n, c in table.columns.items() if n in table.data.values() or c.dtype.kind == "f"}
         super().__init__(table.with_rows(columns={n: c for n, c in telling.items() if n in emitting}), rows)
@@ -30,7 +31,7 @@ class SequencePartitions(Partitions):
     def varied(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
         in_time: list[Callable[[np.random.Generator], np.ndarray]]
         in_time = [functools.partial(self.smoothed, reach=reach) for reach in _REACHES]
-        in_time = [self.stretches, *in_time] if self._table.has_zeros else [*in_time, self.stretches]
+        in_time = [self.stretches, *in_time] if self._memory.has_zeros else [*in_time, self.stretches]
         in_time = [kind for each in in_time for kind in (self.in_turn, each)] if len(self._sizes) > 1 else in_time
         for plain, kind in zip(super().varied(rng), itertools.cycle(in_time), strict=False):
             yield plain
@@ -40,7 +41,7 @@ class SequencePartitions(Partitions):
         best, *others = super().promising(rng, has_correlations)
         if len(self._sizes) > 1:
             return [self.in_turn(rng), self.in_turn(rng), best, self.in_turn(rng)]
-        return [best, self.stretches(rng) if self._table.has_zeros else self.smoothed(rng, _REACHES[1]), *others]
+        return [best, self.stretches(rng) if self._memory.has_zeros else self.smoothed(rng, _REACHES[1]), *others]
 
     def agreeing(self, labels: np.ndarray) -> np.ndarray:
         labels = self.for_all_rows(labels)
@@ -81,7 +82,7 @@ class SequencePartitions(Partitions):
         """For several assignments: each divides what those before it have left, the slowest first."""
         points = self.standardized
         found: dict[int, np.ndarray] = {}
-        lasting, reach = len(self._table.lasting), int(rng.choice([0, 0, *_REACHES]))
+        lasting, reach = len(self._memory.lasting), int(rng.choice([0, 0, *_REACHES]))
         for index in [*range(lasting), *lasting + rng.permutation(len(self._sizes) - lasting)]:
             is_lasting, count = index < lasting, self._sizes[index]
             own = self._averaged(np.hstack([points, self._changes]), len(points)) if is_lasting else points

@@ -14,18 +14,18 @@ from ppl_em.graph.slicing import Entangled
 from ppl_em.program.tables import Table
 from ppl_em.reading.building import TableBuilder
 from ppl_em.reading.covariates import check_indices
-from ppl_em.reading.grouping import Group, batch_of, group_along
+from ppl_em.reading.grouping import Group, group_along
 from ppl_em.structures.chains.links import Linker
 from ppl_em.structures.chains.placing import Part, on_chain
-from ppl_em.structures.chains.structure import ChainTable
-from ppl_em.tracing.sites import Kind, Site, lag_name, site_and_lag
+from ppl_em.structures.chains.steps import Steps
+from ppl_em.tracing.sites import Kind, Site, batch_of, lag_name, site_and_lag
 from ppl_em.tracing.unrolling import core
 
 _MOST_PAIRS = 2**16
 
 
-def chains_among(sites: list[Site]) -> tuple[list[ChainTable], list[Site]]:
-    """And the sites that are in none of them."""
+def chains_among(sites: list[Site]) -> tuple[list[Steps], list[Site]]:
+    """The chains that these sites form, and the sites that are in none of them."""
     if not any(site.scan for site in sites):
         return [], sites
     tables, left = [], list(sites)
@@ -34,7 +34,7 @@ def chains_among(sites: list[Site]) -> tuple[list[ChainTable], list[Site]]:
             reader = _ChainReader(members, sites)
             reader.take_in([site for site in left if site.scan == reader.state.scan and not _hidden_in(site, sites)])
             tables.append(reader.table())
-            left = [site for site in left if site.name not in tables[-1].axes]
+            left = [site for site in left if site.name not in tables[-1].table.axes]
     return tables, left
 
 
@@ -90,7 +90,7 @@ class _ChainReader:
                 except Entangled:
                     continue
 
-    def table(self) -> ChainTable:
+    def table(self) -> Steps:
         parts = self._parts()
         own = parts[0].table
         inputs = inputs_of([part.table.pieces for part in parts])

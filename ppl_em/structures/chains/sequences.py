@@ -33,6 +33,11 @@ class Sequences(Rows):
         return first, depth
 
     @functools.cached_property
+    def unit_number(self) -> np.ndarray:
+        """For each row, the place of its unit among those that these rows have."""
+        return np.unique(self.unit, return_inverse=True)[1]
+
+    @functools.cached_property
     def line(self) -> np.ndarray:
         """The rows, a run after another."""
         first, depth = self.runs

@@ -1,148 +1,234 @@
-"""A table whose rows are the steps of sequences."""
+"""Chains: tables whose rows are the steps of sequences."""
 
 import functools
+import itertools
 import math
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.special import logsumexp
 
 from ppl_em.backend import HostArrays
+from ppl_em.families.base import OPAQUE
+from ppl_em.graph.nodes import Function, Node, sources_of
+from ppl_em.program.program import Program
+from ppl_em.program.structure import Dimensions, Structure
 from ppl_em.program.tables import Table
 from ppl_em.rows.table_rows import Rows
+from ppl_em.structures.chains import axes
+from ppl_em.structures.chains.cellwise import by_cell
+from ppl_em.structures.chains.density import ChainDensity
+from ppl_em.structures.chains.kernel import ChainKernel
+from ppl_em.structures.chains.partitions import SequencePartitions
+from ppl_em.structures.chains.recognition import chains_among
+from ppl_em.structures.chains.scoring import ChainScorer
 from ppl_em.structures.chains.sequences import Sequences
+from ppl_em.structures.chains.steps import Memory, Steps
+from ppl_em.structures.independent.plain_tables import by_itself, summed_by_the_model
 from ppl_em.tracing.pieces import Piece
-from ppl_em.tracing.sites import lag_name
+from ppl_em.tracing.sites import Site
+from ppl_em.updates.table_terms import TableTerms
 
-_FOLLOWING = 3
+_WITNESSED_STEPS = 64, 512  # The least and the most. NumPy takes them in turn, so they are fewer than other rows.
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class ChainTable(Table):
-    """Its rows are in C order, with time first. Its components are those of one step.
+@dataclass(frozen=True, eq=False)
+class Chains(Structure):
+    """A unit is a sequence, or a step if there is only one sequence. The components are those of one step."""
 
-    Where something is hidden or observed before the loop, each sequence begins with a row for that, its *head*.
-    """
+    memory: Memory
 
-    rows: Sequences
-    order: int  # How many steps a row looks back.
-    num_sequences: int
-    lasting: tuple[str, ...] = ()  # Assignments that a whole sequence shares. They are the first of the `choices`.
-    first_states: dict[str, str] = field(default_factory=dict)  # What each of these sites is called in a head.
-    has_zeros: bool = False  # Whether some moves are impossible whatever the parameters are.
-    hard_gain: float = 0.0  # What the rows' objective gains when their idle choices are maximized, and not averaged.
+    rows_are_units: ClassVar[bool] = False
+    hides_only_assignments: ClassVar[bool] = False
+    has_transitions: ClassVar[bool] = True
+    rows_in_a_stretch: ClassVar[int] = 4
+    no_source: ClassVar[str] = "no state that is within reach"
 
-    @functools.cached_property
-    def pairs(self) -> HostArrays:
-        """As `choices`, for the joint values of a row's component and its lags."""
-        grid = np.indices((self.num_components,) * (self.order + 1)).reshape(self.order + 1, -1)[::-1]
-        return {lag_name(name, lag): each[grid[lag]] for name, each in self.choices.items() for lag in range(len(grid))}
+    @classmethod
+    def claimed(cls, sites: list[Site]) -> tuple[list[Table], list[Site]]:
+        chains, others = chains_among(sites)
+        return [replace(each.table, structure_of=functools.partial(cls, memory=each.memory)) for each in chains], others
 
     @functools.cached_property
+    def steps(self) -> Steps:
+        """The table's rows as steps, which is how the rest of this folder sees them."""
+        return Steps(self.table, self.memory)
+
+    @property
     def parts(self) -> list[list[Piece]]:
-        """The pieces that do not look back, and those that do."""
-        lags = self.pairs.keys() - self.choices.keys()
-        return [[p for p in self.pieces if p.log_prob.sources.isdisjoint(lags) == own] for own in (True, False)]
+        return self.steps.parts
 
-    def as_plain(self, pieces: list[Piece] | tuple[Piece, ...], choices: HostArrays) -> Table:
-        """With rows that are independent."""
-        rows = Rows(self.columns, self.weights, self.cells)
-        return replace(Table(**self.common_fields), pieces=tuple(pieces), choices=choices, rows=rows)
+    def density(self, summands: list[list[Node]]) -> ChainDensity:
+        own, looking_back = summands
+        moves = self.plain_tables[1].structure.density([looking_back])
+        return ChainDensity((Function.of(own),), dict(self.table.choices), moves, self.memory.order)
 
-    @functools.cached_property
-    def is_step(self) -> np.ndarray:
-        """All rows but the heads that hold only an assignment for their whole sequence."""
-        own = [rows for name, rows in self.site_rows.items() if name not in self.lasting]
-        return np.any([rows >= 0 for rows in own], 0) if own else np.ones(self.num_rows, bool)
+    def kernel(self, terms: TableTerms) -> ChainKernel:
+        return ChainKernel.of_steps(terms, self.steps)
+
+    def scorer(self, progress_bar: bool = False) -> ChainScorer:
+        return ChainScorer(self.steps, progress_bar)
 
     @property
     def width(self) -> int:
-        return super().width + 3 * self.num_components ** (self.order + 1)
-
-    @functools.cached_property
-    def _units(self) -> np.ndarray:
-        return np.unique(self.rows.unit, return_inverse=True)[1]
+        return super().width + 3 * self.steps.num_pairs
 
     @property
-    def num_units(self) -> int:
-        return int(self._units.max()) + 1
+    def hard_gain(self) -> float:
+        return self.memory.hard_gain
+
+    @property
+    def plain_tables(self) -> list[Table]:
+        """One is for the pieces that do not look back, and the components of the other are the pairs."""
+        own, looking_back = self.parts
+        return [self._as_plain(own, self.table.choices), self._as_plain(looking_back, self.steps.pairs)]
+
+    def inner_choices(self, part: int) -> HostArrays:
+        if not part:
+            return {}
+        table = self.table
+        return {
+            name: each[:: table.num_components] for name, each in self.steps.pairs.items() if name not in table.choices
+        }
+
+    def for_reduction(self, piece: Piece, plain: Table, values: HostArrays) -> Piece:
+        """Cells that each pick their own parameter get entries. Saved fits of other tables keep strata for those."""
+        return by_cell(piece, plain, values)
+
+    def shared_strata(self, piece: Piece) -> set[str]:
+        """All the transitions share their strata, so that they add up to one matrix in each."""
+        _, looking_back = self.parts
+        forms = {each: each.form for each in looking_back if each.form and each.form.family is OPAQUE}
+        if piece not in forms:
+            return set()
+        columns = self.table.columns
+        return {name for name in sources_of(list(forms.values())) & columns.keys() if columns[name].dtype.kind != "f"}
 
     @property
     def unit_weights(self) -> np.ndarray:
-        found = np.zeros(self.num_units)
-        found[self._units[self.rows.is_observed]] = self.weights[self.rows.is_observed]
+        rows = self.steps.rows
+        found = np.zeros(rows.unit_number.max() + 1)
+        found[rows.unit_number[rows.is_observed]] = rows.weights[rows.is_observed]
         return found
 
     @property
     def num_observations(self) -> float:
-        return float(self.weights @ self.rows.is_observed)
-
-    def by_unit(self, values: np.ndarray) -> np.ndarray:
-        return np.bincount(self._units, np.where(self.weights > 0, values, 0.0))
+        return float(self.table.weights @ self.steps.rows.is_observed)
 
     def of_some_units(self, count: int) -> Table:
-        """Whole sequences, or the beginning of the only one."""
-        is_one_sequence = self.num_sequences == 1
-        units = np.flatnonzero(self.unit_weights)
-        units = units if is_one_sequence else np.random.default_rng(0).permutation(units)
-        kept = self._units <= units[:count].max() if is_one_sequence else np.isin(self._units, units[:count])
-        return self.of_rows(np.flatnonzero(kept))
-
-    @property
-    def reported_rows(self) -> np.ndarray:
-        """Those that stand for an entry of the assignments, or of the lasting ones if there are any."""
-        names = self.lasting or [name for name in (*self.first_states, *self.choices) if name in self.axes]
-        return np.flatnonzero(np.any([self._own_rows(name) >= 0 for name in names], 0))
-
-    def declared(self, values: np.ndarray, combine: Any) -> np.ndarray:
-        count = math.prod(len(np.unique(self.choices[name])) for name in self.lasting) if self.lasting else None
-        values = values[self.reported_rows]
-        return combine(values.reshape(len(values), count or self.num_reported, -1), -1)
-
-    def in_shape_of(self, site: str, shape: tuple[int, ...], values: np.ndarray) -> np.ndarray:
-        own, axes = self._own_rows(site), self.axes[site]
-        lengths = [shape[axis] for axis in axes] + [length for axis, length in enumerate(shape) if axis not in axes]
-        return np.moveaxis(values[np.argsort(own)[(own < 0).sum() :]].reshape(lengths), range(len(axes)), axes)
-
-    def assignments(self, shapes: dict[str, tuple[int, ...]], pairs: np.ndarray) -> HostArrays:
-        """The sites of these shapes, given each row's pair."""
-        values = {name: self.pairs[self.first_states.get(name, name)].ravel()[pairs] for name in shapes}
-        return {name: self.in_shape_of(name.removesuffix("/component"), shapes[name], values[name]) for name in shapes}
-
-    def with_known_labels(self, pairs: np.ndarray) -> np.ndarray:
-        """A labelled row has the same density under every choice, so a path may have taken any there."""
-        if (allowed := self.allowed(self.rows)) is None:
-            return pairs
-        own = pairs % self.num_components
-        agreement = sum(each.ravel()[own, None] == each.ravel() for each in self.choices.values())
-        return pairs - own + np.where(allowed, agreement, -1).argmax(1)
-
-    def _own_rows(self, site: str) -> np.ndarray:
-        return self.site_rows.get(site, np.arange(self.num_rows))
+        """They are whole sequences, or the beginning of the only one."""
+        units, unit_of_row = np.flatnonzero(self.unit_weights), self.steps.rows.unit_number
+        if self.memory.num_sequences == 1:
+            is_kept = unit_of_row <= units[:count].max()
+        else:
+            is_kept = np.isin(unit_of_row, np.random.default_rng(0).permutation(units)[:count])
+        return self.table.of_rows(np.flatnonzero(is_kept))
 
     def sampled_rows(self, count: int) -> np.ndarray:
-        return self.rows.windows(count)
+        return self.steps.rows.windows(count)
 
     def varied_rows(self, count: int) -> np.ndarray:
-        return self.rows.with_following(super().varied_rows(count // (_FOLLOWING + 1)), _FOLLOWING)
+        return self.steps.varied_rows(count, self.rows_in_a_stretch)
 
     def repeated_rows(self, count: int) -> np.ndarray:
-        """The first, a sequence after another."""
-        return self.rows.line[(self.is_step & (self.weights > 0))[self.rows.line]][:count]
+        """They are the first steps, one sequence after another."""
+        line, counts = self.steps.rows.line, self.steps.is_step & (self.table.weights > 0)
+        return line[counts[line]][:count]
 
-    def independent(self) -> Table:
-        return replace(self, rows=replace(self.rows, previous=np.full(self.num_rows, -1)))
+    def with_neighbours(self, rows: np.ndarray) -> np.ndarray:
+        return self.steps.rows.with_following(rows, 1)
+
+    def partitions(self, rows: Rows) -> SequencePartitions:
+        assert isinstance(rows, Sequences)
+        return SequencePartitions(self.steps, rows)
+
+    def conditioned(self, program: Program, rng: np.random.Generator) -> tuple[list[Table], HostArrays]:
+        table, steps = self.table, self.steps
+        path = self._random_path(rng)
+        declared = [name for name in (*table.choices, *self.memory.first_states) if name in program.sites]
+        values = steps.assignments({name: program.sites[name].value.shape for name in declared}, path)
+        summed = summed_by_the_model(table, program)
+        columns = {name: each[path] for name, each in steps.pairs.items() if name not in summed}
+        return [by_itself(table, columns, summed, table.weights)], values
+
+    def witnessed_rows(self, most_cells: int) -> np.ndarray:
+        table = self.table
+        count = int(np.clip(most_cells // self.width, *_WITNESSED_STEPS))
+        if table.num_rows <= 2 * count:
+            return np.arange(table.num_rows)
+        return self.with_neighbours(table.telling_rows(count))
+
+    @property
+    def row_by_row(self) -> Table:
+        return self._as_plain(list(self.table.pieces), self.steps.pairs)
 
     @np.errstate(invalid="ignore")
-    def filtered(self, log_joints: np.ndarray, is_hard: bool = False) -> np.ndarray:
-        """The forward recursion in plain NumPy, to check the sweeps by."""
+    def filtered(self, log_joints: np.ndarray, is_hard: bool) -> np.ndarray:
+        """This is the forward recursion in plain NumPy, by which the compiled sweeps are checked."""
         total: Any = np.max if is_hard else np.logaddexp.reduce
-        count, size, depth = self.num_components, self.num_components**self.order, self.rows.runs[1]
-        log_pairs, flat = log_joints.reshape(-1, size, count), -total(np.zeros(size))
-        joints, messages = np.zeros((self.num_rows, size)), np.full((self.num_rows + 1, size), flat)
-        for rows in np.split(np.argsort(depth, kind="stable"), np.cumsum(np.bincount(depth))[:-1]):
-            with_moves = messages[self.rows.previous[rows], :, None] + log_pairs[rows]
-            joints[rows] = own = total(with_moves.reshape(-1, count, size), 1)
-            messages[rows] = np.where((objective := total(own, 1)[:, None]) > -np.inf, own - objective, flat)
-        return (np.max if is_hard else logsumexp)(joints.reshape(self.num_rows, -1, count), 1)
+        rows, num_states = self.steps.rows, self.table.num_components
+        num_memories = num_states**self.memory.order
+        log_pairs, uniform = log_joints.reshape(-1, num_memories, num_states), -total(np.zeros(num_memories))
+        joints = np.zeros((rows.count, num_memories))
+        messages = np.full((rows.count + 1, num_memories), uniform)  # The last is for rows that follow no other.
+
+        _, depth = rows.runs
+        for step in np.split(np.argsort(depth, kind="stable"), np.cumsum(np.bincount(depth))[:-1]):
+            with_moves = messages[rows.previous[step], :, None] + log_pairs[step]
+            joints[step] = total(with_moves.reshape(-1, num_states, num_memories), 1)
+            log_normalizer = total(joints[step], 1)[:, None]
+            messages[step] = np.where(log_normalizer > -np.inf, joints[step] - log_normalizer, uniform)
+        return (np.max if is_hard else logsumexp)(joints.reshape(rows.count, -1, num_states), 1)
+
+    def in_runs_of(self, length: int) -> Table:
+        rows = self.steps.rows
+        _, depth = rows.runs
+        return self.table.with_rows(previous=np.where(depth % length == 0, -1, rows.previous))
+
+    def declared(self, values: np.ndarray, combine: Callable[..., Any]) -> np.ndarray:
+        """Where whole sequences have an assignment, the rows and components are that one's."""
+        count = self.steps.num_lasting_values if self.memory.lasting else self.table.num_reported
+        values = values[self.steps.reported_rows]
+        return combine(values.reshape(len(values), count, -1), -1)
+
+    def size_in_words(self, level: Table) -> str:
+        count = int(self.steps.is_step.sum())
+        return f"{count:,} step{'s' * (count > 1)}"
+
+    def hidden_in_words(self, level: Table, program: Program) -> list[str]:
+        order, count = self.memory.order, self.memory.num_sequences
+        states = " and ".join(name for name in level.choices if name in program.sites)
+        looking_back = f", that looks {order} steps back" if order > 1 else ""
+        return [
+            f"{count:,} sequence{'s' * (count > 1)}",
+            f"a chain of {level.num_reported} states, assigned by {states}{looking_back}",
+        ]
+
+    def row_dims(self, program: Program, of_plates: tuple[str, ...], count: int, other: str) -> Dimensions:
+        return axes.row_dims(program, self.steps, of_plates, count, other)
+
+    def unit_dims(self, program: Program, plain: Dimensions) -> Dimensions:
+        return axes.unit_dims(program, self.steps, plain)
+
+    def labels(self, program: Program) -> dict[str, np.ndarray]:
+        return axes.labels(program, self.table)
+
+    @property
+    def sequence_of_row(self) -> np.ndarray:
+        return self.steps.rows.unit_number * (self.memory.num_sequences > 1)
+
+    def _as_plain(self, pieces: list[Piece], choices: HostArrays) -> Table:
+        return replace(by_itself(self.table, {}, choices, self.table.weights), pieces=tuple(pieces))
+
+    def _random_path(self, rng: np.random.Generator) -> np.ndarray:
+        """Each row's pair. A row that is linked to no other gets any lags, so that a missed link shows."""
+        table, previous = self.table, self.steps.rows.previous
+        num_changing = table.num_components // self.steps.num_lasting_values
+        of_sequences = rng.integers(self.steps.num_lasting_values, size=math.prod(table.sizes[1:]))
+        of_steps = rng.integers(num_changing, size=(self.memory.order + 1, table.num_rows))
+        lags = num_changing * np.resize(of_sequences, table.num_rows) + of_steps
+        for later, earlier in itertools.pairwise(lags):
+            earlier[previous >= 0] = later[previous[previous >= 0]]
+        return table.num_components ** np.arange(len(lags)) @ lags

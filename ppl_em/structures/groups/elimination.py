@@ -14,10 +14,10 @@ import numpy as np
 
 from ppl_em.backend import Array, Arrays, ByComponent, ByRow, pytree, static
 from ppl_em.families.base import IMPOSSIBLE
-from ppl_em.program.softmax import IndependentRows
+from ppl_em.program.softmax import Softmax
 from ppl_em.rows.shards import OWNER, Tile
-from ppl_em.structures.groups.integrals import Integral, Peak, Seeding, Vectors
-from ppl_em.structures.latents.quadrature import log_sum, with_gradient_of
+from ppl_em.structures.groups.integrals import Integral, Peak, Vectors, log_sum, with_gradient_of
+from ppl_em.updates.kernels import Seeding
 
 _LABEL_ODDS = np.log(1e4)
 
@@ -116,7 +116,7 @@ class Elimination:
             return log_joint[0]
         found, held = log_sum(log_joint), jax.lax.stop_gradient(log_joint)
         if self.key is not None:
-            chosen = IndependentRows(held).draw(jax.random.fold_in(self.key, 2 * level.number + 1))
+            chosen = Softmax(held).draw(jax.random.fold_in(self.key, 2 * level.number + 1))
             is_chosen = chosen == np.arange(len(held))[:, None]
             return with_gradient_of(jnp.where(is_chosen, log_joint, 0.0).sum(0), found)
         if self.seeding is None:

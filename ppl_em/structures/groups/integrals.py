@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ppl_em.backend import Array, Arrays, ByRow, pytree, static
+from ppl_em.updates.kernels import Seeding
 
 Vectors = Annotated[Array, "size rows"]
 Matrices = Annotated[Array, "size size rows"]
@@ -42,17 +43,6 @@ class Peak(NamedTuple):
             known = sum(self.root[axis, later] * value for later, value in offset.items())
             offset[axis] = (shift[axis] - known) / self.root[axis, axis]
         return jnp.stack([offset[axis] for axis in range(len(shift))])
-
-
-class Seeding(NamedTuple):
-    """A start's parameters say nothing of the latents yet, so its first passes guess them."""
-
-    power: Array  # How far the data outweigh the latents' priors. With 0 nothing is guessed.
-    phase: Array  # It sets the noise.
-
-    def noise(self, shape: tuple[int, ...]) -> Array:
-        """Of unit variance. It is quicker to compile than a generator."""
-        return np.sqrt(2) * jnp.cos(self.phase * np.random.default_rng(0).uniform(0, 1e3, shape))
 
 
 @pytree
@@ -126,3 +116,15 @@ def inverse_root(precision: Matrices, mended: Callable[[Array], Array] = lambda 
     for axis in np.eye(size):
         root, _ = add_column(root, axis)
     return root
+
+
+def log_sum(terms: Array) -> ByRow:
+    """Over the first axis, of those that are defined. If none is possible, the gradient is 0 and not NaN."""
+    is_possible = terms > -np.inf
+    found = jax.nn.logsumexp(jnp.where(is_possible, terms, -1e300), 0)
+    return jnp.where(is_possible.any(0), found, jax.lax.stop_gradient(terms.max(0)))
+
+
+def with_gradient_of(moving: Array, value: Array) -> Array:
+    moving = jnp.where(jnp.isfinite(moving), moving, 0.0)
+    return jax.lax.stop_gradient(value) + (moving - jax.lax.stop_gradient(moving))

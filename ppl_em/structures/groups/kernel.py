@@ -10,18 +10,20 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from ppl_em.backend import Array, Arrays, ByComponent, ByRow
+from ppl_em.backend import Array, Arrays, ByComponent, ByRow, pytree
 from ppl_em.families.gaussian import Gaussian
 from ppl_em.program.local_inference import LocalInference
-from ppl_em.program.softmax import IndependentRows
+from ppl_em.program.softmax import Softmax
 from ppl_em.rows.shards import Tile
-from ppl_em.structures.groups.elimination import Elimination, Given
-from ppl_em.structures.groups.integrals import Seeding
+from ppl_em.structures.groups.density import NestedDensity
+from ppl_em.structures.groups.elimination import Elimination, Given, Level
 from ppl_em.structures.independent.kernel import spoilt
 from ppl_em.updates.bound import Origins
-from ppl_em.updates.kernels import Collector, Kernel, Parameters, Totals, Winners
+from ppl_em.updates.kernels import Collector, Kernel, Parameters, Seeding, Totals, Winners
 from ppl_em.updates.operations import Operation
+from ppl_em.updates.table_terms import TableTerms
 from ppl_em.updates.terms import Sums
 
 
@@ -33,35 +35,59 @@ class Manner(NamedTuple):
     starting: Array | bool = False
 
 
-def summed(
-    kernel: Kernel, operation: Operation, given: Parameters, certainty: Array, totals: Totals, tile: Tile
-) -> Totals:
-    manner = Manner(None, given.seeding, certainty > 0)
-    of_parameters = functools.partial(_log_joint, kernel, given.origins, tile, manner)
-    log_joint, pull_back = jax.vjp(of_parameters, given.natural, given.draws)
-    shares, of_rows = operation.shares(kernel, log_joint, tile, certainty)
-    value = jnp.where(certainty > 0, shares.total_of(log_joint), of_rows @ tile.weight)
-    sums, of_draws = pull_back(shares.weights)
-    return jax.tree.map(jnp.add, totals, Totals(value, tuple(each.transposed() for each in sums), of_draws))
+@pytree
+class NestedKernel(Kernel):
+    """`level` says what is hidden in the units and in their members."""
 
+    level: Level | None = None
 
-def drawn(
-    kernel: Kernel, given: Parameters, key: Array, has_repeats: bool, sums: tuple[Sums, ...], tile: Tile
-) -> tuple[Sums, ...]:
-    below, of_components = jax.random.split(key)
-    of_parameters = functools.partial(_log_joint, kernel, given.origins, tile, Manner(below))
-    log_joint, pull_back = jax.vjp(of_parameters, given.natural, given.draws)
-    frequency = spoilt(tile.weight, log_joint.max(0))
-    shares = Winners.of(IndependentRows(log_joint).draw(of_components), frequency, len(log_joint))
-    return jax.tree.map(jnp.add, sums, tuple(each.transposed() for each in pull_back(shares.weights)[0]))
+    def summed(self, operation: Operation, given: Parameters, certainty: Array, totals: Totals, tile: Tile) -> Totals:
+        manner = Manner(None, given.seeding, certainty > 0)
+        of_parameters = functools.partial(_log_joint, self, given.origins, tile, manner)
+        log_joint, pull_back = jax.vjp(of_parameters, given.natural, given.draws)
+        shares, of_rows = operation.shares(self, log_joint, tile, certainty)
+        value = jnp.where(certainty > 0, shares.total_of(log_joint), of_rows @ tile.weight)
+        sums, of_draws = pull_back(shares.weights)
+        return jax.tree.map(jnp.add, totals, Totals(value, tuple(each.transposed() for each in sums), of_draws))
 
+    def drawn(
+        self, given: Parameters, key: Array, has_repeats: bool, sums: tuple[Sums, ...], tile: Tile
+    ) -> tuple[Sums, ...]:
+        below, of_components = jax.random.split(key)
+        of_parameters = functools.partial(_log_joint, self, given.origins, tile, Manner(below))
+        log_joint, pull_back = jax.vjp(of_parameters, given.natural, given.draws)
+        frequency = spoilt(tile.weight, log_joint.max(0))
+        shares = Winners.of(Softmax(log_joint).draw(of_components), frequency, len(log_joint))
+        return jax.tree.map(jnp.add, sums, tuple(each.transposed() for each in pull_back(shares.weights)[0]))
 
-def inference(kernel: Kernel, origins: Origins, tile: Tile) -> Callable[[Parameters], LocalInference]:
-    return lambda given: IndependentRows(_log_joint(kernel, origins, tile, Manner(), given.natural, given.draws))
+    def inference(self, origins: Origins, tile: Tile) -> Callable[[Parameters], LocalInference]:
+        return lambda given: Softmax(_log_joint(self, origins, tile, Manner(), given.natural, given.draws))
+
+    def width(self, terms: TableTerms, blank: tuple[Sums, ...]) -> int:
+        assert self.level is not None
+        width, integral = terms.table.width, self.level.integral
+        if integral and integral.is_exact and not self.level.members:  # Its cells are summed before any node.
+            return width // integral.num_nodes + self.num_components * integral.size**2
+        return width
+
+    def with_seeding(self, given: Parameters, seeding: tuple[float, float]) -> Parameters:
+        return given._replace(seeding=Seeding(*np.array(seeding)))
+
+    @property
+    def is_hot(self) -> bool:
+        return False
+
+    @property
+    def has_hidden(self) -> bool:
+        return True
+
+    @property
+    def is_linear(self) -> bool:
+        return False
 
 
 def _log_joint(
-    kernel: Kernel, origins: Origins, tile: Tile, manner: Manner, natural: tuple[Sums, ...], draws: Arrays
+    kernel: NestedKernel, origins: Origins, tile: Tile, manner: Manner, natural: tuple[Sums, ...], draws: Arrays
 ) -> ByComponent:
     assert kernel.level is not None
     guiding, held = jax.lax.stop_gradient((natural, draws))
@@ -76,7 +102,7 @@ def _log_joint(
 
 
 def _own(
-    kernel: Kernel,
+    kernel: NestedKernel,
     origins: Origins,
     manner: Manner,
     natural: tuple[Sums, ...],
@@ -94,6 +120,7 @@ def _own(
             key = None if manner.key is None else jax.random.fold_in(manner.key, 2**16 + index)
             found += _product(collector, sums, origin, with_latents, manner._replace(key=key))
     if (remainder := kernel.remainder) is not None:
+        assert isinstance(remainder, NestedDensity)
         density = remainder.prior if only_priors else remainder.own
         under_each = jax.vmap(lambda draw: density(draw, number, given, tile), axis_size=None if draws else 1)
         found += under_each(draws).mean(0)

@@ -6,52 +6,63 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ppl_em.backend import Array, Arrays, ByComponent
+from ppl_em.backend import Array, Arrays, ByComponent, pytree
 from ppl_em.program.local_inference import LocalInference
-from ppl_em.program.softmax import IndependentRows
+from ppl_em.program.softmax import Softmax
 from ppl_em.rows.shards import Tile
 from ppl_em.updates.bound import Origins
 from ppl_em.updates.kernels import Kernel, Parameters, Shares, Totals, Winners
 from ppl_em.updates.operations import Operation
+from ppl_em.updates.table_terms import TableTerms
 from ppl_em.updates.terms import Sums
 
 
-def summed(
-    kernel: Kernel, operation: Operation, given: Parameters, certainty: Array, totals: Totals, tile: Tile
-) -> Totals:
-    features, log_joint = first_product(kernel, given, tile, starting=certainty > 0)
-    if kernel.remainder is not None:
-        of_remainder, pull_back = jax.vjp(lambda draws: remainder(kernel, draws, tile), given.draws)
-        log_joint += of_remainder
-    shares, of_rows = operation.shares(kernel, log_joint, tile, certainty)
-    value, of_draws = of_rows @ tile.weight, totals.of_draws
-    if kernel.remainder is not None:
-        value = jnp.where(certainty > 0, shares.total_of(log_joint), value)
-        of_draws = jax.tree.map(jnp.add, of_draws, pull_back(shares.weights)[0])
-    return Totals(totals.log_likelihood + value, kernel.add(totals.sums, shares, features, tile.columns), of_draws)
+@pytree
+class IndependentKernel(Kernel):
+    """The log joints come from the first product, and the sums from the second."""
 
+    def summed(self, operation: Operation, given: Parameters, certainty: Array, totals: Totals, tile: Tile) -> Totals:
+        features, log_joint = first_product(self, given, tile, starting=certainty > 0)
+        if self.remainder is not None:
+            of_remainder, pull_back = jax.vjp(lambda draws: remainder(self, draws, tile), given.draws)
+            log_joint += of_remainder
+        shares, of_rows = operation.shares(self, log_joint, tile, certainty)
+        value, of_draws = of_rows @ tile.weight, totals.of_draws
+        if self.remainder is not None:
+            value = jnp.where(certainty > 0, shares.total_of(log_joint), value)
+            of_draws = jax.tree.map(jnp.add, of_draws, pull_back(shares.weights)[0])
+        return Totals(totals.log_likelihood + value, self.add(totals.sums, shares, features, tile.columns), of_draws)
 
-def drawn(
-    kernel: Kernel, given: Parameters, key: Array, has_repeats: bool, sums: tuple[Sums, ...], tile: Tile
-) -> tuple[Sums, ...]:
-    of_cells, of_components = jax.random.split(key)
-    features, log_joint = first_product(kernel, given, tile, key=of_cells)
-    local = IndependentRows(log_joint + remainder(kernel, given.draws, tile))
-    frequency = spoilt(tile.weight, local.log_joint.max(0))
-    if has_repeats:
-        shares = Shares(local.draw_counts(of_components, frequency))
-    else:
-        shares = Winners.of(local.draw(of_components), frequency, kernel.num_components)
-    return kernel.add(sums, shares, features, tile.columns)
+    def drawn(
+        self, given: Parameters, key: Array, has_repeats: bool, sums: tuple[Sums, ...], tile: Tile
+    ) -> tuple[Sums, ...]:
+        of_cells, of_components = jax.random.split(key)
+        features, log_joint = first_product(self, given, tile, key=of_cells)
+        local = Softmax(log_joint + remainder(self, given.draws, tile))
+        frequency = spoilt(tile.weight, local.log_joint.max(0))
+        if has_repeats:
+            shares = Shares(local.draw_counts(of_components, frequency))
+        else:
+            shares = Winners.of(local.draw(of_components), frequency, self.num_components)
+        return self.add(sums, shares, features, tile.columns)
 
+    def inference(self, origins: Origins, tile: Tile) -> Callable[[Parameters], LocalInference]:
+        features = _features(self, origins, tile)
 
-def inference(kernel: Kernel, origins: Origins, tile: Tile) -> Callable[[Parameters], LocalInference]:
-    features = _features(kernel, origins, tile)
+        def under(given: Parameters) -> LocalInference:
+            return Softmax(first_product(self, given, tile, features)[1] + remainder(self, given.draws, tile))
 
-    def under(given: Parameters) -> LocalInference:
-        return IndependentRows(first_product(kernel, given, tile, features)[1] + remainder(kernel, given.draws, tile))
+        return under
 
-    return under
+    def width(self, terms: TableTerms, blank: tuple[Sums, ...]) -> int:
+        count = self.num_components
+        width = 2 * count
+        for sums, collector in zip(blank, self.collectors, strict=True):
+            num_features, has_strata = sums.features.shape[-1], len(sums.count) > 1
+            width += num_features * (count if has_strata else 1)
+            if collector.is_partial:  # Each component completes the missing cells in its own way.
+                width += 3 * count * num_features
+        return width
 
 
 def first_product(

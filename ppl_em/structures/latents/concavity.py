@@ -53,7 +53,8 @@ def has_one_peak(program: Program) -> bool:
     """Whether that can be proved. False does not mean that there are several."""
     for table in program.tables:
         # A sum over an assignment below a latent is not log-concave, even if each of its terms is.
-        if table.integrals and any(level.choices for level in table.levels[1:]):
+        has_latents = any(level.latents for level in table.levels)
+        if has_latents and any(level.choices for level in table.levels[1:]):
             return False
     latents = program.call.integration.sites
     sites = [s for s in program.sites.values() if s.piece and not s.piece.log_prob.sources.isdisjoint(latents)]

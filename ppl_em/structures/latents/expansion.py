@@ -15,14 +15,11 @@ import numpy as np
 
 from ppl_em.backend import Array, jit_cold
 from ppl_em.families.gaussian import Gaussian
-from ppl_em.fitting.stepping import Estimate
 from ppl_em.structures.latents.gaussian import GaussianIntegral
-from ppl_em.updates.bound import Statistics
-from ppl_em.updates.derivation import Derivation
 from ppl_em.updates.terms import Sums, Term
 
 
-class _Regression(NamedTuple):
+class Regression(NamedTuple):
     """A term that has the scores among its regressors."""
 
     term: Term
@@ -36,29 +33,11 @@ class _Regression(NamedTuple):
         return self.term.family.with_design_changed(self.term.statistics(sums, self.origin), own, self.term.shapes)
 
 
-def expanded(derivation: Derivation, estimate: Estimate) -> Statistics | None:
-    """None if no term has such scores. Not every model can absorb the change, so it is only a proposal."""
-    (found, origins), start = estimate.statistics, 0
-    sums, is_changed = list(found), False
-    for terms in derivation.tables if estimate.fitted_to else ():
-        integral, own = terms.table.integral, range(start, start := start + len(terms.reduced))
-        if not isinstance(integral, GaussianIntegral) or terms.table.members or len(integral.shapes) > 1:
-            continue
-        chosen = [index for index, reduced in zip(own, terms.reduced, strict=True) if reduced.has_scores]
-        if chosen and np.isfinite([integral.centre, integral.spread]).all():
-            regressions = [
-                _Regression(derivation.problem.row_terms[i], origins[i], estimate.natural[i]) for i in chosen
-            ]
-            new = _expanded(integral, regressions, *([each[i] for i in chosen] for each in (found, estimate.fitted_to)))
-            for index, each in zip(chosen, new, strict=True):
-                sums[index], is_changed = each, True
-    return Statistics(tuple(sums), origins) if is_changed else None
-
-
 @jit_cold
-def _expanded(
-    integral: GaussianIntegral, regressions: list[_Regression], found: list[Sums], fitted_to: list[Sums]
+def expanded_sums(
+    integral: GaussianIntegral, regressions: list[Regression], found: list[Sums], fitted_to: list[Sums]
 ) -> list[Sums]:
+    """The sums that were `found`, rewritten. Not every model can absorb the change, so they are only a proposal."""
     count = found[0].count.sum(0)[:, None, None]
     identity = np.eye(integral.size + 1) * jnp.ones_like(count)
     prior = jnp.diag(jnp.append(1.0, integral.spread)).at[1:, 0].set(integral.centre)

@@ -29,6 +29,11 @@ class GaussianIntegral(Integral):
     spread: Array
 
     @property
+    def has_known_prior(self) -> bool:
+        """Whether the latents' prior has no unknown in its mean or its variance."""
+        return bool(np.isfinite([self.centre, self.spread]).all())
+
+    @property
     def is_exact(self) -> bool:
         return True
 

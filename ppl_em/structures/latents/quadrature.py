@@ -13,9 +13,10 @@ import numpy as np
 from scipy.special import roots_hermitenorm
 
 from ppl_em.backend import Array, ByRow, pytree, static
-from ppl_em.structures.groups.integrals import Integral, Integrand, Peak, Seeding, Vectors, times
+from ppl_em.structures.groups.integrals import Integral, Integrand, Peak, Vectors, log_sum, times, with_gradient_of
 from ppl_em.structures.latents import peaks
 from ppl_em.tracing.integration import Rule
+from ppl_em.updates.kernels import Seeding
 
 # For each number of dimensions, the nodes on each axis at each grade.
 NODES = {1: (20, 40, 80, 160), 2: (9, 14, 21, 32), 3: (5, 7, 10, 14)}
@@ -131,18 +132,6 @@ class ScanningQuadrature(Quadrature):
 
         found = jax.vmap(about)(peak, jax.random.split(key, len(peak.mode)))
         return found.reshape(-1, found.shape[-1])
-
-
-def log_sum(terms: Array) -> ByRow:
-    """Over the first axis, of those that are defined. If none is possible, the gradient is 0 and not NaN."""
-    is_possible = terms > -np.inf
-    found = jax.nn.logsumexp(jnp.where(is_possible, terms, -1e300), 0)
-    return jnp.where(is_possible.any(0), found, jax.lax.stop_gradient(terms.max(0)))
-
-
-def with_gradient_of(moving: Array, value: Array) -> Array:
-    moving = jnp.where(jnp.isfinite(moving), moving, 0.0)
-    return jax.lax.stop_gradient(value) + (moving - jax.lax.stop_gradient(moving))
 
 
 def _proposed(standardized: Integrand, shape: tuple[int, ...], key: Array) -> Array:

@@ -1,5 +1,6 @@
 """Check a quadrature by a rule that has more nodes and looks for the peaks afresh, and choose a better one."""
 
+import functools
 from dataclasses import replace
 
 import numpy as np
@@ -13,13 +14,14 @@ from ppl_em.program.coordinates import Coordinates, constrain_each, typical
 from ppl_em.program.effects import fitted_spreads
 from ppl_em.program.program import Program
 from ppl_em.program.tables import Table
+from ppl_em.structures.groups.structure import integral_at
 from ppl_em.structures.latents.concavity import has_one_peak
-from ppl_em.structures.latents.quadrature import NODES, Quadrature
-from ppl_em.tracing.integration import FIRST_SCAN
+from ppl_em.structures.latents.quadrature import NODES, Quadrature, quadrature
+from ppl_em.tracing.integration import FIRST_SCAN, Rule
 from ppl_em.updates.domains import Domain, domain_of
 
 # The work of checking a fit, and new rows, in the cells that are computed. Each new row's answer matters by itself.
-CELLS_OF_A_FIT, CELLS_OF_NEW_ROWS = 2**19, 2**23
+_CELLS_OF_A_FIT, _CELLS_OF_NEW_ROWS = 2**19, 2**23
 _LEAST_UNITS = 32  # Half are drawn at random, and 16 give their mean error to about a quarter of its spread.
 # A pass takes time in line with the nodes, so a scan may have twice as many as the finest rule without one.
 _MOST_NODES = 2 * max(counts[-1] ** size for size, counts in NODES.items())
@@ -38,18 +40,18 @@ class QuadratureCheck:
         error: How far the two rules are apart, summed over all the units.
     """
 
-    def __init__(self, program: Program, values: HostArrays, cells: int = CELLS_OF_A_FIT) -> None:
+    def __init__(self, program: Program, values: HostArrays, cells: int = _CELLS_OF_A_FIT) -> None:
         self.program, self._values = program, values
-        rule = program.rule
+        rule = program.call.integration.rule
         other = rule.finer or rule._replace(grade=rule.grade - 1)
         rows = chosen_rows(program)
         some = program.of_rows(rows)
         self._needs_scan = rule.scans or not has_one_peak(program)
-        finer = some.with_rule(other._replace(scans=self._needs_scan))
+        finer = _with_rule(some, other._replace(scans=self._needs_scan))
 
         tables, own, stands_for = [], [], []
         for whole, table, scores in zip(program.tables, finer.tables, self._scores(some), strict=True):
-            if any(isinstance(integral, Quadrature) for integral in table.integrals):
+            if _quadratures(table):
                 units, weights = _units_to_check(table, scores, max(cells // table.width, _LEAST_UNITS))
                 tables.append(table.of_rows(units))
                 own.append(scores[units])
@@ -79,14 +81,14 @@ class QuadratureCheck:
 
     def better_program(self) -> Program | None:
         """With more nodes, or with a scan if more nodes about the one peak do not help. None if there is no more."""
-        program, rule = self.program, self.program.rule
+        program, rule = self.program, self.program.call.integration.rule
         if self._needs_scan and not rule.scans:
             nodes_help = self._distance(self._without_scan()) <= max(program.allowed_error, self.error / 2)
             if not nodes_help:
-                return program.with_rule(FIRST_SCAN)
+                return _with_rule(program, FIRST_SCAN)
         if rule.finer is None:
             return None
-        finer = program.with_rule(rule.finer)
+        finer = _with_rule(program, rule.finer)
         return finer if _most_nodes(finer) <= _MOST_NODES else None
 
     def improves_on(self, earlier: "QuadratureCheck") -> bool:
@@ -95,8 +97,8 @@ class QuadratureCheck:
 
     def _without_scan(self) -> np.ndarray:
         """The scores by a rule that differs from the reference in its peaks alone."""
-        same_nodes = self._checked.rule._replace(scans=False)
-        return np.concatenate(self._scores(self._checked.with_rule(same_nodes)))
+        same_nodes = self._checked.call.integration.rule._replace(scans=False)
+        return np.concatenate(self._scores(_with_rule(self._checked, same_nodes)))
 
     def _falls_short(self, scores: np.ndarray) -> bool:
         return bool(((self._reference > scores + _MISSED_PEAK) & (self._stands_for > 0)).any())
@@ -112,7 +114,44 @@ class QuadratureCheck:
         return float(self._stands_for[counts] @ gaps[counts])
 
 
-def shows_several_peaks(program: Program) -> bool:
+class QuadratureAccuracy:
+    """The `Accuracy` of all the quadratures in a program, which follow one rule."""
+
+    def check(self, program: Program, values: HostArrays, of_new_rows: bool = False) -> QuadratureCheck:
+        return QuadratureCheck(program, values, _CELLS_OF_NEW_ROWS if of_new_rows else _CELLS_OF_A_FIT)
+
+    def to_begin_with(self, program: Program) -> Program:
+        """It scans for peaks if the priors show that there are several."""
+        needs_scan = not program.call.integration.rule.scans and _shows_several_peaks(program)
+        return _with_rule(program, FIRST_SCAN) if needs_scan else program
+
+    def more_robust(self, program: Program) -> Program | None:
+        """Nodes that jump from one peak to another make the objective fall, which ends a start."""
+        may_jump = not (program.call.integration.rule.scans or has_one_peak(program))
+        return _with_rule(program, FIRST_SCAN) if may_jump else None
+
+
+QUADRATURE = QuadratureAccuracy()
+
+
+def _with_rule(program: Program, rule: Rule) -> Program:
+    """The same program, with quadratures that follow this rule."""
+
+    def changed(level: Table) -> Table:
+        structure_of, integral = level.structure_of, integral_at(level)
+        if isinstance(integral, Quadrature):
+            structure_of = functools.partial(structure_of, integral=quadrature(integral.shapes, rule))  # type: ignore[call-arg]
+        return replace(level, structure_of=structure_of, inner=tuple(map(changed, level.inner)))
+
+    call = program.call.integrating(program.call.integration._replace(rule=rule))
+    return replace(program, call=call, tables=tuple(map(changed, program.tables)))
+
+
+def _quadratures(table: Table) -> list[Quadrature]:
+    return [integral for integral in map(integral_at, table.levels) if isinstance(integral, Quadrature)]
+
+
+def _shows_several_peaks(program: Program) -> bool:
     """Whether the integrand has them at the priors' centre, or there with the latents' spreads made wider.
 
     This is asked before the search, which could otherwise end where there are none to see, as at a variance of zero.
@@ -130,7 +169,7 @@ def shows_several_peaks(program: Program) -> bool:
 
 
 def _most_nodes(program: Program) -> int:
-    return max(integral.num_nodes for table in program.tables for integral in table.integrals)
+    return max(integral.num_nodes for table in program.tables for integral in _quadratures(table))
 
 
 def _parameters_of_rows(program: Program) -> list[Node]:

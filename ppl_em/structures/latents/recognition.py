@@ -17,17 +17,6 @@ from ppl_em.tracing.pieces import Piece
 from ppl_em.tracing.sites import Site
 
 
-class NeedsIntegrating(UnsupportedModel):
-    """A continuous site cannot be a parameter. The model is read again, with that site as a hidden variable."""
-
-    def __init__(self, site: str) -> None:
-        super().__init__(
-            f"Site {site!r} has a value for each row. Give it a prior with numpyro.sample, so that it can be"
-            " integrated out, or use NumPyro's SVI."
-        )
-        self.site = site
-
-
 def integral_of(table: Table, latents: list[Site], shapes: list[tuple[int, ...]], rule: Rule) -> Integral:
     """`shapes` are those of the sites' unconstrained values in one row."""
     names, size = [site.name for site in latents], sum(map(math.prod, shapes))

@@ -1,0 +1,46 @@
+"""What a structure must provide if it removes its hidden values only approximately."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Protocol, Self
+
+if TYPE_CHECKING:
+    from ppl_em.backend import HostArrays
+    from ppl_em.program.program import Program
+
+
+class Check(Protocol):
+    """One kind of sum in a program, compared with a closer one at some values of the parameters.
+
+    Attributes:
+        error: How far apart their log likelihoods are.
+    """
+
+    program: Program
+    error: float
+
+    @property
+    def is_passed(self) -> bool: ...
+
+    @property
+    def doubt(self) -> str:
+        """What to tell the user if the check has failed and the sum is kept."""
+
+    def better_program(self) -> Program | None:
+        """The program with the next sum to try, if there is one."""
+
+    def improves_on(self, earlier: Self) -> bool:
+        """Whether this sum should be preferred to an earlier one, when both have failed."""
+
+
+class Accuracy(Protocol):
+    """Measures and lowers the error of all the tables in a program that share one method."""
+
+    def check(self, program: Program, values: HostArrays, of_new_rows: bool = False) -> Check:
+        """The check at these values. New rows get a more thorough one, as each one's score matters by itself."""
+
+    def to_begin_with(self, program: Program) -> Program:
+        """The program that a search should try first."""
+
+    def more_robust(self, program: Program) -> Program | None:
+        """The program to try after every start has failed, or None if the method cannot be the cause."""

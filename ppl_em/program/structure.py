@@ -1,0 +1,256 @@
+"""The seam for what is hidden in a table: all that differs between independent rows, groups, latents and chains.
+
+Each kind has a folder in `ppl_em/structures/`, which nothing else imports. The rest of the package asks
+`table.structure`. A method that has a body here is right for units of one row that hide only their assignments.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+from ppl_em.program.names import table_labels
+
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
+    from ppl_em.backend import Array, HostArrays
+    from ppl_em.fitting.partitions import Partitions
+    from ppl_em.graph.nodes import Node
+    from ppl_em.program.accuracy import Accuracy
+    from ppl_em.program.density import RowDensity
+    from ppl_em.program.program import Program
+    from ppl_em.program.scoring import TableScorer
+    from ppl_em.program.tables import Table
+    from ppl_em.rows.table_rows import Rows
+    from ppl_em.tracing.arguments import Call
+    from ppl_em.tracing.pieces import Piece
+    from ppl_em.tracing.sites import Site
+    from ppl_em.updates.kernels import Kernel
+    from ppl_em.updates.table_terms import TableTerms
+    from ppl_em.updates.terms import Sums, Term
+
+Dimensions = tuple[tuple[str, ...], tuple[int, ...]]  # Their names, and their lengths.
+
+
+@dataclass(frozen=True, eq=False)
+class Structure(ABC):
+    """How the hidden values of one table are tied together, and all that follows from that."""
+
+    table: Table
+
+    # Whether the rows are independent given the parameters, so that any of them can be taken without the others.
+    rows_are_units: ClassVar[bool] = True
+    # Whether one row and one component give a whole log joint, with nothing else to sum or integrate out.
+    hides_only_assignments: ClassVar[bool] = True
+    # Whether a parameter may be indexed by several assignments at once, as a transition matrix is.
+    has_transitions: ClassVar[bool] = False
+    # How many rows it takes to show all that one row depends on.
+    rows_in_a_stretch: ClassVar[int] = 1
+    # The subject of the sentence that says that some row is impossible.
+    no_source: ClassVar[str] = "no component"
+
+    # Recognizing itself. The reader asks each structure in the registry, in order.
+
+    @classmethod
+    def claimed(cls, sites: list[Site]) -> tuple[list[Table], list[Site]]:
+        """The tables that this structure builds by itself from a trace, and the sites that it leaves to the reader."""
+        return [], sites
+
+    @classmethod
+    def recognized(cls, table: Table, latents: list[Site], call: Call) -> Table | None:
+        """A table that the reader has built, with this structure, or None if it has another.
+
+        `latents` are the continuous sites that are hidden in the table's own rows.
+        """
+        return None
+
+    # The density, the pass and the scores.
+
+    @property
+    def parts(self) -> list[list[Piece]]:
+        """The table's pieces, in the sets that are evaluated together."""
+        return [list(level.pieces) for level in self.table.levels]
+
+    @abstractmethod
+    def density(self, summands: list[list[Node]]) -> RowDensity:
+        """The compiled form of some log densities, which are given for each of the `parts`."""
+
+    @abstractmethod
+    def kernel(self, terms: TableTerms) -> Kernel:
+        """The compiled form of the derived pass, which gives the sums of the statistics and draws of them."""
+
+    @abstractmethod
+    def scorer(self, progress_bar: bool = False) -> TableScorer:
+        """What gives each unit's score, its likeliest hidden values, and the expectation of a function of them."""
+
+    @property
+    def width(self) -> int:
+        """About how many numbers the density computes for one row."""
+        return self.table.num_components * self.table.cells_in_a_row
+
+    @property
+    def hard_gain(self) -> float:
+        """What the objective gains under hard EM, beside the rows' own, whatever the parameters are."""
+        return 0.0
+
+    # Its own error.
+
+    def allowed_error(self, num_units: float) -> float:
+        """How far the log likelihood of so many units may be off. It is 0 if the hidden values are removed exactly."""
+        return 0.0
+
+    @property
+    def accuracy(self) -> Accuracy | None:
+        """What measures and lowers that error, if there is any."""
+        return None
+
+    # Deriving the updates.
+
+    @property
+    def plain_tables(self) -> list[Table]:
+        """For each of the `parts`, a table of independent rows whose hidden values are components or columns."""
+        return [self.table]
+
+    def inner_choices(self, part: int) -> HostArrays:
+        """The joint values of the assignments that one of the `plain_tables` has beside the unit's own."""
+        return {}
+
+    @property
+    def evaluations(self) -> list[int]:
+        """For each of the `parts`, about how often one unit evaluates a row of it under each component."""
+        return [1] * len(self.parts)
+
+    def for_reduction(self, piece: Piece, plain: Table, values: HostArrays) -> Piece:
+        """The piece of a plain table, in the form whose statistics suit this structure. `values` are trial ones."""
+        return piece
+
+    def shared_strata(self, piece: Piece) -> set[str]:
+        """The columns that must divide a piece's statistics, whether or not it uses them."""
+        return set()
+
+    def expanded(
+        self,
+        terms: TableTerms,
+        regressions: list[tuple[Term, Array | None, Sums]],
+        found: list[Sums],
+        fitted_to: list[Sums],
+    ) -> list[Sums] | None:
+        """Sums that may lead to a better M-step than those `found`, by parameter expansion, or else None.
+
+        For each of the table's terms, `regressions` has the term, its origin and its natural parameters, and
+        `fitted_to` has the sums that the last M-step was given.
+        """
+        return None
+
+    # Units, for scores, samples and starts.
+
+    @property
+    def unit_weights(self) -> np.ndarray:
+        """The frequency of each unit."""
+        return self.table.rows.everywhere.weights
+
+    @property
+    def num_observations(self) -> float:
+        """The number of observations, as the BIC counts them."""
+        return self.table.rows.total_frequency
+
+    def of_some_units(self, count: int) -> Table:
+        """The table with at most so many whole units."""
+        return self.table.of_rows(self.sampled_rows(count))
+
+    def sampled_rows(self, count: int) -> np.ndarray:
+        """At most `count` of the rows that have weight, in order. They are always the same."""
+        table = self.table
+        counted = table.sample[table.weights[table.sample] > 0]
+        return np.sort(np.random.default_rng(0).choice(counted, min(count, len(counted)), replace=False))
+
+    def varied_rows(self, count: int) -> np.ndarray:
+        """At most `count` rows, beginning with one of each group, label and mask, however rare."""
+        rare = self.table.rare_rows(count // 2)
+        return np.concatenate([rare, self.sampled_rows(count - len(rare))])
+
+    def repeated_rows(self, count: int) -> np.ndarray:
+        """Each row as often as its frequency says, or `count` rows in proportion to that if there would be more."""
+        table = self.table
+        if table.num_rows < table.rows.count:
+            return table.of_rows(table.sample).structure.repeated_rows(count)
+        total = table.rows.total_frequency
+        if total <= count and not (table.weights % 1).any():
+            return np.repeat(np.arange(table.num_rows), table.weights.astype(int))
+        count = min(count, max(table.num_rows, round(total)))
+        marks = (np.arange(count) + np.random.default_rng(0).random(count)) * total / count
+        return np.searchsorted(np.cumsum(table.weights), marks)
+
+    def with_neighbours(self, rows: np.ndarray) -> np.ndarray:
+        """These rows, with any others that they need in order to mean something."""
+        return rows
+
+    @abstractmethod
+    def partitions(self, rows: Rows) -> Partitions:
+        """First guesses at the components of some of the table's rows."""
+
+    @property
+    def seeding_powers(self) -> tuple[float, ...] | None:
+        """The `Seeding.power` of each of a start's first passes, if it must guess at continuous latents."""
+        return None
+
+    # The witness, and the other checks.
+
+    def conditioned(self, program: Program, rng: np.random.Generator) -> tuple[list[Table], HostArrays]:
+        """Tables of independent rows, given random values of whatever else is hidden, and those values by site."""
+        return [self.table], {}
+
+    def witnessed_rows(self, most_cells: int) -> np.ndarray | None:
+        """The rows to compare with NumPyro, or None if those of some of the model's arguments will do."""
+        return None
+
+    @property
+    def row_by_row(self) -> Table:
+        """A table whose density gives each row's own pieces, before the rows are tied together."""
+        return self.table
+
+    def filtered(self, log_joints: np.ndarray, is_hard: bool) -> np.ndarray:
+        """(rows, components): each row's log joint given the earlier rows, from its log joints in `row_by_row`."""
+        return log_joints
+
+    def in_runs_of(self, length: int) -> Table:
+        """The table with its ties cut after every so many rows. It is the same object if it has no ties."""
+        return self.table
+
+    # Reporting.
+
+    def declared(self, values: np.ndarray, combine: Callable[..., Any]) -> np.ndarray:
+        """From (rows, components) to the rows and components that the user declared, by `combine(values, axis)`."""
+        num_reported = self.table.num_reported
+        if values.shape[1] == num_reported:
+            return values
+        return combine(values.reshape(len(values), num_reported, -1), -1)
+
+    def size_in_words(self, level: Table) -> str:
+        """How many rows one of the table's levels has, for `explain`."""
+        return f"{level.rows.count:,} rows"
+
+    def hidden_in_words(self, level: Table, program: Program) -> list[str]:
+        """What is hidden in one of the table's levels, for `explain`."""
+        return [level.assignments_in_words(program.sites) or "no assignment"]
+
+    def row_dims(self, program: Program, of_plates: tuple[str, ...], count: int, other: str) -> Dimensions:
+        """The dimensions of an array of so many rows or units. If the plates' do not fit, it is called `other`."""
+        return (of_plates, self.table.sizes) if count == self.table.num_rows else ((other,), (count,))
+
+    def unit_dims(self, program: Program, plain: Dimensions) -> Dimensions:
+        """The dimensions of the units' scores, given those that `row_dims` found."""
+        return plain
+
+    def labels(self, program: Program) -> dict[str, np.ndarray]:
+        """For the dimensions that run over the rows, the index of the frame that the data came from."""
+        return table_labels(program, self.table)
+
+    @property
+    def sequence_of_row(self) -> np.ndarray | None:
+        """If the rows are steps in time, the number of each one's sequence."""
+        return None

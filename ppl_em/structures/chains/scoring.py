@@ -1,0 +1,100 @@
+"""The scores of sequences: each one's likelihood, its likeliest path, and expectations given the whole of it."""
+
+import functools
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ppl_em.backend import Array, Arrays, HostArrays, jit_hot, jit_serial, num_draws
+from ppl_em.graph.nodes import Function
+from ppl_em.program.density import RowDensity
+from ppl_em.program.program import Program
+from ppl_em.program.scoring import TableScorer, averaged, each_draw
+from ppl_em.rows.shards import Shard, Tile
+from ppl_em.structures.chains.density import ChainDensity
+from ppl_em.structures.chains.forward_backward import Messages
+from ppl_em.structures.chains.lanes import LaneShard, by_row
+from ppl_em.structures.chains.steps import Steps
+
+
+class ChainScorer(TableScorer):
+    """Paths and their entropy are those at one value of the parameters, as they cannot be averaged over draws."""
+
+    def __init__(self, steps: Steps, progress_bar: bool) -> None:
+        super().__init__(steps.table, progress_bar)
+        self._steps = steps
+
+    def of_units(self, values: HostArrays) -> np.ndarray:
+        of_steps = self.shards.map(_log_normalizer, self.density, values)
+        return np.bincount(self._steps.rows.unit_number, np.where(self.table.weights > 0, of_steps, 0.0))
+
+    def predictive(self, draws: HostArrays) -> np.ndarray:
+        """A sequence's steps are added up before the draws are averaged."""
+        by_draw = map(self.of_units, each_draw(draws, self.progress_bar))
+        return functools.reduce(np.logaddexp, by_draw) - np.log(num_draws(draws))
+
+    def for_hard_em(self, responsibilities: np.ndarray, params: HostArrays) -> np.ndarray:
+        """The likeliest state of each step may make no path. Rows that have no density stay undefined."""
+        count = self.table.num_components
+        return np.eye(count)[self._likeliest_path(params) % count] + 0 * responsibilities
+
+    def likeliest(
+        self, program: Program, responsibilities: np.ndarray, draws: HostArrays, params: HostArrays
+    ) -> HostArrays:
+        hidden = [site for site in program.sites.values() if site.is_hidden and site.name in self.table.axes]
+        return self._steps.assignments({site.name: site.value.shape for site in hidden}, self._likeliest_path(params))
+
+    @property
+    def num_reported_rows(self) -> int:
+        return len(self._steps.reported_rows)
+
+    def entropy(self, reported: np.ndarray, params: HostArrays) -> float:
+        return float(self.shards.total(_entropy, self.density, params))
+
+    def _mean_given(self, function: Function, values: HostArrays) -> np.ndarray:
+        return self.shards.map(_mean, self.density, function, values)
+
+    def _likeliest_path(self, values: HostArrays) -> np.ndarray:
+        """Each row's pair, less its oldest lag. A mixture distribution's own assignment is summed out."""
+        inner = np.zeros(self.table.num_components // self.table.num_reported)
+        return self._steps.with_known_labels(self.shards.map(_likeliest_path, self.density, values, inner))
+
+
+@jit_serial
+def _log_normalizer(density: RowDensity, values: Arrays, shard: Shard) -> Array:
+    return shard.map(lambda tile: density.inferred(values, tile).log_normalizer())
+
+
+@jit_serial
+def _likeliest_path(density: ChainDensity, values: Arrays, inner: Array, shard: Shard) -> Array:
+    def of_tile(tile: Tile) -> Array:
+        def summed(rows: Tile) -> Array:
+            own = RowDensity.__call__(density, values, rows)
+            joint = density.moves(values, rows).reshape(-1, *own.shape) + own
+            return jnp.repeat(jax.nn.logsumexp(joint.reshape(-1, len(inner), rows.size), 1), len(inner), 0)
+
+        chain = density.inferred(values, tile)
+        chain = replace(chain, emitted=jnp.zeros_like(chain.emitted), moves=summed) if len(inner) > 1 else chain
+        return by_row(chain.likeliest_path().messages.after).argmax(0)
+
+    return shard.map(of_tile)
+
+
+@jit_serial
+def _entropy(density: ChainDensity, values: Arrays, shard: LaneShard) -> Array:
+    return density.inferred(values, shard.whole).entropy()
+
+
+@jit_hot
+def _mean(density: ChainDensity, function: Function, values: Arrays, shard: Shard) -> Array:
+    def of_tile(tile: Tile) -> Array:
+        chain = density.inferred(values, tile)
+
+        def of_rows(rows: Tile, messages: Messages) -> Array:
+            return averaged(function, values, rows, density.moves.choices, chain.pairs(rows, messages, False))
+
+        return by_row(tile.lanes.map_rows(of_rows, chain.smoothed.messages))
+
+    return shard.map(of_tile)

@@ -1,0 +1,132 @@
+"""Expectations and draws of what is hidden in each row, at any level of a table.
+
+A probe adds `slope · quantity` to a row's log density. The gradient of the log likelihood in that slope, at zero, is
+the quantity's expectation.
+"""
+
+import functools
+import math
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ppl_em.backend import Array, Arrays, ByRow, HostArrays, jit_by_size, num_draws, on_all_cores, pytree, static
+from ppl_em.backend.randomness import quick_key
+from ppl_em.graph.nodes import Function, Node
+from ppl_em.program.hidden_values import component_indicators
+from ppl_em.program.program import Program
+from ppl_em.program.scoring import TableScorer, each_draw, likeliest_in_each_row
+from ppl_em.program.softmax import Softmax
+from ppl_em.rows.shards import NUMBER, Shard, Shards, Tile
+from ppl_em.structures.groups.density import NestedDensity
+from ppl_em.structures.groups.elimination import Elimination, Given
+
+_MAX_DRAWS = 200
+_SMALL_CELLS = 2**21
+_LEAST_WEIGHT = 1e-60  # A member with no weight must leave a trace in the gradient.
+
+
+@pytree
+class _Probe:
+    density: NestedDensity
+    quantity: Function
+    level: int = static()
+    size: int = static()
+    is_small: bool = static(default=False)  # Whether optimizing its code would take longer than it saves.
+
+
+class NestedScorer(TableScorer):
+    """The scores of units that have members or continuous latents."""
+
+    density: NestedDensity
+
+    def likeliest(
+        self, program: Program, responsibilities: np.ndarray, draws: HostArrays, params: HostArrays
+    ) -> HostArrays:
+        """A member's assignment is the likeliest one given its unit's."""
+        found = super().likeliest(program, responsibilities, draws, params)
+        for number, level in enumerate(self.table.levels):
+            if number and level.choices:
+                labelled = self.shards.labelled(responsibilities.argmax(1), 0.0)
+                shares = self._mean_on(labelled, number, component_indicators(level), draws)
+                found |= likeliest_in_each_row(program, level, shares)
+        return found
+
+    def mean_of(self, level: int, quantity: Node, draws: HostArrays) -> np.ndarray:
+        return self._mean_on(self.shards, level, quantity, draws)
+
+    def draws_of(self, level: int, quantity: Node, draws: HostArrays, rng: np.random.Generator) -> np.ndarray:
+        return np.stack(list(self._under_each(self.shards, level, quantity, draws, rng)))
+
+    def _mean_on(self, shards: Shards, level: int, quantity: Node, draws: HostArrays) -> np.ndarray:
+        chosen = np.unique(np.linspace(0, num_draws(draws) - 1, _MAX_DRAWS).astype(int))
+        some = {name: each[chosen] for name, each in draws.items()}
+        return np.asarray(sum(self._under_each(shards, level, quantity, some, rng=None))) / len(chosen)
+
+    def _under_each(
+        self, shards: Shards, level: int, quantity: Node, draws: HostArrays, rng: np.random.Generator | None
+    ) -> Iterator[np.ndarray]:
+        """For each draw of the parameters: the quantity's mean in each row, or with `rng` one draw of it."""
+        table, parts = self.table, shards.parts
+        is_small = table.num_rows * table.width * min(num_draws(draws), _MAX_DRAWS) <= _SMALL_CELLS
+        probe = jax.device_put(_Probe(self.density, Function.of(quantity), level, math.prod(quantity.shape), is_small))
+        shape = table.levels[level].num_rows, *quantity.shape
+        # The tiles hold members in another order, and padding, which has the number -1 and so is sorted first.
+        numbers = [list(_levels(part.tiles))[level].columns[NUMBER] for part in parts] if level else []
+        in_order = np.argsort(np.ravel(numbers))[-shape[0] :]
+
+        for values in each_draw(draws, progress_bar=False):
+            keyed = [(rng and quick_key(rng), part) for part in parts]
+            found = on_all_cores(functools.partial(_on_keyed_shard, probe, values), keyed)
+            yield (np.concatenate(found)[in_order] if level else shards.joined(found)).reshape(shape)
+
+
+def _levels(tile: Tile) -> Iterator[Tile]:
+    yield tile
+    for member in tile.members:
+        yield from _levels(member)
+
+
+def _with_every_member(tile: Tile) -> Tile:
+    members = (each._replace(weight=each.weight + _LEAST_WEIGHT * (each.columns[NUMBER] >= 0)) for each in tile.members)
+    return tile._replace(members=tuple(map(_with_every_member, members)))
+
+
+def _on_keyed_shard(probe: _Probe, values: HostArrays, keyed: tuple[Array | None, Shard]) -> Array:
+    return _on_shard(probe, values, *keyed)
+
+
+@jit_by_size
+def _on_shard(probe: _Probe, values: Arrays, key: Array | None, shard: Shard) -> Array:
+    density = probe.density
+    guide, prior = functools.partial(density.own, values), functools.partial(density.prior, values)
+
+    def of_tile(tile: Tile, key: Array | None) -> Array:
+        def probed(slopes: Array, number: int, given: Given, rows: Tile) -> ByRow:
+            if number != probe.level:
+                return guide(number, given, rows)
+            of_row = jax.vmap(
+                lambda row: probe.quantity(values | given.choices | row).ravel(), -1, -1, axis_size=rows.size
+            )
+            quantity = of_row(rows.columns | given.latents)
+            # Further slopes find where it is undefined, and the weight by which the gradient is multiplied.
+            is_finite = jnp.isfinite(quantity)
+            extended = jnp.vstack([jnp.where(is_finite, quantity, 0.0), ~is_finite, jnp.ones(rows.size)])
+            return guide(number, given, rows) + (slopes * extended).sum(0)
+
+        def log_joint(slopes: Array) -> Array:
+            return Elimination(functools.partial(probed, slopes), guide, prior, key).log_joint(density.level, tile)
+
+        tile = _with_every_member(tile)
+        joint, pull_back = jax.vjp(log_joint, jnp.zeros((2 * probe.size + 1, list(_levels(tile))[probe.level].size)))
+        local = Softmax(joint)
+        labels = tile.labels if key is None else local.draw(jax.random.fold_in(key, 2**20))
+        (found,) = pull_back(
+            jnp.where(labels < 0, jnp.exp(local.log_marginals()), labels == np.arange(len(joint))[:, None])
+        )
+        return jnp.where(found[probe.size : -1] > 0, jnp.nan, found[: probe.size] / found[-1]).T
+
+    keys = None if key is None else jax.random.split(key, len(shard.weight))
+    return jax.lax.map(lambda each: of_tile(*each), (shard.tiles, keys)).reshape(-1, probe.size)
