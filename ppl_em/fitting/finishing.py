@@ -209,7 +209,7 @@ class Finals:
         derivation = self.arena.derivation
         if derivation.numerical_sites("rows") or self.arena.has_counts:
             return False
-        return not (derivation.numerical_sites() and is_exchangeable(derivation, self._witness))
+        return not (derivation.numerical_sites() and self._is_exchangeable)
 
     @functools.cached_property
     def _may_trade_places(self) -> bool:
@@ -217,7 +217,14 @@ class Finals:
         derivation, is_few = self.arena.derivation, self.arena.sample.num_components <= _MOST_TRADED
         if not (is_few and derivation.numerical_sites("rows")) or derivation.program.is_ordered:
             return False
-        return not is_exchangeable(derivation, self._witness)
+        return not self._is_exchangeable
+
+    @functools.cached_property
+    def _is_exchangeable(self) -> bool:
+        """A trial point may saturate a link, and a start may have equal components. Either would hide the labels."""
+        derivation = self.arena.derivation
+        fitted = [central_point(run.stepper.solver.derivation, run.estimate.state) for run in self.standings.runs[:1]]
+        return all(is_exchangeable(derivation, self._witness, point) for point in (derivation.point, *fitted))
 
     @property
     def _may_vanish(self) -> bool:

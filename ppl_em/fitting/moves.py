@@ -78,9 +78,9 @@ def relabel(run: Run) -> bool:
     return False
 
 
-def is_exchangeable(derivation: Derivation, witness: Witness) -> bool:
-    """Whether the density is seen to stay the same as the labels go round, so that `relabel` has nothing to gain."""
-    program, point = derivation.program, derivation.point
+def is_exchangeable(derivation: Derivation, witness: Witness, point: HostArrays) -> bool:
+    """Whether the density at this point stays the same as the labels go round, so that they do not matter."""
+    program = derivation.program
     count = program.tables[program.main].num_components
 
     def rolled(value: np.ndarray, which: slice) -> np.ndarray:

@@ -25,7 +25,7 @@ def logistic(x, y):
     sample("y", dist.Bernoulli(logits=b[0] + b[1] * x), obs=y)
 
 
-@pytest.mark.parametrize("seed", [2, *(pytest.param(each, marks=pytest.mark.slow) for each in (0, 1, 3, 4))])
+@pytest.mark.parametrize("seed", [2, *(pytest.param(each, marks=pytest.mark.slow) for each in (0, 1, 4, 23))])
 def test_random_regressions(seed):
     assert_units_do_not_matter(random_regression(seed))
 

@@ -160,8 +160,14 @@ class Linker:
         rows = np.resize(linked[varied], 4 * _PROBED_ROWS)
         values = {name: rng.uniform(0.1, 0.2, node.shape) for name, node in inputs.items() if name in self.sites}
         columns = {name: column[rows] for name, column in chain.rows.columns.items() if name in inputs}
-        found = np.asarray(_under_each_pair(Function.of(moves), values, chain.pairs, columns, rows))
-        return ~np.logical_or.reduce((found < IMPOSSIBLE).reshape(-1, count, count, len(rows)), (0, 3))
+        # A large covariate saturates a link, which only looks like a zero. Smaller parameters make up for it.
+        reals = [each[np.isfinite(each)] for each in columns.values() if each.dtype.kind == "f"]
+        largest = max([1.0, *(np.abs(each).max(initial=0.0) for each in reals)])
+        function, is_impossible = Function.of(moves), np.True_
+        for divisor in {1.0, largest}:
+            shrunk = {name: value / divisor for name, value in values.items()}
+            is_impossible &= np.asarray(_under_each_pair(function, shrunk, chain.pairs, columns, rows)) < IMPOSSIBLE
+        return ~np.logical_or.reduce(is_impossible.reshape(-1, count, count, len(rows)), (0, 3))
 
 
 def _staying(now: Array, before: Array, goes_on: Array) -> Array:
