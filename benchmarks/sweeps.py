@@ -16,10 +16,12 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 import every_distribution
 import every_method
 from random_programs import assert_units_do_not_matter, random_program, random_regression
-from reference import KEY, assert_is_a_maximum
+from reference import KEY, assert_is_a_maximum, watch_for_falls
 
 import ppl_em as em
 from ppl_em.backend import runtime
+
+watch_for_falls()
 
 REFUSALS = em.UnsupportedModel, em.DataError, em.FitError
 

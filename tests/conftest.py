@@ -2,6 +2,9 @@ import gc
 
 import numpy as np
 import pytest
+import reference
+
+reference.watch_for_falls()
 
 
 @pytest.fixture(autouse=True)

@@ -1,6 +1,5 @@
 """Each shipped program on small data, and a check of every public member of its fit."""
 
-import contextlib
 import pickle
 
 import matplotlib.pyplot as plt
@@ -66,8 +65,13 @@ def checks(fit, name, folder):
         np.testing.assert_array_equal(em.load(folder / "fit.nc", model).log_likelihood(), fit.log_likelihood())
 
     def decompose():
-        with contextlib.suppress(ValueError):  # It says that it is for plain EM.
+        try:
             parts = fit.decompose(fit.responsibilities())
+        except ValueError as error:
+            is_plain_em = fit.__outcome__.method == "EM" and fit.__outcome__.approximation.sums_out
+            if is_plain_em or "decompose needs a fit by EM" not in str(error):
+                raise
+        else:
             np.testing.assert_allclose(parts, (fit.objective, 0), atol=1e-6)
 
     def for_groups():

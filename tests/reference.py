@@ -11,8 +11,12 @@ from numpyro import handlers
 from numpyro.distributions import biject_to, constraints
 from numpyro.infer import Predictive
 
+from ppl_em.fitting import online, solving
+from ppl_em.fitting.run import Run
+
 FAITHFUL = np.loadtxt(Path(__file__).parents[1] / "examples" / "data" / "faithful.csv", delimiter=",", skiprows=1)
 KEY = jax.random.key(0)
+WORST_FALLS = {}  # For each fit, by its objective, as a share of that objective's size.
 MOST_COUNTS = 64  # The values of an unbounded count that are summed.
 
 
@@ -94,9 +98,29 @@ def assert_is_a_maximum(model, args, fit):
     assert np.nanmax(values) - values[0] < 1e-4
 
 
+def watch_for_falls():
+    """A run does not take a step that falls, so its history cannot show one. This notes the steps as they come."""
+    can_explain, solution_of = Run._can_explain, solving.solution_of
+
+    def noting_the_fall(run, fall, candidate):
+        program = run.stepper.solver.derivation.program
+        share = (fall - program.allowed_error) / (abs(candidate.objective) + program.total_frequency)
+        run.worst_fall = max(getattr(run, "worst_fall", 0.0), share)
+        return can_explain(run, fall, candidate)
+
+    def noting_the_winner(run, *rest):
+        solution = solution_of(run, *rest)
+        WORST_FALLS[solution.history[-1]] = getattr(run, "worst_fall", 0.0)
+        return solution
+
+    Run._can_explain = noting_the_fall
+    solving.solution_of = online.solution_of = noting_the_winner
+
+
 def assert_never_falls(history):
+    """No step of the start that made this history lowered the objective by more than rounding."""
     assert np.isfinite(history).all()
-    assert (np.diff(history) >= 0).all()
+    assert WORST_FALLS[history[-1]] < 1e-9
 
 
 def simulated(model, fit, site, *args):

@@ -15,7 +15,7 @@ from ppl_em.fitting.run import Run
 from ppl_em.fitting.starting import NEARLY_SURE
 from ppl_em.updates.bound import Statistics
 from ppl_em.updates.derivation import Derivation
-from ppl_em.updates.e_step import Part
+from ppl_em.updates.e_step import TableStep
 from ppl_em.updates.operations import HARD
 from ppl_em.updates.terms import Sums
 
@@ -56,7 +56,7 @@ def relabel(run: Run) -> bool:
     margin = max(run.stepper.tolerance, 1e-9 * abs(run.objective))
     for part, sizes in _mixtures(run):
 
-        def score(order: np.ndarray, part: Part = part) -> float:
+        def score(order: np.ndarray, part: TableStep = part) -> float:
             return run.stepper.score(run.estimate.state, _reordered(run.estimate.statistics, part, order))
 
         order = np.arange(len(sizes))
@@ -126,14 +126,14 @@ def prune(run: Run) -> bool:
     return False
 
 
-def _mixtures(run: Run) -> Iterator[tuple[Part, np.ndarray]]:
+def _mixtures(run: Run) -> Iterator[tuple[TableStep, np.ndarray]]:
     """For each table with an assignment, its part of the pass and the rows in each component."""
     for part in run.stepper.e_step.parts:
         if part.kernel.num_components > 1 and (sums := run.estimate.statistics.sums[part.terms]):
             yield part, np.sum(sums[0].count, 0)
 
 
-def _reordered(statistics: Statistics, part: Part, order: np.ndarray) -> Statistics:
+def _reordered(statistics: Statistics, part: TableStep, order: np.ndarray) -> Statistics:
     def permuted(each: tuple[Any, ...]) -> tuple[Any, ...]:
         own = zip(part.kernel.collectors, each[part.terms], strict=True)
         inner = (jax.tree.map(functools.partial(part.kernel.reordered, c, order), term) for c, term in own)

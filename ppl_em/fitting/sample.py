@@ -14,7 +14,7 @@ from ppl_em.rows.subsets import outliers, standard_sample
 from ppl_em.rows.table_rows import Rows
 from ppl_em.updates.bound import Expectations, Origins
 from ppl_em.updates.derivation import Derivation
-from ppl_em.updates.e_step import EStep, Part
+from ppl_em.updates.e_step import EStep, TableStep
 from ppl_em.updates.passes import Ranks, rank_shard
 from ppl_em.updates.table_terms import TableTerms
 
@@ -46,7 +46,7 @@ class Sample:
         return cls(derivation, all_rows.on(list(rows)), stands_for[derivation.program.main], is_whole)
 
     @property
-    def part(self) -> Part:
+    def part(self) -> TableStep:
         return self.e_step.parts[self.derivation.program.main]
 
     @property

@@ -13,7 +13,7 @@ from ppl_em.program.density import total
 from ppl_em.rows.shards import Shard
 from ppl_em.updates import passes
 from ppl_em.updates.bound import Origins, Statistics
-from ppl_em.updates.e_step import EStep, Part
+from ppl_em.updates.e_step import EStep, TableStep
 from ppl_em.updates.kernels import Kernel, Parameters, Totals, bound_of
 from ppl_em.updates.operations import SOFT
 from ppl_em.updates.pooling import Pool, sum_squares
@@ -31,7 +31,7 @@ class TablePass:
     squares: list[Array]  # That the pool takes out.
 
     @classmethod
-    def of(cls, part: Part, origins: Origins, sites: frozenset[str]) -> "TablePass":
+    def of(cls, part: TableStep, origins: Origins, sites: frozenset[str]) -> "TablePass":
         own, (shard,) = origins[part.terms], part.shards.parts
         pool = part.pool if part.pool and part.pool.applies(own) else None
         kernel = pool.kernel(part.kernel) if pool else part.kernel

@@ -1,14 +1,14 @@
 """The kinds of hidden structure that a table can have. Each is a `Structure`, in a folder of its own."""
 
 from ppl_em.program.structure import Structure
-from ppl_em.structures.chains.structure import Chains
+from ppl_em.structures.chains.structure import HiddenChains
 from ppl_em.structures.groups.structure import Groups
 from ppl_em.structures.independent.structure import Independent
 from ppl_em.structures.latents.structure import Latents
 
 # A table gets the first that recognizes it. The last takes any table.
 STRUCTURES: tuple[type[Structure], ...] = (
-    Chains,
+    HiddenChains,
     Latents,
     Groups,
     Independent,

@@ -26,7 +26,7 @@ _POOLED_CELLS = 2**19  # Up to this, compiling the sum of the squares takes long
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class TableStep:
     """Of one table."""
 
     kernel: Kernel
@@ -37,7 +37,7 @@ class Part:
     pool: Pool | None
     _squares: dict[bytes, list[Array]] = field(default_factory=dict, init=False)  # Of the rows, by their origins.
 
-    def on(self, rows: Rows) -> "Part":
+    def on(self, rows: Rows) -> "TableStep":
         layout = self.shards.layout.for_sample(rows.count, self.width)
         return replace(self, rows=rows, shards=rows.laid_out(layout, self.width, self.shards.parts[0].packed))
 
@@ -97,7 +97,7 @@ class EStep:
     ) -> None:
         self.operation, self._terms = operation, derivation.tables
         self.memory: Memory | None = None
-        self.parts: list[Part] = []
+        self.parts: list[TableStep] = []
         self.origins = tuple(origin for terms in derivation.tables for origin in terms.origins)
         blank: list[Sums] = []
         for terms in derivation.tables:
@@ -110,7 +110,7 @@ class EStep:
             rows = rows.at(rng.permutation(table.num_rows)) if batch_size and rng else rows
             kernel = replace(kernel, is_small=layout.num_rows * width <= _SMALL_CELLS)
             shards = rows.laid_out(layout, width, packable(rows.columns))
-            self.parts.append(Part(kernel, slice(start, len(blank)), rows, width, shards, pool))
+            self.parts.append(TableStep(kernel, slice(start, len(blank)), rows, width, shards, pool))
         self.blank = Statistics(tuple(blank), self.origins)
 
     @property

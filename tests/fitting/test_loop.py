@@ -101,11 +101,21 @@ def test_slow_convergence_is_followed_to_its_end():
     assert_never_falls(fit.history)
 
 
-def test_a_second_fit_on_other_data_compiles_nothing(caplog):
+def test_a_second_fit_on_other_data_compiles_nothing():
+    compiled = []
+
+    def listen(event, *_, **__):  # Unlike JAX's log of compilations, a listener hears every thread.
+        compiled.extend([event] * event.endswith("backend_compile_duration"))
+
     likelihood_fit(FAITHFUL, 2)
-    with jax.log_compiles():
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
         likelihood_fit(FAITHFUL[::-1] * 1.7 + 0.3, 2)
-    assert not [record.message[:80] for record in caplog.records if "Compiling" in record.message]
+        assert not compiled
+        jax.jit(lambda x: x + 1)(0.0)
+        assert compiled
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 @pytest.mark.parametrize("last", [255.0, 256.0])

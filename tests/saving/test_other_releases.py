@@ -15,6 +15,8 @@ from reference import FAITHFUL, KEY
 
 import ppl_em as em
 from ppl_em.saving import archive
+from ppl_em.saving.restoring import Saved
+from ppl_em.tracing import dask_arrays
 
 REFUSED = Path(__file__).parents[1] / "data" / "format_1_refused.nc"
 
@@ -110,3 +112,9 @@ def test_an_objective_that_is_not_todays_is_warned_of(saved_elsewhere, recwarn):
     assert not [each for each in recwarn if each.category is UserWarning]
     with pytest.warns(UserWarning, match="found an objective of"):
         em.load(saved_elsewhere(lambda tree: tree.update(history=tree["history"] + 1)), located)
+
+
+def test_a_pickle_finds_functions_whose_folder_has_moved():
+    """The lazy rows of a fit to Dask data name such functions."""
+    data = b"(cppl_em.inputs.dask_arrays\nis_lazy\nNI4\nt."
+    assert Saved.unpickled(data).tree is dask_arrays.is_lazy

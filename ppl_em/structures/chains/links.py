@@ -163,10 +163,11 @@ class Linker:
         # A large covariate saturates a link, which only looks like a zero. Smaller parameters make up for it.
         reals = [each[np.isfinite(each)] for each in columns.values() if each.dtype.kind == "f"]
         largest = max([1.0, *(np.abs(each).max(initial=0.0) for each in reals)])
-        function, is_impossible = Function.of(moves), np.True_
+        function, is_impossible = Function.of(moves), np.ones((), bool)
         for divisor in {1.0, largest}:
             shrunk = {name: value / divisor for name, value in values.items()}
-            is_impossible &= np.asarray(_under_each_pair(function, shrunk, chain.pairs, columns, rows)) < IMPOSSIBLE
+            log_moves = np.asarray(_under_each_pair(function, shrunk, chain.pairs, columns, rows))
+            is_impossible = is_impossible & (log_moves < IMPOSSIBLE)
         return ~np.logical_or.reduce(is_impossible.reshape(-1, count, count, len(rows)), (0, 3))
 
 

@@ -35,7 +35,7 @@ _WITNESSED_STEPS = 64, 512  # The least and the most. NumPy takes them in turn, 
 
 
 @dataclass(frozen=True, eq=False)
-class Chains(Structure):
+class HiddenChains(Structure):
     """A unit is a sequence, or a step if there is only one sequence. The components are those of one step."""
 
     memory: Memory
