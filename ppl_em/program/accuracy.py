@@ -37,7 +37,7 @@ class Accuracy(Protocol):
     """Measures and lowers the error of all the tables in a program that share one method."""
 
     def check(self, program: Program, values: HostArrays, of_new_rows: bool = False) -> Check:
-        """The check at these values. New rows get a more thorough one, as each one's score matters by itself."""
+        """Check the sums at these values. New rows get a more thorough check, as each one's score matters."""
 
     def to_begin_with(self, program: Program) -> Program:
         """The program that a search should try first."""

@@ -26,20 +26,26 @@ class Shear:
 
     @classmethod
     def of(cls, among: np.ndarray, matrix: np.ndarray) -> "Shear":
-        """The matrix has ones on its diagonal, and is triangular in some order, so its inverse is a finite series."""
-        inverse, power = np.eye(len(among)), np.eye(len(among)) - matrix
+        """The shear by a matrix that has ones on its diagonal, and is triangular in some order of its rows."""
+        # The inverse is a finite series. Elimination would lose digits, as the entries differ by many powers of ten.
+        inverse = np.eye(len(among))
+        power = np.eye(len(among)) - matrix
         np.fill_diagonal(power, 0.0)
-        while power.any():  # Elimination would lose digits, as the entries differ by many powers of ten.
-            inverse, power = inverse + inverse @ power, power @ power
+        while power.any():
+            inverse = inverse + inverse @ power
+            power = power @ power
         return cls(among, matrix, inverse)
 
 
 @pytree
 class Coordinates:
-    """A site's support may depend on earlier sites, so they are mapped in the model's order."""
+    """The map between the values of some sites and one unconstrained vector.
+
+    A site's support may depend on earlier sites, so they are mapped in the model's order.
+    """
 
     names: tuple[str, ...] = static()
-    shapes: tuple[tuple[int, ...], ...] = static()  # Unconstrained.
+    shapes: tuple[tuple[int, ...], ...] = static()  # The shape of each site's unconstrained value.
     supports: tuple[Function, ...]
     shear: Shear | None = None  # It centres covariates, by moving an intercept with its slopes.
 
@@ -59,6 +65,7 @@ class Coordinates:
         return np.repeat([name in names for name in self.names], list(map(math.prod, self.shapes))).astype(bool)
 
     def split(self, free: Array) -> Arrays:
+        """Cut the last axis of `free` into an array for each site, in that site's unconstrained shape."""
         stops = np.cumsum([0, *map(math.prod, self.shapes)])
         return {
             name: free[..., start:stop].reshape(free.shape[:-1] + shape)
@@ -66,7 +73,7 @@ class Coordinates:
         }
 
     def to_sites_own(self, free: Array) -> Array:
-        """From these coordinates to each site's own unconstrained ones, on the last axis."""
+        """Map the last axis from these coordinates to each site's own unconstrained ones, which have no shear."""
         return free if self.shear is None else _mapped(free, self.shear.among, self.shear.matrix)
 
     def from_sites_own(self, own: Array) -> Array:
@@ -77,7 +84,8 @@ class Coordinates:
         """Each site's value, and the log Jacobian of the map to it."""
         values: Arrays = {}
         log_jacobians: Arrays = {}
-        for (name, part), support in zip(self.split(self.to_sites_own(free)).items(), self.supports, strict=True):
+        by_site = self.split(self.to_sites_own(free))
+        for (name, part), support in zip(by_site.items(), self.supports, strict=True):
             constraint = support((given or {}) | values)
             transform = bijection(constraint)
             value = transform(part)
@@ -86,9 +94,14 @@ class Coordinates:
         return values, log_jacobians
 
     def unconstrain(self, values: Arrays, known: Arrays | None = None) -> Array:
-        """The own coordinates of some sites may be `known` already."""
-        sites, known = zip(self.names, self.supports, strict=True), known or {}
-        parts = [known[n] if n in known else bijection(support(values)).inv(values[n]) for n, support in sites]
+        """The vector that gives these values. `known` has the own coordinates of any sites that need no mapping."""
+        known = known or {}
+        parts = []
+        for name, support in zip(self.names, self.supports, strict=True):
+            if name in known:
+                parts.append(known[name])
+            else:
+                parts.append(bijection(support(values)).inv(values[name]))
         return self.from_sites_own(jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, parts)]))
 
 
@@ -101,6 +114,7 @@ def _mapped(vectors: Array, among: Array, matrix: Array) -> Array:
 
 
 def bijection(support: Any) -> Any:
+    """NumPyro's transform from real numbers to this support, or the identity for an angle."""
     # NumPyro cuts the circle at π, which would trap a mean that lies near there.
     return transforms.IdentityTransform() if is_circular(support) else biject_to(support)
 
@@ -110,10 +124,12 @@ def is_circular(support: Any) -> bool:
 
 
 def wrapped(angle: Array) -> Array:
+    """The same angle in [-π, π)."""
     return (angle + np.pi) % (2 * np.pi) - np.pi
 
 
 def free_shape(site: Site) -> tuple[int, ...]:
+    """The shape of the site's unconstrained value."""
     if site.support.is_discrete:
         return site.value.shape
     support = jax.tree.map(lambda node: np.ones(node.shape), site.support)
@@ -129,11 +145,11 @@ def free_shape(site: Site) -> tuple[int, ...]:
 def typical(sites: list[Site], given: HostArrays) -> tuple[np.ndarray, np.ndarray]:
     """A centre and a spread for each coordinate: the prior's, a param's initial value, or else 0 and 1."""
     hints: list[Any] = []
-    for site in sites:
+    for position, site in enumerate(sites):
         if site.kind is Kind.PARAM and site.value.stands_for is not None:
             hints.append((site.value.stands_for, None))
         else:
-            earlier = {*given, *(each.name for each in sites[: len(hints)])}
+            earlier = {*given, *(each.name for each in sites[:position])}
             hints.append(site.moments if sources_of(site.moments) <= earlier else None)
     fold_beneath(hints)
     centre, spread = _typical(Coordinates.of(sites), [Function.of(hint) for hint in hints], given)
@@ -142,10 +158,12 @@ def typical(sites: list[Site], given: HostArrays) -> tuple[np.ndarray, np.ndarra
 
 @jit_cold
 def _typical(coordinates: Coordinates, hints: list[Function], given: Arrays) -> tuple[Array, Array]:
-    values, centres, spreads = dict(given), [], []
+    values = dict(given)
+    centres, spreads = [], []
     sites = zip(coordinates.names, coordinates.shapes, coordinates.supports, hints, strict=True)
     for name, shape, support, hint in sites:
-        transform, (mean, variance) = bijection(support(values)), hint(values) or (None, None)
+        transform = bijection(support(values))
+        mean, variance = hint(values) or (None, None)
         centre = jnp.zeros(shape) if mean is None else jnp.nan_to_num(transform.inv(mean), posinf=0, neginf=0)
         spread = jnp.ones(shape)
         if is_real(support(values)) and mean is not None:
@@ -158,12 +176,13 @@ def _typical(coordinates: Coordinates, hints: list[Function], given: Arrays) -> 
 
 @jit_cold
 def constrain_each(coordinates: Coordinates, free: Array, given: Arrays | None = None) -> Arrays:
-    """Values for each row of `free`."""
+    """The sites' values for each row of `free`, which is (draws, coordinates)."""
     return jax.vmap(lambda one: coordinates.constrain(one, given)[0])(free)
 
 
 @jit_cold
 def unconstrain_each(coordinates: Coordinates, draws: Arrays) -> Array:
+    """The coordinates of each draw of the sites, as (draws, coordinates)."""
     return jax.vmap(coordinates.unconstrain)(draws)
 
 

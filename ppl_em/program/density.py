@@ -14,18 +14,18 @@ from ppl_em.program.softmax import Softmax
 from ppl_em.program.tables import Table
 from ppl_em.rows.shards import Tile
 
-_FINGERPRINT_ROWS = 64
+_FINGERPRINT_ROWS = 64  # The rows of each table that `site_log_densities` sums over.
 
 
 @pytree
 class RowDensity:
     """A sum of log densities of one unit. Here a unit is one row, and structures with larger units extend this."""
 
-    summands: tuple[Function, ...]  # Each gives those of one of the structure's parts.
+    summands: tuple[Function, ...]  # Each gives the log densities of one of the structure's parts.
     choices: Arrays
 
     def without_hidden(self) -> "RowDensity":
-        """The same, for summands that depend on nothing hidden, so that they are evaluated only once."""
+        """A copy with one component, so that summands that depend on nothing hidden are evaluated only once."""
         return replace(self, choices={})
 
     @property
@@ -46,7 +46,7 @@ class RowDensity:
         return jax.vmap(under)(self.choices)
 
     def by_piece(self, values: Arrays, tile: Tile) -> Array:
-        """(pieces, components, rows): the summands of the log joint, for the witness."""
+        """The summands of the log joint, as (pieces, components, rows). The witness compares these."""
 
         def of_row(choice: Arrays, row: Arrays) -> Array:
             return jnp.stack([total([each]) for each in self.summands[0](values | choice | row)])
@@ -55,10 +55,11 @@ class RowDensity:
         return jax.vmap(over_rows, (0, None), 1, axis_size=self.num_components)(self.choices, tile.columns)
 
     def inferred(self, values: Arrays, tile: Tile) -> LocalInference:
+        """The distribution of the tile's hidden values, given the parameters."""
         return Softmax(self(values, tile))
 
     def value_and_gradient(self, values: Arrays, fixed: Arrays, in_use: Array, tile: Tile) -> tuple[Array, Arrays]:
-        """Of the log likelihood, if only the components `in_use` may take rows."""
+        """The tile's log likelihood and its gradient in `values`, if only the components `in_use` may take rows."""
 
         def log_likelihood(values: Arrays) -> Array:
             log_joint = jnp.where(in_use[:, None], self(fixed | values, tile), -jnp.inf)
@@ -69,6 +70,8 @@ class RowDensity:
 
 @pytree
 class Density:
+    """A whole program's log density: that of its priors, and that of one unit of each table."""
+
     priors: Function
     tables: tuple[RowDensity, ...]
 
@@ -91,14 +94,14 @@ def density_of(table: Table) -> RowDensity:
 
 
 def total(arrays: list[Array]) -> Array:
+    """The sum of all the entries of all the arrays."""
     return sum((jnp.sum(array) for array in arrays), jnp.zeros(()))
 
 
 def site_log_densities(program: Program, values: HostArrays) -> dict[str, float]:
     """A fingerprint of the model: each site's log density, summed over the components and over a few rows."""
-    program = replace(
-        program, tables=tuple(level for table in program.tables for level in table.structure.plain_tables)
-    )
+    plain_tables = tuple(level for table in program.tables for level in table.structure.plain_tables)
+    program = replace(program, tables=plain_tables)
     rows = [np.linspace(0, table.num_rows - 1, _FINGERPRINT_ROWS).astype(int) for table in program.tables]
     columns = [table.columns for table in program.of_rows(rows).tables]
     found = dict.fromkeys((piece.site for piece in program.pieces), 0.0)

@@ -5,6 +5,7 @@ the model imputes. The parameters of a mixture's components are not effects, wha
 """
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -26,10 +27,10 @@ _FILLS = ("concatenate", "dynamic_update_slice", "scatter", "scatter-add", "sele
 
 
 class Effects(NamedTuple):
-    """Among the sites that a program would fit as parameters, in the model's order."""
+    """The effects among the sites that a program would fit as parameters, in the model's order."""
 
-    random: dict[str, frozenset[str]]  # With the sites that set each one's spread, if that is not known.
-    imputed: list[str]
+    random: dict[str, frozenset[str]]  # For each random effect, the unknowns that set its spread.
+    imputed: list[str]  # The sites that fill missing cells.
 
     @property
     def names(self) -> list[str]:
@@ -37,7 +38,7 @@ class Effects(NamedTuple):
 
 
 def effects_of(program: Program) -> Effects:
-    """The program must have all its priors."""
+    """Find the effects of a program, which must have all its priors."""
     sites = [program.sites[name] for name in program.latents]
     spreads = {site.name: fitted_spreads(program, site) for site in sites if _has_several_values(site)}
     random = {name: each for name, each in spreads.items() if each or _is_local(program, program.sites[name])}
@@ -50,10 +51,11 @@ def effects_of(program: Program) -> Effects:
 def fitted_spreads(program: Program, site: Site) -> frozenset[str]:
     """The unknowns that set how far a site's entries spread: in its prior, or by scaling it afterwards."""
     arguments = [value for name, (_, value) in (site.arguments or {}).items() if name not in _LOCATIONS]
-    # A scale that the rows also use, as under a conjugate prior on coefficients, is theirs to tell.
-    centred = sources_of(arguments).intersection(program.hyperparameters)
     if site.kind is Kind.INTEGRATED:
         centred = sources_of(arguments).intersection(program.unknowns)
+    else:
+        # A scale that the rows also use, as under a conjugate prior on coefficients, is determined by the rows.
+        centred = sources_of(arguments).intersection(program.hyperparameters)
     return centred | _multipliers(program, site)
 
 
@@ -77,9 +79,10 @@ def _multipliers(program: Program, site: Site) -> frozenset[str]:
         return frozenset()
     others = [each.piece.log_prob for each in program.sites.values() if each.piece and each is not site]
     found: set[str] = set()
-    for product in ancestry(others, lambda node: site.name not in node.sources):
+    for product in _ancestry_through(site.name, others):
         if product.kind not in ("mul", "div", "dot_general") or site.name not in product.sources:
             continue
+        # The input that depends on the site sorts first.
         own, factor = sorted(product.inputs, key=lambda node: site.name not in node.sources)
         if site.name in factor.sources or not factor.sources or not factor.sources <= program.unknowns.keys():
             continue
@@ -87,7 +90,8 @@ def _multipliers(program: Program, site: Site) -> frozenset[str]:
         if is_bare and degree(own, [site.name]) == 1 and all(_is_scale(program, factor, n) for n in factor.sources):
             found |= factor.sources
     # Entries that each have a factor of their own, as items have a discrimination, share no spread.
-    return frozenset(found if any(_size(program.sites[name]) < _size(site) for name in found) else ())
+    is_shared = any(_size(program.sites[name]) < _size(site) for name in found)
+    return frozenset(found) if is_shared else frozenset()
 
 
 def _is_scale(program: Program, node: Node, name: str) -> bool:
@@ -96,7 +100,7 @@ def _is_scale(program: Program, node: Node, name: str) -> bool:
         return False
     if not is_real(program.sites[name].support):
         return True
-    users = ancestry([node], lambda each: name not in each.sources)
+    users = _ancestry_through(name, [node])
     return any(each.kind in _MAKE_POSITIVE and name in each.sources for each in users)
 
 
@@ -106,36 +110,41 @@ def _is_of_components(program: Program, name: str) -> bool:
     if any(is_indexed_by_codes(name, level) for level in levels):
         return False
     if not is_real(program.sites[name].support) and any(level.choices for level in levels):
-        return True  # Such as a covariance that all the components share.
+        return True  # It may be a covariance that all the components share.
     return any(_is_chosen(name, level) or _is_summed_by_hand(program.sites[name], level) for level in levels)
 
 
 def is_indexed_by_codes(name: str, table: Table) -> bool:
     """Whether each row of a plain table takes an entry of the site by a code of its own."""
     columns = set(table.columns) - set(table.data.values())
-    nodes = ancestry([piece.log_prob for piece in table.pieces], lambda node: name not in node.sources)
+    nodes = _ancestry_through(name, [piece.log_prob for piece in table.pieces])
     gathers = [node for node in nodes if node.kind == "gather" and name in node.inputs[0].sources]
     return any(node.inputs[1].sources and node.inputs[1].sources <= columns for node in gathers)
 
 
 def is_picked_by_indicators(name: str, table: Table) -> bool:
     """Whether each row of a plain table takes one entry of the site by a row of indicators, as in `Z @ u`."""
-    nodes = ancestry([piece.log_prob for piece in table.pieces], lambda node: name not in node.sources)
-    for product in (node for node in nodes if node.kind == "dot_general" and name in node.sources):
-        for factor in product.inputs:
-            if len(factor.sources) == 1 and factor.sources <= table.columns.keys():
-                (column,) = factor.sources
-                cells = table.columns[column][table.typical_rows]
-                is_binary = cells.ndim == 2 and cells.shape[1] > 1 and np.isin(cells, (0, 1)).all()
-                if is_binary and (cells.sum(1) == 1).all():
-                    return True
+    for node in _ancestry_through(name, [piece.log_prob for piece in table.pieces]):
+        is_product = node.kind == "dot_general" and name in node.sources
+        if is_product and any(_is_one_hot(factor, table) for factor in node.inputs):
+            return True
     return False
+
+
+def _is_one_hot(factor: Node, table: Table) -> bool:
+    """Whether a node comes from one column, whose typical rows each hold a single 1 among zeros."""
+    if len(factor.sources) != 1 or not factor.sources <= table.columns.keys():
+        return False
+    (column,) = factor.sources
+    cells = table.columns[column][table.typical_rows]
+    is_binary = cells.ndim == 2 and cells.shape[1] > 1 and np.isin(cells, (0, 1)).all()
+    return bool(is_binary and (cells.sum(1) == 1).all())
 
 
 def _is_chosen(name: str, table: Table) -> bool:
     """Whether an assignment chooses among the site's entries, or the site gives its weights."""
     known = {*table.choices, *table.columns}
-    for node in ancestry([piece.log_prob for piece in table.pieces], lambda node: name not in node.sources):
+    for node in _ancestry_through(name, [piece.log_prob for piece in table.pieces]):
         chooses = [not each.sources.isdisjoint(table.choices) and each.sources <= known for each in node.inputs]
         if name in node.sources and any(chooses):
             return True
@@ -154,7 +163,7 @@ def _fills_cells(program: Program, name: str) -> bool:
     lengths = [table.num_rows for table in program.tables if table.num_rows > 1]
     least_cells = min([_MOST_CELLS_WRITTEN_OUT + 1, *lengths])
     densities = [site.piece.log_prob for site in program.sites.values() if site.piece and site.name != name]
-    for node in ancestry(densities, lambda node: name not in node.sources):
+    for node in _ancestry_through(name, densities):
         if node.kind in _FILLS and node.sources == {name} and math.prod(node.shape) >= least_cells:
             parts = [_without_views(each) for each in node.inputs if each.dtype.kind == "f"]
             is_plain = all(degree(part, [name]) <= 1 for part in parts)
@@ -163,8 +172,13 @@ def _fills_cells(program: Program, name: str) -> bool:
     return False
 
 
+def _ancestry_through(name: str, outputs: list[Node]) -> Iterable[Node]:
+    """The ancestry of the outputs, followed back only through nodes that depend on the named input."""
+    return ancestry(outputs, lambda node: name not in node.sources)
+
+
 def _is_data(node: Node) -> bool:
-    """Whether it is known and has several distinct values, unlike the zeros that pad a vector of coefficients."""
+    """Whether a node is known and has several distinct values, unlike the zeros that pad a vector of coefficients."""
     if node.sources:
         return False
     values = fold(node)
@@ -178,7 +192,7 @@ def _without_views(node: Node) -> Node:
 
 
 def _has_several_values(site: Site) -> bool:
-    """One covariance matrix is one value, and has no spread."""
+    """Whether a site has enough values to have a spread. A covariance matrix counts as one value."""
     num_axes = 2 if base_constraint(site.support).event_dim == 2 else 0
     return math.prod(site.value.shape[: len(site.value.shape) - num_axes]) > 1
 

@@ -1,14 +1,13 @@
 """Which of a program's sites have a value for each group of rows."""
 
-import itertools
-
 import jax
 import numpy as np
 
 from ppl_em.program.effects import is_indexed_by_codes, is_picked_by_indicators
 from ppl_em.program.program import Program
 
-_MOST_COLUMNS = 64  # Of an argument in which codes are looked for. Each takes a sort, and a wider one holds features.
+# Codes are looked for in this many columns of an argument. Each takes a sort, and a wider argument holds features.
+_MOST_COLUMNS = 64
 
 
 def hidden_by_group(program: Program) -> list[str]:
@@ -20,8 +19,13 @@ def hidden_by_group(program: Program) -> list[str]:
 def parameters_by_group(program: Program) -> list[str]:
     """The fitted sites of which each row takes an entry by its code."""
     levels = [level for table in program.tables for level in table.structure.plain_tables]
-    tests = list(itertools.product((is_indexed_by_codes, is_picked_by_indicators), levels))
-    return [name for name in program.unknowns if any(is_by_group(name, level) for is_by_group, level in tests)]
+
+    def is_by_group(name: str) -> bool:
+        if any(is_indexed_by_codes(name, level) for level in levels):
+            return True
+        return any(is_picked_by_indicators(name, level) for level in levels)
+
+    return [name for name in program.unknowns if is_by_group(name)]
 
 
 def has_group_codes(program: Program) -> bool:
@@ -29,7 +33,9 @@ def has_group_codes(program: Program) -> bool:
     owners = [level.rows.owner for table in program.tables for level in table.levels[1:]]
     arrays = [np.asarray(each) for each in jax.tree.leaves(program.call.arguments) if getattr(each, "shape", ())]
     for owner in owners:
-        for array in (each for each in arrays if len(each) == len(owner)):
+        for array in arrays:
+            if len(array) != len(owner):
+                continue
             columns = array.reshape(len(owner), -1)
             if any(_labels_the_groups(column, owner) for column in columns.T[:_MOST_COLUMNS]):
                 return True
@@ -41,4 +47,6 @@ def _labels_the_groups(values: np.ndarray, owner: np.ndarray) -> bool:
     _, firsts, places = np.unique(owner, return_index=True, return_inverse=True)
     if values.dtype.kind == "f" and (values % 1 != 0).any():  # A measurement of each group is no label.
         return False
-    return bool((values == values[firsts][places]).all()) and len(set(values[firsts].tolist())) == len(firsts)
+    by_group = values[firsts]
+    is_constant_in_groups = bool((values == by_group[places]).all())
+    return is_constant_in_groups and len(set(by_group.tolist())) == len(firsts)

@@ -19,32 +19,45 @@ _CENTRE = "#centre"
 def latent_moments(
     program: Program, draws: HostArrays, jointly: bool = False
 ) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-    """Each integrated site's mean and variance, in its own shape. `jointly`, a vector has a covariance matrix."""
+    """Each integrated site's mean and variance, in its own shape. With `jointly`, a vector gets a covariance."""
     program.require_all_rows("latent_moments")
     found = {}
     for table, number, name in _integrated(program):
-        level, shape = table.levels[number], program.sites[name].value.shape
-        value = level.latents[name]
+        level = table.levels[number]
+        shape = program.sites[name].value.shape
         is_vector = jointly and len(shape) - 1 not in level.axes[name] and len(shape) > 0
-        quantity = apply(functools.partial(_about, is_vector), value, Node(value.shape, value.dtype, name=_CENTRE))
-        mean = np.zeros((level.num_rows, *value.shape))
-        for _ in range(2):  # The second time about the mean, so that the squares do not cancel.
-            levels = table.rows.levels
-            levels[number] = replace(levels[number], columns=level.columns | {_CENTRE: mean})
-            with_centre = replace(table, rows=table.rows.with_levels(iter(levels)))
-            moments = with_centre.structure.scorer().mean_of(number, quantity, draws)
-            mean = mean + moments[..., 0]
-        spread = level.in_shape_of(name, (*shape, moments.shape[-1] - 1), moments[..., 1:])
-        found[name] = level.in_shape_of(name, shape, mean), spread if is_vector else spread[..., 0]
+        mean, second_moments = _moments_by_row(table, number, level.latents[name], is_vector, draws)
+        spread = level.in_shape_of(name, (*shape, second_moments.shape[-1]), second_moments)
+        variance = spread if is_vector else spread[..., 0]
+        found[name] = level.in_shape_of(name, shape, mean), variance
     return found
+
+
+def _moments_by_row(
+    table: Table, number: int, latent: Node, is_vector: bool, draws: HostArrays
+) -> tuple[np.ndarray, np.ndarray]:
+    """A latent's mean in each row of a level, and its central second moments, which have one more axis."""
+    level = table.levels[number]
+    centre = Node(latent.shape, latent.dtype, name=_CENTRE)
+    quantity = apply(functools.partial(_about, is_vector), latent, centre)
+    mean = np.zeros((level.num_rows, *latent.shape))
+    for _ in range(2):  # The second pass is about the mean, so that the squares do not cancel.
+        levels = table.rows.levels
+        levels[number] = replace(levels[number], columns=level.columns | {_CENTRE: mean})
+        with_centre = replace(table, rows=table.rows.with_levels(iter(levels)))
+        moments = with_centre.structure.scorer().mean_of(number, quantity, draws)
+        mean = mean + moments[..., 0]
+    return mean, moments[..., 1:]
 
 
 def named_latents(program: Program, draws: HostArrays, rng: np.random.Generator) -> HostArrays:
     """A draw of each site that `latent=` names, for each draw of the parameters. They are joint draws."""
-    found, seed = {}, rng.integers(2**63)
+    found = {}
+    seed = rng.integers(2**63)  # All the sites start from one seed, which makes their draws joint.
     for table, number, name in _integrated(program):
         if name in program.call.integration.named:
-            level, shape = table.levels[number], program.sites[name].value.shape
+            level = table.levels[number]
+            shape = program.sites[name].value.shape
             memory.require(3 * num_draws(draws) * int(np.prod(shape)), f"Every draw of {name!r}", "Ask for fewer.")
             each = table.structure.scorer().draws_of(number, level.latents[name], draws, np.random.default_rng(seed))
             found[name] = np.stack([level.in_shape_of(name, shape, one) for one in each])
@@ -57,16 +70,20 @@ def component_indicators(level: Table) -> Node:
     inputs = {name: Node(each.shape[1:], each.dtype, name=name) for name, each in choices.items()}
 
     def indicators(values: Arrays) -> Array:
-        return jnp.array([values[name].ravel() == each.ravel() for name, each in choices.items()]).all(0).astype(float)
+        matches = [values[name].ravel() == each.ravel() for name, each in choices.items()]
+        return jnp.array(matches).all(0).astype(float)
 
     return apply(indicators, inputs)
 
 
 def _integrated(program: Program) -> Iterator[tuple[Table, int, str]]:
-    return ((table, number, name) for table, number, level in program.levels for name in level.latents)
+    """Each integrated site's table, the number of its level in that table, and its name."""
+    for table, number, level in program.levels:
+        for name in level.latents:
+            yield table, number, name
 
 
 def _about(is_vector: bool, value: Array, centre: Array) -> Array:
-    """On a new last axis: the offset, and its square or its products."""
+    """The offset from the centre, followed on a new last axis by its square or by a vector's products."""
     offset = (value - centre)[..., None]
     return jnp.concatenate([offset, offset * (offset.mT if is_vector else offset)], -1)

@@ -17,14 +17,16 @@ def impute(program: Program, draws: HostArrays) -> HostArrays:
     found = {}
     for table, number, level in program.levels:
         for name in level.data.keys() - level.label_sites.keys():
-            stem = name.removesuffix("_observed")  # The user named a site with an `obs_mask` so.
-            found[stem if stem in program.sites else name] = _filled(table, number, program.sites[name], draws)
+            stem = name.removesuffix("_observed")  # NumPyro adds this suffix to a site with an `obs_mask`.
+            users_name = stem if stem in program.sites else name
+            found[users_name] = _filled(table, number, program.sites[name], draws)
     return {name: found[name] for name in program.sites if name in found}
 
 
 def _filled(table: Table, number: int, site: Site, draws: HostArrays) -> np.ndarray:
     """The values of a site that is observed in the level with this number."""
-    level, values = table.levels[number], np.array(observed_value(site), float)
+    level = table.levels[number]
+    values = np.array(observed_value(site), float)
     if site.name not in level.cells:
         return values
     is_seen = level.in_order_and_shape_of(site.name, values.shape, level.cells[site.name])
@@ -45,7 +47,8 @@ def _means(table: Table, number: int, mean: Node, is_wanted: np.ndarray, draws: 
     if not table.structure.hides_only_assignments:
         return table.structure.scorer().mean_of(number, mean, draws)
     found = np.zeros((table.num_rows, *mean.shape))
-    found[is_wanted] = table.of_rows(np.flatnonzero(is_wanted)).structure.scorer().mean_of(0, mean, draws)
+    wanted = table.of_rows(np.flatnonzero(is_wanted))
+    found[is_wanted] = wanted.structure.scorer().mean_of(0, mean, draws)
     return found
 
 

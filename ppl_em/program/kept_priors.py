@@ -14,8 +14,13 @@ Change = tuple[np.ndarray, int, np.ndarray]
 
 
 def changes(fresh: Program, kept: Program) -> list[Change]:
-    """What turns the priors of `fresh` into those of `kept`. It is given by value, so as to outlast versions of JAX."""
-    pairs = list(zip(*(jax.tree.leaves(_priors(program)) for program in (fresh, kept)), strict=False))
+    """The changes that turn the priors of `fresh` into those of `kept`.
+
+    A change names its constant by value, so that it outlasts versions of JAX.
+    """
+    fresh_outputs = jax.tree.leaves(_priors(fresh))
+    kept_outputs = jax.tree.leaves(_priors(kept))
+    pairs = list(zip(fresh_outputs, kept_outputs, strict=False))
     found: dict[Node, Node | None] = {}
     while pairs:
         new, old = pairs.pop()
@@ -27,14 +32,23 @@ def changes(fresh: Program, kept: Program) -> list[Change]:
         elif not new.sources and not old.sources and not np.array_equal(fold(new), fold(old), equal_nan=True):
             found[new] = old
     constants = _constants(fresh)
-    return [(fold(new), _equal_to(fold(new), constants).index(new), fold(old)) for new, old in found.items() if old]
+    made: list[Change] = []
+    for node, wanted in found.items():
+        if wanted:
+            value = fold(node)
+            position = _equal_to(value, constants).index(node)
+            made.append((value, position, fold(wanted)))
+    return made
 
 
 def changed(fresh: Program, made: list[Change]) -> Program:
+    """The program with these changes made to the constants in its priors."""
     constants = _constants(fresh)
     new: dict[Node, Node] = {}
     for value, position, wanted in made:
-        new |= {node: constant(wanted) for node in _equal_to(value, constants)[position : position + 1]}
+        equal = _equal_to(value, constants)
+        if position < len(equal):
+            new[equal[position]] = constant(wanted)
     priors, sites = rewritten(_priors(fresh), lambda old, node: new.get(old, node))
     return replace(fresh, priors=priors, sites=fresh.sites | sites)
 
@@ -44,12 +58,14 @@ def _priors(program: Program) -> tuple[Any, Any]:
 
 
 def _constants(program: Program) -> list[Node]:
-    nodes = [n for n in ancestry(jax.tree.leaves(_priors(program))) if not n.sources and isinstance(n.dtype, np.dtype)]
+    outputs = jax.tree.leaves(_priors(program))
+    nodes = [node for node in ancestry(outputs) if not node.sources and isinstance(node.dtype, np.dtype)]
     fold(nodes)
     return nodes
 
 
 def _equal_to(value: np.ndarray, constants: list[Node]) -> list[Node]:
-    """Leaves first, as their order is the model's own."""
-    alike = [n for n in constants if n.shape == value.shape and np.allclose(fold(n), value, 1e-12, 0, equal_nan=True)]
+    """The constants that have this value. Leaves come first, as their order is the model's own."""
+    same_shape = [node for node in constants if node.shape == value.shape]
+    alike = [node for node in same_shape if np.allclose(fold(node), value, rtol=1e-12, atol=0, equal_nan=True)]
     return sorted(alike, key=lambda node: bool(node.inputs))

@@ -1,4 +1,4 @@
-"""The seam between the E-step's two products."""
+"""The middle of the E-step, which turns the rows' log joints into the distribution of their hidden values."""
 
 from abc import ABC, abstractmethod
 
@@ -16,14 +16,15 @@ class LocalInference(ABC):
     @property
     @abstractmethod
     def own_log_joint(self) -> ByComponent:
-        """The part of each row's that involves no other row."""
+        """The part of each row's log joint that involves no other row."""
 
     @abstractmethod
     def log_normalizer(self) -> ByRow:
-        """The gradient of its total in the rows' log joints is the marginals."""
+        """Each row's share of the log likelihood. Their total's gradient in the log joints is the marginals."""
 
     @abstractmethod
-    def log_marginals(self) -> ByComponent: ...
+    def log_marginals(self) -> ByComponent:
+        """The log posterior probability of each component in each row."""
 
     @abstractmethod
     def likeliest(self) -> tuple[ByRow, ByRow]:
@@ -42,5 +43,5 @@ class LocalInference(ABC):
         return jnp.exp(self.log_marginals()) * frequency, self.log_normalizer()
 
     def scores(self) -> Array:
-        """(1 + components, rows): the log normalizer, then the log marginals."""
+        """The log normalizer and then the log marginals, as (1 + components, rows)."""
         return jnp.concatenate([self.log_normalizer()[None], self.log_marginals()])

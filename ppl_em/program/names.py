@@ -13,13 +13,15 @@ from ppl_em.tracing.supports import base_constraint
 
 
 def dims_of(program: Program, site: Site) -> tuple[str, ...]:
+    """The name of each axis of a site: its plate's, its event's, or else one made from the site's name."""
     ndim = len(site.value.shape)
-    named = dict(zip(range(ndim - len(site.event_names), ndim), site.event_names, strict=True)) | dict(site.plates)
+    event_axes = range(ndim - len(site.event_names), ndim)
+    named = dict(zip(event_axes, site.event_names, strict=True)) | dict(site.plates)
     return tuple(unused(program, named.get(axis, f"{site.name}_dim_{axis}")) for axis in range(ndim))
 
 
 def unused(program: Program, name: str) -> str:
-    """xarray takes a variable that shares a dimension's name for that dimension's labels."""
+    """A dimension's name, changed if a variable has it, as xarray would take that variable for the labels."""
     return f"{name}_dim" if name in program.sites or name in ("chain", "draw", "responsibilities") else name
 
 
@@ -34,39 +36,53 @@ def coordinates_of(program: Program) -> dict[str, list[str]]:
     sites = [site for site in program.sites.values() if site.is_unknown or site.is_data]
     found = {}
     for site in sorted(sites, key=lambda site: not site.is_data):
-        shape, own = site.value.shape, program.call.names_of(observed_value(site)) if site.is_data else []
-        for axis, (dim, size) in enumerate(zip(dims_of(program, site), shape, strict=True)):
+        own = program.call.names_of(observed_value(site)) if site.is_data else []
+        for axis, (dim, size) in enumerate(zip(dims_of(program, site), site.value.shape, strict=True)):
             fitting = [own] if len(own) == size else [names for names in frames if len(names) == size]
             if dim in found or dim in of_rows or not fitting or any(names != fitting[0] for names in fitting):
                 continue
-            is_unnamed = dim == f"{site.name}_dim_{axis}"
             if site.is_data:
-                is_columns = bool(own) and 0 < axis == len(shape) - 1
+                is_last = axis == len(site.value.shape) - 1
+                is_columns = bool(own) and axis > 0 and is_last
             else:
-                support = base_constraint(site.support)
-                is_simplex = axis == len(shape) - 1 and isinstance(support, type(constraints.simplex))
-                is_columns = is_unnamed and size > 1 and not is_simplex and (size not in counts or size in shape[:axis])
+                is_columns = _may_be_columns(site, axis, dim, counts)
             if is_columns or dim in ("feature", "other_feature"):
                 found[dim] = fitting[0]
     for site in sites:
-        found |= {"feature": list(names)} if (names := dict(site.labels).get("feature")) else {}
-        if (levels := levels_of(site)) is not None and (levels == levels[0]).all():
+        if features := dict(site.labels).get("feature"):
+            found["feature"] = list(features)
+        levels = levels_of(site)
+        if levels is not None and (levels == levels[0]).all():
             found["category"] = levels[0].tolist()
     return found
 
 
+def _may_be_columns(site: Site, axis: int, dim: str, component_counts: set[int]) -> bool:
+    """Whether an axis of an unknown, which is called `dim`, has no other meaning than a frame's columns."""
+    shape = site.value.shape
+    size = shape[axis]
+    is_unnamed = dim == f"{site.name}_dim_{axis}"
+    support = base_constraint(site.support)
+    is_simplex = axis == len(shape) - 1 and isinstance(support, type(constraints.simplex))
+    may_be_components = size in component_counts and size not in shape[:axis]
+    return is_unnamed and size > 1 and not is_simplex and not may_be_components
+
+
 def feature_names(program: Program, site: Site, count: int) -> list[str]:
-    """For the `count` values that an observed site has in a row."""
-    if len(names := dict(site.labels).get("feature") or program.call.names_of(observed_value(site))) == count:
+    """A name for each of the `count` values that an observed site has in a row."""
+    names = dict(site.labels).get("feature") or program.call.names_of(observed_value(site))
+    if len(names) == count:
         return list(names)
     return [f"{site.name}[{index}]" for index in range(count)] if count > 1 else [site.name]
 
 
 def entry_names(program: Program, site: Site) -> list[str]:
-    """Such as `means[0, height]`, for each position in the flattened site."""
-    named, dims = coordinates_of(program) | row_labels(program), dims_of(program, site)
+    """A name such as `means[0, height]` for each position in the flattened site."""
+    named = coordinates_of(program) | row_labels(program)
+    dims = dims_of(program, site)
     axes = [named.get(dim, range(size)) for dim, size in zip(dims, site.value.shape, strict=True)]
-    levels, found = levels_of(site), []
+    levels = levels_of(site)
+    found = []
     for index in np.ndindex(site.value.shape):
         parts = [str(axis[i]) for axis, i in zip(axes, index, strict=True)]
         if levels is not None:
@@ -76,10 +92,17 @@ def entry_names(program: Program, site: Site) -> list[str]:
 
 
 def levels_of(site: Site) -> np.ndarray | None:
-    """(items, categories), if the site's last axis runs over labelled levels. An item that has fewer gets ""."""
-    if "category" not in site.event_names or not (levels := dict(site.labels).get("category")):
+    """The labels as (items, categories), if the site's last axis runs over labelled levels.
+
+    An item that has fewer levels is padded with empty strings.
+    """
+    if "category" not in site.event_names:
         return None
-    return np.array([[*each, *[""] * (site.value.shape[-1] - len(each))] for each in levels])
+    levels = dict(site.labels).get("category")
+    if not levels:
+        return None
+    num_categories = site.value.shape[-1]
+    return np.array([list(labels) + [""] * (num_categories - len(labels)) for labels in levels])
 
 
 def row_dims(program: Program, tables: list[int], count: int, other: str) -> tuple[tuple[str, ...], tuple[int, ...]]:
@@ -105,14 +128,17 @@ def row_labels(program: Program) -> dict[str, np.ndarray]:
 
 def table_labels(program: Program, table: Table) -> dict[str, np.ndarray]:
     """The first dimension of a table with the index of the frames that are as long, if its rows are in their order."""
-    (dim, *_), (length, *_) = row_dims(program, [program.tables.index(table)], table.num_rows, "")
+    dims, lengths = row_dims(program, [program.tables.index(table)], table.num_rows, "")
+    dim, length = dims[0], lengths[0]
     indexes = {name: index for name, index in program.call.indexes.items() if len(index) == length}
     first = next(iter(indexes.values()), None)
     if first is None or not all(np.array_equal(first, index) for index in indexes.values()):
         return {}
-    observed = [table.columns[name].reshape(table.num_rows, -1)[:, 0] for name in table.data.values()][:1]
+    observed = [table.columns[name].reshape(table.num_rows, -1)[:, 0] for name in table.data.values()]
     frames = [columns_of(program.call.arguments[name]) for name in indexes]
-    return {} if any(is_reordered(values, columns) for values in observed for columns in frames) else {dim: first}
+    if observed and any(is_reordered(observed[0], columns) for columns in frames):
+        return {}
+    return {dim: first}
 
 
 def columns_of(frame: Any) -> list[np.ndarray]:

@@ -15,10 +15,9 @@ from ppl_em.tracing.argument_checks import check_magnitudes, is_huge
 from ppl_em.tracing.supports import is_real
 
 _PRODUCTS = ("mul", "div", "dot_general")
-_INSPECTED_ROWS = 2048  # Enough for a mean and a spread, so that large data cost no more than small.
-# A covariate is ordinary if its largest value is within this factor of 1, and its mean within so many deviations of 0.
-ORDINARY_FACTOR = 10.0
-_ORDINARY_DEVIATIONS = 5.0
+_INSPECTED_ROWS = 2048  # These are enough for a mean and a spread, so that large data cost no more than small.
+ORDINARY_FACTOR = 10.0  # An ordinary covariate's largest value is within this factor of 1.
+_ORDINARY_DEVIATIONS = 5.0  # An ordinary covariate's mean is within this many standard deviations of 0.
 
 
 class Predictors(NamedTuple):
@@ -104,7 +103,8 @@ def _is_ordinary(values: np.ndarray) -> bool:
 
 def _anchors(outputs: list[Node], covariates: list[Node], table: Table | None, program: Program) -> list[Anchor]:
     """Each place where a function of the unknowns is added to a covariate, or is compared with one."""
-    columns, observed = sources_of(covariates), _observed_columns(table)
+    columns = sources_of(covariates)
+    observed = _observed_columns(table)
 
     def is_covariate(node: Node) -> bool:
         base = node.inputs[0] if node.kind == "pow" else node  # As in Hill's curve, whose power is unknown.
@@ -114,15 +114,17 @@ def _anchors(outputs: list[Node], covariates: list[Node], table: Table | None, p
     for node in ancestry(outputs, lambda node: not node.sources):
         if node.kind not in {"add", "sub", *COMPARISONS} or node.sources & observed:
             continue
-        own, covariate = sorted(node.inputs, key=is_covariate)
+        own, covariate = sorted(node.inputs, key=is_covariate)  # A covariate sorts last.
         sites = own.sources.intersection(program.unknowns) - covariate.sources
         if not (is_covariate(covariate) and sites) or own.sources & columns:
             continue
         is_positive = own.kind == "exp" or not any(is_real(program.sites[name].support) for name in sites)
         if is_positive:  # It cannot cancel the covariate, but it can be as large.
             gap = apply(lambda own, covariate: own - abs(covariate), own, covariate)
+        elif node.kind == "add":
+            gap = node
         else:
-            gap = node if node.kind == "add" else apply(lambda own, covariate: own - covariate, own, covariate)
+            gap = apply(lambda own, covariate: own - covariate, own, covariate)
         found.append(Anchor(sites, gap))
     return found
 
@@ -134,7 +136,7 @@ def _last_algebraic(
 
     What goes into a kink is one too, since the kink may hide it from the result.
     """
-    # The graph knows inputs by name, so the constants among the covariates get one for now.
+    # The graph knows inputs by name, so the constants among the covariates get one during the search.
     named = {
         node: Node(node.shape, node.dtype, name=f"#covariate{index}")
         for index, node in enumerate(covariates)
@@ -144,7 +146,8 @@ def _last_algebraic(
     observed = _observed_columns(table)
 
     def predictors() -> Iterator[Node]:
-        waiting, seen = rewritten(outputs, lambda old, new: named.get(old, new), lambda node: not node.sources), set()
+        waiting = _with_replacements(outputs, named)
+        seen = set()
         while waiting:
             node = waiting.pop()
             if node in seen or node.sources.isdisjoint(names) or node.sources.isdisjoint(unknowns):
@@ -157,4 +160,9 @@ def _last_algebraic(
                 waiting += node.inputs
 
     constants = {stand_in: node for node, stand_in in named.items()}
-    return rewritten(list(predictors()), lambda old, new: constants.get(old, new), lambda node: not node.sources)
+    return _with_replacements(list(predictors()), constants)
+
+
+def _with_replacements(outputs: list[Node], replacements: dict[Node, Node]) -> list[Node]:
+    """The same computation with some nodes replaced. It does not look inside constants."""
+    return rewritten(outputs, lambda old, new: replacements.get(old, new), lambda node: not node.sources)

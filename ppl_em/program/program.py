@@ -23,7 +23,10 @@ from ppl_em.tracing.supports import base_constraint
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """log p(data, θ) = Σ priors(θ) + Σ tables Σ rows frequency · log Σ components exp Σ pieces(θ, row)."""
+    """A model on its data, whose log density has this form:
+
+    log p(data, θ) = Σ priors(θ) + Σ tables Σ rows frequency · log Σ components exp Σ pieces(θ, row)
+    """
 
     call: Call
     sites: dict[str, Site]
@@ -36,10 +39,10 @@ class Program:
     def unknowns(self) -> dict[str, Site]:
         """The sites to fit: those that the density mentions."""
         needed = sources_of(self.pieces)
-        sites = [s for s in self.sites.values() if s.is_unknown]
-        needed |= sources_of([s.support for s in sites if s.name in needed])
+        sites = [site for site in self.sites.values() if site.is_unknown]
+        needed |= sources_of([site.support for site in sites if site.name in needed])
         with_prior = {piece.site for piece in self.priors}
-        return {s.name: s for s in sites if s.name in needed or s.name in with_prior}
+        return {site.name: site for site in sites if site.name in needed or site.name in with_prior}
 
     @property
     def pieces(self) -> list[Piece]:
@@ -58,7 +61,7 @@ class Program:
 
     @property
     def levels(self) -> list[tuple[Table, int, Table]]:
-        """Each level of each table, after that table and its own number there."""
+        """Each level of each table, as (the table, the level's number in it, the level)."""
         return [(table, number, level) for table in self.tables for number, level in enumerate(table.levels)]
 
     @property
@@ -103,7 +106,7 @@ class Program:
 
     @property
     def num_params(self) -> int:
-        """Of the likelihood."""
+        """The number of free parameters in the likelihood."""
         of_priors = sum(math.prod(free_shape(self.sites[name])) for name in self.hyperparameters)
         return self.num_coordinates - of_priors - self.call.notes.num_unidentified
 
@@ -119,12 +122,13 @@ class Program:
 
     @property
     def assigned(self) -> list[int]:
-        """The tables that have an assignment, or all of them if none has."""
-        return [index for index, table in enumerate(self.tables) if table.choices] or list(range(len(self.tables)))
+        """The indices of the tables that have an assignment, or of all of them if none has."""
+        with_choices = [index for index, table in enumerate(self.tables) if table.choices]
+        return with_choices or list(range(len(self.tables)))
 
     @property
     def main(self) -> int:
-        """The table that most stands for the model: the longest that has an assignment."""
+        """The index of the table that most stands for the model: the longest that has an assignment."""
         return max(self.assigned, key=lambda index: (self.tables[index].has_hidden, self.tables[index].num_rows))
 
     @property
@@ -146,10 +150,12 @@ class Program:
         return all(table.rows.are_in_memory for table in self.tables)
 
     def require_all_rows(self, job: str, remedy: str = "Pass rows that fit in memory, as NumPy arrays.") -> None:
+        """Refuse the `job` unless all the rows are in memory."""
         for table in self.tables:
             table.rows.require_in_memory(job, list(table.observed), remedy)
 
     def require_independent_rows(self, job: str, remedy: str) -> None:
+        """Refuse the `job` if some table's rows form a chain."""
         for table in self.tables:
             if not table.structure.rows_are_units:
                 raise UnsupportedModel(
@@ -157,8 +163,10 @@ class Program:
                 )
 
     def with_priors_of(self, sites: Collection[str]) -> "Program":
-        left_out = self.left_out | {piece.site for piece in self.priors} - set(sites)
-        return replace(self, priors=tuple(piece for piece in self.priors if piece.site in sites), left_out=left_out)
+        """The program with the priors of only these sites."""
+        dropped = {piece.site for piece in self.priors} - set(sites)
+        kept = tuple(piece for piece in self.priors if piece.site in sites)
+        return replace(self, priors=kept, left_out=self.left_out | dropped)
 
     def accounts_for(self, site: str) -> bool:
         """Whether a site of the model counts, or is meant not to."""
@@ -166,7 +174,7 @@ class Program:
         return is_missing or site in self.left_out or any(piece.site == site for piece in self.pieces)
 
     def differentiated(self, derivatives: Derivatives) -> "Program":
-        """The density stays the same."""
+        """The program with the same density, whose derivatives are taken in this way."""
         if derivatives is Derivatives.AS_IN_JAX:
             return self
 
@@ -183,5 +191,6 @@ class Program:
         return replace(self, priors=changed(self.priors), tables=tables, derivatives=derivatives)
 
     def of_rows(self, chosen: list[np.ndarray]) -> "Program":
-        """For scoring some rows of each table."""
-        return replace(self, tables=tuple(t.of_rows(rows) for t, rows in zip(self.tables, chosen, strict=True)))
+        """The program on the `chosen` rows of each table, for scoring them."""
+        tables = tuple(table.of_rows(rows) for table, rows in zip(self.tables, chosen, strict=True))
+        return replace(self, tables=tables)

@@ -15,18 +15,18 @@ from ppl_em.program.program import Program
 from ppl_em.program.tables import Table
 from ppl_em.rows.shards import Shard, Tile
 
-_MOST_DRAWS = 500  # That an expectation is averaged over.
+_MOST_DRAWS = 500  # An expectation is averaged over at most this many draws of the parameters.
 
 
 class Scorer:
-    """The rows of all tables, in the model's order. `draws` have a leading axis, of length 1 for a point."""
+    """Scores the rows of all tables, in the model's order. `draws` have a leading axis, of length 1 for a point."""
 
     def __init__(self, program: Program, progress_bar: bool = False) -> None:
         self.progress_bar = progress_bar
         self.tables = [table.structure.scorer(progress_bar) for table in program.tables]
 
     def pointwise(self, draws: HostArrays) -> np.ndarray:
-        """(draws, units) log likelihoods."""
+        """The log likelihood of each unit under each draw, as (draws, units)."""
         by_draw = each_draw(draws, self.progress_bar)
         return np.stack([np.concatenate([table.of_units(values) for table in self.tables]) for values in by_draw])
 
@@ -35,7 +35,7 @@ class Scorer:
         return [table.predictive(draws) for table in self.tables]
 
     def sizes(self, index: int, values: HostArrays) -> np.ndarray:
-        """The rows in each component of a table."""
+        """The expected number of rows in each component of a table."""
         return self.tables[index].table.weights @ np.exp(self.score(index, values)[:, 1:])
 
     def score(self, index: int, values: HostArrays) -> np.ndarray:
@@ -43,7 +43,7 @@ class Scorer:
         return self.tables[index].scores(values)
 
     def log_joint(self, index: int, values: HostArrays) -> np.ndarray:
-        """(rows, components): the log joints of a table's rows at hand."""
+        """The log joints of a table's rows at hand, as (rows, components)."""
         scores = self.score(index, values)
         return scores[:, :1] + scores[:, 1:]
 
@@ -52,8 +52,10 @@ class TableScorer:
     """The scores of one table. Here a unit is one row, and structures with larger units extend this."""
 
     def __init__(self, table: Table, progress_bar: bool) -> None:
-        self.table, self.progress_bar = table, progress_bar
-        self.density, self.shards = jax.device_put(density_of(table)), table.laid_out()
+        self.table = table
+        self.progress_bar = progress_bar
+        self.density = jax.device_put(density_of(table))
+        self.shards = table.laid_out()
 
     def scores(self, values: HostArrays) -> np.ndarray:
         """For each row at hand: its log likelihood, then the logs of its responsibilities."""
@@ -70,7 +72,7 @@ class TableScorer:
         return self.shards.log_mean(_predictive, self.density, draws, self.progress_bar)
 
     def responsibilities(self, draws: HostArrays) -> np.ndarray:
-        """(rows, components), averaged over the draws."""
+        """The responsibilities as (rows, components), averaged over the draws."""
         logits = self.shards.log_mean(_log_responsibilities, self.density, draws, self.progress_bar)
         return self.table.probabilities(logits)
 
@@ -95,13 +97,17 @@ class TableScorer:
 
     def mean_of(self, level: int, quantity: Node, draws: HostArrays) -> np.ndarray:
         """For each row of one of the table's levels, the posterior mean of a function of that row's hidden values."""
-        function, count = Function.of(quantity), min(num_draws(draws), _MOST_DRAWS)
+        function = Function.of(quantity)
+        count = min(num_draws(draws), _MOST_DRAWS)
         by_draw = itertools.islice(each_draw(draws, progress_bar=False), count)
         found = sum(self._mean_given(function, values) for values in by_draw)
         return np.reshape(found, (-1, *quantity.shape)) / count
 
     def draws_of(self, level: int, quantity: Node, draws: HostArrays, rng: np.random.Generator) -> np.ndarray:
-        """As `mean_of`, but one draw for each draw of the parameters. Only a structure with latents is asked."""
+        """One draw of the quantity in each row of a level, for each draw of the parameters.
+
+        Only a structure with latents is asked for these.
+        """
         raise NotImplementedError
 
     def _mean_given(self, function: Function, values: HostArrays) -> np.ndarray:
@@ -119,8 +125,10 @@ def each_draw(draws: HostArrays, progress_bar: bool) -> Iterator[HostArrays]:
 def likeliest_in_each_row(program: Program, table: Table, responsibilities: np.ndarray) -> HostArrays:
     """The declared assignments of a table's own rows, or else those inside its mixture distributions."""
     found = {}
-    best = table.reported(responsibilities).argmax(1) * (table.num_components // table.num_reported)
-    for name in [name for name in table.choices if name in program.sites] or table.choices:
+    inner_per_reported = table.num_components // table.num_reported
+    best = table.reported(responsibilities).argmax(1) * inner_per_reported
+    declared = [name for name in table.choices if name in program.sites]
+    for name in declared or table.choices:
         site = program.sites.get(name) or program.sites[name.removesuffix("/component")].hidden
         assert site is not None
         found[name] = table.values_of(name, site.value.shape, best)
@@ -128,7 +136,7 @@ def likeliest_in_each_row(program: Program, table: Table, responsibilities: np.n
 
 
 def averaged(function: Function, values: Arrays, tile: Tile, choices: Arrays, shares: ByComponent) -> Array:
-    """(cells, rows): a function of each row and its choices, averaged over the choices with these shares."""
+    """Average a function of each row and its choices over the choices, with these shares. It gives (cells, rows)."""
 
     def given(choice: Arrays) -> Array:
         def of_row(row: Arrays) -> Array:
@@ -156,7 +164,7 @@ def _score(density: RowDensity, values: Arrays, shard: Shard) -> Array:
 
 @jit_hot
 def _predictive(density: RowDensity, draws: Arrays, count: Array, shard: Shard) -> Array:
-    """In logs, summed over the first `count` draws."""
+    """The log of each row's likelihood, summed over the first `count` draws."""
 
     def of_tile(tile: Tile) -> Array:
         def add(total: jax.Array, index: Array, values: Arrays) -> jax.Array:
@@ -170,11 +178,12 @@ def _predictive(density: RowDensity, draws: Arrays, count: Array, shard: Shard) 
 
 @jit_serial
 def _log_responsibilities(density: RowDensity, draws: Arrays, count: Array, shard: Shard) -> Array:
-    """The same, but the sum needs no logs."""
+    """The log of the responsibilities' sum over the first `count` draws. They are at most 1, so no shift is needed."""
 
     def of_tile(tile: Tile) -> Array:
-        def add(total: jax.Array, _: Array, values: Arrays) -> jax.Array:
-            return total + density.inferred(values, tile).weighted(jnp.ones(tile.size))[0]
+        def add(total: jax.Array, _index: Array, values: Arrays) -> jax.Array:
+            responsibilities, _ = density.inferred(values, tile).weighted(jnp.ones(tile.size))
+            return total + responsibilities
 
         return jnp.log(vectorized.fold(add, jnp.zeros((density.num_components, tile.size)), draws, count))
 

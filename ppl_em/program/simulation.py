@@ -20,7 +20,7 @@ from ppl_em.tracing.failures import record_model
 from ppl_em.tracing.sites import Kind
 
 _KEY = "#key"
-_LARGEST_DETERMINISTIC = 10_000
+_LARGEST_DETERMINISTIC = 10_000  # A deterministic site with more entries is taken to be of the size of the data.
 
 
 def replicate(
@@ -45,10 +45,11 @@ def replicate(
 
 
 def deterministics(program: Program, draws: HostArrays) -> HostArrays:
-    """Those that depend on the parameters alone, and are not of the size of the data."""
+    """The draws of the deterministic sites that depend on the parameters alone, and are not of the data's size."""
     sites = [site for site in program.sites.values() if site.kind is Kind.DETERMINISTIC]
     small = [site for site in sites if math.prod(site.value.shape) <= _LARGEST_DETERMINISTIC]
-    known = set(draws) - {name for name, site in program.sites.items() if site.jacobian}  # Whose inputs are not values.
+    # The graph's input for a site that has a Jacobian is not that site's value.
+    known = set(draws) - {name for name, site in program.sites.items() if site.jacobian}
     nodes = {site.name: site.value for site in small if site.value.sources and site.value.sources <= known}
     return to_numpy(_for_each(Function.of(nodes), draws)) if nodes else {}
 
@@ -59,13 +60,18 @@ def _for_each(function: Function, draws: Arrays) -> Any:
 
 
 class _Simulator(primitives.Messenger):
+    """Gives some sites their `values`, and draws anew those in `shapes`. Inside a loop, `step` is its index."""
+
     def __init__(self, values: Arrays, shapes: dict[str, tuple[int, ...]], step: Array | None = None) -> None:
         super().__init__()
-        self.values, self.shapes, self.step = values, shapes, step
+        self.values = values
+        self.shapes = shapes
+        self.step = step
         self.drawn: dict[str, Array] = {}
 
     def process_message(self, message: Message) -> None:
-        name, is_step = message.get("name", ""), self.step is not None and message["type"] == "sample"
+        name = message.get("name", "")
+        is_step = self.step is not None and message["type"] == "sample"
         if is_scan(message):
             loops.intercept(message, functools.partial(_Simulator, self.values, self.shapes), self._report)
         elif message["type"] == "plate":
@@ -73,7 +79,9 @@ class _Simulator(primitives.Messenger):
         elif name in self.values:
             message["value"] = self.values[name][self.step] if is_step else self.values[name]
         elif name in self.shapes and message["type"] == "sample":
-            batch = self.shapes[name][is_step : len(self.shapes[name]) - message["fn"].event_dim]
+            shape = self.shapes[name]
+            first_axis = 1 if is_step else 0  # One step has no axis for time.
+            batch = shape[first_axis : len(shape) - message["fn"].event_dim]
             message.update(fn=message["fn"].expand(batch), value=None, is_observed=False)
             message["kwargs"]["sample_shape"] = ()
         elif message["type"] in ("sample", "param"):

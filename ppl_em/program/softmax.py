@@ -40,7 +40,8 @@ class Softmax(LocalInference):
 
     def draw_counts(self, key: Any, frequency: ByRow) -> ByComponent:
         """How often each component is drawn, if each row is drawn as often as its frequency says."""
-        return jax.random.multinomial(key, frequency, self.weighted(jnp.ones_like(frequency))[0].T).T
+        probabilities, _ = self.weighted(jnp.ones_like(frequency))
+        return jax.random.multinomial(key, frequency, probabilities.T).T
 
     def weighted(self, frequency: ByRow) -> tuple[ByComponent, ByRow]:
         peak = self.log_joint.max(0)

@@ -1,4 +1,4 @@
-"""The seam for what is hidden in a table: all that differs between independent rows, groups, latents and chains.
+"""The interface to what is hidden in a table: all that differs between plain rows, groups, latents and chains.
 
 Each kind has a folder in `ppl_em/structures/`, which nothing else imports. The rest of the package asks
 `table.structure`. A method that has a body here is right for units of one row that hide only their assignments.
@@ -182,6 +182,7 @@ class Structure(ABC):
         if total <= count and not (table.weights % 1).any():
             return np.repeat(np.arange(table.num_rows), table.weights.astype(int))
         count = min(count, max(table.num_rows, round(total)))
+        # This is stratified resampling: one mark falls in each of `count` equal stretches of the total frequency.
         marks = (np.arange(count) + np.random.default_rng(0).random(count)) * total / count
         return np.searchsorted(np.cumsum(table.weights), marks)
 
@@ -214,7 +215,7 @@ class Structure(ABC):
         return self.table
 
     def filtered(self, log_joints: np.ndarray, is_hard: bool) -> np.ndarray:
-        """(rows, components): each row's log joint given the earlier rows, from its log joints in `row_by_row`."""
+        """Each row's log joints given the earlier rows, as (rows, components), from those in `row_by_row`."""
         return log_joints
 
     def in_runs_of(self, length: int) -> Table:
@@ -224,7 +225,7 @@ class Structure(ABC):
     # Reporting.
 
     def declared(self, values: np.ndarray, combine: Callable[..., Any]) -> np.ndarray:
-        """From (rows, components) to the rows and components that the user declared, by `combine(values, axis)`."""
+        """Reduce (rows, components) to the rows and components that the user declared, by `combine(values, axis)`."""
         num_reported = self.table.num_reported
         if values.shape[1] == num_reported:
             return values
@@ -240,7 +241,9 @@ class Structure(ABC):
 
     def row_dims(self, program: Program, of_plates: tuple[str, ...], count: int, other: str) -> Dimensions:
         """The dimensions of an array of so many rows or units. If the plates' do not fit, it is called `other`."""
-        return (of_plates, self.table.sizes) if count == self.table.num_rows else ((other,), (count,))
+        if count == self.table.num_rows:
+            return of_plates, self.table.sizes
+        return (other,), (count,)
 
     def unit_dims(self, program: Program, plain: Dimensions) -> Dimensions:
         """The dimensions of the units' scores, given those that `row_dims` found."""

@@ -20,21 +20,24 @@ from ppl_em.tracing.pieces import Piece
 if TYPE_CHECKING:
     from ppl_em.program.structure import Structure
 
+_SAMPLE_ROWS_PER_COMPONENT = 400  # A table's sample is enlarged to have this many rows for each component.
+_TYPICAL_ROWS = 255  # The number of rows that show where the data lie.
+
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Its rows are units, unless it is one of another table's `members`."""
+    """Sites that share their rows. The rows are units, unless the table is one of another table's `members`."""
 
-    observed: tuple[str, ...]  # With those of its members.
-    plates: tuple[str | None, ...]
-    sizes: tuple[int, ...]
+    observed: tuple[str, ...]  # The observed sites, with those of its members.
+    plates: tuple[str | None, ...]  # The name of each axis of the rows, if it has one.
+    sizes: tuple[int, ...]  # The length of each axis of the rows.
     # For each assignment, its value in each component. Components are the joint values, the last varying fastest.
     choices: dict[str, Annotated[np.ndarray, "components *row"]]
-    num_reported: int  # Components once those of inner mixture distributions are summed out.
+    num_reported: int  # The number of components once those of inner mixture distributions are summed out.
     pieces: tuple[Piece, ...]
     rows: Rows
-    data: dict[str, str]  # For each observed site, its column,
-    axes: dict[str, tuple[int, ...]]  # and the axes of its value that hold the rows.
+    data: dict[str, str]  # For each observed site, its column.
+    axes: dict[str, tuple[int, ...]]  # For each site, the axes of its value that hold the rows.
     means: dict[str, Node]  # For each site that may have missing cells, their conditional mean in one row.
     structure_of: Callable[[Table], Structure]
     num_missing: int = 0
@@ -51,15 +54,21 @@ class Table:
     @functools.cached_property
     def members(self) -> tuple[Table, ...]:
         """Tables whose rows each belong to one of these, and share its hidden values."""
-        return tuple(
-            table if rows is table.rows else replace(table, plates=(None,), sizes=(rows.count,), rows=rows)
-            for table, rows in zip(self.inner, self.rows.members, strict=True)
-        )
+        members = []
+        for table, rows in zip(self.inner, self.rows.members, strict=True):
+            if rows is table.rows:
+                members.append(table)
+            else:
+                members.append(replace(table, plates=(None,), sizes=(rows.count,), rows=rows))
+        return tuple(members)
 
     @property
     def lineages(self) -> list[tuple[Table, ...]]:
         """For each of `levels`, the tables from this one down to it."""
-        return [(self,), *((self, *lineage) for member in self.members for lineage in member.lineages)]
+        lineages: list[tuple[Table, ...]] = [(self,)]
+        for member in self.members:
+            lineages += [(self, *lineage) for lineage in member.lineages]
+        return lineages
 
     @property
     def levels(self) -> list[Table]:
@@ -75,6 +84,7 @@ class Table:
         return [piece for level in self.levels for piece in level.pieces]
 
     def with_pieces(self, change: Callable[[tuple[Piece, ...]], tuple[Piece, ...]]) -> Table:
+        """The table with `change` applied to the pieces of each of its levels."""
         return replace(self, pieces=change(self.pieces), inner=tuple(each.with_pieces(change) for each in self.inner))
 
     @property
@@ -96,34 +106,40 @@ class Table:
         return {site: name for site, name in pairs.items() if site in self.cells and site in self.data}
 
     def count_missing(self, rows: Rows) -> Any:
-        """`rows` have their frequencies, even where nothing in them was observed."""
-        cells = {name: seen for name, seen in rows.cells.items() if name not in self.label_sites}
-        counts = [(~seen).sum(1) * (self.site_rows.get(name, 0) >= 0) for name, seen in cells.items()]
+        """The number of missing cells. `rows` must have their frequencies, even where nothing in them was observed."""
+        counts = []
+        for name, seen in rows.cells.items():
+            if name not in self.label_sites:
+                has_entry = self.site_rows.get(name, 0) >= 0
+                counts.append((~seen).sum(1) * has_entry)
         return sum((rows.weights * each).sum() for each in counts)
 
     def allowed(self, rows: Rows) -> np.ndarray | None:
-        """(rows, components): which agree with the labels that are known. None if there are none."""
+        """A mask (rows, components) of the components that agree with each row's known labels, or None if no labels."""
         found = None
         for site, name in self.label_sites.items():
             agrees = rows.columns[self.data[site]].reshape(-1, 1) == self.choices[name].ravel()
-            found = (agrees | ~rows.cells[site]) & (True if found is None else found)
+            is_allowed = agrees | ~rows.cells[site]
+            found = is_allowed if found is None else is_allowed & found
         return found
 
     def probabilities(self, logits: np.ndarray) -> np.ndarray:
-        """Of all the rows, from logarithms that may be off by a constant in each."""
+        """The responsibilities of all the rows, from logarithms that may be off by a constant in each row."""
         logits = self.pinned(logits, self.rows.everywhere)
         with np.errstate(invalid="ignore"):
             odds = np.exp(logits - logits.max(1, keepdims=True))
         return odds / odds.sum(1, keepdims=True)
 
     def pinned(self, logits: np.ndarray, rows: Rows) -> np.ndarray:
-        """A labelled row has the same density under every choice. Here its label gets all of that."""
+        """Move each labelled row's probability to its label, as its density is the same under every choice."""
         allowed = self.allowed(rows)
-        return logits if allowed is None else np.where(allowed, logits - np.log(allowed.mean(1))[:, None], -np.inf)
+        if allowed is None:
+            return logits
+        return np.where(allowed, logits - np.log(allowed.mean(1))[:, None], -np.inf)
 
     @property
     def num_rows(self) -> int:
-        """At hand."""
+        """The number of rows at hand, which for Dask data is that of the sample."""
         return math.prod(self.sizes)
 
     @property
@@ -133,24 +149,24 @@ class Table:
     @functools.cached_property
     def sample(self) -> np.ndarray:
         """The rows that stand for all of them."""
-        return self.rows.sample(max(SAMPLE_ROWS, 400 * self.num_components))
+        return self.rows.sample(max(SAMPLE_ROWS, _SAMPLE_ROWS_PER_COMPONENT * self.num_components))
 
     @property
     def typical_rows(self) -> np.ndarray:
-        """255 of them, to find where the data lie."""
-        return self.sample[np.linspace(0, len(self.sample) - 1, 255).astype(int)]
+        """A fixed number of rows, evenly spread over the sample, that show where the data lie."""
+        return self.sample[np.linspace(0, len(self.sample) - 1, _TYPICAL_ROWS).astype(int)]
 
     def sampled(self) -> Table:
-        """The sample, weighted up."""
+        """The table on its sample, with the weights scaled up to the total frequency of all the rows."""
         some = self.of_rows(self.sample)
         return replace(some, rows=some.rows.weighted_to(self.rows.total_frequency))
 
     def in_memory(self) -> Table:
-        """Itself, or its sample if other rows are elsewhere."""
+        """This table, or its sample if some of its rows are not in memory."""
         return self if self.num_rows == self.rows.count else self.sampled()
 
     def laid_out(self, parallel: bool = True) -> Shards:
-        """For the program's own density."""
+        """The rows in shards whose tiles suit the program's own density."""
         return self.rows.laid_out(Layout.of(self.num_rows, self.width, parallel), self.width)
 
     @property
@@ -169,7 +185,7 @@ class Table:
         return f"{self.num_components} components, assigned by {' and '.join(declared)}" if declared else ""
 
     def reported(self, probabilities: np.ndarray) -> np.ndarray:
-        """With the components on the last axis, summed to those that the user declared."""
+        """Sum probabilities, whose last axis is the components, to the components that the user declared."""
         return probabilities.reshape(*probabilities.shape[:-1], self.num_reported, -1).sum(-1)
 
     def values_of(self, assignment: str, shape: tuple[int, ...], components: np.ndarray) -> np.ndarray:
@@ -179,10 +195,11 @@ class Table:
         return self.in_shape_of(assignment.removesuffix("/component"), shape, values)
 
     def in_shape_of(self, site: str, shape: tuple[int, ...], values: np.ndarray) -> np.ndarray:
-        """From values with the rows first."""
+        """Arrange values that have the rows first in a site's own `shape`."""
         axes = self.axes[site]
         others = [length for axis, length in enumerate(shape) if axis not in axes]
-        return np.moveaxis(values.reshape([-1, *self.sizes[1:]][: len(axes)] + others), range(len(axes)), axes)
+        row_lengths = [-1, *self.sizes[1:]][: len(axes)]  # The first axis may have been cut.
+        return np.moveaxis(values.reshape(row_lengths + others), range(len(axes)), axes)
 
     def by_row(self, site: str, draws: np.ndarray) -> np.ndarray:
         """Draws of an observed site as (draws, rows, cells)."""
@@ -196,30 +213,43 @@ class Table:
         return self.site_rows.get(site, np.arange(self.num_rows))
 
     def in_order_and_shape_of(self, site: str, shape: tuple[int, ...], values: np.ndarray) -> np.ndarray:
-        """From values for all the rows to a site that may have only some of them, and in another order."""
-        own, axes = self.own_rows(site), self.axes[site]
-        in_order = values[np.argsort(own)[(own < 0).sum() :]]
-        lengths = [shape[axis] for axis in axes] + [length for axis, length in enumerate(shape) if axis not in axes]
+        """Arrange values for all the rows as a site's, which may have only some of the rows, in another order."""
+        own = self.own_rows(site)
+        axes = self.axes[site]
+        num_absent = (own < 0).sum()  # These rows sort first.
+        in_order = values[np.argsort(own)[num_absent:]]
+        others = [length for axis, length in enumerate(shape) if axis not in axes]
+        lengths = [shape[axis] for axis in axes] + others
         return np.moveaxis(in_order.reshape(lengths), range(len(axes)), axes)
 
     def of_rows(self, rows: np.ndarray) -> Table:
+        """The table on only the rows at these positions, which then lie along one axis."""
         site_rows = {name: own[rows] for name, own in self.site_rows.items()}
         return replace(self, plates=(None,), sizes=(len(rows),), rows=self.rows.at(rows), site_rows=site_rows)
 
     def with_rows(self, **changes: Any) -> Table:
+        """The table with these fields of its `rows` replaced."""
         return replace(self, rows=replace(self.rows, **changes))
 
     def rare_rows(self, count: int) -> np.ndarray:
         """One row of each group, label and mask, however rare, up to so many."""
-        keys = [column for column in self.columns.values() if column.dtype.kind != "f" and column[0].size == 1]
+        keys = [column for column in self.columns.values() if _holds_codes(column)]
         return distinct_rows(keys)[0][:count] if keys else np.zeros(0, int)
 
     def telling_rows(self, count: int) -> np.ndarray:
         """`count` rows from all over, with each column's extremes and a row of each group, label and mask."""
         others = [column for name, column in self.columns.items() if name not in self.data.values()]
-        keys = [column for column in others if column.dtype.kind != "f" and column[0].size == 1]
+        keys = [column for column in others if _holds_codes(column)]
         found = [np.linspace(0, self.num_rows - 1, count // 2).astype(int), self.structure.sampled_rows(count // 2)]
         found += [each.rows.owner[each.telling_rows(count // 8)] for each in self.members]
         found += [extremes(column) for column in [*self.columns.values(), self.weights]]
         (frequent,) = np.nonzero(self.weights > self.rows.total_frequency / count)
-        return np.unique(np.concatenate([*found, frequent] + ([distinct_rows(keys)[0][:count]] if keys else [])))
+        found.append(frequent)
+        if keys:
+            found.append(distinct_rows(keys)[0][:count])
+        return np.unique(np.concatenate(found))
+
+
+def _holds_codes(column: np.ndarray) -> bool:
+    """Whether a column has one integer or boolean in each row, as a group's code, a label or a mask has."""
+    return column.dtype.kind != "f" and column[0].size == 1

@@ -24,7 +24,7 @@ from ppl_em.rows.shards import rounded_up
 from ppl_em.tracing.supports import is_real
 
 _MOST_COORDINATES = 1000  # The Jacobian is dense. Beyond this, the largest sites are left as they are.
-_MOST_CELLS = 2**24  # Of the Jacobian.
+_MOST_CELLS = 2**24  # The Jacobian takes no more rows than give this many cells, unless it has `_LEAST_ROWS`.
 _LEAST_ROWS = 128  # They give a covariate's mean to a tenth of its spread, which is all that centring needs.
 _MOST_STEPS = 60  # A step shrinks a positive slope by a factor of e.
 _COLLINEAR = 0.3  # A column is centred if less than this share of its length is its own.
@@ -39,44 +39,46 @@ class Units:
     unsaturated: np.ndarray  # A point at which no predictor is large. It is the priors' centre, if that will do.
     jacobian: np.ndarray  # (predictors, coordinates), at that point.
     is_linear: np.ndarray  # For each coordinate, whether its column is the same elsewhere.
-    is_bounded: np.ndarray
+    is_bounded: np.ndarray  # For each coordinate, whether its site is constrained.
     ranges: np.ndarray  # For a real coordinate in a covariate's own units, that covariate's spread. Otherwise 0.
 
     @classmethod
     def of(cls, program: Program) -> "Units | None":
-        """None if every covariate is in ordinary units."""
+        """The units of a program's coordinates, or None if every covariate is in ordinary units."""
         if not (predictors := predictors_in_odd_units(program)):
             return None
-        needed = sources_of([(each.nodes, [anchor.gap for anchor in each.anchors]) for each in predictors])
+        gaps = [([anchor.gap for anchor in each.anchors], each.table) for each in predictors]
+        needed = sources_of([each.nodes for each in predictors]) | sources_of([nodes for nodes, _ in gaps])
         for name, site in reversed(program.unknowns.items()):
-            needed |= sources_of(site.support) if name in needed else frozenset()
+            if name in needed:
+                needed |= sources_of(site.support)
         sites = [site for name, site in program.unknowns.items() if name in needed]
         if any(site.name in program.discrete_params for site in sites):
             return None
         coordinates = Coordinates.of(sites)
         is_bounded = coordinates.select([site.name for site in sites if not is_real(site.support)])
-        (moving,) = np.nonzero(coordinates.select(_smallest({s.name: math.prod(free_shape(s)) for s in sites})))
+        sizes = {site.name: math.prod(free_shape(site)) for site in sites}
+        (moving,) = np.nonzero(coordinates.select(_smallest(sizes)))
 
         anchored = frozenset().union(*(anchor.sites for each in predictors for anchor in each.anchors))
         is_anchored = coordinates.select(anchored)
-        centre, ranges = typical(sites, {})[0], np.zeros(coordinates.size)
+        centre, _ = typical(sites, {})
+        ranges = np.zeros(coordinates.size)
         if anchored:
-            gaps = [([anchor.gap for anchor in each.anchors], each.table) for each in predictors]
-            of_gaps = _Function.of(coordinates, gaps, moving)
+            of_gaps = _PredictorFunction.of(coordinates, gaps, moving)
             centre, ranges = _amid_the_covariates(of_gaps, centre, is_anchored, is_bounded)
 
         # A predictor that only anchored sites move is as wide as its covariate, whatever they are.
         movable = set(program.unknowns) - anchored
         nodes = [([node for node in each.nodes if node.sources & movable], each.table) for each in predictors]
         if not any(own for own, _ in nodes):
-            return cls(coordinates, centre, np.zeros((1, len(centre))), np.zeros(len(centre), bool), is_bounded, ranges)
-        function = _Function.of(coordinates, nodes, moving)
+            jacobian = np.zeros((1, len(centre)))
+            is_linear = np.zeros(len(centre), bool)
+            return cls(coordinates, centre, jacobian, is_linear, is_bounded, ranges)
+        function = _PredictorFunction.of(coordinates, nodes, moving)
         unsaturated = _with_small_predictors(function, centre, ~is_anchored, is_bounded)
         unsaturated = _without_faint_slopes(function, unsaturated, is_bounded & ~is_anchored)
-        elsewhere = unsaturated + ~is_anchored * np.random.default_rng(0).uniform(0.1, 0.5, len(unsaturated))
-        # A latent of 1 leaves the slopes that multiply it in the Jacobian.
-        jacobian, other = (function.at(point, latents=1.0)[1] for point in (unsaturated, elsewhere))
-        is_linear = np.abs(jacobian - other).max(0) <= 1e-9 * np.abs(jacobian).max(0)
+        jacobian, is_linear = _jacobian_and_linearity(function, unsaturated, ~is_anchored)
         return cls(coordinates, unsaturated, jacobian, is_linear, is_bounded, ranges)
 
     def centring(self, coordinates: Coordinates, groups: Sequence[Collection[str]]) -> Coordinates:
@@ -108,7 +110,8 @@ class Units:
         own, theirs = self._shared_with(coordinates)
         jacobian = np.zeros((len(self.jacobian), coordinates.size))
         jacobian[:, theirs] = self.jacobian[:, own]
-        if (shear := coordinates.shear) is not None:
+        shear = coordinates.shear
+        if shear is not None:
             jacobian[:, shear.among] = jacobian[:, shear.among] @ shear.matrix
         largest = np.abs(jacobian).max(0)
         rescaled = ORDINARY_FACTOR / 2 / np.where(largest > 0, largest, 1.0)
@@ -122,11 +125,13 @@ class Units:
 
         ranges = np.zeros(coordinates.size)
         ranges[theirs] = self.ranges[own]
-        return np.where(ranges > 0, np.where(has_prior, np.minimum(spread, ranges), ranges), found)
+        of_anchored = np.where(has_prior, np.minimum(spread, ranges), ranges)
+        return np.where(ranges > 0, of_anchored, found)
 
     def _shared_with(self, other: Coordinates) -> tuple[np.ndarray, np.ndarray]:
         """The positions, here and there, of the coordinates that both have. Both keep the model's order."""
-        here, there = self.coordinates.select(other.names), other.select(self.coordinates.names)
+        here = self.coordinates.select(other.names)
+        there = other.select(self.coordinates.names)
         return np.flatnonzero(here), np.flatnonzero(there)
 
 
@@ -138,7 +143,7 @@ def centred_coordinates(program: Program, names: Collection[str]) -> Coordinates
 
 
 @pytree
-class _Part:
+class _TablePredictors:
     """One table's predictors, on some of its rows and under each of its components."""
 
     function: Function
@@ -147,13 +152,14 @@ class _Part:
     choices: Arrays
 
     @classmethod
-    def of(cls, nodes: list[Node], table: Table | None, num_coordinates: int) -> "_Part":
+    def of(cls, nodes: list[Node], table: Table | None, num_coordinates: int) -> "_TablePredictors":
         if table is None:
             return cls(Function.of(nodes), {}, {}, {})
         used = sources_of(nodes)
         choices: Arrays = {name: values for name, values in table.choices.items() if name in used}
         cells = sum(math.prod(node.shape) for node in nodes) * (table.num_components if choices else 1)
-        count = max(_LEAST_ROWS, min(4 * num_coordinates, _MOST_CELLS // (cells * num_coordinates + 1)))
+        most_rows = _MOST_CELLS // (cells * num_coordinates + 1)
+        count = max(_LEAST_ROWS, min(4 * num_coordinates, most_rows))
         rows = table.telling_rows(count)
         rows = np.resize(rows, rounded_up(len(rows), bits=1))
         columns = {name: column[rows] for name, column in table.columns.items() if name in used}
@@ -171,18 +177,18 @@ class _Part:
 
 
 @pytree
-class _Function:
+class _PredictorFunction:
     """All the predictors, as a function of the coordinates."""
 
     coordinates: Coordinates
-    parts: tuple[_Part, ...]
+    parts: tuple[_TablePredictors, ...]
     moving: Array  # The coordinates in which it is differentiated.
 
     @classmethod
     def of(
         cls, coordinates: Coordinates, by_table: list[tuple[list[Node], Table | None]], moving: np.ndarray
-    ) -> "_Function":
-        parts = tuple(_Part.of(nodes, table, len(moving)) for nodes, table in by_table if nodes)
+    ) -> "_PredictorFunction":
+        parts = tuple(_TablePredictors.of(nodes, table, len(moving)) for nodes, table in by_table if nodes)
         return cls(coordinates, parts, moving)
 
     def at(self, point: np.ndarray, latents: float) -> tuple[np.ndarray, np.ndarray]:
@@ -195,7 +201,7 @@ class _Function:
 
 
 @jit_cold
-def _with_jacobian(function: _Function, point: jax.Array, latents: Array) -> tuple[Array, Array]:
+def _with_jacobian(function: _PredictorFunction, point: jax.Array, latents: Array) -> tuple[Array, Array]:
     def predictors(moved: Array) -> tuple[Array, Array]:
         values, _ = function.coordinates.constrain(point.at[function.moving].set(moved))
         found = jnp.concatenate([part(values, latents) for part in function.parts])
@@ -203,6 +209,18 @@ def _with_jacobian(function: _Function, point: jax.Array, latents: Array) -> tup
 
     jacobian, found = jax.jacfwd(predictors, has_aux=True)(point[function.moving])
     return found, jacobian
+
+
+def _jacobian_and_linearity(
+    function: _PredictorFunction, point: np.ndarray, is_free: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The Jacobian at a point, and whether each column stays the same when the free coordinates move."""
+    elsewhere = point + is_free * np.random.default_rng(0).uniform(0.1, 0.5, len(point))
+    # A latent of 1 leaves the slopes that multiply it in the Jacobian.
+    _, jacobian = function.at(point, latents=1.0)
+    _, other = function.at(elsewhere, latents=1.0)
+    is_linear = np.abs(jacobian - other).max(0) <= 1e-9 * np.abs(jacobian).max(0)
+    return jacobian, is_linear
 
 
 def _smallest(sizes: dict[str, int]) -> list[str]:
@@ -213,7 +231,7 @@ def _smallest(sizes: dict[str, int]) -> list[str]:
 
 
 def _amid_the_covariates(
-    gaps: _Function, point: np.ndarray, is_anchored: np.ndarray, is_bounded: np.ndarray
+    gaps: _PredictorFunction, point: np.ndarray, is_anchored: np.ndarray, is_bounded: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The point with each anchored coordinate at its covariate's mean, and the `Units.ranges`."""
     for _ in range(_MOST_STEPS):
@@ -228,7 +246,7 @@ def _amid_the_covariates(
 
 
 def _with_small_predictors(
-    function: _Function, point: np.ndarray, is_free: np.ndarray, is_bounded: np.ndarray
+    function: _PredictorFunction, point: np.ndarray, is_free: np.ndarray, is_bounded: np.ndarray
 ) -> np.ndarray:
     """Gauss-Newton steps of the free coordinates towards predictors of 0, until those are of ordinary size."""
     for _ in range(_MOST_STEPS):
@@ -242,23 +260,26 @@ def _with_small_predictors(
     return point
 
 
-def _without_faint_slopes(function: _Function, point: np.ndarray, is_logarithm: np.ndarray) -> np.ndarray:
+def _without_faint_slopes(function: _PredictorFunction, point: np.ndarray, is_logarithm: np.ndarray) -> np.ndarray:
     """Move each positive slope or scale that hardly changes the predictors to where it changes them by 1."""
-    effects = np.abs(function.at(point, latents=0.0)[1]).max(0)
+    _, jacobian = function.at(point, latents=0.0)
+    effects = np.abs(jacobian).max(0)
     (faint,) = np.nonzero(is_logarithm & (effects > 0) & (effects < 1 / ORDINARY_FACTOR))
     found = point.copy()
     for index in faint:
-        moved = point + (np.arange(len(point)) == index)
+        unit_step = np.zeros(len(point))
+        unit_step[index] = 1.0
         with np.errstate(divide="ignore"):
-            power = np.log(np.abs(function.at(moved, latents=0.0)[1][:, index]).max() / effects[index])
+            _, moved_jacobian = function.at(point + unit_step, latents=0.0)
+            power = np.log(np.abs(moved_jacobian[:, index]).max() / effects[index])
         # The effect of a slope or a scale is a whole power of it. That of a probability is not.
-        if np.isfinite(power) and round(power) and np.isclose(power, round(power)):
+        if np.isfinite(power) and round(power) != 0 and np.isclose(power, round(power)):
             found[index] -= np.log(effects[index]) / power
     return found
 
 
 def _gauss_newton_step(residuals: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
-    """The columns are scaled first, as their lengths differ by many powers of ten."""
+    """The least-squares step. The columns are scaled first, as their lengths differ by many powers of ten."""
     lengths = np.linalg.norm(jacobian, axis=0)
     lengths[lengths == 0] = 1.0
     return -np.linalg.lstsq(jacobian / lengths, residuals)[0] / lengths
@@ -269,7 +290,8 @@ def _orthogonalizing(jacobian: np.ndarray, is_bounded: np.ndarray) -> np.ndarray
 
     Constrained coordinates come first, so that they only ever act as intercepts.
     """
-    found, lengths = np.eye(len(is_bounded)), np.linalg.norm(jacobian, axis=0)
+    found = np.eye(len(is_bounded))
+    lengths = np.linalg.norm(jacobian, axis=0)
     order = np.lexsort((lengths, ~is_bounded))
     order = order[lengths[order] > 0][: len(jacobian)]
     if len(order) < 2:
