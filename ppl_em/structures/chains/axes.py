@@ -18,22 +18,26 @@ _PROBED_VALUES = 64  # So many places are compared at every offset, before the o
 def row_dims(program: Program, steps: Steps, of_plates: tuple[str, ...], count: int, other: str) -> Dimensions:
     """The dimensions of an array that has an entry for each sequence, or for each step of each."""
     table = steps.table
-    (time, *of_sequences), sizes = of_plates, table.sizes[1:]
+    time, *of_sequences = of_plates
+    sizes = table.sizes[1:]
     if sizes and count == math.prod(sizes):
         return tuple(of_sequences), sizes
-    if other == "unit" and steps.memory.num_sequences > 1:
-        return (unused(program, "sequence" if "sequence" not in of_plates else other),), (count,)
+    if other == "unit" and steps.description.num_sequences > 1:
+        name = other if "sequence" in of_plates else "sequence"
+        return (unused(program, name),), (count,)
     # With its heads, the array is longer than the loop, and so cannot share the loop's dimension.
     length = count // math.prod(sizes)
     is_as_long = any(site.scan == table.plates[0] and site.value.shape[0] == length for site in program.sites.values())
-    return (time if is_as_long else f"all_{time}", *of_sequences), (length, *sizes)
+    time_dim = time if is_as_long else f"all_{time}"
+    return (time_dim, *of_sequences), (length, *sizes)
 
 
 def unit_dims(program: Program, steps: Steps, plain: Dimensions) -> Dimensions:
     """The dimensions of the chain's data, if the units have their shape, and otherwise the `plain` ones."""
-    table, (dims, shape) = steps.table, plain
+    table = steps.table
+    dims, shape = plain
     # The units are the steps of the only sequence, or else the sequences.
-    axes_of_units = slice(None) if steps.memory.num_sequences == 1 else slice(1, None)
+    axes_of_units = slice(None) if steps.description.num_sequences == 1 else slice(1, None)
     for site in _sites_along(program, table):
         axes = table.axes[site.name][axes_of_units]
         if shape == tuple(site.value.shape[axis] for axis in axes):
@@ -108,10 +112,12 @@ def _labels_by(
     """The labels of the site's own dimension, and of the chain's dimensions that run beside it."""
     site_axis = table.axes[site.name][axis]
     own = {dims_of(program, site)[site_axis]: index[offset : offset + site.value.shape[site_axis]]}
-    position, width = program.tables.index(table), math.prod(table.sizes[1:])
+    position = program.tables.index(table)
+    width = math.prod(table.sizes[1:])
     all_dims, _ = names.row_dims(program, [position], table.num_rows, "")
     if axis > 0:
-        return dict.fromkeys([all_dims[axis], *own], *own.values())
+        (own_labels,) = own.values()
+        return dict.fromkeys([all_dims[axis], *own], own_labels)
     steps_before = int(np.argmax(table.own_rows(site.name) >= 0)) // width
     frame_rows = np.arange(table.sizes[0]) - steps_before + offset
     found = {all_dims[0]: _picked(index, frame_rows)}
@@ -125,5 +131,10 @@ def _picked(index: np.ndarray, rows: np.ndarray) -> np.ndarray:
     is_inside = (rows >= 0) & (rows < len(index))
     if is_inside.all():
         return index[rows]
-    blank = np.array("NaT", index.dtype) if index.dtype.kind in "Mm" else "" if index.dtype.kind == "U" else np.nan
-    return np.where(is_inside, index[rows.clip(0, len(index) - 1)], blank)
+    return np.where(is_inside, index[rows.clip(0, len(index) - 1)], _missing_label(index.dtype))
+
+
+def _missing_label(dtype: np.dtype) -> np.ndarray | str | float:
+    if dtype.kind in "Mm":
+        return np.array("NaT", dtype)
+    return "" if dtype.kind == "U" else np.nan

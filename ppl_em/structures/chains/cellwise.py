@@ -17,12 +17,12 @@ from ppl_em.program.tables import Table
 from ppl_em.tracing.pieces import Form, Piece
 from ppl_em.updates.reduction import PROBED_ROWS, agree, on_rows
 
-_LEAST_CELLS = 6
-_MOST_LEVELS = 16
+_LEAST_CELLS = 6  # A piece with fewer cells in a row keeps its strata.
+_MOST_LEVELS = 16  # So does one whose cells have more joint levels than this.
 
 
 def by_cell(piece: Piece, table: Table, values: HostArrays) -> Piece:
-    """The same piece, with another form if its parameters allow that at these values."""
+    """The piece with an entry for each level of each cell, or unchanged if its parameters at `values` forbid that."""
     form = piece.form
     if form is None or form.weight is not None or "missing" in form.statistics:
         return piece
@@ -46,7 +46,10 @@ def by_cell(piece: Piece, table: Table, values: HostArrays) -> Piece:
 
 
 def _num_levels(form: Form, column: str, choices: HostArrays, rows: HostArrays, values: HostArrays) -> int:
-    """By the model, as later rows may show more or fewer. Past its end, an index gives the last entry again, or NaN."""
+    """The number of levels that the model has for a column, as later rows may show more or fewer than these.
+
+    It is found by trying each level. Past its end, an index gives the last entry again, or NaN.
+    """
     if rows[column].dtype == bool:
         return 2
     each = {name: own[:1].repeat(_MOST_LEVELS + 1, 0) for name, own in rows.items()}
@@ -69,13 +72,15 @@ def _with_levels(form: Form, wide: dict[str, Node], levels: list[dict[str, int]]
         def has(level: dict[str, int]) -> Array:
             return jnp.stack([column.reshape(form.entries) == level[name] for name, column in columns.items()]).all(0)
 
-        def own(array: Array) -> Array:
-            return jnp.where(counts.reshape(entries + (1,) * (array.ndim - len(entries))), array, 0.0).sum(0)
+        def at_own_level(array: Array) -> Array:
+            mask_shape = entries + (1,) * (array.ndim - len(entries))
+            return jnp.where(counts.reshape(mask_shape), array, 0.0).sum(0)
 
         counts = jnp.stack(list(map(has, levels)))
         parameters: Arrays = {name: jnp.stack([one[name] for one in each]) for name in form.parameters}
         repeated: Arrays = {name: jnp.broadcast_to(a, (len(levels), *a.shape)) for name, a in statistics.items()}
-        return parameters, form.family.masked(repeated, counts), {name: own(a) for name, a in parameters.items()}
+        masked = form.family.masked(repeated, counts)
+        return parameters, masked, {name: at_own_level(array) for name, array in parameters.items()}
 
     parameters, statistics, rebuilt = apply(rewrite, list(map(at, levels)), form.statistics, wide)
     return replace(form, entries=entries, parameters=parameters, statistics=statistics), rebuilt

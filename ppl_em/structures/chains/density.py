@@ -15,7 +15,7 @@ from ppl_em.structures.chains.lanes import by_row
 
 @pytree
 class ChainDensity(RowDensity):
-    """Its own summands are those that do not look back."""
+    """The density of a chain. Its `summands` do not look back at earlier steps, and those of `moves` do."""
 
     moves: RowDensity
     order: int = static()
@@ -28,14 +28,19 @@ class ChainDensity(RowDensity):
         return Chain(tile.lanes, emitted, functools.partial(self.moves, values), self.order)
 
     def value_and_gradient(self, values: Arrays, fixed: Arrays, in_use: Array, tile: Tile) -> tuple[Array, Arrays]:
-        """By Fisher's identity, as the sweeps cannot be differentiated."""
-        chain, of_rows = self.inferred(fixed | values, tile), super().__call__
+        """The gradient comes from Fisher's identity, as the sweeps cannot be differentiated."""
+        chain = self.inferred(fixed | values, tile)
+        of_rows = super().__call__
         chain = replace(chain, emitted=jnp.where(in_use[:, None], chain.emitted, -jnp.inf))
 
         def add(gradient: Arrays, rows: Tile, messages: Messages) -> Arrays:
-            _, pull_back = jax.vjp(lambda each: (of_rows(fixed | each, rows), self.moves(fixed | each, rows)), values)
-            weights = chain.components(messages.after), chain.pairs(rows, messages, False)
-            return jax.tree.map(jnp.add, gradient, *pull_back(tuple(rows.weight * each for each in weights)))
+            def log_joints(free: Arrays) -> tuple[Array, Array]:
+                return of_rows(fixed | free, rows), self.moves(fixed | free, rows)
+
+            _, pull_back = jax.vjp(log_joints, values)
+            marginals = chain.components(messages.after), chain.pairs(rows, messages, is_path=False)
+            (of_block,) = pull_back(tuple(rows.weight * each for each in marginals))
+            return jax.tree.map(jnp.add, gradient, of_block)
 
         gradient = chain.lanes.reduce_rows(add, jax.tree.map(jnp.zeros_like, values), chain.smoothed.messages)
         return tile.weight @ chain.log_normalizer(), gradient

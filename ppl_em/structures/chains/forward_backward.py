@@ -10,7 +10,7 @@ of the sequence, or a single memory on a path. So neither can underflow, however
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -26,21 +26,27 @@ from ppl_em.structures.chains.sweeps import sweep
 ByMemory = Annotated[Array, "memories rows"]
 ByPair = Annotated[Array, "pairs rows"]
 
-_LEAST_MARGINAL = 1e-300
+_LEAST_MARGINAL = 1e-300  # A floor under a probability, so that its logarithm is finite.
 
 
 class Messages(NamedTuple):
-    """Of some rows, or by step of all."""
+    """The results of the two sweeps, for one block of rows or, with the steps on a first axis, for all of them.
 
-    before: ByMemory  # Forwards, in the chain's own scale.
-    after: ByMemory  # Backwards.
-    # If a path is drawn, uniform numbers: for the end of the step before, and for a first step's own memory.
+    Attributes:
+        before: The forward message that reaches each row. It is in logarithms, except in a `ScaledChain`.
+        after: The backward message, which is the probability of each memory after the row.
+        marks: If a path is drawn, the uniform numbers that choose the memory which the step before ends in.
+        first_marks: If a path is drawn, the uniform numbers that choose the memory before a first step.
+    """
+
+    before: ByMemory
+    after: ByMemory
     marks: ByRow | None = None
     first_marks: ByRow | None = None
 
 
-class Course(NamedTuple):
-    """What is taken of the hidden values: their marginals, the likeliest path or a drawn one."""
+class Decoding(NamedTuple):
+    """What the sweeps infer of the hidden states: their marginals, the likeliest path or a drawn path."""
 
     messages: Messages
     objective: ByStep  # A row's part of the log normalizer, or of the likeliest path's log joint.
@@ -49,12 +55,18 @@ class Course(NamedTuple):
 
 @dataclass(frozen=True)
 class Chain(LocalInference):
-    """In logarithms, which is exact whatever is impossible or unlikely."""
+    """The forward-backward algorithm in logarithms, which is exact whatever is impossible or unlikely.
+
+    Attributes:
+        emitted: The part of each row's log joint that does not look back.
+        moves: Gives the part that does look back, for the rows of a tile.
+        order: How many steps a row looks back.
+    """
 
     lanes: LaneShard
-    emitted: Annotated[Array, "steps components lanes"]  # The part of a row's log joint that does not look back,
-    moves: Callable[[Tile], ByPair]  # and the part that does.
-    order: int  # How many steps it looks back.
+    emitted: Annotated[Array, "steps components lanes"]
+    moves: Callable[[Tile], ByPair]
+    order: int
 
     @property
     def num_components(self) -> int:
@@ -69,8 +81,9 @@ class Chain(LocalInference):
         return by_row(self.emitted)
 
     def log_normalizer(self) -> ByRow:
-        """Of each step given the earlier ones."""
-        return by_row(self._filtered[1])
+        """The log likelihood of each step, given the earlier ones."""
+        _, log_normalizers = self._filtered
+        return by_row(log_normalizers)
 
     def log_marginals(self) -> ByComponent:
         return jnp.log(self.weighted(np.ones(()))[0])
@@ -92,30 +105,36 @@ class Chain(LocalInference):
         return self.components(by_row(self.drawn_path(key).messages.after)).argmax(0)
 
     @functools.cached_property
-    def smoothed(self) -> Course:
+    def smoothed(self) -> Decoding:
+        """The marginals of the states, given the whole of each sequence."""
         return self._backwards(*self._filtered, is_path=False)
 
-    def likeliest_path(self) -> Course:
-        """Viterbi's algorithm."""
+    def likeliest_path(self) -> Decoding:
+        """The path of greatest log joint, by Viterbi's algorithm."""
         return self._backwards(*self._forwards(_largest), is_path=True)
 
-    def drawn_path(self, key: Array) -> Course:
-        return self._backwards(*self._filtered, True, *open_uniform(key, (2, *self.lanes.weight.shape)))
+    def drawn_path(self, key: Array) -> Decoding:
+        """A path from the posterior, by forward filtering and backward sampling."""
+        before, objective = self._filtered
+        marks, first_marks = open_uniform(key, (2, *self.lanes.weight.shape))
+        return self._backwards(before, objective, is_path=True, marks=marks, first_marks=first_marks)
 
     def components(self, after: ByMemory) -> ByComponent:
+        """The probability of each row's own component, from that of the memory after it."""
         return after.reshape(-1, self.num_components, after.shape[-1]).sum(0)
 
     def pairs(self, tile: Tile, messages: Messages, is_path: bool) -> ByPair:
-        """The weight of each, on the rows of one block."""
+        """The probability of each pair in the rows of one block. On a path it is 0 or 1."""
         if is_path:
             return (self._on_path(tile, messages)[:, None] * self.components(messages.after)).reshape(-1, tile.size)
         return self._given_the_next(tile, jnp.where(tile.columns[LINK], messages.before, 0.0), messages.after)
 
     def entropy(self) -> Array:
-        """Of the whole path: that of each step given the one after it, and that of each sequence's end."""
+        """The entropy of the whole path: that of each step given the next, plus that of each sequence's end."""
 
         def add(total: Array, tile: Tile, messages: Messages, goes_on: ByRow) -> Array:
-            pairs, after = self.pairs(tile, messages, False), entr(messages.after).sum(0)
+            pairs = self.pairs(tile, messages, is_path=False)
+            after = entr(messages.after).sum(0)
             backwards = jnp.where(tile.columns[LINK], entr(pairs).sum(0) - after, 0.0)
             return total + tile.weight @ (backwards + jnp.where(goes_on, 0.0, after))
 
@@ -125,9 +144,12 @@ class Chain(LocalInference):
 
     def _on_path(self, tile: Tile, messages: Messages) -> ByMemory:
         """The memory that the backward sweep chose before each row, or one for a first step."""
-        before, after, marks, first_marks = messages
-        marks = None if marks is None or first_marks is None else jnp.where(tile.columns[LINK], marks, first_marks)
-        odds = jnp.where(tile.columns[LINK], self._earlier(tile, before, after), self._before_a_first(tile, after))
+        is_linked = tile.columns[LINK]
+        marks = None
+        if messages.marks is not None and messages.first_marks is not None:
+            marks = jnp.where(is_linked, messages.marks, messages.first_marks)
+        if_linked = self._earlier(tile, messages.before, messages.after)
+        odds = jnp.where(is_linked, if_linked, self._before_a_first(tile, messages.after))
         return _chosen(odds, marks)
 
     @functools.cached_property
@@ -135,7 +157,7 @@ class Chain(LocalInference):
         return self._forwards(_log_sum)
 
     def _forwards(self, total: Callable[[Array], Array]) -> tuple[ByStep, ByStep]:
-        """The message before each step, and that step's objective."""
+        """The message before each step, and that step's objective. `total` sums or maximizes over a first axis."""
         flat = -total(jnp.zeros((self.num_memories, 1)))
 
         def step(before: ByMemory, item: tuple[Tile, ByComponent]) -> tuple[ByMemory, ByRow]:
@@ -145,20 +167,30 @@ class Chain(LocalInference):
             objective = total(after)
             return jnp.where(objective > -np.inf, after - objective, flat), objective
 
-        return sweep(
-            step, jnp.zeros((self.num_memories, self.emitted.shape[-1])), (self.lanes.tiles, self.emitted), 1.0
-        )
+        guess = jnp.zeros((self.num_memories, self.emitted.shape[-1]))
+        return sweep(step, guess, (self.lanes.tiles, self.emitted), floor=1.0)
 
-    def _backwards(self, before: ByStep, objective: ByStep, is_path: bool, *marks: ByStep) -> Course:
-        def step(after: ByMemory, item: tuple[Tile, ByMemory, Any]) -> tuple[ByMemory, None]:
+    def _backwards(
+        self,
+        before: ByStep,
+        objective: ByStep,
+        is_path: bool,
+        marks: ByStep | None = None,
+        first_marks: ByStep | None = None,
+    ) -> Decoding:
+        """Smooth the forward messages, or trace a path back through them. With `marks` that path is drawn."""
+
+        def step(after: ByMemory, item: tuple[Tile, ByMemory, ByRow | None]) -> tuple[ByMemory, None]:
             tile, before, marks = item
             # Where a sequence begins, the one before it has no later rows to go by.
             earlier = jnp.where(tile.columns[LINK], self._earlier(tile, before, after), self._probabilities(before))
-            return _chosen(earlier, *marks) if is_path else earlier, None
+            if is_path:
+                return _chosen(earlier, marks), None
+            return earlier, None
 
         guess = jnp.full(before.shape[1:], 1 / self.num_memories)
-        after, _ = sweep(step, guess, (self.lanes.tiles, before, marks[:1]), 1.0, backwards=True)
-        return Course(Messages(before, after, *marks), objective, is_path)
+        after, _ = sweep(step, guess, (self.lanes.tiles, before, marks), floor=1.0, backwards=True)
+        return Decoding(Messages(before, after, marks, first_marks), objective, is_path)
 
     def _before_a_first(self, tile: Tile, after: ByMemory) -> ByMemory:
         return self._earlier(tile, jnp.zeros_like(after), after)
@@ -167,25 +199,26 @@ class Chain(LocalInference):
         return vectorized.exp(before)
 
     def _earlier(self, tile: Tile, before: ByMemory, after: ByMemory) -> ByMemory:
+        """The backward message before a row, from the forward one before it and the backward one after it."""
         return self._memories(self._given_the_next(tile, before, after))
 
     def _memories(self, pairs: ByPair) -> ByMemory:
         return pairs.reshape(self.num_memories, self.num_components, -1).sum(1)
 
     def _with_moves(self, tile: Tile, before: ByMemory) -> Annotated[Array, "forgotten memories rows"]:
-        """A pair is also the oldest component, followed by the next memory."""
+        """The log joint of each pair, arranged as its oldest component followed by the next memory."""
         moves = jnp.broadcast_to(self.moves(tile), (self.num_memories * self.num_components, tile.size))
         joint = before[:, None] + moves.reshape(self.num_memories, self.num_components, tile.size)
         return joint.reshape(self.num_components, self.num_memories, tile.size)
 
     def _given_the_next(self, tile: Tile, before: ByMemory, after: ByMemory) -> ByPair:
-        """What is emitted depends on the next memory alone, and cancels."""
+        """The posterior of each pair. What is emitted depends on the next memory alone, and so cancels."""
         odds, _ = _odds(self._with_moves(tile, before))
         return (odds * (after / jnp.maximum(odds.sum(0), 1.0))).reshape(-1, tile.size)
 
 
 def _odds(logits: Array) -> tuple[Array, Array]:
-    """Against the greatest on the first axis, which is given too."""
+    """The odds of each entry against the greatest on the first axis, and that greatest logit."""
     peak = logits.max(0)
     return vectorized.exp(logits - jnp.maximum(peak, np.finfo(float).min)), peak
 

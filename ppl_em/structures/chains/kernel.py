@@ -16,7 +16,7 @@ from ppl_em.families.base import IMPOSSIBLE, OPAQUE
 from ppl_em.program.density import RowDensity
 from ppl_em.program.local_inference import LocalInference
 from ppl_em.rows.shards import Tile
-from ppl_em.structures.chains.forward_backward import Chain, Course, Messages
+from ppl_em.structures.chains.forward_backward import Chain, Decoding, Messages
 from ppl_em.structures.chains.scaled import ScaledChain
 from ppl_em.structures.chains.steps import Steps
 from ppl_em.structures.independent.kernel import IndependentKernel, first_product, remainder, spoilt
@@ -26,58 +26,64 @@ from ppl_em.updates.operations import Operation, by_label
 from ppl_em.updates.table_terms import TableTerms
 from ppl_em.updates.terms import Sums
 
-_MOST_MATRICES = 8
+_MOST_MATRICES = 8  # A chain with more transition matrices than this is swept in logarithms.
 
 
 @pytree
 class ChainKernel(IndependentKernel):
-    """Its `remainder` is either of the `remainders`, which are those of the components and of the pairs."""
+    """The derived pass over sequences.
+
+    Attributes:
+        remainders: The remainder of the components and that of the pairs. `remainder` is the first that exists.
+        order: How many steps a row looks back.
+        has_zeros: Whether some transitions are impossible whatever the parameters are.
+        linking: The transition matrices that a row can take after another. It is empty unless the chain can be a
+            `ScaledChain`.
+    """
 
     remainders: tuple[RowDensity | None, ...] = ()
     order: int = static(default=1)
     has_zeros: bool = static(default=False)
-    linking: tuple[int, ...] = static(default=())  # If it can be a `ScaledChain`.
+    linking: tuple[int, ...] = static(default=())
 
     @classmethod
     def of_steps(cls, terms: TableTerms, steps: Steps) -> "ChainKernel":
-        table, memory = terms.table, steps.memory
+        table = terms.table
+        description = steps.description
         collectors = tuple(Collector.of(terms, index) for index in range(len(terms.reduced)))
         own, of_pairs = (
-            t.structure.density([r]) if r else None for r, t in zip(terms.remainders, terms.levels, strict=True)
+            level.structure.density([summands]) if summands else None
+            for summands, level in zip(terms.remainders, terms.levels, strict=True)
         )
         base = table.structure.density([[node for part in terms.bases for node in part], []]).without_hidden()
-        moves = [reduced for reduced, level in zip(terms.reduced, terms.level_of, strict=True) if level]
-        are_few = all(max(map(len, each.strata.values()), default=1) <= _MOST_MATRICES for each in moves)
-        are_matrices = bool(moves) and not of_pairs and all(each.form.family is OPAQUE for each in moves)
-        is_scaled = memory.order == 1 and are_matrices and are_few and not memory.has_zeros
-        strata = moves[0].stratum_of_row if is_scaled else None
-        linking = [] if strata is None else np.unique(strata[steps.rows.previous >= 0]).tolist()
         return cls(
             table.num_components,
             collectors,
             own or of_pairs,
             base if any(terms.bases) else None,
             remainders=(own, of_pairs),
-            order=memory.order,
-            has_zeros=memory.has_zeros,
-            linking=tuple(linking or [0] * is_scaled),
+            order=description.order,
+            has_zeros=description.has_zeros,
+            linking=_linking_matrices(terms, steps, has_pair_remainder=bool(of_pairs)),
         )
 
     def summed(self, operation: Operation, given: Parameters, certainty: Array, totals: Totals, tile: Tile) -> Totals:
         chain = _chain(self, given, tile, certainty, may_scale=operation.sums_out)
-        course = chain.smoothed if operation.sums_out else chain.likeliest_path()
-        of_remainder, sums, of_draws = _totals(self, given, chain, course, certainty > 0)
+        decoding = chain.smoothed if operation.sums_out else chain.likeliest_path()
+        of_remainder, sums, of_draws = _totals(self, given, chain, decoding, certainty > 0)
         labelled = of_remainder + bound_of(tuple(each.transposed() for each in given.natural), sums)
-        value = jnp.where(certainty > 0, labelled, jnp.vdot(course.objective, chain.lanes.weight))
+        value = jnp.where(certainty > 0, labelled, jnp.vdot(decoding.objective, chain.lanes.weight))
         return jax.tree.map(jnp.add, totals, Totals(value, sums, of_draws))
 
     def drawn(
         self, given: Parameters, key: Array, has_repeats: bool, sums: tuple[Sums, ...], tile: Tile
     ) -> tuple[Sums, ...]:
-        chain, (of_path, of_cells) = _chain(self, given, tile), jax.random.split(key)
-        course = chain.drawn_path(of_path)
-        one = spoilt(np.ones(()), jnp.vdot(course.objective, chain.lanes.weight))
-        return jax.tree.map(lambda a, b: a + one * b, sums, _totals(self, given, chain, course, False, of_cells).sums)
+        chain = _chain(self, given, tile)
+        of_path, of_cells = jax.random.split(key)
+        decoding = chain.drawn_path(of_path)
+        one = spoilt(np.ones(()), jnp.vdot(decoding.objective, chain.lanes.weight))
+        totals = _totals(self, given, chain, decoding, starting=False, key=of_cells)
+        return jax.tree.map(lambda old, new: old + one * new, sums, totals.sums)
 
     def inference(self, origins: Origins, tile: Tile) -> Callable[[Parameters], LocalInference]:
         return lambda given: _chain(self, given, tile)
@@ -96,17 +102,32 @@ class ChainKernel(IndependentKernel):
         if not collector.level or len(found) == 1:
             return found
         memories = np.ravel_multi_index(np.ix_(*[order] * self.order), [len(order)] * self.order).ravel()
-        return found[(np.arange(0, len(found), len(memories))[:, None] + memories).ravel()]
+        first_of_stratum = np.arange(0, len(found), len(memories))
+        return found[(first_of_stratum[:, None] + memories).ravel()]
 
 
-class _Half(NamedTuple):
-    """The terms of the components, or of the pairs."""
+def _linking_matrices(terms: TableTerms, steps: Steps, has_pair_remainder: bool) -> tuple[int, ...]:
+    """The transition matrices that a row can take after another, or none if the chain cannot be a `ScaledChain`."""
+    moves = [reduced for reduced, level in zip(terms.reduced, terms.level_of, strict=True) if level]
+    are_few = all(max(map(len, each.strata.values()), default=1) <= _MOST_MATRICES for each in moves)
+    are_matrices = bool(moves) and not has_pair_remainder and all(each.form.family is OPAQUE for each in moves)
+    can_scale = steps.description.order == 1 and are_matrices and are_few and not steps.description.has_zeros
+    if not can_scale:
+        return ()
+    strata = moves[0].stratum_of_row
+    linking = [] if strata is None else np.unique(strata[steps.rows.previous >= 0]).tolist()
+    return tuple(linking or [0])
+
+
+class _TermGroup(NamedTuple):
+    """Either the terms of the components or those of the pairs, as a kernel of independent rows."""
 
     kernel: Kernel
     given: Parameters
 
     def log_joint(self, tile: Tile) -> ByComponent:
-        return first_product(self.kernel, self.given, tile)[1] + remainder(self.kernel, self.given.draws, tile)
+        _, of_statistics = first_product(self.kernel, self.given, tile)
+        return of_statistics + remainder(self.kernel, self.given.draws, tile)
 
     def blank(self) -> Totals:
         sums = tuple(each.transposed() for each in self.given.natural)
@@ -115,29 +136,31 @@ class _Half(NamedTuple):
     def add(
         self, totals: Totals, weights: ByComponent, tile: Tile, starting: Array | bool, key: Array | None
     ) -> Totals:
-        """The first total is that of the remainder."""
-        shares, (value, sums, of_draws) = Shares(weights * tile.weight), totals
+        """Add a block of rows to the totals, whose `log_likelihood` counts only the remainder."""
+        shares = Shares(weights * tile.weight)
+        value = totals.log_likelihood
+        of_draws = totals.of_draws
         if self.kernel.remainder is not None and key is None:
             found, pull_back = jax.vjp(lambda draws: remainder(self.kernel, draws, tile), self.given.draws)
-            value, of_draws = (
-                value + shares.total_of(found),
-                jax.tree.map(jnp.add, of_draws, *pull_back(shares.weights)),
-            )
+            value = value + shares.total_of(found)
+            of_draws = jax.tree.map(jnp.add, of_draws, *pull_back(shares.weights))
         features, _ = first_product(self.kernel, self.given, tile, starting=starting, key=key)
-        return Totals(value, self.kernel.add(sums, shares, features, tile.columns), of_draws)
+        return Totals(value, self.kernel.add(totals.sums, shares, features, tile.columns), of_draws)
 
 
-def _halves(kernel: ChainKernel, given: Parameters) -> tuple[_Half, _Half]:
-    """The memories, which divide each stratum of a term, become a part of its components."""
+def _term_groups(kernel: ChainKernel, given: Parameters) -> tuple[_TermGroup, _TermGroup]:
+    """The terms of the components, and those of the pairs.
+
+    In the latter the memories, which divide each stratum of a term, become a part of its components.
+    """
     count = sum(not each.level for each in kernel.collectors)
     pairs = kernel.num_components ** (kernel.order + 1)
 
     def paired(array: Array) -> Array:
-        return (
-            array
-            if array.shape[:2] == (1, 1)
-            else array.reshape(np.prod(array.shape[:2]) // pairs, pairs, *array.shape[2:])
-        )
+        if array.shape[:2] == (1, 1):
+            return array
+        num_strata = np.prod(array.shape[:2]) // pairs
+        return array.reshape(num_strata, pairs, *array.shape[2:])
 
     def with_zeros(sums: Sums, collector: Collector) -> Sums:
         """A formula has a floor in place of the logarithm of zero, and a long sequence could afford to pay it."""
@@ -148,16 +171,16 @@ def _halves(kernel: ChainKernel, given: Parameters) -> tuple[_Half, _Half]:
     moves = IndependentKernel(pairs, kernel.collectors[count:], kernel.remainders[1], None)
     natural, origins = jax.tree.map(paired, (given.natural[count:], given.origins[count:]))
     return (
-        _Half(own, given._replace(natural=given.natural[:count], origins=given.origins[:count])),
-        _Half(moves, given._replace(natural=tuple(map(with_zeros, natural, moves.collectors)), origins=origins)),
+        _TermGroup(own, given._replace(natural=given.natural[:count], origins=given.origins[:count])),
+        _TermGroup(moves, given._replace(natural=tuple(map(with_zeros, natural, moves.collectors)), origins=origins)),
     )
 
 
 def _chain(
     kernel: ChainKernel, given: Parameters, tile: Tile, certainty: Array | None = None, may_scale: bool = True
 ) -> Chain:
-    """With any `certainty` the components follow the labels, by whatever moves are possible."""
-    own, moves = _halves(kernel, given)
+    """The chain of a tile. With a positive `certainty` its components follow the labels, by any possible moves."""
+    own, moves = _term_groups(kernel, given)
 
     def emitted(rows: Tile) -> ByComponent:
         found = own.log_joint(rows)
@@ -168,37 +191,49 @@ def _chain(
     def flattened(log_moves: Array) -> Array:
         return log_moves if certainty is None else jnp.where((certainty > 0) & ~jnp.isneginf(log_moves), 0.0, log_moves)
 
-    parts = tile.lanes, tile.lanes.map_rows(emitted), lambda rows: flattened(moves.log_joint(rows)), kernel.order
+    def log_moves_of(rows: Tile) -> Array:
+        return flattened(moves.log_joint(rows))
+
+    emissions = tile.lanes.map_rows(emitted)
     if not (kernel.linking and may_scale):
-        return Chain(*parts)
+        return Chain(tile.lanes, emissions, log_moves_of, kernel.order)
     matrices = flattened(functools.reduce(jnp.add, [each.count for each in moves.given.natural]))
     shape = len(matrices), kernel.num_components, kernel.num_components
-    return ScaledChain(*parts, matrices.reshape(shape), moves.kernel.collectors[0].stratum_column, kernel.linking)
+    return ScaledChain(
+        tile.lanes,
+        emissions,
+        log_moves_of,
+        kernel.order,
+        log_moves=matrices.reshape(shape),
+        column=moves.kernel.collectors[0].stratum_column,
+        linking=kernel.linking,
+    )
 
 
 def _totals(
     kernel: ChainKernel,
     given: Parameters,
     chain: Chain,
-    course: Course,
+    decoding: Decoding,
     starting: Array | bool,
     key: Array | None = None,
 ) -> Totals:
-    """The sums are `transposed`. A `key` draws the missing cells."""
-    own, moves = _halves(kernel, given)
+    """The totals of both groups of terms under a decoding, with `transposed` sums. A `key` draws the missing cells."""
+    own, moves = _term_groups(kernel, given)
 
     def add(carried: tuple[Totals, Totals, Array], rows: Tile, messages: Messages) -> tuple[Totals, Totals, Array]:
         of_own, of_moves, turn = carried
         keys = [None if key is None else jax.random.fold_in(key, 2 * turn + half) for half in range(2)]
         of_own = own.add(of_own, chain.components(messages.after), rows, starting, keys[0])
         if isinstance(chain, ScaledChain):
-            counts = chain.counts(rows, messages, course.is_path).reshape(len(chain.log_moves), -1)
+            counts = chain.counts(rows, messages, decoding.is_path).reshape(len(chain.log_moves), -1)
             of_moves = of_moves._replace(sums=tuple(s._replace(count=s.count + counts) for s in of_moves.sums))
         else:
-            of_moves = moves.add(of_moves, chain.pairs(rows, messages, course.is_path), rows, starting, keys[1])
+            of_moves = moves.add(of_moves, chain.pairs(rows, messages, decoding.is_path), rows, starting, keys[1])
         return of_own, of_moves, turn + 1
 
-    of_own, of_moves, _ = chain.lanes.reduce_rows(add, (own.blank(), moves.blank(), np.zeros((), int)), course.messages)
+    start = own.blank(), moves.blank(), np.zeros((), int)
+    of_own, of_moves, _ = chain.lanes.reduce_rows(add, start, decoding.messages)
     shapes = given.natural[len(of_own.sums) :]
     unpaired = jax.tree.map(lambda a, b: a.reshape(b.shape), tuple(s.transposed() for s in of_moves.sums), shapes)
     sums = (*of_own.sums, *(each.transposed() for each in unpaired))

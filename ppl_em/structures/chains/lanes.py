@@ -20,28 +20,28 @@ T = TypeVar("T")
 ByStep = Annotated[Array, "steps * lanes"]
 
 LINK = "#link"  # A column: whether the row goes on from the one before it in the line.
-_MOST_LANES = 960
-_LONG_ENOUGH = 200  # Steps. A sweep takes a few dozen of them twice.
-_BITS = 5
-_BLOCK_ROWS = 240
+_MOST_LANES = 960  # The most lanes that run side by side, before their number is rounded.
+_LEAST_LANES = 4  # With fewer than this, the line is left as one lane.
+_LONG_ENOUGH = 200  # The steps in a lane. A sweep takes a few dozen of them twice.
+_BITS = 5  # The number and the length of the lanes are rounded up to so many significant bits.
+_BLOCK_ROWS = 240  # About how many rows are taken at once by work that need not take the steps in turn.
 _REUSED_ROWS = 2**16  # Passing over so many costs less than compiling for fewer.
 
 
 @dataclass(frozen=True)
 class Lanes(Layout):
-    """Its `tile_size` is the number of lanes, and its `capacity` their length."""
+    """A layout whose `tile_size` is the number of lanes, and whose `capacity` is their length."""
 
     @classmethod
     def holding(cls, num_rows: int, least_steps: int, width: int, num_shards: int) -> "Lanes":
-        """`num_rows` are those of the fullest shard."""
+        """The lanes for shards of up to `num_rows` rows. Each is at least `least_steps` long, unless it is alone."""
         widest = min(_MOST_LANES, Layout.of(2**30, width).tile_size)
-        steps = rounded_up(max(min(math.isqrt(num_rows), _LONG_ENOUGH), num_rows // widest, least_steps), _BITS)
+        preferred_steps = min(math.isqrt(num_rows), _LONG_ENOUGH)
+        steps = rounded_up(max(preferred_steps, num_rows // widest, least_steps), _BITS)
         lanes = num_rows // steps + 1  # The line ends with a spare row.
-        return (
-            cls(1, rounded_up(num_rows + 1, _BITS), num_shards)
-            if lanes < 4
-            else cls(rounded_up(lanes, _BITS), steps, num_shards)
-        )
+        if lanes < _LEAST_LANES:
+            return cls(1, rounded_up(num_rows + 1, _BITS), num_shards)
+        return cls(rounded_up(lanes, _BITS), steps, num_shards)
 
     def for_sample(self, num_rows: int, width: int) -> Layout:
         is_roomy = num_rows < self.tile_size * self.capacity <= _REUSED_ROWS
@@ -50,11 +50,15 @@ class Lanes(Layout):
     @property
     def block(self) -> int:
         """The steps that make a tile of the usual size, for work that need not take them in turn."""
-        return math.gcd(self.capacity, 2 ** math.ceil(_BLOCK_ROWS / self.tile_size).bit_length() // 2)
+        wanted = math.ceil(_BLOCK_ROWS / self.tile_size)
+        power_of_two = 2 ** wanted.bit_length() // 2  # The greatest that is no more than `wanted`.
+        return math.gcd(self.capacity, power_of_two)
 
 
 @pytree
 class LaneShard(Shard):
+    """Whole sequences, laid out in lanes. `block` is the number of steps that are taken at once, as in `Lanes`."""
+
     block: int = static(default=1)
 
     @property
@@ -74,11 +78,12 @@ class LaneShard(Shard):
 
     def reduce_rows(self, step: Callable[..., T], start: Any, *arrays: Any) -> T:
         """Fold `step(total, tile, *parts)` over blocks of steps. The parts are of `arrays`, which are by step."""
-        blocks, count = self._in_blocks((self.tiles, *arrays)), len(self.weight) // self.block
+        blocks = self._in_blocks((self.tiles, *arrays))
+        count = len(self.weight) // self.block
         return vectorized.fold(lambda total, _, each: step(total, *each), start, blocks, count)
 
     def map_rows(self, function: Callable[..., Array], *arrays: Any) -> ByStep:
-        """The same for `function(tile, *parts)`, which gives the rows last."""
+        """Map `function(tile, *parts)` over blocks of steps, as `reduce_rows` folds. It must give the rows last."""
         found = vectorized.mapped(lambda each: function(*each), self._in_blocks((self.tiles, *arrays)))
         if self.block == 1:
             return found
@@ -93,14 +98,16 @@ class LaneShard(Shard):
 
 
 def by_row(steps: ByStep) -> Array:
-    """With the rows last, in the order of `LaneShard.whole`."""
+    """Reshape (steps, ..., lanes) to (..., rows), in the order of `LaneShard.whole`."""
     return jnp.moveaxis(steps, 0, -2).reshape(*steps.shape[1:-1], len(steps) * steps.shape[-1])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LaneShards(Shards):
-    taken: np.ndarray  # For each place in the shards, the row that lies there,
-    is_real: np.ndarray  # and whether it counts.
+    """All the shards of a table of sequences."""
+
+    taken: np.ndarray  # The row that lies at each place in the shards.
+    is_real: np.ndarray  # Whether each place counts, or is only padding.
 
     @classmethod
     def of_line(
@@ -129,5 +136,8 @@ class LaneShards(Shards):
         return replace(self, parts=super().labelled(labels[self.taken], certainty, own).parts, certainty=certainty)
 
     def lowest(self, counts: Sequence[int], function: Callable[..., Array], *given: Any) -> list[Lowest]:
-        each = zip(self.map(function, *given).T, counts, strict=True)
-        return [Lowest(rows := least(column, count), column[rows]).first(count) for column, count in each]
+        found = []
+        for column, count in zip(self.map(function, *given).T, counts, strict=True):
+            rows = least(column, count)
+            found.append(Lowest(rows, column[rows]).first(count))
+        return found

@@ -17,21 +17,34 @@ from ppl_em.program.density import total
 from ppl_em.program.tables import Table
 from ppl_em.reading.masks import depends_on
 from ppl_em.structures.chains.sequences import Sequences
-from ppl_em.structures.chains.steps import Memory, Steps
+from ppl_em.structures.chains.steps import ChainDescription, Steps
 from ppl_em.tracing.pieces import Piece
 from ppl_em.tracing.sites import Kind, Site, lag_name
 
-_PROBED_ROWS = 16
+_PROBED_STRETCHES = 16  # So many stretches of rows are searched for impossible transitions.
+_STRETCH_LENGTH = 4  # In steps.
 
 
 class Linker:
-    """Of a table whose rows are in C order, with time first."""
+    """Links the steps of a table whose rows are in C order, with time first.
+
+    Attributes:
+        width: The number of rows at each time.
+        is_held: For each row, whether it passes on the earlier state in place of the one that it samples.
+        before: For each row, the latest earlier one of its sequence that was not held, or -1.
+        uses: For each assignment and lag, the rows that depend on it.
+    """
 
     def __init__(
         self, table: Table, sites: dict[str, Site], order: int, lasting: tuple[str, ...], first_states: dict[str, str]
     ) -> None:
-        self.table, self.sites, self.order, self.lasting, self.first_states = table, sites, order, lasting, first_states
-        self.count, self.width = table.num_rows, math.prod(table.sizes[1:])
+        self.table = table
+        self.sites = sites
+        self.order = order
+        self.lasting = lasting
+        self.first_states = first_states
+        self.count = table.num_rows
+        self.width = math.prod(table.sizes[1:])
         self.states = [sites[name] for name in table.choices if name in sites and name not in lasting]
         self.is_observed = np.logical_or.reduce([np.zeros(self.count, bool), *map(self._has, table.observed)])
         self.is_held = self._held()
@@ -39,38 +52,49 @@ class Linker:
         self.uses = self._uses()
 
     def chain(self) -> Steps:
-        table, goes_on = self.table, self._goes_on()
+        """The table as linked steps, with the extra pieces that its masked and lasting assignments need."""
+        table = self.table
+        goes_on = self._goes_on()
         previous = np.where(goes_on, self.before, -1)
         units, num_sequences = self._units(goes_on)
         rows = Sequences(**vars(table.rows), previous=previous, unit=units, is_observed=self.is_observed, forgets=True)
-        first, _ = rows.runs  # A run in which nothing is observed must not count.
-        weights = np.where(np.bincount(first, self.is_observed, self.count)[first] > 0, table.weights, 0.0)
-        columns, pieces, hard_gain = dict(table.columns), list(table.pieces), 0.0
+        # A run in which nothing is observed must not count.
+        first, _ = rows.runs
+        observed_in_run = np.bincount(first, self.is_observed, self.count)[first]
+        weights = np.where(observed_in_run > 0, table.weights, 0.0)
+
+        columns = dict(table.columns)
+        pieces = list(table.pieces)
+        hard_gain = 0.0
         for name, values in table.choices.items():
             gain, idle = self._gain(name, math.log(len(np.unique(values))), goes_on)
             hard_gain -= float(weights @ idle)
             if (gain + idle).any():
-                columns[column := f"#gain/{name}"] = gain + idle
+                column = f"#gain/{name}"
+                columns[column] = gain + idle
                 pieces.append(Piece(name.removesuffix("/component"), "mask", Node((), gain.dtype, name=column), None))
         for name in self.lasting:
             columns["#goes on"] = goes_on
             now, before = (Node(table.choices[name].shape[1:], np.dtype(int), name=lag_name(name, n)) for n in (0, 1))
             same = apply(_staying, now, before, Node((), goes_on.dtype, name="#goes on"))
             pieces.append(Piece(name, "lasting", same, None))
+
         own = replace(table, pieces=tuple(pieces), rows=replace(rows, columns=columns, weights=weights))
-        memory = Memory(self.order, num_sequences, self.lasting, self.first_states, hard_gain)
-        possible = self._possible_moves(Steps(own, memory))
-        forgets = connected_components(possible, connection="strong")[0] == 1
-        return Steps(own.with_rows(forgets=bool(forgets)), memory._replace(has_zeros=not possible.all()))
+        description = ChainDescription(self.order, num_sequences, self.lasting, self.first_states, hard_gain)
+        possible = self._possible_moves(Steps(own, description))
+        num_communicating_classes, _ = connected_components(possible, connection="strong")
+        forgets = num_communicating_classes == 1
+        return Steps(own.with_rows(forgets=bool(forgets)), description._replace(has_zeros=not possible.all()))
 
     def _has(self, site: str) -> np.ndarray:
         """The rows in which some of an observed site counts."""
         return np.logical_or.reduce(self.table.cells.get(site, np.ones((self.count, 1), bool)), 1)
 
     def _on_rows(self, site: Site, flags: Node | None, default: bool) -> np.ndarray:
-        """From flags that broadcast against an assignment. Rows in which it has no entry get False."""
+        """Each row's flag, from flags that broadcast against an assignment. A row that has no entry gets False."""
         values = np.broadcast_to(default if flags is None else fold(flags), site.value.shape).ravel()
-        return np.append(values, False)[self.table.site_rows.get(site.name, np.arange(self.count))]
+        entry_of_row = self.table.site_rows.get(site.name, np.arange(self.count))
+        return np.append(values, False)[entry_of_row]  # An entry of -1 takes the appended value.
 
     def _is_masked(self, site: Site) -> np.ndarray:
         if site.seen is not None and site.seen.sources:
@@ -97,7 +121,8 @@ class Linker:
 
     def _uses(self) -> dict[tuple[str, int], np.ndarray]:
         """For each assignment and lag, the rows that depend on it. Its own prior is no use of it."""
-        table, nodes = self.table, {}
+        table = self.table
+        nodes = {}
         for name in table.choices:
             for lag in range(self.order + 1):
                 others = [p.log_prob for p in table.pieces if lag or self.first_states.get(p.site, p.site) != name]
@@ -113,6 +138,7 @@ class Linker:
         return flags
 
     def _goes_on(self) -> np.ndarray:
+        """For each row, whether it must be linked to the one before it."""
         found = np.zeros(self.count, bool)
         for (name, lag), flags in self.uses.items():
             for between in range(lag):
@@ -122,11 +148,12 @@ class Linker:
         return found & (self.before >= 0)
 
     def _units(self, goes_on: np.ndarray) -> tuple[np.ndarray, int]:
-        """And how many sequences there are. A step that is masked, or follows one that is, begins none."""
+        """Each row's unit, and the number of sequences. A step that is masked, or follows one that is, begins none."""
         is_free = np.all([self._on_rows(site, site.seen, True) for site in self.states], 0) & ~self.is_held
         begins = ~goes_on & is_free & is_free[self.before] & (self.before >= 0)
         begins[: self.width] = True
-        if (num_sequences := int(begins.sum())) == 1:
+        num_sequences = int(begins.sum())
+        if num_sequences == 1:
             rows = self.table.site_rows
             begins = np.any([rows.get(site, np.zeros(self.count)) >= 0 for site in self.table.observed], 0)
         by_lane = np.cumsum(begins.reshape(-1, self.width).T)
@@ -142,28 +169,37 @@ class Linker:
         firsts = {own: self.sites[first] for first, own in self.first_states.items()}
         site = self.sites[name.removesuffix("/component")]
         declared = [each for each in (site, firsts.get(name)) if each and each.kind is Kind.ASSIGNMENT]
-        gain = log_count * np.any([is_used & self._is_masked(each) for each in declared] or [0 * is_used], 0)
+        if declared:
+            gain = log_count * np.any([is_used & self._is_masked(each) for each in declared], 0)
+        else:
+            gain = np.zeros(self.count)
         is_absent = self.table.site_rows.get(site.name, np.zeros(self.count)) < 0
         if name in self.lasting:
             return gain, -log_count * (is_absent & ~goes_on)
         # A head's memory is averaged over and its component summed, but only first states should be summed.
-        return gain, log_count * is_absent * (sum(lag_name(name, lag) in firsts for lag in range(self.order)) - 1)
+        num_first_states = sum(lag_name(name, lag) in firsts for lag in range(self.order))
+        return gain, log_count * is_absent * (num_first_states - 1)
 
     def _possible_moves(self, chain: Steps) -> np.ndarray:
         """(components, components): which can follow which in all of some rows, at arbitrary small parameters."""
-        moves = [piece.log_prob for piece in chain.parts[1] if not self.sites[piece.site].is_data]
+        _, looking_back = chain.parts
+        moves = [piece.log_prob for piece in looking_back if not self.sites[piece.site].is_data]
         (linked,) = np.nonzero(chain.rows.previous >= 0)
-        count, inputs, rng = chain.table.num_components, inputs_of(moves), np.random.default_rng(0)
+        count = chain.table.num_components
+        inputs = inputs_of(moves)
         if not (moves and chain.rows.weights[linked].any()):
             return np.ones((count, count), bool)
-        varied = replace(chain, table=chain.table.of_rows(linked)).varied_rows(4 * _PROBED_ROWS, length=4)
-        rows = np.resize(linked[varied], 4 * _PROBED_ROWS)
+        num_probed = _STRETCH_LENGTH * _PROBED_STRETCHES
+        varied = replace(chain, table=chain.table.of_rows(linked)).varied_rows(num_probed, _STRETCH_LENGTH)
+        rows = np.resize(linked[varied], num_probed)
+        rng = np.random.default_rng(0)
         values = {name: rng.uniform(0.1, 0.2, node.shape) for name, node in inputs.items() if name in self.sites}
         columns = {name: column[rows] for name, column in chain.rows.columns.items() if name in inputs}
         # A large covariate saturates a link, which only looks like a zero. Smaller parameters make up for it.
         reals = [each[np.isfinite(each)] for each in columns.values() if each.dtype.kind == "f"]
         largest = max([1.0, *(np.abs(each).max(initial=0.0) for each in reals)])
-        function, is_impossible = Function.of(moves), np.ones((), bool)
+        function = Function.of(moves)
+        is_impossible = np.ones((), bool)
         for divisor in {1.0, largest}:
             shrunk = {name: value / divisor for name, value in values.items()}
             log_moves = np.asarray(_under_each_pair(function, shrunk, chain.pairs, columns, rows))
@@ -172,6 +208,7 @@ class Linker:
 
 
 def _staying(now: Array, before: Array, goes_on: Array) -> Array:
+    """The log density that keeps a lasting assignment the same throughout its sequence."""
     return jnp.where(goes_on & (now != before), -np.inf, 0.0)
 
 

@@ -13,26 +13,35 @@ from ppl_em.graph.nodes import sources_of
 from ppl_em.structures.chains.sequences import Sequences
 from ppl_em.structures.chains.steps import Steps
 
-_REACHES = 2, 6, 20  # Of a moving average, to either side.
-_MOST_LEVELS = 32
+_REACHES = 2, 6, 20  # The steps that a moving average takes to either side.
+_MOST_LEVELS = 32  # A single feature with at most so many values is also treated as a symbol.
 _LEAST_DRIFT = 2.0  # About in standard errors.
+_K_MEANS_ITERATIONS = 15  # The most iterations of Lloyd's algorithm.
 
 
 class SequencePartitions(Partitions):
+    """Partitions of steps, which add guesses that use their order in time to those for independent rows."""
+
     def __init__(self, steps: Steps, rows: Sequences) -> None:
-        table, self._memory = steps.table, steps.memory
+        table = steps.table
+        self._description = steps.description
         emitting = sources_of([piece.log_prob for piece in table.pieces if piece.site in table.observed])
         telling = {n: c for n, c in table.columns.items() if n in table.data.values() or c.dtype.kind == "f"}
         super().__init__(table.with_rows(columns={n: c for n, c in telling.items() if n in emitting}), rows)
-        self._table, self._rows = table, rows.at(np.flatnonzero(rows.weights > 0))
+        self._table = table
+        self._rows = rows.at(np.flatnonzero(rows.weights > 0))
         self._sizes = [len(np.unique(values)) for values in table.choices.values()]
         self._namings = itertools.cycle([True, True, False])
 
     def varied(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
         in_time: list[Callable[[np.random.Generator], np.ndarray]]
         in_time = [functools.partial(self.smoothed, reach=reach) for reach in _REACHES]
-        in_time = [self.stretches, *in_time] if self._memory.has_zeros else [*in_time, self.stretches]
-        in_time = [kind for each in in_time for kind in (self.in_turn, each)] if len(self._sizes) > 1 else in_time
+        if self._description.has_zeros:
+            in_time.insert(0, self.stretches)
+        else:
+            in_time.append(self.stretches)
+        if len(self._sizes) > 1:
+            in_time = [kind for each in in_time for kind in (self.in_turn, each)]
         for plain, kind in zip(super().varied(rng), itertools.cycle(in_time), strict=False):
             yield plain
             yield kind(rng)
@@ -41,54 +50,74 @@ class SequencePartitions(Partitions):
         best, *others = super().promising(rng, has_correlations)
         if len(self._sizes) > 1:
             return [self.in_turn(rng), self.in_turn(rng), best, self.in_turn(rng)]
-        return [best, self.stretches(rng) if self._memory.has_zeros else self.smoothed(rng, _REACHES[1]), *others]
+        return [best, self.stretches(rng) if self._description.has_zeros else self.smoothed(rng, _REACHES[1]), *others]
 
     def agreeing(self, labels: np.ndarray) -> np.ndarray:
         labels = self.for_all_rows(labels)
-        return super().agreeing((self.as_visited(labels) if next(self._namings) else labels)[self._counted])
+        if next(self._namings):
+            labels = self.as_visited(labels)
+        return super().agreeing(labels[self._counted])
 
     def as_visited(self, labels: np.ndarray) -> np.ndarray:
         """Where there is no way back, the states are mostly numbered in the order in which they are visited."""
         if self._rows.forgets or len(self._sizes) > 1:
             return labels
-        times = k_means.centres_of(self._times[:, None], self.weights, labels[self._counted], np.ones((self.count, 1)))
-        return np.argsort(np.argsort(times[0][:, 0]))[labels]
+        if_empty = np.ones((self.count, 1))
+        mean_times, _ = k_means.centres_of(self._times[:, None], self.weights, labels[self._counted], if_empty)
+        rank_of_state = np.argsort(np.argsort(mean_times[:, 0]))
+        return rank_of_state[labels]
 
     def points_to_cut(self, labels: np.ndarray) -> np.ndarray:
-        return self._residuals(labels)[1]
+        _, moving_sums = self._residuals(labels)
+        return moving_sums
 
     def drifting(self, labels: np.ndarray) -> list[int]:
         """A state that stands for two has residuals that keep their sign for a while."""
         own = labels[self._counted]
-        raw, summed = (csr_array((self.weights, (own, range(len(own))))) @ each**2 for each in self._residuals(labels))
+        weights_by_state = csr_array((self.weights, (own, range(len(own)))))
+        raw, summed = (weights_by_state @ each**2 for each in self._residuals(labels))
         ratios = (summed / np.maximum(raw, 1e-300)).max(1)
         scores = (ratios - 1) * np.sqrt(np.bincount(own) / (2 * _REACHES[1] + 1))
         return [int(each) for each in np.argsort(-scores) if scores[each] > _LEAST_DRIFT]
 
     def _residuals(self, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """About each state's centre; and their moving sums, scaled to the same variance if they are independent."""
-        own, points = labels[self._counted], self._moments
-        raw = points - k_means.centres_of(points, self.weights, own, np.zeros((self.count, points.shape[1])))[0][own]
+        """The residuals about each state's centre, and their moving sums.
+
+        The sums are scaled to have the residuals' own variance if those are independent.
+        """
+        own = labels[self._counted]
+        points = self._moments
+        centres, _ = k_means.centres_of(points, self.weights, own, np.zeros((self.count, points.shape[1])))
+        raw = points - centres[own]
         return raw, self._averaged(raw, _REACHES[1], own, power=0.5)
 
     def smoothed(self, rng: np.random.Generator, reach: int) -> np.ndarray:
-        return self._cluster(rng, self._averaged(self._moments, reach), 15)
+        """Labels by k-means on moving averages, which take `reach` steps to either side."""
+        return self._cluster(rng, self._averaged(self._moments, reach), _K_MEANS_ITERATIONS)
 
     def stretches(self, rng: np.random.Generator) -> np.ndarray:
-        """Each sequence passes through the states in order."""
-        return np.searchsorted(np.cumsum(rng.dirichlet(np.full(self.count, 8.0)))[:-1], self._times)
+        """Labels by which each sequence passes through the states in order."""
+        shares_of_time = rng.dirichlet(np.full(self.count, 8.0))
+        return np.searchsorted(np.cumsum(shares_of_time)[:-1], self._times)
 
     def in_turn(self, rng: np.random.Generator) -> np.ndarray:
-        """For several assignments: each divides what those before it have left, the slowest first."""
+        """Labels for several assignments. Each divides what those before it have left, the slowest first."""
         points = self.standardized
         found: dict[int, np.ndarray] = {}
-        lasting, reach = len(self._memory.lasting), int(rng.choice([0, 0, *_REACHES]))
-        for index in [*range(lasting), *lasting + rng.permutation(len(self._sizes) - lasting)]:
-            is_lasting, count = index < lasting, self._sizes[index]
-            own = self._averaged(np.hstack([points, self._changes]), len(points)) if is_lasting else points
-            own = self._averaged(own, reach) if len(found) == lasting else own
+        num_lasting = len(self._description.lasting)
+        reach = int(rng.choice([0, 0, *_REACHES]))
+        changing = num_lasting + rng.permutation(len(self._sizes) - num_lasting)
+        for index in [*range(num_lasting), *changing]:
+            is_lasting = index < num_lasting
+            count = self._sizes[index]
+            if is_lasting:  # It is told by averages over whole sequences.
+                own = self._averaged(np.hstack([points, self._changes]), len(points))
+            elif len(found) == num_lasting:  # The first that changes is taken to be the slowest.
+                own = self._averaged(points, reach)
+            else:
+                own = points
             centres = k_means.seeds(rng, own, self.weights, count, 3)
-            found[index] = k_means.lloyd(own, self.weights, centres, 15)[0]
+            found[index], _, _ = k_means.lloyd(own, self.weights, centres, _K_MEANS_ITERATIONS)
             if not is_lasting:
                 means, _ = k_means.centres_of(points, self.weights, found[index], np.zeros((count, points.shape[1])))
                 points = points - means[found[index]]
@@ -102,7 +131,7 @@ class SequencePartitions(Partitions):
 
     @functools.cached_property
     def _moments(self) -> np.ndarray:
-        """With what tells of a state's spread, or of how often it emits each symbol."""
+        """The standardized features, with others that tell of a state's spread or how often it emits each symbol."""
         levels, codes = np.unique(self.standardized[:, 0], return_inverse=True)
         if self.standardized.shape[1] == 1 and 2 < len(levels) <= _MOST_LEVELS:
             return np.hstack([self.standardized / 2, 2 * np.eye(len(levels))[codes]])
@@ -110,17 +139,26 @@ class SequencePartitions(Partitions):
 
     @functools.cached_property
     def _changes(self) -> np.ndarray:
-        """Sequences may differ only in how often they change state."""
-        return np.abs(self.standardized - self.standardized[self._rows.previous]) * (self._rows.previous >= 0)[:, None]
+        """How far each row is from the one before, as sequences may differ only in how often they change state."""
+        previous = self._rows.previous
+        is_linked = previous >= 0
+        return np.abs(self.standardized - self.standardized[previous]) * is_linked[:, None]
 
     def _averaged(
         self, points: np.ndarray, reach: int, labels: np.ndarray | None = None, power: float = 1.0
     ) -> np.ndarray:
-        """Over so many steps to either side, within each run and for as long as the label stays the same."""
-        line, places = self._rows.line, np.argsort(self._rows.line)
+        """Moving averages over `reach` steps to either side, within each run and while the label stays the same.
+
+        Each sum is divided by its number of steps to this `power`.
+        """
+        line = self._rows.line
+        places = np.argsort(line)
         begins = self._rows.previous[line] < 0
-        begins |= False if labels is None else np.diff(labels[line], prepend=-1) != 0
-        bounds, stretch = np.append(np.flatnonzero(begins), len(line)), np.cumsum(begins)[places]
-        starts, stops = np.maximum(places - reach, bounds[stretch - 1]), np.minimum(places + reach + 1, bounds[stretch])
+        if labels is not None:
+            begins |= np.diff(labels[line], prepend=-1) != 0
+        bounds = np.append(np.flatnonzero(begins), len(line))
+        stretch = np.cumsum(begins)[places]
+        starts = np.maximum(places - reach, bounds[stretch - 1])
+        stops = np.minimum(places + reach + 1, bounds[stretch])
         totals = np.cumsum(np.pad(points[line], [(1, 0), (0, 0)]), 0)
         return (totals[stops] - totals[starts]) / (stops - starts)[:, None] ** power

@@ -15,36 +15,33 @@ from ppl_em.tracing.pieces import Piece, on_some_rows
 from ppl_em.tracing.sites import site_and_lag
 
 
-class Part(NamedTuple):
-    """Some sites on rows of their own."""
+class SiteBlock(NamedTuple):
+    """Some of a chain's sites, which were read together on rows of their own."""
 
     table: Table
-    rows: np.ndarray  # For each row of the chain, one of those, or -1.
-    names: dict[str, str]  # What the chain calls the hidden values that it has another name for.
+    rows: np.ndarray  # For each row of the chain, its row in `table`, or -1.
+    names: dict[str, str]  # The chain's name for each hidden value that `table` calls something else.
 
 
-def on_chain(part: Part, prefix: str, choices: HostArrays) -> Table:
-    """Where it has no row of its own, one of the same sequence stands in and adds nothing."""
-    table, rows, names = part
-    is_present, width = rows >= 0, max(int((rows < 0).sum()), 1)
-    taken = np.where(is_present, rows, np.arange(len(rows)) % min(width, table.num_rows))
+def on_chain(block: SiteBlock, prefix: str, choices: HostArrays) -> Table:
+    """The block's table with one row for each of the chain's, and with `prefix` on the names of its columns.
+
+    Where the block has no row of its own, one of the same sequence stands in and adds nothing.
+    """
+    table = block.table
+    is_present = block.rows >= 0
+    width = max(int((block.rows < 0).sum()), 1)
+    stand_ins = np.arange(len(block.rows)) % min(width, table.num_rows)
+    taken = np.where(is_present, block.rows, stand_ins)
     columns = {prefix + name[1:]: each if is_present.all() else each[taken] for name, each in table.columns.items()}
-    new = {}
-    for name, node in inputs_of([table.pieces, table.means]).items():
-        own = names.get(name, name)
-        if name in table.columns:
-            new[name] = Node(node.shape, node.dtype, name=prefix + name[1:])
-        elif (values := choices.get(site_and_lag(own)[0])) is not None:
-            value = Node(values.shape[1:], node.dtype, name=own)
-            new[name] = value if value.shape == node.shape else apply(lambda x, n=node: x.reshape(n.shape), value)
-    pieces, means = substitute((table.pieces, table.means), new)
-    site_rows, cells = table.site_rows, table.cells
+    pieces, means = substitute((table.pieces, table.means), _renamed_inputs(block, prefix, choices))
+    site_rows = table.site_rows
+    cells = table.cells
     if not is_present.all():
         columns[prefix + "present"] = is_present
         pieces = tuple(apply(_only_where, piece, Node((), np.dtype(bool), name=prefix + "present")) for piece in pieces)
-        site_rows = {
-            s: np.where(is_present, site_rows.get(s, np.arange(table.num_rows))[taken], -1) for s in table.axes
-        }
+        all_rows = np.arange(table.num_rows)
+        site_rows = {site: np.where(is_present, table.site_rows.get(site, all_rows)[taken], -1) for site in table.axes}
         cells = {name: _seen(table, name)[taken] & is_present[:, None] for name in table.observed}
     return replace(
         table,
@@ -56,16 +53,34 @@ def on_chain(part: Part, prefix: str, choices: HostArrays) -> Table:
     )
 
 
+def _renamed_inputs(block: SiteBlock, prefix: str, choices: HostArrays) -> dict[str, Node]:
+    """The node that replaces each of the block's columns and assignments in the chain's table."""
+    table = block.table
+    new = {}
+    for name, node in inputs_of([table.pieces, table.means]).items():
+        own = block.names.get(name, name)
+        if name in table.columns:
+            new[name] = Node(node.shape, node.dtype, name=prefix + name[1:])
+            continue
+        site, _ = site_and_lag(own)
+        if site in choices:
+            value = Node(choices[site].shape[1:], node.dtype, name=own)
+            new[name] = value if value.shape == node.shape else apply(lambda x, n=node: x.reshape(n.shape), value)
+    return new
+
+
 def _seen(table: Table, site: str) -> np.ndarray:
+    """(rows, cells): which of an observed site's cells are seen."""
     if site in table.cells:
         return table.cells[site]
-    return np.ones((table.num_rows, table.columns[table.data[site]][0].size if site in table.data else 1), bool)
+    num_cells = table.columns[table.data[site]][0].size if site in table.data else 1
+    return np.ones((table.num_rows, num_cells), bool)
 
 
 def _only_where(piece: Piece[Array], is_present: Array) -> Piece[Array]:
     is_present = is_present.reshape((1,) * piece.log_prob.ndim)
     if piece.form is None or piece.form.family is not OPAQUE:
         return on_some_rows(piece, is_present)
-    # In its parameter, so that it keeps its count as its only statistic.
+    # The mask goes into the parameter, so that the form keeps its count as its only statistic.
     form = replace(piece.form, parameters={"log_prob": jnp.where(is_present, piece.form.parameters["log_prob"], 0.0)})
     return replace(piece, log_prob=jnp.where(is_present, piece.log_prob, 0.0), form=form)

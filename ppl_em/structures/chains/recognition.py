@@ -16,56 +16,79 @@ from ppl_em.reading.building import TableBuilder
 from ppl_em.reading.covariates import check_indices
 from ppl_em.reading.grouping import Group, group_along
 from ppl_em.structures.chains.links import Linker
-from ppl_em.structures.chains.placing import Part, on_chain
+from ppl_em.structures.chains.placing import SiteBlock, on_chain
 from ppl_em.structures.chains.steps import Steps
 from ppl_em.tracing.sites import Kind, Site, batch_of, lag_name, site_and_lag
 from ppl_em.tracing.unrolling import core
 
-_MOST_PAIRS = 2**16
+_MOST_PAIRS = 2**16  # The most joint values of the states in a step and in those that it looks back at.
 
 
 def chains_among(sites: list[Site]) -> tuple[list[Steps], list[Site]]:
     """The chains that these sites form, and the sites that are in none of them."""
     if not any(site.scan for site in sites):
         return [], sites
-    tables, left = [], list(sites)
+    chains = []
+    left = list(sites)
     for members in _connected(sites):
         if _order(members):
             reader = _ChainReader(members, sites)
             reader.take_in([site for site in left if site.scan == reader.state.scan and not _hidden_in(site, sites)])
-            tables.append(reader.table())
-            left = [site for site in left if site.name not in tables[-1].table.axes]
-    return tables, left
+            chain = reader.table()
+            chains.append(chain)
+            left = [site for site in left if site.name not in chain.table.axes]
+    return chains, left
 
 
 def _hidden_in(site: Site, sites: list[Site]) -> set[str]:
-    names = {site_and_lag(name)[0] for name in sources_of(site.piece)} | {site.name, *(site.stands_as or ())[:1]}
+    """The names of the hidden sites that this one uses, is or stands for."""
+    names = _stems(site) | {site.name}
+    if site.stands_as:
+        state, _ = site.stands_as
+        names.add(state)
     return {each.name for each in sites if each.is_hidden and each.name in names}
 
 
 def _connected(sites: list[Site]) -> list[list[Site]]:
     """Sets of sites that hidden values tie together."""
     sets: list[set[str]] = []
-    for hidden, name in ((hidden, site.name) for site in sites if (hidden := _hidden_in(site, sites))):
-        joined = {name, *hidden}.union(*(each for each in sets if each & hidden))
+    for site in sites:
+        hidden = _hidden_in(site, sites)
+        if not hidden:
+            continue
+        joined = {site.name, *hidden}.union(*(each for each in sets if each & hidden))
         sets = [each for each in sets if not each & hidden] + [joined]
     return [[site for site in sites if site.name in each] for each in sets]
 
 
 def _order(sites: list[Site]) -> int:
+    """How many steps these sites look back."""
     return max(site_and_lag(name)[1] for name in sources_of([site.piece for site in sites]))
 
 
 class _ChainReader:
-    """Sites lie on the loop's steps, on the heads before them, or on both."""
+    """Sorts the sites of one chain by the rows that they lie on, and joins them in one table.
+
+    Attributes:
+        states: The assignments that are sampled in the loop.
+        outer: Those that are sampled outside it. Each is a first state, or is `lasting` for a whole sequence.
+        steps: The plates of the states, with time first.
+        lanes: The same plates without time, which run over the sequences.
+        on_heads: The sites outside the loop that use none of its states, and so lie on the heads.
+        on_both: The sites that use a first state and lie on the steps too.
+        early: The sites that are emitted before the state moves on, and so belong to the step before.
+    """
 
     def __init__(self, members: list[Site], sites: list[Site]) -> None:
-        self.sites, self.order = sites, _order(members)
+        self.sites = sites
+        self.order = _order(members)
         self.states = [site for site in members if site.kind is Kind.ASSIGNMENT and site.scan]
         self.outer = [site for site in members if site.kind is Kind.ASSIGNMENT and not site.scan]
         self.state = self.states[0]
-        self.length, self.steps = self.state.value.shape[0], group_along(self.state)
-        self.lanes = Group(self.steps.plates[self.length > 1 :], self.steps.sizes[self.length > 1 :])
+        self.length = self.state.value.shape[0]
+        self.steps = group_along(self.state)
+        num_time_axes = 1 if self.length > 1 else 0
+        self.lanes = Group(self.steps.plates[num_time_axes:], self.steps.sizes[num_time_axes:])
         self._check(members)
         self.first_states = {s.name: lag_name(s.stands_as[0], s.stands_as[1] - 1) for s in self.outer if s.stands_as}
         self.lasting = [site for site in self.outer if not site.stands_as]
@@ -73,16 +96,16 @@ class _ChainReader:
         self.on_heads = [site for site in members if not site.scan and in_loop.isdisjoint(_stems(site))]
         others = [site for site in members if site not in self.on_heads]
         self.on_both = [site for site in others if not sources_of(site.piece).isdisjoint(self.first_states)]
-        # One that is emitted before the state moves on belongs to the step before.
         self.early = [site for site in others if not site.is_hidden and _looks_only_back(site, in_loop)]
         self.has_heads = bool(self.on_heads or self.early)
+        self.head_length = 1 if self.has_heads else 0  # In steps.
         self.of_steps = self._builder(self.steps, self.states)
         for site in sorted(others, key=lambda site: (not site.is_hidden, site.hidden is None)):
             if site not in self.on_both + self.early:
                 self._add(self.of_steps, site)
 
     def take_in(self, sites: list[Site]) -> None:
-        """Those sites of the loop that depend on nothing hidden, where they have the chain's rows."""
+        """Add those of these sites, which depend on nothing hidden, that have the chain's rows."""
         for site in sites:
             if site.kind in (Kind.OBSERVED, Kind.FACTOR):
                 try:
@@ -91,13 +114,14 @@ class _ChainReader:
                     continue
 
     def table(self) -> Steps:
-        parts = self._parts()
-        own = parts[0].table
-        inputs = inputs_of([part.table.pieces for part in parts])
+        """Join all the sites in one table, and link its steps."""
+        blocks = self._blocks()
+        own = blocks[0].table
+        inputs = inputs_of([block.table.pieces for block in blocks])
         variables = [*self.lasting, *self.of_steps.group.assignments]
         grid = np.array(list(itertools.product(*(fold(site.choices) for site in variables))), np.int64)
         choices = {s.name: each.reshape(-1, *inputs[s.name].shape) for s, each in zip(variables, grid.T, strict=True)}
-        placed = [on_chain(part, f"#{index}.", choices) for index, part in enumerate(parts)]
+        placed = [on_chain(block, f"#{index}.", choices) for index, block in enumerate(blocks)]
         order = max(1, *(site_and_lag(name)[1] for name in sources_of([each.pieces for each in placed])))
         if len(grid) ** (order + 1) > _MOST_PAIRS:
             raise UnsupportedModel(
@@ -113,12 +137,12 @@ class _ChainReader:
             own,
             observed=tuple(site.name for site in self.sites if any(site.name in each.observed for each in placed)),
             plates=(self.state.scan, *self.lanes.plates),
-            sizes=(self.length + self.has_heads, *self.lanes.sizes),
+            sizes=(self.length + self.head_length, *self.lanes.sizes),
             choices=choices,
             num_reported=math.prod(site.choices.shape[0] for site in self.lasting + self.states if site.choices),
             pieces=tuple(piece for each in placed for piece in each.pieces),
             rows=replace(placed[0].rows, columns=merged("columns"), cells=merged("cells")),
-            num_missing=sum(round(part.table.count_missing(part.table.rows)) for part in parts),
+            num_missing=sum(round(block.table.count_missing(block.table.rows)) for block in blocks),
             data=merged("data"),
             axes=merged("axes"),
             means=merged("means"),
@@ -127,30 +151,35 @@ class _ChainReader:
         lasting = tuple(site.name for site in self.lasting)
         return Linker(plain, {site.name: site for site in self.sites}, order, lasting, self.first_states).chain()
 
-    def _parts(self) -> list[Part]:
+    def _blocks(self) -> list[SiteBlock]:
+        """The sites in sets that share their rows, beginning with those of the loop's steps."""
         width = math.prod(self.lanes.sizes)
-        steps, none = np.arange(self.length * width), np.full(width * self.has_heads, -1)
-        parts = [Part(self._table(self.of_steps), np.append(none, steps), {})]
+        steps = np.arange(self.length * width)
+        absent = np.full(width * self.head_length, -1)
+        blocks = [SiteBlock(self._table(self.of_steps), np.append(absent, steps), {})]
         if self.on_heads:
             heads = self._table(self._builder(self.lanes, self.outer, on_steps=False), self.on_heads)
-            parts.append(Part(heads, np.append(np.arange(width), -1 + 0 * steps), self.first_states))
+            rows = np.append(np.arange(width), np.full_like(steps, -1))
+            blocks.append(SiteBlock(heads, rows, self.first_states))
         if self.early:
             names = {lag_name(s.name, lag + 1): lag_name(s.name, lag) for s in self.states for lag in range(self.order)}
-            parts.append(Part(self._table(self._builder(self.steps), self.early), np.append(steps, none), names))
+            early = self._table(self._builder(self.steps), self.early)
+            blocks.append(SiteBlock(early, np.append(steps, absent), names))
         if self.on_both:
             group = Group((self.state.scan, *self.lanes.plates), (self.length + 1, *self.lanes.sizes))
             both = self._table(self._builder(group), list(map(self._with_heads, self.on_both)))
             names = {f"#whole{state.name}": state.name for state in self.states}
-            parts.append(Part(both, np.arange(len(steps) + width), names))
-        return parts
+            blocks.append(SiteBlock(both, np.arange(len(steps) + width), names))
+        return blocks
 
     def _builder(self, group: Group, assignments: Collection[Site] = (), on_steps: bool = True) -> TableBuilder:
         builder = TableBuilder(replace(group, assignments=list(assignments)), self.sites)
         slicer = builder.slicer
         for state in self.states:
-            names = [f"#whole{state.name}", *(lag_name(state.name, lag) for lag in range(self.order + 1))]
-            slicer.assignments = {*slicer.assignments, *names}
-            slicer.placed |= dict.fromkeys(names[1:], _long_axes(state)) if group.sizes == self.steps.sizes else {}
+            lags = [lag_name(state.name, lag) for lag in range(self.order + 1)]
+            slicer.assignments = {*slicer.assignments, f"#whole{state.name}", *lags}
+            if group.sizes == self.steps.sizes:
+                slicer.placed |= dict.fromkeys(lags, _long_axes(state))
         if on_steps:
             slicer.lasting = {site.name: len(self.lanes.sizes) for site in self.lasting}
         return builder
@@ -208,7 +237,7 @@ class _ChainReader:
                 )
 
     def _check_frequencies(self, placed: list[Table]) -> None:
-        frequencies = placed[0].weights.reshape(self.length + self.has_heads, -1)
+        frequencies = placed[0].weights.reshape(self.length + self.head_length, -1)
         is_even = all((each.weights == placed[0].weights).all() for each in placed) and not np.ptp(frequencies, 0).any()
         if not is_even:
             raise UnsupportedModel(
@@ -218,6 +247,7 @@ class _ChainReader:
 
 
 def _stems(site: Site) -> set[str]:
+    """The names that a site's density depends on, without their lags."""
     return {site_and_lag(name)[0] for name in sources_of(site.piece)}
 
 

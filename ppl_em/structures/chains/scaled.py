@@ -23,21 +23,23 @@ _LEAST_ODDS = 1e-140
 
 @dataclass(frozen=True)
 class ScaledChain(Chain):
-    """The likeliest path needs logarithms, and is left to a plain `Chain`."""
+    """The forward-backward algorithm in scaled probabilities. The likeliest path needs a plain `Chain`."""
 
     log_moves: Annotated[Array, "matrices memories components"]
-    column: str | None  # That says which matrix each row takes, if there are several.
-    linking: tuple[int, ...]  # Those that a row can take after another. Mostly there is one.
+    column: str | None  # The column that says which matrix each row takes, if there are several.
+    linking: tuple[int, ...]  # The matrices that a row can take after another. Mostly there is one.
 
     def counts(self, tile: Tile, messages: Messages, is_path: bool) -> Annotated[Array, "matrices memories components"]:
         """The weighted totals of `pairs`, for each matrix."""
-        takes, after = self._takes(tile, range(len(self._odds))) * 1.0, messages.after * tile.weight
+        takes = self._takes(tile, range(len(self._odds))) * 1.0
+        after = messages.after * tile.weight
         if is_path:
             before = takes[:, None] * self._on_path(tile, messages)
             return (before.reshape(-1, tile.size) @ after.T).reshape(self._odds.shape)
         of_firsts = jnp.where(tile.columns[LINK], 0.0, takes) @ after.T / self._odds.sum(1)
         before = self._spread(tile, messages.before)
-        of_others = before @ jnp.where(tile.columns[LINK], after / product(self._linking_odds.T, before), 0.0).T
+        ratios = jnp.where(tile.columns[LINK], after / product(self._linking_odds.T, before), 0.0)
+        of_others = before @ ratios.T
         placed = jnp.zeros_like(self._odds).at[np.array(self.linking)].set(of_others.reshape(-1, *self._odds.shape[1:]))
         return self._odds * (of_firsts[:, None] + placed)
 
@@ -55,12 +57,15 @@ class ScaledChain(Chain):
 
     @functools.cached_property
     def _filtered(self) -> tuple[ByStep, ByStep]:
-        odds, firsts, peaks = self._linking_odds, self._odds.mean(1), self._peak.ravel()
+        odds = self._linking_odds
+        firsts = self._odds.mean(1)
+        peaks = self._peak.ravel()
 
         def step(before: ByMemory, item: tuple[Tile, ByComponent]) -> tuple[ByMemory, ByRow]:
             tile, emitted = item
             ahead = jnp.where(tile.columns[LINK], product(odds.T, self._spread(tile, before)), self._own(tile, firsts))
-            after = ahead * vectorized.exp(emitted - (peak := vectorized.largest(emitted)))
+            peak = vectorized.largest(emitted)
+            after = ahead * vectorized.exp(emitted - peak)
             total = after.sum(0)
             return after * (1 / total), self._own(tile, peaks) + peak + vectorized.log(total)
 
@@ -71,13 +76,16 @@ class ScaledChain(Chain):
         return before
 
     def _earlier(self, tile: Tile, before: ByMemory, after: ByMemory) -> ByMemory:
-        odds, spread = self._linking_odds, self._spread(tile, before)
-        return (spread * product(odds, after / product(odds.T, spread))).reshape(-1, *before.shape).sum(0)
+        odds = self._linking_odds
+        spread = self._spread(tile, before)
+        ratios = after / product(odds.T, spread)
+        return (spread * product(odds, ratios)).reshape(-1, *before.shape).sum(0)
 
     def _before_a_first(self, tile: Tile, after: ByMemory) -> ByMemory:
         return (self._own(tile, self._odds) * after).sum(1)
 
     def _takes(self, tile: Tile, matrices: range | tuple[int, ...]) -> Annotated[Array, "matrices rows"]:
+        """Whether each row takes each of these matrices."""
         own = jnp.zeros(tile.size, np.int32) if self.column is None else tile.columns[self.column]
         return own == np.array(matrices, np.int32)[:, None]
 
@@ -89,7 +97,7 @@ class ScaledChain(Chain):
         return found
 
     def _spread(self, tile: Tile, memories: ByMemory) -> Annotated[Array, "linking*memories rows"]:
-        """Zero but in the place of each row's own matrix."""
+        """The memories once for each of the `linking` matrices, with zeros except at each row's own matrix."""
         if len(self.linking) == 1:
             return memories
         return jnp.where(self._takes(tile, self.linking)[:, None], memories, 0.0).reshape(-1, tile.size)

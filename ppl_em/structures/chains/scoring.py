@@ -38,7 +38,8 @@ class ChainScorer(TableScorer):
     def for_hard_em(self, responsibilities: np.ndarray, params: HostArrays) -> np.ndarray:
         """The likeliest state of each step may make no path. Rows that have no density stay undefined."""
         count = self.table.num_components
-        return np.eye(count)[self._likeliest_path(params) % count] + 0 * responsibilities
+        on_path = np.eye(count)[self._likeliest_path(params) % count]
+        return on_path + 0 * responsibilities  # The product keeps any NaN.
 
     def likeliest(
         self, program: Program, responsibilities: np.ndarray, draws: HostArrays, params: HostArrays
@@ -69,6 +70,8 @@ def _log_normalizer(density: RowDensity, values: Arrays, shard: Shard) -> Array:
 
 @jit_serial
 def _likeliest_path(density: ChainDensity, values: Arrays, inner: Array, shard: Shard) -> Array:
+    """Only the length of `inner` matters: it is the number of joint values of the assignments that are summed out."""
+
     def of_tile(tile: Tile) -> Array:
         def summed(rows: Tile) -> Array:
             own = RowDensity.__call__(density, values, rows)
@@ -76,7 +79,8 @@ def _likeliest_path(density: ChainDensity, values: Arrays, inner: Array, shard: 
             return jnp.repeat(jax.nn.logsumexp(joint.reshape(-1, len(inner), rows.size), 1), len(inner), 0)
 
         chain = density.inferred(values, tile)
-        chain = replace(chain, emitted=jnp.zeros_like(chain.emitted), moves=summed) if len(inner) > 1 else chain
+        if len(inner) > 1:
+            chain = replace(chain, emitted=jnp.zeros_like(chain.emitted), moves=summed)
         return by_row(chain.likeliest_path().messages.after).argmax(0)
 
     return shard.map(of_tile)

@@ -11,8 +11,9 @@ from ppl_em.rows.shards import Layout, Shards
 from ppl_em.rows.table_rows import Rows
 from ppl_em.structures.chains.lanes import LINK, Lanes, LaneShards
 
-_LEAST_RUNS = 16  # If a sample would hold fewer whole ones,
-_WINDOWS, _LEAST_LENGTH = 128, 8  # it holds this many stretches.
+_LEAST_RUNS = 16  # If a sample would hold fewer whole runs than this, it holds stretches instead.
+_WINDOWS = 128  # The number of those stretches.
+_LEAST_LENGTH = 8  # The fewest steps in one of them.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -27,9 +28,12 @@ class Sequences(Rows):
     @functools.cached_property
     def runs(self) -> tuple[np.ndarray, np.ndarray]:
         """For each row, the first of its run and how far it is from that."""
-        first, depth = np.where(self.previous < 0, np.arange(self.count), self.previous), (self.previous >= 0) * 1
+        first = np.where(self.previous < 0, np.arange(self.count), self.previous)
+        depth = (self.previous >= 0).astype(int)
+        # Each round doubles how far back a row points, until all point to the start of their run.
         while (further := depth[first]).any():
-            first, depth = first[first], depth + further
+            first = first[first]
+            depth = depth + further
         return first, depth
 
     @functools.cached_property
@@ -48,9 +52,11 @@ class Sequences(Rows):
 
     def windows(self, size: int) -> np.ndarray:
         """At most so many rows that count: whole runs from all over, or stretches of the long ones."""
-        depth = self.runs[1]
+        _, depth = self.runs
         line = self.line[self.weights[self.line] > 0]
-        length = size // _LEAST_RUNS if depth.max() < size // _LEAST_RUNS else max(size // _WINDOWS, _LEAST_LENGTH)
+        length = size // _LEAST_RUNS
+        if depth.max() >= length:
+            length = max(size // _WINDOWS, _LEAST_LENGTH)
         window = np.cumsum(depth[line] % length == 0)
         ranks = np.random.default_rng(0).permutation(window[-1] + 1)[window]
         return np.sort(line[np.argsort(ranks, kind="stable")[:size]])
@@ -63,7 +69,8 @@ class Sequences(Rows):
     def at(self, positions: np.ndarray) -> "Sequences":
         """A row that is repeated stands alone after the first time."""
         distinct, first = np.unique(positions, return_index=True)
-        places, previous = np.full(self.count + 1, -1), np.full(len(positions), -1)
+        places = np.full(self.count + 1, -1)  # The last is for rows that follow no other.
+        previous = np.full(len(positions), -1)
         places[distinct] = first
         previous[first] = places[self.previous[distinct]]
         own = {"previous": previous, "unit": self.unit[positions], "is_observed": self.is_observed[positions]}
@@ -71,10 +78,12 @@ class Sequences(Rows):
 
     def as_sample(self, positions: np.ndarray) -> "Sequences":
         """In a chain that does not forget, a stretch goes on from the one before it, however far back that is."""
-        some, (first, depth) = self.at(positions), (each[positions] for each in self.runs)
+        some = self.at(positions)
         if self.forgets:
             return some
-        line, previous = np.lexsort((depth, first)), np.full(len(positions), -1)
+        first, depth = (each[positions] for each in self.runs)
+        line = np.lexsort((depth, first))
+        previous = np.full(len(positions), -1)
         previous[line[1:]] = np.where(np.diff(first[line]) == 0, line[:-1], -1)
         return replace(some, previous=previous)
 
@@ -96,5 +105,7 @@ class Sequences(Rows):
         marks = np.linspace(0, self.count, min(layout.num_shards, math.ceil(self.count / longest)) + 1)
         stops = np.unique(ends[np.abs(ends - marks[:, None]).argmin(1)])
         if not isinstance(layout, Lanes):
-            layout = Lanes.holding(int(np.diff(stops).max()), 1 if self.forgets else longest, width, len(stops) - 1)
+            fullest = int(np.diff(stops).max())
+            least_steps = 1 if self.forgets else longest
+            layout = Lanes.holding(fullest, least_steps, width, num_shards=len(stops) - 1)
         return LaneShards.of_line(self.columns | {LINK: is_linked}, self.weights, self.line, stops, layout)

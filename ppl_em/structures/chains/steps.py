@@ -14,7 +14,7 @@ from ppl_em.tracing.pieces import Piece
 from ppl_em.tracing.sites import lag_name
 
 
-class Memory(NamedTuple):
+class ChainDescription(NamedTuple):
     """What reading has found out about a chain, beside its table.
 
     Attributes:
@@ -42,7 +42,7 @@ class Steps:
     """
 
     table: Table
-    memory: Memory
+    description: ChainDescription
 
     @property
     def rows(self) -> Sequences:
@@ -52,20 +52,23 @@ class Steps:
 
     @property
     def num_pairs(self) -> int:
-        return self.table.num_components ** (self.memory.order + 1)
+        return self.table.num_components ** (self.description.order + 1)
 
     @property
     def num_lasting_values(self) -> int:
         """The number of joint values of the assignments that a whole sequence shares."""
-        return math.prod(len(np.unique(self.table.choices[name])) for name in self.memory.lasting)
+        return math.prod(len(np.unique(self.table.choices[name])) for name in self.description.lasting)
 
     @functools.cached_property
     def pairs(self) -> HostArrays:
         """For each assignment and each of its lags, its value in each pair. The present step varies fastest."""
-        num_lags = self.memory.order + 1
+        num_lags = self.description.order + 1
         grid = np.indices((self.table.num_components,) * num_lags).reshape(num_lags, -1)[::-1]
-        choices = self.table.choices.items()
-        return {lag_name(name, lag): each[grid[lag]] for name, each in choices for lag in range(num_lags)}
+        found = {}
+        for name, values in self.table.choices.items():
+            for lag in range(num_lags):
+                found[lag_name(name, lag)] = values[grid[lag]]
+        return found
 
     @functools.cached_property
     def parts(self) -> list[list[Piece]]:
@@ -77,15 +80,15 @@ class Steps:
     @functools.cached_property
     def is_step(self) -> np.ndarray:
         """True for all rows but the heads that hold only an assignment for their whole sequence."""
-        own = [rows for name, rows in self.table.site_rows.items() if name not in self.memory.lasting]
+        own = [rows for name, rows in self.table.site_rows.items() if name not in self.description.lasting]
         return np.any([rows >= 0 for rows in own], 0) if own else np.ones(self.table.num_rows, bool)
 
     @property
     def reported_rows(self) -> np.ndarray:
         """The rows that stand for an entry of the assignments, or of the lasting ones if there are any."""
         table = self.table
-        states = [name for name in (*self.memory.first_states, *table.choices) if name in table.axes]
-        return np.flatnonzero(np.any([table.own_rows(name) >= 0 for name in self.memory.lasting or states], 0))
+        states = [name for name in (*self.description.first_states, *table.choices) if name in table.axes]
+        return np.flatnonzero(np.any([table.own_rows(name) >= 0 for name in self.description.lasting or states], 0))
 
     def varied_rows(self, count: int, length: int) -> np.ndarray:
         """At most `count` rows, in stretches of this length. Rare groups, labels and masks each begin one."""
@@ -97,12 +100,15 @@ class Steps:
         """The values of the sites that have these shapes, given each row's pair."""
         found = {}
         for name, shape in shapes.items():
-            values = self.pairs[self.memory.first_states.get(name, name)].ravel()[pairs]
+            values = self.pairs[self.description.first_states.get(name, name)].ravel()[pairs]
             found[name] = self.table.in_order_and_shape_of(name.removesuffix("/component"), shape, values)
         return found
 
     def with_known_labels(self, pairs: np.ndarray) -> np.ndarray:
-        """A labelled row has the same density under every choice, so a path may have taken any there."""
+        """The pairs, with each row's component changed to the nearest one that its labels allow.
+
+        A labelled row has the same density under every choice, so a path may have taken any there.
+        """
         table = self.table
         if (allowed := table.allowed(table.rows)) is None:
             return pairs

@@ -25,7 +25,7 @@ from ppl_em.structures.chains.partitions import SequencePartitions
 from ppl_em.structures.chains.recognition import chains_among
 from ppl_em.structures.chains.scoring import ChainScorer
 from ppl_em.structures.chains.sequences import Sequences
-from ppl_em.structures.chains.steps import Memory, Steps
+from ppl_em.structures.chains.steps import ChainDescription, Steps
 from ppl_em.structures.independent.plain_tables import by_itself, summed_by_the_model
 from ppl_em.tracing.pieces import Piece
 from ppl_em.tracing.sites import Site
@@ -38,7 +38,7 @@ _WITNESSED_STEPS = 64, 512  # The least and the most. NumPy takes them in turn, 
 class HiddenChains(Structure):
     """A unit is a sequence, or a step if there is only one sequence. The components are those of one step."""
 
-    memory: Memory
+    description: ChainDescription
 
     rows_are_units: ClassVar[bool] = False
     hides_only_assignments: ClassVar[bool] = False
@@ -49,12 +49,14 @@ class HiddenChains(Structure):
     @classmethod
     def claimed(cls, sites: list[Site]) -> tuple[list[Table], list[Site]]:
         chains, others = chains_among(sites)
-        return [replace(each.table, structure_of=functools.partial(cls, memory=each.memory)) for each in chains], others
+        return [
+            replace(each.table, structure_of=functools.partial(cls, description=each.description)) for each in chains
+        ], others
 
     @functools.cached_property
     def steps(self) -> Steps:
         """The table's rows as steps, which is how the rest of this folder sees them."""
-        return Steps(self.table, self.memory)
+        return Steps(self.table, self.description)
 
     @property
     def parts(self) -> list[list[Piece]]:
@@ -62,8 +64,9 @@ class HiddenChains(Structure):
 
     def density(self, summands: list[list[Node]]) -> ChainDensity:
         own, looking_back = summands
-        moves = self.plain_tables[1].structure.density([looking_back])
-        return ChainDensity((Function.of(own),), dict(self.table.choices), moves, self.memory.order)
+        _, of_pairs = self.plain_tables
+        moves = of_pairs.structure.density([looking_back])
+        return ChainDensity((Function.of(own),), dict(self.table.choices), moves, self.description.order)
 
     def kernel(self, terms: TableTerms) -> ChainKernel:
         return ChainKernel.of_steps(terms, self.steps)
@@ -77,7 +80,7 @@ class HiddenChains(Structure):
 
     @property
     def hard_gain(self) -> float:
-        return self.memory.hard_gain
+        return self.description.hard_gain
 
     @property
     def plain_tables(self) -> list[Table]:
@@ -119,8 +122,9 @@ class HiddenChains(Structure):
 
     def of_some_units(self, count: int) -> Table:
         """They are whole sequences, or the beginning of the only one."""
-        units, unit_of_row = np.flatnonzero(self.unit_weights), self.steps.rows.unit_number
-        if self.memory.num_sequences == 1:
+        units = np.flatnonzero(self.unit_weights)
+        unit_of_row = self.steps.rows.unit_number
+        if self.description.num_sequences == 1:
             is_kept = unit_of_row <= units[:count].max()
         else:
             is_kept = np.isin(unit_of_row, np.random.default_rng(0).permutation(units)[:count])
@@ -134,8 +138,9 @@ class HiddenChains(Structure):
 
     def repeated_rows(self, count: int) -> np.ndarray:
         """They are the first steps, one sequence after another."""
-        line, counts = self.steps.rows.line, self.steps.is_step & (self.table.weights > 0)
-        return line[counts[line]][:count]
+        line = self.steps.rows.line
+        is_counted = self.steps.is_step & (self.table.weights > 0)
+        return line[is_counted[line]][:count]
 
     def with_neighbours(self, rows: np.ndarray) -> np.ndarray:
         return self.steps.rows.with_following(rows, 1)
@@ -147,7 +152,7 @@ class HiddenChains(Structure):
     def conditioned(self, program: Program, rng: np.random.Generator) -> tuple[list[Table], HostArrays]:
         table, steps = self.table, self.steps
         path = self._random_path(rng)
-        declared = [name for name in (*table.choices, *self.memory.first_states) if name in program.sites]
+        declared = [name for name in (*table.choices, *self.description.first_states) if name in program.sites]
         values = steps.assignments({name: program.sites[name].value.shape for name in declared}, path)
         summed = summed_by_the_model(table, program)
         columns = {name: each[path] for name, each in steps.pairs.items() if name not in summed}
@@ -168,19 +173,23 @@ class HiddenChains(Structure):
     def filtered(self, log_joints: np.ndarray, is_hard: bool) -> np.ndarray:
         """This is the forward recursion in plain NumPy, by which the compiled sweeps are checked."""
         total: Any = np.max if is_hard else np.logaddexp.reduce
-        rows, num_states = self.steps.rows, self.table.num_components
-        num_memories = num_states**self.memory.order
-        log_pairs, uniform = log_joints.reshape(-1, num_memories, num_states), -total(np.zeros(num_memories))
+        rows = self.steps.rows
+        num_states = self.table.num_components
+        num_memories = num_states**self.description.order
+        log_pairs = log_joints.reshape(-1, num_memories, num_states)
+        uniform = -total(np.zeros(num_memories))
         joints = np.zeros((rows.count, num_memories))
         messages = np.full((rows.count + 1, num_memories), uniform)  # The last is for rows that follow no other.
 
         _, depth = rows.runs
-        for step in np.split(np.argsort(depth, kind="stable"), np.cumsum(np.bincount(depth))[:-1]):
+        rows_by_depth = np.split(np.argsort(depth, kind="stable"), np.cumsum(np.bincount(depth))[:-1])
+        for step in rows_by_depth:
             with_moves = messages[rows.previous[step], :, None] + log_pairs[step]
             joints[step] = total(with_moves.reshape(-1, num_states, num_memories), 1)
             log_normalizer = total(joints[step], 1)[:, None]
             messages[step] = np.where(log_normalizer > -np.inf, joints[step] - log_normalizer, uniform)
-        return (np.max if is_hard else logsumexp)(joints.reshape(rows.count, -1, num_states), 1)
+        by_state = joints.reshape(rows.count, -1, num_states)
+        return np.max(by_state, 1) if is_hard else logsumexp(by_state, 1)
 
     def in_runs_of(self, length: int) -> Table:
         rows = self.steps.rows
@@ -189,20 +198,21 @@ class HiddenChains(Structure):
 
     def declared(self, values: np.ndarray, combine: Callable[..., Any]) -> np.ndarray:
         """Where whole sequences have an assignment, the rows and components are that one's."""
-        count = self.steps.num_lasting_values if self.memory.lasting else self.table.num_reported
+        count = self.steps.num_lasting_values if self.description.lasting else self.table.num_reported
         values = values[self.steps.reported_rows]
         return combine(values.reshape(len(values), count, -1), -1)
 
     def size_in_words(self, level: Table) -> str:
         count = int(self.steps.is_step.sum())
-        return f"{count:,} step{'s' * (count > 1)}"
+        return f"{count:,} steps" if count > 1 else f"{count:,} step"
 
     def hidden_in_words(self, level: Table, program: Program) -> list[str]:
-        order, count = self.memory.order, self.memory.num_sequences
+        order = self.description.order
+        count = self.description.num_sequences
         states = " and ".join(name for name in level.choices if name in program.sites)
         looking_back = f", that looks {order} steps back" if order > 1 else ""
         return [
-            f"{count:,} sequence{'s' * (count > 1)}",
+            f"{count:,} sequences" if count > 1 else f"{count:,} sequence",
             f"a chain of {level.num_reported} states, assigned by {states}{looking_back}",
         ]
 
@@ -217,18 +227,21 @@ class HiddenChains(Structure):
 
     @property
     def sequence_of_row(self) -> np.ndarray:
-        return self.steps.rows.unit_number * (self.memory.num_sequences > 1)
+        units = self.steps.rows.unit_number
+        return units.copy() if self.description.num_sequences > 1 else np.zeros_like(units)
 
     def _as_plain(self, pieces: list[Piece], choices: HostArrays) -> Table:
         return replace(by_itself(self.table, {}, choices, self.table.weights), pieces=tuple(pieces))
 
     def _random_path(self, rng: np.random.Generator) -> np.ndarray:
         """Each row's pair. A row that is linked to no other gets any lags, so that a missed link shows."""
-        table, previous = self.table, self.steps.rows.previous
+        table = self.table
+        previous = self.steps.rows.previous
         num_changing = table.num_components // self.steps.num_lasting_values
         of_sequences = rng.integers(self.steps.num_lasting_values, size=math.prod(table.sizes[1:]))
-        of_steps = rng.integers(num_changing, size=(self.memory.order + 1, table.num_rows))
+        of_steps = rng.integers(num_changing, size=(self.description.order + 1, table.num_rows))
         lags = num_changing * np.resize(of_sequences, table.num_rows) + of_steps
         for later, earlier in itertools.pairwise(lags):
             earlier[previous >= 0] = later[previous[previous >= 0]]
-        return table.num_components ** np.arange(len(lags)) @ lags
+        place_values = table.num_components ** np.arange(len(lags))
+        return place_values @ lags

@@ -6,7 +6,7 @@ no guess, so each round settles at least one more, and the result is that of goi
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,15 @@ from ppl_em.backend import Array
 from ppl_em.backend.vectorized import item
 from ppl_em.structures.chains.lanes import ByStep
 
-_MET = 1e-13
+_MET = 1e-13  # The relative difference within which two messages have met.
+
+
+class _State(NamedTuple):
+    turn: Any  # The steps that have been taken, in all rounds.
+    is_open: Any  # Whether another step is needed.
+    message: Array  # The message that reaches the next step.
+    item: Any  # The next step's part of the items.
+    found: tuple[ByStep, Any]  # The results so far, for every step.
 
 
 def sweep(
@@ -26,23 +34,32 @@ def sweep(
 
     The end of the line must ignore its message. Two messages have met if they agree relative to their size and `floor`.
     """
-    length, lanes, onwards = len(jax.tree.leaves(items)[0]), guess.shape[-1], -1 if backwards else 1
+    length = len(jax.tree.leaves(items)[0])
+    lanes = guess.shape[-1]
+    onwards = -1 if backwards else 1
 
     def place(turn: Array | int) -> Array | int:
         return length - 1 - turn % length if backwards else turn % length
 
-    def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        turn, _, message, own, found = state
-        following, extra = step(message, own)
-        found = jax.tree.map(lambda kept, new: put(kept, new, place(turn), 0), found, (message, extra))
-        turn += 1
+    def advance(state: _State) -> _State:
+        following, extra = step(state.message, state.item)
+        found = jax.tree.map(
+            lambda kept, new: put(kept, new, place(state.turn), 0), state.found, (state.message, extra)
+        )
+        messages, _ = found
+        turn = state.turn + 1
+        # At the end of a round, each lane hands its message to its neighbour.
         following = jax.lax.cond(turn % length == 0, lambda: jnp.roll(following, onwards, -1), lambda: following)
-        is_open = jax.lax.cond(turn < length, lambda: True, lambda: differs(following, item(found[0], place(turn))))
-        return turn, is_open & (turn < length * lanes), following, item(items, place(turn)), found
+        is_unsettled = jax.lax.cond(
+            turn < length, lambda: True, lambda: differs(following, item(messages, place(turn)))
+        )
+        is_open = is_unsettled & (turn < length * lanes)
+        return _State(turn, is_open, following, item(items, place(turn)), found)
 
     def differs(new: Array, old: Array) -> Array:
         return (jnp.abs(new - old) > _MET * (floor + jnp.minimum(jnp.abs(new), jnp.abs(old)))).any()
 
     first = item(items, place(0))
     blank = jax.tree.map(lambda each: jnp.zeros((length, *each.shape), each.dtype), jax.eval_shape(step, guess, first))
-    return jax.lax.while_loop(lambda state: state[1], advance, (0, True, guess, first, blank))[-1]
+    start = _State(turn=0, is_open=True, message=guess, item=first, found=blank)
+    return jax.lax.while_loop(lambda state: state.is_open, advance, start).found
