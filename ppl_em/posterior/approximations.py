@@ -1,4 +1,4 @@
-"""What stands for the posterior behind a `Fit`: a mode, or draws. `variational` has the third kind."""
+"""What stands for the posterior behind a `Fit`: a mode, or draws. A variational posterior is in `variational.py`."""
 
 import functools
 import math
@@ -17,7 +17,7 @@ from ppl_em.fitting.records import Settings, Start
 from ppl_em.fitting.solving import Solution, solve
 from ppl_em.graph.nodes import sources_of
 from ppl_em.posterior.chains import Chains, Mixing
-from ppl_em.posterior.laplace import Peak
+from ppl_em.posterior.laplace import PosteriorPeak
 from ppl_em.posterior.means import means_in_support
 from ppl_em.posterior.target import Target
 from ppl_em.program.counts import has_clusters
@@ -32,19 +32,25 @@ from ppl_em.updates.domains import Domain, domain_of
 from ppl_em.updates.operations import HARD, SOFT
 from ppl_em.updates.positions import position_of
 
-_QUICK_CELLS = 3e9
+_QUICK_CELLS = 3e9  # The most work that `quick_sample` spends on a Hessian, as coordinates times cells of a pass.
 
 
 class Approximation:
+    """The base of all that can stand for a posterior. A saved fit stores the name of the subclass."""
+
     is_point = False  # Whether rows are scored at `params` alone.
     is_sampled = False  # Whether `params` are the mean of exact draws.
     holds_all_rows = True  # An updated fit has only its last batch.
 
     def __init__(self, program: Program, settings: Settings, history: np.ndarray, num_steps: int) -> None:
-        self.program, self.settings, self.history, self.num_steps = program, settings, history, num_steps
+        self.program = program
+        self.settings = settings
+        self.history = history
+        self.num_steps = num_steps
         self.params: HostArrays = {}
         self.starts: tuple[Start, ...] = ()
-        self.was_interrupted, self.converged = False, False
+        self.was_interrupted = False
+        self.converged = False
 
     @property
     def sums_out(self) -> bool:
@@ -81,7 +87,7 @@ class Approximation:
         raise NotImplementedError
 
     def quick_sample(self, num_samples: int) -> HostArrays:
-        """For draws that the user did not ask for by name. Raises `FitError` rather than take minutes."""
+        """Make draws that the user did not ask for by name. Raise `FitError` rather than take minutes."""
         return self.sample(np.random.default_rng(0), num_samples)
 
     def marginals(self) -> dict[str, Any]:
@@ -96,35 +102,38 @@ class Approximation:
         return self.sample(np.random.default_rng(0), int(np.clip(2e7 / num_rows, 50, 2000)))
 
     def responsibilities(self, program: Program, scorer: Scorer) -> list[np.ndarray]:
-        """For each table that the scorer has, (rows, components)."""
+        """Return an array of shape (rows, components) for each of the scorer's tables."""
         found = [table.responsibilities(self.scoring_draws) for table in scorer.tables]
         if self.sums_out:
             return found
         return [table.for_hard_em(each, self.params) for table, each in zip(scorer.tables, found, strict=True)]
 
     def log_marginals(self, scorer: Scorer) -> list[np.ndarray]:
-        """For each table, the exact ones at which the bound touches the objective."""
+        """Return each table's exact log marginals, at which the bound touches the objective."""
         raise ValueError("decompose needs a fit by EM with neither hard nor latent, whose objective is log p itself.")
 
     def mean_of(self, draws: HostArrays, weights: np.ndarray | None = None, sites: Collection[str] = ()) -> HostArrays:
-        """Of the `sites`, or by default of all."""
+        """Return the mean of each of the `sites`, or by default of every site in `draws`."""
         return means_in_support([self.program.sites[name] for name in sites or draws], draws, weights)
 
 
 class Solved(Approximation):
-    """The result of the one loop."""
+    """An approximation that comes from a `Solution` of the loop that EM and VBEM share."""
 
     def __init__(self, solution: Solution) -> None:
         super().__init__(solution.derivation.program, solution.settings, solution.history, solution.num_steps)
-        self.solution, self.params, self.starts = solution, solution.point(), solution.starts
-        self.was_interrupted, self.converged = solution.was_interrupted, solution.converged
+        self.solution = solution
+        self.params = solution.point()
+        self.starts = solution.starts
+        self.was_interrupted = solution.was_interrupted
+        self.converged = solution.converged
         self.holds_all_rows = solution.memory is None
 
     def updated(self, batch: Program) -> "Solved":
         return type(self)(absorb(self.solution, batch))
 
     def of_posterior(self, rng: np.random.Generator) -> "Solved":
-        """Hard EM and maximum likelihood climb something else than the model's own posterior, so they go on to it."""
+        """Return a fit of the model's own posterior. Hard EM and maximum likelihood have to continue to reach it."""
         sites = {name for name, site in self.program.sites.items() if site.is_unknown and site.piece is not None}
         if not sites:
             raise UnsupportedModel(
@@ -133,7 +142,8 @@ class Solved(Approximation):
         if sites <= {piece.site for piece in self.program.priors} and self.settings.operation is SOFT:
             return self
         settings = replace(self.settings, operation=SOFT, num_starts=1, init_params=self.params, batch_size=None)
-        if (solution := solve(read(self.program.call), (), settings, rng)).was_interrupted:
+        solution = solve(read(self.program.call), (), settings, rng)
+        if solution.was_interrupted:
             raise KeyboardInterrupt
         return Mode(solution)
 
@@ -147,11 +157,15 @@ class Solved(Approximation):
 
     @property
     def component_sizes(self) -> list[np.ndarray | None]:
-        found, sums = [], list(self.solution.statistics.sums)
+        sums = list(self.solution.statistics.sums)
+        sizes = []
+        start = 0
         for table in self.solution.derivation.tables:
-            own, sums = sums[: len(table.reduced)], sums[len(table.reduced) :]
-            found.append(np.sum(own[0].count, 0) if own else None)
-        return found
+            stop = start + len(table.reduced)
+            table_sums = sums[start:stop]
+            sizes.append(np.sum(table_sums[0].count, 0) if table_sums else None)
+            start = stop
+        return sizes
 
     @property
     def vanished(self) -> list[str]:
@@ -160,14 +174,15 @@ class Solved(Approximation):
 
     @property
     def vanished_variances(self) -> list[str]:
-        """Of the positive sites that ended at zero or infinity, those that set a latent's spread or a Normal's."""
+        """The positive sites that ended at zero or infinity, and that set the spread of a latent or of a Normal."""
         if not self.solution.vanished:
             return []
-        program, terms = self.program, self.solution.derivation.prober.symbolic
+        program = self.program
+        terms = self.solution.derivation.prober.symbolic
         variances = sources_of([term.slots.get("precision") for term in terms])
         for _, _, level in program.levels:
             spreads = frozenset().union(*(fitted_spreads(program, program.sites[name]) for name in level.latents))
-            # One that has more entries than the latent holds loadings, as the discriminations of items do.
+            # A site with more entries than the latent holds loadings, as the discriminations of items do.
             size = sum(math.prod(node.shape) for node in level.latents.values())
             variances |= {name for name in spreads if self.params[name].size <= size}
         return [name for name in self.solution.vanished if name in variances]
@@ -176,34 +191,47 @@ class Solved(Approximation):
         """The names of those entries of these positive sites that ended at zero or infinity."""
         found: list[str] = []
         for name in sites:
-            entries, flags = np.array(entry_names(self.program, self.program.sites[name])), self.solution.vanished[name]
-            found += entries[flags].tolist() if len(entries) == len(flags) else [f"a direction of {name}"]
+            entries = np.array(entry_names(self.program, self.program.sites[name]))
+            is_at_edge = self.solution.vanished[name]
+            if len(entries) == len(is_at_edge):
+                found += entries[is_at_edge].tolist()
+            else:
+                found.append(f"a direction of {name}")
         return found
 
     @property
     def on_a_boundary(self) -> str:
-        """How, or nothing if it does not."""
+        """A phrase that says how the fit lies on a boundary. It is empty if the fit does not."""
         if sites := [*self.solution.modeless, *self.solution.vanished]:
             return f"{quoted(sites)} reached the edge of the support"
-        every = zip(self.program.tables, self.component_sizes, strict=True)
-        tables = [(table, sizes) for table, sizes in every if has_clusters(self.program, table)]
-        empty = sum(int((table.reported(sizes) < EMPTY_ROWS).sum()) for table, sizes in tables if sizes is not None)
-        return f"{empty} of the components {'is' if empty == 1 else 'are'} empty" if empty else ""
+        num_empty = 0
+        for table, sizes in zip(self.program.tables, self.component_sizes, strict=True):
+            if has_clusters(self.program, table) and sizes is not None:
+                num_empty += int((table.reported(sizes) < EMPTY_ROWS).sum())
+        if not num_empty:
+            return ""
+        verb = "is" if num_empty == 1 else "are"
+        return f"{num_empty} of the components {verb} empty"
 
 
 class Mode(Solved):
+    """A point estimate, whose draws come from the Laplace approximation."""
+
     is_point = True
 
     def __init__(self, solution: Solution) -> None:
         super().__init__(solution)
-        self._gaussians: dict[bool, tuple[Peak, np.ndarray]] = {}
+        # The key says whether the curvature was taken from a sample of the rows.
+        self._gaussians: dict[bool, tuple[PosteriorPeak, np.ndarray]] = {}
 
     def sample(self, rng: np.random.Generator, num_samples: int) -> HostArrays:
         return self._draws(rng, num_samples, tuple(table.in_memory() for table in self.program.tables))
 
     def quick_sample(self, num_samples: int) -> HostArrays:
-        size, tables = self.program.num_coordinates, self.program.tables
-        if False in self._gaussians:
+        size = self.program.num_coordinates
+        tables = self.program.tables
+        has_gaussian_of_all_rows = False in self._gaussians
+        if has_gaussian_of_all_rows:
             return super().quick_sample(num_samples)
         if size * sum(len(table.sample) * table.width for table in tables) > _QUICK_CELLS:
             raise FitError(
@@ -219,23 +247,32 @@ class Mode(Solved):
         return [scorer.score(index, self.params)[:, 1:] for index in range(len(self.program.tables))]
 
     def _draws(self, rng: np.random.Generator, num_samples: int, tables: tuple[Table, ...]) -> HostArrays:
-        """With the curvature of these tables, which are the program's own or their samples."""
+        """Draw with the curvature of these tables, which are the program's own or samples of them."""
         if self.settings.operation is HARD and self.solution.derivation.numerical_sites("rows"):
             return repeated(self.params, num_samples)
-        if (from_sample := tables != self.program.tables) not in self._gaussians:
+        from_sample = tables != self.program.tables
+        if from_sample not in self._gaussians:
             self._gaussians[from_sample] = self._laplace(replace(self.program, tables=tables), from_sample)
         peak, root = self._gaussians[from_sample]
         return peak.values(peak.position + rng.normal(size=(num_samples, len(root))) @ root.T)
 
     @property
     def _emptied(self) -> HostArrays:
-        """Weights and probabilities at an infinite edge of their prior. A probability's last axis is (p, 1 - p)."""
-        shapes = {Domain.SIMPLEX: (), Domain.UNIT: (2,)}
-        found = ((n, flags, domain_of(self.program.sites[n])) for n, flags in self.solution.modeless.items())
-        return {name: flags.reshape(self.params[name].shape + shapes[d]) for name, flags, d in found if d in shapes}
+        """Flags for the weights and probabilities at an infinite edge of their prior.
 
-    def _laplace(self, program: Program, from_sample: bool) -> tuple[Peak, np.ndarray]:
-        solution, terms = self.solution, self.solution.derivation.problem.row_terms
+        A probability's flags have a last axis for (p, 1 - p).
+        """
+        extra_axes = {Domain.SIMPLEX: (), Domain.UNIT: (2,)}
+        emptied = {}
+        for name, flags in self.solution.modeless.items():
+            domain = domain_of(self.program.sites[name])
+            if domain in extra_axes:
+                emptied[name] = flags.reshape(self.params[name].shape + extra_axes[domain])
+        return emptied
+
+    def _laplace(self, program: Program, from_sample: bool) -> tuple[PosteriorPeak, np.ndarray]:
+        solution = self.solution
+        terms = solution.derivation.problem.row_terms
         tables = zip(program.tables, self.component_sizes, strict=True)
         in_use = [
             sizes > 1e-3 if sizes is not None and has_clusters(program, table) else np.ones(table.num_components, bool)
@@ -246,14 +283,15 @@ class Mode(Solved):
             target = target.given(terms, solution.statistics, instead_of_rows=True)
         elif solution.memory is not None:
             target = target.given(terms, solution.memory.statistics, instead_of_rows=False)
-        peak, root = Peak.near(program, self.params, target).gaussian(self.settings.progress_bar, program.has_integrals)
-        if from_sample:  # It gives the curvature well enough, but its own mode is many deviations away.
+        peak = PosteriorPeak.near(program, self.params, target)
+        peak, root = peak.gaussian(self.settings.progress_bar, program.has_integrals)
+        if from_sample:  # A sample gives the curvature well enough, but its own mode is many deviations away.
             peak = replace(peak, position=position_of(program, self.params, target.prior.coordinates))
         return peak, root
 
 
 class Point(Approximation):
-    """Only `params`."""
+    """A point with no uncertainty. Every draw repeats `params`."""
 
     is_point = True
 
@@ -262,18 +300,25 @@ class Point(Approximation):
 
 
 class Prototypes(Point):
+    """The prototypes that were chosen for a discrete site, as in K-medoids."""
+
     def __init__(self, program: Program, settings: Settings, choice: Choice) -> None:
         super().__init__(program, settings, choice.history, len(choice.history))
         self.params = {choice.site: choice.prototypes}
-        self.was_interrupted, self.converged = choice.was_interrupted, choice.converged
+        self.was_interrupted = choice.was_interrupted
+        self.converged = choice.converged
 
 
 class Sampled(Approximation):
+    """The draws of Markov chains that began at the fit `start`. Its `params` are their means."""
+
     is_sampled = True
 
     def __init__(self, start: Approximation, chains: Chains) -> None:
         super().__init__(start.program, start.settings, start.history, start.num_steps)
-        self.chains, self.params, self.starts = chains, self.mean_of(chains.draws), start.starts
+        self.chains = chains
+        self.params = self.mean_of(chains.draws)
+        self.starts = start.starts
         self.was_interrupted = chains.was_interrupted
 
     @functools.cached_property
@@ -283,11 +328,13 @@ class Sampled(Approximation):
     @property
     def doubts(self) -> list[str]:
         """Reasons not to take it for the exact posterior, each a sentence."""
+        if not self.chains.num_divergences:
+            return self.mixing.doubts
         diverged = (
             f"{self.chains.num_divergences} transitions diverged, so the draws of {quoted(self.program.latents)} may be"
             " biased. Raise num_warmup, or give the scales priors that keep them from zero."
         )
-        return [diverged] * bool(self.chains.num_divergences) + self.mixing.doubts
+        return [diverged, *self.mixing.doubts]
 
     def sample(self, rng: np.random.Generator, num_samples: int) -> HostArrays:
         """No draw is repeated until all have been used."""

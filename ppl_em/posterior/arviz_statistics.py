@@ -15,7 +15,8 @@ def is_legacy() -> bool:
 
 def smoothed(log_ratios: np.ndarray) -> tuple[np.ndarray, float]:
     """Normalized Pareto-smoothed log weights of independent draws, and Pareto k."""
-    if np.ptp(np.sort(log_ratios)[-max(len(log_ratios) // 50, 5) :]) < 1e-10:  # There is no tail to fit.
+    tail_length = max(len(log_ratios) // 50, 5)
+    if np.ptp(np.sort(log_ratios)[-tail_length:]) < 1e-10:  # There is no tail to fit.
         return log_ratios - np.logaddexp.reduce(log_ratios), 0.0
     with np.errstate(all="ignore"):
         if is_legacy():
@@ -38,24 +39,30 @@ def mixing(chains: HostArrays) -> tuple[float, float]:
     if not flat.size or flat.shape[1] < 8:
         return np.nan, np.nan
     # ArviZ gives no R-hat for one chain, though its halves can still disagree.
-    halves = flat if len(flat) > 1 else np.stack(np.split(flat[0, : flat.shape[1] // 2 * 2], 2))
-    return float(az.rhat(dataset({"all": halves}))["all"].max()), float(az.ess(dataset({"all": flat}))["all"].min())
+    if len(flat) > 1:
+        compared = flat
+    else:
+        even_length = flat.shape[1] // 2 * 2
+        compared = np.stack(np.split(flat[0, :even_length], 2))
+    r_hat = float(az.rhat(dataset({"all": compared}))["all"].max())
+    effective_size = float(az.ess(dataset({"all": flat}))["all"].min())
+    return r_hat, effective_size
 
 
 def dataset(chains: HostArrays, leading: tuple[str, ...] = ("chain", "draw")) -> Any:
-    """Each array's further axes are its own."""
+    """Return an xarray `Dataset` in which the arrays share their `leading` dimensions and no others."""
     import xarray as xr
 
-    variables = {
-        name: ((*leading, *(f"axis {index}.{axis}" for axis in range(each.ndim - len(leading)))), each)
-        for index, (name, each) in enumerate(chains.items())
-    }
+    variables = {}
+    for index, (name, values) in enumerate(chains.items()):
+        own_dims = [f"axis {index}.{axis}" for axis in range(values.ndim - len(leading))]
+        variables[name] = ((*leading, *own_dims), values)
     found = xr.Dataset(variables)
     return found.assign_coords({dim: np.arange(size) for dim, size in found.sizes.items()})
 
 
 def grouped(datasets: dict[str, Any]) -> Any:
-    """The installed ArviZ's own result type."""
+    """Gather the datasets, by group, into the installed ArviZ's own result type."""
     import arviz as az
     import xarray as xr
 
@@ -63,5 +70,9 @@ def grouped(datasets: dict[str, Any]) -> Any:
 
 
 def without_slashes(datasets: dict[str, Any]) -> dict[str, Any]:
-    """netCDF and DataTree read a slash as a group, and `handlers.scope` puts one in each name."""
-    return {g: d.rename({n: n.replace("/", "|") for n in d.variables if "/" in n}) for g, d in datasets.items()}
+    """Replace "/" by "|" in names. netCDF and DataTree read a slash as a group, and `handlers.scope` adds them."""
+    renamed = {}
+    for group, data in datasets.items():
+        new_names = {name: name.replace("/", "|") for name in data.variables if "/" in name}
+        renamed[group] = data.rename(new_names)
+    return renamed

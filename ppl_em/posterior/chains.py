@@ -11,12 +11,14 @@ from ppl_em.errors import quoted
 from ppl_em.program.coordinates import free_shape, is_circular
 from ppl_em.program.program import Program
 
-MAX_R_HAT = 1.05
-LEAST_EFFECTIVE = 100
+MAX_R_HAT = 1.05  # A site whose split R-hat is larger has not mixed.
+LEAST_EFFECTIVE = 100  # A site with fewer effective draws gets a warning.
 
 
 @dataclass(frozen=True)
 class Chains:
+    """The draws of all the chains, one chain after another. A saved fit stores these fields by name."""
+
     draws: HostArrays  # (chains * samples, ...)
     diagnostics: HostArrays  # (chains, samples), under ArviZ's names.
     was_interrupted: bool = False
@@ -32,7 +34,10 @@ class Chains:
 
 @dataclass(frozen=True)
 class Mixing:
-    """For each site with a prior, of its worst entry. They are NaN if the chains are too short to tell."""
+    """The split R-hat and the effective sample size of the worst entry of each site that has a prior.
+
+    They are NaN if the chains are too short to tell.
+    """
 
     r_hats: dict[str, float]
     sizes: dict[str, float]
@@ -40,8 +45,10 @@ class Mixing:
     @classmethod
     def of(cls, chains: Chains, program: Program) -> "Mixing":
         if num_draws(chains.draws) < 4 * chains.num_chains:
-            return cls(*[dict.fromkeys(program.latents, np.nan)] * 2)
+            unknown = dict.fromkeys(program.latents, np.nan)
+            return cls(unknown, unknown)
         series = _series(chains.draws, chains.num_chains, program)
+        # A site is stuck if it has free coordinates, and yet none of its entries varies.
         stuck = [name for name, each in series.items() if not len(each) and 0 not in free_shape(program.sites[name])]
         r_hats = {name: _r_hat(each) for name, each in series.items()} | dict.fromkeys(stuck, np.inf)
         return cls(r_hats, {name: _effective_size(each) for name, each in series.items()})
@@ -52,11 +59,14 @@ class Mixing:
 
     @property
     def worst(self) -> tuple[float, float]:
+        """The largest R-hat and the least effective sample size."""
         return max(self.r_hats.values(), default=np.nan), min(self.sizes.values(), default=np.nan)
 
     @property
     def doubts(self) -> list[str]:
-        (r_hat, size), scarce = self.worst, [name for name, size in self.sizes.items() if size < LEAST_EFFECTIVE]
+        """Reasons not to trust the draws, each a sentence."""
+        r_hat, size = self.worst
+        scarce = [name for name, site_size in self.sizes.items() if site_size < LEAST_EFFECTIVE]
         if self.unmixed and np.isnan(size):
             return [f"The chains of {quoted(self.unmixed)} are too short to tell if they mixed. Raise num_samples."]
         if self.unmixed:
@@ -69,18 +79,22 @@ class Mixing:
 
 
 def autocorrelation_times(draws: HostArrays, num_chains: int, program: Program) -> tuple[float, float]:
-    """The draws for each effective one, of the worst entry: were the chains autoregressive, and as they are."""
+    """Return two estimates of the draws for each effective draw of the worst entry.
+
+    The first takes the chains to be autoregressive, and so looks only at successive draws. The second uses all lags.
+    """
     series = np.concatenate(list(_series(draws, num_chains, program).values()))
     ratios = 4 * series.var((1, 2)) / (np.diff(series) ** 2).mean((1, 2)).clip(1e-12) - 1
     return float(ratios.max(initial=1.0)), num_draws(draws) / _effective_size(series)
 
 
 def _series(draws: HostArrays, num_chains: int, program: Program) -> HostArrays:
-    """(entries that vary, chains, samples), in units of their range."""
+    """Return each site's entries that vary, in units of their range, with shape (entries, chains, samples)."""
     found = {}
     for name in program.latents:
         own = draws[name].reshape(len(draws[name]), -1)
-        own = np.concatenate([np.cos(own), np.sin(own)], 1) if is_circular(program.sites[name].support) else own
+        if is_circular(program.sites[name].support):
+            own = np.concatenate([np.cos(own), np.sin(own)], 1)
         spread = np.ptp(own, 0)
         varies = spread > 1e-12 * np.abs(own[0])
         scaled = (own - own[0])[:, varies] / spread[varies]
@@ -94,11 +108,14 @@ def _r_hat(series: np.ndarray) -> float:
 
 
 def _effective_size(series: np.ndarray) -> float:
-    """The least of any entry, by Geyer's initial monotone sequence."""
+    """Return the least effective sample size of any entry, by Geyer's initial monotone sequence."""
     _, num_chains, length = series.shape
     means = series.mean(-1, keepdims=True)
-    spectrum = fft.rfft((series - means).astype(np.float32), padded := fft.next_fast_len(2 * length, real=True))
-    covariance = fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(1), padded)[:, : length // 2 * 2] / length
+    padded_length = fft.next_fast_len(2 * length, real=True)
+    spectrum = fft.rfft((series - means).astype(np.float32), padded_length)
+    power = (spectrum.real**2 + spectrum.imag**2).mean(1)
+    even_length = length // 2 * 2
+    covariance = fft.irfft(power, padded_length)[:, :even_length] / length
     between = means.var(1, ddof=min(num_chains - 1, 1))
     correlation = (covariance + between) / (covariance[:, :1] + between)
     pairs = np.minimum.accumulate((correlation[:, ::2] + correlation[:, 1::2]).clip(0), 1)

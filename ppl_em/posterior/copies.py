@@ -21,27 +21,46 @@ Change = Callable[[np.ndarray], np.ndarray]
 
 
 def candidate_copies(program: Program, point: HostArrays) -> HostArrays:
-    """The point, and then its images under flips of sign and swaps, on a leading axis."""
+    """Return the point and then its images under flips of sign and swaps, stacked on a leading axis."""
     images = [point | changed for changed in itertools.islice(_changes(program, point), _MOST_CANDIDATES)]
     return {name: np.stack([value, *(image[name] for image in images)]) for name, value in point.items()}
 
 
 def _changes(program: Program, point: HostArrays) -> Iterator[HostArrays]:
     domains = {name: domain_of(program.sites[name]) for name in program.latents}
+    yield from _mirrored_sites(point, domains)
+    yield from _swapped_sites(point, domains)
+    yield from _changed_entries(point, domains)
+
+
+def _mirrored_sites(point: HostArrays, domains: dict[str, Domain | None]) -> Iterator[HostArrays]:
+    """Replace real sites by their negatives, and probabilities by their complements."""
     mirrors = {name: 0.0 if domain is Domain.REAL else 1.0 for name, domain in domains.items() if domain in _MIRRORED}
     for names in _subsets(list(mirrors)):
         yield {name: mirrors[name] - point[name] for name in names}
 
-    # Two sites may trade places, as the rates in a sum of two exponentials do, and take two others with them.
+
+def _swapped_sites(point: HostArrays, domains: dict[str, Domain | None]) -> Iterator[HostArrays]:
+    """Two sites may trade places, as the rates in a sum of two exponentials do, and take two others with them."""
     pairs = [(a, b) for a, b in itertools.combinations(domains, 2) if _are_alike(a, b, domains, point)]
     for chosen in _subsets(pairs):
-        if len({name for pair in chosen for name in pair}) == 2 * len(chosen):
-            yield {one: point[other] for pair in chosen for one, other in (pair, pair[::-1])}
+        swapped = {}
+        for first, second in chosen:
+            swapped[first] = point[second]
+            swapped[second] = point[first]
+        are_disjoint = len(swapped) == 2 * len(chosen)
+        if are_disjoint:
+            yield swapped
 
-    # The entries of one factor, hidden unit or hand-summed component lie at one place along axes of one length.
-    for length in sorted({length for name in domains for length in point[name].shape} - {1}):
-        axes = [(name, axis) for name in domains for axis, own in enumerate(point[name].shape) if own == length]
-        for chosen in _subsets(axes):
+
+def _changed_entries(point: HostArrays, domains: dict[str, Domain | None]) -> Iterator[HostArrays]:
+    """The entries of one factor, hidden unit or hand-summed component lie at one place along axes of one length."""
+    axes_by_length: dict[int, list[tuple[str, int]]] = {}
+    for name in domains:
+        for axis, length in enumerate(point[name].shape):
+            axes_by_length.setdefault(length, []).append((name, axis))
+    for length in sorted(axes_by_length.keys() - {1}):
+        for chosen in _subsets(axes_by_length[length]):
             if all(domains[name] is Domain.REAL for name, _ in chosen):
                 yield _along(point, chosen, _first_flipped)
             yield _along(point, chosen, _first_two_swapped)
@@ -52,8 +71,9 @@ def _are_alike(first: str, second: str, domains: dict[str, Domain | None], point
 
 
 def _subsets(items: list) -> Iterator[tuple]:
-    """All of them, and then a few at a time."""
-    yield from [tuple(items)] if items else []
+    """Yield all the items together, and then a few at a time."""
+    if items:
+        yield tuple(items)
     for count in range(1, min(len(items) - 1, _MOST_TOGETHER) + 1):
         yield from itertools.islice(itertools.combinations(items, count), _MOST_CANDIDATES // 16)
 
@@ -61,7 +81,8 @@ def _subsets(items: list) -> Iterator[tuple]:
 def _along(point: HostArrays, axes: tuple[tuple[str, int], ...], change: Change) -> HostArrays:
     found: HostArrays = {}
     for name, axis in axes:
-        found[name] = np.moveaxis(change(np.moveaxis(found.get(name, point[name]), axis, 0)), 0, axis)
+        axis_first = np.moveaxis(found.get(name, point[name]), axis, 0)
+        found[name] = np.moveaxis(change(axis_first), 0, axis)
     return found
 
 

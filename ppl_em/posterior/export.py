@@ -13,16 +13,21 @@ from ppl_em.program.scoring import Scorer
 from ppl_em.program.simulation import deterministics, replicate
 from ppl_em.tracing.sites import observed_value
 
-Variable = tuple[tuple[str, ...], np.ndarray]
+Variable = tuple[tuple[str, ...], np.ndarray]  # The names of its dimensions, and its values.
 Groups = dict[str, dict[str, Variable]]
 
-_MAX_POINTWISE_BYTES = 2**31
+_MAX_POINTWISE_BYTES = 2**31  # Larger pointwise groups are built only on request.
 
 
 def of_sites(program: Program, draws: HostArrays, num_chains: int) -> dict[str, Variable]:
-    # A replicate of a censoring interval is one value.
-    dims = {n: dims_of(program, site)[: draws[n].ndim - 1] for n, site in program.sites.items() if n in draws}
-    return {name: _by_chain(dims[name], draws[name], num_chains) for name in dims}
+    """Return a variable for each site in `draws`, whose first dimensions are the chain and the draw."""
+    variables = {}
+    for name, site in program.sites.items():
+        if name in draws:
+            # A replicate of a censoring interval is one value, so it has fewer dimensions than its site.
+            dims = dims_of(program, site)[: draws[name].ndim - 1]
+            variables[name] = _by_chain(dims, draws[name], num_chains)
+    return variables
 
 
 def _by_chain(dims: tuple[str, ...], values: np.ndarray, num_chains: int) -> Variable:
@@ -30,8 +35,10 @@ def _by_chain(dims: tuple[str, ...], values: np.ndarray, num_chains: int) -> Var
 
 
 def of_assigned(program: Program, responsibilities: np.ndarray) -> Variable:
+    """Return the responsibilities, of shape (rows, components), as a variable with the rows' own dimensions."""
     dims, shape = row_dims(program, program.assigned, len(responsibilities), "member")
-    return (*dims, "assignment" if "component" in dims else "component"), responsibilities.reshape(*shape, -1)
+    last_dim = "assignment" if "component" in dims else "component"
+    return (*dims, last_dim), responsibilities.reshape(*shape, -1)
 
 
 def draw_groups(
@@ -42,7 +49,7 @@ def draw_groups(
     rng: np.random.Generator,
     pointwise: bool | None,
 ) -> Groups:
-    """The posterior and the data, and what is computed from both."""
+    """Return ArviZ's groups for the posterior, for the data, and for what is computed from both."""
     names = program.observed
     observed = [site for name, site in program.sites.items() if name in names and site.value.sources == {name}]
     groups = {"posterior": of_sites(program, draws | deterministics(program, draws), num_chains)}
@@ -53,7 +60,8 @@ def draw_groups(
     if observed:
         groups["observed_data"] = {s.name: (dims_of(program, s), np.array(observed_value(s))) for s in observed}
     cells = sum(table.num_rows for table in program.tables) + sum(math.prod(site.value.shape) for site in observed)
-    if pointwise is None and (size := 8 * cells * num_draws(draws)) > _MAX_POINTWISE_BYTES:
+    size = 8 * cells * num_draws(draws)
+    if pointwise is None and size > _MAX_POINTWISE_BYTES:
         warn(
             f"log_likelihood and posterior_predictive would take {size / 2**30:.1f} GiB, and were left out. Pass a"
             " smaller num_samples, pointwise=True to build them anyway, or pointwise=False to silence this.",
@@ -92,15 +100,19 @@ def variable_name(site: str) -> str:
 
 
 def dataset(program: Program, variables: dict[str, Variable], attributes: dict[str, Any]) -> Any:
+    """Return the variables as an xarray `Dataset`, with the program's labels as coordinates where it has some."""
     import xarray as xr  # Late, as it takes longer than a small fit.
 
     named: dict[str, Any] = coordinates_of(program)
     for table in program.tables:
         named |= table.structure.labels(program)
     variables = {variable_name(name): each for name, each in variables.items()}
-    sizes = {dim: size for dims, values in variables.values() for dim, size in zip(dims, values.shape, strict=True)}
+    sizes: dict[str, int] = {}
+    for dims, values in variables.values():
+        sizes.update(zip(dims, values.shape, strict=True))
     coordinates = {dim: named.get(dim, np.arange(size)) for dim, size in sizes.items()}
     for site in (program.sites[name] for name in variables if name in program.sites):
-        if (levels := levels_of(site)) is not None and "category" not in named:  # The items' levels differ.
+        levels = levels_of(site)
+        if levels is not None and "category" not in named:  # The items' levels differ.
             coordinates["level"] = dims_of(program, site)[-2:], levels
     return xr.Dataset(variables, coordinates, attributes)

@@ -15,98 +15,121 @@ from ppl_em.errors import FitError, quoted
 from ppl_em.posterior import iteration
 from ppl_em.posterior.approximations import Solved
 from ppl_em.posterior.chains import Chains, autocorrelation_times
-from ppl_em.posterior.iteration import SUMMED_OUT, Chain, Record, Sampler
+from ppl_em.posterior.iteration import SUMMED_OUT, GibbsState, Record, Sampler
 from ppl_em.posterior.relabelling import Labels
 from ppl_em.posterior.running import Advance, Runner, Schedule, round_length
 from ppl_em.posterior.tuning import DIVERGENT, Tuner
 from ppl_em.updates.positions import bounded_among, position_of
 
-_CRAWL = 20.0  # Sweeps for each effective draw. A move on the summed-out density gives one for about as many passes.
-_CELLS_OF_OVERHEAD, _CELLS_FOR_A_SLOT = 1e4, 20  # The parameters' side of an iteration, as cells of a pass.
+_SLOW_SWEEPS = (
+    20.0  # Sweeps for each effective draw. A move on the summed-out density gives one for about as many passes.
+)
+_CELLS_OF_OVERHEAD = 1e4  # The fixed work on the parameters in an iteration, as cells of a pass.
+_CELLS_FOR_A_SLOT = 20  # The further work for each cell of a slot, in the same units.
 _QUICK_CELLS = 2.5e6  # Thinning up to this work for each draw takes a few seconds in all.
 _NOISE = 3.5  # In a short window, the worst of many independent series seems about this slow.
-_MOST_PASSES = 32  # For each draw, as far as thinning adds them beyond that.
-_PROBES, _MOST_PROBING_ROUNDS = 16, 40
-_WINDOWS, _METRIC_WINDOWS = (0.05, 0.1, 0.15, 0.2, 0.5), 4  # As shares of a stage. The last keeps its metric.
+_MOST_PASSES = 32  # Where thinning is not quick, it adds passes only up to this many for each draw.
+_PROBES = 16  # The attempts in one round of probing, over all the chains.
+_MOST_PROBING_ROUNDS = 40
+_WINDOWS = (0.05, 0.1, 0.15, 0.2, 0.5)  # The lengths of the windows of adaptation, as shares of a stage.
+_METRIC_WINDOWS = 4  # This many windows adapt the metric. The last one keeps it.
 
 
 def sample(first: Solved, schedule: Schedule, rng: np.random.Generator, on_draws: Callable[[int], object]) -> Chains:
-    walk = Walk(first, schedule.num_chains, rng, on_draws)
-    walk.warm_up(schedule.num_warmup)
-    return walk.draws(schedule.num_samples)
+    """Warm up Gibbs chains that start at the fit `first`, and return their draws."""
+    run = GibbsRun(first, schedule.num_chains, rng, on_draws)
+    run.warm_up(schedule.num_warmup)
+    return run.draws(schedule.num_samples)
 
 
 class _Slowness(NamedTuple):
     """The passes for each effective draw of the worst parameter."""
 
-    nearby: float  # Going by successive draws alone. Gradients help with this part, but not with leaving a minor mode.
+    nearby: float  # This goes by successive draws alone. Gradients help with it, but not with leaving a minor mode.
     overall: float
 
 
-class Walk:
+class GibbsRun:
+    """Several Gibbs chains, with the moves and the thinning that they share."""
+
     def __init__(
         self, first: Solved, num_chains: int, rng: np.random.Generator, on_draws: Callable[[int], object]
     ) -> None:
-        self.program, self.params, self.sampler = first.program, first.params, Sampler.of(first.solution)
+        self.program = first.program
+        self.params = first.params
+        self.sampler = Sampler.of(first.solution)
         start = jax.device_put(self.sampler.start(self.program, self.params))
-        self.runner = Runner([Chain(start, quick_key(rng)) for _ in range(num_chains)], on_draws)
-        self.capacity, self.thinning = iteration.capacity(start), 1
+        self.runner = Runner([GibbsState(start, quick_key(rng)) for _ in range(num_chains)], on_draws)
+        self.capacity = iteration.capacity(start)
+        self.thinning = 1
         self.tuners: dict[str, Tuner] = {}  # For each move that is in use.
         self._labels: Labels | None = None
 
     def warm_up(self, count: int) -> None:
-        """In three stages: the moves that are needed, those that may help, and the chosen ones with their thinning."""
-        sampler, third = self.sampler, count // 3
+        """Tune in three stages: the needed moves, then one that may help, then the chosen ones with their thinning."""
+        sampler = self.sampler
+        third = count // 3
         for name in sampler.priors:
             if name != SUMMED_OUT or sampler.needs_rows:
                 self.add(name)
         slowness = self._stage(third)
-        self._steady()
-        is_on_trial = not sampler.needs_rows and slowness.nearby > _CRAWL
+        self._add_slices_where_needed()
+
+        is_on_trial = not sampler.needs_rows and slowness.nearby > _SLOW_SWEEPS
         if is_on_trial:
             self.add(SUMMED_OUT)
-        of_sweeps, slowness = slowness, self._stage(third)
+        of_sweeps = slowness
+        slowness = self._stage(third)
         if is_on_trial and (self.tuners[SUMMED_OUT].is_hampered or slowness.nearby > 2 * of_sweeps.nearby):
             del self.tuners[SUMMED_OUT]
             slowness = of_sweeps
-        self._steady()
+        self._add_slices_where_needed()
+
         self._thin(slowness)
         slowness = self._stage(count - 2 * third)
-        self._steady()
+        self._add_slices_where_needed()
         if slowness.overall > _NOISE * self._passes * self.thinning:
             self._thin(slowness)
 
     def draws(self, count: int) -> Chains:
+        """Make `count` draws in each chain, or fewer if interrupted, and give them the labels of the first fit."""
         advance = self._advance()
 
-        def lean(chain: Chain, count: np.ndarray) -> tuple[Chain, Any]:
-            chain, (values, attempts) = advance(chain, count)
-            return chain, (values, {name: attempt.energy_error for name, attempt in attempts.items()})
+        def advance_keeping_errors(chain: GibbsState, count: np.ndarray) -> tuple[GibbsState, Any]:
+            chain, record = advance(chain, count)
+            return chain, (record.values, {name: attempt.energy_error for name, attempt in record.attempts.items()})
 
-        values, errors = self.runner.run_until_interrupted(lean, count, self._length)
+        values, errors = self.runner.run_until_interrupted(advance_keeping_errors, count, self._length)
         shape = next(iter(values.values())).shape[:2]
-        vital = [errors[name] for name in self._vital_moves]
+        diagnostics = self._diagnostics(errors, shape)
+        return Chains(self._aligned(values), diagnostics, self.runner.was_interrupted)
+
+    def _diagnostics(self, errors: HostArrays, shape: tuple[int, ...]) -> HostArrays:
+        """Return ArviZ's statistics, from each move's energy errors. All have the `shape` (chains, samples)."""
+        vital_errors = [np.nan_to_num(errors[name]) for name in self._vital_moves]
         diagnostics = {
             "n_steps": np.full(shape, self._passes * self.thinning),
-            "diverging": np.max([np.zeros(shape), *map(np.nan_to_num, vital)], 0) > DIVERGENT,
+            "diverging": np.max([np.zeros(shape), *vital_errors], 0) > DIVERGENT,
         }
         if errors:
             chances = [np.nan_to_num(np.exp(-each.clip(0))) for each in errors.values()]
             diagnostics["acceptance_rate"] = np.mean(chances, 0)
-        return Chains(self._aligned(values), diagnostics, self.runner.was_interrupted)
+        return diagnostics
 
     def add(self, name: str) -> None:
         """Begin to use a move."""
         coordinates = self.sampler.priors[name].coordinates
         position = position_of(self.program, self.params, coordinates)
-        tuner = self.tuners[name] = Tuner(coordinates, position, bounded_among(self.program, coordinates))
+        tuner = Tuner(coordinates, position, bounded_among(self.program, coordinates))
+        self.tuners[name] = tuner
         with self.runner.uncounted():
             for _ in range(_MOST_PROBING_ROUNDS):
                 if tuner.is_probing and tuner.share_made:
-                    tuner.probe(self._run(math.ceil(_PROBES / len(self.runner.states))).attempts[name])
+                    record = self._run(math.ceil(_PROBES / len(self.runner.states)))
+                    tuner.probe(record.attempts[name])
         tuner.begin()
 
-    def _steady(self) -> None:
+    def _add_slices_where_needed(self) -> None:
         """Give slice sampling to the sites that Hamiltonian moves alone do not serve."""
         for name in self._vital_moves:
             if self.tuners[name].has_diverged or self.tuners[name].is_hampered:
@@ -123,48 +146,53 @@ class Walk:
 
     @property
     def _passes(self) -> int:
-        """In one iteration."""
+        """The passes over the rows in one iteration."""
         return 1 + (self.tuners[SUMMED_OUT].num_evaluations if SUMMED_OUT in self.tuners else 0)
 
     @property
     def _cells(self) -> float:
-        """The work of one iteration."""
+        """The work of one iteration, in cells of a pass."""
         evaluations = 1 + sum(tuner.num_evaluations for tuner in self.tuners.values()) / 2
         overhead = _CELLS_OF_OVERHEAD + _CELLS_FOR_A_SLOT * self.sampler.problem.cells
         return self.sampler.likelihood.cells * self._passes + overhead * evaluations
 
     @property
     def _length(self) -> int:
+        """The draws that each chain makes in one round."""
         return round_length(self._cells * self.thinning, self.capacity)
 
     def _thin(self, slowness: _Slowness) -> None:
-        """To nearly independent draws where that is quick, and otherwise to about four for each effective one."""
+        """Thin to nearly independent draws where that is quick, and otherwise to about four for each effective one."""
         iterations = slowness.overall / self._passes
         needed = min(iterations / 4, _MOST_PASSES / self._passes)
-        self.thinning = max(round(max(needed, min(0.8 * iterations, _QUICK_CELLS / self._cells))), 1)
+        quick = min(0.8 * iterations, _QUICK_CELLS / self._cells)
+        self.thinning = max(round(max(needed, quick)), 1)
 
     def _stage(self, count: int) -> _Slowness:
-        """Adapts the moves, and measures the last window."""
-        lengths = np.diff((np.cumsum([0, *_WINDOWS]) * count).round().astype(int))
+        """Adapt the moves over `count` draws, and measure the last window."""
+        edges = (np.cumsum([0, *_WINDOWS]) * count).round().astype(int)
+        lengths = np.diff(edges)
         for index in np.flatnonzero(lengths):
-            passes, record = self._passes * self.thinning, self._run(lengths[index])
+            passes = self._passes * self.thinning
+            record = self._run(lengths[index])
             for name, tuner in self.tuners.items():
                 tuner.adapt_step(record.attempts[name])
                 if index < _METRIC_WINDOWS:
                     tuner.adapt_metric(record.attempts[name])
         if lengths[-1] < 8:
             return _Slowness(1.0, 1.0)
-        times = autocorrelation_times(self._aligned(record.values), len(self.runner.states), self.program)
-        return _Slowness(*(passes * time for time in times))
+        nearby, overall = autocorrelation_times(self._aligned(record.values), len(self.runner.states), self.program)
+        return _Slowness(passes * nearby, passes * overall)
 
     def _run(self, count: int) -> Record:
         record = self.runner.run(self._advance(), count, self._length)
         _require_finite(record.values)
         return record
 
-    def _advance(self) -> Advance[Chain]:
+    def _advance(self) -> Advance[GibbsState]:
         moves = {name: tuner.move for name, tuner in self.tuners.items()}
-        return functools.partial(iteration.advance, self.sampler, *jax.device_put((moves, np.array(self.thinning))))
+        moves, thinning = jax.device_put((moves, np.array(self.thinning)))
+        return functools.partial(iteration.advance, self.sampler, moves, thinning)
 
     def _aligned(self, values: dict[str, Any]) -> HostArrays:
         _require_finite(values)
@@ -175,9 +203,11 @@ class Walk:
 
 def _require_finite(values: dict[str, Any]) -> None:
     """`values` are (chains, draws, ...). The sites that went first are named, as NaN spreads to the rest."""
-    lasted = {name: np.isfinite(each).reshape(*each.shape[:2], -1).all((0, 2)) for name, each in values.items()}
-    if broken := {name: each.argmin() for name, each in lasted.items() if not each.all()}:
-        sites = [name for name, first in broken.items() if first == min(broken.values())]
+    is_finite = {name: np.isfinite(each).reshape(*each.shape[:2], -1).all((0, 2)) for name, each in values.items()}
+    first_failures = {name: each.argmin() for name, each in is_finite.items() if not each.all()}
+    if first_failures:
+        earliest = min(first_failures.values())
+        sites = [name for name, first in first_failures.items() if first == earliest]
         raise FitError(
             f"A draw of {quoted(sites)} was not finite. When a component has too few rows, their posterior is improper"
             " or too wide for float64. Give them proper, narrower priors, or use fewer components."

@@ -9,16 +9,18 @@ import jax.numpy as jnp
 from ppl_em.backend import Array, Scalar
 from ppl_em.posterior.metric import Metric
 
-_CAUTIOUS_SHARE = 0.1  # Of moves, which take much shorter steps. No one step suits all of a posterior.
+_CAUTIOUS_SHARE = 0.1  # This share of moves takes much shorter steps, as no one step suits all of a posterior.
 
 
 class Stride(NamedTuple):
+    """The settings of a Hamiltonian move."""
+
     metric: Metric
     step_size: Scalar
     num_steps: Scalar  # With none, the move is not made.
 
 
-class Attempt(NamedTuple):
+class MoveAttempt(NamedTuple):
     """What a move proposed, whether or not it was taken. One that was not made has an energy error of NaN."""
 
     shift: Array
@@ -26,31 +28,43 @@ class Attempt(NamedTuple):
     energy_error: Scalar
 
 
-class _Point(NamedTuple):
+class _LeapfrogPoint(NamedTuple):
     position: Array
     log_density: Scalar
     gradient: Array
 
 
-def move(log_density: Callable[[Array], Array], position: Array, stride: Stride, key: Array) -> tuple[Array, Attempt]:
-    """Whether to take the proposal, and what it is. `log_density` is traced once, as compiling it is slow."""
-    of_velocity, of_rest = jax.random.split(key)
-    jitter, caution, test = jax.random.uniform(of_rest, (3,))
+# The first point, the latest point, the velocity, and the change in kinetic energy so far.
+_Trajectory = tuple[_LeapfrogPoint, _LeapfrogPoint, Array, Array]
+
+
+def move(
+    log_density: Callable[[Array], Array], position: Array, stride: Stride, key: Array
+) -> tuple[Array, MoveAttempt]:
+    """Return whether to take the proposal, and what it is.
+
+    `log_density` is traced once, as compiling it is slow. So the loop's first turn only evaluates it at the start.
+    """
+    velocity_key, uniform_key = jax.random.split(key)
+    jitter, caution, test = jax.random.uniform(uniform_key, (3,))
     step_size = stride.step_size * jnp.where(caution < _CAUTIOUS_SHARE, 0.3 * jitter, 0.7 + 0.6 * jitter)
 
-    def leap(index: Array, state: tuple[_Point, _Point, Array, Array]) -> tuple[_Point, _Point, Array, Array]:
+    def leap(index: Array, state: _Trajectory) -> _Trajectory:
         first, last, velocity, kinetic = state
         position = last.position + jnp.where(index > 0, step_size, 0.0) * velocity
-        last = _Point(position, *jax.value_and_grad(log_density)(position))
-        impulse = step_size * jnp.where((index == 0) | (index == stride.num_steps), 0.5, 1.0) * last.gradient
+        value, gradient = jax.value_and_grad(log_density)(position)
+        last = _LeapfrogPoint(position, value, gradient)
+        is_at_an_end = (index == 0) | (index == stride.num_steps)
+        impulse = step_size * jnp.where(is_at_an_end, 0.5, 1.0) * last.gradient
         gain = stride.metric.times(impulse)
         first = jax.tree.map(lambda new, old: jnp.where(index == 0, new, old), last, first)
         return first, last, velocity + gain, kinetic + impulse @ (velocity + gain / 2)
 
-    start = _Point(position, jnp.full((), jnp.nan), jnp.zeros_like(position))
-    velocity = stride.metric.root_times(jax.random.normal(of_velocity, position.shape))
+    start = _LeapfrogPoint(position, jnp.full((), jnp.nan), jnp.zeros_like(position))
+    velocity = stride.metric.root_times(jax.random.normal(velocity_key, position.shape))
     count = jnp.where(stride.num_steps > 0, stride.num_steps + 1, 0)
     first, last, _, kinetic = jax.lax.fori_loop(0, count, leap, (start, start, velocity, jnp.zeros(())))
     error = kinetic + first.log_density - last.log_density
     error = jnp.where(jnp.isfinite(error) | (count == 0), error, jnp.inf)
-    return jnp.log(test) < -error, Attempt(last.position - position, last.gradient - first.gradient, error)
+    is_taken = jnp.log(test) < -error
+    return is_taken, MoveAttempt(last.position - position, last.gradient - first.gradient, error)

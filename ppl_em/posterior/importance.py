@@ -26,7 +26,7 @@ from ppl_em.fitting.solving import Solution
 from ppl_em.posterior import arviz_statistics, stencil
 from ppl_em.posterior.approximations import Solved
 from ppl_em.posterior.copies import candidate_copies
-from ppl_em.posterior.laplace import Peak
+from ppl_em.posterior.laplace import PosteriorPeak
 from ppl_em.posterior.likelihood import Likelihood
 from ppl_em.posterior.relabelling import Labels
 from ppl_em.posterior.target import Prior, Target
@@ -35,12 +35,13 @@ from ppl_em.updates.e_step import EStep
 from ppl_em.updates.positions import position_of
 from ppl_em.updates.terms import Sums
 
-UNRELIABLE_K = 0.7
-_GOOD_K = 0.5
-_GOOD_SHARE = 0.4  # Of the draws, in effective number.
-_MAX_ROUNDS = 4
-_MAX_SIZE = 1000
-_DEGREES = 10
+UNRELIABLE_K = 0.7  # With a larger Pareto k, the evidence is not trusted.
+_GOOD_K = 0.5  # The draws themselves are kept only with a smaller Pareto k.
+_GOOD_SHARE = 0.4  # Their effective number must also exceed this share of the draws.
+_MAX_ROUNDS = 4  # The most proposals that are tried.
+_MAX_SIZE = 1000  # The most coordinates for which importance sampling is tried.
+_DEGREES = 10  # The proposal's degrees of freedom.
+_FEWEST_VALID = 50  # A round with fewer draws of finite weight is given up.
 # Of the thousand images of a draw, up to a hundredth are as likely by chance. At three draws, hardly any are.
 _DRAWS_FOR_SYMMETRY = 3
 _SAME_DENSITY = 1e-2  # In logs. A quadrature's nodes need not share a symmetry.
@@ -50,6 +51,8 @@ _BATCH_CELLS = 50_000_000  # A batch of draws cannot be interrupted, so it is ke
 
 @dataclass(frozen=True, eq=False)
 class Weighted:
+    """Draws with normalized importance weights. A saved fit stores these fields by name."""
+
     draws: HostArrays
     weights: np.ndarray
     pareto_k: float
@@ -65,9 +68,11 @@ class Weighted:
 
 @blas.single_threaded()
 def weighted_draws(original: Solved, rng: np.random.Generator, num_samples: int) -> Weighted | None:
-    """None if there is no peak to draw around, or it has too many dimensions to try."""
+    """Draw by importance sampling. Return None if there is no peak to draw around, or it has too many dimensions."""
     program = original.program
-    prior, found, labels = Prior.of(program, original.params, program.latents), None, None
+    prior = Prior.of(program, original.params, program.latents)
+    found = None
+    labels = None
     if prior.coordinates.size > _MAX_SIZE:
         return None
     with progress("Refining", "draws", None, original.settings.progress_bar) as advance:
@@ -86,7 +91,8 @@ def weighted_draws(original: Solved, rng: np.random.Generator, num_samples: int)
             labels = labels or Labels(program, {name: each[log_density.argmax()] for name, each in draws.items()})
             # Only one copy of the mode is sampled. A draw that strays into another would count that twice.
             log_ratios = np.where(labels.agree(draws, original.params), log_density - log_proposal, -np.inf)
-            if (valid := np.isfinite(log_ratios)).sum() < 50:
+            valid = np.isfinite(log_ratios)
+            if valid.sum() < _FEWEST_VALID:
                 break
             log_weights, pareto_k = smoothed(log_ratios[valid])
             log_evidence = logsumexp(log_ratios) - np.log(num_samples) + labels.log_count
@@ -104,23 +110,26 @@ def weighted_draws(original: Solved, rng: np.random.Generator, num_samples: int)
 
 @dataclass(frozen=True, eq=False)
 class Proposal:
-    """In the target's unconstrained coordinates. `root @ root.T` is its scale matrix."""
+    """A Student-t in the target's unconstrained coordinates. `root @ root.T` is its scale matrix."""
 
     centre: np.ndarray
     root: np.ndarray
 
     def sample(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Positions, in mirrored pairs to steady the means, and their log densities."""
-        size, pairs = len(self.centre), math.ceil(count / 2)
+        """Return positions, in mirrored pairs to steady the means, and their log densities."""
+        size = len(self.centre)
+        pairs = math.ceil(count / 2)
         noise = rng.normal(size=(pairs, size)) * np.sqrt(_DEGREES / rng.chisquare(_DEGREES, (pairs, 1)))
         noise = np.concatenate([noise, -noise])[:count]
         normalizer = math.lgamma((_DEGREES + size) / 2) - math.lgamma(_DEGREES / 2) - np.linalg.slogdet(self.root)[1]
         kernel = -(_DEGREES + size) / 2 * np.log1p((noise**2).sum(1) / _DEGREES)
-        return self.centre + noise @ self.root.T, normalizer - size / 2 * np.log(_DEGREES * np.pi) + kernel
+        positions = self.centre + noise @ self.root.T
+        return positions, normalizer - size / 2 * np.log(_DEGREES * np.pi) + kernel
 
     def adapted(self, positions: np.ndarray, weights: np.ndarray) -> "Proposal":
-        """Moved towards the weighted draws' moments, as far as their effective number warrants."""
-        white, size = np.linalg.solve(self.root, (positions - self.centre).T), len(self.centre)
+        """Return a proposal nearer to the weighted draws' moments, by as much as their effective number warrants."""
+        white = np.linalg.solve(self.root, (positions - self.centre).T)
+        size = len(self.centre)
         trust = 1 / (1 + 3 * size * (weights @ weights))
         shift = trust * white @ weights
         scatter = (white - shift[:, None]) * weights @ (white - shift[:, None]).T
@@ -132,15 +141,19 @@ class Posterior:
     """The log density at many unconstrained positions, by the fit's own pass. Nothing of size draws x rows is held."""
 
     def __init__(self, solution: Solution, prior: Prior, on_draws: Callable[[int], object]) -> None:
-        self.e_step, self.prior, self.on_draws = EStep(solution.derivation), prior, on_draws
+        self.e_step = EStep(solution.derivation)
+        self.prior = prior
+        self.on_draws = on_draws
         terms, self.statistics = jax.device_put((solution.derivation.problem.row_terms, solution.statistics))
         cells = solution.derivation.program.cells_per_pass
-        self.batch = int(np.clip(2 ** int(np.log2(_BATCH_CELLS / cells + 1)), 1, 128))
-        self._parameters = functools.partial(_parameters, prior, Likelihood(terms, self.statistics, (), np.zeros(())))
+        power_of_two = 2 ** int(np.log2(_BATCH_CELLS / cells + 1))
+        self.batch = int(np.clip(power_of_two, 1, 128))
+        likelihood = Likelihood(terms, self.statistics, tables=(), log_base=np.zeros(()))
+        self._parameters = functools.partial(_parameters, prior, likelihood)
         self._example = solution.point(), solution.statistics.sums
 
     def first_calls(self) -> list[Callable[[], object]]:
-        """What needs compiling, to be run `concurrently`."""
+        """Return calls that compile what is needed, to be run `concurrently`."""
         values, natural = jax.tree.map(lambda each: np.zeros((self.batch, *each.shape)), self._example)
         return [
             lambda: self._parameters(np.zeros((self.batch, self.prior.coordinates.size))),
@@ -164,7 +177,8 @@ class Posterior:
 
 def _has_unseen_copies(found: Weighted, posterior: Posterior, proposal: Proposal, labels: Labels) -> bool:
     """Whether a draw has an image that is as likely, and that no renaming of the components brings among the draws."""
-    coordinates, is_copy = posterior.prior.coordinates, np.True_
+    coordinates = posterior.prior.coordinates
+    is_copy = np.True_
     # One draw may be as likely as an image by chance, but a symmetry holds at every draw.
     for index in np.argsort(found.weights)[-_DRAWS_FOR_SYMMETRY:]:
         draw = {name: each[index] for name, each in found.draws.items()}
@@ -200,23 +214,27 @@ def smoothed(log_ratios: np.ndarray) -> tuple[np.ndarray, float]:
     Importing ArviZ takes longer than the rest of `refine`, so the tail is fitted by NumPyro, while that offers it.
     """
     fit_tail = private.FIT_PARETO.get_or(None)
-    order, count = np.argsort(log_ratios), int(np.ceil(min(len(log_ratios) / 5, 3 * np.sqrt(len(log_ratios)))))
+    order = np.argsort(log_ratios)
+    count = int(np.ceil(min(len(log_ratios) / 5, 3 * np.sqrt(len(log_ratios)))))
     log_weights = log_ratios - log_ratios.max()
-    cutoff, tail = np.exp(log_weights[order[-count - 1]]), np.exp(log_weights[order[-count:]])
+    cutoff = np.exp(log_weights[order[-count - 1]])
+    tail = np.exp(log_weights[order[-count:]])
     if fit_tail is None or not tail[0] > cutoff:
         return arviz_statistics.smoothed(log_ratios)
     k, scale = fit_tail(tail - cutoff)
     if np.isfinite(k):
         quantiles = -scale * boxcox((count - 0.5 - np.arange(count)) / count, -k)
         log_weights[order[-count:]] = np.log(np.minimum(cutoff + quantiles, 1.0))
-    return log_weights - logsumexp(log_weights), float(k) if np.isfinite(k) else np.inf
+    pareto_k = float(k) if np.isfinite(k) else np.inf
+    return log_weights - logsumexp(log_weights), pareto_k
 
 
 def _first_proposal(original: Solved, posterior: Posterior) -> Proposal:
     program, params = original.program, original.params
     start = position_of(program, params, posterior.prior.coordinates)
     if found := stencil.peak_near(lambda positions: posterior(positions)[1], start):
-        return Proposal(*found)
+        centre, root = found
+        return Proposal(centre, root)
     target = Target.of(program, params, program.latents)
-    peak, root = Peak.near(program, params, target).gaussian(original.settings.progress_bar)
+    peak, root = PosteriorPeak.near(program, params, target).gaussian(original.settings.progress_bar)
     return Proposal(peak.position, root)

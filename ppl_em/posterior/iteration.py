@@ -17,7 +17,7 @@ import numpy as np
 from ppl_em.backend import Array, Arrays, HostArrays, jit_serial, pytree, static, to_numpy
 from ppl_em.fitting.solving import Solution
 from ppl_em.posterior import hamiltonian, slices
-from ppl_em.posterior.hamiltonian import Attempt, Stride
+from ppl_em.posterior.hamiltonian import MoveAttempt, Stride
 from ppl_em.posterior.likelihood import Likelihood
 from ppl_em.posterior.target import Prior
 from ppl_em.program.coordinates import Coordinates, constrain_each
@@ -26,17 +26,29 @@ from ppl_em.updates import bound
 from ppl_em.updates.derivation import Derivation, Problem, derive
 from ppl_em.updates.positions import position_of
 
-ON_STATISTICS, SUMMED_OUT = "on the statistics", "summed out"
+# These name the moves of steps 3 and 4.
+ON_STATISTICS = "on the statistics"
+SUMMED_OUT = "summed out"
+
 _ALWAYS = np.ones((), bool)
-_RECORD_CELLS, _MOST_RECORDS = 2**18, 128
+_RECORD_CELLS = 2**18  # One call of `advance` records about this many of the sites' cells at most.
+_MOST_RECORDS = 128
 
 
 class Position(NamedTuple):
-    values: Arrays  # Of all the sites.
-    free: Arrays  # The coordinates of those in no block, which their values may be too rounded to give.
+    """Where a chain is.
+
+    `values` holds all the sites. `free` holds the unconstrained coordinates of the sites in no block, as their values
+    may be too rounded to give those back.
+    """
+
+    values: Arrays
+    free: Arrays
 
 
-class Chain(NamedTuple):
+class GibbsState(NamedTuple):
+    """What one chain carries from an iteration to the next."""
+
     position: Position
     key: Array
 
@@ -49,12 +61,16 @@ class Move(NamedTuple):
 
 
 class Record(NamedTuple):
+    """The sites' values after an iteration, and what each move attempted in it."""
+
     values: Arrays
-    attempts: dict[str, Attempt]
+    attempts: dict[str, MoveAttempt]
 
 
 @pytree
 class Sampler:
+    """The parts of a Gibbs iteration that warm-up does not tune."""
+
     problem: Problem  # With only the blocks that are drawn.
     likelihood: Likelihood
     priors: dict[str, Prior]  # For each move, that of the sites that it moves.
@@ -63,20 +79,24 @@ class Sampler:
 
     @classmethod
     def of(cls, solution: Solution) -> "Sampler":
-        derivation, likelihood = _with_params_apart(solution.derivation), Likelihood.of(solution)
-        program, latents = derivation.program, set(derivation.program.latents)
+        derivation = _with_params_apart(solution.derivation)
+        likelihood = Likelihood.of(solution)
+        program = derivation.program
+        latents = set(program.latents)
         can_sweep = _can_draw_hidden(program, likelihood)
-        blocks = tuple(b for b in derivation.problem.blocks if can_sweep and b.can_draw and latents >= set(b.sites))
+        candidates = derivation.problem.blocks if can_sweep else ()
+        blocks = tuple(block for block in candidates if block.can_draw and latents >= set(block.sites))
         numerical = tuple(name for name in program.latents if not any(name in block.sites for block in blocks))
         reduced = [name for name in numerical if can_sweep and derivation.updates[name] != "rows"]
         moves = {ON_STATISTICS: reduced, SUMMED_OUT: program.latents}
         priors = {name: Prior.of(program, {}, sites) for name, sites in moves.items()}
         priors = {name: prior for name, prior in priors.items() if prior.coordinates.size}
         problem = replace(derivation.problem, blocks=blocks)
-        return jax.device_put(cls(problem, likelihood, priors, numerical, len(reduced) < len(numerical)))
+        needs_rows = len(reduced) < len(numerical)
+        return jax.device_put(cls(problem, likelihood, priors, numerical, needs_rows))
 
     def narrowed(self, program: Program) -> "Sampler":
-        """With the blocks left to the sweep."""
+        """Return a sampler whose summed-out move leaves the blocks to the sweep."""
         return replace(self, priors=self.priors | {SUMMED_OUT: Prior.of(program, {}, self.numerical)})
 
     def start(self, program: Program, params: HostArrays) -> Position:
@@ -88,23 +108,24 @@ class Sampler:
         return Position(params | {name: each[0, ...] for name, each in values.items()}, coordinates.split(free))
 
     def iterate(self, position: Position, moves: dict[str, Move], key: Array) -> tuple[Position, Record]:
-        of_rows, of_blocks, *keys = jax.random.split(key, 4)
-        attempts: dict[str, Attempt] = {}
+        """Take steps 1 to 4 once, with those moves that are in `moves`."""
+        rows_key, blocks_key, *move_keys = jax.random.split(key, 4)
+        attempts: dict[str, MoveAttempt] = {}
         if self.problem.blocks or ON_STATISTICS in self.priors:
-            statistics = self.likelihood.drawn(position.values, of_rows)
-            position = position._replace(values=bound.drawn(self.problem, position.values, statistics, of_blocks))
+            statistics = self.likelihood.drawn(position.values, rows_key)
+            position = position._replace(values=bound.drawn(self.problem, position.values, statistics, blocks_key))
         densities = {
             ON_STATISTICS: lambda values: self.likelihood.given(values, statistics.sums),
             SUMMED_OUT: self.likelihood.summed_out,
         }
-        for (name, density), own in zip(densities.items(), keys, strict=True):
+        for (name, density), move_key in zip(densities.items(), move_keys, strict=True):
             if name in moves:
-                position, attempts[name] = self._moved(position, self.priors[name], density, moves[name], own)
+                position, attempts[name] = self._moved(position, self.priors[name], density, moves[name], move_key)
         return position, Record(position.values, attempts)
 
     def _moved(
         self, old: Position, prior: Prior, log_likelihood: Callable[[Arrays], Array], move: Move, key: Array
-    ) -> tuple[Position, Attempt]:
+    ) -> tuple[Position, MoveAttempt]:
         coordinates = prior.coordinates
         prior = replace(prior, fixed={name: v for name, v in old.values.items() if name not in coordinates.names})
         blocks = [block for block in self.problem.blocks if block.sites[0] in coordinates.names]
@@ -116,19 +137,18 @@ class Sampler:
         def is_resolved(values: Arrays) -> Array:
             return jnp.array([block.is_resolved(values) for block in blocks], bool).all()
 
-        # A move that neither leaves the resolved values nor enters them is exact.
         start = coordinates.unconstrain(old.values, old.free)
+        # A move that neither leaves the resolved values nor enters them is exact. So from outside it takes no steps.
         stride = move.stride._replace(num_steps=move.stride.num_steps * is_resolved(old.values))
-        of_stride, of_slices = jax.random.split(key)
-        is_taken, attempt = hamiltonian.move(log_density, start, stride, of_stride)
+        stride_key, slices_key = jax.random.split(key)
+        is_taken, attempt = hamiltonian.move(log_density, start, stride, stride_key)
         end = start + attempt.shift
         if move.widths is not None:
             assert not blocks, "only the sweep is needed there"
-            end, is_taken = slices.scan(log_density, jnp.where(is_taken, end, start), move.widths, of_slices), _ALWAYS
-        values, parts = (
-            old.values | coordinates.constrain(end, prior.fixed)[0],
-            coordinates.split(coordinates.to_sites_own(end)),
-        )
+            end = slices.scan(log_density, jnp.where(is_taken, end, start), move.widths, slices_key)
+            is_taken = _ALWAYS
+        values = old.values | coordinates.constrain(end, prior.fixed)[0]
+        parts = coordinates.split(coordinates.to_sites_own(end))
         new = Position(values, {name: parts.get(name, free) for name, free in old.free.items()})
         is_taken &= is_resolved(values)
         return jax.tree.map(lambda after, before: jnp.where(is_taken, after, before), new, old), attempt
@@ -136,41 +156,44 @@ class Sampler:
 
 def capacity(position: Position) -> int:
     """The most records that one call of `advance` gives."""
-    return int(np.clip(_RECORD_CELLS // sum(value.size for value in position.values.values()), 1, _MOST_RECORDS))
+    cells = sum(value.size for value in position.values.values())
+    return int(np.clip(_RECORD_CELLS // cells, 1, _MOST_RECORDS))
 
 
 @jit_serial
 def advance(
-    sampler: Sampler, moves: dict[str, Move], thinning: Array, chain: Chain, count: Array
-) -> tuple[Chain, Record]:
-    """The first `count` records are filled, each after `thinning` iterations."""
+    sampler: Sampler, moves: dict[str, Move], thinning: Array, chain: GibbsState, count: Array
+) -> tuple[GibbsState, Record]:
+    """Advance one chain, and fill its first `count` records, each after `thinning` iterations."""
     sizes = {name: sampler.priors[name].coordinates.size for name in moves}
-    attempts = {name: Attempt(np.zeros(size), np.zeros(size), np.zeros(())) for name, size in sizes.items()}
+    attempts = {name: MoveAttempt(np.zeros(size), np.zeros(size), np.zeros(())) for name, size in sizes.items()}
     blank = Record(chain.position.values, attempts)
     records = jax.tree.map(lambda each: jnp.zeros((capacity(chain.position), *each.shape)), blank)
 
-    def iterate(index: Array, state: tuple[Chain, Record]) -> tuple[Chain, Record]:
-        (position, key), records = state
-        key, own = jax.random.split(key)
-        position, record = sampler.iterate(position, moves, own)
+    def iterate(index: Array, state: tuple[GibbsState, Record]) -> tuple[GibbsState, Record]:
+        current, records = state
+        key, iteration_key = jax.random.split(current.key)
+        position, record = sampler.iterate(current.position, moves, iteration_key)
         records = jax.tree.map(lambda kept, new: kept.at[index // thinning].set(new), records, record)
-        return Chain(position, key), records
+        return GibbsState(position, key), records
 
     return jax.lax.fori_loop(0, count * thinning, iterate, (chain, records))
 
 
 def _with_params_apart(derivation: Derivation) -> Derivation:
-    """EM updates a `param` jointly with other locations, but here it is held."""
+    """Derive again if a block mixes `param` sites with others. EM updates them jointly, but here a `param` is held."""
     program = derivation.program
     params = set(program.unknowns) - set(program.latents)
-    if not any(set() < params & set(block.sites) < set(block.sites) for block in derivation.problem.blocks):
+    block_sites = (set(block.sites) for block in derivation.problem.blocks)
+    if not any(sites & params and sites - params for sites in block_sites):
         return derivation
     return derive(program, (), derivation.distrusted | params, derivation.tables)
 
 
 def _can_draw_hidden(program: Program, likelihood: Likelihood) -> bool:
-    """A fraction of a row has no assignment to draw, and each repeat of a row would need its own missing cells.
+    """Whether the pass can draw all that is hidden in the rows exactly.
 
+    A fraction of a row has no assignment to draw, and each repeat of a row would need its own missing cells.
     The same goes for all that is hidden in a nested unit or a sequence. Quadrature gives no exact draw.
     """
     for table, own in zip(program.tables, likelihood.tables, strict=True):

@@ -13,14 +13,17 @@ from ppl_em.program.program import Program
 from ppl_em.updates.ascent import Ascent, Point
 from ppl_em.updates.positions import bounded_among, position_of
 
-MAX_HESSIAN_SIZE = 5000
+MAX_HESSIAN_SIZE = 5000  # In coordinates.
 _RIDGE = 1e-2  # A ridge's curvature, beside the coordinates' own, is no further from zero.
-_STEEPEST = 100.0
+_STEEPEST = 100.0  # A larger fall in log density, over one standard deviation, marks a ridge that bends or ends.
 
 
 @dataclass(frozen=True, eq=False)
-class Peak:
-    """The Jacobian moves the mode a little from EM's, and off any boundary on which EM's lies."""
+class PosteriorPeak:
+    """The mode of the posterior in unconstrained coordinates.
+
+    The Jacobian moves it a little from EM's mode, and off any boundary on which that lies.
+    """
 
     target: Differentiable
     position: np.ndarray
@@ -28,28 +31,32 @@ class Peak:
     bounded: np.ndarray
 
     @classmethod
-    def near(cls, program: Program, params: HostArrays, target: Differentiable) -> "Peak":
+    def near(cls, program: Program, params: HostArrays, target: Differentiable) -> "PosteriorPeak":
+        """Climb to the peak from `params`."""
         coordinates = target.prior.coordinates
         start = position_of(program, params, coordinates)
         with differentiating(coordinates.names):
             return cls(target, start, np.ones(len(start)), bounded_among(program, coordinates)).climbed()
 
     @classmethod
-    def amid(cls, target: Differentiable, draws: HostArrays) -> tuple["Peak", np.ndarray]:
-        """For a posterior with no mode: the centre of some draws, and a root of their covariance or its diagonal."""
+    def amid(cls, target: Differentiable, draws: HostArrays) -> tuple["PosteriorPeak", np.ndarray]:
+        """Stand in for a missing mode: return the draws' centre, and a root of their covariance or of its diagonal."""
         free = np.array(unconstrain_each(target.prior.coordinates, draws))
-        scale, size = free.std(0), free.shape[1]
+        scale = free.std(0)
+        size = free.shape[1]
         centre = cls(target, np.median(free, 0), scale, np.zeros(size, bool))
         if not 1 < size <= len(free) / 10:
             return centre, scale
         return centre, scale[:, None] * np.linalg.cholesky(np.corrcoef(free.T) + 1e-10 * np.eye(size))
 
-    def gaussian(self, progress_bar: bool = False, may_hold: bool = False) -> tuple["Peak", np.ndarray]:
-        """A true peak, and R such that R Rᵀ is the inverse of the negative Hessian there.
+    def gaussian(self, progress_bar: bool = False, may_hold: bool = False) -> tuple["PosteriorPeak", np.ndarray]:
+        """Return a true peak, and R such that R Rᵀ is the inverse of the negative Hessian there.
 
         If it `may_hold`, R is zero along ridges, such as a rotation of factors or a variance at zero.
         """
-        peak, size, coordinates = self, len(self.position), self.target.prior.coordinates
+        peak = self
+        size = len(self.position)
+        coordinates = self.target.prior.coordinates
         if size > MAX_HESSIAN_SIZE:
             raise FitError(
                 f"The sites {quoted(list(coordinates.names))} have {size} free parameters, and a Laplace approximation"
@@ -58,14 +65,17 @@ class Peak:
         for _ in range(4):
             curvature = peak._hessian(progress_bar)
             unit = np.abs(np.diag(curvature)).clip(1e-300) ** -0.5
-            eigenvalues, vectors = np.linalg.eigh(np.nan_to_num(unit[:, None] * curvature * unit))
-            if may_hold and (root := peak._without_ridges(unit[:, None] * curvature * unit, unit)) is not None:
-                return peak, root
+            scaled = unit[:, None] * curvature * unit
+            eigenvalues, vectors = np.linalg.eigh(np.nan_to_num(scaled))
+            if may_hold:
+                root = peak._without_ridges(scaled, unit)
+                if root is not None:
+                    return peak, root
             if eigenvalues[0] > 1e-9:
                 return peak, unit[:, None] * vectors / np.sqrt(eigenvalues)
             if eigenvalues[0] > -1e-6:
                 break
-            # A saddle, as where two components lie on one cluster.
+            # This is a saddle, as where two components lie on one cluster.
             nudge = 0.3 * np.minimum(unit, 3 * peak.scale) * vectors[:, eigenvalues < 0].sum(1)
             peak = replace(peak, position=peak.position + nudge).climbed()
         shares = {name: (part**2).sum() for name, part in coordinates.split(vectors[:, 0]).items()}
@@ -77,13 +87,15 @@ class Peak:
         )
 
     def values(self, positions: np.ndarray) -> HostArrays:
-        """Of all the sites, for each row of `positions`."""
+        """Return the values of all the sites, for each row of `positions`."""
         fixed = to_numpy(self.target.prior.fixed)
         values = constrain_each(self.target.prior.coordinates, positions, fixed)
         values = to_numpy(jax.vmap(self.target.prior.left_empty)(values))
         return values | {name: np.repeat(value[None], len(positions), 0) for name, value in fixed.items()}
 
-    def climbed(self) -> "Peak":
+    def climbed(self) -> "PosteriorPeak":
+        """Return the peak that is reached by climbing from this position."""
+
         def evaluate(position: np.ndarray) -> Point:
             value, gradient = value_and_gradient(self.target, position)
             return Point(position, float(value), np.asarray(gradient))
@@ -100,7 +112,7 @@ class Peak:
         return replace(self, position=top.position, scale=ascent.scale)
 
     def _without_ridges(self, curvature: np.ndarray, unit: np.ndarray) -> np.ndarray | None:
-        """The root, or None at a saddle. `curvature` is in each coordinate's own `unit`.
+        """Return a root that is zero along ridges, or None at a saddle. `curvature` is in each coordinate's `unit`.
 
         One standard deviation from a peak costs about 1/2. Along a ridge that bends or ends, it costs far more.
         """
@@ -131,7 +143,7 @@ class Peak:
         return np.where(held, 0.0, root)
 
     def _hessian(self, progress_bar: bool) -> np.ndarray:
-        """Of the negative log density."""
+        """Return the Hessian of the negative log density."""
         with progress("Hessian", "columns", len(self.position), progress_bar) as advance:
 
             def column(index: int) -> np.ndarray:
@@ -142,7 +154,7 @@ class Peak:
         return (matrix + matrix.T) / 2
 
     def _curvature(self, index: int) -> np.ndarray:
-        """By central differences of the exact gradient, which saves compiling a second derivative."""
+        """Return one column of the Hessian. Central differences of the gradient save compiling a second derivative."""
         length = 1e-3 * self.scale[index]
         for _ in range(3):
             ends = np.stack([self.position, self.position])
@@ -150,7 +162,9 @@ class Peak:
             before, after = (np.asarray(value_and_gradient(self.target, end)[1]) for end in ends)
             column = (before - after) / (ends[1, index] - ends[0, index])
             in_deviations = length * np.sqrt(abs(column[index]))
-            if not in_deviations > 0.03 and (self.bounded[index] or not in_deviations < 1e-6):
+            is_too_long = in_deviations > 0.03
+            is_too_short = not self.bounded[index] and in_deviations < 1e-6
+            if not (is_too_long or is_too_short):
                 break
             length *= 1e-3 / max(in_deviations, 1e-9)
         return column

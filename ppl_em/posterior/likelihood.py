@@ -22,24 +22,29 @@ from ppl_em.updates.terms import Sums, Term
 
 @pytree
 class TablePass:
+    """The pass over one table, whose rows are all in one shard."""
+
     kernel: Kernel
     shard: Shard
     terms: range = static()  # Its place among the row terms.
-    sites: tuple[str, ...] = static()  # Those of its remainder.
+    sites: tuple[str, ...] = static()  # The sites on which its remainder depends.
     has_repeats: bool = static()
     pool: Pool | None = static()
-    squares: list[Array]  # That the pool takes out.
+    squares: list[Array]  # The sums of squares that the pool takes out of the pass.
 
     @classmethod
     def of(cls, part: TableStep, origins: Origins, sites: frozenset[str]) -> "TablePass":
-        own, (shard,) = origins[part.terms], part.shards.parts
+        own = origins[part.terms]
+        (shard,) = part.shards.parts
         pool = part.pool if part.pool and part.pool.applies(own) else None
         kernel = pool.kernel(part.kernel) if pool else part.kernel
         squares = sum_squares(kernel, own, shard) if pool else []
-        terms, has_repeats = range(part.terms.start, part.terms.stop), bool((part.rows.weights > 1).any())
+        terms = range(part.terms.start, part.terms.stop)
+        has_repeats = bool((part.rows.weights > 1).any())
         return cls(kernel, shard, terms, tuple(sorted(sites)), has_repeats, pool, squares)
 
     def summed(self, natural: tuple[Sums, ...], fitted: Statistics, values: Arrays) -> Totals:
+        """Return the log likelihood and the expected sums, with all that is hidden summed out."""
         if not self.kernel.has_hidden and self.kernel.is_linear:  # The fit's sums hold for any parameters.
             return Totals(bound_of(self._own(natural), self._own(fitted.sums)), self._own(fitted.sums), {})
         totals = passes.summed(self.kernel, SOFT, self._given(natural, fitted, values), np.zeros(()), self.shard)
@@ -47,6 +52,7 @@ class TablePass:
         return Totals(totals.log_likelihood + of_squares, self._widened(totals.sums), totals.of_draws)
 
     def drawn(self, natural: tuple[Sums, ...], fitted: Statistics, values: Arrays, key: Array) -> tuple[Sums, ...]:
+        """Return the sums, with all that is hidden drawn."""
         if not self.kernel.has_hidden:
             return self._own(fitted.sums)
         given = self._given(natural, fitted, values)
@@ -57,7 +63,8 @@ class TablePass:
 
     def _given(self, natural: tuple[Sums, ...], fitted: Statistics, values: Arrays) -> Parameters:
         own = self.pool.narrowed(self._own(natural)) if self.pool else self._own(natural)
-        return Parameters(own, self._own(fitted.origins), {n: values[n][None] for n in self.sites if n in values})
+        site_values = {name: values[name][None] for name in self.sites if name in values}
+        return Parameters(own, self._own(fitted.origins), site_values)
 
     def _widened(self, sums: tuple[Sums, ...]) -> tuple[Sums, ...]:
         return self.pool.widened(sums, self.squares) if self.pool else sums
@@ -65,13 +72,13 @@ class TablePass:
 
 @pytree
 class Likelihood:
-    """Of all the rows, on one core. `values` are those of all the sites."""
+    """The likelihood of all the rows, computed on one core. Its methods take the `values` of all the sites."""
 
     terms: tuple[Term, ...]
     fitted: Statistics
     tables: tuple[TablePass, ...]
     log_base: Scalar
-    cells: int = static(default=0)  # That a pass computes, padding included.
+    cells: int = static(default=0)  # The cells that a pass computes, padding included.
 
     @classmethod
     def of(cls, solution: Solution) -> "Likelihood":
@@ -83,24 +90,34 @@ class Likelihood:
         return jax.device_put(cls(derivation.problem.row_terms, statistics, tables, np.array(e_step.log_base), cells))
 
     def given(self, values: Arrays, sums: tuple[Sums, ...]) -> Array:
-        """With all that is hidden as it is in the `sums`. It leaves out the remainder, and takes no pass."""
+        """Return the log likelihood given the hidden values in `sums`. It omits the remainder, and takes no pass."""
         return self._of_sums(values)(sums)
 
     def natural(self, values: Arrays) -> tuple[Sums, ...]:
+        """Return the natural parameters, which are the log likelihood's gradient with respect to the sums."""
         return jax.grad(self._of_sums(values))(self.fitted.sums)
 
     def summed_out(self, values: Arrays) -> Array:
-        """Its gradient is that of `given` at the expected sums (Fisher's identity), so both take one pass."""
+        """Return the log likelihood with the hidden values summed out.
+
+        Its gradient is that of `given` at the expected sums (Fisher's identity), so both take one pass.
+        """
         of_sums = self._of_sums(values)
         natural, held = jax.lax.stop_gradient((jax.grad(of_sums)(self.fitted.sums), values))
         found = [table.summed(natural, self.fitted, held) for table in self.tables]
         tangent = of_sums(tuple(sums for totals in found for sums in totals.sums))
-        tangent += total([values[name] * slope[0] for totals in found for name, slope in totals.of_draws.items()])
+        of_remainders = []
+        for totals in found:
+            of_remainders += [values[name] * slope[0] for name, slope in totals.of_draws.items()]
+        tangent += total(of_remainders)
         value = total([totals.log_likelihood for totals in found]) + self.log_base
+        # The difference is zero, but it carries the tangent's gradient.
         return value + (tangent - jax.lax.stop_gradient(tangent))
 
     def drawn(self, values: Arrays, key: Array) -> Statistics:
-        natural, keys = self.natural(values), jax.random.split(key, len(self.tables))
+        """Draw all that is hidden in the rows, and return the statistics that result."""
+        natural = self.natural(values)
+        keys = jax.random.split(key, len(self.tables))
         found = [table.drawn(natural, self.fitted, values, keys[index]) for index, table in enumerate(self.tables)]
         return Statistics(tuple(sums for each in found for sums in each), self.fitted.origins)
 

@@ -33,4 +33,6 @@ def _mean(site: Site, draws: HostArrays, weights: np.ndarray | None, given: Host
     # The support is not convex, or its bounds are not linear in other sites.
     coordinates = Coordinates.of([site])
     free = np.average(np.asarray(unconstrain_each(coordinates, draws)), 0, weights)
-    return np.array(constrain_each(coordinates, free[None], given)[site.name])[0] if np.isfinite(free).all() else mean
+    if not np.isfinite(free).all():
+        return mean
+    return np.array(constrain_each(coordinates, free[None], given)[site.name])[0]

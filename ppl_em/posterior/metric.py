@@ -7,9 +7,9 @@ from scipy.linalg import qr, solve_triangular
 
 from ppl_em.backend import Array
 
-_CELLS = 2**16  # Of the directions. Beyond this a product with them costs more than a small pass.
-_LEAST_RANK = 32
-_WIDEST = 500  # Of the matrices that are factorized.
+_CELLS = 2**16  # With more cells than this in the directions, a product with them costs more than a small pass.
+_LEAST_RANK = 32  # This many directions are allowed, however many cells they take.
+_WIDEST = 500  # The most columns of a matrix that is factorized.
 
 
 class Metric(NamedTuple):
@@ -30,21 +30,26 @@ class Metric(NamedTuple):
 
         For a Gaussian that is its covariance, however the shifts were chosen, so they need not be draws from it.
         """
-        blank, size = cls.diagonal(scale), len(scale)
+        blank = cls.diagonal(scale)
+        size = len(scale)
         count = len(shifts) if size <= _WIDEST else min(len(shifts), _WIDEST // 2)
-        shifts, changes = shifts[-count:] / scale, changes[-count:] * scale
+        shifts = shifts[-count:] / scale
+        changes = changes[-count:] * scale
         basis = np.linalg.qr(np.concatenate([shifts, changes]).T)[0] if size > 2 * count else np.eye(size)
-        unit = np.abs((shifts * changes).sum(1)).mean() / size  # Of either covariance, were they whitened.
+        unit = np.abs((shifts * changes).sum(1)).mean() / size  # Either covariance would have this size, if whitened.
         doubt = np.clip((size / count) ** 2 * np.exp(min(1 - count / size / 5, 0)), 1e-16, 1.0)
         ridge = np.sqrt(count * doubt * unit) * np.eye(basis.shape[1])
-        # Roots throughout, as the covariances themselves can be too ill-conditioned for float64.
-        of_shifts, of_changes = (qr(np.vstack([each @ basis, ridge]), mode="economic")[1] for each in (shifts, changes))
+        # Only roots are formed, as the covariances themselves can be too ill-conditioned for float64.
+        _, of_shifts = qr(np.vstack([shifts @ basis, ridge]), mode="economic")
+        _, of_changes = qr(np.vstack([changes @ basis, ridge]), mode="economic")
         vectors, values, _ = np.linalg.svd(of_changes @ of_shifts.T)
         vectors, stretch, _ = np.linalg.svd(solve_triangular(of_changes, vectors * np.sqrt(values)))
         stretch = stretch.clip(1e-7, 1e7)
         kept = np.argsort(-np.abs(np.log(stretch)))[: len(blank.stretch)]
-        directions, stretches = np.array(blank.directions), np.array(blank.stretch)
-        directions[: len(kept)], stretches[: len(kept)] = (basis @ vectors[:, kept]).T, stretch[kept]
+        directions = np.array(blank.directions)
+        directions[: len(kept)] = (basis @ vectors[:, kept]).T
+        stretches = np.array(blank.stretch)
+        stretches[: len(kept)] = stretch[kept]
         return cls(scale, directions, stretches)
 
     def times(self, vector: Array) -> Array:
@@ -59,6 +64,6 @@ class Metric(NamedTuple):
 
 @np.errstate(all="ignore")
 def matching_scale(shifts: np.ndarray, changes: np.ndarray) -> np.ndarray:
-    """The same for each coordinate alone. It is infinite where nothing changed."""
+    """Return the scale that `Metric.matching` would give each coordinate alone, or infinity where nothing changed."""
     ratio = (shifts**2).sum(0) / (changes**2).sum(0)
     return np.where(ratio > 0, ratio, np.inf) ** 0.25

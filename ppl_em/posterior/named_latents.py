@@ -17,10 +17,11 @@ from ppl_em.reading.reader import read
 
 
 class NamedLatents:
-    """What they add to an approximation. For most there are none."""
+    """What the sites that `latent=` names add to an approximation. Most fits have no such sites."""
 
     def __init__(self, approximation: Approximation) -> None:
-        self.approximation, self.program = approximation, approximation.program
+        self.approximation = approximation
+        self.program = approximation.program
         self.names = [name for name in self.program.sites if name in self.program.call.integration.named]
 
     @property
@@ -37,7 +38,7 @@ class NamedLatents:
         return to_numpy(found)
 
     def sample(self, rng: np.random.Generator, num_samples: int) -> HostArrays:
-        """Of all the sites. They have draws even where the others have no Laplace approximation."""
+        """Draw all the sites. The named ones have draws even where the others have no Laplace approximation."""
         try:
             draws = self.approximation.sample(rng, num_samples)
         except FitError:
@@ -47,21 +48,27 @@ class NamedLatents:
         return self.added_to(draws, rng)
 
     def added_to(self, draws: HostArrays, rng: np.random.Generator) -> HostArrays:
-        return draws | named_latents(self.program, draws, rng) if self.names else draws
+        """Return the `draws` with a draw of the named sites added to each."""
+        if not self.names:
+            return draws
+        return draws | named_latents(self.program, draws, rng)
 
     @functools.cached_property
     def as_parameters(self) -> Approximation:
-        """With a variational factor for each, so that other rows of the same groups can share it."""
-        fitted, call = self.approximation, self.program.call
+        """The fit with a variational factor for each named site, which other rows of the same groups can share."""
+        fitted = self.approximation
+        call = self.program.call
         if not (self.names and isinstance(fitted, Mode)):
             return fitted
         integration = call.integration._replace(sites=call.integration.sites - {*self.names}, named=frozenset())
         program = read(call.integrating(integration))
-        if not (names := [name for name in self.names if name in program.latents]):
+        names = [name for name in self.names if name in program.latents]
+        if not names:
             return fitted
         program = program.with_priors_of([*names, *(piece.site for piece in self.program.priors)])
         start = fitted.params | {name: self.means[name] for name in names}
-        return Variational(solve(program, names, replace(fitted.settings, init_params=start), np.random.default_rng(0)))
+        settings = replace(fitted.settings, init_params=start)
+        return Variational(solve(program, names, settings, np.random.default_rng(0)))
 
     @functools.cached_property
     def _moments(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:

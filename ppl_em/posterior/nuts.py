@@ -13,20 +13,20 @@ from ppl_em.backend.randomness import quick_key
 from ppl_em.errors import FitError
 from ppl_em.posterior.approximations import Mode, Solved
 from ppl_em.posterior.chains import Chains
-from ppl_em.posterior.laplace import Peak
+from ppl_em.posterior.laplace import PosteriorPeak
 from ppl_em.posterior.likelihood import DerivedTarget, Likelihood
 from ppl_em.posterior.relabelling import Labels
 from ppl_em.posterior.running import Runner, Schedule, round_length
 from ppl_em.posterior.target import Prior
 
-_MAX_WHITENED_SIZE = 1000
-_CAPACITY = 50
-_USUAL_STEPS = 30
+_MAX_WHITENED_SIZE = 1000  # With more coordinates, each is only rescaled, and no Hessian is taken.
+_CAPACITY = 50  # The most draws that a chain makes in one round.
+_USUAL_STEPS = 30  # The leapfrog steps that a draw is assumed to take, in choosing the length of a round.
 _MAX_TREE_DEPTH = 10  # NumPyro's default.
 
 
 def sample(first: Solved, schedule: Schedule, rng: np.random.Generator, on_draws: Callable[[int], object]) -> Chains:
-    """The sampler moves an offset from the peak, stretched by a matrix or by its diagonal."""
+    """Run NUTS from the fit `first`. It moves an offset from the peak, stretched by a matrix or by its diagonal."""
     program = first.program
     target = DerivedTarget(Prior.of(program, first.params, program.latents), Likelihood.of(first.solution))
     peak, root = _whitening(first, target, rng)
@@ -34,13 +34,20 @@ def sample(first: Solved, schedule: Schedule, rng: np.random.Generator, on_draws
     begin, advance = _kernel(schedule.num_warmup)
     states = []
     for _ in range(schedule.num_chains):
-        key, offset = quick_key(rng), rng.normal(size=len(peak.position))
-        # Dispersed enough to test convergence, but all with the mode's labels.
+        key = quick_key(rng)
+        offset = rng.normal(size=len(peak.position))
+        # The starts are dispersed enough to test convergence, but all have the mode's labels.
         candidates = (begin(key, shrink * offset, arguments) for shrink in (0.5, 0.05, 0.0))
         states.append(next(state for state in candidates if np.isfinite(state.potential_energy)))
-    runner, step = Runner(states, on_draws), functools.partial(advance, arguments)
+    runner = Runner(states, on_draws)
+    step = functools.partial(advance, arguments)
     length = round_length(_USUAL_STEPS * target.likelihood.cells, _CAPACITY)
-    runner.run(lambda state, count: (step(state, count)[0], ()), schedule.num_warmup, length)
+
+    def step_unrecorded(state: Any, count: np.ndarray) -> tuple[Any, tuple[()]]:
+        state, _ = step(state, count)
+        return state, ()
+
+    runner.run(step_unrecorded, schedule.num_warmup, length)
     offsets, diagnostics = runner.run_until_interrupted(step, schedule.num_samples, length)
     diagnostics |= _depths(diagnostics["n_steps"])
     draws = peak.values(peak.position + _stretched(offsets.reshape(-1, len(peak.position)), root))
@@ -54,11 +61,11 @@ def _depths(num_steps: np.ndarray) -> HostArrays:
     return {"tree_depth": depth, "reached_max_treedepth": depth >= _MAX_TREE_DEPTH}
 
 
-def _whitening(first: Solved, target: DerivedTarget, rng: np.random.Generator) -> tuple[Peak, np.ndarray]:
+def _whitening(first: Solved, target: DerivedTarget, rng: np.random.Generator) -> tuple[PosteriorPeak, np.ndarray]:
     """Coordinates in which the Laplace approximation is round, so that warm-up is quick."""
     if not isinstance(first, Mode):
-        return Peak.amid(target, first.sample(rng, 1000))
-    peak = Peak.near(first.program, first.params, target)
+        return PosteriorPeak.amid(target, first.sample(rng, 1000))
+    peak = PosteriorPeak.near(first.program, first.params, target)
     try:
         return peak.gaussian() if len(peak.position) <= _MAX_WHITENED_SIZE else (peak, peak.scale)
     except FitError:
@@ -84,8 +91,9 @@ def _kernel(num_warmup: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
 
     def advance(arguments: tuple[Any, ...], state: Any, count: Array) -> tuple[Any, tuple[Array, Arrays]]:
         def iterate(index: Array, carried: tuple[Any, Any]) -> tuple[Any, Any]:
-            state = transition(carried[0], arguments)
-            return state, jax.tree.map(lambda kept, new: kept.at[index].set(new), carried[1], _record(state))
+            state, records = carried
+            state = transition(state, arguments)
+            return state, jax.tree.map(lambda kept, new: kept.at[index].set(new), records, _record(state))
 
         blank = jax.tree.map(lambda each: jnp.zeros((_CAPACITY, *each.shape), each.dtype), _record(state))
         return jax.lax.fori_loop(0, count, iterate, (state, blank))

@@ -15,6 +15,8 @@ from ppl_em.posterior.approximations import Approximation, Sampled, Solved
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
+    """An approximation, with how it was found and what may be wrong with it."""
+
     method: str
     approximation: Approximation
     converged: bool
@@ -23,12 +25,13 @@ class Outcome:
 
     @classmethod
     def of_chains(cls, method: str, found: Sampled, start: float) -> "Outcome":
-        """With a warning of each reason to doubt them. `start` is by `time.perf_counter`."""
+        """Return the outcome of a sampler, and warn of each doubt. `start` is a reading of `time.perf_counter`."""
         if found.was_interrupted:
             warn(f"{method} was interrupted, and the fit has the {num_draws(found.chains.draws):,} draws made so far.")
         for doubt in (*found.doubts, *doubts_of_draws(found.program, found.chains.draws)):
             warn(doubt)
-        return cls(method, found, not (found.mixing.unmixed or found.was_interrupted), time.perf_counter() - start)
+        converged = not (found.mixing.unmixed or found.was_interrupted)
+        return cls(method, found, converged, time.perf_counter() - start)
 
     @functools.cached_property
     @in_float64
@@ -53,14 +56,16 @@ class Outcome:
     @in_float64
     def num_params(self) -> int:
         """The rank of the likelihood's information. A large fit is examined only now, and warns of what is found."""
-        identification, program = self._identification, self.approximation.program
+        identification = self._identification
+        program = self.approximation.program
         if not identification.is_within_limits:
             warn(
                 f"The fit of {quoted(program.observed)} is too large to be examined for parameters that the data cannot"
                 " tell, so num_params counts them all. Subtract any symmetry, such as a softmax's shift, yourself.",
                 UserWarning,
             )
-        self._warn_of(identification.findings.faults if self.is_unexamined else ())
+        if self.is_unexamined:
+            self._warn_of(identification.findings.faults)
         return program.num_params - identification.findings.num_lost
 
     @functools.cached_property
@@ -73,8 +78,9 @@ class Outcome:
         return Identification(self.approximation, has_faults=bool(self._faults_of_components))
 
     def warned_if_degenerate(self) -> "Outcome":
-        """With no tolerance the user asked for some steps, and not for an answer."""
-        self._warn_of(self.faults if self.approximation.settings.tol else ())
+        """Warn of each fault, unless `tol` is zero: then the user asked for some steps, and not for an answer."""
+        if self.approximation.settings.tol:
+            self._warn_of(self.faults)
         return self
 
     def _warn_of(self, faults: Iterable[Fault]) -> None:
@@ -82,7 +88,10 @@ class Outcome:
             warn(f"The fit of {quoted(self.approximation.program.observed)} is degenerate: {fault}")
 
     def warned_of_trouble(self) -> "Outcome":
-        method, approximation, settings = self.method, self.approximation, self.approximation.settings
+        """Warn if the fit stopped early, ended on a boundary or near a jump, or has inexact sums."""
+        method = self.method
+        approximation = self.approximation
+        settings = approximation.settings
         if approximation.was_interrupted:
             warn(
                 f"{method} was interrupted, and this is the best fit so far. On very many rows it may be of a sample."
@@ -109,7 +118,8 @@ class Outcome:
             )
         # Without a prior, the others are named with their direction when the fit is examined.
         with_priors = {piece.site for piece in approximation.program.priors}
-        if others := with_priors.intersection(approximation.solution.vanished) - set(approximation.vanished_variances):
+        vanished_with_priors = with_priors.intersection(approximation.solution.vanished)
+        if others := vanished_with_priors - set(approximation.vanished_variances):
             warn(
                 f"The mode of {quoted(approximation.entries_at_an_edge(sorted(others)))} lies at zero, and the fit ends"
                 " on that boundary. Give a prior that vanishes there, such as a LogNormal, or use VBEM or Gibbs."

@@ -18,10 +18,14 @@ from ppl_em.posterior.variational import Variational
 from ppl_em.program.counts import has_clusters
 from ppl_em.program.scoring import Scorer
 
-_NUM_CHAINS, _NUM_WARMUP = 4, 500
-_EVIDENCE_SHARE = 0.025  # Of the draws, in effective number. The evidence is one mean, and needs fewer than intervals.
-_MOST_MISSED = 0.05  # Of the chains' draws. The evidence is then short by about as much.
-_SAFE_DEVIATIONS, _DRAWS_FOR_SIZES = 10, 32
+_NUM_CHAINS = 4  # This is the default of `Gibbs`.
+_NUM_WARMUP = 500  # This is the default of `Gibbs`, in draws for each chain.
+# The evidence needs this share of the draws to be effective. It is one mean, and needs fewer than intervals do.
+_EVIDENCE_SHARE = 0.025
+# The weighted draws may miss this share of the chains' draws. The evidence is then short by about as much.
+_MOST_MISSED = 0.05
+_SAFE_DEVIATIONS = 10  # A component's size should be this many of its standard deviations above zero.
+_DRAWS_FOR_SIZES = 32  # The draws from which those deviations are estimated.
 
 
 class Weighing(NamedTuple):
@@ -33,19 +37,23 @@ class Weighing(NamedTuple):
 
 
 class Refined(Sampled):
-    """By Gibbs chains."""
+    """A fit that was taken to the exact posterior by Gibbs chains."""
 
     method = "refined by Gibbs"
 
     def __init__(self, original: Approximation, chains: Chains, weighing: Weighing) -> None:
         super().__init__(original, chains)
-        self.original, self.weighing = original, weighing
+        self.original = original
+        self.weighing = weighing
         self.params = original.params | {name: self.params[name] for name in self.program.latents}
 
 
 class Reweighted(Refined):
-    """By importance sampling. Its chains are the draws in order, each repeated by its weight, so that R-hat and the
-    effective sample size mean what they do of any others."""
+    """A fit that was taken to the exact posterior by importance sampling.
+
+    Its chains are the draws in order, each repeated by its weight, so that R-hat and the effective sample size mean
+    what they do of any other chains.
+    """
 
     method = "refined"
 
@@ -63,24 +71,29 @@ class Reweighted(Refined):
 
     @property
     def doubts(self) -> list[str]:
-        """An earlier release kept such draws even where they had failed."""
+        # A fit that an earlier release saved may hold weighted draws that had failed.
         failed = f"Importance sampling of {quoted(self.program.latents)} was not reliable. Refine the fit again."
         return super().doubts if _sees_the_posterior(self.original, self.weighted) else [failed]
 
     def _resampled(self, offset: float, count: int) -> np.ndarray:
-        """Systematically, which adds the least noise."""
+        """Return the indices of `count` draws by systematic resampling, which adds the least noise."""
         cumulative = np.cumsum(self.weighted.weights)
         return np.searchsorted(cumulative / cumulative[-1], (np.arange(count) + offset) / count, "right")
 
 
 def refine(fitted: Approximation, rng: np.random.Generator, num_samples: int) -> Refined:
-    """Raises `KeyboardInterrupt` if that comes before any draws."""
+    """Take the fit to the exact posterior. Raise `KeyboardInterrupt` if interrupted before there are any draws."""
     original = _off_the_boundary(_refinable(fitted).of_posterior(rng), rng)
     size = original.program.num_coordinates
     memory.require(8 * num_samples * size, f"Refining with {num_samples:,} draws", "Draw fewer.")
-    weighted, failure = weighted_draws(original, rng, num_samples), "it found no peak to draw around"
-    if weighted and not (failure := _failure(reweighted := Reweighted(original, weighted), num_samples)):
-        return reweighted
+    weighted = weighted_draws(original, rng, num_samples)
+    if weighted is None:
+        failure = "it found no peak to draw around"
+    else:
+        reweighted = Reweighted(original, weighted)
+        failure = _failure(reweighted, num_samples)
+        if not failure:
+            return reweighted
     schedule = Schedule(_NUM_WARMUP, math.ceil(num_samples / _NUM_CHAINS), _NUM_CHAINS)
     chains = run_chains("Refining", gibbs.sample, original, schedule, rng)
     if weighted is None:
@@ -91,7 +104,7 @@ def refine(fitted: Approximation, rng: np.random.Generator, num_samples: int) ->
 
 
 def _failure(found: Reweighted, num_samples: int) -> str:
-    """Why its draws will not do, or nothing. The weights cannot tell of a region that no draw came near."""
+    """Say why the weighted draws will not do, or return "". Weights cannot tell of a region that no draw came near."""
     if isinstance(found.original, Solved) and (edge := found.original.on_a_boundary):
         return edge
     if not found.weighted.is_good(num_samples) or found.mixing.unmixed:
@@ -100,16 +113,21 @@ def _failure(found: Reweighted, num_samples: int) -> str:
 
 
 def _may_lose_a_component(found: Reweighted) -> bool:
-    """With no rows it would follow its prior, and might come back in another's place."""
-    program, draws = found.program, found.sample(np.random.default_rng(0), _DRAWS_FOR_SIZES)
-    scorer, points = Scorer(program), [{n: each[i, ...] for n, each in draws.items()} for i in range(_DRAWS_FOR_SIZES)]
-    tables = (index for index, table in enumerate(program.tables) if has_clusters(program, table))
-    sizes = (np.array([scorer.sizes(index, point) for point in points]) for index in tables)
-    return any((each.mean(0) < _SAFE_DEVIATIONS * each.std(0)).any() for each in sizes)
+    """Whether a component may lose all its rows. It would follow its prior, and might return in another's place."""
+    program = found.program
+    draws = found.sample(np.random.default_rng(0), _DRAWS_FOR_SIZES)
+    scorer = Scorer(program)
+    points = [{name: each[draw, ...] for name, each in draws.items()} for draw in range(_DRAWS_FOR_SIZES)]
+    for index, table in enumerate(program.tables):
+        if has_clusters(program, table):
+            sizes = np.array([scorer.sizes(index, point) for point in points])
+            if (sizes.mean(0) < _SAFE_DEVIATIONS * sizes.std(0)).any():
+                return True
+    return False
 
 
 def _share_missed(weighted: Weighted, chains: Chains) -> float:
-    """Of the chains' draws, those beyond the range of the weighted ones."""
+    """Return the share of the chains' draws that lie beyond the range of the weighted ones."""
     beyond = []
     for name, own in weighted.draws.items():
         slack = 0.1 * np.ptp(own, 0) + 1e-12 * np.abs(own[0])
@@ -119,7 +137,7 @@ def _share_missed(weighted: Weighted, chains: Chains) -> float:
 
 
 def _sees_the_posterior(original: Approximation, weighted: Weighted) -> bool:
-    """From a boundary it sees only the part nearby, whatever its weights say."""
+    """Whether the weighted draws cover the posterior. From a boundary they never do, whatever their weights say."""
     is_inside = not (isinstance(original, Solved) and original.on_a_boundary)
     has_enough = weighted.effective_size >= _EVIDENCE_SHARE * len(weighted.weights)
     return is_inside and has_enough and weighted.pareto_k <= UNRELIABLE_K
@@ -137,10 +155,11 @@ def _refinable(fitted: Approximation) -> Solved:
 
 
 def _off_the_boundary(fitted: Solved, rng: np.random.Generator) -> Solved:
-    """No chain would leave a variance of zero."""
+    """Fit again by VBEM if a variance ended at zero, as no chain would leave it."""
     program = fitted.program
     if not fitted.solution.vanished.keys() & program.latents:
         return fitted
-    if (solution := solve(program, program.latents, replace(fitted.settings, init_params={}), rng)).was_interrupted:
+    solution = solve(program, program.latents, replace(fitted.settings, init_params={}), rng)
+    if solution.was_interrupted:
         raise KeyboardInterrupt
     return Variational(solution)

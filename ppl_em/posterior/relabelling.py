@@ -11,7 +11,7 @@ from ppl_em.posterior.symmetry import Group, exchangeable, permuted
 from ppl_em.program.coordinates import is_circular, wrapped
 from ppl_em.program.program import Program
 
-_DRAWS_FOR_SPREADS = 200
+_DRAWS_FOR_SPREADS = 200  # The most draws from which the parameters' spreads are estimated.
 
 
 class Labels:
@@ -24,11 +24,11 @@ class Labels:
 
     @property
     def log_count(self) -> float:
-        """Of the copies that the posterior has of each mode."""
+        """The log of the number of copies that the posterior has of each mode."""
         return sum(math.lgamma(len(group) + 1) for group in self.groups)
 
     def aligned(self, draws: HostArrays, reference: HostArrays, together: bool = False) -> HostArrays:
-        """Each draw gets its own best order, or `together` they get one."""
+        """Give the draws the reference's labels. Each gets its own best order, or `together` they all get one."""
         for group in self.groups:
             draws = permuted(draws, group, self._orders(group, draws, reference, together))
         return draws
@@ -41,36 +41,50 @@ class Labels:
         return same
 
     def _orders(self, group: Group, draws: HostArrays, reference: HostArrays, together: bool) -> np.ndarray:
-        parts = [np.zeros((num_draws(draws), len(group), 0))]
-        centres, angles = [np.zeros((len(group), 0))], [np.zeros(0, bool)]
+        """Return the component that best matches each of the reference's labels, with shape (draws, labels)."""
+        count = num_draws(draws)
+        columns = [np.zeros((count, len(group), 0))]
+        centres = [np.zeros((len(group), 0))]
+        angles = [np.zeros(0, bool)]
         for alike in zip(*group, strict=True):
-            # A row of transitions has its own entries in the order that is sought.
+            # A row of transitions has its own entries in the order that is sought, so it cannot be compared.
             is_comparable = sum(part.site == alike[0].site for part in group[0]) == 1
-            if is_comparable and all(
-                p.site in reference and reference[p.site].shape == draws[p.site].shape[1:] for p in alike
-            ):
-                parts.append(np.stack([p.get(draws).reshape(num_draws(draws), -1) for p in alike], 1))
-                centres.append(np.stack([p.get({p.site: reference[p.site][None]}).ravel() for p in alike]))
-                angles.append(np.full(centres[-1].shape[1], is_circular(self.program.sites[alike[0].site].support)))
-        values, matcher = np.concatenate(parts, 2), _Matcher(np.hstack(centres), np.concatenate(angles))
-        cost = matcher.cost(values, matcher.spreads(values[:: len(values) // _DRAWS_FOR_SPREADS + 1]))
-        return np.tile(_cheapest(cost.sum(0)[None]), (len(cost), 1)) if together else _cheapest(cost)
+            if not is_comparable or not all(_is_in_reference(part.site, draws, reference) for part in alike):
+                continue
+            columns.append(np.stack([part.get(draws).reshape(count, -1) for part in alike], 1))
+            centre = np.stack([part.get({part.site: reference[part.site][None]}).ravel() for part in alike])
+            centres.append(centre)
+            angles.append(np.full(centre.shape[1], is_circular(self.program.sites[alike[0].site].support)))
+        values = np.concatenate(columns, 2)
+        matcher = _Matcher(np.hstack(centres), np.concatenate(angles))
+        thinning = len(values) // _DRAWS_FOR_SPREADS + 1
+        cost = matcher.cost(values, matcher.spreads(values[::thinning]))
+        if together:
+            return np.tile(_cheapest(cost.sum(0)[None]), (len(cost), 1))
+        return _cheapest(cost)
+
+
+def _is_in_reference(site: str, draws: HostArrays, reference: HostArrays) -> bool:
+    return site in reference and reference[site].shape == draws[site].shape[1:]
 
 
 class _Matcher(NamedTuple):
-    """Its `values` are (draws, components, parameters)."""
+    """Compares components with the labels' centres. Its methods' `values` are (draws, components, parameters)."""
 
     centres: Annotated[np.ndarray, "labels parameters"]
     is_angle: Annotated[np.ndarray, "parameters"]
 
     @np.errstate(over="ignore", invalid="ignore")
     def cost(self, values: np.ndarray, spreads: np.ndarray) -> np.ndarray:
-        """(draws, labels, components). Its tails are heavy, so that one wild parameter cannot outvote the rest."""
+        """Return the cost of giving each label to each component, with shape (draws, labels, components).
+
+        Its tails are heavy, so that one wild parameter cannot outvote the rest.
+        """
         scaled = (self._gaps(values, centre) / (3 * own) for centre, own in zip(self.centres, spreads, strict=True))
         return np.stack([np.fmin(np.log1p(each**2), 1e3).sum(-1) for each in scaled], 1)
 
     def spreads(self, values: np.ndarray) -> np.ndarray:
-        """Of each label's parameters. A first guess sorts the components, which is the same under any labels."""
+        """Return the spread of each label's parameters. A first guess sorts the components, and so needs no labels."""
         ordered = np.sort(values, 1)
         shared = self._floored(np.median(np.abs(ordered - np.median(ordered, 0)), (0, 1)))
         if len(values) < 20:

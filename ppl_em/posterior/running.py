@@ -16,11 +16,13 @@ State = TypeVar("State")
 # From a chain's state and a count, its next state and arrays whose first `count` entries are its records.
 Advance = Callable[[State, np.ndarray], tuple[State, Any]]
 
-_ROUND_CELLS = 3e8
-_FEWEST_DRAWS = 4
+_ROUND_CELLS = 3e8  # The work of one chain in one round, in cells of a pass.
+_FEWEST_DRAWS = 4  # Interrupted chains are kept only if each has this many draws.
 
 
 class Schedule(NamedTuple):
+    """The number of chains, and the draws that each makes during warm-up and after it."""
+
     num_warmup: int
     num_samples: int
     num_chains: int
@@ -35,7 +37,7 @@ Sample = Callable[[Solved, Schedule, np.random.Generator, Callable[[int], object
 
 @blas.single_threaded()
 def run_chains(name: str, sample: Sample, first: Solved, schedule: Schedule, rng: np.random.Generator) -> Chains:
-    """From a `first` fit, whose labels they get. Raises `KeyboardInterrupt` if that comes before any draws."""
+    """Run chains from the fit `first`, whose labels they get. Raise `KeyboardInterrupt` if stopped before any draws."""
     size = sum(value.size for value in first.params.values())
     memory.require(5 * schedule.total * size, "Keeping the chains", "Draw fewer samples.")
     bar = progress(name, "draws", schedule.total, first.settings.progress_bar)
@@ -44,18 +46,22 @@ def run_chains(name: str, sample: Sample, first: Solved, schedule: Schedule, rng
 
 
 class Runner(Generic[State]):
+    """Holds the state of each chain, and reports the number of new draws to `on_draws` after each round."""
+
     def __init__(self, states: list[State], on_draws: Callable[[int], object]) -> None:
-        self.states, self.on_draws, self.was_interrupted = states, on_draws, False
+        self.states = states
+        self.on_draws = on_draws
+        self.was_interrupted = False
 
     def run(self, advance: Advance[State], count: int, length: int, rounds: list[Any] | None = None) -> Any:
-        """The records, as (chains, count, ...). They do not depend on the `length` of a round."""
+        """Return the records, with shape (chains, count, ...). They do not depend on the `length` of a round."""
         rounds = [] if rounds is None else rounds
         for done in range(0, count, length):
             rounds.append(self._round(advance, min(length, count - done)))
         return _joined(rounds)
 
     def run_until_interrupted(self, advance: Advance[State], count: int, length: int) -> Any:
-        """After Ctrl-C, the records so far, if there are some."""
+        """Run the chains. After Ctrl-C, return the records so far if there are enough."""
         rounds: list[Any] = []
         try:
             return self.run(advance, count, length, rounds)
@@ -67,19 +73,22 @@ class Runner(Generic[State]):
 
     @contextlib.contextmanager
     def uncounted(self) -> Iterator[None]:
-        on_draws, self.on_draws = self.on_draws, lambda _: None
+        """Keep the draws that are made in this context off the progress bar."""
+        on_draws = self.on_draws
+        self.on_draws = lambda _: None
         yield
         self.on_draws = on_draws
 
     def _round(self, advance: Advance[State], count: int) -> Any:
-        states, records = zip(*on_all_cores(lambda state: advance(state, np.array(count)), self.states), strict=True)
+        results = on_all_cores(lambda state: advance(state, np.array(count)), self.states)
+        states, records = zip(*results, strict=True)
         self.states = list(states)
         self.on_draws(count * len(states))
         return jax.tree.map(lambda *chains: np.stack([np.asarray(each)[:count] for each in chains]), *records)
 
 
 def round_length(cells: float, capacity: int) -> int:
-    """For draws that each cost a pass over so many `cells`."""
+    """Return the number of draws in a round, if each costs a pass over so many `cells`."""
     return int(np.clip(_ROUND_CELLS / (cells + 1), 1, capacity))
 
 

@@ -5,17 +5,24 @@ from collections.abc import Callable
 
 import numpy as np
 
-MAX_SIZE = 40
+MAX_SIZE = 40  # In coordinates. The number of differences grows as its square.
 _STEP = 0.1  # In standard deviations.
 
 Batched = Callable[[np.ndarray], np.ndarray]
 
 
 def peak_near(log_density: Batched, start: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-    """The peak, and a root of the inverse of the negative Hessian there. None unless it is close and well curved."""
-    if len(start) > MAX_SIZE or (scale := _scale(log_density, start)) is None:
+    """Return the peak, and a root of the inverse of the negative Hessian there.
+
+    Return None unless the peak is close and well curved.
+    """
+    if len(start) > MAX_SIZE:
         return None
-    centre, root = start, np.diag(scale)
+    scale = _scale(log_density, start)
+    if scale is None:
+        return None
+    centre = start
+    root = np.diag(scale)
     for _ in range(5):
         gradient, curvature = _derivatives(log_density, centre, root)
         if not np.isfinite(curvature).all():
@@ -23,7 +30,8 @@ def peak_near(log_density: Batched, start: np.ndarray) -> tuple[np.ndarray, np.n
         eigenvalues, vectors = np.linalg.eigh(curvature)
         if eigenvalues[0] < 1e-3:
             return None
-        root, step = root @ vectors / np.sqrt(eigenvalues), gradient @ vectors / np.sqrt(eigenvalues)
+        root = root @ vectors / np.sqrt(eigenvalues)
+        step = gradient @ vectors / np.sqrt(eigenvalues)
         length = np.linalg.norm(step)
         centre = centre + root @ step / max(1, length / 2)
         if length < 0.5:
@@ -49,7 +57,8 @@ def _scale(log_density: Batched, centre: np.ndarray) -> np.ndarray | None:
 
 def _derivatives(log_density: Batched, centre: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The gradient and the negative Hessian, along the columns of `root`."""
-    size, axes = len(centre), _STEP * root.T
+    size = len(centre)
+    axes = _STEP * root.T
     first, second = np.triu_indices(size, 1)
     steps = np.concatenate([axes, axes[first] + axes[second]])
     found = log_density(centre + np.concatenate([steps, -steps, 0 * steps[:1]]))
@@ -57,5 +66,8 @@ def _derivatives(log_density: Batched, centre: np.ndarray, root: np.ndarray) -> 
         forward, backward = (found[:-1] - found[-1]).reshape(2, -1)
         along = -(forward + backward) / _STEP**2
         curvature = np.diag(along[:size])
-        curvature[first, second] = curvature[second, first] = (along[size:] - along[first] - along[second]) / 2
-        return (forward - backward)[:size] / (2 * _STEP), curvature
+        mixed = (along[size:] - along[first] - along[second]) / 2
+        curvature[first, second] = mixed
+        curvature[second, first] = mixed
+        gradient = (forward - backward)[:size] / (2 * _STEP)
+        return gradient, curvature

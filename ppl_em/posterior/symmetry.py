@@ -18,11 +18,12 @@ from ppl_em.rows.shards import Layout, Shard, Tile
 from ppl_em.tracing.numpyro_validation import satisfies
 from ppl_em.updates.domains import Domain, domain_of
 
-_ROWS = 256
-_MAX_GUESSES = 512
+_ROWS = 256  # The rows of each table whose density is watched.
+_MAX_GUESSES = 512  # The most ways of sharing the sites among the labels that are tried for one group.
+_MIRRORS: dict[Domain | None, float] = {Domain.UNIT: 1.0, Domain.REAL: 0.0}  # See `SitePart.mirror`.
 
 
-class Part(NamedTuple):
+class SitePart(NamedTuple):
     """What one component has of a site: a slice, or all of it. Arrays here have a leading axis of draws."""
 
     site: str
@@ -38,35 +39,42 @@ class Part(NamedTuple):
 
     @property
     def _index(self) -> tuple[slice | int, ...]:
-        return (slice(None),) if self.axis is None else (*[slice(None)] * (self.axis + 1), self.position)
+        if self.axis is None:
+            return (slice(None),)
+        earlier_axes = (slice(None),) * (self.axis + 1)
+        return (*earlier_axes, self.position)
 
     def _reflected(self, value: np.ndarray) -> np.ndarray:
         return value if self.mirror is None else self.mirror - value
 
 
 # Components that are exchangeable with one another, each as its parts, in matching order.
-Group = list[list[Part]]
-Sharing = dict[int, list[Part]]  # What each label has of one site. Of a matrix of transitions, a row and a column.
+Group = list[list[SitePart]]
+# A sharing says what each label has of one site. Of a matrix of transitions, it has a row and a column.
+Sharing = dict[int, list[SitePart]]
 
 
 def exchangeable(program: Program, point: HostArrays, free: Collection[str]) -> list[Group]:
-    """Only `free` sites may move. `point` should have no symmetry of its own, as a posterior draw has none."""
-    tables = list(enumerate(program.tables))
-    assignments = [
-        (index, values)
-        for index, table in tables
-        for name, values in table.choices.items()
-        if not is_a_count(program, table, name)
-    ]
+    """Return the groups of components that can trade places, if only `free` sites may move.
+
+    `point` should have no symmetry of its own, as a posterior draw has none.
+    """
+    assignments = []
+    for index, table in enumerate(program.tables):
+        for name, values in table.choices.items():
+            if not is_a_count(program, table, name):
+                assignments.append((index, values))
     if not assignments or program.discrete_params:
         return []
-    probe = _Probe(program, point, free)
+    probe = _SymmetryProbe(program, point, free)
     groups: list[Group] = []
+    taken: set[SitePart] = set()
     for index, values in assignments:
         labels = np.unique(values.ravel(), return_inverse=True)[1]
         for group in probe.groups(index, labels):
-            if not any(set(group[0]) & {part for parts in other for part in parts} for other in groups):
+            if taken.isdisjoint(group[0]):
                 groups.append(group)
+                taken.update(*group)
     return groups
 
 
@@ -80,7 +88,7 @@ def permuted(draws: HostArrays, group: Group, orders: np.ndarray) -> HostArrays:
     return moved
 
 
-class _Probe:
+class _SymmetryProbe:
     """Moves the values at one point, and watches the density of a few rows."""
 
     def __init__(self, program: Program, point: HostArrays, free: Collection[str]) -> None:
@@ -93,7 +101,7 @@ class _Probe:
         self.log_prior, self.scores = self._evaluate(self.point)
 
     def groups(self, table: int, labels: np.ndarray) -> Iterator[Group]:
-        """For one assignment, which has these labels in the table's components."""
+        """Yield the groups of one assignment. `labels` holds its value in each of the table's components."""
         count = int(labels.max()) + 1
         owned = {name: self._owners(name, table, labels) for name in self.sites}
         options = [
@@ -107,12 +115,14 @@ class _Probe:
             if len(group) > 1:
                 yield list(group.values())
 
-    def _largest_group(self, options: list[list[Sharing]], labels: list[int]) -> dict[int, list[Part]]:
-        best: dict[int, list[Part]] = {}
+    def _largest_group(self, options: list[list[Sharing]], labels: list[int]) -> dict[int, list[SitePart]]:
+        best: dict[int, list[SitePart]] = {}
         for guess in itertools.islice(itertools.product(*options), _MAX_GUESSES):
             parts = {label: [part for each in guess for part in each.get(label, [])] for label in labels}
-            group = {k: parts[k] for k in labels if k == labels[0] or self._can_swap(parts[labels[0]], parts[k])}
-            best = max(best, group, key=len)
+            first = labels[0]
+            group = {k: parts[k] for k in labels if k == first or self._can_swap(parts[first], parts[k])}
+            if len(group) > len(best):
+                best = group
             if len(best) == len(labels):
                 break
         return best
@@ -123,9 +133,12 @@ class _Probe:
         for axis in [None, *axes]:
             found: Sharing = {}
             for position in range(1 if axis is None else self.point[site].shape[1 + axis]):
-                part, moved = Part(site, axis, position), self.point | {site: self.point[site].copy()}
+                part = SitePart(site, axis, position)
+                moved = self.point | {site: self.point[site].copy()}
                 part.put(moved, 0.99 * part.get(moved))
-                same = np.isclose(self._evaluate(moved)[1][table], self.scores[table], 1e-13, 1e-11, True)
+                _, scores = self._evaluate(moved)
+                same = np.isclose(scores[table], self.scores[table], rtol=1e-13, atol=1e-11, equal_nan=True)
+                # The first column is the log likelihood, and the rest are the components' log joints.
                 reached = set(labels[~same.all(0)[1:]])
                 if len(reached) != 1 or reached <= set(found):
                     break
@@ -135,29 +148,41 @@ class _Probe:
         return {}
 
     def _guesses(self, site: str, count: int, has_transitions: bool) -> list[Sharing]:
-        """For a site that reaches all components or none, such as logits, a hyperparameter or transitions."""
+        """Return ways to share a site that reaches all components or none, such as logits or transitions.
+
+        The last guess that is not mirrored gives the labels nothing of the site, as suits a hyperparameter.
+        """
         axes = [axis for axis, length in enumerate(self.point[site].shape[1:]) if length == count]
-        sizes = [*range(len(axes) if has_transitions else 1, 0, -1), 0]
-        chosen = [each for size in sizes for each in itertools.combinations(axes, size)]
-        guesses = [{label: [Part(site, axis, label) for axis in each] for label in range(count)} for each in chosen]
-        mirror = {Domain.UNIT: 1.0, Domain.REAL: 0.0}.get(domain_of(self.sites[site]) or Domain.POSITIVE)
-        mirrored = (guesses if has_transitions else guesses[-1:]) if count == 2 and mirror is not None else []
-        return guesses + [{0: [*each[0], Part(site)], 1: [*each[1], Part(site, mirror=mirror)]} for each in mirrored]
+        most_axes = len(axes) if has_transitions else 1
+        guesses: list[Sharing] = []
+        for num_axes in range(most_axes, -1, -1):
+            for chosen in itertools.combinations(axes, num_axes):
+                guesses.append({label: [SitePart(site, axis, label) for axis in chosen] for label in range(count)})
+        mirror = _MIRRORS.get(domain_of(self.sites[site]))
+        if count != 2 or mirror is None:
+            return guesses
+        whole = SitePart(site)
+        reflected = SitePart(site, mirror=mirror)
+        to_mirror = guesses if has_transitions else guesses[-1:]
+        return guesses + [{0: [*guess[0], whole], 1: [*guess[1], reflected]} for guess in to_mirror]
 
     @np.errstate(invalid="ignore")
-    def _can_swap(self, first: list[Part], second: list[Part]) -> bool:
+    def _can_swap(self, first: list[SitePart], second: list[SitePart]) -> bool:
         if not first or [p.get(self.point).shape for p in first] != [p.get(self.point).shape for p in second]:
             return False
         moved = permuted(self.point, [first, second], np.array([[1, 0]]))
         log_prior, scores = self._evaluate(moved)
-        rows = (np.allclose(new[:, 0], old[:, 0], 1e-10, 1e-9) for new, old in zip(scores, self.scores, strict=True))
-        is_same = np.isclose(log_prior, self.log_prior, 1e-11, 1e-8) and all(rows)
+        tables = zip(scores, self.scores, strict=True)
+        same_rows = (np.allclose(new[:, 0], old[:, 0], rtol=1e-10, atol=1e-9) for new, old in tables)
+        is_same = np.isclose(log_prior, self.log_prior, rtol=1e-11, atol=1e-8) and all(same_rows)
         return bool(is_same) and all(self._is_in_support(part.site, moved) for part in first + second)
 
     def _is_in_support(self, name: str, values: HostArrays) -> bool:
         """An ordered vector breaks the symmetry by its support alone."""
         site = self.sites[name]
-        return bool(domain_of(site) or sources_of(site.support)) or satisfies(fold(site.support), values[name][0, ...])
+        if domain_of(site) or sources_of(site.support):
+            return True
+        return satisfies(fold(site.support), values[name][0, ...])
 
     def _evaluate(self, values: HostArrays) -> tuple[np.ndarray, list[np.ndarray]]:
         return to_numpy(_densities(*self.arguments, {name: value[0, ...] for name, value in values.items()}))
@@ -165,7 +190,7 @@ class _Probe:
 
 @jit_cold
 def _densities(density: Density, shards: list[Shard], values: Arrays) -> tuple[Array, list[Array]]:
-    """For each row: its log likelihood, then its own log joints."""
+    """Return the log prior, and each table's scores: for each row, its log likelihood and then its own log joints."""
 
     def scores(table: RowDensity, tile: Tile) -> Array:
         local = table.inferred(values, tile)

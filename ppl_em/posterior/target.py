@@ -22,8 +22,8 @@ from ppl_em.updates.terms import Term
 
 T = TypeVar("T")
 
-_EMPTY = 1e-300
-_PINNING_COUNT = 1e4
+_EMPTY = 1e-300  # The weight that an emptied component is given.
+_PINNING_COUNT = 1e4  # The pseudo-count that pins down the coordinates of emptied weights.
 
 
 @pytree
@@ -57,12 +57,15 @@ class Prior:
         return total(terms), self.left_empty(values)
 
     def left_empty(self, values: Arrays) -> Arrays:
-        """Of one draw."""
+        """Return one draw's `values` with the emptied weights put back at nearly zero."""
         held = {}
         for name, is_empty in self.emptied.items():
             shares = jnp.where(is_empty, _EMPTY, _shares(values[name], is_empty))
             shares /= shares.sum(-1, keepdims=True)
-            held[name] = shares if is_empty.ndim == values[name].ndim else jnp.minimum(shares[..., 0], 1 - 2**-53)
+            if is_empty.ndim == values[name].ndim:
+                held[name] = shares
+            else:
+                held[name] = jnp.minimum(shares[..., 0], 1 - 2**-53)  # This is the largest float64 below 1.
         return values | held
 
 
@@ -72,7 +75,7 @@ def _shares(value: Array, is_empty: Array) -> Array:
 
 @pytree
 class Target:
-    """Built on the program's own density, so it is a check on EM and not an echo of it."""
+    """The log posterior. It is built on the program's own density, so it is a check on EM and not an echo of it."""
 
     prior: Prior
     tables: tuple[RowDensity, ...]
@@ -89,10 +92,11 @@ class Target:
         return jax.device_put(cls(Prior.of(program, params, free), Density.of(program).tables, shards, in_use))
 
     def restricted(self, in_use: list[np.ndarray], emptied: HostArrays) -> "Target":
-        """An emptied component follows its prior. Were it offered rows, the mode would move to revive it."""
+        """Offer rows only to the components `in_use`. Were an empty one offered any, the mode would revive it."""
         return jax.device_put(replace(self, in_use=tuple(in_use), prior=replace(self.prior, emptied=dict(emptied))))
 
     def given(self, terms: tuple[Term, ...], statistics: Statistics, instead_of_rows: bool) -> "Target":
+        """Return a target that also counts rows by their `statistics`, or counts those `instead_of_rows`."""
         tables: dict[str, Any] = {"tables": (), "shards": (), "in_use": ()} if instead_of_rows else {}
         return jax.device_put(replace(self, terms=terms, statistics=statistics, **tables))
 
@@ -101,21 +105,28 @@ class Target:
 
         def of_sites(free: Array) -> tuple[Array, Arrays]:
             log_prior, values = self.prior(free)
-            terms = zip(self.terms, *self.statistics, strict=True)
-            of_terms = [t.log_density(t.evaluate(self.prior.fixed | values), sums, origin) for t, sums, origin in terms]
+            terms = zip(self.terms, self.statistics.sums, self.statistics.origins, strict=True)
+            of_terms = [
+                term.log_density(term.evaluate(self.prior.fixed | values), sums, origin) for term, sums, origin in terms
+            ]
             return total([log_prior, *of_terms]), values
 
         (log_prior, values), pull_back = jax.vjp(of_sites, free)
         totals: tuple[Array, Arrays] = jnp.zeros(()), jax.tree.map(jnp.zeros_like, values)
         for table, in_use, shard in zip(self.tables, self.in_use, self.shards, strict=True):
             totals = shard.reduce(functools.partial(self._add_tile, table, in_use, values), totals)
-        return log_prior + totals[0], pull_back((jnp.ones(()), totals[1]))[0]
+        log_likelihood, gradient_in_values = totals
+        log_density = log_prior + log_likelihood
+        (gradient,) = pull_back((jnp.ones(()), gradient_in_values))
+        return log_density, gradient
 
     def _add_tile(self, table: RowDensity, in_use: Array, values: Arrays, totals: T, tile: Tile) -> T:
         return jax.tree.map(jnp.add, totals, table.value_and_gradient(values, self.prior.fixed, in_use, tile))
 
 
 class Differentiable(Protocol):
+    """A log posterior with a gradient, such as a `Target` or a `DerivedTarget`."""
+
     @property
     def prior(self) -> Prior: ...
 

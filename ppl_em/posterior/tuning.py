@@ -6,29 +6,37 @@ import numpy as np
 from scipy.special import ndtri
 
 from ppl_em.posterior import slices
-from ppl_em.posterior.hamiltonian import Attempt, Stride
+from ppl_em.posterior.hamiltonian import MoveAttempt, Stride
 from ppl_em.posterior.iteration import Move
 from ppl_em.posterior.metric import Metric, matching_scale
 from ppl_em.program.coordinates import Coordinates
 
 DIVERGENT = 1000.0  # An error in the energy, as in NUTS.
-_WILD = 30.0  # A short warm-up that sees this would see a divergence in a long run.
-_MOST_STEPS = 32
-_ACCEPTANCE = 0.8
+_WILD = 30.0  # A short warm-up that sees this error in the energy would see a divergence in a long run.
+_MOST_STEPS = 32  # The most leapfrog steps in one move.
+_ACCEPTANCE = 0.8  # The rate of acceptance at which the step size aims.
 _DURATION = 2.1  # π / 2 would do for a standard Gaussian, but a metric underrates the widest directions.
-_LONGEST_STEP, _PROBING_STEP = 1.0, 0.3
+_LONGEST_STEP = 1.0  # In the metric's standard deviations.
+_PROBING_STEP = 0.3  # In the metric's standard deviations.
 _WIDEST_BOUNDED = 3.0  # Far out, a constrained coordinate has no curvature to tell its scale by.
-_SOUND_ERROR = 10.0  # Of the energy. A worse attempt says only that its steps were too long.
-_PAIR_CELLS = 2**21
+_SOUND_ERROR = 10.0  # An attempt with a larger error in the energy says only that its steps were too long.
+_PAIR_CELLS = 2**21  # About this many cells of past shifts are kept, to adapt the metric by.
 
 
 class Tuner:
+    """Adapts the metric and the step size of one move. It first probes for each coordinate's scale."""
+
     def __init__(self, coordinates: Coordinates, position: np.ndarray, bounded: np.ndarray) -> None:
-        self.coordinates, self.bounded, self.widest = coordinates, bounded, np.where(bounded, _WIDEST_BOUNDED, 1e100)
+        self.coordinates = coordinates
+        self.bounded = bounded
+        self.widest = np.where(bounded, _WIDEST_BOUNDED, 1e100)
         self.metric = Metric.diagonal(np.where(bounded, 0.1, 0.03 * np.abs(position) + 1e-3))
-        self.step_size, self.is_probing, self.has_slices = _PROBING_STEP, True, False
-        self.share_made, self.has_diverged = 1.0, False  # Of the last attempts.
-        self._pairs = np.zeros((2, 0, len(position)))
+        self.step_size = _PROBING_STEP
+        self.is_probing = True
+        self.has_slices = False
+        self.share_made = 1.0  # The share of the last attempts that were made at all.
+        self.has_diverged = False  # Whether any of the last attempts had a wild error.
+        self._pairs = np.zeros((2, 0, len(position)))  # The past shifts, and the changes of gradient along them.
 
     @property
     def num_steps(self) -> int:
@@ -37,7 +45,7 @@ class Tuner:
 
     @property
     def num_evaluations(self) -> int:
-        sliced = min(self.coordinates.size, slices.MOST_COORDINATES) * self.has_slices
+        sliced = min(self.coordinates.size, slices.MOST_COORDINATES) if self.has_slices else 0
         return self.num_steps + 1 + sliced * slices.USUAL_TRIALS
 
     @property
@@ -52,15 +60,19 @@ class Tuner:
 
     @property
     def _widths(self) -> np.ndarray:
-        """Any component may come to be as loose as the loosest. Too wide a bracket costs only its logarithm."""
+        """The slices' first brackets.
+
+        Any component may come to be as loose as the loosest. Too wide a bracket costs only its logarithm.
+        """
         scales = self.coordinates.split(np.asarray(self.metric.scale)).values()
         loosest = np.concatenate([np.minimum(each.max(initial=0), 1000 * each).ravel() for each in scales])
         return 5 * np.maximum(loosest, self.bounded)
 
-    def probe(self, attempts: Attempt) -> None:
+    def probe(self, attempts: MoveAttempt) -> None:
         """Single steps find each coordinate's scale, from a guess that may be out by many powers of ten."""
         self.share_made = float(1 - np.isnan(attempts.energy_error).mean())
-        old, (shifts, changes) = np.asarray(self.metric.scale), self._sound_pairs(attempts)
+        old = np.asarray(self.metric.scale)
+        shifts, changes = self._sound_pairs(attempts)
         if 2 * len(shifts) <= self.share_made * attempts.energy_error.size:
             self.metric = Metric.diagonal(old / 30)
             return
@@ -69,25 +81,29 @@ class Tuner:
         self.is_probing = np.abs(np.log(scale / old)).max() > np.log(3)
 
     def begin(self) -> None:
-        self.is_probing, self.step_size = False, min(len(self.widest) ** -0.25, _LONGEST_STEP)
+        """End the probing, and take a first step size from the number of coordinates."""
+        self.is_probing = False
+        self.step_size = min(len(self.widest) ** -0.25, _LONGEST_STEP)
 
-    def adapt_step(self, attempts: Attempt) -> None:
+    def adapt_step(self, attempts: MoveAttempt) -> None:
         """The energy error of a Gaussian is Normal, with a spread that goes as the square of the step."""
         errors = np.asarray(attempts.energy_error[~np.isnan(attempts.energy_error)])
-        self.share_made, self.has_diverged = errors.size / attempts.energy_error.size, bool((errors > _WILD).any())
+        self.share_made = errors.size / attempts.energy_error.size
+        self.has_diverged = bool((errors > _WILD).any())
         if errors.size:
             accepted = np.exp(-errors.clip(0)).mean().clip(1e-9, 0.999)
             change = np.sqrt(ndtri(_ACCEPTANCE / 2) / ndtri(accepted / 2))
             self.step_size = float(np.clip(self.step_size * min(change, 2.0), 1e-12, _LONGEST_STEP))
 
-    def adapt_metric(self, attempts: Attempt) -> None:
+    def adapt_metric(self, attempts: MoveAttempt) -> None:
         most = np.clip(_PAIR_CELLS // self.coordinates.size, 100, 2000)
         self._pairs = np.concatenate([self._pairs, self._sound_pairs(attempts)], 1)[:, -most:]
-        (shifts, changes), old = self._pairs, np.asarray(self.metric.scale)
+        shifts, changes = self._pairs
+        old = np.asarray(self.metric.scale)
         if len(shifts) >= 8 and (shifts * changes).any():
             scale = np.minimum(matching_scale(shifts, changes).clip(old / 10, 10 * old), self.widest)
             self.metric = Metric.matching(scale, shifts, changes)
 
-    def _sound_pairs(self, attempts: Attempt) -> np.ndarray:
+    def _sound_pairs(self, attempts: MoveAttempt) -> np.ndarray:
         is_sound = np.abs(attempts.energy_error) < _SOUND_ERROR
         return np.stack([attempts.shift[is_sound], attempts.change_of_gradient[is_sound]])

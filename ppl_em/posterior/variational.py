@@ -26,11 +26,11 @@ from ppl_em.updates.numerical import Numerical
 from ppl_em.updates.scale_block import ScaleBlock
 from ppl_em.updates.simplex_block import SimplexBlock
 
-_DRAWS_FOR_MEANS = 4096
+_DRAWS_FOR_MEANS = 4096  # The most draws from which the moments of the numerical sites are estimated.
 
 
 class _Constrained(dist.TransformedDistribution):
-    """With moments, from draws. NumPyro has none for a transformed distribution."""
+    """A transformed distribution with moments that were estimated from draws. NumPyro's own has none."""
 
     pytree_data_fields = ("moments",)
 
@@ -48,6 +48,8 @@ class _Constrained(dist.TransformedDistribution):
 
 
 class Variational(Solved):
+    """The posterior that VBEM found. Its `params` are the sites' means, and `point` is the solution's own point."""
+
     def __init__(self, solution: Solution) -> None:
         super().__init__(solution)
         self.problem = solution.derivation.problem
@@ -59,8 +61,10 @@ class Variational(Solved):
             mean = block.family.site_mean(*self.factors[site][:2], block.power)
             means[site] = np.asarray(mean.mean(0) if site in self.problem.conditional else mean)
         if numerical := self.problem.numerical.variational:
-            count = min(_DRAWS_FOR_MEANS, 2**23 // len(self.problem.numerical.varying) + 64)
-            half = np.random.default_rng(0).normal(size=(count // 2, len(self.problem.numerical.varying)))
+            size = len(self.problem.numerical.varying)
+            count = min(_DRAWS_FOR_MEANS, 2**23 // size + 64)
+            half = np.random.default_rng(0).normal(size=(count // 2, size))
+            # Mirrored and rescaled, the noise has a mean of exactly 0 and a variance of exactly 1.
             draws = self._numerical_draws(np.concatenate([half, -half]) / np.sqrt((half**2).mean(0)))
             self.moments = {name: (draws[name].mean(0), draws[name].var(0)) for name in numerical}
             means |= self.mean_of(draws, sites=numerical)
@@ -76,9 +80,11 @@ class Variational(Solved):
                 factors |= bound.conditional_factors(self.problem, self.solution.state, self.solution.statistics, noise)
         taus = {}
         for site, scale in self.scales.items():
-            is_conditional = site in self.problem.conditional
-            tau = scale.family.sample(rng, *map(np.asarray, factors[site][:2]), 1 if is_conditional else num_samples)
-            taus[site] = tau[0] if is_conditional else tau
+            shape, rate = map(np.asarray, factors[site][:2])
+            if site in self.problem.conditional:  # Its factor already has an axis of draws.
+                taus[site] = scale.family.sample(rng, shape, rate, 1)[0]
+            else:
+                taus[site] = scale.family.sample(rng, shape, rate, num_samples)
             draws[site] = scale.family.raised(taus[site], 1 / scale.power)
         for block in self.problem.blocks:
             if block.variational and isinstance(block, SimplexBlock):
@@ -89,7 +95,7 @@ class Variational(Solved):
         return draws
 
     def responsibilities(self, program: Program, scorer: Scorer) -> list[np.ndarray]:
-        """q of the assignments, from the expected log joint."""
+        """Return the variational posterior of each table's assignments, from the expected log joint."""
         derivation, statistics = self.solution.derivation, self.solution.statistics
         if program is not self.program:
             derivation = rederive(derivation, program)
@@ -102,7 +108,8 @@ class Variational(Solved):
     def marginals(self) -> dict[str, Any]:
         found = self._numerical_marginals()
         for block in (block for block in self.problem.blocks if block.variational):
-            site, factor = block.sites[0], self.factors[block.sites[0]]
+            site = block.sites[0]
+            factor = self.factors[site]
             if isinstance(block, GaussianBlock):
                 found |= self._gaussian_marginals(block)
             elif isinstance(block, SimplexBlock):
@@ -141,42 +148,54 @@ class Variational(Solved):
         return {site: self.point[site] + offset for site, offset in block.unflatten(flat).items()}
 
     def _gaussian_marginals(self, block: GaussianBlock) -> dict[str, Any]:
-        """Normal, or Student-t once a coupled scale is integrated out."""
-        covariance, degrees = self.factors[block.sites[0]].covariance, None
+        """Return each site's marginal, which is Normal, or Student-t once a coupled scale is integrated out."""
+        covariance = self.factors[block.sites[0]].covariance
+        degrees = None
         if block.coupled_to is not None:
-            twice = 2 * self.factors[block.coupled_to].shape.ravel()[block.owner]
-            degrees = twice - max((*self.scales[block.coupled_to].event, 1)) + 1
-            covariance = covariance * (twice / degrees)[:, None, None]
-        group, place = np.zeros((2, block.size + 1), int)
-        group[block.members], place[block.members] = np.indices(block.members.shape)
+            twice_shape = 2 * self.factors[block.coupled_to].shape.ravel()[block.owner]
+            dimension = max((*self.scales[block.coupled_to].event, 1))
+            degrees = twice_shape - dimension + 1
+            covariance = covariance * (twice_shape / degrees)[:, None, None]
+        # Each element of the block belongs to one covariance matrix, and has a place in it.
+        group_of, place_of = np.zeros((2, block.size + 1), int)
+        group_of[block.members], place_of[block.members] = np.indices(block.members.shape)
         found = {}
         for site, element in block.unflatten(np.arange(block.size)).items():
-            mean, g, p = self.point[site], group[element], place[element]
-            if mean.ndim and mean.shape[-1] > 1 and (g == g[..., :1]).all():
-                matrix = covariance[g[..., :1, None], p[..., :, None], p[..., None, :]]
+            mean = self.point[site]
+            group = group_of[element]
+            place = place_of[element]
+            if mean.ndim and mean.shape[-1] > 1 and (group == group[..., :1]).all():
+                matrix = covariance[group[..., :1, None], place[..., :, None], place[..., None, :]]
                 if degrees is None:
                     found[site] = dist.MultivariateNormal(mean, matrix)
                 else:
-                    found[site] = dist.MultivariateStudentT(degrees[g[..., 0]], mean, np.linalg.cholesky(matrix))
+                    found[site] = dist.MultivariateStudentT(degrees[group[..., 0]], mean, np.linalg.cholesky(matrix))
             else:
-                scale = np.sqrt(covariance[g, p, p])
-                found[site] = dist.Normal(mean, scale) if degrees is None else dist.StudentT(degrees[g], mean, scale)
+                scale = np.sqrt(covariance[group, place, place])
+                if degrees is None:
+                    found[site] = dist.Normal(mean, scale)
+                else:
+                    found[site] = dist.StudentT(degrees[group], mean, scale)
         return found
 
     def _numerical_marginals(self) -> dict[str, Any]:
-        numerical, found = self.problem.numerical, {}
+        numerical = self.problem.numerical
         if not numerical.variational:
             return {}
-        size, free = len(numerical.varying), self.solution.state.free
+        size = len(numerical.varying)
+        free = self.solution.state.free
         is_correlated = len(numerical.triangle[0]) or numerical.coordinates.shear is not None
         basis = np.eye(size) if is_correlated else np.ones((1, size))
         coordinates = numerical.coordinates
         means = coordinates.split(coordinates.to_sites_own(np.asarray(free)[: coordinates.size]))
-        centred = np.concatenate([np.zeros(numerical.coordinates.size), free[numerical.coordinates.size :]])
-        roots = coordinates.split(coordinates.to_sites_own(np.asarray(_displaced(numerical, centred, basis))))
+        centred = np.concatenate([np.zeros(coordinates.size), free[coordinates.size :]])
+        displacements = np.asarray(_displaced(numerical, centred, basis))
+        roots = coordinates.split(coordinates.to_sites_own(displacements))
+        found = {}
         for name in numerical.variational:
             support = self.program.sites[name].support
-            mean, root = means[name], np.moveaxis(np.asarray(roots[name]), 0, -1)
+            mean = means[name]
+            root = np.moveaxis(np.asarray(roots[name]), 0, -1)
             if sources_of(support):  # With bounds that are themselves unknown, it has no simple marginal.
                 continue
             base = dist.Normal(mean, np.sqrt((root**2).sum(-1)))
