@@ -21,16 +21,15 @@ from ppl_em.posterior.running import Advance, Runner, Schedule, round_length
 from ppl_em.posterior.tuning import DIVERGENT, Tuner
 from ppl_em.updates.positions import bounded_among, position_of
 
-_SLOW_SWEEPS = (
-    20.0  # Sweeps for each effective draw. A move on the summed-out density gives one for about as many passes.
-)
+# In sweeps for each effective draw. A move on the summed-out density gives one for about as many passes.
+_SLOW_SWEEPS = 20.0
 _CELLS_OF_OVERHEAD = 1e4  # The fixed work on the parameters in an iteration, as cells of a pass.
 _CELLS_FOR_A_SLOT = 20  # The further work for each cell of a slot, in the same units.
 _QUICK_CELLS = 2.5e6  # Thinning up to this work for each draw takes a few seconds in all.
 _NOISE = 3.5  # In a short window, the worst of many independent series seems about this slow.
 _MOST_PASSES = 32  # Where thinning is not quick, it adds passes only up to this many for each draw.
 _PROBES = 16  # The attempts in one round of probing, over all the chains.
-_MOST_PROBING_ROUNDS = 40
+_MOST_PROBING_ROUNDS = 40  # After this many rounds, a move begins with the scales that it has found.
 _WINDOWS = (0.05, 0.1, 0.15, 0.2, 0.5)  # The lengths of the windows of adaptation, as shares of a stage.
 _METRIC_WINDOWS = 4  # This many windows adapt the metric. The last one keeps it.
 

@@ -43,7 +43,7 @@ def move(
 ) -> tuple[Array, MoveAttempt]:
     """Return whether to take the proposal, and what it is.
 
-    `log_density` is traced once, as compiling it is slow. So the loop's first turn only evaluates it at the start.
+    `log_density` is traced once, as compiling it is slow. So the loop's first turn stays at the start, to evaluate it.
     """
     velocity_key, uniform_key = jax.random.split(key)
     jitter, caution, test = jax.random.uniform(uniform_key, (3,))

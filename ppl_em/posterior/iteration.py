@@ -32,7 +32,7 @@ SUMMED_OUT = "summed out"
 
 _ALWAYS = np.ones((), bool)
 _RECORD_CELLS = 2**18  # One call of `advance` records about this many of the sites' cells at most.
-_MOST_RECORDS = 128
+_MOST_RECORDS = 128  # One call of `advance` gives no more draws than this, however small they are.
 
 
 class Position(NamedTuple):
