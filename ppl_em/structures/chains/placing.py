@@ -15,7 +15,7 @@ from ppl_em.tracing.pieces import Piece, on_some_rows
 from ppl_em.tracing.sites import site_and_lag
 
 
-class SiteBlock(NamedTuple):
+class Subtable(NamedTuple):
     """Some of a chain's sites, which were read together on rows of their own."""
 
     table: Table
@@ -23,18 +23,18 @@ class SiteBlock(NamedTuple):
     names: dict[str, str]  # The chain's name for each hidden value that `table` calls something else.
 
 
-def on_chain(block: SiteBlock, prefix: str, choices: HostArrays) -> Table:
-    """The block's table with one row for each of the chain's, and with `prefix` on the names of its columns.
+def on_chain(subtable: Subtable, prefix: str, choices: HostArrays) -> Table:
+    """The subtable with one row for each of the chain's, and with `prefix` on the names of its columns.
 
-    Where the block has no row of its own, one of the same sequence stands in and adds nothing.
+    Where the subtable has no row of its own, one of the same sequence stands in and adds nothing.
     """
-    table = block.table
-    is_present = block.rows >= 0
-    width = max(int((block.rows < 0).sum()), 1)
-    stand_ins = np.arange(len(block.rows)) % min(width, table.num_rows)
-    taken = np.where(is_present, block.rows, stand_ins)
+    table = subtable.table
+    is_present = subtable.rows >= 0
+    width = max(int((subtable.rows < 0).sum()), 1)
+    stand_ins = np.arange(len(subtable.rows)) % min(width, table.num_rows)
+    taken = np.where(is_present, subtable.rows, stand_ins)
     columns = {prefix + name[1:]: each if is_present.all() else each[taken] for name, each in table.columns.items()}
-    pieces, means = substitute((table.pieces, table.means), _renamed_inputs(block, prefix, choices))
+    pieces, means = substitute((table.pieces, table.means), _renamed_inputs(subtable, prefix, choices))
     site_rows = table.site_rows
     cells = table.cells
     if not is_present.all():
@@ -53,12 +53,12 @@ def on_chain(block: SiteBlock, prefix: str, choices: HostArrays) -> Table:
     )
 
 
-def _renamed_inputs(block: SiteBlock, prefix: str, choices: HostArrays) -> dict[str, Node]:
-    """The node that replaces each of the block's columns and assignments in the chain's table."""
-    table = block.table
+def _renamed_inputs(subtable: Subtable, prefix: str, choices: HostArrays) -> dict[str, Node]:
+    """The node that replaces each of the subtable's columns and assignments in the chain's table."""
+    table = subtable.table
     new = {}
     for name, node in inputs_of([table.pieces, table.means]).items():
-        own = block.names.get(name, name)
+        own = subtable.names.get(name, name)
         if name in table.columns:
             new[name] = Node(node.shape, node.dtype, name=prefix + name[1:])
             continue

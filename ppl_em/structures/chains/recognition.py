@@ -16,7 +16,7 @@ from ppl_em.reading.building import TableBuilder
 from ppl_em.reading.covariates import check_indices
 from ppl_em.reading.grouping import Group, group_along
 from ppl_em.structures.chains.links import Linker
-from ppl_em.structures.chains.placing import SiteBlock, on_chain
+from ppl_em.structures.chains.placing import Subtable, on_chain
 from ppl_em.structures.chains.steps import Steps
 from ppl_em.tracing.sites import Kind, Site, batch_of, lag_name, site_and_lag
 from ppl_em.tracing.unrolling import core
@@ -115,13 +115,13 @@ class _ChainReader:
 
     def table(self) -> Steps:
         """Join all the sites in one table, and link its steps."""
-        blocks = self._blocks()
-        own = blocks[0].table
-        inputs = inputs_of([block.table.pieces for block in blocks])
+        subtables = self._subtables()
+        own = subtables[0].table
+        inputs = inputs_of([subtable.table.pieces for subtable in subtables])
         variables = [*self.lasting, *self.of_steps.group.assignments]
         grid = np.array(list(itertools.product(*(fold(site.choices) for site in variables))), np.int64)
         choices = {s.name: each.reshape(-1, *inputs[s.name].shape) for s, each in zip(variables, grid.T, strict=True)}
-        placed = [on_chain(block, f"#{index}.", choices) for index, block in enumerate(blocks)]
+        placed = [on_chain(subtable, f"#{index}.", choices) for index, subtable in enumerate(subtables)]
         order = max(1, *(site_and_lag(name)[1] for name in sources_of([each.pieces for each in placed])))
         if len(grid) ** (order + 1) > _MOST_PAIRS:
             raise UnsupportedModel(
@@ -142,7 +142,7 @@ class _ChainReader:
             num_reported=math.prod(site.choices.shape[0] for site in self.lasting + self.states if site.choices),
             pieces=tuple(piece for each in placed for piece in each.pieces),
             rows=replace(placed[0].rows, columns=merged("columns"), cells=merged("cells")),
-            num_missing=sum(round(block.table.count_missing(block.table.rows)) for block in blocks),
+            num_missing=sum(round(subtable.table.count_missing(subtable.table.rows)) for subtable in subtables),
             data=merged("data"),
             axes=merged("axes"),
             means=merged("means"),
@@ -151,26 +151,26 @@ class _ChainReader:
         lasting = tuple(site.name for site in self.lasting)
         return Linker(plain, {site.name: site for site in self.sites}, order, lasting, self.first_states).chain()
 
-    def _blocks(self) -> list[SiteBlock]:
+    def _subtables(self) -> list[Subtable]:
         """The sites in sets that share their rows, beginning with those of the loop's steps."""
         width = math.prod(self.lanes.sizes)
         steps = np.arange(self.length * width)
         absent = np.full(width * self.head_length, -1)
-        blocks = [SiteBlock(self._table(self.of_steps), np.append(absent, steps), {})]
+        subtables = [Subtable(self._table(self.of_steps), np.append(absent, steps), {})]
         if self.on_heads:
             heads = self._table(self._builder(self.lanes, self.outer, on_steps=False), self.on_heads)
             rows = np.append(np.arange(width), np.full_like(steps, -1))
-            blocks.append(SiteBlock(heads, rows, self.first_states))
+            subtables.append(Subtable(heads, rows, self.first_states))
         if self.early:
             names = {lag_name(s.name, lag + 1): lag_name(s.name, lag) for s in self.states for lag in range(self.order)}
             early = self._table(self._builder(self.steps), self.early)
-            blocks.append(SiteBlock(early, np.append(steps, absent), names))
+            subtables.append(Subtable(early, np.append(steps, absent), names))
         if self.on_both:
             group = Group((self.state.scan, *self.lanes.plates), (self.length + 1, *self.lanes.sizes))
             both = self._table(self._builder(group), list(map(self._with_heads, self.on_both)))
             names = {f"#whole{state.name}": state.name for state in self.states}
-            blocks.append(SiteBlock(both, np.arange(len(steps) + width), names))
-        return blocks
+            subtables.append(Subtable(both, np.arange(len(steps) + width), names))
+        return subtables
 
     def _builder(self, group: Group, assignments: Collection[Site] = (), on_steps: bool = True) -> TableBuilder:
         builder = TableBuilder(replace(group, assignments=list(assignments)), self.sites)

@@ -49,9 +49,11 @@ class HiddenChains(Structure):
     @classmethod
     def claimed(cls, sites: list[Site]) -> tuple[list[Table], list[Site]]:
         chains, others = chains_among(sites)
-        return [
-            replace(each.table, structure_of=functools.partial(cls, description=each.description)) for each in chains
-        ], others
+        tables = []
+        for chain in chains:
+            structure_of = functools.partial(cls, description=chain.description)
+            tables.append(replace(chain.table, structure_of=structure_of))
+        return tables, others
 
     @functools.cached_property
     def steps(self) -> Steps:

@@ -16,7 +16,7 @@ from ppl_em.structures.groups.elimination import Elimination, Given, Level
 
 @pytree
 class NestedDensity(RowDensity):
-    """It has `summands` for each level."""
+    """The density of nested rows. It has one function in `summands` for each level."""
 
     level: Level
     priors: tuple[tuple[int, ...], ...] = static()  # Which of each level's summands are the densities of its latents.
@@ -35,8 +35,12 @@ class NestedDensity(RowDensity):
 
     def __call__(self, values: Arrays, tile: Tile) -> ByComponent:
         held = jax.lax.stop_gradient(values)
-        own, guide = functools.partial(self.own, values), functools.partial(self.own, held)
-        return Elimination(own, guide, functools.partial(self.prior, held)).log_joint(self.level, tile)
+        elimination = Elimination(
+            own=functools.partial(self.own, values),
+            guide=functools.partial(self.own, held),
+            prior=functools.partial(self.prior, held),
+        )
+        return elimination.log_joint(self.level, tile)
 
     def by_piece(self, values: Arrays, tile: Tile) -> Array:
         """The pieces cannot be told apart once they are summed out, so they count as one."""
@@ -60,5 +64,7 @@ class NestedDensity(RowDensity):
 
 def _densities_of_latents(table: Table) -> set[Node | None]:
     """The latents' log densities, and the Jacobians of transformed ones, which a derivation keeps apart."""
-    pieces = [piece for level in table.levels for piece in level.pieces if piece.site in level.latents]
+    pieces = []
+    for level in table.levels:
+        pieces += [piece for piece in level.pieces if piece.site in level.latents]
     return {piece.log_prob for piece in pieces} | {piece.form.log_base for piece in pieces if piece.form}

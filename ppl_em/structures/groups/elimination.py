@@ -19,7 +19,8 @@ from ppl_em.rows.shards import OWNER, Tile
 from ppl_em.structures.groups.integrals import Integral, Peak, Vectors, log_sum, with_gradient_of
 from ppl_em.updates.kernels import Seeding
 
-_LABEL_ODDS = np.log(1e4)
+_LABEL_ODDS = np.log(1e4)  # In a start, the log odds of a member's label against each other component.
+_NO_SPREAD = 1e-30  # This factor on a peak's width puts all its nodes at the mode.
 
 
 @pytree
@@ -41,8 +42,8 @@ class Given(NamedTuple):
 
     choices: Arrays
     latents: Arrays  # With the rows last.
-    outer: Array | int = 0  # The unit's component,
-    inner: Array | int = 0  # and the joint one of the levels below it, the last varying fastest.
+    outer: Array | int = 0  # The unit's component.
+    inner: Array | int = 0  # The joint component of the levels below the unit, of which the last varies fastest.
 
 
 # The log density of a level's own sites, in each of its rows.
@@ -51,18 +52,24 @@ Own = Callable[[int, Given, Tile], ByRow]
 
 @dataclass(frozen=True)
 class Elimination:
-    """`guide` is `own` without a gradient, and places the nodes. `prior` is the latents' own part of `guide`.
+    """Sums and integrates out what is hidden below a level's components, from the lowest level upwards.
 
-    With a `key`, the gradient is that at one joint draw of what is removed, given each component.
+    Attributes:
+        own: The log density of each level's own sites.
+        guide: The same without a gradient in the parameters. It places the nodes.
+        prior: The part of `guide` that is the density of the latents.
+        key: If it is given, the gradient is that at one joint draw of what is removed, given each component.
+        seeding: If it is given, a start may guess the latents, and the members' labels count too.
     """
 
     own: Own
     guide: Own
     prior: Own
     key: Array | None = None
-    seeding: Seeding | None = None  # Then the members' labels count too.
+    seeding: Seeding | None = None
 
     def log_joint(self, level: Level, tile: Tile, above: Given | None = None) -> ByComponent:
+        """(components, rows): a level's log joint, given the hidden values `above` it. The units have none."""
         count = level.num_components
 
         def of_component(choices: Arrays, index: Array) -> ByRow:
@@ -92,35 +99,41 @@ class Elimination:
         def prior(latents: Vectors) -> ByRow:
             return self.prior(level.number, guiding._replace(latents=guiding.latents | integral.split(latents)), tile)
 
-        peak = integral.peak(under(Elimination(self.guide, self.guide, self.prior), guiding), prior, tile.size)
+        guiding_integrand = under(Elimination(self.guide, self.guide, self.prior), guiding)
+        peak = integral.peak(guiding_integrand, prior, tile.size)
         if self.key is not None:
             return integral.drawn(under(self, given), peak, jax.random.fold_in(self.key, 2 * level.number))
         if (seeding := self.seeding) is not None:
             weight = tile.weight * ((tile.labels < 0) | (tile.labels == component))
-            guess = Peak(integral.seeded(peak, seeding, weight), 1e-30 * peak.root)
+            guess = Peak(integral.seeded(peak, seeding, weight), _NO_SPREAD * peak.root)
             peak = jax.tree.map(lambda a, b: jnp.where(seeding.power > 0, a, b), guess, peak)
         return integral.log_integral(under(self, given), peak)
 
     def with_members(self, level: Level, tile: Tile, given: Given) -> ByRow:
+        """Each row's own log density, plus the log likelihood of the rows that belong to it."""
         found = self.own(level.number, given, tile)
         for member, rows in zip(level.members, tile.members, strict=True):
             owner = rows.columns[OWNER]
             latents: Arrays = {name: jnp.take(each, owner, -1, mode="clip") for name, each in given.latents.items()}
-            each = self._summed(member, self.log_joint(member, rows, given._replace(latents=latents)), rows)
-            each = jnp.where(rows.weight > 0, rows.weight * each, 0.0)
-            found += jax.ops.segment_sum(each, owner, tile.size, mode="promise_in_bounds")
+            log_joint = self.log_joint(member, rows, given._replace(latents=latents))
+            log_likelihood = self._summed(member, log_joint, rows)
+            weighted = jnp.where(rows.weight > 0, rows.weight * log_likelihood, 0.0)
+            found += jax.ops.segment_sum(weighted, owner, tile.size, mode="promise_in_bounds")
         return found
 
     def _summed(self, level: Level, log_joint: ByComponent, tile: Tile) -> ByRow:
+        """Each member's log likelihood. In a start, a labelled member gives the log joint that its label expects."""
         if len(log_joint) == 1:
             return log_joint[0]
-        found, held = log_sum(log_joint), jax.lax.stop_gradient(log_joint)
+        found = log_sum(log_joint)
+        held = jax.lax.stop_gradient(log_joint)
         if self.key is not None:
             chosen = Softmax(held).draw(jax.random.fold_in(self.key, 2 * level.number + 1))
             is_chosen = chosen == np.arange(len(held))[:, None]
             return with_gradient_of(jnp.where(is_chosen, log_joint, 0.0).sum(0), found)
         if self.seeding is None:
             return found
+        # The log of a zero probability is either minus infinity or a floor just below `IMPOSSIBLE`.
         is_ruled_out = jnp.isneginf(held) | ((held - held.max(0) < IMPOSSIBLE) & (held > 1.1 * IMPOSSIBLE))
         logits = jnp.where(tile.labels == np.arange(len(held))[:, None], _LABEL_ODDS, 0.0)
         shares = jax.nn.softmax(jnp.where(is_ruled_out, -1e300, logits), 0)

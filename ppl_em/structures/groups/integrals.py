@@ -18,22 +18,22 @@ from ppl_em.updates.kernels import Seeding
 Vectors = Annotated[Array, "size rows"]
 Matrices = Annotated[Array, "size size rows"]
 Integrand = Callable[[Vectors], ByRow]  # A log density.
-_MOST_UNROLLED = 3
+_MOST_UNROLLED = 3  # With more dimensions than this, `inverse_root` is a compiled loop.
 
 
 class Peak(NamedTuple):
     """The Gaussian that has an integrand's mode and curvature."""
 
     mode: Vectors
-    root: Matrices  # Of the covariance. It is upper triangular.
+    root: Matrices  # An upper triangular square root of the covariance.
 
     @property
     def log_det(self) -> ByRow:
-        """Of the root."""
+        """The log determinant of the root."""
         return jnp.log(jnp.diagonal(self.root)).sum(-1)
 
     def at(self, offset: Array) -> Vectors:
-        """`offset` is in standard deviations, as (size, rows or 1)."""
+        """The point at this offset from the mode. It is in standard deviations, and has shape (size, rows or 1)."""
         return self.mode + times(self.root, offset)
 
     def whitened(self, shift: Vectors) -> Vectors:
@@ -47,7 +47,9 @@ class Peak(NamedTuple):
 
 @pytree
 class Integral:
-    shapes: tuple[tuple[str, tuple[int, ...]], ...] = static()  # Of each site, in one row.
+    """A way to integrate out the continuous latents of each row."""
+
+    shapes: tuple[tuple[str, tuple[int, ...]], ...] = static()  # Each site's name, and its shape in one row.
 
     @property
     def size(self) -> int:
@@ -71,14 +73,17 @@ class Integral:
         raise NotImplementedError
 
     def peak(self, integrand: Integrand, prior: Integrand, num_rows: int) -> Peak:
-        """`prior` is the latents' own part of the integrand. Neither has a gradient in the parameters."""
+        """Where to place the nodes.
+
+        `prior` is the latents' own part of the integrand. Neither has a gradient in the parameters.
+        """
         raise NotImplementedError
 
     def log_integral(self, integrand: Integrand, peak: Peak) -> ByRow:
         raise NotImplementedError
 
     def drawn(self, integrand: Integrand, peak: Peak, key: Array) -> ByRow:
-        """About the same value, but its gradient is the integrand's at one draw of the latents."""
+        """About the value of `log_integral`, with the gradient of the integrand at one draw of the latents."""
         raise NotImplementedError
 
     def seeded(self, peak: Peak, seeding: Seeding, weight: ByRow) -> Vectors:
@@ -86,16 +91,18 @@ class Integral:
         return peak.at(seeding.noise(peak.mode.shape))
 
     def split(self, vectors: Vectors) -> Arrays:
+        """Each site's part of the vectors, with shape (*site, rows)."""
         parts = jnp.split(vectors, np.cumsum([math.prod(shape) for _, shape in self.shapes])[:-1])
         return {name: part.reshape(*shape, -1) for (name, shape), part in zip(self.shapes, parts, strict=True)}
 
 
 def times(matrices: Matrices, vectors: Vectors) -> Vectors:
+    """Each row's matrix times its vector."""
     return (matrices * vectors[None]).sum(1)
 
 
 def gradient(integrand: Integrand, at: Vectors) -> tuple[ByRow, Vectors]:
-    """With the value. The rows are independent, so the gradient of their total is each one's own."""
+    """Each row's value and gradient. The rows are independent, so the gradient of their total is each one's own."""
     value, pull_back = jax.vjp(integrand, at)
     return value, pull_back(jnp.ones_like(value))[0]
 
@@ -119,12 +126,13 @@ def inverse_root(precision: Matrices, mended: Callable[[Array], Array] = lambda 
 
 
 def log_sum(terms: Array) -> ByRow:
-    """Over the first axis, of those that are defined. If none is possible, the gradient is 0 and not NaN."""
+    """The log-sum-exp of the defined terms on the first axis. If none is possible, the gradient is 0 and not NaN."""
     is_possible = terms > -np.inf
     found = jax.nn.logsumexp(jnp.where(is_possible, terms, -1e300), 0)
     return jnp.where(is_possible.any(0), found, jax.lax.stop_gradient(terms.max(0)))
 
 
 def with_gradient_of(moving: Array, value: Array) -> Array:
+    """An array that equals `value`, and has the gradient of `moving` wherever that is finite."""
     moving = jnp.where(jnp.isfinite(moving), moving, 0.0)
     return jax.lax.stop_gradient(value) + (moving - jax.lax.stop_gradient(moving))

@@ -26,23 +26,25 @@ from ppl_em.updates.operations import Operation
 from ppl_em.updates.table_terms import TableTerms
 from ppl_em.updates.terms import Sums
 
+_FIRST_TERM_KEY = 2**16  # A term's key is folded with this plus its index, clear of those that the levels use.
+
 
 class Manner(NamedTuple):
     """How hidden values are taken, if not by their expectations."""
 
-    key: Array | None = None
-    seeding: Seeding | None = None
-    starting: Array | bool = False
+    key: Array | None = None  # If it is given, they are drawn.
+    seeding: Seeding | None = None  # If it is given, a start may guess the latents.
+    starting: Array | bool = False  # Whether the pass follows a start's labels.
 
 
 @pytree
 class NestedKernel(Kernel):
-    """`level` says what is hidden in the units and in their members."""
+    """The derived pass over nested rows. `level` says what is hidden in the units and in their members."""
 
     level: Level | None = None
 
     def summed(self, operation: Operation, given: Parameters, certainty: Array, totals: Totals, tile: Tile) -> Totals:
-        manner = Manner(None, given.seeding, certainty > 0)
+        manner = Manner(seeding=given.seeding, starting=certainty > 0)
         of_parameters = functools.partial(_log_joint, self, given.origins, tile, manner)
         log_joint, pull_back = jax.vjp(of_parameters, given.natural, given.draws)
         shares, of_rows = operation.shares(self, log_joint, tile, certainty)
@@ -58,14 +60,16 @@ class NestedKernel(Kernel):
         log_joint, pull_back = jax.vjp(of_parameters, given.natural, given.draws)
         frequency = spoilt(tile.weight, log_joint.max(0))
         shares = Winners.of(Softmax(log_joint).draw(of_components), frequency, len(log_joint))
-        return jax.tree.map(jnp.add, sums, tuple(each.transposed() for each in pull_back(shares.weights)[0]))
+        of_tile, _ = pull_back(shares.weights)
+        return jax.tree.map(jnp.add, sums, tuple(each.transposed() for each in of_tile))
 
     def inference(self, origins: Origins, tile: Tile) -> Callable[[Parameters], LocalInference]:
         return lambda given: Softmax(_log_joint(self, origins, tile, Manner(), given.natural, given.draws))
 
     def width(self, terms: TableTerms, blank: tuple[Sums, ...]) -> int:
         assert self.level is not None
-        width, integral = terms.table.width, self.level.integral
+        width = terms.table.width
+        integral = self.level.integral
         if integral and integral.is_exact and not self.level.members:  # Its cells are summed before any node.
             return width // integral.num_nodes + self.num_components * integral.size**2
         return width
@@ -93,8 +97,10 @@ def _log_joint(
     guiding, held = jax.lax.stop_gradient((natural, draws))
     if manner.seeding is not None:
         share = 1 / jnp.maximum(manner.seeding.power, 1.0)
-        each = zip(kernel.collectors, guiding, strict=True)
-        guiding = tuple(Sums(sums.count, share * sums.features) if c.is_their_prior else sums for c, sums in each)
+        guiding = tuple(
+            Sums(sums.count, share * sums.features) if collector.is_their_prior else sums
+            for collector, sums in zip(kernel.collectors, guiding, strict=True)
+        )
     own = functools.partial(_own, kernel, origins, manner, natural, draws)
     guide = functools.partial(_own, kernel, origins, Manner(), guiding, held)
     prior = functools.partial(guide, only_priors=True)
@@ -112,12 +118,13 @@ def _own(
     tile: Tile,
     only_priors: bool = False,
 ) -> ByRow:
+    """The log density of the own sites of level `number`, from their natural parameters and the remainder."""
     found: Array = jnp.zeros(tile.size)
     with_latents = tile._replace(columns=tile.columns | given.latents)
     for index, (collector, sums, origin) in enumerate(zip(kernel.collectors, natural, origins, strict=True)):
         if collector.level == number and (collector.is_their_prior or not only_priors):
             sums, origin = jax.tree.map(functools.partial(_of_component, collector, given), (sums, origin))
-            key = None if manner.key is None else jax.random.fold_in(manner.key, 2**16 + index)
+            key = None if manner.key is None else jax.random.fold_in(manner.key, _FIRST_TERM_KEY + index)
             found += _product(collector, sums, origin, with_latents, manner._replace(key=key))
     if (remainder := kernel.remainder) is not None:
         assert isinstance(remainder, NestedDensity)
@@ -137,6 +144,7 @@ def _of_component(collector: Collector, given: Given, array: Array) -> Array:
 
 
 def _product(collector: Collector, natural: Sums, origin: Array | None, tile: Tile, manner: Manner) -> ByRow:
+    """One term's log density in each row, under a single component."""
     if collector.is_partial:
         held = jax.lax.stop_gradient(natural)
         features, entropy = collector.completed_features(tile, origin, held, manner.starting, manner.key)

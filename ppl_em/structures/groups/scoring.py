@@ -23,8 +23,9 @@ from ppl_em.rows.shards import NUMBER, Shard, Shards, Tile
 from ppl_em.structures.groups.density import NestedDensity
 from ppl_em.structures.groups.elimination import Elimination, Given
 
-_MAX_DRAWS = 200
-_SMALL_CELLS = 2**21
+_MAX_DRAWS = 200  # A mean takes at most so many draws of the parameters.
+_SMALL_CELLS = 2**21  # Up to so many cells, optimizing the code would take longer than it saves.
+_UNIT_KEY = 2**20  # This is folded into the key that draws the units' components, clear of those that the levels use.
 _LEAST_WEIGHT = 1e-60  # A member with no weight must leave a trace in the gradient.
 
 
@@ -69,7 +70,8 @@ class NestedScorer(TableScorer):
         self, shards: Shards, level: int, quantity: Node, draws: HostArrays, rng: np.random.Generator | None
     ) -> Iterator[np.ndarray]:
         """For each draw of the parameters: the quantity's mean in each row, or with `rng` one draw of it."""
-        table, parts = self.table, shards.parts
+        table = self.table
+        parts = shards.parts
         is_small = table.num_rows * table.width * min(num_draws(draws), _MAX_DRAWS) <= _SMALL_CELLS
         probe = jax.device_put(_Probe(self.density, Function.of(quantity), level, math.prod(quantity.shape), is_small))
         shape = table.levels[level].num_rows, *quantity.shape
@@ -78,9 +80,10 @@ class NestedScorer(TableScorer):
         in_order = np.argsort(np.ravel(numbers))[-shape[0] :]
 
         for values in each_draw(draws, progress_bar=False):
-            keyed = [(rng and quick_key(rng), part) for part in parts]
+            keyed = [(None if rng is None else quick_key(rng), part) for part in parts]
             found = on_all_cores(functools.partial(_on_keyed_shard, probe, values), keyed)
-            yield (np.concatenate(found)[in_order] if level else shards.joined(found)).reshape(shape)
+            by_row = np.concatenate(found)[in_order] if level else shards.joined(found)
+            yield by_row.reshape(shape)
 
 
 def _levels(tile: Tile) -> Iterator[Tile]:
@@ -101,7 +104,8 @@ def _on_keyed_shard(probe: _Probe, values: HostArrays, keyed: tuple[Array | None
 @jit_by_size
 def _on_shard(probe: _Probe, values: Arrays, key: Array | None, shard: Shard) -> Array:
     density = probe.density
-    guide, prior = functools.partial(density.own, values), functools.partial(density.prior, values)
+    guide = functools.partial(density.own, values)
+    prior = functools.partial(density.prior, values)
 
     def of_tile(tile: Tile, key: Array | None) -> Array:
         def probed(slopes: Array, number: int, given: Given, rows: Tile) -> ByRow:
@@ -120,13 +124,15 @@ def _on_shard(probe: _Probe, values: Arrays, key: Array | None, shard: Shard) ->
             return Elimination(functools.partial(probed, slopes), guide, prior, key).log_joint(density.level, tile)
 
         tile = _with_every_member(tile)
-        joint, pull_back = jax.vjp(log_joint, jnp.zeros((2 * probe.size + 1, list(_levels(tile))[probe.level].size)))
+        num_rows = list(_levels(tile))[probe.level].size
+        joint, pull_back = jax.vjp(log_joint, jnp.zeros((2 * probe.size + 1, num_rows)))
         local = Softmax(joint)
-        labels = tile.labels if key is None else local.draw(jax.random.fold_in(key, 2**20))
-        (found,) = pull_back(
-            jnp.where(labels < 0, jnp.exp(local.log_marginals()), labels == np.arange(len(joint))[:, None])
-        )
-        return jnp.where(found[probe.size : -1] > 0, jnp.nan, found[: probe.size] / found[-1]).T
+        labels = tile.labels if key is None else local.draw(jax.random.fold_in(key, _UNIT_KEY))
+        shares = jnp.where(labels < 0, jnp.exp(local.log_marginals()), labels == np.arange(len(joint))[:, None])
+        (found,) = pull_back(shares)
+        is_undefined = found[probe.size : -1] > 0
+        means = found[: probe.size] / found[-1]
+        return jnp.where(is_undefined, jnp.nan, means).T
 
     keys = None if key is None else jax.random.split(key, len(shard.weight))
     return jax.lax.map(lambda each: of_tile(*each), (shard.tiles, keys)).reshape(-1, probe.size)

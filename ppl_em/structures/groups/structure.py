@@ -106,7 +106,7 @@ class Groups(Structure):
         if assignments := level.assignments_in_words(program.sites):
             found.append(f"{assignments}, summed out")
         if integral := integral_at(level):
-            size = f"{integral.size} dimension{'s' * (integral.size > 1)}"
+            size = f"{integral.size} dimensions" if integral.size > 1 else f"{integral.size} dimension"
             found.append(f"{' and '.join(level.latents)} ({size}) integrated out {integral.in_words}")
         return found
 
@@ -134,7 +134,8 @@ def _as_level(table: Table, numbers: Iterator[int]) -> Level:
 
 def _as_plain(lineage: tuple[Table, ...]) -> Table:
     """The last level, with components that are joint with those above it, and a column for each latent."""
-    level, columns = lineage[-1], {}
+    level = lineage[-1]
+    columns = {}
     for name, shape in itertools.chain.from_iterable(map(_latent_shapes, lineage)):
         # A saved fit is known by its density at these values, so they come from no generator, which could change.
         columns[name] = np.sin(np.arange(1, 1 + level.num_rows * math.prod(shape))).reshape(-1, *shape)

@@ -27,7 +27,8 @@ class IndependentKernel(Kernel):
             of_remainder, pull_back = jax.vjp(lambda draws: remainder(self, draws, tile), given.draws)
             log_joint += of_remainder
         shares, of_rows = operation.shares(self, log_joint, tile, certainty)
-        value, of_draws = of_rows @ tile.weight, totals.of_draws
+        value = of_rows @ tile.weight
+        of_draws = totals.of_draws
         if self.remainder is not None:
             value = jnp.where(certainty > 0, shares.total_of(log_joint), value)
             of_draws = jax.tree.map(jnp.add, of_draws, pull_back(shares.weights)[0])
@@ -50,7 +51,8 @@ class IndependentKernel(Kernel):
         features = _features(self, origins, tile)
 
         def under(given: Parameters) -> LocalInference:
-            return Softmax(first_product(self, given, tile, features)[1] + remainder(self, given.draws, tile))
+            _, log_joint = first_product(self, given, tile, features)
+            return Softmax(log_joint + remainder(self, given.draws, tile))
 
         return under
 
@@ -58,7 +60,8 @@ class IndependentKernel(Kernel):
         count = self.num_components
         width = 2 * count
         for sums, collector in zip(blank, self.collectors, strict=True):
-            num_features, has_strata = sums.features.shape[-1], len(sums.count) > 1
+            num_features = sums.features.shape[-1]
+            has_strata = len(sums.count) > 1
             width += num_features * (count if has_strata else 1)
             if collector.is_partial:  # Each component completes the missing cells in its own way.
                 width += 3 * count * num_features
@@ -86,17 +89,21 @@ def first_product(
 
 
 def remainder(kernel: Kernel, draws: Arrays, tile: Tile) -> Array:
+    """(components, rows): the log joint that has no statistics, averaged over the draws. It is 0 if there is none."""
     if (density := kernel.remainder) is None:
         return np.zeros(())
     return jax.vmap(lambda draw: density(draw, tile), axis_size=None if draws else 1)(draws).mean(0)
 
 
 def spoilt(frequency: Array, log_density: Array) -> Array:
-    """A row with no density must spoil the sums, or it would be given a component all the same."""
+    """The frequencies, with NaN for any counted row that has no finite density.
+
+    Such a row must spoil the sums, or it would be given a component all the same.
+    """
     return frequency + jnp.where(frequency > 0, 0 * log_density, 0.0)
 
 
 def _features(kernel: Kernel, origins: Origins, tile: Tile) -> list[Array | None]:
-    """Those that are the same under any parameters."""
+    """Each term's features if they are the same under any parameters, and otherwise None."""
     collectors = zip(kernel.collectors, origins, strict=True)
     return [None if collector.is_partial else collector.features(tile, origin) for collector, origin in collectors]

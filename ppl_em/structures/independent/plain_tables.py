@@ -24,7 +24,10 @@ def joint_choices(factors: Sequence[HostArrays]) -> HostArrays:
     """The joint values of several sets of choices. The last set varies fastest."""
     sizes = [max(map(len, choices.values()), default=1) for choices in factors]
     grid = np.array(list(np.ndindex(*sizes)))
-    return {name: each[index] for choices, index in zip(factors, grid.T, strict=True) for name, each in choices.items()}
+    joint: HostArrays = {}
+    for choices, index in zip(factors, grid.T, strict=True):
+        joint |= {name: each[index] for name, each in choices.items()}
+    return joint
 
 
 def summed_by_the_model(table: Table, program: Program) -> HostArrays:

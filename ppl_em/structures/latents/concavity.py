@@ -50,7 +50,7 @@ _PRIORS = {"Exponential", "Gamma", "HalfNormal", "LogNormal", "MultivariateNorma
 
 
 def has_one_peak(program: Program) -> bool:
-    """Whether that can be proved. False does not mean that there are several."""
+    """Whether each unit's integrand is proved to have one peak. False does not mean that there are several."""
     for table in program.tables:
         # A sum over an assignment below a latent is not log-concave, even if each of its terms is.
         has_latents = any(level.latents for level in table.levels)
@@ -65,7 +65,8 @@ def _is_log_concave(site: Site, latents: Collection[str]) -> bool:
     assert site.piece is not None
     label = site.piece.label
     is_latent = site.kind is Kind.INTEGRATED
-    if not (label in _PRIORS if is_latent else site.is_data):
+    is_eligible = label in _PRIORS if is_latent else site.is_data
+    if not is_eligible:
         return False
     links = _PARAMETERS.get(label, {})
     moving = {name: value for name, (_, value) in (site.arguments or {}).items() if value.sources & set(latents)}

@@ -27,7 +27,7 @@ class Regression(NamedTuple):
     natural: Sums
 
     def changed(self, sums: Sums, change: Array) -> Array:
-        """`change` is a matrix for each component, which multiplies [1, h]."""
+        """The features after a change of the scores. `change` has a matrix for each component, to multiply [1, h]."""
         assert isinstance(self.term.family, Gaussian)
         own = change.reshape(len(change), *[1] * self.term.entry_ndim, *change.shape[1:])
         return self.term.family.with_design_changed(self.term.statistics(sums, self.origin), own, self.term.shapes)
@@ -47,10 +47,14 @@ def expanded_sums(
         return [each.changed(own, prior @ change @ standardizing) for each, own in zip(regressions, sums, strict=True)]
 
     def root_of_moments(sums: list[Sums]) -> Array:
-        (slope,) = jax.vjp(lambda change: changed(sums, change), identity)[1]([r.natural.features for r in regressions])
-        return jnp.linalg.cholesky(identity + slope.at[:, 0].set(slope[:, :, 0]).at[:, 0, 0].set(0.0) / count)
+        _, pull_back = jax.vjp(lambda change: changed(sums, change), identity)
+        (slope,) = pull_back([each.natural.features for each in regressions])
+        # The moments of [1, h] are symmetric, and their first entry is always 1.
+        excess = slope.at[:, 0].set(slope[:, :, 0]).at[:, 0, 0].set(0.0)
+        return jnp.linalg.cholesky(identity + excess / count)
 
-    now, wanted = jax.vmap(root_of_moments)(jax.tree.map(lambda *pair: jnp.stack(pair), found, fitted_to))
+    both = jax.tree.map(lambda *pair: jnp.stack(pair), found, fitted_to)
+    now, wanted = jax.vmap(root_of_moments)(both)
     change = wanted @ jnp.linalg.inv(now)
     change = jnp.where(jnp.isfinite(change).all((1, 2), keepdims=True), change, identity)
     return [Sums(sums.count, features) for sums, features in zip(found, changed(found, change), strict=True)]

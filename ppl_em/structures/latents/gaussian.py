@@ -17,16 +17,15 @@ from ppl_em.structures.groups.integrals import (
     times,
 )
 
-_SHRINKAGE = 0.9  # Of a guess. One that fitted the data exactly would leave no noise to start from.
+_SHRINKAGE = 0.9  # The share of a guess that is kept. One that fitted the data exactly would leave no noise.
 
 
 @pytree
 class GaussianIntegral(Integral):
     """The log integral is the expected log density plus the entropy. A simplex of nodes gives a quadratic's mean."""
 
-    # The prior's mean and standard deviation, or NaN where the parameters set them.
-    centre: Array
-    spread: Array
+    centre: Array  # The prior's mean, or NaN where the parameters set it.
+    spread: Array  # The prior's standard deviation, or NaN where the parameters set it.
 
     @property
     def has_known_prior(self) -> bool:
@@ -69,7 +68,10 @@ class GaussianIntegral(Integral):
         return integrand(peak.at(noise)) + peak.log_det + (noise**2 + np.log(2 * np.pi)).sum(0) / 2
 
     def seeded(self, peak: Peak, seeding: Seeding, weight: ByRow) -> Vectors:
-        """Near their least-squares values, moved and scaled as their prior has them, so the parameters do the rest."""
+        """A guess near the latents' least-squares values.
+
+        It is moved and scaled to agree with their prior, so that the parameters do the rest.
+        """
         guess = peak.at(seeding.noise(peak.mode.shape) * jax.lax.rsqrt(jnp.maximum(seeding.power, 1.0)))
         guess = jnp.where((peak.mode == 0).all(1, keepdims=True), seeding.noise(guess.shape), guess)
         weight = weight / jnp.maximum(weight.sum(), 1e-300)
@@ -77,7 +79,8 @@ class GaussianIntegral(Integral):
         offsets = guess - mean[:, None]
         spread = jnp.sqrt((offsets**2 * weight).sum(1))
         stretch = jnp.where(jnp.isnan(self.spread) | ~(spread > 0), 1.0, self.spread / spread)
-        blurred = (
-            _SHRINKAGE * offsets + np.sqrt(1 - _SHRINKAGE**2) * spread[:, None] * seeding.noise(guess.shape)[:, ::-1]
-        )
-        return jnp.where(jnp.isnan(self.centre), mean, self.centre)[:, None] + stretch[:, None] * blurred
+        shrunk = _SHRINKAGE * offsets
+        noise = np.sqrt(1 - _SHRINKAGE**2) * spread[:, None] * seeding.noise(guess.shape)[:, ::-1]
+        blurred = shrunk + noise
+        centre = jnp.where(jnp.isnan(self.centre), mean, self.centre)
+        return centre[:, None] + stretch[:, None] * blurred

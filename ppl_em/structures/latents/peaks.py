@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from typing import NamedTuple
 
 import jax
@@ -11,24 +12,26 @@ import numpy as np
 from ppl_em.backend import Array, ByRow
 from ppl_em.structures.groups.integrals import Integrand, Matrices, Peak, Vectors, gradient, inverse_root, times
 
-_MOST_STEPS = 200
+_MOST_STEPS = 200  # The most Newton steps in one climb.
 # At exactly 0 the gradient of a density of logits is wrong. Much further out, a random slope could overflow its link.
 _FIRST_POINT = 1e-30
 _CLOSE = 1e-9  # The square of the distance to the mode, in standard deviations.
-_DIFFERENCE = 1e-3  # In standard deviations.
-_LONGEST_STEP = 1e3  # Also in those.
+_DIFFERENCE = 1e-3  # The step of a finite difference, in standard deviations.
+_MOST_WIDENING = 1e3  # The factor by which a standard deviation may grow in one step.
 # In the prior's standard deviations. A Gaussian prior has fallen by 72 there, which few likelihoods make up for.
 _SCAN_REACH = 12.0
 _SCANNED_AT_ONCE = 43  # So a scan needs about as much memory as the nodes do, and one of a line pads almost nothing.
 
 
 class _Climb(NamedTuple):
-    at: Vectors
-    value: ByRow
-    root: Matrices
-    step: Vectors  # Newton's, from there,
-    distance: ByRow  # with its square in standard deviations,
-    share: ByRow  # and how much of it to try next.
+    """The state of Newton's method in each row."""
+
+    at: Vectors  # The best point so far.
+    value: ByRow  # The integrand there.
+    root: Matrices  # A square root of the covariance there.
+    step: Vectors  # Newton's step from there.
+    distance: ByRow  # The squared length of that step, in standard deviations.
+    share: ByRow  # How much of the step to try next.
 
 
 def origin(size: int, num_rows: int) -> Peak:
@@ -40,7 +43,7 @@ def origin(size: int, num_rows: int) -> Peak:
 def climbed(integrand: Integrand, start: Peak) -> Peak:
     """The peak that Newton's method reaches, with a step length for each row."""
     ones = jnp.ones(start.mode.shape[-1])
-    first = _Climb(start.mode, -np.inf * ones, start.root, 0 * start.mode, ones, ones)
+    first = _Climb(at=start.mode, value=-np.inf * ones, root=start.root, step=0 * start.mode, distance=ones, share=ones)
 
     def is_open(state: tuple[jax.Array, _Climb]) -> Array:
         turn, climb = state
@@ -63,7 +66,8 @@ def highest(integrand: Integrand, prior: Peak, num_points: int, num_peaks: int) 
     size, num_rows = prior.mode.shape
     line = np.sinh(np.linspace(-1, 1, num_points) * np.arcsinh(2 * _SCAN_REACH)) / 2
     offsets = jnp.asarray(list(itertools.product(line, repeat=size)))
-    blocks = np.resize(np.arange(len(offsets)), (-(-len(offsets) // _SCANNED_AT_ONCE), _SCANNED_AT_ONCE))
+    num_blocks = math.ceil(len(offsets) / _SCANNED_AT_ONCE)
+    blocks = np.resize(np.arange(len(offsets)), (num_blocks, _SCANNED_AT_ONCE))
     values = jax.lax.map(jax.vmap(lambda offset: integrand(prior.at(offset[:, None]))), offsets[blocks])
     values = values.reshape(-1, num_rows)[: len(offsets)]
     values = jnp.where(jnp.isnan(values), -np.inf, values)
@@ -78,24 +82,28 @@ def highest(integrand: Integrand, prior: Peak, num_points: int, num_peaks: int) 
 
 
 def _is_local_maximum(values: Array) -> Array:
-    """Against each neighbour on a grid, the diagonal ones too. The rows are on the last axis."""
+    """Whether no neighbour on a grid is higher, counting the diagonal ones. The rows are on the last axis."""
     window = (3,) * (values.ndim - 1) + (1,)
     return values >= jax.lax.reduce_window(values, -np.inf, jax.lax.max, window, (1,) * values.ndim, "SAME")
 
 
 def _step(integrand: Integrand, old: _Climb) -> _Climb:
-    """The curvature is by differences, as a custom derivative in the model gives only the first."""
-    size, at = len(old.at), old.at + old.share * old.step
+    """Try a step in each row, and shorten it where it does not help.
+
+    The curvature is by differences, as a custom derivative in the model gives only the first.
+    """
+    size = len(old.at)
+    at = old.at + old.share * old.step
     lengths = _DIFFERENCE * jnp.diagonal(old.root).T
     points = at + np.eye(size + 1, size, -1)[..., None] * lengths
     values, slopes = jax.vmap(functools.partial(gradient, integrand))(points)
     precision = (slopes[0] - slopes[1:]) / lengths[:, None]
     root = inverse_root((precision + precision.swapaxes(0, 1)) / 2, lambda pivot: jnp.maximum(jnp.abs(pivot), 1e-60))
     # Where the density is straight, as in a Laplace or logistic tail, the scale grows by stages.
-    root *= jnp.minimum(1.0, (_LONGEST_STEP * jnp.diagonal(old.root) / jnp.diagonal(root)).T)
+    root *= jnp.minimum(1.0, (_MOST_WIDENING * jnp.diagonal(old.root) / jnp.diagonal(root)).T)
     white = times(root.swapaxes(0, 1), slopes[0])
     distance = (white**2).sum(0)
-    new = _Climb(at, values[0], root, times(root, white), distance, jnp.minimum(4 * old.share, 1.0))
+    new = _Climb(at, values[0], root, step=times(root, white), distance=distance, share=jnp.minimum(4 * old.share, 1.0))
     is_better = (values[0] >= old.value - 1e-12 * jnp.abs(old.value)) & jnp.isfinite(distance + values[0])
     stepped = _by_row(is_better, new, old._replace(share=old.share / 4))
 
@@ -112,10 +120,13 @@ def _by_row(is_first: ByRow, first: _Climb, second: _Climb) -> _Climb:
 
 
 def _with_true_width(integrand: Integrand, peak: Peak) -> Peak:
-    """At a kink, or where the density is straight, the curvature says nothing of its width. It is then corrected."""
+    """The peak with its width corrected, as the curvature says nothing of that at a kink or on a straight stretch."""
     size = len(peak.mode)
     offsets = np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
     found = jax.vmap(lambda offset: integrand(peak.at(offset[:, None])))(offsets)
     drops = (found[0] - found[1:]).reshape(2, size, -1)
-    stretch = jnp.clip(0.25 / jnp.abs(drops.mean(0)), 1.0, 1e4) * jnp.clip(4 / jnp.abs(drops.min(0)), 1e-8, 1.0)
+    # A Gaussian drops by 0.5 at one standard deviation. A drop of under 0.25 widens the peak, and over 4 narrows it.
+    widening = jnp.clip(0.25 / jnp.abs(drops.mean(0)), 1.0, 1e4)
+    narrowing = jnp.clip(4 / jnp.abs(drops.min(0)), 1e-8, 1.0)
+    stretch = widening * narrowing
     return Peak(peak.mode, peak.root * jnp.where(jnp.isnan(stretch), 1.0, stretch))

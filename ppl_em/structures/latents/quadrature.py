@@ -22,20 +22,25 @@ from ppl_em.updates.kernels import Seeding
 NODES = {1: (20, 40, 80, 160), 2: (9, 14, 21, 32), 3: (5, 7, 10, 14)}
 # The error that is allowed in the log likelihood: in all, or for each unit if that is more.
 ALLOWED_ERROR = {1: (0.005, 1e-6), 2: (0.02, 1e-5), 3: (0.1, 1e-4)}
-# For each grade of a rule that scans: its points on each axis, and the peaks that it keeps.
+# For each number of dimensions, the points on each axis of a scan at each grade.
 _SCANNED = {1: (85, 171, 343, 687), 2: (17, 25, 37, 55), 3: (7, 9, 13, 17)}
-_NUM_PEAKS = 4, 5, 7, 10
-_AT_ONCE = 40
-_PROPOSALS, _WIDENING = 64, 1.25
+_NUM_PEAKS = 4, 5, 7, 10  # The peaks that a scan keeps at each grade.
+_AT_ONCE = 40  # The most nodes that are evaluated together, which bounds the memory.
+_PROPOSALS = 64  # The proposals about each peak, from which one draw is resampled.
+_WIDENING = 1.25  # Their standard deviation, as a multiple of the peak's.
 
 
 def quadrature(shapes: tuple[tuple[str, tuple[int, ...]], ...], rule: Rule) -> "Quadrature":
     """The quadrature that follows this rule, over sites of these shapes."""
-    return (ScanningQuadrature if rule.scans else Quadrature)(shapes, rule.grade)
+    if rule.scans:
+        return ScanningQuadrature(shapes, rule.grade)
+    return Quadrature(shapes, rule.grade)
 
 
 @pytree
 class Quadrature(Integral):
+    """Adaptive Gauss-Hermite quadrature about one peak. A higher `grade` has more nodes."""
+
     grade: int = static()
 
     @property
@@ -62,7 +67,7 @@ class Quadrature(Integral):
         return self._by_nodes(lambda offset: integrand(peak.at(offset))) + peak.log_det
 
     def drawn(self, integrand: Integrand, peak: Peak, key: Array) -> ByRow:
-        """By importance resampling, which is close but not exact. No sampler uses it."""
+        """The draw is by importance resampling, which is close but not exact. No sampler uses it."""
         of_nodes, of_choice = jax.random.split(key)
         found = self._at_proposals(integrand, peak, of_nodes)
         chosen = jax.random.categorical(of_choice, jnp.where(jnp.isnan(found), -np.inf, found), 0)
@@ -75,11 +80,12 @@ class Quadrature(Integral):
 
     def _by_nodes(self, standardized: Integrand) -> ByRow:
         """The log integral of a function of the offsets from a peak, in standard deviations."""
-        offsets, log_weights = _grid(self.size, count := NODES[self.size][self.grade])
+        count = NODES[self.size][self.grade]
+        offsets, log_weights = _grid(self.size, count)
         at_each = jax.vmap(lambda offset: standardized(offset[:, None]))
         if len(offsets) <= _AT_ONCE:
             found = at_each(offsets)
-        else:  # Computed again for the gradient, so that memory does not grow with the nodes.
+        else:  # The nodes are computed again for the gradient, so that memory does not grow with them.
             lines = offsets.reshape(-1, min(count, _AT_ONCE), self.size)
             found = jax.lax.map(jax.checkpoint(at_each), lines).reshape(len(offsets), -1)
         return log_sum(found + log_weights[:, None])
@@ -87,7 +93,7 @@ class Quadrature(Integral):
 
 @pytree
 class ScanningQuadrature(Quadrature):
-    """Its `Peak` holds several, on a first axis, with the highest first.
+    """Quadrature about the peaks that a scan finds. Its `Peak` holds them on a first axis, with the highest first.
 
     Each takes the share of the integrand that its own Gaussian has of their sum. So peaks that overlap, or that were
     found twice, count once.

@@ -20,12 +20,12 @@ from ppl_em.structures.latents.quadrature import NODES, Quadrature, quadrature
 from ppl_em.tracing.integration import FIRST_SCAN, Rule
 from ppl_em.updates.domains import Domain, domain_of
 
-# The work of checking a fit, and new rows, in the cells that are computed. Each new row's answer matters by itself.
-_CELLS_OF_A_FIT, _CELLS_OF_NEW_ROWS = 2**19, 2**23
+_CELLS_OF_A_FIT = 2**19  # The work of checking a fit, in the cells that are computed.
+_CELLS_OF_NEW_ROWS = 2**23  # The work of checking new rows is more, as each one's answer matters by itself.
 _LEAST_UNITS = 32  # Half are drawn at random, and 16 give their mean error to about a quarter of its spread.
 # A pass takes time in line with the nodes, so a scan may have twice as many as the finest rule without one.
 _MOST_NODES = 2 * max(counts[-1] ** size for size, counts in NODES.items())
-_WIDENINGS = 1.0, 10.0  # Of the latents' spreads, as the prior's centre may not reach a second peak.
+_WIDENINGS = 1.0, 10.0  # Factors on the latents' spreads, as the prior's centre may not reach a second peak.
 _NOT_MONOTONE = {"abs", "cos", "cosh", "integer_pow", "max", "min", "pow", "rem", "sin", "square", "tan"}
 _MISSED_PEAK = np.log(1.5)  # A unit's log likelihood gains this from a peak of half the first one's mass.
 
@@ -41,7 +41,8 @@ class QuadratureCheck:
     """
 
     def __init__(self, program: Program, values: HostArrays, cells: int = _CELLS_OF_A_FIT) -> None:
-        self.program, self._values = program, values
+        self.program = program
+        self._values = values
         rule = program.call.integration.rule
         other = rule.finer or rule._replace(grade=rule.grade - 1)
         rows = chosen_rows(program)
@@ -57,7 +58,8 @@ class QuadratureCheck:
                 own.append(scores[units])
                 stands_for.append(weights * whole.rows.total_frequency / (table.weights.sum() or 1.0))
         self._checked = replace(finer, tables=tuple(tables))
-        self._stands_for, self._reference = np.concatenate(stands_for), np.concatenate(self._scores(self._checked))
+        self._stands_for = np.concatenate(stands_for)
+        self._reference = np.concatenate(self._scores(self._checked))
         self._own = np.concatenate(own)
         self.error = self._distance(self._own)
 
@@ -80,8 +82,9 @@ class QuadratureCheck:
         )
 
     def better_program(self) -> Program | None:
-        """With more nodes, or with a scan if more nodes about the one peak do not help. None if there is no more."""
-        program, rule = self.program, self.program.call.integration.rule
+        """The program with more nodes, or with a scan if those do not help. It is None if no better rule is left."""
+        program = self.program
+        rule = program.call.integration.rule
         if self._needs_scan and not rule.scans:
             nodes_help = self._distance(self._without_scan()) <= max(program.allowed_error, self.error / 2)
             if not nodes_help:
@@ -121,12 +124,15 @@ class QuadratureAccuracy:
         return QuadratureCheck(program, values, _CELLS_OF_NEW_ROWS if of_new_rows else _CELLS_OF_A_FIT)
 
     def to_begin_with(self, program: Program) -> Program:
-        """It scans for peaks if the priors show that there are several."""
+        """The program to search with, which scans for peaks if the priors show that there are several."""
         needs_scan = not program.call.integration.rule.scans and _shows_several_peaks(program)
         return _with_rule(program, FIRST_SCAN) if needs_scan else program
 
     def more_robust(self, program: Program) -> Program | None:
-        """Nodes that jump from one peak to another make the objective fall, which ends a start."""
+        """The program with a scan, or None if it has one or needs none.
+
+        Nodes that jump from one peak to another make the objective fall, which ends a start.
+        """
         may_jump = not (program.call.integration.rule.scans or has_one_peak(program))
         return _with_rule(program, FIRST_SCAN) if may_jump else None
 
@@ -138,7 +144,8 @@ def _with_rule(program: Program, rule: Rule) -> Program:
     """The same program, with quadratures that follow this rule."""
 
     def changed(level: Table) -> Table:
-        structure_of, integral = level.structure_of, integral_at(level)
+        structure_of = level.structure_of
+        integral = integral_at(level)
         if isinstance(integral, Quadrature):
             structure_of = functools.partial(structure_of, integral=quadrature(integral.shapes, rule))  # type: ignore[call-arg]
         return replace(level, structure_of=structure_of, inner=tuple(map(changed, level.inner)))
@@ -152,14 +159,15 @@ def _quadratures(table: Table) -> list[Quadrature]:
 
 
 def _shows_several_peaks(program: Program) -> bool:
-    """Whether the integrand has them at the priors' centre, or there with the latents' spreads made wider.
+    """Whether the integrand has several peaks at the priors' centre, or there with the latents' spreads made wider.
 
     This is asked before the search, which could otherwise end where there are none to see, as at a variance of zero.
     """
     if not _bends_back(program) or has_one_peak(program):
         return False
     sites = list(program.unknowns.values())
-    coordinates, (centre, _) = Coordinates.of(sites), typical(sites, {})
+    coordinates = Coordinates.of(sites)
+    centre, _ = typical(sites, {})
     latents = [program.sites[name] for name in program.call.integration.sites]
     spreads = frozenset().union(*(fitted_spreads(program, site) for site in latents))
     is_spread = coordinates.select([name for name in spreads if domain_of(program.sites[name]) is Domain.POSITIVE])
@@ -198,7 +206,8 @@ def _units_to_check(table: Table, scores: np.ndarray, count: int) -> tuple[np.nd
     if len(counted) <= count:
         return np.arange(table.num_rows), table.weights
     sizes = 1 + sum(np.bincount(member.rows.owner, minlength=table.num_rows) for member in table.members)
-    by_fit = counted[np.argsort(np.nan_to_num(scores / sizes, nan=-np.inf)[counted])]
+    score_per_row = np.nan_to_num(scores / sizes, nan=-np.inf)
+    by_fit = counted[np.argsort(score_per_row[counted])]
     worst, others = np.split(by_fit, [count // 2])
     random = np.random.default_rng(0).choice(others, count // 2, replace=False)
     share = table.weights[random].sum() / table.weights[others].sum()

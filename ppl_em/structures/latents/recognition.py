@@ -16,15 +16,21 @@ from ppl_em.tracing.integration import Rule
 from ppl_em.tracing.pieces import Piece
 from ppl_em.tracing.sites import Site
 
+_MEAN, _VARIANCE = 0, 1  # Their places in `Site.moments`.
+
 
 def integral_of(table: Table, latents: list[Site], shapes: list[tuple[int, ...]], rule: Rule) -> Integral:
-    """`shapes` are those of the sites' unconstrained values in one row."""
-    names, size = [site.name for site in latents], sum(map(math.prod, shapes))
+    """An exact integral if the log density is quadratic in the latents, and otherwise a quadrature.
+
+    `shapes` are those of the sites' unconstrained values in one row.
+    """
+    names = [site.name for site in latents]
+    size = sum(map(math.prod, shapes))
     layout = tuple(zip(names, shapes, strict=True))
-    if (obstacle := _not_quadratic(table, names, is_summed=False)) is None:
-        means, variances = (
-            [_known(site, i, shape) for site, shape in zip(latents, shapes, strict=True)] for i in (0, 1)
-        )
+    obstacle = _not_quadratic(table, names, is_summed=False)
+    if obstacle is None:
+        means = [_known(site, _MEAN, shape) for site, shape in zip(latents, shapes, strict=True)]
+        variances = [_known(site, _VARIANCE, shape) for site, shape in zip(latents, shapes, strict=True)]
         return GaussianIntegral(layout, np.concatenate(means), np.sqrt(np.concatenate(variances)))
     if size not in NODES:
         raise UnsupportedModel(
@@ -35,7 +41,10 @@ def integral_of(table: Table, latents: list[Site], shapes: list[tuple[int, ...]]
 
 
 def _not_quadratic(table: Table, names: list[str], is_summed: bool) -> str | None:
-    """The first site whose density is not. Summing over an inner assignment spoils any that is."""
+    """The first site whose log density is not quadratic in these latents, or None.
+
+    `is_summed` says that an inner assignment is summed over, which spoils any density that depends on them.
+    """
     if not sources_of(table.all_pieces).intersection(names):
         return None
     names = [*names, *table.latents]  # Inner latents leave a quadratic only if it is one in all of them together.
@@ -47,7 +56,7 @@ def _not_quadratic(table: Table, names: list[str], is_summed: bool) -> str | Non
 
 
 def _degree(piece: Piece, names: list[str]) -> float:
-    """A form tells more than `log_prob`, which may test its value."""
+    """The polynomial degree of a piece in the latents. A form tells more than `log_prob`, which may test a value."""
     form = piece.form
     if form is None or not isinstance(form.family, Gaussian):
         return degree(piece.log_prob, names)
