@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ppl_em.backend import Array, Arrays, pytree, static
-from ppl_em.updates.conjugacy import Relation
+from ppl_em.updates.relations import Relation
 
 
 class Block:
@@ -33,11 +33,11 @@ class Block:
         raise NotImplementedError
 
     def solve(self, message: Any, values: Arrays) -> tuple[Arrays, Any]:
-        """New values and a new factor."""
+        """Return the sites' new values and their new factor."""
         raise NotImplementedError
 
     def draw(self, message: Any, values: Arrays, key: Array) -> Arrays:
-        """New values from the complete conditional."""
+        """Draw the sites' new values from the complete conditional."""
         raise NotImplementedError
 
     def is_resolved(self, values: Arrays) -> Array:
@@ -72,9 +72,11 @@ class Link:
         return cls(relation.term, relation.slot, matrix.row.astype(int), matrix.col.astype(int), factor * matrix.data)
 
     def read(self, slots: list[Arrays], event: tuple[int, ...] = ()) -> Array:
+        """Return the slot's entry for each of the matrix's nonzeros, with shape (nonzeros, *event)."""
         return slots[self.term][self.slot].reshape(-1, *event)[self.rows]
 
     def shift(self, slots: list[Arrays], change: Array) -> None:
+        """Add `matrix @ change` to the slot, replacing it in `slots`."""
         slot = slots[self.term][self.slot]
         moved = jnp.ravel(slot).at[self.rows].add(self.weights * change.ravel()[self.columns])
         slots[self.term][self.slot] = moved.reshape(slot.shape)

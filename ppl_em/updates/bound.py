@@ -26,7 +26,7 @@ Origins = tuple[Annotated[Array, "strata components *location"] | None, ...]
 
 
 class State(NamedTuple):
-    """q of every site."""
+    """The variational distribution q of every site."""
 
     values: Arrays  # Of the sites in blocks.
     factors: Factors
@@ -50,8 +50,8 @@ class Expectations(NamedTuple):
     cancellation: Scalar  # The worst of any Gaussian term.
     squeezed: Arrays  # For each site that its prior can squeeze to a point, whether it has.
     modeless: tuple[Annotated[Array, "entries"], ...]  # For each block.
-    bound: Scalar  # At the given sums, less the assignments' entropy,
-    slope: Annotated[Array, "parameters"]  # and its gradient in the numerical sites.
+    bound: Scalar  # At the given sums, less the assignments' entropy.
+    slope: Annotated[Array, "parameters"]  # The gradient of the bound in the numerical sites.
 
 
 @jit_by_size
@@ -74,15 +74,21 @@ def drawn(problem: Problem, values: Arrays, statistics: Statistics, key: Array) 
 
 
 def log_joint(problem: Problem, values: Arrays, factors: Factors, statistics: Statistics) -> Array:
-    """Of the priors, and of the rows as they are summed."""
-    return total(list(_log_densities(problem, _expected_slots(problem, values, factors), statistics)))
+    """Return the expected log density of the priors plus that of the summed rows."""
+    slots = _expected_slots(problem, values, factors)
+    log_prior, of_rows = _log_densities(problem, slots, statistics)
+    return total([log_prior, of_rows])
 
 
 def expectations(
     problem: Problem, state: State, statistics: Statistics, of_draws: Arrays | None = None
 ) -> Expectations:
-    """`of_draws` is the gradient in the draws of whatever has no statistics. It adds to the slope alone."""
-    return _expectations(problem, state, statistics, problem.numerical.no_gradient() | (of_draws or {}))
+    """Compute the bound at a state, and what the next pass needs of that state.
+
+    `of_draws` is the gradient in the draws of whatever has no statistics. It adds to the slope alone.
+    """
+    of_all_draws = problem.numerical.no_gradient() | (of_draws or {})
+    return _expectations(problem, state, statistics, of_all_draws)
 
 
 @jit_by_size
@@ -91,11 +97,11 @@ def _expectations(problem: Problem, state: State, statistics: Statistics, of_dra
 
     def given(sums: tuple[Sums, ...], values: Arrays, factors: Factors) -> tuple[Any, ...]:
         slots = _expected_slots(problem, values, factors)
-        densities = _log_densities(problem, slots, Statistics(sums, statistics.origins))
+        log_prior, of_rows = _log_densities(problem, slots, Statistics(sums, statistics.origins))
         values, slots = jax.lax.stop_gradient((values, slots))
         priors = zip(problem.priors, slots, strict=False)
         squeezed = {term.shrinks: _is_squeezed(values[term.shrinks], own) for term, own in priors if term.shrinks}
-        return *densities, _entropy(problem, factors), _cancellation(problem, slots, statistics), squeezed
+        return log_prior, of_rows, _entropy(problem, factors), _cancellation(problem, slots, statistics), squeezed
 
     def bound(sums: tuple[Sums, ...], free: Array) -> tuple[Array, tuple[Any, ...]]:
         draws, entropy = problem.numerical.draws(free)
@@ -105,9 +111,20 @@ def _expectations(problem: Problem, state: State, statistics: Statistics, of_dra
         rest = value, draws, log_prior, entropy + of_blocks, cancellation, squeezed
         return value + total([draws[name] * of_draws[name] for name in draws]), rest
 
-    (natural, slope), (value, *rest) = jax.grad(bound, (0, 1), has_aux=True)(statistics.sums, state.free)
-    modeless = tuple(block.modeless(f) for block, f in zip(problem.blocks, state.factors, strict=True))
-    return Expectations._make([natural, *rest, modeless, value, slope])
+    (natural, slope), rest = jax.grad(bound, argnums=(0, 1), has_aux=True)(statistics.sums, state.free)
+    value, draws, log_prior, entropy, cancellation, squeezed = rest
+    modeless = tuple(block.modeless(factor) for block, factor in zip(problem.blocks, state.factors, strict=True))
+    return Expectations(
+        natural=natural,
+        draws=draws,
+        log_prior=log_prior,
+        entropy=entropy,
+        cancellation=cancellation,
+        squeezed=squeezed,
+        modeless=modeless,
+        bound=value,
+        slope=slope,
+    )
 
 
 @jit_cold
@@ -117,20 +134,24 @@ def conditional_factors(problem: Problem, state: State, statistics: Statistics, 
     indices = {b.sites[0]: i for i, b in enumerate(problem.blocks) if b.sites[0] in problem.conditional}
 
     def spread(stacked: Any) -> Any:
+        """Repeat the mean over the old draws once for each new draw."""
         return jax.tree.map(lambda each: jnp.repeat(each.mean(0, keepdims=True), len(noise), 0), stacked)
 
     factors = tuple(spread(f) if i in indices.values() else f for i, f in enumerate(state.factors))
-    state = State(state.values | spread({site: state.values[site] for site in indices}), factors, state.free)
+    conditional_values = spread({site: state.values[site] for site in indices})
+    state = State(state.values | conditional_values, factors, state.free)
     for index in indices.values():
-        state = _update(problem, state, statistics, problem.numerical.draws(state.free)[0], index)
+        draws, _ = problem.numerical.draws(state.free)
+        state = _update(problem, state, statistics, draws, index)
     return {site: state.factors[index] for site, index in indices.items()}
 
 
 @jit_cold
 def recentred(problem: Problem, statistics: Statistics, least_count: float) -> tuple[Origins, Array]:
     """An origin for each component of each Gaussian term, and the least share of a raw moment that it leaves."""
-    origins, shares = [], [jnp.ones(())]
-    for term, sums, origin in zip(problem.row_terms, *statistics, strict=True):
+    origins = []
+    shares = [jnp.ones(())]
+    for term, sums, origin in zip(problem.row_terms, statistics.sums, statistics.origins, strict=True):
         if isinstance(term.family, Gaussian):
             summed = term.statistics(sums, origin)
             origin, share = term.family.recentred(summed)
@@ -140,7 +161,9 @@ def recentred(problem: Problem, statistics: Statistics, least_count: float) -> t
 
 
 def _update(problem: Problem, state: State, statistics: Statistics, draws: Arrays, index: int) -> State:
-    block, factors = problem.blocks[index], list(state.factors)
+    """Update the block at `index`, and rescale the factors of any means that are coupled to it."""
+    block = problem.blocks[index]
+    factors = list(state.factors)
     means = {i: each for i, each in enumerate(problem.blocks) if isinstance(each, GaussianBlock)}
     partners = {i: each for i, each in means.items() if each.coupled_to in block.sites}
 
@@ -157,7 +180,9 @@ def _update(problem: Problem, state: State, statistics: Statistics, draws: Array
         changed, factors[index] = block.solve(_mean(messages), state.values)
     for i, partner in partners.items():
         assert isinstance(block, ScaleBlock)
-        factors[i] = partner.rescaled(factors[i], block.tau(state.values), block.tau(changed), bool(block.event))
+        old_tau = block.tau(state.values)
+        new_tau = block.tau(changed)
+        factors[i] = partner.rescaled(factors[i], old_tau, new_tau, is_matrix=bool(block.event))
     return State(state.values | changed, tuple(factors), state.free)
 
 
@@ -175,11 +200,13 @@ def _expected_slots(problem: Problem, values: Arrays, factors: Factors) -> list[
 
 
 def _log_densities(problem: Problem, slots: list[Arrays], statistics: Statistics) -> tuple[Array, Array]:
-    """Of the priors, and of the rows."""
+    """Return the log density of the priors and that of the rows. The priors' slots come first in `slots`."""
     priors = zip(problem.priors, slots, strict=False)
-    rows = zip(problem.row_terms, slots[len(problem.priors) :], *statistics, strict=True)
-    log_prior = total([term.log_density(s, None, None) for term, s in priors])
-    return log_prior, total([term.log_density(s, sums, origin) for term, s, sums, origin in rows])
+    log_prior = total([term.log_density(own, None, None) for term, own in priors])
+    row_slots = slots[len(problem.priors) :]
+    rows = zip(problem.row_terms, row_slots, statistics.sums, statistics.origins, strict=True)
+    of_rows = total([term.log_density(own, sums, origin) for term, own, sums, origin in rows])
+    return log_prior, of_rows
 
 
 def _entropy(problem: Problem, factors: Factors) -> Array:
@@ -187,22 +214,25 @@ def _entropy(problem: Problem, factors: Factors) -> Array:
 
 
 def _cancellation(problem: Problem, slots: list[Arrays], statistics: Statistics) -> Array:
-    worst = [
-        (s.get("weight", 1.0) > 0) * term.family.cancellation(s | term.statistics(sums, origin))
-        for term, s, sums, origin in zip(problem.row_terms, slots[len(problem.priors) :], *statistics, strict=True)
-        if isinstance(term.family, Gaussian)
-    ]
+    """The greatest factor by which cancellation costs precision, in any Gaussian term that has weight."""
+    row_slots = slots[len(problem.priors) :]
+    worst = []
+    for term, own, sums, origin in zip(problem.row_terms, row_slots, statistics.sums, statistics.origins, strict=True):
+        if isinstance(term.family, Gaussian):
+            has_weight = own.get("weight", 1.0) > 0
+            worst.append(has_weight * term.family.cancellation(own | term.statistics(sums, origin)))
     return jnp.stack([jnp.zeros(()), *map(jnp.max, worst)]).max()
 
 
 def _is_squeezed(value: Array, slots: Arrays) -> Array:
     """Whether the prior's spread is lost in the rounding of the value."""
     precision = jnp.diagonal(slots["precision"], 0, -2, -1).ravel()
-    return (precision * jnp.maximum(1e3 * EPSILON * jnp.abs(value).ravel(), 1e-60) ** 2 > 1).any()
+    resolution = jnp.maximum(1e3 * EPSILON * jnp.abs(value).ravel(), 1e-60)
+    return (precision * resolution**2 > 1).any()
 
 
 def _for_each_draw(problem: Problem, state: State, draws: Arrays, function: Callable[[Arrays, Factors], T]) -> T:
-    """`function(values, factors)` of all the sites, stacked over the draws of the numerical ones."""
+    """Evaluate `function(values, factors)` at all the sites, stacked over the draws of the numerical ones."""
     if not problem.numerical.variational:
         only = state.values | {name: draw[0] for name, draw in draws.items()}
         return jax.tree.map(lambda each: each[None], function(only, state.factors))
@@ -217,25 +247,34 @@ def _mean(stacked: T) -> T:
 
 def point_mass(problem: Problem, values: HostArrays, mean: np.ndarray) -> State:
     """The state that is certain of these values of the blocks' sites, and these numerical coordinates."""
+
+    def repeated_for_draws(array: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(array, (len(problem.numerical.noise), *array.shape))
+
     closed: Arrays = {}
     factors = []
     for block in problem.blocks:
-        own: Any = {site: np.asarray(values[site]) for site in block.sites}, block.point_mass()
+        own = {site: np.asarray(values[site]) for site in block.sites}
+        factor = block.point_mass()
         if block.sites[0] in problem.conditional:
-            own = jax.tree.map(lambda a: np.broadcast_to(a, (len(problem.numerical.noise), *a.shape)), own)
-        closed |= own[0]
-        factors.append(own[1])
+            own, factor = jax.tree.map(repeated_for_draws, (own, factor))
+        closed |= own
+        factors.append(factor)
     return State(closed, tuple(factors), problem.numerical.point_mass(mean))
 
 
 def central_values(problem: Problem, state: State) -> HostArrays:
-    """One value of each of the blocks' sites."""
-    return {n: np.array(v).mean(0) if n in problem.conditional else np.array(v) for n, v in state.values.items()}
+    """Return one value of each of the blocks' sites. A conditional site's is its mean over the draws."""
+    return {
+        name: np.array(value).mean(0) if name in problem.conditional else np.array(value)
+        for name, value in state.values.items()
+    }
 
 
 def central_point(derivation: Derivation, state: State) -> HostArrays:
-    """One value of each site."""
-    values, coordinates = central_values(derivation.problem, state), derivation.problem.numerical.coordinates
+    """Return one value of each site. A numerical site's is its unconstrained mean, mapped to its support."""
+    values = central_values(derivation.problem, state)
+    coordinates = derivation.problem.numerical.coordinates
     if coordinates.names:
         found = constrain_each(coordinates, np.asarray(state.free)[None, : coordinates.size])
         values |= {name: np.array(value)[0, ...] for name, value in found.items()}

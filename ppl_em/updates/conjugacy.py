@@ -4,23 +4,24 @@ import itertools
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from scipy.sparse import coo_array
 
 from ppl_em.backend import Arrays, HostArrays, jit_cold, on_all_cores
-from ppl_em.families import wishart_posterior
 from ppl_em.families.base import Role
-from ppl_em.families.matrices import host_log_det
 from ppl_em.graph.nodes import Node, ancestry
 from ppl_em.updates.domains import Domain
+from ppl_em.updates.relations import Relation, fit_matrix, holds
 from ppl_em.updates.sparse_fit import fit_columns, fit_dense, fit_single
 from ppl_em.updates.terms import SymbolicTerm, Term
 
-_NUM_PROBES = 6
-_MAX_DENSE_INPUTS = 3000
-_THREAD_CELLS = 10_000
+_NUM_PROBES = 6  # Random moves of a site. A handful serve any size, as `fit_single` explains.
+_MAX_DENSE_INPUTS = 3000  # The most coordinates of a site for which a dense map is fitted, at a probe or two for each.
+_THREAD_CELLS = 10_000  # Cells of all the slots, above which the probes are spread over the cores.
+# The roles of the slots that a site with each domain may enter, and still have a closed form.
 _ALLOWED = {
     Domain.REAL: {Role.LOCATION, Role.NATURAL},
     Domain.POSITIVE: {Role.LOG, Role.LINEAR},
@@ -30,14 +31,14 @@ _ALLOWED = {
 }
 
 
-@dataclass(frozen=True, eq=False)
-class Relation:
-    """Δ response(slot) = matrix @ Δ domain.coordinates(site), whatever the other sites are."""
+_SlotKey = tuple[int, str]  # A term's index and a slot's name.
 
-    term: int
-    slot: str
-    role: Role
-    matrix: coo_array
+
+class _Probes(NamedTuple):
+    """Values of one site, and the slots at each. The first value is the one from which the others moved."""
+
+    inputs: list[np.ndarray]
+    outputs: dict[_SlotKey, np.ndarray]  # Each has shape (len(inputs), *slot).
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +65,8 @@ class Dependence:
     @property
     def power(self) -> float | None:
         """The one power of the site to which all rates and precisions are proportional."""
-        powers = np.unique(np.concatenate([[], *(r.matrix.data for r in self.having(Role.LINEAR))]).round(6))
+        exponents = [relation.matrix.data for relation in self.having(Role.LINEAR)]
+        powers = np.unique(np.concatenate([[], *exponents]).round(6))
         return float(powers[0]) if len(powers) == 1 else None
 
     @property
@@ -80,16 +82,17 @@ class Prober:
     """Evaluates all slots at chosen points, with one compiled function."""
 
     def __init__(self, terms: list[Term], symbolic: list[SymbolicTerm]) -> None:
-        self.terms, self.symbolic = terms, symbolic
+        self.terms = terms
+        self.symbolic = symbolic
         self.rng = np.random.default_rng(0)
         self._known: deque[tuple[HostArrays, list[HostArrays]]] = deque(maxlen=2)
 
     def slots(self, values: HostArrays) -> list[HostArrays]:
-        """They are read-only."""
+        """Evaluate each term's slots at these values of the sites. The arrays are read-only."""
         return jax.tree.map(np.asarray, _evaluate(self.terms, values))
 
     def _slots_around(self, point: HostArrays) -> list[HostArrays]:
-        """At a point about which each site in turn is probed."""
+        """Evaluate the slots at a point, and keep them, as each site in turn is probed about it."""
         if not any(known is point for known, _ in self._known):
             self._known.append((point, self.slots(point)))
         return next(slots for known, slots in self._known if known is point)
@@ -98,32 +101,46 @@ class Prober:
         """Learn the relations around the first point, and test them around the second."""
         used = self._slots_using(site)
         distance = self._reach(domain, used, points[0])
-        inputs, outputs = self._probe(site, domain, points[0], distance, _NUM_PROBES, used)
+        probes = self._probe(site, domain, points[0], distance, _NUM_PROBES, used)
         test = self._probe(site, domain, points[1], 0.3, 1, used)
+        dense_probes: _Probes | None = None  # They are taken when a slot first needs them.
+
+        def fitted(key: _SlotKey, role: Role, node: Node) -> Relation | None:
+            """Try a map in which each cell follows one coordinate, and then a dense one."""
+            nonlocal dense_probes
+            matrix = fit_matrix(fit_single, domain, role, probes.inputs, probes.outputs[key])
+            size = domain.coordinates(probes.inputs[0]).size
+            if matrix is not None:
+                relation = Relation(*key, role, matrix)
+                may_hide = domain is Domain.REAL and _has_products(node, site)
+                if not may_hide or self._hides_nothing(site, relation, probes.inputs, points):
+                    return relation
+            if role is Role.LINEAR or size > _MAX_DENSE_INPUTS:
+                return None
+            method: Callable[..., coo_array | None]
+            if domain is Domain.REAL:
+                method = fit_columns
+                dense_probes = dense_probes or self._probe_each_entry(site, points[0], distance, used)
+            else:
+                method = fit_dense
+                dense_probes = dense_probes or self._probe(site, domain, points[0], 1.0, 2 * size + 8, used)
+            matrix = fit_matrix(method, domain, role, dense_probes.inputs, dense_probes.outputs[key])
+            return None if matrix is None else Relation(*key, role, matrix)
+
         relations: list[Relation] = []
-        obstacles, many = [], None
+        obstacles = []
         for key in used:
-            term = self.symbolic[key[0]]
-            role = term.role(key[1])
-            if not _changes(outputs[key], role) and not _changes(test[1][key], role) and site not in term.kinked:
+            index, slot = key
+            term = self.symbolic[index]
+            role = term.role(slot)
+            is_kinked = site in term.kinked
+            responds = _changes(probes.outputs[key], role) or _changes(test.outputs[key], role)
+            if not responds and not is_kinked:
                 continue
-            matrix = None
-            if role in _ALLOWED[domain] and site not in term.kinked:
-                matrix = _fit(fit_single, domain, role, inputs, outputs[key])
-                size = domain.coordinates(inputs[0]).size
-                if matrix is not None and domain is Domain.REAL and _has_products(term.slots[key[1]], site):
-                    matrix = matrix if self._hides_nothing(site, Relation(*key, role, matrix), inputs, points) else None
-                if matrix is None and role is not Role.LINEAR and size <= _MAX_DENSE_INPUTS:
-                    if domain is Domain.REAL:
-                        many = many or self._probe_each_entry(site, points[0], distance, used)
-                        matrix = _fit(fit_columns, domain, role, many[0], many[1][key])
-                    else:
-                        many = many or self._probe(site, domain, points[0], 1.0, 2 * size + 8, used)
-                        matrix = _fit(fit_dense, domain, role, many[0], many[1][key])
-            relation = None if matrix is None else Relation(*key, role, matrix)
-            repeated = role is Role.LINEAR and any(r.term == key[0] and r.role is role for r in relations)
-            if relation is None or repeated or not _holds(relation, domain, test[0], test[1][key]):
-                obstacles.append(Obstacle(term, role, site in term.kinked))
+            relation = fitted(key, role, term.slots[slot]) if role in _ALLOWED[domain] and not is_kinked else None
+            repeated = role is Role.LINEAR and any(r.term == index and r.role is role for r in relations)
+            if relation is None or repeated or not holds(relation, domain, test.inputs, test.outputs[key]):
+                obstacles.append(Obstacle(term, role, is_kinked))
             else:
                 relations.append(relation)
         return Dependence(site, domain, tuple(relations), tuple(obstacles))
@@ -131,15 +148,20 @@ class Prober:
     @np.errstate(invalid="ignore")
     def unconfirmed(self, found: list[Dependence], values: HostArrays) -> set[str]:
         """The sites whose relations do not hold around these values, which may be far from the probes."""
+        if not found:
+            return set()
         # A small site may enter a difference of large ones, which is known only as well as they are.
-        rounded = self.slots({name: each * self.rng.normal(1, 1e-12) for name, each in values.items()}) if found else []
+        rounded = self.slots({name: each * self.rng.normal(1, 1e-12) for name, each in values.items()})
 
         def is_confirmed(site: str, domain: Domain, relations: tuple[Relation, ...]) -> bool:
             used = [(relation.term, relation.slot) for relation in relations]
             distance = 0.3 * (np.abs(values[site]).max() if domain is Domain.REAL else 1.0)
-            inputs, outputs = self._probe(site, domain, values, distance, 1, used)
-            noise = {(i, name): np.abs(rounded[i][name] - outputs[i, name][0]).ravel() for i, name in used}
-            return all(_holds(r, domain, inputs, outputs[r.term, r.slot], noise[r.term, r.slot]) for r in relations)
+            probes = self._probe(site, domain, values, distance, 1, used)
+            noise = {(i, name): np.abs(rounded[i][name] - probes.outputs[i, name][0]).ravel() for i, name in used}
+            return all(
+                holds(relation, domain, probes.inputs, probes.outputs[key], noise[key])
+                for relation, key in zip(relations, used, strict=True)
+            )
 
         return {each.site for each in found if not is_confirmed(each.site, each.domain, each.relations)}
 
@@ -150,19 +172,25 @@ class Prober:
         entries differ in some bit of their positions, so one of these probes moves each without the other.
         """
         start, moved = probes[:2]
-        key, positions = (relation.term, relation.slot), np.arange(start.size).reshape(start.shape)
-        for bit, side in itertools.product(range((start.size - 1).bit_length()), (0, 1)):
-            inputs = [start, np.where(positions >> bit & 1 == side, moved, start)]
-            if not _holds(relation, Domain.REAL, inputs, self._responses(site, points[0], inputs, [key])[key]):
+        key = (relation.term, relation.slot)
+        positions = np.arange(start.size).reshape(start.shape)
+        num_bits = (start.size - 1).bit_length()
+        for bit, side in itertools.product(range(num_bits), (0, 1)):
+            is_moved = ((positions >> bit) & 1) == side
+            inputs = [start, np.where(is_moved, moved, start)]
+            outputs = self._responses(site, points[0], inputs, [key])
+            if not holds(relation, Domain.REAL, inputs, outputs[key]):
                 return False
         return True
 
-    def _slots_using(self, site: str) -> list[tuple[int, str]]:
-        slots = ((i, name, node) for i, term in enumerate(self.symbolic) for name, node in term.slots.items())
-        return [(i, name) for i, name, node in slots if site in node.sources]
+    def _slots_using(self, site: str) -> list[_SlotKey]:
+        used = []
+        for index, term in enumerate(self.symbolic):
+            used += [(index, name) for name, node in term.slots.items() if site in node.sources]
+        return used
 
-    def _reach(self, domain: Domain, used: list[tuple[int, str]], point: HostArrays) -> float:
-        """An affine map can be probed from afar, where its offset costs no precision."""
+    def _reach(self, domain: Domain, used: list[_SlotKey], point: HostArrays) -> float:
+        """Choose how far the probes move. An affine map can be probed from afar, where its offset loses no digits."""
         if domain is not Domain.REAL:
             return 3.0 if domain is Domain.POSITIVE else 1.0
         slots = self._slots_around(point)
@@ -170,25 +198,24 @@ class Prober:
         return 1e6 * max([1.0, *sizes])
 
     def _probe(
-        self, site: str, domain: Domain, point: HostArrays, distance: float, count: int, used: list[tuple[int, str]]
-    ) -> tuple[list[np.ndarray], dict[tuple[int, str], np.ndarray]]:
-        """The site's value and the slots, at the point and after each of `count` moves."""
+        self, site: str, domain: Domain, point: HostArrays, distance: float, count: int, used: list[_SlotKey]
+    ) -> _Probes:
+        """Record the site's value and the slots, at the point and after each of `count` random moves."""
         with np.errstate(all="ignore"):
             inputs = [point[site], *(domain.moved(self.rng, point[site], distance) for _ in range(count))]
-        return inputs, self._responses(site, point, inputs, used)
+        return _Probes(inputs, self._responses(site, point, inputs, used))
 
-    def _probe_each_entry(
-        self, site: str, point: HostArrays, distance: float, used: list[tuple[int, str]]
-    ) -> tuple[list[np.ndarray], dict[tuple[int, str], np.ndarray]]:
-        """As `_probe`, with one move for each entry of a real site, so that no entry's effect drowns another's."""
+    def _probe_each_entry(self, site: str, point: HostArrays, distance: float, used: list[_SlotKey]) -> _Probes:
+        """Move each entry of a real site on its own, so that no entry's effect drowns another's."""
         value = point[site]
-        inputs = [value, *(value + distance * np.eye(value.size).reshape(-1, *value.shape))]
-        return inputs, self._responses(site, point, inputs, used)
+        moves = distance * np.eye(value.size).reshape(-1, *value.shape)
+        inputs = [value, *(value + moves)]
+        return _Probes(inputs, self._responses(site, point, inputs, used))
 
     def _responses(
-        self, site: str, point: HostArrays, inputs: list[np.ndarray], used: list[tuple[int, str]]
-    ) -> dict[tuple[int, str], np.ndarray]:
-        """Each slot, stacked over these values of the site. The first of them is the point's own."""
+        self, site: str, point: HostArrays, inputs: list[np.ndarray], used: list[_SlotKey]
+    ) -> dict[_SlotKey, np.ndarray]:
+        """Stack each slot over these values of the site. The first of them is the point's own."""
         around = self._slots_around(point)
 
         def at(value: np.ndarray) -> list[np.ndarray]:
@@ -196,8 +223,10 @@ class Prober:
             return [slots[i][name] for i, name in used]
 
         is_large = sum(slot.size for term in around for slot in term.values()) > _THREAD_CELLS
-        found = [[around[i][name] for i, name in used], *(on_all_cores if is_large else map)(at, inputs[1:])]
-        return {key: np.stack(column) for key, column in zip(used, zip(*found, strict=True), strict=True)}
+        at_point = [around[i][name] for i, name in used]
+        after_moves = on_all_cores(at, inputs[1:]) if is_large else map(at, inputs[1:])
+        by_slot = zip(at_point, *after_moves, strict=True)
+        return {key: np.stack(column) for key, column in zip(used, by_slot, strict=True)}
 
 
 @jit_cold
@@ -212,75 +241,7 @@ def _has_products(slot: Node, site: str) -> bool:
 
 
 def _changes(slots: np.ndarray, role: Role) -> bool:
+    """Whether a slot, stacked over the probes, differs among them by more than rounding."""
     with np.errstate(invalid="ignore"):
         same = np.abs(slots - slots[0]) <= 1e-13 * np.abs(slots[0]) + (1e-10 if role is Role.LOG else 0.0)
     return not (same | (slots == slots[0])).all()
-
-
-def significant(precision: np.ndarray) -> np.ndarray:
-    """Which entries of each matrix are more than rounding error."""
-    scale = np.sqrt(np.abs(np.diagonal(precision, 0, -2, -1)))
-    return ~(np.abs(precision) <= 1e-11 * scale[..., None] * scale[..., None, :])
-
-
-def _response(domain: Domain, role: Role, slots: np.ndarray) -> np.ndarray:
-    """What is affine in the site's coordinates, for slots stacked over probes."""
-    if role is Role.LINEAR and domain is Domain.MATRIX:
-        slots = host_log_det(slots)
-    elif role is Role.LINEAR:
-        is_square = slots.ndim > 2 and slots.shape[-1] == slots.shape[-2]
-        slots = np.log(np.abs(np.where(significant(slots) if is_square else slots != 0, slots, 1.0)))
-    return slots.reshape(len(slots), -1)
-
-
-def _fit(
-    method: Callable[..., coo_array | None], domain: Domain, role: Role, values: list[np.ndarray], slots: np.ndarray
-) -> coo_array | None:
-    if domain is Domain.MATRIX and role is Role.LINEAR and slots.shape[-2:] != values[0].shape[-2:]:
-        return None
-    with np.errstate(all="ignore"):
-        inputs, outputs = np.stack([domain.coordinates(v) for v in values]), _response(domain, role, slots)
-        if not np.isfinite(outputs).all():
-            return None
-        noise = 1e-12 * np.abs(outputs).max(0) + (0.0 if domain is Domain.REAL else 1e-9)
-        change = outputs[1:] - outputs[0]
-        change[:, (np.abs(change) <= noise).all(0)] = 0.0
-        return method(inputs[1:] - inputs[0], change)
-
-
-def _holds(
-    relation: Relation, domain: Domain, values: list[np.ndarray], slots: np.ndarray, noise: np.ndarray | None = None
-) -> bool:
-    """Between two points. Given the slot's `noise`, it passes over what a boundary or rounding leaves unresolved."""
-    lenient = noise is not None
-    with np.errstate(all="ignore"):
-        before, after = (domain.coordinates(value) for value in values)
-        response = _response(domain, relation.role, slots)
-        error = np.abs(response[1] - response[0] - relation.matrix @ (after - before))
-        if domain is Domain.REAL:
-            size = abs(relation.matrix) @ (np.abs(before) + np.abs(after))
-            floor = 0.0 if noise is None else noise
-            return bool((error <= 1e-9 * size + 1e-12 * np.abs(response).max(0) + floor).all())
-        tolerance = (1e-4 if lenient else 1e-7) + 1e-12 * np.abs(response).max(0)
-        wrong = error > tolerance if lenient else ~(error <= tolerance)
-        if lenient and domain is not Domain.MATRIX:
-            edge = -200.0 if domain is Domain.POSITIVE else -20.0
-            wrong &= (abs(relation.matrix) @ (before < edge) == 0) & (np.abs(response[0]) < 700)
-        if relation.role is Role.LINEAR and domain is Domain.MATRIX and not wrong.any():
-            return _proportional(relation.matrix, values, slots, 1e-4 if lenient else 1e-7)
-        return not wrong.any()
-
-
-def _proportional(matrix: coo_array, values: list[np.ndarray], slots: np.ndarray, tolerance: float) -> bool:
-    """A determinant that follows the site's is not enough: the whole matrix must."""
-    if not np.isin(matrix.data, (1, -1)).all():
-        return False
-    size = slots.shape[-1]
-    before, after = slots.reshape(2, -1, size, size)
-    expected = before.copy()
-    for power in set(matrix.data):
-        chosen = matrix.data == power
-        own = wishart_posterior.raised(values[1], power).reshape(-1, size, size)[matrix.col[chosen]]
-        expected[matrix.row[chosen]] = own * (after[matrix.row[chosen], :1, :1] / own[:, :1, :1])
-    scale = np.sqrt(np.abs(np.diagonal(after, 0, -2, -1)))
-    return bool((np.abs(after - expected) <= tolerance * scale[..., None] * scale[..., None, :]).all())

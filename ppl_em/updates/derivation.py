@@ -25,7 +25,8 @@ from ppl_em.updates.simplex_block import SimplexBlock
 from ppl_em.updates.table_terms import TableTerms
 from ppl_em.updates.terms import SymbolicTerm, Term, prior_terms
 
-_SMALL_WORK = 10_000
+_SMALL_WORK = 10_000  # Cells times draws. Under this, optimizing the M-step's code takes longer than it saves.
+_MANY_ROWS = 100_000  # Rows of all the tables. Above this, a problem with variational numerical sites is never small.
 
 
 @pytree
@@ -54,6 +55,8 @@ class Problem:
 
 @dataclass(frozen=True, eq=False)
 class Derivation:
+    """A program, with the update that was chosen for each site and the analysis that chose it."""
+
     program: Program
     problem: Problem
     tables: tuple[TableTerms, ...]
@@ -80,7 +83,10 @@ def derive(
     distrusted: Collection[str] = (),
     tables: tuple[TableTerms, ...] = (),
 ) -> Derivation:
-    """`variational` sites get a distribution. `distrusted` ones, observed or not, get the next kind of update."""
+    """Choose each site's update, and build the problem that the M-step solves.
+
+    `variational` sites get a distribution. `distrusted` ones, observed or not, get the next kind of update.
+    """
     unknowns = program.unknowns
     if not unknowns:
         raise UnsupportedModel("The model has no continuous site or param to fit. Add one, with numpyro.sample.")
@@ -93,12 +99,9 @@ def derive(
     row_terms = tuple(term for table in tables for term in table.terms())
     prober = Prober([*priors, *row_terms], symbolic + [term for table in tables for term in table.symbolic])
 
-    on_rows = set().union(*(table.sites_on_rows for table in tables))
-    bounding: set[str] = set()
-    for name, site in reversed(unknowns.items()):  # A site that bounds another must move with it.
-        bounding |= sources_of(site.support)
-        on_rows |= sources_of(site.support) if name in on_rows else set()
-    domains = {name: domain_of(unknowns[name]) for name in unknowns if name not in {*on_rows, *bounding, *distrusted}}
+    on_rows, bounding = _sites_on_rows_and_bounding(unknowns, tables)
+    excluded = {*on_rows, *bounding, *distrusted}
+    domains = {name: domain_of(site) for name, site in unknowns.items() if name not in excluded}
     found = {name: prober.dependence(name, domain, points) for name, domain in domains.items() if domain is not None}
     closed = [each for each in found.values() if each.is_conjugate]
     updates = {name: "rows" if name in on_rows else "statistics" for name in unknowns}
@@ -108,17 +111,33 @@ def derive(
     slots = prober.slots(points[0])
     blocks = _blocks(closed, unknowns, variational, slots, len(priors))
     for each in found.values():
-        natural = None if each.site in variational else NaturalBlock.of(each, shapes[each.site], prober.symbolic)
-        blocks += (natural,) if natural and natural.is_exact(points[0], slots) else ()
+        if each.site in variational:
+            continue
+        natural = NaturalBlock.of(each, shapes[each.site], prober.symbolic)
+        if natural is not None and natural.is_exact(points[0], slots):
+            blocks += (natural,)
     in_blocks = {site for block in blocks for site in block.sites}
     numerical = Numerical.of([site for name, site in unknowns.items() if name not in in_blocks], variational)
-    size = (
-        sum(slot.size for term in slots for slot in term.values()),
-        sum(t.rows.count for t in program.tables) > 100_000,
+    problem = Problem(
+        priors=priors,
+        row_terms=row_terms,
+        blocks=blocks,
+        numerical=numerical,
+        conditional=_conditional(blocks, prober.symbolic, numerical),
+        cells=sum(slot.size for term in slots for slot in term.values()),
+        has_many_rows=sum(table.rows.count for table in program.tables) > _MANY_ROWS,
     )
-    problem = Problem(priors, row_terms, blocks, numerical, _conditional(blocks, prober.symbolic, numerical), *size)
-    variational, distrusted = frozenset(variational), frozenset(distrusted)
-    return Derivation(program, problem, tables, variational, distrusted, updates, found, prober, points[0])
+    return Derivation(
+        program=program,
+        problem=problem,
+        tables=tables,
+        variational=frozenset(variational),
+        distrusted=frozenset(distrusted),
+        updates=updates,
+        found=found,
+        prober=prober,
+        point=points[0],
+    )
 
 
 def with_shear(derivation: Derivation, shear: Shear | None) -> Derivation:
@@ -129,17 +148,25 @@ def with_shear(derivation: Derivation, shear: Shear | None) -> Derivation:
 
 
 def with_covariates_centred(derivation: Derivation) -> Derivation:
-    """Sites that are climbed together, and are all points or all variational, may share their coordinates."""
-    if not derivation.numerical_sites() or (units := Units.of(derivation.program)) is None:
+    """Return the derivation in coordinates that centre its covariates.
+
+    Sites that are climbed together, and are all points or all variational, may share their coordinates.
+    """
+    if not derivation.numerical_sites():
         return derivation
-    kinds = [set(derivation.numerical_sites(kind)) for kind in ("statistics", "rows")]
-    groups = [group for sites in kinds for group in (sites & derivation.variational, sites - derivation.variational)]
+    units = Units.of(derivation.program)
+    if units is None:
+        return derivation
+    groups = []
+    for kind in ("statistics", "rows"):
+        sites = set(derivation.numerical_sites(kind))
+        groups += [sites & derivation.variational, sites - derivation.variational]
     shear = units.centring(derivation.problem.numerical.coordinates, groups).shear
     return replace(with_shear(derivation, shear), units=units)
 
 
 def rederive(fitted: Derivation, program: Program) -> Derivation:
-    """For other data, with the same factors, so that a posterior from `fitted` applies unchanged."""
+    """Derive the updates for other data with the same factors, so that a posterior from `fitted` applies unchanged."""
     new = derive(program, fitted.variational, fitted.numerical_sites())
     if lost := set(fitted.block_sites) - set(new.block_sites):
         raise UnsupportedModel(f"These data change how the model uses {sorted(lost)}. Fit them afresh.")
@@ -164,7 +191,7 @@ def rederive(fitted: Derivation, program: Program) -> Derivation:
 
 
 def extended(fitted: Derivation, batch: Program) -> Derivation:
-    """For a further batch of rows, with statistics that add to the earlier ones."""
+    """Derive the updates for a further batch of rows, with statistics that add to the earlier ones."""
     points = trial_points(batch.unknowns, np.random.default_rng(0))
     mismatch = DataError(
         f"These rows of {quoted(batch.observed)} are not laid out like the"
@@ -179,7 +206,8 @@ def extended(fitted: Derivation, batch: Program) -> Derivation:
         raise mismatch from None
     if [table.layout for table in tables] != [table.layout for table in fitted.tables]:
         raise mismatch
-    terms = zip((term for table in tables for term in table.terms()), fitted.problem.row_terms, strict=True)
+    new_terms = (term for table in tables for term in table.terms())
+    terms = zip(new_terms, fitted.problem.row_terms, strict=True)
     if all((new.grid, new.shapes) == (old.grid, old.shapes) for new, old in terms):
         return replace(fitted, program=batch, tables=tables)
     new = derive(batch, fitted.variational, fitted.numerical_sites(), tables)
@@ -187,12 +215,26 @@ def extended(fitted: Derivation, batch: Program) -> Derivation:
 
 
 def laid_out_like(derivation: Derivation, layouts: list[list[tuple[list[np.ndarray], list[np.ndarray]]]]) -> Derivation:
-    """With the strata and the centres that each table's terms had, in earlier batches of rows."""
-    points, tables = trial_points(derivation.program.unknowns, np.random.default_rng(0)), []
+    """Derive the updates again, with the strata and centres that each table's terms had in earlier batches of rows."""
+    points = trial_points(derivation.program.unknowns, np.random.default_rng(0))
+    tables = []
     for table, terms in zip(derivation.tables, layouts, strict=True):
         reduced = [each.with_layout(*layout) for each, layout in zip(table.reduced, terms, strict=True)]
-        tables.append(TableTerms.of(table.table, points, derivation.distrusted, replace(table, reduced=reduced)))
+        earlier = replace(table, reduced=reduced)
+        tables.append(TableTerms.of(table.table, points, derivation.distrusted, earlier))
     return derive(derivation.program, derivation.variational, derivation.distrusted, tuple(tables))
+
+
+def _sites_on_rows_and_bounding(unknowns: dict[str, Site], tables: tuple[TableTerms, ...]) -> tuple[set[str], set[str]]:
+    """Return the sites that are climbed over the rows, and those that bound another site's support."""
+    on_rows: set[str] = set().union(*(table.sites_on_rows for table in tables))
+    bounding: set[str] = set()
+    for name, site in reversed(unknowns.items()):
+        bounds = sources_of(site.support)
+        bounding |= bounds
+        if name in on_rows:  # A site that bounds another must move with it.
+            on_rows |= bounds
+    return on_rows, bounding
 
 
 def _check_size(tables: tuple[TableTerms, ...]) -> None:
@@ -206,12 +248,14 @@ def _check_size(tables: tuple[TableTerms, ...]) -> None:
 
 def _shrinking(term: SymbolicTerm, program: Program) -> str | None:
     """The site of a Normal prior whose scale is unknown. Its joint density is infinite where that is zero."""
-    site, form = program.sites[term.piece.site], term.piece.form
+    site = program.sites[term.piece.site]
+    form = term.piece.form
     is_plain = site.is_unknown and form is not None and form.log_base is None
     return site.name if is_plain and "precision" in term.slots and term.slots["precision"].sources else None
 
 
 def _conditional(blocks: tuple[Block, ...], symbolic: list[SymbolicTerm], numerical: Numerical) -> tuple[str, ...]:
+    """Find the scale sites in the rate of a term whose shape depends on a variational numerical site."""
     shaped = [s.slots for s in symbolic if "shape" in s.slots and s.slots["shape"].sources & set(numerical.variational)]
     rates = sources_of([slots["rate"] for slots in shaped])
     scales = [b for b in blocks if isinstance(b, ScaleBlock) and b.variational and not b.absorbed.any()]
@@ -224,9 +268,14 @@ def _factorized(real: GaussianSites, scales: list[ScaleBlock]) -> Iterator[Gauss
     def is_coupled(sites: GaussianSites) -> bool:
         return any(scale.variational and sites.coupled(sites.block(True), scale) for scale in scales)
 
-    for whole in real.partition(0) if real.found else []:
+    if not real.found:
+        return
+    for whole in real.partition(0):
         parts = whole.partition(real.num_priors)
-        yield from parts if len(parts) > 1 and any(map(is_coupled, parts)) and not is_coupled(whole) else [whole]
+        if len(parts) > 1 and any(map(is_coupled, parts)) and not is_coupled(whole):
+            yield from parts
+        else:
+            yield whole
 
 
 def _blocks(
@@ -236,7 +285,10 @@ def _blocks(
     slots: list[HostArrays],
     num_priors: int,
 ) -> tuple[Block, ...]:
-    """Means come first: a scale that is updated before its mean has moved measures the wrong distance."""
+    """Group the conjugate sites into blocks, in the order of a sweep.
+
+    Means come first: a scale that is updated before its mean has moved measures the wrong distance.
+    """
     shapes = {name: site.value.shape for name, site in unknowns.items()}
     simplexes, scales, means = [], [], []
     for each in closed:
@@ -249,11 +301,15 @@ def _blocks(
         for sites in _factorized(GaussianSites(real, shapes, slots, num_priors), scales if has_factor else []):
             block = sites.block(has_factor)
             for i, scale in enumerate(scales):
-                if has_factor and scale.variational and (pair := sites.coupled(block, scale)):
+                pair = sites.coupled(block, scale) if has_factor and scale.variational else None
+                if pair is not None:
                     block, scales[i] = pair
                     break
             means.append(block)
     # Those nearest the data go first, so that a start's information flows up a hierarchy in one sweep.
     order = list(shapes)
-    kinds = (sorted(kind, key=lambda block: -order.index(block.sites[-1])) for kind in (means, scales, simplexes))
-    return tuple(block for kind in kinds for block in kind)
+
+    def latest_first(block: Block) -> int:
+        return -order.index(block.sites[-1])
+
+    return (*sorted(means, key=latest_first), *sorted(scales, key=latest_first), *sorted(simplexes, key=latest_first))

@@ -15,6 +15,8 @@ from ppl_em.tracing.sites import Kind, Site
 
 
 class Domain(Enum):
+    """A support on which some family is conjugate."""
+
     REAL = "real"
     POSITIVE = "positive"
     MATRIX = "positive definite"
@@ -27,7 +29,9 @@ class Domain(Enum):
             return value.ravel()
         if self is Domain.MATRIX:
             return host_log_det(value).ravel()
-        return (np.stack([np.log(value), np.log1p(-value)], -1) if self is Domain.UNIT else np.log(value)).ravel()
+        if self is Domain.UNIT:
+            return np.stack([np.log(value), np.log1p(-value)], -1).ravel()
+        return np.log(value).ravel()
 
     def anywhere(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
         """A moderate value. Real ones are valid as a scale or a probability too, since models use them so."""
@@ -50,12 +54,14 @@ class Domain(Enum):
         if self is Domain.SIMPLEX:
             return softmax(np.log(value) + noise, -1)
         size = value.shape[-1]
-        root = np.linalg.cholesky(value) @ (np.eye(size) + np.tanh(noise) / (2 * size)) * np.exp(noise[..., :1, :1] / 2)
+        near_identity = np.eye(size) + np.tanh(noise) / (2 * size)
+        root = np.linalg.cholesky(value) @ near_identity * np.exp(noise[..., :1, :1] / 2)
         product = root @ root.mT
         return (product + product.mT) / 2
 
 
 def domain_of(site: Site) -> Domain | None:
+    """Return the site's domain, or None if its support is not one of them."""
     support = fixed_support(site)
     if isinstance(support, type(constraints.real)):
         return Domain.REAL
@@ -63,7 +69,9 @@ def domain_of(site: Site) -> Domain | None:
         return Domain.SIMPLEX
     if isinstance(support, type(constraints.positive_definite)):
         return Domain.MATRIX
-    if support is None or support.is_discrete or is_circular(support) or np.any(getattr(support, "lower_bound", 1)):
+    if support is None or support.is_discrete or is_circular(support):
+        return None
+    if not hasattr(support, "lower_bound") or np.any(support.lower_bound):
         return None
     if isinstance(support, constraints.interval):
         return Domain.UNIT if np.all(support.upper_bound == 1) else None
@@ -77,7 +85,8 @@ def trial_points(sites: dict[str, Site], rng: np.random.Generator) -> list[HostA
     for _ in range(2):
         point = {}
         for name, site in sites.items():
-            if (domain := domain_of(site)) is Domain.REAL and site.kind is Kind.PARAM:
+            domain = domain_of(site)
+            if domain is Domain.REAL and site.kind is Kind.PARAM:
                 point[name] = np.asarray(fold(site.value.stands_for) + 0.01 * rng.uniform(size=site.value.shape))
             elif domain is not None:
                 point[name] = domain.anywhere(rng, site.value.shape)

@@ -20,14 +20,17 @@ from ppl_em.updates.pooling import Pool, sum_squares
 from ppl_em.updates.table_terms import TableTerms
 from ppl_em.updates.terms import Sums, Term
 
-_SMALL_CELLS = 2**15  # Up to this, optimizing the pass takes as long as it would save in a few thousand passes.
-_ARRAYS_AT_ONCE = 3  # That the remainder and its gradient need.
-_POOLED_CELLS = 2**19  # Up to this, compiling the sum of the squares takes longer than pooling them saves.
+# In rows times width. Up to this, optimizing the pass takes as long as it would save in a few thousand passes.
+_SMALL_CELLS = 2**15
+# The arrays, each as large as the remainder's widest, that the remainder and its gradient need.
+_ARRAYS_AT_ONCE = 3
+# In rows times width. Up to this, compiling the sum of the squares takes longer than pooling them saves.
+_POOLED_CELLS = 2**19
 
 
 @dataclass(frozen=True, eq=False)
 class TableStep:
-    """Of one table."""
+    """The E-step of one table: its kernel, and its rows laid out in shards."""
 
     kernel: Kernel
     terms: slice  # Its place among the row terms.
@@ -38,34 +41,40 @@ class TableStep:
     _squares: dict[bytes, list[Array]] = field(default_factory=dict, init=False)  # Of the rows, by their origins.
 
     def on(self, rows: Rows) -> "TableStep":
+        """Return the same step over other rows of the table."""
         layout = self.shards.layout.for_sample(rows.count, self.width)
         return replace(self, rows=rows, shards=rows.laid_out(layout, self.width, self.shards.parts[0].packed))
 
     def own(self, natural: tuple[Sums, ...], origins: Origins, draws: Arrays) -> Parameters:
-        return Parameters(natural[self.terms], origins[self.terms], {} if self.kernel.remainder is None else draws)
+        """Select this table's share of the parameters. Only a remainder needs the draws."""
+        needed = {} if self.kernel.remainder is None else draws
+        return Parameters(natural[self.terms], origins[self.terms], needed)
 
     def pooled(self, given: Parameters) -> tuple[Kernel, Parameters]:
-        """Without the squares, if those are the same under every component."""
+        """Return the kernel and the parameters without the squares, if those are the same under every component."""
         if self.pool is None or not self.pool.applies(given.origins):
             return self.kernel, given
         return self.pool.kernel(self.kernel), given._replace(natural=self.pool.narrowed(given.natural))
 
     def of_one_tile(self, operation: Operation, given: Parameters) -> Totals:
-        """The least work that compiles the pass."""
+        """Run the pass over one tile, which is the least work that compiles it."""
         shard = replace(self.shards.parts[0], num_tiles=jax.device_put(np.int64(1)))
         return self.total(replace(self.shards.batch(0), parts=[shard]), operation, given)
 
     def total(self, shards: Shards, operation: Operation, given: Parameters) -> Totals:
+        """Run the pass over these shards, and add back any squares that were pooled."""
         kernel, narrowed = self.pooled(given)
         narrowed = kernel.with_seeding(narrowed, shards.seeding)
         totals = shards.total(sum_shard, kernel, operation, narrowed, np.float64(shards.certainty))
         if self.pool is None or kernel is self.kernel:
             return totals
         known = self._squares if shards is self.shards else {}
-        if (key := b"".join(np.asarray(each).tobytes() for each in jax.tree.leaves(given.origins))) not in known:
+        key = b"".join(np.asarray(each).tobytes() for each in jax.tree.leaves(given.origins))
+        if key not in known:
             known[key] = shards.total(sum_squares, kernel, given.origins)
-        log_likelihood = totals.log_likelihood + float(self.pool.log_likelihood(given.natural, known[key]))
-        return Totals(log_likelihood, self.pool.widened(totals.sums, known[key]), totals.of_draws)
+        squares = known[key]
+        log_likelihood = totals.log_likelihood + float(self.pool.log_likelihood(given.natural, squares))
+        return Totals(log_likelihood, self.pool.widened(totals.sums, squares), totals.of_draws)
 
 
 class Memory(NamedTuple):
@@ -76,6 +85,7 @@ class Memory(NamedTuple):
     of_draws: Arrays = {}  # noqa: RUF012
 
     def at(self, expected: Expectations) -> float:
+        """Return what these rows add to the bound under the expectations."""
         of_draws = sum(float(np.vdot(slope, expected.draws[name])) for name, slope in self.of_draws.items())
         return inner_product(expected.natural, self.statistics.sums) + of_draws + self.constant
 
@@ -85,7 +95,10 @@ class Memory(NamedTuple):
 
 
 class EStep:
-    """Of all the rows. With a `batch_size`, a shard is a batch, and `rng` shuffles rows that may be sorted."""
+    """The E-step of all the tables.
+
+    With a `batch_size`, a shard is a batch, and `rng` shuffles rows that may be sorted.
+    """
 
     def __init__(
         self,
@@ -95,19 +108,24 @@ class EStep:
         rng: np.random.Generator | None = None,
         parallel: bool = True,
     ) -> None:
-        self.operation, self._terms = operation, derivation.tables
+        self.operation = operation
+        self._terms = derivation.tables
         self.memory: Memory | None = None
         self.parts: list[TableStep] = []
         self.origins = tuple(origin for terms in derivation.tables for origin in terms.origins)
         blank: list[Sums] = []
         for terms in derivation.tables:
-            table, rows, start = terms.table, terms.rows, len(blank)
+            table = terms.table
+            rows = terms.rows
+            start = len(blank)
             kernel = jax.device_put(table.structure.kernel(terms))
             blank += _blank_sums(terms, kernel, derivation.problem.row_terms[start:], self.origins[start:])
             pool, width = _pool_and_width(terms, kernel, tuple(blank[start:]), len(derivation.problem.numerical.noise))
             layout = Layout.of(table.num_rows, width, parallel)
-            layout = Layout.of_batches(table.num_rows, batch_size) if batch_size else layout
-            rows = rows.at(rng.permutation(table.num_rows)) if batch_size and rng else rows
+            if batch_size:
+                layout = Layout.of_batches(table.num_rows, batch_size)
+                if rng is not None:
+                    rows = rows.at(rng.permutation(table.num_rows))
             kernel = replace(kernel, is_small=layout.num_rows * width <= _SMALL_CELLS)
             shards = rows.laid_out(layout, width, packable(rows.columns))
             self.parts.append(TableStep(kernel, slice(start, len(blank)), rows, width, shards, pool))
@@ -118,7 +136,7 @@ class EStep:
         return [part.shards for part in self.parts]
 
     def on(self, tables: list[Rows]) -> "EStep":
-        """Of other rows of each table, in the shape that is already compiled."""
+        """Return the same step over other rows of each table, in the shape that is already compiled."""
         other = copy.copy(self)
         other.parts = [part.on(rows) for part, rows in zip(self.parts, tables, strict=True)]
         vars(other).pop("log_base_of_rows", None)
@@ -126,7 +144,7 @@ class EStep:
 
     @property
     def log_base(self) -> float:
-        """What no parameter moves."""
+        """The part of the objective that no parameter moves."""
         return self.log_base_of_rows + self._log_base_of_operation
 
     @functools.cached_property
@@ -138,38 +156,42 @@ class EStep:
         return sum(self.operation.log_base(terms.table) for terms in self._terms)
 
     def total(self, expected: Expectations, origins: Origins, shards: list[Shards]) -> Totals:
-        """`log_likelihood` leaves out the base."""
+        """Run a pass over each table's `shards`. The result's `log_likelihood` leaves out the base."""
         found = []
         for part, each in zip(self.parts, shards, strict=True):
             given = part.own(expected.natural, origins, expected.draws)
             nothing = Totals(np.zeros(()), self.blank.sums[part.terms], {})
             found.append(part.total(each, self.operation, given) if each.parts else nothing)
         gradients = [totals.of_draws for totals in found if totals.of_draws]
-        log_likelihood, sums = sum(t.log_likelihood for t in found), tuple(each for t in found for each in t.sums)
+        log_likelihood = sum(totals.log_likelihood for totals in found)
+        sums = tuple(each for totals in found for each in totals.sums)
         return Totals(np.asarray(log_likelihood), sums, added(gradients) if gradients else {})
 
     def log_likelihoods(self, natural: tuple[Sums, ...], origins: Origins, values: Arrays) -> np.ndarray:
-        """For each of a batch of parameters, on one core, and without the base."""
-        batches = [part.own(natural, origins, {})._replace(draws=values) for part in self.parts]
-        given = [
-            (p.kernel, each, shard) for p, each in zip(self.parts, batches, strict=True) for shard in p.shards.parts
-        ]
-        return np.sum([np.asarray(sum_for_each(*arguments)) for arguments in given], 0)
+        """Compute the log likelihood, without the base, for each of a batch of parameters. It runs on one core."""
+        by_shard = []
+        for part in self.parts:
+            batch = part.own(natural, origins, {})._replace(draws=values)
+            by_shard += [np.asarray(sum_for_each(part.kernel, batch, shard)) for shard in part.shards.parts]
+        return np.sum(by_shard, 0)
 
     def scores(self, expected: Expectations, origins: Origins, shards: list[Shards]) -> list[np.ndarray]:
-        """For each table and row: its log normalizer without the base, then its log marginals."""
+        """For each table, return each row's log normalizer without the base, and then its log marginals."""
         given = [(part.kernel, part.own(expected.natural, origins, expected.draws)) for part in self.parts]
         return [each.map(score_shard, *arguments) for each, arguments in zip(shards, given, strict=True)]
 
 
 def _blank_sums(table: TableTerms, kernel: Kernel, terms: tuple[Term, ...], origins: Origins) -> list[Sums]:
+    """Make zero sums for each of the table's terms, in the shapes that a pass fills."""
     blank = []
     for collector, term, origin in zip(kernel.collectors, terms, origins, strict=False):
         assert term.grid is not None
         columns = table.levels[collector.level].columns
-        row = Tile({name: np.zeros((*c.shape[1:], 1), c.dtype) for name, c in columns.items()}, *np.zeros((2, 1)))
+        one_row: Arrays = {name: np.zeros((*column.shape[1:], 1), column.dtype) for name, column in columns.items()}
+        row = Tile(one_row, np.zeros(1), np.zeros(1))
         features = jax.eval_shape(collector.features, row, origin)
-        blank.append(Sums(np.zeros(term.grid), np.zeros((*term.grid, 0 if features is None else len(features)))))
+        num_features = 0 if features is None else len(features)
+        blank.append(Sums(np.zeros(term.grid), np.zeros((*term.grid, num_features))))
     return blank
 
 
@@ -178,7 +200,8 @@ def _pool_and_width(
 ) -> tuple[Pool | None, int]:
     """What takes out the squares, if that pays, and how many numbers a pass then computes for a row."""
     of_remainder = _ARRAYS_AT_ONCE * num_draws * terms.remainder_width
-    pool, width = Pool(terms.shared_precisions), kernel.width(terms, blank) + of_remainder
+    pool = Pool(terms.shared_precisions)
+    width = kernel.width(terms, blank) + of_remainder
     if not any(pool.sizes) or terms.table.rows.count * width <= _POOLED_CELLS:
         return None, width
     # The squares come back for responsibilities, and with origins of their own, so a tile must stay able to hold them.

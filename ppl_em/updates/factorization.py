@@ -8,11 +8,12 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from ppl_em.backend import HostArrays
-from ppl_em.updates.conjugacy import Dependence, significant
+from ppl_em.updates.conjugacy import Dependence
 from ppl_em.updates.gaussian_block import GaussianBlock, LocationLink
+from ppl_em.updates.relations import significant
 from ppl_em.updates.scale_block import ScaleBlock
 
-_MAX_COVARIANCE_CELLS = 2_000_000
+_MAX_COVARIANCE_CELLS = 2_000_000  # Groups times the squared width of the widest, for sites that share a factor.
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +33,10 @@ class GaussianSites:
     def __init__(
         self, found: list[Dependence], shapes: dict[str, tuple[int, ...]], slots: list[HostArrays], num_priors: int = 0
     ) -> None:
-        self.found, self.shapes, self.slots, self.num_priors = found, shapes, slots, num_priors
+        self.found = found
+        self.shapes = shapes
+        self.slots = slots
+        self.num_priors = num_priors
         sizes = [math.prod(shapes[each.site]) for each in found]
         self.site_of = np.repeat(np.arange(len(found)), sizes)
         by_term: dict[int, list[tuple[np.ndarray, ...]]] = {}
@@ -50,7 +54,9 @@ class GaussianSites:
     def partition(self, first_term: int) -> list["GaussianSites"]:
         """Sites go together if a term from `first_term` on ties them, and the joint covariance is not too large."""
         group = self.groups([term for term in self.touches if term >= first_term])
-        label = _components(self.site_of, len(self.found) + group, len(self.found) + len(group))[: len(self.found)]
+        # The graph's nodes are the sites and then the groups. Each element joins its site to its group.
+        num_sites = len(self.found)
+        label = _components(self.site_of, num_sites + group, num_sites + len(group))[:num_sites]
         parts = []
         for chosen in dict.fromkeys(label):
             together = self._only([f for f, at in zip(self.found, label, strict=True) if at == chosen])
@@ -64,7 +70,9 @@ class GaussianSites:
         return parts
 
     def block(self, variational: bool) -> GaussianBlock:
-        members = _listed(self.groups(list(self.touches)), np.arange(len(self.site_of)), len(self.site_of))[0]
+        """Build the block of these sites, with a group for each set of elements that the terms connect."""
+        size = len(self.site_of)
+        members, _ = _listed(self.groups(list(self.touches)), np.arange(size), size)
         sites = tuple(each.site for each in self.found)
         return self.linked(GaussianBlock(sites, variational, tuple(self.shapes[s] for s in sites), members, ()))
 
@@ -73,7 +81,9 @@ class GaussianSites:
         members = np.asarray(block.members)
         group, place = np.full((2, block.size + 1), -1)
         group[members], place[members] = np.indices(members.shape)
-        group[-1], width, links = -1, members.shape[1], []
+        group[-1] = -1  # Padding is in no group.
+        width = members.shape[1]
+        links = []
         for term, touches in self.touches.items():
             location = self.slots[term]["location"]
             entries = math.prod(location.shape[:-2])
@@ -82,7 +92,8 @@ class GaussianSites:
             design[touches.entry, touches.position, column] = touches.coefficient
             left, right = elements[:, :, None], elements[:, None, :]
             meet = (group[left] == group[right]) & (group[left] >= 0)
-            pairs = np.where(meet, (group[left] * width + place[left]) * width + place[right], members.size * width)
+            flat_index = (group[left] * width + place[left]) * width + place[right]
+            pairs = np.where(meet, flat_index, members.size * width)
             # A prior's location is a difference, so its design is minus the identity, which squares to the same.
             identity = np.eye(design.shape[1])
             is_identity = design.shape[1] == design.shape[2] and any((design == s * identity).all() for s in (1, -1))
@@ -122,7 +133,8 @@ class GaussianSites:
             return np.broadcast_to(owners[:, None], precision.shape[:2])
         cells = owners.reshape(precision.shape)
         diagonal = np.diagonal(cells, 0, -2, -1)
-        return np.where(((cells == diagonal[..., None]) | ~significant(precision)).all(-1), diagonal, -1)
+        has_one_owner = ((cells == diagonal[..., None]) | ~significant(precision)).all(-1)
+        return np.where(has_one_owner, diagonal, -1)
 
     def _precision(self, term: int) -> np.ndarray:
         precision = self.slots[term]["precision"]
@@ -130,20 +142,28 @@ class GaussianSites:
 
     def groups(self, terms: list[int]) -> np.ndarray:
         """Label the elements by what these terms connect: a shared location, or correlated dimensions."""
-        first, second, count = [np.zeros(0, int)], [np.zeros(0, int)], len(self.site_of)
+        # The graph's nodes are the elements, and then each dimension of each entry of each term.
+        first = [np.zeros(0, int)]
+        second = [np.zeros(0, int)]
+        count = len(self.site_of)
         for term in terms:
-            touches, precision = self.touches[term], self._precision(term)
+            touches = self.touches[term]
+            precision = self._precision(term)
             size = precision.shape[-1]
             entry, row, column = np.nonzero(significant(precision))
             first += [touches.element, count + entry * size + row]
             second += [count + touches.entry * size + touches.dimension, count + entry * size + column]
             count += len(precision) * size
         labels = _components(np.concatenate(first), np.concatenate(second), count)
-        return np.unique(labels[: len(self.site_of)], return_inverse=True)[1]
+        _, consecutive = np.unique(labels[: len(self.site_of)], return_inverse=True)
+        return consecutive
 
 
 def _components(first: np.ndarray, second: np.ndarray, count: int) -> np.ndarray:
-    return connected_components(coo_array((np.ones(len(first)), (first, second)), (count, count)), directed=False)[1]
+    """Label the connected components of the graph on `count` nodes whose edges join `first` to `second`."""
+    edges = coo_array((np.ones(len(first)), (first, second)), (count, count))
+    _, labels = connected_components(edges, directed=False)
+    return labels
 
 
 def _listed(keys: np.ndarray, items: np.ndarray, padding: int, num_keys: int = 0) -> tuple[np.ndarray, np.ndarray]:
@@ -157,7 +177,7 @@ def _listed(keys: np.ndarray, items: np.ndarray, padding: int, num_keys: int = 0
 
 
 def _is_multiple_of_identity(link: LocationLink, block: GaussianBlock, size: int) -> bool:
-    """Only then is a group's precision a multiple of the Wishart matrix itself."""
+    """Whether the design is a multiple of the identity, so a group's precision is a multiple of the Wishart's."""
     if link.design.shape[-1] != size or block.members.shape[1] != size or (block.members == block.size).any():
         return False
     design = link.design.reshape(len(link.design), size, -1, size)

@@ -32,22 +32,32 @@ class LocationLink:
     is_whole: bool = static(default=False)  # Whether `pairs` is the whole covariance, in order.
 
     def outward(self, covariance: Array) -> Array:
+        """Map a covariance of the elements to that of the location."""
         return covariance if self.is_identity else self.design @ covariance @ self.design.mT
 
     def inward(self, precision: Array) -> Array:
+        """Map a precision of the location to that of the elements."""
         return precision if self.is_identity else self.design.mT @ precision @ self.design
+
+    def scatter_add(self, flat: jax.Array, by_entry: Array) -> jax.Array:
+        """Add (entries, touched, touched) matrices to their places in the block's flattened precision."""
+        if self.is_whole:
+            return flat + by_entry.ravel()
+        return flat.at[self.pairs].add(by_entry, mode="drop")
 
 
 @pytree
 class GaussianBlock(Block):
+    """Real sites whose complete conditional is Gaussian. Its elements are their cells, flattened and joined."""
+
     sites: tuple[str, ...] = static()
     variational: bool = static()
     shapes: tuple[tuple[int, ...], ...] = static()
     members: Annotated[Array, "groups width"]  # The elements of each group.
     links: tuple[LocationLink, ...]
-    # If the precision of each group is proportional to one entry of a scale site, they share one factor.
+    # The scale site that shares this factor, if each group's precision is proportional to one of its entries.
     coupled_to: str | None = static(default=None)
-    owner: Array | None = None  # (groups,): that entry.
+    owner: Array | None = None  # For each group, the entry of the coupled scale that its precision follows.
 
     @property
     def size(self) -> int:
@@ -55,8 +65,13 @@ class GaussianBlock(Block):
 
     @property
     def posterior_name(self) -> str:
-        joint = [*self.sites, *([self.coupled_to] if self.coupled_to else [])]
-        return "Normal" if len(joint) == 1 else f"Normal, joint over {', '.join(joint[:4])}{', ...' * (len(joint) > 4)}"
+        joint = list(self.sites)
+        if self.coupled_to:
+            joint.append(self.coupled_to)
+        if len(joint) == 1:
+            return "Normal"
+        more = ", ..." if len(joint) > 4 else ""
+        return f"Normal, joint over {', '.join(joint[:4])}{more}"
 
     def flatten(self, values: Arrays) -> jax.Array:
         return jnp.concatenate([values[site].ravel() for site in self.sites])
@@ -83,14 +98,15 @@ class GaussianBlock(Block):
 
     def message(self, values: Arrays, slots: list[Arrays], gradients: list[Arrays]) -> tuple[Array, Array]:
         groups, width = self.members.shape
-        slope, precision = jnp.zeros(self.size), jnp.zeros(groups * width * width)
+        slope = jnp.zeros(self.size)
+        precision = jnp.zeros(groups * width * width)
         for link in self.links:
             entries, size, _ = link.design.shape
             of_location = gradients[link.term]["location"].reshape(entries, size, 1)
             of_spread = gradients[link.term]["spread"].reshape(entries, size, size)
             slope = slope.at[link.elements].add((link.design * of_location).sum(1), mode="drop")
             added = -2 * link.inward(of_spread)
-            precision = precision + added.ravel() if link.is_whole else precision.at[link.pairs].add(added, mode="drop")
+            precision = link.scatter_add(precision, added)
         return slope, precision.reshape(groups, width, width)
 
     def solve(self, message: tuple[jax.Array, Array], values: Arrays) -> tuple[Arrays, GaussianFactor]:
@@ -103,13 +119,18 @@ class GaussianBlock(Block):
             step = (factor.covariance * slopes[:, None]).sum(-1)
         else:  # Damping moves no fixed point, and leaves an unidentified direction alone.
             precision += jnp.eye(precision.shape[-1]) * (1e-13 * precision + 1e-290)
-            factor, step = GaussianFactor(jnp.zeros(precision.shape)), solved(precision, slopes)
-        return self.unflatten(self.flatten(values).at[self.members].add(step, mode="drop")), factor
+            factor = GaussianFactor(jnp.zeros(precision.shape))
+            step = solved(precision, slopes)
+        return self._stepped(values, step), factor
 
     def draw(self, message: tuple[jax.Array, Array], values: Arrays, key: Array) -> Arrays:
         slope, precision = message
         slopes = slope.at[self.members].get(mode="fill", fill_value=0.0)
         step = solved(self.padded(precision), slopes, jax.random.normal(key, slopes.shape))
+        return self._stepped(values, step)
+
+    def _stepped(self, values: Arrays, step: Array) -> Arrays:
+        """Add a step of shape (groups, width) to the sites' values."""
         return self.unflatten(self.flatten(values).at[self.members].add(step, mode="drop"))
 
     def entropy(self, factor: GaussianFactor) -> Array:
@@ -124,5 +145,6 @@ class GaussianBlock(Block):
         return GaussianFactor(multiple * inverse(new))
 
     def padded(self, matrices: Array) -> Array:
+        """Put the identity in the rows and columns of (groups, width, width) matrices that are only padding."""
         real = self.members < self.size
         return jnp.where(real[:, :, None] & real[:, None, :], matrices, np.eye(self.members.shape[1]))

@@ -23,11 +23,16 @@ from ppl_em.updates.terms import Sums
 if TYPE_CHECKING:
     from ppl_em.updates.operations import Operation
 
-_FEW_FEATURES, _FEW_COMPONENTS = 6, 4  # Up to either, a matrix product spends longer transposing than multiplying.
-_SCATTERED_FEATURES = 4  # For each component. A scatter adds one number at a time, so beyond this the product wins.
+# Up to this many features, or this many components, a matrix product spends longer transposing than multiplying.
+_FEW_FEATURES = 6
+_FEW_COMPONENTS = 4
+# Features for each component. A scatter adds one number at a time, so beyond this the matrix product wins.
+_SCATTERED_FEATURES = 4
 
 
 class Totals(NamedTuple):
+    """What a pass adds up over the rows."""
+
     log_likelihood: Scalar
     sums: tuple[Sums, ...]
     of_draws: dict[str, Annotated[Array, "draws *site"]]  # The gradient of the remainder.
@@ -40,8 +45,9 @@ class Seeding(NamedTuple):
     phase: Array  # It sets the noise.
 
     def noise(self, shape: tuple[int, ...]) -> Array:
-        """Of unit variance. It is quicker to compile than a generator."""
-        return np.sqrt(2) * jnp.cos(self.phase * np.random.default_rng(0).uniform(0, 1e3, shape))
+        """Return noise of unit variance, which is quicker to compile than a generator's."""
+        frequencies = np.random.default_rng(0).uniform(0, 1e3, shape)
+        return np.sqrt(2) * jnp.cos(self.phase * frequencies)
 
 
 class Parameters(NamedTuple):
@@ -60,13 +66,16 @@ def bound_of(natural: tuple[Sums, ...], sums: tuple[Sums, ...]) -> Scalar:
 
 @dataclass(frozen=True)
 class Shares:
+    """Each component's share of each row of a tile, by which the rows' features are summed."""
+
     weights: Annotated[Array, "components rows"]  # The responsibilities times the rows' frequencies.
 
     def totals(self, features: list[Array | None]) -> tuple[Array, list[Array | None]]:
-        """Each component's count, and (features, components) for each term."""
+        """Return each component's count, and for each term its summed features, of shape (features, components)."""
         return self.weights.sum(1), [self._product(each) for each in features]
 
     def total_of(self, log_joint: ByComponent) -> Scalar:
+        """Sum the weighted log joint. A cell with no weight adds nothing, even if it is infinite."""
         return jnp.where(self.weights != 0, self.weights * log_joint, 0.0).sum()
 
     def _product(self, features: Array | None) -> Array | None:
@@ -90,15 +99,18 @@ class Winners(Shares):
 
     @classmethod
     def of(cls, winner: ByRow, frequency: ByRow, num_components: int) -> "Winners":
-        return cls(jnp.where(winner == jnp.arange(num_components)[:, None], frequency, 0.0), winner, frequency)
+        is_winner = winner == jnp.arange(num_components)[:, None]
+        return cls(jnp.where(is_winner, frequency, 0.0), winner, frequency)
 
     def totals(self, features: list[Array | None]) -> tuple[Array, list[Array | None]]:
         count, found = super().totals(features)  # The compiler drops those that are replaced.
         for index, each in enumerate(features):
             if each is not None and each.ndim == 2 and len(each) <= _SCATTERED_FEATURES * len(count):
+                # A first feature of 1 gives the count in the same scatter.
                 by_row = (jnp.pad(each, [(1, 0), (0, 0)], constant_values=1) * self.frequency).T
                 added = jnp.zeros((len(count), 1 + len(each))).at[self.winner].add(by_row, mode="promise_in_bounds")
-                count, found[index] = added[:, 0], added[:, 1:].T
+                count = added[:, 0]
+                found[index] = added[:, 1:].T
         return count, found
 
 
@@ -112,18 +124,19 @@ class Collector:
     statistics: Function
     level: int = static()
     num_inner: int = static()  # The joint values of the members' assignments, down to its level.
-    has_latents: bool = static()  # Whether its statistics depend on a continuous latent,
-    is_their_prior: bool = static()  # and whether that is its own value.
+    has_latents: bool = static()  # Whether its statistics depend on a continuous latent.
+    is_their_prior: bool = static()  # Whether the term is the prior of a continuous latent.
 
     @classmethod
     def of(cls, terms: TableTerms, index: int) -> "Collector":
-        reduced, level = terms.reduced[index], terms.levels[terms.level_of[index]]
-        form, column = reduced.form, stratum_column(index) if reduced.strata else None
+        reduced = terms.reduced[index]
+        level = terms.levels[terms.level_of[index]]
+        form = reduced.form
         return cls(
-            form.family,
-            column,
-            "missing" in form.statistics,
-            Function.of(form.statistics),
+            family=form.family,
+            stratum_column=stratum_column(index) if reduced.strata else None,
+            is_partial="missing" in form.statistics,
+            statistics=Function.of(form.statistics),
             level=terms.level_of[index],
             num_inner=level.num_components // terms.table.num_components,
             has_latents=not sources_of(form.statistics).isdisjoint(level.latents),
@@ -131,8 +144,11 @@ class Collector:
         )
 
     def features(self, tile: Tile, origin: Array | None) -> Array | None:
-        """(features, rows), or (components, features, rows) if each component has an origin of its own."""
-        statistics = jax.vmap(self.statistics, -1, -1, axis_size=tile.size)(tile.columns)
+        """Compute the tile's features t(x), or None if the term has no statistics.
+
+        The shape is (features, rows), or (components, features, rows) if each component has an origin of its own.
+        """
+        statistics = self._statistics_of(tile)
         if not statistics:
             return None
         if origin is None:
@@ -145,17 +161,24 @@ class Collector:
     def completed_features(
         self, tile: Tile, origin: Array | None, natural: Sums, starting: Array | bool, key: Array | None
     ) -> tuple[Array, Array]:
-        """(components, features, rows), and the entropy of the missing cells. A start leaves those at the origin."""
-        family, statistics = self.family, jax.vmap(self.statistics, -1, -1, axis_size=tile.size)(tile.columns)
+        """Return features of shape (components, features, rows), and the entropy of the missing cells.
+
+        A start leaves the missing cells at the origin.
+        """
+        family = self.family
+        statistics = self._statistics_of(tile)
         assert isinstance(family, Gaussian)
         assert origin is not None
-        slopes, origins = (self._of_rows(each, tile.columns) for each in (natural.features, origin))
+        slopes = self._of_rows(natural.features, tile.columns)
+        origins = self._of_rows(origin, tile.columns)
         origins = jnp.broadcast_to(origins, (len(slopes), *origins.shape[1:]))
         slopes = jnp.where(starting, 0.0, slopes)
         return jax.vmap(functools.partial(family.completed_features, statistics, key))(origins, slopes)
 
     def log_joint(self, natural: Sums, features: Array | None, columns: Arrays) -> Array:
-        bias, slopes = self._of_rows(natural.count, columns), self._of_rows(natural.features, columns)
+        """Compute η · t(x), with shape (components, rows). The last axis may have length 1 if all rows are alike."""
+        bias = self._of_rows(natural.count, columns)
+        slopes = self._of_rows(natural.features, columns)
         if features is None:
             return bias
         if self.stratum_column is None and features.ndim == 2:
@@ -166,10 +189,15 @@ class Collector:
         assert self.stratum_column is not None
         stratum = columns[self.stratum_column]
         added = jnp.asarray(sums.features)
-        added = added if features is None else added.at[stratum].add((weights[:, None] * features).T)
+        if features is not None:
+            added = added.at[stratum].add((weights[:, None] * features).T)
         return Sums(jnp.asarray(sums.count).at[stratum].add(weights.T), added)
 
+    def _statistics_of(self, tile: Tile) -> Arrays:
+        return jax.vmap(self.statistics, in_axes=-1, out_axes=-1, axis_size=tile.size)(tile.columns)
+
     def _of_rows(self, per_stratum: Array, columns: Arrays) -> Array:
+        """Replace a first axis of strata by a last axis of rows, which has length 1 if there is one stratum."""
         if self.stratum_column is None or len(per_stratum) == 1:
             return per_stratum[0, ..., None]
         return jnp.moveaxis(per_stratum[columns[self.stratum_column]], 0, -1)
@@ -239,17 +267,20 @@ class Kernel:
 
     def reordered(self, collector: Collector, order: np.ndarray, array: Array) -> np.ndarray:
         """One of a term's sums or its origins, with the components in another order."""
-        return np.asarray(array)[:, order if array.shape[1] > 1 else slice(None)]
+        if array.shape[1] > 1:
+            return np.asarray(array)[:, order]
+        return np.asarray(array)[:, :]
 
     def add(
         self, sums: tuple[Sums, ...], shares: Shares, features: list[Array | None], columns: Arrays
     ) -> tuple[Sums, ...]:
-        """A tile's rows to each term's sums, which are `transposed`."""
+        """Add a tile's rows to each term's sums, which are `transposed`."""
         terms = list(zip(self.collectors, sums, features, strict=True))
         count, totals = shares.totals([None if collector.stratum_column else each for collector, _, each in terms])
-        return tuple(
-            collector.add_by_stratum(old, shares.weights, each, columns)
-            if collector.stratum_column
-            else Sums(old.count + count, old.features if added is None else old.features + added)
-            for (collector, old, each), added in zip(terms, totals, strict=True)
-        )
+        new = []
+        for (collector, old, each), added in zip(terms, totals, strict=True):
+            if collector.stratum_column:
+                new.append(collector.add_by_stratum(old, shares.weights, each, columns))
+            else:
+                new.append(Sums(old.count + count, old.features if added is None else old.features + added))
+        return tuple(new)

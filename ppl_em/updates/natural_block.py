@@ -17,7 +17,7 @@ from ppl_em.updates.terms import SymbolicTerm
 
 @pytree
 class NaturalBlock(Block):
-    """A point estimate only, as the conjugate posterior has no known normalizer."""
+    """A site of natural parameters. It gets only a point, as the conjugate posterior has no known normalizer."""
 
     sites: tuple[str] = static()
     definition: ExponentialFamily = static()
@@ -28,19 +28,22 @@ class NaturalBlock(Block):
 
     @classmethod
     def of(cls, found: Dependence, shape: tuple[int, ...], symbolic: list[SymbolicTerm]) -> "NaturalBlock | None":
-        """None unless every use takes whole vectors of the site, unchanged, as one family's parameters."""
+        """Return None unless every use takes whole vectors of the site, unchanged, as one family's parameters."""
         families = {symbolic[relation.term].family for relation in found.relations}
         family = families.pop() if len(families) == 1 else None
         if found.obstacles or not shape or not isinstance(family, Natural):
             return None
-        links, size = [], shape[-1]
+        links = []
+        size = shape[-1]
         for relation in found.having(Role.NATURAL):
-            matrix, order = relation.matrix, np.argsort(relation.matrix.row)
+            matrix = relation.matrix
+            order = np.argsort(matrix.row)
             slot = symbolic[relation.term].slots["theta"]
             if slot.shape[-1] != size or matrix.nnz % size or (matrix.data != 1).any():
                 return None
             pairs = np.stack([matrix.row[order], matrix.col[order]]).astype(int).reshape(2, -1, size)
-            if (pairs != pairs[..., :1] // size * size + np.arange(size)).any():
+            whole_vectors = pairs[..., :1] // size * size + np.arange(size)
+            if (pairs != whole_vectors).any():
                 return None
             rows, columns = pairs[..., 0] // size
             links.append(Link(relation.term, "tilt", rows, columns, np.ones(len(rows))))
@@ -51,8 +54,11 @@ class NaturalBlock(Block):
         """Whether nothing is added to the site on its way to the family, which the links do not show."""
         size = self.interior.shape
         vectors = values[self.sites[0]].reshape(-1, *size)
-        found = ((link, slots[link.term]["theta"].reshape(-1, *size)) for link in self.links)
-        return all(np.allclose(theta[link.rows], vectors[link.columns], 1e-12, 0) for link, theta in found)
+        for link in self.links:
+            theta = slots[link.term]["theta"].reshape(-1, *size)
+            if not np.allclose(theta[link.rows], vectors[link.columns], rtol=1e-12, atol=0):
+                return False
+        return True
 
     def point_mass(self) -> tuple[()]:
         return ()
@@ -69,7 +75,8 @@ class NaturalBlock(Block):
         return phi, nu
 
     def solve(self, message: tuple[Array, Array], values: Arrays) -> tuple[Arrays, tuple[()]]:
-        (phi, nu), old = message, values[self.sites[0]]
+        phi, nu = message
+        old = values[self.sites[0]]
         start = old.reshape(phi.shape)
         start = jnp.where(jnp.isfinite(self.definition.log_normalizer(start))[:, None], start, self.interior)
         solver = functools.partial(natural_parameter, self.definition.log_normalizer)

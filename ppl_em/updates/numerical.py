@@ -20,21 +20,24 @@ from ppl_em.program.coordinates import Coordinates, is_circular
 from ppl_em.program.density import total
 from ppl_em.tracing.sites import Site
 
-_MAX_CORRELATED = 32
-_ROUGH_DRAWS = 8
-# A wider Gaussian would claim more entropy than a circle has.
+_MAX_CORRELATED = 32  # The most variational coordinates that get a full covariance. More get a diagonal one.
+_ROUGH_DRAWS = 8  # Draws during a search. They are the rows of a Hadamard matrix, so this is a power of two.
+# A standard deviation, in radians. A wider Gaussian would claim more entropy than a circle has.
 _WIDEST_ANGLE = np.sqrt(2 * np.pi / np.e)
 
 
 @pytree
 class Numerical:
-    """Its parameters are one vector: the means, the log scales, then a unit lower triangle if correlated."""
+    """The distribution q of the sites that have no closed form.
+
+    Its parameters are one vector: the means, the log scales, then a unit lower triangle if correlated.
+    """
 
     coordinates: Coordinates
     variational: tuple[str, ...] = static()
     shapes: tuple[tuple[int, ...], ...] = static()  # Of the sites' values.
     varying: Array  # The coordinates of the variational sites.
-    narrowing: Array  # For each of those, the least precision allowed.
+    narrowing: Array  # For each varying coordinate, the least precision allowed.
     noise: Annotated[Array, "draws varying"]
 
     @classmethod
@@ -48,6 +51,7 @@ class Numerical:
 
     @property
     def triangle(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows and columns of the parameters below the diagonal. It is empty if the covariance is diagonal."""
         return _triangle(len(self.varying) if len(self.varying) <= _MAX_CORRELATED else 0)
 
     @property
@@ -62,12 +66,15 @@ class Numerical:
         return len(self.noise) == _ROUGH_DRAWS
 
     def roughened(self) -> "Numerical":
-        """For a search. Each coordinate is one standard deviation up in half the draws, and down in the rest."""
+        """Return a copy with only a few draws, for a search.
+
+        Each coordinate is one standard deviation up in half the draws, and down in the rest.
+        """
         columns = 1 + np.random.default_rng(0).permutation(len(self.varying)) % (_ROUGH_DRAWS - 1)
         return replace(self, noise=hadamard(_ROUGH_DRAWS, float)[:, columns])
 
     def no_gradient(self) -> Arrays:
-        """In the draws."""
+        """Return a gradient of zero in each site's draws."""
         sites = zip(self.coordinates.names, self.shapes, strict=True)
         return {name: np.zeros((len(self.noise), *shape)) for name, shape in sites}
 
@@ -77,28 +84,39 @@ class Numerical:
         The mean moves by L Lᵀ g, and the covariance's root L by L A: A is the lower triangle of Lᵀ G, with half its
         diagonal.
         """
-        size, varying, (row, column) = self.coordinates.size, np.asarray(self.varying), self.triangle
-        scales, pairs = slice(size, size + len(varying)), slice(size + len(varying), None)
-        step, scale = np.zeros_like(gradient), np.exp(parameters[scales])
+        size = self.coordinates.size
+        varying = np.asarray(self.varying)
+        row, column = self.triangle
+        scales = slice(size, size + len(varying))
+        pairs = slice(size + len(varying), None)
+        step = np.zeros_like(gradient)
+        scale = np.exp(parameters[scales])
         if not len(row):
-            step[varying], step[scales] = scale**2 * gradient[varying], gradient[scales] / 2
+            step[varying] = scale**2 * gradient[varying]
+            step[scales] = gradient[scales] / 2
             return step
-        unit, of_root = np.eye(len(varying)), np.zeros((len(varying),) * 2)
-        unit[row, column], of_root[row, column] = parameters[pairs], gradient[pairs]
+
+        unit = np.eye(len(varying))
+        unit[row, column] = parameters[pairs]
+        of_root = np.zeros_like(unit)
+        of_root[row, column] = gradient[pairs]
         of_root += np.diag(gradient[scales] - (of_root * unit).sum(1))
         change = np.tril(unit.T @ of_root) * (1 - np.eye(len(varying)) / 2)
-        step[varying], step[scales] = scale * (unit @ (unit.T @ (scale * gradient[varying]))), np.diag(change)
+        step[varying] = scale * (unit @ (unit.T @ (scale * gradient[varying])))
+        step[scales] = np.diag(change)
         step[pairs] = (unit @ change - np.diag(change)[:, None] * unit)[row, column]
         return step
 
     def point_mass(self, mean: np.ndarray) -> np.ndarray:
+        """Return the parameters of an uncorrelated Gaussian at `mean` whose scales are negligible."""
         spread = np.zeros(len(self.coordinate_of) - len(mean))
         spread[: len(self.varying)] = -60.0
         return np.concatenate([mean, spread])
 
     def displaced(self, parameters: Array, noise: Array) -> Array:
-        """Unconstrained draws from standard normal ones."""
-        size, (row, column) = self.coordinates.size, self.triangle
+        """Map standard normal noise of shape (draws, varying) to unconstrained draws of shape (draws, coordinates)."""
+        size = self.coordinates.size
+        row, column = self.triangle
         if len(row):
             lower = jnp.eye(len(self.varying)).at[row, column].set(parameters[-len(row) :])
             noise = noise @ lower.T
@@ -127,7 +145,8 @@ def _fixed_draws(size: int) -> np.ndarray:
     """Antithetic, stratified draws whose covariance is exactly the identity, or has its diagonal."""
     if not size:
         return np.zeros((1, 0))
-    rng, count = np.random.default_rng(0), int(np.clip(2 * size, 16, 2 * _MAX_CORRELATED))
+    rng = np.random.default_rng(0)
+    count = int(np.clip(2 * size, 16, 2 * _MAX_CORRELATED))
     quantiles = ndtri(0.5 + (np.arange(count) + 0.5) / (2 * count))
     half = rng.permuted(np.tile(quantiles[:, None], size), axis=0) * rng.choice([-1, 1], (count, size))
     if size <= _MAX_CORRELATED:

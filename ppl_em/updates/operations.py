@@ -16,7 +16,7 @@ from ppl_em.updates.terms import Sums
 
 
 class Operation(ABC):
-    """It has no state, and is an argument of the compiled pass."""
+    """How a pass treats the assignments. It has no state, and is an argument of the compiled pass."""
 
     sums_out: ClassVar[bool]  # Whether the objective has the assignments summed out, and so is smooth.
 
@@ -29,20 +29,22 @@ class Operation(ABC):
         """Each row's objective from (rows, components), in plain NumPy, to verify the pass by."""
 
     def objective(self, kernel: Kernel, of_rows: Array, natural: tuple[Sums, ...], sums: tuple[Sums, ...]) -> Array:
-        """Of a shard, given the total of its rows'."""
+        """Return a shard's objective, given the total of its rows' objectives."""
         return of_rows
 
     def log_base(self, table: Table) -> float:
-        """What it adds to the objective whatever the parameters are."""
+        """Return what the operation adds to the objective whatever the parameters are."""
         return 0.0
 
     def responsibilities(self, marginals: np.ndarray) -> np.ndarray:
-        """As they are reported, from (rows, components)."""
+        """Turn marginals of shape (rows, components) into the responsibilities that are reported."""
         return marginals
 
 
 @pytree
 class Soft(Operation):
+    """Soft EM, which shares each row among the components by their posterior probabilities."""
+
     sums_out: ClassVar = True
 
     def shares(self, kernel: Kernel, log_joint: ByComponent, tile: Tile, certainty: Array) -> tuple[Shares, ByRow]:
@@ -56,6 +58,8 @@ class Soft(Operation):
 
 @pytree
 class Hard(Operation):
+    """Hard EM, which gives each row to its likeliest component."""
+
     sums_out: ClassVar = False
 
     def shares(self, kernel: Kernel, log_joint: ByComponent, tile: Tile, certainty: Array) -> tuple[Shares, ByRow]:
@@ -77,7 +81,8 @@ class Hard(Operation):
 
     def log_base(self, table: Table) -> float:
         """A known label's density is spread over the choices, and only one of them is taken."""
-        allowed = table.allowed(rows := table.rows.everywhere)
+        rows = table.rows.everywhere
+        allowed = table.allowed(rows)
         of_labels = 0.0 if allowed is None else -float((rows.weights * np.log(allowed.mean(1))).sum())
         return of_labels + table.structure.hard_gain
 
@@ -85,10 +90,14 @@ class Hard(Operation):
         return (marginals.argmax(1)[:, None] == np.arange(marginals.shape[1])).astype(float)
 
 
-SOFT, HARD = Soft(), Hard()
+SOFT = Soft()
+HARD = Hard()
 
 
 def by_label(kernel: Kernel, log_joint: Array, labels: Array, certainty: Array) -> Array:
-    """A start's logits. Only a remainder can rule a component out."""
-    logits = jnp.where(labels == jnp.arange(len(log_joint))[:, None], certainty + np.log(len(log_joint)), 0.0)
-    return logits if kernel.remainder is None else jnp.where(jnp.isneginf(log_joint), -jnp.inf, logits)
+    """Return a start's logits, which favour each row's label. Only a remainder can rule a component out."""
+    is_label = labels == jnp.arange(len(log_joint))[:, None]
+    logits = jnp.where(is_label, certainty + np.log(len(log_joint)), 0.0)
+    if kernel.remainder is None:
+        return logits
+    return jnp.where(jnp.isneginf(log_joint), -jnp.inf, logits)

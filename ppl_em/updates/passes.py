@@ -17,7 +17,7 @@ from ppl_em.updates.terms import Sums
 
 
 class Ranks(NamedTuple):
-    """Of each row: a component, the best of the others, and their log joints without the base."""
+    """Each row's component, the best of the others, and their log joints without the base."""
 
     label: np.ndarray
     rival: np.ndarray
@@ -26,6 +26,7 @@ class Ranks(NamedTuple):
 
 
 def summed(kernel: Kernel, operation: Operation, given: Parameters, certainty: Array, shard: Shard) -> Totals:
+    """Run the pass over one shard, a tile at a time."""
     add_tile = functools.partial(kernel.summed, operation, given, certainty)
     start = Totals(jnp.zeros(()), tuple(sums.transposed() for sums in given.natural), given.draws)
     totals = shard.reduce(add_tile, jax.tree.map(jnp.zeros_like, start))
@@ -40,15 +41,18 @@ def drawn(kernel: Kernel, given: Parameters, key: Array, shard: Shard, has_repea
     """The sums under one draw of all that is hidden in the rows. It `has_repeats` if a frequency is over 1."""
 
     def add_tile(carried: tuple[Array, tuple[Sums, ...]], tile: Tile) -> tuple[Array, tuple[Sums, ...]]:
-        key, own = jax.random.split(carried[0])
-        return key, kernel.drawn(given, own, has_repeats, carried[1], tile)
+        key, sums = carried
+        key, own = jax.random.split(key)
+        return key, kernel.drawn(given, own, has_repeats, sums, tile)
 
     start = jax.tree.map(jnp.zeros_like, tuple(sums.transposed() for sums in given.natural))
-    return tuple(sums.transposed() for sums in shard.reduce(add_tile, (key, start))[1])
+    _, totals = shard.reduce(add_tile, (key, start))
+    return tuple(sums.transposed() for sums in totals)
 
 
 @jit_by_size
 def score_shard(kernel: Kernel, given: Parameters, shard: Shard) -> Array:
+    """Return each row's log normalizer without the base, and then its log marginals."""
     return shard.map(lambda tile: _inferred(kernel, given, tile).scores())
 
 
@@ -57,14 +61,18 @@ def rank_shard(kernel: Kernel, given: Parameters, noise: ByComponent, shard: Sha
     """For each row, the fields of `Ranks`. One with no label takes the component that is best once `noise` is added."""
 
     def of_tile(tile: Tile) -> Array:
-        log_joint, components = _inferred(kernel, given, tile).as_independent(), np.arange(float(len(noise)))[:, None]
+        log_joint = _inferred(kernel, given, tile).as_independent()
+        components = np.arange(float(len(noise)))[:, None]
         log_joint = jnp.where(jnp.isnan(log_joint), -jnp.inf, log_joint)
 
         def best(values: Array) -> Array:  # XLA's argmax is not vectorized.
             return jnp.where(_is_greatest(values), components, 0.0).max(0)
 
         label = jnp.where(tile.labels < 0, best(log_joint + noise), tile.labels)
-        own, others = (jnp.where(mask, log_joint, -jnp.inf) for mask in (components == label, components != label))
+        is_own = components == label
+        is_other = components != label
+        own = jnp.where(is_own, log_joint, -jnp.inf)
+        others = jnp.where(is_other, log_joint, -jnp.inf)
         return jnp.stack([label, best(others), own.max(0), others.max(0)])
 
     return shard.map(of_tile)
@@ -72,7 +80,7 @@ def rank_shard(kernel: Kernel, given: Parameters, noise: ByComponent, shard: Sha
 
 @jit_by_size
 def survey_shard(kernel: Kernel, given: Parameters, shard: Shard) -> Array:
-    """For each row: its greatest log joint, with the base, and that one's lead. With no weight, both are inf."""
+    """Return each row's greatest log joint, with the base, and its lead over the next. With no weight, both are inf."""
 
     def of_tile(tile: Tile) -> Array:
         log_joint = _inferred(kernel, given, tile).as_independent()
@@ -86,14 +94,16 @@ def survey_shard(kernel: Kernel, given: Parameters, shard: Shard) -> Array:
 
 @jit_serial
 def sum_for_each(kernel: Kernel, batch: Parameters, shard: Shard) -> Array:
-    """Each of the draws has natural parameters of its own."""
+    """Sum the shard's log likelihood for each draw in the batch. Each draw has natural parameters of its own."""
 
     def add_tile(totals: jax.Array, tile: Tile) -> jax.Array:
         under = kernel.inference(batch.origins, tile)
 
         def add(totals: jax.Array, index: Array, one: Parameters) -> jax.Array:
-            local = under(one._replace(origins=batch.origins, draws=jax.tree.map(lambda each: each[None], one.draws)))
-            return totals.at[index].add(local.weighted(tile.weight)[1] @ tile.weight)
+            draws = jax.tree.map(lambda each: each[None], one.draws)
+            local = under(one._replace(origins=batch.origins, draws=draws))
+            _, log_normalizer = local.weighted(tile.weight)
+            return totals.at[index].add(log_normalizer @ tile.weight)
 
         return vectorized.fold(add, totals, batch._replace(origins=()), len(totals))
 
@@ -114,7 +124,7 @@ def inner_product(natural: tuple[Sums, ...], sums: tuple[Sums, ...]) -> float:
 
 
 def assignment_entropy(totals: Totals, expected: Expectations) -> float:
-    """With whatever else in the rows' bound no parameter touches."""
+    """Return the assignments' entropy, plus whatever else in the rows' bound no parameter touches."""
     return float(totals.log_likelihood) - inner_product(expected.natural, totals.sums)
 
 
@@ -123,5 +133,5 @@ def _inferred(kernel: Kernel, given: Parameters, tile: Tile) -> LocalInference:
 
 
 def _is_greatest(values: ByComponent) -> ByComponent:
-    """With room for XLA to compute them twice, and round them two ways."""
+    """Mark each row's greatest values, with room for XLA to compute them twice and round them two ways."""
     return values >= values.max(0) - 1e-12 * (1 + jnp.abs(values.max(0)))

@@ -13,6 +13,7 @@ from ppl_em.updates.conjugacy import Dependence
 from ppl_em.updates.derivation import Derivation
 from ppl_em.updates.domains import Domain, domain_of
 
+# By the site's domain and, for a scale, the power of it to which rates and precisions are proportional.
 _CONJUGATE_PRIOR = {
     Domain.REAL: "a Normal prior",
     Domain.SIMPLEX: "a Dirichlet prior",
@@ -42,6 +43,8 @@ _REWRITE = {
 
 
 class Line(NamedTuple):
+    """One site's row of the printed plan."""
+
     site: str
     prior: str
     posterior: str
@@ -53,6 +56,8 @@ _HEADER = Line("site", "prior", "posterior", "update", "why not better")
 
 
 class Explanation(NamedTuple):
+    """The text of a plan: a description of the tables, and a line for each site."""
+
     tables: tuple[str, ...]
     lines: tuple[Line, ...]
 
@@ -60,6 +65,7 @@ class Explanation(NamedTuple):
         return Plan({line.site: line.update for line in self.lines}, self)
 
     def grid(self) -> list[tuple[str, ...]]:
+        """Return the header and the lines, without the last column if it is empty."""
         width = 5 if any(line.why for line in self.lines) else 4
         return [line[:width] for line in (_HEADER, *self.lines)]
 
@@ -87,15 +93,17 @@ class Plan:
         return "\n".join(text)
 
     def _repr_html_(self) -> str:
-        rows = (
-            "".join(f'<{tag} style="text-align:left">{html.escape(cell)}</{tag}>' for cell in line)
-            for line, tag in zip(self._explanation.grid(), ["th"] + ["td"] * len(self.updates), strict=True)
-        )
+        tags = ["th"] + ["td"] * len(self.updates)
+        rows = []
+        for line, tag in zip(self._explanation.grid(), tags, strict=True):
+            cells = "".join(f'<{tag} style="text-align:left">{html.escape(cell)}</{tag}>' for cell in line)
+            rows.append(f"<tr>{cells}</tr>")
         summary = "".join(f"<p>{html.escape(table)}</p>" for table in self._explanation.tables)
-        return f"{summary}<table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>"
+        return f"{summary}<table>{''.join(rows)}</table>"
 
 
 def explained(derivation: Derivation) -> Explanation:
+    """Describe each site's prior, posterior and update, and why that update is no better."""
     blocks = {site: block for block in derivation.problem.blocks for site in block.sites}
     lines = []
     for name, update in derivation.updates.items():
@@ -129,16 +137,21 @@ def _observed(level: Table, program: Program) -> str:
             described.append(f"{site.name} ({' or '.join(labels)})")
     text = f" of {', '.join(described)}" if described else ""
     count = level.num_missing - sum(member.num_missing for member in level.members)
-    return text + (f", with {count:,} missing cell{'s' * (count > 1)}" if count else "")
+    if not count:
+        return text
+    cells = "cells" if count > 1 else "cell"
+    return f"{text}, with {count:,} missing {cells}"
 
 
 def _why(derivation: Derivation, name: str) -> str:
+    """Say why a site has no closed form."""
     for table in derivation.tables:
         for piece, reason in table.unreduced.items():
             if name in piece.log_prob.sources:
                 return f"{piece.site} {reason}"
     unknowns = derivation.program.unknowns
-    if bounded := [other for other, site in unknowns.items() if name in sources_of(site.support)]:
+    bounded = [other for other, site in unknowns.items() if name in sources_of(site.support)]
+    if bounded:
         return f"it bounds the support of {bounded[0]}"
     if name in derivation.found and derivation.found[name].having(Role.NATURAL):
         return "its family's normalizer has no known inverse, so the mode is found by Newton's method"
@@ -146,17 +159,22 @@ def _why(derivation: Derivation, name: str) -> str:
         return _why_not_conjugate(derivation.found[name])
     if domain_of(unknowns[name]) is not None:
         return "its closed form did not match the model's own density at the fit"
-    uses = [(s, s.role(slot)) for s in derivation.prober.symbolic for slot, n in s.slots.items() if name in n.sources]
-    advice = [_advice(s.family, s.piece.label, role) for s, role in uses if s.piece.site != name]
+    advice = []
+    for term in derivation.prober.symbolic:
+        roles = [term.role(slot) for slot, node in term.slots.items() if name in node.sources]
+        if term.piece.site != name:
+            advice += [_advice(term.family, term.piece.label, role) for role in roles]
     return "no conjugate family has its support" + max(advice, default="")
 
 
 def _why_not_conjugate(found: Dependence) -> str:
     elsewhere = [o for o in found.obstacles if o.term.piece.site != found.site]
-    if kinked := [o for o in found.obstacles if o.kinked]:
+    kinked = [o for o in found.obstacles if o.kinked]
+    if kinked:
         return f"it reaches {kinked[0].term.piece.site} through a piecewise operation, such as maximum, clip or abs"
     if elsewhere:
-        obstacle = min(elsewhere, key=lambda o: o.role is Role.LOG)
+        not_logarithms = [o for o in elsewhere if o.role is not Role.LOG]
+        obstacle = (not_logarithms or elsewhere)[0]
         piece = obstacle.term.piece
         if piece.label == "factor":
             return f"the factor {piece.site} depends on it; without that it could have a closed form"
@@ -164,8 +182,11 @@ def _why_not_conjugate(found: Dependence) -> str:
             return f"{piece.site} ({piece.label}) depends on it, and is not an exponential family that is known here"
         advice = _advice(obstacle.term.family, piece.label, obstacle.role)
         return f"it enters {obstacle.role.value} of {piece.site} in a way that is not conjugate{advice}"
-    powers = {float(r.matrix.data[0].round(6)) for r in found.having(Role.LINEAR)[::-1][:1]}
-    prior = _CONJUGATE_PRIOR.get((found.domain, *powers)) or _CONJUGATE_PRIOR.get(found.domain)
+    prior = _CONJUGATE_PRIOR.get(found.domain)
+    linear = found.having(Role.LINEAR)
+    if linear:
+        power = float(linear[-1].matrix.data[0].round(6))
+        prior = _CONJUGATE_PRIOR.get((found.domain, power)) or prior
     return "its prior is not conjugate" + (f"; {prior} would give a closed form" if prior else "")
 
 

@@ -20,6 +20,8 @@ from ppl_em.updates.terms import Sums
 
 
 class _Centred(Family):
+    """A Gaussian's features without the squares: the values less their origin."""
+
     def features(self, statistics: Arrays, origin: Array | None) -> Array:
         assert origin is not None
         return (statistics["value"] - origin[..., 0, :]).reshape(-1, statistics["value"].shape[-1])
@@ -30,38 +32,46 @@ _CENTRED = _Centred()
 
 @dataclass(frozen=True)
 class Pool:
-    """A Gaussian term's features are, entry by entry, D values and then the upper triangle of their products."""
+    """Takes the squares out of a kernel's terms, and puts their total back in the sums.
+
+    A Gaussian term's features are, entry by entry, D values and then the upper triangle of their products.
+    """
 
     sizes: tuple[int, ...]  # D for each of a kernel's terms, or 0 if its squares cannot be pooled.
 
     def applies(self, origins: Origins) -> bool:
-        """Not once each component has an origin of its own."""
+        """Whether the squares can be pooled. They cannot once each component has an origin of its own."""
         return all(o is None or o.shape[:2] == (1, 1) for o, size in zip(origins, self.sizes, strict=True) if size)
 
     def kernel(self, whole: Kernel) -> Kernel:
+        """Return the kernel whose pooled terms collect the values alone."""
         each = zip(whole.collectors, self.sizes, strict=True)
         return replace(whole, collectors=tuple(replace(c, family=_CENTRED) if size else c for c, size in each))
 
     def narrowed(self, whole: tuple[Sums, ...]) -> tuple[Sums, ...]:
         """Sums or natural parameters, without the squares'."""
-        return tuple(
-            Sums(sums.count, _split(sums, size)[0].reshape(*sums.count.shape, -1)) if size else sums
-            for sums, size in zip(whole, self.sizes, strict=True)
-        )
+        each = zip(whole, self.sizes, strict=True)
+        return tuple(_narrowed(sums, size) if size else sums for sums, size in each)
 
     def widened(self, narrow: tuple[Sums, ...], squares: list[Array]) -> tuple[Sums, ...]:
+        """Return the sums in their whole layout, given each term's total of the squares."""
         each = zip(narrow, squares, self.sizes, strict=True)
         return tuple(_widened(sums, total, size) if size else sums for sums, total, size in each)
 
     def log_likelihood(self, natural: tuple[Sums, ...], squares: list[Array]) -> Any:
-        """What the squares add to it."""
-        each = zip(natural, squares, self.sizes, strict=True)
-        return sum((_split(slopes, size)[1][0] * total).sum() for slopes, total, size in each if size)
+        """Return what the squares add to the log likelihood."""
+        found: Any = 0
+        for slopes, total, size in zip(natural, squares, self.sizes, strict=True):
+            if size:
+                _, of_squares = _split(slopes, size)
+                # The components share a precision, so the first one's slopes serve for all.
+                found = found + (of_squares[0] * total).sum()
+        return found
 
 
 @jit_cold
 def sum_squares(kernel: Kernel, origins: Origins, shard: Shard) -> list[Any]:
-    """For each term that a `Pool.kernel` has narrowed, (entries, triangle)."""
+    """Sum the squares, with shape (entries, triangle), for each term that a `Pool.kernel` has narrowed."""
 
     def add_tile(totals: list[Any], tile: Tile) -> list[Any]:
         def added(total: Array, index: int) -> Array:
@@ -92,10 +102,16 @@ def _split(sums: Sums, size: int) -> list[Array]:
     return xp.split(xp.asarray(sums.features).reshape(sums.count.size, -1, size * (size + 3) // 2), [size], -1)
 
 
+def _narrowed(sums: Sums, size: int) -> Sums:
+    values, _ = _split(sums, size)
+    return Sums(sums.count, values.reshape(*sums.count.shape, -1))
+
+
 def _widened(sums: Sums, squares: Array, size: int) -> Sums:
     """Any split of the squares gives the same bound. This one gives each component the scatter that all share."""
     xp = _library(sums.features)
-    count, (first, second) = xp.maximum(sums.count.reshape(-1, 1, 1), TINY), np.triu_indices(size)
+    count = xp.maximum(sums.count.reshape(-1, 1, 1), TINY)
+    first, second = np.triu_indices(size)
     values = sums.features.reshape(len(count), -1, size)
     of_means = values[..., first] * (values / count)[..., second]
     own = of_means + count / count.sum() * (squares - of_means.sum(0))

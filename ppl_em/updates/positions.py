@@ -13,11 +13,12 @@ _LEAST_SCALE = np.sqrt(np.finfo(float).tiny)  # The square of a smaller one is z
 
 
 def bounded_among(program: Program, coordinates: Coordinates) -> np.ndarray:
-    """Those that stand for a constrained value."""
+    """Mark the coordinates that stand for a constrained value."""
     return coordinates.select([name for name in coordinates.names if not is_real(program.sites[name].support)])
 
 
 def position_of(program: Program, params: HostArrays, coordinates: Coordinates) -> np.ndarray:
+    """Map the values to finite unconstrained coordinates, first moving them off the edges of their supports."""
     inside = {name: _off_the_edge(program.sites[name], value) for name, value in params.items()}
     return np.nan_to_num(np.array(unconstrain(coordinates, inside)), posinf=30, neginf=-30)
 

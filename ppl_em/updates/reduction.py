@@ -24,9 +24,9 @@ from ppl_em.program.tables import Table
 from ppl_em.rows.subsets import distinct_rows
 from ppl_em.tracing.pieces import Form, Piece
 
-_MAX_REGRESSION_FEATURES = 300_000
-_MAX_WHITENED = 12
-PROBED_ROWS = 128
+_MAX_REGRESSION_FEATURES = 300_000  # Products of two regressors, over all of a term's entries.
+_MAX_WHITENED = 12  # The most dimensions of a known covariance that is whitened. D dimensions make D² regressors.
+PROBED_ROWS = 128  # Rows on which a rewritten parameter is compared with the original.
 _NOT_SEPARABLE = "has a parameter that is neither linear in the covariates nor a known multiple for each row"
 
 
@@ -52,10 +52,29 @@ class Reduced:
 def reduce(
     piece: Piece, table: Table, probes: list[HostArrays], earlier: Reduced | None = None, keyed_by: Collection[str] = ()
 ) -> Reduced:
-    """With `earlier`, from other rows, the statistics are laid out as there, with any new strata at the end.
+    """Rewrite a piece so that its rows can be summed, or raise `NotReducible`.
 
+    With `earlier`, from other rows, the statistics are laid out as there, with any new strata at the end.
     The columns that it is `keyed_by` divide the strata, whether or not it uses them.
     """
+    form = _reducible_form(piece, table)
+    if _has_known_covariances(form, table):
+        form = _whitened(form)
+    real = _real_columns(form.parameters, table)
+    means = earlier.centres.values() if earlier else [_centre(table, name) for name in real]
+    centres = dict(zip(real, means, strict=True))
+    has_scores = _has_scores(form, table, real)
+    if real:
+        form = _separate(form, table, probes, centres)
+    keys = sorted({*keyed_by, *sources_of(form.parameters)} & set(table.columns), key=_column_number)
+    if not keys:
+        return Reduced(form, {}, None, centres, has_scores)
+    strata, stratum_of_row = _stratify(table, keys, earlier)
+    return Reduced(form, strata, stratum_of_row, centres, has_scores)
+
+
+def _reducible_form(piece: Piece, table: Table) -> Form:
+    """Return the piece's form, or raise `NotReducible` if no rewriting could give it statistics."""
     form = piece.form
     if form is None:
         raise NotReducible(f"({piece.label}) has no sufficient statistics that this library knows")
@@ -68,27 +87,35 @@ def reduce(
             raise NotReducible("has missing cells in a multivariate value that depends on a latent")
         if piece.site not in table.latents and piece.log_prob.sources <= {*table.columns, *table.choices}:
             raise NotReducible("has no parameter")
-    if _has_known_covariances(form, table):
-        form = _whitened(form)
-    real = _real_columns(form.parameters, table)
-    own = (_finite_mean(table.columns[name][table.typical_rows]) * (name not in table.latents) for name in real)
-    means = earlier.centres.values() if earlier else own
-    centres = dict(zip(real, means, strict=True))
-    location, latents = form.parameters.get("location"), set(table.latents)
-    has_scores = bool(location and location.sources & latents and multiplying(location, latents) & {*real} <= latents)
-    if real:
-        form = _separate(form, table, probes, centres)
-    keys = sorted({*keyed_by, *sources_of(form.parameters)} & set(table.columns), key=_column_number)
-    if not keys:
-        return Reduced(form, {}, None, centres, has_scores)
+    return form
+
+
+def _centre(table: Table, name: str) -> np.ndarray:
+    """Return a real column's mean over the typical rows. A latent is centred at zero."""
+    mean = _finite_mean(table.columns[name][table.typical_rows])
+    return mean * 0.0 if name in table.latents else mean
+
+
+def _has_scores(form: Form, table: Table, real: list[str]) -> bool:
+    """Whether the location depends on latents, and no covariate multiplies them."""
+    location = form.parameters.get("location")
+    latents = set(table.latents)
+    if not location or location.sources.isdisjoint(latents):
+        return False
+    return (multiplying(location, latents) & set(real)) <= latents
+
+
+def _stratify(table: Table, keys: list[str], earlier: Reduced | None) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """Return each stratum's values of the `keys`, in order of first appearance, and the stratum of each row."""
     columns = {name: table.columns[name] for name in keys}
-    if earlier:  # By position, as missing cells bring columns of their own and so change the names.
+    if earlier:  # They are matched by position, as missing cells bring columns of their own and so change the names.
         columns = {n: np.concatenate([old, columns[n]]) for n, old in zip(keys, earlier.strata.values(), strict=True)}
     first_row, kind = distinct_rows(list(columns.values()))
     order = np.argsort(first_row)
-    stratum_of_row = np.argsort(order).astype(np.int32)[kind[-table.num_rows :]]
+    stratum_of_kind = np.argsort(order).astype(np.int32)
+    stratum_of_row = stratum_of_kind[kind[-table.num_rows :]]
     strata = {name: column[first_row[order]] for name, column in columns.items()}
-    return Reduced(form, strata, stratum_of_row, centres, has_scores)
+    return strata, stratum_of_row
 
 
 def _column_number(name: str) -> tuple[int, str]:
@@ -113,7 +140,8 @@ def _whitened(form: Form) -> Form:
     """With Λ = L Lᵀ, the value Lᵀ y has unit covariance and a location Lᵀ μ: a regression on the entries of L."""
 
     def rewrite(parameters: Arrays, statistics: Arrays, log_base: Array, weight: Array) -> tuple[Arrays, Arrays, Array]:
-        root, size = jnp.linalg.cholesky(parameters["precision"]).mT, parameters["precision"].shape[-1]
+        root = jnp.linalg.cholesky(parameters["precision"]).mT
+        size = parameters["precision"].shape[-1]
         slopes = (jnp.eye(size)[..., None] * parameters["location"].mT[..., None, :]).reshape(*form.entries, size, -1)
         new: Arrays = {
             "location": jnp.concatenate([jnp.zeros((*form.entries, size, 1)), slopes], -1),
@@ -129,10 +157,14 @@ def _whitened(form: Form) -> Form:
 
 
 def _plus(log_base: Array | None, extra: Array, weight: Array | None) -> Array:
-    return jnp.sum(0.0 if log_base is None else log_base) + jnp.sum(extra if weight is None else extra * weight)
+    """Add the weighted total of `extra` to a base, which may be absent."""
+    base = jnp.sum(0.0 if log_base is None else log_base)
+    weighted = extra if weight is None else extra * weight
+    return base + jnp.sum(weighted)
 
 
 def _separate(form: Form, table: Table, probes: list[HostArrays], centres: HostArrays) -> Form:
+    """Move the real columns out of the parameters and into the statistics, as regressors or as an exposure."""
     real = _real_columns(form.parameters, table)
     varying = {form.family.slots[n].role: n for n, node in form.parameters.items() if _real_columns(node, table)}
     if Role.OTHER in varying or Role.NATURAL in varying or (Role.LOG in varying and Role.LINEAR not in varying):
@@ -153,7 +185,8 @@ def _separate(form: Form, table: Table, probes: list[HostArrays], centres: HostA
         first |= {name: constant(values[0]) for name, values in table.choices.items()}
         at_centre, rebuilt = _with_exposure(at_centre, slot, form.parameters[slot], first)
         comparisons.append((rebuilt, form.parameters[slot]))
-    if not agree(comparisons, table.choices, _telling_rows(table, real, inputs_of(comparisons)), probes[1]):
+    rows = _telling_rows(table, real, inputs_of(comparisons))
+    if not agree(comparisons, table.choices, rows, probes[1]):
         raise NotReducible(_NOT_SEPARABLE)
     return at_centre
 
@@ -169,25 +202,31 @@ def _with_regressors(
     names = sorted(columns, key=_column_number)
     hidden = [name for name in names if name in latents]
     partners = [name for name in names if name not in hidden and name in multiplying(location, hidden)]
-    sizes = [sum(math.prod(columns[name].shape) for name in each) for each in (names, hidden, partners)]
-    if np.prod(form.entries) * (sizes[0] + sizes[1] * sizes[2]) ** 2 / 2 > _MAX_REGRESSION_FEATURES:
+
+    def size_of(chosen: list[str]) -> int:
+        return sum(math.prod(columns[name].shape) for name in chosen)
+
+    num_regressors = size_of(names) + size_of(hidden) * size_of(partners)
+    if np.prod(form.entries) * num_regressors**2 / 2 > _MAX_REGRESSION_FEATURES:
         raise NotReducible("has too many covariates to keep their products")
 
     def coefficients(evaluate: Function, feed: Arrays) -> Array:
         def slopes(function: Callable[[Arrays], Array], of: list[str], at: Arrays) -> Array:
             found = jax.jacfwd(lambda u: function(at | u))({name: at[name] for name in of})
-            return jnp.concatenate(
-                [found[n].reshape(*found[n].shape[: found[n].ndim - at[n].ndim], -1) for n in of], -1
-            )
+            flattened = []
+            for name in of:
+                output_ndim = found[name].ndim - at[name].ndim
+                flattened.append(found[name].reshape(*found[name].shape[:output_ndim], -1))
+            return jnp.concatenate(flattened, -1)
 
         def located(at: Arrays) -> Array:
             return evaluate(at)[..., 0]
 
         parts = [evaluate(feed), slopes(located, names, feed)]
         if partners:
-            parts.append(
-                slopes(functools.partial(slopes, located, hidden), partners, feed).reshape(*location.shape[:-1], -1)
-            )
+            slopes_in_latents = functools.partial(slopes, located, hidden)
+            mixed = slopes(slopes_in_latents, partners, feed)
+            parts.append(mixed.reshape(*location.shape[:-1], -1))
         return jnp.concatenate(parts, -1)
 
     def centred(given: Arrays, means: Arrays) -> Array:
@@ -210,7 +249,9 @@ def _with_regressors(
 
 def _with_exposure(form: Form, slot: str, original: Node, anywhere: dict[str, Node]) -> tuple[Form, Node]:
     """The exposure is the parameter's ratio to its value at the centre, taken at any value of the unknowns."""
-    ndim, family, reference = form.family.slots[slot].ndim, form.family, form.parameters[slot]
+    family = form.family
+    ndim = family.slots[slot].ndim
+    reference = form.parameters[slot]
     corner = (..., *(0,) * ndim)
     exposure = apply(lambda a, b: a[corner] / b[corner], *substitute((original, reference), anywhere))
     exposed = apply(family.exposed, form.statistics, exposure)
@@ -223,9 +264,11 @@ def _with_exposure(form: Form, slot: str, original: Node, anywhere: dict[str, No
 
 
 def _telling_rows(table: Table, real: list[str], names: Collection[str]) -> HostArrays:
+    """Pick rows to test on: half are at the extremes of the real columns, and half are evenly spaced."""
     flat = np.concatenate([table.columns[name].reshape(table.num_rows, -1)[:, :16] for name in real], 1)
-    rows = np.resize(np.concatenate([flat.argmin(0), flat.argmax(0)]), PROBED_ROWS // 2)
-    rows = np.concatenate([rows, np.linspace(0, table.num_rows - 1, PROBED_ROWS // 2).astype(int)])
+    extremes = np.resize(np.concatenate([flat.argmin(0), flat.argmax(0)]), PROBED_ROWS // 2)
+    spaced = np.linspace(0, table.num_rows - 1, PROBED_ROWS // 2).astype(int)
+    rows = np.concatenate([extremes, spaced])
     return {name: table.columns[name][rows] for name in names if name in table.columns}
 
 
@@ -243,7 +286,7 @@ def agree(pairs: list[tuple[Node, Node]], choices: HostArrays, rows: HostArrays,
 
 @jit_cold
 def on_rows(function: Function, values: Arrays, choices: Arrays, rows: Arrays) -> Any:
-    """Its results, with the components and the rows as their first axes."""
+    """Evaluate the function for each component and row. Those are the first two axes of its results."""
 
     def over_rows(choice: Arrays) -> Any:
         return jax.vmap(lambda row: function(values | choice | row))(rows)

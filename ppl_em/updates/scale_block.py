@@ -17,6 +17,8 @@ from ppl_em.updates.domains import Domain
 
 
 class ScaleFactor(NamedTuple):
+    """The Gamma or Wishart posterior of τ."""
+
     shape: Array
     rate: Array
     gap: Array  # E log τ - log E τ
@@ -24,6 +26,8 @@ class ScaleFactor(NamedTuple):
 
 @pytree
 class ScaleBlock(Block):
+    """A positive site, or a positive definite one. `event` is the shape of one matrix, or () for numbers."""
+
     sites: tuple[str] = static()
     variational: bool = static()
     batch: tuple[int, ...] = static()
@@ -37,7 +41,8 @@ class ScaleBlock(Block):
     @classmethod
     def of(cls, found: Dependence, shape: tuple[int, ...], variational: bool) -> "ScaleBlock":
         assert found.power is not None
-        split = len(shape) - 2 * (found.domain is Domain.MATRIX)
+        event_ndim = 2 if found.domain is Domain.MATRIX else 0
+        split = len(shape) - event_ndim
         logs = tuple(Link.of(relation, 1 / found.power) for relation in found.having(Role.LOG))
         linear = tuple(map(Link.of, found.having(Role.LINEAR)))
         batch, event = shape[:split], shape[split:]
@@ -50,7 +55,11 @@ class ScaleBlock(Block):
     @property
     def posterior_name(self) -> str:
         name = "Wishart" if self.event else "Gamma"
-        return {1.0: name, -1.0: f"Inverse{name}"}.get(self.power, f"Gamma in {self.sites[0]}**{self.power:g}")
+        if self.power == 1:
+            return name
+        if self.power == -1:
+            return f"Inverse{name}"
+        return f"Gamma in {self.sites[0]}**{self.power:g}"
 
     def tau(self, values: Mapping[str, Array]) -> Array:
         return self.family.raised(values[self.sites[0]], self.power)
@@ -65,16 +74,20 @@ class ScaleBlock(Block):
 
     def message(self, values: Arrays, slots: list[Arrays], gradients: list[Arrays]) -> tuple[Array, Array]:
         tau = self.tau(values).reshape(-1, *self.event)
+        # Each slot is a multiple of τ, so the first cell of a matrix gives the multiple.
         corner = (slice(None), *(slice(1) for _ in self.event))
         rate = jnp.zeros(tau.shape)
         for link in self.linear_links:
             multiple = link.read(slots, self.event)[corner] / tau[link.columns][corner]
             rate = rate.at[link.columns].add(-multiple * link.read(gradients, self.event))
-        rate = (rate + rate.mT) / 2 if self.event else rate
+        if self.event:
+            rate = (rate + rate.mT) / 2
         return pull_back(self.log_links, gradients, self.batch), rate.reshape(self.batch + self.event)
 
     def solve(self, message: tuple[Array, Array], values: Arrays) -> tuple[Arrays, ScaleFactor]:
-        (site,), (shape, rate), family = self.sites, message, self.family
+        (site,) = self.sites
+        shape, rate = message
+        family = self.family
         if self.variational:
             shape += family.shape_offset(rate, self.power) - self.absorbed
             return {site: self._at_mean(shape, rate)}, ScaleFactor(shape, rate, family.log_gap(shape, rate))

@@ -14,16 +14,20 @@ from ppl_em.updates.block import Block, Link, pull_back
 from ppl_em.updates.conjugacy import Dependence
 from ppl_em.updates.domains import Domain
 
-_LEAST_RESOLVED = 1e-10  # Stick-breaking finds a last weight as 1 less the others.
+_LEAST_RESOLVED = 1e-10  # A probability. Stick-breaking finds a last weight as 1 less the others.
 
 
 class SimplexFactor(NamedTuple):
+    """The Dirichlet posterior. Both fields have the block's shape as a simplex."""
+
     counts: Array  # The concentration less one.
     gap: Array  # What to add to the logarithms of the value.
 
 
 @pytree
 class SimplexBlock(Block):
+    """A site on the simplex or the unit interval, which enters the log joint only through its logarithms."""
+
     sites: tuple[str] = static()
     variational: bool = static()
     is_beta: bool = static()  # A value v stands for the simplex (v, 1 - v).
@@ -34,7 +38,8 @@ class SimplexBlock(Block):
 
     @classmethod
     def of(cls, found: Dependence, site: Site, variational: bool, num_priors: int) -> "SimplexBlock":
-        is_beta, links = found.domain is Domain.UNIT, tuple(map(Link.of, found.relations))
+        is_beta = found.domain is Domain.UNIT
+        links = tuple(map(Link.of, found.relations))
         shape = (*site.value.shape, 2) if is_beta else site.value.shape
         return cls((site.name,), variational, is_beta, shape, num_priors, links, possible_entries(site.support))
 
@@ -80,8 +85,11 @@ class SimplexBlock(Block):
         return dirichlet_posterior.entropy(factor.counts + 1).sum()
 
     def modeless(self, factor: SimplexFactor) -> Array:
-        return (_starved(factor.counts + self.variational) & self.possible).ravel()
+        # A variational factor needs only a positive concentration, where a mode needs a positive count.
+        offset = 1 if self.variational else 0
+        return (_starved(factor.counts + offset) & self.possible).ravel()
 
 
 def _starved(counts: Array) -> Array:
+    """Mark the counts that are negative by more than rounding."""
     return counts < -1e-10 * jnp.abs(counts).sum(-1, keepdims=True) - 1e-12

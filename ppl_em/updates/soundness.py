@@ -7,13 +7,14 @@ from ppl_em.graph.nodes import sources_of
 from ppl_em.updates.bound import Expectations, State
 from ppl_em.updates.derivation import Derivation
 
-# Raw moments lose this factor of precision before each component gets an origin of its own,
+# The factor of precision that raw moments may lose before each component gets an origin of its own.
 _RECENTRE_AT = 1e6
-# and at this one a covariance is singular for all that float64 can tell.
+# The factor of precision lost at which a covariance is singular for all that float64 can tell.
 _SINGULAR_AT = 1e12
 
 
 def needs_origins(expected: Expectations) -> bool:
+    """Whether the moments cancel so much that each component needs an origin of its own."""
     return float(expected.cancellation) >= _RECENTRE_AT
 
 
@@ -22,14 +23,19 @@ def is_precise(expected: Expectations) -> bool:
 
 
 def is_sound(expected: Expectations) -> bool:
-    finite = all(np.isfinite(np.asarray(sums.count)).all() for sums in expected.natural)
-    finite = finite and not any(expected.squeezed.values())
-    return finite and np.isfinite(float(expected.log_prior)) and float(expected.cancellation) < _SINGULAR_AT
+    """Whether the expectations are finite, with no site squeezed to a point and no singular covariance."""
+    if not all(np.isfinite(np.asarray(sums.count)).all() for sums in expected.natural):
+        return False
+    if any(expected.squeezed.values()):
+        return False
+    return np.isfinite(float(expected.log_prior)) and float(expected.cancellation) < _SINGULAR_AT
 
 
 def diagnosis(derivation: Derivation, state: State, expected: Expectations) -> str:
+    """Say why a state is not sound, and what the user can do about it."""
     for term in derivation.prober.symbolic:
-        if expected.squeezed.get(site := term.piece.site) and "precision" in term.slots:
+        site = term.piece.site
+        if expected.squeezed.get(site) and "precision" in term.slots:
             return (
                 f"the scale {quoted(term.slots['precision'].sources)} shrank to zero and took {site!r} with it. The"
                 f" joint density is infinite there, so it has no mode. Use VBEM or Gibbs, or EM with latent=[{site!r}]"

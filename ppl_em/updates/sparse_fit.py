@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.spatial import KDTree
 
-_TOLERANCE = 1e-7
+_TOLERANCE = 1e-7  # The largest residual of a fitted map, as a share of that output's largest change.
 
 
 def fit_single(inputs: np.ndarray, outputs: np.ndarray) -> coo_array | None:
@@ -40,6 +40,7 @@ def fit_columns(inputs: np.ndarray, outputs: np.ndarray) -> coo_array:
 
 
 def _directions(vectors: np.ndarray) -> np.ndarray:
+    """Turn each column into a row of unit length, whose sign is set by its first entry."""
     return (vectors / np.linalg.norm(vectors, axis=0) * np.where(vectors[0] < 0, -1, 1)).T
 
 

@@ -17,7 +17,7 @@ from ppl_em.tracing.pieces import Form, Piece
 from ppl_em.updates.reduction import NotReducible, Reduced, reduce
 from ppl_em.updates.terms import SymbolicTerm, Term, kinks
 
-_OF_GAPS = {"count", "weight", "missing"}
+_OF_GAPS = {"count", "weight", "missing"}  # The statistics that missing cells can add to a term.
 
 
 @dataclass(eq=False)
@@ -27,7 +27,7 @@ class TableTerms:
     table: Table
     symbolic: list[SymbolicTerm] = field(default_factory=list)
     reduced: list[Reduced] = field(default_factory=list)
-    level_of: list[int] = field(default_factory=list)  # For each of those, its place in `levels`.
+    level_of: list[int] = field(default_factory=list)  # For each term, its place in `levels`.
     remainders: list[list[Node]] = field(default_factory=list)  # For each level.
     bases: list[list[Node]] = field(default_factory=list)
     unreduced: dict[Piece, str] = field(default_factory=dict)  # With the reason for each.
@@ -36,8 +36,12 @@ class TableTerms:
     def of(
         cls, table: Table, probes: list[HostArrays], distrusted: Collection[str], earlier: "TableTerms | None" = None
     ) -> "TableTerms":
-        """The statistics can be added to those of `earlier`, which is the same table with other rows."""
-        terms, layouts = cls(table), [*(earlier.reduced if earlier else []), None]
+        """Sort the table's pieces into terms, remainders and bases.
+
+        The statistics can be added to those of `earlier`, which is the same table with other rows.
+        """
+        terms = cls(table)
+        layouts = list(earlier.reduced) if earlier else []
         structure = table.structure
         for level in terms.levels:
             terms.remainders.append([])
@@ -49,7 +53,8 @@ class TableTerms:
                 try:
                     if piece.site in distrusted:
                         raise NotReducible("did not match its derived statistics")
-                    layout = layouts[min(len(terms.reduced), len(layouts) - 1)]
+                    index = len(terms.reduced)
+                    layout = layouts[index] if index < len(layouts) else None
                     own = structure.for_reduction(piece, level, probes[1])
                     terms._add_reduced(piece, reduce(own, level, probes, layout, structure.shared_strata(piece)))
                 except NotReducible as reason:
@@ -73,11 +78,12 @@ class TableTerms:
 
     @functools.cached_property
     def rows(self) -> Rows:
-        """The table's, with a column for each term that has strata."""
+        """The table's rows, with a column for each term that has strata."""
         levels = self.table.rows.levels
         for index, (reduced, symbolic, at) in enumerate(zip(self.reduced, self.symbolic, self.level_of, strict=True)):
             if reduced.stratum_of_row is not None:
-                site, at = symbolic.piece.site, at if len(levels) > 1 else 0
+                site = symbolic.piece.site
+                at = at if len(levels) > 1 else 0
                 levels[at] = levels[at].with_strata(stratum_column(index), reduced.stratum_of_row, reduced.strata, site)
         return self.table.rows.with_levels(iter(levels)) if len(levels) > 1 else levels[0]
 
@@ -88,7 +94,8 @@ class TableTerms:
     def _term(self, term: SymbolicTerm, reduced: Reduced, level: int) -> Term:
         """Members' assignments and lags divide each stratum further, so that a term's components are the unit's."""
         inner = self.table.structure.inner_choices(level)
-        num_strata, num_inner = (max(map(len, each.values()), default=1) for each in (reduced.strata, inner))
+        num_strata = max(map(len, reduced.strata.values()), default=1)
+        num_inner = max(map(len, inner.values()), default=1)
         strata: Arrays = {name: values.repeat(num_inner, 0) for name, values in reduced.strata.items()}
         strata.update({name: np.concatenate([values] * num_strata) for name, values in inner.items()})
         return Term(
@@ -103,15 +110,25 @@ class TableTerms:
 
     @property
     def layout(self) -> list[object]:
-        """Equal for two tables if their statistics can be added, once those of the complete one are `relaid`."""
-        shapes = [{n: s.shape for n, s in r.form.statistics.items() if n not in _OF_GAPS} for r in self.reduced]
-        return [(r.form.family, len(r.strata), each) for r, each in zip(self.reduced, shapes, strict=True)]
+        """A summary of the terms that is equal for two tables if their statistics can be added.
+
+        If only one has missing cells, the other's statistics must first be `relaid`.
+        """
+        layout: list[object] = []
+        for reduced in self.reduced:
+            shapes = {name: node.shape for name, node in reduced.form.statistics.items() if name not in _OF_GAPS}
+            layout.append((reduced.form.family, len(reduced.strata), shapes))
+        return layout
 
     @property
     def shared_precisions(self) -> tuple[int, ...]:
         """For each term, the size of the precision matrix if it is a plain Gaussian's and the same for all rows."""
-        plain = [r.form if isinstance(r.form.family, Gaussian) and not r.strata else None for r in self.reduced]
-        return tuple(form.parameters["precision"].shape[-1] if form and self._is_shared(form) else 0 for form in plain)
+        sizes = []
+        for reduced in self.reduced:
+            form = reduced.form
+            is_shared = isinstance(form.family, Gaussian) and not reduced.strata and self._is_shared(form)
+            sizes.append(form.parameters["precision"].shape[-1] if is_shared else 0)
+        return tuple(sizes)
 
     def _is_shared(self, form: Form) -> bool:
         sources = sources_of([form.parameters["precision"], form.weight])
@@ -123,7 +140,8 @@ class TableTerms:
     def origins(self) -> list[np.ndarray | None]:
         """For each Gaussian term, a point amid the data that all components share."""
         origins: list[np.ndarray | None] = []
-        for form, level in zip((reduced.form for reduced in self.reduced), self.level_of, strict=True):
+        for reduced, level in zip(self.reduced, self.level_of, strict=True):
+            form = reduced.form
             origin = None
             if isinstance(form.family, Gaussian):
                 origin = np.zeros((1, 1, *form.parameters["location"].shape))
@@ -132,9 +150,12 @@ class TableTerms:
         return origins
 
     def _add_known(self, log_prob: Node) -> None:
+        """Add a summand with no parameters to the current level: to its base, unless something hidden moves it."""
         level = self.levels[len(self.bases) - 1]
-        is_fixed = log_prob.sources.isdisjoint([*level.choices, *level.latents])
-        (self.bases if is_fixed else self.remainders)[-1].append(log_prob)
+        if log_prob.sources.isdisjoint([*level.choices, *level.latents]):
+            self.bases[-1].append(log_prob)
+        else:
+            self.remainders[-1].append(log_prob)
 
     def _add_reduced(self, piece: Piece, reduced: Reduced) -> None:
         form = reduced.form
@@ -148,25 +169,26 @@ class TableTerms:
 
     @property
     def sites_by_component(self) -> frozenset[str]:
-        """Those among whose values the assignment chooses, as in `means[z]`. The components share any other."""
-        choices, known = (
-            set(self.table.choices),
-            {name for each in self.levels for name in (*each.choices, *each.columns)},
-        )
-        nodes = ancestry(jax.tree.leaves([[term.slots for term in self.symbolic], self.remainder]))
-        choosing = [n for n in nodes if any(each.sources & choices and each.sources <= known for each in n.inputs)]
-        return sources_of([each for n in choosing for each in n.inputs if not each.sources & choices]) - known
+        """The sites among whose values the assignment chooses, as in `means[z]`. The components share any other."""
+        choices = set(self.table.choices)
+        known = {name for level in self.levels for name in (*level.choices, *level.columns)}
+        roots = jax.tree.leaves([[term.slots for term in self.symbolic], self.remainder])
+        chosen_among = []
+        for node in ancestry(roots):
+            if any(each.sources & choices and each.sources <= known for each in node.inputs):
+                chosen_among += [each for each in node.inputs if not each.sources & choices]
+        return sources_of(chosen_among) - known
 
     @property
     def remainder_width(self) -> int:
         """The most numbers that any operation of the remainder gives for one unit."""
         widths = [0]
-        for remainder, level, repeats in zip(
-            self.remainders, self.levels, self.table.structure.evaluations, strict=True
-        ):
-            nodes = [node for node in ancestry(remainder) if not node.sources.isdisjoint(level.columns)]
-            by_choice = {False: level.num_components, True: 1}
-            widths += [repeats * math.prod(n.shape) * by_choice[n.sources.isdisjoint(level.choices)] for n in nodes]
+        evaluations = self.table.structure.evaluations
+        for remainder, level, repeats in zip(self.remainders, self.levels, evaluations, strict=True):
+            for node in ancestry(remainder):
+                if not node.sources.isdisjoint(level.columns):
+                    copies = 1 if node.sources.isdisjoint(level.choices) else level.num_components
+                    widths.append(repeats * math.prod(node.shape) * copies)
         return max(widths)
 
     @property
@@ -179,15 +201,18 @@ def stratum_column(index: int) -> str:
 
 
 def _median(table: Table, statistics: dict[str, Node]) -> np.ndarray:
-    """Of the values that were seen, in some of the rows."""
+    """Return the median of the values that were seen in the table's typical rows."""
     rows = table.typical_rows
     nodes = {name: statistics[name] for name in ("value", "count", "missing") if name in statistics}
     found = to_numpy(_on_each(Function.of(nodes), {n: table.columns[n][rows] for n in sources_of(nodes)}))
-    unseen = (found.get("missing", np.zeros(())) > 0) | (found.get("count", np.ones(()))[..., None] == 0)
+    is_missing = found.get("missing", np.zeros(())) > 0
+    is_uncounted = found.get("count", np.ones(()))[..., None] == 0
+    unseen = is_missing | is_uncounted
     values = np.ma.array(found["value"], mask=np.broadcast_to(unseen, found["value"].shape))
     return np.ma.filled(np.ma.median(values, 0), 0.0)
 
 
 @jit_cold
 def _on_each(function: Function, rows: Arrays) -> Arrays:
+    # The size is the number of a table's typical rows. It must be given, as the function may use no column.
     return jax.vmap(function, axis_size=255)(rows)

@@ -21,7 +21,7 @@ class Sums(NamedTuple):
     features: Annotated[Array, "strata components features"]
 
     def transposed(self) -> "Sums":
-        """XLA's product is a quarter faster with the components last."""
+        """Swap the features' last two axes. XLA's product is a quarter faster with the components last."""
         return Sums(self.count, self.features.mT)
 
 
@@ -42,6 +42,7 @@ class Term:
     choices: Arrays | None = None
 
     def evaluate(self, values: Arrays) -> Arrays:
+        """Compute the slots at these values of the sites."""
         if self.grid is None:
             return self.slots(values)
         num_strata, num_components = self.grid
@@ -52,6 +53,7 @@ class Term:
         return jax.vmap(in_stratum, axis_size=num_strata)(self.strata or {})
 
     def statistics(self, sums: Sums | None, origin: Array | None) -> Arrays:
+        """Unpack the sums into the family's named statistics. A prior has no sums, and counts once."""
         if sums is None:
             return {"count": np.ones(())}
         count = sums.count.reshape(sums.count.shape + (1,) * self.entry_ndim)
@@ -59,7 +61,9 @@ class Term:
 
     def relaid(self, sums: Sums, origin: Array | None, other: "Term", width: int) -> Sums:
         """The same sums as `other` keeps them, in `width` features. With missing cells each entry has its own count."""
-        places = other.statistics(Sums(np.full((1, 1), width), np.arange(width)[None, None]), origin)
+        # Unpacking each feature's own index shows where `other` keeps each statistic. The count's index is `width`.
+        indices = Sums(np.full((1, 1), width), np.arange(width)[None, None])
+        places = other.statistics(indices, origin)
         features = np.zeros((*sums.count.shape, width + 1))
         for name, values in self.statistics(sums, origin).items():
             if name != "origin":
@@ -85,12 +89,13 @@ class SymbolicTerm:
 
 
 def prior_terms(piece: Piece) -> list[SymbolicTerm]:
-    """The Jacobian of a transformed prior is a term of its own."""
+    """Turn a prior into terms. The Jacobian of a transformed prior is a term of its own."""
     form = piece.form
     if form is None:
         return [SymbolicTerm(piece, OPAQUE, {"log_prob": piece.log_prob}, piece.log_prob.kinked)]
     slots = apply(form.family.as_prior, form.parameters, form.statistics)
-    slots |= {} if form.weight is None else {"weight": form.weight}
+    if form.weight is not None:
+        slots["weight"] = form.weight
     symbolic = [SymbolicTerm(piece, form.family, slots, kinks(slots))]
     if form.log_base is not None:
         symbolic.append(SymbolicTerm(piece, OPAQUE, {"log_prob": form.log_base}, form.log_base.kinked))
@@ -98,4 +103,5 @@ def prior_terms(piece: Piece) -> list[SymbolicTerm]:
 
 
 def kinks(slots: dict[str, Node]) -> frozenset[str]:
+    """Return the sources that reach any of the slots through a piecewise operation."""
     return frozenset().union(*(node.kinked for node in slots.values()))
