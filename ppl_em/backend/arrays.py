@@ -12,7 +12,7 @@ Array: TypeAlias = jax.Array | np.ndarray
 Arrays: TypeAlias = dict[str, Array]
 HostArrays: TypeAlias = dict[str, np.ndarray]
 Scalar: TypeAlias = Annotated[Array, ""]
-# Of one tile, inside compiled code.
+# These are the arrays of one tile, inside compiled code.
 ByRow: TypeAlias = Annotated[Array, "rows"]
 ByComponent: TypeAlias = Annotated[Array, "components rows"]
 
@@ -20,18 +20,18 @@ T = TypeVar("T")
 
 
 def static(**options: Any) -> Any:
-    """A field of a `pytree` that is part of the compiled code, not an argument to it."""
+    """Declare a field of a `pytree` that is part of the compiled code, not an argument to it."""
     return dataclasses.field(metadata={"static": True}, **options)
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
 def pytree(cls: type[T]) -> type[T]:
-    """A frozen dataclass that can be passed to compiled functions."""
+    """Make the class a frozen dataclass that can be passed to compiled functions."""
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
 
 
 def to_numpy(tree: Any) -> Any:
-    """Host copies, which keep their precision outside `in_float64`."""
+    """Copy a tree's arrays to NumPy, where they keep their precision outside `in_float64`."""
     return jax.tree.map(np.array, tree)
 
 

@@ -13,8 +13,11 @@ from threadpoolctl import ThreadpoolController
 
 
 class _Hold(threading.local):
+    """How deeply one thread has nested `single_threaded`, and the limits that it must undo."""
+
     def __init__(self) -> None:
-        self.count, self.limit = 0, contextlib.ExitStack()
+        self.count = 0
+        self.limit = contextlib.ExitStack()
 
 
 _lock = threading.Lock()
@@ -23,9 +26,10 @@ _hold = _Hold()
 
 @contextlib.contextmanager
 def single_threaded() -> Iterator[None]:
-    """A limit is the thread's own in some builds, and the process's in others.
+    """Keep BLAS to one thread within this context.
 
-    So a thread restores what it has set, and nothing else. One that finds the limit in place leaves it alone.
+    The limit is the thread's own in some builds, and the process's in others. So a thread restores what it has set,
+    and nothing else. One that finds the limit in place leaves it alone.
     """
     _hold.count += 1
     try:

@@ -25,13 +25,17 @@ _MEMORY_FILES = (
 
 
 def cpu_quotas() -> list[float]:
-    """In cores."""
+    """Return each limit on this process's CPU time, in cores."""
     found = _numbers("cpu", "cpu.max") + _numbers("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us")
-    return [each[0] / each[1] for each in found if len(each) == 2 and each[0] > 0]
+    pairs = [numbers for numbers in found if len(numbers) == 2]
+    return [quota / period for quota, period in pairs if quota > 0]
 
 
 def memory_left(own_usage: int) -> list[int]:
-    """In bytes, under each limit. `own_usage` is this process's, and stands in where a level does not give its own."""
+    """Return the bytes that are left under each limit on memory.
+
+    `own_usage` is this process's usage, in bytes. It stands in where a level does not give its own.
+    """
     found = []
     for folder, files in itertools.product(_levels("memory"), _MEMORY_FILES):
         if limit := _numbers_in(folder, files.limit):
@@ -64,9 +68,16 @@ def _numbers_in(folder: Path, *names: str) -> list[int]:
 
 
 def _levels(controller: str) -> Iterator[Path]:
+    """Yield the folders that may hold a limit: those of this process's groups and of all the groups above them."""
     groups = [Path("/")]
     with contextlib.suppress(OSError):
-        lines = (line.split(":", 2) for line in _MEMBERSHIP.read_text().splitlines())
-        groups += [Path(path) for _, names, path in lines if not names or controller in names.split(",")]
-    for level in {level for group in groups for level in (group, *group.parents)}:
-        yield from (mount / level.relative_to("/") for mount in (_ROOT, _ROOT / controller))
+        for line in _MEMBERSHIP.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if not controllers or controller in controllers.split(","):
+                groups.append(Path(path))
+    levels: set[Path] = set()
+    for group in groups:
+        levels.update((group, *group.parents))
+    for level in levels:
+        for mount in (_ROOT, _ROOT / controller):
+            yield mount / level.relative_to("/")

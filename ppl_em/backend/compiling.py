@@ -19,11 +19,11 @@ from ppl_em.backend.mappings import Room
 T = TypeVar("T")
 
 _FACTORIZATIONS = {"cholesky", "eigh", "lu", "qr", "svd", "triangular_solve"}
-_CHUNK_FLOPS = 5_000
+_CHUNK_FLOPS = 5_000  # A chunk has about this many floating-point operations, too few for jaxlib to split.
 _IS_OLDER = jax.__version_info__ < (0, 11)
-# It is twice as quick, while it exists, and its code is up to twice as slow.
+# XLA's older code generator compiles twice as quickly, and its code is up to twice as slow. JAX 0.11 lacks it.
 _OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False} if _IS_OLDER else {}
-# There, the library that multiplies matrices also takes reductions, and is three times slower at short ones.
+# Before JAX 0.11, the library that multiplies matrices also takes reductions, and is three times slower at short ones.
 _PRODUCTS_ONLY = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"} if _IS_OLDER else {}
 _SERIAL = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter"} | _PRODUCTS_ONLY
 
@@ -35,22 +35,26 @@ class Compiled(Generic[T]):
     _all: ClassVar[list[weakref.ref["Compiled[Any]"]]] = []
 
     def __init__(self, function: Callable[..., T], options: dict[str, Any]) -> None:
-        self.__wrapped__, self._options = function, options
+        self.__wrapped__ = function
+        self._options = options
         self._leave_out_unknown()
         self._all.append(weakref.ref(self))
 
     @classmethod
     def release_all(cls) -> None:
-        """Only this library's code is dropped. It compiles again when it is next called."""
-        for each in filter(None, [reference() for reference in cls._all]):
-            each.jitted.clear_cache()
+        """Drop this library's compiled code, and no one else's. A function compiles again when it is next called."""
+        for compiled in [reference() for reference in cls._all]:
+            if compiled is not None:
+                compiled.jitted.clear_cache()
 
     def __call__(self, *arguments: Any) -> T:
-        options, jitted = self._known, self.jitted
+        options = self._known
+        jitted = self.jitted
         try:
             return jitted(*arguments)
         except jax.errors.JaxRuntimeError as error:
-            if not (refused := {name for name in options if name in str(error)}):
+            refused = {name for name in options if name in str(error)}
+            if not refused:
                 raise
         self._unknown.update(refused)
         self._leave_out_unknown()
@@ -66,14 +70,17 @@ _room = Room(Compiled.release_all)
 
 
 def jit_hot(function: Callable[..., T], **options: Any) -> Compiled[T]:
-    """For code whose speed matters."""
+    """Compile code whose speed matters. The `options` are XLA's."""
     inner = jax.jit(function, inline=True)
 
     @functools.wraps(function)
     def guarded(*arguments: Any) -> T:
         _room.make()
         traced = inner.trace(*arguments)
-        if jax.default_backend() != "cpu" or (safe := _chunked(traced.jaxpr)) is traced.jaxpr:
+        if jax.default_backend() != "cpu":
+            return inner(*arguments)
+        safe = _chunked(traced.jaxpr)
+        if safe is traced.jaxpr:
             return inner(*arguments)
         results = private.EVAL_JAXPR.get()(safe.jaxpr, safe.consts, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(traced.out_info), results)
@@ -82,45 +89,56 @@ def jit_hot(function: Callable[..., T], **options: Any) -> Compiled[T]:
 
 
 def jit_serial(function: Callable[..., T]) -> Callable[..., T]:
-    """For hot code with short loops. XLA would split each over the cores, which costs more than it gains."""
+    """Compile hot code with short loops. XLA would split each over the cores, which costs more than it gains."""
     return jit_hot(function, **_SERIAL)
 
 
 def jit_warm(function: Callable[..., T]) -> Callable[..., T]:
-    """For code of middling work, where compiling it is much of a first fit."""
+    """Compile code that does a middling amount of work, where compiling it is much of a first fit."""
     return jit_hot(function, **_SERIAL, **_OLDER_GENERATOR)
 
 
 def jit_cold(function: Callable[..., T]) -> Callable[..., T]:
-    """For code that does little work, where compiling is the cost."""
+    """Compile code that does little work, where compiling is the cost."""
     return jit_hot(function, xla_backend_optimization_level=0, **_SERIAL, **_OLDER_GENERATOR)
 
 
 def jit_by_size(function: Callable[..., T], is_hot: Callable[[Any], bool] = lambda _: False) -> Callable[..., T]:
-    """Cold if the first argument `is_small`, and otherwise warm or hot."""
+    """Choose how to compile by the first argument: cold if it `is_small`, else hot if it `is_hot`, else warm."""
     cold, warm, hot = jit_cold(function), jit_warm(function), jit_serial(function)
 
     @functools.wraps(function)
     def chosen(first: Any, *rest: Any) -> T:
-        return (cold if first.is_small else hot if is_hot(first) else warm)(first, *rest)
+        if first.is_small:
+            return cold(first, *rest)
+        if is_hot(first):
+            return hot(first, *rest)
+        return warm(first, *rest)
 
     return chosen
 
 
 def traced_once(function: Callable[..., T]) -> Callable[..., T]:
-    """For a function that compiled code calls several times on the same shapes. Tracing is a third of compiling."""
+    """Share one trace among the calls that compiled code makes on the same shapes. Tracing is a third of compiling."""
     return jax.jit(function, inline=True)
 
 
 def _chunked(part: Any) -> Any:
-    """A jaxpr, or a parameter that may hold some. It is the same object if nothing needed to change."""
+    """Chunk the factorizations in a jaxpr, or in a parameter that may hold jaxprs.
+
+    The result is the same object if nothing needed to change.
+    """
     if hasattr(part, "eqns") and getattr(part, "jaxpr", part) is part:
         equations = [_chunked_equation(equation) for equation in part.eqns]
         return part if _unchanged(equations, part.eqns) else part.replace(eqns=equations)
     if hasattr(part, "eqns"):  # It holds a jaxpr and its constants.
-        return part if (inner := _chunked(part.jaxpr)) is part.jaxpr else part.replace(jaxpr=inner)
-    if isinstance(part, tuple) and not _unchanged(items := tuple(map(_chunked, part)), part):
-        return getattr(part, "_make", tuple)(items)
+        inner = _chunked(part.jaxpr)
+        return part if inner is part.jaxpr else part.replace(jaxpr=inner)
+    if isinstance(part, tuple):
+        items = tuple(map(_chunked, part))
+        if not _unchanged(items, part):
+            rebuild = getattr(part, "_make", tuple)  # A named tuple keeps its class.
+            return rebuild(items)
     return part
 
 
@@ -129,8 +147,10 @@ def _chunked_equation(equation: Any) -> Any:
         params = {name: _chunked(value) for name, value in equation.params.items()}
         return equation if _unchanged(params.values(), equation.params.values()) else equation.replace(params=params)
     operands = [atom.aval for atom in equation.invars]
-    batch, (rows, columns) = operands[-1].shape[:-2], operands[-1].shape[-2:]
-    chunk = max(_CHUNK_FLOPS // max(rows * columns * operands[0].shape[-1], 1), 1)
+    batch = operands[-1].shape[:-2]
+    rows, columns = operands[-1].shape[-2:]
+    flops_per_matrix = max(rows * columns * operands[0].shape[-1], 1)
+    chunk = max(_CHUNK_FLOPS // flops_per_matrix, 1)
     if math.prod(batch) <= chunk:
         return equation
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 @contextlib.contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Gives a file to write, which takes the place of `path` if nothing goes wrong."""
+    """Yield a file to write, which takes the place of `path` if nothing goes wrong."""
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"The folder of {str(path)!r} does not exist. Create it first.")
@@ -30,7 +30,9 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
 
 
 def _copy_permissions(old: os.stat_result, path: Path) -> None:
-    for owner in (old.st_uid, -1) if hasattr(os, "chown") else ():
-        with contextlib.suppress(OSError):  # Only root may give a file away, but its group may still be kept.
-            os.chown(path, owner, old.st_gid)
+    if hasattr(os, "chown"):
+        # Only root may give a file away. An owner of -1 changes the group alone, which others may still do.
+        for owner in (old.st_uid, -1):
+            with contextlib.suppress(OSError):
+                os.chown(path, owner, old.st_gid)
     path.chmod(stat.S_IMODE(old.st_mode))

@@ -7,28 +7,36 @@ import itertools
 from collections.abc import Callable
 from pathlib import Path
 
-_EVERY = 8  # Compilations. Counting the mappings takes milliseconds.
-_SHARE = 0.7
+_EVERY = 8  # The mappings are counted once in this many compilations, as counting takes milliseconds.
+_SHARE = 0.7  # Compiled code is released once this share of the free mappings is used.
 
 
 def used_and_allowed() -> tuple[int, int] | None:
+    """Return how many mappings this process has and may have, or None if the system does not say."""
     try:
-        return Path("/proc/self/maps").read_bytes().count(b"\n"), int(Path("/proc/sys/vm/max_map_count").read_text())
+        used = Path("/proc/self/maps").read_bytes().count(b"\n")
+        allowed = int(Path("/proc/sys/vm/max_map_count").read_text())
     except OSError:  # Other systems have no such limit.
         return None
+    return used, allowed
 
 
 class Room:
     """Calls `release` when most of the mappings that were free after the last time are gone."""
 
     def __init__(self, release: Callable[[], None]) -> None:
-        self._release, self._calls, self._kept = release, itertools.count(1), 0
+        self._release = release
+        self._calls = itertools.count(1)
+        self._kept = 0  # This many mappings were still in use after the last release.
 
     def make(self) -> None:
-        """Before each compilation."""
-        if next(self._calls) % _EVERY or (found := used_and_allowed()) is None:
+        """Release compiled code if mappings are running short. Call this before each compilation."""
+        if next(self._calls) % _EVERY != 0:
+            return
+        found = used_and_allowed()
+        if found is None:
             return
         used, allowed = found
         if used - self._kept > _SHARE * (allowed - self._kept):
             self._release()
-            self._kept = (used_and_allowed() or found)[0]
+            self._kept, _ = used_and_allowed() or found

@@ -3,11 +3,12 @@
 from ppl_em.backend import cgroups
 from ppl_em.errors import TooLarge
 
-_ALWAYS_FITS = 2**27
+_ALWAYS_FITS = 2**27  # Up to this many bytes are granted without asking the system.
+_FLOAT_BYTES = 8  # This is the size of a float64.
 
 
 def available() -> int:
-    """In bytes. In a container with a limit, that is what all its processes have left."""
+    """Return the free memory in bytes. In a container with a limit, that is what all its processes have left."""
     import psutil
 
     under_limits = cgroups.memory_left(own_usage=psutil.Process().memory_info().rss)
@@ -15,12 +16,15 @@ def available() -> int:
 
 
 def fits(num_floats: float) -> bool:
-    return 8 * num_floats <= _ALWAYS_FITS or 8 * num_floats <= available()
+    num_bytes = _FLOAT_BYTES * num_floats
+    return num_bytes <= _ALWAYS_FITS or num_bytes <= available()
 
 
 def require(num_floats: float, job: str, remedy: str) -> None:
+    """Raise `TooLarge`, naming the `job` and the `remedy`, unless this many floats fit in memory."""
     if not fits(num_floats):
-        size, free = _readable(8 * num_floats), _readable(available())
+        size = _readable(_FLOAT_BYTES * num_floats)
+        free = _readable(available())
         raise TooLarge(f"{job} would need about {size} of memory, and {free} is free. {remedy}")
 
 

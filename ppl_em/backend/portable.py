@@ -13,22 +13,29 @@ from ppl_em.backend.runtime import in_float64
 
 
 class Portable:
-    """`function`, for arguments of the shapes of `examples`. It is called with their leaves, and gives leaves."""
+    """A function that is exported for arguments with the shapes of `examples`.
+
+    Its `code` takes the arguments' leaves and gives the result's leaves. `outputs` has the shapes and types of those,
+    and `structure` puts them together again.
+    """
 
     def __init__(self, function: Callable[..., Any], *examples: Any) -> None:
         leaves, structure = jax.tree.flatten(examples)
 
         def flat(*leaves: Any) -> list[Any]:
-            results, self.structure = jax.tree.flatten(inspect.unwrap(function)(*jax.tree.unflatten(structure, leaves)))
+            arguments = jax.tree.unflatten(structure, leaves)
+            results, self.structure = jax.tree.flatten(inspect.unwrap(function)(*arguments))
             return results
 
         shapes = [jax.ShapeDtypeStruct(jax.numpy.shape(leaf), jax.numpy.result_type(leaf)) for leaf in leaves]
         exported = jax.export.export(jit_hot(flat).jitted)(*shapes)
-        self.outputs, self.code = exported.out_avals, bytes(exported.serialize())
+        self.outputs = exported.out_avals
+        self.code = bytes(exported.serialize())
 
 
 @in_float64
 def run(code: bytes, *arguments: Any) -> list[Any]:
+    """Call a `Portable`'s code, and return the result's leaves as NumPy arrays."""
     return to_numpy(_compiled(code)(*jax.tree.leaves(arguments)))
 
 

@@ -94,7 +94,7 @@ DONE_IN_LOOP = "_control_flow_done"
 
 
 def zero_inflated_classes() -> list[type]:
-    """Return those that this release has. A distribution of any other class is fitted by its `log_prob` alone."""
+    """Return the zero-inflated classes of this release. Any other class is fitted by its `log_prob` alone."""
     found = [name.get_or(None) for name in (ZERO_INFLATED_PROBS, ZERO_INFLATED_LOGITS)]
     return [each for each in found if each is not None]
 
@@ -111,5 +111,7 @@ def is_literal(atom: Any) -> bool:
 
 def inner_jaxprs(equation: Any) -> list[Any]:
     """Return the jaxprs that an equation holds, such as a loop's body, without their constants."""
-    parts = [part for value in equation.params.values() for part in (value if isinstance(value, tuple) else [value])]
+    parts: list[Any] = []
+    for value in equation.params.values():
+        parts.extend(value if isinstance(value, tuple) else [value])
     return [getattr(part, "jaxpr", part) for part in parts if hasattr(part, "eqns")]

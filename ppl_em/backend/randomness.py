@@ -12,7 +12,10 @@ import numpy as np
 from ppl_em.backend import private, vectorized
 from ppl_em.backend.arrays import Array
 
-_STRIDE, _CHILD_STRIDE = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xD1342543DE82EF95)
+# These are the steps between SplitMix64's states: one for random bits, and another for the keys that are split off.
+_STRIDE = np.uint64(0x9E3779B97F4A7C15)
+_CHILD_STRIDE = np.uint64(0xD1342543DE82EF95)
+# Each round of SplitMix64's mixing has a shift, in bits, and a multiplier.
 _MIXING = (30, np.uint64(0xBF58476D1CE4E5B9)), (27, np.uint64(0x94D049BB133111EB))
 
 
@@ -51,34 +54,41 @@ def _generator(define: Callable[..., Any]) -> Any:
 
 
 def quick_key(rng: np.random.Generator) -> Array:
-    """A key for any function of `jax.random`, with 64-bit JAX. It is JAX's slower kind if JAX takes no other."""
+    """Draw a key for any function of `jax.random`, with 64-bit JAX. It is JAX's slower kind if JAX takes no other."""
     define = private.DEFINE_GENERATOR.get_or(None)
     generator = "threefry2x32" if define is None else _generator(define)
     return jax.random.wrap_key_data(rng.integers(2**32, size=2, dtype=np.uint32), impl=generator)  # type: ignore[arg-type]
 
 
 def open_uniform(key: Array, shape: tuple[int, ...]) -> Array:
-    """Never 0 or 1."""
+    """Draw uniform numbers that are never 0 or 1."""
     return jax.random.uniform(key, shape) + 2.0**-53
 
 
 def log_gamma(key: Array, shape: Array) -> Array:
-    """Logs of unit-rate Gamma draws (Marsaglia and Tsang, 2000): -inf at a shape of 0, and NaN below.
+    """Draw the logs of unit-rate Gammas (Marsaglia and Tsang, 2000). They are -inf at a shape of 0, and NaN below.
 
     Gamma(a) = Gamma(a + 1) U ** (1 / a) does not underflow at a tiny a.
     """
     if shape.ndim != 1:  # A short last axis is not vectorized.
         return log_gamma(key, shape.ravel()).reshape(shape.shape)
-    d, (key, of_power) = shape + 2 / 3, jax.random.split(key)
+    d = shape + 2 / 3  # This is the paper's a - 1/3, for a = shape + 1.
+    key, power_key = jax.random.split(key)
     is_valid = (shape >= 0) & (shape < np.inf)
 
     def attempt(state: tuple[Any, jax.Array]) -> tuple[Any, jax.Array]:
-        key, of_normal, of_test = jax.random.split(state[0], 3)
-        x = jax.random.normal(of_normal, d.shape)
+        key, draws = state
+        key, normal_key, test_key = jax.random.split(key, 3)
+        x = jax.random.normal(normal_key, d.shape)
         v = (1 + x / jnp.sqrt(9 * d)) ** 3
         log_ratio = x**2 / 2 + d * (1 - v + vectorized.log(v))
-        is_taken = (v > 0) & (vectorized.log(open_uniform(of_test, d.shape)) < log_ratio)
-        return key, jnp.where((state[1] == 0) & is_taken, d * v, state[1])
+        is_accepted = (v > 0) & (vectorized.log(open_uniform(test_key, d.shape)) < log_ratio)
+        return key, jnp.where((draws == 0) & is_accepted, d * v, draws)
 
-    _, found = jax.lax.while_loop(lambda state: (state[1] == 0).any(), attempt, (key, jnp.where(is_valid, 0.0, np.nan)))
-    return vectorized.log(found) + vectorized.log(open_uniform(of_power, d.shape)) / jnp.abs(shape)
+    def is_unfinished(state: tuple[Any, jax.Array]) -> jax.Array:
+        _, draws = state
+        return (draws == 0).any()
+
+    pending = jnp.where(is_valid, 0.0, np.nan)  # A zero marks an entry that has no accepted draw yet.
+    _, draws = jax.lax.while_loop(is_unfinished, attempt, (key, pending))
+    return vectorized.log(draws) + vectorized.log(open_uniform(power_key, d.shape)) / jnp.abs(shape)

@@ -22,6 +22,7 @@ T = TypeVar("T")
 U = TypeVar("U")
 
 _RAW_KEY_SHAPES = (1,), (2,), (4,)  # Each of JAX's generators keeps one of these numbers of 32-bit words.
+_BAR_DELAY = 4.0  # A progress bar stays hidden for this many seconds.
 
 
 def in_float64(function: Callable[P, T]) -> Callable[P, T]:
@@ -40,7 +41,10 @@ def in_float64(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def releasing(constants: Iterable[Any]) -> contextlib.ExitStack:
-    """Drop a trace within this. While JAX's wrapper of an array lives, the user's float32 code sees it as float64."""
+    """Return a context in which to drop a trace. On exit it collects JAX's wrappers of the trace's `constants`.
+
+    While JAX's wrapper of an array lives, the user's float32 code sees that array as float64.
+    """
     wrappers = [weakref.ref(each) for each in constants if isinstance(each, np.ndarray)]
 
     def collect() -> None:
@@ -54,7 +58,7 @@ def releasing(constants: Iterable[Any]) -> contextlib.ExitStack:
 
 
 def generator(rng_key: Any) -> np.random.Generator:
-    """A NumPy generator determined by a JAX key, typed or raw, of any of JAX's generators."""
+    """Seed a NumPy generator from a JAX key, typed or raw, of any of JAX's generators."""
     is_array = isinstance(rng_key, jax.Array | np.ndarray)
     if is_array and jax.dtypes.issubdtype(rng_key.dtype, jax.dtypes.prng_key) and rng_key.shape == ():
         return np.random.default_rng(np.asarray(jax.random.key_data(rng_key)).ravel())
@@ -67,7 +71,8 @@ def generator(rng_key: Any) -> np.random.Generator:
 
 
 def num_cores() -> int:
-    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Count the cores that this process may use, given its affinity and any container's quota."""
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else (os.cpu_count() or 1)
     return min([allowed, *_quotas()])
 
 
@@ -82,7 +87,10 @@ def _pool() -> ThreadPoolExecutor:
 
 
 def _started(job: Callable[[], T]) -> Callable[[], T]:
-    """Gives a function that waits for the result. Once the main thread has ended, that function does the work."""
+    """Start a job, and return a function that waits for its result.
+
+    Once the main thread has ended, the pool takes no jobs, so that function does the work itself.
+    """
     try:
         return _pool().submit(in_float64(job)).result
     except RuntimeError:
@@ -102,21 +110,29 @@ def on_all_cores(function: Callable[[T], U], items: Iterable[T]) -> list[U]:
 
 
 def concurrently(*jobs: Callable[[], object]) -> None:
-    """XLA compiles without the GIL, so functions that are first called together are ready sooner."""
-    for finish in [jobs[0], *map(_started, jobs[1:])]:
-        finish()
+    """Run the first job on this thread and the others on the pool, and wait for them all.
+
+    XLA compiles without the GIL, so functions that are first called together are ready sooner.
+    """
+    waits = [_started(job) for job in jobs[1:]]
+    jobs[0]()
+    for wait in waits:
+        wait()
 
 
 @contextlib.contextmanager
 def progress(description: str, unit: str, total: int | None, enabled: bool) -> Iterator[Callable[..., None]]:
-    """Gives `advance(amount, note)`. The bar shows a few seconds after the first call, so compiling never brings it."""
+    """Yield `advance(amount, note)`, which moves a progress bar.
+
+    The bar shows a few seconds after the first call, so compiling alone never brings it up.
+    """
     bars: list[tqdm] = []
     lock = threading.Lock()
 
     def advance(amount: int = 1, note: str = "") -> None:
         with lock:
             if not bars:
-                bars.append(tqdm(desc=description, unit=f" {unit}", total=total, delay=4.0, leave=False))
+                bars.append(tqdm(desc=description, unit=f" {unit}", total=total, delay=_BAR_DELAY, leave=False))
             bars[0].set_postfix_str(note, refresh=False)
             bars[0].update(amount)
 

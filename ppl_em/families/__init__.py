@@ -34,6 +34,7 @@ def behaves_as(distribution: Any, *classes: Any) -> bool:
 
 
 def family_of(distribution: Any) -> Family | None:
+    """Return the family of a NumPyro distribution, or None if it is not one that is known."""
     if isinstance(distribution, natural.Member | natural.ConjugatePrior):
         return natural.Natural(distribution.definition)
     return next((f for classes, f in _FAMILIES.items() if behaves_as(distribution, *classes)), None)

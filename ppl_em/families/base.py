@@ -23,16 +23,18 @@ Shapes = tuple[tuple[str, tuple[int, ...]], ...]
 class Role(Enum):
     """How a slot enters the log density, which decides what can be conjugate through it."""
 
-    LOG = "a probability or log density"  # Linearly. It must be affine in a site's logarithms.
-    LINEAR = "the rate or scale"  # Linearly. It must be proportional to a power of a site.
-    LOCATION = "the location"  # Quadratically. It must be affine in a site.
-    NATURAL = "the natural parameter"  # Through a log normalizer. It must be the site itself.
-    OTHER = "a shape parameter"  # In no conjugate way.
+    LOG = "a probability or log density"  # It enters linearly, and must be affine in a site's logarithms.
+    LINEAR = "the rate or scale"  # It enters linearly, and must be proportional to a power of a site.
+    LOCATION = "the location"  # It enters quadratically, and must be affine in a site.
+    NATURAL = "the natural parameter"  # It enters through a log normalizer, and must be the site itself.
+    OTHER = "a shape parameter"  # It enters in no conjugate way.
 
 
 class Slot(NamedTuple):
+    """A named array in a family's formula. Its last `ndim` axes belong to one entry."""
+
     role: Role
-    ndim: int = 0  # Trailing axes that belong to one entry.
+    ndim: int = 0
 
 
 class Family:
@@ -41,29 +43,31 @@ class Family:
     slots: ClassVar[dict[str, Slot]]
 
     def parameters(self, distribution: Any) -> Arrays:
+        """Return the slots that come from the distribution's parameters."""
         raise NotImplementedError
 
     def statistics(self, distribution: Any, value: Array) -> Arrays:
+        """Return the sufficient statistics of each entry of `value`."""
         raise NotImplementedError
 
     def log_base(self, distribution: Any, value: Array) -> Array | None:
-        """The part of the log density that no parameter touches, if there is one."""
+        """Return the part of the log density that no parameter touches, if there is one."""
         return None
 
     def log_density(self, s: Arrays) -> Array:
-        """For each entry, from the parameters, the summed statistics and their `count`."""
+        """Compute each entry's log density. `s` holds the parameters, the summed statistics and their `count`."""
         raise NotImplementedError
 
     def as_prior(self, parameters: Arrays, statistics: Arrays) -> Arrays:
-        """The slots when the value is itself unknown."""
+        """Return the slots for a value that is itself unknown."""
         return parameters | statistics
 
     def exposed(self, statistics: Arrays, exposure: Array) -> tuple[Arrays, Array] | None:
-        """New statistics and an extra log base, when a known factor multiplies the `LINEAR` parameter."""
+        """Absorb a known factor of the `LINEAR` parameter into new statistics and an extra log base, if possible."""
         return None
 
     def masked(self, statistics: Arrays, seen: Array) -> Arrays:
-        """Statistics in which only the entries that were `seen` count."""
+        """Return statistics in which only the entries that were `seen` count."""
         statistics = {"count": jnp.ones(seen.shape)} | statistics
         return {
             name: jnp.where(seen.reshape(seen.shape + (1,) * (value.ndim - seen.ndim)), value, 0.0)
@@ -71,15 +75,17 @@ class Family:
         }
 
     def features(self, statistics: Arrays, origin: Array | None) -> Array:
-        """What is summed over rows, as (features, rows), from statistics with the rows last."""
+        """Return what is summed over rows, as (features, rows), from statistics with the rows last."""
         return jnp.concatenate([statistics[n].reshape(-1, statistics[n].shape[-1]) for n in sorted(statistics)])
 
     def from_features(self, count: Array, sums: Array, shapes: Shapes, origin: Array | None) -> Arrays:
         """Undo `features` on the last axis of `sums`. `shapes` are those of one row's statistics."""
-        found, start = {"count": count}, 0
+        found = {"count": count}
+        start = 0
         for name, shape in shapes:
             stop = start + int(np.prod(shape))
-            found[name], start = sums[..., start:stop].reshape(sums.shape[:-1] + shape), stop
+            found[name] = sums[..., start:stop].reshape(sums.shape[:-1] + shape)
+            start = stop
         return found
 
 
@@ -96,10 +102,10 @@ OPAQUE = Opaque()
 
 
 def floored_log(value: Array) -> Array:
-    """Finite at zero, so that an outcome that never occurs adds 0 and not NaN."""
+    """Take a logarithm that is finite at zero, so that an outcome that never occurs adds 0 and not NaN."""
     return jnp.log(jnp.maximum(value, TINY))
 
 
 def floored(log_value: Array) -> Array:
-    """The floor of `floored_log`, for a value that is already a logarithm."""
+    """Apply the floor of `floored_log` to a value that is already a logarithm."""
     return jnp.where(jnp.isneginf(log_value), np.log(TINY), log_value)

@@ -12,29 +12,33 @@ from ppl_em.backend import Array
 
 
 def complete(quadratic: Array, vector: Array, missing: Array, key: Array | None = None) -> tuple[Array, Array, Array]:
-    """The mean and covariance of v, and the entropy. With a `key`: a draw, no covariance, and minus its log density.
+    """Return the mean and covariance of v, and the entropy.
+
+    With a `key`, return a draw of v, a covariance of zero, and minus the draw's log density.
 
     Args:
         quadratic: (entries, size, size, rows or 1).
         vector: (entries, size, rows), with zero where it is missing.
         missing: (entries, size, rows).
     """
-    rank, (entries, size, rows) = jnp.cumsum(missing, 1) * missing, vector.shape
+    entries, size, rows = vector.shape
+    rank = jnp.cumsum(missing, 1) * missing  # It numbers each row's missing coordinates from 1, and is 0 elsewhere.
 
     def add_coordinate(turn: Array, found: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        """The inverse grows by one row and column, through the Schur complement. Each row has its own next one."""
+        """Grow the inverse by each row's next missing coordinate, through the Schur complement."""
         offset, covariance, entropy = found
         chosen = (rank == turn).astype(float)
         column = _times(-2 * quadratic, chosen)
         direction = chosen - _times(covariance, column)
         precision = (column * direction).sum(1)
-        counts = precision > 0  # Not where a row has no more to add, or the component does not use this term.
-        variance = jnp.where(counts, 1 / precision, 0.0)
+        # The precision is 0 where a row has no more to add, or the component does not use this term.
+        is_added = precision > 0
+        variance = jnp.where(is_added, 1 / precision, 0.0)
         covariance += variance[:, None, None] * direction[:, :, None] * direction[:, None]
         noise = 1.0 if key is None else jax.random.normal(jax.random.fold_in(key, turn), variance.shape)
         offset += (jnp.sqrt(variance) * noise)[:, None] * direction
         surprise = (jnp.log(2 * np.pi * variance) + noise**2) / 2
-        return offset, covariance, entropy + jnp.where(counts, surprise, 0.0).sum(0)
+        return offset, covariance, entropy + jnp.where(is_added, surprise, 0.0).sum(0)
 
     nothing = jnp.zeros(vector.shape), jnp.zeros((entries, size, size, rows)), jnp.zeros(rows)
     offset, covariance, entropy = jax.lax.fori_loop(1, rank.max() + 1, add_coordinate, nothing)

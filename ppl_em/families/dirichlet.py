@@ -47,5 +47,5 @@ class Ragged(Dirichlet):
 
 
 def log_beta(concentration: Array) -> Array:
-    """Over the entries that are not 0."""
+    """Compute log B(a) on the last axis, over the entries that are not 0."""
     return gammaln(jnp.where(concentration == 0, 1.0, concentration)).sum(-1) - gammaln(concentration.sum(-1))

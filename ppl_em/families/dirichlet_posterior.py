@@ -13,7 +13,7 @@ from ppl_em.backend.randomness import log_gamma
 from ppl_em.families import gamma_posterior
 from ppl_em.families.dirichlet import log_beta
 
-# Stands for a weight of zero, at which NumPyro's Dirichlet density is NaN.
+# This stands for a weight of zero, at which NumPyro's Dirichlet density is NaN.
 EMPTY = 1e-300
 
 
@@ -22,7 +22,7 @@ def mean(concentration: Array) -> Array:
 
 
 def mode(counts: Array) -> Array:
-    """Entries with no positive count are empty. NaN where that is all of them."""
+    """Return the mode. Entries with no positive count are empty, and it is NaN where that is all of them."""
     return mean(jnp.maximum(counts, 0.0))
 
 
@@ -42,6 +42,6 @@ def sample(rng: np.random.Generator, concentration: np.ndarray, num_samples: int
 
 
 def draw(key: Array, concentration: Array) -> Array:
-    """Inside compiled code. NaN if the posterior is improper."""
+    """Draw once, inside compiled code. The draw is NaN if the posterior is improper."""
     logs = log_gamma(key, concentration)
     return mean(vectorized.exp(logs - logs.max(-1, keepdims=True)))

@@ -16,7 +16,7 @@ from ppl_em.families.base import EPSILON, TINY, Family, Role, Shapes, Slot
 from ppl_em.families.completion import complete
 from ppl_em.families.matrices import invert_cholesky, log_det_from_cholesky
 
-_FEW_ENTRIES = 8
+_FEW_ENTRIES = 8  # Up to this many entries, `product` builds each one's v. Beyond it, they share their regressors.
 
 
 class Gaussian(Family):
@@ -30,7 +30,8 @@ class Gaussian(Family):
     }
 
     def parameters(self, distribution: Any) -> Arrays:
-        factor, given = distribution.scale_tril, vars(distribution).get("precision_matrix")
+        factor = distribution.scale_tril
+        given = vars(distribution).get("precision_matrix")
         return {
             "location": (distribution.loc + jnp.zeros(distribution.event_shape))[..., None],
             "precision": invert_cholesky(factor) if given is None else given,
@@ -45,16 +46,17 @@ class Gaussian(Family):
         return (s["count"] * normalizer - _squared_distance(s)) / 2
 
     def cancellation(self, s: Arrays) -> Array:
-        """How many times larger the raw moments are than what is left of them in the density."""
+        """Measure how many times larger the raw moments are than what is left of them in the density."""
         size = s["precision"].shape[-1]
-        precision, count = jnp.diagonal(s["precision"], 0, -2, -1), jnp.maximum(s["count"], 1.0)
+        precision = jnp.diagonal(s["precision"], 0, -2, -1)
+        count = jnp.maximum(s["count"], 1.0)
         raw = (precision * jnp.diagonal(s["moments"], 0, -2, -1)[..., -size:]).sum(-1)
         # A spread of a few rounding errors of the location is no spread at all.
         unresolved = (precision * (30 * EPSILON * s["location"][..., 0]) ** 2 > 1).any(-1) & (s["count"] > 0.5)
         return jnp.where(unresolved, jnp.inf, jnp.abs(raw) / (jnp.abs(_squared_distance(s)) + count))
 
     def recentred(self, s: Arrays) -> tuple[Array, Array]:
-        """The least-squares origin of each entry, and the share of its raw moments that would remain."""
+        """Return the least-squares origin of each entry, and the share of its raw moments that would remain."""
         uu, yu, yy = _corners(s["moments"], s["origin"].shape[-1])
         norms = jnp.sqrt(jnp.maximum(jnp.diagonal(uu, 0, -2, -1), TINY))[..., None]
         shift = (yu / norms.mT) @ jnp.linalg.pinv(uu / norms / norms.mT, hermitian=True) / norms.mT
@@ -75,7 +77,7 @@ class Gaussian(Family):
     def features(self, statistics: Arrays, origin: Array | None) -> Array:
         if statistics["value"].shape[-2] == 1 and "regressors" not in statistics:
             assert origin is not None
-            # The powers of one value, as one elementwise loop. Gathering or joining them is three times slower.
+            # The powers of one value are one elementwise loop. Gathering or joining them is three times slower.
             centred = (statistics["value"] - origin[..., 0, :]).reshape(-1, 1, statistics["value"].shape[-1])
             powers = np.arange(0 if "weight" in statistics else 1, 3)[:, None]
             return _flattened(jnp.where(powers > 0, centred, 1.0) * jnp.where(powers > 1, centred, 1.0), statistics)
@@ -86,8 +88,12 @@ class Gaussian(Family):
         return _flattened(vector[:, first] * vector[:, second], statistics)
 
     def product(self, statistics: Arrays, origin: Array, slopes: Array) -> Array:
-        """`slopes @ features`, without building those. The entries share their regressors, so width costs little."""
-        (size, width), rows = origin.shape[-2:], statistics["value"].shape[-1]
+        """Compute `slopes @ features` for each row, without building the features.
+
+        The entries share their regressors, so a wide design costs little.
+        """
+        size, width = origin.shape[-2:]
+        rows = statistics["value"].shape[-1]
         origin = origin.reshape(-1, size, width)
         quadratic = _quadratic(slopes[:, None], len(origin), size + width, "weight" in statistics)[..., 0]
         weight = statistics["weight"].reshape(-1, rows) if "weight" in statistics else np.ones((1, 1))
@@ -106,17 +112,21 @@ class Gaussian(Family):
         else:
             of_design = uu.sum(0) @ design
         of_design += 2 * jnp.einsum("eij,eir->jr", yu, weighted)
-        return (
-            counted + (design * of_design).sum(0) + (weighted * (yy[..., None] * centred[:, None]).sum(2)).sum((0, 1))
-        )
+        with_design = counted + (design * of_design).sum(0)
+        values_alone = (weighted * (yy[..., None] * centred[:, None]).sum(2)).sum((0, 1))
+        return with_design + values_alone
 
     def completed_features(
         self, statistics: Arrays, key: Array | None, origin: Array, slopes: Array
     ) -> tuple[Array, Array]:
-        """With the missing cells integrated out under the natural parameters `slopes`, or drawn, and their entropy."""
-        vector, is_weighted = _vector(statistics, origin), "weight" in statistics
-        (entries, size, rows), missing = vector.shape, statistics["missing"]
-        missing = missing.reshape(entries, -1, rows) > 0
+        """Return the features with the missing cells integrated out, and the entropy of those cells.
+
+        `slopes` are the natural parameters. With a `key`, the cells are drawn instead.
+        """
+        vector = _vector(statistics, origin)
+        is_weighted = "weight" in statistics
+        entries, size, rows = vector.shape
+        missing = statistics["missing"].reshape(entries, -1, rows) > 0
         missing = jnp.pad(missing, [(0, 0), (size - missing.shape[1], 0), (0, 0)])
         first, second = _pairs(size, is_weighted)
         quadratic = _quadratic(slopes, entries, size, is_weighted)
@@ -125,22 +135,27 @@ class Gaussian(Family):
         return _flattened(mean[:, first] * mean[:, second] + covariance[:, first, second], statistics), entropy
 
     def with_design_changed(self, s: Arrays, change: Array, shapes: Shapes) -> Array:
-        """The features' sums, had the first entries of [1, u] been multiplied by this matrix."""
-        (size, width), count = s["origin"].shape[-2:], change.shape[-1]
-        shift = jnp.pad(
-            change - np.eye(count), [(0, 0)] * (change.ndim - 2) + [(0, width - count), (0, size + width - count)]
-        )
+        """Return the features' sums as they would be, had the first entries of [1, u] been multiplied by `change`."""
+        size, width = s["origin"].shape[-2:]
+        num_changed = change.shape[-1]
+        padding = [(0, 0)] * (change.ndim - 2) + [(0, width - num_changed), (0, size + width - num_changed)]
+        shift = jnp.pad(change - np.eye(num_changed), padding)
         of_values = -s["origin"] @ shift
         of_design = jnp.broadcast_to(shift, (*of_values.shape[:-2], *shift.shape[-2:]))
         whole = np.eye(size + width) + jnp.concatenate([of_design, of_values], -2)
-        parts: list[Array] = [(whole @ s["moments"] @ whole.mT)[..., *_pairs(size + width, "weight" in dict(shapes))]]
-        parts += [s["count"]] if "count" in dict(shapes) else []
+        given = dict(shapes)
+        moments = whole @ s["moments"] @ whole.mT
+        first, second = _pairs(size + width, "weight" in given)
+        parts: list[Array] = [moments[..., first, second]]
+        if "count" in given:
+            parts.append(s["count"])
         return jnp.concatenate([part.reshape(*part.shape[:2], -1) for part in parts], -1)
 
     def from_features(self, count: Array, sums: Array, shapes: Shapes, origin: Array | None) -> Arrays:
         assert origin is not None
         given = dict(shapes)
-        entries, size = given["value"][:-1], sum(origin.shape[-2:])
+        entries = given["value"][:-1]
+        size = sum(origin.shape[-2:])
         leading = sums.shape[:-1] + entries
         if "count" in given:
             split = sums.shape[-1] - int(np.prod(entries))
@@ -167,7 +182,7 @@ class Normal(Gaussian):
 
 
 def _vector(statistics: Arrays, origin: Array | None) -> Array:
-    """v, as (entries, size, rows)."""
+    """Build v = [1, u, y - origin [1, u]], as (entries, size, rows)."""
     assert origin is not None
     value, design = statistics["value"], _design(statistics)
     entries = value.shape[:-2]
@@ -177,13 +192,13 @@ def _vector(statistics: Arrays, origin: Array | None) -> Array:
 
 
 def _design(statistics: Arrays) -> Array:
-    """[1, u], as (size, rows)."""
+    """Build [1, u], as (size, rows)."""
     ones = jnp.ones((1, statistics["value"].shape[-1]))
     return jnp.concatenate([ones, statistics["regressors"]]) if "regressors" in statistics else ones
 
 
 def _quadratic(slopes: Array, entries: int, size: int, is_weighted: bool) -> Array:
-    """Q, as (entries, size, size, rows or 1), such that vᵀ Q v is the slopes' product with the features."""
+    """Build Q, as (entries, size, size, rows or 1), such that vᵀ Q v is the slopes' product with the features."""
     count = len(_pairs(size, is_weighted)[0])
     triangle = slopes[: entries * count].reshape(entries, count, -1)
     triangle = jnp.pad(triangle, [(0, 0), (0 if is_weighted else 1, 0), (0, 0)])
@@ -191,6 +206,7 @@ def _quadratic(slopes: Array, entries: int, size: int, is_weighted: bool) -> Arr
 
 
 def _flattened(products: Array, statistics: Arrays) -> Array:
+    """Weight products of shape (entries, pairs, rows), and lay them out as (features, rows), with any counts last."""
     rows = products.shape[-1]
     if "weight" in statistics:
         products *= statistics["weight"].reshape(-1, 1, rows)
@@ -199,19 +215,21 @@ def _flattened(products: Array, statistics: Arrays) -> Array:
 
 
 def _positions(size: int) -> np.ndarray:
-    """Where each cell of a symmetric matrix lies in its upper triangle."""
-    position, (first, second) = np.zeros((size, size), int), _pairs(size, weighted=True)
+    """Find where each cell of a symmetric matrix lies in its upper triangle."""
+    position = np.zeros((size, size), int)
+    first, second = _pairs(size, weighted=True)
     position[first, second] = position[second, first] = np.arange(len(first))
     return position
 
 
 def _pairs(size: int, weighted: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The upper triangle. Without weights its first cell is the count, which all terms share."""
+    """Index the upper triangle. Without weights its first cell is left out: it is the count, which all terms share."""
     first, second = np.triu_indices(size)
     return (first, second) if weighted else (first[1:], second[1:])
 
 
 def _corners(moments: Array, split: int) -> tuple[Array, Array, Array]:
+    """Split a matrix over v into its blocks uu, yu and yy, where u is the first `split` entries."""
     return moments[..., :split, :split], moments[..., split:, :split], moments[..., split:, split:]
 
 

@@ -12,7 +12,7 @@ def log_det_from_cholesky(factor: Array) -> Array:
 
 
 def invert_cholesky(factor: Array) -> Array:
-    """The inverse of `factor @ factor.mT`."""
+    """Invert `factor @ factor.mT`."""
     identity = jnp.broadcast_to(jnp.eye(factor.shape[-1]), factor.shape)
     root = solve_triangular(factor, identity, lower=True)
     return root.mT @ root
@@ -23,7 +23,7 @@ def inverse(matrix: Array) -> Array:
 
 
 def solved(matrix: Array, vector: Array, noise: Array | None = None) -> Array:
-    """With standard normal `noise`, a draw about the solution, with the matrix as its precision."""
+    """Solve `matrix @ x = vector`. With standard normal `noise`, draw about x, with the matrix as the precision."""
     if matrix.shape[-1] == 1:
         return (vector if noise is None else vector + noise * jnp.sqrt(matrix[..., 0])) / matrix[..., 0]
     factor = jnp.linalg.cholesky(matrix)
@@ -38,11 +38,13 @@ def log_det(matrix: Array) -> Array:
 
 
 def host_inverse(matrix: np.ndarray) -> np.ndarray:
+    """Invert in NumPy, on a unit diagonal."""
     units = _units(matrix)
     return np.linalg.inv(matrix / units) / units
 
 
 def host_log_det(matrix: np.ndarray) -> np.ndarray:
+    """Compute the log determinant in NumPy, on a unit diagonal."""
     units = _units(matrix)
     return np.linalg.slogdet(matrix / units)[1] + np.log(np.diagonal(units, 0, -2, -1)).sum(-1)
 

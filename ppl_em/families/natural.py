@@ -17,7 +17,9 @@ from ppl_em.backend import Array, Arrays, jit_cold, private
 from ppl_em.errors import UnsupportedModel
 from ppl_em.families.base import Family, Role, Slot
 
-_STEP_LENGTHS = 2 ** (-np.arange(80, -1, -1) / 2)
+_STEP_LENGTHS = 2 ** (-np.arange(80, -1, -1) / 2)  # These shares of a Newton step rise from 2^-40 to 1, by √2 each.
+_DECREMENT_TOLERANCE = 1e-16  # Newton's method stops once its squared decrement, in nats, is this small.
+_MAX_NEWTON_STEPS = 200  # It also stops after this many steps.
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +48,8 @@ class ExponentialFamily:
 
 
 class Member(dist.Distribution):
+    """The distribution of an `ExponentialFamily` at natural parameters `theta`, of shape (..., P)."""
+
     arg_constraints: ClassVar = {"theta": constraints.real_vector}
     pytree_aux_fields = ("definition",)
 
@@ -58,18 +62,23 @@ class Member(dist.Distribution):
         return constraints.independent(constraints.real, self.event_dim)
 
     def log_prob(self, value: Array) -> Array:
-        value, log_base = jnp.asarray(value), self.definition.log_base
+        value = jnp.asarray(value)
+        log_base = self.definition.log_base
         density = _exponent(self.definition, self.definition.statistic(value), 1.0, self.theta)
         return density if log_base is None else density + log_base(value)
 
 
 class ConjugatePrior(dist.Distribution):
+    """The unnormalized prior log p(θ) = ⟨phi, θ⟩ - nu A(θ) on an `ExponentialFamily`'s natural parameters."""
+
     arg_constraints: ClassVar = {"phi": constraints.real_vector, "nu": constraints.nonnegative}
     pytree_aux_fields = ("definition",)
     support = constraints.real_vector
 
     def __init__(self, definition: ExponentialFamily, phi: Array, nu: Array) -> None:
-        self.definition, self.phi, self.nu = definition, jnp.atleast_1d(phi), nu
+        self.definition = definition
+        self.phi = jnp.atleast_1d(phi)
+        self.nu = nu
         super().__init__(jnp.broadcast_shapes(self.phi.shape[:-1], nu.shape), self.phi.shape[-1:])
 
     def log_prob(self, value: Array) -> Array:
@@ -78,7 +87,10 @@ class ConjugatePrior(dist.Distribution):
 
 @dataclass(frozen=True)
 class Natural(Family):
-    """`tilt` and `lift` are zeros added to θ and to A. The gradients in them are phi and -nu, whatever θ is."""
+    """The `Family` of a user's `ExponentialFamily`, and of its conjugate prior.
+
+    `tilt` and `lift` are zeros added to θ and to A. The gradients in them are phi and -nu, whatever θ is.
+    """
 
     definition: ExponentialFamily
     slots: ClassVar = {
@@ -130,13 +142,20 @@ def natural_parameter(log_normalizer: Callable[[Array], Array], mean: Array, sta
         sound = is_gentle & (jnp.diff(values, prepend=values[0]) <= slack) & jnp.isfinite(values + slopes)
         reached = jnp.cumprod(sound).sum()
         moved = theta + jnp.asarray(_STEP_LENGTHS)[reached - 1] * direction
-        return jnp.where(reached > 0, moved, theta), jnp.where(reached > 0, -gradient @ direction, 0.0), count + 1
+        new_theta = jnp.where(reached > 0, moved, theta)
+        decrement = jnp.where(reached > 0, -gradient @ direction, 0.0)
+        return new_theta, decrement, count + 1
 
-    return jax.lax.while_loop(lambda s: (s[1] > 1e-16) & (s[2] < 200), iterate, (start, jnp.inf, 0))[0]
+    def is_unfinished(state: tuple[Array, Any, Any]) -> Any:
+        _, decrement, count = state
+        return (decrement > _DECREMENT_TOLERANCE) & (count < _MAX_NEWTON_STEPS)
+
+    solution, _, _ = jax.lax.while_loop(is_unfinished, iterate, (start, jnp.inf, 0))
+    return solution
 
 
 def interior_point(definition: ExponentialFamily, size: int, site: str) -> np.ndarray:
-    """A point at which A is finite and strictly convex. There is one only if the family is minimal."""
+    """Find a point at which A is finite and strictly convex. There is one only if the family is minimal."""
     candidates, finite, convex = _survey(definition, size)
     if convex.any():
         return candidates[convex.argmax()]
@@ -154,6 +173,7 @@ def interior_point(definition: ExponentialFamily, size: int, site: str) -> np.nd
 
 @functools.lru_cache(maxsize=64)
 def _survey(definition: ExponentialFamily, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return some candidates for θ, whether A is finite at each, and whether it is strictly convex there."""
     simple = [np.zeros((1, size)), -np.eye(size), np.eye(size), -np.ones((1, size)), np.ones((1, size))]
     noise = np.random.default_rng(0).normal(size=(200, size))
     candidates = np.concatenate([*simple, *(scale * noise for scale in (0.3, 1, 3, 30))])
@@ -165,7 +185,8 @@ def _survey(definition: ExponentialFamily, size: int) -> tuple[np.ndarray, np.nd
         values, hessians = map(np.array, jit_cold(jax.vmap(inspect))(candidates))
     finite = np.isfinite(values) & np.isfinite(hessians).all((1, 2))
     eigenvalues = np.linalg.eigvalsh(np.where(finite[:, None, None], hessians, 0.0))
-    return candidates, finite, eigenvalues[:, 0] > 1e-8 * eigenvalues[:, -1] + 1e-12
+    convex = eigenvalues[:, 0] > 1e-8 * eigenvalues[:, -1] + 1e-12
+    return candidates, finite, convex
 
 
 def _exponent(definition: ExponentialFamily, statistic: Array, rows: ArrayLike, theta: Array) -> Array:
@@ -178,7 +199,7 @@ def _with_zeros(theta: Array) -> Arrays:
 
 
 def _event_shape(definition: ExponentialFamily, wanted: tuple[int, ...]) -> tuple[int, ...]:
-    """The shape of one value: the simplest for which the statistic has as many entries as θ."""
+    """Find the shape of one value: the simplest for which the statistic has as many entries as θ."""
     shapes = [(), *((size,) for size in range(sum(wanted) + 1, 0, -1))]
     for shape, dtype in itertools.product(shapes, (int, float)):
         try:

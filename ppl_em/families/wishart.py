@@ -35,7 +35,8 @@ class Wishart(Family):
         return {"value": value, "log_det_value": log_det(value)}
 
     def log_density(self, s: Arrays) -> Array:
-        half, size = s["degrees"] / 2, s["rate"].shape[-1]
+        half = s["degrees"] / 2
+        size = s["rate"].shape[-1]
         normalizer = half * (s["log_det_rate"] - size * np.log(2)) - log_multigamma(half, size)
         trace = (s["rate"] * s["value"]).sum((-2, -1))
         return s["count"] * normalizer + (half - (size + 1) / 2) * s["log_det_value"] - trace / 2

@@ -18,11 +18,11 @@ from ppl_em.families import gamma_posterior
 from ppl_em.families.matrices import host_inverse, inverse, log_det
 from ppl_em.families.wishart import log_multigamma
 
-_LEAST_LOG = -20  # Of a pivot. It keeps a draw invertible under a nearly improper posterior.
+_LEAST_LOG = -20  # This floor on the log of a squared pivot keeps a draw invertible under a nearly improper posterior.
 
 
 def shape_offset(rate: Array, power: float) -> float:
-    """What the change of variable adds to the coefficient of log|Λ|."""
+    """Return what the change of variable adds to the coefficient of log|Λ|."""
     return (rate.shape[-1] + 1) / 2 / power
 
 
@@ -43,8 +43,9 @@ def log_gap(shape: Array, rate: Array) -> Array:
 
 
 def entropy(shape: Array, rate: Array, power: float) -> Array:
-    """Of the site, not of Λ."""
-    size, log_det_rate = rate.shape[-1], log_det(rate)
+    """Compute the entropy of the site, not of Λ."""
+    size = rate.shape[-1]
+    log_det_rate = log_det(rate)
     expected_log_det = log_gap(shape, rate) + size * jnp.log(shape) - log_det_rate
     normalizer = log_multigamma(shape, size) - shape * log_det_rate
     return normalizer + size * shape - (shape - shape_offset(rate, power)) * expected_log_det
@@ -59,7 +60,7 @@ def site_mean(shape: np.ndarray, rate: np.ndarray, power: float) -> np.ndarray:
 
 
 def sample(rng: np.random.Generator, shape: np.ndarray, rate: np.ndarray, num_samples: int) -> np.ndarray:
-    """By Bartlett's decomposition."""
+    """Draw Λ by Bartlett's decomposition, with the draws on a new first axis."""
     size = rate.shape[-1]
     factor = np.tril(rng.normal(size=(num_samples, *rate.shape)), -1) / np.sqrt(2)
     log_diagonal = gamma_posterior.sample_log(rng, shape[..., None] - np.arange(size) / 2, num_samples)
@@ -69,16 +70,19 @@ def sample(rng: np.random.Generator, shape: np.ndarray, rate: np.ndarray, num_sa
 
 
 def draw(key: Array, shape: Array, rate: Array, power: float) -> Array:
-    """Of the site, inside compiled code. NaN if the posterior is improper."""
-    size, (of_pivots, of_rest) = rate.shape[-1], jax.random.split(key)
-    pivots = jnp.exp(jnp.maximum(log_gamma(of_pivots, shape[..., None] - np.arange(size) / 2), _LEAST_LOG) / 2)
-    factor = jnp.tril(jax.random.normal(of_rest, rate.shape), -1) / np.sqrt(2) + pivots[..., None] * np.eye(size)
+    """Draw the site once, inside compiled code. The draw is NaN if the posterior is improper."""
+    size = rate.shape[-1]
+    pivot_key, normal_key = jax.random.split(key)
+    log_diagonal = log_gamma(pivot_key, shape[..., None] - np.arange(size) / 2)
+    pivots = jnp.exp(jnp.maximum(log_diagonal, _LEAST_LOG) / 2)
+    factor = jnp.tril(jax.random.normal(normal_key, rate.shape), -1) / np.sqrt(2) + pivots[..., None] * np.eye(size)
     upper = jnp.linalg.cholesky(rate).mT
     root = solve_triangular(upper, factor) if power == 1 else solve_triangular(factor, upper, lower=True).mT
     return _symmetric(root @ root.mT)
 
 
 def distribution(shape: Array, rate: Array, power: float) -> Any:
+    """Return the NumPyro distribution of the site."""
     if power == 1:
         return dist.Wishart(2 * shape, scale_matrix=raised(2 * rate, -1))
     return dist.InverseWishart(2 * shape, scale_matrix=2 * rate)

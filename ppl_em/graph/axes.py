@@ -25,7 +25,10 @@ ELEMENTWISE = frozenset(
 
 
 def input_axes(node: Node, axis: int, size: int) -> Axes:
-    """`size` rows lie along `axis`, each as a run of one or more positions."""
+    """Find the axis of each input that the result's `axis` runs along.
+
+    `size` rows lie along `axis`, each as a run of one or more positions.
+    """
     kind = node.kind
     if kind in ELEMENTWISE:
         return _same(node, axis)
@@ -46,13 +49,13 @@ def is_known(node: Node) -> bool:
 
 
 def indexed_axes(node: Node) -> tuple[int, ...]:
-    """For a gather or a scatter: the axis of the array that each part of an index runs along."""
+    """Return the axis of the array that each part of a gather's or a scatter's index runs along."""
     numbers = node.params["dimension_numbers"]
     return numbers.start_index_map if node.kind == "gather" else numbers.scatter_dims_to_operand_dims
 
 
 def resized(node: Node, shape: tuple[int, ...], inputs: list[Node]) -> dict[str, Any]:
-    """The operation's parameters once its rows are cut down, giving `shape` from `inputs`."""
+    """Return the operation's parameters once its rows are cut down, so that it gives `shape` from `inputs`."""
     params = dict(node.params)
     for key in ("shape", "new_sizes"):
         if key in params:
@@ -74,6 +77,7 @@ def _unless(mixed: bool, node: Node, axis: int) -> Axes:
 
 
 def _kept(node: Node, dropped: Any) -> list[int]:
+    """List the node's axes that are not `dropped`."""
     return [axis for axis in range(len(node.shape)) if axis not in dropped]
 
 
@@ -90,7 +94,8 @@ def _broadcast(node: Node, axis: int) -> Axes:
 
 
 def _reshape(node: Node, axis: int, size: int) -> Axes:
-    shape, before = node.inputs[0].shape, math.prod(node.shape[:axis])
+    shape = node.inputs[0].shape
+    before = math.prod(node.shape[:axis])
     order = node.params["dimensions"] or range(len(shape))
     for position, candidate in enumerate(order):
         if math.prod(shape[i] for i in order[:position]) == before and shape[candidate] % size == 0:
@@ -100,7 +105,19 @@ def _reshape(node: Node, axis: int, size: int) -> Axes:
 
 def _stack(node: Node, axis: int) -> Axes:
     new = node.params["axis"]
-    return None if axis == new else [axis - (axis > new)] * len(node.inputs)
+    if axis == new:
+        return None
+    source = axis - 1 if axis > new else axis
+    return [source] * len(node.inputs)
+
+
+def _unstack(node: Node, axis: int) -> Axes:
+    return [axis + 1 if axis >= node.params["axis"] else axis]
+
+
+def _tile(node: Node, axis: int) -> Axes:
+    is_mixed = node.params["reps"][axis] != 1 and node.inputs[0].shape[axis] != 1
+    return _unless(is_mixed, node, axis)
 
 
 def _dot(node: Node, axis: int) -> Axes:
@@ -111,7 +128,8 @@ def _dot(node: Node, axis: int) -> Axes:
 
 
 def _gather(node: Node, axis: int) -> Axes:
-    numbers, operand = node.params["dimension_numbers"], node.inputs[0]
+    numbers = node.params["dimension_numbers"]
+    operand = node.inputs[0]
     if axis in numbers.offset_dims:
         window = _kept(operand, [*numbers.collapsed_slice_dims, *numbers.operand_batching_dims])
         source = window[numbers.offset_dims.index(axis)]
@@ -122,7 +140,8 @@ def _gather(node: Node, axis: int) -> Axes:
 
 
 def _scatter(node: Node, axis: int) -> Axes:
-    numbers, updates = node.params["dimension_numbers"], node.inputs[2]
+    numbers = node.params["dimension_numbers"]
+    updates = node.inputs[2]
     if axis in numbers.operand_batching_dims:
         of_indices = numbers.scatter_indices_batching_dims[numbers.operand_batching_dims.index(axis)]
         return [axis, of_indices, _kept(updates, numbers.update_window_dims)[of_indices]]
@@ -163,8 +182,8 @@ _RULES: dict[str, Callable[[Node, int], Axes]] = {
     "split": lambda node, axis: _unless(axis == node.params["axis"], node, axis),
     "squeeze": lambda node, axis: [_kept(node.inputs[0], node.params["dimensions"])[axis]],
     "stack": _stack,
-    "tile": lambda node, axis: _unless(node.params["reps"][axis] != 1 != node.inputs[0].shape[axis], node, axis),
+    "tile": _tile,
     "transpose": lambda node, axis: [node.params["permutation"][axis]],
     "triangular_solve": _triangular_solve,
-    "unstack": lambda node, axis: [axis + (axis >= node.params["axis"])],
+    "unstack": _unstack,
 }

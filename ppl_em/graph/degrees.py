@@ -9,7 +9,7 @@ from ppl_em.graph.nodes import Node, ancestry
 
 _LINEAR = {*VIEWS, "add", "add_any", "concatenate", "cumsum", "neg", "pad", "reduce_sum", "rev", "slice", "split"}
 _LINEAR |= {"stack", "sub", "tile", "transpose", "unstack"}
-# Linear in these of their inputs, while the others are fixed.
+# Each of these operations is linear in the inputs at the given positions, while the others are fixed.
 _LINEAR_IN = {"div": {0}, "dynamic_slice": {0}, "dynamic_update_slice": {0, 1}, "gather": {0}, "triangular_solve": {1}}
 _LINEAR_IN |= {"scatter": {0, 2}, "scatter-add": {0, 2}}
 _PRODUCTS = {"dot_general", "mul"}
@@ -20,18 +20,18 @@ _ALGEBRAIC = {*_LINEAR, *_LINEAR_IN, *_PRODUCTS, *_KINKS, "convert_element_type"
 
 
 def degree(node: Node, names: Collection[str]) -> float:
-    """Infinite if it is no polynomial."""
+    """Find the node's degree in the named inputs. It is infinite if the node is no polynomial in them."""
     found: dict[Node, float] = {}
     for each in ancestry([node], lambda each: each.sources.isdisjoint(names)):
         if each.sources.isdisjoint(names) or each.name is not None:
-            found[each] = float(each.name in names)
+            found[each] = 1.0 if each.name in names else 0.0
         else:
             found[each] = _of_operation(each, [found[parent] for parent in each.inputs])
     return found[node]
 
 
 def is_algebraic(node: Node, names: Collection[str]) -> bool:
-    """Whether it is piecewise a ratio of polynomials in these inputs, so that no link can saturate on the way."""
+    """Whether the node is piecewise a ratio of polynomials in these inputs, so that no link can saturate."""
     return all(each.kind in _ALGEBRAIC or _is_wrapper(each) for each in _operations_on(node, names))
 
 
@@ -48,15 +48,25 @@ def may_saturate(node: Node, names: Collection[str], unknowns: Collection[str]) 
 
 
 def before_kinks(node: Node, names: Collection[str]) -> list[Node]:
-    """The inputs of each piecewise operation between these inputs and the node."""
-    return [each for kink in _operations_on(node, names) if kink.kind in _KINKS for each in kink.inputs]
+    """List the inputs of each piecewise operation between these inputs and the node."""
+    found: list[Node] = []
+    for operation in _operations_on(node, names):
+        if operation.kind in _KINKS:
+            found += operation.inputs
+    return found
 
 
 def multiplying(node: Node, names: Collection[str]) -> frozenset[str]:
-    """The named inputs of whatever is multiplied or divided with something that depends on these."""
-    products = (each for each in ancestry([node]) if each.kind in {*_PRODUCTS, "div"})
-    pairs = [pair for each in products for pair in (each.inputs, each.inputs[::-1])]
-    return frozenset().union(*(other.sources for own, other in pairs if not own.sources.isdisjoint(names)))
+    """Find the named inputs of whatever is multiplied or divided with something that depends on these."""
+    found: list[frozenset[str]] = []
+    for operation in ancestry([node]):
+        if operation.kind in {*_PRODUCTS, "div"}:
+            left, right = operation.inputs
+            if not left.sources.isdisjoint(names):
+                found.append(right.sources)
+            if not right.sources.isdisjoint(names):
+                found.append(left.sources)
+    return frozenset().union(*found)
 
 
 def _operations_on(node: Node, names: Collection[str]) -> list[Node]:
@@ -70,10 +80,13 @@ def _is_wrapper(node: Node) -> bool:
 
 
 def _of_operation(node: Node, degrees: list[float]) -> float:
-    kind, varying = node.kind, {index for index, each in enumerate(degrees) if each}
+    """Find an operation's degree from those of its inputs."""
+    kind = node.kind
+    varying = {index for index, each in enumerate(degrees) if each}
     if kind in _PRODUCTS:
         return sum(degrees)
-    if kind in _LINEAR or varying <= _LINEAR_IN.get(kind, set()) or (kind == "select_n" and 0 not in varying):
+    is_fixed_choice = kind == "select_n" and 0 not in varying
+    if kind in _LINEAR or varying <= _LINEAR_IN.get(kind, set()) or is_fixed_choice:
         return max(degrees)
     power = {"square": 2, "integer_pow": node.params.get("y")}.get(kind)
     if kind == "pow" and node.inputs[1].value is not None and (node.inputs[1].value == 2).all():

@@ -19,11 +19,11 @@ _PASS_ZEROS = {"add", "add_any", "convert_element_type", "guided", "held", "neg"
 
 
 class Derivatives(IntEnum):
-    """Each is tried when the one before has given a gradient that is undefined or wrong."""
+    """The ways to differentiate. Each is tried when the one before has given a gradient that is undefined or wrong."""
 
     AS_IN_JAX = 0
     CAREFUL = 1  # A branch that is not taken adds nothing, even if its own derivative is NaN.
-    WITHOUT_RULES = 2  # The same, and everything is differentiated as it is computed, whatever its custom rule.
+    WITHOUT_RULES = 2  # Besides that care, everything is differentiated as it is computed, whatever its custom rule.
 
 
 @dataclass(frozen=True)
@@ -48,27 +48,32 @@ HELD = Operation("held", jax.lax.stop_gradient)
 
 
 def held(node: Node) -> Node:
+    """Hold a node fixed under differentiation, as `stop_gradient` does."""
     return Node(node.shape, node.dtype, HELD, inputs=(node,))
 
 
 def guided(value: Node, guide: Node) -> Node:
+    """Give `value` the derivative of `guide`."""
     return Node(value.shape, value.dtype, GUIDED, inputs=(value, guide))
 
 
 def without_rules(tree: T, where: Callable[[Node], bool] = lambda _: True) -> T:
-    """`where` picks the results whose rules go."""
+    """Drop the custom derivatives of the results that `where` picks, and the holds on their arguments."""
     results = [node for node in ancestry(jax.tree.leaves(tree)) if node.op is GUIDED and where(node)]
-    holds = {node for result in results for node in ancestry(result.inputs[:1], lambda n: n.op in (HELD, GUIDED))}
+    holds: set[Node] = set()
+    for result in results:
+        holds.update(ancestry(result.inputs[:1], lambda node: node.op in (HELD, GUIDED)))
     dropped = {*results, *(node for node in holds if node.op is HELD)}
     return rewritten(tree, lambda old, new: new.inputs[0] if old in dropped else new)
 
 
 def without_holds(tree: T) -> T:
+    """Drop every custom derivative and every `stop_gradient`."""
     return rewritten(without_rules(tree), lambda _, new: new.inputs[0] if new.op is HELD else new)
 
 
 def with_care(tree: T) -> T:
-    """For reverse mode only."""
+    """Make a zero cotangent pass back as zero, even where a derivative is NaN. This works only in reverse mode."""
 
     def change(_: Node, node: Node) -> Node:
         is_at_risk = node.sources and node.kind in ELEMENTWISE - _PASS_ZEROS and node.dtype.kind == "f"
@@ -84,7 +89,8 @@ def _careful(op: Any) -> Operation:
             return op.bind(*inputs, **params)
 
         def backward(inputs: tuple[Array, ...], weight: Array) -> tuple[Array | None, ...]:
-            found = jax.vjp(plain, *inputs)[1](weight)
+            _, pull_back = jax.vjp(plain, *inputs)
+            found = pull_back(weight)
             return tuple(jnp.where(weight == 0, 0.0, each) if each.dtype.kind == "f" else None for each in found)
 
         careful = jax.custom_vjp(plain)

@@ -15,17 +15,22 @@ from ppl_em.graph.recording import apply
 
 
 class Lifter:
-    """`of_input` gives all the steps of each named input that is `varying`."""
+    """Rewrites the nodes of one step as those of `length` steps.
+
+    `of_input` gives all the steps of each named input that is `varying`.
+    """
 
     def __init__(self, length: int, varying: Collection[str], of_input: Callable[[Node], Node]) -> None:
-        self.length, self.varying, self._of_input = length, varying, of_input
+        self.length = length
+        self.varying = varying
+        self._of_input = of_input
         self._done: dict[Node, Node] = {}
 
     def varies(self, node: Node) -> bool:
         return not node.sources.isdisjoint(self.varying)
 
     def __call__(self, node: Node) -> Node:
-        """It has the new axis, even if it is the same in every step."""
+        """Lift a node. The result has the new axis, even if it is the same in every step."""
         for each in ancestry([node], lambda each: each in self._done or not self.varies(each)):
             if each not in self._done and self.varies(each):
                 self._done[each] = self._of_input(each) if each.name else self._operation(each)
@@ -44,7 +49,7 @@ class Lifter:
 
 @functools.lru_cache(maxsize=1024)
 def _mapped(op: Any, params: tuple[tuple[str, Any], ...], axes: tuple[int | None, ...], result: int) -> Any:
-    """Kept, so that a loop inside it is the same code in a second fit."""
+    """Vectorize an operation. The result is cached, so that a loop inside it is the same code in a second fit."""
 
     def bind(*inputs: Array) -> Array:
         found = op.bind(*inputs, **dict(params))
@@ -56,7 +61,10 @@ def _mapped(op: Any, params: tuple[tuple[str, Any], ...], axes: tuple[int | None
 def recurrence(
     carried: dict[str, Node], initial: dict[str, Node], xs: dict[str, Node]
 ) -> tuple[dict[str, Node], dict[str, Node]]:
-    """The last value of each carried input, and its value before each step. `xs` have all the steps."""
+    """Run a loop, and return the last value of each carried input and its value before each step.
+
+    `carried` computes the next values in one step. The `xs` have all the steps, on their first axis.
+    """
     step = Function.of(carried)
     shared = {name: node for name, node in inputs_of(carried).items() if name not in {*carried, *xs}}
     found = apply(_scanned, jax.tree.map(constant, step), shared, initial, xs)

@@ -31,13 +31,14 @@ class Node:
     piecewise: bool = False  # A branch or kink in the user's code, which a probe could miss.
     name: str | None = None
     stands_for: "Node | None" = None  # For a named input: the data, or the initial value.
-    value: np.ndarray | None = None  # Given for a constant, and cached here by `fold`.
+    value: np.ndarray | None = None  # It is given for a constant, and cached here by `fold`.
 
     def __post_init__(self) -> None:
         own = frozenset() if self.name is None else frozenset([self.name])
         self.sources: frozenset[str] = own.union(*(node.sources for node in self.inputs))
-        # A guide gives only the derivative.
-        inherited = frozenset().union(*(node.kinked for node in self.inputs[: 1 if self.kind == "guided" else None]))
+        value_inputs = self.inputs[:1] if self.kind == "guided" else self.inputs  # A guide gives only the derivative.
+        inherited = frozenset().union(*(node.kinked for node in value_inputs))
+        # These are the sources that pass through a piecewise operation on the way here.
         self.kinked: frozenset[str] = self.sources if self.piecewise else inherited
 
     @property
@@ -51,11 +52,15 @@ def constant(value: ArrayLike) -> Node:
 
 
 def sources_of(tree: Any) -> frozenset[str]:
+    """Name the inputs on which any node of the tree depends."""
     return frozenset().union(*(node.sources for node in jax.tree.leaves(tree)))
 
 
 def ancestry(outputs: Iterable[Node], stop: Callable[[Node], bool] = lambda _: False) -> list[Node]:
-    """Every node that the outputs need, inputs first. Not recursive, as Python loops make deep graphs."""
+    """List every node that the outputs need, inputs first, without looking beneath those where it should `stop`.
+
+    This is not recursive, as Python loops make deep graphs.
+    """
     ordered: dict[Node, None] = {}
     stack = [(node, False) for node in reversed(list(outputs))]
     while stack:
@@ -70,6 +75,7 @@ def ancestry(outputs: Iterable[Node], stop: Callable[[Node], bool] = lambda _: F
 
 
 def inputs_of(tree: Any) -> dict[str, Node]:
+    """Find the node of each named input on which the tree depends."""
     nodes = ancestry(jax.tree.leaves(tree), _is_constant)
     return {node.name: node for node in nodes if node.name is not None}
 
@@ -79,18 +85,23 @@ def rewritten(tree: T, change: Callable[[Node, Node], Node], stop: Callable[[Nod
     new: dict[Node, Node] = {}
     for node in ancestry(jax.tree.leaves(tree), stop):
         inputs = tuple(new.get(parent, parent) for parent in node.inputs)
-        new[node] = change(node, node if inputs == node.inputs else replace(node, inputs=inputs, value=None))
+        rebuilt = node if inputs == node.inputs else replace(node, inputs=inputs, value=None)
+        new[node] = change(node, rebuilt)
     return jax.tree.map(new.__getitem__, tree)
 
 
 def substitute(tree: T, replacements: Mapping[str, Node]) -> T:
-    """The same computation with some named inputs replaced."""
-    untouched = frozenset(replacements).isdisjoint
-    return rewritten(tree, lambda old, new: replacements.get(old.name or "", new), lambda n: untouched(n.sources))
+    """Return the same computation with some named inputs replaced."""
+    names = frozenset(replacements)
+
+    def change(old: Node, new: Node) -> Node:
+        return replacements.get(old.name or "", new)
+
+    return rewritten(tree, change, stop=lambda node: names.isdisjoint(node.sources))
 
 
 def fold(tree: Any) -> Any:
-    """The values of nodes that have no named inputs, computed together and once."""
+    """Compute the values of nodes that have no named inputs, together and only once."""
     nodes = [node for node in dict.fromkeys(jax.tree.leaves(tree)) if node.value is None]
     if nodes:
         values = _call(_assemble(nodes, lambda node: node.value is not None))
@@ -105,8 +116,10 @@ def fold_beneath(tree: Any) -> None:
 
 
 class _Step(NamedTuple):
+    """One instruction of a `Function`. Its `inputs` are the positions of earlier steps."""
+
     kind: Any  # A primitive, or "input", "constant" or "literal".
-    detail: Any
+    detail: Any  # A primitive's parameters, an input's name, a constant's position, or a literal's bytes and type.
     inputs: tuple[int, ...] = ()
     result: int = 0
 
@@ -136,18 +149,22 @@ class Function(Generic[T]):
 
     def __call__(self, feed: Arrays) -> T:
         found: list[Array] = []
-        for kind, detail, inputs, result in self.code.steps:
-            if not isinstance(kind, str):
-                value = kind.bind(*(found[i] for i in inputs), **dict(detail))
-                found.append(value[result] if kind.multiple_results else value)
-            elif kind == "literal":
-                found.append(np.frombuffer(*detail)[0])
+        for step in self.code.steps:
+            if not isinstance(step.kind, str):
+                value = step.kind.bind(*(found[i] for i in step.inputs), **dict(step.detail))
+                found.append(value[step.result] if step.kind.multiple_results else value)
+            elif step.kind == "literal":
+                data, dtype = step.detail
+                found.append(np.frombuffer(data, dtype)[0])
+            elif step.kind == "input":
+                found.append(jax.numpy.asarray(feed[step.detail]))
             else:
-                found.append(jax.numpy.asarray(feed[detail] if kind == "input" else self.constants[detail]))
+                found.append(jax.numpy.asarray(self.constants[step.detail]))
         return jax.tree.unflatten(self.code.structure, [found[i] for i in self.code.outputs])
 
 
 def are_same(first: Any, second: Any) -> bool:
+    """Whether two trees of nodes run the same operations on the same named inputs and constants."""
     one, other = Function.of(first), Function.of(second)
     constants = zip(one.constants, other.constants, strict=True)
     return one.code is other.code and all(np.array_equal(a, b, equal_nan=True) for a, b in constants)
@@ -164,6 +181,7 @@ def _is_constant(node: Node) -> bool:
 
 
 def _assemble(tree: Any, is_leaf: Callable[[Node], bool]) -> Function:
+    """Turn nodes into steps. Nodes that do the same thing share one step."""
     outputs, structure = jax.tree.flatten(tree)
     steps: dict[_Step, int] = {}
     position: dict[Node, int] = {}

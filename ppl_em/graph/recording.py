@@ -32,7 +32,7 @@ _OPAQUE = {"cond", "pure_callback", "scan", "while"}
 
 
 def named_input(name: str, stands_for: Array) -> jax.Array:
-    """Inside `record`: a value that becomes a named input, unless it depends on one that is not provisional."""
+    """Mark a value, inside `record`, as a named input. The mark is ignored if it depends on a non-provisional one."""
     return private.CHECKPOINT_NAME.get()(stands_for, _INPUT + name)
 
 
@@ -41,12 +41,12 @@ def is_provisional(name: str) -> bool:
 
 
 def end_of_model() -> None:
-    """Inside `record`: what follows is not the user's code, so its branches are known to be harmless."""
+    """Mark, inside `record`, that what follows is not the user's code, so its branches are known to be harmless."""
     private.CHECKPOINT_NAME.get()(jnp.zeros(()), _END_OF_MODEL)
 
 
 def record(function: Callable[[], Any], adopt: Callable[[np.ndarray], np.ndarray]) -> Any:
-    """The pytree that `function` returns, with nodes for arrays. `adopt` gives each constant to keep."""
+    """Trace `function`, and return its result with nodes for arrays. `adopt` gives each constant to keep."""
     jaxpr, shapes = jax.make_jaxpr(lambda: function(), return_shape=True)()
     outputs = _Converter(adopt, in_model=True).run(jaxpr, [])
     with releasing(jaxpr.consts):
@@ -70,7 +70,7 @@ def transform(function: Callable[[Function, Arrays], Any], tree: Any) -> Any:
 
 
 class _Converter:
-    """Inlines every call and widens every float to 64 bits.
+    """Turns a jaxpr into nodes. It inlines every call and widens every float to 64 bits.
 
     Unless it `holds`, it drops `stop_gradient`, except from the shift of a softmax: a fit climbs the density itself.
     """
@@ -78,7 +78,10 @@ class _Converter:
     def __init__(
         self, adopt: Callable[[np.ndarray], np.ndarray], in_model: bool, holds: bool = False, rules: bool = True
     ) -> None:
-        self.adopt, self.in_model, self.holds, self.rules = adopt, in_model, holds, rules
+        self.adopt = adopt
+        self.in_model = in_model  # Only the user's own code is regrouped and watched for kinks.
+        self.holds = holds
+        self.rules = rules  # Whether custom derivatives are kept.
 
     def run(self, closed: Any, arguments: Sequence[Node]) -> list[Node]:
         jaxpr = getattr(closed, "jaxpr", closed)
@@ -113,51 +116,78 @@ class _Converter:
             if self.holds:
                 return [held(inputs[0])]
             return [held(_as_shift(inputs[0]))] if _is_shift(inputs[0]) else inputs
-        if kind == "custom_jvp_call" and self.rules and (results := self.with_rule(equation, inputs)):
-            return results
+        if kind == "custom_jvp_call" and self.rules:
+            results = self.with_rule(equation, inputs)
+            if results:
+                return results
         if kind in _CALLS:
             return self.run(params.get("jaxpr") or params["call_jaxpr"], inputs)
         if kind == "custom_linear_solve":
             lengths = params["const_lengths"]
             start = lengths.matvec + lengths.vecmat
-            return self.run(params["jaxprs"].solve, inputs[start : start + lengths.solve] + inputs[sum(lengths) :])
+            solve_constants = inputs[start : start + lengths.solve]
+            right_hand_sides = inputs[sum(lengths) :]
+            return self.run(params["jaxprs"].solve, solve_constants + right_hand_sides)
         if kind == "cond" and None in params.get("branches_platforms", ()):
-            return self.run(params["branches"][params["branches_platforms"].index(None)], inputs[1:])
+            default_branch = params["branches"][params["branches_platforms"].index(None)]
+            return self.run(default_branch, inputs[1:])
         if _needs_own_precision(equation):
             return self.in_own_precision(equation, inputs)
-        params = {key: _widened(value) if isinstance(value, np.dtype) else value for key, value in params.items()}
+        return self.in_full_precision(equation, inputs)
+
+    def in_full_precision(self, equation: Any, inputs: list[Node]) -> list[Node]:
+        """Convert a plain operation, with its floats widened."""
+        kind = equation.primitive.name
+        params = {
+            key: _widened(value) if isinstance(value, np.dtype) else value for key, value in equation.params.items()
+        }
         if kind == "convert_element_type" and params["new_dtype"] == inputs[0].dtype:
             return inputs
-        if self.in_model and kind in ("mul", "div") and (regrouped := _known_factors_together(kind, *inputs)):
-            return [regrouped]
+        if self.in_model and kind in ("mul", "div"):
+            regrouped = _known_factors_together(kind, *inputs)
+            if regrouped is not None:
+                return [regrouped]
         piecewise = self.in_model and _is_piecewise(kind, inputs)
-        shapes = [(var.aval.shape, _widened(var.aval.dtype)) for var in equation.outvars]
-        return [Node(*each, equation.primitive, params, tuple(inputs), i, piecewise) for i, each in enumerate(shapes)]
+        return [
+            Node(var.aval.shape, _widened(var.aval.dtype), equation.primitive, params, tuple(inputs), result, piecewise)
+            for result, var in enumerate(equation.outvars)
+        ]
 
     def with_rule(self, equation: Any, inputs: list[Node]) -> list[Node] | None:
-        """A function with a custom derivative, unless that would keep the rows from being separated."""
+        """Convert a function with its custom derivative, unless that would keep the rows from being separated."""
         moving = [i for i, node in enumerate(inputs) if node.sources and node.dtype == np.float64]
         if any(map(_moves_in_the_plane, inputs)):
             return None
-        if not moving or (rule := _rule(equation, tuple(moving))) is None:
+        if not moving:
+            return None
+        rule = _rule(equation, tuple(moving))
+        if rule is None:
             return None
         fixed = [held(node) if i in moving else node for i, node in enumerate(inputs)]
         inner = _Converter(self.adopt, self.in_model, self.holds, rules=False)
-        values, inner.in_model = inner.run(equation.params["call_jaxpr"], fixed), False
+        values = inner.run(equation.params["call_jaxpr"], fixed)
+        inner.in_model = False
         guides = inner.run(rule, fixed + [inputs[i] for i in moving])
-        of_values, of_guides = (ancestry(each, {*fixed, *inputs}.__contains__) for each in (values, guides))
+        is_argument = {*fixed, *inputs}.__contains__
+        of_values = ancestry(values, stop=is_argument)
+        of_guides = ancestry(guides, stop=is_argument)
         is_separable = all(n.kind in ELEMENTWISE or is_known(n) for n in set(of_guides) - {*inputs} if n.sources)
         if not is_separable and not any(node.kind in _OPAQUE for node in of_values):
             return None
         return [guided(v, g) if v.dtype == np.float64 else v for v, g in zip(values, guides, strict=True)]
 
     def in_own_precision(self, equation: Any, inputs: list[Node]) -> list[Node]:
+        """Convert an operation that must run in the precision it was traced in, and widen only its results."""
         narrow = tuple(_converted(node, atom.aval.dtype) for node, atom in zip(inputs, equation.invars, strict=True))
-        operation = equation.primitive, equation.params, narrow
-        nodes = (Node(v.aval.shape, v.aval.dtype, *operation, i, self.in_model) for i, v in enumerate(equation.outvars))
-        return [_converted(node, _widened(node.dtype)) for node in nodes]
+        results = []
+        for result, var in enumerate(equation.outvars):
+            shape, dtype = var.aval.shape, var.aval.dtype
+            node = Node(shape, dtype, equation.primitive, equation.params, narrow, result, piecewise=self.in_model)
+            results.append(_converted(node, _widened(node.dtype)))
+        return results
 
     def marked(self, mark: str, node: Node) -> Node:
+        """Act on a mark that `named_input` or `end_of_model` left."""
         if mark == _END_OF_MODEL:
             self.in_model = False
         if mark.startswith(_INPUT) and all(map(is_provisional, node.sources)):
@@ -198,11 +228,12 @@ def _converted(node: Node, dtype: Any) -> Node:
 
 
 def _rule(equation: Any, moving: tuple[int, ...]) -> Any:
-    """The jaxpr from the inputs, and the tangents of the `moving` ones, to the results' tangents."""
-    body = equation.params["call_jaxpr"]
-    names = getattr(body, "jaxpr", body).invars
+    """Trace the map from the inputs, and the tangents of the `moving` ones, to the results' tangents."""
+    closed = equation.params["call_jaxpr"]
+    body = getattr(closed, "jaxpr", closed)
+    names = body.invars
     call = equation.replace(invars=names)
-    alone = getattr(body, "jaxpr", body).replace(constvars=[], eqns=[call], outvars=equation.outvars)
+    alone = body.replace(constvars=[], eqns=[call], outvars=equation.outvars)
 
     def tangents(inputs: list[Array], directions: list[Array]) -> list[Array]:
         def of_moving(*moved: Array) -> list[Array]:
@@ -221,7 +252,7 @@ def _rule(equation: Any, moving: tuple[int, ...]) -> Any:
 
 
 def _moves_in_the_plane(node: Node) -> bool:
-    """Whether it is complex, and depends on a named input."""
+    """Whether the node is complex, and depends on a named input."""
     return bool(node.sources) and node.dtype == np.complex128
 
 
@@ -230,17 +261,21 @@ def _is_piecewise(kind: str, inputs: list[Node]) -> bool:
         return True
     if kind in _SMOOTH or not any(node.sources and node.dtype == np.float64 for node in inputs):
         return False
-    return not (kind == "max" and any(n.value is not None and np.all(n.value == -np.inf) for n in inputs))
+    is_harmless_max = kind == "max" and any(n.value is not None and np.all(n.value == -np.inf) for n in inputs)
+    return not is_harmless_max
 
 
 def _is_shift(node: Node) -> bool:
-    """A softmax takes off a maximum, which cancels. Its derivative would be NaN where XLA has rounded it two ways."""
+    """Whether the node is the maximum that a softmax takes off.
+
+    That maximum cancels. Its derivative would be NaN where XLA has rounded it two ways.
+    """
     is_on_the_way = node.sources and node.kind in {"max", "select_n", *VIEWS}
     return node.kind == "reduce_max" or bool(is_on_the_way and any(map(_is_shift, node.inputs)))
 
 
 def _as_shift(node: Node) -> Node:
-    """As it cancels, it leaves no kink."""
+    """Unmark a softmax's maximum as piecewise. It cancels, so it leaves no kink."""
     if node.kind == "reduce_max":
         return replace(node, piecewise=False)
     is_on_the_way = node.sources and not node.piecewise and node.kind in {"max", *VIEWS}

@@ -12,11 +12,11 @@ from ppl_em.graph.recording import apply
 
 T = TypeVar("T")
 
-_LONGEST = 32
+_LONGEST = 32  # A loop of more steps than this stays a loop.
 
 
 def written_out(tree: T) -> T:
-    """Only where a loop's last value is what is used: one that gives all its steps runs over time."""
+    """Write out each short loop whose last value is what is used. One that gives all its steps runs over time."""
     return rewritten(tree, lambda _, node: _written_out(node), lambda node: not node.sources)
 
 
@@ -37,7 +37,7 @@ def _written_out(node: Node) -> Node:
         return node
     closed = node.params["jaxpr"]
     body = getattr(closed, "jaxpr", closed)
-    # JAX's releases differ in how they mark these. What has a value for each step has one more axis.
+    # JAX's releases differ in how they mark what is carried. What has a value for each step has one more axis.
     results = apply(lambda *inputs: node.op.bind(*inputs, **node.params), *node.inputs)
     num_carried = sum(len(each.shape) == var.aval.ndim for each, var in zip(results, body.outvars, strict=True))
     num_whole = sum(len(each.shape) == var.aval.ndim for each, var in zip(node.inputs, body.invars, strict=True))
@@ -45,8 +45,11 @@ def _written_out(node: Node) -> Node:
         return node
 
     def run(*inputs: Array) -> Any:
-        shared, carry = inputs[: num_whole - num_carried], inputs[num_whole - num_carried : num_whole]
-        for step in range(node.params["length"])[:: -1 if node.params["reverse"] else 1]:
+        num_shared = num_whole - num_carried
+        shared = inputs[:num_shared]
+        carry = inputs[num_shared:num_whole]
+        steps = range(node.params["length"])
+        for step in reversed(steps) if node.params["reverse"] else steps:
             xs = [each[step] for each in inputs[num_whole:]]
             outputs = private.EVAL_JAXPR.get()(body, getattr(closed, "consts", []), *shared, *carry, *xs)
             carry = tuple(outputs[:num_carried])
@@ -56,9 +59,14 @@ def _written_out(node: Node) -> Node:
 
 
 def _expanded(node: Node) -> Node:
-    """From JAX 0.12 some functions, such as `searchsorted`, are recorded as one operation."""
+    """Open up a function, such as `searchsorted`, that JAX 0.12 and later record as one operation."""
     whole = private.WHOLE_OPERATION.of(node.params)
-    return _replaced(node, lambda *x: jax.tree.leaves(whole.expand(*whole.in_tree.unflatten(x)))[node.result])
+
+    def expand(*inputs: Array) -> Array:
+        results = whole.expand(*whole.in_tree.unflatten(inputs))
+        return jax.tree.leaves(results)[node.result]
+
+    return _replaced(node, expand)
 
 
 def _replaced(node: Node, function: Callable[..., Array]) -> Node:

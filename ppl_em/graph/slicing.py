@@ -37,9 +37,11 @@ class Order:
 
 
 class _Request(NamedTuple):
+    """A node to be cut to one row, with the axis and the order of its rows in each of their dimensions."""
+
     node: Node
     spec: Spec
-    orders: tuple[Order | None, ...]  # For each dimension. None is the table's own.
+    orders: tuple[Order | None, ...]  # An order of None is the table's own.
 
 
 class Entangled(Exception):
@@ -63,9 +65,12 @@ class RowSlicer:
         latents: Collection[str] = (),
         above: Sequence["RowSlicer"] = (),
     ) -> None:
-        """`assignments` include the continuous `latents`. `above` are of the tables that own these rows."""
-        self.sizes, self.assignments, self.observed = sizes, assignments, observed
-        self.latents, self.above = latents, above
+        """`assignments` include the continuous `latents`. `above` are the slicers of the tables that own these rows."""
+        self.sizes = sizes
+        self.assignments = assignments
+        self.observed = observed
+        self.latents = latents
+        self.above = above
         self.lengths_above = {size for outer in above for size in outer.sizes}
         self.owners: dict[int, np.ndarray] = {}  # For each of those tables, the row that each of these uses, or -1.
         self.columns: dict[str, tuple[Node, Spec]] = {}
@@ -79,8 +84,9 @@ class RowSlicer:
         self._takes: set[Node] = set()
 
     def __call__(self, node: Node, spec: Spec, order: Order | None = None) -> Node:
-        """`order` is for the first dimension of the rows."""
-        first = _request(node, spec, (order, *[None] * len(spec))[: len(spec)])
+        """Cut a node down to one row. `order` is for the first dimension of the rows."""
+        orders = tuple(order if dimension == 0 else None for dimension in range(len(spec)))
+        first = _request(node, spec, orders)
         stack: list[tuple[_Request, list[_Request] | None]] = [(first, None)]
         while stack:
             request, needs = stack.pop()
@@ -88,24 +94,29 @@ class RowSlicer:
                 continue
             if needs is not None:
                 self._done[request] = self._rebuild(request, [self._done[need] for need in needs])
-            elif isinstance(answer := self._resolve(request), Node):
+                continue
+            answer = self._resolve(request)
+            if isinstance(answer, Node):
                 self._done[request] = answer
-                if request.node.name in self.observed and (request.orders[:1] or (order,)) == (order,):
+                is_in_given_order = not request.orders or request.orders[0] is order
+                if request.node.name in self.observed and is_in_given_order:
                     self.data[str(request.node.name)] = answer.name or ""
             else:
                 stack += [(request, answer), *((need, None) for need in answer)]
         return self._done[first]
 
     def column(self, name: str) -> np.ndarray:
-        """A column's values as (rows, *shape of one row), a view wherever the layout allows."""
+        """Return a column's values as (rows, *shape of one row), a view wherever the layout allows."""
         node, spec = self.columns[name]
         split: list[int] = []
         positions = {}
         for axis, length in enumerate(node.shape):
             if axis in spec:
-                positions[spec.index(axis)] = len(split)
-                split.append(self.sizes[spec.index(axis)])
-            split.append(length // split[-1] if axis in spec else length)
+                dimension = spec.index(axis)
+                positions[dimension] = len(split)
+                split += [self.sizes[dimension], length // self.sizes[dimension]]
+            else:
+                split.append(length)
         one_row = self._one_row(_Request(node, spec, (None,) * len(spec)))
         of_rows = [positions[dimension] for dimension in sorted(positions)]
         values = np.moveaxis(fold(node).reshape(split), of_rows, range(len(of_rows)))
@@ -114,12 +125,13 @@ class RowSlicer:
         return values.reshape(math.prod(self.sizes), *one_row)
 
     def _resolve(self, request: _Request) -> Node | list[_Request]:
-        """The answer if it is immediate, or else what is needed of the inputs."""
-        node, spec, orders = request
+        """Return the answer if it is immediate, or else what is needed of the inputs."""
+        node, spec = request.node, request.spec
         if node.name in self.assignments:
             return self._assignment(request)
         if node.name in self.observed and node.stands_for is not None:
-            return self._column(request._replace(node=replace(node.stands_for)))  # Apart from any other use of them.
+            # The copy keeps this column apart from any other use of the same data.
+            return self._column(request._replace(node=replace(node.stands_for)))
         if all(axis is None for axis in spec) and not self._is_of_rows(node):
             return node
         if node.name is not None:
@@ -129,6 +141,11 @@ class RowSlicer:
         if node.kind == "reshape" and node.sources and (same := self._unflattened(request)) is not None:
             self._rewritten.add(request)
             return [request._replace(node=same)]
+        return self._follow_axes(request)
+
+    def _follow_axes(self, request: _Request) -> Node | list[_Request]:
+        """Ask the operation's rule where the rows lie in its inputs."""
+        node, spec, orders = request.node, request.spec, request.orders
         per_dimension: list[list[Any]] = []
         for axis, length in zip(spec, self._lengths(request), strict=True):
             axes = [None] * len(node.inputs) if axis is None else input_axes(node, axis, length)
@@ -141,7 +158,7 @@ class RowSlicer:
         return self._indexed_by_row(request, needs) if is_indexing else needs
 
     def _unflattened(self, request: _Request) -> Node | None:
-        """A reshape that splits the rows off a flat axis, done earlier, unless they can be followed as they are."""
+        """Move back a reshape that splits the rows off a flat axis, unless they can be followed as they are."""
         node = request.node
         for axis, length in zip(request.spec, self._lengths(request), strict=True):
             if axis is None:
@@ -152,14 +169,15 @@ class RowSlicer:
         return None
 
     def _looks_up_hidden(self, reshape: Node) -> bool:
-        """Whether it folds the likes of `z[unit]`, which needs an index with one entry for each row."""
+        """Whether a reshape folds the likes of `z[unit]`, which needs an index with one entry for each row."""
         if reshape.shape[:1] == reshape.inputs[0].shape[:1] or reshape.sources.isdisjoint(self.assignments):
             return False
         nodes = ancestry([reshape], lambda node: node.sources.isdisjoint(self.assignments))
         return any(node.kind == "gather" and node.inputs[0].sources.intersection(self.assignments) for node in nodes)
 
     def _assignment(self, request: _Request) -> Node:
-        (node, spec, orders), name = request, str(request.node.name)
+        node, spec = request.node, request.spec
+        name = str(node.name)
         for depth, outer in enumerate(self.above):
             if name in outer.placed:
                 self.note_owners(depth, self._owners(request, outer.placed[name]), name)
@@ -168,25 +186,28 @@ class RowSlicer:
         own = spec[len(spec) - self.lasting.get(name, len(spec)) :]
         if None in own or is_several or self.placed.get(name, spec) != spec:
             raise Entangled(name)
-        for order in (order for order in orders if order and not order.is_own):
-            raise Entangled(name, order=order)
+        for order in request.orders:
+            if order is not None and not order.is_own:
+                raise Entangled(name, order=order)
         return Node(self._one_row(request), node.dtype, name=name)
 
     def _owners(self, request: _Request, axes: Spec) -> np.ndarray:
-        """Of a hidden site whose own rows lie along these `axes`."""
-        node, spec, orders = request
-        one_row, owners = self._one_row(request), np.zeros(self.sizes, int)
+        """Find which row of a hidden site each of these rows uses, or -1. The site's rows lie along `axes`."""
+        node, spec = request.node, request.spec
+        one_row = self._one_row(request)
+        owners = np.zeros(self.sizes, int)
         if set(spec) - {None} != set(axes) or any(one_row[axis] != 1 for axis in axes if axis is not None):
             raise Entangled(node.name)
         for axis in (axis for axis in axes if axis is not None):
             dimension = spec.index(axis)
-            rows = order.rows if (order := orders[dimension]) else np.arange(self.sizes[dimension])
+            order = request.orders[dimension]
+            rows = np.arange(self.sizes[dimension]) if order is None else order.rows
             rows = rows.reshape(-1, *[1] * (len(spec) - dimension - 1))
             owners = np.where((rows < 0) | (owners < 0), -1, owners * node.shape[axis] + rows)
         return owners.ravel()
 
     def note_owners(self, depth: int, owners: np.ndarray, site: str) -> None:
-        """A row may belong to only one row of each table."""
+        """Record each row's owner in the table at this `depth`. A row may belong to only one row of each table."""
         known = self.owners.get(depth, owners)
         if ((known != owners) & (known >= 0) & (owners >= 0)).any():
             raise Entangled(site)
@@ -206,7 +227,7 @@ class RowSlicer:
         return node
 
     def _moved(self, request: _Request, axis: int, length: int) -> list[_Request]:
-        """For an operation that does not leave the rows where they are."""
+        """Rewrite an operation that moves the rows as `take`, or raise `Entangled` if it mixes them."""
         node = request.node
         if node.shape[axis] != length or (same := as_takes(node, axis)) is None:
             mixed = sorted(name for name in node.sources if name in self.assignments and is_known(node))
@@ -221,21 +242,24 @@ class RowSlicer:
 
     def _indexed_by_row(self, request: _Request, needs: list[_Request]) -> list[_Request]:
         """In `table[arange(rows), z]` the table has rows too, and one row of it is indexed."""
-        node, (operand, indices, *updates) = request.node, needs
+        node = request.node
+        operand, indices, *updates = needs
         joined = indices.node.kind == "concatenate" and indices.node.params["dimension"] == len(indices.node.shape) - 1
-        parts, indexed = list(indices.node.inputs) if joined else [indices.node], indexed_axes(node)
+        parts = list(indices.node.inputs) if joined else [indices.node]
+        indexed = indexed_axes(node)
         for dimension, length in enumerate(self._lengths(request)):
             along, own = indices.spec[dimension], operand.spec[dimension]
             if length == 1 and self.above and indices.node.shape[:1] == (1,):  # A lone row has no axis to follow.
                 along = 0
-            if along is None or (own not in indexed if updates else own is not None):
+            is_settled = (own not in indexed) if updates else (own is not None)
+            if along is None or is_settled:
                 continue
-            options = {
-                axis: order
-                for part, axis in (zip(parts, indexed, strict=True) if len(parts) == len(indexed) else ())
-                if (axis == own if updates else axis not in operand.spec)
-                and (order := self._order_of(node, part, axis, along, length))
-            }
+            options: dict[int, Order] = {}
+            if len(parts) == len(indexed):
+                for part, axis in zip(parts, indexed, strict=True):
+                    may_hold_rows = (axis == own) if updates else (axis not in operand.spec)
+                    if may_hold_rows and (order := self._order_of(node, part, axis, along, length)):
+                        options[axis] = order
             if updates and not options:  # They land in other rows.
                 assert own is not None
                 return self._moved(request, own, length)
@@ -249,7 +273,7 @@ class RowSlicer:
         return [operand, indices, *updates]
 
     def _order_of(self, node: Node, index: Node, axis: int, along: int, length: int) -> Order | None:
-        """If this part of an index picks a row of the array for each row. Parameters can be indexed whole."""
+        """Return the order in which this part of an index picks the array's rows. Parameters can be indexed whole."""
         if index.sources or index.shape[along] != length:
             return None
         values = np.moveaxis(fold(index), along, 0).reshape(length, -1)
@@ -279,7 +303,7 @@ class RowSlicer:
         return not (node.sources.isdisjoint(self.assignments) and node.sources.isdisjoint(self.observed))
 
     def _is_column(self, node: Node, inputs: list[Node]) -> bool:
-        """Whether it is computed from the data alone, and so is best computed once."""
+        """Whether a node is computed from the data alone, and so is best computed once."""
         return not node.sources and node.kind not in VIEWS and any(parent.sources for parent in inputs)
 
     def _column(self, request: _Request) -> Node:
@@ -288,8 +312,9 @@ class RowSlicer:
             columns = [self._column(request._replace(node=part)) for part in parts]
             self._column_nodes[request] = apply(jax.lax.complex, *columns)
         if request not in self._column_nodes:
-            name, (node, spec, orders) = f"#{len(self.columns)}", request
-            for axis, order in zip(spec, orders, strict=True):
+            name = f"#{len(self.columns)}"
+            node, spec = request.node, request.spec
+            for axis, order in zip(spec, request.orders, strict=True):
                 if axis is not None and order is not None:
                     runs = np.arange(node.shape[axis]).reshape(order.length, -1)
                     node = constant(fold(node).take(runs[order.rows].ravel(), axis))
@@ -298,7 +323,7 @@ class RowSlicer:
         return self._column_nodes[request]
 
     def _lengths(self, request: _Request) -> list[int]:
-        """How many rows the array has, in each dimension."""
+        """Count the array's rows in each dimension."""
         return [order.length if order else size for order, size in zip(request.orders, self.sizes, strict=True)]
 
     def _one_row(self, request: _Request) -> tuple[int, ...]:

@@ -11,7 +11,7 @@ from ppl_em.graph.recording import apply
 
 
 def log_terms(node: Node) -> Node:
-    """A vector whose exponentials add up to that of `node`, which is one number. It may have only one entry."""
+    """Find a vector whose exponentials add up to that of `node`, which is one number. It may have only one entry."""
     node = _plain(node)
     if node.kind == "add" and _is_one_number(node):
         first, second = map(log_terms, node.inputs)
@@ -21,20 +21,22 @@ def log_terms(node: Node) -> Node:
         return _of_sum(node.inputs[0])
     if pair := _of_logaddexp(node):
         return apply(jnp.hstack, list(map(log_terms, pair)))
-    if node.op is GUIDED and (found := log_terms(_body(node))).shape != (1,):
-        return found
+    if node.op is GUIDED:
+        found = log_terms(_body(node))
+        if found.shape != (1,):
+            return found
     return apply(jnp.ravel, node)
 
 
 def _body(node: Node) -> Node:
-    """Of a function with a custom derivative, on its arguments themselves, where it had them held."""
+    """Return the body of a function with a custom derivative, with the holds taken off its arguments."""
     value, guide = node.inputs
     arguments = set(ancestry([guide], lambda each: each.op is HELD))
     return rewritten(value, lambda old, new: old.inputs[0] if old.op is HELD and old.inputs[0] in arguments else new)
 
 
 def _of_sum(node: Node) -> Node:
-    """The logarithms of its terms. A constant one only guards against zero."""
+    """Take the logarithm of each term of a sum. A constant term is left out, as it only guards against zero."""
     node = _plain(node)
     if node.kind == "abs":
         return _of_sum(node.inputs[0])
@@ -44,20 +46,24 @@ def _of_sum(node: Node) -> Node:
 
 
 def _log(node: Node) -> Node:
-    """Without taking an exponential first, which would underflow for a distant component."""
+    """Take a logarithm without taking an exponential first, which would underflow for a distant component."""
     if node.kind == "exp":
         return node.inputs[0]
     return apply(jnp.add, *map(_log, node.inputs)) if node.kind == "mul" else apply(jnp.log, node)
 
 
 def _of_logaddexp(value: Node) -> tuple[Node, ...]:
-    """JAX computes it as max(a, b) + log1p(exp(-|a - b|)), unless that is NaN."""
+    """Return a and b if the value is `logaddexp(a, b)`, and otherwise nothing.
+
+    JAX computes that as max(a, b) + log1p(exp(-|a - b|)), unless the result is NaN.
+    """
     usual = value.inputs[1] if value.kind == "select_n" else value
     is_match = usual.kind == "add" and [each.kind for each in usual.inputs] == ["max", "log1p"]
     return usual.inputs[0].inputs if is_match else ()
 
 
 def _plain(node: Node) -> Node:
+    """Look through the reshapes and sums of a single number."""
     while node.kind in {*VIEWS, "reduce_sum"} and _is_one_number(node.inputs[0]):
         node = node.inputs[0]
     return node

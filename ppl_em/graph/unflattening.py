@@ -22,7 +22,10 @@ _Along = tuple[Node, int]  # An array, and its axis that is being split.
 
 
 def unflattened(reshape: Node, axis: int) -> Node | None:
-    """The same value, computed with this `axis` of the result already apart. None unless it is a part of one axis."""
+    """Compute the same value with this `axis` of the result already apart.
+
+    Return None unless that axis is a part of one axis of the input.
+    """
     (flat,) = reshape.inputs
     while flat.kind == "reshape" and not (flat.params["dimensions"] or reshape.params["dimensions"]):
         (flat,) = flat.inputs  # Two reshapes in a row are one.
@@ -47,7 +50,7 @@ def unflattened(reshape: Node, axis: int) -> Node | None:
 
 
 def _split(root: Node, axis: int, sizes: tuple[int, ...]) -> Node:
-    """The same entries with the shape `sizes` + one position's, where the `axis` holds `prod(sizes)` positions."""
+    """Compute the same entries with the shape `sizes` + one position's. The `axis` holds `prod(sizes)` positions."""
     count = math.prod(sizes)
     one_position: dict[_Along, Node] = {}
     leaves: dict[str, Node] = {}
@@ -69,7 +72,7 @@ def _split(root: Node, axis: int, sizes: tuple[int, ...]) -> Node:
 
 
 def _plan(root: Node, axis: int, count: int) -> dict[_Along, Axes]:
-    """For each array that is split, results first, the axes of its inputs. A leaf has None."""
+    """Find the axes of the inputs of each array that is split, results first. A leaf has None."""
     wanted = {root: {axis}}
     plan: dict[_Along, Axes] = {}
     for node in reversed(ancestry([root], lambda each: not _is_followed(each))):
@@ -80,7 +83,9 @@ def _plan(root: Node, axis: int, count: int) -> dict[_Along, Axes]:
                 pairs = zip(node.inputs, axes, strict=True)
                 axes = [None if own is None or each.shape[own] == 1 else own for each, own in pairs]
                 for each, own in zip(node.inputs, axes, strict=True):
-                    wanted.setdefault(each, set()).update(() if own is None else [own])
+                    wanted_axes = wanted.setdefault(each, set())
+                    if own is not None:
+                        wanted_axes.add(own)
             plan[node, along] = axes
     return plan
 

@@ -16,18 +16,18 @@ from ppl_em.rows.shards import Layout, Lowest, Shards, added
 from ppl_em.rows.subsets import distinct_rows
 from ppl_em.rows.table_rows import Rows
 
-_MAX_SHARD_CELLS = 2**20
-_FAN_IN = 16
+_MAX_SHARD_CELLS = 2**20  # A worker lays out about this many cells of a chunk at a time.
+_FAN_IN = 16  # One task adds up this many partial sums.
 
 
 @dataclass(frozen=True, eq=False)
 class DaskRows(Rows):
-    """At hand are some random rows, and then the unusual ones."""
+    """Rows that Dask holds. The rows at hand are `num_random` random ones, followed by the unusual ones."""
 
     num_all_rows: int
     num_random: int
     frequency: float
-    lazy: Rows | None = None  # Of Dask arrays. A fit that was loaded has none.
+    lazy: Rows | None = None  # These are all the rows, as Dask arrays. A fit that was loaded has none.
 
     @property
     def everywhere(self) -> Rows:
@@ -60,7 +60,8 @@ class DaskRows(Rows):
         return Rows(*dask.compute(lazy.columns, lazy.weights, lazy.cells))
 
     def with_strata(self, name: str, stratum_of_row: np.ndarray, strata: HostArrays, site: str) -> Rows:
-        if lazy := self.lazy:
+        lazy = self.lazy
+        if lazy:
             keys = _side_by_side([lazy.columns[each] for each in strata]).rechunk({1: -1})
             look_up = functools.partial(_looked_up, _side_by_side(list(strata.values())), site)
             found = keys.map_blocks(look_up, drop_axis=1, meta=np.zeros(0, np.int32))
@@ -73,19 +74,19 @@ class DaskRows(Rows):
         return Stream(at_hand.parts, at_hand.spans, layout, chunks=chunks)
 
     def by_chunk(self, function: Callable[[np.ndarray, int], np.ndarray], values: Any) -> np.ndarray:
-        if isinstance(values, np.ndarray):  # Of the rows at hand.
+        if isinstance(values, np.ndarray):  # These values are of the rows at hand.
             return function(values, 0)
         return values.map_blocks(functools.partial(_at_its_place, function), meta=values._meta)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Stream(Shards):
-    """Its own shards hold the rows at hand, but a function goes to the chunks."""
+    """Shards whose functions run on Dask's chunks. Its own `parts` hold only the rows at hand."""
 
     chunks: Callable[[], "_Chunks"]
 
     def total(self, function: Callable[..., Any], *given: Any) -> Any:
-        """In an order that no worker's speed or death can change."""
+        """Sum `function` over the chunks, in an order that no worker's speed or death can change."""
         import dask
 
         compiled, tasks = self.chunks().tasks(_sum_chunk, function, given)
@@ -105,39 +106,47 @@ class Stream(Shards):
         import dask
 
         found = self.map(function, *given)
-        wanted = [(found[:, index], -min(count, len(found))) for index, count in enumerate(counts)]
-        each = dask.compute(*((column.argtopk(count), column.topk(count)) for column, count in wanted))
-        return [Lowest(*pair).first(count) for pair, count in zip(each, counts, strict=True)]
+        lazy = []
+        for index, count in enumerate(counts):
+            column = found[:, index]
+            k = -min(count, len(found))  # A negative k asks Dask for the least values.
+            lazy.append((column.argtopk(k), column.topk(k)))
+        computed = dask.compute(*lazy)
+        return [Lowest(rows, values).first(count) for (rows, values), count in zip(computed, counts, strict=True)]
 
     def log_mean(self, function: Callable[..., Any], given: Any, draws: HostArrays, progress_bar: bool) -> Any:
         return self.map(function, given, draws, num_draws(draws)) - np.log(num_draws(draws))
 
 
 class _Chunks:
+    """A table's chunks as delayed blocks, and the functions that have been exported to run on them."""
+
     def __init__(self, rows: Any, width: int) -> None:
         import dask
 
-        self.lengths, self._names = rows.weights.chunks[0], sorted(rows.columns)
+        self.lengths = rows.weights.chunks[0]
+        self._names = sorted(rows.columns)
         tile_size = Layout.of(max(self.lengths), width).tile_size
         cells = tile_size * sum(math.prod(column.shape[1:]) for column in rows.columns.values())
         capacity = min(math.ceil(max(self.lengths) / tile_size), _MAX_SHARD_CELLS // max(cells, 1) + 1)
         self._layout = Layout(tile_size, capacity, 1)
         arrays = [rows.weights, *(rows.columns[name] for name in self._names)]
         blank = [np.zeros((1, *array.shape[1:]), array.dtype) for array in arrays]
-        self._example = next(_shards(self._layout, self._names, blank))[0]
-        # Optimized together, so that a chunk that several columns come from is read once.
+        self._example, _ = next(_shards(self._layout, self._names, blank))
+        # The arrays are optimized together, so that a chunk that several columns come from is read once.
         blocks = (array.to_delayed(optimize_graph=False).ravel() for array in dask.optimize(*arrays))
         self._blocks = [list(each) for each in zip(*blocks, strict=True)]
         self._functions: dict[Any, Portable] = {}
 
     def tasks(self, work: Callable[..., Any], function: Callable[..., Any], given: Any) -> tuple[Portable, Any]:
+        """Export `function`, and return it with a delayed call of `work` for each chunk."""
         import dask
 
         leaves, structure = jax.tree.flatten(given)
         key = function, structure, tuple(map(np.shape, leaves))
         if key not in self._functions:
             self._functions[key] = Portable(function, *given, self._example)
-        # One key in the graph, so that it is sent once and not with every chunk.
+        # The job is one key in the graph, so that it is sent once and not with every chunk.
         job = self._functions[key].code, [np.asarray(leaf) for leaf in leaves], self._layout, self._names
         shared = dask.delayed(job, traverse=False)
         return self._functions[key], [dask.delayed(work)(shared, blocks) for blocks in self._blocks]
@@ -148,6 +157,7 @@ def _side_by_side(columns: list[Any]) -> Any:
 
 
 def _looked_up(known: np.ndarray, site: str, keys: np.ndarray) -> np.ndarray:
+    """Find which row of `known` each row of `keys` equals."""
     first_row, kind = distinct_rows([np.concatenate([known, keys])])
     if first_row.max() >= len(known):
         raise DataError(
@@ -158,10 +168,13 @@ def _looked_up(known: np.ndarray, site: str, keys: np.ndarray) -> np.ndarray:
 
 
 def _at_its_place(function: Callable[..., np.ndarray], part: np.ndarray, block_info: Any = None) -> np.ndarray:
-    return function(part, block_info[0]["array-location"][0][0] if block_info else 0)
+    """Call `function` with a chunk and the number of its first row."""
+    first_row = block_info[0]["array-location"][0][0] if block_info else 0
+    return function(part, first_row)
 
 
 def _shards(layout: Layout, names: list[str], blocks: list[np.ndarray]) -> Iterator[tuple[Any, int]]:
+    """Yield each shard of a chunk with its number of rows. The `blocks` are the weights and then the columns."""
     size = layout.tile_size * layout.capacity
     for start in range(0, len(blocks[0]), size):
         weights, *columns = (block[start : start + size] for block in blocks)
@@ -177,4 +190,8 @@ def _sum_chunk(job: Any, blocks: list[np.ndarray]) -> list[np.ndarray]:
 @in_float64
 def _map_chunk(job: Any, blocks: list[np.ndarray]) -> np.ndarray:
     code, given, layout, names = job
-    return np.concatenate([portable.run(code, given, s)[0][:count] for s, count in _shards(layout, names, blocks)])
+    results = []
+    for shard, num_rows in _shards(layout, names, blocks):
+        padded = portable.run(code, given, shard)[0]
+        results.append(padded[:num_rows])
+    return np.concatenate(results)

@@ -10,16 +10,24 @@ class Rest(NamedTuple):
     """What is known of all the rows, beside the sample that is at hand."""
 
     num_rows: int
-    num_random: int  # Of the sample's rows. The others are unusual ones.
+    num_random: int  # This many of the sample's rows are random. The others are unusual ones.
     frequency: float
     lazy: Rows | None  # A file cannot hold these.
 
 
 def rest_of(rows: Rows) -> Rest | None:
-    """None if all the rows are in memory."""
+    """Return what is known of the rows beyond their sample, or None if they are all in memory."""
     return Rest(rows.count, rows.num_random, rows.frequency, rows.lazy) if isinstance(rows, DaskRows) else None
 
 
 def with_rest(sample: Rows, rest: Rest) -> Rows:
-    """The rows of which this is the sample."""
-    return DaskRows(sample.columns, sample.weights, sample.cells, *rest)
+    """Rebuild the rows from their sample and from what `rest_of` gave."""
+    return DaskRows(
+        sample.columns,
+        sample.weights,
+        sample.cells,
+        num_all_rows=rest.num_rows,
+        num_random=rest.num_random,
+        frequency=rest.frequency,
+        lazy=rest.lazy,
+    )

@@ -14,70 +14,96 @@ if TYPE_CHECKING:
 
 
 def owned_by(owner: np.ndarray, count: int, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The members of some of `count` owners, which may repeat, and the place among those of each one's owner."""
+    """Find the members of the `chosen` owners, which may repeat.
+
+    `owner` gives each member's owner, one of `count`. The results are the members' positions, and for each the place
+    of its owner in `chosen`.
+    """
     sizes = np.bincount(owner, minlength=count)
-    places = np.repeat(np.arange(len(chosen)), sizes[chosen])
-    ranks = np.arange(len(places)) - (np.cumsum(sizes[chosen]) - sizes[chosen])[places]
-    return np.argsort(owner, stable=True)[(np.cumsum(sizes) - sizes)[chosen][places] + ranks], places
+    chosen_sizes = sizes[chosen]
+    places = np.repeat(np.arange(len(chosen)), chosen_sizes)
+    rank_in_owner = np.arange(len(places)) - _starts(chosen_sizes)[places]
+    by_owner = np.argsort(owner, stable=True)
+    owner_starts = _starts(sizes)[chosen][places]
+    return by_owner[owner_starts + rank_in_owner], places
 
 
 def with_members(shards: Shards, rows: "Rows") -> Shards:
-    """The layout remembers how much room they took, so that a sample can have the same shapes."""
+    """Put the members of `rows` in the tiles of their owners.
+
+    The new layout records how much room they took, so that a sample can have the same shapes.
+    """
     layout = shards.layout
-    first = np.repeat([span.start for span in shards.spans], [span.stop - span.start for span in shards.spans])
-    tile, place = np.divmod(np.arange(len(first)) - first, layout.tile_size)
-    tile += layout.capacity * np.unique(first, return_inverse=True)[1]
-    tiler = _Tiler((len(shards.parts), layout.capacity), iter(layout.member_sizes))
+    lengths = [span.stop - span.start for span in shards.spans]
+    shard_start = np.repeat([span.start for span in shards.spans], lengths)
+    tile, place = np.divmod(np.arange(len(shard_start)) - shard_start, layout.tile_size)
+    _, shard_of_row = np.unique(shard_start, return_inverse=True)
+    tile += layout.capacity * shard_of_row
+    tiler = _Tiler(len(shards.parts), layout.capacity, iter(layout.member_sizes))
     members = jax.device_put(tiler.members(rows, tile, place))
     parts = [replace(part, members=own) for part, own in zip(shards.parts, members, strict=True)]
     return replace(shards, parts=parts, layout=replace(layout, member_sizes=tuple(tiler.sizes)))
 
 
 def labelled_members(shards: Shards, labels: list[np.ndarray | None]) -> Shards:
-    """`labels` are for each level below the top, in the order of `Rows.levels`."""
+    """Give the members new labels. `labels` has an entry for each level below the top, ordered as `Rows.levels`."""
 
     def labelled(shard: Shard, left: Iterator[np.ndarray | None]) -> Shard:
         members = []
         for member in shard.members:
-            if (own := next(left)) is not None:
-                member = replace(
-                    member, labels=jax.device_put(own.astype(np.int32)[np.asarray(member.columns[NUMBER])])
-                )
+            level_labels = next(left)
+            if level_labels is not None:
+                numbers = np.asarray(member.columns[NUMBER])
+                member = replace(member, labels=jax.device_put(level_labels.astype(np.int32)[numbers]))
             members.append(labelled(member, left))
         return replace(shard, members=tuple(members))
 
     return replace(shards, parts=[labelled(part, iter(labels)) for part in shards.parts])
 
 
+def _starts(sizes: np.ndarray) -> np.ndarray:
+    """Find where each group begins, when groups of these sizes are laid end to end."""
+    return np.cumsum(sizes) - sizes
+
+
 class _Tiler:
-    def __init__(self, grid: tuple[int, int], least_sizes: Iterator[int]) -> None:
-        self.grid, self.least_sizes = grid, least_sizes  # The grid is (shards, tiles).
+    """Lays out each level of members in turn, and records the size of its tiles in `sizes`."""
+
+    def __init__(self, num_shards: int, capacity: int, least_sizes: Iterator[int]) -> None:
+        self.num_shards = num_shards
+        self.capacity = capacity
+        self.least_sizes = least_sizes
         self.sizes: list[int] = []
 
     def members(self, rows: "Rows", tile: np.ndarray, place: np.ndarray) -> list[tuple[Shard, ...]]:
-        """For each shard. `tile` and `place` say where each of the `rows` lies."""
+        """Lay out the members of `rows`, as a tuple for each shard. `tile` and `place` say where each row lies."""
         found = [self._tiled(each, tile[each.owner], place[each.owner]) for each in rows.members]
-        return [tuple(each[index] for each in found) for index in range(self.grid[0])]
+        return [tuple(each[index] for each in found) for index in range(self.num_shards)]
 
     def _tiled(self, rows: "Rows", tile: np.ndarray, owner: np.ndarray) -> list[Shard]:
-        counts = np.bincount(tile, minlength=self.grid[0] * self.grid[1])
+        """Lay out one level. Each row goes in its `tile`, in which its owner has the place `owner`."""
+        counts = np.bincount(tile, minlength=self.num_shards * self.capacity)
         size = max(rounded_up(int(counts.max())), next(self.least_sizes, 1))
         self.sizes.append(size)
-        order, starts = np.lexsort((owner, tile)), np.cumsum(counts) - counts
+        order = np.lexsort((owner, tile))
+        starts = _starts(counts)
         place = np.argsort(order) - starts[tile]
         # A tile is filled up with its own last row, which has no weight there.
-        taken = order[starts[:, None] + np.minimum(np.arange(size), counts[:, None] - 1)].reshape(*self.grid, size)
+        rank_in_tile = np.minimum(np.arange(size), counts[:, None] - 1)
+        taken = order[starts[:, None] + rank_in_tile].reshape(self.num_shards, self.capacity, size)
         is_real = (np.arange(size) < counts[:, None]).reshape(taken.shape)
         columns = rows.columns | {OWNER: owner.astype(np.int32)}
-        return [
-            Shard(
-                {name: np.moveaxis(column[own], 1, -1) for name, column in columns.items()}
-                | {NUMBER: np.where(real, own, -1).astype(np.int32)},
-                np.where(real, rows.weights[own], 0.0),
-                np.full(own.shape, -1, np.int32),
-                np.zeros((), np.int64),
-                (),
-                inner,
+        shards = []
+        for numbers, real, members in zip(taken, is_real, self.members(rows, tile, place), strict=True):
+            tiled = {name: np.moveaxis(column[numbers], 1, -1) for name, column in columns.items()}
+            tiled[NUMBER] = np.where(real, numbers, -1).astype(np.int32)
+            shard = Shard(
+                columns=tiled,
+                weight=np.where(real, rows.weights[numbers], 0.0),
+                labels=np.full(numbers.shape, -1, np.int32),
+                num_tiles=np.zeros((), np.int64),
+                packed=(),
+                members=members,
             )
-            for own, real, inner in zip(taken, is_real, self.members(rows, tile, place), strict=True)
-        ]
+            shards.append(shard)
+        return shards

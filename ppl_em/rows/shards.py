@@ -20,9 +20,12 @@ _TILE_CELLS = 48_000  # About 400 kB of features, which stays in a core's own ca
 _THREAD_CELLS = 300_000  # Less work than this does not pay for a thread.
 _SHARD_CELLS = 20_000_000  # A shard cannot be interrupted, so it is kept short.
 _PACKED_CELLS = 4_000_000  # A smaller column stays in cache from one pass to the next.
-_BATCH, _BATCH_CELLS = 32, 2**20  # Of draws.
-# Columns of the rows that belong to others: the owner's place in the tile, and the row's own number, or -1.
-OWNER, NUMBER = "#owner", "#number"
+_BATCH = 32  # At most this many draws are scored in one call.
+_BATCH_CELLS = 2**20  # One call scores about this many pairs of a draw and a row, at most.
+_MAX_TILE_ROWS = 2048  # Tiles are cut to at most this many rows, however narrow a row is.
+_ALIGNMENT = 64  # XLA takes over memory that starts at a multiple of this many bytes, and copies any other.
+OWNER = "#owner"  # This column of members holds the owner's place in the tile.
+NUMBER = "#number"  # This column of members holds the row's own number, or -1 for padding.
 
 
 class Tile(NamedTuple):
@@ -40,11 +43,13 @@ class Tile(NamedTuple):
 
 
 class Lowest(NamedTuple):
-    rows: np.ndarray  # Their numbers among all the rows.
+    """The rows at which some function is least, by their numbers among all the rows, and its values there."""
+
+    rows: np.ndarray
     values: np.ndarray
 
     def first(self, count: int) -> "Lowest":
-        """Of those that are finite, in order of value."""
+        """Keep the `count` least, in order of value, and drop any that is +inf or NaN."""
         order = np.lexsort((self.rows, self.values))[:count]
         order = order[self.values[order] < np.inf]
         return Lowest(self.rows[order], self.values[order])
@@ -52,28 +57,33 @@ class Lowest(NamedTuple):
 
 @pytree
 class Shard:
-    """The last tile in use is filled up with a real row, which has no weight there."""
+    """The tiles that one thread takes in one call.
+
+    The first `num_tiles` are in use. The last of those is filled up with a real row, which has no weight there.
+    """
 
     columns: dict[str, Annotated[Array, "tiles *row rows"]]
     weight: Annotated[Array, "tiles rows"]
     labels: Annotated[Array, "tiles rows"]  # A component for each row while a start is made; -1 for none.
-    num_tiles: Scalar  # In use.
+    num_tiles: Scalar
     packed: tuple[str, ...] = static()  # Columns of floats that are held as bytes.
     members: tuple["Shard", ...] = ()
 
     def reduce(self, step: Callable[[T, Tile], T], start: T) -> T:
         """Fold `step(total, tile)` over the tiles in use."""
 
-        def body(total: T, index: Array | int, narrow: tuple[Array, Array]) -> T:
+        def body(total: T, index: Array | int, weight_and_labels: tuple[Array, Array]) -> T:
+            weight, labels = weight_and_labels
             columns = self._unpacked({name: each[index] for name, each in self.columns.items()})
-            return step(total, Tile(columns, *narrow, jax.tree.map(lambda each: each[index], self.tiles.members)))
+            members = jax.tree.map(lambda each: each[index], self.tiles.members)
+            return step(total, Tile(columns, weight, labels, members))
 
         if len(self.weight) == 1:
             return body(start, 0, (self.weight[0], self.labels[0]))
         return vectorized.fold(body, start, (self.weight, self.labels), self.num_tiles)
 
     def map(self, function: Callable[[Tile], Array]) -> Array:
-        """`function` gives the rows last, and the result has them first."""
+        """Apply `function` to each tile. It gives the rows last, and the result has them first."""
         found = jax.lax.map(lambda tile: function(tile._replace(columns=self._unpacked(tile.columns))), self.tiles)
         return jax.numpy.moveaxis(found, -1, 1).reshape(-1, *found.shape[1:-1])
 
@@ -83,7 +93,7 @@ class Shard:
 
     @property
     def tiles(self) -> Tile:
-        """All of them, on a leading axis."""
+        """All the tiles, stacked on a leading axis."""
         return Tile(self.columns, self.weight, self.labels, tuple(member.tiles for member in self.members))
 
     def _unpacked(self, tile: Arrays) -> Arrays:
@@ -101,34 +111,36 @@ class Layout:
 
     @property
     def num_rows(self) -> int:
-        """With the padding."""
+        """The number of rows that there is room for, including the padding."""
         return self.tile_size * self.capacity * self.num_shards
 
     @classmethod
     def of(cls, num_rows: int, width: int, parallel: bool = True) -> "Layout":
-        """`width` is how many numbers the pass computes for a row."""
-        smallest = 256 if width < 2_400 else 128 if width < 8_000 else 16  # Adding up a tile's sums has a cost too.
-        # Lines whose length is a power of two compete for the same places in the cache.
-        power = int(np.clip(2 ** int(np.log2(_TILE_CELLS / width + 1)), smallest, 2048))
-        tile_size = max(power * 15 // 16, 16) // 8 * 8
-        tiles, cells, num_shards = math.ceil(num_rows / tile_size), num_rows * width, 1
+        """Choose a layout. `width` is how many numbers the pass computes for a row."""
+        tile_size = _tile_size(width)
+        tiles = math.ceil(num_rows / tile_size)
+        cells = num_rows * width
+        num_shards = 1
         if parallel and cells > _THREAD_CELLS * 2:
             cores = min(num_cores(), cells // _THREAD_CELLS)
             num_shards = min(tiles, cores * math.ceil(cells / _SHARD_CELLS / cores))
         if not parallel and tiles <= 3:  # In a sampler's loop, what one tile needs of the data alone is computed once.
-            return cls(rounded_up(max(num_rows, 32)), 1, 1)
-        if (capacity := math.ceil(tiles / num_shards)) <= 2:  # So few that a part-filled one would be felt.
+            return cls(tile_size=rounded_up(max(num_rows, 32)), capacity=1, num_shards=1)
+        capacity = math.ceil(tiles / num_shards)
+        if capacity <= 2:  # With so few tiles, a part-filled one would be felt.
             tile_size = min(rounded_up(max(math.ceil(num_rows / capacity / num_shards), 32)), tile_size)
         return cls(tile_size, rounded_up(capacity), num_shards)
 
     @classmethod
     def of_batches(cls, num_rows: int, batch_size: int) -> "Layout":
-        capacity = math.ceil(min(batch_size, num_rows) / 2048)
-        tile_size = math.ceil(min(batch_size, num_rows) / capacity)
+        """Choose a layout in which each shard is one minibatch."""
+        batch_rows = min(batch_size, num_rows)
+        capacity = math.ceil(batch_rows / _MAX_TILE_ROWS)
+        tile_size = math.ceil(batch_rows / capacity)
         return cls(tile_size, capacity, math.ceil(num_rows / tile_size / capacity))
 
     def for_sample(self, num_rows: int, width: int) -> "Layout":
-        """Fewer shards of this shape, so that the compiled pass is the same, spread evenly over the threads."""
+        """Lay out a sample in shards of this shape, spread evenly over the threads. The compiled pass is the same."""
         threads = min(Layout.of(num_rows, width).num_shards, num_cores())
         return replace(self, num_shards=threads * math.ceil(num_rows / (self.tile_size * self.capacity * threads)))
 
@@ -145,36 +157,43 @@ class Shards:
 
     @staticmethod
     def of(columns: HostArrays, weight: np.ndarray, layout: Layout, packed: tuple[str, ...] = ()) -> "Shards":
-        tiles = math.ceil(len(weight) / layout.tile_size)
-        stops = np.linspace(0, tiles, min(tiles, layout.num_shards) + 1).round().astype(int) * layout.tile_size
-        spans = [slice(start, stop) for start, stop in itertools.pairwise(np.minimum(stops, len(weight)))]
-        unlabelled = _tiled(layout, np.full(max(span.stop - span.start for span in spans), -1, np.int32), -1)
+        """Copy the rows into tiles. Each column is (rows, *row), and those in `packed` are held as bytes."""
+        spans = _spans(len(weight), layout)
+        lengths = {span.stop - span.start for span in spans}
+        unlabelled = _tiled(layout, np.full(max(lengths), -1, np.int32), -1)
         # Equal frequencies come as one number, broadcast, and shards of one length then share them.
-        lengths = {span.stop - span.start for span in spans} if weight.strides == (0,) else ()
-        shared = {length: _tiled(layout, weight[:length], 0.0) for length in lengths}
+        shared_weights = {}
+        if weight.strides == (0,):
+            shared_weights = {length: _tiled(layout, weight[:length], 0.0) for length in lengths}
 
         def part(span: slice) -> Shard:
-            own = {name: _tiled(layout, each[span], each[span][-1], name in packed) for name, each in columns.items()}
-            weights = shared[span.stop - span.start] if shared else _tiled(layout, weight[span], 0.0)
-            num_tiles = jax.device_put(np.int64(math.ceil((span.stop - span.start) / layout.tile_size)))
-            return Shard(own, weights, unlabelled, num_tiles, packed)
+            length = span.stop - span.start
+            tiled = {
+                name: _tiled(layout, column[span], padding=column[span][-1], as_bytes=name in packed)
+                for name, column in columns.items()
+            }
+            weights = shared_weights[length] if shared_weights else _tiled(layout, weight[span], 0.0)
+            num_tiles = jax.device_put(np.int64(math.ceil(length / layout.tile_size)))
+            return Shard(tiled, weights, unlabelled, num_tiles, packed)
 
         is_long = sum(column.size for column in columns.values()) > _THREAD_CELLS * len(spans)
         return Shards(on_all_cores(part, spans) if is_long else list(map(part, spans)), spans, layout)
 
     @property
     def at_hand(self) -> "Shards":
+        """The rows that are in memory, as plain shards whose labels do not count."""
         return Shards(self.parts, self.spans, self.layout)
 
     def total(self, function: Callable[..., T], *given: Any) -> T:
+        """Sum what `function` gives for each shard."""
         return added(on_all_cores(functools.partial(function, *given), self.parts))
 
     def map(self, function: Callable[..., Array], *given: Any) -> np.ndarray:
-        """`function` gives an array with the shard's rows first."""
+        """Join what `function` gives for each shard, which is an array with the shard's rows first."""
         return self.joined(on_all_cores(functools.partial(function, *given), self.parts))
 
     def lowest(self, counts: Sequence[int], function: Callable[..., Array], *given: Any) -> list[Lowest]:
-        """For each column that `function` gives, so many rows where it is least."""
+        """Find the rows where each column of `function`'s result is least. `counts` says how many, by column."""
 
         def of_shard(index: int) -> list[Lowest]:
             span = self.spans[index]
@@ -182,32 +201,40 @@ class Shards:
             kept = map(least, columns, counts)
             return [Lowest(span.start + rows, column[rows]) for rows, column in zip(kept, columns, strict=True)]
 
-        found = jax.tree.map(lambda *parts: np.concatenate(parts), *on_all_cores(of_shard, range(len(self.parts))))
+        by_shard = on_all_cores(of_shard, range(len(self.parts)))
+        found = jax.tree.map(lambda *parts: np.concatenate(parts), *by_shard)
         return [each.first(count) for each, count in zip(found, counts, strict=True)]
 
     def log_mean(self, function: Callable[..., Array], given: Any, draws: HostArrays, progress_bar: bool) -> np.ndarray:
-        """Of each row over the draws. `function(given, draws, count, shard)` gives the log sum of the first `count`."""
+        """Compute the log of each row's mean over the draws.
+
+        `function(given, draws, count, shard)` gives the log of each row's sum over the first `count` draws.
+        """
         # A batch cannot be interrupted, so it is kept short. Its shape is fixed, so that it is compiled once.
-        count, size = num_draws(draws), int(np.clip(_BATCH_CELLS // self.parts[0].weight.size, 1, _BATCH))
+        size = int(np.clip(_BATCH_CELLS // self.parts[0].weight.size, 1, _BATCH))
+        count = num_draws(draws)
 
         def of_shard(shard: Shard) -> np.ndarray:
             total: Any = -np.inf
             for start in range(0, count, size):
-                batch = {name: each.take(np.arange(start, start + size) % count, 0) for name, each in draws.items()}
-                found = np.asarray(function(given, batch, min(size, count - start), shard))
+                wrapped = np.arange(start, start + size) % count
+                batch = {name: each.take(wrapped, 0) for name, each in draws.items()}
+                num_used = min(size, count - start)
+                log_sum = np.asarray(function(given, batch, num_used, shard))
                 with np.errstate(invalid="ignore"):
-                    total = np.logaddexp(total, found) if start else found
-                advance(min(size, count - start))
+                    total = log_sum if start == 0 else np.logaddexp(total, log_sum)
+                advance(num_used)
             return total - np.log(count)
 
         with progress("Scoring", "draws", count * len(self.parts), progress_bar) as advance:
             return self.map(of_shard)
 
     def batch(self, index: int) -> "Shards":
-        """One shard, or none if there are too few."""
+        """Keep only the shard at this index, or none if there are too few."""
         return Shards(self.parts[index : index + 1], self.spans[index : index + 1], self.layout)
 
     def labelled(self, labels: np.ndarray, certainty: float, weight: np.ndarray | None = None) -> "Shards":
+        """Give each row a label that counts with this `certainty`, and a new `weight` if one is given."""
         parts = []
         for part, span in zip(self.parts, self.spans, strict=True):
             own = part.weight if weight is None else _tiled(self.layout, weight[span], 0.0)
@@ -215,31 +242,59 @@ class Shards:
         return Shards(parts, self.spans, self.layout, certainty)
 
     def joined(self, parts: list[Array]) -> np.ndarray:
-        """The results of `Shard.map`, without their padding."""
-        return np.concatenate([np.asarray(p)[: s.stop - s.start] for p, s in zip(parts, self.spans, strict=True)])
+        """Join the results of `Shard.map`, without their padding."""
+        unpadded = [np.asarray(part)[: span.stop - span.start] for part, span in zip(parts, self.spans, strict=True)]
+        return np.concatenate(unpadded)
 
 
 def added(parts: list[T]) -> T:
+    """Add trees of arrays leaf by leaf, in order, in NumPy."""
     return jax.tree.map(lambda first, *rest: sum(map(np.asarray, rest), np.asarray(first)), *parts)
 
 
 def least(values: np.ndarray, count: int) -> np.ndarray:
-    """The positions of the `count` least, in no order."""
+    """Find the positions of the `count` least values, in no order."""
     return np.argpartition(values, count)[:count].copy() if count < len(values) else np.arange(len(values))
 
 
+def _tile_size(width: int) -> int:
+    """Choose the rows in a tile, so that it stays in cache when the pass computes `width` numbers for each."""
+    # Adding up a tile's sums has a cost too, so a tile has a least size.
+    if width < 2_400:
+        smallest = 256
+    elif width < 8_000:
+        smallest = 128
+    else:
+        smallest = 16
+    power_of_two = int(np.clip(2 ** int(np.log2(_TILE_CELLS / width + 1)), smallest, _MAX_TILE_ROWS))
+    # Lines whose length is a power of two compete for the same places in the cache.
+    return max(power_of_two * 15 // 16, 16) // 8 * 8
+
+
+def _spans(num_rows: int, layout: Layout) -> list[slice]:
+    """Divide the rows evenly among the shards, in whole tiles."""
+    num_tiles = math.ceil(num_rows / layout.tile_size)
+    num_shards = min(num_tiles, layout.num_shards)
+    tile_edges = np.linspace(0, num_tiles, num_shards + 1).round().astype(int)
+    row_edges = np.minimum(tile_edges * layout.tile_size, num_rows)
+    return [slice(start, stop) for start, stop in itertools.pairwise(row_edges)]
+
+
 def _tiled(layout: Layout, values: np.ndarray, padding: ArrayLike, as_bytes: bool = False) -> Array:
+    """Copy (rows, *row) into (tiles, *row, rows), and fill up the last tile in use with `padding`."""
     size = layout.tile_size
     tiles = _aligned((layout.capacity, *values.shape[1:], size), np.dtype(np.uint8) if as_bytes else values.dtype)
-    by_row, (full, rest) = np.moveaxis(tiles, -1, 1), divmod(len(values), size)
+    by_row = np.moveaxis(tiles, -1, 1)
+    full, rest = divmod(len(values), size)
     by_row[:full] = values[: full * size].reshape(full, size, *values.shape[1:])
     if rest:
-        by_row[full, :rest], by_row[full, rest:] = values[full * size :], padding
+        by_row[full, :rest] = values[full * size :]
+        by_row[full, rest:] = padding
     return jax.device_put(tiles, may_alias=True)
 
 
 def packable(columns: HostArrays) -> tuple[str, ...]:
-    """The large columns of floats that bytes hold exactly, such as pixels. A pass over them waits for memory."""
+    """Name the large columns of floats that bytes hold exactly, such as pixels. A pass over them waits for memory."""
 
     def fits_bytes(column: np.ndarray) -> bool:
         parts = np.array_split(column, column.size // _TILE_CELLS)
@@ -251,14 +306,14 @@ def packable(columns: HostArrays) -> tuple[str, ...]:
 
 
 def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """XLA takes over memory that starts at a multiple of 64 bytes. Any other it copies. Unused zeros cost nothing."""
+    """Allocate zeros that XLA can take over without a copy. Those that are never used cost nothing."""
     size = math.prod(shape) * dtype.itemsize
-    memory = np.zeros(size + 64, np.uint8)
-    start = -memory.ctypes.data % 64
+    memory = np.zeros(size + _ALIGNMENT, np.uint8)
+    start = -memory.ctypes.data % _ALIGNMENT
     return memory[start : start + size].view(dtype).reshape(shape)
 
 
 def rounded_up(count: int, bits: int = 3) -> int:
-    """To so many significant bits. Three waste under a quarter."""
+    """Round up to so many significant bits. With three, less than a quarter is wasted."""
     step = 1 << max(count.bit_length() - bits, 0)
     return -(-count // step) * step
