@@ -29,13 +29,21 @@ from ppl_em.tracing.sites import Kind, Site, batch_of
 
 
 class TableBuilder:
-    """Slices the sites of one group, trying each place where their rows might lie."""
+    """Slices the sites of one group, trying each place where their rows might lie.
+
+    Attributes:
+        above: The builders of the tables to whose rows these rows belong, the outermost first.
+        inner: The builders of the rows that belong to these.
+        frequency: How many times each row counts, or one number for all.
+        tempering: For each site, its scale relative to `frequency`, or None if they are equal.
+    """
 
     def __init__(self, group: Group, sites: list[Site], outer: "TableBuilder | None" = None) -> None:
         self.group = replace(group, assignments=list(group.assignments), members=[])
-        self.sites, self.kinds = sites, {site.name: site.kind for site in sites}
+        self.sites = sites
+        self.kinds = {site.name: site.kind for site in sites}
         self.above: list[TableBuilder] = [*outer.above, outer] if outer else []
-        self.inner: list[TableBuilder] = []  # Of the rows that belong to these.
+        self.inner: list[TableBuilder] = []
         hidden = {site.hidden.name for site in sites if site.hidden} | {site.name for site in sites if site.is_hidden}
         observed = {name for name, kind in self.kinds.items() if kind in (Kind.OBSERVED, Kind.FIXED)}
         observed |= {name + MASK for name in self.kinds}
@@ -56,11 +64,11 @@ class TableBuilder:
         return [self, *(level for inner in self.inner for level in inner.levels)]
 
     def add_below(self, site: Site) -> None:
-        """To rows that each belong to one of these, as in `z[unit]`. Raises `Entangled` if it has no such rows."""
+        """Add a site whose rows each belong to one of these, as in `z[unit]`. Raises `Entangled` if they do not."""
         failures = []
-        groups = [group_along(site, axis) for axis in longest_axes(site)] + [Group((None,), (1,))] * (
-            1 in batch_of(site)
-        )
+        groups = [group_along(site, axis) for axis in longest_axes(site)]
+        if 1 in batch_of(site):
+            groups.append(Group((None,), (1,)))
         fresh = [TableBuilder(group, self.sites, self) for group in groups]
         for builder in [each for each in self.inner if each.group.holds(site)] + fresh:
             try:
@@ -70,35 +78,44 @@ class TableBuilder:
             except Entangled as error:
                 failures.append(error)
                 continue
-            self.inner += [builder] * (builder in fresh)
+            if builder in fresh:
+                self.inner.append(builder)
             return
         raise next((each for each in failures if self.kinds.get(each.site or "") is Kind.LATENT), failures[-1])
 
     def add(self, site: Site) -> None:
-        """Raises `Entangled`, having changed nothing, if the site does not separate by rows."""
+        """Add a site to these rows. Raises `Entangled`, having changed nothing, if it does not separate by rows."""
         failures = []
-        for axes, order in itertools.chain(zip(self.group.layouts(site), itertools.repeat(None)), self._orders(site)):
+        in_own_order = ((axes, None) for axes in self.group.layouts(site))
+        for axes, order in itertools.chain(in_own_order, self._orders(site)):
             try:
                 return self._add_along(site, axes, order)
             except Entangled as error:
                 failures.append(error)
-        raise failures[0] if failures else Entangled(next((each.name for each in self.group.hidden), None))
+        if failures:
+            raise failures[0]
+        raise Entangled(next((each.name for each in self.group.hidden), None))
 
     def _orders(self, site: Site) -> Iterator[tuple[tuple[int, ...], Order]]:
-        """A site may take the assignment of each row, or of some rows, once and in any order."""
+        """Each axis along which the site takes the assignments of all rows, or of some, once and in another order."""
         assert site.piece is not None
         is_plain = len(self.group.sizes) == 1 and not (self.above or self.group.latents)
         is_linked = is_plain and self.group.assignments and not site.is_hidden
-        for axis, length in enumerate(batch_of(site) if is_linked else ()):
+        if not is_linked:
+            return
+        for axis, length in enumerate(batch_of(site)):
             try:
                 RowSlicer((length,), self.slicer.assignments, self.slicer.observed)(site.piece.log_prob, (axis,))
             except Entangled as error:
-                if (used := error.order) and used.rows.min() >= 0 and len(np.unique(used.rows)) == length:
+                used = error.order
+                if used and used.rows.min() >= 0 and len(np.unique(used.rows)) == length:
                     own = np.full(used.length, -1)
                     own[used.rows] = np.arange(length)
-                    yield from [((axis,), Order(own, length))] * (self.group.sizes == (used.length,))
+                    if self.group.sizes == (used.length,):
+                        yield (axis,), Order(own, length)
 
     def refusal(self, site: Site, error: Entangled) -> Exception:
+        """Make the error that says why a site could not be added."""
         kind = self.kinds.get(error.site or "")
         if kind in (Kind.LATENT, Kind.PARAM):
             return NeedsIntegrating(error.site or "")
@@ -126,6 +143,7 @@ class TableBuilder:
         return tuple(site.name for site in self.group.members if not site.is_hidden)
 
     def build(self, call: Call) -> Table:
+        """Make the finished table, with its structure and the tables below it."""
         inner = tuple(builder.build(call) for builder in self.inner)
         # Where `obs_mask` gives a label, the model uses that in place of the assignment.
         masked = [site for site in self.group.assignments if site.is_masked and not site.name.endswith("_unobserved")]
@@ -135,18 +153,17 @@ class TableBuilder:
         return replace(table, rows=self.without_empty(table.rows), num_missing=num_missing)
 
     def as_table(self, inner: tuple[Table, ...] = ()) -> Table:
-        """Of the pieces and rows just as they were added."""
+        """Make a table of the pieces and the rows just as they were added."""
         names = [name for name in inputs_of([self.pieces, self.means, self.latents]) if name in self.slicer.columns]
         fold([self.slicer.columns[name][0] for name in names])
-        inputs = inputs_of(self.pieces)
-        grid = np.array(list(itertools.product(*(fold(site.choices) for site in self.group.assignments))))
-        own = zip(self.group.assignments, grid.T, strict=True)
-        choices = {site.name: each.reshape(-1, *inputs[site.name].shape).astype(np.int64) for site, each in own}
-        owner, weights = self._owner(), self._frequencies
+        choices = self._choices()
+        owner = self._owner()
+        weights = self._frequencies
         if self.above:
             of_owner = self.above[-1]._frequencies[owner]  # noqa: SLF001
             weights = np.divide(weights, of_owner, out=np.zeros(len(owner)), where=of_owner > 0)
-        columns, members = {name: self.slicer.column(name) for name in names}, tuple(each.rows for each in inner)
+        columns = {name: self.slicer.column(name) for name in names}
+        members = tuple(each.rows for each in inner)
         return Table(
             observed=(*self._observed, *(name for each in inner for name in each.observed)),
             plates=self.group.plates,
@@ -164,18 +181,30 @@ class TableBuilder:
             inner=inner,
         )
 
+    def _choices(self) -> dict[str, np.ndarray]:
+        """Each assignment's value in each component, with the components along the first axis."""
+        inputs = inputs_of(self.pieces)
+        values = [fold(site.choices) for site in self.group.assignments]
+        grid = np.array(list(itertools.product(*values)))
+        return {
+            site.name: column.reshape(-1, *inputs[site.name].shape).astype(np.int64)
+            for site, column in zip(self.group.assignments, grid.T, strict=True)
+        }
+
     @property
     def _frequencies(self) -> np.ndarray:
         return np.broadcast_to(self.frequency, self.group.sizes).reshape(-1)
 
     def _owner(self) -> np.ndarray:
-        """Of each row, in the table above. That table's own owners must agree with any that these rows use."""
+        """Each row's owner in the table above. That table's own owners must agree with any that these rows use."""
         if not self.above:
             return np.zeros(0, int)
-        outer, owners = self.above[-1], dict(self.slicer.owners)
+        outer = self.above[-1]
+        owners = dict(self.slicer.owners)
         own = owners.pop(len(self.above) - 1, np.full(math.prod(self.group.sizes), -1))
         for depth, further in owners.items():
-            implied, is_known = np.full(math.prod(outer.group.sizes), -1), (own >= 0) & (further >= 0)
+            implied = np.full(math.prod(outer.group.sizes), -1)
+            is_known = (own >= 0) & (further >= 0)
             implied[own[is_known]] = further[is_known]
             with contextlib.suppress(Entangled):
                 outer.slicer.note_owners(depth, implied, "")
@@ -191,7 +220,7 @@ class TableBuilder:
         return np.maximum(own, 0)
 
     def without_empty(self, rows: Rows) -> Rows:
-        """A row with nothing observed must not count. Its assignment keeps its prior, though it was masked."""
+        """Give no weight to a row with nothing observed. Its assignment keeps its prior, though it was masked."""
         if not (self._observed or rows.members) or not set(self._observed) <= set(rows.cells):
             return rows
         has_some = [seen.any(1) for seen in rows.cells.values()]
@@ -207,28 +236,40 @@ class TableBuilder:
         opened = opens(self.group, site) and relative is None and order is None
         self.slicer.placed |= {own.name: axes for own in (site, site.hidden) if own and own.is_hidden}
         pieces = site.components if opened else (scaled(site.piece, relative),)
-        pieces += (site.jacobian,) if site.jacobian else ()
+        if site.jacobian:
+            pieces += (site.jacobian,)
         self.pieces += [self._one_row(piece, axes, order) for piece in pieces]
-        self.latents |= {site.name: self.slicer(site.value, axes)} if site.kind is Kind.INTEGRATED else {}
-        self.frequency, self.axes[site.name] = frequency, axes
+        if site.kind is Kind.INTEGRATED:
+            self.latents[site.name] = self.slicer(site.value, axes)
+        self.frequency = frequency
+        self.axes[site.name] = axes
         self.tempering.append(relative)
         self.group.members.append(site)
+        self._note_cells(site, axes, order)
+        if opened and site.hidden is not None:
+            self.group.assignments.append(site.hidden)
+
+    def _note_cells(self, site: Site, axes: tuple[int, ...], order: Order | None) -> None:
+        """Note which of the site's cells are seen, as (rows, cells), and their conditional means."""
         if site.cells is not None and not site.cells.sources:
             by_row = np.moveaxis(fold(site.cells), axes, range(len(axes)))
             self.cells[site.name] = by_row.reshape(order.length if order else math.prod(self.group.sizes), -1)
             with contextlib.suppress(Entangled):
-                self.means |= {site.name: self.slicer(site.mean, axes, order)} if site.mean else {}
+                if site.mean:
+                    self.means[site.name] = self.slicer(site.mean, axes, order)
         if order:
             width = max(math.prod(site.value.shape) // order.length, 1)
             seen = self.cells.get(site.name, np.ones((order.length, width), bool))
-            self.site_rows[site.name], self.cells[site.name] = order.rows, seen[order.rows] & (order.rows >= 0)[:, None]
-        if opened and site.hidden is not None:
-            self.group.assignments.append(site.hidden)
+            self.site_rows[site.name] = order.rows
+            self.cells[site.name] = seen[order.rows] & (order.rows >= 0)[:, None]
 
     def _one_row(self, piece: Piece, axes: tuple[int, ...], order: Order | None) -> Piece:
-        piece, form = replace(piece, log_prob=self.slicer(piece.log_prob, axes, order), form=None), piece.form
+        """Cut a piece to one row. It loses its form if that cannot be cut too."""
+        whole_form = piece.form
+        piece = replace(piece, log_prob=self.slicer(piece.log_prob, axes, order), form=None)
         with contextlib.suppress(Entangled):
-            if form := jax.tree.map(lambda node: self.slicer(node, axes, order), form):
+            form = jax.tree.map(lambda node: self.slicer(node, axes, order), whole_form)
+            if form:
                 entries = tuple(1 if axis in axes else length for axis, length in enumerate(form.entries))
                 piece = replace(piece, form=replace(form, entries=entries))
         if order is None or order.rows.min() >= 0:
@@ -242,18 +283,22 @@ class TableBuilder:
         assert site.choices is not None
         seen = self.slicer(apply(lambda m: jnp.broadcast_to(m, site.value.shape), site.seen), self.axes[site.name])
         others = [piece.log_prob for piece in self.pieces if piece.site != site.name]
-        is_used = depends_on(
-            site.name, others, {*self.slicer.columns, *self.slicer.assignments} - {*self.slicer.latents}
-        )
-        is_used = constant(True) if self.inner else is_used  # If none of its members counts, nor does this row.
+        known = {*self.slicer.columns, *self.slicer.assignments} - {*self.slicer.latents}
+        is_used = depends_on(site.name, others, known)
+        if self.inner:  # If none of its members counts, nor does this row.
+            is_used = constant(True)
         gain = np.log(site.choices.shape[0])
         return Piece(site.name, "mask", apply(lambda s, used: jnp.where(~s & used, gain, 0.0), seen, is_used), None)
 
     def _split_scale(
         self, site: Site, axes: tuple[int, ...], order: Order | None
     ) -> tuple[np.ndarray, np.ndarray | None]:
-        """The first site's scale is the rows' frequency. What a site has beyond that tempers it."""
-        scale, frequency = scale_of(site), self.frequency
+        """Split a site's scale into the rows' frequency and the rest, which tempers the site and may be None.
+
+        The first site's scale sets the frequency.
+        """
+        scale = scale_of(site)
+        frequency = self.frequency
         if scale.ndim or frequency.ndim:
             scale = np.moveaxis(np.broadcast_to(scale, batch_of(site)), axes, range(-len(axes), 0))
         if not self.group.members:
@@ -264,4 +309,6 @@ class TableBuilder:
         if np.any((own == 0) & (scale != 0)):
             raise DataError(f"Site {site.name!r} has a scale in rows whose frequency is 0. Use one scale for the row.")
         relative = np.where(own == 0, 1.0, scale) / np.where(own == 0, 1.0, own)
-        return frequency, np.moveaxis(relative, range(-len(axes), 0), axes) if relative.ndim else relative
+        if relative.ndim:
+            relative = np.moveaxis(relative, range(-len(axes), 0), axes)
+        return frequency, relative

@@ -14,11 +14,7 @@ from ppl_em.graph.axes import VIEWS
 from ppl_em.graph.nodes import Node, ancestry, fold, inputs_of
 from ppl_em.graph.slicing import Spec
 from ppl_em.program.tables import Table
-from ppl_em.tracing.argument_checks import (
-    check_complete,
-    check_each,
-    incomplete_arguments,
-)
+from ppl_em.tracing.argument_checks import check_complete, check_each, incomplete_arguments
 from ppl_em.tracing.arguments import Call
 from ppl_em.tracing.failures import BadIndex
 from ppl_em.tracing.loops import partly_known_states
@@ -33,13 +29,14 @@ _GAP = (
 
 
 def check_covariates(call: Call, table: Table, sites: list[Site]) -> None:
-    """An infinite covariate can be meant, as a bound or a log of zero. A masked row may hold anything."""
+    """Refuse a NaN in a covariate, unless its row is masked. An infinity may be meant, as a bound or a log of zero."""
     by_name = {site.name: site for site in sites}
     masked = [cells.all(1) for name, cells in table.cells.items() if by_name[name].is_masked]
     in_steps = any(by_name[name].scan for name in table.observed)
     for name, column in table.columns.items():
         if name not in table.data.values() and column.dtype.kind == "f" and np.isnan(column.min()):
-            valid = ~np.isnan(column) | np.expand_dims(~np.all(masked, 0), tuple(range(-column.ndim + 1, 0)))
+            is_masked_row = np.expand_dims(~np.all(masked, 0), tuple(range(-column.ndim + 1, 0)))
+            valid = ~np.isnan(column) | is_masked_row
             if valid.all():
                 continue
             observed = [observed_value(site) for site in sites if site.is_data]
@@ -67,7 +64,10 @@ def _check_states(call: Call, table: Table, sites: Mapping[str, Site]) -> None:
 
 
 def check_indices(table: Table, sites: Mapping[str, Site], origins: Mapping[str, tuple[Node, Spec]]) -> None:
-    """`origins` are the columns as the model computes them. A masked row may hold anything."""
+    """Refuse an index that is out of range, and warn of a negative one. A masked row may hold anything.
+
+    `origins` are the columns as the model computes them.
+    """
     negatives = {}
     for piece in table.pieces:
         site = sites[piece.site]
@@ -81,7 +81,8 @@ def check_indices(table: Table, sites: Mapping[str, Site], origins: Mapping[str,
                     " there. Number groups from 0, by subtracting 1 if they start at 1, and make the sizes agree."
                 )
             for codes in _wrapped([origins[name][0] for name in index.sources & origins.keys()], table.num_rows):
-                if (wrong := (codes < 0).any(1) & counts).any():
+                wrong = (codes < 0).any(1) & counts
+                if wrong.any():
                     negatives[site.name] = wrong, codes[wrong.argmax()].min(), target
     for name, (wrong, code, target) in negatives.items():
         warn(
@@ -93,12 +94,14 @@ def check_indices(table: Table, sites: Mapping[str, Site], origins: Mapping[str,
 
 
 def check_group_codes(site: Site, hidden: Collection[str]) -> None:
-    """An index past the end of a hidden site would otherwise be refused as a tie between rows."""
+    """Refuse an index past the end of a hidden site, which would otherwise be reported as a tie between rows."""
     assert site.piece is not None
     for index, operand, length in _lookups(site.piece.log_prob):
-        if (names := operand.sources & set(hidden)) and not index.sources and length:
+        names = operand.sources & set(hidden)
+        if names and not index.sources and length:
             codes = fold(index).ravel()
-            if not -length <= (furthest := codes[np.abs(codes + 0.5).argmax()]) < length:
+            furthest = codes[_reach(codes).argmax()]
+            if not -length <= furthest < length:
                 raise BadIndex(
                     f"Site {site.name!r} takes entry {furthest} of {quoted(names)}, which has only {length}. Number"
                     " groups from 0, by subtracting 1 if they start at 1, and make the plate as long as their number."
@@ -106,15 +109,22 @@ def check_group_codes(site: Site, hidden: Collection[str]) -> None:
 
 
 def warn_of_negative_groups(site: Site, hidden: Collection[str]) -> None:
+    """Warn if the site indexes a hidden site by a negative code, which counts from the end."""
     assert site.piece is not None
     nodes = [node for node in ancestry([site.piece.log_prob], lambda node: not node.sources) if node.kind == "gather"]
-    indices = [n.inputs[1] for n in nodes if n.sources & set(hidden) and not n.inputs[1].sources and not site.is_masked]
+    of_hidden = [node for node in nodes if node.sources & set(hidden) and not site.is_masked]
+    indices = [node.inputs[1] for node in of_hidden if not node.inputs[1].sources]
     if any(_wraps_negatives(node) and (fold(node.inputs[1]) < 0).any() for node in ancestry(indices) if node.shape):
         warn(
             f"Some rows of site {site.name!r} have a negative group, which counts from the end. pandas codes a missing"
             " category as -1: drop or mask those rows, or give them a code of their own.",
             UserWarning,
         )
+
+
+def _reach(indices: np.ndarray) -> np.ndarray:
+    """The length of axis that each index needs, less a half. So 2 and -3 reach equally far."""
+    return np.asarray(np.abs(indices + 0.5))
 
 
 def _counted_rows(table: Table, site: Site) -> np.ndarray:
@@ -130,7 +140,7 @@ def _furthest(table: Table, site: Site, name: str, counts: np.ndarray) -> tuple[
     if name not in table.columns or not counts.any():
         return "", 0
     values = table.columns[name].reshape(table.num_rows, -1)
-    reach = np.abs(values + 0.5) * counts[:, None]
+    reach = _reach(values) * counts[:, None]
     return f"Row {reach.max(1).argmax()} has the index", values.flat[reach.argmax()]
 
 
@@ -145,14 +155,25 @@ def _lookups(output: Node) -> Iterator[tuple[Node, Node, int]]:
         operand, indices = node.inputs
         parts = indices.inputs if indices.kind == "concatenate" else (indices,)
         lengths = [operand.shape[axis] for axis in node.params["dimension_numbers"].start_index_map]
-        for part, length in zip(parts, lengths if len(parts) == len(lengths) else [0] * len(parts), strict=True):
-            while part.kind in _LAYOUT_ONLY or _wraps_negatives(part):
-                part = part.inputs[part.kind == "select_n"]
-            yield part, operand, length
+        if len(parts) != len(lengths):
+            lengths = [0] * len(parts)
+        for part, length in zip(parts, lengths, strict=True):
+            yield _as_given(part), operand, length
+
+
+def _as_given(index: Node) -> Node:
+    """An index as it was before JAX changed its layout and wrapped its negative values."""
+    while True:
+        if index.kind in _LAYOUT_ONLY:
+            index = index.inputs[0]
+        elif _wraps_negatives(index):
+            index = index.inputs[1]
+        else:
+            return index
 
 
 def _wrapped(columns: list[Node], num_rows: int) -> Iterator[np.ndarray]:
-    """(rows, codes), for each index of the rows that went into these columns, as it was given."""
+    """Each index of the rows that went into these columns, as it was given, in the shape (rows, codes)."""
     for node in ancestry(columns):
         if _wraps_negatives(node) and num_rows > 1 and num_rows in (*node.shape[:1], math.prod(node.shape)):
             yield fold(node.inputs[1]).reshape(num_rows, -1)
@@ -162,7 +183,9 @@ def _wraps_negatives(node: Node) -> bool:
     """Whether this is JAX's `where(index < 0, index + length, index)`. For a NumPy index, NumPy does the test."""
     if node.kind != "select_n" or node.dtype.kind != "i" or node.inputs[-1].kind != "add":
         return False
-    test, index, wrapped = node.inputs[0], node.inputs[1], node.inputs[-1]
+    test = node.inputs[0]
+    index = node.inputs[1]
+    wrapped = node.inputs[-1]
     if test.op is None and test.value is not None and index.value is not None:
         return np.array_equal(test.value, index.value < 0)
     return test.kind == "lt" and test.inputs[0] is index is wrapped.inputs[0]

@@ -22,7 +22,7 @@ from ppl_em.tracing.arguments import Call
 from ppl_em.tracing.dask_stand_ins import ADVICE, DaskArguments
 from ppl_em.tracing.sites import batch_of
 
-_BATCH = 4096
+_BATCH = 4096  # The compiled function of a column takes so many rows at once.
 _Read = Callable[[Call, bool], tuple[Program, list[TableBuilder]]]
 _LAYOUT_ONLY = {"", "broadcast_in_dim", "convert_element_type", "reshape", "squeeze"}
 
@@ -31,7 +31,8 @@ class _ToTheData(RowSlicer):
     """Goes on through what is computed from the data, to the arrays that the model was given."""
 
     def _resolve(self, request: Any) -> Any:
-        node, found = request.node, super()._resolve(request)
+        node = request.node
+        found = super()._resolve(request)
         if node.op is not None and isinstance(found, Node) and found.name is not None:
             raise Entangled(operation=node.kind)
         return found
@@ -41,10 +42,13 @@ class _ToTheData(RowSlicer):
 
 
 def read_on_dask(call: Call, data: DaskArguments, read: _Read, check_priors: bool) -> Program:
-    """`read` takes the call's stand-ins for all that there is."""
+    """Read the model on the sample, and extend its tables to all the rows.
+
+    `read` treats the call's stand-ins as if they were the whole data.
+    """
     try:
         program, builders = read(call, check_priors)
-    except DataError as error:  # It counts rows within the sample.
+    except DataError as error:  # Its message numbers the rows within the sample.
         place = re.compile(r"(?:(?<=at index )|(?<=at index \()|(?<=^Row ))\d+")
         raise DataError(place.sub(lambda row: str(data.row_numbers[int(row[0])]), str(error))) from None
     tables = tuple(_scaled_up(b, table, data) for b, table in zip(builders, program.tables, strict=True))
@@ -103,7 +107,8 @@ def _scaled_up(builder: TableBuilder, table: Table, data: DaskArguments) -> Tabl
     columns = {name: whole(*builder.slicer.columns[name]) for name in table.columns}
     sites = [site for site in builder.group.members if site.name in table.cells and site.cells is not None]
     cells = {s.name: whole(s.cells, table.axes[s.name]).reshape(data.num_rows, -1) for s in sites}
-    lazy = builder.without_empty(given := Rows(columns, _frequencies(builder, table, data), cells))
+    given = Rows(columns, _frequencies(builder, table, data), cells)
+    lazy = builder.without_empty(given)
     frequency, num_missing = dask.compute(lazy.weights.sum(), table.count_missing(given))
     rows = DaskRows(table.columns, table.weights, table.cells, data.num_rows, data.num_random, float(frequency), lazy)
     return replace(table, rows=rows, num_missing=round(num_missing))
@@ -115,7 +120,8 @@ def _recipes(builder: TableBuilder, data: DaskArguments) -> list[Any]:
     used = inputs_of([builder.pieces, builder.means, builder.latents])
     rows = [slicer(*request) for name, request in builder.slicer.columns.items() if name in used]
     # An array that the model fills with one number could hide a summary too.
-    uniform = [column[0] for name in inputs_of(rows) if data.recall(column := slicer.column(name)) is None]
+    columns = (slicer.column(name) for name in inputs_of(rows))
+    uniform = [column[0] for column in columns if data.recall(column) is None]
     frequency = None if np.ndim(builder.frequency) else constant(builder.frequency)
     return [rows, [constant(value) for value in uniform], frequency]
 
@@ -147,9 +153,9 @@ def _frequencies(builder: TableBuilder, table: Table, data: DaskArguments) -> An
 
 
 def _whole_column(table: Table, data: DaskArguments, node: Node, spec: Spec) -> Any:
-    import dask.array as da
-
-    slicer, site = _ToTheData(table.sizes, (), ()), table.observed[0]
+    """A column for all the rows, as a Dask array. `node` computes it on the sample, with its rows where `spec` says."""
+    slicer = _ToTheData(table.sizes, (), ())
+    site = table.observed[0]
     try:
         row = slicer(node, spec)
     except Entangled as error:
@@ -166,18 +172,28 @@ def _whole_column(table: Table, data: DaskArguments, node: Node, spec: Spec) -> 
         (only,) = given.values()
         if np.prod(only.shape[1:]) == np.prod(row.shape):
             return only.reshape(-1, *row.shape).astype(row.dtype)
+    return _computed_by_chunk(data, row, samples, given)
+
+
+def _computed_by_chunk(data: DaskArguments, row: Node, samples: dict[str, np.ndarray], given: dict[str, Any]) -> Any:
+    """Map the function of one row over the Dask arrays that are `given` for its inputs, of which these are samples."""
+    import dask.array as da
+
     function = Function.of(row)
     batch = {name: np.zeros((_BATCH, *sample.shape[1:]), sample.dtype) for name, sample in samples.items()}
     work = functools.partial(_on_chunk, portable.Portable(_on_batch, function, batch).code, function.constants)
     flat = [given[name].reshape(data.num_rows, -1) for name in sorted(given)]
+    # This array has no cells. It tells each chunk its number of rows, even if the function has no inputs.
     counter = da.zeros((data.num_rows, 0), chunks=(data.chunks, 0))
     shapes = [batch[name].shape for name in sorted(given)]
-    chunks, empty = (data.chunks, (int(np.prod(row.shape)),)), np.zeros((0, 0), row.dtype)
+    chunks = data.chunks, (int(np.prod(row.shape)),)
+    empty = np.zeros((0, 0), row.dtype)
     found = da.map_blocks(functools.partial(work, shapes), counter, *flat, chunks=chunks, meta=empty)
     return found.reshape(-1, *row.shape)
 
 
 def _recalled(data: DaskArguments, sample: np.ndarray, site: str) -> Any:
+    """The Dask array from which a sample was taken. A sample of equal rows stands for that row, repeated."""
     import dask.array as da
 
     if (whole := data.recall(sample)) is not None:

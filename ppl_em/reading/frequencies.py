@@ -14,6 +14,7 @@ from ppl_em.tracing.sites import Site, batch_of
 
 
 def scale_of(site: Site) -> np.ndarray:
+    """A site's scale, checked: one number, or an array in the shape of its batch."""
     if site.scale is None:
         return np.ones(())
     if site.scale.sources:
@@ -55,7 +56,8 @@ def unsummed(site: Site) -> Site:
     node, scale = site.piece.log_prob, site.scale
     if scale is not None and scale.shape:
         scale = _summed_to(scale, node.shape)
-    while node.kind == "reduce_sum" and not site.plates and sources_of(node) and not (scale and scale.shape):
+    has_own_rows = site.plates or (scale and scale.shape)
+    while node.kind == "reduce_sum" and not has_own_rows and sources_of(node):
         (node,) = node.inputs
     return replace(site, piece=replace(site.piece, log_prob=node), scale=scale)
 
@@ -64,13 +66,17 @@ def untotalled(site: Site) -> Site:
     """An observed site whose `log_prob` is a total, with a density for each value if that total is their plain sum."""
     assert site.piece is not None
     apart = unsummed(replace(site, plates=()))
-    if batch_of(apart) == site.value.shape[: len(batch_of(apart))] and batch_of(apart):
-        return replace(apart, plates=tuple(each for each in site.plates if each[0] < len(batch_of(apart))))
+    batch = batch_of(apart)
+    if batch and batch == site.value.shape[: len(batch)]:
+        return replace(apart, plates=tuple((axis, name) for axis, name in site.plates if axis < len(batch)))
     return replace(site, plates=(), cells=None, seen=None, mean=None)
 
 
 def _summed_to(scale: Node, shape: tuple[int, ...]) -> Node:
-    """NumPyro broadcasts a factor against its scale, so one value counts with all the scales that it meets."""
+    """Sum a scale over the axes that a factor of this shape lacks.
+
+    NumPyro broadcasts a factor against its scale, so one value counts with all the scales that it meets.
+    """
     lengths = dict(zip(range(-len(shape), 0), shape, strict=True))
     axes = tuple(axis for axis in range(-len(scale.shape), 0) if lengths.get(axis, 1) == 1)
 

@@ -10,10 +10,11 @@ from ppl_em.graph.nodes import sources_of
 from ppl_em.tracing.handler import ACROSS_ROWS
 from ppl_em.tracing.sites import Kind, Site, batch_of
 
-MAX_COMPONENTS = 1024
-# Beyond this, a further mixture distribution in the same rows is cheaper left whole.
-_MAX_WITH_COUNTS = 128**2  # Two unbounded counts need room to be widened and checked.
+MAX_COMPONENTS = 1024  # Several assignments of one row may have at most so many joint values.
+_MAX_WITH_COUNTS = 128**2  # This limit applies instead with unbounded counts, as two need room to widen and be checked.
+# Beyond so many components, a further mixture distribution in the same rows is cheaper left whole.
 _MAX_WITH_HIDDEN = 64
+_MOST_NAMES_SHOWN = 6  # A message lists at most so many assignments.
 
 
 class NeedsIntegrating(UnsupportedModel):
@@ -36,7 +37,7 @@ class Group:
     assignments: list[Site] = field(default_factory=list)
     members: list[Site] = field(default_factory=list)
     latents: list[Site] = field(default_factory=list)
-    outer: "Group | None" = None  # To whose rows these belong.
+    outer: "Group | None" = None  # The group to whose rows these belong.
 
     @property
     def hidden(self) -> list[Site]:
@@ -44,6 +45,7 @@ class Group:
 
     @property
     def lineage(self) -> list["Group"]:
+        """This group and those that it lies within, the outermost first."""
         return [*(self.outer.lineage if self.outer else []), self]
 
     @property
@@ -51,7 +53,7 @@ class Group:
         return math.prod(site.choices.shape[0] for site in self.assignments if site.choices is not None)
 
     def holds(self, site: Site) -> bool:
-        """By its plates, or by its leading shape if neither has any."""
+        """Whether a site may lie on these rows, judged by its plates, or by its leading shape if either has none."""
         names = {name for _, name in site.plates}
         if any(self.plates) and names:
             return set(self.plates) <= names
@@ -59,15 +61,18 @@ class Group:
 
     def layouts(self, site: Site) -> Iterator[tuple[int, ...]]:
         """Where the rows may lie among the site's batch axes, the likeliest first."""
-        batch, by_plate = batch_of(site), {name: axis for axis, name in site.plates}
+        batch = batch_of(site)
+        by_plate = {name: axis for axis, name in site.plates}
+        axes_of_plates = tuple(by_plate.get(plate or "") for plate in self.plates)
         places = itertools.permutations(range(len(batch)), len(self.sizes))
         fitting = [axes for axes in places if tuple(batch[axis] for axis in axes) == self.sizes]
-        return iter(sorted(fitting, key=lambda axes: axes != tuple(by_plate.get(p or "") for p in self.plates)))
+        return iter(sorted(fitting, key=lambda axes: axes != axes_of_plates))
 
 
 def group_along(site: Site, only: int | None = None) -> Group:
     """An empty group whose rows are the site's whole batch, or `only` one axis of it."""
-    batch, plates = batch_of(site), dict(site.plates)
+    batch = batch_of(site)
+    plates = dict(site.plates)
     axes = [axis for axis, length in enumerate(batch) if length > 1 and only in (None, axis)]
     return Group(tuple(plates.get(axis) for axis in axes), tuple(batch[axis] for axis in axes))
 
@@ -77,14 +82,30 @@ def group_by_hidden(sites: list[Site], axes: Mapping[str, int]) -> tuple[list[Gr
 
     `axes` say where each continuous latent has its units.
     """
-    groups: list[Group] = []
-    rest = []
+    groups = _groups_of_assignments(sites)
+    _add_latents(groups, sites, axes)
+    unlinked = _add_linked(groups, sites)
+    for group in groups:
+        _check_size(group)
+    rest = _add_unlinked(groups, unlinked)
+    for group in groups:
+        group.members.sort(key=sites.index)
+    return groups, rest
+
+
+def _groups_of_assignments(sites: list[Site]) -> list[Group]:
+    """Make one group for all the assignments that have the same plates and sizes."""
+    by_rows: dict[tuple[tuple[str | None, ...], tuple[int, ...]], Group] = {}
     for site in sites:
         if site.kind is Kind.ASSIGNMENT:
             own = group_along(site)
-            if not (twins := [g for g in groups if (g.plates, g.sizes) == (own.plates, own.sizes)]):
-                groups.append(own)
-            (twins or [own])[0].assignments.append(site)
+            group = by_rows.setdefault((own.plates, own.sizes), own)
+            group.assignments.append(site)
+    return list(by_rows.values())
+
+
+def _add_latents(groups: list[Group], sites: list[Site], axes: Mapping[str, int]) -> None:
+    """Put each integrated site in the first group that holds it, or else in a new one."""
     latents = [site for site in sites if site.kind is Kind.INTEGRATED]
     are_of_cells = all(_is_of_cells(site, sites) for site in latents)
     for site in latents:
@@ -92,33 +113,43 @@ def group_by_hidden(sites: list[Site], axes: Mapping[str, int]) -> tuple[list[Gr
         holders = (g for g in groups if g.holds(site) and (g.sizes == own.sizes or not are_of_cells))
         chosen = next(holders, own)
         chosen.latents.append(site)
-        groups += [own] * (chosen is own)
+        if chosen is own:
+            groups.append(own)
+
+
+def _add_linked(groups: list[Group], sites: list[Site]) -> list[Site]:
+    """Put each site whose density depends on a hidden variable in a group. Returns the others, except the priors."""
+    unlinked = []
     for site in sites:
         if site.piece is None:
             continue
         needed = sources_of(site.piece)
-        linked = [g for g in groups if any(each.name in needed for each in g.hidden)]
+        linked = [group for group in groups if any(each.name in needed for each in group.hidden)]
         if linked and site.kind is Kind.LATENT:
             raise NeedsIntegrating(site.name)
         if linked:
             deepest = _joined(groups, linked)
-            next((g for g in groups if site in g.hidden), deepest).members.append(site)
+            home = next((group for group in groups if site in group.hidden), deepest)
+            home.members.append(site)
         elif site.kind is not Kind.LATENT:
-            rest.append(site)
-    for group in groups:
-        _check_size(group)
-    for site in rest:
-        if site.hidden is not None and not any(g.holds(site) for g in groups):
-            groups.append(group_along(site))
-            groups[-1].members.append(site)
-    rest = [site for site in rest if not any(site in g.members for g in groups)]
+            unlinked.append(site)
+    return unlinked
+
+
+def _add_unlinked(groups: list[Group], unlinked: list[Site]) -> list[Site]:
+    """Put each site in a group that holds it, and return those left. A mixture distribution may start a group."""
+    for site in unlinked:
+        if site.hidden is not None and not any(group.holds(site) for group in groups):
+            own = group_along(site)
+            own.members.append(site)
+            groups.append(own)
+    rest = [site for site in unlinked if not any(site in group.members for group in groups)]
     for site in list(rest):
-        if holder := next((g for g in groups if g.holds(site)), None):
+        holder = next((group for group in groups if group.holds(site)), None)
+        if holder:
             holder.members.append(site)
             rest.remove(site)
-    for group in groups:
-        group.members.sort(key=sites.index)
-    return groups, rest
+    return rest
 
 
 def opens(group: Group, site: Site) -> bool:
@@ -129,9 +160,10 @@ def opens(group: Group, site: Site) -> bool:
 
 
 def longest_axes(site: Site) -> list[int]:
-    """Those of its batch along which rows may lie: its plates, if it has any."""
+    """The batch axes along which rows may lie, the longest first. If the site has plates, only theirs count."""
     batch = batch_of(site)
-    return sorted([axis for axis, _ in site.plates] or range(len(batch)), key=lambda axis: -batch[axis]) or [0]
+    axes = [axis for axis, _ in site.plates] or range(len(batch))
+    return sorted(axes, key=lambda axis: -batch[axis]) or [0]
 
 
 def _is_of_cells(latent: Site, sites: list[Site]) -> bool:
@@ -142,7 +174,10 @@ def _is_of_cells(latent: Site, sites: list[Site]) -> bool:
 
 
 def _joined(groups: list[Group], linked: list[Group]) -> Group:
-    """Groups that one site ties together: those of one size merge, and longer ones lie within shorter ones."""
+    """Join the groups that one site ties together, and return the innermost.
+
+    Those of one size merge, and longer ones lie within shorter ones.
+    """
     chain: list[Group] = []
     related = dict.fromkeys(each for group in linked for each in group.lineage)
     for group in sorted(related, key=lambda group: (math.prod(group.sizes), group.sizes)):
@@ -155,8 +190,9 @@ def _joined(groups: list[Group], linked: list[Group]) -> Group:
         kept.latents += group.latents
         kept.members += group.members
         groups.remove(group)
-        for inner in (each for each in groups if each.outer is group):
-            inner.outer = kept
+        for inner in groups:
+            if inner.outer is group:
+                inner.outer = kept
     return chain[-1]
 
 
@@ -164,8 +200,9 @@ def _check_size(group: Group) -> None:
     limit = _MAX_WITH_COUNTS if any(site.is_cut for site in group.assignments) else MAX_COMPONENTS
     if group.num_components > limit and len(group.assignments) > 1:
         names = [site.name for site in group.assignments]
+        and_more = " and more" if len(names) > _MOST_NAMES_SHOWN else ""
         raise UnsupportedModel(
-            f"The assignments {quoted(names[:6])}{' and more' * (len(names) > 6)} have {group.num_components} joint"
+            f"The assignments {quoted(names[:_MOST_NAMES_SHOWN])}{and_more} have {group.num_components} joint"
             f" values in a row, over the limit of {limit}. If each belongs to a different row, draw them as"
             f" one site in a plate. {ACROSS_ROWS}"
         )

@@ -30,14 +30,18 @@ class Joined:
 
     @classmethod
     def of(cls, fitted: Program, call: Call) -> "Joined | None":
-        """None unless the model takes its rows along the first axis of its arguments, with a code for each."""
+        """Read the model on the new arguments, and on the fitted and the new ones joined.
+
+        The result is None unless the model takes its rows along the first axis of its arguments, with a code for each.
+        """
         if not fitted.is_in_memory or not all(table.structure.rows_are_units for table in fitted.tables):
             return None
         new = read(call, check_priors=False)
         try:
             leaves = [level for _, _, level in fitted.levels if not level.members]
             joiner = _Joiner({(level.num_rows, _rows_in(new, level)) for level in leaves}, _numbers_of_groups(fitted))
-            old, given = _with_defaults(fitted.call, new.call), _with_defaults(new.call, fitted.call)
+            old = _with_defaults(fitted.call, new.call)
+            given = _with_defaults(new.call, fitted.call)
             values = {name: joiner(name, old[name], each) for name, each in given.items()}
             positional = max(new.call.positional_names, fitted.call.positional_names, key=len)
             args = tuple(values.pop(name) for name in positional)
@@ -54,13 +58,13 @@ class Joined:
         return found if found._has_both_in_place() else None
 
     def of_site(self, name: str, values: np.ndarray) -> np.ndarray:
-        """From values in the shape that a site has in `both` to those in its new shape."""
+        """Take the new rows' part of values that have a site's shape in `both`."""
         name = name.removesuffix("/component")
         fitted, new = (program.sites[name].value.shape for program in (self.fitted, self.new))
         return values[tuple(map(_own_part, fitted, new, values.shape))]
 
     def of_rows(self, values: np.ndarray) -> np.ndarray | None:
-        """The same for values of the rows of some level, or None if no level has that many."""
+        """Take the new rows' part of values for the rows of some level, or give None if no level has that many."""
         for old, both in self._levels:
             if both.num_rows == len(values):
                 return values[self.new_rows(old, both)]
@@ -115,7 +119,7 @@ def _numbers_of_groups(program: Program) -> set[int]:
 
 
 def _own_part(fitted: int, new: int, both: int) -> slice:
-    """New rows come last. Groups and features keep their places."""
+    """Where the new arguments' part lies along an axis. New rows come last. Groups and features keep their places."""
     return slice(fitted, None) if both == fitted + new else slice(new)
 
 
@@ -123,11 +127,15 @@ class _Joiner:
     """Joins one argument's fitted and new values, by what their lengths show them to run over."""
 
     def __init__(self, rows: set[tuple[int, int]], groups: set[int]) -> None:
-        """`rows` has the fitted and the new number for each table of observations.
+        """Note the lengths by which arguments are recognized.
 
-        `groups` has the fitted numbers of groups.
+        Args:
+            rows: The fitted and the new number of rows, for each table of observations.
+            groups: The fitted numbers of groups.
         """
-        self._rows, self._new_rows, self._groups = rows, dict(rows), groups
+        self._rows = rows
+        self._new_rows = dict(rows)
+        self._groups = groups
 
     def __call__(self, name: str, fitted: Any, new: Any) -> Any:
         leaf = functools.partial(self._leaf, name)
@@ -136,7 +144,8 @@ class _Joiner:
         return leaf(fitted, new)
 
     def _leaf(self, name: str, fitted: Any, new: Any) -> Any:
-        is_array, is_new_array = (bool(getattr(each, "shape", ())) for each in (fitted, new))
+        is_array = bool(getattr(fitted, "shape", ()))
+        is_new_array = bool(getattr(new, "shape", ()))
         if is_array and new is None:
             if len(fitted) not in self._new_rows:
                 return fitted
@@ -156,8 +165,10 @@ class _Joiner:
         return new
 
     def _with_a_scalar(self, name: str, fitted: Any, new: Any) -> np.ndarray:
-        """One side has a value for each row, and the other one for all, as with a default offset of 0."""
-        for counts in self._rows if fitted is not None else ():
+        """Join a value for each row with one value for all, such as a default offset of 0."""
+        if fitted is None:
+            raise _Conflict(repr(name))
+        for counts in self._rows:
             with contextlib.suppress(ValueError):
                 parts = zip((fitted, new), counts, strict=True)
                 return np.concatenate([np.broadcast_to(each, count) for each, count in parts])
@@ -165,7 +176,7 @@ class _Joiner:
 
 
 def _of_groups(name: str, fitted: Any, new: Any) -> Any:
-    """An array that does not run over the rows. It may go on past the fitted groups, but not differ on them."""
+    """Join an array that does not run over the rows. It may go on past the fitted groups, but not differ on them."""
     shared = np.arange(min(len(fitted), len(new)))
     before, now = (np.asarray(conversion.rows_of(each, shared)) for each in (fitted, new))
     if not np.array_equal(before, now, equal_nan=before.dtype.kind == now.dtype.kind == "f"):

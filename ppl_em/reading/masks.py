@@ -22,20 +22,25 @@ _Alignment = tuple[tuple[int, ...], tuple[int, ...]]
 
 
 def filled(call: Call, site: Site) -> Site:
-    """With a typical value for each NaN or infinity in a masked covariate. Any sum over the rows would keep those."""
+    """Put a typical value for each NaN or infinity in a masked covariate. Any sum over the rows would keep those."""
     mask = site.seen if site.cells is None else site.cells
     if not site.is_masked or mask is None or mask.sources:
         return site
-    parts, new = (site.piece, site.components, site.mean), {}
+    parts = site.piece, site.components, site.mean
+    new = {}
     covariates = _covariates(parts)
     fold([mask, *covariates])
     for position, covariate in enumerate(covariates):
         alignments = list(_alignments(mask.shape, covariate.shape))
-        if (site.name, position) not in call.fills and (fill := _fill(fold(covariate), fold(mask), alignments)):
-            call.fills[site.name, position] = fill
-        if fill := call.fills.get((site.name, position)):
-            work = functools.partial(_with_fill, alignments[fill[0]])
-            new[covariate] = apply(work, covariate, mask, constant(fill[1]))
+        key = site.name, position
+        if key not in call.fills:
+            fill = _fill(fold(covariate), fold(mask), alignments)
+            if fill:
+                call.fills[key] = fill
+        if key in call.fills:
+            alignment_index, typical = call.fills[key]
+            work = functools.partial(_with_fill, alignments[alignment_index])
+            new[covariate] = apply(work, covariate, mask, constant(typical))
     piece, components, mean = rewritten(parts, lambda old, node: new.get(old, node))
     return replace(site, piece=piece, components=components, mean=mean)
 
@@ -61,7 +66,8 @@ def _alignments(mask: tuple[int, ...], covariate: tuple[int, ...]) -> Iterator[_
 
 def _fill(values: np.ndarray, mask: np.ndarray, alignments: list[_Alignment]) -> tuple[int, float] | None:
     """The first alignment under which the mask covers all that is not finite, and the value to put there."""
-    if (finite := np.isfinite(values)).all() or not finite.any():
+    finite = np.isfinite(values)
+    if finite.all() or not finite.any():
         return None
     for index, (dropped, shape) in enumerate(alignments):
         if (finite | ~mask.any(dropped).reshape(shape)).all():
@@ -70,7 +76,9 @@ def _fill(values: np.ndarray, mask: np.ndarray, alignments: list[_Alignment]) ->
 
 
 def _with_fill(alignment: _Alignment, values: Array, mask: Array, fill: Array) -> Array:
-    return jnp.where(mask.any(alignment[0]).reshape(alignment[1]) | jnp.isfinite(values), values, fill)
+    dropped, shape = alignment
+    is_seen = mask.any(dropped).reshape(shape)
+    return jnp.where(is_seen | jnp.isfinite(values), values, fill)
 
 
 def depends_on(name: str, densities: list[Node], known: Collection[str]) -> Node:
@@ -80,17 +88,24 @@ def depends_on(name: str, densities: list[Node], known: Collection[str]) -> Node
     def is_known(node: Node) -> bool:
         return node.sources <= set(known) - {name}
 
-    switches = [n for node in nodes if node.kind in ("select_n", "mul") for n in node.inputs if is_known(n)]
+    switches: list[Node] = []
+    for node in nodes:
+        if node.kind in ("select_n", "mul"):
+            switches += filter(is_known, node.inputs)
 
     def follow(values: list[Array]) -> Array:
         given = dict(zip(switches, values, strict=True))
         reaches: dict[Node, Array | bool] = {}
-        for node in (node for node in nodes if name in node.sources):
+        for node in nodes:
+            if name not in node.sources:
+                continue
             ways = [reaches.get(parent, False) for parent in node.inputs]
             if node.kind == "select_n" and node.inputs[0] in given:
                 ways = [way & (given[node.inputs[0]] == case).any() for case, way in enumerate(ways[1:])]
-            elif node.kind == "mul" and (factors := [given[parent] for parent in node.inputs if parent in given]):
-                ways = [way & (factors[0] != 0).any() for way in ways]
+            elif node.kind == "mul":
+                factors = [given[parent] for parent in node.inputs if parent in given]
+                if factors:
+                    ways = [way & (factors[0] != 0).any() for way in ways]
             reaches[node] = functools.reduce(operator.or_, ways, node.name == name)
         return jnp.any(jnp.array([False, *(reaches.get(density, False) for density in densities)]))
 

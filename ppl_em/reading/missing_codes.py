@@ -23,7 +23,9 @@ _REMEDY = "Drop those rows, or give them a code of their own, and pass the codes
 def blame_missing_codes(call: Call, read: Callable[[Call], object]) -> None:
     """After a failure to `read` the call, raise `DataError` if filling in some missing codes would have mended it."""
     suspects = [name for name, value in call.arguments.items() if _missing_codes(value) is not None]
-    attempts = [[name] for name in suspects] + ([suspects] if len(suspects) > 1 else [])
+    attempts = [[name] for name in suspects]
+    if len(suspects) > 1:
+        attempts.append(suspects)
     for names in attempts:
         try:
             with np.errstate(all="ignore"):
@@ -39,9 +41,11 @@ def check_casts(call: Call, sites: list[Site]) -> None:
         nodes = ancestry([site.piece.log_prob] if site.piece else [])
         for cast in filter(_is_cast_of_data, nodes):
             gaps = np.isnan(fold(cast.inputs[0]))
-            gaps = gaps & _counts(gaps.shape, sites) if gaps.any() else gaps
+            if gaps.any():
+                gaps = gaps & _counts(gaps.shape, sites)
             if gaps.any() and _matters(cast, gaps, nodes):
-                if (name := _holder(call, fold(cast.inputs[0]))) is not None:
+                name = _holder(call, fold(cast.inputs[0]))
+                if name is not None:
                     _refuse(call, name)
                 check_each(f"An index of site {site.name!r}", fold(cast.inputs[0]), ~gaps, _FAULT, (), _REMEDY)
 
@@ -64,8 +68,10 @@ def _counts(shape: tuple[int, ...], sites: list[Site]) -> np.ndarray:
 
 def _matters(cast: Node, gaps: np.ndarray, nodes: list[Node]) -> bool:
     """Whether other integers in the gaps would change what the density takes from the data. A `where` may hide them."""
-    taken = [each for node in nodes if node.sources for each in node.inputs if not each.sources]
-    taken = [each for each in taken if cast in ancestry([each])]
+    taken: list[Node] = []
+    for node in nodes:
+        if node.sources:
+            taken += [each for each in node.inputs if not each.sources and cast in ancestry([each])]
     other = constant(np.where(gaps, 1, fold(cast)).astype(cast.dtype))
     changed = rewritten(taken, lambda old, new: other if old is cast else new)
     return not all(np.array_equal(a, b, equal_nan=True) for a, b in zip(fold(taken), fold(changed), strict=True))
@@ -73,8 +79,11 @@ def _matters(cast: Node, gaps: np.ndarray, nodes: list[Node]) -> bool:
 
 def _holder(call: Call, codes: np.ndarray) -> str | None:
     """The argument from which these codes are likeliest to have come."""
-    suspects = {name: gaps for name, value in call.arguments.items() if (gaps := _missing_codes(value)) is not None}
-    alike = [name for name, gaps in suspects.items() if gaps.sum() == np.isnan(codes).sum()]
+    alike = []
+    for name, value in call.arguments.items():
+        gaps = _missing_codes(value)
+        if gaps is not None and gaps.sum() == np.isnan(codes).sum():
+            alike.append(name)
     same = [name for name in alike if np.array_equal(np.ravel(call.arguments[name]), codes.ravel(), equal_nan=True)]
     return next(iter(same or alike), None)
 

@@ -11,34 +11,45 @@ from ppl_em.program.tables import Table
 from ppl_em.reading.reader import read
 from ppl_em.tracing.arguments import Call
 
-_PROBED_ROWS = 1000
+_PROBED_ROWS = 1000  # At most so many rows are read again, to see whether they depend on the rest.
+_COLUMN_TOLERANCE = 1e-12  # Two readings of one column may differ by this much, relative to their size.
+_DATA_TOLERANCE = 1e-6  # Two programs' observed values are the same within this much, relative to their size.
 
 
 def on_other_rows(fitted: Program, call: Call) -> Program:
-    """With the priors as they were fitted. What these rows would make of them is not used, and need not be valid."""
+    """Read a fitted model on another call, with the priors as they were fitted.
+
+    What the new rows would make of the priors is not used, and need not be valid.
+    """
     try:
         return _on_other_rows(fitted, call)
     except (DataError, UnsupportedModel):
-        for name, value in call.arguments.items():
-            before = fitted.call.arguments.get(name)
-            were_sequences = isinstance(before, list) and all(np.ndim(each) == 1 for each in before)
-            if were_sequences and getattr(value, "ndim", 0) == 2:
-                raise DataError(
-                    f"{name!r} was a list of sequences in the fit, but a list of equally long flat ones is a matrix."
-                    " Give each sequence the shape (steps, 1)."
-                ) from None
-            shape = getattr(before, "shape", ())
-            if shape[1:] > (1,) and getattr(value, "shape", None) == shape[1:]:
-                raise DataError(
-                    f"{name!r} has shape {shape[1:]}, which is that of one fitted row. Make it a row of a table, as"
-                    f" with {name}[None], or frame.iloc[[i]] for a frame."
-                ) from None
+        _check_shapes(fitted, call)
         raise
+
+
+def _check_shapes(fitted: Program, call: Call) -> None:
+    """Look for an argument whose shape would explain why the new rows could not be read."""
+    for name, value in call.arguments.items():
+        before = fitted.call.arguments.get(name)
+        were_sequences = isinstance(before, list) and all(np.ndim(each) == 1 for each in before)
+        if were_sequences and getattr(value, "ndim", 0) == 2:
+            raise DataError(
+                f"{name!r} was a list of sequences in the fit, but a list of equally long flat ones is a matrix."
+                " Give each sequence the shape (steps, 1)."
+            ) from None
+        shape = getattr(before, "shape", ())
+        if shape[1:] > (1,) and getattr(value, "shape", None) == shape[1:]:
+            raise DataError(
+                f"{name!r} has shape {shape[1:]}, which is that of one fitted row. Make it a row of a table, as"
+                f" with {name}[None], or frame.iloc[[i]] for a frame."
+            ) from None
 
 
 def _on_other_rows(fitted: Program, call: Call) -> Program:
     program = read(call, check_priors=False).with_priors_of({piece.site for piece in fitted.priors})
-    before, now = ({name: site.value.shape for name, site in p.unknowns.items()} for p in (fitted, program))
+    before = {name: site.value.shape for name, site in fitted.unknowns.items()}
+    now = {name: site.value.shape for name, site in program.unknowns.items()}
     for name in {**before, **now}:
         if before.get(name) != now.get(name):
             raise DataError(
@@ -63,23 +74,28 @@ def summarizing_site(fitted: Program) -> str | None:
     for old, new in zip(table.pieces, part.pieces, strict=True):
         if old.label == "mask":  # In a chain, that of the last row depends on whether another follows.
             continue
-        columns = [(table.columns[n][rows], part.columns[n]) for n in sources_of(old.log_prob) if n in table.columns]
-        same = all(a.shape == b.shape and np.allclose(a, b, 1e-12, 0, equal_nan=True) for a, b in columns)
+        names = [name for name in sources_of(old.log_prob) if name in table.columns]
+        same = all(_are_close(table.columns[name][rows], part.columns[name], _COLUMN_TOLERANCE) for name in names)
         if not same or not are_same(old.log_prob, new.log_prob):
             return old.site
     return None
 
 
 def have_same_rows(first: Program, second: Program) -> bool:
-    """Judged by their observed values, at a sample of places."""
+    """Whether two programs were read on the same rows, judged by their observed values at a sample of places."""
     one, other = (program.tables[program.main] for program in (first, second))
     if one.rows.count != other.rows.count:
         return False
-    a, b = _observed(one), _observed(other)
-    return a.shape == b.shape and np.allclose(a, b, 1e-6, 0, equal_nan=True)
+    return _are_close(_observed(one), _observed(other), _DATA_TOLERANCE)
+
+
+def _are_close(first: np.ndarray, second: np.ndarray, tolerance: float) -> bool:
+    return first.shape == second.shape and np.allclose(first, second, rtol=tolerance, atol=0, equal_nan=True)
 
 
 def _observed(table: Table) -> np.ndarray:
-    return np.concatenate(
-        [[], *(t.columns[name][t.typical_rows].ravel() for t in table.levels for name in t.data.values())]
-    )
+    """The observed values of the typical rows of every level, in one flat array."""
+    parts = [np.zeros(0)]
+    for level in table.levels:
+        parts += [level.columns[name][level.typical_rows].ravel() for name in level.data.values()]
+    return np.concatenate(parts)

@@ -8,6 +8,7 @@ from dataclasses import replace
 from ppl_em.errors import DataError, UnsupportedModel, quoted
 from ppl_em.graph.slicing import Entangled
 from ppl_em.program.program import Program
+from ppl_em.program.tables import Table
 from ppl_em.reading.building import TableBuilder
 from ppl_em.reading.covariates import check_covariates, check_indices, warn_of_negative_groups
 from ppl_em.reading.dask_reading import read_on_dask
@@ -16,9 +17,7 @@ from ppl_em.reading.grouping import Group, NeedsIntegrating, group_along, group_
 from ppl_em.reading.masks import filled
 from ppl_em.reading.missing_codes import blame_missing_codes, check_casts
 from ppl_em.reading.recognition import claimed_tables
-from ppl_em.tracing.argument_checks import (
-    check_any_seen,
-)
+from ppl_em.tracing.argument_checks import check_any_seen
 from ppl_em.tracing.arguments import Call
 from ppl_em.tracing.counts import ranges_for
 from ppl_em.tracing.data_checks import check_constants
@@ -30,6 +29,7 @@ from ppl_em.tracing.supports import is_real
 
 
 def read(call: Call, check_priors: bool = True) -> Program:
+    """Read a call as a `Program`. Without `check_priors`, the priors may be invalid and no row need be observed."""
     if call.lazy:
         return read_on_dask(call, call.lazy, _read, check_priors)
     try:
@@ -41,13 +41,14 @@ def read(call: Call, check_priors: bool = True) -> Program:
 
 
 def with_named_latents(program: Program, names: Collection[str]) -> Program:
-    """With the sites that `latent=` names integrated out unit by unit, if all can be and nothing else changes."""
+    """Integrate out the sites that `latent=` names, unit by unit, if all can be and nothing else changes."""
     before = program.call.integration
     wanted = before._replace(sites=before.sites | set(names), named=frozenset(names))
     if program.is_in_memory and all(name in before.sites or is_real(program.sites[name].support) for name in names):
         with contextlib.suppress(UnsupportedModel, DataError):
             found = read(program.call.integrating(wanted))
-            tables = [table for table in found.tables if table.latents.keys() & set(names) - before.sites]
+            added = set(names) - before.sites
+            tables = [table for table in found.tables if table.latents.keys() & added]
             # Components below a random effect would give its integrand several peaks.
             is_plain = all(t.num_rows > 1 and not any(each.choices for each in t.levels[1:]) for t in tables)
             if found.call.integration.sites == wanted.sites and found.unknowns and is_plain:
@@ -56,9 +57,11 @@ def with_named_latents(program: Program, names: Collection[str]) -> Program:
 
 
 def _read(call: Call, check_priors: bool) -> tuple[Program, list[TableBuilder]]:
+    """Read the model again until the ranges of its counts and the sites to integrate out are settled."""
     while True:
         call, traced = _traced(call)
-        if (ranges := ranges_for(traced)) != call.integration.ranges:
+        ranges = ranges_for(traced)
+        if ranges != call.integration.ranges:
             call = call.integrating(call.integration._replace(ranges=ranges))
             continue
         try:
@@ -79,27 +82,25 @@ def _program(call: Call, traced: list[Site], check_priors: bool) -> tuple[Progra
             f"The sites {quoted(steps)} are in a `scan`, and Dask data are read a chunk at a time, which would cut the"
             " sequences. Pass rows that fit in memory, as NumPy arrays."
         )
-    axes = {site.name: longest_axes(site)[0] for site in sites if site.kind is Kind.INTEGRATED} | {
-        **call.integration.axes
-    }
-    call = call.integrating(call.integration._replace(axes=axes)) if axes else call
+    axes = {site.name: longest_axes(site)[0] for site in sites if site.kind is Kind.INTEGRATED}
+    axes.update(call.integration.axes)
+    if axes:
+        call = call.integrating(call.integration._replace(axes=axes))
     claimed, unclaimed = claimed_tables(sites)
     groups, rest = group_by_hidden(unclaimed, axes)
     builders = [_build_group(group, groups, sites) for group in groups if group.outer is None]
     priors = [site for site in sites if site.kind is Kind.LATENT]
+    # The largest sites are placed first, and the factors last.
     for site in sorted(rest, key=lambda s: (s.kind is Kind.FACTOR, -math.prod(batch_of(s)))):
         if not _place(site, builders, sites, bool(claimed)):
             priors.append(site)
-    members = [site for builder in builders for level in builder.levels for site in level.group.members]
+    members = [site for level in _levels_of(builders) for site in level.group.members]
     if all(site.is_hidden for site in members) and not any(table.observed for table in claimed):
         raise UnsupportedModel("With these arguments the model has no observed site. Pass data to `obs=`.")
     builders.sort(key=lambda builder: min(map(sites.index, builder.group.members)))
     tables = tuple(builder.build(call) for builder in builders)
     for builder, table in zip(builders, tables, strict=True):
-        for own, level in zip(builder.levels, table.levels, strict=True):
-            check_indices(level, {site.name: site for site in sites}, own.slicer.columns)
-            for site in own.group.members if own.above else ():
-                warn_of_negative_groups(site, own.slicer.assignments)
+        _check_codes(builder, table, sites)
         if check_priors and not builder.frequency.any():
             raise DataError(f"Every row of {quoted(list(table.observed))} has a frequency of 0. Give some row more.")
     tables += tuple(claimed)
@@ -113,6 +114,20 @@ def _program(call: Call, traced: list[Site], check_priors: bool) -> tuple[Progra
             check_covariates(call, level, sites)
     pieces = tuple(_prior_piece(site) for site in sorted(priors, key=sites.index))
     return Program(call, {site.name: site for site in traced}, pieces, tables), builders
+
+
+def _levels_of(builders: list[TableBuilder]) -> list[TableBuilder]:
+    return [level for builder in builders for level in builder.levels]
+
+
+def _check_codes(builder: TableBuilder, table: Table, sites: list[Site]) -> None:
+    """Check the indices and the groups' codes in every level of a table."""
+    by_name = {site.name: site for site in sites}
+    for own, level in zip(builder.levels, table.levels, strict=True):
+        check_indices(level, by_name, own.slicer.columns)
+        if own.above:
+            for site in own.group.members:
+                warn_of_negative_groups(site, own.slicer.assignments)
 
 
 def _with_rows_apart(site: Site) -> Site:
@@ -130,7 +145,8 @@ def _traced(call: Call) -> tuple[Call, list[Site]]:
             raise
         first = error
     literal = call.unconverted().integrating(call.integration)
-    literal.incomplete, literal.responses = call.incomplete, call.responses
+    literal.incomplete = call.incomplete
+    literal.responses = call.responses
     try:
         return literal, trace_sites(literal)
     except (DataError, AttributeError, KeyError):
@@ -142,6 +158,7 @@ def _traced(call: Call) -> tuple[Call, list[Site]]:
 def _build_group(
     group: Group, groups: list[Group], sites: list[Site], outer: TableBuilder | None = None
 ) -> TableBuilder:
+    """Add a group's sites to a new builder, and those of the groups within it to builders below that one."""
     builder = TableBuilder(group, sites, outer)
     for site in sites:
         if site.kind is Kind.LATENT and any(group.plates) and set(group.plates) <= {p for _, p in site.plates}:
@@ -165,8 +182,8 @@ def _build_group(
 
 
 def _place(site: Site, builders: list[TableBuilder], sites: list[Site], has_claimed: bool) -> bool:
-    """Put a site that has no assignment in a table, unless it is really a part of the prior."""
-    levels = [level for builder in builders for level in builder.levels]
+    """Put a site that has no assignment in a table. Returns False if it is really a part of the prior."""
+    levels = _levels_of(builders)
     holders = [builder for builder in levels if builder.group.holds(site)]
     is_main = not (builders or has_claimed)
     if not holders and not is_main and site.kind is not Kind.OBSERVED:
@@ -179,7 +196,8 @@ def _place(site: Site, builders: list[TableBuilder], sites: list[Site], has_clai
             builder.add(site)
             break
         except Entangled as error:
-            culprits |= {error.site: builder.group.sizes} if error.site else {}
+            if error.site:
+                culprits[error.site] = builder.group.sizes
     else:
         if is_main and culprits:
             raise NeedsIntegrating(min(culprits, key=lambda name: _values_in_a_row(site, culprits[name], sites)))
@@ -191,11 +209,14 @@ def _place(site: Site, builders: list[TableBuilder], sites: list[Site], has_clai
 
 
 def _values_in_a_row(site: Site, sizes: tuple[int, ...], sites: list[Site]) -> float:
-    """Of the unknowns that lie along these rows. Where both people and items have some, people have fewer."""
+    """Count the values in one row of the unknowns that lie along these rows.
+
+    Where both people and items have unknowns, the people have fewer. A param cannot be integrated out, so it counts
+    as infinitely many.
+    """
     assert site.piece is not None
-    along = [
-        s for s in sites if s.is_unknown and s.name in site.piece.log_prob.sources and {*sizes} <= {*s.value.shape}
-    ]
+    used = [each for each in sites if each.is_unknown and each.name in site.piece.log_prob.sources]
+    along = [each for each in used if set(sizes) <= set(each.value.shape)]
     return sum(math.inf if s.kind is Kind.PARAM else math.prod(s.value.shape) / math.prod(sizes) for s in along)
 
 

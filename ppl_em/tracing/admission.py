@@ -17,7 +17,10 @@ Message = dict[str, Any]
 
 
 def admit(call: Call, message: Message) -> None:
-    """A plate gets all its rows, a response with no value is missing, and a given value becomes an array."""
+    """Prepare a message's value in place.
+
+    A plate gets all its rows, a response with no value becomes missing, and a given value becomes an array.
+    """
     if message["type"] == "sample" and message["value"] is None and message["name"] in call.responses:
         message.update(value=np.full(message["fn"].shape(), np.nan), is_observed=True)
     if message["type"] == "plate":
@@ -43,14 +46,17 @@ def use_all_rows(message: Message) -> None:
 
 
 def make_indexable(message: Message) -> None:
-    """The model may index a fixed value by an assignment, as it would a sampled one."""
+    """Make a fixed value a JAX array, so that the model can index it by an assignment as it would a sampled one."""
     if isinstance(message["value"], np.ndarray | list):
         with jax.ensure_compile_time_eval():
             message["value"] = jax.device_put(np.asarray(message["value"]).view())
 
 
 def is_fixed(message: Message) -> bool:
-    """Whether its value is from `substitute` or `condition`. That leaves no mark, so each is asked again."""
+    """Whether a site's value comes from `substitute` or `condition`.
+
+    `condition` leaves no mark on the message, so each such handler is asked again.
+    """
     blank: Message = message | {"value": None, "is_observed": False}
     for handler in private.HANDLER_STACK.get():
         if isinstance(handler, handlers.scope):
@@ -73,7 +79,8 @@ def _as_array(call: Call, name: str, value: Any) -> Array:
     array = call.admit(f"site {name}", value)
     if conversion.is_tabular(array) and call.unreadable:
         raise call.unreadable
-    array = array if isinstance(array, jax.Array | np.ndarray) else call.private(np.asarray(array))
+    if not isinstance(array, jax.Array | np.ndarray):
+        array = call.private(np.asarray(array))
     if array.dtype.kind not in "biuf":
         raise DataError(f"Site {name!r} is given values of type {array.dtype}, not numbers. Convert them to numbers.")
     return array

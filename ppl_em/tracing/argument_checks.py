@@ -13,6 +13,7 @@ _LARGEST_VALUE = np.finfo(np.float64).max ** 0.25  # Beyond this, the square of 
 
 
 def check_values(subject: str, values: np.ndarray, seen: np.ndarray | bool, names: Sequence[str]) -> None:
+    """Raise `DataError` if the values are empty, are not numbers, or are not finite in a cell that is `seen`."""
     if not values.size:
         raise DataError(f"{subject} is empty, with shape {values.shape}. Pass at least one row.")
     if values.dtype.kind not in "biuf":
@@ -29,14 +30,14 @@ def check_each(
     names: Sequence[str] = (),
     remedy: str | None = None,
 ) -> None:
-    """`valid` covers the leading axes of `values`, whose columns may have `names`."""
+    """Raise a `DataError` that names the first value that is not `valid`, if there is one.
+
+    `valid` covers the leading axes of `values`, whose columns may have `names`.
+    """
     if not valid.all():
         where = tuple(map(int, np.unravel_index(np.argmin(valid), valid.shape)))
-        place = f" at index {where[0] if len(where) == 1 else where}" if where else ""
-        if len(names) == 1 or (names and len(where) == 2):
-            place += f", in column {names[where[1] if len(names) > 1 else 0]!r}"
         raise DataError(
-            f"{subject} has the value {values[where]}{place}, which {fault}"
+            f"{subject} has the value {values[where]}{_place_in_words(where, names)}, which {fault}"
             f" ({valid.size - valid.sum()} such in all). {remedy or 'Correct or remove those rows.'}"
         )
 
@@ -82,19 +83,36 @@ def incomplete_arguments(call: Call) -> list[str]:
 def check_complete(call: Call, observed: list[np.ndarray], remedy: str | None = None) -> None:
     """Look for a missing cell in an argument that is none of the `observed` values."""
     incomplete = [(name, array) for name, array in _arrays(call) if conversion.has_missing(array)]
-    # Observed values that are an argument as it is explain the gaps of no other.
-    derived = [o for o in observed if not any(_are_equal(array, o) for _, array in incomplete)]
+    # Observed values that equal one argument cannot explain the gaps of another.
+    derived = [values for values in observed if not any(_are_equal(array, values) for _, array in incomplete)]
     for name, array in incomplete:
-        if not any(_are_equal(array, o) for o in observed) and not any(_has_gaps_of(array, o) for o in derived):
-            fault = "is missing, and only observed values may be"
-            check_each(f"The argument {name!r}", array, ~np.isnan(array), fault, call.names_of(array), remedy)
+        if any(_are_equal(array, values) for values in observed):
+            continue
+        if any(_has_gaps_of(array, values) for values in derived):
+            continue
+        fault = "is missing, and only observed values may be"
+        check_each(f"The argument {name!r}", array, ~np.isnan(array), fault, call.names_of(array), remedy)
+
+
+def _place_in_words(where: tuple[int, ...], names: Sequence[str]) -> str:
+    """Describe a cell by its index, and by its column's name if that is known."""
+    place = ""
+    if where:
+        index = where[0] if len(where) == 1 else where
+        place = f" at index {index}"
+    if len(names) == 1:
+        place += f", in column {names[0]!r}"
+    elif names and len(where) == 2:
+        place += f", in column {names[where[1]]!r}"
+    return place
 
 
 def _arrays(call: Call) -> Iterator[tuple[str, np.ndarray]]:
     """Each array of real numbers among the arguments, after the name of the argument that holds it."""
     for name, value in call.arguments.items():
         for array in jax.tree.leaves(value):
-            is_array = isinstance(array, np.ndarray | jax.Array) and isinstance(array.dtype, np.dtype)  # No key is.
+            # A random key is a JAX array whose dtype is not NumPy's.
+            is_array = isinstance(array, np.ndarray | jax.Array) and isinstance(array.dtype, np.dtype)
             if is_array and array.ndim and array.dtype.kind != "c":
                 yield name, np.asarray(array)
 
@@ -107,5 +125,8 @@ def _has_gaps_of(array: np.ndarray, observed: np.ndarray) -> bool:
     """Whether the observed values may have come from the array, whole or as some of its columns."""
     if not conversion.has_missing(observed) or observed.shape[:1] != array.shape[:1]:
         return False
-    rows = [np.isnan(each).reshape(len(each), -1).any(1) for each in (array, observed)]
-    return bool((rows[0] >= rows[1]).all())
+    return bool((_rows_with_gaps(array) | ~_rows_with_gaps(observed)).all())
+
+
+def _rows_with_gaps(values: np.ndarray) -> np.ndarray:
+    return np.asarray(np.isnan(values).reshape(len(values), -1).any(1))

@@ -25,8 +25,12 @@ from ppl_em.tracing.closures import float64_arrays_within, rounds_to
 from ppl_em.tracing.integration import Integration
 
 _USE_DASK = "Pass it as a Dask array, which is read a chunk at a time."
-# A copy keeps a fit apart from later changes to the user's array. Large data are not worth one.
+# A copy keeps a fit apart from later changes to the user's array. Data of more bytes than this are not worth one.
 _LARGEST_COPY = 2**23
+_CELLS_COMPARED = 1000  # So many leading cells of two arrays decide whether they hold the same data.
+# A second reading of Dask data takes the random rows of the sample from this row on, at this stride.
+_FEWER_ROWS_START = 7
+_FEWER_ROWS_STRIDE = 83
 
 
 class Call:
@@ -75,18 +79,30 @@ class Call:
         self.lazy = self._lazy_of(dict(given))
         stand_ins = self.lazy.stand_ins() if self.lazy else {}
         self._named |= {name: np.asarray(each) for name, each in stand_ins.items()}
-        self.indexes |= {name: index for name, value in given if (index := conversion.index_of(value)) is not None}
-        admit = self.admit if convert else lambda name, value: self.private(value, name)
-        values = [stand_ins[name] if name in stand_ins else admit(name, value) for name, value in given]
-        self.args, self.kwargs = tuple(values[: len(args)]), dict(zip(kwargs, values[len(args) :], strict=True))
-        differs = convert and not self.lazy and any(conversion.is_convertible(value) for _, value in given)
-        self.unconverted = functools.partial(Call, model, args, kwargs, like, False) if differs else None
+        for name, value in given:
+            index = conversion.index_of(value)
+            if index is not None:
+                self.indexes[name] = index
+
+        values: list[Any] = []
+        for name, value in given:
+            if name in stand_ins:
+                values.append(stand_ins[name])
+            elif convert:
+                values.append(self.admit(name, value))
+            else:
+                values.append(self.private(value, name))
+        self.args = tuple(values[: len(args)])
+        self.kwargs = dict(zip(kwargs, values[len(args) :], strict=True))
+        was_converted = convert and not self.lazy and any(conversion.is_convertible(value) for _, value in given)
+        self.unconverted = functools.partial(Call, model, args, kwargs, like, False) if was_converted else None
 
     def __call__(self) -> None:
         with consulting(self.notes, self._frame_of):
             self.model(*self.args, **self.kwargs)
 
     def integrating(self, integration: Integration) -> "Call":
+        """The same call, with these settings for its hidden variables."""
         other = copy.copy(self)
         other.integration = integration
         return other
@@ -102,7 +118,9 @@ class Call:
         other = copy.copy(self)
         other.args = tuple(map(changed.get, self.positional_names, self.args))
         other.kwargs = {name: changed.get(name, value) for name, value in self.kwargs.items()}
-        other.notes, other.incomplete, other.unconverted = copy.deepcopy(self.notes), set(self.incomplete), None
+        other.notes = copy.deepcopy(self.notes)
+        other.incomplete = set(self.incomplete)
+        other.unconverted = None
         return other
 
     def _frame_of(self, array: Any) -> Any:
@@ -115,13 +133,14 @@ class Call:
         if type(value) is list and not any(private.is_traced(item) for item in value):
             # A list of arrays is likelier to be several data sets than the rows of one.
             is_nested = any(isinstance(item, np.ndarray | jax.Array) and item.ndim > 1 for item in value)
-            value = value if is_nested or (array := conversion.from_list(value)) is None else array
+            if not is_nested:
+                value = _as_numbers(value, otherwise=value)
         elif scipy.sparse.issparse(value):
             subject = f"The dense form of {name!r}, of shape {value.shape},"
             memory.require(2 * math.prod(value.shape), subject, _USE_DASK)
             value = value.toarray()
         elif isinstance(value, np.ndarray) and value.dtype == object:
-            value = value if (array := conversion.from_list(value.tolist())) is None else array
+            value = _as_numbers(value.tolist(), otherwise=value)
         elif conversion.is_tabular(value):
             self._frames.setdefault(name, value)
             try:
@@ -156,14 +175,16 @@ class Call:
     def on_fewer_rows(self) -> "Call":
         """With Dask data, the same call on a small part of the sample."""
         assert self.lazy is not None
-        other, stand_ins = copy.copy(self), self.lazy.stand_ins(slice(7, self.lazy.num_random, 83))
+        other = copy.copy(self)
+        stand_ins = self.lazy.stand_ins(slice(_FEWER_ROWS_START, self.lazy.num_random, _FEWER_ROWS_STRIDE))
         other.args = tuple(map(stand_ins.get, self.positional_names, self.args))
         other.kwargs = {name: stand_ins.get(name, value) for name, value in self.kwargs.items()}
         return other
 
     def _lazy_of(self, given: dict[str, Any]) -> dask_stand_ins.DaskArguments | None:
-        """Arguments in memory that have as many rows as the Dask ones go with them."""
-        if not (arrays := {name: value for name, value in given.items() if dask_arrays.is_lazy(value)}):
+        """Gather the Dask arguments, if there are any, and the arguments in memory that have as many rows."""
+        arrays = {name: value for name, value in given.items() if dask_arrays.is_lazy(value)}
+        if not arrays:
             return None
         arrays, names = dask_arrays.as_arrays(arrays, self._wanted)
         self.columns |= names
@@ -175,7 +196,8 @@ class Call:
 
     def name_columns(self, columns: dict[str, list[str]]) -> None:
         """Note that these arguments came from frames."""
-        self.columns, self._named = dict(columns), self.arguments
+        self.columns = dict(columns)
+        self._named = self.arguments
 
     def names_of(self, values: np.ndarray) -> list[str]:
         """The names of the columns, if these values are those of a frame or a series."""
@@ -193,10 +215,13 @@ class Call:
             return conversion.rows_of(value, kept[length]) if length in kept else value
 
         other = Call(self.model, jax.tree.map(cut, self.args), jax.tree.map(cut, self.kwargs), convert=False)
-        other.notes, other.responses, other.incomplete = self.notes, self.responses, set(self.incomplete)
+        other.notes = self.notes
+        other.responses = self.responses
+        other.incomplete = set(self.incomplete)
         return other.integrating(self.integration)
 
     def private(self, value: Any, name: str = "an argument") -> Any:
+        """Give a value in a form that shares no array object with the user, and has its floats in float64."""
         if private.is_traced(value):
             return value
         if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jnp.floating):
@@ -204,16 +229,16 @@ class Call:
                 return self.private(np.asarray(value), name)
             with jax.ensure_compile_time_eval():
                 return jax.device_put(np.asarray(value, np.float64))
-        items = value.values() if type(value) is dict else value if type(value) in (tuple, list) else ()
-        if any(isinstance(item, np.ndarray | jax.Array) for item in items):
+        if _is_container_of_arrays(value):
             return jax.tree.map(self.private, value)
         if not isinstance(value, np.ndarray):
             return value
-        size = value.size * (1 + (value.dtype == np.float32))
+        size = 2 * value.size if value.dtype == np.float32 else value.size
         memory.require(size, f"A working copy of {name!r}, of shape {value.shape},", _USE_DASK)
         value = conversion.unmasked(value)
         view = np.asarray(value, np.float64 if value.dtype.kind == "f" else None).view()
-        view = view.copy() if view.nbytes <= _LARGEST_COPY else view
+        if view.nbytes <= _LARGEST_COPY:
+            view = view.copy()
         view.flags.writeable = False
         self._views[_identity(view)] = view
         return view.view(conversion.Incomplete) if conversion.has_missing(view) else view
@@ -230,11 +255,26 @@ class Call:
 
     @property
     def arguments(self) -> dict[str, Any]:
+        """The positional and the keyword arguments, by name."""
         return dict(zip(self.positional_names, self.args, strict=True)) | self.kwargs
 
     @functools.cached_property
     def _reachable(self) -> list[np.ndarray]:
         return float64_arrays_within([self.model, self.args, self.kwargs])
+
+
+def _as_numbers(items: list[Any], otherwise: Any) -> Any:
+    """Make an array of the items if they are a rectangle of numbers, and return `otherwise` if not."""
+    array = conversion.from_list(items)
+    return otherwise if array is None else array
+
+
+def _is_container_of_arrays(value: Any) -> bool:
+    """Whether the value is a plain dict, tuple or list with an array among its items."""
+    if type(value) not in (dict, tuple, list):
+        return False
+    items = value.values() if type(value) is dict else value
+    return any(isinstance(item, np.ndarray | jax.Array) for item in items)
 
 
 def _positional_names(model: Callable[..., Any], count: int) -> list[str]:
@@ -250,7 +290,7 @@ def _positional_names(model: Callable[..., Any], count: int) -> list[str]:
 
 def begin_alike(first: np.ndarray, second: np.ndarray) -> bool:
     """Whether their first cells are equal. That is enough to tell which argument some values came from."""
-    return np.array_equal(first.flat[:1000], second.flat[:1000], equal_nan=True)
+    return np.array_equal(first.flat[:_CELLS_COMPARED], second.flat[:_CELLS_COMPARED], equal_nan=True)
 
 
 def _identity(array: np.ndarray) -> tuple[Any, ...]:

@@ -23,7 +23,7 @@ def check_arrays(around: Sequence[primitives.Messenger]) -> None:
 
 def check_site(around: Sequence[primitives.Messenger], site: Message) -> None:
     """Check a site that is leaving its step against the handlers `around` the loop, the innermost first."""
-    seen = site.copy()  # As each handler will see it.
+    seen = site.copy()  # This copy gains each scope's prefix, so that it is the site as the next handler sees it.
     for handler in around:
         if isinstance(handler, handlers.scope):
             handler.process_message(seen)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-_SEARCH_LIMIT = 100_000  # Of the objects that are visited, so that the search takes under a second.
+_SEARCH_LIMIT = 100_000  # At most so many objects are visited, so that the search takes under a second.
 
 
 def float64_arrays_within(roots: list[Any]) -> list[np.ndarray]:
@@ -29,7 +29,9 @@ def _walk(roots: list[Any]) -> Iterator[Any]:
     while queue and len(seen) < _SEARCH_LIMIT:
         found, names = queue.popleft()
         is_namespace = isinstance(found, types.ModuleType | type)
-        if (key := (id(found), names if is_namespace else None)) in seen:
+        # A namespace is visited again for each set of names, as only those names are looked up in it.
+        key = (id(found), names if is_namespace else None)
+        if key in seen:
             continue
         seen[key] = found
         yield found

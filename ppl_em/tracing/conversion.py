@@ -10,11 +10,14 @@ import scipy.sparse
 
 from ppl_em.errors import DataError, quoted
 
-SKIPPING = ("mean", "var", "std", "min", "max")
+SKIPPING = ("mean", "var", "std", "min", "max")  # These summaries skip missing cells.
 
 
 class Incomplete(np.ndarray):
-    """Its columns' summaries skip missing cells, as a frame's do, so a prior such as `x.mean(0)` stays valid."""
+    """An array with missing cells.
+
+    Its columns' summaries skip those cells, as a frame's do, so a prior such as `x.mean(0)` stays valid.
+    """
 
     def _summary(self, name: str, axis: Any = None, *args: Any, **kwargs: Any) -> Any:
         values = np.asarray(self)
@@ -22,7 +25,7 @@ class Incomplete(np.ndarray):
         skips = axis in (0, None) and not np.isnan(values).all(axis).any()
         return getattr(np, f"nan{name}" if skips else name)(values, axis, *args, **kwargs)
 
-    mean, var, std, min, max = map(functools.partialmethod, [_summary] * 5, SKIPPING)
+    mean, var, std, min, max = map(functools.partialmethod, [_summary] * len(SKIPPING), SKIPPING)
 
 
 def has_missing(values: np.ndarray) -> bool:
@@ -46,18 +49,23 @@ def is_convertible(value: Any) -> bool:
 
 def index_of(value: Any) -> np.ndarray | None:
     """A pandas index that is not just the rows' numbers, as numbers, times or text."""
-    if not is_tabular(value) or not hasattr(index := getattr(value, "index", None), "nlevels"):
+    if not is_tabular(value):
+        return None
+    index = getattr(value, "index", None)
+    if not hasattr(index, "nlevels"):
         return None
     labels = np.array(index)
     if labels.dtype.kind not in "biufMm":
         return np.array([", ".join(map(str, each)) if isinstance(each, tuple) else str(each) for each in labels])
-    return None if labels.dtype.kind == "i" and np.array_equal(labels, np.arange(len(labels))) else labels
+    are_row_numbers = labels.dtype.kind == "i" and np.array_equal(labels, np.arange(len(labels)))
+    return None if are_row_numbers else labels
 
 
 def rows_of(value: Any, rows: np.ndarray) -> Any:
-    """Of the same kind, as a model may treat each kind in its own way."""
+    """Take some rows, in a container of the same kind, as a model may treat each kind in its own way."""
     if not is_tabular(value):
-        return jax.device_put(np.asarray(value)[rows]) if isinstance(value, jax.Array) else np.asarray(value)[rows]
+        taken = np.asarray(value)[rows]
+        return jax.device_put(taken) if isinstance(value, jax.Array) else taken
     import narwhals as nw
 
     return nw.from_native(value, eager_only=True, allow_series=True)[rows].to_native()
@@ -77,7 +85,8 @@ def from_tabular(
     except ValueError as error:
         raise DataError(f"{subject} cannot be read: {error}") from None
     if isinstance(table, nw.Series):
-        return _numbers(subject, table, by_type), [] if table.name in (None, "") else [str(table.name)]
+        own_name = [] if table.name in (None, "") else [str(table.name)]
+        return _numbers(subject, table, by_type), own_name
     columns = {str(series.name): series for series in table.iter_columns()}
     if absent := [name for name in wanted or () if name not in columns]:
         raise DataError(
@@ -90,7 +99,7 @@ def from_tabular(
 
 
 def from_list(items: list[Any]) -> np.ndarray | None:
-    """None unless it is a rectangle of numbers, among which None and `pd.NA` are missing cells."""
+    """Make an array of a rectangle of numbers, or return None. Among numbers, None and `pd.NA` are missing cells."""
     try:
         values = np.array(items)
     except (TypeError, ValueError):
@@ -105,6 +114,7 @@ def from_list(items: list[Any]) -> np.ndarray | None:
 
 
 def unmasked(values: np.ndarray) -> np.ndarray:
+    """Make a plain array, with NaN in any masked cells."""
     if not np.ma.is_masked(values) or values.dtype.kind not in "biuf":
         return np.asarray(values)
     return np.ma.filled(values.astype(float), np.nan)
@@ -126,7 +136,7 @@ def _numbers(subject: str, series: Any, by_type: bool = False) -> np.ndarray:
         if values is not None and values.ndim == 1:
             return values
         raise DataError(
-            f"{subject} holds {'text' if series.dtype == nw.String else f'values of type {series.dtype.base_type()}'},"
+            f"{subject} holds {_contents_in_words(series)},"
             f" such as {series.drop_nulls().to_list()[0]!r}. Leave that column out, or turn it into numbers: categories"
             " as whole numbers from 0."
         )
@@ -135,8 +145,18 @@ def _numbers(subject: str, series: Any, by_type: bool = False) -> np.ndarray:
     return np.asarray(series.cast(nw.Float64).to_numpy(), float)
 
 
+def _contents_in_words(series: Any) -> str:
+    import narwhals as nw
+
+    return "text" if series.dtype == nw.String else f"values of type {series.dtype.base_type()}"
+
+
 def as_columns(native: Any) -> tuple[Any, str | None]:
-    """A frame as a dict of arrays or a series as a pair, and its library. One of other types is left as it is."""
+    """Take a frame or a series apart for saving, and name its library.
+
+    A frame becomes a dict of arrays, and a series a pair of its name and its array. One that holds times or nested
+    values is left as it is, with None for its library.
+    """
     import narwhals as nw
 
     table = nw.from_native(native, eager_only=True, allow_series=True)
@@ -144,7 +164,8 @@ def as_columns(native: Any) -> tuple[Any, str | None]:
     if any(each.dtype.is_temporal() or each.dtype.is_nested() for each in columns):
         return native, None
     arrays = {series.name: _storable(series) for series in columns}
-    return arrays.popitem() if isinstance(table, nw.Series) else arrays, str(table.implementation)
+    stored = arrays.popitem() if isinstance(table, nw.Series) else arrays
+    return stored, str(table.implementation)
 
 
 def _storable(series: Any) -> np.ndarray:
@@ -156,8 +177,12 @@ def _storable(series: Any) -> np.ndarray:
 
 
 def from_columns(stored: Any, library: Any) -> Any:
+    """Rebuild the frame or the series that `as_columns` took apart."""
     import narwhals as nw
 
     columns = stored if isinstance(stored, dict) else {"series": stored[1]}
-    frame = nw.from_dict({n: v.tolist() if v.dtype == object else v for n, v in columns.items()}, backend=library)
-    return (frame if isinstance(stored, dict) else frame["series"].alias(stored[0] or "")).to_native()
+    data = {name: values.tolist() if values.dtype == object else values for name, values in columns.items()}
+    frame = nw.from_dict(data, backend=library)
+    if isinstance(stored, dict):
+        return frame.to_native()
+    return frame["series"].alias(stored[0] or "").to_native()

@@ -10,7 +10,7 @@ from ppl_em.backend import private
 from ppl_em.graph.nodes import sources_of
 from ppl_em.tracing.sites import Site, observed_value
 
-_FIRST_RANGE = 32
+_FIRST_RANGE = 32  # So many of a count's lowest values are summed in the first reading.
 
 
 def is_unbounded_count(distribution: Any) -> bool:

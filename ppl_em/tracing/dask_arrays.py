@@ -11,11 +11,12 @@ from ppl_em.tracing import conversion
 
 
 def is_lazy(value: Any) -> bool:
+    """Whether the value is a Dask array, frame or series."""
     return type(value).__module__.startswith("dask") and hasattr(value, "ndim") and hasattr(value, "compute")
 
 
 def as_arrays(given: dict[str, Any], wanted: dict[str, list[str]]) -> tuple[dict[str, Any], dict[str, list[str]]]:
-    """With known chunks, and the columns' names for those that were frames."""
+    """Give each argument as a Dask array with known chunks, and the columns' names for those that were frames."""
     _require_extra()
     frames, names = {}, {}
     for name, value in given.items():
@@ -27,15 +28,20 @@ def as_arrays(given: dict[str, Any], wanted: dict[str, list[str]]) -> tuple[dict
 
 
 def warn_if_unpaired(arrays: dict[str, Any]) -> None:
-    """Each run of a shuffle may put the rows in another order, so arrays must share theirs."""
-    graphs = (array.__dask_graph__() if is_lazy(array) else () for array in arrays.values())
-    keys = ((key[0] if isinstance(key, tuple) else key for key in graph) for graph in graphs)
-    if len(arrays) > 1 and len({frozenset(key for key in each if "barrier" in str(key)) for each in keys}) > 1:
+    """Warn unless the arrays come from the same shuffles, as each shuffle may put the rows in another order."""
+    if len(arrays) > 1 and len({_shuffles_of(array) for array in arrays.values()}) > 1:
         warn(
             f"The rows of {quoted(list(arrays))} may not be paired: Dask shuffles them apart, as after a merge, and in"
             " no fixed order. Pass the columns of one frame as series, or call persist() on the frame first.",
             UserWarning,
         )
+
+
+def _shuffles_of(array: Any) -> frozenset[Any]:
+    """The shuffles in an array's task graph, each known by the name of its barrier."""
+    graph = array.__dask_graph__() if is_lazy(array) else ()
+    task_names = (key[0] if isinstance(key, tuple) else key for key in graph)
+    return frozenset(name for name in task_names if "barrier" in str(name))
 
 
 def _require_extra() -> None:
@@ -56,17 +62,22 @@ def _numbers(subject: str, frame: Any, wanted: list[str] | None) -> tuple[Any, l
 
 
 def _computed_together(frames: dict[str, Any]) -> dict[str, Any]:
-    """Dask plans each frame on its own. Two columns of one merge would each get a merge, with its own order of rows."""
+    """Make arrays of the frames, in one plan for all that have the same chunks.
+
+    Dask plans each frame on its own. Two columns of one merge would each get a merge, with its own order of rows.
+    """
     arrays = {name: frame.to_dask_array(lengths=True) for name, frame in frames.items()}
     for chunks in {array.chunks[0] for array in arrays.values()}:
-        if len(alike := [name for name, array in arrays.items() if array.chunks[0] == chunks]) > 1:
+        alike = [name for name, array in arrays.items() if array.chunks[0] == chunks]
+        if len(alike) > 1:
             import dask.dataframe as dd
 
             parts = [frames[name] for name in alike]
             meta = _side_by_side(*(part._meta for part in parts))
             whole = dd.map_partitions(_side_by_side, *parts, align_dataframes=False, meta=meta).to_dask_array(chunks)
-            stops = np.cumsum([0, *(np.prod(arrays[name].shape[1:], dtype=int) for name in alike)])
-            for name, start, stop in zip(alike, stops, stops[1:], strict=False):
+            widths = [np.prod(arrays[name].shape[1:], dtype=int) for name in alike]
+            edges = np.cumsum([0, *widths])
+            for name, start, stop in zip(alike, edges, edges[1:], strict=False):
                 columns = slice(start, stop) if arrays[name].ndim == 2 else start
                 arrays[name] = whole[:, columns].astype(arrays[name].dtype)
     return arrays
@@ -83,10 +94,13 @@ def _checked(subject: str, array: Any) -> Any:
 
     if array.dtype.kind not in "biuf" or not array.ndim:
         raise DataError(f"{subject} must be rows of numbers, but is {array.dtype} of shape {array.shape}.")
-    array = array.copy().compute_chunk_sizes() if np.isnan(array.size) else array
+    if np.isnan(array.size):
+        array = array.copy().compute_chunk_sizes()
     if not array.size:
         raise DataError(f"{subject} is empty, with shape {array.shape}. Pass at least one row.")
-    array = array if all(array.chunks[0]) else array.blocks[np.flatnonzero(array.chunks[0]).tolist()]
+    if not all(array.chunks[0]):
+        filled_chunks = np.flatnonzero(array.chunks[0]).tolist()
+        array = array.blocks[filled_chunks]
     is_real = array.dtype.kind == "f" or (np.ma.isMA(array._meta) and da.ma.getmaskarray(array).any().compute())
     dtype = np.dtype(float) if is_real else array.dtype
     return array.map_blocks(functools.partial(_unmasked, subject, dtype), meta=np.zeros((0,) * array.ndim, dtype))

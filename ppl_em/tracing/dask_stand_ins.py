@@ -17,7 +17,7 @@ from ppl_em.rows.subsets import standard_sample, unusual_rows
 from ppl_em.tracing import conversion
 from ppl_em.tracing.dask_arrays import is_lazy
 
-_MAX_SUMMARY_CELLS = 10**7
+_MAX_SUMMARY_CELLS = 10**7  # A summary with more cells than this is not taken into memory.
 _INEXACT = {np.percentile, np.nanpercentile}  # Dask only approximates these.
 ADVICE = (
     "Take summaries with the array's own methods or NumPy's functions, as in x.mean(0), and not through jax.numpy,"
@@ -32,35 +32,41 @@ class DaskArguments:
         import dask
 
         first = next(array for array in arrays.values() if is_lazy(array))
-        self.num_rows, self.chunks = len(first), first.chunks[0]
+        self.num_rows = len(first)
+        self.chunks = first.chunks[0]
         if wrong := [name for name, array in arrays.items() if len(array) != self.num_rows]:
             raise DataError(f"Dask arguments must have the same rows, but {wrong[0]!r} has not {self.num_rows:,}.")
         self.arrays = {name: self.by_chunk(array) for name, array in arrays.items()}
         self._summaries: dict[str, np.ndarray] = {}
         self._by_content: dict[bytes, Any] = {}
 
-        random, starts = standard_sample(self.num_rows), np.cumsum([0, *self.chunks])
+        random = standard_sample(self.num_rows)
+        starts = np.cumsum([0, *self.chunks])
         wanted = np.split(random, np.searchsorted(random, starts[1:-1]))
         blocks = zip(*(array.to_delayed().ravel() for array in self.arrays.values()), strict=True)
         picked = dask.compute(*map(dask.delayed(_pick), map(list, blocks), wanted, starts))
         numbers, *rows = (np.concatenate(part) for part in zip(*picked, strict=True))
         is_random = np.isin(numbers, random)
         extra = unusual_rows(rows)
-        order = np.concatenate([np.flatnonzero(is_random), extra[~is_random[extra]]])
         # The random rows come first.
-        self.row_numbers, self.num_random = numbers[order], len(random)
+        order = np.concatenate([np.flatnonzero(is_random), extra[~is_random[extra]]])
+        self.row_numbers = numbers[order]
+        self.num_random = len(random)
         self.samples = {name: each[order] for name, each in zip(arrays, rows, strict=True)}
 
     def by_chunk(self, array: Any) -> Any:
+        """Give an array as a Dask array that has the arguments' chunks of rows, and is whole along other axes."""
         import dask.array as da
 
         chunks = (self.chunks, *array.shape[1:])
         return array.rechunk(chunks) if is_lazy(array) else da.from_array(np.asarray(array), chunks)
 
     def stand_ins(self, rows: slice = slice(None)) -> dict[str, "StandIn"]:
+        """Make a stand-in for each argument, from these rows of the sample."""
         return {name: StandIn.of(self.samples[name][rows], array, self) for name, array in self.arrays.items()}
 
     def summary(self, array: Any) -> Any:
+        """Compute a small Dask array, or look it up if it has been computed."""
         if array.size > _MAX_SUMMARY_CELLS:
             raise DataError(f"The model takes an array of shape {array.shape} from its Dask data into memory. {ADVICE}")
         if array.name not in self._summaries:
@@ -68,6 +74,7 @@ class DaskArguments:
         return self._summaries[array.name].copy()[()]
 
     def remember(self, sample: np.ndarray, whole: Any) -> None:
+        """Note which Dask array a sample was taken from, for `recall`."""
         if self.num_rows in whole.shape and sample.dtype.kind in "biuf":
             axis = whole.shape.index(self.num_rows)
             self._by_content.setdefault(_content(np.moveaxis(sample, axis, 0)), np.moveaxis(whole, axis, 0))
@@ -79,13 +86,17 @@ class DaskArguments:
 
 
 class StandIn(np.ndarray):
-    whole: Any = None  # None once NumPy has made it in a way that is not followed.
+    """Sampled rows that repeat each operation on `whole`, the Dask array from which they were taken."""
+
+    whole: Any = None  # It is None if NumPy has made this array in a way that is not followed.
     owner: DaskArguments
 
     @classmethod
     def of(cls, sample: np.ndarray, whole: Any, owner: DaskArguments) -> "StandIn":
         found = sample.view(cls)
-        found.whole, found.owner, found.flags.writeable = whole, owner, False
+        found.whole = whole
+        found.owner = owner
+        found.flags.writeable = False
         owner.remember(sample, whole)
         return found
 
@@ -128,6 +139,7 @@ for _name in (*conversion.SKIPPING, *_METHODS):
 
 
 def _on_both(function: Callable[..., Any], args: Any, kwargs: Any) -> Any:
+    """Apply a function to the samples and to their Dask arrays. The result is a stand-in if it still has the rows."""
     stand_ins = [leaf for leaf in jax.tree.leaves((args, kwargs)) if isinstance(leaf, StandIn)]
 
     def call(convert: Callable[[StandIn], Any]) -> Any:
@@ -152,7 +164,7 @@ def _on_both(function: Callable[..., Any], args: Any, kwargs: Any) -> Any:
 
 
 def _dask_has(function: Callable[..., Any]) -> bool:
-    """Given a NumPy function that it lacks, Dask would load all the data."""
+    """Whether Dask can apply the function lazily. Given a NumPy function that it lacks, it would load all the data."""
     import dask.array as da
 
     module = getattr(function, "__module__", None) or ""
@@ -161,9 +173,12 @@ def _dask_has(function: Callable[..., Any]) -> bool:
 
 
 def _pick(blocks: list[np.ndarray], wanted: np.ndarray, start: int) -> list[np.ndarray]:
+    """Take one chunk's wanted and unusual rows. Their numbers come first, and then each array's values in them."""
     rows = np.union1d(wanted - start, unusual_rows(blocks))
     return [rows + start, *(block[rows] for block in blocks)]
 
 
 def _content(rows: np.ndarray) -> bytes:
-    return hashlib.sha1(np.nan_to_num(np.ascontiguousarray(rows, float) + 0.0, nan=np.pi).data).digest()
+    """A digest of the values, whatever their type and layout."""
+    values = np.ascontiguousarray(rows, float) + 0.0  # Adding zero turns -0.0 into 0.0.
+    return hashlib.sha1(np.nan_to_num(values, nan=np.pi).data).digest()

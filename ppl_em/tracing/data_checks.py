@@ -26,6 +26,7 @@ _LARGEST_COUNT = 2.0**53  # Beyond this, a float cannot tell one count from the 
 
 
 def check_size(sites: list[Site]) -> None:
+    """Refuse a model whose unknowns need more memory than there is."""
     sizes = {site.name: math.prod(site.value.shape) for site in sites if site.is_unknown}
     if largest := max(sizes, key=sizes.__getitem__, default=None):
         job = f"Fitting site {largest!r}, with its {sizes[largest]:,} values,"
@@ -34,13 +35,16 @@ def check_size(sites: list[Site]) -> None:
 
 
 def check_constants(call: Call, sites: list[Site], with_priors: bool) -> None:
+    """Check the observed values, and the known parameters of each distribution, of the priors too if `with_priors`."""
     observed = [site for site in sites if site.is_data]
     wanted = [with_data(site.value, site.name) for site in observed]
     wanted += jax.tree.leaves([(s.support, s.scale, s.seen, s.cells, s.choices, s.arguments) for s in sites])
     fold([node for node in wanted if not node.sources])
     for site in observed:
         _check_observed(call, site)
-    for site in (site for site in sites if with_priors or not site.is_unknown):
+    for site in sites:
+        if site.is_unknown and not with_priors:
+            continue
         for name, (constraint, value) in (site.arguments or {}).items():
             if not sources_of((constraint, value)) and not satisfies(fold(constraint), fold(value)):
                 check_arguments(call)
@@ -54,10 +58,11 @@ def check_constants(call: Call, sites: list[Site], with_priors: bool) -> None:
 
 
 def _check_columns(call: Call, observed: list[Site]) -> None:
-    """A column with nothing in it has no summary to give a prior."""
+    """Refuse a column with nothing in it, as it has no summary to give a prior."""
     for site in observed:
         values = np.atleast_1d(observed_value(site))
-        if (empty := np.isnan(values).reshape(len(values), -1).all(0)).any():
+        empty = np.isnan(values).reshape(len(values), -1).all(0)
+        if empty.any():
             if empty.all():
                 check_any_seen(call, [site.name])
             column = (call.names_of(values) or range(len(empty)))[empty.argmax()]
@@ -65,8 +70,10 @@ def _check_columns(call: Call, observed: list[Site]) -> None:
 
 
 def _check_observed(call: Call, site: Site) -> None:
-    subject, values = f"Site {site.name!r}", observed_value(site)
-    cells = np.broadcast_to(True if site.cells is None or site.cells.sources else fold(site.cells), values.shape)
+    subject = f"Site {site.name!r}"
+    values = observed_value(site)
+    known_cells = True if site.cells is None or site.cells.sources else fold(site.cells)
+    cells = np.broadcast_to(known_cells, values.shape)
     names = call.names_of(values)
     if site.piece and site.piece.label == "IntervalCensoredDistribution":
         _check_intervals(site, values, np.asarray(cells.all(-1)))
@@ -87,11 +94,12 @@ def _check_observed(call: Call, site: Site) -> None:
         seen = values[cells]
         from_one = support.is_discrete and seen.size and seen.min() == 1 and not (seen % 1).any()
         remedy = "Its codes start at 1: subtract 1 from them." if from_one else None
-        check_each(subject, values, valid, f"a {site.piece.label if site.piece else ''} cannot produce", names, remedy)
+        label = site.piece.label if site.piece else ""
+        check_each(subject, values, valid, f"a {label} cannot produce", names, remedy)
 
 
 def _check_intervals(site: Site, ends: np.ndarray, seen: np.ndarray) -> None:
-    """An end may be infinite, and one that is censored is not read."""
+    """Check that no interval ends before it begins. An end may be infinite, and one that is censored is not read."""
     flags = [value for name, (_, value) in (site.arguments or {}).items() if name.endswith("_censored")]
     if not sources_of(flags):
         valid = (ends[..., 0] <= ends[..., 1]) | np.not_equal(*fold(flags)) | ~seen

@@ -13,10 +13,7 @@ from ppl_em.errors import DataError, UnsupportedModel, warn
 from ppl_em.graph.recording import record
 from ppl_em.models._answers import BadAnswers
 from ppl_em.tracing import numpyro_validation
-from ppl_em.tracing.argument_checks import (
-    check_arguments,
-    check_magnitudes,
-)
+from ppl_em.tracing.argument_checks import check_arguments, check_magnitudes
 from ppl_em.tracing.arguments import Call
 from ppl_em.tracing.supports import needs_guard
 
@@ -26,7 +23,7 @@ class BadIndex(DataError):
 
 
 def record_model(call: Call, run: Callable[[], Any], passed: dict[str, Any]) -> Any:
-    """`record`, with supports enforced. `passed` holds the sites so far."""
+    """Record `run` as a graph, with supports enforced and failures translated. `passed` holds the sites so far."""
 
     def guarded() -> Any:
         with translating(call, passed), _blaming_overflow(call), numpyro_validation.deferred(needs_guard):
@@ -37,6 +34,7 @@ def record_model(call: Call, run: Callable[[], Any], passed: dict[str, Any]) -> 
 
 @contextlib.contextmanager
 def translating(call: Call, passed: dict[str, Any]) -> Iterator[None]:
+    """Raise the model's errors again in the user's terms. `passed` holds the sites so far, and is emptied on exit."""
     try:
         yield
     except (DataError, UnsupportedModel):
@@ -60,8 +58,7 @@ def _blaming_overflow(call: Call) -> contextlib.AbstractContextManager[Any]:
 
 def _translated(error: Exception, call: Call, last_site: str | None) -> Exception:
     frames = traceback.extract_tb(error.__traceback__)
-    own = [f for f in frames if not any(f"/{p}/" in f.filename for p in ("site-packages", "dist-packages", "ppl_em"))]
-    own = own or [f for f in frames if "/models/" in f.filename]
+    own = _frames_of_model(frames)
     line = f", at `{own[-1].line}`" if own and own[-1].line else ""
     where = after_site(last_site) + line
     cause = str(error).strip().partition("\n")[0].rstrip(".") or type(error).__name__
@@ -86,9 +83,7 @@ def _translated(error: Exception, call: Call, last_site: str | None) -> Exceptio
         return TypeError(f"{cause}. Pass the model's own arguments after rng_key.")
     check_arguments(call)
     if isinstance(error, ValueError) and own and frames[-1] is own[-1] and "raise" in (own[-1].line or ""):
-        names = next((names for names in call.columns.values() if names), [])
-        named = {str(position): repr(name) for position, name in enumerate(names)}
-        return DataError(re.sub(r"(?<=column )\d+", lambda number: named.get(number[0], number[0]), f"{cause}."))
+        return DataError(_with_column_names(f"{cause}.", call))
     shapes = [np.shape(a) for a in [*call.args, *call.kwargs.values()] if hasattr(a, "shape")]
     return BadIndex(
         f"The model failed on these data {where}: {cause}. Its array arguments have shapes {shapes};"
@@ -96,5 +91,20 @@ def _translated(error: Exception, call: Call, last_site: str | None) -> Exceptio
     )
 
 
+def _frames_of_model(frames: traceback.StackSummary) -> list[traceback.FrameSummary]:
+    """The frames in the user's own code or, if there are none, those in a shipped program."""
+    libraries = "/site-packages/", "/dist-packages/", "/ppl_em/"
+    own = [frame for frame in frames if not any(folder in frame.filename for folder in libraries)]
+    return own or [frame for frame in frames if "/models/" in frame.filename]
+
+
+def _with_column_names(text: str, call: Call) -> str:
+    """Put names in place of the numbers of columns, from the first argument that has names."""
+    names = next((names for names in call.columns.values() if names), [])
+    by_number = {str(position): repr(name) for position, name in enumerate(names)}
+    return re.sub(r"(?<=column )\d+", lambda number: by_number.get(number[0], number[0]), text)
+
+
 def after_site(site: str | None) -> str:
+    """Say how far the model had got, for a message. `site` is the last one that it passed."""
     return "before its first site" if site is None else f"after site {site!r}"

@@ -37,21 +37,35 @@ ACROSS_ROWS = (
 
 
 def trace_sites(call: Call) -> list[Site]:
-    """Some things show only afterwards, and the model is then read again."""
+    """Trace the model, and give its sites. If the first trace has any `_Findings`, the model is traced again."""
     sites = _trace(call, _Findings())
-    check_size(sites)  # Before anything is computed.
-    data = {s.name: inputs_of(s.value)[s.name].stands_for for s in sites if s.is_data and s.name not in call.incomplete}
+    check_size(sites)  # This comes first, as the findings need values to be computed.
+    findings = _Findings(_computed_with_gaps(call, sites), _hidden_and_used(sites))
+    return _trace(call, findings) if findings.computed or findings.used else sites
+
+
+def _computed_with_gaps(call: Call, sites: list[Site]) -> dict[str, np.ndarray]:
+    """The observed values that the model computes with JAX, and that turn out to have missing cells."""
     in_steps = {site.name for site in sites if site.scan}
-    data = {name: node for name, node in data.items() if node and (node.op or name in in_steps)}
-    values = fold({name: node for name, node in data.items() if node and node.dtype.kind == "f"})
-    computed = {name: value for name, value in values.items() if conversion.has_missing(value)}
+    nodes = {}
+    for site in sites:
+        if site.is_data and site.name not in call.incomplete:
+            node = inputs_of(site.value)[site.name].stands_for
+            if node and (node.op or site.name in in_steps) and node.dtype.kind == "f":
+                nodes[site.name] = node
+    return {name: value for name, value in fold(nodes).items() if conversion.has_missing(value)}
+
+
+def _hidden_and_used(sites: list[Site]) -> frozenset[str]:
+    """The names of the values that `obs_mask` hides, that have no site, and on which some density depends."""
     used = {site_and_lag(name)[0] for name in sources_of([site.piece for site in sites])}
-    used = {name for name in used if name.endswith(_HIDDEN)}
-    findings = _Findings(computed, frozenset(used - {site.name for site in sites}))
-    return _trace(call, findings) if any(findings) else sites
+    hidden = {name for name in used if name.endswith(_HIDDEN)}
+    return frozenset(hidden - {site.name for site in sites})
 
 
 class _Findings(NamedTuple):
+    """What only a finished trace shows, and the next trace must know from its start."""
+
     computed: Mapping[str, np.ndarray] = {}  # Values with missing cells that the model computes with JAX.
     used: frozenset[str] = frozenset()  # What `obs_mask` hides, and a later site uses.
 
@@ -83,7 +97,8 @@ class _Reader(primitives.Messenger):
 
     def __init__(self, call: Call, findings: _Findings) -> None:
         super().__init__()
-        self.call, self.findings = call, findings
+        self.call = call
+        self.findings = findings
         self.messages: dict[str, Message] = {}
         self.scans: list[Scan[Array]] = []
         self._left_out: list[str] = []
@@ -109,14 +124,25 @@ class _Reader(primitives.Messenger):
             if self._is_missing(message):
                 self._leave_out(message)
             else:
-                kind = {"sample": self._sample, "param": _param}.get(kind, lambda _: Kind.DETERMINISTIC)(message)
-                self.messages[message["name"]] = message | {"kind": kind}
+                self.messages[message["name"]] = self._with_kind(message)
+
+    def _with_kind(self, message: Message) -> Message:
+        """Give an unknown its input, and return a copy of the message that also holds the site's `Kind`."""
+        if message["type"] == "sample":
+            kind = self._sample(message)
+        elif message["type"] == "param":
+            kind = _param(message)
+        else:
+            kind = Kind.DETERMINISTIC
+        return message | {"kind": kind}
 
     def _scan(self, loop: Loop) -> Any:
         """One step is run, on provisional inputs. The result is what NumPyro's own loop would give its `scan`."""
-        number, before = len(self.scans), {*self.messages, *self._left_out}
+        number = len(self.scans)
+        before = {*self.messages, *self._left_out}
 
         def inputs(role: str, tree: Any, shape: Callable[[Array], tuple[int, ...]]) -> tuple[Any, Arrays]:
+            """Make an input for each leaf. Returns the tree of inputs, and the leaves by their inputs' names."""
             leaves, structure = jax.tree.flatten(tree)
             named = {f"{PROVISIONAL}{number}/{role}/{index}": leaf for index, leaf in enumerate(leaves)}
             found = [named_input(name, jnp.zeros(shape(leaf), leaf.dtype)) for name, leaf in named.items()]
@@ -130,12 +156,26 @@ class _Reader(primitives.Messenger):
         ys, emitted = inputs("y", ys, lambda each: (loop.length, *each.shape))
         last, carried = inputs("last", carry, jnp.shape)
         sites = tuple(name for name in [*self.messages, *self._left_out] if name not in before)
-        taken = {frame.name for each in self.messages.values() for frame in each["cond_indep_stack"]}
-        taken |= {*self.messages, *(scan.plate for scan in self.scans)}
-        plate = next(name for n in itertools.count(1) if (name := f"time_{n}".removesuffix("_1")) not in taken)
-        renamed, names = dict(zip(initial, carried.values(), strict=True)), tuple(zip(carried, initial, strict=True))
-        self.scans.append(Scan(plate, loop.length, sites, xs, initial, renamed, emitted, names))
+        scan = Scan(
+            plate=self._unused_plate_name(),
+            length=loop.length,
+            sites=sites,
+            xs=xs,
+            initial=initial,
+            carried=dict(zip(initial, carried.values(), strict=True)),
+            emitted=emitted,
+            last=tuple(zip(carried, initial, strict=True)),
+        )
+        self.scans.append(scan)
         return (loop.length, None, last), (SimpleNamespace(trace={}), ys)
+
+    def _unused_plate_name(self) -> str:
+        """The first of "time", "time_2", "time_3" and so on that names no plate, site or earlier loop."""
+        taken = {*self.messages, *(scan.plate for scan in self.scans)}
+        for message in self.messages.values():
+            taken.update(frame.name for frame in message["cond_indep_stack"])
+        candidates = itertools.chain(["time"], (f"time_{number}" for number in itertools.count(2)))
+        return next(name for name in candidates if name not in taken)
 
     def _is_missing(self, message: Message) -> bool:
         """What `obs_mask` hides needs no site of its own, unless it is an assignment that a later site uses."""
@@ -171,7 +211,8 @@ class _Reader(primitives.Messenger):
             _check_shape(name, distribution, message["value"].shape)
             self._note_missing(message)
             return Kind.FIXED if is_fixed(message) else Kind.OBSERVED
-        shape, discrete = distribution.shape(message["kwargs"].get("sample_shape", ())), distribution.is_discrete
+        shape = distribution.shape(message["kwargs"].get("sample_shape", ()))
+        discrete = distribution.is_discrete
         base = pieces.unwrapped(distribution)
         if discrete and is_unbounded_count(base):
             message["lowest"] = summed_values(name, base, self.call.integration.ranges)
@@ -187,7 +228,7 @@ class _Reader(primitives.Messenger):
 
 
 def _integrated(message: Message, shape: tuple[int, ...]) -> Kind:
-    """Its input is unconstrained, so that integrals run over all the reals."""
+    """Give a site that is integrated out an unconstrained input, so that its integrals run over all the reals."""
     support = base_constraint(support_of(message["fn"]))
     try:
         if isinstance(support, type(constraints.circular)):
@@ -213,7 +254,7 @@ def _param(message: Message) -> Kind:
 
 
 def _check_shape(name: str, distribution: Any, shape: tuple[int, ...]) -> None:
-    """NumPyro would broadcast a column against a row, and silently count each value many times."""
+    """Refuse data of the wrong shape. NumPyro would broadcast a column against a row, and count values many times."""
     expected = distribution.shape()
     if 0 in shape:
         raise DataError(f"Site {name!r} is given empty data, of shape {shape}. Pass at least one row.")

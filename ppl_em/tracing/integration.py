@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-NUM_GRADES = 4
+NUM_GRADES = 4  # A quadrature has so many choices for its number of nodes.
 
 
 class Rule(NamedTuple):
@@ -25,7 +25,7 @@ class Rule(NamedTuple):
     @property
     def number(self) -> int:
         """Its number in a saved fit. The rules that do not scan come first."""
-        return NUM_GRADES * self.scans + self.grade
+        return NUM_GRADES + self.grade if self.scans else self.grade
 
     @classmethod
     def numbered(cls, number: int) -> "Rule":
@@ -37,10 +37,18 @@ FIRST_SCAN = Rule(scans=True)
 
 
 class Integration(NamedTuple):
-    """Which continuous sites are hidden variables of the rows, and how closely the hidden variables are summed out."""
+    """Which continuous sites are hidden variables of the rows, and how closely the hidden variables are summed out.
+
+    Attributes:
+        sites: The continuous sites that are integrated out.
+        named: Those of `sites` that `latent=` names.
+        rule: How the quadratures place their nodes.
+        axes: The axis along which each site's units lay in the fitted data. A few new units might not show that.
+        ranges: For each hidden count with no upper bound, how many of its values are summed.
+    """
 
     sites: frozenset[str] = frozenset()
-    named: frozenset[str] = frozenset()  # Those of them that `latent=` names.
-    rule: Rule = Rule()  # That of the quadratures.
-    axes: Mapping[str, int] = {}  # Where each site's units lay in the fitted data. A few new ones might not show that.
-    ranges: Mapping[str, int] = {}  # For each hidden count with no upper bound, how many of its values are summed.
+    named: frozenset[str] = frozenset()
+    rule: Rule = Rule()
+    axes: Mapping[str, int] = {}
+    ranges: Mapping[str, int] = {}

@@ -32,6 +32,7 @@ class Loop:
 
     @classmethod
     def of(cls, message: Message) -> "Loop":
+        """Read the loop from NumPyro's message, and settle the type of its carry."""
         function, initial, xs, length, is_reversed = message["args"]
         if is_reversed:
             raise UnsupportedModel("The model's `scan` runs in reverse. Reverse its inputs, and scan forwards.")
@@ -42,6 +43,7 @@ class Loop:
         return cls(function, initial, xs, _num_steps(xs, length), given, around).settled()
 
     def step(self, index: Array, carry: Any, x: Any) -> tuple[Any, Any]:
+        """Run one step. Returns the next carry, in the type of the first, and what the step emits."""
         carry, emitted = self._called(index, carry, x)
         return jax.tree.map(_like, carry, self.initial), emitted
 
@@ -81,15 +83,17 @@ def intercept(
     `report(name, site)` then declares what stands for each of the step's sites. NumPyro stacks that over the steps.
     """
     loop = Loop.of(message)
-    scopes = [each.prefix + each.divider for each in private.HANDLER_STACK.get() if isinstance(each, handlers.scope)]
+    scopes = [each for each in private.HANDLER_STACK.get() if isinstance(each, handlers.scope)]
+    prefix = "".join(scope.prefix + scope.divider for scope in scopes)
 
     def step(carry: Any, given: tuple[Array, Any]) -> tuple[Any, Any]:
-        scope = handlers.scope(prefix="".join(scopes), divider="") if scopes else contextlib.nullcontext()
-        with handlers.block(), handlers.trace() as trace, handler(given[0]), scope:
-            found = loop.step(given[0], carry, given[1])
+        index, x = given
+        scope = handlers.scope(prefix=prefix, divider="") if scopes else contextlib.nullcontext()
+        with handlers.block(), handlers.trace() as trace, handler(index), scope:
+            found = loop.step(index, carry, x)
         for name, site in trace.items():
             if site["type"] == "sample":
-                report(name.removeprefix("".join(scopes)), site)
+                report(name.removeprefix(prefix), site)
         return found
 
     message["args"] = step, loop.initial, (jnp.arange(loop.length), loop.xs), loop.length, False
@@ -101,7 +105,8 @@ class _GivenValues(primitives.Messenger):
 
     def __init__(self, loop: Loop, index: Array) -> None:
         super().__init__()
-        self.loop, self.index = loop, index
+        self.loop = loop
+        self.index = index
         self.partly_given: list[str] = []  # The sites that could be states, and have values for the first steps only.
 
     def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
@@ -120,7 +125,8 @@ class _GivenValues(primitives.Messenger):
             return
         message[private.DONE_IN_LOOP] = True
         for kind, source in self.loop.given:
-            if (value := source(message) if callable(source) else source.get(message["name"])) is not None:
+            value = source(message) if callable(source) else source.get(message["name"])
+            if value is not None:
                 value = jnp.asarray(value)
                 is_series = value.ndim > len(message["fn"].shape())
                 message["value"] = self._for_each_step(message, value)[self.index] if is_series else value
@@ -128,7 +134,7 @@ class _GivenValues(primitives.Messenger):
         check_site(self.loop.around, message)
 
     def _for_each_step(self, message: Message, values: Array) -> Array:
-        """NumPyro forecasts by looping past the end of them, so those steps are missing."""
+        """Pad the values to the loop's length with NaN. NumPyro forecasts by looping past the end of them."""
         name, length = message["name"], self.loop.length
         if len(values) > length:
             raise DataError(
@@ -185,5 +191,6 @@ def _any_value(site: Message) -> Array | None:
 
 
 def _like(value: Any, other: Any) -> Array:
+    """Give a value the shape and the type of another."""
     value = value.reshape(other.shape) if value.size == other.size else jnp.broadcast_to(value, other.shape)
     return jax.lax.convert_element_type(value, other.dtype)

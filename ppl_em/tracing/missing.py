@@ -34,7 +34,8 @@ class PartlySeen(dist.Distribution):
 
     def log_prob(self, value: Array) -> Array:
         _, root, white = self._whitened(value)
-        size, distance = self.cells.sum(-1), (white**2).sum((-2, -1))
+        size = self.cells.sum(-1)
+        distance = (white**2).sum((-2, -1))
         if not isinstance(self.base_dist, dist.MultivariateStudentT):
             return -(size * np.log(2 * np.pi) + log_det_from_cholesky(root) + distance) / 2
         df = self.base_dist.df
@@ -42,21 +43,29 @@ class PartlySeen(dist.Distribution):
         return normalizer - log_det_from_cholesky(root) / 2 - (df + size) / 2 * jnp.log1p(distance / df)
 
     def conditional_mean(self, value: Array) -> Array:
+        """The mean of every coordinate, given the seen ones."""
         scale, root, white = self._whitened(value)
         return self.base_dist.loc + (scale * solve_triangular(root, white, lower=True, trans=1).mT).sum(-1)
 
     def _whitened(self, value: Array) -> tuple[Array, Array, Array]:
-        """An unseen coordinate becomes an independent one of unit variance, lying at its mean."""
+        """The full scale matrix, the Cholesky factor of its seen part, and the whitened residual as a column.
+
+        An unseen coordinate becomes an independent one of unit variance, lying at its mean.
+        """
         scale = self.base_dist.scale_tril @ self.base_dist.scale_tril.mT
         both = self.cells[..., None] & self.cells[..., None, :]
         root = jnp.linalg.cholesky(jnp.where(both, scale, jnp.eye(scale.shape[-1])))
-        gap = jnp.where(self.cells, jnp.where(self.cells, value, 0.0) - self.base_dist.loc, 0.0)[..., None]
+        seen_value = jnp.where(self.cells, value, 0.0)
+        gap = jnp.where(self.cells, seen_value - self.base_dist.loc, 0.0)[..., None]
         root = jnp.broadcast_to(root, jnp.broadcast_shapes(root.shape, gap.shape))
         return scale, root, solve_triangular(root, jnp.broadcast_to(gap, (*root.shape[:-1], 1)), lower=True)
 
 
 class _Masked(dist.MaskedDistribution):
-    """NumPyro's would broadcast the mask over a mixture's components, and so hide that they all share it."""
+    """A masked distribution whose mask keeps its shape.
+
+    NumPyro's own would broadcast the mask over a mixture's components, and so hide that they all share it.
+    """
 
     def __init__(self, base_dist: Any, mask: Array) -> None:
         super().__init__(base_dist, True)
@@ -67,7 +76,7 @@ class _Masked(dist.MaskedDistribution):
 
 
 def unmasked_cells(distribution: Any) -> Array | None:
-    """Those that the model's own masks leave in, or None if it has none."""
+    """The cells that the model's own masks leave in, or None if it has no mask."""
     if not isinstance(distribution, _WRAPPERS):
         return None
     inner = unmasked_cells(distribution.base_dist)
@@ -78,7 +87,11 @@ def unmasked_cells(distribution: Any) -> Array | None:
 
 
 def restricted(site: str, distribution: Any, cells: Array, known: np.ndarray | None = None) -> Any:
-    """`known` is `cells` as numbers, to check that a value with no marginals is seen whole or not at all."""
+    """The marginal distribution of the seen cells.
+
+    `known` is `cells` as a concrete array. It is used to check that a value with no marginals is seen whole or not
+    at all.
+    """
     if distribution.event_dim == 0:
         return _Masked(distribution, cells)
     if isinstance(distribution, _WRAPPERS):
@@ -97,16 +110,22 @@ def restricted(site: str, distribution: Any, cells: Array, known: np.ndarray | N
         components = [restricted(site, each, cells, known) for each in distribution.component_distributions]
         return dist.MixtureGeneral(distribution.mixing_distribution, components, support=distribution.support)
     event = tuple(range(-distribution.event_dim, 0))
-    if known is not None and (partly := known.any(event) & ~known.all(event)).any():
+    if known is not None:
+        _check_seen_whole(site, distribution, known, event)
+    return _Masked(distribution, jnp.all(cells, event))
+
+
+def _check_seen_whole(site: str, distribution: Any, known: np.ndarray, event: tuple[int, ...]) -> None:
+    partly = known.any(event) & ~known.all(event)
+    if partly.any():
         raise DataError(
             f"Site {site!r} is partly missing at index {np.argwhere(np.atleast_1d(partly))[0, 0]}, and part of a"
             f" {type(distribution).__name__} cannot be integrated out. Make that whole value NaN, or fill it in."
         )
-    return _Masked(distribution, jnp.all(cells, event))
 
 
 def conditional_mean(distribution: Any, value: Array, cells: Array) -> Array:
-    """Of every cell given the seen ones. NaN where the distribution has no mean."""
+    """The mean of every cell given the seen ones. It is NaN where the distribution has no mean."""
     if isinstance(distribution, _WRAPPERS):
         return conditional_mean(distribution.base_dist, value, cells)
     if behaves_as(distribution, *_ELLIPTICAL):
@@ -123,7 +142,8 @@ def conditional_mean(distribution: Any, value: Array, cells: Array) -> Array:
 
 def _mixture_mean(mixture: Any, value: Array, cells: Array) -> Array:
     axis = -1 - mixture.event_dim
-    value = jnp.nan_to_num(value).astype(int) if mixture.support.is_discrete else value  # It may be an index.
+    if mixture.support.is_discrete:  # A component may use the value as an index.
+        value = jnp.nan_to_num(value).astype(int)
     if isinstance(mixture, dist.MixtureSameFamily):
         value, cells = jnp.expand_dims(value, axis), jnp.expand_dims(cells, axis)
         means = conditional_mean(mixture.component_distribution, value, cells)

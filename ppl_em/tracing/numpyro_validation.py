@@ -25,7 +25,9 @@ class _InOneThread:
     """Stands in for an attribute of a class, and shows every other thread the usual one."""
 
     def __init__(self, usual: Any, own: Any) -> None:
-        self.usual, self.own, self.thread = usual, own, threading.get_ident()
+        self.usual = usual
+        self.own = own
+        self.thread = threading.get_ident()
 
     def __get__(self, instance: Any, owner: type) -> Any:
         found = self.own if threading.get_ident() == self.thread and instance is not None else self.usual
@@ -49,7 +51,8 @@ def deferred(is_enforced: Callable[[Any], bool]) -> Iterator[None]:
         return not constraints.is_dependent(support) and is_enforced(support)
 
     def support(distribution: Any) -> Any:
-        if (declared := stand_ins["support"].usual.fget(distribution)) is not None:
+        declared = stand_ins["support"].usual.fget(distribution)
+        if declared is not None:
             return declared
         return constraints.independent(Undeclared(), distribution.event_dim) if distribution.event_dim else Undeclared()
 
@@ -78,7 +81,8 @@ def constrained_arguments(distribution: Any) -> dict[str, tuple[Any, Array]]:
     found: dict[str, tuple[Any, Any]] = {}
     for part in vars(distribution).values():
         for inner in part if isinstance(part, list) else [part]:
-            found |= constrained_arguments(inner) if isinstance(inner, dist.Distribution) else {}
+            if isinstance(inner, dist.Distribution):
+                found |= constrained_arguments(inner)
     for name, constraint in distribution.arg_constraints.items():
         value: Any = vars(distribution).get(name)
         is_known = isinstance(value, jax.Array | np.ndarray | np.number | int | float)
@@ -91,6 +95,7 @@ def constrained_arguments(distribution: Any) -> dict[str, tuple[Any, Array]]:
 
 
 def satisfies(constraint: Any, value: np.ndarray) -> bool:
+    """Whether all of a concrete value is within the constraint."""
     if isinstance(constraint, type(constraints.positive_definite)):
         # NumPyro looks at the eigenvalues, which rounding spoils when the columns' units differ widely.
         with np.errstate(all="ignore"):

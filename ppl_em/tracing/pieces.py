@@ -52,6 +52,7 @@ class Piece(Generic[Leaf]):
 
 
 def unwrapped(distribution: Any) -> Any:
+    """The distribution inside any wrappers that expand it, mask it or make an event of its batch."""
     while isinstance(distribution, dist.ExpandedDistribution | dist.Independent | dist.MaskedDistribution | PartlySeen):
         distribution = distribution.base_dist
     return distribution
@@ -64,6 +65,7 @@ def is_factor(distribution: Any) -> bool:
 
 
 def label_of(distribution: Any) -> str:
+    """The distribution's name, as messages give it."""
     if isinstance(unwrapped(distribution), Member):
         return "ExponentialFamily"
     return type(unwrapped(distribution)).__name__.removesuffix("Probs").removesuffix("Logits")
@@ -84,6 +86,7 @@ def mask_of(distribution: Any) -> Array | None:
 
 
 def plain_piece(site: str, distribution: Any, value: Array, is_data: bool = False) -> Piece[Array]:
+    """The piece for a distribution taken whole, so that a mixture is not split into its components."""
     piece = _piece(site, distribution, value, lambda array: array, value.shape[: value.ndim - distribution.event_dim])
     if is_data and any(private.is_traced(bound) for bound in jax.tree.leaves(support_of(distribution))):
         # The support may move with the unknowns, so the data cannot be checked against it in advance.
@@ -110,7 +113,8 @@ def assignment_piece(site: str, distribution: Any, choice: Array, num_choices: i
     base, mask = unwrapped(distribution), mask_of(distribution)
     known: Array
     own = known = jnp.broadcast_to(base.log_prob(choice), choice.shape)
-    if (form := _form(base, choice.astype(float))) is not None:
+    form = _form(base, choice.astype(float))
+    if form is not None:
         known = form.family.log_density(form.parameters | form.statistics | {"count": np.ones(())})
         known += 0.0 if form.log_base is None else form.log_base
     if mask is not None:  # A masked row's choices must still sum to one.
@@ -120,7 +124,7 @@ def assignment_piece(site: str, distribution: Any, choice: Array, num_choices: i
 
 
 def num_components(distribution: Any) -> int:
-    """Of a mixture distribution; 0 for any other."""
+    """The number of components of a mixture distribution, or 0 for any other."""
     base = unwrapped(distribution)
     if base.event_dim != distribution.event_dim:
         return 0
@@ -131,7 +135,9 @@ def num_components(distribution: Any) -> int:
 
 def mixture_pieces(site: str, distribution: Any, value: Array, choice: Array) -> tuple[Piece[Array], ...]:
     """A mixture distribution as an explicit assignment, `choice`, followed by its components."""
-    base, mask, axis = unwrapped(distribution), mask_of(distribution), choice.ndim
+    base = unwrapped(distribution)
+    mask = mask_of(distribution)
+    axis = choice.ndim  # The components lie along the axis after the batch.
 
     def masked(inner: Any, extra_axes: int = 0) -> Any:
         return inner if mask is None else inner.mask(mask.reshape(mask.shape + (1,) * extra_axes))
@@ -152,7 +158,8 @@ def mixture_pieces(site: str, distribution: Any, value: Array, choice: Array) ->
         components = [piece]
     else:
         if isinstance(base, dist.MixtureGeneral):
-            mixing, options = _normalized(base.mixing_distribution), base.component_distributions
+            mixing = _normalized(base.mixing_distribution)
+            options = base.component_distributions
         else:
             logits = vars(base).get("gate_logits")
             mixing = dist.Bernoulli(base.gate) if logits is None else dist.Bernoulli(logits=logits)
@@ -162,25 +169,27 @@ def mixture_pieces(site: str, distribution: Any, value: Array, choice: Array) ->
 
 
 def on_some_rows(piece: Piece[Array], present: Array) -> Piece[Array]:
-    """`present` broadcasts against the batch."""
+    """Leave a piece out of the rows that are not `present`, which broadcasts against the batch."""
     form = _masked(piece.form, present, present.ndim)
     return replace(piece, log_prob=jnp.where(present, piece.log_prob, 0.0), form=form)
 
 
 def _normalized(mixing: Any) -> Any:
-    """A mixture distribution divides its weights by their sum."""
+    """Divide the weights by their sum, as a mixture distribution does."""
     if isinstance(mixing, dist.CategoricalLogits):
         return mixing
     return dist.Categorical(mixing.probs / jnp.sum(mixing.probs, -1, keepdims=True))
 
 
 def _piece(site: str, distribution: Any, value: Array, select: Callable, batch: tuple[int, ...]) -> Piece[Array]:
+    """Make a piece. `select` is applied to each of its arrays, to pick a component, and leaves the shape `batch`."""
     base = unwrapped(distribution)
     indexes = _indexes_by_value(base)
     log_prob = distribution.log_prob(value.astype(int) if indexes or value.dtype == bool else value)
     log_prob = jnp.broadcast_to(select(_with_rank(log_prob, value.ndim - distribution.event_dim)), batch)
     # A user's own statistic may index by the value.
-    if (form := _form(distribution, value if isinstance(base, Member) else value.astype(float))) is not None:
+    form = _form(distribution, value if isinstance(base, Member) else value.astype(float))
+    if form is not None:
         form = jax.tree.map(select, form)
         entries = batch + form.entries[value.ndim - distribution.event_dim :]
 
@@ -208,10 +217,11 @@ def _gated(site: str, distribution: Any, value: Array, chosen: Array) -> Piece[A
     log_base = None if form is None else form.log_base
     if not is_real(support_of(distribution)):
         possible = _possible(distribution, value)
-        log_prob, form = jnp.where(possible, log_prob, -jnp.inf), _masked(form, possible, chosen.ndim)
+        log_prob = jnp.where(possible, log_prob, -jnp.inf)
+        form = _masked(form, possible, chosen.ndim)
         log_base = jnp.where(possible, 0.0 if log_base is None else log_base, -jnp.inf)
     if form is not None:
-        weight = chosen.reshape(chosen.shape + (1,) * (len(form.entries) - chosen.ndim)).astype(float)
+        weight = _with_trailing(chosen, len(form.entries)).astype(float)
         form = replace(form, weight=weight, log_base=None if log_base is None else jnp.where(chosen, log_base, 0.0))
     return replace(piece, log_prob=jnp.where(chosen, log_prob, 0.0), form=form)
 
@@ -224,13 +234,20 @@ def _possible(distribution: Any, value: Array) -> Array:
 
 
 def _form(distribution: Any, value: Array) -> Form[Array] | None:
-    """Arrays get their full rank here, but axes of length 1 are left for the caller to broadcast."""
+    """The log density as its family's formula, or None if the family is not known.
+
+    Arrays get their full rank here, but axes of length 1 are left for the caller to broadcast.
+    """
     rank = value.ndim - distribution.event_dim
     if (family := family_of(distribution)) is not None:
-        parameters, statistics = (
-            {name: _with_rank(array, rank + family.slots[name].ndim) for name, array in arrays.items()}
-            for arrays in (family.parameters(distribution), family.statistics(distribution, value))
-        )
+
+        def with_full_rank(arrays: Arrays) -> Arrays:
+            return {name: _with_rank(array, rank + family.slots[name].ndim) for name, array in arrays.items()}
+
+        raw_parameters = family.parameters(distribution)
+        raw_statistics = family.statistics(distribution, value)
+        parameters = with_full_rank(raw_parameters)
+        statistics = with_full_rank(raw_statistics)
         return Form(family, value.shape[:rank], parameters, statistics, family.log_base(distribution, value))
     if isinstance(distribution, PartlySeen):
         form = _form(distribution.base_dist, jnp.where(distribution.cells, value, 0.0))
@@ -238,28 +255,37 @@ def _form(distribution: Any, value: Array) -> Form[Array] | None:
         return form and replace(form, statistics=form.statistics | {"missing": gaps})
     if behaves_as(distribution, dist.MaskedDistribution):
         return _masked(_form(distribution.base_dist, value), jnp.asarray(private.MASK.of(distribution)), rank)
-    log_bases = []
+    log_bases: list[Array] = []
     if behaves_as(distribution, dist.TransformedDistribution):
-        for transform in reversed(distribution.transforms):
-            source = transform.inv(value)
-            log_det = transform.log_abs_det_jacobian(source, value)
-            log_bases.append(-log_det + jnp.zeros(value.shape[: value.ndim - transform.codomain.event_dim]))
-            value = source
-        if hides_a_support(distribution):
-            support = distribution.base_dist.support
-            log_bases.append(jnp.where(possible := support(value), 0.0, -jnp.inf))
-            value = jnp.where(_with_trailing(possible, value.ndim), value, support.feasible_like(value))
+        value, log_bases = _untransformed(distribution, value)
     elif not behaves_as(distribution, dist.ExpandedDistribution, dist.Independent):
         return None
     if (form := _form(distribution.base_dist, value)) is None:
         return None
-    log_bases += [] if form.log_base is None else [form.log_base]
+    if form.log_base is not None:
+        log_bases.append(form.log_base)
     totals = [each.sum(tuple(range(rank, each.ndim))) for each in log_bases]
     return replace(form, log_base=sum(totals[1:], totals[0]) if totals else None)
 
 
+def _untransformed(distribution: Any, value: Array) -> tuple[Array, list[Array]]:
+    """Carry a value back to the base distribution, and give the terms that this adds to the log density."""
+    log_bases = []
+    for transform in reversed(distribution.transforms):
+        source = transform.inv(value)
+        log_det = transform.log_abs_det_jacobian(source, value)
+        log_bases.append(-log_det + jnp.zeros(value.shape[: value.ndim - transform.codomain.event_dim]))
+        value = source
+    if hides_a_support(distribution):
+        support = distribution.base_dist.support
+        possible = support(value)
+        log_bases.append(jnp.where(possible, 0.0, -jnp.inf))
+        value = jnp.where(_with_trailing(possible, value.ndim), value, support.feasible_like(value))
+    return value, log_bases
+
+
 def _masked(form: Form[Array] | None, mask: Array, rank: int) -> Form[Array] | None:
-    """`mask` broadcasts against the first `rank` axes."""
+    """Leave the masked entries out of a form. `mask` broadcasts against the first `rank` axes."""
     if form is None:
         return None
     mask = mask.reshape((1,) * (rank - mask.ndim) + mask.shape)

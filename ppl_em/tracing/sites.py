@@ -14,6 +14,8 @@ _LAG = "#lag"
 
 
 class Kind(Enum):
+    """The part that a site plays in a fit."""
+
     LATENT = "latent"
     PARAM = "param"
     ASSIGNMENT = "assignment"
@@ -26,34 +28,57 @@ class Kind(Enum):
 
 @pytree
 class Site(Generic[Leaf]):
-    """What the trace says of one site."""
+    """What the trace says of one site.
+
+    Attributes:
+        plates: The axis of the value, and the name, for each of its plates.
+        event_names: The names from `infer={"event_dims": ...}`, as ArviZ reads it.
+        labels: The labels along its named axes, from a shipped program.
+        is_narrowed: Whether `support` is smaller than NumPyro declares.
+        seen: Which of the batch's entries count whole.
+        cells: Which cells of an observed value are neither missing nor masked.
+        mean: The mean of each cell, given those in `cells`.
+        is_masked: Whether the model itself masks it.
+        is_total: Whether its `log_prob` has summed over some of its batch.
+        choices: The values that an assignment can take.
+        is_cut: Whether `choices` are only the lowest of endlessly many.
+        hidden: The assignment inside a mixture distribution.
+        components: The site's density given `hidden`.
+        moments: The prior's mean and variance.
+        arguments: Each parameter's constraint and value.
+        free: The unconstrained input from which an integrated site's value is computed.
+        jacobian: The log Jacobian of the map from `free` to the value.
+        scan: The name of its first axis, if that runs over the steps of a `scan`.
+        held: The steps that carry on the assignment's earlier value, and not their own.
+        stands_as: For a first state, the step's site that it stands for, and its lag.
+    """
 
     name: str = static()
     kind: Kind = static()
-    plates: tuple[tuple[int, str], ...] = static()  # (axis of the value, name)
-    event_names: tuple[str, ...] = static()  # From `infer={"event_dims": ...}`, as ArviZ reads it.
+    plates: tuple[tuple[int, str], ...] = static()
+    event_names: tuple[str, ...] = static()
     value: Leaf
     support: Any = None
-    labels: tuple[tuple[str, tuple[Any, ...]], ...] = static(default=())  # Of its named axes, from a shipped program.
-    is_narrowed: bool = static(default=False)  # Whether that support is less than NumPyro declares.
+    labels: tuple[tuple[str, tuple[Any, ...]], ...] = static(default=())
+    is_narrowed: bool = static(default=False)
     scale: Leaf | None = None
-    seen: Leaf | None = None  # Which of the batch's entries count whole.
-    cells: Leaf | None = None  # Which cells of an observed value are neither missing nor masked,
-    mean: Leaf | None = None  # and the mean of each cell given those.
-    is_masked: bool = static(default=False)  # By the model itself.
+    seen: Leaf | None = None
+    cells: Leaf | None = None
+    mean: Leaf | None = None
+    is_masked: bool = static(default=False)
     piece: Piece[Leaf] | None = None
-    is_total: bool = static(default=False)  # Whether its `log_prob` has summed over some of its batch.
-    choices: Leaf | None = None  # The values that an assignment can take.
-    is_cut: bool = static(default=False)  # Whether those are only the lowest of endlessly many.
-    hidden: "Site[Leaf] | None" = None  # The assignment inside a mixture distribution,
-    components: tuple[Piece[Leaf], ...] = ()  # and the site's density given that assignment.
-    moments: tuple[Leaf, Leaf] | None = None  # The prior's mean and variance.
-    arguments: dict[str, tuple[Any, Leaf]] | None = None  # Each parameter's constraint and value.
-    free: Leaf | None = None  # The unconstrained input from which an integrated site's value is computed,
-    jacobian: Piece[Leaf] | None = None  # and the log Jacobian of that map.
-    scan: str = static(default="")  # The name of its first axis, if that is the steps of a `scan`.
-    held: Leaf | None = None  # Where a step carries on the assignment's earlier value, and not this one.
-    stands_as: tuple[str, int] | None = static(default=None)  # For a first state: a step's site, and its lag.
+    is_total: bool = static(default=False)
+    choices: Leaf | None = None
+    is_cut: bool = static(default=False)
+    hidden: "Site[Leaf] | None" = None
+    components: tuple[Piece[Leaf], ...] = ()
+    moments: tuple[Leaf, Leaf] | None = None
+    arguments: dict[str, tuple[Any, Leaf]] | None = None
+    free: Leaf | None = None
+    jacobian: Piece[Leaf] | None = None
+    scan: str = static(default="")
+    held: Leaf | None = None
+    stands_as: tuple[str, int] | None = static(default=None)
 
     @property
     def is_hidden(self) -> bool:
@@ -70,11 +95,12 @@ class Site(Generic[Leaf]):
 
 
 def lag_name(site: str, lag: int) -> str:
-    """Of the input that has an assignment's value so many steps before."""
+    """The name of the input that holds an assignment's value from `lag` steps before."""
     return f"{site}{_LAG}{lag}" if lag else site
 
 
 def site_and_lag(name: str) -> tuple[str, int]:
+    """Undo `lag_name`."""
     site, _, lag = name.partition(_LAG)
     return site, int(lag or 0)
 
@@ -84,6 +110,7 @@ def observed_value(site: Site) -> np.ndarray:
 
 
 def with_data(tree: T, name: str) -> T:
+    """Put the data for which an input stands in place of that input."""
     data = inputs_of(tree).get(name)
     return substitute(tree, {} if data is None or data.stands_for is None else {name: data.stands_for})
 

@@ -27,7 +27,7 @@ class Undeclared(constraints.Constraint):
 
 
 def check_support(site: str, distribution: Any, is_observed: bool) -> None:
-    """Only an observed site can do without a support, as any other's values have to be searched for."""
+    """Refuse a site with no support. Only an observed one can do without, as any other's values are searched for."""
     support = base_constraint(distribution.support)
     if support is None or (isinstance(support, Undeclared) and not is_observed):
         raise UnsupportedModel(
@@ -37,6 +37,7 @@ def check_support(site: str, distribution: Any, is_observed: bool) -> None:
 
 
 def base_constraint(constraint: Any) -> Any:
+    """Strip any `independent` wrappers from a constraint."""
     while isinstance(constraint, constraints.independent):
         constraint = constraint.base_constraint
     return constraint
@@ -65,7 +66,7 @@ def hides_a_support(transformed: Any) -> bool:
 
 
 def support_of(distribution: Any) -> Any:
-    """As narrow as can be told. A value that is within it and still impossible gets a log density of -inf."""
+    """The narrowest support that can be told. A value within it that is still impossible has a log density of -inf."""
     if isinstance(distribution, dist.ExpandedDistribution | dist.MaskedDistribution):
         return support_of(distribution.base_dist)
     if isinstance(distribution, dist.Independent):
@@ -77,7 +78,7 @@ def support_of(distribution: Any) -> Any:
 
 
 def _image(transformed: Any) -> Any:
-    """Of an interval or a half-line, under transforms that are known to rise or to fall."""
+    """The image of an interval or a half-line under transforms that are known to rise or to fall, or else None."""
     base = base_constraint(transformed.base_dist.support)
     if not isinstance(base, constraints.interval | constraints.greater_than | constraints.less_than):
         return None
@@ -86,18 +87,24 @@ def _image(transformed: Any) -> Any:
         if (sign := _sign(transform)) is None:
             return None
         limits = [getattr(transform.codomain, name, None) for name in ("lower_bound", "upper_bound")]
-        ends = [limit if end is None else transform(end) for end, limit in zip(ends[::sign], limits, strict=True)]
+        in_order = ends[::-1] if sign < 0 else ends
+        ends = [limit if end is None else transform(end) for end, limit in zip(in_order, limits, strict=True)]
     low, high = ends
-    if low is None or high is None:
-        return constraints.less_than_eq(high) if low is None else constraints.greater_than_eq(low)
+    if low is None:
+        return constraints.less_than_eq(high)
+    if high is None:
+        return constraints.greater_than_eq(low)
     return constraints.interval(low, high)
 
 
 def _sign(transform: Any) -> int | None:
+    """1 if the transform rises in every entry, -1 if it falls in every entry, and None if neither is known."""
     try:
         with jax.ensure_compile_time_eval():
             sign = None if transform.domain.event_dim else jnp.asarray(transform.sign)
     except NotImplementedError:
         return None
-    signs = set() if sign is None or private.is_traced(sign) else set(np.ravel(sign).tolist())
+    if sign is None or private.is_traced(sign):
+        return None
+    signs = set(np.ravel(sign).tolist())
     return int(signs.pop()) if signs in ({1}, {-1}) else None

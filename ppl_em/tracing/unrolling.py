@@ -17,40 +17,43 @@ from ppl_em.backend import pytree, static
 from ppl_em.errors import UnsupportedModel, quoted
 from ppl_em.graph.axes import VIEWS
 from ppl_em.graph.lifting import Lifter, recurrence
-from ppl_em.graph.nodes import Node, ancestry, are_same, constant, fold, inputs_of, rewritten, substitute
+from ppl_em.graph.nodes import Node, are_same, constant, fold, rewritten, substitute
 from ppl_em.graph.recording import apply, is_provisional
 from ppl_em.graph.short_loops import written_out
 from ppl_em.tracing.pieces import MASK, Leaf, Piece
 from ppl_em.tracing.sites import Kind, Site, lag_name
-
-_MOVES = {*VIEWS, "concatenate", "convert_element_type", "rev", "slice", "split", "stack", "transpose", "unstack"}
-_INDEXINGS = {
-    "dynamic_slice": (0,),
-    "dynamic_update_slice": (0, 1),
-    "gather": (0,),
-    "scatter": (0, 2),
-}  # What they move.
-_LONGEST_WINDOW = 16
+from ppl_em.tracing.windows import full_like, window_length
 
 
 @pytree
 class Scan(Generic[Leaf]):
-    """Its keys are the names of provisional inputs."""
+    """One recorded step of a `scan`. The keys of its dicts are the names of provisional inputs.
+
+    Attributes:
+        xs: The loop's inputs, for all the steps.
+        initial: Each carry before the first step.
+        carried: Each carry after one step.
+        emitted: What one step gives towards the stacked values that the loop returns.
+        last: The name of each last value that the loop returns, with the name of its carry.
+    """
 
     plate: str = static()
     length: int = static()
     sites: tuple[str, ...] = static()
-    xs: dict[str, Leaf]  # Of all the steps.
+    xs: dict[str, Leaf]
     initial: dict[str, Leaf]
-    carried: dict[str, Leaf]  # After one step.
-    emitted: dict[str, Leaf]  # By one step, for what the loop returns.
-    last: tuple[tuple[str, str], ...] = static()  # For each last value that it returns, that of the carry.
+    carried: dict[str, Leaf]
+    emitted: dict[str, Leaf]
+    last: tuple[tuple[str, str], ...] = static()
 
 
 def unrolled(sites: list[Site], scans: list[Scan]) -> list[Site]:
+    """Give the sites of each loop an axis for its steps, taking the loops in the model's order."""
     while scans:
         unroller = _Unroller(_with_finite_windows(scans[0], sites), sites)
-        sites, scans = [each for site in sites if (each := unroller.site(site))], unroller.after_the_loop(scans[1:])
+        converted = [unroller.site(site) for site in sites]
+        sites = [site for site in converted if site]
+        scans = unroller.after_the_loop(scans[1:])
     return sites
 
 
@@ -60,7 +63,8 @@ class _Endless(UnsupportedModel):
 
 class _Unroller:
     def __init__(self, scan: Scan, sites: list[Site]) -> None:
-        self.scan, self.sites = scan, {site.name: site for site in sites}
+        self.scan = scan
+        self.sites = {site.name: site for site in sites}
         self.steps = {site.name: site for site in sites if site.name in scan.sites and site.kind is not Kind.PARAM}
         self.left_out = set(scan.sites) - set(self.sites)  # What `obs_mask` hides.
         self.held: dict[str, Node] = {}  # For an assignment, the steps that do not pass it on.
@@ -73,6 +77,7 @@ class _Unroller:
         self._returned: dict[Node, Node] = {}
 
     def site(self, site: Site) -> Site | None:
+        """Rewrite one site. A deterministic one that depends on an endless carry is dropped, as None."""
         try:
             if site.name in self.steps:
                 return written_out(self._over_time(site))
@@ -83,7 +88,7 @@ class _Unroller:
             raise UnsupportedModel(str(error)) from None
 
     def after_the_loop(self, tree: Any) -> Any:
-        """With what the loop returned in place of the inputs that stood for it."""
+        """Put what the loop returned in place of the inputs that stood for it."""
 
         def change(old: Node, new: Node) -> Node:
             if old not in self._returned:
@@ -102,7 +107,7 @@ class _Unroller:
         lift = self._lifter(0)
 
         def aligned(tree: Any, rank: int) -> Any:
-            """Of values that broadcast against so many axes."""
+            """Lift values that broadcast against `rank` axes, so that they still do with the steps in front."""
 
             def lifted(node: Node) -> Node:
                 shape = (self.scan.length, *[1] * (rank - len(node.shape)), *node.shape)
@@ -134,7 +139,7 @@ class _Unroller:
         )
 
     def _lifter(self, lag: int) -> Lifter:
-        """It gives each step the value that a node had so many steps before."""
+        """The lifter that gives each step the value that a node had `lag` steps before."""
         if lag not in self._lifters:
             self._lifters[lag] = Lifter(self.scan.length, self._varying, functools.partial(self._input, lag))
         return self._lifters[lag]
@@ -153,9 +158,10 @@ class _Unroller:
         return Node((self.scan.length, *node.shape), node.dtype, name=lag_name(name, lag))
 
     def _carry(self, name: str, lag: int) -> Node:
-        """Its value before each step."""
+        """A carry's value before each step, delayed by `lag` steps."""
         if self._is_endless(name):
-            return _delayed(self._loop(name)[1][name], lag)
+            _, before_each_step = self._loop(name)
+            return _delayed(before_each_step[name], lag)
         earlier = self._lifter(lag + 1)(self.carried[name])
         if not self.scan.initial[name].sources.isdisjoint(self.first_states):
             return earlier
@@ -164,11 +170,15 @@ class _Unroller:
 
     def _last(self, name: str) -> Node:
         if self._is_endless(name):
-            return self._loop(name)[0][name]
+            last, _ = self._loop(name)
+            return last[name]
         return apply(lambda each: each[-1], self._lifter(0)(self.carried[name]))
 
     def _loop(self, name: str) -> tuple[dict[str, Node], dict[str, Node]]:
-        """For a recurrence in which nothing is hidden, such as a counter."""
+        """Solve a recurrence in which nothing is hidden, such as a counter.
+
+        Returns each of its carries after the last step, and before each step.
+        """
         reach = self._reach(name) | {name}
         sites = [site for site in self.steps.values() if site.name in reach]
         if continuous := [site.name for site in sites if site.kind is not Kind.ASSIGNMENT]:
@@ -179,8 +189,10 @@ class _Unroller:
                 " so it is no chain of a few states and cannot be summed out exactly. Sample the whole state in each"
                 " step and carry that, or use NumPyro's DiscreteHMCGibbs."
             )
-        if (names := frozenset(reach & self.carried.keys())) not in self._loops:
-            carried, initial = ({each: nodes[each] for each in names} for nodes in (self.carried, self.scan.initial))
+        names = frozenset(reach & self.carried.keys())
+        if names not in self._loops:
+            carried = {each: self.carried[each] for each in names}
+            initial = {each: self.scan.initial[each] for each in names}
             xs = {each: x for each, x in self.scan.xs.items() if each in reach}
             self._loops[names] = recurrence(carried, initial, xs | {"": constant(np.zeros(self.scan.length, bool))})
         return self._loops[names]
@@ -207,17 +219,25 @@ class _Unroller:
             return node
         which, *cases = bare.inputs
         names = [core(case).name for case in cases]
-        if name not in names or (state := self.steps.get(names[names[0] == name] or "")) is None:
+        if name not in names:
+            return node
+        held_case = names.index(name)
+        new_case = 1 - held_case
+        state = self.steps.get(names[new_case] or "")
+        if state is None:
             return node
         if state.kind is not Kind.ASSIGNMENT or not which.sources.isdisjoint(self.sites):
             return node
-        is_held = apply(lambda each: jnp.broadcast_to(each == names.index(name), bare.shape), which)
+        is_held = apply(lambda each: jnp.broadcast_to(each == held_case, bare.shape), which)
         self.held[state.name] = apply(lambda each: each.reshape(state.value.shape), is_held)
-        return cases[names[0] == name]
+        return cases[new_case]
 
     def _first_states(self) -> dict[str, tuple[str, int]]:
         """The assignments before the loop that only stand for an earlier step's: of which site, and how long ago."""
-        direct = {name for site in self.steps.values() if site.piece for name in site.piece.log_prob.sources}
+        direct: set[str] = set()
+        for site in self.steps.values():
+            if site.piece:
+                direct.update(site.piece.log_prob.sources)
         found = {}
         for first in self.sites.values():
             if first.kind is Kind.ASSIGNMENT and first.name not in {*direct, *self.steps}:
@@ -227,9 +247,13 @@ class _Unroller:
         return found if len(set(found.values())) == len(found) else {}
 
     def _role(self, first: Site, name: str) -> tuple[str, int] | None:
-        initial, node, lag = self.scan.initial[name], self.carried[name], 1
+        """The step's site and the lag for which `first` stands, as the first value of the carry `name`, or None."""
+        initial = self.scan.initial[name]
+        node = self.carried[name]
+        lag = 1
         while (older := core(node).name) in self.carried and lag <= len(self.carried):
-            node, lag = self.carried[older], lag + 1
+            node = self.carried[older]
+            lag += 1
         own = node.sources & {*self.steps, *self.scan.xs, *self.carried}
         state = self.steps.get(next(iter(own))) if len(own) == 1 else None
         if state is None or state.choices is None or not np.array_equal(*fold((state.choices, first.choices))):
@@ -248,32 +272,15 @@ def _with_finite_windows(scan: Scan, sites: list[Site]) -> Scan:
     initial, carried = dict(scan.initial), dict(scan.carried)
     hidden = {site.name for site in sites if site.is_hidden}
     for name, node in scan.carried.items():
-        if name in node.sources and node.sources & hidden and (length := _window(name, node)):
-            before = _filled(node, 0)
+        if not (name in node.sources and node.sources & hidden):
+            continue
+        if length := window_length(name, node):
+            before = full_like(node, 0)
             for each in [*(f"{name}/{index}" for index in range(1, length)), name]:
-                initial[each], carried[each] = scan.initial[name], substitute(node, {name: before})
+                initial[each] = scan.initial[name]
+                carried[each] = substitute(node, {name: before})
                 before = Node(node.shape, node.dtype, name=each)
     return replace(scan, initial=initial, carried=carried)
-
-
-def _window(name: str, node: Node) -> int | None:
-    """If a step only moves the entries of this carry, the steps after which the first ones have all dropped out."""
-    for each in ancestry([node], lambda each: name not in each.sources):
-        indices = [parent for i, parent in enumerate(each.inputs) if i not in _INDEXINGS.get(each.kind, (i,))]
-        is_moving = each.kind in {*_MOVES, *_INDEXINGS} and not any(index.sources for index in indices)
-        if name in each.sources and not (is_moving or each.name):
-            return None
-    rest = {source: _filled(each, 0) for source, each in inputs_of(node).items()}
-    one, other = _filled(node, 0), _filled(node, 1)
-    for length in range(1, _LONGEST_WINDOW + 1):
-        one, other = (constant(fold(substitute(node, rest | {name: each}))) for each in (one, other))
-        if np.array_equal(fold(one), fold(other), equal_nan=True):
-            return length
-    return None
-
-
-def _filled(like: Node, value: int) -> Node:
-    return constant(np.full(like.shape, value, like.dtype))
 
 
 def _continuous(sites: list[str]) -> _Endless:
@@ -291,13 +298,13 @@ def _named(node: Node, value: Node) -> Node:
 
 
 def _delayed(node: Node, lag: int) -> Node:
-    """The first steps, which have nothing so long ago, get the first value."""
+    """Shift the steps by `lag`. The first steps, which have nothing so long ago, get the first value."""
     earlier = constant(np.maximum(np.arange(node.shape[0]) - lag, 0))
     return apply(functools.partial(jnp.take, axis=0, mode="clip"), node, earlier) if lag else node
 
 
 def core(node: Node) -> Node:
-    """Without changes of shape and type."""
+    """The node from which this one is made by changes of shape and type alone."""
     while node.kind in {*VIEWS, "convert_element_type"} and math.prod(node.shape) == math.prod(node.inputs[0].shape):
         (node,) = node.inputs
     return node
