@@ -14,22 +14,23 @@ from ppl_em.backend import memory
 from ppl_em.backend.files import replacing
 from ppl_em.errors import TooLarge
 
-FORMAT = 5
+FORMAT = 5  # The number of the format that is written. docs/architecture.md says when to raise it.
 _VERSION_ATTRIBUTE = "ppl_em_format"
 _GROUP = "ppl_em"
 
 
 class Unstorable(Exception):
-    """The message is the type that cannot be stored."""
+    """A value cannot be stored. The message names its type."""
 
 
 def write(path: str | os.PathLike[str], tree: Any, groups: dict[str, Any]) -> None:
-    """`groups` are xarray datasets for other programs to read."""
+    """Write the tree to a file. `groups` are xarray datasets that go beside it, for other programs to read."""
     import xarray as xr
 
     arrays: list[np.ndarray] = []
-    arrays.append(np.frombuffer(json.dumps(encode(tree, arrays)).encode(), np.uint8))
-    names = [*(f"array_{index}" for index in range(len(arrays) - 1)), "manifest"]
+    manifest = json.dumps(encode(tree, arrays))
+    arrays.append(np.frombuffer(manifest.encode(), np.uint8))
+    names = _variable_names(len(arrays))
     variables = {name: (f"{name}_size", array) for name, array in zip(names, arrays, strict=True)}
     own = xr.Dataset(variables, attrs={"sha256": _digest(arrays)})
     root = xr.Dataset(attrs={_VERSION_ATTRIBUTE: FORMAT})
@@ -38,19 +39,21 @@ def write(path: str | os.PathLike[str], tree: Any, groups: dict[str, Any]) -> No
 
 
 def read(path: str | os.PathLike[str]) -> tuple[int, Any]:
-    """The number of its format, and the tree."""
+    """Return the number of the file's format, and its tree."""
     import h5netcdf
 
     Path(path).open("rb").close()  # So that a file that is absent or unreadable gets Python's own error.
     try:
         with h5netcdf.File(os.fspath(path), "r") as file:
             version = file.attrs.get(_VERSION_ATTRIBUTE)
-            if is_known := isinstance(version, np.integer) and 1 <= version <= FORMAT:
+            is_known = isinstance(version, np.integer) and 1 <= version <= FORMAT
+            if is_known:
                 group = file[_GROUP]
-                names = [*(f"array_{index}" for index in range(len(group.variables) - 1)), "manifest"]
+                names = _variable_names(len(group.variables))
                 size = sum(math.prod(group[name].shape) * group[name].dtype.itemsize for name in names)
                 _require(size, path)
-                arrays, digest = [np.asarray(group[name][...]) for name in names], group.attrs["sha256"]
+                arrays = [np.asarray(group[name][...]) for name in names]
+                digest = group.attrs["sha256"]
     except TooLarge:
         raise
     except Exception as error:  # HDF5 reports damage under many classes.
@@ -71,21 +74,30 @@ def read(path: str | os.PathLike[str]) -> tuple[int, Any]:
     return int(version), _decode(manifest, arrays)
 
 
+def _variable_names(count: int) -> list[str]:
+    """Return the names of a file's variables. The last is the manifest, which is the tree as JSON."""
+    return [*(f"array_{index}" for index in range(count - 1)), "manifest"]
+
+
 def _require(num_bytes: float, path: str | os.PathLike[str]) -> None:
-    """A small file can declare arrays of any size."""
+    """Check that the arrays would fit in memory, since a small file can declare arrays of any size."""
     memory.require(2 * num_bytes / 8, f"Reading {str(path)!r}", "Open it on a larger machine, if you trust its source.")
 
 
 def _declared_size(value: Any) -> int:
-    """In bytes, of the arrays that a manifest describes."""
+    """Return the size in bytes of the arrays that a manifest describes."""
     if isinstance(value, dict) and "shape" in value:
-        return max(abs(math.prod(value["shape"])), len(value.get("values", ()))) * np.dtype(value["dtype"]).itemsize
-    parts = value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
-    return sum(map(_declared_size, parts))
+        num_cells = max(abs(math.prod(value["shape"])), len(value.get("values", ())))
+        return num_cells * np.dtype(value["dtype"]).itemsize
+    if isinstance(value, dict):
+        return sum(map(_declared_size, value.values()))
+    if isinstance(value, list):
+        return sum(map(_declared_size, value))
+    return 0
 
 
 def encode(value: Any, arrays: list[np.ndarray]) -> Any:
-    """As JSON, in which each array is its position in `arrays`."""
+    """Return the value in JSON's types. Its arrays are appended to `arrays`, and stand as their positions there."""
     if value is None or type(value) in (bool, int, float, str):
         return value
     if isinstance(value, np.ndarray | np.generic | jax.Array | complex):
@@ -112,7 +124,12 @@ def _encode_array(value: Any, arrays: list[np.ndarray]) -> Any:
         return {"complex": [isinstance(value, jax.Array), _encode_array(parts, arrays)]}
     if array.dtype.kind not in "biuf" and not is_text:
         raise Unstorable(f"array of {array.dtype}")
-    kind = "jax" if isinstance(value, jax.Array) else "scalar" if isinstance(value, np.generic) else "numpy"
+    if isinstance(value, jax.Array):
+        kind = "jax"
+    elif isinstance(value, np.generic):
+        kind = "scalar"
+    else:
+        kind = "numpy"
     described = {"shape": array.shape, "dtype": array.dtype.str, "kind": kind}
     if is_text or array.size <= 1:
         return described | {"values": array.ravel().tolist()}
@@ -124,19 +141,32 @@ def _decode(value: Any, arrays: list[np.ndarray]) -> Any:
     if not isinstance(value, dict):
         return value
     if "shape" in value:
-        array = np.asarray(arrays[value["array"]] if "array" in value else value["values"], value["dtype"])
-        array = array.reshape(value["shape"])
-        return jax.device_put(array) if value["kind"] == "jax" else array[()] if value["kind"] == "scalar" else array
+        return _decode_array(value, arrays)
     ((kind, items),) = value.items()
     if kind == "times":
-        return _decode(items[1], arrays).view(items[0])
+        dtype, ticks = items
+        return _decode(ticks, arrays).view(dtype)
     if kind == "complex":
-        parts = _decode(items[1], arrays)
+        is_jax, encoded = items
+        parts = _decode(encoded, arrays)
         array = parts[..., 0] + 1j * parts[..., 1]
-        return jax.device_put(array) if items[0] else array
+        return jax.device_put(array) if is_jax else array
     if kind == "dict":
         return {_decode(key, arrays): _decode(item, arrays) for key, item in items}
-    return range(*items) if kind == "range" else {"list": list, "tuple": tuple}[kind](_decode(i, arrays) for i in items)
+    if kind == "range":
+        return range(*items)
+    container = {"list": list, "tuple": tuple}[kind]
+    return container(_decode(item, arrays) for item in items)
+
+
+def _decode_array(described: dict[str, Any], arrays: list[np.ndarray]) -> Any:
+    cells = arrays[described["array"]] if "array" in described else described["values"]
+    array = np.asarray(cells, described["dtype"]).reshape(described["shape"])
+    if described["kind"] == "jax":
+        return jax.device_put(array)
+    if described["kind"] == "scalar":
+        return array[()]
+    return array
 
 
 def _digest(arrays: list[np.ndarray]) -> str:

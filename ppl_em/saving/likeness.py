@@ -30,7 +30,8 @@ def is_another_model(call: Call, saved: dict[str, Any], differing: Collection[st
 
     `differing` are the sites whose density, as it is read now, is not the saved one.
     """
-    outline, params = _outline(call), saved["point"]
+    outline = _outline(call)
+    params = saved["point"]
     if any(outline.shapes.get(name) != value.shape for name, value in params.items()):
         return True
     # A fit that left priors out has no record of the sites that only those priors mention.
@@ -58,15 +59,20 @@ class _Outliner(handlers.substitute):
 
     def __init__(self, call: Call) -> None:
         super().__init__(substitute_fn=_zeros)
-        self.call, self.has_met_scan = call, False
+        self.call = call
+        self.has_met_scan = False
         self.outline = _Outline({}, set(), set())
 
     def process_message(self, message: Message) -> None:
         if admission.is_scan(message):
             self.has_met_scan = True
             step, *others = message["args"]
-            # Each step hands on the carry that it got, because `lax.scan` refuses one whose type changes.
-            message["args"] = (lambda carry, x: (carry, step(carry, x)[1]), *others)
+
+            def step_with_same_carry(carry: Any, x: Any) -> tuple[Any, Any]:
+                """Hand on the carry as it came, because `lax.scan` refuses one whose type changes."""
+                return carry, step(carry, x)[1]
+
+            message["args"] = (step_with_same_carry, *others)
         else:
             admission.admit(self.call, message)
         if message["type"] == "sample" and message["value"] is None:

@@ -2,7 +2,6 @@
 
 from collections.abc import Collection
 from dataclasses import replace
-from typing import Any
 
 import jax
 import numpy as np
@@ -30,7 +29,10 @@ class WithoutPosterior(Point):
 
 
 def unexplained(program: Program, differing: list[str], saved: Collection[str]) -> list[str]:
-    """The `differing` sites that format 1 is not known to have misread. If there are only others, it warns of them."""
+    """Return the `differing` sites that format 1 is not known to have misread.
+
+    If every one may have been misread, a warning names them. `saved` are the sites whose density was saved.
+    """
     # What `obs_mask` hides of a discrete site was an assignment, so its table had more components.
     summed = {name for name in saved if name.endswith("_unobserved") and name not in program.sites}
     for table in program.tables:
@@ -55,17 +57,22 @@ def _may_have_been_misread(program: Program, name: str) -> bool:
 
 
 def still_holds(solution: Solution, version: int) -> bool:
-    """Whether its coordinates and its statistics mean what they did."""
+    """Whether a saved solution's coordinates and statistics mean what they did in the format numbered `version`."""
     derivation = solution.derivation
     if version == 1 and any(derivation.program.sites[name].is_narrowed for name in derivation.numerical_sites()):
         return False
-    saved, blank = solution.statistics, EStep(derivation).blank
+    saved = solution.statistics
+    blank = EStep(derivation).blank
     return jax.tree.map(np.shape, saved.sums) == jax.tree.map(np.shape, blank.sums)
 
 
 def solved_again(saved: Approximation, params: HostArrays, variational: list[str], has_rows: bool) -> Solution | None:
-    """For a fit whose sites now get other updates. None if it cannot be done."""
-    solution, settings = None, replace(saved.settings, init_params=params, progress_bar=False)
+    """Fit again from `params`, for a fit whose sites get other updates in this release, and warn of the result.
+
+    Return None if that cannot be done.
+    """
+    solution = None
+    settings = replace(saved.settings, init_params=params, progress_bar=False)
     outcome = "Only its params and history could be kept, so it has no draws and cannot be updated. Fit it again."
     if has_rows:
         try:
@@ -73,8 +80,9 @@ def solved_again(saved: Approximation, params: HostArrays, variational: list[str
         except (FitError, UnsupportedModel) as error:
             outcome += f" ({error})"
         else:
-            course: dict[str, Any] = {"history": saved.history, "num_steps": saved.num_steps, "starts": saved.starts}
-            solution = replace(found, settings=saved.settings, **course)
+            solution = replace(
+                found, settings=saved.settings, history=saved.history, num_steps=saved.num_steps, starts=saved.starts
+            )
             outcome = "Its params and history are as saved, and its posterior was fitted again from them."
     warn(f"This fit was saved by a release that gave {quoted(list(params))} other updates. {outcome}", UserWarning)
     return solution
@@ -91,7 +99,8 @@ def warn_of_another_objective(fit: Approximation) -> None:
     log_prior = sum(densities[site] for site in {piece.site for piece in program.priors})
     log_likelihoods = np.concatenate(Scorer(program).predictive(fit.scoring_draws))
     is_counted = program.weights > 0
-    now, saved = log_prior + program.weights[is_counted] @ log_likelihoods[is_counted], fit.history[-1]
+    now = log_prior + program.weights[is_counted] @ log_likelihoods[is_counted]
+    saved = fit.history[-1]
     if not np.isclose(now, saved, rtol=1e-6, atol=1e-6 + program.allowed_error):
         warn(
             f"This fit was saved by a release that found an objective of {saved:.3f} at its {quoted(list(fit.params))},"

@@ -44,7 +44,7 @@ Tree = dict[str, Any]
 
 
 class _Unpickler(pickle.Unpickler):
-    """The lazy rows in a pickle of format 4 name functions in a folder that is now part of `tracing`."""
+    """Also reads format 4, whose lazy rows name functions of `ppl_em.tracing` under `ppl_em.inputs`."""
 
     def find_class(self, module: str, name: str) -> Any:
         return super().find_class(module.replace("ppl_em.inputs.", "ppl_em.tracing."), name)
@@ -78,23 +78,25 @@ class Differs(Exception):
 
 
 def outcome_of(saved: Saved) -> Outcome:
-    """Raises `Differs` unless the model is read as it was."""
+    """Rebuild the outcome that was saved. Raises `Differs` unless the model is read as it was."""
     tree = saved.tree
     if saved.is_of_this_release:
-        approximation = _from(tree["approximation"], program_of(tree["program"], saved.model), saved)
+        program = program_of(tree["program"], saved.model)
+        approximation = _approximation_from(tree["approximation"], program, saved)
     else:
         approximation = _of_another_release(saved)
     return Outcome(tree["method"], approximation, tree["converged"], tree["seconds"], tree.get("groups"))
 
 
 def _of_another_release(saved: Saved) -> Approximation:
-    """That release may have taken a model that this one refuses, so the witness is asked again."""
-    tree, params = saved.tree["approximation"], saved.tree["program"]["point"]
+    """Rebuild a fit and ask the witness again, as its release may have taken a model that this one refuses."""
+    tree = saved.tree["approximation"]
+    params = saved.tree["program"]["point"]
     try:
         program = program_of(saved.tree["program"], saved.model, saved.version)
         witness = Witness(program, with_priors=not saved.tree["program"]["changes"])
         witness.confirm(params, is_result=tree["kind"] == "Mode")
-        approximation = _from(tree, program, saved)
+        approximation = _approximation_from(tree, program, saved)
     except (Differs, MemoryError):
         raise
     except Exception as error:  # What another release wrote can fail this one's code in any way.
@@ -109,30 +111,45 @@ def _failure(params: Collection[str], error: Exception) -> Differs:
 
 def call_of(tree: Tree, model: Callable[..., Any]) -> Call:
     """The model with the arguments in a program's tree, and with all that its first reading settled."""
-    stored = tree["arguments"]
-    values = [(name, conversion.from_columns(each, library) if library else each) for name, each, library in stored]
-    count = tree["num_positional"]
-    call = Call(model, tuple(value for _, value in values[:count]), dict(values[count:]), convert=False)
+    arguments = []
+    for name, stored, library in tree["arguments"]:
+        value = conversion.from_columns(stored, library) if library else stored
+        arguments.append((name, value))
+    num_positional = tree["num_positional"]
+    args = tuple(value for _, value in arguments[:num_positional])
+    kwargs = dict(arguments[num_positional:])
+    call = Call(model, args, kwargs, convert=False)
     call.name_columns(tree["columns"])
-    call.incomplete, call.responses = set(tree["incomplete"]), set(tree.get("responses", ()))
-    call.indexes, call.notes = tree.get("indexes", {}), Notes(**tree.get("notes", {"first_priors": True}))
-    integrated, named, number = tree.get("integration", ((), (), 0))
-    rule, ranges = Rule.numbered(number), tree.get("ranges", {})
-    call.integration = Integration(frozenset(integrated), frozenset(named), rule, ranges=ranges)
+    call.incomplete = set(tree["incomplete"])
+    call.responses = set(tree.get("responses", ()))
+    call.indexes = tree.get("indexes", {})
+    call.notes = Notes(**tree.get("notes", {"first_priors": True}))
+    integrated, named, rule_number = tree.get("integration", ((), (), 0))
+    rule = Rule.numbered(rule_number)
+    call.integration = Integration(frozenset(integrated), frozenset(named), rule, ranges=tree.get("ranges", {}))
     return call
 
 
 def read_again(tree: Tree, model: Callable[..., Any]) -> Program:
     """The program on the saved arguments, with the priors that those make. It must have the saved sites."""
-    call, point = call_of(tree, model), tree["point"]
+    call = call_of(tree, model)
+    point = tree["point"]
     try:
         program = read(call, check_priors=False).with_priors_of(tree["with_priors"])
     except (TypeError, DataError, UnsupportedModel) as error:
         raise _failure(point, error) from None
     shapes = {name: site.value.shape for name, site in program.unknowns.items()}
-    if wrong := [n for n in {**point, **shapes} if shapes.get(n) != (point[n].shape if n in point else None)]:
+    saved_shapes = {name: value.shape for name, value in point.items()}
+    wrong = [name for name in saved_shapes | shapes if shapes.get(name) != saved_shapes.get(name)]
+    if wrong:
         raise Differs(f"the sites {quoted(wrong)} are not in both, or have other shapes")
-    tables, lazy = list(program.tables), iter(tree.get("lazy", ()))
+    return _with_rows_elsewhere(program, tree)
+
+
+def _with_rows_elsewhere(program: Program, tree: Tree) -> Program:
+    """Give back to each table what was saved of its rows that are not in memory."""
+    tables = list(program.tables)
+    lazy = iter(tree.get("lazy", ()))
     for index, (table, counts) in enumerate(zip(program.tables, tree.get("wholes", ()), strict=False)):
         if counts:
             size, num_random, frequency, num_missing = counts
@@ -143,10 +160,16 @@ def read_again(tree: Tree, model: Callable[..., Any]) -> Program:
 
 def program_of(tree: Tree, model: Callable[..., Any], version: int = archive.FORMAT) -> Program:
     """The program with the priors that were fitted. Each site must have the saved density."""
-    fresh, point, changes = read_again(tree, model), tree["point"], tree["changes"]
+    fresh = read_again(tree, model)
+    changes = tree["changes"]
     program = kept_priors.changed(fresh, changes) if changes else fresh
-    before, now = tree["densities"], site_log_densities(program, point)
-    wrong = [n for n in {**before, **now} if not np.isclose(before.get(n, 0), now.get(n, 0), 1e-7, 1e-6, True)]
+    before = tree["densities"]
+    now = site_log_densities(program, tree["point"])
+    wrong = [
+        name
+        for name in {**before, **now}
+        if not np.isclose(before.get(name, 0), now.get(name, 0), rtol=1e-7, atol=1e-6, equal_nan=True)
+    ]
     if version == 1:
         wrong = migration.unexplained(program, wrong, before)
     if wrong:
@@ -156,20 +179,20 @@ def program_of(tree: Tree, model: Callable[..., Any], version: int = archive.FOR
     return program.differentiated(Derivatives(tree.get("derivatives", Derivatives.AS_IN_JAX)))
 
 
-def _from(tree: Tree, program: Program, saved: Saved) -> Approximation:
-    settings = dict(tree["settings"])
-    operation = HARD if settings.pop("hard") else SOFT
-    found: Approximation
-    plain = migration.WithoutPosterior(
-        program, Settings(**settings, operation=operation), tree["history"], tree["num_steps"]
-    )
-    found = plain
+def _approximation_from(tree: Tree, program: Program, saved: Saved) -> Approximation:
+    options = dict(tree["settings"])
+    operation = HARD if options.pop("hard") else SOFT
+    settings = Settings(**options, operation=operation)
+    plain = migration.WithoutPosterior(program, settings, tree["history"], tree["num_steps"])
     plain.starts = tuple(Start(*each) for each in tree["starts"])
+    found: Approximation = plain
     if "weighted" in tree:
-        found = Reweighted(_from(tree["source"], program, saved), Weighted(**tree["weighted"]))
+        source = _approximation_from(tree["source"], program, saved)
+        found = Reweighted(source, Weighted(**tree["weighted"]))
     elif tree["kind"] == "Refined":
         chains = _chains_from(tree)
-        found = Refined(_from(tree["source"], program, saved), chains, Weighing(*tree["weighing"]))
+        source = _approximation_from(tree["source"], program, saved)
+        found = Refined(source, chains, Weighing(*tree["weighing"]))
     elif tree["kind"] == "Sampled":
         found = Sampled(plain, _chains_from(tree))
     elif tree["kind"] == "Prototypes":
@@ -178,7 +201,7 @@ def _from(tree: Tree, program: Program, saved: Saved) -> Approximation:
     elif tree["kind"] in ("Mode", "Variational"):
         solution = _solution_from(tree, plain) if saved.is_of_this_release else _migrated(tree, plain, saved.version)
         if solution:
-            found = (Mode if tree["kind"] == "Mode" else Variational)(solution)
+            found = Mode(solution) if tree["kind"] == "Mode" else Variational(solution)
     found.params = tree["params"]
     return found
 
@@ -194,18 +217,31 @@ def _solution_from(tree: Tree, plain: Approximation) -> Solution:
     if shear := tree.get("shear"):
         derivation = with_shear(derivation, Shear.of(*shear))
     state = bound.State(tree["values"], _factors_from(tree, derivation), tree["free"])
-    statistics, memory = _statistics_from(tree["statistics"]), tree["memory"]
-    memory = memory and Memory(_statistics_from(memory[0]), memory[1])
-    outcome = plain.history, plain.num_steps, tree["converged"], tree["modeless"]
+    statistics = _statistics_from(tree["statistics"])
+    memory = None
+    if tree["memory"]:
+        earlier, constant = tree["memory"]
+        memory = Memory(_statistics_from(earlier), constant)
     return Solution(
-        derivation, plain.settings, state, statistics, *outcome, memory, plain.starts, vanished=tree.get("vanished", {})
+        derivation=derivation,
+        settings=plain.settings,
+        state=state,
+        statistics=statistics,
+        history=plain.history,
+        num_steps=plain.num_steps,
+        converged=tree["converged"],
+        modeless=tree["modeless"],
+        memory=memory,
+        starts=plain.starts,
+        vanished=tree.get("vanished", {}),
     )
 
 
 def _migrated(tree: Tree, plain: Approximation, version: int) -> Solution | None:
     """The saved solution if it still fits the model's updates, or else one that is found again from its params."""
     with contextlib.suppress(Differs, ValueError):  # Layouts of other lengths cannot be paired with today's.
-        if migration.still_holds(solution := _solution_from(tree, plain), version):
+        solution = _solution_from(tree, plain)
+        if migration.still_holds(solution, version):
             return solution
     has_rows = not tree["memory"] and plain.program.is_in_memory
     return migration.solved_again(plain, tree["params"], tree["variational"], has_rows)
@@ -224,4 +260,6 @@ def _factors_from(tree: Tree, derivation: Derivation) -> tuple[Any, ...]:
 
 
 def _statistics_from(terms: list[Any]) -> bound.Statistics:
-    return bound.Statistics(tuple(Sums(*term[:2]) for term in terms), tuple(term[2] for term in terms))
+    sums = tuple(Sums(count, features) for count, features, _ in terms)
+    origins = tuple(origin for _, _, origin in terms)
+    return bound.Statistics(sums, origins)

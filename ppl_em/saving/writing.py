@@ -26,38 +26,49 @@ from ppl_em.saving import archive, release, restoring
 from ppl_em.saving.restoring import Differs, Saved, Tree
 from ppl_em.tracing import conversion
 from ppl_em.updates import bound
+from ppl_em.updates.derivation import Derivation
 from ppl_em.updates.operations import HARD
 
 Path = str | os.PathLike[str]
+# From an argument's name and value, to what is stored of it and the library of its frame, if it is one.
 Storing = Callable[[str, Any], tuple[Any, str | None]]
 
-_MAX_POSTERIOR_CELLS = 2**20
+_MAX_POSTERIOR_CELLS = 2**20  # In draws x scalars, of the draws that are made for ArviZ to find in a file.
 
 
 def save(outcome: Outcome, latent_means: HostArrays, path: Path) -> None:
-    """`latent_means` are the estimates that a fit computes from its model, kept in case that can no longer be read."""
-    tree = _whole_tree(outcome, _stored) | {"latent_means": latent_means}
+    """Write a fit to a file.
+
+    `latent_means` are the estimates that a fit computes from its model, kept in case that can no longer be read.
+    """
+    tree = _whole_tree(outcome, _stored_in_file) | {"latent_means": latent_means}
     archive.write(path, tree, _for_arviz(outcome, outcome.approximation.program))
 
 
 def pickled(outcome: Outcome) -> bytes:
-    """Unlike a file, it holds the model, arguments of any type, and any rows that are not in memory."""
+    """Pickle a fit. Unlike a file, this holds the model, arguments of any type, and any rows that are not in memory."""
     program = outcome.approximation.program
-    tree = _whole_tree(outcome, lambda _, value: (np.asarray(value) if isinstance(value, np.ndarray) else value, None))
-    tree["program"]["lazy"] = [rest.lazy for table in program.tables if (rest := rest_of(table.rows))]
+    tree = _whole_tree(outcome, _stored_in_pickle)
+    rests = [rest_of(table.rows) for table in program.tables]
+    tree["program"]["lazy"] = [rest.lazy for rest in rests if rest]
     return Saved(tree, program.call.model).pickled()
 
 
 def _whole_tree(outcome: Outcome, stored: Storing) -> Tree:
-    tree = {"method": outcome.method, "converged": outcome.converged, "seconds": outcome.seconds}
-    tree["groups"] = outcome.groups
-    tree["release"] = release.fingerprint()
-    tree["approximation"] = _tree_of(outcome.approximation)
-    return tree | {"program": _program_tree(outcome.approximation, stored)}
+    return {
+        "method": outcome.method,
+        "converged": outcome.converged,
+        "seconds": outcome.seconds,
+        "groups": outcome.groups,
+        "release": release.fingerprint(),
+        "approximation": _tree_of(outcome.approximation),
+        "program": _program_tree(outcome.approximation, stored),
+    }
 
 
 def _program_tree(approximation: Approximation, stored: Storing) -> Tree:
-    program, call = approximation.program, approximation.program.call
+    program = approximation.program
+    call = program.call
     arguments = [*zip(call.positional_names, call.args, strict=True), *call.kwargs.items()]
     tree: Tree = {
         "arguments": [(name, *stored(name, value)) for name, value in arguments],
@@ -94,7 +105,11 @@ def _counts(table: Table) -> tuple[int, int, float, int] | None:
     return (rest.num_rows, rest.num_random, rest.frequency, table.num_missing) if rest else None
 
 
-def _stored(name: str, value: Any) -> tuple[Any, str | None]:
+def _stored_in_pickle(name: str, value: Any) -> tuple[Any, None]:
+    return (np.asarray(value) if isinstance(value, np.ndarray) else value), None
+
+
+def _stored_in_file(name: str, value: Any) -> tuple[Any, str | None]:
     """An argument, and its library if it is a frame that the model takes as it is."""
     stored, library = conversion.as_columns(value) if conversion.is_tabular(value) else (value, None)
     stored = np.asarray(stored) if isinstance(stored, np.ndarray) else stored
@@ -125,29 +140,39 @@ def _tree_of(approximation: Approximation) -> Tree:
         return tree | {"weighted": vars(approximation.weighted)}
     if isinstance(approximation, Sampled):
         return tree | vars(approximation.chains)
-    return tree | _solution_tree(approximation.solution) if isinstance(approximation, Solved) else tree
+    if isinstance(approximation, Solved):
+        return tree | _solution_tree(approximation.solution)
+    return tree
 
 
 def _solution_tree(solution: Solution) -> Tree:
-    derivation, state, memory = solution.derivation, solution.state, solution.memory
+    derivation = solution.derivation
+    state = solution.state
+    memory = solution.memory
     factors = zip(derivation.problem.blocks, state.factors, strict=True)
     shear = derivation.problem.numerical.coordinates.shear
     return {
         "variational": sorted(derivation.variational),
         "distrusted": sorted(derivation.distrusted),
-        "layouts": [
-            [([*r.strata.values()], [*r.centres.values()]) for r in table.reduced] for table in derivation.tables
-        ],
+        "layouts": _layouts_tree(derivation),
         "values": state.values,
         "factors": {block.sites[0]: jax.tree.leaves(factor) for block, factor in factors},
         "free": state.free,
-        "shear": shear and to_numpy((shear.among, shear.matrix)),
+        "shear": to_numpy((shear.among, shear.matrix)) if shear else None,
         "statistics": _statistics_tree(solution.statistics),
-        "memory": memory and (_statistics_tree(memory.statistics), float(memory.constant)),
+        "memory": (_statistics_tree(memory.statistics), float(memory.constant)) if memory else None,
         "modeless": solution.modeless,
         "vanished": solution.vanished,
         "converged": bool(solution.converged),
     }
+
+
+def _layouts_tree(derivation: Derivation) -> list[Any]:
+    """Return the strata and the centres of each term that is summed over the rows, table by table."""
+    layouts = []
+    for table in derivation.tables:
+        layouts.append([(list(term.strata.values()), list(term.centres.values())) for term in table.reduced])
+    return layouts
 
 
 def _statistics_tree(statistics: bound.Statistics) -> list[Any]:
@@ -159,7 +184,8 @@ def _for_arviz(outcome: Outcome, program: Program) -> dict[str, Any]:
     approximation = outcome.approximation
     groups: export.Groups = {"history": {"objective": (("step",), approximation.history)}}
     chains = approximation.chains if isinstance(approximation, Sampled) else None
-    count = np.clip(_MAX_POSTERIOR_CELLS // sum(value.size for value in approximation.params.values()), 1, 1000)
+    num_scalars = sum(value.size for value in approximation.params.values())
+    count = np.clip(_MAX_POSTERIOR_CELLS // num_scalars, 1, 1000)
     with contextlib.suppress(FitError):
         draws = chains.draws if chains else approximation.quick_sample(int(count))
         groups["posterior"] = export.of_sites(program, draws, chains.num_chains if chains else 1)
