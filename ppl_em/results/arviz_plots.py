@@ -14,13 +14,14 @@ from ppl_em.backend import HostArrays
 from ppl_em.posterior.arviz_statistics import dataset, grouped, is_legacy
 from ppl_em.results.plots import literal
 
-_COLUMNS = 3
-_MODERN = {"backend": "matplotlib", "col_wrap": _COLUMNS}
+_COLUMNS = 3  # Panels in each row of a figure.
+_PANEL_HEIGHT = 1.8  # In inches.
+_MODERN = {"backend": "matplotlib", "col_wrap": _COLUMNS}  # Options for ArviZ 1.x.
 
 
 @contextlib.contextmanager
 def unseen() -> Iterator[None]:
-    """ArviZ draws through pyplot, which would show the figures and keep them."""
+    """Hide, and then close, the figures that are made within. ArviZ uses pyplot, which would show and keep them."""
     before = set(pyplot.get_fignums())
     try:
         with pyplot.ioff():
@@ -48,7 +49,7 @@ def posteriors(fits: dict[str, HostArrays]) -> Any:
 
 
 def predictive(observed: HostArrays, replicated: HostArrays) -> Any:
-    """Arrays are (rows,) and (chain, draw, rows)."""
+    """Draw the observed density, from arrays (rows,), over the replicated ones, from arrays (chain, draw, rows)."""
     groups = {"posterior_predictive": _numbered(replicated), "observed_data": _numbered(observed, ())}
     count = next(iter(replicated.values())).shape[1]
     if is_legacy():
@@ -64,16 +65,18 @@ def predictive(observed: HostArrays, replicated: HostArrays) -> Any:
 
 
 def traces(scalars: HostArrays, diverging: np.ndarray) -> Any:
+    """Draw each scalar's chains, with the divergences marked. Arrays are (chain, draw)."""
     tree = grouped({"posterior": _numbered(scalars), "sample_stats": dataset({"diverging": diverging})})
     if is_legacy():
-        figure, axes = _grid(2 * len(scalars), 2, 1.3)
+        figure, axes = _grid(2 * len(scalars), columns=2, height=1.3)
         az.plot_trace(tree, axes=axes.reshape(-1, 2), compact=False, show=False, backend="matplotlib")
         return _titled(figure, [name for name in scalars for _ in range(2)], {})
-    return _titled(az.plot_trace(tree, **_layout(len(scalars))).viz["figure"].item(), list(scalars), {})
+    drawn = az.plot_trace(tree, **_layout(len(scalars)))
+    return _titled(drawn.viz["figure"].item(), list(scalars), {})
 
 
 def _numbered(scalars: HostArrays, leading: tuple[str, ...] = ("chain", "draw")) -> Any:
-    """ArviZ never sees the user's names, some of which xarray or matplotlib would take for their own."""
+    """Make a dataset with numbers for names, as xarray or matplotlib would take some of the user's for their own."""
     return dataset({f"v{index}": each for index, each in enumerate(scalars.values())}, leading)
 
 
@@ -81,14 +84,15 @@ def _size(count: int, columns: int, height: float) -> tuple[float, float]:
     return 9.0, 0.5 + height * math.ceil(count / columns)
 
 
-def _grid(count: int, columns: int = _COLUMNS, height: float = 1.8) -> tuple[Any, np.ndarray]:
+def _grid(count: int, columns: int = _COLUMNS, height: float = _PANEL_HEIGHT) -> tuple[Any, np.ndarray]:
     figure = pyplot.figure(figsize=_size(count, columns, height), layout="constrained")
     shape = math.ceil(count / columns), min(columns, count)
     return figure, np.array([figure.add_subplot(*shape, index + 1) for index in range(count)])
 
 
 def _layout(count: int) -> dict[str, Any]:
-    return _MODERN | {"figure_kwargs": {"figsize": _size(count, _COLUMNS, 1.8), "layout": "constrained"}}
+    size = _size(count, _COLUMNS, _PANEL_HEIGHT)
+    return _MODERN | {"figure_kwargs": {"figsize": size, "layout": "constrained"}}
 
 
 def _titled(figure: Any, names: list[str], legend: dict[str, str]) -> Any:

@@ -14,14 +14,20 @@ from ppl_em.program.scoring import Scorer
 
 
 def stacked(program: Program, per_table: list[np.ndarray], combine: Callable[..., Any], padding: float) -> np.ndarray:
-    """The rows that have an assignment, by the components that the user declared."""
+    """Stack the tables that have an assignment, as (rows, the components that the user declared).
+
+    `combine` merges the components that were not declared, and `padding` fills out a table that has fewer.
+    """
     parts = [program.tables[index].structure.declared(per_table[index], combine) for index in program.assigned]
-    width = max(each.shape[1] for each in parts)
-    parts = [
-        x if x.shape[1] == width else np.pad(x, [(0, 0), (0, width - x.shape[1])], constant_values=padding)
-        for x in parts
-    ]
+    width = max(part.shape[1] for part in parts)
+    parts = [_widened(part, width, padding) for part in parts]
     return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+def _widened(values: np.ndarray, width: int, padding: float) -> np.ndarray:
+    if values.shape[1] == width:
+        return values
+    return np.pad(values, [(0, 0), (0, width - values.shape[1])], constant_values=padding)
 
 
 def likeliest(program: Program, per_table: list[np.ndarray], scorer: Scorer, fitted: Approximation) -> HostArrays:
@@ -33,17 +39,22 @@ def likeliest(program: Program, per_table: list[np.ndarray], scorer: Scorer, fit
 
 
 def _as_declared(program: Program, name: str) -> str:
-    """As the user named a site with an `obs_mask`."""
-    return stem if (stem := name.removesuffix("_unobserved")) in program.sites else name
+    """Return a site's name without the suffix that NumPyro adds under an `obs_mask`."""
+    stem = name.removesuffix("_unobserved")
+    return stem if stem in program.sites else name
 
 
 def defined(program: Program, per_table: list[np.ndarray], fault: str, tables: Sequence[int] = ()) -> list[np.ndarray]:
-    """The values, which raise at a NaN in these `tables` or in any: now, or when they are computed."""
-    checked, first = list(per_table), 0
+    """Return the values, checked for NaN in the given `tables`, or in all if none is given.
+
+    Lazy values are checked when they are computed. `fault` says in the error what is wrong with the row.
+    """
+    checked = list(per_table)
+    first_row = 0
     for index in tables or range(len(per_table)):
-        rows = program.tables[index].rows
-        checked[index] = rows.by_chunk(functools.partial(_defined, program.observed, fault, first), per_table[index])
-        first += len(per_table[index])
+        check = functools.partial(_defined, program.observed, fault, first_row)
+        checked[index] = program.tables[index].rows.by_chunk(check, per_table[index])
+        first_row += len(per_table[index])
     return checked
 
 

@@ -12,50 +12,77 @@ from ppl_em.program.names import feature_names
 from ppl_em.program.scoring import Scorer
 from ppl_em.rows.members import owned_by
 
-_MAX_ROWS = 4000
-_LEAST_UNITS = 30
+_MAX_ROWS = 4000  # About how many rows are sampled.
+_LEAST_UNITS = 30  # The fewest units that are asked for, however many rows each has.
 
 
 class Clusters:
-    """Of the main table, or of its members if they hold the data. A unit appears as often as its frequency says."""
+    """A sample of the main table's rows, or of its members' if they hold the data.
+
+    A unit appears as often as its frequency says.
+
+    Attributes:
+        in_time: Whether the rows are the first steps of a chain, one sequence after another.
+        level: The number of the level that holds the data.
+        rows: (rows,): the position of each sampled row in that level.
+        responsibilities: (rows, components).
+        shares: (components,): the mean responsibilities.
+        names: The name of each feature.
+        values: (rows, features), with NaN for a missing cell.
+    """
 
     def __init__(self, approximation: Approximation, params: HostArrays) -> None:
         program = approximation.program
         units = program.tables[program.main]
-        # In time, the rows are the first steps, one sequence after another.
+        self.params = params
         self.in_time = units.structure.sequence_of_row is not None
-        self.level = next(
-            (number for number, level in enumerate(units.levels) if level.data.keys() - level.label_sites), 0
-        )
-        self.params, self.whole = params, units.levels[self.level]
-        self.rows = units.structure.repeated_rows(max(_MAX_ROWS * units.num_rows // self.whole.num_rows, _LEAST_UNITS))
-        part = units.of_rows(self.rows).with_rows(weights=np.ones(len(self.rows)))
-        self.program, self.table = replace(program, tables=(part,)), part.levels[self.level]
-        marginals = part.reported(np.exp(Scorer(self.program).score(0, params)[:, 1:]))
+        with_data = (number for number, level in enumerate(units.levels) if level.data.keys() - level.label_sites)
+        self.level = next(with_data, 0)
+        self.whole = units.levels[self.level]
+
+        num_units = max(_MAX_ROWS * units.num_rows // self.whole.num_rows, _LEAST_UNITS)
+        self.rows = units.structure.repeated_rows(num_units)
+        sample = units.of_rows(self.rows).with_rows(weights=np.ones(len(self.rows)))
+        self.program = replace(program, tables=(sample,))
+        self.table = sample.levels[self.level]
+
+        log_marginals = Scorer(self.program).score(0, params)[:, 1:]
+        marginals = sample.reported(np.exp(log_marginals))
+        # Each member takes its owner's responsibilities.
         for above, member in itertools.pairwise(units.lineages[self.level]):
             self.rows, owner = owned_by(member.rows.owner, above.num_rows, self.rows)
             marginals = marginals[owner]
         self.responsibilities = approximation.settings.operation.responsibilities(marginals)
         self.shares = self.responsibilities.mean(0)
+
         sites = [program.sites[name] for name in self.table.data if name not in self.table.label_sites]
         self.sites = [site.name for site in sites]
-        self.names = [name for site in sites for name in feature_names(program, site, self._of(site.name).shape[1])]
-        self.values = np.hstack([np.zeros((len(self.rows), 0)), *(self._of(site.name) for site in sites)])
+        self.names: list[str] = []
+        blocks = [np.zeros((len(self.rows), 0))]
+        for site in sites:
+            values = self._values_of(site.name)
+            self.names += feature_names(program, site, values.shape[1])
+            blocks.append(values)
+        self.values = np.hstack(blocks)
         self.is_discrete = all(site.support.is_discrete for site in sites)
 
     @functools.cached_property
     def means(self) -> np.ndarray:
-        """(components, features), of the observed cells."""
+        """(components, features): the mean of each feature's observed cells in each component."""
         seen = ~np.isnan(self.values)
-        return self.responsibilities.T @ np.where(seen, self.values, 0) / (self.responsibilities.T @ seen + 1e-300)
+        totals = self.responsibilities.T @ np.where(seen, self.values, 0)
+        counts = self.responsibilities.T @ seen
+        return totals / (counts + 1e-300)
 
     @functools.cached_property
     def telling(self) -> list[int]:
         """The features, beginning with those whose variance the components explain most of."""
         cells = np.ma.masked_invalid(self.values)
-        mean, variance = cells.mean(0).filled(0), cells.var(0).filled(0)
+        mean = cells.mean(0).filled(0)
+        variance = cells.var(0).filled(0)
         explained = self.shares @ (self.means - mean) ** 2 / np.where(variance > 0, variance, np.inf)
-        return list(np.argsort(-(explained.round(6) + (variance > 0)), stable=True))
+        bonus = np.where(variance > 0, 1.0, 0.0)  # It puts the constant features last.
+        return list(np.argsort(-(explained.round(6) + bonus), stable=True))
 
     @property
     def sequence_of_row(self) -> np.ndarray:
@@ -67,11 +94,19 @@ class Clusters:
     @property
     def covariate(self) -> np.ndarray | None:
         """The real covariate that goes most with the first feature, if there is one."""
-        others = [c for n, c in self.table.columns.items() if n not in self.table.data.values() and c.dtype.kind == "f"]
-        columns = [c for other in others for c in other.reshape(len(other), -1).T if np.isfinite(c).all() and np.ptp(c)]
+        candidates: list[np.ndarray] = []
+        for name, column in self.table.columns.items():
+            if name not in self.table.data.values() and column.dtype.kind == "f":
+                scalars = column.reshape(len(column), -1).T
+                candidates += [each for each in scalars if np.isfinite(each).all() and np.ptp(each)]
         residuals = np.nan_to_num(self.values[:, 0] - self.responsibilities @ self.means[:, 0])
         response = residuals[:, None] * self.responsibilities
-        return max(columns, key=lambda c: np.abs((c - c.mean()) / c.std() @ response).sum(), default=None)
+
+        def association(candidate: np.ndarray) -> float:
+            standardized = (candidate - candidate.mean()) / candidate.std()
+            return np.abs(standardized @ response).sum()
+
+        return max(candidates, key=association, default=None)
 
     def densities(self, points: np.ndarray) -> np.ndarray | None:
         """(points, components): weight times density, if a row is nothing but its observed values."""
@@ -84,6 +119,6 @@ class Clusters:
         log_joint = Scorer(replace(self.program, tables=(table,))).log_joint(0, self.params)
         return table.reported(np.nan_to_num(np.exp(log_joint), posinf=0))
 
-    def _of(self, site: str) -> np.ndarray:
+    def _values_of(self, site: str) -> np.ndarray:
         values = self.table.columns[self.table.data[site]].reshape(len(self.rows), -1)
         return np.where(self.table.cells.get(site, True), values, np.nan)

@@ -9,11 +9,14 @@ from scipy.special import logsumexp
 from ppl_em.backend import HostArrays, num_draws
 from ppl_em.posterior.approximations import Approximation, repeated
 from ppl_em.posterior.arviz_statistics import smoothed
+from ppl_em.program.program import Program
 from ppl_em.program.scoring import Scorer
 
-_MAX_ROWS = 2000
-_MAX_CELLS = 2_000_000
-_MAX_DRAWS = 1000
+_MIN_ROWS = 200  # The fewest units of a table that LOO asks for, however wide it is.
+_MAX_ROWS = 2000  # The most units of a table that LOO leaves out in turn.
+_MAX_CELLS = 2_000_000  # In units x a table's width. It sets the number of units between those limits.
+_MAX_DRAWS = 1000  # Draws are thinned by the largest whole step that leaves at least this many.
+_MAX_PARETO_K = 0.7  # A row whose importance weights have a heavier tail counts as unreliable.
 
 
 @dataclass(frozen=True)
@@ -23,8 +26,8 @@ class Loo:
     elpd: float
     standard_error: float
     effective_params: float
-    unreliable_share: float  # Of the rows, with Pareto k over 0.7.
-    num_rows: int  # That were left out in turn.
+    unreliable_share: float  # The share of the rows whose Pareto k is over 0.7.
+    num_rows: int  # How many rows were left out in turn.
 
 
 def bic(deviance: float, num_params: int, num_observations: float) -> float:
@@ -33,10 +36,12 @@ def bic(deviance: float, num_params: int, num_observations: float) -> float:
 
 
 def entropy(approximation: Approximation, responsibilities: np.ndarray) -> float:
-    """Of the assignments. A chain's is that of its whole path, at `params`."""
-    program, found, start = approximation.program, 0.0, 0
+    """Return the entropy of the assignments. A chain's is that of its whole path, at `params`."""
     if not approximation.sums_out:  # Hard EM is sure of every assignment.
-        return found
+        return 0.0
+    program = approximation.program
+    found = 0.0
+    start = 0
     for index in program.assigned:
         scorer = program.tables[index].structure.scorer()
         stop = start + scorer.num_reported_rows
@@ -46,26 +51,57 @@ def entropy(approximation: Approximation, responsibilities: np.ndarray) -> float
 
 
 def loo(approximation: Approximation, draws: HostArrays) -> Loo:
-    """With many rows, all are scored at `params` and a sample estimates the rest (Magnusson et al., 2020)."""
-    program, point = approximation.program, repeated(approximation.params, 1)
-    program.require_all_rows("LOO", "Use the BIC or the ELBO.")
-    counts = [int(np.clip(_MAX_CELLS // table.width, 200, _MAX_ROWS)) for table in program.tables]
-    sample = replace(
-        program, tables=tuple(t.structure.of_some_units(n) for t, n in zip(program.tables, counts, strict=True))
-    )
-    scorer, step = Scorer(sample, approximation.settings.progress_bar), max(num_draws(draws) // _MAX_DRAWS, 1)
-    by_row = scorer.pointwise({name: each[::step] for name, each in draws.items()}).T
-    by_row = np.where(np.isfinite(by_row), by_row, -1e300)
-    log_weights, pareto_k = map(np.array, zip(*(smoothed(-row) for row in by_row), strict=True))
-    left_out, kept_in = logsumexp(by_row + log_weights, 1), logsumexp(by_row, 1) - np.log(by_row.shape[1])
+    """Estimate the expected log predictive density by PSIS-LOO.
 
-    tables = zip(sample.tables, program.tables, strict=True)
-    frequencies = [(part.structure.unit_weights, whole.structure.unit_weights) for part, whole in tables]
-    weights = np.concatenate([own * of_all.sum() / own.sum() for own, of_all in frequencies])
+    With many rows, all are scored at `params` and a sample estimates the rest (Magnusson et al., 2020).
+    """
+    program = approximation.program
+    point = repeated(approximation.params, 1)
+    program.require_all_rows("LOO", "Use the BIC or the ELBO.")
+    sample = _on_some_units(program)
+    scorer = Scorer(sample, approximation.settings.progress_bar)
+    left_out, kept_in, pareto_k = _pointwise_loo(scorer, draws)
+
+    weights = _weights_of_sample(sample, program)
     elpd = weights @ left_out
     if len(weights) < len(program.weights):
         everywhere = np.concatenate(Scorer(program).predictive(point)) @ program.weights
         elpd += everywhere - weights @ np.concatenate(scorer.predictive(point))
     variance = weights @ (left_out - np.average(left_out, weights=weights)) ** 2
-    unreliable = np.average(~(pareto_k <= 0.7), weights=weights)
-    return Loo(float(elpd), float(np.sqrt(variance)), float(weights @ (kept_in - left_out)), unreliable, len(weights))
+    is_reliable = pareto_k <= _MAX_PARETO_K  # A NaN is not.
+    return Loo(
+        elpd=float(elpd),
+        standard_error=float(np.sqrt(variance)),
+        effective_params=float(weights @ (kept_in - left_out)),
+        unreliable_share=np.average(~is_reliable, weights=weights),
+        num_rows=len(weights),
+    )
+
+
+def _on_some_units(program: Program) -> Program:
+    tables = []
+    for table in program.tables:
+        num_units = int(np.clip(_MAX_CELLS // table.width, _MIN_ROWS, _MAX_ROWS))
+        tables.append(table.structure.of_some_units(num_units))
+    return replace(program, tables=tuple(tables))
+
+
+def _pointwise_loo(scorer: Scorer, draws: HostArrays) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each unit's log predictive density when it is left out and when it is kept in, and its Pareto k."""
+    step = max(num_draws(draws) // _MAX_DRAWS, 1)
+    thinned = {name: each[::step] for name, each in draws.items()}
+    by_row = scorer.pointwise(thinned).T  # (units, draws)
+    by_row = np.where(np.isfinite(by_row), by_row, -1e300)
+    log_weights, pareto_k = zip(*[smoothed(-row) for row in by_row], strict=True)
+    left_out = logsumexp(by_row + np.array(log_weights), 1)
+    kept_in = logsumexp(by_row, 1) - np.log(by_row.shape[1])
+    return left_out, kept_in, np.array(pareto_k)
+
+
+def _weights_of_sample(sample: Program, program: Program) -> np.ndarray:
+    """Return the sampled units' frequencies, scaled up to the total of each whole table."""
+    weights = []
+    for part, whole in zip(sample.tables, program.tables, strict=True):
+        own = part.structure.unit_weights
+        weights.append(own * whole.structure.unit_weights.sum() / own.sum())
+    return np.concatenate(weights)

@@ -16,42 +16,58 @@ from ppl_em.tracing.supports import possible_entries
 if TYPE_CHECKING:
     import pandas as pd
 
-_DRAWS = 200, 4000
-_MAX_CELLS = 2**23
-_MAX_WORK = 3e9  # Of a summary's curvature. Beyond this it is a sample's, which can miss a rare component.
+_MIN_DRAWS = 200  # The fewest draws that intervals are taken from.
+_MAX_DRAWS = 4000  # The most draws that are made for intervals.
+_MAX_CELLS = 2**23  # In draws x scalars. It sets the number of draws between those limits.
+# In coordinates x cells of a pass. Beyond this a summary's curvature is a sample's, which can miss a rare component.
+_MAX_WORK = 3e9
 
 
 def draws_of(named: NamedLatents, from_all_rows: bool = False) -> HostArrays:
-    """Enough for intervals. Raises `FitError` if there are none, or they would take minutes."""
-    approximation, rng = named.approximation, np.random.default_rng(0)
+    """Return enough draws for intervals. Raises `FitError` if there are none, or they would take minutes."""
+    approximation = named.approximation
+    rng = np.random.default_rng(0)
     if isinstance(approximation, Sampled):
         return named.added_to(approximation.chains.draws, rng)
     size = sum(value.size for value in (approximation.params | named.means).values())
-    count = int(np.clip(_MAX_CELLS // size, *_DRAWS))
+    count = int(np.clip(_MAX_CELLS // size, _MIN_DRAWS, _MAX_DRAWS))
     return named.sample(rng, count) if from_all_rows or named.names else approximation.quick_sample(count)
 
 
 def summary(named: NamedLatents, params: HostArrays, level: float) -> "pd.DataFrame":
+    """Return the table that `Fit.summary` describes."""
     import pandas as pd
 
-    program, point = named.program, repeated(params, 1)
+    program = named.program
+    point = repeated(params, 1)
     try:
-        draws = draws_of(named, program.num_coordinates * program.cells_per_pass <= _MAX_WORK)
+        work = program.num_coordinates * program.cells_per_pass
+        draws = draws_of(named, from_all_rows=work <= _MAX_WORK)
     except FitError as error:
         warn(f"The summary has only estimates. {error}", UserWarning)
         draws = point
-    points = {n for n in params if not np.ptp(draws[n], 0).any() and 0 not in free_shape(program.sites[n])}
+    # A site with no free coordinates is constant by its support, and not because it was estimated as a point.
+    constant = [name for name in params if not np.ptp(draws[name], 0).any()]
+    points = {name for name in constant if 0 not in free_shape(program.sites[name])}
     derived = deterministics(program, draws)
     centres = deterministics(program, point) if named.approximation.is_point else derived
-    estimates, draws = params | {name: each.mean(0) for name, each in centres.items()}, draws | derived
+    estimates = params | {name: each.mean(0) for name, each in centres.items()}
+    draws = draws | derived
     parts = []
-    for site in (site for name, site in program.sites.items() if name in estimates):
+    for name, site in program.sites.items():
+        if name not in estimates:
+            continue
         found = spreads(estimates[site.name], draws[site.name], level, is_circular(site.support))
-        if named.approximation.is_point:  # The draws keep off a boundary on which the mode may lie.
-            found[:, 2], found[:, 3] = found[:, [0, 2]].min(1), found[:, [0, 3]].max(1)
-        found[:, 1:] = np.nan if site.value.sources <= points else found[:, 1:]
+        if named.approximation.is_point:
+            # The draws keep off a boundary on which the mode may lie, so the interval is widened to hold the mode.
+            estimate, _, lower, upper = range(4)
+            found[:, lower] = found[:, [estimate, lower]].min(1)
+            found[:, upper] = found[:, [estimate, upper]].max(1)
+        if site.value.sources <= points:
+            found[:, 1:] = np.nan
         part = pd.DataFrame(found, entry_names(program, site), ["estimate", "sd", "lower", "upper"])
-        parts.append(part[np.broadcast_to(possible_entries(site.support), site.value.shape).ravel()])
+        is_possible = np.broadcast_to(possible_entries(site.support), site.value.shape).ravel()
+        parts.append(part[is_possible])
     return pd.concat(parts)
 
 
@@ -59,4 +75,5 @@ def spreads(estimate: np.ndarray, draws: np.ndarray, level: float, are_angles: b
     """(entries, 4): the estimate, the standard deviation, and the ends of an interval with equal tails."""
     draws = np.asarray(estimate + wrapped(draws - estimate) if are_angles else draws, float)
     ends = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], 0)
-    return np.stack([estimate, (draws - draws[0]).std(0), *ends], -1).reshape(-1, 4)
+    sd = (draws - draws[0]).std(0)  # The shift makes a constant's exactly zero.
+    return np.stack([estimate, sd, *ends], -1).reshape(-1, 4)

@@ -17,9 +17,8 @@ from ppl_em.checks.sums import with_checked_sums
 from ppl_em.checks.witness import Witness
 from ppl_em.errors import DataError, FitError, UnsupportedModel, quoted, warn
 from ppl_em.options import check_count, check_groups, check_level
-from ppl_em.posterior import export, refinement
-from ppl_em.posterior.approximations import Approximation, Sampled
-from ppl_em.posterior.arviz_statistics import grouped
+from ppl_em.posterior import refinement
+from ppl_em.posterior.approximations import Approximation
 from ppl_em.posterior.named_latents import NamedLatents
 from ppl_em.posterior.outcome import Outcome
 from ppl_em.program import hidden_values
@@ -27,7 +26,7 @@ from ppl_em.program.imputation import impute
 from ppl_em.program.program import Program
 from ppl_em.program.scoring import Scorer
 from ppl_em.reading import other_rows
-from ppl_em.results import criteria, estimates, printing
+from ppl_em.results import arviz_groups, criteria, estimates, printing
 from ppl_em.results.by_row import defined, likeliest, stacked
 from ppl_em.results.clusters import Clusters
 from ppl_em.results.unclear_groups import warn_if_groups_are_unclear
@@ -37,7 +36,7 @@ from ppl_em.tracing.arguments import Call
 if TYPE_CHECKING:
     import pandas as pd
 
-_KEPT_CELLS = 2**22
+_KEPT_CELLS = 2**22  # The most responsibilities, in rows x components, that a fit caches.
 
 
 class Fit:
@@ -63,7 +62,8 @@ class Fit:
     @in_float64
     def __init__(self, outcome: Outcome) -> None:
         self.__outcome__ = outcome  # For the rest of the package, as any plain name would be a promise to users.
-        approximation = self._approximation = outcome.approximation
+        approximation = outcome.approximation
+        self._approximation = approximation
         self._program = approximation.program
         self._named = NamedLatents(approximation)
         values = {name: approximation.params[name] for name in self._program.unknowns} | self._named.means
@@ -114,11 +114,13 @@ class Fit:
         program, scorer = self._on(args, kwargs)
         per_table = self._responsibilities(program, scorer)
         table = program.tables[program.main]
-        if not table.choices and (number := next((i for i, each in enumerate(table.levels) if each.choices), 0)):
-            draws = self._approximation_for(program).scoring_draws
-            level = table.levels[number]
-            indicators = hidden_values.component_indicators(level)
-            return level.reported(scorer.tables[program.main].mean_of(number, indicators, draws))
+        if not table.choices:  # The assignment may then belong to a level of members.
+            number = next((index for index, level in enumerate(table.levels) if level.choices), 0)
+            if number > 0:
+                draws = self._approximation_for(program).scoring_draws
+                level = table.levels[number]
+                indicators = hidden_values.component_indicators(level)
+                return level.reported(scorer.tables[program.main].mean_of(number, indicators, draws))
         return self._approximation.settings.operation.responsibilities(stacked(program, per_table, np.sum, 0.0))
 
     @in_float64
@@ -137,11 +139,13 @@ class Fit:
         program = self._read_to_score(args, kwargs) if args or kwargs else self._program
         moments = hidden_values.latent_moments(program, self._approximation_for(program).scoring_draws)
         found = {name: (mean, np.sqrt(variance)) for name, (mean, variance) in moments.items()}
-        return found | ({} if args or kwargs else self._variational_moments)
+        if args or kwargs:
+            return found
+        return found | self._variational_moments
 
     @property
     def _variational_moments(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-        """Of the sites that `latent=` names and that could not be integrated out unit by unit."""
+        """The mean and sd of each site that `latent=` names and that could not be integrated out unit by unit."""
         marginals = self._approximation.marginals() if self.__outcome__.method == "EM" else {}
         return {name: (self.params[name].copy(), np.sqrt(each.variance)) for name, each in marginals.items()}
 
@@ -194,13 +198,15 @@ class Fit:
         program.require_all_rows("decompose", "Fit rows that are in memory.")
         program.require_independent_rows("decompose", "A bound there needs q of the whole path.")
         scores = self._approximation.log_marginals(self._scorer)
-        exact, q = stacked(program, scores, logsumexp, -np.inf), np.asarray(q, float)
+        exact = stacked(program, scores, logsumexp, -np.inf)
+        q = np.asarray(q, float)
         if q.shape != exact.shape or not ((q >= 0).all() and np.allclose(q.sum(1), 1, rtol=0, atol=1e-5)):
             raise DataError(
                 f"q must be probabilities of shape {exact.shape} whose rows sum to 1. It has shape {q.shape}."
             )
         weights = np.concatenate([program.tables[index].weights for index in program.assigned])
-        gap = float(weights @ (xlogy(q, q) - q * np.where(q > 0, exact, 0.0)).sum(1))
+        gap_of_row = (xlogy(q, q) - q * np.where(q > 0, exact, 0.0)).sum(1)
+        gap = float(weights @ gap_of_row)
         return self.objective - gap, gap
 
     @in_float64
@@ -238,14 +244,17 @@ class Fit:
             rng_key: The same key gives the same draws.
             num_samples: The draws to make, in four chains.
         """
-        start, outcome = time.perf_counter() - self.__outcome__.seconds, self.__outcome__
-        rng, num_samples = generator(rng_key), check_count("num_samples", num_samples, 100)
+        outcome = self.__outcome__
+        start = time.perf_counter() - outcome.seconds  # The first fit's time counts too.
+        rng = generator(rng_key)
+        num_samples = check_count("num_samples", num_samples, least=100)
         try:
             refined = refinement.refine(self._approximation, rng, num_samples)
         except KeyboardInterrupt:
             warn(f"refine was interrupted before its first draw, so this is still the fit by {outcome.method}.")
             return type(self)(dataclasses.replace(outcome, converged=False))
-        found = Outcome.of_chains(f"{outcome.method.partition(',')[0]}, {refined.method}", refined, start)
+        first_method = outcome.method.partition(",")[0]
+        found = Outcome.of_chains(f"{first_method}, {refined.method}", refined, start)
         return type(self)(dataclasses.replace(found, groups=outcome.groups))
 
     @in_float64
@@ -276,30 +285,18 @@ class Fit:
             pointwise: Whether to include `log_likelihood` and `posterior_predictive`, which hold draws x rows
                 values. By default they are left out, with a warning, if they would pass 2 GiB.
         """
-        rng, approximation, program = np.random.default_rng(0), self._approximation, self._program
-        groups: export.Groups = {}
-        is_redrawn = isinstance(approximation, refinement.Refined) and num_samples is not None
-        if isinstance(approximation, Sampled) and not is_redrawn:
-            draws, diagnostics = approximation.chains.draws, approximation.chains.diagnostics
-            groups["sample_stats"] = {name: (("chain", "draw"), each.copy()) for name, each in diagnostics.items()}
-            draws, num_chains = {name: draw.copy() for name, draw in draws.items()}, approximation.chains.num_chains
-            draws = self._named.added_to(draws, rng)
-        else:
-            draws, num_chains = self._sample(rng, 1000 if num_samples is None else num_samples), 1
-        groups |= export.draw_groups(program, self._scorer, draws, num_chains, rng, pointwise)
-        if program.is_in_memory:
-            groups["responsibilities"] = {"responsibilities": export.of_assigned(program, self.responsibilities())}
-        groups["history"] = {"objective": (("step",), self.history.copy())}
-        outcome = self.__outcome__
-        attributes = {"inference_library": "ppl_em", "method": outcome.method, "converged": int(self.converged)}
-        refined: dict[str, Any] = {"pareto_k": self.pareto_k, "log_evidence": self.log_evidence}
-        attributes |= {name: value for name, value in refined.items() if value is not None}
-        attributes["sampling_time"] = outcome.seconds
-        return grouped({name: export.dataset(program, each, attributes) for name, each in groups.items()})
+        return arviz_groups.assemble(
+            self,
+            named=self._named,
+            get_scorer=lambda: self._scorer,
+            sample=self._sample,
+            num_samples=num_samples,
+            pointwise=pointwise,
+        )
 
     @in_float64
     def __deviance__(self, args: Sequence[Any], kwargs: dict[str, Any]) -> tuple[float, float]:
-        """For the estimator: minus twice the log likelihood of some rows, and the number of observations in them."""
+        """Return minus twice the log likelihood of some rows, and their number of observations, for the estimator."""
         program, scorer = self._on(tuple(args), kwargs)
         return _deviance(program, self._log_likelihood(program, scorer)), _num_observations(program)
 
@@ -308,7 +305,7 @@ class Fit:
         return _unpickled, (writing.pickled(self.__outcome__),), self._attributes
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Fit":
-        """What is private never changes, and is shared."""
+        """Copy the public attributes. The private ones never change, and are shared."""
         other = type(self)(self.__outcome__)
         vars(other).update(copy.deepcopy(self._attributes, memo))
         return other
@@ -344,8 +341,9 @@ class Fit:
         return self._after_an_update(self._approximation.updated(batch), start)
 
     def _after_an_update(self, updated: Approximation, start: float) -> "Fit":
-        """`start` is by `time.perf_counter`."""
-        method, groups = self.__outcome__.method, self.__outcome__.groups
+        """Wrap an updated approximation as a fit. `start` is when the update began, by `time.perf_counter`."""
+        method = self.__outcome__.method
+        groups = self.__outcome__.groups
         outcome = Outcome(method, updated, updated.converged, time.perf_counter() - start, groups)
         return type(self)(outcome.warned_of_trouble().warned_if_degenerate())
 
@@ -358,18 +356,20 @@ class Fit:
         memory.require(3 * size, "Every row's responsibilities", "Pass the rows in parts, or as a Dask array.")
         is_kept = program is self._program and program.is_in_memory and size <= _KEPT_CELLS
         fitted = self._approximation_for(program)
-        per_table = self._own_responsibilities if is_kept else fitted.responsibilities(program, scorer)
-        per_table = [each.copy() for each in per_table] if is_kept else per_table
+        if is_kept:
+            per_table = [each.copy() for each in self._own_responsibilities]
+        else:
+            per_table = fitted.responsibilities(program, scorer)
         return defined(program, per_table, "has zero density under every component", program.assigned)
 
     @functools.cached_property
     def _own_responsibilities(self) -> list[np.ndarray]:
-        """Averaging them over the draws takes as long as a short chain."""
+        """The fitted rows' responsibilities, cached as averaging them over the draws takes as long as a short chain."""
         return self._approximation.responsibilities(self._program, self._scorer)
 
     @functools.cached_property
     def _with_fitted_groups(self) -> "Fit":
-        """Other rows share the values of a site that `latent=` names, as they would a parameter's."""
+        """The fit in which other rows share the values of a site that `latent=` names, as they would a parameter's."""
         other = self._named.as_parameters
         return self if other is self._approximation else Fit(dataclasses.replace(self.__outcome__, approximation=other))
 
@@ -392,6 +392,7 @@ class Fit:
         return self._named.sample(rng, int(num_samples))
 
     def _on(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Program, Scorer]:
+        """Return the program and the scorer for the model's arguments, or the fitted ones if there are none."""
         if not args and not kwargs:
             return self._program, self._scorer
         program = self._read_to_score(args, kwargs)
@@ -414,7 +415,7 @@ class Fit:
         return self._ready_to_score(self._read(self._for_new_data.program, args, kwargs))
 
     def _ready_to_score(self, program: Program) -> Program:
-        """New rows, once the checks that depend on the rows have been made."""
+        """Return the program of new rows, once the checks that depend on the rows have been made."""
         if program.call.hidden_and_used:
             Witness(program, with_priors=False).confirm(self.params, is_result=True)
         if not other_rows.have_same_rows(program, self._program) and self._summarizing_site:
@@ -423,7 +424,7 @@ class Fit:
 
     @functools.cached_property
     def _summarizing_site(self) -> str:
-        """What to say if the likelihood uses a summary of the rows."""
+        """A sentence that names the site whose likelihood uses a summary of the rows, or "" if there is none."""
         site = other_rows.summarizing_site(self._program)
         message = "uses a summary of the data, such as its mean, which should be computed once, outside the model."
         return f"Site {site!r} {message}" if site else ""

@@ -32,7 +32,7 @@ def fit_of(outcome: Outcome) -> Fit:
 
 
 class FitForNewGroups(Fit):
-    """Every group in new data is new."""
+    """A fit that takes every group in new data for a new one."""
 
     @in_float64
     def impute(self, *args: Any, **kwargs: Any) -> dict[str, np.ndarray]:
@@ -57,7 +57,7 @@ class FitForNewGroups(Fit):
 
 
 class FitForFittedGroups(Fit):
-    """A code in new data is the fitted group's, or a new group's if it is beyond those.
+    """A fit that takes a code in new data for the fitted group's, or for a new group's if it is beyond those.
 
     A group's hidden values are found from its fitted rows and its new ones together, which is exact.
     """
@@ -65,17 +65,20 @@ class FitForFittedGroups(Fit):
     @in_float64
     def responsibilities(self, *args: Any, **kwargs: Any) -> np.ndarray:
         """As `Fit.responsibilities`."""
-        if (joined := self._joined("responsibilities", args, kwargs)) is None:
+        joined = self._joined("responsibilities", args, kwargs)
+        if joined is None:
             return super().responsibilities(*args, **kwargs)
         call = joined.both.call
-        if (found := joined.of_rows(super().responsibilities(*call.args, **call.kwargs))) is None:
+        found = joined.of_rows(super().responsibilities(*call.args, **call.kwargs))
+        if found is None:
             raise self._refusal("responsibilities")
         return found
 
     @in_float64
     def assignments(self, *args: Any, **kwargs: Any) -> dict[str, np.ndarray]:
         """As `Fit.assignments`."""
-        if (joined := self._joined("assignments", args, kwargs)) is None:
+        joined = self._joined("assignments", args, kwargs)
+        if joined is None:
             return super().assignments(*args, **kwargs)
         found = super().assignments(*joined.both.call.args, **joined.both.call.kwargs)
         return {name: joined.of_site(name, values) for name, values in found.items()}
@@ -83,7 +86,8 @@ class FitForFittedGroups(Fit):
     @in_float64
     def latent_moments(self, *args: Any, **kwargs: Any) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """As `Fit.latent_moments`."""
-        if (joined := self._joined("latent_moments", args, kwargs)) is None:
+        joined = self._joined("latent_moments", args, kwargs)
+        if joined is None:
             return super().latent_moments(*args, **kwargs)
         found = super().latent_moments(*joined.both.call.args, **joined.both.call.kwargs)
         return {name: (joined.of_site(name, mean), joined.of_site(name, sd)) for name, (mean, sd) in found.items()}
@@ -91,11 +95,14 @@ class FitForFittedGroups(Fit):
     @in_float64
     def log_likelihood(self, *args: Any, **kwargs: Any) -> np.ndarray:
         """As `Fit.log_likelihood`. A fitted group's is that of its new rows, given its fitted ones."""
-        if (joined := self._joined("log_likelihood", args, kwargs)) is None:
+        joined = self._joined("log_likelihood", args, kwargs)
+        if joined is None:
             return super().log_likelihood(*args, **kwargs)
         both = self._read_to_score(joined.both.call.args, joined.both.call.kwargs)
-        draws, progress_bar = self._for_new_data.scoring_draws, self._approximation.settings.progress_bar
-        with_new, without = (_by_table(program, draws, progress_bar) for program in (both, joined.fitted))
+        draws = self._for_new_data.scoring_draws
+        progress_bar = self._approximation.settings.progress_bar
+        with_new = _by_table(both, draws, progress_bar)
+        without = _by_table(joined.fitted, draws, progress_bar)
         found = []
         for old, table, after, before in zip(joined.fitted.tables, both.tables, with_new, without, strict=True):
             after[:, : old.num_rows] -= before
@@ -125,7 +132,8 @@ class FitForFittedGroups(Fit):
     @in_float64
     def update(self, /, *args: Any, **kwargs: Any) -> Fit:
         """A new fit of the fitted rows and these together, since a group's statistics change with each of its rows."""
-        start, fitted = time.perf_counter(), self._approximation
+        start = time.perf_counter()
+        fitted = self._approximation
         if not hidden_by_group(self._program) and self._takes_as_they_are(args, kwargs):
             return self._updated(self._read_batch(args, kwargs))
         if not isinstance(fitted, Solved) or not fitted.holds_all_rows or fitted.settings.forgetting:
@@ -133,21 +141,23 @@ class FitForFittedGroups(Fit):
                 f'update under for_groups("fitted") needs the earlier rows of {quoted(self._program.observed)} whole,'
                 " in a fit by EM or VBEM that forgets none. Fit all the rows at once."
             )
-        if (joined := Joined.of(self._program, self._call(self._program, args, kwargs))) is None:
+        joined = Joined.of(self._program, self._call(self._program, args, kwargs))
+        if joined is None:
             raise self._refusal("update")
         program = read(joined.both.call).with_priors_of([piece.site for piece in self._program.priors])
         shapes = {name: site.value.shape for name, site in program.unknowns.items()}
         known = {name: value for name, value in fitted.params.items() if value.shape == shapes[name]}
-        settings, variational = fitted.settings, fitted.solution.derivation.variational
-        found = solve(program, variational, dataclasses.replace(settings, init_params=known), np.random.default_rng(0))
-        return self._after_an_update(type(fitted)(dataclasses.replace(found, settings=settings)), start)
+        warm_start = dataclasses.replace(fitted.settings, init_params=known)
+        solution = solve(program, fitted.solution.derivation.variational, warm_start, np.random.default_rng(0))
+        solution = dataclasses.replace(solution, settings=fitted.settings)
+        return self._after_an_update(type(fitted)(solution), start)
 
     @functools.cached_property
     def _for_new_data(self) -> Approximation:
         return _with_effects_hidden(self._approximation)
 
     def _joined(self, method: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Joined | None:
-        """None if the arguments can be scored as they are."""
+        """Join the new rows to the fitted ones. Return None if the arguments can be scored as they are."""
         if not (args or kwargs):
             return None
         fitted = self._for_new_data.program
@@ -159,7 +169,8 @@ class FitForFittedGroups(Fit):
                 " an updated fit keeps only its last batch. Fit all the rows at once, or update with"
                 ' for_groups("fitted").'
             )
-        if (joined := Joined.of(fitted, self._call(fitted, args, kwargs))) is None:
+        joined = Joined.of(fitted, self._call(fitted, args, kwargs))
+        if joined is None:
             raise self._refusal(method)
         if any(site.value.shape != joined.both.sites[name].value.shape for name, site in fitted.unknowns.items()):
             raise _parameters_refusal(f"{method} of a code beyond the fitted ones", parameters_by_group(fitted))
@@ -188,7 +199,8 @@ class _OfAnotherReading(Approximation):
 
     def __init__(self, fitted: Approximation, program: Program) -> None:
         super().__init__(program, fitted.settings, fitted.history, fitted.num_steps)
-        self._fitted, self.params = fitted, {name: fitted.params[name] for name in program.unknowns}
+        self._fitted = fitted
+        self.params = {name: fitted.params[name] for name in program.unknowns}
 
     def sample(self, rng: np.random.Generator, num_samples: int) -> HostArrays:
         draws = self._fitted.sample(rng, num_samples)
@@ -198,7 +210,9 @@ class _OfAnotherReading(Approximation):
 def _with_effects_hidden(fitted: Approximation) -> Approximation:
     """Random effects that have a posterior are integrated out by group, if they can be, so that groups can be added."""
     program = fitted.program
-    effects = set() if fitted.is_point else set(effects_of(program).random).intersection(parameters_by_group(program))
+    if fitted.is_point:
+        return fitted
+    effects = set(effects_of(program).random).intersection(parameters_by_group(program))
     if not (effects and program.is_in_memory):
         return fitted
     integration = program.call.integration._replace(sites=program.call.integration.sites | effects)

@@ -18,7 +18,10 @@ from ppl_em.tracing.arguments import Call
 
 
 def fit_of_mcmc(mcmc: MCMC, others: list[Program]) -> Fit:
-    """If the sampler's own model cannot be read, it is taken to be that of one of the `others` with its sites."""
+    """Return the sampler's draws as a fit, with the same labels in all of them.
+
+    If the sampler's own model cannot be read, it is taken to be that of one of the `others` with its sites.
+    """
     if mcmc.last_state is None:
         raise ValueError("The MCMC has no draws yet. Call its run method first.")
     samples = {name: np.asarray(each, float) for name, each in mcmc.get_samples(group_by_chain=True).items()}
@@ -26,26 +29,34 @@ def fit_of_mcmc(mcmc: MCMC, others: list[Program]) -> Fit:
     samples = {name: each.reshape(-1, *each.shape[2:]) for name, each in samples.items()}
     program = _program_of(mcmc, samples, others)
     # NumPyro holds a param at its initial value.
-    params = fold({n: site.value.stands_for for n, site in program.unknowns.items() if n not in program.latents})
+    initial = {name: site.value.stands_for for name, site in program.unknowns.items() if name not in program.latents}
+    params = fold(initial)
     draws = repeated(params, num_draws(samples)) | {name: samples[name] for name in program.latents}
     last = {name: each[-1, ...] for name, each in draws.items()}
-    labels, start = Labels(program, last), Approximation(program, Settings(), np.array([np.nan]), 0)
-    draws = labels.aligned(draws, start.mean_of(labels.aligned(draws, last)))
+    labels = Labels(program, last)
+    start = Approximation(program, Settings(), np.array([np.nan]), 0)
+    # The draws are aligned with the last one, and then again with the mean that this gives.
+    centre = start.mean_of(labels.aligned(draws, last))
+    draws = labels.aligned(draws, centre)
     diverging = mcmc.get_extra_fields(group_by_chain=True).get("diverging", np.zeros(shape, bool))
     found = Sampled(start, Chains(draws, {"diverging": np.asarray(diverging)}))
     return Fit(Outcome("MCMC", found, not found.mixing.unmixed, np.nan))
 
 
 def _program_of(mcmc: MCMC, samples: HostArrays, others: list[Program]) -> Program:
-    programs, reason = list(others), "Its sampler has no model."
-    if (model := getattr(mcmc.sampler, "model", None)) is not None:
-        args, kwargs = private.MCMC_ARGS.of(mcmc), private.MCMC_KWARGS.of(mcmc)
+    programs = list(others)
+    reason = "Its sampler has no model."
+    model = getattr(mcmc.sampler, "model", None)
+    if model is not None:
+        args = private.MCMC_ARGS.of(mcmc)
+        kwargs = private.MCMC_KWARGS.of(mcmc)
         try:
             programs.insert(0, read(Call(model, args, kwargs)))
             reason = f"Its model has the sites {quoted(programs[0].latents)}."
         except (DataError, UnsupportedModel) as error:
             reason = str(error)
+    shapes = {name: each.shape[1:] for name, each in samples.items()}
     for program in programs:
-        if all(n in samples and samples[n].shape[1:] == program.sites[n].value.shape for n in program.latents):
+        if all(shapes.get(name) == program.sites[name].value.shape for name in program.latents):
             return program
     raise UnsupportedModel(f"Its draws of {quoted(list(samples))} match no model that can be read. {reason}")

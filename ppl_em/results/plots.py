@@ -1,5 +1,6 @@
-"""The data with its components, and the course of each start."""
+"""The data with its components, and the history of each start."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,18 +16,23 @@ from ppl_em.fitting.records import Start
 from ppl_em.results import timeline
 from ppl_em.results.clusters import Clusters
 
-_MAX_LEGEND = 10
-_MAX_PROFILE = 24
-_GRID = 64
+_MAX_LEGEND = 10  # The most components in a legend.
+_LEAST_SHARE = 5e-4  # A smaller share of the rows would read as 0.0% in the legend.
+_MAX_PROFILE = 24  # The most discrete features that are drawn as lines. More become a heat map.
+_GRID = 64  # Points along each axis of the grid on which a contour is found.
+_DARKER = (0.7, 0.7, 0.7, 1)  # RGBA factors that turn the colour of a component's points into that of its line.
 
 
 def literal(name: object) -> str:
     """A name as matplotlib must be given it, to show it as it is and not as mathematics."""
     text = "".join(character if character.isprintable() else " " for character in str(name))
-    return (text if len(text) <= 40 else f"{text[:24]}...{text[-13:]}").replace("$", r"\$")
+    if len(text) > 40:
+        text = f"{text[:24]}...{text[-13:]}"
+    return text.replace("$", r"\$")
 
 
 def components(clusters: Clusters, features: Sequence[int | str] | None, ax: Any) -> Any:
+    """Draw the plot that suits the data, as `Fit.plot` describes, and return the axes."""
     if not clusters.names:
         raise UnsupportedModel(
             f"{quoted(list(clusters.table.observed))} has no observed values to draw. Plot your own data, coloured by"
@@ -40,9 +46,8 @@ def components(clusters: Clusters, features: Sequence[int | str] | None, ax: Any
     count = len(clusters.shares)
     colours = colormaps["tab10" if count <= 10 else "tab20"](np.arange(count) % 20)
     if clusters.in_time and (features is None or len(chosen) == 1):
-        timeline.draw(
-            ax, clusters, colours, None if features is None else chosen[0], list(map(literal, clusters.names))
-        )
+        feature = None if features is None else chosen[0]
+        timeline.draw(ax, clusters, colours, feature, list(map(literal, clusters.names)))
     elif features is None and clusters.is_discrete and len(clusters.names) > _MAX_PROFILE:
         return _heat_map(ax, clusters)
     elif features is None and clusters.is_discrete and len(clusters.names) > 2:
@@ -54,22 +59,30 @@ def components(clusters: Clusters, features: Sequence[int | str] | None, ax: Any
     else:
         _histogram(ax, clusters, colours, chosen[0])
     if count > 1:
-        shown = sorted(k for k in np.argsort(-clusters.shares)[:_MAX_LEGEND] if clusters.shares[k] >= 5e-4)
-        handles = [Line2D([], [], color=colours[k], linewidth=5) for k in shown]
-        labels = [f"{k}: {clusters.shares[k]:.1%}" for k in shown]
-        beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
-        place = beside if ax.figure.figure.get_layout_engine() else {}  # Only a layout makes room beside the axes.
-        ax.legend(handles, labels, title="state" if clusters.in_time else "component", **place)
+        _add_legend(ax, clusters, colours)
     return ax
 
 
+def _add_legend(ax: Any, clusters: Clusters, colours: np.ndarray) -> None:
+    largest = np.argsort(-clusters.shares)[:_MAX_LEGEND]
+    shown = sorted(k for k in largest if clusters.shares[k] >= _LEAST_SHARE)
+    handles = [Line2D([], [], color=colours[k], linewidth=5) for k in shown]
+    labels = [f"{k}: {clusters.shares[k]:.1%}" for k in shown]
+    beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
+    place = beside if ax.figure.figure.get_layout_engine() else {}  # Only a layout makes room beside the axes.
+    ax.legend(handles, labels, title="state" if clusters.in_time else "component", **place)
+
+
 def starts(ax: Any, record: Sequence[Start]) -> None:
+    """Draw each start's objective by step, in colour if it agrees with the winner."""
     histories = [start.history for start in record if len(start.history)]
     for start in record:
         style = {"color": "C0", "zorder": 3} if start.agrees else {"color": "0.65"}
-        steps, last = np.arange(len(start.history)) + 1, [-1] if len(start.history) else None
+        steps = np.arange(len(start.history)) + 1
+        last = [-1] if len(start.history) else None
         ax.plot(steps, start.history, linewidth=1, marker="o", markevery=last, markersize=4, **style)
-    top, bottom = max(history[-1] for history in histories), min(history[-1] for history in histories)
+    finals = [history[-1] for history in histories]
+    top, bottom = max(finals), min(finals)
     # The first steps are far below the rest, and would flatten the differences that matter.
     span = max(1.3 * (top - bottom), np.median([np.ptp(history) for history in histories]) / 3, 1.0)
     ax.set(xlabel="step", ylabel="objective", ylim=(top - span, top + span / 15))
@@ -78,13 +91,19 @@ def starts(ax: Any, record: Sequence[Start]) -> None:
 
 def frequencies(observed: HostArrays, replicated: HostArrays) -> Figure:
     """A predictive check for whole numbers, which ArviZ's versions bin in different ways."""
-    figure = Figure((9, 0.5 + 1.8 * -(-len(observed) // 3)), layout="constrained")
+    num_rows = math.ceil(len(observed) / 3)
+    num_columns = min(len(observed), 3)
+    figure = Figure((9, 0.5 + 1.8 * num_rows), layout="constrained")
     for index, (name, values) in enumerate(observed.items()):
-        ax, others = figure.add_subplot(-(-len(observed) // 3), min(len(observed), 3), index + 1), replicated[name][0]
-        low, high = min(values.min(), others.min()), max(values.max(), np.quantile(others, 0.999))
-        edges = np.arange(low, high + 1 + (step := (high - low) // 40 + 1), step) - 0.5
-        for each, colour, alpha in [*((each, "C0", 0.3) for each in others), (values, "black", 1.0)]:
-            ax.stairs(np.histogram(each, edges)[0] / len(each), edges, baseline=None, color=colour, alpha=alpha)
+        ax = figure.add_subplot(num_rows, num_columns, index + 1)
+        replicates = replicated[name][0]
+        low = min(values.min(), replicates.min())
+        high = max(values.max(), np.quantile(replicates, 0.999))
+        bin_width = (high - low) // 40 + 1
+        edges = np.arange(low, high + 1 + bin_width, bin_width) - 0.5
+        for replicate in replicates:
+            _stairs(ax, replicate, edges, colour="C0", alpha=0.3)
+        _stairs(ax, values, edges, colour="black", alpha=1.0)
         ax.set_title(literal(name), fontsize=10)
         ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     handles = [Line2D([], [], color=colour) for colour in ("black", "C0")]
@@ -92,10 +111,17 @@ def frequencies(observed: HostArrays, replicated: HostArrays) -> Figure:
     return figure
 
 
+def _stairs(ax: Any, values: np.ndarray, edges: np.ndarray, colour: str, alpha: float) -> None:
+    counts, _ = np.histogram(values, edges)
+    ax.stairs(counts / len(values), edges, baseline=None, color=colour, alpha=alpha)
+
+
 def _positions(features: Sequence[int | str], names: list[str]) -> list[int]:
     features = [features] if isinstance(features, int | str) else list(features)
     known: dict[int | str, int] = {int(name): index for index, name in enumerate(names) if name.isdecimal()}
-    known |= {key: index for index, name in enumerate(names) for key in (index, name)}
+    for index, name in enumerate(names):
+        known[index] = index
+        known[name] = index
     if not 1 <= len(features) <= 2 or not all(feature in known for feature in features):
         raise ValueError(
             f"features must be one or two of the {len(names)} columns, by position or by a name such as {names[0]!r},"
@@ -106,13 +132,19 @@ def _positions(features: Sequence[int | str], names: list[str]) -> list[int]:
 
 def _scatter(ax: Any, clusters: Clusters, colours: np.ndarray, points: np.ndarray) -> None:
     blended = np.clip(np.nan_to_num(clusters.responsibilities) @ colours, 0, 1)
-    if clusters.is_discrete:  # Or equal rows would hide one another.
-        points = points + np.random.default_rng(0).uniform(-0.25, 0.25, points.shape) * ~(points % 1).any(0)
-    ax.scatter(*points.T, c=blended, s=np.clip(5000 / len(points), 3, 18), linewidths=0, alpha=0.8, rasterized=True)
+    if clusters.is_discrete:  # Without jitter, equal rows would hide one another.
+        jitter = np.random.default_rng(0).uniform(-0.25, 0.25, points.shape)
+        has_fractions = (points % 1).any(0)
+        points = points + np.where(has_fractions, 0.0, jitter)
+    size = np.clip(5000 / len(points), 3, 18)
+    ax.scatter(*points.T, c=blended, s=size, linewidths=0, alpha=0.8, rasterized=True)
 
 
 def _pairs(ax: Any, clusters: Clusters, colours: np.ndarray, chosen: list[int]) -> None:
-    """Each outline is at two standard deviations: of the fitted density with two features, else of its rows."""
+    """Draw two features against each other, and outline each component at two standard deviations.
+
+    The outline is that of the fitted density if there are only two features, and otherwise that of the rows.
+    """
     points = clusters.values[:, chosen]
     _scatter(ax, clusters, colours, points)
     ax.set(xlabel=literal(clusters.names[chosen[0]]), ylabel=literal(clusters.names[chosen[1]]))
@@ -124,44 +156,57 @@ def _pairs(ax: Any, clusters: Clusters, colours: np.ndarray, chosen: list[int]) 
         covariance = np.cov(points[complete].T, aweights=weights, ddof=0)
         variances, axes = np.linalg.eigh(covariance)
         root = axes * np.sqrt(np.maximum(variances, 0))
-        grid = mean + np.stack(np.meshgrid(*[np.linspace(-3.5, 3.5, _GRID)] * 2), -1) @ root.T
+        ticks = np.linspace(-3.5, 3.5, _GRID)  # In standard deviations.
+        grid = mean + np.stack(np.meshgrid(ticks, ticks), -1) @ root.T
         ordered = grid.reshape(-1, 2)[:, np.argsort(chosen)]
-        density = None if clusters.is_discrete or not variances[0] > 0 else clusters.densities(ordered)
+        has_density = not clusters.is_discrete and variances[0] > 0
+        density = clusters.densities(ordered) if has_density else None
         if density is None or not density[:, k].any():
             angles = np.linspace(0, 2 * np.pi, 100)
             outline = mean[:, None] + 2 * root @ [np.cos(angles), np.sin(angles)]
-            ax.plot(*outline, color=colours[k] * [0.7, 0.7, 0.7, 1])
+            ax.plot(*outline, color=colours[k] * _DARKER)
         else:
-            limits = ax.get_xlim(), ax.get_ylim()
+            xlim, ylim = ax.get_xlim(), ax.get_ylim()
             heights = density[:, k].reshape(_GRID, _GRID) / density[:, k].max()
-            ax.contour(grid[..., 0], grid[..., 1], heights, [np.exp(-2)], colors=[colours[k] * [0.7, 0.7, 0.7, 1]])
-            ax.set(xlim=limits[0], ylim=limits[1])
+            ax.contour(grid[..., 0], grid[..., 1], heights, [np.exp(-2)], colors=[colours[k] * _DARKER])
+            ax.set(xlim=xlim, ylim=ylim)
 
 
 def _against(ax: Any, clusters: Clusters, colours: np.ndarray, covariate: np.ndarray, feature: int) -> None:
-    """The lines are least-squares fits to each component's rows."""
+    """Draw a feature against a covariate, with a least-squares line through each component's rows."""
     response = clusters.values[:, feature]
     _scatter(ax, clusters, colours, np.column_stack([covariate, response]))
     ax.set(xlabel="covariate", ylabel=literal(clusters.names[feature]))
-    for colour, weights in zip(colours, clusters.responsibilities.T * ~np.isnan(response), strict=True):
-        if not clusters.is_discrete and len(np.unique(own := covariate[weights > 0.3])) > 2:
+    if clusters.is_discrete:
+        return
+    seen_weights = clusters.responsibilities.T * ~np.isnan(response)
+    for colour, weights in zip(colours, seen_weights, strict=True):
+        own = covariate[weights > 0.3]
+        if len(np.unique(own)) > 2:
             line = np.polynomial.Polynomial.fit(covariate, np.nan_to_num(response), 1, w=np.sqrt(weights))
-            ax.plot(ends := np.array([own.min(), own.max()]), line(ends), color=colour * [0.7, 0.7, 0.7, 1])
+            ends = np.array([own.min(), own.max()])
+            ax.plot(ends, line(ends), color=colour * _DARKER)
 
 
 def _histogram(ax: Any, clusters: Clusters, colours: np.ndarray, feature: int) -> None:
     seen = ~np.isnan(clusters.values[:, feature])
-    values, weights = clusters.values[seen, feature], clusters.responsibilities[seen]
+    values = clusters.values[seen, feature]
+    weights = clusters.responsibilities[seen]
     by_value = clusters.is_discrete and np.ptp(values) < 80
-    edges = np.histogram_bin_edges(values, int(np.clip(2 * np.sqrt(len(values)), 10, 70)))
-    edges = np.arange(values.min(), values.max() + 2) - 0.5 if by_value else edges
+    num_bins = int(np.clip(2 * np.sqrt(len(values)), 10, 70))
+    edges = np.histogram_bin_edges(values, num_bins)
+    if by_value:
+        edges = np.arange(values.min(), values.max() + 2) - 0.5
     stack = np.tile(values[:, None], len(colours))
     ax.hist(stack, edges, weights=weights, stacked=True, density=True, color=colours, alpha=0.45)
     ax.set(xlabel=literal(clusters.names[feature]), ylabel="probability" if by_value else "density")
     grid = np.linspace(values.min(), values.max(), 400)
-    grid = np.unique(grid.round()) if clusters.is_discrete else grid
-    if (density := clusters.densities(grid[:, None])) is not None:
-        style, top = {"marker": "."} if by_value else {}, ax.get_ylim()[1]
+    if clusters.is_discrete:
+        grid = np.unique(grid.round())
+    density = clusters.densities(grid[:, None])
+    if density is not None:
+        style = {"marker": "."} if by_value else {}
+        _, top = ax.get_ylim()
         for colour, curve in zip(colours, density.T, strict=True):
             ax.plot(grid, curve, color=colour, **style)
         ax.plot(grid, density.sum(1), color="black", linewidth=1, **style)

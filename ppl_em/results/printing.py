@@ -5,53 +5,72 @@ import html
 import numpy as np
 
 from ppl_em.backend import HostArrays, num_draws
-from ppl_em.posterior.approximations import Sampled, Solved
+from ppl_em.posterior.approximations import Approximation, Sampled, Solved
 from ppl_em.posterior.outcome import Outcome
 from ppl_em.posterior.refinement import Refined
 from ppl_em.updates.plan import describe
 
-_MAX_VALUES = 12
-_MAX_SITES = 20
+_MAX_VALUES = 12  # A site with more scalars is shown by its shape and range.
+_MAX_SITES = 20  # Further sites are only counted.
 
 
 def _headlines(outcome: Outcome) -> list[str]:
-    approximation, converged = outcome.approximation, outcome.converged
-    program, starts = approximation.program, approximation.starts
+    approximation = outcome.approximation
     lines = [f"Fit by {outcome.method}, in {outcome.seconds:.1f} s"]
-    lines += describe(program)
-    lines += [] if approximation.holds_all_rows else ["Earlier rows count through their statistics"]
+    lines += describe(approximation.program)
+    if not approximation.holds_all_rows:
+        lines.append("Earlier rows count through their statistics")
     if isinstance(approximation, Refined):
-        k, evidence, failure = approximation.weighing
-        how = f"Not by importance sampling, as {failure}" if failure else "By importance sampling"
-        lines.append(f"{how}: Pareto k {k:.2f}" + ("" if evidence is None else f", log evidence {evidence:.2f}"))
+        lines.append(_refinement_line(approximation))
     if isinstance(approximation, Sampled):
-        chains, (r_hat, size) = approximation.chains, approximation.mixing.worst
-        state = "Mixed" if converged else "Interrupted" if chains.was_interrupted else "Not mixed"
-        lines.append(
-            f"{state}: {num_draws(chains.draws):,} draws in {chains.num_chains}"
-            f" chain{'s' * (chains.num_chains > 1)}, {chains.num_divergences} divergences; at worst, R-hat {r_hat:.3f}"
-            f" and {size:,.0f} effective draws"
-        )
+        lines.append(_mixing_line(approximation, outcome.converged))
     else:
-        is_bound = isinstance(approximation, Solved) and approximation.solution.derivation.variational
-        agreed = f"; {sum(start.agrees for start in starts)} of {len(starts)} starts agreed" if len(starts) > 1 else ""
-        lines.append(
-            f"{'Converged' if converged else 'Not converged'} after {approximation.num_steps:,} passes:"
-            f" {'ELBO' if is_bound else 'objective'} {approximation.history[-1]:.2f}{agreed}"
-        )
-    if (
-        outcome.method == "EM"
-        and isinstance(approximation, Solved)
-        and (sites := approximation.solution.derivation.variational)
-    ):
-        lines.append(
-            f"A variational factor stands for {', '.join(sorted(sites))}, so the objective may be only a bound"
-        )
-    if isinstance(approximation, Solved) and approximation.vanished:
-        lines.append(f"Variance at zero: {', '.join(approximation.vanished)}")
+        lines.append(_convergence_line(approximation, outcome.converged))
+    if isinstance(approximation, Solved):
+        variational = approximation.solution.derivation.variational
+        if outcome.method == "EM" and variational:
+            sites = ", ".join(sorted(variational))
+            lines.append(f"A variational factor stands for {sites}, so the objective may be only a bound")
+        if approximation.vanished:
+            lines.append(f"Variance at zero: {', '.join(approximation.vanished)}")
     if outcome.is_unexamined:
         lines.append("Too large to have been examined for parameters that the data cannot tell; num_params does that")
     return lines + [f"Degenerate: {fault.what}" for fault in outcome.faults]
+
+
+def _refinement_line(refined: Refined) -> str:
+    weighing = refined.weighing
+    how = f"Not by importance sampling, as {weighing.failure}" if weighing.failure else "By importance sampling"
+    evidence = "" if weighing.log_evidence is None else f", log evidence {weighing.log_evidence:.2f}"
+    return f"{how}: Pareto k {weighing.pareto_k:.2f}{evidence}"
+
+
+def _mixing_line(sampled: Sampled, converged: bool) -> str:
+    chains = sampled.chains
+    r_hat, ess = sampled.mixing.worst
+    if converged:
+        state = "Mixed"
+    elif chains.was_interrupted:
+        state = "Interrupted"
+    else:
+        state = "Not mixed"
+    noun = "chains" if chains.num_chains > 1 else "chain"
+    return (
+        f"{state}: {num_draws(chains.draws):,} draws in {chains.num_chains} {noun},"
+        f" {chains.num_divergences} divergences; at worst, R-hat {r_hat:.3f} and {ess:,.0f} effective draws"
+    )
+
+
+def _convergence_line(approximation: Approximation, converged: bool) -> str:
+    state = "Converged" if converged else "Not converged"
+    is_bound = isinstance(approximation, Solved) and approximation.solution.derivation.variational
+    objective = "ELBO" if is_bound else "objective"
+    line = f"{state} after {approximation.num_steps:,} passes: {objective} {approximation.history[-1]:.2f}"
+    starts = approximation.starts
+    if len(starts) > 1:
+        num_agreeing = sum(start.agrees for start in starts)
+        line += f"; {num_agreeing} of {len(starts)} starts agreed"
+    return line
 
 
 def as_text(outcome: Outcome, params: HostArrays) -> str:
@@ -61,14 +80,20 @@ def as_text(outcome: Outcome, params: HostArrays) -> str:
 
 
 def as_html(outcome: Outcome, params: HostArrays) -> str:
-    cell = '<td style="text-align:left">{}</td>'.format
-    rows = "".join(f"<tr>{''.join(cell(html.escape(text)) for text in row)}</tr>" for row in _rows(params))
-    return f"<p>{'<br>'.join(map(html.escape, _headlines(outcome)))}</p><table>{rows}</table>"
+    rows = "".join(f"<tr>{_cell(name)}{_cell(values)}</tr>" for name, values in _rows(params))
+    headlines = "<br>".join(map(html.escape, _headlines(outcome)))
+    return f"<p>{headlines}</p><table>{rows}</table>"
+
+
+def _cell(text: str) -> str:
+    return f'<td style="text-align:left">{html.escape(text)}</td>'
 
 
 def _rows(params: HostArrays) -> list[tuple[str, str]]:
     rows = [(name, _values(value)) for name, value in list(params.items())[:_MAX_SITES]]
-    return rows + [("...", f"and {len(params) - _MAX_SITES} more sites")] * (len(params) > _MAX_SITES)
+    if len(params) > _MAX_SITES:
+        rows.append(("...", f"and {len(params) - _MAX_SITES} more sites"))
+    return rows
 
 
 def _values(value: np.ndarray) -> str:

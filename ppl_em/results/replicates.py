@@ -13,18 +13,23 @@ from ppl_em.program.simulation import replicate
 from ppl_em.reading.other_rows import on_other_rows
 from ppl_em.results.clusters import Clusters
 
-_REPLICATES = 20
-_MAX_CELLS = 4_000_000
-_MAX_FEATURES = 6
+_REPLICATES = 20  # Simulated data sets in a predictive check.
+_MAX_CELLS = 4_000_000  # In rows x the numbers that each holds while it is sampled. Beyond this, rows are thinned.
+_MAX_FEATURES = 6  # The most features in a predictive check.
+_MAX_ROWS_AT_ONCE = 50_000  # A table with more rows is simulated one draw at a time.
 
 
 def observed_and_replicated(program: Program, clusters: Clusters, draws: HostArrays) -> tuple[HostArrays, HostArrays]:
-    """By feature, as (rows,) and (1, replicates, rows). Cells that were missing are left out of both."""
+    """Return each feature's observed values (rows,) and its replicated ones (1, replicates, rows).
+
+    Cells that were missing are left out of both, and so is a feature whose observed values are all equal.
+    """
     width = clusters.values.shape[1]
     # A multivariate Normal holds a matrix for each row while it is sampled.
     per_row = max(width, *(each[0].size // len(clusters.shares) for each in draws.values()))
     thinning = 1 + len(clusters.rows) * per_row // _MAX_CELLS
-    rows, observed = clusters.rows[::thinning], clusters.values[::thinning]
+    rows = clusters.rows[::thinning]
+    observed = clusters.values[::thinning]
     chosen = np.linspace(0, num_draws(draws) - 1, _REPLICATES).astype(int)
     replicated = _simulated(program, clusters, rows, {name: each[chosen] for name, each in draws.items()})
     replicated = np.where(np.isnan(observed), np.nan, replicated)
@@ -34,9 +39,13 @@ def observed_and_replicated(program: Program, clusters: Clusters, draws: HostArr
         totals = np.nansum(observed, -1), np.nansum(replicated, -1)
         columns = {"total of a row": totals} | dict(list(columns.items())[:2])
     kind = int if clusters.is_discrete else float
-    kept = {name: (a[~np.isnan(a)], b[:, ~np.isnan(a)][None]) for name, (a, b) in columns.items()}
-    kept = {name: pair for name, pair in kept.items() if len(np.unique(pair[0])) > 1}
-    return {n: a.astype(kind) for n, (a, _) in kept.items()}, {n: b.astype(kind) for n, (_, b) in kept.items()}
+    kept_observed, kept_replicated = {}, {}
+    for name, (values, replicates) in columns.items():
+        seen = ~np.isnan(values)
+        if len(np.unique(values[seen])) > 1:
+            kept_observed[name] = values[seen].astype(kind)
+            kept_replicated[name] = replicates[:, seen][None].astype(kind)
+    return kept_observed, kept_replicated
 
 
 @in_float64
@@ -53,40 +62,54 @@ def new_rows(
     if not table.data:
         raise UnsupportedModel(f"{quoted(program.observed)} are factors, which cannot be sampled. Observe a site.")
     rows = rng.choice(table.num_rows, max(count, 2), p=table.weights / table.weights.sum())
-    draws = np.arange(len(rows))  # Each row needs a draw of its own, unless the model can be run on these rows.
+    draw_of_row = np.arange(len(rows))  # Each row needs a draw of its own, unless the model can be run on these rows.
     if cut := _cut(program, rows):
-        program, table, rows, draws = cut, cut.tables[program.main], draws, 0 * draws
-    memory.require(4 * (draws[-1] + 1) * table.num_rows * table.width, f"Sampling {count:,} rows", "Ask for fewer.")
+        table = cut.tables[program.main]
+        program = cut
+        rows = np.arange(len(rows))
+        draw_of_row = np.zeros_like(rows)
+    num_runs = draw_of_row[-1] + 1
+    memory.require(4 * num_runs * table.num_rows * table.width, f"Sampling {count:,} rows", "Ask for fewer.")
     declared = [name for name in table.choices if name in program.sites]
-    sites = replicate(program, repeated(params, draws[-1] + 1), rng, declared)
-    found = {name: table.by_row(name, values)[draws, rows] for name, values in sites.items() if name in table.axes}
+    sites = replicate(program, repeated(params, num_runs), rng, declared)
+    found = {name: table.by_row(name, each)[draw_of_row, rows] for name, each in sites.items() if name in table.axes}
     if declared:
         agrees = np.all([found[name] == table.choices[name].ravel() for name in declared], 0)
-        shares = table.reported(agrees)
-    else:  # A mixture distribution keeps its choice to itself, but given the value that is as good as a new one.
+        scores = table.reported(agrees)
+    else:
+        # A mixture distribution does not reveal its component, so one is drawn given the value, by the Gumbel maximum.
         part = table.of_rows(rows)
-        columns = {c: found[name].reshape(part.columns[c].shape) for name, c in part.data.items()}
-        scorer = Scorer(replace(program, tables=(part.with_rows(columns=part.columns | columns),)))
-        shares = scorer.score(0, params)[:, 1:] + rng.gumbel(size=(len(rows), table.num_components))
-    return np.hstack([found[name] for name in table.data])[:count], shares.argmax(1)[:count]
+        columns = {column: found[name].reshape(part.columns[column].shape) for name, column in part.data.items()}
+        simulated = part.with_rows(columns=part.columns | columns)
+        log_marginals = Scorer(replace(program, tables=(simulated,))).score(0, params)[:, 1:]
+        scores = log_marginals + rng.gumbel(size=(len(rows), table.num_components))
+    values = np.hstack([found[name] for name in table.data])
+    return values[:count], scores.argmax(1)[:count]
 
 
 def _simulated(program: Program, clusters: Clusters, rows: np.ndarray, draws: HostArrays) -> np.ndarray:
     """(draws, rows, features). The model is run on those rows alone, if its arguments can be cut to them."""
-    table, names = program.tables[program.main].levels[clusters.level], clusters.sites
+    table = program.tables[program.main].levels[clusters.level]
     can_cut = not (program.tables[program.main].members or clusters.in_time or program.call.integration.named)
     if can_cut and not np.array_equal(rows, np.arange(table.num_rows)) and (cut := _cut(program, rows)):
-        program, table, rows = cut, cut.tables[program.main], np.arange(len(rows))
-    rng, found = np.random.default_rng(0), []
-    for each in np.array_split(np.arange(num_draws(draws)), num_draws(draws) if table.num_rows > 50_000 else 1):
-        sites = replicate(program, {name: draw[each] for name, draw in draws.items()}, rng)
-        found.append(np.concatenate([table.by_row(name, sites[name])[:, rows] for name in names], -1))
+        table = cut.tables[program.main]
+        program = cut
+        rows = np.arange(len(rows))
+    rng = np.random.default_rng(0)
+    num_batches = num_draws(draws) if table.num_rows > _MAX_ROWS_AT_ONCE else 1
+    found = []
+    for batch in np.array_split(np.arange(num_draws(draws)), num_batches):
+        sites = replicate(program, {name: each[batch] for name, each in draws.items()}, rng)
+        found.append(np.concatenate([table.by_row(name, sites[name])[:, rows] for name in clusters.sites], -1))
     return np.concatenate(found).astype(float)
 
 
 def _cut(program: Program, rows: np.ndarray) -> Program | None:
+    """Return the program on these rows of its main table, or None if its arguments cannot be cut to them."""
     try:
-        cut = on_other_rows(program, program.call.with_rows({program.tables[program.main].num_rows: rows}))
+        num_rows = program.tables[program.main].num_rows
+        cut = on_other_rows(program, program.call.with_rows({num_rows: rows}))
     except (DataError, UnsupportedModel):
         return None
-    return cut if [table.num_rows for table in cut.tables[program.main :]][:1] == [len(rows)] else None
+    has_those_rows = program.main < len(cut.tables) and cut.tables[program.main].num_rows == len(rows)
+    return cut if has_those_rows else None

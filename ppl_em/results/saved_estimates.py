@@ -27,7 +27,9 @@ class SavedEstimates(Fit):
     def __init__(self, saved: Saved, reason: str) -> None:
         """`reason` is a sentence that says why the model cannot be used."""
         tree = saved.tree["approximation"]
-        self._saved, self._reason, self._chains = saved, reason, _chains_in(tree)
+        self._saved = saved
+        self._reason = reason
+        self._chains = _chains_in(tree)
         self.params = copy.deepcopy(tree["params"] | saved.tree.get("latent_means", {}))
         self.history = tree["history"].copy()
         self.objective = float(self.history[-1])
@@ -40,7 +42,8 @@ class SavedEstimates(Fit):
     @in_float64
     def get_samples(self, rng_key: Array, num_samples: int) -> dict[str, np.ndarray]:
         """Saved draws, in a random order. None is repeated until all have been used."""
-        draws, count = self._chains_for("get_samples").draws, check_count("num_samples", num_samples)
+        draws = self._chains_for("get_samples").draws
+        count = check_count("num_samples", num_samples)
         size = count * sum(each[0].size for each in draws.values())
         memory.require(size, f"Making {count:,} draws of {quoted(list(draws))}", "Ask for fewer.")
         chosen = np.resize(generator(rng_key).permutation(num_draws(draws)), count)
@@ -51,8 +54,9 @@ class SavedEstimates(Fit):
         """A row for each scalar of `params`. Its spread and interval are NaN unless draws were saved."""
         import pandas as pd
 
-        level, parts = check_level(level), []
+        level = check_level(level)
         draws = repeated(self.params, 1) | (self._chains.draws if self._chains else {})
+        parts = []
         for name, value in self.params.items():
             found = estimates.spreads(value, draws[name], level, are_angles=False)
             if not np.ptp(draws[name], 0).any():
@@ -104,7 +108,9 @@ class SavedEstimates(Fit):
         return f"<pre>{html.escape(repr(self))}</pre>"
 
     def _chains_for(self, method: str) -> Chains:
-        return self._chains or self._refuse(method)
+        if not self._chains:
+            self._refuse(method)
+        return self._chains
 
     @in_float64
     def _refuse(self, job: str) -> NoReturn:
@@ -134,7 +140,8 @@ def _chains_in(tree: Tree) -> Chains | None:
         return Chains(tree["draws"], tree["diagnostics"])
     if "weighted" not in tree:
         return None
-    draws, weights = tree["weighted"]["draws"], tree["weighted"]["weights"]
+    draws = tree["weighted"]["draws"]
+    weights = tree["weighted"]["weights"]
     levels = (np.arange(len(weights)) + 0.5) / len(weights)
     chosen = np.searchsorted(np.cumsum(weights) / weights.sum(), levels, "right")
     return Chains({name: each[chosen] for name, each in draws.items()}, {"importance_weight": weights[None, chosen]})

@@ -7,14 +7,16 @@ from matplotlib.ticker import MaxNLocator
 
 from ppl_em.results.clusters import Clusters
 
-_MOST_STEPS = 1000
-_MOST_IN_LINE = 8  # Of sequences. More are drawn one above another,
-_MOST_STACKED = 100  # up to this many.
-_BAND = 0.16  # Of the height, for the states' probabilities.
+_MOST_STEPS = 1000  # The most steps that are drawn in one line.
+_MOST_IN_LINE = 8  # The most sequences in one line. More are drawn one above another.
+_MOST_STACKED = 100  # The most sequences that are drawn one above another.
+_BAND = 0.16  # The share of the height that shows the states' probabilities.
 
 
 def draw(ax: Any, clusters: Clusters, colours: np.ndarray, feature: int | None, names: list[str]) -> None:
-    sequences, shares = clusters.sequence_of_row, np.nan_to_num(clusters.responsibilities)
+    """Draw one feature over time, coloured by state. With no `feature` and many sequences, draw only their states."""
+    sequences = clusters.sequence_of_row
+    shares = np.nan_to_num(clusters.responsibilities)
     if feature is None and sequences[:_MOST_STEPS].max() >= _MOST_IN_LINE:
         _stacked(ax, sequences, np.clip(shares @ colours, 0, 1))
         return
@@ -27,14 +29,17 @@ def draw(ax: Any, clusters: Clusters, colours: np.ndarray, feature: int | None, 
 
 
 def _in_line(ax: Any, values: np.ndarray, sequences: np.ndarray, shares: np.ndarray, colours: np.ndarray) -> None:
-    """The values, over a band that each step's probabilities fill."""
-    steps, (breaks,) = np.arange(len(values)), np.nonzero(np.diff(sequences))
+    """Draw the values, over a band that each step's probabilities fill."""
+    steps = np.arange(len(values))
+    breaks = np.flatnonzero(np.diff(sequences))
+    # A NaN between two sequences breaks the line.
     ax.plot(np.insert(steps, breaks + 1, 0), np.insert(values, breaks + 1, np.nan), color="0.75", linewidth=0.6)
     size = np.clip(3000 / len(values), 4, 18)
     ax.scatter(steps, values, c=np.clip(shares @ colours, 0, 1), s=size, linewidths=0, zorder=3)
     low, high = ax.get_ylim()
     ticks = [tick for tick in ax.get_yticks() if low <= tick <= high]
-    edges, tops = np.arange(len(values) + 1) - 0.5, _BAND * np.cumsum(shares, 1).T
+    edges = np.arange(len(values) + 1) - 0.5
+    tops = _BAND * np.cumsum(shares, 1).T
     for colour, top, share in zip(colours, tops, _BAND * shares.T, strict=True):
         ax.stairs(top, edges, baseline=top - share, fill=True, color=colour, transform=ax.get_xaxis_transform())
     for place in breaks:
@@ -44,8 +49,10 @@ def _in_line(ax: Any, values: np.ndarray, sequences: np.ndarray, shares: np.ndar
 
 
 def _stacked(ax: Any, sequences: np.ndarray, blended: np.ndarray) -> None:
-    """A line of the image for each sequence, from its first step that counts."""
-    steps, shown = np.arange(len(sequences)) - np.searchsorted(sequences, sequences), sequences < _MOST_STACKED
+    """Draw an image with a line for each sequence, from its first step that counts."""
+    first_rows = np.searchsorted(sequences, sequences)
+    steps = np.arange(len(sequences)) - first_rows
+    shown = sequences < _MOST_STACKED
     image = np.zeros((sequences[shown].max() + 1, steps[shown].max() + 1, 4))
     image[sequences[shown], steps[shown]] = blended[shown]
     ax.imshow(image, aspect="auto", interpolation="nearest")

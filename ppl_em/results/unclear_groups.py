@@ -8,7 +8,8 @@ from ppl_em.reading.other_rows import have_same_rows
 
 def warn_if_groups_are_unclear(method: str, fitted: Program, new: Program) -> None:
     """Warn unless the rows leave no doubt. `method` is the name of the fit's method that was given them."""
-    sites, has_named_latents = hidden_by_group(fitted), bool(fitted.call.integration.named)
+    sites = hidden_by_group(fitted)
+    has_named_latents = bool(fitted.call.integration.named)
     if not sites or not (has_named_latents or has_group_codes(fitted)):
         return
     if _are_all_new(fitted, new) or (method == "impute" and have_same_rows(new, fitted)):
@@ -23,9 +24,7 @@ def warn_if_groups_are_unclear(method: str, fitted: Program, new: Program) -> No
 
 def _are_all_new(fitted: Program, new: Program) -> bool:
     """Whether every row's code is beyond the fitted ones."""
-    are_beyond = [
-        (members.owner >= fitted_table.num_rows).all()
-        for fitted_table, new_table in zip(fitted.tables, new.tables, strict=False)
-        for members in new_table.rows.members
-    ]
+    are_beyond = []
+    for fitted_table, new_table in zip(fitted.tables, new.tables, strict=False):
+        are_beyond += [(members.owner >= fitted_table.num_rows).all() for members in new_table.rows.members]
     return bool(are_beyond) and all(are_beyond)

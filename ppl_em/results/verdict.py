@@ -12,25 +12,30 @@ from ppl_em.posterior.approximations import Sampled
 from ppl_em.posterior.chains import LEAST_EFFECTIVE, MAX_R_HAT
 from ppl_em.results.comparison import Entry
 
-_MAX_MEAN_ERROR = 0.3
-_SPREADS = 0.85, 1.2
+_MAX_MEAN_ERROR = 0.3  # In the reference's standard deviations.
+_MIN_SD_RATIO = 0.85  # Intervals are too narrow if a standard deviation is a smaller multiple of the reference's.
+_MAX_SD_RATIO = 1.2  # Intervals are too wide if one is a larger multiple.
 
 
 class Answer(NamedTuple):
+    """One fit's answer to one question."""
+
     level: Literal["good", "unknown", "bad"]
     text: str
     detail: str = ""  # What differs between fits that have the same answer.
 
 
 class Finding(NamedTuple):
+    """An answer to one question, with the fits that give it."""
+
     question: str
     level: str
     text: str
-    details: dict[str, str]  # For each fit that it holds of.
+    details: dict[str, str]  # Each fit's `Answer.detail`, by the fit's name.
 
 
 def findings(entries: list[Entry], reference: Entry, unchecked: str) -> list[Finding]:
-    """Each answer once. `unchecked` says why there is no trusted reference, if there is none."""
+    """Return each distinct answer once. `unchecked` says why there is no trusted reference, if there is none."""
     questions: dict[str, Callable[[Entry], Answer]] = {
         "Did it converge?": _convergence,
         "Did the starts agree?": _agreement,
@@ -39,22 +44,24 @@ def findings(entries: list[Entry], reference: Entry, unchecked: str) -> list[Fin
     }
     found: dict[tuple[str, str, str], dict[str, str]] = {}
     for (question, ask), entry in itertools.product(questions.items(), entries):
-        level, text, detail = ask(entry)
-        found.setdefault((question, level, text), {})[entry.name] = detail
-    return [Finding(*answer, details) for answer, details in found.items()]
+        answer = ask(entry)
+        details = found.setdefault((question, answer.level, answer.text), {})
+        details[entry.name] = answer.detail
+    return [Finding(question, level, text, details) for (question, level, text), details in found.items()]
 
 
 def doubts(entry: Entry) -> list[str] | None:
-    """Reasons not to take it for the exact posterior, or None if it does not claim to be."""
+    """Return the reasons not to take a fit for the exact posterior, or None if it does not claim to be."""
     if not isinstance(entry.approximation, Sampled):
         return None
     # ArviZ's figures, which the page shows, are of ranks and so see more.
     r_hat, ess = entry.mixing
-    checks = {
-        f"The chains disagree, with an R-hat of {r_hat:.2f}. Run them for longer.": not r_hat <= MAX_R_HAT,
-        f"The draws are worth only {ess:.0f} independent ones. Draw more.": ess < LEAST_EFFECTIVE,
-    }
-    return entry.approximation.doubts or [text for text, failed in checks.items() if failed]
+    found = []
+    if not r_hat <= MAX_R_HAT:  # A NaN fails too.
+        found.append(f"The chains disagree, with an R-hat of {r_hat:.2f}. Run them for longer.")
+    if ess < LEAST_EFFECTIVE:
+        found.append(f"The draws are worth only {ess:.0f} independent ones. Draw more.")
+    return entry.approximation.doubts or found
 
 
 def _convergence(entry: Entry) -> Answer:
@@ -69,19 +76,25 @@ def _convergence(entry: Entry) -> Answer:
 
 
 def _agreement(entry: Entry) -> Answer:
-    agreed, made = entry.fit.num_agreeing_starts, entry.fit.num_starts
-    failures = Counter(start.failure for start in entry.approximation.starts if start.failure).most_common(1)
-    failed = "".join(f" In some, {reason}." for reason, _ in failures)
+    agreed = entry.fit.num_agreeing_starts
+    made = entry.fit.num_starts
+    failures = Counter(start.failure for start in entry.approximation.starts if start.failure)
+    failed = ""
+    if failures:
+        reason, _ = failures.most_common(1)[0]
+        failed = f" In some, {reason}."
     if made < 2:
         text = "There was one start." if made else "No starts were recorded."
-        return Answer("unknown" if any(table.choices for table in entry.program.tables) else "good", text)
+        has_assignments = any(table.choices for table in entry.program.tables)
+        return Answer("unknown" if has_assignments else "good", text)
     if agreed < 2:
         return Answer("bad", f"No, so a better optimum may exist. Raise num_starts.{failed}", f"1 of {made}")
     return Answer("good", f"Yes.{failed}", f"{agreed} of {made}")
 
 
 def _components(entry: Entry) -> Answer:
-    if faults := [*components.faults(entry.approximation, entry.params), *entry.outcome.faults_of_identification]:
+    faults = [*components.faults(entry.approximation, entry.params), *entry.outcome.faults_of_identification]
+    if faults:
         return Answer("bad", f"No: {' Also, '.join(map(str, faults))}")
     has_one = all(table.num_components == 1 for table in entry.program.tables)
     return Answer("good", "The model has only one." if has_one else "Yes.")
@@ -93,12 +106,16 @@ def _intervals(entry: Entry, reference: Entry, unchecked: str) -> Answer:
     if own := doubts(entry):
         return Answer("bad", f"No. {' '.join(own)}")
     errors = entry.errors_against(reference)
-    error, least, most = errors["max_mean_error"], errors["min_sd_ratio"], errors["max_sd_ratio"]
-    if entry is reference or doubts(reference) != [] or np.isnan(error):
+    if entry is reference or doubts(reference) != [] or np.isnan(errors["max_mean_error"]):
         if own is not None:
             return Answer("good", "Yes.", "by its own diagnostics")
         return Answer("unknown", f"Not checked. {unchecked or 'Add a fit of the same model by Gibbs, refine or NUTS.'}")
-    if least < _SPREADS[0] or most > _SPREADS[1] or error > _MAX_MEAN_ERROR:
-        fault = "too narrow" if least < _SPREADS[0] else "too wide" if most > _SPREADS[1] else "off centre"
-        return Answer("bad", f"No. Take intervals from {reference.name}.", f"some are {fault}")
-    return Answer("good", "Yes.", f"as those of {reference.name}")
+    if errors["min_sd_ratio"] < _MIN_SD_RATIO:
+        fault = "too narrow"
+    elif errors["max_sd_ratio"] > _MAX_SD_RATIO:
+        fault = "too wide"
+    elif errors["max_mean_error"] > _MAX_MEAN_ERROR:
+        fault = "off centre"
+    else:
+        return Answer("good", "Yes.", f"as those of {reference.name}")
+    return Answer("bad", f"No. Take intervals from {reference.name}.", f"some are {fault}")
