@@ -19,50 +19,65 @@ from ppl_em.program.scoring import Scorer
 from ppl_em.tracing.supports import base_constraint
 from ppl_em.updates.domains import trial_points
 
-_DOUBLE_OVERLAP = 0.98  # A Bhattacharyya coefficient.
-_TIED_SHARE = 0.95
-_SPIKE_SPREAD = 1 / 3  # Of the distance to the next value.
-_MOST_COLUMNS = 8
-_MOST_CELLS = 64  # Of a row in which diagonals are looked for. With more, a small cluster always lies in a plane.
+_DOUBLE_OVERLAP = 0.98  # Two components are doubles if the Bhattacharyya coefficient of their rows is above this.
+_TIED_SHARE = 0.95  # A component's rows count as tied if more than this share of them agree.
+_SPIKE_SPREAD = 1 / 3  # A spike's spread is under this share of the distance to the next value.
+_MOST_COLUMNS = 8  # Spikes are looked for in at most this many columns with ties.
+# Planes are looked for in rows of at most this many cells. With more, a small cluster always lies in a plane.
+_MOST_CELLS = 64
 # The spread of a component's rows across a plane, as a share of that along it. Rounding to float32 leaves less.
 _NO_SPREAD = 1e-4
-_THIN = 0.1  # The same share, for a component itself.
-_MOST_NAMED = 4
+_THIN = 0.1  # The step out of a plane, as a share of the rows' spread along it.
+_MOST_NAMED = 4  # A message lists at most this many components.
 
 
 def faults(fitted: Fitted, params: HostArrays) -> list[Fault]:
-    """`params` are the fit's own, under any labels. Large data are judged on the rows that the witness sees."""
+    """Find the components that are empty, doubles or spikes.
+
+    `params` are the fit's own, under any labels. Large data are judged on the rows that the witness sees.
+    """
     program = fitted.program
     if program.discrete_params:
         return []
-    each = [
-        _Components(fitted, params, index, site)
-        for index, table in enumerate(program.tables)
-        for site in table.choices
-        if not is_a_count(program, table, site)
-    ]
-    if not fitted.holds_all_rows:  # The last batch may be from one cluster.
-        return [fault for components in each for fault in components.empty()]
-    return [fault for c in each for fault in (*c.empty(), *c.doubles(), *c.spikes())]
+    assignments = []
+    for index, table in enumerate(program.tables):
+        for site in table.choices:
+            if not is_a_count(program, table, site):
+                assignments.append(_Components(fitted, params, index, site))
+    found: list[Fault] = []
+    for components in assignments:
+        found.extend(components.empty())
+        if fitted.holds_all_rows:  # Otherwise the last batch may be from one cluster.
+            found.extend(components.doubles())
+            found.extend(components.spikes())
+    return found
 
 
 class _Components:
     """The values of one assignment site, with the others summed out."""
 
     def __init__(self, fitted: Fitted, params: HostArrays, index: int, site: str) -> None:
-        self.fitted, self.params, self.index, self.site = fitted, params, index, site
-        program = self.program = fitted.program
-        self.part = program.of_rows(chosen_rows(program))
-        self.whole, self.table = program.tables[index], self.part.tables[index]
+        self.fitted = fitted
+        self.params = params
+        self.index = index
+        self.site = site
+        self.program = fitted.program
+        self.part = self.program.of_rows(chosen_rows(self.program))
+        self.whole = self.program.tables[index]
+        self.table = self.part.tables[index]
         choices = self.table.choices[site].ravel()
         self.members = choices[:, None] == np.unique(choices)  # (joint values, own values)
         shares = np.nan_to_num(self.table.probabilities(log_joints(self.part, params)[index]))
         self.counts = self.table.weights[:, None] * shares @ self.members  # (rows, values)
-        self.one_row = min(1.0, self.table.weights[self.table.weights > 0].mean()) if self.table.weights.any() else 1.0
+        weights = self.table.weights
+        # One row counts for less than 1 if the weights are small.
+        self.one_row = min(1.0, weights[weights > 0].mean()) if weights.any() else 1.0
 
     @functools.cached_property
     def sizes(self) -> np.ndarray:
-        fitted, found = self.fitted, self.counts.sum(0)
+        """The expected number of rows with each value."""
+        fitted = self.fitted
+        found = self.counts.sum(0)
         has_own_labels = all(np.array_equal(value, self.params[name]) for name, value in fitted.params.items())
         if has_own_labels and (sizes := fitted.component_sizes[self.index]) is not None:
             return sizes @ self.members
@@ -72,7 +87,8 @@ class _Components:
         return Scorer(self.program).sizes(self.index, self.params) @ self.members
 
     def empty(self) -> Iterator[Fault]:
-        if len(empty := np.flatnonzero(self.sizes < EMPTY_ROWS * self.one_row)) and not self._is_meant_to_prune:
+        empty = np.flatnonzero(self.sizes < EMPTY_ROWS * self.one_row)
+        if len(empty) and not self._is_meant_to_prune:
             what = f"{self._named(empty)} {'is' if len(empty) == 1 else 'are'} empty"
             yield Fault(f"{what}, with under half a row", "Use fewer components, or other starting values.")
 
@@ -81,13 +97,16 @@ class _Components:
         """Whether the weights come from sticks, or from a Dirichlet that favours zeros."""
         weights = next(piece for piece in self.table.pieces if piece.site == self.site.removesuffix("/component"))
         count = self.members.shape[1]
-        for site in (self.program.sites[name] for name in weights.log_prob.sources & set(self.program.latents)):
-            label, shape = site.piece.label if site.piece else "", site.value.shape
+        for name in weights.log_prob.sources & set(self.program.latents):
+            site = self.program.sites[name]
+            label = site.piece.label if site.piece else ""
+            shape = site.value.shape
             if label == "Beta" and (shape == (count - 1,) or (shape == (count,) and count > 2)):
                 return True
-            concentration = (site.arguments or {})["concentration"][1] if label == "Dirichlet" else None
-            if concentration and (concentration.sources or (fold(concentration) < 1).any()):
-                return True
+            if label == "Dirichlet":
+                _, concentration = (site.arguments or {})["concentration"]
+                if concentration.sources or (fold(concentration) < 1).any():
+                    return True
         return False
 
     def doubles(self) -> Iterator[Fault]:
@@ -95,10 +114,11 @@ class _Components:
             return  # Spare components roam, and so have the same mean.
         totals = self.counts.sum(0)
         root = np.sqrt(self.counts / (totals + 1e-300))
-        overlap, (live,) = root.T @ root, np.nonzero(totals > self.one_row)
+        overlap = root.T @ root
+        live = np.flatnonzero(totals > self.one_row)
         pairs = [pair for pair in itertools.combinations(live, 2) if overlap[pair] > _DOUBLE_OVERLAP]
         if pairs:
-            more = f", as are {len(pairs) - 1} more pairs" * (len(pairs) > 1)
+            more = f", as are {len(pairs) - 1} more pairs" if len(pairs) > 1 else ""
             yield Fault(
                 f"{self._named(np.array(pairs[0]))} are nearly the same{more}, so the data cannot tell them apart",
                 "Use fewer components, or starting values that differ.",
@@ -115,7 +135,8 @@ class _Components:
             found.setdefault(component, f"rows of {site!r} that lie in one line or plane")
         if found:
             first, *others = sorted(found)
-            more = f", and so {'is' if len(others) == 1 else 'are'} {self._named(np.array(others))}" if others else ""
+            verb = "is" if len(others) == 1 else "are"
+            more = f", and so {verb} {self._named(np.array(others))}" if others else ""
             yield Fault(
                 f"{self._named(np.array([first]))} is a spike on {found[first]}{more}, which inflates the likelihood",
                 "Turn fill values into NaN, leave out constant columns, model rounded values as discrete or jitter"
@@ -123,7 +144,11 @@ class _Components:
             )
 
     def _ties(self) -> Iterator[tuple[str, int, np.ndarray, dict[int, int]]]:
-        """A continuous site, a cell, its values, and a row of each component whose rows all agree in that cell."""
+        """Find the cells of continuous sites in which some component's rows all agree.
+
+        Yields:
+            The site, the cell, the site's values as (rows, cells), and one row of each such component.
+        """
         surest = (self.counts / np.maximum(self.table.weights, 1e-300)[:, None]).argmax(0)
         for site, column in self.table.data.items():
             if self.program.sites[site].support.is_discrete:
@@ -148,36 +173,43 @@ class _Components:
                 continue
             is_whole = np.isfinite(values).all(1) & np.all(self.table.cells.get(site, [True]), -1)
             for component, weights in enumerate(self.counts[is_whole].T):
-                if (step := _across_the_rows(values[is_whole], weights, self.one_row)) is not None:
-                    precisions = self._precisions(site, np.broadcast_to(step, values.shape), self.params)
-                    if precisions[is_whole, component][weights.argmax()] > _SPIKE_SPREAD**-2:
-                        yield site, component
+                step = _across_the_rows(values[is_whole], weights, self.one_row)
+                if step is None:
+                    continue
+                precisions = self._precisions(site, np.broadcast_to(step, values.shape), self.params)
+                if precisions[is_whole, component][weights.argmax()] > _SPIKE_SPREAD**-2:
+                    yield site, component
 
     def _narrow(self, site: str, cell: int, values: np.ndarray, tied: dict[int, int]) -> list[int]:
         """Those of the `tied` components that have learned a spread far under the distance to the next value."""
-        distinct, steps = np.unique(values[~np.isnan(values)]), np.ones(len(values))
+        distinct = np.unique(values[~np.isnan(values)])
+        steps = np.ones(len(values))
         for row in tied.values():
             steps[row] = min(np.abs(distinct[distinct != values[row]] - values[row]), default=1.0)
         elsewhere = trial_points(self.program.unknowns, np.random.default_rng(0))[0]
-        shifts = np.outer(steps, np.arange(self.table.columns[self.table.data[site]][0].size) == cell)
-        fitted, other = (self._precisions(site, shifts, params) for params in (self.params, elsewhere))
+        num_cells = self.table.columns[self.table.data[site]][0].size
+        shifts = np.outer(steps, np.arange(num_cells) == cell)
+        fitted = self._precisions(site, shifts, self.params)
+        other = self._precisions(site, shifts, elsewhere)
         narrow = []
         for component, row in tied.items():
             own = fitted[row, component]
-            is_learned = np.isfinite(own) and not np.isclose(own, other[row, component], 1e-6, 0)
+            is_learned = np.isfinite(own) and not np.isclose(own, other[row, component], rtol=1e-6, atol=0)
             # A spread that all share is a spike only if none of them has rows to widen it.
-            is_shared = np.allclose(fitted[row], own, 1e-4, 0)
+            is_shared = np.allclose(fitted[row], own, rtol=1e-4, atol=0)
             is_likelihood = self.fitted.sums_out
             has_collapsed = is_likelihood and len(tied) >= (self.sizes > self.one_row).sum()
-            narrow += [component] * bool(is_learned and own > _SPIKE_SPREAD**-2 and (has_collapsed or not is_shared))
+            if is_learned and own > _SPIKE_SPREAD**-2 and (has_collapsed or not is_shared):
+                narrow.append(component)
         return narrow
 
     @np.errstate(invalid="ignore")
     def _precisions(self, site: str, shifts: np.ndarray, params: HostArrays) -> np.ndarray:
-        """(rows, values): the curvature of the log density along each row's shift of its cells, in units of that."""
+        """The log density's curvature along each row's shift, in units of that shift, as (rows, values)."""
 
         def moved(distance: float) -> np.ndarray:
-            name, tables = self.table.data[site], list(self.part.tables)
+            name = self.table.data[site]
+            tables = list(self.part.tables)
             column = self.table.columns[name] + distance * shifts.reshape(self.table.columns[name].shape)
             shifted = self.table.with_rows(columns=self.table.columns | {name: column})
             tables[self.index] = shifted.structure.in_runs_of(1)
@@ -187,7 +219,10 @@ class _Components:
         return (2 * moved(0.0) - moved(0.25) - moved(-0.25)) / 0.25**2
 
     def _named(self, components: np.ndarray) -> str:
-        *others, last = [*map(str, components[:_MOST_NAMED]), *["more"] * (len(components) > _MOST_NAMED)]
+        names = [str(component) for component in components[:_MOST_NAMED]]
+        if len(components) > _MOST_NAMED:
+            names.append("more")
+        *others, last = names
         listed = f"components {', '.join(others)} and {last}" if others else f"component {last}"
         has_rivals = sum(len(table.choices) for table in self.program.tables) > 1
         return f"{listed} of {self.site.removesuffix('/component')!r}" if has_rivals else listed
@@ -201,7 +236,8 @@ def _across_the_rows(values: np.ndarray, weights: np.ndarray, one_row: float) ->
     if not np.ptp(values[is_own], 0).all():  # A tie in one column is named as such.
         return None
     units = values[is_own].std(0)
-    _, lengths, axes = np.linalg.svd(np.linalg.qr((values[is_own] - values[is_own].mean(0)) / units, mode="r"))
+    standardized = (values[is_own] - values[is_own].mean(0)) / units
+    _, lengths, axes = np.linalg.svd(np.linalg.qr(standardized, mode="r"))
     if len(lengths) == values.shape[1] and lengths[-1] > _NO_SPREAD * lengths[0]:
         return None
     return _THIN * lengths[0] / np.sqrt(is_own.sum()) * axes[-1] * units

@@ -9,9 +9,10 @@ from ppl_em.program.scoring import Scorer
 from ppl_em.reading.other_rows import on_other_rows
 
 _MOST_VALUES = 4096  # A range that has reached this is not widened.
-_ALLOWED_LOSS = 1e-6  # Of the log likelihood. So little leaves room for the posterior's draws around the mode.
-_ALLOWED_LOSS_OF_DRAWS = 0.01
-_NUM_DRAWS = 200
+# The log likelihood that a range may lose at the mode. So little leaves room for the posterior's draws around it.
+_ALLOWED_LOSS = 1e-6
+_ALLOWED_LOSS_OF_DRAWS = 0.01  # The log likelihood that a range may lose on average over the draws.
+_NUM_DRAWS = 200  # The draws are thinned to about this many.
 
 
 class RangeCheck:
@@ -22,7 +23,8 @@ class RangeCheck:
     """
 
     def __init__(self, program: Program, values: HostArrays) -> None:
-        self.program, self._wider = program, _doubled(program)
+        self.program = program
+        self._wider = _doubled(program)
         self.error = np.inf
         if self._wider is not None:
             one_draw = {name: np.asarray(value)[None] for name, value in values.items()}
@@ -55,10 +57,14 @@ class RangeCheck:
 
 def doubts_of_draws(program: Program, draws: HostArrays) -> list[str]:
     """A sentence if the posterior reaches so far from the mode that the range cuts it off."""
-    if not program.call.integration.ranges or (wider := _doubled(program)) is None:
+    if not program.call.integration.ranges:
         return []
-    some = {name: each[:: max(len(each) // _NUM_DRAWS, 1)] for name, each in draws.items()}
-    if (loss := _losses(program, wider, some).mean()) <= _ALLOWED_LOSS_OF_DRAWS:
+    wider = _doubled(program)
+    if wider is None:
+        return []
+    thinned = {name: each[:: max(len(each) // _NUM_DRAWS, 1)] for name, each in draws.items()}
+    loss = _losses(program, wider, thinned).mean()
+    if loss <= _ALLOWED_LOSS_OF_DRAWS:
         return []
     return [
         f"{_summed_over(program)}, which cuts off a tail of the posterior: twice as many raise the draws' log"
@@ -83,7 +89,8 @@ def _doubled(program: Program) -> Program | None:
 
 @np.errstate(invalid="ignore")
 def _losses(program: Program, wider: Program, draws: HostArrays) -> np.ndarray:
-    """For each draw. A unit that is impossible under both ranges is the data's fault, and is named elsewhere."""
+    """The log likelihood that the narrower range loses under each draw."""
     gains = Scorer(wider).pointwise(draws) - Scorer(program).pointwise(draws)
-    counts = program.weights > 0
-    return np.nan_to_num(gains[:, counts]).clip(0, 1e100) @ program.weights[counts]
+    has_weight = program.weights > 0
+    # A unit that is impossible under both ranges gives NaN. That is the data's fault, and is named elsewhere.
+    return np.nan_to_num(gains[:, has_weight]).clip(0, 1e100) @ program.weights[has_weight]

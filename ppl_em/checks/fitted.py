@@ -8,7 +8,7 @@ from ppl_em.backend import HostArrays
 from ppl_em.program.program import Program
 from ppl_em.updates.derivation import Derivation
 
-EMPTY_ROWS = 0.5  # A component with fewer is reported as empty.
+EMPTY_ROWS = 0.5  # A component with fewer rows is reported as empty.
 
 
 class Fitted(Protocol):

@@ -6,18 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ppl_em.checks.sensitivity import Density, Neighbourhood, Slopes
+from ppl_em.checks.sensitivity import DensityFunction, Neighbourhood, Slopes
 from ppl_em.graph.nodes import Node
 from ppl_em.program.program import Program
 from ppl_em.program.tables import Table
 from ppl_em.rows.table_rows import Rows
 from ppl_em.tracing.supports import base_constraint
 
-# Singular values of the slopes, once each column has length 1. Forward differences are good to about the first.
-_SUSPECT, _FLAT = 1e-3, 1e-6
-_ROWS_EACH = 4  # For each coordinate.
-_MOST_COPIES = 24
-_JITTER = 0.1  # Far above what passes for flat, and small enough to keep a link from saturating.
+# This singular value of the slopes, once each column has length 1, is about the precision of forward differences.
+_SUSPECT = 1e-3
+_FLAT = 1e-6  # A direction is flat if its singular value, from central differences, is under this.
+_ROWS_EACH = 4  # The copies of the sample should give this many rows for each coordinate.
+_MOST_COPIES = 24  # The sample is copied at most this many times.
+# This share of a covariate's spread is far above what passes for flat, and too small to saturate a link.
+_JITTER = 0.1
 
 
 class Flat(NamedTuple):
@@ -26,8 +28,8 @@ class Flat(NamedTuple):
     basis: np.ndarray  # (coordinates, directions). It is orthonormal in `units`.
     units: np.ndarray  # A step of 1 in each coordinate's unit changes the rows by about as much as any other's.
     is_unused: np.ndarray  # The coordinates that nothing depends on. They are not in `basis`.
-    length: float = 1.0  # Of a step along `basis`, in `units`, that suits a central difference.
-    num_rows: int = 1  # Those on which `units` were measured.
+    length: float = 1.0  # The length in `units` of a step along `basis` that suits a central difference.
+    num_rows: int = 1  # The number of rows on which `units` were measured.
 
     @classmethod
     def none(cls, size: int) -> "Flat":
@@ -41,8 +43,8 @@ class Flat(NamedTuple):
         """The part of `basis` that moves only these coordinates."""
         return self.basis @ null_space(self.basis[~chosen], _SUSPECT)
 
-    def also_in(self, near: Neighbourhood, density: Density) -> "Flat":
-        """With only those directions in which this other density is flat too."""
+    def also_in(self, near: Neighbourhood, density: DensityFunction) -> "Flat":
+        """Keep only the directions in which this other density is flat too."""
         if not self.basis.size:
             return self
         changes = near.changes_along(density, self.length * self.units[:, None] * self.basis)
@@ -58,15 +60,19 @@ def may_be_flat(slopes: Slopes) -> bool:
 
 
 def flat_directions(near: Neighbourhood, sample: Program, by_component: bool) -> Flat:
-    """Found on a sample of the rows, and confirmed on all of them.
+    """Find the flat directions on a sample of the rows, and confirm them on all the rows.
 
     A few units, or rows that are fitted exactly, have too few distinct slopes to span the coordinates. So copies of the
     sample, with other observed values, are added to it.
     """
-    size, rng = len(near.position), np.random.default_rng(0)
+    size = len(near.position)
+    rng = np.random.default_rng(0)
     num_rows = sum(np.count_nonzero(table.weights) for table in sample.tables)
     num_copies = min(math.ceil(_ROWS_EACH * size / num_rows), _MOST_COPIES)
-    copies = [replace(sample, tables=tuple(_redrawn(t, sample, rng) for t in sample.tables)) for _ in range(num_copies)]
+    copies = []
+    for _ in range(num_copies):
+        tables = tuple(_redrawn(table, sample, rng) for table in sample.tables)
+        copies.append(replace(sample, tables=tables))
     slopes = near.slopes(near.density_of([sample, *copies], by_component), is_central=True)
 
     matrix = slopes.matrix / slopes.sizes[:, None]
@@ -89,7 +95,8 @@ def flat_directions(near: Neighbourhood, sample: Program, by_component: bool) ->
 
 def jittered(sample: Program, covariates: list[Node]) -> Program:
     """The sample with noise in each cell of these covariates, so that they are no longer collinear."""
-    rng, names = np.random.default_rng(0), {covariate.name for covariate in covariates}
+    rng = np.random.default_rng(0)
+    names = {covariate.name for covariate in covariates}
 
     def noisy(column: np.ndarray) -> np.ndarray:
         spread = np.nan_to_num(column).std(0)
@@ -118,7 +125,10 @@ def null_space(matrix: np.ndarray, threshold: float) -> np.ndarray:
 
 
 def _are_unused(near: Neighbourhood, whole: Program | None, suspects: np.ndarray) -> np.ndarray:
-    """A coordinate at a boundary, or of an empty component, has no slope either. But a long step inwards shows it."""
+    """A mask of the `suspects`, which have no slope, on which nothing depends.
+
+    A coordinate at a boundary, or of an empty component, has no slope either. But a long step inwards shows it.
+    """
     found = np.zeros(len(suspects), bool)
     if not suspects.any():
         return found
@@ -141,7 +151,9 @@ def _redrawn(table: Table, program: Program, rng: np.random.Generator) -> Table:
             seen = np.broadcast_to(level.cells.get(site, True), values.shape) & (level.weights > 0)[:, None]
             # The cells of a simplex or of a multinomial's counts are valid only together.
             is_by_cell = not base_constraint(program.sites[site].support).event_dim
-            for cells in np.arange(values.shape[1]).reshape((-1, 1) if is_by_cell else (1, -1)):
+            all_cells = np.arange(values.shape[1])
+            cell_groups = all_cells[:, None] if is_by_cell else all_cells[None, :]
+            for cells in cell_groups:
                 where = np.ix_(seen[:, cells].all(1), cells)
                 distinct = np.unique(values[where], axis=0)
                 values[where] = distinct[rng.integers(max(len(distinct), 1), size=len(values[where]))]

@@ -10,7 +10,7 @@ from ppl_em.checks import identification_faults, suspects
 from ppl_em.checks.fitted import Fitted
 from ppl_em.checks.flat_directions import Flat, flat_directions, has_all_rows, jittered, may_be_flat, null_space
 from ppl_em.checks.runaways import LogLikelihood, at_an_edge, separation
-from ppl_em.checks.sensitivity import Density, Neighbourhood
+from ppl_em.checks.sensitivity import DensityFunction, Neighbourhood, Slopes
 from ppl_em.checks.witness import chosen_rows, log_joints
 from ppl_em.errors import Fault
 from ppl_em.program.coordinates import free_shape
@@ -22,17 +22,18 @@ from ppl_em.updates.domains import Domain, domain_of
 
 # Work is counted in the cells that the density computes, over all its evaluations.
 _WORK_ON_WITNESS_ROWS = 2**23  # Beyond this, compiling for fewer rows takes less time.
-_WORK_OF_ANY_FIT, _SHARE_OF_A_FIT = 2**26, 0.1
-_MOST_WORK = 2**31  # About a minute.
+_WORK_OF_ANY_FIT = 2**26  # This much counts as quick, however small the fit was.
+_SHARE_OF_A_FIT = 0.1  # This share of the fit's own work also counts as quick.
+_MOST_WORK = 2**31  # This takes about a minute.
 _MOST_COORDINATES = 3000  # The factorization of their slopes is cubic in these, and takes about as long.
 _LEAST_UNITS = 64  # With fewer, the overhead of a call is most of the time.
-_FEW_ROWS = 5.0  # A component with fewer has slopes that are collinear by chance.
+_FEW_ROWS = 5.0  # A component with fewer rows has slopes that are collinear by chance.
 
 
 class Findings(NamedTuple):
     """What the data cannot tell."""
 
-    num_lost: int = 0  # Of the likelihood's coordinates.
+    num_lost: int = 0  # The number of the likelihood's coordinates that the data leave open.
     faults: tuple[Fault, ...] = ()
 
 
@@ -40,12 +41,14 @@ class Identification:
     """The examination of one fit. `has_faults` says that some component is empty, doubled or a spike."""
 
     def __init__(self, fitted: Fitted, has_faults: bool) -> None:
-        self._fitted, self._program, self._has_faults = fitted, fitted.program, has_faults
+        self._fitted = fitted
+        self._program = fitted.program
+        self._has_faults = has_faults
         self._with_priors = {piece.site for piece in self._program.priors}
 
     @functools.cached_property
     def could_find_a_fault(self) -> bool:
-        """Whether it could find a fault. With priors on all the sites, only two kinds mislead."""
+        """Whether the examination could find a fault. With priors on all the sites, only two kinds mislead."""
         program = self._program
         if not (self._applies and self._fitted.holds_all_rows and self._fitted.derivation):
             return False
@@ -57,19 +60,20 @@ class Identification:
 
     @property
     def is_quick(self) -> bool:
-        """Whether it takes little time beside the fit."""
+        """Whether the examination takes little time beside the fit."""
         of_fit = self._fitted.num_passes * self._program.cells_per_pass
         return self.is_within_limits and self._work(self._sample) <= max(_WORK_OF_ANY_FIT, _SHARE_OF_A_FIT * of_fit)
 
     @property
     def is_within_limits(self) -> bool:
-        """Whether it takes no more than about a minute."""
+        """Whether the examination takes no more than about a minute."""
         if not (self._applies and self._sites):
             return True
         return self._num_coordinates <= _MOST_COORDINATES and self._work(self._sample) <= _MOST_WORK
 
     @functools.cached_property
     def findings(self) -> Findings:
+        """Look for flat directions, unused coordinates, and estimates that have run off towards infinity."""
         if not (self._applies and self._num_coordinates and self.is_within_limits):
             return Findings()
         near = Neighbourhood(self._program, self._fitted.params, self._sites)
@@ -89,22 +93,34 @@ class Identification:
             identification_faults.of_ridges(near, ridges, is_collinear),
             identification_faults.of_unused(near, flat),
         ]
+        runaways = self._runaways(near, density, slopes, flat)
+        num_lost = flat.num_directions + runaways.num_lost
+        return Findings(num_lost, (*filter(None, faults), *runaways.faults))
 
+    def _runaways(self, near: Neighbourhood, density: DensityFunction, slopes: Slopes, flat: Flat) -> Findings:
+        """The estimates that run to an edge of their support, and then those that run off under separation."""
+        num_lost = 0
+        faults = []
         of_sample, of_all_rows = self._log_likelihoods(near, density)
         is_free = near.coordinates.select(self._may_run_away) & ~flat.is_unused
         if edge := at_an_edge(near, is_free & near.is_bounded, of_sample, of_all_rows):
             faults.append(identification_faults.of_an_edge(near, edge))
+            num_lost += edge.num_directions
             is_free &= edge.step == 0
         weighted = near.for_a_doubling(slopes) * np.sqrt(_frequencies(self._sample))[:, None]
         if separated := separation(near, weighted, is_free, flat, of_all_rows):
             faults.append(identification_faults.of_separation(near, separated))
-        num_lost = flat.num_directions + sum(each.num_directions for each in (edge, separated) if each)
-        return Findings(num_lost, tuple(filter(None, faults)))
+            num_lost += separated.num_directions
+        return Findings(num_lost, tuple(faults))
 
     @property
     def _applies(self) -> bool:
-        """A shipped program with a symmetry counts that itself, and hard EM has no likelihood to examine."""
-        program, fitted = self._program, self._fitted
+        """Whether this kind of fit is examined at all.
+
+        A shipped program with a symmetry counts that itself, and hard EM has no likelihood to examine.
+        """
+        program = self._program
+        fitted = self._fitted
         is_counted = program.call.notes.num_unidentified > 0
         return fitted.sums_out and not (is_counted or program.discrete_params or fitted.was_interrupted)
 
@@ -143,7 +159,8 @@ class Identification:
     @functools.cached_property
     def _sample(self) -> Program:
         """The witness's rows if the work on those is small, and otherwise a few for each coordinate."""
-        program, count = self._program, max(2 * self._num_coordinates, _LEAST_UNITS)
+        program = self._program
+        count = max(2 * self._num_coordinates, _LEAST_UNITS)
         usual = self._witnessed
         if self._work(usual) <= _WORK_ON_WITNESS_ROWS:
             return usual
@@ -154,8 +171,8 @@ class Identification:
     def _work(self, sample: Program) -> int:
         return self._num_coordinates * sample.cells_per_pass
 
-    def _log_likelihoods(self, near: Neighbourhood, density: Density) -> tuple[LogLikelihood, LogLikelihood]:
-        """Of the sample, which has this `density`, and of all the rows that are at hand."""
+    def _log_likelihoods(self, near: Neighbourhood, density: DensityFunction) -> tuple[LogLikelihood, LogLikelihood]:
+        """The log likelihood of the sample, which has this `density`, and that of all the rows that are at hand."""
         of_sample = _total(density, self._sample)
         # The sample's density has any ties between rows cut short.
         are_units = all(table.structure.rows_are_units for table in self._program.tables)
@@ -165,7 +182,10 @@ class Identification:
 
     @property
     def _may_run_away(self) -> list[str]:
-        """A probability of 0 or 1 is an estimate like any other, and a variance at zero has a warning of its own."""
+        """The sites in which to look for runaways.
+
+        A probability of 0 or 1 is an estimate like any other, and a variance at zero has a warning of its own.
+        """
         if self._fitted.derivation is None:
             return []
         named = self._fitted.named_at_a_boundary | self._with_priors
@@ -184,7 +204,7 @@ class Identification:
         suspected = [name for name in self._sites if covariates and self._has_collinear_constants(name)]
         return flat._replace(basis=flat.within(~near.coordinates.select(suspected)))
 
-    def _is_collinear(self, near: Neighbourhood, density: Density, flat: Flat, of_model: Flat) -> bool:
+    def _is_collinear(self, near: Neighbourhood, density: DensityFunction, flat: Flat, of_model: Flat) -> bool:
         """Whether collinear covariates are the cause of some flat direction."""
         has_factor = any(site.kind is Kind.FACTOR for site in self._program.sites.values())
         if has_factor and of_model.num_directions < flat.num_directions:
@@ -205,7 +225,9 @@ class Identification:
         Each lies within one site, and is not a trade between variances.
         """
         found = [flat.basis[:, :0]]
-        for name in near.coordinates.names if flat.basis.size else ():
+        if not flat.basis.size:
+            return np.hstack(found)
+        for name in near.coordinates.names:
             site = self._program.sites[name]
             is_variance = self._program.has_integrals and domain_of(site) is Domain.POSITIVE
             if not is_variance:
@@ -213,11 +235,11 @@ class Identification:
         return np.hstack(found)
 
 
-def _total(density: Density, program: Program) -> LogLikelihood:
+def _total(density: DensityFunction, program: Program) -> LogLikelihood:
     frequencies = _frequencies(program)
     return lambda position: float(np.nan_to_num(frequencies @ density(position), nan=-np.inf))
 
 
 def _frequencies(program: Program) -> np.ndarray:
-    """Of the rows that count."""
+    """The frequencies of the rows that have any weight."""
     return np.concatenate([table.weights[table.weights > 0] for table in program.tables])

@@ -11,8 +11,8 @@ from ppl_em.program.effects import effects_of
 from ppl_em.program.names import entry_names
 from ppl_em.updates.domains import Domain, domain_of
 
-_MOST_NAMED = 6
-_INVOLVED = 1e-3  # A coordinate's part in a direction of length 1.
+_MOST_NAMED = 6  # A message lists at most this many entries.
+_INVOLVED = 1e-3  # A coordinate is involved in a direction of length 1 if its part in it is above this.
 _ENDS: dict[Domain | None, tuple[str, str]] = {
     Domain.REAL: ("-infinity", "+infinity"),
     Domain.POSITIVE: ("zero", "infinity"),
@@ -20,18 +20,24 @@ _ENDS: dict[Domain | None, tuple[str, str]] = {
 
 
 def of_ridges(near: Neighbourhood, ridges: np.ndarray, is_collinear: bool) -> Fault | None:
-    """`ridges` are the flat directions that the model does not have by design, as orthonormal columns."""
-    program, is_involved = near.program, np.linalg.norm(ridges, axis=1) > _INVOLVED
+    """The fault of some `ridges`, if they could mislead.
+
+    They are the flat directions that the model does not have by design, as orthonormal columns.
+    """
+    program = near.program
+    is_involved = np.linalg.norm(ridges, axis=1) > _INVOLVED
     if not is_involved.any():
         return None
     sites = [name for name, flags in near.coordinates.split(is_involved).items() if flags.any()]
     if is_collinear:
-        cause, remedy = ", as their covariates are collinear", "Leave out the redundant columns."
+        cause = ", as their covariates are collinear"
+        remedy = "Leave out the redundant columns."
     elif suspects.has_one_value_in_each_unit(program):
         cause = ", as each unit has only one observed value"
         remedy = "Leave out the latent or its noise, or give each unit several rows."
     else:
-        cause, remedy = "", "Hold one of them fixed, or use a model with fewer parameters."
+        cause = ""
+        remedy = "Hold one of them fixed, or use a model with fewer parameters."
 
     has_priors = {piece.site for piece in program.priors}.issuperset(sites)
     if has_priors and (not cause or not set(effects_of(program).names).isdisjoint(sites)):
@@ -43,7 +49,7 @@ def of_ridges(near: Neighbourhood, ridges: np.ndarray, is_collinear: bool) -> Fa
 
 
 def of_unused(near: Neighbourhood, flat: Flat) -> Fault | None:
-    """An entry that has a prior follows that, as it should."""
+    """The fault of entries that no row depends on. One that has a prior follows that, and is no fault."""
     is_arbitrary = flat.is_unused & ~near.coordinates.select([piece.site for piece in near.program.priors])
     if not is_arbitrary.any():
         return None
@@ -70,14 +76,16 @@ def of_an_edge(near: Neighbourhood, off: Runaway) -> Fault:
 
 
 def _ends(near: Neighbourhood, off: Runaway) -> str:
-    """Such as "'b[1]' running to +infinity"."""
+    """A phrase such as "'b[1]' running to +infinity"."""
     step = np.asarray(near.coordinates.to_sites_own(off.step))
-    moves, found = np.abs(off.step) > _INVOLVED * near.reach, []
+    moves = np.abs(off.step) > _INVOLVED * near.reach
+    found = []
     for name in near.coordinates.names:
         own = moves & near.coordinates.select([name])
         low, high = _ENDS.get(domain_of(near.program.sites[name]), ("the edge of its support",) * 2)
         for chosen, end in ((own & (step < 0), low), (own & (step > 0), high)):
-            found += [f"{_named(near, chosen)} running to {end}"] if chosen.any() else []
+            if chosen.any():
+                found.append(f"{_named(near, chosen)} running to {end}")
     return " and ".join(found)
 
 

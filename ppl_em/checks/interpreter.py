@@ -9,7 +9,7 @@ import operator
 import string
 import weakref
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -24,7 +24,8 @@ _interpreters: weakref.WeakKeyDictionary[Any, "Interpreter"] = weakref.WeakKeyDi
 
 def needed(jaxpr: Any) -> list[Any]:
     """The equations that the results depend on, in order."""
-    wanted, kept = set(_variables(jaxpr.outvars)), []
+    wanted = set(_variables(jaxpr.outvars))
+    kept = []
     for equation in reversed(jaxpr.eqns):
         if not wanted.isdisjoint(equation.outvars):
             kept.append(equation)
@@ -32,44 +33,60 @@ def needed(jaxpr: Any) -> list[Any]:
     return kept[::-1]
 
 
+class _Instruction(NamedTuple):
+    """One equation, ready to be evaluated."""
+
+    operation: Callable[..., Sequence[Any]]
+    readers: list[Callable[[dict[Any, Any]], Any]]  # Each takes one input from the values so far.
+    results: Sequence[Any]  # The variables that it sets.
+    spent: set[Any]  # The variables that no later equation needs.
+
+
 class Interpreter:
-    """What each equation needs is worked out once, as a fit calls the same jaxpr several times."""
+    """A jaxpr as a function of NumPy arrays.
+
+    What each equation needs is worked out once, as a fit calls the same jaxpr several times.
+    """
 
     def __init__(self, jaxpr: Any) -> None:
         equations = needed(jaxpr)
         last_use = {variable: equation for equation in equations for variable in _variables(equation.invars)}
-        last_use |= dict.fromkeys(_variables(jaxpr.outvars))
-        self._inputs, self._outputs = [*jaxpr.constvars, *jaxpr.invars], list(map(_reader, jaxpr.outvars))
-        self._steps = [
-            (
-                _operation(e),
-                list(map(_reader, e.invars)),
-                e.outvars,
-                {v for v in _variables(e.invars) if last_use[v] is e},
-            )
-            for e in equations
-        ]
+        last_use |= dict.fromkeys(_variables(jaxpr.outvars))  # The outputs are never spent.
+        self._inputs = [*jaxpr.constvars, *jaxpr.invars]
+        self._outputs = list(map(_reader, jaxpr.outvars))
+        self._instructions: list[_Instruction] = []
+        for equation in equations:
+            operation = _operation(equation)
+            readers = list(map(_reader, equation.invars))
+            spent = {variable for variable in _variables(equation.invars) if last_use[variable] is equation}
+            self._instructions.append(_Instruction(operation, readers, equation.outvars, spent))
 
     @np.errstate(all="ignore")
     def __call__(self, *arguments: Any) -> list[Any]:
-        """`arguments` begin with the constants."""
+        """Evaluate the jaxpr. The `arguments` begin with its constants."""
         values = dict(zip(self._inputs, arguments, strict=True))
-        for operation, readers, results, spent in self._steps:
-            values.update(zip(results, operation(*[read(values) for read in readers]), strict=True))
-            for variable in spent:
+        for instruction in self._instructions:
+            found = instruction.operation(*[read(values) for read in instruction.readers])
+            values.update(zip(instruction.results, found, strict=True))
+            for variable in instruction.spent:
                 del values[variable]
         return [read(values) for read in self._outputs]
 
 
 def _reader(atom: Any) -> Callable[[dict[Any, Any]], Any]:
+    """A function that takes a variable's or a literal's value from the values so far, with floats as float64."""
     dtype = _widened(atom.aval.dtype) if _is_plain(atom) else None
     if private.is_literal(atom):
         return lambda _: atom.val if dtype is None else np.asarray(atom.val, dtype)
-    return operator.itemgetter(atom) if dtype is None else lambda values: np.asarray(values[atom], dtype)
+    if dtype is None:
+        return operator.itemgetter(atom)
+    return lambda values: np.asarray(values[atom], dtype)
 
 
 def _operation(equation: Any) -> Callable[..., Sequence[Any]]:
-    kind, params = equation.primitive.name, equation.params
+    """A function from an equation's inputs to its results, by NumPy where it can be and otherwise by JAX."""
+    kind = equation.primitive.name
+    params = equation.params
     if kind in _CALLS:
         return _called(params.get("jaxpr") or params["call_jaxpr"])
     if kind == "cond":
@@ -79,8 +96,10 @@ def _operation(equation: Any) -> Callable[..., Sequence[Any]]:
         return lambda *inputs: [_ELEMENTWISE[kind](*inputs)]
 
     def results(*inputs: Any) -> Sequence[Any]:
-        if is_plain and kind in _WITH_PARAMETERS and (found := _WITH_PARAMETERS[kind](params, *inputs)) is not None:
-            return [found]
+        if is_plain and kind in _WITH_PARAMETERS:
+            found = _WITH_PARAMETERS[kind](params, *inputs)
+            if found is not None:
+                return [found]
         typed = [x.astype(v.aval.dtype) if _is_plain(v) else x for x, v in zip(inputs, equation.invars, strict=True)]
         found = _compiled(equation.primitive, tuple(params.items()))(*typed)
         return found if equation.primitive.multiple_results else [found]
@@ -89,8 +108,9 @@ def _operation(equation: Any) -> Callable[..., Sequence[Any]]:
 
 
 def _called(closed: Any) -> Callable[..., Sequence[Any]]:
-    """JAX keeps the jaxprs of its own functions, so most are met again."""
-    jaxpr, constants = getattr(closed, "jaxpr", closed), getattr(closed, "consts", [])
+    """An inner jaxpr as a function. Its interpreter is cached, as JAX reuses the jaxprs of its own functions."""
+    jaxpr = getattr(closed, "jaxpr", closed)
+    constants = getattr(closed, "consts", [])
     if jaxpr not in _interpreters:
         _interpreters[jaxpr] = Interpreter(jaxpr)
     return functools.partial(_interpreters[jaxpr], *constants)
@@ -106,7 +126,7 @@ def _variables(atoms: Sequence[Any]) -> list[Any]:
 
 
 def _is_plain(atom: Any) -> bool:
-    """A random key or a complex number is not, and is left to JAX."""
+    """Whether NumPy handles this atom. Random keys and complex numbers are left to JAX."""
     dtype = getattr(atom.aval, "dtype", None)
     return isinstance(dtype, np.dtype) and dtype.kind != "c"
 
@@ -123,19 +143,23 @@ def _broadcast(params: Any, x: np.ndarray) -> np.ndarray:
 
 
 def _along(axis: int, ndim: int, length: int) -> np.ndarray:
+    """The indices up to `length`, lying along one of `ndim` axes."""
     return np.arange(length).reshape([-1 if each == axis else 1 for each in range(ndim)])
 
 
 def _gather(params: Any, operand: np.ndarray, indices: np.ndarray) -> np.ndarray:
-    numbers, sizes = params["dimension_numbers"], params["slice_sizes"]
+    numbers = params["dimension_numbers"]
+    sizes = params["slice_sizes"]
     ndim = indices.ndim - 1 + len(numbers.offset_dims)
+    # These are the dimension numbers of `operand[indices]`, which NumPy does directly.
     whole_rows = tuple(range(indices.ndim - 1, ndim)), (0,), (0,), (), ()
     if numbers == whole_rows and sizes[1:] == operand.shape[1:] and ((indices >= 0) & (indices < len(operand))).all():
         return operand[indices[..., 0]]
     batch_axes = [axis for axis in range(ndim) if axis not in numbers.offset_dims]
     dropped = (*numbers.collapsed_slice_dims, *numbers.operand_batching_dims)
     index: list[Any] = [0] * operand.ndim
-    for axis, place in zip((a for a in range(operand.ndim) if a not in dropped), numbers.offset_dims, strict=True):
+    sliced_axes = [axis for axis in range(operand.ndim) if axis not in dropped]
+    for axis, place in zip(sliced_axes, numbers.offset_dims, strict=True):
         index[axis] = _along(place, ndim, sizes[axis])
     for axis, source in zip(numbers.operand_batching_dims, numbers.start_indices_batching_dims, strict=True):
         index[axis] = _along(batch_axes[source], ndim, operand.shape[axis])
@@ -143,7 +167,8 @@ def _gather(params: Any, operand: np.ndarray, indices: np.ndarray) -> np.ndarray
     for position, axis in enumerate(numbers.start_index_map):
         start = np.expand_dims(indices[..., position].astype(np.int64), numbers.offset_dims)
         clipped = np.clip(start, 0, operand.shape[axis] - sizes[axis])
-        index[axis], is_inside = index[axis] + clipped, is_inside & (clipped == start)
+        index[axis] = index[axis] + clipped
+        is_inside = is_inside & (clipped == start)
     fills = params["mode"] is GatherScatterMode.FILL_OR_DROP
     found = operand[tuple(index)]
     return np.where(is_inside, found, params["fill_value"] if fills else found)
@@ -151,10 +176,13 @@ def _gather(params: Any, operand: np.ndarray, indices: np.ndarray) -> np.ndarray
 
 def _dot(params: Any, left: np.ndarray, right: np.ndarray) -> np.ndarray:
     contracted, batch = params["dimension_numbers"]
-    first, second = list(string.ascii_lowercase[: left.ndim]), list(string.ascii_uppercase[: right.ndim])
+    # Each axis gets a letter for `einsum`, and axes that are paired share one.
+    first = list(string.ascii_lowercase[: left.ndim])
+    second = list(string.ascii_uppercase[: right.ndim])
     for i, j in [*zip(*contracted, strict=True), *zip(*batch, strict=True)]:
         second[j] = first[i]
-    kept = [first[i] for i in batch[0]] + [c for c in first + second if (c in first) != (c in second)]
+    unpaired = [letter for letter in first + second if (letter in first) != (letter in second)]
+    kept = [first[i] for i in batch[0]] + unpaired
     wide = _widened(params["preferred_element_type"] or left.dtype)
     return np.einsum(f"{''.join(first)},{''.join(second)}->{''.join(kept)}", left.astype(wide), right.astype(wide))
 
@@ -167,10 +195,15 @@ def _cholesky(_: Any, matrices: np.ndarray) -> np.ndarray | None:
 
 
 def _triangular_solve(params: Any, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Solve by substitution. A system with the matrix on the right is transposed to one with it on the left."""
     is_flipped = params["transpose_a"] == params["left_side"]
-    a, x = a.mT if is_flipped else a, np.array(b if params["left_side"] else b.mT)
-    size, is_lower = a.shape[-1], params["lower"] != is_flipped
-    for i in range(size) if is_lower else reversed(range(size)):
+    if is_flipped:
+        a = a.mT
+    x = np.array(b if params["left_side"] else b.mT)
+    size = a.shape[-1]
+    is_lower = params["lower"] != is_flipped
+    order = range(size) if is_lower else reversed(range(size))
+    for i in order:
         solved = slice(i) if is_lower else slice(i + 1, None)
         x[..., i, :] -= np.einsum("...j,...jk->...k", a[..., i, solved], x[..., solved, :])
         x[..., i, :] /= 1.0 if params["unit_diagonal"] else a[..., i, i, None]
@@ -181,6 +214,23 @@ def _pad(params: Any, x: np.ndarray, value: np.ndarray) -> np.ndarray | None:
     widths = np.reshape(params["padding_config"], (-1, 3))
     is_simple = x.ndim and (widths >= 0).all() and not widths[:, 2].any()
     return np.pad(x, widths[:, :2], constant_values=value) if is_simple else None
+
+
+def _iota(params: Any) -> np.ndarray:
+    axis = params["dimension"]
+    shape = params["shape"]
+    return np.broadcast_to(_along(axis, len(shape), shape[axis]), shape)
+
+
+def _reshape(params: Any, x: np.ndarray) -> np.ndarray:
+    if params["dimensions"] is not None:
+        x = x.transpose(params["dimensions"])
+    return x.reshape(params["new_sizes"])
+
+
+def _slice(params: Any, x: np.ndarray) -> np.ndarray:
+    strides = params["strides"] or [1] * x.ndim
+    return x[tuple(map(slice, params["start_indices"], params["limit_indices"], strides))]
 
 
 def _reduction(function: np.ufunc) -> Callable[..., np.ndarray]:
@@ -213,7 +263,7 @@ _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "xor": np.bitwise_xor,
 }
 
-# A None leaves that case to JAX.
+# Each takes the equation's parameters and then its inputs. It returns None to leave a case to JAX.
 _WITH_PARAMETERS: dict[str, Callable[..., Any]] = {
     "broadcast_in_dim": _broadcast,
     "cholesky": _cholesky,
@@ -223,7 +273,7 @@ _WITH_PARAMETERS: dict[str, Callable[..., Any]] = {
     "dot_general": _dot,
     "gather": _gather,
     "integer_pow": lambda p, x: x ** p["y"],
-    "iota": lambda p: np.broadcast_to(_along(p["dimension"], len(p["shape"]), p["shape"][p["dimension"]]), p["shape"]),
+    "iota": _iota,
     "pad": _pad,
     "platform_index": lambda p: p["platforms"].index(None) if None in p["platforms"] else None,
     "reduce_and": _reduction(np.bitwise_and),
@@ -232,9 +282,9 @@ _WITH_PARAMETERS: dict[str, Callable[..., Any]] = {
     "reduce_or": _reduction(np.bitwise_or),
     "reduce_prod": _reduction(np.multiply),
     "reduce_sum": _reduction(np.add),
-    "reshape": lambda p, x: (x if p["dimensions"] is None else x.transpose(p["dimensions"])).reshape(p["new_sizes"]),
+    "reshape": _reshape,
     "rev": lambda p, x: np.flip(x, p["dimensions"]),
-    "slice": lambda p, x: x[tuple(map(slice, p["start_indices"], p["limit_indices"], p["strides"] or [1] * x.ndim))],
+    "slice": _slice,
     "squeeze": lambda p, x: x.squeeze(p["dimensions"]),
     "stack": lambda p, *parts: np.stack(parts, p["axis"]),
     "tile": lambda p, x: np.tile(x, p["reps"]),

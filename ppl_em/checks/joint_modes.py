@@ -8,7 +8,7 @@ from ppl_em.program.program import Program
 
 
 def warn_of_effects(program: Program, latent: Collection[str], with_priors: bool) -> None:
-    """`program` has all its priors, and `latent` are the sites that the user named."""
+    """Warn of any effects that are not among the `latent` sites that the user named. `program` has all its priors."""
     effects = effects_of(program)
     random = [name for name in effects.random if name not in latent]
     imputed = [name for name in effects.imputed if name not in latent]

@@ -12,7 +12,10 @@ from ppl_em.backend import Array, private
 
 
 def log_marginal(distribution: Any, value: Array, seen: Array | None) -> tuple[Array, Array | None]:
-    """Of the cells that were `seen`, and the entries for which NumPyro cannot say, if there may be any."""
+    """The log density of the cells that were `seen`, and a mask of the entries for which NumPyro cannot give it.
+
+    If `seen` is None, no cell is missing, and the mask is None too.
+    """
     if seen is None:
         return distribution.log_prob(_typed(distribution, value)), None
     log_prob, unjudged = _marginal(distribution, value, seen)
@@ -44,24 +47,28 @@ def _marginal(distribution: Any, value: Array, seen: Array) -> tuple[Array, Arra
 
 def _of_mixture(mixture: Any, value: Array, seen: Array) -> tuple[Array, Array]:
     if isinstance(mixture, dist.MixtureSameFamily):
-        value, seen = (jnp.expand_dims(each, mixture.mixture_dim) for each in (value, seen))
+        value = jnp.expand_dims(value, mixture.mixture_dim)
+        seen = jnp.expand_dims(seen, mixture.mixture_dim)
         log_probs, unjudged = _marginal(mixture.component_distribution, value, seen)
         unjudged = jnp.broadcast_to(unjudged, log_probs.shape).any(-1)
     else:
-        each, flags = zip(*(_marginal(d, value, seen) for d in mixture.component_distributions), strict=True)
-        log_probs, unjudged = jnp.stack(jnp.broadcast_arrays(*each), -1), functools.reduce(jnp.logical_or, flags)
-    return jax.nn.logsumexp(jax.nn.log_softmax(mixture.mixing_distribution.logits) + log_probs, -1), unjudged
+        marginals = [_marginal(component, value, seen) for component in mixture.component_distributions]
+        by_component, flags = zip(*marginals, strict=True)
+        log_probs = jnp.stack(jnp.broadcast_arrays(*by_component), -1)
+        unjudged = functools.reduce(jnp.logical_or, flags)
+    log_weights = jax.nn.log_softmax(mixture.mixing_distribution.logits)
+    return jax.nn.logsumexp(log_weights + log_probs, -1), unjudged
 
 
 def _of_normal(normal: Any, value: Array, seen: Array) -> Array:
-    """Each unseen coordinate gives way to an independent one whose density at its mean is 1."""
+    """A normal's marginal. Each unseen coordinate gives way to an independent one whose density at its mean is 1."""
     others = jnp.eye(value.shape[-1]) / (2 * np.pi)
     covariance = jnp.where(seen[..., None] & seen[..., None, :], normal.covariance_matrix, others)
     return dist.MultivariateNormal(normal.loc, covariance).log_prob(jnp.where(seen, value, normal.loc))
 
 
 def _typed(distribution: Any, value: Array) -> Array:
-    """A fit takes codes as floats, and counts as booleans."""
+    """The value as integers where NumPyro needs them, since a fit also takes float codes and boolean counts."""
     return jnp.asarray(value).astype(int) if _takes_codes(distribution) or value.dtype == bool else value
 
 

@@ -8,12 +8,12 @@ import numpy as np
 from ppl_em.checks.flat_directions import Flat, null_space
 from ppl_em.checks.sensitivity import Neighbourhood
 
-_MOST_LOSS_GOING_OUT = 0.02  # Of log likelihood, when a runaway goes further.
-_LEAST_LOSS_COMING_BACK = 0.1  # The same, when it comes all the way back.
+_MOST_LOSS_GOING_OUT = 0.02  # A runaway that goes further loses less log likelihood than this.
+_LEAST_LOSS_COMING_BACK = 0.1  # A runaway that comes all the way back loses more log likelihood than this.
 # A direction is tried if its rows' slopes are shorter than this, so that a doubling costs under 0.001.
 _LEAST_SLOPE = 0.03
-_FAR = 5.0  # Of a logarithm or a logit.
-_STRIDE = np.log(4.0)
+_FAR = 5.0  # A logarithm or a logit beyond this may be at an edge.
+_STRIDE = np.log(4.0)  # This step in a logarithm or a logit multiplies the value or the odds by 4.
 
 LogLikelihood = Callable[[np.ndarray], float]
 
@@ -21,8 +21,8 @@ LogLikelihood = Callable[[np.ndarray], float]
 class Runaway(NamedTuple):
     """The way in which some estimates were heading."""
 
-    step: np.ndarray  # For each coordinate. It is 0 for those that have stopped.
-    num_directions: int  # That are independent.
+    step: np.ndarray  # It has an entry for each coordinate, which is 0 for those that have stopped.
+    num_directions: int  # The number of independent directions in which they run.
 
 
 def separation(
@@ -37,7 +37,8 @@ def separation(
         return None
 
     # A coefficient that happens to be near 0 can be doubled at no cost too, but then it can also be set to 0.
-    top, is_far = log_likelihood(near.position), np.zeros(len(step), bool)
+    top = log_likelihood(near.position)
+    is_far = np.zeros(len(step), bool)
     for index in np.flatnonzero(np.abs(step) > _LEAST_SLOPE * near.reach):
         alone = np.where(np.arange(len(step)) == index, step, 0.0)
         is_far[index] = log_likelihood(near.position - alone) < top - _LEAST_LOSS_COMING_BACK
@@ -77,9 +78,11 @@ def _is_at_an_edge(position: np.ndarray, outwards: np.ndarray, log_likelihood: L
 
 def _level_step(near: Neighbourhood, slopes: np.ndarray, chosen: np.ndarray, flat: Flat) -> tuple[np.ndarray, int]:
     """What comes nearest to doubling the chosen coordinates at no cost, and the number of such level directions."""
-    reach, step = near.reach[chosen], np.zeros(len(chosen))
+    reach = near.reach[chosen]
+    step = np.zeros(len(chosen))
     # Those that are flat in both directions are named already.
-    ridges, _ = np.linalg.qr((flat.units[:, None] * flat.within(chosen))[chosen] / reach[:, None])
+    flat_steps = flat.units[:, None] * flat.within(chosen)
+    ridges, _ = np.linalg.qr(flat_steps[chosen] / reach[:, None])
     level = null_space(np.vstack([slopes[:, chosen], ridges.T]), _LEAST_SLOPE)
     step[chosen] = reach * (level @ (level.T @ near.outwards[chosen]))
     return step, level.shape[1]

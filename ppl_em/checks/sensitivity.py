@@ -11,76 +11,80 @@ from typing import NamedTuple
 import numpy as np
 
 from ppl_em.backend import HostArrays, on_all_cores, to_numpy
-from ppl_em.checks.row_comparison import Hearing
+from ppl_em.checks.row_comparison import RowComparison
 from ppl_em.program.coordinates import constrain_each
 from ppl_em.program.program import Program
 from ppl_em.program.scoring import Scorer
-from ppl_em.program.tables import Table
 from ppl_em.program.units import centred_coordinates
 from ppl_em.updates.positions import bounded_among, position_of
 
 # A step should change some row's log density by about this share. Rounding spoils less, and curvature spoils more.
 _CHANGE = 1e-5
-# The least leaves eight digits above rounding. The most keeps the error from curvature under `flat._SUSPECT`.
-_LEAST_CHANGE, _MOST_CHANGE = 1e-8, 1e-4
-_MOST_TRIES = 5
+_LEAST_CHANGE = 1e-8  # This share leaves eight digits above rounding.
+_MOST_CHANGE = 1e-4  # This share keeps the error from curvature under `flat_directions._SUSPECT`.
+_MOST_TRIES = 5  # The most steps that are tried in one coordinate, to find a change between those two.
 _LONGEST_BOUNDED_STEP = 1e-2  # A logarithm or a logit bends within a step of 1, however little the rows move.
-_LONGEST_RUN = 8  # Of a chain's steps, as NumPy takes those in turn.
+_LONGEST_RUN = 8  # A chain is cut after this many steps, as NumPy takes them in turn.
 
-Density = Callable[[np.ndarray], np.ndarray]  # From a position, a log density for each of some rows.
+DensityFunction = Callable[[np.ndarray], np.ndarray]  # It maps a position to a log density for each of some rows.
 
 
 class Slopes(NamedTuple):
-    """The derivatives of a `Density`."""
+    """The derivatives of a `DensityFunction`."""
 
     matrix: np.ndarray  # (rows, coordinates). A column is 0 if no step in that coordinate changes anything.
     steps: np.ndarray  # The step that was taken in each coordinate.
-    sizes: np.ndarray  # Of each row's log density, by which its rounding error is judged.
+    sizes: np.ndarray  # The size of each row's log density, by which its rounding error is judged.
 
 
 class Neighbourhood:
     """The likelihood of a program near its fitted `params`, as a function of the coordinates of some sites."""
 
     def __init__(self, program: Program, params: HostArrays, sites: Collection[str]) -> None:
-        self.program, self.params = program, {name: params[name] for name in program.unknowns}
+        self.program = program
+        self.params = {name: params[name] for name in program.unknowns}
         self.coordinates = centred_coordinates(program, sites)
         self.position = position_of(program, self.params, self.coordinates)
         self.is_bounded = bounded_among(program, self.coordinates)
         # How far each coordinate has come. A constrained one is a logarithm or a logit, whose unit is 1.
-        self.reach = np.maximum(np.abs(self.position), self.is_bounded * 1.0)
+        self.reach = np.maximum(np.abs(self.position), np.where(self.is_bounded, 1.0, 0.0))
         self.outwards = np.where(self.position < 0, -1.0, 1.0)
         self._first_steps = _CHANGE * np.where(self.is_bounded | (self.reach == 0), 1.0, self.reach)
 
-    def density_of(self, parts: list[Program], by_component: bool) -> Density:
-        """Of the rows of each part in turn: their log likelihoods, or their log joints with each component."""
-        hearings = [Hearing.of(replace(part, tables=tuple(map(_in_short_runs, part.tables)))) for part in parts]
+    def density_of(self, parts: list[Program], by_component: bool) -> DensityFunction:
+        """The density of each part's rows in turn: their log likelihoods, or their log joints with each component."""
+        comparisons = [RowComparison.of(_in_short_runs(part)) for part in parts]
 
         def density(position: np.ndarray) -> np.ndarray:
             values = self._values(position)
-            tables = [each for hearing in hearings for each in hearing.recorded(values).log_joints()]
-            counts = [table.weights > 0 for part in parts for table in part.tables]
-            return _joined([each[rows] for each, rows in zip(tables, counts, strict=True)], by_component)
+            log_joints = []
+            for comparison in comparisons:
+                log_joints += comparison.recorded(values).log_joints()
+            tables = [table for part in parts for table in part.tables]
+            counted = [each[table.weights > 0] for each, table in zip(log_joints, tables, strict=True)]
+            return _joined(counted, by_component)
 
         return density
 
-    def density_of_all_rows(self, by_component: bool) -> Density:
-        """As `density_of`, for all the rows that are at hand."""
+    def density_of_all_rows(self, by_component: bool) -> DensityFunction:
+        """The density of all the rows that are at hand, in the form that `density_of` gives."""
 
         def density(position: np.ndarray) -> np.ndarray:
-            values, tables = self._values(position), enumerate(self.program.tables)
+            values = self._values(position)
+            tables = enumerate(self.program.tables)
             return _joined([self._scorer.log_joint(i, values)[table.weights > 0] for i, table in tables], by_component)
 
         return density
 
     @np.errstate(invalid="ignore")
-    def slopes(self, density: Density, is_central: bool) -> Slopes:
-        """Central differences are far more precise, and take three times as long."""
+    def slopes(self, density: DensityFunction, is_central: bool) -> Slopes:
+        """The density's slopes by differences. Central ones are far more precise, and take three times as long."""
         here = density(self.position)
         sizes = 1 + np.abs(np.nan_to_num(here, nan=np.inf, neginf=np.inf, posinf=np.inf))
 
         @np.errstate(invalid="ignore")
         def along(index: int) -> tuple[float, np.ndarray]:
-            axis = np.eye(1, len(self.position), index)[0] * self.outwards[index]
+            axis = self._outward_axis(index)
             step, change = self._telling_step(density, here, sizes, index)
             if is_central and change.any():
                 step = self._limited(index, step * _CHANGE / np.abs(change / sizes).max())
@@ -95,26 +99,33 @@ class Neighbourhood:
         return np.where(slopes.steps > self._first_steps, 0.0, slopes.matrix * self.reach)
 
     @np.errstate(invalid="ignore")
-    def changes_along(self, density: Density, steps: np.ndarray) -> np.ndarray:
-        """(rows, steps): central differences along each column of `steps`, as shares of each row's log density."""
+    def changes_along(self, density: DensityFunction, steps: np.ndarray) -> np.ndarray:
+        """Central differences along each column of `steps`, as shares of each row's log density: (rows, steps)."""
         ends = [(density(self.position + step), density(self.position - step)) for step in steps.T]
         return np.stack([_finite((after - before) / 2 / (1 + np.abs(after))) for after, before in ends], 1)
 
     def _telling_step(
-        self, density: Density, here: np.ndarray, sizes: np.ndarray, index: int
+        self, density: DensityFunction, here: np.ndarray, sizes: np.ndarray, index: int
     ) -> tuple[float, np.ndarray]:
         """A step outwards in one coordinate that changes the density a little, and that change, or else zeros."""
-        axis = np.eye(1, len(self.position), index)[0] * self.outwards[index]
+        axis = self._outward_axis(index)
         step = self._first_steps[index]
         for _ in range(_MOST_TRIES):
             change = _finite(density(self.position + step * axis) - here)
             share = np.abs(change / sizes).max(initial=0.0)
             if _LEAST_CHANGE < share < _MOST_CHANGE:
                 return step, change
-            taken, step = step, self._limited(index, step * _CHANGE / max(share, _CHANGE**2))
+            taken = step
+            step = self._limited(index, step * _CHANGE / max(share, _CHANGE**2))
             if step == taken:
                 break
-        return taken, change if share > _LEAST_CHANGE else np.zeros_like(change)
+        if share > _LEAST_CHANGE:
+            return taken, change
+        return taken, np.zeros_like(change)
+
+    def _outward_axis(self, index: int) -> np.ndarray:
+        """The unit vector that moves one coordinate away from 0."""
+        return np.eye(1, len(self.position), index)[0] * self.outwards[index]
 
     def _limited(self, index: int, step: float) -> float:
         return min(step, _LONGEST_BOUNDED_STEP) if self.is_bounded[index] else step
@@ -138,5 +149,5 @@ def _finite(values: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(values), values, 0.0)
 
 
-def _in_short_runs(table: Table) -> Table:
-    return table.structure.in_runs_of(_LONGEST_RUN)
+def _in_short_runs(program: Program) -> Program:
+    return replace(program, tables=tuple(table.structure.in_runs_of(_LONGEST_RUN) for table in program.tables))

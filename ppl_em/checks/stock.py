@@ -20,20 +20,23 @@ from ppl_em.tracing import admission, numpyro_validation
 from ppl_em.tracing.arguments import Call
 from ppl_em.tracing.supports import base_constraint, support_of
 
-# For a value that nothing should depend on. Some lie on either side of any threshold.
+# These fill a site that nothing should depend on. Some lie on either side of any threshold.
 _ARBITRARY = np.resize([1, -1, 1], 61) * np.round(np.geomspace(0.01, 1e6, 61), 1)[np.arange(61) * 23 % 61]
-_SLACK = 1e-9
-_HEARD, _FREE = "#heard", "#free"
+_SLACK = 1e-9  # A parameter may pass its bound by this much.
+_IN_LOOP = "#heard"  # The suffix of the deterministic site that carries a loop's checks of one of its sites.
+_FREE = "#free"  # The key in a site's `infer` that holds its unconstrained value.
 
 
-class Testimony(NamedTuple):
-    log_densities: HostArrays  # With their scales, and not summed.
+class NumPyroDensities(NamedTuple):
+    """NumPyro's log densities of some sites, by name."""
+
+    log_densities: HostArrays  # They include the sites' scales, and are not summed.
     unjudged: HostArrays  # The entries whose density NumPyro cannot give, for the sites that have any.
     invalid: dict[tuple[str, str], np.ndarray]  # For a site and a demand on its parameters, whether that is not met.
 
 
 class Stock:
-    """The `wanted` sites' log densities, as a function of values like the `examples`.
+    """Stock NumPyro's log densities of the `wanted` sites, as a function of values like the `examples`.
 
     Attributes:
         sites: The names of all the sites that have a density.
@@ -43,7 +46,7 @@ class Stock:
 
     def __init__(self, call: Call, examples: HostArrays, wanted: Collection[str]) -> None:
         self.sites: list[str] = []
-        traced, shapes = jax.make_jaxpr(lambda v: self._testimony(call, v, wanted), return_shape=True)(examples)
+        traced, shapes = jax.make_jaxpr(lambda v: self._densities(call, v, wanted), return_shape=True)(examples)
         self._structure = jax.tree.structure(shapes)
         self._jaxpr, self._constants = _pruned(traced, call)
         with releasing(traced.consts):
@@ -53,18 +56,20 @@ class Stock:
         self.largest = max((math.prod(each.shape) for each in arrays), default=0)
         self.has_float32 = any(each.dtype in (np.float16, np.float32, np.complex64) for each in arrays)
 
-    def by_numpy(self, values: HostArrays) -> Testimony:
+    def by_numpy(self, values: HostArrays) -> NumPyroDensities:
+        """Evaluate the log densities with NumPy, which needs no compiling of the model."""
         found = self._interpreter(*self._constants, *jax.tree.leaves(values))
         return jax.tree.unflatten(self._structure, found)
 
-    def by_jax(self, values: HostArrays) -> Testimony:
+    def by_jax(self, values: HostArrays) -> NumPyroDensities:
+        """Evaluate the log densities with compiled code, which has the last word on a disagreement."""
         given = zip(self._constants, self._jaxpr.invars, strict=False)
         constants = [each.astype(var.aval.dtype) if isinstance(each, np.ndarray) else each for each, var in given]
         run = jit_hot(lambda inputs: private.EVAL_JAXPR.get()(self._jaxpr, [], *inputs))
         return jax.tree.unflatten(self._structure, map(np.asarray, run([*constants, *jax.tree.leaves(values)])))
 
-    def _testimony(self, call: Call, values: Arrays, wanted: Collection[str]) -> Testimony:
-        found: Any = Testimony({}, {}, {})  # Of tracers, until it is evaluated.
+    def _densities(self, call: Call, values: Arrays, wanted: Collection[str]) -> NumPyroDensities:
+        found: Any = NumPyroDensities({}, {}, {})  # It holds tracers until it is evaluated.
         with numpyro_validation.deferred(_has_exact_test), handlers.seed(rng_seed=0):
             with handlers.trace() as trace, _Given(call, values):
                 call()
@@ -72,30 +77,31 @@ class Stock:
             self.sites = list(sites)
             for name in sites.keys() & set(wanted):
                 site = sites[name]
-                # In a loop it was heard step by step, and a factor stands for it.
-                log_prob, unjudged, invalid = (
-                    trace[name + _HEARD]["value"] if name + _HEARD in trace else _heard(call, site)
-                )
-                log_prob = site["fn"].log_prob(site["value"]) if name + _HEARD in trace else log_prob
-                found.log_densities[name] = log_prob if site["scale"] is None else _scaled(log_prob, site["scale"])
-                found.unjudged.update({} if unjudged is None else {name: unjudged})
-                found.invalid.update({(name, demand): flags.any() for demand, flags in invalid.items()})
+                if name + _IN_LOOP in trace:
+                    # It was evaluated step by step, and a factor stands for it.
+                    _, unjudged, invalid = trace[name + _IN_LOOP]["value"]
+                    log_prob = site["fn"].log_prob(site["value"])
+                else:
+                    log_prob, unjudged, invalid = _site_density(call, site)
+                found.log_densities[name] = _scaled(log_prob, site["scale"])
+                if unjudged is not None:
+                    found.unjudged[name] = unjudged
+                for demand, flags in invalid.items():
+                    found.invalid[name, demand] = flags.any()
         return found
 
 
-def _heard(call: Call, site: admission.Message) -> tuple[Array, Array | None, Arrays]:
-    """Its log density, the entries that cannot be judged, and whether each demand on its parameters is not met."""
-    name, distribution = site["name"], site["fn"]
+def _site_density(call: Call, site: admission.Message) -> tuple[Array, Array | None, Arrays]:
+    """A site's log density, the entries that NumPyro cannot give, and whether each demand on its parameters fails."""
+    name = site["name"]
+    distribution = site["fn"]
     seen = ~jnp.isnan(site["value"]) if name in call.incomplete else None
     log_prob, unjudged = log_marginal(distribution, site["value"], seen)
     if name in call.integration.sites:
         distribution = distribution if distribution.batch_shape else _by_entry(distribution)
         log_prob = _unconstrained_density(distribution, site["infer"][_FREE])
-    return (
-        log_prob,
-        unjudged,
-        {key: jnp.any(~is_met & (log_prob != 0)) for key, is_met in _demands(distribution).items()},
-    )
+    invalid: Arrays = {key: jnp.any(~is_met & (log_prob != 0)) for key, is_met in _demands(distribution).items()}
+    return log_prob, unjudged, invalid
 
 
 class _Given(handlers.substitute):
@@ -103,11 +109,13 @@ class _Given(handlers.substitute):
 
     def __init__(self, call: Call, values: Arrays, step: Array | None = None) -> None:
         super().__init__(substitute_fn=self._value)
-        self.call, self.values, self.step = call, values, step
+        self.call = call
+        self.values = values
+        self.step = step
 
     def process_message(self, message: admission.Message) -> None:
         if admission.is_scan(message):
-            stock_scan.listen(message, functools.partial(_Given, self.call, self.values), self._report)
+            stock_scan.intercept(message, functools.partial(_Given, self.call, self.values), self._report)
             return
         admission.admit(self.call, message)
         message.pop(private.DONE_IN_LOOP, None)
@@ -119,27 +127,32 @@ class _Given(handlers.substitute):
         value = self.values.get(site["name"])
         if site["type"] == "param":
             return value
-        return _value(
-            site, value if value is None or self.step is None else value[self.step], self.call.integration.sites
-        )
+        if value is not None and self.step is not None:
+            value = value[self.step]
+        return _sample_value(site, value, self.call.integration.sites)
 
     def _report(self, name: str, site: admission.Message) -> None:
-        log_prob, *others = _heard(self.call, site)
-        numpyro.factor(name, log_prob if site["scale"] is None else _scaled(log_prob, site["scale"]))
-        numpyro.deterministic(name + _HEARD, (None, *others))
+        """Declare a factor that stands for one step of a site in a loop, and a deterministic site with its checks."""
+        log_prob, unjudged, invalid = _site_density(self.call, site)
+        numpyro.factor(name, _scaled(log_prob, site["scale"]))
+        numpyro.deterministic(name + _IN_LOOP, (None, unjudged, invalid))
 
 
-def _value(site: admission.Message, value: Array | None, unconstrained: Collection[str]) -> Array | None:
-    shape, support = site["fn"].shape(site["kwargs"].get("sample_shape", ())), site["fn"].support
+def _sample_value(site: admission.Message, value: Array | None, unconstrained: Collection[str]) -> Array | None:
+    """The given value, constrained if the site is among the `unconstrained`, or else an arbitrary valid one."""
+    shape = site["fn"].shape(site["kwargs"].get("sample_shape", ()))
+    support = site["fn"].support
     if value is not None:
         if site["name"] in unconstrained:
-            site["infer"], value = site["infer"] | {_FREE: value}, _bijection(site["fn"])(value)
+            site["infer"] = site["infer"] | {_FREE: value}
+            value = _bijection(site["fn"])(value)
         if value.shape != shape:
             raise ValueError(f"site {site['name']!r} has shape {shape}, and not {value.shape}")
         return value
-    # What `obs_mask` hides, or a site that is not fitted.
+    # The site holds what `obs_mask` hides, or is not fitted.
     dtype = int if support.is_discrete else float
-    feasible, arbitrary = support.feasible_like(jnp.zeros(shape)), jnp.resize(_ARBITRARY.astype(dtype), shape)
+    feasible = support.feasible_like(jnp.zeros(shape))
+    arbitrary = jnp.resize(_ARBITRARY.astype(dtype), shape)
     if _elementary(support).event_dim:
         return jnp.asarray(feasible, dtype)
     return jnp.where(_elementary(support)(arbitrary), arbitrary, feasible).astype(dtype)
@@ -150,21 +163,24 @@ def _bijection(distribution: Any) -> Any:
 
 
 def _by_entry(distribution: Any) -> Any:
-    """Without the `.to_event` that has joined its rows."""
+    """The distribution without the `.to_event` that has joined its rows."""
     while isinstance(distribution, dist.Independent):
         distribution = distribution.base_dist
     return distribution
 
 
 def _unconstrained_density(distribution: Any, free: Array) -> Array:
-    """With the Jacobian."""
+    """The log density of an unconstrained value, with the log Jacobian of its transform."""
     transform = _bijection(distribution)
-    log_prob, log_det = distribution.log_prob(transform(free)), transform.log_abs_det_jacobian(free, transform(free))
+    log_prob = distribution.log_prob(transform(free))
+    log_det = transform.log_abs_det_jacobian(free, transform(free))
     return log_prob + log_det.sum(tuple(range(log_prob.ndim, log_det.ndim)))
 
 
-def _scaled(log_prob: Array, scale: Array) -> Array:
-    """In the shape of `log_prob`, which the scale may broadcast."""
+def _scaled(log_prob: Array, scale: Array | None) -> Array:
+    """The log density times a site's scale, if it has one, summed back over any axes that the scale broadcasts."""
+    if scale is None:
+        return log_prob
     product = scale * log_prob
     product = product.sum(tuple(range(product.ndim - log_prob.ndim)))
     return product.sum(tuple(axis for axis, length in enumerate(log_prob.shape) if length == 1), keepdims=True)
@@ -175,12 +191,15 @@ def _elementary(constraint: Any) -> Any:
 
 
 def _has_exact_test(support: Any) -> bool:
-    """NumPyro's tests of matrices fail valid ones whose columns differ widely in their units."""
+    """Whether NumPyro's test is exact. Those of matrices fail valid ones whose columns differ widely in their units."""
     return _elementary(support).event_dim < 2
 
 
 def _demands(distribution: Any) -> dict[str, Array]:
-    """Where the parameters are valid. Outside their range most densities are NaN, but some are just too large."""
+    """For each demand on a distribution's parameters, in words, a mask of where it is met.
+
+    Outside their range most densities are NaN, but some are just too large.
+    """
     if isinstance(distribution, dist.ExpandedDistribution | dist.MaskedDistribution):
         inner = _demands(distribution.base_dist)
         is_masked = ~jnp.asarray(own_mask(distribution))
@@ -191,26 +210,35 @@ def _demands(distribution: Any) -> dict[str, Array]:
         return {demand: jnp.broadcast_to(each, base.batch_shape).all(axes) for demand, each in _demands(base).items()}
     found: Arrays = {}
     for name, constraint in distribution.arg_constraints.items():
-        if not private.is_traced(value := vars(distribution).get(name)):
+        value = vars(distribution).get(name)
+        if not private.is_traced(value):
             continue
         if constraint is constraints.simplex:
             found[f"{name} must sum to one"] = ~(jnp.abs(value.sum(-1) - 1) > 1e-5)
             found[f"{name} must not be negative"] = ~(value < -_SLACK).any(-1)
         elif isinstance(constraint, constraints.greater_than | constraints.interval):
-            low, high = constraint.lower_bound, getattr(constraint, "upper_bound", np.inf)
+            low = constraint.lower_bound
+            high = getattr(constraint, "upper_bound", np.inf)
             found[f"{name} must lie between {low:g} and {high:g}"] = ~((value < low - _SLACK) | (value > high + _SLACK))
     return found
 
 
 def _pruned(traced: Any, call: Call) -> tuple[Any, list[Any]]:
     """A jaxpr of only what is needed, and the constants that it takes before its other inputs."""
-    jaxpr, equations = traced.jaxpr, interpreter.needed(traced.jaxpr)
-    used = {id(atom) for atoms in [jaxpr.outvars, *(equation.invars for equation in equations)] for atom in atoms}
+    jaxpr = traced.jaxpr
+    equations = interpreter.needed(jaxpr)
+    used = set(map(id, jaxpr.outvars))
+    for equation in equations:
+        used.update(map(id, equation.invars))
     kept = {var: each for var, each in zip(jaxpr.constvars, traced.consts, strict=True) if id(var) in used}
     constants = [call.adopt(each) if isinstance(each, np.ndarray) else each for each in kept.values()]
     return jaxpr.replace(constvars=[], invars=[*kept, *jaxpr.invars], eqns=equations), constants
 
 
 def _arrays(equations: list[Any]) -> list[Any]:
-    inner = [each for e in equations for jaxpr in private.inner_jaxprs(e) for each in _arrays(jaxpr.eqns)]
-    return [variable.aval for equation in equations for variable in equation.outvars] + inner
+    """The abstract value of each result of the equations, and then those of the jaxprs inside them."""
+    found = [variable.aval for equation in equations for variable in equation.outvars]
+    for equation in equations:
+        for jaxpr in private.inner_jaxprs(equation):
+            found += _arrays(jaxpr.eqns)
+    return found

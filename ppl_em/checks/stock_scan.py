@@ -1,4 +1,4 @@
-"""Listen to each step of a `scan` while NumPyro runs it, with its own `condition` and `substitute`.
+"""Record each step of a `scan` while NumPyro runs it, with its own `condition` and `substitute`.
 
 Nothing here is shared with the reader's loop. No carry is ever narrowed, so `jax.lax.scan` refuses one whose type
 has not settled.
@@ -18,7 +18,7 @@ from ppl_em.tracing.admission import Message
 Source = Callable[[Message], Any]
 
 
-def listen(
+def intercept(
     message: Message, giver: Callable[[Array], primitives.Messenger], report: Callable[[str, Message], object]
 ) -> None:
     """Prepare a `scan`'s message for NumPyro.
@@ -32,7 +32,7 @@ def listen(
     function, initial, xs, length, is_reversed = message["args"]
     initial, xs = jax.tree.map(jnp.asarray, (initial, xs))
     length = len(jax.tree.leaves(xs)[0]) if length is None else int(length)
-    step = _Step(function, giver, report)
+    step = _ReportingStep(function, giver, report)
     given = private.GIVEN_TO_SCAN.of(message["kwargs"])
     given[:] = [(kind, source if kind == "replay" else _as_arrays(source, length)) for kind, source in given]
     given.append(("substitute", step.take))  # The last one sees a site after all that the model does to it.
@@ -40,26 +40,31 @@ def listen(
     message["args"] = step, _widest_carry(step, message, initial, xs), xs, length, is_reversed
 
 
-class _Step(primitives.Messenger):
+class _ReportingStep(primitives.Messenger):
     """The user's step function, which also takes its index and reports its sites."""
 
     def __init__(self, function: Any, giver: Callable[[Array], primitives.Messenger], report: Any) -> None:
         super().__init__()
-        self._function, self._giver_of, self._report = function, giver, report
+        self._function = function
+        self._giver_of = giver
+        self._report = report
         self._scopes = [each for each in private.HANDLER_STACK.get()[::-1] if isinstance(each, handlers.scope)]
         self._giver = primitives.Messenger()
         self._sites: dict[str, Message] = {}
         self._is_reporting = False
 
     def __call__(self, carry: Any, given: tuple[Array, Any]) -> tuple[Any, Any]:
-        self._giver = self._giver_of(given[0])
+        index, x = given
+        self._giver = self._giver_of(index)
         with self:
-            new, emitted = self._function(carry, given[1])
+            new, emitted = self._function(carry, x)
             self._is_reporting = True
             for name, site in self._sites.items():
                 self._report(name, site)
         # Their tracers would keep the trace alive.
-        self._giver, self._sites, self._is_reporting = primitives.Messenger(), {}, False
+        self._giver = primitives.Messenger()
+        self._sites = {}
+        self._is_reporting = False
         return jax.tree.map(_at_least, new, carry), emitted
 
     def process_message(self, message: Message) -> None:
@@ -93,7 +98,8 @@ def _as_arrays(source: Any, length: int) -> Source:
         value = source(site) if callable(source) else source.get(site["name"])
         if value is None:
             return None
-        value, shape = jnp.asarray(value), site["fn"].shape()
+        value = jnp.asarray(value)
+        shape = site["fn"].shape()
         if value.ndim <= len(shape):
             return jnp.broadcast_to(value, jnp.broadcast_shapes(value.shape, shape))
         if value.ndim > len(shape) + 1:
@@ -105,7 +111,7 @@ def _as_arrays(source: Any, length: int) -> Source:
     return values
 
 
-def _widest_carry(step: _Step, message: Message, initial: Any, xs: Any) -> Any:
+def _widest_carry(step: _ReportingStep, message: Message, initial: Any, xs: Any) -> Any:
     """Return the first carry in the type that it comes to have, as it does when NumPyro takes the first steps apart."""
 
     def next_carries(carry: Any, xs: Any) -> Any:

@@ -43,16 +43,20 @@ def checked_sums(program: Program, values: HostArrays, may_improve: bool, of_new
 
 
 def with_checked_sums(new_rows: Program, values: HostArrays) -> Program:
-    """New rows may need a wider range or more nodes than the fitted ones did. It warns if none are enough."""
-    program, doubts = checked_sums(new_rows, values, may_improve=True, of_new_rows=True)
-    for doubt in doubts:
+    """The program of some new rows, with a wider range or more nodes if they need them. It warns if none will do."""
+    checked = checked_sums(new_rows, values, may_improve=True, of_new_rows=True)
+    for doubt in checked.doubts:
         warn(doubt)
-    return program
+    return checked.program
 
 
 def _closest(check_of: Callable[[Program], Check], program: Program) -> Check:
+    """The check of the first sum that passes, or else of the one that comes closest."""
     best = latest = check_of(program)
-    while not latest.is_passed and (better := latest.better_program()) is not None:
+    while not latest.is_passed:
+        better = latest.better_program()
+        if better is None:
+            break
         latest = check_of(better)
         if latest.is_passed or latest.improves_on(best):
             best = latest

@@ -32,7 +32,9 @@ def has_discrete_mixture(program: Program) -> bool:
 
 def has_one_value_in_each_unit(program: Program) -> bool:
     """Whether a latent has no repeated observations to be told from their noise by."""
-    for table in (table for table in program.tables if any(level.latents for level in table.levels)):
+    for table in program.tables:
+        if not any(level.latents for level in table.levels):
+            continue
         sizes = [level.columns[name].size for level in table.levels for name in level.data.values()]
         if sum(sizes) <= max(level.num_rows for level in table.levels if level.latents):
             return True
@@ -45,7 +47,8 @@ def collinear_covariates(program: Program, sites: list[str], with_intercept: boo
     The responses in a `factor` look like covariates too, so this alone does not prove a flat direction.
     """
     found: list[Node] = []
-    for level in (level for table in program.tables for level in table.structure.plain_tables):
+    levels = (level for table in program.tables for level in table.structure.plain_tables)
+    for level in levels:
         covariates = covariates_among([piece.log_prob for piece in level.pieces], level, sites)
         matrices = dict(zip(covariates, values_of(covariates, level), strict=True))
         for length in set(map(len, matrices.values())):
@@ -55,12 +58,13 @@ def collinear_covariates(program: Program, sites: list[str], with_intercept: boo
                 is_collinear = _is_collinear(design, with_intercept)
             else:  # A wide constant may be no design at all, but columns that outnumber the rows are one.
                 is_collinear = length == level.num_rows > 1
-            found += together if is_collinear else []
+            if is_collinear:
+                found += together
     return found
 
 
 def _is_collinear(design: np.ndarray, with_intercept: bool) -> bool:
-    """Beside an intercept the columns are centred, so that a date does not pass for a constant."""
+    """Whether the columns are collinear. Beside an intercept they are centred, lest a date pass for a constant."""
     design = design[:, design.any(0)]  # A column of zeros leaves its coefficient unused, which is another fault.
     is_constant = np.ptp(design, 0) == 0
     if is_constant.sum() > 1:
@@ -74,7 +78,8 @@ def _is_own_parameter(derivation: Derivation, name: str) -> bool:
     """Whether each of the site's entries is, by itself, a parameter of a known family for some rows."""
     if derivation.updates[name] != "closed_form":
         return False
-    problem, unknowns = derivation.problem, derivation.program.unknowns
+    problem = derivation.problem
+    unknowns = derivation.program.unknowns
     relations = [each for each in derivation.found[name].relations if each.term >= len(problem.priors)]
     for relation in relations:
         slot = derivation.prober.symbolic[relation.term].slots[relation.slot]

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ppl_em.backend import HostArrays, memory
-from ppl_em.checks.row_comparison import Hearing, Recorded, Verdict, assignments
+from ppl_em.checks.row_comparison import Discrepancies, Recorded, RowComparison, assignments
 from ppl_em.checks.stock import Stock
 from ppl_em.errors import UnsupportedModel, quoted, warn
 from ppl_em.program.program import Program
@@ -15,13 +15,16 @@ from ppl_em.program.tables import Table
 from ppl_em.tracing.arguments import Call
 from ppl_em.tracing.failures import translating
 
-_ARRAYS_AT_ONCE = 6
-_CELLS = 2**20
-_ROWS = 256, 4096
+_ARRAYS_AT_ONCE = 6  # A comparison is taken to hold this many of its largest arrays in memory at once.
+_CELLS = 2**20  # About how many numbers the density should compute on the rows that are chosen from a table.
+_LEAST_ROWS = 256  # The least number of rows that is asked of a table, however wide it is.
+_MOST_ROWS = 4096  # The most rows that are asked of a table, however narrow it is.
 
 
 class Witness:
-    """With `with_priors` false the priors are not this call's, as after an update, and only the rows are compared.
+    """Confirms that a program's log density is the one that NumPyro gives when the model is called again.
+
+    With `with_priors` false the priors are not this call's, as after an update, and only the rows are compared.
 
     Attributes:
         rows: For each table, the rows that it looks at: all, or if they are many, a spread of them and the extremes.
@@ -39,40 +42,49 @@ class Witness:
     def prepare(self, values: HostArrays) -> None:
         """Compile and trace what a first comparison needs, while other threads have work of their own."""
         self.recorded(values)
-        _ = self._stocks_of_some_rows if self._can_cut else self._is_whole and self._stock_of_all_rows
+        # Reading a cached property computes it.
+        if self._can_cut:
+            _ = self._stocks_of_some_rows
+        elif self._is_whole:
+            _ = self._stock_of_all_rows
 
     def recorded(self, values: HostArrays) -> Recorded:
-        """On its `rows`."""
+        """The program's own log densities on the witness's `rows`."""
         return self._some.recorded(values)
 
     def confirm(self, values: HostArrays, is_result: bool = False) -> None:
-        """Raises `UnsupportedModel` unless the two agree at these values."""
-        verdict = self._on_some_rows(values) if self._can_cut else None
-        if verdict is None or verdict.differing:
+        """Raise `UnsupportedModel` unless the program and NumPyro agree at these values."""
+        found = self._on_some_rows(values) if self._can_cut else None
+        if found is None or found.differing:
             # Closed-over data, or a summary of the rows, also differ on some rows. Then only all of them can tell.
             self._can_cut = False
-            verdict = self._on_all_rows(values) if self._is_whole or is_result else None
-        if verdict is None:
+            found = self._on_all_rows(values) if self._is_whole or is_result else None
+        if found is None:
             return
-        if verdict.differing:
-            raise self._refusal(verdict.differing)
-        for site, demand in verdict.invalid:
+        if found.differing:
+            raise self._refusal(found.differing)
+        for site, demand in found.invalid:
             if is_result or "sum" in demand:  # A start may be out of range, but no step mends a sum.
+                where = " at the optimum" if is_result else ""
                 raise UnsupportedModel(
-                    f"Site {site!r} has invalid parameters{' at the optimum' * is_result}: its {demand}, and the model"
+                    f"Site {site!r} has invalid parameters{where}: its {demand}, and the model"
                     " does not ensure that. Give them a prior or a link that does, such as a Dirichlet, softmax,"
                     " sigmoid or exp."
                 )
 
-    def _on_some_rows(self, values: HostArrays) -> Verdict | None:
-        if (stocks := self._stocks_of_some_rows) is None:
+    def _on_some_rows(self, values: HostArrays) -> Discrepancies | None:
+        stocks = self._stocks_of_some_rows
+        if stocks is None:
             return None
-        return self._some.verdict(values, self.recorded(values), stocks, self.program)
+        return self._some.discrepancies(values, self.recorded(values), stocks, self.program)
 
-    def _on_all_rows(self, values: HostArrays) -> Verdict | None:
-        stock, (program, hidden) = self._stock_of_all_rows, self._conditioned
-        hearing = self._some if self._is_whole and not self._is_conditioned else Hearing.of(program, hidden)
-        size = _ARRAYS_AT_ONCE * (stock.largest + sum(t.num_rows * t.width for t in program.tables))
+    def _on_all_rows(self, values: HostArrays) -> Discrepancies | None:
+        stock = self._stock_of_all_rows
+        program, hidden = self._conditioned
+        can_reuse = self._is_whole and not self._is_conditioned
+        comparison = self._some if can_reuse else RowComparison.of(program, hidden)
+        own_cells = sum(table.num_rows * table.width for table in program.tables)
+        size = _ARRAYS_AT_ONCE * (stock.largest + own_cells)
         if not memory.fits(size):
             warn(
                 f"The fit of {quoted(list(self.program.unknowns))} could not be checked against the model: on all the"
@@ -80,14 +92,18 @@ class Witness:
                 " that has rows as an argument, and compute summaries of the data outside the model."
             )
             return None
-        recorded = hearing.recorded(values, is_large=not self._is_whole and size >= _CELLS * 64)
-        verdict = hearing.verdict(values, recorded, [stock], program)
-        return hearing.verdict(values, recorded, [stock], program, by_jax=True) if verdict.differing else verdict
+        is_large = not self._is_whole and size >= _CELLS * 64
+        recorded = comparison.recorded(values, is_large=is_large)
+        found = comparison.discrepancies(values, recorded, [stock], program)
+        if found.differing:  # JAX has the last word on a disagreement.
+            return comparison.discrepancies(values, recorded, [stock], program, by_jax=True)
+        return found
 
     @functools.cached_property
     def _conditioned(self) -> tuple[Program, HostArrays]:
         """The program as independent rows, given random values of all else that is hidden, and those values."""
-        rng, tables = np.random.default_rng(0), []
+        rng = np.random.default_rng(0)
+        tables = []
         values: HostArrays = {}
         for table in self.program.tables:
             plain, hidden = table.structure.conditioned(self.program, rng)
@@ -96,18 +112,23 @@ class Witness:
         return replace(self.program, tables=tuple(tables)), values
 
     @functools.cached_property
-    def _some(self) -> Hearing:
-        """Late, so that it compiles beside the fit's own code."""
-        return Hearing.of(self.program.of_rows(self.rows))
+    def _some(self) -> RowComparison:
+        """The comparison on the witness's `rows`. It is made late, so that it compiles beside the fit's own code."""
+        return RowComparison.of(self.program.of_rows(self.rows))
 
     @functools.cached_property
     def _stock_of_all_rows(self) -> Stock:
-        return self._stock(self.program.call, self._conditioned[0].tables, self._prior_sites + self._row_sites)
+        conditioned, _ = self._conditioned
+        return self._stock(self.program.call, conditioned.tables, self._prior_sites + self._row_sites)
 
     @functools.cached_property
     def _stocks_of_some_rows(self) -> list[Stock] | None:
-        """The priors come from a call on all the rows, as they may use their summaries."""
-        program, stocks = self.program, []
+        """NumPyro's log densities on the witness's `rows`, or None if the model cannot be called on those.
+
+        The priors come from a call on all the rows, as they may use their summaries.
+        """
+        program = self.program
+        stocks = []
         if cuts := _cuts(program, self.rows):
             with contextlib.suppress(Exception):  # The model was not written for other rows.
                 stocks = [self._stock(program.call.with_rows(cuts), self._some.tables, self._row_sites)]
@@ -125,7 +146,8 @@ class Witness:
             return Stock(call, examples, wanted)
 
     def _refusal(self, sites: list[str]) -> UnsupportedModel:
-        for name in self.program.call.hidden_and_used:
+        name = next(iter(self.program.call.hidden_and_used), None)
+        if name is not None:
             return UnsupportedModel(
                 f"Site {quoted(sites)} uses the values of {name.removesuffix('_unobserved')!r} that obs_mask hides."
                 " Each is then a latent of its row, which cannot be summed out. Mask those rows of that site too, or"
@@ -139,18 +161,22 @@ class Witness:
 
 
 def log_joints(program: Program, values: HostArrays) -> list[np.ndarray]:
-    """(rows, components) for each table. On the `chosen_rows` of a fitted program, this compiles nothing new."""
-    return Hearing.of(program).recorded(values).log_joints()
+    """Each table's log joints, as (rows, components). On a fit's `chosen_rows`, this compiles nothing new."""
+    return RowComparison.of(program).recorded(values).log_joints()
 
 
 def chosen_rows(program: Program) -> list[np.ndarray]:
-    """A model's arguments can be cut only along their first axis, and those of one length only together."""
+    """For each table, the rows that the witness looks at.
+
+    A model's arguments can be cut only along their first axis, and those of one length only together.
+    """
     kept: dict[int, np.ndarray] = {}
     own = {table: table.structure.witnessed_rows(_CELLS) for table in program.tables}
-    for table in (table for table in program.tables if own[table] is None):
-        length, size = _length(table), max([1, *(column[0].size for column in table.columns.values())])
-        count = int(np.clip(_CELLS // (table.width + size**2), *_ROWS)) * length // table.num_rows + 2
-        rows = np.arange(length) if length <= 4 * count else table.telling_rows(count) * length // table.num_rows
+    for table in program.tables:
+        if own[table] is not None:
+            continue
+        length = _length(table)
+        rows = _positions_on_first_axis(table)
         kept[length] = np.union1d(kept.get(length, rows), rows)
 
     def of_table(table: Table) -> np.ndarray:
@@ -162,11 +188,27 @@ def chosen_rows(program: Program) -> list[np.ndarray]:
     return list(map(of_table, program.tables))
 
 
+def _positions_on_first_axis(table: Table) -> np.ndarray:
+    """The positions to keep on the first axis of a table's rows. They are all kept unless there are many."""
+    length = _length(table)
+    widest_column = max([1, *(column[0].size for column in table.columns.values())])
+    num_rows = int(np.clip(_CELLS // (table.width + widest_column**2), _LEAST_ROWS, _MOST_ROWS))
+    count = num_rows * length // table.num_rows + 2
+    if length <= 4 * count:
+        return np.arange(length)
+    return table.telling_rows(count) * length // table.num_rows
+
+
 def _length(table: Table) -> int:
+    """The length of the first axis of a table's rows."""
     return table.sizes[0] if table.sizes else 1
 
 
 def _cuts(program: Program, chosen: list[np.ndarray]) -> dict[int, np.ndarray]:
     """For each length of the arguments' first axis, the positions to keep."""
-    each = zip(program.tables, chosen, strict=True)
-    return {t.sizes[0]: np.unique(rows // (t.num_rows // t.sizes[0])) for t, rows in each if len(rows) < t.num_rows}
+    cuts = {}
+    for table, rows in zip(program.tables, chosen, strict=True):
+        if len(rows) < table.num_rows:
+            length = table.sizes[0]
+            cuts[length] = np.unique(rows // (table.num_rows // length))
+    return cuts

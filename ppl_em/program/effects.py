@@ -5,7 +5,6 @@ the model imputes. The parameters of a mixture's components are not effects, wha
 """
 
 import math
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -172,7 +171,7 @@ def _fills_cells(program: Program, name: str) -> bool:
     return False
 
 
-def _ancestry_through(name: str, outputs: list[Node]) -> Iterable[Node]:
+def _ancestry_through(name: str, outputs: list[Node]) -> list[Node]:
     """The ancestry of the outputs, followed back only through nodes that depend on the named input."""
     return ancestry(outputs, lambda node: name not in node.sources)
 
