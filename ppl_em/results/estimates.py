@@ -60,9 +60,9 @@ def summary(named: NamedLatents, params: HostArrays, level: float) -> "pd.DataFr
         found = spreads(estimates[site.name], draws[site.name], level, is_circular(site.support))
         if named.approximation.is_point:
             # The draws keep off a boundary on which the mode may lie, so the interval is widened to hold the mode.
-            estimate, _, lower, upper = range(4)
-            found[:, lower] = found[:, [estimate, lower]].min(1)
-            found[:, upper] = found[:, [estimate, upper]].max(1)
+            estimate, _, lower, upper = found.T
+            found[:, 2] = np.minimum(estimate, lower)
+            found[:, 3] = np.maximum(estimate, upper)
         if site.value.sources <= points:
             found[:, 1:] = np.nan
         part = pd.DataFrame(found, entry_names(program, site), ["estimate", "sd", "lower", "upper"])
