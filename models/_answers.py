@@ -10,27 +10,37 @@ import scipy.sparse
 from ._notes import as_given, has_first_priors, settled
 from ._shared import as_matrix, checked_frequencies
 
-_LARGEST_CODE = 10**6
+_LARGEST_CODE = 10**6  # A larger number is not taken for the code of a level.
 
 
 class BadAnswers(ValueError):
-    """Its message stands alone."""
+    """The answers cannot be coded. The message is complete, and needs no context added."""
 
 
 class Items(NamedTuple):
+    """The columns of a survey, and the levels that each has."""
+
     names: list[str]  # Empty if the columns have none.
     levels: list[list[Any]]
     are_codes: bool  # Whether each level is its own place. If not, they take their places in turn.
 
     @property
     def possible(self) -> np.ndarray:
-        """(items, places): which hold a level. An item that nobody answered has one."""
-        places = [(each if self.are_codes else range(len(each))) or [0] for each in self.levels]
-        return np.array([np.isin(np.arange(max(map(max, places)) + 1), each) for each in places])
+        """(items, places): whether each place holds a level. An item that nobody answered has one."""
+        places = []
+        for levels in self.levels:
+            if not levels:
+                places.append([0])
+            elif self.are_codes:
+                places.append(levels)
+            else:
+                places.append(list(range(len(levels))))
+        num_places = max(map(max, places)) + 1
+        return np.array([np.isin(np.arange(num_places), each) for each in places])
 
     @property
     def labels(self) -> dict[str, Any]:
-        """For a site's `infer`."""
+        """The names of the items and of their levels, to be added to a site's `infer`."""
         found: dict[str, Any] = {"feature": tuple(self.names)} if self.names else {}
         if not self.are_codes:
             found["category"] = tuple(tuple(map(str, each)) for each in self.levels)
@@ -38,13 +48,13 @@ class Items(NamedTuple):
 
 
 def coded(x: Any, num_categories: Any, frequencies: Any) -> tuple[Any, Items]:
-    """(rows, items) with NaN for no answer, and what the codes mean."""
+    """Return the codes, as (rows, items) with NaN for no answer, and what they mean."""
     given = as_given(x)
     if num_categories is not None:
         if _has_labels(x):
             raise BadAnswers("num_categories is for answers that are numbers, and 'x' has labels. Leave it out")
         x = as_matrix(x)
-        return x, Items([], _declared(num_categories, x.shape[1]), True)
+        return x, Items(names=[], levels=_declared(num_categories, x.shape[1]), are_codes=True)
     if isinstance(x, jax.core.Tracer):
         raise BadAnswers("The levels of 'x' cannot be found while JAX traces it. Pass num_categories")
     counted = None if frequencies is None else checked_frequencies(frequencies, np.shape(x)[0]) > 0
@@ -53,7 +63,9 @@ def coded(x: Any, num_categories: Any, frequencies: Any) -> tuple[Any, Items]:
         return _from_labels(given, items, counted), items
     if _has_labels(x):
         raise BadAnswers("'x' has labels, and the fitted answers were numbers. Code it as they were")
-    return _from_codes(as_matrix(x), items, counted, list(_columns(given)) if _is_frame(given) else []), items
+    x = as_matrix(x)
+    names = list(_columns(given)) if _is_frame(given) else []
+    return _from_codes(x, items, counted, names), items
 
 
 def _declared(num_categories: Any, num_items: int) -> list[list[int]]:
@@ -66,15 +78,21 @@ def _declared(num_categories: Any, num_items: int) -> list[list[int]]:
 def _items_of(x: Any, given: Any, counted: Any) -> Items:
     if has_first_priors() or not _has_labels(given):
         levels = _codes_in(as_matrix(x), counted)
-        count = max(max(each, default=0) for each in levels) + 1
-        return Items([], _declared(count, len(levels)) if has_first_priors() else levels, True)
+        if has_first_priors():  # Under those priors, every item has all the codes up to the largest.
+            count = max(max(each, default=0) for each in levels) + 1
+            levels = _declared(count, len(levels))
+        return Items(names=[], levels=levels, are_codes=True)
     columns = _columns(given)
     levels = [_labels_in(column if counted is None else column[counted]) for column in columns.values()]
-    return Items(list(columns) if _is_frame(given) else [], levels, False)
+    names = list(columns) if _is_frame(given) else []
+    return Items(names=names, levels=levels, are_codes=False)
 
 
 def _codes_in(x: Any, counted: Any) -> list[list[int]]:
-    """By operations that lazy arrays have too. What is no code is left for the fit to name."""
+    """Return the codes that each column shows, by operations that lazy arrays have too.
+
+    A value that is no code is left for the fit to name.
+    """
     x = x if counted is None else np.where(counted[:, None], x, np.nan)
     codes = np.unique(np.where((x >= 0) & (x <= _LARGEST_CODE), x, 0).astype(int))
     is_shown = np.array([(x == code).any(0) for code in codes])
@@ -105,9 +123,16 @@ def _from_labels(given: Any, items: Items, counted: Any) -> np.ndarray:
     for (name, column), known in zip(columns.items(), items.levels, strict=True):
         positions, shown = pd.factorize(column)
         places = {label: place for place, label in enumerate(known)}
-        found.append(np.array([*(places.get(_plain(label), -1) for label in shown), -1])[positions])
-        if (is_new := (positions >= 0) & (found[-1] < 0) & (True if counted is None else counted)).any():
-            raise _unseen(name, _plain(shown[positions[is_new.argmax()]]), known)
+        # A missing answer has the position -1, and so takes the last entry.
+        place_of_shown = np.array([*(places.get(_plain(label), -1) for label in shown), -1])
+        column_codes = place_of_shown[positions]
+        is_new = (positions >= 0) & (column_codes < 0)
+        if counted is not None:
+            is_new = is_new & counted
+        if is_new.any():
+            label = shown[positions[is_new.argmax()]]
+            raise _unseen(name, _plain(label), known)
+        found.append(column_codes)
     codes = np.column_stack(found)
     return np.where(codes < 0, np.nan, codes) if (codes < 0).any() else codes
 
@@ -133,7 +158,7 @@ def _labels_in(column: Any) -> list[Any]:
 
 
 def _plain(label: Any) -> Any:
-    """As a saved fit can hold it. A whole number is the same level whether or not its column has gaps."""
+    """Return a label as a saved fit can hold it. A whole number is one level whether or not its column has gaps."""
     if isinstance(label, bool | np.bool_):
         return bool(label)
     if isinstance(label, numbers.Real):
@@ -155,7 +180,7 @@ def _has_labels(x: Any) -> bool:
 
 
 def _columns(x: Any) -> dict[Any, Any]:
-    """Each a NumPy array, or a pandas Categorical if its levels have a declared order."""
+    """Return the columns by name. Each is a NumPy array, or a Categorical if its levels have a declared order."""
     if not _is_frame(x):
         values = np.asarray(x, object)
         if values.ndim not in (1, 2) or not values.size:
@@ -165,11 +190,13 @@ def _columns(x: Any) -> dict[Any, Any]:
     import pandas as pd
 
     def values_of(series: Any) -> Any:
-        if isinstance(native := series.to_native(), pd.Series):
+        native = series.to_native()
+        if isinstance(native, pd.Series):
             return native.array if native.dtype == "category" else native.to_numpy()
         if series.dtype == nw.Enum:
             return pd.Categorical(series.to_numpy(), series.dtype.categories)
         return series.to_numpy()
 
     table = nw.from_native(x, eager_only=True, allow_series=True)
-    return {str(s.name): values_of(s) for s in ([table] if isinstance(table, nw.Series) else table.iter_columns())}
+    columns = [table] if isinstance(table, nw.Series) else table.iter_columns()
+    return {str(series.name): values_of(series) for series in columns}

@@ -23,7 +23,8 @@ def bernoulli_mixture(x: Any, num_components: int, frequencies: Any = None) -> N
 
     `x` is (rows, features). The sites are `weights` (K,) and `probs` (K, features).
     """
-    x, weights = as_matrix(x), mixing_weights(num_components)
+    x = as_matrix(x)
+    weights = mixing_weights(num_components)
     component = bernoullis(x, num_components)
     with rows(x, frequencies):
         sample("x", component(assignment(weights)), obs=x, infer=FEATURE)
@@ -34,7 +35,8 @@ def poisson_mixture(x: Any, num_components: int, exposure: Any = None, frequenci
 
     `x` is (rows, features) and `exposure` (rows,). The sites are `weights` (K,) and `rates` (K, features).
     """
-    x, weights = as_matrix(x), mixing_weights(num_components)
+    x = as_matrix(x)
+    weights = mixing_weights(num_components)
     component = poissons(x, num_components, exposure, frequencies)
     with rows(x, frequencies):
         sample("x", component(assignment(weights)), obs=x, infer=FEATURE)
@@ -62,21 +64,27 @@ def latent_class(
 
 
 def bernoullis(x: Any, num_components: int) -> Component:
+    """Sample `probs` (K, features), and return a function from an assignment to a row's distribution."""
     with plate("component", num_components):
         probs = sample("probs", dist.Beta(SMOOTHING, SMOOTHING).expand(x.shape[1:]).to_event(1), infer=FEATURE)
     return lambda z: dist.Bernoulli(at(probs, z)).to_event(1)
 
 
 def poissons(x: Any, num_components: int, exposure: Any = None, frequencies: Any = None) -> Component:
+    """Sample `rates` (K, features), and return a function from an assignment to a row's distribution."""
     exposure = np.ones(1) if exposure is None else as_matrix(exposure, "exposure")
-    counts, xp = cell_counts(x, frequencies), namespace(x, frequencies)
-    inverse_rate = (exposure * counts).sum(0) / ((xp.where(counts > 0, x, 0) * counts).sum(0) + 1)
+    counts = cell_counts(x, frequencies)
+    xp = namespace(x, frequencies)
+    total_exposure = (exposure * counts).sum(0)
+    total_events = (xp.where(counts > 0, x, 0) * counts).sum(0)
+    inverse_rate = total_exposure / (total_events + 1)
     with plate("component", num_components):
         rates = sample("rates", dist.Gamma(SMOOTHING, 0.1 * inverse_rate).to_event(1), infer=FEATURE)
     return lambda z: dist.Poisson(at(rates, z) * exposure).to_event(1)
 
 
 def categoricals(items: Items, num_components: int) -> Component:
+    """Sample `probs` (K, features, categories), and return a function from an assignment to a row's distribution."""
     concentration = jnp.full(items.possible.shape, SMOOTHING)
     if items.possible.all():
         prior = dist.Dirichlet(concentration).to_event(1)

@@ -9,13 +9,15 @@ import numpyro.distributions as dist
 
 from ._shared import as_array
 
-_LEAST = 1e-5  # Of a feature's standard deviation. An error of 0 would have no density.
+_LEAST = 1e-5  # The least error, as a share of a feature's standard deviation. An error of 0 would have no density.
 
 
 def measured(truth: Any, x: Any, errors: Any, variance: Any) -> Any:
-    """The distribution of `x`. The error of a missing cell may be missing too."""
-    errors, (num_rows, size) = as_array(errors), x.shape
-    errors = errors[:, None] if errors.shape == (num_rows,) else errors
+    """Return the distribution of `x` given its error-free values. The error of a missing cell may be missing too."""
+    errors = as_array(errors)
+    num_rows, size = x.shape
+    if errors.shape == (num_rows,):
+        errors = errors[:, None]
     is_matrix = errors.ndim == 3 or (errors.shape == (size, size) and num_rows != size)
     if errors.shape not in ((), (size,), (num_rows, 1), x.shape, (size, size), (num_rows, size, size)):
         raise ValueError(
@@ -31,14 +33,15 @@ def measured(truth: Any, x: Any, errors: Any, variance: Any) -> Any:
 
 def _check(is_missing: np.ndarray, errors: np.ndarray, is_matrix: bool) -> None:
     unused = is_missing[:, None] | is_missing[..., None] if is_matrix else is_missing
-    is_valid = (np.isfinite(errors) | unused & np.isnan(errors)).reshape(len(unused), -1).all(1)
+    is_allowed = np.isfinite(errors) | (unused & np.isnan(errors))
+    is_valid = is_allowed.reshape(len(unused), -1).all(1)
     errors = np.nan_to_num(errors, posinf=0, neginf=0)
     if is_matrix:
-        units = np.sqrt(np.abs(np.diagonal(errors, 0, -2, -1))) + 1e-150
+        units = np.sqrt(np.abs(np.diagonal(errors, axis1=-2, axis2=-1))) + 1e-150
         scaled = errors / units[..., None] / units[..., None, :]
-        is_valid &= np.isclose(scaled, scaled.mT, atol=1e-5).all((-2, -1)) & (
-            np.linalg.eigvalsh(scaled)[..., 0] > -1e-6
-        )
+        is_symmetric = np.isclose(scaled, scaled.mT, atol=1e-5).all((-2, -1))
+        least_eigenvalue = np.linalg.eigvalsh(scaled)[..., 0]
+        is_valid &= is_symmetric & (least_eigenvalue > -1e-6)
     else:
         is_valid &= np.broadcast_to(errors >= 0, unused.shape).all(1)
     if not is_valid.all():

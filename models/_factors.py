@@ -25,15 +25,18 @@ def factor_mixture(x: Any, num_components: int, num_factors: int, noise: str = "
         noise: `"diag"` has `variances` (K, features), and `"spherical"` has `variances` (K,).
         frequencies: As for `gaussian_mixture`.
     """
-    x, weights = as_matrix(x), mixing_weights(num_components)
+    x = as_matrix(x)
+    weights = mixing_weights(num_components)
     if noise not in ("diag", "spherical"):
         raise ValueError(f"noise must be 'diag' or 'spherical', but got {noise!r}")
     if not isinstance(num_factors, int | np.integer) or not 0 < num_factors < x.shape[1]:
         raise ValueError(f"num_factors must be at least 1 and under the {x.shape[1]} features, but got {num_factors!r}")
-    note_unidentified(int(num_components * num_factors * (num_factors - 1) // 2))
+    num_rotations = num_components * num_factors * (num_factors - 1) // 2
+    note_unidentified(int(num_rotations))
     centre, variance = centre_and_variance(x, frequencies)
     step, _ = step_and_range(x, variance, frequencies)
-    components, rows_each = plate("component", num_components), count_rows(x, frequencies) / num_components
+    components = plate("component", num_components)
+    rows_each = count_rows(x, frequencies) / num_components
     scale = _scales.standard_deviations(noise, variance, step, rows_each, components)
     with components:
         means = sample("means", dist.Normal(centre, 2 * jnp.sqrt(variance)).to_event(1), infer=FEATURE)

@@ -31,7 +31,9 @@ def gaussian_mixture(
         errors: Known measurement errors: standard deviations (rows, features) or (rows,), or covariance matrices
             (rows, features, features). The mixture is then that of the error-free values, the site `truth`.
     """
-    _observe(as_matrix(x), mixing_weights(num_components), covariance, frequencies, num_components, errors)
+    x = as_matrix(x)
+    weights = mixing_weights(num_components)
+    _observe(x, weights, covariance, frequencies, expected_components=num_components, errors=errors)
 
 
 def dirichlet_process_mixture(
@@ -58,12 +60,13 @@ def dirichlet_process_mixture(
         sticks = sample("sticks", dist.Beta(1.0, alpha))
     with plate("component", num_components):
         weights = deterministic("weights", jnp.append(sticks, 1.0) * jnp.append(1.0, jnp.cumprod(1 - sticks)))
-    _observe(as_matrix(x), weights, covariance, frequencies, min(num_components, 3))
+    _observe(as_matrix(x), weights, covariance, frequencies, expected_components=min(num_components, 3))
 
 
 def _observe(
     x: Any, weights: Any, covariance: str, frequencies: Any, expected_components: int, errors: Any = None
 ) -> None:
+    """Sample the components' parameters, and observe `x`. Only the first priors use `expected_components`."""
     if covariance not in _COVARIANCES:
         raise ValueError(f"covariance must be one of {_COVARIANCES}, but got {covariance!r}")
     centre, variance = centre_and_variance(x, frequencies)
@@ -83,7 +86,8 @@ def _observe(
 
 def gaussians(centre: Any, variance: Any, step: Any, num_rows: Any, num_components: int, covariance: str) -> Any:
     """Sample the means and covariances, and return a function from an assignment to a row's distribution."""
-    components, rows_each = plate("component", num_components), num_rows / num_components
+    components = plate("component", num_components)
+    rows_each = num_rows / num_components
     if covariance == "full":
         scale = _scales.covariances("covariances", variance, step, rows_each, components)
     elif covariance == "tied":
@@ -94,7 +98,9 @@ def gaussians(centre: Any, variance: Any, step: Any, num_rows: Any, num_componen
         means = sample("means", dist.Normal(centre, 2 * jnp.sqrt(variance)).to_event(1), infer=FEATURE)
     if covariance in ("diag", "spherical"):
         return lambda z: dist.Normal(means[z], scale[z]).to_event(1)
-    return lambda z: dist.MultivariateNormal(at(means, z), scale_tril=at(scale, z) if covariance == "full" else scale)
+    if covariance == "full":
+        return lambda z: dist.MultivariateNormal(at(means, z), scale_tril=at(scale, z))
+    return lambda z: dist.MultivariateNormal(at(means, z), scale_tril=scale)
 
 
 def _with_unit_variance(centre: Any, variance: Any, num_components: int) -> Any:

@@ -65,13 +65,17 @@ def _emission(x: Any, num_states: int, emission: str) -> tuple[Any, Callable[[An
     if emission == "poisson":
         return x, _discrete.poissons(x, num_states), {}
     centre, variance = centre_and_variance(x)
-    return x, gaussians(centre, variance, step_and_range(x, variance)[0], count_rows(x, None), num_states, "full"), {}
+    step, _ = step_and_range(x, variance)
+    return x, gaussians(centre, variance, step, count_rows(x, None), num_states, "full"), {}
 
 
 def _first_steps(lengths: Any, num_steps: int) -> Any:
+    """Return (steps,): whether each step is the first of its sequence."""
     xp = jnp if isinstance(lengths, jax.core.Tracer) else np
     lengths = xp.asarray([num_steps] if lengths is None else lengths)
     is_valid = lengths.ndim == 1 and lengths.dtype.kind in "iuf"
-    if not is_valid or (xp is np and ((lengths < 1).any() or (lengths % 1).any() or lengths.sum() != num_steps)):
+    if is_valid and xp is np:  # The values of a tracer cannot be checked.
+        is_valid = not ((lengths < 1).any() or (lengths % 1).any() or lengths.sum() != num_steps)
+    if not is_valid:
         raise ValueError(f"'lengths' must be positive whole numbers that add up to the {num_steps:,} rows of 'x'")
     return xp.isin(xp.arange(num_steps), xp.cumsum(lengths) - lengths)

@@ -12,13 +12,13 @@ T = TypeVar("T")
 
 @dataclass
 class Notes:
-    """Plain values, as they are saved with the fit."""
+    """What a fit remembers for its program. The fields are plain values, as they are saved with the fit."""
 
     first_priors: bool = False  # Whether the priors are those of saved format 1.
-    has_floor: bool = False  # Whether the program has a floor under its spreads,
-    raised_floor: bool = False  # and whether the fit needed that to be a hundredth of each column's spread.
+    has_floor: bool = False  # Whether the program has a floor under its spreads.
+    raised_floor: bool = False  # Whether the fit needed that floor to be a hundredth of each column's spread.
     num_unidentified: int = 0  # Coordinates of its sites that the likelihood cannot tell, such as a rotation.
-    settled: list[Any] = field(default_factory=list)  # In the order in which the program asked.
+    settled: list[Any] = field(default_factory=list)  # The results of `settled`, in the order of the program's calls.
 
 
 @dataclass
@@ -33,7 +33,7 @@ _RUN: ContextVar[_Run] = ContextVar("run")
 
 @contextlib.contextmanager
 def consulting(notes: Notes, frame_of: Callable[[Any], Any]) -> Iterator[None]:
-    """For one run of a program."""
+    """Let one run of a program read and write these notes. `frame_of` gives the frame that an array was made from."""
     token = _RUN.set(_Run(notes, frame_of))
     try:
         yield
@@ -42,9 +42,10 @@ def consulting(notes: Notes, frame_of: Callable[[Any], Any]) -> Iterator[None]:
 
 
 def settled(find: Callable[[], T]) -> T:
-    """What `find` gave on the fitted data."""
+    """Return what `find` gave on the fitted data. It is called only if the notes have no result yet."""
     run = _RUN.get(_Run())
-    if (turn := next(run.turns)) == len(run.notes.settled):
+    turn = next(run.turns)
+    if turn == len(run.notes.settled):
         run.notes.settled.append(find())
     return run.notes.settled[turn]
 
@@ -55,14 +56,17 @@ def as_given(array: Any) -> Any:
 
 
 def note_unidentified(count: int) -> None:
+    """Note how many coordinates of the program's sites the likelihood cannot tell."""
     _RUN.get(_Run()).notes.num_unidentified = count
 
 
 def has_first_priors() -> bool:
+    """Whether the program must use the priors of saved format 1."""
     return _RUN.get(_Run()).notes.first_priors
 
 
 def has_raised_floor() -> bool:
+    """Whether the fit has raised the floor under the spreads. Asking also notes that the program has a floor."""
     notes = _RUN.get(_Run()).notes
     notes.has_floor = True
     return notes.raised_floor

@@ -29,11 +29,12 @@ def kmeans(x: Any, num_components: int, frequencies: Any = None) -> None:
 
 
 def _capped(variance: Any, x: Any, frequencies: Any) -> Any:
-    """By the size of a typical row. One huge cell would else give a variance in which no other distance shows."""
+    """Cap the variance by the size of a typical row, or one huge cell would give one in which no distance shows."""
     xp = namespace(x, frequencies)
     lengths = xp.linalg.norm(x, axis=1)
     counts = cell_counts(lengths, frequencies) * (lengths > 0)
-    typical = xp.exp((xp.log(xp.where(counts > 0, lengths, 1.0)) * counts).sum() / xp.maximum(counts.sum(), 1e-30))
+    total_log_length = (xp.log(xp.where(counts > 0, lengths, 1.0)) * counts).sum()
+    typical = xp.exp(total_log_length / xp.maximum(counts.sum(), 1e-30))  # This is the geometric mean.
     return xp.clip(1e4 * typical**2, 1e-60 * variance, variance)
 
 

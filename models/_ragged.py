@@ -43,7 +43,7 @@ class RaggedSimplex(_OnLevels, constraints.Constraint):
 
 
 class _LogRatios(_OnLevels, transforms.Transform):
-    """From the log odds of each level against its item's first."""
+    """The transform to a `RaggedSimplex`, from the log odds of each level against its item's first."""
 
     domain = constraints.real_vector
 
@@ -53,6 +53,7 @@ class _LogRatios(_OnLevels, transforms.Transform):
 
     @property
     def _free(self) -> tuple[np.ndarray, ...]:
+        """The (items, levels) indices of every possible level but each item's first."""
         return np.nonzero(self.possible & (self.possible.cumsum(-1) > 1))
 
     def __call__(self, x: Any) -> Any:
@@ -64,7 +65,8 @@ class _LogRatios(_OnLevels, transforms.Transform):
 
     def _inverse(self, y: Any) -> Any:
         items, levels = self._free
-        return jnp.log(y[..., items, levels]) - jnp.log(y[..., items, self.possible.argmax(-1)[items]])
+        first_levels = self.possible.argmax(-1)[items]
+        return jnp.log(y[..., items, levels]) - jnp.log(y[..., items, first_levels])
 
     def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> Any:
         return jnp.where(self.possible, self._logs(x), 0.0).sum((-2, -1))
@@ -99,8 +101,8 @@ class RaggedDirichlet(dist.Distribution):
         return jax.nn.softmax(jnp.where(self.support.possible, logs, -np.inf))
 
     def log_prob(self, value: Any) -> Any:
-        a = self._or_one(self.concentration)
-        by_level = (a - 1) * jnp.log(self._or_one(value)) - gammaln(a)
+        concentration = self._or_one(self.concentration)
+        by_level = (concentration - 1) * jnp.log(self._or_one(value)) - gammaln(concentration)
         return (by_level.sum(-1) + gammaln(self.concentration.sum(-1))).sum(-1)
 
     @property
@@ -112,4 +114,5 @@ class RaggedDirichlet(dist.Distribution):
         return self.mean * (1 - self.mean) / (self.concentration.sum(-1, keepdims=True) + 1)
 
     def _or_one(self, values: Any) -> Any:
+        """Put 1 at each impossible level, where it adds nothing to a log density."""
         return jnp.where(self.support.possible, values, 1.0)

@@ -23,7 +23,8 @@ def regression_mixture(x: Any, y: Any, num_components: int, frequencies: Any = N
     `groups` (rows,) are labels of any kind. All rows of a group then share a component, and `z` has an entry for each
     distinct label, in sorted order.
     """
-    x, weights = as_matrix(x), mixing_weights(num_components)
+    x = as_matrix(x)
+    weights = mixing_weights(num_components)
     y, known = _response(y, len(x))
     x_centre, x_variance = centre_and_variance(x, frequencies)
     y_centre, y_variance = centre_and_variance(known, frequencies)
@@ -32,19 +33,22 @@ def regression_mixture(x: Any, y: Any, num_components: int, frequencies: Any = N
         variances = _first_priors.residual_variances(y_variance, num_components)
     else:
         step, _ = step_and_range(known, y_variance, frequencies)
-        variances = _scales.variances(y_variance, step, count_rows(known, frequencies) / num_components, components)
+        rows_each = count_rows(known, frequencies) / num_components
+        variances = _scales.variances(y_variance, step, rows_each, components)
         # An outlier among the covariates must not shrink the slopes.
-        x_variance = jnp.minimum(x_variance, (2 * step_and_range(x, x_variance, frequencies)[1]) ** 2)
+        _, x_range = step_and_range(x, x_variance, frequencies)
+        x_variance = jnp.minimum(x_variance, (2 * x_range) ** 2)
     with components:
         spread = jnp.sqrt(y_variance / PRIOR_ROWS)
         prior = dist.Normal(0.0, spread / jnp.sqrt(x_variance)).to_event(1)
         coefficients = sample("coefficients", prior, infer=FEATURE)
         # The prior is on the line's height amid the data, wherever zero happens to be.
         intercepts = sample("intercepts", dist.Normal(y_centre - coefficients @ x_centre, spread))
-    shared = None if groups is None else _of_groups(weights, groups, len(x))
+    z_by_group = None if groups is None else _of_groups(weights, groups, len(x))
     with rows(x, frequencies):
-        z = assignment(weights) if shared is None else shared
-        sample("y", dist.Normal(intercepts[z] + (coefficients[z] * x).sum(-1), jnp.sqrt(variances)[z]), obs=y)
+        z = assignment(weights) if z_by_group is None else z_by_group
+        location = intercepts[z] + (coefficients[z] * x).sum(-1)
+        sample("y", dist.Normal(location, jnp.sqrt(variances)[z]), obs=y)
 
 
 def bayesian_regression(x: Any, y: Any, relevance: bool = False, frequencies: Any = None) -> None:
@@ -68,7 +72,7 @@ def bayesian_regression(x: Any, y: Any, relevance: bool = False, frequencies: An
 
 
 def _of_groups(weights: Any, groups: Any, num_rows: int) -> Any:
-    """Each row's component."""
+    """Sample an assignment for each group, and return it for each row."""
     import pandas as pd  # Late, as it takes as long as a small fit.
 
     labels = np.asarray(groups)
@@ -86,4 +90,6 @@ def _of_groups(weights: Any, groups: Any, num_rows: int) -> Any:
 
 def _response(y: Any, num_rows: int) -> tuple[Any, Any]:
     """What to observe, and what the priors follow. A prediction takes its parameters from draws, so any will do."""
-    return (None, np.zeros(num_rows)) if y is None else (as_array(y), as_array(y))
+    if y is None:
+        return None, np.zeros(num_rows)
+    return as_array(y), as_array(y)

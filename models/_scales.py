@@ -15,7 +15,15 @@ _FAINT = 1e-6  # The rows that the floor is worth.
 
 
 def covariances(name: str, variance: Any, step: Any, rows_each: Any, components: Any) -> Any:
-    """Cholesky factors, one in each of the `components`."""
+    """Sample a covariance matrix in each of the `components`, and return their Cholesky factors.
+
+    Args:
+        name: The site of the matrices.
+        variance: (features,): the variance of the data.
+        step: (features,): the resolution of the data.
+        rows_each: The rows in a component of average size.
+        components: The plate of the components, or a null context for one matrix.
+    """
     size = len(variance)
     # An empty component's mode is narrower than a typical one, and gains about D³ / (4 degrees) by it. Were that not
     # bounded, emptying components would beat true clusters from about 30 features.
@@ -29,8 +37,12 @@ def covariances(name: str, variance: Any, step: Any, rows_each: Any, components:
 
 
 def variances(variance: Any, step: Any, rows_each: Any, components: Any) -> Any:
-    """The same for each feature on its own, or for one number."""
-    ndim, infer = jnp.ndim(variance), FEATURE if jnp.ndim(variance) else None
+    """Sample and return `variances` in each of the `components`, with the arguments of `covariances`.
+
+    There is one for each feature, or a single one if `variance` is a scalar.
+    """
+    ndim = jnp.ndim(variance)
+    infer = FEATURE if ndim else None
     shared = sample("shared_scale", dist.Gamma(1.5, 3 / (8 * variance)).to_event(ndim), infer=infer)
     with components:
         found = sample("variances", dist.InverseGamma(2.0, shared / 2).to_event(ndim), infer=infer)

@@ -35,7 +35,7 @@ def end_to_end(x: Any, lengths: Any) -> tuple[Any, Any]:
 
 
 def _is_several(x: Any) -> bool:
-    """A list whose items are numbers, or flat and equally long, is a single table."""
+    """Whether `x` holds several sequences. A list of numbers, or of flat and equally long lists, is a single one."""
     if not isinstance(x, list | tuple):
         return len(getattr(x, "shape", ())) == 3
     shapes = {np.shape(item) for item in x}
@@ -43,7 +43,7 @@ def _is_several(x: Any) -> bool:
 
 
 def _with_columns_aligned(parts: Any) -> list[Any]:
-    """Frames are matched by the names of their columns."""
+    """Put the columns of every frame in the order of the first, by their names."""
     if not all(hasattr(part, "columns") for part in parts):
         return list(parts)
     names = list(parts[0].columns)

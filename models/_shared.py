@@ -19,14 +19,16 @@ FEATURE_PAIR = {"event_dims": ["feature", "other_feature"]}
 
 
 def as_array(x: Any) -> Any:
+    """Return a dense NumPy array, unless `x` is one that must stay in JAX."""
     # An updated fit of format 1 knows its priors' constants by how they were computed.
-    if isinstance(x, jax.Array if has_first_priors() else jax.core.Tracer):
+    kept_in_jax = jax.Array if has_first_priors() else jax.core.Tracer
+    if isinstance(x, kept_in_jax):
         return x
     return x.toarray() if scipy.sparse.issparse(x) else np.asanyarray(x)
 
 
 def as_matrix(x: Any, name: str = "x") -> Any:
-    """Rows by features. A one-dimensional array is one feature."""
+    """Return `x` as (rows, features). A one-dimensional array is one feature."""
     x = as_array(x)
     if x.ndim not in (1, 2) or not x.size or x.dtype.kind not in "biuf":
         raise ValueError(f"{name!r} must be numbers of shape (rows, features), but is {x.dtype} of shape {x.shape}")
@@ -34,7 +36,7 @@ def as_matrix(x: Any, name: str = "x") -> Any:
 
 
 def namespace(x: Any, frequencies: Any = None) -> Any:
-    """NumPy where it will do, as it also reaches lazy arrays."""
+    """Return the array module to use. That is NumPy where it will do, as it also reaches lazy arrays."""
     return jnp if isinstance(x, jax.Array) or isinstance(frequencies, jax.core.Tracer) else np
 
 
@@ -46,10 +48,12 @@ def cell_counts(x: Any, frequencies: Any) -> Any:
 
 @contextlib.contextmanager
 def rows(x: Any, frequencies: Any) -> Iterator[None]:
-    scaled = handlers.scale()
-    if frequencies is not None:  # Its constructor would refuse a zero.
-        scaled.scale = checked_frequencies(frequencies, len(x))
-    with plate("row", len(x)), contextlib.nullcontext() if frequencies is None else scaled:
+    """Enter the plate of the rows, each of which counts as often as its frequency says."""
+    scaled: Any = contextlib.nullcontext()
+    if frequencies is not None:
+        scaled = handlers.scale()
+        scaled.scale = checked_frequencies(frequencies, len(x))  # The constructor would refuse a zero.
+    with plate("row", len(x)), scaled:
         yield
 
 
@@ -68,14 +72,16 @@ def check_components(num_components: int, least: int = 1, name: str = "num_compo
 
 
 def mixing_weights(num_components: int) -> Any:
+    """Sample the site `weights` (K,), under a flat prior."""
     check_components(num_components)
     return sample("weights", dist.Dirichlet(jnp.ones(num_components)), infer={"event_dims": ["component"]})
 
 
 def assignment(weights: Any) -> Any:
+    """Sample the site `z`, which is summed out."""
     return sample("z", dist.Categorical(weights), infer={"enumerate": "parallel"})
 
 
 def at(values: Any, component: Any) -> Any:
-    """A fit's values are NumPy arrays, which the traced state of a `scan` cannot index."""
+    """Return `values[component]`. A fit's values are NumPy arrays, which a `scan`'s traced state cannot index."""
     return jnp.asarray(values)[component]
