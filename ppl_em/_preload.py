@@ -12,18 +12,19 @@ from typing import Any
 import jax
 import numpyro
 
-VERSIONS = jax.__version__, numpyro.__version__
+VERSIONS = jax.__version__, numpyro.__version__  # Asking for these attributes finishes any lazy import.
 
 
 def _load_models() -> Any:
-    """In a checkout, `models/` lies beside this package and not inside it."""
+    """Import `ppl_em.models`. In a checkout, its folder lies beside this package and not inside it."""
     beside = Path(__file__).parents[1] / "models" / "__init__.py"
     if (Path(__file__).parent / "models").is_dir() or not beside.is_file():
         return importlib.import_module("ppl_em.models")
     spec = importlib.util.spec_from_file_location("ppl_em.models", beside)
     assert spec is not None
     assert spec.loader is not None
-    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    module = importlib.util.module_from_spec(spec)
+    sys.modules[spec.name] = module
     spec.loader.exec_module(module)
     return module
 

@@ -41,19 +41,24 @@ class Fault(NamedTuple):
 
 def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
     """Warn at the line of the user's code that called into the package."""
-    package, frame, level = Path(__file__).parent, inspect.currentframe(), 1
+    package = Path(__file__).parent
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and Path(frame.f_code.co_filename).is_relative_to(package):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)
 
 
 @contextlib.contextmanager
 def differentiating(sites: Collection[str]) -> Iterator[None]:
-    """Whether JAX can differentiate a model shows only when it first tries."""
+    """Turn JAX's failure to differentiate in these sites into `UnsupportedModel`. It shows only when JAX tries."""
     try:
         yield
     except (NotImplementedError, TypeError, ValueError) as error:
-        cause = str(error).strip().partition("\n")[0].partition(". ")[0].rstrip(".")
+        first_line = str(error).strip().partition("\n")[0]
+        first_sentence = first_line.partition(". ")[0]
+        cause = first_sentence.rstrip(".")
         if isinstance(error, UnsupportedModel | DataError) or not re.search("differentia|gradient|JVP", cause, re.I):
             raise
         raise UnsupportedModel(

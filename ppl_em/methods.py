@@ -41,6 +41,8 @@ def explain(model: Model, /, *args: Any, **kwargs: Any) -> Plan:
 
 
 class _CoordinateAscent:
+    """What `EM` and `VBEM` share: the options, and the run from reading the model to the outcome."""
+
     def __init__(
         self,
         model: Model,
@@ -70,10 +72,13 @@ class _CoordinateAscent:
         return Fit(self.__fit__(rng_key, args, kwargs).warned_if_degenerate())
 
     def __fit__(self, rng_key: Array, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Outcome:
-        """For `select`, which names degenerate fits in its own way."""
-        start, rng = time.perf_counter(), generator(rng_key)
-        found = self._approximate(read(Call(self._model, args, kwargs)), rng)
-        return Outcome(type(self).__name__, found, found.converged, time.perf_counter() - start).warned_of_trouble()
+        """Fit with no warning of degeneracy, for `select`, which names degenerate fits in its own way."""
+        start = time.perf_counter()
+        rng = generator(rng_key)
+        program = read(Call(self._model, args, kwargs))
+        found = self._approximate(program, rng)
+        outcome = Outcome(type(self).__name__, found, found.converged, time.perf_counter() - start)
+        return outcome.warned_of_trouble()
 
     def _approximate(self, program: Program, rng: np.random.Generator) -> Approximation:
         raise NotImplementedError
@@ -113,17 +118,29 @@ class EM(_CoordinateAscent):
         forgetting: float = 0.0,
         progress_bar: bool = True,
     ) -> None:
-        shared: Any = {"num_starts": num_starts, "max_steps": max_steps, "tol": tol, "init_params": init_params}
-        super().__init__(model, batch_size=batch_size, forgetting=forgetting, progress_bar=progress_bar, **shared)
+        super().__init__(
+            model,
+            num_starts=num_starts,
+            max_steps=max_steps,
+            tol=tol,
+            init_params=init_params,
+            batch_size=batch_size,
+            forgetting=forgetting,
+            progress_bar=progress_bar,
+        )
         self._settings = replace(self._settings, operation=HARD if hard else SOFT)
-        self._prior, self._latent = prior, [latent] if isinstance(latent, str) else list(latent)
+        self._prior = prior
+        self._latent = [latent] if isinstance(latent, str) else list(latent)
 
     def _approximate(self, program: Program, rng: np.random.Generator) -> Approximation:
         check_latent(self._latent, program)
-        program = with_named_latents(program, self._latent) if self._latent else program
+        if self._latent:
+            program = with_named_latents(program, self._latent)
         warn_of_effects(program, self._latent, self._prior)
         latent = [name for name in self._latent if name in program.latents]
-        return _by_em(program if self._prior else program.with_priors_of(latent), self._settings, rng, latent)
+        if not self._prior:
+            program = program.with_priors_of(latent)
+        return _by_em(program, self._settings, rng, latent)
 
 
 class VBEM(_CoordinateAscent):
@@ -137,6 +154,8 @@ class VBEM(_CoordinateAscent):
 
 
 class _MarkovChain:
+    """What `Gibbs` and `NUTS` share: the options, and the first fit that starts the chains."""
+
     _sample: Sample
 
     def __init__(
@@ -148,7 +167,8 @@ class _MarkovChain:
         num_chains: int = 4,
         progress_bar: bool = True,
     ) -> None:
-        self._model, self._progress_bar = model, progress_bar
+        self._model = model
+        self._progress_bar = progress_bar
         self._schedule = Schedule(
             check_count("num_warmup", num_warmup, least=0),
             check_count("num_samples", num_samples),
@@ -161,7 +181,9 @@ class _MarkovChain:
         return Fit(self.__fit__(rng_key, args, kwargs).warned_if_degenerate())
 
     def __fit__(self, rng_key: Array, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Outcome:
-        start, rng, method = time.perf_counter(), generator(rng_key), type(self).__name__
+        start = time.perf_counter()
+        rng = generator(rng_key)
+        method = type(self).__name__
         program = read(Call(self._model, args, kwargs))
         program.require_all_rows(method, "Use VBEM or EM.")
         first = self._first_fit(program, rng)
@@ -170,14 +192,16 @@ class _MarkovChain:
                 raise KeyboardInterrupt
             found = Sampled(first, self._chains(first, rng))
         except KeyboardInterrupt:
-            name, first.was_interrupted = "EM" if isinstance(first, Mode) else "VBEM", True
+            first.was_interrupted = True
+            name = "EM" if isinstance(first, Mode) else "VBEM"
             warn(f"{method} was interrupted before its first draw, so this is the fit by {name} that was to start it.")
             return Outcome(name, first, False, time.perf_counter() - start)
         warn_of_inexact_sums(first)
         return Outcome.of_chains(method, found, start)
 
     def _chains(self, first: Solved, rng: np.random.Generator) -> Chains:
-        method, schedule = type(self).__name__, self._schedule
+        method = type(self).__name__
+        schedule = self._schedule
         if first.program.latents:
             return run_chains(method, self._sample, first, schedule, rng)
         warn(f"{quoted(list(first.params))} are all params, so {method} repeats their estimates. Give them priors.")
@@ -185,7 +209,10 @@ class _MarkovChain:
         return Chains(repeated(first.params, log_density.size), {"lp": log_density})
 
     def _first_fit(self, program: Program, rng: np.random.Generator) -> Any:
-        """A posterior can be proper and have no mode, as when a scale's prior is densest at zero."""
+        """Fit by EM, or by VBEM if that finds no mode.
+
+        A posterior can be proper and have no mode, as when a scale's prior is densest at zero.
+        """
         settings = Settings(progress_bar=self._progress_bar)
         with contextlib.suppress(FitError):
             mode = _by_em(program, settings, rng)

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -40,6 +40,14 @@ class Selection:
         return f"Best by {self.criterion}: {self.best_kwargs}\n{self.table}"
 
 
+class _Best(NamedTuple):
+    """The best candidate so far."""
+
+    merit: float  # The criterion, with the sign that makes larger better.
+    fit: Fit
+    kwargs: dict[str, Any]
+
+
 @in_float64
 def select(
     method: EM | VBEM | Gibbs | NUTS,
@@ -61,15 +69,17 @@ def select(
     """
     import pandas as pd
 
-    criterion, candidates = _checked_criterion(method, criterion), _candidates(grid, kwargs)
+    criterion = _checked_criterion(method, criterion)
+    candidates = _candidates(grid, kwargs)
     rows: list[dict[str, Any]] = []
-    best: tuple[float, Fit, dict[str, Any]] | None = None
+    best: _Best | None = None
     for candidate in candidates:
         try:
-            fit = Fit(outcome := method.__fit__(rng_key, args, kwargs | candidate))
-            if outcome.approximation.was_interrupted and best is None:
-                best = 0.0, fit, candidate
+            outcome = method.__fit__(rng_key, args, kwargs | candidate)
+            fit = Fit(outcome)
             if outcome.approximation.was_interrupted:
+                if best is None:
+                    best = _Best(0.0, fit, candidate)
                 raise KeyboardInterrupt
             value = _criterion_of(fit, criterion)
         except KeyboardInterrupt:
@@ -85,20 +95,25 @@ def select(
         degenerate = "; ".join(fault.what for fault in outcome.faults) or None
         rows.append(candidate | found | {criterion: value, "seconds": outcome.seconds, "degenerate": degenerate})
         merit = value if _LARGER_IS_BETTER[criterion] else -value
-        best = (merit, fit, candidate) if best is None or merit > best[0] else best
+        if best is None or merit > best.merit:
+            best = _Best(merit, fit, candidate)
     if best is None:
         raise FitError(f"All {len(rows)} candidates failed. For {candidates[0]}: {rows[0]['error']}")
     columns = [*grid, criterion, "objective", "num_params", "converged", "seconds", "error", "degenerate"]
-    if best[1].__outcome__.faults:
-        _warn_of_degenerate(best[1], best[2], criterion, rows)
-    return Selection(best[1], best[2], criterion, pd.DataFrame(rows, columns=columns))
+    if best.fit.__outcome__.faults:
+        _warn_of_degenerate(best.fit, best.kwargs, criterion, rows)
+    return Selection(best.fit, best.kwargs, criterion, pd.DataFrame(rows, columns=columns))
 
 
 def _warn_of_degenerate(fit: Fit, chosen: dict[str, Any], criterion: str, rows: list[dict[str, Any]]) -> None:
     healthy = [row for row in rows if criterion in row and not row["degenerate"]]
-    other = (max if _LARGER_IS_BETTER[criterion] else min)(healthy, key=lambda row: row[criterion], default=None)
-    kwargs = other and {name: other[name] for name in chosen}
-    advice = f"The best that is not degenerate is {kwargs}." if kwargs else "No candidate is free of such faults."
+    if healthy:
+        best_of = max if _LARGER_IS_BETTER[criterion] else min
+        other = best_of(healthy, key=lambda row: row[criterion])
+        kwargs = {name: other[name] for name in chosen}
+        advice = f"The best that is not degenerate is {kwargs}."
+    else:
+        advice = "No candidate is free of such faults."
     faults = " Also, ".join(map(str, fit.__outcome__.faults))
     warn(f"The best by {criterion}, {chosen}, is degenerate: {faults} {advice}")
 
@@ -106,7 +121,12 @@ def _warn_of_degenerate(fit: Fit, chosen: dict[str, Any], criterion: str, rows: 
 def _checked_criterion(method: Any, criterion: str | None) -> str:
     if not isinstance(method, EM | VBEM | Gibbs | NUTS):
         raise TypeError(f"method must be such as EM(model) or VBEM(model), but got {method!r}.")
-    default = "elbo" if isinstance(method, VBEM) else "bic" if isinstance(method, EM) else "loo"
+    if isinstance(method, VBEM):
+        default = "elbo"
+    elif isinstance(method, EM):
+        default = "bic"
+    else:
+        default = "loo"
     criterion = default if criterion is None else str(criterion).lower()
     if criterion not in _LARGER_IS_BETTER or (criterion == "elbo" and default != "elbo"):
         raise ValueError(f"criterion must be 'bic', 'aic', 'icl', 'loo' or, for VBEM, 'elbo', but got {criterion!r}.")
@@ -114,8 +134,9 @@ def _checked_criterion(method: Any, criterion: str | None) -> str:
 
 
 def _candidates(grid: Mapping[str, Iterable[Any]], kwargs: dict[str, Any]) -> list[dict[str, Any]]:
-    options = grid.values() if isinstance(grid, Mapping) else [None]
-    is_valid = all(isinstance(each, Iterable) and not isinstance(each, str) for each in options)
+    is_valid = isinstance(grid, Mapping) and all(
+        isinstance(values, Iterable) and not isinstance(values, str) for values in grid.values()
+    )
     combinations = list(itertools.product(*grid.values())) if is_valid and grid else []
     if not combinations:
         raise ValueError(
@@ -132,4 +153,6 @@ def _criterion_of(fit: Fit, criterion: str) -> float:
         return criteria.loo(approximation, approximation.sample(np.random.default_rng(0), 1000)).elpd
     if criterion == "icl":
         return fit.bic + 2 * criteria.entropy(approximation, fit.responsibilities())
-    return getattr(fit, "objective" if criterion == "elbo" else criterion)
+    if criterion == "elbo":
+        return fit.objective
+    return fit.bic if criterion == "bic" else fit.aic

@@ -53,11 +53,15 @@ class Mixture(DensityMixin, BaseEstimator):
         options: dict[str, Any] | None = None,
         random_state: Any = None,
     ) -> None:
-        self.n_components, self.model, self.method = n_components, model, method
-        self.model_kwargs, self.options, self.random_state = model_kwargs, options, random_state
+        self.n_components = n_components
+        self.model = model
+        self.method = method
+        self.model_kwargs = model_kwargs
+        self.options = options
+        self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> "Mixture":
-        """A row's `sample_weight` is how many times it was observed."""
+        """Fit the model. A row's `sample_weight` is how many times it was observed."""
         if hasattr(self, "fit_"):
             delattr(self, "fit_")  # If this fit fails, an earlier one must not answer for the new columns.
         if self.method not in _METHODS:
@@ -70,11 +74,13 @@ class Mixture(DensityMixin, BaseEstimator):
                     "sample_weight needs a model with an argument `frequencies`. Add one, and give it to"
                     " numpyro.handlers.scale around the rows."
                 )
-        method = _METHODS[self.method](self.model, **self.options or {})
+        options = self.options or {}
+        method = _METHODS[self.method](self.model, **options)
         self.fit_ = method.run(self._key(), *args, **kwargs)
         return self
 
     def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> np.ndarray:
+        """Fit the model, and return each row's likeliest component."""
         return self.fit(X, y, sample_weight).fit_.responsibilities().argmax(1)
 
     def predict(self, X: Any, y: Any = None) -> np.ndarray:
@@ -82,7 +88,7 @@ class Mixture(DensityMixin, BaseEstimator):
         return self.predict_proba(X, y).argmax(1)
 
     def predict_proba(self, X: Any, y: Any = None) -> np.ndarray:
-        """(rows, components)."""
+        """The probability that each row came from each component, as (rows, components)."""
         args, kwargs = self._arguments(X, y)
         return self.fit_.responsibilities(*args, **kwargs)
 
@@ -108,12 +114,14 @@ class Mixture(DensityMixin, BaseEstimator):
     def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """New values of what the model observes, at `fit_.params`, and their components."""
         check_is_fitted(self)
-        count, rng = check_count("n_samples", n_samples), np.random.default_rng(self._seed())
+        count = check_count("n_samples", n_samples)
+        rng = np.random.default_rng(self._seed())
         return new_rows(self.fit_.__outcome__.approximation.program, self.fit_.params, count, rng)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = True
+        tags.input_tags.sparse = True
         return tags
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -149,7 +157,8 @@ class Mixture(DensityMixin, BaseEstimator):
         dtype = None if _is_text(X) else "numeric"
         checks = {} if is_frame else {"accept_sparse": "csr", "dtype": dtype, "ensure_all_finite": "allow-nan"}
         args = [validate_data(self, X, reset=is_fitting, skip_check_array=is_frame, **checks)]
-        args += [y] if self._takes_response else []
+        if self._takes_response:
+            args.append(y)
         kwargs = dict(self.model_kwargs or {})
         name = self._name_of_count(len(args))
         if name == "num_components":
@@ -184,7 +193,9 @@ class Mixture(DensityMixin, BaseEstimator):
 
 def _bound_keywords(model: Callable[..., Any]) -> dict[str, Any]:
     """The arguments that `functools.partial` has given the model by name."""
-    return _bound_keywords(model.func) | model.keywords if isinstance(model, functools.partial) else {}
+    if not isinstance(model, functools.partial):
+        return {}
+    return _bound_keywords(model.func) | model.keywords
 
 
 def _is_text(X: Any) -> bool:
