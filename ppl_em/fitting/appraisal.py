@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import expit
 
 from ppl_em.fitting.cuts import Cut
+from ppl_em.fitting.policy import POLICY
 from ppl_em.fitting.run import Run
 from ppl_em.fitting.sample import Sample
 from ppl_em.fitting.starting import SURE
@@ -21,28 +22,38 @@ from ppl_em.updates.bound import State
 from ppl_em.updates.passes import Ranks
 from ppl_em.updates.terms import Sums
 
-_REFINEMENTS = 3
-_PROMISE = 0.05  # What refining a cut seldom adds to, for each row.
-
 
 class Merge(NamedTuple):
+    """The rows of the `freed` component go to the `kept` one. The two are the same if the freed one had no rows."""
+
     cost: float
     freed: int
-    kept: int  # The same, if that had no rows.
+    kept: int
 
 
 class Splits(NamedTuple):
-    gains: np.ndarray  # Of each component.
-    leaving: np.ndarray  # For each row, its share in the new one.
+    """A division of every component in two.
+
+    Attributes:
+        gains: What splitting each component would gain, with shape (components,).
+        leaving: Each row's share in the new half of its component, with shape (rows,).
+    """
+
+    gains: np.ndarray
+    leaving: np.ndarray
 
 
 class Appraisal:
-    """Of a run's estimate, which may be of other rows than the sample's."""
+    """Prices merges and splits on a sample, at a run's estimate. The run may be on other rows than the sample's."""
 
     def __init__(self, run: Run, sample: Sample, rng: np.random.Generator) -> None:
-        self.stepper, self.estimate, self.sample, self.rng = run.stepper, run.estimate, sample, rng
-        derivation, origins = sample.derivation, run.estimate.statistics.origins
-        terms, program = derivation.tables[derivation.program.main], derivation.program
+        self.stepper = run.stepper
+        self.estimate = run.estimate
+        self.sample = sample
+        self.rng = rng
+        origins = run.estimate.statistics.origins
+        program = sample.derivation.program
+        terms = sample.derivation.tables[program.main]
         self.count = terms.table.num_components
         self._shared = set(program.unknowns) - terms.sites_by_component
         priors = [piece.log_prob for piece in terms.table.pieces if piece.site in terms.table.choices]
@@ -53,43 +64,52 @@ class Appraisal:
         self.sizes = self._by_component(np.ones(len(self.labels)))
         labelled = sample.labelled(self.labels, SURE)
         self._sums = self._summed(labelled)
-        # Fitted to the same labels as its rivals, so that their luck cancels.
+        # The baseline is fitted to the same drawn labels as the merges and splits, so that their luck cancels.
         self.ranks = self._refitted(self._sums, labelled, self.labels)
         self.merges = self._merges()
         self._members = sample.members(self.labels)
 
     @np.errstate(invalid="ignore")
     def splits(self, cut: Cut) -> Splits:
-        """Steps of EM within each component, for as long as some split may come to pay for a merge."""
-        leaving, weights = self._members.leaving(cut, self.rng).astype(float), self.sample.weights
-        for _ in range(_REFINEMENTS):
-            first = self.sample.labelled(self.labels, SURE, leaving)
-            second = self.sample.labelled(self.labels, SURE, 1 - leaving) if "rows" in self.stepper.ascents else first
-            of_first = self._summed(first)
-            of_second = [Sums(*map(np.subtract, *each)) for each in zip(self._sums, of_first, strict=True)]
-            new, old = (
-                self._refitted(*each, self.labels).of_label for each in ((of_first, first), (of_second, second))
-            )
-            if self._learns_weights:  # Those of each half were made to sum to one.
+        """Refine a cut by steps of EM within each component, for as long as some split may come to pay for a merge."""
+        leaving = self._members.leaving(cut, self.rng).astype(float)
+        weights = self.sample.weights
+        for _ in range(POLICY.split_refinements):
+            new, old = self._log_joints_of_halves(leaving)
+            if self._learns_weights:  # The weights of each half were made to sum to one.
                 share = np.clip(weights @ leaving / weights.sum(), 1e-12, 1 - 1e-12)
                 new, old = new + np.log(share), old + np.log1p(-share)
-            leaving = np.nan_to_num(expit(new - old) if self._either is np.logaddexp else (new > old) * 1.0)
+            is_soft = self._either is np.logaddexp
+            leaving = np.nan_to_num(expit(new - old) if is_soft else (new > old).astype(float))
             gains = self._by_component(self._either(new, old) - self.ranks.of_label)
             gains = np.nan_to_num(gains, nan=-np.inf, neginf=-np.inf) - self._luck(leaving)
-            if (gains + _PROMISE * self.sizes).max() < self.merges[0].cost:
+            if (gains + POLICY.refinement_gain_per_row * self.sizes).max() < self.merges[0].cost:
                 break
         return Splits(gains, leaving)
 
+    def _log_joints_of_halves(self, leaving: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's log joint under a fit to the half of its component that leaves, and to the half that stays."""
+        leavers = self.sample.labelled(self.labels, SURE, leaving)
+        # The other half's sums come by subtraction, so only `rows` sites need its rows.
+        stayers = self.sample.labelled(self.labels, SURE, 1 - leaving) if "rows" in self.stepper.ascents else leavers
+        leavers_sums = self._summed(leavers)
+        stayers_sums = [
+            Sums(*map(np.subtract, whole, half)) for whole, half in zip(self._sums, leavers_sums, strict=True)
+        ]
+        new = self._refitted(leavers_sums, leavers, self.labels).of_label
+        old = self._refitted(stayers_sums, stayers, self.labels).of_label
+        return new, old
+
     @np.errstate(invalid="ignore")
     def _merges(self) -> list[Merge]:
-        """Of pairs with no component in common, the cheapest first."""
+        """The merges of pairs that have no component in common, the cheapest first."""
         labels, rivals, of_label, of_rival = self.ranks
         into = self._pairs()
         labelled = self.sample.labelled(into[labels], SURE)
         merged = self._refitted(self._summed(labelled), labelled, into[labels]).of_label
         apart = np.where(into[labels] == into[rivals], self._either(of_label, of_rival), of_label)
         costs = np.nan_to_num(np.bincount(into, self._by_component(apart - merged), self.count), nan=np.inf)
-        # The sample's luck counts towards 0. Under hard EM a merge can also gain.
+        # Costs are shrunk towards 0 by what the sample's luck could explain. Under hard EM a merge can also gain.
         luck = self._overfit * (self.sample.stands_for.max() - 1)
         costs = costs - np.clip(costs, -luck, luck)
         merges = [Merge(costs[kept], freed, kept) for freed, kept in enumerate(into) if freed != kept]
@@ -97,15 +117,17 @@ class Appraisal:
         return sorted(merges) or [Merge(np.inf, 0, 0)]
 
     def _pairs(self) -> np.ndarray:
-        """For each component, that which takes its rows. Those whose rows would lose least by leaving choose first."""
+        """For each component, the one that takes its rows. Those whose rows would lose least by leaving go first."""
         labels, rivals, of_label, of_rival = self.ranks
         losses = self._by_component(np.nan_to_num(self._either(of_label, of_rival) - of_rival, posinf=1e100))
         votes = np.bincount(labels * self.count + rivals, self.sample.weights, self.count**2).reshape(self.count, -1)
-        into, is_free = np.arange(self.count), self.sizes > 0
+        into = np.arange(self.count)
+        is_free = self.sizes > 0
         for component in np.argsort(losses):
             partner = (votes[component] * is_free).argmax()
             if partner != component and is_free[component] and is_free[partner] and votes[component, partner]:
-                into[component], is_free[[component, partner]] = partner, False
+                into[component] = partner
+                is_free[[component, partner]] = False
         return into
 
     def _luck(self, leaving: np.ndarray) -> np.ndarray:
@@ -114,9 +136,8 @@ class Appraisal:
         size = self._by_component(leaving)
         parts = [np.bincount(self.labels, weights / stands_for * each, self.count) for each in (leaving, 1 - leaving)]
         weight = size / np.maximum(parts[0], 1e-300)
-        return self._overfit * np.where(
-            np.minimum(*parts) < self.sample.params_each, weight, np.maximum(weight - 1, 0.0)
-        )
+        may_be_spike = np.minimum(*parts) < self.sample.params_each
+        return self._overfit * np.where(may_be_spike, weight, np.maximum(weight - 1, 0.0))
 
     @property
     def _overfit(self) -> float:
@@ -124,10 +145,12 @@ class Appraisal:
         return self.sample.params_each / 2 + math.sqrt(2 * self.sample.params_each)
 
     def _by_component(self, values: np.ndarray) -> np.ndarray:
+        """The weighted sum of the rows' values within each component."""
         weights = self.sample.weights
         return np.bincount(self.labels, weights * np.where(weights > 0, values, 0.0), self.count)
 
     def _summed(self, labelled: list[Shards]) -> list[Sums]:
+        """The main table's statistics under these labels."""
         part = self.sample.part
         given = part.own(self._expected.natural, self.estimate.statistics.origins, self._expected.draws)
         return list(part.total(labelled[self.sample.derivation.program.main], self.sample.e_step.operation, given).sums)
@@ -146,7 +169,7 @@ class Appraisal:
         )
 
     def _with_shared_sites(self, state: State) -> State:
-        """As they were, since one move would hardly change what all the components share."""
+        """The state with the sites that all components share put back, since one move would hardly change them."""
         problem, old = self.sample.derivation.problem, self.estimate.state
         held = [self._shared.issuperset(block.sites) for block in problem.blocks]
         sites = [site for block, is_held in zip(problem.blocks, held, strict=True) if is_held for site in block.sites]

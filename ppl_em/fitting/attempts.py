@@ -47,7 +47,10 @@ class Attempt:
         if isinstance(failure, Mismatch):
             return self._distrusting(failure.sites)
         check_arguments(self.program.call)  # An infinite covariate is the likeliest cause.
-        if isinstance(failure, MemoryError) or (program := self._more_robust_program()) is None:
+        if isinstance(failure, MemoryError):
+            raise failure
+        program = self._more_robust_program()
+        if program is None:
             raise failure
         return Attempt(program, self.may_raise_floor)
 

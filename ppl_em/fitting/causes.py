@@ -8,15 +8,18 @@ from ppl_em.program.program import Program
 from ppl_em.program.scoring import Scorer
 from ppl_em.updates.domains import trial_points
 
-_ROWS = 5000
+_ROWS = 5000  # The columns are checked on a sample of this many rows.
 
 
 def causes(program: Program) -> list[str]:
-    """Each a sentence. All but the first are from a sample of the rows."""
+    """A sentence for each likely cause. Impossible rows are sought in all the data, and the others in a sample."""
     found = _impossible_rows(program) if program.is_in_memory else []
     for table in program.tables:
         part = table.of_rows(table.structure.sampled_rows(_ROWS))
-        for site in (program.sites[name] for name in table.data if not program.sites[name].support.is_discrete):
+        for name in table.data:
+            site = program.sites[name]
+            if site.support.is_discrete:
+                continue
             values = part.columns[part.data[site.name]].reshape(part.num_rows, -1)
             values = values[np.isfinite(values).all(1)].astype(float)
             if len(values):
@@ -26,8 +29,9 @@ def causes(program: Program) -> list[str]:
 
 
 def _impossible_rows(program: Program) -> list[str]:
-    """Those that have no density at any trial point, although some other rows have."""
-    scorer, found = Scorer(program), []
+    """A sentence for each table in which some rows, but under half, have no density at any trial point."""
+    scorer = Scorer(program)
+    found = []
     points = trial_points(program.unknowns, np.random.default_rng(0))
     for index, table in enumerate(program.tables):
         is_impossible = np.all([np.isneginf(scorer.score(index, point)[:, 0]) for point in points], 0)
@@ -40,9 +44,11 @@ def _impossible_rows(program: Program) -> list[str]:
 
 
 def _of_values(site: str, values: np.ndarray, names: list[str], num_components: int) -> list[str]:
+    """Sentences on constant columns, too few distinct rows and collinearity. `values` has shape (rows, columns)."""
     varies = np.ptp(values, 0) > 1e-13 * np.abs(values).max(0)
     found = [f"Column {names[index]!r} is constant." for index in np.flatnonzero(~varies)[:3]]
-    distinct, width = len(np.unique(values, axis=0)), values.shape[1]
+    distinct = len(np.unique(values, axis=0))
+    width = values.shape[1]
     if distinct < num_components * (width + 1):
         found.append(f"Site {site!r} has {distinct} distinct rows, of width {width}, for {num_components} components.")
     elif varies.sum() > 1:

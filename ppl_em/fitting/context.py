@@ -15,7 +15,9 @@ from ppl_em.updates.e_step import EStep
 
 
 @dataclass(frozen=True, eq=False)
-class Arena:
+class SearchContext:
+    """The problem, its rows, the user's settings and the generator. `on_step` is given each new objective."""
+
     derivation: Derivation
     solver: Solver
     all_rows: EStep
@@ -27,7 +29,7 @@ class Arena:
     @classmethod
     def of(
         cls, derivation: Derivation, settings: Settings, rng: np.random.Generator, on_step: Callable[[float], None]
-    ) -> "Arena":
+    ) -> "SearchContext":
         all_rows = EStep(derivation, settings.operation, settings.batch_size, rng)
         sample = Sample.of(derivation, all_rows, bool(settings.batch_size))
         return cls(derivation, Solver.of(derivation), all_rows, sample, settings, rng, on_step)
@@ -44,7 +46,7 @@ class Arena:
 
     @property
     def can_mend(self) -> bool:
-        """A fit from given values stays near them, and one with no tolerance takes plain steps."""
+        """Whether runs may be mended. A fit from given values stays near them, and `tol=0` takes plain steps."""
         has_clusters = self.sample.num_components > 1 and not self.has_counts
         return bool(has_clusters and self.settings.tol and not self.settings.init_params)
 
@@ -55,6 +57,8 @@ class Arena:
         return any(is_a_count(program, level, name) for _, _, level in program.levels for name in level.choices)
 
     def tolerance(self, least_for_each_row: float = 0.0) -> float:
-        """For all the rows together. It is 0 if the user's is."""
+        """The tolerance for all the rows together. It is 0 if the user's is."""
         tol = self.settings.tol
-        return tol and max(tol, least_for_each_row) * self.derivation.program.total_frequency
+        if not tol:
+            return tol
+        return max(tol, least_for_each_row) * self.derivation.program.total_frequency

@@ -6,10 +6,11 @@ import numpy as np
 
 from ppl_em.rows.shards import least
 
-_FAR_ROWS = 64
-_POWER_STEPS, _LLOYD_STEPS = 6, 3
+_FAR_ROWS = 64  # A rare cluster is sought among this many of a component's farthest rows.
+_POWER_STEPS = 6  # The widest direction is found by this many steps of power iteration.
+_LLOYD_STEPS = 3  # The cut across it is refined by this many steps of 2-means.
 
-# From one component's centred points and their weights, which of them leave it.
+# A cut takes one component's centred points, with shape (rows, features), and their weights. It flags those that leave.
 Cut = Callable[[np.ndarray, np.ndarray, np.random.Generator], np.ndarray]
 
 
@@ -20,8 +21,11 @@ class Members:
         (counted,) = np.nonzero(weights)
         order = counted[np.argsort(labels[counted], kind="stable")]
         bounds = np.flatnonzero(np.diff(labels[order])) + 1
-        points, own_weights = points[order], weights[order]
-        self._rows, self._weights = np.split(order, bounds), np.split(own_weights, bounds)
+        points = points[order]
+        own_weights = weights[order]
+        self._rows = np.split(order, bounds)
+        self._weights = np.split(own_weights, bounds)
+        # The pieces are views, so this centres `points` in place.
         for own, each in zip(np.split(points, bounds), self._weights, strict=True):
             own -= each @ own / each.sum()
         own_weights = own_weights / own_weights.sum()
@@ -29,10 +33,11 @@ class Members:
         if can_whiten:
             variances, axes = np.linalg.eigh(points.T * own_weights @ points)
             points = points @ (axes / np.sqrt(np.maximum(variances, 1e-6)))
-        self._points, self._count = np.split(points, bounds), len(labels)
+        self._points = np.split(points, bounds)
+        self._count = len(labels)
 
     def leaving(self, cut: Cut, rng: np.random.Generator) -> np.ndarray:
-        """For all the rows."""
+        """Cut every component, and flag the rows that leave theirs."""
         leaves = np.zeros(self._count, bool)
         for rows, points, weights in zip(self._rows, self._points, self._weights, strict=True):
             leaves[rows] = cut(points, weights, rng)
@@ -40,7 +45,7 @@ class Members:
 
 
 def widest(points: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Across the direction in which they spread most."""
+    """Cut across the direction in which the points spread most."""
     direction = rng.normal(size=points.shape[1])
     for _ in range(_POWER_STEPS):
         direction = (weights * (points @ direction)) @ points
@@ -49,7 +54,7 @@ def widest(points: np.ndarray, weights: np.ndarray, rng: np.random.Generator) ->
 
 
 def farthest(points: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Around the far point that would serve the other far ones best. A rare cluster hardly widens a component."""
+    """Cut around the far point that would best serve the other far ones. A rare cluster hardly widens a component."""
     lengths = np.einsum("ij,ij->i", points, points)
     is_far = np.isin(np.arange(len(points)), least(-lengths, _FAR_ROWS))
     far, own = points[is_far], weights[is_far]
@@ -64,8 +69,9 @@ def farthest(points: np.ndarray, weights: np.ndarray, rng: np.random.Generator) 
 
 
 def somewhere(points: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Up to half of them, around one that is taken at random."""
-    distances = ((points - points[rng.choice(len(points), p=weights / weights.sum())]) ** 2).sum(1)
+    """Cut off up to half of the points, around one that is taken at random."""
+    centre = points[rng.choice(len(points), p=weights / weights.sum())]
+    distances = ((points - centre) ** 2).sum(1)
     return distances <= np.quantile(distances, rng.uniform(0.1, 0.5))
 
 

@@ -21,25 +21,30 @@ from ppl_em.updates.gaussian_block import GaussianBlock
 from ppl_em.updates.scale_block import ScaleBlock
 from ppl_em.updates.soundness import is_sound
 
-_MOST_STEPS = 200
+_MOST_STEPS = 200  # One climb takes at most this many quasi-Newton steps.
 
 
 def climb_directly(run: Run) -> None:
-    """The gradient is that of the bound at the sums of a pass (Fisher's identity)."""
-    stepper, start, derivation = run.stepper, run.estimate, run.stepper.solver.derivation
+    """Climb in the locations, scales and numerical sites together, and offer the run the result.
+
+    The gradient is that of the bound at the sums of a pass (Fisher's identity).
+    """
+    stepper, start = run.stepper, run.estimate
+    derivation = stepper.solver.derivation
     blocks = [block for block in derivation.problem.blocks if isinstance(block, GaussianBlock | ScaleBlock)]
     if derivation.variational or not blocks:
         return
     sites = [derivation.program.sites[name] for block in blocks for name in block.sites]
     coordinates = Coordinates.of(sites)
-    size, first = coordinates.size, np.asarray(unconstrain(coordinates, start.state.values))
+    size = coordinates.size
+    first = np.asarray(unconstrain(coordinates, start.state.values))
 
     def evaluate(position: np.ndarray) -> Point:
-        values = {
-            name: each[0, ...] for name, each in to_numpy(constrain_each(coordinates, position[None, :size])).items()
-        }
+        constrained = to_numpy(constrain_each(coordinates, position[None, :size]))
+        values = {name: each[0, ...] for name, each in constrained.items()}
         state = State(start.state.values | values, start.state.factors, position[size:])
-        if not is_sound(expected := stepper.solver.expectations(state, start.statistics)):
+        expected = stepper.solver.expectations(state, start.statistics)
+        if not is_sound(expected):
             return Point(position, -np.inf, np.zeros(len(position)))
         found = stepper.look(state, start.statistics, expected=expected)
         slope = _slope(stepper.problem, coordinates, position[:size], state, found.statistics)
@@ -54,7 +59,8 @@ def climb_directly(run: Run) -> None:
     ascent.noise = derivation.program.allowed_error / 10
     with contextlib.suppress(Failed), stepper.uncounted():
         top = ascent.climb(evaluate, evaluate(position), _MOST_STEPS, stepper.tolerance / 100).payload
-        run.offer(top and stepper.leap(top, top.statistics))
+        if top is not None:
+            run.offer(stepper.leap(top, top.statistics))
 
 
 @jit_by_size

@@ -9,14 +9,16 @@ def expanded(derivation: Derivation, estimate: Estimate) -> Statistics | None:
     """The estimate's statistics with those sums in place, or None if no structure has any to propose."""
     if not estimate.fitted_to:
         return None
-    sums, origins = list(estimate.statistics.sums), estimate.statistics.origins
+    sums = list(estimate.statistics.sums)
+    origins = estimate.statistics.origins
     regressions = list(zip(derivation.problem.row_terms, origins, estimate.natural, strict=True))
-    start, is_changed = 0, False
+    start = 0
+    is_changed = False
     for terms in derivation.tables:
         own = slice(start, start + len(terms.reduced))
-        if proposed := terms.table.structure.expanded(
-            terms, regressions[own], sums[own], list(estimate.fitted_to[own])
-        ):
-            sums[own], is_changed = proposed, True
+        proposed = terms.table.structure.expanded(terms, regressions[own], sums[own], list(estimate.fitted_to[own]))
+        if proposed:
+            sums[own] = proposed
+            is_changed = True
         start = own.stop
     return Statistics(tuple(sums), origins) if is_changed else None

@@ -16,26 +16,27 @@ from ppl_em.updates.bound import central_point
 from ppl_em.updates.derivation import Derivation
 from ppl_em.updates.domains import Domain, domain_of
 
-_SHRINKAGE = 10.0  # Of the scale between two looks. Its effects shrink by the root of this, or more.
-_UNMOVED = 0.1  # A change in the log likelihood.
+# A scale is looked at again once it has shrunk by this factor. In a funnel its effects shrink by the root, or more.
+_SHRINKAGE = 10.0
+_UNMOVED = 0.1  # The log likelihood counts as unchanged if it moves by fewer nats than this.
 _VANISH_AT_ZERO = ("InverseGamma", "LogNormal", "TransformedDistribution")  # Such a prior may give a true mode.
 
 
 class _Look(NamedTuple):
     scale: np.ndarray
-    dispersions: np.ndarray  # Of the effects, along each of their axes.
+    dispersions: np.ndarray  # These are the effects' standard deviations along their longest axes.
     log_likelihood: float
 
 
 class FunnelWatch:
-    """Of one run."""
+    """Follows the scales and effects of one run from step to step."""
 
     def __init__(self, derivation: Derivation) -> None:
         self._pairs = _scales_and_effects(derivation)
         self._looks: dict[tuple[str, str], _Look] = {}
 
     def check(self, solver: Solver, estimate: Estimate) -> None:
-        """Raises `Failed` if the run is in a funnel."""
+        """Raise `Failed` if the run is in a funnel."""
         if not self._pairs:
             return
         values = central_point(solver.derivation, estimate.state)
@@ -65,7 +66,8 @@ def _dispersions(values: np.ndarray) -> np.ndarray:
 
 def _scales_and_effects(derivation: Derivation) -> list[tuple[str, str]]:
     """Each positive hyperparameter with each site in whose prior it is, if both are estimated as points."""
-    program, pairs = derivation.program, []
+    program = derivation.program
+    pairs = []
     points = program.unknowns.keys() - derivation.variational
     for piece in program.priors:
         if piece.site not in points or max(program.sites[piece.site].value.shape, default=1) < 3:

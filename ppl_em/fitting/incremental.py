@@ -23,8 +23,10 @@ class IncrementalStepper(Stepper):
 
     def __init__(self, solver: Solver, e_step: EStep, tolerance: float, batched: EStep) -> None:
         super().__init__(solver, e_step, tolerance)
-        self.batched, self._num_batches = batched, max(len(shards.parts) for shards in batched.shards)
-        self._visits: list[tuple[Totals, float]] = []  # Each batch's totals, and the entropy of its assignments.
+        self.batched = batched
+        self._num_batches = max(len(shards.parts) for shards in batched.shards)
+        # Each batch has its totals here, with the entropy of its assignments.
+        self._visits: list[tuple[Totals, float]] = []
         self._summed: Statistics | None = None
 
     @property
@@ -39,7 +41,8 @@ class IncrementalStepper(Stepper):
             state, statistics = estimate.state, estimate.statistics
             expected = bound.expectations(self.problem, state, statistics)
             for index, (old, _) in enumerate(self._visits):
-                new, _ = self._visits[index] = self._visit(index, expected, statistics)
+                new, new_entropy = self._visit(index, expected, statistics)
+                self._visits[index] = new, new_entropy
                 sums = jax.tree.map(lambda total, a, b: total - a + b, statistics.sums, old.sums, new.sums)
                 statistics = statistics._replace(sums=sums)
                 state, expected = self.maximize(state, statistics)
@@ -47,11 +50,11 @@ class IncrementalStepper(Stepper):
                 self.passes -= 1
                 return super().step(estimate)
         else:
-            state, expected, estimate = self.raised(estimate, None)
+            state, expected, estimate = self.precise_m_step(estimate, None)
             self.count_pass()
             statistics = estimate.statistics
             self._visits = [self._visit(index, expected, statistics) for index in range(self._num_batches)]
-        # Summed afresh, so that rounding does not build up.
+        # The batches are summed afresh, so that rounding does not build up.
         sums = jax.tree.map(lambda *parts: sum(parts), *(totals.sums for totals, _ in self._visits))
         self._summed = Statistics(sums, statistics.origins)
         rows = inner_product(expected.natural, sums) + math.fsum(entropy for _, entropy in self._visits)
@@ -59,7 +62,8 @@ class IncrementalStepper(Stepper):
         return Estimate(state, objective, self._summed, estimate.of_draws, tuple(map(np.asarray, expected.modeless)))
 
     def exact(self, estimate: Estimate) -> Estimate:
-        self.limit, self.passes = np.inf, self.passes - 1
+        self.limit = np.inf
+        self.passes -= 1  # The pass below is not a step, so it is not counted.
         return self.look(estimate.state, estimate.statistics)
 
     def _visit(self, index: int, expected: bound.Expectations, statistics: Statistics) -> tuple[Totals, float]:

@@ -3,20 +3,26 @@
 import numpy as np
 from scipy.sparse import csc_array
 
-_CACHED_CELLS = 2**14
-_SETTLED_SHARE = 0.003
+_CACHED_CELLS = 2**14  # Distances are computed in blocks of about this many, so that they stay in the cache.
+_SETTLED_SHARE = 0.003  # Lloyd's iterations stop once a smaller share of the labels changes.
 
 
 def careful(rng: np.random.Generator, points: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
-    """Centres. With twice too many, each cluster gets one; the spare ones are then merged by Ward's criterion."""
-    _, centres, sizes = lloyd(points, weights, seeds(rng, points, weights, 2 * count + 2, 2), 4)
-    return lloyd(points, weights, _merged(centres, sizes, count), 4)[1]
+    """Find `count` centres for `points`, which have shape (rows, features).
+
+    With twice too many centres, each cluster gets one. The spare ones are then merged by Ward's criterion.
+    """
+    too_many = seeds(rng, points, weights, 2 * count + 2, tries=2)
+    _, centres, sizes = lloyd(points, weights, too_many, iterations=4)
+    _, centres, _ = lloyd(points, weights, _merged(centres, sizes, count), iterations=4)
+    return centres
 
 
 def seeds(rng: np.random.Generator, points: np.ndarray, weights: np.ndarray, count: int, tries: int) -> np.ndarray:
-    """k-means++ (Arthur and Vassilvitskii, 2007), keeping the best of a few `tries` for each seed."""
+    """Choose `count` points by k-means++ (Arthur and Vassilvitskii, 2007), each the best of a few `tries`."""
     chosen: list[int] = []
-    norms, distance = np.einsum("ij,ij->i", points, points), np.full(len(points), np.inf)
+    norms = np.einsum("ij,ij->i", points, points)
+    distance = np.full(len(points), np.inf)
     doubled = np.ascontiguousarray(-2 * points.T)
     for _ in range(count):
         odds = weights * distance if chosen else weights
@@ -32,7 +38,7 @@ def seeds(rng: np.random.Generator, points: np.ndarray, weights: np.ndarray, cou
 def lloyd(
     points: np.ndarray, weights: np.ndarray, centres: np.ndarray, iterations: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The labels, and their centres and sizes."""
+    """Refine the centres by Lloyd's algorithm, and return the labels, the centres and the clusters' sizes."""
     labels = np.full(len(points), -1)
     for _ in range(iterations + 1):
         before, labels = labels, nearest(points, centres)
@@ -43,6 +49,7 @@ def lloyd(
 
 
 def nearest(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    """The index of each point's nearest centre."""
     slopes, norms = -2 * centres.T, (centres**2).sum(1)
     blocks = np.array_split(points, len(points) * len(centres) // _CACHED_CELLS + 1)
     return np.concatenate([(block @ slopes + norms).argmin(1) for block in blocks])
@@ -51,14 +58,16 @@ def nearest(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
 def centres_of(
     points: np.ndarray, weights: np.ndarray, labels: np.ndarray, if_empty: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """And the clusters' sizes."""
+    """Each cluster's weighted mean and its size. An empty cluster takes its row of `if_empty`."""
     members = csc_array((weights, labels, np.arange(len(labels) + 1)), (len(if_empty), len(labels)))
     sizes = np.bincount(labels, weights, len(if_empty))
     return np.divide(members @ points, sizes[:, None], out=if_empty.copy(), where=sizes[:, None] > 0), sizes
 
 
 def _merged(centres: np.ndarray, sizes: np.ndarray, count: int) -> np.ndarray:
-    sizes, is_left = np.maximum(sizes, 1e-100), np.ones(len(sizes), bool)
+    """Merge the cheapest pair by Ward's criterion until `count` centres are left. It overwrites `centres`."""
+    sizes = np.maximum(sizes, 1e-100)
+    is_left = np.ones(len(sizes), bool)
 
     def costs_of(one: int) -> np.ndarray:
         costs = ((centres - centres[one]) ** 2).sum(1) / (1 / sizes + 1 / sizes[one])
@@ -68,7 +77,8 @@ def _merged(centres: np.ndarray, sizes: np.ndarray, count: int) -> np.ndarray:
     for _ in range(len(sizes) - count):
         kept, gone = divmod(int(costs.argmin()), len(sizes))
         centres[kept] = np.average(centres[[kept, gone]], 0, sizes[[kept, gone]])
-        sizes[kept], is_left[gone] = sizes[kept] + sizes[gone], False
+        sizes[kept] += sizes[gone]
+        is_left[gone] = False
         costs[gone] = costs[:, gone] = np.inf
         costs[kept] = costs[:, kept] = costs_of(kept)
     return centres[is_left]

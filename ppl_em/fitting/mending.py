@@ -10,21 +10,17 @@ import numpy as np
 
 from ppl_em.fitting.appraisal import Appraisal, Merge, Splits
 from ppl_em.fitting.cuts import Cut, somewhere, widest
+from ppl_em.fitting.policy import POLICY
 from ppl_em.fitting.run import Run
 from ppl_em.fitting.sample import Sample
 from ppl_em.fitting.starting import NEARLY_SURE
 from ppl_em.fitting.stepping import Failed, OutOfPasses
 
-_TRIAL_STEPS = 30
-_SMALL_SHARE = 0.1
-_CHEAP_MERGES = 2
-_DRIFTING = 2
-_MOVED_UNITS = 12
-_BLURRED = 1.0  # The log odds on a label, under which no component fits its own units closely.
+_NO_SPLIT = -1  # It stands in for the split component of a swap that only merges.
 
 
 class Swap(NamedTuple):
-    """A merge frees a component, which takes a part of the `split` one. If the merge alone gains, that may be -1."""
+    """A merge frees a component, which takes a part of the `split` one. A merge that gains alone has `_NO_SPLIT`."""
 
     promise: float
     merge: Merge
@@ -33,89 +29,118 @@ class Swap(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Mender:
-    """A move. The swaps that promise a gain are tried together, and half as many each time that fails."""
+    """The split-and-merge move. Swaps that promise a gain are tried together, and half as many each time that fails.
+
+    Attributes:
+        sample: The rows whose labels are changed.
+        cuts: The ways of dividing a component in two, in the order in which they are tried.
+        rng: The source of the drawn labels and the random cuts.
+        tolerance: The tolerance of a trial's steps.
+        margin: The least gain that is worth a move.
+        random_swaps: How many swaps to try at random, once none promises a gain.
+    """
 
     sample: Sample
     cuts: Sequence[Cut]
     rng: np.random.Generator
-    tolerance: float  # Of a trial's steps.
-    margin: float  # The least gain that is worth a move.
-    long_shots: int = 0  # How many swaps to try at random, once none promises a gain.
+    tolerance: float
+    margin: float
+    random_swaps: int = 0
 
     def __call__(self, run: Run) -> bool:
-        appraisal, meter = Appraisal(run, self.sample, self.rng), run.stepper.solver.meter
-        long_shots = itertools.takewhile(lambda _: not meter.is_spent, self._long_shots(appraisal))
-        proposals = itertools.chain(
-            *(self._promising(appraisal, cut) for cut in self.cuts), self._in_time(appraisal), long_shots
-        )
+        """Try proposals until one raises the run's objective, and say whether any did."""
+        appraisal = Appraisal(run, self.sample, self.rng)
+        meter = run.stepper.solver.meter
+        promising = [self._promising(appraisal, cut) for cut in self.cuts]
+        at_random = itertools.takewhile(lambda _: not meter.is_spent, self._random_swaps(appraisal))
+        proposals = itertools.chain(*promising, self._drifting_swaps(appraisal), at_random)
         return any(self._improves(run, appraisal.labels, labels) for labels in proposals)
 
-    def trade_places(self, run: Run) -> bool:
-        """Another move. Components of different kinds may each be on the other's cluster."""
+    def swap_labels(self, run: Run) -> bool:
+        """Try swapping each pair of labels, as components of different kinds may each be on the other's cluster."""
         labels = self.sample.ranks(run.expected(), run.estimate.statistics.origins, self.rng).label
         pairs = itertools.combinations(range(self.sample.num_components), 2)
-        return any(self._improves(run, labels, np.select([labels == i, labels == j], [j, i], labels)) for i, j in pairs)
+        proposals = (np.select([labels == i, labels == j], [j, i], labels) for i, j in pairs)
+        return any(self._improves(run, labels, swapped) for swapped in proposals)
 
     def move_units(self, run: Run) -> bool:
-        """A third. Many rows hold a unit to whichever component they were fitted to, so each doubtful one is tried."""
+        """Try each doubtful unit in its next best component, as a unit's many rows hold it wherever it began."""
         sample, origins = self.sample, run.estimate.statistics.origins
         labels = sample.ranks(run.expected(), origins).label
         with contextlib.suppress(Failed):
             stepper = run.stepper.fork(sample.e_step, self.tolerance)
-            blurred = stepper.restart(run.estimate, sample.labelled(labels, _BLURRED))
+            blurred = stepper.restart(run.estimate, sample.labelled(labels, POLICY.blurred_log_odds))
             ranks = sample.ranks(stepper.solver.expectations(blurred.state, blurred.statistics), origins, labels)
-            doubtful = np.argsort(np.where(sample.weights > 0, ranks.of_label - ranks.of_rival, np.inf))[:_MOVED_UNITS]
+            leads = np.where(sample.weights > 0, ranks.of_label - ranks.of_rival, np.inf)
+            doubtful = np.argsort(leads)[: POLICY.moved_units]
             moved = (np.where(np.arange(len(labels)) == unit, ranks.rival, labels) for unit in doubtful)
             return any(self._improves(run, labels, each) for each in moved)
         return False
 
     def _promising(self, appraisal: Appraisal, cut: Cut) -> Iterator[np.ndarray]:
+        """Yield the labels after all the swaps that promise a gain, then after the better half of them, and so on."""
         splits = appraisal.splits(cut)
-        batch = _apart([swap for swap in _swaps(appraisal, splits) if swap.promise > self.margin])
+        batch = _disjoint([swap for swap in _swaps(appraisal, splits) if swap.promise > self.margin])
         while batch:
-            labels, leaves = appraisal.labels.copy(), self.rng.random(len(splits.leaving)) < splits.leaving
-            for _, (_, freed, kept), split in batch:
-                labels[appraisal.labels == freed] = kept
-                labels[(appraisal.labels == split) & leaves] = freed
+            labels = appraisal.labels.copy()
+            leaves = self.rng.random(len(splits.leaving)) < splits.leaving
+            for swap in batch:
+                labels[appraisal.labels == swap.merge.freed] = swap.merge.kept
+                labels[(appraisal.labels == swap.split) & leaves] = swap.merge.freed
             yield labels
             batch = batch[: len(batch) // 2]
 
-    def _in_time(self, appraisal: Appraisal) -> Iterator[np.ndarray]:
-        """Most of what a chain gains by a split is in its transitions, which an appraisal cannot price."""
-        for _, freed, kept in [merge for merge in appraisal.merges[:_CHEAP_MERGES] if merge.cost < np.inf]:
-            labels = np.where(appraisal.labels == freed, kept, appraisal.labels)
-            for split in self.sample.partitions.drifting(labels)[:_DRIFTING]:
-                yield np.where((labels == split) & self.sample.members(labels).leaving(widest, self.rng), freed, labels)
+    def _drifting_swaps(self, appraisal: Appraisal) -> Iterator[np.ndarray]:
+        """Yield labels that split a chain's drifting states.
 
-    def _long_shots(self, appraisal: Appraisal) -> Iterator[np.ndarray]:
-        """Every other one cuts the merged pair itself anew."""
-        cheapest = [merge for merge in appraisal.merges[:_CHEAP_MERGES] if merge.cost < np.inf]
-        for shot in range(self.long_shots if cheapest else 0):
-            _, freed, kept = cheapest[shot // 4 % len(cheapest)]
-            labels = np.where(appraisal.labels == freed, kept, appraisal.labels)
-            split = self.rng.choice(labels, p=self.sample.weights / self.sample.weights.sum()) if shot % 2 else kept
-            yield np.where((labels == split) & self.sample.members(labels).leaving(somewhere, self.rng), freed, labels)
+        Most of what a chain gains by a split is in its transitions, which an appraisal cannot price.
+        """
+        for merge in _cheapest_merges(appraisal):
+            labels = np.where(appraisal.labels == merge.freed, merge.kept, appraisal.labels)
+            for split in self.sample.partitions.drifting(labels)[: POLICY.drifting_splits]:
+                leaves = self.sample.members(labels).leaving(widest, self.rng)
+                yield np.where((labels == split) & leaves, merge.freed, labels)
+
+    def _random_swaps(self, appraisal: Appraisal) -> Iterator[np.ndarray]:
+        """Yield labels after a cheap merge and a random cut. Every other one cuts the merged pair itself anew."""
+        cheapest = _cheapest_merges(appraisal)
+        if not cheapest:
+            return
+        for index in range(self.random_swaps):
+            merge = cheapest[index // POLICY.random_swaps_per_merge % len(cheapest)]
+            labels = np.where(appraisal.labels == merge.freed, merge.kept, appraisal.labels)
+            if index % 2 == 0:
+                split = merge.kept
+            else:
+                split = self.rng.choice(labels, p=self.sample.weights / self.sample.weights.sum())
+            leaves = self.sample.members(labels).leaving(somewhere, self.rng)
+            yield np.where((labels == split) & leaves, merge.freed, labels)
 
     def _improves(self, run: Run, before: np.ndarray, labels: np.ndarray) -> bool:
+        """Run a trial from `labels`, which replace those `before`, and give the run its estimate if it gains enough."""
         if self.sample.derivation.program.is_ordered:
             labels = self.sample.partitions.in_order(labels, like=before)
         with contextlib.suppress(Failed, OutOfPasses):
             trial = self._trial(run, self.sample.partitions.as_visited(labels))
             goal = run.objective + self.margin
             if trial.stepper.e_step is not run.stepper.e_step:
-                trial.advance(self.tolerance, np.inf, 4)
+                trial.iterate_to_convergence(self.tolerance, np.inf, POLICY.trial_steps_on_sample)
                 trial.move_to(run.stepper.e_step)
-            trial.pursue(goal, self.tolerance, _TRIAL_STEPS)
-            if trial.objective > goal + self._doubt(trial, before, labels) and run.offer(trial.estimate):
+            trial.try_to_reach(goal, self.tolerance, POLICY.trial_steps)
+            if trial.objective > goal + self._spike_penalty(trial, before, labels) and run.offer(trial.estimate):
                 run.stepper.ascents = trial.stepper.ascents
                 return True
         return False
 
-    def _doubt(self, trial: Run, *labels: np.ndarray) -> float:
-        """With fewer rows than parameters, a new component can be a spike on a few rows that lie in line by chance."""
-        sample, sums = self.sample, trial.estimate.statistics.sums[self.sample.part.terms]
-        before, after = (np.bincount(each, sample.weights, sample.num_components) for each in labels)
-        after = np.sum(sums[0].count, 0) if sums else after
+    def _spike_penalty(self, trial: Run, old_labels: np.ndarray, new_labels: np.ndarray) -> float:
+        """The extra gain that is asked of a trial for each new component with fewer rows than parameters.
+
+        Such a component can be a spike on a few rows that lie in line by chance.
+        """
+        sample = self.sample
+        sums = trial.estimate.statistics.sums[sample.part.terms]
+        before = np.bincount(old_labels, sample.weights, sample.num_components)
+        after = np.sum(sums[0].count, 0) if sums else np.bincount(new_labels, sample.weights, sample.num_components)
         were_few, are_few = (np.sum((sizes > 0.5) & (sizes < sample.params_each)) for sizes in (before, after))
         return sample.params_each * max(are_few - were_few, 0)
 
@@ -127,27 +152,32 @@ class Mender:
         return Run(stepper, estimate, lambda _: run.on_step(run.objective))
 
 
+def _cheapest_merges(appraisal: Appraisal) -> list[Merge]:
+    return [merge for merge in appraisal.merges[: POLICY.cheap_merges] if merge.cost < np.inf]
+
+
 def _swaps(appraisal: Appraisal, splits: Splits) -> list[Swap]:
-    """The most promising first. A component that is merged can also give up a small part."""
+    """Pair merges with splits, the most promising first. A component that is merged can also give up a small part."""
     leaving = np.bincount(appraisal.labels, appraisal.sample.weights * splits.leaving, appraisal.count)
-    is_small = leaving < _SMALL_SHARE * appraisal.sizes
-    best = np.argsort(-splits.gains)[: len(appraisal.merges) + 2]
-    found = [
-        Swap(splits.gains[split] - merge.cost, merge, split)
-        for merge in appraisal.merges
-        for split in best
-        if leaving[split] > 0 and (is_small[split] or split not in (merge.freed, merge.kept))
-    ]
-    found += [Swap(-merge.cost, merge, -1) for merge in appraisal.merges if merge.cost < 0]
+    is_small = leaving < POLICY.small_split_share * appraisal.sizes
+    best_splits = np.argsort(-splits.gains)[: len(appraisal.merges) + POLICY.spare_splits]
+    found = []
+    for merge in appraisal.merges:
+        for split in best_splits:
+            is_merged = split in (merge.freed, merge.kept)
+            if leaving[split] > 0 and (is_small[split] or not is_merged):
+                found.append(Swap(splits.gains[split] - merge.cost, merge, split))
+    found += [Swap(-merge.cost, merge, _NO_SPLIT) for merge in appraisal.merges if merge.cost < 0]
     return sorted((swap for swap in found if swap.promise > -np.inf), reverse=True)
 
 
-def _apart(swaps: list[Swap]) -> list[Swap]:
-    """Those that have no component in common with an earlier one."""
+def _disjoint(swaps: list[Swap]) -> list[Swap]:
+    """The swaps that have no component in common with an earlier one that was kept."""
     taken: set[int] = set()
     found = []
     for swap in swaps:
-        if taken.isdisjoint(components := {swap.merge.freed, swap.merge.kept, swap.split} - {-1}):
+        components = {swap.merge.freed, swap.merge.kept, swap.split} - {_NO_SPLIT}
+        if taken.isdisjoint(components):
             taken.update(components)
             found.append(swap)
     return found

@@ -11,21 +11,21 @@ from scipy.special import logsumexp
 
 from ppl_em.backend import HostArrays
 from ppl_em.checks.witness import Witness
+from ppl_em.fitting.policy import POLICY
 from ppl_em.fitting.run import Run
 from ppl_em.fitting.starting import NEARLY_SURE
+from ppl_em.fitting.stepping import Estimate
 from ppl_em.updates.bound import Statistics
 from ppl_em.updates.derivation import Derivation
 from ppl_em.updates.e_step import TableStep
 from ppl_em.updates.operations import HARD
 from ppl_em.updates.terms import Sums
 
-_EMPTY = 0.01  # Rows.
-_TRIAL_STEPS = 15
-
 
 def reseed(run: Run) -> bool:
     """Under hard EM an emptied component never gets a row back by itself. Give it those that are fitted worst."""
-    stepper, estimate, e_step = run.stepper, run.estimate, run.stepper.e_step
+    stepper, estimate = run.stepper, run.estimate
+    e_step = stepper.e_step
     terms = [estimate.statistics.sums[part.terms] for part in e_step.parts]
     if e_step.operation is not HARD or all(sums and (sums[0].count.sum(0) > 0).all() for sums in terms):
         return False
@@ -39,43 +39,58 @@ def reseed(run: Run) -> bool:
         worst_first = worst_first[sizes[labels[index][worst_first]] > 1]
         if sizes.all() or not len(worst_first):
             continue
-        neighbours = worst_first[labels[index][worst_first] == labels[index][worst_first[0]]]
+        worst_component = labels[index][worst_first[0]]
+        neighbours = worst_first[labels[index][worst_first] == worst_component]
         # One row is enough for a mean, but a component with a spread of its own needs more.
         for rows in (neighbours[:1], neighbours[: len(neighbours) // 2]):
             moved = [each.copy() for each in labels]
             moved[index][rows] = sizes.argmin()
             shards = [own.labelled(each, NEARLY_SURE) for own, each in zip(at_hand, moved, strict=True)]
-            candidate = stepper.leap(estimate, stepper.look(estimate.state, estimate.statistics, shards).statistics)
+            relabelled = stepper.look(estimate.state, estimate.statistics, shards)
+            candidate = stepper.leap(estimate, relabelled.statistics)
             if candidate and candidate.objective > run.objective + stepper.tolerance and run.offer(candidate):
                 return True
     return False
 
 
 def relabel(run: Run) -> bool:
-    """Where priors differ between components, which cluster has which label matters. Scoring an order takes no pass."""
+    """Try other orders of the labels, which matter where priors differ between components."""
     margin = max(run.stepper.tolerance, 1e-9 * abs(run.objective))
     for part, sizes in _mixtures(run):
-
-        def score(order: np.ndarray, part: TableStep = part) -> float:
-            return run.stepper.score(run.estimate.state, _reordered(run.estimate.statistics, part, order))
-
-        order = np.arange(len(sizes))
-        first = best = score(order)
-        if abs(score(np.roll(order, 1)) - first) < margin:
+        order = _better_order(run, part, sizes, margin)
+        if order is None:
             continue
-        if (value := score(by_size := np.argsort(-sizes, kind="stable"))) > best + margin:
-            best, order = value, by_size
-        # With numerical sites a score is an optimization, so only neighbours trade places.
-        labels = range(len(sizes))
-        for i, j in itertools.pairwise(labels) if run.stepper.ascents else itertools.combinations(labels, 2):
-            swapped = order.copy()
-            swapped[[i, j]] = order[[j, i]]
-            if sizes[order[[i, j]]].max() > _EMPTY and (value := score(swapped)) > best + margin:
-                best, order = value, swapped
         statistics = _reordered(run.estimate.statistics, part, order)
-        if best > first and run.offer(run.stepper.leap(run.estimate, statistics, sweeps=4)):
+        if run.offer(run.stepper.leap(run.estimate, statistics, sweeps=POLICY.sweeps_after_move)):
             return True
     return False
+
+
+def _better_order(run: Run, part: TableStep, sizes: np.ndarray, margin: float) -> np.ndarray | None:
+    """An order of one table's labels that raises the bound, or None if none is found. Scoring one takes no pass."""
+
+    def score(order: np.ndarray) -> float:
+        return run.stepper.score(run.estimate.state, _reordered(run.estimate.statistics, part, order))
+
+    order = np.arange(len(sizes))
+    first = best = score(order)
+    if abs(score(np.roll(order, 1)) - first) < margin:
+        return None
+    by_size = np.argsort(-sizes, kind="stable")
+    value = score(by_size)
+    if value > best + margin:
+        best, order = value, by_size
+    # With numerical sites a score is an optimization, so only neighbours are swapped.
+    labels = range(len(sizes))
+    pairs = itertools.pairwise(labels) if run.stepper.ascents else itertools.combinations(labels, 2)
+    for i, j in pairs:
+        if sizes[order[[i, j]]].max() > POLICY.empty_component_rows:
+            swapped = order.copy()
+            swapped[[i, j]] = order[[j, i]]
+            value = score(swapped)
+            if value > best + margin:
+                best, order = value, swapped
+    return order if best > first else None
 
 
 def is_exchangeable(derivation: Derivation, witness: Witness, point: HostArrays) -> bool:
@@ -94,36 +109,53 @@ def is_exchangeable(derivation: Derivation, witness: Witness, point: HostArrays)
     choices = slice(1), slice(-1, None), slice(None)  # A matrix of transitions has the labels on both axes.
     guesses = ({name: rolled(value, which) for name, value in point.items()} for which in choices)
     is_moved = all(count in point[name].shape for name in derivation.tables[program.main].sites_by_component)
+    if not is_moved or program.is_ordered:
+        return False
     with np.errstate(all="ignore"):
-        return (
-            is_moved and not program.is_ordered and any(abs(density(g) / density(point) - 1) < 1e-10 for g in guesses)
-        )
+        return any(abs(density(guess) / density(point) - 1) < 1e-10 for guess in guesses)
 
 
 def prune(run: Run) -> bool:
     """VBEM can leave a cluster split between components. Empty each in turn, and give the rest time to close up."""
-    stepper, estimate = run.stepper, run.estimate
+    stepper = run.stepper
     for part, sizes in _mixtures(run):
-        (live,) = np.nonzero(sizes > _EMPTY)
-        for component in live[np.argsort(sizes[live])] if len(live) > 2 else []:
+        (live,) = np.nonzero(sizes > POLICY.empty_component_rows)
+        if len(live) <= 2:
+            continue
+        for component in live[np.argsort(sizes[live])]:
             if stepper.ascents and stepper.solver.meter.is_spent:
                 return False
-            kept = np.arange(len(sizes)) != component
-            sums = list(estimate.statistics.sums)
-            sums[part.terms] = [Sums(each.count * kept, each.features * kept[:, None]) for each in sums[part.terms]]
-            emptied = estimate.statistics._replace(sums=tuple(sums))
-            # Sticks favour the early labels, so the empty one may do better at the end.
-            options = emptied, _reordered(emptied, part, np.argsort(~kept, kind="stable"))
-            trial = stepper.leap(estimate, max(options, key=lambda s: stepper.score(estimate.state, s)), sweeps=4)
-            for left in range(_TRIAL_STEPS, 0, -1):
-                if trial is None:
-                    break
-                if trial.objective > run.objective + stepper.tolerance:
-                    return run.offer(trial)
-                before, trial = trial.objective, stepper.leap(trial, trial.statistics)
-                if trial and trial.objective + left * (trial.objective - before) < run.objective:
-                    break
+            is_kept = np.arange(len(sizes)) != component
+            better = _once_better(run, _emptied(run, part, is_kept))
+            if better is not None:
+                return run.offer(better)
     return False
+
+
+def _emptied(run: Run, part: TableStep, is_kept: np.ndarray) -> Estimate | None:
+    """A step from the run's statistics, with those of the components that are not kept set to zero."""
+    stepper, estimate = run.stepper, run.estimate
+    sums = list(estimate.statistics.sums)
+    sums[part.terms] = [Sums(each.count * is_kept, each.features * is_kept[:, None]) for each in sums[part.terms]]
+    emptied = estimate.statistics._replace(sums=tuple(sums))
+    # Sticks favour the early labels, so the empty one may do better at the end.
+    empty_last = _reordered(emptied, part, np.argsort(~is_kept, kind="stable"))
+    statistics = max(emptied, empty_last, key=lambda option: stepper.score(estimate.state, option))
+    return stepper.leap(estimate, statistics, sweeps=POLICY.sweeps_after_move)
+
+
+def _once_better(run: Run, trial: Estimate | None) -> Estimate | None:
+    """Step the trial until it passes the run's objective. Return None if it fails, or is too slow to get there."""
+    for steps_left in range(POLICY.pruning_steps, 0, -1):
+        if trial is None:
+            break
+        if trial.objective > run.objective + run.stepper.tolerance:
+            return trial
+        before = trial.objective
+        trial = run.stepper.leap(trial, trial.statistics)
+        if trial and trial.objective + steps_left * (trial.objective - before) < run.objective:
+            break
+    return None
 
 
 def _mixtures(run: Run) -> Iterator[tuple[TableStep, np.ndarray]]:
@@ -134,6 +166,8 @@ def _mixtures(run: Run) -> Iterator[tuple[TableStep, np.ndarray]]:
 
 
 def _reordered(statistics: Statistics, part: TableStep, order: np.ndarray) -> Statistics:
+    """The statistics with the components of one table put in this order."""
+
     def permuted(each: tuple[Any, ...]) -> tuple[Any, ...]:
         own = zip(part.kernel.collectors, each[part.terms], strict=True)
         inner = (jax.tree.map(functools.partial(part.kernel.reordered, c, order), term) for c, term in own)

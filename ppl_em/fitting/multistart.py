@@ -1,4 +1,4 @@
-"""The search from end to end: heats on the sample, finals on all the rows, and the checks before and after."""
+"""The search from end to end: restarts on the sample, a finish on all the rows, and the checks before and after."""
 
 from collections.abc import Callable
 
@@ -6,16 +6,15 @@ from ppl_em.backend import concurrently
 from ppl_em.checks.witness import Witness
 from ppl_em.errors import FitError
 from ppl_em.fitting.causes import causes
-from ppl_em.fitting.context import Arena
-from ppl_em.fitting.finishing import Finals
-from ppl_em.fitting.restarts import heats_for
+from ppl_em.fitting.context import SearchContext
+from ppl_em.fitting.finishing import Finisher
+from ppl_em.fitting.policy import POLICY
+from ppl_em.fitting.restarts import restarts_for
 from ppl_em.fitting.run import Run
-from ppl_em.fitting.scouting import hand_over, scouted
+from ppl_em.fitting.scouting import pilot_context, transfer_from_pilot
 from ppl_em.fitting.stepping import Stepper
 from ppl_em.fitting.verification import mismatched
 from ppl_em.updates import bound
-
-_SCOUTS_HEARD, _STEPS_HEARD = 2, 4
 
 
 class Mismatch(Exception):
@@ -26,82 +25,96 @@ class Mismatch(Exception):
 
 
 class Search:
-    """Raises `Mismatch` or `BadGradient` where a search with another derivation might succeed."""
+    """One search. It raises `Mismatch` or `BadGradient` where a search with another derivation might succeed."""
 
-    def __init__(self, arena: Arena, witness: Witness) -> None:
-        self.arena, self.witness = arena, witness
-        self.finals = Finals(arena, heats_for(arena), witness)
+    def __init__(self, context: SearchContext, witness: Witness) -> None:
+        self.context, self.witness = context, witness
+        self.finisher = Finisher(context, restarts_for(context), witness)
         self.was_interrupted = False
 
     def best(self) -> Run:
-        """Ctrl-C gives the best run so far."""
+        """Search for the best run, and verify it. Ctrl-C gives the best run so far."""
         try:
-            best = self._after_scouting() or self._directly()
+            best = self._from_pilot() or self._directly()
         except KeyboardInterrupt:
-            if not (alive := [run for run in self.finals.standings.runs if run.latest_history]):
+            alive = [run for run in self.finisher.outcomes.runs if run.latest_history]
+            if not alive:
                 raise
             best = self._best_so_far(alive)
         self._verify(best, is_result=True)
         return best
 
     def _directly(self) -> Run:
-        arena, heats = self.arena, self.finals.heats
-        *of_m_step, of_pass = self._compilations()
+        """Search the user's own problem, with no pilot."""
+        context, restarts = self.context, self.finisher.restarts
+        *compile_m_step, compile_pass = self._compilations()
 
         def prepare() -> None:
-            self.witness.prepare(arena.derivation.point)
-            of_pass()
+            self.witness.prepare(context.derivation.point)
+            compile_pass()
 
-        concurrently(prepare, *of_m_step, heats.prepare)
-        heats.hold(on_first=self._verify)
-        if winner := self.finals.winner(heats.standings.distinct):
+        concurrently(prepare, *compile_m_step, restarts.prepare)
+        restarts.run_starts(on_first=self._verify)
+        if winner := self.finisher.winner(restarts.outcomes.distinct):
             return winner
-        failures = heats.standings.failures
+        raise FitError(" ".join([self._summary_of_failures(), *causes(context.derivation.program)]))
+
+    def _summary_of_failures(self) -> str:
+        failures = self.finisher.outcomes.failures
         reason, count = failures.most_common(1)[0]
         which = "The start failed" if failures.total() == 1 else f"All {failures.total()} starts failed; in {count}"
-        summary = f"{which}, {reason}.".replace("failed, ", "failed: ")
-        raise FitError(" ".join([summary, *causes(arena.derivation.program)]))
+        return f"{which}, {reason}.".replace("failed, ", "failed: ")
 
-    def _after_scouting(self) -> Run | None:
-        """From the best runs of an easier problem, if there is one. This one compiles meanwhile."""
-        arena, direct = self.arena, self.finals
-        if (easier := scouted(arena)) is None:
+    def _from_pilot(self) -> Run | None:
+        """Search an easier problem, and finish its best run on the user's. Return None if there is none or it fails."""
+        context, direct_finisher = self.context, self.finisher
+        pilot = pilot_context(context)
+        if pilot is None:
             return None
-        heats = heats_for(easier)
-        scouts, self.finals = Finals(easier, heats, self.witness, is_scout=True), Finals(arena, heats, self.witness)
-        concurrently(lambda: heats.hold(on_first=lambda _: None), *self._compilations())
-        runs = scouts.on_sample(heats.standings.distinct)
-        heats.standings.freeze()
+        restarts = restarts_for(pilot)
+        pilot_finisher = Finisher(pilot, restarts, self.witness, is_pilot=True)
+        self.finisher = Finisher(context, restarts, self.witness)
+        # The user's problem compiles while the pilot's starts run.
+        concurrently(lambda: restarts.run_starts(on_first=lambda _: None), *self._compilations())
+        runs = pilot_finisher.on_sample(restarts.outcomes.distinct)
+        restarts.outcomes.freeze()
 
-        def hear(run: Run) -> None:
+        def continue_from_pilot(run: Run) -> None:
             self._take_over(run)
             self._verify(run)
-            run.approach(heats.standings.margin, arena.settings.max_steps, _STEPS_HEARD)
+            run.step_while_gaining(restarts.outcomes.margin, context.settings.max_steps, POLICY.steps_after_pilot)
 
-        winner = self.finals.winner(self.finals.surviving(runs, _SCOUTS_HEARD, hear)[:1])
-        self.finals = self.finals if winner else direct
+        continued = self.finisher.surviving(runs, POLICY.pilot_runs_continued, continue_from_pilot)
+        winner = self.finisher.winner(continued[:1])
+        if not winner:
+            self.finisher = direct_finisher
         return winner
 
     def _take_over(self, run: Run) -> None:
-        hand_over(run, Stepper(self.arena.solver, self.arena.sample.e_step, self.finals.heats.tolerance))
+        stepper = Stepper(self.context.solver, self.context.sample.e_step, self.finisher.restarts.tolerance)
+        transfer_from_pilot(run, stepper)
 
     def _best_so_far(self, alive: list[Run]) -> Run:
-        furthest = [run for run in alive if run.history and run.stepper.e_step is self.arena.all_rows]
+        furthest = [run for run in alive if run.history and run.stepper.e_step is self.context.all_rows]
         best = max(furthest or alive, key=lambda run: run.latest_history[-1])
-        if best.stepper.solver is not self.arena.solver:
+        if best.stepper.solver is not self.context.solver:
             self._take_over(best)
-        best.history, best.converged, self.was_interrupted = best.latest_history, False, True
+        best.history = best.latest_history
+        best.converged = False
+        self.was_interrupted = True
         return best
 
     def _verify(self, run: Run, is_result: bool = False) -> None:
-        arena, state, statistics = self.arena, run.estimate.state, run.estimate.statistics
-        if sites := mismatched(self.witness, arena.solver, arena.sample.e_step, state, statistics, is_result):
+        context = self.context
+        state, statistics = run.estimate.state, run.estimate.statistics
+        if sites := mismatched(self.witness, context.solver, context.sample.e_step, state, statistics, is_result):
             raise Mismatch(sites)
 
     def _compilations(self) -> list[Callable[[], object]]:
         """A first call of each function of a step. The pass needs only the shapes of what the M-step would give it."""
-        solver, e_step = self.arena.solver, self.arena.sample.e_step
-        state, blank = solver.point_mass(solver.derivation.point, solver.centre), e_step.blank
+        solver, e_step = self.context.solver, self.context.sample.e_step
+        state = solver.point_mass(solver.derivation.point, solver.centre)
+        blank = e_step.blank
         draws = solver.problem.numerical.no_gradient()
         return [
             lambda: solver.problem.blocks and bound.sweep(solver.problem, state, blank),

@@ -30,12 +30,14 @@ def absorb(earlier: Solution, batch: Program) -> Solution:
             f"{quoted(sites)} have no sufficient statistics, so earlier rows cannot be let go. Fit all the rows at"
             " once, with init_params=fit.params."
         )
-    if (ranges := batch.call.integration.ranges) != earlier.derivation.program.call.integration.ranges:
+    ranges = batch.call.integration.ranges
+    if ranges != earlier.derivation.program.call.integration.ranges:
         raise UnsupportedModel(
             f"These rows need the count {quoted(list(ranges))} summed over a wider range than the earlier rows were."
             " Fit all the rows at once, with init_params=fit.params."
         )
-    derivation, settings = extended(earlier.derivation, batch), earlier.settings
+    derivation = extended(earlier.derivation, batch)
+    settings = earlier.settings
     e_step = EStep(derivation, settings.operation)
     e_step.memory = _memory(earlier, derivation.problem.row_terms, e_step.blank)
     solver = Solver.of(derivation)
@@ -48,12 +50,13 @@ def absorb(earlier: Solution, batch: Program) -> Solution:
     stepper.ascents = solver.ascents(solver.scale, means_only=False)
     run = Run(stepper, stepper.look(state, e_step.memory.statistics), lambda _: None)
     try:
-        run.advance(tolerance, settings.max_steps)
+        run.iterate_to_convergence(tolerance, settings.max_steps)
         edges = examine(run)
     except Failed as failure:
         raise FitError(f"The update failed: {failure}. The earlier fit is unchanged.") from None
     witness = Witness(batch, with_priors=False)
-    if sites := sorted(mismatched(witness, solver, e_step, run.estimate.state, run.estimate.statistics, True)):
+    sites = sorted(mismatched(witness, solver, e_step, run.estimate.state, run.estimate.statistics, is_result=True))
+    if sites:
         raise UnsupportedModel(
             f"With these rows, what was derived for {quoted(sites)} no longer matches the model's own density. The"
             " likelihood may use a summary of the batch, such as its mean. Compute that once, outside the model."
@@ -62,6 +65,7 @@ def absorb(earlier: Solution, batch: Program) -> Solution:
 
 
 def _memory(earlier: Solution, terms: tuple[Term, ...], blank: bound.Statistics) -> Memory:
+    """The earlier rows' share of the objective, discounted by `forgetting` and laid out for the new terms."""
     expected = bound.expectations(earlier.derivation.problem, earlier.state, earlier.statistics)
     in_sums = inner_product(expected.natural, earlier.statistics.sums)
     constant = earlier.history[-1] - float(expected.log_prior) - float(expected.entropy) - in_sums

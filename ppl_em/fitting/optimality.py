@@ -4,7 +4,6 @@ An optimizer also stops where its gradient is wrong, where the density is roundi
 grows without bound reaches the end of float64.
 """
 
-import functools
 from collections.abc import Collection
 from typing import NamedTuple
 
@@ -16,17 +15,18 @@ from ppl_em.fitting.stepping import Failed
 from ppl_em.program.coordinates import constrain_each
 from ppl_em.updates.domains import Domain, domain_of
 
-_STEPS = 1e-4, 1e-2  # In standard deviations.
-_SLOPE_ERROR = 0.02
-_FAR = 10.0  # An unconstrained coordinate that is near an edge of its support.
-_DEEP = 20.0
+_STEPS = 1e-4, 1e-2  # Finite differences take steps of these many standard deviations.
+_SLOPE_ERROR = 0.02  # A slope may differ from those differences by this share, and by this much per standard deviation.
+_FAR = 10.0  # An unconstrained coordinate beyond this is near an edge of its support.
+_DEEP = 20.0  # An unconstrained coordinate beyond this may be in a funnel.
 _SATURATED = 15.0  # Not far beyond this, the tanh that gives a correlation is exactly 1, and hides any rise.
-_RISE = 0.01  # For each e-fold step towards an edge. A density that is bounded there has long been flatter.
-_EMPTY = 1e-10
+# An unbounded density rises by more nats than this for each e-fold step towards an edge. A bounded one is flatter.
+_RISE = 0.01
+_EMPTY = 1e-10  # A weight or probability under this has gone to zero.
 
 
 class BadGradient(Failed):
-    """Another way of differentiating may mend it."""
+    """The gradient is undefined or does not match the density. Another way of differentiating may mend it."""
 
     def __init__(self, message: str, is_undefined: bool = False) -> None:
         super().__init__(message)
@@ -37,11 +37,11 @@ class Edges(NamedTuple):
     """Weights or probabilities that went to zero, where their prior is infinite."""
 
     entries: dict[str, np.ndarray] = {}  # noqa: RUF012
-    unearned: float = 0.0  # What they add to the objective.
+    unearned: float = 0.0  # This is what they add to the objective.
 
 
 def examine(run: Run) -> Edges:
-    """Raises `Failed` unless the run's state is one to return."""
+    """Raise `Failed` unless the run's state is one to return, and report any entries at an infinite edge."""
     if not len(run.stepper.solver.centre):
         return Edges()
     probe = _Probe(run)
@@ -52,9 +52,14 @@ def examine(run: Run) -> Edges:
 
 
 class _Probe:
+    """Evaluates the objective around a run's estimate, along the coordinates of the numerical sites."""
+
     def __init__(self, run: Run) -> None:
-        self.stepper, self.estimate, self.derivation = run.stepper, run.estimate, run.stepper.solver.derivation
-        self.numerical, self.free = self.derivation.problem.numerical, np.array(run.estimate.state.free)
+        self.stepper = run.stepper
+        self.estimate = run.estimate
+        self.derivation = run.stepper.solver.derivation
+        self.numerical = self.derivation.problem.numerical
+        self.free = np.array(run.estimate.state.free)
         self.sites = self.derivation.numerical_sites()
         self.value, self.gradient = self.stepper.surface(self.estimate, self.free, with_gradient=True)
         self.converged = run.converged
@@ -64,51 +69,75 @@ class _Probe:
         return self.stepper.surface(self.estimate, self.free + step)[0] - self.value
 
     def edges(self) -> Edges:
-        """A coordinate is at an infinite edge if the objective falls away from it, and does not fall beyond."""
-        size, bounded = self.numerical.coordinates.size, self.stepper.solver.bounded
-        position, slope = self.free[:size], np.nan_to_num(self.gradient[:size])
-        is_point = ~self.numerical.coordinates.select(self.numerical.variational)
-        without_family = [name for name in self.sites if domain_of(self.derivation.program.sites[name]) is None]
-        saturates = bounded & self.numerical.coordinates.select(without_family)
-        rises = np.zeros(size)
-        is_far = is_point & (np.abs(position) > _FAR)
-        for index in np.flatnonzero(is_far & (bounded | (slope * np.sign(position) > _RISE))):
-            step = np.eye(1, len(self.free), int(index))[0] * position[index] / 4
-            # A run that was stopped early may only be on its way.
-            beyond = min(self.gain(reach * step) for reach in ((1,) if self.converged else (1, 10)))
-            is_wall = beyond == -np.inf and abs(position[index]) < 300
-            if not (is_wall or -np.inf < beyond < -1e-6):
-                if saturates[index]:
-                    step *= max(1.0, 4 * (1 - _SATURATED / abs(position[index])))
-                rises[index] = np.nan_to_num(-self.gain(-step) / abs(step[index]))
+        """Find the entries at an infinite edge. Raise `Failed` if any is not a weight or a probability."""
+        size = self.numerical.coordinates.size
+        position = self.free[:size]
+        rises = self._rises()
         self.at_edge[:size] = rises > _RISE
         sites = self._sites_of(self.at_edge)
         domains = {site: domain_of(self.derivation.program.sites[site]) for site in sites}
         if others := [site for site in sites if domains[site] not in (Domain.SIMPLEX, Domain.UNIT)]:
             raise _unbounded(others)
         values = constrain_each(self.numerical.coordinates, position[None]) if sites else {}
-        shares = {site: np.asarray(values[site])[0] for site in sites}
-        shares |= {s: np.stack([each, 1 - each], -1) for s, each in shares.items() if domains[s] is Domain.UNIT}
+        entries = {}
+        for site in sites:
+            shares = np.asarray(values[site])[0]
+            if domains[site] is Domain.UNIT:
+                shares = np.stack([shares, 1 - shares], -1)
+            entries[site] = (shares < _EMPTY).ravel()
         unearned = float((rises * np.abs(position))[self.at_edge[:size]].sum())
-        return Edges({site: (each < _EMPTY).ravel() for site, each in shares.items()}, unearned)
+        return Edges(entries, unearned)
+
+    def _rises(self) -> np.ndarray:
+        """How steeply the objective rises towards each coordinate's edge, or 0 where it is not at one.
+
+        A coordinate is at an infinite edge if the objective falls away from it, and does not fall beyond.
+        """
+        size = self.numerical.coordinates.size
+        bounded = self.stepper.solver.bounded
+        position = self.free[:size]
+        slope = np.nan_to_num(self.gradient[:size])
+        is_point = ~self.numerical.coordinates.select(self.numerical.variational)
+        without_family = [name for name in self.sites if domain_of(self.derivation.program.sites[name]) is None]
+        saturates = bounded & self.numerical.coordinates.select(without_family)
+        rises = np.zeros(size)
+        is_far = is_point & (np.abs(position) > _FAR)
+        for index in np.flatnonzero(is_far & (bounded | (slope * np.sign(position) > _RISE))):
+            step = self._axis(int(index)) * position[index] / 4
+            # A run that was stopped early may only be on its way.
+            reaches = (1,) if self.converged else (1, 10)
+            beyond = min(self.gain(reach * step) for reach in reaches)
+            is_wall = beyond == -np.inf and abs(position[index]) < 300
+            if not (is_wall or -np.inf < beyond < -1e-6):
+                if saturates[index]:
+                    step *= max(1.0, 4 * (1 - _SATURATED / abs(position[index])))
+                rises[index] = np.nan_to_num(-self.gain(-step) / abs(step[index]))
+        return rises
+
+    def _axis(self, index: int) -> np.ndarray:
+        """The unit vector along one coordinate."""
+        return np.eye(1, len(self.free), index)[0]
 
     def check_funnel(self) -> None:
         """A scale shrinks to nothing if a location follows it in. Alone it would fall, so `edges` cannot see that.
 
         But the walls of a funnel are steep: a step of 0.1 / slope gains about 0.1, where at an optimum it loses.
         """
-        size, slope = self.numerical.coordinates.size, np.nan_to_num(self.gradient)
+        size = self.numerical.coordinates.size
+        slope = np.nan_to_num(self.gradient)
         is_deep = (self.free[:size] < -_DEEP) | (self.stepper.solver.bounded & (self.free[:size] > _DEEP))
         is_deep &= ~self.at_edge[:size] & ~self.numerical.coordinates.select(self.numerical.variational)
         if not (self.converged and is_deep.any()):
             return
-        axes = functools.partial(np.eye, 1, len(self.free))
         steepest = [int(i) for i in np.argsort(-np.abs(slope))[:4] if abs(slope[i]) > np.exp(_DEEP / 2)]
-        steps = (np.sign(slope[i]) * max(0.1 / abs(slope[i]), abs(np.spacing(self.free[i]))) for i in steepest)
-        if any(self.gain(axes(index)[0] * step) > 0.03 for index, step in zip(steepest, steps, strict=True)):
-            raise _unbounded(self._sites_of(np.pad(is_deep, (0, len(self.free) - size))))
+        for index in steepest:
+            length = max(0.1 / abs(slope[index]), abs(np.spacing(self.free[index])))
+            step = np.sign(slope[index]) * length
+            if self.gain(self._axis(index) * step) > 0.03:
+                raise _unbounded(self._sites_of(np.pad(is_deep, (0, len(self.free) - size))))
 
     def check_gradient(self) -> None:
+        """Raise `BadGradient` if the gradient is undefined, or does not match finite differences."""
         if undefined := self._sites_of(~np.isfinite(self.gradient) & ~self.at_edge):
             raise BadGradient(
                 f"the gradient in {quoted(undefined)} was undefined. Look for a square root, logarithm or power at"
@@ -124,7 +153,10 @@ class _Probe:
             )
 
     def _has_gradient_in(self, sites: Collection[str]) -> bool:
-        """Along a random direction, by differences on each side. At a kink the gradient lies between those."""
+        """Whether the gradient in these sites matches differences on each side, along a random direction.
+
+        At a kink the gradient lies between the two differences.
+        """
         chosen = self.numerical.coordinates.select(sites)[self.numerical.coordinate_of] & ~self.at_edge
         scale = np.minimum(self.stepper.scale(self.free), np.maximum(np.abs(self.free), 1.0))
         signs = np.random.default_rng(0).choice([-1, 1], len(scale))

@@ -14,18 +14,32 @@ from ppl_em.program.tables import Table
 from ppl_em.rows.shards import least
 from ppl_em.rows.table_rows import Rows
 
-NUM_KINDS = 6
-_CAREFUL_ROWS = 2000
-_SORTED_ROWS = 2000
-_MOST_TRENDS = 4
+NUM_KINDS = 6  # `varied` takes this many turns before it repeats, or two more with over two features.
+_CAREFUL_ROWS = 2000  # Careful k-means uses this many rows, or 60 for each component if that is more.
+_SORTED_ROWS = 2000  # Local spreads come from at most this many rows.
+_MOST_TRENDS = 4  # A unit's trends count as features only if it has at most this many covariates.
+_LLOYD_STEPS = 15  # Plain k-means takes at most this many iterations.
 
 
 class Partitions:
+    """Makes labels for one table's rows.
+
+    Only rows with some weight are counted. Labels are for those alone, unless a method says that they are for all.
+
+    Attributes:
+        count: The number of components.
+        weights: The counted rows' weights, which sum to 1.
+        allowed: Which components each counted row may have, if some labels are known.
+        standardized: The features that vary, centred and scaled, with shape (counted rows, features).
+    """
+
     def __init__(self, table: Table, rows: Rows) -> None:
         self._counted = rows.weights > 0  # The others must not change the starts.
         rows = rows if self._counted.all() else rows.at(np.flatnonzero(self._counted))
-        self.count, self.weights = table.num_components, rows.weights / rows.total_frequency
-        self.allowed, features = table.allowed(rows), _features(table, rows)
+        self.count = table.num_components
+        self.weights = rows.weights / rows.total_frequency
+        self.allowed = table.allowed(rows)
+        features = _features(table, rows)
         known = np.isfinite(features)
         features = np.where(known, features, 0.0)
         centre = self.weights @ features / np.maximum(self.weights @ known, 1e-300)
@@ -37,27 +51,36 @@ class Partitions:
         self._units = spread[varies] if varies.any() else np.ones(1)
 
     def varied(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
-        """Without end."""
+        """Yield partitions of each kind in turn, without end."""
         kinds = [self.k_means, self.whitened_k_means, self.random, self.nearest_seed]
         if self.standardized.shape[1] > 2:
             kinds += [self.k_means_in_own_units, self.k_means_in_local_units]
         return (kind(rng) for kind in itertools.cycle([*kinds, self.whitened_k_means, self.slices]))
 
     def promising(self, rng: np.random.Generator, has_correlations: bool) -> list[np.ndarray]:
-        """For many rows: careful k-means in several units, with the tightest clusters first."""
+        """Partitions that suit many rows: careful k-means in several units, with the tightest clusters first."""
         size = min(max(_CAREFUL_ROWS, 60 * self.count), len(self.weights))
         scalings = [np.ones(len(self._units)), 1 / self._local_spread, self._units / self._units.max()]
-        scalings = [np.diag(each) for each in scalings] if has_correlations else scalings
+        whitening = self._whitening
+        if has_correlations:
+            scalings = [np.diag(each) for each in scalings] + [whitening]
+
+        def scaled(points: np.ndarray, scaling: np.ndarray) -> np.ndarray:
+            return points @ scaling if has_correlations else points * scaling
+
         found = []
-        for scaling in scalings + [self._whitening] * has_correlations:
+        for scaling in scalings:
             points, weights = self._some(rng, size)
-            scaled = points @ scaling if has_correlations else points * scaling
-            centres = k_means.careful(rng, scaled, weights, self.count)
-            spread = _log_spread(points, weights, k_means.nearest(scaled, centres), has_correlations)
+            scaled_points = scaled(points, scaling)
+            centres = k_means.careful(rng, scaled_points, weights, self.count)
+            spread = _log_spread(points, weights, k_means.nearest(scaled_points, centres), has_correlations)
             found.append((spread, scaling, centres))
         found.sort(key=lambda each: each[0])
-        scaled = ((self.standardized @ s if has_correlations else self.standardized * s, c) for _, s, c in found)
-        return [rng.permutation(self.count)[k_means.nearest(*each)] for each in scaled]
+        partitions = []
+        for _, scaling, centres in found:
+            labels = k_means.nearest(scaled(self.standardized, scaling), centres)
+            partitions.append(rng.permutation(self.count)[labels])
+        return partitions
 
     def _some(self, rng: np.random.Generator, size: int) -> tuple[np.ndarray, np.ndarray]:
         """Points and their weights, by priority sampling, which keeps the frequent ones."""
@@ -67,14 +90,14 @@ class Partitions:
         return self.standardized[some], np.maximum(self.weights[some], threshold)
 
     def agreeing(self, labels: np.ndarray) -> np.ndarray:
-        """For all the rows: the partition under the names that best match the rows whose labels are known."""
+        """Labels for all the rows, under the names that best match the rows whose labels are known."""
         if self.allowed is not None:
             votes = (labels == np.arange(self.count)[:, None]) * self.weights @ self.allowed
             labels = linear_sum_assignment(votes, maximize=True)[1][labels]
         return self.for_all_rows(labels)
 
     def in_order(self, labels: np.ndarray, like: np.ndarray | None = None) -> np.ndarray:
-        """Renamed to ascend with the first observed column, or with whichever the labels `like` ascend with most."""
+        """Rename all the rows' labels to ascend with the first observed column, or with the one that `like` does."""
         centres = self._centres(labels)
         if like is None:
             return np.argsort(np.argsort(centres[:, 0]))[labels]
@@ -83,17 +106,17 @@ class Partitions:
         return np.argsort(np.argsort(np.sign(trends[column]) * centres[:, column]))[labels]
 
     def _centres(self, labels: np.ndarray) -> np.ndarray:
-        """Of each cluster: the columns' means, and then their mean squares, for components that differ in spread."""
+        """Each cluster's means of the columns, and then their mean squares, for components that differ in spread."""
         points = np.hstack([self.standardized, self.standardized**2])
         if_empty = np.zeros((self.count, points.shape[1]))
         return k_means.centres_of(points, self.weights, labels[self._counted], if_empty)[0]
 
     def points_to_cut(self, labels: np.ndarray) -> np.ndarray:
-        """Those by which a component is split, given the labels of all the rows."""
+        """The points by which a component is split, given the labels of all the rows."""
         return self.standardized
 
     def as_visited(self, labels: np.ndarray) -> np.ndarray:
-        """Renamed to suit the order of the rows, if that matters."""
+        """Rename all the rows' labels to suit the order of the rows, if that matters."""
         return labels
 
     def drifting(self, labels: np.ndarray) -> list[int]:
@@ -101,14 +124,15 @@ class Partitions:
         return []
 
     def for_all_rows(self, of_counted: np.ndarray) -> np.ndarray:
+        """Extend values for the counted rows to all the rows. One with no weight repeats a counted row's."""
         return of_counted if self._counted.all() else of_counted[np.cumsum(self._counted) - 1]
 
     def k_means(self, rng: np.random.Generator) -> np.ndarray:
-        return self._cluster(rng, self.standardized, 15)
+        return self._cluster(rng, self.standardized, _LLOYD_STEPS)
 
     def whitened_k_means(self, rng: np.random.Generator) -> np.ndarray:
-        """For clusters that lie side by side along a direction in which they are all long."""
-        return self._cluster(rng, self.standardized @ self._whitening, 15)
+        """Cluster after whitening, for clusters that lie side by side along a direction in which all are long."""
+        return self._cluster(rng, self.standardized @ self._whitening, _LLOYD_STEPS)
 
     @functools.cached_property
     def _whitening(self) -> np.ndarray:
@@ -118,23 +142,23 @@ class Partitions:
 
     def k_means_in_own_units(self, rng: np.random.Generator) -> np.ndarray:
         """Standardizing shrinks just the features that set clusters apart, and many others then drown them."""
-        return self._cluster(rng, self.standardized * (self._units / self._units.max()), 15)
+        return self._cluster(rng, self.standardized * (self._units / self._units.max()), _LLOYD_STEPS)
 
     def k_means_in_local_units(self, rng: np.random.Generator) -> np.ndarray:
-        """The same, for features whose units differ or that have outliers."""
-        return self._cluster(rng, self.standardized / self._local_spread, 15)
+        """Cluster in units of each feature's local spread, for features whose units differ or that have outliers."""
+        return self._cluster(rng, self.standardized / self._local_spread, _LLOYD_STEPS)
 
     @functools.cached_property
     def _local_spread(self) -> np.ndarray:
-        """Of each standardized feature where its values are dense, which is within a cluster."""
+        """Each standardized feature's spread where its values are dense, which is within a cluster."""
         windows = 4 * self.count
         some = self.standardized[:: len(self.weights) // _SORTED_ROWS + 1]
         widths = np.diff(np.quantile(some, np.linspace(0, 1, windows + 1), 0), axis=0)
-        spread = np.sort(widths, 0)[: windows // 2].mean(0) * windows / 2.7  # About 1 for a Normal.
+        spread = np.sort(widths, 0)[: windows // 2].mean(0) * windows / 2.7  # This is about 1 for a Normal.
         return np.where(widths.min(0) > 0, spread, 1.0)
 
     def nearest_seed(self, rng: np.random.Generator) -> np.ndarray:
-        """Unrefined, so that small and uneven clusters get their chance."""
+        """Give each row its nearest seed, unrefined, so that small and uneven clusters get their chance."""
         return self._cluster(rng, self.standardized, 0)
 
     def random(self, rng: np.random.Generator) -> np.ndarray:
@@ -144,7 +168,8 @@ class Partitions:
         """Slabs across a random direction, or shells for components that differ only in their spread."""
         points = self.standardized
         score = (points**2).sum(1) if rng.random() < 0.5 else points @ rng.normal(size=points.shape[1])
-        order, labels = np.argsort(score), np.empty(len(score), int)
+        order = np.argsort(score)
+        labels = np.empty(len(score), int)
         cuts = np.cumsum(rng.dirichlet(np.full(self.count, 4.0)))[:-1]
         labels[order] = np.searchsorted(cuts, np.cumsum(self.weights[order]) - self.weights[order] / 2)
         return rng.permutation(self.count)[labels]
@@ -156,7 +181,7 @@ class Partitions:
 
 
 def _log_spread(points: np.ndarray, weights: np.ndarray, labels: np.ndarray, has_correlations: bool) -> float:
-    """Within clusters, for each row: minus the log likelihood of the labels, under Gaussians of one covariance."""
+    """Minus the log likelihood of the labels for each row, under Gaussian clusters that share one covariance."""
     weights = weights / weights.sum()
     centres, sizes = k_means.centres_of(points, weights, labels, np.zeros((labels.max() + 1, points.shape[1])))
     residuals = points - centres[labels]
@@ -166,20 +191,24 @@ def _log_spread(points: np.ndarray, weights: np.ndarray, labels: np.ndarray, has
 
 def _features(table: Table, rows: Rows) -> np.ndarray:
     """The columns, observed ones first, with NaN for what was not seen. Masks and known labels are no features."""
-    site_of, found = {column: site for site, column in table.data.items()}, [np.zeros((rows.count, 1))]
+    site_of = {column: site for site, column in table.data.items()}
+    found = [np.zeros((rows.count, 1))]
     for name in sorted(table.columns, key=lambda name: name not in site_of):
         column, site = rows.columns[name], site_of.get(name)
         values = column.reshape(len(column), -1).astype(float)
         if site in rows.cells and rows.cells[site].shape == values.shape:
             values[~rows.cells[site]] = np.nan
         is_mask = rows.cells and site is None and column.dtype.kind != "f"
-        found += [] if is_mask or site in table.label_sites else [values]
-    return np.concatenate(found + list(map(_of_members, table.members, rows.members, itertools.repeat(rows.count))), 1)
+        if not (is_mask or site in table.label_sites):
+            found.append(values)
+    of_members = list(map(_of_members, table.members, rows.members, itertools.repeat(rows.count)))
+    return np.concatenate(found + of_members, 1)
 
 
 def _of_members(table: Table, rows: Rows, count: int) -> np.ndarray:
     """For each owner: the means of its members' observed values, and the trends of the first in the covariates."""
-    features, size = _features(table, rows)[:, 1:], sum(rows.columns[name][0].size for name in table.data.values())
+    features = _features(table, rows)[:, 1:]
+    size = sum(rows.columns[name][0].size for name in table.data.values())
     known = np.isfinite(features) & (rows.weights > 0)[:, None]
     members = csc_array((rows.weights, rows.owner, np.arange(rows.count + 1)), (count, rows.count))
     with np.errstate(invalid="ignore"):

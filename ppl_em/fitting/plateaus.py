@@ -4,14 +4,17 @@ import numpy as np
 
 from ppl_em.fitting.run import Run
 
-_FAR = 10.0  # Of a logarithm or a logit, from its centre. Its slope has fallen by a factor of 20,000 there.
-_NUM_POINTS = 16  # On the way back. They lie a few units apart, which is the width of a link's steep part.
+# A logarithm or a logit is far out at this distance from its centre. Its slope has fallen by a factor of 20,000 there.
+_FAR = 10.0
+# So many points are tried on the way back. They lie a few units apart, which is the width of a link's steep part.
+_NUM_POINTS = 16
 
 
 def leave_plateaus(run: Run) -> bool:
-    """A move: try the constrained coordinates that are far out at points on their way back, and as far again beyond."""
+    """Try the constrained coordinates that are far out at points on their way back, and as far again beyond."""
     stepper, solver = run.stepper, run.stepper.solver
-    numerical, best = solver.derivation.problem.numerical, np.array(run.estimate.state.free)
+    numerical = solver.derivation.problem.numerical
+    best = np.array(run.estimate.state.free)
     offsets = best[: len(solver.centre)] - solver.unsaturated
     is_point = ~numerical.coordinates.select(numerical.variational)
     (far,) = np.nonzero(solver.bounded & is_point & (np.abs(offsets) > _FAR))

@@ -19,11 +19,14 @@ from ppl_em.program.program import Program
 from ppl_em.program.scoring import Scorer
 from ppl_em.updates.plan import Explanation, Line, describe
 
-_CHUNK_CELLS = 2**21
+_CHUNK_CELLS = 2**21  # The scores are worked through in chunks of about this many.
+_NUM_STARTS = 8  # This many starts are made unless the user asks for another number.
 
 
 @dataclass(frozen=True, eq=False)
 class Choice:
+    """The result of the search: the value of `site` that each component chose, and the objective after each swap."""
+
     site: str
     prototypes: np.ndarray
     history: np.ndarray
@@ -32,10 +35,12 @@ class Choice:
 
 
 def choose(program: Program, settings: Settings, rng: np.random.Generator) -> Choice:
+    """Search for the best prototypes from several starts, and check the result against the model."""
     program.require_all_rows("A discrete param")
     site, candidates, count = _read(program)
     memory.require(3 * len(candidates) * program.tables[0].num_rows, f"Searching site {site!r}", "Use fewer rows.")
-    scorer, weights = Scorer(program), program.tables[0].weights
+    scorer = Scorer(program)
+    weights = program.tables[0].weights
 
     def best_of_each_row(prototypes: np.ndarray) -> np.ndarray:
         return scorer.log_joint(0, {site: prototypes}).max(1)
@@ -47,8 +52,9 @@ def choose(program: Program, settings: Settings, rng: np.random.Generator) -> Ch
         if site in settings.init_params:
             starts = [settings.init_params[site].astype(int) - candidates[0]]
         else:
-            others = (settings.num_starts or 8) - 1
+            others = (settings.num_starts or _NUM_STARTS) - 1
             starts = [_built(scores, count), *(rng.choice(len(scores), count, False) for _ in range(others))]
+        # The first entry is the result only if Ctrl-C comes before any start has finished.
         runs = [(starts[0], [float(scores[starts[0]].max(0).sum())], False)]
         with contextlib.suppress(KeyboardInterrupt):
             for start in starts:
@@ -64,14 +70,18 @@ def choose(program: Program, settings: Settings, rng: np.random.Generator) -> Ch
 
 
 def explained_prototypes(program: Program) -> Explanation:
+    """The explanation of a model whose unknown is a discrete param."""
     why = "it is discrete, so EM(hard=True) searches its values"
     lines = tuple(Line(name, "none (param)", "point", "rows", why) for name in program.discrete_params)
     return Explanation(tuple(describe(program)), lines)
 
 
 def _read(program: Program) -> tuple[str, np.ndarray, int]:
-    (site, *others), (table, *more) = program.unknowns.values(), program.tables
-    support, count = fixed_support(site), table.num_components
+    """The discrete site's name, its possible values and the number of components. It refuses any other model."""
+    site, *others = program.unknowns.values()
+    table, *more = program.tables
+    support = fixed_support(site)
+    count = table.num_components
     is_range = isinstance(support, constraints.integer_interval) and not np.ndim(support.upper_bound)
     if others or more or program.priors or not is_range or site.value.shape != (count,):
         raise _refusal(program)
@@ -105,8 +115,13 @@ def _built(scores: np.ndarray, count: int) -> np.ndarray:
 
 
 def _swapped(scores: np.ndarray, chosen: np.ndarray, settings: Settings) -> tuple[np.ndarray, list[float], bool]:
-    """A row whose prototype leaves falls back on its second best, so one product scores all the swaps."""
-    chosen, history = chosen.copy(), []
+    """Make the best swap until none gains. Return the prototypes, the history and whether it converged.
+
+    `scores` has shape (candidates, rows). A row whose prototype leaves falls back on its second best, so one product
+    scores all the swaps.
+    """
+    chosen = chosen.copy()
+    history = []
     for _ in range(settings.max_steps):
         second, best = np.sort(np.vstack([scores[chosen], np.full(scores.shape[1], -np.inf)]), 0)[-2:]
         members = scores[chosen].argmax(0)[:, None] == np.arange(len(chosen))
@@ -116,7 +131,8 @@ def _swapped(scores: np.ndarray, chosen: np.ndarray, settings: Settings) -> tupl
             parts.append((kept - best).sum(1, keepdims=True) + (np.maximum(chunk, second) - kept) @ members)
         gains = np.concatenate(parts)
         candidate, component = np.unravel_index(gains.argmax(), gains.shape)
-        if improves := gains[candidate, component] > 1e-13 * np.abs(best).sum():
+        improves = gains[candidate, component] > 1e-13 * np.abs(best).sum()
+        if improves:
             chosen[component] = candidate
         history.append(float(scores[chosen].max(0).sum()))
         if settings.tol and not improves:

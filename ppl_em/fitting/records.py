@@ -10,6 +10,8 @@ from ppl_em.updates.operations import SOFT, Operation
 
 @dataclass(frozen=True)
 class Settings:
+    """The options of a fit that the search reads."""
+
     num_starts: int | None = None
     max_steps: int = 10_000
     tol: float = 1e-8
@@ -22,6 +24,14 @@ class Settings:
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    history: np.ndarray  # On a sample of the rows, if there were very many.
-    agrees: bool  # Whether it was seen to reach the winner's objective. One that was stopped early might have too.
+    """How one start went.
+
+    Attributes:
+        history: Its objective after each step, on a sample of the rows if there were very many.
+        agrees: Whether it was seen to reach the winner's objective. One that was stopped early might have too.
+        failure: Why it failed, if it did.
+    """
+
+    history: np.ndarray
+    agrees: bool
     failure: str = ""

@@ -7,222 +7,238 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ppl_em.fitting import cuts
-from ppl_em.fitting.context import Arena
+from ppl_em.fitting.context import SearchContext
 from ppl_em.fitting.mending import Mender
-from ppl_em.fitting.partitions import NUM_KINDS
+from ppl_em.fitting.policy import POLICY
 from ppl_em.fitting.run import Run
-from ppl_em.fitting.standings import Standings
+from ppl_em.fitting.standings import StartOutcomes
 from ppl_em.fitting.starting import Starter
 from ppl_em.fitting.stepping import Failed
 from ppl_em.program.counts import is_a_count
 
-BRIEF_STEPS = 30
-MOST_MOVES = 30
-_BRIEF_TOLERANCE, _ROUGH_TOLERANCE, _NEGLIGIBLE = 1e-5, 3e-3, 5e-4  # For each row.
-_MANY_ROWS = 4096
-_LEAST_STARTS = 3
-_LONG_SHOTS = 8
-_SAME_SHARE, _SAME_SHARE_OF_EACH = 0.98, 0.8
 
-_CHEAP_PASS = 2**19  # In the cells that it computes.
-# Work is counted in evaluations of the bound, which cost at least as much as this many cells of its slots.
-_EVALUATION = 8_000
-_WORK_FOR_STARTS, _WORK_FOR_MOVES = 1200, 400
-_CLOSED_FORM_STEP = 2.2  # It has a pass for each evaluation.
+def restarts_for(context: SearchContext) -> "Restarts":
+    """Choose the way of making starts that suits the number of rows."""
+    has_many_rows = np.count_nonzero(context.sample.weights) >= POLICY.many_rows
+    return MendedRestarts(context) if has_many_rows and context.can_mend else Restarts(context)
 
 
-def heats_for(arena: Arena) -> "Heats":
-    has_many_rows = np.count_nonzero(arena.sample.weights) >= _MANY_ROWS
-    return MendedHeats(arena) if has_many_rows and arena.can_mend else Heats(arena)
+class Restarts:
+    """Brief starts of every kind. They suit few rows, which have many optima and cost little for each pass."""
 
-
-class Heats:
-    """Few rows have many optima, and a pass costs little. So starts of every kind run briefly."""
-
-    def __init__(self, arena: Arena) -> None:
-        self.arena, self.tolerance = arena, arena.tolerance(_BRIEF_TOLERANCE)
-        self._is_numerical = bool(arena.derivation.numerical_sites())
-        # Fixed draws treat the components a little differently, so the bound moves with their order.
-        numerical = arena.derivation.problem.numerical
-        least = 1.0 if numerical.is_rough else 0.1 if numerical.variational else 0.01
-        self.standings = Standings(max(10 * self.tolerance, least, arena.sample.error))
-        self._starts = Starter(arena, self.tolerance).starts(self._partitions())
+    def __init__(self, context: SearchContext) -> None:
+        self.context = context
+        self.tolerance = context.tolerance(POLICY.brief_tolerance_per_row)
+        self._is_numerical = bool(context.derivation.numerical_sites())
+        margin = max(POLICY.margin_in_tolerances * self.tolerance, _least_margin(context), context.sample.error)
+        self.outcomes = StartOutcomes(margin)
+        self._starts = Starter(context, self.tolerance).starts(self._partitions())
 
     def prepare(self) -> None:
-        """The first partitions take no compiled code, so they can be found while that is made."""
+        """Find the first partition. It takes no compiled code, so this can run while that is compiled."""
         self._starts = itertools.chain([next(self._starts)], self._starts)
 
-    def hold(self, on_first: Callable[[Run], None]) -> None:
-        standings, meter = self.standings, self.arena.solver.meter
-        meter.allow(self._evaluations(_WORK_FOR_STARTS))
+    def run_starts(self, on_first: Callable[[Run], None]) -> None:
+        """Make and iterate starts until enough agree, or their number or their budget is used up.
+
+        `on_first` is called with a new run, before its first step, if no earlier run has survived.
+        """
+        outcomes, meter = self.outcomes, self.context.solver.meter
+        meter.allow(self._evaluations_for(POLICY.work_for_starts))
         for start in itertools.islice(self._starts, self.most_starts):
             run = None
             try:
                 run = start()
-                if not standings.runs:  # Before any time is spent.
+                if not outcomes.runs:  # Before any time is spent.
                     on_first(run)
-                standings.runs.append(run)
-                self._advance(run)
+                outcomes.runs.append(run)
+                self._iterate_start(run)
             except Failed as failure:
-                standings.fail(run, str(failure))
-            is_spent = meter.is_spent and len(standings.runs) >= _LEAST_STARTS
-            if not self.arena.settings.num_starts and (self._is_decided or is_spent):
+                outcomes.fail(run, str(failure))
+            is_spent = meter.is_spent and len(outcomes.runs) >= POLICY.least_starts
+            if not self.context.settings.num_starts and (self._is_decided or is_spent):
                 break
 
     @property
     def most_starts(self) -> int:
-        arena, program = self.arena, self.arena.derivation.program
-        if arena.is_given:
+        context, program = self.context, self.context.derivation.program
+        if context.is_given:
             return 1
-        if arena.settings.num_starts:
-            return arena.settings.num_starts
+        if context.settings.num_starts:
+            return context.settings.num_starts
         if not self._has_components:
-            return 8 if self._is_numerical or program.has_integrals or arena.has_counts else 1
-        return 12 if self._is_numerical else 24
+            may_have_other_optima = self._is_numerical or program.has_integrals or context.has_counts
+            return POLICY.most_starts_without_clusters if may_have_other_optima else 1
+        return POLICY.most_numerical_starts if self._is_numerical else POLICY.most_starts
 
     @property
     def _has_components(self) -> bool:
-        program = self.arena.derivation.program
+        program = self.context.derivation.program
         levels = [level for _, _, level in program.levels if level.num_components > 1]
         return not all(is_a_count(program, level, name) for level in levels for name in level.choices)
 
     @property
     def num_finalists(self) -> int:
-        return 2 if self._is_numerical else 4
+        return POLICY.numerical_finalists if self._is_numerical else POLICY.finalists
 
     @property
     def work_for_moves(self) -> float:
-        """Numerical updates are too slow for long shots, once most starts agree."""
-        is_sure = self._is_numerical and 2 * self.standings.num_agreeing() > len(self.standings.runs) > 1
-        return 0.0 if is_sure else self._evaluations(_WORK_FOR_MOVES)
+        """The evaluations allowed for optional moves. Numerical updates are slow, and get none if most starts agree."""
+        is_sure = self._is_numerical and 2 * self.outcomes.num_agreeing() > len(self.outcomes.runs) > 1
+        return 0.0 if is_sure else self._evaluations_for(POLICY.work_for_moves)
 
     def last_mender(self, winner: Run) -> Mender | None:
-        """For a sample that has all the rows. A swap takes three components."""
-        sample, long_shots = self.arena.sample, 0 if self._is_decided else _LONG_SHOTS
+        """The mender for the winner on a sample that has all the rows, or None if it is not to be mended."""
+        sample = self.context.sample
+        random_swaps = 0 if self._is_decided else POLICY.random_swaps
         mender = Mender(
-            sample, (cuts.widest, cuts.farthest), self.arena.rng, self.tolerance, self.standings.margin, long_shots
+            sample, (cuts.widest, cuts.farthest), self.context.rng, self.tolerance, self.outcomes.margin, random_swaps
         )
+        # A swap merges two components and splits a third.
         return mender if sample.num_components > 2 else None
 
     @property
     def _is_decided(self) -> bool:
-        """Each start that ends elsewhere shows that there are other optima, and calls for two more that agree."""
-        agreeing, made = self.standings.num_agreeing(), len(self.standings.runs) + self.standings.failures.total()
-        needed = _LEAST_STARTS + 1 if self._is_numerical and self.arena.can_mend else NUM_KINDS
-        if (self.arena.derivation.program.has_integrals or self.arena.has_counts) and not self._has_components:
-            needed = 2  # Most models with latents or counts, and no clusters, have one optimum.
-        return agreeing - 2 * (made - agreeing) >= needed
+        """Whether enough starts agree, given how many ended elsewhere or failed."""
+        context = self.context
+        num_agreeing = self.outcomes.num_agreeing()
+        num_made = len(self.outcomes.runs) + self.outcomes.failures.total()
+        needed = POLICY.agreeing_numerical_starts if self._is_numerical and context.can_mend else POLICY.agreeing_starts
+        if (context.derivation.program.has_integrals or context.has_counts) and not self._has_components:
+            needed = POLICY.agreeing_starts_without_clusters
+        num_disagreeing = num_made - num_agreeing
+        return num_agreeing - POLICY.extra_starts_per_disagreement * num_disagreeing >= needed
 
-    def _evaluations(self, work: float) -> float:
-        """That this much work pays for. Starts that the user asked for have no budget."""
-        derivation, sample = self.arena.derivation, self.arena.sample
-        if self.arena.settings.num_starts or all(table.num_components == 1 for table in derivation.program.tables):
+    def _evaluations_for(self, work: float) -> float:
+        """The evaluations of the bound that this much work pays for. Starts that the user asked for have no budget."""
+        derivation, sample = self.context.derivation, self.context.sample
+        if self.context.settings.num_starts or all(table.num_components == 1 for table in derivation.program.tables):
             return np.inf
         if not self._is_numerical:
-            return work / _CLOSED_FORM_STEP if sample.num_components > 2 else np.inf  # Two cannot be mended.
-        of_pass = sample.cells / 40 if derivation.numerical_sites("rows") else 0
-        return work / (1 + (derivation.problem.work + of_pass) / _EVALUATION)
+            # Two components cannot be mended, so their starts are not limited.
+            return work / POLICY.work_per_closed_form_step if sample.num_components > 2 else np.inf
+        of_pass = sample.cells / POLICY.pass_cells_per_slot_cell if derivation.numerical_sites("rows") else 0
+        return work / (1 + (derivation.problem.work + of_pass) / POLICY.cells_per_evaluation)
 
     def _partitions(self) -> Iterator[np.ndarray]:
-        sample, rng = self.arena.sample, self.arena.rng
+        sample, rng = self.context.sample, self.context.rng
         if self._is_numerical and sample.num_components > 2:  # There may be time for only a few.
             yield sample.partitions.promising(rng, sample.has_correlations)[0]
         yield from sample.partitions.varied(rng)
 
-    def _advance(self, run: Run) -> None:
+    def _iterate_start(self, run: Run) -> None:
         if self.most_starts > 1:
-            run.advance(self.tolerance, self.arena.settings.max_steps, BRIEF_STEPS)
+            run.iterate_to_convergence(self.tolerance, self.context.settings.max_steps, POLICY.brief_steps)
 
 
-class MendedHeats(Heats):
-    """With many rows a pass is dear, and with many components every start has some misplaced. So a few are mended."""
+class MendedRestarts(Restarts):
+    """A few starts that are mended. A pass over many rows is dear, and most starts misplace some components."""
 
-    def __init__(self, arena: Arena) -> None:
-        super().__init__(arena)
-        sample = arena.sample
-        self._is_cheap = sample.cells <= _CHEAP_PASS
-        self._rough = max(arena.tolerance(_ROUGH_TOLERANCE), sample.error)
+    def __init__(self, context: SearchContext) -> None:
+        super().__init__(context)
+        sample = context.sample
+        self._is_cheap = sample.cells <= POLICY.cheap_pass_cells
+        self._rough_tolerance = max(context.tolerance(POLICY.rough_tolerance_per_row), sample.error)
         # Far rows are judged once all of them have been seen.
-        chosen = (cuts.widest, cuts.farthest) if sample.is_whole else (cuts.widest,)
-        self._mender = Mender(sample, chosen, arena.rng, self.tolerance, max(10 * self.tolerance, sample.error / 10))
+        chosen_cuts = (cuts.widest, cuts.farthest) if sample.is_whole else (cuts.widest,)
+        margin = max(POLICY.margin_in_tolerances * self.tolerance, sample.error / POLICY.sample_error_divisor)
+        self._mender = Mender(sample, chosen_cuts, context.rng, self.tolerance, margin)
         self._labels: dict[Run, np.ndarray] = {}
         self._unmended: list[Run] = []
 
     @property
     def most_starts(self) -> int:
-        return self.arena.settings.num_starts or 2 * NUM_KINDS
+        return self.context.settings.num_starts or POLICY.most_starts_with_failures
 
     @property
     def num_finalists(self) -> int:
-        return 1
+        return POLICY.mended_finalists
 
     def last_mender(self, winner: Run) -> Mender | None:
         return self._mender if winner in self._unmended else None
 
     @property
     def _is_decided(self) -> bool:
-        least, most = (NUM_KINDS, NUM_KINDS + 2) if self._is_cheap else (2, 4)
-        made = len(self.standings.runs)
-        return made >= most or (made + self.standings.failures.total() >= least and self._is_confirmed)
+        least, most = POLICY.cheap_starts_range if self._is_cheap else POLICY.dear_starts_range
+        made = len(self.outcomes.runs)
+        return made >= most or (made + self.outcomes.failures.total() >= least and self._is_confirmed)
 
     @property
     def _is_confirmed(self) -> bool:
-        """By a second start. Rough objectives are also level at a saddle, so only those of mended runs count."""
-        standings = self.standings
-        if not (leaders := standings.distinct[:2]):
+        """Whether a second start has reached the best one's optimum."""
+        outcomes = self.outcomes
+        best_two = outcomes.distinct[:2]
+        if not best_two:
             return False
-        is_level = (
-            set(leaders).isdisjoint(self._unmended) and standings.num_agreeing(self.arena.tolerance(_NEGLIGIBLE)) > 1
-        )
-        return is_level or standings.is_followed(leaders[0])
+        # Rough objectives are also level at a saddle, so only those of mended runs count.
+        are_mended = set(best_two).isdisjoint(self._unmended)
+        if are_mended and outcomes.num_agreeing(self.context.tolerance(POLICY.negligible_gap_per_row)) > 1:
+            return True
+        return outcomes.is_followed(best_two[0])
 
-    def _evaluations(self, work: float) -> float:
+    def _evaluations_for(self, work: float) -> float:
         return np.inf
 
     def _partitions(self) -> Iterator[np.ndarray]:
-        sample, rng = self.arena.sample, self.arena.rng
+        sample, rng = self.context.sample, self.context.rng
         promising = sample.partitions.promising(rng, sample.has_correlations)
         if self._is_cheap:  # There is time for the kinds that find components which k-means cannot see.
             yield from [*promising, sample.partitions.random(rng), sample.partitions.slices(rng)]
             yield from sample.partitions.varied(rng)
         while True:
-            yield from promising[:2]
+            yield from promising[: POLICY.partitions_per_round]
             promising = sample.partitions.promising(rng, sample.has_correlations)
 
-    def _advance(self, run: Run) -> None:
+    def _iterate_start(self, run: Run) -> None:
         """Mending waits for a second start, which may show that there is no need."""
-        if self._settles_alone(run):
+        if self._settles_at_new_optimum(run):
             self._unmended.append(run)
-        while self._unmended and not self._is_confirmed and (len(self.standings.runs) > 1 or self.most_starts == 1):
+        while self._unmended and not self._is_confirmed and (len(self.outcomes.runs) > 1 or self.most_starts == 1):
             best = max(self._unmended, key=lambda each: each.objective)
             self._unmended.remove(best)
             best.attempt(functools.partial(self._mend, best))
 
     def _mend(self, run: Run) -> None:
-        for _ in range(MOST_MOVES):
+        for _ in range(POLICY.most_moves):
             if run.is_out_of_passes or not self._mender(run):
                 break
-            self.standings.set_apart(run)
-            if not self._settles_alone(run):
+            self.outcomes.set_apart(run)
+            if not self._settles_at_new_optimum(run):
                 return
-        run.advance(max(self.tolerance, self.arena.sample.error / 10), self.arena.settings.max_steps, BRIEF_STEPS)
+        tolerance = max(self.tolerance, self.context.sample.error / POLICY.sample_error_divisor)
+        run.iterate_to_convergence(tolerance, self.context.settings.max_steps, POLICY.brief_steps)
 
-    def _settles_alone(self, run: Run) -> bool:
-        """Runs that divide the rows alike are on their way to one optimum, and only the first goes on."""
-        sample = self.arena.sample
-        run.approach(self._rough, self.arena.settings.max_steps, BRIEF_STEPS)
-        labels = self._labels[run] = sample.ranks(run.expected(), run.estimate.statistics.origins).label
-        for other in self.standings.distinct:
-            is_near = other is not run and abs(other.objective - run.objective) < 3 * self._rough
+    def _settles_at_new_optimum(self, run: Run) -> bool:
+        """Settle the run roughly, and say whether it divides the rows unlike every other run.
+
+        Runs that divide the rows alike are on their way to one optimum, and only the first goes on.
+        """
+        sample = self.context.sample
+        run.step_while_gaining(self._rough_tolerance, self.context.settings.max_steps, POLICY.brief_steps)
+        labels = sample.ranks(run.expected(), run.estimate.statistics.origins).label
+        self._labels[run] = labels
+        widest_gap = POLICY.near_in_rough_tolerances * self._rough_tolerance
+        for other in self.outcomes.distinct:
+            is_near = other is not run and abs(other.objective - run.objective) < widest_gap
             if is_near and _are_alike(labels, self._labels[other], sample.weights):
-                self.standings.follow(run, other)
+                self.outcomes.follow(run, other)
                 return False
         return True
 
 
+def _least_margin(context: SearchContext) -> float:
+    """The least difference between two objectives that can show them to be at different optima."""
+    numerical = context.derivation.problem.numerical
+    if numerical.is_rough:
+        return POLICY.least_margin_with_rough_draws
+    if numerical.variational:
+        return POLICY.least_margin_with_draws
+    return POLICY.least_margin
+
+
 def _are_alike(first: np.ndarray, second: np.ndarray, weights: np.ndarray) -> bool:
-    """Up to the labels' names. Each component of either must lie mostly in one of the other."""
+    """Whether two labellings divide the rows in nearly the same way, whatever their labels' names."""
     count = max(first.max(), second.max()) + 1
     shared = np.bincount(first * count + second, weights, count**2).reshape(count, count)
-    is_each_kept = all((shared.max(axis) >= _SAME_SHARE_OF_EACH * shared.sum(axis)).all() for axis in (0, 1))
-    return is_each_kept and shared.max(0).sum() >= _SAME_SHARE * weights.sum()
+    is_each_kept = all((shared.max(axis) >= POLICY.same_share_of_each * shared.sum(axis)).all() for axis in (0, 1))
+    return is_each_kept and shared.max(0).sum() >= POLICY.same_share * weights.sum()

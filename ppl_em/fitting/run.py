@@ -11,19 +11,22 @@ from ppl_em.fitting.stepping import Estimate, Failed, OutOfPasses, Stepper, same
 from ppl_em.updates.bound import Expectations, central_point
 from ppl_em.updates.e_step import EStep
 
-_ROUNDING = 1e-13  # Of the objective, relative to its size.
-_WORST_FALL = 1e-7
+_ROUNDING = 1e-13  # The objective's rounding error is this share of its size.
+_WORST_FALL = 1e-7  # Rounding may explain a fall of this share of the objective's size plus the number of rows.
 # Fast directions can hide a slow one, so the last gain is taken to go on for at least this many steps.
 _HORIZON = 1000
-_TRICKLE = 8
+_TRICKLE = 8  # A run has converged if this many steps together gain far less than the objective's error.
 
 
 class Run:
     """One start. `history` never falls: a step that would lower it is not taken."""
 
     def __init__(self, stepper: Stepper, estimate: Estimate, on_step: Callable[[float], None]) -> None:
-        self.stepper, self.estimate, self.on_step = stepper, estimate, on_step
-        self._accelerator, self._funnels = Accelerator(), FunnelWatch(stepper.solver.derivation)
+        self.stepper = stepper
+        self.estimate = estimate
+        self.on_step = on_step
+        self._accelerator = Accelerator()
+        self._funnels = FunnelWatch(stepper.solver.derivation)
         self._earlier: list[float] = []
         self.history: list[float] = []
         self.move_to(stepper.e_step)
@@ -34,7 +37,7 @@ class Run:
 
     @property
     def latest_history(self) -> list[float]:
-        """On the rows that it had before, if it has taken no step on these."""
+        """The history on its present rows, or on those that it had before if it has taken no step on these."""
         return self.history or self._earlier
 
     @property
@@ -46,22 +49,28 @@ class Run:
 
     def move_to(self, e_step: EStep) -> None:
         """Go on with other rows, as if the statistics so far were a start."""
-        self.stepper.e_step, self.stepper.passes = e_step, 0
-        self._earlier, self.history, self.converged = self.latest_history, [], False
-        self._is_final_to = np.inf
+        self.stepper.e_step = e_step
+        self.stepper.passes = 0
+        self._earlier = self.latest_history
+        self.history = []
+        self.converged = False
+        self._final_tolerance = np.inf
 
-    def advance(self, tolerance: float, max_passes: float, max_steps: float = np.inf) -> None:
-        """Until the gain still to come is under `tolerance`. With none, take plain steps to the limit.
+    def iterate_to_convergence(self, tolerance: float, max_passes: float, max_steps: float = np.inf) -> None:
+        """Step and leap until the gain still to come is under `tolerance`. If that is 0, take plain steps to the limit.
 
         A run with a limit on its steps is only a trial, and stops on weaker evidence.
         """
-        if self._is_final_to <= tolerance:
+        if self._final_tolerance <= tolerance:
             return
         is_trial = max_steps < np.inf
-        horizon, least_leap = (1, tolerance / 10) if is_trial else (_HORIZON, tolerance / 100)
-        self.stepper.tolerance, self.stepper.limit = tolerance, max_passes
-        self.stepper.take_care(not is_trial)
-        self.converged, stop = False, len(self.history) + max_steps
+        horizon = 1 if is_trial else _HORIZON
+        least_leap = tolerance / 10 if is_trial else tolerance / 100
+        self.stepper.tolerance = tolerance
+        self.stepper.limit = max_passes
+        self.stepper.set_careful(not is_trial)
+        self.converged = False
+        stop = len(self.history) + max_steps
         try:
             if not self.history:
                 self._step()
@@ -83,35 +92,41 @@ class Run:
             self.declare_converged()
 
     def declare_converged(self) -> None:
-        """To the stepper's tolerance, on full evidence. It takes no more steps unless something moves it."""
-        self.converged, self._is_final_to = True, self.stepper.tolerance
+        """Mark the run as converged to the stepper's tolerance. It takes no more steps unless something moves it."""
+        self.converged = True
+        self._final_tolerance = self.stepper.tolerance
 
-    def approach(self, least_gain: float, max_passes: float, max_steps: int) -> None:
-        """Plain steps, until one gains less than this."""
-        self.stepper.limit, self.converged = max_passes, False
+    def step_while_gaining(self, least_gain: float, max_passes: float, max_steps: int) -> None:
+        """Take up to `max_steps` plain steps, and stop after one that gains less than `least_gain`."""
+        self.stepper.limit = max_passes
+        self.converged = False
         with contextlib.suppress(OutOfPasses):
             for _ in range(max_steps):
                 before = self.objective
                 if self._step().objective - before < least_gain:
                     break
 
-    def pursue(self, goal: float, tolerance: float, max_steps: int) -> None:
-        """A trial, until it passes the goal, or its pace could not bring it there in the steps that are left."""
-        self.advance(tolerance, np.inf, 1)
-        while self.objective <= goal and not self.converged and (left := max_steps - len(self.history)) > 0:
-            self.advance(tolerance, np.inf, 2)
-            if self.objective + left * np.diff(self.history[-3:]).max(initial=0.0) < goal:
+    def try_to_reach(self, goal: float, tolerance: float, max_steps: int) -> None:
+        """Iterate until the objective passes `goal`, or its pace could not bring it there in the remaining steps."""
+        self.iterate_to_convergence(tolerance, np.inf, 1)
+        while self.objective <= goal and not self.converged:
+            steps_left = max_steps - len(self.history)
+            if steps_left <= 0:
+                break
+            self.iterate_to_convergence(tolerance, np.inf, 2)
+            pace = np.diff(self.history[-3:]).max(initial=0.0)
+            if self.objective + steps_left * pace < goal:
                 break
 
     def attempt(self, work: Callable[[], object]) -> bool:
-        """Whether the work went well. A move can lead to a collapse, and all is then as it was before."""
+        """Do the work, and say whether it went well. If it fails, as in a collapse, the run is put back as it was."""
         stepper = self.stepper
         saved = self.estimate, list(self.history), self.converged, stepper.passes, stepper.copied_ascents()
         try:
             work()
         except Failed:
             self.estimate, self.history, self.converged, stepper.passes, stepper.ascents = saved
-            self._is_final_to = np.inf
+            self._final_tolerance = np.inf
             return False
         return True
 
@@ -133,7 +148,7 @@ class Run:
                 "the objective fell, which only a loss of precision can cause. Look for a component that has"
                 " collapsed, or nearly collinear columns, and give the scales a prior that keeps them from zero"
             )
-        if fall > 0:  # Rounding. The state may still be gaining digits, so it is kept.
+        if fall > 0:  # The fall is rounding. The state may still be gaining digits, so it is kept.
             is_tiny = fall < 1e-10 * abs(self.objective)
             candidate = candidate._replace(objective=self.objective) if is_tiny else self.estimate
         self._accept(candidate)
@@ -152,7 +167,8 @@ class Run:
         return unexplained <= 2 * sum(errors)
 
     def _accept(self, estimate: Estimate) -> None:
-        self.estimate, self._is_final_to = estimate, np.inf
+        self.estimate = estimate
+        self._final_tolerance = np.inf
         self.history.append(estimate.objective)
         self.on_step(estimate.objective)
 
@@ -165,7 +181,8 @@ class Run:
     def _remaining(self, trail: list[Estimate], before_leap: float, horizon: int) -> float:
         """Aitken's estimate: gains that shrink by a ratio r have r / (1 - r) of the last still to come."""
         first, second = np.diff([estimate.objective for estimate in trail])
-        cycle, noise = trail[-1].objective - before_leap, _ROUNDING * abs(trail[-1].objective)
+        cycle = trail[-1].objective - before_leap
+        noise = _ROUNDING * abs(trail[-1].objective)
         if max(first, second) <= noise:
             return cycle if cycle > 4 * noise else 0.0
         if second >= first:
@@ -174,5 +191,6 @@ class Run:
 
 
 def _comparable(first: Estimate, second: Estimate) -> bool:
+    """Whether two estimates share their origins and their modeless entries, so that one can extrapolate from both."""
     origins = zip(first.statistics.origins, second.statistics.origins, strict=True)
     return same_support(first.modeless, second.modeless) and all(a is b for a, b in origins)

@@ -9,6 +9,7 @@ import numpy as np
 
 from ppl_em.fitting.cuts import Members
 from ppl_em.fitting.partitions import Partitions
+from ppl_em.fitting.policy import POLICY
 from ppl_em.rows.shards import Layout, Shards
 from ppl_em.rows.subsets import outliers, standard_sample
 from ppl_em.rows.table_rows import Rows
@@ -18,35 +19,43 @@ from ppl_em.updates.e_step import EStep, TableStep
 from ppl_em.updates.passes import Ranks, rank_shard
 from ppl_em.updates.table_terms import TableTerms
 
-_CELLS = 2**21  # Of a pass. Past this a sample is cut down,
-_LEAST_ROWS, _ROWS_EACH = 4096, 200  # but not below this many rows, in all and for each component.
-_WORST_ROWS = 256, 4096
-
 Labels = np.ndarray | np.random.Generator | None
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """Except in `e_step`, a row is one of the main table's."""
+    """The rows that the search works on. Except in `e_step`, a row is one of the main table's.
+
+    Attributes:
+        derivation: The problem whose rows these are.
+        e_step: A pass over the sampled rows of every table.
+        stands_for: How many of the data's rows each row stands for, with shape (rows,).
+        is_whole: Whether it has every row.
+        num_added: How many rows at its end were added for being fitted badly.
+    """
 
     derivation: Derivation
     e_step: EStep
-    stands_for: np.ndarray  # For each row, how many of the data's.
-    is_whole: bool  # Whether it has every row.
-    num_added: int = 0  # At the end, for being fitted badly.
+    stands_for: np.ndarray
+    is_whole: bool
+    num_added: int = 0
 
     @classmethod
     def of(cls, derivation: Derivation, all_rows: EStep, is_batched: bool) -> "Sample":
-        chosen = list(map(_random_rows, derivation.tables, (part.width for part in all_rows.parts)))
-        each = list(zip(derivation.tables, chosen, strict=True))
-        is_whole = all(len(rows) == terms.rows.count for terms, rows in each)
+        """Choose the rows. If they are all of them, in memory and not in batches, its pass is `all_rows` itself."""
+        main = derivation.program.main
+        widths = [part.width for part in all_rows.parts]
+        chosen = list(map(_random_rows, derivation.tables, widths))
+        by_table = list(zip(derivation.tables, chosen, strict=True))
+        is_whole = all(len(rows) == terms.rows.count for terms, rows in by_table)
         if is_whole and derivation.program.is_in_memory and not is_batched:
-            return cls(derivation, all_rows, np.ones(len(chosen[derivation.program.main])), True)
-        rows, stands_for = zip(*itertools.starmap(_weighted_up, each), strict=True)
-        return cls(derivation, all_rows.on(list(rows)), stands_for[derivation.program.main], is_whole)
+            return cls(derivation, all_rows, np.ones(len(chosen[main])), True)
+        rows, stands_for = zip(*itertools.starmap(_weighted_up, by_table), strict=True)
+        return cls(derivation, all_rows.on(list(rows)), stands_for[main], is_whole)
 
     @property
     def part(self) -> TableStep:
+        """The main table's part of the pass."""
         return self.e_step.parts[self.derivation.program.main]
 
     @property
@@ -55,6 +64,7 @@ class Sample:
 
     @property
     def params_each(self) -> float:
+        """The mean number of parameters for each component."""
         return self.derivation.program.num_params / self.num_components
 
     @property
@@ -86,17 +96,22 @@ class Sample:
         return self.partitions.standardized.shape[1] ** 2 <= 4 * max(sum(sizes), self.params_each, 16)
 
     def members(self, labels: np.ndarray) -> Members:
+        """The points of each component under these labels, ready to be cut."""
         points = self.partitions.for_all_rows(self.partitions.points_to_cut(labels))
         return Members(points, self.weights, labels, self.has_correlations)
 
     def labelled(self, labels: np.ndarray, certainty: float, shares: np.ndarray | None = None) -> list[Shards]:
         """The shards of each table, with these labels on the main one's rows, which count for these `shares`."""
-        shards, weights = self.e_step.shards, None if shares is None else self.weights * shares
+        shards = self.e_step.shards
+        weights = None if shares is None else self.weights * shares
         shards[self.derivation.program.main] = self.part.shards.labelled(labels, certainty, weights)
         return shards
 
     def ranks(self, expected: Expectations, origins: Origins, labels: Labels = None) -> Ranks:
-        """Of given labels, of some that a generator draws, or of the likeliest. Any pooled squares are left out."""
+        """Each row's label and the best other one, with their log joints. Any pooled squares are left out.
+
+        `labels` holds the labels, or is a generator that draws them, or is None for the likeliest.
+        """
         kernel, given = self.part.pooled(self.part.own(expected.natural, origins, expected.draws))
         shards = self._snug_shards
         noise = np.zeros((kernel.num_components, shards.parts[0].tile_size))
@@ -109,16 +124,16 @@ class Sample:
 
     @property
     def room(self) -> int:
-        """For rows that are fitted badly: enough for a cluster of which the sample may have only a few."""
-        return int(np.clip(8 * self.stands_for.max(), *_WORST_ROWS))
+        """How many badly fitted rows may be added: enough for a cluster of which the sample may have only a few."""
+        return int(np.clip(POLICY.worst_rows_factor * self.stands_for.max(), *POLICY.worst_rows_range))
 
     def on(self, rows: Rows) -> EStep:
-        """With other rows of the main table."""
+        """The sample's pass, with these rows in place of the main table's."""
         return self.e_step.on([rows if part is self.part else part.rows for part in self.e_step.parts])
 
     @functools.cached_property
     def _snug_shards(self) -> Shards:
-        """Those of a pass have room for many more rows. These have one shape with or without the worst rows."""
+        """Shards that have one shape with or without the worst rows. Those of a pass have room for many more."""
         rows, width = self.part.rows, self.part.width
         if self.is_whole:
             return self.part.shards
@@ -127,12 +142,15 @@ class Sample:
 
 
 def _random_rows(terms: TableTerms, width: int) -> np.ndarray:
+    """The indices of a table's sampled rows. `width` is the number of cells that a pass computes for each row."""
     table = terms.table
     cells = sum(math.prod(column.shape[1:]) for column in table.columns.values())
-    # A covariance matrix needs rows in proportion to its size, and each group needs some.
-    size = max(_CELLS // width, _LEAST_ROWS, table.num_components * max(_ROWS_EACH, 16 * width // max(cells, 1)))
+    rows_each = max(POLICY.least_rows_per_component, POLICY.rows_per_width_ratio * width // max(cells, 1))
+    size = max(POLICY.sample_cells // width, POLICY.least_sample_rows, table.num_components * rows_each)
+    # Each group needs some rows, so a table with groups is not cut.
     has_groups = any(reduced.strata for reduced in terms.reduced)
-    is_cut = not has_groups and 2 * size <= table.rows.count
+    is_cut = not has_groups and POLICY.least_sample_saving * size <= table.rows.count
+    # If most of the usual sample has no weight, the sample is of the rows that have some.
     if len(table.sample) < table.rows.count and 2 * np.count_nonzero(table.weights[table.sample]) < len(table.sample):
         (counted,) = np.nonzero(table.weights)
         return counted[standard_sample(len(counted), min(size, len(table.sample)))]
@@ -140,14 +158,20 @@ def _random_rows(terms: TableTerms, width: int) -> np.ndarray:
 
 
 def _weighted_up(terms: TableTerms, random: np.ndarray) -> tuple[Rows, np.ndarray]:
-    """Very frequent rows stand for themselves. So do outliers, as one can be enough to spoil a shared scale."""
-    table, apart = terms.table, np.zeros(0, int)
+    """The sampled rows, weighted to stand for the whole table, and how many rows each stands for.
+
+    Very frequent rows stand for themselves. So do outliers, as one can be enough to spoil a shared scale.
+    """
+    table = terms.table
+    apart = np.zeros(0, int)
     if len(random) < table.num_rows:
         far = [outliers(table.columns[name], random) for name in table.data.values()]
-        frequent = np.flatnonzero(table.weights > 2 * table.rows.total_frequency / len(random))
+        high_frequency = POLICY.frequent_row_factor * table.rows.total_frequency / len(random)
+        frequent = np.flatnonzero(table.weights > high_frequency)
         apart = np.unique(np.concatenate([frequent, *far]))
         apart = apart[table.weights[apart] > 0]
-    some, own = terms.rows.as_sample(np.setdiff1d(random, apart)), terms.rows.at(apart)
+    some = terms.rows.as_sample(np.setdiff1d(random, apart))
+    own = terms.rows.at(apart)
     factor = max(table.rows.total_frequency - own.total_frequency, 0.0) / (some.total_frequency or np.inf)
     stands_for = np.repeat([max(factor, 1.0), 1.0], [some.count, own.count])
     return replace(some, weights=factor * some.weights).joined(own), stands_for

@@ -1,11 +1,12 @@
-"""A problem that is easier to search than the user's, and whose optima are good starts for it."""
+"""A pilot: a problem that is easier to search than the user's, and whose optima are good starts for it."""
 
 import math
 from dataclasses import replace
 
 import numpy as np
 
-from ppl_em.fitting.context import Arena
+from ppl_em.fitting.context import SearchContext
+from ppl_em.fitting.policy import POLICY
 from ppl_em.fitting.run import Run
 from ppl_em.fitting.stepping import Stepper
 from ppl_em.graph.nodes import Node, fold_beneath
@@ -16,56 +17,62 @@ from ppl_em.updates.operations import SOFT
 from ppl_em.updates.table_terms import TableTerms
 
 _SUMMAND = "#summand"
-_FEW_CELLS = 2**15  # Of a pass under all the draws. Up to this, compiling another takes longer than it saves.
 
 
-def scouted(arena: Arena) -> Arena | None:
-    """A mixture that the model sums out by hand gets an assignment, and so partitions and mending.
+def pilot_context(context: SearchContext) -> SearchContext | None:
+    """The context of an easier problem to search first, or None if there is none.
 
+    A mixture that the model sums out by hand gets an assignment, and so partitions and mending.
     Where each pass goes over the rows once for each draw of the numerical sites, those are fewer, and uncorrelated.
     Under hard EM a chain's path holds its parameters where they began, so its states are first summed out.
     """
-    derivation, settings = arena.derivation, arena.settings
+    derivation, settings = context.derivation, context.settings
     if settings.init_params or settings.batch_size or not settings.tol:
         return None
     if not settings.operation.sums_out:
         if not derivation.program.tables[derivation.program.main].structure.has_transitions:
             return None
-        return Arena.of(derivation, replace(settings, operation=SOFT), arena.rng, arena.on_step)
-    problem, tables = derivation.problem, tuple(map(_with_assignment, derivation.tables))
+        return SearchContext.of(derivation, replace(settings, operation=SOFT), context.rng, context.on_step)
+    problem = derivation.problem
+    tables = tuple(map(_with_assignment, derivation.tables))
     noise = problem.numerical.noise
     cells = len(noise) * sum(terms.table.rows.count * terms.remainder_width for terms in derivation.tables)
-    if tables == derivation.tables and (len(noise) == 1 or cells <= _FEW_CELLS):
+    if tables == derivation.tables and (len(noise) == 1 or cells <= POLICY.most_cells_without_pilot):
         return None
     if len(noise) > 1:
         problem = replace(problem, numerical=problem.numerical.roughened(), has_many_rows=False)
     program = replace(derivation.program, tables=tuple(terms.table for terms in tables))
     easier = replace(derivation, program=program, problem=problem, tables=tables)
-    return Arena.of(easier, settings, arena.rng, arena.on_step)
+    return SearchContext.of(easier, settings, context.rng, context.on_step)
 
 
 def _with_assignment(terms: TableTerms) -> TableTerms:
+    """The terms with an assignment in place of their one hand-written sum, or unchanged if they have no such sum."""
     if terms.table.choices or terms.table.has_hidden or terms.reduced or terms.table.rows.count < 2:
         return terms
     found = {index: log_terms(node) for index, node in enumerate(terms.remainder) if math.prod(node.shape) == 1}
     sums = [index for index, vector in found.items() if vector.shape[0] > 1]
     if len(sums) != 1:
         return terms
-    remainder, vector = list(terms.remainder), found[sums[0]]
-    remainder[sums[0]] = apply(lambda each, index: each[index], vector, Node((), np.dtype(int), name=_SUMMAND))
+    (position,) = sums
+    vector = found[position]
+    summand = Node((), np.dtype(int), name=_SUMMAND)
+    remainder = list(terms.remainder)
+    remainder[position] = apply(lambda each, index: each[index], vector, summand)
     fold_beneath(remainder)
     table = replace(terms.table, choices={_SUMMAND: np.arange(vector.shape[0])})
     return replace(terms, table=table, remainders=[remainder])
 
 
-def hand_over(run: Run, stepper: Stepper) -> None:
-    """A scout's run goes on under the user's own problem."""
+def transfer_from_pilot(run: Run, stepper: Stepper) -> None:
+    """Make a pilot's run go on with this stepper, which is of the user's own problem."""
     state, problem = run.estimate.state, stepper.solver.derivation.problem
     stepper.ascents = stepper.solver.ascents(stepper.solver.scale, means_only=False)
     if not problem.numerical.variational:
         stepper.ascents = run.stepper.ascents
-    elif problem.conditional:  # They have a factor for each draw.
+    elif problem.conditional:  # Conditional blocks have a factor for each draw.
         values = bound.central_values(run.stepper.problem, state)
         state = stepper.solver.point_mass(values, stepper.solver.centre)._replace(free=state.free)
-    run.stepper, run.estimate = stepper, stepper.look(state, run.estimate.statistics)
+    run.estimate = stepper.look(state, run.estimate.statistics)
+    run.stepper = stepper
     run.move_to(stepper.e_step)

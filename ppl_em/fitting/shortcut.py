@@ -11,40 +11,52 @@ import copy
 import jax
 import numpy as np
 
+from ppl_em.fitting.policy import POLICY
 from ppl_em.fitting.run import Run
 from ppl_em.fitting.stepping import Failed, OutOfPasses
 from ppl_em.updates.e_step import EStep, Memory
 
-_MOST_ROUNDS = 20
-_MOST_STEPS = 60
-_SETTLED = 1e-3  # Of the tolerance, as in a run's own rule.
-_WORST_ERROR = 0.2  # Of a round's forecast. Beyond it, the rounds are no quicker than accelerated steps.
+_SETTLED = 1e-3  # A gain under this share of the tolerance shows convergence, as in a run's own rule.
 
 
-def hasten(run: Run, few_rows: EStep, tolerance: float) -> None:
-    """Each round costs one pass over all the rows. They go on until the run has converged, or one goes badly."""
+def converge_on_few_rows(run: Run, few_rows: EStep, tolerance: float) -> None:
+    """Take rounds of steps on the few rows, until the run has converged or a round goes badly.
+
+    Each round costs one pass over all the rows.
+    """
     run.stepper.tolerance = tolerance
-    error, least = 0.1, _SETTLED * tolerance
+    error = POLICY.first_forecast_error
+    least = _SETTLED * tolerance
     with contextlib.suppress(Failed, OutOfPasses):
-        for _ in range(_MOST_ROUNDS):
-            before, inner = run.objective, _corrected(run, few_rows)
-            inner.approach(np.inf, np.inf, 1)
+        for _ in range(POLICY.most_shortcut_rounds):
+            before = run.objective
+            inner = _corrected(run, few_rows)
+            inner.step_while_gaining(np.inf, np.inf, 1)
+            first_gain = inner.objective - before
             # A round leaves about the square of its error, however closely it is solved.
-            inner.advance(max(max(error**2, 1e-4) * (inner.objective - before), 10 * least), np.inf, _MOST_STEPS)
-            if (forecast := inner.objective - before) < least and inner.converged:
+            share_left = max(error**2, 1e-4)
+            inner.iterate_to_convergence(max(share_left * first_gain, 10 * least), np.inf, POLICY.shortcut_steps)
+            forecast = inner.objective - before
+            if forecast < least and inner.converged:
                 run.declare_converged()
                 break
             run.stepper.ascents = inner.stepper.ascents
             is_better = run.offer(run.stepper.leap(inner.estimate, inner.estimate.statistics))
-            if not is_better or (error := abs((run.objective - before) / max(forecast, least) - 1)) > _WORST_ERROR:
+            if not is_better:
+                break
+            error = abs((run.objective - before) / max(forecast, least) - 1)
+            if error > POLICY.worst_forecast_error:
                 break
 
 
 def _corrected(run: Run, few_rows: EStep) -> Run:
-    here, stepper = run.estimate, run.stepper.fork(copy.copy(few_rows), run.stepper.tolerance)
+    """A run on the few rows whose objective has the value and gradient of all the rows at this run's estimate."""
+    here = run.estimate
+    stepper = run.stepper.fork(copy.copy(few_rows), run.stepper.tolerance)
     expected = run.expected()
     own = stepper.look(here.state, here.statistics, expected=expected)
-    sums, of_draws = jax.tree.map(np.subtract, *((each.statistics.sums, each.of_draws) for each in (here, own)))
+    sums = jax.tree.map(np.subtract, here.statistics.sums, own.statistics.sums)
+    of_draws = jax.tree.map(np.subtract, here.of_draws, own.of_draws)
     rest = Memory(here.statistics._replace(sums=sums), 0.0, of_draws)
     stepper.e_step.memory = rest._replace(constant=here.objective - own.objective - rest.at(expected))
     return Run(stepper, here, lambda _: None)

@@ -21,6 +21,7 @@ class Meter:
         self.count, self._limit = 0, np.inf
 
     def allow(self, more: float) -> None:
+        """Set the budget to this many evaluations from here on."""
         self._limit = self.count + more
 
     @property
@@ -30,12 +31,24 @@ class Meter:
 
 @dataclass(frozen=True, eq=False)
 class Solver:
+    """The derived problem, and where its numerical coordinates lie. Each array has shape (coordinates,).
+
+    Attributes:
+        derivation: The updates that were derived from the model.
+        problem: The derivation's problem, on the device.
+        centre: A typical value of each coordinate.
+        spread: A guess at how far each may lie from its centre.
+        bounded: Whether each stands for a constrained value.
+        unsaturated: Another centre, for when the first would saturate a link. Mostly it is the same.
+        meter: The count of evaluations of the bound.
+    """
+
     derivation: Derivation
-    problem: bound.Problem  # On the device.
-    centre: np.ndarray  # Of the numerical coordinates,
-    spread: np.ndarray  # with a guess at how far they may lie from it,
-    bounded: np.ndarray  # and whether they stand for constrained values.
-    unsaturated: np.ndarray  # Another centre, for when the first would saturate a link. Mostly it is the same.
+    problem: bound.Problem
+    centre: np.ndarray
+    spread: np.ndarray
+    bounded: np.ndarray
+    unsaturated: np.ndarray
     meter: Meter = field(default_factory=Meter)
 
     @classmethod
@@ -43,7 +56,8 @@ class Solver:
         sites = [derivation.program.sites[name] for name in derivation.numerical_sites()]
         given = {name: derivation.point[name] for name in derivation.block_sites}
         centre, spread = typical(sites, given) if sites else np.zeros((2, 0))
-        coordinates, unsaturated = derivation.problem.numerical.coordinates, centre
+        coordinates = derivation.problem.numerical.coordinates
+        unsaturated = centre
         bounded = coordinates.select([site.name for site in sites if not is_real(site.support)])
         if units := derivation.units:
             has_prior = coordinates.select([piece.site for piece in derivation.program.priors])
@@ -65,6 +79,10 @@ class Solver:
         return bound.expectations(self.problem, state, statistics, of_draws)
 
     def ascents(self, scale: np.ndarray, means_only: bool) -> dict[str, Ascent]:
+        """A new optimizer for each kind of numerical site that the model has: "statistics" and "rows".
+
+        With `means_only`, they leave the spreads and correlations of variational sites as they are.
+        """
         ascents = self._ascents(scale, means_only)
         if "rows" in ascents:
             ascents["rows"].noise = self.derivation.program.allowed_error / 10
@@ -74,7 +92,8 @@ class Solver:
         numerical = self.derivation.problem.numerical
         coordinate = numerical.coordinate_of
         is_mean = np.arange(len(coordinate)) < len(scale)
-        bounded, scale = self.bounded[coordinate] | ~is_mean, np.where(is_mean, scale[coordinate], 0.7)
+        bounded = self.bounded[coordinate] | ~is_mean
+        scale = np.where(is_mean, scale[coordinate], 0.7)
         kinds = {kind: self.derivation.numerical_sites(kind) for kind in ("statistics", "rows")}
         moving = {kind: numerical.coordinates.select(sites)[coordinate] for kind, sites in kinds.items() if sites}
         if means_only or not numerical.variational:

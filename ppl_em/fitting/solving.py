@@ -10,7 +10,7 @@ from ppl_em.checks.sums import checked_sums
 from ppl_em.checks.witness import Witness
 from ppl_em.errors import FitError, UnsupportedModel, differentiating, quoted, warn
 from ppl_em.fitting.attempts import Attempt
-from ppl_em.fitting.context import Arena
+from ppl_em.fitting.context import SearchContext
 from ppl_em.fitting.multistart import Mismatch, Search
 from ppl_em.fitting.optimality import BadGradient, Edges
 from ppl_em.fitting.records import Settings, Start
@@ -24,6 +24,16 @@ from ppl_em.updates.e_step import Memory
 
 @dataclass(frozen=True, eq=False)
 class Solution:
+    """A verified optimum, with what is known of how it was reached.
+
+    Attributes:
+        modeless: For each site that has entries with no mode, flags for those entries.
+        memory: What is kept of the rows of earlier batches.
+        at_jumps: The sites that gradients may have left short of an optimum.
+        doubts: A sentence for each sum over hidden values that fails its check.
+        vanished: For each site that has variances that are best at zero, flags for those entries.
+    """
+
     derivation: Derivation
     settings: Settings
     state: State
@@ -31,13 +41,13 @@ class Solution:
     history: np.ndarray
     num_steps: int
     converged: bool
-    modeless: dict[str, np.ndarray]  # For each site with entries that have no mode, which.
-    memory: Memory | None = None  # The rows of earlier batches.
+    modeless: dict[str, np.ndarray]
+    memory: Memory | None = None
     starts: tuple[Start, ...] = ()
     was_interrupted: bool = False
-    at_jumps: Sequence[str] = ()  # Sites that gradients may have left short of an optimum.
-    doubts: tuple[str, ...] = ()  # A sentence for each sum over hidden values that fails its check.
-    vanished: HostArrays = field(default_factory=dict)  # For each site with variances that are best at zero, which.
+    at_jumps: Sequence[str] = ()
+    doubts: tuple[str, ...] = ()
+    vanished: HostArrays = field(default_factory=dict)
 
     def point(self) -> HostArrays:
         """One value of each site: its mode, or the centre of its factor."""
@@ -108,18 +118,21 @@ def _searched(
     if settings.batch_size:
         derivation.program.require_independent_rows("batch_size", "Leave it out, or give `update` whole sequences.")
         derivation.program.require_all_rows("batch_size", "Leave it out: the chunks are read one at a time already.")
-    search = Search(Arena.of(derivation, settings, rng, on_step), witness)
-    best, finals = search.best(), search.finals
-    solution = solution_of(best, settings, finals.edges.get(best, Edges()))
-    at_jumps = [] if search.was_interrupted else finals.unsearched_jumps(best)
+    search = Search(SearchContext.of(derivation, settings, rng, on_step), witness)
+    best = search.best()
+    finisher = search.finisher  # The search may replace its finisher, so this is read afterwards.
+    solution = solution_of(best, settings, finisher.edges.get(best, Edges()))
+    at_jumps = [] if search.was_interrupted else finisher.unsearched_jumps(best)
     if derivation.program.has_integrals and best.converged:
         solution = replace(solution, vanished=vanished(best))
-    starts = finals.standings.record(best)
+    starts = finisher.outcomes.record(best)
     return replace(solution, starts=starts, was_interrupted=search.was_interrupted, at_jumps=at_jumps)
 
 
 def solution_of(run: Run, settings: Settings, edges: Edges) -> Solution:
-    derivation, estimate = run.stepper.solver.derivation, run.stepper.exact(run.estimate)
+    """The run's last estimate as a solution, in NumPy arrays and with its exact objective."""
+    derivation = run.stepper.solver.derivation
+    estimate = run.stepper.exact(run.estimate)
     flags = zip(derivation.problem.blocks, estimate.modeless, strict=True)
     state, statistics = to_numpy((estimate.state, estimate.statistics))
     history = np.array([*run.history[:-1], max(run.objective, estimate.objective)])

@@ -10,9 +10,10 @@ import numpy as np
 from ppl_em.backend import HostArrays, to_numpy
 from ppl_em.families.base import Opaque
 from ppl_em.families.gaussian import Gaussian
-from ppl_em.fitting.context import Arena
+from ppl_em.fitting.context import SearchContext
 from ppl_em.fitting.incremental import IncrementalStepper
 from ppl_em.fitting.partitions import Partitions
+from ppl_em.fitting.policy import POLICY
 from ppl_em.fitting.run import Run
 from ppl_em.fitting.stepping import Stepper
 from ppl_em.graph.nodes import fold
@@ -32,33 +33,38 @@ from ppl_em.updates.scale_block import ScaleBlock
 
 # The log odds that a label is right. A share of exactly zero might never move again under EM.
 NEARLY_SURE, SURE = np.log(1e4), np.log(1e100)
-_JITTERS = (0.01, 0.3, 0.05, 1.0)
-_WIDER_JITTERS = np.geomspace(0.3, 10, 60)
 
 
 class Starter:
-    def __init__(self, arena: Arena, tolerance: float) -> None:
-        self.arena, self.tolerance = arena, tolerance
-        self.solver, self.sample, self.settings, self.rng = arena.solver, arena.sample, arena.settings, arena.rng
+    """Makes the starts of one search, each as a run that has yet to take a step."""
+
+    def __init__(self, context: SearchContext, tolerance: float) -> None:
+        self.context = context
+        self.tolerance = tolerance
+        self.solver = context.solver
+        self.sample = context.sample
+        self.settings = context.settings
+        self.rng = context.rng
         # The last start's scales and numerical values. They suit another partition better than a vague prior's do.
         self._last: tuple[dict[str, Ascent], np.ndarray] | None = None
 
     def starts(self, partitions: Iterator[np.ndarray]) -> Iterator[Callable[[], Run]]:
-        """Without end. Making one may raise `Failed`."""
-        if self.arena.is_given:
+        """Yield, without end, functions that each make a start. Calling one may raise `Failed`."""
+        if self.context.is_given:
             yield from itertools.repeat(self._given)
-        if self.arena.has_counts:
-            yield from (functools.partial(self._from_parameters, jitter) for jitter in itertools.cycle(_JITTERS))
+        if self.context.has_counts:
+            yield from (functools.partial(self._from_parameters, jitter) for jitter in itertools.cycle(POLICY.jitters))
         if self.settings.init_params:  # Clusters would not match the given values, so the first start has none.
             partitions = itertools.chain([self.sample.partitions.random(self.rng)], partitions)
-        for labels, jitter in zip(partitions, itertools.cycle(_JITTERS), strict=False):
+        for labels, jitter in zip(partitions, itertools.cycle(POLICY.jitters), strict=False):
             yield functools.partial(self._from_partition, labels, jitter)
 
     def _from_partition(self, labels: np.ndarray, jitter: float) -> Run:
         stepper, given = self._stepper(), self.settings.init_params
-        labelled = self._labelled(self._named(labels, is_reversed=jitter == _JITTERS[2]))
+        is_reversed = jitter == POLICY.reversing_jitter
+        labelled = self._labelled(self._named(labels, is_reversed))
         state = self._jittered(jitter)
-        if self._last and jitter < max(_JITTERS):
+        if self._last and jitter < max(POLICY.jitters):
             ascents, free = self._last
             state = state._replace(free=free)
             for kind, ascent in ascents.items():
@@ -68,42 +74,48 @@ class Starter:
             self._last = stepper.copied_ascents(), np.asarray(estimate.state.free)
         if given:
             estimate = stepper.look(self._overridden(estimate.state), estimate.statistics)
-        # At given values no curvature has been measured, and a prior's spread may be far too wide.
-        return Run(stepper, stepper.widen(estimate, 1e-6 if given else 0.5), self.arena.on_step)
+        # At given values no curvature has been measured.
+        share = POLICY.unmeasured_spread_share if given else POLICY.initial_spread_share
+        return Run(stepper, stepper.widen(estimate, share), self.context.on_step)
 
     def _from_parameters(self, jitter: float) -> Run:
-        """A partition of the rows says nothing of a hidden count, so the first pass takes that from the model."""
+        """Start near the priors' centre, since a partition of the rows says nothing of a hidden count."""
         stepper, derivation = self._stepper(), self.solver.derivation
         state = self._within_support(stepper, self._jittered(jitter))
-        anywhere = trial_points({name: derivation.program.sites[name] for name in derivation.block_sites}, self.rng)[0]
-        state = self._overridden(self.solver.point_mass(anywhere, np.asarray(state.free)[: len(self._centre)]))
-        return Run(stepper, stepper.widen(stepper.look(state, stepper.e_step.blank), 1e-6), self.arena.on_step)
+        block_sites = {name: derivation.program.sites[name] for name in derivation.block_sites}
+        anywhere = trial_points(block_sites, self.rng)[0]
+        mean = np.asarray(state.free)[: len(self._centre)]
+        state = self._overridden(self.solver.point_mass(anywhere, mean))
+        estimate = stepper.look(state, stepper.e_step.blank)
+        return Run(stepper, stepper.widen(estimate, POLICY.unmeasured_spread_share), self.context.on_step)
 
     def _given(self) -> Run:
+        """Start on all the rows from the user's values, with any hyperparameters that they left out settled."""
         stepper = self._stepper()
-        stepper.e_step = self.arena.all_rows
-        estimate = stepper.look(self._overridden(self._jittered(_JITTERS[0])), self.arena.all_rows.blank)
-        if self.arena.left_open:
+        stepper.e_step = self.context.all_rows
+        estimate = stepper.look(self._overridden(self._jittered(POLICY.jitters[0])), self.context.all_rows.blank)
+        if self.context.left_open:
             state = stepper.with_hyperparameters_settled(estimate.state, estimate.statistics)
-            estimate = stepper.look(self._overridden(state), self.arena.all_rows.blank)
+            estimate = stepper.look(self._overridden(state), self.context.all_rows.blank)
             stepper.passes -= 1  # It repeats the last one.
-        return Run(stepper, stepper.widen(estimate, 1e-6), self.arena.on_step)
+        return Run(stepper, stepper.widen(estimate, POLICY.unmeasured_spread_share), self.context.on_step)
 
     def _stepper(self) -> Stepper:
         if self.settings.batch_size:
-            return IncrementalStepper(self.solver, self.sample.e_step, self.tolerance, self.arena.all_rows)
+            return IncrementalStepper(self.solver, self.sample.e_step, self.tolerance, self.context.all_rows)
         return Stepper(self.solver, self.sample.e_step, self.tolerance)
 
     def _named(self, labels: np.ndarray, is_reversed: bool) -> np.ndarray:
-        """To suit known labels, or an ordered site. Its order is usually the data's, but a rate's is the reverse."""
+        """Rename the labels to suit known ones, or an ordered site, whose order is the data's or its reverse."""
         partitions = self.sample.partitions
         labels = partitions.agreeing(labels)
         if not self.solver.derivation.program.is_ordered or partitions.allowed is not None:
             return labels
-        return partitions.count - 1 - partitions.in_order(labels) if is_reversed else partitions.in_order(labels)
+        ascending = partitions.in_order(labels)
+        return partitions.count - 1 - ascending if is_reversed else ascending
 
     def _labelled(self, labels: np.ndarray) -> list[Shards]:
-        """The rows of other tables start with no preference, unless they have components of their own."""
+        """Each table's labelled shards. Other tables' rows have no preference, unless their components are separate."""
         derivation = self.solver.derivation
         # Any share of a far outlier would swamp a Gaussian, and under a learned prior one row is enough for it.
         are_gaussian = all(isinstance(term.family, Gaussian | Opaque) for term in derivation.problem.row_terms)
@@ -143,10 +155,13 @@ class Starter:
         return [list(map(of_level, table.levels[1:], part.rows.levels[1:])) for table, part in tables]
 
     def _seeded(self, labelled: list[Shards]) -> list[list[Shards]]:
-        """Each integral has its own way to guess its latents. That which relies least on the data is taken."""
+        """The shards for each guess at the latents, made in the integrals' way that relies least on the data."""
         of_levels = [level.structure.seeding_powers for _, _, level in self.solver.derivation.program.levels]
         powers = min((each for each in of_levels if each is not None), default=())
-        return [[dataclasses.replace(s, seeding=(p, self.rng.uniform(1, 2))) for s in labelled] for p in powers]
+        seeded = []
+        for power in powers:
+            seeded.append([dataclasses.replace(shards, seeding=(power, self.rng.uniform(1, 2))) for shards in labelled])
+        return seeded
 
     def _jittered(self, jitter: float) -> State:
         return self._at(self._centre + jitter * self.solver.spread * self.rng.normal(size=len(self._centre)))
@@ -156,16 +171,25 @@ class Starter:
 
     @functools.cached_property
     def _centre(self) -> np.ndarray:
-        """A large predictor may saturate a link, or may suit a response that is as large. The density tells which."""
+        """The one of the solver's two centres that has the higher density.
+
+        A large predictor may saturate a link, or may suit a response that is as large.
+        """
         solver, stepper = self.solver, self._stepper()
         if np.array_equal(solver.centre, solver.unsaturated):
             return solver.centre
         return max(solver.unsaturated, solver.centre, key=lambda centre: stepper.log_joint(self._at(centre)))
 
     def _within_support(self, stepper: Stepper, first: State) -> State:
-        """Where the density is zero, as under a Uniform that misses some rows, no gradient shows the way out."""
-        states = itertools.chain([first], map(self._jittered, _WIDER_JITTERS))
-        return next(filter(stepper.is_possible, states), first) if len(self.solver.centre) else first
+        """The first state that has some density, of `first` and ever wider jitters, or else `first`.
+
+        Where the density is zero, as under a Uniform that misses some rows, no gradient shows the way out.
+        """
+        if not len(self.solver.centre):
+            return first
+        wider_jitters = np.geomspace(*POLICY.wider_jitter_range, POLICY.num_wider_jitters)
+        states = itertools.chain([first], map(self._jittered, wider_jitters))
+        return next(filter(stepper.is_possible, states), first)
 
     @functools.cached_property
     def _initial_params(self) -> HostArrays:
@@ -184,7 +208,9 @@ class Starter:
         return values
 
     def _overridden(self, state: State) -> State:
-        given, coordinates = self.settings.init_params, self.solver.derivation.problem.numerical.coordinates
+        """A point mass at the state's central values, with the user's `init_params` in place of those sites' own."""
+        given = self.settings.init_params
+        coordinates = self.solver.derivation.problem.numerical.coordinates
         mean = np.asarray(state.free)[: coordinates.size]
         if not set(given).isdisjoint(coordinates.names):
             current = {name: value[0] for name, value in to_numpy(constrain_each(coordinates, mean[None])).items()}

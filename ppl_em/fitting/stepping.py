@@ -16,8 +16,8 @@ from ppl_em.updates.e_step import EStep
 from ppl_em.updates.soundness import diagnosis, is_precise, is_sound
 from ppl_em.updates.terms import Sums
 
-_MOST_SETTLING_SWEEPS = 50
-_ROUGHNESS = 1e4
+_MOST_SETTLING_SWEEPS = 50  # Hyperparameters get at most this many sweeps before the first E-step.
+_ROUGHNESS = 1e4  # A fit to guessed labels has this many times the usual tolerance.
 
 
 class Failed(Exception):
@@ -25,28 +25,35 @@ class Failed(Exception):
 
 
 class OutOfPasses(Exception):
-    pass
+    """A run has used all the passes over the rows that it was allowed."""
 
 
 class Estimate(NamedTuple):
-    """A state, and what a pass found at it."""
+    """A state, and what a pass found at it.
+
+    If an M-step made the state, `natural` has its natural parameters and `fitted_to` the sums that it was fitted to.
+    """
 
     state: State
     objective: float
     statistics: Statistics
     of_draws: Arrays
     modeless: tuple[np.ndarray, ...]
-    natural: tuple[Sums, ...] = ()  # The natural parameters of the state,
-    fitted_to: tuple[Sums, ...] = ()  # and the sums that it was fitted to.
+    natural: tuple[Sums, ...] = ()
+    fitted_to: tuple[Sums, ...] = ()
 
 
 class Stepper:
     """The steps of one start. It counts its passes, and raises `OutOfPasses` rather than exceed `limit`."""
 
     def __init__(self, solver: Solver, e_step: EStep, tolerance: float) -> None:
-        self.solver, self.problem, self.e_step, self.tolerance = solver, solver.problem, e_step, tolerance
+        self.solver = solver
+        self.problem = solver.problem
+        self.e_step = e_step
+        self.tolerance = tolerance
         self.ascents = solver.ascents(solver.scale, means_only=True)
-        self.passes, self.limit = 0, np.inf
+        self.passes = 0
+        self.limit = np.inf
 
     @property
     def settled(self) -> bool:
@@ -59,13 +66,14 @@ class Stepper:
 
     def scale(self, free: np.ndarray) -> np.ndarray:
         """Roughly, the standard deviation of each parameter of the numerical sites."""
-        numerical, size = self.solver.derivation.problem.numerical, len(self.solver.centre)
+        numerical = self.solver.derivation.problem.numerical
+        size = len(self.solver.centre)
         scale = np.sum([np.where(ascent.moving, ascent.scale, 0.0) for ascent in self.ascents.values()], 0)
         scale[numerical.varying] = np.exp(free[size : size + len(numerical.varying)])
         return scale
 
     def fork(self, e_step: EStep, tolerance: float) -> "Stepper":
-        """For a trial on these rows. It has what this one has learned of the curvature."""
+        """A stepper for a trial on these rows. It has what this one has learned of the curvature."""
         other = Stepper(self.solver, e_step, tolerance)
         other.ascents = self.copied_ascents()
         return other
@@ -73,7 +81,7 @@ class Stepper:
     def copied_ascents(self) -> dict[str, Ascent]:
         return {kind: ascent.copy() for kind, ascent in self.ascents.items()}
 
-    def take_care(self, is_careful: bool) -> None:
+    def set_careful(self, is_careful: bool) -> None:
         for ascent in self.ascents.values():
             ascent.is_careful = is_careful
 
@@ -93,22 +101,23 @@ class Stepper:
         estimate = estimate._replace(state=self.with_hyperparameters_settled(state, estimate.statistics))
         for shards, following in zip(seeded, others, strict=True):
             with self._speculating():
-                state, _, estimate = self.raised(estimate, shards, sweeps=3, iterations=30)
+                state, _, estimate = self.precise_m_step(estimate, shards, sweeps=3, iterations=30)
             estimate = self.look(state, estimate.statistics, following)
         return self._fitted_to(estimate, labelled, sweeps=3)
 
     def restart(self, estimate: Estimate, labelled: list[Shards]) -> Estimate:
-        """The same, from parameters that suit most of them already."""
+        """Fit the parameters to given labels, from an estimate that suits most of them already."""
         return self._fitted_to(self.look(estimate.state, estimate.statistics, labelled), labelled, sweeps=1)
 
     def _fitted_to(self, estimate: Estimate, labelled: list[Shards], sweeps: int) -> Estimate:
-        """Roughly, as the labels are only a guess."""
-        tolerance, self.tolerance = self.tolerance, _ROUGHNESS * self.tolerance
-        self.take_care(False)
+        """Fit the parameters to the labels roughly, as those are only a guess."""
+        tolerance = self.tolerance
+        self.tolerance = _ROUGHNESS * tolerance
+        self.set_careful(False)
         if "rows" in self.ascents:  # Far from its new rows, a heavy tail is much flatter than was measured.
             self.ascents["rows"].is_stale = True
         for _ in range(3):
-            state, _, estimate = self.raised(estimate, labelled, sweeps, iterations=30)
+            state, _, estimate = self.precise_m_step(estimate, labelled, sweeps, iterations=30)
             estimate = estimate._replace(state=state)
             if "rows" in self.ascents:
                 estimate = self._climb_rows(self.look(state, estimate.statistics, labelled), labelled, 20)
@@ -118,7 +127,10 @@ class Stepper:
         return estimate
 
     def with_hyperparameters_settled(self, state: State, statistics: Statistics) -> State:
-        """A shared scale starts in arbitrary units, and would blur the first E-step. This takes no pass."""
+        """Sweep until the hyperparameters settle, which takes no pass.
+
+        A shared scale starts in arbitrary units, and would blur the first E-step.
+        """
         derivation = self.solver.derivation
         sites = [name for name in derivation.program.hyperparameters if name in derivation.block_sites]
         for _ in range(_MOST_SETTLING_SWEEPS if sites else 0):
@@ -133,7 +145,8 @@ class Stepper:
 
     def widen(self, estimate: Estimate, share: float) -> Estimate:
         """Give the variational numerical sites, which begin as points, this share of the spread they seem to need."""
-        numerical, size = self.solver.derivation.problem.numerical, len(self.solver.centre)
+        numerical = self.solver.derivation.problem.numerical
+        size = len(self.solver.centre)
         if not numerical.variational:
             return estimate
         scale = self.solver.scale
@@ -145,7 +158,8 @@ class Stepper:
         return estimate._replace(state=estimate.state._replace(free=free))
 
     def step(self, estimate: Estimate) -> Estimate:
-        state, expected, estimate = self.raised(estimate, None)
+        """Take an M-step and then an E-step."""
+        state, expected, estimate = self.precise_m_step(estimate, None)
         return self._finish(state, estimate.statistics, expected)
 
     def score(self, state: State, statistics: Statistics) -> float:
@@ -173,9 +187,12 @@ class Stepper:
         self, state: State, statistics: Statistics, sweeps: int = 1, iterations: int = 10
     ) -> tuple[State, Expectations]:
         """The M-step for all but the `rows` sites."""
-        for _ in range(sweeps - ("statistics" in self.ascents)):
+        is_numerical = "statistics" in self.ascents
+        # Each of the optimizer's trials makes the last sweep itself.
+        plain_sweeps = sweeps - 1 if is_numerical else sweeps
+        for _ in range(plain_sweeps):
             state = bound.sweep(self.problem, state, statistics) if self.problem.blocks else state
-        if "statistics" not in self.ascents:
+        if not is_numerical:
             return state, self.solver.expectations(state, statistics)
 
         # The blocks follow each trial, so sites that are correlated with them do not zigzag.
@@ -185,8 +202,9 @@ class Stepper:
             expected = self.solver.expectations(trial, statistics)
             return Point(free, float(expected.bound), np.asarray(expected.slope), (trial, expected))
 
+        start = evaluate(np.asarray(state.free))
         # The next pass will move the goal, so within the loop most of the gain is enough.
-        start, share = evaluate(np.asarray(state.free)), 0.02 if sweeps == 1 else 0.0
+        share = 0.02 if sweeps == 1 else 0.0
         return self.ascents["statistics"].climb(evaluate, start, iterations, self.tolerance / 100, share).payload
 
     def look(
@@ -214,7 +232,7 @@ class Stepper:
         return self.log_joint(state) > -np.inf
 
     def log_joint(self, state: State) -> float:
-        """Of the priors and the rows, less the base, or -inf if that is not finite. The pass does not count."""
+        """The log density of the priors and the rows, less the base, or -inf if not finite. Its pass is not counted."""
         expected = self.solver.expectations(state, self.e_step.blank)
         totals = self.e_step.total(expected, self.e_step.origins, self.e_step.shards)
         found = float(totals.log_likelihood) + float(expected.log_prior)
@@ -229,11 +247,14 @@ class Stepper:
         return found.objective, self.slope(found)
 
     def slope(self, found: Estimate) -> np.ndarray:
+        """The objective's gradient in the parameters of the numerical sites."""
         return np.asarray(self.solver.expectations(found.state, found.statistics, found.of_draws).slope)
 
     @contextlib.contextmanager
     def uncounted(self) -> Iterator[None]:
-        passes, limit, self.limit = self.passes, self.limit, np.inf
+        """Passes within this block are neither counted nor limited."""
+        passes, limit = self.passes, self.limit
+        self.limit = np.inf
         try:
             yield
         finally:
@@ -242,13 +263,14 @@ class Stepper:
     @contextlib.contextmanager
     def _speculating(self) -> Iterator[None]:
         """Invalid statistics can send an optimizer to infinity, so what it learns from them is thrown away."""
-        kept, self.ascents = self.ascents, self.copied_ascents()
+        kept = self.ascents
+        self.ascents = self.copied_ascents()
         try:
             yield
         finally:
             self.ascents = kept
 
-    def raised(
+    def precise_m_step(
         self, estimate: Estimate, labelled: list[Shards] | None, sweeps: int = 1, iterations: int = 10
     ) -> tuple[State, Expectations, Estimate]:
         """The M-step, from statistics that are taken again if they were too imprecise for it."""
@@ -257,7 +279,8 @@ class Stepper:
             if attempt == 2 or is_precise(expected) or self.e_step.memory:
                 break
             # Without a prior, a component on one row has collapsed wherever its origin is.
-            origins, share = bound.recentred(self.problem, estimate.statistics, 0.0 if self.problem.priors else 1.5)
+            least_count = 0.0 if self.problem.priors else 1.5
+            origins, share = bound.recentred(self.problem, estimate.statistics, least_count)
             if not float(share) < 1e-3:
                 break
             again = self.look(estimate.state, estimate.statistics._replace(origins=origins), labelled)
@@ -276,10 +299,12 @@ class Stepper:
 
     def _climb_rows(self, estimate: Estimate, labelled: list[Shards] | None, iterations: int) -> Estimate:
         """Each trial is a pass, which renews the responsibilities too, so this climbs the objective itself."""
-        best = [estimate]
+        best = estimate
 
         def as_point(found: Estimate) -> Point:
-            best[0] = found if np.isfinite(found.objective) and found.objective > best[0].objective else best[0]
+            nonlocal best
+            if np.isfinite(found.objective) and found.objective > best.objective:
+                best = found
             return Point(np.asarray(found.state.free), found.objective, self.slope(found), found)
 
         def evaluate(free: np.ndarray) -> Point:
@@ -288,10 +313,11 @@ class Stepper:
         try:
             return self.ascents["rows"].climb(evaluate, as_point(estimate), iterations, self.tolerance / 100).payload
         except OutOfPasses:
-            return best[0]
+            return best
 
 
 def same_support(first: tuple[Array, ...], second: tuple[Array, ...]) -> bool:
+    """Whether two states have the same entries flagged as having no mode."""
     return all(
         not a.size or np.asarray(a).tobytes() == np.asarray(b).tobytes() for a, b in zip(first, second, strict=True)
     )

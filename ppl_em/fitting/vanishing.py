@@ -17,17 +17,21 @@ from ppl_em.updates.domains import Domain, domain_of
 from ppl_em.updates.scale_block import ScaleBlock
 from ppl_em.updates.soundness import is_sound
 
-_NUDGE = 0.5  # Of every logarithm. The data pull back all but the suspects.
-_WEAK_SHARE, _WEAK_SLOPE = 0.05, 0.5  # Of that pull: on a block in one step, and on a numerical site.
-_MOST_SUSPECTS = 24
-_STRIDES, _MOST_STRIDES = (-np.log(4.0), np.log(4.0)), 16
-_FLAT = 0.005
+_NUDGE = 0.5  # Every logarithm is moved by this much. The data pull back all but the suspects.
+_WEAK_SHARE = 0.05  # A block's entry is a suspect if one step moves it by less than this share of the nudge.
+_WEAK_SLOPE = 0.5  # A numerical site's entry is a suspect if its slope there is under this.
+_MOST_SUSPECTS = 24  # At most this many entries are searched, the most weakly pulled first.
+_STRIDES = -np.log(4.0), np.log(4.0)  # A stride divides or multiplies an entry by 4.
+_MOST_STRIDES = 16  # The search takes at most this many strides each way.
+_FLAT = 0.005  # The objective is level if it changes by fewer nats than this.
 
 
-def slide(run: Run) -> bool:
-    """A move. It also leads back from zero, which no step would."""
-    scales, before = _Scales(run), run.objective
-    for index in (suspects := scales.suspects()):
+def search_weak_scales(run: Run) -> bool:
+    """Search along each suspect scale, and say whether the run gained. Unlike a step, this can lead back from zero."""
+    scales = _Scales(run)
+    before = run.objective
+    suspects = scales.suspects()
+    for index in suspects:
         best = max((scales.best_along(index, stride) for stride in _STRIDES), key=lambda each: each.objective)
         if best.objective > run.objective + run.stepper.tolerance / 10:
             with contextlib.suppress(Failed):
@@ -54,19 +58,22 @@ class _Scales:
     """The logarithms of the positive sites that are estimated as points: first in blocks, then numerical."""
 
     def __init__(self, run: Run) -> None:
-        self.run, derivation = run, run.stepper.solver.derivation
+        self.run = run
+        derivation = run.stepper.solver.derivation
         coordinates = derivation.problem.numerical.coordinates
         self.blocks = [b for b in derivation.problem.blocks if isinstance(b, ScaleBlock) and not b.variational]
         positive = [name for name in coordinates.names if domain_of(derivation.program.sites[name]) is Domain.POSITIVE]
         self.free = np.flatnonzero(coordinates.select(set(positive) - derivation.variational))
         sizes = [_logs(block, run.estimate.state).size for block in self.blocks]
-        names = np.repeat(
-            coordinates.names, [part.size for part in coordinates.split(np.zeros(coordinates.size)).values()]
-        )
-        self.sites = np.array([*np.repeat([block.sites[0] for block in self.blocks], sizes), *names[self.free]], str)
+        site_sizes = [part.size for part in coordinates.split(np.zeros(coordinates.size)).values()]
+        names = np.repeat(coordinates.names, site_sizes)
+        block_names = np.repeat([block.sites[0] for block in self.blocks], sizes)
+        self.sites = np.array([*block_names, *names[self.free]], str)
 
     def suspects(self) -> np.ndarray:
-        if not len(self.sites) or (nudged := self._at(np.full(len(self.sites), _NUDGE))) is None:
+        """The indices of the entries that the data pull back only weakly after a nudge, the weakest first."""
+        nudged = self._at(np.full(len(self.sites), _NUDGE)) if len(self.sites) else None
+        if nudged is None:
             return np.zeros(0, int)
         stepper, state = self.run.stepper, nudged.state
         swept = bound.sweep(stepper.problem, state, nudged.statistics) if self.blocks else state
@@ -76,14 +83,17 @@ class _Scales:
         return np.argsort(pull)[: min((pull < 1).sum(), _MOST_SUSPECTS)]
 
     def best_along(self, index: int, stride: float) -> Estimate:
-        """Strides go on while they gain, and across a level stretch at first."""
-        best, least = self.run.estimate, self.run.stepper.tolerance / 10
+        """The best estimate along one entry. Strides go on while they gain, and across a level stretch at first."""
+        best = self.run.estimate
+        least = self.run.stepper.tolerance / 10
         for count in range(1, _MOST_STRIDES + 1):
             found = self._at(np.eye(1, len(self.sites), index)[0] * count * stride)
             if found is None or found.objective < best.objective - least:
                 break
-            gain, has_gained = found.objective - best.objective, best.objective > self.run.objective + least
-            best = found if gain > 0 else best
+            gain = found.objective - best.objective
+            has_gained = best.objective > self.run.objective + least
+            if gain > 0:
+                best = found
             if has_gained and gain < least:
                 break
         return best
@@ -96,6 +106,7 @@ class _Scales:
         return -np.inf if found is None else found.objective - self.run.estimate.objective
 
     def _at(self, shifts: np.ndarray) -> Estimate | None:
+        """The estimate with each logarithm shifted, or None if that is not valid. Its pass is not counted."""
         here, stepper = self.run.estimate, self.run.stepper
         values, free = dict(here.state.values), np.array(here.state.free)
         for block in self.blocks:
@@ -109,6 +120,7 @@ class _Scales:
 
 
 def _logs(block: ScaleBlock, state: State) -> np.ndarray:
+    """The logarithms of a block's entries, or of its pivots if it is a matrix."""
     value = np.asarray(state.values[block.sites[0]])
     with np.errstate(all="ignore"):
         return 2 * np.log(np.diagonal(_root(value), 0, -2, -1)) if block.event else np.log(value)

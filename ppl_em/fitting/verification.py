@@ -16,18 +16,21 @@ from ppl_em.updates.e_step import EStep
 from ppl_em.updates.operations import Operation
 from ppl_em.updates.soundness import needs_origins
 
-_TOLERANCE = 1e-6
+_TOLERANCE = 1e-6  # Two log densities may differ by this share of the size of their terms.
 
 
 def mismatched(
     witness: Witness, solver: Solver, e_step: EStep, state: State, statistics: Statistics, is_result: bool
 ) -> set[str]:
     """The sites whose derivation does not hold at the state's values. If the program itself does not, it raises."""
-    derivation, size = solver.derivation, len(solver.centre)
-    values, mean = bound.central_values(solver.problem, state), np.asarray(state.free)[:size]
+    derivation = solver.derivation
+    size = len(solver.centre)
+    values = bound.central_values(solver.problem, state)
+    mean = np.asarray(state.free)[:size]
     point = solver.point_mass(values, mean)
     expected = bound.expectations(solver.problem, point, statistics)
-    if needs_origins(expected):  # As at given values, before any step. Rounding would pass for a wrong derivation.
+    if needs_origins(expected):
+        # This happens at given values, before any step. Rounding would pass for a wrong derivation.
         statistics = statistics._replace(origins=bound.recentred(solver.problem, statistics, 0.0)[0])
         expected = bound.expectations(solver.problem, point, statistics)
     values |= {name: np.array(draws)[0, ...] for name, draws in expected.draws.items()}
@@ -41,7 +44,8 @@ def mismatched(
     recorded = witness.recorded(values)
     some = e_step.on([terms.rows.at(rows) for terms, rows in zip(derivation.tables, witness.rows, strict=True)])
     derived = float(some.total(expected, statistics.origins, some.shards).log_likelihood) + some.log_base_of_rows
-    if _differ(derived, *_log_likelihood(witness, recorded, e_step.operation)):
+    own, magnitude = _log_likelihood(witness, recorded, e_step.operation)
+    if _differ(derived, own, magnitude):
         wrong |= {term.piece.site for table in derivation.tables for term in table.symbolic}
     log_prior = sum(float(each.sum()) for each in recorded.priors)
     if _differ(float(expected.log_prior), log_prior, abs(log_prior) + 1e3):
@@ -51,7 +55,7 @@ def mismatched(
 
 @np.errstate(all="ignore")
 def _log_likelihood(witness: Witness, recorded: Recorded, operation: Operation) -> tuple[float, float]:
-    """And the size of that sum's terms."""
+    """The model's own log likelihood of the witnessed rows, and the size of that sum's terms."""
     weights = np.concatenate([t.weights[rows] for t, rows in zip(witness.program.tables, witness.rows, strict=True)])
     rows = np.concatenate([operation.reference(each) for each in recorded.log_joints(not operation.sums_out)])
     rows = np.where(weights > 0, rows, 0.0)

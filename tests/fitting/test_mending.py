@@ -119,7 +119,7 @@ def test_steps_on_a_few_rows_reach_the_optimum_of_all_in_fewer_passes(monkeypatc
     start |= {"precisions_init": np.linalg.inv(fit.params["covariances"]), "init_params": "random"}
     peer = GaussianMixture(4, reg_covar=0, tol=1e-11, **start).fit(x)
     assert fit.objective / len(x) == pytest.approx(peer.score(x), abs=1e-10)
-    monkeypatch.setattr(finishing, "hasten", lambda *_: None)
+    monkeypatch.setattr(finishing, "converge_on_few_rows", lambda *_: None)
     assert 1.5 * fit.num_steps < method.run(KEY, x, 4).num_steps
 
 

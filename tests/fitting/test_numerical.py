@@ -11,7 +11,7 @@ from numpyro.distributions import constraints
 from reference import KEY, assert_is_a_maximum
 
 import ppl_em as em
-from ppl_em.fitting.restarts import Heats
+from ppl_em.fitting.restarts import Restarts
 from ppl_em.graph.nodes import Function, Node
 from ppl_em.graph.recording import apply
 from ppl_em.graph.summands import log_terms
@@ -45,12 +45,12 @@ def test_every_cluster_is_found(method, model):
     assert fit.num_agreeing_starts > 1
 
 
-def test_an_interrupted_scout_gives_a_fit_of_the_users_own_model(monkeypatch):
-    def interrupted(self, run, original=Heats._advance):
+def test_an_interrupted_pilot_gives_a_fit_of_the_users_own_model(monkeypatch):
+    def interrupted(self, run, original=Restarts._iterate_start):
         original(self, run)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(Heats, "_advance", interrupted)
+    monkeypatch.setattr(Restarts, "_iterate_start", interrupted)
     with pytest.warns(em.ConvergenceWarning, match="interrupted"):
         fit = em.EM(by_hand).run(KEY, Y)
     assert (fit.assignments(), fit.converged) == ({}, False)
