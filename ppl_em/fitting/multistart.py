@@ -8,10 +8,10 @@ from ppl_em.errors import FitError
 from ppl_em.fitting.causes import causes
 from ppl_em.fitting.context import SearchContext
 from ppl_em.fitting.finishing import Finisher
+from ppl_em.fitting.pilot import pilot_context, transfer_from_pilot
 from ppl_em.fitting.policy import POLICY
 from ppl_em.fitting.restarts import restarts_for
 from ppl_em.fitting.run import Run
-from ppl_em.fitting.scouting import pilot_context, transfer_from_pilot
 from ppl_em.fitting.stepping import Stepper
 from ppl_em.fitting.verification import mismatched
 from ppl_em.updates import bound

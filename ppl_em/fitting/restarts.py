@@ -9,9 +9,9 @@ import numpy as np
 from ppl_em.fitting import cuts
 from ppl_em.fitting.context import SearchContext
 from ppl_em.fitting.mending import Mender
+from ppl_em.fitting.outcomes import StartOutcomes
 from ppl_em.fitting.policy import POLICY
 from ppl_em.fitting.run import Run
-from ppl_em.fitting.standings import StartOutcomes
 from ppl_em.fitting.starting import Starter
 from ppl_em.fitting.stepping import Failed
 from ppl_em.program.counts import is_a_count
