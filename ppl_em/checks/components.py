@@ -118,7 +118,7 @@ class _Components:
         live = np.flatnonzero(totals > self.one_row)
         pairs = [pair for pair in itertools.combinations(live, 2) if overlap[pair] > _DOUBLE_OVERLAP]
         if pairs:
-            more = f", as are {len(pairs) - 1} more pairs" if len(pairs) > 1 else ""
+            more = {1: "", 2: ", as is one more pair"}.get(len(pairs), f", as are {len(pairs) - 1} more pairs")
             yield Fault(
                 f"{self._named(np.array(pairs[0]))} are nearly the same{more}, so the data cannot tell them apart",
                 "Use fewer components, or starting values that differ.",

@@ -10,7 +10,7 @@ import numpy as np
 
 from ppl_em.backend import Array, Arrays, HostArrays, jit_cold, jit_serial, private
 from ppl_em.backend.randomness import quick_key
-from ppl_em.errors import FitError
+from ppl_em.errors import FitError, quoted
 from ppl_em.posterior.approximations import Mode, Solved
 from ppl_em.posterior.chains import Chains
 from ppl_em.posterior.laplace import PosteriorPeak
@@ -38,7 +38,13 @@ def sample(first: Solved, schedule: Schedule, rng: np.random.Generator, on_draws
         offset = rng.normal(size=len(peak.position))
         # The starts are dispersed enough to test convergence, but all have the mode's labels.
         candidates = (begin(key, shrink * offset, arguments) for shrink in (0.5, 0.05, 0.0))
-        states.append(next(state for state in candidates if np.isfinite(state.potential_energy)))
+        state = next((each for each in candidates if np.isfinite(each.potential_energy)), None)
+        if state is None:
+            raise FitError(
+                f"NUTS found no density at the fitted {quoted(list(target.prior.coordinates.names))}, where its"
+                " chains begin. Give those sites priors that keep them from the edge of their support, or use Gibbs."
+            )
+        states.append(state)
     runner = Runner(states, on_draws)
     step = functools.partial(advance, arguments)
     length = round_length(_USUAL_STEPS * target.likelihood.cells, _CAPACITY)

@@ -15,8 +15,8 @@ from reference import KEY
 import ppl_em as em
 from ppl_em.backend import in_float64
 from ppl_em.posterior import export
+from ppl_em.program.names import unit_dims
 from ppl_em.reading.reader import read
-from ppl_em.structures.chains import axes
 from ppl_em.tracing.arguments import Call
 
 DAYS = pd.date_range("2020-01-01", periods=12)
@@ -51,7 +51,7 @@ def chain(y, used=lambda y: y, has_first=True, is_seen_after=False):
 )
 def test_a_chain_has_the_dimension_and_the_index_of_its_data(options, dim, days, days_of_states):
     program = in_float64(lambda: read(Call(functools.partial(chain, **options), (SERIES,), {})))()
-    dims, shape = axes.unit_dims(program, len(days))
+    dims, shape = unit_dims(program, len(days))
     states = export.of_assigned(program, np.zeros((len(days_of_states), 2)))
     found = in_float64(export.dataset)(program, {"scores": (dims, np.zeros(shape)), "states": states}, {})
     assert dims == (dim,)
