@@ -3,6 +3,8 @@ PYTHON ?= python3
 VENV ?= .venv
 # The tested versions. With CONSTRAINTS= the newest are installed.
 CONSTRAINTS ?= constraints.txt
+# The folders whose slow tests are run. By default it is all of them.
+TESTS ?=
 
 .PHONY: demo test test-slow lint bench clean
 .PRECIOUS: $(VENV)-%/installed
@@ -14,7 +16,7 @@ test: $(VENV)-test/installed
 	$(VENV)-test/bin/python -m pytest -n auto --dist worksteal -m "not slow"
 
 test-slow: $(VENV)-test/installed
-	$(VENV)-test/bin/python -m pytest -n auto --dist worksteal -m slow
+	$(VENV)-test/bin/python -m pytest -n auto --dist worksteal -m slow $(TESTS)
 
 lint: $(VENV)-lint/installed
 	$(VENV)-lint/bin/ruff check .

@@ -1,10 +1,14 @@
 import gc
 
+import jax
 import numpy as np
 import pytest
 import reference
 
 reference.watch_for_falls()
+# Tracing makes many objects and compiling records deep stacks, which the tests need not pay for.
+gc.set_threshold(100_000)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 
 @pytest.fixture(autouse=True)

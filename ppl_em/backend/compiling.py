@@ -26,6 +26,8 @@ _OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False} if _IS_OLDER else {}
 # Before JAX 0.11, the library that multiplies matrices also takes reductions, and is three times slower at short ones.
 _PRODUCTS_ONLY = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"} if _IS_OLDER else {}
 _SERIAL = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter"} | _PRODUCTS_ONLY
+# XLA would generate a program's code in 32 parts, and for a small program each part's overhead is most of the work.
+_QUICK_TO_COMPILE = {"xla_cpu_parallel_codegen_split_count": 1} | _OLDER_GENERATOR
 
 
 class Compiled(Generic[T]):
@@ -95,12 +97,12 @@ def jit_serial(function: Callable[..., T]) -> Callable[..., T]:
 
 def jit_warm(function: Callable[..., T]) -> Callable[..., T]:
     """Compile code that does a middling amount of work, where compiling it is much of a first fit."""
-    return jit_hot(function, **_SERIAL, **_OLDER_GENERATOR)
+    return jit_hot(function, **_SERIAL, **_QUICK_TO_COMPILE)
 
 
 def jit_cold(function: Callable[..., T]) -> Callable[..., T]:
     """Compile code that does little work, where compiling is the cost."""
-    return jit_hot(function, xla_backend_optimization_level=0, **_SERIAL, **_OLDER_GENERATOR)
+    return jit_hot(function, xla_backend_optimization_level=0, **_SERIAL, **_QUICK_TO_COMPILE)
 
 
 def jit_by_size(function: Callable[..., T], is_hot: Callable[[Any], bool] = lambda _: False) -> Callable[..., T]:
