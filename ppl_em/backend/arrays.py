@@ -1,6 +1,7 @@
 """The types of arrays, and the records that compiled code takes. An annotation's words are the axes."""
 
 import dataclasses
+import inspect
 from collections.abc import Mapping
 from typing import Annotated, Any, TypeAlias, TypeVar, dataclass_transform
 
@@ -17,6 +18,7 @@ ByRow: TypeAlias = Annotated[Array, "rows"]
 ByComponent: TypeAlias = Annotated[Array, "components rows"]
 
 T = TypeVar("T")
+_CLASS = "_pytree_class"
 
 
 def static(**options: Any) -> Any:
@@ -27,6 +29,10 @@ def static(**options: Any) -> Any:
 @dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
 def pytree(cls: type[T]) -> type[T]:
     """Make the class a frozen dataclass that can be passed to compiled functions."""
+    # JAX takes two dataclasses for equal if their static fields are, so that its caches can return the code of one for
+    # the other. A static field that holds the class tells them apart.
+    cls.__annotations__ = {**inspect.get_annotations(cls), _CLASS: type}
+    setattr(cls, _CLASS, static(default=cls, kw_only=True, repr=False))
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
 
 

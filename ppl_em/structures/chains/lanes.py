@@ -119,7 +119,10 @@ class LaneShards(Shards):
         is_real = np.concatenate([places < size for size in np.diff(stops)])
         own = {name: column[taken] for name, column in columns.items()}
         plain = Shards.of(own | {LINK: own[LINK] & is_real}, np.where(is_real, weight[taken], 0.0), layout)
-        parts: list[Shard] = [LaneShard(**vars(part), block=layout.block) for part in plain.parts]
+        parts: list[Shard] = [
+            LaneShard(part.columns, part.weight, part.labels, part.num_tiles, part.packed, block=layout.block)
+            for part in plain.parts
+        ]
         return cls(parts, plain.spans, layout, taken=taken, is_real=is_real)
 
     @property
