@@ -175,7 +175,7 @@ def as_likelihood(name):
 def as_prior(name):
     """A discrete distribution is that of each row's assignment."""
     values = _drawn(name, ROWS)
-    is_discrete = values.dtype.kind != "f"
+    is_discrete = not (values % 1.0).any()  # A Geometric draws its whole numbers as floats.
 
     def model(y):
         a = sample("a", dist.LogNormal(0.0, 0.5))

@@ -17,7 +17,7 @@ from ppl_em.fitting.run import Run
 FAITHFUL = np.loadtxt(Path(__file__).parents[1] / "examples" / "data" / "faithful.csv", delimiter=",", skiprows=1)
 KEY = jax.random.key(0)
 WORST_FALLS = {}  # For each fit, by its objective, as a share of that objective's size.
-MOST_COUNTS = 64  # The values of an unbounded count that are summed.
+COUNTS_BEYOND_THE_DATA = 8  # An unbounded count is seen through a little noise, and is summed this much further.
 
 
 def _trace(model, args, values, choose):
@@ -38,7 +38,10 @@ def log_joint(model, args, params):
         base = site["fn"]
         while hasattr(base, "base_dist"):
             base = base.base_dist
-        choices[site["name"]] = base.enumerate_support(False).shape[0] if base.has_enumerate_support else MOST_COUNTS
+        if base.has_enumerate_support:
+            choices[site["name"]] = base.enumerate_support(False).shape[0]
+        else:
+            choices[site["name"]] = int(max(map(np.max, args))) + COUNTS_BEYOND_THE_DATA
         return 0
 
     _trace(model, args, params, note)
