@@ -34,19 +34,19 @@ class Compiled(Generic[T]):
     """`jax.jit` with options for XLA, less any that it no longer knows. They only tune it."""
 
     _unknown: ClassVar[set[str]] = set()
-    _all: ClassVar[list[weakref.ref["Compiled[Any]"]]] = []
+    _all: ClassVar["weakref.WeakValueDictionary[int, Compiled[Any]]"] = weakref.WeakValueDictionary()
 
     def __init__(self, function: Callable[..., T], options: dict[str, Any]) -> None:
         self.__wrapped__ = function
         self._options = options
         self._leave_out_unknown()
-        self._all.append(weakref.ref(self))
+        self._all[id(self)] = self
 
     @classmethod
     def release_all(cls) -> None:
         """Drop this library's compiled code, and no one else's. A function compiles again when it is next called."""
-        for compiled in [reference() for reference in cls._all]:
-            if compiled is not None:
+        for reference in cls._all.valuerefs():  # This is a copy, as other threads may be adding functions.
+            if (compiled := reference()) is not None:
                 compiled.jitted.clear_cache()
 
     def __call__(self, *arguments: Any) -> T:

@@ -75,6 +75,7 @@ ZERO_INFLATED_LOGITS = Name("numpyro.distributions.discrete", "ZeroInflatedLogit
 TRACER = Name("jax.core", "Tracer", _TO_READ)
 CHECKPOINT_NAME = Name("jax.ad_checkpoint", "checkpoint_name", _TO_READ)
 EVAL_JAXPR = Name("jax.core", "eval_jaxpr", "to run a loop, a custom derivative or a batch of matrices in parts")
+DROP_DEAD_CODE = Name("jax.interpreters.partial_eval", "dce_jaxpr", "to check a fit against its model")
 EVAL_CONTEXT = Name("jax.core", "eval_context", "to find the domain of an `ExponentialFamily`")
 CONVERT_TYPE = Name("jax.extend.core.primitives", "convert_element_type_p", "to read a loop in single precision")
 DEFINE_GENERATOR = Name("jax.extend.random", "define_prng_impl", "to draw random numbers quickly")

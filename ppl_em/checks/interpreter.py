@@ -5,26 +5,27 @@ common operations are done by NumPy, and only the rest by JAX.
 """
 
 import functools
+import math
 import operator
-import string
 import weakref
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.lax import GatherScatterMode
-from scipy import special
 
 from ppl_em.backend import jit_cold, private
+from ppl_em.checks.interpreter_operations import ELEMENTWISE, WITH_PARAMETERS, widened
 
 _CALLS = {"jit", "custom_jvp_call", "custom_vjp_call"}
+_BLOCK_CELLS = 2**18  # A loop takes as many steps at once as keep each array to this size, which fits in a cache.
+_LONGEST_MEMORY = 8  # A carry that remembers more steps than any usual lag is a count or a filter, and is compiled.
 _interpreters: weakref.WeakKeyDictionary[Any, "Interpreter"] = weakref.WeakKeyDictionary()
 
 
-def needed(jaxpr: Any) -> list[Any]:
-    """The equations that the results depend on, in order."""
-    wanted = set(_variables(jaxpr.outvars))
+def _needed(jaxpr: Any, outputs: Sequence[Any]) -> list[Any]:
+    """The equations that the outputs depend on, in order."""
+    wanted = set(_variables(outputs))
     kept = []
     for equation in reversed(jaxpr.eqns):
         if not wanted.isdisjoint(equation.outvars):
@@ -43,17 +44,18 @@ class _Instruction(NamedTuple):
 
 
 class Interpreter:
-    """A jaxpr as a function of NumPy arrays.
+    """A jaxpr, or its first `num_outputs` results, as a function of NumPy arrays.
 
     What each equation needs is worked out once, as a fit calls the same jaxpr several times.
     """
 
-    def __init__(self, jaxpr: Any) -> None:
-        equations = needed(jaxpr)
+    def __init__(self, jaxpr: Any, num_outputs: int | None = None) -> None:
+        outputs = jaxpr.outvars[:num_outputs]
+        equations = _needed(jaxpr, outputs)
         last_use = {variable: equation for equation in equations for variable in _variables(equation.invars)}
-        last_use |= dict.fromkeys(_variables(jaxpr.outvars))  # The outputs are never spent.
+        last_use |= dict.fromkeys(_variables(outputs))  # The outputs are never spent.
         self._inputs = [*jaxpr.constvars, *jaxpr.invars]
-        self._outputs = list(map(_reader, jaxpr.outvars))
+        self._outputs = list(map(_reader, outputs))
         self._instructions: list[_Instruction] = []
         for equation in equations:
             operation = _operation(equation)
@@ -75,7 +77,7 @@ class Interpreter:
 
 def _reader(atom: Any) -> Callable[[dict[Any, Any]], Any]:
     """A function that takes a variable's or a literal's value from the values so far, with floats as float64."""
-    dtype = _widened(atom.aval.dtype) if _is_plain(atom) else None
+    dtype = widened(atom.aval.dtype) if _is_plain(atom) else None
     if private.is_literal(atom):
         return lambda _: atom.val if dtype is None else np.asarray(atom.val, dtype)
     if dtype is None:
@@ -92,12 +94,16 @@ def _operation(equation: Any) -> Callable[..., Sequence[Any]]:
     if kind == "cond":
         return lambda index, *inputs: _called(params["branches"][index])(*inputs)
     is_plain = all(map(_is_plain, [*equation.invars, *equation.outvars]))
-    if is_plain and kind in _ELEMENTWISE:
-        return lambda *inputs: [_ELEMENTWISE[kind](*inputs)]
+    if is_plain and kind in ELEMENTWISE:
+        return lambda *inputs: [ELEMENTWISE[kind](*inputs)]
+
+    loop = _Scan(equation) if is_plain and kind == "scan" and params["length"] else None
 
     def results(*inputs: Any) -> Sequence[Any]:
-        if is_plain and kind in _WITH_PARAMETERS:
-            found = _WITH_PARAMETERS[kind](params, *inputs)
+        if loop is not None and (found := loop(inputs)) is not None:
+            return found
+        if is_plain and kind in WITH_PARAMETERS:
+            found = WITH_PARAMETERS[kind](params, *inputs)
             if found is not None:
                 return [found]
         typed = [x.astype(v.aval.dtype) if _is_plain(v) else x for x, v in zip(inputs, equation.invars, strict=True)]
@@ -105,6 +111,76 @@ def _operation(equation: Any) -> Callable[..., Sequence[Any]]:
         return found if equation.primitive.multiple_results else [found]
 
     return results
+
+
+class _Scan:
+    """A `scan` whose carry soon forgets, as a chain's does once its states are given, taken many steps at a time.
+
+    All the steps of a block are run from guessed carries, and each passes its result to the next. When that changes no
+    carry, they are those of the loop itself.
+    """
+
+    def __init__(self, equation: Any) -> None:
+        closed = equation.params["jaxpr"]
+        body = getattr(closed, "jaxpr", closed)
+        self._length = equation.params["length"]
+        self._direction = -1 if equation.params["reverse"] else 1
+        # The inputs are constants, carries and series, and the results are carries and series. A series gains an axis.
+        self._num_carries = _num_of_same_shape(equation.outvars, body.outvars)
+        self._num_constants = _num_of_same_shape(equation.invars, body.invars) - self._num_carries
+        variables = [*body.invars, *(variable for each in body.eqns for variable in each.outvars)]
+        largest = max(math.prod(variable.aval.shape) for variable in variables)
+        self._block = min(max(_BLOCK_CELLS // max(largest, 1), 1), self._length)
+
+        constants = [variable.aval for variable in body.invars[: self._num_constants]]
+        by_step = [
+            jax.ShapeDtypeStruct((self._block, *variable.aval.shape), variable.aval.dtype)
+            for variable in body.invars[self._num_constants :]
+        ]
+
+        def steps(constants: list[Any], by_step: list[Any]) -> list[Any]:
+            step = functools.partial(private.EVAL_JAXPR.get(), body, getattr(closed, "consts", []), *constants)
+            return jax.vmap(step, axis_size=self._block)(*by_step)
+
+        traced = jax.make_jaxpr(steps)(constants, by_step)
+        self._results = functools.partial(Interpreter(traced.jaxpr), *traced.consts)
+        self._next_carries = functools.partial(Interpreter(traced.jaxpr, self._num_carries), *traced.consts)
+
+    def __call__(self, inputs: Sequence[np.ndarray]) -> list[np.ndarray] | None:
+        """The loop's results, or None if a carry remembers too many steps."""
+        first_series = self._num_constants + self._num_carries
+        constants, carries = inputs[: self._num_constants], inputs[self._num_constants : first_series]
+        series = [each[:: self._direction] for each in inputs[first_series:]]
+        emitted = []
+        for start in range(0, self._length, self._block):
+            # The last block is filled with copies of the last step, whose results are dropped.
+            steps = np.arange(start, start + self._block).clip(max=self._length - 1)
+            count = min(self._block, self._length - start)
+            block = [each[steps] for each in series]
+            before = self._settled_carries(constants, carries, block)
+            if before is None:
+                return None
+            results = self._results(*constants, *before, *block)
+            carries = [each[count - 1] for each in results[: self._num_carries]]
+            emitted.append([each[:count] for each in results[self._num_carries :]])
+        return [*carries, *(np.concatenate(blocks)[:: self._direction] for blocks in zip(*emitted, strict=True))]
+
+    def _settled_carries(
+        self, constants: Sequence[np.ndarray], first: Sequence[np.ndarray], block: list[np.ndarray]
+    ) -> list[np.ndarray] | None:
+        """The carries that go into each step of a block, given those of its `first` step."""
+        guesses = [np.broadcast_to(each, (self._block, *each.shape)) for each in first]
+        for _ in range(_LONGEST_MEMORY):
+            after = self._next_carries(*constants, *guesses, *block)
+            passed_on = [np.concatenate([own[None], each[:-1]]) for own, each in zip(first, after, strict=True)]
+            if all(np.array_equal(new, old, equal_nan=True) for new, old in zip(passed_on, guesses, strict=True)):
+                return passed_on
+            guesses = passed_on
+        return None
+
+
+def _num_of_same_shape(outer: Sequence[Any], inner: Sequence[Any]) -> int:
+    return sum(one.aval.shape == other.aval.shape for one, other in zip(outer, inner, strict=True))
 
 
 def _called(closed: Any) -> Callable[..., Sequence[Any]]:
@@ -129,165 +205,3 @@ def _is_plain(atom: Any) -> bool:
     """Whether NumPy handles this atom. Random keys and complex numbers are left to JAX."""
     dtype = getattr(atom.aval, "dtype", None)
     return isinstance(dtype, np.dtype) and dtype.kind != "c"
-
-
-@functools.cache
-def _widened(dtype: np.dtype) -> np.dtype:
-    return np.dtype(np.float64) if jax.dtypes.issubdtype(dtype, np.floating) else dtype
-
-
-def _broadcast(params: Any, x: np.ndarray) -> np.ndarray:
-    lengths = dict(zip(params["broadcast_dimensions"], x.shape, strict=True))
-    x = x.reshape([lengths.get(axis, 1) for axis in range(len(params["shape"]))])
-    return x if x.shape == params["shape"] else np.broadcast_to(x, params["shape"])
-
-
-def _along(axis: int, ndim: int, length: int) -> np.ndarray:
-    """The indices up to `length`, lying along one of `ndim` axes."""
-    return np.arange(length).reshape([-1 if each == axis else 1 for each in range(ndim)])
-
-
-def _gather(params: Any, operand: np.ndarray, indices: np.ndarray) -> np.ndarray:
-    numbers = params["dimension_numbers"]
-    sizes = params["slice_sizes"]
-    ndim = indices.ndim - 1 + len(numbers.offset_dims)
-    # These are the dimension numbers of `operand[indices]`, which NumPy does directly.
-    whole_rows = tuple(range(indices.ndim - 1, ndim)), (0,), (0,), (), ()
-    if numbers == whole_rows and sizes[1:] == operand.shape[1:] and ((indices >= 0) & (indices < len(operand))).all():
-        return operand[indices[..., 0]]
-    batch_axes = [axis for axis in range(ndim) if axis not in numbers.offset_dims]
-    dropped = (*numbers.collapsed_slice_dims, *numbers.operand_batching_dims)
-    index: list[Any] = [0] * operand.ndim
-    sliced_axes = [axis for axis in range(operand.ndim) if axis not in dropped]
-    for axis, place in zip(sliced_axes, numbers.offset_dims, strict=True):
-        index[axis] = _along(place, ndim, sizes[axis])
-    for axis, source in zip(numbers.operand_batching_dims, numbers.start_indices_batching_dims, strict=True):
-        index[axis] = _along(batch_axes[source], ndim, operand.shape[axis])
-    is_inside = np.expand_dims(np.ones(indices.shape[:-1], bool), numbers.offset_dims)
-    for position, axis in enumerate(numbers.start_index_map):
-        start = np.expand_dims(indices[..., position].astype(np.int64), numbers.offset_dims)
-        clipped = np.clip(start, 0, operand.shape[axis] - sizes[axis])
-        index[axis] = index[axis] + clipped
-        is_inside = is_inside & (clipped == start)
-    fills = params["mode"] is GatherScatterMode.FILL_OR_DROP
-    found = operand[tuple(index)]
-    return np.where(is_inside, found, params["fill_value"] if fills else found)
-
-
-def _dot(params: Any, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    contracted, batch = params["dimension_numbers"]
-    # Each axis gets a letter for `einsum`, and axes that are paired share one.
-    first = list(string.ascii_lowercase[: left.ndim])
-    second = list(string.ascii_uppercase[: right.ndim])
-    for i, j in [*zip(*contracted, strict=True), *zip(*batch, strict=True)]:
-        second[j] = first[i]
-    unpaired = [letter for letter in first + second if (letter in first) != (letter in second)]
-    kept = [first[i] for i in batch[0]] + unpaired
-    wide = _widened(params["preferred_element_type"] or left.dtype)
-    return np.einsum(f"{''.join(first)},{''.join(second)}->{''.join(kept)}", left.astype(wide), right.astype(wide))
-
-
-def _cholesky(_: Any, matrices: np.ndarray) -> np.ndarray | None:
-    try:
-        return np.linalg.cholesky(matrices)
-    except np.linalg.LinAlgError:  # JAX gives NaN for the matrices at fault.
-        return None
-
-
-def _triangular_solve(params: Any, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """Solve by substitution. A system with the matrix on the right is transposed to one with it on the left."""
-    is_flipped = params["transpose_a"] == params["left_side"]
-    if is_flipped:
-        a = a.mT
-    x = np.array(b if params["left_side"] else b.mT)
-    size = a.shape[-1]
-    is_lower = params["lower"] != is_flipped
-    order = range(size) if is_lower else reversed(range(size))
-    for i in order:
-        solved = slice(i) if is_lower else slice(i + 1, None)
-        x[..., i, :] -= np.einsum("...j,...jk->...k", a[..., i, solved], x[..., solved, :])
-        x[..., i, :] /= 1.0 if params["unit_diagonal"] else a[..., i, i, None]
-    return x if params["left_side"] else x.mT
-
-
-def _pad(params: Any, x: np.ndarray, value: np.ndarray) -> np.ndarray | None:
-    widths = np.reshape(params["padding_config"], (-1, 3))
-    is_simple = x.ndim and (widths >= 0).all() and not widths[:, 2].any()
-    return np.pad(x, widths[:, :2], constant_values=value) if is_simple else None
-
-
-def _iota(params: Any) -> np.ndarray:
-    axis = params["dimension"]
-    shape = params["shape"]
-    return np.broadcast_to(_along(axis, len(shape), shape[axis]), shape)
-
-
-def _reshape(params: Any, x: np.ndarray) -> np.ndarray:
-    if params["dimensions"] is not None:
-        x = x.transpose(params["dimensions"])
-    return x.reshape(params["new_sizes"])
-
-
-def _slice(params: Any, x: np.ndarray) -> np.ndarray:
-    strides = params["strides"] or [1] * x.ndim
-    return x[tuple(map(slice, params["start_indices"], params["limit_indices"], strides))]
-
-
-def _reduction(function: np.ufunc) -> Callable[..., np.ndarray]:
-    return lambda params, x: function.reduce(x, tuple(params["axes"]))
-
-
-def _cumulative(function: np.ufunc) -> Callable[..., np.ndarray | None]:
-    return lambda params, x: None if params["reverse"] else function.accumulate(x, params["axis"])
-
-
-_ELEMENTWISE: dict[str, Callable[..., Any]] = {
-    **{name: getattr(np, name) for name in ("abs", "add", "ceil", "floor", "sign", "sqrt", "square")},
-    **{name: getattr(np, name) for name in ("cos", "exp", "expm1", "log", "log1p", "sin", "tanh")},
-    **{name: getattr(operator, name) for name in ("eq", "ge", "gt", "le", "lt", "mul", "ne", "neg", "pow", "sub")},
-    **{name: getattr(special, name) for name in ("erf", "erfc")},
-    **dict.fromkeys(["convert_element_type", "copy", "stop_gradient"], np.asarray),
-    "and": np.bitwise_and,
-    "bessel_i0e": special.i0e,
-    "div": lambda x, y: x / y if x.dtype.kind == "f" else (x - np.fmod(x, y)) // y,
-    "is_finite": np.isfinite,
-    "lgamma": special.gammaln,
-    "logistic": special.expit,
-    "max": np.maximum,
-    "min": np.minimum,
-    "not": np.invert,
-    "or": np.bitwise_or,
-    "rem": np.fmod,
-    "rsqrt": lambda x: 1 / np.sqrt(x),
-    "select_n": lambda which, *cases: np.where(which, *cases[::-1]) if len(cases) == 2 else np.choose(which, cases),
-    "xor": np.bitwise_xor,
-}
-
-# Each takes the equation's parameters and then its inputs. It returns None to leave a case to JAX.
-_WITH_PARAMETERS: dict[str, Callable[..., Any]] = {
-    "broadcast_in_dim": _broadcast,
-    "cholesky": _cholesky,
-    "concatenate": lambda p, *parts: np.concatenate(parts, p["dimension"]),
-    "cumprod": _cumulative(np.multiply),
-    "cumsum": _cumulative(np.add),
-    "dot_general": _dot,
-    "gather": _gather,
-    "integer_pow": lambda p, x: x ** p["y"],
-    "iota": _iota,
-    "pad": _pad,
-    "platform_index": lambda p: p["platforms"].index(None) if None in p["platforms"] else None,
-    "reduce_and": _reduction(np.bitwise_and),
-    "reduce_max": _reduction(np.maximum),
-    "reduce_min": _reduction(np.minimum),
-    "reduce_or": _reduction(np.bitwise_or),
-    "reduce_prod": _reduction(np.multiply),
-    "reduce_sum": _reduction(np.add),
-    "reshape": _reshape,
-    "rev": lambda p, x: np.flip(x, p["dimensions"]),
-    "slice": _slice,
-    "squeeze": lambda p, x: x.squeeze(p["dimensions"]),
-    "stack": lambda p, *parts: np.stack(parts, p["axis"]),
-    "tile": lambda p, x: np.tile(x, p["reps"]),
-    "transpose": lambda p, x: x.transpose(p["permutation"]),
-    "triangular_solve": _triangular_solve,
-}

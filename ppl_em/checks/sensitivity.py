@@ -10,9 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ppl_em.backend import HostArrays, on_all_cores, to_numpy
+from ppl_em.backend import HostArrays, on_all_cores
 from ppl_em.checks.row_comparison import RowComparison
-from ppl_em.program.coordinates import constrain_each
 from ppl_em.program.program import Program
 from ppl_em.program.scoring import Scorer
 from ppl_em.program.units import centred_coordinates
@@ -132,8 +131,7 @@ class Neighbourhood:
 
     def _values(self, position: np.ndarray) -> HostArrays:
         given = {name: value for name, value in self.params.items() if name not in self.coordinates.names}
-        moved = to_numpy(constrain_each(self.coordinates, position[None], given or None))
-        return self.params | {name: each[0, ...] for name, each in moved.items()}
+        return self.params | self.coordinates.values_at(position, given)
 
     @functools.cached_property
     def _scorer(self) -> Scorer:

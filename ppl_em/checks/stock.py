@@ -225,14 +225,15 @@ def _demands(distribution: Any) -> dict[str, Array]:
 
 def _pruned(traced: Any, call: Call) -> tuple[Any, list[Any]]:
     """A jaxpr of only what is needed, and the constants that it takes before its other inputs."""
-    jaxpr = traced.jaxpr
-    equations = interpreter.needed(jaxpr)
+    whole = traced.jaxpr.replace(constvars=[], invars=[*traced.jaxpr.constvars, *traced.jaxpr.invars])
+    # This also takes the random keys, which nothing uses, out of a loop's carry.
+    jaxpr, _ = private.DROP_DEAD_CODE.get()(whole, [True] * len(whole.outvars), instantiate=True)
     used = set(map(id, jaxpr.outvars))
-    for equation in equations:
+    for equation in jaxpr.eqns:
         used.update(map(id, equation.invars))
-    kept = {var: each for var, each in zip(jaxpr.constvars, traced.consts, strict=True) if id(var) in used}
+    kept = {var: each for var, each in zip(jaxpr.invars, traced.consts, strict=False) if id(var) in used}
     constants = [call.adopt(each) if isinstance(each, np.ndarray) else each for each in kept.values()]
-    return jaxpr.replace(constvars=[], invars=[*kept, *jaxpr.invars], eqns=equations), constants
+    return jaxpr.replace(invars=[*kept, *jaxpr.invars[len(traced.consts) :]]), constants
 
 
 def _arrays(equations: list[Any]) -> list[Any]:

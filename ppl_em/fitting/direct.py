@@ -8,10 +8,10 @@ import contextlib
 import jax
 import numpy as np
 
-from ppl_em.backend import Array, Arrays, jit_by_size, to_numpy
+from ppl_em.backend import Array, Arrays, jit_by_size
 from ppl_em.fitting.run import Run
 from ppl_em.fitting.stepping import Failed
-from ppl_em.program.coordinates import Coordinates, constrain_each, unconstrain
+from ppl_em.program.coordinates import Coordinates
 from ppl_em.tracing.supports import is_real
 from ppl_em.updates import bound
 from ppl_em.updates.ascent import Ascent, Point
@@ -37,11 +37,10 @@ def climb_directly(run: Run) -> None:
     sites = [derivation.program.sites[name] for block in blocks for name in block.sites]
     coordinates = Coordinates.of(sites)
     size = coordinates.size
-    first = np.asarray(unconstrain(coordinates, start.state.values))
+    first = coordinates.position_of(start.state.values)
 
     def evaluate(position: np.ndarray) -> Point:
-        constrained = to_numpy(constrain_each(coordinates, position[None, :size]))
-        values = {name: each[0, ...] for name, each in constrained.items()}
+        values = coordinates.values_at(position[:size])
         state = State(start.state.values | values, start.state.factors, position[size:])
         expected = stepper.solver.expectations(state, start.statistics)
         if not is_sound(expected):

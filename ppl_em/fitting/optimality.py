@@ -12,7 +12,6 @@ import numpy as np
 from ppl_em.errors import quoted
 from ppl_em.fitting.run import Run
 from ppl_em.fitting.stepping import Failed
-from ppl_em.program.coordinates import constrain_each
 from ppl_em.updates.domains import Domain, domain_of
 
 _STEPS = 1e-4, 1e-2  # Finite differences take steps of these many standard deviations.
@@ -78,10 +77,10 @@ class _Probe:
         domains = {site: domain_of(self.derivation.program.sites[site]) for site in sites}
         if others := [site for site in sites if domains[site] not in (Domain.SIMPLEX, Domain.UNIT)]:
             raise _unbounded(others)
-        values = constrain_each(self.numerical.coordinates, position[None]) if sites else {}
+        values = self.numerical.coordinates.values_at(position) if sites else {}
         entries = {}
         for site in sites:
-            shares = np.asarray(values[site])[0]
+            shares = values[site]
             if domains[site] is Domain.UNIT:
                 shares = np.stack([shares, 1 - shares], -1)
             entries[site] = (shares < _EMPTY).ravel()

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ppl_em.backend import HostArrays, to_numpy
+from ppl_em.backend import HostArrays
 from ppl_em.families.base import Opaque
 from ppl_em.families.gaussian import Gaussian
 from ppl_em.fitting.context import SearchContext
@@ -17,7 +17,6 @@ from ppl_em.fitting.policy import POLICY
 from ppl_em.fitting.run import Run
 from ppl_em.fitting.stepping import Stepper
 from ppl_em.graph.nodes import fold
-from ppl_em.program.coordinates import constrain_each, unconstrain
 from ppl_em.program.tables import Table
 from ppl_em.rows.members import labelled_members
 from ppl_em.rows.shards import Shards
@@ -213,6 +212,5 @@ class Starter:
         coordinates = self.solver.derivation.problem.numerical.coordinates
         mean = np.asarray(state.free)[: coordinates.size]
         if not set(given).isdisjoint(coordinates.names):
-            current = {name: value[0] for name, value in to_numpy(constrain_each(coordinates, mean[None])).items()}
-            mean = np.asarray(unconstrain(coordinates, current | {n: v for n, v in given.items() if n in current}))
+            mean = coordinates.position_of(coordinates.values_at(mean) | given)
         return self.solver.point_mass(bound.central_values(self.solver.problem, state) | given, mean)

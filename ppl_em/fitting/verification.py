@@ -5,11 +5,9 @@ The witness ties the program to the user's function, and on the same rows the de
 
 import numpy as np
 
-from ppl_em.backend import to_numpy
 from ppl_em.checks.row_comparison import Recorded
 from ppl_em.checks.witness import Witness
 from ppl_em.fitting.solver import Solver
-from ppl_em.program.coordinates import constrain_each
 from ppl_em.updates import bound
 from ppl_em.updates.bound import State, Statistics
 from ppl_em.updates.e_step import EStep
@@ -37,8 +35,7 @@ def mismatched(
     witness.confirm(values, is_result)
     if size and is_result:  # Densities that also agree nearby have the same gradient.
         nearby = mean + 0.01 * np.minimum(solver.scale, np.abs(mean)) * np.random.default_rng(0).normal(size=size)
-        moved = to_numpy(constrain_each(derivation.problem.numerical.coordinates, nearby[None]))
-        witness.confirm(values | {name: each[0, ...] for name, each in moved.items()})
+        witness.confirm(values | derivation.problem.numerical.coordinates.values_at(nearby))
 
     wrong = derivation.prober.unconfirmed([derivation.found[name] for name in derivation.block_sites], values)
     recorded = witness.recorded(values)

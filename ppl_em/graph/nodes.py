@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from ppl_em.backend import Array, Arrays, jit_cold, pytree, static
+from ppl_em.backend import Array, Arrays, HostArrays, on_host, pytree, static
 
 T = TypeVar("T")
 
@@ -104,14 +104,14 @@ def fold(tree: Any) -> Any:
     """Compute the values of nodes that have no named inputs, together and only once."""
     nodes = [node for node in dict.fromkeys(jax.tree.leaves(tree)) if node.value is None]
     if nodes:
-        values = _call(_assemble(nodes, lambda node: node.value is not None))
+        values = _assemble(nodes, lambda node: node.value is not None).on_host({})
         for node, value in zip(nodes, values, strict=True):
-            node.value = np.array(value)
+            node.value = value
     return jax.tree.map(lambda node: node.value, tree)
 
 
 def fold_beneath(tree: Any) -> None:
-    """Fold the constants that these nodes use. One call for many saves a compilation for each."""
+    """Fold the constants that these nodes use. One call for many shares their common steps."""
     fold([node for node in ancestry(jax.tree.leaves(tree), _is_constant) if _is_constant(node)])
 
 
@@ -162,6 +162,10 @@ class Function(Generic[T]):
                 found.append(jax.numpy.asarray(self.constants[step.detail]))
         return jax.tree.unflatten(self.code.structure, [found[i] for i in self.code.outputs])
 
+    def on_host(self, feed: HostArrays) -> T:
+        """Call the function from outside compiled code."""
+        return _called(self, feed)
+
 
 def are_same(first: Any, second: Any) -> bool:
     """Whether two trees of nodes run the same operations on the same named inputs and constants."""
@@ -170,9 +174,9 @@ def are_same(first: Any, second: Any) -> bool:
     return one.code is other.code and all(np.array_equal(a, b, equal_nan=True) for a, b in constants)
 
 
-@jit_cold
-def _call(function: Function) -> Any:
-    return function({})
+@on_host
+def _called(function: Function, feed: Arrays) -> Any:
+    return function(feed)
 
 
 def _is_constant(node: Node) -> bool:

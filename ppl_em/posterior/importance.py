@@ -30,7 +30,6 @@ from ppl_em.posterior.laplace import PosteriorPeak
 from ppl_em.posterior.likelihood import Likelihood
 from ppl_em.posterior.relabelling import Labels
 from ppl_em.posterior.target import Prior, Target
-from ppl_em.program.coordinates import unconstrain_each
 from ppl_em.updates.e_step import EStep
 from ppl_em.updates.positions import position_of
 from ppl_em.updates.terms import Sums
@@ -184,14 +183,14 @@ def _has_unseen_copies(found: Weighted, posterior: Posterior, proposal: Proposal
         draw = {name: each[index] for name, each in found.draws.items()}
         images = candidate_copies(labels.program, draw)
         with np.errstate(all="ignore"):
-            _, log_densities = posterior(np.nan_to_num(unconstrain_each(coordinates, images)))
+            _, log_densities = posterior(np.nan_to_num(coordinates.positions_of(images)))
             is_copy = is_copy & (np.abs(log_densities - log_densities[0]) < _SAME_DENSITY)
         if is_copy.sum() < 2:
             return False
     # The other draws give the spreads by which components are matched.
     joined = {name: np.concatenate([each[is_copy], found.draws[name]]) for name, each in images.items()}
     aligned = {name: each[: is_copy.sum()] for name, each in labels.aligned(joined, draw).items()}
-    offsets = np.linalg.solve(proposal.root, (unconstrain_each(coordinates, aligned) - proposal.centre).T)
+    offsets = np.linalg.solve(proposal.root, (coordinates.positions_of(aligned) - proposal.centre).T)
     # A copy that the proposal reaches as easily as the draw itself is in the weights already.
     distances = np.linalg.norm(offsets, axis=0)
     return bool((distances > distances[0] + _WITHIN_REACH).any())

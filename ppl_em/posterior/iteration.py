@@ -14,13 +14,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ppl_em.backend import Array, Arrays, HostArrays, jit_serial, pytree, static, to_numpy
+from ppl_em.backend import Array, Arrays, HostArrays, jit_serial, pytree, static
 from ppl_em.fitting.solving import Solution
 from ppl_em.posterior import hamiltonian, slices
 from ppl_em.posterior.hamiltonian import MoveAttempt, Stride
 from ppl_em.posterior.likelihood import Likelihood
 from ppl_em.posterior.target import Prior
-from ppl_em.program.coordinates import Coordinates, constrain_each
+from ppl_em.program.coordinates import Coordinates
 from ppl_em.program.program import Program
 from ppl_em.updates import bound
 from ppl_em.updates.derivation import Derivation, Problem, derive
@@ -104,8 +104,7 @@ class Sampler:
             return Position(dict(params), {})
         coordinates = Coordinates.of(program.sites[name] for name in self.numerical)
         free = position_of(program, params, coordinates)
-        values = to_numpy(constrain_each(coordinates, free[None], params))
-        return Position(params | {name: each[0, ...] for name, each in values.items()}, coordinates.split(free))
+        return Position({**params, **coordinates.values_at(free, params)}, coordinates.split(free))
 
     def iterate(self, position: Position, moves: dict[str, Move], key: Array) -> tuple[Position, Record]:
         """Take steps 1 to 4 once, with those moves that are in `moves`."""

@@ -8,7 +8,6 @@ import numpy as np
 from ppl_em.backend import HostArrays, on_all_cores, progress, to_numpy
 from ppl_em.errors import FitError, differentiating, quoted, warn
 from ppl_em.posterior.target import Differentiable, value_and_gradient
-from ppl_em.program.coordinates import constrain_each, unconstrain_each
 from ppl_em.program.program import Program
 from ppl_em.updates.ascent import Ascent, Point
 from ppl_em.updates.positions import bounded_among, position_of
@@ -41,7 +40,7 @@ class PosteriorPeak:
     @classmethod
     def amid(cls, target: Differentiable, draws: HostArrays) -> tuple["PosteriorPeak", np.ndarray]:
         """Stand in for a missing mode: return the draws' centre, and a root of their covariance or of its diagonal."""
-        free = np.array(unconstrain_each(target.prior.coordinates, draws))
+        free = target.prior.coordinates.positions_of(draws)
         scale = free.std(0)
         size = free.shape[1]
         centre = cls(target, np.median(free, 0), scale, np.zeros(size, bool))
@@ -89,8 +88,8 @@ class PosteriorPeak:
     def values(self, positions: np.ndarray) -> HostArrays:
         """Return the values of all the sites, for each row of `positions`."""
         fixed = to_numpy(self.target.prior.fixed)
-        values = constrain_each(self.target.prior.coordinates, positions, fixed)
-        values = to_numpy(jax.vmap(self.target.prior.left_empty)(values))
+        values = self.target.prior.coordinates.values_at_each(positions, fixed)
+        values = to_numpy(jax.vmap(self.target.prior.left_empty)(dict(values)))
         return values | {name: np.repeat(value[None], len(positions), 0) for name, value in fixed.items()}
 
     def climbed(self) -> "PosteriorPeak":

@@ -5,7 +5,7 @@ from numpyro.distributions import constraints
 
 from ppl_em.backend import HostArrays
 from ppl_em.graph.nodes import constant, fold, sources_of, substitute
-from ppl_em.program.coordinates import Coordinates, constrain_each, is_circular, unconstrain_each
+from ppl_em.program.coordinates import Coordinates, is_circular
 from ppl_em.tracing.numpyro_validation import satisfies
 from ppl_em.tracing.sites import Site
 from ppl_em.tracing.supports import base_constraint
@@ -32,7 +32,7 @@ def _mean(site: Site, draws: HostArrays, weights: np.ndarray | None, given: Host
         return mean
     # The support is not convex, or its bounds are not linear in other sites.
     coordinates = Coordinates.of([site])
-    free = np.average(np.asarray(unconstrain_each(coordinates, draws)), 0, weights)
+    free = np.average(coordinates.positions_of(draws), 0, weights)
     if not np.isfinite(free).all():
         return mean
-    return np.array(constrain_each(coordinates, free[None], given)[site.name])[0]
+    return coordinates.values_at(free, given)[site.name]

@@ -7,14 +7,14 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
-from ppl_em.backend import HostArrays, jit_cold, to_numpy
+from ppl_em.backend import HostArrays, on_host, to_numpy
 from ppl_em.families import dirichlet_posterior
 from ppl_em.families.base import EPSILON
 from ppl_em.fitting.solving import Solution
 from ppl_em.graph.nodes import fold, sources_of
 from ppl_em.models._ragged import RaggedDirichlet
 from ppl_em.posterior.approximations import Solved, repeated
-from ppl_em.program.coordinates import bijection, constrain_each, fixed_support, is_circular
+from ppl_em.program.coordinates import bijection, fixed_support, is_circular
 from ppl_em.program.program import Program
 from ppl_em.program.scoring import Scorer
 from ppl_em.tracing.supports import is_real
@@ -124,7 +124,7 @@ class Variational(Solved):
 
     def _numerical_draws(self, noise: np.ndarray) -> HostArrays:
         numerical = self.problem.numerical
-        return to_numpy(constrain_each(numerical.coordinates, _displaced(numerical, self.solution.state.free, noise)))
+        return numerical.coordinates.values_at_each(_displaced(numerical, self.solution.state.free, noise))
 
     def _gaussian_draws(
         self, block: GaussianBlock, rng: np.random.Generator, num_samples: int, taus: HostArrays
@@ -215,4 +215,4 @@ def _simplex_marginal(block: SimplexBlock, concentration: np.ndarray) -> Any:
     return dist.Dirichlet(concentration) if block.possible.all() else RaggedDirichlet(concentration, block.possible)
 
 
-_displaced = jit_cold(Numerical.displaced)
+_displaced = on_host(Numerical.displaced)

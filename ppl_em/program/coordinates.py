@@ -1,7 +1,7 @@
 """Sites as one unconstrained vector."""
 
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import jax
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import biject_to, constraints, transforms
 
-from ppl_em.backend import Array, Arrays, HostArrays, jit_cold, pytree, static
+from ppl_em.backend import Array, Arrays, HostArrays, on_host, pytree, static
 from ppl_em.errors import UnsupportedModel
 from ppl_em.graph.nodes import Function, fold, fold_beneath, sources_of
 from ppl_em.tracing.sites import Kind, Site
@@ -104,6 +104,24 @@ class Coordinates:
                 parts.append(bijection(support(values)).inv(values[name]))
         return self.from_sites_own(jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, parts)]))
 
+    # The methods above are for compiled code. Those below take and give NumPy arrays.
+
+    def values_at_each(self, positions: Array, given: HostArrays | None = None) -> HostArrays:
+        """The sites' values for each row of `positions`. `given` has any other sites that bound their supports."""
+        return _values_at_each(self, positions, given or {}) if self.names else {}
+
+    def values_at(self, position: np.ndarray, given: HostArrays | None = None) -> HostArrays:
+        """The sites' values at one position."""
+        return {name: each[0, ...] for name, each in self.values_at_each(position[None], given).items()}
+
+    def positions_of(self, draws: Mapping[str, Array]) -> np.ndarray:
+        """The coordinates of each draw of the sites, as (draws, coordinates)."""
+        return _positions_of(self, dict(draws))
+
+    def position_of(self, values: Mapping[str, Array]) -> np.ndarray:
+        """The coordinates of one value of each site."""
+        return self.positions_of({name: np.asarray(value)[None] for name, value in values.items()})[0]
+
 
 def _mapped(vectors: Array, among: Array, matrix: Array) -> Array:
     if isinstance(vectors, jax.Array):
@@ -152,12 +170,11 @@ def typical(sites: list[Site], given: HostArrays) -> tuple[np.ndarray, np.ndarra
             earlier = {*given, *(each.name for each in sites[:position])}
             hints.append(site.moments if sources_of(site.moments) <= earlier else None)
     fold_beneath(hints)
-    centre, spread = _typical(Coordinates.of(sites), [Function.of(hint) for hint in hints], given)
-    return np.array(centre), np.array(spread)
+    return _typical(Coordinates.of(sites), [Function.of(hint) for hint in hints], given)
 
 
-@jit_cold
-def _typical(coordinates: Coordinates, hints: list[Function], given: Arrays) -> tuple[Array, Array]:
+@on_host
+def _typical(coordinates: Coordinates, hints: list[Function], given: Arrays) -> tuple[Any, Any]:
     values = dict(given)
     centres, spreads = [], []
     sites = zip(coordinates.names, coordinates.shapes, coordinates.supports, hints, strict=True)
@@ -174,19 +191,14 @@ def _typical(coordinates: Coordinates, hints: list[Function], given: Arrays) -> 
     return jnp.concatenate(centres), jnp.concatenate(spreads)
 
 
-@jit_cold
-def constrain_each(coordinates: Coordinates, free: Array, given: Arrays | None = None) -> Arrays:
-    """The sites' values for each row of `free`, which is (draws, coordinates)."""
-    return jax.vmap(lambda one: coordinates.constrain(one, given)[0])(free)
+@on_host
+def _values_at_each(coordinates: Coordinates, positions: Array, given: Arrays) -> Any:
+    return jax.vmap(lambda position: coordinates.constrain(position, given)[0])(positions)
 
 
-@jit_cold
-def unconstrain_each(coordinates: Coordinates, draws: Arrays) -> Array:
-    """The coordinates of each draw of the sites, as (draws, coordinates)."""
+@on_host
+def _positions_of(coordinates: Coordinates, draws: Arrays) -> Any:
     return jax.vmap(coordinates.unconstrain)(draws)
-
-
-unconstrain = jit_cold(Coordinates.unconstrain)
 
 
 def fixed_support(site: Site) -> Any:

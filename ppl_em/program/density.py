@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ppl_em.backend import Array, Arrays, ByComponent, ByRow, HostArrays, jit_cold, pytree
+from ppl_em.backend import Array, Arrays, ByComponent, ByRow, HostArrays, pytree
+from ppl_em.graph.evaluating import evaluate, on_rows
 from ppl_em.graph.nodes import Function, fold_beneath
 from ppl_em.program.local_inference import LocalInference
 from ppl_em.program.program import Program
@@ -104,19 +105,11 @@ def site_log_densities(program: Program, values: HostArrays) -> dict[str, float]
     program = replace(program, tables=plain_tables)
     rows = [np.linspace(0, table.num_rows - 1, _FINGERPRINT_ROWS).astype(int) for table in program.tables]
     columns = [table.columns for table in program.of_rows(rows).tables]
+    log_densities = evaluate([piece.log_prob for piece in program.priors], values)
+    for table, own in zip(program.tables, columns, strict=True):
+        nodes = [piece.log_prob for piece in table.pieces]
+        log_densities += on_rows(nodes, values, table.choices, own, _FINGERPRINT_ROWS)
     found = dict.fromkeys((piece.site for piece in program.pieces), 0.0)
-    for piece, each in zip(program.pieces, _summands(Density.of(program), values, columns), strict=True):
+    for piece, each in zip(program.pieces, log_densities, strict=True):
         found[piece.site] += float(np.sum(each, where=np.isfinite(each)))
-    return found
-
-
-@jit_cold
-def _summands(density: Density, values: Arrays, columns: list[Arrays]) -> list[Array]:
-    found = density.priors(values)
-    for table, rows in zip(density.tables, columns, strict=True):
-
-        def given(choice: Arrays, table: RowDensity = table, rows: Arrays = rows) -> list[Array]:
-            return jax.vmap(lambda row: table.summands[0](values | choice | row), axis_size=_FINGERPRINT_ROWS)(rows)
-
-        found += jax.vmap(given, axis_size=None if table.choices else 1)(table.choices)
     return found

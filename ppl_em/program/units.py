@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from ppl_em.backend import Array, Arrays, jit_cold, pytree, to_numpy
+from ppl_em.backend import Array, Arrays, on_host, pytree
 from ppl_em.graph.nodes import Function, Node, sources_of
 from ppl_em.program.coordinates import Coordinates, Shear, free_shape, typical
 from ppl_em.program.predictors import ORDINARY_FACTOR, predictors_in_odd_units
@@ -193,14 +193,14 @@ class _PredictorFunction:
 
     def at(self, point: np.ndarray, latents: float) -> tuple[np.ndarray, np.ndarray]:
         """The predictors and their Jacobian, with every latent at one value. What is not finite counts as 0."""
-        predictors, of_moving = to_numpy(_with_jacobian(self, point, np.float64(latents)))
+        predictors, of_moving = _with_jacobian(self, point, np.float64(latents))
         is_finite = np.isfinite(predictors) & np.isfinite(of_moving).all(1)
         jacobian = np.zeros((len(predictors), len(point)))
         jacobian[:, self.moving] = np.where(is_finite[:, None], of_moving, 0.0)
         return np.where(is_finite, predictors, 0.0), jacobian
 
 
-@jit_cold
+@on_host
 def _with_jacobian(function: _PredictorFunction, point: jax.Array, latents: Array) -> tuple[Array, Array]:
     def predictors(moved: Array) -> tuple[Array, Array]:
         values, _ = function.coordinates.constrain(point.at[function.moving].set(moved))

@@ -9,10 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ppl_em.backend import Array, Arrays, HostArrays, Scalar, jit_by_size, jit_cold, traced_once
+from ppl_em.backend import Array, Arrays, HostArrays, Scalar, jit_by_size, jit_cold, on_host, traced_once
 from ppl_em.families.base import EPSILON
 from ppl_em.families.gaussian import Gaussian
-from ppl_em.program.coordinates import constrain_each
 from ppl_em.program.density import total
 from ppl_em.updates.derivation import Derivation, Problem
 from ppl_em.updates.gaussian_block import GaussianBlock
@@ -146,7 +145,7 @@ def conditional_factors(problem: Problem, state: State, statistics: Statistics, 
     return {site: state.factors[index] for site, index in indices.items()}
 
 
-@jit_cold
+@on_host
 def recentred(problem: Problem, statistics: Statistics, least_count: float) -> tuple[Origins, Array]:
     """An origin for each component of each Gaussian term, and the least share of a raw moment that it leaves."""
     origins = []
@@ -273,9 +272,7 @@ def central_values(problem: Problem, state: State) -> HostArrays:
 
 def central_point(derivation: Derivation, state: State) -> HostArrays:
     """Return one value of each site. A numerical site's is its unconstrained mean, mapped to its support."""
-    values = central_values(derivation.problem, state)
     coordinates = derivation.problem.numerical.coordinates
-    if coordinates.names:
-        found = constrain_each(coordinates, np.asarray(state.free)[None, : coordinates.size])
-        values |= {name: np.array(value)[0, ...] for name, value in found.items()}
+    mean = np.asarray(state.free)[: coordinates.size]
+    values = central_values(derivation.problem, state) | coordinates.values_at(mean)
     return {name: values[name] for name in derivation.updates}

@@ -4,13 +4,12 @@ import itertools
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from scipy.sparse import coo_array
 
-from ppl_em.backend import Arrays, HostArrays, jit_cold, on_all_cores
+from ppl_em.backend import Arrays, HostArrays, on_all_cores, on_host
 from ppl_em.families.base import Role
 from ppl_em.graph.nodes import Node, ancestry
 from ppl_em.updates.domains import Domain
@@ -79,7 +78,7 @@ class Dependence:
 
 
 class Prober:
-    """Evaluates all slots at chosen points, with one compiled function."""
+    """Evaluates all slots at chosen points."""
 
     def __init__(self, terms: list[Term], symbolic: list[SymbolicTerm]) -> None:
         self.terms = terms
@@ -88,8 +87,8 @@ class Prober:
         self._known: deque[tuple[HostArrays, list[HostArrays]]] = deque(maxlen=2)
 
     def slots(self, values: HostArrays) -> list[HostArrays]:
-        """Evaluate each term's slots at these values of the sites. The arrays are read-only."""
-        return jax.tree.map(np.asarray, _evaluate(self.terms, values))
+        """Evaluate each term's slots at these values of the sites."""
+        return _evaluate(self.terms, values)
 
     def _slots_around(self, point: HostArrays) -> list[HostArrays]:
         """Evaluate the slots at a point, and keep them, as each site in turn is probed about it."""
@@ -229,8 +228,8 @@ class Prober:
         return {key: np.stack(column) for key, column in zip(used, by_slot, strict=True)}
 
 
-@jit_cold
-def _evaluate(terms: list[Term], values: Arrays) -> list[Arrays]:
+@on_host
+def _evaluate(terms: list[Term], values: Arrays) -> list[Any]:
     return [term.evaluate(values) for term in terms]
 
 

@@ -6,11 +6,11 @@ import numpy as np
 from numpyro.distributions import constraints
 from scipy.special import expit, logit, softmax
 
-from ppl_em.backend import HostArrays, to_numpy
+from ppl_em.backend import HostArrays
 from ppl_em.families.matrices import host_log_det
 from ppl_em.graph.nodes import fold
 from ppl_em.models._ragged import RaggedSimplex
-from ppl_em.program.coordinates import Coordinates, constrain_each, fixed_support, is_circular
+from ppl_em.program.coordinates import Coordinates, fixed_support, is_circular
 from ppl_em.tracing.sites import Kind, Site
 
 
@@ -90,8 +90,5 @@ def trial_points(sites: dict[str, Site], rng: np.random.Generator) -> list[HostA
                 point[name] = np.asarray(fold(site.value.stands_for) + 0.01 * rng.uniform(size=site.value.shape))
             elif domain is not None:
                 point[name] = domain.anywhere(rng, site.value.shape)
-        if others.names:
-            found = to_numpy(constrain_each(others, 0.5 * rng.normal(size=(1, others.size)), point))
-            point |= {name: value[0, ...] for name, value in found.items()}
-        points.append(point)
+        points.append(point | others.values_at(0.5 * rng.normal(size=others.size), point))
     return points

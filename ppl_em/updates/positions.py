@@ -3,7 +3,7 @@
 import numpy as np
 
 from ppl_em.backend import HostArrays
-from ppl_em.program.coordinates import Coordinates, unconstrain
+from ppl_em.program.coordinates import Coordinates
 from ppl_em.program.program import Program
 from ppl_em.tracing.sites import Site
 from ppl_em.tracing.supports import is_real
@@ -20,7 +20,7 @@ def bounded_among(program: Program, coordinates: Coordinates) -> np.ndarray:
 def position_of(program: Program, params: HostArrays, coordinates: Coordinates) -> np.ndarray:
     """Map the values to finite unconstrained coordinates, first moving them off the edges of their supports."""
     inside = {name: _off_the_edge(program.sites[name], value) for name, value in params.items()}
-    return np.nan_to_num(np.array(unconstrain(coordinates, inside)), posinf=30, neginf=-30)
+    return np.nan_to_num(coordinates.position_of(inside), posinf=30, neginf=-30)
 
 
 def _off_the_edge(site: Site, value: np.ndarray) -> np.ndarray:

@@ -8,16 +8,16 @@ import functools
 import math
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ppl_em.backend import Array, Arrays, HostArrays, jit_cold
+from ppl_em.backend import Array, Arrays, HostArrays
 from ppl_em.families.base import Role
 from ppl_em.graph.degrees import may_saturate, multiplying
 from ppl_em.graph.derivatives import without_rules
+from ppl_em.graph.evaluating import on_rows
 from ppl_em.graph.nodes import Function, Node, constant, inputs_of, sources_of, substitute
 from ppl_em.graph.recording import apply, transform
 from ppl_em.program.tables import Table
@@ -274,24 +274,13 @@ def _telling_rows(table: Table, real: list[str], names: Collection[str]) -> Host
 
 def agree(pairs: list[tuple[Node, Node]], choices: HostArrays, rows: HostArrays, values: HostArrays) -> bool:
     """Whether each rebuilt node equals its original, for every component on these rows."""
-    for rebuilt, original in on_rows(Function.of(pairs), values, choices, rows):
-        rebuilt, original = np.asarray(rebuilt), np.asarray(original)
+    for rebuilt, original in on_rows(pairs, values, choices, rows, PROBED_ROWS):
         known = np.isfinite(original)
         scale = np.abs(original, where=known, out=np.zeros(original.shape)).max(1, keepdims=True)
         gap = np.abs(np.where(known, rebuilt, 0) - np.where(known, original, 0))
         if not known.any() or not (gap <= 1e-10 * scale).all():
             return False
     return True
-
-
-@jit_cold
-def on_rows(function: Function, values: Arrays, choices: Arrays, rows: Arrays) -> Any:
-    """Evaluate the function for each component and row. Those are the first two axes of its results."""
-
-    def over_rows(choice: Arrays) -> Any:
-        return jax.vmap(lambda row: function(values | choice | row))(rows)
-
-    return jax.vmap(over_rows, axis_size=None if choices else 1)(choices)
 
 
 def _finite_mean(column: np.ndarray) -> np.ndarray:

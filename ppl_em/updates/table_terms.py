@@ -8,8 +8,9 @@ from dataclasses import dataclass, field
 import jax
 import numpy as np
 
-from ppl_em.backend import Arrays, HostArrays, jit_cold, to_numpy
+from ppl_em.backend import Arrays, HostArrays
 from ppl_em.families.gaussian import Gaussian
+from ppl_em.graph.evaluating import on_rows
 from ppl_em.graph.nodes import Function, Node, ancestry, fold_beneath, sources_of
 from ppl_em.program.tables import Table
 from ppl_em.rows.table_rows import Rows
@@ -204,15 +205,10 @@ def _median(table: Table, statistics: dict[str, Node]) -> np.ndarray:
     """Return the median of the values that were seen in the table's typical rows."""
     rows = table.typical_rows
     nodes = {name: statistics[name] for name in ("value", "count", "missing") if name in statistics}
-    found = to_numpy(_on_each(Function.of(nodes), {n: table.columns[n][rows] for n in sources_of(nodes)}))
+    columns = {name: table.columns[name][rows] for name in sources_of(nodes)}
+    found = {name: each[0] for name, each in on_rows(nodes, {}, {}, columns, len(rows)).items()}
     is_missing = found.get("missing", np.zeros(())) > 0
     is_uncounted = found.get("count", np.ones(()))[..., None] == 0
     unseen = is_missing | is_uncounted
     values = np.ma.array(found["value"], mask=np.broadcast_to(unseen, found["value"].shape))
     return np.ma.filled(np.ma.median(values, 0), 0.0)
-
-
-@jit_cold
-def _on_each(function: Function, rows: Arrays) -> Arrays:
-    # The size is the number of a table's typical rows. It must be given, as the function may use no column.
-    return jax.vmap(function, axis_size=255)(rows)

@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from ppl_em.backend import Array, Arrays, HostArrays
-from ppl_em.graph.nodes import Function, Node, constant, inputs_of, substitute
+from ppl_em.graph.evaluating import on_rows
+from ppl_em.graph.nodes import Node, constant, inputs_of, substitute
 from ppl_em.graph.recording import apply
 from ppl_em.program.tables import Table
 from ppl_em.tracing.pieces import Form, Piece
-from ppl_em.updates.reduction import PROBED_ROWS, agree, on_rows
+from ppl_em.updates.reduction import PROBED_ROWS, agree
 
 _LEAST_CELLS = 6  # A piece with fewer cells in a row keeps its strata.
 _MOST_LEVELS = 16  # So does one whose cells have more joint levels than this.
@@ -54,7 +55,7 @@ def _num_levels(form: Form, column: str, choices: HostArrays, rows: HostArrays, 
         return 2
     each = {name: own[:1].repeat(_MOST_LEVELS + 1, 0) for name, own in rows.items()}
     each[column].T[...] = np.arange(_MOST_LEVELS + 1)
-    found = on_rows(Function.of(form.parameters), values, choices, each).values()
+    found = on_rows(form.parameters, values, choices, each, _MOST_LEVELS + 1).values()
     by_level = np.hstack([np.swapaxes(one, 0, 1).reshape(_MOST_LEVELS + 1, -1) for one in found])
     is_new = (by_level[1:] != by_level[:-1]).any(1) & ~np.isnan(by_level[1:]).any(1)
     return 2 + int(np.flatnonzero(is_new).max(initial=0))

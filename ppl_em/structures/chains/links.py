@@ -3,15 +3,15 @@
 import math
 from dataclasses import replace
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from ppl_em.backend import Array, Arrays, jit_cold, to_numpy
+from ppl_em.backend import Array
 from ppl_em.errors import UnsupportedModel
 from ppl_em.families.base import IMPOSSIBLE
-from ppl_em.graph.nodes import Function, Node, fold, inputs_of
+from ppl_em.graph.evaluating import on_rows
+from ppl_em.graph.nodes import Node, fold, inputs_of
 from ppl_em.graph.recording import apply
 from ppl_em.program.density import total
 from ppl_em.program.tables import Table
@@ -128,8 +128,8 @@ class Linker:
                 others = [p.log_prob for p in table.pieces if lag or self.first_states.get(p.site, p.site) != name]
                 nodes[name, lag] = depends_on(lag_name(name, lag), others, table.columns)
         columns = {name: table.columns[name] for name in inputs_of(nodes)}
-        found = to_numpy(_on_each(Function.of(nodes), columns, np.zeros(self.count, bool)))
-        return {key: flags & ~self.is_held for key, flags in found.items()}
+        found = on_rows(nodes, {}, {}, columns, self.count)
+        return {key: flags[0] & ~self.is_held for key, flags in found.items()}
 
     def _earlier(self, flags: np.ndarray, lag: int) -> np.ndarray:
         """The rows that lie so many steps before some."""
@@ -198,11 +198,11 @@ class Linker:
         # A large covariate saturates a link, which only looks like a zero. Smaller parameters make up for it.
         reals = [each[np.isfinite(each)] for each in columns.values() if each.dtype.kind == "f"]
         largest = max([1.0, *(np.abs(each).max(initial=0.0) for each in reals)])
-        function = Function.of(moves)
+        log_move = apply(total, moves)
         is_impossible = np.ones((), bool)
         for divisor in {1.0, largest}:
             shrunk = {name: value / divisor for name, value in values.items()}
-            log_moves = np.asarray(_under_each_pair(function, shrunk, chain.pairs, columns, rows))
+            log_moves = on_rows(log_move, shrunk, chain.pairs, columns, len(rows))
             is_impossible = is_impossible & (log_moves < IMPOSSIBLE)
         return ~np.logical_or.reduce(is_impossible.reshape(-1, count, count, len(rows)), (0, 3))
 
@@ -210,16 +210,3 @@ class Linker:
 def _staying(now: Array, before: Array, goes_on: Array) -> Array:
     """The log density that keeps a lasting assignment the same throughout its sequence."""
     return jnp.where(goes_on & (now != before), -np.inf, 0.0)
-
-
-@jit_cold
-def _on_each(function: Function, columns: Arrays, rows: Array) -> dict[tuple[str, int], Array]:
-    return jax.vmap(function, axis_size=len(rows))(columns)
-
-
-@jit_cold
-def _under_each_pair(function: Function, values: Arrays, pairs: Arrays, columns: Arrays, rows: Array) -> Array:
-    def under(pair: Arrays) -> Array:
-        return jax.vmap(lambda row: total(function(values | pair | row)), axis_size=len(rows))(columns)
-
-    return jax.vmap(under)(pairs)

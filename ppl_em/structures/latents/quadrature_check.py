@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import logsumexp
 
-from ppl_em.backend import HostArrays, to_numpy
+from ppl_em.backend import HostArrays
 from ppl_em.checks.witness import chosen_rows, log_joints
 from ppl_em.errors import quoted
 from ppl_em.graph.nodes import Node, ancestry
-from ppl_em.program.coordinates import Coordinates, constrain_each, typical
+from ppl_em.program.coordinates import Coordinates, typical
 from ppl_em.program.effects import fitted_spreads
 from ppl_em.program.program import Program
 from ppl_em.program.tables import Table
@@ -171,7 +171,7 @@ def _shows_several_peaks(program: Program) -> bool:
     latents = [program.sites[name] for name in program.call.integration.sites]
     spreads = frozenset().union(*(fitted_spreads(program, site) for site in latents))
     is_spread = coordinates.select([name for name in spreads if domain_of(program.sites[name]) is Domain.POSITIVE])
-    points = to_numpy(constrain_each(coordinates, centre + np.outer(np.log(_WIDENINGS), is_spread)))
+    points = coordinates.values_at_each(centre + np.outer(np.log(_WIDENINGS), is_spread))
     each_point = ({name: values[index, ...] for name, values in points.items()} for index in range(len(_WIDENINGS)))
     return any(QuadratureCheck(program, point).has_missed_a_peak for point in each_point)
 
