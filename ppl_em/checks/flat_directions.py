@@ -14,7 +14,7 @@ from ppl_em.rows.table_rows import Rows
 from ppl_em.tracing.supports import base_constraint
 
 # This singular value of the slopes, once each column has length 1, is about the precision of forward differences.
-_SUSPECT = 1e-3
+SUSPECT = 1e-3
 _FLAT = 1e-6  # A direction is flat if its singular value, from central differences, is under this.
 _ROWS_EACH = 4  # The copies of the sample should give this many rows for each coordinate.
 _MOST_COPIES = 24  # The sample is copied at most this many times.
@@ -41,7 +41,7 @@ class Flat(NamedTuple):
 
     def within(self, chosen: np.ndarray) -> np.ndarray:
         """The part of `basis` that moves only these coordinates."""
-        return self.basis @ null_space(self.basis[~chosen], _SUSPECT)
+        return self.basis @ null_space(self.basis[~chosen], SUSPECT)
 
     def also_in(self, near: Neighbourhood, density: DensityFunction) -> "Flat":
         """Keep only the directions in which this other density is flat too."""
@@ -49,14 +49,14 @@ class Flat(NamedTuple):
             return self
         changes = near.changes_along(density, self.length * self.units[:, None] * self.basis)
         slopes = changes / self.length / math.sqrt(len(changes) / self.num_rows)
-        return self._replace(basis=self.basis @ null_space(slopes, _SUSPECT))
+        return self._replace(basis=self.basis @ null_space(slopes, SUSPECT))
 
 
 def may_be_flat(slopes: Slopes) -> bool:
     """Whether the slopes of the observed rows leave room for a flat direction. Mostly they do not."""
     matrix = slopes.matrix / slopes.sizes[:, None]
     lengths = np.linalg.norm(matrix, axis=0)
-    return not lengths.all() or bool(null_space(matrix / lengths, _SUSPECT).size)
+    return not lengths.all() or bool(null_space(matrix / lengths, SUSPECT).size)
 
 
 def flat_directions(near: Neighbourhood, sample: Program, by_component: bool) -> Flat:

@@ -9,7 +9,7 @@ import numpy as np
 from ppl_em.checks import identification_faults, suspects
 from ppl_em.checks.fitted import Fitted
 from ppl_em.checks.flat_directions import Flat, flat_directions, has_all_rows, jittered, may_be_flat, null_space
-from ppl_em.checks.runaways import LogLikelihood, at_an_edge, separation
+from ppl_em.checks.runaways import LogLikelihood, at_an_edge, num_saturated, separation
 from ppl_em.checks.sensitivity import DensityFunction, Neighbourhood, Slopes
 from ppl_em.checks.witness import chosen_rows, log_joints
 from ppl_em.errors import Fault
@@ -101,7 +101,8 @@ class Identification:
         """The estimates that run to an edge of their support, and then those that run off under separation."""
         num_lost = 0
         faults = []
-        of_sample, of_all_rows = self._log_likelihoods(near, density)
+        whole_density, whole = self._on_all_rows(near, density)
+        of_sample, of_all_rows = _total(density, self._sample), _total(whole_density, whole)
         is_free = near.coordinates.select(self._may_run_away) & ~flat.is_unused
         if edge := at_an_edge(near, is_free & near.is_bounded, of_sample, of_all_rows):
             faults.append(identification_faults.of_an_edge(near, edge))
@@ -110,7 +111,7 @@ class Identification:
         weighted = near.for_a_doubling(slopes) * np.sqrt(_frequencies(self._sample))[:, None]
         if separated := separation(near, weighted, is_free, flat, of_all_rows):
             faults.append(identification_faults.of_separation(near, separated))
-            num_lost += separated.num_directions
+            num_lost += num_saturated(near, separated, whole_density)
         return Findings(num_lost, tuple(faults))
 
     @property
@@ -171,14 +172,13 @@ class Identification:
     def _work(self, sample: Program) -> int:
         return self._num_coordinates * sample.cells_per_pass
 
-    def _log_likelihoods(self, near: Neighbourhood, density: DensityFunction) -> tuple[LogLikelihood, LogLikelihood]:
-        """The log likelihood of the sample, which has this `density`, and that of all the rows that are at hand."""
-        of_sample = _total(density, self._sample)
+    def _on_all_rows(self, near: Neighbourhood, density: DensityFunction) -> tuple[DensityFunction, Program]:
+        """The density of all the rows that are at hand, and their program. The sample has the given `density`."""
         # The sample's density has any ties between rows cut short.
         are_units = all(table.structure.rows_are_units for table in self._program.tables)
         if has_all_rows(self._sample, self._program) and are_units:
-            return of_sample, of_sample
-        return of_sample, _total(near.density_of_all_rows(by_component=False), self._program)
+            return density, self._sample
+        return near.density_of_all_rows(by_component=False), self._program
 
     @property
     def _may_run_away(self) -> list[str]:

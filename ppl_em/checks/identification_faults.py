@@ -28,7 +28,7 @@ def of_ridges(near: Neighbourhood, ridges: np.ndarray, is_collinear: bool) -> Fa
     is_involved = np.linalg.norm(ridges, axis=1) > _INVOLVED
     if not is_involved.any():
         return None
-    sites = [name for name, flags in near.coordinates.split(is_involved).items() if flags.any()]
+    sites = near.coordinates.sites_of(is_involved)
     if is_collinear:
         cause = ", as their covariates are collinear"
         remedy = "Leave out the redundant columns."
@@ -77,7 +77,7 @@ def of_an_edge(near: Neighbourhood, off: Runaway) -> Fault:
 
 def _ends(near: Neighbourhood, off: Runaway) -> str:
     """A phrase such as "'b[1]' running to +infinity"."""
-    step = np.asarray(near.coordinates.to_sites_own(off.step))
+    step = near.coordinates.in_sites_own(near.position + off.step) - near.coordinates.in_sites_own(near.position)
     moves = np.abs(off.step) > _INVOLVED * near.reach
     found = []
     for name in near.coordinates.names:

@@ -5,14 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ppl_em.checks.flat_directions import Flat, null_space
-from ppl_em.checks.sensitivity import Neighbourhood
+from ppl_em.checks.flat_directions import SUSPECT, Flat, null_space
+from ppl_em.checks.sensitivity import DensityFunction, Neighbourhood
 
 _MOST_LOSS_GOING_OUT = 0.02  # A runaway that goes further loses less log likelihood than this.
 _LEAST_LOSS_COMING_BACK = 0.1  # A runaway that comes all the way back loses more log likelihood than this.
 # A direction is tried if its rows' slopes are shorter than this, so that a doubling costs under 0.001.
 _LEAST_SLOPE = 0.03
 _FAR = 5.0  # A logarithm or a logit beyond this may be at an edge.
+_STEPS_TO_THE_LIMIT = 3  # This takes a chance of error of 1e-4, where a fit may stop, to float64's rounding.
 _STRIDE = np.log(4.0)  # This step in a logarithm or a logit multiplies the value or the odds by 4.
 
 LogLikelihood = Callable[[np.ndarray], float]
@@ -48,6 +49,26 @@ def separation(
     falls_coming_back = log_likelihood(near.position - step) < top - _LEAST_LOSS_COMING_BACK
     holds_going_out = log_likelihood(near.position + step) > top - _MOST_LOSS_GOING_OUT
     return Runaway(step, count) if falls_coming_back and holds_going_out else None
+
+
+def num_saturated(near: Neighbourhood, off: Runaway, density: DensityFunction) -> int:
+    """The number of directions that move the rows on the way back from a separation, and move none in its limit.
+
+    Only one need run off for several to be lost: once every response is predicted perfectly, nothing is told.
+    """
+
+    def back(position: np.ndarray) -> np.ndarray:
+        return density(position - off.step)
+
+    def limit(position: np.ndarray) -> np.ndarray:
+        return density(position + _STEPS_TO_THE_LIMIT * off.step)
+
+    steps = np.diag(near.slopes(back, is_central=False).steps)
+    on_the_way_back, in_the_limit = near.changes_along(back, steps), near.changes_along(limit, steps)
+    lengths = np.linalg.norm(on_the_way_back, axis=0)
+    moves = lengths > 0
+    before, after = (null_space(each[:, moves] / lengths[moves], SUSPECT) for each in (on_the_way_back, in_the_limit))
+    return max(after.shape[1] - before.shape[1], off.num_directions)
 
 
 def at_an_edge(

@@ -20,7 +20,7 @@ from ppl_em.updates.positions import bounded_among, position_of
 # A step should change some row's log density by about this share. Rounding spoils less, and curvature spoils more.
 _CHANGE = 1e-5
 _LEAST_CHANGE = 1e-8  # This share leaves eight digits above rounding.
-_MOST_CHANGE = 1e-4  # This share keeps the error from curvature under `flat_directions._SUSPECT`.
+_MOST_CHANGE = 1e-4  # This share keeps the error from curvature under `flat_directions.SUSPECT`.
 _MOST_TRIES = 5  # The most steps that are tried in one coordinate, to find a change between those two.
 _LONGEST_BOUNDED_STEP = 1e-2  # A logarithm or a logit bends within a step of 1, however little the rows move.
 _LONGEST_RUN = 8  # A chain is cut after this many steps, as NumPy takes them in turn.

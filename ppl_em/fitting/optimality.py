@@ -180,7 +180,7 @@ class _Probe:
     def _sites_of(self, flags: np.ndarray) -> list[str]:
         flagged = np.zeros(self.numerical.coordinates.size, bool)
         flagged[self.numerical.coordinate_of[flags]] = True
-        return [site for site, part in self.numerical.coordinates.split(flagged).items() if part.any()]
+        return self.numerical.coordinates.sites_of(flagged)
 
 
 def _unbounded(sites: list[str]) -> Failed:

@@ -35,6 +35,9 @@ class SearchPolicy:
     jitters: tuple[float, ...] = (0.01, 0.3, 0.05, 1.0)
     # Starts with this one of the jitters number ordered clusters against the data's order, which suits a rate.
     reversing_jitter: float = 0.05
+    # A jitter is narrowed by this factor while it makes the log density this many times worse than the centre's.
+    # That lets a logit reach about 30, beyond which the link is flat to float64's precision.
+    worst_start_factor: float = 10.0
     # A start with no density tries wider jitters, which rise geometrically between these two.
     wider_jitter_range: tuple[float, float] = (0.3, 10)
     # It tries at most this many of them.

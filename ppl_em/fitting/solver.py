@@ -63,7 +63,7 @@ class Solver:
             has_prior = coordinates.select([piece.site for piece in derivation.program.priors])
             unsaturated = units.unsaturated_point(coordinates, centre)
             spread = units.spreads(coordinates, spread, has_prior | bounded)
-        centre, unsaturated = (np.asarray(coordinates.from_sites_own(each)) for each in (centre, unsaturated))
+        centre, unsaturated = map(coordinates.sheared, (centre, unsaturated))
         return cls(derivation, jax.device_put(derivation.problem), centre, spread, bounded, unsaturated)
 
     @property

@@ -163,7 +163,7 @@ class Starter:
         return seeded
 
     def _jittered(self, jitter: float) -> State:
-        return self._at(self._centre + jitter * self.solver.spread * self.rng.normal(size=len(self._centre)))
+        return self._at(self._centre + jitter * self._spread * self.rng.normal(size=len(self._centre)))
 
     def _at(self, mean: np.ndarray) -> State:
         return self.solver.point_mass(self.solver.derivation.point | self._initial_params, mean)
@@ -178,6 +178,31 @@ class Starter:
         if np.array_equal(solver.centre, solver.unsaturated):
             return solver.centre
         return max(solver.unsaturated, solver.centre, key=lambda centre: stepper.log_joint(self._at(centre)))
+
+    @functools.cached_property
+    def _spread(self) -> np.ndarray:
+        """The solver's spread, narrowed for each site whose prior is so vague that a start would be lost in it.
+
+        Far enough out a link is saturated. The objective is then all kinks, and an optimizer stalls on one.
+        """
+        stepper, spread = self._stepper(), self.solver.spread.copy()
+        coordinates = self.solver.derivation.problem.numerical.coordinates
+        if not coordinates.size:
+            return spread
+        at_centre = stepper.log_joint(self._at(self._centre))
+        size = abs(at_centre) + self.solver.derivation.program.total_frequency
+        direction = np.random.default_rng(0).normal(size=len(spread))
+
+        def is_lost(is_moved: np.ndarray) -> bool:
+            found = stepper.log_joint(self._at(self._centre + is_moved * spread * direction))
+            return -np.inf < found < at_centre - POLICY.worst_start_factor * size
+
+        if is_lost(np.ones(len(spread), bool)):
+            for name in coordinates.names:
+                own = coordinates.select([name])
+                while is_lost(own):
+                    spread[own] /= POLICY.worst_start_factor
+        return spread
 
     def _within_support(self, stepper: Stepper, first: State) -> State:
         """The first state that has some density, of `first` and ever wider jitters, or else `first`.

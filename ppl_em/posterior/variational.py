@@ -187,16 +187,19 @@ class Variational(Solved):
         is_correlated = len(numerical.triangle[0]) or numerical.coordinates.shear is not None
         basis = np.eye(size) if is_correlated else np.ones((1, size))
         coordinates = numerical.coordinates
-        means = coordinates.split(coordinates.to_sites_own(np.asarray(free)[: coordinates.size]))
+        means = coordinates.split(coordinates.in_sites_own(np.asarray(free)[: coordinates.size]))
         centred = np.concatenate([np.zeros(coordinates.size), free[coordinates.size :]])
-        displacements = np.asarray(_displaced(numerical, centred, basis))
-        roots = coordinates.split(coordinates.to_sites_own(displacements))
+        roots = coordinates.split(coordinates.without_shift().in_sites_own(_displaced(numerical, centred, basis)))
         found = {}
         for name in numerical.variational:
             support = self.program.sites[name].support
             mean = means[name]
             root = np.moveaxis(np.asarray(roots[name]), 0, -1)
             if sources_of(support):  # With bounds that are themselves unknown, it has no simple marginal.
+                continue
+            if name in coordinates.shifted_sites:  # It is a Gaussian plus a constrained slope, and keeps its moments.
+                own_mean, variance = self.moments[name]
+                found[name] = dist.Normal(own_mean, np.sqrt(variance))
                 continue
             base = dist.Normal(mean, np.sqrt((root**2).sum(-1)))
             if type(fixed_support(self.program.sites[name])) is type(constraints.positive):

@@ -1,7 +1,8 @@
 """Sites as one unconstrained vector."""
 
 import math
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -17,15 +18,25 @@ from ppl_em.tracing.supports import base_constraint, is_real
 
 
 @pytree
+class Shift:
+    """Moves real coordinates by multiples of some constrained sites' values, as an intercept by a positive slope."""
+
+    sites: tuple[str, ...] = static()
+    moved: Array  # The positions of the real coordinates.
+    matrix: Array  # (moved, entries of the sites).
+
+
+@pytree
 class Shear:
-    """A linear map of some coordinates. Its determinant is 1, so it changes no density."""
+    """A linear map of some coordinates, and then a `Shift`. Its determinant is 1, so it changes no density."""
 
     among: Array  # The positions of those coordinates.
     matrix: Array
     inverse: Array
+    shift: Shift | None
 
     @classmethod
-    def of(cls, among: np.ndarray, matrix: np.ndarray) -> "Shear":
+    def of(cls, among: np.ndarray, matrix: np.ndarray, shift: Shift | None = None) -> "Shear":
         """The shear by a matrix that has ones on its diagonal, and is triangular in some order of its rows."""
         # The inverse is a finite series. Elimination would lose digits, as the entries differ by many powers of ten.
         inverse = np.eye(len(among))
@@ -34,7 +45,7 @@ class Shear:
         while power.any():
             inverse = inverse + inverse @ power
             power = power @ power
-        return cls(among, matrix, inverse)
+        return cls(among, matrix, inverse, shift)
 
 
 @pytree
@@ -72,13 +83,40 @@ class Coordinates:
             for name, shape, start, stop in zip(self.names, self.shapes, stops, stops[1:], strict=False)
         }
 
+    def sites_of(self, flags: np.ndarray) -> list[str]:
+        """The sites that have any of the flagged coordinates."""
+        return [name for name, own in self.split(flags).items() if own.any()]
+
+    @property
+    def shifted_sites(self) -> list[str]:
+        """The sites that a `Shift` moves."""
+        shift = self.shear and self.shear.shift
+        return self.sites_of(np.isin(np.arange(self.size), shift.moved)) if shift else []
+
+    def without_shift(self) -> "Coordinates":
+        """The coordinates with only the linear part of their shear."""
+        return replace(self, shear=self.shear and replace(self.shear, shift=None))
+
     def to_sites_own(self, free: Array) -> Array:
         """Map the last axis from these coordinates to each site's own unconstrained ones, which have no shear."""
-        return free if self.shear is None else _mapped(free, self.shear.among, self.shear.matrix)
+        if self.shear is None:
+            return free
+        return self._shifted(_mapped(free, self.shear.among, self.shear.matrix), sign=1.0)
 
     def from_sites_own(self, own: Array) -> Array:
         """The inverse of `to_sites_own`."""
-        return own if self.shear is None else _mapped(own, self.shear.among, self.shear.inverse)
+        if self.shear is None:
+            return own
+        return _mapped(self._shifted(own, sign=-1.0), self.shear.among, self.shear.inverse)
+
+    def _shifted(self, own: Array, sign: float) -> Array:
+        shift = self.shear and self.shear.shift
+        if shift is None:
+            return own
+        parts = self.split(own)
+        supports = dict(zip(self.names, self.supports, strict=True))
+        values = [bijection(supports[name]({}))(parts[name]).reshape(*own.shape[:-1], -1) for name in shift.sites]
+        return jnp.asarray(own).at[..., shift.moved].add(sign * jnp.concatenate(values, -1) @ shift.matrix.T)
 
     def constrain(self, free: Array, given: Arrays | None = None) -> tuple[Arrays, Arrays]:
         """Each site's value, and the log Jacobian of the map to it."""
@@ -106,6 +144,14 @@ class Coordinates:
 
     # The methods above are for compiled code. Those below take and give NumPy arrays.
 
+    def in_sites_own(self, position: np.ndarray) -> np.ndarray:
+        """The position in each site's own unconstrained coordinates."""
+        return position if self.shear is None else _to_sites_own(self, position)
+
+    def sheared(self, own: np.ndarray) -> np.ndarray:
+        """The inverse of `in_sites_own`."""
+        return own if self.shear is None else _from_sites_own(self, own)
+
     def values_at_each(self, positions: Array, given: HostArrays | None = None) -> HostArrays:
         """The sites' values for each row of `positions`. `given` has any other sites that bound their supports."""
         return _values_at_each(self, positions, given or {}) if self.names else {}
@@ -113,6 +159,10 @@ class Coordinates:
     def values_at(self, position: np.ndarray, given: HostArrays | None = None) -> HostArrays:
         """The sites' values at one position."""
         return {name: each[0, ...] for name, each in self.values_at_each(position[None], given).items()}
+
+    def stretches(self, position: np.ndarray) -> np.ndarray:
+        """Each entry's derivative in its own coordinate. It is 1 for a site whose entries have none of their own."""
+        return _stretches(self, position)
 
     def positions_of(self, draws: Mapping[str, Array]) -> np.ndarray:
         """The coordinates of each draw of the sites, as (draws, coordinates)."""
@@ -124,11 +174,7 @@ class Coordinates:
 
 
 def _mapped(vectors: Array, among: Array, matrix: Array) -> Array:
-    if isinstance(vectors, jax.Array):
-        return vectors.at[..., among].set(vectors[..., among] @ matrix.T)
-    found = np.array(vectors)
-    found[..., among] = found[..., among] @ np.asarray(matrix).T
-    return found
+    return jnp.asarray(vectors).at[..., among].set(vectors[..., among] @ matrix.T)
 
 
 def bijection(support: Any) -> Any:
@@ -197,8 +243,20 @@ def _values_at_each(coordinates: Coordinates, positions: Array, given: Arrays) -
 
 
 @on_host
+def _stretches(coordinates: Coordinates, position: Array) -> Any:
+    _, slopes = jax.jvp(lambda free: coordinates.constrain(free)[0], [position], [jnp.ones_like(position)])
+    shapes = zip(coordinates.names, coordinates.shapes, strict=True)
+    parts = [slopes[name] if slopes[name].shape == shape else jnp.ones(shape) for name, shape in shapes]
+    return jnp.concatenate([part.ravel() for part in parts])
+
+
+@on_host
 def _positions_of(coordinates: Coordinates, draws: Arrays) -> Any:
     return jax.vmap(coordinates.unconstrain)(draws)
+
+
+_to_sites_own: Callable[..., Any] = on_host(Coordinates.to_sites_own)
+_from_sites_own: Callable[..., Any] = on_host(Coordinates.from_sites_own)
 
 
 def fixed_support(site: Site) -> Any:

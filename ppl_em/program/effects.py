@@ -86,11 +86,18 @@ def _multipliers(program: Program, site: Site) -> frozenset[str]:
         if site.name in factor.sources or not factor.sources or not factor.sources <= program.unknowns.keys():
             continue
         is_bare = all(_is_scale(program, own, name) for name in own.sources - {site.name})
-        if is_bare and degree(own, [site.name]) == 1 and all(_is_scale(program, factor, n) for n in factor.sources):
+        is_proportional = degree(own, [site.name]) == 1 and not _is_residual(own, site.name)
+        if is_bare and is_proportional and all(_is_scale(program, factor, name) for name in factor.sources):
             found |= factor.sources
     # Entries that each have a factor of their own, as items have a discrimination, share no spread.
     is_shared = any(_size(program.sites[name]) < _size(site) for name in found)
     return frozenset(found) if is_shared else frozenset()
+
+
+def _is_residual(node: Node, name: str) -> bool:
+    """Whether data are added to the site on the way to the node, as in a `factor` that standardizes `y - x @ b`."""
+    sums = [each for each in _ancestry_through(name, [node]) if each.kind in ("add", "sub") and name in each.sources]
+    return any(_is_data(part) for each in sums for part in each.inputs)
 
 
 def _is_scale(program: Program, node: Node, name: str) -> bool:
@@ -153,8 +160,17 @@ def _is_chosen(name: str, table: Table) -> bool:
 def _is_summed_by_hand(site: Site, table: Table) -> bool:
     """Whether the site has an entry for each term of a row's logarithm of a sum."""
     rows = [piece.log_prob for piece in table.pieces if site.name in piece.log_prob.sources]
-    counts = {log_terms(node).shape[0] for node in rows if math.prod(node.shape) == 1}
+    unmasked = [case for node in rows for case in _cases(node)]
+    counts = {log_terms(node).shape[0] for node in unmasked if math.prod(node.shape) == 1}
     return any(count > 1 and count in site.value.shape for count in counts)
+
+
+def _cases(node: Node) -> list[Node]:
+    """The node, and each value that a mask or a `where` may give it."""
+    inner = _without_views(node)
+    if inner.kind != "select_n":
+        return [node]
+    return [node, *(case for each in inner.inputs[1:] if each.sources for case in _cases(each))]
 
 
 def _fills_cells(program: Program, name: str) -> bool:

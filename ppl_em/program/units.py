@@ -9,26 +9,20 @@ import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.sparse import dok_array
 
-from ppl_em.backend import Array, Arrays, on_host, pytree
-from ppl_em.graph.nodes import Function, Node, sources_of
-from ppl_em.program.coordinates import Coordinates, Shear, free_shape, typical
+from ppl_em.graph.nodes import sources_of
+from ppl_em.program.centring import centring_multiples, orthogonalizing
+from ppl_em.program.coordinates import Coordinates, Shear, Shift, free_shape, is_circular, typical
+from ppl_em.program.jacobian import PredictorFunction
 from ppl_em.program.predictors import ORDINARY_FACTOR, predictors_in_odd_units
 from ppl_em.program.program import Program
-from ppl_em.program.tables import Table
-from ppl_em.rows.shards import rounded_up
-from ppl_em.tracing.supports import is_real
+from ppl_em.tracing.sites import Site
+from ppl_em.tracing.supports import base_constraint, is_real
 
 _MOST_COORDINATES = 1000  # The Jacobian is dense. Beyond this, the largest sites are left as they are.
-_MOST_CELLS = 2**24  # The Jacobian takes no more rows than give this many cells, unless it has `_LEAST_ROWS`.
-_LEAST_ROWS = 128  # They give a covariate's mean to a tenth of its spread, which is all that centring needs.
 _MOST_STEPS = 60  # A step shrinks a positive slope by a factor of e.
-_COLLINEAR = 0.3  # A column is centred if less than this share of its length is its own.
-_REDUNDANT = 1e-9  # With less than this share, what is its own is rounding error, and it is left alone.
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +35,8 @@ class Units:
     is_linear: np.ndarray  # For each coordinate, whether its column is the same elsewhere.
     is_bounded: np.ndarray  # For each coordinate, whether its site is constrained.
     ranges: np.ndarray  # For a real coordinate in a covariate's own units, that covariate's spread. Otherwise 0.
+    # For a constrained slope, the Jacobian in its value, in which the predictors are linear. Other columns are 0.
+    in_values: np.ndarray
 
     @classmethod
     def of(cls, program: Program) -> "Units | None":
@@ -65,7 +61,7 @@ class Units:
         centre, _ = typical(sites, {})
         ranges = np.zeros(coordinates.size)
         if anchored:
-            of_gaps = _PredictorFunction.of(coordinates, gaps, moving)
+            of_gaps = PredictorFunction.of(coordinates, gaps, moving)
             centre, ranges = _amid_the_covariates(of_gaps, centre, is_anchored, is_bounded)
 
         # A predictor that only anchored sites move is as wide as its covariate, whatever they are.
@@ -74,12 +70,25 @@ class Units:
         if not any(own for own, _ in nodes):
             jacobian = np.zeros((1, len(centre)))
             is_linear = np.zeros(len(centre), bool)
-            return cls(coordinates, centre, jacobian, is_linear, is_bounded, ranges)
-        function = _PredictorFunction.of(coordinates, nodes, moving)
+            return cls(coordinates, centre, jacobian, is_linear, is_bounded, ranges, jacobian)
+        function = PredictorFunction.of(coordinates, nodes, moving)
         unsaturated = _with_small_predictors(function, centre, ~is_anchored, is_bounded)
         unsaturated = _without_faint_slopes(function, unsaturated, is_bounded & ~is_anchored)
         jacobian, is_linear = _jacobian_and_linearity(function, unsaturated, ~is_anchored)
-        return cls(coordinates, unsaturated, jacobian, is_linear, is_bounded, ranges)
+        is_slope = coordinates.select([site.name for site in sites if _has_fixed_bounds(site)]) & ~is_anchored
+        in_values = _jacobian_in_values(function, unsaturated, ~is_anchored, is_slope)
+        units = cls(coordinates, unsaturated, jacobian, is_linear, is_bounded, ranges, in_values)
+        return units._with_centred_slopes_felt(function)
+
+    def _with_centred_slopes_felt(self, function: PredictorFunction) -> "Units":
+        """A positive slope that is ordinary beside a date is faint beside the centred date, so it starts higher."""
+        centred = self.centring(self.coordinates, [self.coordinates.names])
+        shift = centred.shear and centred.shear.shift
+        if shift is None:
+            return self
+        position = centred.sheared(self.unsaturated)
+        position = _without_faint_slopes(replace(function, coordinates=centred), position, centred.select(shift.sites))
+        return replace(self, unsaturated=centred.in_sites_own(position))
 
     def centring(self, coordinates: Coordinates, groups: Sequence[Collection[str]]) -> Coordinates:
         """The coordinates, sheared so that each slope moves its intercept too. Only sites in one group are mixed."""
@@ -88,12 +97,31 @@ class Units:
         for names in groups:
             (chosen,) = np.nonzero((self.coordinates.select(names) & self.is_linear)[own])
             columns = own[chosen]
-            matrix[np.ix_(chosen, chosen)] = _orthogonalizing(self.jacobian[:, columns], self.is_bounded[columns])
+            matrix[np.ix_(chosen, chosen)] = orthogonalizing(self.jacobian[:, columns], self.is_bounded[columns])
         is_mixed = matrix != np.eye(len(own))
         (mixed,) = np.nonzero(is_mixed.any(0) | is_mixed.any(1))
-        if not len(mixed):
+        shift = self._shift(coordinates, groups)
+        if not len(mixed) and shift is None:
             return coordinates
-        return replace(coordinates, shear=Shear.of(theirs[mixed], matrix[np.ix_(mixed, mixed)]))
+        return replace(coordinates, shear=Shear.of(theirs[mixed], matrix[np.ix_(mixed, mixed)], shift))
+
+    def _shift(self, coordinates: Coordinates, groups: Sequence[Collection[str]]) -> Shift | None:
+        """What centres the covariates of constrained slopes, which no linear map of their logarithms could do."""
+        if not self.in_values.any():
+            return None
+        own, theirs = self._shared_with(coordinates)
+        can_move = self.is_linear & ~self.is_bounded & self.jacobian.any(0)
+        matrix = dok_array((coordinates.size, coordinates.size))
+        for names in groups:
+            in_group = self.coordinates.select(names)[own]
+            (slopes,) = np.nonzero(in_group & self.in_values.any(0)[own])
+            (real,) = np.nonzero(in_group & can_move[own])
+            multiples = centring_multiples(self.in_values[:, own[slopes]], self.jacobian[:, own[real]])
+            matrix[np.ix_(theirs[real], theirs[slopes])] = multiples
+        rows, columns = matrix.nonzero()
+        sites = coordinates.sites_of(np.isin(np.arange(coordinates.size), columns))
+        moved = np.unique(rows).astype(int)
+        return Shift(tuple(sites), moved, matrix[moved].toarray()[:, coordinates.select(sites)]) if sites else None
 
     def unsaturated_point(self, coordinates: Coordinates, centre: np.ndarray) -> np.ndarray:
         """`centre`, which is not sheared, with the sites that are in predictors moved to their unsaturated point."""
@@ -113,6 +141,8 @@ class Units:
         shear = coordinates.shear
         if shear is not None:
             jacobian[:, shear.among] = jacobian[:, shear.among] @ shear.matrix
+            if shear.shift is not None:  # A shifted slope starts where a step of 1 in it is ordinary.
+                jacobian[:, coordinates.select(shear.shift.sites)] = 0.0
         largest = np.abs(jacobian).max(0)
         rescaled = ORDINARY_FACTOR / 2 / np.where(largest > 0, largest, 1.0)
         is_linear = np.zeros(coordinates.size, bool)
@@ -142,85 +172,42 @@ def centred_coordinates(program: Program, names: Collection[str]) -> Coordinates
     return units.centring(coordinates, [names]) if units else coordinates
 
 
-@pytree
-class _TablePredictors:
-    """One table's predictors, on some of its rows and under each of its components."""
-
-    function: Function
-    rows: Arrays
-    latents: Arrays  # Arrays of ones, by row.
-    choices: Arrays
-
-    @classmethod
-    def of(cls, nodes: list[Node], table: Table | None, num_coordinates: int) -> "_TablePredictors":
-        if table is None:
-            return cls(Function.of(nodes), {}, {}, {})
-        used = sources_of(nodes)
-        choices: Arrays = {name: values for name, values in table.choices.items() if name in used}
-        cells = sum(math.prod(node.shape) for node in nodes) * (table.num_components if choices else 1)
-        most_rows = _MOST_CELLS // (cells * num_coordinates + 1)
-        count = max(_LEAST_ROWS, min(4 * num_coordinates, most_rows))
-        rows = table.telling_rows(count)
-        rows = np.resize(rows, rounded_up(len(rows), bits=1))
-        columns = {name: column[rows] for name, column in table.columns.items() if name in used}
-        latents: Arrays = {name: np.ones_like(columns.pop(name)) for name in used & table.latents.keys()}
-        return cls(Function.of(nodes), dict(columns), latents, choices)
-
-    def __call__(self, values: Arrays, latents: Array) -> Array:
-        rows = self.rows | {name: latents * ones for name, ones in self.latents.items()}
-
-        def under(choice: Arrays) -> list[Array]:
-            return jax.vmap(lambda row: self.function(values | choice | row), axis_size=None if rows else 1)(rows)
-
-        found = jax.vmap(under, axis_size=None if self.choices else 1)(self.choices)
-        return jnp.concatenate([each.ravel() for each in found])
-
-
-@pytree
-class _PredictorFunction:
-    """All the predictors, as a function of the coordinates."""
-
-    coordinates: Coordinates
-    parts: tuple[_TablePredictors, ...]
-    moving: Array  # The coordinates in which it is differentiated.
-
-    @classmethod
-    def of(
-        cls, coordinates: Coordinates, by_table: list[tuple[list[Node], Table | None]], moving: np.ndarray
-    ) -> "_PredictorFunction":
-        parts = tuple(_TablePredictors.of(nodes, table, len(moving)) for nodes, table in by_table if nodes)
-        return cls(coordinates, parts, moving)
-
-    def at(self, point: np.ndarray, latents: float) -> tuple[np.ndarray, np.ndarray]:
-        """The predictors and their Jacobian, with every latent at one value. What is not finite counts as 0."""
-        predictors, of_moving = _with_jacobian(self, point, np.float64(latents))
-        is_finite = np.isfinite(predictors) & np.isfinite(of_moving).all(1)
-        jacobian = np.zeros((len(predictors), len(point)))
-        jacobian[:, self.moving] = np.where(is_finite[:, None], of_moving, 0.0)
-        return np.where(is_finite, predictors, 0.0), jacobian
-
-
-@on_host
-def _with_jacobian(function: _PredictorFunction, point: jax.Array, latents: Array) -> tuple[Array, Array]:
-    def predictors(moved: Array) -> tuple[Array, Array]:
-        values, _ = function.coordinates.constrain(point.at[function.moving].set(moved))
-        found = jnp.concatenate([part(values, latents) for part in function.parts])
-        return found, found
-
-    jacobian, found = jax.jacfwd(predictors, has_aux=True)(point[function.moving])
-    return found, jacobian
-
-
 def _jacobian_and_linearity(
-    function: _PredictorFunction, point: np.ndarray, is_free: np.ndarray
+    function: PredictorFunction, point: np.ndarray, is_free: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The Jacobian at a point, and whether each column stays the same when the free coordinates move."""
-    elsewhere = point + is_free * np.random.default_rng(0).uniform(0.1, 0.5, len(point))
     # A latent of 1 leaves the slopes that multiply it in the Jacobian.
     _, jacobian = function.at(point, latents=1.0)
-    _, other = function.at(elsewhere, latents=1.0)
-    is_linear = np.abs(jacobian - other).max(0) <= 1e-9 * np.abs(jacobian).max(0)
-    return jacobian, is_linear
+    _, other = function.at(_nearby(point, is_free), latents=1.0)
+    return jacobian, _are_same_columns(jacobian, other)
+
+
+def _has_fixed_bounds(site: Site) -> bool:
+    """Whether each entry of the site has known bounds, and a coordinate of its own."""
+    support = base_constraint(site.support)
+    return not (is_real(support) or is_circular(support) or support.event_dim or sources_of(support))
+
+
+def _jacobian_in_values(
+    function: PredictorFunction, point: np.ndarray, is_free: np.ndarray, is_chosen: np.ndarray
+) -> np.ndarray:
+    """The Jacobian in the chosen coordinates' values, in those columns that stay the same when the free ones move."""
+
+    def at(position: np.ndarray) -> np.ndarray:
+        _, jacobian = function.at(position, latents=0.0)
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(jacobian / function.coordinates.stretches(position), posinf=0, neginf=0)
+
+    here = at(point)
+    return here * (is_chosen & _are_same_columns(here, at(_nearby(point, is_free))))
+
+
+def _nearby(point: np.ndarray, is_free: np.ndarray) -> np.ndarray:
+    return point + is_free * np.random.default_rng(0).uniform(0.1, 0.5, len(point))
+
+
+def _are_same_columns(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.abs(first - second).max(0) <= 1e-9 * np.abs(first).max(0)
 
 
 def _smallest(sizes: dict[str, int]) -> list[str]:
@@ -231,7 +218,7 @@ def _smallest(sizes: dict[str, int]) -> list[str]:
 
 
 def _amid_the_covariates(
-    gaps: _PredictorFunction, point: np.ndarray, is_anchored: np.ndarray, is_bounded: np.ndarray
+    gaps: PredictorFunction, point: np.ndarray, is_anchored: np.ndarray, is_bounded: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The point with each anchored coordinate at its covariate's mean, and the `Units.ranges`."""
     for _ in range(_MOST_STEPS):
@@ -246,7 +233,7 @@ def _amid_the_covariates(
 
 
 def _with_small_predictors(
-    function: _PredictorFunction, point: np.ndarray, is_free: np.ndarray, is_bounded: np.ndarray
+    function: PredictorFunction, point: np.ndarray, is_free: np.ndarray, is_bounded: np.ndarray
 ) -> np.ndarray:
     """Gauss-Newton steps of the free coordinates towards predictors of 0, until those are of ordinary size."""
     for _ in range(_MOST_STEPS):
@@ -260,7 +247,7 @@ def _with_small_predictors(
     return point
 
 
-def _without_faint_slopes(function: _PredictorFunction, point: np.ndarray, is_logarithm: np.ndarray) -> np.ndarray:
+def _without_faint_slopes(function: PredictorFunction, point: np.ndarray, is_logarithm: np.ndarray) -> np.ndarray:
     """Move each positive slope or scale that hardly changes the predictors to where it changes them by 1."""
     _, jacobian = function.at(point, latents=0.0)
     effects = np.abs(jacobian).max(0)
@@ -283,23 +270,3 @@ def _gauss_newton_step(residuals: np.ndarray, jacobian: np.ndarray) -> np.ndarra
     lengths = np.linalg.norm(jacobian, axis=0)
     lengths[lengths == 0] = 1.0
     return -np.linalg.lstsq(jacobian / lengths, residuals)[0] / lengths
-
-
-def _orthogonalizing(jacobian: np.ndarray, is_bounded: np.ndarray) -> np.ndarray:
-    """A matrix of determinant 1 that takes from each nearly collinear column its regression on the shorter ones.
-
-    Constrained coordinates come first, so that they only ever act as intercepts.
-    """
-    found = np.eye(len(is_bounded))
-    lengths = np.linalg.norm(jacobian, axis=0)
-    order = np.lexsort((lengths, ~is_bounded))
-    order = order[lengths[order] > 0][: len(jacobian)]
-    if len(order) < 2:
-        return found
-    own_shares = np.abs(np.diag(np.linalg.qr(jacobian[:, order] / lengths[order], mode="r")))
-    order = order[own_shares > _REDUNDANT]
-    triangle = np.linalg.qr(jacobian[:, order] / lengths[order], mode="r")
-    matrix = solve_triangular(triangle, np.diag(np.diag(triangle))) * lengths[order] / lengths[order, None]
-    is_centred = (np.abs(np.diag(triangle)) < _COLLINEAR) & ~is_bounded[order]
-    found[np.ix_(order, order[is_centred])] = matrix[:, is_centred]
-    return found

@@ -1,7 +1,7 @@
 """Find a missing group code, and name the argument that holds it.
 
 NaN has no integer. NumPy casts it to a wild index, JAX casts it to 0 in silence, and without a cast the codes are
-floats, which cannot index at all.
+floats, which cannot index at all. `np.unique` takes it for one more group.
 """
 
 from collections.abc import Callable
@@ -9,7 +9,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from ppl_em.errors import DataError, UnsupportedModel
+from ppl_em.errors import DataError, UnsupportedModel, warn
 from ppl_em.graph.nodes import Node, ancestry, constant, fold, rewritten
 from ppl_em.tracing import conversion
 from ppl_em.tracing.argument_checks import check_each
@@ -48,6 +48,34 @@ def check_casts(call: Call, sites: list[Site]) -> None:
                 if name is not None:
                     _refuse(call, name)
                 check_each(f"An index of site {site.name!r}", fold(cast.inputs[0]), ~gaps, _FAULT, (), _REMEDY)
+
+
+def warn_of_missing_groups(call: Call, sites: list[Site]) -> None:
+    """Warn if the rows whose code is missing are fitted as a group of their own."""
+    with_gaps = {name: gaps for name, value in call.arguments.items() if (gaps := _missing_codes(value)) is not None}
+    if not with_gaps:
+        return
+    nodes = ancestry([site.piece.log_prob for site in sites if site.piece], lambda node: not node.sources)
+    lookups = [node.inputs[1] for node in nodes if node.kind == "gather" and node.sources]
+    indices = fold([index for index in lookups if not index.sources])
+    for name, gaps in with_gaps.items():
+        counts = _counts(gaps.shape[:1], sites)
+        codes = np.asarray(call.arguments[name]).reshape(len(gaps), -1)[counts][:, np.ravel(gaps.any(0))]
+        groups = [index.reshape(len(gaps), -1)[counts] for index in indices if index.shape[:1] == gaps.shape[:1]]
+        for column in codes.T:
+            if any(_are_the_same_groups(column, group) for each in groups for group in each.T):
+                warn(
+                    f"The argument {name!r} has no group code in {np.isnan(column).sum():,} of its rows, and the model"
+                    " fits those as one more group. Drop them, or give them a code before the call if that is meant.",
+                    UserWarning,
+                )
+
+
+def _are_the_same_groups(codes: np.ndarray, groups: np.ndarray) -> bool:
+    """Whether both part the rows alike, with NaN as a code. Only two parts would be an indicator of the gaps."""
+    distinct, own_groups = np.unique(codes, return_inverse=True)
+    num_pairs = len(np.unique(np.column_stack([own_groups, groups]), axis=0))
+    return bool(np.isnan(codes).any()) and 2 < len(distinct) == num_pairs == len(np.unique(groups))
 
 
 def _is_cast_of_data(node: Node) -> bool:

@@ -15,7 +15,7 @@ from ppl_em.reading.dask_reading import read_on_dask
 from ppl_em.reading.frequencies import scale_of, scaled, unsummed, untotalled
 from ppl_em.reading.grouping import Group, NeedsIntegrating, group_along, group_by_hidden, longest_axes
 from ppl_em.reading.masks import filled
-from ppl_em.reading.missing_codes import blame_missing_codes, check_casts
+from ppl_em.reading.missing_codes import blame_missing_codes, check_casts, warn_of_missing_groups
 from ppl_em.reading.recognition import claimed_tables
 from ppl_em.tracing.argument_checks import check_any_seen
 from ppl_em.tracing.arguments import Call
@@ -112,6 +112,7 @@ def _program(call: Call, traced: list[Site], check_priors: bool) -> tuple[Progra
             )
         for level in table.levels:
             check_covariates(call, level, sites)
+    warn_of_missing_groups(call, sites)
     pieces = tuple(_prior_piece(site) for site in sorted(priors, key=sites.index))
     return Program(call, {site.name: site for site in traced}, pieces, tables), builders
 

@@ -25,7 +25,7 @@ from ppl_em.posterior.outcome import Outcome
 from ppl_em.posterior.refinement import Refined, Reweighted, Weighing
 from ppl_em.posterior.variational import Variational
 from ppl_em.program import kept_priors
-from ppl_em.program.coordinates import Shear
+from ppl_em.program.coordinates import Shear, Shift
 from ppl_em.program.density import site_log_densities
 from ppl_em.program.program import Program
 from ppl_em.reading.reader import read
@@ -210,12 +210,20 @@ def _chains_from(tree: Tree) -> Chains:
     return Chains(tree["draws"], tree["diagnostics"], tree.get("was_interrupted", False))
 
 
+def _shift_from(tree: Tree) -> Shift | None:
+    if not tree.get("shift"):
+        return None
+    sites, moved, matrix = tree["shift"]
+    return Shift(tuple(sites), moved, matrix)
+
+
 def _solution_from(tree: Tree, plain: Approximation) -> Solution:
     derivation = derive(plain.program, tree["variational"], tree["distrusted"])
     if tree["memory"]:  # The groups and centres are those that earlier batches set.
         derivation = laid_out_like(derivation, tree["layouts"])
     if shear := tree.get("shear"):
-        derivation = with_shear(derivation, Shear.of(*shear))
+        among, matrix = shear
+        derivation = with_shear(derivation, Shear.of(among, matrix, _shift_from(tree)))
     state = bound.State(tree["values"], _factors_from(tree, derivation), tree["free"])
     statistics = _statistics_from(tree["statistics"])
     memory = None

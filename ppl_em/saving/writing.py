@@ -151,6 +151,7 @@ def _solution_tree(solution: Solution) -> Tree:
     memory = solution.memory
     factors = zip(derivation.problem.blocks, state.factors, strict=True)
     shear = derivation.problem.numerical.coordinates.shear
+    shift = shear and shear.shift
     return {
         "variational": sorted(derivation.variational),
         "distrusted": sorted(derivation.distrusted),
@@ -159,6 +160,7 @@ def _solution_tree(solution: Solution) -> Tree:
         "factors": {block.sites[0]: jax.tree.leaves(factor) for block, factor in factors},
         "free": state.free,
         "shear": to_numpy((shear.among, shear.matrix)) if shear else None,
+        "shift": (list(shift.sites), *to_numpy((shift.moved, shift.matrix))) if shift else None,
         "statistics": _statistics_tree(solution.statistics),
         "memory": (_statistics_tree(memory.statistics), float(memory.constant)) if memory else None,
         "modeless": solution.modeless,

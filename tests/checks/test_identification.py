@@ -52,7 +52,7 @@ def test_a_regression_names_the_cause(third, y, said, count):
 
 def test_complete_separation():
     with pytest.warns(em.ConvergenceWarning, match=r"'b\[1\]'.* running to \+infinity.*separation"):
-        assert likeliest(logistic, X**2, X > 0.3).num_params < 3
+        assert likeliest(logistic, X**2, X > 0.3).num_params == 0
 
 
 def test_an_intercept_beside_every_level_in_one_site():

@@ -54,6 +54,12 @@ def mixture_summed_by_hand():
     factor("y", jax.nn.logsumexp(dist.Normal(means).log_prob(Y[:, None]), 1).sum())
 
 
+def masked_mixture_summed_by_hand():
+    means = real("means", 3, scale=positive("spread"))
+    with plate("row", 60), handlers.mask(mask=X > -1):
+        factor("y", jax.nn.logsumexp(dist.Normal(means).log_prob(Y[:, None]), 1))
+
+
 def in_plates(y):
     noise = positive("noise")
     with plate("person", len(y), dim=-2):
@@ -81,6 +87,8 @@ def mixture():
         (lambda: in_plates(Y.reshape(2, 30)), []),
         (mixture, []),
         (mixture_summed_by_hand, []),
+        (masked_mixture_summed_by_hand, []),
+        (lambda: factor("y", dist.Normal(np.vander(X, 3) @ real("b", 3), positive("noise")).log_prob(Y)), []),
     ],
 )
 def test_which_sites_are_effects(model, effects):

@@ -112,9 +112,13 @@ def test_the_witness_looks_at_no_more_rows_when_there_are_more(monkeypatch):
         lambda x, i: dist.MultivariateNormal(x[i], x @ x.T + jnp.eye(4)).log_prob(x),
         lambda x, i: [jax.scipy.linalg.solve_triangular(x, x.T, trans=t, lower=low) for t in (0, 1) for low in (0, 1)],
         lambda x, i: (jax.nn.log_softmax(x), jax.scipy.special.log_ndtr(9 * x), dist.Poisson(x**2).log_prob(i)),
+        lambda x, i: jax.lax.scan(lambda lags, row: ((row, lags[0]), x[i] @ (row * lags[1])), (x[0], x[1]), x),
+        lambda x, i: jax.lax.scan(lambda last, k: (k, x[last, k]), 1, i, reverse=True),
+        lambda x, i: jax.lax.scan(lambda total, each: (total + each, total), 0.0, x.ravel()),
     ],
 )
-def test_numpy_computes_what_jax_does(function):
+def test_numpy_computes_what_jax_does(function, monkeypatch):
+    monkeypatch.setattr(interpreter, "_BLOCK_CELLS", 3 * 16)  # A loop then takes several blocks.
     arguments = RNG.normal(size=(4, 4)), np.array([2, 0, 3, 1])
     with jax.enable_x64():
         traced = jax.make_jaxpr(function)(*arguments)

@@ -1,5 +1,7 @@
 """A covariate's units and origin change nothing but its coefficient. benchmarks/sweeps.py runs more cases."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -50,6 +52,31 @@ def test_posteriors_on_dates(method):
     np.testing.assert_allclose(1e4 * slopes[1], slopes[0], atol=0.02)
     if other.posterior:
         assert other.posterior["b"].mean == pytest.approx(other.params["b"], rel=1e-3)
+
+
+def two_sites(slope_prior, x, y):
+    predictor = sample("a", dist.Normal(0.0, 1e9)) + sample("b", slope_prior()) * x
+    sample("y", dist.Bernoulli(logits=predictor), obs=y)
+
+
+@pytest.mark.parametrize("slope_prior", [lambda: dist.HalfNormal(5.0), lambda: dist.Uniform(-1e7, 1e7)])
+def test_constrained_slopes_and_vague_priors(slope_prior, tmp_path):
+    model = functools.partial(two_sites, slope_prior)
+    slope = LogisticRegression(C=np.inf, tol=1e-10).fit(X[:, None], SUCCESSES).coef_[0, 0]
+    for x in (X, DATES):
+        fit = em.EM(model, prior=False).run(KEY, x, SUCCESSES)
+        assert fit.params["b"] * x.std() == pytest.approx(slope * X.std(), rel=1e-3)
+    fit.save(tmp_path / "fit.nc")
+    assert em.load(tmp_path / "fit.nc", model).params["a"] == pytest.approx(fit.params["a"], rel=1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [em.EM, em.VBEM, em.Gibbs, em.NUTS])
+def test_the_uncertainty_of_a_positive_slope_on_dates(method):
+    model = functools.partial(two_sites, lambda: dist.HalfNormal(100.0))
+    standard, other = (method(model).run(KEY, x, SUCCESSES).summary()[["estimate", "sd"]] for x in (X, DATES))
+    np.testing.assert_allclose(1e4 * other.loc["b"], standard.loc["b"], atol=0.03)
+    np.testing.assert_allclose(other.loc["a"].abs(), 1.7e9 * other.loc["b"], rtol=0.05)
 
 
 def test_a_closed_form_keeps_its_intercept_beside_dates():

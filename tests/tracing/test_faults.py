@@ -40,6 +40,11 @@ def test_a_missing_group_code(as_index):
         em.explain(grouped, Y, with_a_gap(GROUP), as_index)
 
 
+def test_a_missing_group_code_that_becomes_a_group():
+    with pytest.warns(UserWarning, match="'school' has no group code in 1 of its rows"):
+        em.explain(grouped, Y, with_a_gap(GROUP % 5), lambda g: np.unique(g, return_inverse=True)[1])
+
+
 def test_a_missing_group_code_that_the_model_replaces_is_no_fault():
     assert em.explain(grouped, Y, with_a_gap(GROUP), lambda g: jnp.where(jnp.isnan(g), 5, jnp.asarray(g).astype(int)))
 
