@@ -2,6 +2,7 @@
 
 import copy
 import itertools
+import weakref
 from pathlib import Path
 
 import jax
@@ -11,8 +12,7 @@ from numpyro import handlers
 from numpyro.distributions import biject_to, constraints
 from numpyro.infer import Predictive
 
-from ppl_em.fitting import online, solving
-from ppl_em.fitting.run import Run
+from ppl_em.fitting import convergence, online, solving
 
 FAITHFUL = np.loadtxt(Path(__file__).parents[1] / "examples" / "data" / "faithful.csv", delimiter=",", skiprows=1)
 KEY = jax.random.key(0)
@@ -103,20 +103,22 @@ def assert_is_a_maximum(model, args, fit):
 
 def watch_for_falls():
     """A run does not take a step that falls, so its history cannot show one. This notes the steps as they come."""
-    can_explain, solution_of = Run._can_explain, solving.solution_of
+    can_explain, solution_of = convergence._can_explain, solving.solution_of
+    by_solver = weakref.WeakKeyDictionary()  # Each solver has the worst fall of each of its starts, by number.
 
-    def noting_the_fall(run, fall, candidate):
-        program = run.stepper.solver.derivation.program
+    def noting_the_fall(fall, run, candidate):
+        program = run.derivation.program
         share = (fall - program.allowed_error) / (abs(candidate.objective) + program.total_frequency)
-        run.worst_fall = max(getattr(run, "worst_fall", 0.0), share)
-        return can_explain(run, fall, candidate)
+        worst = by_solver.setdefault(run.stepper.solver, {})
+        worst[run.number] = max(worst.get(run.number, 0.0), share)
+        return can_explain(fall, run, candidate)
 
-    def noting_the_winner(run, *rest):
-        solution = solution_of(run, *rest)
-        WORST_FALLS[solution.history[-1]] = getattr(run, "worst_fall", 0.0)
+    def noting_the_winner(run, settings):
+        solution = solution_of(run, settings)
+        WORST_FALLS[solution.history[-1]] = by_solver.get(run.stepper.solver, {}).get(run.number, 0.0)
         return solution
 
-    Run._can_explain = noting_the_fall
+    convergence._can_explain = noting_the_fall
     solving.solution_of = online.solution_of = noting_the_winner
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import expit
 
 from ppl_em.fitting.cuts import Cut
+from ppl_em.fitting.labelled import quickly_fitted
 from ppl_em.fitting.policy import POLICY
 from ppl_em.fitting.run import Run
 from ppl_em.fitting.sample import Sample
@@ -163,9 +164,9 @@ class Appraisal:
             share = 1 / np.maximum(np.sum(old.count, 0), 1.0)
             every[index] = Sums(new.count + share * old.count, new.features + share[:, None] * old.features)
         statistics = statistics._replace(sums=tuple(every))
-        state = self._with_shared_sites(self.stepper.fitted(self.estimate.state, statistics, labelled))
+        state = self._with_shared_sites(quickly_fitted(self.stepper, self.estimate.state, statistics, labelled))
         return self.sample.ranks(
-            bound.expectations(self.stepper.problem, state, statistics), statistics.origins, labels
+            bound.expectations(self.stepper.solver.problem, state, statistics), statistics.origins, labels
         )
 
     def _with_shared_sites(self, state: State) -> State:

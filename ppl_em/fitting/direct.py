@@ -3,63 +3,61 @@
 Beside a variance near zero, the latents pin some locations where they are, and EM cannot move those.
 """
 
-import contextlib
-
 import jax
 import numpy as np
 
 from ppl_em.backend import Array, Arrays, jit_by_size
 from ppl_em.fitting.run import Run
-from ppl_em.fitting.stepping import Failed
 from ppl_em.program.coordinates import Coordinates
 from ppl_em.tracing.supports import is_real
 from ppl_em.updates import bound
-from ppl_em.updates.ascent import Ascent, Point
+from ppl_em.updates.ascent import Ascent, climb
 from ppl_em.updates.bound import State, Statistics
 from ppl_em.updates.derivation import Problem
 from ppl_em.updates.gaussian_block import GaussianBlock
+from ppl_em.updates.line_search import Evaluation
 from ppl_em.updates.scale_block import ScaleBlock
 from ppl_em.updates.soundness import is_sound
 
 _MOST_STEPS = 200  # One climb takes at most this many quasi-Newton steps.
 
 
-def climb_directly(run: Run) -> None:
-    """Climb in the locations, scales and numerical sites together, and offer the run the result.
+def climb_directly(run: Run) -> Run | None:
+    """Climb in the locations, scales and numerical sites together.
 
     The gradient is that of the bound at the sums of a pass (Fisher's identity).
     """
     stepper, start = run.stepper, run.estimate
-    derivation = stepper.solver.derivation
+    derivation = run.derivation
     blocks = [block for block in derivation.problem.blocks if isinstance(block, GaussianBlock | ScaleBlock)]
     if derivation.variational or not blocks:
-        return
+        return None
     sites = [derivation.program.sites[name] for block in blocks for name in block.sites]
     coordinates = Coordinates.of(sites)
     size = coordinates.size
     first = coordinates.position_of(start.state.values)
 
-    def evaluate(position: np.ndarray) -> Point:
+    def evaluate(position: np.ndarray) -> Evaluation:
         values = coordinates.values_at(position[:size])
         state = State(start.state.values | values, start.state.factors, position[size:])
         expected = stepper.solver.expectations(state, start.statistics)
         if not is_sound(expected):
-            return Point(position, -np.inf, np.zeros(len(position)))
+            return Evaluation(position, -np.inf, np.zeros(len(position)))
         found = stepper.look(state, start.statistics, expected=expected)
-        slope = _slope(stepper.problem, coordinates, position[:size], state, found.statistics)
-        return Point(position, found.objective, np.append(slope, stepper.slope(found)), found)
+        slope = _slope(stepper.solver.problem, coordinates, position[:size], state, found.statistics)
+        return Evaluation(position, found.objective, np.append(slope, stepper.slope(found)), found)
 
     bounded = np.append(
         coordinates.select([site.name for site in sites if not is_real(site.support)]), stepper.solver.bounded
     )
     position = np.append(first, start.state.free)
-    everything = np.ones(len(position), bool)
-    ascent = Ascent(everything, everything, bounded, np.where(bounded, 1.0, np.abs(position) + 1e-12), None)
-    ascent.noise = derivation.program.allowed_error / 10
-    with contextlib.suppress(Failed), stepper.uncounted():
-        top = ascent.climb(evaluate, evaluate(position), _MOST_STEPS, stepper.tolerance / 100).payload
-        if top is not None:
-            run.offer(stepper.leap(top, top.statistics))
+    scale = np.where(bounded, 1.0, np.abs(position) + 1e-12)
+    ascent = Ascent.of_everything(bounded, scale, noise=derivation.program.allowed_error / 10)
+    effort = stepper.effort(_MOST_STEPS)._replace(is_careful=True)
+    top = climb(ascent, evaluate, evaluate(position), effort)[1].payload
+    if top is None:
+        return None
+    return run.moved_to(stepper.leap(top, top.statistics), least_gain=0.0)
 
 
 @jit_by_size

@@ -2,19 +2,21 @@
 
 import contextlib
 import itertools
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ppl_em.fitting.appraisal import Appraisal, Merge, Splits
+from ppl_em.fitting.convergence import converged, towards
 from ppl_em.fitting.cuts import Cut, somewhere, widest
+from ppl_em.fitting.labelled import refitted
 from ppl_em.fitting.policy import POLICY
 from ppl_em.fitting.run import Run
 from ppl_em.fitting.sample import Sample
 from ppl_em.fitting.starting import NEARLY_SURE
-from ppl_em.fitting.stepping import Failed, OutOfPasses
+from ppl_em.fitting.stepping import Failed
 
 _NO_SPLIT = -1  # It stands in for the split component of a swap that only merges.
 
@@ -47,35 +49,37 @@ class Mender:
     margin: float
     random_swaps: int = 0
 
-    def __call__(self, run: Run) -> bool:
-        """Try proposals until one raises the run's objective, and say whether any did."""
+    def __call__(self, run: Run) -> Run | None:
+        """The run after the first proposal that raises its objective, or None if none does."""
+        if run.passes_left < 1:
+            return None
         appraisal = Appraisal(run, self.sample, self.rng)
         meter = run.stepper.solver.meter
         promising = [self._promising(appraisal, cut) for cut in self.cuts]
         at_random = itertools.takewhile(lambda _: not meter.is_spent, self._random_swaps(appraisal))
         proposals = itertools.chain(*promising, self._drifting_swaps(appraisal), at_random)
-        return any(self._improves(run, appraisal.labels, labels) for labels in proposals)
+        return self._first_better(run, appraisal.labels, proposals)
 
-    def swap_labels(self, run: Run) -> bool:
+    def swap_labels(self, run: Run) -> Run | None:
         """Try swapping each pair of labels, as components of different kinds may each be on the other's cluster."""
         labels = self.sample.ranks(run.expected(), run.estimate.statistics.origins, self.rng).label
         pairs = itertools.combinations(range(self.sample.num_components), 2)
         proposals = (np.select([labels == i, labels == j], [j, i], labels) for i, j in pairs)
-        return any(self._improves(run, labels, swapped) for swapped in proposals)
+        return self._first_better(run, labels, proposals)
 
-    def move_units(self, run: Run) -> bool:
+    def move_units(self, run: Run) -> Run | None:
         """Try each doubtful unit in its next best component, as a unit's many rows hold it wherever it began."""
         sample, origins = self.sample, run.estimate.statistics.origins
         labels = sample.ranks(run.expected(), origins).label
-        with contextlib.suppress(Failed):
-            stepper = run.stepper.fork(sample.e_step, self.tolerance)
-            blurred = stepper.restart(run.estimate, sample.labelled(labels, POLICY.blurred_log_odds))
-            ranks = sample.ranks(stepper.solver.expectations(blurred.state, blurred.statistics), origins, labels)
-            leads = np.where(sample.weights > 0, ranks.of_label - ranks.of_rival, np.inf)
-            doubtful = np.argsort(leads)[: POLICY.moved_units]
-            moved = (np.where(np.arange(len(labels)) == unit, ranks.rival, labels) for unit in doubtful)
-            return any(self._improves(run, labels, each) for each in moved)
-        return False
+        try:
+            blurred = self._trial(run, labels, POLICY.blurred_log_odds)
+        except Failed:
+            return None
+        ranks = sample.ranks(blurred.expected(), origins, labels)
+        leads = np.where(sample.weights > 0, ranks.of_label - ranks.of_rival, np.inf)
+        doubtful = np.argsort(leads)[: POLICY.moved_units]
+        proposals = (np.where(np.arange(len(labels)) == unit, ranks.rival, labels) for unit in doubtful)
+        return self._first_better(run, labels, proposals)
 
     def _promising(self, appraisal: Appraisal, cut: Cut) -> Iterator[np.ndarray]:
         """Yield the labels after all the swaps that promise a gain, then after the better half of them, and so on."""
@@ -116,21 +120,28 @@ class Mender:
             leaves = self.sample.members(labels).leaving(somewhere, self.rng)
             yield np.where((labels == split) & leaves, merge.freed, labels)
 
-    def _improves(self, run: Run, before: np.ndarray, labels: np.ndarray) -> bool:
-        """Run a trial from `labels`, which replace those `before`, and give the run its estimate if it gains enough."""
+    def _first_better(self, run: Run, before: np.ndarray, proposals: Iterable[np.ndarray]) -> Run | None:
+        """The run after the first proposal that gains enough. Each has labels in place of those `before`."""
+        for labels in proposals:
+            with contextlib.suppress(Failed):
+                if better := self._improved(run, before, labels):
+                    return better
+        return None
+
+    def _improved(self, run: Run, before: np.ndarray, labels: np.ndarray) -> Run | None:
+        """Run a trial from `labels`, and move the run to where it ends if that gains enough."""
+        partitions = self.sample.partitions
         if self.sample.derivation.program.is_ordered:
-            labels = self.sample.partitions.in_order(labels, like=before)
-        with contextlib.suppress(Failed, OutOfPasses):
-            trial = self._trial(run, self.sample.partitions.as_visited(labels))
-            goal = run.objective + self.margin
-            if trial.stepper.e_step is not run.stepper.e_step:
-                trial.iterate_to_convergence(self.tolerance, np.inf, POLICY.trial_steps_on_sample)
-                trial.move_to(run.stepper.e_step)
-            trial.try_to_reach(goal, self.tolerance, POLICY.trial_steps)
-            if trial.objective > goal + self._spike_penalty(trial, before, labels) and run.offer(trial.estimate):
-                run.stepper.ascents = trial.stepper.ascents
-                return True
-        return False
+            labels = partitions.in_order(labels, like=before)
+        # All the other rows together must not outweigh a rare cluster.
+        certainty = max(NEARLY_SURE, np.log(10 * self.sample.weights.sum()))
+        trial = self._trial(run, partitions.as_visited(labels), certainty)
+        if trial.stepper.e_step is not run.stepper.e_step:
+            trial = converged(trial, self.tolerance, POLICY.trial_steps_on_sample)
+            trial = trial.continued_by(replace(trial.stepper, e_step=run.stepper.e_step))
+        trial = towards(trial, run.objective + self.margin, self.tolerance, POLICY.trial_steps)
+        with_curvature = replace(run, stepper=replace(run.stepper, ascents=trial.stepper.ascents))
+        return with_curvature.moved_to(trial.estimate, self.margin + self._spike_penalty(trial, before, labels))
 
     def _spike_penalty(self, trial: Run, old_labels: np.ndarray, new_labels: np.ndarray) -> float:
         """The extra gain that is asked of a trial for each new component with fewer rows than parameters.
@@ -144,12 +155,12 @@ class Mender:
         were_few, are_few = (np.sum((sizes > 0.5) & (sizes < sample.params_each)) for sizes in (before, after))
         return sample.params_each * max(are_few - were_few, 0)
 
-    def _trial(self, run: Run, labels: np.ndarray) -> Run:
-        stepper = run.stepper.fork(self.sample.e_step, self.tolerance)
-        # All the other rows together must not outweigh a rare cluster.
-        certainty = max(NEARLY_SURE, np.log(10 * self.sample.weights.sum()))
-        estimate = stepper.restart(run.estimate, self.sample.labelled(labels, certainty))
-        return Run(stepper, estimate, lambda _: run.on_step(run.objective))
+    def _trial(self, run: Run, labels: np.ndarray, certainty: float) -> Run:
+        """A new run on the sample, from the run's estimate refitted to labels that have these log odds."""
+        stepper = run.stepper.for_trial(self.sample.e_step, self.tolerance)
+        start = refitted(stepper, run.estimate, self.sample.labelled(labels, certainty))
+        # The progress bar goes on counting, and shows the objective of the run itself.
+        return Run(*start, observer=lambda _: run.observer(run))
 
 
 def _cheapest_merges(appraisal: Appraisal) -> list[Merge]:

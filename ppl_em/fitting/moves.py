@@ -1,4 +1,4 @@
-"""Ways out of a local optimum that no step would take. Each says whether it raised the run's objective."""
+"""Ways out of a local optimum that no step would take. Each gives a better run, or None."""
 
 import functools
 import itertools
@@ -22,13 +22,13 @@ from ppl_em.updates.operations import HARD
 from ppl_em.updates.terms import Sums
 
 
-def reseed(run: Run) -> bool:
+def reseed(run: Run) -> Run | None:
     """Under hard EM an emptied component never gets a row back by itself. Give it those that are fitted worst."""
     stepper, estimate = run.stepper, run.estimate
     e_step = stepper.e_step
     terms = [estimate.statistics.sums[part.terms] for part in e_step.parts]
     if e_step.operation is not HARD or all(sums and (sums[0].count.sum(0) > 0).all() for sums in terms):
-        return False
+        return None
     expected = run.expected()
     at_hand = [shards.at_hand for shards in e_step.shards]
     log_joints = [each[:, :1] + each[:, 1:] for each in e_step.scores(expected, estimate.statistics.origins, at_hand)]
@@ -47,13 +47,12 @@ def reseed(run: Run) -> bool:
             moved[index][rows] = sizes.argmin()
             shards = [own.labelled(each, NEARLY_SURE) for own, each in zip(at_hand, moved, strict=True)]
             relabelled = stepper.look(estimate.state, estimate.statistics, shards)
-            candidate = stepper.leap(estimate, relabelled.statistics)
-            if candidate and candidate.objective > run.objective + stepper.tolerance and run.offer(candidate):
-                return True
-    return False
+            if better := run.moved_to(stepper.leap(estimate, relabelled.statistics), stepper.tolerance):
+                return better
+    return None
 
 
-def relabel(run: Run) -> bool:
+def relabel(run: Run) -> Run | None:
     """Try other orders of the labels, which matter where priors differ between components."""
     margin = max(run.stepper.tolerance, 1e-9 * abs(run.objective))
     for part, sizes in _mixtures(run):
@@ -61,16 +60,17 @@ def relabel(run: Run) -> bool:
         if order is None:
             continue
         statistics = _reordered(run.estimate.statistics, part, order)
-        if run.offer(run.stepper.leap(run.estimate, statistics, sweeps=POLICY.sweeps_after_move)):
-            return True
-    return False
+        candidate = run.stepper.leap(run.estimate, statistics, sweeps=POLICY.sweeps_after_move)
+        if better := run.moved_to(candidate, least_gain=0.0):
+            return better
+    return None
 
 
 def _better_order(run: Run, part: TableStep, sizes: np.ndarray, margin: float) -> np.ndarray | None:
     """An order of one table's labels that raises the bound, or None if none is found. Scoring one takes no pass."""
 
     def score(order: np.ndarray) -> float:
-        return run.stepper.score(run.estimate.state, _reordered(run.estimate.statistics, part, order))
+        return _bound_on(_reordered(run.estimate.statistics, part, order), run)
 
     order = np.arange(len(sizes))
     first = best = score(order)
@@ -115,7 +115,7 @@ def is_exchangeable(derivation: Derivation, witness: Witness, point: HostArrays)
         return any(abs(density(guess) / density(point) - 1) < 1e-10 for guess in guesses)
 
 
-def prune(run: Run) -> bool:
+def prune(run: Run) -> Run | None:
     """VBEM can leave a cluster split between components. Empty each in turn, and give the rest time to close up."""
     stepper = run.stepper
     for part, sizes in _mixtures(run):
@@ -124,12 +124,12 @@ def prune(run: Run) -> bool:
             continue
         for component in live[np.argsort(sizes[live])]:
             if stepper.ascents and stepper.solver.meter.is_spent:
-                return False
+                return None
             is_kept = np.arange(len(sizes)) != component
             better = _once_better(run, _emptied(run, part, is_kept))
             if better is not None:
-                return run.offer(better)
-    return False
+                return run.moved_to(better, stepper.tolerance)
+    return None
 
 
 def _emptied(run: Run, part: TableStep, is_kept: np.ndarray) -> Estimate | None:
@@ -140,7 +140,7 @@ def _emptied(run: Run, part: TableStep, is_kept: np.ndarray) -> Estimate | None:
     emptied = estimate.statistics._replace(sums=tuple(sums))
     # Sticks favour the early labels, so the empty one may do better at the end.
     empty_last = _reordered(emptied, part, np.argsort(~is_kept, kind="stable"))
-    statistics = max(emptied, empty_last, key=lambda option: stepper.score(estimate.state, option))
+    statistics = max(emptied, empty_last, key=lambda option: _bound_on(option, run))
     return stepper.leap(estimate, statistics, sweeps=POLICY.sweeps_after_move)
 
 
@@ -156,6 +156,11 @@ def _once_better(run: Run, trial: Estimate | None) -> Estimate | None:
         if trial and trial.objective + steps_left * (trial.objective - before) < run.objective:
             break
     return None
+
+
+def _bound_on(statistics: Statistics, run: Run) -> float:
+    """The bound that an M-step reaches on these statistics, less what depends on the rows alone."""
+    return float(run.stepper.m_step(run.estimate.state, statistics, POLICY.sweeps_after_move).expected.bound)
 
 
 def _mixtures(run: Run) -> Iterator[tuple[TableStep, np.ndarray]]:

@@ -1,18 +1,23 @@
 """The search from end to end: restarts on the sample, a finish on all the rows, and the checks before and after."""
 
+from collections import Counter
 from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from ppl_em.backend import concurrently
 from ppl_em.checks.witness import Witness
 from ppl_em.errors import FitError
 from ppl_em.fitting.causes import causes
 from ppl_em.fitting.context import SearchContext
+from ppl_em.fitting.convergence import stepped_while_gaining
 from ppl_em.fitting.finishing import Finisher
-from ppl_em.fitting.pilot import pilot_context, transfer_from_pilot
+from ppl_em.fitting.pilot import from_pilot, pilot_context
 from ppl_em.fitting.policy import POLICY
-from ppl_em.fitting.restarts import restarts_for
+from ppl_em.fitting.records import Start
+from ppl_em.fitting.restarts import Restarts, restarts_for
 from ppl_em.fitting.run import Run
-from ppl_em.fitting.stepping import Stepper
+from ppl_em.fitting.stepping import Failed
 from ppl_em.fitting.verification import mismatched
 from ppl_em.updates import bound
 
@@ -24,85 +29,84 @@ class Mismatch(Exception):
         self.sites = sites
 
 
+class Found(NamedTuple):
+    """The best run of a search, and how each start went."""
+
+    run: Run
+    starts: tuple[Start, ...]
+    was_interrupted: bool
+
+
+@dataclass(frozen=True, eq=False)
 class Search:
     """One search. It raises `Mismatch` or `BadGradient` where a search with another derivation might succeed."""
 
-    def __init__(self, context: SearchContext, witness: Witness) -> None:
-        self.context, self.witness = context, witness
-        self.finisher = Finisher(context, restarts_for(context), witness)
-        self.was_interrupted = False
+    context: SearchContext
+    witness: Witness
 
-    def best(self) -> Run:
-        """Search for the best run, and verify it. Ctrl-C gives the best run so far."""
+    def best(self) -> Found:
+        """Search from a pilot if there is one, and otherwise or if that fails, search the user's own problem."""
+        pilot = pilot_context(self.context)
+        if pilot and (found := self._verified(self._from_pilot, restarts_for(pilot))):
+            return found
+        restarts = restarts_for(self.context)
+        if found := self._verified(self._directly, restarts):
+            return found
+        summary = _summary_of(restarts.outcomes.failures)
+        raise FitError(" ".join([summary, *causes(self.context.derivation.program)]))
+
+    def _verified(self, search: Callable[[Restarts], Run | None], restarts: Restarts) -> Found | None:
+        """The verified result of a search, or None if every start fails. Ctrl-C gives the best run so far."""
+        was_interrupted = False
         try:
-            best = self._from_pilot() or self._directly()
+            winner = search(restarts)
         except KeyboardInterrupt:
-            alive = [run for run in self.finisher.outcomes.runs if run.latest_history]
-            if not alive:
+            was_interrupted = True
+            winner = self._best_so_far(restarts)
+            if winner is None:
                 raise
-            best = self._best_so_far(alive)
-        self._verify(best, is_result=True)
-        return best
+        if winner is None:
+            return None
+        self._verify(winner, is_result=True)
+        return Found(winner, restarts.outcomes.record(winner), was_interrupted)
 
-    def _directly(self) -> Run:
-        """Search the user's own problem, with no pilot."""
-        context, restarts = self.context, self.finisher.restarts
+    def _directly(self, restarts: Restarts) -> Run | None:
         *compile_m_step, compile_pass = self._compilations()
 
         def prepare() -> None:
-            self.witness.prepare(context.derivation.point)
+            self.witness.prepare(self.context.derivation.point)
             compile_pass()
 
         concurrently(prepare, *compile_m_step, restarts.prepare)
         restarts.run_starts(on_first=self._verify)
-        if winner := self.finisher.winner(restarts.outcomes.distinct):
-            return winner
-        raise FitError(" ".join([self._summary_of_failures(), *causes(context.derivation.program)]))
+        return Finisher(self.context, restarts, self.witness).winner(restarts.outcomes.distinct)
 
-    def _summary_of_failures(self) -> str:
-        failures = self.finisher.outcomes.failures
-        reason, count = failures.most_common(1)[0]
-        which = "The start failed" if failures.total() == 1 else f"All {failures.total()} starts failed; in {count}"
-        return f"{which}, {reason}.".replace("failed, ", "failed: ")
-
-    def _from_pilot(self) -> Run | None:
-        """Search an easier problem, and finish its best run on the user's. Return None if there is none or it fails."""
-        context, direct_finisher = self.context, self.finisher
-        pilot = pilot_context(context)
-        if pilot is None:
-            return None
-        restarts = restarts_for(pilot)
-        pilot_finisher = Finisher(pilot, restarts, self.witness, is_pilot=True)
-        self.finisher = Finisher(context, restarts, self.witness)
+    def _from_pilot(self, restarts: Restarts) -> Run | None:
+        """Make the starts of an easier problem, and finish the best on the user's."""
+        outcomes = restarts.outcomes
         # The user's problem compiles while the pilot's starts run.
         concurrently(lambda: restarts.run_starts(on_first=lambda _: None), *self._compilations())
-        runs = pilot_finisher.on_sample(restarts.outcomes.distinct)
-        restarts.outcomes.freeze()
+        runs = Finisher(restarts.context, restarts, self.witness, is_pilot=True).on_sample(outcomes.distinct)
+        outcomes.freeze()
 
-        def continue_from_pilot(run: Run) -> None:
-            self._take_over(run)
+        def continued(run: Run) -> Run:
+            run = from_pilot(run, self.context)
             self._verify(run)
-            run.step_while_gaining(restarts.outcomes.margin, context.settings.max_steps, POLICY.steps_after_pilot)
+            return stepped_while_gaining(run, outcomes.margin, POLICY.steps_after_pilot)
 
-        continued = self.finisher.surviving(runs, POLICY.pilot_runs_continued, continue_from_pilot)
-        winner = self.finisher.winner(continued[:1])
-        if not winner:
-            self.finisher = direct_finisher
-        return winner
+        finisher = Finisher(self.context, restarts, self.witness)
+        return finisher.winner(finisher.surviving(runs, POLICY.pilot_runs_continued, continued)[:1])
 
-    def _take_over(self, run: Run) -> None:
-        stepper = Stepper(self.context.solver, self.context.sample.e_step, self.finisher.restarts.tolerance)
-        transfer_from_pilot(run, stepper)
-
-    def _best_so_far(self, alive: list[Run]) -> Run:
+    def _best_so_far(self, restarts: Restarts) -> Run | None:
+        """The best run that has taken a step, on all the rows if any has got that far."""
+        alive = [run for run in restarts.outcomes.runs if run.latest_history]
+        if not alive:
+            return None
         furthest = [run for run in alive if run.history and run.stepper.e_step is self.context.all_rows]
         best = max(furthest or alive, key=lambda run: run.latest_history[-1])
         if best.stepper.solver is not self.context.solver:
-            self._take_over(best)
-        best.history = best.latest_history
-        best.converged = False
-        self.was_interrupted = True
-        return best
+            best = from_pilot(best, self.context)
+        return replace(best, history=best.latest_history, converged=False)
 
     def _verify(self, run: Run, is_result: bool = False) -> None:
         context = self.context
@@ -117,7 +121,15 @@ class Search:
         blank = e_step.blank
         draws = solver.problem.numerical.no_gradient()
         return [
-            lambda: solver.problem.blocks and bound.sweep(solver.problem, state, blank),
+            lambda: solver.swept(state, blank),
             lambda: bound.expectations(solver.problem, state, blank),
             lambda: [part.of_one_tile(e_step.operation, part.own(*blank, draws)) for part in e_step.parts],
         ]
+
+
+def _summary_of(failures: list[Failed]) -> str:
+    """A sentence that gives the commonest reason."""
+    reason, count = Counter(map(str, failures)).most_common(1)[0]
+    if len(failures) == 1:
+        return f"The start failed: {reason}."
+    return f"All {len(failures)} starts failed; in {count}, {reason}."

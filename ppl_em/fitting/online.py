@@ -8,6 +8,7 @@ import numpy as np
 from ppl_em.backend import Array, blas
 from ppl_em.checks.witness import Witness
 from ppl_em.errors import FitError, UnsupportedModel, quoted
+from ppl_em.fitting.convergence import converged
 from ppl_em.fitting.optimality import examine
 from ppl_em.fitting.run import Run
 from ppl_em.fitting.solver import Solver
@@ -17,7 +18,7 @@ from ppl_em.fitting.verification import mismatched
 from ppl_em.program.program import Program
 from ppl_em.updates import bound
 from ppl_em.updates.derivation import extended
-from ppl_em.updates.e_step import EStep, Memory
+from ppl_em.updates.e_step import EStep, UnvisitedRows
 from ppl_em.updates.passes import inner_product
 from ppl_em.updates.terms import Term
 
@@ -39,19 +40,19 @@ def absorb(earlier: Solution, batch: Program) -> Solution:
     derivation = extended(earlier.derivation, batch)
     settings = earlier.settings
     e_step = EStep(derivation, settings.operation)
-    e_step.memory = _memory(earlier, derivation.problem.row_terms, e_step.blank)
+    earlier_rows = _earlier_rows(earlier, derivation.problem.row_terms, e_step.blank)
+    e_step = e_step.with_unvisited(earlier_rows)
     solver = Solver.of(derivation)
     state = earlier.state
     if derivation.problem is not earlier.derivation.problem:  # New groups may have changed the factors' shapes.
         state = solver.point_mass(bound.central_values(earlier.derivation.problem, state), solver.centre)
-        state = bound.sweep(solver.problem, state._replace(free=earlier.state.free), e_step.memory.statistics)
+        state = bound.sweep(solver.problem, state._replace(free=earlier.state.free), earlier_rows.statistics)
     tolerance = settings.tol * batch.total_frequency
-    stepper = Stepper(solver, e_step, tolerance)
-    stepper.ascents = solver.ascents(solver.scale, means_only=False)
-    run = Run(stepper, stepper.look(state, e_step.memory.statistics), lambda _: None)
+    stepper = Stepper(solver, e_step, tolerance, solver.ascents(solver.scale, means_only=False))
+    run = Run(stepper, stepper.look(state, earlier_rows.statistics), settings.max_steps)
     try:
-        run.iterate_to_convergence(tolerance, settings.max_steps)
-        edges = examine(run)
+        run = converged(run, tolerance)
+        run = replace(run, edges=examine(run))
     except Failed as failure:
         raise FitError(f"The update failed: {failure}. The earlier fit is unchanged.") from None
     witness = Witness(batch, with_priors=False)
@@ -61,10 +62,10 @@ def absorb(earlier: Solution, batch: Program) -> Solution:
             f"With these rows, what was derived for {quoted(sites)} no longer matches the model's own density. The"
             " likelihood may use a summary of the batch, such as its mean. Compute that once, outside the model."
         )
-    return replace(solution_of(run, settings, edges), memory=e_step.memory)
+    return replace(solution_of(run, settings), earlier_rows=earlier_rows)
 
 
-def _memory(earlier: Solution, terms: tuple[Term, ...], blank: bound.Statistics) -> Memory:
+def _earlier_rows(earlier: Solution, terms: tuple[Term, ...], blank: bound.Statistics) -> UnvisitedRows:
     """The earlier rows' share of the objective, discounted by `forgetting` and laid out for the new terms."""
     expected = bound.expectations(earlier.derivation.problem, earlier.state, earlier.statistics)
     in_sums = inner_product(expected.natural, earlier.statistics.sums)
@@ -84,4 +85,4 @@ def _memory(earlier: Solution, terms: tuple[Term, ...], blank: bound.Statistics)
         origin if origin is None or origin.shape[:2] == (1, 1) else grown(origin, len(each.count), "edge")
         for origin, each in zip(earlier.statistics.origins, sums, strict=True)
     )
-    return Memory(bound.Statistics(sums, origins), kept * constant)
+    return UnvisitedRows(bound.Statistics(sums, origins), kept * constant)

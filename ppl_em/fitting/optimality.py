@@ -5,18 +5,18 @@ grows without bound reaches the end of float64.
 """
 
 from collections.abc import Collection
-from typing import NamedTuple
 
 import numpy as np
 
 from ppl_em.errors import quoted
+from ppl_em.fitting.policy import POLICY
+from ppl_em.fitting.records import Edges
 from ppl_em.fitting.run import Run
 from ppl_em.fitting.stepping import Failed
 from ppl_em.updates.domains import Domain, domain_of
 
 _STEPS = 1e-4, 1e-2  # Finite differences take steps of these many standard deviations.
 _SLOPE_ERROR = 0.02  # A slope may differ from those differences by this share, and by this much per standard deviation.
-_FAR = 10.0  # An unconstrained coordinate beyond this is near an edge of its support.
 _DEEP = 20.0  # An unconstrained coordinate beyond this may be in a funnel.
 _SATURATED = 15.0  # Not far beyond this, the tanh that gives a correlation is exactly 1, and hides any rise.
 # An unbounded density rises by more nats than this for each e-fold step towards an edge. A bounded one is flatter.
@@ -30,13 +30,6 @@ class BadGradient(Failed):
     def __init__(self, message: str, is_undefined: bool = False) -> None:
         super().__init__(message)
         self.is_undefined = is_undefined
-
-
-class Edges(NamedTuple):
-    """Weights or probabilities that went to zero, where their prior is infinite."""
-
-    entries: dict[str, np.ndarray] = {}  # noqa: RUF012
-    unearned: float = 0.0  # This is what they add to the objective.
 
 
 def examine(run: Run) -> Edges:
@@ -56,16 +49,18 @@ class _Probe:
     def __init__(self, run: Run) -> None:
         self.stepper = run.stepper
         self.estimate = run.estimate
-        self.derivation = run.stepper.solver.derivation
+        self.derivation = run.derivation
         self.numerical = self.derivation.problem.numerical
         self.free = np.array(run.estimate.state.free)
         self.sites = self.derivation.numerical_sites()
-        self.value, self.gradient = self.stepper.surface(self.estimate, self.free, with_gradient=True)
+        here = self.stepper.look_at(self.free, self.estimate)
+        self.value = here.objective
+        self.gradient = self.stepper.slope(here)
         self.converged = run.converged
         self.at_edge = np.zeros(len(self.free), bool)
 
     def gain(self, step: np.ndarray) -> float:
-        return self.stepper.surface(self.estimate, self.free + step)[0] - self.value
+        return self.stepper.look_at(self.free + step, self.estimate).objective - self.value
 
     def edges(self) -> Edges:
         """Find the entries at an infinite edge. Raise `Failed` if any is not a weight or a probability."""
@@ -100,7 +95,7 @@ class _Probe:
         without_family = [name for name in self.sites if domain_of(self.derivation.program.sites[name]) is None]
         saturates = bounded & self.numerical.coordinates.select(without_family)
         rises = np.zeros(size)
-        is_far = is_point & (np.abs(position) > _FAR)
+        is_far = is_point & (np.abs(position) > POLICY.far_coordinate)
         for index in np.flatnonzero(is_far & (bounded | (slope * np.sign(position) > _RISE))):
             step = self._axis(int(index)) * position[index] / 4
             # A run that was stopped early may only be on its way.

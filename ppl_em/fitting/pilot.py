@@ -64,15 +64,15 @@ def _with_assignment(terms: TableTerms) -> TableTerms:
     return replace(terms, table=table, remainders=[remainder])
 
 
-def transfer_from_pilot(run: Run, stepper: Stepper) -> None:
-    """Make a pilot's run go on with this stepper, which is of the user's own problem."""
-    state, problem = run.estimate.state, stepper.solver.derivation.problem
-    stepper.ascents = stepper.solver.ascents(stepper.solver.scale, means_only=False)
-    if not problem.numerical.variational:
-        stepper.ascents = run.stepper.ascents
-    elif problem.conditional:  # Conditional blocks have a factor for each draw.
-        values = bound.central_values(run.stepper.problem, state)
-        state = stepper.solver.point_mass(values, stepper.solver.centre)._replace(free=state.free)
-    run.estimate = stepper.look(state, run.estimate.statistics)
-    run.stepper = stepper
-    run.move_to(stepper.e_step)
+def from_pilot(run: Run, context: SearchContext) -> Run:
+    """A pilot's run, ready to go on under the user's own problem."""
+    solver, problem = context.solver, context.derivation.problem
+    tolerance = context.tolerance(POLICY.brief_tolerance_per_row)
+    stepper = Stepper(solver, context.sample.e_step, tolerance, run.stepper.ascents, run.stepper.is_careful)
+    state = run.estimate.state
+    if problem.numerical.variational:
+        stepper = replace(stepper, ascents=solver.ascents(solver.scale, means_only=False), is_careful=True)
+        if problem.conditional:  # Conditional blocks have a factor for each draw.
+            values = bound.central_values(run.stepper.solver.problem, state)
+            state = solver.point_mass(values, solver.centre)._replace(free=state.free)
+    return replace(run.continued_by(stepper), estimate=stepper.look(state, run.estimate.statistics))

@@ -33,8 +33,6 @@ class SearchPolicy:
 
     # Successive starts move the numerical sites from their centre by these shares of their spread, in turn.
     jitters: tuple[float, ...] = (0.01, 0.3, 0.05, 1.0)
-    # Starts with this one of the jitters number ordered clusters against the data's order, which suits a rate.
-    reversing_jitter: float = 0.05
     # A jitter is narrowed by this factor while it makes the log density this many times worse than the centre's.
     # That lets a logit reach about 30, beyond which the link is flat to float64's precision.
     worst_start_factor: float = 10.0
@@ -148,6 +146,8 @@ class SearchPolicy:
     blurred_log_odds: float = 1.0
     # Each pair of labels takes a trial where there are `rows` sites, so they are swapped for up to so many components.
     most_components_to_swap: int = 5
+    # A logarithm or a logit is far out at this distance from its centre, where its slope has fallen 20,000-fold.
+    far_coordinate: float = 10.0
     # A component with no more rows than this is empty.
     empty_component_rows: float = 0.01
     # After a component is emptied, the others get this many steps to close up.
@@ -176,8 +176,8 @@ class SearchPolicy:
     finalist_steps: int = 3 * brief_steps
     # A finalist's tolerance is this many times tighter than a start's.
     finalist_tightening: int = 10
-    # A run's pace is its largest gain between this many of its latest objectives.
-    pace_window: int = 10
+    # A run's pace is its largest gain in this many of its latest steps, which span a few leaps.
+    pace_steps: int = 9
     # A sample of 16,384 rows seldom misjudges the difference between two fits by more than this.
     sampling_error_per_row: float = 0.01
     # This many of the sample's best runs are compared by one step on all the rows.

@@ -1,6 +1,7 @@
 """What a search is asked for, and how each of its starts went."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,3 +36,15 @@ class Start:
     history: np.ndarray
     agrees: bool
     failure: str = ""
+
+
+class Edges(NamedTuple):
+    """Weights or probabilities that went to zero, where their prior is infinite.
+
+    Attributes:
+        entries: For each site that has any, flags for those entries.
+        unearned: What they add to the objective.
+    """
+
+    entries: dict[str, np.ndarray] = {}  # noqa: RUF012
+    unearned: float = 0.0

@@ -1,6 +1,5 @@
 """Make starts on the sample until enough of them agree. How many, and what is done with each, follows the data."""
 
-import functools
 import itertools
 from collections.abc import Callable, Iterator
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from ppl_em.fitting import cuts
 from ppl_em.fitting.context import SearchContext
+from ppl_em.fitting.convergence import converged, stepped_while_gaining
 from ppl_em.fitting.mending import Mender
 from ppl_em.fitting.outcomes import StartOutcomes
 from ppl_em.fitting.policy import POLICY
@@ -45,16 +45,14 @@ class Restarts:
         """
         outcomes, meter = self.outcomes, self.context.solver.meter
         meter.allow(self._evaluations_for(POLICY.work_for_starts))
-        for start in itertools.islice(self._starts, self.most_starts):
-            run = None
+        for number, start in enumerate(itertools.islice(self._starts, self.most_starts)):
             try:
-                run = start()
-                if not outcomes.runs:  # Before any time is spent.
+                run = Run(*start(), self.context.settings.max_steps, number, self._observe)
+                if not outcomes.runs:
                     on_first(run)
-                outcomes.runs.append(run)
-                self._iterate_start(run)
+                self._iterate_start(outcomes.note(run))
             except Failed as failure:
-                outcomes.fail(run, str(failure))
+                outcomes.fail(number, failure)
             is_spent = meter.is_spent and len(outcomes.runs) >= POLICY.least_starts
             if not self.context.settings.num_starts and (self._is_decided or is_spent):
                 break
@@ -102,7 +100,7 @@ class Restarts:
         """Whether enough starts agree, given how many ended elsewhere or failed."""
         context = self.context
         num_agreeing = self.outcomes.num_agreeing()
-        num_made = len(self.outcomes.runs) + self.outcomes.failures.total()
+        num_made = len(self.outcomes.runs) + len(self.outcomes.failures)
         needed = POLICY.agreeing_numerical_starts if self._is_numerical and context.can_mend else POLICY.agreeing_starts
         if (context.derivation.program.has_integrals or context.has_counts) and not self._has_components:
             needed = POLICY.agreeing_starts_without_clusters
@@ -128,7 +126,11 @@ class Restarts:
 
     def _iterate_start(self, run: Run) -> None:
         if self.most_starts > 1:
-            run.iterate_to_convergence(self.tolerance, self.context.settings.max_steps, POLICY.brief_steps)
+            self.outcomes.note(converged(run, self.tolerance, POLICY.brief_steps))
+
+    def _observe(self, run: Run) -> None:
+        self.outcomes.note(run)
+        self.context.on_step(run.objective)
 
 
 class MendedRestarts(Restarts):
@@ -143,8 +145,9 @@ class MendedRestarts(Restarts):
         chosen_cuts = (cuts.widest, cuts.farthest) if sample.is_whole else (cuts.widest,)
         margin = max(POLICY.margin_in_tolerances * self.tolerance, sample.error / POLICY.sample_error_divisor)
         self._mender = Mender(sample, chosen_cuts, context.rng, self.tolerance, margin)
-        self._labels: dict[Run, np.ndarray] = {}
-        self._unmended: list[Run] = []
+        # Both of these go by the runs' numbers.
+        self._labels: dict[int | None, np.ndarray] = {}
+        self._unmended: dict[int | None, Run] = {}
 
     @property
     def most_starts(self) -> int:
@@ -155,13 +158,13 @@ class MendedRestarts(Restarts):
         return POLICY.mended_finalists
 
     def last_mender(self, winner: Run) -> Mender | None:
-        return self._mender if winner in self._unmended else None
+        return self._mender if winner.number in self._unmended else None
 
     @property
     def _is_decided(self) -> bool:
         least, most = POLICY.cheap_starts_range if self._is_cheap else POLICY.dear_starts_range
         made = len(self.outcomes.runs)
-        return made >= most or (made + self.outcomes.failures.total() >= least and self._is_confirmed)
+        return made >= most or (made + len(self.outcomes.failures) >= least and self._is_confirmed)
 
     @property
     def _is_confirmed(self) -> bool:
@@ -171,7 +174,7 @@ class MendedRestarts(Restarts):
         if not best_two:
             return False
         # Rough objectives are also level at a saddle, so only those of mended runs count.
-        are_mended = set(best_two).isdisjoint(self._unmended)
+        are_mended = all(run.number not in self._unmended for run in best_two)
         if are_mended and outcomes.num_agreeing(self.context.tolerance(POLICY.negligible_gap_per_row)) > 1:
             return True
         return outcomes.is_followed(best_two[0])
@@ -191,39 +194,42 @@ class MendedRestarts(Restarts):
 
     def _iterate_start(self, run: Run) -> None:
         """Mending waits for a second start, which may show that there is no need."""
-        if self._settles_at_new_optimum(run):
-            self._unmended.append(run)
+        run, is_new = self._roughly_settled(run)
+        if is_new:
+            self._unmended[run.number] = run
         while self._unmended and not self._is_confirmed and (len(self.outcomes.runs) > 1 or self.most_starts == 1):
-            best = max(self._unmended, key=lambda each: each.objective)
-            self._unmended.remove(best)
-            best.attempt(functools.partial(self._mend, best))
+            best = max(self._unmended.values(), key=lambda each: each.objective)
+            del self._unmended[best.number]
+            self.outcomes.attempt(self._mended, best)
 
-    def _mend(self, run: Run) -> None:
+    def _mended(self, run: Run) -> Run:
+        """The run after all the splits and merges that gain, unless one leads it to another run's optimum."""
         for _ in range(POLICY.most_moves):
-            if run.is_out_of_passes or not self._mender(run):
+            better = self._mender(run)
+            if better is None:
                 break
-            self.outcomes.set_apart(run)
-            if not self._settles_at_new_optimum(run):
-                return
+            run, is_new = self._roughly_settled(better.departed())
+            if not is_new:
+                return run
         tolerance = max(self.tolerance, self.context.sample.error / POLICY.sample_error_divisor)
-        run.iterate_to_convergence(tolerance, self.context.settings.max_steps, POLICY.brief_steps)
+        return converged(run, tolerance, POLICY.brief_steps)
 
-    def _settles_at_new_optimum(self, run: Run) -> bool:
-        """Settle the run roughly, and say whether it divides the rows unlike every other run.
+    def _roughly_settled(self, run: Run) -> tuple[Run, bool]:
+        """The run after some plain steps, and whether it then divides the rows unlike every other run.
 
         Runs that divide the rows alike are on their way to one optimum, and only the first goes on.
         """
         sample = self.context.sample
-        run.step_while_gaining(self._rough_tolerance, self.context.settings.max_steps, POLICY.brief_steps)
+        run = self.outcomes.note(stepped_while_gaining(run, self._rough_tolerance, POLICY.brief_steps))
         labels = sample.ranks(run.expected(), run.estimate.statistics.origins).label
-        self._labels[run] = labels
+        self._labels[run.number] = labels
         widest_gap = POLICY.near_in_rough_tolerances * self._rough_tolerance
         for other in self.outcomes.distinct:
-            is_near = other is not run and abs(other.objective - run.objective) < widest_gap
-            if is_near and _are_alike(labels, self._labels[other], sample.weights):
+            is_near = other.number != run.number and abs(other.objective - run.objective) < widest_gap
+            if is_near and _are_alike(labels, self._labels[other.number], sample.weights):
                 self.outcomes.follow(run, other)
-                return False
-        return True
+                return run, False
+        return run, True
 
 
 def _least_margin(context: SearchContext) -> float:

@@ -1,196 +1,141 @@
-"""The one loop: steps, leaps, and the rule for stopping."""
+"""The state of one start. It never changes: each step or move returns another."""
 
-import contextlib
 from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ppl_em.fitting.acceleration import Accelerator
-from ppl_em.fitting.funnels import FunnelWatch
-from ppl_em.fitting.stepping import Estimate, Failed, OutOfPasses, Stepper, same_support
-from ppl_em.updates.bound import Expectations, central_point
-from ppl_em.updates.e_step import EStep
-
-_ROUNDING = 1e-13  # The objective's rounding error is this share of its size.
-_WORST_FALL = 1e-7  # Rounding may explain a fall of this share of the objective's size plus the number of rows.
-# Fast directions can hide a slow one, so the last gain is taken to go on for at least this many steps.
-_HORIZON = 1000
-_TRICKLE = 8  # A run has converged if this many steps together gain far less than the objective's error.
+from ppl_em.fitting.anderson import Acceleration
+from ppl_em.fitting.funnels import Sighting
+from ppl_em.fitting.records import Edges
+from ppl_em.fitting.stepping import Estimate, Step, Stepper, same_support
+from ppl_em.updates.bound import Expectations, Statistics
+from ppl_em.updates.derivation import Derivation
 
 
+def unobserved(run: "Run") -> None:
+    """The observer of a run that nobody waits for."""
+
+
+@dataclass(frozen=True, eq=False)
 class Run:
-    """One start. `history` never falls: a step that would lower it is not taken."""
+    """One start, as far as it has come.
 
-    def __init__(self, stepper: Stepper, estimate: Estimate, on_step: Callable[[float], None]) -> None:
-        self.stepper = stepper
-        self.estimate = estimate
-        self.on_step = on_step
-        self._accelerator = Accelerator()
-        self._funnels = FunnelWatch(stepper.solver.derivation)
-        self._earlier: list[float] = []
-        self.history: list[float] = []
-        self.move_to(stepper.e_step)
+    Attributes:
+        stepper: How it takes steps, and on which rows.
+        estimate: Where it stands.
+        max_passes: The most passes that it may make over those rows.
+        number: Its place among the starts of a search. A trial has none.
+        observer: It is shown the run after each new estimate, for the progress bar and in case of Ctrl-C.
+        history: The objective of each estimate on these rows. It never falls.
+        earlier_history: The same on the rows that it was on before.
+        num_passes: The passes that it has made over these rows.
+        converged: Whether its last iteration stopped by the tolerance.
+        proven_tolerance: The tolerance to which the estimate has converged on strong evidence, if any.
+        num_departures: How many moves it has made that the other starts do not get.
+        edges: Its entries at an infinite edge, as of when it was last examined.
+        acceleration: What its leaps have learned.
+        sightings: For each scale that could slide to zero, how it stood when it was last looked at.
+    """
+
+    stepper: Stepper
+    estimate: Estimate
+    max_passes: float = np.inf
+    number: int | None = None
+    observer: Callable[["Run"], None] = unobserved
+    history: tuple[float, ...] = ()
+    earlier_history: tuple[float, ...] = ()
+    num_passes: int = 0
+    converged: bool = False
+    proven_tolerance: float = np.inf
+    num_departures: int = 0
+    edges: Edges = field(default_factory=Edges)
+    acceleration: Acceleration = field(default_factory=Acceleration)
+    sightings: dict[tuple[str, str], Sighting] = field(default_factory=dict)
+
+    @property
+    def derivation(self) -> Derivation:
+        return self.stepper.solver.derivation
 
     @property
     def objective(self) -> float:
         return self.history[-1] if self.history else -np.inf
 
     @property
-    def latest_history(self) -> list[float]:
+    def latest_history(self) -> tuple[float, ...]:
         """The history on its present rows, or on those that it had before if it has taken no step on these."""
-        return self.history or self._earlier
+        return self.history or self.earlier_history
 
     @property
-    def is_out_of_passes(self) -> bool:
-        return self.stepper.passes >= self.stepper.limit
+    def passes_left(self) -> float:
+        return self.max_passes - self.num_passes
+
+    def pace(self, num_steps: int) -> float:
+        """The largest gain in its last few steps."""
+        return float(np.diff(self.history[-num_steps - 1 :]).max(initial=0.0))
 
     def expected(self) -> Expectations:
         return self.stepper.solver.expectations(self.estimate.state, self.estimate.statistics)
 
-    def move_to(self, e_step: EStep) -> None:
-        """Go on with other rows, as if the statistics so far were a start."""
-        self.stepper.e_step = e_step
-        self.stepper.passes = 0
-        self._earlier = self.latest_history
-        self.history = []
-        self.converged = False
-        self._final_tolerance = np.inf
+    def continued_by(self, stepper: Stepper) -> "Run":
+        """The run on another stepper's rows or problem, as if its statistics so far were a start."""
+        return replace(
+            self,
+            stepper=stepper,
+            history=(),
+            earlier_history=self.latest_history,
+            num_passes=0,
+            converged=False,
+            proven_tolerance=np.inf,
+        )
 
-    def iterate_to_convergence(self, tolerance: float, max_passes: float, max_steps: float = np.inf) -> None:
-        """Step and leap until the gain still to come is under `tolerance`. If that is 0, take plain steps to the limit.
+    def after(self, step: Step) -> "Run":
+        """The run at the step's estimate, with the step's passes counted."""
+        run = replace(
+            self,
+            stepper=step.stepper,
+            estimate=step.estimate,
+            history=(*self.history, step.estimate.objective),
+            num_passes=self.num_passes + step.estimate.num_passes,
+            proven_tolerance=np.inf,
+        )
+        self.observer(run)
+        return run
 
-        A run with a limit on its steps is only a trial, and stops on weaker evidence.
-        """
-        if self._final_tolerance <= tolerance:
-            return
-        is_trial = max_steps < np.inf
-        horizon = 1 if is_trial else _HORIZON
-        least_leap = tolerance / 10 if is_trial else tolerance / 100
-        self.stepper.tolerance = tolerance
-        self.stepper.limit = max_passes
-        self.stepper.set_careful(not is_trial)
-        self.converged = False
-        stop = len(self.history) + max_steps
-        try:
-            if not self.history:
-                self._step()
-            before_leap = self.objective
-            while not self.converged and len(self.history) < stop:
-                if is_trial:  # Only the last leap counts.
-                    before_leap = max(before_leap, *self.history[-2:-1], -np.inf)
-                trail = [self.estimate, self._step(), self._step()]
-                self._funnels.check(self.stepper.solver, self.estimate)
-                if tolerance and all(_comparable(trail[0], later) for later in trail[1:]):
-                    self.converged = self._remaining(trail, before_leap, horizon) < tolerance and self.stepper.settled
-                    self.converged |= self._is_lost_in_noise
-                    before_leap = self.objective
-                    if not self.converged and self.stepper.can_leap:
-                        self._accelerator.leap(self.stepper, trail, self.offer, least_leap)
-        except OutOfPasses:
-            pass
-        if self.converged and not is_trial:
-            self.declare_converged()
+    def leap_from(self, estimate: Estimate, statistics: Statistics) -> Estimate | None:
+        """The stepper's leap, within the passes that the run has left."""
+        return self.stepper.leap(estimate, statistics, max_passes=self.passes_left)
 
-    def declare_converged(self) -> None:
-        """Mark the run as converged to the stepper's tolerance. It takes no more steps unless something moves it."""
-        self.converged = True
-        self._final_tolerance = self.stepper.tolerance
-
-    def step_while_gaining(self, least_gain: float, max_passes: float, max_steps: int) -> None:
-        """Take up to `max_steps` plain steps, and stop after one that gains less than `least_gain`."""
-        self.stepper.limit = max_passes
-        self.converged = False
-        with contextlib.suppress(OutOfPasses):
-            for _ in range(max_steps):
-                before = self.objective
-                if self._step().objective - before < least_gain:
-                    break
-
-    def try_to_reach(self, goal: float, tolerance: float, max_steps: int) -> None:
-        """Iterate until the objective passes `goal`, or its pace could not bring it there in the remaining steps."""
-        self.iterate_to_convergence(tolerance, np.inf, 1)
-        while self.objective <= goal and not self.converged:
-            steps_left = max_steps - len(self.history)
-            if steps_left <= 0:
-                break
-            self.iterate_to_convergence(tolerance, np.inf, 2)
-            pace = np.diff(self.history[-3:]).max(initial=0.0)
-            if self.objective + steps_left * pace < goal:
-                break
-
-    def attempt(self, work: Callable[[], object]) -> bool:
-        """Do the work, and say whether it went well. If it fails, as in a collapse, the run is put back as it was."""
-        stepper = self.stepper
-        saved = self.estimate, list(self.history), self.converged, stepper.passes, stepper.copied_ascents()
-        try:
-            work()
-        except Failed:
-            self.estimate, self.history, self.converged, stepper.passes, stepper.ascents = saved
-            self._final_tolerance = np.inf
-            return False
-        return True
-
-    def offer(self, candidate: Estimate | None) -> bool:
-        """Take an estimate that was reached some other way, if it is no worse."""
+    def accepts(self, candidate: Estimate | None) -> bool:
+        """Whether an estimate that no plain step reached is comparable with the run's, and no worse."""
         if candidate is None or not same_support(candidate.modeless, self.estimate.modeless):
             return False
-        if better := candidate.objective >= self.objective:
-            self._accept(candidate)
-        return better
+        return candidate.objective >= self.objective
 
-    def _step(self) -> Estimate:
-        candidate = self.stepper.step(self.estimate)
-        if not same_support(candidate.modeless, self.estimate.modeless):
-            self.history.clear()  # An emptied component takes its prior's term out of the objective.
-        fall = self.objective - candidate.objective
-        if not self._can_explain(fall, candidate):
-            raise Failed(
-                "the objective fell, which only a loss of precision can cause. Look for a component that has"
-                " collapsed, or nearly collinear columns, and give the scales a prior that keeps them from zero"
-            )
-        if fall > 0:  # The fall is rounding. The state may still be gaining digits, so it is kept.
-            is_tiny = fall < 1e-10 * abs(self.objective)
-            candidate = candidate._replace(objective=self.objective) if is_tiny else self.estimate
-        self._accept(candidate)
-        return candidate
+    def after_leap(self, candidate: Estimate | None) -> "Run":
+        """The run at a leap's estimate if it accepts that, and otherwise where it was. The passes count either way."""
+        if candidate is None:
+            return self
+        if self.accepts(candidate):
+            return self.after(Step(self.stepper, candidate))
+        return replace(self, num_passes=self.num_passes + candidate.num_passes)
 
-    def _can_explain(self, fall: float, candidate: Estimate) -> bool:
-        """Whether rounding, or the error that the structures state at the two estimates, accounts for a fall."""
-        derivation = self.stepper.solver.derivation
-        program = derivation.program
-        unexplained = fall - _WORST_FALL * (abs(self.objective) + program.total_frequency)
-        if not unexplained > program.allowed_error:
-            return True
-        points = [central_point(derivation, each.state) for each in (self.estimate, candidate)]
-        errors = [accuracy.check(program, point).error for accuracy in program.accuracies for point in points]
-        # A check measures the gap to a closer sum, which may itself be off by as much again.
-        return unexplained <= 2 * sum(errors)
+    def moved_to(self, candidate: Estimate | None, least_gain: float) -> "Run | None":
+        """The run at a move's estimate, or None unless that gains over `least_gain`. A move counts as one pass."""
+        if candidate is None or self.passes_left < 1:
+            return None
+        if not (self.accepts(candidate) and candidate.objective > self.objective + least_gain):
+            return None
+        return self.after(Step(self.stepper, candidate._replace(num_passes=1)))
 
-    def _accept(self, estimate: Estimate) -> None:
-        self.estimate = estimate
-        self._final_tolerance = np.inf
-        self.history.append(estimate.objective)
-        self.on_step(estimate.objective)
+    def departed(self) -> "Run":
+        """The run, marked as having left the optimum at which other starts were seen to agree with it."""
+        return replace(self, num_departures=self.num_departures + 1)
 
-    @property
-    def _is_lost_in_noise(self) -> bool:
-        """A quadrature's gradient is not quite that of its value, so the last gains can trickle on for ever."""
-        least = self.stepper.solver.derivation.program.allowed_error / 1000
-        return len(self.history) > _TRICKLE and self.history[-1] - self.history[-1 - _TRICKLE] < least
-
-    def _remaining(self, trail: list[Estimate], before_leap: float, horizon: int) -> float:
-        """Aitken's estimate: gains that shrink by a ratio r have r / (1 - r) of the last still to come."""
-        first, second = np.diff([estimate.objective for estimate in trail])
-        cycle = trail[-1].objective - before_leap
-        noise = _ROUNDING * abs(trail[-1].objective)
-        if max(first, second) <= noise:
-            return cycle if cycle > 4 * noise else 0.0
-        if second >= first:
-            return np.inf
-        return max(cycle, second * max(second / (first - second), horizon, *self._accelerator.lengths))
+    def proven(self, tolerance: float) -> "Run":
+        """The run, marked as converged to this tolerance. It takes no more steps unless something moves it."""
+        return replace(self, converged=True, proven_tolerance=tolerance)
 
 
-def _comparable(first: Estimate, second: Estimate) -> bool:
-    """Whether two estimates share their origins and their modeless entries, so that one can extrapolate from both."""
-    origins = zip(first.statistics.origins, second.statistics.origins, strict=True)
-    return same_support(first.modeless, second.modeless) and all(a is b for a, b in origins)
+# A move is a way out of a local optimum that no step would take. It gives a better run, or None.
+Move = Callable[[Run], Run | None]

@@ -5,58 +5,57 @@ that all the rows had. So only the curvature is estimated, and the optimum is th
 component is certain adds no curvature, and can be left out.
 """
 
-import contextlib
-import copy
+from dataclasses import replace
 
 import jax
 import numpy as np
 
+from ppl_em.fitting.convergence import converged, stepped
 from ppl_em.fitting.policy import POLICY
 from ppl_em.fitting.run import Run
-from ppl_em.fitting.stepping import Failed, OutOfPasses
-from ppl_em.updates.e_step import EStep, Memory
+from ppl_em.fitting.stepping import Failed
+from ppl_em.updates.e_step import EStep, UnvisitedRows
 
 _SETTLED = 1e-3  # A gain under this share of the tolerance shows convergence, as in a run's own rule.
 
 
-def converge_on_few_rows(run: Run, few_rows: EStep, tolerance: float) -> None:
+def converged_on_few_rows(run: Run, few_rows: EStep, tolerance: float) -> Run:
     """Take rounds of steps on the few rows, until the run has converged or a round goes badly.
 
-    Each round costs one pass over all the rows.
+    Each round forecasts a gain, and one pass over all the rows then shows the forecast's relative error.
     """
-    run.stepper.tolerance = tolerance
+    run = replace(run, stepper=replace(run.stepper, tolerance=tolerance))
+    least_gain = _SETTLED * tolerance
     error = POLICY.first_forecast_error
-    least = _SETTLED * tolerance
-    with contextlib.suppress(Failed, OutOfPasses):
-        for _ in range(POLICY.most_shortcut_rounds):
-            before = run.objective
-            inner = _corrected(run, few_rows)
-            inner.step_while_gaining(np.inf, np.inf, 1)
-            first_gain = inner.objective - before
+    for _ in range(POLICY.most_shortcut_rounds):
+        before = run.objective
+        try:
+            inner = stepped(_corrected(run, few_rows))
             # A round leaves about the square of its error, however closely it is solved.
-            share_left = max(error**2, 1e-4)
-            inner.iterate_to_convergence(max(share_left * first_gain, 10 * least), np.inf, POLICY.shortcut_steps)
-            forecast = inner.objective - before
-            if forecast < least and inner.converged:
-                run.declare_converged()
-                break
-            run.stepper.ascents = inner.stepper.ascents
-            is_better = run.offer(run.stepper.leap(inner.estimate, inner.estimate.statistics))
-            if not is_better:
-                break
-            error = abs((run.objective - before) / max(forecast, least) - 1)
-            if error > POLICY.worst_forecast_error:
-                break
+            gain_left = max(error**2, 1e-4) * (inner.objective - before)
+            inner = converged(inner, max(gain_left, 10 * least_gain), POLICY.shortcut_steps)
+        except Failed:
+            break
+        forecast = inner.objective - before
+        if forecast < least_gain and inner.converged:
+            return run.proven(tolerance)
+
+        run = replace(run, stepper=replace(run.stepper, ascents=inner.stepper.ascents))
+        run = run.after_leap(run.leap_from(inner.estimate, inner.estimate.statistics))
+        error = abs((run.objective - before) / max(forecast, least_gain) - 1)
+        if error > POLICY.worst_forecast_error:
+            break
+    return run
 
 
 def _corrected(run: Run, few_rows: EStep) -> Run:
     """A run on the few rows whose objective has the value and gradient of all the rows at this run's estimate."""
     here = run.estimate
-    stepper = run.stepper.fork(copy.copy(few_rows), run.stepper.tolerance)
+    stepper = run.stepper.for_trial(few_rows, run.stepper.tolerance)
     expected = run.expected()
     own = stepper.look(here.state, here.statistics, expected=expected)
     sums = jax.tree.map(np.subtract, here.statistics.sums, own.statistics.sums)
-    of_draws = jax.tree.map(np.subtract, here.of_draws, own.of_draws)
-    rest = Memory(here.statistics._replace(sums=sums), 0.0, of_draws)
-    stepper.e_step.memory = rest._replace(constant=here.objective - own.objective - rest.at(expected))
-    return Run(stepper, here, lambda _: None)
+    draw_gradients = jax.tree.map(np.subtract, here.draw_gradients, own.draw_gradients)
+    rest = UnvisitedRows(here.statistics._replace(sums=sums), 0.0, draw_gradients)
+    rest = rest._replace(constant=here.objective - own.objective - rest.at(expected))
+    return Run(replace(stepper, e_step=few_rows.with_unvisited(rest)), here)

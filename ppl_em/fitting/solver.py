@@ -1,17 +1,23 @@
 """What all the starts of a fit share."""
 
+import functools
 from dataclasses import dataclass, field
 
 import jax
 import numpy as np
 
 from ppl_em.backend import Arrays, HostArrays
+from ppl_em.graph.nodes import sources_of
 from ppl_em.program.coordinates import typical
 from ppl_em.tracing.supports import is_real
 from ppl_em.updates import bound
 from ppl_em.updates.ascent import Ascent
 from ppl_em.updates.bound import Expectations, State, Statistics
 from ppl_em.updates.derivation import Derivation
+from ppl_em.updates.domains import Domain, domain_of
+
+_SCALE_OF_LOG_SPREAD = 0.7  # The curvature in the logarithm of a Gaussian's spread is 2, and this is 1 / √2.
+_VANISH_AT_ZERO = ("InverseGamma", "LogNormal", "TransformedDistribution")  # Such a prior may give a true mode.
 
 
 class Meter:
@@ -66,6 +72,11 @@ class Solver:
         centre, unsaturated = map(coordinates.sheared, (centre, unsaturated))
         return cls(derivation, jax.device_put(derivation.problem), centre, spread, bounded, unsaturated)
 
+    @functools.cached_property
+    def scales_and_effects(self) -> list[tuple[str, str]]:
+        """Each pair of a scale and its effects that could form a funnel."""
+        return _scales_and_effects(self.derivation)
+
     @property
     def scale(self) -> np.ndarray:
         """The optimizer's first guess at each coordinate's standard deviation."""
@@ -74,34 +85,55 @@ class Solver:
     def point_mass(self, values: HostArrays, mean: np.ndarray) -> State:
         return bound.point_mass(self.derivation.problem, values, mean)
 
-    def expectations(self, state: State, statistics: Statistics, of_draws: Arrays | None = None) -> Expectations:
+    def swept(self, state: State, statistics: Statistics, num_sweeps: int = 1) -> State:
+        """The state after each block has had its closed-form update, in turn, this many times."""
+        for _ in range(num_sweeps if self.problem.blocks else 0):
+            state = bound.sweep(self.problem, state, statistics)
+        return state
+
+    def expectations(self, state: State, statistics: Statistics, draw_gradients: Arrays | None = None) -> Expectations:
         self.meter.count += 1
-        return bound.expectations(self.problem, state, statistics, of_draws)
+        return bound.expectations(self.problem, state, statistics, draw_gradients)
 
     def ascents(self, scale: np.ndarray, means_only: bool) -> dict[str, Ascent]:
         """A new optimizer for each kind of numerical site that the model has: "statistics" and "rows".
 
         With `means_only`, they leave the spreads and correlations of variational sites as they are.
         """
-        ascents = self._ascents(scale, means_only)
-        if "rows" in ascents:
-            ascents["rows"].noise = self.derivation.program.allowed_error / 10
-        return ascents
+        kinds = [kind for kind in ("statistics", "rows") if self.derivation.numerical_sites(kind)]
+        return {kind: self._ascent(kind, scale, means_only) for kind in kinds}
 
-    def _ascents(self, scale: np.ndarray, means_only: bool) -> dict[str, Ascent]:
-        numerical = self.derivation.problem.numerical
+    def _ascent(self, kind: str, scale: np.ndarray, means_only: bool) -> Ascent:
+        """Its parameters are the coordinates' means, and then any spreads and correlations of variational sites."""
+        program, numerical = self.derivation.program, self.derivation.problem.numerical
+        sites = self.derivation.numerical_sites(kind)
         coordinate = numerical.coordinate_of
-        is_mean = np.arange(len(coordinate)) < len(scale)
+        index = np.arange(len(coordinate))
+        is_own = numerical.coordinates.select(sites)[coordinate]
+        is_mean = index < len(self.centre)
         bounded = self.bounded[coordinate] | ~is_mean
-        scale = np.where(is_mean, scale[coordinate], 0.7)
-        kinds = {kind: self.derivation.numerical_sites(kind) for kind in ("statistics", "rows")}
-        moving = {kind: numerical.coordinates.select(sites)[coordinate] for kind, sites in kinds.items() if sites}
+        scale = np.where(is_mean, scale[coordinate], _SCALE_OF_LOG_SPREAD)
+        noise = program.allowed_error / 10 if kind == "rows" else 0.0
         if means_only or not numerical.variational:
-            return {kind: Ascent(each & is_mean, is_mean, bounded, scale, None) for kind, each in moving.items()}
+            return Ascent(is_own & is_mean, is_own & is_mean, bounded, scale, noise=noise)
         is_point = ~numerical.coordinates.select(numerical.variational)[coordinate]
-        is_correlation = np.arange(len(coordinate)) >= len(self.centre) + len(numerical.varying)
-        moving = {kind: each & ~(is_correlation & numerical.is_rough) for kind, each in moving.items()}
-        ascents = {kind: Ascent(each, is_point, bounded, scale, numerical.natural) for kind, each in moving.items()}
-        for kind, ascent in ascents.items():
-            ascent.may_meet_walls = not self.derivation.program.may_jump.isdisjoint(kinds[kind])
-        return ascents
+        is_correlation = index >= len(self.centre) + len(numerical.varying)
+        moving = is_own & ~(is_correlation & numerical.is_rough)
+        may_meet_walls = not program.may_jump.isdisjoint(sites)
+        return Ascent(moving, moving & is_point, bounded, scale, numerical.natural, noise, may_meet_walls)
+
+
+def _scales_and_effects(derivation: Derivation) -> list[tuple[str, str]]:
+    """Each positive hyperparameter with each site in whose prior it is, if both are estimated as points."""
+    program = derivation.program
+    pairs = []
+    points = program.unknowns.keys() - derivation.variational
+    for piece in program.priors:
+        if piece.site not in points or max(program.sites[piece.site].value.shape, default=1) < 3:
+            continue
+        for name in sorted(sources_of(piece).intersection(points, program.hyperparameters) - {piece.site}):
+            site = program.sites[name]
+            if domain_of(site) is Domain.POSITIVE and not (site.piece and site.piece.label in _VANISH_AT_ZERO):
+                pairs.append((name, piece.site))
+    # Closed forms reach the bottom in a few steps, and are stopped there.
+    return [pair for pair in pairs if not set(pair) <= set(derivation.block_sites)]

@@ -11,15 +11,16 @@ from ppl_em.checks.witness import Witness
 from ppl_em.errors import FitError, UnsupportedModel, differentiating, quoted, warn
 from ppl_em.fitting.attempts import Attempt
 from ppl_em.fitting.context import SearchContext
+from ppl_em.fitting.jumps import can_cross_jumps, sites_at_jumps
 from ppl_em.fitting.multistart import Mismatch, Search
-from ppl_em.fitting.optimality import BadGradient, Edges
+from ppl_em.fitting.optimality import BadGradient
 from ppl_em.fitting.records import Settings, Start
 from ppl_em.fitting.run import Run
 from ppl_em.fitting.vanishing import vanished
 from ppl_em.program.program import Program
 from ppl_em.updates.bound import State, Statistics, central_point
 from ppl_em.updates.derivation import Derivation, derive, with_covariates_centred
-from ppl_em.updates.e_step import Memory
+from ppl_em.updates.e_step import UnvisitedRows
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +29,7 @@ class Solution:
 
     Attributes:
         modeless: For each site that has entries with no mode, flags for those entries.
-        memory: What is kept of the rows of earlier batches.
+        earlier_rows: What is kept of the rows of earlier batches.
         at_jumps: The sites that gradients may have left short of an optimum.
         doubts: A sentence for each sum over hidden values that fails its check.
         vanished: For each site that has variances that are best at zero, flags for those entries.
@@ -42,7 +43,7 @@ class Solution:
     num_steps: int
     converged: bool
     modeless: dict[str, np.ndarray]
-    memory: Memory | None = None
+    earlier_rows: UnvisitedRows | None = None
     starts: tuple[Start, ...] = ()
     was_interrupted: bool = False
     at_jumps: Sequence[str] = ()
@@ -118,23 +119,22 @@ def _searched(
     if settings.batch_size:
         derivation.program.require_independent_rows("batch_size", "Leave it out, or give `update` whole sequences.")
         derivation.program.require_all_rows("batch_size", "Leave it out: the chunks are read one at a time already.")
-    search = Search(SearchContext.of(derivation, settings, rng, on_step), witness)
-    best = search.best()
-    finisher = search.finisher  # The search may replace its finisher, so this is read afterwards.
-    solution = solution_of(best, settings, finisher.edges.get(best, Edges()))
-    at_jumps = [] if search.was_interrupted else finisher.unsearched_jumps(best)
+    context = SearchContext.of(derivation, settings, rng, on_step)
+    best, starts, was_interrupted = Search(context, witness).best()
+    solution = replace(solution_of(best, settings), starts=starts, was_interrupted=was_interrupted)
+    if not (was_interrupted or can_cross_jumps(context) or best.edges.entries):
+        solution = replace(solution, at_jumps=sites_at_jumps(best))
     if derivation.program.has_integrals and best.converged:
         solution = replace(solution, vanished=vanished(best))
-    starts = finisher.outcomes.record(best)
-    return replace(solution, starts=starts, was_interrupted=search.was_interrupted, at_jumps=at_jumps)
+    return solution
 
 
-def solution_of(run: Run, settings: Settings, edges: Edges) -> Solution:
+def solution_of(run: Run, settings: Settings) -> Solution:
     """The run's last estimate as a solution, in NumPy arrays and with its exact objective."""
-    derivation = run.stepper.solver.derivation
+    derivation = run.derivation
     estimate = run.stepper.exact(run.estimate)
     flags = zip(derivation.problem.blocks, estimate.modeless, strict=True)
     state, statistics = to_numpy((estimate.state, estimate.statistics))
     history = np.array([*run.history[:-1], max(run.objective, estimate.objective)])
-    modeless = {block.sites[0]: flagged for block, flagged in flags if flagged.any()} | edges.entries
-    return Solution(derivation, settings, state, statistics, history, run.stepper.passes, run.converged, modeless)
+    modeless = {block.sites[0]: flagged for block, flagged in flags if flagged.any()} | run.edges.entries
+    return Solution(derivation, settings, state, statistics, history, run.num_passes, run.converged, modeless)

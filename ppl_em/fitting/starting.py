@@ -12,10 +12,10 @@ from ppl_em.families.base import Opaque
 from ppl_em.families.gaussian import Gaussian
 from ppl_em.fitting.context import SearchContext
 from ppl_em.fitting.incremental import IncrementalStepper
+from ppl_em.fitting.labelled import fitted_afresh, with_hyperparameters_settled
 from ppl_em.fitting.partitions import Partitions
 from ppl_em.fitting.policy import POLICY
-from ppl_em.fitting.run import Run
-from ppl_em.fitting.stepping import Stepper
+from ppl_em.fitting.stepping import Step, Stepper
 from ppl_em.graph.nodes import fold
 from ppl_em.program.tables import Table
 from ppl_em.rows.members import labelled_members
@@ -23,7 +23,6 @@ from ppl_em.rows.shards import Shards
 from ppl_em.rows.table_rows import Rows
 from ppl_em.tracing.sites import Kind
 from ppl_em.updates import bound
-from ppl_em.updates.ascent import Ascent
 from ppl_em.updates.bound import State
 from ppl_em.updates.domains import trial_points
 from ppl_em.updates.gaussian_block import GaussianBlock
@@ -35,7 +34,7 @@ NEARLY_SURE, SURE = np.log(1e4), np.log(1e100)
 
 
 class Starter:
-    """Makes the starts of one search, each as a run that has yet to take a step."""
+    """Makes the starts of one search, each as a first estimate with its stepper."""
 
     def __init__(self, context: SearchContext, tolerance: float) -> None:
         self.context = context
@@ -45,9 +44,9 @@ class Starter:
         self.settings = context.settings
         self.rng = context.rng
         # The last start's scales and numerical values. They suit another partition better than a vague prior's do.
-        self._last: tuple[dict[str, Ascent], np.ndarray] | None = None
+        self._last: Step | None = None
 
-    def starts(self, partitions: Iterator[np.ndarray]) -> Iterator[Callable[[], Run]]:
+    def starts(self, partitions: Iterator[np.ndarray]) -> Iterator[Callable[[], Step]]:
         """Yield, without end, functions that each make a start. Calling one may raise `Failed`."""
         if self.context.is_given:
             yield from itertools.repeat(self._given)
@@ -55,29 +54,28 @@ class Starter:
             yield from (functools.partial(self._from_parameters, jitter) for jitter in itertools.cycle(POLICY.jitters))
         if self.settings.init_params:  # Clusters would not match the given values, so the first start has none.
             partitions = itertools.chain([self.sample.partitions.random(self.rng)], partitions)
-        for labels, jitter in zip(partitions, itertools.cycle(POLICY.jitters), strict=False):
-            yield functools.partial(self._from_partition, labels, jitter)
+        # An ordered site may rise with the data or fall with it, as a rate does, so some starts take each order.
+        reversals = itertools.cycle([False, False, True, False])
+        for labels, jitter, is_reversed in zip(partitions, itertools.cycle(POLICY.jitters), reversals, strict=False):
+            yield functools.partial(self._from_partition, labels, jitter, is_reversed)
 
-    def _from_partition(self, labels: np.ndarray, jitter: float) -> Run:
-        stepper, given = self._stepper(), self.settings.init_params
-        is_reversed = jitter == POLICY.reversing_jitter
+    def _from_partition(self, labels: np.ndarray, jitter: float, is_reversed: bool) -> Step:
+        stepper = self._stepper()
         labelled = self._labelled(self._named(labels, is_reversed))
         state = self._jittered(jitter)
         if self._last and jitter < max(POLICY.jitters):
-            ascents, free = self._last
-            state = state._replace(free=free)
-            for kind, ascent in ascents.items():
-                stepper.ascents[kind].learn_from(ascent)
-        estimate = stepper.begin(self._within_support(stepper, state), labelled, self._seeded(labelled))
+            state = state._replace(free=np.asarray(self._last.estimate.state.free))
+            for kind, ascent in self._last.stepper.ascents.items():
+                stepper = stepper.with_ascent(kind, stepper.ascents[kind].with_scales_of(ascent))
+        start = fitted_afresh(stepper, self._within_support(stepper, state), labelled, self._seeded(labelled))
         if stepper.ascents and self.sample.num_components > 1:
-            self._last = stepper.copied_ascents(), np.asarray(estimate.state.free)
-        if given:
-            estimate = stepper.look(self._overridden(estimate.state), estimate.statistics)
-        # At given values no curvature has been measured.
-        share = POLICY.unmeasured_spread_share if given else POLICY.initial_spread_share
-        return Run(stepper, stepper.widen(estimate, share), self.context.on_step)
+            self._last = start
+        if not self.settings.init_params:
+            return _widened(start, POLICY.initial_spread_share)
+        estimate = stepper.look(self._overridden(start.estimate.state), start.estimate.statistics)
+        return _widened(Step(start.stepper, estimate), POLICY.unmeasured_spread_share)
 
-    def _from_parameters(self, jitter: float) -> Run:
+    def _from_parameters(self, jitter: float) -> Step:
         """Start near the priors' centre, since a partition of the rows says nothing of a hidden count."""
         stepper, derivation = self._stepper(), self.solver.derivation
         state = self._within_support(stepper, self._jittered(jitter))
@@ -85,24 +83,23 @@ class Starter:
         anywhere = trial_points(block_sites, self.rng)[0]
         mean = np.asarray(state.free)[: len(self._centre)]
         state = self._overridden(self.solver.point_mass(anywhere, mean))
-        estimate = stepper.look(state, stepper.e_step.blank)
-        return Run(stepper, stepper.widen(estimate, POLICY.unmeasured_spread_share), self.context.on_step)
+        return _widened(Step(stepper, stepper.look(state, stepper.e_step.blank)), POLICY.unmeasured_spread_share)
 
-    def _given(self) -> Run:
+    def _given(self) -> Step:
         """Start on all the rows from the user's values, with any hyperparameters that they left out settled."""
-        stepper = self._stepper()
-        stepper.e_step = self.context.all_rows
-        estimate = stepper.look(self._overridden(self._jittered(POLICY.jitters[0])), self.context.all_rows.blank)
+        stepper = dataclasses.replace(self._stepper(), e_step=self.context.all_rows)
+        estimate = stepper.look(self._overridden(self._jittered(POLICY.jitters[0])), stepper.e_step.blank)
         if self.context.left_open:
-            state = stepper.with_hyperparameters_settled(estimate.state, estimate.statistics)
-            estimate = stepper.look(self._overridden(state), self.context.all_rows.blank)
-            stepper.passes -= 1  # It repeats the last one.
-        return Run(stepper, stepper.widen(estimate, POLICY.unmeasured_spread_share), self.context.on_step)
+            state = with_hyperparameters_settled(self.solver, estimate.state, estimate.statistics)
+            estimate = stepper.look(self._overridden(state), stepper.e_step.blank)
+        return _widened(Step(stepper, estimate), POLICY.unmeasured_spread_share)
 
     def _stepper(self) -> Stepper:
+        solver, e_step = self.solver, self.sample.e_step
+        ascents = solver.ascents(solver.scale, means_only=True)
         if self.settings.batch_size:
-            return IncrementalStepper(self.solver, self.sample.e_step, self.tolerance, self.context.all_rows)
-        return Stepper(self.solver, self.sample.e_step, self.tolerance)
+            return IncrementalStepper(solver, e_step, self.tolerance, ascents, batched=self.context.all_rows)
+        return Stepper(solver, e_step, self.tolerance, ascents)
 
     def _named(self, labels: np.ndarray, is_reversed: bool) -> np.ndarray:
         """Rename the labels to suit known ones, or an ordered site, whose order is the data's or its reverse."""
@@ -213,7 +210,7 @@ class Starter:
             return first
         wider_jitters = np.geomspace(*POLICY.wider_jitter_range, POLICY.num_wider_jitters)
         states = itertools.chain([first], map(self._jittered, wider_jitters))
-        return next(filter(stepper.is_possible, states), first)
+        return next((state for state in states if stepper.log_joint(state) > -np.inf), first)
 
     @functools.cached_property
     def _initial_params(self) -> HostArrays:
@@ -239,3 +236,20 @@ class Starter:
         if not set(given).isdisjoint(coordinates.names):
             mean = coordinates.position_of(coordinates.values_at(mean) | given)
         return self.solver.point_mass(bound.central_values(self.solver.problem, state) | given, mean)
+
+
+def _widened(start: Step, share: float) -> Step:
+    """Give the variational numerical sites, which begin as points, this share of the spread that they seem to need."""
+    stepper, estimate = start
+    solver = stepper.solver
+    numerical = solver.derivation.problem.numerical
+    if not numerical.variational:
+        return start
+    size = len(solver.centre)
+    scale = solver.scale
+    for ascent in stepper.ascents.values():
+        scale = np.where(ascent.measured[:size], ascent.scale[:size], scale)
+    free = np.array(estimate.state.free)
+    free[size : size + len(numerical.varying)] = np.log(share * scale[numerical.varying])
+    stepper = dataclasses.replace(stepper, ascents=solver.ascents(scale, means_only=False), is_careful=True)
+    return Step(stepper, estimate._replace(state=estimate.state._replace(free=free)))

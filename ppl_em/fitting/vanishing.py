@@ -4,14 +4,11 @@ EM learns of such a variance only through latents that it has itself shrunk, so 
 latents integrated out has no such trouble, and is searched along each suspect's logarithm.
 """
 
-import contextlib
-
 import numpy as np
 
 from ppl_em.fitting.direct import climb_directly
 from ppl_em.fitting.run import Run
-from ppl_em.fitting.stepping import Estimate, Failed
-from ppl_em.updates import bound
+from ppl_em.fitting.stepping import Estimate
 from ppl_em.updates.bound import State
 from ppl_em.updates.domains import Domain, domain_of
 from ppl_em.updates.scale_block import ScaleBlock
@@ -26,19 +23,19 @@ _MOST_STRIDES = 16  # The search takes at most this many strides each way.
 _FLAT = 0.005  # The objective is level if it changes by fewer nats than this.
 
 
-def search_weak_scales(run: Run) -> bool:
-    """Search along each suspect scale, and say whether the run gained. Unlike a step, this can lead back from zero."""
-    scales = _Scales(run)
+def search_weak_scales(run: Run) -> Run | None:
+    """Search along each suspect scale. Unlike a step, this can lead back from zero."""
     before = run.objective
-    suspects = scales.suspects()
+    least_gain = run.stepper.tolerance / 10
+    suspects = _Scales(run).suspects()
     for index in suspects:
+        scales = _Scales(run)
         best = max((scales.best_along(index, stride) for stride in _STRIDES), key=lambda each: each.objective)
-        if best.objective > run.objective + run.stepper.tolerance / 10:
-            with contextlib.suppress(Failed):
-                run.offer(run.stepper.leap(best, best.statistics))
-    if any(scales.is_level(index) for index in suspects):
-        climb_directly(run)
-    return run.objective > before + run.stepper.tolerance
+        if best.objective > run.objective + least_gain:
+            run = run.moved_to(run.stepper.leap(best, best.statistics), least_gain=0.0) or run
+    if any(map(_Scales(run).is_level, suspects)):
+        run = climb_directly(run) or run
+    return run if run.objective > before + run.stepper.tolerance else None
 
 
 def vanished(run: Run) -> dict[str, np.ndarray]:
@@ -59,7 +56,7 @@ class _Scales:
 
     def __init__(self, run: Run) -> None:
         self.run = run
-        derivation = run.stepper.solver.derivation
+        derivation = run.derivation
         coordinates = derivation.problem.numerical.coordinates
         self.blocks = [b for b in derivation.problem.blocks if isinstance(b, ScaleBlock) and not b.variational]
         positive = [name for name in coordinates.names if domain_of(derivation.program.sites[name]) is Domain.POSITIVE]
@@ -76,10 +73,9 @@ class _Scales:
         if nudged is None:
             return np.zeros(0, int)
         stepper, state = self.run.stepper, nudged.state
-        swept = bound.sweep(stepper.problem, state, nudged.statistics) if self.blocks else state
+        swept = stepper.solver.swept(state, nudged.statistics) if self.blocks else state
         pulls = [np.abs(_logs(b, swept) - _logs(b, state)).ravel() / (_NUDGE * _WEAK_SHARE) for b in self.blocks]
-        slope = stepper.solver.expectations(state, nudged.statistics, nudged.of_draws).slope
-        pull = np.concatenate([*pulls, np.abs(np.asarray(slope)[self.free]) / _WEAK_SLOPE])
+        pull = np.concatenate([*pulls, np.abs(stepper.slope(nudged)[self.free]) / _WEAK_SLOPE])
         return np.argsort(pull)[: min((pull < 1).sum(), _MOST_SUSPECTS)]
 
     def best_along(self, index: int, stride: float) -> Estimate:
@@ -106,7 +102,7 @@ class _Scales:
         return -np.inf if found is None else found.objective - self.run.estimate.objective
 
     def _at(self, shifts: np.ndarray) -> Estimate | None:
-        """The estimate with each logarithm shifted, or None if that is not valid. Its pass is not counted."""
+        """The estimate with each logarithm shifted, or None if that is not valid."""
         here, stepper = self.run.estimate, self.run.stepper
         values, free = dict(here.state.values), np.array(here.state.free)
         for block in self.blocks:
@@ -114,9 +110,10 @@ class _Scales:
         free[self.free] += shifts[len(shifts) - len(self.free) :]
         state = State(values, here.state.factors, free)
         expected = stepper.solver.expectations(state, here.statistics)
-        with stepper.uncounted():
-            found = stepper.look(state, here.statistics, expected=expected) if is_sound(expected) else None
-        return found if found is not None and np.isfinite(found.objective) else None
+        if not is_sound(expected):
+            return None
+        found = stepper.look(state, here.statistics, expected=expected)
+        return found if np.isfinite(found.objective) else None
 
 
 def _logs(block: ScaleBlock, state: State) -> np.ndarray:

@@ -127,7 +127,7 @@ class Solved(Approximation):
         self.starts = solution.starts
         self.was_interrupted = solution.was_interrupted
         self.converged = solution.converged
-        self.holds_all_rows = solution.memory is None
+        self.holds_all_rows = solution.earlier_rows is None
 
     def updated(self, batch: Program) -> "Solved":
         return type(self)(absorb(self.solution, batch))
@@ -281,8 +281,8 @@ class Mode(Solved):
         target = Target.of(program, self.params, self.params).restricted(in_use, self._emptied)
         if self.settings.operation is HARD:
             target = target.given(terms, solution.statistics, instead_of_rows=True)
-        elif solution.memory is not None:
-            target = target.given(terms, solution.memory.statistics, instead_of_rows=False)
+        elif solution.earlier_rows is not None:
+            target = target.given(terms, solution.earlier_rows.statistics, instead_of_rows=False)
         peak = PosteriorPeak.near(program, self.params, target)
         peak, root = peak.gaussian(self.settings.progress_bar, program.has_integrals)
         if from_sample:  # A sample gives the curvature well enough, but its own mode is many deviations away.

@@ -9,7 +9,8 @@ from ppl_em.backend import HostArrays, on_all_cores, progress, to_numpy
 from ppl_em.errors import FitError, differentiating, quoted, warn
 from ppl_em.posterior.target import Differentiable, value_and_gradient
 from ppl_em.program.program import Program
-from ppl_em.updates.ascent import Ascent, Point
+from ppl_em.updates.ascent import Ascent, Effort, climb
+from ppl_em.updates.line_search import Evaluation
 from ppl_em.updates.positions import bounded_among, position_of
 
 MAX_HESSIAN_SIZE = 5000  # In coordinates.
@@ -95,13 +96,12 @@ class PosteriorPeak:
     def climbed(self) -> "PosteriorPeak":
         """Return the peak that is reached by climbing from this position."""
 
-        def evaluate(position: np.ndarray) -> Point:
+        def evaluate(position: np.ndarray) -> Evaluation:
             value, gradient = value_and_gradient(self.target, position)
-            return Point(position, float(value), np.asarray(gradient))
+            return Evaluation(position, float(value), np.asarray(gradient))
 
-        everything = np.ones(len(self.position), bool)
-        ascent = Ascent(everything, everything, self.bounded, self.scale, None)
-        top = ascent.climb(evaluate, evaluate(self.position), 500, 1e-6)
+        ascent = Ascent.of_everything(self.bounded, self.scale)
+        ascent, top = climb(ascent, evaluate, evaluate(self.position), Effort(iterations=500, tolerance=1e-6))
         if not top.is_finite:
             sites = quoted(list(self.target.prior.coordinates.names))
             raise FitError(

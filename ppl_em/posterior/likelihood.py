@@ -49,7 +49,7 @@ class TablePass:
             return Totals(bound_of(self._own(natural), self._own(fitted.sums)), self._own(fitted.sums), {})
         totals = passes.summed(self.kernel, SOFT, self._given(natural, fitted, values), np.zeros(()), self.shard)
         of_squares = self.pool.log_likelihood(self._own(natural), self.squares) if self.pool else 0.0
-        return Totals(totals.log_likelihood + of_squares, self._widened(totals.sums), totals.of_draws)
+        return Totals(totals.log_likelihood + of_squares, self._widened(totals.sums), totals.draw_gradients)
 
     def drawn(self, natural: tuple[Sums, ...], fitted: Statistics, values: Arrays, key: Array) -> tuple[Sums, ...]:
         """Return the sums, with all that is hidden drawn."""
@@ -108,7 +108,7 @@ class Likelihood:
         tangent = of_sums(tuple(sums for totals in found for sums in totals.sums))
         of_remainders = []
         for totals in found:
-            of_remainders += [values[name] * slope[0] for name, slope in totals.of_draws.items()]
+            of_remainders += [values[name] * slope[0] for name, slope in totals.draw_gradients.items()]
         tangent += total(of_remainders)
         value = total([totals.log_likelihood for totals in found]) + self.log_base
         # The difference is zero, but it carries the tangent's gradient.

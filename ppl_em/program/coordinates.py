@@ -88,10 +88,13 @@ class Coordinates:
         return [name for name, own in self.split(flags).items() if own.any()]
 
     @property
+    def shift(self) -> Shift | None:
+        return None if self.shear is None else self.shear.shift
+
+    @property
     def shifted_sites(self) -> list[str]:
         """The sites that a `Shift` moves."""
-        shift = self.shear and self.shear.shift
-        return self.sites_of(np.isin(np.arange(self.size), shift.moved)) if shift else []
+        return self.sites_of(np.isin(np.arange(self.size), self.shift.moved)) if self.shift else []
 
     def without_shift(self) -> "Coordinates":
         """The coordinates with only the linear part of their shear."""
@@ -110,7 +113,7 @@ class Coordinates:
         return _mapped(self._shifted(own, sign=-1.0), self.shear.among, self.shear.inverse)
 
     def _shifted(self, own: Array, sign: float) -> Array:
-        shift = self.shear and self.shear.shift
+        shift = self.shift
         if shift is None:
             return own
         parts = self.split(own)
@@ -144,9 +147,9 @@ class Coordinates:
 
     # The methods above are for compiled code. Those below take and give NumPy arrays.
 
-    def in_sites_own(self, position: np.ndarray) -> np.ndarray:
+    def in_sites_own(self, position: Array) -> np.ndarray:
         """The position in each site's own unconstrained coordinates."""
-        return position if self.shear is None else _to_sites_own(self, position)
+        return np.asarray(position) if self.shear is None else _to_sites_own(self, position)
 
     def sheared(self, own: np.ndarray) -> np.ndarray:
         """The inverse of `in_sites_own`."""

@@ -36,7 +36,7 @@ from ppl_em.tracing.arguments import Call
 from ppl_em.tracing.integration import Integration, Rule
 from ppl_em.updates import bound
 from ppl_em.updates.derivation import Derivation, derive, laid_out_like, with_shear
-from ppl_em.updates.e_step import Memory
+from ppl_em.updates.e_step import UnvisitedRows
 from ppl_em.updates.operations import HARD, SOFT
 from ppl_em.updates.terms import Sums
 
@@ -226,10 +226,10 @@ def _solution_from(tree: Tree, plain: Approximation) -> Solution:
         derivation = with_shear(derivation, Shear.of(among, matrix, _shift_from(tree)))
     state = bound.State(tree["values"], _factors_from(tree, derivation), tree["free"])
     statistics = _statistics_from(tree["statistics"])
-    memory = None
+    earlier_rows = None
     if tree["memory"]:
         earlier, constant = tree["memory"]
-        memory = Memory(_statistics_from(earlier), constant)
+        earlier_rows = UnvisitedRows(_statistics_from(earlier), constant)
     return Solution(
         derivation=derivation,
         settings=plain.settings,
@@ -239,7 +239,7 @@ def _solution_from(tree: Tree, plain: Approximation) -> Solution:
         num_steps=plain.num_steps,
         converged=tree["converged"],
         modeless=tree["modeless"],
-        memory=memory,
+        earlier_rows=earlier_rows,
         starts=plain.starts,
         vanished=tree.get("vanished", {}),
     )

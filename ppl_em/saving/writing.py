@@ -148,7 +148,7 @@ def _tree_of(approximation: Approximation) -> Tree:
 def _solution_tree(solution: Solution) -> Tree:
     derivation = solution.derivation
     state = solution.state
-    memory = solution.memory
+    earlier = solution.earlier_rows
     factors = zip(derivation.problem.blocks, state.factors, strict=True)
     shear = derivation.problem.numerical.coordinates.shear
     shift = shear and shear.shift
@@ -162,7 +162,7 @@ def _solution_tree(solution: Solution) -> Tree:
         "shear": to_numpy((shear.among, shear.matrix)) if shear else None,
         "shift": (list(shift.sites), *to_numpy((shift.moved, shift.matrix))) if shift else None,
         "statistics": _statistics_tree(solution.statistics),
-        "memory": (_statistics_tree(memory.statistics), float(memory.constant)) if memory else None,
+        "memory": (_statistics_tree(earlier.statistics), float(earlier.constant)) if earlier else None,
         "modeless": solution.modeless,
         "vanished": solution.vanished,
         "converged": bool(solution.converged),

@@ -80,18 +80,18 @@ def log_joint(problem: Problem, values: Arrays, factors: Factors, statistics: St
 
 
 def expectations(
-    problem: Problem, state: State, statistics: Statistics, of_draws: Arrays | None = None
+    problem: Problem, state: State, statistics: Statistics, draw_gradients: Arrays | None = None
 ) -> Expectations:
     """Compute the bound at a state, and what the next pass needs of that state.
 
-    `of_draws` is the gradient in the draws of whatever has no statistics. It adds to the slope alone.
+    `draw_gradients` is the gradient in the draws of whatever has no statistics. It adds to the slope alone.
     """
-    of_all_draws = problem.numerical.no_gradient() | (of_draws or {})
+    of_all_draws = problem.numerical.no_gradient() | (draw_gradients or {})
     return _expectations(problem, state, statistics, of_all_draws)
 
 
 @jit_by_size
-def _expectations(problem: Problem, state: State, statistics: Statistics, of_draws: Arrays) -> Expectations:
+def _expectations(problem: Problem, state: State, statistics: Statistics, draw_gradients: Arrays) -> Expectations:
     """The bound is linear in the sums, so its gradient in them is the expected natural parameters."""
 
     def given(sums: tuple[Sums, ...], values: Arrays, factors: Factors) -> tuple[Any, ...]:
@@ -108,7 +108,7 @@ def _expectations(problem: Problem, state: State, statistics: Statistics, of_dra
         log_prior, of_rows, of_blocks, cancellation, squeezed = found
         value = log_prior + of_rows + of_blocks + entropy
         rest = value, draws, log_prior, entropy + of_blocks, cancellation, squeezed
-        return value + total([draws[name] * of_draws[name] for name in draws]), rest
+        return value + total([draws[name] * draw_gradients[name] for name in draws]), rest
 
     (natural, slope), rest = jax.grad(bound, argnums=(0, 1), has_aux=True)(statistics.sums, state.free)
     value, draws, log_prior, entropy, cancellation, squeezed = rest

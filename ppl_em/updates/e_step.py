@@ -74,24 +74,28 @@ class TableStep:
             known[key] = shards.total(sum_squares, kernel, given.origins)
         squares = known[key]
         log_likelihood = totals.log_likelihood + float(self.pool.log_likelihood(given.natural, squares))
-        return Totals(log_likelihood, self.pool.widened(totals.sums, squares), totals.of_draws)
+        return Totals(log_likelihood, self.pool.widened(totals.sums, squares), totals.draw_gradients)
 
 
-class Memory(NamedTuple):
+class UnvisitedRows(NamedTuple):
     """Rows that a pass does not visit. What they add to the bound is linear in η and in the numerical sites' draws."""
 
     statistics: Statistics
     constant: float
-    of_draws: Arrays = {}  # noqa: RUF012
+    draw_gradients: Arrays = {}  # noqa: RUF012
 
     def at(self, expected: Expectations) -> float:
         """Return what these rows add to the bound under the expectations."""
-        of_draws = sum(float(np.vdot(slope, expected.draws[name])) for name, slope in self.of_draws.items())
-        return inner_product(expected.natural, self.statistics.sums) + of_draws + self.constant
+        of_remainder = sum(float(np.vdot(slope, expected.draws[name])) for name, slope in self.draw_gradients.items())
+        return inner_product(expected.natural, self.statistics.sums) + of_remainder + self.constant
 
     def added_to(self, totals: Totals) -> Totals:
-        of_draws = {name: np.add(each, self.of_draws.get(name, 0.0)) for name, each in totals.of_draws.items()}
-        return totals._replace(sums=jax.tree.map(np.add, totals.sums, self.statistics.sums), of_draws=of_draws)
+        draw_gradients = {
+            name: np.add(each, self.draw_gradients.get(name, 0.0)) for name, each in totals.draw_gradients.items()
+        }
+        return totals._replace(
+            sums=jax.tree.map(np.add, totals.sums, self.statistics.sums), draw_gradients=draw_gradients
+        )
 
 
 class EStep:
@@ -110,7 +114,7 @@ class EStep:
     ) -> None:
         self.operation = operation
         self._terms = derivation.tables
-        self.memory: Memory | None = None
+        self.unvisited: UnvisitedRows | None = None
         self.parts: list[TableStep] = []
         self.origins = tuple(origin for terms in derivation.tables for origin in terms.origins)
         blank: list[Sums] = []
@@ -142,6 +146,12 @@ class EStep:
         vars(other).pop("log_base_of_rows", None)
         return other
 
+    def with_unvisited(self, unvisited: UnvisitedRows) -> "EStep":
+        """Return the same step, for an objective to which these other rows add their share."""
+        other = copy.copy(self)
+        other.unvisited = unvisited
+        return other
+
     @property
     def log_base(self) -> float:
         """The part of the objective that no parameter moves."""
@@ -162,7 +172,7 @@ class EStep:
             given = part.own(expected.natural, origins, expected.draws)
             nothing = Totals(np.zeros(()), self.blank.sums[part.terms], {})
             found.append(part.total(each, self.operation, given) if each.parts else nothing)
-        gradients = [totals.of_draws for totals in found if totals.of_draws]
+        gradients = [totals.draw_gradients for totals in found if totals.draw_gradients]
         log_likelihood = sum(totals.log_likelihood for totals in found)
         sums = tuple(each for totals in found for each in totals.sums)
         return Totals(np.asarray(log_likelihood), sums, added(gradients) if gradients else {})

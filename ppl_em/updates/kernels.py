@@ -35,7 +35,7 @@ class Totals(NamedTuple):
 
     log_likelihood: Scalar
     sums: tuple[Sums, ...]
-    of_draws: dict[str, Annotated[Array, "draws *site"]]  # The gradient of the remainder.
+    draw_gradients: dict[str, Annotated[Array, "draws *site"]]  # The gradient of the remainder.
 
 
 class Seeding(NamedTuple):

@@ -31,7 +31,7 @@ def summed(kernel: Kernel, operation: Operation, given: Parameters, certainty: A
     start = Totals(jnp.zeros(()), tuple(sums.transposed() for sums in given.natural), given.draws)
     totals = shard.reduce(add_tile, jax.tree.map(jnp.zeros_like, start))
     objective = operation.objective(kernel, totals.log_likelihood, start.sums, totals.sums)
-    return Totals(objective, tuple(sums.transposed() for sums in totals.sums), totals.of_draws)
+    return Totals(objective, tuple(sums.transposed() for sums in totals.sums), totals.draw_gradients)
 
 
 sum_shard = jit_by_size(summed, is_hot=lambda kernel: kernel.is_hot)

@@ -22,7 +22,7 @@ FUNCTIONS = {
     "integers": lambda x, i: [
         f(i[:, None] - 2, i[None] - 1) for f in (lax.div, lax.rem, jnp.floor_divide, lax.bitwise_xor)
     ],
-    "casts": lambda x, i: [(EDGES * x[0, 0]).astype(each) for each in (np.int64, np.int8, np.uint8, bool, np.float32)],
+    "casts": lambda x, i: [(EDGES * x[0, 0]).astype(each) for each in (int, np.int8, np.uint8, bool, np.float32)],
     "choices": lambda x, i: (lax.select_n(i.astype(np.int32) % 3, *x[:3]), jnp.where(x > 0, x, 2), x.clip(0, 1)),
     "gathers": lambda x, i: (x[i], x[i, i[::-1]], x[:, i], x[i[:, None], 1:3], jnp.take_along_axis(x, i[:, None], 1)),
     "outside": lambda x, i: [x.at[3 * i - 4].get(mode=mode) for mode in ("clip", "fill")],

@@ -15,6 +15,7 @@ from ppl_em import models
 from ppl_em.fitting import finishing, k_means
 from ppl_em.fitting.mending import Mender
 from ppl_em.fitting.partitions import Partitions
+from ppl_em.fitting.stepping import Step
 from ppl_em.rows.subsets import standard_sample
 
 RNG = np.random.default_rng(1)
@@ -61,7 +62,7 @@ def test_a_trapped_start_is_mended(method, x, monkeypatch):
 
     assert agreement() > 0.9
     if x is X:
-        monkeypatch.setattr(Mender, "__call__", lambda *_: False)
+        monkeypatch.setattr(Mender, "__call__", lambda *_: None)
         assert agreement() < 0.7
 
 
@@ -82,7 +83,7 @@ def test_many_rows_get_the_starts_that_are_asked_for_and_say_how_many_agree():
 
 def test_a_move_that_ends_in_a_collapse_is_undone(monkeypatch):
     def collapse(self, run):
-        run.history.append(0.0)
+        run.after(Step(run.stepper, run.estimate._replace(objective=0.0)))
         raise finishing.Failed("planted")
 
     expected = em.EM(models.gaussian_mixture, prior=False, num_starts=1).run(KEY, X, 6).objective
@@ -107,7 +108,9 @@ def test_a_rare_cluster_amid_the_others_is_found_though_the_sample_has_none_of_i
 def test_a_winner_that_is_mended_last_has_no_agreement(monkeypatch):
     method, moves = em.EM(models.gaussian_mixture, prior=False), iter([True])
     assert method.run(KEY, MANY, 3).num_agreeing_starts > 1
-    monkeypatch.setattr(Mender, "__call__", lambda self, _: self.sample.num_added and next(moves, False))
+    monkeypatch.setattr(
+        Mender, "__call__", lambda self, run: next(moves, None) and run if self.sample.num_added else None
+    )
     assert method.run(KEY, MANY, 3).num_agreeing_starts == 1
 
 
@@ -119,7 +122,7 @@ def test_steps_on_a_few_rows_reach_the_optimum_of_all_in_fewer_passes(monkeypatc
     start |= {"precisions_init": np.linalg.inv(fit.params["covariances"]), "init_params": "random"}
     peer = GaussianMixture(4, reg_covar=0, tol=1e-11, **start).fit(x)
     assert fit.objective / len(x) == pytest.approx(peer.score(x), abs=1e-10)
-    monkeypatch.setattr(finishing, "converge_on_few_rows", lambda *_: None)
+    monkeypatch.setattr(finishing, "converged_on_few_rows", lambda run, *_: run)
     assert 1.5 * fit.num_steps < method.run(KEY, x, 4).num_steps
 
 

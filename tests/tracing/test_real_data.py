@@ -150,15 +150,16 @@ def test_a_collapsed_start_never_wins():
 
 
 def test_ctrl_c_gives_the_best_fit_so_far(monkeypatch):
-    accept, seen = Run._accept, []
+    after, seen = Run.after, []
 
-    def accept_then_interrupt(run, estimate):
-        accept(run, estimate)
-        seen.append(estimate.objective)
+    def step_then_interrupt(run, step):
+        run = after(run, step)
+        seen.append(run.objective)
         if len(seen) == 8:
             raise KeyboardInterrupt
+        return run
 
-    monkeypatch.setattr(Run, "_accept", accept_then_interrupt)
+    monkeypatch.setattr(Run, "after", step_then_interrupt)
     with pytest.warns(em.ConvergenceWarning, match="interrupted"):
         fit = em.EM(gaussian_mixture, prior=False).run(KEY, FAITHFUL, 2)
     assert not fit.converged

@@ -70,10 +70,10 @@ class ChainKernel(IndependentKernel):
     def summed(self, operation: Operation, given: Parameters, certainty: Array, totals: Totals, tile: Tile) -> Totals:
         chain = _chain(self, given, tile, certainty, may_scale=operation.sums_out)
         decoding = chain.smoothed if operation.sums_out else chain.likeliest_path()
-        of_remainder, sums, of_draws = _totals(self, given, chain, decoding, certainty > 0)
+        of_remainder, sums, draw_gradients = _totals(self, given, chain, decoding, certainty > 0)
         labelled = of_remainder + bound_of(tuple(each.transposed() for each in given.natural), sums)
         value = jnp.where(certainty > 0, labelled, jnp.vdot(decoding.objective, chain.lanes.weight))
-        return jax.tree.map(jnp.add, totals, Totals(value, sums, of_draws))
+        return jax.tree.map(jnp.add, totals, Totals(value, sums, draw_gradients))
 
     def drawn(
         self, given: Parameters, key: Array, has_repeats: bool, sums: tuple[Sums, ...], tile: Tile
@@ -139,13 +139,13 @@ class _TermGroup(NamedTuple):
         """Add a block of rows to the totals, whose `log_likelihood` counts only the remainder."""
         shares = Shares(weights * tile.weight)
         value = totals.log_likelihood
-        of_draws = totals.of_draws
+        draw_gradients = totals.draw_gradients
         if self.kernel.remainder is not None and key is None:
             found, pull_back = jax.vjp(lambda draws: remainder(self.kernel, draws, tile), self.given.draws)
             value = value + shares.total_of(found)
-            of_draws = jax.tree.map(jnp.add, of_draws, *pull_back(shares.weights))
+            draw_gradients = jax.tree.map(jnp.add, draw_gradients, *pull_back(shares.weights))
         features, _ = first_product(self.kernel, self.given, tile, starting=starting, key=key)
-        return Totals(value, self.kernel.add(totals.sums, shares, features, tile.columns), of_draws)
+        return Totals(value, self.kernel.add(totals.sums, shares, features, tile.columns), draw_gradients)
 
 
 def _term_groups(kernel: ChainKernel, given: Parameters) -> tuple[_TermGroup, _TermGroup]:
@@ -237,5 +237,5 @@ def _totals(
     shapes = given.natural[len(of_own.sums) :]
     unpaired = jax.tree.map(lambda a, b: a.reshape(b.shape), tuple(s.transposed() for s in of_moves.sums), shapes)
     sums = (*of_own.sums, *(each.transposed() for each in unpaired))
-    of_draws = jax.tree.map(jnp.add, of_own.of_draws, of_moves.of_draws)
-    return Totals(of_own.log_likelihood + of_moves.log_likelihood, sums, of_draws)
+    draw_gradients = jax.tree.map(jnp.add, of_own.draw_gradients, of_moves.draw_gradients)
+    return Totals(of_own.log_likelihood + of_moves.log_likelihood, sums, draw_gradients)

@@ -49,8 +49,8 @@ class NestedKernel(Kernel):
         log_joint, pull_back = jax.vjp(of_parameters, given.natural, given.draws)
         shares, of_rows = operation.shares(self, log_joint, tile, certainty)
         value = jnp.where(certainty > 0, shares.total_of(log_joint), of_rows @ tile.weight)
-        sums, of_draws = pull_back(shares.weights)
-        return jax.tree.map(jnp.add, totals, Totals(value, tuple(each.transposed() for each in sums), of_draws))
+        sums, draw_gradients = pull_back(shares.weights)
+        return jax.tree.map(jnp.add, totals, Totals(value, tuple(each.transposed() for each in sums), draw_gradients))
 
     def drawn(
         self, given: Parameters, key: Array, has_repeats: bool, sums: tuple[Sums, ...], tile: Tile

@@ -28,11 +28,13 @@ class IndependentKernel(Kernel):
             log_joint += of_remainder
         shares, of_rows = operation.shares(self, log_joint, tile, certainty)
         value = of_rows @ tile.weight
-        of_draws = totals.of_draws
+        draw_gradients = totals.draw_gradients
         if self.remainder is not None:
             value = jnp.where(certainty > 0, shares.total_of(log_joint), value)
-            of_draws = jax.tree.map(jnp.add, of_draws, pull_back(shares.weights)[0])
-        return Totals(totals.log_likelihood + value, self.add(totals.sums, shares, features, tile.columns), of_draws)
+            draw_gradients = jax.tree.map(jnp.add, draw_gradients, pull_back(shares.weights)[0])
+        return Totals(
+            totals.log_likelihood + value, self.add(totals.sums, shares, features, tile.columns), draw_gradients
+        )
 
     def drawn(
         self, given: Parameters, key: Array, has_repeats: bool, sums: tuple[Sums, ...], tile: Tile

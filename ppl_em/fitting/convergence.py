@@ -1,0 +1,144 @@
+"""The one loop: steps, leaps, and the rule for stopping."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ppl_em.fitting.acceleration import accelerated
+from ppl_em.fitting.funnels import watched
+from ppl_em.fitting.run import Run
+from ppl_em.fitting.stepping import Estimate, Failed, Step, same_support
+from ppl_em.updates.bound import central_point
+
+_ROUNDING = 1e-13  # The objective's rounding error is this share of its size.
+_TINY_FALL = 1e-10  # A step that falls by less than this share of the objective may still be gaining digits.
+_WORST_FALL = 1e-7  # Rounding may explain a fall of this share of the objective's size plus the number of rows.
+# Fast directions can hide a slow one, so the last gain is taken to go on for at least this many steps.
+_HORIZON = 1000
+_TRICKLE = 8  # A run has converged if this many steps together gain far less than the objective's error.
+
+
+def converged(run: Run, tolerance: float, max_steps: float = np.inf) -> Run:
+    """Step and leap until the gain still to come is under `tolerance`, or the run is out of passes.
+
+    A tolerance of 0 takes plain steps to the limit. A run with `max_steps` is a trial, and stops on weaker evidence.
+    """
+    if run.proven_tolerance <= tolerance:
+        return run
+    is_trial = max_steps < np.inf
+    horizon = 1 if is_trial else _HORIZON
+    least_leap = tolerance / 10 if is_trial else tolerance / 100
+    last_step = len(run.history) + max_steps
+    run = replace(run, stepper=replace(run.stepper, tolerance=tolerance, is_careful=not is_trial), converged=False)
+    if not run.history:
+        run = stepped(run)
+    before_leap = run.objective
+    while len(run.history) < last_step and run.passes_left > 0:
+        if is_trial and len(run.history) > 1:  # Only the last leap counts.
+            before_leap = max(before_leap, run.history[-2])
+        once = stepped(run)
+        if once.passes_left < 1:
+            return once
+        twice = stepped(once)
+        trail = [run.estimate, once.estimate, twice.estimate]
+        run = _watched_for_funnels(twice)
+        if not tolerance or not all(_comparable(trail[0], later) for later in trail[1:]):
+            continue
+        to_come = _gain_to_come(trail, before_leap, max(horizon, *run.acceleration.lengths))
+        if (to_come < tolerance and run.stepper.settled) or _is_lost_in_noise(run):
+            return replace(run, converged=True) if is_trial else run.proven(tolerance)
+        before_leap = run.objective
+        if run.stepper.can_leap:
+            run = accelerated(run, trail, least_leap)
+    return run
+
+
+def stepped_while_gaining(run: Run, least_gain: float, max_steps: int) -> Run:
+    """Take up to `max_steps` plain steps, and stop after one that gains less than `least_gain`."""
+    run = replace(run, converged=False)
+    for _ in range(max_steps):
+        before = run.objective
+        run = stepped(run)
+        if run.objective - before < least_gain:
+            break
+    return run
+
+
+def towards(run: Run, goal: float, tolerance: float, max_steps: int) -> Run:
+    """Iterate until the objective passes `goal`, or its pace could not bring it there in the remaining steps."""
+    run = converged(run, tolerance, max_steps=1)
+    while run.objective <= goal and not run.converged:
+        steps_left = max_steps - len(run.history)
+        if steps_left <= 0:
+            break
+        run = converged(run, tolerance, max_steps=2)
+        if run.objective + steps_left * run.pace(2) < goal:
+            break
+    return run
+
+
+def stepped(run: Run) -> Run:
+    """The run after one plain step, if it has a pass left. A step that would lower the objective is not taken."""
+    if run.passes_left < 1:
+        return run
+    stepper, candidate = run.stepper.step(run.estimate, run.passes_left)
+    if not same_support(candidate.modeless, run.estimate.modeless):
+        run = replace(run, history=())  # An emptied component takes its prior's term out of the objective.
+    fall = run.objective - candidate.objective
+    if not _can_explain(fall, run, candidate):
+        raise Failed(
+            "the objective fell, which only a loss of precision can cause. Look for a component that has"
+            " collapsed, or nearly collinear columns, and give the scales a prior that keeps them from zero"
+        )
+    if fall > 0:
+        kept = candidate if fall < _TINY_FALL * abs(run.objective) else run.estimate
+        candidate = kept._replace(objective=run.objective, num_passes=candidate.num_passes)
+    return run.after(Step(stepper, candidate))
+
+
+def _can_explain(fall: float, run: Run, candidate: Estimate) -> bool:
+    """Whether rounding, or the error that the structures state at the two estimates, accounts for a fall."""
+    program = run.derivation.program
+    unexplained = fall - _WORST_FALL * (abs(run.objective) + program.total_frequency)
+    if not unexplained > program.allowed_error:
+        return True
+    points = [central_point(run.derivation, each.state) for each in (run.estimate, candidate)]
+    errors = [accuracy.check(program, point).error for accuracy in program.accuracies for point in points]
+    # A check measures the gap to a closer sum, which may itself be off by as much again.
+    return unexplained <= 2 * sum(errors)
+
+
+def _watched_for_funnels(run: Run) -> Run:
+    sightings = watched(run.stepper.solver, run.estimate, run.sightings)
+    return replace(run, sightings=sightings) if sightings else run
+
+
+def _is_lost_in_noise(run: Run) -> bool:
+    """Whether the gains are far under the objective's own error.
+
+    A quadrature's gradient is not quite that of its value, so the last gains can trickle on for ever.
+    """
+    if len(run.history) <= _TRICKLE:
+        return False
+    return run.history[-1] - run.history[-1 - _TRICKLE] < run.derivation.program.allowed_error / 1000
+
+
+def _gain_to_come(trail: list[Estimate], before_leap: float, least_steps: float) -> float:
+    """Aitken's estimate: gains that shrink by a ratio r have r / (1 - r) of the last still to come.
+
+    It is at least what the last leap and its two steps gained, and at least `least_steps` times the last gain.
+    """
+    first, second = np.diff([estimate.objective for estimate in trail])
+    of_cycle = trail[-1].objective - before_leap
+    noise = _ROUNDING * abs(trail[-1].objective)
+    if max(first, second) <= noise:
+        return of_cycle if of_cycle > 4 * noise else 0.0
+    if second >= first:
+        return np.inf
+    return max(of_cycle, second * max(second / (first - second), least_steps))
+
+
+def _comparable(first: Estimate, second: Estimate) -> bool:
+    """Whether two estimates share their origins and their modeless entries, so that one can extrapolate from both."""
+    origins = zip(first.statistics.origins, second.statistics.origins, strict=True)
+    return same_support(first.modeless, second.modeless) and all(a is b for a, b in origins)
