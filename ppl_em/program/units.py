@@ -83,7 +83,7 @@ class Units:
     def _with_centred_slopes_felt(self, function: PredictorFunction) -> "Units":
         """A positive slope that is ordinary beside a date is faint beside the centred date, so it starts higher."""
         centred = self.centring(self.coordinates, [self.coordinates.names])
-        shift = centred.shear and centred.shear.shift
+        shift = centred.shift
         if shift is None:
             return self
         position = centred.sheared(self.unsaturated)
@@ -114,7 +114,7 @@ class Units:
         matrix = dok_array((coordinates.size, coordinates.size))
         for names in groups:
             in_group = self.coordinates.select(names)[own]
-            (slopes,) = np.nonzero(in_group & self.in_values.any(0)[own])
+            (slopes,) = np.nonzero(in_group & self.in_values[:, own].any(0))
             (real,) = np.nonzero(in_group & can_move[own])
             multiples = centring_multiples(self.in_values[:, own[slopes]], self.jacobian[:, own[real]])
             matrix[np.ix_(theirs[real], theirs[slopes])] = multiples
@@ -236,14 +236,18 @@ def _with_small_predictors(
     function: PredictorFunction, point: np.ndarray, is_free: np.ndarray, is_bounded: np.ndarray
 ) -> np.ndarray:
     """Gauss-Newton steps of the free coordinates towards predictors of 0, until those are of ordinary size."""
+    predictors, jacobian = function.at(point, latents=0.0)
     for _ in range(_MOST_STEPS):
-        predictors, jacobian = function.at(point, latents=0.0)
         if np.abs(predictors).max() <= ORDINARY_FACTOR:
             break
         step = _gauss_newton_step(predictors, jacobian * is_free)
         if np.linalg.norm(jacobian @ step) < np.linalg.norm(predictors) / ORDINARY_FACTOR:
             break  # What is left is an offset, which no site can take away.
-        point = point + np.where(is_bounded, step.clip(-1, 1), step)
+        moved = point + np.where(is_bounded, step.clip(-1, 1), step)
+        moved_predictors, moved_jacobian = function.at(moved, latents=0.0)
+        if not np.linalg.norm(moved_predictors) < np.linalg.norm(predictors):
+            break  # They are far from linear, as a hand-written density is, and the step has overshot.
+        point, predictors, jacobian = moved, moved_predictors, moved_jacobian
     return point
 
 

@@ -215,6 +215,8 @@ def _scales_of(
 ) -> np.ndarray:
     """The scales of a group of coordinates, from the change in the gradient when they all move a little."""
     scale = ascent.scale[group]
+    # Over this length the slope alone gains at most a nat. A guess that is far too small must not freeze a coordinate.
+    safe = np.fmin(1 / np.abs(here.gradient[group]), 1.0)
     for _ in range(4):  # The step is a fraction of the scale, so a poor guess needs another look.
         guess = scale
         length = np.maximum(1e-3 * guess, 1e-12 * np.abs(here.position[group]))
@@ -222,7 +224,7 @@ def _scales_of(
         step[group] = length * rng.choice([-1, 1], len(group))
         change = evaluate(here.position + step).gradient - here.gradient
         curvature = np.nan_to_num(np.abs(change[group] / length), nan=np.inf)
-        scale = np.clip(curvature**-0.5, 1e-3 * guess, 1e3 * guess)
+        scale = np.clip(curvature**-0.5, 1e-3 * guess, np.maximum(1e3 * guess, safe))
         scale = np.clip(scale, 1e-30, np.where(ascent.bounded[group], 1.0, 1e30))
         decades_changed = np.abs(np.log10(scale / guess))
         if np.median(decades_changed) < 2.5:

@@ -9,6 +9,9 @@ from numpyro import factor, param, sample
 from reference import KEY
 
 import ppl_em as em
+from ppl_em.fitting import repertoire
+from ppl_em.fitting.solver import Solver
+from ppl_em.fitting.starting import Starter
 
 RNG = np.random.default_rng(0)
 NOISE, TIME = RNG.normal(size=100), np.arange(100) / 10
@@ -80,3 +83,25 @@ def test_the_mean_of_cholesky_factors_is_one():
 
     root = em.VBEM(model, num_starts=1).run(KEY, NOISE[:20].reshape(10, 2)).params["root"]
     np.testing.assert_allclose(np.diag(root @ root.T), 1)
+
+
+def test_a_first_guess_at_a_scale_that_is_far_too_small_does_not_freeze_its_coordinate(monkeypatch):
+    def model(y):
+        sample("y", dist.Cauchy(sample("centre", dist.Normal(1.0, 100.0)), 1.0).expand([100]), obs=y)
+
+    expected = em.EM(model, num_starts=1).run(KEY, NOISE).params["centre"]
+    monkeypatch.setattr(Solver, "scale", np.array([1e-90]))
+    assert em.EM(model, init_params={"centre": 1.0}).run(KEY, NOISE).params["centre"] == pytest.approx(expected, 1e-3)
+
+
+def test_a_scale_that_starts_on_a_plateau_is_brought_back(monkeypatch):
+    def model(y):
+        spread = param("spread", 1.0, constraint=dist.constraints.positive)
+        sample("y", dist.Logistic(0.0, 0.01 + jnp.tanh(spread)).expand([100]), obs=y)
+
+    method = em.EM(model, num_starts=1)
+    best = method.run(KEY, NOISE / 2).objective
+    monkeypatch.setattr(Starter, "_jittered", lambda starter, _: starter._at(np.array([12.0])))
+    assert method.run(KEY, NOISE / 2).objective == pytest.approx(best, abs=1e-5)
+    monkeypatch.setattr(repertoire, "leave_plateaus", lambda _: None)
+    assert method.run(KEY, NOISE / 2).objective < best - 10

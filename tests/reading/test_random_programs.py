@@ -9,7 +9,7 @@ import ppl_em as em
 
 
 @pytest.mark.filterwarnings("ignore:.*is degenerate")
-@pytest.mark.parametrize("seed", [0, 1, 2, 999])
+@pytest.mark.parametrize("seed", [0, 1, 2, 480, 999])
 def test_em_finds_a_maximum_of_the_plain_density(seed):
     model, args, twin, _ = random_program(seed)
     assert_is_a_maximum(twin, (), em.EM(model, num_starts=3).run(KEY, *args))
