@@ -216,7 +216,7 @@ class _MarkovChain:
         settings = Settings(progress_bar=self._progress_bar)
         with contextlib.suppress(FitError):
             mode = _by_em(program, settings, rng)
-            if not (isinstance(mode, Solved) and mode.solution.vanished.keys() & program.latents):
+            if not (isinstance(mode, Solved) and mode.has_stuck_variance):
                 return mode
         return _by_vbem(program, settings, rng)
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Annotated, Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
@@ -43,3 +43,8 @@ def to_numpy(tree: Any) -> Any:
 
 def num_draws(draws: Mapping[str, Array]) -> int:
     return len(next(iter(draws.values())))
+
+
+def depth_first(root: T, children: Callable[[T], Iterable[T]]) -> list[T]:
+    """The root of a tree, and then each of its children, followed by its own."""
+    return [root, *(node for child in children(root) for node in depth_first(child, children))]

@@ -41,7 +41,7 @@ class Name(NamedTuple):
         return getattr(module, self.attribute, default)
 
 
-class Member(NamedTuple):
+class Attribute(NamedTuple):
     """An attribute or a key of one of a library's objects, and what it is needed for."""
 
     owner: str  # The owner's full name, for the message.
@@ -82,13 +82,13 @@ DEFINE_GENERATOR = Name("jax.extend.random", "define_prng_impl", "to draw random
 HMC = Name("numpyro.infer.hmc", "hmc", "to run NUTS")
 FIT_PARETO = Name("numpyro.infer.importance", "_fit_generalized_pareto", "to smooth importance weights")
 
-MASK = Member("numpyro.distributions.MaskedDistribution", "_mask", "to read a mask or a missing value")
-VALIDATE_ARGS = Member("numpyro.distributions.Distribution", "_validate_args", _TO_READ)
-VALIDATE_SAMPLE = Member("numpyro.distributions.Distribution", "_validate_sample", _TO_READ)
-GIVEN_TO_SCAN = Member("numpyro.contrib.control_flow.scan", "substitute_stack", _FOR_CHAINS)
-MCMC_ARGS = Member("numpyro.infer.MCMC", "_args", "to find the data of a run of MCMC")
-MCMC_KWARGS = Member("numpyro.infer.MCMC", "_kwargs", "to find the data of a run of MCMC")
-WHOLE_OPERATION = Member("jax.call_hi_primitive", "_prim", "to read `searchsorted` and the like row by row")
+MASK = Attribute("numpyro.distributions.MaskedDistribution", "_mask", "to read a mask or a missing value")
+VALIDATE_ARGS = Attribute("numpyro.distributions.Distribution", "_validate_args", _TO_READ)
+VALIDATE_SAMPLE = Attribute("numpyro.distributions.Distribution", "_validate_sample", _TO_READ)
+GIVEN_TO_SCAN = Attribute("numpyro.contrib.control_flow.scan", "substitute_stack", _FOR_CHAINS)
+MCMC_ARGS = Attribute("numpyro.infer.MCMC", "_args", "to find the data of a run of MCMC")
+MCMC_KWARGS = Attribute("numpyro.infer.MCMC", "_kwargs", "to find the data of a run of MCMC")
+WHOLE_OPERATION = Attribute("jax.call_hi_primitive", "_prim", "to read `searchsorted` and the like row by row")
 
 # NumPyro's `condition` and `substitute` pass over a message that has this key.
 DONE_IN_LOOP = "_control_flow_done"

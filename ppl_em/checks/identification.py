@@ -48,7 +48,10 @@ class Identification:
 
     @functools.cached_property
     def could_find_a_fault(self) -> bool:
-        """Whether the examination could find a fault. With priors on all the sites, only two kinds mislead."""
+        """Whether the examination could find a fault.
+
+        With priors on all the sites, it looks only for collinear covariates and latents with one observation each.
+        """
         program = self._program
         if not (self._applies and self._fitted.holds_all_rows and self._fitted.derivation):
             return False
@@ -82,13 +85,13 @@ class Identification:
         flat = Flat.none(len(near.position))
         if may_be_flat(slopes):
             flat = flat_directions(near, self._sample, by_component=not self._may_confound_components)
-        of_model = self._whatever_the_covariates(near, flat)
-        of_design = self._symmetries(near, of_model)
+        structural = self._structural_directions(near, flat)
+        symmetries = self._symmetries(near, structural)
         if not self._fitted.holds_all_rows:  # Earlier rows may have told what these cannot.
-            return Findings(of_design.shape[1])
+            return Findings(symmetries.shape[1])
         # Both bases are orthonormal, so a direction's part in the symmetries has a length of 0 or 1.
-        ridges = flat.basis @ null_space(of_design.T @ flat.basis, 0.5)
-        is_collinear = self._is_collinear(near, density, flat, of_model)
+        ridges = flat.basis @ null_space(symmetries.T @ flat.basis, 0.5)
+        is_collinear = self._is_collinear(near, density, flat, structural)
         faults = [
             identification_faults.of_ridges(near, ridges, is_collinear),
             identification_faults.of_unused(near, flat),
@@ -119,6 +122,7 @@ class Identification:
         """Whether this kind of fit is examined at all.
 
         A shipped program with a symmetry counts that itself, and hard EM has no likelihood to examine.
+        Fits that have discrete parameters, or were interrupted, are not examined either.
         """
         program = self._program
         fitted = self._fitted
@@ -192,7 +196,7 @@ class Identification:
         sites = [self._program.sites[name] for name in self._derivation.numerical_sites() if name not in named]
         return [site.name for site in sites if domain_of(site) not in (Domain.UNIT, Domain.SIMPLEX)]
 
-    def _whatever_the_covariates(self, near: Neighbourhood, flat: Flat) -> Flat:
+    def _structural_directions(self, near: Neighbourhood, flat: Flat) -> Flat:
         """The flat directions that do not come from collinear covariates."""
         if not flat.basis.size:
             return flat
@@ -204,14 +208,14 @@ class Identification:
         suspected = [name for name in self._sites if covariates and self._has_collinear_constants(name)]
         return flat._replace(basis=flat.within(~near.coordinates.select(suspected)))
 
-    def _is_collinear(self, near: Neighbourhood, density: DensityFunction, flat: Flat, of_model: Flat) -> bool:
+    def _is_collinear(self, near: Neighbourhood, density: DensityFunction, flat: Flat, structural: Flat) -> bool:
         """Whether collinear covariates are the cause of some flat direction."""
         has_factor = any(site.kind is Kind.FACTOR for site in self._program.sites.values())
-        if has_factor and of_model.num_directions < flat.num_directions:
+        if has_factor and structural.num_directions < flat.num_directions:
             # Jitter also parts two equal components that a factor sums, but those are flat only where they are equal.
             shift = np.random.default_rng(0).normal(size=len(flat.units)) * flat.units
             flat = flat.also_in(near, lambda position: density(position + shift))
-        return of_model.num_directions < flat.num_directions
+        return structural.num_directions < flat.num_directions
 
     def _has_collinear_constants(self, name: str) -> bool:
         # A vector may hold an intercept beside its slopes. A softmax's matrix of slopes has a shift by design.
@@ -222,7 +226,7 @@ class Identification:
     def _symmetries(self, near: Neighbourhood, flat: Flat) -> np.ndarray:
         """The flat directions that the model has by design, such as a softmax's shift or a rotation of factors.
 
-        Each lies within one site, and is not a trade between variances.
+        Each lies within one site. If the model integrates latents out, its positive sites are taken to have none.
         """
         found = [flat.basis[:, :0]]
         if not flat.basis.size:

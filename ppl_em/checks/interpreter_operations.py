@@ -30,6 +30,7 @@ def _along(axis: int, ndim: int, length: int) -> np.ndarray:
 
 
 def _gather(params: Any, operand: np.ndarray, indices: np.ndarray) -> np.ndarray:
+    """XLA's gather, as one NumPy index for each axis. A slice out of bounds is filled or clipped, by the mode."""
     numbers = params["dimension_numbers"]
     sizes = params["slice_sizes"]
     ndim = indices.ndim - 1 + len(numbers.offset_dims)
@@ -78,6 +79,7 @@ def _cholesky(_: Any, matrices: np.ndarray) -> np.ndarray | None:
 
 def _triangular_solve(params: Any, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """Solve by substitution. A system with the matrix on the right is transposed to one with it on the left."""
+    # Either `transpose_a` or a matrix on the right transposes `a`, and the two together cancel.
     is_flipped = params["transpose_a"] == params["left_side"]
     if is_flipped:
         a = a.mT
@@ -128,9 +130,11 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in ("cos", "exp", "expm1", "log", "log1p", "sin", "tanh")},
     **{name: getattr(operator, name) for name in ("eq", "ge", "gt", "le", "lt", "mul", "ne", "neg", "pow", "sub")},
     **{name: getattr(special, name) for name in ("erf", "erfc")},
+    # The interpreter casts each value to its variable's type as it reads it, so a conversion does nothing here.
     **dict.fromkeys(["convert_element_type", "copy", "stop_gradient"], np.asarray),
     "and": np.bitwise_and,
     "bessel_i0e": special.i0e,
+    # JAX rounds an integer quotient towards zero, and NumPy rounds it down.
     "div": lambda x, y: x / y if x.dtype.kind == "f" else (x - np.fmod(x, y)) // y,
     "is_finite": np.isfinite,
     "lgamma": special.gammaln,
@@ -157,6 +161,7 @@ WITH_PARAMETERS: dict[str, Callable[..., Any]] = {
     "integer_pow": lambda p, x: x ** p["y"],
     "iota": _iota,
     "pad": _pad,
+    # This takes the default branch, whose platform is None. If there is none, JAX chooses.
     "platform_index": lambda p: p["platforms"].index(None) if None in p["platforms"] else None,
     "reduce_and": _reduction(np.bitwise_and),
     "reduce_max": _reduction(np.maximum),

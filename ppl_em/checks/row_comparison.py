@@ -1,7 +1,7 @@
 """Compare the program's log densities with NumPyro's on some rows, site by site and row by row.
 
-Each row gets a random value of its assignments, so nothing is enumerated on the user's side, and rows that are tied
-together show it.
+Each row gets a random value of its assignments, so nothing is enumerated on the user's side. If the model ties rows
+together that the program takes as independent, the two densities then differ.
 """
 
 import functools
@@ -24,19 +24,19 @@ _TOLERANCE = 1e-7  # Two log densities may differ by this share of the size of t
 _FLOAT32_TOLERANCE = 1e-4  # This share applies if the model computes anything in less than double precision.
 
 
-class Recorded(NamedTuple):
+class ProgramDensities(NamedTuple):
     """The program's log densities."""
 
     priors: list[np.ndarray]  # There is an array for each piece.
     tables: list[Annotated[np.ndarray, "rows pieces components"]]  # A chain's components are its pairs.
-    of_rows: tuple[Table, ...]
+    source_tables: tuple[Table, ...]  # The table of each of those arrays.
 
     @np.errstate(invalid="ignore")
     def log_joints(self, is_hard: bool = False) -> list[np.ndarray]:
         """Each table's log joints, as (rows, components)."""
         return [
             table.structure.filtered(each.sum(1), is_hard)
-            for table, each in zip(self.of_rows, self.tables, strict=True)
+            for table, each in zip(self.source_tables, self.tables, strict=True)
         ]
 
 
@@ -65,7 +65,7 @@ class RowComparison:
     tables: tuple[Table, ...]
     density: Density
     shards: list[Shards]
-    hidden: HostArrays  # The values that their columns give to hidden sites.
+    hidden: HostArrays  # Values for hidden sites other than the assignments. The tables' columns hold the same.
 
     @classmethod
     def of(cls, program: Program, hidden: HostArrays | None = None) -> "RowComparison":
@@ -73,15 +73,20 @@ class RowComparison:
         shards = [table.laid_out(parallel=False) for table in plain]
         return cls(program.tables, Density.of(replace(program, tables=plain)), shards, hidden or {})
 
-    def recorded(self, values: HostArrays, is_large: bool = False) -> Recorded:
+    def recorded(self, values: HostArrays, is_large: bool = False) -> ProgramDensities:
         """The program's log densities on these rows. `is_large` says that optimized code is worth compiling."""
         kernel = _recorded_hot if is_large else _recorded_cold
         priors, tables = to_numpy(kernel(self.density, values, [shards.parts[0] for shards in self.shards]))
         joined = [shards.joined([each]) for shards, each in zip(self.shards, tables, strict=True)]
-        return Recorded(priors, joined, self.tables)
+        return ProgramDensities(priors, joined, self.tables)
 
     def discrepancies(
-        self, values: HostArrays, recorded: Recorded, stocks: list[Stock], program: Program, by_jax: bool = False
+        self,
+        values: HostArrays,
+        recorded: ProgramDensities,
+        stocks: list[Stock],
+        program: Program,
+        by_jax: bool = False,
     ) -> Discrepancies:
         """Compare the `recorded` log densities with NumPyro's, at random values of the assignments.
 
@@ -109,7 +114,7 @@ class RowComparison:
         return Discrepancies(sorted(differing), invalid)
 
     def _gaps(
-        self, program: Program, recorded: Recorded, drawn: list[np.ndarray], numpyros: NumPyroDensities
+        self, program: Program, recorded: ProgramDensities, drawn: list[np.ndarray], numpyros: NumPyroDensities
     ) -> dict[str, _Gap]:
         """Each site's gap, when the rows of each table have the `drawn` components."""
         found = {}
@@ -138,7 +143,7 @@ def _evaluated(stocks: list[Stock], given: HostArrays, by_jax: bool) -> NumPyroD
 
 
 def _beyond_rounding(gaps: dict[str, _Gap], rounded: dict[str, _Gap], tolerance: float) -> set[str]:
-    """The sites whose gaps pass the tolerance by more than rounding the inputs changes them."""
+    """The sites with a gap over the tolerance plus the most that perturbing the inputs moved any of their gaps."""
     found = set()
     for site, gap in gaps.items():
         with np.errstate(invalid="ignore"):
@@ -162,6 +167,7 @@ def _gap_in_rows(
         return _Gap.infinite()
     gap = _gap(ours[:, None], by_row)
     unjudged = _by_row(program, whole, site, numpyros.unjudged.get(site, np.zeros(theirs.shape)))
+    # A row is exempt if NumPyro cannot give its density, or if a hidden site is masked or has no weight in it.
     is_exempt = np.any(unjudged, 1) | _is_idle(table, site, ours, by_row)
     return _Gap(np.where(is_exempt, 0.0, gap.distance), gap.size)
 

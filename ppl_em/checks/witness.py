@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ppl_em.backend import HostArrays, memory
-from ppl_em.checks.row_comparison import Discrepancies, Recorded, RowComparison, assignments
+from ppl_em.checks.row_comparison import Discrepancies, ProgramDensities, RowComparison, assignments
 from ppl_em.checks.stock import Stock
 from ppl_em.errors import UnsupportedModel, quoted, warn
 from ppl_em.program.program import Program
@@ -48,7 +48,7 @@ class Witness:
         elif self._is_whole:
             _ = self._stock_of_all_rows
 
-    def recorded(self, values: HostArrays) -> Recorded:
+    def recorded(self, values: HostArrays) -> ProgramDensities:
         """The program's own log densities on the witness's `rows`."""
         return self._some.recorded(values)
 
@@ -146,7 +146,7 @@ class Witness:
             return Stock(call, examples, wanted)
 
     def _refusal(self, sites: list[str]) -> UnsupportedModel:
-        name = next(iter(self.program.call.hidden_and_used), None)
+        name = min(self.program.call.hidden_and_used, default=None)
         if name is not None:
             return UnsupportedModel(
                 f"Site {quoted(sites)} uses the values of {name.removesuffix('_unobserved')!r} that obs_mask hides."

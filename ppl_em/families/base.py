@@ -16,6 +16,7 @@ from ppl_em.backend import Array, Arrays
 TINY = float(np.finfo(np.float64).tiny)
 EPSILON = float(np.finfo(np.float64).eps)
 IMPOSSIBLE = -690.0  # The log of a zero probability is floored just below this.
+_OTHER_TERMS = 50.0  # A row's other terms are taken to lower its log joint by at most this much.
 
 Shapes = tuple[tuple[str, tuple[int, ...]], ...]
 
@@ -109,3 +110,12 @@ def floored_log(value: Array) -> Array:
 def floored(log_value: Array) -> Array:
     """Apply the floor of `floored_log` to a value that is already a logarithm."""
     return jnp.where(jnp.isneginf(log_value), np.log(TINY), log_value)
+
+
+def is_impossible(log_joints: Array) -> Array:
+    """Mark the log joints, of shape (components, rows), that hold the logarithm of a zero probability.
+
+    That is either -inf or the floor. One that lies far below the floor is only a density far from its centre.
+    """
+    is_floored = (log_joints - log_joints.max(0) < IMPOSSIBLE) & (log_joints > np.log(TINY) - _OTHER_TERMS)
+    return jnp.isneginf(log_joints) | is_floored

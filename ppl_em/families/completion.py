@@ -35,8 +35,10 @@ def complete(quadratic: Array, vector: Array, missing: Array, key: Array | None 
         is_added = precision > 0
         variance = jnp.where(is_added, 1 / precision, 0.0)
         covariance += variance[:, None, None] * direction[:, :, None] * direction[:, None]
-        noise = 1.0 if key is None else jax.random.normal(jax.random.fold_in(key, turn), variance.shape)
-        offset += (jnp.sqrt(variance) * noise)[:, None] * direction
+        noise: Array | float = 1.0  # Its square has this mean, which gives the entropy.
+        if key is not None:
+            noise = jax.random.normal(jax.random.fold_in(key, turn), variance.shape)
+            offset += (jnp.sqrt(variance) * noise)[:, None] * direction
         surprise = (jnp.log(2 * np.pi * variance) + noise**2) / 2
         return offset, covariance, entropy + jnp.where(is_added, surprise, 0.0).sum(0)
 

@@ -16,7 +16,7 @@ from ppl_em.updates.scale_block import ScaleBlock
 _MOST_LEAPS = 12  # At most this many leaps follow one another without plain steps.
 _MOST_REFUSALS = 2  # Plain steps take over after this many leaps in a row are refused.
 _WORTHWHILE = 10  # Parameter expansion has paid if it gains this many times what a plain step did.
-_REST = 2  # After it has not paid, it is skipped this many times.
+_SKIPPED_EXPANSIONS = 2  # After it has not paid, it is skipped this many times.
 _LONGEST_LOG_LEAP = 3.0  # One leap moves the logarithm of a scale by at most this much.
 _SHORTEST_LEAP = 1.5  # A leap of fewer plain steps than this is not tried.
 
@@ -36,8 +36,10 @@ def accelerated(run: Run, trail: list[Estimate], least_gain: float) -> Run:
 def _by_expansion(run: Run, trail: list[Estimate], least_gain: float) -> tuple[Run, bool]:
     """Leap by parameter expansion, and say whether that did far better than plain steps."""
     acceleration = run.acceleration
-    if acceleration.rest:
-        return replace(run, acceleration=acceleration._replace(rest=acceleration.rest - 1)), False
+    if acceleration.expansions_to_skip:
+        return replace(
+            run, acceleration=acceleration._replace(expansions_to_skip=acceleration.expansions_to_skip - 1)
+        ), False
     plain_gain = trail[-1].objective - trail[-2].objective
     for _ in range(_MOST_LEAPS):
         before = run.objective
@@ -48,7 +50,7 @@ def _by_expansion(run: Run, trail: list[Estimate], least_gain: float) -> tuple[R
             break
     if run.objective - trail[-1].objective > max(least_gain, _WORTHWHILE * plain_gain):
         return run, True
-    return replace(run, acceleration=acceleration._replace(rest=_REST)), False
+    return replace(run, acceleration=acceleration._replace(expansions_to_skip=_SKIPPED_EXPANSIONS)), False
 
 
 def _in_statistics(run: Run, trail: list[Estimate], least_gain: float) -> Run:

@@ -1,8 +1,8 @@
 """Anderson's acceleration, in the metric of the statistics.
 
-A step takes sums S to natural parameters η, and a pass takes those to new sums. Their difference g is the objective's
-gradient in η. So recent steps give a quadratic model of the objective over the directions that they span. The leap
-goes to the model's peak, and one plain step on.
+A step takes sums S to natural parameters η, and a pass takes those to new sums. The new sums less S are the
+objective's gradient in η. So recent steps give a quadratic model of the objective over the directions that they span.
+The leap goes towards the model's peak, as far as a limit allows, and then one plain step on.
 """
 
 from typing import NamedTuple
@@ -34,14 +34,14 @@ class Acceleration(NamedTuple):
         last: Where the last leap ended. If the run is anywhere else, some move has made the visits stale.
         limit: The greatest length of a leap. It grows while leaps succeed.
         lengths: The lengths of the latest leaps that succeeded.
-        rest: For how many more rounds parameter expansion is skipped, since it did not pay.
+        expansions_to_skip: For how many more rounds parameter expansion is left out, since it did not pay.
     """
 
     visits: tuple[Visit, ...] = ()
     last: Estimate | None = None
     limit: float = LEAST_LIMIT
     lengths: tuple[float, ...] = (1.0,)
-    rest: int = 0
+    expansions_to_skip: int = 0
 
     def visiting(self, *estimates: Estimate) -> "Acceleration":
         """Add these estimates to the visits, if an M-step made them."""
@@ -58,18 +58,19 @@ class Acceleration(NamedTuple):
     def peak(self, here: Visit) -> tuple[np.ndarray, float]:
         """The flat sums to leap to from `here`, and the most plain steps that the leap takes in any direction."""
         # Each of these has shape (visits, sums).
-        in_sums = np.array([visit.sums for visit in self.visits]) - here.sums
-        in_natural = np.array([visit.natural for visit in self.visits]) - here.natural
-        in_gradient = np.array([visit.gradient for visit in self.visits]) - here.gradient
-        metric = in_natural @ in_sums.T
+        sums_offsets = np.array([visit.sums for visit in self.visits]) - here.sums
+        natural_offsets = np.array([visit.natural for visit in self.visits]) - here.natural
+        gradient_offsets = np.array([visit.gradient for visit in self.visits]) - here.gradient
+        metric = natural_offsets @ sums_offsets.T
         if not np.isfinite(metric).all():
             return here.sums, 0.0
         basis = _orthonormal_basis(metric)
         # A plain step closes this share of the gap along each axis. Out of a saddle it is negative.
-        shares, axes = _eigh(-basis.T @ (in_natural @ in_gradient.T) @ basis)
+        # So the peak is 1 / share plain steps away, and a small or negative share gets the limit instead.
+        shares, axes = _eigh(-basis.T @ (natural_offsets @ gradient_offsets.T) @ basis)
         lengths = 1 / np.maximum(shares, 1 / self.limit)
-        weights = basis @ axes @ (lengths * (axes.T @ basis.T @ (in_natural @ here.gradient)))
-        sums = here.sums + here.gradient + weights @ in_sums + weights @ in_gradient
+        weights = basis @ axes @ (lengths * (axes.T @ basis.T @ (natural_offsets @ here.gradient)))
+        sums = here.sums + here.gradient + weights @ sums_offsets + weights @ gradient_offsets
         return sums, float(lengths.max(initial=0.0))
 
 

@@ -15,9 +15,8 @@ from ppl_em.fitting.labelled import quickly_fitted
 from ppl_em.fitting.policy import POLICY
 from ppl_em.fitting.run import Run
 from ppl_em.fitting.sample import Sample
-from ppl_em.fitting.starting import SURE
 from ppl_em.graph.nodes import sources_of
-from ppl_em.rows.shards import Shards
+from ppl_em.rows.shards import SURE, Shards
 from ppl_em.updates import bound
 from ppl_em.updates.bound import State
 from ppl_em.updates.passes import Ranks
@@ -68,12 +67,12 @@ class Appraisal:
         # The baseline is fitted to the same drawn labels as the merges and splits, so that their luck cancels.
         self.ranks = self._refitted(self._sums, labelled, self.labels)
         self.merges = self._merges()
-        self._members = sample.members(self.labels)
+        self._points = sample.points_by_component(self.labels)
 
     @np.errstate(invalid="ignore")
     def splits(self, cut: Cut) -> Splits:
         """Refine a cut by steps of EM within each component, for as long as some split may come to pay for a merge."""
-        leaving = self._members.leaving(cut, self.rng).astype(float)
+        leaving = self._points.leaving(cut, self.rng).astype(float)
         weights = self.sample.weights
         for _ in range(POLICY.split_refinements):
             new, old = self._log_joints_of_halves(leaving)

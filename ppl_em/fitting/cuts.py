@@ -14,7 +14,7 @@ _LLOYD_STEPS = 3  # The cut across it is refined by this many steps of 2-means.
 Cut = Callable[[np.ndarray, np.ndarray, np.random.Generator], np.ndarray]
 
 
-class Members:
+class ComponentPoints:
     """Each component's points, about their own centre, and in the units of the spread within components."""
 
     def __init__(self, points: np.ndarray, weights: np.ndarray, labels: np.ndarray, can_whiten: bool) -> None:
@@ -26,8 +26,8 @@ class Members:
         self._rows = np.split(order, bounds)
         self._weights = np.split(own_weights, bounds)
         # The pieces are views, so this centres `points` in place.
-        for own, each in zip(np.split(points, bounds), self._weights, strict=True):
-            own -= each @ own / each.sum()
+        for own, its_weights in zip(np.split(points, bounds), self._weights, strict=True):
+            own -= its_weights @ own / its_weights.sum()
         own_weights = own_weights / own_weights.sum()
         points /= np.sqrt(np.maximum(own_weights @ points**2, 1e-300))
         if can_whiten:
@@ -55,21 +55,22 @@ def widest(points: np.ndarray, weights: np.ndarray, rng: np.random.Generator) ->
 
 def farthest(points: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Cut around the far point that would best serve the other far ones. A rare cluster hardly widens a component."""
-    lengths = np.einsum("ij,ij->i", points, points)
-    is_far = np.isin(np.arange(len(points)), least(-lengths, _FAR_ROWS))
+    squared_lengths = np.einsum("ij,ij->i", points, points)
+    is_far = np.isin(np.arange(len(points)), least(-squared_lengths, _FAR_ROWS))
     far, own = points[is_far], weights[is_far]
-    # Against so small a part, the odds on the rest are long.
-    odds = 2 * np.log(weights.sum() / own.sum())
-    savings = np.maximum(2 * far @ far.T - lengths[is_far, None] - odds, 0.0)
+    # To join so small a part, a point must save this much squared distance: twice the log of 1 / its share.
+    penalty = 2 * np.log(weights.sum() / own.sum())
+    # Entry (i, j) is the squared distance that j saves by a centre at i, less the penalty, or 0 if none.
+    savings = np.maximum(2 * far @ far.T - squared_lengths[is_far, None] - penalty, 0.0)
     is_near = savings[(savings @ own).argmax()] > 0
     if not is_near.any():
         return np.zeros(len(points), bool)
     centre = np.average(far[is_near], 0, own[is_near])
-    return 2 * points @ centre - centre @ centre > odds
+    return 2 * points @ centre - centre @ centre > penalty
 
 
 def somewhere(points: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Cut off up to half of the points, around one that is taken at random."""
+    """Cut off the nearest 10% to 50% of the points around a random one, and any that tie with the last."""
     centre = points[rng.choice(len(points), p=weights / weights.sum())]
     distances = ((points - centre) ** 2).sum(1)
     return distances <= np.quantile(distances, rng.uniform(0.1, 0.5))

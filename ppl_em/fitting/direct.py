@@ -9,13 +9,13 @@ import numpy as np
 from ppl_em.backend import Array, Arrays, jit_by_size
 from ppl_em.fitting.run import Run
 from ppl_em.program.coordinates import Coordinates
-from ppl_em.tracing.supports import is_real
 from ppl_em.updates import bound
 from ppl_em.updates.ascent import Ascent, climb
 from ppl_em.updates.bound import State, Statistics
 from ppl_em.updates.derivation import Problem
 from ppl_em.updates.gaussian_block import GaussianBlock
 from ppl_em.updates.line_search import Evaluation
+from ppl_em.updates.positions import bounded_among
 from ppl_em.updates.scale_block import ScaleBlock
 from ppl_em.updates.soundness import is_sound
 
@@ -47,9 +47,7 @@ def climb_directly(run: Run) -> Run | None:
         slope = _slope(stepper.solver.problem, coordinates, position[:size], state, found.statistics)
         return Evaluation(position, found.objective, np.append(slope, stepper.slope(found)), found)
 
-    bounded = np.append(
-        coordinates.select([site.name for site in sites if not is_real(site.support)]), stepper.solver.bounded
-    )
+    bounded = np.append(bounded_among(derivation.program, coordinates), stepper.solver.bounded)
     position = np.append(first, start.state.free)
     scale = np.where(bounded, 1.0, np.abs(position) + 1e-12)
     ascent = Ascent.of_everything(bounded, scale, noise=derivation.program.allowed_error / 10)
@@ -57,7 +55,7 @@ def climb_directly(run: Run) -> Run | None:
     top = climb(ascent, evaluate, evaluate(position), effort)[1].payload
     if top is None:
         return None
-    return run.moved_to(stepper.leap(top, top.statistics), least_gain=0.0)
+    return run.moved_to(stepper.step_from(top, top.statistics), least_gain=0.0)
 
 
 @jit_by_size

@@ -39,10 +39,11 @@ class Finisher:
     def winner(self, runs: list[Run]) -> Run | None:
         """The best of these runs, finished on all the rows, or None if they all fail."""
         context = self.context
-        if context.sample.e_step is context.all_rows or (context.is_given and not context.settings.batch_size):
+        has_given_start = context.is_given and not context.settings.batch_size
+        if context.sample.e_step is context.all_rows or has_given_start:
             finished = self._settled(runs, context.tolerance(), np.inf)
         else:
-            finished = self._on_all_rows(self.on_sample(runs))
+            finished = self._best_on_all_rows(self.on_sample(runs))
         if finished:
             return finished[0]
         bad_gradients = [failure for failure in self._outcomes.failures if isinstance(failure, BadGradient)]
@@ -70,7 +71,10 @@ class Finisher:
         return self._settled(near, tolerance, steps) or self._settled(far, tolerance, steps)
 
     def surviving(self, runs: list[Run], count: int, work: Callable[[Run], Run]) -> list[Run]:
-        """Do `work` on the best `count` distinct runs that survive it, and return the results, the best first."""
+        """Do `work` on distinct runs, the best first, until `count` have survived it with no gain from an edge.
+
+        All the survivors are returned, so there may be more. They are ranked by the objective less that gain.
+        """
         done: list[tuple[Run, Run]] = []  # Each is a run before the work and after it.
         for run in sorted(runs, key=lambda run: -run.objective):
             twins = [after for before, after in done if abs(run.objective - before.objective) < self.restarts.tolerance]
@@ -78,7 +82,7 @@ class Finisher:
                 self._outcomes.follow(run, twins[0])
                 continue
             # An infinite edge flatters a run, which must not take the place of one that might beat it.
-            if sum(not after.edges.unearned for _, after in done) == count:
+            if sum(not after.edges.false_gain for _, after in done) == count:
                 continue
             try:
                 done.append((run, self._outcomes.note(work(run))))
@@ -86,23 +90,24 @@ class Finisher:
                 if isinstance(failure, BadGradient) and failure.is_undefined and self._has_other_derivatives:
                     raise
                 self._outcomes.fail(run.number, failure)
-        return sorted((after for _, after in done), key=lambda run: run.edges.unearned - run.objective)
+        return sorted((after for _, after in done), key=lambda run: run.edges.false_gain - run.objective)
 
     def _settled(self, runs: list[Run], tolerance: float, steps: float) -> list[Run]:
         """Settle the best runs and return them, the best first. Only the first is taken all the way to `tolerance`."""
         numbers = {run.number for run in runs}
         settle = functools.partial(self._briefly_converged, moves=self._moves.for_finalists, tolerance=tolerance)
-        finish = functools.partial(self._finished, tolerance=tolerance, steps=steps)
+        finish = functools.partial(self._polished, tolerance=tolerance, steps=steps)
         while runs:
             finalists = self.surviving(runs, self.restarts.num_finalists, settle) if len(runs) > 1 else runs
             for index, finalist in enumerate(finalists):
                 if winner := self.surviving([finalist], 1, finish):
                     return winner + finalists[index + 1 :]
+            # Every finalist has failed, so go on with the rest, including any that were stopped as their duplicates.
             runs = [run for run in self._outcomes.distinct if run.number in numbers]
         return []
 
-    def _finished(self, run: Run, tolerance: float, steps: float) -> Run:
-        """The run taken to `tolerance`, after the moves that only a winner gets unless those end in a failure."""
+    def _polished(self, run: Run, tolerance: float, steps: float) -> Run:
+        """Make the winner's own moves and converge to `tolerance`. If that fails, converge without those moves."""
         last_moves = [_as_departure(move) for move in self._moves.for_winner(run)]
         polish = self._moves.for_finalists + self._moves.for_scales
 
@@ -115,7 +120,7 @@ class Finisher:
             return better
         return self._converged(run, self._moves.for_finalists, tolerance, steps)
 
-    def _on_all_rows(self, runs: list[Run]) -> list[Run]:
+    def _best_on_all_rows(self, runs: list[Run]) -> list[Run]:
         """Compare the best on one pass, and finish only one."""
 
         def after_one_pass(run: Run) -> Run:
@@ -123,9 +128,9 @@ class Finisher:
 
         self._outcomes.freeze()
         compared = self.surviving(runs, POLICY.runs_compared_on_all_rows, after_one_pass)
-        return self.surviving(compared, 1, self._completed)
+        return self.surviving(compared, 1, self._finished_on_all_rows)
 
-    def _completed(self, run: Run) -> Run:
+    def _finished_on_all_rows(self, run: Run) -> Run:
         """The winner at convergence on all the rows, with a last mending if the starts saw only a sample."""
         context, settings = self.context, self.context.settings
         finish = functools.partial(
@@ -144,10 +149,7 @@ class Finisher:
         return self._outcomes.attempt(lambda run: finish(self._mended(run, mender)), run) or finish(run)
 
     def _mended(self, run: Run, mender: Mender) -> Run:
-        for _ in range(POLICY.most_moves):
-            better = mender(run)
-            if better is None:
-                break
+        while better := mender(run):
             run = converged(better.departed(), self.restarts.tolerance, POLICY.brief_steps)
         return run
 
@@ -177,7 +179,7 @@ class Finisher:
 
     @property
     def _finalist_tolerance(self) -> float:
-        return self.restarts.tolerance / POLICY.finalist_tightening
+        return self.restarts.tolerance / POLICY.tightening
 
     @property
     def _has_other_derivatives(self) -> bool:

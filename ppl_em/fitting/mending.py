@@ -15,8 +15,8 @@ from ppl_em.fitting.labelled import refitted
 from ppl_em.fitting.policy import POLICY
 from ppl_em.fitting.run import Run
 from ppl_em.fitting.sample import Sample
-from ppl_em.fitting.starting import NEARLY_SURE
 from ppl_em.fitting.stepping import Failed
+from ppl_em.rows.shards import NEARLY_SURE
 
 _NO_SPLIT = -1  # It stands in for the split component of a swap that only merges.
 
@@ -101,8 +101,8 @@ class Mender:
         """
         for merge in _cheapest_merges(appraisal):
             labels = np.where(appraisal.labels == merge.freed, merge.kept, appraisal.labels)
-            for split in self.sample.partitions.drifting(labels)[: POLICY.drifting_splits]:
-                leaves = self.sample.members(labels).leaving(widest, self.rng)
+            for split in self.sample.partitions.drifting(labels)[: POLICY.unpriced_choices]:
+                leaves = self.sample.points_by_component(labels).leaving(widest, self.rng)
                 yield np.where((labels == split) & leaves, merge.freed, labels)
 
     def _random_swaps(self, appraisal: Appraisal) -> Iterator[np.ndarray]:
@@ -111,13 +111,13 @@ class Mender:
         if not cheapest:
             return
         for index in range(self.random_swaps):
-            merge = cheapest[index // POLICY.random_swaps_per_merge % len(cheapest)]
+            merge = cheapest[index // 2 % len(cheapest)]
             labels = np.where(appraisal.labels == merge.freed, merge.kept, appraisal.labels)
             if index % 2 == 0:
                 split = merge.kept
             else:
                 split = self.rng.choice(labels, p=self.sample.weights / self.sample.weights.sum())
-            leaves = self.sample.members(labels).leaving(somewhere, self.rng)
+            leaves = self.sample.points_by_component(labels).leaving(somewhere, self.rng)
             yield np.where((labels == split) & leaves, merge.freed, labels)
 
     def _first_better(self, run: Run, before: np.ndarray, proposals: Iterable[np.ndarray]) -> Run | None:
@@ -137,9 +137,9 @@ class Mender:
         certainty = max(NEARLY_SURE, np.log(10 * self.sample.weights.sum()))
         trial = self._trial(run, partitions.as_visited(labels), certainty)
         if trial.stepper.e_step is not run.stepper.e_step:
-            trial = converged(trial, self.tolerance, POLICY.trial_steps_on_sample)
+            trial = converged(trial, self.tolerance, POLICY.handover_steps)
             trial = trial.continued_by(replace(trial.stepper, e_step=run.stepper.e_step))
-        trial = towards(trial, run.objective + self.margin, self.tolerance, POLICY.trial_steps)
+        trial = towards(trial, run.objective + self.margin, self.tolerance, POLICY.brief_steps)
         with_curvature = replace(run, stepper=replace(run.stepper, ascents=trial.stepper.ascents))
         return with_curvature.moved_to(trial.estimate, self.margin + self._spike_penalty(trial, before, labels))
 
@@ -164,19 +164,18 @@ class Mender:
 
 
 def _cheapest_merges(appraisal: Appraisal) -> list[Merge]:
-    return [merge for merge in appraisal.merges[: POLICY.cheap_merges] if merge.cost < np.inf]
+    return [merge for merge in appraisal.merges[: POLICY.unpriced_choices] if merge.cost < np.inf]
 
 
 def _swaps(appraisal: Appraisal, splits: Splits) -> list[Swap]:
     """Pair merges with splits, the most promising first. A component that is merged can also give up a small part."""
     leaving = np.bincount(appraisal.labels, appraisal.sample.weights * splits.leaving, appraisal.count)
     is_small = leaving < POLICY.small_split_share * appraisal.sizes
-    best_splits = np.argsort(-splits.gains)[: len(appraisal.merges) + POLICY.spare_splits]
     found = []
     for merge in appraisal.merges:
-        for split in best_splits:
+        for split in np.flatnonzero(leaving).tolist():
             is_merged = split in (merge.freed, merge.kept)
-            if leaving[split] > 0 and (is_small[split] or not is_merged):
+            if is_small[split] or not is_merged:
                 found.append(Swap(splits.gains[split] - merge.cost, merge, split))
     found += [Swap(-merge.cost, merge, _NO_SPLIT) for merge in appraisal.merges if merge.cost < 0]
     return sorted((swap for swap in found if swap.promise > -np.inf), reverse=True)

@@ -13,8 +13,8 @@ from ppl_em.backend import HostArrays
 from ppl_em.checks.witness import Witness
 from ppl_em.fitting.policy import POLICY
 from ppl_em.fitting.run import Run
-from ppl_em.fitting.starting import NEARLY_SURE
 from ppl_em.fitting.stepping import Estimate
+from ppl_em.rows.shards import NEARLY_SURE
 from ppl_em.updates.bound import Statistics
 from ppl_em.updates.derivation import Derivation
 from ppl_em.updates.e_step import TableStep
@@ -40,14 +40,14 @@ def reseed(run: Run) -> Run | None:
         if sizes.all() or not len(worst_first):
             continue
         worst_component = labels[index][worst_first[0]]
-        neighbours = worst_first[labels[index][worst_first] == worst_component]
+        its_rows = worst_first[labels[index][worst_first] == worst_component]
         # One row is enough for a mean, but a component with a spread of its own needs more.
-        for rows in (neighbours[:1], neighbours[: len(neighbours) // 2]):
+        for rows in (its_rows[:1], its_rows[: len(its_rows) // 2]):
             moved = [each.copy() for each in labels]
             moved[index][rows] = sizes.argmin()
             shards = [own.labelled(each, NEARLY_SURE) for own, each in zip(at_hand, moved, strict=True)]
             relabelled = stepper.look(estimate.state, estimate.statistics, shards)
-            if better := run.moved_to(stepper.leap(estimate, relabelled.statistics), stepper.tolerance):
+            if better := run.moved_to(stepper.step_from(estimate, relabelled.statistics), stepper.tolerance):
                 return better
     return None
 
@@ -60,7 +60,7 @@ def relabel(run: Run) -> Run | None:
         if order is None:
             continue
         statistics = _reordered(run.estimate.statistics, part, order)
-        candidate = run.stepper.leap(run.estimate, statistics, sweeps=POLICY.sweeps_after_move)
+        candidate = run.stepper.step_from(run.estimate, statistics, sweeps=POLICY.sweeps_after_move)
         if better := run.moved_to(candidate, least_gain=0.0):
             return better
     return None
@@ -74,6 +74,7 @@ def _better_order(run: Run, part: TableStep, sizes: np.ndarray, margin: float) -
 
     order = np.arange(len(sizes))
     first = best = score(order)
+    # If rotating the labels leaves the bound as it was, their order is taken not to matter.
     if abs(score(np.roll(order, 1)) - first) < margin:
         return None
     by_size = np.argsort(-sizes, kind="stable")
@@ -94,7 +95,11 @@ def _better_order(run: Run, part: TableStep, sizes: np.ndarray, margin: float) -
 
 
 def is_exchangeable(derivation: Derivation, witness: Witness, point: HostArrays) -> bool:
-    """Whether the density at this point stays the same as the labels go round, so that they do not matter."""
+    """Whether the density at this point stays the same as the labels go round, so that they do not matter.
+
+    It uses the witness's density, which is compiled already. `posterior/symmetry.py` finds which labels go with which
+    values, and takes a compilation and many evaluations for that.
+    """
     program = derivation.program
     count = program.tables[program.main].num_components
 
@@ -108,15 +113,20 @@ def is_exchangeable(derivation: Derivation, witness: Witness, point: HostArrays)
 
     choices = slice(1), slice(-1, None), slice(None)  # A matrix of transitions has the labels on both axes.
     guesses = ({name: rolled(value, which) for name, value in point.items()} for which in choices)
-    is_moved = all(count in point[name].shape for name in derivation.tables[program.main].sites_by_component)
-    if not is_moved or program.is_ordered:
+    # Each site that the assignment chooses from needs an axis of that length, or a roll would miss it.
+    has_label_axes = all(count in point[name].shape for name in derivation.tables[program.main].sites_by_component)
+    if not has_label_axes or program.is_ordered:
         return False
     with np.errstate(all="ignore"):
-        return any(abs(density(guess) / density(point) - 1) < 1e-10 for guess in guesses)
+        unmoved = density(point)
+        return any(abs(density(guess) / unmoved - 1) < 1e-10 for guess in guesses)
 
 
 def prune(run: Run) -> Run | None:
-    """VBEM can leave a cluster split between components. Empty each in turn, and give the rest time to close up."""
+    """VBEM can leave a cluster split between components. Empty each in turn, and give the rest time to close up.
+
+    The smallest is tried first. A mixture with only two components in use is left alone.
+    """
     stepper = run.stepper
     for part, sizes in _mixtures(run):
         (live,) = np.nonzero(sizes > POLICY.empty_component_rows)
@@ -141,7 +151,7 @@ def _emptied(run: Run, part: TableStep, is_kept: np.ndarray) -> Estimate | None:
     # Sticks favour the early labels, so the empty one may do better at the end.
     empty_last = _reordered(emptied, part, np.argsort(~is_kept, kind="stable"))
     statistics = max(emptied, empty_last, key=lambda option: _bound_on(option, run))
-    return stepper.leap(estimate, statistics, sweeps=POLICY.sweeps_after_move)
+    return stepper.step_from(estimate, statistics, sweeps=POLICY.sweeps_after_move)
 
 
 def _once_better(run: Run, trial: Estimate | None) -> Estimate | None:
@@ -152,7 +162,7 @@ def _once_better(run: Run, trial: Estimate | None) -> Estimate | None:
         if trial.objective > run.objective + run.stepper.tolerance:
             return trial
         before = trial.objective
-        trial = run.stepper.leap(trial, trial.statistics)
+        trial = run.stepper.step_from(trial, trial.statistics)
         if trial and trial.objective + steps_left * (trial.objective - before) < run.objective:
             break
     return None

@@ -92,7 +92,7 @@ class Search:
         def continued(run: Run) -> Run:
             run = from_pilot(run, self.context)
             self._verify(run)
-            return stepped_while_gaining(run, outcomes.margin, POLICY.steps_after_pilot)
+            return stepped_while_gaining(run, outcomes.margin, POLICY.handover_steps)
 
         finisher = Finisher(self.context, restarts, self.witness)
         return finisher.winner(finisher.surviving(runs, POLICY.pilot_runs_continued, continued)[:1])

@@ -1,8 +1,8 @@
 """Online learning: earlier rows live on only as their statistics."""
 
 from dataclasses import replace
+from typing import Literal
 
-import jax
 import numpy as np
 
 from ppl_em.backend import Array, blas
@@ -20,7 +20,7 @@ from ppl_em.updates import bound
 from ppl_em.updates.derivation import extended
 from ppl_em.updates.e_step import EStep, UnvisitedRows
 from ppl_em.updates.passes import inner_product
-from ppl_em.updates.terms import Term
+from ppl_em.updates.terms import Sums, Term
 
 
 @blas.single_threaded()
@@ -67,22 +67,27 @@ def absorb(earlier: Solution, batch: Program) -> Solution:
 
 def _earlier_rows(earlier: Solution, terms: tuple[Term, ...], blank: bound.Statistics) -> UnvisitedRows:
     """The earlier rows' share of the objective, discounted by `forgetting` and laid out for the new terms."""
+    old_terms = earlier.derivation.problem.row_terms
+    old_sums, old_origins = earlier.statistics
     expected = bound.expectations(earlier.derivation.problem, earlier.state, earlier.statistics)
-    in_sums = inner_product(expected.natural, earlier.statistics.sums)
-    constant = earlier.history[-1] - float(expected.log_prior) - float(expected.entropy) - in_sums
+    of_rows = earlier.history[-1] - float(expected.log_prior) - float(expected.entropy)
+    # This is what the earlier rows added to the objective besides their sums. It stays fixed from now on.
+    constant = of_rows - inner_product(expected.natural, old_sums)
     kept = 1 - earlier.settings.forgetting
 
-    def grown(old: Array, strata: int, mode: str) -> np.ndarray:
-        return np.pad(old, [(0, strata - len(old))] + [(0, 0)] * (old.ndim - 1), mode)  # type: ignore[call-overload]
+    all_sums = []
+    origins = []
+    for old_term, sums, origin, term, empty in zip(old_terms, old_sums, old_origins, terms, blank.sums, strict=True):
+        if old_term.shapes != term.shapes:
+            sums = old_term.relaid(sums, origin, term, empty.features.shape[-1])
+        num_strata = len(empty.count)
+        all_sums.append(Sums(*(kept * _padded(each, num_strata, "constant") for each in sums)))
+        # An origin that all the strata and components share needs no padding.
+        origins.append(origin if origin is None or origin.shape[:2] == (1, 1) else _padded(origin, num_strata, "edge"))
+    return UnvisitedRows(bound.Statistics(tuple(all_sums), tuple(origins)), kept * constant)
 
-    before = zip(earlier.derivation.problem.row_terms, *earlier.statistics, terms, blank.sums, strict=True)
-    sums = tuple(
-        each if old.shapes == new.shapes else old.relaid(each, origin, new, empty.features.shape[-1])
-        for old, each, origin, new, empty in before
-    )
-    sums = jax.tree.map(lambda old, new: kept * grown(old, len(new), "constant"), sums, blank.sums)
-    origins = tuple(
-        origin if origin is None or origin.shape[:2] == (1, 1) else grown(origin, len(each.count), "edge")
-        for origin, each in zip(earlier.statistics.origins, sums, strict=True)
-    )
-    return UnvisitedRows(bound.Statistics(sums, origins), kept * constant)
+
+def _padded(array: Array, num_strata: int, mode: Literal["constant", "edge"]) -> np.ndarray:
+    """The array with entries for new strata: zeros for "constant", or copies of the last for "edge"."""
+    widths = [(0, num_strata - len(array))] + [(0, 0)] * (array.ndim - 1)
+    return np.pad(array, widths, mode)

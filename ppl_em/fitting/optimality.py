@@ -79,8 +79,8 @@ class _Probe:
             if domains[site] is Domain.UNIT:
                 shares = np.stack([shares, 1 - shares], -1)
             entries[site] = (shares < _EMPTY).ravel()
-        unearned = float((rises * np.abs(position))[self.at_edge[:size]].sum())
-        return Edges(entries, unearned)
+        false_gain = float((rises * np.abs(position))[self.at_edge[:size]].sum())
+        return Edges(entries, false_gain)
 
     def _rises(self) -> np.ndarray:
         """How steeply the objective rises towards each coordinate's edge, or 0 where it is not at one.

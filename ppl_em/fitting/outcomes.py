@@ -12,7 +12,8 @@ from ppl_em.fitting.stepping import Failed
 class StartOutcomes:
     """The runs and failures so far. Objectives within `margin` of one another are taken to be the same.
 
-    Runs never change, and are told apart by their numbers. This is written in place, so that Ctrl-C loses nothing.
+    Runs never change, and are told apart by their numbers.
+    The ledger is updated in place, so that Ctrl-C loses nothing.
     """
 
     def __init__(self, margin: float) -> None:
@@ -48,11 +49,14 @@ class StartOutcomes:
         try:
             return self.note(work(run))
         except Failed:
-            self.note(run)
+            self.note(run)  # The run's observer has noted each step of the failed work, and this undoes that.
             return None
 
     def follow(self, duplicate: Run, other: Run) -> None:
-        """Note that `duplicate` is stopped, and is taken to reach whatever `other` reaches without a departure."""
+        """Note that `duplicate` is stopped, and is taken to reach whatever `other` reaches.
+
+        That holds until `other` departs, by a move that the other starts do not get.
+        """
         self._followed[duplicate.number] = other
 
     def is_followed(self, run: Run) -> bool:
@@ -71,6 +75,7 @@ class StartOutcomes:
 
     def record(self, winner: Run) -> tuple[Start, ...]:
         """A record of each start for the fit, with those that failed last."""
+        # If the winner has departed since the freeze, no other start is known to agree with it.
         is_comparable = self._as_compared(winner).num_departures == winner.num_departures
         starts = []
         for run in self.runs:
@@ -92,6 +97,7 @@ class StartOutcomes:
         return now if now and now.num_departures == then.num_departures else None
 
     def _reached(self, run: Run) -> float:
+        """The run's best objective on the shared rows, or its leader's if it was stopped as a duplicate."""
         while leader := self._leader(run):
             run = leader
         return max(self._as_compared(run).latest_history, default=-np.inf)

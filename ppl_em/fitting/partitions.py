@@ -61,9 +61,8 @@ class Partitions:
         """Partitions that suit many rows: careful k-means in several units, with the tightest clusters first."""
         size = min(max(_CAREFUL_ROWS, 60 * self.count), len(self.weights))
         scalings = [np.ones(len(self._units)), 1 / self._local_spread, self._units / self._units.max()]
-        whitening = self._whitening
         if has_correlations:
-            scalings = [np.diag(each) for each in scalings] + [whitening]
+            scalings = [np.diag(each) for each in scalings] + [self._whitening]
 
         def scaled(points: np.ndarray, scaling: np.ndarray) -> np.ndarray:
             return points @ scaling if has_correlations else points * scaling

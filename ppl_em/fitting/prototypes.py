@@ -13,6 +13,7 @@ from numpyro.distributions import constraints
 from ppl_em.backend import memory, progress
 from ppl_em.checks.witness import Witness
 from ppl_em.errors import UnsupportedModel, quoted
+from ppl_em.fitting.policy import POLICY
 from ppl_em.fitting.records import Settings
 from ppl_em.program.coordinates import fixed_support
 from ppl_em.program.program import Program
@@ -20,7 +21,6 @@ from ppl_em.program.scoring import Scorer
 from ppl_em.updates.plan import Explanation, Line, describe
 
 _CHUNK_CELLS = 2**21  # The scores are worked through in chunks of about this many.
-_NUM_STARTS = 8  # This many starts are made unless the user asks for another number.
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +52,7 @@ def choose(program: Program, settings: Settings, rng: np.random.Generator) -> Ch
         if site in settings.init_params:
             starts = [settings.init_params[site].astype(int) - candidates[0]]
         else:
-            others = (settings.num_starts or _NUM_STARTS) - 1
+            others = (settings.num_starts or POLICY.prototype_starts) - 1
             starts = [_built(scores, count), *(rng.choice(len(scores), count, False) for _ in range(others))]
         # The first entry is the result only if Ctrl-C comes before any start has finished.
         runs = [(starts[0], [float(scores[starts[0]].max(0).sum())], False)]

@@ -43,8 +43,8 @@ class Edges(NamedTuple):
 
     Attributes:
         entries: For each site that has any, flags for those entries.
-        unearned: What they add to the objective.
+        false_gain: What they add to the objective, in nats. It would grow without bound.
     """
 
     entries: dict[str, np.ndarray] = {}  # noqa: RUF012
-    unearned: float = 0.0
+    false_gain: float = 0.0

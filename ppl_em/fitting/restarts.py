@@ -113,8 +113,9 @@ class Restarts:
         if self.context.settings.num_starts or all(table.num_components == 1 for table in derivation.program.tables):
             return np.inf
         if not self._is_numerical:
-            # Two components cannot be mended, so their starts are not limited.
-            return work / POLICY.work_per_closed_form_step if sample.num_components > 2 else np.inf
+            if sample.num_components <= 2:  # They cannot be mended, so their starts are not limited.
+                return np.inf
+            return work / 2  # Each evaluation comes with a pass, which on few rows costs as much again.
         of_pass = sample.cells / POLICY.pass_cells_per_slot_cell if derivation.numerical_sites("rows") else 0
         return work / (1 + (derivation.problem.work + of_pass) / POLICY.cells_per_evaluation)
 
@@ -143,7 +144,7 @@ class MendedRestarts(Restarts):
         self._rough_tolerance = max(context.tolerance(POLICY.rough_tolerance_per_row), sample.error)
         # Far rows are judged once all of them have been seen.
         chosen_cuts = (cuts.widest, cuts.farthest) if sample.is_whole else (cuts.widest,)
-        margin = max(POLICY.margin_in_tolerances * self.tolerance, sample.error / POLICY.sample_error_divisor)
+        margin = max(POLICY.margin_in_tolerances * self.tolerance, sample.error / POLICY.tightening)
         self._mender = Mender(sample, chosen_cuts, context.rng, self.tolerance, margin)
         # Both of these go by the runs' numbers.
         self._labels: dict[int | None, np.ndarray] = {}
@@ -155,7 +156,8 @@ class MendedRestarts(Restarts):
 
     @property
     def num_finalists(self) -> int:
-        return POLICY.mended_finalists
+        """The starts have been mended already, so only the best is settled."""
+        return 1
 
     def last_mender(self, winner: Run) -> Mender | None:
         return self._mender if winner.number in self._unmended else None
@@ -204,14 +206,11 @@ class MendedRestarts(Restarts):
 
     def _mended(self, run: Run) -> Run:
         """The run after all the splits and merges that gain, unless one leads it to another run's optimum."""
-        for _ in range(POLICY.most_moves):
-            better = self._mender(run)
-            if better is None:
-                break
+        while better := self._mender(run):
             run, is_new = self._roughly_settled(better.departed())
             if not is_new:
                 return run
-        tolerance = max(self.tolerance, self.context.sample.error / POLICY.sample_error_divisor)
+        tolerance = max(self.tolerance, self.context.sample.error / POLICY.tightening)
         return converged(run, tolerance, POLICY.brief_steps)
 
     def _roughly_settled(self, run: Run) -> tuple[Run, bool]:

@@ -103,8 +103,8 @@ class Run:
         return run
 
     def leap_from(self, estimate: Estimate, statistics: Statistics) -> Estimate | None:
-        """The stepper's leap, within the passes that the run has left."""
-        return self.stepper.leap(estimate, statistics, max_passes=self.passes_left)
+        """A step from statistics that a leap proposes, within the passes that the run has left."""
+        return self.stepper.step_from(estimate, statistics, max_passes=self.passes_left)
 
     def accepts(self, candidate: Estimate | None) -> bool:
         """Whether an estimate that no plain step reached is comparable with the run's, and no worse."""

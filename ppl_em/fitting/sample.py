@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ppl_em.fitting.cuts import Members
+from ppl_em.fitting.cuts import ComponentPoints
 from ppl_em.fitting.partitions import Partitions
 from ppl_em.fitting.policy import POLICY
 from ppl_em.rows.shards import Layout, Shards
@@ -95,10 +95,10 @@ class Sample:
         sizes = [sums.features.shape[-1] for sums in self.e_step.blank.sums[self.part.terms]]
         return self.partitions.standardized.shape[1] ** 2 <= 4 * max(sum(sizes), self.params_each, 16)
 
-    def members(self, labels: np.ndarray) -> Members:
+    def points_by_component(self, labels: np.ndarray) -> ComponentPoints:
         """The points of each component under these labels, ready to be cut."""
         points = self.partitions.for_all_rows(self.partitions.points_to_cut(labels))
-        return Members(points, self.weights, labels, self.has_correlations)
+        return ComponentPoints(points, self.weights, labels, self.has_correlations)
 
     def labelled(self, labels: np.ndarray, certainty: float, shares: np.ndarray | None = None) -> list[Shards]:
         """The shards of each table, with these labels on the main one's rows, which count for these `shares`."""

@@ -27,13 +27,13 @@ def converged_on_few_rows(run: Run, few_rows: EStep, tolerance: float) -> Run:
     run = replace(run, stepper=replace(run.stepper, tolerance=tolerance))
     least_gain = _SETTLED * tolerance
     error = POLICY.first_forecast_error
-    for _ in range(POLICY.most_shortcut_rounds):
+    while run.passes_left > 0:
         before = run.objective
         try:
             inner = stepped(_corrected(run, few_rows))
             # A round leaves about the square of its error, however closely it is solved.
             gain_left = max(error**2, 1e-4) * (inner.objective - before)
-            inner = converged(inner, max(gain_left, 10 * least_gain), POLICY.shortcut_steps)
+            inner = converged(inner, max(gain_left, 10 * least_gain), POLICY.finalist_steps)
         except Failed:
             break
         forecast = inner.objective - before

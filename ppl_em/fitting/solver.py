@@ -9,12 +9,12 @@ import numpy as np
 from ppl_em.backend import Arrays, HostArrays
 from ppl_em.graph.nodes import sources_of
 from ppl_em.program.coordinates import typical
-from ppl_em.tracing.supports import is_real
 from ppl_em.updates import bound
 from ppl_em.updates.ascent import Ascent
 from ppl_em.updates.bound import Expectations, State, Statistics
 from ppl_em.updates.derivation import Derivation
 from ppl_em.updates.domains import Domain, domain_of
+from ppl_em.updates.positions import bounded_among
 
 _SCALE_OF_LOG_SPREAD = 0.7  # The curvature in the logarithm of a Gaussian's spread is 2, and this is 1 / √2.
 _VANISH_AT_ZERO = ("InverseGamma", "LogNormal", "TransformedDistribution")  # Such a prior may give a true mode.
@@ -64,7 +64,7 @@ class Solver:
         centre, spread = typical(sites, given) if sites else np.zeros((2, 0))
         coordinates = derivation.problem.numerical.coordinates
         unsaturated = centre
-        bounded = coordinates.select([site.name for site in sites if not is_real(site.support)])
+        bounded = bounded_among(derivation.program, coordinates)
         if units := derivation.units:
             has_prior = coordinates.select([piece.site for piece in derivation.program.priors])
             unsaturated = units.unsaturated_point(coordinates, centre)

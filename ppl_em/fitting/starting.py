@@ -19,7 +19,7 @@ from ppl_em.fitting.stepping import Step, Stepper
 from ppl_em.graph.nodes import fold
 from ppl_em.program.tables import Table
 from ppl_em.rows.members import labelled_members
-from ppl_em.rows.shards import Shards
+from ppl_em.rows.shards import NEARLY_SURE, SURE, Shards
 from ppl_em.rows.table_rows import Rows
 from ppl_em.tracing.sites import Kind
 from ppl_em.updates import bound
@@ -28,9 +28,6 @@ from ppl_em.updates.domains import trial_points
 from ppl_em.updates.gaussian_block import GaussianBlock
 from ppl_em.updates.natural_block import NaturalBlock
 from ppl_em.updates.scale_block import ScaleBlock
-
-# The log odds that a label is right. A share of exactly zero might never move again under EM.
-NEARLY_SURE, SURE = np.log(1e4), np.log(1e100)
 
 
 class Starter:

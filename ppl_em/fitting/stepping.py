@@ -113,10 +113,10 @@ class Stepper:
         """Take an M-step and then an E-step."""
         return _after_e_step(self.precise_m_step(estimate), max_passes)
 
-    def leap(
+    def step_from(
         self, estimate: Estimate, statistics: Statistics, sweeps: int = 1, max_passes: float = np.inf
     ) -> Estimate | None:
-        """A step from statistics that no pass produced, or None if they are not valid or no pass is left.
+        """A step from any statistics, as after a leap or a move, or None if they are not valid or no pass is left.
 
         Invalid statistics can send an optimizer to infinity, so what it learns from them is not returned.
         """

@@ -56,7 +56,7 @@ def survey(run: Run, sample: Sample) -> Survey:
 
 def _num_in_doubt(leads: np.ndarray) -> int:
     """How many of the rows, in order of their leads, hold nearly all the doubt. All do if other rows hold some."""
-    if not len(leads) or leads[-1] < POLICY.nearly_certain_lead:
+    if not len(leads) or leads[-1] < POLICY.certain_lead:
         return len(leads)
     doubts = np.cumsum(np.exp(-leads), dtype=float)
     return min(int(np.searchsorted(doubts, (1 - POLICY.doubt_left_out) * doubts[-1])) + 1, len(leads) - 1)

@@ -32,7 +32,7 @@ def search_weak_scales(run: Run) -> Run | None:
         scales = _Scales(run)
         best = max((scales.best_along(index, stride) for stride in _STRIDES), key=lambda each: each.objective)
         if best.objective > run.objective + least_gain:
-            run = run.moved_to(run.stepper.leap(best, best.statistics), least_gain=0.0) or run
+            run = run.moved_to(run.stepper.step_from(best, best.statistics), least_gain=0.0) or run
     if any(map(_Scales(run).is_level, suspects)):
         run = climb_directly(run) or run
     return run if run.objective > before + run.stepper.tolerance else None

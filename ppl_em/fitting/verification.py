@@ -5,7 +5,7 @@ The witness ties the program to the user's function, and on the same rows the de
 
 import numpy as np
 
-from ppl_em.checks.row_comparison import Recorded
+from ppl_em.checks.row_comparison import ProgramDensities
 from ppl_em.checks.witness import Witness
 from ppl_em.fitting.solver import Solver
 from ppl_em.updates import bound
@@ -51,7 +51,7 @@ def mismatched(
 
 
 @np.errstate(all="ignore")
-def _log_likelihood(witness: Witness, recorded: Recorded, operation: Operation) -> tuple[float, float]:
+def _log_likelihood(witness: Witness, recorded: ProgramDensities, operation: Operation) -> tuple[float, float]:
     """The model's own log likelihood of the witnessed rows, and the size of that sum's terms."""
     weights = np.concatenate([t.weights[rows] for t, rows in zip(witness.program.tables, witness.rows, strict=True)])
     rows = np.concatenate([operation.reference(each) for each in recorded.log_joints(not operation.sums_out)])

@@ -29,6 +29,7 @@ from ppl_em.program.tables import Table
 from ppl_em.reading.reader import read
 from ppl_em.updates.derivation import Derivation
 from ppl_em.updates.domains import Domain, domain_of
+from ppl_em.updates.e_step import derived_scores
 from ppl_em.updates.operations import HARD, SOFT
 from ppl_em.updates.positions import position_of
 
@@ -101,6 +102,10 @@ class Approximation:
         num_rows = sum(table.rows.count for table in self.program.tables)
         return self.sample(np.random.default_rng(0), int(np.clip(2e7 / num_rows, 50, 2000)))
 
+    def log_likelihoods(self, program: Program, scorer: Scorer) -> list[np.ndarray]:
+        """For each of the program's tables, the log of each unit's predictive density."""
+        return scorer.predictive(self.scoring_draws)
+
     def responsibilities(self, program: Program, scorer: Scorer) -> list[np.ndarray]:
         """Return an array of shape (rows, components) for each of the scorer's tables."""
         found = [table.responsibilities(self.scoring_draws) for table in scorer.tables]
@@ -166,6 +171,11 @@ class Solved(Approximation):
             sizes.append(np.sum(table_sums[0].count, 0) if table_sums else None)
             start = stop
         return sizes
+
+    @property
+    def has_stuck_variance(self) -> bool:
+        """Whether a variance that has a prior ended at zero, where no Markov chain would leave it."""
+        return not self.solution.vanished.keys().isdisjoint(self.program.latents)
 
     @property
     def vanished(self) -> list[str]:
@@ -240,6 +250,18 @@ class Mode(Solved):
             )
         tables = tuple(table.sampled() if len(table.sample) < table.rows.count else table for table in tables)
         return self._draws(np.random.default_rng(0), num_samples, tables)
+
+    def log_likelihoods(self, program: Program, scorer: Scorer) -> list[np.ndarray]:
+        """The fitted rows are scored by the derived pass, which is two matrix products.
+
+        That has a floor in place of the logarithm of zero, so it cannot score rows that may be impossible: new ones,
+        and those that the fit gave no weight.
+        """
+        is_fitted = program is self.program and program.is_in_memory
+        if not (is_fitted and all(table.weights.all() for table in program.tables)):
+            return super().log_likelihoods(program, scorer)
+        scores = derived_scores(self.derivation, self.solution.state, self.solution.statistics)
+        return [table.structure.by_unit(each[:, 0]) for table, each in zip(program.tables, scores, strict=True)]
 
     def log_marginals(self, scorer: Scorer) -> list[np.ndarray]:
         if self.settings.operation is HARD:

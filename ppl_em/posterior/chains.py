@@ -3,8 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpyro.diagnostics import split_gelman_rubin
-from scipy import fft
+from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
 from ppl_em.backend import HostArrays, num_draws
 from ppl_em.errors import quoted
@@ -107,16 +106,13 @@ def _r_hat(series: np.ndarray) -> float:
     return float(split_gelman_rubin(np.moveaxis(series, 0, -1)).max(initial=1.0))
 
 
+@np.errstate(all="ignore")
 def _effective_size(series: np.ndarray) -> float:
     """Return the least effective sample size of any entry, by Geyer's initial monotone sequence."""
     _, num_chains, length = series.shape
-    means = series.mean(-1, keepdims=True)
-    padded_length = fft.next_fast_len(2 * length, real=True)
-    spectrum = fft.rfft((series - means).astype(np.float32), padded_length)
-    power = (spectrum.real**2 + spectrum.imag**2).mean(1)
-    even_length = length // 2 * 2
-    covariance = fft.irfft(power, padded_length)[:, :even_length] / length
-    between = means.var(1, ddof=min(num_chains - 1, 1))
-    correlation = (covariance + between) / (covariance[:, :1] + between)
-    pairs = np.minimum.accumulate((correlation[:, ::2] + correlation[:, 1::2]).clip(0), 1)
-    return float(num_chains * length / np.max(2 * pairs.sum(1) - 1, initial=0.5))
+    total = num_chains * length
+    if not len(series):
+        return 2.0 * total
+    # NumPyro gives a negative size for draws that alternate, and those are counted as worth two each.
+    draws_for_each = total / effective_sample_size(np.moveaxis(series, 0, -1))
+    return float(total / np.nanmax(draws_for_each, initial=0.5))

@@ -66,11 +66,11 @@ class PosteriorPeak:
             curvature = peak._hessian(progress_bar)
             unit = np.abs(np.diag(curvature)).clip(1e-300) ** -0.5
             scaled = unit[:, None] * curvature * unit
-            eigenvalues, vectors = np.linalg.eigh(np.nan_to_num(scaled))
             if may_hold:
                 root = peak._without_ridges(scaled, unit)
                 if root is not None:
                     return peak, root
+            eigenvalues, vectors = np.linalg.eigh(np.nan_to_num(scaled))
             if eigenvalues[0] > 1e-9:
                 return peak, unit[:, None] * vectors / np.sqrt(eigenvalues)
             if eigenvalues[0] > -1e-6:

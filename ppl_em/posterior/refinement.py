@@ -26,9 +26,10 @@ _EVIDENCE_SHARE = 0.025
 _MOST_MISSED = 0.05
 _SAFE_DEVIATIONS = 10  # A component's size should be this many of its standard deviations above zero.
 _DRAWS_FOR_SIZES = 32  # The draws from which those deviations are estimated.
+_TOO_FEW = "too few of its weighted draws are effective"
 
 
-class Weighing(NamedTuple):
+class ImportanceSummary(NamedTuple):
     """What importance sampling found, even if its draws were not kept."""
 
     pareto_k: float
@@ -41,10 +42,10 @@ class Refined(Sampled):
 
     method = "refined by Gibbs"
 
-    def __init__(self, original: Approximation, chains: Chains, weighing: Weighing) -> None:
+    def __init__(self, original: Approximation, chains: Chains, importance: ImportanceSummary) -> None:
         super().__init__(original, chains)
         self.original = original
-        self.weighing = weighing
+        self.importance = importance
         self.params = original.params | {name: self.params[name] for name in self.program.latents}
 
 
@@ -62,7 +63,7 @@ class Reweighted(Refined):
         chosen = self._resampled(0.5, len(weighted.weights) // _NUM_CHAINS * _NUM_CHAINS)
         draws = {name: draw[chosen] for name, draw in weighted.draws.items()}
         chains = Chains(draws, {"importance_weight": weighted.weights[chosen].reshape(_NUM_CHAINS, -1)})
-        super().__init__(original, chains, Weighing(weighted.pareto_k, weighted.log_evidence))
+        super().__init__(original, chains, ImportanceSummary(weighted.pareto_k, weighted.log_evidence))
         self.params |= self.mean_of(weighted.draws, weighted.weights, self.program.latents)
 
     def sample(self, rng: np.random.Generator, num_samples: int) -> dict[str, np.ndarray]:
@@ -89,26 +90,29 @@ def refine(fitted: Approximation, rng: np.random.Generator, num_samples: int) ->
     weighted = weighted_draws(original, rng, num_samples)
     if weighted is None:
         failure = "it found no peak to draw around"
-    else:
+    elif not (failure := _failure_of_weights(original, weighted, num_samples)):
         reweighted = Reweighted(original, weighted)
-        failure = _failure(reweighted, num_samples)
+        failure = _failure_of_draws(reweighted)
         if not failure:
             return reweighted
     schedule = Schedule(_NUM_WARMUP, math.ceil(num_samples / _NUM_CHAINS), _NUM_CHAINS)
     chains = run_chains("Refining", gibbs.sample, original, schedule, rng)
     if weighted is None:
-        return Refined(original, chains, Weighing(math.inf, None, failure))
+        return Refined(original, chains, ImportanceSummary(math.inf, None, failure))
     is_trusted = _sees_the_posterior(original, weighted) and _share_missed(weighted, chains) <= _MOST_MISSED
     log_evidence = weighted.log_evidence if is_trusted else None
-    return Refined(original, chains, Weighing(weighted.pareto_k, log_evidence, failure))
+    return Refined(original, chains, ImportanceSummary(weighted.pareto_k, log_evidence, failure))
 
 
-def _failure(found: Reweighted, num_samples: int) -> str:
+def _failure_of_weights(original: Solved, weighted: Weighted, num_samples: int) -> str:
     """Say why the weighted draws will not do, or return "". Weights cannot tell of a region that no draw came near."""
-    if isinstance(found.original, Solved) and (edge := found.original.on_a_boundary):
-        return edge
-    if not found.weighted.is_good(num_samples) or found.mixing.unmixed:
-        return "too few of its weighted draws are effective"
+    return original.on_a_boundary or ("" if weighted.is_good(num_samples) else _TOO_FEW)
+
+
+def _failure_of_draws(found: Reweighted) -> str:
+    """Say why the resampled draws will not do, though their weights are good, or return ""."""
+    if found.mixing.unmixed:
+        return _TOO_FEW
     return "a component is too near to losing its rows" if _may_lose_a_component(found) else ""
 
 
@@ -155,9 +159,9 @@ def _refinable(fitted: Approximation) -> Solved:
 
 
 def _off_the_boundary(fitted: Solved, rng: np.random.Generator) -> Solved:
-    """Fit again by VBEM if a variance ended at zero, as no chain would leave it."""
+    """Fit again by VBEM if a variance ended at zero."""
     program = fitted.program
-    if not fitted.solution.vanished.keys() & program.latents:
+    if not fitted.has_stuck_variance:
         return fitted
     solution = solve(program, program.latents, replace(fitted.settings, init_params={}), rng)
     if solution.was_interrupted:

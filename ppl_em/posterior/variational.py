@@ -20,7 +20,7 @@ from ppl_em.program.scoring import Scorer
 from ppl_em.tracing.supports import is_real
 from ppl_em.updates import bound
 from ppl_em.updates.derivation import rederive
-from ppl_em.updates.e_step import EStep
+from ppl_em.updates.e_step import derived_scores
 from ppl_em.updates.gaussian_block import GaussianBlock
 from ppl_em.updates.numerical import Numerical
 from ppl_em.updates.scale_block import ScaleBlock
@@ -96,13 +96,11 @@ class Variational(Solved):
 
     def responsibilities(self, program: Program, scorer: Scorer) -> list[np.ndarray]:
         """Return the variational posterior of each table's assignments, from the expected log joint."""
-        derivation, statistics = self.solution.derivation, self.solution.statistics
-        if program is not self.program:
-            derivation = rederive(derivation, program)
-        e_step = EStep(derivation)
-        statistics = statistics if program is self.program else e_step.blank
-        expected = bound.expectations(derivation.problem, self.solution.state, statistics)
-        scores = e_step.scores(expected, statistics.origins, e_step.shards)
+        solution = self.solution
+        if program is self.program:
+            scores = derived_scores(solution.derivation, solution.state, solution.statistics)
+        else:
+            scores = derived_scores(rederive(solution.derivation, program), solution.state)
         return [table.probabilities(each[:, 1:]) for table, each in zip(program.tables, scores, strict=True)]
 
     def marginals(self) -> dict[str, Any]:

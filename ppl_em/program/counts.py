@@ -16,7 +16,7 @@ def is_a_count(program: Program, table: Table, name: str) -> bool:
     num_values = len(np.unique(table.choices[name]))
     lengths = {length for unknown in program.unknowns.values() for length in unknown.value.shape}
     if site.piece is not None and site.piece.label not in _LABEL_DISTRIBUTIONS:
-        return site.is_cut or num_values not in lengths  # A genotype, say, may have a mean for each value.
+        return site.has_more_choices or num_values not in lengths  # A genotype, say, may have a mean for each value.
     has_an_entry_for_each = num_values in lengths or num_values - 1 in lengths
     return num_values > max(2, len(program.unknowns)) and not has_an_entry_for_each
 

@@ -14,6 +14,7 @@ from ppl_em.program.program import Program
 from ppl_em.program.tables import Table
 
 _CENTRE = "#centre"
+_MOST_CANCELLATION = 1e4  # A variance that is this many times smaller than a square loses four digits.
 
 
 def latent_moments(
@@ -41,13 +42,19 @@ def _moments_by_row(
     centre = Node(latent.shape, latent.dtype, name=_CENTRE)
     quantity = apply(functools.partial(_about, is_vector), latent, centre)
     mean = np.zeros((level.num_rows, *latent.shape))
-    for _ in range(2):  # The second pass is about the mean, so that the squares do not cancel.
+    # A second pass, about the mean, is needed only if the squares cancel.
+    for _ in range(2):
         levels = table.rows.levels
         levels[number] = replace(levels[number], columns=level.columns | {_CENTRE: mean})
         with_centre = replace(table, rows=table.rows.with_levels(iter(levels)))
         moments = with_centre.structure.scorer().mean_of(number, quantity, draws)
-        mean = mean + moments[..., 0]
-    return mean, moments[..., 1:]
+        offset = moments[..., :1]
+        mean = mean + offset[..., 0]
+        central = moments[..., 1:] - offset * (offset.mT if is_vector else offset)
+        variance = np.diagonal(central, 0, -2, -1) if is_vector else central[..., 0]
+        if (offset[..., 0] ** 2 <= _MOST_CANCELLATION * variance).all():
+            break
+    return mean, central
 
 
 def named_latents(program: Program, draws: HostArrays, rng: np.random.Generator) -> HostArrays:

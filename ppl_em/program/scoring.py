@@ -1,5 +1,6 @@
 """Score rows under given parameters, with the program's own density."""
 
+import functools
 import itertools
 from collections.abc import Iterator
 
@@ -22,8 +23,13 @@ class Scorer:
     """Scores the rows of all tables, in the model's order. `draws` have a leading axis, of length 1 for a point."""
 
     def __init__(self, program: Program, progress_bar: bool = False) -> None:
+        self.program = program
         self.progress_bar = progress_bar
-        self.tables = [table.structure.scorer(progress_bar) for table in program.tables]
+
+    @functools.cached_property
+    def tables(self) -> list["TableScorer"]:
+        """A scorer for each table. Each lays its rows out, so they are made only when asked for."""
+        return [table.structure.scorer(self.progress_bar) for table in self.program.tables]
 
     def pointwise(self, draws: HostArrays) -> np.ndarray:
         """The log likelihood of each unit under each draw, as (draws, units)."""

@@ -153,6 +153,10 @@ class Structure(ABC):
         """The frequency of each unit."""
         return self.table.rows.everywhere.weights
 
+    def by_unit(self, of_rows: np.ndarray) -> np.ndarray:
+        """Each unit's total, of an array with a value for each row."""
+        return of_rows
+
     @property
     def num_observations(self) -> float:
         """The number of observations, as the BIC counts them."""

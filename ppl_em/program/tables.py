@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
 
-from ppl_em.backend import HostArrays
+from ppl_em.backend import HostArrays, depth_first
 from ppl_em.graph.nodes import Node
 from ppl_em.rows.shards import Layout, Shards
 from ppl_em.rows.subsets import SAMPLE_ROWS, distinct_rows, extremes
@@ -65,10 +65,8 @@ class Table:
     @property
     def lineages(self) -> list[tuple[Table, ...]]:
         """For each of `levels`, the tables from this one down to it."""
-        lineages: list[tuple[Table, ...]] = [(self,)]
-        for member in self.members:
-            lineages += [(self, *lineage) for lineage in member.lineages]
-        return lineages
+        root: tuple[Table, ...] = (self,)
+        return depth_first(root, lambda lineage: [(*lineage, member) for member in lineage[-1].members])
 
     @property
     def levels(self) -> list[Table]:

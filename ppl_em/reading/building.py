@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ppl_em.backend import depth_first
 from ppl_em.errors import DataError, UnsupportedModel, quoted
 from ppl_em.graph.nodes import Node, constant, fold, inputs_of
 from ppl_em.graph.recording import apply
@@ -61,7 +62,7 @@ class TableBuilder:
 
     @property
     def levels(self) -> list["TableBuilder"]:
-        return [self, *(level for inner in self.inner for level in inner.levels)]
+        return depth_first(self, lambda builder: builder.inner)
 
     def add_below(self, site: Site) -> None:
         """Add a site whose rows each belong to one of these, as in `z[unit]`. Raises `Entangled` if they do not."""

@@ -75,7 +75,7 @@ def check_indices(table: Table, sites: Mapping[str, Site], origins: Mapping[str,
         for index, operand, length in _lookups(piece.log_prob):
             target = f"a value made from {quoted(operand.sources)}" if operand.sources else "an array"
             holder, furthest = _furthest(table, site, index.name or "", counts)
-            if length and not -length <= furthest < length:
+            if length and _reach(furthest) > length:
                 raise BadIndex(
                     f"{holder} {furthest}, but site {site.name!r} uses it on {target} that has only {length} entries"
                     " there. Number groups from 0, by subtracting 1 if they start at 1, and make the sizes agree."
@@ -101,7 +101,7 @@ def check_group_codes(site: Site, hidden: Collection[str]) -> None:
         if names and not index.sources and length:
             codes = fold(index).ravel()
             furthest = codes[_reach(codes).argmax()]
-            if not -length <= furthest < length:
+            if _reach(furthest) > length:
                 raise BadIndex(
                     f"Site {site.name!r} takes entry {furthest} of {quoted(names)}, which has only {length}. Number"
                     " groups from 0, by subtracting 1 if they start at 1, and make the plate as long as their number."
@@ -122,7 +122,7 @@ def warn_of_negative_groups(site: Site, hidden: Collection[str]) -> None:
         )
 
 
-def _reach(indices: np.ndarray) -> np.ndarray:
+def _reach(indices: np.ndarray | int) -> np.ndarray:
     """The length of axis that each index needs, less a half. So 2 and -3 reach equally far."""
     return np.asarray(np.abs(indices + 0.5))
 

@@ -197,7 +197,7 @@ def _joined(groups: list[Group], linked: list[Group]) -> Group:
 
 
 def _check_size(group: Group) -> None:
-    limit = _MAX_WITH_COUNTS if any(site.is_cut for site in group.assignments) else MAX_COMPONENTS
+    limit = _MAX_WITH_COUNTS if any(site.has_more_choices for site in group.assignments) else MAX_COMPONENTS
     if group.num_components > limit and len(group.assignments) > 1:
         names = [site.name for site in group.assignments]
         and_more = " and more" if len(names) > _MOST_NAMES_SHOWN else ""

@@ -30,8 +30,8 @@ from ppl_em.tracing.supports import is_real
 
 def read(call: Call, check_priors: bool = True) -> Program:
     """Read a call as a `Program`. Without `check_priors`, the priors may be invalid and no row need be observed."""
-    if call.lazy:
-        return read_on_dask(call, call.lazy, _read, check_priors)
+    if call.on_dask:
+        return read_on_dask(call, call.on_dask, _read, check_priors)
     try:
         return _read(call, check_priors)[0]
     except BadIndex as error:
@@ -77,7 +77,7 @@ def _program(call: Call, traced: list[Site], check_priors: bool) -> tuple[Progra
     sites = [site for site in traced if site.kind is not Kind.DETERMINISTIC]
     check_constants(call, sites, check_priors)
     check_casts(call, sites)
-    if call.lazy and (steps := [site.name for site in sites if site.scan]):
+    if call.on_dask and (steps := [site.name for site in sites if site.scan]):
         raise UnsupportedModel(
             f"The sites {quoted(steps)} are in a `scan`, and Dask data are read a chunk at a time, which would cut the"
             " sequences. Pass rows that fit in memory, as NumPy arrays."

@@ -12,8 +12,8 @@ from ppl_em.posterior.arviz_statistics import smoothed
 from ppl_em.program.program import Program
 from ppl_em.program.scoring import Scorer
 
-_MIN_ROWS = 200  # The fewest units of a table that LOO asks for, however wide it is.
-_MAX_ROWS = 2000  # The most units of a table that LOO leaves out in turn.
+_MIN_UNITS = 200  # The fewest units of a table that LOO asks for, however wide it is.
+_MAX_UNITS = 2000  # The most units of a table that LOO leaves out in turn.
 _MAX_CELLS = 2_000_000  # In units x a table's width. It sets the number of units between those limits.
 _MAX_DRAWS = 1000  # Draws are thinned by the largest whole step that leaves at least this many.
 _MAX_PARETO_K = 0.7  # A row whose importance weights have a heavier tail counts as unreliable.
@@ -24,7 +24,7 @@ class Loo:
     """Leave-one-out cross-validation, by Pareto-smoothed importance sampling."""
 
     elpd: float
-    standard_error: float
+    standard_error: float  # It is from the spread between units, and leaves out the error of taking a sample.
     effective_params: float
     unreliable_share: float  # The share of the rows whose Pareto k is over 0.7.
     num_rows: int  # How many rows were left out in turn.
@@ -65,8 +65,10 @@ def loo(approximation: Approximation, draws: HostArrays) -> Loo:
     weights = _weights_of_sample(sample, program)
     elpd = weights @ left_out
     if len(weights) < len(program.weights):
-        everywhere = np.concatenate(Scorer(program).predictive(point)) @ program.weights
-        elpd += everywhere - weights @ np.concatenate(scorer.predictive(point))
+        # The sample's error is known at the point estimate, where every unit can be scored.
+        at_params = np.concatenate(Scorer(program).predictive(point))
+        is_counted = program.weights > 0  # Any other unit may be impossible.
+        elpd += at_params[is_counted] @ program.weights[is_counted] - weights @ np.concatenate(scorer.predictive(point))
     variance = weights @ (left_out - np.average(left_out, weights=weights)) ** 2
     is_reliable = pareto_k <= _MAX_PARETO_K  # A NaN is not.
     return Loo(
@@ -81,7 +83,7 @@ def loo(approximation: Approximation, draws: HostArrays) -> Loo:
 def _on_some_units(program: Program) -> Program:
     tables = []
     for table in program.tables:
-        num_units = int(np.clip(_MAX_CELLS // table.width, _MIN_ROWS, _MAX_ROWS))
+        num_units = int(np.clip(_MAX_CELLS // table.width, _MIN_UNITS, _MAX_UNITS))
         tables.append(table.structure.of_some_units(num_units))
     return replace(program, tables=tuple(tables))
 
@@ -90,11 +92,12 @@ def _pointwise_loo(scorer: Scorer, draws: HostArrays) -> tuple[np.ndarray, np.nd
     """Return each unit's log predictive density when it is left out and when it is kept in, and its Pareto k."""
     step = max(num_draws(draws) // _MAX_DRAWS, 1)
     thinned = {name: each[::step] for name, each in draws.items()}
-    by_row = scorer.pointwise(thinned).T  # (units, draws)
-    by_row = np.where(np.isfinite(by_row), by_row, -1e300)
-    log_weights, pareto_k = zip(*[smoothed(-row) for row in by_row], strict=True)
-    left_out = logsumexp(by_row + np.array(log_weights), 1)
-    kept_in = logsumexp(by_row, 1) - np.log(by_row.shape[1])
+    by_unit = scorer.pointwise(thinned).T  # (units, draws)
+    # A density that is not finite counts as all but zero, so that the log ratios stay finite.
+    by_unit = np.where(np.isfinite(by_unit), by_unit, -1e300)
+    log_weights, pareto_k = zip(*[smoothed(-row) for row in by_unit], strict=True)
+    left_out = logsumexp(by_unit + np.array(log_weights), 1)
+    kept_in = logsumexp(by_unit, 1) - np.log(by_unit.shape[1])
     return left_out, kept_in, np.array(pareto_k)
 
 

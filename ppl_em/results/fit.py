@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import os
 import time
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,8 +14,7 @@ from scipy.special import logsumexp, xlogy
 
 from ppl_em.backend import Array, HostArrays, generator, in_float64, memory
 from ppl_em.checks.sums import with_checked_sums
-from ppl_em.checks.witness import Witness
-from ppl_em.errors import DataError, FitError, UnsupportedModel, quoted, warn
+from ppl_em.errors import DataError, FitError, quoted, warn
 from ppl_em.options import check_count, check_groups, check_level
 from ppl_em.posterior import refinement
 from ppl_em.posterior.approximations import Approximation
@@ -25,13 +24,12 @@ from ppl_em.program import hidden_values
 from ppl_em.program.imputation import impute
 from ppl_em.program.program import Program
 from ppl_em.program.scoring import Scorer
-from ppl_em.reading import other_rows
 from ppl_em.results import arviz_groups, criteria, estimates, printing
 from ppl_em.results.by_row import defined, likeliest, stacked
 from ppl_em.results.clusters import Clusters
+from ppl_em.results.new_rows import NewRowChecks, read_like
 from ppl_em.results.unclear_groups import warn_if_groups_are_unclear
 from ppl_em.saving import writing
-from ppl_em.tracing.arguments import Call
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -65,6 +63,7 @@ class Fit:
         approximation = outcome.approximation
         self._approximation = approximation
         self._program = approximation.program
+        self._new_row_checks = NewRowChecks(approximation.program)
         self._named = NamedLatents(approximation)
         values = {name: approximation.params[name] for name in self._program.unknowns} | self._named.means
         self.params: HostArrays = {name: np.array(values[name]) for name in self._program.sites if name in values}
@@ -75,9 +74,9 @@ class Fit:
         self.num_starts: int = len(approximation.starts)
         self.num_agreeing_starts: int = sum(start.agrees for start in approximation.starts)
         self.num_missing: int = self._program.num_missing
-        weighing = approximation.weighing if isinstance(approximation, refinement.Refined) else None
-        self.pareto_k: float | None = weighing.pareto_k if weighing else None
-        self.log_evidence: float | None = weighing.log_evidence if weighing else None
+        importance = approximation.importance if isinstance(approximation, refinement.Refined) else None
+        self.pareto_k: float | None = importance.pareto_k if importance else None
+        self.log_evidence: float | None = importance.log_evidence if importance else None
 
     @property
     @in_float64
@@ -172,7 +171,7 @@ class Fit:
         draws = self._approximation.scoring_draws
         if not (args or kwargs):
             return impute(self._program, draws)
-        new = self._read(self._program, args, kwargs)
+        new = read_like(self._program, args, kwargs)
         warn_if_groups_are_unclear("impute", self._program, new)
         if self._with_fitted_groups is not self:
             with contextlib.suppress(DataError):  # There are other groups.
@@ -331,9 +330,9 @@ class Fit:
 
     def _read_batch(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Program:
         """The rows for an update. Sites that had missing cells are read so again, to keep their statistics alike."""
-        if self._approximation.holds_all_rows and self._summarizing_site:
-            raise UnsupportedModel(f"{self._summarizing_site} Each batch would have its own, so they cannot be joined.")
-        return self._read(self._program, args, kwargs, self._program.call.incomplete)
+        if self._approximation.holds_all_rows:
+            self._new_row_checks.require_joinable()
+        return read_like(self._program, args, kwargs, self._program.call.incomplete)
 
     def _updated(self, batch: Program) -> "Fit":
         start = time.perf_counter()
@@ -348,7 +347,7 @@ class Fit:
         return type(self)(outcome.warned_of_trouble().warned_if_degenerate())
 
     def _log_likelihood(self, program: Program, scorer: Scorer) -> np.ndarray:
-        per_table = scorer.predictive(self._approximation_for(program).scoring_draws)
+        per_table = self._approximation_for(program).log_likelihoods(program, scorer)
         return np.concatenate(defined(program, per_table, "has an undefined density"))
 
     def _responsibilities(self, program: Program, scorer: Scorer) -> list[Any]:
@@ -398,36 +397,11 @@ class Fit:
         program = self._read_to_score(args, kwargs)
         return program, Scorer(program, self._approximation.settings.progress_bar)
 
-    @staticmethod
-    def _call(fitted: Program, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Call:
-        call = Call(fitted.call.model, args, kwargs, like=fitted.call)
-        call.responses |= set(fitted.observed)
-        return call
-
-    def _read(
-        self, fitted: Program, args: tuple[Any, ...], kwargs: dict[str, Any], incomplete: Collection[str] = ()
-    ) -> Program:
-        call = self._call(fitted, args, kwargs)
-        call.incomplete |= set(incomplete)
-        return other_rows.on_other_rows(fitted, call)
-
     def _read_to_score(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Program:
-        return self._ready_to_score(self._read(self._for_new_data.program, args, kwargs))
+        return self._ready_to_score(read_like(self._for_new_data.program, args, kwargs))
 
     def _ready_to_score(self, program: Program) -> Program:
-        """Return the program of new rows, once the checks that depend on the rows have been made."""
-        if program.call.hidden_and_used:
-            Witness(program, with_priors=False).confirm(self.params, is_result=True)
-        if not other_rows.have_same_rows(program, self._program) and self._summarizing_site:
-            warn(f"{self._summarizing_site} These rows are scored by their own, and not the fitted one.", UserWarning)
-        return with_checked_sums(program, self._for_new_data.params)
-
-    @functools.cached_property
-    def _summarizing_site(self) -> str:
-        """A sentence that names the site whose likelihood uses a summary of the rows, or "" if there is none."""
-        site = other_rows.summarizing_site(self._program)
-        message = "uses a summary of the data, such as its mean, which should be computed once, outside the model."
-        return f"Site {site!r} {message}" if site else ""
+        return self._new_row_checks.ready_to_score(program, self._for_new_data.params)
 
 
 def _deviance(program: Program, log_likelihoods: np.ndarray) -> float:

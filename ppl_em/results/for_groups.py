@@ -23,6 +23,7 @@ from ppl_em.reading.joining import Joined
 from ppl_em.reading.reader import read
 from ppl_em.results.by_row import defined
 from ppl_em.results.fit import Fit
+from ppl_em.results.new_rows import call_like, read_like
 
 
 def fit_of(outcome: Outcome) -> Fit:
@@ -141,7 +142,7 @@ class FitForFittedGroups(Fit):
                 f'update under for_groups("fitted") needs the earlier rows of {quoted(self._program.observed)} whole,'
                 " in a fit by EM or VBEM that forgets none. Fit all the rows at once."
             )
-        joined = Joined.of(self._program, self._call(self._program, args, kwargs))
+        joined = Joined.of(self._program, call_like(self._program, args, kwargs))
         if joined is None:
             raise self._refusal("update")
         program = read(joined.both.call).with_priors_of([piece.site for piece in self._program.priors])
@@ -169,7 +170,7 @@ class FitForFittedGroups(Fit):
                 " an updated fit keeps only its last batch. Fit all the rows at once, or update with"
                 ' for_groups("fitted").'
             )
-        joined = Joined.of(fitted, self._call(fitted, args, kwargs))
+        joined = Joined.of(fitted, call_like(fitted, args, kwargs))
         if joined is None:
             raise self._refusal(method)
         if any(site.value.shape != joined.both.sites[name].value.shape for name, site in fitted.unknowns.items()):
@@ -179,7 +180,7 @@ class FitForFittedGroups(Fit):
     def _takes_as_they_are(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> bool:
         """Whether the parameters have their fitted shapes with these arguments."""
         try:
-            self._read(self._program, args, kwargs)
+            read_like(self._program, args, kwargs)
         except DataError:
             return False
         return True

@@ -39,10 +39,10 @@ def _headlines(outcome: Outcome) -> list[str]:
 
 
 def _refinement_line(refined: Refined) -> str:
-    weighing = refined.weighing
-    how = f"Not by importance sampling, as {weighing.failure}" if weighing.failure else "By importance sampling"
-    evidence = "" if weighing.log_evidence is None else f", log evidence {weighing.log_evidence:.2f}"
-    return f"{how}: Pareto k {weighing.pareto_k:.2f}{evidence}"
+    importance = refined.importance
+    how = f"Not by importance sampling, as {importance.failure}" if importance.failure else "By importance sampling"
+    evidence = "" if importance.log_evidence is None else f", log evidence {importance.log_evidence:.2f}"
+    return f"{how}: Pareto k {importance.pareto_k:.2f}{evidence}"
 
 
 def _mixing_line(sampled: Sampled, converged: bool) -> str:

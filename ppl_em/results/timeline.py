@@ -24,8 +24,8 @@ def draw(ax: Any, clusters: Clusters, colours: np.ndarray, feature: int | None, 
         seen = (~np.isnan(clusters.values)).sum(0)
         feature = next(each for each in clusters.telling if 2 * seen[each] >= seen.max())
     _in_line(ax, clusters.values[:_MOST_STEPS, feature], sequences[:_MOST_STEPS], shares[:_MOST_STEPS], colours)
-    is_cut = len(sequences) > _MOST_STEPS
-    ax.set(xlabel=f"step (the first {_MOST_STEPS:,})" if is_cut else "step", ylabel=names[feature])
+    has_more_choices = len(sequences) > _MOST_STEPS
+    ax.set(xlabel=f"step (the first {_MOST_STEPS:,})" if has_more_choices else "step", ylabel=names[feature])
 
 
 def _in_line(ax: Any, values: np.ndarray, sequences: np.ndarray, shares: np.ndarray, colours: np.ndarray) -> None:

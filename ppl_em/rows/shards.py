@@ -12,7 +12,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from ppl_em.backend import num_cores, on_all_cores, progress, vectorized
-from ppl_em.backend.arrays import Array, Arrays, ByRow, HostArrays, Scalar, num_draws, pytree, static
+from ppl_em.backend.arrays import Array, Arrays, ByRow, HostArrays, Scalar, depth_first, num_draws, pytree, static
 
 T = TypeVar("T")
 
@@ -24,6 +24,9 @@ _BATCH = 32  # At most this many draws are scored in one call.
 _BATCH_CELLS = 2**20  # One call scores about this many pairs of a draw and a row, at most.
 _MAX_TILE_ROWS = 2048  # Tiles are cut to at most this many rows, however narrow a row is.
 _ALIGNMENT = 64  # XLA takes over memory that starts at a multiple of this many bytes, and copies any other.
+# These are the log odds that a row's label is right. A share of exactly zero might never move again under EM.
+NEARLY_SURE = np.log(1e4)
+SURE = np.log(1e100)
 OWNER = "#owner"  # This column of members holds the owner's place in the tile.
 NUMBER = "#number"  # This column of members holds the row's own number, or -1 for padding.
 
@@ -40,6 +43,10 @@ class Tile(NamedTuple):
     @property
     def size(self) -> int:
         return len(self.weight)
+
+    @property
+    def levels(self) -> list["Tile"]:
+        return depth_first(self, lambda tile: tile.members)
 
 
 class Lowest(NamedTuple):

@@ -7,7 +7,7 @@ from typing import Annotated
 import jax
 import numpy as np
 
-from ppl_em.backend import HostArrays
+from ppl_em.backend import HostArrays, depth_first
 from ppl_em.rows.members import owned_by, with_members
 from ppl_em.rows.shards import Layout, Shards
 from ppl_em.rows.subsets import standard_sample
@@ -28,10 +28,7 @@ class Rows:
     @property
     def levels(self) -> list["Rows"]:
         """These rows, and then each of their members, followed by its own."""
-        levels = [self]
-        for member in self.members:
-            levels += member.levels
-        return levels
+        return depth_first(self, lambda rows: rows.members)
 
     def with_levels(self, levels: Iterator["Rows"]) -> "Rows":
         """Replace every level by the next of `levels`, in the order of `Rows.levels`."""

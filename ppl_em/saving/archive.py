@@ -149,7 +149,7 @@ def _decode(value: Any, arrays: list[np.ndarray]) -> Any:
     if kind == "complex":
         is_jax, encoded = items
         parts = _decode(encoded, arrays)
-        array = parts[..., 0] + 1j * parts[..., 1]
+        array = np.ascontiguousarray(parts).view(np.result_type(parts, 1j))[..., 0]
         return jax.device_put(array) if is_jax else array
     if kind == "dict":
         return {_decode(key, arrays): _decode(item, arrays) for key, item in items}

@@ -22,7 +22,7 @@ from ppl_em.posterior.approximations import Approximation, Mode, Prototypes, Sam
 from ppl_em.posterior.chains import Chains
 from ppl_em.posterior.importance import Weighted
 from ppl_em.posterior.outcome import Outcome
-from ppl_em.posterior.refinement import Refined, Reweighted, Weighing
+from ppl_em.posterior.refinement import ImportanceSummary, Refined, Reweighted
 from ppl_em.posterior.variational import Variational
 from ppl_em.program import kept_priors
 from ppl_em.program.coordinates import Shear, Shift
@@ -192,7 +192,7 @@ def _approximation_from(tree: Tree, program: Program, saved: Saved) -> Approxima
     elif tree["kind"] == "Refined":
         chains = _chains_from(tree)
         source = _approximation_from(tree["source"], program, saved)
-        found = Refined(source, chains, Weighing(*tree["weighing"]))
+        found = Refined(source, chains, ImportanceSummary(*tree["weighing"]))
     elif tree["kind"] == "Sampled":
         found = Sampled(plain, _chains_from(tree))
     elif tree["kind"] == "Prototypes":

@@ -135,7 +135,7 @@ def _tree_of(approximation: Approximation) -> Tree:
         "starts": [(start.history, bool(start.agrees), start.failure) for start in approximation.starts],
     }
     if isinstance(approximation, Refined):
-        tree |= {"kind": "Refined", "source": _tree_of(approximation.original), "weighing": [*approximation.weighing]}
+        tree |= {"kind": "Refined", "source": _tree_of(approximation.original), "weighing": [*approximation.importance]}
     if isinstance(approximation, Reweighted):
         return tree | {"weighted": vars(approximation.weighted)}
     if isinstance(approximation, Sampled):

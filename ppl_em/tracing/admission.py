@@ -80,7 +80,7 @@ def _as_array(call: Call, name: str, value: Any) -> Array:
     if conversion.is_tabular(array) and call.unreadable:
         raise call.unreadable
     if not isinstance(array, jax.Array | np.ndarray):
-        array = call.private(np.asarray(array))
+        array = call.float64_view(np.asarray(array))
     if array.dtype.kind not in "biuf":
         raise DataError(f"Site {name!r} is given values of type {array.dtype}, not numbers. Convert them to numbers.")
     return array

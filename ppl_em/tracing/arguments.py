@@ -39,6 +39,7 @@ class Call:
     Attributes:
         columns: For each argument that was a frame or a series, the names of its columns.
         indexes: For each that had an index other than its rows' numbers, that index.
+        on_dask: The arguments that are Dask arrays, if there are any.
         notes: What a shipped program settled on the fitted data.
         integration: The sites to integrate out. Reading the model adds any that cannot be parameters.
         responses: The sites that were observed in the fit. Given no value here, they are wholly missing.
@@ -76,8 +77,8 @@ class Call:
         self._frames: dict[str, Any] = {}
         self.positional_names = _positional_names(model, len(args))
         given = [*zip(self.positional_names, args, strict=True), *kwargs.items()]
-        self.lazy = self._lazy_of(dict(given))
-        stand_ins = self.lazy.stand_ins() if self.lazy else {}
+        self.on_dask = self._dask_arguments(dict(given))
+        stand_ins = self.on_dask.stand_ins() if self.on_dask else {}
         self._named |= {name: np.asarray(each) for name, each in stand_ins.items()}
         for name, value in given:
             index = conversion.index_of(value)
@@ -91,10 +92,10 @@ class Call:
             elif convert:
                 values.append(self.admit(name, value))
             else:
-                values.append(self.private(value, name))
+                values.append(self.float64_view(value, name))
         self.args = tuple(values[: len(args)])
         self.kwargs = dict(zip(kwargs, values[len(args) :], strict=True))
-        was_converted = convert and not self.lazy and any(conversion.is_convertible(value) for _, value in given)
+        was_converted = convert and not self.on_dask and any(conversion.is_convertible(value) for _, value in given)
         self.unconverted = functools.partial(Call, model, args, kwargs, like, False) if was_converted else None
 
     def __call__(self) -> None:
@@ -150,7 +151,7 @@ class Call:
                 if name in self._wanted:
                     raise
                 self.unreadable = self.unreadable or error
-        value = self.private(value, name)
+        value = self.float64_view(value, name)
         self._named.setdefault(name, value)
         return value
 
@@ -174,14 +175,14 @@ class Call:
 
     def on_fewer_rows(self) -> "Call":
         """With Dask data, the same call on a small part of the sample."""
-        assert self.lazy is not None
+        assert self.on_dask is not None
         other = copy.copy(self)
-        stand_ins = self.lazy.stand_ins(slice(_FEWER_ROWS_START, self.lazy.num_random, _FEWER_ROWS_STRIDE))
+        stand_ins = self.on_dask.stand_ins(slice(_FEWER_ROWS_START, self.on_dask.num_random, _FEWER_ROWS_STRIDE))
         other.args = tuple(map(stand_ins.get, self.positional_names, self.args))
         other.kwargs = {name: stand_ins.get(name, value) for name, value in self.kwargs.items()}
         return other
 
-    def _lazy_of(self, given: dict[str, Any]) -> dask_stand_ins.DaskArguments | None:
+    def _dask_arguments(self, given: dict[str, Any]) -> dask_stand_ins.DaskArguments | None:
         """Gather the Dask arguments, if there are any, and the arguments in memory that have as many rows."""
         arrays = {name: value for name, value in given.items() if dask_arrays.is_lazy(value)}
         if not arrays:
@@ -220,17 +221,17 @@ class Call:
         other.incomplete = set(self.incomplete)
         return other.integrating(self.integration)
 
-    def private(self, value: Any, name: str = "an argument") -> Any:
+    def float64_view(self, value: Any, name: str = "an argument") -> Any:
         """Give a value in a form that shares no array object with the user, and has its floats in float64."""
         if private.is_traced(value):
             return value
         if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jnp.floating):
             if conversion.has_missing(np.asarray(value)):
-                return self.private(np.asarray(value), name)
+                return self.float64_view(np.asarray(value), name)
             with jax.ensure_compile_time_eval():
                 return jax.device_put(np.asarray(value, np.float64))
         if _is_container_of_arrays(value):
-            return jax.tree.map(self.private, value)
+            return jax.tree.map(self.float64_view, value)
         if not isinstance(value, np.ndarray):
             return value
         size = 2 * value.size if value.dtype == np.float32 else value.size

@@ -27,7 +27,7 @@ def summed_values(name: str, distribution: Any, ranges: Mapping[str, int]) -> np
 def ranges_for(sites: list[Site]) -> dict[str, int]:
     """For each unbounded count, a range that reaches well past the observed values of which it is the bound."""
     ranges = {}
-    for count in (site for site in sites if site.is_cut):
+    for count in (site for site in sites if site.has_more_choices):
         assert count.choices is not None
         bounded = [site for site in sites if site.is_data and count.name in sources_of(site.support)]
         highest = max((np.nan_to_num(observed_value(site), posinf=0).max() for site in bounded), default=0)

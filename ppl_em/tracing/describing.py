@@ -75,10 +75,10 @@ def _describe_sample(message: Message) -> Site[Array]:
         arguments=numpyro_validation.constrained_arguments(base),
     )
     if kind is Kind.ASSIGNMENT:
-        is_cut = "lowest" in message
-        choices = message["lowest"] if is_cut else base.enumerate_support(False).reshape(-1)
+        has_more_choices = "lowest" in message
+        choices = message["lowest"] if has_more_choices else base.enumerate_support(False).reshape(-1)
         piece = pieces.assignment_piece(name, distribution, value, len(choices))
-        return replace(site, choices=choices, is_cut=is_cut, piece=piece)
+        return replace(site, choices=choices, has_more_choices=has_more_choices, piece=piece)
 
     total = pieces.total_piece(name, distribution, value, batch)
     if kind is Kind.LATENT:

@@ -41,7 +41,7 @@ class Site(Generic[Leaf]):
         is_masked: Whether the model itself masks it.
         is_total: Whether its `log_prob` has summed over some of its batch.
         choices: The values that an assignment can take.
-        is_cut: Whether `choices` are only the lowest of endlessly many.
+        has_more_choices: Whether `choices` are only the lowest of endlessly many.
         hidden: The assignment inside a mixture distribution.
         components: The site's density given `hidden`.
         moments: The prior's mean and variance.
@@ -69,7 +69,7 @@ class Site(Generic[Leaf]):
     piece: Piece[Leaf] | None = None
     is_total: bool = static(default=False)
     choices: Leaf | None = None
-    is_cut: bool = static(default=False)
+    has_more_choices: bool = static(default=False)
     hidden: "Site[Leaf] | None" = None
     components: tuple[Piece[Leaf], ...] = ()
     moments: tuple[Leaf, Leaf] | None = None

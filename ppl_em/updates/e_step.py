@@ -11,7 +11,7 @@ import numpy as np
 from ppl_em.backend import Array, Arrays
 from ppl_em.rows.shards import Layout, Shards, Tile, added, packable
 from ppl_em.rows.table_rows import Rows
-from ppl_em.updates.bound import Expectations, Origins, Statistics
+from ppl_em.updates.bound import Expectations, Origins, State, Statistics, expectations
 from ppl_em.updates.derivation import Derivation
 from ppl_em.updates.kernels import Kernel, Parameters, Totals
 from ppl_em.updates.operations import SOFT, Operation
@@ -186,9 +186,16 @@ class EStep:
         return np.sum(by_shard, 0)
 
     def scores(self, expected: Expectations, origins: Origins, shards: list[Shards]) -> list[np.ndarray]:
-        """For each table, return each row's log normalizer without the base, and then its log marginals."""
+        """For each table, return each row's log likelihood, and then its log marginals."""
         given = [(part.kernel, part.own(expected.natural, origins, expected.draws)) for part in self.parts]
         return [each.map(score_shard, *arguments) for each, arguments in zip(shards, given, strict=True)]
+
+
+def derived_scores(derivation: Derivation, state: State, statistics: Statistics | None = None) -> list[np.ndarray]:
+    """`EStep.scores` for all of a derivation's rows. The `statistics` give the origins, if the rows were fitted."""
+    e_step = EStep(derivation)
+    statistics = statistics or e_step.blank
+    return e_step.scores(expectations(derivation.problem, state, statistics), statistics.origins, e_step.shards)
 
 
 def _blank_sums(table: TableTerms, kernel: Kernel, terms: tuple[Term, ...], origins: Origins) -> list[Sums]:

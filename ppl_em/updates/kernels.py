@@ -65,7 +65,7 @@ def bound_of(natural: tuple[Sums, ...], sums: tuple[Sums, ...]) -> Scalar:
 
 
 @dataclass(frozen=True)
-class Shares:
+class Responsibilities:
     """Each component's share of each row of a tile, by which the rows' features are summed."""
 
     weights: Annotated[Array, "components rows"]  # The responsibilities times the rows' frequencies.
@@ -91,14 +91,14 @@ class Shares:
 
 
 @dataclass(frozen=True)
-class Winners(Shares):
+class HardAssignments(Responsibilities):
     """Each row belongs to one component, so adding it there does the work of a product with all of them."""
 
     winner: ByRow
     frequency: ByRow
 
     @classmethod
-    def of(cls, winner: ByRow, frequency: ByRow, num_components: int) -> "Winners":
+    def of(cls, winner: ByRow, frequency: ByRow, num_components: int) -> "HardAssignments":
         is_winner = winner == jnp.arange(num_components)[:, None]
         return cls(jnp.where(is_winner, frequency, 0.0), winner, frequency)
 
@@ -272,7 +272,7 @@ class Kernel:
         return np.asarray(array)[:, :]
 
     def add(
-        self, sums: tuple[Sums, ...], shares: Shares, features: list[Array | None], columns: Arrays
+        self, sums: tuple[Sums, ...], shares: Responsibilities, features: list[Array | None], columns: Arrays
     ) -> tuple[Sums, ...]:
         """Add a tile's rows to each term's sums, which are `transposed`."""
         terms = list(zip(self.collectors, sums, features, strict=True))

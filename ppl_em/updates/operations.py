@@ -11,7 +11,7 @@ from ppl_em.backend import Array, ByComponent, ByRow, pytree
 from ppl_em.program.softmax import Softmax
 from ppl_em.program.tables import Table
 from ppl_em.rows.shards import Tile
-from ppl_em.updates.kernels import Kernel, Shares, Winners, bound_of
+from ppl_em.updates.kernels import HardAssignments, Kernel, Responsibilities, bound_of
 from ppl_em.updates.terms import Sums
 
 
@@ -21,7 +21,9 @@ class Operation(ABC):
     sums_out: ClassVar[bool]  # Whether the objective has the assignments summed out, and so is smooth.
 
     @abstractmethod
-    def shares(self, kernel: Kernel, log_joint: ByComponent, tile: Tile, certainty: Array) -> tuple[Shares, ByRow]:
+    def shares(
+        self, kernel: Kernel, log_joint: ByComponent, tile: Tile, certainty: Array
+    ) -> tuple[Responsibilities, ByRow]:
         """A tile's weights for the second product, and each row's objective. With any `certainty`, by the labels."""
 
     @abstractmethod
@@ -47,10 +49,12 @@ class Soft(Operation):
 
     sums_out: ClassVar = True
 
-    def shares(self, kernel: Kernel, log_joint: ByComponent, tile: Tile, certainty: Array) -> tuple[Shares, ByRow]:
+    def shares(
+        self, kernel: Kernel, log_joint: ByComponent, tile: Tile, certainty: Array
+    ) -> tuple[Responsibilities, ByRow]:
         logits = jnp.where(certainty > 0, by_label(kernel, log_joint, tile.labels, certainty), log_joint)
         weights, log_normalizer = Softmax(logits).weighted(tile.weight)
-        return Shares(weights), log_normalizer
+        return Responsibilities(weights), log_normalizer
 
     def reference(self, log_joint: np.ndarray) -> np.ndarray:
         return logsumexp(log_joint, 1)
@@ -62,7 +66,9 @@ class Hard(Operation):
 
     sums_out: ClassVar = False
 
-    def shares(self, kernel: Kernel, log_joint: ByComponent, tile: Tile, certainty: Array) -> tuple[Shares, ByRow]:
+    def shares(
+        self, kernel: Kernel, log_joint: ByComponent, tile: Tile, certainty: Array
+    ) -> tuple[Responsibilities, ByRow]:
         """A tie goes to the first component, and a start deals out unlabelled rows."""
         dealt = np.arange(len(tile.labels), dtype=tile.labels.dtype) % len(log_joint)
         labels: Array = jnp.where(tile.labels < 0, dealt, tile.labels)
@@ -70,7 +76,7 @@ class Hard(Operation):
             labels, _ = Softmax(by_label(kernel, log_joint, labels, certainty)).likeliest()
         winner, largest = Softmax(log_joint).likeliest()
         winner = jnp.where(certainty > 0, labels, winner)
-        return Winners.of(winner, tile.weight, len(log_joint)), largest
+        return HardAssignments.of(winner, tile.weight, len(log_joint)), largest
 
     def reference(self, log_joint: np.ndarray) -> np.ndarray:
         return log_joint.max(1)

@@ -52,8 +52,13 @@ def drawn(kernel: Kernel, given: Parameters, key: Array, shard: Shard, has_repea
 
 @jit_by_size
 def score_shard(kernel: Kernel, given: Parameters, shard: Shard) -> Array:
-    """Return each row's log normalizer without the base, and then its log marginals."""
-    return shard.map(lambda tile: _inferred(kernel, given, tile).scores())
+    """Return each row's log likelihood, and then its log marginals."""
+
+    def of_tile(tile: Tile) -> Array:
+        scores = jnp.asarray(_inferred(kernel, given, tile).scores())
+        return scores if kernel.base is None else scores.at[0].add(kernel.base({}, tile)[0])
+
+    return shard.map(of_tile)
 
 
 @jit_by_size

@@ -11,9 +11,9 @@ from scipy.special import logsumexp, softmax
 from scipy.stats import chisquare, entropy
 
 from ppl_em.backend import jit_cold
-from ppl_em.structures.chains.forward_backward import Chain
+from ppl_em.structures.chains.forward_backward import ForwardBackward
 from ppl_em.structures.chains.lanes import Lanes, by_row
-from ppl_em.structures.chains.scaled import ScaledChain
+from ppl_em.structures.chains.scaled import ScaledForwardBackward
 from ppl_em.structures.chains.sequences import Sequences
 
 RNG = np.random.default_rng(0)
@@ -40,10 +40,14 @@ def chain_of(kind, shard, log_moves):
         return jnp.asarray(log_moves).reshape(len(log_moves), -1)[tile.columns["matrix"]].T
 
     parts = shard, shard.columns["emitted"], moves, order
-    return Chain(*parts) if kind is Chain else ScaledChain(*parts, jnp.asarray(log_moves), "matrix", (0, 1))
+    return (
+        ForwardBackward(*parts)
+        if kind is ForwardBackward
+        else ScaledForwardBackward(*parts, jnp.asarray(log_moves), "matrix", (0, 1))
+    )
 
 
-@pytest.mark.parametrize(("kind", "order"), [(Chain, 1), (Chain, 2), (ScaledChain, 1)])
+@pytest.mark.parametrize(("kind", "order"), [(ForwardBackward, 1), (ForwardBackward, 2), (ScaledForwardBackward, 1)])
 def test_each_operation_equals_a_sum_over_every_path(kind, order):
     """Two sequences, which three lanes cut elsewhere. Each has the memory before it as further unknowns."""
     emitted, log_moves = RNG.normal(0, 0.5, (5, 2)), RNG.normal(0, 0.5, (2, 2**order, 2))
@@ -62,7 +66,7 @@ def test_each_operation_equals_a_sum_over_every_path(kind, order):
         chain = chain_of(kind, shard, log_moves)
 
         def counts(tile, messages):
-            if kind is ScaledChain:
+            if kind is ScaledForwardBackward:
                 return chain.counts(tile, messages, False).reshape(2, -1)
             return (tile.weight * (tile.columns["matrix"] == np.arange(2)[:, None])) @ chain.pairs(
                 tile, messages, False
@@ -71,7 +75,7 @@ def test_each_operation_equals_a_sum_over_every_path(kind, order):
         total = shard.reduce_rows(
             lambda a, *b: a + counts(*b), jnp.zeros((2, 2 ** (order + 1))), chain.smoothed.messages
         )
-        plain = chain_of(Chain, shard, log_moves)
+        plain = chain_of(ForwardBackward, shard, log_moves)
         draws = jax.lax.map(chain.draw, jax.random.split(KEY, 3000))
         return total, plain.entropy(), chain.scores().T, *plain.likeliest(), draws.T
 
@@ -112,7 +116,7 @@ def swept(kind, emitted, log_moves):
     return found[:, 0], found[:, 1:]
 
 
-@pytest.mark.parametrize("kind", [Chain, ScaledChain])
+@pytest.mark.parametrize("kind", [ForwardBackward, ScaledForwardBackward])
 def test_a_chain_that_remembers_for_longer_than_a_lane_is_exact(kind):
     emitted, log_moves = RNG.normal(-900, 0.05, (400, 2)), np.log([[1 - 1e-4, 1e-4], [1e-5, 1 - 1e-5]])
     for ours, theirs in zip(swept(kind, emitted, log_moves), in_order(emitted, log_moves), strict=True):
@@ -122,6 +126,6 @@ def test_a_chain_that_remembers_for_longer_than_a_lane_is_exact(kind):
 def test_a_state_with_no_way_back_survives_odds_that_underflow():
     emitted = np.repeat([[0.0, -20.0], [-20.0, 0.0], [0.0, -20.0]], [50, 100, 250], 0)
     log_moves = np.array([[np.log(0.9), np.log(0.1)], [-np.inf, 0.0]])
-    scores, marginals = swept(Chain, emitted, log_moves)
+    scores, marginals = swept(ForwardBackward, emitted, log_moves)
     np.testing.assert_allclose(scores, in_order(emitted, log_moves)[0], atol=1e-9)
     assert marginals[100, 0] == pytest.approx(1)

@@ -15,7 +15,7 @@ from numpyro import handlers, sample
 import ppl_em as em
 from ppl_em.backend import private, randomness
 
-NAMES = {key: each for key, each in vars(private).items() if isinstance(each, private.Name | private.Member)}
+NAMES = {key: each for key, each in vars(private).items() if isinstance(each, private.Name | private.Attribute)}
 FOR_ANY_MODEL = {"CHECKPOINT_NAME", "HANDLER_STACK", "TRACER", "VALIDATE_ARGS", "VALIDATE_SAMPLE"}
 ERROR = r"(JAX|NumPyro) \d+\.\d+\S* has no `.*`, which ppl_em needs to .* constraints.txt"
 Y = simulated(60)

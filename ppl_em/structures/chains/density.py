@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from ppl_em.backend import Array, Arrays, ByComponent, pytree, static
 from ppl_em.program.density import RowDensity
 from ppl_em.rows.shards import Tile
-from ppl_em.structures.chains.forward_backward import Chain, Messages
+from ppl_em.structures.chains.forward_backward import ForwardBackward, Messages
 from ppl_em.structures.chains.lanes import by_row
 
 
@@ -23,9 +23,9 @@ class ChainDensity(RowDensity):
     def __call__(self, values: Arrays, tile: Tile) -> ByComponent:
         return by_row(tile.lanes.map_rows(functools.partial(super().__call__, values)))
 
-    def inferred(self, values: Arrays, tile: Tile) -> Chain:
+    def inferred(self, values: Arrays, tile: Tile) -> ForwardBackward:
         emitted = tile.lanes.map_rows(functools.partial(super().__call__, values))
-        return Chain(tile.lanes, emitted, functools.partial(self.moves, values), self.order)
+        return ForwardBackward(tile.lanes, emitted, functools.partial(self.moves, values), self.order)
 
     def value_and_gradient(self, values: Arrays, fixed: Arrays, in_use: Array, tile: Tile) -> tuple[Array, Arrays]:
         """The gradient comes from Fisher's identity, as the sweeps cannot be differentiated."""

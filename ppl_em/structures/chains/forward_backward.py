@@ -33,7 +33,7 @@ class Messages(NamedTuple):
     """The results of the two sweeps, for one block of rows or, with the steps on a first axis, for all of them.
 
     Attributes:
-        before: The forward message that reaches each row. It is in logarithms, except in a `ScaledChain`.
+        before: The forward message that reaches each row. It is in logarithms, except in a `ScaledForwardBackward`.
         after: The backward message, which is the probability of each memory after the row.
         marks: If a path is drawn, the uniform numbers that choose the memory which the step before ends in.
         first_marks: If a path is drawn, the uniform numbers that choose the memory before a first step.
@@ -54,7 +54,7 @@ class Decoding(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Chain(LocalInference):
+class ForwardBackward(LocalInference):
     """The forward-backward algorithm in logarithms, which is exact whatever is impossible or unlikely.
 
     Attributes:

@@ -16,12 +16,12 @@ from ppl_em.families.base import IMPOSSIBLE, OPAQUE
 from ppl_em.program.density import RowDensity
 from ppl_em.program.local_inference import LocalInference
 from ppl_em.rows.shards import Tile
-from ppl_em.structures.chains.forward_backward import Chain, Decoding, Messages
-from ppl_em.structures.chains.scaled import ScaledChain
+from ppl_em.structures.chains.forward_backward import Decoding, ForwardBackward, Messages
+from ppl_em.structures.chains.scaled import ScaledForwardBackward
 from ppl_em.structures.chains.steps import Steps
 from ppl_em.structures.independent.kernel import IndependentKernel, first_product, remainder, spoilt
 from ppl_em.updates.bound import Origins
-from ppl_em.updates.kernels import Collector, Kernel, Parameters, Shares, Totals, bound_of
+from ppl_em.updates.kernels import Collector, Kernel, Parameters, Responsibilities, Totals, bound_of
 from ppl_em.updates.operations import Operation, by_label
 from ppl_em.updates.table_terms import TableTerms
 from ppl_em.updates.terms import Sums
@@ -38,7 +38,7 @@ class ChainKernel(IndependentKernel):
         order: How many steps a row looks back.
         has_zeros: Whether some transitions are impossible whatever the parameters are.
         linking: The transition matrices that a row can take after another. It is empty unless the chain can be a
-            `ScaledChain`.
+            `ScaledForwardBackward`.
     """
 
     remainders: tuple[RowDensity | None, ...] = ()
@@ -107,7 +107,7 @@ class ChainKernel(IndependentKernel):
 
 
 def _linking_matrices(terms: TableTerms, steps: Steps, has_pair_remainder: bool) -> tuple[int, ...]:
-    """The transition matrices that a row can take after another, or none if the chain cannot be a `ScaledChain`."""
+    """The transition matrices that a row can take after another, or none if the recursion cannot be scaled."""
     moves = [reduced for reduced, level in zip(terms.reduced, terms.level_of, strict=True) if level]
     are_few = all(max(map(len, each.strata.values()), default=1) <= _MOST_MATRICES for each in moves)
     are_matrices = bool(moves) and not has_pair_remainder and all(each.form.family is OPAQUE for each in moves)
@@ -137,7 +137,7 @@ class _TermGroup(NamedTuple):
         self, totals: Totals, weights: ByComponent, tile: Tile, starting: Array | bool, key: Array | None
     ) -> Totals:
         """Add a block of rows to the totals, whose `log_likelihood` counts only the remainder."""
-        shares = Shares(weights * tile.weight)
+        shares = Responsibilities(weights * tile.weight)
         value = totals.log_likelihood
         draw_gradients = totals.draw_gradients
         if self.kernel.remainder is not None and key is None:
@@ -178,7 +178,7 @@ def _term_groups(kernel: ChainKernel, given: Parameters) -> tuple[_TermGroup, _T
 
 def _chain(
     kernel: ChainKernel, given: Parameters, tile: Tile, certainty: Array | None = None, may_scale: bool = True
-) -> Chain:
+) -> ForwardBackward:
     """The chain of a tile. With a positive `certainty` its components follow the labels, by any possible moves."""
     own, moves = _term_groups(kernel, given)
 
@@ -196,10 +196,10 @@ def _chain(
 
     emissions = tile.lanes.map_rows(emitted)
     if not (kernel.linking and may_scale):
-        return Chain(tile.lanes, emissions, log_moves_of, kernel.order)
+        return ForwardBackward(tile.lanes, emissions, log_moves_of, kernel.order)
     matrices = flattened(functools.reduce(jnp.add, [each.count for each in moves.given.natural]))
     shape = len(matrices), kernel.num_components, kernel.num_components
-    return ScaledChain(
+    return ScaledForwardBackward(
         tile.lanes,
         emissions,
         log_moves_of,
@@ -213,7 +213,7 @@ def _chain(
 def _totals(
     kernel: ChainKernel,
     given: Parameters,
-    chain: Chain,
+    chain: ForwardBackward,
     decoding: Decoding,
     starting: Array | bool,
     key: Array | None = None,
@@ -225,7 +225,7 @@ def _totals(
         of_own, of_moves, turn = carried
         keys = [None if key is None else jax.random.fold_in(key, 2 * turn + half) for half in range(2)]
         of_own = own.add(of_own, chain.components(messages.after), rows, starting, keys[0])
-        if isinstance(chain, ScaledChain):
+        if isinstance(chain, ScaledForwardBackward):
             counts = chain.counts(rows, messages, decoding.is_path).reshape(len(chain.log_moves), -1)
             of_moves = of_moves._replace(sums=tuple(s._replace(count=s.count + counts) for s in of_moves.sums))
         else:

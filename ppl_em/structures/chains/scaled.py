@@ -13,7 +13,7 @@ import numpy as np
 from ppl_em.backend import Array, ByComponent, ByRow, vectorized
 from ppl_em.backend.vectorized import product
 from ppl_em.rows.shards import Tile
-from ppl_em.structures.chains.forward_backward import ByMemory, Chain, Messages
+from ppl_em.structures.chains.forward_backward import ByMemory, ForwardBackward, Messages
 from ppl_em.structures.chains.lanes import LINK, ByStep
 from ppl_em.structures.chains.sweeps import sweep
 
@@ -22,8 +22,8 @@ _LEAST_ODDS = 1e-140
 
 
 @dataclass(frozen=True)
-class ScaledChain(Chain):
-    """The forward-backward algorithm in scaled probabilities. The likeliest path needs a plain `Chain`."""
+class ScaledForwardBackward(ForwardBackward):
+    """The forward-backward algorithm in scaled probabilities. The likeliest path needs a plain `ForwardBackward`."""
 
     log_moves: Annotated[Array, "matrices memories components"]
     column: str | None  # The column that says which matrix each row takes, if there are several.

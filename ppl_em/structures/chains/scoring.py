@@ -27,8 +27,7 @@ class ChainScorer(TableScorer):
         self._steps = steps
 
     def of_units(self, values: HostArrays) -> np.ndarray:
-        of_steps = self.shards.map(_log_normalizer, self.density, values)
-        return np.bincount(self._steps.rows.unit_number, np.where(self.table.weights > 0, of_steps, 0.0))
+        return self.table.structure.by_unit(self.shards.map(_log_normalizer, self.density, values))
 
     def predictive(self, draws: HostArrays) -> np.ndarray:
         """A sequence's steps are added up before the draws are averaged."""

@@ -118,6 +118,9 @@ class HiddenChains(Structure):
         found[rows.unit_number[rows.is_observed]] = rows.weights[rows.is_observed]
         return found
 
+    def by_unit(self, of_rows: np.ndarray) -> np.ndarray:
+        return np.bincount(self.steps.rows.unit_number, np.where(self.table.weights > 0, of_rows, 0.0))
+
     @property
     def num_observations(self) -> float:
         return float(self.table.weights @ self.steps.rows.is_observed)

@@ -13,13 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from ppl_em.backend import Array, Arrays, ByComponent, ByRow, pytree, static
-from ppl_em.families.base import IMPOSSIBLE
+from ppl_em.families.base import is_impossible
 from ppl_em.program.softmax import Softmax
-from ppl_em.rows.shards import OWNER, Tile
+from ppl_em.rows.shards import NEARLY_SURE, OWNER, Tile
 from ppl_em.structures.groups.integrals import Integral, Peak, Vectors, log_sum, with_gradient_of
 from ppl_em.updates.kernels import Seeding
 
-_LABEL_ODDS = np.log(1e4)  # In a start, the log odds of a member's label against each other component.
 _NO_SPREAD = 1e-30  # This factor on a peak's width puts all its nodes at the mode.
 
 
@@ -133,8 +132,6 @@ class Elimination:
             return with_gradient_of(jnp.where(is_chosen, log_joint, 0.0).sum(0), found)
         if self.seeding is None:
             return found
-        # The log of a zero probability is either minus infinity or a floor just below `IMPOSSIBLE`.
-        is_ruled_out = jnp.isneginf(held) | ((held - held.max(0) < IMPOSSIBLE) & (held > 1.1 * IMPOSSIBLE))
-        logits = jnp.where(tile.labels == np.arange(len(held))[:, None], _LABEL_ODDS, 0.0)
-        shares = jax.nn.softmax(jnp.where(is_ruled_out, -1e300, logits), 0)
+        logits = jnp.where(tile.labels == np.arange(len(held))[:, None], NEARLY_SURE, 0.0)
+        shares = jax.nn.softmax(jnp.where(is_impossible(held), -1e300, logits), 0)
         return jnp.where(tile.labels < 0, found, (shares * jnp.where(shares > 0, log_joint, 0.0)).sum(0))

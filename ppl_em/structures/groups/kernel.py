@@ -21,7 +21,7 @@ from ppl_em.structures.groups.density import NestedDensity
 from ppl_em.structures.groups.elimination import Elimination, Given, Level
 from ppl_em.structures.independent.kernel import spoilt
 from ppl_em.updates.bound import Origins
-from ppl_em.updates.kernels import Collector, Kernel, Parameters, Seeding, Totals, Winners
+from ppl_em.updates.kernels import Collector, HardAssignments, Kernel, Parameters, Seeding, Totals
 from ppl_em.updates.operations import Operation
 from ppl_em.updates.table_terms import TableTerms
 from ppl_em.updates.terms import Sums
@@ -59,7 +59,7 @@ class NestedKernel(Kernel):
         of_parameters = functools.partial(_log_joint, self, given.origins, tile, Manner(below))
         log_joint, pull_back = jax.vjp(of_parameters, given.natural, given.draws)
         frequency = spoilt(tile.weight, log_joint.max(0))
-        shares = Winners.of(Softmax(log_joint).draw(of_components), frequency, len(log_joint))
+        shares = HardAssignments.of(Softmax(log_joint).draw(of_components), frequency, len(log_joint))
         of_tile, _ = pull_back(shares.weights)
         return jax.tree.map(jnp.add, sums, tuple(each.transposed() for each in of_tile))
 

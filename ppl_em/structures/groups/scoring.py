@@ -76,7 +76,7 @@ class NestedScorer(TableScorer):
         probe = jax.device_put(_Probe(self.density, Function.of(quantity), level, math.prod(quantity.shape), is_small))
         shape = table.levels[level].num_rows, *quantity.shape
         # The tiles hold members in another order, and padding, which has the number -1 and so is sorted first.
-        numbers = [list(_levels(part.tiles))[level].columns[NUMBER] for part in parts] if level else []
+        numbers = [part.tiles.levels[level].columns[NUMBER] for part in parts] if level else []
         in_order = np.argsort(np.ravel(numbers))[-shape[0] :]
 
         for values in each_draw(draws, progress_bar=False):
@@ -84,12 +84,6 @@ class NestedScorer(TableScorer):
             found = on_all_cores(functools.partial(_on_keyed_shard, probe, values), keyed)
             by_row = np.concatenate(found)[in_order] if level else shards.joined(found)
             yield by_row.reshape(shape)
-
-
-def _levels(tile: Tile) -> Iterator[Tile]:
-    yield tile
-    for member in tile.members:
-        yield from _levels(member)
 
 
 def _with_every_member(tile: Tile) -> Tile:
@@ -124,7 +118,7 @@ def _on_shard(probe: _Probe, values: Arrays, key: Array | None, shard: Shard) ->
             return Elimination(functools.partial(probed, slopes), guide, prior, key).log_joint(density.level, tile)
 
         tile = _with_every_member(tile)
-        num_rows = list(_levels(tile))[probe.level].size
+        num_rows = tile.levels[probe.level].size
         joint, pull_back = jax.vjp(log_joint, jnp.zeros((2 * probe.size + 1, num_rows)))
         local = Softmax(joint)
         labels = tile.labels if key is None else local.draw(jax.random.fold_in(key, _UNIT_KEY))

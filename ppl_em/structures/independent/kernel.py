@@ -11,7 +11,7 @@ from ppl_em.program.local_inference import LocalInference
 from ppl_em.program.softmax import Softmax
 from ppl_em.rows.shards import Tile
 from ppl_em.updates.bound import Origins
-from ppl_em.updates.kernels import Kernel, Parameters, Shares, Totals, Winners
+from ppl_em.updates.kernels import HardAssignments, Kernel, Parameters, Responsibilities, Totals
 from ppl_em.updates.operations import Operation
 from ppl_em.updates.table_terms import TableTerms
 from ppl_em.updates.terms import Sums
@@ -44,9 +44,9 @@ class IndependentKernel(Kernel):
         local = Softmax(log_joint + remainder(self, given.draws, tile))
         frequency = spoilt(tile.weight, local.log_joint.max(0))
         if has_repeats:
-            shares = Shares(local.draw_counts(of_components, frequency))
+            shares = Responsibilities(local.draw_counts(of_components, frequency))
         else:
-            shares = Winners.of(local.draw(of_components), frequency, self.num_components)
+            shares = HardAssignments.of(local.draw(of_components), frequency, self.num_components)
         return self.add(sums, shares, features, tile.columns)
 
     def inference(self, origins: Origins, tile: Tile) -> Callable[[Parameters], LocalInference]:
