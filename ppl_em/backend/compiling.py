@@ -17,6 +17,7 @@ from ppl_em.backend import private
 from ppl_em.backend.mappings import Room
 
 T = TypeVar("T")
+Jit = Callable[[Callable[..., Any]], Callable[..., Any]]
 
 _FACTORIZATIONS = {"cholesky", "eigh", "lu", "qr", "svd", "triangular_solve"}
 _CHUNK_FLOPS = 5_000  # A chunk has about this many floating-point operations, too few for jaxlib to split.
@@ -118,6 +119,21 @@ def jit_by_size(function: Callable[..., T], is_hot: Callable[[Any], bool] = lamb
         return warm(first, *rest)
 
     return chosen
+
+
+def jit_either(small: Jit, large: Jit) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """Make a decorator that compiles in one of two ways, by whether the first argument `is_small`."""
+
+    def decorate(function: Callable[..., T]) -> Callable[..., T]:
+        if_small, if_large = small(function), large(function)
+
+        @functools.wraps(function)
+        def chosen(first: Any, *rest: Any) -> T:
+            return if_small(first, *rest) if first.is_small else if_large(first, *rest)
+
+        return chosen
+
+    return decorate
 
 
 def traced_once(function: Callable[..., T]) -> Callable[..., T]:

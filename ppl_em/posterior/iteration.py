@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ppl_em.backend import Array, Arrays, HostArrays, jit_serial, pytree, static
+from ppl_em.backend import Array, Arrays, HostArrays, jit_either, jit_serial, jit_warm, pytree, static
 from ppl_em.fitting.solving import Solution
 from ppl_em.posterior import hamiltonian, slices
 from ppl_em.posterior.hamiltonian import MoveAttempt, Stride
@@ -76,6 +76,10 @@ class Sampler:
     priors: dict[str, Prior]  # For each move, that of the sites that it moves.
     numerical: tuple[str, ...] = static()  # The sites in no block.
     needs_rows: bool = static()  # Whether some of them move only with the hidden values summed out.
+
+    @property
+    def is_small(self) -> bool:
+        return self.likelihood.is_small
 
     @classmethod
     def of(cls, solution: Solution) -> "Sampler":
@@ -159,7 +163,7 @@ def capacity(position: Position) -> int:
     return int(np.clip(_RECORD_CELLS // cells, 1, _MOST_RECORDS))
 
 
-@jit_serial
+@jit_either(jit_warm, jit_serial)
 def advance(
     sampler: Sampler, moves: dict[str, Move], thinning: Array, chain: GibbsState, count: Array
 ) -> tuple[GibbsState, Record]:

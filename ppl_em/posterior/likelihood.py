@@ -19,6 +19,8 @@ from ppl_em.updates.operations import SOFT
 from ppl_em.updates.pooling import Pool, sum_squares
 from ppl_em.updates.terms import Sums, Term
 
+_SMALL_CELLS = 2**12  # Up to this, a few thousand draws take no longer with the code that compiles in half the time.
+
 
 @pytree
 class TablePass:
@@ -89,6 +91,11 @@ class Likelihood:
         cells = sum(part.shards.layout.num_rows * part.width for part in e_step.parts)
         return jax.device_put(cls(derivation.problem.row_terms, statistics, tables, np.array(e_step.log_base), cells))
 
+    @property
+    def is_small(self) -> bool:
+        """Whether a pass is so short that compiling is most of a sampler's time."""
+        return self.cells <= _SMALL_CELLS
+
     def given(self, values: Arrays, sums: tuple[Sums, ...]) -> Array:
         """Return the log likelihood given the hidden values in `sums`. It omits the remainder, and takes no pass."""
         return self._of_sums(values)(sums)
@@ -137,6 +144,10 @@ class DerivedTarget:
 
     prior: Prior
     likelihood: Likelihood
+
+    @property
+    def is_small(self) -> bool:
+        return self.likelihood.is_small
 
     def log_density(self, free: Array) -> Array:
         log_prior, values = self.prior(free)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ppl_em.backend import Array, Arrays, HostArrays, jit_cold, jit_serial, private
+from ppl_em.backend import Array, Arrays, HostArrays, jit_cold, jit_serial, jit_warm, private
 from ppl_em.backend.randomness import quick_key
 from ppl_em.errors import FitError, quoted
 from ppl_em.posterior.approximations import Mode, Solved
@@ -31,7 +31,7 @@ def sample(first: Solved, schedule: Schedule, rng: np.random.Generator, on_draws
     target = DerivedTarget(Prior.of(program, first.params, program.latents), Likelihood.of(first.solution))
     peak, root = _whitening(first, target, rng)
     arguments = target, *jax.device_put((peak.position, root))
-    begin, advance = _kernel(schedule.num_warmup)
+    begin, advance = _kernel(schedule.num_warmup, target.is_small)
     states = []
     for _ in range(schedule.num_chains):
         key = quick_key(rng)
@@ -87,7 +87,7 @@ def _potential(target: DerivedTarget, position: Array, root: Array) -> Callable[
 
 
 @functools.lru_cache(maxsize=8)
-def _kernel(num_warmup: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
+def _kernel(num_warmup: int, is_small: bool) -> tuple[Callable[..., Any], Callable[..., Any]]:
     initialize, transition = private.HMC.get()(potential_fn_gen=_potential, algo="NUTS")
 
     def begin(key: Array, offset: Array, arguments: tuple[Any, ...]) -> Any:
@@ -104,7 +104,7 @@ def _kernel(num_warmup: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
         blank = jax.tree.map(lambda each: jnp.zeros((_CAPACITY, *each.shape), each.dtype), _record(state))
         return jax.lax.fori_loop(0, count, iterate, (state, blank))
 
-    return jit_cold(begin), jit_serial(advance)
+    return jit_cold(begin), jit_warm(advance) if is_small else jit_serial(advance)
 
 
 def _record(state: Any) -> tuple[Array, Arrays]:

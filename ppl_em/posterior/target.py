@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ppl_em.backend import Array, Arrays, HostArrays, jit_hot, pytree, static
+from ppl_em.backend import Array, Arrays, HostArrays, jit_cold, jit_either, jit_hot, pytree, static
 from ppl_em.graph.nodes import Function
 from ppl_em.program.coordinates import Coordinates
 from ppl_em.program.density import Density, RowDensity, total
@@ -91,6 +91,10 @@ class Target:
         in_use = tuple(np.ones(table.num_components, bool) for table in program.tables)
         return jax.device_put(cls(Prior.of(program, params, free), Density.of(program).tables, shards, in_use))
 
+    @property
+    def is_small(self) -> bool:
+        return all(table.is_small for table in self.tables)
+
     def restricted(self, in_use: list[np.ndarray], emptied: HostArrays) -> "Target":
         """Offer rows only to the components `in_use`. Were an empty one offered any, the mode would revive it."""
         return jax.device_put(replace(self, in_use=tuple(in_use), prior=replace(self.prior, emptied=dict(emptied))))
@@ -133,6 +137,6 @@ class Differentiable(Protocol):
     def value_and_gradient(self, free: Array) -> tuple[Array, Array]: ...
 
 
-@jit_hot
+@jit_either(jit_cold, jit_hot)
 def value_and_gradient(target: Differentiable, free: Array) -> tuple[Array, Array]:
     return target.value_and_gradient(free)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ppl_em.backend import Array, Arrays, ByComponent, ByRow, HostArrays, pytree
+from ppl_em.backend import Array, Arrays, ByComponent, ByRow, HostArrays, pytree, static
 from ppl_em.graph.evaluating import evaluate, on_rows
 from ppl_em.graph.nodes import Function, fold_beneath
 from ppl_em.program.local_inference import LocalInference
@@ -17,6 +17,9 @@ from ppl_em.rows.shards import Tile
 
 _FINGERPRINT_ROWS = 64  # The rows of each table that `site_log_densities` sums over.
 
+# In rows times width. Up to this, code that is not optimized scores a few thousand draws sooner.
+_SMALL_CELLS = 2**13
+
 
 @pytree
 class RowDensity:
@@ -24,6 +27,7 @@ class RowDensity:
 
     summands: tuple[Function, ...]  # Each gives the log densities of one of the structure's parts.
     choices: Arrays
+    is_small: bool = static(default=False, kw_only=True)  # Whether optimizing its code takes longer than it saves.
 
     def without_hidden(self) -> "RowDensity":
         """A copy with one component, so that summands that depend on nothing hidden are evaluated only once."""

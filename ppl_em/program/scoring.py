@@ -9,7 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import entr
 
-from ppl_em.backend import Array, Arrays, ByComponent, HostArrays, jit_hot, jit_serial, num_draws, progress, vectorized
+from ppl_em.backend import (
+    Array,
+    Arrays,
+    ByComponent,
+    HostArrays,
+    jit_cold,
+    jit_either,
+    jit_hot,
+    jit_serial,
+    num_draws,
+    progress,
+    vectorized,
+)
 from ppl_em.graph.nodes import Function, Node
 from ppl_em.program.density import RowDensity, density_of
 from ppl_em.program.program import Program
@@ -154,7 +166,7 @@ def averaged(function: Function, values: Arrays, tile: Tile, choices: Arrays, sh
     return jnp.where(shares[:, None] > 0, shares[:, None] * by_choice, 0.0).sum(0)
 
 
-@jit_hot
+@jit_either(jit_cold, jit_hot)
 def _mean(density: RowDensity, function: Function, values: Arrays, shard: Shard) -> Array:
     def of_tile(tile: Tile) -> Array:
         shares = jnp.exp(density.inferred(values, tile).log_marginals())
@@ -163,12 +175,12 @@ def _mean(density: RowDensity, function: Function, values: Arrays, shard: Shard)
     return shard.map(of_tile)
 
 
-@jit_hot
+@jit_either(jit_cold, jit_hot)
 def _score(density: RowDensity, values: Arrays, shard: Shard) -> Array:
     return shard.map(lambda tile: density.inferred(values, tile).scores())
 
 
-@jit_hot
+@jit_either(jit_cold, jit_hot)
 def _predictive(density: RowDensity, draws: Arrays, count: Array, shard: Shard) -> Array:
     """The log of each row's likelihood, summed over the first `count` draws."""
 
@@ -182,7 +194,7 @@ def _predictive(density: RowDensity, draws: Arrays, count: Array, shard: Shard) 
     return shard.map(of_tile)
 
 
-@jit_serial
+@jit_either(jit_cold, jit_serial)
 def _log_responsibilities(density: RowDensity, draws: Arrays, count: Array, shard: Shard) -> Array:
     """The log of the responsibilities' sum over the first `count` draws. They are at most 1, so no shift is needed."""
 

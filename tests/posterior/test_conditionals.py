@@ -25,7 +25,7 @@ from ppl_em.posterior.metric import Metric
 from ppl_em.program.coordinates import Coordinates
 from ppl_em.program.softmax import Softmax
 from ppl_em.reading.reader import read
-from ppl_em.structures.chains.forward_backward import Chain
+from ppl_em.structures.chains.forward_backward import ForwardBackward
 from ppl_em.structures.chains.lanes import Lanes
 from ppl_em.structures.groups import elimination
 from ppl_em.structures.latents.gaussian import GaussianIntegral
@@ -273,7 +273,7 @@ PLANTED = {
     "missing cells": ("points", gaussian, "complete", without_noise),
     "latents": ("growth", GaussianIntegral, "drawn", lambda _: lambda own, f, peak, key: own.log_integral(f, peak)),
     "members": ("classes", elimination, "with_gradient_of", lambda _: lambda moving, value: value),
-    "paths": ("chain", Chain, "_on_path", lambda _: lambda own, tile, messages: messages.before),
+    "paths": ("chain", ForwardBackward, "_on_path", lambda _: lambda own, tile, messages: messages.before),
     "frequencies": ("answers", passes, "drawn", lambda drawn: lambda *given: drawn(*given[:-1], False)),
     "statistics": ("statistics", Coordinates, "constrain", without_jacobian),
     "slices": ("slices", slices, "open_uniform", lambda uniform: lambda *given: uniform(*given) ** 2),

@@ -45,7 +45,9 @@ def test_the_container_does_not_matter_and_is_not_changed(x):
 def test_frames_are_matched_by_name():
     fit = FIT.run(KEY, pd.DataFrame(COLUMNS), 2)
     other = pl.DataFrame({"note": ["a"] * 272} | dict(reversed(COLUMNS.items())))
-    np.testing.assert_array_equal(fit.log_likelihood(x=other, num_components=2), fit.log_likelihood())
+    np.testing.assert_array_equal(
+        fit.log_likelihood(x=other, num_components=2), fit.log_likelihood(pd.DataFrame(COLUMNS), 2)
+    )
     with pytest.raises(em.DataError, match=r"lacks the fitted columns 'waiting'"):
         fit.log_likelihood(other.drop("note").rename({"waiting": "wait"}), 2)
 
@@ -80,7 +82,8 @@ def test_a_bad_column_is_named(model, args, message):
 
 def test_a_model_that_standardizes_its_own_data_is_not_silently_given_other_rows():
     fit = em.EM(lambda x: gaussian_mixture((x - x.mean(0)) / x.std(0), 2), num_starts=2).run(KEY, FAITHFUL)
-    np.testing.assert_array_equal(fit.log_likelihood(FAITHFUL), fit.log_likelihood())
+    # The fitted rows are scored by the derived pass and given rows by NumPyro's density, which round differently.
+    np.testing.assert_allclose(fit.log_likelihood(FAITHFUL), fit.log_likelihood(), rtol=1e-13)
     with pytest.warns(UserWarning, match=r"'x'.*summary"):
         fit.log_likelihood(FAITHFUL**2)
     with pytest.raises(em.UnsupportedModel, match=r"'x'.*summary"):

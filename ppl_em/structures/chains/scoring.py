@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ppl_em.backend import Array, Arrays, HostArrays, jit_hot, jit_serial, num_draws
+from ppl_em.backend import Array, Arrays, HostArrays, jit_cold, jit_either, jit_hot, jit_serial, num_draws
 from ppl_em.graph.nodes import Function
 from ppl_em.program.density import RowDensity
 from ppl_em.program.program import Program
@@ -62,12 +62,12 @@ class ChainScorer(TableScorer):
         return self._steps.with_known_labels(self.shards.map(_likeliest_path, self.density, values, inner))
 
 
-@jit_serial
+@jit_either(jit_cold, jit_serial)
 def _log_normalizer(density: RowDensity, values: Arrays, shard: Shard) -> Array:
     return shard.map(lambda tile: density.inferred(values, tile).log_normalizer())
 
 
-@jit_serial
+@jit_either(jit_cold, jit_serial)
 def _likeliest_path(density: ChainDensity, values: Arrays, inner: Array, shard: Shard) -> Array:
     """Only the length of `inner` matters: it is the number of joint values of the assignments that are summed out."""
 
@@ -85,12 +85,12 @@ def _likeliest_path(density: ChainDensity, values: Arrays, inner: Array, shard: 
     return shard.map(of_tile)
 
 
-@jit_serial
+@jit_either(jit_cold, jit_serial)
 def _entropy(density: ChainDensity, values: Arrays, shard: LaneShard) -> Array:
     return density.inferred(values, shard.whole).entropy()
 
 
-@jit_hot
+@jit_either(jit_cold, jit_hot)
 def _mean(density: ChainDensity, function: Function, values: Arrays, shard: Shard) -> Array:
     def of_tile(tile: Tile) -> Array:
         chain = density.inferred(values, tile)
