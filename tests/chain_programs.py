@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import unoptimized
 from numpyro import handlers, plate, sample
 from numpyro.contrib.control_flow import scan
 from numpyro.infer.util import log_density
@@ -334,7 +335,7 @@ def every_path(model, args, params):
         paths = {name: each.reshape(-1, *hidden[name]) for name, each in zip(hidden, paths, strict=bool(hidden))}
         log_prior = sum(sites[name]["fn"].log_prob(value).sum() for name, value in params.items())
         under = jax.vmap(lambda path: log_density(model, args, {}, params | path)[0], axis_size=2 ** sum(sizes))
-        return paths, np.asarray(jax.jit(under)(paths) - log_prior)
+        return paths, np.asarray(unoptimized.jit(under)(paths) - log_prior)
 
 
 def log_likelihood(case, log_joints):

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import unoptimized
 from numpyro import plate, sample
 from numpyro.distributions import constraints, transforms
 
@@ -191,8 +192,5 @@ def as_prior(name):
 def _drawn(name, count):
     distribution = _DRAWN_AS.get(name, DISTRIBUTIONS[name])
     with jax.enable_x64():
-        draw = jax.jit(
-            lambda key: distribution(np.float64(TRUTH)).sample(key, (count,)),
-            compiler_options={"xla_backend_optimization_level": 0},
-        )
+        draw = unoptimized.jit(lambda key: distribution(np.float64(TRUTH)).sample(key, (count,)))
         return np.array(draw(jax.random.key(0)))

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import unoptimized
 from numpyro import deterministic, factor, handlers, param, plate, sample
 from numpyro.contrib.control_flow import scan
 from numpyro.distributions.transforms import AffineTransform
@@ -246,7 +247,7 @@ def random_program(seed):
 
 
 def _drawn(distribution, seed):
-    draw = jax.jit(lambda key: distribution().sample(key), compiler_options={"xla_backend_optimization_level": 0})
+    draw = unoptimized.jit(lambda key: distribution().sample(key))
     return np.array(draw(jax.random.key(seed)))
 
 

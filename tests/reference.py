@@ -8,6 +8,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import unoptimized
 from numpyro import handlers
 from numpyro.distributions import biject_to, constraints
 from numpyro.infer import Predictive
@@ -92,10 +93,7 @@ def assert_is_a_maximum(model, args, fit):
     )
     with jax.enable_x64():
         # One point at a time, as large batches of factorizations can deadlock jaxlib.
-        evaluate = jax.jit(
-            lambda params, steps: jax.lax.map(lambda step: at(params, step), steps),
-            compiler_options={"xla_backend_optimization_level": 0},
-        )
+        evaluate = unoptimized.jit(lambda params, steps: jax.lax.map(lambda step: at(params, step), steps))
         values = np.asarray(evaluate(copy.deepcopy(fit.params), steps))
     np.testing.assert_allclose(fit.objective, values[0], rtol=1e-9, atol=1e-7)
     assert np.nanmax(values) - values[0] < 1e-4
@@ -131,7 +129,5 @@ def assert_never_falls(history):
 def simulated(model, fit, site, *args):
     """Ancestral samples through NumPyro's own Predictive, with eight draws' rows on one axis."""
     predictive = Predictive(handlers.uncondition(model), fit.get_samples(KEY, 8), return_sites=[site])
-    run = jax.jit(
-        lambda key: predictive(key, *copy.deepcopy(args)), compiler_options={"xla_backend_optimization_level": 0}
-    )
+    run = unoptimized.jit(lambda key: predictive(key, *copy.deepcopy(args)))
     return np.concatenate(np.asarray(run(KEY)[site]))

@@ -95,7 +95,7 @@ def density_of(table: Table) -> RowDensity:
     structure = table.structure
     summands = [[piece.log_prob for piece in part] for part in structure.parts]
     fold_beneath(summands)
-    return structure.density(summands)
+    return replace(structure.density(summands), is_small=table.rows.count * table.width <= _SMALL_CELLS)
 
 
 def total(arrays: list[Array]) -> Array:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro import handlers, primitives
 
-from ppl_em.backend import Array, Arrays, HostArrays, jit_hot, num_draws, to_numpy
+from ppl_em.backend import Array, Arrays, HostArrays, jit_warm, num_draws, to_numpy
 from ppl_em.graph.nodes import Function
 from ppl_em.graph.recording import named_input
 from ppl_em.program.program import Program
@@ -54,7 +54,7 @@ def deterministics(program: Program, draws: HostArrays) -> HostArrays:
     return to_numpy(_for_each(Function.of(nodes), draws)) if nodes else {}
 
 
-@jit_hot
+@jit_warm
 def _for_each(function: Function, draws: Arrays) -> Any:
     return jax.lax.map(function, draws)
 

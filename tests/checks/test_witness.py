@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+import unoptimized
 from numpyro import plate, sample
 from reference import KEY
 
@@ -123,6 +124,6 @@ def test_numpy_computes_what_jax_does(function, monkeypatch):
     with jax.enable_x64():
         traced = jax.make_jaxpr(function)(*arguments)
         found = interpreter.Interpreter(traced.jaxpr)(*traced.consts, *arguments)
-        expected = jax.tree.leaves(jax.jit(function)(*arguments))
+        expected = jax.tree.leaves(unoptimized.jit(function)(*arguments))
     for ours, theirs in zip(found, expected, strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-9, atol=1e-12)

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+import unoptimized
 from scipy import special, stats
 
 from ppl_em.families import dirichlet_posterior, family_of, gamma_posterior, wishart_posterior
@@ -62,7 +63,7 @@ def float64():
 def test_log_density(name):
     make, value, reference = DENSITIES[name]
 
-    @jax.jit
+    @unoptimized.jit
     def ours(x):
         distribution = make()
         family = family_of(distribution)

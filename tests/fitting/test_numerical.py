@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+import unoptimized
 from jax.nn import logsumexp
 from numpyro import factor, plate, sample
 from numpyro.distributions import constraints
@@ -89,7 +90,7 @@ def test_the_natural_gradient_is_the_gradient_over_the_curvature_of_the_divergen
         return dist.MultivariateNormal(parameters[:3], scale_tril=jnp.exp(parameters[3:6, None]) * unit)
 
     with jax.enable_x64():
-        fisher = jax.jit(jax.hessian(lambda there: dist.kl_divergence(gaussian(there), gaussian(here))))(here)
+        fisher = unoptimized.jit(jax.hessian(lambda there: dist.kl_divergence(gaussian(there), gaussian(here))))(here)
     np.testing.assert_allclose(Numerical.natural(numerical, here, gradient), np.linalg.solve(fisher, gradient))
 
 

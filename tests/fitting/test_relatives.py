@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+import unoptimized
 from jax.scipy.special import gammaln
 from numpyro import param, plate, sample
 from numpyro.distributions import constraints
@@ -181,7 +182,7 @@ def test_newtons_method_never_crosses_a_pole():
     start, wanted = np.stack([shapes - 1, -rates], -1)
     means = np.stack([special.digamma(shapes[1]) - np.log(rates[1]), shapes[1] / rates[1]], -1)
     with jax.enable_x64():
-        found = jax.jit(jax.vmap(lambda m, s: natural_parameter(GAMMA.log_normalizer, m, s)))(means, start)
+        found = unoptimized.jit(jax.vmap(lambda m, s: natural_parameter(GAMMA.log_normalizer, m, s)))(means, start)
     np.testing.assert_allclose(np.array(found), wanted, rtol=1e-5, atol=1e-6)
 
 

@@ -1,10 +1,10 @@
 """`latent_class` on items with unequal numbers of levels, and with labels."""
 
-import jax
 import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+import unoptimized
 from numpyro import handlers
 from numpyro.infer import Predictive
 from reference import KEY
@@ -79,5 +79,5 @@ def test_the_evidence_of_one_class_is_exact():
 
 def test_numpyro_alone_simulates_only_the_levels_that_exist():
     predictive = Predictive(handlers.uncondition(latent_class), num_samples=5)
-    drawn = jax.jit(lambda key: predictive(key, FRAME, 2)["x"])(KEY)
+    drawn = unoptimized.jit(lambda key: predictive(key, FRAME, 2)["x"])(KEY)
     np.testing.assert_array_equal(drawn.max((0, 1)), COUNTS - 1)

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+import unoptimized
 from numpyro import plate, sample
 from numpyro.infer import MCMC, NUTS, Predictive, init_to_value
 from reference import FAITHFUL, KEY, log_joint
@@ -61,7 +62,9 @@ def test_em_draws_are_the_laplace_approximation():
         return log_joint(model, (y,), {"w": w, "mu": free[1:3], "tau": tau}) + jnp.log(w).sum() + free[3:].sum()
 
     with jax.enable_x64():
-        gradient, hessian = jax.jit(lambda at: (jax.grad(log_density)(at), jax.hessian(log_density)(at)))(free.mean(0))
+        gradient, hessian = unoptimized.jit(lambda at: (jax.grad(log_density)(at), jax.hessian(log_density)(at)))(
+            free.mean(0)
+        )
     root = np.linalg.cholesky(-np.array(hessian))
     np.testing.assert_allclose(np.linalg.solve(root, np.array(gradient)), 0, atol=0.02)
     np.testing.assert_allclose(np.cov((free @ root).T), np.eye(5), atol=0.02)

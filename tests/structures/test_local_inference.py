@@ -5,6 +5,7 @@ import itertools
 import jax
 import numpy as np
 import pytest
+import unoptimized
 from reference import KEY
 from scipy.special import logsumexp, softmax
 from scipy.stats import chisquare
@@ -28,33 +29,33 @@ def case():
 def test_the_marginals_are_the_gradient_of_the_log_normalizer(case):
     local, values, log_joints = case
     expected = np.stack([softmax(log_joints) @ (values == k) for k in range(COMPONENTS)])
-    total, gradient = jax.jit(jax.value_and_grad(lambda each: local(each).log_normalizer().sum()))(LOG_JOINT)
+    total, gradient = unoptimized.jit(jax.value_and_grad(lambda each: local(each).log_normalizer().sum()))(LOG_JOINT)
     assert total == pytest.approx(logsumexp(log_joints), rel=1e-13)
     np.testing.assert_allclose(gradient, expected, atol=1e-13)
     np.testing.assert_allclose(
-        np.exp(jax.jit(lambda each: local(each).log_marginals())(LOG_JOINT)), expected, atol=1e-13
+        np.exp(unoptimized.jit(lambda each: local(each).log_marginals())(LOG_JOINT)), expected, atol=1e-13
     )
 
 
 def test_the_tuned_weights_are_the_plain_ones(case):
     frequency = np.full(ROWS, 2.5)
-    tuned, plain = jax.jit(lambda x: (case[0](x).weighted(frequency), LocalInference.weighted(case[0](x), frequency)))(
-        LOG_JOINT
-    )
+    tuned, plain = unoptimized.jit(
+        lambda x: (case[0](x).weighted(frequency), LocalInference.weighted(case[0](x), frequency))
+    )(LOG_JOINT)
     for ours, theirs in zip(tuned, plain, strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-13)
 
 
 def test_the_likeliest_values_are_likeliest_together(case):
     local, values, log_joints = case
-    found, log_joint = jax.jit(lambda each: local(each).likeliest())(LOG_JOINT)
+    found, log_joint = unoptimized.jit(lambda each: local(each).likeliest())(LOG_JOINT)
     np.testing.assert_array_equal(found, values[log_joints.argmax()])
     assert np.sum(log_joint) == pytest.approx(log_joints.max(), rel=1e-13)
 
 
 def test_draws_follow_the_joint_distribution(case):
     local, values, log_joints = case
-    draws = np.asarray(jax.jit(jax.vmap(local(LOG_JOINT).draw))(jax.random.split(KEY, 20_000)))
+    draws = np.asarray(unoptimized.jit(jax.vmap(local(LOG_JOINT).draw))(jax.random.split(KEY, 20_000)))
     counts, possible = (draws[:, None] == values).all(-1).sum(0), np.isfinite(log_joints)
     assert counts[possible].sum() == len(draws)
     assert chisquare(counts[possible], len(draws) * softmax(log_joints[possible])).pvalue > 0.01
@@ -63,7 +64,7 @@ def test_draws_follow_the_joint_distribution(case):
 def test_counts_are_those_of_repeated_draws(case):
     local, values, log_joints = case
     marginals = np.stack([softmax(log_joints) @ (values == k) for k in range(COMPONENTS)])
-    counts = jax.jit(jax.vmap(lambda key: local(LOG_JOINT).draw_counts(key, np.full(ROWS, 50.0))))(
+    counts = unoptimized.jit(jax.vmap(lambda key: local(LOG_JOINT).draw_counts(key, np.full(ROWS, 50.0))))(
         jax.random.split(KEY, 20_000)
     )
     np.testing.assert_allclose(np.mean(counts, 0), 50 * marginals, atol=0.1)

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+import unoptimized
 from numpyro import plate, sample
 from reference import KEY, assert_never_falls, log_joint
 from scipy import stats
@@ -137,7 +138,7 @@ def test_one_site_pools_beside_another_that_cannot(poolings):
     args = X, RNG.normal(size=len(X)) * (1 + LABELS)
     fit = em.EM(model, num_starts=1).run(KEY, *args)
     with jax.enable_x64():
-        value, slopes = jax.jit(jax.value_and_grad(lambda params: log_joint(model, args, params)))(fit.params)
+        value, slopes = unoptimized.jit(jax.value_and_grad(lambda params: log_joint(model, args, params)))(fit.params)
     assert poolings
     assert fit.objective == pytest.approx(float(value), rel=1e-11)
     assert max(np.abs(slope).max() for slope in slopes.values()) < 1e-4 * len(X)
