@@ -22,7 +22,7 @@ from ppl_em.posterior.outcome import Outcome, warn_of_inexact_sums
 from ppl_em.posterior.running import Sample, Schedule, run_chains
 from ppl_em.posterior.variational import Variational
 from ppl_em.program.program import Program
-from ppl_em.reading.reader import read, with_named_latents
+from ppl_em.reading.reader import read, read_with_latents
 from ppl_em.results.fit import Fit
 from ppl_em.tracing.arguments import Call
 from ppl_em.updates.derivation import derive
@@ -75,12 +75,11 @@ class _CoordinateAscent:
         """Fit with no warning of degeneracy, for `select`, which names degenerate fits in its own way."""
         start = time.perf_counter()
         rng = generator(rng_key)
-        program = read(Call(self._model, args, kwargs))
-        found = self._approximate(program, rng)
+        found = self._approximate(Call(self._model, args, kwargs), rng)
         outcome = Outcome(type(self).__name__, found, found.converged, time.perf_counter() - start)
         return outcome.warned_of_trouble()
 
-    def _approximate(self, program: Program, rng: np.random.Generator) -> Approximation:
+    def _approximate(self, call: Call, rng: np.random.Generator) -> Approximation:
         raise NotImplementedError
 
 
@@ -132,10 +131,9 @@ class EM(_CoordinateAscent):
         self._prior = prior
         self._latent = [latent] if isinstance(latent, str) else list(latent)
 
-    def _approximate(self, program: Program, rng: np.random.Generator) -> Approximation:
+    def _approximate(self, call: Call, rng: np.random.Generator) -> Approximation:
+        program = read_with_latents(call, self._latent)
         check_latent(self._latent, program)
-        if self._latent:
-            program = with_named_latents(program, self._latent)
         warn_of_effects(program, self._latent, self._prior)
         latent = [name for name in self._latent if name in program.latents]
         if not self._prior:
@@ -149,8 +147,8 @@ class VBEM(_CoordinateAscent):
     The arguments are those of `EM`, less `prior`, `hard` and `latent`.
     """
 
-    def _approximate(self, program: Program, rng: np.random.Generator) -> Approximation:
-        return _by_vbem(program, self._settings, rng)
+    def _approximate(self, call: Call, rng: np.random.Generator) -> Approximation:
+        return _by_vbem(read(call), self._settings, rng)
 
 
 class _MarkovChain:

@@ -19,6 +19,7 @@ from ppl_em.fitting.solving import Solution
 from ppl_em.posterior import hamiltonian, slices
 from ppl_em.posterior.hamiltonian import MoveAttempt, Stride
 from ppl_em.posterior.likelihood import Likelihood
+from ppl_em.posterior.running import recorded
 from ppl_em.posterior.target import Prior
 from ppl_em.program.coordinates import Coordinates
 from ppl_em.program.program import Program
@@ -171,16 +172,13 @@ def advance(
     sizes = {name: sampler.priors[name].coordinates.size for name in moves}
     attempts = {name: MoveAttempt(np.zeros(size), np.zeros(size), np.zeros(())) for name, size in sizes.items()}
     blank = Record(chain.position.values, attempts)
-    records = jax.tree.map(lambda each: jnp.zeros((capacity(chain.position), *each.shape)), blank)
 
-    def iterate(index: Array, state: tuple[GibbsState, Record]) -> tuple[GibbsState, Record]:
-        current, records = state
+    def step(current: GibbsState) -> tuple[GibbsState, Record]:
         key, iteration_key = jax.random.split(current.key)
         position, record = sampler.iterate(current.position, moves, iteration_key)
-        records = jax.tree.map(lambda kept, new: kept.at[index // thinning].set(new), records, record)
-        return GibbsState(position, key), records
+        return GibbsState(position, key), record
 
-    return jax.lax.fori_loop(0, count * thinning, iterate, (chain, records))
+    return recorded(step, chain, blank, capacity(chain.position), count, thinning)
 
 
 def _with_params_apart(derivation: Derivation) -> Derivation:

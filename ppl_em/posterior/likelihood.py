@@ -50,15 +50,15 @@ class TablePass:
         if not self.kernel.has_hidden and self.kernel.is_linear:  # The fit's sums hold for any parameters.
             return Totals(bound_of(self._own(natural), self._own(fitted.sums)), self._own(fitted.sums), {})
         totals = passes.summed(self.kernel, SOFT, self._given(natural, fitted, values), np.zeros(()), self.shard)
-        of_squares = self.pool.log_likelihood(self._own(natural), self.squares) if self.pool else 0.0
-        return Totals(totals.log_likelihood + of_squares, self._widened(totals.sums), totals.draw_gradients)
+        return self.pool.restored(totals, self._own(natural), self.squares) if self.pool else totals
 
     def drawn(self, natural: tuple[Sums, ...], fitted: Statistics, values: Arrays, key: Array) -> tuple[Sums, ...]:
         """Return the sums, with all that is hidden drawn."""
         if not self.kernel.has_hidden:
             return self._own(fitted.sums)
         given = self._given(natural, fitted, values)
-        return self._widened(passes.drawn(self.kernel, given, key, self.shard, self.has_repeats))
+        sums = passes.drawn(self.kernel, given, key, self.shard, self.has_repeats)
+        return self.pool.widened(sums, self.squares) if self.pool else sums
 
     def _own(self, of_all_terms: tuple[Any, ...]) -> tuple[Any, ...]:
         return tuple(of_all_terms[index] for index in self.terms)
@@ -67,9 +67,6 @@ class TablePass:
         own = self.pool.narrowed(self._own(natural)) if self.pool else self._own(natural)
         site_values = {name: values[name][None] for name in self.sites if name in values}
         return Parameters(own, self._own(fitted.origins), site_values)
-
-    def _widened(self, sums: tuple[Sums, ...]) -> tuple[Sums, ...]:
-        return self.pool.widened(sums, self.squares) if self.pool else sums
 
 
 @pytree

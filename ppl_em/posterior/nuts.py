@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ppl_em.backend import Array, Arrays, HostArrays, jit_cold, jit_serial, jit_warm, private
@@ -16,7 +15,7 @@ from ppl_em.posterior.chains import Chains
 from ppl_em.posterior.laplace import PosteriorPeak
 from ppl_em.posterior.likelihood import DerivedTarget, Likelihood
 from ppl_em.posterior.relabelling import Labels
-from ppl_em.posterior.running import Runner, Schedule, round_length
+from ppl_em.posterior.running import Runner, Schedule, recorded, round_length
 from ppl_em.posterior.target import Prior
 
 _MAX_WHITENED_SIZE = 1000  # With more coordinates, each is only rescaled, and no Hessian is taken.
@@ -96,13 +95,11 @@ def _kernel(num_warmup: int, is_small: bool) -> tuple[Callable[..., Any], Callab
         return jax.tree.map(lambda a: a.astype(a.dtype) if isinstance(a, jax.Array) else a, state)
 
     def advance(arguments: tuple[Any, ...], state: Any, count: Array) -> tuple[Any, tuple[Array, Arrays]]:
-        def iterate(index: Array, carried: tuple[Any, Any]) -> tuple[Any, Any]:
-            state, records = carried
+        def step(state: Any) -> tuple[Any, tuple[Array, Arrays]]:
             state = transition(state, arguments)
-            return state, jax.tree.map(lambda kept, new: kept.at[index].set(new), records, _record(state))
+            return state, _record(state)
 
-        blank = jax.tree.map(lambda each: jnp.zeros((_CAPACITY, *each.shape), each.dtype), _record(state))
-        return jax.lax.fori_loop(0, count, iterate, (state, blank))
+        return recorded(step, state, _record(state), _CAPACITY, count)
 
     return jit_cold(begin), jit_warm(advance) if is_small else jit_serial(advance)
 

@@ -5,9 +5,10 @@ from collections.abc import Callable, Iterator
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from ppl_em.backend import blas, memory, on_all_cores, progress
+from ppl_em.backend import Array, blas, memory, on_all_cores, progress
 from ppl_em.errors import differentiating
 from ppl_em.posterior.approximations import Solved
 from ppl_em.posterior.chains import Chains
@@ -85,6 +86,23 @@ class Runner(Generic[State]):
         self.states = list(states)
         self.on_draws(count * len(states))
         return jax.tree.map(lambda *chains: np.stack([np.asarray(each)[:count] for each in chains]), *records)
+
+
+def recorded(
+    step: Callable[[State], tuple[State, Any]], state: State, blank: Any, capacity: int, count: Array, thinning: Any = 1
+) -> tuple[State, Any]:
+    """A round of one chain, inside compiled code: its last state, and arrays whose first `count` entries are filled.
+
+    `step` gives the next state and a record in the shapes of `blank`. Of each `thinning` records, the last is kept.
+    """
+
+    def iterate(index: Array, carried: tuple[State, Any]) -> tuple[State, Any]:
+        state, records = carried
+        state, record = step(state)
+        return state, jax.tree.map(lambda kept, new: kept.at[index // thinning].set(new), records, record)
+
+    records = jax.tree.map(lambda each: jnp.zeros((capacity, *each.shape), each.dtype), blank)
+    return jax.lax.fori_loop(0, count * thinning, iterate, (state, records))
 
 
 def round_length(cells: float, capacity: int) -> int:

@@ -1,6 +1,5 @@
 """From a model and its arguments to a `Program`."""
 
-import contextlib
 import math
 from collections.abc import Collection
 from dataclasses import replace
@@ -40,20 +39,36 @@ def read(call: Call, check_priors: bool = True) -> Program:
     raise failure
 
 
-def with_named_latents(program: Program, names: Collection[str]) -> Program:
-    """Integrate out the sites that `latent=` names, unit by unit, if all can be and nothing else changes."""
-    before = program.call.integration
-    wanted = before._replace(sites=before.sites | set(names), named=frozenset(names))
-    if program.is_in_memory and all(name in before.sites or is_real(program.sites[name].support) for name in names):
-        with contextlib.suppress(UnsupportedModel, DataError):
-            found = read(program.call.integrating(wanted))
-            added = set(names) - before.sites
-            tables = [table for table in found.tables if table.latents.keys() & added]
-            # Components below a random effect would give its integrand several peaks.
-            is_plain = all(t.num_rows > 1 and not any(each.choices for each in t.levels[1:]) for t in tables)
-            if found.call.integration.sites == wanted.sites and found.unknowns and is_plain:
-                return found
+def read_with_latents(call: Call, names: Collection[str]) -> Program:
+    """Read a call with the sites that `latent=` names integrated out unit by unit, if they all can be."""
+    if not names or call.on_dask:
+        return read(call)
+    if found := _read_integrating(call, names):
+        return found
+    # Other sites may have to be integrated out in any case, and only a plain reading tells which.
+    program = read(call)
+    if program.call.integration.sites and (found := _read_integrating(program.call, names)):
+        return found
     return program
+
+
+def _read_integrating(call: Call, names: Collection[str]) -> Program | None:
+    """The program with these sites integrated out too, or None if that cannot be done or changes anything else."""
+    added = set(names) - call.integration.sites
+    wanted = call.integration._replace(sites=call.integration.sites | added, named=frozenset(names))
+    try:
+        found = read(call.integrating(wanted))
+    except (UnsupportedModel, DataError):
+        return None
+    integrated = {name for _, _, level in found.levels for name in level.latents}
+    if not (found.unknowns and added <= integrated and found.call.integration.sites == wanted.sites):
+        return None
+    if not all(is_real(found.sites[name].support) for name in added):
+        return None
+    tables = [table for table in found.tables if table.latents.keys() & added]
+    # Components below a random effect would give its integrand several peaks.
+    has_components_below = any(level.choices for table in tables for level in table.levels[1:])
+    return None if has_components_below or any(table.num_rows < 2 for table in tables) else found
 
 
 def _read(call: Call, check_priors: bool) -> tuple[Program, list[TableBuilder]]:

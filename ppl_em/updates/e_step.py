@@ -72,9 +72,7 @@ class TableStep:
         key = b"".join(np.asarray(each).tobytes() for each in jax.tree.leaves(given.origins))
         if key not in known:
             known[key] = shards.total(sum_squares, kernel, given.origins)
-        squares = known[key]
-        log_likelihood = totals.log_likelihood + float(self.pool.log_likelihood(given.natural, squares))
-        return Totals(log_likelihood, self.pool.widened(totals.sums, squares), totals.draw_gradients)
+        return self.pool.restored(totals, given.natural, known[key])
 
 
 class UnvisitedRows(NamedTuple):

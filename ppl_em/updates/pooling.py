@@ -15,7 +15,7 @@ from ppl_em.backend import Array, Arrays, jit_cold, private
 from ppl_em.families.base import TINY, Family
 from ppl_em.rows.shards import Shard, Tile
 from ppl_em.updates.bound import Origins
-from ppl_em.updates.kernels import Kernel
+from ppl_em.updates.kernels import Kernel, Totals
 from ppl_em.updates.terms import Sums
 
 
@@ -58,7 +58,12 @@ class Pool:
         each = zip(narrow, squares, self.sizes, strict=True)
         return tuple(_widened(sums, total, size) if size else sums for sums, total, size in each)
 
-    def log_likelihood(self, natural: tuple[Sums, ...], squares: list[Array]) -> Any:
+    def restored(self, totals: Totals, natural: tuple[Sums, ...], squares: list[Array]) -> Totals:
+        """Add the squares back to the totals of a pass that left them out."""
+        log_likelihood = totals.log_likelihood + self._log_likelihood(natural, squares)
+        return Totals(log_likelihood, self.widened(totals.sums, squares), totals.draw_gradients)
+
+    def _log_likelihood(self, natural: tuple[Sums, ...], squares: list[Array]) -> Any:
         """Return what the squares add to the log likelihood."""
         found: Any = 0
         for slopes, total, size in zip(natural, squares, self.sizes, strict=True):
