@@ -69,10 +69,12 @@ def resized(node: Node, shape: tuple[int, ...], inputs: list[Node]) -> dict[str,
 
 
 def _same(node: Node, axis: int) -> Axes:
+    """The rule for an operation whose inputs have the same axes as its result, or are scalars."""
     return [axis if len(parent.shape) > axis else None for parent in node.inputs]
 
 
 def _unless(mixed: bool, node: Node, axis: int) -> Axes:
+    """Give each input the result's own axis, unless the positions on it are `mixed`."""
     return None if mixed else _same(node, axis)
 
 
@@ -146,19 +148,21 @@ def _scatter(node: Node, axis: int) -> Axes:
         of_indices = numbers.scatter_indices_batching_dims[numbers.operand_batching_dims.index(axis)]
         return [axis, of_indices, _kept(updates, numbers.update_window_dims)[of_indices]]
     window = _kept(node, [*numbers.inserted_window_dims, *numbers.operand_batching_dims])
-    if axis not in window:  # Each row may update itself, as in `.at[arange(rows), z]`. The slicer looks at that.
-        alike = [i for i, length in enumerate(node.inputs[1].shape[:-1]) if length == node.shape[axis]]
-        found = _kept(updates, numbers.update_window_dims)
-        return [axis, alike[0], found[alike[0]]] if alike and node.sources else None
+    if axis not in window:  # Each row may update itself, as in `.at[arange(rows), z]`. The slicer checks that it does.
+        index_axes = [i for i, length in enumerate(node.inputs[1].shape[:-1]) if length == node.shape[axis]]
+        update_axes = _kept(updates, numbers.update_window_dims)
+        return [axis, index_axes[0], update_axes[index_axes[0]]] if index_axes and node.sources else None
     of_updates = numbers.update_window_dims[window.index(axis)]
     return [axis, None, of_updates] if updates.shape[of_updates] == node.shape[axis] else None
 
 
 def _factorization(node: Node, axis: int) -> Axes:
+    """A factorization mixes the last two axes, which hold the matrix, and keeps the batch axes apart."""
     return _unless(axis >= len(node.inputs[0].shape) - 2, node, axis)
 
 
 def _triangular_solve(node: Node, axis: int) -> Axes:
+    """Each right-hand side is solved by itself, so rows may lie along those as well as along a batch axis."""
     independent = len(node.shape) - (1 if node.params["left_side"] else 2)
     return [None, axis] if axis == independent else _factorization(node, axis)
 

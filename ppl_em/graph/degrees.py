@@ -57,7 +57,7 @@ def before_kinks(node: Node, names: Collection[str]) -> list[Node]:
 
 
 def multiplying(node: Node, names: Collection[str]) -> frozenset[str]:
-    """Find the named inputs of whatever is multiplied or divided with something that depends on these."""
+    """Find the named inputs of each operand of a product or quotient whose other operand depends on `names`."""
     found: list[frozenset[str]] = []
     for operation in ancestry([node]):
         if operation.kind in {*_PRODUCTS, "div"}:
@@ -70,12 +70,13 @@ def multiplying(node: Node, names: Collection[str]) -> frozenset[str]:
 
 
 def _operations_on(node: Node, names: Collection[str]) -> list[Node]:
+    """List the operations that lead from the named inputs to the node."""
     found = ancestry([node], lambda each: each.sources.isdisjoint(names))
     return [each for each in found if each.inputs and not each.sources.isdisjoint(names)]
 
 
 def _is_wrapper(node: Node) -> bool:
-    """A custom derivative only wraps its function, so the operations inside it decide."""
+    """Whether the node changes only a derivative, and passes its first input's value through."""
     return node.op is GUIDED or node.op is HELD
 
 

@@ -15,6 +15,7 @@ from ppl_em.graph.nodes import Node, ancestry, rewritten
 
 T = TypeVar("T")
 
+# These operations pass a zero cotangent back as zero, whatever their inputs are.
 _PASS_ZEROS = {"add", "add_any", "convert_element_type", "guided", "held", "neg", "select_n", "sub"}
 
 
@@ -84,14 +85,16 @@ def with_care(tree: T) -> T:
 
 @functools.cache
 def _careful(op: Any) -> Operation:
+    """Wrap an elementwise operation so that its inputs' cotangents are zero wherever its result's is."""
+
     def bind(*inputs: Array, **params: Any) -> Array:
         def plain(*inputs: Array) -> Array:
             return op.bind(*inputs, **params)
 
-        def backward(inputs: tuple[Array, ...], weight: Array) -> tuple[Array | None, ...]:
+        def backward(inputs: tuple[Array, ...], cotangent: Array) -> tuple[Array | None, ...]:
             _, pull_back = jax.vjp(plain, *inputs)
-            found = pull_back(weight)
-            return tuple(jnp.where(weight == 0, 0.0, each) if each.dtype.kind == "f" else None for each in found)
+            found = pull_back(cotangent)
+            return tuple(jnp.where(cotangent == 0, 0.0, each) if each.dtype.kind == "f" else None for each in found)
 
         careful = jax.custom_vjp(plain)
         careful.defvjp(lambda *inputs: (plain(*inputs), inputs), backward)

@@ -18,11 +18,11 @@ def on_rows(nodes: Any, values: HostArrays, choices: HostArrays, columns: HostAr
     """Evaluate a tree of nodes for each component and row. Those are the first two axes of each result.
 
     Args:
-        nodes: They may depend on the names in the next three arguments.
+        nodes: A tree of nodes, whose named inputs are given by the next three arguments.
         values: The inputs that all components and rows share.
         choices: The inputs that have an entry for each component. Without any, there is one component.
         columns: The inputs that have an entry for each row.
-        num_rows: The length of the columns, of which there may be none.
+        num_rows: The number of rows. It is needed because `columns` may be empty.
     """
     return _on_rows(Function.of(nodes), values, choices, columns, np.zeros(num_rows, bool))
 

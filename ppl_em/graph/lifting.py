@@ -17,7 +17,8 @@ from ppl_em.graph.recording import apply
 class Lifter:
     """Rewrites the nodes of one step as those of `length` steps.
 
-    `of_input` gives all the steps of each named input that is `varying`.
+    `varying` names the inputs that differ from step to step. Given the node of one, `of_input` returns a node with its
+    values in all the steps, along the first axis.
     """
 
     def __init__(self, length: int, varying: Collection[str], of_input: Callable[[Node], Node]) -> None:
@@ -63,7 +64,8 @@ def recurrence(
 ) -> tuple[dict[str, Node], dict[str, Node]]:
     """Run a loop, and return the last value of each carried input and its value before each step.
 
-    `carried` computes the next values in one step. The `xs` have all the steps, on their first axis.
+    `carried` computes the next values in one step, and `initial` gives those before the first. The `xs` have all the
+    steps, on their first axis. All three are keyed by the name of an input.
     """
     step = Function.of(carried)
     shared = {name: node for name, node in inputs_of(carried).items() if name not in {*carried, *xs}}

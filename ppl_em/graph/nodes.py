@@ -17,6 +17,8 @@ from ppl_em.backend import Array, Arrays, HostArrays, on_host, pytree, static
 
 T = TypeVar("T")
 
+_MAX_LITERAL = 8  # Multiples of a half, up to this size, are compiled in as literals.
+
 
 @dataclass(eq=False, repr=False)
 class Node:
@@ -27,7 +29,7 @@ class Node:
     op: Any = None  # A primitive of JAX, or something that binds as one does.
     params: Mapping[str, Any] = field(default_factory=dict)
     inputs: tuple["Node", ...] = ()
-    result: int = 0
+    result: int = 0  # Which of the operation's results this is, if it has several.
     piecewise: bool = False  # A branch or kink in the user's code, which a probe could miss.
     name: str | None = None
     stands_for: "Node | None" = None  # For a named input: the data, or the initial value.
@@ -43,6 +45,7 @@ class Node:
 
     @property
     def kind(self) -> str:
+        """The name of the operation, or "" for an input or a constant."""
         return "" if self.op is None else self.op.name
 
 
@@ -81,7 +84,10 @@ def inputs_of(tree: Any) -> dict[str, Node]:
 
 
 def rewritten(tree: T, change: Callable[[Node, Node], Node], stop: Callable[[Node], bool] = lambda _: False) -> T:
-    """Each node becomes `change(node, the node on its changed inputs)`, down to where it should `stop`."""
+    """Rewrite a tree from its inputs up, without looking beneath the nodes where it should `stop`.
+
+    Each node is replaced by `change(old, new)`, where `new` is the `old` node with its inputs already rewritten.
+    """
     new: dict[Node, Node] = {}
     for node in ancestry(jax.tree.leaves(tree), stop):
         inputs = tuple(new.get(parent, parent) for parent in node.inputs)
@@ -126,6 +132,8 @@ class _Step(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class _Code:
+    """The steps of a `Function`, the positions of those that are its outputs, and the outputs' tree structure."""
+
     steps: tuple[_Step, ...]
     outputs: tuple[int, ...]
     structure: Any
@@ -205,8 +213,11 @@ def _assemble(tree: Any, is_leaf: Callable[[Node], bool]) -> Function:
 
 
 def _is_round(value: np.ndarray) -> bool:
-    """A number like 0, -0.5 or inf is spelled in the model. Any other may come from the data."""
+    """Whether this is a number like 0, -0.5 or inf, which is likely to be written in the model.
+
+    Any other may come from the data, so it stays an argument and new data reuse the compiled code.
+    """
     if value.ndim or value.dtype.kind not in "biuf":
         return False
     number = float(value)
-    return not np.isfinite(number) or (abs(number) <= 8 and (2 * number).is_integer())
+    return not np.isfinite(number) or (abs(number) <= _MAX_LITERAL and (2 * number).is_integer())

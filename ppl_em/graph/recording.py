@@ -28,11 +28,14 @@ _SMOOTH = frozenset(
     sinh sinpi slice split sqrt square squeeze stack sub tan tanh tile transpose triangular_solve
     unstack""".split()  # noqa: SIM905
 )
-_OPAQUE = {"cond", "pure_callback", "scan", "while"}
+_OPAQUE = {"cond", "pure_callback", "scan", "while"}  # The graph does not show what happens inside these.
 
 
 def named_input(name: str, stands_for: Array) -> jax.Array:
-    """Mark a value, inside `record`, as a named input. The mark is ignored if it depends on a non-provisional one."""
+    """Mark a value, inside `record`, as a named input.
+
+    The mark is ignored if the value itself depends on a named input, other than a provisional one.
+    """
     return private.CHECKPOINT_NAME.get()(stands_for, _INPUT + name)
 
 
@@ -46,7 +49,10 @@ def end_of_model() -> None:
 
 
 def record(function: Callable[[], Any], adopt: Callable[[np.ndarray], np.ndarray]) -> Any:
-    """Trace `function`, and return its result with nodes for arrays. `adopt` gives each constant to keep."""
+    """Trace `function`, and return its result with a node in place of each array.
+
+    `adopt` is called on each NumPy constant of the trace, and returns the array that the graph should keep.
+    """
     jaxpr, shapes = jax.make_jaxpr(lambda: function(), return_shape=True)()
     outputs = _Converter(adopt, in_model=True).run(jaxpr, [])
     with releasing(jaxpr.consts):
@@ -72,7 +78,8 @@ def transform(function: Callable[[Function, Arrays], Any], tree: Any) -> Any:
 class _Converter:
     """Turns a jaxpr into nodes. It inlines every call and widens every float to 64 bits.
 
-    Unless it `holds`, it drops `stop_gradient`, except from the shift of a softmax: a fit climbs the density itself.
+    With `holds`, it keeps every `stop_gradient`. Otherwise it keeps only that on the shift of a softmax, since a fit
+    needs the gradient of the density itself.
     """
 
     def __init__(
@@ -156,9 +163,7 @@ class _Converter:
     def with_rule(self, equation: Any, inputs: list[Node]) -> list[Node] | None:
         """Convert a function with its custom derivative, unless that would keep the rows from being separated."""
         moving = [i for i, node in enumerate(inputs) if node.sources and node.dtype == np.float64]
-        if any(map(_moves_in_the_plane, inputs)):
-            return None
-        if not moving:
+        if any(map(_is_complex_variable, inputs)) or not moving:
             return None
         rule = _rule(equation, tuple(moving))
         if rule is None:
@@ -196,7 +201,10 @@ class _Converter:
 
 
 def _known_factors_together(kind: str, left: Node, right: Node) -> Node | None:
-    """Python reads `b * x1 * x2` as `(b * x1) * x2`. Regrouped, it is linear in one covariate."""
+    """Regroup `(b * x1) * x2` as `b * (x1 * x2)`, so that the unknown `b` multiplies a single covariate.
+
+    The same goes for a division by `x2`. Return None if the operands do not have this form.
+    """
     if right.sources or not right.shape or left.kind != "mul" or left.dtype != np.float64:
         return None
     known, unknown = sorted(left.inputs, key=lambda node: bool(node.sources))
@@ -212,7 +220,7 @@ def _widened(dtype: Any) -> Any:
 
 
 def _needs_own_precision(equation: Any) -> bool:
-    """A loop's body, and arithmetic on a number's bits, are written for one precision."""
+    """Whether an operation has narrow floats and is tied to them, as a loop's body or arithmetic on bits is."""
     atoms = [*equation.invars, *equation.outvars]
     if all(_widened(atom.aval.dtype) == atom.aval.dtype for atom in atoms):
         return False
@@ -231,8 +239,8 @@ def _rule(equation: Any, moving: tuple[int, ...]) -> Any:
     """Trace the map from the inputs, and the tangents of the `moving` ones, to the results' tangents."""
     closed = equation.params["call_jaxpr"]
     body = getattr(closed, "jaxpr", closed)
-    names = body.invars
-    call = equation.replace(invars=names)
+    variables = body.invars
+    call = equation.replace(invars=variables)
     alone = body.replace(constvars=[], eqns=[call], outvars=equation.outvars)
 
     def tangents(inputs: list[Array], directions: list[Array]) -> list[Array]:
@@ -244,20 +252,21 @@ def _rule(equation: Any, moving: tuple[int, ...]) -> Any:
         return [value if each.dtype == jax.dtypes.float0 else each for value, each in zip(values, found, strict=True)]
 
     try:
-        return jax.make_jaxpr(tangents)([name.aval for name in names], [names[i].aval for i in moving])
+        return jax.make_jaxpr(tangents)([each.aval for each in variables], [variables[i].aval for i in moving])
     except private.MissingName:
         raise
-    except Exception:  # It closes over an unknown, or it is the user's and fails. The body serves in its place.
+    except Exception:  # The rule closes over an unknown, or is the user's and fails, so the body is differentiated.
         return None
 
 
-def _moves_in_the_plane(node: Node) -> bool:
+def _is_complex_variable(node: Node) -> bool:
     """Whether the node is complex, and depends on a named input."""
     return bool(node.sources) and node.dtype == np.complex128
 
 
 def _is_piecewise(kind: str, inputs: list[Node]) -> bool:
-    if any(map(_moves_in_the_plane, inputs)):  # Even a logarithm or a root has a jump there.
+    """Whether an operation may have a kink or a jump as the named inputs vary."""
+    if any(map(_is_complex_variable, inputs)):  # Even a logarithm or a root has a branch cut.
         return True
     if kind in _SMOOTH or not any(node.sources and node.dtype == np.float64 for node in inputs):
         return False
@@ -268,7 +277,7 @@ def _is_piecewise(kind: str, inputs: list[Node]) -> bool:
 def _is_shift(node: Node) -> bool:
     """Whether the node is the maximum that a softmax takes off.
 
-    That maximum cancels. Its derivative would be NaN where XLA has rounded it two ways.
+    That maximum cancels, so it can be held fixed. Its derivative would be NaN where XLA has rounded it two ways.
     """
     is_on_the_way = node.sources and node.kind in {"max", "select_n", *VIEWS}
     return node.kind == "reduce_max" or bool(is_on_the_way and any(map(_is_shift, node.inputs)))

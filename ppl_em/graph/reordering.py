@@ -1,4 +1,7 @@
-"""Operations that only move rows about, as `take` of known positions. A position of -1 means that any row will do."""
+"""Rewrite operations that only move rows about as a `take` of known positions.
+
+A position of -1 means that any row will do.
+"""
 
 import functools
 import math
@@ -44,7 +47,7 @@ def as_takes(node: Node, axis: int) -> Node | None:
 def as_lookup(node: Node, lengths: Collection[int]) -> Node | None:
     """Rewrite `Z @ effects` as a lookup, or return None.
 
-    Z must be known, have one of these `lengths` of row, and pick at most one effect for each row.
+    Z must be a known matrix with at most one nonzero entry in each row. Its number of columns must be in `lengths`.
     """
     if node.kind != "dot_general" or node.params["dimension_numbers"] != (((1,), (0,)), ((), ())):
         return None
@@ -62,7 +65,10 @@ def as_lookup(node: Node, lengths: Collection[int]) -> Node | None:
 
 
 def _as_repeats(node: Node, axis: int) -> Node | None:
-    """`jnp.repeat` and `jnp.tile` broadcast along a new axis, and merge that with its neighbour."""
+    """Rewrite the reshape that ends a `jnp.repeat` or `jnp.tile` as a `take`, or return None if it is another.
+
+    Those functions broadcast along a new axis, and then merge that with its neighbour.
+    """
     (wide,) = node.inputs
     if wide.kind != "broadcast_in_dim" or len(wide.shape) != len(node.shape) + 1 or node.params["dimensions"]:
         return None
@@ -78,7 +84,10 @@ def _as_repeats(node: Node, axis: int) -> Node | None:
 
 
 def _as_choice_of_updates(node: Node, axis: int) -> Node | None:
-    """Rewrite `.at[rows].set` or `.add`, on known rows with no repeats. Running it on labels shows what it does."""
+    """Rewrite `.at[rows].set` or `.add` as a `take`, or return None unless the rows are known and do not repeat.
+
+    The operation is run on updates that are numbered from 1, which shows where each one lands.
+    """
     position = 1 if node.kind == "dynamic_update_slice" else 2
     operand, updates = node.inputs[0], node.inputs[position]
     is_known = not any(each.sources for i, each in enumerate(node.inputs) if i not in (0, position))
@@ -126,6 +135,7 @@ def _as_slices(node: Node) -> list[slice] | None:
 
 
 def _taken(node: Node, positions: np.ndarray, axis: int) -> Node:
+    """Take these positions along `axis`. One that is out of range becomes -1."""
     positions = np.where((positions >= 0) & (positions < node.shape[axis]), positions, -1)
     return apply(functools.partial(jnp.take, axis=axis, mode="clip"), node, constant(positions))
 

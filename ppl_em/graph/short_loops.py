@@ -16,7 +16,10 @@ _LONGEST = 32  # A loop of more steps than this stays a loop.
 
 
 def written_out(tree: T) -> T:
-    """Write out each short loop whose last value is what is used. One that gives all its steps runs over time."""
+    """Write out each short loop where its final carry is used.
+
+    A result with a value for every step is left as a loop, since that is taken to run over time.
+    """
     return rewritten(tree, lambda _, node: _written_out(node), lambda node: not node.sources)
 
 
@@ -40,17 +43,17 @@ def _written_out(node: Node) -> Node:
     # JAX's releases differ in how they mark what is carried. What has a value for each step has one more axis.
     results = apply(lambda *inputs: node.op.bind(*inputs, **node.params), *node.inputs)
     num_carried = sum(len(each.shape) == var.aval.ndim for each, var in zip(results, body.outvars, strict=True))
-    num_whole = sum(len(each.shape) == var.aval.ndim for each, var in zip(node.inputs, body.invars, strict=True))
+    num_unscanned = sum(len(each.shape) == var.aval.ndim for each, var in zip(node.inputs, body.invars, strict=True))
     if node.result >= num_carried:
         return node
 
     def run(*inputs: Array) -> Any:
-        num_shared = num_whole - num_carried
+        num_shared = num_unscanned - num_carried
         shared = inputs[:num_shared]
-        carry = inputs[num_shared:num_whole]
+        carry = inputs[num_shared:num_unscanned]
         steps = range(node.params["length"])
         for step in reversed(steps) if node.params["reverse"] else steps:
-            xs = [each[step] for each in inputs[num_whole:]]
+            xs = [each[step] for each in inputs[num_unscanned:]]
             outputs = private.EVAL_JAXPR.get()(body, getattr(closed, "consts", []), *shared, *carry, *xs)
             carry = tuple(outputs[:num_carried])
         return carry[node.result]
@@ -70,5 +73,6 @@ def _expanded(node: Node) -> Node:
 
 
 def _replaced(node: Node, function: Callable[..., Array]) -> Node:
+    """Compute a node as `function` of its inputs, with any short loops in that written out too."""
     found = written_out(apply(function, *node.inputs))
     return replace(found, piecewise=True) if node.piecewise and found.op else found

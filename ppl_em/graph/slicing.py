@@ -33,6 +33,7 @@ class Order:
 
     @property
     def is_own(self) -> bool:
+        """Whether the array has the table's rows in the table's order, apart from those where any will do."""
         return self.length == len(self.rows) and bool(((self.rows == np.arange(self.length)) | (self.rows < 0)).all())
 
 
@@ -47,7 +48,7 @@ class _Request(NamedTuple):
 class Entangled(Exception):
     """The rows do not separate: a `site` or an `operation` ties them together.
 
-    `order` is that in which an assignment was used, if only that was wrong.
+    If the only fault is that an assignment's rows were used in another order, `order` gives that order.
     """
 
     def __init__(self, site: str | None = None, operation: str | None = None, order: Order | None = None) -> None:
@@ -65,18 +66,27 @@ class RowSlicer:
         latents: Collection[str] = (),
         above: Sequence["RowSlicer"] = (),
     ) -> None:
-        """`assignments` include the continuous `latents`. `above` are the slicers of the tables that own these rows."""
+        """Start a slicer that has no columns yet.
+
+        Args:
+            sizes: The number of rows in each of their dimensions.
+            assignments: The names of all the hidden sites, including the continuous ones.
+            observed: The names of the inputs that stand for data.
+            latents: The names of the continuous hidden sites.
+            above: The slicers of the tables that own these rows, the outermost first.
+        """
         self.sizes = sizes
         self.assignments = assignments
         self.observed = observed
         self.latents = latents
         self.above = above
         self.lengths_above = {size for outer in above for size in outer.sizes}
-        self.owners: dict[int, np.ndarray] = {}  # For each of those tables, the row that each of these uses, or -1.
+        self.owners: dict[int, np.ndarray] = {}  # By the depth of a table above, each row's owner in it, or -1.
         self.columns: dict[str, tuple[Node, Spec]] = {}
         self.data: dict[str, str] = {}  # For each observed site, its column.
         self.placed: dict[str, Spec] = {}  # Where an assignment's rows lie. Any other use of it takes another row's.
-        self.lasting: dict[str, int] = {}  # Assignments that have only so many of the rows' last dimensions.
+        # An assignment that lasts for a whole sequence has only the last dimensions of the rows. This counts them.
+        self.lasting: dict[str, int] = {}
         self._done: dict[_Request, Node] = {}
         self._column_nodes: dict[_Request, Node] = {}
         self._orders: dict[tuple[int, bytes], Order] = {}
@@ -169,13 +179,17 @@ class RowSlicer:
         return None
 
     def _looks_up_hidden(self, reshape: Node) -> bool:
-        """Whether a reshape folds the likes of `z[unit]`, which needs an index with one entry for each row."""
+        """Whether a reshape changes the first axis of a value that comes from a lookup such as `z[unit]`.
+
+        Such a lookup needs an index with one entry for each row.
+        """
         if reshape.shape[:1] == reshape.inputs[0].shape[:1] or reshape.sources.isdisjoint(self.assignments):
             return False
         nodes = ancestry([reshape], lambda node: node.sources.isdisjoint(self.assignments))
         return any(node.kind == "gather" and node.inputs[0].sources.intersection(self.assignments) for node in nodes)
 
     def _assignment(self, request: _Request) -> Node:
+        """Cut a hidden site to one row. Raise `Entangled` unless each row uses its own value, or its owner's."""
         node, spec = request.node, request.spec
         name = str(node.name)
         for depth, outer in enumerate(self.above):
@@ -183,8 +197,9 @@ class RowSlicer:
                 self.note_owners(depth, self._owners(request, outer.placed[name]), name)
                 return Node(self._one_row(request), node.dtype, name=name)
         is_several = math.prod(self._one_row(request)) != 1 and name not in self.latents
-        own = spec[len(spec) - self.lasting.get(name, len(spec)) :]
-        if None in own or is_several or self.placed.get(name, spec) != spec:
+        num_dimensions = self.lasting.get(name, len(spec))
+        own_axes = spec[len(spec) - num_dimensions :]
+        if None in own_axes or is_several or self.placed.get(name, spec) != spec:
             raise Entangled(name)
         for order in request.orders:
             if order is not None and not order.is_own:
@@ -214,7 +229,10 @@ class RowSlicer:
         self.owners[depth] = np.maximum(known, owners)
 
     def _unknown(self, request: _Request) -> Node:
-        """Where each cell is a row, a site with a value for each column is a parameter, and is looked up."""
+        """Look up one row's entry of an unknown that runs along some dimensions of the rows, but not all.
+
+        If each cell of a matrix is a row, for example, a site with a value for each column is still a parameter.
+        """
         node, spec, orders = request
         if any(orders):
             raise Entangled(operation="indexing")
@@ -235,13 +253,17 @@ class RowSlicer:
         return self._rewrite(request, same)
 
     def _rewrite(self, request: _Request, same: Node) -> list[_Request]:
+        """Ask for `same`, which has the node's value, in its place. Note the nodes that this adds in `_takes`."""
         self._rewritten.add(request)
         before = set(ancestry(request.node.inputs, lambda node: not node.sources))
         self._takes.update(set(ancestry([same], before.__contains__)) - before)
         return [request._replace(node=same)]
 
     def _indexed_by_row(self, request: _Request, needs: list[_Request]) -> list[_Request]:
-        """In `table[arange(rows), z]` the table has rows too, and one row of it is indexed."""
+        """Amend what a gather or a scatter needs of its inputs, where a part of its index picks out rows.
+
+        In `array[arange(rows), z]`, for example, the array has rows too. It is cut to one, which is indexed by 0.
+        """
         node = request.node
         operand, indices, *updates = needs
         joined = indices.node.kind == "concatenate" and indices.node.params["dimension"] == len(indices.node.shape) - 1
@@ -260,7 +282,7 @@ class RowSlicer:
                     may_hold_rows = (axis == own) if updates else (axis not in operand.spec)
                     if may_hold_rows and (order := self._order_of(node, part, axis, along, length)):
                         options[axis] = order
-            if updates and not options:  # They land in other rows.
+            if updates and not options:  # The updates land in other rows.
                 assert own is not None
                 return self._moved(request, own, length)
             if options:
@@ -268,12 +290,16 @@ class RowSlicer:
                 order = self._composed(request.orders[dimension], options[axis])
                 spec = _put(operand.spec, dimension, axis)
                 operand = _request(operand.node, spec, _put(operand.orders, dimension, order))
-                parts[indexed.index(axis)] = apply(jnp.zeros_like, parts[indexed.index(axis)])
+                position = indexed.index(axis)
+                parts[position] = apply(jnp.zeros_like, parts[position])
                 indices = indices._replace(node=apply(lambda each: jnp.concatenate(each, -1), parts))
         return [operand, indices, *updates]
 
     def _order_of(self, node: Node, index: Node, axis: int, along: int, length: int) -> Order | None:
-        """Return the order in which this part of an index picks the array's rows. Parameters can be indexed whole."""
+        """Return the order in which this part of an index picks the array's rows, or None if it picks no rows.
+
+        An array that depends only on parameters is indexed whole, unless it is picked in the table's own order.
+        """
         if index.sources or index.shape[along] != length:
             return None
         values = np.moveaxis(fold(index), along, 0).reshape(length, -1)
@@ -285,11 +311,13 @@ class RowSlicer:
         return order if order.is_own or (node.kind == "gather" and self._is_of_rows(node.inputs[0])) else None
 
     def _composed(self, outer: Order | None, inner: Order) -> Order | None:
+        """Compose two orders. Equal results are one object, so that equal requests are answered once."""
         rows = inner.rows if outer is None else np.where(outer.rows < 0, -1, inner.rows[outer.rows])
         order = self._orders.setdefault((inner.length, rows.tobytes()), Order(rows, inner.length))
         return None if order.is_own and rows.min() >= 0 else order
 
     def _rebuild(self, request: _Request, inputs: list[Node]) -> Node:
+        """Make the node for one row, from inputs that are already cut to one row."""
         node = request.node
         if request in self._rewritten:
             return inputs[0]
@@ -300,6 +328,7 @@ class RowSlicer:
         return replace(node, shape=shape, params=params, inputs=tuple(inputs), value=None)
 
     def _is_of_rows(self, node: Node) -> bool:
+        """Whether a node depends on a hidden or an observed site."""
         return not (node.sources.isdisjoint(self.assignments) and node.sources.isdisjoint(self.observed))
 
     def _is_column(self, node: Node, inputs: list[Node]) -> bool:
@@ -307,6 +336,7 @@ class RowSlicer:
         return not node.sources and node.kind not in VIEWS and any(parent.sources for parent in inputs)
 
     def _column(self, request: _Request) -> Node:
+        """Make a known array a column, in the table's order, and return the named input for one row of it."""
         if request not in self._column_nodes and request.node.dtype.kind == "c":  # The rows hold real numbers only.
             parts = apply(lambda each: (each.real, each.imag), request.node)
             columns = [self._column(request._replace(node=part)) for part in parts]
@@ -327,12 +357,13 @@ class RowSlicer:
         return [order.length if order else size for order, size in zip(request.orders, self.sizes, strict=True)]
 
     def _one_row(self, request: _Request) -> tuple[int, ...]:
+        """Return the shape of one row of the array."""
         divisor = dict(zip(request.spec, self._lengths(request), strict=True))
         return tuple(length // divisor.get(axis, 1) for axis, length in enumerate(request.node.shape))
 
 
 def _request(node: Node, spec: Spec, orders: tuple[Order | None, ...]) -> _Request:
-    """An axis of length 1 is broadcast, so it holds no rows."""
+    """Make a request, leaving out any axis of length 1. Such an axis is broadcast, so it holds no rows."""
     spec = tuple(None if axis is None or node.shape[axis] == 1 else axis for axis in spec)
     return _Request(node, spec, tuple(None if axis is None else o for axis, o in zip(spec, orders, strict=True)))
 

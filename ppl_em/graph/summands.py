@@ -11,7 +11,7 @@ from ppl_em.graph.recording import apply
 
 
 def log_terms(node: Node) -> Node:
-    """Find a vector whose exponentials add up to that of `node`, which is one number. It may have only one entry."""
+    """Find a vector whose `logsumexp` is the single number `node`. If no sum is found, the vector has one entry."""
     node = _plain(node)
     if node.kind == "add" and _is_one_number(node):
         first, second = map(log_terms, node.inputs)

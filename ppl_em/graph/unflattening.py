@@ -50,7 +50,10 @@ def unflattened(reshape: Node, axis: int) -> Node | None:
 
 
 def _split(root: Node, axis: int, sizes: tuple[int, ...]) -> Node:
-    """Compute the same entries with the shape `sizes` + one position's. The `axis` holds `prod(sizes)` positions."""
+    """Compute the entries of `root` with its `axis`, which holds `prod(sizes)` positions, split into new axes.
+
+    The result's shape is `sizes`, followed by the shape of one position.
+    """
     count = math.prod(sizes)
     one_position: dict[_Along, Node] = {}
     leaves: dict[str, Node] = {}
@@ -91,12 +94,15 @@ def _plan(root: Node, axis: int, count: int) -> dict[_Along, Axes]:
 
 
 def _is_followed(node: Node) -> bool:
-    """Data are split as they are. An index keeps its parts, though, as the slicer looks at each."""
+    """Whether a split is carried back to this node's inputs.
+
+    It stops at data, except for an index that is joined from parts, since the slicer looks at each part.
+    """
     return node.op is not None and (bool(node.sources) or (node.kind == "concatenate" and node.dtype.kind in "iu"))
 
 
 def _split_leaf(node: Node, axis: int, sizes: tuple[int, ...]) -> Node:
-    """Data are reshaped. What depends on an unknown, and cannot be followed further, is looked up."""
+    """Split an array that is not followed further. A known array is reshaped, and any other is looked up."""
     positions = np.arange(node.shape[axis]).reshape(*sizes, -1)
     if not node.sources:
         shape = (*node.shape[:axis], *positions.shape, *node.shape[axis + 1 :])

@@ -37,6 +37,8 @@ class TableBuilder:
         inner: The builders of the rows that belong to these.
         frequency: How many times each row counts, or one number for all.
         tempering: For each site, its scale relative to `frequency`, or None if they are equal.
+        num_declared: The number of components before any mixture distribution adds its own assignment, or 0 if the
+            group starts with no assignments.
     """
 
     def __init__(self, group: Group, sites: list[Site], outer: "TableBuilder | None" = None) -> None:
@@ -82,10 +84,15 @@ class TableBuilder:
             if builder in fresh:
                 self.inner.append(builder)
             return
-        raise next((each for each in failures if self.kinds.get(each.site or "") is Kind.LATENT), failures[-1])
+        # A latent that ties the rows is reported first, since integrating it out may separate them.
+        due_to_latents = (each for each in failures if self.kinds.get(each.site or "") is Kind.LATENT)
+        raise next(due_to_latents, failures[-1])
 
     def add(self, site: Site) -> None:
-        """Add a site to these rows. Raises `Entangled`, having changed nothing, if it does not separate by rows."""
+        """Add a site to these rows, or raise `Entangled` if it does not separate by rows.
+
+        After a failure the site is not a member, though the slicer keeps what it noted on the way.
+        """
         failures = []
         in_own_order = ((axes, None) for axes in self.group.layouts(site))
         for axes, order in itertools.chain(in_own_order, self._orders(site)):
@@ -98,7 +105,10 @@ class TableBuilder:
         raise Entangled(next((each.name for each in self.group.hidden), None))
 
     def _orders(self, site: Site) -> Iterator[tuple[tuple[int, ...], Order]]:
-        """Each axis along which the site takes the assignments of all rows, or of some, once and in another order."""
+        """Yield each axis along which the site uses the assignments in another order, together with that order.
+
+        The site may leave out some rows, but may not use any twice.
+        """
         assert site.piece is not None
         is_plain = len(self.group.sizes) == 1 and not (self.above or self.group.latents)
         is_linked = is_plain and self.group.assignments and not site.is_hidden
@@ -197,7 +207,10 @@ class TableBuilder:
         return np.broadcast_to(self.frequency, self.group.sizes).reshape(-1)
 
     def _owner(self) -> np.ndarray:
-        """Each row's owner in the table above. That table's own owners must agree with any that these rows use."""
+        """Find each row's owner in the table just above.
+
+        If a row also uses a table further up, it must use the same row there as its owner does.
+        """
         if not self.above:
             return np.zeros(0, int)
         outer = self.above[-1]
@@ -232,6 +245,7 @@ class TableBuilder:
         return replace(rows, columns=rows.columns | unmasked, weights=np.where(is_empty, 0.0, rows.weights))
 
     def _add_along(self, site: Site, axes: tuple[int, ...], order: Order | None) -> None:
+        """Add a site whose rows lie along these `axes`, in this `order` or else in the table's own."""
         assert site.piece is not None
         frequency, relative = self._split_scale(site, axes, order)
         opened = opens(self.group, site) and relative is None and order is None
@@ -279,7 +293,10 @@ class TableBuilder:
         return apply(on_some_rows, piece, self.slicer(constant(present), axes))
 
     def _still_used(self, site: Site) -> Piece:
-        """A masked assignment's choices share a density of 1. If the row still uses it, each has 1, as in NumPyro."""
+        """Make the piece that corrects the density of a masked assignment in the rows that still use it.
+
+        The choices of a masked assignment share a total density of 1. In those rows each has 1, as in NumPyro.
+        """
         assert site.seen is not None
         assert site.choices is not None
         seen = self.slicer(apply(lambda m: jnp.broadcast_to(m, site.value.shape), site.seen), self.axes[site.name])
@@ -304,7 +321,10 @@ class TableBuilder:
             scale = np.moveaxis(np.broadcast_to(scale, batch_of(site)), axes, range(-len(axes), 0))
         if not self.group.members:
             frequency = scale[(0,) * max(scale.ndim - len(axes), 0)]
-        own = frequency[np.argsort(order.rows)[-order.length :]] if order and frequency.ndim else frequency
+        own = frequency
+        if order and frequency.ndim:
+            table_rows = np.argsort(order.rows)[-order.length :]  # The rows that the site lacks are -1, and sort first.
+            own = frequency[table_rows]
         if np.all(scale == own):
             return frequency, None
         if np.any((own == 0) & (scale != 0)):

@@ -35,7 +35,8 @@ def check_covariates(call: Call, table: Table, sites: list[Site]) -> None:
     in_steps = any(by_name[name].scan for name in table.observed)
     for name, column in table.columns.items():
         if name not in table.data.values() and column.dtype.kind == "f" and np.isnan(column.min()):
-            is_masked_row = np.expand_dims(~np.all(masked, 0), tuple(range(-column.ndim + 1, 0)))
+            trailing_axes = tuple(range(-column.ndim + 1, 0))
+            is_masked_row = np.expand_dims(~np.all(masked, 0), trailing_axes)
             valid = ~np.isnan(column) | is_masked_row
             if valid.all():
                 continue
@@ -71,17 +72,17 @@ def check_indices(table: Table, sites: Mapping[str, Site], origins: Mapping[str,
     negatives = {}
     for piece in table.pieces:
         site = sites[piece.site]
-        counts = _counted_rows(table, site)
+        is_counted = _counted_rows(table, site)
         for index, operand, length in _lookups(piece.log_prob):
             target = f"a value made from {quoted(operand.sources)}" if operand.sources else "an array"
-            holder, furthest = _furthest(table, site, index.name or "", counts)
+            holder, furthest = _furthest(table, site, index.name or "", is_counted)
             if length and _reach(furthest) > length:
                 raise BadIndex(
                     f"{holder} {furthest}, but site {site.name!r} uses it on {target} that has only {length} entries"
                     " there. Number groups from 0, by subtracting 1 if they start at 1, and make the sizes agree."
                 )
             for codes in _wrapped([origins[name][0] for name in index.sources & origins.keys()], table.num_rows):
-                wrong = (codes < 0).any(1) & counts
+                wrong = (codes < 0).any(1) & is_counted
                 if wrong.any():
                     negatives[site.name] = wrong, codes[wrong.argmax()].min(), target
     for name, (wrong, code, target) in negatives.items():
@@ -128,28 +129,32 @@ def _reach(indices: np.ndarray | int) -> np.ndarray:
 
 
 def _counted_rows(table: Table, site: Site) -> np.ndarray:
+    """Mark the rows in which the site is known to be fully observed, so that their indices must be valid."""
     if site.name in table.cells:
         return np.asarray(table.cells[site.name].all(1))
     return np.full(table.num_rows, not site.is_masked)
 
 
-def _furthest(table: Table, site: Site, name: str, counts: np.ndarray) -> tuple[str, int]:
-    """The value of an index that needs the longest axis, and the words that say where it is."""
+def _furthest(table: Table, site: Site, name: str, is_counted: np.ndarray) -> tuple[str, int]:
+    """Find the value of an index that needs the longest axis. Return words that say where it is, and the value."""
     if name in table.choices and not site.is_masked:
         return f"The assignment {name!r} can be", table.choices[name].max()
-    if name not in table.columns or not counts.any():
+    if name not in table.columns or not is_counted.any():
         return "", 0
     values = table.columns[name].reshape(table.num_rows, -1)
-    reach = _reach(values) * counts[:, None]
+    reach = _reach(values) * is_counted[:, None]
     return f"Row {reach.max(1).argmax()} has the index", values.flat[reach.argmax()]
 
 
 def _lookups(output: Node) -> Iterator[tuple[Node, Node, int]]:
-    """Each index, with what it indexes and that axis's length, or 0 if it is several indices in one."""
+    """Yield each index that `output` uses, with the array that it indexes and the length of the indexed axis.
+
+    The length is 0 if the index covers several axes at once.
+    """
     for node in ancestry([output], lambda node: not node.sources):
         if node.kind != "gather" or not node.sources:
             continue
-        # One number's index becomes a slice that clips, though nobody asked for that.
+        # Clipping that the user asked for is no fault. A scalar index clips unasked, but as a slice, and is checked.
         if node.params["mode"] is GatherScatterMode.CLIP and node.params["dimension_numbers"].collapsed_slice_dims:
             continue
         operand, indices = node.inputs
@@ -173,7 +178,7 @@ def _as_given(index: Node) -> Node:
 
 
 def _wrapped(columns: list[Node], num_rows: int) -> Iterator[np.ndarray]:
-    """Each index of the rows that went into these columns, as it was given, in the shape (rows, codes)."""
+    """Yield each index by row that went into these columns, before its negative values wrapped, as (rows, codes)."""
     for node in ancestry(columns):
         if _wraps_negatives(node) and num_rows > 1 and num_rows in (*node.shape[:1], math.prod(node.shape)):
             yield fold(node.inputs[1]).reshape(num_rows, -1)

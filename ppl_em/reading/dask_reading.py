@@ -28,7 +28,7 @@ _LAYOUT_ONLY = {"", "broadcast_in_dim", "convert_element_type", "reshape", "sque
 
 
 class _ToTheData(RowSlicer):
-    """Goes on through what is computed from the data, to the arrays that the model was given."""
+    """A slicer whose columns are the arrays that the model was given, and never values computed from them."""
 
     def _resolve(self, request: Any) -> Any:
         node = request.node
@@ -60,7 +60,10 @@ def read_on_dask(call: Call, data: DaskArguments, read: _Read, check_priors: boo
 def _check_on_other_rows(
     read: _Read, program: Program, tables: tuple[Table, ...], builders: list[TableBuilder], data: DaskArguments
 ) -> None:
-    """A second reading must agree with the first in all but its rows, or something was computed from the sample."""
+    """Read the model again on fewer rows, and raise `DataError` if anything but the rows has changed.
+
+    A change means that the model computed a summary of the sample, such as its mean.
+    """
     try:
         other, other_builders = read(program.call.on_fewer_rows(), False)
     except DataError:
@@ -115,7 +118,11 @@ def _scaled_up(builder: TableBuilder, table: Table, data: DaskArguments) -> Tabl
 
 
 def _recipes(builder: TableBuilder, data: DaskArguments) -> list[Any]:
-    """How the model computes one row of each column, and the frequency that all rows share."""
+    """Collect the nodes that must be the same for any sample of the rows.
+
+    They are the computation of one row of each column, the value of each array that is not one of the Dask arguments,
+    and the frequency if all rows share one.
+    """
     slicer = _ToTheData(builder.group.sizes, (), ())
     used = inputs_of([builder.pieces, builder.means, builder.latents])
     rows = [slicer(*request) for name, request in builder.slicer.columns.items() if name in used]
@@ -138,6 +145,7 @@ def _untraced(site: str) -> DataError:
 
 
 def _frequencies(builder: TableBuilder, table: Table, data: DaskArguments) -> Any:
+    """Compute the frequency of every row, as a Dask array."""
     import dask.array as da
 
     first = builder.group.members[0]
@@ -176,12 +184,16 @@ def _whole_column(table: Table, data: DaskArguments, node: Node, spec: Spec) -> 
 
 
 def _computed_by_chunk(data: DaskArguments, row: Node, samples: dict[str, np.ndarray], given: dict[str, Any]) -> Any:
-    """Map the function of one row over the Dask arrays that are `given` for its inputs, of which these are samples."""
+    """Map the computation of one `row` over Dask arrays.
+
+    For each of its named inputs, `given` holds the Dask array and `samples` holds the rows at hand.
+    """
     import dask.array as da
 
     function = Function.of(row)
     batch = {name: np.zeros((_BATCH, *sample.shape[1:]), sample.dtype) for name, sample in samples.items()}
-    work = functools.partial(_on_chunk, portable.Portable(_on_batch, function, batch).code, function.constants)
+    exported = portable.Portable(_on_batch, function, batch)
+    work = functools.partial(_on_chunk, exported.code, function.constants)
     flat = [given[name].reshape(data.num_rows, -1) for name in sorted(given)]
     # This array has no cells. It tells each chunk its number of rows, even if the function has no inputs.
     counter = da.zeros((data.num_rows, 0), chunks=(data.chunks, 0))
@@ -210,6 +222,7 @@ def _on_batch(function: Function, rows: Arrays) -> Array:
 def _on_chunk(
     code: bytes, constants: list[Array], shapes: list[Any], counter: np.ndarray, *blocks: Array
 ) -> np.ndarray:
+    """Run exported code on a chunk, in batches of one fixed size. The last batch is padded with repeated rows."""
     parts = []
     for start in range(0, len(counter), _BATCH):
         batch = [np.resize(block[start : start + _BATCH], shape) for block, shape in zip(blocks, shapes, strict=True)]

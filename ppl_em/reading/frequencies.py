@@ -63,7 +63,10 @@ def unsummed(site: Site) -> Site:
 
 
 def untotalled(site: Site) -> Site:
-    """An observed site whose `log_prob` is a total, with a density for each value if that total is their plain sum."""
+    """Undo the sum in an observed site whose `log_prob` is a total, so that each value has its own density.
+
+    If the total is not a plain sum over the values, the site keeps it, and loses its plates and cells.
+    """
     assert site.piece is not None
     apart = unsummed(replace(site, plates=()))
     batch = batch_of(apart)

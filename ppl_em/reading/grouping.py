@@ -11,7 +11,8 @@ from ppl_em.tracing.handler import ACROSS_ROWS
 from ppl_em.tracing.sites import Kind, Site, batch_of
 
 MAX_COMPONENTS = 1024  # Several assignments of one row may have at most so many joint values.
-_MAX_WITH_COUNTS = 128**2  # This limit applies instead with unbounded counts, as two need room to widen and be checked.
+# The limit is higher with unbounded counts, so that the ranges of two of them have room to be widened and checked.
+_MAX_WITH_COUNTS = 128**2
 # Beyond so many components, a further mixture distribution in the same rows is cheaper left whole.
 _MAX_WITH_HIDDEN = 64
 _MOST_NAMES_SHOWN = 6  # A message lists at most so many assignments.
@@ -80,7 +81,7 @@ def group_along(site: Site, only: int | None = None) -> Group:
 def group_by_hidden(sites: list[Site], axes: Mapping[str, int]) -> tuple[list[Group], list[Site]]:
     """Groups that have a hidden variable, and the observed sites that belong to none of them.
 
-    `axes` say where each continuous latent has its units.
+    `axes` gives, for each site that is integrated out, the batch axis along which its units lie.
     """
     groups = _groups_of_assignments(sites)
     _add_latents(groups, sites, axes)
@@ -167,7 +168,7 @@ def longest_axes(site: Site) -> list[int]:
 
 
 def _is_of_cells(latent: Site, sites: list[Site]) -> bool:
-    """Whether it has a value for each observed cell, as opposed to a vector for each row."""
+    """Whether a latent has a value for each observed cell, as opposed to a vector for each row."""
     plates = {name for _, name in latent.plates}
     users = [site for site in sites if site.piece and latent.name in site.piece.log_prob.sources]
     return len(plates) > 1 and all(plates <= {name for _, name in site.plates} for site in users)
@@ -176,7 +177,7 @@ def _is_of_cells(latent: Site, sites: list[Site]) -> bool:
 def _joined(groups: list[Group], linked: list[Group]) -> Group:
     """Join the groups that one site ties together, and return the innermost.
 
-    Those of one size merge, and longer ones lie within shorter ones.
+    Groups of the same sizes merge. A group with more rows becomes a member of one with fewer.
     """
     chain: list[Group] = []
     related = dict.fromkeys(each for group in linked for each in group.lineage)

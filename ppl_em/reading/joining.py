@@ -22,7 +22,7 @@ from ppl_em.tracing.sites import batch_of
 
 @dataclass(frozen=True, eq=False)
 class Joined:
-    """Three readings of one model. In the third, the new rows follow the fitted ones."""
+    """One model, read on the fitted rows, on the new rows, and on both. In `both`, the new rows come last."""
 
     fitted: Program
     new: Program
@@ -107,12 +107,16 @@ def _with_defaults(call: Call, other: Call) -> dict[str, Any]:
 
 
 def _rows_in(program: Program, level: Table) -> int:
-    """How many rows another reading has of this level. Its sites say so, even if it has too few to form the level."""
+    """Count a level's rows in another reading of the model.
+
+    The count comes from a site's shape, since that reading may have too few rows to form the level.
+    """
     site, axes = next(iter(level.axes.items()))
     return math.prod(batch_of(program.sites[site])[axis] for axis in axes)
 
 
 def _numbers_of_groups(program: Program) -> set[int]:
+    """Collect the lengths that may be a number of groups: those of every axis of the sites that vary by group."""
     names = *hidden_by_group(program), *parameters_by_group(program)
     sites = [program.sites[name.removesuffix("/component")] for name in names]
     return {length for site in sites for length in site.value.shape}
@@ -149,7 +153,7 @@ class _Joiner:
         if is_array and new is None:
             if len(fitted) not in self._new_rows:
                 return fitted
-            # It is a response that is to be predicted.
+            # An omitted array with the fitted number of rows is a response, whose new values are to be predicted.
             return _stacked(fitted, np.full((self._new_rows[len(fitted)], *fitted.shape[1:]), np.nan))
         if is_array and is_new_array:
             return _stacked(fitted, new) if (len(fitted), len(new)) in self._rows else _of_groups(name, fitted, new)

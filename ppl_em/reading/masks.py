@@ -17,12 +17,15 @@ from ppl_em.graph.recording import apply
 from ppl_em.tracing.arguments import Call
 from ppl_em.tracing.sites import Site
 
-# The axes of the mask that are dropped, and the shape in which the rest then lie along a covariate's.
+# To line a mask up with a covariate, reduce it over the first tuple's axes and give it the second tuple's shape.
 _Alignment = tuple[tuple[int, ...], tuple[int, ...]]
 
 
 def filled(call: Call, site: Site) -> Site:
-    """Put a typical value for each NaN or infinity in a masked covariate. Any sum over the rows would keep those."""
+    """Replace each NaN or infinity in the masked rows of a site's covariates by the covariate's median.
+
+    Otherwise it would spoil any sum over the rows, even with a weight of 0.
+    """
     mask = site.seen if site.cells is None else site.cells
     if not site.is_masked or mask is None or mask.sources:
         return site
@@ -55,7 +58,7 @@ def _is_covariate(node: Node) -> bool:
 
 
 def _alignments(mask: tuple[int, ...], covariate: tuple[int, ...]) -> Iterator[_Alignment]:
-    """Each run of the mask's axes that the covariate's first axes could be, the longest first."""
+    """Yield each way to match the covariate's leading axes with adjacent axes of the mask, the longest match first."""
     for count in range(min(len(mask), len(covariate)), 0, -1):
         for start in range(len(mask) - count + 1):
             if all(own in (1, other) for own, other in zip(covariate[:count], mask[start:], strict=False)):
@@ -65,7 +68,7 @@ def _alignments(mask: tuple[int, ...], covariate: tuple[int, ...]) -> Iterator[_
 
 
 def _fill(values: np.ndarray, mask: np.ndarray, alignments: list[_Alignment]) -> tuple[int, float] | None:
-    """The first alignment under which the mask covers all that is not finite, and the value to put there."""
+    """Find the index of the first alignment that masks every value that is not finite, and the others' median."""
     finite = np.isfinite(values)
     if finite.all() or not finite.any():
         return None
@@ -82,7 +85,10 @@ def _with_fill(alignment: _Alignment, values: Array, mask: Array, fill: Array) -
 
 
 def depends_on(name: str, densities: list[Node], known: Collection[str]) -> Node:
-    """Whether one row's densities depend on an input, given its `known` inputs, which may switch that off."""
+    """Make a boolean node that says whether one row's densities depend on the input `name`.
+
+    The row's `known` inputs may cut the dependence, by choosing another branch of a `where` or by a factor of 0.
+    """
     nodes = ancestry(densities, lambda node: name not in node.sources)
 
     def is_known(node: Node) -> bool:

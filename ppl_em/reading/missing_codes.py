@@ -42,7 +42,7 @@ def check_casts(call: Call, sites: list[Site]) -> None:
         for cast in filter(_is_cast_of_data, nodes):
             gaps = np.isnan(fold(cast.inputs[0]))
             if gaps.any():
-                gaps = gaps & _counts(gaps.shape, sites)
+                gaps = gaps & _counted_entries(gaps.shape, sites)
             if gaps.any() and _matters(cast, gaps, nodes):
                 name = _holder(call, fold(cast.inputs[0]))
                 if name is not None:
@@ -59,9 +59,10 @@ def warn_of_missing_groups(call: Call, sites: list[Site]) -> None:
     lookups = [node.inputs[1] for node in nodes if node.kind == "gather" and node.sources]
     indices = fold([index for index in lookups if not index.sources])
     for name, gaps in with_gaps.items():
-        counts = _counts(gaps.shape[:1], sites)
-        codes = np.asarray(call.arguments[name]).reshape(len(gaps), -1)[counts][:, np.ravel(gaps.any(0))]
-        groups = [index.reshape(len(gaps), -1)[counts] for index in indices if index.shape[:1] == gaps.shape[:1]]
+        is_counted = _counted_entries(gaps.shape[:1], sites)
+        counted_rows = np.asarray(call.arguments[name]).reshape(len(gaps), -1)[is_counted]
+        codes = counted_rows[:, np.ravel(gaps.any(0))]
+        groups = [index.reshape(len(gaps), -1)[is_counted] for index in indices if index.shape[:1] == gaps.shape[:1]]
         for column in codes.T:
             if any(_are_the_same_groups(column, group) for each in groups for group in each.T):
                 warn(
@@ -72,7 +73,10 @@ def warn_of_missing_groups(call: Call, sites: list[Site]) -> None:
 
 
 def _are_the_same_groups(codes: np.ndarray, groups: np.ndarray) -> bool:
-    """Whether both part the rows alike, with NaN as a code. Only two parts would be an indicator of the gaps."""
+    """Whether `codes` has a NaN and, with NaN as one more code, partitions the rows just as `groups` does.
+
+    A partition into two does not count, since it may be a deliberate indicator of the missing values.
+    """
     distinct, own_groups = np.unique(codes, return_inverse=True)
     num_pairs = len(np.unique(np.column_stack([own_groups, groups]), axis=0))
     return bool(np.isnan(codes).any()) and 2 < len(distinct) == num_pairs == len(np.unique(groups))
@@ -83,7 +87,7 @@ def _is_cast_of_data(node: Node) -> bool:
     return is_cast and node.dtype.kind in "iu" and node.inputs[0].dtype.kind == "f"
 
 
-def _counts(shape: tuple[int, ...], sites: list[Site]) -> np.ndarray:
+def _counted_entries(shape: tuple[int, ...], sites: list[Site]) -> np.ndarray:
     """Which entries of an array of this shape lie in rows that count. A masked or missing row may hold anything."""
     found = np.ones(shape, bool)
     for site in sites:
@@ -129,6 +133,7 @@ def _missing_codes(value: object) -> np.ndarray | None:
 
 
 def _filled(value: np.ndarray) -> np.ndarray:
+    """Put 0 for each missing code, and cast the array to integers if all its values are then whole."""
     gaps = _missing_codes(value)
     assert gaps is not None
     values = np.where(gaps, 0.0, np.asarray(value))

@@ -61,7 +61,7 @@ def _on_other_rows(fitted: Program, call: Call) -> Program:
 
 
 def summarizing_site(fitted: Program) -> str | None:
-    """A site whose density in a row depends on which other rows come with it, as after `x - x.mean()`."""
+    """Name a site whose density in a row depends on the other rows, as after `x - x.mean()`, or return None."""
     table = fitted.tables[fitted.main]
     rows = np.arange(min(max(table.num_rows // 2, 2), _PROBED_ROWS))
     try:

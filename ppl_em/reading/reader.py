@@ -147,13 +147,17 @@ def _check_codes(builder: TableBuilder, table: Table, sites: list[Site]) -> None
 
 
 def _with_rows_apart(site: Site) -> Site:
+    """Undo any sum over the rows that the model took in a factor or in a `log_prob`."""
     if site.is_total:
         return untotalled(site)
     return unsummed(site) if site.kind is Kind.FACTOR else site
 
 
 def _traced(call: Call) -> tuple[Call, list[Site]]:
-    """Frames and lists reach the model as arrays, unless it turns out to have been written for them as they are."""
+    """Trace the model, and return the call that worked with its sites.
+
+    Frames and lists are first passed as arrays. If that fails, they are passed as the user gave them.
+    """
     try:
         return call, trace_sites(call)
     except (DataError, AttributeError) as error:
@@ -179,7 +183,7 @@ def _build_group(
     for site in sites:
         if site.kind is Kind.LATENT and any(group.plates) and set(group.plates) <= {p for _, p in site.plates}:
             raise NeedsIntegrating(site.name)
-    longer = {}
+    unseparated = {}  # These sites may still fit in a table below, as with `z[unit]`.
     # The first site sets the rows' frequency, and that should be an assignment.
     for site in sorted(group.members, key=lambda s: (s.kind is not Kind.ASSIGNMENT, not s.is_hidden, s.hidden is None)):
         try:
@@ -187,9 +191,9 @@ def _build_group(
         except Entangled as error:
             if site.is_hidden or builder.kinds.get(error.site or "") in (Kind.LATENT, Kind.PARAM) or not group.hidden:
                 raise builder.refusal(site, error) from None
-            longer[site] = error
+            unseparated[site] = error
     builder.inner += [_build_group(inner, groups, sites, builder) for inner in groups if inner.outer is group]
-    for site, first in longer.items():
+    for site, first in unseparated.items():
         try:
             builder.add_below(site)
         except Entangled as error:

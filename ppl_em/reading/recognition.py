@@ -16,7 +16,7 @@ def claimed_tables(sites: list[Site]) -> tuple[list[Table], list[Site]]:
 
 
 def with_structure(table: Table, latents: list[Site], call: Call) -> Table:
-    """A table that the reader has built, with the first structure that recognizes it."""
+    """Give a table that the reader has built the first structure that recognizes it."""
     found = (structure.recognized(table, latents, call) for structure in _registry())
     return next(each for each in found if each is not None)
 

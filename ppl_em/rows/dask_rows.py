@@ -127,8 +127,9 @@ class _Chunks:
         self.lengths = rows.weights.chunks[0]
         self._names = sorted(rows.columns)
         tile_size = Layout.of(max(self.lengths), width).tile_size
-        cells = tile_size * sum(math.prod(column.shape[1:]) for column in rows.columns.values())
-        capacity = min(math.ceil(max(self.lengths) / tile_size), _MAX_SHARD_CELLS // max(cells, 1) + 1)
+        tile_cells = tile_size * sum(math.prod(column.shape[1:]) for column in rows.columns.values())
+        tiles_in_longest_chunk = math.ceil(max(self.lengths) / tile_size)
+        capacity = min(tiles_in_longest_chunk, _MAX_SHARD_CELLS // max(tile_cells, 1) + 1)
         self._layout = Layout(tile_size, capacity, 1)
         arrays = [rows.weights, *(rows.columns[name] for name in self._names)]
         blank = [np.zeros((1, *array.shape[1:]), array.dtype) for array in arrays]
@@ -153,6 +154,7 @@ class _Chunks:
 
 
 def _side_by_side(columns: list[Any]) -> Any:
+    """Join columns into one integer array of shape (rows, cells)."""
     return np.concatenate([column.reshape(len(column), -1).astype(np.int64) for column in columns], 1)
 
 

@@ -1,4 +1,4 @@
-"""What a saved fit keeps of rows that are not all in memory, and the way back."""
+"""Take apart rows that are not all in memory, so that a fit can be saved, and put them together again."""
 
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ class Rest(NamedTuple):
     num_rows: int
     num_random: int  # This many of the sample's rows are random. The others are unusual ones.
     frequency: float
-    lazy: Rows | None  # A file cannot hold these.
+    lazy: Rows | None  # All the rows, as Dask arrays. A file cannot hold these.
 
 
 def rest_of(rows: Rows) -> Rest | None:

@@ -81,7 +81,7 @@ class _Tiler:
         return [tuple(each[index] for each in found) for index in range(self.num_shards)]
 
     def _tiled(self, rows: "Rows", tile: np.ndarray, owner: np.ndarray) -> list[Shard]:
-        """Lay out one level. Each row goes in its `tile`, in which its owner has the place `owner`."""
+        """Lay out one level. For each row, `tile` gives its owner's tile, and `owner` that owner's place in it."""
         counts = np.bincount(tile, minlength=self.num_shards * self.capacity)
         size = max(rounded_up(int(counts.max())), next(self.least_sizes, 1))
         self.sizes.append(size)

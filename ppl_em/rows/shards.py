@@ -23,6 +23,7 @@ _PACKED_CELLS = 4_000_000  # A smaller column stays in cache from one pass to th
 _BATCH = 32  # At most this many draws are scored in one call.
 _BATCH_CELLS = 2**20  # One call scores about this many pairs of a draw and a row, at most.
 _MAX_TILE_ROWS = 2048  # Tiles are cut to at most this many rows, however narrow a row is.
+_MIN_SHRUNK_TILE_ROWS = 32  # A tile that is shrunk to fit a small table keeps at least this many rows.
 _ALIGNMENT = 64  # XLA takes over memory that starts at a multiple of this many bytes, and copies any other.
 # These are the log odds that a row's label is right. A share of exactly zero might never move again under EM.
 NEARLY_SURE = np.log(1e4)
@@ -109,10 +110,10 @@ class Shard:
 
 @dataclass(frozen=True)
 class Layout:
-    """The shape of a shard. It is rounded, so that a near row count reuses the compiled pass."""
+    """The shape of a table's shards. It is rounded, so that a similar number of rows reuses the compiled pass."""
 
-    tile_size: int
-    capacity: int
+    tile_size: int  # The number of rows in a tile.
+    capacity: int  # The number of tiles that a shard has room for.
     num_shards: int
     member_sizes: tuple[int, ...] = ()  # The least room in a tile for each level of members.
 
@@ -131,11 +132,13 @@ class Layout:
         if parallel and cells > _THREAD_CELLS * 2:
             cores = min(num_cores(), cells // _THREAD_CELLS)
             num_shards = min(tiles, cores * math.ceil(cells / _SHARD_CELLS / cores))
-        if not parallel and tiles <= 3:  # In a sampler's loop, what one tile needs of the data alone is computed once.
-            return cls(tile_size=rounded_up(max(num_rows, 32)), capacity=1, num_shards=1)
+        # With a single tile, what depends on the data alone is computed once, outside a sampler's loop.
+        if not parallel and tiles <= 3:
+            return cls(tile_size=rounded_up(max(num_rows, _MIN_SHRUNK_TILE_ROWS)), capacity=1, num_shards=1)
         capacity = math.ceil(tiles / num_shards)
-        if capacity <= 2:  # With so few tiles, a part-filled one would be felt.
-            tile_size = min(rounded_up(max(math.ceil(num_rows / capacity / num_shards), 32)), tile_size)
+        if capacity <= 2:  # With so few tiles, the padding in the last would be much of the work.
+            even_size = max(math.ceil(num_rows / capacity / num_shards), _MIN_SHRUNK_TILE_ROWS)
+            tile_size = min(rounded_up(even_size), tile_size)
         return cls(tile_size, rounded_up(capacity), num_shards)
 
     @classmethod
@@ -273,8 +276,10 @@ def _tile_size(width: int) -> int:
         smallest = 128
     else:
         smallest = 16
-    power_of_two = int(np.clip(2 ** int(np.log2(_TILE_CELLS / width + 1)), smallest, _MAX_TILE_ROWS))
-    # Lines whose length is a power of two compete for the same places in the cache.
+    exponent = int(np.log2(_TILE_CELLS / width + 1))
+    power_of_two = int(np.clip(2**exponent, smallest, _MAX_TILE_ROWS))
+    # Arrays whose length is a power of two compete for the same places in the cache. So a sixteenth is taken off, and
+    # the rest is rounded down to whole cache lines of eight floats.
     return max(power_of_two * 15 // 16, 16) // 8 * 8
 
 
@@ -321,6 +326,6 @@ def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
 
 
 def rounded_up(count: int, bits: int = 3) -> int:
-    """Round up to so many significant bits. With three, less than a quarter is wasted."""
+    """Round up to a number with at most `bits` significant bits. With three, it grows by less than a quarter."""
     step = 1 << max(count.bit_length() - bits, 0)
     return -(-count // step) * step

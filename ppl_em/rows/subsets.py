@@ -1,4 +1,7 @@
-"""The rows that stand for many. They depend on the count alone, so they are the same wherever the data are."""
+"""Choose rows that stand for many: a random sample, and the unusual rows that it could miss.
+
+The sample depends on the number of rows alone, so it is the same wherever the data are.
+"""
 
 import numpy as np
 
@@ -18,7 +21,10 @@ def standard_sample(num_rows: int, size: int = SAMPLE_ROWS) -> np.ndarray:
 
 
 def outliers(array: np.ndarray, sample: np.ndarray) -> np.ndarray:
-    """Find the rows that lie farthest out, of those that are beyond the sample's range by more than its length."""
+    """Find the rows of the cells that lie farthest outside the range of their column in the `sample` of rows.
+
+    A cell counts only if it is outside that range by more than the range's length.
+    """
     seen = array[sample].reshape(len(sample), -1).astype(float)
     low, high = np.fmin.reduce(seen), np.fmax.reduce(seen)
     centre = (low + high) / 2
@@ -29,6 +35,7 @@ def outliers(array: np.ndarray, sample: np.ndarray) -> np.ndarray:
     distances = np.zeros(0)
     for start in range(0, len(array), step):
         gaps = np.abs(array[start : start + step].reshape(-1, width) - centre)
+        # The range ends half a length from its centre, so one more length makes 1.5.
         far, columns = np.divmod(np.flatnonzero(gaps > 1.5 * length), width)
         rows = np.append(rows, start + far)
         distances = np.append(distances, gaps[far, columns] / length[columns])
@@ -96,7 +103,10 @@ def _unusual_in(cells: np.ndarray) -> list[np.ndarray]:
 
 
 def distinct_rows(columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """Find the first row of each kind, and each row's kind. Sorting integers is far quicker than sorting rows."""
+    """Number the distinct rows of some integer columns. Return the first row with each number, and each row's number.
+
+    The columns are merged into one code, one at a time, since sorting integers is far quicker than sorting rows.
+    """
     codes = np.zeros(len(columns[0]), np.int64)
     table = np.concatenate([column.reshape(len(column), -1).astype(np.int64) for column in columns], 1)
     for part in table.T:

@@ -1,4 +1,4 @@
-"""The seam for where the rows are. Here they are all in memory; a subclass may keep them elsewhere."""
+"""A table's rows, all in memory. A subclass may keep them elsewhere, behind the same methods."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
@@ -19,7 +19,7 @@ class Rows:
 
     columns: dict[str, Annotated[np.ndarray, "rows *row"]]  # The pieces' inputs that vary by row.
     weights: Annotated[np.ndarray, "rows"]  # Each row's frequency, or 0 if nothing in it was observed.
-    cells: dict[str, Annotated[np.ndarray, "rows cells"]]  # Which were seen, of sites that may lack some.
+    cells: dict[str, Annotated[np.ndarray, "rows cells"]]  # By site, which cells were seen, if some may be missing.
     # Members are the rows that belong to these. Their weights are for one copy of their owner.
     members: tuple["Rows", ...] = field(default=(), kw_only=True)
     # If the rows are themselves members, this is the position of each one's owner.
@@ -103,7 +103,11 @@ class Rows:
         return Rows(columns, weights, cells, members=members or self.members)
 
     def with_strata(self, name: str, stratum_of_row: np.ndarray, strata: HostArrays, site: str) -> "Rows":
-        """Add the column `name`, which says where each row's values of some columns stand among the `strata`."""
+        """Add the column `name`, which holds the number of each row's stratum.
+
+        `strata` holds each stratum's values of the columns that define it, so that a subclass can look up the rows that
+        are not at hand. `site` is named in the error if one of those is in no stratum.
+        """
         return replace(self, columns=self.columns | {name: stratum_of_row})
 
     def laid_out(self, layout: Layout, width: int, packed: tuple[str, ...] = ()) -> Shards:
