@@ -1,4 +1,4 @@
-"""The types of arrays, and the records that compiled code takes. An annotation's words are the axes."""
+"""The types of arrays, and the records that compiled code takes. An annotation names the axes."""
 
 import dataclasses
 import inspect
@@ -8,7 +8,7 @@ from typing import Annotated, Any, TypeAlias, TypeVar, dataclass_transform
 import jax
 import numpy as np
 
-# A NumPy array, a JAX array or a tracer. The mathematics is written once for all three.
+# An `Array` is a NumPy array, a JAX array or a tracer. The mathematics is written once for all three.
 Array: TypeAlias = jax.Array | np.ndarray
 Arrays: TypeAlias = dict[str, Array]
 HostArrays: TypeAlias = dict[str, np.ndarray]
@@ -46,5 +46,5 @@ def num_draws(draws: Mapping[str, Array]) -> int:
 
 
 def depth_first(root: T, children: Callable[[T], Iterable[T]]) -> list[T]:
-    """The root of a tree, and then each of its children, followed by its own."""
+    """List the nodes of a tree in depth-first order, with each parent before its children."""
     return [root, *(node for child in children(root) for node in depth_first(child, children))]

@@ -1,6 +1,7 @@
-"""BLAS's threads spin for some 50 ms after each call, on the cores that the next pass needs.
+"""Hold BLAS to one thread during a fit.
 
-An M-step's matrices are too small to gain from those threads, and at 64 features they would triple a step's time.
+BLAS's threads spin for some 50 ms after each call, on the cores that the next pass needs. An M-step's matrices are
+too small to gain from those threads, and at 64 features they would triple a step's time.
 """
 
 import contextlib
@@ -34,7 +35,8 @@ def single_threaded() -> Iterator[None]:
     _hold.count += 1
     try:
         with _lock:
-            if threaded := [each["filepath"] for each in _libraries().info() if (each["num_threads"] or 1) > 1]:
+            threaded = [each["filepath"] for each in _libraries().info() if (each["num_threads"] or 1) > 1]
+            if threaded:
                 _hold.limit.enter_context(_libraries().select(filepath=threaded).limit(limits=1))
         yield
     finally:

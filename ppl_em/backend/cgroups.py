@@ -11,11 +11,18 @@ _MEMBERSHIP = Path("/proc/self/cgroup")
 
 
 class _MemoryFiles(NamedTuple):
-    """Where one version of cgroups gives a level's memory. The usage is that of all the processes below the level."""
+    """The files in which one version of cgroups reports the memory of a level of its tree.
+
+    Attributes:
+        limit: The file that holds the limit.
+        usage: The file that holds the usage of all the processes below the level.
+        cache_counts: The lines of `memory.stat` that count cached files. They leave out shared memory, which the
+            kernel cannot give up.
+    """
 
     limit: str
     usage: str
-    cache_counts: tuple[str, ...]  # Lines of `memory.stat`. They leave out shared memory, which cannot be given up.
+    cache_counts: tuple[str, ...]
 
 
 _MEMORY_FILES = (

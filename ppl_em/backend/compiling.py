@@ -21,18 +21,19 @@ Jit = Callable[[Callable[..., Any]], Callable[..., Any]]
 
 _FACTORIZATIONS = {"cholesky", "eigh", "lu", "qr", "svd", "triangular_solve"}
 _CHUNK_FLOPS = 5_000  # A chunk has about this many floating-point operations, too few for jaxlib to split.
-_IS_OLDER = jax.__version_info__ < (0, 11)
+_BEFORE_0_11 = jax.__version_info__ < (0, 11)
 # XLA's older code generator compiles twice as quickly, and its code is up to twice as slow. JAX 0.11 lacks it.
-_OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False} if _IS_OLDER else {}
+_OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False} if _BEFORE_0_11 else {}
 # Before JAX 0.11, the library that multiplies matrices also takes reductions, and is three times slower at short ones.
-_PRODUCTS_ONLY = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"} if _IS_OLDER else {}
+_PRODUCTS_ONLY = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"} if _BEFORE_0_11 else {}
+# Without these passes, XLA keeps each loop and each reduction whole, on one thread.
 _SERIAL = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter"} | _PRODUCTS_ONLY
 # XLA would generate a program's code in 32 parts, and for a small program each part's overhead is most of the work.
 _QUICK_TO_COMPILE = {"xla_cpu_parallel_codegen_split_count": 1} | _OLDER_GENERATOR
 
 
 class Compiled(Generic[T]):
-    """`jax.jit` with options for XLA, less any that it no longer knows. They only tune it."""
+    """`jax.jit` with options for XLA. The options only tune the code, so any that XLA rejects are left out."""
 
     _unknown: ClassVar[set[str]] = set()
     _all: ClassVar["weakref.WeakValueDictionary[int, Compiled[Any]]"] = weakref.WeakValueDictionary()
@@ -82,10 +83,10 @@ def jit_hot(function: Callable[..., T], **options: Any) -> Compiled[T]:
         traced = inner.trace(*arguments)
         if jax.default_backend() != "cpu":
             return inner(*arguments)
-        safe = _chunked(traced.jaxpr)
-        if safe is traced.jaxpr:
+        chunked = _chunked(traced.jaxpr)
+        if chunked is traced.jaxpr:
             return inner(*arguments)
-        results = private.EVAL_JAXPR.get()(safe.jaxpr, safe.consts, *jax.tree.leaves(arguments))
+        results = private.EVAL_JAXPR.get()(chunked.jaxpr, chunked.consts, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(traced.out_info), results)
 
     return Compiled(guarded, {"xla_cpu_prefer_vector_width": 512} | options)
@@ -146,7 +147,8 @@ def _chunked(part: Any) -> Any:
 
     The result is the same object if nothing needed to change.
     """
-    if hasattr(part, "eqns") and getattr(part, "jaxpr", part) is part:
+    is_bare_jaxpr = hasattr(part, "eqns") and getattr(part, "jaxpr", part) is part
+    if is_bare_jaxpr:
         equations = [_chunked_equation(equation) for equation in part.eqns]
         return part if _unchanged(equations, part.eqns) else part.replace(eqns=equations)
     if hasattr(part, "eqns"):  # It holds a jaxpr and its constants.
@@ -161,6 +163,7 @@ def _chunked(part: Any) -> Any:
 
 
 def _chunked_equation(equation: Any) -> Any:
+    """Turn a factorization of a large batch into a loop over chunks. In any other equation, chunk what it holds."""
     if equation.primitive.name not in _FACTORIZATIONS:
         params = {name: _chunked(value) for name, value in equation.params.items()}
         return equation if _unchanged(params.values(), equation.params.values()) else equation.replace(params=params)

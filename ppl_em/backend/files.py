@@ -1,4 +1,4 @@
-"""Write a file so that it is either whole or as it was."""
+"""Write a file atomically, so that a failure leaves any earlier file as it was."""
 
 import contextlib
 import os

@@ -1,7 +1,7 @@
 """Run JAX code with NumPy, where it does too little work to repay compiling it.
 
 XLA takes 30 ms or more to compile anything, and most functions of a fit are called a few times on a few rows.
-The witness has an evaluator of its own, in `checks/interpreter.py`, so that it does not share an error with this one.
+The check of a fit against its model uses another evaluator, `checks/interpreter.py`, so that the two share no error.
 """
 
 import functools
@@ -34,6 +34,7 @@ def on_host(function: Callable[..., T]) -> Callable[..., T]:
 
     @functools.lru_cache(maxsize=_MOST_PLANS)
     def plan_for(structure: Any, types: tuple[Any, ...], has_float64: bool) -> _Plan | None:
+        # The trace depends on JAX's precision, so `has_float64` is part of the cache's key.
         arguments = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*each) for each in types])
         try:
             return _Plan(*jax.make_jaxpr(traced, return_shape=True)(*arguments))
@@ -57,7 +58,7 @@ def on_host(function: Callable[..., T]) -> Callable[..., T]:
 
 
 class _NeedsCompiling(Exception):
-    """The function is one for XLA."""
+    """The function is too large for NumPy, or has an operation or a type that is left to XLA."""
 
 
 class _Step(NamedTuple):
@@ -68,7 +69,7 @@ class _Step(NamedTuple):
     results: list[int]
     dtypes: list[np.dtype]
     gives_a_list: bool
-    cells: int  # The size of its largest array.
+    cells: int  # This is the size of its largest input or result.
 
 
 class _Plan:
@@ -120,7 +121,9 @@ class _Plan:
         if kind in _CALLS:
             return self._add(params.get("jaxpr") or params["call_jaxpr"], inputs)
         if kind == "cond" and None in params.get("branches_platforms", ()):
-            return self._add(params["branches"][params["branches_platforms"].index(None)], inputs[1:])
+            # This branches on the platform, and the default branch is valid on any.
+            default = params["branches_platforms"].index(None)
+            return self._add(params["branches"][default], inputs[1:])
         operation = OPERATIONS.get(kind)
         if operation is not None and not isinstance(operation, np.ufunc):
             operation = functools.partial(operation, **params)

@@ -19,7 +19,7 @@ def _unchanged(x: np.ndarray, **_: Any) -> np.ndarray:
 
 
 def _converted(x: np.ndarray, *, new_dtype: np.dtype, **_: Any) -> np.ndarray:
-    """XLA takes NaN to the integer 0, and a number that is out of range to the nearest integer that there is."""
+    """Convert as XLA does. In an integer type, NaN becomes 0 and a float that is out of range is clipped."""
     if x.dtype.kind != "f" or np.dtype(new_dtype).kind not in "iu":
         return x.astype(new_dtype)
     limits = np.iinfo(new_dtype)
@@ -32,10 +32,12 @@ def _remainder(x: np.ndarray, y: np.ndarray, **_: Any) -> np.ndarray:
 
 
 def _quotient(x: np.ndarray, y: np.ndarray, **_: Any) -> np.ndarray:
-    """XLA rounds a quotient of integers towards zero, and sets all its bits if the divisor is zero."""
+    """Divide as XLA does. A quotient of integers is rounded towards zero, and has all bits set if `y` is zero."""
     if x.dtype.kind == "f":
         return x / y
-    towards_zero = x // y + ((x % y != 0) & ((x < 0) != (y < 0)))
+    floor = x // y
+    is_negative_fraction = (x % y != 0) & ((x < 0) != (y < 0))
+    towards_zero = floor + is_negative_fraction
     return np.where(y == 0, ~np.zeros_like(x), towards_zero)
 
 
@@ -119,7 +121,8 @@ def _gathered(
 
     windows = sliding_window_view(x, slice_sizes)[tuple(corner)] if x.ndim else np.full(batch, x)
     dropped = (*numbers.collapsed_slice_dims, *numbers.operand_batching_dims)
-    found = np.reshape(windows, [*batch, *(size for axis, size in enumerate(slice_sizes) if axis not in dropped)])
+    window_shape = [size for axis, size in enumerate(slice_sizes) if axis not in dropped]
+    found = np.reshape(windows, [*batch, *window_shape])
     if mode is GatherScatterMode.FILL_OR_DROP and is_outside.any():
         found = np.where(is_outside.reshape(batch + (1,) * len(numbers.offset_dims)), fill_value, found)
     return np.moveaxis(found, range(len(batch), found.ndim), numbers.offset_dims)
@@ -135,7 +138,7 @@ def _scattered(
     mode: GatherScatterMode,
     **_: Any,
 ) -> np.ndarray:
-    """Combine each update with the cell that a gather of the same indices would read, or else put it there."""
+    """Combine each update with the cell that a gather would read at its index. If `combine` is None, overwrite it."""
     numbers = dimension_numbers
     dropped = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
     window_sizes = iter(updates.shape[axis] for axis in numbers.update_window_dims)
@@ -159,7 +162,7 @@ def _scattered(
 def _product(
     left: np.ndarray, right: np.ndarray, *, dimension_numbers: Any, preferred_element_type: Any, **_: Any
 ) -> np.ndarray:
-    """Any product of two arrays, as a batch of matrix products."""
+    """Compute `dot_general` as a batch of matrix products."""
     (left_summed, right_summed), (left_batch, right_batch) = dimension_numbers
     dtype = preferred_element_type or np.result_type(left, right)
 
@@ -209,9 +212,9 @@ def _accumulated(function: np.ufunc, x: np.ndarray, *, axis: int, reverse: bool,
     return function.accumulate(x, axis)
 
 
-# The primitives that are one of NumPy's or SciPy's functions, cell by cell.
+# Each of these primitives is one of NumPy's or SciPy's elementwise functions.
 _SAME_NAME = "abs add ceil cos cosh exp exp2 expm1 floor log log1p sign sin sinh sqrt square tan tanh"
-_BY_CELL: dict[str, np.ufunc] = {name: getattr(np, name) for name in _SAME_NAME.split()} | {
+_ELEMENTWISE: dict[str, np.ufunc] = {name: getattr(np, name) for name in _SAME_NAME.split()} | {
     "add_any": np.add,
     "and": np.bitwise_and,
     "atan": np.arctan,
@@ -252,7 +255,7 @@ _REDUCTIONS = {
 }
 
 OPERATIONS: dict[str, Operation] = {
-    **_BY_CELL,
+    **_ELEMENTWISE,
     **{f"reduce_{name}": functools.partial(_reduced, each) for name, each in _REDUCTIONS.items()},
     **{f"cum{name}": functools.partial(_accumulated, _REDUCTIONS[name]) for name in ("max", "min", "prod", "sum")},
     **dict.fromkeys(["copy", "stage", "stop_gradient"], _unchanged),

@@ -16,6 +16,7 @@ def available() -> int:
 
 
 def fits(num_floats: float) -> bool:
+    """Whether this many float64 numbers fit in the free memory."""
     num_bytes = _FLOAT_BYTES * num_floats
     return num_bytes <= _ALWAYS_FITS or num_bytes <= available()
 

@@ -22,13 +22,13 @@ class Portable:
     def __init__(self, function: Callable[..., Any], *examples: Any) -> None:
         leaves, structure = jax.tree.flatten(examples)
 
-        def flat(*leaves: Any) -> list[Any]:
+        def on_leaves(*leaves: Any) -> list[Any]:
             arguments = jax.tree.unflatten(structure, leaves)
             results, self.structure = jax.tree.flatten(inspect.unwrap(function)(*arguments))
             return results
 
         shapes = [jax.ShapeDtypeStruct(jax.numpy.shape(leaf), jax.numpy.result_type(leaf)) for leaf in leaves]
-        exported = jax.export.export(jit_hot(flat).jitted)(*shapes)
+        exported = jax.export.export(jit_hot(on_leaves).jitted)(*shapes)
         self.outputs = exported.out_avals
         self.code = bytes(exported.serialize())
 

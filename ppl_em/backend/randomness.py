@@ -17,26 +17,29 @@ _STRIDE = np.uint64(0x9E3779B97F4A7C15)
 _CHILD_STRIDE = np.uint64(0xD1342543DE82EF95)
 # Each round of SplitMix64's mixing has a shift, in bits, and a multiplier.
 _MIXING = (30, np.uint64(0xBF58476D1CE4E5B9)), (27, np.uint64(0x94D049BB133111EB))
+_LAST_SHIFT = 31  # The mixing ends with this shift, and no multiplier.
 
 
 def _hashed(key: Array, counters: Any, stride: np.uint64) -> Array:
-    """SplitMix64 (Steele et al., 2014), which gives any number of a stream from its place alone."""
+    """The outputs of SplitMix64 (Steele et al., 2014) at the positions `counters` in the key's stream."""
     bits = jax.lax.bitcast_convert_type(key, jnp.uint64) + (counters + np.uint64(1)) * stride
     for shift, multiplier in _MIXING:
         bits = (bits ^ (bits >> shift)) * multiplier
-    return bits ^ (bits >> 31)
+    return bits ^ (bits >> _LAST_SHIFT)
 
 
 def _counters(shape: tuple[int, ...]) -> Array:
     return jnp.arange(math.prod(shape), dtype=jnp.uint64).reshape(shape)
 
 
-def _children(key: Array, counters: Array) -> Any:
+def _child_keys(key: Array, counters: Array) -> Any:
     return jax.lax.bitcast_convert_type(_hashed(key, counters, _CHILD_STRIDE), jnp.uint32)
 
 
 def _bits(key: Array, width: int, shape: tuple[int, ...]) -> Any:
-    return (_hashed(key, _counters(shape), _STRIDE) >> (64 - width)).astype(f"uint{width}")
+    words = _hashed(key, _counters(shape), _STRIDE)
+    highest_bits = words >> (64 - width)
+    return highest_bits.astype(f"uint{width}")
 
 
 @functools.cache
@@ -45,16 +48,19 @@ def _generator(define: Callable[..., Any]) -> Any:
     return define(
         key_shape=(2,),
         seed=lambda seed: jax.lax.bitcast_convert_type(seed.astype(jnp.uint64), jnp.uint32),
-        split=lambda key, shape: _children(key, _counters(shape)),
+        split=lambda key, shape: _child_keys(key, _counters(shape)),
         random_bits=_bits,
-        fold_in=lambda key, index: _children(key, jnp.asarray(index, jnp.uint64)),
+        fold_in=lambda key, index: _child_keys(key, jnp.asarray(index, jnp.uint64)),
         name="splitmix64",
         tag="mix",
     )
 
 
 def quick_key(rng: np.random.Generator) -> Array:
-    """Draw a key for any function of `jax.random`, with 64-bit JAX. It is JAX's slower kind if JAX takes no other."""
+    """Draw a SplitMix64 key, which any function of `jax.random` accepts under 64-bit JAX.
+
+    If this release of JAX cannot define a new generator, the key is of its slower Threefry kind.
+    """
     define = private.DEFINE_GENERATOR.get_or(None)
     generator = "threefry2x32" if define is None else _generator(define)
     return jax.random.wrap_key_data(rng.integers(2**32, size=2, dtype=np.uint32), impl=generator)  # type: ignore[arg-type]
@@ -62,13 +68,15 @@ def quick_key(rng: np.random.Generator) -> Array:
 
 def open_uniform(key: Array, shape: tuple[int, ...]) -> Array:
     """Draw uniform numbers that are never 0 or 1."""
+    # JAX draws multiples of 2^-52 from [0, 1), so half a step keeps them off both ends.
     return jax.random.uniform(key, shape) + 2.0**-53
 
 
 def log_gamma(key: Array, shape: Array) -> Array:
     """Draw the logs of unit-rate Gammas (Marsaglia and Tsang, 2000). They are -inf at a shape of 0, and NaN below.
 
-    Gamma(a) = Gamma(a + 1) U ** (1 / a) does not underflow at a tiny a.
+    `shape` holds the Gammas' shape parameters. A Gamma(a) draw is a Gamma(a + 1) draw times U ** (1 / a), for a uniform
+    U. That product is taken in logs, so it does not underflow at a tiny a.
     """
     if shape.ndim != 1:  # A short last axis is not vectorized.
         return log_gamma(key, shape.ravel()).reshape(shape.shape)

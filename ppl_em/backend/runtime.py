@@ -48,7 +48,7 @@ def releasing(constants: Iterable[Any]) -> contextlib.ExitStack:
     wrappers = [weakref.ref(each) for each in constants if isinstance(each, np.ndarray)]
 
     def collect() -> None:
-        for generation in range(3):
+        for generation in range(3):  # Python's collector has three generations, and the younger are quicker to collect.
             if any(wrapper() is not None for wrapper in wrappers):
                 gc.collect(generation)
 
@@ -98,9 +98,13 @@ def _started(job: Callable[[], T]) -> Callable[[], T]:
 
 
 def on_all_cores(function: Callable[[T], U], items: Iterable[T]) -> list[U]:
-    """Map in order. XLA runs one loop on one core, so loops are spread over threads."""
+    """Apply a function to the items on a pool of threads, and return the results in order.
+
+    XLA runs one loop on one core, so it takes several threads to use all the cores.
+    """
     items = list(items)
-    if len(items) < 2 or threading.current_thread().name.startswith("ppl_em"):  # A worker must not wait for workers.
+    is_worker = threading.current_thread().name.startswith("ppl_em")
+    if len(items) < 2 or is_worker:  # A worker that waited for other workers could deadlock the pool.
         return list(map(function, items))
     try:
         results = _pool().map(in_float64(lambda item: jax.block_until_ready(function(item))), items)

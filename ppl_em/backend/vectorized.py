@@ -1,4 +1,4 @@
-"""Operations of a pass, written so that XLA turns them into vector instructions on a CPU."""
+"""Operations of a pass, written so that XLA indices them into vector instructions on a CPU."""
 
 import functools
 import math
@@ -19,12 +19,16 @@ _ROOT_HALF_BITS = np.sqrt(0.5).view(np.int64)  # These are the bits of √½, th
 # These two add up to log 2. The first has so few bits that its product with an exponent is exact.
 _LOG_TWO_HIGH = 6.93147180369123816490e-01
 _LOG_TWO_LOW = 1.90821492927058770002e-10
+# The Taylor series in `exp` and `log` stop at these powers, as the next terms are within float64's rounding error.
+_EXP_DEGREE = 12
+_LOG_DEGREE = 21
+_MANTISSA_BITS = 52  # In a float64, the exponent's field lies above this many bits.
 
 
 def fold(step: Callable[[T, Array, Any], T], start: T, items: Any, count: ArrayLike) -> T:
     """Fold `step(total, index, item)` over the first `count` entries of some arrays' leading axis.
 
-    Each item is cut out a turn ahead. A slice that is fused into its consumer keeps that from being vectorized.
+    Each item is sliced one iteration ahead, as XLA does not vectorize code into which it has fused a dynamic slice.
     """
 
     def body(index: Array, carried: tuple[T, Any]) -> tuple[T, Any]:
@@ -36,13 +40,13 @@ def fold(step: Callable[[T, Array, Any], T], start: T, items: Any, count: ArrayL
 
 
 def mapped(function: Callable[[Any], Array], items: Any) -> Array:
-    """Map over the leading axis as `jax.lax.map` does, but cut each item out a turn ahead."""
+    """Map over the leading axis as `jax.lax.map` does, but slice each item one iteration ahead, as in `fold`."""
 
     def body(current: Any, index: Array) -> tuple[Any, Array]:
         return item(items, index + 1), function(current)
 
-    turns = jnp.arange(len(jax.tree.leaves(items)[0]))
-    _, results = jax.lax.scan(body, item(items, 0), turns)
+    indices = jnp.arange(len(jax.tree.leaves(items)[0]))
+    _, results = jax.lax.scan(body, item(items, 0), indices)
     return results
 
 
@@ -85,7 +89,9 @@ def first_largest(values: Array) -> Array:
         position = jnp.where(values[index] > best, float(index), position)
         best = new_best
     # XLA would repeat all this for each entry that uses the result, but it never repeats a division.
-    return (position / jnp.where(jnp.isnan(best), 2.0 * len(values), 1.0)).astype(jnp.int32)
+    # The divisor is 1 unless a value is NaN, and then it is large enough to make the position 0.
+    divisor = jnp.where(jnp.isnan(best), 2.0 * len(values), 1.0)
+    return (position / divisor).astype(jnp.int32)
 
 
 def exp(x: Array) -> Array:
@@ -97,11 +103,11 @@ def exp(x: Array) -> Array:
     """
     exponent = jnp.floor(x * (1 / np.log(2)) + 0.5)
     r = x - exponent * _LOG_TWO_HIGH - exponent * _LOG_TWO_LOW
-    series: Array = np.array(1 / math.factorial(12))
-    for power in range(11, -1, -1):
+    series: Array = np.array(1 / math.factorial(_EXP_DEGREE))
+    for power in reversed(range(_EXP_DEGREE)):
         series = series * r + 1 / math.factorial(power)
     # Adding 2^52 puts e and its bias of 1023 in the low bits, and the shift moves them to the exponent's field.
-    bits = jax.lax.bitcast_convert_type(exponent + (2.0**52 + 1023), jnp.int64) << 52
+    bits = jax.lax.bitcast_convert_type(exponent + (2.0**52 + 1023), jnp.int64) << _MANTISSA_BITS
     # Not far below -708, exp x is too small to be a normal float64.
     return jnp.where(x < -708, 0.0, series * jax.lax.bitcast_convert_type(bits, jnp.float64))
 
@@ -112,10 +118,10 @@ def log(x: Array) -> Array:
     With x = m 2^e and m within a factor √2 of 1, log m = 2 atanh s for s = (m - 1) / (m + 1), and |s| < 0.18.
     """
     bits = jax.lax.bitcast_convert_type(x, jnp.int64)
-    exponent = (bits - _ROOT_HALF_BITS) >> 52
-    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    exponent = (bits - _ROOT_HALF_BITS) >> _MANTISSA_BITS
+    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << _MANTISSA_BITS), jnp.float64)
     s = (mantissa - 1) / (mantissa + 1)
     series: Array = np.zeros(())
-    for power in range(21, 0, -2):
+    for power in range(_LOG_DEGREE, 0, -2):
         series = series * (s * s) + 2 / power
     return exponent * np.log(2) + s * series + 0 * x  # The last term passes NaN on.

@@ -1,4 +1,4 @@
-"""The values that a model gives its own sites, in the form in which a fit takes them."""
+"""Convert the values that a model gives its own sites to the form that a fit needs."""
 
 from typing import Any
 
@@ -29,7 +29,7 @@ def admit(call: Call, message: Message) -> None:
         make_indexable(message)
     elif message["type"] == "sample" and message["value"] is not None:
         message["value"] = _as_array(call, message["name"], message["value"])
-        if _are_labels(message):  # The model will index by them, whatever stands where they are unknown.
+        if _are_labels(message):  # The model will index by them, so even the unknown ones must be integers.
             message["value"] = jnp.nan_to_num(message["value"], nan=-1).astype(int)
         if is_fixed(message):
             make_indexable(message)
@@ -67,12 +67,16 @@ def is_fixed(message: Message) -> bool:
 
 
 def _are_labels(message: Message) -> bool:
-    """Whether these are the known values of an assignment with an `obs_mask`, given as floats."""
+    """Whether these are the known values of a discrete site with an `obs_mask`, given as floats."""
     distribution, value = message["fn"], message["value"]
-    is_first_half = message["name"].endswith("_observed") and isinstance(distribution, dist.MaskedDistribution)
-    if not (is_first_half and distribution.has_enumerate_support and value.dtype.kind == "f"):
+    # NumPyro splits a site that has an `obs_mask` in two, named with "_observed" and "_unobserved".
+    is_observed_part = message["name"].endswith("_observed") and isinstance(distribution, dist.MaskedDistribution)
+    if not (is_observed_part and distribution.has_enumerate_support and value.dtype.kind == "f"):
         return False
-    return isinstance(value, jax.Array) or not (np.nan_to_num(value) % 1).any()
+    if isinstance(value, jax.Array):  # It may be traced, and then its values cannot be checked.
+        return True
+    has_fractions = (np.nan_to_num(value) % 1).any()
+    return not has_fractions
 
 
 def _as_array(call: Call, name: str, value: Any) -> Array:

@@ -32,7 +32,8 @@ def check_each(
 ) -> None:
     """Raise a `DataError` that names the first value that is not `valid`, if there is one.
 
-    `valid` covers the leading axes of `values`, whose columns may have `names`.
+    `valid` covers the leading axes of `values`, whose columns may have `names`. The message begins with `subject`,
+    and `fault` completes its clause "which ...".
     """
     if not valid.all():
         where = tuple(map(int, np.unravel_index(np.argmin(valid), valid.shape)))
@@ -43,7 +44,7 @@ def check_each(
 
 
 def check_arguments(call: Call) -> None:
-    """Look for a fault in the data that would explain why the model failed."""
+    """Raise `DataError` if an argument is empty, not numeric, infinite or huge, which could make a model fail."""
     for name, array in _arrays(call):
         seen = ~np.isnan(array) if conversion.has_missing(array) else True
         check_values(f"The argument {name!r}", array, seen, call.names_of(array))
@@ -56,7 +57,7 @@ def is_huge(values: np.ndarray) -> np.ndarray:
 
 
 def check_magnitudes(call: Call) -> None:
-    """Look for a finite number that is large enough to explain an overflow."""
+    """Raise `DataError` if an argument holds a finite number that is large enough to explain an overflow."""
     fault = "is too large, as the squares and products that a fit takes overflow"
     remedy = "Divide it by a constant or take its logarithm. If the value stands for a missing one, make it NaN."
     for name, array in _arrays(call):
@@ -65,7 +66,7 @@ def check_magnitudes(call: Call) -> None:
 
 
 def check_any_seen(call: Call, sites: list[str]) -> None:
-    """Look for an argument that explains why nothing is observed at these sites."""
+    """Raise `DataError` if an argument holds only NaN, which explains why nothing is observed at these sites."""
     for name in call.arguments:
         arrays = [array for holder, array in _arrays(call) if holder == name]
         if arrays and all(conversion.has_missing(array) and np.isnan(array).all() for array in arrays):
@@ -81,14 +82,14 @@ def incomplete_arguments(call: Call) -> list[str]:
 
 
 def check_complete(call: Call, observed: list[np.ndarray], remedy: str | None = None) -> None:
-    """Look for a missing cell in an argument that is none of the `observed` values."""
+    """Raise `DataError` if an argument has a missing cell, unless some `observed` values may have come from it."""
     incomplete = [(name, array) for name, array in _arrays(call) if conversion.has_missing(array)]
-    # Observed values that equal one argument cannot explain the gaps of another.
+    # Observed values that equal one argument cannot explain the missing cells of another.
     derived = [values for values in observed if not any(_are_equal(array, values) for _, array in incomplete)]
     for name, array in incomplete:
         if any(_are_equal(array, values) for values in observed):
             continue
-        if any(_has_gaps_of(array, values) for values in derived):
+        if any(_may_be_source_of(array, values) for values in derived):
             continue
         fault = "is missing, and only observed values may be"
         check_each(f"The argument {name!r}", array, ~np.isnan(array), fault, call.names_of(array), remedy)
@@ -108,7 +109,7 @@ def _place_in_words(where: tuple[int, ...], names: Sequence[str]) -> str:
 
 
 def _arrays(call: Call) -> Iterator[tuple[str, np.ndarray]]:
-    """Each array of real numbers among the arguments, after the name of the argument that holds it."""
+    """Yield the name of an argument and an array in it, for each array that is neither a scalar nor complex."""
     for name, value in call.arguments.items():
         for array in jax.tree.leaves(value):
             # A random key is a JAX array whose dtype is not NumPy's.
@@ -118,15 +119,17 @@ def _arrays(call: Call) -> Iterator[tuple[str, np.ndarray]]:
 
 
 def _are_equal(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether two arrays appear to hold the same data, judged by their sizes and their first cells."""
     return first.size == second.size and begin_alike(first, second)
 
 
-def _has_gaps_of(array: np.ndarray, observed: np.ndarray) -> bool:
+def _may_be_source_of(array: np.ndarray, observed: np.ndarray) -> bool:
     """Whether the observed values may have come from the array, whole or as some of its columns."""
     if not conversion.has_missing(observed) or observed.shape[:1] != array.shape[:1]:
         return False
-    return bool((_rows_with_gaps(array) | ~_rows_with_gaps(observed)).all())
+    is_explained = _incomplete_rows(array) | ~_incomplete_rows(observed)
+    return bool(is_explained.all())
 
 
-def _rows_with_gaps(values: np.ndarray) -> np.ndarray:
+def _incomplete_rows(values: np.ndarray) -> np.ndarray:
     return np.asarray(np.isnan(values).reshape(len(values), -1).any(1))

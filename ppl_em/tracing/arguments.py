@@ -25,10 +25,11 @@ from ppl_em.tracing.closures import float64_arrays_within, rounds_to
 from ppl_em.tracing.integration import Integration
 
 _USE_DASK = "Pass it as a Dask array, which is read a chunk at a time."
-# A copy keeps a fit apart from later changes to the user's array. Data of more bytes than this are not worth one.
+# A copy keeps a fit apart from later changes to the user's array. An array of more bytes than this is not copied.
 _LARGEST_COPY = 2**23
-_CELLS_COMPARED = 1000  # So many leading cells of two arrays decide whether they hold the same data.
-# A second reading of Dask data takes the random rows of the sample from this row on, at this stride.
+_CELLS_COMPARED = 1000  # This many leading cells of two arrays decide whether they hold the same data.
+# A model of Dask data is read again on fewer rows, to reveal any constant that it computes from the sample alone.
+# That reading takes the sample's random rows from this row on, at this stride.
 _FEWER_ROWS_START = 7
 _FEWER_ROWS_STRIDE = 83
 
@@ -38,15 +39,16 @@ class Call:
 
     Attributes:
         columns: For each argument that was a frame or a series, the names of its columns.
-        indexes: For each that had an index other than its rows' numbers, that index.
+        indexes: For each argument that had a pandas index other than its rows' numbers, that index.
         on_dask: The arguments that are Dask arrays, if there are any.
-        notes: What a shipped program settled on the fitted data.
+        notes: The choices that a model from `ppl_em.models` made from the fitted data, to be reused on new data.
         integration: The sites to integrate out. Reading the model adds any that cannot be parameters.
         responses: The sites that were observed in the fit. Given no value here, they are wholly missing.
         incomplete: The observed sites that are read as having missing cells.
-        hidden_and_used: The values that `obs_mask` hides, that a later site uses, and that are no assignments.
+        hidden_and_used: The names of the values that `obs_mask` hides and a later site uses, other than assignments.
         fills: How masked covariates were filled, so that a second reading of Dask data does the same.
-        unconverted: The same call with its frames and lists as they were, for a model that wants them so.
+        unconverted: A function that makes the same call with its frames and lists as they were, for a model that
+            needs them so. It is None if nothing was converted.
         unreadable: Why some frame could not become an array. The model may still pick columns from it.
     """
 
@@ -58,7 +60,11 @@ class Call:
         like: "Call | None" = None,
         convert: bool = True,
     ) -> None:
-        """Frames are matched by name to those of the call that this one is `like`."""
+        """Prepare the model's arguments. With `convert`, frames, lists and sparse matrices become arrays.
+
+        `like` is the fitted call, if these are new data. Its settings carry over, and each frame's columns are matched
+        by name to the fitted ones.
+        """
         if not callable(model):
             raise TypeError(f"model must be a NumPyro function, but got {type(model).__name__}.")
         self.model = model
@@ -72,7 +78,7 @@ class Call:
         self.fills: dict[tuple[str, int], tuple[int, float]] = {}
         self.unreadable: DataError | None = None
         self._views: dict[tuple[Any, ...], np.ndarray] = {}
-        self._wanted = like.columns if like else {}
+        self._wanted = like.columns if like else {}  # New frames must have the fitted columns.
         self._named: dict[str, Any] = {}
         self._frames: dict[str, Any] = {}
         self.positional_names = _positional_names(model, len(args))
@@ -109,7 +115,7 @@ class Call:
         return other
 
     def with_notes(self, notes: Notes) -> "Call":
-        """The same call, for a shipped program that is to find these notes."""
+        """The same call, with these notes for a model from `ppl_em.models` to consult."""
         other = copy.copy(self)
         other.notes = notes
         return other
@@ -125,10 +131,12 @@ class Call:
         return other
 
     def _frame_of(self, array: Any) -> Any:
-        return next((frame for name, frame in self._frames.items() if self._named.get(name) is array), array)
+        """The frame from which this array was made, or the array itself if there was none."""
+        frames = (frame for name, frame in self._frames.items() if self._named.get(name) is array)
+        return next(frames, array)
 
     def admit(self, name: str, value: Any) -> Any:
-        """An argument, or a value that the model observes, as an array if it is a table of numbers."""
+        """Convert an argument or an observed value to a private array, if it is a list, frame or matrix of numbers."""
         if type(value) is list and value and all(map(conversion.is_tabular, value)):
             value = self._from_frames(name, value)
         if type(value) is list and not any(private.is_traced(item) for item in value):
@@ -158,8 +166,8 @@ class Call:
     def _from_frames(self, name: str, frames: list[Any]) -> Any:
         """Turn frames that have the same columns of numbers, or series, into arrays. Any others stay as they are."""
         try:
-            _, own = conversion.from_tabular(f"The frame for {name!r}", frames[0])
-            wanted = self._wanted.get(name, own)
+            _, first_columns = conversion.from_tabular(f"The frame for {name!r}", frames[0])
+            wanted = self._wanted.get(name, first_columns)
             parts = [conversion.from_tabular(f"A frame in {name!r}", each, wanted) for each in frames]
         except DataError:
             if name in self._wanted:
@@ -171,13 +179,15 @@ class Call:
             return frames
         if arrays[0].ndim == 2:
             self.columns[name] = wanted
-        return np.stack(arrays) if len({array.shape for array in arrays}) == 1 else arrays
+        have_one_shape = len({array.shape for array in arrays}) == 1
+        return np.stack(arrays) if have_one_shape else arrays
 
     def on_fewer_rows(self) -> "Call":
         """With Dask data, the same call on a small part of the sample."""
         assert self.on_dask is not None
         other = copy.copy(self)
-        stand_ins = self.on_dask.stand_ins(slice(_FEWER_ROWS_START, self.on_dask.num_random, _FEWER_ROWS_STRIDE))
+        rows = slice(_FEWER_ROWS_START, self.on_dask.num_random, _FEWER_ROWS_STRIDE)
+        stand_ins = self.on_dask.stand_ins(rows)
         other.args = tuple(map(stand_ins.get, self.positional_names, self.args))
         other.kwargs = {name: stand_ins.get(name, value) for name, value in self.kwargs.items()}
         return other
@@ -190,13 +200,14 @@ class Call:
         arrays, names = dask_arrays.as_arrays(arrays, self._wanted)
         self.columns |= names
         shape = next(iter(arrays.values())).shape[:1]
-        alike = [name for name, each in given.items() if name not in arrays and getattr(each, "shape", ())[:1] == shape]
-        arrays |= {name: np.asarray(self.admit(name, given[name])) for name in alike}
+        in_memory = [name for name in given if name not in arrays]
+        with_same_rows = [name for name in in_memory if getattr(given[name], "shape", ())[:1] == shape]
+        arrays |= {name: np.asarray(self.admit(name, given[name])) for name in with_same_rows}
         dask_arrays.warn_if_unpaired(arrays)
         return dask_stand_ins.DaskArguments(arrays)
 
     def name_columns(self, columns: dict[str, list[str]]) -> None:
-        """Note that these arguments came from frames."""
+        """Restore the names of the columns, for the arguments of a saved fit that came from frames."""
         self.columns = dict(columns)
         self._named = self.arguments
 
@@ -209,7 +220,7 @@ class Call:
         return []
 
     def with_rows(self, kept: dict[int, np.ndarray]) -> "Call":
-        """The call on some rows. `kept` gives them for each length that an argument may have."""
+        """The same call on some rows. `kept` maps the length of an argument to the indices of the rows to keep."""
 
         def cut(value: Any) -> Any:
             length = next(iter(getattr(value, "shape", ())), None)
@@ -241,12 +252,15 @@ class Call:
         if view.nbytes <= _LARGEST_COPY:
             view = view.copy()
         view.flags.writeable = False
-        self._views[_identity(view)] = view
+        self._views[_memory_key(view)] = view
         return view.view(conversion.Incomplete) if conversion.has_missing(view) else view
 
     def adopt(self, constant: np.ndarray) -> np.ndarray:
-        """The array to keep for a constant of the trace, holding no reference to JAX's wrapper."""
-        if (view := self._views.get(_identity(constant))) is not None:
+        """The array to keep for a constant of the trace, holding no reference to JAX's wrapper.
+
+        If JAX has rounded an array that the model closes over to float32, this is a copy of the float64 original.
+        """
+        if (view := self._views.get(_memory_key(constant))) is not None:
             return view
         if constant.dtype == np.float32 and constant.ndim:
             for candidate in self._reachable:
@@ -279,6 +293,7 @@ def _is_container_of_arrays(value: Any) -> bool:
 
 
 def _positional_names(model: Callable[..., Any], count: int) -> list[str]:
+    """The names of the model's first `count` parameters, with "argument 3" and so on for any that have none."""
     while isinstance(model, Messenger) and model.fn is not None:
         model = model.fn
     try:
@@ -290,9 +305,10 @@ def _positional_names(model: Callable[..., Any], count: int) -> list[str]:
 
 
 def begin_alike(first: np.ndarray, second: np.ndarray) -> bool:
-    """Whether their first cells are equal. That is enough to tell which argument some values came from."""
+    """Whether two arrays have the same first cells, which is enough to tell which argument some values came from."""
     return np.array_equal(first.flat[:_CELLS_COMPARED], second.flat[:_CELLS_COMPARED], equal_nan=True)
 
 
-def _identity(array: np.ndarray) -> tuple[Any, ...]:
+def _memory_key(array: np.ndarray) -> tuple[Any, ...]:
+    """A key that is equal for two arrays that view the same memory in the same way."""
     return array.__array_interface__["data"][0], array.shape, array.strides, array.dtype

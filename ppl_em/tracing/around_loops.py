@@ -1,4 +1,4 @@
-"""Refuse the handlers around a `scan` that do not mean for its sites what they mean for others.
+"""Refuse a handler around a `scan` if it would not act on the loop's sites as it does on other sites.
 
 NumPyro hides a step from the handlers around its loop, and afterwards shows them each site with all its steps. By
 then it is too late to change a value. Only `condition`, `substitute` and `replay` reach into the step.
@@ -39,7 +39,10 @@ def check_site(around: Sequence[primitives.Messenger], site: Message) -> None:
 
 
 def _fault(handler: primitives.Messenger, site: Message, own_name: str) -> str | None:
-    """Say what is wrong with this handler for the site, and what to do. `own_name` is its name without any scope."""
+    """Say what is wrong with this handler for the site and what to do about it, or return None if nothing is.
+
+    `own_name` is the site's name within the step, before any `scope` around the loop adds its prefix.
+    """
     name = site["name"]
     if isinstance(handler, handlers.do) and name in (handler.data or ()):
         return "NumPyro does not intervene on a step from there. Use that value in the step, in place of the site."
@@ -47,8 +50,8 @@ def _fault(handler: primitives.Messenger, site: Message, own_name: str) -> str |
         return "A replayed path is not read. Give its values to `condition`, or leave the site out of the trace."
     if isinstance(handler, handlers.reparam) and _is_reparameterized(handler, site):
         return "NumPyro cannot reparameterize a step from there. Apply `reparam` inside the step."
-    is_giving = isinstance(handler, handlers.condition | handlers.substitute)
-    if is_giving and site["value"] is None and name in (handler.data or ()):
+    gives_values = isinstance(handler, handlers.condition | handlers.substitute)
+    if gives_values and site["value"] is None and name in (handler.data or ()):
         return (
             f"NumPyro ignores that value, as within the step the site is still {own_name!r}. Give the value under that"
             " name, inside the `scope`."

@@ -19,7 +19,10 @@ _KEY = f"{PROVISIONAL}blocked key"
 
 
 class BlockedDraws(primitives.Messenger):
-    """`block` asks for a key for each draw that it hides. This gives it a named input, whose uses can be followed."""
+    """A handler that marks the random keys of the draws under `block`, so that their uses can be followed.
+
+    `block` asks for a key for each draw that it hides. This handler answers with a named input of the graph.
+    """
 
     def __init__(self) -> None:
         super().__init__()
@@ -34,7 +37,7 @@ class BlockedDraws(primitives.Messenger):
             self.are_marked = True
 
     def refuse_if_used(self, sites: list[Site], scans: list[Scan]) -> None:
-        """Raise `UnsupportedModel` if a density, an observed value or a loop depends on one of those keys."""
+        """Raise `UnsupportedModel` if a density, an observed value or a loop depends on a marked key."""
         users = {site.name for site in sites if _KEY in sources_of(_density_and_data(site))}
         users.update(name for scan in scans if _KEY in sources_of(scan) for name in scan.sites)
         if users:
@@ -54,5 +57,6 @@ def hidden_loop(site: str) -> UnsupportedModel:
 
 
 def _density_and_data(site: Site) -> object:
-    is_unknown = site.is_unknown or site.is_hidden  # Its input stands only for an initial value.
-    return site.piece if is_unknown else with_data(site.piece, site.name)
+    """The site's log density, with the computation of its observed value, if any, in place of its input."""
+    is_unobserved = site.is_unknown or site.is_hidden  # The input of such a site stands only for an initial value.
+    return site.piece if is_unobserved else with_data(site.piece, site.name)

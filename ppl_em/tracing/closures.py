@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-_SEARCH_LIMIT = 100_000  # At most so many objects are visited, so that the search takes under a second.
+_SEARCH_LIMIT = 100_000  # At most this many objects are visited, so that the search takes under a second.
 
 
 def float64_arrays_within(roots: list[Any]) -> list[np.ndarray]:
@@ -17,7 +17,7 @@ def float64_arrays_within(roots: list[Any]) -> list[np.ndarray]:
 
 
 def rounds_to(wide: np.ndarray, narrow: np.ndarray) -> bool:
-    """Whether a float64 array is the one from which this float32 array was made."""
+    """Whether the float64 array `wide`, rounded to float32, equals `narrow`."""
     with np.errstate(over="ignore"):
         return np.array_equal(wide.astype(np.float32), narrow, equal_nan=True)
 
@@ -48,6 +48,7 @@ def _walk(roots: list[Any]) -> Iterator[Any]:
 
 
 def _names_in(code: types.CodeType) -> Iterator[str]:
+    """Yield the names of the globals and attributes that this code, or any function nested in it, refers to."""
     yield from code.co_names
     for inner in code.co_consts:
         if isinstance(inner, types.CodeType):

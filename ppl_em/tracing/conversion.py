@@ -22,18 +22,23 @@ class Incomplete(np.ndarray):
     def _summary(self, name: str, axis: Any = None, *args: Any, **kwargs: Any) -> Any:
         values = np.asarray(self)
         # NumPy would warn of a column with nothing in it. The plain summary gives NaN, and the prior is checked later.
-        skips = axis in (0, None) and not np.isnan(values).all(axis).any()
-        return getattr(np, f"nan{name}" if skips else name)(values, axis, *args, **kwargs)
+        skips_missing = axis in (0, None) and not np.isnan(values).all(axis).any()
+        summarize = getattr(np, f"nan{name}" if skips_missing else name)
+        return summarize(values, axis, *args, **kwargs)
 
     mean, var, std, min, max = map(functools.partialmethod, [_summary] * len(SKIPPING), SKIPPING)
 
 
 def has_missing(values: np.ndarray) -> bool:
-    return bool(values.dtype.kind == "f" and values.size and np.isnan(np.asarray(values).min()))
+    """Whether any cell is NaN."""
+    if values.dtype.kind != "f" or not values.size:
+        return False
+    # The minimum is NaN if any cell is, and it needs no temporary array.
+    return bool(np.isnan(np.asarray(values).min()))
 
 
 def is_tabular(value: Any) -> bool:
-    """Whether it is a frame or a series of a library that Narwhals reads."""
+    """Whether the value is a frame or a series of a library that Narwhals reads."""
     if isinstance(value, np.ndarray | jax.Array | type) or not hasattr(value, "to_numpy"):
         return False
     import narwhals as nw
@@ -42,13 +47,13 @@ def is_tabular(value: Any) -> bool:
 
 
 def is_convertible(value: Any) -> bool:
-    """Whether a model might want it as it is, and not as an array of numbers."""
+    """Whether the value is of a kind that is converted to an array of numbers, though a model may need it as it is."""
     is_of_objects = isinstance(value, np.ndarray) and value.dtype == object
     return type(value) is list or is_of_objects or scipy.sparse.issparse(value) or is_tabular(value)
 
 
 def index_of(value: Any) -> np.ndarray | None:
-    """A pandas index that is not just the rows' numbers, as numbers, times or text."""
+    """The value's pandas index as numbers, times or text, or None if it has none or it only numbers the rows."""
     if not is_tabular(value):
         return None
     index = getattr(value, "index", None)
@@ -74,9 +79,10 @@ def rows_of(value: Any, rows: np.ndarray) -> Any:
 def from_tabular(
     subject: str, native: Any, wanted: list[str] | None = None, by_type: bool = False
 ) -> tuple[np.ndarray, list[str]]:
-    """The values and the columns' names. A frame is cut to the `wanted` columns, in their order.
+    """Convert a frame or a series to an array of numbers, and return that with the columns' names.
 
-    With `by_type` it has no rows, and stands for a frame whose nullable columns may have missing cells.
+    A frame is cut to the `wanted` columns, in their order. With `by_type`, only the columns' types are read and the
+    array has no rows. A nullable column then counts as float, as it may have missing cells.
     """
     import narwhals as nw
 
@@ -121,13 +127,15 @@ def unmasked(values: np.ndarray) -> np.ndarray:
 
 
 def _numbers(subject: str, series: Any, by_type: bool = False) -> np.ndarray:
+    """Convert one column to numbers, with NaN in its missing cells. `by_type` is as in `from_tabular`."""
     import narwhals as nw
 
     if by_type:
         if not series.dtype.is_numeric() and series.dtype != nw.Boolean:
             raise DataError(f"{subject} holds text or other values that are not numbers. Leave that column out.")
         native = series.to_native().dtype
-        return np.zeros(0, native if isinstance(native, np.dtype) and native.kind != "f" else float)
+        cannot_be_missing = isinstance(native, np.dtype) and native.kind != "f"
+        return np.zeros(0, native if cannot_be_missing else float)
     if series.dtype.is_integer() or series.dtype == nw.Boolean:
         if not series.null_count():
             return np.asarray(series.to_numpy(), bool if series.dtype == nw.Boolean else np.int64)
@@ -169,7 +177,7 @@ def as_columns(native: Any) -> tuple[Any, str | None]:
 
 
 def _storable(series: Any) -> np.ndarray:
-    """Numbers, or objects with None for a missing cell."""
+    """Convert a column to numbers if possible, and otherwise to objects with None in the missing cells."""
     try:
         return _numbers("", series)
     except DataError:

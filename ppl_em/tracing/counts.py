@@ -10,7 +10,7 @@ from ppl_em.backend import private
 from ppl_em.graph.nodes import sources_of
 from ppl_em.tracing.sites import Site, observed_value
 
-_FIRST_RANGE = 32  # So many of a count's lowest values are summed in the first reading.
+_FIRST_RANGE = 32  # This many of a count's lowest values are summed in the first reading.
 
 
 def is_unbounded_count(distribution: Any) -> bool:
@@ -20,12 +20,18 @@ def is_unbounded_count(distribution: Any) -> bool:
 
 
 def summed_values(name: str, distribution: Any, ranges: Mapping[str, int]) -> np.ndarray:
-    """The lowest values of a count. `ranges` has how many, for the sites that have been read before."""
-    return int(np.min(distribution.support.lower_bound)) + np.arange(ranges.get(name, _FIRST_RANGE))
+    """The lowest values of a count, over which it is summed. `ranges` says how many, for sites already read."""
+    lowest = int(np.min(distribution.support.lower_bound))
+    num_values = ranges.get(name, _FIRST_RANGE)
+    return lowest + np.arange(num_values)
 
 
 def ranges_for(sites: list[Site]) -> dict[str, int]:
-    """For each unbounded count, a range that reaches well past the observed values of which it is the bound."""
+    """For each unbounded count, how many of its values to sum over.
+
+    A count may bound an observed value, as a Binomial's total does. The number is doubled until it is at least twice
+    the largest such value.
+    """
     ranges = {}
     for count in (site for site in sites if site.has_more_choices):
         assert count.choices is not None

@@ -55,9 +55,12 @@ def _require_extra() -> None:
 
 
 def _numbers(subject: str, frame: Any, wanted: list[str] | None) -> tuple[Any, list[str]]:
+    """Cut a Dask frame to the `wanted` columns and give it one numeric type. Return it with the columns' names."""
     empty, names = conversion.from_tabular(subject, frame._meta, wanted, by_type=True)
     if frame.ndim == 2:
-        frame = frame[[next(c for c in frame.columns if str(c) == name) for name in names]]
+        # The names are text, and the frame's own labels need not be.
+        labels = [next(label for label in frame.columns if str(label) == name) for name in names]
+        frame = frame[labels]
     return frame.astype(empty.dtype), names
 
 
@@ -74,7 +77,8 @@ def _computed_together(frames: dict[str, Any]) -> dict[str, Any]:
 
             parts = [frames[name] for name in alike]
             meta = _side_by_side(*(part._meta for part in parts))
-            whole = dd.map_partitions(_side_by_side, *parts, align_dataframes=False, meta=meta).to_dask_array(chunks)
+            joined = dd.map_partitions(_side_by_side, *parts, align_dataframes=False, meta=meta)
+            whole = joined.to_dask_array(chunks)
             widths = [np.prod(arrays[name].shape[1:], dtype=int) for name in alike]
             edges = np.cumsum([0, *widths])
             for name, start, stop in zip(alike, edges, edges[1:], strict=False):
@@ -90,19 +94,20 @@ def _side_by_side(*parts: Any) -> Any:
 
 
 def _checked(subject: str, array: Any) -> Any:
+    """Check that a Dask array holds rows of numbers. Return it with no empty chunks, and NaN in any masked cells."""
     import dask.array as da
 
     if array.dtype.kind not in "biuf" or not array.ndim:
         raise DataError(f"{subject} must be rows of numbers, but is {array.dtype} of shape {array.shape}.")
-    if np.isnan(array.size):
+    if np.isnan(array.size):  # Dask gives NaN for a size that it does not know.
         array = array.copy().compute_chunk_sizes()
     if not array.size:
         raise DataError(f"{subject} is empty, with shape {array.shape}. Pass at least one row.")
     if not all(array.chunks[0]):
         filled_chunks = np.flatnonzero(array.chunks[0]).tolist()
         array = array.blocks[filled_chunks]
-    is_real = array.dtype.kind == "f" or (np.ma.isMA(array._meta) and da.ma.getmaskarray(array).any().compute())
-    dtype = np.dtype(float) if is_real else array.dtype
+    needs_floats = array.dtype.kind == "f" or (np.ma.isMA(array._meta) and da.ma.getmaskarray(array).any().compute())
+    dtype = np.dtype(float) if needs_floats else array.dtype
     return array.map_blocks(functools.partial(_unmasked, subject, dtype), meta=np.zeros((0,) * array.ndim, dtype))
 
 

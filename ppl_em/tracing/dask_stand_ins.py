@@ -26,7 +26,13 @@ ADVICE = (
 
 
 class DaskArguments:
-    """Arrays with the same rows, in the same chunks, and a sample of those rows."""
+    """Dask arrays with the same rows, in the same chunks, and a sample of those rows.
+
+    Attributes:
+        samples: Each array's values in the sampled rows. Random rows come first, and unusual ones follow.
+        row_numbers: The position of each sampled row in the whole data.
+        num_random: How many of the sampled rows are random.
+    """
 
     def __init__(self, arrays: dict[str, Any]) -> None:
         import dask
@@ -44,11 +50,11 @@ class DaskArguments:
         starts = np.cumsum([0, *self.chunks])
         wanted = np.split(random, np.searchsorted(random, starts[1:-1]))
         blocks = zip(*(array.to_delayed().ravel() for array in self.arrays.values()), strict=True)
-        picked = dask.compute(*map(dask.delayed(_pick), map(list, blocks), wanted, starts))
+        tasks = map(dask.delayed(_pick), map(list, blocks), wanted, starts)
+        picked = dask.compute(*tasks)
         numbers, *rows = (np.concatenate(part) for part in zip(*picked, strict=True))
         is_random = np.isin(numbers, random)
         extra = unusual_rows(rows)
-        # The random rows come first.
         order = np.concatenate([np.flatnonzero(is_random), extra[~is_random[extra]]])
         self.row_numbers = numbers[order]
         self.num_random = len(random)
@@ -77,12 +83,14 @@ class DaskArguments:
         """Note which Dask array a sample was taken from, for `recall`."""
         if self.num_rows in whole.shape and sample.dtype.kind in "biuf":
             axis = whole.shape.index(self.num_rows)
-            self._by_content.setdefault(_content(np.moveaxis(sample, axis, 0)), np.moveaxis(whole, axis, 0))
+            self._by_content.setdefault(_digest(np.moveaxis(sample, axis, 0)), np.moveaxis(whole, axis, 0))
 
     def recall(self, sample: np.ndarray) -> Any:
         """The Dask array that these rows were sampled from, if any. JAX copies arrays, so they are known by content."""
-        whole = self._by_content.get(_content(sample))
-        return None if whole is None else self.by_chunk(whole).reshape(-1, *sample.shape[1:]).astype(sample.dtype)
+        whole = self._by_content.get(_digest(sample))
+        if whole is None:
+            return None
+        return self.by_chunk(whole).reshape(-1, *sample.shape[1:]).astype(sample.dtype)
 
 
 class StandIn(np.ndarray):
@@ -118,6 +126,7 @@ class StandIn(np.ndarray):
 
     def reshape(self, *shape: Any, **_: Any) -> Any:
         lengths = np.hstack([np.zeros(0, int), *shape]).tolist()
+        # A length equal to the sample's number of rows stands for the Dask array's number of rows too.
         return _on_both(lambda a: a.reshape([len(a) if n == len(self) else n for n in lengths]), (self,), {})
 
     def copy(self, *_: Any, **__: Any) -> Any:
@@ -125,10 +134,13 @@ class StandIn(np.ndarray):
 
 
 def _as_method(name: str) -> Callable[..., Any]:
+    """Make a method that calls the NumPy function of this name, and skips missing cells as `Incomplete` does."""
+
     def method(self: StandIn, *args: Any, **kwargs: Any) -> Any:
         axis = args[0] if args else kwargs.get("axis")
-        skips = name in conversion.SKIPPING and axis in (0, None) and conversion.has_missing(self)
-        return getattr(np, f"nan{name}" if skips else name)(self, *args, **kwargs)
+        skips_missing = name in conversion.SKIPPING and axis in (0, None) and conversion.has_missing(self)
+        function = getattr(np, f"nan{name}" if skips_missing else name)
+        return function(self, *args, **kwargs)
 
     return method
 
@@ -151,7 +163,8 @@ def _on_both(function: Callable[..., Any], args: Any, kwargs: Any) -> Any:
         return sample  # If this reaches a prior, a second reading on other rows shows it.
     name = getattr(function, "__name__", "an operation")
     try:
-        whole = None if function in _INEXACT or not _dask_has(function) else call(lambda each: each.whole)
+        is_supported = function not in _INEXACT and _dask_has(function)
+        whole = call(lambda each: each.whole) if is_supported else None
     except (NotImplementedError, TypeError, ValueError, IndexError):
         whole = None
     if whole is None or not is_lazy(whole):
@@ -159,6 +172,7 @@ def _on_both(function: Callable[..., Any], args: Any, kwargs: Any) -> Any:
             f"The model applies `{name}` to its Dask data, which Dask cannot do exactly as written. {ADVICE}"
         )
     owner = stand_ins[0].owner
+    # A result of unknown size is taken for a selection of rows, unless it holds the distinct values.
     has_rows = owner.num_rows in whole.shape or (np.isnan(whole.size) and function is not np.unique)
     return StandIn.of(np.asarray(sample), whole, owner) if has_rows else owner.summary(whole)
 
@@ -178,7 +192,8 @@ def _pick(blocks: list[np.ndarray], wanted: np.ndarray, start: int) -> list[np.n
     return [rows + start, *(block[rows] for block in blocks)]
 
 
-def _content(rows: np.ndarray) -> bytes:
+def _digest(rows: np.ndarray) -> bytes:
     """A digest of the values, whatever their type and layout."""
     values = np.ascontiguousarray(rows, float) + 0.0  # Adding zero turns -0.0 into 0.0.
+    # NaN has many bit patterns, so it is replaced by one number that data are unlikely to hold.
     return hashlib.sha1(np.nan_to_num(values, nan=np.pi).data).digest()

@@ -21,7 +21,8 @@ from ppl_em.tracing.numpyro_validation import satisfies
 from ppl_em.tracing.sites import Site, observed_value, with_data
 from ppl_em.tracing.supports import base_constraint, is_real
 
-_COPIES_OF_PARAMETERS = 300  # The starts' states and statistics, and the compiled M-step's buffers.
+# A fit holds about this many copies of the unknowns, in the starts' states and statistics and the M-step's buffers.
+_COPIES_OF_PARAMETERS = 300
 _LARGEST_COUNT = 2.0**53  # Beyond this, a float cannot tell one count from the next.
 
 
@@ -35,7 +36,10 @@ def check_size(sites: list[Site]) -> None:
 
 
 def check_constants(call: Call, sites: list[Site], with_priors: bool) -> None:
-    """Check the observed values, and the known parameters of each distribution, of the priors too if `with_priors`."""
+    """Check the observed values, and the known parameters of each distribution.
+
+    The parameters of the priors are checked only if `with_priors`.
+    """
     observed = [site for site in sites if site.is_data]
     wanted = [with_data(site.value, site.name) for site in observed]
     wanted += jax.tree.leaves([(s.support, s.scale, s.seen, s.cells, s.choices, s.arguments) for s in sites])
@@ -65,11 +69,13 @@ def _check_columns(call: Call, observed: list[Site]) -> None:
         if empty.any():
             if empty.all():
                 check_any_seen(call, [site.name])
-            column = (call.names_of(values) or range(len(empty)))[empty.argmax()]
+            columns = call.names_of(values) or range(len(empty))
+            column = columns[empty.argmax()]
             raise DataError(f"Site {site.name!r} has no observed value in column {column!r}. Leave that column out.")
 
 
 def _check_observed(call: Call, site: Site) -> None:
+    """Check that the seen cells of an observed site are finite and, if its support is known, within that."""
     subject = f"Site {site.name!r}"
     values = observed_value(site)
     known_cells = True if site.cells is None or site.cells.sources else fold(site.cells)
@@ -90,10 +96,11 @@ def _check_observed(call: Call, site: Site) -> None:
     support = fold(site.support)
     valid = np.asarray(base_constraint(support)(values.view()))
     if not valid.all():
-        valid = valid | ~cells.reshape(*values.shape[: valid.ndim], -1).all(-1)
+        is_seen_whole = cells.reshape(*values.shape[: valid.ndim], -1).all(-1)
+        valid = valid | ~is_seen_whole
         seen = values[cells]
-        from_one = support.is_discrete and seen.size and seen.min() == 1 and not (seen % 1).any()
-        remedy = "Its codes start at 1: subtract 1 from them." if from_one else None
+        starts_at_one = support.is_discrete and seen.size and seen.min() == 1 and not (seen % 1).any()
+        remedy = "Its codes start at 1: subtract 1 from them." if starts_at_one else None
         label = site.piece.label if site.piece else ""
         check_each(subject, values, valid, f"a {label} cannot produce", names, remedy)
 
@@ -102,5 +109,7 @@ def _check_intervals(site: Site, ends: np.ndarray, seen: np.ndarray) -> None:
     """Check that no interval ends before it begins. An end may be infinite, and one that is censored is not read."""
     flags = [value for name, (_, value) in (site.arguments or {}).items() if name.endswith("_censored")]
     if not sources_of(flags):
-        valid = (ends[..., 0] <= ends[..., 1]) | np.not_equal(*fold(flags)) | ~seen
+        is_in_order = ends[..., 0] <= ends[..., 1]
+        has_one_censored_end = np.not_equal(*fold(flags))
+        valid = is_in_order | has_one_censored_end | ~seen
         check_each(f"Site {site.name!r}", ends, valid, "ends before it begins")

@@ -19,7 +19,7 @@ from ppl_em.tracing.pieces import Piece
 from ppl_em.tracing.sites import Kind, Site
 from ppl_em.tracing.supports import hides_a_support, support_of
 
-_INTERIOR_VARIANCE = 0.1  # It is given as the variance of each entry of a latent whose prior's moments are unknown.
+_INTERIOR_VARIANCE = 0.1  # This stands in for the prior variance of each entry, in a user's own exponential family.
 
 
 def describe(message: Message) -> Site[Array]:
@@ -97,18 +97,18 @@ def _describe_sample(message: Message) -> Site[Array]:
 
     site = replace(site, piece=pieces.plain_piece(name, distribution, value, is_data=kind is not Kind.INTEGRATED))
     if kind is Kind.INTEGRATED:
-        known = _moments(base, value.shape)
-        site = replace(site, free=message["free"], jacobian=_jacobian(message, batch), moments=known)
+        prior_moments = _moments(base, value.shape)
+        site = replace(site, free=message["free"], jacobian=_jacobian(message, batch), moments=prior_moments)
     return _with_components(site, distribution, batch)
 
 
 def _interior_point(name: str, base: Any) -> Array | None:
     """A point inside the domain of a user's own exponential family, or None for any other distribution."""
-    own = getattr(base, "component_distribution", base)
-    if not isinstance(own, Member | ConjugatePrior):
+    component = getattr(base, "component_distribution", base)
+    if not isinstance(component, Member | ConjugatePrior):
         return None
-    vector = own.theta if isinstance(own, Member) else own.phi
-    return interior_point(own.definition, vector.shape[-1], name)
+    vector = component.theta if isinstance(component, Member) else component.phi
+    return interior_point(component.definition, vector.shape[-1], name)
 
 
 def _with_given_value(message: Message) -> tuple[Any, Array, Array | None, Array | None]:
@@ -156,6 +156,7 @@ def _with_components(site: Site[Array], distribution: Any, batch: tuple[int, ...
 
 
 def _check_not_total(name: str, distribution: Any, value: Array) -> None:
+    """Refuse missing values at a site whose `log_prob` has already summed over its batch."""
     base = pieces.unwrapped(distribution)
     if pieces.total_piece(name, base, value, value.shape[: value.ndim - base.event_dim]) is not None:
         raise DataError(
@@ -165,13 +166,18 @@ def _check_not_total(name: str, distribution: Any, value: Array) -> None:
 
 
 def _unmasked(distribution: Any, shape: tuple[int, ...]) -> Any:
-    """A masked latent keeps its prior, and so adds nothing. With no batch, `.to_event` has taken in the rows."""
+    """Strip the masks from an integrated site's distribution, and expand it to the value's `shape`.
+
+    A masked entry then keeps its prior, which integrates to one. If the distribution has no batch axes, `.to_event`
+    has absorbed the rows, so it is not applied again.
+    """
     base = pieces.unwrapped(distribution)
     expanded = base.expand(shape[: len(shape) - base.event_dim])
     return expanded.to_event(distribution.event_dim - base.event_dim) if distribution.batch_shape else expanded
 
 
 def _jacobian(message: Message, batch: tuple[int, ...]) -> Piece[Array] | None:
+    """The log Jacobian of the map from an integrated site's unconstrained input to its value, if there is a map."""
     if (transform := message["transform"]) is None:
         return None
     log_det = transform.log_abs_det_jacobian(message["free"], message["value"])

@@ -19,7 +19,7 @@ from ppl_em.tracing.supports import needs_guard
 
 
 class BadIndex(DataError):
-    """The data may have been used as an index that they cannot be."""
+    """The model failed on these data, perhaps because it used them as indices and they are not valid ones."""
 
 
 def record_model(call: Call, run: Callable[[], Any], passed: dict[str, Any]) -> Any:
@@ -57,11 +57,13 @@ def _blaming_overflow(call: Call) -> contextlib.AbstractContextManager[Any]:
 
 
 def _translated(error: Exception, call: Call, last_site: str | None) -> Exception:
+    """Make an error that says where the model failed, the likely cause, and what to do about it."""
     frames = traceback.extract_tb(error.__traceback__)
-    own = _frames_of_model(frames)
-    line = f", at `{own[-1].line}`" if own and own[-1].line else ""
+    in_model = _frames_of_model(frames)
+    line = f", at `{in_model[-1].line}`" if in_model and in_model[-1].line else ""
     where = after_site(last_site) + line
-    cause = str(error).strip().partition("\n")[0].rstrip(".") or type(error).__name__
+    first_line, _, _ = str(error).strip().partition("\n")
+    cause = first_line.rstrip(".") or type(error).__name__
     if isinstance(error, BadAnswers):
         return DataError(f"{error}.")
     if call.unreadable and not isinstance(error, jax.errors.JAXTypeError):
@@ -82,7 +84,8 @@ def _translated(error: Exception, call: Call, last_site: str | None) -> Exceptio
     if isinstance(error, TypeError) and last_site is None and "argument" in cause:
         return TypeError(f"{cause}. Pass the model's own arguments after rng_key.")
     check_arguments(call)
-    if isinstance(error, ValueError) and own and frames[-1] is own[-1] and "raise" in (own[-1].line or ""):
+    is_raised_by_model = in_model and frames[-1] is in_model[-1] and "raise" in (in_model[-1].line or "")
+    if isinstance(error, ValueError) and is_raised_by_model:
         return DataError(_with_column_names(f"{cause}.", call))
     shapes = [np.shape(a) for a in [*call.args, *call.kwargs.values()] if hasattr(a, "shape")]
     return BadIndex(
@@ -92,7 +95,7 @@ def _translated(error: Exception, call: Call, last_site: str | None) -> Exceptio
 
 
 def _frames_of_model(frames: traceback.StackSummary) -> list[traceback.FrameSummary]:
-    """The frames in the user's own code or, if there are none, those in a shipped program."""
+    """The frames in the user's own code or, if there are none, those in a model from `ppl_em.models`."""
     libraries = "/site-packages/", "/dist-packages/", "/ppl_em/"
     own = [frame for frame in frames if not any(folder in frame.filename for folder in libraries)]
     return own or [frame for frame in frames if "/models/" in frame.filename]

@@ -29,7 +29,7 @@ from ppl_em.tracing.sites import Kind, Site, site_and_lag
 from ppl_em.tracing.supports import base_constraint, check_support, is_real, support_of
 from ppl_em.tracing.unrolling import Scan, unrolled
 
-_HIDDEN = "_unobserved"  # Ends the name that NumPyro gives to what `obs_mask` hides.
+_UNOBSERVED_SUFFIX = "_unobserved"  # This ends the name that NumPyro gives to the values that `obs_mask` hides.
 ACROSS_ROWS = (
     "EM here needs rows that are independent given the parameters, or that form a chain. Write a hidden Markov model"
     " with numpyro.contrib.control_flow.scan."
@@ -40,11 +40,11 @@ def trace_sites(call: Call) -> list[Site]:
     """Trace the model, and give its sites. If the first trace has any `_Findings`, the model is traced again."""
     sites = _trace(call, _Findings())
     check_size(sites)  # This comes first, as the findings need values to be computed.
-    findings = _Findings(_computed_with_gaps(call, sites), _hidden_and_used(sites))
+    findings = _Findings(_computed_with_missing(call, sites), _hidden_and_used(sites))
     return _trace(call, findings) if findings.computed or findings.used else sites
 
 
-def _computed_with_gaps(call: Call, sites: list[Site]) -> dict[str, np.ndarray]:
+def _computed_with_missing(call: Call, sites: list[Site]) -> dict[str, np.ndarray]:
     """The observed values that the model computes with JAX, and that turn out to have missing cells."""
     in_steps = {site.name for site in sites if site.scan}
     nodes = {}
@@ -59,15 +59,20 @@ def _computed_with_gaps(call: Call, sites: list[Site]) -> dict[str, np.ndarray]:
 def _hidden_and_used(sites: list[Site]) -> frozenset[str]:
     """The names of the values that `obs_mask` hides, that have no site, and on which some density depends."""
     used = {site_and_lag(name)[0] for name in sources_of([site.piece for site in sites])}
-    hidden = {name for name in used if name.endswith(_HIDDEN)}
+    hidden = {name for name in used if name.endswith(_UNOBSERVED_SUFFIX)}
     return frozenset(hidden - {site.name for site in sites})
 
 
 class _Findings(NamedTuple):
-    """What only a finished trace shows, and the next trace must know from its start."""
+    """What only a finished trace shows, and the next trace must know from its start.
 
-    computed: Mapping[str, np.ndarray] = {}  # Values with missing cells that the model computes with JAX.
-    used: frozenset[str] = frozenset()  # What `obs_mask` hides, and a later site uses.
+    Attributes:
+        computed: The observed values that the model computes with JAX and that have missing cells, by site.
+        used: The names of the values that `obs_mask` hides and a later site uses.
+    """
+
+    computed: Mapping[str, np.ndarray] = {}
+    used: frozenset[str] = frozenset()
 
 
 def _trace(call: Call, findings: _Findings) -> list[Site]:
@@ -75,7 +80,8 @@ def _trace(call: Call, findings: _Findings) -> list[Site]:
     sites, scans = _record(call, findings, draws)
     if draws.are_marked:
         draws.refuse_if_used(sites, scans)
-        sites, scans = _record(call, findings, primitives.Messenger())  # What else uses those keys needs real ones.
+        # A deterministic site may still use the marked keys, so the model is recorded again with real ones.
+        sites, scans = _record(call, findings, primitives.Messenger())
     return with_searches_written_out(unrolled(sites, scans))
 
 
@@ -93,7 +99,7 @@ def _record(call: Call, findings: _Findings, around: primitives.Messenger) -> tu
 
 
 class _Reader(primitives.Messenger):
-    """Gives each unknown a named input as its value, so nothing is sampled."""
+    """A handler that notes each site, and gives each unknown a named input as its value, so nothing is sampled."""
 
     def __init__(self, call: Call, findings: _Findings) -> None:
         super().__init__()
@@ -137,7 +143,7 @@ class _Reader(primitives.Messenger):
         return message | {"kind": kind}
 
     def _scan(self, loop: Loop) -> Any:
-        """One step is run, on provisional inputs. The result is what NumPyro's own loop would give its `scan`."""
+        """Record one step of a loop on provisional inputs, and return a result shaped as NumPyro's `scan` expects."""
         number = len(self.scans)
         before = {*self.messages, *self._left_out}
 
@@ -167,6 +173,7 @@ class _Reader(primitives.Messenger):
             last=tuple(zip(carried, initial, strict=True)),
         )
         self.scans.append(scan)
+        # NumPyro unpacks this as ((step count, random key, last carry), (the steps' trace, stacked outputs)).
         return (loop.length, None, last), (SimpleNamespace(trace={}), ys)
 
     def _unused_plate_name(self) -> str:
@@ -178,17 +185,24 @@ class _Reader(primitives.Messenger):
         return next(name for name in candidates if name not in taken)
 
     def _is_missing(self, message: Message) -> bool:
-        """What `obs_mask` hides needs no site of its own, unless it is an assignment that a later site uses."""
+        """Whether the message is for values that `obs_mask` hides, and that need no site of their own.
+
+        They need one only if they are an assignment that a later site uses.
+        """
         name = message["name"]
-        is_second_half = name.endswith(_HIDDEN) and name.removesuffix(_HIDDEN) + "_observed" in self.messages
-        if not is_second_half or message["value"] is not None:
+        if not name.endswith(_UNOBSERVED_SUFFIX):
+            return False
+        observed_name = name.removesuffix(_UNOBSERVED_SUFFIX) + "_observed"
+        if observed_name not in self.messages or message["value"] is not None:
             return False
         return not (name in self.findings.used and message["fn"].has_enumerate_support)
 
     def _leave_out(self, message: Message) -> None:
+        """Give a placeholder to the values that `obs_mask` hides, and make no site for them."""
         name, shape = message["name"], message["fn"].shape()
         self._left_out.append(name)
-        if name in self.findings.used:  # That is harmless if those rows are masked there too, which the witness checks.
+        if name in self.findings.used:
+            # The use is harmless if the later site masks those rows too, which `checks/witness.py` tests.
             self.call.hidden_and_used.add(name)
             message["value"] = message["fn"].support.feasible_like(jnp.zeros(shape))
         else:
@@ -203,6 +217,7 @@ class _Reader(primitives.Messenger):
         message["is_incomplete"] = name in self.call.incomplete
 
     def _sample(self, message: Message) -> Kind:
+        """Check a sample site and return its `Kind`. If it has no value, give it a named input."""
         name, distribution = message["name"], message["fn"]
         if pieces.is_factor(distribution):
             return Kind.FACTOR
@@ -245,6 +260,7 @@ def _integrated(message: Message, shape: tuple[int, ...]) -> Kind:
 
 
 def _param(message: Message) -> Kind:
+    """Give a `param` site a named input that stands for its initial value."""
     initial = message["fn"](*message["args"], **message["kwargs"])
     if initial is None or isinstance(initial, dict):
         raise UnsupportedModel(f"Param {message['name']!r} is not an array. Give it an array as its initial value.")
@@ -259,7 +275,8 @@ def _check_shape(name: str, distribution: Any, shape: tuple[int, ...]) -> None:
     if 0 in shape:
         raise DataError(f"Site {name!r} is given empty data, of shape {shape}. Pass at least one row.")
     padded = (1,) * (len(expected) - len(shape)) + shape
-    if shape and any(want not in (1, got) for want, got in zip(expected[::-1], padded[::-1], strict=False)):
+    lengths_from_right = zip(expected[::-1], padded[::-1], strict=False)
+    if shape and any(want not in (1, got) for want, got in lengths_from_right):
         raise DataError(
             f"Site {name!r} is given data of shape {shape}, but its distribution has batch shape"
             f" {distribution.batch_shape} and event shape {distribution.event_shape}. Give the data an axis"

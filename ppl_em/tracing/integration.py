@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-NUM_GRADES = 4  # A quadrature has so many choices for its number of nodes.
+NUM_GRADES = 4  # A quadrature has this many choices for its number of nodes.
 
 
 class Rule(NamedTuple):
@@ -24,7 +24,7 @@ class Rule(NamedTuple):
 
     @property
     def number(self) -> int:
-        """Its number in a saved fit. The rules that do not scan come first."""
+        """The number that stands for this rule in a saved fit. The rules that do not scan come first."""
         return NUM_GRADES + self.grade if self.scans else self.grade
 
     @classmethod
@@ -43,7 +43,8 @@ class Integration(NamedTuple):
         sites: The continuous sites that are integrated out.
         named: Those of `sites` that `latent=` names.
         rule: How the quadratures place their nodes.
-        axes: The axis along which each site's units lay in the fitted data. A few new units might not show that.
+        axes: The axis along which each site's units lay in the fitted data. It is kept, as new data may have too few
+            units to reveal it.
         ranges: For each hidden count with no upper bound, how many of its values are summed.
     """
 

@@ -15,20 +15,25 @@ from ppl_em.errors import DataError, UnsupportedModel, quoted
 from ppl_em.tracing.admission import Message
 from ppl_em.tracing.around_loops import check_arrays, check_site
 
-# How often one array of a carry can widen: its shape, and its type from bool to int, float and complex.
+# One array of a carry can widen this often: once in shape, and in type from bool to int, float and complex.
 _WIDENINGS = 4
 
 
 @dataclass(frozen=True)
 class Loop:
-    """A `scan` whose carry has one type in every step."""
+    """A `scan` whose carry has the same shapes and types in every step.
+
+    Attributes:
+        given: For each `condition` or `substitute` around the loop, which of the two it is, and its data or function.
+        around: The handlers around the loop, the innermost first.
+    """
 
     function: Callable[[Any, Any], tuple[Any, Any]]
     initial: Any
     xs: Any
     length: int
-    given: tuple[tuple[str, Any], ...]  # What `condition` and `substitute` hold for its sites.
-    around: tuple[primitives.Messenger, ...]  # The handlers around it, the innermost first.
+    given: tuple[tuple[str, Any], ...]
+    around: tuple[primitives.Messenger, ...]
 
     @classmethod
     def of(cls, message: Message) -> "Loop":
@@ -44,10 +49,10 @@ class Loop:
 
     def step(self, index: Array, carry: Any, x: Any) -> tuple[Any, Any]:
         """Run one step. Returns the next carry, in the type of the first, and what the step emits."""
-        carry, emitted = self._called(index, carry, x)
-        return jax.tree.map(_like, carry, self.initial), emitted
+        carry, emitted = self._call_function(index, carry, x)
+        return jax.tree.map(_cast_like, carry, self.initial), emitted
 
-    def _called(self, index: Array, carry: Any, x: Any) -> tuple[Any, Any]:
+    def _call_function(self, index: Array, carry: Any, x: Any) -> tuple[Any, Any]:
         with _GivenValues(self, index):
             carry, emitted = self.function(carry, x)
         return jax.tree.map(jnp.asarray, (carry, emitted))
@@ -55,13 +60,16 @@ class Loop:
     def settled(self) -> "Loop":
         """Widen the first carry until a step leaves its type alone.
 
-        Under enumeration NumPyro takes the first steps apart, so the first carry need not have the others' type.
+        Under enumeration NumPyro unrolls the first steps, so the first carry need not have the others' type.
         A wider type moves on by one lag in each step, so a carry that remembers several steps takes several rounds.
         """
 
         def carried(carry: Any, xs: Any) -> Any:
-            with handlers.block(), handlers.seed(rng_seed=0), handlers.substitute(substitute_fn=_any_value):
-                return self._called(jnp.zeros((), int), carry, jax.tree.map(lambda each: each[0], xs))[0]
+            with handlers.block(), handlers.seed(rng_seed=0), handlers.substitute(substitute_fn=_placeholder_value):
+                index = jnp.zeros((), int)
+                first_x = jax.tree.map(lambda each: each[0], xs)
+                next_carry, _ = self._call_function(index, carry, first_x)
+                return next_carry
 
         initial = self.initial
         for _ in range(len(jax.tree.leaves(initial)) * _WIDENINGS + 1):
@@ -101,13 +109,13 @@ def intercept(
 
 
 class _GivenValues(primitives.Messenger):
-    """Gives a site one step of the values that were given for all."""
+    """A handler that gives each site this step's part of the values from `condition` or `substitute`."""
 
     def __init__(self, loop: Loop, index: Array) -> None:
         super().__init__()
         self.loop = loop
         self.index = index
-        self.partly_given: list[str] = []  # The sites that could be states, and have values for the first steps only.
+        self.partly_given: list[str] = []  # These discrete sites have values for the first steps only.
 
     def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
         super().__exit__(kind, error, traceback)
@@ -175,22 +183,23 @@ def _num_steps(xs: Any, length: Any) -> int:
 
 
 def _widened(first: Array, later: Any) -> Array:
-    """Give a first carry the type that also holds the next step's."""
+    """Broadcast and promote an array of the first carry, so that it could also hold the `later` one."""
     shape = first.shape if first.size == later.size else later.shape
-    return _like(first, jax.ShapeDtypeStruct(shape, jnp.result_type(first.dtype, later.dtype)))
+    return _cast_like(first, jax.ShapeDtypeStruct(shape, jnp.result_type(first.dtype, later.dtype)))
 
 
 def _types(carry: Any) -> list[tuple[Any, ...]]:
     return [(each.shape, each.dtype) for each in jax.tree.leaves(carry)]
 
 
-def _any_value(site: Message) -> Array | None:
+def _placeholder_value(site: Message) -> Array | None:
+    """Zeros for a sample site that has no value, so that a step can be run for its shapes alone."""
     if site["type"] != "sample" or site["value"] is not None:
         return None
     return jnp.zeros(site["fn"].shape(site["kwargs"]["sample_shape"]), int if site["fn"].is_discrete else float)
 
 
-def _like(value: Any, other: Any) -> Array:
+def _cast_like(value: Any, other: Any) -> Array:
     """Give a value the shape and the type of another."""
     value = value.reshape(other.shape) if value.size == other.size else jnp.broadcast_to(value, other.shape)
     return jax.lax.convert_element_type(value, other.dtype)

@@ -22,7 +22,7 @@ _WRAPPERS = dist.ExpandedDistribution, dist.Independent, dist.MaskedDistribution
 
 
 class PartlySeen(dist.Distribution):
-    """The marginal of a multivariate Normal or Student-t, in coordinates that differ from row to row."""
+    """The marginal of a multivariate Normal or Student-t over the seen `cells`, which may differ from row to row."""
 
     def __init__(self, base_dist: Any, cells: Array) -> None:
         self.base_dist, self.cells = base_dist, cells
@@ -33,19 +33,19 @@ class PartlySeen(dist.Distribution):
         return self.base_dist.support
 
     def log_prob(self, value: Array) -> Array:
-        _, root, white = self._whitened(value)
-        size = self.cells.sum(-1)
-        distance = (white**2).sum((-2, -1))
+        _, tril, whitened = self._whitened(value)
+        num_seen = self.cells.sum(-1)
+        mahalanobis = (whitened**2).sum((-2, -1))
         if not isinstance(self.base_dist, dist.MultivariateStudentT):
-            return -(size * np.log(2 * np.pi) + log_det_from_cholesky(root) + distance) / 2
+            return -(num_seen * np.log(2 * np.pi) + log_det_from_cholesky(tril) + mahalanobis) / 2
         df = self.base_dist.df
-        normalizer = gammaln((df + size) / 2) - gammaln(df / 2) - size / 2 * jnp.log(df * np.pi)
-        return normalizer - log_det_from_cholesky(root) / 2 - (df + size) / 2 * jnp.log1p(distance / df)
+        normalizer = gammaln((df + num_seen) / 2) - gammaln(df / 2) - num_seen / 2 * jnp.log(df * np.pi)
+        return normalizer - log_det_from_cholesky(tril) / 2 - (df + num_seen) / 2 * jnp.log1p(mahalanobis / df)
 
     def conditional_mean(self, value: Array) -> Array:
         """The mean of every coordinate, given the seen ones."""
-        scale, root, white = self._whitened(value)
-        return self.base_dist.loc + (scale * solve_triangular(root, white, lower=True, trans=1).mT).sum(-1)
+        scale, tril, whitened = self._whitened(value)
+        return self.base_dist.loc + (scale * solve_triangular(tril, whitened, lower=True, trans=1).mT).sum(-1)
 
     def _whitened(self, value: Array) -> tuple[Array, Array, Array]:
         """The full scale matrix, the Cholesky factor of its seen part, and the whitened residual as a column.
@@ -53,12 +53,13 @@ class PartlySeen(dist.Distribution):
         An unseen coordinate becomes an independent one of unit variance, lying at its mean.
         """
         scale = self.base_dist.scale_tril @ self.base_dist.scale_tril.mT
-        both = self.cells[..., None] & self.cells[..., None, :]
-        root = jnp.linalg.cholesky(jnp.where(both, scale, jnp.eye(scale.shape[-1])))
+        both_seen = self.cells[..., None] & self.cells[..., None, :]
+        tril = jnp.linalg.cholesky(jnp.where(both_seen, scale, jnp.eye(scale.shape[-1])))
         seen_value = jnp.where(self.cells, value, 0.0)
-        gap = jnp.where(self.cells, seen_value - self.base_dist.loc, 0.0)[..., None]
-        root = jnp.broadcast_to(root, jnp.broadcast_shapes(root.shape, gap.shape))
-        return scale, root, solve_triangular(root, jnp.broadcast_to(gap, (*root.shape[:-1], 1)), lower=True)
+        residual = jnp.where(self.cells, seen_value - self.base_dist.loc, 0.0)[..., None]
+        tril = jnp.broadcast_to(tril, jnp.broadcast_shapes(tril.shape, residual.shape))
+        residual = jnp.broadcast_to(residual, (*tril.shape[:-1], 1))
+        return scale, tril, solve_triangular(tril, residual, lower=True)
 
 
 class _Masked(dist.MaskedDistribution):
@@ -83,7 +84,8 @@ def unmasked_cells(distribution: Any) -> Array | None:
     if not isinstance(distribution, dist.MaskedDistribution):
         return inner
     mask = jnp.asarray(private.MASK.of(distribution))
-    return mask.reshape(mask.shape + (1,) * distribution.event_dim) & (True if inner is None else inner)
+    by_cell = mask.reshape(mask.shape + (1,) * distribution.event_dim)
+    return by_cell & (True if inner is None else inner)
 
 
 def restricted(site: str, distribution: Any, cells: Array, known: np.ndarray | None = None) -> Any:
@@ -141,6 +143,7 @@ def conditional_mean(distribution: Any, value: Array, cells: Array) -> Array:
 
 
 def _mixture_mean(mixture: Any, value: Array, cells: Array) -> Array:
+    """The components' conditional means, averaged by their posterior probabilities given the seen cells."""
     axis = -1 - mixture.event_dim
     if mixture.support.is_discrete:  # A component may use the value as an index.
         value = jnp.nan_to_num(value).astype(int)
@@ -149,8 +152,9 @@ def _mixture_mean(mixture: Any, value: Array, cells: Array) -> Array:
         means = conditional_mean(mixture.component_distribution, value, cells)
         log_probs = restricted("", mixture.component_distribution, cells).log_prob(value)
     else:
-        options = mixture.component_distributions
-        means = jnp.stack([jnp.broadcast_to(conditional_mean(d, value, cells), value.shape) for d in options], axis)
-        log_probs = jnp.stack([restricted("", each, cells).log_prob(value) for each in options], -1)
-    shares = jax.nn.softmax(log_probs + mixture.mixing_distribution.logits)
-    return (shares.reshape(shares.shape + (1,) * mixture.event_dim) * means).sum(axis)
+        components = mixture.component_distributions
+        means = jnp.stack([jnp.broadcast_to(conditional_mean(d, value, cells), value.shape) for d in components], axis)
+        log_probs = jnp.stack([restricted("", each, cells).log_prob(value) for each in components], -1)
+    responsibilities = jax.nn.softmax(log_probs + mixture.mixing_distribution.logits)
+    responsibilities = responsibilities.reshape(responsibilities.shape + (1,) * mixture.event_dim)
+    return (responsibilities * means).sum(axis)

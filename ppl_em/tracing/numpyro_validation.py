@@ -18,11 +18,11 @@ from numpyro.distributions import constraints
 from ppl_em.backend import Array, private
 from ppl_em.tracing.supports import Undeclared, base_constraint
 
-_LOCK = threading.RLock()  # NumPyro's stack of handlers is the whole process's, so traces take turns in any case.
+_LOCK = threading.RLock()  # All threads share NumPyro's stack of handlers, so traces must take turns in any case.
 
 
 class _InOneThread:
-    """Stands in for an attribute of a class, and shows every other thread the usual one."""
+    """A descriptor that replaces a class's attribute for the thread that made it. Other threads see the usual one."""
 
     def __init__(self, usual: Any, own: Any) -> None:
         self.usual = usual
@@ -30,14 +30,16 @@ class _InOneThread:
         self.thread = threading.get_ident()
 
     def __get__(self, instance: Any, owner: type) -> Any:
-        found = self.own if threading.get_ident() == self.thread and instance is not None else self.usual
+        is_replaced = threading.get_ident() == self.thread and instance is not None
+        found = self.own if is_replaced else self.usual
         return found.__get__(instance, owner) if hasattr(found, "__get__") else found
 
 
 @contextlib.contextmanager
 def deferred(is_enforced: Callable[[Any], bool]) -> Iterator[None]:
-    """A `log_prob` is -inf outside its support, if that `is_enforced` and the model does not say otherwise.
+    """Within this context and thread, skip NumPyro's checks of arguments, and enforce only supports.
 
+    A `log_prob` is -inf outside its support if `is_enforced(support)`, unless the model turns validation off.
     A distribution that declares no support has `Undeclared`, so that NumPyro's masks and plates can wrap it.
     """
 
@@ -56,7 +58,7 @@ def deferred(is_enforced: Callable[[Any], bool]) -> Iterator[None]:
             return declared
         return constraints.independent(Undeclared(), distribution.event_dim) if distribution.event_dim else Undeclared()
 
-    own = {
+    replacements = {
         "support": property(support),
         private.VALIDATE_ARGS.name: property(validates),
         private.VALIDATE_SAMPLE.name: lambda distribution, value: distribution.support(jnp.asarray(value)),
@@ -64,8 +66,8 @@ def deferred(is_enforced: Callable[[Any], bool]) -> Iterator[None]:
     }
     with _LOCK:
         for hook in (private.VALIDATE_ARGS, private.VALIDATE_SAMPLE):
-            hook.of(vars(dist.Distribution))
-        stand_ins = {name: _InOneThread(vars(dist.Distribution)[name], each) for name, each in own.items()}
+            hook.of(vars(dist.Distribution))  # This raises a clear error if NumPyro has dropped the name.
+        stand_ins = {name: _InOneThread(vars(dist.Distribution)[name], each) for name, each in replacements.items()}
         for name, stand_in in stand_ins.items():
             setattr(dist.Distribution, name, stand_in)
         try:
@@ -77,7 +79,7 @@ def deferred(is_enforced: Callable[[Any], bool]) -> Iterator[None]:
 
 
 def constrained_arguments(distribution: Any) -> dict[str, tuple[Any, Array]]:
-    """What there is to check: each parameter's constraint and value, in this distribution and those inside it."""
+    """Collect each parameter's constraint and value, from this distribution and those inside it."""
     found: dict[str, tuple[Any, Any]] = {}
     for part in vars(distribution).values():
         for inner in part if isinstance(part, list) else [part]:
@@ -89,8 +91,8 @@ def constrained_arguments(distribution: Any) -> dict[str, tuple[Any, Array]]:
         if is_known and not constraints.is_dependent(constraint):
             found[name] = constraint, value
     if isinstance(distribution, dist.Wishart | dist.InverseWishart):
-        enough = constraints.greater_than(distribution.event_shape[-1] - 1)
-        found["concentration"] = enough, distribution.concentration
+        enough_degrees = constraints.greater_than(distribution.event_shape[-1] - 1)
+        found["concentration"] = enough_degrees, distribution.concentration
     return found
 
 

@@ -20,17 +20,18 @@ from ppl_em.graph.recording import named_input
 from ppl_em.tracing.missing import PartlySeen
 from ppl_em.tracing.supports import hides_a_support, is_real, support_of
 
-# An array while the model is being recorded, and a node ever after.
+# A leaf is an array while the model is being recorded, and a node of the graph afterwards.
 Leaf = TypeVar("Leaf", default=Node)
 
-MASK = "/mask"  # Ends the name of the input that masks an assignment.
+MASK = "/mask"  # This ends the name of the input that masks an assignment.
 
 
 @pytree
 class Form(Generic[Leaf]):
     """A log density as `weight * family.log_density(parameters | statistics) + log_base`.
 
-    Every array starts with the site's batch axes. Parameters and statistics go on to the family's entries.
+    Every array starts with the site's batch axes. `entries` is the shape of the independent draws from the family:
+    the batch, and then any axes that `.to_event` has absorbed. Parameters and statistics start with all those axes.
     """
 
     family: Family = static()
@@ -59,7 +60,7 @@ def unwrapped(distribution: Any) -> Any:
 
 
 def is_factor(distribution: Any) -> bool:
-    """Whether it is what `numpyro.factor` samples from: a log density with an empty value."""
+    """Whether the distribution is that of a `numpyro.factor`: a log density with an empty value."""
     base = unwrapped(distribution)
     return base.event_shape == (0,) and hasattr(base, "log_factor")
 
@@ -87,7 +88,8 @@ def mask_of(distribution: Any) -> Array | None:
 
 def plain_piece(site: str, distribution: Any, value: Array, is_data: bool = False) -> Piece[Array]:
     """The piece for a distribution taken whole, so that a mixture is not split into its components."""
-    piece = _piece(site, distribution, value, lambda array: array, value.shape[: value.ndim - distribution.event_dim])
+    batch = value.shape[: value.ndim - distribution.event_dim]
+    piece = _piece(site, distribution, value, lambda array: array, batch)
     if is_data and any(private.is_traced(bound) for bound in jax.tree.leaves(support_of(distribution))):
         # The support may move with the unknowns, so the data cannot be checked against it in advance.
         return replace(piece, log_prob=jnp.where(_possible(distribution, value), piece.log_prob, -jnp.inf))
@@ -103,7 +105,7 @@ def total_piece(site: str, distribution: Any, value: Array, batch: tuple[int, ..
 
 
 def is_users_own(distribution: Any) -> bool:
-    """Whether its `log_prob` is neither NumPyro's nor this library's."""
+    """Whether the distribution's `log_prob` is neither NumPyro's nor this library's."""
     package = type(unwrapped(distribution)).log_prob.__module__.partition(".")[0]
     return package not in ("numpyro", "ppl_em")
 
@@ -111,16 +113,16 @@ def is_users_own(distribution: Any) -> bool:
 def assignment_piece(site: str, distribution: Any, choice: Array, num_choices: int) -> Piece[Array]:
     """The prior of an assignment, which has no statistic but its count."""
     base, mask = unwrapped(distribution), mask_of(distribution)
-    known: Array
-    own = known = jnp.broadcast_to(base.log_prob(choice), choice.shape)
+    by_numpyro = jnp.broadcast_to(base.log_prob(choice), choice.shape)
+    by_formula: Array = by_numpyro
     form = _form(base, choice.astype(float))
     if form is not None:
-        known = form.family.log_density(form.parameters | form.statistics | {"count": np.ones(())})
-        known += 0.0 if form.log_base is None else form.log_base
+        by_formula = form.family.log_density(form.parameters | form.statistics | {"count": np.ones(())})
+        by_formula += 0.0 if form.log_base is None else form.log_base
     if mask is not None:  # A masked row's choices must still sum to one.
         mask = named_input(site + MASK, jnp.broadcast_to(mask, choice.shape))
-        own, known = (jnp.where(mask, each, -np.log(num_choices)) for each in (own, known))
-    return Piece(site, label_of(base), own, Form(OPAQUE, choice.shape, {"log_prob": known}, {}))
+        by_numpyro, by_formula = (jnp.where(mask, each, -np.log(num_choices)) for each in (by_numpyro, by_formula))
+    return Piece(site, label_of(base), by_numpyro, Form(OPAQUE, choice.shape, {"log_prob": by_formula}, {}))
 
 
 def num_components(distribution: Any) -> int:
@@ -134,7 +136,7 @@ def num_components(distribution: Any) -> int:
 
 
 def mixture_pieces(site: str, distribution: Any, value: Array, choice: Array) -> tuple[Piece[Array], ...]:
-    """A mixture distribution as an explicit assignment, `choice`, followed by its components."""
+    """Split a mixture into pieces: first the prior of its assignment, `choice`, and then the density given that."""
     base = unwrapped(distribution)
     mask = mask_of(distribution)
     axis = choice.ndim  # The components lie along the axis after the batch.
@@ -184,10 +186,11 @@ def _normalized(mixing: Any) -> Any:
 def _piece(site: str, distribution: Any, value: Array, select: Callable, batch: tuple[int, ...]) -> Piece[Array]:
     """Make a piece. `select` is applied to each of its arrays, to pick a component, and leaves the shape `batch`."""
     base = unwrapped(distribution)
-    indexes = _indexes_by_value(base)
-    log_prob = distribution.log_prob(value.astype(int) if indexes or value.dtype == bool else value)
-    log_prob = jnp.broadcast_to(select(_with_rank(log_prob, value.ndim - distribution.event_dim)), batch)
-    # A user's own statistic may index by the value.
+    needs_integers = _indexes_by_value(base)
+    log_prob = distribution.log_prob(value.astype(int) if needs_integers or value.dtype == bool else value)
+    log_prob = _with_rank(log_prob, value.ndim - distribution.event_dim)
+    log_prob = jnp.broadcast_to(select(log_prob), batch)
+    # A user's own statistic may index by the value, so for that family the value keeps its type.
     form = _form(distribution, value if isinstance(base, Member) else value.astype(float))
     if form is not None:
         form = jax.tree.map(select, form)
@@ -202,6 +205,7 @@ def _piece(site: str, distribution: Any, value: Array, select: Callable, batch: 
 
 
 def _indexes_by_value(distribution: Any) -> bool:
+    """Whether `log_prob` uses the value as an index, as a Categorical's does."""
     base = unwrapped(distribution)
     if isinstance(base, dist.MixtureGeneral) and base.support.is_discrete:
         return any(map(_indexes_by_value, base.component_distributions))
@@ -211,7 +215,7 @@ def _indexes_by_value(distribution: Any) -> bool:
 
 
 def _gated(site: str, distribution: Any, value: Array, chosen: Array) -> Piece[Array]:
-    """A component that counts only where it is `chosen`, and may be unable to produce the value."""
+    """The piece for one component of a mixture. It is 0 unless `chosen`, and then -inf if it is off its support."""
     piece = plain_piece(site, distribution, value)
     log_prob, form = piece.log_prob, piece.form
     log_base = None if form is None else form.log_base
@@ -227,6 +231,7 @@ def _gated(site: str, distribution: Any, value: Array, chosen: Array) -> Piece[A
 
 
 def _possible(distribution: Any, value: Array) -> Array:
+    """Which of the batch's entries are within the support, or else are masked out."""
     if isinstance(distribution, dist.Independent):
         return jnp.all(_possible(distribution.base_dist, value), range(-distribution.reinterpreted_batch_ndims, 0))
     mask = mask_of(distribution)
@@ -251,8 +256,8 @@ def _form(distribution: Any, value: Array) -> Form[Array] | None:
         return Form(family, value.shape[:rank], parameters, statistics, family.log_base(distribution, value))
     if isinstance(distribution, PartlySeen):
         form = _form(distribution.base_dist, jnp.where(distribution.cells, value, 0.0))
-        gaps = jnp.broadcast_to(~distribution.cells, value.shape).astype(float)
-        return form and replace(form, statistics=form.statistics | {"missing": gaps})
+        is_missing = jnp.broadcast_to(~distribution.cells, value.shape).astype(float)
+        return form and replace(form, statistics=form.statistics | {"missing": is_missing})
     if behaves_as(distribution, dist.MaskedDistribution):
         return _masked(_form(distribution.base_dist, value), jnp.asarray(private.MASK.of(distribution)), rank)
     log_bases: list[Array] = []
@@ -296,9 +301,11 @@ def _masked(form: Form[Array] | None, mask: Array, rank: int) -> Form[Array] | N
 
 
 def _with_trailing(array: Array, rank: int) -> Array:
+    """Append axes of length 1 until the array has `rank` axes."""
     return array.reshape(array.shape + (1,) * (rank - array.ndim))
 
 
 def _with_rank(array: Array, rank: int) -> Array:
+    """Convert to floats, and prepend axes of length 1 until the array has `rank` axes."""
     array = jnp.asarray(array, float)
     return array.reshape((1,) * (rank - array.ndim) + array.shape)

@@ -19,9 +19,9 @@ class Kind(Enum):
     LATENT = "latent"
     PARAM = "param"
     ASSIGNMENT = "assignment"
-    INTEGRATED = "integrated"  # A continuous latent of a row or a group.
+    INTEGRATED = "integrated"  # It is a continuous latent of a row or a group, and is integrated out.
     OBSERVED = "observed"
-    FIXED = "fixed"  # By `handlers.condition` or `handlers.substitute`: data or a parameter.
+    FIXED = "fixed"  # Its value, which is data or a parameter, comes from `condition` or `substitute`.
     FACTOR = "factor"
     DETERMINISTIC = "deterministic"
 
@@ -33,15 +33,16 @@ class Site(Generic[Leaf]):
     Attributes:
         plates: The axis of the value, and the name, for each of its plates.
         event_names: The names from `infer={"event_dims": ...}`, as ArviZ reads it.
-        labels: The labels along its named axes, from a shipped program.
+        labels: The labels along its named axes, which a model from `ppl_em.models` may give.
         is_narrowed: Whether `support` is smaller than NumPyro declares.
-        seen: Which of the batch's entries count whole.
+        seen: Which of the batch's entries have no part masked out, or None if there is no mask.
         cells: Which cells of an observed value are neither missing nor masked.
         mean: The mean of each cell, given those in `cells`.
         is_masked: Whether the model itself masks it.
+        piece: Its summand of the log joint.
         is_total: Whether its `log_prob` has summed over some of its batch.
         choices: The values that an assignment can take.
-        has_more_choices: Whether `choices` are only the lowest of endlessly many.
+        has_more_choices: Whether `choices` are only the lowest of infinitely many.
         hidden: The assignment inside a mixture distribution.
         components: The site's density given `hidden`.
         moments: The prior's mean and variance.
@@ -49,8 +50,9 @@ class Site(Generic[Leaf]):
         free: The unconstrained input from which an integrated site's value is computed.
         jacobian: The log Jacobian of the map from `free` to the value.
         scan: The name of its first axis, if that runs over the steps of a `scan`.
-        held: The steps that carry on the assignment's earlier value, and not their own.
-        stands_as: For a first state, the step's site that it stands for, and its lag.
+        held: Which steps pass on the assignment's earlier value in place of their own.
+        stands_as: For a state that is sampled before a loop, the site in the loop whose earlier value it stands for,
+            and the lag.
     """
 
     name: str = static()
@@ -82,10 +84,12 @@ class Site(Generic[Leaf]):
 
     @property
     def is_hidden(self) -> bool:
+        """Whether it is a hidden variable, which is summed or integrated out."""
         return self.kind in (Kind.ASSIGNMENT, Kind.INTEGRATED)
 
     @property
     def is_unknown(self) -> bool:
+        """Whether it is a parameter to be fitted, with or without a prior."""
         return self.kind in (Kind.LATENT, Kind.PARAM)
 
     @property
@@ -110,7 +114,7 @@ def observed_value(site: Site) -> np.ndarray:
 
 
 def with_data(tree: T, name: str) -> T:
-    """Put the data for which an input stands in place of that input."""
+    """Replace the input of this name by the data that it stands for, throughout a tree of nodes."""
     data = inputs_of(tree).get(name)
     return substitute(tree, {} if data is None or data.stands_for is None else {name: data.stands_for})
 

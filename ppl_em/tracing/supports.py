@@ -27,7 +27,7 @@ class Undeclared(constraints.Constraint):
 
 
 def check_support(site: str, distribution: Any, is_observed: bool) -> None:
-    """Refuse a site with no support. Only an observed one can do without, as any other's values are searched for."""
+    """Refuse a site that declares no support, unless it is observed. The fit must know where to seek its value."""
     support = base_constraint(distribution.support)
     if support is None or (isinstance(support, Undeclared) and not is_observed):
         raise UnsupportedModel(
@@ -48,25 +48,29 @@ def is_real(support: Any) -> bool:
 
 
 def possible_entries(support: Any) -> np.ndarray:
-    """Which entries may be other than 0. It broadcasts against a value."""
+    """A mask of the entries that may be nonzero within this support. It broadcasts against a value."""
     base = base_constraint(support)
     return base.possible if isinstance(base, RaggedSimplex) else np.ones((), bool)
 
 
 def needs_guard(support: Any) -> bool:
-    """Whether a `log_prob` should test its value. Off a set of matrices, it is NaN by itself."""
+    """Whether a `log_prob` should test that its value is within this support.
+
+    The reals need no test. Nor does a set of matrices, as outside it `log_prob` is NaN in any case.
+    """
     return not is_real(support) and base_constraint(support).event_dim < 2
 
 
 def hides_a_support(transformed: Any) -> bool:
-    """Whether the transforms take values that the base distribution cannot produce."""
-    base, domain = base_constraint(transformed.base_dist.support), base_constraint(transformed.transforms[0].domain)
+    """Whether the declared support may be too wide, as the transforms accept values that the base cannot produce."""
+    base = base_constraint(transformed.base_dist.support)
+    domain = base_constraint(transformed.transforms[0].domain)
     is_inherited = type(transformed).support is dist.TransformedDistribution.support
     return is_inherited and base is not domain and needs_guard(base)
 
 
 def support_of(distribution: Any) -> Any:
-    """The narrowest support that can be told. A value within it that is still impossible has a log density of -inf."""
+    """The narrowest support that is known. A value within it that is still impossible has a log density of -inf."""
     if isinstance(distribution, dist.ExpandedDistribution | dist.MaskedDistribution):
         return support_of(distribution.base_dist)
     if isinstance(distribution, dist.Independent):

@@ -30,10 +30,12 @@ class Scan(Generic[Leaf]):
     """One recorded step of a `scan`. The keys of its dicts are the names of provisional inputs.
 
     Attributes:
+        plate: The name of the axis of steps.
+        sites: The names of the sites in a step.
         xs: The loop's inputs, for all the steps.
         initial: Each carry before the first step.
         carried: Each carry after one step.
-        emitted: What one step gives towards the stacked values that the loop returns.
+        emitted: The outputs of one step, which the loop stacks and returns.
         last: The name of each last value that the loop returns, with the name of its carry.
     """
 
@@ -58,32 +60,34 @@ def unrolled(sites: list[Site], scans: list[Scan]) -> list[Site]:
 
 
 class _Endless(UnsupportedModel):
-    """Something that is carried remembers all that went before."""
+    """The loop carries a continuous site, or the whole history of a discrete one, and so is no finite chain."""
 
 
 class _Unroller:
+    """Rewrites the sites in and after one loop. To *lift* a node of one step is to give it a first axis of steps."""
+
     def __init__(self, scan: Scan, sites: list[Site]) -> None:
         self.scan = scan
         self.sites = {site.name: site for site in sites}
         self.steps = {site.name: site for site in sites if site.name in scan.sites and site.kind is not Kind.PARAM}
-        self.left_out = set(scan.sites) - set(self.sites)  # What `obs_mask` hides.
-        self.held: dict[str, Node] = {}  # For an assignment, the steps that do not pass it on.
+        self.left_out = set(scan.sites) - set(self.sites)  # These are the values that `obs_mask` hides.
+        self.held: dict[str, Node] = {}  # For each assignment, this marks the steps that keep its earlier value.
         self.carried = {name: self._without_holding(name, node) for name, node in scan.carried.items()}
         self.first_states = self._first_states()
-        own = [name + suffix for name in self.steps for suffix in ("", MASK, "/component")]
-        self._varying = {*own, *self.left_out, *scan.xs, *scan.carried}
+        step_inputs = [name + suffix for name in self.steps for suffix in ("", MASK, "/component")]
+        self._varying = {*step_inputs, *self.left_out, *scan.xs, *scan.carried}
         self._lifters: dict[int, Lifter] = {}
         self._loops: dict[frozenset[str], Any] = {}
         self._returned: dict[Node, Node] = {}
 
     def site(self, site: Site) -> Site | None:
-        """Rewrite one site. A deterministic one that depends on an endless carry is dropped, as None."""
+        """Rewrite one site. Return None for a deterministic one that depends on a carry that is no finite chain."""
         try:
             if site.name in self.steps:
                 return written_out(self._over_time(site))
             return replace(self.after_the_loop(site), stands_as=self.first_states.get(site.name, site.stands_as))
         except _Endless as error:
-            if site.kind is Kind.DETERMINISTIC:  # It is hidden, and so would not be reported.
+            if site.kind is Kind.DETERMINISTIC:  # It depends on hidden variables, so it would not be reported.
                 return None
             raise UnsupportedModel(str(error)) from None
 
@@ -104,6 +108,7 @@ class _Unroller:
         return rewritten(tree, change, lambda node: not node.sources)
 
     def _over_time(self, site: Site) -> Site:
+        """Give a site of the step a first axis, and a plate, for the steps."""
         lift = self._lifter(0)
 
         def aligned(tree: Any, rank: int) -> Any:
@@ -120,11 +125,11 @@ class _Unroller:
             return jax.tree.map(lift, replace(piece, form=form))
 
         rank = len(site.piece.log_prob.shape) if site.piece else 0
-        whole = {name: getattr(site, name) for name in ("value", "cells", "mean", "moments", "free")}
+        always_lifted = {name: getattr(site, name) for name in ("value", "cells", "mean", "moments", "free")}
         arguments = {name: aligned(each, len(each[1].shape)) for name, each in (site.arguments or {}).items()}
         return replace(
             site,
-            **jax.tree.map(lift, whole),
+            **jax.tree.map(lift, always_lifted),
             scan=self.scan.plate,
             plates=((0, self.scan.plate), *((axis + 1, name) for axis, name in site.plates)),
             support=aligned(site.support, len(site.value.shape)),
@@ -145,6 +150,7 @@ class _Unroller:
         return self._lifters[lag]
 
     def _input(self, lag: int, node: Node) -> Node:
+        """The values, for all the steps, that one of a step's inputs had `lag` steps before."""
         name = str(node.name)
         if name in self.scan.xs:
             return _delayed(self.scan.xs[name], lag)
@@ -154,12 +160,12 @@ class _Unroller:
         if not lag:
             return _named(node, self._lifter(0)(node.stands_for))
         if name in self.steps and self.steps[name].kind is not Kind.ASSIGNMENT:
-            raise _continuous([name])
+            raise _continuous_carry_error([name])
         return Node((self.scan.length, *node.shape), node.dtype, name=lag_name(name, lag))
 
     def _carry(self, name: str, lag: int) -> Node:
         """A carry's value before each step, delayed by `lag` steps."""
-        if self._is_endless(name):
+        if self._is_recurrent(name):
             _, before_each_step = self._loop(name)
             return _delayed(before_each_step[name], lag)
         earlier = self._lifter(lag + 1)(self.carried[name])
@@ -169,7 +175,8 @@ class _Unroller:
         return apply(jnp.where, constant(is_first), self.scan.initial[name], earlier)
 
     def _last(self, name: str) -> Node:
-        if self._is_endless(name):
+        """A carry's value after the last step."""
+        if self._is_recurrent(name):
             last, _ = self._loop(name)
             return last[name]
         return apply(lambda each: each[-1], self._lifter(0)(self.carried[name]))
@@ -179,25 +186,27 @@ class _Unroller:
 
         Returns each of its carries after the last step, and before each step.
         """
-        reach = self._reach(name) | {name}
-        sites = [site for site in self.steps.values() if site.name in reach]
+        dependencies = self._dependencies(name) | {name}
+        sites = [site for site in self.steps.values() if site.name in dependencies]
         if continuous := [site.name for site in sites if site.kind is not Kind.ASSIGNMENT]:
-            raise _continuous(continuous)
+            raise _continuous_carry_error(continuous)
         if sites:
             raise _Endless(
                 f"What the model's `scan` carries depends on every earlier value of {quoted([s.name for s in sites])},"
                 " so it is no chain of a few states and cannot be summed out exactly. Sample the whole state in each"
                 " step and carry that, or use NumPyro's DiscreteHMCGibbs."
             )
-        names = frozenset(reach & self.carried.keys())
+        names = frozenset(dependencies & self.carried.keys())
         if names not in self._loops:
             carried = {each: self.carried[each] for each in names}
             initial = {each: self.scan.initial[each] for each in names}
-            xs = {each: x for each, x in self.scan.xs.items() if each in reach}
-            self._loops[names] = recurrence(carried, initial, xs | {"": constant(np.zeros(self.scan.length, bool))})
+            xs = {each: x for each, x in self.scan.xs.items() if each in dependencies}
+            # The recurrence may use none of the inputs, so an unused one gives it its length.
+            xs[""] = constant(np.zeros(self.scan.length, bool))
+            self._loops[names] = recurrence(carried, initial, xs)
         return self._loops[names]
 
-    def _reach(self, name: str) -> set[str]:
+    def _dependencies(self, name: str) -> set[str]:
         """The inputs on which a carried value depends, through any number of steps."""
         found: set[str] = set()
         waiting = [name]
@@ -207,11 +216,16 @@ class _Unroller:
             waiting += new & self.carried.keys()
         return found
 
-    def _is_endless(self, name: str) -> bool:
-        return name in self._reach(name)
+    def _is_recurrent(self, name: str) -> bool:
+        """Whether a carry depends on its own earlier value, and so on every earlier step."""
+        return name in self._dependencies(name)
 
     def _without_holding(self, name: str, node: Node) -> Node:
-        """`where(is_real, state, before)` passes the state over some steps. Those are taken out of the chain."""
+        """Simplify a carry that keeps its earlier value in some steps or in all. `node` is its value after one step.
+
+        A carry `where(is_real, state, before)`, as for padded sequences, becomes `state`, and the steps that keep the
+        earlier value are noted in `held`. A carry that never changes becomes its initial value.
+        """
         bare = core(node)
         if bare.name == name:
             return self.scan.initial[name]
@@ -233,7 +247,10 @@ class _Unroller:
         return cases[new_case]
 
     def _first_states(self) -> dict[str, tuple[str, int]]:
-        """The assignments before the loop that only stand for an earlier step's: of which site, and how long ago."""
+        """Find the assignments before the loop that the steps use only as the earlier value of one of their own.
+
+        Returns, for each, the name of that site in the step and the lag.
+        """
         direct: set[str] = set()
         for site in self.steps.values():
             if site.piece:
@@ -241,10 +258,12 @@ class _Unroller:
         found = {}
         for first in self.sites.values():
             if first.kind is Kind.ASSIGNMENT and first.name not in {*direct, *self.steps}:
-                roles = {self._role(first, name) for name, x in self.scan.initial.items() if first.name in x.sources}
+                carries = [name for name, initial in self.scan.initial.items() if first.name in initial.sources]
+                roles = {self._role(first, name) for name in carries}
                 if len(roles) == 1 and (role := roles.pop()):
                     found[first.name] = role
-        return found if len(set(found.values())) == len(found) else {}
+        are_roles_distinct = len(set(found.values())) == len(found)
+        return found if are_roles_distinct else {}
 
     def _role(self, first: Site, name: str) -> tuple[str, int] | None:
         """The step's site and the lag for which `first` stands, as the first value of the carry `name`, or None."""
@@ -254,8 +273,8 @@ class _Unroller:
         while (older := core(node).name) in self.carried and lag <= len(self.carried):
             node = self.carried[older]
             lag += 1
-        own = node.sources & {*self.steps, *self.scan.xs, *self.carried}
-        state = self.steps.get(next(iter(own))) if len(own) == 1 else None
+        varying = node.sources & {*self.steps, *self.scan.xs, *self.carried}
+        state = self.steps.get(next(iter(varying))) if len(varying) == 1 else None
         if state is None or state.choices is None or not np.array_equal(*fold((state.choices, first.choices))):
             return None
         if math.prod(state.value.shape) != math.prod(first.value.shape):
@@ -268,7 +287,10 @@ class _Unroller:
 
 
 def _with_finite_windows(scan: Scan, sites: list[Site]) -> Scan:
-    """An array of the last few states refers to itself. It becomes so many arrays, each made from the one before."""
+    """Rewrite each carry that is a window of the last few states, so that it no longer depends on itself.
+
+    A window of n steps becomes n carries, each computed from the one before.
+    """
     initial, carried = dict(scan.initial), dict(scan.carried)
     hidden = {site.name for site in sites if site.is_hidden}
     for name, node in scan.carried.items():
@@ -283,7 +305,7 @@ def _with_finite_windows(scan: Scan, sites: list[Site]) -> Scan:
     return replace(scan, initial=initial, carried=carried)
 
 
-def _continuous(sites: list[str]) -> _Endless:
+def _continuous_carry_error(sites: list[str]) -> _Endless:
     return _Endless(
         f"The model's `scan` carries the continuous {quoted(sites)} from step to step, and only a chain of discrete"
         " states can be summed out exactly. Observe it, put it on a grid with a Categorical, or use NumPyro's NUTS."
@@ -291,7 +313,7 @@ def _continuous(sites: list[str]) -> _Endless:
 
 
 def _named(node: Node, value: Node) -> Node:
-    """An input of this name that stands for the value, unless that depends on an unknown."""
+    """An input with the node's name that stands for `value`, or `value` itself if that depends on a site."""
     if not all(map(is_provisional, value.sources)):
         return value
     return Node(value.shape, value.dtype, name=node.name, stands_for=value)

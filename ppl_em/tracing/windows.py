@@ -26,12 +26,12 @@ def window_length(name: str, node: Node) -> int | None:
     for each in ancestry([node], lambda each: name not in each.sources):
         if name in each.sources and not (_only_moves(each) or each.name):
             return None
-    # Two different first values are stepped forwards until they agree.
     zeros = {source: full_like(each, 0) for source, each in inputs_of(node).items()}
 
     def stepped(carry: Node) -> Node:
         return constant(fold(substitute(node, zeros | {name: carry})))
 
+    # Two different first values agree once all their entries have dropped out.
     from_zeros = full_like(node, 0)
     from_ones = full_like(node, 1)
     for length in range(1, _LONGEST_WINDOW + 1):
