@@ -1,4 +1,4 @@
-"""Pure mathematics: the exponential families that the tuned pass knows, one file each."""
+"""Pure mathematics: the exponential families that the derived pass knows, one file each."""
 
 from typing import Any
 

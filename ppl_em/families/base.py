@@ -3,6 +3,8 @@
 A family writes its log density as a function of named arrays, its *slots*, that is linear in each
 statistic of the data. The same formula then gives the density of one value, the sum over many rows,
 and, with each slot at its expectation, the expected log density.
+
+An *entry* is one independent value within a row: a number for a Poisson, or a vector for a Dirichlet.
 """
 
 from enum import Enum
@@ -39,7 +41,7 @@ class Slot(NamedTuple):
 
 
 class Family:
-    """An exponential family. Subclasses hold no state; `distribution` is NumPyro's object."""
+    """An exponential family. It holds no parameters: its methods read them from NumPyro's `distribution`."""
 
     slots: ClassVar[dict[str, Slot]]
 
@@ -64,7 +66,7 @@ class Family:
         return parameters | statistics
 
     def exposed(self, statistics: Arrays, exposure: Array) -> tuple[Arrays, Array] | None:
-        """Absorb a known factor of the `LINEAR` parameter into new statistics and an extra log base, if possible."""
+        """Absorb a known factor of the `LINEAR` parameter. Return new statistics and an extra log base, or None."""
         return None
 
     def masked(self, statistics: Arrays, seen: Array) -> Arrays:
@@ -117,5 +119,6 @@ def is_impossible(log_joints: Array) -> Array:
 
     That is either -inf or the floor. One that lies far below the floor is only a density far from its centre.
     """
-    is_floored = (log_joints - log_joints.max(0) < IMPOSSIBLE) & (log_joints > np.log(TINY) - _OTHER_TERMS)
+    is_far_below_best = log_joints - log_joints.max(0) < IMPOSSIBLE
+    is_floored = is_far_below_best & (log_joints > np.log(TINY) - _OTHER_TERMS)
     return jnp.isneginf(log_joints) | is_floored

@@ -31,7 +31,7 @@ class Bernoulli(Family):
         return {"successes": value}
 
     def log_density(self, s: Arrays) -> Array:
-        # With one trial a row, the count gives the failures and the pass is half as wide.
+        # A Bernoulli row has one trial and a Geometric row one success, so the count gives the other statistic.
         successes = s["successes"] if "successes" in s else s["count"]
         failures = s["failures"] if "failures" in s else s["count"] - successes
         return successes * s["log_success"] + failures * s["log_failure"]

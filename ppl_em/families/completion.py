@@ -1,7 +1,7 @@
 """The E-step for a Gaussian value with missing coordinates. Arrays have their rows last.
 
 Given a component, the log density is a quadratic vᵀ Q v in v = [1, u, y]. So the missing part of y is Gaussian, with
-a precision that is its corner of -2 Q. The row's log density is ⟨Q, E v vᵀ⟩ plus that Gaussian's entropy.
+a precision that is its block of -2 Q. The row's log density is ⟨Q, E v vᵀ⟩ plus that Gaussian's entropy.
 """
 
 import jax
@@ -17,9 +17,10 @@ def complete(quadratic: Array, vector: Array, missing: Array, key: Array | None 
     With a `key`, return a draw of v, a covariance of zero, and minus the draw's log density.
 
     Args:
-        quadratic: (entries, size, size, rows or 1).
-        vector: (entries, size, rows), with zero where it is missing.
-        missing: (entries, size, rows).
+        quadratic: Q, of shape (entries, size, size, rows or 1).
+        vector: v, of shape (entries, size, rows), with zero where it is missing.
+        missing: Which coordinates of v are missing, in the same shape.
+        key: A random key, to draw the missing coordinates instead of integrating them out.
     """
     entries, size, rows = vector.shape
     rank = jnp.cumsum(missing, 1) * missing  # It numbers each row's missing coordinates from 1, and is 0 elsewhere.
@@ -35,12 +36,12 @@ def complete(quadratic: Array, vector: Array, missing: Array, key: Array | None 
         is_added = precision > 0
         variance = jnp.where(is_added, 1 / precision, 0.0)
         covariance += variance[:, None, None] * direction[:, :, None] * direction[:, None]
-        noise: Array | float = 1.0  # Its square has this mean, which gives the entropy.
+        noise: Array | float = 1.0  # A standard normal's square has a mean of 1, so this gives the entropy.
         if key is not None:
             noise = jax.random.normal(jax.random.fold_in(key, turn), variance.shape)
             offset += (jnp.sqrt(variance) * noise)[:, None] * direction
-        surprise = (jnp.log(2 * np.pi * variance) + noise**2) / 2
-        return offset, covariance, entropy + jnp.where(is_added, surprise, 0.0).sum(0)
+        minus_log_density = (jnp.log(2 * np.pi * variance) + noise**2) / 2
+        return offset, covariance, entropy + jnp.where(is_added, minus_log_density, 0.0).sum(0)
 
     nothing = jnp.zeros(vector.shape), jnp.zeros((entries, size, size, rows)), jnp.zeros(rows)
     offset, covariance, entropy = jax.lax.fori_loop(1, rank.max() + 1, add_coordinate, nothing)
@@ -49,4 +50,5 @@ def complete(quadratic: Array, vector: Array, missing: Array, key: Array | None 
 
 
 def _times(matrix: Array, vector: Array) -> Array:
+    """Multiply matrices (entries, size, size, rows) by vectors (entries, size, rows)."""
     return (matrix * vector[:, None]).sum(2)

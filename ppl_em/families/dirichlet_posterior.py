@@ -22,7 +22,7 @@ def mean(concentration: Array) -> Array:
 
 
 def mode(counts: Array) -> Array:
-    """Return the mode. Entries with no positive count are empty, and it is NaN where that is all of them."""
+    """Return the mode. An entry whose count is not positive gets `EMPTY`. If no count is positive, the mode is NaN."""
     return mean(jnp.maximum(counts, 0.0))
 
 

@@ -30,7 +30,7 @@ def raised(tau: Array, power: float) -> Array:
 
 
 def log_gap(shape: Array, rate: Array) -> Array:
-    """E log τ - log E τ."""
+    """Compute E log τ - log E τ."""
     return digamma(shape) - jnp.log(shape)
 
 
@@ -42,7 +42,7 @@ def entropy(shape: Array, rate: Array, power: float) -> Array:
 
 
 def site_mean(shape: np.ndarray, rate: np.ndarray, power: float) -> np.ndarray:
-    """E θ, or (E τ) ** (1 / power) where the tail is too heavy to have a mean."""
+    """Return E θ, or (E τ) ** (1 / power) where the tail is too heavy to have a mean."""
     exists = shape + 1 / power > 0
     moment = special.poch(np.where(exists, shape, 1 + abs(1 / power)), 1 / power)
     return np.where(exists, moment, shape ** (1 / power)) * rate ** (-1 / power)

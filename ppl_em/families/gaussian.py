@@ -17,10 +17,11 @@ from ppl_em.families.completion import complete
 from ppl_em.families.matrices import invert_cholesky, log_det_from_cholesky
 
 _FEW_ENTRIES = 8  # Up to this many entries, `product` builds each one's v. Beyond it, they share their regressors.
+_RESOLVED_ROUNDINGS = 30  # A standard deviation under this many rounding errors of the location is no spread at all.
 
 
 class Gaussian(Family):
-    """A value of D dimensions. `spread` is the posterior covariance of the location, if it has one."""
+    """A Normal of D dimensions. A Gaussian block may add the slot `spread`, the location's posterior covariance."""
 
     slots: ClassVar = {
         "location": Slot(Role.LOCATION, 2),  # (D, 1 + regressors)
@@ -51,19 +52,24 @@ class Gaussian(Family):
         precision = jnp.diagonal(s["precision"], 0, -2, -1)
         count = jnp.maximum(s["count"], 1.0)
         raw = (precision * jnp.diagonal(s["moments"], 0, -2, -1)[..., -size:]).sum(-1)
-        # A spread of a few rounding errors of the location is no spread at all.
-        unresolved = (precision * (30 * EPSILON * s["location"][..., 0]) ** 2 > 1).any(-1) & (s["count"] > 0.5)
+        resolution = _RESOLVED_ROUNDINGS * EPSILON * s["location"][..., 0]
+        is_too_narrow = (precision * resolution**2 > 1).any(-1)
+        unresolved = is_too_narrow & (s["count"] > 0.5)  # A component with no rows has nothing to resolve.
         return jnp.where(unresolved, jnp.inf, jnp.abs(raw) / (jnp.abs(_squared_distance(s)) + count))
 
     def recentred(self, s: Arrays) -> tuple[Array, Array]:
         """Return the least-squares origin of each entry, and the share of its raw moments that would remain."""
-        uu, yu, yy = _corners(s["moments"], s["origin"].shape[-1])
+        uu, yu, yy = _blocks(s["moments"], s["origin"].shape[-1])
         norms = jnp.sqrt(jnp.maximum(jnp.diagonal(uu, 0, -2, -1), TINY))[..., None]
+        # The regressors are scaled to unit norm, so that the pseudo-inverse's cutoff does not depend on their units.
         shift = (yu / norms.mT) @ jnp.linalg.pinv(uu / norms / norms.mT, hermitian=True) / norms.mT
         raw = jnp.diagonal(yy, 0, -2, -1)
-        return s["origin"] + shift, jnp.where(raw > 0, 1 - (shift * yu).sum(-1) / raw, 1.0).min(-1)
+        origin = s["origin"] + shift
+        remaining_share = jnp.where(raw > 0, 1 - (shift * yu).sum(-1) / raw, 1.0)
+        return origin, remaining_share.min(-1)
 
     def as_prior(self, parameters: Arrays, statistics: Arrays) -> Arrays:
+        """Subtract the unknown value from the location, so that one slot holds all that enters quadratically."""
         return parameters | {"location": parameters["location"] - statistics["value"][..., None]}
 
     def exposed(self, statistics: Arrays, exposure: Array) -> tuple[Arrays, Array]:
@@ -75,14 +81,16 @@ class Gaussian(Family):
         return super().masked({"weight": jnp.ones(seen.shape)} | statistics, seen)
 
     def features(self, statistics: Arrays, origin: Array | None) -> Array:
+        """Return each entry's upper triangle of c v vᵀ, and then any counts, as (features, rows)."""
         if statistics["value"].shape[-2] == 1 and "regressors" not in statistics:
             assert origin is not None
             # The powers of one value are one elementwise loop. Gathering or joining them is three times slower.
             centred = (statistics["value"] - origin[..., 0, :]).reshape(-1, 1, statistics["value"].shape[-1])
             powers = np.arange(0 if "weight" in statistics else 1, 3)[:, None]
-            return _flattened(jnp.where(powers > 0, centred, 1.0) * jnp.where(powers > 1, centred, 1.0), statistics)
+            monomials = jnp.where(powers > 0, centred, 1.0) * jnp.where(powers > 1, centred, 1.0)
+            return _flattened(monomials, statistics)
         vector = _vector(statistics, origin)
-        first, second = _pairs(vector.shape[1], "weight" in statistics)
+        first, second = _triangle_indices(vector.shape[1], "weight" in statistics)
         if len(vector) == 1:  # XLA gathers whole rows fastest from a matrix.
             return _flattened((vector[0][first] * vector[0][second])[None], statistics)
         return _flattened(vector[:, first] * vector[:, second], statistics)
@@ -103,7 +111,7 @@ class Gaussian(Family):
             return counted + (weight * (vector * (quadratic @ vector)).sum(1)).sum(0)
         # The origin's slopes go into the quadratic, so that the values meet the regressors only once summed.
         shear = jnp.eye(size + width) - jnp.pad(origin[..., 1:], [(0, 0), (width, 0), (1, size)])
-        uu, yu, yy = _corners(shear.mT @ quadratic @ shear, width)
+        uu, yu, yy = _blocks(shear.mT @ quadratic @ shear, width)
         design = _design(statistics)
         centred = statistics["value"].reshape(-1, size, rows) - origin[..., :1]
         weighted = centred * weight[:, None]
@@ -128,11 +136,12 @@ class Gaussian(Family):
         entries, size, rows = vector.shape
         missing = statistics["missing"].reshape(entries, -1, rows) > 0
         missing = jnp.pad(missing, [(0, 0), (size - missing.shape[1], 0), (0, 0)])
-        first, second = _pairs(size, is_weighted)
+        first, second = _triangle_indices(size, is_weighted)
         quadratic = _quadratic(slopes, entries, size, is_weighted)
         quadratic *= statistics["weight"].reshape(entries, 1, 1, rows) if is_weighted else 1.0
         mean, covariance, entropy = complete(quadratic, jnp.where(missing, 0.0, vector), missing, key)
-        return _flattened(mean[:, first] * mean[:, second] + covariance[:, first, second], statistics), entropy
+        second_moments = mean[:, first] * mean[:, second] + covariance[:, first, second]
+        return _flattened(second_moments, statistics), entropy
 
     def with_design_changed(self, s: Arrays, change: Array, shapes: Shapes) -> Array:
         """Return the features' sums as they would be, had the first entries of [1, u] been multiplied by `change`."""
@@ -145,13 +154,14 @@ class Gaussian(Family):
         whole = np.eye(size + width) + jnp.concatenate([of_design, of_values], -2)
         given = dict(shapes)
         moments = whole @ s["moments"] @ whole.mT
-        first, second = _pairs(size + width, "weight" in given)
+        first, second = _triangle_indices(size + width, "weight" in given)
         parts: list[Array] = [moments[..., first, second]]
         if "count" in given:
             parts.append(s["count"])
         return jnp.concatenate([part.reshape(*part.shape[:2], -1) for part in parts], -1)
 
     def from_features(self, count: Array, sums: Array, shapes: Shapes, origin: Array | None) -> Arrays:
+        """Unpack the sums into each entry's count and its `moments`, the symmetric matrix Σ c v vᵀ."""
         assert origin is not None
         given = dict(shapes)
         entries = given["value"][:-1]
@@ -199,7 +209,7 @@ def _design(statistics: Arrays) -> Array:
 
 def _quadratic(slopes: Array, entries: int, size: int, is_weighted: bool) -> Array:
     """Build Q, as (entries, size, size, rows or 1), such that vᵀ Q v is the slopes' product with the features."""
-    count = len(_pairs(size, is_weighted)[0])
+    count = len(_triangle_indices(size, is_weighted)[0])
     triangle = slopes[: entries * count].reshape(entries, count, -1)
     triangle = jnp.pad(triangle, [(0, 0), (0 if is_weighted else 1, 0), (0, 0)])
     return triangle[:, _positions(size)] * ((1 + np.eye(size)) / 2)[..., None]
@@ -217,28 +227,31 @@ def _flattened(products: Array, statistics: Arrays) -> Array:
 def _positions(size: int) -> np.ndarray:
     """Find where each cell of a symmetric matrix lies in its upper triangle."""
     position = np.zeros((size, size), int)
-    first, second = _pairs(size, weighted=True)
+    first, second = _triangle_indices(size, weighted=True)
     position[first, second] = position[second, first] = np.arange(len(first))
     return position
 
 
-def _pairs(size: int, weighted: bool) -> tuple[np.ndarray, np.ndarray]:
+def _triangle_indices(size: int, weighted: bool) -> tuple[np.ndarray, np.ndarray]:
     """Index the upper triangle. Without weights its first cell is left out: it is the count, which all terms share."""
     first, second = np.triu_indices(size)
     return (first, second) if weighted else (first[1:], second[1:])
 
 
-def _corners(moments: Array, split: int) -> tuple[Array, Array, Array]:
+def _blocks(moments: Array, split: int) -> tuple[Array, Array, Array]:
     """Split a matrix over v into its blocks uu, yu and yy, where u is the first `split` entries."""
     return moments[..., :split, :split], moments[..., split:, :split], moments[..., split:, split:]
 
 
 def _squared_distance(s: Arrays) -> Array:
-    """Σ rows E (y - W u)ᵀ Λ (y - W u). A prior has no moments: its location is the difference itself."""
+    """Sum the expectation of c (y - W [1, u])ᵀ Λ (y - W [1, u]) over the rows.
+
+    A prior has no moments, since its location is the difference itself.
+    """
     location = s["location"]
     if "moments" in s:
         location = location - s["origin"]
-        uu, yu, yy = _corners(s["moments"], location.shape[-1])
+        uu, yu, yy = _blocks(s["moments"], location.shape[-1])
         cross = location @ yu.mT
         scatter = yy - cross - cross.mT + location @ uu @ location.mT
     else:

@@ -38,19 +38,22 @@ def log_det(matrix: Array) -> Array:
 
 
 def host_inverse(matrix: np.ndarray) -> np.ndarray:
-    """Invert in NumPy, on a unit diagonal."""
+    """Invert in NumPy, after scaling the matrix to a unit diagonal."""
     units = _units(matrix)
     return np.linalg.inv(matrix / units) / units
 
 
 def host_log_det(matrix: np.ndarray) -> np.ndarray:
-    """Compute the log determinant in NumPy, on a unit diagonal."""
+    """Compute the log determinant in NumPy, after scaling the matrix to a unit diagonal."""
     units = _units(matrix)
     return np.linalg.slogdet(matrix / units)[1] + np.log(np.diagonal(units, 0, -2, -1)).sum(-1)
 
 
 def _units(matrix: np.ndarray) -> np.ndarray:
-    """NumPy pivots by size, and so loses the small columns of a matrix unless its units are taken out."""
+    """Return the divisors that scale a matrix to a unit diagonal.
+
+    NumPy pivots by size, and so loses the small columns of a matrix that is not scaled.
+    """
     scale = np.sqrt(np.abs(np.diagonal(matrix, 0, -2, -1)))
     scale = np.where(scale > 0, scale, 1.0)
     return scale[..., None] * scale[..., None, :]

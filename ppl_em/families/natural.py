@@ -43,7 +43,10 @@ class ExponentialFamily:
         return Member(self, jnp.asarray(theta, float))
 
     def conjugate_prior(self, phi: Array, nu: Array) -> dist.Distribution:
-        """log p(θ) = ⟨phi, θ⟩ - nu A(θ), up to a constant: like `nu` rows whose statistics sum to `phi`."""
+        """Return the conjugate prior, log p(θ) = ⟨phi, θ⟩ - nu A(θ) up to a constant.
+
+        It counts as `nu` rows whose statistics sum to `phi`.
+        """
         return ConjugatePrior(self, jnp.asarray(phi, float), jnp.asarray(nu, float))
 
 
@@ -131,19 +134,20 @@ def natural_parameter(log_normalizer: Callable[[Array], Array], mean: Array, sta
         gradient = jax.grad(loss)(theta)
         direction = -jnp.linalg.solve(jax.hessian(loss)(theta), gradient)
 
-        def along(length: Array) -> tuple[Array, Array]:
+        def value_and_slope(length: Array) -> tuple[Array, Array]:
             return jax.jvp(loss, (theta + length * direction,), (direction,))
 
-        (values, _), (slopes, curvatures) = jax.vmap(lambda t: jax.jvp(along, (t,), (1.0,)))(_STEP_LENGTHS)
+        (values, _), (slopes, curvatures) = jax.vmap(lambda t: jax.jvp(value_and_slope, (t,), (1.0,)))(_STEP_LENGTHS)
         # A may be finite again beyond a pole. Curvature grows without limit before one, so the walk
         # outwards ends where that doubles, or the loss stops falling.
         slack = 1e-12 * (jnp.abs(values[0]) + jnp.abs(theta) @ jnp.abs(mean))
         is_gentle = (curvatures > 0) & (curvatures <= 2 * jnp.append(curvatures[0], curvatures[:-1]))
-        sound = is_gentle & (jnp.diff(values, prepend=values[0]) <= slack) & jnp.isfinite(values + slopes)
-        reached = jnp.cumprod(sound).sum()
-        moved = theta + jnp.asarray(_STEP_LENGTHS)[reached - 1] * direction
-        new_theta = jnp.where(reached > 0, moved, theta)
-        decrement = jnp.where(reached > 0, -gradient @ direction, 0.0)
+        is_falling = jnp.diff(values, prepend=values[0]) <= slack
+        is_safe = is_gentle & is_falling & jnp.isfinite(values + slopes)
+        num_safe = jnp.cumprod(is_safe).sum()
+        moved = theta + jnp.asarray(_STEP_LENGTHS)[num_safe - 1] * direction
+        new_theta = jnp.where(num_safe > 0, moved, theta)
+        decrement = jnp.where(num_safe > 0, -gradient @ direction, 0.0)
         return new_theta, decrement, count + 1
 
     def is_unfinished(state: tuple[Array, Any, Any]) -> Any:
@@ -181,7 +185,7 @@ def _survey(definition: ExponentialFamily, size: int) -> tuple[np.ndarray, np.nd
     def inspect(theta: Array) -> tuple[Array, Array]:
         return definition.log_normalizer(theta), jax.hessian(definition.log_normalizer)(theta)
 
-    with private.EVAL_CONTEXT.get()():  # This may be asked during a trace.
+    with private.EVAL_CONTEXT.get()():  # The values must be concrete, even if this is called during a trace.
         values, hessians = map(np.array, jit_cold(jax.vmap(inspect))(candidates))
     finite = np.isfinite(values) & np.isfinite(hessians).all((1, 2))
     eigenvalues = np.linalg.eigvalsh(np.where(finite[:, None, None], hessians, 0.0))
@@ -190,16 +194,18 @@ def _survey(definition: ExponentialFamily, size: int) -> tuple[np.ndarray, np.nd
 
 
 def _exponent(definition: ExponentialFamily, statistic: Array, rows: ArrayLike, theta: Array) -> Array:
+    """Compute ⟨statistic, θ⟩ - rows A(θ), which is -inf outside the domain of A."""
     normalizer = definition.log_normalizer(theta)
     return jnp.where(jnp.isfinite(normalizer), (statistic * theta).sum(-1) - rows * normalizer, -jnp.inf)
 
 
 def _with_zeros(theta: Array) -> Arrays:
+    """Return the slot `theta`, with the zeros `tilt` and `lift` that `Natural` describes."""
     return {"theta": theta, "tilt": jnp.zeros(theta.shape), "lift": jnp.zeros(theta.shape[:-1])}
 
 
 def _event_shape(definition: ExponentialFamily, wanted: tuple[int, ...]) -> tuple[int, ...]:
-    """Find the shape of one value: the simplest for which the statistic has as many entries as θ."""
+    """Find the shape of one value whose statistic has as many entries as θ: a scalar, or else the longest vector."""
     shapes = [(), *((size,) for size in range(sum(wanted) + 1, 0, -1))]
     for shape, dtype in itertools.product(shapes, (int, float)):
         try:

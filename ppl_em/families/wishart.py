@@ -57,9 +57,11 @@ class InverseWishart(Wishart):
         return {"value": inverse(value), "log_det_value": -log_det(value)}
 
     def log_base(self, distribution: Any, value: Array) -> Array:
+        """Return the log Jacobian of the inversion."""
         return -(value.shape[-1] + 1) * log_det(value)
 
 
 def log_multigamma(a: Array, size: int) -> Array:
+    """Compute log Γ_D(a), the multivariate log gamma function, for D = `size`."""
     terms = gammaln(jnp.asarray(a)[..., None] - np.arange(size) / 2)
     return terms.sum(-1) + size * (size - 1) / 4 * np.log(np.pi)

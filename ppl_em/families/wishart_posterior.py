@@ -1,6 +1,6 @@
 """q(Λ) ∝ |Λ| ** (shape - (D + 1)/2) exp(-tr(rate Λ)), for a site that is Λ (power 1) or its inverse (-1).
 
-This is a Wishart with 2 shape degrees of freedom and rate matrix 2 rate, and a Gamma when D = 1.
+This is a Wishart with `2 * shape` degrees of freedom and the rate matrix `2 * rate`. It is a Gamma when D = 1.
 """
 
 from typing import Any
@@ -31,13 +31,14 @@ def mean(shape: Array, rate: Array) -> Array:
 
 
 def raised(precision: Array, power: float) -> Array:
+    """Raise the matrix to a `power` of 1 or -1."""
     if power == 1:
         return precision
     return _symmetric(host_inverse(precision)) if isinstance(precision, np.ndarray) else inverse(precision)
 
 
 def log_gap(shape: Array, rate: Array) -> Array:
-    """E log|Λ| - log|E Λ|."""
+    """Compute E log|Λ| - log|E Λ|."""
     size = rate.shape[-1]
     return digamma(shape[..., None] - np.arange(size) / 2).sum(-1) - size * jnp.log(shape)
 
@@ -75,7 +76,8 @@ def draw(key: Array, shape: Array, rate: Array, power: float) -> Array:
     pivot_key, normal_key = jax.random.split(key)
     log_diagonal = log_gamma(pivot_key, shape[..., None] - np.arange(size) / 2)
     pivots = jnp.exp(jnp.maximum(log_diagonal, _LEAST_LOG) / 2)
-    factor = jnp.tril(jax.random.normal(normal_key, rate.shape), -1) / np.sqrt(2) + pivots[..., None] * np.eye(size)
+    below_diagonal = jnp.tril(jax.random.normal(normal_key, rate.shape), -1) / np.sqrt(2)
+    factor = below_diagonal + pivots[..., None] * np.eye(size)
     upper = jnp.linalg.cholesky(rate).mT
     root = solve_triangular(upper, factor) if power == 1 else solve_triangular(factor, upper, lower=True).mT
     return _symmetric(root @ root.mT)

@@ -19,9 +19,14 @@ from ppl_em.updates.line_search import Evaluate, Evaluation, line_search
 _MEMORY = 24  # This many pairs of a step and its change in the gradient are kept.
 _LONG_MEMORY = 100  # More are kept under a metric, since a covariance matrix has many more parameters.
 _LONGEST_LOG_STEP = 2.0  # In unconstrained units. Further out a constrained coordinate may be flat, with no way back.
-_MOST_GROUPS = 32  # The coordinates are dealt into at most this many groups, and each moves in one evaluation.
+_MOST_GROUPS = 32  # The coordinates are split into at most this many groups. One evaluation measures a group.
 _FIRST_INTERVAL = 25  # The scales are measured again after this many iterations, and the interval then doubles.
 _MOST_BLOCKED = 20  # The ascent gives up once the blocked line searches outnumber the others by this many.
+_LEAST_PROMISE = 1e-14  # A promise under this share of the value is not worth a line search.
+_ROUNDING = 1e-12  # A change under this share of a value or a coordinate may be lost to rounding.
+_NOISY_SHARE = 0.05  # Where a promise may be noise, a gain or a step under this share of the full one ends the search.
+_DIFFERENCE_STEP = 1e-3  # The finite difference that measures a curvature spans this share of the coordinate's scale.
+_REMEASURE_DECADES = 2.5  # A measurement that moves the scales this far is near its cap of 3 decades, and is repeated.
 
 Metric = Callable[[np.ndarray, np.ndarray], np.ndarray]  # It takes a position and a gradient, and gives a step.
 
@@ -53,7 +58,8 @@ class Ascent:
         scale: A guess at each coordinate's standard deviation.
         metric: It replaces the scales for the parameters of a Gaussian, which holds its own.
         noise: A promise under this may be the gradient's own error.
-        may_meet_walls: Whether the function is an average over draws, of a density that may jump.
+        may_meet_walls: Whether the function is an average over draws, of a density that may jump. A *wall* is such
+            a jump, which blocks a line search.
         settled: Whether the last climb stopped because no more gain could be had.
         pairs: The latest steps, each with the change that it made in the gradient.
         age: The iterations since the scales were measured, or None if they must be measured now.
@@ -61,7 +67,7 @@ class Ascent:
         is_stale: Whether the function has changed so much that they must be measured before a stop.
         interval: The iterations between one measurement and the next.
         num_blocked: By how many the recent line searches that met a wall outnumber those that did not.
-        num_deals: How often the coordinates have been dealt into random groups. It seeds the next deal.
+        num_deals: How often the coordinates have been split into random groups. It seeds the next split.
     """
 
     moving: np.ndarray
@@ -87,7 +93,7 @@ class Ascent:
         return cls(everything, everything, bounded, scale, noise=noise)
 
     def with_scales_of(self, other: "Ascent") -> "Ascent":
-        """Take another start's scales, to save measuring. Being from elsewhere, they are no ground for stopping."""
+        """Take another start's scales, to save measuring. A careful climb measures its own before it stops."""
         return replace(self, scale=np.where(self.measured, other.scale, self.scale), age=1, gained=np.inf)
 
 
@@ -101,7 +107,7 @@ def climb(ascent: Ascent, evaluate: Evaluate, start: Evaluation, effort: Effort)
     for _ in range(effort.iterations):
         ascent = _measured_if_due(ascent, evaluate, here, effort.is_careful)
         direction = _direction(ascent, here)
-        if _is_misled(ascent, here, direction):
+        if _has_outdated_pairs(ascent, here, direction):
             ascent = replace(ascent, pairs=())
             direction = _direction(ascent, here)
         gain_to_come = direction @ here.gradient / 2
@@ -119,18 +125,18 @@ def _step(
     """Search along the direction. If that fails, forget the curvature, or else try the coordinates apart."""
     tolerance = effort.tolerance
     promise = float(direction @ here.gradient)
-    is_promising = 1e-14 * abs(here.value) < promise < np.inf
+    is_promising = _LEAST_PROMISE * abs(here.value) < promise < np.inf
     found = _search(ascent, evaluate, here, direction) if is_promising else None
     gain = found.value - here.value if found else 0.0
     ascent = _noting_walls(ascent, gain, promise)
-    if promise < ascent.noise and gain < 0.05 * promise:
+    if promise < ascent.noise and gain < _NOISY_SHARE * promise:
         return replace(ascent, settled=True), found or here
 
-    # Next to nothing of a large promise is a creep along a wall.
+    # A step that gains almost none of a large promise is only creeping along a wall, so it counts as a failure.
     if found and gain >= min(tolerance, 1e-6 * promise):
         ascent = _remembering(ascent, here, found)
         is_settled = max(promise / 2, gain) < tolerance
-    elif promise < max(2 * tolerance, 1e-12 * abs(here.value)):
+    elif promise < max(2 * tolerance, _ROUNDING * abs(here.value)):
         found = here
         is_settled = True
     elif ascent.pairs or ascent.age:
@@ -145,17 +151,21 @@ def _step(
 
 
 def _stopping(ascent: Ascent, here: Evaluation, is_careful: bool) -> Ascent:
-    """Settle, unless the scales were measured far below. Those are no ground for stopping."""
+    """Settle, or ask for new scales if the old ones are stale or were measured at a much lower value."""
     has_come_far = is_careful and ascent.gained > max(1.0, 1e-3 * abs(here.value))
     if ascent.is_stale or has_come_far:
         return replace(ascent, age=None)
     return replace(ascent, settled=True)
 
 
-def _is_misled(ascent: Ascent, here: Evaluation, direction: np.ndarray) -> bool:
-    """Whether no Hessian with the measured diagonal promises so little. The pairs are then from somewhere else."""
+def _has_outdated_pairs(ascent: Ascent, here: Evaluation, direction: np.ndarray) -> bool:
+    """Whether the direction promises less than any Hessian with the measured diagonal could, so the pairs are outdated.
+
+    In n coordinates, a Newton step promises at least 1/n of what the diagonal alone does. The test allows a further
+    factor of ten for the error of the scales.
+    """
     promise = direction @ here.gradient
-    return bool(promise * ascent.moving.sum() < 0.1 * here.gradient @ _scaled(ascent, here, here.gradient))
+    return bool(promise * ascent.moving.sum() < 0.1 * here.gradient @ _preconditioned(ascent, here, here.gradient))
 
 
 def _noting_walls(ascent: Ascent, gain: float, promise: float) -> Ascent:
@@ -170,6 +180,7 @@ def _noting_walls(ascent: Ascent, gain: float, promise: float) -> Ascent:
 
 
 def _remembering(ascent: Ascent, before: Evaluation, after: Evaluation) -> Ascent:
+    """Record a step, and keep its pair if the function is concave along it, as BFGS requires."""
     step = after.position - before.position
     change = (before.gradient - after.gradient) * ascent.moving
     pairs = ascent.pairs
@@ -181,11 +192,14 @@ def _remembering(ascent: Ascent, before: Evaluation, after: Evaluation) -> Ascen
 
 
 def _one_group_at_a_time(ascent: Ascent, evaluate: Evaluate, here: Evaluation) -> tuple[Ascent, Evaluation]:
-    """At a kink, as under a Laplace prior, the steepest way is blocked but others may be open."""
-    for group in _dealt(ascent.moving, np.random.default_rng(ascent.num_deals)):
+    """Search along each random group of coordinates in turn.
+
+    At a kink, as under a Laplace prior, the steepest direction is blocked but others may be open.
+    """
+    for group in _random_groups(ascent.moving, np.random.default_rng(ascent.num_deals)):
         in_group = np.isin(np.arange(len(ascent.moving)), group)
-        direction = np.where(in_group, _scaled(ascent, here, here.gradient * in_group), 0.0)
-        if 1e-12 * abs(here.value) < direction @ here.gradient < np.inf:
+        direction = np.where(in_group, _preconditioned(ascent, here, here.gradient * in_group), 0.0)
+        if _ROUNDING * abs(here.value) < direction @ here.gradient < np.inf:
             here = _search(ascent, evaluate, here, direction) or here
     return replace(ascent, num_deals=ascent.num_deals + 1), here
 
@@ -197,7 +211,7 @@ def _measured_if_due(ascent: Ascent, evaluate: Evaluate, here: Evaluation, is_ca
         return ascent
     rng = np.random.default_rng(ascent.num_deals)
     scale = ascent.scale.copy()
-    for group in _dealt(ascent.measured, rng):
+    for group in _random_groups(ascent.measured, rng):
         scale[group] = _scales_of(ascent, group, evaluate, here, rng)
     return replace(
         ascent,
@@ -215,11 +229,11 @@ def _scales_of(
 ) -> np.ndarray:
     """The scales of a group of coordinates, from the change in the gradient when they all move a little."""
     scale = ascent.scale[group]
-    # Over this length the slope alone gains at most a nat. A guess that is far too small must not freeze a coordinate.
+    # A scale may always grow to this length, over which the slope gains at most a nat, so a tiny guess cannot stick.
     safe = np.fmin(1 / np.abs(here.gradient[group]), 1.0)
     for _ in range(4):  # The step is a fraction of the scale, so a poor guess needs another look.
         guess = scale
-        length = np.maximum(1e-3 * guess, 1e-12 * np.abs(here.position[group]))
+        length = np.maximum(_DIFFERENCE_STEP * guess, _ROUNDING * np.abs(here.position[group]))
         step = np.zeros_like(here.position)
         step[group] = length * rng.choice([-1, 1], len(group))
         change = evaluate(here.position + step).gradient - here.gradient
@@ -227,40 +241,43 @@ def _scales_of(
         scale = np.clip(curvature**-0.5, 1e-3 * guess, np.maximum(1e3 * guess, safe))
         scale = np.clip(scale, 1e-30, np.where(ascent.bounded[group], 1.0, 1e30))
         decades_changed = np.abs(np.log10(scale / guess))
-        if np.median(decades_changed) < 2.5:
+        if np.median(decades_changed) < _REMEASURE_DECADES:
             break
     return scale
 
 
-def _scaled(ascent: Ascent, here: Evaluation, gradient: np.ndarray) -> np.ndarray:
-    """The step that would be right if nothing were remembered."""
+def _preconditioned(ascent: Ascent, here: Evaluation, gradient: np.ndarray) -> np.ndarray:
+    """Multiply a gradient by the initial inverse Hessian of L-BFGS: the squared scales, or the metric."""
     gradient = np.where(ascent.moving, gradient, 0.0)
     if ascent.metric is None:
         return gradient * ascent.scale**2
-    return np.where(ascent.measured, gradient * ascent.scale**2, ascent.metric(here.position, gradient)) * ascent.moving
+    by_scales = gradient * ascent.scale**2
+    by_metric = ascent.metric(here.position, gradient)
+    return np.where(ascent.measured, by_scales, by_metric) * ascent.moving
 
 
 def _direction(ascent: Ascent, here: Evaluation) -> np.ndarray:
-    """The two loops of L-BFGS, each as a triangular solve."""
+    """Compute the L-BFGS direction by the two-loop recursion, with each loop written as a triangular solve."""
     gradient = here.gradient * ascent.moving
     if not ascent.pairs:
-        return _scaled(ascent, here, gradient)
+        return _preconditioned(ascent, here, gradient)
     steps, changes = map(np.array, zip(*ascent.pairs, strict=True))
     overlaps = steps @ changes.T
     weights = dtrsv(overlaps, steps @ gradient)
-    direction = _scaled(ascent, here, gradient - weights @ changes)
+    direction = _preconditioned(ascent, here, gradient - weights @ changes)
     corrections = dtrsv(overlaps, np.diag(overlaps) * weights - changes @ direction, trans=1)
     return direction + corrections @ steps
 
 
 def _search(ascent: Ascent, evaluate: Evaluate, here: Evaluation, direction: np.ndarray) -> Evaluation | None:
+    """Run a line search that moves no constrained coordinate by more than `_LONGEST_LOG_STEP`."""
     largest_bounded = np.abs(direction[ascent.bounded]).max(initial=0.0)
     longest = _LONGEST_LOG_STEP / max(largest_bounded, 1e-300)
     may_be_noise = direction @ here.gradient < ascent.noise
-    return line_search(evaluate, here, direction, longest, shortest=0.05 if may_be_noise else 0.0)
+    return line_search(evaluate, here, direction, longest, shortest=_NOISY_SHARE if may_be_noise else 0.0)
 
 
-def _dealt(chosen: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
-    """Deal the indices of the chosen coordinates into random groups."""
+def _random_groups(chosen: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
+    """Split the indices of the chosen coordinates into random groups."""
     order = rng.permutation(np.flatnonzero(chosen))
     return np.array_split(order, min(len(order), _MOST_GROUPS)) if len(order) else []

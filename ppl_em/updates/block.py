@@ -14,22 +14,26 @@ from ppl_em.updates.relations import Relation
 
 
 class Block:
-    """A block's *factor* is its posterior. Its sites' *values* are the mode, or a mean under the factor."""
+    """Sites that are updated together, from their complete conditional.
+
+    A block's *factor* is its posterior. Its sites' *values* are the mode, or a mean under the factor. The arguments
+    `slots` and `gradients` hold a dict for each term: its slots, and the log joint's gradient in them.
+    """
 
     sites: tuple[str, ...]
     variational: bool
     can_draw: ClassVar[bool] = True
 
     def point_mass(self) -> Any:
-        """A factor under which every slot is as it is at the values."""
+        """Return a factor with no spread, so that each slot's expectation is the slot at the sites' values."""
         raise NotImplementedError
 
     def expect(self, slots: list[Arrays], factor: Any) -> None:
-        """Move the slots, computed at the values, to their expectations."""
+        """Move the slots, computed at the values, to their expectations. This changes `slots` in place."""
         raise NotImplementedError
 
     def message(self, values: Arrays, slots: list[Arrays], gradients: list[Arrays]) -> Any:
-        """The natural parameters of the complete conditional."""
+        """Return the natural parameters of the complete conditional, in the form that `solve` and `draw` take."""
         raise NotImplementedError
 
     def solve(self, message: Any, values: Arrays) -> tuple[Arrays, Any]:
@@ -83,7 +87,7 @@ class Link:
 
 
 def pull_back(links: tuple[Link, ...], gradients: list[Arrays], shape: tuple[int, ...]) -> Array:
-    """The coefficient of each of a site's logarithms in the log joint."""
+    """Carry the slots' gradients back to a site, giving the coefficient of each of its logarithms in the log joint."""
     total = jnp.zeros(int(np.prod(shape)))
     for link in links:
         total = total.at[link.columns].add(link.weights * link.read(gradients))

@@ -20,8 +20,11 @@ from ppl_em.updates.terms import Sums
 
 T = TypeVar("T")
 Factors = tuple[Any, ...]  # One for each block.
-# For each row term that is Gaussian. The first two axes have length 1 while all share one origin.
+# Each row term has an origin, or None if it is not Gaussian. The first two axes have length 1 while all share one.
 Origins = tuple[Annotated[Array, "strata components *location"] | None, ...]
+
+_RESOLVED_ROUNDINGS = 1e3  # A prior's spread is lost if it is under this many rounding errors of the site's value.
+_LEAST_SPREAD = 1e-60  # It is also lost under this size, which matters for a value of zero.
 
 
 class State(NamedTuple):
@@ -49,7 +52,7 @@ class Expectations(NamedTuple):
     cancellation: Scalar  # The worst of any Gaussian term.
     squeezed: Arrays  # For each site that its prior can squeeze to a point, whether it has.
     modeless: tuple[Annotated[Array, "entries"], ...]  # For each block.
-    bound: Scalar  # At the given sums, less the assignments' entropy.
+    bound: Scalar  # It is taken at the given sums, and leaves out the assignments' entropy.
     slope: Annotated[Array, "parameters"]  # The gradient of the bound in the numerical sites.
 
 
@@ -92,9 +95,9 @@ def expectations(
 
 @jit_by_size
 def _expectations(problem: Problem, state: State, statistics: Statistics, draw_gradients: Arrays) -> Expectations:
-    """The bound is linear in the sums, so its gradient in them is the expected natural parameters."""
+    """Evaluate the bound and its gradients. It is linear in the sums, so that gradient is the natural parameters."""
 
-    def given(sums: tuple[Sums, ...], values: Arrays, factors: Factors) -> tuple[Any, ...]:
+    def at_one_draw(sums: tuple[Sums, ...], values: Arrays, factors: Factors) -> tuple[Any, ...]:
         slots = _expected_slots(problem, values, factors)
         log_prior, of_rows = _log_densities(problem, slots, Statistics(sums, statistics.origins))
         values, slots = jax.lax.stop_gradient((values, slots))
@@ -104,10 +107,10 @@ def _expectations(problem: Problem, state: State, statistics: Statistics, draw_g
 
     def bound(sums: tuple[Sums, ...], free: Array) -> tuple[Array, tuple[Any, ...]]:
         draws, entropy = problem.numerical.draws(free)
-        found = _mean(_for_each_draw(problem, state, draws, functools.partial(given, sums)))
-        log_prior, of_rows, of_blocks, cancellation, squeezed = found
-        value = log_prior + of_rows + of_blocks + entropy
-        rest = value, draws, log_prior, entropy + of_blocks, cancellation, squeezed
+        by_draw = _for_each_draw(problem, state, draws, functools.partial(at_one_draw, sums))
+        log_prior, of_rows, block_entropy, cancellation, squeezed = _mean(by_draw)
+        value = log_prior + of_rows + block_entropy + entropy
+        rest = value, draws, log_prior, entropy + block_entropy, cancellation, squeezed
         return value + total([draws[name] * draw_gradients[name] for name in draws]), rest
 
     (natural, slope), rest = jax.grad(bound, argnums=(0, 1), has_aux=True)(statistics.sums, state.free)
@@ -128,16 +131,16 @@ def _expectations(problem: Problem, state: State, statistics: Statistics, draw_g
 
 @jit_cold
 def conditional_factors(problem: Problem, state: State, statistics: Statistics, noise: Array) -> dict[str, Any]:
-    """The factors of the conditional sites, given other draws of the numerical sites than the fixed ones."""
+    """Return the factors of the sites in `problem.conditional`, with the numerical sites drawn from this `noise`."""
     problem = replace(problem, numerical=replace(problem.numerical, noise=noise))
     indices = {b.sites[0]: i for i, b in enumerate(problem.blocks) if b.sites[0] in problem.conditional}
 
-    def spread(stacked: Any) -> Any:
+    def repeated_mean(stacked: Any) -> Any:
         """Repeat the mean over the old draws once for each new draw."""
         return jax.tree.map(lambda each: jnp.repeat(each.mean(0, keepdims=True), len(noise), 0), stacked)
 
-    factors = tuple(spread(f) if i in indices.values() else f for i, f in enumerate(state.factors))
-    conditional_values = spread({site: state.values[site] for site in indices})
+    factors = tuple(repeated_mean(f) if i in indices.values() else f for i, f in enumerate(state.factors))
+    conditional_values = repeated_mean({site: state.values[site] for site in indices})
     state = State(state.values | conditional_values, factors, state.free)
     for index in indices.values():
         draws, _ = problem.numerical.draws(state.free)
@@ -147,7 +150,11 @@ def conditional_factors(problem: Problem, state: State, statistics: Statistics, 
 
 @on_host
 def recentred(problem: Problem, statistics: Statistics, least_count: float) -> tuple[Origins, Array]:
-    """An origin for each component of each Gaussian term, and the least share of a raw moment that it leaves."""
+    """Find a least-squares origin for each component of each Gaussian term.
+
+    Also return the smallest share of a second moment that would remain about the new origins, among the components
+    whose count is over `least_count`.
+    """
     origins = []
     shares = [jnp.ones(())]
     for term, sums, origin in zip(problem.row_terms, statistics.sums, statistics.origins, strict=True):
@@ -226,7 +233,7 @@ def _cancellation(problem: Problem, slots: list[Arrays], statistics: Statistics)
 def _is_squeezed(value: Array, slots: Arrays) -> Array:
     """Whether the prior's spread is lost in the rounding of the value."""
     precision = jnp.diagonal(slots["precision"], 0, -2, -1).ravel()
-    resolution = jnp.maximum(1e3 * EPSILON * jnp.abs(value).ravel(), 1e-60)
+    resolution = jnp.maximum(_RESOLVED_ROUNDINGS * EPSILON * jnp.abs(value).ravel(), _LEAST_SPREAD)
     return (precision * resolution**2 > 1).any()
 
 
@@ -241,6 +248,7 @@ def _for_each_draw(problem: Problem, state: State, draws: Arrays, function: Call
 
 
 def _mean(stacked: T) -> T:
+    """Average each array over its first axis, which holds the draws."""
     return jax.tree.map(lambda each: each[0] if len(each) == 1 else each.mean(0), stacked)
 
 
@@ -250,16 +258,16 @@ def point_mass(problem: Problem, values: HostArrays, mean: np.ndarray) -> State:
     def repeated_for_draws(array: np.ndarray) -> np.ndarray:
         return np.broadcast_to(array, (len(problem.numerical.noise), *array.shape))
 
-    closed: Arrays = {}
+    block_values: Arrays = {}
     factors = []
     for block in problem.blocks:
         own = {site: np.asarray(values[site]) for site in block.sites}
         factor = block.point_mass()
         if block.sites[0] in problem.conditional:
             own, factor = jax.tree.map(repeated_for_draws, (own, factor))
-        closed |= own
+        block_values |= own
         factors.append(factor)
-    return State(closed, tuple(factors), problem.numerical.point_mass(mean))
+    return State(block_values, tuple(factors), problem.numerical.point_mass(mean))
 
 
 def central_values(problem: Problem, state: State) -> HostArrays:

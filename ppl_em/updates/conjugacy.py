@@ -17,7 +17,8 @@ from ppl_em.updates.relations import Relation, fit_matrix, holds
 from ppl_em.updates.sparse_fit import fit_columns, fit_dense, fit_single
 from ppl_em.updates.terms import SymbolicTerm, Term
 
-_NUM_PROBES = 6  # Random moves of a site. A handful serve any size, as `fit_single` explains.
+_NUM_PROBES = 6  # A site is moved at random this many times. A handful serve any size, as `fit_single` explains.
+_TEST_DISTANCE = 0.3  # The move that tests a fitted relation goes about this far.
 _MAX_DENSE_INPUTS = 3000  # The most coordinates of a site for which a dense map is fitted, at a probe or two for each.
 _THREAD_CELLS = 10_000  # Cells of all the slots, above which the probes are spread over the cores.
 # The roles of the slots that a site with each domain may enter, and still have a closed form.
@@ -78,7 +79,7 @@ class Dependence:
 
 
 class Prober:
-    """Evaluates all slots at chosen points."""
+    """Finds how the terms' slots depend on each site, by evaluating them at chosen points."""
 
     def __init__(self, terms: list[Term], symbolic: list[SymbolicTerm]) -> None:
         self.terms = terms
@@ -99,9 +100,9 @@ class Prober:
     def dependence(self, site: str, domain: Domain, points: list[HostArrays]) -> Dependence:
         """Learn the relations around the first point, and test them around the second."""
         used = self._slots_using(site)
-        distance = self._reach(domain, used, points[0])
+        distance = self._probe_distance(domain, used, points[0])
         probes = self._probe(site, domain, points[0], distance, _NUM_PROBES, used)
-        test = self._probe(site, domain, points[1], 0.3, 1, used)
+        test = self._probe(site, domain, points[1], _TEST_DISTANCE, 1, used)
         dense_probes: _Probes | None = None  # They are taken when a slot first needs them.
 
         def fitted(key: _SlotKey, role: Role, node: Node) -> Relation | None:
@@ -111,8 +112,8 @@ class Prober:
             size = domain.coordinates(probes.inputs[0]).size
             if matrix is not None:
                 relation = Relation(*key, role, matrix)
-                may_hide = domain is Domain.REAL and _has_products(node, site)
-                if not may_hide or self._hides_nothing(site, relation, probes.inputs, points):
+                may_miss_an_entry = domain is Domain.REAL and _has_products(node, site)
+                if not may_miss_an_entry or self._holds_for_subsets(site, relation, probes.inputs, points):
                     return relation
             if role is Role.LINEAR or size > _MAX_DENSE_INPUTS:
                 return None
@@ -136,7 +137,9 @@ class Prober:
             responds = _changes(probes.outputs[key], role) or _changes(test.outputs[key], role)
             if not responds and not is_kinked:
                 continue
-            relation = fitted(key, role, term.slots[slot]) if role in _ALLOWED[domain] and not is_kinked else None
+            may_be_conjugate = role in _ALLOWED[domain] and not is_kinked
+            relation = fitted(key, role, term.slots[slot]) if may_be_conjugate else None
+            # A term multiplies its `LINEAR` slots together, so it is not linear in a site that enters two of them.
             repeated = role is Role.LINEAR and any(r.term == index and r.role is role for r in relations)
             if relation is None or repeated or not holds(relation, domain, test.inputs, test.outputs[key]):
                 obstacles.append(Obstacle(term, role, is_kinked))
@@ -149,12 +152,12 @@ class Prober:
         """The sites whose relations do not hold around these values, which may be far from the probes."""
         if not found:
             return set()
-        # A small site may enter a difference of large ones, which is known only as well as they are.
+        # A small site may enter a difference of large ones, so a tiny change in every site measures the slots' noise.
         rounded = self.slots({name: each * self.rng.normal(1, 1e-12) for name, each in values.items()})
 
         def is_confirmed(site: str, domain: Domain, relations: tuple[Relation, ...]) -> bool:
             used = [(relation.term, relation.slot) for relation in relations]
-            distance = 0.3 * (np.abs(values[site]).max() if domain is Domain.REAL else 1.0)
+            distance = _TEST_DISTANCE * (np.abs(values[site]).max() if domain is Domain.REAL else 1.0)
             probes = self._probe(site, domain, values, distance, 1, used)
             noise = {(i, name): np.abs(rounded[i][name] - probes.outputs[i, name][0]).ravel() for i, name in used}
             return all(
@@ -164,11 +167,13 @@ class Prober:
 
         return {each.site for each in found if not is_confirmed(each.site, each.domain, each.relations)}
 
-    def _hides_nothing(self, site: str, relation: Relation, probes: list[np.ndarray], points: list[HostArrays]) -> bool:
+    def _holds_for_subsets(
+        self, site: str, relation: Relation, probes: list[np.ndarray], points: list[HostArrays]
+    ) -> bool:
         """Whether the relation holds when only some of the site's entries move.
 
-        Beside a slope on a date, an intercept is too small a part of a location to show while both move. Any two
-        entries differ in some bit of their positions, so one of these probes moves each without the other.
+        One entry can drown another's effect when both move, as the slope of a huge covariate does an intercept's. Any
+        two entries differ in some bit of their positions, so one of these probes moves each without the other.
         """
         start, moved = probes[:2]
         key = (relation.term, relation.slot)
@@ -188,7 +193,7 @@ class Prober:
             used += [(index, name) for name, node in term.slots.items() if site in node.sources]
         return used
 
-    def _reach(self, domain: Domain, used: list[_SlotKey], point: HostArrays) -> float:
+    def _probe_distance(self, domain: Domain, used: list[_SlotKey], point: HostArrays) -> float:
         """Choose how far the probes move. An affine map can be probed from afar, where its offset loses no digits."""
         if domain is not Domain.REAL:
             return 3.0 if domain is Domain.POSITIVE else 1.0

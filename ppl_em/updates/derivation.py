@@ -25,8 +25,9 @@ from ppl_em.updates.simplex_block import SimplexBlock
 from ppl_em.updates.table_terms import TableTerms
 from ppl_em.updates.terms import SymbolicTerm, Term, prior_terms
 
-_SMALL_WORK = 10_000  # Cells times draws. Under this, optimizing the M-step's code takes longer than it saves.
-_MANY_ROWS = 100_000  # Rows of all the tables. Above this, a problem with variational numerical sites is never small.
+_SMALL_WORK = 10_000  # Under this many cells times draws, optimizing the M-step's code takes longer than it saves.
+_MANY_ROWS = 100_000  # With more rows than this in all, a problem with variational numerical sites is never small.
+_BYTES_PER_CELL = 40  # The memory check allows five float64 numbers for each cell of a term's slots.
 
 
 @pytree
@@ -85,7 +86,11 @@ def derive(
 ) -> Derivation:
     """Choose each site's update, and build the problem that the M-step solves.
 
-    `variational` sites get a distribution. `distrusted` ones, observed or not, get the next kind of update.
+    Args:
+        program: The model, as priors and tables of rows.
+        variational: The sites that get a distribution, and not a point.
+        distrusted: Unknown sites that must not get a closed form, and sites of tables that must not get statistics.
+        tables: The tables' terms, if they are already reduced.
     """
     unknowns = program.unknowns
     if not unknowns:
@@ -238,20 +243,22 @@ def _sites_on_rows_and_bounding(unknowns: dict[str, Site], tables: tuple[TableTe
 
 
 def _check_size(tables: tuple[TableTerms, ...]) -> None:
+    """Refuse any term that has too many strata, components and cells to fit in memory."""
     for table in tables:
         for term, reduced in zip(table.symbolic, table.reduced, strict=True):
             strata = max(map(len, reduced.strata.values()), default=1)
             size = strata * table.table.num_components * sum(math.prod(slot.shape) for slot in term.slots.values())
             job = f"Keeping the statistics of site {term.piece.site!r} for {strata:,} groups of rows"
-            memory.require(40 * size, job, "Use fewer groups, components or features.")
+            memory.require(_BYTES_PER_CELL * size, job, "Use fewer groups, components or features.")
 
 
 def _shrinking(term: SymbolicTerm, program: Program) -> str | None:
-    """The site of a Normal prior whose scale is unknown. Its joint density is infinite where that is zero."""
+    """Return the term's site if its prior is a Normal of unknown scale, whose density is unbounded as that shrinks."""
     site = program.sites[term.piece.site]
     form = term.piece.form
     is_plain = site.is_unknown and form is not None and form.log_base is None
-    return site.name if is_plain and "precision" in term.slots and term.slots["precision"].sources else None
+    has_unknown_scale = "precision" in term.slots and term.slots["precision"].sources
+    return site.name if is_plain and has_unknown_scale else None
 
 
 def _conditional(blocks: tuple[Block, ...], symbolic: list[SymbolicTerm], numerical: Numerical) -> tuple[str, ...]:
@@ -263,7 +270,10 @@ def _conditional(blocks: tuple[Block, ...], symbolic: list[SymbolicTerm], numeri
 
 
 def _factorized(real: GaussianSites, scales: list[ScaleBlock]) -> Iterator[GaussianSites]:
-    """Means join their hyperpriors' factor, unless that would cost them the one they share with their scale."""
+    """Split the real sites into the sets that each share one Gaussian factor.
+
+    Means join their hyperparameters, unless that would cost them a Normal-Gamma or Normal-Wishart factor with a scale.
+    """
 
     def is_coupled(sites: GaussianSites) -> bool:
         return any(scale.variational and sites.coupled(sites.block(True), scale) for scale in scales)

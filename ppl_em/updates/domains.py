@@ -24,7 +24,7 @@ class Domain(Enum):
     UNIT = "unit interval"
 
     def coordinates(self, value: np.ndarray) -> np.ndarray:
-        """What slots must be affine in: the value itself if it is real, or else its logarithms."""
+        """Return what slots must be affine in: a real value itself, a matrix's log determinant, or else logarithms."""
         if self is Domain.REAL:
             return value.ravel()
         if self is Domain.MATRIX:
@@ -34,16 +34,16 @@ class Domain(Enum):
         return np.log(value).ravel()
 
     def anywhere(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
-        """A moderate value. Real ones are valid as a scale or a probability too, since models use them so."""
+        """Draw a moderate value. A real one lies in (0, 1), since a model may use it as a scale or a probability."""
         if self is Domain.REAL:
             return np.asarray(rng.uniform(0.2, 0.8, shape))
         if self is Domain.MATRIX:
             return self.moved(rng, np.broadcast_to(np.eye(shape[-1]), shape), 0.5)
-        # Short sticks, so that the last of many is not lost to rounding.
+        # Unit values are small, so that stick-breaking does not lose the last of many weights to rounding.
         return self.moved(rng, np.full(shape, 0.2 if self is Domain.UNIT else 1.0), 0.5)
 
     def moved(self, rng: np.random.Generator, value: np.ndarray, distance: float) -> np.ndarray:
-        """A random step, which is relative except on the real line."""
+        """Return the value after a random step of about `distance`, which is relative except on the real line."""
         noise = distance * rng.normal(size=value.shape)
         if self is Domain.REAL:
             return np.asarray(value + noise)
@@ -54,6 +54,7 @@ class Domain(Enum):
         if self is Domain.SIMPLEX:
             return softmax(np.log(value) + noise, -1)
         size = value.shape[-1]
+        # This matrix is diagonally dominant, and so invertible, which keeps the product positive definite.
         near_identity = np.eye(size) + np.tanh(noise) / (2 * size)
         root = np.linalg.cholesky(value) @ near_identity * np.exp(noise[..., :1, :1] / 2)
         product = root @ root.mT
@@ -79,7 +80,7 @@ def domain_of(site: Site) -> Domain | None:
 
 
 def trial_points(sites: dict[str, Site], rng: np.random.Generator) -> list[HostArrays]:
-    """Two unrelated values of all the sites."""
+    """Draw two valid values of all the sites. A real param stays close to its initial value."""
     others = Coordinates.of(site for site in sites.values() if domain_of(site) is None)
     points = []
     for _ in range(2):

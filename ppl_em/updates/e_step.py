@@ -20,12 +20,14 @@ from ppl_em.updates.pooling import Pool, sum_squares
 from ppl_em.updates.table_terms import TableTerms
 from ppl_em.updates.terms import Sums, Term
 
-# In rows times width. Up to this, optimizing the pass takes as long as it would save in a few thousand passes.
+# Up to this many rows times width, optimizing the pass takes as long as it would save in a few thousand passes.
 _SMALL_CELLS = 2**15
-# The arrays, each as large as the remainder's widest, that the remainder and its gradient need.
+# The remainder and its gradient need about this many arrays, each as large as the remainder's widest.
 _ARRAYS_AT_ONCE = 3
-# In rows times width. Up to this, compiling the sum of the squares takes longer than pooling them saves.
+# Up to this many rows times width, compiling the sum of the squares takes longer than pooling them saves.
 _POOLED_CELLS = 2**19
+# Pooling divides a row's width by at most this, because some passes still need room in a tile for the squares.
+_MOST_NARROWING = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -184,7 +186,7 @@ class EStep:
         return np.sum(by_shard, 0)
 
     def scores(self, expected: Expectations, origins: Origins, shards: list[Shards]) -> list[np.ndarray]:
-        """For each table, return each row's log likelihood, and then its log marginals."""
+        """For each table, return an array (rows, 1 + components) of the log likelihood and the log marginals."""
         given = [(part.kernel, part.own(expected.natural, origins, expected.draws)) for part in self.parts]
         return [each.map(score_shard, *arguments) for each, arguments in zip(shards, given, strict=True)]
 
@@ -213,11 +215,12 @@ def _blank_sums(table: TableTerms, kernel: Kernel, terms: tuple[Term, ...], orig
 def _pool_and_width(
     terms: TableTerms, kernel: Kernel, blank: tuple[Sums, ...], num_draws: int
 ) -> tuple[Pool | None, int]:
-    """What takes out the squares, if that pays, and how many numbers a pass then computes for a row."""
+    """Return a `Pool`, or None if pooling does not pay, and how many numbers a pass then computes for a row."""
     of_remainder = _ARRAYS_AT_ONCE * num_draws * terms.remainder_width
     pool = Pool(terms.shared_precisions)
     width = kernel.width(terms, blank) + of_remainder
     if not any(pool.sizes) or terms.table.rows.count * width <= _POOLED_CELLS:
         return None, width
-    # The squares come back for responsibilities, and with origins of their own, so a tile must stay able to hold them.
-    return pool, max(kernel.width(terms, pool.narrowed(blank)) + of_remainder, width // 16)
+    pooled_width = kernel.width(terms, pool.narrowed(blank)) + of_remainder
+    # The squares are computed again when rows are scored, and once the components have origins of their own.
+    return pool, max(pooled_width, width // _MOST_NARROWING)

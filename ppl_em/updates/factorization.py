@@ -13,12 +13,13 @@ from ppl_em.updates.gaussian_block import GaussianBlock, LocationLink
 from ppl_em.updates.relations import significant
 from ppl_em.updates.scale_block import ScaleBlock
 
-_MAX_COVARIANCE_CELLS = 2_000_000  # Groups times the squared width of the widest, for sites that share a factor.
+# Sites share a factor only if its covariances, each padded to the widest group, have at most this many cells.
+_MAX_COVARIANCE_CELLS = 2_000_000
 
 
 @dataclass(frozen=True, eq=False)
 class _Touches:
-    """The nonzero coefficients of a block's elements in one term's location."""
+    """The nonzero coefficients of a block's elements in one term's location. Each array has shape (nonzeros,)."""
 
     entry: np.ndarray
     dimension: np.ndarray  # Of the observed value.
@@ -28,7 +29,11 @@ class _Touches:
 
 
 class GaussianSites:
-    """Real sites with closed forms. `slots` are the terms' slots at any generic point."""
+    """Real sites with closed forms, and how their elements enter the terms' locations.
+
+    The *elements* are the sites' cells, flattened and joined. `slots` are the terms' slots at any generic point, and
+    the first `num_priors` terms are priors.
+    """
 
     def __init__(
         self, found: list[Dependence], shapes: dict[str, tuple[int, ...]], slots: list[HostArrays], num_priors: int = 0
@@ -52,11 +57,14 @@ class GaussianSites:
             self.touches[term] = _Touches(entry, position // width, position, element, coefficient)
 
     def partition(self, first_term: int) -> list["GaussianSites"]:
-        """Sites go together if a term from `first_term` on ties them, and the joint covariance is not too large."""
+        """Split the sites into sets that can share a factor.
+
+        Sites stay together if a term from index `first_term` on ties them, and the joint covariance is not too large.
+        """
         group = self.groups([term for term in self.touches if term >= first_term])
         # The graph's nodes are the sites and then the groups. Each element joins its site to its group.
         num_sites = len(self.found)
-        label = _components(self.site_of, num_sites + group, num_sites + len(group))[:num_sites]
+        label = _component_labels(self.site_of, num_sites + group, num_sites + len(group))[:num_sites]
         parts = []
         for chosen in dict.fromkeys(label):
             together = self._only([f for f, at in zip(self.found, label, strict=True) if at == chosen])
@@ -72,12 +80,12 @@ class GaussianSites:
     def block(self, variational: bool) -> GaussianBlock:
         """Build the block of these sites, with a group for each set of elements that the terms connect."""
         size = len(self.site_of)
-        members, _ = _listed(self.groups(list(self.touches)), np.arange(size), size)
+        members, _ = _items_by_key(self.groups(list(self.touches)), np.arange(size), size)
         sites = tuple(each.site for each in self.found)
         return self.linked(GaussianBlock(sites, variational, tuple(self.shapes[s] for s in sites), members, ()))
 
     def linked(self, block: GaussianBlock) -> GaussianBlock:
-        """The block with its groups as they are, joined to these terms."""
+        """Return the block with links to these terms. Its groups stay as they are."""
         members = np.asarray(block.members)
         group, place = np.full((2, block.size + 1), -1)
         group[members], place[members] = np.indices(members.shape)
@@ -87,13 +95,13 @@ class GaussianSites:
         for term, touches in self.touches.items():
             location = self.slots[term]["location"]
             entries = math.prod(location.shape[:-2])
-            elements, column = _listed(touches.entry, touches.element, block.size, entries)
+            elements, column = _items_by_key(touches.entry, touches.element, block.size, entries)
             design = np.zeros((entries, math.prod(location.shape[-2:]), elements.shape[1]))
             design[touches.entry, touches.position, column] = touches.coefficient
             left, right = elements[:, :, None], elements[:, None, :]
-            meet = (group[left] == group[right]) & (group[left] >= 0)
+            share_a_group = (group[left] == group[right]) & (group[left] >= 0)
             flat_index = (group[left] * width + place[left]) * width + place[right]
-            pairs = np.where(meet, flat_index, members.size * width)
+            pairs = np.where(share_a_group, flat_index, members.size * width)
             # A prior's location is a difference, so its design is minus the identity, which squares to the same.
             identity = np.eye(design.shape[1])
             is_identity = design.shape[1] == design.shape[2] and any((design == s * identity).all() for s in (1, -1))
@@ -102,15 +110,18 @@ class GaussianSites:
         return replace(block, links=tuple(links))
 
     def coupled(self, block: GaussianBlock, scale: ScaleBlock) -> tuple[GaussianBlock, ScaleBlock] | None:
-        """The two blocks as one Normal-Gamma or Normal-Wishart factor, if they form one."""
+        """Return the two blocks joined as one Normal-Gamma or Normal-Wishart factor, or None if they form neither.
+
+        They form one if each group's precision is proportional to a single entry of the scale, its *owner*.
+        """
         group = self.groups(list(self.touches))
-        claims = []
+        group_owner_pairs = []
         for link, touches in zip(block.links, self.touches.values(), strict=True):
             owners = self._owners(scale, link.term)
             if owners is None or (scale.event and not _is_multiple_of_identity(link, block, scale.event[0])):
                 return None
-            claims.append(np.stack([group[touches.element], owners[touches.entry, touches.dimension]]))
-        groups, owner = np.unique(np.concatenate(claims, 1), axis=1)
+            group_owner_pairs.append(np.stack([group[touches.element], owners[touches.entry, touches.dimension]]))
+        groups, owner = np.unique(np.concatenate(group_owner_pairs, 1), axis=1)
         if len(groups) != len(block.members) or (owner < 0).any():
             return None
         share = np.ones(len(groups)) if scale.event else np.bincount(group)
@@ -154,20 +165,25 @@ class GaussianSites:
             first += [touches.element, count + entry * size + row]
             second += [count + touches.entry * size + touches.dimension, count + entry * size + column]
             count += len(precision) * size
-        labels = _components(np.concatenate(first), np.concatenate(second), count)
+        labels = _component_labels(np.concatenate(first), np.concatenate(second), count)
         _, consecutive = np.unique(labels[: len(self.site_of)], return_inverse=True)
         return consecutive
 
 
-def _components(first: np.ndarray, second: np.ndarray, count: int) -> np.ndarray:
+def _component_labels(first: np.ndarray, second: np.ndarray, count: int) -> np.ndarray:
     """Label the connected components of the graph on `count` nodes whose edges join `first` to `second`."""
     edges = coo_array((np.ones(len(first)), (first, second)), (count, count))
     _, labels = connected_components(edges, directed=False)
     return labels
 
 
-def _listed(keys: np.ndarray, items: np.ndarray, padding: int, num_keys: int = 0) -> tuple[np.ndarray, np.ndarray]:
-    """A row of the distinct items for each key, in order, and the column in which each given pair lies."""
+def _items_by_key(
+    keys: np.ndarray, items: np.ndarray, padding: int, num_keys: int = 0
+) -> tuple[np.ndarray, np.ndarray]:
+    """Build a table whose row k lists the distinct items of key k, and find each (key, item) pair's column in it.
+
+    Rows are sorted, and filled out with `padding`, which exceeds every item. There are at least `num_keys` of them.
+    """
     codes, inverse = np.unique(keys.astype(np.int64) * padding + items, return_inverse=True)
     key, item = np.divmod(codes, padding)
     column = np.arange(len(codes)) - np.searchsorted(key, key)

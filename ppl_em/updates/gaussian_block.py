@@ -15,6 +15,10 @@ from ppl_em.backend import Array, Arrays, pytree, static
 from ppl_em.families.matrices import inverse, log_det, solved
 from ppl_em.updates.block import Block
 
+# A point update adds this share of the precision's diagonal to it, and a floor in case that diagonal is zero.
+_DAMPING = 1e-13
+_LEAST_PRECISION = 1e-290
+
 
 class GaussianFactor(NamedTuple):
     covariance: Annotated[Array, "groups width width"]  # With any coupled scale at its mean.
@@ -97,6 +101,7 @@ class GaussianBlock(Block):
                 term["spread"] += link.outward(covariance).reshape(shape)
 
     def message(self, values: Arrays, slots: list[Arrays], gradients: list[Arrays]) -> tuple[Array, Array]:
+        """Return the log joint's gradient in the elements, and the precisions, of shape (groups, width, width)."""
         groups, width = self.members.shape
         slope = jnp.zeros(self.size)
         precision = jnp.zeros(groups * width * width)
@@ -110,7 +115,7 @@ class GaussianBlock(Block):
         return slope, precision.reshape(groups, width, width)
 
     def solve(self, message: tuple[jax.Array, Array], values: Arrays) -> tuple[Arrays, GaussianFactor]:
-        """One Newton step is exact. Stepping from the current mean keeps its precision far from zero."""
+        """Take one Newton step, which is exact. Stepping from the current mean saves digits if that is far from 0."""
         slope, precision = message
         precision = self.padded(precision)
         slopes = slope.at[self.members].get(mode="fill", fill_value=0.0)
@@ -118,7 +123,7 @@ class GaussianBlock(Block):
             factor = GaussianFactor(inverse(precision))
             step = (factor.covariance * slopes[:, None]).sum(-1)
         else:  # Damping moves no fixed point, and leaves an unidentified direction alone.
-            precision += jnp.eye(precision.shape[-1]) * (1e-13 * precision + 1e-290)
+            precision += jnp.eye(precision.shape[-1]) * (_DAMPING * precision + _LEAST_PRECISION)
             factor = GaussianFactor(jnp.zeros(precision.shape))
             step = solved(precision, slopes)
         return self._stepped(values, step), factor
@@ -141,10 +146,11 @@ class GaussianBlock(Block):
         if not is_matrix:
             return GaussianFactor(factor.covariance * (old / new).ravel()[self.owner, None, None])
         old, new = (each.reshape(-1, *each.shape[-2:])[self.owner] for each in (old, new))
+        # The covariance is a multiple of the inverse of `old`, so the trace of their product gives that multiple.
         multiple = (factor.covariance * old).sum((-2, -1), keepdims=True) / old.shape[-1]
         return GaussianFactor(multiple * inverse(new))
 
     def padded(self, matrices: Array) -> Array:
         """Put the identity in the rows and columns of (groups, width, width) matrices that are only padding."""
-        real = self.members < self.size
-        return jnp.where(real[:, :, None] & real[:, None, :], matrices, np.eye(self.members.shape[1]))
+        is_element = self.members < self.size
+        return jnp.where(is_element[:, :, None] & is_element[:, None, :], matrices, np.eye(self.members.shape[1]))

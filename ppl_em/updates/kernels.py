@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 # Up to this many features, or this many components, a matrix product spends longer transposing than multiplying.
 _FEW_FEATURES = 6
 _FEW_COMPONENTS = 4
-# Features for each component. A scatter adds one number at a time, so beyond this the matrix product wins.
+# A scatter adds one number at a time, so beyond this many features for each component the matrix product wins.
 _SCATTERED_FEATURES = 4
 
 
@@ -39,13 +39,13 @@ class Totals(NamedTuple):
 
 
 class Seeding(NamedTuple):
-    """A start's parameters say nothing of the latents yet, so its first passes guess them."""
+    """How a start's first passes guess the continuous latents, of which its parameters say nothing yet."""
 
     power: Array  # How far the data outweigh the latents' priors. With 0 nothing is guessed.
     phase: Array  # It sets the noise.
 
     def noise(self, shape: tuple[int, ...]) -> Array:
-        """Return noise of unit variance, which is quicker to compile than a generator's."""
+        """Return noise of unit variance, as cosines of random frequencies, which compile quicker than a generator."""
         frequencies = np.random.default_rng(0).uniform(0, 1e3, shape)
         return np.sqrt(2) * jnp.cos(self.phase * frequencies)
 
@@ -92,7 +92,7 @@ class Responsibilities:
 
 @dataclass(frozen=True)
 class HardAssignments(Responsibilities):
-    """Each row belongs to one component, so adding it there does the work of a product with all of them."""
+    """Responsibilities that give each row to one component, so that a scatter can replace the matrix product."""
 
     winner: ByRow
     frequency: ByRow
@@ -103,11 +103,12 @@ class HardAssignments(Responsibilities):
         return cls(jnp.where(is_winner, frequency, 0.0), winner, frequency)
 
     def totals(self, features: list[Array | None]) -> tuple[Array, list[Array | None]]:
-        count, found = super().totals(features)  # The compiler drops those that are replaced.
+        count, found = super().totals(features)  # The compiler drops the products that are replaced below.
         for index, each in enumerate(features):
             if each is not None and each.ndim == 2 and len(each) <= _SCATTERED_FEATURES * len(count):
                 # A first feature of 1 gives the count in the same scatter.
-                by_row = (jnp.pad(each, [(1, 0), (0, 0)], constant_values=1) * self.frequency).T
+                with_ones = jnp.pad(each, [(1, 0), (0, 0)], constant_values=1)
+                by_row = (with_ones * self.frequency).T
                 added = jnp.zeros((len(count), 1 + len(each))).at[self.winner].add(by_row, mode="promise_in_bounds")
                 count = added[:, 0]
                 found[index] = added[:, 1:].T
@@ -116,7 +117,7 @@ class HardAssignments(Responsibilities):
 
 @pytree
 class Collector:
-    """The row side of one term."""
+    """The part of a term that runs on the rows: it computes their features, and their log joints from those."""
 
     family: Family = static()
     stratum_column: str | None = static()
@@ -163,7 +164,7 @@ class Collector:
     ) -> tuple[Array, Array]:
         """Return features of shape (components, features, rows), and the entropy of the missing cells.
 
-        A start leaves the missing cells at the origin.
+        The missing cells are integrated out, or drawn if there is a `key`. While `starting`, they stay at the origin.
         """
         family = self.family
         statistics = self._statistics_of(tile)
@@ -186,6 +187,7 @@ class Collector:
         return bias + (slopes * features).sum(1)
 
     def add_by_stratum(self, sums: Sums, weights: Array, features: Array | None, columns: Arrays) -> Sums:
+        """Add each row's weighted features to the sums of its stratum, which are `transposed`."""
         assert self.stratum_column is not None
         stratum = columns[self.stratum_column]
         added = jnp.asarray(sums.features)
@@ -225,13 +227,13 @@ class Kernel:
         return cls(terms.table.num_components, collectors, remainder, base)
 
     def summed(self, operation: "Operation", given: Parameters, certainty: Array, totals: Totals, tile: Tile) -> Totals:
-        """The totals, with a tile's units added. With any `certainty`, the components follow the tile's labels."""
+        """Add a tile's units to the totals. If `certainty` is positive, the components follow the tile's labels."""
         raise NotImplementedError
 
     def drawn(
         self, given: Parameters, key: Array, has_repeats: bool, sums: tuple[Sums, ...], tile: Tile
     ) -> tuple[Sums, ...]:
-        """The sums, with a tile's added under one draw of what is hidden. It `has_repeats` if a weight is over 1."""
+        """Draw a tile's hidden values, and add its statistics to the sums. `has_repeats` says if a weight is over 1."""
         raise NotImplementedError
 
     def inference(self, origins: Origins, tile: Tile) -> Callable[[Parameters], LocalInference]:
@@ -243,7 +245,7 @@ class Kernel:
         raise NotImplementedError
 
     def with_seeding(self, given: Parameters, seeding: tuple[float, float]) -> Parameters:
-        """The parameters of a pass, with the fields of a `Seeding` if it has any use for them."""
+        """Return the parameters with a `Seeding` of this power and phase, if the kernel has a use for one."""
         return given
 
     @property
@@ -263,6 +265,7 @@ class Kernel:
 
     @property
     def has_gaps(self) -> bool:
+        """Whether rows may lack part of some multivariate value."""
         return any(collector.is_partial for collector in self.collectors)
 
     def reordered(self, collector: Collector, order: np.ndarray, array: Array) -> np.ndarray:

@@ -6,6 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 _MOST_BACKTRACKS = 20
+# A backtrack keeps between these shares of the step, so that a poor parabola can neither stall it nor collapse it.
+_LEAST_KEPT = 0.1
+_MOST_KEPT = 0.5
 _SUFFICIENT_GAIN = 1e-4  # Armijo's condition asks for this share of the gain that the slope promises.
 _STILL_STEEP = 0.9  # A step was too short if this share of the slope is left at its end, as in Wolfe's condition.
 _GROWTH = 4  # Such a step is made this many times longer.
@@ -50,7 +53,7 @@ def line_search(
             break
         # This is the peak of the parabola that has the first slope and passes through the trial.
         peak = promised / (2 * (promised - gain))
-        length *= np.clip(peak, 0.1, 0.5)
+        length *= np.clip(peak, _LEAST_KEPT, _MOST_KEPT)
     return None
 
 

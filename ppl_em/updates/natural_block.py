@@ -41,6 +41,7 @@ class NaturalBlock(Block):
             slot = symbolic[relation.term].slots["theta"]
             if slot.shape[-1] != size or matrix.nnz % size or (matrix.data != 1).any():
                 return None
+            # Each run of `size` nonzeros must map one whole vector of the site, in order, to one of the slot.
             pairs = np.stack([matrix.row[order], matrix.col[order]]).astype(int).reshape(2, -1, size)
             whole_vectors = pairs[..., :1] // size * size + np.arange(size)
             if (pairs != whole_vectors).any():
@@ -67,6 +68,7 @@ class NaturalBlock(Block):
         """A point is its own expectation."""
 
     def message(self, values: Arrays, slots: list[Arrays], gradients: list[Arrays]) -> tuple[Array, Array]:
+        """Return phi, of shape (vectors, size), and nu, of shape (vectors,)."""
         phi = jnp.zeros_like(values[self.sites[0]]).reshape(-1, len(self.interior))
         nu = jnp.zeros(len(phi))
         for link in self.links:
@@ -75,10 +77,12 @@ class NaturalBlock(Block):
         return phi, nu
 
     def solve(self, message: tuple[Array, Array], values: Arrays) -> tuple[Arrays, tuple[()]]:
+        """Solve ∇A(θ) = phi / nu for each vector. One whose nu is not positive stays at its start."""
         phi, nu = message
         old = values[self.sites[0]]
         start = old.reshape(phi.shape)
-        start = jnp.where(jnp.isfinite(self.definition.log_normalizer(start))[:, None], start, self.interior)
+        is_in_domain = jnp.isfinite(self.definition.log_normalizer(start))
+        start = jnp.where(is_in_domain[:, None], start, self.interior)
         solver = functools.partial(natural_parameter, self.definition.log_normalizer)
         theta = jnp.where(nu[:, None] > 0, jax.vmap(solver)(phi / nu[:, None], start), start)
         return {self.sites[0]: theta.reshape(old.shape)}, ()

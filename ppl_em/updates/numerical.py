@@ -21,8 +21,10 @@ from ppl_em.program.density import total
 from ppl_em.tracing.sites import Site
 
 _MAX_CORRELATED = 32  # The most variational coordinates that get a full covariance. More get a diagonal one.
-_ROUGH_DRAWS = 8  # Draws during a search. They are the rows of a Hadamard matrix, so this is a power of two.
-# A standard deviation, in radians. A wider Gaussian would claim more entropy than a circle has.
+_ROUGH_DRAWS = 8  # A search takes this many draws. They are the rows of a Hadamard matrix, so this is a power of two.
+_LEAST_PAIRS = 16  # Otherwise there are at least this many antithetic pairs of draws.
+_POINT_LOG_SCALE = -60.0  # A Gaussian with this log scale stands for a point.
+# A Gaussian with a greater standard deviation than this, in radians, would claim more entropy than a circle has.
 _WIDEST_ANGLE = np.sqrt(2 * np.pi / np.e)
 
 
@@ -70,6 +72,7 @@ class Numerical:
 
         Each coordinate is one standard deviation up in half the draws, and down in the rest.
         """
+        # The first column of a Hadamard matrix is constant, so it is skipped.
         columns = 1 + np.random.default_rng(0).permutation(len(self.varying)) % (_ROUGH_DRAWS - 1)
         return replace(self, noise=hadamard(_ROUGH_DRAWS, float)[:, columns])
 
@@ -79,16 +82,16 @@ class Numerical:
         return {name: np.zeros((len(self.noise), *shape)) for name, shape in sites}
 
     def natural(self, parameters: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-        """The gradient in the Gaussian's own metric, or 0 for a point. Near the optimum that is Newton's step.
+        """Return the natural gradient, which is Newton's step near the optimum. It is 0 for sites that are points.
 
-        The mean moves by L Lᵀ g, and the covariance's root L by L A: A is the lower triangle of Lᵀ G, with half its
-        diagonal.
+        Let L be the covariance's Cholesky factor, g the gradient in the mean, and G that in L. The mean moves by
+        L Lᵀ g, and L moves by L A, where A is the lower triangle of Lᵀ G with its diagonal halved.
         """
         size = self.coordinates.size
         varying = np.asarray(self.varying)
         row, column = self.triangle
         scales = slice(size, size + len(varying))
-        pairs = slice(size + len(varying), None)
+        off_diagonal = slice(size + len(varying), None)
         step = np.zeros_like(gradient)
         scale = np.exp(parameters[scales])
         if not len(row):
@@ -96,21 +99,22 @@ class Numerical:
             step[scales] = gradient[scales] / 2
             return step
 
+        # L is diag(scale) @ unit, and `of_root` is diag(scale) @ G, so that the scales cancel in Lᵀ G.
         unit = np.eye(len(varying))
-        unit[row, column] = parameters[pairs]
+        unit[row, column] = parameters[off_diagonal]
         of_root = np.zeros_like(unit)
-        of_root[row, column] = gradient[pairs]
+        of_root[row, column] = gradient[off_diagonal]
         of_root += np.diag(gradient[scales] - (of_root * unit).sum(1))
         change = np.tril(unit.T @ of_root) * (1 - np.eye(len(varying)) / 2)
         step[varying] = scale * (unit @ (unit.T @ (scale * gradient[varying])))
         step[scales] = np.diag(change)
-        step[pairs] = (unit @ change - np.diag(change)[:, None] * unit)[row, column]
+        step[off_diagonal] = (unit @ change - np.diag(change)[:, None] * unit)[row, column]
         return step
 
     def point_mass(self, mean: np.ndarray) -> np.ndarray:
         """Return the parameters of an uncorrelated Gaussian at `mean` whose scales are negligible."""
         spread = np.zeros(len(self.coordinate_of) - len(mean))
-        spread[: len(self.varying)] = -60.0
+        spread[: len(self.varying)] = _POINT_LOG_SCALE
         return np.concatenate([mean, spread])
 
     def displaced(self, parameters: Array, noise: Array) -> Array:
@@ -124,7 +128,7 @@ class Numerical:
         return mean.at[:, self.varying].add(jnp.exp(self._log_scale(parameters)) * noise)
 
     def draws(self, parameters: Array) -> tuple[Arrays, Array]:
-        """The sites' values on a new leading axis, and their entropy."""
+        """Return the sites' values at the fixed draws, on a new leading axis, and the entropy of q."""
         if not self.coordinates.names:
             return {}, np.zeros(())
         values, log_jacobians = jax.vmap(self.coordinates.constrain)(self.displaced(parameters, self.noise))
@@ -132,6 +136,7 @@ class Numerical:
         return values, entropy + total([log_jacobians[name].mean() for name in self.variational])
 
     def _log_scale(self, parameters: Array) -> Array:
+        """Return the log scales, with `narrowing` added to the precision of each angle."""
         raw = parameters[self.coordinates.size :][: len(self.varying)]
         return jnp.where(self.narrowing > 0, -jnp.log(jnp.exp(-2 * raw) + self.narrowing) / 2, raw)
 
@@ -142,11 +147,14 @@ def _triangle(size: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _fixed_draws(size: int) -> np.ndarray:
-    """Antithetic, stratified draws whose covariance is exactly the identity, or has its diagonal."""
+    """Make antithetic, stratified draws of shape (draws, size), with unit variances.
+
+    Up to `_MAX_CORRELATED` coordinates, they are also made exactly uncorrelated.
+    """
     if not size:
         return np.zeros((1, 0))
     rng = np.random.default_rng(0)
-    count = int(np.clip(2 * size, 16, 2 * _MAX_CORRELATED))
+    count = int(np.clip(2 * size, _LEAST_PAIRS, 2 * _MAX_CORRELATED))
     quantiles = ndtri(0.5 + (np.arange(count) + 0.5) / (2 * count))
     half = rng.permuted(np.tile(quantiles[:, None], size), axis=0) * rng.choice([-1, 1], (count, size))
     if size <= _MAX_CORRELATED:

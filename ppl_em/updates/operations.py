@@ -24,11 +24,14 @@ class Operation(ABC):
     def shares(
         self, kernel: Kernel, log_joint: ByComponent, tile: Tile, certainty: Array
     ) -> tuple[Responsibilities, ByRow]:
-        """A tile's weights for the second product, and each row's objective. With any `certainty`, by the labels."""
+        """Return a tile's responsibilities, and each row's objective.
+
+        If `certainty` is positive, as in a start, the responsibilities follow the tile's labels.
+        """
 
     @abstractmethod
     def reference(self, log_joint: np.ndarray) -> np.ndarray:
-        """Each row's objective from (rows, components), in plain NumPy, to verify the pass by."""
+        """Compute each row's objective from log joints (rows, components) in plain NumPy, to verify the pass."""
 
     def objective(self, kernel: Kernel, of_rows: Array, natural: tuple[Sums, ...], sums: tuple[Sums, ...]) -> Array:
         """Return a shard's objective, given the total of its rows' objectives."""
@@ -69,9 +72,9 @@ class Hard(Operation):
     def shares(
         self, kernel: Kernel, log_joint: ByComponent, tile: Tile, certainty: Array
     ) -> tuple[Responsibilities, ByRow]:
-        """A tie goes to the first component, and a start deals out unlabelled rows."""
-        dealt = np.arange(len(tile.labels), dtype=tile.labels.dtype) % len(log_joint)
-        labels: Array = jnp.where(tile.labels < 0, dealt, tile.labels)
+        """Give each row to its likeliest component, the first in a tie. A start assigns unlabelled rows in rotation."""
+        in_rotation = np.arange(len(tile.labels), dtype=tile.labels.dtype) % len(log_joint)
+        labels: Array = jnp.where(tile.labels < 0, in_rotation, tile.labels)
         if kernel.remainder is not None:
             labels, _ = Softmax(by_label(kernel, log_joint, labels, certainty)).likeliest()
         winner, largest = Softmax(log_joint).likeliest()
@@ -82,11 +85,14 @@ class Hard(Operation):
         return log_joint.max(1)
 
     def objective(self, kernel: Kernel, of_rows: Array, natural: tuple[Sums, ...], sums: tuple[Sums, ...]) -> Array:
-        """With no entropy, the sums can give it, and the rows need not."""
+        """Take the objective from the sums if they hold all of the log joint, as hard assignments have no entropy."""
         return bound_of(natural, sums) if kernel.is_linear else of_rows
 
     def log_base(self, table: Table) -> float:
-        """A known label's density is spread over the choices, and only one of them is taken."""
+        """Return the constant by which hard EM's objective exceeds the total of the rows' greatest log joints.
+
+        A known label's density is spread over the choices, and hard EM takes only one, so the rest is added back.
+        """
         rows = table.rows.everywhere
         allowed = table.allowed(rows)
         of_labels = 0.0 if allowed is None else -float((rows.weights * np.log(allowed.mean(1))).sum())

@@ -38,7 +38,7 @@ sum_shard = jit_by_size(summed, is_hot=lambda kernel: kernel.is_hot)
 
 
 def drawn(kernel: Kernel, given: Parameters, key: Array, shard: Shard, has_repeats: bool) -> tuple[Sums, ...]:
-    """The sums under one draw of all that is hidden in the rows. It `has_repeats` if a frequency is over 1."""
+    """Sum the statistics under one draw of all that is hidden. `has_repeats` says if any row's frequency is over 1."""
 
     def add_tile(carried: tuple[Array, tuple[Sums, ...]], tile: Tile) -> tuple[Array, tuple[Sums, ...]]:
         key, sums = carried
@@ -52,7 +52,7 @@ def drawn(kernel: Kernel, given: Parameters, key: Array, shard: Shard, has_repea
 
 @jit_by_size
 def score_shard(kernel: Kernel, given: Parameters, shard: Shard) -> Array:
-    """Return each row's log likelihood, and then its log marginals."""
+    """Return each row's log likelihood, with the base, followed by its log marginals."""
 
     def of_tile(tile: Tile) -> Array:
         scores = jnp.asarray(_inferred(kernel, given, tile).scores())
@@ -63,7 +63,7 @@ def score_shard(kernel: Kernel, given: Parameters, shard: Shard) -> Array:
 
 @jit_by_size
 def rank_shard(kernel: Kernel, given: Parameters, noise: ByComponent, shard: Shard) -> Array:
-    """For each row, the fields of `Ranks`. One with no label takes the component that is best once `noise` is added."""
+    """Return the fields of `Ranks` for each row. An unlabelled row takes its best component once `noise` is added."""
 
     def of_tile(tile: Tile) -> Array:
         log_joint = _inferred(kernel, given, tile).as_independent()
@@ -85,7 +85,10 @@ def rank_shard(kernel: Kernel, given: Parameters, noise: ByComponent, shard: Sha
 
 @jit_by_size
 def survey_shard(kernel: Kernel, given: Parameters, shard: Shard) -> Array:
-    """Return each row's greatest log joint, with the base, and its lead over the next. With no weight, both are inf."""
+    """Return each row's greatest log joint, with the base, and its lead over the next.
+
+    Both are inf for a row of no weight, so that a search for the lowest passes it over.
+    """
 
     def of_tile(tile: Tile) -> Array:
         log_joint = _inferred(kernel, given, tile).as_independent()
@@ -102,11 +105,11 @@ def sum_for_each(kernel: Kernel, batch: Parameters, shard: Shard) -> Array:
     """Sum the shard's log likelihood for each draw in the batch. Each draw has natural parameters of its own."""
 
     def add_tile(totals: jax.Array, tile: Tile) -> jax.Array:
-        under = kernel.inference(batch.origins, tile)
+        infer = kernel.inference(batch.origins, tile)
 
         def add(totals: jax.Array, index: Array, one: Parameters) -> jax.Array:
             draws = jax.tree.map(lambda each: each[None], one.draws)
-            local = under(one._replace(origins=batch.origins, draws=draws))
+            local = infer(one._replace(origins=batch.origins, draws=draws))
             _, log_normalizer = local.weighted(tile.weight)
             return totals.at[index].add(log_normalizer @ tile.weight)
 
@@ -125,6 +128,7 @@ def sum_base(kernel: Kernel, shard: Shard) -> Array:
 
 
 def inner_product(natural: tuple[Sums, ...], sums: tuple[Sums, ...]) -> float:
+    """Compute `kernels.bound_of` in NumPy, for use outside compiled code."""
     return float(sum(np.vdot(a, b) for a, b in zip(jax.tree.leaves(natural), jax.tree.leaves(sums), strict=True)))
 
 

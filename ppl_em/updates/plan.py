@@ -13,7 +13,7 @@ from ppl_em.updates.conjugacy import Dependence
 from ppl_em.updates.derivation import Derivation
 from ppl_em.updates.domains import Domain, domain_of
 
-# By the site's domain and, for a scale, the power of it to which rates and precisions are proportional.
+# The key is the site's domain and, for a scale, the power of it to which rates and precisions are proportional.
 _CONJUGATE_PRIOR = {
     Domain.REAL: "a Normal prior",
     Domain.SIMPLEX: "a Dirichlet prior",
@@ -25,7 +25,7 @@ _CONJUGATE_PRIOR = {
     (Domain.MATRIX, 1.0): "a Wishart prior",
     (Domain.MATRIX, -1.0): "an InverseWishart prior",
 }
-# For a site that the likelihood already uses in a way that no prior on it can match.
+# This advice is for a site that the likelihood uses in a way that no prior on it can match.
 _REWRITE = {
     ("Gaussian", Role.LINEAR): "a Wishart precision or an InverseWishart covariance",
     ("Gaussian", Role.LOCATION): "a location that is linear in an unconstrained Normal site",
@@ -40,6 +40,8 @@ _REWRITE = {
     ("Categorical", Role.LOG): "a Dirichlet prior on the probabilities themselves",
     ("Multinomial", Role.LOG): "a Dirichlet prior on the probabilities themselves",
 }
+_PRINTED_WIDTH = 110  # The last column of a printed plan wraps at this many characters from the start of the line.
+_LEAST_WHY_WIDTH = 40  # It is never narrower than this.
 
 
 class Line(NamedTuple):
@@ -88,7 +90,8 @@ class Plan:
         text = [*self._explanation.tables, ""]
         for line in lines:
             start = "".join(cell.ljust(width + 2) for cell, width in zip(line, widths, strict=False))
-            why = textwrap.wrap(" ".join(line[4:]), max(40, 110 - len(start))) or [""]
+            why_width = max(_LEAST_WHY_WIDTH, _PRINTED_WIDTH - len(start))
+            why = textwrap.wrap(" ".join(line[4:]), why_width) or [""]
             text += [(start + why[0]).rstrip(), *(" " * len(start) + rest for rest in why[1:])]
         return "\n".join(text)
 
@@ -168,6 +171,7 @@ def _why(derivation: Derivation, name: str) -> str:
 
 
 def _why_not_conjugate(found: Dependence) -> str:
+    """Name the obstacle that a probed site met, with a rewrite that would remove it if one is known."""
     elsewhere = [o for o in found.obstacles if o.term.piece.site != found.site]
     kinked = [o for o in found.obstacles if o.kinked]
     if kinked:

@@ -49,7 +49,7 @@ class Pool:
         return replace(whole, collectors=tuple(replace(c, family=_CENTRED) if size else c for c, size in each))
 
     def narrowed(self, whole: tuple[Sums, ...]) -> tuple[Sums, ...]:
-        """Sums or natural parameters, without the squares'."""
+        """Drop the squares' features from the sums or the natural parameters."""
         each = zip(whole, self.sizes, strict=True)
         return tuple(_narrowed(sums, size) if size else sums for sums, size in each)
 
@@ -96,14 +96,14 @@ def sum_squares(kernel: Kernel, origins: Origins, shard: Shard) -> list[Any]:
     return jax.tree.map(lambda each: each[:, *np.triu_indices(each.shape[1])], shard.reduce(add_tile, start))
 
 
-def _library(array: Array) -> Any:
-    """A sampler pools inside compiled code. Outside it, NumPy is quicker."""
+def _array_module(array: Array) -> Any:
+    """Return `jax.numpy` inside compiled code, where a sampler pools, and NumPy outside it, where that is quicker."""
     return jnp if private.is_traced(array) else np
 
 
 def _split(sums: Sums, size: int) -> list[Array]:
-    """The values' part and the squares', each (components, entries, features)."""
-    xp = _library(sums.features)
+    """Split the features into the values and the squares, each of shape (components, entries, features)."""
+    xp = _array_module(sums.features)
     return xp.split(xp.asarray(sums.features).reshape(sums.count.size, -1, size * (size + 3) // 2), [size], -1)
 
 
@@ -113,8 +113,11 @@ def _narrowed(sums: Sums, size: int) -> Sums:
 
 
 def _widened(sums: Sums, squares: Array, size: int) -> Sums:
-    """Any split of the squares gives the same bound. This one gives each component the scatter that all share."""
-    xp = _library(sums.features)
+    """Divide the total of the squares among the components, and append each one's share to its features.
+
+    Any division gives the same bound. This one gives each component the pooled covariance about its own mean.
+    """
+    xp = _array_module(sums.features)
     count = xp.maximum(sums.count.reshape(-1, 1, 1), TINY)
     first, second = np.triu_indices(size)
     values = sums.features.reshape(len(count), -1, size)

@@ -9,7 +9,8 @@ from ppl_em.tracing.sites import Site
 from ppl_em.tracing.supports import is_real
 from ppl_em.updates.domains import Domain, domain_of
 
-_LEAST_SCALE = np.sqrt(np.finfo(float).tiny)  # The square of a smaller one is zero.
+_LEAST_SCALE = np.sqrt(np.finfo(float).tiny)  # The square of a smaller one underflows.
+_FURTHEST = 30  # An infinite unconstrained coordinate is replaced by this, with its sign.
 
 
 def bounded_among(program: Program, coordinates: Coordinates) -> np.ndarray:
@@ -20,11 +21,11 @@ def bounded_among(program: Program, coordinates: Coordinates) -> np.ndarray:
 def position_of(program: Program, params: HostArrays, coordinates: Coordinates) -> np.ndarray:
     """Map the values to finite unconstrained coordinates, first moving them off the edges of their supports."""
     inside = {name: _off_the_edge(program.sites[name], value) for name, value in params.items()}
-    return np.nan_to_num(coordinates.position_of(inside), posinf=30, neginf=-30)
+    return np.nan_to_num(coordinates.position_of(inside), posinf=_FURTHEST, neginf=-_FURTHEST)
 
 
 def _off_the_edge(site: Site, value: np.ndarray) -> np.ndarray:
-    """At an emptied weight NumPyro's transforms are clipped, and have no gradient to follow back."""
+    """Move a value just inside its support. At the edge NumPyro's transforms are clipped, and have no gradient."""
     domain = domain_of(site)
     if domain is Domain.SIMPLEX:
         return (value + 1e-6) / (value + 1e-6).sum(-1, keepdims=True)

@@ -24,14 +24,15 @@ from ppl_em.program.tables import Table
 from ppl_em.rows.subsets import distinct_rows
 from ppl_em.tracing.pieces import Form, Piece
 
-_MAX_REGRESSION_FEATURES = 300_000  # Products of two regressors, over all of a term's entries.
+_MAX_REGRESSION_FEATURES = 300_000  # A term keeps at most this many products of two regressors, over all its entries.
 _MAX_WHITENED = 12  # The most dimensions of a known covariance that is whitened. D dimensions make D² regressors.
-PROBED_ROWS = 128  # Rows on which a rewritten parameter is compared with the original.
+PROBED_ROWS = 128  # A rewritten parameter is compared with the original on this many rows.
+_PROBED_CELLS = 16  # Those rows include the extremes of this many cells of each real column, as far as there is room.
 _NOT_SEPARABLE = "has a parameter that is neither linear in the covariates nor a known multiple for each row"
 
 
 class NotReducible(Exception):
-    """The message says why, to follow the name of the piece's site."""
+    """A piece has no sufficient statistics. The message says why, worded to follow the name of the piece's site."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +46,7 @@ class Reduced:
     has_scores: bool = False  # Whether its first regressors are latents, and no other depends on those.
 
     def with_layout(self, strata: list[np.ndarray], centres: list[np.ndarray]) -> "Reduced":
+        """Return a copy with these strata and centres, which are matched to its own names by position."""
         other = replace(self, strata=dict(zip(self.strata, strata, strict=True)))
         return replace(other, centres=dict(zip(self.centres, centres, strict=True)))
 
@@ -55,7 +57,8 @@ def reduce(
     """Rewrite a piece so that its rows can be summed, or raise `NotReducible`.
 
     With `earlier`, from other rows, the statistics are laid out as there, with any new strata at the end.
-    The columns that it is `keyed_by` divide the strata, whether or not it uses them.
+    The columns in `keyed_by` divide the strata, whether or not the piece uses them. `probes` are two trial values of
+    the sites: the rewriting uses the first, and is tested at the second.
     """
     form = _reducible_form(piece, table)
     if _has_known_covariances(form, table):
@@ -119,7 +122,7 @@ def _stratify(table: Table, keys: list[str], earlier: Reduced | None) -> tuple[d
 
 
 def _column_number(name: str) -> tuple[int, str]:
-    """Latents, which have names of their own, come first."""
+    """Return a key that sorts the numbered columns, such as "#3", by number. Latents and other names come first."""
     return (int(name[1:]), "") if name.startswith("#") and name[1:].isdigit() else (-1, name)
 
 
@@ -128,7 +131,7 @@ def _real_columns(nodes: object, table: Table) -> list[str]:
 
 
 def _has_known_covariances(form: Form, table: Table) -> bool:
-    """Whether each row has an error matrix of its own, about a location that no covariate moves."""
+    """Whether each row has a known covariance of its own, about a location that no covariate moves."""
     precision = form.parameters.get("precision")
     if precision is None or not 1 < precision.shape[-1] <= _MAX_WHITENED or math.prod(form.entries) > 1:
         return False
@@ -137,7 +140,10 @@ def _has_known_covariances(form: Form, table: Table) -> bool:
 
 
 def _whitened(form: Form) -> Form:
-    """With Λ = L Lᵀ, the value Lᵀ y has unit covariance and a location Lᵀ μ: a regression on the entries of L."""
+    """Rewrite a Gaussian whose rows have known covariances as a regression with unit covariance.
+
+    With Λ = L Lᵀ, the value Lᵀ y has unit covariance and the location Lᵀ μ, so the regressors are the entries of L.
+    """
 
     def rewrite(parameters: Arrays, statistics: Arrays, log_base: Array, weight: Array) -> tuple[Arrays, Arrays, Array]:
         root = jnp.linalg.cholesky(parameters["precision"]).mT
@@ -150,13 +156,13 @@ def _whitened(form: Form) -> Form:
         }
         changed = {"value": (root @ statistics["value"][..., None])[..., 0], "regressors": root.ravel()}
         log_det = statistics.get("count", 1.0) * parameters["log_det"]
-        return new, statistics | changed, _plus(log_base, log_det / 2, weight)
+        return new, statistics | changed, _added_to_base(log_base, log_det / 2, weight)
 
     parameters, statistics, log_base = apply(rewrite, form.parameters, form.statistics, form.log_base, form.weight)
     return replace(form, parameters=parameters, statistics=statistics, log_base=log_base)
 
 
-def _plus(log_base: Array | None, extra: Array, weight: Array | None) -> Array:
+def _added_to_base(log_base: Array | None, extra: Array, weight: Array | None) -> Array:
     """Add the weighted total of `extra` to a base, which may be absent."""
     base = jnp.sum(0.0 if log_base is None else log_base)
     weighted = extra if weight is None else extra * weight
@@ -185,7 +191,7 @@ def _separate(form: Form, table: Table, probes: list[HostArrays], centres: HostA
         first |= {name: constant(values[0]) for name, values in table.choices.items()}
         at_centre, rebuilt = _with_exposure(at_centre, slot, form.parameters[slot], first)
         comparisons.append((rebuilt, form.parameters[slot]))
-    rows = _telling_rows(table, real, inputs_of(comparisons))
+    rows = _test_rows(table, real, inputs_of(comparisons))
     if not agree(comparisons, table.choices, rows, probes[1]):
         raise NotReducible(_NOT_SEPARABLE)
     return at_centre
@@ -194,8 +200,9 @@ def _separate(form: Form, table: Table, probes: list[HostArrays], centres: HostA
 def _with_regressors(
     form: Form, location: Node, centre: dict[str, Node], latents: Collection[str]
 ) -> tuple[Form, Node]:
-    """The location's value and slopes at the centre of the columns become its coefficients.
+    """Rewrite the location as a linear regression. Return the new form, and the location as rebuilt from it.
 
+    The coefficients are the location's value and slopes at the centre of the columns.
     A latent counts as a column, and so does its product with any column that it multiplies, as a random slope does.
     """
     columns = {name: node for name, node in inputs_of(location).items() if name in centre}
@@ -248,7 +255,11 @@ def _with_regressors(
 
 
 def _with_exposure(form: Form, slot: str, original: Node, anywhere: dict[str, Node]) -> tuple[Form, Node]:
-    """The exposure is the parameter's ratio to its value at the centre, taken at any value of the unknowns."""
+    """Move a rate's or precision's factor for each row into the statistics. Return the form, and the rebuilt slot.
+
+    That factor, the exposure, is the slot's ratio to its value at the centre of the columns. It must be the same at
+    every value of the unknowns, so it is taken at the one in `anywhere`.
+    """
     family = form.family
     ndim = family.slots[slot].ndim
     reference = form.parameters[slot]
@@ -258,14 +269,14 @@ def _with_exposure(form: Form, slot: str, original: Node, anywhere: dict[str, No
     if exposed is None:
         raise NotReducible("has a scale that varies with a covariate")
     statistics, extra = exposed
-    log_base = apply(_plus, form.log_base, extra, form.weight)
+    log_base = apply(_added_to_base, form.log_base, extra, form.weight)
     rebuilt = apply(lambda c, value: c.reshape(c.shape + (1,) * ndim) * value, exposure, reference)
     return replace(form, statistics=statistics, log_base=log_base), rebuilt
 
 
-def _telling_rows(table: Table, real: list[str], names: Collection[str]) -> HostArrays:
+def _test_rows(table: Table, real: list[str], names: Collection[str]) -> HostArrays:
     """Pick rows to test on: half are at the extremes of the real columns, and half are evenly spaced."""
-    flat = np.concatenate([table.columns[name].reshape(table.num_rows, -1)[:, :16] for name in real], 1)
+    flat = np.concatenate([table.columns[name].reshape(table.num_rows, -1)[:, :_PROBED_CELLS] for name in real], 1)
     extremes = np.resize(np.concatenate([flat.argmin(0), flat.argmax(0)]), PROBED_ROWS // 2)
     spaced = np.linspace(0, table.num_rows - 1, PROBED_ROWS // 2).astype(int)
     rows = np.concatenate([extremes, spaced])

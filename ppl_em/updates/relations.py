@@ -11,6 +11,15 @@ from ppl_em.families.base import Role
 from ppl_em.families.matrices import host_log_det
 from ppl_em.updates.domains import Domain
 
+_ROUNDING = 1e-12  # A change under this share of a response may be rounding error.
+_LEAST_CORRELATION = 1e-11  # A matrix's entry is rounding error if it is under this, once the diagonal is scaled to 1.
+_LOG_TOLERANCE = 1e-7  # A relation between logarithms may miss by this much at a trial point.
+_LENIENT_LOG_TOLERANCE = 1e-4  # It may miss by this much at fitted values, which can lie near a boundary.
+# Below these logarithms a value counts as being on the edge of its support, where a lenient test passes it over.
+_POSITIVE_EDGE = -200.0
+_PROBABILITY_EDGE = -20.0
+_LARGEST_LOG = 700  # A logarithm of this size is close to float64's limit, and may have been floored.
+
 
 @dataclass(frozen=True, eq=False)
 class Relation:
@@ -25,11 +34,14 @@ class Relation:
 def significant(precision: np.ndarray) -> np.ndarray:
     """Which entries of each matrix are more than rounding error."""
     scale = np.sqrt(np.abs(np.diagonal(precision, 0, -2, -1)))
-    return ~(np.abs(precision) <= 1e-11 * scale[..., None] * scale[..., None, :])
+    return ~(np.abs(precision) <= _LEAST_CORRELATION * scale[..., None] * scale[..., None, :])
 
 
 def _response(domain: Domain, role: Role, slots: np.ndarray) -> np.ndarray:
-    """What is affine in the site's coordinates, for slots stacked over probes."""
+    """Return what should be affine in the site's coordinates, as (probes, size).
+
+    That is the slot itself, or for a `LINEAR` slot its logarithms or log determinants.
+    """
     if role is Role.LINEAR and domain is Domain.MATRIX:
         slots = host_log_det(slots)
     elif role is Role.LINEAR:
@@ -50,7 +62,7 @@ def fit_matrix(
         outputs = _response(domain, role, slots)
         if not np.isfinite(outputs).all():
             return None
-        noise = 1e-12 * np.abs(outputs).max(0) + (0.0 if domain is Domain.REAL else 1e-9)
+        noise = _ROUNDING * np.abs(outputs).max(0) + (0.0 if domain is Domain.REAL else 1e-9)
         change = outputs[1:] - outputs[0]
         change[:, (np.abs(change) <= noise).all(0)] = 0.0
         return method(inputs[1:] - inputs[0], change)
@@ -71,14 +83,15 @@ def holds(
         if domain is Domain.REAL:
             size = abs(relation.matrix) @ (np.abs(before) + np.abs(after))
             floor = 0.0 if noise is None else noise
-            return bool((error <= 1e-9 * size + 1e-12 * np.abs(response).max(0) + floor).all())
-        base_tolerance = 1e-4 if lenient else 1e-7
-        tolerance = base_tolerance + 1e-12 * np.abs(response).max(0)
+            return bool((error <= 1e-9 * size + _ROUNDING * np.abs(response).max(0) + floor).all())
+        base_tolerance = _LENIENT_LOG_TOLERANCE if lenient else _LOG_TOLERANCE
+        tolerance = base_tolerance + _ROUNDING * np.abs(response).max(0)
+        # A NaN passes the lenient test, and fails the strict one.
         wrong = error > tolerance if lenient else ~(error <= tolerance)
         if lenient and domain is not Domain.MATRIX:
-            edge = -200.0 if domain is Domain.POSITIVE else -20.0
+            edge = _POSITIVE_EDGE if domain is Domain.POSITIVE else _PROBABILITY_EDGE
             is_off_the_edge = abs(relation.matrix) @ (before < edge) == 0
-            wrong &= is_off_the_edge & (np.abs(response[0]) < 700)
+            wrong &= is_off_the_edge & (np.abs(response[0]) < _LARGEST_LOG)
         if relation.role is Role.LINEAR and domain is Domain.MATRIX and not wrong.any():
             return _proportional(relation.matrix, values, slots, base_tolerance)
         return not wrong.any()

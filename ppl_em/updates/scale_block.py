@@ -15,6 +15,10 @@ from ppl_em.updates.block import Block, Link, pull_back
 from ppl_em.updates.conjugacy import Dependence
 from ppl_em.updates.domains import Domain
 
+_LEAST_SHAPE = 1e-60  # A mode is computed with at least this coefficient of log τ, so that τ stays positive.
+_NEGLIGIBLE_SHAPE = 1e-8  # A smaller coefficient means that neither the rows nor the prior inform the site.
+_ROUNDING = 1e-10  # A coefficient counts as negative only if it is further below zero than this.
+
 
 class ScaleFactor(NamedTuple):
     """The Gamma or Wishart posterior of τ."""
@@ -35,7 +39,7 @@ class ScaleBlock(Block):
     power: float = static()
     log_links: tuple[Link, ...]
     linear_links: tuple[Link, ...]
-    # Means that share a factor with τ are integrated out of it. Each takes back the log τ that its prior gave.
+    # Means that share a factor with τ are integrated out of it, which takes this much from the coefficient of log τ.
     absorbed: Array
 
     @classmethod
@@ -73,6 +77,7 @@ class ScaleBlock(Block):
                 link.shift(slots, factor.gap)
 
     def message(self, values: Arrays, slots: list[Arrays], gradients: list[Arrays]) -> tuple[Array, Array]:
+        """Return a and b of the log joint's a log τ - ⟨b, τ⟩."""
         tau = self.tau(values).reshape(-1, *self.event)
         # Each slot is a multiple of τ, so the first cell of a matrix gives the multiple.
         corner = (slice(None), *(slice(1) for _ in self.event))
@@ -91,12 +96,12 @@ class ScaleBlock(Block):
         if self.variational:
             shape += family.shape_offset(rate, self.power) - self.absorbed
             return {site: self._at_mean(shape, rate)}, ScaleFactor(shape, rate, family.log_gap(shape, rate))
-        new = self._at_mean(jnp.maximum(shape, 1e-60), rate)
+        new = self._at_mean(jnp.maximum(shape, _LEAST_SHAPE), rate)
         factor = ScaleFactor(shape, rate, jnp.zeros(self.batch))
         event_axes = tuple(range(-len(self.event), 0))
         usable = jnp.isfinite(log_det(new) if self.event else jnp.log(new))
         # With no mode, or no rows and no prior, the value stays. That cannot lower the objective.
-        stays = self.modeless(factor).reshape(self.batch) | ((shape < 1e-8) & ~usable)
+        stays = self.modeless(factor).reshape(self.batch) | ((shape < _NEGLIGIBLE_SHAPE) & ~usable)
         value = jnp.where(jnp.expand_dims(stays, event_axes), values[site], new)
         return {site: value}, factor
 
@@ -115,4 +120,4 @@ class ScaleBlock(Block):
         return (self.family.entropy(factor.shape, factor.rate, self.power) - self.absorbed * factor.gap).sum()
 
     def modeless(self, factor: ScaleFactor) -> Array:
-        return (factor.shape < -1e-10).ravel()
+        return (factor.shape < -_ROUNDING).ravel()

@@ -14,14 +14,14 @@ from ppl_em.updates.block import Block, Link, pull_back
 from ppl_em.updates.conjugacy import Dependence
 from ppl_em.updates.domains import Domain
 
-_LEAST_RESOLVED = 1e-10  # A probability. Stick-breaking finds a last weight as 1 less the others.
+_LEAST_RESOLVED = 1e-10  # Stick-breaking finds a last weight as 1 less the others, so a smaller one loses digits.
 
 
 class SimplexFactor(NamedTuple):
     """The Dirichlet posterior. Both fields have the block's shape as a simplex."""
 
     counts: Array  # The concentration less one.
-    gap: Array  # What to add to the logarithms of the value.
+    gap: Array  # Added to the value's logarithms, it gives their expectations, or cancels an emptied entry's prior.
 
 
 @pytree
@@ -56,6 +56,7 @@ class SimplexBlock(Block):
                 link.shift(slots, factor.gap)
 
     def message(self, values: Arrays, slots: list[Arrays], gradients: list[Arrays]) -> Array:
+        """Return the concentrations less one. An entry that is held at zero has a concentration of 0."""
         return jnp.where(self.possible, pull_back(self.links, gradients, self.shape), -1.0)
 
     def solve(self, message: Array, values: Arrays) -> tuple[Arrays, SimplexFactor]:
@@ -70,7 +71,8 @@ class SimplexBlock(Block):
         if self.variational:
             return {site: value}, SimplexFactor(message, dirichlet_posterior.expected_log(message + 1) - logs)
         # An emptied entry's prior term would be infinite, so it is left out.
-        return {site: value}, SimplexFactor(message, jnp.where(_starved(message) & self.possible, -logs, 0.0))
+        is_emptied = _is_negative(message) & self.possible
+        return {site: value}, SimplexFactor(message, jnp.where(is_emptied, -logs, 0.0))
 
     def draw(self, message: Array, values: Arrays, key: Array) -> Arrays:
         value = dirichlet_posterior.draw(key, message + 1)
@@ -87,9 +89,9 @@ class SimplexBlock(Block):
     def modeless(self, factor: SimplexFactor) -> Array:
         # A variational factor needs only a positive concentration, where a mode needs a positive count.
         offset = 1 if self.variational else 0
-        return (_starved(factor.counts + offset) & self.possible).ravel()
+        return (_is_negative(factor.counts + offset) & self.possible).ravel()
 
 
-def _starved(counts: Array) -> Array:
+def _is_negative(counts: Array) -> Array:
     """Mark the counts that are negative by more than rounding."""
     return counts < -1e-10 * jnp.abs(counts).sum(-1, keepdims=True) - 1e-12

@@ -1,4 +1,4 @@
-"""Whether a state can be gone on from, and if not, why."""
+"""Whether a fit can continue from a state, and if not, why."""
 
 import numpy as np
 
@@ -19,6 +19,7 @@ def needs_origins(expected: Expectations) -> bool:
 
 
 def is_precise(expected: Expectations) -> bool:
+    """Whether the expectations are sound, and the present origins lose little to cancellation."""
     return is_sound(expected) and not needs_origins(expected)
 
 

@@ -8,9 +8,10 @@ _TOLERANCE = 1e-7  # The largest residual of a fitted map, as a share of that ou
 
 
 def fit_single(inputs: np.ndarray, outputs: np.ndarray) -> coo_array | None:
-    """The map if each output is a multiple of at most one input. Both are (probes, size).
+    """Fit a map in which each output is a multiple of at most one input, or return None if there is none.
 
-    Such an output points the same way as its input across the probes, so a handful serve any size.
+    Both arguments have shape (probes, size), and the map has shape (outputs, inputs). Across the probes such an
+    output is parallel to its input, so a handful of probes serve any size.
     """
     (changed,) = np.nonzero(outputs.any(0))
     _, nearest = KDTree(_directions(inputs)).query(_directions(outputs[:, changed]))
@@ -18,25 +19,27 @@ def fit_single(inputs: np.ndarray, outputs: np.ndarray) -> coo_array | None:
     factor = (source * target).sum(0) / (source**2).sum(0)
     if (np.abs(target - factor * source).max(0) > _TOLERANCE * np.abs(target).max(0)).any():
         return None
-    return coo_array((_tidy(factor), (changed, nearest)), (outputs.shape[1], inputs.shape[1]))
+    return coo_array((_snapped_to_halves(factor), (changed, nearest)), (outputs.shape[1], inputs.shape[1]))
 
 
 def fit_dense(inputs: np.ndarray, outputs: np.ndarray) -> coo_array | None:
-    """The map if there is one, from more probes than inputs."""
+    """Fit any linear map by least squares, from more probes than inputs, or return None if none fits."""
     (changed,) = np.nonzero(outputs.any(0))
     target = outputs[:, changed]
     matrix = np.linalg.lstsq(inputs, target)[0]
     if (np.abs(target - inputs @ matrix).max(0) > _TOLERANCE * np.abs(target).max(0)).any():
         return None
     source, output = np.nonzero(np.abs(matrix) > 1e-11 * np.abs(matrix).max(0))
-    return coo_array((_tidy(matrix[source, output]), (changed[output], source)), (outputs.shape[1], inputs.shape[1]))
+    return coo_array(
+        (_snapped_to_halves(matrix[source, output]), (changed[output], source)), (outputs.shape[1], inputs.shape[1])
+    )
 
 
 def fit_columns(inputs: np.ndarray, outputs: np.ndarray) -> coo_array:
-    """The map, from probes that each move one input, in order. Its entries may differ by any power of ten."""
+    """Read off the map from probes that each move one input, in order. Its entries may be of very different sizes."""
     source, output = np.nonzero(outputs)
     factors = outputs[source, output] / inputs[source, source]
-    return coo_array((_tidy(factors), (output, source)), (outputs.shape[1], inputs.shape[1]))
+    return coo_array((_snapped_to_halves(factors), (output, source)), (outputs.shape[1], inputs.shape[1]))
 
 
 def _directions(vectors: np.ndarray) -> np.ndarray:
@@ -44,7 +47,7 @@ def _directions(vectors: np.ndarray) -> np.ndarray:
     return (vectors / np.linalg.norm(vectors, axis=0) * np.where(vectors[0] < 0, -1, 1)).T
 
 
-def _tidy(factors: np.ndarray) -> np.ndarray:
-    """Exponents and signs are nearly always halves or whole numbers, and are made exactly so."""
+def _snapped_to_halves(factors: np.ndarray) -> np.ndarray:
+    """Round the factors that are almost multiples of 1/2, as exponents and signs nearly always are exactly so."""
     halves = np.round(2 * factors) / 2
     return np.where(np.abs(factors - halves) < 1e-8 * np.abs(halves), halves, factors)

@@ -1,4 +1,4 @@
-"""A table's pieces become terms, which have statistics, a remainder and a base."""
+"""Sort a table's pieces into the terms, which have statistics, and the remainder and the base, which have none."""
 
 import functools
 import math
@@ -18,7 +18,7 @@ from ppl_em.tracing.pieces import Form, Piece
 from ppl_em.updates.reduction import NotReducible, Reduced, reduce
 from ppl_em.updates.terms import SymbolicTerm, Term, kinks
 
-_OF_GAPS = {"count", "weight", "missing"}  # The statistics that missing cells can add to a term.
+_MISSING_DATA_STATISTICS = {"count", "weight", "missing"}  # The statistics that missing cells can add to a term.
 
 
 @dataclass(eq=False)
@@ -73,7 +73,7 @@ class TableTerms:
 
     @property
     def nodes(self) -> object:
-        """All that will be compiled."""
+        """All the graph nodes that will be compiled, as a nested tree."""
         statistics = [reduced.form.statistics for reduced in self.reduced]
         return [term.slots for term in self.symbolic], statistics, self.remainder, self.bases
 
@@ -93,7 +93,10 @@ class TableTerms:
         return list(map(self._term, self.symbolic, self.reduced, self.level_of))
 
     def _term(self, term: SymbolicTerm, reduced: Reduced, level: int) -> Term:
-        """Members' assignments and lags divide each stratum further, so that a term's components are the unit's."""
+        """Build one term, with a grid of strata by components.
+
+        Members' assignments and lags divide each stratum further, so that the term's components are the unit's.
+        """
         inner = self.table.structure.inner_choices(level)
         num_strata = max(map(len, reduced.strata.values()), default=1)
         num_inner = max(map(len, inner.values()), default=1)
@@ -117,13 +120,17 @@ class TableTerms:
         """
         layout: list[object] = []
         for reduced in self.reduced:
-            shapes = {name: node.shape for name, node in reduced.form.statistics.items() if name not in _OF_GAPS}
+            shapes = {
+                name: node.shape
+                for name, node in reduced.form.statistics.items()
+                if name not in _MISSING_DATA_STATISTICS
+            }
             layout.append((reduced.form.family, len(reduced.strata), shapes))
         return layout
 
     @property
     def shared_precisions(self) -> tuple[int, ...]:
-        """For each term, the size of the precision matrix if it is a plain Gaussian's and the same for all rows."""
+        """For each term, the dimension of a plain Gaussian whose precision all rows and components share, or else 0."""
         sizes = []
         for reduced in self.reduced:
             form = reduced.form
@@ -132,10 +139,10 @@ class TableTerms:
         return tuple(sizes)
 
     def _is_shared(self, form: Form) -> bool:
+        """Whether a Gaussian form has plain rows, and a precision and weight that no assignment changes."""
         sources = sources_of([form.parameters["precision"], form.weight])
-        return (
-            set(form.statistics) == {"value"} and self.levels == [self.table] and sources.isdisjoint(self.table.choices)
-        )
+        is_plain = set(form.statistics) == {"value"} and self.levels == [self.table]
+        return is_plain and sources.isdisjoint(self.table.choices)
 
     @functools.cached_property
     def origins(self) -> list[np.ndarray | None]:
@@ -176,7 +183,8 @@ class TableTerms:
         roots = jax.tree.leaves([[term.slots for term in self.symbolic], self.remainder])
         chosen_among = []
         for node in ancestry(roots):
-            if any(each.sources & choices and each.sources <= known for each in node.inputs):
+            is_chosen_by_assignment = any(each.sources & choices and each.sources <= known for each in node.inputs)
+            if is_chosen_by_assignment:
                 chosen_among += [each for each in node.inputs if not each.sources & choices]
         return sources_of(chosen_among) - known
 
@@ -194,6 +202,7 @@ class TableTerms:
 
     @property
     def sites_on_rows(self) -> frozenset[str]:
+        """The remainder's sources. The sites among them must be updated by passes over the rows."""
         return sources_of(self.remainder)
 
 

@@ -35,9 +35,9 @@ class Term:
     family: Family = static()
     slots: Function
     shrinks: str | None = static(default=None)  # For a prior, its site if it can squeeze that to a point.
-    grid: tuple[int, int] | None = static(default=None)
-    entry_ndim: int = static(default=0)
-    shapes: Shapes = static(default=())
+    grid: tuple[int, int] | None = static(default=None)  # The numbers of strata and components, or None for a prior.
+    entry_ndim: int = static(default=0)  # How many axes of one row index its independent entries.
+    shapes: Shapes = static(default=())  # The names and shapes of one row's statistics.
     strata: Arrays | None = None
     choices: Arrays | None = None
 
@@ -60,7 +60,10 @@ class Term:
         return self.family.from_features(count, sums.features, self.shapes, origin)
 
     def relaid(self, sums: Sums, origin: Array | None, other: "Term", width: int) -> Sums:
-        """The same sums as `other` keeps them, in `width` features. With missing cells each entry has its own count."""
+        """Convert this term's sums to the layout of `other`, which has `width` features.
+
+        The layouts differ if only `other` has missing cells, since each entry then has a count of its own.
+        """
         # Unpacking each feature's own index shows where `other` keeps each statistic. The count's index is `width`.
         indices = Sums(np.full((1, 1), width), np.arange(width)[None, None])
         places = other.statistics(indices, origin)
