@@ -34,6 +34,11 @@ from ppl_em.updates.operations import HARD, SOFT
 from ppl_em.updates.positions import position_of
 
 _QUICK_CELLS = 3e9  # The most work that `quick_sample` spends on a Hessian, as coordinates times cells of a pass.
+# The predictive density averages over as many draws as `_SCORING_CELLS` allows, within these limits.
+_MIN_SCORING_DRAWS = 50
+_MAX_SCORING_DRAWS = 2000
+_SCORING_CELLS = 2e7  # In draws x rows.
+_LEAST_SIZE_IN_USE = 1e-3  # In rows. The Laplace approximation offers no rows to a smaller component.
 
 
 class Approximation:
@@ -70,7 +75,7 @@ class Approximation:
 
     @property
     def component_sizes(self) -> list[np.ndarray | None]:
-        """For each table, the rows in each component, if it has statistics to tell."""
+        """For each table, the expected number of rows in each component, or None if no statistics hold that."""
         return [None] * len(self.program.tables)
 
     @property
@@ -100,7 +105,8 @@ class Approximation:
         if self.is_point:
             return repeated(self.params, 1)
         num_rows = sum(table.rows.count for table in self.program.tables)
-        return self.sample(np.random.default_rng(0), int(np.clip(2e7 / num_rows, 50, 2000)))
+        num_samples = int(np.clip(_SCORING_CELLS / num_rows, _MIN_SCORING_DRAWS, _MAX_SCORING_DRAWS))
+        return self.sample(np.random.default_rng(0), num_samples)
 
     def log_likelihoods(self, program: Program, scorer: Scorer) -> list[np.ndarray]:
         """For each of the program's tables, the log of each unit's predictive density."""
@@ -252,10 +258,10 @@ class Mode(Solved):
         return self._draws(np.random.default_rng(0), num_samples, tables)
 
     def log_likelihoods(self, program: Program, scorer: Scorer) -> list[np.ndarray]:
-        """The fitted rows are scored by the derived pass, which is two matrix products.
+        """For each of the program's tables, each unit's log likelihood at the mode.
 
-        That has a floor in place of the logarithm of zero, so it cannot score rows that may be impossible: new ones,
-        and those that the fit gave no weight.
+        The fitted rows are scored by the derived pass, which is two matrix products. That has a floor in place of the
+        logarithm of zero, so it cannot score rows that may be impossible: new ones, and those with no weight.
         """
         is_fitted = program is self.program and program.is_in_memory
         if not (is_fitted and all(table.weights.all() for table in program.tables)):
@@ -276,11 +282,12 @@ class Mode(Solved):
         if from_sample not in self._gaussians:
             self._gaussians[from_sample] = self._laplace(replace(self.program, tables=tables), from_sample)
         peak, root = self._gaussians[from_sample]
-        return peak.values(peak.position + rng.normal(size=(num_samples, len(root))) @ root.T)
+        noise = rng.normal(size=(num_samples, len(root)))
+        return peak.values(peak.position + noise @ root.T)
 
     @property
     def _emptied(self) -> HostArrays:
-        """Flags for the weights and probabilities at an infinite edge of their prior.
+        """Flags for the weights and probabilities that ended at an edge where their prior's density is infinite.
 
         A probability's flags have a last axis for (p, 1 - p).
         """
@@ -293,13 +300,15 @@ class Mode(Solved):
         return emptied
 
     def _laplace(self, program: Program, from_sample: bool) -> tuple[PosteriorPeak, np.ndarray]:
+        """Return the Laplace approximation's centre, and a root of its covariance."""
         solution = self.solution
         terms = solution.derivation.problem.row_terms
-        tables = zip(program.tables, self.component_sizes, strict=True)
-        in_use = [
-            sizes > 1e-3 if sizes is not None and has_clusters(program, table) else np.ones(table.num_components, bool)
-            for table, sizes in tables
-        ]
+        in_use = []
+        for table, sizes in zip(program.tables, self.component_sizes, strict=True):
+            if sizes is not None and has_clusters(program, table):
+                in_use.append(sizes > _LEAST_SIZE_IN_USE)
+            else:
+                in_use.append(np.ones(table.num_components, bool))
         target = Target.of(program, self.params, self.params).restricted(in_use, self._emptied)
         if self.settings.operation is HARD:
             target = target.given(terms, solution.statistics, instead_of_rows=True)
@@ -349,7 +358,7 @@ class Sampled(Approximation):
 
     @property
     def doubts(self) -> list[str]:
-        """Reasons not to take it for the exact posterior, each a sentence."""
+        """Reasons not to take the draws for the exact posterior, each a sentence."""
         if not self.chains.num_divergences:
             return self.mixing.doubts
         diverged = (
@@ -359,10 +368,11 @@ class Sampled(Approximation):
         return [diverged, *self.mixing.doubts]
 
     def sample(self, rng: np.random.Generator, num_samples: int) -> HostArrays:
-        """No draw is repeated until all have been used."""
+        """Return the chains' draws in a random order. None is repeated until all have been used."""
         chosen = np.resize(rng.permutation(num_draws(self.chains.draws)), num_samples)
         return {name: draw[chosen] for name, draw in self.chains.draws.items()}
 
 
 def repeated(values: HostArrays, count: int) -> HostArrays:
+    """Return each value `count` times along a new first axis, as if it had been drawn that often."""
     return {name: np.repeat(value[None], count, 0) for name, value in values.items()}

@@ -6,8 +6,11 @@ import numpy as np
 
 from ppl_em.backend import HostArrays
 
+_FEWEST_DRAWS = 8  # ArviZ needs four draws in a chain, and a single chain is cut in two.
+
 
 def is_legacy() -> bool:
+    """Whether the installed ArviZ is a 0.x release."""
     import arviz as az
 
     return az.__version__.startswith("0.")
@@ -26,7 +29,7 @@ def smoothed(log_ratios: np.ndarray) -> tuple[np.ndarray, float]:
         else:
             from arviz_stats.base import array_stats
 
-            log_weights, pareto_k = array_stats.psislw(-log_ratios)  # It takes log likelihoods.
+            log_weights, pareto_k = array_stats.psislw(-log_ratios)  # It negates what it is given.
     return np.asarray(log_weights), float(pareto_k)
 
 
@@ -36,7 +39,7 @@ def mixing(chains: HostArrays) -> tuple[float, float]:
 
     flat = np.concatenate([each.reshape(*each.shape[:2], -1) for each in chains.values()], -1)
     flat = flat[..., np.ptp(flat, (0, 1)) > 0]
-    if not flat.size or flat.shape[1] < 8:
+    if not flat.size or flat.shape[1] < _FEWEST_DRAWS:
         return np.nan, np.nan
     # ArviZ gives no R-hat for one chain, though its halves can still disagree.
     if len(flat) > 1:

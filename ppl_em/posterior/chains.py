@@ -12,6 +12,7 @@ from ppl_em.program.program import Program
 
 MAX_R_HAT = 1.05  # A site whose split R-hat is larger has not mixed.
 LEAST_EFFECTIVE = 100  # A site with fewer effective draws gets a warning.
+_FEWEST_DRAWS = 4  # The split R-hat needs two draws in each half of a chain.
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ class Mixing:
 
     @classmethod
     def of(cls, chains: Chains, program: Program) -> "Mixing":
-        if num_draws(chains.draws) < 4 * chains.num_chains:
+        if num_draws(chains.draws) < _FEWEST_DRAWS * chains.num_chains:
             unknown = dict.fromkeys(program.latents, np.nan)
             return cls(unknown, unknown)
         series = _series(chains.draws, chains.num_chains, program)
@@ -54,6 +55,7 @@ class Mixing:
 
     @property
     def unmixed(self) -> list[str]:
+        """The sites whose split R-hat is too large, or is NaN."""
         return [name for name, r_hat in self.r_hats.items() if not r_hat <= MAX_R_HAT]
 
     @property
@@ -83,8 +85,11 @@ def autocorrelation_times(draws: HostArrays, num_chains: int, program: Program) 
     The first takes the chains to be autoregressive, and so looks only at successive draws. The second uses all lags.
     """
     series = np.concatenate(list(_series(draws, num_chains, program).values()))
-    ratios = 4 * series.var((1, 2)) / (np.diff(series) ** 2).mean((1, 2)).clip(1e-12) - 1
-    return float(ratios.max(initial=1.0)), num_draws(draws) / _effective_size(series)
+    variance = series.var((1, 2))
+    mean_square_step = (np.diff(series) ** 2).mean((1, 2)).clip(1e-12)
+    # With autocorrelation r, the mean square step is 2 (1 - r) times the variance, and the time is (1 + r) / (1 - r).
+    autoregressive_times = 4 * variance / mean_square_step - 1
+    return float(autoregressive_times.max(initial=1.0)), num_draws(draws) / _effective_size(series)
 
 
 def _series(draws: HostArrays, num_chains: int, program: Program) -> HostArrays:
@@ -114,5 +119,5 @@ def _effective_size(series: np.ndarray) -> float:
     if not len(series):
         return 2.0 * total
     # NumPyro gives a negative size for draws that alternate, and those are counted as worth two each.
-    draws_for_each = total / effective_sample_size(np.moveaxis(series, 0, -1))
-    return float(total / np.nanmax(draws_for_each, initial=0.5))
+    times = total / effective_sample_size(np.moveaxis(series, 0, -1))
+    return float(total / np.nanmax(times, initial=0.5))

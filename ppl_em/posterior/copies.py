@@ -12,8 +12,9 @@ from ppl_em.backend import HostArrays
 from ppl_em.program.program import Program
 from ppl_em.updates.domains import Domain, domain_of
 
-_MOST_CANDIDATES = 1024  # So that trying them costs less than the importance sample itself.
-# The sites that one change takes in, unless it takes in all. A hidden unit has three: two weights and a bias.
+_MOST_CANDIDATES = 1024  # Trying this many costs less than the importance sample itself.
+_MOST_OF_A_SIZE = _MOST_CANDIDATES // 16  # The subsets of one size are limited, to leave room for other changes.
+# A change involves all the sites, or at most this many. A neural network's unit has three: two weights and a bias.
 _MOST_TOGETHER = 4
 _MIRRORED = Domain.REAL, Domain.UNIT
 
@@ -41,7 +42,7 @@ def _mirrored_sites(point: HostArrays, domains: dict[str, Domain | None]) -> Ite
 
 
 def _swapped_sites(point: HostArrays, domains: dict[str, Domain | None]) -> Iterator[HostArrays]:
-    """Two sites may trade places, as the rates in a sum of two exponentials do, and take two others with them."""
+    """Swap one or more pairs of like sites, such as the two rates and the two weights in a sum of exponentials."""
     pairs = [(a, b) for a, b in itertools.combinations(domains, 2) if _are_alike(a, b, domains, point)]
     for chosen in _subsets(pairs):
         swapped = {}
@@ -54,7 +55,10 @@ def _swapped_sites(point: HostArrays, domains: dict[str, Domain | None]) -> Iter
 
 
 def _changed_entries(point: HostArrays, domains: dict[str, Domain | None]) -> Iterator[HostArrays]:
-    """The entries of one factor, hidden unit or hand-summed component lie at one place along axes of one length."""
+    """Negate the first entry, or swap the first two, along axes that have the same length.
+
+    The entries of one factor, hidden unit or hand-summed component lie at the same place along such axes.
+    """
     axes_by_length: dict[int, list[tuple[str, int]]] = {}
     for name in domains:
         for axis, length in enumerate(point[name].shape):
@@ -75,10 +79,11 @@ def _subsets(items: list) -> Iterator[tuple]:
     if items:
         yield tuple(items)
     for count in range(1, min(len(items) - 1, _MOST_TOGETHER) + 1):
-        yield from itertools.islice(itertools.combinations(items, count), _MOST_CANDIDATES // 16)
+        yield from itertools.islice(itertools.combinations(items, count), _MOST_OF_A_SIZE)
 
 
 def _along(point: HostArrays, axes: tuple[tuple[str, int], ...], change: Change) -> HostArrays:
+    """Apply the change along each of the `axes`, which are pairs of a site and an axis. Return the changed sites."""
     found: HostArrays = {}
     for name, axis in axes:
         axis_first = np.moveaxis(found.get(name, point[name]), axis, 0)

@@ -1,4 +1,4 @@
-"""Build the installed ArviZ's own result type, under either of its major versions."""
+"""Turn draws and data into the variables and xarray datasets of ArviZ's groups, with named dimensions."""
 
 import math
 from typing import Any
@@ -60,11 +60,11 @@ def draw_groups(
     if observed:
         groups["observed_data"] = {s.name: (dims_of(program, s), np.array(observed_value(s))) for s in observed}
     cells = sum(table.num_rows for table in program.tables) + sum(math.prod(site.value.shape) for site in observed)
-    size = 8 * cells * num_draws(draws)
-    if pointwise is None and size > _MAX_POINTWISE_BYTES:
+    num_bytes = 8 * cells * num_draws(draws)  # A float64 takes eight bytes.
+    if pointwise is None and num_bytes > _MAX_POINTWISE_BYTES:
         warn(
-            f"log_likelihood and posterior_predictive would take {size / 2**30:.1f} GiB, and were left out. Pass a"
-            " smaller num_samples, pointwise=True to build them anyway, or pointwise=False to silence this.",
+            f"log_likelihood and posterior_predictive would take {num_bytes / 2**30:.1f} GiB, and were left out. Pass"
+            " a smaller num_samples, pointwise=True to build them anyway, or pointwise=False to silence this.",
             UserWarning,
         )
     elif pointwise is not False:
@@ -83,7 +83,10 @@ def draw_groups(
 
 
 def _warn_of_frequencies(program: Program, log_likelihoods: np.ndarray) -> None:
-    """`log_likelihoods` are (draws, units). A unit in which nothing was observed scores 0, however it is counted."""
+    """Warn if a unit has a frequency other than 1, which ArviZ would ignore.
+
+    `log_likelihoods` are (draws, units). A unit in which nothing was observed scores 0, however it is counted.
+    """
     is_miscounted = (program.weights != 1) & ~np.isclose(log_likelihoods[0], 0)
     if is_miscounted.any():
         warn(
@@ -101,7 +104,7 @@ def variable_name(site: str) -> str:
 
 def dataset(program: Program, variables: dict[str, Variable], attributes: dict[str, Any]) -> Any:
     """Return the variables as an xarray `Dataset`, with the program's labels as coordinates where it has some."""
-    import xarray as xr  # Late, as it takes longer than a small fit.
+    import xarray as xr  # It is imported late, as that takes longer than a small fit.
 
     named: dict[str, Any] = coordinates_of(program)
     for table in program.tables:

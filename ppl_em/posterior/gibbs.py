@@ -1,5 +1,7 @@
-"""Gibbs chains. Warm-up chooses their moves and their thinning by counts, never by the clock, so that a key always
-gives the same draws."""
+"""Warm up and run Gibbs chains.
+
+Warm-up chooses their moves and their thinning by counts, never by the clock, so that a key always gives the same draws.
+"""
 
 import functools
 import math
@@ -21,17 +23,19 @@ from ppl_em.posterior.running import Advance, Runner, Schedule, round_length
 from ppl_em.posterior.tuning import DIVERGENT, Tuner
 from ppl_em.updates.positions import bounded_among, position_of
 
-# In sweeps for each effective draw. A move on the summed-out density gives one for about as many passes.
+# Beyond this many sweeps for each effective draw, a move on the summed-out density is tried, as it costs about as much.
 _SLOW_SWEEPS = 20.0
 _CELLS_OF_OVERHEAD = 1e4  # The fixed work on the parameters in an iteration, as cells of a pass.
 _CELLS_FOR_A_SLOT = 20  # The further work for each cell of a slot, in the same units.
 _QUICK_CELLS = 2.5e6  # Thinning up to this work for each draw takes a few seconds in all.
-_NOISE = 3.5  # In a short window, the worst of many independent series seems about this slow.
+# In a short window, the worst of many series of independent draws seems to have about this autocorrelation time.
+_TIME_BY_CHANCE = 3.5
 _MOST_PASSES = 32  # Where thinning is not quick, it adds passes only up to this many for each draw.
 _PROBES = 16  # The attempts in one round of probing, over all the chains.
 _MOST_PROBING_ROUNDS = 40  # After this many rounds, a move begins with the scales that it has found.
 _WINDOWS = (0.05, 0.1, 0.15, 0.2, 0.5)  # The lengths of the windows of adaptation, as shares of a stage.
 _METRIC_WINDOWS = 4  # This many windows adapt the metric. The last one keeps it.
+_SHORTEST_WINDOW = 8  # In draws. A shorter window says nothing of the autocorrelation.
 
 
 def sample(first: Solved, schedule: Schedule, rng: np.random.Generator, on_draws: Callable[[int], object]) -> Chains:
@@ -42,10 +46,10 @@ def sample(first: Solved, schedule: Schedule, rng: np.random.Generator, on_draws
 
 
 class _Slowness(NamedTuple):
-    """The passes for each effective draw of the worst parameter."""
+    """The passes for each effective draw of the worst parameter, by two estimates of its autocorrelation time."""
 
     nearby: float  # This goes by successive draws alone. Gradients help with it, but not with leaving a minor mode.
-    overall: float
+    overall: float  # This goes by all lags.
 
 
 class GibbsRun:
@@ -77,17 +81,17 @@ class GibbsRun:
         is_on_trial = not sampler.needs_rows and slowness.nearby > _SLOW_SWEEPS
         if is_on_trial:
             self.add(SUMMED_OUT)
-        of_sweeps = slowness
+        of_sweeps_alone = slowness
         slowness = self._stage(third)
-        if is_on_trial and (self.tuners[SUMMED_OUT].is_hampered or slowness.nearby > 2 * of_sweeps.nearby):
+        if is_on_trial and (self.tuners[SUMMED_OUT].is_hampered or slowness.nearby > 2 * of_sweeps_alone.nearby):
             del self.tuners[SUMMED_OUT]
-            slowness = of_sweeps
+            slowness = of_sweeps_alone
         self._add_slices_where_needed()
 
         self._thin(slowness)
         slowness = self._stage(count - 2 * third)
         self._add_slices_where_needed()
-        if slowness.overall > _NOISE * self._passes * self.thinning:
+        if slowness.overall > _TIME_BY_CHANCE * self._passes * self.thinning:
             self._thin(slowness)
 
     def draws(self, count: int) -> Chains:
@@ -105,10 +109,10 @@ class GibbsRun:
 
     def _diagnostics(self, errors: HostArrays, shape: tuple[int, ...]) -> HostArrays:
         """Return ArviZ's statistics, from each move's energy errors. All have the `shape` (chains, samples)."""
-        vital_errors = [np.nan_to_num(errors[name]) for name in self._vital_moves]
+        essential_errors = [np.nan_to_num(errors[name]) for name in self._essential_moves]
         diagnostics = {
             "n_steps": np.full(shape, self._passes * self.thinning),
-            "diverging": np.max([np.zeros(shape), *vital_errors], 0) > DIVERGENT,
+            "diverging": np.max([np.zeros(shape), *essential_errors], 0) > DIVERGENT,
         }
         if errors:
             chances = [np.nan_to_num(np.exp(-each.clip(0))) for each in errors.values()]
@@ -116,7 +120,7 @@ class GibbsRun:
         return diagnostics
 
     def add(self, name: str) -> None:
-        """Begin to use a move."""
+        """Begin to use the named move, after probing for the scale of each of its coordinates."""
         coordinates = self.sampler.priors[name].coordinates
         position = position_of(self.program, self.params, coordinates)
         tuner = Tuner(coordinates, position, bounded_among(self.program, coordinates))
@@ -130,7 +134,7 @@ class GibbsRun:
 
     def _add_slices_where_needed(self) -> None:
         """Give slice sampling to the sites that Hamiltonian moves alone do not serve."""
-        for name in self._vital_moves:
+        for name in self._essential_moves:
             if self.tuners[name].has_diverged or self.tuners[name].is_hampered:
                 if name == SUMMED_OUT and self.sampler.problem.blocks:
                     self.sampler = self.sampler.narrowed(self.program)
@@ -138,7 +142,7 @@ class GibbsRun:
                 self.tuners[name].has_slices = True
 
     @property
-    def _vital_moves(self) -> list[str]:
+    def _essential_moves(self) -> list[str]:
         """The Hamiltonian moves without which some sites would stand still. Another that diverges only wastes time."""
         needed = (name for name in self.tuners if name != SUMMED_OUT or self.sampler.needs_rows)
         return [name for name in needed if not self.tuners[name].has_slices]
@@ -168,7 +172,7 @@ class GibbsRun:
         self.thinning = max(round(max(needed, quick)), 1)
 
     def _stage(self, count: int) -> _Slowness:
-        """Adapt the moves over `count` draws, and measure the last window."""
+        """Adapt the moves over `count` draws, and return the passes for each effective draw in the last window."""
         edges = (np.cumsum([0, *_WINDOWS]) * count).round().astype(int)
         lengths = np.diff(edges)
         for index in np.flatnonzero(lengths):
@@ -178,7 +182,7 @@ class GibbsRun:
                 tuner.adapt_step(record.attempts[name])
                 if index < _METRIC_WINDOWS:
                     tuner.adapt_metric(record.attempts[name])
-        if lengths[-1] < 8:
+        if lengths[-1] < _SHORTEST_WINDOW:
             return _Slowness(1.0, 1.0)
         nearby, overall = autocorrelation_times(self._aligned(record.values), len(self.runner.states), self.program)
         return _Slowness(passes * nearby, passes * overall)
@@ -194,6 +198,7 @@ class GibbsRun:
         return functools.partial(iteration.advance, self.sampler, moves, thinning)
 
     def _aligned(self, values: dict[str, Any]) -> HostArrays:
+        """Join the chains in `values`, which are (chains, draws, ...), and give them the labels of the first fit."""
         _require_finite(values)
         draws = {name: each.reshape(-1, *each.shape[2:]) for name, each in values.items()}
         self._labels = self._labels or Labels(self.program, {name: each[-1] for name, each in draws.items()})
@@ -201,7 +206,10 @@ class GibbsRun:
 
 
 def _require_finite(values: dict[str, Any]) -> None:
-    """`values` are (chains, draws, ...). The sites that went first are named, as NaN spreads to the rest."""
+    """Raise `FitError` unless all the `values`, which are (chains, draws, ...), are finite.
+
+    Only the sites that failed first are named, as NaN spreads to the rest.
+    """
     is_finite = {name: np.isfinite(each).reshape(*each.shape[:2], -1).all((0, 2)) for name, each in values.items()}
     first_failures = {name: each.argmin() for name, each in is_finite.items() if not each.all()}
     if first_failures:

@@ -39,13 +39,14 @@ _GOOD_K = 0.5  # The draws themselves are kept only with a smaller Pareto k.
 _GOOD_SHARE = 0.4  # Their effective number must also exceed this share of the draws.
 _MAX_ROUNDS = 4  # The most proposals that are tried.
 _MAX_SIZE = 1000  # The most coordinates for which importance sampling is tried.
-_DEGREES = 10  # The proposal's degrees of freedom.
+_DF = 10  # The proposal's degrees of freedom.
 _FEWEST_VALID = 50  # A round with fewer draws of finite weight is given up.
-# Of the thousand images of a draw, up to a hundredth are as likely by chance. At three draws, hardly any are.
+# Up to 1% of a draw's flips and swaps have its density by chance. Hardly any do so at each of three draws.
 _DRAWS_FOR_SYMMETRY = 3
 _SAME_DENSITY = 1e-2  # In logs. A quadrature's nodes need not share a symmetry.
-_WITHIN_REACH = 2.0  # In standard deviations.
+_WITHIN_REACH = 2.0  # In standard deviations. A copy is unseen if it lies this much further out than its draw.
 _BATCH_CELLS = 50_000_000  # A batch of draws cannot be interrupted, so it is kept short.
+_MAX_BATCH = 128  # The most draws in a batch.
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +77,7 @@ def weighted_draws(original: Solved, rng: np.random.Generator, num_samples: int)
         return None
     with progress("Refining", "draws", None, original.settings.progress_bar) as advance:
         posterior = Posterior(original.solution, prior, advance)
+        # The results are dropped, as these calls only compile what is used below.
         concurrently(
             *posterior.first_calls(),
             lambda: (position_of(program, original.params, prior.coordinates), Labels(program, original.params)),
@@ -98,7 +100,7 @@ def weighted_draws(original: Solved, rng: np.random.Generator, num_samples: int)
             kept = {name: each[valid] for name, each in draws.items()}
             # The last round counts, not the best: a low k that was picked from several would flatter the result.
             found = Weighted(kept, np.exp(log_weights), float(pareto_k), float(log_evidence))
-            is_hopeless = found.effective_size < prior.coordinates.size / 2  # Too few to move the proposal by.
+            is_hopeless = found.effective_size < prior.coordinates.size / 2  # So few cannot adapt the proposal.
             if found.is_good(num_samples) or is_hopeless:
                 break
             proposal = proposal.adapted(positions[valid], found.weights)
@@ -117,21 +119,23 @@ class Proposal:
     def sample(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Return positions, in mirrored pairs to steady the means, and their log densities."""
         size = len(self.centre)
-        pairs = math.ceil(count / 2)
-        noise = rng.normal(size=(pairs, size)) * np.sqrt(_DEGREES / rng.chisquare(_DEGREES, (pairs, 1)))
+        num_pairs = math.ceil(count / 2)
+        normal = rng.normal(size=(num_pairs, size))
+        noise = normal * np.sqrt(_DF / rng.chisquare(_DF, (num_pairs, 1)))
         noise = np.concatenate([noise, -noise])[:count]
-        normalizer = math.lgamma((_DEGREES + size) / 2) - math.lgamma(_DEGREES / 2) - np.linalg.slogdet(self.root)[1]
-        kernel = -(_DEGREES + size) / 2 * np.log1p((noise**2).sum(1) / _DEGREES)
+        normalizer = math.lgamma((_DF + size) / 2) - math.lgamma(_DF / 2) - np.linalg.slogdet(self.root)[1]
+        kernel = -(_DF + size) / 2 * np.log1p((noise**2).sum(1) / _DF)
         positions = self.centre + noise @ self.root.T
-        return positions, normalizer - size / 2 * np.log(_DEGREES * np.pi) + kernel
+        return positions, normalizer - size / 2 * np.log(_DF * np.pi) + kernel
 
     def adapted(self, positions: np.ndarray, weights: np.ndarray) -> "Proposal":
         """Return a proposal nearer to the weighted draws' moments, by as much as their effective number warrants."""
-        white = np.linalg.solve(self.root, (positions - self.centre).T)
+        whitened = np.linalg.solve(self.root, (positions - self.centre).T)
         size = len(self.centre)
+        # The present proposal counts as three effective draws for each coordinate.
         trust = 1 / (1 + 3 * size * (weights @ weights))
-        shift = trust * white @ weights
-        scatter = (white - shift[:, None]) * weights @ (white - shift[:, None]).T
+        shift = trust * whitened @ weights
+        scatter = (whitened - shift[:, None]) * weights @ (whitened - shift[:, None]).T
         root = np.linalg.cholesky(trust * scatter + (1 - trust) * np.eye(size))
         return Proposal(self.centre + self.root @ shift, self.root @ root)
 
@@ -146,7 +150,7 @@ class Posterior:
         terms, self.statistics = jax.device_put((solution.derivation.problem.row_terms, solution.statistics))
         cells = solution.derivation.program.cells_per_pass
         power_of_two = 2 ** int(np.log2(_BATCH_CELLS / cells + 1))
-        self.batch = int(np.clip(power_of_two, 1, 128))
+        self.batch = int(np.clip(power_of_two, 1, _MAX_BATCH))
         likelihood = Likelihood(terms, self.statistics, tables=(), log_base=np.zeros(()))
         self._parameters = functools.partial(_parameters, prior, likelihood)
         self._example = solution.point(), solution.statistics.sums
@@ -175,7 +179,7 @@ class Posterior:
 
 
 def _has_unseen_copies(found: Weighted, posterior: Posterior, proposal: Proposal, labels: Labels) -> bool:
-    """Whether a draw has an image that is as likely, and that no renaming of the components brings among the draws."""
+    """Whether a flip or swap of a draw has the same density, and lies far from the proposal even once relabelled."""
     coordinates = posterior.prior.coordinates
     is_copy = np.True_
     # One draw may be as likely as an image by chance, but a symmetry holds at every draw.
@@ -185,7 +189,7 @@ def _has_unseen_copies(found: Weighted, posterior: Posterior, proposal: Proposal
         with np.errstate(all="ignore"):
             _, log_densities = posterior(np.nan_to_num(coordinates.positions_of(images)))
             is_copy = is_copy & (np.abs(log_densities - log_densities[0]) < _SAME_DENSITY)
-        if is_copy.sum() < 2:
+        if is_copy.sum() < 2:  # The first image is the draw itself.
             return False
     # The other draws give the spreads by which components are matched.
     joined = {name: np.concatenate([each[is_copy], found.draws[name]]) for name, each in images.items()}
@@ -198,7 +202,7 @@ def _has_unseen_copies(found: Weighted, posterior: Posterior, proposal: Proposal
 
 @jit_cold
 def _parameters(prior: Prior, likelihood: Likelihood, positions: Array) -> tuple[Arrays, Array, tuple[Sums, ...]]:
-    """The values, their log prior, and the natural parameters of the rows."""
+    """At each position, the sites' values, their log prior, and the natural parameters of the rows."""
 
     def at(free: Array) -> tuple[Arrays, Array, tuple[Sums, ...]]:
         log_prior, values = prior(free)
@@ -210,25 +214,27 @@ def _parameters(prior: Prior, likelihood: Likelihood, positions: Array) -> tuple
 def smoothed(log_ratios: np.ndarray) -> tuple[np.ndarray, float]:
     """Normalized log weights with a Pareto tail, and its k (Vehtari et al., 2024).
 
-    Importing ArviZ takes longer than the rest of `refine`, so the tail is fitted by NumPyro, while that offers it.
+    Importing ArviZ takes longer than the rest of `refine`, so NumPyro fits the tail if its release can.
     """
     fit_tail = private.FIT_PARETO.get_or(None)
     order = np.argsort(log_ratios)
-    count = int(np.ceil(min(len(log_ratios) / 5, 3 * np.sqrt(len(log_ratios)))))
+    tail_length = int(np.ceil(min(len(log_ratios) / 5, 3 * np.sqrt(len(log_ratios)))))  # This is the paper's rule.
     log_weights = log_ratios - log_ratios.max()
-    cutoff = np.exp(log_weights[order[-count - 1]])
-    tail = np.exp(log_weights[order[-count:]])
+    cutoff = np.exp(log_weights[order[-tail_length - 1]])
+    tail = np.exp(log_weights[order[-tail_length:]])
     if fit_tail is None or not tail[0] > cutoff:
         return arviz_statistics.smoothed(log_ratios)
     k, scale = fit_tail(tail - cutoff)
     if np.isfinite(k):
-        quantiles = -scale * boxcox((count - 0.5 - np.arange(count)) / count, -k)
-        log_weights[order[-count:]] = np.log(np.minimum(cutoff + quantiles, 1.0))
+        survival = (tail_length - 0.5 - np.arange(tail_length)) / tail_length
+        quantiles = -scale * boxcox(survival, -k)  # These are the generalized Pareto's, and hold at k = 0 too.
+        log_weights[order[-tail_length:]] = np.log(np.minimum(cutoff + quantiles, 1.0))
     pareto_k = float(k) if np.isfinite(k) else np.inf
     return log_weights - logsumexp(log_weights), pareto_k
 
 
 def _first_proposal(original: Solved, posterior: Posterior) -> Proposal:
+    """Return a proposal at the peak, which is found by finite differences if it can be, and otherwise by gradients."""
     program, params = original.program, original.params
     start = position_of(program, params, posterior.prior.coordinates)
     if found := stencil.peak_near(lambda positions: posterior(positions)[1], start):

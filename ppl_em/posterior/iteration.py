@@ -2,7 +2,7 @@
 
 1. The pass draws what is hidden in the rows, and sums the statistics.
 2. Each block is drawn from its complete conditional.
-3. The `statistics` sites move on those statistics.
+3. The sites that are in no block, and that the rows reach only through the statistics, move given those.
 4. Some or all sites move with the hidden values summed out. That leaves step 1 to draw them afresh.
 """
 
@@ -74,7 +74,7 @@ class Sampler:
 
     problem: Problem  # With only the blocks that are drawn.
     likelihood: Likelihood
-    priors: dict[str, Prior]  # For each move, that of the sites that it moves.
+    priors: dict[str, Prior]  # For each move, the prior of the sites that it moves.
     numerical: tuple[str, ...] = static()  # The sites in no block.
     needs_rows: bool = static()  # Whether some of them move only with the hidden values summed out.
 
@@ -92,12 +92,12 @@ class Sampler:
         candidates = derivation.problem.blocks if can_sweep else ()
         blocks = tuple(block for block in candidates if block.can_draw and latents >= set(block.sites))
         numerical = tuple(name for name in program.latents if not any(name in block.sites for block in blocks))
-        reduced = [name for name in numerical if can_sweep and derivation.updates[name] != "rows"]
-        moves = {ON_STATISTICS: reduced, SUMMED_OUT: program.latents}
+        on_statistics = [name for name in numerical if can_sweep and derivation.updates[name] != "rows"]
+        moves = {ON_STATISTICS: on_statistics, SUMMED_OUT: program.latents}
         priors = {name: Prior.of(program, {}, sites) for name, sites in moves.items()}
         priors = {name: prior for name, prior in priors.items() if prior.coordinates.size}
         problem = replace(derivation.problem, blocks=blocks)
-        needs_rows = len(reduced) < len(numerical)
+        needs_rows = len(on_statistics) < len(numerical)
         return jax.device_put(cls(problem, likelihood, priors, numerical, needs_rows))
 
     def narrowed(self, program: Program) -> "Sampler":
@@ -130,6 +130,7 @@ class Sampler:
     def _moved(
         self, old: Position, prior: Prior, log_likelihood: Callable[[Arrays], Array], move: Move, key: Array
     ) -> tuple[Position, MoveAttempt]:
+        """Move the sites of `prior`, with the others held. Return the next position, and what was attempted."""
         coordinates = prior.coordinates
         prior = replace(prior, fixed={name: v for name, v in old.values.items() if name not in coordinates.names})
         blocks = [block for block in self.problem.blocks if block.sites[0] in coordinates.names]
@@ -142,7 +143,8 @@ class Sampler:
             return jnp.array([block.is_resolved(values) for block in blocks], bool).all()
 
         start = coordinates.unconstrain(old.values, old.free)
-        # A move that neither leaves the resolved values nor enters them is exact. So from outside it takes no steps.
+        # A weight too near zero is not resolved by the coordinates. The move stays exact by never starting or ending at
+        # such a value.
         stride = move.stride._replace(num_steps=move.stride.num_steps * is_resolved(old.values))
         stride_key, slices_key = jax.random.split(key)
         is_taken, attempt = hamiltonian.move(log_density, start, stride, stride_key)
@@ -198,9 +200,11 @@ def _can_draw_hidden(program: Program, likelihood: Likelihood) -> bool:
     The same goes for all that is hidden in a nested unit or a sequence. Quadrature gives no exact draw.
     """
     for table, own in zip(program.tables, likelihood.tables, strict=True):
-        is_once = all(np.isin(level.weights, (0, 1)).all() for level in table.levels if level.has_hidden)
-        if not table.structure.hides_only_assignments and (program.allowed_error or not is_once):
+        occurs_at_most_once = all(np.isin(level.weights, (0, 1)).all() for level in table.levels if level.has_hidden)
+        if not table.structure.hides_only_assignments and (program.allowed_error or not occurs_at_most_once):
             return False
-        if own.kernel.has_hidden and ((table.weights % 1).any() or (own.has_repeats and own.kernel.has_gaps)):
-            return False
+        if own.kernel.has_hidden:
+            has_fractions = (table.weights % 1).any()
+            if has_fractions or (own.has_repeats and own.kernel.has_gaps):
+                return False
     return True

@@ -14,8 +14,12 @@ from ppl_em.updates.line_search import Evaluation
 from ppl_em.updates.positions import bounded_among, position_of
 
 MAX_HESSIAN_SIZE = 5000  # In coordinates.
-_RIDGE = 1e-2  # A ridge's curvature, beside the coordinates' own, is no further from zero.
+_RIDGE = 1e-2  # A direction may be a ridge if its eigenvalue is this near zero, once the Hessian has a unit diagonal.
 _STEEPEST = 100.0  # A larger fall in log density, over one standard deviation, marks a ridge that bends or ends.
+_FLATTEST = 0.01  # A smaller fall, summed over both sides, marks a straight ridge.
+_MAX_HESSIANS = 4  # The most Hessians that are taken. Each saddle that is left needs another.
+_DRAWS_FOR_A_COORDINATE = 10  # With fewer draws than this for each coordinate, correlations are not estimated.
+_DIFFERENCE_STEP = 1e-3  # In standard deviations.
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +32,7 @@ class PosteriorPeak:
     target: Differentiable
     position: np.ndarray
     scale: np.ndarray  # Roughly each coordinate's standard deviation given the others.
-    bounded: np.ndarray
+    bounded: np.ndarray  # Whether each coordinate stands for a constrained value.
 
     @classmethod
     def near(cls, program: Program, params: HostArrays, target: Differentiable) -> "PosteriorPeak":
@@ -45,14 +49,15 @@ class PosteriorPeak:
         scale = free.std(0)
         size = free.shape[1]
         centre = cls(target, np.median(free, 0), scale, np.zeros(size, bool))
-        if not 1 < size <= len(free) / 10:
+        if not 1 < size <= len(free) / _DRAWS_FOR_A_COORDINATE:
             return centre, scale
-        return centre, scale[:, None] * np.linalg.cholesky(np.corrcoef(free.T) + 1e-10 * np.eye(size))
+        correlation = np.corrcoef(free.T) + 1e-10 * np.eye(size)
+        return centre, scale[:, None] * np.linalg.cholesky(correlation)
 
     def gaussian(self, progress_bar: bool = False, may_hold: bool = False) -> tuple["PosteriorPeak", np.ndarray]:
         """Return a true peak, and R such that R Rᵀ is the inverse of the negative Hessian there.
 
-        If it `may_hold`, R is zero along ridges, such as a rotation of factors or a variance at zero.
+        If `may_hold` is set, R is zero along ridges, such as a rotation of factors or a variance at zero.
         """
         peak = self
         size = len(self.position)
@@ -62,7 +67,7 @@ class PosteriorPeak:
                 f"The sites {quoted(list(coordinates.names))} have {size} free parameters, and a Laplace approximation"
                 f" is limited to {MAX_HESSIAN_SIZE}. Use VBEM, whose draws need no Hessian."
             )
-        for _ in range(4):
+        for _ in range(_MAX_HESSIANS):
             curvature = peak._hessian(progress_bar)
             unit = np.abs(np.diag(curvature)).clip(1e-300) ** -0.5
             scaled = unit[:, None] * curvature * unit
@@ -73,10 +78,11 @@ class PosteriorPeak:
             eigenvalues, vectors = np.linalg.eigh(np.nan_to_num(scaled))
             if eigenvalues[0] > 1e-9:
                 return peak, unit[:, None] * vectors / np.sqrt(eigenvalues)
-            if eigenvalues[0] > -1e-6:
+            if eigenvalues[0] > -1e-6:  # The density is flat, so no nudge would help.
                 break
             # This is a saddle, as where two components lie on one cluster.
-            nudge = 0.3 * np.minimum(unit, 3 * peak.scale) * vectors[:, eigenvalues < 0].sum(1)
+            uphill = vectors[:, eigenvalues < 0].sum(1)
+            nudge = 0.3 * np.minimum(unit, 3 * peak.scale) * uphill
             peak = replace(peak, position=peak.position + nudge).climbed()
         shares = {name: (part**2).sum() for name, part in coordinates.split(vectors[:, 0]).items()}
         culprits = [name for name, share in shares.items() if share >= 0.1 * max(shares.values())]
@@ -119,13 +125,14 @@ class PosteriorPeak:
 
         def is_ridge(step: np.ndarray) -> bool:
             drops = [top - float(value_and_gradient(self.target, self.position + each)[0]) for each in (step, -step)]
-            return not (all(drop < _STEEPEST for drop in drops) and sum(drops) > 0.01)
+            return not (all(drop < _STEEPEST for drop in drops) and sum(drops) > _FLATTEST)
 
-        is_flat = np.array([wide and is_ridge(step) for wide, step in zip(self.bounded, np.diag(unit), strict=True)])
-        is_tied = ~(is_flat | is_flat[:, None])
-        eigenvalues, vectors = np.linalg.eigh(
-            np.where(is_tied, np.nan_to_num(curvature), -_RIDGE / 2 * np.eye(len(unit)))
-        )
+        axis_steps = zip(self.bounded, np.diag(unit), strict=True)
+        is_flat = np.array([is_bounded and is_ridge(step) for is_bounded, step in axis_steps])
+        # A flat coordinate is cut off from the others, and given an eigenvalue that marks it as a ridge.
+        is_kept = ~(is_flat | is_flat[:, None])
+        decoupled = np.where(is_kept, np.nan_to_num(curvature), -_RIDGE / 2 * np.eye(len(unit)))
+        eigenvalues, vectors = np.linalg.eigh(decoupled)
         if eigenvalues[0] < -_RIDGE:
             return None
         root = unit[:, None] * vectors / np.sqrt(np.abs(eigenvalues) + 1e-30)
@@ -154,7 +161,8 @@ class PosteriorPeak:
 
     def _curvature(self, index: int) -> np.ndarray:
         """Return one column of the Hessian. Central differences of the gradient save compiling a second derivative."""
-        length = 1e-3 * self.scale[index]
+        length = _DIFFERENCE_STEP * self.scale[index]
+        # The scale is only a guess, so the step is tried again if the curvature that it finds disagrees.
         for _ in range(3):
             ends = np.stack([self.position, self.position])
             ends[:, index] += np.array([-1, 1]) * max(length, 1e-14 * abs(self.position[index]))
@@ -165,5 +173,5 @@ class PosteriorPeak:
             is_too_short = not self.bounded[index] and in_deviations < 1e-6
             if not (is_too_long or is_too_short):
                 break
-            length *= 1e-3 / max(in_deviations, 1e-9)
+            length *= _DIFFERENCE_STEP / max(in_deviations, 1e-9)
         return column

@@ -19,7 +19,7 @@ from ppl_em.updates.operations import SOFT
 from ppl_em.updates.pooling import Pool, sum_squares
 from ppl_em.updates.terms import Sums, Term
 
-_SMALL_CELLS = 2**12  # Up to this, a few thousand draws take no longer with the code that compiles in half the time.
+_SMALL_CELLS = 2**12  # With no more cells in a pass, quick compilation saves more time than optimized code would.
 
 
 @pytree
@@ -30,7 +30,7 @@ class TablePass:
     shard: Shard
     terms: range = static()  # Its place among the row terms.
     sites: tuple[str, ...] = static()  # The sites on which its remainder depends.
-    has_repeats: bool = static()
+    has_repeats: bool = static()  # Whether any row has a frequency above 1.
     pool: Pool | None = static()
     squares: list[Array]  # The sums of squares that the pool takes out of the pass.
 
@@ -49,21 +49,21 @@ class TablePass:
         """Return the log likelihood and the expected sums, with all that is hidden summed out."""
         if not self.kernel.has_hidden and self.kernel.is_linear:  # The fit's sums hold for any parameters.
             return Totals(bound_of(self._own(natural), self._own(fitted.sums)), self._own(fitted.sums), {})
-        totals = passes.summed(self.kernel, SOFT, self._given(natural, fitted, values), np.zeros(()), self.shard)
+        totals = passes.summed(self.kernel, SOFT, self._parameters(natural, fitted, values), np.zeros(()), self.shard)
         return self.pool.restored(totals, self._own(natural), self.squares) if self.pool else totals
 
     def drawn(self, natural: tuple[Sums, ...], fitted: Statistics, values: Arrays, key: Array) -> tuple[Sums, ...]:
         """Return the sums, with all that is hidden drawn."""
         if not self.kernel.has_hidden:
             return self._own(fitted.sums)
-        given = self._given(natural, fitted, values)
+        given = self._parameters(natural, fitted, values)
         sums = passes.drawn(self.kernel, given, key, self.shard, self.has_repeats)
         return self.pool.widened(sums, self.squares) if self.pool else sums
 
     def _own(self, of_all_terms: tuple[Any, ...]) -> tuple[Any, ...]:
         return tuple(of_all_terms[index] for index in self.terms)
 
-    def _given(self, natural: tuple[Sums, ...], fitted: Statistics, values: Arrays) -> Parameters:
+    def _parameters(self, natural: tuple[Sums, ...], fitted: Statistics, values: Arrays) -> Parameters:
         own = self.pool.narrowed(self._own(natural)) if self.pool else self._own(natural)
         site_values = {name: values[name][None] for name in self.sites if name in values}
         return Parameters(own, self._own(fitted.origins), site_values)
@@ -109,14 +109,14 @@ class Likelihood:
         of_sums = self._of_sums(values)
         natural, held = jax.lax.stop_gradient((jax.grad(of_sums)(self.fitted.sums), values))
         found = [table.summed(natural, self.fitted, held) for table in self.tables]
-        tangent = of_sums(tuple(sums for totals in found for sums in totals.sums))
+        surrogate = of_sums(tuple(sums for totals in found for sums in totals.sums))
         of_remainders = []
         for totals in found:
             of_remainders += [values[name] * slope[0] for name, slope in totals.draw_gradients.items()]
-        tangent += total(of_remainders)
+        surrogate += total(of_remainders)
         value = total([totals.log_likelihood for totals in found]) + self.log_base
-        # The difference is zero, but it carries the tangent's gradient.
-        return value + (tangent - jax.lax.stop_gradient(tangent))
+        # The difference is zero, but it carries the surrogate's gradient.
+        return value + (surrogate - jax.lax.stop_gradient(surrogate))
 
     def drawn(self, values: Arrays, key: Array) -> Statistics:
         """Draw all that is hidden in the rows, and return the statistics that result."""
@@ -126,6 +126,7 @@ class Likelihood:
         return Statistics(tuple(sums for each in found for sums in each), self.fitted.origins)
 
     def _of_sums(self, values: Arrays) -> Callable[[tuple[Sums, ...]], Array]:
+        """Return the terms' log density at these values, as a linear function of their sums."""
         slots = [term.evaluate(values) for term in self.terms]
 
         def of_sums(sums: tuple[Sums, ...]) -> Array:

@@ -12,6 +12,7 @@ from ppl_em.tracing.supports import base_constraint
 
 
 def means_in_support(sites: list[Site], draws: HostArrays, weights: np.ndarray | None) -> HostArrays:
+    """Return each site's mean over the `draws`, within the support that the other sites' means give it."""
     means: HostArrays = {}
     for site in sites:
         given = {name: np.average(draws[name], 0, weights) for name in sources_of(site.support)} | means
@@ -24,7 +25,8 @@ def _mean(site: Site, draws: HostArrays, weights: np.ndarray | None, given: Host
     if is_circular(site.support):
         return np.angle(np.average(np.exp(1j * own), 0, weights))
     if base_constraint(site.support) is constraints.corr_cholesky:
-        root = np.linalg.cholesky(np.average(own @ own.mT, 0, weights) + 1e-14 * np.eye(own.shape[-1]))
+        correlation = np.average(own @ own.mT, 0, weights)
+        root = np.linalg.cholesky(correlation + 1e-14 * np.eye(own.shape[-1]))
         return root / np.linalg.norm(root, axis=-1, keepdims=True)
     mean = np.asarray(np.average(own, 0, weights))
     support = substitute(site.support, {name: constant(value) for name, value in given.items()})

@@ -28,7 +28,8 @@ class Metric(NamedTuple):
     def matching(cls, scale: np.ndarray, shifts: np.ndarray, changes: np.ndarray) -> "Metric":
         """The Σ with Σ Cov(changes) Σ = Cov(shifts), drawn towards `scale` where the pairs are few.
 
-        For a Gaussian that is its covariance, however the shifts were chosen, so they need not be draws from it.
+        `shifts` of position, and the `changes` of gradient along them, are (pairs, coordinates). For a Gaussian, Σ is
+        its covariance however the shifts were chosen, so they need not be draws from it.
         """
         blank = cls.diagonal(scale)
         size = len(scale)
@@ -37,15 +38,17 @@ class Metric(NamedTuple):
         changes = changes[-count:] * scale
         basis = np.linalg.qr(np.concatenate([shifts, changes]).T)[0] if size > 2 * count else np.eye(size)
         unit = np.abs((shifts * changes).sum(1)).mean() / size  # Either covariance would have this size, if whitened.
-        doubt = np.clip((size / count) ** 2 * np.exp(min(1 - count / size / 5, 0)), 1e-16, 1.0)
-        ridge = np.sqrt(count * doubt * unit) * np.eye(basis.shape[1])
+        # The pull towards `scale` weakens with more pairs, and fades quickly beyond five for each coordinate.
+        shrinkage = np.clip((size / count) ** 2 * np.exp(min(1 - count / size / 5, 0)), 1e-16, 1.0)
+        ridge = np.sqrt(count * shrinkage * unit) * np.eye(basis.shape[1])
         # Only roots are formed, as the covariances themselves can be too ill-conditioned for float64.
-        _, of_shifts = qr(np.vstack([shifts @ basis, ridge]), mode="economic")
-        _, of_changes = qr(np.vstack([changes @ basis, ridge]), mode="economic")
-        vectors, values, _ = np.linalg.svd(of_changes @ of_shifts.T)
-        vectors, stretch, _ = np.linalg.svd(solve_triangular(of_changes, vectors * np.sqrt(values)))
+        _, shifts_root = qr(np.vstack([shifts @ basis, ridge]), mode="economic")
+        _, changes_root = qr(np.vstack([changes @ basis, ridge]), mode="economic")
+        vectors, values, _ = np.linalg.svd(changes_root @ shifts_root.T)
+        vectors, stretch, _ = np.linalg.svd(solve_triangular(changes_root, vectors * np.sqrt(values)))
         stretch = stretch.clip(1e-7, 1e7)
-        kept = np.argsort(-np.abs(np.log(stretch)))[: len(blank.stretch)]
+        furthest_from_one_first = np.argsort(-np.abs(np.log(stretch)))
+        kept = furthest_from_one_first[: len(blank.stretch)]
         directions = np.array(blank.directions)
         directions[: len(kept)] = (basis @ vectors[:, kept]).T
         stretches = np.array(blank.stretch)
@@ -53,9 +56,11 @@ class Metric(NamedTuple):
         return cls(scale, directions, stretches)
 
     def times(self, vector: Array) -> Array:
+        """Multiply the vector by the covariance."""
         return self.scale * self._stretched(self.scale * vector, self.stretch**2)
 
     def root_times(self, vector: Array) -> Array:
+        """Multiply the vector by a root of the covariance, which turns standard Normal noise into a draw."""
         return self.scale * self._stretched(vector, self.stretch)
 
     def _stretched(self, vector: Array, factors: Array) -> Array:

@@ -29,7 +29,7 @@ class NamedLatents:
         return {name: self._moments[name][0] for name in self.names}
 
     def marginals(self) -> dict[str, Any]:
-        """Gaussians with the posterior's moments."""
+        """For each named site, a Gaussian with the mean and variance of its posterior."""
         found = {}
         for name in self.names:
             mean, variance = self._moments[name]

@@ -21,11 +21,15 @@ from ppl_em.posterior.target import Prior
 _MAX_WHITENED_SIZE = 1000  # With more coordinates, each is only rescaled, and no Hessian is taken.
 _CAPACITY = 50  # The most draws that a chain makes in one round.
 _USUAL_STEPS = 30  # The leapfrog steps that a draw is assumed to take, in choosing the length of a round.
-_MAX_TREE_DEPTH = 10  # NumPyro's default.
+_MAX_TREE_DEPTH = 10  # This is NumPyro's default.
+_DRAWS_FOR_WHITENING = 1000  # The draws of a variational posterior from which its covariance is estimated.
 
 
 def sample(first: Solved, schedule: Schedule, rng: np.random.Generator, on_draws: Callable[[int], object]) -> Chains:
-    """Run NUTS from the fit `first`. It moves an offset from the peak, stretched by a matrix or by its diagonal."""
+    """Run NUTS from the fit `first`. It moves an offset from the peak, stretched by a matrix or by its diagonal.
+
+    The offset is whitened: a position is the peak plus a root of the posterior's rough covariance times the offset.
+    """
     program = first.program
     target = DerivedTarget(Prior.of(program, first.params, program.latents), Likelihood.of(first.solution))
     peak, root = _whitening(first, target, rng)
@@ -67,9 +71,12 @@ def _depths(num_steps: np.ndarray) -> HostArrays:
 
 
 def _whitening(first: Solved, target: DerivedTarget, rng: np.random.Generator) -> tuple[PosteriorPeak, np.ndarray]:
-    """Coordinates in which the Laplace approximation is round, so that warm-up is quick."""
+    """Return a centre and a root of the posterior's rough covariance. Whitening by them makes warm-up quick.
+
+    The root is a matrix, or a vector that stands for a diagonal one.
+    """
     if not isinstance(first, Mode):
-        return PosteriorPeak.amid(target, first.sample(rng, 1000))
+        return PosteriorPeak.amid(target, first.sample(rng, _DRAWS_FOR_WHITENING))
     peak = PosteriorPeak.near(first.program, first.params, target)
     try:
         return peak.gaussian() if len(peak.position) <= _MAX_WHITENED_SIZE else (peak, peak.scale)
@@ -87,11 +94,13 @@ def _potential(target: DerivedTarget, position: Array, root: Array) -> Callable[
 
 @functools.lru_cache(maxsize=8)
 def _kernel(num_warmup: int, is_small: bool) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    """Return compiled functions that begin a chain, and that advance it by one round."""
     initialize, transition = private.HMC.get()(potential_fn_gen=_potential, algo="NUTS")
 
     def begin(key: Array, offset: Array, arguments: tuple[Any, ...]) -> Any:
         options = {"step_size": 0.5, "trajectory_length": None, "max_tree_depth": _MAX_TREE_DEPTH}
         state = initialize(offset, num_warmup, model_args=arguments, rng_key=key, **options)
+        # The cast removes weak types, which would have `advance` compiled again for the later rounds.
         return jax.tree.map(lambda a: a.astype(a.dtype) if isinstance(a, jax.Array) else a, state)
 
     def advance(arguments: tuple[Any, ...], state: Any, count: Array) -> tuple[Any, tuple[Array, Arrays]]:

@@ -41,7 +41,7 @@ class Outcome:
     @property
     @in_float64
     def faults_of_identification(self) -> tuple[Fault, ...]:
-        """What the data cannot tell, if that can be found out quickly."""
+        """The faults of parameters that the data do not identify, if the fit converged and they are quick to find."""
         identification = self._identification
         is_examined = self.converged and identification.could_find_a_fault and identification.is_quick
         return identification.findings.faults if is_examined else ()
@@ -49,7 +49,7 @@ class Outcome:
     @property
     @in_float64
     def is_unexamined(self) -> bool:
-        """Whether the fit is too large to have been examined for what the data cannot tell."""
+        """Whether the fit is too large to have been examined for parameters that the data do not identify."""
         return self._identification.could_find_a_fault and not self._identification.is_quick
 
     @functools.cached_property
@@ -116,7 +116,7 @@ class Outcome:
                 f"The variance that is set by {quoted(entries)} is best at zero, and the fit ends on that boundary."
                 " Leave that variance out, give it a prior that vanishes at zero, or use VBEM or Gibbs."
             )
-        # Without a prior, the others are named with their direction when the fit is examined.
+        # A site that ended at zero and has no prior is left to the check of identification, which names its direction.
         with_priors = {piece.site for piece in approximation.program.priors}
         vanished_with_priors = with_priors.intersection(approximation.solution.vanished)
         if others := vanished_with_priors - set(approximation.vanished_variances):

@@ -26,6 +26,7 @@ _EVIDENCE_SHARE = 0.025
 _MOST_MISSED = 0.05
 _SAFE_DEVIATIONS = 10  # A component's size should be this many of its standard deviations above zero.
 _DRAWS_FOR_SIZES = 32  # The draws from which those deviations are estimated.
+_RANGE_SLACK = 0.1  # A draw is beyond the weighted ones if it is outside their range by this share of it.
 _TOO_FEW = "too few of its weighted draws are effective"
 
 
@@ -34,7 +35,7 @@ class ImportanceSummary(NamedTuple):
 
     pareto_k: float
     log_evidence: float | None
-    failure: str = ""
+    failure: str = ""  # Why the draws were not kept, if they were not.
 
 
 class Refined(Sampled):
@@ -60,7 +61,8 @@ class Reweighted(Refined):
 
     def __init__(self, original: Approximation, weighted: Weighted) -> None:
         self.weighted = weighted
-        chosen = self._resampled(0.5, len(weighted.weights) // _NUM_CHAINS * _NUM_CHAINS)
+        chain_length = len(weighted.weights) // _NUM_CHAINS
+        chosen = self._resampled(offset=0.5, count=chain_length * _NUM_CHAINS)
         draws = {name: draw[chosen] for name, draw in weighted.draws.items()}
         chains = Chains(draws, {"importance_weight": weighted.weights[chosen].reshape(_NUM_CHAINS, -1)})
         super().__init__(original, chains, ImportanceSummary(weighted.pareto_k, weighted.log_evidence))
@@ -74,7 +76,7 @@ class Reweighted(Refined):
     def doubts(self) -> list[str]:
         # A fit that an earlier release saved may hold weighted draws that had failed.
         failed = f"Importance sampling of {quoted(self.program.latents)} was not reliable. Refine the fit again."
-        return super().doubts if _sees_the_posterior(self.original, self.weighted) else [failed]
+        return super().doubts if _covers_the_posterior(self.original, self.weighted) else [failed]
 
     def _resampled(self, offset: float, count: int) -> np.ndarray:
         """Return the indices of `count` draws by systematic resampling, which adds the least noise."""
@@ -99,7 +101,7 @@ def refine(fitted: Approximation, rng: np.random.Generator, num_samples: int) ->
     chains = run_chains("Refining", gibbs.sample, original, schedule, rng)
     if weighted is None:
         return Refined(original, chains, ImportanceSummary(math.inf, None, failure))
-    is_trusted = _sees_the_posterior(original, weighted) and _share_missed(weighted, chains) <= _MOST_MISSED
+    is_trusted = _covers_the_posterior(original, weighted) and _share_missed(weighted, chains) <= _MOST_MISSED
     log_evidence = weighted.log_evidence if is_trusted else None
     return Refined(original, chains, ImportanceSummary(weighted.pareto_k, log_evidence, failure))
 
@@ -134,13 +136,13 @@ def _share_missed(weighted: Weighted, chains: Chains) -> float:
     """Return the share of the chains' draws that lie beyond the range of the weighted ones."""
     beyond = []
     for name, own in weighted.draws.items():
-        slack = 0.1 * np.ptp(own, 0) + 1e-12 * np.abs(own[0])
+        slack = _RANGE_SLACK * np.ptp(own, 0) + 1e-12 * np.abs(own[0])
         is_beyond = (chains.draws[name] < own.min(0) - slack) | (chains.draws[name] > own.max(0) + slack)
         beyond.append(is_beyond.reshape(len(is_beyond), -1).any(1))
     return float(np.any(beyond, 0).mean())
 
 
-def _sees_the_posterior(original: Approximation, weighted: Weighted) -> bool:
+def _covers_the_posterior(original: Approximation, weighted: Weighted) -> bool:
     """Whether the weighted draws cover the posterior. From a boundary they never do, whatever their weights say."""
     is_inside = not (isinstance(original, Solved) and original.on_a_boundary)
     has_enough = weighted.effective_size >= _EVIDENCE_SHARE * len(weighted.weights)
@@ -148,6 +150,7 @@ def _sees_the_posterior(original: Approximation, weighted: Weighted) -> bool:
 
 
 def _refinable(fitted: Approximation) -> Solved:
+    """Return the fit by EM or VBEM that refining begins from. Raise `UnsupportedModel` if there is none."""
     fitted = fitted.original if isinstance(fitted, Refined) else fitted
     if not isinstance(fitted, Solved) or not fitted.holds_all_rows:
         raise UnsupportedModel(

@@ -12,13 +12,17 @@ from ppl_em.program.coordinates import is_circular, wrapped
 from ppl_em.program.program import Program
 
 _DRAWS_FOR_SPREADS = 200  # The most draws from which the parameters' spreads are estimated.
+_FEWEST_FOR_OWN_SPREADS = 20  # With fewer draws, all the labels share one spread for each parameter.
 
 
 class Labels:
     """The ways in which a program's components can be renamed. Those whose priors differ never are."""
 
     def __init__(self, program: Program, point: HostArrays, with_params: bool = False) -> None:
-        """Within one fit `param` sites are constants. Between fits they move `with_params`, like the rest."""
+        """Find the exchangeable components, by trying swaps at `point`.
+
+        Within one fit `param` sites are constants. To compare fits, pass `with_params` so that they are relabelled too.
+        """
         self.program = program
         self.groups = exchangeable(program, point, program.unknowns if with_params else program.latents)
 
@@ -28,7 +32,7 @@ class Labels:
         return sum(math.lgamma(len(group) + 1) for group in self.groups)
 
     def aligned(self, draws: HostArrays, reference: HostArrays, together: bool = False) -> HostArrays:
-        """Give the draws the reference's labels. Each gets its own best order, or `together` they all get one."""
+        """Give the draws the reference's labels. Each gets its own best order, unless `together` asks for one order."""
         for group in self.groups:
             draws = permuted(draws, group, self._orders(group, draws, reference, together))
         return draws
@@ -87,12 +91,13 @@ class _Matcher(NamedTuple):
         """Return the spread of each label's parameters. A first guess sorts the components, and so needs no labels."""
         ordered = np.sort(values, 1)
         shared = self._floored(np.median(np.abs(ordered - np.median(ordered, 0)), (0, 1)))
-        if len(values) < 20:
+        if len(values) < _FEWEST_FOR_OWN_SPREADS:
             return shared
         aligned = np.take_along_axis(values, _cheapest(self.cost(values, shared))[..., None], 1)
         return self._floored(np.median(np.abs(self._gaps(aligned, self.centres)), 0))
 
     def _floored(self, spreads: np.ndarray) -> np.ndarray:
+        """Add 2% of the centres' range to the spreads. One that is still zero becomes infinite, and so is ignored."""
         spreads = np.broadcast_to(spreads + 0.02 * np.ptp(self.centres, 0), self.centres.shape)
         return np.where(spreads > 0, spreads, np.inf)
 
@@ -103,4 +108,5 @@ class _Matcher(NamedTuple):
 
 
 def _cheapest(cost: np.ndarray) -> np.ndarray:
+    """Return each label's component in the cheapest matching, from a `cost` of shape (draws, labels, components)."""
     return np.stack([linear_sum_assignment(each)[1] for each in cost])

@@ -55,7 +55,10 @@ class Runner(Generic[State]):
         self.was_interrupted = False
 
     def run(self, advance: Advance[State], count: int, length: int, rounds: list[Any] | None = None) -> Any:
-        """Return the records, with shape (chains, count, ...). They do not depend on the `length` of a round."""
+        """Make `count` draws in each chain, and return their records, with shape (chains, count, ...).
+
+        They do not depend on the `length` of a round. Each round's records are appended to `rounds`, if that is given.
+        """
         rounds = [] if rounds is None else rounds
         for done in range(0, count, length):
             rounds.append(self._round(advance, min(length, count - done)))

@@ -116,6 +116,7 @@ class _SymmetryProbe:
                 yield list(group.values())
 
     def _largest_group(self, options: list[list[Sharing]], labels: list[int]) -> dict[int, list[SitePart]]:
+        """Return the most labels that can swap with the first, with their parts. `options` has each site's sharings."""
         best: dict[int, list[SitePart]] = {}
         for guess in itertools.islice(itertools.product(*options), _MAX_GUESSES):
             parts = {label: [part for each in guess for part in each.get(label, [])] for label in labels}
@@ -128,7 +129,7 @@ class _SymmetryProbe:
         return best
 
     def _owners(self, site: str, table: int, labels: np.ndarray) -> Sharing:
-        """The site's parts, if each of them reaches one component alone."""
+        """Return each label's part of the site, if each part moves the log joint of one label alone, or else {}."""
         axes = [axis for axis, length in enumerate(self.point[site].shape[1:]) if 1 < length <= labels.max() + 1]
         for axis in [None, *axes]:
             found: Sharing = {}
@@ -168,6 +169,7 @@ class _SymmetryProbe:
 
     @np.errstate(invalid="ignore")
     def _can_swap(self, first: list[SitePart], second: list[SitePart]) -> bool:
+        """Whether swapping two components' parts keeps the log prior, each row's likelihood and every support."""
         if not first or [p.get(self.point).shape for p in first] != [p.get(self.point).shape for p in second]:
             return False
         moved = permuted(self.point, [first, second], np.array([[1, 0]]))
@@ -178,7 +180,7 @@ class _SymmetryProbe:
         return bool(is_same) and all(self._is_in_support(part.site, moved) for part in first + second)
 
     def _is_in_support(self, name: str, values: HostArrays) -> bool:
-        """An ordered vector breaks the symmetry by its support alone."""
+        """Whether the site's value is in its support. An ordered vector breaks the symmetry by that alone."""
         site = self.sites[name]
         if domain_of(site) or sources_of(site.support):
             return True

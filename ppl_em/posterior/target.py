@@ -33,7 +33,7 @@ class Prior:
     terms: Function
     coordinates: Coordinates
     fixed: Arrays
-    with_jacobian: tuple[str, ...] = static()
+    with_jacobian: tuple[str, ...] = static()  # The sites whose log Jacobian is added.
     # Which weights are held at zero. A probability's last axis is (p, 1 - p).
     emptied: Arrays = field(default_factory=dict)
 
@@ -50,7 +50,7 @@ class Prior:
         values, log_jacobians = self.coordinates.constrain(free, self.fixed)
         terms = [*self.terms(self.fixed | values), *(log_jacobians[name] for name in self.with_jacobian)]
         for name, is_empty in self.emptied.items():
-            # Their shares, and the total of the rest, are pinned down. Loose, they would swamp the others' draws.
+            # The emptied weights, and the total of the rest, are pinned down, or they would swamp the others' draws.
             shares = _shares(values[name], is_empty)
             rest = jnp.where(is_empty, 0.0, shares).sum(-1, keepdims=True)
             terms.append(_PINNING_COUNT * jnp.log(jnp.where(is_empty, shares * rest, 1.0)))
@@ -70,6 +70,7 @@ class Prior:
 
 
 def _shares(value: Array, is_empty: Array) -> Array:
+    """Return weights as they are, and a probability p as (p, 1 - p), to match the flags in `is_empty`."""
     return value if is_empty.ndim == value.ndim else jnp.stack([value, 1 - value], -1)
 
 
@@ -105,7 +106,7 @@ class Target:
         return jax.device_put(replace(self, terms=terms, statistics=statistics, **tables))
 
     def value_and_gradient(self, free: Array) -> tuple[Array, Array]:
-        """Each tile is differentiated as it is passed, so memory does not grow with the rows."""
+        """Return the log density and its gradient, a tile at a time, so that memory does not grow with the rows."""
 
         def of_sites(free: Array) -> tuple[Array, Arrays]:
             log_prior, values = self.prior(free)

@@ -11,16 +11,19 @@ from ppl_em.posterior.iteration import Move
 from ppl_em.posterior.metric import Metric, matching_scale
 from ppl_em.program.coordinates import Coordinates
 
-DIVERGENT = 1000.0  # An error in the energy, as in NUTS.
+DIVERGENT = 1000.0  # A larger error in the energy is a divergence, as in NUTS.
 _WILD = 30.0  # A short warm-up that sees this error in the energy would see a divergence in a long run.
 _MOST_STEPS = 32  # The most leapfrog steps in one move.
 _ACCEPTANCE = 0.8  # The rate of acceptance at which the step size aims.
-_DURATION = 2.1  # π / 2 would do for a standard Gaussian, but a metric underrates the widest directions.
+# The step size times the number of steps. π / 2 would do for a standard Gaussian, but a metric underrates the widest
+# directions.
+_TRAJECTORY_LENGTH = 2.1
 _LONGEST_STEP = 1.0  # In the metric's standard deviations.
 _PROBING_STEP = 0.3  # In the metric's standard deviations.
-_WIDEST_BOUNDED = 3.0  # Far out, a constrained coordinate has no curvature to tell its scale by.
+_WIDEST_BOUNDED = 3.0  # The largest scale of a constrained coordinate, which far out has no curvature to tell it by.
 _SOUND_ERROR = 10.0  # An attempt with a larger error in the energy says only that its steps were too long.
 _PAIR_CELLS = 2**21  # About this many cells of past shifts are kept, to adapt the metric by.
+_FEWEST_PAIRS = 8  # With fewer past shifts, the metric stays as it is.
 
 
 class Tuner:
@@ -40,8 +43,11 @@ class Tuner:
 
     @property
     def num_steps(self) -> int:
+        if self.is_probing:
+            return 1
         most = _MOST_STEPS // 4 if self.has_slices else _MOST_STEPS
-        return 1 if self.is_probing else min(math.ceil(_DURATION / self.step_size - 0.2), most)
+        # The count is rounded up, unless it is within a fifth of a step of the whole number below.
+        return min(math.ceil(_TRAJECTORY_LENGTH / self.step_size - 0.2), most)
 
     @property
     def num_evaluations(self) -> int:
@@ -50,7 +56,7 @@ class Tuner:
 
     @property
     def is_hampered(self) -> bool:
-        """Whether it gets nowhere, as when a spare component's weight is near zero."""
+        """Whether the move is mostly skipped or takes the most steps allowed, as when a weight is near zero."""
         return self.share_made < 0.5 or self.num_steps == _MOST_STEPS
 
     @property
@@ -60,20 +66,21 @@ class Tuner:
 
     @property
     def _widths(self) -> np.ndarray:
-        """The slices' first brackets.
+        """The width of each coordinate's first bracket in slice sampling.
 
-        Any component may come to be as loose as the loosest. Too wide a bracket costs only its logarithm.
+        Any component may come to be as loose as the loosest. The cost grows only as the log of an excess width.
         """
         scales = self.coordinates.split(np.asarray(self.metric.scale)).values()
         loosest = np.concatenate([np.minimum(each.max(initial=0), 1000 * each).ravel() for each in scales])
         return 5 * np.maximum(loosest, self.bounded)
 
     def probe(self, attempts: MoveAttempt) -> None:
-        """Single steps find each coordinate's scale, from a guess that may be out by many powers of ten."""
+        """Correct each coordinate's scale from single steps. The first guess may be out by many powers of ten."""
         self.share_made = float(1 - np.isnan(attempts.energy_error).mean())
         old = np.asarray(self.metric.scale)
         shifts, changes = self._sound_pairs(attempts)
-        if 2 * len(shifts) <= self.share_made * attempts.energy_error.size:
+        num_made = self.share_made * attempts.energy_error.size
+        if 2 * len(shifts) <= num_made:  # Half or more of the steps were too long to learn from.
             self.metric = Metric.diagonal(old / 30)
             return
         scale = np.minimum(matching_scale(shifts, changes).clip(old / 1e3, 30 * old), self.widest)
@@ -86,7 +93,10 @@ class Tuner:
         self.step_size = min(len(self.widest) ** -0.25, _LONGEST_STEP)
 
     def adapt_step(self, attempts: MoveAttempt) -> None:
-        """The energy error of a Gaussian is Normal, with a spread that goes as the square of the step."""
+        """Change the step size to aim at the acceptance rate `_ACCEPTANCE`.
+
+        For a Gaussian posterior the energy error is Normal, with a spread that goes as the square of the step.
+        """
         errors = np.asarray(attempts.energy_error[~np.isnan(attempts.energy_error)])
         self.share_made = errors.size / attempts.energy_error.size
         self.has_diverged = bool((errors > _WILD).any())
@@ -96,14 +106,16 @@ class Tuner:
             self.step_size = float(np.clip(self.step_size * min(change, 2.0), 1e-12, _LONGEST_STEP))
 
     def adapt_metric(self, attempts: MoveAttempt) -> None:
+        """Fit the metric to the latest shifts and changes of gradient, including those of these attempts."""
         most = np.clip(_PAIR_CELLS // self.coordinates.size, 100, 2000)
         self._pairs = np.concatenate([self._pairs, self._sound_pairs(attempts)], 1)[:, -most:]
         shifts, changes = self._pairs
         old = np.asarray(self.metric.scale)
-        if len(shifts) >= 8 and (shifts * changes).any():
+        if len(shifts) >= _FEWEST_PAIRS and (shifts * changes).any():
             scale = np.minimum(matching_scale(shifts, changes).clip(old / 10, 10 * old), self.widest)
             self.metric = Metric.matching(scale, shifts, changes)
 
     def _sound_pairs(self, attempts: MoveAttempt) -> np.ndarray:
+        """Return the shifts and changes of gradient that had a small energy error, as (2, attempts, coordinates)."""
         is_sound = np.abs(attempts.energy_error) < _SOUND_ERROR
         return np.stack([attempts.shift[is_sound], attempts.change_of_gradient[is_sound]])

@@ -27,6 +27,8 @@ from ppl_em.updates.scale_block import ScaleBlock
 from ppl_em.updates.simplex_block import SimplexBlock
 
 _DRAWS_FOR_MEANS = 4096  # The most draws from which the moments of the numerical sites are estimated.
+_CELLS_FOR_MEANS = 2**23  # In draws x coordinates. A larger posterior gets fewer draws.
+_FEWEST_DRAWS = 64  # This many draws are added to those that the cells allow.
 
 
 class _Constrained(dist.TransformedDistribution):
@@ -53,7 +55,8 @@ class Variational(Solved):
     def __init__(self, solution: Solution) -> None:
         super().__init__(solution)
         self.problem = solution.derivation.problem
-        self.factors = dict(zip((block.sites[0] for block in self.problem.blocks), solution.state.factors, strict=True))
+        first_sites = (block.sites[0] for block in self.problem.blocks)
+        self.factors = dict(zip(first_sites, solution.state.factors, strict=True))
         self.scales = {b.sites[0]: b for b in self.problem.blocks if isinstance(b, ScaleBlock) and b.variational}
         self.point = self.params
         means = dict(self.point)
@@ -62,10 +65,11 @@ class Variational(Solved):
             means[site] = np.asarray(mean.mean(0) if site in self.problem.conditional else mean)
         if numerical := self.problem.numerical.variational:
             size = len(self.problem.numerical.varying)
-            count = min(_DRAWS_FOR_MEANS, 2**23 // size + 64)
+            count = min(_DRAWS_FOR_MEANS, _CELLS_FOR_MEANS // size + _FEWEST_DRAWS)
             half = np.random.default_rng(0).normal(size=(count // 2, size))
             # Mirrored and rescaled, the noise has a mean of exactly 0 and a variance of exactly 1.
-            draws = self._numerical_draws(np.concatenate([half, -half]) / np.sqrt((half**2).mean(0)))
+            noise = np.concatenate([half, -half]) / np.sqrt((half**2).mean(0))
+            draws = self._numerical_draws(noise)
             self.moments = {name: (draws[name].mean(0), draws[name].var(0)) for name in numerical}
             means |= self.mean_of(draws, sites=numerical)
         self.params = means
@@ -127,6 +131,7 @@ class Variational(Solved):
     def _gaussian_draws(
         self, block: GaussianBlock, rng: np.random.Generator, num_samples: int, taus: HostArrays
     ) -> HostArrays:
+        """Draw the block's sites. If its precision follows a scale site, each draw uses that site's draw in `taus`."""
         covariance = np.asarray(block.padded(self.factors[block.sites[0]].covariance))
         noise = rng.normal(size=(num_samples, *block.members.shape, 1))
         offsets: np.ndarray
@@ -134,26 +139,26 @@ class Variational(Solved):
             offsets = np.linalg.cholesky(covariance) @ noise
         else:
             scale = self.scales[block.coupled_to]
-            mean = np.asarray(scale.tau(self.point)).reshape(-1, *scale.event)[block.owner]
+            mean_tau = np.asarray(scale.tau(self.point)).reshape(-1, *scale.event)[block.owner]
             tau = taus[block.coupled_to].reshape(num_samples, -1, *scale.event)[:, block.owner]
             if scale.event:
-                multiple = (covariance * mean).sum((-2, -1), keepdims=True) / scale.event[0]
+                multiple = (covariance * mean_tau).sum((-2, -1), keepdims=True) / scale.event[0]
                 offsets = np.linalg.solve(np.linalg.cholesky(tau / multiple).mT, noise)
             else:
-                offsets = np.sqrt(mean / tau)[..., None, None] * (np.linalg.cholesky(covariance) @ noise)
-        flat = np.zeros((num_samples, block.size + 1))
+                offsets = np.sqrt(mean_tau / tau)[..., None, None] * (np.linalg.cholesky(covariance) @ noise)
+        flat = np.zeros((num_samples, block.size + 1))  # The last column takes the groups' padding.
         flat[:, block.members] = offsets[..., 0]
         return {site: self.point[site] + offset for site, offset in block.unflatten(flat).items()}
 
     def _gaussian_marginals(self, block: GaussianBlock) -> dict[str, Any]:
         """Return each site's marginal, which is Normal, or Student-t once a coupled scale is integrated out."""
         covariance = self.factors[block.sites[0]].covariance
-        degrees = None
+        df = None
         if block.coupled_to is not None:
             twice_shape = 2 * self.factors[block.coupled_to].shape.ravel()[block.owner]
             dimension = max((*self.scales[block.coupled_to].event, 1))
-            degrees = twice_shape - dimension + 1
-            covariance = covariance * (twice_shape / degrees)[:, None, None]
+            df = twice_shape - dimension + 1
+            covariance = covariance * (twice_shape / df)[:, None, None]
         # Each element of the block belongs to one covariance matrix, and has a place in it.
         group_of, place_of = np.zeros((2, block.size + 1), int)
         group_of[block.members], place_of[block.members] = np.indices(block.members.shape)
@@ -162,21 +167,23 @@ class Variational(Solved):
             mean = self.point[site]
             group = group_of[element]
             place = place_of[element]
-            if mean.ndim and mean.shape[-1] > 1 and (group == group[..., :1]).all():
+            is_vector = mean.ndim and mean.shape[-1] > 1
+            if is_vector and (group == group[..., :1]).all():  # Each vector lies within one covariance matrix.
                 matrix = covariance[group[..., :1, None], place[..., :, None], place[..., None, :]]
-                if degrees is None:
+                if df is None:
                     found[site] = dist.MultivariateNormal(mean, matrix)
                 else:
-                    found[site] = dist.MultivariateStudentT(degrees[group[..., 0]], mean, np.linalg.cholesky(matrix))
+                    found[site] = dist.MultivariateStudentT(df[group[..., 0]], mean, np.linalg.cholesky(matrix))
             else:
                 scale = np.sqrt(covariance[group, place, place])
-                if degrees is None:
+                if df is None:
                     found[site] = dist.Normal(mean, scale)
                 else:
-                    found[site] = dist.StudentT(degrees[group], mean, scale)
+                    found[site] = dist.StudentT(df[group], mean, scale)
         return found
 
     def _numerical_marginals(self) -> dict[str, Any]:
+        """Return the marginals of the sites in no block, whose posterior is Gaussian in unconstrained coordinates."""
         numerical = self.problem.numerical
         if not numerical.variational:
             return {}
@@ -187,6 +194,7 @@ class Variational(Solved):
         coordinates = numerical.coordinates
         means = coordinates.split(coordinates.in_sites_own(np.asarray(free)[: coordinates.size]))
         centred = np.concatenate([np.zeros(coordinates.size), free[coordinates.size :]])
+        # About a mean of zero, the displacements by the basis make up a root of the covariance.
         roots = coordinates.split(coordinates.without_shift().in_sites_own(_displaced(numerical, centred, basis)))
         found = {}
         for name in numerical.variational:
@@ -195,7 +203,7 @@ class Variational(Solved):
             root = np.moveaxis(np.asarray(roots[name]), 0, -1)
             if sources_of(support):  # With bounds that are themselves unknown, it has no simple marginal.
                 continue
-            if name in coordinates.shifted_sites:  # It is a Gaussian plus a constrained slope, and keeps its moments.
+            if name in coordinates.shifted_sites:  # A constrained slope shifts it, so only its moments are matched.
                 own_mean, variance = self.moments[name]
                 found[name] = dist.Normal(own_mean, np.sqrt(variance))
                 continue

@@ -33,7 +33,7 @@ def assemble(
     Args:
         fit: The fit to export.
         named: Its sites that `latent=` names, whose draws are added to those of any chains.
-        get_scorer: Gives the scorer of its fitted rows. That lays the rows out, so it waits until there are draws.
+        get_scorer: Gives the scorer of its fitted rows. That lays the rows out, so it is called after drawing.
         sample: Makes a given number of draws, where the fit's own chains are not used.
         num_samples: As for `Fit.to_arviz`.
         pointwise: As for `Fit.to_arviz`.

@@ -76,7 +76,7 @@ def traces(scalars: HostArrays, diverging: np.ndarray) -> Any:
 
 
 def _numbered(scalars: HostArrays, leading: tuple[str, ...] = ("chain", "draw")) -> Any:
-    """Make a dataset with numbers for names, as xarray or matplotlib would take some of the user's for their own."""
+    """Make a dataset with numbers for names, as some of the user's names mean something to xarray or matplotlib."""
     return dataset({f"v{index}": each for index, each in enumerate(scalars.values())}, leading)
 
 
@@ -96,6 +96,7 @@ def _layout(count: int) -> dict[str, Any]:
 
 
 def _titled(figure: Any, names: list[str], legend: dict[str, str]) -> Any:
+    """Title the panels with the `names`, and replace their legends by one. `legend` gives each label's colour."""
     for ax, name in zip(figure.axes, names, strict=False):
         ax.set(xlabel="", ylabel="")
         ax.set_title(literal(name), fontsize=10)

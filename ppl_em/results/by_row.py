@@ -59,6 +59,7 @@ def defined(program: Program, per_table: list[np.ndarray], fault: str, tables: S
 
 
 def _defined(sites: list[str], fault: str, first: int, values: np.ndarray, start: int) -> np.ndarray:
+    """Check one chunk, which begins at row `start` of a table that begins at row `first`."""
     if np.isnan(values).any():
         row = first + start + np.argwhere(np.isnan(values))[0, 0]
         raise DataError(f"Row {row} of {quoted(sites)} {fault}. Check its values and its covariates.")

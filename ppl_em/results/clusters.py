@@ -76,13 +76,14 @@ class Clusters:
 
     @functools.cached_property
     def telling(self) -> list[int]:
-        """The features, beginning with those whose variance the components explain most of."""
+        """The features' positions, in falling order of the share of their variance that the components explain."""
         cells = np.ma.masked_invalid(self.values)
         mean = cells.mean(0).filled(0)
         variance = cells.var(0).filled(0)
         explained = self.shares @ (self.means - mean) ** 2 / np.where(variance > 0, variance, np.inf)
         bonus = np.where(variance > 0, 1.0, 0.0)  # It puts the constant features last.
-        return list(np.argsort(-(explained.round(6) + bonus), stable=True))
+        score = explained.round(6) + bonus  # Rounding keeps features that tie in their own order.
+        return list(np.argsort(-score, stable=True))
 
     @property
     def sequence_of_row(self) -> np.ndarray:
@@ -93,7 +94,7 @@ class Clusters:
 
     @property
     def covariate(self) -> np.ndarray | None:
-        """The real covariate that goes most with the first feature, if there is one."""
+        """The real covariate that is most associated with the first feature within components, if there is any."""
         candidates: list[np.ndarray] = []
         for name, column in self.table.columns.items():
             if name not in self.table.data.values() and column.dtype.kind == "f":
@@ -109,7 +110,10 @@ class Clusters:
         return max(candidates, key=association, default=None)
 
     def densities(self, points: np.ndarray) -> np.ndarray | None:
-        """(points, components): weight times density, if a row is nothing but its observed values."""
+        """Return each component's weight times its density at the `points`, with shape (points, components).
+
+        Return None unless a row is nothing but its observed values, and the points have all of its features.
+        """
         is_grouped = self.in_time or bool(self.program.tables[0].members)
         if is_grouped or len(self.table.columns) > 1 or points.shape[1] != self.values.shape[1] or self.table.cells:
             return None

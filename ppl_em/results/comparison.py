@@ -74,7 +74,7 @@ class Entry:
 
     @functools.cached_property
     def mixing(self) -> tuple[float, float]:
-        """The largest R-hat and the least effective sample size. They mean nothing but for real chains."""
+        """The largest R-hat and the least effective sample size. Both are NaN for a fit without chains."""
         if not self.chains or not self.draws:
             return np.nan, np.nan
         return arviz_statistics.mixing({name: self.by_chain(draws) for name, draws in self.draws.items()})
@@ -98,12 +98,12 @@ class Entry:
                 errors[name] = (distance[varies] / spread[varies]).max()
                 if self.draws:
                     ratios.append(_spread(self.draws[name])[varies] / spread[varies])
-        every = np.concatenate(ratios)
+        sd_ratios = np.concatenate(ratios)
         return {
             "max_mean_error": max(errors.values(), default=np.nan),
             "worst_site": max(errors, key=errors.__getitem__, default=None),
-            "min_sd_ratio": every.min() if every.size else np.nan,
-            "max_sd_ratio": every.max() if every.size else np.nan,
+            "min_sd_ratio": sd_ratios.min() if sd_ratios.size else np.nan,
+            "max_sd_ratio": sd_ratios.max() if sd_ratios.size else np.nan,
         }
 
 

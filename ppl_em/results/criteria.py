@@ -25,7 +25,7 @@ class Loo:
 
     elpd: float
     standard_error: float  # It is from the spread between units, and leaves out the error of taking a sample.
-    effective_params: float
+    effective_params: float  # This is p_loo: the log predictive density of the fitted rows, less `elpd`.
     unreliable_share: float  # The share of the rows whose Pareto k is over 0.7.
     num_rows: int  # How many rows were left out in turn.
 
@@ -68,9 +68,11 @@ def loo(approximation: Approximation, draws: HostArrays) -> Loo:
         # The sample's error is known at the point estimate, where every unit can be scored.
         at_params = np.concatenate(Scorer(program).predictive(point))
         is_counted = program.weights > 0  # Any other unit may be impossible.
-        elpd += at_params[is_counted] @ program.weights[is_counted] - weights @ np.concatenate(scorer.predictive(point))
+        exact_total = at_params[is_counted] @ program.weights[is_counted]
+        estimated_total = weights @ np.concatenate(scorer.predictive(point))
+        elpd += exact_total - estimated_total
     variance = weights @ (left_out - np.average(left_out, weights=weights)) ** 2
-    is_reliable = pareto_k <= _MAX_PARETO_K  # A NaN is not.
+    is_reliable = pareto_k <= _MAX_PARETO_K  # A NaN counts as unreliable.
     return Loo(
         elpd=float(elpd),
         standard_error=float(np.sqrt(variance)),

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 _MIN_DRAWS = 200  # The fewest draws that intervals are taken from.
 _MAX_DRAWS = 4000  # The most draws that are made for intervals.
 _MAX_CELLS = 2**23  # In draws x scalars. It sets the number of draws between those limits.
-# In coordinates x cells of a pass. Beyond this a summary's curvature is a sample's, which can miss a rare component.
+# In coordinates x cells of a pass. Beyond this the Hessian is of a sample of rows, which can miss a rare component.
 _MAX_WORK = 3e9
 
 
@@ -48,7 +48,7 @@ def summary(named: NamedLatents, params: HostArrays, level: float) -> "pd.DataFr
         draws = point
     # A site with no free coordinates is constant by its support, and not because it was estimated as a point.
     constant = [name for name in params if not np.ptp(draws[name], 0).any()]
-    points = {name for name in constant if 0 not in free_shape(program.sites[name])}
+    point_estimated = {name for name in constant if 0 not in free_shape(program.sites[name])}
     derived = deterministics(program, draws)
     centres = deterministics(program, point) if named.approximation.is_point else derived
     estimates = params | {name: each.mean(0) for name, each in centres.items()}
@@ -63,7 +63,7 @@ def summary(named: NamedLatents, params: HostArrays, level: float) -> "pd.DataFr
             estimate, _, lower, upper = found.T
             found[:, 2] = np.minimum(estimate, lower)
             found[:, 3] = np.maximum(estimate, upper)
-        if site.value.sources <= points:
+        if site.value.sources <= point_estimated:
             found[:, 1:] = np.nan
         part = pd.DataFrame(found, entry_names(program, site), ["estimate", "sd", "lower", "upper"])
         is_possible = np.broadcast_to(possible_entries(site.support), site.value.shape).ravel()

@@ -34,7 +34,7 @@ from ppl_em.saving import writing
 if TYPE_CHECKING:
     import pandas as pd
 
-_KEPT_CELLS = 2**22  # The most responsibilities, in rows x components, that a fit caches.
+_MAX_CACHED_CELLS = 2**22  # The most responsibilities, in rows x components, that a fit caches.
 
 
 class Fit:
@@ -59,7 +59,7 @@ class Fit:
 
     @in_float64
     def __init__(self, outcome: Outcome) -> None:
-        self.__outcome__ = outcome  # For the rest of the package, as any plain name would be a promise to users.
+        self.__outcome__ = outcome  # The package reads this, and a plain name would be a promise to users.
         approximation = outcome.approximation
         self._approximation = approximation
         self._program = approximation.program
@@ -174,7 +174,7 @@ class Fit:
         new = read_like(self._program, args, kwargs)
         warn_if_groups_are_unclear("impute", self._program, new)
         if self._with_fitted_groups is not self:
-            with contextlib.suppress(DataError):  # There are other groups.
+            with contextlib.suppress(DataError):  # The rows are then of other groups than the fitted ones.
                 return self._with_fitted_groups.impute(*args, **kwargs)
         return impute(self._ready_to_score(new), draws)
 
@@ -229,7 +229,7 @@ class Fit:
             which: With `"fitted"` a code is that of the fitted group, whose earlier rows then count. A code beyond the
                 fitted ones is a new group's. With `"new"` every group is new.
         """
-        from ppl_em.results.for_groups import fit_of  # Late, as it imports this module.
+        from ppl_em.results.for_groups import fit_of  # It is imported late, as it imports this module.
 
         return fit_of(dataclasses.replace(self.__outcome__, groups=check_groups(which)))
 
@@ -265,7 +265,7 @@ class Fit:
                 A chain's states are drawn over time, unless two are given.
             ax: Where to draw. By default on a new figure.
         """
-        from ppl_em.results import plots  # Late, as matplotlib takes longer than a small fit.
+        from ppl_em.results import plots  # It is imported late, as matplotlib takes longer than a small fit.
 
         return plots.components(Clusters(self._approximation, self.params), features, ax)
 
@@ -353,9 +353,9 @@ class Fit:
     def _responsibilities(self, program: Program, scorer: Scorer) -> list[Any]:
         size = sum(table.num_rows * table.num_components for table in program.tables)
         memory.require(3 * size, "Every row's responsibilities", "Pass the rows in parts, or as a Dask array.")
-        is_kept = program is self._program and program.is_in_memory and size <= _KEPT_CELLS
+        is_cached = program is self._program and program.is_in_memory and size <= _MAX_CACHED_CELLS
         fitted = self._approximation_for(program)
-        if is_kept:
+        if is_cached:
             per_table = [each.copy() for each in self._own_responsibilities]
         else:
             per_table = fitted.responsibilities(program, scorer)
@@ -413,7 +413,7 @@ def _num_observations(program: Program) -> float:
 
 
 def _unpickled(data: bytes) -> Fit:
-    """Pickles name this function, so it must keep its name and its module."""
-    from ppl_em.results import loading  # Late, as it imports this module.
+    """Rebuild a pickled fit. Pickles name this function, so it must keep its name and its module."""
+    from ppl_em.results import loading  # It is imported late, as it imports this module.
 
     return loading.unpickled(data)

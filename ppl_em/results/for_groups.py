@@ -119,7 +119,7 @@ class FitForFittedGroups(Fit):
         try:
             joined = self._joined("impute", args, kwargs)
         except UnsupportedModel:
-            # Groups that only the layout gives cannot be joined, but their values can be shared if they are as many.
+            # Groups without codes cannot be joined. If there are as many as were fitted, they take the fitted values.
             with contextlib.suppress(DataError):
                 if self._with_fitted_groups is not self and self._approximation.holds_all_rows:
                     return self._with_fitted_groups.impute(*args, **kwargs)
@@ -135,7 +135,7 @@ class FitForFittedGroups(Fit):
         """A new fit of the fitted rows and these together, since a group's statistics change with each of its rows."""
         start = time.perf_counter()
         fitted = self._approximation
-        if not hidden_by_group(self._program) and self._takes_as_they_are(args, kwargs):
+        if not hidden_by_group(self._program) and self._keeps_fitted_shapes(args, kwargs):
             return self._updated(self._read_batch(args, kwargs))
         if not isinstance(fitted, Solved) or not fitted.holds_all_rows or fitted.settings.forgetting:
             raise UnsupportedModel(
@@ -162,7 +162,7 @@ class FitForFittedGroups(Fit):
         if not (args or kwargs):
             return None
         fitted = self._for_new_data.program
-        if not hidden_by_group(fitted) and (self._takes_as_they_are(args, kwargs) or not parameters_by_group(fitted)):
+        if not hidden_by_group(fitted) and (self._keeps_fitted_shapes(args, kwargs) or not parameters_by_group(fitted)):
             return None
         if hidden_by_group(fitted) and not self._approximation.holds_all_rows:
             raise UnsupportedModel(
@@ -177,7 +177,7 @@ class FitForFittedGroups(Fit):
             raise _parameters_refusal(f"{method} of a code beyond the fitted ones", parameters_by_group(fitted))
         return joined
 
-    def _takes_as_they_are(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> bool:
+    def _keeps_fitted_shapes(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> bool:
         """Whether the parameters have their fitted shapes with these arguments."""
         try:
             read_like(self._program, args, kwargs)
@@ -209,7 +209,10 @@ class _OfAnotherReading(Approximation):
 
 
 def _with_effects_hidden(fitted: Approximation) -> Approximation:
-    """Random effects that have a posterior are integrated out by group, if they can be, so that groups can be added."""
+    """Return the fit with its random effects integrated out by group, so that groups can be added.
+
+    A point estimate is returned as it is, and so is a fit whose effects cannot be integrated out.
+    """
     program = fitted.program
     if fitted.is_point:
         return fitted
@@ -226,7 +229,7 @@ def _with_effects_hidden(fitted: Approximation) -> Approximation:
 
 
 def _by_table(program: Program, draws: HostArrays, progress_bar: bool) -> list[np.ndarray]:
-    """(draws, units) log likelihoods for each table."""
+    """Return each table's log likelihoods, with shape (draws, units)."""
     stops = np.cumsum([table.num_rows for table in program.tables])
     return np.split(Scorer(program, progress_bar).pointwise(draws), stops[:-1], axis=1)
 
@@ -234,7 +237,8 @@ def _by_table(program: Program, draws: HostArrays, progress_bar: bool) -> list[n
 def _parameters_of_groups(program: Program) -> list[str]:
     """The parameters that new groups would need values of.
 
-    Beside groups that have hidden values, a code may also be a treatment's, whose coefficients new groups share.
+    If the groups have hidden values, another code may be a treatment's. New groups share its coefficients, so only
+    random effects count, and sites with an axis as long as the number of groups.
     """
     sites = parameters_by_group(program)
     if not hidden_by_group(program):

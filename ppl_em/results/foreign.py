@@ -20,7 +20,7 @@ from ppl_em.tracing.arguments import Call
 def fit_of_mcmc(mcmc: MCMC, others: list[Program]) -> Fit:
     """Return the sampler's draws as a fit, with the same labels in all of them.
 
-    If the sampler's own model cannot be read, it is taken to be that of one of the `others` with its sites.
+    If the sampler's own model cannot be read, the first of the `others` whose sites match the draws is used.
     """
     if mcmc.last_state is None:
         raise ValueError("The MCMC has no draws yet. Call its run method first.")

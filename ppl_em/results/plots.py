@@ -21,12 +21,16 @@ _LEAST_SHARE = 5e-4  # A smaller share of the rows would read as 0.0% in the leg
 _MAX_PROFILE = 24  # The most discrete features that are drawn as lines. More become a heat map.
 _GRID = 64  # Points along each axis of the grid on which a contour is found.
 _DARKER = (0.7, 0.7, 0.7, 1)  # RGBA factors that turn the colour of a component's points into that of its line.
+_MAX_NAME = 40  # In characters. A longer name loses its middle.
+_MAX_BARS = 80  # Whole numbers get a bar for each value if their range is less than this.
+_FEWEST_FOR_OUTLINE = 3  # A component with fewer rows gets no outline.
+_LEAST_RESPONSIBILITY = 0.3  # A component's line spans the rows for which its responsibility is larger.
 
 
 def literal(name: object) -> str:
     """A name as matplotlib must be given it, to show it as it is and not as mathematics."""
     text = "".join(character if character.isprintable() else " " for character in str(name))
-    if len(text) > 40:
+    if len(text) > _MAX_NAME:
         text = f"{text[:24]}...{text[-13:]}"
     return text.replace("$", r"\$")
 
@@ -44,7 +48,8 @@ def components(clusters: Clusters, features: Sequence[int | str] | None, ax: Any
 
         ax = pyplot.subplots(layout="constrained")[1]
     count = len(clusters.shares)
-    colours = colormaps["tab10" if count <= 10 else "tab20"](np.arange(count) % 20)
+    palette = colormaps["tab10" if count <= 10 else "tab20"]
+    colours = palette(np.arange(count) % 20)
     if clusters.in_time and (features is None or len(chosen) == 1):
         feature = None if features is None else chosen[0]
         timeline.draw(ax, clusters, colours, feature, list(map(literal, clusters.names)))
@@ -81,10 +86,11 @@ def starts(ax: Any, record: Sequence[Start]) -> None:
         steps = np.arange(len(start.history)) + 1
         last = [-1] if len(start.history) else None
         ax.plot(steps, start.history, linewidth=1, marker="o", markevery=last, markersize=4, **style)
-    finals = [history[-1] for history in histories]
-    top, bottom = max(finals), min(finals)
+    objectives = [history[-1] for history in histories]
+    top, bottom = max(objectives), min(objectives)
     # The first steps are far below the rest, and would flatten the differences that matter.
-    span = max(1.3 * (top - bottom), np.median([np.ptp(history) for history in histories]) / 3, 1.0)
+    usual_rise = np.median([np.ptp(history) for history in histories])
+    span = max(1.3 * (top - bottom), usual_rise / 3, 1.0)
     ax.set(xlabel="step", ylabel="objective", ylim=(top - span, top + span / 15))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
 
@@ -150,7 +156,7 @@ def _pairs(ax: Any, clusters: Clusters, colours: np.ndarray, chosen: list[int]) 
     ax.set(xlabel=literal(clusters.names[chosen[0]]), ylabel=literal(clusters.names[chosen[1]]))
     complete = ~np.isnan(points).any(1)
     for k, weights in enumerate(clusters.responsibilities[complete].T):
-        if weights.sum() < 3:
+        if weights.sum() < _FEWEST_FOR_OUTLINE:
             continue
         mean = np.average(points[complete], 0, weights)
         covariance = np.cov(points[complete].T, aweights=weights, ddof=0)
@@ -168,6 +174,7 @@ def _pairs(ax: Any, clusters: Clusters, colours: np.ndarray, chosen: list[int]) 
         else:
             xlim, ylim = ax.get_xlim(), ax.get_ylim()
             heights = density[:, k].reshape(_GRID, _GRID) / density[:, k].max()
+            # At two standard deviations, a Gaussian has exp(-2) of its greatest density.
             ax.contour(grid[..., 0], grid[..., 1], heights, [np.exp(-2)], colors=[colours[k] * _DARKER])
             ax.set(xlim=xlim, ylim=ylim)
 
@@ -181,7 +188,7 @@ def _against(ax: Any, clusters: Clusters, colours: np.ndarray, covariate: np.nda
         return
     seen_weights = clusters.responsibilities.T * ~np.isnan(response)
     for colour, weights in zip(colours, seen_weights, strict=True):
-        own = covariate[weights > 0.3]
+        own = covariate[weights > _LEAST_RESPONSIBILITY]
         if len(np.unique(own)) > 2:
             line = np.polynomial.Polynomial.fit(covariate, np.nan_to_num(response), 1, w=np.sqrt(weights))
             ends = np.array([own.min(), own.max()])
@@ -192,7 +199,7 @@ def _histogram(ax: Any, clusters: Clusters, colours: np.ndarray, feature: int) -
     seen = ~np.isnan(clusters.values[:, feature])
     values = clusters.values[seen, feature]
     weights = clusters.responsibilities[seen]
-    by_value = clusters.is_discrete and np.ptp(values) < 80
+    by_value = clusters.is_discrete and np.ptp(values) < _MAX_BARS
     num_bins = int(np.clip(2 * np.sqrt(len(values)), 10, 70))
     edges = np.histogram_bin_edges(values, num_bins)
     if by_value:

@@ -33,11 +33,12 @@ def observed_and_replicated(program: Program, clusters: Clusters, draws: HostArr
     chosen = np.linspace(0, num_draws(draws) - 1, _REPLICATES).astype(int)
     replicated = _simulated(program, clusters, rows, {name: each[chosen] for name, each in draws.items()})
     replicated = np.where(np.isnan(observed), np.nan, replicated)
-    telling = sorted(clusters.telling[:_MAX_FEATURES])
-    columns = {clusters.names[j]: (observed[:, j], replicated[..., j]) for j in telling}
+    features = sorted(clusters.telling[:_MAX_FEATURES])
+    columns = {clusters.names[j]: (observed[:, j], replicated[..., j]) for j in features}
     if clusters.is_discrete and width > 2:  # Single features say nothing of how they go together.
         totals = np.nansum(observed, -1), np.nansum(replicated, -1)
-        columns = {"total of a row": totals} | dict(list(columns.items())[:2])
+        first_two = dict(list(columns.items())[:2])
+        columns = {"total of a row": totals} | first_two
     kind = int if clusters.is_discrete else float
     kept_observed, kept_replicated = {}, {}
     for name, (values, replicates) in columns.items():
@@ -68,10 +69,10 @@ def new_rows(
         program = cut
         rows = np.arange(len(rows))
         draw_of_row = np.zeros_like(rows)
-    num_runs = draw_of_row[-1] + 1
-    memory.require(4 * num_runs * table.num_rows * table.width, f"Sampling {count:,} rows", "Ask for fewer.")
+    num_replicates = draw_of_row[-1] + 1
+    memory.require(4 * num_replicates * table.num_rows * table.width, f"Sampling {count:,} rows", "Ask for fewer.")
     declared = [name for name in table.choices if name in program.sites]
-    sites = replicate(program, repeated(params, num_runs), rng, declared)
+    sites = replicate(program, repeated(params, num_replicates), rng, declared)
     found = {name: table.by_row(name, each)[draw_of_row, rows] for name, each in sites.items() if name in table.axes}
     if declared:
         agrees = np.all([found[name] == table.choices[name].ravel() for name in declared], 0)
@@ -91,7 +92,8 @@ def _simulated(program: Program, clusters: Clusters, rows: np.ndarray, draws: Ho
     """(draws, rows, features). The model is run on those rows alone, if its arguments can be cut to them."""
     table = program.tables[program.main].levels[clusters.level]
     can_cut = not (program.tables[program.main].members or clusters.in_time or program.call.integration.named)
-    if can_cut and not np.array_equal(rows, np.arange(table.num_rows)) and (cut := _cut(program, rows)):
+    should_cut = can_cut and not np.array_equal(rows, np.arange(table.num_rows))
+    if should_cut and (cut := _cut(program, rows)):
         table = cut.tables[program.main]
         program = cut
         rows = np.arange(len(rows))

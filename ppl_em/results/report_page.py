@@ -37,6 +37,7 @@ _MAX_MOVED_SHARE = 0.05  # The share of the rows that may change component betwe
 # Beyond these, checking the intervals unasked would take more than seconds.
 _MAX_CHECKED_CELLS = 1_000_000
 _MAX_CHECKED_PARAMS = 150
+_DRAWS_FOR_CHECK = 4000  # This is the default of `Fit.refine`.
 
 
 @dataclass
@@ -99,7 +100,10 @@ def report(fits: Fit | Mapping[str, Any], path: str | os.PathLike[str], referenc
 
 
 def _checks(entries: list[Entry]) -> tuple[list[Entry], str]:
-    """A refined fit to judge the others by, or why there is none."""
+    """Refine the last fit, to judge the others by, unless one of them already has exact draws.
+
+    Return a list that holds the refined fit or is empty, and the reason if no trusted reference results.
+    """
     all_doubts = [verdict.doubts(entry) for entry in entries]
     doubts_of_exact_fits = [doubts for doubts in all_doubts if doubts is not None]
     if doubts_of_exact_fits:
@@ -111,7 +115,7 @@ def _checks(entries: list[Entry]) -> tuple[list[Entry], str]:
     if isinstance(entry.approximation, Solved) and entry.approximation.on_a_boundary:
         return [], "With spare components a check takes time. Add fit.refine(key) or a Gibbs fit to the report."
     try:
-        refined = refinement.refine(entry.approximation, np.random.default_rng(0), 4000)
+        refined = refinement.refine(entry.approximation, np.random.default_rng(0), _DRAWS_FOR_CHECK)
     except (FitError, UnsupportedModel) as error:
         return [], str(error)
     if refined.was_interrupted:
@@ -136,6 +140,7 @@ def _clusterings(entries: list[Entry]) -> list[_Clustering]:
 
 
 def _agree(first: Clusters, second: Clusters) -> bool:
+    """Whether both have the same rows, and give nearly all of them the same components."""
     if not np.array_equal(first.values, second.values, equal_nan=True) or first.shares.shape != second.shares.shape:
         return False
     moved_share = np.abs(first.responsibilities - second.responsibilities).sum(1).mean() / 2
@@ -173,7 +178,7 @@ def _add_pictures(clustering: _Clustering, reference: Entry) -> None:
 
 
 def _has_traces(entry: Entry) -> bool:
-    """Reweighted draws are independent, so their order shows nothing."""
+    """Whether the fit has Markov chains. Reweighted draws are independent, so their order shows nothing."""
     return entry.chains is not None and "diverging" in entry.chains.diagnostics
 
 

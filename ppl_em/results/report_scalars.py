@@ -83,7 +83,8 @@ def _estimate(entry: Entry, site: str, position: int) -> tuple[str, str]:
     ((_, sd, lower, upper),) = spreads(value, draws, 0.95, is_circular(entry.program.sites[site].support))
     if not 0 < sd < np.inf:
         return f"{value:.6g}", ""
-    digits = int(np.clip(np.ceil(np.log10(abs(value) / sd + 1)) + 2, 3, 15))
+    certain_digits = np.ceil(np.log10(abs(value) / sd + 1))
+    digits = int(np.clip(certain_digits + 2, 3, 15))
     return f"{value:.{digits}g}", f"{lower:.{digits}g} to {upper:.{digits}g}"
 
 

@@ -37,7 +37,7 @@ class SavedEstimates(Fit):
         self.converged = saved.tree["converged"]
         self.num_starts = len(tree["starts"])
         self.num_agreeing_starts = sum(agrees for _, agrees, _ in tree["starts"])
-        self.pareto_k, self.log_evidence = _weighing_in(tree)
+        self.pareto_k, self.log_evidence = _importance_in(tree)
 
     @in_float64
     def get_samples(self, rng_key: Array, num_samples: int) -> dict[str, np.ndarray]:
@@ -142,13 +142,13 @@ def _chains_in(tree: Tree) -> Chains | None:
         return None
     draws = tree["weighted"]["draws"]
     weights = tree["weighted"]["weights"]
-    levels = (np.arange(len(weights)) + 0.5) / len(weights)
-    chosen = np.searchsorted(np.cumsum(weights) / weights.sum(), levels, "right")
+    quantiles = (np.arange(len(weights)) + 0.5) / len(weights)
+    chosen = np.searchsorted(np.cumsum(weights) / weights.sum(), quantiles, "right")
     return Chains({name: each[chosen] for name, each in draws.items()}, {"importance_weight": weights[None, chosen]})
 
 
-def _weighing_in(tree: Tree) -> tuple[float | None, float | None]:
-    """The Pareto k and the log evidence of a refined fit."""
+def _importance_in(tree: Tree) -> tuple[float | None, float | None]:
+    """The Pareto k and the log evidence in an approximation's tree. Both are None unless it was refined."""
     if "weighted" in tree:
         return tree["weighted"]["pareto_k"], tree["weighted"]["log_evidence"]
     pareto_k, log_evidence, *_ = tree.get("weighing", (None, None))

@@ -24,8 +24,8 @@ def draw(ax: Any, clusters: Clusters, colours: np.ndarray, feature: int | None, 
         seen = (~np.isnan(clusters.values)).sum(0)
         feature = next(each for each in clusters.telling if 2 * seen[each] >= seen.max())
     _in_line(ax, clusters.values[:_MOST_STEPS, feature], sequences[:_MOST_STEPS], shares[:_MOST_STEPS], colours)
-    has_more_choices = len(sequences) > _MOST_STEPS
-    ax.set(xlabel=f"step (the first {_MOST_STEPS:,})" if has_more_choices else "step", ylabel=names[feature])
+    is_cut_short = len(sequences) > _MOST_STEPS
+    ax.set(xlabel=f"step (the first {_MOST_STEPS:,})" if is_cut_short else "step", ylabel=names[feature])
 
 
 def _in_line(ax: Any, values: np.ndarray, sequences: np.ndarray, shares: np.ndarray, colours: np.ndarray) -> None:
@@ -49,7 +49,7 @@ def _in_line(ax: Any, values: np.ndarray, sequences: np.ndarray, shares: np.ndar
 
 
 def _stacked(ax: Any, sequences: np.ndarray, blended: np.ndarray) -> None:
-    """Draw an image with a line for each sequence, from its first step that counts."""
+    """Draw an image with a line for each sequence. `blended` holds each step's colour, with shape (rows, 4)."""
     first_rows = np.searchsorted(sequences, sequences)
     steps = np.arange(len(sequences)) - first_rows
     shown = sequences < _MOST_STACKED

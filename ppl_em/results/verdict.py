@@ -54,7 +54,7 @@ def doubts(entry: Entry) -> list[str] | None:
     """Return the reasons not to take a fit for the exact posterior, or None if it does not claim to be."""
     if not isinstance(entry.approximation, Sampled):
         return None
-    # ArviZ's figures, which the page shows, are of ranks and so see more.
+    # The page shows ArviZ's figures, which are rank-normalized and so can show faults that the fit missed.
     r_hat, ess = entry.mixing
     found = []
     if not r_hat <= MAX_R_HAT:  # A NaN fails too.

@@ -42,7 +42,7 @@ def read(path: str | os.PathLike[str]) -> tuple[int, Any]:
     """Return the number of the file's format, and its tree."""
     import h5netcdf
 
-    Path(path).open("rb").close()  # So that a file that is absent or unreadable gets Python's own error.
+    Path(path).open("rb").close()  # This gives a file that is absent or unreadable Python's own error.
     try:
         with h5netcdf.File(os.fspath(path), "r") as file:
             version = file.attrs.get(_VERSION_ATTRIBUTE)
@@ -131,7 +131,7 @@ def _encode_array(value: Any, arrays: list[np.ndarray]) -> Any:
     else:
         kind = "numpy"
     described = {"shape": array.shape, "dtype": array.dtype.str, "kind": kind}
-    if is_text or array.size <= 1:
+    if is_text or array.size <= 1:  # These go in the manifest itself.
         return described | {"values": array.ravel().tolist()}
     arrays.append(array.ravel().view(np.uint8) if array.dtype == bool else array.ravel())
     return described | {"array": len(arrays) - 1}

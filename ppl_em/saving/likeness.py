@@ -22,7 +22,7 @@ class _Outline(NamedTuple):
 
     shapes: dict[str, tuple[int, ...]]
     continuous_unknowns: set[str]
-    plain_priors: set[str]  # Every release has taken their density straight from NumPyro.
+    plain_priors: set[str]  # The sites whose density every release has taken straight from NumPyro.
 
 
 def is_another_model(call: Call, saved: dict[str, Any], differing: Collection[str]) -> bool:
@@ -42,7 +42,7 @@ def is_another_model(call: Call, saved: dict[str, Any], differing: Collection[st
 
 
 def _outline(call: Call) -> _Outline:
-    """The sites as far as the model runs. Nothing is computed, as the run is abstract."""
+    """Outline the sites that the model reaches before it ends or fails. Nothing is computed, as the run is abstract."""
     outliner = _Outliner(call)
 
     def run() -> None:

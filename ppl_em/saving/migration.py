@@ -33,7 +33,7 @@ def unexplained(program: Program, differing: list[str], saved: Collection[str]) 
 
     If every one may have been misread, a warning names them. `saved` are the sites whose density was saved.
     """
-    # What `obs_mask` hides of a discrete site was an assignment, so its table had more components.
+    # Format 1 took what `obs_mask` hides of a discrete site for an assignment, so its table had more components.
     summed = {name for name in saved if name.endswith("_unobserved") and name not in program.sites}
     for table in program.tables:
         if any(piece.site.removesuffix("observed") + "unobserved" in summed for piece in table.pieces):

@@ -149,7 +149,7 @@ def read_again(tree: Tree, model: Callable[..., Any]) -> Program:
 def _with_rows_elsewhere(program: Program, tree: Tree) -> Program:
     """Give back to each table what was saved of its rows that are not in memory."""
     tables = list(program.tables)
-    lazy = iter(tree.get("lazy", ()))
+    lazy = iter(tree.get("lazy", ()))  # Only a pickle holds the lazy rows themselves.
     for index, (table, counts) in enumerate(zip(program.tables, tree.get("wholes", ()), strict=False)):
         if counts:
             size, num_random, frequency, num_missing = counts
@@ -173,16 +173,18 @@ def program_of(tree: Tree, model: Callable[..., Any], version: int = archive.FOR
     if version == 1:
         wrong = migration.unexplained(program, wrong, before)
     if wrong:
-        # Where a change has not found its constant, the difference may lie in the reader and not in the model.
+        # If a saved change to a prior could not be applied, the difference may lie in the reader and not in the model.
         are_priors_rebuilt = not changes or len(kept_priors.changes(fresh, program)) == len(changes)
         raise Differs(f"the sites {quoted(wrong)} have another density", wrong if are_priors_rebuilt else ())
     return program.differentiated(Derivatives(tree.get("derivatives", Derivatives.AS_IN_JAX)))
 
 
 def _approximation_from(tree: Tree, program: Program, saved: Saved) -> Approximation:
+    """Rebuild an approximation of the kind that its tree names, or one with only its params if that cannot be done."""
     options = dict(tree["settings"])
     operation = HARD if options.pop("hard") else SOFT
     settings = Settings(**options, operation=operation)
+    # This holds what every kind shares, and is the result if the posterior cannot be carried over.
     plain = migration.WithoutPosterior(program, settings, tree["history"], tree["num_steps"])
     plain.starts = tuple(Start(*each) for each in tree["starts"])
     found: Approximation = plain
@@ -247,7 +249,7 @@ def _solution_from(tree: Tree, plain: Approximation) -> Solution:
 
 def _migrated(tree: Tree, plain: Approximation, version: int) -> Solution | None:
     """The saved solution if it still fits the model's updates, or else one that is found again from its params."""
-    with contextlib.suppress(Differs, ValueError):  # Layouts of other lengths cannot be paired with today's.
+    with contextlib.suppress(Differs, ValueError):  # Layouts of other lengths cannot be paired with this release's.
         solution = _solution_from(tree, plain)
         if migration.still_holds(solution, version):
             return solution
@@ -256,6 +258,7 @@ def _migrated(tree: Tree, plain: Approximation, version: int) -> Solution | None
 
 
 def _factors_from(tree: Tree, derivation: Derivation) -> tuple[Any, ...]:
+    """Return each block's saved factor. Raise `Differs` unless they have the shapes that the derivation needs."""
     problem = derivation.problem
     blank = bound.point_mass(problem, derivation.point, np.zeros(problem.numerical.coordinates.size))
     factors = zip(problem.blocks, blank.factors, strict=True)

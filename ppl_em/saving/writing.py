@@ -33,7 +33,9 @@ Path = str | os.PathLike[str]
 # From an argument's name and value, to what is stored of it and the library of its frame, if it is one.
 Storing = Callable[[str, Any], tuple[Any, str | None]]
 
-_MAX_POSTERIOR_CELLS = 2**20  # In draws x scalars, of the draws that are made for ArviZ to find in a file.
+# A file gets draws for ArviZ to read, within these limits.
+_MAX_POSTERIOR_DRAWS = 1000
+_MAX_POSTERIOR_CELLS = 2**20  # In draws x scalars.
 
 
 def save(outcome: Outcome, latent_means: HostArrays, path: Path) -> None:
@@ -88,6 +90,7 @@ def _program_tree(approximation: Approximation, stored: Storing) -> Tree:
         "densities": site_log_densities(program, approximation.params),
     }
     if not approximation.holds_all_rows or any(tree["wholes"]):
+        # A prior that was computed from rows which are not saved would come out otherwise, so its changes are saved.
         try:
             tree["changes"] = kept_priors.changes(restoring.read_again(tree, call.model), program)
             restoring.program_of(tree, call.model)
@@ -110,7 +113,7 @@ def _stored_in_pickle(name: str, value: Any) -> tuple[Any, None]:
 
 
 def _stored_in_file(name: str, value: Any) -> tuple[Any, str | None]:
-    """An argument, and its library if it is a frame that the model takes as it is."""
+    """Return what is stored of an argument, and the name of its library if it is a data frame."""
     stored, library = conversion.as_columns(value) if conversion.is_tabular(value) else (value, None)
     stored = np.asarray(stored) if isinstance(stored, np.ndarray) else stored
     try:
@@ -182,12 +185,12 @@ def _statistics_tree(statistics: bound.Statistics) -> list[Any]:
 
 
 def _for_arviz(outcome: Outcome, program: Program) -> dict[str, Any]:
-    """Draws, so that ArviZ can open the file by itself. `load` does not use them."""
+    """Return the groups that let ArviZ open the file by itself. `load` does not use them."""
     approximation = outcome.approximation
     groups: export.Groups = {"history": {"objective": (("step",), approximation.history)}}
     chains = approximation.chains if isinstance(approximation, Sampled) else None
     num_scalars = sum(value.size for value in approximation.params.values())
-    count = np.clip(_MAX_POSTERIOR_CELLS // num_scalars, 1, 1000)
+    count = np.clip(_MAX_POSTERIOR_CELLS // num_scalars, 1, _MAX_POSTERIOR_DRAWS)
     with contextlib.suppress(FitError):
         draws = chains.draws if chains else approximation.quick_sample(int(count))
         groups["posterior"] = export.of_sites(program, draws, chains.num_chains if chains else 1)
