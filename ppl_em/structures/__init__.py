@@ -6,7 +6,7 @@ from ppl_em.structures.groups.structure import Groups
 from ppl_em.structures.independent.structure import Independent
 from ppl_em.structures.latents.structure import Latents
 
-# A table gets the first that recognizes it. The last takes any table.
+# A table gets the first structure that recognizes it. `Independent` takes any table, so it comes last.
 STRUCTURES: tuple[type[Structure], ...] = (
     HiddenChains,
     Latents,

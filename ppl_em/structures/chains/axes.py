@@ -16,7 +16,10 @@ _PROBED_VALUES = 64  # So many places are compared at every offset, before the o
 
 
 def row_dims(program: Program, steps: Steps, of_plates: tuple[str, ...], count: int, other: str) -> Dimensions:
-    """The dimensions of an array that has an entry for each sequence, or for each step of each."""
+    """The dimensions of an array of `count` entries, one for each sequence or one for each step of each sequence.
+
+    `of_plates` names the chain's plates, with time first. `other` is "unit" if the entries are units.
+    """
     table = steps.table
     time, *of_sequences = of_plates
     sizes = table.sizes[1:]
@@ -49,7 +52,7 @@ def labels(program: Program, table: Table) -> dict[str, np.ndarray]:
     """For the dimensions that run over a chain's steps or sequences, the index of the frame that the data are from."""
     found: dict[str, np.ndarray] = {}
     for site in _sites_along(program, table):
-        if source := _source(program, table, site):
+        if source := _source_frame(program, table, site):
             found = _labels_by(program, table, site, *source) | found
     return found
 
@@ -65,8 +68,11 @@ def _sites_along(program: Program, table: Table) -> list[Site]:
     return found
 
 
-def _source(program: Program, table: Table, site: Site) -> tuple[int, np.ndarray, int] | None:
-    """Which of the chain's axes runs over a frame's rows, that frame's index, and the row at which the site begins."""
+def _source_frame(program: Program, table: Table, site: Site) -> tuple[int, np.ndarray, int] | None:
+    """Find the frame that a site's data are from, if there is one.
+
+    It gives the chain's axis that runs over the frame's rows, the frame's index, and the row at which the site begins.
+    """
     indexes = program.call.indexes
     if not indexes:
         return None
@@ -121,7 +127,8 @@ def _labels_by(
     steps_before = int(np.argmax(table.own_rows(site.name) >= 0)) // width
     frame_rows = np.arange(table.sizes[0]) - steps_before + offset
     found = {all_dims[0]: _picked(index, frame_rows)}
-    for state in (each for each in program.sites.values() if each.scan and each.name in table.choices):
+    states = [each for each in program.sites.values() if each.scan and each.name in table.choices]
+    for state in states:
         found[dims_of(program, state)[0]] = _picked(index, frame_rows[-state.value.shape[0] :])
     return found | own
 

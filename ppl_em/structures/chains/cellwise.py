@@ -1,7 +1,7 @@
 """Keep the strata few where each cell of a row picks its own parameter, as in `probs[state, last_row, features]`.
 
-Nearly every row would be a stratum of its own. Instead each cell gets an entry for each level, which counts where the
-cell has that level.
+Nearly every row would be a stratum of its own. Instead each cell gets an entry for each level of its index, and an
+entry counts only in the rows where the cell has that level.
 """
 
 import math
@@ -19,7 +19,7 @@ from ppl_em.tracing.pieces import Form, Piece
 from ppl_em.updates.reduction import PROBED_ROWS, agree
 
 _LEAST_CELLS = 6  # A piece with fewer cells in a row keeps its strata.
-_MOST_LEVELS = 16  # So does one whose cells have more joint levels than this.
+_MOST_LEVELS = 16  # A piece whose cells have more joint levels than this keeps its strata too.
 
 
 def by_cell(piece: Piece, table: Table, values: HostArrays) -> Piece:
@@ -38,12 +38,12 @@ def by_cell(piece: Piece, table: Table, values: HostArrays) -> Piece:
     if math.prod(sizes.values()) > _MOST_LEVELS or any(table.columns[name].max() >= sizes[name] for name in wide):
         return piece
     levels = [dict(zip(wide, each, strict=True)) for each in np.ndindex(*sizes.values())]
-    spread, rebuilt = _with_levels(form, wide, levels)
+    expanded, rebuilt = _with_levels(form, wide, levels)
     # At random levels, any cell that looks at another shows it, however seldom the data would.
     rows |= {name: rng.integers(size, size=rows[name].shape).astype(rows[name].dtype) for name, size in sizes.items()}
     # A level that a cell never has still needs finite parameters.
     pairs = [(rebuilt[name], apply(jnp.nan_to_num, original)) for name, original in form.parameters.items()]
-    return replace(piece, form=spread) if agree(pairs, table.choices, rows, values) else piece
+    return replace(piece, form=expanded) if agree(pairs, table.choices, rows, values) else piece
 
 
 def _num_levels(form: Form, column: str, choices: HostArrays, rows: HostArrays, values: HostArrays) -> int:
@@ -53,34 +53,41 @@ def _num_levels(form: Form, column: str, choices: HostArrays, rows: HostArrays, 
     """
     if rows[column].dtype == bool:
         return 2
-    each = {name: own[:1].repeat(_MOST_LEVELS + 1, 0) for name, own in rows.items()}
-    each[column].T[...] = np.arange(_MOST_LEVELS + 1)
-    found = on_rows(form.parameters, values, choices, each, _MOST_LEVELS + 1).values()
-    by_level = np.hstack([np.swapaxes(one, 0, 1).reshape(_MOST_LEVELS + 1, -1) for one in found])
+    num_tried = _MOST_LEVELS + 1
+    trial_rows = {name: own[:1].repeat(num_tried, 0) for name, own in rows.items()}
+    trial_rows[column].T[...] = np.arange(num_tried)
+    parameters = on_rows(form.parameters, values, choices, trial_rows, num_tried).values()
+    by_level = np.hstack([np.swapaxes(each, 0, 1).reshape(num_tried, -1) for each in parameters])
     is_new = (by_level[1:] != by_level[:-1]).any(1) & ~np.isnan(by_level[1:]).any(1)
+    # `is_new[i]` is about level i + 1, and the levels count from 0.
     return 2 + int(np.flatnonzero(is_new).max(initial=0))
 
 
 def _with_levels(form: Form, wide: dict[str, Node], levels: list[dict[str, int]]) -> tuple[Form, dict[str, Node]]:
-    """The form with the levels as a first axis of its entries, and the parameters that it gives a row."""
+    """The form with the levels as a first axis of its entries, and its parameters at each cell's own level.
+
+    `wide` has the integer columns with a value for each cell, and `levels` has all their joint values.
+    """
     entries = len(levels), *form.entries
 
     def at(level: dict[str, int]) -> dict[str, Node]:
         filled = {name: constant(np.full(node.shape, level[name], node.dtype)) for name, node in wide.items()}
         return substitute(form.parameters, filled)
 
-    def rewrite(each: list[Arrays], statistics: Arrays, columns: Arrays) -> tuple[Arrays, Arrays, Arrays]:
+    def rewrite(by_level: list[Arrays], statistics: Arrays, columns: Arrays) -> tuple[Arrays, Arrays, Arrays]:
         def has(level: dict[str, int]) -> Array:
             return jnp.stack([column.reshape(form.entries) == level[name] for name, column in columns.items()]).all(0)
 
         def at_own_level(array: Array) -> Array:
             mask_shape = entries + (1,) * (array.ndim - len(entries))
-            return jnp.where(counts.reshape(mask_shape), array, 0.0).sum(0)
+            return jnp.where(is_own_level.reshape(mask_shape), array, 0.0).sum(0)
 
-        counts = jnp.stack(list(map(has, levels)))
-        parameters: Arrays = {name: jnp.stack([one[name] for one in each]) for name in form.parameters}
-        repeated: Arrays = {name: jnp.broadcast_to(a, (len(levels), *a.shape)) for name, a in statistics.items()}
-        masked = form.family.masked(repeated, counts)
+        is_own_level = jnp.stack(list(map(has, levels)))
+        parameters: Arrays = {name: jnp.stack([each[name] for each in by_level]) for name in form.parameters}
+        repeated: Arrays = {
+            name: jnp.broadcast_to(array, (len(levels), *array.shape)) for name, array in statistics.items()
+        }
+        masked = form.family.masked(repeated, is_own_level)
         return parameters, masked, {name: at_own_level(array) for name, array in parameters.items()}
 
     parameters, statistics, rebuilt = apply(rewrite, list(map(at, levels)), form.statistics, wide)

@@ -39,7 +39,8 @@ class ChainDensity(RowDensity):
 
             _, pull_back = jax.vjp(log_joints, values)
             marginals = chain.components(messages.after), chain.pairs(rows, messages, is_path=False)
-            (of_block,) = pull_back(tuple(rows.weight * each for each in marginals))
+            weighted = tuple(rows.weight * each for each in marginals)
+            (of_block,) = pull_back(weighted)
             return jax.tree.map(jnp.add, gradient, of_block)
 
         gradient = chain.lanes.reduce_rows(add, jax.tree.map(jnp.zeros_like, values), chain.smoothed.messages)

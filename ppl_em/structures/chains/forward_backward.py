@@ -86,7 +86,8 @@ class ForwardBackward(LocalInference):
         return by_row(log_normalizers)
 
     def log_marginals(self) -> ByComponent:
-        return jnp.log(self.weighted(np.ones(()))[0])
+        marginals, _ = self.weighted(np.ones(()))
+        return jnp.log(marginals)
 
     def weighted(self, frequency: ByRow) -> tuple[ByComponent, ByRow]:
         is_possible = self.log_normalizer() > -np.inf
@@ -126,24 +127,26 @@ class ForwardBackward(LocalInference):
     def pairs(self, tile: Tile, messages: Messages, is_path: bool) -> ByPair:
         """The probability of each pair in the rows of one block. On a path it is 0 or 1."""
         if is_path:
-            return (self._on_path(tile, messages)[:, None] * self.components(messages.after)).reshape(-1, tile.size)
+            memories = self._on_path(tile, messages)[:, None]
+            return (memories * self.components(messages.after)).reshape(-1, tile.size)
         return self._given_the_next(tile, jnp.where(tile.columns[LINK], messages.before, 0.0), messages.after)
 
     def entropy(self) -> Array:
         """The entropy of the whole path: that of each step given the next, plus that of each sequence's end."""
 
-        def add(total: Array, tile: Tile, messages: Messages, goes_on: ByRow) -> Array:
+        def add(total: Array, tile: Tile, messages: Messages, has_next: ByRow) -> Array:
             pairs = self.pairs(tile, messages, is_path=False)
-            after = entr(messages.after).sum(0)
-            backwards = jnp.where(tile.columns[LINK], entr(pairs).sum(0) - after, 0.0)
-            return total + tile.weight @ (backwards + jnp.where(goes_on, 0.0, after))
+            of_memory = entr(messages.after).sum(0)
+            given_the_next = jnp.where(tile.columns[LINK], entr(pairs).sum(0) - of_memory, 0.0)
+            of_end = jnp.where(has_next, 0.0, of_memory)
+            return total + tile.weight @ (given_the_next + of_end)
 
         links = jnp.asarray(self.lanes.columns[LINK])
-        goes_on = jnp.roll(links.T, -1).T
-        return self.lanes.reduce_rows(add, jnp.zeros(()), self.smoothed.messages, goes_on)
+        has_next = jnp.roll(links.T, -1).T
+        return self.lanes.reduce_rows(add, jnp.zeros(()), self.smoothed.messages, has_next)
 
     def _on_path(self, tile: Tile, messages: Messages) -> ByMemory:
-        """The memory that the backward sweep chose before each row, or one for a first step."""
+        """The path's memory before each row, as a one among zeros. Before a run's first step it is chosen here."""
         is_linked = tile.columns[LINK]
         marks = None
         if messages.marks is not None and messages.first_marks is not None:
@@ -158,14 +161,15 @@ class ForwardBackward(LocalInference):
 
     def _forwards(self, total: Callable[[Array], Array]) -> tuple[ByStep, ByStep]:
         """The message before each step, and that step's objective. `total` sums or maximizes over a first axis."""
-        flat = -total(jnp.zeros((self.num_memories, 1)))
+        uniform = -total(jnp.zeros((self.num_memories, 1)))
 
         def step(before: ByMemory, item: tuple[Tile, ByComponent]) -> tuple[ByMemory, ByRow]:
             tile, emitted = item
-            after = total(self._with_moves(tile, jnp.where(tile.columns[LINK], before, flat)))
-            after = (after.reshape(-1, *emitted.shape) + emitted).reshape(after.shape)
+            before = jnp.where(tile.columns[LINK], before, uniform)
+            predicted = total(self._with_moves(tile, before))
+            after = (predicted.reshape(-1, *emitted.shape) + emitted).reshape(predicted.shape)
             objective = total(after)
-            return jnp.where(objective > -np.inf, after - objective, flat), objective
+            return jnp.where(objective > -np.inf, after - objective, uniform), objective
 
         guess = jnp.zeros((self.num_memories, self.emitted.shape[-1]))
         return sweep(step, guess, (self.lanes.tiles, self.emitted), floor=1.0)
@@ -193,9 +197,11 @@ class ForwardBackward(LocalInference):
         return Decoding(Messages(before, after, marks, first_marks), objective, is_path)
 
     def _before_a_first(self, tile: Tile, after: ByMemory) -> ByMemory:
+        """The odds of each memory before a run's first step, where the forward message is uniform."""
         return self._earlier(tile, jnp.zeros_like(after), after)
 
     def _probabilities(self, before: ByMemory) -> ByMemory:
+        """The forward message as probabilities."""
         return vectorized.exp(before)
 
     def _earlier(self, tile: Tile, before: ByMemory, after: ByMemory) -> ByMemory:
@@ -203,6 +209,7 @@ class ForwardBackward(LocalInference):
         return self._memories(self._given_the_next(tile, before, after))
 
     def _memories(self, pairs: ByPair) -> ByMemory:
+        """The probability of the memory before each row, from that of its pairs."""
         return pairs.reshape(self.num_memories, self.num_components, -1).sum(1)
 
     def _with_moves(self, tile: Tile, before: ByMemory) -> Annotated[Array, "forgotten memories rows"]:
@@ -224,6 +231,7 @@ def _odds(logits: Array) -> tuple[Array, Array]:
 
 
 def _log_sum(logits: Array) -> Array:
+    """The log-sum-exp over the first axis. The odds add up to at least 1, unless every logit is -inf."""
     odds, peak = _odds(logits)
     return peak + vectorized.log(jnp.maximum(odds.sum(0), 1.0))
 

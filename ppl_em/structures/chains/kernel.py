@@ -34,7 +34,8 @@ class ChainKernel(IndependentKernel):
     """The derived pass over sequences.
 
     Attributes:
-        remainders: The remainder of the components and that of the pairs. `remainder` is the first that exists.
+        remainders: The remainder of the components and that of the pairs. The inherited `remainder` is the first of
+            them that is not None.
         order: How many steps a row looks back.
         has_zeros: Whether some transitions are impossible whatever the parameters are.
         linking: The transition matrices that a row can take after another. It is empty unless the chain can be a
@@ -55,7 +56,8 @@ class ChainKernel(IndependentKernel):
             level.structure.density([summands]) if summands else None
             for summands, level in zip(terms.remainders, terms.levels, strict=True)
         )
-        base = table.structure.density([[node for part in terms.bases for node in part], []]).without_hidden()
+        all_bases = [node for part in terms.bases for node in part]
+        base = table.structure.density([all_bases, []]).without_hidden()
         return cls(
             table.num_components,
             collectors,
@@ -79,11 +81,11 @@ class ChainKernel(IndependentKernel):
         self, given: Parameters, key: Array, has_repeats: bool, sums: tuple[Sums, ...], tile: Tile
     ) -> tuple[Sums, ...]:
         chain = _chain(self, given, tile)
-        of_path, of_cells = jax.random.split(key)
-        decoding = chain.drawn_path(of_path)
-        one = spoilt(np.ones(()), jnp.vdot(decoding.objective, chain.lanes.weight))
-        totals = _totals(self, given, chain, decoding, starting=False, key=of_cells)
-        return jax.tree.map(lambda old, new: old + one * new, sums, totals.sums)
+        path_key, cell_key = jax.random.split(key)
+        decoding = chain.drawn_path(path_key)
+        one_or_nan = spoilt(np.ones(()), jnp.vdot(decoding.objective, chain.lanes.weight))
+        totals = _totals(self, given, chain, decoding, starting=False, key=cell_key)
+        return jax.tree.map(lambda old, new: old + one_or_nan * new, sums, totals.sums)
 
     def inference(self, origins: Origins, tile: Tile) -> Callable[[Parameters], LocalInference]:
         return lambda given: _chain(self, given, tile)
@@ -97,7 +99,7 @@ class ChainKernel(IndependentKernel):
         return False
 
     def reordered(self, collector: Collector, order: np.ndarray, array: Array) -> np.ndarray:
-        """The lags, which divide the strata, change their names too."""
+        """Put a term's components in another order, and its lags too, which are a part of its strata."""
         found = super().reordered(collector, order, array)
         if not collector.level or len(found) == 1:
             return found
@@ -151,27 +153,28 @@ class _TermGroup(NamedTuple):
 def _term_groups(kernel: ChainKernel, given: Parameters) -> tuple[_TermGroup, _TermGroup]:
     """The terms of the components, and those of the pairs.
 
-    In the latter the memories, which divide each stratum of a term, become a part of its components.
+    A term that looks back has a stratum for each memory. Here the memories are moved into its components, which are
+    then the pairs.
     """
-    count = sum(not each.level for each in kernel.collectors)
-    pairs = kernel.num_components ** (kernel.order + 1)
+    num_own = sum(not each.level for each in kernel.collectors)
+    num_pairs = kernel.num_components ** (kernel.order + 1)
 
     def paired(array: Array) -> Array:
         if array.shape[:2] == (1, 1):
             return array
-        num_strata = np.prod(array.shape[:2]) // pairs
-        return array.reshape(num_strata, pairs, *array.shape[2:])
+        num_strata = np.prod(array.shape[:2]) // num_pairs
+        return array.reshape(num_strata, num_pairs, *array.shape[2:])
 
     def with_zeros(sums: Sums, collector: Collector) -> Sums:
-        """A formula has a floor in place of the logarithm of zero, and a long sequence could afford to pay it."""
+        """Put -inf back in place of a formula's floor for log 0, which a long sequence's likelihood could outweigh."""
         is_exact = kernel.has_zeros and collector.family is OPAQUE
         return sums._replace(count=jnp.where(sums.count < IMPOSSIBLE, -np.inf, sums.count)) if is_exact else sums
 
-    own = IndependentKernel(kernel.num_components, kernel.collectors[:count], kernel.remainders[0], None)
-    moves = IndependentKernel(pairs, kernel.collectors[count:], kernel.remainders[1], None)
-    natural, origins = jax.tree.map(paired, (given.natural[count:], given.origins[count:]))
+    own = IndependentKernel(kernel.num_components, kernel.collectors[:num_own], kernel.remainders[0], None)
+    moves = IndependentKernel(num_pairs, kernel.collectors[num_own:], kernel.remainders[1], None)
+    natural, origins = jax.tree.map(paired, (given.natural[num_own:], given.origins[num_own:]))
     return (
-        _TermGroup(own, given._replace(natural=given.natural[:count], origins=given.origins[:count])),
+        _TermGroup(own, given._replace(natural=given.natural[:num_own], origins=given.origins[:num_own])),
         _TermGroup(moves, given._replace(natural=tuple(map(with_zeros, natural, moves.collectors)), origins=origins)),
     )
 
@@ -189,7 +192,10 @@ def _chain(
         return jnp.where(certainty > 0, by_label(own.kernel, found, rows.labels, certainty), found)
 
     def flattened(log_moves: Array) -> Array:
-        return log_moves if certainty is None else jnp.where((certainty > 0) & ~jnp.isneginf(log_moves), 0.0, log_moves)
+        """While the labels are followed, all the possible transitions are equally likely."""
+        if certainty is None:
+            return log_moves
+        return jnp.where((certainty > 0) & ~jnp.isneginf(log_moves), 0.0, log_moves)
 
     def log_moves_of(rows: Tile) -> Array:
         return flattened(moves.log_joint(rows))
@@ -223,19 +229,21 @@ def _totals(
 
     def add(carried: tuple[Totals, Totals, Array], rows: Tile, messages: Messages) -> tuple[Totals, Totals, Array]:
         of_own, of_moves, turn = carried
-        keys = [None if key is None else jax.random.fold_in(key, 2 * turn + half) for half in range(2)]
-        of_own = own.add(of_own, chain.components(messages.after), rows, starting, keys[0])
+        own_key, moves_key = (None if key is None else jax.random.fold_in(key, 2 * turn + half) for half in range(2))
+        of_own = own.add(of_own, chain.components(messages.after), rows, starting, own_key)
         if isinstance(chain, ScaledForwardBackward):
             counts = chain.counts(rows, messages, decoding.is_path).reshape(len(chain.log_moves), -1)
-            of_moves = of_moves._replace(sums=tuple(s._replace(count=s.count + counts) for s in of_moves.sums))
+            with_counts = tuple(each._replace(count=each.count + counts) for each in of_moves.sums)
+            of_moves = of_moves._replace(sums=with_counts)
         else:
-            of_moves = moves.add(of_moves, chain.pairs(rows, messages, decoding.is_path), rows, starting, keys[1])
+            of_moves = moves.add(of_moves, chain.pairs(rows, messages, decoding.is_path), rows, starting, moves_key)
         return of_own, of_moves, turn + 1
 
     start = own.blank(), moves.blank(), np.zeros((), int)
     of_own, of_moves, _ = chain.lanes.reduce_rows(add, start, decoding.messages)
-    shapes = given.natural[len(of_own.sums) :]
-    unpaired = jax.tree.map(lambda a, b: a.reshape(b.shape), tuple(s.transposed() for s in of_moves.sums), shapes)
+    natural_of_moves = given.natural[len(of_own.sums) :]
+    paired = tuple(each.transposed() for each in of_moves.sums)
+    unpaired = jax.tree.map(lambda array, like: array.reshape(like.shape), paired, natural_of_moves)
     sums = (*of_own.sums, *(each.transposed() for each in unpaired))
     draw_gradients = jax.tree.map(jnp.add, of_own.draw_gradients, of_moves.draw_gradients)
     return Totals(of_own.log_likelihood + of_moves.log_likelihood, sums, draw_gradients)

@@ -19,13 +19,13 @@ from ppl_em.rows.shards import Layout, Lowest, Shard, Shards, Tile, least, round
 T = TypeVar("T")
 ByStep = Annotated[Array, "steps * lanes"]
 
-LINK = "#link"  # A column: whether the row goes on from the one before it in the line.
+LINK = "#link"  # This column says whether a row goes on from the one before it in the line.
 _MOST_LANES = 960  # The most lanes that run side by side, before their number is rounded.
 _LEAST_LANES = 4  # With fewer than this, the line is left as one lane.
-_LONG_ENOUGH = 200  # The steps in a lane. A sweep takes a few dozen of them twice.
+_LONG_ENOUGH = 200  # A sweep repeats a few dozen steps of each lane, which is a small share of this many.
 _BITS = 5  # The number and the length of the lanes are rounded up to so many significant bits.
 _BLOCK_ROWS = 240  # About how many rows are taken at once by work that need not take the steps in turn.
-_REUSED_ROWS = 2**16  # Passing over so many costs less than compiling for fewer.
+_REUSED_ROWS = 2**16  # Passing over up to this many rows costs less than compiling again for a smaller sample.
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,8 @@ class Lanes(Layout):
     @classmethod
     def holding(cls, num_rows: int, least_steps: int, width: int, num_shards: int) -> "Lanes":
         """The lanes for shards of up to `num_rows` rows. Each is at least `least_steps` long, unless it is alone."""
-        widest = min(_MOST_LANES, Layout.of(2**30, width).tile_size)
+        usual_tile_size = Layout.of(2**30, width).tile_size  # With so many rows, only `width` limits a tile.
+        widest = min(_MOST_LANES, usual_tile_size)
         preferred_steps = min(math.isqrt(num_rows), _LONG_ENOUGH)
         steps = rounded_up(max(preferred_steps, num_rows // widest, least_steps), _BITS)
         lanes = num_rows // steps + 1  # The line ends with a spare row.
@@ -49,9 +50,9 @@ class Lanes(Layout):
 
     @property
     def block(self) -> int:
-        """The steps that make a tile of the usual size, for work that need not take them in turn."""
+        """How many steps make a tile of the usual size, for work that need not take them in turn."""
         wanted = math.ceil(_BLOCK_ROWS / self.tile_size)
-        power_of_two = 2 ** wanted.bit_length() // 2  # The greatest that is no more than `wanted`.
+        power_of_two = 2 ** wanted.bit_length() // 2  # It is the greatest that is no more than `wanted`.
         return math.gcd(self.capacity, power_of_two)
 
 
@@ -67,7 +68,7 @@ class LaneShard(Shard):
 
     @property
     def whole(self) -> Tile:
-        """All its rows, a step after another. Their columns are reached through its `lanes`."""
+        """All the shard's rows as one tile, a step after another. The columns are reached through `Tile.lanes`."""
         return Tile({}, self.weight.ravel(), self.labels.ravel(), lanes=self)
 
     def reduce(self, step: Callable[[T, Tile], T], start: T) -> T:
@@ -77,7 +78,10 @@ class LaneShard(Shard):
         return jnp.moveaxis(function(self.whole), -1, 0)
 
     def reduce_rows(self, step: Callable[..., T], start: Any, *arrays: Any) -> T:
-        """Fold `step(total, tile, *parts)` over blocks of steps. The parts are of `arrays`, which are by step."""
+        """Fold `step(total, tile, *parts)` over blocks of steps.
+
+        Each of `arrays` has shape (steps, ..., lanes), and its part for one block has shape (..., rows).
+        """
         blocks = self._in_blocks((self.tiles, *arrays))
         count = len(self.weight) // self.block
         return vectorized.fold(lambda total, _, each: step(total, *each), start, blocks, count)
@@ -113,9 +117,11 @@ class LaneShards(Shards):
     def of_line(
         cls, columns: HostArrays, weight: np.ndarray, line: np.ndarray, stops: np.ndarray, layout: Lanes
     ) -> "LaneShards":
-        """`line` has the rows in order, and `stops` cut it into shards. Each is filled up with its last row."""
+        """Cut the `line` of rows into shards at `stops`, and each shard into lanes. Its last row serves as padding."""
         places = np.arange(layout.tile_size * layout.capacity).reshape(layout.tile_size, -1).T.ravel()
-        taken = np.concatenate([line[np.minimum(a + places, b - 1)] for a, b in itertools.pairwise(stops)])
+        taken = np.concatenate(
+            [line[np.minimum(start + places, stop - 1)] for start, stop in itertools.pairwise(stops)]
+        )
         is_real = np.concatenate([places < size for size in np.diff(stops)])
         own = {name: column[taken] for name, column in columns.items()}
         plain = Shards.of(own | {LINK: own[LINK] & is_real}, np.where(is_real, weight[taken], 0.0), layout)

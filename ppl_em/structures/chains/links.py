@@ -22,7 +22,7 @@ from ppl_em.tracing.pieces import Piece
 from ppl_em.tracing.sites import Kind, Site, lag_name
 
 _PROBED_STRETCHES = 16  # So many stretches of rows are searched for impossible transitions.
-_STRETCH_LENGTH = 4  # In steps.
+_STRETCH_LENGTH = 4  # Each stretch has this many steps.
 
 
 class Linker:
@@ -46,7 +46,7 @@ class Linker:
         self.count = table.num_rows
         self.width = math.prod(table.sizes[1:])
         self.states = [sites[name] for name in table.choices if name in sites and name not in lasting]
-        self.is_observed = np.logical_or.reduce([np.zeros(self.count, bool), *map(self._has, table.observed)])
+        self.is_observed = np.logical_or.reduce([np.zeros(self.count, bool), *map(self._is_seen, table.observed)])
         self.is_held = self._held()
         self.before = self._last_passed_on()
         self.uses = self._uses()
@@ -67,15 +67,18 @@ class Linker:
         pieces = list(table.pieces)
         hard_gain = 0.0
         for name, values in table.choices.items():
-            gain, idle = self._gain(name, math.log(len(np.unique(values))), goes_on)
-            hard_gain -= float(weights @ idle)
-            if (gain + idle).any():
+            log_count = math.log(len(np.unique(values)))
+            for_masked, for_absent = self._corrections(name, log_count, goes_on)
+            hard_gain -= float(weights @ for_absent)
+            if (for_masked + for_absent).any():
                 column = f"#gain/{name}"
-                columns[column] = gain + idle
-                pieces.append(Piece(name.removesuffix("/component"), "mask", Node((), gain.dtype, name=column), None))
+                columns[column] = for_masked + for_absent
+                correction = Node((), for_masked.dtype, name=column)
+                pieces.append(Piece(name.removesuffix("/component"), "mask", correction, None))
         for name in self.lasting:
             columns["#goes on"] = goes_on
-            now, before = (Node(table.choices[name].shape[1:], np.dtype(int), name=lag_name(name, n)) for n in (0, 1))
+            shape = table.choices[name].shape[1:]
+            now, before = (Node(shape, np.dtype(int), name=lag_name(name, lag)) for lag in (0, 1))
             same = apply(_staying, now, before, Node((), goes_on.dtype, name="#goes on"))
             pieces.append(Piece(name, "lasting", same, None))
 
@@ -86,8 +89,8 @@ class Linker:
         forgets = num_communicating_classes == 1
         return Steps(own.with_rows(forgets=bool(forgets)), description._replace(has_zeros=not possible.all()))
 
-    def _has(self, site: str) -> np.ndarray:
-        """The rows in which some of an observed site counts."""
+    def _is_seen(self, site: str) -> np.ndarray:
+        """For each row, whether any cell of an observed site is seen."""
         return np.logical_or.reduce(self.table.cells.get(site, np.ones((self.count, 1), bool)), 1)
 
     def _on_rows(self, site: Site, flags: Node | None, default: bool) -> np.ndarray:
@@ -97,6 +100,7 @@ class Linker:
         return np.append(values, False)[entry_of_row]  # An entry of -1 takes the appended value.
 
     def _is_masked(self, site: Site) -> np.ndarray:
+        """For each row, whether it has an entry of this assignment and that entry is masked."""
         if site.seen is not None and site.seen.sources:
             raise UnsupportedModel(
                 f"The mask on the state {site.name!r} depends on unknown values. Compute it from the data, and give an"
@@ -105,6 +109,7 @@ class Linker:
         return self._on_rows(site, None, True) & ~self._on_rows(site, site.seen, True)
 
     def _held(self) -> np.ndarray:
+        """For each row, whether it passes on the earlier state in place of the one that it samples."""
         found = [self._on_rows(site, site.held, False) for site in self.states if site.held]
         if found and ((found[0] & self.is_observed).any() or (np.array(found) != found[0]).any()):
             raise UnsupportedModel(
@@ -120,19 +125,23 @@ class Linker:
         return np.where(self.is_held, -1, latest)
 
     def _uses(self) -> dict[tuple[str, int], np.ndarray]:
-        """For each assignment and lag, the rows that depend on it. Its own prior is no use of it."""
+        """For each assignment and lag, which rows depend on it. An assignment's own prior does not count."""
         table = self.table
         nodes = {}
         for name in table.choices:
             for lag in range(self.order + 1):
-                others = [p.log_prob for p in table.pieces if lag or self.first_states.get(p.site, p.site) != name]
+                others = [
+                    piece.log_prob
+                    for piece in table.pieces
+                    if lag or self.first_states.get(piece.site, piece.site) != name
+                ]
                 nodes[name, lag] = depends_on(lag_name(name, lag), others, table.columns)
         columns = {name: table.columns[name] for name in inputs_of(nodes)}
         found = on_rows(nodes, {}, {}, columns, self.count)
         return {key: flags[0] & ~self.is_held for key, flags in found.items()}
 
     def _earlier(self, flags: np.ndarray, lag: int) -> np.ndarray:
-        """The rows that lie so many steps before some."""
+        """For each row, whether it lies `lag` steps before one of the rows that `flags` marks."""
         for _ in range(lag):
             flags = np.bincount(self.before[flags & (self.before >= 0)], minlength=self.count) > 0
         return flags
@@ -144,7 +153,9 @@ class Linker:
             for between in range(lag):
                 found |= self._earlier(flags, between)
             if name in self.lasting:
-                found |= np.logical_or.accumulate(flags.reshape(-1, self.width)[::-1])[::-1].ravel()
+                # A lasting assignment must be carried through every step up to its last use.
+                backwards_in_time = flags.reshape(-1, self.width)[::-1]
+                found |= np.logical_or.accumulate(backwards_in_time)[::-1].ravel()
         return found & (self.before >= 0)
 
     def _units(self, goes_on: np.ndarray) -> tuple[np.ndarray, int]:
@@ -153,35 +164,41 @@ class Linker:
         begins = ~goes_on & is_free & is_free[self.before] & (self.before >= 0)
         begins[: self.width] = True
         num_sequences = int(begins.sum())
-        if num_sequences == 1:
+        if num_sequences == 1:  # Each step that has an observed site then begins a unit.
             rows = self.table.site_rows
             begins = np.any([rows.get(site, np.zeros(self.count)) >= 0 for site in self.table.observed], 0)
-        by_lane = np.cumsum(begins.reshape(-1, self.width).T)
-        return np.maximum(by_lane - 1, 0).reshape(self.width, -1).T.ravel(), num_sequences
+        # The units are numbered along time, whereas the rows have time as their slowest axis.
+        num_begun = np.cumsum(begins.reshape(-1, self.width).T)
+        units = np.maximum(num_begun - 1, 0).reshape(self.width, -1).T.ravel()
+        return units, num_sequences
 
-    def _gain(self, name: str, log_count: float, goes_on: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """What makes a row's log joint right for an assignment that is masked, and for one that is not there.
+    def _corrections(self, name: str, log_count: float, goes_on: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Two terms for each row's log joint: one for where an assignment is masked, and one for where it is absent.
 
-        The choices of a masked one share a density of 1. If it is used, each has 1, as in NumPyro.
+        `log_count` is the log of its number of values. Where it is masked, those values share a density of 1. But if
+        another site uses the assignment, each value must have a density of 1, as in NumPyro.
         """
         is_used = np.any([self._earlier(self.uses[name, lag], lag) for lag in range(self.order + 1)], 0)
-        is_used |= name in self.lasting  # If no step counts, nor does its head.
+        is_used |= name in self.lasting  # A sequence's head counts only if one of its steps does.
         firsts = {own: self.sites[first] for first, own in self.first_states.items()}
         site = self.sites[name.removesuffix("/component")]
         declared = [each for each in (site, firsts.get(name)) if each and each.kind is Kind.ASSIGNMENT]
         if declared:
-            gain = log_count * np.any([is_used & self._is_masked(each) for each in declared], 0)
+            for_masked = log_count * np.any([is_used & self._is_masked(each) for each in declared], 0)
         else:
-            gain = np.zeros(self.count)
+            for_masked = np.zeros(self.count)
         is_absent = self.table.site_rows.get(site.name, np.zeros(self.count)) < 0
         if name in self.lasting:
-            return gain, -log_count * (is_absent & ~goes_on)
+            return for_masked, -log_count * (is_absent & ~goes_on)
         # A head's memory is averaged over and its component summed, but only first states should be summed.
         num_first_states = sum(lag_name(name, lag) in firsts for lag in range(self.order))
-        return gain, log_count * is_absent * (num_first_states - 1)
+        return for_masked, log_count * is_absent * (num_first_states - 1)
 
     def _possible_moves(self, chain: Steps) -> np.ndarray:
-        """(components, components): which can follow which in all of some rows, at arbitrary small parameters."""
+        """Which component can follow which, as (earlier, later).
+
+        A transition counts as possible if it is so in each of some probed rows, at arbitrary small parameters.
+        """
         _, looking_back = chain.parts
         moves = [piece.log_prob for piece in looking_back if not self.sites[piece.site].is_data]
         (linked,) = np.nonzero(chain.rows.previous >= 0)
@@ -190,7 +207,8 @@ class Linker:
         if not (moves and chain.rows.weights[linked].any()):
             return np.ones((count, count), bool)
         num_probed = _STRETCH_LENGTH * _PROBED_STRETCHES
-        varied = replace(chain, table=chain.table.of_rows(linked)).varied_rows(num_probed, _STRETCH_LENGTH)
+        linked_steps = replace(chain, table=chain.table.of_rows(linked))
+        varied = linked_steps.varied_rows(num_probed, _STRETCH_LENGTH)
         rows = np.resize(linked[varied], num_probed)
         rng = np.random.default_rng(0)
         values = {name: rng.uniform(0.1, 0.2, node.shape) for name, node in inputs.items() if name in self.sites}

@@ -13,9 +13,9 @@ from ppl_em.graph.nodes import sources_of
 from ppl_em.structures.chains.sequences import Sequences
 from ppl_em.structures.chains.steps import Steps
 
-_REACHES = 2, 6, 20  # The steps that a moving average takes to either side.
+_REACHES = 2, 6, 20  # A short, a middling and a long moving average take this many steps to either side.
 _MOST_LEVELS = 32  # A single feature with at most so many values is also treated as a symbol.
-_LEAST_DRIFT = 2.0  # About in standard errors.
+_LEAST_DRIFT = 2.0  # A state drifts if its residuals' moving sums vary too much, by about this many standard errors.
 _K_MEANS_ITERATIONS = 15  # The most iterations of Lloyd's algorithm.
 
 
@@ -26,12 +26,18 @@ class SequencePartitions(Partitions):
         table = steps.table
         self._description = steps.description
         emitting = sources_of([piece.log_prob for piece in table.pieces if piece.site in table.observed])
-        telling = {n: c for n, c in table.columns.items() if n in table.data.values() or c.dtype.kind == "f"}
-        super().__init__(table.with_rows(columns={n: c for n, c in telling.items() if n in emitting}), rows)
+        data_and_covariates = {
+            name: column
+            for name, column in table.columns.items()
+            if name in table.data.values() or column.dtype.kind == "f"
+        }
+        features = {name: column for name, column in data_and_covariates.items() if name in emitting}
+        super().__init__(table.with_rows(columns=features), rows)
         self._table = table
         self._rows = rows.at(np.flatnonzero(rows.weights > 0))
         self._sizes = [len(np.unique(values)) for values in table.choices.values()]
-        self._namings = itertools.cycle([True, True, False])
+        # The order of the visits may mislead, so one start in three keeps its own numbering.
+        self._should_renumber = itertools.cycle([True, True, False])
 
     def varied(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
         in_time: list[Callable[[np.random.Generator], np.ndarray]]
@@ -50,16 +56,17 @@ class SequencePartitions(Partitions):
         best, *others = super().promising(rng, has_correlations)
         if len(self._sizes) > 1:
             return [self.in_turn(rng), self.in_turn(rng), best, self.in_turn(rng)]
-        return [best, self.stretches(rng) if self._description.has_zeros else self.smoothed(rng, _REACHES[1]), *others]
+        in_time = self.stretches(rng) if self._description.has_zeros else self.smoothed(rng, _REACHES[1])
+        return [best, in_time, *others]
 
     def agreeing(self, labels: np.ndarray) -> np.ndarray:
         labels = self.for_all_rows(labels)
-        if next(self._namings):
+        if next(self._should_renumber):
             labels = self.as_visited(labels)
         return super().agreeing(labels[self._counted])
 
     def as_visited(self, labels: np.ndarray) -> np.ndarray:
-        """Where there is no way back, the states are mostly numbered in the order in which they are visited."""
+        """Renumber the states in order of time if some cannot be returned to, as such models mostly number them so."""
         if self._rows.forgets or len(self._sizes) > 1:
             return labels
         if_empty = np.ones((self.count, 1))
@@ -72,12 +79,13 @@ class SequencePartitions(Partitions):
         return moving_sums
 
     def drifting(self, labels: np.ndarray) -> list[int]:
-        """A state that stands for two has residuals that keep their sign for a while."""
+        """The states whose residuals keep their sign for a while, as when one stands for two, the plainest first."""
         own = labels[self._counted]
         weights_by_state = csr_array((self.weights, (own, range(len(own)))))
         raw, summed = (weights_by_state @ each**2 for each in self._residuals(labels))
-        ratios = (summed / np.maximum(raw, 1e-300)).max(1)
-        scores = (ratios - 1) * np.sqrt(np.bincount(own) / (2 * _REACHES[1] + 1))
+        variance_ratios = (summed / np.maximum(raw, 1e-300)).max(1)
+        window = 2 * _REACHES[1] + 1
+        scores = (variance_ratios - 1) * np.sqrt(np.bincount(own) / window)
         return [int(each) for each in np.argsort(-scores) if scores[each] > _LEAST_DRIFT]
 
     def _residuals(self, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -97,6 +105,7 @@ class SequencePartitions(Partitions):
 
     def stretches(self, rng: np.random.Generator) -> np.ndarray:
         """Labels by which each sequence passes through the states in order."""
+        # With this concentration, each state's share varies by at most about a third of itself.
         shares_of_time = rng.dirichlet(np.full(self.count, 8.0))
         return np.searchsorted(np.cumsum(shares_of_time)[:-1], self._times)
 
@@ -110,13 +119,13 @@ class SequencePartitions(Partitions):
         for index in [*range(num_lasting), *changing]:
             is_lasting = index < num_lasting
             count = self._sizes[index]
-            if is_lasting:  # It is told by averages over whole sequences.
+            if is_lasting:  # A sequence's class shows in averages over the whole sequence.
                 own = self._averaged(np.hstack([points, self._changes]), len(points))
             elif len(found) == num_lasting:  # The first that changes is taken to be the slowest.
                 own = self._averaged(points, reach)
             else:
                 own = points
-            centres = k_means.seeds(rng, own, self.weights, count, 3)
+            centres = k_means.seeds(rng, own, self.weights, count, tries=3)
             found[index], _, _ = k_means.lloyd(own, self.weights, centres, _K_MEANS_ITERATIONS)
             if not is_lasting:
                 means, _ = k_means.centres_of(points, self.weights, found[index], np.zeros((count, points.shape[1])))
@@ -131,7 +140,7 @@ class SequencePartitions(Partitions):
 
     @functools.cached_property
     def _moments(self) -> np.ndarray:
-        """The standardized features, with others that tell of a state's spread or how often it emits each symbol."""
+        """The standardized features, followed by their absolute values or, for a symbol, by its levels' indicators."""
         levels, codes = np.unique(self.standardized[:, 0], return_inverse=True)
         if self.standardized.shape[1] == 1 and 2 < len(levels) <= _MOST_LEVELS:
             return np.hstack([self.standardized / 2, 2 * np.eye(len(levels))[codes]])

@@ -30,8 +30,9 @@ def on_chain(subtable: Subtable, prefix: str, choices: HostArrays) -> Table:
     """
     table = subtable.table
     is_present = subtable.rows >= 0
-    width = max(int((subtable.rows < 0).sum()), 1)
-    stand_ins = np.arange(len(subtable.rows)) % min(width, table.num_rows)
+    num_absent = max(int((subtable.rows < 0).sum()), 1)
+    # Either one row of each sequence is absent or just one is present, so the lesser count is the number of sequences.
+    stand_ins = np.arange(len(subtable.rows)) % min(num_absent, table.num_rows)
     taken = np.where(is_present, subtable.rows, stand_ins)
     columns = {prefix + name[1:]: each if is_present.all() else each[taken] for name, each in table.columns.items()}
     pieces, means = substitute((table.pieces, table.means), _renamed_inputs(subtable, prefix, choices))
@@ -70,7 +71,7 @@ def _renamed_inputs(subtable: Subtable, prefix: str, choices: HostArrays) -> dic
 
 
 def _seen(table: Table, site: str) -> np.ndarray:
-    """(rows, cells): which of an observed site's cells are seen."""
+    """Which of an observed site's cells are seen, as (rows, cells)."""
     if site in table.cells:
         return table.cells[site]
     num_cells = table.columns[table.data[site]][0].size if site in table.data else 1
@@ -78,6 +79,7 @@ def _seen(table: Table, site: str) -> np.ndarray:
 
 
 def _only_where(piece: Piece[Array], is_present: Array) -> Piece[Array]:
+    """The piece with a log density of 0 in a row that is not present."""
     is_present = is_present.reshape((1,) * piece.log_prob.ndim)
     if piece.form is None or piece.form.family is not OPAQUE:
         return on_some_rows(piece, is_present)

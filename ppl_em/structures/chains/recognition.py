@@ -33,7 +33,8 @@ def chains_among(sites: list[Site]) -> tuple[list[Steps], list[Site]]:
     for members in _connected(sites):
         if _order(members):
             reader = _ChainReader(members, sites)
-            reader.take_in([site for site in left if site.scan == reader.state.scan and not _hidden_in(site, sites)])
+            in_same_loop = [site for site in left if site.scan == reader.state.scan]
+            reader.take_in([site for site in in_same_loop if not _hidden_in(site, sites)])
             chain = reader.table()
             chains.append(chain)
             left = [site for site in left if site.name not in chain.table.axes]
@@ -42,7 +43,7 @@ def chains_among(sites: list[Site]) -> tuple[list[Steps], list[Site]]:
 
 def _hidden_in(site: Site, sites: list[Site]) -> set[str]:
     """The names of the hidden sites that this one uses, is or stands for."""
-    names = _stems(site) | {site.name}
+    names = _sources_without_lags(site) | {site.name}
     if site.stands_as:
         state, _ = site.stands_as
         names.add(state)
@@ -56,7 +57,8 @@ def _connected(sites: list[Site]) -> list[list[Site]]:
         hidden = _hidden_in(site, sites)
         if not hidden:
             continue
-        joined = {site.name, *hidden}.union(*(each for each in sets if each & hidden))
+        overlapping = [each for each in sets if each & hidden]
+        joined = {site.name, *hidden}.union(*overlapping)
         sets = [each for each in sets if not each & hidden] + [joined]
     return [[site for site in sites if site.name in each] for each in sets]
 
@@ -71,9 +73,10 @@ class _ChainReader:
 
     Attributes:
         states: The assignments that are sampled in the loop.
-        outer: Those that are sampled outside it. Each is a first state, or is `lasting` for a whole sequence.
+        outer: The assignments that are sampled outside it. Each is a first state, or is `lasting` for a whole sequence.
+        first_states: For each state that is sampled before the loop, the name that it has in its sequence's head.
         steps: The plates of the states, with time first.
-        lanes: The same plates without time, which run over the sequences.
+        sequences: The same plates without time, which run over the sequences.
         on_heads: The sites outside the loop that use none of its states, and so lie on the heads.
         on_both: The sites that use a first state and lie on the steps too.
         early: The sites that are emitted before the state moves on, and so belong to the step before.
@@ -88,24 +91,24 @@ class _ChainReader:
         self.length = self.state.value.shape[0]
         self.steps = group_along(self.state)
         num_time_axes = 1 if self.length > 1 else 0
-        self.lanes = Group(self.steps.plates[num_time_axes:], self.steps.sizes[num_time_axes:])
+        self.sequences = Group(self.steps.plates[num_time_axes:], self.steps.sizes[num_time_axes:])
         self._check(members)
         self.first_states = {s.name: lag_name(s.stands_as[0], s.stands_as[1] - 1) for s in self.outer if s.stands_as}
         self.lasting = [site for site in self.outer if not site.stands_as]
         in_loop = {state.name for state in self.states}
-        self.on_heads = [site for site in members if not site.scan and in_loop.isdisjoint(_stems(site))]
+        self.on_heads = [site for site in members if not site.scan and in_loop.isdisjoint(_sources_without_lags(site))]
         others = [site for site in members if site not in self.on_heads]
         self.on_both = [site for site in others if not sources_of(site.piece).isdisjoint(self.first_states)]
         self.early = [site for site in others if not site.is_hidden and _looks_only_back(site, in_loop)]
         self.has_heads = bool(self.on_heads or self.early)
-        self.head_length = 1 if self.has_heads else 0  # In steps.
+        self.head_length = 1 if self.has_heads else 0  # A head counts as one step.
         self.of_steps = self._builder(self.steps, self.states)
         for site in sorted(others, key=lambda site: (not site.is_hidden, site.hidden is None)):
             if site not in self.on_both + self.early:
                 self._add(self.of_steps, site)
 
     def take_in(self, sites: list[Site]) -> None:
-        """Add those of these sites, which depend on nothing hidden, that have the chain's rows."""
+        """Add sites that depend on nothing hidden. One that does not have the chain's rows is left out."""
         for site in sites:
             if site.kind in (Kind.OBSERVED, Kind.FACTOR):
                 try:
@@ -120,9 +123,13 @@ class _ChainReader:
         inputs = inputs_of([subtable.table.pieces for subtable in subtables])
         variables = [*self.lasting, *self.of_steps.group.assignments]
         grid = np.array(list(itertools.product(*(fold(site.choices) for site in variables))), np.int64)
-        choices = {s.name: each.reshape(-1, *inputs[s.name].shape) for s, each in zip(variables, grid.T, strict=True)}
+        choices = {
+            site.name: values.reshape(-1, *inputs[site.name].shape)
+            for site, values in zip(variables, grid.T, strict=True)
+        }
         placed = [on_chain(subtable, f"#{index}.", choices) for index, subtable in enumerate(subtables)]
-        order = max(1, *(site_and_lag(name)[1] for name in sources_of([each.pieces for each in placed])))
+        lags = [site_and_lag(name)[1] for name in sources_of([each.pieces for each in placed])]
+        order = max(1, *lags)
         if len(grid) ** (order + 1) > _MOST_PAIRS:
             raise UnsupportedModel(
                 f"The chain of {quoted([site.name for site in variables])} has {len(grid):,} joint values in a step and"
@@ -136,8 +143,8 @@ class _ChainReader:
         plain = replace(
             own,
             observed=tuple(site.name for site in self.sites if any(site.name in each.observed for each in placed)),
-            plates=(self.state.scan, *self.lanes.plates),
-            sizes=(self.length + self.head_length, *self.lanes.sizes),
+            plates=(self.state.scan, *self.sequences.plates),
+            sizes=(self.length + self.head_length, *self.sequences.sizes),
             choices=choices,
             num_reported=math.prod(site.choices.shape[0] for site in self.lasting + self.states if site.choices),
             pieces=tuple(piece for each in placed for piece in each.pieces),
@@ -149,30 +156,37 @@ class _ChainReader:
             site_rows=merged("site_rows"),
         )
         lasting = tuple(site.name for site in self.lasting)
-        return Linker(plain, {site.name: site for site in self.sites}, order, lasting, self.first_states).chain()
+        sites_by_name = {site.name: site for site in self.sites}
+        return Linker(plain, sites_by_name, order, lasting, self.first_states).chain()
 
     def _subtables(self) -> list[Subtable]:
         """The sites in sets that share their rows, beginning with those of the loop's steps."""
-        width = math.prod(self.lanes.sizes)
+        width = math.prod(self.sequences.sizes)
         steps = np.arange(self.length * width)
         absent = np.full(width * self.head_length, -1)
         subtables = [Subtable(self._table(self.of_steps), np.append(absent, steps), {})]
         if self.on_heads:
-            heads = self._table(self._builder(self.lanes, self.outer, on_steps=False), self.on_heads)
+            heads = self._table(self._builder(self.sequences, self.outer, on_steps=False), self.on_heads)
             rows = np.append(np.arange(width), np.full_like(steps, -1))
             subtables.append(Subtable(heads, rows, self.first_states))
         if self.early:
-            names = {lag_name(s.name, lag + 1): lag_name(s.name, lag) for s in self.states for lag in range(self.order)}
+            # These sites move to the step before, so each of their lags is one less.
+            names = {
+                lag_name(state.name, lag + 1): lag_name(state.name, lag)
+                for state in self.states
+                for lag in range(self.order)
+            }
             early = self._table(self._builder(self.steps), self.early)
             subtables.append(Subtable(early, np.append(steps, absent), names))
         if self.on_both:
-            group = Group((self.state.scan, *self.lanes.plates), (self.length + 1, *self.lanes.sizes))
+            group = Group((self.state.scan, *self.sequences.plates), (self.length + 1, *self.sequences.sizes))
             both = self._table(self._builder(group), list(map(self._with_heads, self.on_both)))
             names = {f"#whole{state.name}": state.name for state in self.states}
             subtables.append(Subtable(both, np.arange(len(steps) + width), names))
         return subtables
 
     def _builder(self, group: Group, assignments: Collection[Site] = (), on_steps: bool = True) -> TableBuilder:
+        """A builder for sites that have the rows of `group`, which knows the states and their lags as assignments."""
         builder = TableBuilder(replace(group, assignments=list(assignments)), self.sites)
         slicer = builder.slicer
         for state in self.states:
@@ -181,10 +195,11 @@ class _ChainReader:
             if group.sizes == self.steps.sizes:
                 slicer.placed |= dict.fromkeys(lags, _long_axes(state))
         if on_steps:
-            slicer.lasting = {site.name: len(self.lanes.sizes) for site in self.lasting}
+            slicer.lasting = {site.name: len(self.sequences.sizes) for site in self.lasting}
         return builder
 
     def _table(self, builder: TableBuilder, sites: Collection[Site] = ()) -> Table:
+        """Add these sites to the builder, the hidden ones first, and finish its table."""
         for site in sorted(sites, key=lambda site: not site.is_hidden):
             self._add(builder, replace(site, hidden=None))  # Only a step has room for a mixture's own assignment.
         table = builder.as_table()
@@ -211,7 +226,7 @@ class _ChainReader:
             ) from None
 
     def _with_heads(self, site: Site) -> Site:
-        """Where the first state is joined to those of the loop, that is one input over all the rows."""
+        """The site with each concatenation of a first state and the loop's states made one input over all the rows."""
 
         def change(old: Node, new: Node) -> Node:
             if old.kind == "concatenate" and not old.params["dimension"] and len(old.inputs) == 2:
@@ -223,11 +238,12 @@ class _ChainReader:
         return rewritten(site, change, lambda node: not node.sources)
 
     def _check(self, members: list[Site]) -> None:
+        """Refuse a continuous latent, and an assignment that has neither the steps' shape nor the sequences'."""
         for site in members:
             if site.kind in (Kind.LATENT, Kind.INTEGRATED):
                 raise _with_a_latent(site.name, self.state)
             is_as_long = not site.scan or site.value.shape[0] == self.length
-            sizes = (self.steps if site.scan else self.lanes).sizes
+            sizes = (self.steps if site.scan else self.sequences).sizes
             if site.is_hidden and not (is_as_long and group_along(site).sizes == sizes):
                 raise UnsupportedModel(
                     f"The assignment {site.name!r} has shape {site.value.shape}, and is tied to the chain of"
@@ -238,25 +254,30 @@ class _ChainReader:
 
     def _check_frequencies(self, placed: list[Table]) -> None:
         frequencies = placed[0].weights.reshape(self.length + self.head_length, -1)
-        is_even = all((each.weights == placed[0].weights).all() for each in placed) and not np.ptp(frequencies, 0).any()
-        if not is_even:
+        sites_agree = all((each.weights == placed[0].weights).all() for each in placed)
+        if not sites_agree or np.ptp(frequencies, 0).any():
             raise UnsupportedModel(
                 f"The scale on the chain of {self.state.name!r} differs between its steps, or between its sites before"
                 " and in the loop. Give each sequence one frequency, on all its sites."
             )
 
 
-def _stems(site: Site) -> set[str]:
+def _sources_without_lags(site: Site) -> set[str]:
     """The names that a site's density depends on, without their lags."""
     return {site_and_lag(name)[0] for name in sources_of(site.piece)}
 
 
 def _looks_only_back(site: Site, states: set[str]) -> bool:
-    is_label = site.name.removesuffix("observed") + "unobserved" in states  # Of a state, by `obs_mask`.
-    return not is_label and sources_of(site.piece).isdisjoint(states) and not _stems(site).isdisjoint(states)
+    """Whether a site depends on earlier values of these states, and on none of their present ones."""
+    # With `obs_mask`, NumPyro splits a state `z` into `z_observed`, which has the labels, and `z_unobserved`.
+    is_label = site.name.removesuffix("observed") + "unobserved" in states
+    if is_label or not sources_of(site.piece).isdisjoint(states):
+        return False
+    return not _sources_without_lags(site).isdisjoint(states)
 
 
 def _long_axes(site: Site) -> tuple[int, ...]:
+    """The site's batch axes that have more than one entry."""
     return tuple(axis for axis, length in enumerate(batch_of(site)) if length > 1)
 
 

@@ -1,4 +1,4 @@
-"""The commonest chain, in probabilities: it looks one step back, by one of a few matrices that have no zeros.
+"""Scaled forward-backward, for a chain that looks one step back by one of a few transition matrices with no zeros.
 
 A step is then a product of matrices, and takes an exponential for each component in place of one for each pair.
 """
@@ -30,17 +30,17 @@ class ScaledForwardBackward(ForwardBackward):
     linking: tuple[int, ...]  # The matrices that a row can take after another. Mostly there is one.
 
     def counts(self, tile: Tile, messages: Messages, is_path: bool) -> Annotated[Array, "matrices memories components"]:
-        """The weighted totals of `pairs`, for each matrix."""
+        """The expected number of each transition under each matrix, which is a weighted total of `pairs`."""
         takes = self._takes(tile, range(len(self._odds))) * 1.0
         after = messages.after * tile.weight
         if is_path:
             before = takes[:, None] * self._on_path(tile, messages)
             return (before.reshape(-1, tile.size) @ after.T).reshape(self._odds.shape)
         of_firsts = jnp.where(tile.columns[LINK], 0.0, takes) @ after.T / self._odds.sum(1)
-        before = self._spread(tile, messages.before)
+        before = self._by_matrix(tile, messages.before)
         ratios = jnp.where(tile.columns[LINK], after / product(self._linking_odds.T, before), 0.0)
-        of_others = before @ ratios.T
-        placed = jnp.zeros_like(self._odds).at[np.array(self.linking)].set(of_others.reshape(-1, *self._odds.shape[1:]))
+        of_linked = before @ ratios.T
+        placed = jnp.zeros_like(self._odds).at[np.array(self.linking)].set(of_linked.reshape(-1, *self._odds.shape[1:]))
         return self._odds * (of_firsts[:, None] + placed)
 
     @functools.cached_property
@@ -49,10 +49,12 @@ class ScaledForwardBackward(ForwardBackward):
 
     @functools.cached_property
     def _odds(self) -> Array:
+        """Each transition matrix, divided by its greatest entry."""
         return jnp.maximum(jnp.exp(self.log_moves - self._peak), _LEAST_ODDS)
 
     @functools.cached_property
     def _linking_odds(self) -> Array:
+        """The odds of the `linking` matrices, stacked as (linking x memories, components)."""
         return self._odds[np.array(self.linking)].reshape(-1, self.num_components)
 
     @functools.cached_property
@@ -63,9 +65,10 @@ class ScaledForwardBackward(ForwardBackward):
 
         def step(before: ByMemory, item: tuple[Tile, ByComponent]) -> tuple[ByMemory, ByRow]:
             tile, emitted = item
-            ahead = jnp.where(tile.columns[LINK], product(odds.T, self._spread(tile, before)), self._own(tile, firsts))
+            if_linked = product(odds.T, self._by_matrix(tile, before))
+            predicted = jnp.where(tile.columns[LINK], if_linked, self._own(tile, firsts))
             peak = vectorized.largest(emitted)
-            after = ahead * vectorized.exp(emitted - peak)
+            after = predicted * vectorized.exp(emitted - peak)
             total = after.sum(0)
             return after * (1 / total), self._own(tile, peaks) + peak + vectorized.log(total)
 
@@ -77,9 +80,9 @@ class ScaledForwardBackward(ForwardBackward):
 
     def _earlier(self, tile: Tile, before: ByMemory, after: ByMemory) -> ByMemory:
         odds = self._linking_odds
-        spread = self._spread(tile, before)
-        ratios = after / product(odds.T, spread)
-        return (spread * product(odds, ratios)).reshape(-1, *before.shape).sum(0)
+        by_matrix = self._by_matrix(tile, before)
+        ratios = after / product(odds.T, by_matrix)
+        return (by_matrix * product(odds, ratios)).reshape(-1, *before.shape).sum(0)
 
     def _before_a_first(self, tile: Tile, after: ByMemory) -> ByMemory:
         return (self._own(tile, self._odds) * after).sum(1)
@@ -90,13 +93,13 @@ class ScaledForwardBackward(ForwardBackward):
         return own == np.array(matrices, np.int32)[:, None]
 
     def _own(self, tile: Tile, of_each: Array) -> Array:
-        """For each row, its own matrix's entry."""
+        """For each row, its own matrix's entry of `of_each`. The shape goes from (matrices, ...) to (..., rows)."""
         found = jnp.zeros(())
         for takes, entry in zip(self._takes(tile, range(len(of_each))), of_each, strict=True):
             found = jnp.where(takes, entry[..., None], found)
         return found
 
-    def _spread(self, tile: Tile, memories: ByMemory) -> Annotated[Array, "linking*memories rows"]:
+    def _by_matrix(self, tile: Tile, memories: ByMemory) -> Annotated[Array, "linking*memories rows"]:
         """The memories once for each of the `linking` matrices, with zeros except at each row's own matrix."""
         if len(self.linking) == 1:
             return memories

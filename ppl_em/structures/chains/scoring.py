@@ -20,7 +20,10 @@ from ppl_em.structures.chains.steps import Steps
 
 
 class ChainScorer(TableScorer):
-    """Paths and their entropy are those at one value of the parameters, as they cannot be averaged over draws."""
+    """The scores of a chain's units.
+
+    Paths and their entropy are those at one value of the parameters, as they cannot be averaged over draws.
+    """
 
     def __init__(self, steps: Steps, progress_bar: bool) -> None:
         super().__init__(steps.table, progress_bar)
@@ -35,7 +38,10 @@ class ChainScorer(TableScorer):
         return functools.reduce(np.logaddexp, by_draw) - np.log(num_draws(draws))
 
     def for_hard_em(self, responsibilities: np.ndarray, params: HostArrays) -> np.ndarray:
-        """The likeliest state of each step may make no path. Rows that have no density stay undefined."""
+        """The indicators of the likeliest path, with NaN in the rows that have no density.
+
+        The likeliest state of each step would not do, as those states may not form a possible path.
+        """
         count = self.table.num_components
         on_path = np.eye(count)[self._likeliest_path(params) % count]
         return on_path + 0 * responsibilities  # The product keeps any NaN.
@@ -59,7 +65,8 @@ class ChainScorer(TableScorer):
     def _likeliest_path(self, values: HostArrays) -> np.ndarray:
         """Each row's pair, less its oldest lag. A mixture distribution's own assignment is summed out."""
         inner = np.zeros(self.table.num_components // self.table.num_reported)
-        return self._steps.with_known_labels(self.shards.map(_likeliest_path, self.density, values, inner))
+        path = self.shards.map(_likeliest_path, self.density, values, inner)
+        return self._steps.with_known_labels(path)
 
 
 @jit_either(jit_cold, jit_serial)
@@ -69,13 +76,17 @@ def _log_normalizer(density: RowDensity, values: Arrays, shard: Shard) -> Array:
 
 @jit_either(jit_cold, jit_serial)
 def _likeliest_path(density: ChainDensity, values: Arrays, inner: Array, shard: Shard) -> Array:
-    """Only the length of `inner` matters: it is the number of joint values of the assignments that are summed out."""
+    """The memory after each row, on the likeliest path.
+
+    Only the length of `inner` matters: it is the number of joint values of the assignments that are summed out.
+    """
 
     def of_tile(tile: Tile) -> Array:
         def summed(rows: Tile) -> Array:
             own = RowDensity.__call__(density, values, rows)
             joint = density.moves(values, rows).reshape(-1, *own.shape) + own
-            return jnp.repeat(jax.nn.logsumexp(joint.reshape(-1, len(inner), rows.size), 1), len(inner), 0)
+            marginal = jax.nn.logsumexp(joint.reshape(-1, len(inner), rows.size), 1)
+            return jnp.repeat(marginal, len(inner), 0)
 
         chain = density.inferred(values, tile)
         if len(inner) > 1:
@@ -96,7 +107,7 @@ def _mean(density: ChainDensity, function: Function, values: Arrays, shard: Shar
         chain = density.inferred(values, tile)
 
         def of_rows(rows: Tile, messages: Messages) -> Array:
-            return averaged(function, values, rows, density.moves.choices, chain.pairs(rows, messages, False))
+            return averaged(function, values, rows, density.moves.choices, chain.pairs(rows, messages, is_path=False))
 
         return by_row(tile.lanes.map_rows(of_rows, chain.smoothed.messages))
 

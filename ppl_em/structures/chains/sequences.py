@@ -18,7 +18,10 @@ _LEAST_LENGTH = 8  # The fewest steps in one of them.
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Sequences(Rows):
-    """Before the first row of a run, every state is as likely as any other. A true first step does not look back."""
+    """Rows that are each linked to the step before.
+
+    Before the first row of a run, every state is as likely as any other. A true first step does not look back.
+    """
 
     previous: Annotated[np.ndarray, "rows"]  # The position of the step before, or -1.
     unit: Annotated[np.ndarray, "rows"]  # What the row is scored with: its sequence, or its step if there is only one.
@@ -27,7 +30,7 @@ class Sequences(Rows):
 
     @functools.cached_property
     def runs(self) -> tuple[np.ndarray, np.ndarray]:
-        """For each row, the first of its run and how far it is from that."""
+        """For each row, the position of its run's first row, and the number of steps since that row."""
         first = np.where(self.previous < 0, np.arange(self.count), self.previous)
         depth = (self.previous >= 0).astype(int)
         # Each round doubles how far back a row points, until all point to the start of their run.
@@ -43,7 +46,7 @@ class Sequences(Rows):
 
     @functools.cached_property
     def line(self) -> np.ndarray:
-        """The rows, a run after another."""
+        """The positions of all the rows, one run after another, with each run in order of time."""
         first, depth = self.runs
         return np.lexsort((depth, first, self.unit[first]))
 
@@ -51,7 +54,7 @@ class Sequences(Rows):
         return np.arange(self.count) if self.count <= 2 * size else self.windows(size)
 
     def windows(self, size: int) -> np.ndarray:
-        """At most so many rows that count: whole runs from all over, or stretches of the long ones."""
+        """The positions of at most `size` rows that have weight: random whole runs, or stretches of the long ones."""
         _, depth = self.runs
         line = self.line[self.weights[self.line] > 0]
         length = size // _LEAST_RUNS
@@ -62,14 +65,14 @@ class Sequences(Rows):
         return np.sort(line[np.argsort(ranks, kind="stable")[:size]])
 
     def with_following(self, positions: np.ndarray, count: int) -> np.ndarray:
-        """These rows, and so many after each."""
+        """These positions, with those of the `count` rows that follow each in the `line`."""
         places = np.argsort(self.line)[positions, None] + np.arange(count + 1)
         return np.unique(self.line[np.minimum(places, self.count - 1)])
 
     def at(self, positions: np.ndarray) -> "Sequences":
-        """A row that is repeated stands alone after the first time."""
+        """Select rows, keeping the links among them. A row that is repeated is linked only the first time."""
         distinct, first = np.unique(positions, return_index=True)
-        places = np.full(self.count + 1, -1)  # The last is for rows that follow no other.
+        places = np.full(self.count + 1, -1)  # The last entry is for rows that follow no other.
         previous = np.full(len(positions), -1)
         places[distinct] = first
         previous[first] = places[self.previous[distinct]]
@@ -77,7 +80,10 @@ class Sequences(Rows):
         return replace(self, **vars(super().at(positions)), **own)
 
     def as_sample(self, positions: np.ndarray) -> "Sequences":
-        """In a chain that does not forget, a stretch goes on from the one before it, however far back that is."""
+        """Select rows that are to stand for all.
+
+        In a chain that does not forget, each stretch goes on from the one before it in its run, across any gap.
+        """
         some = self.at(positions)
         if self.forgets:
             return some
@@ -98,12 +104,17 @@ class Sequences(Rows):
         )
 
     def laid_out(self, layout: Layout, width: int, packed: tuple[str, ...] = ()) -> Shards:
-        """Any but a layout in lanes gives only the number of shards. A run is cut where its weight changes."""
+        """Lay the rows out in lanes, with whole runs in each shard. A run is cut where its weight changes.
+
+        If `layout` is not a `Lanes`, only its number of shards is used.
+        """
         is_linked = (self.previous >= 0) & (self.weights == self.weights[self.previous])
         ends = np.append(np.flatnonzero(~is_linked[self.line]), self.count)
         longest = int(np.diff(ends).max())
-        marks = np.linspace(0, self.count, min(layout.num_shards, math.ceil(self.count / longest)) + 1)
-        stops = np.unique(ends[np.abs(ends - marks[:, None]).argmin(1)])
+        most_shards = min(layout.num_shards, math.ceil(self.count / longest))
+        even_cuts = np.linspace(0, self.count, most_shards + 1)
+        nearest_end = np.abs(ends - even_cuts[:, None]).argmin(1)
+        stops = np.unique(ends[nearest_end])
         if not isinstance(layout, Lanes):
             fullest = int(np.diff(stops).max())
             least_steps = 1 if self.forgets else longest

@@ -21,7 +21,8 @@ class ChainDescription(NamedTuple):
         order: How many steps a row looks back.
         lasting: The assignments that a whole sequence shares. They are the first of the table's choices.
         first_states: For each state that is sampled before the loop, the name that it has in its sequence's head.
-        hard_gain: What the objective gains when the rows' idle choices are maximized, and not averaged.
+        hard_gain: What hard EM adds to the objective, as it maximizes over the assignments that a row lacks, where EM
+            averages over them.
         has_zeros: Whether some moves are impossible whatever the parameters are.
     """
 
@@ -35,7 +36,7 @@ class ChainDescription(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Steps:
-    """The rows are in C order, with time first.
+    """A chain's table, with its description. The rows are in C order, with time first.
 
     Where something is hidden or observed before the loop, each sequence begins with a row for that, its *head*.
     A *pair* is a joint value of a row's component and of those of the steps that it looks back on.
@@ -88,7 +89,8 @@ class Steps:
         """The rows that stand for an entry of the assignments, or of the lasting ones if there are any."""
         table = self.table
         states = [name for name in (*self.description.first_states, *table.choices) if name in table.axes]
-        return np.flatnonzero(np.any([table.own_rows(name) >= 0 for name in self.description.lasting or states], 0))
+        reported = self.description.lasting or states
+        return np.flatnonzero(np.any([table.own_rows(name) >= 0 for name in reported], 0))
 
     def varied_rows(self, count: int, length: int) -> np.ndarray:
         """At most `count` rows, in stretches of this length. Rare groups, labels and masks each begin one."""
@@ -100,7 +102,8 @@ class Steps:
         """The values of the sites that have these shapes, given each row's pair."""
         found = {}
         for name, shape in shapes.items():
-            values = self.pairs[self.description.first_states.get(name, name)].ravel()[pairs]
+            name_in_chain = self.description.first_states.get(name, name)
+            values = self.pairs[name_in_chain].ravel()[pairs]
             found[name] = self.table.in_order_and_shape_of(name.removesuffix("/component"), shape, values)
         return found
 
@@ -114,4 +117,5 @@ class Steps:
             return pairs
         own = pairs % table.num_components
         agreement = sum(each.ravel()[own, None] == each.ravel() for each in table.choices.values())
-        return pairs - own + np.where(allowed, agreement, -1).argmax(1)
+        nearest = np.where(allowed, agreement, -1).argmax(1)
+        return pairs - own + nearest

@@ -31,12 +31,16 @@ from ppl_em.tracing.pieces import Piece
 from ppl_em.tracing.sites import Site
 from ppl_em.updates.table_terms import TableTerms
 
-_WITNESSED_STEPS = 64, 512  # The least and the most. NumPy takes them in turn, so they are fewer than other rows.
+# The fewest and the most steps for the witness. NumPy takes steps in turn, so it gets fewer than of independent rows.
+_WITNESSED_STEPS = 64, 512
 
 
 @dataclass(frozen=True, eq=False)
 class HiddenChains(Structure):
-    """A unit is a sequence, or a step if there is only one sequence. The components are those of one step."""
+    """Hidden Markov chains, whose components are those of one step.
+
+    A unit is a sequence, or a step if there is only one sequence.
+    """
 
     description: ChainDescription
 
@@ -86,11 +90,12 @@ class HiddenChains(Structure):
 
     @property
     def plain_tables(self) -> list[Table]:
-        """One is for the pieces that do not look back, and the components of the other are the pairs."""
+        """A table of the pieces that do not look back, and a table of those that do, whose components are the pairs."""
         own, looking_back = self.parts
         return [self._as_plain(own, self.table.choices), self._as_plain(looking_back, self.steps.pairs)]
 
     def inner_choices(self, part: int) -> HostArrays:
+        """For the part that looks back, each lag's value in each memory. The other part has no inner choices."""
         if not part:
             return {}
         table = self.table
@@ -99,7 +104,10 @@ class HiddenChains(Structure):
         }
 
     def for_reduction(self, piece: Piece, plain: Table, values: HostArrays) -> Piece:
-        """Cells that each pick their own parameter get entries. Saved fits of other tables keep strata for those."""
+        """Give an entry for each level to cells that each pick their own parameter.
+
+        Other structures keep strata for such cells, as their saved fits have that layout.
+        """
         return by_cell(piece, plain, values)
 
     def shared_strata(self, piece: Piece) -> set[str]:
@@ -126,7 +134,7 @@ class HiddenChains(Structure):
         return float(self.table.weights @ self.steps.rows.is_observed)
 
     def of_some_units(self, count: int) -> Table:
-        """They are whole sequences, or the beginning of the only one."""
+        """The table with at most `count` units: random whole sequences, or the beginning of the only one."""
         units = np.flatnonzero(self.unit_weights)
         unit_of_row = self.steps.rows.unit_number
         if self.description.num_sequences == 1:
@@ -142,7 +150,7 @@ class HiddenChains(Structure):
         return self.steps.varied_rows(count, self.rows_in_a_stretch)
 
     def repeated_rows(self, count: int) -> np.ndarray:
-        """They are the first steps, one sequence after another."""
+        """The first `count` steps that have weight, one sequence after another."""
         line = self.steps.rows.line
         is_counted = self.steps.is_step & (self.table.weights > 0)
         return line[is_counted[line]][:count]
@@ -184,10 +192,11 @@ class HiddenChains(Structure):
         log_pairs = log_joints.reshape(-1, num_memories, num_states)
         uniform = -total(np.zeros(num_memories))
         joints = np.zeros((rows.count, num_memories))
-        messages = np.full((rows.count + 1, num_memories), uniform)  # The last is for rows that follow no other.
+        messages = np.full((rows.count + 1, num_memories), uniform)  # The last serves rows that follow no other.
 
         _, depth = rows.runs
-        rows_by_depth = np.split(np.argsort(depth, kind="stable"), np.cumsum(np.bincount(depth))[:-1])
+        in_order_of_depth = np.argsort(depth, kind="stable")
+        rows_by_depth = np.split(in_order_of_depth, np.cumsum(np.bincount(depth))[:-1])
         for step in rows_by_depth:
             with_moves = messages[rows.previous[step], :, None] + log_pairs[step]
             joints[step] = total(with_moves.reshape(-1, num_states, num_memories), 1)
@@ -202,7 +211,7 @@ class HiddenChains(Structure):
         return self.table.with_rows(previous=np.where(depth % length == 0, -1, rows.previous))
 
     def declared(self, values: np.ndarray, combine: Callable[..., Any]) -> np.ndarray:
-        """Where whole sequences have an assignment, the rows and components are that one's."""
+        """Reduce (rows, components) to what the user declared: the sequences' classes if any, or else the states."""
         count = self.steps.num_lasting_values if self.description.lasting else self.table.num_reported
         values = values[self.steps.reported_rows]
         return combine(values.reshape(len(values), count, -1), -1)
@@ -239,7 +248,7 @@ class HiddenChains(Structure):
         return replace(by_itself(self.table, {}, choices, self.table.weights), pieces=tuple(pieces))
 
     def _random_path(self, rng: np.random.Generator) -> np.ndarray:
-        """Each row's pair. A row that is linked to no other gets any lags, so that a missed link shows."""
+        """Each row's pair on a random path. A row that follows no other gets random lags, so a missed link shows."""
         table = self.table
         previous = self.steps.rows.previous
         num_changing = table.num_components // self.steps.num_lasting_values

@@ -30,9 +30,11 @@ class _State(NamedTuple):
 def sweep(
     step: Callable[[Array, Any], tuple[Array, Any]], guess: Array, items: Any, floor: float, backwards: bool = False
 ) -> tuple[ByStep, Any]:
-    """The message that reaches each step, and what `step(message, item)` gives beside the next.
+    """Run a recursion along the line, and return the message that reaches each step and each step's output.
 
-    The end of the line must ignore its message. Two messages have met if they agree relative to their size and `floor`.
+    `step(message, item)` gives the next message and an output. `items` have the steps on their first axis, and `guess`
+    has the lanes on its last. The last lane hands its message to the first, so the line must have a break there.
+    Two messages have met if their difference is negligible beside their size plus `floor`.
     """
     length = len(jax.tree.leaves(items)[0])
     lanes = guess.shape[-1]
@@ -42,10 +44,9 @@ def sweep(
         return length - 1 - turn % length if backwards else turn % length
 
     def advance(state: _State) -> _State:
-        following, extra = step(state.message, state.item)
-        found = jax.tree.map(
-            lambda kept, new: put(kept, new, place(state.turn), 0), state.found, (state.message, extra)
-        )
+        following, output = step(state.message, state.item)
+        of_step = state.message, output
+        found = jax.tree.map(lambda kept, new: put(kept, new, place(state.turn), 0), state.found, of_step)
         messages, _ = found
         turn = state.turn + 1
         # At the end of a round, each lane hands its message to its neighbour.
@@ -60,6 +61,7 @@ def sweep(
         return (jnp.abs(new - old) > _MET * (floor + jnp.minimum(jnp.abs(new), jnp.abs(old)))).any()
 
     first = item(items, place(0))
-    blank = jax.tree.map(lambda each: jnp.zeros((length, *each.shape), each.dtype), jax.eval_shape(step, guess, first))
+    shapes = jax.eval_shape(step, guess, first)
+    blank = jax.tree.map(lambda each: jnp.zeros((length, *each.shape), each.dtype), shapes)
     start = _State(turn=0, is_open=True, message=guess, item=first, found=blank)
     return jax.lax.while_loop(lambda state: state.is_open, advance, start).found

@@ -55,6 +55,8 @@ class NestedDensity(RowDensity):
         return self._total(list(self.priors[number]), values, number, given, tile)
 
     def _total(self, chosen: slice | list[int], values: Arrays, number: int, given: Given, tile: Tile) -> ByRow:
+        """The total of the `chosen` summands of level `number`, in each row."""
+
         def of_row(row: Arrays) -> Array:
             summands = self.summands[number](values | given.choices | row)
             return total([summands[index] for index in np.arange(len(summands))[chosen]])

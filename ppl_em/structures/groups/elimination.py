@@ -1,6 +1,6 @@
 """A unit's log joint for each of its components, with all that is hidden below them removed.
 
-That is its continuous latents, and the hidden values of the rows that belong to it, which may have such rows in turn.
+What is removed is the unit's continuous latents and the hidden values of its members, which may have members in turn.
 The result is what `LocalInference` takes. Its gradient is the expected gradient of the rows' own log densities.
 """
 
@@ -55,7 +55,7 @@ class Elimination:
 
     Attributes:
         own: The log density of each level's own sites.
-        guide: The same without a gradient in the parameters. It places the nodes.
+        guide: The log density that places the nodes. It is like `own`, but has no gradient in the parameters.
         prior: The part of `guide` that is the density of the latents.
         key: If it is given, the gradient is that at one joint draw of what is removed, given each component.
         seeding: If it is given, a start may guess the latents, and the members' labels count too.
@@ -68,7 +68,7 @@ class Elimination:
     seeding: Seeding | None = None
 
     def log_joint(self, level: Level, tile: Tile, above: Given | None = None) -> ByComponent:
-        """(components, rows): a level's log joint, given the hidden values `above` it. The units have none."""
+        """A level's log joint as (components, rows), given the hidden values `above` it. The units have none above."""
         count = level.num_components
 
         def of_component(choices: Arrays, index: Array) -> ByRow:
@@ -82,6 +82,7 @@ class Elimination:
         return jax.vmap(of_component)(level.choices, np.arange(count))
 
     def _integrated(self, level: Level, tile: Tile, given: Given, component: Array) -> ByRow:
+        """Each row's log joint with one component, with the level's latents integrated out."""
         if (integral := level.integral) is None:
             return self.with_members(level, tile, given)
 
@@ -101,11 +102,14 @@ class Elimination:
         guiding_integrand = under(Elimination(self.guide, self.guide, self.prior), guiding)
         peak = integral.peak(guiding_integrand, prior, tile.size)
         if self.key is not None:
-            return integral.drawn(under(self, given), peak, jax.random.fold_in(self.key, 2 * level.number))
+            # Each level folds an even number into the key for its latents, and the next one for its assignments.
+            latent_key = jax.random.fold_in(self.key, 2 * level.number)
+            return integral.drawn(under(self, given), peak, latent_key)
         if (seeding := self.seeding) is not None:
-            weight = tile.weight * ((tile.labels < 0) | (tile.labels == component))
+            may_belong = (tile.labels < 0) | (tile.labels == component)
+            weight = tile.weight * may_belong
             guess = Peak(integral.seeded(peak, seeding, weight), _NO_SPREAD * peak.root)
-            peak = jax.tree.map(lambda a, b: jnp.where(seeding.power > 0, a, b), guess, peak)
+            peak = jax.tree.map(lambda guessed, found: jnp.where(seeding.power > 0, guessed, found), guess, peak)
         return integral.log_integral(under(self, given), peak)
 
     def with_members(self, level: Level, tile: Tile, given: Given) -> ByRow:
@@ -134,4 +138,6 @@ class Elimination:
             return found
         logits = jnp.where(tile.labels == np.arange(len(held))[:, None], NEARLY_SURE, 0.0)
         shares = jax.nn.softmax(jnp.where(is_impossible(held), -1e300, logits), 0)
-        return jnp.where(tile.labels < 0, found, (shares * jnp.where(shares > 0, log_joint, 0.0)).sum(0))
+        is_unlabelled = tile.labels < 0
+        expected = (shares * jnp.where(shares > 0, log_joint, 0.0)).sum(0)
+        return jnp.where(is_unlabelled, found, expected)

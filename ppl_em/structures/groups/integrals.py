@@ -1,4 +1,4 @@
-"""The seam for continuous latents: a row's are one unconstrained vector, which is integrated out at nodes.
+"""The interface for integrating out a row's continuous latents, as one unconstrained vector, at a set of nodes.
 
 The nodes are placed without a gradient. So the gradient of the result is the expected gradient of the integrand
 (Fisher's identity), which is how the statistics are found. Arrays have their rows last.
@@ -33,7 +33,7 @@ class Peak(NamedTuple):
         return jnp.log(jnp.diagonal(self.root)).sum(-1)
 
     def at(self, offset: Array) -> Vectors:
-        """The point at this offset from the mode. It is in standard deviations, and has shape (size, rows or 1)."""
+        """The point at an offset from the mode. The offset is in standard deviations, with shape (size, rows or 1)."""
         return self.mode + times(self.root, offset)
 
     def whitened(self, shift: Vectors) -> Vectors:
@@ -80,10 +80,11 @@ class Integral:
         raise NotImplementedError
 
     def log_integral(self, integrand: Integrand, peak: Peak) -> ByRow:
+        """The log of each row's integral, by nodes about its `peak`."""
         raise NotImplementedError
 
     def drawn(self, integrand: Integrand, peak: Peak, key: Array) -> ByRow:
-        """About the value of `log_integral`, with the gradient of the integrand at one draw of the latents."""
+        """A value close to `log_integral`, whose gradient is the integrand's at one draw of the latents."""
         raise NotImplementedError
 
     def seeded(self, peak: Peak, seeding: Seeding, weight: ByRow) -> Vectors:
@@ -92,7 +93,8 @@ class Integral:
 
     def split(self, vectors: Vectors) -> Arrays:
         """Each site's part of the vectors, with shape (*site, rows)."""
-        parts = jnp.split(vectors, np.cumsum([math.prod(shape) for _, shape in self.shapes])[:-1])
+        sizes = [math.prod(shape) for _, shape in self.shapes]
+        parts = jnp.split(vectors, np.cumsum(sizes)[:-1])
         return {name: part.reshape(*shape, -1) for (name, shape), part in zip(self.shapes, parts, strict=True)}
 
 
@@ -108,7 +110,10 @@ def gradient(integrand: Integrand, at: Vectors) -> tuple[ByRow, Vectors]:
 
 
 def inverse_root(precision: Matrices, mended: Callable[[Array], Array] = lambda pivot: pivot) -> Matrices:
-    """R with R Rᵀ = precision⁻¹, by Gram-Schmidt. LAPACK would take the rows one at a time."""
+    """Each row's upper triangular R with R Rᵀ = precision⁻¹. `mended` may change each pivot, to keep it positive.
+
+    It uses Gram-Schmidt on all the rows at once, where LAPACK would take them one at a time.
+    """
     size = len(precision)
 
     def add_column(root: jax.Array, axis: Array) -> tuple[jax.Array, None]:

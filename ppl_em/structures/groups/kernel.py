@@ -1,7 +1,7 @@
 """A tile of a pass over units that have members or continuous latents.
 
-Their features depend on what is hidden, so there is no second product to share them with. The sums are the gradient of
-the log joint in the natural parameters.
+Their features depend on what is hidden, so the sums are not a matrix product, as they are for independent rows. They
+are the gradient of the log joint in the natural parameters.
 """
 
 import functools
@@ -26,7 +26,7 @@ from ppl_em.updates.operations import Operation
 from ppl_em.updates.table_terms import TableTerms
 from ppl_em.updates.terms import Sums
 
-_FIRST_TERM_KEY = 2**16  # A term's key is folded with this plus its index, clear of those that the levels use.
+_FIRST_TERM_KEY = 2**16  # A term folds this plus its index into the key. The levels use smaller numbers.
 
 
 class Manner(NamedTuple):
@@ -50,16 +50,18 @@ class NestedKernel(Kernel):
         shares, of_rows = operation.shares(self, log_joint, tile, certainty)
         value = jnp.where(certainty > 0, shares.total_of(log_joint), of_rows @ tile.weight)
         sums, draw_gradients = pull_back(shares.weights)
-        return jax.tree.map(jnp.add, totals, Totals(value, tuple(each.transposed() for each in sums), draw_gradients))
+        of_tile = Totals(value, tuple(each.transposed() for each in sums), draw_gradients)
+        return jax.tree.map(jnp.add, totals, of_tile)
 
     def drawn(
         self, given: Parameters, key: Array, has_repeats: bool, sums: tuple[Sums, ...], tile: Tile
     ) -> tuple[Sums, ...]:
-        below, of_components = jax.random.split(key)
-        of_parameters = functools.partial(_log_joint, self, given.origins, tile, Manner(below))
+        inner_key, component_key = jax.random.split(key)
+        of_parameters = functools.partial(_log_joint, self, given.origins, tile, Manner(inner_key))
         log_joint, pull_back = jax.vjp(of_parameters, given.natural, given.draws)
         frequency = spoilt(tile.weight, log_joint.max(0))
-        shares = HardAssignments.of(Softmax(log_joint).draw(of_components), frequency, len(log_joint))
+        components = Softmax(log_joint).draw(component_key)
+        shares = HardAssignments.of(components, frequency, len(log_joint))
         of_tile, _ = pull_back(shares.weights)
         return jax.tree.map(jnp.add, sums, tuple(each.transposed() for each in of_tile))
 
@@ -93,9 +95,11 @@ class NestedKernel(Kernel):
 def _log_joint(
     kernel: NestedKernel, origins: Origins, tile: Tile, manner: Manner, natural: tuple[Sums, ...], draws: Arrays
 ) -> ByComponent:
+    """The units' log joints as (components, rows), with all that is hidden below their components removed."""
     assert kernel.level is not None
     guiding, held = jax.lax.stop_gradient((natural, draws))
     if manner.seeding is not None:
+        # The latents' priors are weakened, so that a start's guess at the latents follows the data.
         share = 1 / jnp.maximum(manner.seeding.power, 1.0)
         guiding = tuple(
             Sums(sums.count, share * sums.features) if collector.is_their_prior else sums
@@ -135,7 +139,11 @@ def _own(
 
 
 def _of_component(collector: Collector, given: Given, array: Array) -> Array:
-    """From (strata x inner components, components, ...) to (strata, 1, ...). A shared origin has no such axes."""
+    """Select the `given` components from one of a term's arrays.
+
+    The shape goes from (strata x inner components, components, ...) to (strata, 1, ...). An axis of length 1, as in a
+    shared origin, serves every component.
+    """
     array = jnp.asarray(array)
     array = array[:, given.outer if array.shape[1] > 1 else 0]
     if len(array) > 1 and collector.num_inner > 1:

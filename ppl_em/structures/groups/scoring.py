@@ -25,12 +25,14 @@ from ppl_em.structures.groups.elimination import Elimination, Given
 
 _MAX_DRAWS = 200  # A mean takes at most so many draws of the parameters.
 _SMALL_CELLS = 2**21  # Up to so many cells, optimizing the code would take longer than it saves.
-_UNIT_KEY = 2**20  # This is folded into the key that draws the units' components, clear of those that the levels use.
+_UNIT_KEY = 2**20  # The units' components are drawn with this folded into the key. The levels use smaller numbers.
 _LEAST_WEIGHT = 1e-60  # A member with no weight must leave a trace in the gradient.
 
 
 @pytree
 class _Probe:
+    """A `quantity` of `size` cells, to be averaged or drawn in each row of one `level` of a density."""
+
     density: NestedDensity
     quantity: Function
     level: int = static()
@@ -87,8 +89,13 @@ class NestedScorer(TableScorer):
 
 
 def _with_every_member(tile: Tile) -> Tile:
-    members = (each._replace(weight=each.weight + _LEAST_WEIGHT * (each.columns[NUMBER] >= 0)) for each in tile.members)
-    return tile._replace(members=tuple(map(_with_every_member, members)))
+    """The tile with a tiny weight added to every member that is not padding."""
+    members = []
+    for member in tile.members:
+        is_real = member.columns[NUMBER] >= 0
+        weighted = member._replace(weight=member.weight + _LEAST_WEIGHT * is_real)
+        members.append(_with_every_member(weighted))
+    return tile._replace(members=tuple(members))
 
 
 def _on_keyed_shard(probe: _Probe, values: HostArrays, keyed: tuple[Array | None, Shard]) -> Array:
@@ -97,6 +104,7 @@ def _on_keyed_shard(probe: _Probe, values: HostArrays, keyed: tuple[Array | None
 
 @jit_by_size
 def _on_shard(probe: _Probe, values: Arrays, key: Array | None, shard: Shard) -> Array:
+    """The quantity's posterior mean in each row of a shard, as (rows, cells), or with a `key` one draw of it."""
     density = probe.density
     guide = functools.partial(density.own, values)
     prior = functools.partial(density.prior, values)
@@ -109,7 +117,7 @@ def _on_shard(probe: _Probe, values: Arrays, key: Array | None, shard: Shard) ->
                 lambda row: probe.quantity(values | given.choices | row).ravel(), -1, -1, axis_size=rows.size
             )
             quantity = of_row(rows.columns | given.latents)
-            # Further slopes find where it is undefined, and the weight by which the gradient is multiplied.
+            # Further slopes find where the quantity is undefined, and the last finds the row's weight in the gradient.
             is_finite = jnp.isfinite(quantity)
             extended = jnp.vstack([jnp.where(is_finite, quantity, 0.0), ~is_finite, jnp.ones(rows.size)])
             return guide(number, given, rows) + (slopes * extended).sum(0)
@@ -123,9 +131,9 @@ def _on_shard(probe: _Probe, values: Arrays, key: Array | None, shard: Shard) ->
         local = Softmax(joint)
         labels = tile.labels if key is None else local.draw(jax.random.fold_in(key, _UNIT_KEY))
         shares = jnp.where(labels < 0, jnp.exp(local.log_marginals()), labels == np.arange(len(joint))[:, None])
-        (found,) = pull_back(shares)
-        is_undefined = found[probe.size : -1] > 0
-        means = found[: probe.size] / found[-1]
+        (weighted_means,) = pull_back(shares)
+        is_undefined = weighted_means[probe.size : -1] > 0
+        means = weighted_means[: probe.size] / weighted_means[-1]
         return jnp.where(is_undefined, jnp.nan, means).T
 
     keys = None if key is None else jax.random.split(key, len(shard.weight))

@@ -28,7 +28,7 @@ from ppl_em.updates.table_terms import TableTerms
 
 @dataclass(frozen=True, eq=False)
 class Groups(Structure):
-    """All that is hidden below a unit's component is removed level by level, from the lowest.
+    """Units that have members. All that is hidden below a unit's component is removed level by level, from the lowest.
 
     Attributes:
         integral: What removes the continuous latents of the table's own rows. Only `Latents` has one.
@@ -75,7 +75,7 @@ class Groups(Structure):
         return Partitions(self.table, rows)
 
     def conditioned(self, program: Program, rng: np.random.Generator) -> tuple[list[Table], HostArrays]:
-        """The values of a continuous site are unconstrained."""
+        """Each level as a plain table, given random hidden values, and those values. Latents are unconstrained."""
         tables: list[Table] = []
         values: HostArrays = {}
 
@@ -88,7 +88,8 @@ class Groups(Structure):
             tables.append(by_itself(level, known, summed_by_the_model(level, program), weights))
             for member in level.members:
                 owner = member.rows.owner
-                add(member, {name: column[owner] for name, column in known.items()}, weights[owner] * member.weights)
+                of_owners = {name: column[owner] for name, column in known.items()}
+                add(member, of_owners, weights[owner] * member.weights)
 
         add(self.table, {}, self.table.weights)
         return tables, values
@@ -128,12 +129,17 @@ def _latent_shapes(level: Table) -> tuple[tuple[str, tuple[int, ...]], ...]:
 
 
 def _as_level(table: Table, numbers: Iterator[int]) -> Level:
-    number = next(numbers)
-    return Level(number, dict(table.choices), integral_at(table), tuple(_as_level(m, numbers) for m in table.inner))
+    """What is hidden in a table and below it. Each level takes the next of `numbers`, depth first."""
+    return Level(
+        number=next(numbers),
+        choices=dict(table.choices),
+        integral=integral_at(table),
+        members=tuple(_as_level(member, numbers) for member in table.inner),
+    )
 
 
 def _as_plain(lineage: tuple[Table, ...]) -> Table:
-    """The last level, with components that are joint with those above it, and a column for each latent."""
+    """The lineage's last level as a plain table, with the components of all its levels and a column for each latent."""
     level = lineage[-1]
     columns = {}
     for name, shape in itertools.chain.from_iterable(map(_latent_shapes, lineage)):

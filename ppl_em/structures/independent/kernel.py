@@ -19,7 +19,7 @@ from ppl_em.updates.terms import Sums
 
 @pytree
 class IndependentKernel(Kernel):
-    """The log joints come from the first product, and the sums from the second."""
+    """The derived pass over independent rows. One matrix product gives the log joints, and a second gives the sums."""
 
     def summed(self, operation: Operation, given: Parameters, certainty: Array, totals: Totals, tile: Tile) -> Totals:
         features, log_joint = first_product(self, given, tile, starting=certainty > 0)
@@ -32,21 +32,21 @@ class IndependentKernel(Kernel):
         if self.remainder is not None:
             value = jnp.where(certainty > 0, shares.total_of(log_joint), value)
             draw_gradients = jax.tree.map(jnp.add, draw_gradients, pull_back(shares.weights)[0])
-        return Totals(
-            totals.log_likelihood + value, self.add(totals.sums, shares, features, tile.columns), draw_gradients
-        )
+        log_likelihood = totals.log_likelihood + value
+        sums = self.add(totals.sums, shares, features, tile.columns)
+        return Totals(log_likelihood, sums, draw_gradients)
 
     def drawn(
         self, given: Parameters, key: Array, has_repeats: bool, sums: tuple[Sums, ...], tile: Tile
     ) -> tuple[Sums, ...]:
-        of_cells, of_components = jax.random.split(key)
-        features, log_joint = first_product(self, given, tile, key=of_cells)
+        cell_key, component_key = jax.random.split(key)
+        features, log_joint = first_product(self, given, tile, key=cell_key)
         local = Softmax(log_joint + remainder(self, given.draws, tile))
         frequency = spoilt(tile.weight, local.log_joint.max(0))
         if has_repeats:
-            shares = Responsibilities(local.draw_counts(of_components, frequency))
+            shares = Responsibilities(local.draw_counts(component_key, frequency))
         else:
-            shares = HardAssignments.of(local.draw(of_components), frequency, self.num_components)
+            shares = HardAssignments.of(local.draw(component_key), frequency, self.num_components)
         return self.add(sums, shares, features, tile.columns)
 
     def inference(self, origins: Origins, tile: Tile) -> Callable[[Parameters], LocalInference]:
@@ -83,15 +83,16 @@ def first_product(
     log_joint = jnp.zeros((kernel.num_components, tile.size))
     for index, (collector, natural) in enumerate(zip(kernel.collectors, given.natural, strict=True)):
         if collector.is_partial:
-            own = None if key is None else jax.random.fold_in(key, index)
-            features[index], entropy = collector.completed_features(tile, given.origins[index], natural, starting, own)
+            term_key = None if key is None else jax.random.fold_in(key, index)
+            origin = given.origins[index]
+            features[index], entropy = collector.completed_features(tile, origin, natural, starting, term_key)
             log_joint += entropy
         log_joint += collector.log_joint(natural, features[index], tile.columns)
     return features, log_joint
 
 
 def remainder(kernel: Kernel, draws: Arrays, tile: Tile) -> Array:
-    """(components, rows): the log joint that has no statistics, averaged over the draws. It is 0 if there is none."""
+    """The part of the log joint that has no statistics, averaged over the draws, as (components, rows) or else 0."""
     if (density := kernel.remainder) is None:
         return np.zeros(())
     return jax.vmap(lambda draw: density(draw, tile), axis_size=None if draws else 1)(draws).mean(0)

@@ -21,7 +21,7 @@ def by_itself(table: Table, columns: HostArrays, choices: HostArrays, weights: n
 
 
 def joint_choices(factors: Sequence[HostArrays]) -> HostArrays:
-    """The joint values of several sets of choices. The last set varies fastest."""
+    """The Cartesian product of several sets of choices. The last set varies fastest."""
     sizes = [max(map(len, choices.values()), default=1) for choices in factors]
     grid = np.array(list(np.ndindex(*sizes)))
     joint: HostArrays = {}

@@ -57,8 +57,9 @@ def has_one_peak(program: Program) -> bool:
         if has_latents and any(level.choices for level in table.levels[1:]):
             return False
     latents = program.call.integration.sites
-    sites = [s for s in program.sites.values() if s.piece and not s.piece.log_prob.sources.isdisjoint(latents)]
-    return all(_is_log_concave(site, latents) for site in sites)
+    sites = program.sites.values()
+    dependent = [site for site in sites if site.piece and not site.piece.log_prob.sources.isdisjoint(latents)]
+    return all(_is_log_concave(site, latents) for site in dependent)
 
 
 def _is_log_concave(site: Site, latents: Collection[str]) -> bool:
@@ -69,7 +70,8 @@ def _is_log_concave(site: Site, latents: Collection[str]) -> bool:
     if not is_eligible:
         return False
     links = _PARAMETERS.get(label, {})
-    moving = {name: value for name, (_, value) in (site.arguments or {}).items() if value.sources & set(latents)}
-    if not (moving or is_latent):  # The latents reach its density by some other way.
+    arguments = site.arguments or {}
+    moving = {name: value for name, (_, value) in arguments.items() if value.sources & set(latents)}
+    if not (moving or is_latent):  # The latents reach its density other than through its arguments.
         return False
     return all(name in links and links[name](value, latents) for name, value in moving.items())

@@ -4,7 +4,7 @@ Where the data fix the scores closely, EM hardly changes their mean and covarian
 are rewritten as if the scores had the moments that they should, and the M-step moves the loadings to match.
 
 Let G be the slope of the rows' bound in an affine map of the standardized scores h. After an E-step on n rows,
-E h [1, h] = [0, I] + G / n. After an M-step, G is the pull of the loadings' prior, and gives the target.
+the mean of h [1, h]ᵀ is [0, I] + G / n. After an M-step, G balances the loadings' prior, and gives the target moments.
 """
 
 from typing import NamedTuple
@@ -37,14 +37,21 @@ class Regression(NamedTuple):
 def expanded_sums(
     integral: GaussianIntegral, regressions: list[Regression], found: list[Sums], fitted_to: list[Sums]
 ) -> list[Sums]:
-    """The sums that were `found`, rewritten. Not every model can absorb the change, so they are only a proposal."""
+    """Rewrite the sums that the E-step has `found`, so that the scores have their target moments.
+
+    `fitted_to` has the sums that the last M-step was given, which set that target. Not every model can absorb the
+    change, so the result is only a proposal.
+    """
     count = found[0].count.sum(0)[:, None, None]
     identity = np.eye(integral.size + 1) * jnp.ones_like(count)
-    prior = jnp.diag(jnp.append(1.0, integral.spread)).at[1:, 0].set(integral.centre)
-    standardizing = jnp.linalg.inv(prior)
+    unstandardizing = jnp.diag(jnp.append(1.0, integral.spread)).at[1:, 0].set(integral.centre)
+    standardizing = jnp.linalg.inv(unstandardizing)
 
     def changed(sums: list[Sums], change: Array) -> list[Array]:
-        return [each.changed(own, prior @ change @ standardizing) for each, own in zip(regressions, sums, strict=True)]
+        return [
+            regression.changed(own, unstandardizing @ change @ standardizing)
+            for regression, own in zip(regressions, sums, strict=True)
+        ]
 
     def root_of_moments(sums: list[Sums]) -> Array:
         _, pull_back = jax.vjp(lambda change: changed(sums, change), identity)

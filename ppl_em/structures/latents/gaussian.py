@@ -22,7 +22,10 @@ _SHRINKAGE = 0.9  # The share of a guess that is kept. One that fitted the data 
 
 @pytree
 class GaussianIntegral(Integral):
-    """The log integral is the expected log density plus the entropy. A simplex of nodes gives a quadratic's mean."""
+    """The exact integral of a Gaussian, whose logarithm is the posterior mean of the log density plus the entropy.
+
+    The log density is quadratic, so its mean is its average over the corners of a simplex about the mode.
+    """
 
     centre: Array  # The prior's mean, or NaN where the parameters set it.
     spread: Array  # The prior's standard deviation, or NaN where the parameters set it.
@@ -46,6 +49,7 @@ class GaussianIntegral(Integral):
 
     @property
     def seeding_powers(self) -> tuple[float, ...]:
+        """The first guess all but ignores the latents' prior, and the next two give it a tenth of its weight."""
         return 1e8, 10.0, 10.0
 
     def peak(self, integrand: Integrand, prior: Integrand, num_rows: int) -> Peak:
@@ -56,9 +60,11 @@ class GaussianIntegral(Integral):
 
         slope, curvature = jax.vmap(along, out_axes=(None, 0))(np.eye(self.size))
         root = inverse_root(-curvature)
-        return Peak(times(root, times(root.swapaxes(0, 1), slope)), root)
+        newton_step = times(root, times(root.swapaxes(0, 1), slope))
+        return Peak(newton_step, root)
 
     def log_integral(self, integrand: Integrand, peak: Peak) -> ByRow:
+        # These corners have a mean of zero, and the identity as their covariance.
         corners = np.sqrt(self.num_nodes) * helmert(self.num_nodes).T
         expected = jax.vmap(lambda corner: integrand(peak.at(corner[:, None])))(corners).mean(0)
         return expected + peak.log_det + self.size * np.log(2 * np.pi * np.e) / 2
@@ -73,13 +79,15 @@ class GaussianIntegral(Integral):
         It is moved and scaled to agree with their prior, so that the parameters do the rest.
         """
         guess = peak.at(seeding.noise(peak.mode.shape) * jax.lax.rsqrt(jnp.maximum(seeding.power, 1.0)))
-        guess = jnp.where((peak.mode == 0).all(1, keepdims=True), seeding.noise(guess.shape), guess)
+        is_uninformed = (peak.mode == 0).all(1, keepdims=True)
+        guess = jnp.where(is_uninformed, seeding.noise(guess.shape), guess)
         weight = weight / jnp.maximum(weight.sum(), 1e-300)
         mean = (guess * weight).sum(1)
         offsets = guess - mean[:, None]
         spread = jnp.sqrt((offsets**2 * weight).sum(1))
         stretch = jnp.where(jnp.isnan(self.spread) | ~(spread > 0), 1.0, self.spread / spread)
         shrunk = _SHRINKAGE * offsets
+        # The noise restores the variance. It is reversed, or it would repeat the noise that is in the guess.
         noise = np.sqrt(1 - _SHRINKAGE**2) * spread[:, None] * seeding.noise(guess.shape)[:, ::-1]
         blurred = shrunk + noise
         centre = jnp.where(jnp.isnan(self.centre), mean, self.centre)

@@ -13,14 +13,18 @@ from ppl_em.backend import Array, ByRow
 from ppl_em.structures.groups.integrals import Integrand, Matrices, Peak, Vectors, gradient, inverse_root, times
 
 _MOST_STEPS = 200  # The most Newton steps in one climb.
-# At exactly 0 the gradient of a density of logits is wrong. Much further out, a random slope could overflow its link.
+# A climb starts just off 0, as at exactly 0 the gradient of a density of logits is wrong. Much further out, a random
+# slope could overflow its link.
 _FIRST_POINT = 1e-30
-_CLOSE = 1e-9  # The square of the distance to the mode, in standard deviations.
+_CLOSE = 1e-9  # A climb stops once its next step's squared length, in standard deviations, is no more than this.
 _DIFFERENCE = 1e-3  # The step of a finite difference, in standard deviations.
 _MOST_WIDENING = 1e3  # The factor by which a standard deviation may grow in one step.
-# In the prior's standard deviations. A Gaussian prior has fallen by 72 there, which few likelihoods make up for.
+# A scan reaches this many of the prior's standard deviations. A Gaussian prior's log density has fallen by 72 there,
+# which few likelihoods make up for.
 _SCAN_REACH = 12.0
-_SCANNED_AT_ONCE = 43  # So a scan needs about as much memory as the nodes do, and one of a line pads almost nothing.
+# With batches of this many points a scan needs about as much memory as the nodes do, and in one dimension only one
+# point is padding.
+_SCANNED_AT_ONCE = 43
 
 
 class _Climb(NamedTuple):
@@ -48,13 +52,14 @@ def climbed(integrand: Integrand, start: Peak) -> Peak:
     def is_open(state: tuple[jax.Array, _Climb]) -> Array:
         turn, climb = state
         is_far = climb.distance * climb.share**2 > _CLOSE
+        # The first turn only evaluates the start, so a second is always taken.
         return (turn < _MOST_STEPS) & (is_far.any() | (turn < 2))
 
-    def advanced(state: tuple[jax.Array, _Climb]) -> tuple[jax.Array, _Climb]:
+    def next_state(state: tuple[jax.Array, _Climb]) -> tuple[jax.Array, _Climb]:
         turn, climb = state
         return turn + 1, _step(integrand, climb)
 
-    _, top = jax.lax.while_loop(is_open, advanced, (jnp.zeros((), int), first))
+    _, top = jax.lax.while_loop(is_open, next_state, (jnp.zeros((), int), first))
     return _with_true_width(integrand, Peak(top.at + top.share * top.step, top.root))
 
 
@@ -72,8 +77,10 @@ def highest(integrand: Integrand, prior: Peak, num_points: int, num_peaks: int) 
     values = values.reshape(-1, num_rows)[: len(offsets)]
     values = jnp.where(jnp.isnan(values), -np.inf, values)
 
-    is_maximum = _is_local_maximum(values.reshape(*[num_points] * size, num_rows)).reshape(values.shape)
+    on_grid = values.reshape(*[num_points] * size, num_rows)
+    is_maximum = _is_local_maximum(on_grid).reshape(values.shape)
     heights, places = jax.lax.top_k(jnp.where(is_maximum, values, -np.inf).T, num_peaks - 1)
+    # The shapes are fixed, so a row with too few maxima repeats its highest.
     places = jnp.where(heights > -np.inf, places, places[:, :1])
     starts = jax.vmap(lambda chosen: Peak(prior.at(offsets[chosen].T), prior.root / num_points))(places.T)
     # An improper prior gives no range to scan, so one climb starts at the origin.
@@ -95,27 +102,32 @@ def _step(integrand: Integrand, old: _Climb) -> _Climb:
     size = len(old.at)
     at = old.at + old.share * old.step
     lengths = _DIFFERENCE * jnp.diagonal(old.root).T
-    points = at + np.eye(size + 1, size, -1)[..., None] * lengths
+    shifts = np.eye(size + 1, size, -1)[..., None] * lengths  # The first is zero, and each other is along one axis.
+    points = at + shifts
     values, slopes = jax.vmap(functools.partial(gradient, integrand))(points)
     precision = (slopes[0] - slopes[1:]) / lengths[:, None]
-    root = inverse_root((precision + precision.swapaxes(0, 1)) / 2, lambda pivot: jnp.maximum(jnp.abs(pivot), 1e-60))
+    symmetric = (precision + precision.swapaxes(0, 1)) / 2
+    # With positive pivots the step leads uphill, even where the integrand is not concave.
+    root = inverse_root(symmetric, lambda pivot: jnp.maximum(jnp.abs(pivot), 1e-60))
     # Where the density is straight, as in a Laplace or logistic tail, the scale grows by stages.
     root *= jnp.minimum(1.0, (_MOST_WIDENING * jnp.diagonal(old.root) / jnp.diagonal(root)).T)
-    white = times(root.swapaxes(0, 1), slopes[0])
-    distance = (white**2).sum(0)
-    new = _Climb(at, values[0], root, step=times(root, white), distance=distance, share=jnp.minimum(4 * old.share, 1.0))
+    whitened_step = times(root.swapaxes(0, 1), slopes[0])
+    distance = (whitened_step**2).sum(0)
+    step = times(root, whitened_step)
+    # The share of the step grows fourfold after a success, and shrinks as much after a fall by more than rounding.
+    new = _Climb(at, values[0], root, step=step, distance=distance, share=jnp.minimum(4 * old.share, 1.0))
     is_better = (values[0] >= old.value - 1e-12 * jnp.abs(old.value)) & jnp.isfinite(distance + values[0])
     stepped = _by_row(is_better, new, old._replace(share=old.share / 4))
 
     # A difference that spans a standard deviation says nothing of the curvature, so the guess at that was too wide.
-    bends = jnp.abs(values[1:] - values[0] - slopes[0] * lengths)
-    is_too_wide = ~(bends < 1) & jnp.isfinite(values[0]) & (old.value == -np.inf)
+    gaps_to_tangent = jnp.abs(values[1:] - values[0] - slopes[0] * lengths)
+    is_too_wide = ~(gaps_to_tangent < 1) & jnp.isfinite(values[0]) & (old.value == -np.inf)
     narrowed = old._replace(root=old.root * jnp.where(is_too_wide, _DIFFERENCE, 1.0))
     return _by_row(is_too_wide.any(0), narrowed, stepped)
 
 
 def _by_row(is_first: ByRow, first: _Climb, second: _Climb) -> _Climb:
-    """For each row, the state of one climb or of the other."""
+    """The state of the `first` climb in the rows where `is_first` holds, and that of the `second` elsewhere."""
     return jax.tree.map(functools.partial(jnp.where, is_first), first, second)
 
 

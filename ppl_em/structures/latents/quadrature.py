@@ -1,4 +1,4 @@
-"""Other latents, of a few dimensions: Gauss-Hermite nodes about each row's own mode (Liu and Pierce, 1994).
+"""Non-Gaussian latents of a few dimensions: Gauss-Hermite nodes about each row's own mode (Liu and Pierce, 1994).
 
 Most integrands have one peak. For the others a rule scans the prior for each row's peaks, and gives each its nodes.
 """
@@ -20,7 +20,7 @@ from ppl_em.updates.kernels import Seeding
 
 # For each number of dimensions, the nodes on each axis at each grade.
 NODES = {1: (20, 40, 80, 160), 2: (9, 14, 21, 32), 3: (5, 7, 10, 14)}
-# The error that is allowed in the log likelihood: in all, or for each unit if that is more.
+# For each number of dimensions, the error allowed in the log likelihood: in all, or for each unit if that is more.
 ALLOWED_ERROR = {1: (0.005, 1e-6), 2: (0.02, 1e-5), 3: (0.1, 1e-4)}
 # For each number of dimensions, the points on each axis of a scan at each grade.
 _SCANNED = {1: (85, 171, 343, 687), 2: (17, 25, 37, 55), 3: (7, 9, 13, 17)}
@@ -68,15 +68,16 @@ class Quadrature(Integral):
 
     def drawn(self, integrand: Integrand, peak: Peak, key: Array) -> ByRow:
         """The draw is by importance resampling, which is close but not exact. No sampler uses it."""
-        of_nodes, of_choice = jax.random.split(key)
-        found = self._at_proposals(integrand, peak, of_nodes)
-        chosen = jax.random.categorical(of_choice, jnp.where(jnp.isnan(found), -np.inf, found), 0)
+        proposal_key, choice_key = jax.random.split(key)
+        log_weights = self._proposal_log_weights(integrand, peak, proposal_key)
+        logits = jnp.where(jnp.isnan(log_weights), -np.inf, log_weights)
+        chosen = jax.random.categorical(choice_key, logits, 0)
         value = self.log_integral(integrand, peak)
-        return with_gradient_of(jnp.take_along_axis(found, chosen[None], 0)[0], value)
+        return with_gradient_of(jnp.take_along_axis(log_weights, chosen[None], 0)[0], value)
 
-    def _at_proposals(self, integrand: Integrand, peak: Peak, key: Array) -> Array:
-        """(proposals, rows): the logs of their importance weights, less a constant."""
-        return _proposed(lambda offset: integrand(peak.at(offset)), peak.mode.shape, key)
+    def _proposal_log_weights(self, integrand: Integrand, peak: Peak, key: Array) -> Array:
+        """The log importance weights of random proposals, up to a constant, with shape (proposals, rows)."""
+        return _log_importance_weights(lambda offset: integrand(peak.at(offset)), peak.mode.shape, key)
 
     def _by_nodes(self, standardized: Integrand) -> ByRow:
         """The log integral of a function of the offsets from a peak, in standard deviations."""
@@ -86,8 +87,8 @@ class Quadrature(Integral):
         if len(offsets) <= _AT_ONCE:
             found = at_each(offsets)
         else:  # The nodes are computed again for the gradient, so that memory does not grow with them.
-            lines = offsets.reshape(-1, min(count, _AT_ONCE), self.size)
-            found = jax.lax.map(jax.checkpoint(at_each), lines).reshape(len(offsets), -1)
+            batches = offsets.reshape(-1, min(count, _AT_ONCE), self.size)
+            found = jax.lax.map(jax.checkpoint(at_each), batches).reshape(len(offsets), -1)
         return log_sum(found + log_weights[:, None])
 
 
@@ -95,8 +96,8 @@ class Quadrature(Integral):
 class ScanningQuadrature(Quadrature):
     """Quadrature about the peaks that a scan finds. Its `Peak` holds them on a first axis, with the highest first.
 
-    Each takes the share of the integrand that its own Gaussian has of their sum. So peaks that overlap, or that were
-    found twice, count once.
+    At any point, each peak takes a share of the integrand in proportion to the height of its own Gaussian there. So
+    peaks that overlap, or that were found twice, count once.
     """
 
     @property
@@ -118,43 +119,48 @@ class ScanningQuadrature(Quadrature):
         heights = jax.vmap(integrand)(found.mode)
         is_usable = jnp.isfinite(heights + jax.vmap(lambda each: each.log_det)(found))
         order = jnp.argsort(jnp.where(is_usable, -heights, np.inf), 0)
+        # The shapes are fixed, so a peak that is not finite is replaced by the highest one.
         order = jnp.where(jnp.take_along_axis(is_usable, order, 0), order, order[:1])
         mode = jnp.take_along_axis(found.mode, order[:, None], 0)
         return Peak(mode, jnp.take_along_axis(found.root, order[:, None, None], 0))
 
     def log_integral(self, integrand: Integrand, peak: Peak) -> ByRow:
         share_of = _shared_out(integrand, peak)
-        return log_sum(jax.vmap(lambda own: self._by_nodes(functools.partial(share_of, own)))(peak))
+        by_peak = jax.vmap(lambda own: self._by_nodes(functools.partial(share_of, own)))(peak)
+        return log_sum(by_peak)
 
     def seeded(self, peak: Peak, seeding: Seeding, weight: ByRow) -> Vectors:
         highest = Peak(peak.mode[0], peak.root[0])
         return jnp.broadcast_to(super().seeded(highest, seeding, weight), peak.mode.shape)
 
-    def _at_proposals(self, integrand: Integrand, peak: Peak, key: Array) -> Array:
+    def _proposal_log_weights(self, integrand: Integrand, peak: Peak, key: Array) -> Array:
         share_of = _shared_out(integrand, peak)
 
         def about(own: Peak, key: Array) -> Array:
-            return _proposed(functools.partial(share_of, own), own.mode.shape, key)
+            return _log_importance_weights(functools.partial(share_of, own), own.mode.shape, key)
 
         found = jax.vmap(about)(peak, jax.random.split(key, len(peak.mode)))
         return found.reshape(-1, found.shape[-1])
 
 
-def _proposed(standardized: Integrand, shape: tuple[int, ...], key: Array) -> Array:
+def _log_importance_weights(standardized: Integrand, shape: tuple[int, ...], key: Array) -> Array:
+    """Draw Gaussian offsets of this shape from a peak, and give their log importance weights up to a constant."""
     noise = jax.random.normal(key, (_PROPOSALS, *shape))
     return jax.vmap(lambda each: standardized(_WIDENING * each))(noise) + (noise**2).sum(1) / 2
 
 
 def _shared_out(integrand: Integrand, every: Peak) -> Callable[[Peak, Array], ByRow]:
-    """The log of one peak's share of the integrand, as a density in the offsets from that peak."""
+    """A function that gives the log of one peak's share of the integrand, as a density in the offset from that peak."""
     heights = jax.lax.stop_gradient(jax.vmap(integrand)(every.mode))
     heights = jnp.where(jnp.isfinite(heights), heights, 0.0)
 
     def share_of(own: Peak, offset: Array) -> ByRow:
         shift = times(own.root, offset)
-        white = jax.vmap(lambda other: other.whitened(own.mode - other.mode + shift))(every)
+        from_each_peak = jax.vmap(lambda other: other.whitened(own.mode - other.mode + shift))(every)
         own_height = jnp.where((every.mode == own.mode).all(1), heights, -np.inf).max(0)
-        log_share = own_height - (offset**2).sum(0) / 2 - jax.nn.logsumexp(heights - (white**2).sum(1) / 2, 0)
+        log_own_gaussian = own_height - (offset**2).sum(0) / 2
+        log_all_gaussians = jax.nn.logsumexp(heights - (from_each_peak**2).sum(1) / 2, 0)
+        log_share = log_own_gaussian - log_all_gaussians
         return integrand(own.mode + shift) + log_share + own.log_det
 
     return share_of
@@ -162,7 +168,7 @@ def _shared_out(integrand: Integrand, every: Peak) -> Callable[[Peak, Array], By
 
 @functools.cache
 def _grid(size: int, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The nodes, and the logs of their weights for a plain integral."""
+    """The product rule's nodes, as (nodes, size), and their log weights with the Gaussian kernel divided out."""
     nodes, weights = roots_hermitenorm(count)
-    every = np.array(list(itertools.product(range(count), repeat=size)))
-    return nodes[every], (np.log(weights) + nodes**2 / 2)[every].sum(1)
+    indices = np.array(list(itertools.product(range(count), repeat=size)))
+    return nodes[indices], (np.log(weights) + nodes**2 / 2)[indices].sum(1)

@@ -21,8 +21,9 @@ from ppl_em.tracing.integration import FIRST_SCAN, Rule
 from ppl_em.updates.domains import Domain, domain_of
 
 _CELLS_OF_A_FIT = 2**19  # The work of checking a fit, in the cells that are computed.
-_CELLS_OF_NEW_ROWS = 2**23  # The work of checking new rows is more, as each one's answer matters by itself.
-_LEAST_UNITS = 32  # Half are drawn at random, and 16 give their mean error to about a quarter of its spread.
+_CELLS_OF_NEW_ROWS = 2**23  # New rows get more work, as each one's answer matters by itself.
+# The fewest units to check. Half are drawn at random, and 16 give the mean error to about a quarter of its spread.
+_LEAST_UNITS = 32
 # A pass takes time in line with the nodes, so a scan may have twice as many as the finest rule without one.
 _MOST_NODES = 2 * max(counts[-1] ** size for size, counts in NODES.items())
 _WIDENINGS = 1.0, 10.0  # Factors on the latents' spreads, as the prior's centre may not reach a second peak.
@@ -44,20 +45,21 @@ class QuadratureCheck:
         self.program = program
         self._values = values
         rule = program.call.integration.rule
-        other = rule.finer or rule._replace(grade=rule.grade - 1)
+        # The finest rule can only be compared with a coarser one.
+        reference_rule = rule.finer or rule._replace(grade=rule.grade - 1)
         rows = chosen_rows(program)
         some = program.of_rows(rows)
         self._needs_scan = rule.scans or not has_one_peak(program)
-        finer = _with_rule(some, other._replace(scans=self._needs_scan))
+        reference = _with_rule(some, reference_rule._replace(scans=self._needs_scan))
 
         tables, own, stands_for = [], [], []
-        for whole, table, scores in zip(program.tables, finer.tables, self._scores(some), strict=True):
+        for whole, table, scores in zip(program.tables, reference.tables, self._scores(some), strict=True):
             if _quadratures(table):
                 units, weights = _units_to_check(table, scores, max(cells // table.width, _LEAST_UNITS))
                 tables.append(table.of_rows(units))
                 own.append(scores[units])
                 stands_for.append(weights * whole.rows.total_frequency / (table.weights.sum() or 1.0))
-        self._checked = replace(finer, tables=tuple(tables))
+        self._checked = replace(reference, tables=tuple(tables))
         self._stands_for = np.concatenate(stands_for)
         self._reference = np.concatenate(self._scores(self._checked))
         self._own = np.concatenate(own)
@@ -95,26 +97,30 @@ class QuadratureCheck:
         return finer if _most_nodes(finer) <= _MOST_NODES else None
 
     def improves_on(self, earlier: "QuadratureCheck") -> bool:
-        """Whether it halves the error. At a kink the errors of all the rules wander, and less may be chance."""
+        """Whether the error has halved. At a kink the errors of all rules wander, so a smaller gain may be chance."""
         return self.error < earlier.error / 2
 
     def _without_scan(self) -> np.ndarray:
-        """The scores by a rule that differs from the reference in its peaks alone."""
+        """The units' log likelihoods by the reference rule, but without its scan for peaks."""
         same_nodes = self._checked.call.integration.rule._replace(scans=False)
         return np.concatenate(self._scores(_with_rule(self._checked, same_nodes)))
 
     def _falls_short(self, scores: np.ndarray) -> bool:
-        return bool(((self._reference > scores + _MISSED_PEAK) & (self._stands_for > 0)).any())
+        """Whether some counted unit's score is so far below the reference that a peak may have been missed."""
+        is_short = self._reference > scores + _MISSED_PEAK
+        return bool((is_short & (self._stands_for > 0)).any())
 
     def _scores(self, program: Program) -> list[np.ndarray]:
+        """For each table, the log likelihood of each unit."""
         return [logsumexp(each, 1) for each in log_joints(program, self._values)]
 
     @np.errstate(invalid="ignore")
     def _distance(self, scores: np.ndarray) -> float:
+        """The total absolute difference of these scores from the reference, scaled up to all the units."""
         # A unit that neither rule can score is the data's fault, and is named elsewhere.
-        counts = (self._stands_for > 0) & (np.isfinite(scores) | np.isfinite(self._reference))
+        is_counted = (self._stands_for > 0) & (np.isfinite(scores) | np.isfinite(self._reference))
         gaps = np.nan_to_num(np.abs(scores - self._reference), nan=np.inf, posinf=np.inf)
-        return float(self._stands_for[counts] @ gaps[counts])
+        return float(self._stands_for[is_counted] @ gaps[is_counted])
 
 
 class QuadratureAccuracy:
@@ -163,14 +169,15 @@ def _shows_several_peaks(program: Program) -> bool:
 
     This is asked before the search, which could otherwise end where there are none to see, as at a variance of zero.
     """
-    if not _bends_back(program) or has_one_peak(program):
+    if not _has_non_monotone_link(program) or has_one_peak(program):
         return False
     sites = list(program.unknowns.values())
     coordinates = Coordinates.of(sites)
     centre, _ = typical(sites, {})
     latents = [program.sites[name] for name in program.call.integration.sites]
     spreads = frozenset().union(*(fitted_spreads(program, site) for site in latents))
-    is_spread = coordinates.select([name for name in spreads if domain_of(program.sites[name]) is Domain.POSITIVE])
+    positive_spreads = [name for name in spreads if domain_of(program.sites[name]) is Domain.POSITIVE]
+    is_spread = coordinates.select(positive_spreads)
     points = coordinates.values_at_each(centre + np.outer(np.log(_WIDENINGS), is_spread))
     each_point = ({name: values[index, ...] for name, values in points.items()} for index in range(len(_WIDENINGS)))
     return any(QuadratureCheck(program, point).has_missed_a_peak for point in each_point)
@@ -181,7 +188,7 @@ def _most_nodes(program: Program) -> int:
 
 
 def _parameters_of_rows(program: Program) -> list[Node]:
-    """The arguments of each observed site's distribution. A factor has only its value."""
+    """The arguments of each observed site's distribution, or its log density if it has none, as with a factor."""
     found: list[Node] = []
     for site in (program.sites[name] for name in program.observed):
         assert site.piece is not None
@@ -189,8 +196,11 @@ def _parameters_of_rows(program: Program) -> list[Node]:
     return found
 
 
-def _bends_back(program: Program) -> bool:
-    """Whether two values of a latent may give a row the same distribution, which no monotone link does."""
+def _has_non_monotone_link(program: Program) -> bool:
+    """Whether the latents reach the data through a product or an operation that is known not to be monotone.
+
+    Two values of a latent may then give a row the same distribution.
+    """
     latents = program.call.integration.sites
     for node in ancestry(_parameters_of_rows(program), lambda node: node.sources.isdisjoint(latents)):
         num_varying = sum(not each.sources.isdisjoint(latents) for each in node.inputs)

@@ -16,7 +16,7 @@ from ppl_em.tracing.integration import Rule
 from ppl_em.tracing.pieces import Piece
 from ppl_em.tracing.sites import Site
 
-_MEAN, _VARIANCE = 0, 1  # Their places in `Site.moments`.
+_MEAN, _VARIANCE = 0, 1  # These are the indices into `Site.moments`.
 
 
 def integral_of(table: Table, latents: list[Site], shapes: list[tuple[int, ...]], rule: Rule) -> Integral:
@@ -27,10 +27,10 @@ def integral_of(table: Table, latents: list[Site], shapes: list[tuple[int, ...]]
     names = [site.name for site in latents]
     size = sum(map(math.prod, shapes))
     layout = tuple(zip(names, shapes, strict=True))
-    obstacle = _not_quadratic(table, names, is_summed=False)
+    obstacle = _first_not_quadratic(table, names, is_summed=False)
     if obstacle is None:
-        means = [_known(site, _MEAN, shape) for site, shape in zip(latents, shapes, strict=True)]
-        variances = [_known(site, _VARIANCE, shape) for site, shape in zip(latents, shapes, strict=True)]
+        means = [_known_moment(site, _MEAN, shape) for site, shape in zip(latents, shapes, strict=True)]
+        variances = [_known_moment(site, _VARIANCE, shape) for site, shape in zip(latents, shapes, strict=True)]
         return GaussianIntegral(layout, np.concatenate(means), np.sqrt(np.concatenate(variances)))
     if size not in NODES:
         raise UnsupportedModel(
@@ -40,7 +40,7 @@ def integral_of(table: Table, latents: list[Site], shapes: list[tuple[int, ...]]
     return quadrature(layout, rule)
 
 
-def _not_quadratic(table: Table, names: list[str], is_summed: bool) -> str | None:
+def _first_not_quadratic(table: Table, names: list[str], is_summed: bool) -> str | None:
     """The first site whose log density is not quadratic in these latents, or None.
 
     `is_summed` says that an inner assignment is summed over, which spoils any density that depends on them.
@@ -51,7 +51,7 @@ def _not_quadratic(table: Table, names: list[str], is_summed: bool) -> str | Non
     for piece in table.pieces:
         if _degree(piece, names) > (0 if is_summed else 2):
             return piece.site
-    found = (_not_quadratic(member, names, is_summed or bool(member.choices)) for member in table.members)
+    found = (_first_not_quadratic(member, names, is_summed or bool(member.choices)) for member in table.members)
     return next(filter(None, found), None)
 
 
@@ -62,12 +62,14 @@ def _degree(piece: Piece, names: list[str]) -> float:
         return degree(piece.log_prob, names)
     slots: dict[str, Node | None] = {**form.parameters, **form.statistics, "base": form.log_base, "scale": form.weight}
     degrees = {name: degree(node, names) for name, node in slots.items() if node is not None}
-    linear = max(degrees.pop("location"), degrees.pop("value"))
-    return degree(piece.log_prob, names) if any(degrees.values()) else 2 * linear
+    degree_of_residual = max(degrees.pop("location"), degrees.pop("value"))
+    if any(degrees.values()):
+        return degree(piece.log_prob, names)
+    return 2 * degree_of_residual
 
 
-def _known(site: Site, moment: int, shape: tuple[int, ...]) -> np.ndarray:
-    """The prior's mean or variance in a typical row, or NaN."""
+def _known_moment(site: Site, moment: int, shape: tuple[int, ...]) -> np.ndarray:
+    """The prior's mean or variance in a typical row. It is NaN unless it is known and the site is unconstrained."""
     if site.moments is None or site.moments[moment].sources or site.jacobian is not None:
         return np.full(math.prod(shape), np.nan)
     values = fold(site.moments[moment])

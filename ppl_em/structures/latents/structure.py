@@ -31,7 +31,8 @@ class Latents(Groups):
         if not latents:
             return None
         inputs = inputs_of(table.pieces)
-        integral = integral_of(table, latents, [inputs[site.name].shape for site in latents], call.integration.rule)
+        shapes = [inputs[site.name].shape for site in latents]
+        integral = integral_of(table, latents, shapes, call.integration.rule)
         return replace(table, structure_of=functools.partial(cls, integral=integral))
 
     def allowed_error(self, num_units: float) -> float:
@@ -55,7 +56,7 @@ class Latents(Groups):
         found: list[Sums],
         fitted_to: list[Sums],
     ) -> list[Sums] | None:
-        """It applies to one Gaussian site with a known prior, whose values are regressors in the same rows."""
+        """Expand the sums if the latents are one Gaussian site with a known prior, and regressors in their own rows."""
         integral = self.integral
         if not isinstance(integral, GaussianIntegral) or self.table.members or len(integral.shapes) > 1:
             return None
