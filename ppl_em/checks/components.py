@@ -1,4 +1,4 @@
-"""Components that are no clusters: empty ones, doubles, and spikes on tied values."""
+"""Find degenerate components: empty ones, doubles of one another, and spikes that have collapsed on tied values."""
 
 import functools
 import itertools
@@ -27,7 +27,10 @@ _MOST_COLUMNS = 8  # Spikes are looked for in at most this many columns with tie
 _MOST_CELLS = 64
 # The spread of a component's rows across a plane, as a share of that along it. Rounding to float32 leaves less.
 _NO_SPREAD = 1e-4
-_THIN = 0.1  # The step out of a plane, as a share of the rows' spread along it.
+_STEP_OUT_OF_PLANE = 0.1  # The step out of a plane, as a share of the rows' spread along it.
+_DIFFERENCE_STEP = 0.25  # The step of the second difference that gives a curvature, as a share of a row's shift.
+_SINGLE_ROW = 1.5  # An expected number of rows under this rounds to at most one.
+_SURELY_NOT_EMPTY = 5  # A component with this many of a sample's rows needs no count over all the rows.
 _MOST_NAMED = 4  # A message lists at most this many components.
 
 
@@ -66,9 +69,12 @@ class _Components:
         self.whole = self.program.tables[index]
         self.table = self.part.tables[index]
         choices = self.table.choices[site].ravel()
-        self.members = choices[:, None] == np.unique(choices)  # (joint values, own values)
-        shares = np.nan_to_num(self.table.probabilities(log_joints(self.part, params)[index]))
-        self.counts = self.table.weights[:, None] * shares @ self.members  # (rows, values)
+        # This marks the site's value in each joint value of the assignments, as (joint values, the site's values).
+        self.members = choices[:, None] == np.unique(choices)
+        log_joint = log_joints(self.part, params)[index]
+        responsibilities = np.nan_to_num(self.table.probabilities(log_joint))
+        # These are the expected counts, as (rows, the site's values).
+        self.counts = self.table.weights[:, None] * responsibilities @ self.members
         weights = self.table.weights
         # One row counts for less than 1 if the weights are small.
         self.one_row = min(1.0, weights[weights > 0].mean()) if weights.any() else 1.0
@@ -81,7 +87,7 @@ class _Components:
         has_own_labels = all(np.array_equal(value, self.params[name]) for name, value in fitted.params.items())
         if has_own_labels and (sizes := fitted.component_sizes[self.index]) is not None:
             return sizes @ self.members
-        if self.table.num_rows == self.whole.rows.count or found.min() >= 5 * self.one_row:
+        if self.table.num_rows == self.whole.rows.count or found.min() >= _SURELY_NOT_EMPTY * self.one_row:
             return found
         # A sample cannot tell a rare component from an empty one.
         return Scorer(self.program).sizes(self.index, self.params) @ self.members
@@ -94,7 +100,7 @@ class _Components:
 
     @property
     def _is_meant_to_prune(self) -> bool:
-        """Whether the weights come from sticks, or from a Dirichlet that favours zeros."""
+        """Whether the weights have a stick-breaking prior, or a Dirichlet prior that may favour zeros."""
         weights = next(piece for piece in self.table.pieces if piece.site == self.site.removesuffix("/component"))
         count = self.members.shape[1]
         for name in weights.log_prob.sources & set(self.program.latents):
@@ -115,8 +121,8 @@ class _Components:
         totals = self.counts.sum(0)
         root = np.sqrt(self.counts / (totals + 1e-300))
         overlap = root.T @ root
-        live = np.flatnonzero(totals > self.one_row)
-        pairs = [pair for pair in itertools.combinations(live, 2) if overlap[pair] > _DOUBLE_OVERLAP]
+        occupied = np.flatnonzero(totals > self.one_row)
+        pairs = [pair for pair in itertools.combinations(occupied, 2) if overlap[pair] > _DOUBLE_OVERLAP]
         if pairs:
             more = {1: "", 2: ", as is one more pair"}.get(len(pairs), f", as are {len(pairs) - 1} more pairs")
             yield Fault(
@@ -129,7 +135,7 @@ class _Components:
         for site, cell, values, tied in itertools.islice(self._ties(), _MOST_COLUMNS):
             name = feature_names(self.program, self.program.sites[site], values.shape[1])[cell]
             for component in self._narrow(site, cell, values[:, cell], tied):
-                rows = "a single row" if self.sizes[component] < 1.5 * self.one_row else "tied values"
+                rows = "a single row" if self.sizes[component] < _SINGLE_ROW * self.one_row else "tied values"
                 found.setdefault(component, f"{rows} ({name} = {values[tied[component], cell]:g})")
         for site, component in self._flat_components():
             found.setdefault(component, f"rows of {site!r} that lie in one line or plane")
@@ -149,7 +155,8 @@ class _Components:
         Yields:
             The site, the cell, the site's values as (rows, cells), and one row of each such component.
         """
-        surest = (self.counts / np.maximum(self.table.weights, 1e-300)[:, None]).argmax(0)
+        responsibilities = self.counts / np.maximum(self.table.weights, 1e-300)[:, None]
+        surest = responsibilities.argmax(0)  # Each component's values are compared with those of its surest row.
         for site, column in self.table.data.items():
             if self.program.sites[site].support.is_discrete:
                 continue
@@ -157,13 +164,15 @@ class _Components:
             values = np.where(self.table.cells.get(site, True), values, np.nan)
             tied = np.stack([own @ (values == values[row]) for own, row in zip(self.counts.T, surest, strict=True)])
             # One sampled row of a component that has more is no evidence.
-            least = np.where(self.sizes < 1.5 * self.one_row, EMPTY_ROWS, 1.5)[:, None] * self.one_row
+            has_one_row = self.sizes < _SINGLE_ROW * self.one_row
+            least = np.where(has_one_row, EMPTY_ROWS, _SINGLE_ROW)[:, None] * self.one_row
             is_tied = (tied > _TIED_SHARE * self.counts.T @ ~np.isnan(values)) & (tied > least)
             for cell in np.flatnonzero(is_tied.any(0)):
-                yield site, int(cell), values, {int(k): int(surest[k]) for k in np.flatnonzero(is_tied[:, cell])}
+                row_by_component = {int(k): int(surest[k]) for k in np.flatnonzero(is_tied[:, cell])}
+                yield site, int(cell), values, row_by_component
 
     def _flat_components(self) -> Iterator[tuple[str, int]]:
-        """Each component whose rows span less than all of a site's cells, and that has shrunk to match."""
+        """Each site and component where the component's rows lie in a plane, and its density has collapsed onto it."""
         for site, column in self.table.data.items():
             values = self.table.columns[column].reshape(self.table.num_rows, -1)
             support = self.program.sites[site].support
@@ -171,13 +180,13 @@ class _Components:
             has_free_cells = not (support.is_discrete or base_constraint(support).event_dim)
             if not has_free_cells or not 1 < values.shape[1] <= _MOST_CELLS:
                 continue
-            is_whole = np.isfinite(values).all(1) & np.all(self.table.cells.get(site, [True]), -1)
-            for component, weights in enumerate(self.counts[is_whole].T):
-                step = _across_the_rows(values[is_whole], weights, self.one_row)
+            is_complete = np.isfinite(values).all(1) & np.all(self.table.cells.get(site, [True]), -1)
+            for component, weights in enumerate(self.counts[is_complete].T):
+                step = _step_out_of_plane(values[is_complete], weights, self.one_row)
                 if step is None:
                     continue
                 precisions = self._precisions(site, np.broadcast_to(step, values.shape), self.params)
-                if precisions[is_whole, component][weights.argmax()] > _SPIKE_SPREAD**-2:
+                if precisions[is_complete, component][weights.argmax()] > _SPIKE_SPREAD**-2:
                     yield site, component
 
     def _narrow(self, site: str, cell: int, values: np.ndarray, tied: dict[int, int]) -> list[int]:
@@ -186,6 +195,7 @@ class _Components:
         steps = np.ones(len(values))
         for row in tied.values():
             steps[row] = min(np.abs(distinct[distinct != values[row]] - values[row]), default=1.0)
+        # A spread that is the same at arbitrary parameters is fixed by the model, and was not learned.
         elsewhere = trial_points(self.program.unknowns, np.random.default_rng(0))[0]
         num_cells = self.table.columns[self.table.data[site]][0].size
         shifts = np.outer(steps, np.arange(num_cells) == cell)
@@ -197,8 +207,7 @@ class _Components:
             is_learned = np.isfinite(own) and not np.isclose(own, other[row, component], rtol=1e-6, atol=0)
             # A spread that all share is a spike only if none of them has rows to widen it.
             is_shared = np.allclose(fitted[row], own, rtol=1e-4, atol=0)
-            is_likelihood = self.fitted.sums_out
-            has_collapsed = is_likelihood and len(tied) >= (self.sizes > self.one_row).sum()
+            has_collapsed = self.fitted.sums_out and len(tied) >= (self.sizes > self.one_row).sum()
             if is_learned and own > _SPIKE_SPREAD**-2 and (has_collapsed or not is_shared):
                 narrow.append(component)
         return narrow
@@ -216,28 +225,33 @@ class _Components:
             found = log_joints(replace(self.part, tables=tuple(tables)), params)[self.index]
             return np.stack([logsumexp(found[:, each], 1) for each in self.members.T], 1)
 
-        return (2 * moved(0.0) - moved(0.25) - moved(-0.25)) / 0.25**2
+        second_difference = 2 * moved(0.0) - moved(_DIFFERENCE_STEP) - moved(-_DIFFERENCE_STEP)
+        return second_difference / _DIFFERENCE_STEP**2
 
     def _named(self, components: np.ndarray) -> str:
+        """A phrase such as "components 0 and 2", with the site's name if the model has several assignments."""
         names = [str(component) for component in components[:_MOST_NAMED]]
         if len(components) > _MOST_NAMED:
             names.append("more")
         *others, last = names
         listed = f"components {', '.join(others)} and {last}" if others else f"component {last}"
-        has_rivals = sum(len(table.choices) for table in self.program.tables) > 1
-        return f"{listed} of {self.site.removesuffix('/component')!r}" if has_rivals else listed
+        has_several_assignments = sum(len(table.choices) for table in self.program.tables) > 1
+        return f"{listed} of {self.site.removesuffix('/component')!r}" if has_several_assignments else listed
 
 
-def _across_the_rows(values: np.ndarray, weights: np.ndarray, one_row: float) -> np.ndarray | None:
-    """If the weighted rows lie in a plane that is no column's, a short step out of that plane."""
+def _step_out_of_plane(values: np.ndarray, weights: np.ndarray, one_row: float) -> np.ndarray | None:
+    """A short step out of the plane in which a component's rows lie, or None if they lie in none.
+
+    `values` is (rows, cells), and `weights` has the component's expected count in each row.
+    """
     is_own = weights > (1 - _TIED_SHARE) * one_row
     if is_own.sum() < 2 or weights[is_own].sum() < _TIED_SHARE * weights.sum():
         return None
-    if not np.ptp(values[is_own], 0).all():  # A tie in one column is named as such.
+    if not np.ptp(values[is_own], 0).all():  # A tie in one column is found by `_ties`, which can name it.
         return None
-    units = values[is_own].std(0)
-    standardized = (values[is_own] - values[is_own].mean(0)) / units
+    deviations = values[is_own].std(0)
+    standardized = (values[is_own] - values[is_own].mean(0)) / deviations
     _, lengths, axes = np.linalg.svd(np.linalg.qr(standardized, mode="r"))
     if len(lengths) == values.shape[1] and lengths[-1] > _NO_SPREAD * lengths[0]:
         return None
-    return _THIN * lengths[0] / np.sqrt(is_own.sum()) * axes[-1] * units
+    return _STEP_OUT_OF_PLANE * lengths[0] / np.sqrt(is_own.sum()) * axes[-1] * deviations

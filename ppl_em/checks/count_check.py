@@ -19,7 +19,7 @@ class RangeCheck:
     """The log likelihood with a program's own ranges, beside that with twice as many values.
 
     Attributes:
-        error: How much lower the first is. It is infinite if the wider ranges cannot be summed.
+        error: The log likelihood that its own ranges lose. It is infinite if the wider ranges cannot be summed.
     """
 
     def __init__(self, program: Program, values: HostArrays) -> None:
@@ -51,12 +51,12 @@ class RangeCheck:
         return self._wider if max(self.program.call.integration.ranges.values()) < _MOST_VALUES else None
 
     def improves_on(self, earlier: "RangeCheck") -> bool:
-        """A wider range holds all that a narrower one does."""
+        """Always true, as a wider range holds all that a narrower one does."""
         return True
 
 
 def doubts_of_draws(program: Program, draws: HostArrays) -> list[str]:
-    """A sentence if the posterior reaches so far from the mode that the range cuts it off."""
+    """A list with one warning if the draws reach so far from the mode that a range cuts them off, or else none."""
     if not program.call.integration.ranges:
         return []
     wider = _doubled(program)
@@ -79,6 +79,7 @@ def _summed_over(program: Program) -> str:
 
 
 def _doubled(program: Program) -> Program | None:
+    """The program with each range twice as wide, or None if that cannot be summed."""
     integration = program.call.integration
     ranges = {name: 2 * size for name, size in integration.ranges.items()}
     try:
@@ -93,4 +94,6 @@ def _losses(program: Program, wider: Program, draws: HostArrays) -> np.ndarray:
     gains = Scorer(wider).pointwise(draws) - Scorer(program).pointwise(draws)
     has_weight = program.weights > 0
     # A unit that is impossible under both ranges gives NaN. That is the data's fault, and is named elsewhere.
-    return np.nan_to_num(gains[:, has_weight]).clip(0, 1e100) @ program.weights[has_weight]
+    gains = np.nan_to_num(gains[:, has_weight])
+    # The cap keeps the total from overflowing where only the wider range makes a unit possible.
+    return gains.clip(0, 1e100) @ program.weights[has_weight]

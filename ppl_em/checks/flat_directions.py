@@ -13,10 +13,11 @@ from ppl_em.program.tables import Table
 from ppl_em.rows.table_rows import Rows
 from ppl_em.tracing.supports import base_constraint
 
-# This singular value of the slopes, once each column has length 1, is about the precision of forward differences.
+# A direction may be flat if its singular value is under this, once each column of the slopes has length 1. Forward
+# differences can resolve no less.
 SUSPECT = 1e-3
 _FLAT = 1e-6  # A direction is flat if its singular value, from central differences, is under this.
-_ROWS_EACH = 4  # The copies of the sample should give this many rows for each coordinate.
+_ROWS_PER_COORDINATE = 4  # The copies of the sample should give this many rows for each coordinate.
 _MOST_COPIES = 24  # The sample is copied at most this many times.
 # This share of a covariate's spread is far above what passes for flat, and too small to saturate a link.
 _JITTER = 0.1
@@ -68,7 +69,7 @@ def flat_directions(near: Neighbourhood, sample: Program, by_component: bool) ->
     size = len(near.position)
     rng = np.random.default_rng(0)
     num_rows = sum(np.count_nonzero(table.weights) for table in sample.tables)
-    num_copies = min(math.ceil(_ROWS_EACH * size / num_rows), _MOST_COPIES)
+    num_copies = min(math.ceil(_ROWS_PER_COORDINATE * size / num_rows), _MOST_COPIES)
     copies = []
     for _ in range(num_copies):
         tables = tuple(_redrawn(table, sample, rng) for table in sample.tables)
@@ -127,7 +128,8 @@ def null_space(matrix: np.ndarray, threshold: float) -> np.ndarray:
 def _are_unused(near: Neighbourhood, whole: Program | None, suspects: np.ndarray) -> np.ndarray:
     """A mask of the `suspects`, which have no slope, on which nothing depends.
 
-    A coordinate at a boundary, or of an empty component, has no slope either. But a long step inwards shows it.
+    A coordinate at a boundary, or of an empty component, has no slope either, but a long step inwards changes the
+    density. `whole` is the sample if that has all the rows, and otherwise None.
     """
     found = np.zeros(len(suspects), bool)
     if not suspects.any():
@@ -136,7 +138,7 @@ def _are_unused(near: Neighbourhood, whole: Program | None, suspects: np.ndarray
     here = density(near.position)
     for index in np.flatnonzero(suspects):
         moved = near.position.copy()
-        moved[index] = -near.outwards[index]
+        moved[index] = -near.outwards[index]  # This is 1 or -1, on the other side of 0.
         found[index] = np.array_equal(density(moved), here, equal_nan=True) and not np.isnan(here).any()
     return found
 

@@ -26,7 +26,7 @@ _WORK_OF_ANY_FIT = 2**26  # This much counts as quick, however small the fit was
 _SHARE_OF_A_FIT = 0.1  # This share of the fit's own work also counts as quick.
 _MOST_WORK = 2**31  # This takes about a minute.
 _MOST_COORDINATES = 3000  # The factorization of their slopes is cubic in these, and takes about as long.
-_LEAST_UNITS = 64  # With fewer, the overhead of a call is most of the time.
+_LEAST_UNITS = 64  # With fewer units in a sample, the overhead of a call is most of the time.
 _FEW_ROWS = 5.0  # A component with fewer rows has slopes that are collinear by chance.
 
 
@@ -105,7 +105,8 @@ class Identification:
         num_lost = 0
         faults = []
         whole_density, whole = self._on_all_rows(near, density)
-        of_sample, of_all_rows = _total(density, self._sample), _total(whole_density, whole)
+        of_sample = _log_likelihood(density, self._sample)
+        of_all_rows = _log_likelihood(whole_density, whole)
         is_free = near.coordinates.select(self._may_run_away) & ~flat.is_unused
         if edge := at_an_edge(near, is_free & near.is_bounded, of_sample, of_all_rows):
             faults.append(identification_faults.of_an_edge(near, edge))
@@ -135,6 +136,7 @@ class Identification:
 
     @functools.cached_property
     def _sites(self) -> list[str]:
+        """The sites to examine."""
         derivation = self._derivation
         sites = suspects.suspect_sites(derivation, self._may_confound_components)
         # Under EM a variational site is a latent that has been integrated out, and no parameter.
@@ -159,11 +161,12 @@ class Identification:
 
     @functools.cached_property
     def _witnessed(self) -> Program:
+        """The program on the rows that the witness looks at."""
         return self._program.of_rows(chosen_rows(self._program))
 
     @functools.cached_property
     def _sample(self) -> Program:
-        """The witness's rows if the work on those is small, and otherwise a few for each coordinate."""
+        """The program on the witness's rows if the work on those is small, or else on a few for each coordinate."""
         program = self._program
         count = max(2 * self._num_coordinates, _LEAST_UNITS)
         usual = self._witnessed
@@ -171,9 +174,11 @@ class Identification:
             return usual
         structures = [table.structure for table in program.tables]
         rows = [structure.varied_rows(structure.rows_in_a_stretch * count) for structure in structures]
-        return min(usual, program.of_rows(list(map(np.unique, rows))), key=self._work)
+        varied = program.of_rows(list(map(np.unique, rows)))
+        return min(usual, varied, key=self._work)
 
     def _work(self, sample: Program) -> int:
+        """The cells that are computed if the sample's density is evaluated once for each coordinate."""
         return self._num_coordinates * sample.cells_per_pass
 
     def _on_all_rows(self, near: Neighbourhood, density: DensityFunction) -> tuple[DensityFunction, Program]:
@@ -192,8 +197,8 @@ class Identification:
         """
         if self._fitted.derivation is None:
             return []
-        named = self._fitted.named_at_a_boundary | self._with_priors
-        sites = [self._program.sites[name] for name in self._derivation.numerical_sites() if name not in named]
+        exempt = self._fitted.named_at_a_boundary | self._with_priors
+        sites = [self._program.sites[name] for name in self._derivation.numerical_sites() if name not in exempt]
         return [site.name for site in sites if domain_of(site) not in (Domain.UNIT, Domain.SIMPLEX)]
 
     def _structural_directions(self, near: Neighbourhood, flat: Flat) -> Flat:
@@ -212,12 +217,14 @@ class Identification:
         """Whether collinear covariates are the cause of some flat direction."""
         has_factor = any(site.kind is Kind.FACTOR for site in self._program.sites.values())
         if has_factor and structural.num_directions < flat.num_directions:
-            # Jitter also parts two equal components that a factor sums, but those are flat only where they are equal.
+            # Jitter also separates two equal components that a factor sums. Unlike collinear covariates, those are
+            # flat only where they are equal, so the directions are tested again at a random point.
             shift = np.random.default_rng(0).normal(size=len(flat.units)) * flat.units
             flat = flat.also_in(near, lambda position: density(position + shift))
         return structural.num_directions < flat.num_directions
 
     def _has_collinear_constants(self, name: str) -> bool:
+        """Whether some collinear covariate of this site is a constant array, and not a column of the rows."""
         # A vector may hold an intercept beside its slopes. A softmax's matrix of slopes has a shift by design.
         may_hold_intercept = len(self._program.sites[name].value.shape) == 1
         covariates = suspects.collinear_covariates(self._program, [name], may_hold_intercept)
@@ -239,7 +246,8 @@ class Identification:
         return np.hstack(found)
 
 
-def _total(density: DensityFunction, program: Program) -> LogLikelihood:
+def _log_likelihood(density: DensityFunction, program: Program) -> LogLikelihood:
+    """The sum of the rows' log densities, weighted by frequency, as a function of the position. NaN counts as -inf."""
     frequencies = _frequencies(program)
     return lambda position: float(np.nan_to_num(frequencies @ density(position), nan=-np.inf))
 

@@ -20,9 +20,9 @@ _ENDS: dict[Domain | None, tuple[str, str]] = {
 
 
 def of_ridges(near: Neighbourhood, ridges: np.ndarray, is_collinear: bool) -> Fault | None:
-    """The fault of some `ridges`, if they could mislead.
+    """The fault to report for some `ridges`, or None if they could not mislead.
 
-    They are the flat directions that the model does not have by design, as orthonormal columns.
+    Ridges are the flat directions that the model does not have by design. They are given as orthonormal columns.
     """
     program = near.program
     is_involved = np.linalg.norm(ridges, axis=1) > _INVOLVED
@@ -49,7 +49,7 @@ def of_ridges(near: Neighbourhood, ridges: np.ndarray, is_collinear: bool) -> Fa
 
 
 def of_unused(near: Neighbourhood, flat: Flat) -> Fault | None:
-    """The fault of entries that no row depends on. One that has a prior follows that, and is no fault."""
+    """The fault to report for entries that no row depends on. An entry with a prior follows it, and is no fault."""
     is_arbitrary = flat.is_unused & ~near.coordinates.select([piece.site for piece in near.program.priors])
     if not is_arbitrary.any():
         return None
@@ -60,6 +60,7 @@ def of_unused(near: Neighbourhood, flat: Flat) -> Fault | None:
 
 
 def of_separation(near: Neighbourhood, off: Runaway) -> Fault:
+    """The fault to report for estimates that run to infinity because some responses are predicted perfectly."""
     return Fault(
         f"the likelihood keeps rising with {_ends(near, off)}, as some responses are predicted perfectly (separation)."
         " The fit stopped at arbitrary values",
@@ -68,6 +69,7 @@ def of_separation(near: Neighbourhood, off: Runaway) -> Fault:
 
 
 def of_an_edge(near: Neighbourhood, off: Runaway) -> Fault:
+    """The fault to report for estimates that run to an edge of their support."""
     return Fault(
         f"the likelihood keeps rising with {_ends(near, off)}, so the data favour the simpler model in that limit, as"
         " they favour a Poisson to a negative binomial when counts are not overdispersed. The fit stopped on the way",
@@ -77,7 +79,8 @@ def of_an_edge(near: Neighbourhood, off: Runaway) -> Fault:
 
 def _ends(near: Neighbourhood, off: Runaway) -> str:
     """A phrase such as "'b[1]' running to +infinity"."""
-    step = near.coordinates.in_sites_own(near.position + off.step) - near.coordinates.in_sites_own(near.position)
+    further = near.coordinates.in_sites_own(near.position + off.step)
+    step = further - near.coordinates.in_sites_own(near.position)
     moves = np.abs(off.step) > _INVOLVED * near.reach
     found = []
     for name in near.coordinates.names:

@@ -106,7 +106,9 @@ def _operation(equation: Any) -> Callable[..., Sequence[Any]]:
             found = WITH_PARAMETERS[kind](params, *inputs)
             if found is not None:
                 return [found]
-        typed = [x.astype(v.aval.dtype) if _is_plain(v) else x for x, v in zip(inputs, equation.invars, strict=True)]
+        # JAX needs the inputs in the types that it traced.
+        pairs = zip(inputs, equation.invars, strict=True)
+        typed = [value.astype(atom.aval.dtype) if _is_plain(atom) else value for value, atom in pairs]
         found = _compiled(equation.primitive, tuple(params.items()))(*typed)
         return found if equation.primitive.multiple_results else [found]
 
@@ -130,7 +132,8 @@ class _Scan:
         self._num_constants = _num_of_same_shape(equation.invars, body.invars) - self._num_carries
         variables = [*body.invars, *(variable for each in body.eqns for variable in each.outvars)]
         largest = max(math.prod(variable.aval.shape) for variable in variables)
-        self._block = min(max(_BLOCK_CELLS // max(largest, 1), 1), self._length)
+        steps_that_fit = max(_BLOCK_CELLS // max(largest, 1), 1)
+        self._block = min(steps_that_fit, self._length)
 
         constants = [variable.aval for variable in body.invars[: self._num_constants]]
         by_step = [
@@ -168,7 +171,7 @@ class _Scan:
     def _settled_carries(
         self, constants: Sequence[np.ndarray], first: Sequence[np.ndarray], block: list[np.ndarray]
     ) -> list[np.ndarray] | None:
-        """The carries that go into each step of a block, given those of its `first` step."""
+        """The carries that go into each step of a block, given those of its `first` step, or None if unsettled."""
         guesses = [np.broadcast_to(each, (self._block, *each.shape)) for each in first]
         for _ in range(_LONGEST_MEMORY):
             after = self._next_carries(*constants, *guesses, *block)

@@ -96,6 +96,7 @@ def _triangular_solve(params: Any, a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 def _pad(params: Any, x: np.ndarray, value: np.ndarray) -> np.ndarray | None:
     widths = np.reshape(params["padding_config"], (-1, 3))
+    # Each axis has three widths: before, after, and between its entries. NumPy can neither crop nor pad between.
     is_simple = x.ndim and (widths >= 0).all() and not widths[:, 2].any()
     return np.pad(x, widths[:, :2], constant_values=value) if is_simple else None
 

@@ -28,6 +28,7 @@ def own_mask(distribution: Any) -> Any:
 
 
 def _marginal(distribution: Any, value: Array, seen: Array) -> tuple[Array, Array]:
+    """What `log_marginal` gives when some cells may be missing, but with a mask that is not yet broadcast."""
     if isinstance(distribution, dist.ExpandedDistribution | dist.MaskedDistribution):
         log_prob, unjudged = _marginal(distribution.base_dist, value, seen)
         mask = jnp.broadcast_to(own_mask(distribution), distribution.batch_shape)
@@ -42,7 +43,9 @@ def _marginal(distribution: Any, value: Array, seen: Array) -> tuple[Array, Arra
         return _of_normal(distribution, value, seen), jnp.asarray(False)
     event = tuple(range(-distribution.event_dim, 0))
     log_prob = distribution.log_prob(_typed(distribution, jnp.where(seen, value, 0)))
-    return jnp.where(seen.all(event), log_prob, 0.0), jnp.any(seen, event) & ~jnp.all(seen, event)
+    of_whole_events = jnp.where(seen.all(event), log_prob, 0.0)
+    is_partly_seen = jnp.any(seen, event) & ~jnp.all(seen, event)
+    return of_whole_events, is_partly_seen
 
 
 def _of_mixture(mixture: Any, value: Array, seen: Array) -> tuple[Array, Array]:
@@ -61,7 +64,10 @@ def _of_mixture(mixture: Any, value: Array, seen: Array) -> tuple[Array, Array]:
 
 
 def _of_normal(normal: Any, value: Array, seen: Array) -> Array:
-    """A normal's marginal. Each unseen coordinate gives way to an independent one whose density at its mean is 1."""
+    """The marginal log density of the seen cells of a multivariate normal.
+
+    Each unseen cell is replaced by an independent normal of variance 1 / 2π, whose density at its mean is 1.
+    """
     others = jnp.eye(value.shape[-1]) / (2 * np.pi)
     covariance = jnp.where(seen[..., None] & seen[..., None, :], normal.covariance_matrix, others)
     return dist.MultivariateNormal(normal.loc, covariance).log_prob(jnp.where(seen, value, normal.loc))

@@ -22,6 +22,8 @@ from ppl_em.tracing.sites import batch_of
 
 _TOLERANCE = 1e-7  # Two log densities may differ by this share of the size of their terms.
 _FLOAT32_TOLERANCE = 1e-4  # This share applies if the model computes anything in less than double precision.
+_PERTURBATION = 1e-14  # This relative change moves a float64 only in its last two digits.
+_LOG_OF_ZERO = -1e300  # A log density that is no greater than this stands for a density of 0.
 
 
 class ProgramDensities(NamedTuple):
@@ -109,8 +111,9 @@ class RowComparison:
             gaps = self._gaps(program, recorded, drawn, numpyros)
             if any((gap.distance > tolerance * gap.size).any() for gap in gaps.values()):
                 # An ill-conditioned density is known only as well as it withstands the rounding of its inputs.
-                rounded = _evaluated(stocks, given | _rounded(rng, program, values), by_jax)
-                differing |= _beyond_rounding(gaps, self._gaps(program, recorded, drawn, rounded), tolerance)
+                perturbed = _evaluated(stocks, given | _perturbed(rng, program, values), by_jax)
+                perturbed_gaps = self._gaps(program, recorded, drawn, perturbed)
+                differing |= _beyond_rounding(gaps, perturbed_gaps, tolerance)
         return Discrepancies(sorted(differing), invalid)
 
     def _gaps(
@@ -142,12 +145,12 @@ def _evaluated(stocks: list[Stock], given: HostArrays, by_jax: bool) -> NumPyroD
     return found
 
 
-def _beyond_rounding(gaps: dict[str, _Gap], rounded: dict[str, _Gap], tolerance: float) -> set[str]:
+def _beyond_rounding(gaps: dict[str, _Gap], perturbed: dict[str, _Gap], tolerance: float) -> set[str]:
     """The sites with a gap over the tolerance plus the most that perturbing the inputs moved any of their gaps."""
     found = set()
     for site, gap in gaps.items():
         with np.errstate(invalid="ignore"):
-            noise = np.nan_to_num(np.abs(rounded[site].distance - gap.distance), posinf=0)
+            noise = np.nan_to_num(np.abs(perturbed[site].distance - gap.distance), posinf=0)
         if (gap.distance > tolerance * gap.size + noise.max()).any():
             found.add(site)
     return found
@@ -168,12 +171,12 @@ def _gap_in_rows(
     gap = _gap(ours[:, None], by_row)
     unjudged = _by_row(program, whole, site, numpyros.unjudged.get(site, np.zeros(theirs.shape)))
     # A row is exempt if NumPyro cannot give its density, or if a hidden site is masked or has no weight in it.
-    is_exempt = np.any(unjudged, 1) | _is_idle(table, site, ours, by_row)
+    is_exempt = np.any(unjudged, 1) | _is_masked_or_unweighted(table, site, ours, by_row)
     return _Gap(np.where(is_exempt, 0.0, gap.distance), gap.size)
 
 
 def assignments(program: Program, table: Table, components: np.ndarray) -> HostArrays:
-    """The declared assignments in their own shapes, for these components of all of a table's rows, or of a cut."""
+    """The declared assignments in their own shapes, given each row's component. The rows' first axis may be cut."""
     declared = table.choices.keys() & program.sites.keys()
     return {name: table.values_of(name, program.sites[name].value.shape, components) for name in declared}
 
@@ -196,10 +199,11 @@ def _drawn(rng: np.random.Generator, logits: np.ndarray) -> np.ndarray:
     return (np.nan_to_num(logits, nan=-np.inf) + rng.gumbel(size=logits.shape)).argmax(1)
 
 
-def _rounded(rng: np.random.Generator, program: Program, values: HostArrays) -> HostArrays:
+def _perturbed(rng: np.random.Generator, program: Program, values: HostArrays) -> HostArrays:
     """The continuous unknowns, each moved at random in its last few digits."""
     real = {name: values[name] for name in program.unknowns if name not in program.discrete_params}
-    return {name: np.asarray(value * (1 + 1e-14 * rng.normal(size=np.shape(value)))) for name, value in real.items()}
+    factors = {name: 1 + _PERTURBATION * rng.normal(size=np.shape(value)) for name, value in real.items()}
+    return {name: np.asarray(value * factors[name]) for name, value in real.items()}
 
 
 @np.errstate(all="ignore")
@@ -217,7 +221,7 @@ def _at_choices(program: Program, table: Table, site: str, pieces: np.ndarray, c
     return logsumexp(np.where(agrees, own, -np.inf), 1)
 
 
-def _is_idle(table: Table, site: str, ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
+def _is_masked_or_unweighted(table: Table, site: str, ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
     """A mask of the rows in which a hidden site is masked or has no weight, and so is not compared.
 
     NumPyro counts a masked assignment for nothing, while here its choices share a density of 1.
@@ -226,8 +230,9 @@ def _is_idle(table: Table, site: str, ours: np.ndarray, theirs: np.ndarray) -> n
         return (table.weights == 0) | (~theirs.any(1) & (table.columns[site].dtype.kind != "f"))
     if site not in table.choices:
         return np.zeros(len(ours), bool)
-    shared = np.isclose(ours, -table.weights * math.log(len(np.unique(table.choices[site]))))
-    return (table.weights == 0) | (shared & ~theirs.any(1))
+    num_values = len(np.unique(table.choices[site]))
+    is_uniform = np.isclose(ours, -table.weights * math.log(num_values))
+    return (table.weights == 0) | (is_uniform & ~theirs.any(1))
 
 
 @np.errstate(all="ignore")
@@ -235,7 +240,8 @@ def _gap(ours: np.ndarray, theirs: np.ndarray) -> _Gap:
     """The gap between the sums over the last axis. Two densities that are zero or undefined agree."""
     first = ours.sum(1)
     second = theirs.sum(1)
-    agree = ~((first > -1e300) | (second > -1e300)) | (first == second)
+    either_is_possible = (first > _LOG_OF_ZERO) | (second > _LOG_OF_ZERO)
+    agree = ~either_is_possible | (first == second)
     size = np.abs(np.nan_to_num(np.hstack([ours, theirs]), posinf=0, neginf=0)).sum(1)
     distance = np.nan_to_num(np.abs(first - second), nan=np.inf, posinf=np.inf)
     return _Gap(np.where(agree, 0.0, distance), 1 + size)

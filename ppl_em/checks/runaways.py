@@ -13,7 +13,8 @@ _LEAST_LOSS_COMING_BACK = 0.1  # A runaway that comes all the way back loses mor
 # A direction is tried if its rows' slopes are shorter than this, so that a doubling costs under 0.001.
 _LEAST_SLOPE = 0.03
 _FAR = 5.0  # A logarithm or a logit beyond this may be at an edge.
-_STEPS_TO_THE_LIMIT = 3  # This takes a chance of error of 1e-4, where a fit may stop, to float64's rounding.
+# A fit may stop where a response has a chance of 1e-4 of being mispredicted. Three more steps as long make that 1e-16.
+_STEPS_TO_THE_LIMIT = 3
 _STRIDE = np.log(4.0)  # This step in a logarithm or a logit multiplies the value or the odds by 4.
 
 LogLikelihood = Callable[[np.ndarray], float]
@@ -54,7 +55,8 @@ def separation(
 def num_saturated(near: Neighbourhood, off: Runaway, density: DensityFunction) -> int:
     """The number of directions that move the rows on the way back from a separation, and move none in its limit.
 
-    Only one need run off for several to be lost: once every response is predicted perfectly, nothing is told.
+    Several directions may be lost though only one runs off, as a response that is predicted perfectly has no slope
+    in any of them.
     """
 
     def back(position: np.ndarray) -> np.ndarray:
@@ -64,11 +66,13 @@ def num_saturated(near: Neighbourhood, off: Runaway, density: DensityFunction) -
         return density(position + _STEPS_TO_THE_LIMIT * off.step)
 
     steps = np.diag(near.slopes(back, is_central=False).steps)
-    on_the_way_back, in_the_limit = near.changes_along(back, steps), near.changes_along(limit, steps)
+    on_the_way_back = near.changes_along(back, steps)
+    in_the_limit = near.changes_along(limit, steps)
     lengths = np.linalg.norm(on_the_way_back, axis=0)
     moves = lengths > 0
-    before, after = (null_space(each[:, moves] / lengths[moves], SUSPECT) for each in (on_the_way_back, in_the_limit))
-    return max(after.shape[1] - before.shape[1], off.num_directions)
+    flat_before = null_space(on_the_way_back[:, moves] / lengths[moves], SUSPECT)
+    flat_after = null_space(in_the_limit[:, moves] / lengths[moves], SUSPECT)
+    return max(flat_after.shape[1] - flat_before.shape[1], off.num_directions)
 
 
 def at_an_edge(
@@ -87,21 +91,26 @@ def at_an_edge(
 
 
 def _is_at_an_edge(position: np.ndarray, outwards: np.ndarray, log_likelihood: LogLikelihood) -> bool:
+    """Whether the likelihood is level near the position along the axis `outwards`, and lower where that axis is 0."""
     top = log_likelihood(position)
 
     def is_level(strides: float) -> bool:
         return log_likelihood(position + strides * _STRIDE * outwards) > top - _MOST_LOSS_GOING_OUT
 
-    is_steep = log_likelihood(position * (outwards == 0)) < top - _LEAST_LOSS_COMING_BACK
+    at_zero = position * (outwards == 0)
+    falls_coming_back = log_likelihood(at_zero) < top - _LEAST_LOSS_COMING_BACK
     # Further out the rounding may be worse still. A long level stretch inwards then shows how far it has come.
-    return is_steep and is_level(-1) and (is_level(1) or is_level(-3))
+    return falls_coming_back and is_level(-1) and (is_level(1) or is_level(-3))
 
 
 def _level_step(near: Neighbourhood, slopes: np.ndarray, chosen: np.ndarray, flat: Flat) -> tuple[np.ndarray, int]:
-    """What comes nearest to doubling the chosen coordinates at no cost, and the number of such level directions."""
+    """The step that comes nearest to doubling the chosen coordinates, within the directions of level likelihood.
+
+    The number of those directions is returned with it.
+    """
     reach = near.reach[chosen]
     step = np.zeros(len(chosen))
-    # Those that are flat in both directions are named already.
+    # Directions that are flat both ways are reported as ridges, so they are excluded here.
     flat_steps = flat.units[:, None] * flat.within(chosen)
     ridges, _ = np.linalg.qr(flat_steps[chosen] / reach[:, None])
     level = null_space(np.vstack([slopes[:, chosen], ridges.T]), _LEAST_SLOPE)

@@ -17,7 +17,8 @@ from ppl_em.program.scoring import Scorer
 from ppl_em.program.units import centred_coordinates
 from ppl_em.updates.positions import bounded_among, position_of
 
-# A step should change some row's log density by about this share. Rounding spoils less, and curvature spoils more.
+# A step should change some row's log density by about this share. Rounding would spoil a smaller change, and
+# curvature a larger one.
 _CHANGE = 1e-5
 _LEAST_CHANGE = 1e-8  # This share leaves eight digits above rounding.
 _MOST_CHANGE = 1e-4  # This share keeps the error from curvature under `flat_directions.SUSPECT`.
@@ -47,7 +48,7 @@ class Neighbourhood:
         self.is_bounded = bounded_among(program, self.coordinates)
         # How far each coordinate has come. A constrained one is a logarithm or a logit, whose unit is 1.
         self.reach = np.maximum(np.abs(self.position), np.where(self.is_bounded, 1.0, 0.0))
-        self.outwards = np.where(self.position < 0, -1.0, 1.0)
+        self.outwards = np.where(self.position < 0, -1.0, 1.0)  # The sign of a step away from 0.
         self._first_steps = _CHANGE * np.where(self.is_bounded | (self.reach == 0), 1.0, self.reach)
 
     def density_of(self, parts: list[Program], by_component: bool) -> DensityFunction:
@@ -79,12 +80,13 @@ class Neighbourhood:
     def slopes(self, density: DensityFunction, is_central: bool) -> Slopes:
         """The density's slopes by differences. Central ones are far more precise, and take three times as long."""
         here = density(self.position)
+        # A row whose density is not finite gets an infinite size, so that it has no say in any step.
         sizes = 1 + np.abs(np.nan_to_num(here, nan=np.inf, neginf=np.inf, posinf=np.inf))
 
         @np.errstate(invalid="ignore")
         def along(index: int) -> tuple[float, np.ndarray]:
             axis = self._outward_axis(index)
-            step, change = self._telling_step(density, here, sizes, index)
+            step, change = self._forward_difference(density, here, sizes, index)
             if is_central and change.any():
                 step = self._limited(index, step * _CHANGE / np.abs(change / sizes).max())
                 change = (density(self.position + step * axis) - density(self.position - step * axis)) / 2
@@ -103,10 +105,14 @@ class Neighbourhood:
         ends = [(density(self.position + step), density(self.position - step)) for step in steps.T]
         return np.stack([_finite((after - before) / 2 / (1 + np.abs(after))) for after, before in ends], 1)
 
-    def _telling_step(
+    def _forward_difference(
         self, density: DensityFunction, here: np.ndarray, sizes: np.ndarray, index: int
     ) -> tuple[float, np.ndarray]:
-        """A step outwards in one coordinate that changes the density a little, and that change, or else zeros."""
+        """Find a step outwards in one coordinate that changes the density by a suitable share.
+
+        Returns:
+            The step, and the change in each row. The changes are zeros if no step moved the density beyond rounding.
+        """
         axis = self._outward_axis(index)
         step = self._first_steps[index]
         for _ in range(_MOST_TRIES):
@@ -115,6 +121,7 @@ class Neighbourhood:
             if _LEAST_CHANGE < share < _MOST_CHANGE:
                 return step, change
             taken = step
+            # The floor keeps the next step finite if this one changed nothing.
             step = self._limited(index, step * _CHANGE / max(share, _CHANGE**2))
             if step == taken:
                 break
@@ -139,6 +146,7 @@ class Neighbourhood:
 
 
 def _joined(log_joints: list[np.ndarray], by_component: bool) -> np.ndarray:
+    """Join the tables' log joints into one vector. Unless `by_component`, the components are summed out first."""
     with np.errstate(all="ignore"):
         return np.concatenate([each.ravel() if by_component else np.logaddexp.reduce(each, 1) for each in log_joints])
 

@@ -20,9 +20,11 @@ from ppl_em.tracing import admission, numpyro_validation
 from ppl_em.tracing.arguments import Call
 from ppl_em.tracing.supports import base_constraint, support_of
 
-# These fill a site that nothing should depend on. Some lie on either side of any threshold.
+# These fill a site that nothing should depend on. They have both signs and sizes from 0 to 1e6, so that some lie on
+# either side of any usual threshold. As 61 is prime, the stride of 23 shuffles them, and even a short site gets a mix.
 _ARBITRARY = np.resize([1, -1, 1], 61) * np.round(np.geomspace(0.01, 1e6, 61), 1)[np.arange(61) * 23 % 61]
 _SLACK = 1e-9  # A parameter may pass its bound by this much.
+_SUM_SLACK = 1e-5  # A simplex's sum may differ from 1 by this much, which allows for rounding to float32.
 _IN_LOOP = "#heard"  # The suffix of the deterministic site that carries a loop's checks of one of its sites.
 _FREE = "#free"  # The key in a site's `infer` that holds its unconstrained value.
 
@@ -105,7 +107,10 @@ def _site_density(call: Call, site: admission.Message) -> tuple[Array, Array | N
 
 
 class _Given(handlers.substitute):
-    """Gives the unknowns their `values`, and takes those that the model supplies as a fit takes them."""
+    """Gives the unknowns their `values`, and admits the model's own values as a fit does.
+
+    Inside a loop, `step` is its index.
+    """
 
     def __init__(self, call: Call, values: Arrays, step: Array | None = None) -> None:
         super().__init__(substitute_fn=self._value)
@@ -149,7 +154,7 @@ def _sample_value(site: admission.Message, value: Array | None, unconstrained: C
         if value.shape != shape:
             raise ValueError(f"site {site['name']!r} has shape {shape}, and not {value.shape}")
         return value
-    # The site holds what `obs_mask` hides, or is not fitted.
+    # No value was given, so the site holds what `obs_mask` hides, or is not fitted.
     dtype = int if support.is_discrete else float
     feasible = support.feasible_like(jnp.zeros(shape))
     arbitrary = jnp.resize(_ARBITRARY.astype(dtype), shape)
@@ -182,8 +187,9 @@ def _scaled(log_prob: Array, scale: Array | None) -> Array:
     if scale is None:
         return log_prob
     product = scale * log_prob
-    product = product.sum(tuple(range(product.ndim - log_prob.ndim)))
-    return product.sum(tuple(axis for axis, length in enumerate(log_prob.shape) if length == 1), keepdims=True)
+    added_axes = tuple(range(product.ndim - log_prob.ndim))
+    stretched_axes = tuple(axis for axis, length in enumerate(log_prob.shape) if length == 1)
+    return product.sum(added_axes).sum(stretched_axes, keepdims=True)
 
 
 def _elementary(constraint: Any) -> Any:
@@ -191,14 +197,17 @@ def _elementary(constraint: Any) -> Any:
 
 
 def _has_exact_test(support: Any) -> bool:
-    """Whether NumPyro's test is exact. Those of matrices fail valid ones whose columns differ widely in their units."""
+    """Whether NumPyro's test of membership in this support is exact.
+
+    Its tests of matrices reject valid ones whose columns differ widely in their units.
+    """
     return _elementary(support).event_dim < 2
 
 
 def _demands(distribution: Any) -> dict[str, Array]:
     """For each demand on a distribution's parameters, in words, a mask of where it is met.
 
-    Outside their range most densities are NaN, but some are just too large.
+    With parameters out of range most densities are NaN, but some are just too large, and only these masks show that.
     """
     if isinstance(distribution, dist.ExpandedDistribution | dist.MaskedDistribution):
         inner = _demands(distribution.base_dist)
@@ -214,7 +223,7 @@ def _demands(distribution: Any) -> dict[str, Array]:
         if not private.is_traced(value):
             continue
         if constraint is constraints.simplex:
-            found[f"{name} must sum to one"] = ~(jnp.abs(value.sum(-1) - 1) > 1e-5)
+            found[f"{name} must sum to one"] = ~(jnp.abs(value.sum(-1) - 1) > _SUM_SLACK)
             found[f"{name} must not be negative"] = ~(value < -_SLACK).any(-1)
         elif isinstance(constraint, constraints.greater_than | constraints.interval):
             low = constraint.lower_bound

@@ -24,8 +24,8 @@ def intercept(
     """Prepare a `scan`'s message for NumPyro.
 
     Args:
-        message: It is changed in place.
-        giver: From a step's index to the handler that gives its sites the values that the model has not.
+        message: The `scan`'s message, which is changed in place.
+        giver: Maps a step's index to the handler that gives values to the sites that the model leaves without one.
         report: Takes a site's name and message after each step, and declares what stands for it. NumPyro stacks that
             over the steps, as it cannot do with every distribution.
     """
@@ -82,7 +82,7 @@ class _ReportingStep(primitives.Messenger):
         site["stop"] = True
 
     def _give(self, message: Message) -> Message:
-        """Return the message under the name that it has outside the loop."""
+        """Let the step's handler fill in the message, and return a copy under the name that it has outside the loop."""
         scoped = message.copy()
         for scope in self._scopes:
             scope.process_message(scoped)

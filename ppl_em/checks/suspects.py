@@ -1,4 +1,4 @@
-"""Which sites the data might fail to tell. Most sites of most mixtures need no look."""
+"""Find the sites that the data might not identify. Most sites of most mixtures need no examination."""
 
 import numpy as np
 
@@ -8,11 +8,12 @@ from ppl_em.program.predictors import covariates_among, values_of
 from ppl_em.program.program import Program
 from ppl_em.updates.derivation import Derivation
 
-_COLLINEAR = 1e-6  # A singular value of standardized covariates. Those that were rounded to float32 are within it.
+# Standardized covariates are collinear if they have a singular value under this. It allows for rounding to float32.
+_COLLINEAR = 1e-6
 
 
 def suspect_sites(derivation: Derivation, may_confound_components: bool) -> list[str]:
-    """The likelihood's sites, less those that are a family's own parameter, which its rows always tell."""
+    """The likelihood's sites, less those that are a family's own parameter, which its rows always identify."""
     program = derivation.program
     sites = program.likelihood_sites
     if program.has_integrals or may_confound_components:
@@ -31,7 +32,7 @@ def has_discrete_mixture(program: Program) -> bool:
 
 
 def has_one_value_in_each_unit(program: Program) -> bool:
-    """Whether a latent has no repeated observations to be told from their noise by."""
+    """Whether some latent has at most one observed value in each row, so that it may be confounded with the noise."""
     for table in program.tables:
         if not any(level.latents for level in table.levels):
             continue
@@ -80,10 +81,12 @@ def _is_own_parameter(derivation: Derivation, name: str) -> bool:
         return False
     problem = derivation.problem
     unknowns = derivation.program.unknowns
+    # The terms are numbered with the priors first, so this keeps the relations to the rows' terms.
     relations = [each for each in derivation.found[name].relations if each.term >= len(problem.priors)]
     for relation in relations:
         slot = derivation.prober.symbolic[relation.term].slots[relation.slot]
-        has_regressors = "regressors" in dict(problem.row_terms[relation.term - len(problem.priors)].shapes)
+        row_term = problem.row_terms[relation.term - len(problem.priors)]
+        has_regressors = "regressors" in dict(row_term.shapes)
         is_one_to_one = len(np.unique(relation.matrix.row)) == relation.matrix.nnz
         if has_regressors or not is_one_to_one or slot.sources.intersection(unknowns) != {name}:
             return False

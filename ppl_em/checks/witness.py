@@ -17,6 +17,7 @@ from ppl_em.tracing.failures import translating
 
 _ARRAYS_AT_ONCE = 6  # A comparison is taken to hold this many of its largest arrays in memory at once.
 _CELLS = 2**20  # About how many numbers the density should compute on the rows that are chosen from a table.
+_LARGE_CELLS = 64 * _CELLS  # A comparison that holds this many numbers is worth optimized code.
 _LEAST_ROWS = 256  # The least number of rows that is asked of a table, however wide it is.
 _MOST_ROWS = 4096  # The most rows that are asked of a table, however narrow it is.
 
@@ -37,7 +38,9 @@ class Witness:
         self.rows = chosen_rows(program)
         self._is_whole = all(len(rows) == table.num_rows for rows, table in zip(self.rows, program.tables, strict=True))
         self._is_conditioned = not all(table.structure.hides_only_assignments for table in program.tables)
-        self._can_cut = not (self._is_whole or self._is_conditioned or any(table.site_rows for table in program.tables))
+        is_rearranged = any(table.site_rows for table in program.tables)
+        # This says whether the model may be called again on only the witness's rows of its arguments.
+        self._can_cut = not (self._is_whole or self._is_conditioned or is_rearranged)
 
     def prepare(self, values: HostArrays) -> None:
         """Compile and trace what a first comparison needs, while other threads have work of their own."""
@@ -50,10 +53,14 @@ class Witness:
 
     def recorded(self, values: HostArrays) -> ProgramDensities:
         """The program's own log densities on the witness's `rows`."""
-        return self._some.recorded(values)
+        return self._comparison.recorded(values)
 
     def confirm(self, values: HostArrays, is_result: bool = False) -> None:
-        """Raise `UnsupportedModel` unless the program and NumPyro agree at these values."""
+        """Raise `UnsupportedModel` if the program and NumPyro differ at these values, or a parameter is invalid.
+
+        `is_result` says that the values are the fit's, and not a start's. If the witness's `rows` are only a sample,
+        all the rows are compared only for a result, and only if the sample differs or cannot be used.
+        """
         found = self._on_some_rows(values) if self._can_cut else None
         if found is None or found.differing:
             # Closed-over data, or a summary of the rows, also differ on some rows. Then only all of them can tell.
@@ -73,16 +80,18 @@ class Witness:
                 )
 
     def _on_some_rows(self, values: HostArrays) -> Discrepancies | None:
+        """Compare on the witness's `rows`, or return None if the model cannot be called on those."""
         stocks = self._stocks_of_some_rows
         if stocks is None:
             return None
-        return self._some.discrepancies(values, self.recorded(values), stocks, self.program)
+        return self._comparison.discrepancies(values, self.recorded(values), stocks, self.program)
 
     def _on_all_rows(self, values: HostArrays) -> Discrepancies | None:
+        """Compare on all the rows, or warn and return None if that would not fit in memory."""
         stock = self._stock_of_all_rows
         program, hidden = self._conditioned
         can_reuse = self._is_whole and not self._is_conditioned
-        comparison = self._some if can_reuse else RowComparison.of(program, hidden)
+        comparison = self._comparison if can_reuse else RowComparison.of(program, hidden)
         own_cells = sum(table.num_rows * table.width for table in program.tables)
         size = _ARRAYS_AT_ONCE * (stock.largest + own_cells)
         if not memory.fits(size):
@@ -92,7 +101,7 @@ class Witness:
                 " that has rows as an argument, and compute summaries of the data outside the model."
             )
             return None
-        is_large = not self._is_whole and size >= _CELLS * 64
+        is_large = not self._is_whole and size >= _LARGE_CELLS
         recorded = comparison.recorded(values, is_large=is_large)
         found = comparison.discrepancies(values, recorded, [stock], program)
         if found.differing:  # JAX has the last word on a disagreement.
@@ -112,7 +121,7 @@ class Witness:
         return replace(self.program, tables=tuple(tables)), values
 
     @functools.cached_property
-    def _some(self) -> RowComparison:
+    def _comparison(self) -> RowComparison:
         """The comparison on the witness's `rows`. It is made late, so that it compiles beside the fit's own code."""
         return RowComparison.of(self.program.of_rows(self.rows))
 
@@ -131,7 +140,7 @@ class Witness:
         stocks = []
         if cuts := _cuts(program, self.rows):
             with contextlib.suppress(Exception):  # The model was not written for other rows.
-                stocks = [self._stock(program.call.with_rows(cuts), self._some.tables, self._row_sites)]
+                stocks = [self._stock(program.call.with_rows(cuts), self._comparison.tables, self._row_sites)]
         if stocks and self._prior_sites:
             stocks.append(self._stock(program.call, program.tables, self._prior_sites))
         return stocks or None
@@ -182,8 +191,9 @@ def chosen_rows(program: Program) -> list[np.ndarray]:
     def of_table(table: Table) -> np.ndarray:
         if (rows := own[table]) is not None:
             return rows
-        inner = table.num_rows // _length(table)
-        return (kept[_length(table)][:, None] * inner + np.arange(inner)).ravel()
+        rows_per_position = table.num_rows // _length(table)
+        first_rows = kept[_length(table)] * rows_per_position
+        return (first_rows[:, None] + np.arange(rows_per_position)).ravel()
 
     return list(map(of_table, program.tables))
 
@@ -194,7 +204,7 @@ def _positions_on_first_axis(table: Table) -> np.ndarray:
     widest_column = max([1, *(column[0].size for column in table.columns.values())])
     num_rows = int(np.clip(_CELLS // (table.width + widest_column**2), _LEAST_ROWS, _MOST_ROWS))
     count = num_rows * length // table.num_rows + 2
-    if length <= 4 * count:
+    if length <= 4 * count:  # A cut would save too little.
         return np.arange(length)
     return table.telling_rows(count) * length // table.num_rows
 

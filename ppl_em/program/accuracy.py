@@ -10,10 +10,11 @@ if TYPE_CHECKING:
 
 
 class Check(Protocol):
-    """One kind of sum in a program, compared with a closer one at some values of the parameters.
+    """One approximate sum over hidden values, compared with a more accurate one at fixed parameters.
 
     Attributes:
-        error: How far apart their log likelihoods are.
+        program: The program whose sum is checked.
+        error: The difference between the log likelihoods that the two sums give.
     """
 
     program: Program

@@ -1,4 +1,4 @@
-"""Sites as one unconstrained vector."""
+"""Map the values of some sites to one unconstrained vector, and back."""
 
 import math
 from collections.abc import Callable, Collection, Iterable, Mapping
@@ -19,11 +19,14 @@ from ppl_em.tracing.supports import base_constraint, is_real
 
 @pytree
 class Shift:
-    """Moves real coordinates by multiples of some constrained sites' values, as an intercept by a positive slope."""
+    """Adds multiples of some constrained sites' values to real coordinates.
+
+    This lets an intercept move with a positive slope, whose own coordinate is a logarithm.
+    """
 
     sites: tuple[str, ...] = static()
     moved: Array  # The positions of the real coordinates.
-    matrix: Array  # (moved, entries of the sites).
+    matrix: Array  # The multiples, as (moved coordinates, entries of the sites).
 
 
 @pytree
@@ -38,7 +41,8 @@ class Shear:
     @classmethod
     def of(cls, among: np.ndarray, matrix: np.ndarray, shift: Shift | None = None) -> "Shear":
         """The shear by a matrix that has ones on its diagonal, and is triangular in some order of its rows."""
-        # The inverse is a finite series. Elimination would lose digits, as the entries differ by many powers of ten.
+        # N = I - matrix is nilpotent, so the inverse is the finite product (I + N)(I + N²)(I + N⁴) and so on.
+        # Elimination would lose digits, as the entries differ by many powers of ten.
         inverse = np.eye(len(among))
         power = np.eye(len(among)) - matrix
         np.fill_diagonal(power, 0.0)
@@ -73,7 +77,9 @@ class Coordinates:
 
     def select(self, names: Collection[str]) -> np.ndarray:
         """A mask of the coordinates that belong to these sites."""
-        return np.repeat([name in names for name in self.names], list(map(math.prod, self.shapes))).astype(bool)
+        is_chosen = [name in names for name in self.names]
+        sizes = list(map(math.prod, self.shapes))
+        return np.repeat(is_chosen, sizes).astype(bool)
 
     def split(self, free: Array) -> Arrays:
         """Cut the last axis of `free` into an array for each site, in that site's unconstrained shape."""
@@ -113,16 +119,18 @@ class Coordinates:
         return _mapped(self._shifted(own, sign=-1.0), self.shear.among, self.shear.inverse)
 
     def _shifted(self, own: Array, sign: float) -> Array:
+        """Apply the shift if `sign` is 1, and undo it if `sign` is -1."""
         shift = self.shift
         if shift is None:
             return own
         parts = self.split(own)
         supports = dict(zip(self.names, self.supports, strict=True))
         values = [bijection(supports[name]({}))(parts[name]).reshape(*own.shape[:-1], -1) for name in shift.sites]
-        return jnp.asarray(own).at[..., shift.moved].add(sign * jnp.concatenate(values, -1) @ shift.matrix.T)
+        offsets = sign * jnp.concatenate(values, -1) @ shift.matrix.T
+        return jnp.asarray(own).at[..., shift.moved].add(offsets)
 
     def constrain(self, free: Array, given: Arrays | None = None) -> tuple[Arrays, Arrays]:
-        """Each site's value, and the log Jacobian of the map to it."""
+        """Each site's value, and the log Jacobian of the map to it. `given` has any other sites that bound them."""
         values: Arrays = {}
         log_jacobians: Arrays = {}
         by_site = self.split(self.to_sites_own(free))
@@ -164,7 +172,10 @@ class Coordinates:
         return {name: each[0, ...] for name, each in self.values_at_each(position[None], given).items()}
 
     def stretches(self, position: np.ndarray) -> np.ndarray:
-        """Each entry's derivative in its own coordinate. It is 1 for a site whose entries have none of their own."""
+        """The derivative of each entry's value with respect to its unconstrained coordinate.
+
+        It is given as 1 for a site, such as a simplex, whose entries do not match its coordinates one to one.
+        """
         return _stretches(self, position)
 
     def positions_of(self, draws: Mapping[str, Array]) -> np.ndarray:
@@ -177,6 +188,7 @@ class Coordinates:
 
 
 def _mapped(vectors: Array, among: Array, matrix: Array) -> Array:
+    """The vectors with the matrix applied to the positions `among` of their last axis."""
     return jnp.asarray(vectors).at[..., among].set(vectors[..., among] @ matrix.T)
 
 
@@ -210,7 +222,10 @@ def free_shape(site: Site) -> tuple[int, ...]:
 
 
 def typical(sites: list[Site], given: HostArrays) -> tuple[np.ndarray, np.ndarray]:
-    """A centre and a spread for each coordinate: the prior's, a param's initial value, or else 0 and 1."""
+    """A centre and a spread for each coordinate, from the prior's moments or a param's initial value, or else 0 and 1.
+
+    `given` has the values of any other sites on which the priors or the supports depend.
+    """
     hints: list[Any] = []
     for position, site in enumerate(sites):
         if site.kind is Kind.PARAM and site.value.stands_for is not None:
@@ -233,6 +248,7 @@ def _typical(coordinates: Coordinates, hints: list[Function], given: Arrays) -> 
         centre = jnp.zeros(shape) if mean is None else jnp.nan_to_num(transform.inv(mean), posinf=0, neginf=0)
         spread = jnp.ones(shape)
         if is_real(support(values)) and mean is not None:
+            # A param has no variance, so the size of its initial value stands for its spread.
             spread = jnp.where(centre == 0, 1.0, jnp.abs(centre)) if variance is None else jnp.sqrt(variance)
         values[name] = transform(centre)
         centres.append(centre.ravel())

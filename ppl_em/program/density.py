@@ -17,7 +17,7 @@ from ppl_em.rows.shards import Tile
 
 _FINGERPRINT_ROWS = 64  # The rows of each table that `site_log_densities` sums over.
 
-# In rows times width. Up to this, code that is not optimized scores a few thousand draws sooner.
+# While a table's rows times its width are at most this, unoptimized code scores a few thousand draws sooner.
 _SMALL_CELLS = 2**13
 
 
@@ -40,15 +40,15 @@ class RowDensity:
     def __call__(self, values: Arrays, tile: Tile) -> ByComponent:
         """The log joint of each component and each unit of a tile."""
 
-        def under(choice: Arrays) -> ByRow:
+        def given_choice(choice: Arrays) -> ByRow:
             def of_row(row: Arrays) -> Array:
                 return total(self.summands[0](values | choice | row))
 
             return jax.vmap(of_row, -1, axis_size=tile.size)(tile.columns)
 
         if self.num_components == 1:
-            return under({name: each[0] for name, each in self.choices.items()})[None]
-        return jax.vmap(under)(self.choices)
+            return given_choice({name: each[0] for name, each in self.choices.items()})[None]
+        return jax.vmap(given_choice)(self.choices)
 
     def by_piece(self, values: Arrays, tile: Tile) -> Array:
         """The summands of the log joint, as (pieces, components, rows). The witness compares these."""
@@ -64,7 +64,10 @@ class RowDensity:
         return Softmax(self(values, tile))
 
     def value_and_gradient(self, values: Arrays, fixed: Arrays, in_use: Array, tile: Tile) -> tuple[Array, Arrays]:
-        """The tile's log likelihood and its gradient in `values`, if only the components `in_use` may take rows."""
+        """The tile's log likelihood and its gradient in `values`, with the `fixed` sites held.
+
+        `in_use` is a mask of the components. Those that it leaves out get no rows.
+        """
 
         def log_likelihood(values: Arrays) -> Array:
             log_joint = jnp.where(in_use[:, None], self(fixed | values, tile), -jnp.inf)
@@ -110,9 +113,9 @@ def site_log_densities(program: Program, values: HostArrays) -> dict[str, float]
     rows = [np.linspace(0, table.num_rows - 1, _FINGERPRINT_ROWS).astype(int) for table in program.tables]
     columns = [table.columns for table in program.of_rows(rows).tables]
     log_densities = evaluate([piece.log_prob for piece in program.priors], values)
-    for table, own in zip(program.tables, columns, strict=True):
+    for table, table_columns in zip(program.tables, columns, strict=True):
         nodes = [piece.log_prob for piece in table.pieces]
-        log_densities += on_rows(nodes, values, table.choices, own, _FINGERPRINT_ROWS)
+        log_densities += on_rows(nodes, values, table.choices, table_columns, _FINGERPRINT_ROWS)
     found = dict.fromkeys((piece.site for piece in program.pieces), 0.0)
     for piece, each in zip(program.pieces, log_densities, strict=True):
         found[piece.site] += float(np.sum(each, where=np.isfinite(each)))

@@ -18,11 +18,11 @@ from ppl_em.program.tables import Table
 from ppl_em.tracing.sites import Kind, Site
 from ppl_em.tracing.supports import base_constraint, is_real
 
-_LOCATIONS = ("loc", "mean")
-_MAKE_POSITIVE = ("exp", "abs", "square", "cholesky", "log1p", "sqrt", "rsqrt")
+_LOCATIONS = ("loc", "mean")  # A distribution's other arguments are taken to set its spread.
+_MAKE_POSITIVE = ("exp", "abs", "square", "cholesky", "log1p", "sqrt", "rsqrt")  # These turn a real site into a scale.
 # People write out matrices of up to 4 x 4 from parameters and constants, and those are not data with gaps.
 _MOST_CELLS_WRITTEN_OUT = 4 * 4
-_FILLS = ("concatenate", "dynamic_update_slice", "scatter", "scatter-add", "select_n")
+_FILLS = ("concatenate", "dynamic_update_slice", "scatter", "scatter-add", "select_n")  # These put cells among others.
 
 
 class Effects(NamedTuple):
@@ -59,7 +59,7 @@ def fitted_spreads(program: Program, site: Site) -> frozenset[str]:
 
 
 def _is_local(program: Program, site: Site) -> bool:
-    """Whether a site lies in a plate of the observed values, and has more entries than each entry has of those.
+    """Whether a site shares its plates with observed values, and has more entries than observations per entry.
 
     Such entries are too poorly known to be maximized over without biasing the other sites (Neyman and Scott, 1948).
     """
@@ -67,13 +67,13 @@ def _is_local(program: Program, site: Site) -> bool:
     if not plates or len(program.likelihood_sites) < 2 or not is_real(site.support):
         return False
     observed = [program.sites[name] for name in program.observed]
-    users = [each for each in observed if each.piece and site.name in each.piece.log_prob.sources]
-    shares_plates = any(plates <= {name for _, name in each.plates} for each in users)
-    return shares_plates and sum(map(_size, users)) < _size(site) ** 2
+    children = [each for each in observed if each.piece and site.name in each.piece.log_prob.sources]
+    shares_plates = any(plates <= {name for _, name in each.plates} for each in children)
+    return shares_plates and sum(map(_size, children)) < _size(site) ** 2
 
 
 def _multipliers(program: Program, site: Site) -> frozenset[str]:
-    """The positive factors of a site that is not centred, as `tau` is in `tau * raw`."""
+    """The scales that multiply a site in a non-centred parameterization, as `tau` does in `tau * raw`."""
     if not is_real(site.support):
         return frozenset()
     others = [each.piece.log_prob for each in program.sites.values() if each.piece and each is not site]
@@ -85,9 +85,9 @@ def _multipliers(program: Program, site: Site) -> frozenset[str]:
         own, factor = sorted(product.inputs, key=lambda node: site.name not in node.sources)
         if site.name in factor.sources or not factor.sources or not factor.sources <= program.unknowns.keys():
             continue
-        is_bare = all(_is_scale(program, own, name) for name in own.sources - {site.name})
-        is_proportional = degree(own, [site.name]) == 1 and not _is_residual(own, site.name)
-        if is_bare and is_proportional and all(_is_scale(program, factor, name) for name in factor.sources):
+        is_only_scaled = all(_is_scale(program, own, name) for name in own.sources - {site.name})
+        is_linear = degree(own, [site.name]) == 1 and not _is_residual(own, site.name)
+        if is_only_scaled and is_linear and all(_is_scale(program, factor, name) for name in factor.sources):
             found |= factor.sources
     # Entries that each have a factor of their own, as items have a discrimination, share no spread.
     is_shared = any(_size(program.sites[name]) < _size(site) for name in found)
@@ -106,8 +106,8 @@ def _is_scale(program: Program, node: Node, name: str) -> bool:
         return False
     if not is_real(program.sites[name].support):
         return True
-    users = _ancestry_through(name, [node])
-    return any(each.kind in _MAKE_POSITIVE and name in each.sources for each in users)
+    on_the_way = _ancestry_through(name, [node])
+    return any(each.kind in _MAKE_POSITIVE and name in each.sources for each in on_the_way)
 
 
 def _is_of_components(program: Program, name: str) -> bool:
@@ -158,7 +158,7 @@ def _is_chosen(name: str, table: Table) -> bool:
 
 
 def _is_summed_by_hand(site: Site, table: Table) -> bool:
-    """Whether the site has an entry for each term of a row's logarithm of a sum."""
+    """Whether the site has an entry for each component of a mixture that the model sums itself, as by `logsumexp`."""
     rows = [piece.log_prob for piece in table.pieces if site.name in piece.log_prob.sources]
     unmasked = [case for node in rows for case in _cases(node)]
     counts = {log_terms(node).shape[0] for node in unmasked if math.prod(node.shape) == 1}
@@ -181,8 +181,8 @@ def _fills_cells(program: Program, name: str) -> bool:
     for node in _ancestry_through(name, densities):
         if node.kind in _FILLS and node.sources == {name} and math.prod(node.shape) >= least_cells:
             parts = [_without_views(each) for each in node.inputs if each.dtype.kind == "f"]
-            is_plain = all(degree(part, [name]) <= 1 for part in parts)
-            if is_plain and any(map(_is_data, parts)):
+            is_linear = all(degree(part, [name]) <= 1 for part in parts)
+            if is_linear and any(map(_is_data, parts)):
                 return True
     return False
 
@@ -208,8 +208,9 @@ def _without_views(node: Node) -> Node:
 
 def _has_several_values(site: Site) -> bool:
     """Whether a site has enough values to have a spread. A covariance matrix counts as one value."""
-    num_axes = 2 if base_constraint(site.support).event_dim == 2 else 0
-    return math.prod(site.value.shape[: len(site.value.shape) - num_axes]) > 1
+    is_matrix = base_constraint(site.support).event_dim == 2
+    batch_shape = site.value.shape[:-2] if is_matrix else site.value.shape
+    return math.prod(batch_shape) > 1
 
 
 def _size(site: Site) -> int:

@@ -17,7 +17,7 @@ def hidden_by_group(program: Program) -> list[str]:
 
 
 def parameters_by_group(program: Program) -> list[str]:
-    """The fitted sites of which each row takes an entry by its code."""
+    """The fitted sites that have an entry for each group, which a row picks by its code or by its indicators."""
     levels = [level for table in program.tables for level in table.structure.plain_tables]
 
     def is_by_group(name: str) -> bool:
@@ -44,9 +44,9 @@ def has_group_codes(program: Program) -> bool:
 
 def _labels_the_groups(values: np.ndarray, owner: np.ndarray) -> bool:
     """Whether the values are the same within each group and differ between groups, as codes and names do."""
-    _, firsts, places = np.unique(owner, return_index=True, return_inverse=True)
+    _, first_rows, group_of_row = np.unique(owner, return_index=True, return_inverse=True)
     if values.dtype.kind == "f" and (values % 1 != 0).any():  # A measurement of each group is no label.
         return False
-    by_group = values[firsts]
-    is_constant_in_groups = bool((values == by_group[places]).all())
-    return is_constant_in_groups and len(set(by_group.tolist())) == len(firsts)
+    by_group = values[first_rows]
+    is_constant_in_groups = bool((values == by_group[group_of_row]).all())
+    return is_constant_in_groups and len(set(by_group.tolist())) == len(first_rows)

@@ -13,7 +13,7 @@ from ppl_em.graph.recording import apply
 from ppl_em.program.program import Program
 from ppl_em.program.tables import Table
 
-_CENTRE = "#centre"
+_CENTRE = "#centre"  # The name of the column that holds the point about which each row's moments are taken.
 _MOST_CANCELLATION = 1e4  # A variance that is this many times smaller than a square loses four digits.
 
 
@@ -26,7 +26,8 @@ def latent_moments(
     for table, number, name in _integrated(program):
         level = table.levels[number]
         shape = program.sites[name].value.shape
-        is_vector = jointly and len(shape) - 1 not in level.axes[name] and len(shape) > 0
+        last_axis = len(shape) - 1
+        is_vector = jointly and last_axis not in level.axes[name] and len(shape) > 0
         mean, second_moments = _moments_by_row(table, number, level.latents[name], is_vector, draws)
         spread = level.in_shape_of(name, (*shape, second_moments.shape[-1]), second_moments)
         variance = spread if is_vector else spread[..., 0]
@@ -40,7 +41,7 @@ def _moments_by_row(
     """A latent's mean in each row of a level, and its central second moments, which have one more axis."""
     level = table.levels[number]
     centre = Node(latent.shape, latent.dtype, name=_CENTRE)
-    quantity = apply(functools.partial(_about, is_vector), latent, centre)
+    quantity = apply(functools.partial(_moments_about, is_vector), latent, centre)
     mean = np.zeros((level.num_rows, *latent.shape))
     # A second pass, about the mean, is needed only if the squares cancel.
     for _ in range(2):
@@ -65,14 +66,16 @@ def named_latents(program: Program, draws: HostArrays, rng: np.random.Generator)
         if name in program.call.integration.named:
             level = table.levels[number]
             shape = program.sites[name].value.shape
-            memory.require(3 * num_draws(draws) * int(np.prod(shape)), f"Every draw of {name!r}", "Ask for fewer.")
-            each = table.structure.scorer().draws_of(number, level.latents[name], draws, np.random.default_rng(seed))
-            found[name] = np.stack([level.in_shape_of(name, shape, one) for one in each])
+            num_cells = num_draws(draws) * int(np.prod(shape))
+            # The draws are copied as they are rearranged and stacked, so room is asked for three sets.
+            memory.require(3 * num_cells, f"Every draw of {name!r}", "Ask for fewer.")
+            drawn = table.structure.scorer().draws_of(number, level.latents[name], draws, np.random.default_rng(seed))
+            found[name] = np.stack([level.in_shape_of(name, shape, one) for one in drawn])
     return found
 
 
 def component_indicators(level: Table) -> Node:
-    """A function of a row's assignments that is 1 at its component, so that its mean is the responsibilities."""
+    """A row's component as a one-hot function of its assignments. Its posterior mean is the responsibilities."""
     choices = level.choices
     inputs = {name: Node(each.shape[1:], each.dtype, name=name) for name, each in choices.items()}
 
@@ -90,7 +93,7 @@ def _integrated(program: Program) -> Iterator[tuple[Table, int, str]]:
             yield table, number, name
 
 
-def _about(is_vector: bool, value: Array, centre: Array) -> Array:
+def _moments_about(is_vector: bool, value: Array, centre: Array) -> Array:
     """The offset from the centre, followed on a new last axis by its square or by a vector's products."""
     offset = (value - centre)[..., None]
     return jnp.concatenate([offset, offset * (offset.mT if is_vector else offset)], -1)

@@ -15,17 +15,17 @@ def impute(program: Program, draws: HostArrays) -> HostArrays:
     """Each observed site, with its missing cells filled in."""
     program.require_all_rows("impute")
     found = {}
-    for table, number, level in program.levels:
+    for table, level_index, level in program.levels:
         for name in level.data.keys() - level.label_sites.keys():
             stem = name.removesuffix("_observed")  # NumPyro adds this suffix to a site with an `obs_mask`.
             users_name = stem if stem in program.sites else name
-            found[users_name] = _filled(table, number, program.sites[name], draws)
+            found[users_name] = _filled(table, level_index, program.sites[name], draws)
     return {name: found[name] for name in program.sites if name in found}
 
 
-def _filled(table: Table, number: int, site: Site, draws: HostArrays) -> np.ndarray:
-    """The values of a site that is observed in the level with this number."""
-    level = table.levels[number]
+def _filled(table: Table, level_index: int, site: Site, draws: HostArrays) -> np.ndarray:
+    """The values of a site that is observed in one of the table's levels, with its missing cells filled in."""
+    level = table.levels[level_index]
     values = np.array(observed_value(site), float)
     if site.name not in level.cells:
         return values
@@ -35,17 +35,17 @@ def _filled(table: Table, number: int, site: Site, draws: HostArrays) -> np.ndar
     if site.name not in level.means or is_circular(site.support):
         raise _refusal(site.name)
     is_incomplete = np.any(~level.cells[site.name], axis=1).reshape(-1)
-    by_row = _means(table, number, level.means[site.name], is_incomplete, draws)
+    by_row = _means(table, level_index, level.means[site.name], is_incomplete, draws)
     means = level.in_order_and_shape_of(site.name, values.shape, by_row)
     if not np.isfinite(means[~is_seen]).all():
         raise _refusal(site.name)
     return np.where(is_seen, values, means)
 
 
-def _means(table: Table, number: int, mean: Node, is_wanted: np.ndarray, draws: HostArrays) -> np.ndarray:
+def _means(table: Table, level_index: int, mean: Node, is_wanted: np.ndarray, draws: HostArrays) -> np.ndarray:
     """The posterior mean in each row of a level. Rows that are not wanted may be left at 0."""
     if not table.structure.hides_only_assignments:
-        return table.structure.scorer().mean_of(number, mean, draws)
+        return table.structure.scorer().mean_of(level_index, mean, draws)
     found = np.zeros((table.num_rows, *mean.shape))
     wanted = table.of_rows(np.flatnonzero(is_wanted))
     found[is_wanted] = wanted.structure.scorer().mean_of(0, mean, draws)

@@ -15,6 +15,7 @@ from ppl_em.rows.shards import rounded_up
 
 _MOST_CELLS = 2**24  # The Jacobian takes no more rows than give this many cells, unless it has `_LEAST_ROWS`.
 _LEAST_ROWS = 128  # They give a covariate's mean to a tenth of its spread, which is all that centring needs.
+_ROWS_PER_COORDINATE = 4  # Between those limits the rows well outnumber the coordinates, so that they span them.
 
 
 @pytree
@@ -23,7 +24,7 @@ class _TablePredictors:
 
     function: Function
     rows: Arrays
-    latents: Arrays  # Arrays of ones, by row.
+    latents: Arrays  # Each holds ones in a latent's shape, by row, which a call multiplies by the latents' value.
     choices: Arrays
 
     @classmethod
@@ -34,8 +35,9 @@ class _TablePredictors:
         choices: Arrays = {name: values for name, values in table.choices.items() if name in used}
         cells = sum(math.prod(node.shape) for node in nodes) * (table.num_components if choices else 1)
         most_rows = _MOST_CELLS // (cells * num_coordinates + 1)
-        count = max(_LEAST_ROWS, min(4 * num_coordinates, most_rows))
+        count = max(_LEAST_ROWS, min(_ROWS_PER_COORDINATE * num_coordinates, most_rows))
         rows = table.telling_rows(count)
+        # Rows are repeated up to a power of two, so that tables of similar lengths have the same shapes.
         rows = np.resize(rows, rounded_up(len(rows), bits=1))
         columns = {name: column[rows] for name, column in table.columns.items() if name in used}
         latents: Arrays = {name: np.ones_like(columns.pop(name)) for name in used & table.latents.keys()}
@@ -44,10 +46,10 @@ class _TablePredictors:
     def __call__(self, values: Arrays, latents: Array) -> Array:
         rows = self.rows | {name: latents * ones for name, ones in self.latents.items()}
 
-        def under(choice: Arrays) -> list[Array]:
+        def given_choice(choice: Arrays) -> list[Array]:
             return jax.vmap(lambda row: self.function(values | choice | row), axis_size=None if rows else 1)(rows)
 
-        found = jax.vmap(under, axis_size=None if self.choices else 1)(self.choices)
+        found = jax.vmap(given_choice, axis_size=None if self.choices else 1)(self.choices)
         return jnp.concatenate([each.ravel() for each in found])
 
 
@@ -67,7 +69,10 @@ class PredictorFunction:
         return cls(coordinates, parts, moving)
 
     def at(self, point: np.ndarray, latents: float) -> tuple[np.ndarray, np.ndarray]:
-        """The predictors and their Jacobian, with every latent at one value. What is not finite counts as 0."""
+        """The predictors and their Jacobian, (predictors, coordinates), with every latent set to `latents`.
+
+        A predictor that is not finite, or has a slope that is not, is given as 0 with slopes of 0.
+        """
         predictors, of_moving = _with_jacobian(self, point, np.float64(latents))
         is_finite = np.isfinite(predictors) & np.isfinite(of_moving).all(1)
         jacobian = np.zeros((len(predictors), len(point)))

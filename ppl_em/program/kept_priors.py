@@ -1,4 +1,8 @@
-"""An updated fit keeps the priors that its first batch made, but not that batch. This carries them over as numbers."""
+"""Save and restore the constants in an updated fit's priors.
+
+A model may compute its priors from the data. An updated fit keeps the priors of its first batch, but not that batch,
+so reading the model again gives other constants. The differences are recorded here as numbers.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -21,19 +25,20 @@ def changes(fresh: Program, kept: Program) -> list[Change]:
     fresh_outputs = jax.tree.leaves(_priors(fresh))
     kept_outputs = jax.tree.leaves(_priors(kept))
     pairs = list(zip(fresh_outputs, kept_outputs, strict=False))
-    found: dict[Node, Node | None] = {}
+    # The two graphs are walked side by side. Each fresh node maps to the kept constant that replaces it, or to None.
+    replacements: dict[Node, Node | None] = {}
     while pairs:
         new, old = pairs.pop()
-        if new in found:
+        if new in replacements:
             continue
-        found[new] = None
+        replacements[new] = None
         if new.inputs and [node.shape for node in new.inputs] == [node.shape for node in old.inputs]:
             pairs += zip(new.inputs, old.inputs, strict=True)
         elif not new.sources and not old.sources and not np.array_equal(fold(new), fold(old), equal_nan=True):
-            found[new] = old
+            replacements[new] = old
     constants = _constants(fresh)
     made: list[Change] = []
-    for node, wanted in found.items():
+    for node, wanted in replacements.items():
         if wanted:
             value = fold(node)
             position = _equal_to(value, constants).index(node)
@@ -58,6 +63,7 @@ def _priors(program: Program) -> tuple[Any, Any]:
 
 
 def _constants(program: Program) -> list[Node]:
+    """The nodes of the priors that depend on no input."""
     outputs = jax.tree.leaves(_priors(program))
     nodes = [node for node in ancestry(outputs) if not node.sources and isinstance(node.dtype, np.dtype)]
     fold(nodes)

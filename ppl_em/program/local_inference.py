@@ -10,7 +10,7 @@ from ppl_em.backend import Array, ByComponent, ByRow
 class LocalInference(ABC):
     """The distribution of the hidden values in one tile of rows, inside compiled code.
 
-    A tile holds whole units. What belongs to a unit is spread over its rows, so that theirs add up to it.
+    A tile holds whole units. A quantity that belongs to a unit is split among its rows, so that their shares sum to it.
     """
 
     @property

@@ -28,26 +28,31 @@ def unused(program: Program, name: str) -> str:
 def coordinates_of(program: Program) -> dict[str, list[str]]:
     """The dimensions that run over a frame's columns, with those columns' names.
 
-    That is any of the right length, unless it is named as something else or could be the components.
+    A dimension counts if it is as long as the list of columns, unless it is named as something else or could be the
+    components. The result also labels "feature" and "category", if a site has labels for them.
     """
     frames = [names for names in program.call.columns.values() if names]
-    counts = {len(np.unique(values)) for table in program.tables for values in table.choices.values()}
-    of_rows = {plate for table in program.tables for plate in table.plates}
+    component_counts = {len(np.unique(values)) for table in program.tables for values in table.choices.values()}
+    row_plates = {plate for table in program.tables for plate in table.plates}
     sites = [site for site in program.sites.values() if site.is_unknown or site.is_data]
     found = {}
+    # The observed sites go first, as they may know their own columns.
     for site in sorted(sites, key=lambda site: not site.is_data):
         own = program.call.names_of(observed_value(site)) if site.is_data else []
         for axis, (dim, size) in enumerate(zip(dims_of(program, site), site.value.shape, strict=True)):
-            fitting = [own] if len(own) == size else [names for names in frames if len(names) == size]
-            if dim in found or dim in of_rows or not fitting or any(names != fitting[0] for names in fitting):
+            candidates = [own] if len(own) == size else [names for names in frames if len(names) == size]
+            if dim in found or dim in row_plates or not candidates:
+                continue
+            is_ambiguous = any(names != candidates[0] for names in candidates)
+            if is_ambiguous:
                 continue
             if site.is_data:
                 is_last = axis == len(site.value.shape) - 1
                 is_columns = bool(own) and axis > 0 and is_last
             else:
-                is_columns = _may_be_columns(site, axis, dim, counts)
+                is_columns = _may_be_columns(site, axis, dim, component_counts)
             if is_columns or dim in ("feature", "other_feature"):
-                found[dim] = fitting[0]
+                found[dim] = candidates[0]
     for site in sites:
         if features := dict(site.labels).get("feature"):
             found["feature"] = list(features)
@@ -106,7 +111,10 @@ def levels_of(site: Site) -> np.ndarray | None:
 
 
 def row_dims(program: Program, tables: list[int], count: int, other: str) -> tuple[tuple[str, ...], tuple[int, ...]]:
-    """The names and lengths of the dimensions of so many rows or units of these tables. If none fit, it is `other`."""
+    """The names and lengths of the dimensions of an array with `count` rows or units of these tables.
+
+    If the table's own dimensions do not fit that count, there is one dimension, which is called `other`.
+    """
     first = program.tables[tables[0]]
     if len(tables) > 1 or not first.sizes:
         return ("all_rows",), (count,)
@@ -127,7 +135,10 @@ def row_labels(program: Program) -> dict[str, np.ndarray]:
 
 
 def table_labels(program: Program, table: Table) -> dict[str, np.ndarray]:
-    """The first dimension of a table with the index of the frames that are as long, if its rows are in their order."""
+    """Map the name of a table's first dimension to the index of the data frames that have the same length.
+
+    The result is empty if those frames' indexes differ, or if the model has reordered their rows.
+    """
     dims, lengths = row_dims(program, [program.tables.index(table)], table.num_rows, "")
     dim, length = dims[0], lengths[0]
     indexes = {name: index for name, index in program.call.indexes.items() if len(index) == length}

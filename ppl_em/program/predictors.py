@@ -32,6 +32,7 @@ class Anchor(NamedTuple):
     """Sites that are in a covariate's own units, as `t0` is in `t - t0` and `K` is in `K + x`.
 
     Attributes:
+        sites: Their names.
         gap: In one row, how far they are from the covariate.
     """
 
@@ -77,7 +78,10 @@ def covariates_among(outputs: list[Node], table: Table | None, unknowns: Collect
 
 
 def values_of(covariates: list[Node], table: Table | None) -> list[np.ndarray]:
-    """Each covariate as (rows, features). Of many rows it takes some, with the extremes that show a rare indicator."""
+    """Each covariate as (rows, features).
+
+    A long table is sampled. The rows with each column's extremes are added, so that a rare indicator is not missed.
+    """
     columns = {each: table.columns[each.name] for each in covariates if table and each.name}
     if table and columns and table.num_rows > _INSPECTED_ROWS:
         random = np.random.default_rng(0).integers(table.num_rows, size=_INSPECTED_ROWS)
@@ -92,6 +96,7 @@ def _observed_columns(table: Table | None) -> set[str]:
 
 
 def _is_ordinary(values: np.ndarray) -> bool:
+    """Whether each column of a covariate is of a size near 1, and is either constant or roughly centred."""
     values = np.where(np.isfinite(values), values, 0.0)
     largest = np.abs(values).max(0)
     has_ordinary_size = (largest == 0) | ((largest >= 1 / ORDINARY_FACTOR) & (largest <= ORDINARY_FACTOR))
@@ -107,7 +112,7 @@ def _anchors(outputs: list[Node], covariates: list[Node], table: Table | None, p
     observed = _observed_columns(table)
 
     def is_covariate(node: Node) -> bool:
-        base = node.inputs[0] if node.kind == "pow" else node  # As in Hill's curve, whose power is unknown.
+        base = node.inputs[0] if node.kind == "pow" else node  # Hill's curve raises it to an unknown power.
         return base in covariates or (bool(base.sources) and base.sources <= columns)
 
     found = []
@@ -134,7 +139,7 @@ def _last_algebraic(
 ) -> list[Node]:
     """Working back from the outputs, the first nodes that are algebraic in the covariates and use no response.
 
-    What goes into a kink is one too, since the kink may hide it from the result.
+    The input of a kink, such as `abs`, is a predictor too, since the kink may hide it from the result.
     """
     # The graph knows inputs by name, so the constants among the covariates get one during the search.
     named = {

@@ -32,7 +32,7 @@ class Program:
     sites: dict[str, Site]
     priors: tuple[Piece, ...]
     tables: tuple[Table, ...]
-    left_out: frozenset[str] = frozenset()  # Priors that are not to count.
+    left_out: frozenset[str] = frozenset()  # The sites whose priors have been dropped on purpose.
     derivatives: Derivatives = Derivatives.AS_IN_JAX
 
     @functools.cached_property
@@ -76,7 +76,7 @@ class Program:
 
     @property
     def accuracies(self) -> list[Accuracy]:
-        """What measures and lowers that error, for each method that is not exact."""
+        """The object that measures and lowers the log likelihood's error, for each method that is not exact."""
         found = (level.structure.accuracy for _, _, level in self.levels)
         return list(dict.fromkeys(each for each in found if each is not None))
 
@@ -128,7 +128,10 @@ class Program:
 
     @property
     def main(self) -> int:
-        """The index of the table that most stands for the model: the longest that has an assignment."""
+        """The index of the table that best stands for the model: the longest of `assigned` that hides anything.
+
+        If none of them does, it is just the longest.
+        """
         return max(self.assigned, key=lambda index: (self.tables[index].has_hidden, self.tables[index].num_rows))
 
     @property
@@ -169,9 +172,11 @@ class Program:
         return replace(self, priors=kept, left_out=self.left_out | dropped)
 
     def accounts_for(self, site: str) -> bool:
-        """Whether a site of the model counts, or is meant not to."""
-        is_missing = site.removesuffix("unobserved") + "observed" in self.sites and site not in self.sites
-        return is_missing or site in self.left_out or any(piece.site == site for piece in self.pieces)
+        """Whether a site of the model is in the program's density, or was left out on purpose."""
+        # NumPyro splits a site with an `obs_mask` in two, and the half for the missing cells may have been dropped.
+        observed_half = site.removesuffix("unobserved") + "observed"
+        holds_missing_cells = observed_half in self.sites and site not in self.sites
+        return holds_missing_cells or site in self.left_out or any(piece.site == site for piece in self.pieces)
 
     def differentiated(self, derivatives: Derivatives) -> "Program":
         """The program with the same density, whose derivatives are taken in this way."""
@@ -183,7 +188,7 @@ class Program:
             return tuple(map(careful, pieces))
 
         def careful(piece: Piece) -> Piece:
-            # A form is also differentiated forwards, which a careful graph cannot be.
+            # A form with a branch is dropped, as forms need forward derivatives and `with_care` allows none.
             has_branch = any(node.kinked for node in jax.tree.leaves(piece.form))
             return replace(piece, log_prob=with_care(piece.log_prob), form=None if has_branch else piece.form)
 

@@ -129,6 +129,7 @@ class TableScorer:
         raise NotImplementedError
 
     def _mean_given(self, function: Function, values: HostArrays) -> np.ndarray:
+        """Each row's posterior mean of the function, at one value of the parameters."""
         return self.shards.map(_mean, self.density, function, values)
 
 
@@ -154,7 +155,10 @@ def likeliest_in_each_row(program: Program, table: Table, responsibilities: np.n
 
 
 def averaged(function: Function, values: Arrays, tile: Tile, choices: Arrays, shares: ByComponent) -> Array:
-    """Average a function of each row and its choices over the choices, with these shares. It gives (cells, rows)."""
+    """Average a function of a row and its assignments over the components, with the responsibilities `shares`.
+
+    The function's value is flattened, so the result is (cells, rows).
+    """
 
     def given(choice: Arrays) -> Array:
         def of_row(row: Arrays) -> Array:
@@ -196,7 +200,7 @@ def _predictive(density: RowDensity, draws: Arrays, count: Array, shard: Shard) 
 
 @jit_either(jit_cold, jit_serial)
 def _log_responsibilities(density: RowDensity, draws: Arrays, count: Array, shard: Shard) -> Array:
-    """The log of the responsibilities' sum over the first `count` draws. They are at most 1, so no shift is needed."""
+    """The log of the responsibilities' sum over the first `count` draws. Each is at most 1, so none can overflow."""
 
     def of_tile(tile: Tile) -> Array:
         def add(total: jax.Array, _index: Array, values: Arrays) -> jax.Array:

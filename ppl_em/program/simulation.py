@@ -26,7 +26,7 @@ _LARGEST_DETERMINISTIC = 10_000  # A deterministic site with more entries is tak
 def replicate(
     program: Program, draws: HostArrays, rng: np.random.Generator, assignments: Collection[str] = ()
 ) -> HostArrays:
-    """The observed sites, drawn anew for each draw of the parameters, and those of the fresh `assignments` named."""
+    """Simulate the observed sites for each draw of the parameters, and return the named `assignments` with them."""
     sites = [program.sites[name] for name in (*program.observed, *assignments)]
     shapes = {site.name: site.value.shape for site in sites if site.kind is not Kind.FACTOR}
     simulator = _Simulator({}, shapes)
@@ -81,8 +81,8 @@ class _Simulator(primitives.Messenger):
         elif name in self.shapes and message["type"] == "sample":
             shape = self.shapes[name]
             first_axis = 1 if is_step else 0  # One step has no axis for time.
-            batch = shape[first_axis : len(shape) - message["fn"].event_dim]
-            message.update(fn=message["fn"].expand(batch), value=None, is_observed=False)
+            batch_shape = shape[first_axis : len(shape) - message["fn"].event_dim]
+            message.update(fn=message["fn"].expand(batch_shape), value=None, is_observed=False)
             message["kwargs"]["sample_shape"] = ()
         elif message["type"] in ("sample", "param"):
             make_indexable(message)
@@ -92,5 +92,6 @@ class _Simulator(primitives.Messenger):
             self.drawn[message["name"]] = message["value"]
 
     def _report(self, name: str, site: Message) -> None:
+        """Declare one step's draw as a deterministic site, which NumPyro stacks over the loop."""
         if site["name"] in self.shapes:
             primitives.deterministic(name, site["value"])

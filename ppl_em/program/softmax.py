@@ -31,9 +31,11 @@ class Softmax(LocalInference):
         return vectorized.first_largest(self.log_joint), vectorized.largest(self.log_joint)
 
     def draw(self, key: Array) -> ByRow:
-        totals = vectorized.running_totals(vectorized.exp(self.log_joint - self.log_joint.max(0)))
-        marks = open_uniform(key, totals.shape[1:]) * totals[-1]
-        return jnp.where(totals[:-1] < marks, 1.0, 0.0).sum(0).astype(jnp.int32)
+        """Draw each row's component by inverting its cumulative distribution."""
+        odds = vectorized.exp(self.log_joint - self.log_joint.max(0))
+        cumulative = vectorized.running_totals(odds)
+        uniform = open_uniform(key, cumulative.shape[1:]) * cumulative[-1]
+        return jnp.where(cumulative[:-1] < uniform, 1.0, 0.0).sum(0).astype(jnp.int32)
 
     def as_independent(self) -> ByComponent:
         return self.log_joint

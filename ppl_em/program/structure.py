@@ -53,7 +53,7 @@ class Structure(ABC):
     # The subject of the sentence that says that some row is impossible.
     no_source: ClassVar[str] = "no component"
 
-    # Recognizing itself. The reader asks each structure in the registry, in order.
+    # Recognizing the structure in a trace. The reader asks each structure in the registry, in order.
 
     @classmethod
     def claimed(cls, sites: list[Site]) -> tuple[list[Table], list[Site]]:
@@ -62,7 +62,7 @@ class Structure(ABC):
 
     @classmethod
     def recognized(cls, table: Table, latents: list[Site], call: Call) -> Table | None:
-        """A table that the reader has built, with this structure, or None if it has another.
+        """Give this structure to a table that the reader has built, or return None if the table has another.
 
         `latents` are the continuous sites that are hidden in the table's own rows.
         """
@@ -85,7 +85,7 @@ class Structure(ABC):
 
     @abstractmethod
     def scorer(self, progress_bar: bool = False) -> TableScorer:
-        """What gives each unit's score, its likeliest hidden values, and the expectation of a function of them."""
+        """The scorer, which gives each unit's log likelihood, and the mode and expectations of its hidden values."""
 
     @property
     def width(self) -> int:
@@ -94,10 +94,10 @@ class Structure(ABC):
 
     @property
     def hard_gain(self) -> float:
-        """What the objective gains under hard EM, beside the rows' own, whatever the parameters are."""
+        """A constant that is added to the rows' log joints in hard EM's objective. No parameter moves it."""
         return 0.0
 
-    # Its own error.
+    # The error of approximate sums.
 
     def allowed_error(self, num_units: float) -> float:
         """How far the log likelihood of so many units may be off. It is 0 if the hidden values are removed exactly."""
@@ -105,7 +105,7 @@ class Structure(ABC):
 
     @property
     def accuracy(self) -> Accuracy | None:
-        """What measures and lowers that error, if there is any."""
+        """The object that measures and lowers the log likelihood's error, or None if the method is exact."""
         return None
 
     # Deriving the updates.
@@ -167,7 +167,7 @@ class Structure(ABC):
         return self.table.of_rows(self.sampled_rows(count))
 
     def sampled_rows(self, count: int) -> np.ndarray:
-        """At most `count` of the rows that have weight, in order. They are always the same."""
+        """A sample of at most `count` of the rows that have weight, in order. Its seed is fixed."""
         table = self.table
         counted = table.sample[table.weights[table.sample] > 0]
         return np.sort(np.random.default_rng(0).choice(counted, min(count, len(counted)), replace=False))
@@ -183,7 +183,7 @@ class Structure(ABC):
         if table.num_rows < table.rows.count:
             return table.of_rows(table.sample).structure.repeated_rows(count)
         total = table.rows.total_frequency
-        if total <= count and not (table.weights % 1).any():
+        if total <= count and not (table.weights % 1).any():  # Only whole frequencies can be repeated exactly.
             return np.repeat(np.arange(table.num_rows), table.weights.astype(int))
         count = min(count, max(table.num_rows, round(total)))
         # This is stratified resampling: one mark falls in each of `count` equal stretches of the total frequency.
@@ -244,7 +244,7 @@ class Structure(ABC):
         return [level.assignments_in_words(program.sites) or "no assignment"]
 
     def row_dims(self, program: Program, of_plates: tuple[str, ...], count: int, other: str) -> Dimensions:
-        """The dimensions of an array of so many rows or units. If the plates' do not fit, it is called `other`."""
+        """The dimensions of an array of `count` rows or units: the plates' if they fit, or else one called `other`."""
         if count == self.table.num_rows:
             return of_plates, self.table.sizes
         return (other,), (count,)

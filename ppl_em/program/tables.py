@@ -70,7 +70,7 @@ class Table:
 
     @property
     def levels(self) -> list[Table]:
-        """This table, and then each of its members, followed by its own."""
+        """This table and all the tables of members below it, depth first."""
         return [lineage[-1] for lineage in self.lineages]
 
     @property
@@ -99,7 +99,7 @@ class Table:
 
     @property
     def label_sites(self) -> dict[str, str]:
-        """The sites that hold the known values of an assignment with an `obs_mask`, and that assignment."""
+        """For each site that holds the known values of an assignment with an `obs_mask`, that assignment's name."""
         pairs = {name.removesuffix("unobserved") + "observed": name for name in self.choices}
         return {site: name for site, name in pairs.items() if site in self.cells and site in self.data}
 
@@ -129,7 +129,11 @@ class Table:
         return odds / odds.sum(1, keepdims=True)
 
     def pinned(self, logits: np.ndarray, rows: Rows) -> np.ndarray:
-        """Move each labelled row's probability to its label, as its density is the same under every choice."""
+        """Move each labelled row's probability to the components that agree with its label.
+
+        `logits` is (rows, components). It does not show the labels, as a labelled row's density is the same under
+        every value of that assignment.
+        """
         allowed = self.allowed(rows)
         if allowed is None:
             return logits
@@ -146,7 +150,7 @@ class Table:
 
     @functools.cached_property
     def sample(self) -> np.ndarray:
-        """The rows that stand for all of them."""
+        """The positions of a sample of the rows, which stands for the whole table."""
         return self.rows.sample(max(SAMPLE_ROWS, _SAMPLE_ROWS_PER_COMPONENT * self.num_components))
 
     @property
@@ -211,7 +215,10 @@ class Table:
         return self.site_rows.get(site, np.arange(self.num_rows))
 
     def in_order_and_shape_of(self, site: str, shape: tuple[int, ...], values: np.ndarray) -> np.ndarray:
-        """Arrange values for all the rows as a site's, which may have only some of the rows, in another order."""
+        """Arrange values that have the table's rows first in a site's own `shape` and order.
+
+        The site may have only some of the rows, and the others are dropped.
+        """
         own = self.own_rows(site)
         axes = self.axes[site]
         num_absent = (own < 0).sum()  # These rows sort first.
@@ -230,15 +237,20 @@ class Table:
         return replace(self, rows=replace(self.rows, **changes))
 
     def rare_rows(self, count: int) -> np.ndarray:
-        """One row of each group, label and mask, however rare, up to so many."""
+        """One row of each group, label and mask, however rare, but at most `count` rows."""
         keys = [column for column in self.columns.values() if _holds_codes(column)]
         return distinct_rows(keys)[0][:count] if keys else np.zeros(0, int)
 
     def telling_rows(self, count: int) -> np.ndarray:
-        """`count` rows from all over, with each column's extremes and a row of each group, label and mask."""
+        """The positions of about `count` rows from all over the table, and of those that a sample could miss.
+
+        The latter are each column's extremes, the rows with a large frequency, the owners of a few such rows among
+        the members, and a row of each group, label and mask.
+        """
         others = [column for name, column in self.columns.items() if name not in self.data.values()]
         keys = [column for column in others if _holds_codes(column)]
-        found = [np.linspace(0, self.num_rows - 1, count // 2).astype(int), self.structure.sampled_rows(count // 2)]
+        evenly_spaced = np.linspace(0, self.num_rows - 1, count // 2).astype(int)
+        found = [evenly_spaced, self.structure.sampled_rows(count // 2)]
         found += [each.rows.owner[each.telling_rows(count // 8)] for each in self.members]
         found += [extremes(column) for column in [*self.columns.values(), self.weights]]
         (frequent,) = np.nonzero(self.weights > self.rows.total_frequency / count)

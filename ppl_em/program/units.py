@@ -22,12 +22,13 @@ from ppl_em.tracing.sites import Site
 from ppl_em.tracing.supports import base_constraint, is_real
 
 _MOST_COORDINATES = 1000  # The Jacobian is dense. Beyond this, the largest sites are left as they are.
-_MOST_STEPS = 60  # A step shrinks a positive slope by a factor of e.
+_MOST_STEPS = 60  # A Gauss-Newton step changes a positive slope by at most a factor of e, so these span 26 decades.
+_ROUNDING = 1e-9  # Two columns of a Jacobian are the same if they differ by at most this share of their size.
 
 
 @dataclass(frozen=True, eq=False)
 class Units:
-    """What the covariates say of the coordinates of the sites that are in their predictors."""
+    """The scales and the centring that the covariates imply for the coordinates of the sites in their predictors."""
 
     coordinates: Coordinates
     unsaturated: np.ndarray  # A point at which no predictor is large. It is the priors' centre, if that will do.
@@ -78,10 +79,13 @@ class Units:
         is_slope = coordinates.select([site.name for site in sites if _has_fixed_bounds(site)]) & ~is_anchored
         in_values = _jacobian_in_values(function, unsaturated, ~is_anchored, is_slope)
         units = cls(coordinates, unsaturated, jacobian, is_linear, is_bounded, ranges, in_values)
-        return units._with_centred_slopes_felt(function)
+        return units._with_shifted_slopes_raised(function)
 
-    def _with_centred_slopes_felt(self, function: PredictorFunction) -> "Units":
-        """A positive slope that is ordinary beside a date is faint beside the centred date, so it starts higher."""
+    def _with_shifted_slopes_raised(self, function: PredictorFunction) -> "Units":
+        """The units with a larger start for each positive slope that hardly moves the predictors once centred.
+
+        A slope that suits a date, for instance, is too small for the centred date.
+        """
         centred = self.centring(self.coordinates, [self.coordinates.names])
         shift = centred.shift
         if shift is None:
@@ -106,7 +110,7 @@ class Units:
         return replace(coordinates, shear=Shear.of(theirs[mixed], matrix[np.ix_(mixed, mixed)], shift))
 
     def _shift(self, coordinates: Coordinates, groups: Sequence[Collection[str]]) -> Shift | None:
-        """What centres the covariates of constrained slopes, which no linear map of their logarithms could do."""
+        """The `Shift` that centres the covariates of constrained slopes, as no linear map of their logarithms can."""
         if not self.in_values.any():
             return None
         own, theirs = self._shared_with(coordinates)
@@ -121,7 +125,10 @@ class Units:
         rows, columns = matrix.nonzero()
         sites = coordinates.sites_of(np.isin(np.arange(coordinates.size), columns))
         moved = np.unique(rows).astype(int)
-        return Shift(tuple(sites), moved, matrix[moved].toarray()[:, coordinates.select(sites)]) if sites else None
+        if not sites:
+            return None
+        of_moved = matrix[moved].toarray()
+        return Shift(tuple(sites), moved, of_moved[:, coordinates.select(sites)])
 
     def unsaturated_point(self, coordinates: Coordinates, centre: np.ndarray) -> np.ndarray:
         """`centre`, which is not sheared, with the sites that are in predictors moved to their unsaturated point."""
@@ -144,6 +151,7 @@ class Units:
             if shear.shift is not None:  # A shifted slope starts where a step of 1 in it is ordinary.
                 jacobian[:, coordinates.select(shear.shift.sites)] = 0.0
         largest = np.abs(jacobian).max(0)
+        # With this spread, a coordinate moves its predictors by at most half of an ordinary size.
         rescaled = ORDINARY_FACTOR / 2 / np.where(largest > 0, largest, 1.0)
         is_linear = np.zeros(coordinates.size, bool)
         is_linear[theirs] = self.is_linear[own]
@@ -159,14 +167,14 @@ class Units:
         return np.where(ranges > 0, of_anchored, found)
 
     def _shared_with(self, other: Coordinates) -> tuple[np.ndarray, np.ndarray]:
-        """The positions, here and there, of the coordinates that both have. Both keep the model's order."""
+        """The positions of the shared coordinates in `self.coordinates` and in `other`. Both keep the model's order."""
         here = self.coordinates.select(other.names)
         there = other.select(self.coordinates.names)
         return np.flatnonzero(here), np.flatnonzero(there)
 
 
 def centred_coordinates(program: Program, names: Collection[str]) -> Coordinates:
-    """The coordinates of these sites, all in one group."""
+    """The coordinates of these sites, with any covariates in odd units centred. Any two of the sites may be mixed."""
     coordinates = Coordinates.of(site for name, site in program.unknowns.items() if name in names)
     units = Units.of(program) if coordinates.size > 1 else None
     return units.centring(coordinates, [names]) if units else coordinates
@@ -191,7 +199,10 @@ def _has_fixed_bounds(site: Site) -> bool:
 def _jacobian_in_values(
     function: PredictorFunction, point: np.ndarray, is_free: np.ndarray, is_chosen: np.ndarray
 ) -> np.ndarray:
-    """The Jacobian in the chosen coordinates' values, in those columns that stay the same when the free ones move."""
+    """The Jacobian with respect to the constrained values of the chosen coordinates.
+
+    A column is 0 unless it is chosen and stays the same when the free coordinates move.
+    """
 
     def at(position: np.ndarray) -> np.ndarray:
         _, jacobian = function.at(position, latents=0.0)
@@ -203,15 +214,16 @@ def _jacobian_in_values(
 
 
 def _nearby(point: np.ndarray, is_free: np.ndarray) -> np.ndarray:
+    """The point with each free coordinate moved by a different amount, far enough to show any curvature."""
     return point + is_free * np.random.default_rng(0).uniform(0.1, 0.5, len(point))
 
 
 def _are_same_columns(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return np.abs(first - second).max(0) <= 1e-9 * np.abs(first).max(0)
+    return np.abs(first - second).max(0) <= _ROUNDING * np.abs(first).max(0)
 
 
 def _smallest(sizes: dict[str, int]) -> list[str]:
-    """As many of the sites as the Jacobian has room for."""
+    """The smallest sites, as many as the Jacobian has room for."""
     names = sorted(sizes, key=sizes.__getitem__)
     totals = np.cumsum([sizes[name] for name in names])
     return [name for name, total in zip(names, totals, strict=True) if total <= _MOST_COORDINATES]
@@ -224,9 +236,11 @@ def _amid_the_covariates(
     for _ in range(_MOST_STEPS):
         residuals, jacobian = gaps.at(point, latents=0.0)
         step = _gauss_newton_step(residuals, jacobian * is_anchored)
-        if np.linalg.norm(jacobian @ step) <= np.linalg.norm(residuals) / ORDINARY_FACTOR and (abs(step) < 1).all():
+        gains_little = np.linalg.norm(jacobian @ step) <= np.linalg.norm(residuals) / ORDINARY_FACTOR
+        if gains_little and (abs(step) < 1).all():
             break
         point = point + np.where(is_bounded, step.clip(-1, 1), step)
+    # A range is the root mean square of the gaps that the coordinate moves, in that coordinate's units.
     weights = (jacobian * (is_anchored & ~is_bounded)) ** 2
     with np.errstate(invalid="ignore"):
         return point, np.nan_to_num(np.sqrt(residuals**2 @ weights / (weights**2).sum(0)))
