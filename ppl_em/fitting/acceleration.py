@@ -37,9 +37,8 @@ def _by_expansion(run: Run, trail: list[Estimate], least_gain: float) -> tuple[R
     """Leap by parameter expansion, and say whether that did far better than plain steps."""
     acceleration = run.acceleration
     if acceleration.expansions_to_skip:
-        return replace(
-            run, acceleration=acceleration._replace(expansions_to_skip=acceleration.expansions_to_skip - 1)
-        ), False
+        one_fewer = acceleration._replace(expansions_to_skip=acceleration.expansions_to_skip - 1)
+        return replace(run, acceleration=one_fewer), False
     plain_gain = trail[-1].objective - trail[-2].objective
     for _ in range(_MOST_LEAPS):
         before = run.objective
@@ -56,7 +55,7 @@ def _by_expansion(run: Run, trail: list[Estimate], least_gain: float) -> tuple[R
 def _in_statistics(run: Run, trail: list[Estimate], least_gain: float) -> Run:
     """Leap by Anderson's acceleration of the sums."""
     acceleration = run.acceleration
-    if trail[0] is not acceleration.last:
+    if trail[0] is not acceleration.last:  # Something else has moved the run, so the earlier visits are stale.
         acceleration = acceleration._replace(visits=()).visiting(trail[0])
     acceleration = acceleration.visiting(*trail[1:])
     current = trail[-1]
@@ -99,7 +98,7 @@ def _leap_to(flat_sums: np.ndarray, run: Run, current: Estimate) -> Estimate | N
 def _in_scales(run: Run, trail: list[Estimate]) -> Run:
     """Leap in the logarithms of the scales.
 
-    With nothing hidden the statistics never move. What is slow is a precision, each at a rate of its own.
+    With nothing hidden the statistics never move. Only the scales converge slowly, each at a rate of its own.
     """
     scales, length = _extrapolated_scales(run, trail)
     if length < _SHORTEST_LEAP:
@@ -125,8 +124,8 @@ def _extrapolated_scales(run: Run, trail: list[Estimate]) -> tuple[dict[str, np.
     for site in sites:
         first, second, third = (np.log(np.asarray(estimate.state.values[site])) for estimate in trail)
         velocity = third - second
-        bend = np.abs(third - 2 * second + first)
-        lengths = np.minimum(np.abs(velocity) / np.maximum(bend, 1e-300), run.acceleration.limit)
+        second_difference = np.abs(third - 2 * second + first)
+        lengths = np.minimum(np.abs(velocity) / np.maximum(second_difference, 1e-300), run.acceleration.limit)
         scales[site] = np.exp(third + np.clip(lengths * velocity, -_LONGEST_LOG_LEAP, _LONGEST_LOG_LEAP))
         longest = max(longest, float(lengths.max()))
     return scales, longest

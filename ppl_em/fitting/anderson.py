@@ -16,6 +16,9 @@ from ppl_em.updates.terms import Sums
 LEAST_LIMIT = 4.0  # The limit on a leap begins at this many plain steps, and never falls below it.
 _MEMORY = 5  # The quadratic model is made from this many recent estimates.
 _NUM_LENGTHS = 8  # The lengths of this many successful leaps are kept.
+_LIMIT_GROWTH = 3  # After a leap succeeds, the next may be this many times as long.
+_LIMIT_SHRINKAGE = 4  # After a leap fails, the limit is its length divided by this.
+_GREATEST_LIMIT = 1e9  # The limit stops growing here, so that it stays finite.
 
 
 class Visit(NamedTuple):
@@ -51,8 +54,8 @@ class Acceleration(NamedTuple):
     def adapted(self, has_succeeded: bool, length: float) -> "Acceleration":
         """Raise the limit after a leap of this length has succeeded, or lower it after one has failed."""
         if not has_succeeded:
-            return self._replace(limit=max(LEAST_LIMIT, length / 4))
-        limit = max(self.limit, min(3 * length, 1e9))
+            return self._replace(limit=max(LEAST_LIMIT, length / _LIMIT_SHRINKAGE))
+        limit = max(self.limit, min(_LIMIT_GROWTH * length, _GREATEST_LIMIT))
         return self._replace(limit=limit, lengths=(*self.lengths, length)[-_NUM_LENGTHS:])
 
     def peak(self, here: Visit) -> tuple[np.ndarray, float]:
@@ -67,9 +70,11 @@ class Acceleration(NamedTuple):
         basis = _orthonormal_basis(metric)
         # A plain step closes this share of the gap along each axis. Out of a saddle it is negative.
         # So the peak is 1 / share plain steps away, and a small or negative share gets the limit instead.
-        shares, axes = _eigh(-basis.T @ (natural_offsets @ gradient_offsets.T) @ basis)
+        curvature = -basis.T @ (natural_offsets @ gradient_offsets.T) @ basis
+        shares, axes = _eigh(curvature)
         lengths = 1 / np.maximum(shares, 1 / self.limit)
-        weights = basis @ axes @ (lengths * (axes.T @ basis.T @ (natural_offsets @ here.gradient)))
+        slopes = axes.T @ basis.T @ (natural_offsets @ here.gradient)
+        weights = basis @ axes @ (lengths * slopes)
         sums = here.sums + here.gradient + weights @ sums_offsets + weights @ gradient_offsets
         return sums, float(lengths.max(initial=0.0))
 
@@ -89,10 +94,10 @@ def shaped_like(flat: np.ndarray, sums: tuple[Sums, ...]) -> tuple[Sums, ...]:
 def _orthonormal_basis(metric: np.ndarray) -> np.ndarray:
     """Columns that are orthonormal under the metric, without the directions in which it is only rounding."""
     unit = np.where(metric.diagonal() > 0, metric.diagonal(), np.inf) ** -0.5
-    sizes, axes = _eigh(unit[:, None] * metric * unit)
+    eigenvalues, axes = _eigh(unit[:, None] * metric * unit)
     # A negative eigenvalue shows how large the errors are.
-    kept = sizes > max(1e-10, -10 * sizes[0])
-    return unit[:, None] * axes[:, kept] / np.sqrt(sizes[kept])
+    kept = eigenvalues > max(1e-10, -10 * eigenvalues[0])
+    return unit[:, None] * axes[:, kept] / np.sqrt(eigenvalues[kept])
 
 
 def _eigh(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -58,13 +58,14 @@ class Appraisal:
         self._shared = set(program.unknowns) - terms.sites_by_component
         priors = [piece.log_prob for piece in terms.table.pieces if piece.site in terms.table.choices]
         self._learns_weights = not priors or not sources_of(priors).isdisjoint(program.unknowns)
+        # It combines a row's log joints under two components: by their sum, or under hard EM by the larger.
         self._either = np.logaddexp if sample.e_step.operation.sums_out else np.maximum
         self._expected = run.expected()
         self.labels = sample.ranks(self._expected, origins, rng).label
         self.sizes = self._by_component(np.ones(len(self.labels)))
         labelled = sample.labelled(self.labels, SURE)
         self._sums = self._summed(labelled)
-        # The baseline is fitted to the same drawn labels as the merges and splits, so that their luck cancels.
+        # The baseline is fitted to the same drawn labels as the merges and splits, so that the draws' noise cancels.
         self.ranks = self._refitted(self._sums, labelled, self.labels)
         self.merges = self._merges()
         self._points = sample.points_by_component(self.labels)
@@ -82,7 +83,7 @@ class Appraisal:
             is_soft = self._either is np.logaddexp
             leaving = np.nan_to_num(expit(new - old) if is_soft else (new > old).astype(float))
             gains = self._by_component(self._either(new, old) - self.ranks.of_label)
-            gains = np.nan_to_num(gains, nan=-np.inf, neginf=-np.inf) - self._luck(leaving)
+            gains = np.nan_to_num(gains, nan=-np.inf, neginf=-np.inf) - self._split_optimism(leaving)
             if (gains + POLICY.refinement_gain_per_row * self.sizes).max() < self.merges[0].cost:
                 break
         return Splits(gains, leaving)
@@ -93,9 +94,8 @@ class Appraisal:
         # The other half's sums come by subtraction, so only `rows` sites need its rows.
         stayers = self.sample.labelled(self.labels, SURE, 1 - leaving) if "rows" in self.stepper.ascents else leavers
         leavers_sums = self._summed(leavers)
-        stayers_sums = [
-            Sums(*map(np.subtract, whole, half)) for whole, half in zip(self._sums, leavers_sums, strict=True)
-        ]
+        by_term = zip(self._sums, leavers_sums, strict=True)
+        stayers_sums = [Sums(*map(np.subtract, whole, half)) for whole, half in by_term]
         new = self._refitted(leavers_sums, leavers, self.labels).of_label
         old = self._refitted(stayers_sums, stayers, self.labels).of_label
         return new, old
@@ -108,16 +108,21 @@ class Appraisal:
         labelled = self.sample.labelled(into[labels], SURE)
         merged = self._refitted(self._summed(labelled), labelled, into[labels]).of_label
         apart = np.where(into[labels] == into[rivals], self._either(of_label, of_rival), of_label)
-        costs = np.nan_to_num(np.bincount(into, self._by_component(apart - merged), self.count), nan=np.inf)
-        # Costs are shrunk towards 0 by what the sample's luck could explain. Under hard EM a merge can also gain.
-        luck = self._overfit * (self.sample.stands_for.max() - 1)
-        costs = costs - np.clip(costs, -luck, luck)
+        losses = self._by_component(apart - merged)
+        costs = np.nan_to_num(np.bincount(into, losses, self.count), nan=np.inf)
+        # Costs are shrunk towards 0 by what sampling error could explain. Under hard EM a merge can also gain.
+        sampling_error = self._overfit * (self.sample.stands_for.max() - 1)
+        costs = costs - np.clip(costs, -sampling_error, sampling_error)
         merges = [Merge(costs[kept], freed, kept) for freed, kept in enumerate(into) if freed != kept]
         merges += [Merge(0.0, empty, empty) for empty, size in enumerate(self.sizes) if not size]
         return sorted(merges) or [Merge(np.inf, 0, 0)]
 
     def _pairs(self) -> np.ndarray:
-        """For each component, the one that takes its rows. Those whose rows would lose least by leaving go first."""
+        """For each component, the one that would take its rows in a merge, or itself if it keeps them.
+
+        Components whose rows would lose least by leaving choose first. Each takes the unpaired component that is second
+        best for most of its rows.
+        """
         labels, rivals, of_label, of_rival = self.ranks
         losses = self._by_component(np.nan_to_num(self._either(of_label, of_rival) - of_rival, posinf=1e100))
         votes = np.bincount(labels * self.count + rivals, self.sample.weights, self.count**2).reshape(self.count, -1)
@@ -130,18 +135,26 @@ class Appraisal:
                 is_free[[component, partner]] = False
         return into
 
-    def _luck(self, leaving: np.ndarray) -> np.ndarray:
-        """What each split may owe to the sample, or to a part with fewer rows than parameters, which can be a spike."""
+    def _split_optimism(self, leaving: np.ndarray) -> np.ndarray:
+        """How much of each split's gain may be overfitting, with shape (components,).
+
+        It comes from fitting to a sample, or from a half with fewer rows than parameters, which can be a spike.
+        """
         weights, stands_for = self.sample.weights, self.sample.stands_for
-        size = self._by_component(leaving)
-        parts = [np.bincount(self.labels, weights / stands_for * each, self.count) for each in (leaving, 1 - leaving)]
-        weight = size / np.maximum(parts[0], 1e-300)
-        may_be_spike = np.minimum(*parts) < self.sample.params_each
-        return self._overfit * np.where(may_be_spike, weight, np.maximum(weight - 1, 0.0))
+        weight_leaving = self._by_component(leaving)
+        num_leaving, num_staying = (
+            np.bincount(self.labels, weights / stands_for * shares, self.count) for shares in (leaving, 1 - leaving)
+        )
+        mean_weight = weight_leaving / np.maximum(num_leaving, 1e-300)
+        may_be_spike = np.minimum(num_leaving, num_staying) < self.sample.params_each
+        return self._overfit * np.where(may_be_spike, mean_weight, np.maximum(mean_weight - 1, 0.0))
 
     @property
     def _overfit(self) -> float:
-        """About the most that a component gains on its rows by being fitted to them: half a chi-square."""
+        """About the most that a component gains on its rows by being fitted to them.
+
+        That gain is half a chi-square, and this is its mean plus two standard deviations.
+        """
         return self.sample.params_each / 2 + math.sqrt(2 * self.sample.params_each)
 
     def _by_component(self, values: np.ndarray) -> np.ndarray:
@@ -164,9 +177,8 @@ class Appraisal:
             every[index] = Sums(new.count + share * old.count, new.features + share[:, None] * old.features)
         statistics = statistics._replace(sums=tuple(every))
         state = self._with_shared_sites(quickly_fitted(self.stepper, self.estimate.state, statistics, labelled))
-        return self.sample.ranks(
-            bound.expectations(self.stepper.solver.problem, state, statistics), statistics.origins, labels
-        )
+        expected = bound.expectations(self.stepper.solver.problem, state, statistics)
+        return self.sample.ranks(expected, statistics.origins, labels)
 
     def _with_shared_sites(self, state: State) -> State:
         """The state with the sites that all components share put back, since one move would hardly change them."""

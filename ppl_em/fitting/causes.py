@@ -9,6 +9,8 @@ from ppl_em.program.scoring import Scorer
 from ppl_em.updates.domains import trial_points
 
 _ROWS = 5000  # The columns are checked on a sample of this many rows.
+_MOST_CONSTANT = 3  # At most this many of a site's constant columns are named.
+_MOST_COLLINEAR = 6  # At most this many of its collinear columns are named.
 
 
 def causes(program: Program) -> list[str]:
@@ -46,16 +48,17 @@ def _impossible_rows(program: Program) -> list[str]:
 def _of_values(site: str, values: np.ndarray, names: list[str], num_components: int) -> list[str]:
     """Sentences on constant columns, too few distinct rows and collinearity. `values` has shape (rows, columns)."""
     varies = np.ptp(values, 0) > 1e-13 * np.abs(values).max(0)
-    found = [f"Column {names[index]!r} is constant." for index in np.flatnonzero(~varies)[:3]]
+    found = [f"Column {names[index]!r} is constant." for index in np.flatnonzero(~varies)[:_MOST_CONSTANT]]
     distinct = len(np.unique(values, axis=0))
     width = values.shape[1]
     if distinct < num_components * (width + 1):
         found.append(f"Site {site!r} has {distinct} distinct rows, of width {width}, for {num_components} components.")
     elif varies.sum() > 1:
         centred = values[:, varies] - values[:, varies].mean(0)
-        _, lengths, directions = np.linalg.svd(centred / np.abs(centred).max(0), full_matrices=False)
-        if lengths[-1] < 1e-6 * lengths[0]:
-            involved = np.array(names)[varies][np.abs(directions[-1]) > 1e-3][:6]
+        _, singular_values, directions = np.linalg.svd(centred / np.abs(centred).max(0), full_matrices=False)
+        if singular_values[-1] < 1e-6 * singular_values[0]:
+            is_involved = np.abs(directions[-1]) > 1e-3
+            involved = np.array(names)[varies][is_involved][:_MOST_COLLINEAR]
             listed = ", ".join(map(repr, involved.tolist()))
             found.append(f"Columns {listed} are collinear, or share an extreme outlier.")
     return found

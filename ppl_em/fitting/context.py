@@ -57,7 +57,7 @@ class SearchContext:
         return any(is_a_count(program, level, name) for _, _, level in program.levels for name in level.choices)
 
     def tolerance(self, least_for_each_row: float = 0.0) -> float:
-        """The tolerance for all the rows together. It is 0 if the user's is."""
+        """The user's `tol`, raised to `least_for_each_row`, times the number of rows. It is 0 if `tol` is."""
         tol = self.settings.tol
         if not tol:
             return tol

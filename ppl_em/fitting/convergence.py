@@ -1,4 +1,4 @@
-"""The one loop: steps, leaps, and the rule for stopping."""
+"""The loop that iterates a run: steps, leaps, and the rule for stopping."""
 
 from dataclasses import replace
 
@@ -27,14 +27,14 @@ def converged(run: Run, tolerance: float, max_steps: float = np.inf) -> Run:
         return run
     is_trial = max_steps < np.inf
     horizon = 1 if is_trial else _HORIZON
-    least_leap = tolerance / 10 if is_trial else tolerance / 100
+    least_leap_gain = tolerance / 10 if is_trial else tolerance / 100
     last_step = len(run.history) + max_steps
     run = replace(run, stepper=replace(run.stepper, tolerance=tolerance, is_careful=not is_trial), converged=False)
     if not run.history:
         run = stepped(run)
     before_leap = run.objective
     while len(run.history) < last_step and run.passes_left > 0:
-        if is_trial and len(run.history) > 1:  # Only the last leap counts.
+        if is_trial and len(run.history) > 1:  # A trial is judged by its last leap, not by the whole series.
             before_leap = max(before_leap, run.history[-2])
         once = stepped(run)
         if once.passes_left < 1:
@@ -44,12 +44,13 @@ def converged(run: Run, tolerance: float, max_steps: float = np.inf) -> Run:
         run = _watched_for_funnels(twice)
         if not tolerance or not all(_comparable(trail[0], later) for later in trail[1:]):
             continue
-        to_come = _gain_to_come(trail, before_leap, max(horizon, *run.acceleration.lengths))
-        if (to_come < tolerance and run.stepper.settled) or _is_lost_in_noise(run):
+        least_steps = max(horizon, *run.acceleration.lengths)
+        gain_to_come = _gain_to_come(trail, before_leap, least_steps)
+        if (gain_to_come < tolerance and run.stepper.settled) or _is_lost_in_noise(run):
             return replace(run, converged=True) if is_trial else run.proven(tolerance)
         before_leap = run.objective
         if run.stepper.can_leap:
-            run = accelerated(run, trail, least_leap)
+            run = accelerated(run, trail, least_leap_gain)
     return run
 
 
@@ -120,22 +121,25 @@ def _is_lost_in_noise(run: Run) -> bool:
     """
     if len(run.history) <= _TRICKLE:
         return False
-    return run.history[-1] - run.history[-1 - _TRICKLE] < run.derivation.program.allowed_error / 1000
+    recent_gain = run.history[-1] - run.history[-1 - _TRICKLE]
+    return recent_gain < run.derivation.program.allowed_error / 1000
 
 
 def _gain_to_come(trail: list[Estimate], before_leap: float, least_steps: float) -> float:
-    """Aitken's estimate: gains that shrink by a ratio r have r / (1 - r) of the last still to come.
+    """Aitken's estimate of the gain that is left after `trail`, which holds an estimate and the next two.
 
-    It is at least what the last leap and its two steps gained, and at least `least_steps` times the last gain.
+    Gains that shrink by a ratio r have r / (1 - r) of the last still to come. The result is at least `least_steps`
+    times the last gain, and at least the gain since `before_leap`, which is the objective before the last leap.
     """
     first, second = np.diff([estimate.objective for estimate in trail])
-    of_cycle = trail[-1].objective - before_leap
+    cycle_gain = trail[-1].objective - before_leap
     noise = _ROUNDING * abs(trail[-1].objective)
     if max(first, second) <= noise:
-        return of_cycle if of_cycle > 4 * noise else 0.0
+        return cycle_gain if cycle_gain > 4 * noise else 0.0
     if second >= first:
         return np.inf
-    return max(of_cycle, second * max(second / (first - second), least_steps))
+    steps_to_come = max(second / (first - second), least_steps)
+    return max(cycle_gain, second * steps_to_come)
 
 
 def _comparable(first: Estimate, second: Estimate) -> bool:

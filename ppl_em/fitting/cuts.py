@@ -20,7 +20,7 @@ class ComponentPoints:
     def __init__(self, points: np.ndarray, weights: np.ndarray, labels: np.ndarray, can_whiten: bool) -> None:
         (counted,) = np.nonzero(weights)
         order = counted[np.argsort(labels[counted], kind="stable")]
-        bounds = np.flatnonzero(np.diff(labels[order])) + 1
+        bounds = np.flatnonzero(np.diff(labels[order])) + 1  # Each component but the first begins at one of these.
         points = points[order]
         own_weights = weights[order]
         self._rows = np.split(order, bounds)
@@ -77,6 +77,7 @@ def somewhere(points: np.ndarray, weights: np.ndarray, rng: np.random.Generator)
 
 
 def _two_means(points: np.ndarray, weights: np.ndarray, leaves: np.ndarray) -> np.ndarray:
+    """Refine the flags of the points that leave, by a few steps of 2-means."""
     for _ in range(_LLOYD_STEPS):
         first, second = (each @ points / (each.sum() + 1e-300) for each in (weights * leaves, weights * ~leaves))
         leaves = points @ (first - second) > (first @ first - second @ second) / 2

@@ -35,7 +35,7 @@ def climb_directly(run: Run) -> Run | None:
     sites = [derivation.program.sites[name] for block in blocks for name in block.sites]
     coordinates = Coordinates.of(sites)
     size = coordinates.size
-    first = coordinates.position_of(start.state.values)
+    block_position = coordinates.position_of(start.state.values)
 
     def evaluate(position: np.ndarray) -> Evaluation:
         values = coordinates.values_at(position[:size])
@@ -48,18 +48,20 @@ def climb_directly(run: Run) -> Run | None:
         return Evaluation(position, found.objective, np.append(slope, stepper.slope(found)), found)
 
     bounded = np.append(bounded_among(derivation.program, coordinates), stepper.solver.bounded)
-    position = np.append(first, start.state.free)
+    position = np.append(block_position, start.state.free)
     scale = np.where(bounded, 1.0, np.abs(position) + 1e-12)
     ascent = Ascent.of_everything(bounded, scale, noise=derivation.program.allowed_error / 10)
     effort = stepper.effort(_MOST_STEPS)._replace(is_careful=True)
-    top = climb(ascent, evaluate, evaluate(position), effort)[1].payload
-    if top is None:
+    _, top = climb(ascent, evaluate, evaluate(position), effort)
+    best = top.payload
+    if best is None:
         return None
-    return run.moved_to(stepper.step_from(top, top.statistics), least_gain=0.0)
+    return run.moved_to(stepper.step_from(best, best.statistics), least_gain=0.0)
 
 
 @jit_by_size
 def _slope(problem: Problem, coordinates: Coordinates, free: Array, state: State, statistics: Statistics) -> Array:
+    """The gradient of the expected log joint in `free`, the unconstrained coordinates of the locations and scales."""
     numerical: Arrays = {name: each[0] for name, each in problem.numerical.draws(state.free)[0].items()}
 
     def log_joint(free: Array) -> Array:

@@ -6,7 +6,7 @@ from ppl_em.updates.derivation import Derivation
 
 
 def expanded(derivation: Derivation, estimate: Estimate) -> Statistics | None:
-    """The estimate's statistics with those sums in place, or None if no structure has any to propose."""
+    """The estimate's statistics after parameter expansion, or None if no structure has any sums to propose."""
     if not estimate.fitted_to:
         return None
     sums = list(estimate.statistics.sums)

@@ -60,20 +60,21 @@ class Finisher:
             return runs
         steps = POLICY.finalist_steps
         best_objective = max((run.objective for run in runs), default=0.0)
-        goal = best_objective - context.tolerance(POLICY.sampling_error_per_row)
+        threshold = best_objective - context.tolerance(POLICY.sampling_error_per_row)
 
         def could_win(run: Run) -> bool:
-            return sample.is_whole or run.objective + steps * run.pace(POLICY.pace_steps) >= goal
+            return sample.is_whole or run.objective + steps * run.pace(POLICY.pace_steps) >= threshold
 
-        near = [run for run in runs if could_win(run)]
-        far = [run for run in runs if not could_win(run)]
+        contenders = [run for run in runs if could_win(run)]
+        others = [run for run in runs if not could_win(run)]
         tolerance = max(self._finalist_tolerance, sample.error)
-        return self._settled(near, tolerance, steps) or self._settled(far, tolerance, steps)
+        return self._settled(contenders, tolerance, steps) or self._settled(others, tolerance, steps)
 
     def surviving(self, runs: list[Run], count: int, work: Callable[[Run], Run]) -> list[Run]:
-        """Do `work` on distinct runs, the best first, until `count` have survived it with no gain from an edge.
+        """Do `work` on distinct runs, the best first, until `count` have survived it and are at no infinite edge.
 
-        All the survivors are returned, so there may be more. They are ranked by the objective less that gain.
+        Survivors at such an edge are returned too, so there may be more than `count`. All are ranked by the objective
+        less what their edges add to it. A run that is level with an earlier one is noted as its duplicate, and skipped.
         """
         done: list[tuple[Run, Run]] = []  # Each is a run before the work and after it.
         for run in sorted(runs, key=lambda run: -run.objective):
@@ -82,7 +83,8 @@ class Finisher:
                 self._outcomes.follow(run, twins[0])
                 continue
             # An infinite edge flatters a run, which must not take the place of one that might beat it.
-            if sum(not after.edges.false_gain for _, after in done) == count:
+            num_without_edges = sum(not after.edges.false_gain for _, after in done)
+            if num_without_edges == count:
                 continue
             try:
                 done.append((run, self._outcomes.note(work(run))))
@@ -121,7 +123,7 @@ class Finisher:
         return self._converged(run, self._moves.for_finalists, tolerance, steps)
 
     def _best_on_all_rows(self, runs: list[Run]) -> list[Run]:
-        """Compare the best on one pass, and finish only one."""
+        """Compare the best few runs by one step on all the rows, and finish the first that does not fail."""
 
         def after_one_pass(run: Run) -> Run:
             return stepped(run.continued_by(replace(run.stepper, e_step=self.context.all_rows)))
@@ -149,6 +151,7 @@ class Finisher:
         return self._outcomes.attempt(lambda run: finish(self._mended(run, mender)), run) or finish(run)
 
     def _mended(self, run: Run, mender: Mender) -> Run:
+        """The run after all the splits and merges that gain, with a brief iteration after each."""
         while better := mender(run):
             run = converged(better.departed(), self.restarts.tolerance, POLICY.brief_steps)
         return run
@@ -159,7 +162,8 @@ class Finisher:
     def _converged(self, run: Run, moves: Sequence[Move], tolerance: float, steps: float) -> Run:
         """Iterate the run, make the moves until none gains, and examine where it ends."""
         is_trial = steps < np.inf
-        if not (is_trial and run.converged and run.stepper.tolerance <= tolerance):
+        is_close_enough = is_trial and run.converged and run.stepper.tolerance <= tolerance
+        if not is_close_enough:
             run = converged(run, tolerance, steps)
         run = _moved(run, moves, tolerance, steps)
         if self.is_pilot:
@@ -199,7 +203,7 @@ def _moved(run: Run, moves: Sequence[Move], tolerance: float, steps: float) -> R
 
 
 def _as_departure(move: Move) -> Move:
-    """A move that the other starts do not get. If it succeeds, they cease to agree with the run."""
+    """Mark a move as one that the other starts do not get. If it succeeds, they cease to agree with the run."""
 
     def departure(run: Run) -> Run | None:
         better = move(run)

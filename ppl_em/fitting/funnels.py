@@ -13,7 +13,8 @@ from ppl_em.fitting.solver import Solver
 from ppl_em.fitting.stepping import Estimate, Failed
 from ppl_em.updates.bound import central_point
 
-# A scale is looked at again once it has shrunk by this factor. In a funnel its effects shrink by the root, or more.
+# A scale is looked at again once it has shrunk by this factor. In a funnel, its effects have by then shrunk by at
+# least the factor's square root.
 _SHRINKAGE = 10.0
 _UNMOVED = 0.1  # The log likelihood counts as unchanged if it moves by fewer nats than this.
 
@@ -22,14 +23,14 @@ class Sighting(NamedTuple):
     """How a scale and its effects stood at one step."""
 
     scale: np.ndarray
-    dispersions: np.ndarray  # These are the effects' standard deviations along their longest axes.
+    dispersions: np.ndarray  # These are the effects' standard deviations, taken along their longest axes.
     log_likelihood: float
 
 
 def watched(
     solver: Solver, estimate: Estimate, sightings: dict[tuple[str, str], Sighting]
 ) -> dict[tuple[str, str], Sighting]:
-    """The sightings, renewed for each scale that has shrunk much since its last. Raise `Failed` in a funnel."""
+    """The sightings, with a new one for each scale that has none or has shrunk much. Raise `Failed` in a funnel."""
     pairs = solver.scales_and_effects
     if not pairs:
         return sightings

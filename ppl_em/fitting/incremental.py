@@ -74,15 +74,21 @@ class IncrementalStepper(Stepper):
         for index, old in enumerate(self.batches):
             new = self._visit(index, found)
             batches.append(new)
-            sums = jax.tree.map(lambda total, a, b: total - a + b, found.statistics.sums, old.sums, new.sums)
+            sums = jax.tree.map(_exchanged, found.statistics.sums, old.sums, new.sums)
             found = found.stepper.m_step(found.state, found.statistics._replace(sums=sums))
         return found, tuple(batches)
 
     def _visit(self, index: int, m_step: MStep) -> Batch:
+        """The E-step on one batch."""
         shards = [each.batch(index) for each in self.e_step.shards]
         totals = self.e_step.total(m_step.expected, m_step.statistics.origins, shards)
         return Batch(totals.sums, assignment_entropy(totals, m_step.expected))
 
     def _bound(self, expected: Expectations, sums: tuple[Sums, ...], batches: tuple[Batch, ...]) -> float:
+        """The bound on the objective, with each batch's responsibilities as they were at its last visit."""
         of_rows = inner_product(expected.natural, sums) + math.fsum(batch.entropy for batch in batches)
         return of_rows + self.e_step.log_base + float(expected.log_prior) + float(expected.entropy)
+
+
+def _exchanged(total: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
+    return total - old + new

@@ -10,7 +10,7 @@ from ppl_em.fitting.run import Run
 from ppl_em.fitting.scans import best_along, least_gain, with_numerical_sites_at
 from ppl_em.updates.line_search import Evaluation
 
-_MOST_SEARCHED = 10  # This counts coordinates. Beyond a few, a search without gradients finds little.
+_MOST_SEARCHED = 10  # With more coordinates than this, a search without gradients finds little.
 _SMALLEST_JUMP = 1e-3  # A change of fewer nats than this is not taken for a jump.
 _HALVINGS = 20  # A change is a jump if it survives this many halvings of its interval.
 # The sizes of successive simplices and the offsets of the scans are in units of `Solver.scale`.
@@ -20,7 +20,7 @@ _SCAN = np.concatenate([np.geomspace(1e-3, 0.1, 8), _WIDE_SCAN])
 
 
 def can_cross_jumps(context: SearchContext) -> bool:
-    """Whether to search without gradients. Under a Gaussian's fixed draws, that would fit the gaps between them."""
+    """Whether to search without gradients. With variational sites, that would fit the gaps between their draws."""
     numerical = context.derivation.problem.numerical
     is_few = numerical.coordinates.size <= _MOST_SEARCHED
     return is_few and not (numerical.variational or context.settings.batch_size)
@@ -35,7 +35,8 @@ def sites_at_jumps(run: Run) -> list[str]:
     def jumps_in(sites: list[str]) -> bool:
         free = np.asarray(run.estimate.state.free)
         chosen = numerical.coordinates.select(sites)[numerical.coordinate_of]
-        step = chosen * np.minimum(run.stepper.scale(free), np.maximum(np.abs(free), 1.0)) / np.sqrt(chosen.sum())
+        scale = np.minimum(run.stepper.scale(free), np.maximum(np.abs(free), 1.0))
+        step = chosen * scale / np.sqrt(chosen.sum())
         step *= np.random.default_rng(0).choice([-1, 1], len(step))
         return _jumps_between(run, free - step, free + step)
 

@@ -10,7 +10,7 @@ _SETTLED_SHARE = 0.003  # Lloyd's iterations stop once a smaller share of the la
 def careful(rng: np.random.Generator, points: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
     """Find `count` centres for `points`, which have shape (rows, features).
 
-    With twice too many centres, each cluster gets one. The spare ones are then merged by Ward's criterion.
+    It seeds over twice as many, so that each cluster is likely to get one, and merges them by Ward's criterion.
     """
     too_many = seeds(rng, points, weights, 2 * count + 2, tries=2)
     _, centres, sizes = lloyd(points, weights, too_many, iterations=4)
@@ -22,13 +22,15 @@ def seeds(rng: np.random.Generator, points: np.ndarray, weights: np.ndarray, cou
     """Choose `count` points by k-means++ (Arthur and Vassilvitskii, 2007), each the best of a few `tries`."""
     chosen: list[int] = []
     norms = np.einsum("ij,ij->i", points, points)
-    distance = np.full(len(points), np.inf)
-    doubled = np.ascontiguousarray(-2 * points.T)
+    distance = np.full(len(points), np.inf)  # This is each point's squared distance from its nearest seed.
+    slopes = np.ascontiguousarray(-2 * points.T)
     for _ in range(count):
         odds = weights * distance if chosen else weights
-        ends = np.cumsum(odds if odds.any() else weights)
-        candidates = np.searchsorted(ends[:-1], rng.random(tries if chosen else 1) * ends[-1], "right")
-        reduced = np.clip(points[candidates] @ doubled + norms + norms[candidates, None], 0.0, distance)
+        cumulative = np.cumsum(odds if odds.any() else weights)
+        draws = rng.random(tries if chosen else 1) * cumulative[-1]
+        candidates = np.searchsorted(cumulative[:-1], draws, "right")
+        to_candidates = points[candidates] @ slopes + norms + norms[candidates, None]
+        reduced = np.clip(to_candidates, 0.0, distance)
         best = (reduced @ weights).argmin()
         chosen.append(candidates[best])
         distance = reduced[best]

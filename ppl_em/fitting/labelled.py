@@ -18,7 +18,10 @@ _MOST_ROUNDS = 3  # The two kinds of numerical site take turns at most this many
 
 
 def fitted_afresh(stepper: Stepper, state: State, labelled: list[Shards], seeded: Sequence[list[Shards]] = ()) -> Step:
-    """Fit from a state that knows nothing of the rows. `seeded` has each earlier guess at any continuous latents."""
+    """Fit to the labelled shards, from a state that knows nothing of the rows.
+
+    If the model has continuous latents, `seeded` holds the shards for each guess at them. Those are fitted first.
+    """
     first, *others = *seeded, labelled
     estimate = stepper.look(state, stepper.e_step.blank, first)
     estimate = estimate._replace(state=with_hyperparameters_settled(stepper.solver, state, estimate.statistics))
@@ -66,6 +69,7 @@ def _is_near(new: Array, old: Array) -> bool:
 
 
 def _fitted_roughly(stepper: Stepper, estimate: Estimate, labelled: list[Shards], sweeps: int) -> Step:
+    """Fit to the labels at a loose tolerance. The M-step and the climb in any "rows" sites take turns."""
     rough = replace(stepper, tolerance=_ROUGHNESS * stepper.tolerance, is_careful=False)
     has_rows_sites = "rows" in rough.ascents
     if has_rows_sites:  # Far from its new rows, a heavy tail is much flatter than was measured.

@@ -22,7 +22,13 @@ _NO_SPLIT = -1  # It stands in for the split component of a swap that only merge
 
 
 class Swap(NamedTuple):
-    """A merge frees a component, which takes a part of the `split` one. A merge that gains alone has `_NO_SPLIT`."""
+    """A merge and a split. The component that the merge frees takes a part of the one that is split.
+
+    Attributes:
+        promise: The split's estimated gain less the merge's cost.
+        merge: The merge that frees a component.
+        split: The component to split, or `_NO_SPLIT` for a merge that gains by itself.
+    """
 
     promise: float
     merge: Merge
@@ -106,7 +112,7 @@ class Mender:
                 yield np.where((labels == split) & leaves, merge.freed, labels)
 
     def _random_swaps(self, appraisal: Appraisal) -> Iterator[np.ndarray]:
-        """Yield labels after a cheap merge and a random cut. Every other one cuts the merged pair itself anew."""
+        """Yield labels after a cheap merge and a random cut: in turn of the merged pair, and of a random component."""
         cheapest = _cheapest_merges(appraisal)
         if not cheapest:
             return
@@ -121,7 +127,7 @@ class Mender:
             yield np.where((labels == split) & leaves, merge.freed, labels)
 
     def _first_better(self, run: Run, before: np.ndarray, proposals: Iterable[np.ndarray]) -> Run | None:
-        """The run after the first proposal that gains enough. Each has labels in place of those `before`."""
+        """The run after the first proposed labelling that gains enough, or None. `before` has the present labels."""
         for labels in proposals:
             with contextlib.suppress(Failed):
                 if better := self._improved(run, before, labels):
@@ -141,7 +147,8 @@ class Mender:
             trial = trial.continued_by(replace(trial.stepper, e_step=run.stepper.e_step))
         trial = towards(trial, run.objective + self.margin, self.tolerance, POLICY.brief_steps)
         with_curvature = replace(run, stepper=replace(run.stepper, ascents=trial.stepper.ascents))
-        return with_curvature.moved_to(trial.estimate, self.margin + self._spike_penalty(trial, before, labels))
+        least_gain = self.margin + self._spike_penalty(trial, before, labels)
+        return with_curvature.moved_to(trial.estimate, least_gain)
 
     def _spike_penalty(self, trial: Run, old_labels: np.ndarray, new_labels: np.ndarray) -> float:
         """The extra gain that is asked of a trial for each new component with fewer rows than parameters.
@@ -152,8 +159,13 @@ class Mender:
         sums = trial.estimate.statistics.sums[sample.part.terms]
         before = np.bincount(old_labels, sample.weights, sample.num_components)
         after = np.sum(sums[0].count, 0) if sums else np.bincount(new_labels, sample.weights, sample.num_components)
-        were_few, are_few = (np.sum((sizes > 0.5) & (sizes < sample.params_each)) for sizes in (before, after))
-        return sample.params_each * max(are_few - were_few, 0)
+
+        def num_small(sizes: np.ndarray) -> int:
+            is_occupied = sizes > 0.5  # A component with under half a row is empty.
+            return int(np.sum(is_occupied & (sizes < sample.params_each)))
+
+        num_before, num_after = num_small(before), num_small(after)
+        return sample.params_each * max(num_after - num_before, 0)
 
     def _trial(self, run: Run, labels: np.ndarray, certainty: float) -> Run:
         """A new run on the sample, from the run's estimate refitted to labels that have these log odds."""

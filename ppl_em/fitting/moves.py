@@ -23,11 +23,11 @@ from ppl_em.updates.terms import Sums
 
 
 def reseed(run: Run) -> Run | None:
-    """Under hard EM an emptied component never gets a row back by itself. Give it those that are fitted worst."""
+    """Give an empty component the rows that are fitted worst, as under hard EM it never gets one back by itself."""
     stepper, estimate = run.stepper, run.estimate
     e_step = stepper.e_step
-    terms = [estimate.statistics.sums[part.terms] for part in e_step.parts]
-    if e_step.operation is not HARD or all(sums and (sums[0].count.sum(0) > 0).all() for sums in terms):
+    by_table = [estimate.statistics.sums[part.terms] for part in e_step.parts]
+    if e_step.operation is not HARD or all(sums and (sums[0].count.sum(0) > 0).all() for sums in by_table):
         return None
     expected = run.expected()
     at_hand = [shards.at_hand for shards in e_step.shards]
@@ -36,7 +36,8 @@ def reseed(run: Run) -> Run | None:
     for index, log_joint in enumerate(log_joints):
         sizes = np.bincount(labels[index], minlength=log_joint.shape[1])
         worst_first = np.argsort(log_joint.max(1))
-        worst_first = worst_first[sizes[labels[index][worst_first]] > 1]
+        can_be_spared = sizes[labels[index][worst_first]] > 1
+        worst_first = worst_first[can_be_spared]
         if sizes.all() or not len(worst_first):
             continue
         worst_component = labels[index][worst_first[0]]
@@ -73,9 +74,9 @@ def _better_order(run: Run, part: TableStep, sizes: np.ndarray, margin: float) -
         return _bound_on(_reordered(run.estimate.statistics, part, order), run)
 
     order = np.arange(len(sizes))
-    first = best = score(order)
+    initial = best = score(order)
     # If rotating the labels leaves the bound as it was, their order is taken not to matter.
-    if abs(score(np.roll(order, 1)) - first) < margin:
+    if abs(score(np.roll(order, 1)) - initial) < margin:
         return None
     by_size = np.argsort(-sizes, kind="stable")
     value = score(by_size)
@@ -91,11 +92,11 @@ def _better_order(run: Run, part: TableStep, sizes: np.ndarray, margin: float) -
             value = score(swapped)
             if value > best + margin:
                 best, order = value, swapped
-    return order if best > first else None
+    return order if best > initial else None
 
 
 def is_exchangeable(derivation: Derivation, witness: Witness, point: HostArrays) -> bool:
-    """Whether the density at this point stays the same as the labels go round, so that they do not matter.
+    """Whether the density at this point stays the same when the labels are rotated, so that they do not matter.
 
     It uses the witness's density, which is compiled already. `posterior/symmetry.py` finds which labels go with which
     values, and takes a compilation and many evaluations for that.
@@ -109,9 +110,12 @@ def is_exchangeable(derivation: Derivation, witness: Witness, point: HostArrays)
 
     def density(values: HostArrays) -> float:
         recorded = witness.recorded(values)
-        return sum(p.sum() for p in recorded.priors) + sum(logsumexp(each, 1).sum() for each in recorded.log_joints())
+        log_prior = sum(each.sum() for each in recorded.priors)
+        log_likelihood = sum(logsumexp(each, 1).sum() for each in recorded.log_joints())
+        return log_prior + log_likelihood
 
-    choices = slice(1), slice(-1, None), slice(None)  # A matrix of transitions has the labels on both axes.
+    # The labels may be on the first axis of that length, on the last, or on all, as in a matrix of transitions.
+    choices = slice(1), slice(-1, None), slice(None)
     guesses = ({name: rolled(value, which) for name, value in point.items()} for which in choices)
     # Each site that the assignment chooses from needs an axis of that length, or a roll would miss it.
     has_label_axes = all(count in point[name].shape for name in derivation.tables[program.main].sites_by_component)
@@ -123,9 +127,10 @@ def is_exchangeable(derivation: Derivation, witness: Witness, point: HostArrays)
 
 
 def prune(run: Run) -> Run | None:
-    """VBEM can leave a cluster split between components. Empty each in turn, and give the rest time to close up.
+    """Try emptying each component in turn, since VBEM can leave a cluster split between several.
 
-    The smallest is tried first. A mixture with only two components in use is left alone.
+    The smallest is tried first, and the others get some steps to take over its rows. A mixture with only two
+    components in use is left alone.
     """
     stepper = run.stepper
     for part, sizes in _mixtures(run):
@@ -148,7 +153,7 @@ def _emptied(run: Run, part: TableStep, is_kept: np.ndarray) -> Estimate | None:
     sums = list(estimate.statistics.sums)
     sums[part.terms] = [Sums(each.count * is_kept, each.features * is_kept[:, None]) for each in sums[part.terms]]
     emptied = estimate.statistics._replace(sums=tuple(sums))
-    # Sticks favour the early labels, so the empty one may do better at the end.
+    # A stick-breaking prior favours the early labels, so the empty one may do better at the end.
     empty_last = _reordered(emptied, part, np.argsort(~is_kept, kind="stable"))
     statistics = max(emptied, empty_last, key=lambda option: _bound_on(option, run))
     return stepper.step_from(estimate, statistics, sweeps=POLICY.sweeps_after_move)
@@ -184,8 +189,10 @@ def _reordered(statistics: Statistics, part: TableStep, order: np.ndarray) -> St
     """The statistics with the components of one table put in this order."""
 
     def permuted(each: tuple[Any, ...]) -> tuple[Any, ...]:
-        own = zip(part.kernel.collectors, each[part.terms], strict=True)
-        inner = (jax.tree.map(functools.partial(part.kernel.reordered, c, order), term) for c, term in own)
+        inner = (
+            jax.tree.map(functools.partial(part.kernel.reordered, collector, order), term)
+            for collector, term in zip(part.kernel.collectors, each[part.terms], strict=True)
+        )
         return *each[: part.terms.start], *inner, *each[part.terms.stop :]
 
     return Statistics(*map(permuted, statistics))

@@ -71,6 +71,7 @@ class Search:
         return Found(winner, restarts.outcomes.record(winner), was_interrupted)
 
     def _directly(self, restarts: Restarts) -> Run | None:
+        """Make the starts of the user's own problem, with no pilot, and finish the best."""
         *compile_m_step, compile_pass = self._compilations()
 
         def prepare() -> None:
@@ -95,7 +96,8 @@ class Search:
             return stepped_while_gaining(run, outcomes.margin, POLICY.handover_steps)
 
         finisher = Finisher(self.context, restarts, self.witness)
-        return finisher.winner(finisher.surviving(runs, POLICY.pilot_runs_continued, continued)[:1])
+        survivors = finisher.surviving(runs, POLICY.pilot_runs_continued, continued)
+        return finisher.winner(survivors[:1])
 
     def _best_so_far(self, restarts: Restarts) -> Run | None:
         """The best run that has taken a step, on all the rows if any has got that far."""
@@ -109,13 +111,17 @@ class Search:
         return replace(best, history=best.latest_history, converged=False)
 
     def _verify(self, run: Run, is_result: bool = False) -> None:
+        """Raise `Mismatch` unless what was derived matches the model at the run's estimate."""
         context = self.context
         state, statistics = run.estimate.state, run.estimate.statistics
         if sites := mismatched(self.witness, context.solver, context.sample.e_step, state, statistics, is_result):
             raise Mismatch(sites)
 
     def _compilations(self) -> list[Callable[[], object]]:
-        """A first call of each function of a step. The pass needs only the shapes of what the M-step would give it."""
+        """Calls that compile the sweep, the expectations and the pass, in that order.
+
+        They can run at the same time, as the pass needs only the shapes of what the M-step would give it.
+        """
         solver, e_step = self.context.solver, self.context.sample.e_step
         state = solver.point_mass(solver.derivation.point, solver.centre)
         blank = e_step.blank

@@ -22,6 +22,12 @@ _SATURATED = 15.0  # Not far beyond this, the tanh that gives a correlation is e
 # An unbounded density rises by more nats than this for each e-fold step towards an edge. A bounded one is flatter.
 _RISE = 0.01
 _EMPTY = 1e-10  # A weight or probability under this has gone to zero.
+_LEAST_FALL = 1e-6  # A fall of fewer nats than this may be rounding.
+_OVERFLOWING = 300  # Beyond this coordinate, a density of zero is put down to overflow, and not to the support's end.
+_NUM_STEEPEST = 4  # A funnel's wall is sought along this many of the steepest coordinates.
+_WALL_STEP = 0.1  # A step up that wall is as long as would gain this many nats by the slope.
+_WALL_GAIN = 0.03  # It shows a funnel if it really gains more than this.
+_LEAST_JUMP = 0.01  # A difference is a jump if it misses the slope's forecast by that forecast plus this many nats.
 
 
 class BadGradient(Failed):
@@ -60,6 +66,7 @@ class _Probe:
         self.at_edge = np.zeros(len(self.free), bool)
 
     def gain(self, step: np.ndarray) -> float:
+        """The change in the objective when the numerical coordinates move by `step`."""
         return self.stepper.look_at(self.free + step, self.estimate).objective - self.value
 
     def edges(self) -> Edges:
@@ -101,8 +108,8 @@ class _Probe:
             # A run that was stopped early may only be on its way.
             reaches = (1,) if self.converged else (1, 10)
             beyond = min(self.gain(reach * step) for reach in reaches)
-            is_wall = beyond == -np.inf and abs(position[index]) < 300
-            if not (is_wall or -np.inf < beyond < -1e-6):
+            is_wall = beyond == -np.inf and abs(position[index]) < _OVERFLOWING
+            if not (is_wall or -np.inf < beyond < -_LEAST_FALL):
                 if saturates[index]:
                     step *= max(1.0, 4 * (1 - _SATURATED / abs(position[index])))
                 rises[index] = np.nan_to_num(-self.gain(-step) / abs(step[index]))
@@ -113,9 +120,10 @@ class _Probe:
         return np.eye(1, len(self.free), index)[0]
 
     def check_funnel(self) -> None:
-        """A scale shrinks to nothing if a location follows it in. Alone it would fall, so `edges` cannot see that.
+        """Raise `Failed` if a scale has shrunk to nothing, and a location has followed it in.
 
-        But the walls of a funnel are steep: a step of 0.1 / slope gains about 0.1, where at an optimum it loses.
+        Moving the scale alone lowers the objective, so `edges` cannot see that. But the walls of a funnel are steep,
+        and a short step up one gains about what the slope promises, where at an optimum it would lose.
         """
         size = self.numerical.coordinates.size
         slope = np.nan_to_num(self.gradient)
@@ -123,11 +131,11 @@ class _Probe:
         is_deep &= ~self.at_edge[:size] & ~self.numerical.coordinates.select(self.numerical.variational)
         if not (self.converged and is_deep.any()):
             return
-        steepest = [int(i) for i in np.argsort(-np.abs(slope))[:4] if abs(slope[i]) > np.exp(_DEEP / 2)]
+        steepest = [int(i) for i in np.argsort(-np.abs(slope))[:_NUM_STEEPEST] if abs(slope[i]) > np.exp(_DEEP / 2)]
         for index in steepest:
-            length = max(0.1 / abs(slope[index]), abs(np.spacing(self.free[index])))
+            length = max(_WALL_STEP / abs(slope[index]), abs(np.spacing(self.free[index])))
             step = np.sign(slope[index]) * length
-            if self.gain(self._axis(index) * step) > 0.03:
+            if self.gain(self._axis(index) * step) > _WALL_GAIN:
                 raise _unbounded(self._sites_of(np.pad(is_deep, (0, len(self.free) - size))))
 
     def check_gradient(self) -> None:
@@ -164,7 +172,7 @@ class _Probe:
             gains = np.array([self.gain(step), -self.gain(-step)])
             # A support's edge says nothing of the slope. Nor does a jump, but only a branch in the model explains one.
             is_wall = ~(gains * [1, -1] > -np.inf)
-            is_jump = ~is_wall & (np.abs(gains - promised) > 0.01 + abs(promised))
+            is_jump = ~is_wall & (np.abs(gains - promised) > _LEAST_JUMP + abs(promised))
             smooth = gains[~is_wall & ~is_jump]
             slack = error * (length + abs(promised)) + 1e-12 * abs(self.value)
             follows = not len(smooth) or smooth.min() - slack <= promised <= smooth.max() + slack
@@ -173,6 +181,7 @@ class _Probe:
         return False
 
     def _sites_of(self, flags: np.ndarray) -> list[str]:
+        """The sites that own the flagged entries of `free`."""
         flagged = np.zeros(self.numerical.coordinates.size, bool)
         flagged[self.numerical.coordinate_of[flags]] = True
         return self.numerical.coordinates.sites_of(flagged)

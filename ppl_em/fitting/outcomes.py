@@ -22,7 +22,7 @@ class StartOutcomes:
         self._latest: dict[int | None, Run] = {}
         # A run that was stopped as a duplicate maps to the one that went on, as that then stood.
         self._followed: dict[int | None, Run] = {}
-        self._frozen: dict[int | None, Run] = {}
+        self._frozen: dict[int | None, Run] = {}  # It is empty until `freeze` is called.
 
     @property
     def runs(self) -> list[Run]:
@@ -71,7 +71,8 @@ class StartOutcomes:
     def num_agreeing(self, margin: float = 0.0) -> int:
         """The number of runs that reached the best objective, within this margin or the usual one if that is wider."""
         reached = np.array([self._reached(run) for run in self.runs])
-        return int(np.sum(reached > reached.max(initial=-np.inf) - max(margin, self.margin)))
+        threshold = reached.max(initial=-np.inf) - max(margin, self.margin)
+        return int(np.sum(reached > threshold))
 
     def record(self, winner: Run) -> tuple[Start, ...]:
         """A record of each start for the fit, with those that failed last."""
@@ -90,11 +91,11 @@ class StartOutcomes:
 
     def _leader(self, run: Run) -> Run | None:
         """The run of which this one is a duplicate, or None if there is none, or it has since failed or departed."""
-        then = self._followed.get(run.number)
-        if then is None:
+        when_followed = self._followed.get(run.number)
+        if when_followed is None:
             return None
-        now = self._latest.get(then.number)
-        return now if now and now.num_departures == then.num_departures else None
+        latest = self._latest.get(when_followed.number)
+        return latest if latest and latest.num_departures == when_followed.num_departures else None
 
     def _reached(self, run: Run) -> float:
         """The run's best objective on the shared rows, or its leader's if it was stopped as a duplicate."""

@@ -15,7 +15,8 @@ from ppl_em.rows.shards import least
 from ppl_em.rows.table_rows import Rows
 
 NUM_KINDS = 6  # `varied` takes this many turns before it repeats, or two more with over two features.
-_CAREFUL_ROWS = 2000  # Careful k-means uses this many rows, or 60 for each component if that is more.
+_CAREFUL_ROWS = 2000  # Careful k-means uses at least this many rows, if the table has them.
+_CAREFUL_ROWS_EACH = 60  # It also uses at least this many for each component.
 _SORTED_ROWS = 2000  # Local spreads come from at most this many rows.
 _MOST_TRENDS = 4  # A unit's trends count as features only if it has at most this many covariates.
 _LLOYD_STEPS = 15  # Plain k-means takes at most this many iterations.
@@ -59,7 +60,7 @@ class Partitions:
 
     def promising(self, rng: np.random.Generator, has_correlations: bool) -> list[np.ndarray]:
         """Partitions that suit many rows: careful k-means in several units, with the tightest clusters first."""
-        size = min(max(_CAREFUL_ROWS, 60 * self.count), len(self.weights))
+        size = min(max(_CAREFUL_ROWS, _CAREFUL_ROWS_EACH * self.count), len(self.weights))
         scalings = [np.ones(len(self._units)), 1 / self._local_spread, self._units / self._units.max()]
         if has_correlations:
             scalings = [np.diag(each) for each in scalings] + [self._whitening]
@@ -69,7 +70,7 @@ class Partitions:
 
         found = []
         for scaling in scalings:
-            points, weights = self._some(rng, size)
+            points, weights = self._subsample(rng, size)
             scaled_points = scaled(points, scaling)
             centres = k_means.careful(rng, scaled_points, weights, self.count)
             spread = _log_spread(points, weights, k_means.nearest(scaled_points, centres), has_correlations)
@@ -81,8 +82,8 @@ class Partitions:
             partitions.append(rng.permutation(self.count)[labels])
         return partitions
 
-    def _some(self, rng: np.random.Generator, size: int) -> tuple[np.ndarray, np.ndarray]:
-        """Points and their weights, by priority sampling, which keeps the frequent ones."""
+    def _subsample(self, rng: np.random.Generator, size: int) -> tuple[np.ndarray, np.ndarray]:
+        """Choose `size` points, with new weights, by priority sampling, which keeps the frequent ones."""
         priorities = self.weights / (1 - rng.random(len(self.weights)))
         some = least(-priorities, size)
         threshold = priorities[some].min() if size < len(priorities) else 0.0
@@ -96,7 +97,10 @@ class Partitions:
         return self.for_all_rows(labels)
 
     def in_order(self, labels: np.ndarray, like: np.ndarray | None = None) -> np.ndarray:
-        """Rename all the rows' labels to ascend with the first observed column, or with the one that `like` does."""
+        """Rename all the rows' labels so that the clusters' means ascend in the first observed column.
+
+        With `like`, which is another labelling, they instead follow the column and direction that best order it.
+        """
         centres = self._centres(labels)
         if like is None:
             return np.argsort(np.argsort(centres[:, 0]))[labels]
@@ -140,7 +144,7 @@ class Partitions:
         return axes[:, kept] / np.sqrt(np.maximum(variances[kept], 1e-300))
 
     def k_means_in_own_units(self, rng: np.random.Generator) -> np.ndarray:
-        """Standardizing shrinks just the features that set clusters apart, and many others then drown them."""
+        """Cluster in the data's own units, since standardizing shrinks just the features that set clusters apart."""
         return self._cluster(rng, self.standardized * (self._units / self._units.max()), _LLOYD_STEPS)
 
     def k_means_in_local_units(self, rng: np.random.Generator) -> np.ndarray:
@@ -153,7 +157,9 @@ class Partitions:
         windows = 4 * self.count
         some = self.standardized[:: len(self.weights) // _SORTED_ROWS + 1]
         widths = np.diff(np.quantile(some, np.linspace(0, 1, windows + 1), 0), axis=0)
-        spread = np.sort(widths, 0)[: windows // 2].mean(0) * windows / 2.7  # This is about 1 for a Normal.
+        narrower_half = np.sort(widths, 0)[: windows // 2]
+        # A standard Normal's interquartile range is 1.35, so dividing by twice that gives it a spread of about 1.
+        spread = narrower_half.mean(0) * windows / 2.7
         return np.where(widths.min(0) > 0, spread, 1.0)
 
     def nearest_seed(self, rng: np.random.Generator) -> np.ndarray:
@@ -174,9 +180,12 @@ class Partitions:
         return rng.permutation(self.count)[labels]
 
     def _cluster(self, rng: np.random.Generator, points: np.ndarray, iterations: int) -> np.ndarray:
+        """Labels from k-means++ seeds and this many of Lloyd's iterations, numbered at random."""
         tries = max(3, 2 + int(np.log(self.count))) if iterations else 1
         centres = k_means.seeds(rng, points, self.weights, self.count, tries)
-        return rng.permutation(self.count)[k_means.lloyd(points, self.weights, centres, iterations)[0]]
+        names = rng.permutation(self.count)
+        labels, _, _ = k_means.lloyd(points, self.weights, centres, iterations)
+        return names[labels]
 
 
 def _log_spread(points: np.ndarray, weights: np.ndarray, labels: np.ndarray, has_correlations: bool) -> float:
@@ -189,7 +198,11 @@ def _log_spread(points: np.ndarray, weights: np.ndarray, labels: np.ndarray, has
 
 
 def _features(table: Table, rows: Rows) -> np.ndarray:
-    """The columns, observed ones first, with NaN for what was not seen. Masks and known labels are no features."""
+    """The features to cluster by, with shape (rows, features), and NaN for what was not seen.
+
+    A column of zeros comes first, so that there is always one. The observed columns follow, then the others, and then
+    summaries of any members. Masks and known labels are left out.
+    """
     site_of = {column: site for site, column in table.data.items()}
     found = [np.zeros((rows.count, 1))]
     for name in sorted(table.columns, key=lambda name: name not in site_of):
@@ -205,16 +218,24 @@ def _features(table: Table, rows: Rows) -> np.ndarray:
 
 
 def _of_members(table: Table, rows: Rows, count: int) -> np.ndarray:
-    """For each owner: the means of its members' observed values, and the trends of the first in the covariates."""
+    """Features for each of `count` owners, from the rows of its members.
+
+    They are the means of the observed values, and the slope of the first on each covariate if those are few and real.
+    If nothing is observed, or the members have members, they are the means of all the members' features.
+    """
     features = _features(table, rows)[:, 1:]
-    size = sum(rows.columns[name][0].size for name in table.data.values())
+    num_observed = sum(rows.columns[name][0].size for name in table.data.values())
     known = np.isfinite(features) & (rows.weights > 0)[:, None]
     members = csc_array((rows.weights, rows.owner, np.arange(rows.count + 1)), (count, rows.count))
     with np.errstate(invalid="ignore"):
         means = members @ np.where(known, features, 0.0) / (members @ known)
-        if not size or table.members:
+        if not num_observed or table.members:
             return means
         real = [table.columns[name].dtype.kind == "f" for name in table.columns if name not in table.data.values()]
         offsets = np.where(known, features - means[rows.owner], 0.0)
-        trends = members @ (offsets[:, :1] * offsets[:, size:]) / (members @ offsets[:, size:] ** 2)
-    return np.hstack([means[:, :size], trends]) if all(real) and trends.shape[1] <= _MOST_TRENDS else means[:, :size]
+        response, covariates = offsets[:, :1], offsets[:, num_observed:]
+        trends = members @ (response * covariates) / (members @ covariates**2)
+    observed_means = means[:, :num_observed]
+    if all(real) and trends.shape[1] <= _MOST_TRENDS:
+        return np.hstack([observed_means, trends])
+    return observed_means

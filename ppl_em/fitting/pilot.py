@@ -22,9 +22,11 @@ _SUMMAND = "#summand"
 def pilot_context(context: SearchContext) -> SearchContext | None:
     """The context of an easier problem to search first, or None if there is none.
 
-    A mixture that the model sums out by hand gets an assignment, and so partitions and mending.
-    Where each pass goes over the rows once for each draw of the numerical sites, those are fewer, and uncorrelated.
-    Under hard EM a chain's path holds its parameters where they began, so its states are first summed out.
+    There are three kinds of pilot:
+
+    - A mixture that the model sums out by hand gets an assignment, so that it can be partitioned and mended.
+    - If a pass goes over the rows once for each draw of the numerical sites, the pilot has fewer, uncorrelated draws.
+    - Under hard EM a chain's path holds its parameters where they began, so the pilot sums its states out.
     """
     derivation, settings = context.derivation, context.settings
     if settings.init_params or settings.batch_size or not settings.tol:
@@ -35,11 +37,11 @@ def pilot_context(context: SearchContext) -> SearchContext | None:
         return SearchContext.of(derivation, replace(settings, operation=SOFT), context.rng, context.on_step)
     problem = derivation.problem
     tables = tuple(map(_with_assignment, derivation.tables))
-    noise = problem.numerical.noise
-    cells = len(noise) * sum(terms.table.rows.count * terms.remainder_width for terms in derivation.tables)
-    if tables == derivation.tables and (len(noise) == 1 or cells <= POLICY.most_cells_without_pilot):
+    num_draws = len(problem.numerical.noise)
+    cells = num_draws * sum(terms.table.rows.count * terms.remainder_width for terms in derivation.tables)
+    if tables == derivation.tables and (num_draws == 1 or cells <= POLICY.most_cells_without_pilot):
         return None
-    if len(noise) > 1:
+    if num_draws > 1:
         problem = replace(problem, numerical=problem.numerical.roughened(), has_many_rows=False)
     program = replace(derivation.program, tables=tuple(terms.table for terms in tables))
     easier = replace(derivation, program=program, problem=problem, tables=tables)
@@ -50,15 +52,15 @@ def _with_assignment(terms: TableTerms) -> TableTerms:
     """The terms with an assignment in place of their one hand-written sum, or unchanged if they have no such sum."""
     if terms.table.choices or terms.table.has_hidden or terms.reduced or terms.table.rows.count < 2:
         return terms
-    found = {index: log_terms(node) for index, node in enumerate(terms.remainder) if math.prod(node.shape) == 1}
-    sums = [index for index, vector in found.items() if vector.shape[0] > 1]
+    summands = {index: log_terms(node) for index, node in enumerate(terms.remainder) if math.prod(node.shape) == 1}
+    sums = [index for index, vector in summands.items() if vector.shape[0] > 1]
     if len(sums) != 1:
         return terms
     (position,) = sums
-    vector = found[position]
-    summand = Node((), np.dtype(int), name=_SUMMAND)
+    vector = summands[position]
+    assignment = Node((), np.dtype(int), name=_SUMMAND)
     remainder = list(terms.remainder)
-    remainder[position] = apply(lambda each, index: each[index], vector, summand)
+    remainder[position] = apply(lambda each, index: each[index], vector, assignment)
     fold_beneath(remainder)
     table = replace(terms.table, choices={_SUMMAND: np.arange(vector.shape[0])})
     return replace(terms, table=table, remainders=[remainder])

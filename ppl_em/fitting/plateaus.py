@@ -6,12 +6,12 @@ from ppl_em.fitting.policy import POLICY
 from ppl_em.fitting.run import Run
 from ppl_em.fitting.scans import best_along, with_numerical_sites_at
 
-# So many points are tried on the way back. They lie a few units apart, which is the width of a link's steep part.
+# This many points are tried on the way back. They lie a few units apart, which is the width of a link's steep part.
 _NUM_POINTS = 16
 
 
 def leave_plateaus(run: Run) -> Run | None:
-    """Try the constrained coordinates that are far out at points on their way back, and as far again beyond."""
+    """Scan the constrained coordinates that are far from their centre: back to it, and as far again beyond."""
     solver = run.stepper.solver
     numerical = run.derivation.problem.numerical
     here = np.array(run.estimate.state.free)

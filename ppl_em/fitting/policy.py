@@ -21,13 +21,13 @@ class SearchPolicy:
     least_sample_rows: int = 4096
     # Nor is it cut below this many rows for each component, which place a mean within a tenth of its spread.
     least_rows_per_component: int = 200
-    # A covariance matrix needs rows in proportion to its size, so each component gets this many rows times the ratio
-    # of a row's width in a pass to its cells of data.
+    # A covariance matrix needs rows in proportion to its size. So each component gets at least this many rows, times
+    # the number of cells that a pass computes for each cell of data.
     rows_per_width_ratio: int = 16
     # Rows are cut only if that leaves at most one in this many, as finishing on all of them has its own cost.
     least_sample_saving: int = 2
     # A row stands for itself if its frequency is over this many times what a row of the sample stands for.
-    # Whether such a row happened to be sampled would outweigh all the other luck.
+    # Otherwise the chance of sampling such a row would outweigh all the other sampling error.
     frequent_row_factor: int = 2
 
     # --- Making a start ---
@@ -75,9 +75,9 @@ class SearchPolicy:
     least_starts: int = 3
     # The search stops once this many starts agree, which is enough for the kinds of partition to take turns.
     agreeing_starts: int = NUM_KINDS
-    # Fewer need agree for a numerical model whose best start will be mended.
+    # A numerical model whose best start will be mended needs only this many to agree.
     agreeing_numerical_starts: int = 4
-    # Most models with latents or counts, and no clusters, have one optimum.
+    # Most models with latents or counts, and no clusters, have one optimum, so only this many need agree.
     agreeing_starts_without_clusters: int = 2
     # Each start that ends elsewhere shows that there are other optima, and calls for this many more that agree.
     extra_starts_per_disagreement: int = 2

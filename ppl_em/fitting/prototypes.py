@@ -21,6 +21,7 @@ from ppl_em.program.scoring import Scorer
 from ppl_em.updates.plan import Explanation, Line, describe
 
 _CHUNK_CELLS = 2**21  # The scores are worked through in chunks of about this many.
+_NUM_RANDOM_CHECKS = 3  # The scores are checked against the model at the result, and at this many random choices.
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +63,7 @@ def choose(program: Program, settings: Settings, rng: np.random.Generator) -> Ch
                 advance(len(runs[-1][1]))
     was_interrupted = len(runs) <= len(starts)
     chosen, history, converged = max(runs[1:] or runs, key=lambda run: run[1][-1])
-    for trial in (chosen, *(rng.choice(len(scores), count, False) for _ in range(3))):
+    for trial in (chosen, *(rng.choice(len(scores), count, False) for _ in range(_NUM_RANDOM_CHECKS))):
         if not np.allclose(best_of_each_row(candidates[trial]) * weights, scores[trial].max(0), rtol=1e-9):
             raise _refusal(program)
     Witness(program).confirm({site: candidates[chosen]}, is_result=True)
@@ -104,7 +105,7 @@ def _chunks(scores: np.ndarray) -> list[np.ndarray]:
 
 
 def _built(scores: np.ndarray, count: int) -> np.ndarray:
-    """Add the prototype that helps most, one at a time."""
+    """Choose `count` prototypes greedily, as in PAM's first phase. `scores` has shape (candidates, rows)."""
     chosen: list[int] = []
     for _ in range(count):
         best = scores[chosen].max(0, initial=-np.inf)
@@ -123,12 +124,16 @@ def _swapped(scores: np.ndarray, chosen: np.ndarray, settings: Settings) -> tupl
     chosen = chosen.copy()
     history = []
     for _ in range(settings.max_steps):
-        second, best = np.sort(np.vstack([scores[chosen], np.full(scores.shape[1], -np.inf)]), 0)[-2:]
+        # The extra row gives a lone prototype a second best.
+        padded = np.vstack([scores[chosen], np.full(scores.shape[1], -np.inf)])
+        second, best = np.sort(padded, 0)[-2:]
         members = scores[chosen].argmax(0)[:, None] == np.arange(len(chosen))
         parts = []
         for chunk in _chunks(scores):
             kept = np.maximum(chunk, best)
-            parts.append((kept - best).sum(1, keepdims=True) + (np.maximum(chunk, second) - kept) @ members)
+            by_adding = (kept - best).sum(1, keepdims=True)
+            by_removing = (np.maximum(chunk, second) - kept) @ members
+            parts.append(by_adding + by_removing)
         gains = np.concatenate(parts)
         candidate, component = np.unravel_index(gains.argmax(), gains.shape)
         improves = gains[candidate, component] > 1e-13 * np.abs(best).sum()

@@ -19,7 +19,10 @@ from ppl_em.updates.simplex_block import SimplexBlock
 
 @dataclass(frozen=True, eq=False)
 class Repertoire:
-    """The moves for the runs of these restarts. If those were a pilot's, `context` may be the user's problem."""
+    """Chooses the moves for the runs that `restarts` made.
+
+    After a pilot, `context` is the user's problem and `restarts.context` is the pilot's.
+    """
 
     context: SearchContext
     restarts: Restarts
@@ -75,7 +78,7 @@ class Repertoire:
 
     @property
     def _may_swap_labels(self) -> bool:
-        """Whether to swap labels by trials, which is the only way where there are no statistics to score."""
+        """Whether to try swapping labels by refitting. With "rows" sites, `relabel` has no statistics to score."""
         derivation = self.context.derivation
         is_few = self.context.sample.num_components <= POLICY.most_components_to_swap
         if not (is_few and derivation.numerical_sites("rows")) or derivation.program.is_ordered:

@@ -24,7 +24,7 @@ def restarts_for(context: SearchContext) -> "Restarts":
 
 
 class Restarts:
-    """Brief starts of every kind. They suit few rows, which have many optima and cost little for each pass."""
+    """Makes brief starts from each kind of partition. This suits few rows, which have many optima and cheap passes."""
 
     def __init__(self, context: SearchContext) -> None:
         self.context = context
@@ -59,6 +59,7 @@ class Restarts:
 
     @property
     def most_starts(self) -> int:
+        """The most starts that may be made, counting those that fail."""
         context, program = self.context, self.context.derivation.program
         if context.is_given:
             return 1
@@ -71,27 +72,30 @@ class Restarts:
 
     @property
     def _has_components(self) -> bool:
+        """Whether some assignment chooses among clusters, and is not a hidden count."""
         program = self.context.derivation.program
         levels = [level for _, _, level in program.levels if level.num_components > 1]
         return not all(is_a_count(program, level, name) for level in levels for name in level.choices)
 
     @property
     def num_finalists(self) -> int:
+        """How many of the best distinct starts are iterated further before the winner is chosen."""
         return POLICY.numerical_finalists if self._is_numerical else POLICY.finalists
 
     @property
     def work_for_moves(self) -> float:
         """The evaluations allowed for optional moves. Numerical updates are slow, and get none if most starts agree."""
-        is_sure = self._is_numerical and 2 * self.outcomes.num_agreeing() > len(self.outcomes.runs) > 1
-        return 0.0 if is_sure else self._evaluations_for(POLICY.work_for_moves)
+        num_runs = len(self.outcomes.runs)
+        if self._is_numerical and 2 * self.outcomes.num_agreeing() > num_runs > 1:
+            return 0.0
+        return self._evaluations_for(POLICY.work_for_moves)
 
     def last_mender(self, winner: Run) -> Mender | None:
         """The mender for the winner on a sample that has all the rows, or None if it is not to be mended."""
         sample = self.context.sample
         random_swaps = 0 if self._is_decided else POLICY.random_swaps
-        mender = Mender(
-            sample, (cuts.widest, cuts.farthest), self.context.rng, self.tolerance, self.outcomes.margin, random_swaps
-        )
+        ways_to_cut = cuts.widest, cuts.farthest
+        mender = Mender(sample, ways_to_cut, self.context.rng, self.tolerance, self.outcomes.margin, random_swaps)
         # A swap merges two components and splits a third.
         return mender if sample.num_components > 2 else None
 
@@ -113,29 +117,32 @@ class Restarts:
         if self.context.settings.num_starts or all(table.num_components == 1 for table in derivation.program.tables):
             return np.inf
         if not self._is_numerical:
-            if sample.num_components <= 2:  # They cannot be mended, so their starts are not limited.
+            if sample.num_components <= 2:  # Two components cannot be mended, so their starts are not limited.
                 return np.inf
             return work / 2  # Each evaluation comes with a pass, which on few rows costs as much again.
-        of_pass = sample.cells / POLICY.pass_cells_per_slot_cell if derivation.numerical_sites("rows") else 0
-        return work / (1 + (derivation.problem.work + of_pass) / POLICY.cells_per_evaluation)
+        pass_cells = sample.cells / POLICY.pass_cells_per_slot_cell if derivation.numerical_sites("rows") else 0
+        work_per_evaluation = 1 + (derivation.problem.work + pass_cells) / POLICY.cells_per_evaluation
+        return work / work_per_evaluation
 
     def _partitions(self) -> Iterator[np.ndarray]:
         sample, rng = self.context.sample, self.context.rng
-        if self._is_numerical and sample.num_components > 2:  # There may be time for only a few.
+        if self._is_numerical and sample.num_components > 2:  # Few starts may be made, so a careful one comes first.
             yield sample.partitions.promising(rng, sample.has_correlations)[0]
         yield from sample.partitions.varied(rng)
 
     def _iterate_start(self, run: Run) -> None:
+        """Iterate a start briefly, so that it can be compared with the others, if there may be any."""
         if self.most_starts > 1:
             self.outcomes.note(converged(run, self.tolerance, POLICY.brief_steps))
 
     def _observe(self, run: Run) -> None:
+        """Show a run's new estimate to the ledger and the progress bar."""
         self.outcomes.note(run)
         self.context.on_step(run.objective)
 
 
 class MendedRestarts(Restarts):
-    """A few starts that are mended. A pass over many rows is dear, and most starts misplace some components."""
+    """Makes a few starts and mends them. On many rows a pass is costly, and most starts misplace some components."""
 
     def __init__(self, context: SearchContext) -> None:
         super().__init__(context)
@@ -146,7 +153,7 @@ class MendedRestarts(Restarts):
         chosen_cuts = (cuts.widest, cuts.farthest) if sample.is_whole else (cuts.widest,)
         margin = max(POLICY.margin_in_tolerances * self.tolerance, sample.error / POLICY.tightening)
         self._mender = Mender(sample, chosen_cuts, context.rng, self.tolerance, margin)
-        # Both of these go by the runs' numbers.
+        # Both of these are keyed by the runs' numbers.
         self._labels: dict[int | None, np.ndarray] = {}
         self._unmended: dict[int | None, Run] = {}
 
@@ -165,8 +172,9 @@ class MendedRestarts(Restarts):
     @property
     def _is_decided(self) -> bool:
         least, most = POLICY.cheap_starts_range if self._is_cheap else POLICY.dear_starts_range
-        made = len(self.outcomes.runs)
-        return made >= most or (made + len(self.outcomes.failures) >= least and self._is_confirmed)
+        num_survivors = len(self.outcomes.runs)
+        num_made = num_survivors + len(self.outcomes.failures)
+        return num_survivors >= most or (num_made >= least and self._is_confirmed)
 
     @property
     def _is_confirmed(self) -> bool:
@@ -195,11 +203,15 @@ class MendedRestarts(Restarts):
             promising = sample.partitions.promising(rng, sample.has_correlations)
 
     def _iterate_start(self, run: Run) -> None:
-        """Mending waits for a second start, which may show that there is no need."""
+        """Settle a start roughly, and then mend the best unmended runs until a second run confirms the best.
+
+        Mending waits for a second start, which may show that there is no need.
+        """
         run, is_new = self._roughly_settled(run)
         if is_new:
             self._unmended[run.number] = run
-        while self._unmended and not self._is_confirmed and (len(self.outcomes.runs) > 1 or self.most_starts == 1):
+        awaits_second_start = len(self.outcomes.runs) <= 1 and self.most_starts != 1
+        while self._unmended and not self._is_confirmed and not awaits_second_start:
             best = max(self._unmended.values(), key=lambda each: each.objective)
             del self._unmended[best.number]
             self.outcomes.attempt(self._mended, best)
@@ -244,6 +256,8 @@ def _least_margin(context: SearchContext) -> float:
 def _are_alike(first: np.ndarray, second: np.ndarray, weights: np.ndarray) -> bool:
     """Whether two labellings divide the rows in nearly the same way, whatever their labels' names."""
     count = max(first.max(), second.max()) + 1
-    shared = np.bincount(first * count + second, weights, count**2).reshape(count, count)
-    is_each_kept = all((shared.max(axis) >= POLICY.same_share_of_each * shared.sum(axis)).all() for axis in (0, 1))
-    return is_each_kept and shared.max(0).sum() >= POLICY.same_share * weights.sum()
+    confusion = np.bincount(first * count + second, weights, count**2).reshape(count, count)
+    is_each_kept = all(
+        (confusion.max(axis) >= POLICY.same_share_of_each * confusion.sum(axis)).all() for axis in (0, 1)
+    )
+    return is_each_kept and confusion.max(0).sum() >= POLICY.same_share * weights.sum()

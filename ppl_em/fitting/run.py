@@ -14,7 +14,7 @@ from ppl_em.updates.derivation import Derivation
 
 
 def unobserved(run: "Run") -> None:
-    """The observer of a run that nobody waits for."""
+    """The default observer, which does nothing."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,12 +24,13 @@ class Run:
     Attributes:
         stepper: How it takes steps, and on which rows.
         estimate: Where it stands.
-        max_passes: The most passes that it may make over those rows.
+        max_passes: The limit on `num_passes`.
         number: Its place among the starts of a search. A trial has none.
         observer: It is shown the run after each new estimate, for the progress bar and in case of Ctrl-C.
-        history: The objective of each estimate on these rows. It never falls.
-        earlier_history: The same on the rows that it was on before.
-        num_passes: The passes that it has made over these rows.
+        history: The objective of each estimate on these rows. It never falls, and begins anew if the entries that have
+            no mode change.
+        earlier_history: The history from the rows, or the pilot, that it was on before.
+        num_passes: The passes of its steps and leaps over these rows, and one for each move that it has made.
         converged: Whether its last iteration stopped by the tolerance.
         proven_tolerance: The tolerance to which the estimate has converged on strong evidence, if any.
         num_departures: How many moves it has made that the other starts do not get.
@@ -75,6 +76,7 @@ class Run:
         return float(np.diff(self.history[-num_steps - 1 :]).max(initial=0.0))
 
     def expected(self) -> Expectations:
+        """What an E-step needs from the run's state, such as the expected natural parameters."""
         return self.stepper.solver.expectations(self.estimate.state, self.estimate.statistics)
 
     def continued_by(self, stepper: Stepper) -> "Run":

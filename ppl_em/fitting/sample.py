@@ -73,12 +73,12 @@ class Sample:
 
     @property
     def cells(self) -> int:
-        """The work in a pass."""
+        """The number of cells that a pass over the sample computes."""
         return sum(part.rows.count * part.width for part in self.e_step.parts)
 
     @property
     def error(self) -> float:
-        """About how far its luck moves the objective of one fit against another's, were they equal on all the rows."""
+        """Roughly, the sampling error in the gap between the objectives of two fits that are equal on all the rows."""
         return math.sqrt(self.derivation.program.num_params) * float(self.stands_for.max() - 1)
 
     @functools.cached_property
@@ -93,7 +93,9 @@ class Sample:
     def has_correlations(self) -> bool:
         """Whether a component has enough statistics or parameters to tell how the columns vary together."""
         sizes = [sums.features.shape[-1] for sums in self.e_step.blank.sums[self.part.terms]]
-        return self.partitions.standardized.shape[1] ** 2 <= 4 * max(sum(sizes), self.params_each, 16)
+        num_features = self.partitions.standardized.shape[1]
+        # A covariance matrix has about num_features² / 2 entries, and half of that is enough. Up to 8 features pass.
+        return num_features**2 <= 4 * max(sum(sizes), self.params_each, 16)
 
     def points_by_component(self, labels: np.ndarray) -> ComponentPoints:
         """The points of each component under these labels, ready to be cut."""
@@ -101,7 +103,10 @@ class Sample:
         return ComponentPoints(points, self.weights, labels, self.has_correlations)
 
     def labelled(self, labels: np.ndarray, certainty: float, shares: np.ndarray | None = None) -> list[Shards]:
-        """The shards of each table, with these labels on the main one's rows, which count for these `shares`."""
+        """The shards of each table, with these labels on the main one's rows.
+
+        `certainty` is the log odds that a label is right, and `shares` multiplies each row's weight.
+        """
         shards = self.e_step.shards
         weights = None if shares is None else self.weights * shares
         shards[self.derivation.program.main] = self.part.shards.labelled(labels, certainty, weights)
@@ -133,7 +138,10 @@ class Sample:
 
     @functools.cached_property
     def _snug_shards(self) -> Shards:
-        """Shards that have one shape with or without the worst rows. Those of a pass have room for many more."""
+        """The main table's shards, laid out to have one shape with or without the worst rows, so they compile once.
+
+        The shards of a pass would do that too, but they are padded for many more rows.
+        """
         rows, width = self.part.rows, self.part.width
         if self.is_whole:
             return self.part.shards
@@ -163,15 +171,16 @@ def _weighted_up(terms: TableTerms, random: np.ndarray) -> tuple[Rows, np.ndarra
     Very frequent rows stand for themselves. So do outliers, as one can be enough to spoil a shared scale.
     """
     table = terms.table
-    apart = np.zeros(0, int)
+    always_taken = np.zeros(0, int)
     if len(random) < table.num_rows:
         far = [outliers(table.columns[name], random) for name in table.data.values()]
         high_frequency = POLICY.frequent_row_factor * table.rows.total_frequency / len(random)
         frequent = np.flatnonzero(table.weights > high_frequency)
-        apart = np.unique(np.concatenate([frequent, *far]))
-        apart = apart[table.weights[apart] > 0]
-    some = terms.rows.as_sample(np.setdiff1d(random, apart))
-    own = terms.rows.at(apart)
-    factor = max(table.rows.total_frequency - own.total_frequency, 0.0) / (some.total_frequency or np.inf)
-    stands_for = np.repeat([max(factor, 1.0), 1.0], [some.count, own.count])
-    return replace(some, weights=factor * some.weights).joined(own), stands_for
+        always_taken = np.unique(np.concatenate([frequent, *far]))
+        always_taken = always_taken[table.weights[always_taken] > 0]
+    sampled = terms.rows.as_sample(np.setdiff1d(random, always_taken))
+    unscaled = terms.rows.at(always_taken)
+    frequency_left = max(table.rows.total_frequency - unscaled.total_frequency, 0.0)
+    factor = frequency_left / (sampled.total_frequency or np.inf)
+    stands_for = np.repeat([max(factor, 1.0), 1.0], [sampled.count, unscaled.count])
+    return replace(sampled, weights=factor * sampled.weights).joined(unscaled), stands_for

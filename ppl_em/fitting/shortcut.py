@@ -17,6 +17,7 @@ from ppl_em.fitting.stepping import Failed
 from ppl_em.updates.e_step import EStep, UnvisitedRows
 
 _SETTLED = 1e-3  # A gain under this share of the tolerance shows convergence, as in a run's own rule.
+_LEAST_SHARE_LEFT = 1e-4  # A round is solved no more closely than this share of its first step's gain.
 
 
 def converged_on_few_rows(run: Run, few_rows: EStep, tolerance: float) -> Run:
@@ -32,7 +33,7 @@ def converged_on_few_rows(run: Run, few_rows: EStep, tolerance: float) -> Run:
         try:
             inner = stepped(_corrected(run, few_rows))
             # A round leaves about the square of its error, however closely it is solved.
-            gain_left = max(error**2, 1e-4) * (inner.objective - before)
+            gain_left = max(error**2, _LEAST_SHARE_LEFT) * (inner.objective - before)
             inner = converged(inner, max(gain_left, 10 * least_gain), POLICY.finalist_steps)
         except Failed:
             break
@@ -42,7 +43,8 @@ def converged_on_few_rows(run: Run, few_rows: EStep, tolerance: float) -> Run:
 
         run = replace(run, stepper=replace(run.stepper, ascents=inner.stepper.ascents))
         run = run.after_leap(run.leap_from(inner.estimate, inner.estimate.statistics))
-        error = abs((run.objective - before) / max(forecast, least_gain) - 1)
+        actual_gain = run.objective - before
+        error = abs(actual_gain / max(forecast, least_gain) - 1)
         if error > POLICY.worst_forecast_error:
             break
     return run

@@ -1,4 +1,4 @@
-"""What all the starts of a fit share."""
+"""The derived problem as all the starts of a fit share it, with its optimizers' first guesses and a count of work."""
 
 import functools
 from dataclasses import dataclass, field
@@ -18,6 +18,7 @@ from ppl_em.updates.positions import bounded_among
 
 _SCALE_OF_LOG_SPREAD = 0.7  # The curvature in the logarithm of a Gaussian's spread is 2, and this is 1 / √2.
 _VANISH_AT_ZERO = ("InverseGamma", "LogNormal", "TransformedDistribution")  # Such a prior may give a true mode.
+_LEAST_EFFECTS = 3  # A site is watched for a funnel only if it has at least this many entries along some axis.
 
 
 class Meter:
@@ -83,6 +84,7 @@ class Solver:
         return np.where(self.bounded, np.minimum(self.spread, 1.0), self.spread)
 
     def point_mass(self, values: HostArrays, mean: np.ndarray) -> State:
+        """The state with the blocks' sites at `values`, and the numerical coordinates at `mean`."""
         return bound.point_mass(self.derivation.problem, values, mean)
 
     def swept(self, state: State, statistics: Statistics, num_sweeps: int = 1) -> State:
@@ -92,6 +94,7 @@ class Solver:
         return state
 
     def expectations(self, state: State, statistics: Statistics, draw_gradients: Arrays | None = None) -> Expectations:
+        """Evaluate the bound, and what an E-step needs, at a state. The meter counts each call."""
         self.meter.count += 1
         return bound.expectations(self.problem, state, statistics, draw_gradients)
 
@@ -104,7 +107,10 @@ class Solver:
         return {kind: self._ascent(kind, scale, means_only) for kind in kinds}
 
     def _ascent(self, kind: str, scale: np.ndarray, means_only: bool) -> Ascent:
-        """Its parameters are the coordinates' means, and then any spreads and correlations of variational sites."""
+        """A new optimizer for the sites of one kind.
+
+        Its parameters are the coordinates' means, and then any spreads and correlations of variational sites.
+        """
         program, numerical = self.derivation.program, self.derivation.problem.numerical
         sites = self.derivation.numerical_sites(kind)
         coordinate = numerical.coordinate_of
@@ -124,16 +130,16 @@ class Solver:
 
 
 def _scales_and_effects(derivation: Derivation) -> list[tuple[str, str]]:
-    """Each positive hyperparameter with each site in whose prior it is, if both are estimated as points."""
+    """Pairs of a positive hyperparameter and a site whose prior uses it, where both are estimated as points."""
     program = derivation.program
     pairs = []
     points = program.unknowns.keys() - derivation.variational
     for piece in program.priors:
-        if piece.site not in points or max(program.sites[piece.site].value.shape, default=1) < 3:
+        if piece.site not in points or max(program.sites[piece.site].value.shape, default=1) < _LEAST_EFFECTS:
             continue
         for name in sorted(sources_of(piece).intersection(points, program.hyperparameters) - {piece.site}):
             site = program.sites[name]
             if domain_of(site) is Domain.POSITIVE and not (site.piece and site.piece.label in _VANISH_AT_ZERO):
                 pairs.append((name, piece.site))
-    # Closed forms reach the bottom in a few steps, and are stopped there.
+    # A pair with closed forms reaches the bottom of its funnel in a few steps and is stopped there, so needs no watch.
     return [pair for pair in pairs if not set(pair) <= set(derivation.block_sites)]

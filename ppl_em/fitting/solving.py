@@ -1,4 +1,4 @@
-"""The one loop of a fit: derive, search and verify, and amend the attempt until its result passes."""
+"""The outer loop of a fit: derive, search and verify, and amend the attempt until its result passes."""
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
@@ -28,6 +28,8 @@ class Solution:
     """A verified optimum, with what is known of how it was reached.
 
     Attributes:
+        history: The winner's objective after each step.
+        num_steps: The passes that the winner counted against `max_steps`.
         modeless: For each site that has entries with no mode, flags for those entries.
         earlier_rows: What is kept of the rows of earlier batches.
         at_jumps: The sites that gradients may have left short of an optimum.
@@ -95,13 +97,14 @@ def solve(
 def _attempted(
     attempt: Attempt, variational: Collection[str], settings: Settings, rng: np.random.Generator
 ) -> Solution:
-    own = settings if attempt.start_from is None else replace(settings, init_params=attempt.start_from)
+    """Derive the updates for one attempt, and search with them."""
+    own_settings = settings if attempt.start_from is None else replace(settings, init_params=attempt.start_from)
     witness = Witness(attempt.program)
     with progress("Fitting", "steps", None, settings.progress_bar) as advance:
         derivation = derive(attempt.program.differentiated(attempt.derivatives), variational, attempt.distrusted)
         derivation = with_covariates_centred(derivation)
         with differentiating(derivation.numerical_sites()):
-            found = _searched(derivation, witness, own, rng, lambda x: advance(1, f"objective {x:.8g}"))
+            found = _searched(derivation, witness, own_settings, rng, lambda x: advance(1, f"objective {x:.8g}"))
     return replace(found, settings=settings, starts=attempt.earlier_starts or found.starts)
 
 

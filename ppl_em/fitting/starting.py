@@ -40,7 +40,7 @@ class Starter:
         self.sample = context.sample
         self.settings = context.settings
         self.rng = context.rng
-        # The last start's scales and numerical values. They suit another partition better than a vague prior's do.
+        # The last start is kept, as its scales and numerical values suit another partition better than a vague prior's.
         self._last: Step | None = None
 
     def starts(self, partitions: Iterator[np.ndarray]) -> Iterator[Callable[[], Step]]:
@@ -57,6 +57,7 @@ class Starter:
             yield functools.partial(self._from_partition, labels, jitter, is_reversed)
 
     def _from_partition(self, labels: np.ndarray, jitter: float, is_reversed: bool) -> Step:
+        """Start from parameters that are fitted to these labels, with any of the user's values put in afterwards."""
         stepper = self._stepper()
         labelled = self._labelled(self._named(labels, is_reversed))
         state = self._jittered(jitter)
@@ -77,9 +78,9 @@ class Starter:
         stepper, derivation = self._stepper(), self.solver.derivation
         state = self._within_support(stepper, self._jittered(jitter))
         block_sites = {name: derivation.program.sites[name] for name in derivation.block_sites}
-        anywhere = trial_points(block_sites, self.rng)[0]
+        block_values = trial_points(block_sites, self.rng)[0]
         mean = np.asarray(state.free)[: len(self._centre)]
-        state = self._overridden(self.solver.point_mass(anywhere, mean))
+        state = self._overridden(self.solver.point_mass(block_values, mean))
         return _widened(Step(stepper, stepper.look(state, stepper.e_step.blank)), POLICY.unmeasured_spread_share)
 
     def _given(self) -> Step:
@@ -108,7 +109,11 @@ class Starter:
         return partitions.count - 1 - ascending if is_reversed else ascending
 
     def _labelled(self, labels: np.ndarray) -> list[Shards]:
-        """Each table's labelled shards. Other tables' rows have no preference, unless their components are separate."""
+        """Each table's shards, with these labels on the main table's rows.
+
+        Another table gets a partition of its own if its components share no site with an earlier table's. Otherwise
+        its rows favour no component.
+        """
         derivation = self.solver.derivation
         # Any share of a far outlier would swamp a Gaussian, and under a learned prior one row is enough for it.
         are_gaussian = all(isinstance(term.family, Gaussian | Opaque) for term in derivation.problem.row_terms)
@@ -148,7 +153,10 @@ class Starter:
         return [list(map(of_level, table.levels[1:], part.rows.levels[1:])) for table, part in tables]
 
     def _seeded(self, labelled: list[Shards]) -> list[list[Shards]]:
-        """The shards for each guess at the latents, made in the integrals' way that relies least on the data."""
+        """The shards for each first guess at the continuous latents.
+
+        If the levels have different ways of guessing, all take the one that relies least on the data.
+        """
         of_levels = [level.structure.seeding_powers for _, _, level in self.solver.derivation.program.levels]
         powers = min((each for each in of_levels if each is not None), default=())
         seeded = []
@@ -157,6 +165,7 @@ class Starter:
         return seeded
 
     def _jittered(self, jitter: float) -> State:
+        """A state whose numerical coordinates are drawn about their centre, with this share of their spread."""
         return self._at(self._centre + jitter * self._spread * self.rng.normal(size=len(self._centre)))
 
     def _at(self, mean: np.ndarray) -> State:
@@ -184,12 +193,12 @@ class Starter:
         if not coordinates.size:
             return spread
         at_centre = stepper.log_joint(self._at(self._centre))
-        size = abs(at_centre) + self.solver.derivation.program.total_frequency
+        magnitude = abs(at_centre) + self.solver.derivation.program.total_frequency
         direction = np.random.default_rng(0).normal(size=len(spread))
 
         def is_lost(is_moved: np.ndarray) -> bool:
             found = stepper.log_joint(self._at(self._centre + is_moved * spread * direction))
-            return -np.inf < found < at_centre - POLICY.worst_start_factor * size
+            return -np.inf < found < at_centre - POLICY.worst_start_factor * magnitude
 
         if is_lost(np.ones(len(spread), bool)):
             for name in coordinates.names:

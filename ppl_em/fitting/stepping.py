@@ -19,6 +19,8 @@ from ppl_em.updates.terms import Sums
 
 _MOST_RECENTRINGS = 2  # One M-step has its statistics taken again at most this many times.
 _TIGHTENING = 100  # An optimizer's tolerance is this many times tighter than the run's, so that it hides no gain.
+_ENOUGH_SHARE = 0.02  # A plain step's climb stops once the gain still to come is under this share of its gain.
+_LOST_SHARE = 1e-3  # New origins help only if some central moment is under this share of its raw moment.
 
 
 class Failed(Exception):
@@ -67,14 +69,14 @@ class Step(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Stepper:
-    """How one start takes its steps. A method that learns of the curvature returns another stepper, which knows it.
+    """How one start takes its steps. It never changes, so a method that measures curvature returns a new stepper.
 
     Attributes:
         solver: The problem.
         e_step: The pass over the rows that the start is on.
         tolerance: The gain, in nats, that is too small to matter.
-        ascents: The optimizer of each kind of numerical site that the model has. A trial of the "statistics" sites
-            needs only the sums of the last pass, and one of the "rows" sites needs a pass of its own.
+        ascents: The optimizer of each kind of numerical site that the model has. Trying a value of the
+            "statistics" sites needs only the sums of the last pass, but each value of the "rows" sites takes a pass.
         is_careful: Whether the optimizers need strong evidence to stop.
     """
 
@@ -131,11 +133,11 @@ class Stepper:
             return None
 
     def exact(self, estimate: Estimate) -> Estimate:
-        """The estimate with its true objective, for steppers that give only a bound on it."""
+        """The estimate with its true objective. A plain step gives that already, but an incremental one does not."""
         return estimate
 
     def m_step(self, state: State, statistics: Statistics, sweeps: int = 1, iterations: int = 10) -> MStep:
-        """The M-step for all but the "rows" sites."""
+        """The M-step for all but the "rows" sites, with `sweeps` over the blocks and `iterations` of any optimizer."""
         if "statistics" not in self.ascents:
             state = self.solver.swept(state, statistics, sweeps)
             return MStep(self, state, self.solver.expectations(state, statistics), statistics)
@@ -148,7 +150,7 @@ class Stepper:
             return Evaluation(free, float(expected.bound), np.asarray(expected.slope), (trial, expected))
 
         # The next pass will move the goal, so within the loop most of the gain is enough.
-        effort = self.effort(iterations, share=0.02 if sweeps == 1 else 0.0)
+        effort = self.effort(iterations, share=_ENOUGH_SHARE if sweeps == 1 else 0.0)
         ascent, top = climb(self.ascents["statistics"], evaluate, evaluate(np.asarray(state.free)), effort)
         best_state, expected = top.payload
         return MStep(self.with_ascent("statistics", ascent), best_state, expected, statistics)
@@ -167,7 +169,7 @@ class Stepper:
             # Without a prior, a component on one row has collapsed wherever its origin is.
             least_count = 0.0 if self.solver.problem.priors else 1.5
             origins, share_of_spread = bound.recentred(self.solver.problem, found.statistics, least_count)
-            if not float(share_of_spread) < 1e-3:
+            if not float(share_of_spread) < _LOST_SHARE:
                 break
             again = self.look(estimate.state, found.statistics._replace(origins=origins), labelled)
             found = found.stepper.m_step(estimate.state, again.statistics, sweeps, iterations)
@@ -240,7 +242,7 @@ class Stepper:
 
 
 class _OutOfPasses(Exception):
-    """It ends a climb whose next trial would be one pass too many."""
+    """The next trial of a climb would be one pass too many."""
 
 
 def _after_e_step(m_step: MStep, max_passes: float) -> Step:

@@ -31,8 +31,9 @@ def survey(run: Run, sample: Sample) -> Survey:
         return Survey(sample, sample.e_step)
     expected, origins = run.expected(), run.estimate.statistics.origins
     whole = run.stepper.e_step.parts[sample.derivation.program.main]
-    own = sample.part.rows
-    counts = sample.room, min(own.count, whole.rows.count // POLICY.least_doubtful_saving)
+    sampled = sample.part.rows
+    most_doubtful = min(sampled.count, whole.rows.count // POLICY.least_doubtful_saving)
+    counts = sample.room, most_doubtful
     given = whole.own(expected.natural, origins, expected.draws)
     worst, doubtful = whole.shards.lowest(counts, survey_shard, whole.kernel, given)
     structure = sample.derivation.program.tables[sample.derivation.program.main].structure
@@ -44,22 +45,26 @@ def survey(run: Run, sample: Sample) -> Survey:
     numbers, places = np.unique(np.append(worst.rows, doubtful.rows[:count]), return_inverse=True)
     fetched = whole.rows.fetched(numbers)
     worst_rows, few = (fetched.at(np.sort(each)) for each in np.split(places, [len(worst.rows)]))
-    if count == len(doubtful.rows):
+    if count == len(doubtful.rows):  # Other rows may be in doubt too, and the sample stands for those.
         ranks = sample.ranks(expected, origins)
         leads = ranks.of_label - ranks.of_rival
         limit = POLICY.certain_lead if whole.kernel.is_linear else np.inf
         largest_lead_taken = doubtful.values.max(initial=-1.0)
         stands_for_rest = (leads > largest_lead_taken) & (leads <= limit)
-        few = few.joined(own.at(np.flatnonzero(stands_for_rest)))
+        few = few.joined(sampled.at(np.flatnonzero(stands_for_rest)))
     return Survey(_with_worst_rows(sample, worst_rows), sample.on(few if few.count else worst_rows))
 
 
 def _num_in_doubt(leads: np.ndarray) -> int:
-    """How many of the rows, in order of their leads, hold nearly all the doubt. All do if other rows hold some."""
+    """How many of the first rows hold nearly all the doubt, or all of them if even the last is in doubt.
+
+    A row's lead is the log joint of its best component less that of its second best. The `leads` ascend.
+    """
     if not len(leads) or leads[-1] < POLICY.certain_lead:
         return len(leads)
     doubts = np.cumsum(np.exp(-leads), dtype=float)
-    return min(int(np.searchsorted(doubts, (1 - POLICY.doubt_left_out) * doubts[-1])) + 1, len(leads) - 1)
+    last_needed = int(np.searchsorted(doubts, (1 - POLICY.doubt_left_out) * doubts[-1]))
+    return min(last_needed + 1, len(leads) - 1)
 
 
 def _with_worst_rows(sample: Sample, worst: Rows) -> Sample:
@@ -72,7 +77,7 @@ def _with_worst_rows(sample: Sample, worst: Rows) -> Sample:
 
 
 def _signatures(rows: Rows) -> np.ndarray:
-    """A number for each row, which is the same for equal rows."""
+    """A hash of each row: a fixed random projection of its cells and its members', so equal rows have the same."""
     cells = np.hstack([np.zeros((rows.count, 0)), *(each.reshape(rows.count, -1) for each in rows.columns.values())])
     own = np.sum(cells * np.random.default_rng(0).normal(size=cells.shape[1]), 1, where=np.isfinite(cells))
     return sum((np.bincount(each.owner, _signatures(each), rows.count) for each in rows.members), own)

@@ -1,7 +1,8 @@
 """Variances whose best value is zero, beside continuous latents.
 
 EM learns of such a variance only through latents that it has itself shrunk, so it creeps. The objective with the
-latents integrated out has no such trouble, and is searched along each suspect's logarithm.
+latents integrated out has no such trouble, and is searched along the logarithm of each *suspect*: a scale that
+the data pull back only weakly when it is nudged.
 """
 
 import numpy as np
@@ -46,8 +47,8 @@ def vanished(run: Run) -> dict[str, np.ndarray]:
     scales = _Scales(run)
     flags = np.zeros(len(scales.sites), bool)
     for index in scales.suspects():
-        far = (abs(scales.gain(index, stride * _MOST_STRIDES)) for stride in _STRIDES)
-        flags[index] = scales.is_level(index) and max(far) > _FLAT
+        far_changes = (abs(scales.gain(index, stride * _MOST_STRIDES)) for stride in _STRIDES)
+        flags[index] = scales.is_level(index) and max(far_changes) > _FLAT
     return {site: flags[scales.sites == site] for site in dict.fromkeys(scales.sites[flags].tolist())}
 
 
@@ -76,7 +77,8 @@ class _Scales:
         swept = stepper.solver.swept(state, nudged.statistics) if self.blocks else state
         pulls = [np.abs(_logs(b, swept) - _logs(b, state)).ravel() / (_NUDGE * _WEAK_SHARE) for b in self.blocks]
         pull = np.concatenate([*pulls, np.abs(stepper.slope(nudged)[self.free]) / _WEAK_SLOPE])
-        return np.argsort(pull)[: min((pull < 1).sum(), _MOST_SUSPECTS)]
+        num_weak = (pull < 1).sum()  # Each pull is in units of its own threshold.
+        return np.argsort(pull)[: min(num_weak, _MOST_SUSPECTS)]
 
     def best_along(self, index: int, stride: float) -> Estimate:
         """The best estimate along one entry. Strides go on while they gain, and across a level stretch at first."""
@@ -95,9 +97,11 @@ class _Scales:
         return best
 
     def is_level(self, index: int) -> bool:
+        """Whether the objective hardly changes over two strides of one entry, in at least one direction."""
         return any(abs(self.gain(index, 2 * stride)) < _FLAT for stride in _STRIDES)
 
     def gain(self, index: int, stride: float) -> float:
+        """The change in the objective when one entry's logarithm moves by `stride`, or -inf if that is not valid."""
         found = self._at(np.eye(1, len(self.sites), index)[0] * stride)
         return -np.inf if found is None else found.objective - self.run.estimate.objective
 
@@ -124,6 +128,7 @@ def _logs(block: ScaleBlock, state: State) -> np.ndarray:
 
 
 def _shifted(block: ScaleBlock, state: State, shifts: np.ndarray) -> np.ndarray:
+    """A block's value, with the logarithms of its entries or its pivots moved by `shifts`."""
     value = np.asarray(state.values[block.sites[0]])
     if not block.event:
         return np.asarray(value * np.exp(shifts).reshape(value.shape))
@@ -132,6 +137,7 @@ def _shifted(block: ScaleBlock, state: State, shifts: np.ndarray) -> np.ndarray:
 
 
 def _root(matrix: np.ndarray) -> np.ndarray:
+    """The Cholesky factor, or NaN if the matrix is not positive definite."""
     try:
         return np.linalg.cholesky(matrix)
     except np.linalg.LinAlgError:

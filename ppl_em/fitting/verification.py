@@ -15,6 +15,8 @@ from ppl_em.updates.operations import Operation
 from ppl_em.updates.soundness import needs_origins
 
 _TOLERANCE = 1e-6  # Two log densities may differ by this share of the size of their terms.
+_LEAST_PRIOR_SIZE = 1e3  # A log prior's terms may cancel, so their size is taken to be this much more than their sum.
+_NEARBY = 0.01  # The second point that is checked lies about this share of each coordinate's scale away.
 
 
 def mismatched(
@@ -34,7 +36,8 @@ def mismatched(
     values |= {name: np.array(draws)[0, ...] for name, draws in expected.draws.items()}
     witness.confirm(values, is_result)
     if size and is_result:  # Densities that also agree nearby have the same gradient.
-        nearby = mean + 0.01 * np.minimum(solver.scale, np.abs(mean)) * np.random.default_rng(0).normal(size=size)
+        radius = _NEARBY * np.minimum(solver.scale, np.abs(mean))
+        nearby = mean + radius * np.random.default_rng(0).normal(size=size)
         witness.confirm(values | derivation.problem.numerical.coordinates.values_at(nearby))
 
     wrong = derivation.prober.unconfirmed([derivation.found[name] for name in derivation.block_sites], values)
@@ -45,7 +48,7 @@ def mismatched(
     if _differ(derived, own, magnitude):
         wrong |= {term.piece.site for table in derivation.tables for term in table.symbolic}
     log_prior = sum(float(each.sum()) for each in recorded.priors)
-    if _differ(float(expected.log_prior), log_prior, abs(log_prior) + 1e3):
+    if _differ(float(expected.log_prior), log_prior, abs(log_prior) + _LEAST_PRIOR_SIZE):
         wrong |= {piece.site for piece in derivation.program.priors}
     return wrong
 
@@ -60,4 +63,5 @@ def _log_likelihood(witness: Witness, recorded: ProgramDensities, operation: Ope
 
 
 def _differ(derived: float, own: float, magnitude: float) -> bool:
+    """Whether a derived log density is finite, and further from the model's own than rounding would explain."""
     return bool(np.isfinite(derived) and not abs(derived - own) <= _TOLERANCE * np.nan_to_num(magnitude, posinf=0))
