@@ -24,7 +24,7 @@ from ppl_em.tracing.sites import batch_of
 
 _BATCH = 4096  # The compiled function of a column takes so many rows at once.
 _Read = Callable[[Call, bool], tuple[Program, list[TableBuilder]]]
-_LAYOUT_ONLY = {"", "broadcast_in_dim", "convert_element_type", "reshape", "squeeze"}
+_LAYOUT_ONLY = {"", "broadcast_in_dim", "reshape", "squeeze"}
 
 
 class _ToTheData(RowSlicer):
@@ -176,11 +176,18 @@ def _whole_column(table: Table, data: DaskArguments, node: Node, spec: Spec) -> 
     constants = [each for each in ancestry([row], lambda each: not each.sources) if not each.sources]
     if table.num_rows < data.num_rows and any(table.num_rows in each.shape for each in ancestry(constants)):
         raise _from_a_sample(site)
-    if len(given) == 1 and all(each.kind in _LAYOUT_ONLY for each in ancestry([row])):
+    if len(given) == 1 and all(_keeps_the_values(each, row.dtype) for each in ancestry([row])):
         (only,) = given.values()
         if np.prod(only.shape[1:]) == np.prod(row.shape):
             return only.reshape(-1, *row.shape).astype(row.dtype)
     return _computed_by_chunk(data, row, samples, given)
+
+
+def _keeps_the_values(node: Node, final: np.dtype) -> bool:
+    """Whether the node changes nothing in a column that one cast to the `final` type would not."""
+    if node.kind == "convert_element_type":
+        return node.dtype == final or np.can_cast(node.inputs[0].dtype, node.dtype)
+    return node.kind in _LAYOUT_ONLY
 
 
 def _computed_by_chunk(data: DaskArguments, row: Node, samples: dict[str, np.ndarray], given: dict[str, Any]) -> Any:

@@ -126,6 +126,14 @@ def test_rare_groups_computed_covariates_and_priors_from_the_whole_data():
     assert_same(em.EM(regression).run(KEY, *map(chunked, data)), em.EM(regression).run(KEY, *data))
 
 
+def test_a_cast_that_loses_digits_is_made_in_every_chunk():
+    def model(x, y):
+        sample("y", dist.Normal(sample("slope", dist.Normal()) * jnp.asarray(x).astype(int), 1.0), obs=y)
+
+    x, y = X.T
+    assert_same(em.EM(model).run(KEY, chunked(x), chunked(y)), em.EM(model).run(KEY, x, y))
+
+
 @pytest.mark.parametrize("centre", [jnp.mean, len, lambda y: np.asarray(y).max(), lambda y: np.percentile(y, 50)])
 def test_a_summary_that_would_be_a_samples_is_refused(centre):
     with pytest.raises(em.DataError, match="Dask data"):
