@@ -94,7 +94,7 @@ class EM(_CoordinateAscent):
         hard: Give each row wholly to one component, as K-means does.
         latent: Sites to integrate out in the E-step, in place of maximizing them.
         num_starts: Independent starts, of which the best is mended and wins. By default they stop once enough agree.
-        max_steps: The most passes over the data for one start.
+        max_steps: The most passes over the data for one start, besides those that set it up or try a move.
         tol: Stop when the gain still to come, estimated per row, is under this. 0 runs exactly `max_steps`.
         init_params: Starting values for some or all sites. The fit is then not mended, and stays near them.
         batch_size: Update the parameters after each batch of this many rows.

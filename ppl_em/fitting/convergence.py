@@ -6,6 +6,7 @@ import numpy as np
 
 from ppl_em.fitting.acceleration import accelerated
 from ppl_em.fitting.funnels import watched
+from ppl_em.fitting.history import History
 from ppl_em.fitting.run import Run
 from ppl_em.fitting.stepping import Estimate, Failed, Step, same_support
 from ppl_em.updates.bound import central_point
@@ -35,7 +36,7 @@ def converged(run: Run, tolerance: float, max_steps: float = np.inf) -> Run:
     before_leap = run.objective
     while len(run.history) < last_step and run.passes_left > 0:
         if is_trial and len(run.history) > 1:  # A trial is judged by its last leap, not by the whole series.
-            before_leap = max(before_leap, run.history[-2])
+            before_leap = max(before_leap, run.history.last(2)[0])
         once = stepped(run)
         if once.passes_left < 1:
             return once
@@ -84,7 +85,7 @@ def stepped(run: Run) -> Run:
         return run
     stepper, candidate = run.stepper.step(run.estimate, run.passes_left)
     if not same_support(candidate.modeless, run.estimate.modeless):
-        run = replace(run, history=())  # An emptied component takes its prior's term out of the objective.
+        run = replace(run, history=History())  # An emptied component takes its prior's term out of the objective.
     fall = run.objective - candidate.objective
     if not _can_explain(fall, run, candidate):
         raise Failed(
@@ -121,7 +122,7 @@ def _is_lost_in_noise(run: Run) -> bool:
     """
     if len(run.history) <= _TRICKLE:
         return False
-    recent_gain = run.history[-1] - run.history[-1 - _TRICKLE]
+    recent_gain = run.objective - run.history.last(_TRICKLE + 1)[0]
     return recent_gain < run.derivation.program.allowed_error / 1000
 
 

@@ -152,7 +152,10 @@ class Finisher:
 
     def _mended(self, run: Run, mender: Mender) -> Run:
         """The run after all the splits and merges that gain, with a brief iteration after each."""
-        while better := mender(run):
+        for _ in range(POLICY.most_moves):
+            better = mender(run)
+            if better is None:
+                break
             run = converged(better.departed(), self.restarts.tolerance, POLICY.brief_steps)
         return run
 

@@ -105,7 +105,7 @@ class Search:
         if not alive:
             return None
         furthest = [run for run in alive if run.history and run.stepper.e_step is self.context.all_rows]
-        best = max(furthest or alive, key=lambda run: run.latest_history[-1])
+        best = max(furthest or alive, key=lambda run: run.latest_history.latest)
         if best.stepper.solver is not self.context.solver:
             best = from_pilot(best, self.context)
         return replace(best, history=best.latest_history, converged=False)

@@ -82,7 +82,7 @@ class StartOutcomes:
         for run in self.runs:
             history = self._as_compared(run).latest_history or run.history
             is_level = is_comparable and abs(self._reached(run) - self._reached(winner)) < self.margin
-            starts.append(Start(np.array(history), run.number == winner.number or is_level))
+            starts.append(Start(np.array(list(history)), run.number == winner.number or is_level))
         return (*starts, *(Start(np.zeros(0), False, str(failure)) for failure in self.failures))
 
     def _as_compared(self, run: Run) -> Run:

@@ -122,6 +122,8 @@ class SearchPolicy:
 
     # --- Mending and other moves ---
 
+    # A run on many rows is mended at most this many times in a row, as a trial can also gain by plain steps alone.
+    most_moves: int = 30
     # A cut is refined by at most this many steps of EM between its halves. Each takes two fits and three passes.
     split_refinements: int = 3
     # Refining a cut seldom adds more than this to its gain, so a cut that is further from paying is left.

@@ -218,7 +218,10 @@ class MendedRestarts(Restarts):
 
     def _mended(self, run: Run) -> Run:
         """The run after all the splits and merges that gain, unless one leads it to another run's optimum."""
-        while better := self._mender(run):
+        for _ in range(POLICY.most_moves):
+            better = self._mender(run)
+            if better is None:
+                break
             run, is_new = self._roughly_settled(better.departed())
             if not is_new:
                 return run

@@ -7,6 +7,7 @@ import numpy as np
 
 from ppl_em.fitting.anderson import Acceleration
 from ppl_em.fitting.funnels import Sighting
+from ppl_em.fitting.history import History
 from ppl_em.fitting.records import Edges
 from ppl_em.fitting.stepping import Estimate, Step, Stepper, same_support
 from ppl_em.updates.bound import Expectations, Statistics
@@ -44,8 +45,8 @@ class Run:
     max_passes: float = np.inf
     number: int | None = None
     observer: Callable[["Run"], None] = unobserved
-    history: tuple[float, ...] = ()
-    earlier_history: tuple[float, ...] = ()
+    history: History = field(default_factory=History)
+    earlier_history: History = field(default_factory=History)
     num_passes: int = 0
     converged: bool = False
     proven_tolerance: float = np.inf
@@ -60,10 +61,10 @@ class Run:
 
     @property
     def objective(self) -> float:
-        return self.history[-1] if self.history else -np.inf
+        return self.history.latest
 
     @property
-    def latest_history(self) -> tuple[float, ...]:
+    def latest_history(self) -> History:
         """The history on its present rows, or on those that it had before if it has taken no step on these."""
         return self.history or self.earlier_history
 
@@ -73,7 +74,7 @@ class Run:
 
     def pace(self, num_steps: int) -> float:
         """The largest gain in its last few steps."""
-        return float(np.diff(self.history[-num_steps - 1 :]).max(initial=0.0))
+        return float(np.diff(self.history.last(num_steps + 1)).max(initial=0.0))
 
     def expected(self) -> Expectations:
         """What an E-step needs from the run's state, such as the expected natural parameters."""
@@ -84,7 +85,7 @@ class Run:
         return replace(
             self,
             stepper=stepper,
-            history=(),
+            history=History(),
             earlier_history=self.latest_history,
             num_passes=0,
             converged=False,
@@ -97,7 +98,7 @@ class Run:
             self,
             stepper=step.stepper,
             estimate=step.estimate,
-            history=(*self.history, step.estimate.objective),
+            history=self.history.then(step.estimate.objective),
             num_passes=self.num_passes + step.estimate.num_passes,
             proven_tolerance=np.inf,
         )

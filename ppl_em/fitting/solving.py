@@ -138,6 +138,7 @@ def solution_of(run: Run, settings: Settings) -> Solution:
     estimate = run.stepper.exact(run.estimate)
     flags = zip(derivation.problem.blocks, estimate.modeless, strict=True)
     state, statistics = to_numpy((estimate.state, estimate.statistics))
-    history = np.array([*run.history[:-1], max(run.objective, estimate.objective)])
+    before_the_last = list(run.history)[:-1]
+    history = np.array([*before_the_last, max(run.objective, estimate.objective)])
     modeless = {block.sites[0]: flagged for block, flagged in flags if flagged.any()} | run.edges.entries
     return Solution(derivation, settings, state, statistics, history, run.num_passes, run.converged, modeless)

@@ -12,6 +12,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.mixture import BayesianGaussianMixture, GaussianMixture
 
 import ppl_em as em
+from ppl_em.fitting.history import History
 from ppl_em.models import gaussian_mixture, poisson_mixture
 
 
@@ -171,3 +172,10 @@ def test_vbem_prunes_spare_components_and_its_draws_stay_finite():
     assert np.isfinite(np.log(draws["w"])).all()
     np.testing.assert_allclose(draws["w"].sum(1), 1)
     assert np.isfinite(fit.log_likelihood()).all()
+
+
+def test_a_history_is_unchanged_by_the_runs_that_go_on_from_it():
+    shared = History().then(1.0)
+    first, second = shared.then(2.0), shared.then(3.0)
+    assert [list(each) for each in (shared, first.then(4.0), second)] == [[1.0], [1.0, 2.0, 4.0], [1.0, 3.0]]
+    assert (shared.latest, first.last(5)) == (1.0, [1.0, 2.0])
