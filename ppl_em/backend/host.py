@@ -124,6 +124,8 @@ class _Plan:
             # This branches on the platform, and the default branch is valid on any.
             default = params["branches_platforms"].index(None)
             return self._add(params["branches"][default], inputs[1:])
+        if kind == "call_hi_primitive":
+            return self._add(_expansion(equation), inputs)
         operation = OPERATIONS.get(kind)
         if operation is not None and not isinstance(operation, np.ufunc):
             operation = functools.partial(operation, **params)
@@ -153,6 +155,16 @@ class _Plan:
                 kept.append(step)
                 needed.update(step.inputs)
         self._steps = kept[::-1]
+
+
+def _expansion(equation: Any) -> Any:
+    """The jaxpr of a function, such as `nonzero`, that JAX 0.12 and later record as one operation."""
+    try:
+        whole = private.WHOLE_OPERATION.of(equation.params)
+    except private.MissingName:
+        raise _NeedsCompiling from None
+    types = [atom.aval for atom in equation.invars]
+    return jax.make_jaxpr(lambda *inputs: whole.expand(*whole.in_tree.unflatten(inputs)))(*types)
 
 
 def _dtype(aval: Any) -> np.dtype:

@@ -37,6 +37,7 @@ FUNCTIONS = {
     "cholesky": lambda x, i: jnp.linalg.cholesky(x[..., None] * x[:, None] + jnp.eye(4)),
     "solves": lambda x, i: [solve_triangular(x, x.T, trans=t, lower=low) for t in (0, 1) for low in (False, True)],
     "from the right": lambda x, i: lax.linalg.triangular_solve(x, x[:2], lower=True, unit_diagonal=True),
+    "nonzero": lambda x, i: (jnp.nonzero(x > 0, size=5), jnp.tril_indices(3, -1)),
     "gradient": lambda x, i: jax.grad(lambda x: jax.nn.log_softmax(x[i, ::2]).prod())(x),
 }
 
