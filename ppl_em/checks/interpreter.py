@@ -19,6 +19,7 @@ from ppl_em.checks.interpreter_operations import ELEMENTWISE, WITH_PARAMETERS, w
 
 _CALLS = {"jit", "custom_jvp_call", "custom_vjp_call"}
 _BLOCK_CELLS = 2**18  # A loop takes as many steps at once as keep each array to this size, which fits in a cache.
+_MOST_BLOCKS = 256  # A loop with more blocks takes longer with NumPy than compiling it would.
 _LONGEST_MEMORY = 8  # A carry that remembers more steps than any usual lag is a count or a filter, and is compiled.
 _interpreters: weakref.WeakKeyDictionary[Any, "Interpreter"] = weakref.WeakKeyDictionary()
 
@@ -130,8 +131,9 @@ class _Scan:
         # The inputs are constants, carries and series, and the results are carries and series. A series gains an axis.
         self._num_carries = _num_of_same_shape(equation.outvars, body.outvars)
         self._num_constants = _num_of_same_shape(equation.invars, body.invars) - self._num_carries
-        variables = [*body.invars, *(variable for each in body.eqns for variable in each.outvars)]
-        largest = max(math.prod(variable.aval.shape) for variable in variables)
+        # Only what differs between steps gains an axis. A constant may be as long as the whole series.
+        varying = _depending_on(body.invars[self._num_constants :], body)
+        largest = max((math.prod(variable.aval.shape) for variable in varying), default=1)
         steps_that_fit = max(_BLOCK_CELLS // max(largest, 1), 1)
         self._block = min(steps_that_fit, self._length)
 
@@ -150,7 +152,9 @@ class _Scan:
         self._next_carries = functools.partial(Interpreter(traced.jaxpr, self._num_carries), *traced.consts)
 
     def __call__(self, inputs: Sequence[np.ndarray]) -> list[np.ndarray] | None:
-        """The loop's results, or None if a carry remembers too many steps."""
+        """The loop's results, or None if it has too many blocks or a carry remembers too many steps."""
+        if self._length > _MOST_BLOCKS * self._block:
+            return None
         first_series = self._num_constants + self._num_carries
         constants, carries = inputs[: self._num_constants], inputs[self._num_constants : first_series]
         series = [each[:: self._direction] for each in inputs[first_series:]]
@@ -180,6 +184,15 @@ class _Scan:
                 return passed_on
             guesses = passed_on
         return None
+
+
+def _depending_on(inputs: Sequence[Any], jaxpr: Any) -> set[Any]:
+    """These inputs of a jaxpr, and all its variables that depend on them."""
+    found = set(inputs)
+    for equation in jaxpr.eqns:
+        if not found.isdisjoint(_variables(equation.invars)):
+            found.update(equation.outvars)
+    return found
 
 
 def _num_of_same_shape(outer: Sequence[Any], inner: Sequence[Any]) -> int:
