@@ -102,6 +102,11 @@ class Coordinates:
         """The sites that a `Shift` moves."""
         return self.sites_of(np.isin(np.arange(self.size), self.shift.moved)) if self.shift else []
 
+    @property
+    def _slopes(self) -> tuple[str, ...]:
+        """The constrained sites by whose values a `Shift` moves others."""
+        return self.shift.sites if self.shift else ()
+
     def without_shift(self) -> "Coordinates":
         """The coordinates with only the linear part of their shear."""
         return replace(self, shear=self.shear and replace(self.shear, shift=None))
@@ -125,7 +130,7 @@ class Coordinates:
             return own
         parts = self.split(own)
         supports = dict(zip(self.names, self.supports, strict=True))
-        values = [bijection(supports[name]({}))(parts[name]).reshape(*own.shape[:-1], -1) for name in shift.sites]
+        values = [_slope_at(parts[name], supports[name]({})).reshape(*own.shape[:-1], -1) for name in shift.sites]
         offsets = sign * jnp.concatenate(values, -1) @ shift.matrix.T
         return jnp.asarray(own).at[..., shift.moved].add(offsets)
 
@@ -137,7 +142,7 @@ class Coordinates:
         for (name, part), support in zip(by_site.items(), self.supports, strict=True):
             constraint = support((given or {}) | values)
             transform = bijection(constraint)
-            value = transform(part)
+            value = _slope_at(part, constraint) if name in self._slopes else transform(part)
             log_jacobians[name] = transform.log_abs_det_jacobian(part, value).sum()
             values[name] = wrapped(value) if is_circular(constraint) else value
         return values, log_jacobians
@@ -149,6 +154,8 @@ class Coordinates:
         for name, support in zip(self.names, self.supports, strict=True):
             if name in known:
                 parts.append(known[name])
+            elif name in self._slopes:
+                parts.append(_coordinate_of_slope(values[name], support(values)))
             else:
                 parts.append(bijection(support(values)).inv(values[name]))
         return self.from_sites_own(jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, parts)]))
@@ -190,6 +197,36 @@ class Coordinates:
 def _mapped(vectors: Array, among: Array, matrix: Array) -> Array:
     """The vectors with the matrix applied to the positions `among` of their last axis."""
     return jnp.asarray(vectors).at[..., among].set(vectors[..., among] @ matrix.T)
+
+
+def _slope_at(free: Array, support: Any) -> Array:
+    """NumPyro's map to the support, with more digits near the middle of an interval.
+
+    NumPyro measures from the lower bound. That rounds a small slope between wide bounds, and its covariate may be 1e9.
+    """
+    value = bijection(support)(free)
+    if not _is_interval(support):
+        return value
+    middle, radius = _middle_and_radius(support)
+    return jnp.where(jnp.abs(free) < 1, middle + radius * jnp.tanh(free / 2), value)
+
+
+def _coordinate_of_slope(value: Array, support: Any) -> Array:
+    """The inverse of `_slope_at`."""
+    free = bijection(support).inv(value)
+    if not _is_interval(support):
+        return free
+    middle, radius = _middle_and_radius(support)
+    return jnp.where(jnp.abs(free) < 1, 2 * jnp.arctanh((value - middle) / radius), free)
+
+
+def _is_interval(support: Any) -> bool:
+    return isinstance(base_constraint(support), constraints.interval)
+
+
+def _middle_and_radius(support: Any) -> tuple[Array, Array]:
+    interval = base_constraint(support)
+    return (interval.upper_bound + interval.lower_bound) / 2, (interval.upper_bound - interval.lower_bound) / 2
 
 
 def bijection(support: Any) -> Any:
