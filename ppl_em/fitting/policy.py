@@ -156,7 +156,6 @@ class SearchPolicy:
     most_cells_without_pilot: int = 2**15
     # This many of a pilot's best runs go on under the user's own problem, which may rank them otherwise.
     pilot_runs_continued: int = 2
-
     # A run takes this many steps to settle when it passes between problems: after a pilot, or before a trial on
     # the sample goes on to all the rows.
     handover_steps: int = 4
