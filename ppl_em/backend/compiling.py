@@ -107,34 +107,27 @@ def jit_cold(function: Callable[..., T]) -> Callable[..., T]:
     return jit_hot(function, xla_backend_optimization_level=0, **_SERIAL, **_QUICK_TO_COMPILE)
 
 
-def jit_by_size(function: Callable[..., T], is_hot: Callable[[Any], bool] = lambda _: False) -> Callable[..., T]:
-    """Choose how to compile by the first argument: cold if it `is_small`, else hot if it `is_hot`, else warm."""
-    cold, warm, hot = jit_cold(function), jit_warm(function), jit_serial(function)
-
-    @functools.wraps(function)
-    def chosen(first: Any, *rest: Any) -> T:
-        if first.is_small:
-            return cold(first, *rest)
-        if is_hot(first):
-            return hot(first, *rest)
-        return warm(first, *rest)
-
-    return chosen
-
-
-def jit_either(small: Jit, large: Jit) -> Callable[[Callable[..., T]], Callable[..., T]]:
-    """Make a decorator that compiles in one of two ways, by whether the first argument `is_small`."""
+def jit_either(
+    first_way: Jit, second_way: Jit, chooses_first: Callable[[Any], bool] = lambda argument: argument.is_small
+) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """Make a decorator that compiles in one of two ways, chosen by the first argument: by default, by `is_small`."""
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
-        if_small, if_large = small(function), large(function)
+        first, second = first_way(function), second_way(function)
 
         @functools.wraps(function)
-        def chosen(first: Any, *rest: Any) -> T:
-            return if_small(first, *rest) if first.is_small else if_large(first, *rest)
+        def chosen(argument: Any, *rest: Any) -> T:
+            return first(argument, *rest) if chooses_first(argument) else second(argument, *rest)
 
         return chosen
 
     return decorate
+
+
+def jit_by_size(function: Callable[..., T], is_hot: Callable[[Any], bool] = lambda _: False) -> Callable[..., T]:
+    """Choose how to compile by the first argument: cold if it `is_small`, else hot if it `is_hot`, else warm."""
+    if_large = jit_either(jit_serial, jit_warm, is_hot)
+    return jit_either(jit_cold, if_large)(function)
 
 
 def traced_once(function: Callable[..., T]) -> Callable[..., T]:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ppl_em.backend import HostArrays
+from ppl_em.posterior.chains import Mixing
 
 _FEWEST_DRAWS = 8  # ArviZ needs four draws in a chain, and a single chain is cut in two.
 
@@ -33,23 +34,36 @@ def smoothed(log_ratios: np.ndarray) -> tuple[np.ndarray, float]:
     return np.asarray(log_weights), float(pareto_k)
 
 
-def mixing(chains: HostArrays) -> tuple[float, float]:
-    """The largest R-hat and the least bulk effective sample size, of arrays shaped (chain, draw, ...)."""
+def mixing(chains: HostArrays) -> Mixing:
+    """Each site's largest R-hat and least bulk effective sample size, of arrays shaped (chain, draw, ...).
+
+    Both are rank-normalized, and so can show faults that `Mixing.of` misses. Sites that never vary are left out.
+    """
     import arviz as az
 
-    flat = np.concatenate([each.reshape(*each.shape[:2], -1) for each in chains.values()], -1)
-    flat = flat[..., np.ptp(flat, (0, 1)) > 0]
-    if not flat.size or flat.shape[1] < _FEWEST_DRAWS:
-        return np.nan, np.nan
-    # ArviZ gives no R-hat for one chain, though its halves can still disagree.
-    if len(flat) > 1:
-        compared = flat
-    else:
-        even_length = flat.shape[1] // 2 * 2
-        compared = np.stack(np.split(flat[0, :even_length], 2))
-    r_hat = float(az.rhat(dataset({"all": compared}))["all"].max())
-    effective_size = float(az.ess(dataset({"all": flat}))["all"].min())
-    return r_hat, effective_size
+    flat = {name: each.reshape(*each.shape[:2], -1) for name, each in chains.items()}
+    varying = {name: each[..., np.ptp(each, (0, 1)) > 0] for name, each in flat.items()}
+    varying = {name: each for name, each in varying.items() if each.size}
+    if not varying or any(each.shape[1] < _FEWEST_DRAWS for each in varying.values()):
+        unknown = dict.fromkeys(chains, np.nan)
+        return Mixing(unknown, unknown)
+    # The sites are numbered, as xarray would mistake a name such as "draw" for a dimension.
+    numbered = {str(number): each for number, each in enumerate(varying.values())}
+    r_hats = az.rhat(dataset({key: _as_several_chains(each) for key, each in numbered.items()}))
+    sizes = az.ess(dataset(numbered))
+    keys = dict(zip(varying, numbered, strict=True))
+    return Mixing(
+        r_hats={name: float(r_hats[key].max()) for name, key in keys.items()},
+        sizes={name: float(sizes[key].min()) for name, key in keys.items()},
+    )
+
+
+def _as_several_chains(draws: np.ndarray) -> np.ndarray:
+    """Cut a single chain in two. ArviZ gives no R-hat for one chain, though its halves can still disagree."""
+    if len(draws) > 1:
+        return draws
+    even_length = draws.shape[1] // 2 * 2
+    return np.stack(np.split(draws[0, :even_length], 2))
 
 
 def dataset(chains: HostArrays, leading: tuple[str, ...] = ("chain", "draw")) -> Any:

@@ -37,6 +37,14 @@ class NamedLatents:
             found[name] = dist.Normal(mean, np.sqrt(variance)) if is_scalar else dist.MultivariateNormal(mean, variance)
         return to_numpy(found)
 
+    def moments(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """The mean and the variance of each entry of every site that is integrated out, named or not."""
+        found = {}
+        for name, (mean, spread) in self._moments.items():
+            variance = spread if spread.shape == mean.shape else np.diagonal(spread, 0, -2, -1)
+            found[name] = mean.copy(), variance
+        return found
+
     def sample(self, rng: np.random.Generator, num_samples: int) -> HostArrays:
         """Draw all the sites. The named ones have draws even where the others have no Laplace approximation."""
         try:

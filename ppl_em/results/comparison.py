@@ -11,6 +11,7 @@ from ppl_em.backend import HostArrays, in_float64
 from ppl_em.errors import FitError, UnsupportedModel, quoted, warn
 from ppl_em.posterior import arviz_statistics
 from ppl_em.posterior.approximations import Sampled, repeated
+from ppl_em.posterior.chains import Mixing
 from ppl_em.posterior.named_latents import NamedLatents
 from ppl_em.posterior.relabelling import Labels
 from ppl_em.program.coordinates import is_circular, wrapped
@@ -73,10 +74,10 @@ class Entry:
         return None
 
     @functools.cached_property
-    def mixing(self) -> tuple[float, float]:
-        """The largest R-hat and the least effective sample size. Both are NaN for a fit without chains."""
+    def mixing(self) -> Mixing:
+        """ArviZ's R-hat and effective sample size of each site. A fit without chains has none."""
         if not self.chains or not self.draws:
-            return np.nan, np.nan
+            return Mixing({}, {})
         return arviz_statistics.mixing({name: self.by_chain(draws) for name, draws in self.draws.items()})
 
     def by_chain(self, draws: np.ndarray) -> np.ndarray:
@@ -189,7 +190,7 @@ def table_of(entries: list[Entry], reference: Entry) -> "pd.DataFrame":
 def _row_of(entry: Entry, reference: Entry) -> dict[str, Any]:
     errors = entry.errors_against(reference)
     loo = entry.loo
-    r_hat, ess = entry.mixing
+    r_hat, ess = entry.mixing.worst
     return {
         "method": entry.outcome.method,
         **errors,

@@ -135,8 +135,12 @@ class Fit:
     @in_float64
     def latent_moments(self, *args: Any, **kwargs: Any) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """For each continuous site that is integrated out, its `(mean, sd)` given the data, in the site's own shape."""
-        program = self._read_to_score(args, kwargs) if args or kwargs else self._program
-        moments = hidden_values.latent_moments(program, self._approximation_for(program).scoring_draws)
+        if args or kwargs:
+            moments = hidden_values.latent_moments(self._read_to_score(args, kwargs), self._for_new_data.scoring_draws)
+        elif self._named.names:  # Their means are among the params, so the work is done already.
+            moments = self._named.moments()
+        else:
+            moments = hidden_values.latent_moments(self._program, self._approximation.scoring_draws)
         found = {name: (mean, np.sqrt(variance)) for name, (mean, variance) in moments.items()}
         if args or kwargs:
             return found

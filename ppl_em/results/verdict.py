@@ -9,7 +9,7 @@ import numpy as np
 
 from ppl_em.checks import components
 from ppl_em.posterior.approximations import Sampled
-from ppl_em.posterior.chains import LEAST_EFFECTIVE, MAX_R_HAT
+from ppl_em.posterior.chains import MAX_R_HAT
 from ppl_em.results.comparison import Entry
 
 _MAX_MEAN_ERROR = 0.3  # In the reference's standard deviations.
@@ -54,19 +54,12 @@ def doubts(entry: Entry) -> list[str] | None:
     """Return the reasons not to take a fit for the exact posterior, or None if it does not claim to be."""
     if not isinstance(entry.approximation, Sampled):
         return None
-    # The page shows ArviZ's figures, which are rank-normalized and so can show faults that the fit missed.
-    r_hat, ess = entry.mixing
-    found = []
-    if not r_hat <= MAX_R_HAT:  # A NaN fails too.
-        found.append(f"The chains disagree, with an R-hat of {r_hat:.2f}. Run them for longer.")
-    if ess < LEAST_EFFECTIVE:
-        found.append(f"The draws are worth only {ess:.0f} independent ones. Draw more.")
-    return entry.approximation.doubts or found
+    return entry.approximation.doubts or entry.mixing.doubts
 
 
 def _convergence(entry: Entry) -> Answer:
     if entry.chains:
-        r_hat, ess = entry.mixing
+        r_hat, ess = entry.mixing.worst
         detail = f"largest R-hat {r_hat:.3f}, least effective sample size {ess:,.0f}"
         return Answer("good", "Yes.", detail) if r_hat <= MAX_R_HAT else Answer("bad", "No.", detail)
     detail = f"{entry.approximation.num_steps:,} passes"
