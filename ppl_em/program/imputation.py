@@ -1,5 +1,7 @@
 """Missing cells at their conditional means, with the assignment and the parameters averaged over."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ppl_em.backend import HostArrays
@@ -11,15 +13,29 @@ from ppl_em.program.tables import Table
 from ppl_em.tracing.sites import Site, observed_value
 
 
+class DataSite(NamedTuple):
+    """An observed site that holds data, with its table and the index of its level in that table."""
+
+    site: Site
+    table: Table
+    level_index: int
+
+
 def impute(program: Program, draws: HostArrays) -> HostArrays:
     """Each observed site, with its missing cells filled in."""
     program.require_all_rows("impute")
+    sites = data_sites(program)
+    return {name: _filled(table, level_index, site, draws) for name, (site, table, level_index) in sites.items()}
+
+
+def data_sites(program: Program) -> dict[str, DataSite]:
+    """The observed sites other than known labels, in the model's order and under the names that the user gave."""
     found = {}
     for table, level_index, level in program.levels:
         for name in level.data.keys() - level.label_sites.keys():
             stem = name.removesuffix("_observed")  # NumPyro adds this suffix to a site with an `obs_mask`.
             users_name = stem if stem in program.sites else name
-            found[users_name] = _filled(table, level_index, program.sites[name], draws)
+            found[users_name] = DataSite(program.sites[name], table, level_index)
     return {name: found[name] for name in program.sites if name in found}
 
 

@@ -22,6 +22,7 @@ from ppl_em.backend import (
     progress,
     vectorized,
 )
+from ppl_em.errors import DataError, quoted
 from ppl_em.graph.nodes import Function, Node
 from ppl_em.program.density import RowDensity, density_of
 from ppl_em.program.program import Program
@@ -128,6 +129,33 @@ class TableScorer:
         """
         raise NotImplementedError
 
+    def hidden_draws(self, program: Program, draws: HostArrays, rng: np.random.Generator) -> HostArrays:
+        """For each draw of the parameters, one joint posterior draw of the hidden sites that the model declares here.
+
+        Each site's draws have the shape (draws, *its own shape). A continuous latent has its constrained values.
+        """
+        table = self.table
+        shapes = {name: program.sites[name].value.shape for name in table.choices if name in program.sites}
+        if not shapes:
+            return {}
+        found = []
+        for values in each_draw(draws, self.progress_bar):
+            scores = self.scores(values)
+            self._require_density(np.isfinite(scores[:, 0]))
+            totals = np.cumsum(np.exp(scores[:, 1:]), 1)
+            marks = rng.random((len(totals), 1)) * totals[:, -1:]
+            components = (totals[:, :-1] <= marks).sum(1)
+            found.append({name: table.values_of(name, shape, components) for name, shape in shapes.items()})
+        return stacked_draws(found)
+
+    def _require_density(self, has_density: np.ndarray) -> None:
+        """Raise `DataError` unless every row has a density, without which its hidden values have no posterior."""
+        if not has_density.all():
+            raise DataError(
+                f"Row {np.argmin(has_density)} of {quoted(list(self.table.observed))} has a density that is zero or"
+                " undefined, so its hidden values cannot be drawn. Check its values and its covariates."
+            )
+
     def _mean_given(self, function: Function, values: HostArrays) -> np.ndarray:
         """Each row's posterior mean of the function, at one value of the parameters."""
         return self.shards.map(_mean, self.density, function, values)
@@ -139,6 +167,11 @@ def each_draw(draws: HostArrays, progress_bar: bool) -> Iterator[HostArrays]:
         for draw in range(num_draws(draws)):
             yield {name: each[draw, ...] for name, each in draws.items()}
             advance()
+
+
+def stacked_draws(by_draw: list[HostArrays]) -> HostArrays:
+    """Each site's values in all the draws, on a leading axis."""
+    return {name: np.stack([values[name] for values in by_draw]) for name in by_draw[0]}
 
 
 def likeliest_in_each_row(program: Program, table: Table, responsibilities: np.ndarray) -> HostArrays:

@@ -1,8 +1,8 @@
 """Run the model forwards: new data, and deterministic sites, for given parameters."""
 
-import functools
+import copy
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any
 
 import jax
@@ -19,6 +19,7 @@ from ppl_em.tracing.admission import Message, is_scan, make_indexable, use_all_r
 from ppl_em.tracing.failures import record_model
 from ppl_em.tracing.sites import Kind
 
+REPORTED = "ppl_em_reported"  # Under this key a message may hold what to report in place of its value.
 _KEY = "#key"
 _LARGEST_DETERMINISTIC = 10_000  # A deterministic site with more entries is taken to be of the size of the data.
 
@@ -29,17 +30,26 @@ def replicate(
     """Simulate the observed sites for each draw of the parameters, and return the named `assignments` with them."""
     sites = [program.sites[name] for name in (*program.observed, *assignments)]
     shapes = {site.name: site.value.shape for site in sites if site.kind is not Kind.FACTOR}
-    simulator = _Simulator({}, shapes)
+    return run_forwards(program, draws, rng, lambda values, _key: Simulator(values, shapes))
+
+
+def run_forwards(
+    program: Program, draws: HostArrays, rng: np.random.Generator, simulator_of: Callable[[Arrays, Array], "Simulator"]
+) -> HostArrays:
+    """Run the model once for each draw, under `simulator_of(values, key)`, and stack what that handler has drawn."""
+    drawn: Arrays = {}
 
     def run() -> Arrays:
         key = jax.random.wrap_key_data(named_input(_KEY, jnp.zeros(2, jnp.uint32)), impl="threefry2x32")
-        simulator.values = {name: named_input(name, jnp.zeros(x.shape[1:], x.dtype)) for name, x in draws.items()}
+        values: Arrays = {name: named_input(name, jnp.zeros(x.shape[1:], x.dtype)) for name, x in draws.items()}
+        simulator = simulator_of(values, key)
+        simulator.drawn = drawn
         with handlers.seed(rng_seed=key), simulator:
             program.call()
-        simulator.values = {}  # They would keep the trace alive.
-        return dict(simulator.drawn)
+        values.clear()  # They would keep the trace alive.
+        return dict(drawn)
 
-    function = Function.of(record_model(program.call, run, simulator.drawn))
+    function = Function.of(record_model(program.call, run, drawn))
     keys = rng.integers(2**32, size=(num_draws(draws), 2), dtype=np.uint32)
     return to_numpy(_for_each(function, draws | {_KEY: keys}))
 
@@ -59,39 +69,58 @@ def _for_each(function: Function, draws: Arrays) -> Any:
     return jax.lax.map(function, draws)
 
 
-class _Simulator(primitives.Messenger):
+class Simulator(primitives.Messenger):
     """Gives some sites their `values`, and draws anew those in `shapes`. Inside a loop, `step` is its index."""
 
-    def __init__(self, values: Arrays, shapes: dict[str, tuple[int, ...]], step: Array | None = None) -> None:
+    def __init__(self, values: Arrays, shapes: dict[str, tuple[int, ...]]) -> None:
         super().__init__()
         self.values = values
         self.shapes = shapes
-        self.step = step
+        self.step: Array | None = None
         self.drawn: dict[str, Array] = {}
 
     def process_message(self, message: Message) -> None:
         name = message.get("name", "")
-        is_step = self.step is not None and message["type"] == "sample"
+        is_sample = message["type"] == "sample"
         if is_scan(message):
-            loops.intercept(message, functools.partial(_Simulator, self.values, self.shapes), self._report)
+            loops.intercept(message, self._in_step, self._report)
         elif message["type"] == "plate":
             use_all_rows(message)
+        elif name in self.shapes:
+            if is_sample:  # Otherwise it is the report of a loop's draws.
+                self._draw(message)
         elif name in self.values:
-            message["value"] = self.values[name][self.step] if is_step else self.values[name]
-        elif name in self.shapes and message["type"] == "sample":
-            shape = self.shapes[name]
-            first_axis = 1 if is_step else 0  # One step has no axis for time.
-            batch_shape = shape[first_axis : len(shape) - message["fn"].event_dim]
-            message.update(fn=message["fn"].expand(batch_shape), value=None, is_observed=False)
-            message["kwargs"]["sample_shape"] = ()
+            message["value"] = self._of_step(self.values[name]) if is_sample else self.values[name]
         elif message["type"] in ("sample", "param"):
-            make_indexable(message)
+            self._leave(message)
 
     def postprocess_message(self, message: Message) -> None:
         if message["type"] in ("sample", "deterministic") and message["name"] in self.shapes and self.step is None:
-            self.drawn[message["name"]] = message["value"]
+            self.drawn[message["name"]] = message.get(REPORTED, message["value"])
+
+    def _draw(self, message: Message) -> None:
+        """Have the whole of a site drawn anew."""
+        shape = self.shapes[message["name"]]
+        first_axis = 0 if self.step is None else 1  # One step has no axis for time.
+        batch_shape = shape[first_axis : len(shape) - message["fn"].event_dim]
+        message.update(fn=message["fn"].expand(batch_shape), value=None, is_observed=False)
+        message["kwargs"]["sample_shape"] = ()
+
+    def _leave(self, message: Message) -> None:
+        """Let a site keep the value that the model gives it."""
+        make_indexable(message)
+
+    def _of_step(self, values: Array) -> Array:
+        """Inside a loop, this step's part of a site's values. Outside it, all of them."""
+        return values if self.step is None else jnp.asarray(values)[self.step]
+
+    def _in_step(self, step: Array) -> "Simulator":
+        """The same handler, for one step of a loop."""
+        other = copy.copy(self)
+        other.step = step
+        return other
 
     def _report(self, name: str, site: Message) -> None:
         """Declare one step's draw as a deterministic site, which NumPyro stacks over the loop."""
         if site["name"] in self.shapes:
-            primitives.deterministic(name, site["value"])
+            primitives.deterministic(name, site.get(REPORTED, site["value"]))

@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import os
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -22,8 +22,10 @@ from ppl_em.posterior.named_latents import NamedLatents
 from ppl_em.posterior.outcome import Outcome
 from ppl_em.program import hidden_values
 from ppl_em.program.imputation import impute
+from ppl_em.program.missing_draws import missing_draws
 from ppl_em.program.program import Program
 from ppl_em.program.scoring import Scorer
+from ppl_em.reading.other_rows import have_same_rows
 from ppl_em.results import arviz_groups, criteria, estimates, printing
 from ppl_em.results.by_row import defined, likeliest, stacked
 from ppl_em.results.clusters import Clusters
@@ -35,6 +37,9 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _MAX_CACHED_CELLS = 2**22  # The most responsibilities, in rows x components, that a fit caches.
+
+# It gives a program's observed sites with their missing cells filled in, under an approximation's parameters.
+Filler = Callable[[Program, Approximation], HostArrays]
 
 
 class Fit:
@@ -172,15 +177,26 @@ class Fit:
 
         With `None` in place of a response, all of it is predicted. For rows in groups, see `for_groups`.
         """
-        draws = self._approximation.scoring_draws
-        if not (args or kwargs):
-            return impute(self._program, draws)
-        new = read_like(self._program, args, kwargs)
-        warn_if_groups_are_unclear("impute", self._program, new)
-        if self._with_fitted_groups is not self:
-            with contextlib.suppress(DataError):  # The rows are then of other groups than the fitted ones.
-                return self._with_fitted_groups.impute(*args, **kwargs)
-        return impute(self._ready_to_score(new), draws)
+
+        def with_means(program: Program, fitted: Approximation) -> HostArrays:
+            return impute(program, fitted.scoring_draws)
+
+        return self._filled("impute", with_means, args, kwargs)
+
+    @in_float64
+    def sample_missing(self, rng_key: Array, num_samples: int, *args: Any, **kwargs: Any) -> dict[str, np.ndarray]:
+        """Each observed site as (num_samples, *its shape), with joint draws in its missing cells.
+
+        Each draw has its own parameters, as from `get_samples`. Seen cells are repeated as they are. Missing steps at
+        the end of a chain give forecasts, and `None` in place of a response gives its predictive distribution.
+        """
+        rng = generator(rng_key)
+        num_samples = self._checked_num_samples(num_samples)
+
+        def with_draws(program: Program, fitted: Approximation) -> HostArrays:
+            return missing_draws(program, fitted.sample(rng, num_samples), rng)
+
+        return self._filled("sample_missing", with_draws, args, kwargs)
 
     @in_float64
     def get_samples(self, rng_key: Array, num_samples: int) -> dict[str, np.ndarray]:
@@ -390,9 +406,34 @@ class Fit:
         return _deviance(self._program, self.log_likelihood())
 
     def _sample(self, rng: np.random.Generator, num_samples: int) -> dict[str, np.ndarray]:
+        return self._named.sample(rng, self._checked_num_samples(num_samples))
+
+    def _checked_num_samples(self, num_samples: int) -> int:
+        """Return the number as an integer, if it is a count and so many draws of the parameters fit in memory."""
         size = check_count("num_samples", num_samples) * sum(value.size for value in self.params.values())
         memory.require(4 * size, f"Making {num_samples:,} draws of {quoted(list(self.params))}", "Ask for fewer.")
-        return self._named.sample(rng, int(num_samples))
+        return int(num_samples)
+
+    def _filled(self, method: str, fill: Filler, args: tuple[Any, ...], kwargs: dict[str, Any]) -> HostArrays:
+        """Fill the missing cells of the model's arguments, or those of the fitted data if there are no arguments."""
+        if not (args or kwargs):
+            return fill(self._program, self._approximation)
+        return self._new_rows_filled(method, fill, args, kwargs)
+
+    def _new_rows_filled(self, method: str, fill: Filler, args: tuple[Any, ...], kwargs: dict[str, Any]) -> HostArrays:
+        """Fill the missing cells of new data. The fits that `for_groups` gives read the groups in their own ways."""
+        new = read_like(self._program, args, kwargs)
+        if not have_same_rows(new, self._program):
+            warn_if_groups_are_unclear(method, self._program, new)
+        if self._with_fitted_groups is not self:
+            with contextlib.suppress(DataError):  # The rows are then of other groups than the fitted ones.
+                return self._filled_as_fitted_groups(fill, args, kwargs)
+        return fill(self._ready_to_score(new), self._approximation)
+
+    def _filled_as_fitted_groups(self, fill: Filler, args: tuple[Any, ...], kwargs: dict[str, Any]) -> HostArrays:
+        """Fill new rows that share the fitted values of the sites that `latent=` names."""
+        other = self._with_fitted_groups
+        return fill(other._read_to_score(args, kwargs), other._approximation)  # noqa: SLF001
 
     def _on(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Program, Scorer]:
         """Return the program and the scorer for the model's arguments, or the fitted ones if there are none."""

@@ -16,13 +16,12 @@ from ppl_em.posterior.approximations import Approximation, Solved
 from ppl_em.posterior.outcome import Outcome
 from ppl_em.program.effects import effects_of
 from ppl_em.program.groups import hidden_by_group, parameters_by_group
-from ppl_em.program.imputation import impute
 from ppl_em.program.program import Program
 from ppl_em.program.scoring import Scorer
 from ppl_em.reading.joining import Joined
 from ppl_em.reading.reader import read
 from ppl_em.results.by_row import defined
-from ppl_em.results.fit import Fit
+from ppl_em.results.fit import Filler, Fit
 from ppl_em.results.new_rows import call_like, read_like
 
 
@@ -36,18 +35,14 @@ class FitForNewGroups(Fit):
     """A fit that takes every group in new data for a new one."""
 
     @in_float64
-    def impute(self, *args: Any, **kwargs: Any) -> dict[str, np.ndarray]:
-        """As `Fit.impute`."""
-        if not (args or kwargs):
-            return super().impute()
-        return impute(self._read_to_score(args, kwargs), self._for_new_data.scoring_draws)
-
-    @in_float64
     def update(self, /, *args: Any, **kwargs: Any) -> Fit:
         """As `Fit.update`."""
         if self._for_new_data is not self._approximation:
             raise _parameters_refusal("update", parameters_by_group(self._program))
         return self._updated(self._read_batch(args, kwargs))
+
+    def _new_rows_filled(self, method: str, fill: Filler, args: tuple[Any, ...], kwargs: dict[str, Any]) -> HostArrays:
+        return fill(self._read_to_score(args, kwargs), self._for_new_data)
 
     @functools.cached_property
     def _for_new_data(self) -> Approximation:
@@ -112,25 +107,6 @@ class FitForFittedGroups(Fit):
         return np.concatenate(defined(joined.new, found, "has an undefined density"))
 
     @in_float64
-    def impute(self, *args: Any, **kwargs: Any) -> dict[str, np.ndarray]:
-        """As `Fit.impute`."""
-        if not (args or kwargs):
-            return super().impute()
-        try:
-            joined = self._joined("impute", args, kwargs)
-        except UnsupportedModel:
-            # Groups without codes cannot be joined. If there are as many as were fitted, they take the fitted values.
-            with contextlib.suppress(DataError):
-                if self._with_fitted_groups is not self and self._approximation.holds_all_rows:
-                    return self._with_fitted_groups.impute(*args, **kwargs)
-            raise
-        if joined is None:
-            return impute(self._read_to_score(args, kwargs), self._for_new_data.scoring_draws)
-        both = self._read_to_score(joined.both.call.args, joined.both.call.kwargs)
-        found = impute(both, self._for_new_data.scoring_draws)
-        return {name: joined.of_site(name, values) for name, values in found.items()}
-
-    @in_float64
     def update(self, /, *args: Any, **kwargs: Any) -> Fit:
         """A new fit of the fitted rows and these together, since a group's statistics change with each of its rows."""
         start = time.perf_counter()
@@ -156,6 +132,21 @@ class FitForFittedGroups(Fit):
     @functools.cached_property
     def _for_new_data(self) -> Approximation:
         return _with_effects_hidden(self._approximation)
+
+    def _new_rows_filled(self, method: str, fill: Filler, args: tuple[Any, ...], kwargs: dict[str, Any]) -> HostArrays:
+        try:
+            joined = self._joined(method, args, kwargs)
+        except UnsupportedModel:
+            # Groups without codes cannot be joined. If there are as many as were fitted, they take the fitted values.
+            with contextlib.suppress(DataError):
+                if self._with_fitted_groups is not self and self._approximation.holds_all_rows:
+                    return self._filled_as_fitted_groups(fill, args, kwargs)
+            raise
+        if joined is None:
+            return fill(self._read_to_score(args, kwargs), self._for_new_data)
+        both = self._read_to_score(joined.both.call.args, joined.both.call.kwargs)
+        found = fill(both, self._for_new_data)
+        return {name: _of_new_rows(joined, name, values) for name, values in found.items()}
 
     def _joined(self, method: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Joined | None:
         """Join the new rows to the fitted ones. Return None if the arguments can be scored as they are."""
@@ -226,6 +217,15 @@ def _with_effects_hidden(fitted: Approximation) -> Approximation:
         if other.call.integration.sites == integration.sites and effects <= set(hidden_by_group(other)):
             return _OfAnotherReading(fitted, other)
     return fitted
+
+
+def _of_new_rows(joined: Joined, name: str, values: np.ndarray) -> np.ndarray:
+    """Copy out the new rows' part of a site's values, which may have a leading axis of draws."""
+    has_draws = values.ndim > len(joined.both.sites[name].value.shape)
+    if not has_draws:
+        return joined.of_site(name, values).copy()
+    draws_last = np.moveaxis(values, 0, -1)
+    return np.moveaxis(joined.of_site(name, draws_last), -1, 0).copy()
 
 
 def _by_table(program: Program, draws: HostArrays, progress_bar: bool) -> list[np.ndarray]:

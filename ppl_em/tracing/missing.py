@@ -1,8 +1,9 @@
-"""A distribution with some cells of its value integrated out, and those cells' conditional means.
+"""A distribution with some cells of its value integrated out, and those cells' conditional means and draws.
 
 `cells` says which were seen, and broadcasts against the value. Everything here runs while the model is recorded.
 """
 
+import math
 from typing import Any
 
 import jax
@@ -12,13 +13,14 @@ import numpyro.distributions as dist
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammaln
 
-from ppl_em.backend import Array, private
+from ppl_em.backend import Array, memory, private
 from ppl_em.errors import DataError
 from ppl_em.families import behaves_as
 from ppl_em.families.matrices import log_det_from_cholesky
 
 _ELLIPTICAL = dist.MultivariateNormal, dist.LowRankMultivariateNormal, dist.MultivariateStudentT
 _WRAPPERS = dist.ExpandedDistribution, dist.Independent, dist.MaskedDistribution
+_MATRICES_IN_A_DRAW = 4  # A conditional draw holds about so many scale matrices for each row at once.
 
 
 class PartlySeen(dist.Distribution):
@@ -46,6 +48,30 @@ class PartlySeen(dist.Distribution):
         """The mean of every coordinate, given the seen ones."""
         scale, tril, whitened = self._whitened(value)
         return self.base_dist.loc + (scale * solve_triangular(tril, whitened, lower=True, trans=1).mT).sum(-1)
+
+    def conditional_draw(self, key: Array, value: Array) -> Array:
+        """A draw of every coordinate, given the seen ones.
+
+        It is the conditional mean, plus the part of a Gaussian draw that its own seen coordinates do not predict.
+        """
+        num_entries = math.prod(value.shape) * value.shape[-1]
+        job = f"A draw of partly missing rows of shape {value.shape}"
+        memory.require(_MATRICES_IN_A_DRAW * num_entries, job, "Pass the rows in parts.")
+        noise_key, scale_key = jax.random.split(key)
+        noise = jax.random.normal(noise_key, value.shape)
+        gaussian = self.base_dist.loc + (self.base_dist.scale_tril * noise[..., None, :]).sum(-1)
+        residual = gaussian - self.conditional_mean(gaussian)
+        if isinstance(self.base_dist, dist.MultivariateStudentT):
+            residual *= self._student_factor(scale_key, value)[..., None]
+        return self.conditional_mean(value) + residual
+
+    def _student_factor(self, key: Array, value: Array) -> Array:
+        """A draw of the factor on a Student-t's Gaussian residual. Seen cells that lie far out make it larger."""
+        _, _, whitened = self._whitened(value)
+        mahalanobis = (whitened**2).sum((-2, -1))
+        df = self.base_dist.df
+        chi_squared = jax.random.chisquare(key, df + self.cells.sum(-1), value.shape[:-1])
+        return jnp.sqrt((df + mahalanobis) / chi_squared)
 
     def _whitened(self, value: Array) -> tuple[Array, Array, Array]:
         """The full scale matrix, the Cholesky factor of its seen part, and the whitened residual as a column.
@@ -148,13 +174,64 @@ def _mixture_mean(mixture: Any, value: Array, cells: Array) -> Array:
     if mixture.support.is_discrete:  # A component may use the value as an index.
         value = jnp.nan_to_num(value).astype(int)
     if isinstance(mixture, dist.MixtureSameFamily):
-        value, cells = jnp.expand_dims(value, axis), jnp.expand_dims(cells, axis)
-        means = conditional_mean(mixture.component_distribution, value, cells)
-        log_probs = restricted("", mixture.component_distribution, cells).log_prob(value)
+        shared = jnp.expand_dims(value, axis), jnp.expand_dims(cells, axis)
+        means = conditional_mean(mixture.component_distribution, *shared)
     else:
         components = mixture.component_distributions
         means = jnp.stack([jnp.broadcast_to(conditional_mean(d, value, cells), value.shape) for d in components], axis)
-        log_probs = jnp.stack([restricted("", each, cells).log_prob(value) for each in components], -1)
-    responsibilities = jax.nn.softmax(log_probs + mixture.mixing_distribution.logits)
+    responsibilities = jax.nn.softmax(_log_joints(mixture, value, cells))
     responsibilities = responsibilities.reshape(responsibilities.shape + (1,) * mixture.event_dim)
     return (responsibilities * means).sum(axis)
+
+
+def _log_joints(mixture: Any, value: Array, cells: Array) -> Array:
+    """The log joint of the seen cells and each component, with the components last."""
+    if isinstance(mixture, dist.MixtureSameFamily):
+        axis = -1 - mixture.event_dim
+        marginals = restricted("", mixture.component_distribution, jnp.expand_dims(cells, axis))
+        log_probs = marginals.log_prob(jnp.expand_dims(value, axis))
+    else:
+        components = mixture.component_distributions
+        log_probs = jnp.stack([restricted("", each, cells).log_prob(value) for each in components], -1)
+    return log_probs + mixture.mixing_distribution.logits
+
+
+def conditional_draw(distribution: Any, key: Array, value: Array, cells: Array) -> Array:
+    """A joint draw of the unseen cells given the seen ones, as floats in the shape of `value`.
+
+    It is NaN where the distribution is undefined, and means nothing in the seen cells.
+    """
+    if isinstance(distribution, _WRAPPERS):
+        return conditional_draw(distribution.base_dist, key, value, cells)
+    if behaves_as(distribution, *_ELLIPTICAL):
+        return PartlySeen(distribution, cells).conditional_draw(key, value)
+    if behaves_as(distribution, dist.MixtureSameFamily, dist.MixtureGeneral):
+        return _mixture_draw(distribution, key, value, cells)
+    # Any other value is seen whole or not at all, so there is nothing to condition on.
+    batch_shape = value.shape[: value.ndim - distribution.event_dim]
+    drawn = distribution.expand(batch_shape).sample(key)
+    if not distribution.is_discrete:
+        return jnp.asarray(drawn, float)
+    # A discrete sampler gives a whole number even if its parameters are NaN.
+    is_defined = jnp.isfinite(distribution.log_prob(drawn))
+    return jnp.where(is_defined.reshape(batch_shape + (1,) * distribution.event_dim), drawn, jnp.nan)
+
+
+def _mixture_draw(mixture: Any, key: Array, value: Array, cells: Array) -> Array:
+    """A conditional draw from one component, which is chosen by its posterior probability given the seen cells."""
+    axis = -1 - mixture.event_dim
+    if mixture.support.is_discrete:  # A component may use the value as an index.
+        value = value.astype(int)
+    choice_key, draw_key = jax.random.split(key)
+    if isinstance(mixture, dist.MixtureSameFamily):
+        repeated = jnp.repeat(jnp.expand_dims(value, axis), mixture.mixture_size, axis)
+        draws = conditional_draw(mixture.component_distribution, draw_key, repeated, jnp.expand_dims(cells, axis))
+    else:
+        # Only one component's draw is kept, so they can share a key.
+        components = mixture.component_distributions
+        draws = jnp.stack([conditional_draw(each, draw_key, value, cells) for each in components], axis)
+    log_joints = _log_joints(mixture, value, cells)
+    event_axes = tuple(range(-mixture.event_dim, 0))
+    choice = jnp.expand_dims(jax.random.categorical(choice_key, log_joints), (axis, *event_axes))
+    is_defined = jnp.expand_dims(jnp.isfinite(log_joints.max(-1)), event_axes)
+    return jnp.where(is_defined, jnp.take_along_axis(draws, choice, axis).squeeze(axis), jnp.nan)

@@ -1,4 +1,4 @@
-"""The scores of sequences: each one's likelihood, its likeliest path, and expectations given the whole of it."""
+"""The scores of sequences: each one's likelihood, its paths, and expectations given the whole of it."""
 
 import functools
 from dataclasses import replace
@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ppl_em.backend import Array, Arrays, HostArrays, jit_cold, jit_either, jit_hot, jit_serial, num_draws
+from ppl_em.backend import Array, Arrays, HostArrays, jit_cold, jit_either, jit_hot, jit_serial, num_draws, on_all_cores
+from ppl_em.backend.randomness import quick_key
 from ppl_em.graph.nodes import Function
 from ppl_em.program.density import RowDensity
 from ppl_em.program.program import Program
-from ppl_em.program.scoring import TableScorer, averaged, each_draw
+from ppl_em.program.scoring import TableScorer, averaged, each_draw, stacked_draws
 from ppl_em.rows.shards import Shard, Tile
 from ppl_em.structures.chains.density import ChainDensity
 from ppl_em.structures.chains.forward_backward import Messages
@@ -49,8 +50,13 @@ class ChainScorer(TableScorer):
     def likeliest(
         self, program: Program, responsibilities: np.ndarray, draws: HostArrays, params: HostArrays
     ) -> HostArrays:
-        hidden = [site for site in program.sites.values() if site.is_hidden and site.name in self.table.axes]
-        return self._steps.assignments({site.name: site.value.shape for site in hidden}, self._likeliest_path(params))
+        return self._steps.assignments(self._hidden_shapes(program), self._likeliest_path(params))
+
+    def hidden_draws(self, program: Program, draws: HostArrays, rng: np.random.Generator) -> HostArrays:
+        """Each draw is a whole path."""
+        shapes = self._hidden_shapes(program)
+        paths = (self._drawn_path(values, rng) for values in each_draw(draws, self.progress_bar))
+        return stacked_draws([self._steps.assignments(shapes, path) for path in paths])
 
     @property
     def num_reported_rows(self) -> int:
@@ -67,6 +73,18 @@ class ChainScorer(TableScorer):
         inner = np.zeros(self.table.num_components // self.table.num_reported)
         path = self.shards.map(_likeliest_path, self.density, values, inner)
         return self._steps.with_known_labels(path)
+
+    def _drawn_path(self, values: HostArrays, rng: np.random.Generator) -> np.ndarray:
+        """Each row's pair, less its oldest lag, on a path from the posterior."""
+        keyed = [(quick_key(rng), part) for part in self.shards.parts]
+        path = self.shards.joined(on_all_cores(lambda each: _drawn_path(self.density, values, *each), keyed))
+        self._require_density(path >= 0)
+        return self._steps.with_known_labels(path)
+
+    def _hidden_shapes(self, program: Program) -> dict[str, tuple[int, ...]]:
+        """The shape of each hidden site that the model declares in this chain."""
+        hidden = [site for site in program.sites.values() if site.is_hidden and site.name in self.table.axes]
+        return {site.name: site.value.shape for site in hidden}
 
 
 @jit_either(jit_cold, jit_serial)
@@ -92,6 +110,18 @@ def _likeliest_path(density: ChainDensity, values: Arrays, inner: Array, shard: 
         if len(inner) > 1:
             chain = replace(chain, emitted=jnp.zeros_like(chain.emitted), moves=summed)
         return by_row(chain.likeliest_path().messages.after).argmax(0)
+
+    return shard.map(of_tile)
+
+
+@jit_either(jit_cold, jit_serial)
+def _drawn_path(density: ChainDensity, values: Arrays, key: Array, shard: Shard) -> Array:
+    """The memory after each row on a drawn path, or -1 in a row that has no density."""
+
+    def of_tile(tile: Tile) -> Array:
+        chain = density.inferred(values, tile)
+        memories = by_row(chain.drawn_path(key).messages.after).argmax(0)
+        return jnp.where(jnp.isfinite(chain.log_normalizer()), memories, -1)
 
     return shard.map(of_tile)
 

@@ -15,6 +15,7 @@ import numpy as np
 from ppl_em.backend import Array, Arrays, ByRow, HostArrays, jit_by_size, num_draws, on_all_cores, pytree, static
 from ppl_em.backend.randomness import quick_key
 from ppl_em.graph.nodes import Function, Node
+from ppl_em.graph.recording import apply
 from ppl_em.program.hidden_values import component_indicators
 from ppl_em.program.program import Program
 from ppl_em.program.scoring import TableScorer, each_draw, likeliest_in_each_row
@@ -63,6 +64,32 @@ class NestedScorer(TableScorer):
     def draws_of(self, level: int, quantity: Node, draws: HostArrays, rng: np.random.Generator) -> np.ndarray:
         return np.stack(list(self._under_each(self.shards, level, quantity, draws, rng)))
 
+    def hidden_draws(self, program: Program, draws: HostArrays, rng: np.random.Generator) -> HostArrays:
+        found: HostArrays = {}
+        seed = rng.integers(2**63)  # All the levels start from one seed, which makes their draws joint.
+        for number in range(len(self.table.levels)):
+            found |= self._hidden_draws_in(program, number, draws, np.random.default_rng(seed))
+        return found
+
+    def _hidden_draws_in(
+        self, program: Program, number: int, draws: HostArrays, rng: np.random.Generator
+    ) -> HostArrays:
+        """The draws of the assignments and the latents that the model declares in one level."""
+        level = self.table.levels[number]
+        declared = {name: each for name, each in level.choices.items() if name in program.sites}
+        nodes = {name: Node(each.shape[1:], each.dtype, name=name) for name, each in declared.items()} | level.latents
+        if not nodes:
+            return {}
+        drawn = self.draws_of(number, apply(_end_to_end, list(nodes.values())), draws, rng)
+        self._require_density(~np.isnan(drawn).any((0, 2)))
+        stops = np.cumsum([math.prod(node.shape) for node in nodes.values()])
+        found = {}
+        for name, cells in zip(nodes, np.split(drawn, stops[:-1], -1), strict=True):
+            values = np.stack([level.in_shape_of(name, program.sites[name].value.shape, one) for one in cells])
+            # A draw is a ratio of gradients, so a whole number may be off by rounding.
+            found[name] = np.rint(values).astype(int) if name in declared else values
+        return found
+
     def _mean_on(self, shards: Shards, level: int, quantity: Node, draws: HostArrays) -> np.ndarray:
         chosen = np.unique(np.linspace(0, num_draws(draws) - 1, _MAX_DRAWS).astype(int))
         some = {name: each[chosen] for name, each in draws.items()}
@@ -86,6 +113,10 @@ class NestedScorer(TableScorer):
             found = on_all_cores(functools.partial(_on_keyed_shard, probe, values), keyed)
             by_row = np.concatenate(found)[in_order] if level else shards.joined(found)
             yield by_row.reshape(shape)
+
+
+def _end_to_end(arrays: list[Array]) -> Array:
+    return jnp.concatenate([jnp.ravel(each).astype(float) for each in arrays])
 
 
 def _with_every_member(tile: Tile) -> Tile:
@@ -131,6 +162,8 @@ def _on_shard(probe: _Probe, values: Arrays, key: Array | None, shard: Shard) ->
         local = Softmax(joint)
         labels = tile.labels if key is None else local.draw(jax.random.fold_in(key, _UNIT_KEY))
         shares = jnp.where(labels < 0, jnp.exp(local.log_marginals()), labels == np.arange(len(joint))[:, None])
+        if key is not None:  # A unit that has no density has no draw.
+            shares = jnp.where(jnp.isfinite(local.log_normalizer()), shares, jnp.nan)
         (weighted_means,) = pull_back(shares)
         is_undefined = weighted_means[probe.size : -1] > 0
         means = weighted_means[: probe.size] / weighted_means[-1]
