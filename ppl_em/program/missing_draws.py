@@ -1,11 +1,13 @@
 """Joint draws of the missing cells: the hidden sites are drawn from their posterior, and then the model is run."""
 
+import functools
 import math
 from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpyro import primitives
 
 from ppl_em.backend import Array, Arrays, HostArrays, memory, num_draws
 from ppl_em.errors import UnsupportedModel, quoted
@@ -15,12 +17,13 @@ from ppl_em.program.imputation import data_sites
 from ppl_em.program.program import Program
 from ppl_em.program.simulation import REPORTED, Simulator, run_forwards
 from ppl_em.program.tables import Table
-from ppl_em.tracing.admission import Message, admit
+from ppl_em.tracing.admission import Message, admit, is_scan
 from ppl_em.tracing.missing import conditional_draw
 from ppl_em.tracing.pieces import label_of
 from ppl_em.tracing.sites import Kind, Site, observed_value
 
-_COPIES = 3  # Draws are copied as they are stacked and as they pass to and from compiled code.
+_STEP_CELLS = 1024  # A step of a loop needs about so many cells to outweigh its own overhead.
+_COPIES = 4  # Draws are copied as they are stacked and batched, and as they pass to and from compiled code.
 
 
 def missing_draws(program: Program, draws: HostArrays, rng: np.random.Generator) -> HostArrays:
@@ -68,7 +71,8 @@ def _completed(program: Program, seen: HostArrays, draws: HostArrays, rng: np.ra
             given |= table.structure.scorer().hidden_draws(program, draws, rng)
             kept |= {name: ~is_idle for name, is_idle in _idle_entries(program, table) if is_idle.any()}
     data = {name: np.where(cells, observed_value(program.sites[name]), 0) for name, cells in seen.items()}
-    found = run_forwards(program, given, rng, lambda values, key: _Completer(program, values, data, kept, key))
+    completer_of = functools.partial(_Completer, program, data, kept)
+    found = run_forwards(program, given, rng, completer_of, _batch_size([program.sites[name] for name in kept]))
     for name in program.sites:  # The first site that fails is the cause of any others.
         if name in found and not np.isfinite(found[name]).all():
             _, *index = np.argwhere(~np.isfinite(found[name]))[0].tolist()
@@ -77,6 +81,14 @@ def _completed(program: Program, seen: HostArrays, draws: HostArrays, rng: np.ra
                 " covariates there. If one is an earlier response, use the value that `sample` returns for that."
             )
     return found
+
+
+def _batch_size(drawn: list[Site]) -> int:
+    """How many draws to run side by side. Only a loop gains by it, as its steps are taken in turn."""
+    if not any(site.scan for site in drawn):
+        return 1
+    shapes = [site.value.shape[1:] if site.scan else site.value.shape for site in drawn]
+    return math.ceil(_STEP_CELLS / sum(map(math.prod, shapes)))
 
 
 def _idle_entries(program: Program, table: Table) -> Iterator[tuple[str, np.ndarray]]:
@@ -113,19 +125,33 @@ def _is_used_though_masked(level: Table, site: Site) -> np.ndarray:
     return level.in_order_and_shape_of(site.name, site.value.shape, is_used)
 
 
+class _AsFloats(primitives.Messenger):
+    """Makes continuous values floats. A loop that carried whole-numbered data would otherwise truncate the draws."""
+
+    def postprocess_message(self, message: Message) -> None:
+        if message["type"] == "sample" and not message["fn"].is_discrete:
+            message["value"] = jnp.asarray(message["value"], float)
+
+
 class _Completer(Simulator):
     """Draws some sites' cells given those that are `kept`, and passes the completed values on to the later sites.
 
     The kept cells of an observed site come from `data`, and those of an assignment from `values`.
     """
 
-    def __init__(self, program: Program, values: Arrays, data: HostArrays, kept: HostArrays, key: Array) -> None:
+    def __init__(self, program: Program, data: HostArrays, kept: HostArrays, values: Arrays, key: Array) -> None:
         super().__init__(values, {name: cells.shape for name, cells in kept.items()})
         self.program = program
         self.data = data
         self.kept = kept
         self.key = key
         self._latest: Array | None = None  # The value of the last sample site.
+
+    def process_message(self, message: Message) -> None:
+        if is_scan(message):
+            step_function, *others = message["args"]
+            message["args"] = _AsFloats(step_function), *others
+        super().process_message(message)
 
     def postprocess_message(self, message: Message) -> None:
         super().postprocess_message(message)

@@ -34,9 +34,16 @@ def replicate(
 
 
 def run_forwards(
-    program: Program, draws: HostArrays, rng: np.random.Generator, simulator_of: Callable[[Arrays, Array], "Simulator"]
+    program: Program,
+    draws: HostArrays,
+    rng: np.random.Generator,
+    simulator_of: Callable[[Arrays, Array], "Simulator"],
+    batch_size: int = 1,
 ) -> HostArrays:
-    """Run the model once for each draw, under `simulator_of(values, key)`, and stack what that handler has drawn."""
+    """Run the model once for each draw, under `simulator_of(values, key)`, and stack what that handler has drawn.
+
+    Up to `batch_size` draws are run side by side.
+    """
     drawn: Arrays = {}
 
     def run() -> Arrays:
@@ -51,6 +58,8 @@ def run_forwards(
 
     function = Function.of(record_model(program.call, run, drawn))
     keys = rng.integers(2**32, size=(num_draws(draws), 2), dtype=np.uint32)
+    if batch_size > 1:
+        return _in_batches(function, draws | {_KEY: keys}, batch_size)
     return to_numpy(_for_each(function, draws | {_KEY: keys}))
 
 
@@ -64,9 +73,28 @@ def deterministics(program: Program, draws: HostArrays) -> HostArrays:
     return to_numpy(_for_each(Function.of(nodes), draws)) if nodes else {}
 
 
+def _in_batches(function: Function, draws: HostArrays, largest: int) -> HostArrays:
+    """Apply the function to each draw, in batches of one size. The first draws fill up the last batch."""
+    count = num_draws(draws)
+    num_batches = math.ceil(count / largest)
+    size = math.ceil(count / num_batches)
+    taken = np.resize(np.arange(count), (num_batches, size))
+    found = to_numpy(_for_each_batch(function, {name: each[taken] for name, each in draws.items()}))
+    return {name: each.reshape(taken.size, *each.shape[2:])[:count] for name, each in found.items()}
+
+
+@jit_warm
+def _for_each_batch(function: Function, batches: Arrays) -> Any:
+    return jax.lax.map(jax.vmap(function), batches)
+
+
 @jit_warm
 def _for_each(function: Function, draws: Arrays) -> Any:
     return jax.lax.map(function, draws)
+
+
+def _reported(message: Message) -> Array:
+    return message[REPORTED if REPORTED in message else "value"]
 
 
 class Simulator(primitives.Messenger):
@@ -96,7 +124,7 @@ class Simulator(primitives.Messenger):
 
     def postprocess_message(self, message: Message) -> None:
         if message["type"] in ("sample", "deterministic") and message["name"] in self.shapes and self.step is None:
-            self.drawn[message["name"]] = message.get(REPORTED, message["value"])
+            self.drawn[message["name"]] = _reported(message)
 
     def _draw(self, message: Message) -> None:
         """Have the whole of a site drawn anew."""
@@ -123,4 +151,4 @@ class Simulator(primitives.Messenger):
     def _report(self, name: str, site: Message) -> None:
         """Declare one step's draw as a deterministic site, which NumPyro stacks over the loop."""
         if site["name"] in self.shapes:
-            primitives.deterministic(name, site.get(REPORTED, site["value"]))
+            primitives.deterministic(name, _reported(site))

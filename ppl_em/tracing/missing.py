@@ -214,6 +214,8 @@ def conditional_draw(distribution: Any, key: Array, value: Array, cells: Array) 
         return jnp.asarray(drawn, float)
     # A discrete sampler gives a whole number even if its parameters are NaN.
     is_defined = jnp.isfinite(distribution.log_prob(drawn))
+    if isinstance(distribution, dist.BernoulliLogits):  # Its density takes a NaN for minus infinity.
+        is_defined &= ~jnp.isnan(distribution.logits)
     return jnp.where(is_defined.reshape(batch_shape + (1,) * distribution.event_dim), drawn, jnp.nan)
 
 
