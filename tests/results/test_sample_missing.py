@@ -279,6 +279,7 @@ def regimes(y, is_real):
     scan(step, first, (y, is_real))
 
 
+@pytest.mark.slow
 def test_a_chain_draws_whole_paths_through_gaps_forecasts_and_padding():
     y = np.array([[NAN, 1.5, NAN, 2.0, NAN, NAN], [-1.0, 0.5, 2.5, NAN, NAN, NAN], [0.5] + [NAN] * 5]).T
     is_real = np.arange(6)[:, None] < [6, 3, 6]
