@@ -18,16 +18,21 @@ from ppl_em.options import check_count, check_frequencies, check_init_params, ch
 from ppl_em.posterior import gibbs, nuts
 from ppl_em.posterior.approximations import Approximation, Mode, Prototypes, Sampled, Solved, repeated
 from ppl_em.posterior.chains import Chains
+from ppl_em.posterior.collapsed import sampling
+from ppl_em.posterior.collapsed.mode import MarginalMode
+from ppl_em.posterior.collapsed.with_effects import hierarchy_by_vbem
 from ppl_em.posterior.outcome import Outcome, warn_of_inexact_sums
 from ppl_em.posterior.running import Sample, Schedule, run_chains
 from ppl_em.posterior.variational import Variational
 from ppl_em.program.program import Program
-from ppl_em.reading.reader import read, read_with_latents
+from ppl_em.reading.latent_sites import read_with_latents
+from ppl_em.reading.reader import read
 from ppl_em.results.fit import Fit
+from ppl_em.results.for_groups import fit_of
 from ppl_em.tracing.arguments import Call
 from ppl_em.updates.derivation import derive
 from ppl_em.updates.operations import HARD, SOFT
-from ppl_em.updates.plan import Plan, explained
+from ppl_em.updates.plan import Plan, explained, explained_marginal
 
 Model = Callable[..., Any]
 
@@ -36,8 +41,9 @@ Model = Callable[..., Any]
 def explain(model: Model, /, *args: Any, **kwargs: Any) -> Plan:
     """What is derived from the model's trace on these arguments, site by site. Nothing is fitted."""
     program = read(Call(model, args, kwargs))
-    found = explained_prototypes(program) if program.discrete_params else explained(derive(program, program.latents))
-    return found.plan()
+    if program.discrete_params:
+        return explained_prototypes(program).plan()
+    return (explained_marginal(program) if program.marginal else explained(derive(program, program.latents))).plan()
 
 
 class _CoordinateAscent:
@@ -69,7 +75,7 @@ class _CoordinateAscent:
     @in_float64
     def run(self, rng_key: Array, /, *args: Any, **kwargs: Any) -> Fit:
         """Fit `model(*args, **kwargs)`. The same key gives the same fit."""
-        return Fit(self.__fit__(rng_key, args, kwargs).warned_if_degenerate())
+        return fit_of(self.__fit__(rng_key, args, kwargs).warned_if_degenerate())
 
     def __fit__(self, rng_key: Array, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Outcome:
         """Fit with no warning of degeneracy, for `select`, which names degenerate fits in its own way."""
@@ -92,7 +98,7 @@ class EM(_CoordinateAscent):
         model: An ordinary NumPyro function.
         prior: If false, leave the priors out, for maximum likelihood. `latent` sites keep theirs.
         hard: Give each row wholly to one component, as K-means does.
-        latent: Sites to integrate out in the E-step, in place of maximizing them.
+        latent: Sites to integrate out, in place of maximizing them. `"auto"` stands for the model's effects.
         num_starts: Independent starts, of which the best is mended and wins. By default they stop once enough agree.
         max_steps: The most passes over the data for one start, besides those that set it up or try a move.
         tol: Stop when the gain still to come, estimated per row, is under this. 0 runs exactly `max_steps`.
@@ -129,13 +135,13 @@ class EM(_CoordinateAscent):
         )
         self._settings = replace(self._settings, operation=HARD if hard else SOFT)
         self._prior = prior
-        self._latent = [latent] if isinstance(latent, str) else list(latent)
+        self._latent = latent if isinstance(latent, str) else list(latent)
 
     def _approximate(self, call: Call, rng: np.random.Generator) -> Approximation:
-        program = read_with_latents(call, self._latent)
-        check_latent(self._latent, program)
-        warn_of_effects(program, self._latent, self._prior)
-        latent = [name for name in self._latent if name in program.latents]
+        program, names = read_with_latents(call, self._latent, may_join=not self._settings.takes_rows_apart)
+        check_latent(names, program)
+        warn_of_effects(program, names, self._prior)
+        latent = [name for name in names if name in program.latents]
         if not self._prior:
             program = program.with_priors_of(latent)
         return _by_em(program, self._settings, rng, latent)
@@ -148,13 +154,16 @@ class VBEM(_CoordinateAscent):
     """
 
     def _approximate(self, call: Call, rng: np.random.Generator) -> Approximation:
-        return _by_vbem(read(call), self._settings, rng)
+        program = read(call)
+        settings = _checked(self._settings, program)
+        return hierarchy_by_vbem(program, settings, rng) or _by_vbem(program, settings, rng)
 
 
 class _MarkovChain:
     """What `Gibbs` and `NUTS` share: the options, and the first fit that starts the chains."""
 
     _sample: Sample
+    _sample_collapsed: sampling.Sample
 
     def __init__(
         self,
@@ -176,7 +185,7 @@ class _MarkovChain:
     @in_float64
     def run(self, rng_key: Array, /, *args: Any, **kwargs: Any) -> Fit:
         """Sample from the posterior of `model(*args, **kwargs)`. The same key gives the same draws."""
-        return Fit(self.__fit__(rng_key, args, kwargs).warned_if_degenerate())
+        return fit_of(self.__fit__(rng_key, args, kwargs).warned_if_degenerate())
 
     def __fit__(self, rng_key: Array, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Outcome:
         start = time.perf_counter()
@@ -184,18 +193,38 @@ class _MarkovChain:
         method = type(self).__name__
         program = read(Call(self._model, args, kwargs))
         program.require_all_rows(method, "Use VBEM or EM.")
+        if sampler := sampling.Sampler.of(program, Settings(progress_bar=self._progress_bar), rng):
+            return self._collapsed(sampler, rng, start)
         first = self._first_fit(program, rng)
         try:
             if first.was_interrupted:
                 raise KeyboardInterrupt
             found = Sampled(first, self._chains(first, rng))
         except KeyboardInterrupt:
-            first.was_interrupted = True
-            name = "EM" if isinstance(first, Mode) else "VBEM"
-            warn(f"{method} was interrupted before its first draw, so this is the fit by {name} that was to start it.")
-            return Outcome(name, first, False, time.perf_counter() - start)
+            return self._without_draws(first, start)
         warn_of_inexact_sums(first)
         return Outcome.of_chains(method, found, start)
+
+    def _collapsed(self, sampler: sampling.Sampler, rng: np.random.Generator, start: float) -> Outcome:
+        """Sample a hierarchy through its marginal likelihood."""
+        method = type(self).__name__
+        if not sampler.surface.program.latents:
+            raise UnsupportedModel(
+                f"{quoted(list(sampler.program.unknowns))} are all params, so {method} has nothing to draw. Give them"
+                " priors, or use EM."
+            )
+        try:
+            chains = sampler.chains(method, self._sample_collapsed, self._schedule, rng)
+        except KeyboardInterrupt:
+            return self._without_draws(sampler.mode, start)
+        return Outcome.of_chains(method, Sampled(sampler.start, chains), start)
+
+    def _without_draws(self, first: Approximation, start: float) -> Outcome:
+        first.was_interrupted = True
+        method = type(self).__name__
+        name = "EM" if first.is_point else "VBEM"
+        warn(f"{method} was interrupted before its first draw, so this is the fit by {name} that was to start it.")
+        return Outcome(name, first, False, time.perf_counter() - start)
 
     def _chains(self, first: Solved, rng: np.random.Generator) -> Chains:
         method = type(self).__name__
@@ -234,6 +263,7 @@ class Gibbs(_MarkovChain):
     """
 
     _sample = staticmethod(gibbs.sample)
+    _sample_collapsed = staticmethod(sampling.by_gibbs)
 
 
 class NUTS(_MarkovChain):
@@ -250,6 +280,7 @@ class NUTS(_MarkovChain):
     """
 
     _sample = staticmethod(nuts.sample)
+    _sample_collapsed = staticmethod(sampling.by_nuts)
 
 
 def _by_em(
@@ -258,6 +289,8 @@ def _by_em(
     settings = _checked(settings, program)
     if program.discrete_params:
         return Prototypes(program, settings, choose(program, settings, rng))
+    if program.marginal:
+        return MarginalMode.fitted(program, settings, rng)
     # The floor is a part of the priors, so it changes nothing where they are left out.
     solution = solve(program, latent, settings, rng, may_raise_floor=not program.left_out)
     return Variational(solution) if latent else Mode(solution)
@@ -269,6 +302,11 @@ def _by_vbem(program: Program, settings: Settings, rng: np.random.Generator) -> 
 
 def _checked(settings: Settings, program: Program) -> Settings:
     check_frequencies(program)
+    if program.marginal and (settings.takes_rows_apart or program.discrete_params):
+        raise UnsupportedModel(
+            f"{quoted(program.marginal.names)} tie all the rows together, so they cannot be fitted with batch_size,"
+            " with hard=True or beside a discrete param. Leave that out."
+        )
     if program.discrete_params and settings.operation is not HARD:
         raise UnsupportedModel(
             f"{quoted(program.discrete_params)} is a discrete param, which only EM(model, hard=True) can fit."

@@ -12,6 +12,7 @@ from ppl_em.errors import DataError, FitError, UnsupportedModel, quoted, warn
 from ppl_em.methods import EM, NUTS, VBEM, Gibbs
 from ppl_em.results import criteria
 from ppl_em.results.fit import Fit
+from ppl_em.results.for_groups import fit_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -76,7 +77,7 @@ def select(
     for candidate in candidates:
         try:
             outcome = method.__fit__(rng_key, args, kwargs | candidate)
-            fit = Fit(outcome)
+            fit = fit_of(outcome)
             if outcome.approximation.was_interrupted:
                 if best is None:
                     best = _Best(0.0, fit, candidate)

@@ -94,6 +94,7 @@ def checks(fit, name, folder):
         "pickle": lambda: np.testing.assert_allclose(pickle.loads(pickle.dumps(fit)).bic, fit.bic),
         "latent_moments": lambda: finite({site: np.stack(each) for site, each in fit.latent_moments().items()}),
         "impute": lambda: finite(fit.impute()),
+        "sample_missing": lambda: finite(fit.sample_missing(KEY, 2)),
         "for_groups": for_groups,
         "get_samples": lambda: valid({site: each[0] for site, each in fit.get_samples(KEY, 2).items()}),
         "decompose": decompose,

@@ -42,6 +42,8 @@ def _quotient(x: np.ndarray, y: np.ndarray, **_: Any) -> np.ndarray:
 
 
 def _selected(which: np.ndarray, *cases: np.ndarray, **_: Any) -> np.ndarray:
+    if which.dtype == bool:
+        return np.where(which, cases[1], cases[0])
     found = cases[0]
     for index, case in enumerate(cases[1:], 1):
         found = np.where(which == index, case, found)
@@ -110,6 +112,8 @@ def _gathered(
     """Take a window of `x` for each index, whose last axis gives that window's first corner."""
     numbers = dimension_numbers
     batch = indices.shape[:-1]
+    if _is_a_take(x, indices, numbers, slice_sizes):
+        return x.take(indices[:, 0], numbers.start_index_map[0])
     corner: list[np.ndarray] = [np.zeros(batch, int)] * x.ndim
     for axis, batch_axis in zip(numbers.operand_batching_dims, numbers.start_indices_batching_dims, strict=True):
         corner[axis] = _iota(shape=batch, dimension=batch_axis)
@@ -126,6 +130,17 @@ def _gathered(
     if mode is GatherScatterMode.FILL_OR_DROP and is_outside.any():
         found = np.where(is_outside.reshape(batch + (1,) * len(numbers.offset_dims)), fill_value, found)
     return np.moveaxis(found, range(len(batch), found.ndim), numbers.offset_dims)
+
+
+def _is_a_take(x: np.ndarray, indices: np.ndarray, numbers: GatherDimensionNumbers, slice_sizes: Axes) -> bool:
+    """Whether a gather is `np.take` along one axis, by a vector of valid indices. That is several times quicker."""
+    if indices.shape[1:] != (1,) or numbers.operand_batching_dims or not indices.size:
+        return False
+    (axis,) = numbers.start_index_map
+    others = tuple(each for each in range(x.ndim) if each != axis)
+    is_whole = all(slice_sizes[each] == x.shape[each] for each in others)
+    is_in_place = tuple(numbers.offset_dims) == others and tuple(numbers.collapsed_slice_dims) == (axis,)
+    return is_whole and is_in_place and indices.min() >= 0 and indices.max() < x.shape[axis]
 
 
 def _scattered(

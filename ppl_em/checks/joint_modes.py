@@ -39,4 +39,5 @@ def warn_of_effects(program: Program, latent: Collection[str], with_priors: bool
             " which biases slopes and shrinks scales."
         )
     wanted = list(dict.fromkeys([*latent, *random, *imputed]))
-    warn(f"{' '.join(faults)} Pass latent={wanted} to integrate them out, or use VBEM or Gibbs.")
+    choices = f"latent={wanted}" if latent else f'latent="auto" or latent={wanted}'
+    warn(f"{' '.join(faults)} Pass {choices} to integrate them out, or use VBEM or Gibbs.")

@@ -22,6 +22,11 @@ class Settings:
     batch_size: int | None = None
     forgetting: float = 0.0
 
+    @property
+    def takes_rows_apart(self) -> bool:
+        """Whether the options make sense only for rows that have statistics of their own."""
+        return bool(self.batch_size) or self.operation is not SOFT
+
 
 @dataclass(frozen=True, eq=False)
 class Start:

@@ -21,13 +21,26 @@ _ALGEBRAIC = {*_LINEAR, *_LINEAR_IN, *_PRODUCTS, *_KINKS, "convert_element_type"
 
 def degree(node: Node, names: Collection[str]) -> float:
     """Find the node's degree in the named inputs. It is infinite if the node is no polynomial in them."""
+    return degrees(node, names)[node]
+
+
+def degrees(node: Node, names: Collection[str]) -> dict[Node, float]:
+    """Find the degree of the node and of each one on the way to it, inputs first."""
     found: dict[Node, float] = {}
     for each in ancestry([node], lambda each: each.sources.isdisjoint(names)):
         if each.sources.isdisjoint(names) or each.name is not None:
             found[each] = 1.0 if each.name in names else 0.0
         else:
             found[each] = _of_operation(each, [found[parent] for parent in each.inputs])
-    return found[node]
+    return found
+
+
+def is_linear_in(node: Node, positions: set[int]) -> bool:
+    """Whether an operation is linear in its inputs at these positions together, while the others are fixed."""
+    if node.kind in _PRODUCTS:
+        return len(positions) < 2
+    is_fixed_choice = node.kind == "select_n" and 0 not in positions
+    return node.kind in _LINEAR or positions <= _LINEAR_IN.get(node.kind, set()) or is_fixed_choice
 
 
 def is_algebraic(node: Node, names: Collection[str]) -> bool:
@@ -86,8 +99,7 @@ def _of_operation(node: Node, degrees: list[float]) -> float:
     varying = {index for index, each in enumerate(degrees) if each}
     if kind in _PRODUCTS:
         return sum(degrees)
-    is_fixed_choice = kind == "select_n" and 0 not in varying
-    if kind in _LINEAR or varying <= _LINEAR_IN.get(kind, set()) or is_fixed_choice:
+    if is_linear_in(node, varying):
         return max(degrees)
     power = {"square": 2, "integer_pow": node.params.get("y")}.get(kind)
     if kind == "pow" and node.inputs[1].value is not None and (node.inputs[1].value == 2).all():

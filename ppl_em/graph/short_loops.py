@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import jax
 
 from ppl_em.backend import Array, private
+from ppl_em.graph.loop_bodies import LoopBody
 from ppl_em.graph.nodes import Node, rewritten
 from ppl_em.graph.recording import apply
 
@@ -38,24 +39,15 @@ def _written_out(node: Node) -> Node:
         return _expanded(node)
     if node.kind != "scan" or node.params["length"] > _LONGEST:
         return node
-    closed = node.params["jaxpr"]
-    body = getattr(closed, "jaxpr", closed)
-    # JAX's releases differ in how they mark what is carried. What has a value for each step has one more axis.
-    results = apply(lambda *inputs: node.op.bind(*inputs, **node.params), *node.inputs)
-    num_carried = sum(len(each.shape) == var.aval.ndim for each, var in zip(results, body.outvars, strict=True))
-    num_unscanned = sum(len(each.shape) == var.aval.ndim for each, var in zip(node.inputs, body.invars, strict=True))
-    if node.result >= num_carried:
+    body = LoopBody.of(node)
+    if node.result >= body.num_carried:
         return node
 
     def run(*inputs: Array) -> Any:
-        num_shared = num_unscanned - num_carried
-        shared = inputs[:num_shared]
-        carry = inputs[num_shared:num_unscanned]
-        steps = range(node.params["length"])
-        for step in reversed(steps) if node.params["reverse"] else steps:
-            xs = [each[step] for each in inputs[num_unscanned:]]
-            outputs = private.EVAL_JAXPR.get()(body, getattr(closed, "consts", []), *shared, *carry, *xs)
-            carry = tuple(outputs[:num_carried])
+        shared, carry, xs = body.split(inputs)
+        steps = range(body.length)
+        for step in reversed(steps) if body.is_reversed else steps:
+            carry, _ = body.step(shared, carry, [each[step] for each in xs])
         return carry[node.result]
 
     return _replaced(node, run)

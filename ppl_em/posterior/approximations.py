@@ -10,6 +10,7 @@ import numpy as np
 
 from ppl_em.backend import HostArrays, num_draws
 from ppl_em.checks.fitted import EMPTY_ROWS
+from ppl_em.checks.identification import Findings
 from ppl_em.errors import FitError, UnsupportedModel, quoted
 from ppl_em.fitting.online import absorb
 from ppl_em.fitting.prototypes import Choice
@@ -19,6 +20,7 @@ from ppl_em.graph.nodes import sources_of
 from ppl_em.posterior.chains import Chains, Mixing
 from ppl_em.posterior.laplace import PosteriorPeak
 from ppl_em.posterior.means import means_in_support
+from ppl_em.posterior.noise import standard_noise
 from ppl_em.posterior.target import Target
 from ppl_em.program.counts import has_clusters
 from ppl_em.program.effects import fitted_spreads
@@ -46,6 +48,7 @@ class Approximation:
 
     is_point = False  # Whether rows are scored at `params` alone.
     is_sampled = False  # Whether `params` are the mean of exact draws.
+    has_a_bound = False  # Whether the objective is an ELBO.
     holds_all_rows = True  # An updated fit has only its last batch.
 
     def __init__(self, program: Program, settings: Settings, history: np.ndarray, num_steps: int) -> None:
@@ -83,6 +86,36 @@ class Approximation:
         """The sites that have a warning of their own for ending at the edge of their support."""
         return set()
 
+    @property
+    def findings(self) -> Findings | None:
+        """What the data cannot tell, if the search has examined that itself."""
+        return Findings() if self.program.marginal else None
+
+    @property
+    def vanished(self) -> list[str]:
+        """The variances that are best at zero: the name of an entry, or that of a matrix which is singular."""
+        return []
+
+    @property
+    def on_a_boundary(self) -> str:
+        """A phrase that says how the fit lies on a boundary. It is empty if the fit does not."""
+        return ""
+
+    @property
+    def inexact_sums(self) -> tuple[str, ...]:
+        """A sentence for each sum or integral over hidden values whose error matters."""
+        return ()
+
+    @property
+    def remarks(self) -> list[str]:
+        """Lines about the method, for a printed fit."""
+        return []
+
+    @property
+    def hidden_draws(self) -> HostArrays:
+        """Exact draws of sites that the program integrates out, if a sampler made some."""
+        return {}
+
     def updated(self, batch: Program) -> "Solved":
         raise UnsupportedModel(
             f"The fit of {quoted(list(self.params))} keeps no statistics to add rows to. Fit all the rows at once, or"
@@ -91,6 +124,10 @@ class Approximation:
 
     def sample(self, rng: np.random.Generator, num_samples: int) -> HostArrays:
         raise NotImplementedError
+
+    def sample_with_hidden(self, rng: np.random.Generator, num_samples: int) -> HostArrays:
+        """As `sample`, with any `hidden_draws` too. Those belong to the fitted rows alone."""
+        return self.sample(rng, num_samples)
 
     def quick_sample(self, num_samples: int) -> HostArrays:
         """Make draws that the user did not ask for by name. Raise `FitError` rather than take minutes."""
@@ -167,6 +204,10 @@ class Solved(Approximation):
         return {*self.vanished_variances, *self.solution.modeless}
 
     @property
+    def inexact_sums(self) -> tuple[str, ...]:
+        return self.solution.doubts
+
+    @property
     def component_sizes(self) -> list[np.ndarray | None]:
         sums = list(self.solution.statistics.sums)
         sizes = []
@@ -185,7 +226,6 @@ class Solved(Approximation):
 
     @property
     def vanished(self) -> list[str]:
-        """The variances that are best at zero: the name of an entry, or that of a matrix which is singular."""
         return self.entries_at_an_edge(self.vanished_variances)
 
     @property
@@ -217,7 +257,6 @@ class Solved(Approximation):
 
     @property
     def on_a_boundary(self) -> str:
-        """A phrase that says how the fit lies on a boundary. It is empty if the fit does not."""
         if sites := [*self.solution.modeless, *self.solution.vanished]:
             return f"{quoted(sites)} reached the edge of the support"
         num_empty = 0
@@ -282,7 +321,7 @@ class Mode(Solved):
         if from_sample not in self._gaussians:
             self._gaussians[from_sample] = self._laplace(replace(self.program, tables=tables), from_sample)
         peak, root = self._gaussians[from_sample]
-        noise = rng.normal(size=(num_samples, len(root)))
+        noise = standard_noise(rng, num_samples, len(root))
         return peak.values(peak.position + noise @ root.T)
 
     @property
@@ -348,7 +387,7 @@ class Sampled(Approximation):
     def __init__(self, start: Approximation, chains: Chains) -> None:
         super().__init__(start.program, start.settings, start.history, start.num_steps)
         self.chains = chains
-        self.params = self.mean_of(chains.draws)
+        self.params = self.mean_of(self._of_parameters(chains.draws))
         self.starts = start.starts
         self.was_interrupted = chains.was_interrupted
 
@@ -367,7 +406,17 @@ class Sampled(Approximation):
         )
         return [diverged, *self.mixing.doubts]
 
+    @property
+    def hidden_draws(self) -> HostArrays:
+        return {name: each for name, each in self.chains.draws.items() if name in self.program.call.integration.sites}
+
     def sample(self, rng: np.random.Generator, num_samples: int) -> HostArrays:
+        return self._of_parameters(self.sample_with_hidden(rng, num_samples))
+
+    def _of_parameters(self, draws: HostArrays) -> HostArrays:
+        return {name: each for name, each in draws.items() if name not in self.program.call.integration.sites}
+
+    def sample_with_hidden(self, rng: np.random.Generator, num_samples: int) -> HostArrays:
         """Return the chains' draws in a random order. None is repeated until all have been used."""
         chosen = np.resize(rng.permutation(num_draws(self.chains.draws)), num_samples)
         return {name: draw[chosen] for name, draw in self.chains.draws.items()}

@@ -7,7 +7,7 @@ import numpy as np
 
 from ppl_em.backend import HostArrays, memory, num_draws
 from ppl_em.errors import UnsupportedModel, quoted, warn
-from ppl_em.program.names import coordinates_of, dims_of, levels_of, row_dims, unit_dims
+from ppl_em.program.names import coordinates_of, dims_of, levels_of, row_dims
 from ppl_em.program.program import Program
 from ppl_em.program.scoring import Scorer
 from ppl_em.program.simulation import deterministics, replicate
@@ -59,7 +59,8 @@ def draw_groups(
         return groups
     if observed:
         groups["observed_data"] = {s.name: (dims_of(program, s), np.array(observed_value(s))) for s in observed}
-    cells = sum(table.num_rows for table in program.tables) + sum(math.prod(site.value.shape) for site in observed)
+    cells = max(len(program.pointwise_weights), sum(table.num_rows for table in program.tables))
+    cells += sum(math.prod(site.value.shape) for site in observed)
     num_bytes = 8 * cells * num_draws(draws)  # A float64 takes eight bytes.
     if pointwise is None and num_bytes > _MAX_POINTWISE_BYTES:
         warn(
@@ -71,7 +72,7 @@ def draw_groups(
         memory.require(2 * cells * num_draws(draws), "Every draw's log likelihood and replicate", "Ask for fewer.")
         by_row = scorer.pointwise(draws)
         _warn_of_frequencies(program, by_row)
-        dims, shape = unit_dims(program, by_row.shape[1])
+        dims, shape = program.tables[0].structure.pointwise_dims(program, by_row.shape[1])
         by_row = by_row.reshape(-1, *shape)
         groups["log_likelihood"] = {"_".join(names): _by_chain(dims, by_row, num_chains)}
         try:
@@ -87,7 +88,7 @@ def _warn_of_frequencies(program: Program, log_likelihoods: np.ndarray) -> None:
 
     `log_likelihoods` are (draws, units). A unit in which nothing was observed scores 0, however it is counted.
     """
-    is_miscounted = (program.weights != 1) & ~np.isclose(log_likelihoods[0], 0)
+    is_miscounted = (program.pointwise_weights != 1) & ~np.isclose(log_likelihoods[0], 0)
     if is_miscounted.any():
         warn(
             f"The rows of {quoted(program.observed)} have frequencies, but ArviZ counts each entry of log_likelihood"

@@ -22,6 +22,7 @@ from ppl_em.backend import (
     to_numpy,
 )
 from ppl_em.errors import FitError
+from ppl_em.fitting.prior import Prior
 from ppl_em.fitting.solving import Solution
 from ppl_em.posterior import arviz_statistics, stencil
 from ppl_em.posterior.approximations import Solved
@@ -29,7 +30,7 @@ from ppl_em.posterior.copies import candidate_copies
 from ppl_em.posterior.laplace import PosteriorPeak
 from ppl_em.posterior.likelihood import Likelihood
 from ppl_em.posterior.relabelling import Labels
-from ppl_em.posterior.target import Prior, Target
+from ppl_em.posterior.target import Target
 from ppl_em.updates.e_step import EStep
 from ppl_em.updates.positions import position_of
 from ppl_em.updates.terms import Sums
@@ -40,7 +41,7 @@ _GOOD_SHARE = 0.4  # Their effective number must also exceed this share of the d
 _MAX_ROUNDS = 4  # The most proposals that are tried.
 _MAX_SIZE = 1000  # The most coordinates for which importance sampling is tried.
 _DF = 10  # The proposal's degrees of freedom.
-_FEWEST_VALID = 50  # A round with fewer draws of finite weight is given up.
+FEWEST_VALID = 50  # A round with fewer draws of finite weight is given up.
 # Up to 1% of a draw's flips and swaps have its density by chance. Hardly any do so at each of three draws.
 _DRAWS_FOR_SYMMETRY = 3
 _SAME_DENSITY = 1e-2  # In logs. A quadrature's nodes need not share a symmetry.
@@ -93,7 +94,7 @@ def weighted_draws(original: Solved, rng: np.random.Generator, num_samples: int)
             # Only one copy of the mode is sampled. A draw that strays into another would count that twice.
             log_ratios = np.where(labels.agree(draws, original.params), log_density - log_proposal, -np.inf)
             valid = np.isfinite(log_ratios)
-            if valid.sum() < _FEWEST_VALID:
+            if valid.sum() < FEWEST_VALID:
                 break
             log_weights, pareto_k = smoothed(log_ratios[valid])
             log_evidence = logsumexp(log_ratios) - np.log(num_samples) + labels.log_count

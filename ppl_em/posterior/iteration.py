@@ -15,12 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from ppl_em.backend import Array, Arrays, HostArrays, jit_either, jit_serial, jit_warm, pytree, static
+from ppl_em.fitting.prior import Prior
 from ppl_em.fitting.solving import Solution
 from ppl_em.posterior import hamiltonian, slices
 from ppl_em.posterior.hamiltonian import MoveAttempt, Stride
 from ppl_em.posterior.likelihood import Likelihood
 from ppl_em.posterior.running import recorded
-from ppl_em.posterior.target import Prior
 from ppl_em.program.coordinates import Coordinates
 from ppl_em.program.program import Program
 from ppl_em.updates import bound

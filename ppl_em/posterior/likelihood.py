@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from ppl_em.backend import Array, Arrays, Scalar, pytree, static
+from ppl_em.fitting.prior import Prior
 from ppl_em.fitting.solving import Solution
-from ppl_em.posterior.target import Prior
 from ppl_em.program.density import total
 from ppl_em.rows.shards import Shard
 from ppl_em.updates import passes
@@ -146,6 +146,10 @@ class DerivedTarget:
     @property
     def is_small(self) -> bool:
         return self.likelihood.is_small
+
+    @property
+    def cells(self) -> int:
+        return self.likelihood.cells
 
     def log_density(self, free: Array) -> Array:
         log_prior, values = self.prior(free)

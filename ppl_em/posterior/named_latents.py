@@ -1,19 +1,21 @@
-"""Sites that `latent=` names stay among a fit's parameters, though they were integrated out unit by unit."""
+"""Sites that `latent=` names stay among a fit's parameters, though they were integrated out."""
 
 import functools
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import numpyro.distributions as dist
 
-from ppl_em.backend import HostArrays, to_numpy
+from ppl_em.backend import HostArrays
 from ppl_em.errors import FitError
 from ppl_em.fitting.solving import solve
-from ppl_em.posterior.approximations import Approximation, Mode, repeated
+from ppl_em.posterior.approximations import Approximation, repeated
+from ppl_em.posterior.matching import matching
 from ppl_em.posterior.variational import Variational
 from ppl_em.program.hidden_values import latent_moments, named_latents
+from ppl_em.program.roles import Role, role_of
 from ppl_em.reading.reader import read
+from ppl_em.tracing.supports import is_real
 
 
 class NamedLatents:
@@ -29,13 +31,27 @@ class NamedLatents:
         return {name: self._moments[name][0] for name in self.names}
 
     def marginals(self) -> dict[str, Any]:
-        """For each named site, a Gaussian with the mean and variance of its posterior."""
+        """For each named site, a distribution with the mean and variance of its posterior."""
         found = {}
         for name in self.names:
-            mean, variance = self._moments[name]
-            is_scalar = variance.shape == mean.shape
-            found[name] = dist.Normal(mean, np.sqrt(variance)) if is_scalar else dist.MultivariateNormal(mean, variance)
-        return to_numpy(found)
+            site = self.program.sites[name]
+            mean, variance = self._moments[name] if is_real(site.support) else self.moments()[name]
+            if name in self.fixed_effects and mean.ndim == 1 and is_real(site.support):
+                variance = self._with_correlations(name, variance)
+            found[name] = matching(site, mean, variance)
+        return found
+
+    @functools.cached_property
+    def fixed_effects(self) -> list[str]:
+        """The named sites that are coefficients of all the rows, as those of REML are."""
+        return [name for name in self.names if self.program.marginal and role_of(self.program, name) is Role.SHARED]
+
+    def _with_correlations(self, name: str, variance: np.ndarray) -> np.ndarray:
+        """A covariance with these variances, and the correlations that the site has at the params."""
+        assert self.program.marginal is not None
+        covariance = self.program.marginal.covariance(name, self.approximation.params)
+        ratio = np.sqrt(variance / np.diag(covariance))
+        return np.asarray(ratio[:, None] * (covariance + covariance.T) / 2 * ratio)
 
     def moments(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """The mean and the variance of each entry of every site that is integrated out, named or not."""
@@ -48,16 +64,16 @@ class NamedLatents:
     def sample(self, rng: np.random.Generator, num_samples: int) -> HostArrays:
         """Draw all the sites. The named ones have draws even where the others have no Laplace approximation."""
         try:
-            draws = self.approximation.sample(rng, num_samples)
+            draws = self.approximation.sample_with_hidden(rng, num_samples)
         except FitError:
-            if not (self.names and isinstance(self.approximation, Mode)):
+            if not (self.names and self.approximation.is_point):
                 raise
             draws = repeated(self.approximation.params, num_samples)
         return self.added_to(draws, rng)
 
     def added_to(self, draws: HostArrays, rng: np.random.Generator) -> HostArrays:
         """Return the `draws` with a draw of the named sites added to each."""
-        if not self.names:
+        if draws.keys() >= set(self.names):
             return draws
         return draws | named_latents(self.program, draws, rng)
 
@@ -66,12 +82,13 @@ class NamedLatents:
         """The fit with a variational factor for each named site, which other rows of the same groups can share."""
         fitted = self.approximation
         call = self.program.call
-        if not (self.names and isinstance(fitted, Mode)):
+        if not (self.names and fitted.is_point):
             return fitted
         integration = call.integration._replace(sites=call.integration.sites - {*self.names}, named=frozenset())
+        integration = integration._replace(is_joint=None if integration.is_joint else False)
         program = read(call.integrating(integration))
         names = [name for name in self.names if name in program.latents]
-        if not names:
+        if not names or program.marginal:
             return fitted
         program = program.with_priors_of([*names, *(piece.site for piece in self.program.priors)])
         start = fitted.params | {name: self.means[name] for name in names}
@@ -80,4 +97,6 @@ class NamedLatents:
 
     @functools.cached_property
     def _moments(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        if draws := self.approximation.hidden_draws:
+            return {name: (each.mean(0), each.var(0)) for name, each in draws.items()}
         return latent_moments(self.program, self.approximation.scoring_draws, jointly=True)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
@@ -10,13 +10,13 @@ import numpy as np
 from ppl_em.backend import Array, Arrays, HostArrays, jit_cold, jit_serial, jit_warm, private
 from ppl_em.backend.randomness import quick_key
 from ppl_em.errors import FitError, quoted
+from ppl_em.fitting.prior import Prior
 from ppl_em.posterior.approximations import Mode, Solved
 from ppl_em.posterior.chains import Chains
 from ppl_em.posterior.laplace import PosteriorPeak
 from ppl_em.posterior.likelihood import DerivedTarget, Likelihood
 from ppl_em.posterior.relabelling import Labels
 from ppl_em.posterior.running import Runner, Schedule, recorded, round_length
-from ppl_em.posterior.target import Prior
 
 _MAX_WHITENED_SIZE = 1000  # With more coordinates, each is only rescaled, and no Hessian is taken.
 _CAPACITY = 50  # The most draws that a chain makes in one round.
@@ -25,20 +25,58 @@ _MAX_TREE_DEPTH = 10  # This is NumPyro's default.
 _DRAWS_FOR_WHITENING = 1000  # The draws of a variational posterior from which its covariance is estimated.
 
 
-def sample(first: Solved, schedule: Schedule, rng: np.random.Generator, on_draws: Callable[[int], object]) -> Chains:
-    """Run NUTS from the fit `first`. It moves an offset from the peak, stretched by a matrix or by its diagonal.
+class Sampleable(Protocol):
+    """A log posterior, as a pytree. `cells` is about how many numbers it computes."""
 
-    The offset is whitened: a position is the peak plus a root of the posterior's rough covariance times the offset.
-    """
+    @property
+    def prior(self) -> Prior: ...
+
+    @property
+    def cells(self) -> int: ...
+
+    @property
+    def is_small(self) -> bool: ...
+
+    def log_density(self, position: Array, /) -> Array: ...
+
+
+class Trajectories(NamedTuple):
+    """The positions of all the chains, one chain after another, and their diagnostics."""
+
+    positions: np.ndarray
+    diagnostics: HostArrays
+    was_interrupted: bool
+
+
+def sample(first: Solved, schedule: Schedule, rng: np.random.Generator, on_draws: Callable[[int], object]) -> Chains:
+    """Run NUTS from the fit `first`, whose labels the draws get."""
     program = first.program
     target = DerivedTarget(Prior.of(program, first.params, program.latents), Likelihood.of(first.solution))
     peak, root = _whitening(first, target, rng)
-    arguments = target, *jax.device_put((peak.position, root))
+    found = trajectories(target, peak.position, root, schedule, rng, on_draws)
+    draws = peak.values(found.positions)
+    labels = Labels(program, {name: each[-1] for name, each in draws.items()})
+    return Chains(labels.aligned(draws, first.params), found.diagnostics, found.was_interrupted)
+
+
+def trajectories(
+    target: Sampleable,
+    centre: np.ndarray,
+    root: np.ndarray,
+    schedule: Schedule,
+    rng: np.random.Generator,
+    on_draws: Callable[[int], object],
+) -> Trajectories:
+    """Run the chains. Each moves a whitened offset: a position is the centre plus `root` times that offset.
+
+    `root` is a root of the posterior's rough covariance, or a vector that stands for a diagonal one.
+    """
+    arguments = target, *jax.device_put((centre, root))
     begin, advance = _kernel(schedule.num_warmup, target.is_small)
     states = []
     for _ in range(schedule.num_chains):
         key = quick_key(rng)
-        offset = rng.normal(size=len(peak.position))
+        offset = rng.normal(size=len(centre))
         # The starts are dispersed enough to test convergence, but all have the mode's labels.
         candidates = (begin(key, shrink * offset, arguments) for shrink in (0.5, 0.05, 0.0))
         state = next((each for each in candidates if np.isfinite(each.potential_energy)), None)
@@ -50,7 +88,7 @@ def sample(first: Solved, schedule: Schedule, rng: np.random.Generator, on_draws
         states.append(state)
     runner = Runner(states, on_draws)
     step = functools.partial(advance, arguments)
-    length = round_length(_USUAL_STEPS * target.likelihood.cells, _CAPACITY)
+    length = round_length(_USUAL_STEPS * target.cells, _CAPACITY)
 
     def step_unrecorded(state: Any, count: np.ndarray) -> tuple[Any, tuple[()]]:
         state, _ = step(state, count)
@@ -58,10 +96,8 @@ def sample(first: Solved, schedule: Schedule, rng: np.random.Generator, on_draws
 
     runner.run(step_unrecorded, schedule.num_warmup, length)
     offsets, diagnostics = runner.run_until_interrupted(step, schedule.num_samples, length)
-    diagnostics |= _depths(diagnostics["n_steps"])
-    draws = peak.values(peak.position + _stretched(offsets.reshape(-1, len(peak.position)), root))
-    labels = Labels(program, {name: each[-1] for name, each in draws.items()})
-    return Chains(labels.aligned(draws, first.params), diagnostics, runner.was_interrupted)
+    positions = centre + _stretched(offsets.reshape(-1, len(centre)), root)
+    return Trajectories(positions, diagnostics | _depths(diagnostics["n_steps"]), runner.was_interrupted)
 
 
 def _depths(num_steps: np.ndarray) -> HostArrays:
@@ -88,7 +124,7 @@ def _stretched(offset: Any, root: Array) -> Any:
     return offset @ root.T if root.ndim == 2 else offset * root
 
 
-def _potential(target: DerivedTarget, position: Array, root: Array) -> Callable[[Array], Array]:
+def _potential(target: Sampleable, position: Array, root: Array) -> Callable[[Array], Array]:
     return lambda offset: -target.log_density(position + _stretched(offset, root))
 
 

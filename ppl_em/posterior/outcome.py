@@ -1,6 +1,7 @@
 """What a method found, as the package passes it about. A `Fit` is its public face."""
 
 import functools
+import math
 import time
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ from ppl_em.checks.count_check import doubts_of_draws
 from ppl_em.checks.identification import Identification
 from ppl_em.errors import Fault, quoted, warn
 from ppl_em.posterior.approximations import Approximation, Sampled, Solved
+from ppl_em.program.coordinates import free_shape
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +44,8 @@ class Outcome:
     @in_float64
     def faults_of_identification(self) -> tuple[Fault, ...]:
         """The faults of parameters that the data do not identify, if the fit converged and they are quick to find."""
+        if (findings := self.approximation.findings) is not None:
+            return findings.faults
         identification = self._identification
         is_examined = self.converged and identification.could_find_a_fault and identification.is_quick
         return identification.findings.faults if is_examined else ()
@@ -56,8 +60,10 @@ class Outcome:
     @in_float64
     def num_params(self) -> int:
         """The rank of the likelihood's information. A large fit is examined only now, and warns of what is found."""
-        identification = self._identification
         program = self.approximation.program
+        if (findings := self.approximation.findings) is not None:
+            return program.num_params - findings.num_lost
+        identification = self._identification
         if not identification.is_within_limits:
             warn(
                 f"The fit of {quoted(program.observed)} is too large to be examined for parameters that the data cannot"
@@ -66,7 +72,18 @@ class Outcome:
             )
         if self.is_unexamined:
             self._warn_of(identification.findings.faults)
-        return program.num_params - identification.findings.num_lost
+        of_latents = sum(
+            math.prod(free_shape(program.sites[name]))
+            for name in self.bounded_latents
+            if name in program.likelihood_sites
+        )
+        return program.num_params - of_latents - identification.findings.num_lost
+
+    @property
+    def bounded_latents(self) -> list[str]:
+        """The sites that `latent=` names and that could not be integrated out, so that a variational factor stands in."""
+        derivation = self.approximation.derivation
+        return sorted(derivation.variational) if derivation and self.method == "EM" else []
 
     @functools.cached_property
     def _faults_of_components(self) -> list[Fault]:
@@ -102,6 +119,12 @@ class Outcome:
                 f"{method} stopped at max_steps={settings.max_steps} with {quoted(list(approximation.params))} still"
                 " improving. Raise max_steps or tol."
             )
+        if entries := approximation.vanished:
+            warn(
+                f"The variance that is set by {quoted(entries)} is best at zero, and the fit ends on that boundary."
+                " Leave that variance out, give it a prior that vanishes at zero, or use VBEM or Gibbs."
+            )
+        warn_of_inexact_sums(approximation)
         if not isinstance(approximation, Solved):
             return self
         for site, flagged in approximation.solution.modeless.items():
@@ -111,11 +134,6 @@ class Outcome:
                 " last value, so do not compare the objective with another fit's. Use fewer components, a concentration"
                 " of at least 1, or VBEM."
             )
-        if entries := approximation.vanished:
-            warn(
-                f"The variance that is set by {quoted(entries)} is best at zero, and the fit ends on that boundary."
-                " Leave that variance out, give it a prior that vanishes at zero, or use VBEM or Gibbs."
-            )
         # A site that ended at zero and has no prior is left to the check of identification, which names its direction.
         with_priors = {piece.site for piece in approximation.program.priors}
         vanished_with_priors = with_priors.intersection(approximation.solution.vanished)
@@ -124,7 +142,6 @@ class Outcome:
                 f"The mode of {quoted(approximation.entries_at_an_edge(sorted(others)))} lies at zero, and the fit ends"
                 " on that boundary. Give a prior that vanishes there, such as a LogNormal, or use VBEM or Gibbs."
             )
-        warn_of_inexact_sums(approximation)
         if sites := approximation.solution.at_jumps:
             warn(
                 f"The log density jumps or ends near the fitted {quoted(list(sites))}, which gradients cannot see, so"
@@ -133,7 +150,7 @@ class Outcome:
         return self
 
 
-def warn_of_inexact_sums(fitted: Solved) -> None:
-    """Warn if a quadrature, or the range of a count, failed its check and could not be made better."""
-    for doubt in fitted.solution.doubts:
+def warn_of_inexact_sums(fitted: Approximation) -> None:
+    """Warn if an integral, or the range of a count, failed its check and could not be made better."""
+    for doubt in fitted.inexact_sums:
         warn(doubt)

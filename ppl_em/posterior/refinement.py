@@ -1,6 +1,8 @@
 """Take a fast fit to the exact posterior: by importance sampling where that works, and otherwise by Gibbs."""
 
+import functools
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,15 +10,20 @@ import numpy as np
 
 from ppl_em.backend import memory
 from ppl_em.errors import UnsupportedModel, quoted
+from ppl_em.fitting.records import Settings
 from ppl_em.fitting.solving import solve
 from ppl_em.posterior import gibbs
 from ppl_em.posterior.approximations import Approximation, Sampled, Solved
 from ppl_em.posterior.chains import Chains
+from ppl_em.posterior.collapsed.mode import Collapsed
+from ppl_em.posterior.collapsed.sampling import Peak, Sampler, by_gibbs
+from ppl_em.posterior.collapsed.with_effects import WithEffects
 from ppl_em.posterior.importance import UNRELIABLE_K, Weighted, weighted_draws
 from ppl_em.posterior.running import Schedule, run_chains
 from ppl_em.posterior.variational import Variational
 from ppl_em.program.counts import has_clusters
 from ppl_em.program.scoring import Scorer
+from ppl_em.reading.reader import read
 
 _NUM_CHAINS = 4  # This is the default of `Gibbs`.
 _NUM_WARMUP = 500  # This is the default of `Gibbs`, in draws for each chain.
@@ -47,7 +54,7 @@ class Refined(Sampled):
         super().__init__(original, chains)
         self.original = original
         self.importance = importance
-        self.params = original.params | {name: self.params[name] for name in self.program.latents}
+        self.params |= original.params | {name: self.params[name] for name in self.program.latents}
 
 
 class Reweighted(Refined):
@@ -68,7 +75,7 @@ class Reweighted(Refined):
         super().__init__(original, chains, ImportanceSummary(weighted.pareto_k, weighted.log_evidence))
         self.params |= self.mean_of(weighted.draws, weighted.weights, self.program.latents)
 
-    def sample(self, rng: np.random.Generator, num_samples: int) -> dict[str, np.ndarray]:
+    def sample_with_hidden(self, rng: np.random.Generator, num_samples: int) -> dict[str, np.ndarray]:
         chosen = rng.permutation(self._resampled(rng.random(), num_samples))
         return {name: draw[chosen] for name, draw in self.weighted.draws.items()}
 
@@ -86,27 +93,45 @@ class Reweighted(Refined):
 
 def refine(fitted: Approximation, rng: np.random.Generator, num_samples: int) -> Refined:
     """Take the fit to the exact posterior. Raise `KeyboardInterrupt` if interrupted before there are any draws."""
-    original = _off_the_boundary(_refinable(fitted).of_posterior(rng), rng)
+    fitted = _refinable(fitted)
+    schedule = Schedule(_NUM_WARMUP, math.ceil(num_samples / _NUM_CHAINS), _NUM_CHAINS)
+    if sampler := _collapsed_sampler(fitted, rng):
+        run = functools.partial(sampler.chains, "Refining", by_gibbs, schedule, rng)
+        return _refined(sampler.start, sampler.weighted_draws(rng, num_samples), run, num_samples)
+    original = _off_the_boundary(_with_statistics(fitted).of_posterior(rng), rng)
     size = original.program.num_coordinates
     memory.require(8 * num_samples * size, f"Refining with {num_samples:,} draws", "Draw fewer.")
-    weighted = weighted_draws(original, rng, num_samples)
+    run = functools.partial(run_chains, "Refining", gibbs.sample, original, schedule, rng)
+    return _refined(original, weighted_draws(original, rng, num_samples), run, num_samples)
+
+
+def _collapsed_sampler(fitted: Approximation, rng: np.random.Generator) -> Sampler | None:
+    program = read(fitted.program.call) if fitted.program.left_out else fitted.program
+    if not (program.latents or program.marginal is None):
+        raise UnsupportedModel(
+            f"{quoted(list(fitted.params))} are all params, and have no posterior. Give them priors."
+        )
+    return Sampler.of(program, Settings(progress_bar=fitted.settings.progress_bar), rng)
+
+
+def _refined(
+    original: Approximation, weighted: Weighted | None, run: Callable[[], Chains], num_samples: int
+) -> Refined:
+    """Keep the weighted draws if they will do, and otherwise `run` the chains."""
     if weighted is None:
-        failure = "it found no peak to draw around"
-    elif not (failure := _failure_of_weights(original, weighted, num_samples)):
+        return Refined(original, run(), ImportanceSummary(math.inf, None, "it found no peak to draw around"))
+    if not (failure := _failure_of_weights(original, weighted, num_samples)):
         reweighted = Reweighted(original, weighted)
         failure = _failure_of_draws(reweighted)
         if not failure:
             return reweighted
-    schedule = Schedule(_NUM_WARMUP, math.ceil(num_samples / _NUM_CHAINS), _NUM_CHAINS)
-    chains = run_chains("Refining", gibbs.sample, original, schedule, rng)
-    if weighted is None:
-        return Refined(original, chains, ImportanceSummary(math.inf, None, failure))
+    chains = run()
     is_trusted = _covers_the_posterior(original, weighted) and _share_missed(weighted, chains) <= _MOST_MISSED
     log_evidence = weighted.log_evidence if is_trusted else None
     return Refined(original, chains, ImportanceSummary(weighted.pareto_k, log_evidence, failure))
 
 
-def _failure_of_weights(original: Solved, weighted: Weighted, num_samples: int) -> str:
+def _failure_of_weights(original: Approximation, weighted: Weighted, num_samples: int) -> str:
     """Say why the weighted draws will not do, or return "". Weights cannot tell of a region that no draw came near."""
     return original.on_a_boundary or ("" if weighted.is_good(num_samples) else _TOO_FEW)
 
@@ -144,21 +169,28 @@ def _share_missed(weighted: Weighted, chains: Chains) -> float:
 
 def _covers_the_posterior(original: Approximation, weighted: Weighted) -> bool:
     """Whether the weighted draws cover the posterior. From a boundary they never do, whatever their weights say."""
-    is_inside = not (isinstance(original, Solved) and original.on_a_boundary)
     has_enough = weighted.effective_size >= _EVIDENCE_SHARE * len(weighted.weights)
-    return is_inside and has_enough and weighted.pareto_k <= UNRELIABLE_K
+    return not original.on_a_boundary and has_enough and weighted.pareto_k <= UNRELIABLE_K
 
 
-def _refinable(fitted: Approximation) -> Solved:
+def _refinable(fitted: Approximation) -> Approximation:
     """Return the fit by EM or VBEM that refining begins from. Raise `UnsupportedModel` if there is none."""
     fitted = fitted.original if isinstance(fitted, Refined) else fitted
-    if not isinstance(fitted, Solved) or not fitted.holds_all_rows:
+    is_by_em = isinstance(fitted, Solved | Collapsed | WithEffects | Peak)
+    if not (is_by_em and fitted.holds_all_rows):
         raise UnsupportedModel(
             f"refine needs a fit of {quoted(list(fitted.params))} by EM or VBEM, of continuous sites, to all the"
             " rows at once. Gibbs and NUTS need no refining, and an updated fit no longer holds its earlier rows."
         )
     fitted.program.require_all_rows("refine", "It would take thousands of passes over them.")
     return fitted
+
+
+def _with_statistics(fitted: Approximation) -> Solved:
+    """The fit as a solution of the derived updates, for a model that is too large to be sampled in any other way."""
+    found = fitted.by_mean_field if isinstance(fitted, WithEffects) else fitted
+    assert isinstance(found, Solved)
+    return found
 
 
 def _off_the_boundary(fitted: Solved, rng: np.random.Generator) -> Solved:

@@ -52,6 +52,8 @@ class _Constrained(dist.TransformedDistribution):
 class Variational(Solved):
     """The posterior that VBEM found. Its `params` are the sites' means, and `point` is the solution's own point."""
 
+    has_a_bound = True
+
     def __init__(self, solution: Solution) -> None:
         super().__init__(solution)
         self.problem = solution.derivation.problem

@@ -5,6 +5,7 @@ the model imputes. The parameters of a mixture's components are not effects, wha
 """
 
 import math
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ _LOCATIONS = ("loc", "mean")  # A distribution's other arguments are taken to se
 _MAKE_POSITIVE = ("exp", "abs", "square", "cholesky", "log1p", "sqrt", "rsqrt")  # These turn a real site into a scale.
 # People write out matrices of up to 4 x 4 from parameters and constants, and those are not data with gaps.
 _MOST_CELLS_WRITTEN_OUT = 4 * 4
+_FEWEST_IN_A_LOOP = 3  # So many scalar sites must share a spread to count as effects.
 _FILLS = ("concatenate", "dynamic_update_slice", "scatter", "scatter-add", "select_n")  # These put cells among others.
 
 
@@ -41,21 +43,36 @@ def effects_of(program: Program) -> Effects:
     sites = [program.sites[name] for name in program.latents]
     spreads = {site.name: fitted_spreads(program, site) for site in sites if _has_several_values(site)}
     random = {name: each for name, each in spreads.items() if each or _is_local(program, program.sites[name])}
+    random |= _scalars_that_share_a_spread(program, sites)
+    random = {site.name: random[site.name] for site in sites if site.name in random}
     random = {name: each for name, each in random.items() if not _is_of_components(program, name)}
     # A scale for each entry, as under a horseshoe prior, belongs to the spread of the effects.
     random = {name: each for name, each in random.items() if not any(name in other for other in random.values())}
     return Effects(random, [site.name for site in sites if _fills_cells(program, site.name)])
 
 
-def fitted_spreads(program: Program, site: Site) -> frozenset[str]:
-    """The unknowns that set how far a site's entries spread: in its prior, or by scaling it afterwards."""
+def fitted_spreads(program: Program, site: Site, num_values: int = 0) -> frozenset[str]:
+    """The unknowns that set how far a site's entries spread: in its prior, or by scaling it afterwards.
+
+    `num_values` counts the values that may share a spread, if other sites hold some of them.
+    """
     arguments = [value for name, (_, value) in (site.arguments or {}).items() if name not in _LOCATIONS]
     if site.kind is Kind.INTEGRATED:
         centred = sources_of(arguments).intersection(program.unknowns)
     else:
         # A scale that the rows also use, as under a conjugate prior on coefficients, is determined by the rows.
         centred = sources_of(arguments).intersection(program.hyperparameters)
-    return centred | _multipliers(program, site)
+    return centred | _multipliers(program, site, num_values or _size(site))
+
+
+def _scalars_that_share_a_spread(program: Program, sites: list[Site]) -> dict[str, frozenset[str]]:
+    """The sites of one value that a Python loop over groups or steps has made, with the spread of each."""
+    scalars = [site for site in sites if _size(site) == 1 and is_real(site.support)]
+    if len(scalars) < _FEWEST_IN_A_LOOP:
+        return {}
+    spreads = {site.name: fitted_spreads(program, site, len(scalars)) for site in scalars}
+    counts = Counter(name for each in spreads.values() for name in each)
+    return {name: each for name, each in spreads.items() if any(counts[own] >= _FEWEST_IN_A_LOOP for own in each)}
 
 
 def _is_local(program: Program, site: Site) -> bool:
@@ -63,6 +80,8 @@ def _is_local(program: Program, site: Site) -> bool:
 
     Such entries are too poorly known to be maximized over without biasing the other sites (Neyman and Scott, 1948).
     """
+    if _drives_a_loop(program, site):
+        return True
     plates = {name for _, name in site.plates}
     if not plates or len(program.likelihood_sites) < 2 or not is_real(site.support):
         return False
@@ -72,7 +91,14 @@ def _is_local(program: Program, site: Site) -> bool:
     return shares_plates and sum(map(_size, children)) < _size(site) ** 2
 
 
-def _multipliers(program: Program, site: Site) -> frozenset[str]:
+def _drives_a_loop(program: Program, site: Site) -> bool:
+    """Whether a real site gives a recurrence one shock for each step. Any scale on those is hidden inside the loop."""
+    others = [each.piece.log_prob for each in program.sites.values() if each.piece and each is not site]
+    loops = [node for node in _ancestry_through(site.name, others) if node.kind == "scan" and site.name in node.sources]
+    return is_real(site.support) and any(node.params["length"] in site.value.shape[:1] for node in loops)
+
+
+def _multipliers(program: Program, site: Site, num_values: int) -> frozenset[str]:
     """The scales that multiply a site in a non-centred parameterization, as `tau` does in `tau * raw`."""
     if not is_real(site.support):
         return frozenset()
@@ -90,7 +116,7 @@ def _multipliers(program: Program, site: Site) -> frozenset[str]:
         if is_only_scaled and is_linear and all(_is_scale(program, factor, name) for name in factor.sources):
             found |= factor.sources
     # Entries that each have a factor of their own, as items have a discrimination, share no spread.
-    is_shared = any(_size(program.sites[name]) < _size(site) for name in found)
+    is_shared = any(_size(program.sites[name]) < num_values for name in found)
     return frozenset(found) if is_shared else frozenset()
 
 

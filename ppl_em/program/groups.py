@@ -37,12 +37,12 @@ def has_group_codes(program: Program) -> bool:
             if len(array) != len(owner):
                 continue
             columns = array.reshape(len(owner), -1)
-            if any(_labels_the_groups(column, owner) for column in columns.T[:_MOST_COLUMNS]):
+            if any(labels_the_groups(column, owner) for column in columns.T[:_MOST_COLUMNS]):
                 return True
     return False
 
 
-def _labels_the_groups(values: np.ndarray, owner: np.ndarray) -> bool:
+def labels_the_groups(values: np.ndarray, owner: np.ndarray) -> bool:
     """Whether the values are the same within each group and differ between groups, as codes and names do."""
     _, first_rows, group_of_row = np.unique(owner, return_index=True, return_inverse=True)
     if values.dtype.kind == "f" and (values % 1 != 0).any():  # A measurement of each group is no label.

@@ -22,6 +22,8 @@ def latent_moments(
 ) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """Each integrated site's mean and variance, in its own shape. With `jointly`, a vector gets a covariance."""
     program.require_all_rows("latent_moments")
+    if program.marginal:
+        return program.marginal.moments(draws)
     found = {}
     for table, number, name in _integrated(program):
         level = table.levels[number]
@@ -60,6 +62,9 @@ def _moments_by_row(
 
 def named_latents(program: Program, draws: HostArrays, rng: np.random.Generator) -> HostArrays:
     """A draw of each site that `latent=` names, for each draw of the parameters. They are joint draws."""
+    if program.marginal:
+        drawn = program.marginal.draws(draws, rng)
+        return {name: each for name, each in drawn.items() if name in program.call.integration.named}
     found = {}
     seed = rng.integers(2**63)  # All the sites start from one seed, which makes their draws joint.
     for table, number, name in _integrated(program):
@@ -69,8 +74,8 @@ def named_latents(program: Program, draws: HostArrays, rng: np.random.Generator)
             num_cells = num_draws(draws) * int(np.prod(shape))
             # The draws are copied as they are rearranged and stacked, so room is asked for three sets.
             memory.require(3 * num_cells, f"Every draw of {name!r}", "Ask for fewer.")
-            drawn = table.structure.scorer().draws_of(number, level.latents[name], draws, np.random.default_rng(seed))
-            found[name] = np.stack([level.in_shape_of(name, shape, one) for one in drawn])
+            by_row = table.structure.scorer().draws_of(number, level.latents[name], draws, np.random.default_rng(seed))
+            found[name] = np.stack([level.in_shape_of(name, shape, one) for one in by_row])
     return found
 
 

@@ -140,14 +140,17 @@ def table_labels(program: Program, table: Table) -> dict[str, np.ndarray]:
     The result is empty if those frames' indexes differ, or if the model has reordered their rows.
     """
     dims, lengths = row_dims(program, [program.tables.index(table)], table.num_rows, "")
-    dim, length = dims[0], lengths[0]
+    return frame_labels(program, dims[0], lengths[0], [table.columns[name] for name in table.data.values()])
+
+
+def frame_labels(program: Program, dim: str, length: int, observed: list[np.ndarray]) -> dict[str, np.ndarray]:
+    """As `table_labels`, for a dimension that is the first of the `observed` arrays."""
     indexes = {name: index for name, index in program.call.indexes.items() if len(index) == length}
     first = next(iter(indexes.values()), None)
     if first is None or not all(np.array_equal(first, index) for index in indexes.values()):
         return {}
-    observed = [table.columns[name].reshape(table.num_rows, -1)[:, 0] for name in table.data.values()]
     frames = [columns_of(program.call.arguments[name]) for name in indexes]
-    if observed and any(is_reordered(observed[0], columns) for columns in frames):
+    if observed and any(is_reordered(observed[0].reshape(len(observed[0]), -1)[:, 0], columns) for columns in frames):
         return {}
     return {dim: first}
 

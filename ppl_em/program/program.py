@@ -14,6 +14,7 @@ from ppl_em.graph.derivatives import Derivatives, with_care, without_holds
 from ppl_em.graph.nodes import sources_of
 from ppl_em.program.accuracy import Accuracy
 from ppl_em.program.coordinates import free_shape
+from ppl_em.program.marginal import Marginal
 from ppl_em.program.tables import Table
 from ppl_em.tracing.arguments import Call
 from ppl_em.tracing.pieces import Piece
@@ -81,6 +82,11 @@ class Program:
         return list(dict.fromkeys(each for each in found if each is not None))
 
     @property
+    def marginal(self) -> Marginal | None:
+        """The marginal likelihood, if the hidden sites are integrated out together. There is then only one table."""
+        return self.tables[0].structure.marginal
+
+    @property
     def observed(self) -> list[str]:
         return [name for table in self.tables for name in table.observed]
 
@@ -119,6 +125,11 @@ class Program:
     def weights(self) -> np.ndarray:
         """The frequency of each unit of each table."""
         return np.concatenate([table.structure.unit_weights for table in self.tables])
+
+    @property
+    def pointwise_weights(self) -> np.ndarray:
+        """The frequency of each thing that LOO leaves out in turn."""
+        return np.concatenate([table.structure.pointwise_weights for table in self.tables])
 
     @property
     def assigned(self) -> list[int]:

@@ -45,9 +45,8 @@ class Scorer:
         return [table.structure.scorer(self.progress_bar) for table in self.program.tables]
 
     def pointwise(self, draws: HostArrays) -> np.ndarray:
-        """The log likelihood of each unit under each draw, as (draws, units)."""
-        by_draw = each_draw(draws, self.progress_bar)
-        return np.stack([np.concatenate([table.of_units(values) for table in self.tables]) for values in by_draw])
+        """The log likelihood of each thing that LOO leaves out, under each draw. The draws are the first axis."""
+        return np.hstack([table.pointwise(draws) for table in self.tables])
 
     def predictive(self, draws: HostArrays) -> list[np.ndarray]:
         """For each table, the log of each unit's mean likelihood."""
@@ -85,6 +84,10 @@ class TableScorer:
     def of_units(self, values: HostArrays) -> np.ndarray:
         """The log likelihood of each unit at hand."""
         return self.scores(values)[:, 0]
+
+    def pointwise(self, draws: HostArrays) -> np.ndarray:
+        """The log likelihood of each thing that LOO leaves out, as (draws, things). Here those are the units."""
+        return np.stack([self.of_units(values) for values in each_draw(draws, self.progress_bar)])
 
     def predictive(self, draws: HostArrays) -> np.ndarray:
         """The log of each unit's likelihood, averaged over the draws."""

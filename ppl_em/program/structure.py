@@ -12,16 +12,17 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from ppl_em.program.names import table_labels
+from ppl_em.program.names import table_labels, unit_dims
 
 if TYPE_CHECKING:
-    from collections.abc import Callable
+    from collections.abc import Callable, Collection
 
     from ppl_em.backend import Array, HostArrays
     from ppl_em.fitting.partitions import Partitions
     from ppl_em.graph.nodes import Node
     from ppl_em.program.accuracy import Accuracy
     from ppl_em.program.density import RowDensity
+    from ppl_em.program.marginal import Marginal
     from ppl_em.program.program import Program
     from ppl_em.program.scoring import TableScorer
     from ppl_em.program.tables import Table
@@ -61,6 +62,11 @@ class Structure(ABC):
         return [], sites
 
     @classmethod
+    def claimed_jointly(cls, sites: list[Site]) -> tuple[Table, list[Site]] | None:
+        """One table for hidden sites that do not part into units, and the sites left, if this structure takes such."""
+        return None
+
+    @classmethod
     def recognized(cls, table: Table, latents: list[Site], call: Call) -> Table | None:
         """Give this structure to a table that the reader has built, or return None if the table has another.
 
@@ -86,6 +92,11 @@ class Structure(ABC):
     @abstractmethod
     def scorer(self, progress_bar: bool = False) -> TableScorer:
         """The scorer, which gives each unit's log likelihood, and the mode and expectations of its hidden values."""
+
+    @property
+    def marginal(self) -> Marginal | None:
+        """The marginal likelihood, if the fit climbs that in place of the density and the pass."""
+        return None
 
     @property
     def width(self) -> int:
@@ -153,14 +164,31 @@ class Structure(ABC):
         """The frequency of each unit."""
         return self.table.rows.everywhere.weights
 
+    @property
+    def pointwise_weights(self) -> np.ndarray:
+        """The frequency of each thing that LOO leaves out in turn. Those are the units, unless there may be only one."""
+        return self.unit_weights
+
     def by_unit(self, of_rows: np.ndarray) -> np.ndarray:
         """Each unit's total, of an array with a value for each row."""
         return of_rows
 
     @property
+    def total_frequency(self) -> float:
+        """How much data there is, by which fits of different data are told apart."""
+        return self.table.rows.total_frequency
+
+    @property
     def num_observations(self) -> float:
         """The number of observations, as the BIC counts them."""
-        return self.table.rows.total_frequency
+        return self.total_frequency
+
+    def given_earlier(self, earlier: Table, shared: Collection[str]) -> Table:
+        """The table whose hidden values are also informed by `earlier` rows, with which it shares some sites.
+
+        Only a structure with a `marginal` is asked for this.
+        """
+        raise NotImplementedError
 
     def of_some_units(self, count: int) -> Table:
         """The table with at most so many whole units."""
@@ -252,6 +280,10 @@ class Structure(ABC):
     def unit_dims(self, program: Program, plain: Dimensions) -> Dimensions:
         """The dimensions of the units' scores, given those that `row_dims` found."""
         return plain
+
+    def pointwise_dims(self, program: Program, count: int) -> Dimensions:
+        """The dimensions of the `count` things that LOO leaves out, if this is the program's first table."""
+        return unit_dims(program, count)
 
     def labels(self, program: Program) -> dict[str, np.ndarray]:
         """For the dimensions that run over the rows, the index of the frame that the data came from."""

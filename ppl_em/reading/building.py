@@ -19,12 +19,13 @@ from ppl_em.graph.slicing import Entangled, Order, RowSlicer
 from ppl_em.program.tables import Table
 from ppl_em.reading.covariates import check_group_codes
 from ppl_em.reading.frequencies import scale_of, scaled
-from ppl_em.reading.grouping import Group, NeedsIntegrating, group_along, longest_axes, opens
+from ppl_em.reading.grouping import Group, group_along, longest_axes, opens
 from ppl_em.reading.masks import depends_on
 from ppl_em.reading.recognition import plainest_structure, with_structure
 from ppl_em.rows.table_rows import Rows
 from ppl_em.tracing.arguments import Call
 from ppl_em.tracing.handler import ACROSS_ROWS
+from ppl_em.tracing.integration import NeedsIntegrating
 from ppl_em.tracing.pieces import MASK, Piece, on_some_rows
 from ppl_em.tracing.sites import Kind, Site, batch_of
 

@@ -100,13 +100,20 @@ def check_group_codes(site: Site, hidden: Collection[str]) -> None:
     for index, operand, length in _lookups(site.piece.log_prob):
         names = operand.sources & set(hidden)
         if names and not index.sources and length:
-            codes = fold(index).ravel()
+            codes = _in_counted_rows(fold(index), site).ravel()
             furthest = codes[_reach(codes).argmax()]
             if _reach(furthest) > length:
                 raise BadIndex(
                     f"Site {site.name!r} takes entry {furthest} of {quoted(names)}, which has only {length}. Number"
                     " groups from 0, by subtracting 1 if they start at 1, and make the plate as long as their number."
                 )
+
+
+def _in_counted_rows(codes: np.ndarray, site: Site) -> np.ndarray:
+    """The codes, with 0 in the rows that the model masks, as those may hold anything."""
+    if not site.is_masked or site.seen is None or site.seen.sources or site.seen.shape != codes.shape:
+        return codes
+    return np.where(fold(site.seen), codes, 0)
 
 
 def warn_of_negative_groups(site: Site, hidden: Collection[str]) -> None:

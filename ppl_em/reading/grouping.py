@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from ppl_em.errors import UnsupportedModel, quoted
 from ppl_em.graph.nodes import sources_of
 from ppl_em.tracing.handler import ACROSS_ROWS
+from ppl_em.tracing.integration import NeedsIntegrating
 from ppl_em.tracing.sites import Kind, Site, batch_of
 
 MAX_COMPONENTS = 1024  # Several assignments of one row may have at most so many joint values.
@@ -16,17 +17,6 @@ _MAX_WITH_COUNTS = 128**2
 # Beyond so many components, a further mixture distribution in the same rows is cheaper left whole.
 _MAX_WITH_HIDDEN = 64
 _MOST_NAMES_SHOWN = 6  # A message lists at most so many assignments.
-
-
-class NeedsIntegrating(UnsupportedModel):
-    """A continuous site cannot be a parameter. The model is read again, with that site as a hidden variable."""
-
-    def __init__(self, site: str) -> None:
-        super().__init__(
-            f"Site {site!r} has a value for each row. Give it a prior with numpyro.sample, so that it can be"
-            " integrated out, or use NumPyro's SVI."
-        )
-        self.site = site
 
 
 @dataclass(eq=False)

@@ -97,5 +97,5 @@ def _observed(table: Table) -> np.ndarray:
     """The observed values of the typical rows of every level, in one flat array."""
     parts = [np.zeros(0)]
     for level in table.levels:
-        parts += [level.columns[name][level.typical_rows].ravel() for name in level.data.values()]
+        parts += [level.columns[name][np.unique(level.typical_rows)].ravel() for name in level.data.values()]
     return np.concatenate(parts)

@@ -1,8 +1,9 @@
 """From a model and its arguments to a `Program`."""
 
 import math
-from collections.abc import Collection
 from dataclasses import replace
+
+import numpy as np
 
 from ppl_em.errors import DataError, UnsupportedModel, quoted
 from ppl_em.graph.slicing import Entangled
@@ -12,19 +13,21 @@ from ppl_em.reading.building import TableBuilder
 from ppl_em.reading.covariates import check_covariates, check_indices, warn_of_negative_groups
 from ppl_em.reading.dask_reading import read_on_dask
 from ppl_em.reading.frequencies import scale_of, scaled, unsummed, untotalled
-from ppl_em.reading.grouping import Group, NeedsIntegrating, group_along, group_by_hidden, longest_axes
+from ppl_em.reading.grouping import Group, group_along, group_by_hidden, longest_axes
 from ppl_em.reading.masks import filled
 from ppl_em.reading.missing_codes import blame_missing_codes, check_casts, warn_of_missing_groups
-from ppl_em.reading.recognition import claimed_tables
+from ppl_em.reading.recognition import claimed_tables, joint_table
 from ppl_em.tracing.argument_checks import check_any_seen
 from ppl_em.tracing.arguments import Call
 from ppl_em.tracing.counts import ranges_for
 from ppl_em.tracing.data_checks import check_constants
 from ppl_em.tracing.failures import BadIndex
 from ppl_em.tracing.handler import trace_sites
+from ppl_em.tracing.integration import CarriesStates, NeedsIntegrating
 from ppl_em.tracing.pieces import Piece
 from ppl_em.tracing.sites import Kind, Site, batch_of, with_data
-from ppl_em.tracing.supports import is_real
+
+_MOST_LATENTS_IN_A_UNIT = 50  # A unit's latents make a dense matrix. With more, their sparsity is worth finding.
 
 
 def read(call: Call, check_priors: bool = True) -> Program:
@@ -39,57 +42,33 @@ def read(call: Call, check_priors: bool = True) -> Program:
     raise failure
 
 
-def read_with_latents(call: Call, names: Collection[str]) -> Program:
-    """Read a call with the sites that `latent=` names integrated out unit by unit, if they all can be."""
-    if not names or call.on_dask:
-        return read(call)
-    if found := _read_integrating(call, names):
-        return found
-    # Other sites may have to be integrated out in any case, and only a plain reading tells which.
-    program = read(call)
-    if program.call.integration.sites and (found := _read_integrating(program.call, names)):
-        return found
-    return program
-
-
-def _read_integrating(call: Call, names: Collection[str]) -> Program | None:
-    """The program with these sites integrated out too, or None if that cannot be done or changes anything else."""
-    added = set(names) - call.integration.sites
-    wanted = call.integration._replace(sites=call.integration.sites | added, named=frozenset(names))
-    try:
-        found = read(call.integrating(wanted))
-    except (UnsupportedModel, DataError):
-        return None
-    integrated = {name for _, _, level in found.levels for name in level.latents}
-    if not (found.unknowns and added <= integrated and found.call.integration.sites == wanted.sites):
-        return None
-    if not all(is_real(found.sites[name].support) for name in added):
-        return None
-    tables = [table for table in found.tables if table.latents.keys() & added]
-    # Components below a random effect would give its integrand several peaks.
-    has_components_below = any(level.choices for table in tables for level in table.levels[1:])
-    return None if has_components_below or any(table.num_rows < 2 for table in tables) else found
-
-
 def _read(call: Call, check_priors: bool) -> tuple[Program, list[TableBuilder]]:
     """Read the model again until the ranges of its counts and the sites to integrate out are settled."""
     while True:
-        call, traced = _traced(call)
+        try:
+            call, traced = _traced(call)
+        except CarriesStates as states:
+            sites = call.integration.sites.union(states.sites)
+            if call.on_dask or sites == call.integration.sites:
+                raise UnsupportedModel(f"{states} That needs all the steps in memory, as NumPy arrays.") from None
+            call = call.integrating(call.integration._replace(sites=sites, is_joint=True))
+            continue
         ranges = ranges_for(traced)
         if ranges != call.integration.ranges:
             call = call.integrating(call.integration._replace(ranges=ranges))
             continue
         try:
-            return _program(call, traced, check_priors)
+            return _program(call, _checked(call, traced, check_priors), check_priors)
         except NeedsIntegrating as need:
             if not any(site.name == need.site and site.kind is Kind.LATENT for site in traced):
                 raise UnsupportedModel(str(need)) from None
             call = call.integrating(call.integration._replace(sites=call.integration.sites | {need.site}))
 
 
-def _program(call: Call, traced: list[Site], check_priors: bool) -> tuple[Program, list[TableBuilder]]:
+def _checked(call: Call, traced: list[Site], check_priors: bool) -> list[Site]:
+    """Check what is known before fitting, and return the sites in the form that tables take."""
     traced = [filled(call, _with_rows_apart(site)) for site in traced]
-    sites = [site for site in traced if site.kind is not Kind.DETERMINISTIC]
+    sites = _with_densities(traced)
     check_constants(call, sites, check_priors)
     check_casts(call, sites)
     if call.on_dask and (steps := [site.name for site in sites if site.scan]):
@@ -97,6 +76,68 @@ def _program(call: Call, traced: list[Site], check_priors: bool) -> tuple[Progra
             f"The sites {quoted(steps)} are in a `scan`, and Dask data are read a chunk at a time, which would cut the"
             " sequences. Pass rows that fit in memory, as NumPy arrays."
         )
+    return traced
+
+
+def _with_densities(traced: list[Site]) -> list[Site]:
+    return [site for site in traced if site.kind is not Kind.DETERMINISTIC]
+
+
+def _program(call: Call, traced: list[Site], check_priors: bool) -> tuple[Program, list[TableBuilder]]:
+    """Integrate the continuous hidden sites out unit by unit if they part into small units, and otherwise together."""
+    integration = call.integration
+    if integration.is_joint:
+        return _joint_program(call, traced, check_priors), []
+    has_assignments = any(site.kind is Kind.ASSIGNMENT for site in traced)
+    if integration.is_joint is False or not integration.sites or has_assignments or call.on_dask:
+        return _program_of_units(call, traced, check_priors)
+    try:
+        settled = call.integrating(integration._replace(is_joint=False))
+        program, builders = _program_of_units(settled, traced, check_priors)
+        if _has_small_units(program):
+            return program, builders
+    except NeedsIntegrating as need:
+        if any(site.name == need.site and site.kind is Kind.LATENT for site in traced):
+            raise
+    except UnsupportedModel:
+        pass
+    return _joint_program(call.integrating(integration._replace(is_joint=True)), traced, check_priors), []
+
+
+def _has_small_units(program: Program) -> bool:
+    """Whether no unit has many latents, and a site that `latent=` names is shared out among several units."""
+    for table, _, level in program.levels:
+        is_named = not program.call.integration.named.isdisjoint(level.latents)
+        size = sum(math.prod(node.shape) for node in level.latents.values())
+        if size > _MOST_LATENTS_IN_A_UNIT or (is_named and table.num_rows < 2):
+            return False
+    return True
+
+
+def _joint_program(call: Call, traced: list[Site], check_priors: bool) -> Program:
+    sites = _with_densities(traced)
+    table, rest = joint_table(sites)
+    if not table.observed:
+        raise _nothing_observed()
+    if check_priors:
+        _check_something_seen(call, table, table.structure.pointwise_weights)
+    warn_of_missing_groups(call, sites)
+    priors = tuple(_prior_piece(site) for site in rest if site.piece)
+    return Program(call, {site.name: site for site in traced}, priors, (table,))
+
+
+def _nothing_observed() -> UnsupportedModel:
+    return UnsupportedModel("With these arguments the model has no observed site. Pass data to `obs=`.")
+
+
+def _check_something_seen(call: Call, table: Table, weights: np.ndarray) -> None:
+    if not weights.any():
+        check_any_seen(call, list(table.observed))
+        raise DataError(f"Every cell of {quoted(list(table.observed))} is missing. Pass at least one observed value.")
+
+
+def _program_of_units(call: Call, traced: list[Site], check_priors: bool) -> tuple[Program, list[TableBuilder]]:
+    sites = _with_densities(traced)
     axes = {site.name: longest_axes(site)[0] for site in sites if site.kind is Kind.INTEGRATED}
     axes.update(call.integration.axes)
     if axes:
@@ -111,7 +152,7 @@ def _program(call: Call, traced: list[Site], check_priors: bool) -> tuple[Progra
             priors.append(site)
     members = [site for level in _levels_of(builders) for site in level.group.members]
     if all(site.is_hidden for site in members) and not any(table.observed for table in claimed):
-        raise UnsupportedModel("With these arguments the model has no observed site. Pass data to `obs=`.")
+        raise _nothing_observed()
     builders.sort(key=lambda builder: min(map(sites.index, builder.group.members)))
     tables = tuple(builder.build(call) for builder in builders)
     for builder, table in zip(builders, tables, strict=True):
@@ -120,11 +161,8 @@ def _program(call: Call, traced: list[Site], check_priors: bool) -> tuple[Progra
             raise DataError(f"Every row of {quoted(list(table.observed))} has a frequency of 0. Give some row more.")
     tables += tuple(claimed)
     for table in tables:
-        if check_priors and not table.weights.any():
-            check_any_seen(call, list(table.observed))
-            raise DataError(
-                f"Every cell of {quoted(list(table.observed))} is missing. Pass at least one observed value."
-            )
+        if check_priors:
+            _check_something_seen(call, table, table.weights)
         for level in table.levels:
             check_covariates(call, level, sites)
     warn_of_missing_groups(call, sites)

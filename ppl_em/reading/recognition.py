@@ -15,6 +15,12 @@ def claimed_tables(sites: list[Site]) -> tuple[list[Table], list[Site]]:
     return tables, sites
 
 
+def joint_table(sites: list[Site]) -> tuple[Table, list[Site]]:
+    """The table in which all the hidden sites are integrated out together, and the sites that are not in it."""
+    found = (structure.claimed_jointly(sites) for structure in _registry())
+    return next(each for each in found if each is not None)
+
+
 def with_structure(table: Table, latents: list[Site], call: Call) -> Table:
     """Give a table that the reader has built the first structure that recognizes it."""
     found = (structure.recognized(table, latents, call) for structure in _registry())

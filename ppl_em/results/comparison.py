@@ -149,7 +149,7 @@ def entries_of(fits: Mapping[str, Any]) -> list[Entry]:
 
 def _warn_if_incomparable(programs: list[Program]) -> None:
     first = programs[0]
-    totals = [program.total_frequency for program in programs]
+    totals = [sum(table.structure.total_frequency for table in program.tables) for program in programs]
     num_rows = first.tables[first.main].num_rows
     same_size = [program for program in programs if program.tables[program.main].num_rows == num_rows]
     are_grouped = {bool(program.tables[program.main].members) for program in programs}

@@ -64,7 +64,7 @@ def loo(approximation: Approximation, draws: HostArrays) -> Loo:
 
     weights = _weights_of_sample(sample, program)
     elpd = weights @ left_out
-    if len(weights) < len(program.weights):
+    if len(weights) < len(program.weights) and program.marginal is None:
         # The sample's error is known at the point estimate, where every unit can be scored.
         at_params = np.concatenate(Scorer(program).predictive(point))
         is_counted = program.weights > 0  # Any other unit may be impossible.
@@ -107,6 +107,6 @@ def _weights_of_sample(sample: Program, program: Program) -> np.ndarray:
     """Return the sampled units' frequencies, scaled up to the total of each whole table."""
     weights = []
     for part, whole in zip(sample.tables, program.tables, strict=True):
-        own = part.structure.unit_weights
-        weights.append(own * whole.structure.unit_weights.sum() / own.sum())
+        own = part.structure.pointwise_weights
+        weights.append(own * whole.structure.pointwise_weights.sum() / own.sum())
     return np.concatenate(weights)

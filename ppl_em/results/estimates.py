@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy.special import ndtri
 
 from ppl_em.backend import HostArrays
 from ppl_em.errors import FitError, warn
@@ -11,7 +12,7 @@ from ppl_em.posterior.named_latents import NamedLatents
 from ppl_em.program.coordinates import free_shape, is_circular, wrapped
 from ppl_em.program.names import entry_names
 from ppl_em.program.simulation import deterministics
-from ppl_em.tracing.supports import possible_entries
+from ppl_em.tracing.supports import is_real, possible_entries
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -58,7 +59,11 @@ def summary(named: NamedLatents, params: HostArrays, level: float) -> "pd.DataFr
         if name not in estimates:
             continue
         found = spreads(estimates[site.name], draws[site.name], level, is_circular(site.support))
-        if named.approximation.is_point:
+        if named.approximation.is_point and name in named.fixed_effects and is_real(site.support):
+            # Under REML, the errors of the fixed effects are those at the fitted variances.
+            sd = np.sqrt(named.moments()[name][1]).ravel()
+            found[:, 1:] = np.column_stack([sd, found[:, :1] + np.outer(sd, ndtri([(1 - level) / 2, (1 + level) / 2]))])
+        elif named.approximation.is_point:
             # The draws keep off a boundary on which the mode may lie, so the interval is widened to hold the mode.
             estimate, _, lower, upper = found.T
             found[:, 2] = np.minimum(estimate, lower)

@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import logsumexp, xlogy
 
-from ppl_em.backend import Array, HostArrays, generator, in_float64, memory
+from ppl_em.backend import Array, HostArrays, generator, in_float64, memory, num_draws
 from ppl_em.checks.sums import with_checked_sums
-from ppl_em.errors import DataError, FitError, quoted, warn
+from ppl_em.errors import DataError, FitError, UnsupportedModel, quoted, warn
 from ppl_em.options import check_count, check_groups, check_level
 from ppl_em.posterior import refinement
 from ppl_em.posterior.approximations import Approximation
@@ -142,7 +142,7 @@ class Fit:
         """For each continuous site that is integrated out, its `(mean, sd)` given the data, in the site's own shape."""
         if args or kwargs:
             moments = hidden_values.latent_moments(self._read_to_score(args, kwargs), self._for_new_data.scoring_draws)
-        elif self._named.names:  # Their means are among the params, so the work is done already.
+        elif self._named.names or self._approximation.hidden_draws:  # Then the work is done already.
             moments = self._named.moments()
         else:
             moments = hidden_values.latent_moments(self._program, self._approximation.scoring_draws)
@@ -164,6 +164,12 @@ class Fit:
         The interval has equal tails and holds `level` of the draws that `get_samples` would give. A site that is
         estimated as a point has NaN there.
         """
+        if sites := self.__outcome__.bounded_latents:
+            warn(
+                f"A variational factor stands for {quoted(sites)}, so their intervals may be too narrow, and the other"
+                " sites have none. Use refine or Gibbs.",
+                UserWarning,
+            )
         return estimates.summary(self._named, self.params, check_level(level))
 
     @in_float64
@@ -179,6 +185,10 @@ class Fit:
         """
 
         def with_means(program: Program, fitted: Approximation) -> HostArrays:
+            if program is fitted.program and fitted.hidden_draws:
+                return impute(
+                    program, fitted.sample_with_hidden(np.random.default_rng(0), num_draws(fitted.hidden_draws))
+                )
             return impute(program, fitted.scoring_draws)
 
         return self._filled("impute", with_means, args, kwargs)
@@ -194,7 +204,8 @@ class Fit:
         num_samples = self._checked_num_samples(num_samples)
 
         def with_draws(program: Program, fitted: Approximation) -> HostArrays:
-            return missing_draws(program, fitted.sample(rng, num_samples), rng)
+            sample = fitted.sample_with_hidden if program is fitted.program else fitted.sample
+            return missing_draws(program, sample(rng, num_samples), rng)
 
         return self._filled("sample_missing", with_draws, args, kwargs)
 
@@ -402,6 +413,11 @@ class Fit:
             raise FitError(
                 "bic and aic need every row, and an updated fit keeps only its last batch. Score all the rows"
                 " with log_likelihood(...)."
+            )
+        if sites := self.__outcome__.bounded_latents:
+            raise UnsupportedModel(
+                f"bic and aic need the likelihood with {quoted(sites)} integrated out, and this fit has only a bound on"
+                " it. Compare fits by their objective, or by LOO with Gibbs."
             )
         return _deviance(self._program, self.log_likelihood())
 

@@ -17,16 +17,23 @@ from ppl_em.posterior.outcome import Outcome
 from ppl_em.program.effects import effects_of
 from ppl_em.program.groups import hidden_by_group, parameters_by_group
 from ppl_em.program.program import Program
+from ppl_em.program.roles import Role
 from ppl_em.program.scoring import Scorer
+from ppl_em.reading import sharing
 from ppl_em.reading.joining import Joined
 from ppl_em.reading.reader import read
 from ppl_em.results.by_row import defined
 from ppl_em.results.fit import Filler, Fit
 from ppl_em.results.new_rows import call_like, read_like
+from ppl_em.results.unclear_groups import IF_AS_MANY, warn_of_unclear_groups
 
 
 def fit_of(outcome: Outcome) -> Fit:
     """The kind of fit that reads groups as the outcome says."""
+    if outcome.approximation.program.marginal:
+        return FitWithJointEffects(outcome)
+    if outcome.groups and _with_effects_hidden(outcome.approximation).program.marginal:
+        return FitWithJointEffects(outcome)
     kinds = {None: Fit, "new": FitForNewGroups, "fitted": FitForFittedGroups}
     return kinds[outcome.groups](outcome)
 
@@ -186,6 +193,59 @@ class FitForFittedGroups(Fit):
         )
 
 
+class FitWithJointEffects(Fit):
+    """A fit whose effects are integrated out all together. New rows are scored given the fitted ones.
+
+    Each factor is matched by its own codes, so a row may have a fitted group of one and a new group of another.
+    """
+
+    @in_float64
+    def log_likelihood(self, *args: Any, **kwargs: Any) -> np.ndarray:
+        """As `Fit.log_likelihood`. If the effects are all coefficients, new rows each get their predictive density."""
+        if (args or kwargs) and self._are_new_rows_of_a_regression(args, kwargs):
+            return self._with_fitted_groups.log_likelihood(*args, **kwargs)
+        return super().log_likelihood(*args, **kwargs)
+
+    @in_float64
+    def update(self, /, *args: Any, **kwargs: Any) -> Fit:
+        """As `Fit.update`. The effects then become parameters with a variational factor, so no group can be added."""
+        fitted = self._for_new_data.program
+        if self.__outcome__.groups == "new" or sharing.sites_with(fitted, Role.OWN):
+            raise UnsupportedModel(
+                f"update cannot add groups or steps to {quoted(sorted(fitted.call.integration.sites))}, which tie all"
+                " the rows together. Fit all the rows at once, with init_params=fit.params."
+            )
+        if self._with_fitted_groups is not self:
+            return self._with_fitted_groups.update(*args, **kwargs)
+        return self._updated(read_like(self._program, args, kwargs, self._program.call.incomplete))
+
+    @functools.cached_property
+    def _for_new_data(self) -> Approximation:
+        return self._approximation if self._program.marginal else _with_effects_hidden(self._approximation)
+
+    def _are_new_rows_of_a_regression(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> bool:
+        fitted = self._for_new_data.program
+        if set(sharing.sites_with(fitted, Role.SHARED)) != fitted.call.integration.sites:
+            return False
+        return not sharing.includes_fitted_rows(fitted, read_like(fitted, args, kwargs))
+
+    def _ready_to_score(self, program: Program) -> Program:
+        fitted = self._for_new_data.program
+        groups = self.__outcome__.groups
+        if groups is None and sharing.includes_fitted_rows(fitted, program):
+            return program
+        return sharing.sharing(fitted, program, are_fitted_groups=groups == "fitted")
+
+    def _new_rows_filled(self, method: str, fill: Filler, args: tuple[Any, ...], kwargs: dict[str, Any]) -> HostArrays:
+        fitted = self._for_new_data.program
+        new = read_like(fitted, args, kwargs)
+        sites = sharing.sites_by_group(fitted)
+        if self.__outcome__.groups or not sites or sharing.includes_fitted_rows(fitted, new):
+            return fill(self._ready_to_score(new), self._for_new_data)
+        warn_of_unclear_groups(method, sites, IF_AS_MANY)
+        return fill(sharing.sharing(fitted, new, sharing.have_same_groups(fitted, new)), self._for_new_data)
+
+
 class _OfAnotherReading(Approximation):
     """A fit's draws of some of its sites, for a reading of its model in which the others are integrated out."""
 
@@ -210,11 +270,13 @@ def _with_effects_hidden(fitted: Approximation) -> Approximation:
     effects = set(effects_of(program).random).intersection(parameters_by_group(program))
     if not (effects and program.is_in_memory):
         return fitted
-    integration = program.call.integration._replace(sites=program.call.integration.sites | effects)
+    integration = program.call.integration._replace(sites=program.call.integration.sites | effects, is_joint=None)
     with contextlib.suppress(UnsupportedModel, DataError):
         other = read(program.call.integrating(integration), check_priors=False)
         other = other.with_priors_of([piece.site for piece in program.priors])
-        if other.call.integration.sites == integration.sites and effects <= set(hidden_by_group(other)):
+        if other.call.integration.sites == integration.sites and (
+            other.marginal or effects <= set(hidden_by_group(other))
+        ):
             return _OfAnotherReading(fitted, other)
     return fitted
 

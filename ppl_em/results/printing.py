@@ -5,7 +5,7 @@ import html
 import numpy as np
 
 from ppl_em.backend import HostArrays, num_draws
-from ppl_em.posterior.approximations import Approximation, Sampled, Solved
+from ppl_em.posterior.approximations import Approximation, Sampled
 from ppl_em.posterior.outcome import Outcome
 from ppl_em.posterior.refinement import Refined
 from ppl_em.updates.plan import describe
@@ -26,13 +26,11 @@ def _headlines(outcome: Outcome) -> list[str]:
         lines.append(_mixing_line(approximation, outcome.converged))
     else:
         lines.append(_convergence_line(approximation, outcome.converged))
-    if isinstance(approximation, Solved):
-        variational = approximation.solution.derivation.variational
-        if outcome.method == "EM" and variational:
-            sites = ", ".join(sorted(variational))
-            lines.append(f"A variational factor stands for {sites}, so the objective may be only a bound")
-        if approximation.vanished:
-            lines.append(f"Variance at zero: {', '.join(approximation.vanished)}")
+    lines += approximation.remarks
+    if sites := outcome.bounded_latents:
+        lines.append(f"A variational factor stands for {', '.join(sites)}, so the objective may be only a bound")
+    if approximation.vanished:
+        lines.append(f"Variance at zero: {', '.join(approximation.vanished)}")
     if outcome.is_unexamined:
         lines.append("Too large to have been examined for parameters that the data cannot tell; num_params does that")
     return lines + [f"Degenerate: {fault.what}" for fault in outcome.faults]
@@ -63,8 +61,7 @@ def _mixing_line(sampled: Sampled, converged: bool) -> str:
 
 def _convergence_line(approximation: Approximation, converged: bool) -> str:
     state = "Converged" if converged else "Not converged"
-    is_bound = isinstance(approximation, Solved) and approximation.solution.derivation.variational
-    objective = "ELBO" if is_bound else "objective"
+    objective = "ELBO" if approximation.has_a_bound else "objective"
     line = f"{state} after {approximation.num_steps:,} passes: {objective} {approximation.history[-1]:.2f}"
     starts = approximation.starts
     if len(starts) > 1:

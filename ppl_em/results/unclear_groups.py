@@ -3,7 +3,8 @@
 from ppl_em.errors import quoted, warn
 from ppl_em.program.groups import has_group_codes, hidden_by_group
 from ppl_em.program.program import Program
-from ppl_em.reading.other_rows import have_same_rows
+
+IF_AS_MANY = "the fitted groups if they are as many, and otherwise for new ones"
 
 
 def warn_if_groups_are_unclear(method: str, fitted: Program, new: Program) -> None:
@@ -12,9 +13,14 @@ def warn_if_groups_are_unclear(method: str, fitted: Program, new: Program) -> No
     has_named_latents = bool(fitted.call.integration.named)
     if not sites or not (has_named_latents or has_group_codes(fitted)):
         return
-    if _are_all_new(fitted, new) or (method == "impute" and have_same_rows(new, fitted)):
+    if _are_all_new(fitted, new):
         return
-    taken = "the fitted groups if they are as many, and otherwise for new ones" if has_named_latents else "new"
+    taken = IF_AS_MANY if has_named_latents else "new"
+    warn_of_unclear_groups(method, sites, taken)
+
+
+def warn_of_unclear_groups(method: str, sites: list[str], taken: str) -> None:
+    """`taken` says how the rows are read, as the end of the phrase "takes them for"."""
     warn(
         f"{method} cannot tell whether these rows belong to the fitted groups of {quoted(sites)} or to new"
         f' ones, and takes them for {taken}. Say which, with for_groups("fitted") or for_groups("new").',

@@ -11,8 +11,10 @@ import cloudpickle
 import jax
 import numpy as np
 
+from ppl_em.checks.identification import Findings
 from ppl_em.checks.witness import Witness
-from ppl_em.errors import DataError, UnsupportedModel, quoted
+from ppl_em.errors import DataError, Fault, UnsupportedModel, quoted
+from ppl_em.fitting.marginal.accuracy import LaplaceError
 from ppl_em.fitting.prototypes import Choice
 from ppl_em.fitting.records import Settings, Start
 from ppl_em.fitting.solving import Solution
@@ -20,12 +22,16 @@ from ppl_em.graph.derivatives import Derivatives
 from ppl_em.models._notes import Notes
 from ppl_em.posterior.approximations import Approximation, Mode, Prototypes, Sampled
 from ppl_em.posterior.chains import Chains
+from ppl_em.posterior.collapsed.mode import Collapsed, MarginalMode, Review
+from ppl_em.posterior.collapsed.sampling import Peak
+from ppl_em.posterior.collapsed.variational import Gaussian, MarginalPosterior
+from ppl_em.posterior.collapsed.with_effects import WithEffects
 from ppl_em.posterior.importance import Weighted
 from ppl_em.posterior.outcome import Outcome
 from ppl_em.posterior.refinement import ImportanceSummary, Refined, Reweighted
 from ppl_em.posterior.variational import Variational
 from ppl_em.program import kept_priors
-from ppl_em.program.coordinates import Shear, Shift
+from ppl_em.program.coordinates import Coordinates, Shear, Shift
 from ppl_em.program.density import site_log_densities
 from ppl_em.program.program import Program
 from ppl_em.reading.reader import read
@@ -124,10 +130,20 @@ def call_of(tree: Tree, model: Callable[..., Any]) -> Call:
     call.responses = set(tree.get("responses", ()))
     call.indexes = tree.get("indexes", {})
     call.notes = Notes(**tree.get("notes", {"first_priors": True}))
-    integrated, named, rule_number = tree.get("integration", ((), (), 0))
-    rule = Rule.numbered(rule_number)
-    call.integration = Integration(frozenset(integrated), frozenset(named), rule, ranges=tree.get("ranges", {}))
+    call.integration = _integration_from(tree)
     return call
+
+
+def _integration_from(tree: Tree) -> Integration:
+    """Before format 6, sites were integrated out only unit by unit."""
+    integrated, named, rule_number = tree.get("integration", ((), (), 0))
+    return Integration(
+        sites=frozenset(integrated),
+        named=frozenset(named),
+        rule=Rule.numbered(rule_number),
+        ranges=tree.get("ranges", {}),
+        is_joint=tree.get("is_joint", False) if integrated else None,
+    )
 
 
 def read_again(tree: Tree, model: Callable[..., Any]) -> Program:
@@ -200,6 +216,14 @@ def _approximation_from(tree: Tree, program: Program, saved: Saved) -> Approxima
     elif tree["kind"] == "Prototypes":
         ((site, prototypes),) = tree["params"].items()
         found = Prototypes(program, plain.settings, Choice(site, prototypes, plain.history, True))
+    elif tree["kind"] == "Peak":
+        found = Peak(program, settings, plain.history, plain.num_steps)
+        found.starts = plain.starts
+    elif tree["kind"] == "WithEffects":
+        reading = read(program.call.integrating(_integration_from(tree)), check_priors=False)
+        found = WithEffects(program, _approximation_from(tree["inner"], reading, saved))
+    elif tree["kind"] in ("MarginalMode", "MarginalPosterior"):
+        found = _collapsed_from(tree, plain)
     elif tree["kind"] in ("Mode", "Variational"):
         solution = _solution_from(tree, plain) if saved.is_of_this_release else _migrated(tree, plain, saved.version)
         if solution:
@@ -212,20 +236,35 @@ def _chains_from(tree: Tree) -> Chains:
     return Chains(tree["draws"], tree["diagnostics"], tree.get("was_interrupted", False))
 
 
-def _shift_from(tree: Tree) -> Shift | None:
-    if not tree.get("shift"):
+def _collapsed_from(tree: Tree, plain: Approximation) -> Collapsed:
+    findings = Findings(tree["num_lost"], tuple(Fault(*each) for each in tree["faults"]))
+    error = LaplaceError(*tree["error"]) if tree["error"] else None
+    common = plain.program, plain.settings, plain.history, Review(error, findings, tree["vanished"], tree["edges"])
+    found: Collapsed = MarginalMode(*common)
+    if tree["kind"] == "MarginalPosterior":
+        coordinates = dataclasses.replace(Coordinates.of(plain.program.unknowns.values()), shear=_shear_from(tree))
+        found = MarginalPosterior(*common, Gaussian(coordinates, tree["mean"], tree["root"]))
+    found.starts = plain.starts
+    found.converged = tree["converged"]
+    return found
+
+
+def _shear_from(tree: Tree) -> Shear | None:
+    if not tree.get("shear"):
         return None
-    sites, moved, matrix = tree["shift"]
-    return Shift(tuple(sites), moved, matrix)
+    among, matrix = tree["shear"]
+    if not tree.get("shift"):
+        return Shear.of(among, matrix)
+    sites, moved, multiples = tree["shift"]
+    return Shear.of(among, matrix, Shift(tuple(sites), moved, multiples))
 
 
 def _solution_from(tree: Tree, plain: Approximation) -> Solution:
     derivation = derive(plain.program, tree["variational"], tree["distrusted"])
     if tree["memory"]:  # The groups and centres are those that earlier batches set.
         derivation = laid_out_like(derivation, tree["layouts"])
-    if shear := tree.get("shear"):
-        among, matrix = shear
-        derivation = with_shear(derivation, Shear.of(among, matrix, _shift_from(tree)))
+    if shear := _shear_from(tree):
+        derivation = with_shear(derivation, shear)
     state = bound.State(tree["values"], _factors_from(tree, derivation), tree["free"])
     statistics = _statistics_from(tree["statistics"])
     earlier_rows = None

@@ -15,9 +15,13 @@ from ppl_em.fitting.solving import Solution
 from ppl_em.posterior import export
 from ppl_em.posterior.approximations import Approximation, Sampled, Solved
 from ppl_em.posterior.arviz_statistics import without_slashes
+from ppl_em.posterior.collapsed.mode import Collapsed
+from ppl_em.posterior.collapsed.variational import MarginalPosterior
+from ppl_em.posterior.collapsed.with_effects import WithEffects
 from ppl_em.posterior.outcome import Outcome
 from ppl_em.posterior.refinement import Refined, Reweighted
 from ppl_em.program import kept_priors
+from ppl_em.program.coordinates import Shear
 from ppl_em.program.density import site_log_densities
 from ppl_em.program.program import Program
 from ppl_em.program.tables import Table
@@ -25,6 +29,7 @@ from ppl_em.rows.elsewhere import rest_of
 from ppl_em.saving import archive, release, restoring
 from ppl_em.saving.restoring import Differs, Saved, Tree
 from ppl_em.tracing import conversion
+from ppl_em.tracing.integration import Integration
 from ppl_em.updates import bound
 from ppl_em.updates.derivation import Derivation
 from ppl_em.updates.operations import HARD
@@ -79,8 +84,7 @@ def _program_tree(approximation: Approximation, stored: Storing) -> Tree:
         "indexes": call.indexes,
         "notes": dataclasses.asdict(call.notes),
         "responses": sorted(call.responses),
-        "integration": (sorted(call.integration.sites), sorted(call.integration.named), call.integration.rule.number),
-        "ranges": dict(call.integration.ranges),
+        **_integration_tree(call.integration),
         "incomplete": sorted(call.incomplete),
         "with_priors": [piece.site for piece in program.priors],
         "changes": [],
@@ -100,6 +104,14 @@ def _program_tree(approximation: Approximation, stored: Storing) -> Tree:
                 f" {difference}. Compute the priors' constants outside the model."
             ) from None
     return tree
+
+
+def _integration_tree(integration: Integration) -> Tree:
+    return {
+        "integration": (sorted(integration.sites), sorted(integration.named), integration.rule.number),
+        "ranges": dict(integration.ranges),
+        "is_joint": bool(integration.is_joint),
+    }
 
 
 def _counts(table: Table) -> tuple[int, int, float, int] | None:
@@ -145,7 +157,36 @@ def _tree_of(approximation: Approximation) -> Tree:
         return tree | vars(approximation.chains)
     if isinstance(approximation, Solved):
         return tree | _solution_tree(approximation.solution)
+    if isinstance(approximation, WithEffects):
+        inner = approximation.inner
+        return tree | {"inner": _tree_of(inner), **_integration_tree(inner.program.call.integration)}
+    if isinstance(approximation, Collapsed):
+        return tree | _collapsed_tree(approximation)
     return tree
+
+
+def _collapsed_tree(approximation: Collapsed) -> Tree:
+    review = approximation.review
+    tree = {
+        "converged": bool(approximation.converged),
+        "error": review.error and [*review.error],
+        "num_lost": review.findings.num_lost,
+        "faults": [[*fault] for fault in review.findings.faults],
+        "vanished": review.vanished,
+        "edges": review.edges,
+    }
+    if isinstance(approximation, MarginalPosterior):
+        q = approximation.q
+        return tree | {"mean": q.mean, "root": q.root, **_shear_tree(q.coordinates.shear)}
+    return tree
+
+
+def _shear_tree(shear: Shear | None) -> Tree:
+    shift = shear and shear.shift
+    return {
+        "shear": to_numpy((shear.among, shear.matrix)) if shear else None,
+        "shift": (list(shift.sites), *to_numpy((shift.moved, shift.matrix))) if shift else None,
+    }
 
 
 def _solution_tree(solution: Solution) -> Tree:
@@ -153,8 +194,6 @@ def _solution_tree(solution: Solution) -> Tree:
     state = solution.state
     earlier = solution.earlier_rows
     factors = zip(derivation.problem.blocks, state.factors, strict=True)
-    shear = derivation.problem.numerical.coordinates.shear
-    shift = shear and shear.shift
     return {
         "variational": sorted(derivation.variational),
         "distrusted": sorted(derivation.distrusted),
@@ -162,8 +201,7 @@ def _solution_tree(solution: Solution) -> Tree:
         "values": state.values,
         "factors": {block.sites[0]: jax.tree.leaves(factor) for block, factor in factors},
         "free": state.free,
-        "shear": to_numpy((shear.among, shear.matrix)) if shear else None,
-        "shift": (list(shift.sites), *to_numpy((shift.moved, shift.matrix))) if shift else None,
+        **_shear_tree(derivation.problem.numerical.coordinates.shear),
         "statistics": _statistics_tree(solution.statistics),
         "memory": (_statistics_tree(earlier.statistics), float(earlier.constant)) if earlier else None,
         "modeless": solution.modeless,

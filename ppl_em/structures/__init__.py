@@ -2,12 +2,14 @@
 
 from ppl_em.program.structure import Structure
 from ppl_em.structures.chains.structure import HiddenChains
+from ppl_em.structures.fields.structure import Field
 from ppl_em.structures.groups.structure import Groups
 from ppl_em.structures.independent.structure import Independent
 from ppl_em.structures.latents.structure import Latents
 
 # A table gets the first structure that recognizes it. `Independent` takes any table, so it comes last.
 STRUCTURES: tuple[type[Structure], ...] = (
+    Field,
     HiddenChains,
     Latents,
     Groups,

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from ppl_em.errors import UnsupportedModel, quoted
+
 NUM_GRADES = 4  # A quadrature has this many choices for its number of nodes.
 
 
@@ -46,6 +48,8 @@ class Integration(NamedTuple):
         axes: The axis along which each site's units lay in the fitted data. It is kept, as new data may have too few
             units to reveal it.
         ranges: For each hidden count with no upper bound, how many of its values are summed.
+        is_joint: Whether the `sites` are integrated out all together, and not unit by unit. It is None until a reading
+            has settled that.
     """
 
     sites: frozenset[str] = frozenset()
@@ -53,3 +57,23 @@ class Integration(NamedTuple):
     rule: Rule = Rule()
     axes: Mapping[str, int] = {}
     ranges: Mapping[str, int] = {}
+    is_joint: bool | None = None
+
+
+class NeedsIntegrating(UnsupportedModel):
+    """A continuous site cannot be a parameter. The model is read again, with that site as a hidden variable."""
+
+    def __init__(self, site: str) -> None:
+        super().__init__(
+            f"Site {site!r} has a value for each row. Give it a prior with numpyro.sample, so that it can be"
+            " integrated out, or use NumPyro's SVI."
+        )
+        self.site = site
+
+
+class CarriesStates(UnsupportedModel):
+    """A loop carries continuous sites from step to step. The model is read again, with those integrated out."""
+
+    def __init__(self, sites: list[str]) -> None:
+        super().__init__(f"The model's `scan` carries the continuous {quoted(sites)}, which must be integrated out.")
+        self.sites = sites

@@ -1,7 +1,8 @@
 """The sites of one step of a `scan` become sites over all its steps, as if time were a plate.
 
 What is carried is replaced by what it was computed from. An earlier step's assignment becomes an input of its own,
-a *lag*, so that each step's density is a function of that step's row alone.
+a *lag*, so that each step's density is a function of that step's row alone. An earlier continuous state is looked up
+in the array of all the steps.
 """
 
 import functools
@@ -17,9 +18,10 @@ from ppl_em.backend import pytree, static
 from ppl_em.errors import UnsupportedModel, quoted
 from ppl_em.graph.axes import VIEWS
 from ppl_em.graph.lifting import Lifter, recurrence
-from ppl_em.graph.nodes import Node, are_same, constant, fold, rewritten, substitute
+from ppl_em.graph.nodes import Node, are_same, constant, fold, inputs_of, rewritten, substitute
 from ppl_em.graph.recording import apply, is_provisional
 from ppl_em.graph.short_loops import written_out
+from ppl_em.tracing.integration import CarriesStates
 from ppl_em.tracing.pieces import MASK, Leaf, Piece
 from ppl_em.tracing.sites import Kind, Site, lag_name
 from ppl_em.tracing.windows import full_like, window_length
@@ -60,7 +62,7 @@ def unrolled(sites: list[Site], scans: list[Scan]) -> list[Site]:
 
 
 class _Endless(UnsupportedModel):
-    """The loop carries a continuous site, or the whole history of a discrete one, and so is no finite chain."""
+    """The loop carries the whole history of a discrete site, and so is no finite chain."""
 
 
 class _Unroller:
@@ -86,10 +88,10 @@ class _Unroller:
             if site.name in self.steps:
                 return written_out(self._over_time(site))
             return replace(self.after_the_loop(site), stands_as=self.first_states.get(site.name, site.stands_as))
-        except _Endless as error:
+        except (_Endless, CarriesStates) as error:
             if site.kind is Kind.DETERMINISTIC:  # It depends on hidden variables, so it would not be reported.
                 return None
-            raise UnsupportedModel(str(error)) from None
+            raise error if isinstance(error, CarriesStates) else UnsupportedModel(str(error)) from None
 
     def after_the_loop(self, tree: Any) -> Any:
         """Put what the loop returned in place of the inputs that stood for it."""
@@ -160,7 +162,8 @@ class _Unroller:
         if not lag:
             return _named(node, self._lifter(0)(node.stands_for))
         if name in self.steps and self.steps[name].kind is not Kind.ASSIGNMENT:
-            raise _continuous_carry_error([name])
+            self._require_integrated([self.steps[name]])
+            return _delayed(self._lifter(0)(node), lag)
         return Node((self.scan.length, *node.shape), node.dtype, name=lag_name(name, lag))
 
     def _carry(self, name: str, lag: int) -> Node:
@@ -182,29 +185,34 @@ class _Unroller:
         return apply(lambda each: each[-1], self._lifter(0)(self.carried[name]))
 
     def _loop(self, name: str) -> tuple[dict[str, Node], dict[str, Node]]:
-        """Solve a recurrence in which nothing is hidden, such as a counter.
+        """Solve a recurrence that has no assignment in it, such as a counter or a sum of shocks.
 
         Returns each of its carries after the last step, and before each step.
         """
         dependencies = self._dependencies(name) | {name}
         sites = [site for site in self.steps.values() if site.name in dependencies]
-        if continuous := [site.name for site in sites if site.kind is not Kind.ASSIGNMENT]:
-            raise _continuous_carry_error(continuous)
-        if sites:
+        if assignments := [site.name for site in sites if site.kind is Kind.ASSIGNMENT]:
             raise _Endless(
-                f"What the model's `scan` carries depends on every earlier value of {quoted([s.name for s in sites])},"
+                f"What the model's `scan` carries depends on every earlier value of {quoted(assignments)},"
                 " so it is no chain of a few states and cannot be summed out exactly. Sample the whole state in each"
                 " step and carry that, or use NumPyro's DiscreteHMCGibbs."
             )
+        self._require_integrated(sites)
         names = frozenset(dependencies & self.carried.keys())
         if names not in self._loops:
             carried = {each: self.carried[each] for each in names}
             initial = {each: self.scan.initial[each] for each in names}
             xs = {each: x for each, x in self.scan.xs.items() if each in dependencies}
+            xs |= {each: self._lifter(0)(node) for each, node in inputs_of(carried).items() if each in self.steps}
             # The recurrence may use none of the inputs, so an unused one gives it its length.
             xs[""] = constant(np.zeros(self.scan.length, bool))
             self._loops[names] = recurrence(carried, initial, xs)
         return self._loops[names]
+
+    def _require_integrated(self, carried: list[Site]) -> None:
+        """Ask for all the step's continuous latents to be integrated out, unless the `carried` sites are already."""
+        if any(site.kind is not Kind.INTEGRATED for site in carried):
+            raise CarriesStates([site.name for site in self.steps.values() if site.kind is Kind.LATENT])
 
     def _dependencies(self, name: str) -> set[str]:
         """The inputs on which a carried value depends, through any number of steps."""
@@ -303,13 +311,6 @@ def _with_finite_windows(scan: Scan, sites: list[Site]) -> Scan:
                 carried[each] = substitute(node, {name: before})
                 before = Node(node.shape, node.dtype, name=each)
     return replace(scan, initial=initial, carried=carried)
-
-
-def _continuous_carry_error(sites: list[str]) -> _Endless:
-    return _Endless(
-        f"The model's `scan` carries the continuous {quoted(sites)} from step to step, and only a chain of discrete"
-        " states can be summed out exactly. Observe it, put it on a grid with a Categorical, or use NumPyro's NUTS."
-    )
 
 
 def _named(node: Node, value: Node) -> Node:

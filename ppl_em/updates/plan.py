@@ -119,6 +119,17 @@ def explained(derivation: Derivation) -> Explanation:
     return Explanation(tables, tuple(lines))
 
 
+def explained_marginal(program: Program) -> Explanation:
+    """Describe a program whose hidden sites are integrated out together."""
+    assert program.marginal is not None
+    why = "it climbs the marginal likelihood by Newton's method, which is quicker here than any closed form"
+    lines = []
+    for name, site in program.unknowns.items():
+        prior, posterior = (site.piece.label, "transformed Normal") if site.piece else ("none (param)", "point")
+        lines.append(Line(name, prior, posterior, "rows", why))
+    return Explanation(tuple(describe(program)), tuple(lines))
+
+
 def describe(program: Program) -> list[str]:
     """A line for each table, and an indented one for each of its members."""
     lines = []

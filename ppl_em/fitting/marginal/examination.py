@@ -1,0 +1,131 @@
+"""Examine the top of a marginal likelihood for estimates at an edge, and for directions that the data cannot tell."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ppl_em.checks.identification import Findings
+from ppl_em.errors import Fault, quoted
+from ppl_em.fitting.marginal.newton import LONGEST_LOG_STEP, Climb
+from ppl_em.fitting.marginal.surface import Surface
+from ppl_em.program.coordinates import free_shape
+from ppl_em.program.names import entry_names
+from ppl_em.updates.domains import Domain, domain_of
+from ppl_em.updates.line_search import Evaluation
+
+_LEVEL = 1e-2  # A function that falls by less than this, in nats, has not fallen.
+_CLEAR_FALL = 2.0  # In nats. A scan that has fallen this far has left the plateau.
+_MOST_SCANNED = 12  # So many steps cross ten powers of ten.
+_WIDENING = 30  # A real coordinate may have run off if its scale has grown by this factor since the start.
+_MAY_BE_FLAT = 1e-2  # A direction with a smaller eigenvalue, in units of the scales, is measured again with more care.
+_FLAT = 1e-4  # It is flat if its eigenvalue is then under this.
+_PROBE = 1e-2  # That second measurement reaches this many scales to each side.
+
+
+class Edges(NamedTuple):
+    """For each coordinate, the sign of the direction in which it runs off, or 0. `higher` is a better point, if any."""
+
+    signs: np.ndarray
+    higher: Evaluation | None = None
+
+
+def edges_of(surface: Surface, top: Climb, first_scale: np.ndarray) -> Edges:
+    """Find the coordinates along which the surface is level on just one side.
+
+    A variance near zero has no gradient in its logarithm, whether or not a larger one is better. So the other side is
+    scanned.
+    """
+    here, scale = top.here, top.curvature.scale
+    signs = np.zeros(len(scale))
+    is_suspect = np.where(surface.is_bounded, scale > 1, scale > _WIDENING * first_scale)
+    for index in np.flatnonzero(is_suspect):
+        length = LONGEST_LOG_STEP if surface.is_bounded[index] else scale[index]
+        step = length * (np.arange(len(scale)) == index)
+        scans = [_scanned(surface, here, sign * step) for sign in (-1, 1)]
+        best = max((each for scan in scans for each in scan), key=lambda each: each.value, default=here)
+        if best.value > here.value + _LEVEL:
+            return Edges(signs, best)
+        falls = [any(each.value < here.value - _LEVEL for each in scan[:2]) for scan in scans]
+        ever_falls = [any(each.value < here.value - _LEVEL for each in scan) for scan in scans]
+        if ever_falls[0] != ever_falls[1] or falls[0] != falls[1]:
+            level_side = falls.index(False) if falls[0] != falls[1] else ever_falls.index(False)
+            signs[index] = 2 * level_side - 1
+    return Edges(signs)
+
+
+def _scanned(surface: Surface, here: Evaluation, step: np.ndarray) -> list[Evaluation]:
+    """Repeat a step until the surface has clearly fallen, or cannot be evaluated."""
+    found = [here]
+    while len(found) <= _MOST_SCANNED and found[-1].value > here.value - _CLEAR_FALL:
+        there = surface.at(found[-1].position + step, found[-1])
+        # Far out, rounding swamps a variance that has all but vanished, and the gradient shows that first.
+        if not there.is_finite or abs(there.value - found[-1].value) > 10 * _bound_on_change(found[-1], there):
+            break
+        found.append(there)
+    return found[1:]
+
+
+def _bound_on_change(first: Evaluation, second: Evaluation) -> float:
+    step = second.position - first.position
+    return abs(first.gradient @ step) + abs(second.gradient @ step) + _LEVEL / 100
+
+
+def flat_directions(surface: Surface, top: Climb, among: np.ndarray, of_likelihood: bool) -> np.ndarray:
+    """As columns, the directions among these coordinates in which the surface, or its likelihood, is flat."""
+    curvature, here = top.curvature, top.here
+    matrix = curvature.matrix - curvature.of_prior if of_likelihood else curvature.matrix
+    eigenvalues, directions = curvature.spectrum(among, matrix)
+    candidates = directions[:, np.abs(eigenvalues) < _MAY_BE_FLAT]
+    changes = np.zeros(candidates.shape)
+    for number, direction in enumerate(candidates.T):
+        ends = [surface.at(here.position + sign * _PROBE * direction, here) for sign in (-1, 1)]
+        if all(end.is_finite for end in ends):
+            before, after = (end.gradient - of_likelihood * end.payload.prior_gradient for end in ends)
+            changes[:, number] = (before - after) / (2 * _PROBE)
+    among_candidates = candidates.T @ changes
+    eigenvalues, vectors = np.linalg.eigh((among_candidates + among_candidates.T) / 2)
+    return candidates @ vectors[:, np.abs(eigenvalues) < _FLAT]
+
+
+def vanished_variances(surface: Surface, signs: np.ndarray) -> np.ndarray:
+    """Mark the coordinates at an edge that mean a variance of zero: a scale at zero, or a correlation of one."""
+    sites = surface.program.unknowns
+    positive = [name for name, site in sites.items() if domain_of(site) is Domain.POSITIVE]
+    matrices = [
+        name for name, site in sites.items() if free_shape(site) != site.value.shape and len(site.value.shape) > 1
+    ]
+    return (surface.coordinates.select(positive) & (signs < 0)) | (surface.coordinates.select(matrices) & (signs != 0))
+
+
+def names_of(surface: Surface, is_chosen: np.ndarray) -> list[str]:
+    """The names of the entries that these coordinates stand for."""
+    found: list[str] = []
+    for name, own in surface.coordinates.split(is_chosen).items():
+        site = surface.program.sites[name]
+        if own.any():
+            is_by_entry = own.shape == site.value.shape
+            entries = np.array(entry_names(surface.program, site))
+            found += entries[own.ravel()].tolist() if is_by_entry else [f"a direction of {name}"]
+    return found
+
+
+def findings_of(surface: Surface, top: Climb, signs: np.ndarray) -> Findings:
+    """Count and name what the data cannot tell. A variance at zero is an estimate, and has a warning of its own."""
+    program, coordinates = surface.program, surface.coordinates
+    faults = []
+    runs_off = (signs != 0) & ~vanished_variances(surface, signs)
+    if runs_off.any():
+        what = (
+            f"{quoted(names_of(surface, runs_off))} ran to the edge of the support, or without end, and is no estimate"
+        )
+        faults.append(Fault(what, "Look for separation, or a dispersion that is not needed, or give it a prior."))
+    among = coordinates.select(program.likelihood_sites) & (signs == 0)
+    flat = flat_directions(surface, top, among, of_likelihood=True)
+    in_scales = np.abs(flat) / top.curvature.scale[:, None]
+    is_involved = (in_scales > _PROBE * in_scales.max(0, initial=0.0)).any(1)
+    sites = coordinates.sites_of(is_involved)
+    if set(sites) - {piece.site for piece in program.priors}:
+        what = f"the data cannot tell {flat.shape[1]} of the directions among {quoted(names_of(surface, is_involved))}"
+        remedy = "Look for collinear covariates, or effects with one row each. Drop a term, or give those priors."
+        faults.append(Fault(what, remedy))
+    return Findings(int(runs_off.sum()) + flat.shape[1], tuple(faults))

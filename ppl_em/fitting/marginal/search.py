@@ -1,0 +1,109 @@
+"""Find the top of a marginal likelihood: climb from several starts, leave any plateau, and check the result."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ppl_em.backend import blas, progress
+from ppl_em.checks.witness import Witness
+from ppl_em.errors import differentiating
+from ppl_em.fitting.marginal.examination import edges_of
+from ppl_em.fitting.marginal.newton import Climb, climbed
+from ppl_em.fitting.marginal.starting import first_start, guess, later_start
+from ppl_em.fitting.marginal.surface import Surface
+from ppl_em.fitting.records import Settings, Start
+from ppl_em.updates.line_search import Evaluation
+
+_MOST_STARTS = 6  # By default the search stops here, or once two starts have reached the best top.
+_WORK_OF_A_CHEAP_FIT = 1e8  # A larger field gets one start by default. With so many data, other tops are rare.
+_SAME_TOP = 1e-2  # In nats.
+_MOST_PLATEAUS = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Top:
+    """The best point that a search found.
+
+    Attributes:
+        climb: The winning climb, or None if the search was interrupted.
+        edges: For each coordinate, the sign of the direction in which it has run off, or 0.
+    """
+
+    here: Evaluation
+    history: np.ndarray
+    climb: Climb | None
+    edges: np.ndarray
+    starts: tuple[Start, ...] = ()
+
+    @property
+    def converged(self) -> bool:
+        return self.climb is not None and self.climb.converged
+
+
+@blas.single_threaded()
+def maximize(surface: Surface, settings: Settings, rng: np.random.Generator) -> Top:
+    """Search the surface. After Ctrl-C, return the highest point so far."""
+    visited: list[Evaluation] = []
+    history: list[float] = []
+    with progress("Fitting", "steps", None, settings.progress_bar) as advance:
+
+        def on_step(here: Evaluation) -> None:
+            if not history or here.value > history[-1]:
+                visited[:] = [here]
+                history.append(here.value)
+            advance(1, f"objective {here.value:.8g}")
+
+        try:
+            with differentiating(surface.coordinates.names):
+                top = _best(surface, settings, rng, on_step)
+        except KeyboardInterrupt:
+            if not visited:
+                raise
+            top = Top(visited[0], np.array(history), None, np.zeros(surface.coordinates.size))
+    conditional = top.here.payload.conditional
+    Witness(surface.program).confirm(conditional.values, is_result=True)
+    if not top.edges.any():  # At an edge, rounding can swamp the differences that this compares.
+        surface.marginal.confirm(conditional)
+    return top
+
+
+def _best(surface: Surface, settings: Settings, rng: np.random.Generator, on_step: Callable[[Evaluation], None]) -> Top:
+    first, scale = first_start(surface, *guess(surface), settings.init_params, rng)
+    surface.marginal.confirm(first.payload.conditional)
+    on_step(first)
+    tops = [_from_start(surface, first, scale, settings, on_step)]
+    is_one_enough = settings.init_params or surface.marginal.work > _WORK_OF_A_CHEAP_FIT or not settings.tol
+    for _ in range((settings.num_starts or (1 if is_one_enough else _MOST_STARTS)) - 1):
+        if settings.num_starts is None and sum(_agreeing(tops)) > 1:
+            break
+        start = later_start(surface, first, scale, rng)
+        if start.is_finite:
+            tops.append(_from_start(surface, start, scale, settings, on_step))
+    agreeing = _agreeing(tops)
+    # Of those that agree, one that has converged wins.
+    best = max(zip(agreeing, tops, strict=True), key=lambda each: (each[0], each[1].converged, each[1].here.value))[1]
+    return replace(best, starts=tuple(Start(top.history, agrees) for top, agrees in zip(tops, agreeing, strict=True)))
+
+
+def _agreeing(tops: list[Top]) -> list[bool]:
+    highest = max(top.here.value for top in tops)
+    return [top.here.value > highest - _SAME_TOP for top in tops]
+
+
+def _from_start(
+    surface: Surface, start: Evaluation, scale: np.ndarray, settings: Settings, on_step: Callable[[Evaluation], None]
+) -> Top:
+    tolerance = settings.tol * max(surface.program.pointwise_weights.sum(), 1.0)
+    climb = Climb.from_point(surface, start, scale, np.ones(len(scale), bool))
+    first_scale = climb.curvature.scale
+    signs = np.zeros(len(scale))
+    for _ in range(_MOST_PLATEAUS):
+        climb = climbed(surface, climb, tolerance, settings.max_steps, on_step)
+        if not climb.is_over:
+            break
+        signs, higher = edges_of(surface, climb, first_scale)
+        if higher is None:
+            break
+        climb = climb.moved_to(higher).measured_again(surface)
+    return Top(climb.here, np.array(climb.history), climb, signs)

@@ -1,0 +1,1 @@
+"""Posteriors of a hierarchy, found with its effects integrated out all together."""

@@ -1,0 +1,74 @@
+"""Read a model with the sites that `latent=` names, or its effects, integrated out."""
+
+from collections.abc import Collection
+
+from ppl_em.errors import DataError, UnsupportedModel
+from ppl_em.program.effects import effects_of
+from ppl_em.program.program import Program
+from ppl_em.reading.reader import read
+from ppl_em.tracing.arguments import Call
+from ppl_em.tracing.sites import batch_of
+
+AUTO = "auto"  # As `latent=`, this stands for the model's effects, unless a site has that name.
+
+
+def read_with_latents(call: Call, latent: str | list[str], may_join: bool) -> tuple[Program, list[str]]:
+    """Read a call with the `latent` sites integrated out, if they all can be. Also return their names.
+
+    Without `may_join`, they are integrated out only if that can be done unit by unit.
+    """
+    plain = read(call) if latent == AUTO or not latent or call.on_dask else None
+    if plain is not None and latent == AUTO and AUTO not in plain.sites:
+        names = effects_of(plain).names
+    else:
+        names = [latent] if isinstance(latent, str) else latent
+    if plain is None:
+        found = _integrating(call, names, may_join)
+        if found is not None and not _may_lack_a_latent(found):
+            return found, names
+        # Other sites may have to be integrated out in any case, and only a plain reading tells which.
+        plain = read(call)
+        if not plain.call.integration.sites:
+            return found or plain, names
+    if not names or call.on_dask:
+        return plain, names
+    return _integrating(plain.call, names, may_join) or plain, names
+
+
+def read_jointly(program: Program, names: Collection[str]) -> Program | None:
+    """The program with these sites integrated out together with its own latents, or None if that cannot be done."""
+    integration = program.call.integration
+    wanted = integration._replace(sites=integration.sites.union(names), named=integration.named.union(names))
+    return _read_as(program.call.integrating(wanted._replace(is_joint=True)))
+
+
+def _integrating(call: Call, names: list[str], may_join: bool) -> Program | None:
+    wanted = call.integration._replace(
+        sites=call.integration.sites.union(names),
+        named=frozenset(names),
+        is_joint=call.integration.is_joint or (None if may_join else False),
+    )
+    found = _read_as(call.integrating(wanted))
+    if found is None or found.marginal:
+        return found
+    # With one unit, the sites are parameters of a mixture, and their integral would have a peak for each labelling.
+    tables = [table for table, _, level in found.levels if not level.latents.keys().isdisjoint(names)]
+    return found if all(table.num_rows > 1 for table in tables) else None
+
+
+def _read_as(call: Call) -> Program | None:
+    """The program, or None unless just the sites that the call lists are integrated out, and some are left to fit."""
+    try:
+        found = read(call)
+    except (UnsupportedModel, DataError):
+        return None
+    integrated = {name for _, _, level in found.levels for name in level.latents}
+    return found if found.unknowns and integrated == call.integration.sites else None
+
+
+def _may_lack_a_latent(program: Program) -> bool:
+    """Whether a joint reading has a parameter that is as long as some rows, and so may have a value for each."""
+    if program.marginal is None:
+        return False
+    lengths = {length for name in program.observed for length in batch_of(program.sites[name]) if length > 1}
+    return any(lengths.intersection(program.sites[name].value.shape) for name in program.latents)

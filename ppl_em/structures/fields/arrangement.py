@@ -1,0 +1,150 @@
+"""Order a field's variables so that its Hessian is a narrow band with a dense border.
+
+The steps of a chain, neighbours in space and the levels of the largest factor lie along the band. The other factors of
+a crossed design, and effects that every row uses, form the border.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from ppl_em.backend import pytree, static
+
+_FEWEST_IN_A_BAND = 32  # With fewer variables, one dense factorization is quicker than any reduction.
+_REDUCTION_PRODUCTS = 8  # Cyclic reduction takes about this many products of blocks for each block.
+
+
+@pytree
+class Shape:
+    """The sizes of a bordered band. Its lower triangle is stored flat, in the order of `parts`."""
+
+    num_blocks: int = static()
+    block: int = static()  # The number of rows in a block.
+    is_coupled: bool = static()  # Whether a block has entries in common with the next.
+    border: int = static()  # The number of rows in the border.
+    is_definite: bool = static()  # A matrix with Lagrange multipliers is not.
+
+    @property
+    def band(self) -> int:
+        """The number of rows in the band, with its padding."""
+        return self.num_blocks * self.block
+
+    @property
+    def parts(self) -> list[tuple[int, ...]]:
+        """The shapes of the blocks on the diagonal, those below it, the band's columns in the border, and the corner."""
+        num_below = self.num_blocks - 1 if self.is_coupled else 0
+        square = self.block, self.block
+        return [(self.num_blocks, *square), (num_below, *square), (self.band, self.border), (self.border, self.border)]
+
+    @property
+    def num_cells(self) -> int:
+        return sum(map(math.prod, self.parts))
+
+    @property
+    def work(self) -> float:
+        """About how many multiplications it takes to factor the matrix, and to invert it where it is not zero."""
+        for_a_row = self.block * (self.block + self.border) * (_REDUCTION_PRODUCTS if self.is_coupled else 1)
+        return float(self.band * (for_a_row + 2 * self.border**2) + self.border**3)
+
+
+class Arrangement(NamedTuple):
+    """The shape of a matrix, and the row of each variable in it. The rows that no variable has are padding."""
+
+    shape: Shape
+    rows: np.ndarray
+
+    @property
+    def in_border(self) -> np.ndarray:
+        return self.rows >= self.shape.band
+
+    def cells(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """Where the entries for these pairs of variables are stored. Each pair must lie within the band or border."""
+        shape = self.shape
+        row = np.maximum(self.rows[first], self.rows[second])
+        column = np.minimum(self.rows[first], self.rows[second])
+        below, coupling, corner, _ = np.cumsum(list(map(math.prod, shape.parts)))
+        in_own_block = row * shape.block + column % shape.block
+        in_band = np.where(row // shape.block == column // shape.block, 0, below - shape.block**2) + in_own_block
+        in_coupling = coupling + column * shape.border + row - shape.band
+        in_corner = corner + (row - shape.band) * shape.border + column - shape.band
+        return np.where(row < shape.band, in_band, np.where(column < shape.band, in_coupling, in_corner))
+
+
+def arranged(graph: sparse.csr_array, is_dense: np.ndarray, site_sizes: np.ndarray, num_states: int = 0) -> Arrangement:
+    """Find the arrangement that is the least work to factor.
+
+    Args:
+        graph: Which pairs of variables have an entry in the Hessian. It leaves out the dense ones.
+        is_dense: Which variables may have an entry with any other.
+        site_sizes: For each effect, the size of its site.
+        num_states: The variables end with this many states, and then with their multipliers.
+    """
+    best = None
+    for in_border in _borders(is_dense, site_sizes):
+        if best is not None and float(in_border.sum()) ** 3 > best.shape.work:
+            break
+        found = _with_border(graph, in_border, num_states)
+        if best is None or found.shape.work < best.shape.work:
+            best = found
+    assert best is not None
+    return best
+
+
+def _borders(is_dense: np.ndarray, site_sizes: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield ever larger borders. The smallest sites join first, as each of their entries is used by the most rows."""
+    num_others = len(is_dense) - len(site_sizes)
+    if len(is_dense) < _FEWEST_IN_A_BAND and not num_others:
+        yield np.ones(len(is_dense), bool)
+        return
+    for largest in [0, *np.unique(site_sizes)]:
+        yield is_dense | np.pad(site_sizes <= largest, (0, num_others))
+
+
+def _with_border(graph: sparse.csr_array, in_border: np.ndarray, num_states: int) -> Arrangement:
+    """Put the other variables in a band. Each multiplier shares a block with its state, which keeps blocks invertible."""
+    size = len(in_border)
+    is_multiplier = np.arange(size) >= size - num_states
+    (leaders,) = np.nonzero(~in_border & ~is_multiplier)
+    place = np.full(size, -1)
+    place[leaders] = np.arange(len(leaders))
+    place[is_multiplier] = place[size - 2 * num_states : size - num_states]
+    first, second = (place[each] for each in graph.nonzero())
+    in_band = (first >= 0) & (second >= 0)
+    slots, block, is_coupled = _banded(first[in_band], second[in_band], len(leaders), must_align=num_states > 0)
+
+    rows_per_slot = 2 if num_states else 1
+    num_blocks = math.ceil((slots.max(initial=-1) + 1) / block)
+    shape = Shape(num_blocks, rows_per_slot * block, is_coupled, int(in_border.sum()), is_definite=not num_states)
+    rows = np.empty(size, int)
+    rows[~in_border] = rows_per_slot * slots[place[~in_border]] + is_multiplier[~in_border]
+    rows[in_border] = shape.band + np.arange(shape.border)
+    return Arrangement(shape, rows)
+
+
+def _banded(first: np.ndarray, second: np.ndarray, size: int, must_align: bool) -> tuple[np.ndarray, int, bool]:
+    """Order a graph's nodes along a band. Return each one's slot, the slots in a block, and whether blocks are coupled.
+
+    Each connected part begins a new block if it must, or if that wastes little room.
+    """
+    if (first == second).all():
+        return np.arange(size), 1, False
+    graph = sparse.csr_array((np.ones(len(first), bool), (first, second)), shape=(size, size))
+    _, part = csgraph.connected_components(graph, directed=False)
+    order = csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True)
+    order = order[np.argsort(part[order], stable=True)]
+    rank = np.empty(size, int)
+    rank[order] = np.arange(size)
+    width = int(np.abs(rank[first] - rank[second]).max())
+
+    part_sizes = np.bincount(part)
+    is_coupled = bool(part_sizes.max() > 2 * width)
+    block = width if is_coupled else int(part_sizes.max())
+    padding = -part_sizes % block
+    if padding.sum() > size and not must_align:
+        return rank, width, True
+    padding_before = np.cumsum(padding) - padding
+    return rank + padding_before[part], block, is_coupled

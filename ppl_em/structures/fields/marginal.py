@@ -1,0 +1,206 @@
+"""The likelihood of a field's parameters, with all its effects integrated out."""
+
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import logsumexp
+
+from ppl_em.backend import HostArrays, memory, num_draws
+from ppl_em.errors import FitError, UnsupportedModel, differentiating, quoted
+from ppl_em.graph.degrees import degree
+from ppl_em.graph.nodes import Function, Node
+from ppl_em.program.marginal import Conditional, Moments
+from ppl_em.structures.fields import joint
+from ppl_em.structures.fields.analysis import Analysis, size_of
+from ppl_em.structures.fields.conditionals import Neighbourhood, in_batches, neighbourhoods, num_anchors
+from ppl_em.structures.fields.gaussian import Gaussian, at_the_mode
+from ppl_em.structures.fields.joint import Shapes, by_name
+from ppl_em.structures.fields.transport import FieldTransport
+from ppl_em.structures.fields.units import Units, units_of
+from ppl_em.tracing.pieces import Piece
+
+_START = 1e-3  # The search begins this far from zero, where NumPyro's logistic densities have a wrong gradient.
+_PROBE = 1e-3  # The curvature is tested over this many standard deviations.
+_TOLERANCE = 1e-3  # It may differ from that of the density by this share.
+# A Monte Carlo average takes as many draws as have this many cells in all, within the limits that follow.
+_CELLS_OF_AN_AVERAGE = 2**23
+_FEWEST_DRAWS = 32
+_MOST_DRAWS = 2048
+_DRAWS_FOR_THE_ERROR = 256
+_LEAST_EFFECTIVE_SHARE = 0.2  # With a smaller share of its draws effective, importance sampling is not trusted.
+
+
+@dataclass(frozen=True, eq=False)
+class FieldMarginal:
+    """This is a `Marginal`.
+
+    Attributes:
+        pieces: The summands of the log joint, as functions of the parameters and the unconstrained effects.
+        effects: Each effect's name and unconstrained shape.
+        sites: The constrained value of each effect that is reported.
+    """
+
+    pieces: list[Piece]
+    effects: Shapes
+    sites: dict[str, Node]
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.sites)
+
+    @functools.cached_property
+    def is_exact(self) -> bool:
+        return all(degree(each.log_prob, dict(self.effects)) <= 2 for each in self.pieces)
+
+    @functools.cached_property
+    def analysis(self) -> Analysis:
+        return Analysis.of([each.log_prob for each in self.pieces], self.effects)
+
+    @functools.cached_property
+    def units(self) -> Units:
+        return units_of(self.analysis)
+
+    @property
+    def work(self) -> float:
+        return self.analysis.work
+
+    def given(self, values: HostArrays, near: Conditional | None = None) -> Gaussian | None:
+        values = self._own(values)
+        with differentiating(self.names):
+            if isinstance(near, Gaussian) and (found := at_the_mode(self.analysis, self.is_exact, values, near.mode)):
+                return found
+            start = _START * np.sin(np.arange(1, 1 + size_of(self.effects)))
+            return at_the_mode(self.analysis, self.is_exact, values, start)
+
+    def at(self, values: HostArrays, near: Conditional | None = None) -> Gaussian:
+        if found := self.given(values, near):
+            return found
+        raise FitError(
+            f"The density of {quoted(self.names)} has no smooth peak, so they cannot be integrated out together. Look"
+            " for a covariate that is not finite, a flat prior on collinear columns, or a kink such as a Laplace"
+            " distribution has. Otherwise use NumPyro's NUTS."
+        )
+
+    def confirm(self, conditional: Conditional) -> None:
+        """Compare the precision with differences of the gradient, which owe nothing to its pattern or its states."""
+        assert isinstance(conditional, Gaussian)
+        (offset,), _ = conditional.offsets(np.random.default_rng(0).normal(size=(1, conditional.noise_size)))
+        ends = conditional.mode + _PROBE * np.array([[-1.0], [1.0]]) * offset
+        before, after = in_batches(joint.gradients, self.analysis.joint, _as_draws(conditional.values), ends)
+        push = (before - after) / (2 * _PROBE)
+        miss = conditional.solve(push[:, None])[:, 0] - offset
+        if not np.abs(miss * push).sum() <= _TOLERANCE * np.abs(offset * push).sum():
+            raise UnsupportedModel(
+                f"The curvature that was derived for {quoted(self.names)} is not that of the model's density, so no fit"
+                " is given. Look for a kink, such as `abs` or `clip` has, or use NumPyro's NUTS."
+            )
+
+    def error(self, conditional: Conditional) -> float:
+        """Weigh mirrored draws from the Gaussian.
+
+        With many effects a few weights swamp the rest. Their logarithms are then sums of many small terms, and so
+        nearly Normal, which gives their mean weight from two moments.
+        """
+        assert isinstance(conditional, Gaussian)
+        if self.is_exact:
+            return 0.0
+        count = min(self._num_for_an_average, _DRAWS_FOR_THE_ERROR) // 2
+        offsets, distances = conditional.offsets(np.random.default_rng(0).normal(size=(count, conditional.noise_size)))
+        effects = conditional.mode + np.concatenate([offsets, -offsets])
+        log_joints = in_batches(joint.log_densities, self.analysis.joint, _as_draws(conditional.values), effects)
+        log_weights = np.nan_to_num(log_joints, nan=-np.inf) - conditional.log_joint + np.tile(distances, 2) / 2
+        effective_size = np.exp(2 * logsumexp(log_weights) - logsumexp(2 * log_weights))
+        by_weights = float(logsumexp(log_weights) - np.log(len(log_weights)))
+        if effective_size >= _LEAST_EFFECTIVE_SHARE * len(log_weights):
+            return by_weights
+        # The lower tail can be far longer than a Normal's and has no weight, so the upper one gives the spread.
+        median = np.median(log_weights)
+        variance = 2 * np.mean(np.maximum(log_weights - median, 0) ** 2)
+        return float(median + variance / 2)
+
+    def moments(self, draws: HostArrays) -> Moments:
+        """An unconstrained site's moments are the Gaussians' own, and any other's are averaged over draws."""
+        draws = {name: each[: self._num_for_an_average] for name, each in draws.items()}
+        found = [(each.means, len(each.members) * each.anchor.variances) for each in self._neighbourhoods(draws)]
+        means = np.concatenate([own for own, _ in found])
+        variance = means.var(0) + sum(own for _, own in found) / len(means)
+        mean_of, variance_of = by_name(self.effects, means.mean(0)), by_name(self.effects, variance)
+        moments = {name: (np.asarray(mean_of[name]), np.asarray(variance_of[name])) for name in self.sites}
+        if constrained := {name: node for name, node in self.sites.items() if node.name != name}:
+            drawn = self.for_an_average(constrained, draws)
+            moments |= {name: (each.mean(0), each.var(0)) for name, each in drawn.items()}
+        return moments
+
+    def covariance(self, name: str, values: HostArrays) -> np.ndarray:
+        places = by_name(self.effects, np.arange(size_of(self.effects)))[name].ravel()
+        return self.at(values).solve(1.0 * (np.arange(size_of(self.effects))[:, None] == places))[places]
+
+    def draws(self, draws: HostArrays, rng: np.random.Generator) -> HostArrays:
+        effects = self.effects_for(draws, rng)
+        if all(node.name == name for name, node in self.sites.items()):
+            return {
+                name: np.asarray(each) for name, each in by_name(self.effects, effects).items() if name in self.sites
+            }
+        return self.evaluated(self.sites, draws, effects)
+
+    def transport(self, conditional: Conditional) -> FieldTransport:
+        assert isinstance(conditional, Gaussian)
+        penalty, _ = conditional.penalty_and_root
+        return FieldTransport(
+            joint=self.analysis.joint,
+            assembly=self.analysis.assembly,
+            sites=Function.of(self.sites),
+            start=conditional.mode,
+            penalty=np.array(100 * penalty),  # Other values of the parameters may need more.
+            noise_size=conditional.noise_size,
+            is_exact=self.is_exact,
+        )
+
+    def effects_for(self, draws: HostArrays, rng: np.random.Generator, in_pairs: bool = False) -> np.ndarray:
+        """A draw of the vector of effects for each draw of the parameters. `in_pairs` appends their mirror images."""
+        size = size_of(self.effects)
+        count = num_draws(draws)
+        memory.require(6 * count * size, f"Making {count:,} draws of {quoted(self.names)}", "Ask for fewer.")
+        signs = np.array([1.0, -1.0] if in_pairs else [1.0])
+        found = np.empty((len(signs), count, size))
+        for anchor, members, means in self._neighbourhoods(draws):
+            offsets, _ = anchor.offsets(rng.normal(size=(len(members), anchor.noise_size)))
+            found[:, members] = means + signs[:, None, None] * offsets
+        return found.reshape(-1, size)
+
+    def for_an_average(self, nodes: Any, draws: HostArrays) -> Any:
+        """Draws of any functions of the parameters and the effects. Their mean is exact in what is linear."""
+        chosen = np.arange(self._num_for_an_average // 2) % num_draws(draws)
+        some = {name: each[chosen] for name, each in draws.items()}
+        return self.evaluated(nodes, some, self.effects_for(some, np.random.default_rng(0), in_pairs=True))
+
+    def evaluated(self, nodes: Any, draws: HostArrays, effects: np.ndarray) -> Any:
+        """Evaluate nodes at each vector of effects, with the draws of the parameters in turn."""
+        function = Function.of(nodes)
+        known = {name: each for name, each in draws.items() if name not in self.sites}
+        return in_batches(lambda of, *rest: joint.evaluated(of, function, *rest), self.analysis.joint, known, effects)
+
+    def _neighbourhoods(self, draws: HostArrays) -> Iterator[Neighbourhood]:
+        earlier = None
+
+        def at(values: HostArrays) -> Gaussian:
+            nonlocal earlier
+            earlier = self.at(values, earlier)
+            return earlier
+
+        return neighbourhoods(self._own(draws), num_anchors(self.work), at)
+
+    @property
+    def _num_for_an_average(self) -> int:
+        return int(np.clip(_CELLS_OF_AN_AVERAGE // self.analysis.joint.num_cells, _FEWEST_DRAWS, _MOST_DRAWS))
+
+    def _own(self, values: HostArrays) -> HostArrays:
+        """The values without any of the effects."""
+        return {name: each for name, each in values.items() if name not in self.sites}
+
+
+def _as_draws(values: HostArrays) -> HostArrays:
+    return {name: np.asarray(value)[None] for name, value in values.items()}

@@ -1,0 +1,83 @@
+"""The scores of a field, and the moments and draws of what is hidden in it."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.special import logsumexp
+
+from ppl_em.backend import HostArrays, num_draws
+from ppl_em.graph.nodes import Node
+from ppl_em.program.coordinates import Coordinates
+from ppl_em.program.program import Program
+from ppl_em.program.scoring import TableScorer
+from ppl_em.structures.fields.conditionals import num_anchors, one_of
+from ppl_em.structures.fields.gaussian import Gaussian
+
+if TYPE_CHECKING:
+    from ppl_em.structures.fields.structure import Field
+
+
+class FieldScorer(TableScorer):
+    """It lays out no rows, as all its scores come from the marginal likelihood."""
+
+    def __init__(self, structure: Field, progress_bar: bool) -> None:
+        self.table = structure.table
+        self.progress_bar = progress_bar
+        self._structure = structure
+        self._field = structure.field
+
+    def scores(self, values: HostArrays) -> np.ndarray:
+        by_unit = self.of_units(values)
+        return np.column_stack([by_unit, np.zeros(len(by_unit))])
+
+    def of_units(self, values: HostArrays) -> np.ndarray:
+        return self._of_units(self._field.at(values))
+
+    def predictive(self, draws: HostArrays) -> np.ndarray:
+        gaussian = None
+        by_draw = []
+        for number in range(min(num_draws(draws), num_anchors(self._field.work))):
+            gaussian = self._field.at(one_of(draws, number), gaussian)
+            by_draw.append(self._of_units(gaussian))
+        return logsumexp(by_draw, 0) - np.log(len(by_draw))
+
+    def pointwise(self, draws: HostArrays) -> np.ndarray:
+        """Each observed row's log likelihood given the effects."""
+        nodes = [each.log_density for each in self._structure.observations]
+        by_site = self._field.evaluated(nodes, draws, self._effects(draws))
+        return np.hstack([each.reshape(len(each), -1) for each in by_site])
+
+    def responsibilities(self, draws: HostArrays) -> np.ndarray:
+        return np.ones((self.num_reported_rows, 1))
+
+    @property
+    def num_reported_rows(self) -> int:
+        return len(self._structure.unit_weights)
+
+    def mean_of(self, level: int, quantity: Node, draws: HostArrays) -> np.ndarray:
+        if self._has_effects(draws):
+            found = self._field.evaluated(quantity, draws, self._effects(draws))
+        else:
+            found = self._field.for_an_average(quantity, draws)
+        return np.asarray(found.mean(0, keepdims=True))
+
+    def hidden_draws(self, program: Program, draws: HostArrays, rng: np.random.Generator) -> HostArrays:
+        if self._has_effects(draws):
+            return {name: draws[name] for name in self._field.names}
+        return self._field.draws(draws, rng)
+
+    def _of_units(self, gaussian: Gaussian) -> np.ndarray:
+        if earlier := self._structure.earlier:
+            return np.array([gaussian.log_likelihood - earlier.at(gaussian.values).log_likelihood])
+        return self._field.units.log_likelihoods(gaussian)
+
+    def _has_effects(self, draws: HostArrays) -> bool:
+        """Whether the draws come with their own effects, as a sampler's do."""
+        return draws.keys() >= set(self._field.names)
+
+    def _effects(self, draws: HostArrays) -> np.ndarray:
+        if self._has_effects(draws):
+            return Coordinates.of(self._structure.effects).positions_of(draws)
+        return self._field.effects_for(draws, np.random.default_rng(0))
