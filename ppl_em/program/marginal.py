@@ -64,8 +64,12 @@ class Marginal(Protocol):
     def work(self) -> float:
         """About how long one evaluation takes, in multiplications."""
 
-    def given(self, values: HostArrays, near: Conditional | None = None) -> Conditional | None:
-        """Integrate the effects out, or return None if they have no peak. One `near` by shortens the search."""
+    def given(self, values: HostArrays, near: Conditional | None = None, is_rough: bool = False) -> Conditional | None:
+        """Integrate the effects out, or return None if they have no peak.
+
+        A conditional that is `near` by shortens the search for that. So does `is_rough`, which leaves too few digits
+        for differences to be taken.
+        """
 
     def at(self, values: HostArrays) -> Conditional:
         """As `given`, but raise an error that says why there is no peak."""

@@ -54,10 +54,10 @@ class Surface:
     def values_at(self, position: np.ndarray) -> HostArrays:
         return self.coordinates.values_at(position)
 
-    def at(self, position: np.ndarray, near: Evaluation | None = None) -> Evaluation:
+    def at(self, position: np.ndarray, near: Evaluation | None = None, is_rough: bool = False) -> Evaluation:
         """Evaluate the function and its gradient. The search for the effects' mode begins at that of `near`."""
         start = near.payload.conditional if near and near.payload else None
-        conditional = self.marginal.given(self.values_at(position), start)
+        conditional = self.marginal.given(self.values_at(position), start, is_rough)
         if conditional is None:
             return Evaluation(position, -np.inf, np.full(len(position), np.nan))
         log_prior, of_prior, of_likelihood = _pulled_back(self.prior, position, conditional.gradient)

@@ -21,8 +21,8 @@ from ppl_em.updates.line_search import Evaluation
 
 _WORK_OF_A_STEP = 1e9  # The ELBO is averaged over as many points as take this long, within the limits that follow.
 _SPARE_PAIRS = 1  # There are at least this many more pairs of points than coordinates.
-_MOST_PAIRS = 24
-_LEAST_TOLERANCE = 1e-3  # In nats. The average over those points is not known any better.
+_MOST_PAIRS = 10
+_LEAST_TOLERANCE = 2e-3  # In nats. The average over those points is not known any better.
 _MOST_SHRINKINGS = 10
 _PAIRS_FOR_MOMENTS = 2048
 
@@ -138,7 +138,7 @@ class _Bound:
         values = np.empty(count)
         gradients = np.empty((count, len(q.mean)))
         for index, point in enumerate(q.mean + self._noise @ q.root.T):
-            there = self._surface.at(point, self._peak)
+            there = self._surface.at(point, self._peak, is_rough=True)
             if not there.is_finite:
                 return Evaluation(position, -np.inf, np.full(len(position), np.nan))
             values[index], gradients[index] = there.value, there.gradient

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from ppl_em.backend import Array, memory, pytree
 from ppl_em.errors import TooLarge, UnsupportedModel, quoted
+from ppl_em.graph.degrees import degree
 from ppl_em.graph.nodes import Function, Node, fold_beneath
 from ppl_em.graph.recording import apply
 from ppl_em.structures.fields.arrangement import Arrangement, arranged
@@ -55,6 +56,7 @@ class Analysis:
     Attributes:
         shares: For each second derivative, how much of the trace of a product it makes up, halved. That is 1 for an
             entry below the diagonal, as it has a mirror image, and 1/2 for one on it.
+        is_quadratic: Whether the log joint is a quadratic in the effects, which makes their posterior Gaussian.
         work: About how long one expansion and factorization take, in multiplications.
     """
 
@@ -62,6 +64,7 @@ class Analysis:
     assembly: Assembly
     graph: Graph
     shares: np.ndarray
+    is_quadratic: bool
     work: float
 
     @classmethod
@@ -105,6 +108,7 @@ class Analysis:
             assembly=Assembly(Rows.of(arrangement), directions.cells),
             graph=Graph(with_variables, links, is_dense),
             shares=_shares(arrangement)[directions.cells],
+            is_quadratic=all(degree(each, variables) <= 2 for each in with_variables),
             work=_WORK_OF_THE_CALLS + shape.work + _WORK_OF_A_CELL * (num_derivatives + shape.num_cells),
         )
 

@@ -14,7 +14,7 @@ from scipy.sparse import csgraph
 
 from ppl_em.backend import pytree, static
 
-_FEWEST_IN_A_BAND = 32  # With fewer variables, one dense factorization is quicker than any reduction.
+_WORK_OF_A_LEVEL = 3e5  # The calls for one level of a reduction take at least as long as this many multiplications.
 _REDUCTION_PRODUCTS = 8  # Cyclic reduction takes about this many products of blocks for each block.
 
 
@@ -48,7 +48,8 @@ class Shape:
     def work(self) -> float:
         """About how many multiplications it takes to factor the matrix, and to invert it where it is not zero."""
         for_a_row = self.block * (self.block + self.border) * (_REDUCTION_PRODUCTS if self.is_coupled else 1)
-        return float(self.band * (for_a_row + 2 * self.border**2) + self.border**3)
+        of_calls = _WORK_OF_A_LEVEL * math.log2(self.num_blocks) if self.is_coupled else 0.0
+        return self.band * (for_a_row + 2 * self.border**2) + self.border**3 + of_calls
 
 
 class Arrangement(NamedTuple):
@@ -97,9 +98,6 @@ def arranged(graph: sparse.csr_array, is_dense: np.ndarray, site_sizes: np.ndarr
 def _borders(is_dense: np.ndarray, site_sizes: np.ndarray) -> Iterator[np.ndarray]:
     """Yield ever larger borders. The smallest sites join first, as each of their entries is used by the most rows."""
     num_others = len(is_dense) - len(site_sizes)
-    if len(is_dense) < _FEWEST_IN_A_BAND and not num_others:
-        yield np.ones(len(is_dense), bool)
-        return
     for largest in [0, *np.unique(site_sizes)]:
         yield is_dense | np.pad(site_sizes <= largest, (0, num_others))
 

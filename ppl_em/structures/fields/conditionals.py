@@ -16,9 +16,9 @@ from ppl_em.structures.fields import joint
 from ppl_em.structures.fields.gaussian import Gaussian
 from ppl_em.structures.fields.joint import Joint
 
-_WORK_OF_ANCHORS = 4e10  # This many multiplications take a second or two.
+_WORK_OF_ANCHORS = 2e10  # This many multiplications take about a second.
 _FEWEST_ANCHORS = 16
-_MOST_ANCHORS = 200  # In four dimensions a draw then lies about half a standard deviation from its anchor.
+_MOST_ANCHORS = 64  # In three dimensions a draw then lies about half a standard deviation from its anchor.
 _CELLS_IN_A_BATCH = 2**20
 _MOST_IN_A_BATCH = 32
 

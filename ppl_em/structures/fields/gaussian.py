@@ -23,6 +23,7 @@ _MOST_STEPS = 200
 _MOST_BACKTRACKS = 40
 # The determinant is first-order in the mode's error, so this gain leaves about seven digits in each of its terms.
 _LEAST_GAIN = 1e-14
+_LEAST_ROUGH_GAIN = 1e-7  # This leaves three or four, which is enough wherever no differences are taken.
 _UNSEEN_GAIN = 1e-9  # Rounding may hide a gain under this share of the value, so such a step is taken on trust.
 _DAMPINGS = 10.0 ** np.arange(-3, 7)  # These multiples of its diagonal are added to a matrix that is not definite.
 _JITTER = 1e-9  # This share of its diagonal makes a semidefinite matrix definite, whatever rounding has done.
@@ -52,7 +53,6 @@ class Gaussian:
     """The distribution of the unconstrained effects, as one vector, given these `values` of the parameters."""
 
     analysis: Analysis
-    is_exact: bool
     values: HostArrays
     mode: np.ndarray
     factor: Factor
@@ -66,7 +66,7 @@ class Gaussian:
     def gradient(self) -> HostArrays:
         """The marginal log likelihood's gradient in the values. The mode moves with them, and so the determinant."""
         direct, _ = self._sensitivities
-        if self.is_exact:
+        if self.analysis.is_quadratic:
             return direct
         through_mode = joint.mixed_derivative(self.analysis.joint, self.values, self.mode, self.skew)
         return {name: direct[name] + through_mode[name] for name in direct}
@@ -74,7 +74,7 @@ class Gaussian:
     @functools.cached_property
     def skew(self) -> np.ndarray:
         """How far the posterior's mean lies from its mode, to second order."""
-        if self.is_exact:
+        if self.analysis.is_quadratic:
             return np.zeros(len(self.mode))
         _, of_determinant = self._sensitivities
         return self.solve(of_determinant[:, None])[:, 0]
@@ -121,8 +121,7 @@ class Gaussian:
     def _sensitivities(self) -> tuple[HostArrays, np.ndarray]:
         """The marginal's gradients in the values and in the effects, were the effects held at the mode."""
         weights = self.factor.inverse().flat[self.analysis.assembly.cells] * self.analysis.shares
-        gradients = joint.sensitivities(self.analysis.joint, self.values, self.mode, weights)
-        return gradients
+        return joint.sensitivities(self.analysis.joint, self.values, self.mode, weights)
 
 
 def log_volume(factor: Factor, num_effects: int) -> Array:
@@ -149,8 +148,9 @@ def without_multipliers(precision: Precision, num_kept: int) -> Precision:
 
 
 @np.errstate(all="ignore")
-def at_the_mode(analysis: Analysis, is_exact: bool, values: HostArrays, start: np.ndarray) -> Gaussian | None:
+def at_the_mode(analysis: Analysis, values: HostArrays, start: np.ndarray, is_rough: bool) -> Gaussian | None:
     """Climb from `start` by Newton's method. Return None if that finds no peak."""
+    least_gain = _LEAST_ROUGH_GAIN if is_rough else _LEAST_GAIN
     here = _Expansion.at(analysis, values, start)
     last_gain = np.inf
     for _ in range(_MOST_STEPS):
@@ -160,10 +160,10 @@ def at_the_mode(analysis: Analysis, is_exact: bool, values: HostArrays, start: n
         gain = float(here.gradient @ step) / 2
         is_unseen = gain <= _UNSEEN_GAIN * (1 + abs(here.value))
         # One step solves a quadratic. A long one is taken again, as the value would lose its digits in the gain.
-        is_solved = is_exact and gain <= 1 + abs(here.value + gain)
+        is_solved = analysis.is_quadratic and gain <= 1 + abs(here.value + gain)
         is_at_rounding = is_unseen and gain > last_gain / 2
-        if factor is not None and (is_solved or gain < _LEAST_GAIN or is_at_rounding):
-            return Gaussian(analysis, is_exact, values, here.effects + step, factor, here.value + gain)
+        if factor is not None and (is_solved or gain < least_gain or is_at_rounding):
+            return Gaussian(analysis, values, here.effects + step, factor, here.value + gain)
         found = _uphill(analysis, values, here, step, is_unseen)
         if found is None or is_at_rounding:
             return None

@@ -10,12 +10,11 @@ from scipy.special import logsumexp
 
 from ppl_em.backend import HostArrays, memory, num_draws
 from ppl_em.errors import FitError, UnsupportedModel, differentiating, quoted
-from ppl_em.graph.degrees import degree
 from ppl_em.graph.nodes import Function, Node
 from ppl_em.program.marginal import Conditional, Moments
 from ppl_em.structures.fields import joint
 from ppl_em.structures.fields.analysis import Analysis, size_of
-from ppl_em.structures.fields.conditionals import Neighbourhood, in_batches, neighbourhoods, num_anchors
+from ppl_em.structures.fields.conditionals import Neighbourhood, in_batches, neighbourhoods, num_anchors, one_of
 from ppl_em.structures.fields.gaussian import Gaussian, at_the_mode
 from ppl_em.structures.fields.joint import Shapes, by_name
 from ppl_em.structures.fields.transport import FieldTransport
@@ -51,9 +50,9 @@ class FieldMarginal:
     def names(self) -> list[str]:
         return list(self.sites)
 
-    @functools.cached_property
+    @property
     def is_exact(self) -> bool:
-        return all(degree(each.log_prob, dict(self.effects)) <= 2 for each in self.pieces)
+        return self.analysis.is_quadratic
 
     @functools.cached_property
     def analysis(self) -> Analysis:
@@ -67,16 +66,16 @@ class FieldMarginal:
     def work(self) -> float:
         return self.analysis.work
 
-    def given(self, values: HostArrays, near: Conditional | None = None) -> Gaussian | None:
+    def given(self, values: HostArrays, near: Conditional | None = None, is_rough: bool = False) -> Gaussian | None:
         values = self._own(values)
         with differentiating(self.names):
-            if isinstance(near, Gaussian) and (found := at_the_mode(self.analysis, self.is_exact, values, near.mode)):
+            if isinstance(near, Gaussian) and (found := at_the_mode(self.analysis, values, near.mode, is_rough)):
                 return found
             start = _START * np.sin(np.arange(1, 1 + size_of(self.effects)))
-            return at_the_mode(self.analysis, self.is_exact, values, start)
+            return at_the_mode(self.analysis, values, start, is_rough)
 
-    def at(self, values: HostArrays, near: Conditional | None = None) -> Gaussian:
-        if found := self.given(values, near):
+    def at(self, values: HostArrays, near: Conditional | None = None, is_rough: bool = False) -> Gaussian:
+        if found := self.given(values, near, is_rough):
             return found
         raise FitError(
             f"The density of {quoted(self.names)} has no smooth peak, so they cannot be integrated out together. Look"
@@ -184,14 +183,9 @@ class FieldMarginal:
         return in_batches(lambda of, *rest: joint.evaluated(of, function, *rest), self.analysis.joint, known, effects)
 
     def _neighbourhoods(self, draws: HostArrays) -> Iterator[Neighbourhood]:
-        earlier = None
-
-        def at(values: HostArrays) -> Gaussian:
-            nonlocal earlier
-            earlier = self.at(values, earlier)
-            return earlier
-
-        return neighbourhoods(self._own(draws), num_anchors(self.work), at)
+        own = self._own(draws)
+        first = self.at(one_of(own, 0))
+        return neighbourhoods(own, num_anchors(self.work), functools.partial(self.at, near=first, is_rough=True))
 
     @property
     def _num_for_an_average(self) -> int:

@@ -108,6 +108,8 @@ class Precision:
 
     def factor(self) -> "Factor":
         band = factored(self.diagonal, self.below, self.rows.shape.is_definite)
+        if not len(self.corner):
+            return Factor(self.rows, band, self.coupling, self.corner)
         gain = self.rows.as_rows(band.solve(self.rows.as_blocks(self.coupling)))
         rest = self.corner - self.coupling.T @ gain
         return Factor(self.rows, band, gain, namespace(rest).linalg.cholesky(rest))

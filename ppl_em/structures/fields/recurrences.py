@@ -6,7 +6,6 @@ larger matrix has the same determinant, and its inverse has the same entries for
 recurrence, also where the noise is singular.
 """
 
-import math
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
@@ -20,8 +19,6 @@ from ppl_em.graph.loop_bodies import LoopBody
 from ppl_em.graph.nodes import Node, rewritten
 from ppl_em.graph.recording import apply
 from ppl_em.structures.fields.dependence import MOST_IN_A_CELL
-
-_FEWEST_STATES = 128  # Up to this many, a dense Hessian is quicker than one with three times the variables.
 
 
 class State(NamedTuple):
@@ -66,7 +63,7 @@ class _Rewriter:
 
     def _cumulative_sum(self, old: Node, new: Node) -> Node:
         axis, is_reversed = old.params["axis"], old.params["reverse"]
-        if old.shape[axis] <= MOST_IN_A_CELL or math.prod(old.shape) <= _FEWEST_STATES:
+        if old.shape[axis] <= MOST_IN_A_CELL:
             return new
 
         def residual(total: Array, terms: Array) -> Array:
@@ -79,12 +76,10 @@ class _Rewriter:
         return variable if self._added([State(variable, old, apply(residual, variable, *new.inputs))]) else new
 
     def _loop(self, old: Node, new: Node) -> list[Node] | None:
-        """The results of a loop whose carries are states, or None if it is small or is not linear."""
+        """The results of a loop whose carries are states, or None if it is not linear."""
         body = LoopBody.of(old)
         values = without_rules(apply(body.carries, *old.inputs))
         real = [each for each in values if each.dtype.kind == "f"]
-        if sum(math.prod(each.shape) for each in real) <= _FEWEST_STATES:
-            return None
         variables = dict(zip(real, self._variables(real), strict=True))
         carries = [variables.get(each, each) for each in values]
         following, results = without_rules(apply(body.all_steps, carries, list(new.inputs)))

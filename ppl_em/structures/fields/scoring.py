@@ -39,7 +39,7 @@ class FieldScorer(TableScorer):
         gaussian = None
         by_draw = []
         for number in range(min(num_draws(draws), num_anchors(self._field.work))):
-            gaussian = self._field.at(one_of(draws, number), gaussian)
+            gaussian = self._field.at(one_of(draws, number), gaussian, is_rough=number > 0)
             by_draw.append(self._of_units(gaussian))
         return logsumexp(by_draw, 0) - np.log(len(by_draw))
 
