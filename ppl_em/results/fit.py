@@ -291,13 +291,21 @@ class Fit:
     def plot(self, features: Sequence[int | str] | None = None, ax: Any = None) -> Any:
         """Draw the data with the fitted components, and return the matplotlib `Axes`.
 
+        A model with no assignment has its random effects drawn instead, in order and with 95% intervals. If it has
+        states in time, the data are drawn with their mean given the states, and that mean's 95% band.
+
         Args:
             features: One or two columns, by position or name. By default those that best separate the components.
-                A chain's states are drawn over time, unless two are given.
+                A chain's states are drawn over time, unless two are given. It may instead name one effect or state,
+                such as `"level"`, or one column of it, such as `"line[:, 1]"`.
             ax: Where to draw. By default on a new figure.
         """
-        from ppl_em.results import plots  # It is imported late, as matplotlib takes longer than a small fit.
+        # These are imported late, as matplotlib takes longer than a small fit.
+        from ppl_em.results import effect_plots, plots
 
+        of_effects = effect_plots.EffectPlots(self._named)
+        if column := of_effects.chosen(features):
+            return of_effects.draw(*column, ax)
         return plots.components(Clusters(self._approximation, self.params), features, ax)
 
     @in_float64

@@ -35,6 +35,14 @@ def literal(name: object) -> str:
     return text.replace("$", r"\$")
 
 
+def axes_or_new(ax: Any) -> Any:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.subplots(layout="constrained")[1]
+
+
 def components(clusters: Clusters, features: Sequence[int | str] | None, ax: Any) -> Any:
     """Draw the plot that suits the data, as `Fit.plot` describes, and return the axes."""
     if not clusters.names:
@@ -43,10 +51,7 @@ def components(clusters: Clusters, features: Sequence[int | str] | None, ax: Any
             " fit.responsibilities()."
         )
     chosen = sorted(clusters.telling[:2]) if features is None else _positions(features, clusters.names)
-    if ax is None:
-        from matplotlib import pyplot
-
-        ax = pyplot.subplots(layout="constrained")[1]
+    ax = axes_or_new(ax)
     count = len(clusters.shares)
     palette = colormaps["tab10" if count <= 10 else "tab20"]
     colours = palette(np.arange(count) % 20)

@@ -6,16 +6,19 @@ import numpy as np
 
 from ppl_em.backend import HostArrays, in_float64, memory, num_draws
 from ppl_em.errors import DataError, UnsupportedModel, quoted
-from ppl_em.posterior.approximations import repeated
+from ppl_em.posterior.approximations import Approximation, repeated
 from ppl_em.program.program import Program
 from ppl_em.program.scoring import Scorer
 from ppl_em.program.simulation import replicate
 from ppl_em.reading.other_rows import on_other_rows
+from ppl_em.results.bands import joint_draws
 from ppl_em.results.clusters import Clusters
+from ppl_em.results.quantities import data_of, observed_quantities
 
 _REPLICATES = 20  # Simulated data sets in a predictive check.
 _MAX_CELLS = 4_000_000  # In rows x the numbers that each holds while it is sampled. Beyond this, rows are thinned.
 _MAX_FEATURES = 6  # The most features in a predictive check.
+_MAX_POOLED_CELLS = 4000  # The most cells of a whole site in a predictive check.
 _MAX_ROWS_AT_ONCE = 50_000  # A table with more rows is simulated one draw at a time.
 
 
@@ -39,8 +42,32 @@ def observed_and_replicated(program: Program, clusters: Clusters, draws: HostArr
         totals = np.nansum(observed, -1), np.nansum(replicated, -1)
         first_two = dict(list(columns.items())[:2])
         columns = {"total of a row": totals} | first_two
-    kind = int if clusters.is_discrete else float
-    kept_observed, kept_replicated = {}, {}
+    return _seen_and_varying(columns, int if clusters.is_discrete else float)
+
+
+def whole_and_replicated(approximation: Approximation) -> tuple[HostArrays, HostArrays]:
+    """As `observed_and_replicated`, for effects that are integrated out together. Each site's cells are pooled."""
+    program = approximation.program
+    quantities = observed_quantities(program)[:_MAX_FEATURES]
+    if not quantities:
+        return {}, {}
+    draws = joint_draws(approximation, _REPLICATES)
+    simulated = replicate(program, draws, np.random.default_rng(0))
+    by_draw = [{name: each[number] for name, each in simulated.items()} for number in range(num_draws(draws))]
+    columns = {}
+    for quantity in quantities:
+        observed = data_of(quantity).ravel()
+        replicated = np.stack([quantity.arranged(sites).ravel() for sites in by_draw])
+        kept = np.random.default_rng(0).permutation(len(observed))[:_MAX_POOLED_CELLS]
+        columns[quantity.name] = observed[kept], replicated[:, kept]
+    is_discrete = all(quantity.sites[0].support.is_discrete for quantity in quantities)
+    return _seen_and_varying(columns, int if is_discrete else float)
+
+
+def _seen_and_varying(columns: dict[str, tuple[np.ndarray, np.ndarray]], kind: type) -> tuple[HostArrays, HostArrays]:
+    """Part each column's observed values from its replicated ones, without missing cells or constant columns."""
+    kept_observed: HostArrays = {}
+    kept_replicated: HostArrays = {}
     for name, (values, replicates) in columns.items():
         seen = ~np.isnan(values)
         if len(np.unique(values[seen])) > 1:

@@ -11,21 +11,24 @@ from typing import Any
 
 import numpy as np
 
-from ppl_em.backend import in_float64
+from ppl_em.backend import HostArrays, in_float64
 from ppl_em.backend.files import replacing
 from ppl_em.errors import FitError, UnsupportedModel
 from ppl_em.fitting.prototypes import explained_prototypes
 from ppl_em.posterior import refinement
 from ppl_em.posterior.approximations import Solved
+from ppl_em.posterior.named_latents import NamedLatents
 from ppl_em.posterior.outcome import Outcome
+from ppl_em.reading.other_rows import have_same_rows
 from ppl_em.results import comparison, verdict
 from ppl_em.results.clusters import Clusters
 from ppl_em.results.comparison import Entry
 from ppl_em.results.fit import Fit
-from ppl_em.results.replicates import observed_and_replicated
+from ppl_em.results.quantities import has_assignments
+from ppl_em.results.replicates import observed_and_replicated, whole_and_replicated
 from ppl_em.results.report_scalars import scalars_to_show, tables_of_estimates, varying_draws
 from ppl_em.updates.derivation import derive
-from ppl_em.updates.plan import Explanation, explained
+from ppl_em.updates.plan import Explanation, explained, explained_marginal
 
 _MAX_SUMMARY_ROWS = 40  # Scalars in a table of estimates.
 _MAX_PANELS = 12  # Scalars whose posteriors are overlaid.
@@ -45,7 +48,7 @@ class _Clustering:
     """Fits that found the same components, and so share their pictures. A picture is a data URL."""
 
     entries: list[Entry]
-    clusters: Clusters
+    clusters: Clusters | None  # Effects that are integrated out together leave no rows to sample.
     pictures: dict[str, str] = field(default_factory=dict)
     no_predictive: str = ""  # Why there is no predictive check, if the model cannot be sampled.
 
@@ -77,6 +80,7 @@ def report(fits: Fit | Mapping[str, Any], path: str | os.PathLike[str], referenc
         with arviz_plots.unseen():
             for clustering in clusterings[:_MAX_PICTURED_FITS]:
                 _add_pictures(clustering, chosen)
+            effects = {entry.name: _effect_pictures(entry) for entry in entries[:_MAX_PICTURED_FITS]}
             overlay = _overlay(entries + checks, chosen)
             traces = {entry.name: _traces(entry) for entry in entries[:_MAX_PICTURED_FITS] if _has_traces(entry)}
         environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
@@ -87,6 +91,8 @@ def report(fits: Fit | Mapping[str, Any], path: str | os.PathLike[str], referenc
             num_fits=len(entries),
             estimates=tables_of_estimates(entries + checks, _MAX_SUMMARY_ROWS),
             solutions=clusterings,
+            effects=effects,
+            has_components=any(has_assignments(entry.program) for entry in entries),
             plans=_plans(entries),
             entries=entries + checks,
             reference=chosen,
@@ -129,14 +135,24 @@ def _checks(entries: list[Entry]) -> tuple[list[Entry], str]:
 def _clusterings(entries: list[Entry]) -> list[_Clustering]:
     found: list[_Clustering] = []
     for entry in entries:
-        clusters = Clusters(entry.approximation, entry.params)
+        clusters = None if entry.program.marginal else Clusters(entry.approximation, entry.params)
         for earlier in found:
-            if entry.shared_with(earlier.entries[0]) and _agree(clusters, earlier.clusters):
+            if _belongs_with(earlier, entry, clusters):
                 earlier.entries.append(entry)
                 break
         else:
             found.append(_Clustering([entry], clusters))
     return found
+
+
+def _belongs_with(earlier: _Clustering, entry: Entry, clusters: Clusters | None) -> bool:
+    first = earlier.entries[0]
+    if not entry.shared_with(first):
+        return False
+    if clusters and earlier.clusters:
+        return _agree(clusters, earlier.clusters)
+    have_no_rows = clusters is None and earlier.clusters is None
+    return have_no_rows and entry.params.keys() == first.params.keys() and have_same_rows(entry.program, first.program)
 
 
 def _agree(first: Clusters, second: Clusters) -> bool:
@@ -148,33 +164,55 @@ def _agree(first: Clusters, second: Clusters) -> bool:
 
 
 def _add_pictures(clustering: _Clustering, reference: Entry) -> None:
-    from matplotlib.figure import Figure
-
     from ppl_em.results import arviz_plots, plots
 
     pictures = clustering.pictures
     clusters = clustering.clusters
-
-    def axes() -> Any:
-        return Figure((5.4, 3.7), layout="constrained").subplots()
-
     with_starts = [entry for entry in clustering.entries if entry.approximation.starts]
     if with_starts:
-        ax = axes()
+        ax = _new_axes()
         plots.starts(ax, with_starts[0].approximation.starts)
         pictures["starts"] = _encoded(ax.figure)
-    if clusters.names:
-        pictures["components"] = _encoded(plots.components(clusters, None, axes()).figure)
-        # A fit with draws is preferred, and then the reference.
-        entry = max(clustering.entries, key=lambda entry: (bool(entry.draws), entry is reference))
-        draws = entry.draws or {name: value[None] for name, value in entry.params.items()}
-        try:
-            observed, replicated = observed_and_replicated(entry.program, clusters, draws)
-            draw = plots.frequencies if clusters.is_discrete else arviz_plots.predictive
-            if observed:
-                pictures["predictive"] = _encoded(draw(observed, replicated))
-        except UnsupportedModel as error:
-            clustering.no_predictive = f"The model cannot be sampled. {error}"
+    if clusters and clusters.names:
+        pictures["components"] = _encoded(plots.components(clusters, None, _new_axes()).figure)
+    # A fit with draws is preferred, and then the reference.
+    entry = max(clustering.entries, key=lambda entry: (bool(entry.draws), entry is reference))
+    try:
+        observed, replicated = _predictive_check(entry, clusters)
+    except UnsupportedModel as error:
+        clustering.no_predictive = f"The model cannot be sampled. {error}"
+        return
+    if observed:
+        is_discrete = all(values.dtype.kind == "i" for values in observed.values())
+        draw = plots.frequencies if is_discrete else arviz_plots.predictive
+        pictures["predictive"] = _encoded(draw(observed, replicated))
+
+
+def _predictive_check(entry: Entry, clusters: Clusters | None) -> tuple[HostArrays, HostArrays]:
+    if clusters is None:
+        return whole_and_replicated(entry.approximation)
+    if not clusters.names:
+        return {}, {}
+    draws = entry.draws or {name: value[None] for name, value in entry.params.items()}
+    return observed_and_replicated(entry.program, clusters, draws)
+
+
+def _effect_pictures(entry: Entry) -> list[tuple[str, str]]:
+    """Return the name and the picture of each of the fit's signals, states and effects."""
+    from ppl_em.results.effect_plots import EffectPlots
+
+    plots = EffectPlots(NamedLatents(entry.approximation))
+    found = []
+    for quantity, column in plots.columns_to_report():
+        ax = plots.draw(quantity, column, _new_axes())
+        found.append((quantity.column_names[column], _encoded(ax.figure)))
+    return found
+
+
+def _new_axes() -> Any:
+    from matplotlib.figure import Figure
+
+    return Figure((5.4, 3.7), layout="constrained").subplots()
 
 
 def _has_traces(entry: Entry) -> bool:
@@ -241,6 +279,8 @@ def _plans(entries: list[Entry]) -> list[tuple[list[str], Explanation]]:
 def _plan(entry: Entry) -> Explanation:
     if entry.program.discrete_params:
         return explained_prototypes(entry.program)
+    if entry.program.marginal:
+        return explained_marginal(entry.program)
     fitted = getattr(entry.approximation, "original", entry.approximation)
     return explained(fitted.solution.derivation if isinstance(fitted, Solved) else derive(entry.program, ()))
 

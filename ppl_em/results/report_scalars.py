@@ -9,29 +9,38 @@ from ppl_em.program.coordinates import is_circular
 from ppl_em.program.names import entry_names
 from ppl_em.results.comparison import Entry
 from ppl_em.results.estimates import spreads
+from ppl_em.results.quantities import Subject, quantities_of
 from ppl_em.tracing.supports import possible_entries
 
 Scalar = tuple[str, int]  # A site, and a flat position in it.
 
 
 def scalars_to_show(entry: Entry, count: int) -> list[Scalar]:
-    """Choose at most `count` scalars. The sites take turns, and hyperparameters get only what is left."""
-    hyperparameters = entry.program.hyperparameters
+    """Choose at most `count` scalars. The sites of one rank take turns, and the next rank gets what is left."""
+    rank_of = _ranks(entry)
     turns = []
     for site in entry.params:
         positions = _candidates(entry, site)
         evenly = np.linspace(0, len(positions) - 1, min(count, len(positions))).astype(int)
         # They are shuffled, so that one component does not take all the site's turns.
         shuffled = np.random.default_rng(0).permutation(positions[evenly])
-        turns += [(site in hyperparameters, turn, site, int(position)) for turn, position in enumerate(shuffled)]
+        turns += [(rank_of[site], turn, site, int(position)) for turn, position in enumerate(shuffled)]
     chosen = [(site, position) for _, _, site, position in sorted(turns)[:count]]
-    order = sorted(entry.params, key=lambda site: site in hyperparameters)
+    order = sorted(entry.params, key=rank_of.__getitem__)
 
     def place(scalar: Scalar) -> tuple[int, int]:
         site, position = scalar
         return order.index(site), position
 
     return sorted(chosen, key=place)
+
+
+def _ranks(entry: Entry) -> dict[str, int]:
+    """Hyperparameters come after the other sites. Effects and states come last, as they have pictures of their own."""
+    program = entry.program
+    pictured = [each for each in quantities_of(program) if each.subject is not Subject.COEFFICIENT]
+    later = dict.fromkeys(program.hyperparameters, 1) | {site.name: 2 for each in pictured for site in each.sites}
+    return {site: later.get(site, 0) for site in entry.params}
 
 
 def _candidates(entry: Entry, site: str) -> np.ndarray:

@@ -8,9 +8,12 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from ppl_em.checks import components
+from ppl_em.errors import quoted
 from ppl_em.posterior.approximations import Sampled
 from ppl_em.posterior.chains import MAX_R_HAT
+from ppl_em.posterior.collapsed.with_effects import WithEffects
 from ppl_em.results.comparison import Entry
+from ppl_em.results.quantities import has_assignments
 
 _MAX_MEAN_ERROR = 0.3  # In the reference's standard deviations.
 _MIN_SD_RATIO = 0.85  # Intervals are too narrow if a standard deviation is a smaller multiple of the reference's.
@@ -36,15 +39,19 @@ class Finding(NamedTuple):
 
 def findings(entries: list[Entry], reference: Entry, unchecked: str) -> list[Finding]:
     """Return each distinct answer once. `unchecked` says why there is no trusted reference, if there is none."""
-    questions: dict[str, Callable[[Entry], Answer]] = {
+    questions: dict[str, Callable[[Entry], Answer | None]] = {
         "Did it converge?": _convergence,
         "Did the starts agree?": _agreement,
         "Are the components sound?": _components,
+        "Do the data determine the parameters?": _identification,
+        "Are the effects integrated out accurately?": _integration,
         "Can the intervals be trusted?": lambda entry: _intervals(entry, reference, unchecked),
     }
     found: dict[tuple[str, str, str], dict[str, str]] = {}
     for (question, ask), entry in itertools.product(questions.items(), entries):
         answer = ask(entry)
+        if answer is None:  # The question does not apply to this model.
+            continue
         details = found.setdefault((question, answer.level, answer.text), {})
         details[entry.name] = answer.detail
     return [Finding(question, level, text, details) for (question, level, text), details in found.items()]
@@ -78,19 +85,48 @@ def _agreement(entry: Entry) -> Answer:
         failed = f" In some, {reason}."
     if made < 2:
         text = "There was one start." if made else "No starts were recorded."
-        has_assignments = any(table.choices for table in entry.program.tables)
-        return Answer("unknown" if has_assignments else "good", text)
+        return Answer("unknown" if has_assignments(entry.program) else "good", text)
     if agreed < 2:
         return Answer("bad", f"No, so a better optimum may exist. Raise num_starts.{failed}", f"1 of {made}")
     return Answer("good", f"Yes.{failed}", f"{agreed} of {made}")
 
 
-def _components(entry: Entry) -> Answer:
+def _components(entry: Entry) -> Answer | None:
+    if not has_assignments(entry.program):
+        return None
     faults = [*components.faults(entry.approximation, entry.params), *entry.outcome.faults_of_identification]
     if faults:
         return Answer("bad", f"No: {' Also, '.join(map(str, faults))}")
     has_one = all(table.num_components == 1 for table in entry.program.tables)
     return Answer("good", "The model has only one." if has_one else "Yes.")
+
+
+def _identification(entry: Entry) -> Answer | None:
+    if has_assignments(entry.program):  # The answer about the components then covers this.
+        return None
+    faults = [str(each) for each in entry.outcome.faults_of_identification]
+    if vanished := entry.approximation.vanished:
+        faults.append(f"the variance that is set by {quoted(vanished)} is best at zero.")
+    if faults:
+        return Answer("bad", f"No: {' Also, '.join(faults)}")
+    if entry.approximation.findings is None and entry.outcome.is_unexamined:
+        return Answer("unknown", "Not checked, as the fit is too large.")
+    return Answer("good", "Yes.") if entry.fit.converged else Answer("unknown", "Not checked, as it did not converge.")
+
+
+def _integration(entry: Entry) -> Answer | None:
+    approximation = entry.approximation
+    if approximation.inexact_sums and not has_assignments(entry.program):
+        return Answer("bad", f"No. {' '.join(approximation.inexact_sums)}")
+    fitted = approximation.inner if isinstance(approximation, WithEffects) else approximation
+    marginal = fitted.program.marginal
+    if marginal is None:
+        return None
+    if marginal.is_exact:
+        return Answer("good", "Yes, exactly.")
+    if approximation.is_sampled:
+        return Answer("good", "Yes. The draws correct Laplace's approximation.")
+    return Answer("good", "Yes. The error of Laplace's approximation is too small to matter.")
 
 
 def _intervals(entry: Entry, reference: Entry, unchecked: str) -> Answer:
