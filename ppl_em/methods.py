@@ -10,7 +10,9 @@ import numpy as np
 
 from ppl_em.backend import Array, generator, in_float64
 from ppl_em.checks.joint_modes import warn_of_effects
-from ppl_em.errors import FitError, UnsupportedModel, quoted, warn
+from ppl_em.errors import FitError, TooLarge, UnsupportedModel, quoted, warn
+from ppl_em.fitting.marginal.starting import closed_form_sites
+from ppl_em.fitting.marginal.surface import Surface
 from ppl_em.fitting.prototypes import choose, explained_prototypes
 from ppl_em.fitting.records import Settings
 from ppl_em.fitting.solving import solve
@@ -25,7 +27,7 @@ from ppl_em.posterior.outcome import Outcome, warn_of_inexact_sums
 from ppl_em.posterior.running import Sample, Schedule, run_chains
 from ppl_em.posterior.variational import Variational
 from ppl_em.program.program import Program
-from ppl_em.reading.latent_sites import read_with_latents
+from ppl_em.reading.latent_sites import read_with_latents, with_named_as_parameters
 from ppl_em.reading.reader import read
 from ppl_em.results.fit import Fit
 from ppl_em.results.for_groups import fit_of
@@ -43,7 +45,9 @@ def explain(model: Model, /, *args: Any, **kwargs: Any) -> Plan:
     program = read(Call(model, args, kwargs))
     if program.discrete_params:
         return explained_prototypes(program).plan()
-    return (explained_marginal(program) if program.marginal else explained(derive(program, program.latents))).plan()
+    if program.marginal:
+        return explained_marginal(program, closed_form_sites(Surface.of(program))).plan()
+    return explained(derive(program, program.latents)).plan()
 
 
 class _CoordinateAscent:
@@ -141,6 +145,18 @@ class EM(_CoordinateAscent):
         program, names = read_with_latents(call, self._latent, may_join=not self._settings.takes_rows_apart)
         check_latent(names, program)
         warn_of_effects(program, names, self._prior)
+        try:
+            return self._fitted(program, names, rng)
+        except (FitError, UnsupportedModel) as error:
+            plain = (
+                None if isinstance(error, TooLarge) or program.marginal is None else with_named_as_parameters(program)
+            )
+            if plain is None:
+                raise
+            warn(f"{error} Here they get a variational factor instead, so the objective is only a bound.")
+        return self._fitted(plain, names, rng)
+
+    def _fitted(self, program: Program, names: list[str], rng: np.random.Generator) -> Approximation:
         latent = [name for name in names if name in program.latents]
         if not self._prior:
             program = program.with_priors_of(latent)

@@ -14,7 +14,7 @@ from ppl_em.posterior.matching import matching
 from ppl_em.posterior.variational import Variational
 from ppl_em.program.hidden_values import latent_moments, named_latents
 from ppl_em.program.roles import Role, role_of
-from ppl_em.reading.reader import read
+from ppl_em.reading.latent_sites import with_named_as_parameters
 from ppl_em.tracing.supports import is_real
 
 
@@ -81,15 +81,10 @@ class NamedLatents:
     def as_parameters(self) -> Approximation:
         """The fit with a variational factor for each named site, which other rows of the same groups can share."""
         fitted = self.approximation
-        call = self.program.call
-        if not (self.names and fitted.is_point):
+        program = with_named_as_parameters(self.program) if fitted.is_point else None
+        if program is None:
             return fitted
-        integration = call.integration._replace(sites=call.integration.sites - {*self.names}, named=frozenset())
-        integration = integration._replace(is_joint=None if integration.is_joint else False)
-        program = read(call.integrating(integration))
         names = [name for name in self.names if name in program.latents]
-        if not names or program.marginal:
-            return fitted
         program = program.with_priors_of([*names, *(piece.site for piece in self.program.priors)])
         start = fitted.params | {name: self.means[name] for name in names}
         settings = replace(fitted.settings, init_params=start)

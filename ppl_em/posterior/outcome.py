@@ -81,7 +81,7 @@ class Outcome:
 
     @property
     def bounded_latents(self) -> list[str]:
-        """The sites that `latent=` names and that could not be integrated out, so that a variational factor stands in."""
+        """The sites that `latent=` names and that could not be integrated out. They have a variational factor."""
         derivation = self.approximation.derivation
         return sorted(derivation.variational) if derivation and self.method == "EM" else []
 

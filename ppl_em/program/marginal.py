@@ -25,6 +25,9 @@ class Conditional(Protocol):
     def gradient(self) -> HostArrays:
         """The log likelihood's gradient in each of the `values`."""
 
+    def expected_gradient(self, values: HostArrays) -> HostArrays:
+        """The gradient, at other values, of the log joint's mean under this distribution. It must be exact."""
+
 
 class Transport(Protocol):
     """A map from standard Normal noise to the effects, for compiled code. It is a pytree.

@@ -166,7 +166,7 @@ class Structure(ABC):
 
     @property
     def pointwise_weights(self) -> np.ndarray:
-        """The frequency of each thing that LOO leaves out in turn. Those are the units, unless there may be only one."""
+        """The frequency of each thing that LOO leaves out in turn. Those are the units, or a field's rows."""
         return self.unit_weights
 
     def by_unit(self, of_rows: np.ndarray) -> np.ndarray:

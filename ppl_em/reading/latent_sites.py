@@ -17,22 +17,24 @@ def read_with_latents(call: Call, latent: str | list[str], may_join: bool) -> tu
 
     Without `may_join`, they are integrated out only if that can be done unit by unit.
     """
-    plain = read(call) if latent == AUTO or not latent or call.on_dask else None
-    if plain is not None and latent == AUTO and AUTO not in plain.sites:
-        names = effects_of(plain).names
-    else:
-        names = [latent] if isinstance(latent, str) else latent
-    if plain is None:
-        found = _integrating(call, names, may_join)
-        if found is not None and not _may_lack_a_latent(found):
-            return found, names
+    if not latent:
+        return read(call), []
+    names = [latent] if isinstance(latent, str) else latent
+    plain = None
+    if latent == AUTO:
+        # A Python loop may have a step that is wholly missing, which only the joint reading takes.
+        plain = read(call, check_priors=False)
+        names = names if AUTO in plain.sites else effects_of(plain).names
+    if not names or call.on_dask:
+        return read(call), names
+    found = _integrating(plain.call if plain else call, names, may_join)
+    if plain is None and (found is None or _may_lack_a_latent(found)):
         # Other sites may have to be integrated out in any case, and only a plain reading tells which.
         plain = read(call)
         if not plain.call.integration.sites:
             return found or plain, names
-    if not names or call.on_dask:
-        return plain, names
-    return _integrating(plain.call, names, may_join) or plain, names
+        return _integrating(plain.call, names, may_join) or plain, names
+    return found or read(call), names
 
 
 def read_jointly(program: Program, names: Collection[str]) -> Program | None:
@@ -40,6 +42,17 @@ def read_jointly(program: Program, names: Collection[str]) -> Program | None:
     integration = program.call.integration
     wanted = integration._replace(sites=integration.sites.union(names), named=integration.named.union(names))
     return _read_as(program.call.integrating(wanted._replace(is_joint=True)))
+
+
+def with_named_as_parameters(program: Program) -> Program | None:
+    """The program in which the sites that `latent=` names are parameters again, or None if none of them can be."""
+    integration = program.call.integration
+    if not integration.named:
+        return None
+    is_joint = None if integration.is_joint else False
+    others = integration._replace(sites=integration.sites - integration.named, named=frozenset(), is_joint=is_joint)
+    found = read(program.call.integrating(others))
+    return None if found.marginal or integration.named.isdisjoint(found.latents) else found
 
 
 def _integrating(call: Call, names: list[str], may_join: bool) -> Program | None:

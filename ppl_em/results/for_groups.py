@@ -21,10 +21,12 @@ from ppl_em.program.roles import Role
 from ppl_em.program.scoring import Scorer
 from ppl_em.reading import sharing
 from ppl_em.reading.joining import Joined
+from ppl_em.reading.latent_sites import with_named_as_parameters
+from ppl_em.reading.other_rows import have_same_rows
 from ppl_em.reading.reader import read
 from ppl_em.results.by_row import defined
 from ppl_em.results.fit import Filler, Fit
-from ppl_em.results.new_rows import call_like, read_like
+from ppl_em.results.new_rows import NewRowChecks, call_like, read_like
 from ppl_em.results.unclear_groups import IF_AS_MANY, warn_of_unclear_groups
 
 
@@ -234,7 +236,18 @@ class FitWithJointEffects(Fit):
         groups = self.__outcome__.groups
         if groups is None and sharing.includes_fitted_rows(fitted, program):
             return program
-        return sharing.sharing(fitted, program, are_fitted_groups=groups == "fitted")
+        return self._given_fitted_rows(program, are_fitted_groups=groups == "fitted")
+
+    def _given_fitted_rows(self, new: Program, are_fitted_groups: bool) -> Program:
+        if self._checks_of_rows and not have_same_rows(new, self._for_new_data.program):
+            self._checks_of_rows.warn_of_a_summary()
+        return sharing.sharing(self._for_new_data.program, new, are_fitted_groups)
+
+    @functools.cached_property
+    def _checks_of_rows(self) -> NewRowChecks | None:
+        """The checks need a reading in which the rows are apart, and a model with states has none."""
+        plain = with_named_as_parameters(self._program) if self._program.marginal else self._program
+        return NewRowChecks(plain) if plain else None
 
     def _new_rows_filled(self, method: str, fill: Filler, args: tuple[Any, ...], kwargs: dict[str, Any]) -> HostArrays:
         fitted = self._for_new_data.program
@@ -243,7 +256,7 @@ class FitWithJointEffects(Fit):
         if self.__outcome__.groups or not sites or sharing.includes_fitted_rows(fitted, new):
             return fill(self._ready_to_score(new), self._for_new_data)
         warn_of_unclear_groups(method, sites, IF_AS_MANY)
-        return fill(sharing.sharing(fitted, new, sharing.have_same_groups(fitted, new)), self._for_new_data)
+        return fill(self._given_fitted_rows(new, sharing.have_same_groups(fitted, new)), self._for_new_data)
 
 
 class _OfAnotherReading(Approximation):

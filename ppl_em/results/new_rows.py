@@ -40,9 +40,14 @@ class NewRowChecks:
         """The program of new rows, with its sums over hidden values as close as these parameters need."""
         if program.call.hidden_and_used:
             Witness(program, with_priors=False).confirm(params, is_result=True)
-        if not other_rows.have_same_rows(program, self.fitted) and self._use_of_a_summary:
-            warn(f"{self._use_of_a_summary} These rows are scored by their own, and not the fitted one.", UserWarning)
+        if not other_rows.have_same_rows(program, self.fitted):
+            self.warn_of_a_summary()
         return with_checked_sums(program, params)
+
+    def warn_of_a_summary(self) -> None:
+        """Warn if the model computes a summary of the rows, which other rows would not share."""
+        if self._use_of_a_summary:
+            warn(f"{self._use_of_a_summary} These rows are scored by their own, and not the fitted one.", UserWarning)
 
     def require_joinable(self) -> None:
         """Raise `UnsupportedModel` if batches of rows would not add up to the likelihood of all of them."""

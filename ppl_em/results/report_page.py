@@ -14,6 +14,8 @@ import numpy as np
 from ppl_em.backend import HostArrays, in_float64
 from ppl_em.backend.files import replacing
 from ppl_em.errors import FitError, UnsupportedModel
+from ppl_em.fitting.marginal.starting import closed_form_sites
+from ppl_em.fitting.marginal.surface import Surface
 from ppl_em.fitting.prototypes import explained_prototypes
 from ppl_em.posterior import refinement
 from ppl_em.posterior.approximations import Solved
@@ -280,7 +282,7 @@ def _plan(entry: Entry) -> Explanation:
     if entry.program.discrete_params:
         return explained_prototypes(entry.program)
     if entry.program.marginal:
-        return explained_marginal(entry.program)
+        return explained_marginal(entry.program, closed_form_sites(Surface.of(entry.program)))
     fitted = getattr(entry.approximation, "original", entry.approximation)
     return explained(fitted.solution.derivation if isinstance(fitted, Solved) else derive(entry.program, ()))
 

@@ -125,6 +125,8 @@ class Layout:
     @classmethod
     def of(cls, num_rows: int, width: int, parallel: bool = True) -> "Layout":
         """Choose a layout. `width` is how many numbers the pass computes for a row."""
+        if num_rows == 1 and width > _TILE_CELLS:  # It is a whole data set, which padding would repeat many times.
+            return cls(tile_size=1, capacity=1, num_shards=1)
         tile_size = _tile_size(width)
         tiles = math.ceil(num_rows / tile_size)
         cells = num_rows * width

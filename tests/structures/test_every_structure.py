@@ -64,12 +64,31 @@ def chains(y):
     scan(step, np.zeros(UNITS, int), y.T)
 
 
+def fields(y):
+    means = two_means()
+
+    def step(before, observed):
+        with plate("unit", UNITS):
+            state = sample("state", dist.Normal(0.5 * before, 1.0))
+            sample("y", dist.Normal(means[0] + means[1] * state, 1.0), obs=observed)
+        return state, None
+
+    scan(step, np.zeros(UNITS), y.T)
+
+
 def of_one_assignment(means):
     return np.log([0.7, 0.3]), np.outer(means, np.ones(SIZE))
 
 
 def of_a_latent(means):
     return stats.norm.logpdf(GRID) + np.log(GRID[1] - GRID[0]), np.outer(means[0] + means[1] * GRID, np.ones(SIZE))
+
+
+def of_states(means):
+    axis = np.linspace(-7, 7, 41)
+    shocks = np.array(list(itertools.product(axis, repeat=SIZE)))
+    states = shocks @ np.triu(0.5 ** (np.arange(SIZE) - np.arange(SIZE)[:, None]))
+    return (stats.norm.logpdf(shocks) + np.log(axis[1] - axis[0])).sum(1), means[0] + means[1] * states
 
 
 def of_paths(means):
@@ -82,6 +101,7 @@ CASES = {
     "Groups": (groups, of_one_assignment),
     "Latents": (latents, of_a_latent),
     "HiddenChains": (chains, of_paths),
+    "Field": (fields, of_states),
 }
 
 
@@ -107,4 +127,4 @@ def test_a_structure_equals_brute_force(structure):
 
     expected = np.exp(log_joints(means)[0] - of_units[0]) @ hidden(means)[1][:, 1]
     imputed = fit.impute()["y"]
-    assert (imputed.T if model is chains else imputed).ravel()[1] == pytest.approx(expected, rel=1e-8)
+    assert (imputed.T if model in (chains, fields) else imputed).ravel()[1] == pytest.approx(expected, rel=1e-8)

@@ -192,8 +192,10 @@ def masked_around_the_loop(y):
 @pytest.mark.parametrize(
     ("model", "message"),
     [
-        (looping(lambda draw, mu, x, _: (sample("x", dist.Normal(x, 1.0)),) * 2, 0.0), "carries the continuous 'x'"),
-        (looping(lambda draw, mu, x, _: (x + sample("e", dist.Normal()),) * 2, 0.0), "carries the continuous 'e'"),
+        (
+            looping(lambda draw, mu, x, _: (sample("x", dist.Normal(x + mu[draw(0)])),) * 2, 0.0),
+            "without an assignment",
+        ),
         (looping(lambda draw, mu, n, _: (mu[n % 2], n + draw(0))), "every earlier value of 'state'"),
         (looping(lambda draw, mu, z, _: (sample("u", dist.Normal(mu[z := draw(z)])), z)), "'u' is continuous"),
         (looping(smoothing, (0, 0.0)), "'y' uses a value that the loop carries"),

@@ -1,1 +1,1 @@
-"""Maximize a marginal likelihood by Newton's method, where the hidden values do not part into units and EM would crawl."""
+"""Maximize a marginal likelihood by Newton's method, where the hidden values do not part into units."""

@@ -4,6 +4,7 @@ import numpy as np
 
 from ppl_em.backend import HostArrays
 from ppl_em.errors import FitError, quoted
+from ppl_em.fitting.marginal.closed_forms import ClosedForms
 from ppl_em.fitting.marginal.newton import Climb, climbed
 from ppl_em.fitting.marginal.surface import Surface
 from ppl_em.program.coordinates import typical
@@ -34,7 +35,7 @@ def first_start(
 ) -> tuple[Evaluation, np.ndarray]:
     """A point with the `given` values, and the others roughly in the data's units. Also return the scales there."""
     is_free = ~surface.coordinates.select(given)
-    position = centre + _JITTER * np.minimum(spread, 1.0) * rng.normal(size=len(centre))
+    position = _jittered(centre, spread, rng)
     if given:
         position = surface.position_of(surface.values_at(position) | given)
     is_positive = is_free & _of_positive_sites(surface)
@@ -44,7 +45,19 @@ def first_start(
     if is_real.any():
         climb = climbed(surface, Climb.from_point(surface, here, spread, is_real), tolerance=1.0, most_steps=1)
         here, spread = climb.here, climb.curvature.scale
-    return _rescaled(surface, here, is_positive), spread
+    here = _rescaled(surface, here, is_positive)
+    return ClosedForms.of(surface, here).swept(surface, here, spread, given), spread
+
+
+def closed_form_sites(surface: Surface) -> list[str]:
+    """The sites that EM updates in closed form, before Newton's method takes all the sites to the top."""
+    centre, spread = guess(surface)
+    here = _with_some_density(surface, _jittered(centre, spread, np.random.default_rng(0)), _of_positive_sites(surface))
+    return ClosedForms.of(surface, here).sites
+
+
+def _jittered(centre: np.ndarray, spread: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    return centre + _JITTER * np.minimum(spread, 1.0) * rng.normal(size=len(centre))
 
 
 def later_start(surface: Surface, first: Evaluation, spread: np.ndarray, rng: np.random.Generator) -> Evaluation:

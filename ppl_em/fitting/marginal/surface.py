@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ppl_em.backend import Array, Arrays, HostArrays, on_host, to_numpy
+from ppl_em.errors import UnsupportedModel, quoted
 from ppl_em.fitting.prior import Prior
 from ppl_em.program.coordinates import Coordinates
 from ppl_em.program.marginal import Conditional, Marginal
@@ -37,6 +38,11 @@ class Surface:
     def of(cls, program: Program, jacobian_of: Collection[str] = ()) -> "Surface":
         """The surface over all the program's unknowns. The sites in `jacobian_of` get their log Jacobian added."""
         assert program.marginal is not None
+        if not program.unknowns:
+            raise UnsupportedModel(
+                f"The model has no site or param to fit beside {quoted(program.marginal.names)}, which are integrated"
+                " out. Give a prior to one of its constants, such as a scale."
+            )
         prior = to_numpy(Prior.of(program, {}, program.unknowns))
         surface = cls(program, program.marginal, prior, bounded_among(program, prior.coordinates))
         return surface.with_jacobian_of(jacobian_of)
@@ -63,6 +69,11 @@ class Surface:
         log_prior, of_prior, of_likelihood = _pulled_back(self.prior, position, conditional.gradient)
         value = float(log_prior + conditional.log_likelihood)
         return Evaluation(position, value, of_prior + of_likelihood, Parts(conditional, of_prior))
+
+    def pulled_back(self, position: np.ndarray, slopes: HostArrays) -> np.ndarray:
+        """The gradient of the log prior plus that of a function with these slopes in the sites' values."""
+        _, of_prior, of_function = _pulled_back(self.prior, position, slopes)
+        return np.asarray(of_prior + of_function)
 
 
 @on_host

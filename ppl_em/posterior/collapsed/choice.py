@@ -28,7 +28,7 @@ def collapsed_reading(program: Program) -> Program | None:
     fixed = [name for name in program.latents if name not in effects and _is_fixed_effect(program, name, own + effects)]
     for names in (effects + fixed, effects):
         found = read_jointly(program, names) if names else None
-        if found and found.num_coordinates <= _MOST_COORDINATES and _can_be_factored(found):
+        if found and found.latents and found.num_coordinates <= _MOST_COORDINATES and _can_be_factored(found):
             return found
     return program if program.marginal else None
 

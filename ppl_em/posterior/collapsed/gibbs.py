@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.diagnostics import effective_sample_size
 
-from ppl_em.backend import Array, jit_warm, pytree
+from ppl_em.backend import Array, jit_warm, pytree, traced_once
 from ppl_em.backend.randomness import quick_key
 from ppl_em.posterior.chains import Chains
 from ppl_em.posterior.collapsed.target import CollapsedTarget
@@ -105,21 +105,20 @@ def _autocorrelation_time(offsets: np.ndarray) -> float:
 
 @jit_warm
 def _advance(target: CollapsedTarget, tuning: _Tuning, state: _State, count: Array) -> tuple[_State, Any]:
-    """One round of a chain. Its first iteration only moves to the state's own offset, so that `at` is compiled once."""
+    """One round of a chain."""
 
-    def iterated(carried: tuple[_State, _Point, Array]) -> tuple[tuple[_State, _Point, Array], Any]:
-        state, here, has_begun = carried
-        key, *keys = jax.random.split(state.key, 4)
-        offset, log_ratio = _proposed(tuning, state.offset, keys[0])
-        offset = jnp.where(has_begun, offset, state.offset)
+    def iterated(carried: tuple[_State, _Point]) -> tuple[tuple[_State, _Point], Any]:
+        state, here = carried
+        key, proposal_key, choice_key, noise_key = jax.random.split(state.key, 4)
+        offset, log_ratio = _proposed(tuning, here.offset, proposal_key)
         there = _Point(offset, *target.at(offset))
         before, after = (
             each.log_prior + target.transport.weighed(each.given, state.noise)[0] for each in (here, there)
         )
-        acceptance = jnp.exp(jnp.minimum(jnp.nan_to_num(after - before + log_ratio, nan=-jnp.inf), 0.0))
-        moves = ~has_begun | jnp.isnan(before) | (jax.random.uniform(keys[1]) < acceptance)
+        acceptance = _acceptance(after - before + log_ratio)
+        moves = jnp.isnan(before) | (jax.random.uniform(choice_key) < acceptance)  # A start may have no density.
         here = jax.lax.cond(moves, lambda: there, lambda: here)
-        noise, noise_acceptance = _moved_noise(target, here.given, state.noise, tuning.num_leapfrogs, keys[2])
+        noise, noise_acceptance = _moved_noise(target, here.given, state.noise, tuning.num_leapfrogs, noise_key)
         log_weight, effects = target.transport.weighed(here.given, noise)
         _, values = target.prior(target.centre + target.root @ here.offset)
         diagnostics = {
@@ -127,17 +126,17 @@ def _advance(target: CollapsedTarget, tuning: _Tuning, state: _State, count: Arr
             "acceptance_rate": acceptance,
             "noise_acceptance": noise_acceptance,
         }
-        return (_State(key, here.offset, noise), here, jnp.array(True)), (here.offset, values | effects, diagnostics)
+        return (_State(key, here.offset, noise), here), (here.offset, values | effects, diagnostics)
 
-    def zeros(shapes: Any) -> Any:
-        return jax.tree.map(lambda each: jnp.zeros(each.shape, each.dtype), shapes)
-
-    first = state, _Point(state.offset, *zeros(jax.eval_shape(target.at, state.offset))), jnp.array(False)
-    step = jax.jit(iterated, inline=True)
-    (state, _, _), records = recorded(
-        step, first, zeros(jax.eval_shape(step, first)[1]), _CAPACITY, count, tuning.thinning
-    )
+    step = traced_once(iterated)
+    first = state, _Point(state.offset, *target.at(state.offset))
+    _, blank = jax.eval_shape(step, first)
+    (state, _), records = recorded(step, first, blank, _CAPACITY, count, tuning.thinning)
     return state, records
+
+
+def _acceptance(log_ratio: Array) -> Array:
+    return jnp.exp(jnp.minimum(jnp.nan_to_num(log_ratio, nan=-jnp.inf), 0.0))
 
 
 def _proposed(tuning: _Tuning, offset: Array, key: Array) -> tuple[Array, Array]:
@@ -178,6 +177,5 @@ def _moved_noise(
         return log_weight(noise) - (noise @ noise + momentum @ momentum) / 2
 
     end = jax.lax.fori_loop(0, num_steps, leapfrog, (noise, momentum))
-    gain = jnp.nan_to_num(log_density(*end) - log_density(noise, momentum), nan=-jnp.inf)
-    acceptance = jnp.exp(jnp.minimum(gain, 0.0))
+    acceptance = _acceptance(log_density(*end) - log_density(noise, momentum))
     return jnp.where(jax.random.uniform(choice_key) < acceptance, end[0], noise), acceptance

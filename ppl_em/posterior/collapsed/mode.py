@@ -126,10 +126,10 @@ class MarginalMode(Collapsed):
         is_held = (np.argsort(np.argsort(np.abs(eigenvalues))) < num_flat) | (eigenvalues <= 0)
         if is_held.any():
             shares = ((directions[:, is_held] / climb.curvature.scale[:, None]) ** 2).sum(1)
+            sites = quoted(coordinates.sites_of(shares > shares.max() / 10))
             warn(
-                f"The log density is flat in some directions of {quoted(coordinates.sites_of(shares > shares.max() / 10))}."
-                " The draws do not move in those, so the intervals there are too narrow. Constrain those sites, or"
-                " use Gibbs.",
+                f"The log density is flat in some directions of {sites}. The draws do not move in those, so the"
+                " intervals there are too narrow. Constrain those sites, or use Gibbs.",
                 UserWarning,
             )
         return surface, climb.here.position, directions[:, ~is_held] / np.sqrt(eigenvalues[~is_held])

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ppl_em.backend import HostArrays, blas, memory, progress
-from ppl_em.errors import differentiating
+from ppl_em.errors import FitError, UnsupportedModel, differentiating
 from ppl_em.fitting.marginal.search import Top, maximize
 from ppl_em.fitting.marginal.surface import Surface
 from ppl_em.fitting.records import Settings
@@ -40,7 +40,7 @@ class Peak(Approximation):
 
 @dataclass(frozen=True, eq=False)
 class Sampler:
-    """Draws a `program`'s sites through a reading in which more of them are integrated out, from that reading's peak."""
+    """Draws a `program`'s sites from the peak of a reading in which more of them may be integrated out."""
 
     program: Program
     surface: Surface
@@ -53,10 +53,15 @@ class Sampler:
         reading = collapsed_reading(program)
         if reading is None or reading.marginal is None:
             return None
-        if program.marginal is None and (reading.marginal.work > _MOST_WORK or not reading.latents):
+        if program.marginal is None and reading.marginal.work > _MOST_WORK:
             return None
         surface = Surface.of(reading, jacobian_of=reading.latents)
-        return cls(program, surface, maximize(surface, settings, rng), settings)
+        try:
+            return cls(program, surface, maximize(surface, settings, rng), settings)
+        except (FitError, UnsupportedModel):
+            if program.marginal:
+                raise
+            return None
 
     @property
     def mode(self) -> MarginalMode:

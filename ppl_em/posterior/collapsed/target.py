@@ -20,7 +20,7 @@ _WORK_OF_A_CELL = 30  # A sampler's rounds are measured in cells of a pass, each
 
 @pytree
 class CollapsedTarget:
-    """The parameters are at `centre + root @ offset`, in the prior's coordinates. Params are held at their estimates."""
+    """The parameters are at `centre + root @ offset`, in the prior's coordinates. Params stay at their estimates."""
 
     prior: Prior
     transport: Transport

@@ -1,7 +1,7 @@
 """Work out, once for a table, how to compute and store the Hessian of its log joint."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -24,7 +24,7 @@ from ppl_em.structures.fields.summands import curved_summands
 _MOST_WORK = 3e11  # In multiplications. One factorization then takes about ten seconds, and a fit needs dozens.
 _SMALL_CELLS = 2**12  # Up to this many cells times directions, a fit by NumPy ends before the compiler would.
 _COPIES = 10  # A fit holds about this many arrays of the size of the matrix.
-# One cell's derivative along one direction, and one stored entry, each take as long as this many multiplications in BLAS.
+# One cell's derivative along one direction, and one stored entry, each take as long as this many multiplications.
 _WORK_OF_A_CELL = 300
 _WORK_OF_THE_CALLS = 2e7  # The calls from Python take as long as this many, however small the field is.
 _REMEDY = "Use fewer effects, a basis of splines in place of a process, or NumPyro's SVI."
@@ -39,6 +39,18 @@ class Assembly:
 
     def __call__(self, curvature: Array) -> Precision:
         return Precision.summed(self.rows, self.cells, curvature)
+
+    def without_links(self) -> "Assembly":
+        """The assembly of a matrix whose border is stored in full, as compiled code needs."""
+        links = self.rows.links
+        if links is None:
+            return self
+        shape = replace(links.shape, num_links=0, num_pairs=0)
+        band, _, coupling, _ = map(math.prod, shape.parts)
+        rows = links.blocks[:, None] * shape.block + np.arange(shape.block)
+        of_links = band + rows * shape.border + links.columns[:, None]
+        moved = np.concatenate([np.arange(band), of_links.ravel(), np.arange(band + coupling, shape.num_cells + 1)])
+        return Assembly(replace(self.rows, shape=shape, links=None), moved[self.cells])
 
 
 class Graph(NamedTuple):
@@ -154,7 +166,7 @@ def _check_size(names: list[str], num_effects: int, arrangement: Arrangement) ->
     if shape.work > _MOST_WORK:
         raise _too_large(names, num_effects, f"{layout} to be factored at every step")
     job = f"Integrating out the {num_effects:,} values of {quoted(names)}, with {layout},"
-    memory.require(_COPIES * shape.num_cells, job, _REMEDY)
+    memory.require(_COPIES * (shape.num_cells + shape.num_pairs), job, _REMEDY)
 
 
 def _too_large(names: list[str], num_effects: int, need: str) -> TooLarge:

@@ -94,8 +94,10 @@ class Dependence:
     def _mixed(self, node: Node, rules: list[Axes], index: int) -> Pattern:
         """What the node's cells get from one input, if they may use all of it that lies on their own kept axes."""
         source = node.inputs[index]
-        pairs = [(axis, rule[index]) for axis, rule in enumerate(rules) if rule and rule[index] is not None]
-        pairs = [(own, other) for own, other in pairs if node.shape[own] == source.shape[other] > 1]
+        kept = [(axis, rule[index]) for axis, rule in enumerate(rules) if rule]
+        pairs = [
+            (own, other) for own, other in kept if other is not None and node.shape[own] == source.shape[other] > 1
+        ]
         of_result = _numbered_along([own for own, _ in pairs], node.shape)
         of_source = _numbered_along([other for _, other in pairs], source.shape)
         members = sparse.csr_array((np.ones(len(of_source), bool), (of_source, np.arange(len(of_source)))))

@@ -71,6 +71,10 @@ class Gaussian:
         through_mode = joint.mixed_derivative(self.analysis.joint, self.values, self.mode, self.skew)
         return {name: direct[name] + through_mode[name] for name in direct}
 
+    def expected_gradient(self, values: HostArrays) -> HostArrays:
+        """A quadratic's mean is its value at the mode, less half the trace of its curvature times the covariance."""
+        return joint.sensitivities(self.analysis.joint, values, self.mode, self._weights)[0]
+
     @functools.cached_property
     def skew(self) -> np.ndarray:
         """How far the posterior's mean lies from its mode, to second order."""
@@ -120,8 +124,12 @@ class Gaussian:
     @functools.cached_property
     def _sensitivities(self) -> tuple[HostArrays, np.ndarray]:
         """The marginal's gradients in the values and in the effects, were the effects held at the mode."""
-        weights = self.factor.inverse().flat[self.analysis.assembly.cells] * self.analysis.shares
-        return joint.sensitivities(self.analysis.joint, self.values, self.mode, weights)
+        return joint.sensitivities(self.analysis.joint, self.values, self.mode, self._weights)
+
+    @functools.cached_property
+    def _weights(self) -> np.ndarray:
+        """What each second derivative is multiplied by in half the trace of the precision times the covariance."""
+        return np.asarray(self.factor.inverse().flat[self.analysis.assembly.cells] * self.analysis.shares)
 
 
 def log_volume(factor: Factor, num_effects: int) -> Array:

@@ -150,7 +150,7 @@ class FieldMarginal:
         penalty, _ = conditional.penalty_and_root
         return FieldTransport(
             joint=self.analysis.joint,
-            assembly=self.analysis.assembly,
+            assembly=self.analysis.assembly.without_links(),
             sites=Function.of(self.sites),
             start=conditional.mode,
             penalty=np.array(100 * penalty),  # Other values of the parameters may need more.

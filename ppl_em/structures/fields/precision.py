@@ -13,9 +13,10 @@ import jax.scipy.linalg
 import numpy as np
 import scipy.linalg
 
-from ppl_em.backend import Array, pytree
+from ppl_em.backend import Array, pytree, static
 from ppl_em.structures.fields.arrangement import Arrangement, Shape
 from ppl_em.structures.fields.band import Band, factored, namespace, times
+from ppl_em.structures.fields.links import Links
 
 
 @pytree
@@ -25,13 +26,14 @@ class Rows:
     shape: Shape
     of_variable: Array  # Each variable's row.
     variable: Array  # Each row's variable. Padding has the number of the variables.
+    links: Links | None = static()
 
     @classmethod
     def of(cls, arrangement: Arrangement) -> "Rows":
-        shape, rows = arrangement
+        shape, rows, _ = arrangement
         variable = np.full(shape.band + shape.border, len(rows))
         variable[rows] = np.arange(len(rows))
-        return cls(shape, rows, variable)
+        return cls(shape, rows, variable, Links.of(arrangement) if shape.num_links else None)
 
     def split(self, vectors: Array) -> tuple[Array, Array]:
         """Give the band's part of some vectors, as blocks, and the border's. Any variables that they lack are zero."""
@@ -110,6 +112,13 @@ class Precision:
         band = factored(self.diagonal, self.below, self.rows.shape.is_definite)
         if not len(self.corner):
             return Factor(self.rows, band, self.coupling, self.corner)
+        if links := self.rows.links:
+            inverse, _ = band.inverse()
+            coupling = np.asarray(self.coupling)
+            on_links = np.asarray(times(inverse[links.blocks], coupling[..., None]))[..., 0]
+            rest = self.corner - links.lower_product(coupling, on_links)
+            root = scipy.linalg.cholesky(rest, lower=True, check_finite=False)
+            return LinkedFactor(self.rows, band, links.as_matrix(on_links), root, on_links)
         gain = self.rows.as_rows(band.solve(self.rows.as_blocks(self.coupling)))
         rest = self.corner - self.coupling.T @ gain
         return Factor(self.rows, band, gain, namespace(rest).linalg.cholesky(rest))
@@ -153,13 +162,32 @@ class Factor:
         diagonal, below = self.band.inverse()
         if not len(self.root):
             return Precision(self.rows, diagonal, below, self.gain, self.root)
-        lower, _ = scipy.linalg.lapack.dpotri(self.root, lower=True)
-        corner = _mirrored(lower)
+        corner = _inverse_from(self.root)
         coupling = -self.gain @ corner
         own, gain = self.rows.as_blocks(coupling), self.rows.as_blocks(self.gain)
         if len(below):
             below = below - times(own[1:], gain[:-1].mT)
         return Precision(self.rows, diagonal - times(own, gain.mT), below, coupling, corner)
+
+
+@pytree
+class LinkedFactor(Factor):
+    """A factor whose `gain` is a sparse matrix, with these values on the links."""
+
+    on_links: np.ndarray
+
+    def inverse(self) -> Precision:
+        links = self.rows.links
+        assert links is not None
+        diagonal, below = self.band.inverse()
+        corner = _inverse_from(self.root)
+        coupling = -links.times_symmetric(self.on_links, corner)
+        return Precision(self.rows, diagonal - links.by_block(coupling, self.on_links), below, coupling, corner)
+
+
+def _inverse_from(root: Array) -> np.ndarray:
+    lower, _ = scipy.linalg.lapack.dpotri(root, lower=True)
+    return np.asarray(_mirrored(lower))
 
 
 def _mirrored(lower: Any) -> Array:

@@ -70,7 +70,7 @@ def _full_columns(is_chosen: np.ndarray, arrangement: Arrangement) -> tuple[np.n
 
 def _colours_along_the_band(edges: tuple[np.ndarray, np.ndarray], arrangement: Arrangement) -> np.ndarray:
     """Colour the band's variables so that no row has an entry in two columns of one colour."""
-    shape, rows = arrangement
+    shape, rows, _ = arrangement
     (in_band,) = np.nonzero(~arrangement.in_border)
     order = in_band[np.argsort(rows[in_band])]
     colours = np.full(len(rows), -1)
