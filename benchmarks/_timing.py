@@ -5,6 +5,7 @@ import time
 
 import jax
 import numpy as np
+from numpyro.diagnostics import effective_sample_size
 
 
 def timed(function, *args):
@@ -26,6 +27,17 @@ def seconds_per_pass(*trials, repeats=3):
         for _ in range(repeats)
     ]
     return np.diff(np.min(taken, 0))[:, 0] / [many - few for _, few, many in trials]
+
+
+def effective_draws_a_second(run):
+    """The median over three keys, after a run that compiles. `run(key)` gives arrays shaped (chain, draw, ...)."""
+    run(jax.random.key(0))
+    rates = []
+    for seed in range(1, 4):
+        draws, taken = timed(run, jax.random.key(seed))
+        flat = np.concatenate([each.reshape(*each.shape[:2], -1) for each in draws], -1)
+        rates.append(effective_sample_size(flat[..., flat.std((0, 1)) > 1e-6]).min() / taken)
+    return np.median(rates)
 
 
 def passes_of(method, model, *args, **options):

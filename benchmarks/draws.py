@@ -8,12 +8,10 @@ from pathlib import Path
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
-from _timing import table, timed
+from _timing import effective_draws_a_second, table
 from numpyro import infer, plate, sample
-from numpyro.diagnostics import effective_sample_size
 
 import ppl_em as em
 
@@ -44,16 +42,6 @@ def cases():
     yield "Digits", with_pixels, pd.read_csv(ROOT / "examples/data/digits234.csv").iloc[:, :64].to_numpy()
 
 
-def rate(run):
-    run(jax.random.key(0))
-    rates = []
-    for seed in range(1, 4):
-        draws, taken = timed(run, jax.random.key(seed))
-        flat = np.concatenate([each.reshape(*each.shape[:2], -1) for each in draws], -1)
-        rates.append(effective_sample_size(flat[..., flat.std((0, 1)) > 1e-6]).min() / taken)
-    return np.median(rates)
-
-
 def measure(model, x):
     mode = em.EM(model).run(jax.random.key(0), x)
     # A probability of exactly 0 has no unconstrained value to start from.
@@ -72,7 +60,7 @@ def measure(model, x):
 
         return run
 
-    return mode.num_params, *map(rate, (stock, by(em.NUTS), by(em.Gibbs)))
+    return mode.num_params, *map(effective_draws_a_second, (stock, by(em.NUTS), by(em.Gibbs)))
 
 
 row = table("Posterior", "Rows", "Parameters", "Stock NUTS", "`NUTS`", "`Gibbs`", "`Gibbs` over stock")

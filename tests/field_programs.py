@@ -20,7 +20,7 @@ Y = 3 + 0.5 * X + _RNG.normal(size=15)[FIRST] + np.array([-1.0, 0.3, 1.2, -0.4])
 COUNTS = _RNG.poisson(np.exp(Y / 2))
 SERIES = 2 + np.cumsum(_RNG.normal(0, 0.5, 70)) + _RNG.normal(0, 0.7, 70)
 SERIES[[5, 30, 31]] = np.nan
-PANEL = np.cumsum(_RNG.normal(0, 0.5, (12, 3)), 0) + _RNG.normal(0, 0.7, (12, 3))
+PANEL = np.cumsum(_RNG.normal(0, 0.5, (45, 3)), 0) + _RNG.normal(0, 0.7, (45, 3))
 _CELLS = np.indices((5, 6)).reshape(2, -1).T
 NEIGHBOURS = 1.0 * (np.abs(_CELLS[:, None] - _CELLS).sum(-1) == 1)
 
@@ -147,15 +147,15 @@ SPELLINGS = {
     crossed: ((Y, X, FIRST, SECOND), ["a", "b"], True),
     crossed_counts: ((COUNTS, X, FIRST, SECOND), ["a", "b"], False),
     local_level: ((_SEEN,), ["level"], True),
-    smooth_trend: ((_SEEN,), ["shock"], True),
+    smooth_trend: ((np.tile(_SEEN, 2),), ["shock"], True),
     correlated_slopes: ((Y,), ["line", "b"], True),
     games: ((1 * (Y > 3),), ["skill"], False),
     frailties: ((COUNTS,), ["frailty", "b"], False),
     choices: ((COUNTS % 5,), ["a"], False),
     splines: ((Y,), ["knots", "a"], False),
     neighbours: ((COUNTS[:30],), ["field"], False),
-    twice_summed: ((_SEEN,), ["shocks", "a"], True),
-    filtered_by_jax: ((COUNTS[:40],), ["shocks"], False),
+    twice_summed: ((np.tile(_SEEN, 2),), ["shocks", "a"], True),
+    filtered_by_jax: ((np.tile(COUNTS, 2),), ["shocks"], False),
     many_series: ((PANEL,), ["shock"], True),
     growth: ((_SEEN[:20],), ["shock"], False),
 }

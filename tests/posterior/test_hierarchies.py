@@ -111,9 +111,10 @@ def test_naming_the_fixed_effects_gives_reml():
 
 @pytest.mark.slow
 def test_a_variance_at_zero_and_a_redundant_column_are_named():
-    by_second = np.bincount(SECOND, Y - 0.5 * X) / np.bincount(SECOND)
+    second = np.arange(len(Y)) // 15
+    by_second = np.bincount(second, Y - 0.5 * X) / 15
     with pytest.warns(em.ConvergenceWarning, match="'of_b' is best at zero"):
-        em.EM(crossed, prior=False, latent="auto").run(KEY, Y - by_second[SECOND], *ARGS[1:])
+        em.EM(crossed, prior=False, latent="auto").run(KEY, Y - by_second[second], X, FIRST, second)
     with pytest.warns(em.ConvergenceWarning, match=r"cannot tell 1 of the directions among 'beta\[0\]', 'beta\[1\]'"):
         fit = em.EM(crossed, prior=False, latent="auto").run(KEY, Y, np.full(len(Y), 2.0), FIRST, SECOND)
     assert fit.num_params == 4
@@ -217,7 +218,7 @@ def test_the_samplers_are_exact_where_laplace_is_not(method):
     np.testing.assert_allclose(
         fit.latent_moments()["shock"], [stock["shock"].mean(0), stock["shock"].std(0)], atol=0.06
     )
-    assert fit.params["drift"] == pytest.approx(stock["drift"].mean(), abs=0.02)
+    assert fit.params["drift"] == pytest.approx(float(stock["drift"].mean()), abs=0.02)
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
         table = em.compare({"ours": fit, "stock": by_stock_nuts()})

@@ -59,6 +59,14 @@ def counted(metres, seen):
         sample("seen", dist.Binomial(number, 0.5), obs=seen)
 
 
+def two_factors(y):
+    """The model of format_6.nc, whose effects were integrated out together."""
+    first, second = np.indices((6, 4)).reshape(2, -1)
+    mean, spread = sample("mean", dist.Normal(0.0, 5.0)), sample("spread", dist.HalfNormal(1.0))
+    a, b = (sample(name, dist.Normal(0.0, spread).expand([size]).to_event(1)) for name, size in (("a", 6), ("b", 4)))
+    sample("y", dist.Normal(mean + a[first] + b[second], 1.0), obs=y)
+
+
 def batch(index):
     y, group = FAITHFUL[68 * index : 68 * (index + 1), 0].copy(), (np.arange(68) + index) % (3 if index == 1 else 2)
     y[5] = np.nan
@@ -132,6 +140,15 @@ def test_format_5_keeps_the_range_of_a_count_and_the_centring_of_a_covariate():
     design, rates = np.column_stack([np.ones(20), metres]), np.exp(fit.params["b"][0] + fit.params["b"][1] * metres) / 2
     covariance = np.linalg.inv(design.T * rates @ design + np.eye(2) / 900)
     np.testing.assert_allclose(np.cov(fit.get_samples(KEY, 4000)["b"].T), covariance, rtol=0.1)
+
+
+def test_format_6_keeps_a_posterior_whose_effects_were_integrated_out_together():
+    fit = em.load(SAMPLES / "format_6.nc", two_factors)
+    draws = fit.get_samples(KEY, 2000)
+    # The data fix the sum of the mean and of the effects' means as well as 24 values of unit variance can.
+    total = draws["mean"] + draws["a"].mean(1) + draws["b"].mean(1)
+    assert (total.mean(), total.std()) == pytest.approx((FAITHFUL[:24, 0].mean(), 24**-0.5), abs=0.02)
+    assert draws["spread"].mean() == pytest.approx(fit.params["spread"], rel=0.03)
 
 
 def test_a_complex_argument_is_saved(tmp_path):

@@ -16,7 +16,7 @@ from ppl_em.structures.fields.arrangement import arranged
 from ppl_em.structures.fields.precision import Precision, Rows
 from ppl_em.tracing.arguments import Call
 
-QUICK = 4  # The first spellings run with the quick tests.
+QUICK = 3  # The first spellings run with the quick tests.
 MODELS = [pytest.param(each, marks=[pytest.mark.slow] * (number >= QUICK)) for number, each in enumerate(SPELLINGS)]
 
 
@@ -99,12 +99,14 @@ def test_the_matrix_of_a_series_grows_in_line_with_its_steps(model):
 
 
 @pytest.mark.slow
-def test_series_in_a_plate_are_scored_one_by_one():
-    fit = em.EM(many_series, prior=False).run(KEY, PANEL)
-    steps = np.arange(1, 13)
-    covariance = fit.params["drift"] ** 2 * np.minimum.outer(steps, steps) + fit.params["noise"] ** 2 * np.eye(12)
-    np.testing.assert_allclose(fit.log_likelihood(), stats.multivariate_normal(cov=covariance).logpdf(PANEL.T))
-    assert fit.bic == pytest.approx(2 * np.log(PANEL.size) - 2 * fit.objective)
+@pytest.mark.parametrize("length", [12, 45])
+def test_series_in_a_plate_are_scored_one_by_one(length):
+    y = PANEL[:length]
+    fit = em.EM(many_series, prior=False).run(KEY, y)
+    steps = np.arange(1, length + 1)
+    covariance = fit.params["drift"] ** 2 * np.minimum.outer(steps, steps) + fit.params["noise"] ** 2 * np.eye(length)
+    np.testing.assert_allclose(fit.log_likelihood(), stats.multivariate_normal(cov=covariance).logpdf(y.T))
+    assert fit.bic == pytest.approx(2 * np.log(y.size) - 2 * fit.objective)
 
 
 def test_a_field_that_is_too_large_is_refused_with_its_size():

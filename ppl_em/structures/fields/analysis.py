@@ -2,27 +2,23 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import jax
 import numpy as np
-from scipy import sparse
 
 from ppl_em.backend import Array, memory, pytree
 from ppl_em.errors import TooLarge, UnsupportedModel, quoted
-from ppl_em.graph.degrees import degree
-from ppl_em.graph.nodes import Function, Node, fold_beneath
-from ppl_em.graph.recording import apply
+from ppl_em.graph.nodes import Function, Node
 from ppl_em.structures.fields.arrangement import Arrangement, arranged
-from ppl_em.structures.fields.dependence import Dependence, Pattern
-from ppl_em.structures.fields.joint import PENALTY, Joint, Shapes
+from ppl_em.structures.fields.joint import Joint, Shapes, size_of
+from ppl_em.structures.fields.lagrangian import Lagrangian
 from ppl_em.structures.fields.precision import Precision, Rows
-from ppl_em.structures.fields.recurrences import State, with_states
+from ppl_em.structures.fields.recurrences import with_states
 from ppl_em.structures.fields.sparsity import directions_for
-from ppl_em.structures.fields.summands import curved_summands
 
 _MOST_WORK = 3e11  # In multiplications. One factorization then takes about ten seconds, and a fit needs dozens.
 _SMALL_CELLS = 2**12  # Up to this many cells times directions, a fit by NumPy ends before the compiler would.
+_MOST_WITHOUT_STATES = 128  # Up to this many effects, a dense Hessian is quicker than one with states and multipliers.
 _COPIES = 10  # A fit holds about this many arrays of the size of the matrix.
 # One cell's derivative along one direction, and one stored entry, each take as long as this many multiplications.
 _WORK_OF_A_CELL = 300
@@ -53,14 +49,6 @@ class Assembly:
         return Assembly(replace(self.rows, shape=shape, links=None), moved[self.cells])
 
 
-class Graph(NamedTuple):
-    """The log densities as functions of the effects and the states, and which variables the Hessian links."""
-
-    densities: list[Node]
-    links: sparse.csr_array
-    is_dense: np.ndarray
-
-
 @dataclass(frozen=True, eq=False)
 class Analysis:
     """All that is known of a field's Hessian before any parameter has a value.
@@ -74,7 +62,7 @@ class Analysis:
 
     joint: Joint
     assembly: Assembly
-    graph: Graph
+    lagrangian: Lagrangian
     shares: np.ndarray
     is_quadratic: bool
     work: float
@@ -82,35 +70,29 @@ class Analysis:
     @classmethod
     def of(cls, densities: list[Node], effects: Shapes) -> "Analysis":
         names = [name for name, _ in effects]
-        with_variables, states = with_states(densities, names)
-        multipliers = [Node(each.value.shape, each.value.dtype, name=f"{each.variable.name}/λ") for each in states]
-        others = tuple((str(node.name), node.shape) for node in [*(each.variable for each in states), *multipliers])
-        variables = dict(effects + others)
-        summands = [each for density in with_variables for each in curved_summands(density, variables)]
-        summands += map(_constraint, states, multipliers)
-        if not summands:
-            raise UnsupportedModel(f"The log density is flat in {quoted(names)}, so it has no integral over them.")
-        fold_beneath([densities, summands])
-
-        patterns, links, is_dense = _patterns(summands, effects + others)
         num_effects = size_of(effects)
-        if is_dense[num_effects:].any():
+        of_variables, states = with_states(densities, names)
+        lagrangian = Lagrangian.of(of_variables, effects, states)
+        if not lagrangian.summands:
+            raise UnsupportedModel(f"The log density is flat in {quoted(names)}, so it has no integral over them.")
+        used = Lagrangian.of(densities, effects, []) if states and num_effects <= _MOST_WITHOUT_STATES else lagrangian
+        if used.is_dense[num_effects:].any():
             raise _too_large(names, num_effects, "a long recurrence, whose steps some operation then mixes")
         site_sizes = [math.prod(shape) for _, shape in effects]
-        arrangement = arranged(links, is_dense, np.repeat(site_sizes, site_sizes), size_of(others) // 2)
+        arrangement = arranged(used.links, used.is_dense, np.repeat(site_sizes, site_sizes), size_of(used.others) // 2)
         _check_size(names, num_effects, arrangement)
-        directions = directions_for(patterns, links, is_dense, arrangement)
+        directions = directions_for(used.patterns, used.links, used.is_dense, arrangement)
 
-        num_cells = sum(math.prod(each.shape) for each in summands)
+        num_cells = sum(math.prod(each.shape) for each in used.summands)
         num_derivatives = num_cells * (len(directions.products) + len(directions.pairs))
         joint = Joint(
             densities=Function.of(densities),
-            summands=Function.of(summands),
-            states=Function.of({each.variable.name: each.value for each in states}),
+            summands=Function.of(used.summands),
+            states=Function.of({each.variable.name: each.value for each in used.states}),
             products=directions.products,
             pairs=directions.pairs,
             effects=effects,
-            others=others,
+            others=used.others,
             num_cells=num_cells,
             is_small=num_derivatives <= _SMALL_CELLS,
         )
@@ -118,37 +100,11 @@ class Analysis:
         return cls(
             joint=joint if joint.is_small else jax.device_put(joint),
             assembly=Assembly(Rows.of(arrangement), directions.cells),
-            graph=Graph(with_variables, links, is_dense),
+            lagrangian=lagrangian,
             shares=_shares(arrangement)[directions.cells],
-            is_quadratic=all(degree(each, variables) <= 2 for each in with_variables),
+            is_quadratic=lagrangian.is_quadratic,
             work=_WORK_OF_THE_CALLS + shape.work + _WORK_OF_A_CELL * (num_derivatives + shape.num_cells),
         )
-
-
-def size_of(shapes: Shapes) -> int:
-    return sum(math.prod(shape) for _, shape in shapes)
-
-
-def patterns_of_inputs(shapes: Shapes, labels: np.ndarray) -> dict[str, Pattern]:
-    """A pattern for each named array, in which each cell depends on the variable that `labels` gives it."""
-    whole = sparse.csr_array((np.ones(len(labels), bool), labels, np.arange(len(labels) + 1)))
-    stops = np.cumsum([0, *(math.prod(shape) for _, shape in shapes)])
-    return {name: whole[start:stop] for (name, _), start, stop in zip(shapes, stops, stops[1:], strict=False)}
-
-
-def _constraint(state: State, multiplier: Node) -> Node:
-    """A state's part of the Lagrangian. The penalty changes neither the determinant nor the effects' covariance."""
-    penalty = Node((), multiplier.dtype, name=PENALTY)
-    return apply(lambda gap, weight, penalty: gap * (weight - penalty * gap), state.residual, multiplier, penalty)
-
-
-def _patterns(summands: list[Node], variables: Shapes) -> tuple[list[Pattern], sparse.csr_array, np.ndarray]:
-    """Each summand's pattern, the pairs of variables that share a cell, and which variables are dense."""
-    dependence = Dependence(patterns_of_inputs(variables, np.arange(size_of(variables))))
-    patterns = [dependence.of(each) for each in summands]
-    patterns = [dependence.without_dense(each) for each in patterns]
-    stacked = sparse.vstack(patterns, format="csr")
-    return patterns, sparse.csr_array(stacked.T @ stacked), dependence.is_dense
 
 
 def _shares(arrangement: Arrangement) -> np.ndarray:

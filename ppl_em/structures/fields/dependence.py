@@ -31,8 +31,10 @@ class Dependence:
             Hessian is taken to have a full row for each.
     """
 
-    def __init__(self, inputs: Mapping[str, Pattern]) -> None:
+    def __init__(self, inputs: Mapping[str, Pattern], ignores_masks: bool = False) -> None:
+        """With `ignores_masks`, a cell of a `where` depends on both its cases, even if it is known which it takes."""
         self._inputs = inputs
+        self._moves = _MOVES - {"select_n"} if ignores_masks else _MOVES
         self._num_variables = next(iter(inputs.values())).shape[1]
         self._found: dict[Node, Pattern] = {}
         self.is_dense = np.zeros(self._num_variables, bool)
@@ -49,7 +51,7 @@ class Dependence:
 
     def _of_operation(self, node: Node) -> Pattern:
         has_known_indices = not any(each.sources for each in node.inputs if each.dtype.kind in "biu")
-        if node.kind in _MOVES and has_known_indices:
+        if node.kind in self._moves and has_known_indices:
             return self._moved(node, node.kind)
         if node.kind in ELEMENTWISE:
             return self._union(node, [self._broadcast(each, node.shape) for each in self._varying_inputs(node)])

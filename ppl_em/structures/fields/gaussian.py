@@ -15,8 +15,9 @@ import numpy as np
 from ppl_em.backend import Array, HostArrays
 from ppl_em.errors import FitError, quoted
 from ppl_em.structures.fields import joint
-from ppl_em.structures.fields.analysis import Analysis, size_of
+from ppl_em.structures.fields.analysis import Analysis
 from ppl_em.structures.fields.band import namespace
+from ppl_em.structures.fields.joint import size_of
 from ppl_em.structures.fields.precision import Factor, Precision
 
 _MOST_STEPS = 200

@@ -83,6 +83,10 @@ class Joint:
         return jax.lax.map(jax.checkpoint(lambda each: function(each.astype(float))), directions, batch_size=batch)
 
 
+def size_of(shapes: Shapes) -> int:
+    return sum(math.prod(shape) for _, shape in shapes)
+
+
 def by_name(shapes: Shapes, vector: Array) -> Arrays:
     """Cut the last axis into an array of each of these shapes."""
     stops = np.cumsum([0, *(math.prod(shape) for _, shape in shapes)])

@@ -13,10 +13,10 @@ from ppl_em.errors import FitError, UnsupportedModel, differentiating, quoted
 from ppl_em.graph.nodes import Function, Node
 from ppl_em.program.marginal import Conditional, Moments
 from ppl_em.structures.fields import joint
-from ppl_em.structures.fields.analysis import Analysis, size_of
+from ppl_em.structures.fields.analysis import Analysis
 from ppl_em.structures.fields.conditionals import Neighbourhood, in_batches, neighbourhoods, num_anchors, one_of
 from ppl_em.structures.fields.gaussian import Gaussian, at_the_mode
-from ppl_em.structures.fields.joint import Shapes, by_name
+from ppl_em.structures.fields.joint import Shapes, by_name, size_of
 from ppl_em.structures.fields.transport import FieldTransport
 from ppl_em.structures.fields.units import Units, units_of
 from ppl_em.tracing.pieces import Piece
@@ -60,7 +60,7 @@ class FieldMarginal:
 
     @functools.cached_property
     def units(self) -> Units:
-        return units_of(self.analysis)
+        return units_of(self.analysis.lagrangian)
 
     @property
     def work(self) -> float:

@@ -17,8 +17,8 @@ from ppl_em.program.program import Program
 from ppl_em.program.structure import Dimensions, Structure
 from ppl_em.program.tables import Table
 from ppl_em.rows.table_rows import Rows
-from ppl_em.structures.fields.analysis import size_of
 from ppl_em.structures.fields.joining import joined
+from ppl_em.structures.fields.joint import size_of
 from ppl_em.structures.fields.marginal import FieldMarginal
 from ppl_em.structures.fields.observations import Observations
 from ppl_em.structures.fields.recognition import field_among
@@ -104,8 +104,9 @@ class Field(Structure):
     @property
     def num_observations(self) -> float:
         """Groups count once each, as they do where they are integrated out one by one. Series count by their steps."""
-        shape = self.field.analysis.assembly.rows.shape
-        is_of_groups = self.field.units.size > 1 and not (shape.is_coupled or any(s.scan for s in self.effects))
+        analysis = self.field.analysis
+        is_in_time = analysis.assembly.rows.shape.is_coupled or any(site.scan for site in self.effects)
+        is_of_groups = self.field.units.size > 1 and not (is_in_time or analysis.lagrangian.states)
         return self.field.units.size if is_of_groups else self.total_frequency
 
     def of_some_units(self, count: int) -> Table:

@@ -13,7 +13,7 @@ from ppl_em.structures.fields.joint import Joint, by_name
 from ppl_em.structures.fields.precision import Factor, Precision
 
 _MOST_STEPS = 50
-_LEAST_GAIN = 1e-5  # One more step follows, which squares the error. Any error costs only efficiency.
+_LEAST_GAIN = 1e-3  # One more step follows, which squares the error. Any error costs only efficiency.
 
 
 class _Climb(NamedTuple):
