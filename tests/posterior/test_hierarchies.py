@@ -277,8 +277,9 @@ def test_states_in_a_python_loop_are_those_of_a_scan():
             level += drift * sample(f"shock_{step}", dist.Normal())
             sample(f"y_{step}", dist.Normal(level, noise), obs=value)
 
-    expected = em.EM(local_level).run(KEY, SERIES[:12])
-    fit = em.EM(model, latent="auto").run(KEY, SERIES[:12])
+    y = SERIES[:12] + 2 * np.sin(np.arange(12) / 2)
+    expected = em.EM(local_level).run(KEY, y)
+    fit = em.EM(model, latent="auto").run(KEY, y)
     assert (fit.objective, fit.bic) == pytest.approx((expected.objective, expected.bic), abs=1e-3)
 
 
@@ -288,8 +289,8 @@ def test_effects_with_a_kink_get_a_bound_that_refuses_to_be_a_likelihood():
         a = sample("a", dist.Laplace(0.0, 0.05).expand([15]).to_event(1))
         sample("y", dist.Normal(3 + a[FIRST] + effects("b", 1.0, 4)[SECOND], scale("noise")), obs=y)
 
-    with pytest.warns(em.ConvergenceWarning, match="variational factor instead"):
-        fit = em.EM(model, latent=["a", "b"]).run(KEY, Y)
+    fit = em.EM(model, latent=["a", "b"], max_steps=3, tol=0, num_starts=1).run(KEY, Y)
+    assert "A variational factor stands for a, b" in repr(fit)
     assert fit.num_params == 1
     with pytest.raises(em.UnsupportedModel, match="bic and aic need the likelihood with 'a', 'b' integrated out"):
         _ = fit.bic

@@ -21,7 +21,9 @@ from ppl_em.structures.fields.joint import size_of
 from ppl_em.structures.fields.precision import Factor, Precision
 
 _MOST_STEPS = 200
-_MOST_BACKTRACKS = 40
+_MOST_BACKTRACKS = 25
+_STALLED_SHARE = 1e-2  # A step has stalled if it gains under this share of what it promised.
+_MOST_STALLS = 8  # Only the first few steps from a poor start stall, unless the density has a kink.
 # The determinant is first-order in the mode's error, so this gain leaves about seven digits in each of its terms.
 _LEAST_GAIN = 1e-14
 _LEAST_ROUGH_GAIN = 1e-7  # This leaves three or four, which is enough wherever no differences are taken.
@@ -162,6 +164,7 @@ def at_the_mode(analysis: Analysis, values: HostArrays, start: np.ndarray, is_ro
     least_gain = _LEAST_ROUGH_GAIN if is_rough else _LEAST_GAIN
     here = _Expansion.at(analysis, values, start)
     last_gain = np.inf
+    num_stalls = 0
     for _ in range(_MOST_STEPS):
         if not here.is_finite or (newton := _newton_step(analysis, here)) is None:
             return None
@@ -175,6 +178,9 @@ def at_the_mode(analysis: Analysis, values: HostArrays, start: np.ndarray, is_ro
             return Gaussian(analysis, values, here.effects + step, factor, here.value + gain)
         found = _uphill(analysis, values, here, step, is_unseen)
         if found is None or is_at_rounding:
+            return None
+        num_stalls += found.value - here.value < _STALLED_SHARE * gain
+        if num_stalls > _MOST_STALLS:
             return None
         here, last_gain = found, gain
     return None

@@ -73,6 +73,13 @@ def _with_data(tree: T, data: list[Site]) -> T:
     return substitute(tree, known)
 
 
+def _has_a_kink(site: Site, effects: list[str]) -> bool:
+    """Whether the effects move a Laplace distribution's value or its location. It is smooth in its scale."""
+    if site.piece is None or site.piece.label not in ("Laplace", "AsymmetricLaplace", "AsymmetricLaplaceQuantile"):
+        return False
+    return not sources_of((site.value, (site.arguments or {}).get("loc"))).isdisjoint(effects)
+
+
 def _check(sites: list[Site], members: list[Site], effects: list[str]) -> None:
     if assignments := [site.name for site in sites if site.kind is Kind.ASSIGNMENT]:
         raise UnsupportedModel(
@@ -87,6 +94,12 @@ def _check(sites: list[Site], members: list[Site], effects: list[str]) -> None:
             raise UnsupportedModel(
                 f"Site {site.name!r} has a scale, but its values do not part into units that could each have a"
                 " frequency. Repeat the groups instead, or put the scale on the observed sites alone."
+            )
+    for site in members:
+        if _has_a_kink(site, effects):
+            raise UnsupportedModel(
+                f"Site {site.name!r} has a Laplace distribution, whose kink leaves {quoted(effects)} no curvature to be"
+                " integrated out by. Use a StudentT, or NumPyro's NUTS."
             )
     indexed = [site.name for site in sites if site.is_unknown or site.is_hidden]
     for site in members:
