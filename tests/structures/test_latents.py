@@ -239,10 +239,15 @@ def test_logistic_effects_at_two_depths():
     np.testing.assert_allclose(fit.log_likelihood(), np.log(of_classes.reshape(3, 8, -1).prod(0) @ weights), atol=1e-4)
 
 
-def test_four_dimensions_that_are_not_gaussian_are_refused():
-    wide = with_latent(lambda c: dist.Normal(c, 1.0).expand([4]).to_event(1), lambda u: dist.Laplace(u.sum(-1)))
-    with pytest.raises(em.UnsupportedModel, match=r"'u' have 4 dimensions.*'y' is not Gaussian"):
-        em.explain(wide, Y)
+def test_four_dimensions_that_are_not_gaussian_take_laplaces_approximation_unless_they_have_a_kink():
+    def prior(centre):
+        return dist.Normal(centre, 1.0).expand([4]).to_event(1)
+
+    assert "by Laplace's approximation" in repr(em.explain(with_latent(prior, lambda u: dist.Logistic(u.sum(-1))), Y))
+    with pytest.raises(
+        em.UnsupportedModel, match=r"'y' has a Laplace distribution, whose kink leaves 'u' no curvature"
+    ):
+        em.explain(with_latent(prior, lambda u: dist.Laplace(u.sum(-1))), Y)
 
 
 @pytest.mark.parametrize(

@@ -8,8 +8,9 @@ from ppl_em.checks.identification import Findings
 from ppl_em.errors import Fault, quoted
 from ppl_em.fitting.marginal.newton import LONGEST_LOG_STEP, Climb
 from ppl_em.fitting.marginal.surface import Surface
-from ppl_em.program.coordinates import free_shape
+from ppl_em.program.effects import fitted_spreads
 from ppl_em.program.names import entry_names
+from ppl_em.tracing.supports import base_constraint
 from ppl_em.updates.domains import Domain, domain_of
 from ppl_em.updates.line_search import Evaluation
 
@@ -88,13 +89,29 @@ def flat_directions(surface: Surface, top: Climb, among: np.ndarray, of_likeliho
 
 
 def vanished_variances(surface: Surface, signs: np.ndarray) -> np.ndarray:
-    """Mark the coordinates at an edge that mean a variance of zero: a scale at zero, or a correlation of one."""
+    """Mark the coordinates at an edge that mean a variance of zero: a scale, a precision or a correlation of one."""
+    if not signs.any():
+        return signs != 0
     sites = surface.program.unknowns
     positive = [name for name, site in sites.items() if domain_of(site) is Domain.POSITIVE]
-    matrices = [
-        name for name, site in sites.items() if free_shape(site) != site.value.shape and len(site.value.shape) > 1
-    ]
-    return (surface.coordinates.select(positive) & (signs < 0)) | (surface.coordinates.select(matrices) & (signs != 0))
+    matrices = [name for name, site in sites.items() if base_constraint(site.support).event_dim == 2]
+    precisions = [name for name in positive if name in _spreads(surface)]
+    at_zero = surface.coordinates.select(positive) & (signs < 0)
+    return at_zero | (surface.coordinates.select(matrices + precisions) & (signs != 0))
+
+
+def vanished_in_words(surface: Surface, signs: np.ndarray) -> list[str]:
+    """Name those variances. Where each coefficient has its own, to prune some is the purpose, and they are left out."""
+    sites = surface.program.sites
+    spreads = _spreads(surface)
+    own = [name for name, effect in spreads.items() if sites[name].value.shape == sites[effect].value.shape != ()]
+    return names_of(surface, vanished_variances(surface, signs) & ~surface.coordinates.select(own))
+
+
+def _spreads(surface: Surface) -> dict[str, str]:
+    """For each site that sets the spread of an effect, that effect's name."""
+    program = surface.program
+    return {spread: name for name in surface.marginal.names for spread in fitted_spreads(program, program.sites[name])}
 
 
 def names_of(surface: Surface, is_chosen: np.ndarray) -> list[str]:

@@ -48,7 +48,7 @@ class Review:
         if not surface.marginal.is_exact:
             error = laplace_error(surface, top.here, top.climb.curvature.root * (top.edges == 0)[:, None])
         findings = examination.findings_of(surface, top.climb, top.edges) if top.converged else Findings()
-        vanished = examination.names_of(surface, examination.vanished_variances(surface, top.edges))
+        vanished = examination.vanished_in_words(surface, top.edges) if top.edges.any() else []
         return cls(error, findings, vanished, top.edges)
 
 
