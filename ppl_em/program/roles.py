@@ -6,14 +6,19 @@ from enum import Enum
 import numpy as np
 
 from ppl_em.graph.nodes import Node, ancestry, fold
+from ppl_em.program.effects import fitted_spreads
 from ppl_em.program.program import Program
 from ppl_em.tracing.sites import Site
 
+_SLACK = 2  # A series of second order has this many fewer shocks than steps.
+
 
 class Role(Enum):
+    """What a site holds."""
+
     SHARED = "coefficients of all the rows, such as fixed effects or those of a spline"
     CODED = "a value for each group, which a row picks by its code or by its indicators"
-    LAID_OUT = "a value for each position on an axis of a table of data"
+    LAID_OUT = "a value for each group, which the layout of the data or of a design gives"
     OWN = "a value for each row or step"
 
 
@@ -25,31 +30,55 @@ def role_of(program: Program, name: str) -> Role:
         return Role.OWN
     if site.piece is not None and name not in site.piece.log_prob.sources:  # A flat prior makes it a fixed effect.
         return Role.SHARED
-    if codes_of(program, name):
+    if any(len(codes) > 1 for codes in codes_of(program, name)):
         return Role.CODED
-    lengths = {length for each in observed for length in each.value.shape if length > 1}
-    # A walk may have one value more than the data, or one shock fewer.
-    if not any(abs(own - length) <= 1 < own for own in site.value.shape for length in lengths) or _is_summed(
-        site, observed
-    ):
-        return Role.SHARED
-    has_fewer_axes = all(_num_axes(site) < _num_axes(each) for each in observed)
-    return Role.LAID_OUT if has_fewer_axes else Role.OWN
+    lengths = {length for each in observed for length in each.value.shape}
+    longest = max(lengths, default=1)
+    if any(own > _SLACK and (own in lengths or abs(own - longest) <= _SLACK) for own in site.value.shape):
+        has_fewer_axes = all(_num_axes(site) < _num_axes(each) for each in observed)
+        return Role.LAID_OUT if has_fewer_axes else Role.OWN
+    if designs := _designs(site, observed):
+        return Role.LAID_OUT if all(map(_holds_indicators, designs)) else Role.SHARED
+    has_fitted_spread = fitted_spreads(program, site, num_values=max(size, len(program.call.integration.sites)))
+    return Role.LAID_OUT if has_fitted_spread else Role.SHARED
 
 
 def codes_of(program: Program, name: str) -> list[np.ndarray]:
     """For each place where the model looks the site up by known codes, the code of each row."""
-    densities = [site.piece.log_prob for site in program.sites.values() if site.piece and site.name != name]
     found = []
-    for node in ancestry(densities, lambda node: name not in node.sources):
+    for node in _uses(program, name):
         known = [each for each in node.inputs if not each.sources]
-        if name not in node.sources or not known:
-            continue
-        if node.kind == "gather" and math.prod(known[0].shape[:-1]) > 1:
+        if known and node.kind == "gather" and len(known[0].shape) > 1:
             found += list(fold(known[0]).reshape(-1, known[0].shape[-1]).T)
-        elif node.kind == "dot_general" and _is_one_hot(known[0]):
+        elif known and node.kind == "dot_general" and _is_one_hot(known[0]):
             found.append(fold(known[0]).argmax(1))
-    return [codes for codes in found if np.ptp(codes)] or found
+    return found
+
+
+def ties_its_groups(program: Program, name: str) -> bool:
+    """Whether a group's effect depends on how many groups there are, as when the effects must sum to zero."""
+    site = program.sites[name]
+    if site.free is not None and site.free.shape != site.value.shape:
+        return True
+    looked_up = [node.inputs[0] for node in _uses(program, name) if node.kind == "gather"]
+    sums = [node for node in ancestry(looked_up) if node.kind == "reduce_sum" and name in node.sources]
+    return any(max(site.value.shape) not in node.shape for node in sums)
+
+
+def _uses(program: Program, name: str) -> list[Node]:
+    """The operations that lead from a site to the densities of the others."""
+    densities = [site.piece.log_prob for site in program.sites.values() if site.piece and site.name != name]
+    return [node for node in ancestry(densities, lambda node: name not in node.sources) if name in node.sources]
+
+
+def _designs(site: Site, observed: list[Site]) -> list[np.ndarray]:
+    """The known matrices that multiply the site on its way to the data."""
+    nodes = ancestry(
+        [each.piece.log_prob for each in observed if each.piece], lambda node: site.name not in node.sources
+    )
+    products = [node for node in nodes if node.kind in ("dot_general", "mul") and site.name in node.sources]
+    factors = [factor for node in products for factor in node.inputs if not factor.sources and len(factor.shape) > 1]
+    return [fold(factor) for factor in factors if not set(site.value.shape).isdisjoint(factor.shape)]
 
 
 def _is_one_hot(node: Node) -> bool:
@@ -59,13 +88,9 @@ def _is_one_hot(node: Node) -> bool:
     return bool(np.isin(cells, (0, 1)).all() and (cells.sum(1) == 1).all())
 
 
-def _is_summed(site: Site, observed: list[Site]) -> bool:
-    """Whether the site is multiplied by a known design matrix."""
-    nodes = ancestry(
-        [each.piece.log_prob for each in observed if each.piece], lambda node: site.name not in node.sources
-    )
-    products = [node for node in nodes if node.kind == "dot_general" and site.name in node.sources]
-    return any(not factor.sources for node in products for factor in node.inputs)
+def _holds_indicators(design: np.ndarray) -> bool:
+    """Whether a design is mostly zeros and each row picks some groups, as with two factors or two teams."""
+    return bool(2 * np.count_nonzero(design) < design.size and (np.abs(design) == 1).any(-1).all())
 
 
 def _num_axes(site: Site) -> int:

@@ -9,12 +9,12 @@ import numpy as np
 from ppl_em.errors import UnsupportedModel
 from ppl_em.program.groups import labels_the_groups
 from ppl_em.program.program import Program
-from ppl_em.program.roles import Role, codes_of, role_of
+from ppl_em.program.roles import Role, codes_of, role_of, ties_its_groups
 from ppl_em.tracing.sites import observed_value
 
 
 def sharing(fitted: Program, new: Program, are_fitted_groups: bool) -> Program:
-    """The new program, given the fitted rows. Coefficients of all the rows are always shared, and states never are."""
+    """The new program, given the fitted rows. Coefficients of all the rows are always shared."""
     shared = sites_with(fitted, Role.SHARED)
     if are_fitted_groups:
         shared += sites_by_group(fitted)
@@ -53,15 +53,21 @@ def includes_fitted_rows(fitted: Program, new: Program) -> bool:
 
 def _check_codes(fitted: Program, new: Program, name: str) -> None:
     """Refuse a site whose entries may belong to other groups in the new rows than in the fitted ones."""
+    old_lookups, new_lookups = codes_of(fitted, name), codes_of(new, name)
+    pairs = zip(old_lookups, new_lookups, strict=True) if len(old_lookups) == len(new_lookups) else ()
     agreements = []
-    for old_codes, new_codes in zip(codes_of(fitted, name), codes_of(new, name), strict=False):
-        for old_labels, new_labels in _columns(fitted, new, len(old_codes), len(new_codes)):
-            if labels_the_groups(old_labels, old_codes):
-                agreements.append(_are_coded_alike(old_labels, old_codes, new_labels, new_codes))
-                break
+    for old_codes, new_codes in pairs:
+        columns = _columns(fitted, new, len(old_codes), len(new_codes))
+        labels = next((each for each in columns if np.ptp(old_codes) and labels_the_groups(each[0], old_codes)), None)
+        if labels:
+            agreements.append(_are_coded_alike(labels[0], old_codes, labels[1], new_codes))
     has_same_shape = fitted.sites[name].value.shape == new.sites[name].value.shape
-    has_too_few_rows = len(codes_of(new, name)) < len(codes_of(fitted, name))  # One row's code is not looked up.
-    if not (all(agreements) if agreements else has_same_shape or has_too_few_rows):
+    if not has_same_shape and ties_its_groups(fitted, name):
+        raise UnsupportedModel(
+            f"Each group's effect in {name!r} depends on the others', so for_groups(\"fitted\") needs as many groups as"
+            " were fitted. Pass their number to the model as an argument."
+        )
+    if not (all(agreements) if agreements else has_same_shape):
         raise UnsupportedModel(
             f'for_groups("fitted") cannot match these rows to the fitted groups of {name!r}. Pass an array with each'
             " row's fitted code, and do not number the groups anew inside the model."

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ppl_em.backend import HostArrays, in_float64
-from ppl_em.errors import DataError, UnsupportedModel, quoted
+from ppl_em.errors import DataError, UnsupportedModel, quoted, warn
 from ppl_em.fitting.solving import solve
 from ppl_em.posterior.approximations import Approximation, Solved
 from ppl_em.posterior.outcome import Outcome
@@ -234,8 +234,18 @@ class FitWithJointEffects(Fit):
     def _ready_to_score(self, program: Program) -> Program:
         fitted = self._for_new_data.program
         groups = self.__outcome__.groups
-        if groups is None and sharing.includes_fitted_rows(fitted, program):
+        # Data that extend the fitted rows are read by themselves, or those rows would count twice.
+        has_more = program.num_missing or sharing.sites_with(fitted, Role.OWN)
+        may_extend = groups is None or (groups == "fitted" and has_more)
+        if may_extend and sharing.includes_fitted_rows(fitted, program):
             return program
+        coefficients = sharing.sites_with(fitted, Role.SHARED)
+        if groups == "new" and coefficients and not sharing.sites_by_group(fitted):
+            warn(
+                f'for_groups("new") finds no groups in {quoted(coefficients)}, and takes them for coefficients that new'
+                " rows share with the fitted ones. If they are effects of groups, look them up by a code for each row.",
+                UserWarning,
+            )
         return self._given_fitted_rows(program, are_fitted_groups=groups == "fitted")
 
     def _given_fitted_rows(self, new: Program, are_fitted_groups: bool) -> Program:

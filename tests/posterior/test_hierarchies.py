@@ -79,7 +79,23 @@ def test_groups_that_the_model_numbers_anew_are_refused():
 
     fit = em.EM(model, prior=False, latent=["a", "b"]).run(KEY, Y, X, 10 * FIRST, SECOND)
     with pytest.raises(em.UnsupportedModel, match="cannot match these rows to the fitted groups of 'a'"):
-        fit.for_groups("fitted").impute(None, X[5:9], 10 * FIRST[5:9], SECOND[5:9])
+        fit.for_groups("fitted").impute(None, X[5:6], 10 * FIRST[5:6], SECOND[5:6])
+
+
+@pytest.mark.slow
+def test_effects_follow_a_scale_far_into_its_tail():
+    scales = np.exp(np.random.default_rng(0).normal(-0.7, 1.2, 1000))
+    draws = {name: np.repeat(likeliest().params[name][None], 1000, 0) for name in ("beta", "of_a", "noise")}
+    marginal = likeliest().__outcome__.approximation.program.marginal
+    with jax.enable_x64():
+        found = marginal.draws(draws | {"of_b": scales}, np.random.default_rng(0))["b"]
+    errors = []
+    for spread, own in zip(scales, found, strict=True):
+        design = spread**2 * np.eye(4)[SECOND]
+        gain = np.linalg.solve(crossed_covariance(likeliest().params | {"of_b": spread}, FIRST, SECOND), design).T
+        errors.append((own - gain @ (Y - DESIGN @ draws["beta"][0])) / np.sqrt(spread**2 - np.diag(gain @ design)))
+    assert np.std(errors) == pytest.approx(1, abs=0.06)
+    assert np.abs(errors).max() < 5
 
 
 @pytest.mark.slow

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ppl_em.errors import quoted
+from ppl_em.fitting.marginal.examination import spreads_of_effects
 from ppl_em.fitting.marginal.surface import Surface
 from ppl_em.updates.line_search import Evaluation
 
@@ -32,8 +33,9 @@ def laplace_error(surface: Surface, top: Evaluation, root: np.ndarray) -> Laplac
         return LaplaceError(error)
     covariance = root @ root.T
     deviations = np.sqrt(np.diag(covariance))
+    is_scale = surface.is_bounded | surface.coordinates.select(spreads_of_effects(surface))
     shifts = np.zeros(len(deviations))
-    for index in np.flatnonzero(surface.is_bounded & (deviations > 0))[:_MOST_DIRECTIONS]:
+    for index in np.flatnonzero(is_scale & (deviations > 0))[:_MOST_DIRECTIONS]:
         length = min(1.0, 1 / deviations[index])
         step = length * covariance[index] / deviations[index]
         ends = [surface.at(top.position + sign * step, top) for sign in (-1, 1)]

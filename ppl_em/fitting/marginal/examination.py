@@ -95,7 +95,7 @@ def vanished_variances(surface: Surface, signs: np.ndarray) -> np.ndarray:
     sites = surface.program.unknowns
     positive = [name for name, site in sites.items() if domain_of(site) is Domain.POSITIVE]
     matrices = [name for name, site in sites.items() if base_constraint(site.support).event_dim == 2]
-    precisions = [name for name in positive if name in _spreads(surface)]
+    precisions = [name for name in positive if name in spreads_of_effects(surface)]
     at_zero = surface.coordinates.select(positive) & (signs < 0)
     return at_zero | (surface.coordinates.select(matrices + precisions) & (signs != 0))
 
@@ -103,12 +103,12 @@ def vanished_variances(surface: Surface, signs: np.ndarray) -> np.ndarray:
 def vanished_in_words(surface: Surface, signs: np.ndarray) -> list[str]:
     """Name those variances. Where each coefficient has its own, to prune some is the purpose, and they are left out."""
     sites = surface.program.sites
-    spreads = _spreads(surface)
+    spreads = spreads_of_effects(surface)
     own = [name for name, effect in spreads.items() if sites[name].value.shape == sites[effect].value.shape != ()]
     return names_of(surface, vanished_variances(surface, signs) & ~surface.coordinates.select(own))
 
 
-def _spreads(surface: Surface) -> dict[str, str]:
+def spreads_of_effects(surface: Surface) -> dict[str, str]:
     """For each site that sets the spread of an effect, that effect's name."""
     program = surface.program
     return {spread: name for name in surface.marginal.names for spread in fitted_spreads(program, program.sites[name])}

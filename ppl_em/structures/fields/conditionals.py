@@ -1,7 +1,7 @@
 """The effects' distribution under each of many draws of the parameters.
 
-A factorization for each draw would take minutes, so only the first draws, the *anchors*, get one. Each other draw takes
-the nearest anchor's covariance, and a Newton step from that anchor's mode towards its own.
+A factorization for each draw would take minutes, so only some draws, the *anchors*, get one. Each other draw takes the
+nearest anchor's covariance, and a Newton step from that anchor's mode towards its own.
 """
 
 from collections.abc import Callable, Iterator
@@ -19,6 +19,7 @@ from ppl_em.structures.fields.joint import Joint
 _WORK_OF_ANCHORS = 2e10  # This many multiplications take about a second.
 _FEWEST_ANCHORS = 16
 _MOST_ANCHORS = 64  # In three dimensions a draw then lies about half a standard deviation from its anchor.
+_LONGEST_STEP = 2.0  # A line search makes a Newton step at most this many times as long.
 _CELLS_IN_A_BATCH = 2**20
 _MOST_IN_A_BATCH = 32
 
@@ -37,19 +38,45 @@ def num_anchors(work: float) -> int:
 
 def neighbourhoods(draws: HostArrays, count: int, at: Callable[[HostArrays], Gaussian]) -> Iterator[Neighbourhood]:
     """Share the draws among at most `count` anchors. `at` gives the Gaussian for one value of the parameters."""
-    flat = np.hstack([each.reshape(len(each), -1) for each in draws.values()])
-    spread = flat.std(0)
-    standardized = flat / np.where(spread > 0, spread, 1.0)
-    nearest = cdist(standardized, standardized[:count]).argmin(1)
+    points = _standardized(draws)
+    anchors = _spread_out(points, count)
+    nearest = anchors[cdist(points, points[anchors]).argmin(1)]
     for number in np.unique(nearest):
         anchor = at(one_of(draws, number))
         (members,) = np.nonzero(nearest == number)
         means = np.tile(anchor.mode + anchor.skew, (len(members), 1))
-        if (flat[members] != flat[number]).any():
-            own = {name: each[members] for name, each in draws.items()}
-            modes = np.broadcast_to(anchor.mode, means.shape)
-            means += anchor.solve(in_batches(joint.gradients, anchor.analysis.joint, own, modes).T).T
+        if (points[members] != points[number]).any():
+            means += _steps(anchor, {name: each[members] for name, each in draws.items()})
         yield Neighbourhood(anchor, members, means)
+
+
+def _standardized(draws: HostArrays) -> np.ndarray:
+    """The draws as (draws, entries) of unit spread. Positive entries are in logarithms, so that small scales differ."""
+    flat = np.hstack([each.reshape(len(each), -1) for each in draws.values()])
+    flat = np.log(flat, out=flat.astype(float), where=(flat > 0).all(0))
+    spread = flat.std(0)
+    return flat / np.where(spread > 0, spread, 1.0)
+
+
+def _spread_out(points: np.ndarray, count: int) -> np.ndarray:
+    """Choose the anchors. The first half are typical points, and each later one is the furthest from those."""
+    chosen = list(range(min(count // 2, len(points))))
+    distances = cdist(points, points[chosen]).min(1)
+    while len(chosen) < count and distances.any():
+        chosen.append(int(distances.argmax()))
+        distances = np.minimum(distances, cdist(points, points[chosen[-1:]])[:, 0])
+    return np.array(chosen)
+
+
+@np.errstate(all="ignore")
+def _steps(anchor: Gaussian, draws: HostArrays) -> np.ndarray:
+    """Newton's steps by the anchor's curvature. Each is then cut to where its own slope along it would be zero."""
+    modes = np.broadcast_to(anchor.mode, (num_draws(draws), len(anchor.mode)))
+    before = in_batches(joint.gradients, anchor.analysis.joint, draws, modes)
+    steps = anchor.solve(before.T).T
+    after = in_batches(joint.gradients, anchor.analysis.joint, draws, modes + steps)
+    lengths = (before * steps).sum(1) / ((before - after) * steps).sum(1)
+    return np.asarray(np.nan_to_num(steps * np.clip(lengths, 0.0, _LONGEST_STEP)[:, None]))
 
 
 def one_of(draws: HostArrays, number: int) -> HostArrays:
