@@ -293,7 +293,7 @@ def test_states_in_a_python_loop_are_those_of_a_scan():
             level += drift * sample(f"shock_{step}", dist.Normal())
             sample(f"y_{step}", dist.Normal(level, noise), obs=value)
 
-    y = SERIES[:12] + 2 * np.sin(np.arange(12) / 2)
+    y = SERIES[:12] + 3 * np.sin(np.arange(12) / 2) + (-1.0) ** np.arange(12)
     expected = em.EM(local_level).run(KEY, y)
     fit = em.EM(model, latent="auto").run(KEY, y)
     assert (fit.objective, fit.bic) == pytest.approx((expected.objective, expected.bic), abs=1e-3)
