@@ -73,6 +73,21 @@ def without_holds(tree: T) -> T:
     return rewritten(without_rules(tree), lambda _, new: new.inputs[0] if new.op is HELD else new)
 
 
+def for_higher_derivatives(tree: T) -> T:
+    """Drop the custom derivatives, which are recorded to first order only, and make whole powers products.
+
+    JAX's third derivative of `x ** 2.0` is NaN at zero.
+    """
+
+    def change(_: Node, node: Node) -> Node:
+        exponent = node.inputs[1].value if node.kind == "pow" else None
+        if exponent is None or exponent.ndim or exponent % 1 or node.inputs[0].shape != node.shape:
+            return node
+        return replace(node, op=jax.lax.integer_pow_p, params={"y": int(exponent)}, inputs=node.inputs[:1])
+
+    return rewritten(without_rules(tree), change, lambda node: not node.sources)
+
+
 def with_care(tree: T) -> T:
     """Make a zero cotangent pass back as zero, even where a derivative is NaN. This works only in reverse mode."""
 

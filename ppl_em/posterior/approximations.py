@@ -129,6 +129,10 @@ class Approximation:
         """As `sample`, with any `hidden_draws` too. Those belong to the fitted rows alone."""
         return self.sample(rng, num_samples)
 
+    def unrepeated_sample(self, rng: np.random.Generator, num_samples: int) -> HostArrays:
+        """Distinct draws of any sites whose values are repeated once effects are drawn with them."""
+        return {}
+
     def quick_sample(self, num_samples: int) -> HostArrays:
         """Make draws that the user did not ask for by name. Raise `FitError` rather than take minutes."""
         return self.sample(np.random.default_rng(0), num_samples)

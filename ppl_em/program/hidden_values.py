@@ -61,10 +61,14 @@ def _moments_by_row(
 
 
 def named_latents(program: Program, draws: HostArrays, rng: np.random.Generator) -> HostArrays:
-    """A draw of each site that `latent=` names, for each draw of the parameters. They are joint draws."""
+    """A draw of each site that `latent=` names, for each draw of the parameters. They are joint draws.
+
+    If they need other values of the parameters, the result has those too.
+    """
     if program.marginal:
         drawn = program.marginal.draws(draws, rng)
-        return {name: each for name, each in drawn.items() if name in program.call.integration.named}
+        unnamed = program.call.integration.sites - program.call.integration.named
+        return {name: each for name, each in drawn.items() if name not in unnamed}
     found = {}
     seed = rng.integers(2**63)  # All the sites start from one seed, which makes their draws joint.
     for table, number, name in _integrated(program):

@@ -67,6 +67,10 @@ class Marginal(Protocol):
     def work(self) -> float:
         """About how long one evaluation takes, in multiplications."""
 
+    @property
+    def num_distinct(self) -> int:
+        """The most values of the parameters under which one job finds the effects' distribution."""
+
     def given(self, values: HostArrays, near: Conditional | None = None, is_rough: bool = False) -> Conditional | None:
         """Integrate the effects out, or return None if they have no peak.
 
@@ -90,7 +94,7 @@ class Marginal(Protocol):
         """The covariance of one unconstrained site's entries, given one value of the parameters."""
 
     def draws(self, draws: HostArrays, rng: np.random.Generator) -> HostArrays:
-        """One joint draw of the effects for each draw of the parameters."""
+        """As many joint draws of the parameters and the effects. They repeat the first `num_distinct` of `draws`."""
 
     def transport(self, conditional: Conditional) -> Transport:
         """The map for a sampler whose parameters stay around those of the conditional."""

@@ -98,7 +98,7 @@ def joint_draws(approximation: Approximation, count: int) -> HostArrays:
     draws = _parameter_draws(approximation, count, rng)
     for table in program.tables:
         if any(level.latents.keys() - draws.keys() for level in table.levels):
-            draws = table.structure.scorer().hidden_draws(program, draws, rng) | draws
+            draws = draws | table.structure.scorer().hidden_draws(program, draws, rng)
     return draws
 
 

@@ -44,16 +44,17 @@ def summary(named: NamedLatents, params: HostArrays, level: float) -> "pd.DataFr
     try:
         work = program.num_coordinates * program.cells_per_pass
         draws = draws_of(named, from_all_rows=work <= _MAX_WORK)
+        unrepeated = named.approximation.unrepeated_sample(np.random.default_rng(0), _MAX_DRAWS)
     except FitError as error:
         warn(f"The summary has only estimates. {error}", UserWarning)
-        draws = point
+        draws, unrepeated = point, {}
     # A site with no free coordinates is constant by its support, and not because it was estimated as a point.
     constant = [name for name in params if not np.ptp(draws[name], 0).any()]
     point_estimated = {name for name in constant if 0 not in free_shape(program.sites[name])}
     derived = deterministics(program, draws)
     centres = deterministics(program, point) if named.approximation.is_point else derived
     estimates = params | {name: each.mean(0) for name, each in centres.items()}
-    draws = draws | derived
+    draws = draws | derived | unrepeated
     parts = []
     for name, site in program.sites.items():
         if name not in estimates:

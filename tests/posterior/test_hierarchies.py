@@ -83,19 +83,28 @@ def test_groups_that_the_model_numbers_anew_are_refused():
 
 
 @pytest.mark.slow
-def test_effects_follow_a_scale_far_into_its_tail():
-    scales = np.exp(np.random.default_rng(0).normal(-0.7, 1.2, 1000))
-    draws = {name: np.repeat(likeliest().params[name][None], 1000, 0) for name in ("beta", "of_a", "noise")}
-    marginal = likeliest().__outcome__.approximation.program.marginal
-    with jax.enable_x64():
-        found = marginal.draws(draws | {"of_b": scales}, np.random.default_rng(0))["b"]
-    errors = []
-    for spread, own in zip(scales, found, strict=True):
-        design = spread**2 * np.eye(4)[SECOND]
-        gain = np.linalg.solve(crossed_covariance(likeliest().params | {"of_b": spread}, FIRST, SECOND), design).T
-        errors.append((own - gain @ (Y - DESIGN @ draws["beta"][0])) / np.sqrt(spread**2 - np.diag(gain @ design)))
-    assert np.std(errors) == pytest.approx(1, abs=0.06)
-    assert np.abs(errors).max() < 5
+def test_joint_draws_keep_effects_that_are_not_centred_on_their_ridge():
+    """The counts fix each group's log rate to a hundredth, whatever the mean and the spread are."""
+
+    def model(y):
+        log_rates = sample("mean", dist.Normal(0.0, 10.0)) + scale("spread") * effects("raw", 1.0, 5)
+        sample("y", dist.Poisson(jnp.exp(log_rates[np.arange(10) // 2])), obs=y)
+
+    y = np.repeat([3000, 5000, 9000, 20000, 12000], 2)
+    draws = em.VBEM(model).run(KEY, y).get_samples(KEY, 2000)
+    log_rates = draws["mean"][:, None] + draws["spread"][:, None] * draws["raw"]
+    np.testing.assert_allclose(log_rates.mean(0), np.log(y[::2]), atol=0.002)
+    np.testing.assert_allclose(log_rates.std(0), (2 * y[::2]) ** -0.5, rtol=0.1)
+
+
+@pytest.mark.slow
+def test_a_student_t_has_a_gradient_where_a_value_is_zero():
+    def model(y):
+        log_scales = sample("log_scales", dist.GaussianRandomWalk(sample("drift", dist.LogNormal(-2.0, 0.5)), len(y)))
+        sample("y", dist.StudentT(5.0, 0.0, jnp.exp(log_scales)), obs=y)
+
+    at_zero, nearby = (em.EM(model).run(KEY, np.r_[first, X[1:]]) for first in (0.0, 1e-9))
+    assert at_zero.objective == pytest.approx(nearby.objective)
 
 
 @pytest.mark.slow

@@ -3,7 +3,7 @@
 from ppl_em.errors import FitError, UnsupportedModel
 from ppl_em.graph.degrees import degree, degrees
 from ppl_em.graph.nodes import Node, ancestry
-from ppl_em.program.effects import effects_of
+from ppl_em.program.effects import effects_of, fitted_spreads
 from ppl_em.program.groups import parameters_by_group
 from ppl_em.program.program import Program
 from ppl_em.reading.latent_sites import read_jointly
@@ -14,20 +14,26 @@ from ppl_em.updates.derivation import derive
 _MOST_COORDINATES = 50
 
 
-def collapsed_reading(program: Program) -> Program | None:
-    """The program with its effects and its fixed effects integrated out together, or None if it is best as it is."""
+def collapsed_reading(program: Program, with_own_latents: bool = False) -> Program | None:
+    """The program with its effects and its fixed effects integrated out together, or None if it is best as it is.
+
+    `with_own_latents` also counts those that it integrates out unit by unit, if their spread is fitted. A factor for
+    such a spread, apart from the latents, would be several times too narrow.
+    """
     has_assignments = any(level.choices for _, _, level in program.levels)
-    if has_assignments or program.discrete_params or not program.is_in_memory or program.allowed_error:
+    if has_assignments or program.discrete_params or not program.is_in_memory:
         return None
     own = sorted(program.call.integration.sites)
     effects = effects_of(program).names
-    if program.marginal is None and (not effects or _is_a_conjugate_regression(program, effects)):
+    has_own_effects = with_own_latents and any(fitted_spreads(program, program.sites[name]) for name in own)
+    is_needed = program.marginal or has_own_effects
+    if not is_needed and (not effects or program.allowed_error or _is_a_conjugate_regression(program, effects)):
         return None
     if _are_multiplied(program, effects, [*own, *effects]):
         return program if program.marginal else None
     fixed = [name for name in program.latents if name not in effects and _is_fixed_effect(program, name, own + effects)]
     for names in (effects + fixed, effects):
-        found = read_jointly(program, names) if names else None
+        found = read_jointly(program, names) if names or program.marginal is None else None
         if found and found.latents and found.num_coordinates <= _MOST_COORDINATES and _can_be_factored(found):
             return found
     return program if program.marginal else None

@@ -21,6 +21,7 @@ from ppl_em.program.program import Program
 
 _TOLERANCE = 1e-6  # In nats. The peak that draws are made around is found to within this.
 _MOST_STEPS = 200
+_FEW_DISTINCT = 200  # With fewer distinct draws, a standard deviation is not known to 5%.
 _FURTHEST_START = 4.0  # A prior's Jacobian pulls a coordinate back from an edge, so the climb begins no further out.
 
 
@@ -74,9 +75,16 @@ class Collapsed(Approximation):
 
     @property
     def remarks(self) -> list[str]:
-        if self.review.error is None:
-            return []
-        return [f"Laplace's error in the log likelihood is about {-self.review.error.nats:+.2f}"]
+        assert self.program.marginal is not None
+        found = []
+        if error := self.review.error:
+            found.append(f"Laplace's error in the log likelihood is about {-error.nats:+.2f}")
+        if (count := self.program.marginal.num_distinct) < _FEW_DISTINCT:
+            found.append(f"The effects are so many that joint draws repeat {count} values of the parameters")
+        return found
+
+    def unrepeated_sample(self, rng: np.random.Generator, num_samples: int) -> HostArrays:
+        return self.sample(rng, num_samples)
 
     def _having(self, top: Top) -> None:
         self.starts = top.starts

@@ -21,7 +21,7 @@ from ppl_em.reading.latent_sites import AUTO, read_with_latents
 
 def hierarchy_by_vbem(program: Program, settings: Settings, rng: np.random.Generator) -> Approximation | None:
     """Fit by VBEM with the effects integrated out. Return None if a factor for each site is the better way."""
-    reading = None if settings.takes_rows_apart else collapsed_reading(program)
+    reading = None if settings.takes_rows_apart else collapsed_reading(program, with_own_latents=True)
     if reading is None:
         return None
     own = {name: value for name, value in settings.init_params.items() if name in reading.unknowns}
@@ -30,6 +30,8 @@ def hierarchy_by_vbem(program: Program, settings: Settings, rng: np.random.Gener
     except (FitError, UnsupportedModel):
         if program.marginal:
             raise
+        return None
+    if inner.inexact_sums and program.allowed_error:  # Its own quadrature does better.
         return None
     if inner.inexact_sums and (by_unit := _by_unit(program)):
         inner = Variational(solve(by_unit, by_unit.latents, replace(settings, init_params=own), rng))
@@ -60,6 +62,9 @@ class WithEffects(Approximation):
 
     def sample(self, rng: np.random.Generator, num_samples: int) -> HostArrays:
         return self._effects.sample(rng, num_samples)
+
+    def unrepeated_sample(self, rng: np.random.Generator, num_samples: int) -> HostArrays:
+        return self.inner.unrepeated_sample(rng, num_samples)
 
     def marginals(self) -> dict[str, Any]:
         found = self.inner.marginals() | self._effects.marginals()

@@ -14,7 +14,7 @@ from ppl_em.graph.nodes import Function, Node
 from ppl_em.program.marginal import Conditional, Moments
 from ppl_em.structures.fields import joint
 from ppl_em.structures.fields.analysis import Analysis
-from ppl_em.structures.fields.conditionals import Neighbourhood, in_batches, neighbourhoods, num_anchors, one_of
+from ppl_em.structures.fields.batches import in_batches
 from ppl_em.structures.fields.gaussian import Gaussian, at_the_mode
 from ppl_em.structures.fields.joint import Shapes, by_name, size_of
 from ppl_em.structures.fields.transport import FieldTransport
@@ -28,6 +28,11 @@ _TOLERANCE = 1e-3  # It may differ from that of the density by this share.
 _CELLS_OF_AN_AVERAGE = 2**23
 _FEWEST_DRAWS = 32
 _MOST_DRAWS = 2048
+# Each distinct draw of the parameters needs its own factorization. Another's would put the effects off their ridge.
+_WORK_OF_DRAWS = 2e11  # They may take this many multiplications, or about ten seconds, within the limits that follow.
+_FEWEST_DISTINCT = 32
+_MOST_DISTINCT = 500
+DISTINCT_IN_AN_AVERAGE = 96
 _DRAWS_FOR_THE_ERROR = 256
 _LEAST_EFFECTIVE_SHARE = 0.2  # With a smaller share of its draws effective, importance sampling is not trusted.
 
@@ -120,13 +125,28 @@ class FieldMarginal:
         variance = 2 * np.mean(np.maximum(log_weights - median, 0) ** 2)
         return float(median + variance / 2)
 
+    @property
+    def num_distinct(self) -> int:
+        return int(np.clip(_WORK_OF_DRAWS / self.work, _FEWEST_DISTINCT, _MOST_DISTINCT)) // 2 * 2
+
+    def gaussians(self, draws: HostArrays, most: int) -> Iterator[Gaussian]:
+        """Yield the Gaussian under each of the first draws of the parameters."""
+        first = None
+        for number in range(min(num_draws(draws), most, self.num_distinct)):
+            values = {name: each[number, ...] for name, each in draws.items()}
+            is_repeated = first is not None and all(
+                np.array_equal(values[name], own) for name, own in first.values.items()
+            )
+            gaussian = first if first and is_repeated else self.at(values, first, is_rough=first is not None)
+            first = first or gaussian
+            yield gaussian
+
     def moments(self, draws: HostArrays) -> Moments:
         """An unconstrained site's moments are the Gaussians' own, and any other's are averaged over draws."""
-        draws = {name: each[: self._num_for_an_average] for name, each in draws.items()}
-        found = [(each.means, len(each.members) * each.anchor.variances) for each in self._neighbourhoods(draws)]
-        means = np.concatenate([own for own, _ in found])
-        variance = means.var(0) + sum(own for _, own in found) / len(means)
-        mean_of, variance_of = by_name(self.effects, means.mean(0)), by_name(self.effects, variance)
+        found = [(each.mode + each.skew, each.variances) for each in self.gaussians(draws, DISTINCT_IN_AN_AVERAGE)]
+        means, variances = map(np.array, zip(*found, strict=True))
+        mean_of = by_name(self.effects, means.mean(0))
+        variance_of = by_name(self.effects, means.var(0) + variances.mean(0))
         moments = {name: (np.asarray(mean_of[name]), np.asarray(variance_of[name])) for name in self.sites}
         if constrained := {name: node for name, node in self.sites.items() if node.name != name}:
             drawn = self.for_an_average(constrained, draws)
@@ -138,12 +158,11 @@ class FieldMarginal:
         return self.at(values).solve(1.0 * (np.arange(size_of(self.effects))[:, None] == places))[places]
 
     def draws(self, draws: HostArrays, rng: np.random.Generator) -> HostArrays:
-        effects = self.effects_for(draws, rng)
+        used, effects = self.drawn(draws, rng, self.num_distinct)
         if all(node.name == name for name, node in self.sites.items()):
-            return {
-                name: np.asarray(each) for name, each in by_name(self.effects, effects).items() if name in self.sites
-            }
-        return self.evaluated(self.sites, draws, effects)
+            by_site = by_name(self.effects, effects)
+            return used | {name: np.asarray(by_site[name]) for name in self.sites}
+        return used | self.evaluated(self.sites, used, effects)
 
     def transport(self, conditional: Conditional) -> FieldTransport:
         assert isinstance(conditional, Gaussian)
@@ -158,34 +177,39 @@ class FieldMarginal:
             is_exact=self.is_exact,
         )
 
-    def effects_for(self, draws: HostArrays, rng: np.random.Generator, in_pairs: bool = False) -> np.ndarray:
-        """A draw of the vector of effects for each draw of the parameters. `in_pairs` appends their mirror images."""
+    def drawn(
+        self, draws: HostArrays, rng: np.random.Generator, most: int, in_pairs: bool = False
+    ) -> tuple[HostArrays, np.ndarray]:
+        """As many joint draws of the parameters and of the vector of effects as there are `draws`.
+
+        The first of those, at `most` so many, are used in turn. `in_pairs` appends the effects' mirror images.
+        """
         size = size_of(self.effects)
         count = num_draws(draws)
         memory.require(6 * count * size, f"Making {count:,} draws of {quoted(self.names)}", "Ask for fewer.")
-        signs = np.array([1.0, -1.0] if in_pairs else [1.0])
+        period = min(count, most, self.num_distinct)
+        signs = np.array([1.0, -1.0] if in_pairs else [1.0])[:, None, None]
         found = np.empty((len(signs), count, size))
-        for anchor, members, means in self._neighbourhoods(draws):
-            offsets, _ = anchor.offsets(rng.normal(size=(len(members), anchor.noise_size)))
-            found[:, members] = means + signs[:, None, None] * offsets
-        return found.reshape(-1, size)
+        for number, gaussian in enumerate(self.gaussians(draws, period)):
+            own = found[:, number::period]
+            offsets, _ = gaussian.offsets(rng.normal(size=(own.shape[1], gaussian.noise_size)))
+            own[...] = gaussian.mode + gaussian.skew + signs * offsets
+        return {name: each[np.arange(count) % period] for name, each in self._own(draws).items()}, found.reshape(
+            -1, size
+        )
 
     def for_an_average(self, nodes: Any, draws: HostArrays) -> Any:
         """Draws of any functions of the parameters and the effects. Their mean is exact in what is linear."""
         chosen = np.arange(self._num_for_an_average // 2) % num_draws(draws)
         some = {name: each[chosen] for name, each in draws.items()}
-        return self.evaluated(nodes, some, self.effects_for(some, np.random.default_rng(0), in_pairs=True))
+        most = min(num_draws(draws), DISTINCT_IN_AN_AVERAGE)
+        return self.evaluated(nodes, *self.drawn(some, np.random.default_rng(0), most, in_pairs=True))
 
     def evaluated(self, nodes: Any, draws: HostArrays, effects: np.ndarray) -> Any:
         """Evaluate nodes at each vector of effects, with the draws of the parameters in turn."""
         function = Function.of(nodes)
         known = {name: each for name, each in draws.items() if name not in self.sites}
         return in_batches(lambda of, *rest: joint.evaluated(of, function, *rest), self.analysis.joint, known, effects)
-
-    def _neighbourhoods(self, draws: HostArrays) -> Iterator[Neighbourhood]:
-        own = self._own(draws)
-        first = self.at(one_of(own, 0))
-        return neighbourhoods(own, num_anchors(self.work), functools.partial(self.at, near=first, is_rough=True))
 
     @property
     def _num_for_an_average(self) -> int:

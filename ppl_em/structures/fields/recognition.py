@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ppl_em.errors import UnsupportedModel, quoted
-from ppl_em.graph.derivatives import without_rules
+from ppl_em.graph.derivatives import for_higher_derivatives
 from ppl_em.graph.nodes import fold, inputs_of, sources_of, substitute
 from ppl_em.program.structure import Structure
 from ppl_em.program.tables import Table
@@ -37,8 +37,7 @@ def field_among(sites: list[Site], structure: Callable[..., Structure]) -> tuple
     pieces += [site.jacobian for site in effects if site.jacobian]
     pieces = [replace(piece, form=None) for piece in pieces]
     marginal = FieldMarginal(
-        # A custom derivative is recorded to first order only, and the Hessian needs the second.
-        pieces=without_rules(_with_data(pieces, data)),
+        pieces=for_higher_derivatives(_with_data(pieces, data)),
         effects=tuple((site.name, (site.free or site.value).shape) for site in effects),
         sites={site.name: site.value for site in effects},
     )

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 
 from ppl_em.backend import Array
 from ppl_em.graph.degrees import degree
-from ppl_em.graph.derivatives import without_rules
+from ppl_em.graph.derivatives import for_higher_derivatives
 from ppl_em.graph.loop_bodies import LoopBody
 from ppl_em.graph.nodes import Node, rewritten
 from ppl_em.graph.recording import apply
@@ -78,11 +78,11 @@ class _Rewriter:
     def _loop(self, old: Node, new: Node) -> list[Node] | None:
         """The results of a loop whose carries are states, or None if it is not linear."""
         body = LoopBody.of(old)
-        values = without_rules(apply(body.carries, *old.inputs))
+        values = for_higher_derivatives(apply(body.carries, *old.inputs))
         real = [each for each in values if each.dtype.kind == "f"]
         variables = dict(zip(real, self._variables(real), strict=True))
         carries = [variables.get(each, each) for each in values]
-        following, results = without_rules(apply(body.all_steps, carries, list(new.inputs)))
+        following, results = for_higher_derivatives(apply(body.all_steps, carries, list(new.inputs)))
         states = [
             State(carry, value, apply(jnp.subtract, carry, computed))
             for value, carry, computed in zip(values, carries, following, strict=True)

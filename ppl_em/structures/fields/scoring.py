@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.special import logsumexp
 
-from ppl_em.backend import HostArrays, num_draws
+from ppl_em.backend import HostArrays
 from ppl_em.graph.nodes import Node
 from ppl_em.program.coordinates import Coordinates
 from ppl_em.program.program import Program
 from ppl_em.program.scoring import TableScorer
-from ppl_em.structures.fields.conditionals import num_anchors, one_of
 from ppl_em.structures.fields.gaussian import Gaussian
+from ppl_em.structures.fields.marginal import DISTINCT_IN_AN_AVERAGE
 
 if TYPE_CHECKING:
     from ppl_em.structures.fields.structure import Field
@@ -36,17 +36,13 @@ class FieldScorer(TableScorer):
         return self._of_units(self._field.at(values))
 
     def predictive(self, draws: HostArrays) -> np.ndarray:
-        gaussian = None
-        by_draw = []
-        for number in range(min(num_draws(draws), num_anchors(self._field.work))):
-            gaussian = self._field.at(one_of(draws, number), gaussian, is_rough=number > 0)
-            by_draw.append(self._of_units(gaussian))
+        by_draw = list(map(self._of_units, self._field.gaussians(draws, DISTINCT_IN_AN_AVERAGE)))
         return logsumexp(by_draw, 0) - np.log(len(by_draw))
 
     def pointwise(self, draws: HostArrays) -> np.ndarray:
         """Each observed row's log likelihood given the effects."""
         nodes = [each.log_density for each in self._structure.observations]
-        by_site = self._field.evaluated(nodes, draws, self._effects(draws))
+        by_site = self._field.evaluated(nodes, *self._with_effects(draws))
         return np.hstack([each.reshape(len(each), -1) for each in by_site])
 
     def responsibilities(self, draws: HostArrays) -> np.ndarray:
@@ -58,12 +54,13 @@ class FieldScorer(TableScorer):
 
     def mean_of(self, level: int, quantity: Node, draws: HostArrays) -> np.ndarray:
         if self._has_effects(draws):
-            found = self._field.evaluated(quantity, draws, self._effects(draws))
+            found = self._field.evaluated(quantity, *self._with_effects(draws))
         else:
             found = self._field.for_an_average(quantity, draws)
         return np.asarray(found.mean(0, keepdims=True))
 
     def hidden_draws(self, program: Program, draws: HostArrays, rng: np.random.Generator) -> HostArrays:
+        """The result may also have other values of the parameters, which go with those effects."""
         if self._has_effects(draws):
             return {name: draws[name] for name in self._field.names}
         return self._field.draws(draws, rng)
@@ -77,7 +74,7 @@ class FieldScorer(TableScorer):
         """Whether the draws come with their own effects, as a sampler's do."""
         return draws.keys() >= set(self._field.names)
 
-    def _effects(self, draws: HostArrays) -> np.ndarray:
+    def _with_effects(self, draws: HostArrays) -> tuple[HostArrays, np.ndarray]:
         if self._has_effects(draws):
-            return Coordinates.of(self._structure.effects).positions_of(draws)
-        return self._field.effects_for(draws, np.random.default_rng(0))
+            return draws, Coordinates.of(self._structure.effects).positions_of(draws)
+        return self._field.drawn(draws, np.random.default_rng(0), self._field.num_distinct)
