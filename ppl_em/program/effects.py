@@ -111,6 +111,7 @@ def _multipliers(program: Program, site: Site, num_values: int) -> frozenset[str
         own, factor = sorted(product.inputs, key=lambda node: site.name not in node.sources)
         if site.name in factor.sources or not factor.sources or not factor.sources <= program.unknowns.keys():
             continue
+        own = _without_zero_term(own)
         is_only_scaled = all(_is_scale(program, own, name) for name in own.sources - {site.name})
         is_linear = degree(own, [site.name]) == 1 and not _is_residual(own, site.name)
         if is_only_scaled and is_linear and all(_is_scale(program, factor, name) for name in factor.sources):
@@ -118,6 +119,15 @@ def _multipliers(program: Program, site: Site, num_values: int) -> frozenset[str
     # Entries that each have a factor of their own, as items have a discrimination, share no spread.
     is_shared = any(_size(program.sites[name]) < num_values for name in found)
     return frozenset(found) if is_shared else frozenset()
+
+
+def _without_zero_term(node: Node) -> Node:
+    """Drop a last term that is multiplied by zero, as `LocScaleReparam` leaves the location when it fully decentres."""
+    if node.kind != "sub":
+        return node
+    term = _without_views(node.inputs[1])
+    is_zero = term.kind == "mul" and any(not each.sources and not fold(each).any() for each in term.inputs)
+    return node.inputs[0] if is_zero else node
 
 
 def _is_residual(node: Node, name: str) -> bool:

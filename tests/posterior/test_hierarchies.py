@@ -11,9 +11,10 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from field_programs import COUNTS, FIRST, SECOND, SERIES, X, Y, crossed, crossed_covariance, effects, local_level, scale
-from numpyro import plate, sample
+from numpyro import handlers, plate, sample
 from numpyro.contrib.control_flow import scan
 from numpyro.infer import MCMC, NUTS
+from numpyro.infer.reparam import LocScaleReparam
 from reference import KEY
 from scipy import optimize, stats
 from scipy.special import logsumexp
@@ -21,6 +22,7 @@ from scipy.special import logsumexp
 import ppl_em as em
 from ppl_em.fitting.marginal.closed_forms import ClosedForms
 from ppl_em.fitting.marginal.surface import Surface
+from ppl_em.program.effects import effects_of
 from ppl_em.reading.reader import read
 from ppl_em.tracing.arguments import Call
 
@@ -319,6 +321,17 @@ def test_effects_with_a_kink_get_a_bound_that_refuses_to_be_a_likelihood():
     assert fit.num_params == 1
     with pytest.raises(em.UnsupportedModel, match="bic and aic need the likelihood with 'a', 'b' integrated out"):
         _ = fit.bic
+
+
+def test_auto_finds_effects_that_a_reparameterizer_has_decentred():
+    def model(y):
+        a, spread = effects("a", scale("of_a"), 5), scale("of_b")
+        with plate("class", 15), handlers.reparam(config={"b": LocScaleReparam(0)}):
+            b = sample("b", dist.Normal(a[np.arange(15) // 3], spread))
+        sample("y", dist.Normal(b[FIRST], 1.0), obs=y)
+
+    with jax.enable_x64():
+        assert effects_of(read(Call(model, (Y,), {}))).names == ["a", "b_decentered"]
 
 
 def test_options_that_take_rows_apart_are_refused():
