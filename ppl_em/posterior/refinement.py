@@ -119,7 +119,8 @@ def _refined(
 ) -> Refined:
     """Keep the weighted draws if they will do, and otherwise `run` the chains."""
     if weighted is None:
-        return Refined(original, run(), ImportanceSummary(math.inf, None, "it found no peak to draw around"))
+        failure = "it had too many coordinates, or found no peak to draw around"
+        return Refined(original, run(), ImportanceSummary(math.inf, None, failure))
     if not (failure := _failure_of_weights(original, weighted, num_samples)):
         reweighted = Reweighted(original, weighted)
         failure = _failure_of_draws(reweighted)

@@ -6,6 +6,7 @@ import numpy as np
 
 from ppl_em.backend import HostArrays
 from ppl_em.errors import UnsupportedModel
+from ppl_em.graph.evaluating import on_rows
 from ppl_em.graph.nodes import Node
 from ppl_em.program.coordinates import is_circular
 from ppl_em.program.program import Program
@@ -39,6 +40,20 @@ def data_sites(program: Program) -> dict[str, DataSite]:
     return {name: found[name] for name in program.sites if name in found}
 
 
+def is_used_though_masked(level: Table, assignment: str) -> np.ndarray:
+    """The rows where some density uses a masked assignment. The reader gave them a correction, as a piece."""
+    is_used = np.zeros(level.num_rows, bool)
+    for piece in level.pieces:
+        if (piece.site, piece.label) != (assignment, "mask"):
+            continue
+        if not piece.log_prob.sources <= {*level.columns, *level.choices}:  # It depends on the levels above.
+            return np.ones(level.num_rows, bool)
+        columns = {name: level.columns[name] for name in piece.log_prob.sources & level.columns.keys()}
+        corrections = on_rows(piece.log_prob, {}, level.choices, columns, level.num_rows)
+        is_used |= (corrections > 0).any(0).reshape(level.num_rows)
+    return is_used
+
+
 def _filled(table: Table, level_index: int, site: Site, draws: HostArrays) -> np.ndarray:
     """The values of a site that is observed in one of the table's levels, with its missing cells filled in."""
     level = table.levels[level_index]
@@ -63,9 +78,20 @@ def _means(table: Table, level_index: int, mean: Node, is_wanted: np.ndarray, dr
     if not table.structure.hides_only_assignments:
         return table.structure.scorer().mean_of(level_index, mean, draws)
     found = np.zeros((table.num_rows, *mean.shape))
-    wanted = table.of_rows(np.flatnonzero(is_wanted))
+    wanted = _with_idle_priors(table.of_rows(np.flatnonzero(is_wanted)))
     found[is_wanted] = wanted.structure.scorer().mean_of(0, mean, draws)
     return found
+
+
+def _with_idle_priors(table: Table) -> Table:
+    """Unmask each assignment in the rows where nothing seen uses it, so that its prior weighs the means there."""
+    columns = dict(table.columns)
+    tracked = {piece.site for piece in table.pieces if piece.label == "mask"}  # No piece says where the rest are used.
+    for assignment in tracked & table.masks.keys():
+        mask = table.masks[assignment]
+        is_idle = ~is_used_though_masked(table, assignment)
+        columns[mask] = columns[mask] | np.expand_dims(is_idle, tuple(range(1, columns[mask].ndim)))
+    return table.with_rows(columns=columns)
 
 
 def _refusal(site: str) -> UnsupportedModel:

@@ -11,9 +11,8 @@ from numpyro import primitives
 
 from ppl_em.backend import Array, Arrays, HostArrays, memory, num_draws
 from ppl_em.errors import UnsupportedModel, quoted
-from ppl_em.graph.evaluating import on_rows
 from ppl_em.graph.nodes import fold
-from ppl_em.program.imputation import data_sites
+from ppl_em.program.imputation import data_sites, is_used_though_masked
 from ppl_em.program.program import Program
 from ppl_em.program.simulation import REPORTED, Simulator, run_forwards
 from ppl_em.program.tables import Table
@@ -107,22 +106,9 @@ def _idle_entries(program: Program, table: Table) -> Iterator[tuple[str, np.ndar
             # Outside a loop, no piece says where the unknown half of a site with an `obs_mask` is used.
             is_tracked = site.scan or not name.endswith("_unobserved")
             if is_tracked and site.seen is not None and not site.seen.sources:
-                is_idle |= ~fold(site.seen) & ~_is_used_though_masked(level, site)
+                is_used = level.in_order_and_shape_of(name, site.value.shape, is_used_though_masked(level, name))
+                is_idle |= ~fold(site.seen) & ~is_used
             yield name, is_idle
-
-
-def _is_used_though_masked(level: Table, site: Site) -> np.ndarray:
-    """The masked entries of an assignment that some density uses. The reader gave them a correction, as a piece."""
-    is_used = np.zeros(level.num_rows, bool)
-    for piece in level.pieces:
-        if (piece.site, piece.label) != (site.name, "mask"):
-            continue
-        if not piece.log_prob.sources <= {*level.columns, *level.choices}:  # It depends on the levels above.
-            return np.ones(site.value.shape, bool)
-        columns = {name: level.columns[name] for name in piece.log_prob.sources & level.columns.keys()}
-        corrections = on_rows(piece.log_prob, {}, level.choices, columns, level.num_rows)
-        is_used |= (corrections > 0).any(0).reshape(level.num_rows)
-    return level.in_order_and_shape_of(site.name, site.value.shape, is_used)
 
 
 class _AsFloats(primitives.Messenger):

@@ -44,6 +44,7 @@ class Table:
     # For a site that takes the rows in another order, or only some of them: its own row for each, or -1.
     site_rows: dict[str, np.ndarray] = field(default_factory=dict)
     latents: dict[str, Node] = field(default_factory=dict)  # The value in one row of each site that is integrated out.
+    masks: dict[str, str] = field(default_factory=dict)  # For each masked assignment, the column of its mask.
     inner: tuple[Table, ...] = ()  # The `members`, on the rows that they were read with.
 
     @property

@@ -185,6 +185,11 @@ class TableBuilder:
             pieces=tuple(self.pieces),
             rows=Rows(columns, weights, self.cells, members=members, owner=owner),
             data={site: name for site, name in self.slicer.data.items() if name in names and site in self._observed},
+            masks={
+                site.removesuffix(MASK): name
+                for site, name in self.slicer.data.items()
+                if name in names and site.endswith(MASK)
+            },
             axes=self.axes,
             means=self.means,
             structure_of=plainest_structure(),

@@ -177,6 +177,7 @@ def test_a_masked_class_follows_its_prior_and_an_impossible_row_is_refused():
     y, has_y = np.array([-1.0, 0.0, 2.0]), np.array([True, False, True])
     fit = fitted(model, np.array([0, 1, 1]), y, has_y)
     assert_mixture(fit.sample_missing(KEY, DRAWS)["y"][:, 1:2], np.array([NAN]), WEIGHTS, MEANS[:, None])
+    np.testing.assert_allclose(fit.impute()["y"][1], WEIGHTS @ MEANS, atol=1e-3)
     with pytest.raises(em.DataError, match=r"Row 2 .* zero or undefined"):
         fit.sample_missing(KEY, 2, np.array([0, 1, 2]), y, has_y)
 
