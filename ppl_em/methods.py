@@ -10,31 +10,24 @@ import numpy as np
 
 from ppl_em.backend import Array, generator, in_float64
 from ppl_em.checks.joint_modes import warn_of_effects
-from ppl_em.errors import FitError, TooLarge, UnsupportedModel, quoted, warn
-from ppl_em.fitting.marginal.starting import closed_form_sites
-from ppl_em.fitting.marginal.surface import Surface
-from ppl_em.fitting.prototypes import choose, explained_prototypes
+from ppl_em.errors import FitError, UnsupportedModel, quoted, warn
 from ppl_em.fitting.records import Settings
-from ppl_em.fitting.solving import solve
-from ppl_em.options import check_count, check_frequencies, check_init_params, check_latent, check_rate, check_tolerance
+from ppl_em.options import check_count, check_latent, check_rate, check_tolerance
 from ppl_em.posterior import gibbs, nuts
-from ppl_em.posterior.approximations import Approximation, Mode, Prototypes, Sampled, Solved, repeated
+from ppl_em.posterior.approximations import Approximation, Sampled, Solved, repeated
 from ppl_em.posterior.chains import Chains
 from ppl_em.posterior.collapsed import sampling
-from ppl_em.posterior.collapsed.mode import MarginalMode
-from ppl_em.posterior.collapsed.with_effects import hierarchy_by_vbem
 from ppl_em.posterior.outcome import Outcome, warn_of_inexact_sums
+from ppl_em.posterior.routes import route_of
 from ppl_em.posterior.running import Sample, Schedule, run_chains
-from ppl_em.posterior.variational import Variational
 from ppl_em.program.program import Program
-from ppl_em.reading.latent_sites import read_with_latents, with_named_as_parameters
+from ppl_em.reading.latent_sites import read_with_latents
 from ppl_em.reading.reader import read
 from ppl_em.results.fit import Fit
 from ppl_em.results.for_groups import fit_of
 from ppl_em.tracing.arguments import Call
-from ppl_em.updates.derivation import derive
 from ppl_em.updates.operations import HARD, SOFT
-from ppl_em.updates.plan import Plan, explained, explained_marginal
+from ppl_em.updates.plan import Plan
 
 Model = Callable[..., Any]
 
@@ -42,12 +35,7 @@ Model = Callable[..., Any]
 @in_float64
 def explain(model: Model, /, *args: Any, **kwargs: Any) -> Plan:
     """What is derived from the model's trace on these arguments, site by site. Nothing is fitted."""
-    program = read(Call(model, args, kwargs))
-    if program.discrete_params:
-        return explained_prototypes(program).plan()
-    if program.marginal:
-        return explained_marginal(program, closed_form_sites(Surface.of(program))).plan()
-    return explained(derive(program, program.latents)).plan()
+    return route_of(read(Call(model, args, kwargs))).plan()
 
 
 class _CoordinateAscent:
@@ -148,9 +136,7 @@ class EM(_CoordinateAscent):
         try:
             return self._fitted(program, names, rng)
         except (FitError, UnsupportedModel) as error:
-            plain = (
-                None if isinstance(error, TooLarge) or program.marginal is None else with_named_as_parameters(program)
-            )
+            plain = route_of(program).fallback(error)
             if plain is None:
                 raise
             warn(f"{error} Here they get a variational factor instead, so the objective is only a bound.")
@@ -160,7 +146,7 @@ class EM(_CoordinateAscent):
         latent = [name for name in names if name in program.latents]
         if not self._prior:
             program = program.with_priors_of(latent)
-        return _by_em(program, self._settings, rng, latent)
+        return route_of(program).by_em(self._settings, rng, latent)
 
 
 class VBEM(_CoordinateAscent):
@@ -170,9 +156,7 @@ class VBEM(_CoordinateAscent):
     """
 
     def _approximate(self, call: Call, rng: np.random.Generator) -> Approximation:
-        program = read(call)
-        settings = _checked(self._settings, program)
-        return hierarchy_by_vbem(program, settings, rng) or _by_vbem(program, settings, rng)
+        return route_of(read(call)).by_vbem(self._settings, rng)
 
 
 class _MarkovChain:
@@ -257,11 +241,12 @@ class _MarkovChain:
         A posterior can be proper and have no mode, as when a scale's prior is densest at zero.
         """
         settings = Settings(progress_bar=self._progress_bar)
+        route = route_of(program)
         with contextlib.suppress(FitError):
-            mode = _by_em(program, settings, rng)
+            mode = route.by_em(settings, rng)
             if not (isinstance(mode, Solved) and mode.has_stuck_variance):
                 return mode
-        return _by_vbem(program, settings, rng)
+        return route.by_mean_field(settings, rng)
 
 
 class Gibbs(_MarkovChain):
@@ -297,34 +282,3 @@ class NUTS(_MarkovChain):
 
     _sample = staticmethod(nuts.sample)
     _sample_collapsed = staticmethod(sampling.by_nuts)
-
-
-def _by_em(
-    program: Program, settings: Settings, rng: np.random.Generator, latent: Collection[str] = ()
-) -> Approximation:
-    settings = _checked(settings, program)
-    if program.discrete_params:
-        return Prototypes(program, settings, choose(program, settings, rng))
-    if program.marginal:
-        return MarginalMode.fitted(program, settings, rng)
-    # The floor is a part of the priors, so it changes nothing where they are left out.
-    solution = solve(program, latent, settings, rng, may_raise_floor=not program.left_out)
-    return Variational(solution) if latent else Mode(solution)
-
-
-def _by_vbem(program: Program, settings: Settings, rng: np.random.Generator) -> Approximation:
-    return Variational(solve(program, program.latents, _checked(settings, program), rng, may_raise_floor=True))
-
-
-def _checked(settings: Settings, program: Program) -> Settings:
-    check_frequencies(program)
-    if program.marginal and (settings.takes_rows_apart or program.discrete_params):
-        raise UnsupportedModel(
-            f"{quoted(program.marginal.names)} tie all the rows together, so they cannot be fitted with batch_size,"
-            " with hard=True or beside a discrete param. Leave that out."
-        )
-    if program.discrete_params and settings.operation is not HARD:
-        raise UnsupportedModel(
-            f"{quoted(program.discrete_params)} is a discrete param, which only EM(model, hard=True) can fit."
-        )
-    return replace(settings, init_params=check_init_params(settings.init_params, program))

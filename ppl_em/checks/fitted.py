@@ -17,6 +17,7 @@ class Fitted(Protocol):
     program: Program
     params: HostArrays
     is_sampled: bool
+    is_an_optimum: bool
     holds_all_rows: bool
     was_interrupted: bool
 

@@ -53,7 +53,7 @@ class Identification:
         With priors on all the sites, it looks only for collinear covariates and latents with one observation each.
         """
         program = self._program
-        if not (self._applies and self._fitted.holds_all_rows and self._fitted.derivation):
+        if not (self._applies and self._fitted.holds_all_rows and self._fitted.is_an_optimum):
             return False
         sites = program.likelihood_sites
         if not self._with_priors.issuperset(sites):
@@ -195,7 +195,7 @@ class Identification:
 
         A probability of 0 or 1 is an estimate like any other, and a variance at zero has a warning of its own.
         """
-        if self._fitted.derivation is None:
+        if not self._fitted.is_an_optimum:
             return []
         exempt = self._fitted.named_at_a_boundary | self._with_priors
         sites = [self._program.sites[name] for name in self._derivation.numerical_sites() if name not in exempt]

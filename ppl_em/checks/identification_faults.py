@@ -1,9 +1,11 @@
 """Put what the data cannot tell in the user's terms: the sites, the cause, and what to do."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ppl_em.checks import suspects
-from ppl_em.checks.flat_directions import Flat
+from ppl_em.checks.flat_directions import Flat, null_space
 from ppl_em.checks.runaways import Runaway
 from ppl_em.checks.sensitivity import Neighbourhood
 from ppl_em.errors import Fault, quoted
@@ -19,33 +21,55 @@ _ENDS: dict[Domain | None, tuple[str, str]] = {
 }
 
 
+class Cause(NamedTuple):
+    """Why a likelihood is flat, as a clause that ends a sentence, and what to do."""
+
+    clause: str
+    remedy: str
+
+
+COLLINEAR = Cause(", as their covariates are collinear", "Leave out the redundant columns.")
+_ONE_VALUE_EACH = Cause(
+    ", as each unit has only one observed value", "Leave out the latent or its noise, or give each unit several rows."
+)
+_UNKNOWN = Cause("", "Hold one of them fixed, or use a model with fewer parameters.")
+
+
 def of_ridges(near: Neighbourhood, ridges: np.ndarray, is_collinear: bool) -> Fault | None:
     """The fault to report for some `ridges`, or None if they could not mislead.
 
     Ridges are the flat directions that the model does not have by design. They are given as orthonormal columns.
     """
+    if not ridges.size:
+        return None
     program = near.program
+    with_priors = {piece.site for piece in program.priors}
+    if with_priors.issuperset(near.coordinates.sites_of(np.linalg.norm(ridges, axis=1) > _INVOLVED)):
+        # Effects trade off against an intercept by design, and their prior is there to settle that.
+        ridges = ridges @ null_space(ridges[near.coordinates.select(effects_of(program).names)], _INVOLVED)
     is_involved = np.linalg.norm(ridges, axis=1) > _INVOLVED
     if not is_involved.any():
         return None
     sites = near.coordinates.sites_of(is_involved)
     if is_collinear:
-        cause = ", as their covariates are collinear"
-        remedy = "Leave out the redundant columns."
+        cause = COLLINEAR
     elif suspects.has_one_value_in_each_unit(program):
-        cause = ", as each unit has only one observed value"
-        remedy = "Leave out the latent or its noise, or give each unit several rows."
+        cause = _ONE_VALUE_EACH
     else:
-        cause = ""
-        remedy = "Hold one of them fixed, or use a model with fewer parameters."
+        cause = _UNKNOWN
 
-    has_priors = {piece.site for piece in program.priors}.issuperset(sites)
-    if has_priors and (not cause or not set(effects_of(program).names).isdisjoint(sites)):
+    have_priors = with_priors.issuperset(sites)
+    if have_priors and cause is _UNKNOWN:
         return None  # A Bayesian model may well leave that to its priors.
-    directions = "1 direction" if ridges.shape[1] == 1 else f"{ridges.shape[1]} directions"
-    outcome = "only their priors decide between them" if has_priors else "their estimates are arbitrary"
-    what = f"the data cannot tell {_named(near, is_involved)} apart{cause}"
-    return Fault(f"{what}: the likelihood is flat in {directions}, and {outcome}", remedy)
+    return of_flat_directions(_named(near, is_involved), ridges.shape[1], cause, have_priors)
+
+
+def of_flat_directions(names: str, count: int, cause: Cause, have_priors: bool) -> Fault:
+    """The fault of a likelihood that is flat in so many directions among the entries with these quoted `names`."""
+    directions = "1 direction" if count == 1 else f"{count} directions"
+    outcome = "only their priors decide between them" if have_priors else "their estimates are arbitrary"
+    what = f"the data cannot tell {names} apart{cause.clause}"
+    return Fault(f"{what}: the likelihood is flat in {directions}, and {outcome}", cause.remedy)
 
 
 def of_unused(near: Neighbourhood, flat: Flat) -> Fault | None:

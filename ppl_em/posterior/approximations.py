@@ -48,6 +48,7 @@ class Approximation:
 
     is_point = False  # Whether rows are scored at `params` alone.
     is_sampled = False  # Whether `params` are the mean of exact draws.
+    is_an_optimum = False  # Whether EM or VBEM found it.
     has_a_bound = False  # Whether the objective is an ELBO.
     holds_all_rows = True  # An updated fit has only its last batch.
 
@@ -89,7 +90,7 @@ class Approximation:
     @property
     def findings(self) -> Findings | None:
         """What the data cannot tell, if the search has examined that itself."""
-        return Findings() if self.program.marginal else None
+        return None if self.program.keeps_rows else Findings()
 
     @property
     def vanished(self) -> list[str]:
@@ -171,6 +172,8 @@ class Approximation:
 
 class Solved(Approximation):
     """An approximation that comes from a `Solution` of the loop that EM and VBEM share."""
+
+    is_an_optimum = True
 
     def __init__(self, solution: Solution) -> None:
         super().__init__(solution.derivation.program, solution.settings, solution.history, solution.num_steps)

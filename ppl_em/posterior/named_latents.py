@@ -13,7 +13,7 @@ from ppl_em.posterior.approximations import Approximation, repeated
 from ppl_em.posterior.matching import matching
 from ppl_em.posterior.variational import Variational
 from ppl_em.program.hidden_values import latent_moments, named_latents
-from ppl_em.program.roles import Role, role_of
+from ppl_em.program.roles import Role, sites_with
 from ppl_em.reading.latent_sites import with_named_as_parameters
 from ppl_em.tracing.supports import is_real
 
@@ -44,12 +44,11 @@ class NamedLatents:
     @functools.cached_property
     def fixed_effects(self) -> list[str]:
         """The named sites that are coefficients of all the rows, as those of REML are."""
-        return [name for name in self.names if self.program.marginal and role_of(self.program, name) is Role.SHARED]
+        return [name for name in sites_with(self.program, Role.SHARED) if name in self.names]
 
     def _with_correlations(self, name: str, variance: np.ndarray) -> np.ndarray:
         """A covariance with these variances, and the correlations that the site has at the params."""
-        assert self.program.marginal is not None
-        covariance = self.program.marginal.covariance(name, self.approximation.params)
+        covariance = self.program.tables[0].structure.scorer().covariance_of(name, self.approximation.params)
         ratio = np.sqrt(variance / np.diag(covariance))
         return np.asarray(ratio[:, None] * (covariance + covariance.T) / 2 * ratio)
 

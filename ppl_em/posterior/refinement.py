@@ -15,7 +15,6 @@ from ppl_em.fitting.solving import solve
 from ppl_em.posterior import gibbs
 from ppl_em.posterior.approximations import Approximation, Sampled, Solved
 from ppl_em.posterior.chains import Chains
-from ppl_em.posterior.collapsed.mode import Collapsed
 from ppl_em.posterior.collapsed.sampling import Peak, Sampler, by_gibbs
 from ppl_em.posterior.collapsed.with_effects import WithEffects
 from ppl_em.posterior.importance import UNRELIABLE_K, Weighted, weighted_draws
@@ -107,7 +106,7 @@ def refine(fitted: Approximation, rng: np.random.Generator, num_samples: int) ->
 
 def _collapsed_sampler(fitted: Approximation, rng: np.random.Generator) -> Sampler | None:
     program = read(fitted.program.call) if fitted.program.left_out else fitted.program
-    if not (program.latents or program.marginal is None):
+    if not program.latents:
         raise UnsupportedModel(
             f"{quoted(list(fitted.params))} are all params, and have no posterior. Give them priors."
         )
@@ -177,7 +176,7 @@ def _covers_the_posterior(original: Approximation, weighted: Weighted) -> bool:
 def _refinable(fitted: Approximation) -> Approximation:
     """Return the fit by EM or VBEM that refining begins from. Raise `UnsupportedModel` if there is none."""
     fitted = fitted.original if isinstance(fitted, Refined) else fitted
-    is_by_em = isinstance(fitted, Solved | Collapsed | WithEffects | Peak)
+    is_by_em = fitted.is_an_optimum or isinstance(fitted, Peak)
     if not (is_by_em and fitted.holds_all_rows):
         raise UnsupportedModel(
             f"refine needs a fit of {quoted(list(fitted.params))} by EM or VBEM, of continuous sites, to all the"

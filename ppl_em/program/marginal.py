@@ -1,15 +1,18 @@
 """What a structure provides if its hidden values are integrated out all together.
 
 Such a program has no statistics to sum over rows. Every method works on its marginal likelihood instead.
+`make lint` lets only the structures and that one route import this file.
 """
 
-from typing import Any, Protocol
-
-import numpy as np
+from abc import abstractmethod
+from typing import Any, ClassVar, NoReturn, Protocol
 
 from ppl_em.backend import Array, Arrays, HostArrays
-
-Moments = dict[str, tuple[np.ndarray, np.ndarray]]  # For each site, the mean and the variance of each entry.
+from ppl_em.errors import UnsupportedModel, quoted
+from ppl_em.graph.nodes import Node
+from ppl_em.program.program import Program
+from ppl_em.program.structure import Structure
+from ppl_em.rows.table_rows import Rows
 
 
 class Conditional(Protocol):
@@ -54,7 +57,7 @@ class Transport(Protocol):
 
 
 class Marginal(Protocol):
-    """The likelihood of the parameters alone. `draws` are of those, on a leading axis of length 1 for a point."""
+    """The likelihood of the parameters alone."""
 
     @property
     def names(self) -> list[str]:
@@ -87,14 +90,47 @@ class Marginal(Protocol):
     def error(self, conditional: Conditional) -> float:
         """Estimate the true log likelihood less the approximate one. The same random numbers serve every call."""
 
-    def moments(self, draws: HostArrays) -> Moments:
-        """The effects' posterior moments, averaged over the draws."""
-
-    def covariance(self, name: str, values: HostArrays) -> np.ndarray:
-        """The covariance of one unconstrained site's entries, given one value of the parameters."""
-
-    def draws(self, draws: HostArrays, rng: np.random.Generator) -> HostArrays:
-        """As many joint draws of the parameters and the effects. They repeat the first `num_distinct` of `draws`."""
-
     def transport(self, conditional: Conditional) -> Transport:
         """The map for a sampler whose parameters stay around those of the conditional."""
+
+
+class MarginalStructure(Structure):
+    """A structure that has a `Marginal` in place of a density and a pass. Its table is the program's only one."""
+
+    keeps_rows: ClassVar[bool] = False
+    hides_only_assignments: ClassVar[bool] = False
+
+    @property
+    @abstractmethod
+    def marginal(self) -> Marginal:
+        """The likelihood that the fit climbs."""
+
+    @property
+    def shared_latents(self) -> list[str]:
+        return self.marginal.names
+
+    def density(self, summands: list[list[Node]]) -> NoReturn:
+        raise self._has_no_pass()
+
+    def kernel(self, terms: object) -> NoReturn:
+        raise self._has_no_pass()
+
+    def partitions(self, rows: Rows) -> NoReturn:
+        raise self._has_no_pass()
+
+    def _has_no_pass(self) -> UnsupportedModel:
+        return UnsupportedModel(
+            f"This job takes the rows one by one, and {quoted(self.shared_latents)} tie them together. Use EM, VBEM,"
+            " Gibbs or NUTS on all the rows at once."
+        )
+
+
+def has_marginal(program: Program) -> bool:
+    return isinstance(program.tables[0].structure, MarginalStructure)
+
+
+def marginal_of(program: Program) -> Marginal:
+    """The marginal likelihood of a program that has one."""
+    structure = program.tables[0].structure
+    assert isinstance(structure, MarginalStructure)
+    return structure.marginal

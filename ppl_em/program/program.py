@@ -14,7 +14,6 @@ from ppl_em.graph.derivatives import Derivatives, with_care, without_holds
 from ppl_em.graph.nodes import sources_of
 from ppl_em.program.accuracy import Accuracy
 from ppl_em.program.coordinates import free_shape
-from ppl_em.program.marginal import Marginal
 from ppl_em.program.tables import Table
 from ppl_em.tracing.arguments import Call
 from ppl_em.tracing.pieces import Piece
@@ -82,9 +81,14 @@ class Program:
         return list(dict.fromkeys(each for each in found if each is not None))
 
     @property
-    def marginal(self) -> Marginal | None:
-        """The marginal likelihood, if the hidden sites are integrated out together. There is then only one table."""
-        return self.tables[0].structure.marginal
+    def shared_latents(self) -> list[str]:
+        """The integrated sites whose values belong to no one unit, so that new rows may share them."""
+        return [name for table in self.tables for name in table.structure.shared_latents]
+
+    @property
+    def keeps_rows(self) -> bool:
+        """Whether the user's rows or groups are the rows of the tables."""
+        return all(table.structure.keeps_rows for table in self.tables)
 
     @property
     def observed(self) -> list[str]:

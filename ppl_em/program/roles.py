@@ -22,6 +22,11 @@ class Role(Enum):
     OWN = "a value for each row or step"
 
 
+def sites_with(program: Program, *roles: Role) -> list[str]:
+    """Those of the program's shared latents that have one of these roles."""
+    return [name for name in program.shared_latents if role_of(program, name) in roles]
+
+
 def role_of(program: Program, name: str) -> Role:
     site = program.sites[name]
     observed = [program.sites[each] for each in program.observed]

@@ -31,6 +31,8 @@ from ppl_em.rows.shards import Shard, Tile
 
 _MOST_DRAWS = 500  # An expectation is averaged over at most this many draws of the parameters.
 
+Moments = dict[str, tuple[np.ndarray, np.ndarray]]  # For each site, the mean and the variance of each entry.
+
 
 class Scorer:
     """Scores the rows of all tables, in the model's order. `draws` have a leading axis, of length 1 for a point."""
@@ -125,11 +127,19 @@ class TableScorer:
         found = sum(self._mean_given(function, values) for values in by_draw)
         return np.reshape(found, (-1, *quantity.shape)) / count
 
-    def draws_of(self, level: int, quantity: Node, draws: HostArrays, rng: np.random.Generator) -> np.ndarray:
-        """One draw of the quantity in each row of a level, for each draw of the parameters.
+    def latent_moments(self, program: Program, draws: HostArrays, jointly: bool) -> Moments:
+        """Each integrated site's moments, in its own shape. With `jointly`, a vector may get a covariance."""
+        return {}
 
-        Only a structure with latents is asked for these.
+    def named_draws(self, program: Program, draws: HostArrays, rng: np.random.Generator) -> HostArrays:
+        """A joint draw of the sites here that `latent=` names, for each draw of the parameters.
+
+        If they need other values of the parameters, the result has those too.
         """
+        return {}
+
+    def covariance_of(self, name: str, values: HostArrays) -> np.ndarray:
+        """The covariance of an unconstrained site's entries. Only a structure with `shared_latents` is asked for it."""
         raise NotImplementedError
 
     def hidden_draws(self, program: Program, draws: HostArrays, rng: np.random.Generator) -> HostArrays:

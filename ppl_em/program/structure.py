@@ -22,7 +22,6 @@ if TYPE_CHECKING:
     from ppl_em.graph.nodes import Node
     from ppl_em.program.accuracy import Accuracy
     from ppl_em.program.density import RowDensity
-    from ppl_em.program.marginal import Marginal
     from ppl_em.program.program import Program
     from ppl_em.program.scoring import TableScorer
     from ppl_em.program.tables import Table
@@ -45,6 +44,8 @@ class Structure(ABC):
 
     # Whether the rows are independent given the parameters, so that any of them can be taken without the others.
     rows_are_units: ClassVar[bool] = True
+    # Whether the table has a row for each of the user's rows or groups, and not one row that holds all the data.
+    keeps_rows: ClassVar[bool] = True
     # Whether one row and one component give a whole log joint, with nothing else to sum or integrate out.
     hides_only_assignments: ClassVar[bool] = True
     # Whether a parameter may be indexed by several assignments at once, as a transition matrix is.
@@ -92,11 +93,6 @@ class Structure(ABC):
     @abstractmethod
     def scorer(self, progress_bar: bool = False) -> TableScorer:
         """The scorer, which gives each unit's log likelihood, and the mode and expectations of its hidden values."""
-
-    @property
-    def marginal(self) -> Marginal | None:
-        """The marginal likelihood, if the fit climbs that in place of the density and the pass."""
-        return None
 
     @property
     def width(self) -> int:
@@ -183,10 +179,15 @@ class Structure(ABC):
         """The number of observations, as the BIC counts them."""
         return self.total_frequency
 
+    @property
+    def shared_latents(self) -> list[str]:
+        """The integrated sites whose values belong to no one unit, so that new rows may share them."""
+        return []
+
     def given_earlier(self, earlier: Table, shared: Collection[str]) -> Table:
         """The table whose hidden values are also informed by `earlier` rows, with which it shares some sites.
 
-        Only a structure with a `marginal` is asked for this.
+        Only a structure with `shared_latents` is asked for this.
         """
         raise NotImplementedError
 

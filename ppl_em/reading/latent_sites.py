@@ -52,7 +52,7 @@ def with_named_as_parameters(program: Program) -> Program | None:
     is_joint = None if integration.is_joint else False
     others = integration._replace(sites=integration.sites - integration.named, named=frozenset(), is_joint=is_joint)
     found = read(program.call.integrating(others))
-    return None if found.marginal or integration.named.isdisjoint(found.latents) else found
+    return None if found.call.integration.is_joint or integration.named.isdisjoint(found.latents) else found
 
 
 def _integrating(call: Call, names: list[str], may_join: bool) -> Program | None:
@@ -62,7 +62,7 @@ def _integrating(call: Call, names: list[str], may_join: bool) -> Program | None
         is_joint=call.integration.is_joint or (None if may_join else False),
     )
     found = _read_as(call.integrating(wanted))
-    if found is None or found.marginal:
+    if found is None or found.call.integration.is_joint:
         return found
     # With one unit, the sites are parameters of a mixture, and their integral would have a peak for each labelling.
     tables = [table for table, _, level in found.levels if not level.latents.keys().isdisjoint(names)]
@@ -81,7 +81,7 @@ def _read_as(call: Call) -> Program | None:
 
 def _may_lack_a_latent(program: Program) -> bool:
     """Whether a joint reading has a parameter that is as long as some rows, and so may have a value for each."""
-    if program.marginal is None:
+    if not program.call.integration.is_joint:
         return False
     lengths = {length for name in program.observed for length in batch_of(program.sites[name]) if length > 1}
     return any(lengths.intersection(program.sites[name].value.shape) for name in program.latents)

@@ -9,7 +9,7 @@ import numpy as np
 from ppl_em.errors import UnsupportedModel
 from ppl_em.program.groups import labels_the_groups
 from ppl_em.program.program import Program
-from ppl_em.program.roles import Role, codes_of, role_of, ties_its_groups
+from ppl_em.program.roles import Role, codes_of, sites_with, ties_its_groups
 from ppl_em.tracing.sites import observed_value
 
 
@@ -23,11 +23,6 @@ def sharing(fitted: Program, new: Program, are_fitted_groups: bool) -> Program:
     if not shared:
         return new
     return replace(new, tables=(new.tables[0].structure.given_earlier(fitted.tables[0], shared),))
-
-
-def sites_with(program: Program, *roles: Role) -> list[str]:
-    assert program.marginal is not None
-    return [name for name in program.marginal.names if role_of(program, name) in roles]
 
 
 def sites_by_group(program: Program) -> list[str]:

@@ -150,7 +150,7 @@ def entries_of(fits: Mapping[str, Any]) -> list[Entry]:
 def _warn_if_incomparable(programs: list[Program]) -> None:
     first = programs[0]
     totals = [sum(table.structure.total_frequency for table in program.tables) for program in programs]
-    sizes = [(program.tables[program.main].num_rows, program.marginal is None) for program in programs]
+    sizes = [(program.tables[program.main].num_rows, program.keeps_rows) for program in programs]
     same_size = [program for program, size in zip(programs, sizes, strict=True) if size == sizes[0]]
     are_grouped = {bool(program.tables[program.main].members) for program in programs}
     if len(are_grouped) > 1:

@@ -64,7 +64,7 @@ def loo(approximation: Approximation, draws: HostArrays) -> Loo:
 
     weights = _weights_of_sample(sample, program)
     elpd = weights @ left_out
-    if len(weights) < len(program.weights) and program.marginal is None:
+    if len(weights) < len(program.weights) and program.keeps_rows:
         # The sample's error is known at the point estimate, where every unit can be scored.
         at_params = np.concatenate(Scorer(program).predictive(point))
         is_counted = program.weights > 0  # Any other unit may be impossible.

@@ -32,7 +32,7 @@ class EffectPlots:
 
     def chosen(self, features: Sequence[int | str] | None) -> Column | None:
         """The column that `Fit.plot` should draw, or None if it should draw the data and the components."""
-        has_rows = self._program.marginal is None
+        has_rows = self._program.keeps_rows
         if features is None:
             telling = (each for each in self._quantities if not has_rows or each.subject is not Subject.COEFFICIENT)
             first = next(filter(self._can_be_drawn, telling), None)

@@ -10,31 +10,27 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ppl_em.backend import HostArrays, in_float64
-from ppl_em.errors import DataError, UnsupportedModel, quoted, warn
+from ppl_em.errors import DataError, UnsupportedModel, quoted
 from ppl_em.fitting.solving import solve
 from ppl_em.posterior.approximations import Approximation, Solved
+from ppl_em.posterior.hidden_effects import with_effects_hidden
 from ppl_em.posterior.outcome import Outcome
 from ppl_em.program.effects import effects_of
 from ppl_em.program.groups import hidden_by_group, parameters_by_group
 from ppl_em.program.program import Program
-from ppl_em.program.roles import Role
 from ppl_em.program.scoring import Scorer
-from ppl_em.reading import sharing
 from ppl_em.reading.joining import Joined
-from ppl_em.reading.latent_sites import with_named_as_parameters
-from ppl_em.reading.other_rows import have_same_rows
 from ppl_em.reading.reader import read
 from ppl_em.results.by_row import defined
 from ppl_em.results.fit import Filler, Fit
-from ppl_em.results.new_rows import NewRowChecks, call_like, read_like
-from ppl_em.results.unclear_groups import IF_AS_MANY, warn_of_unclear_groups
+from ppl_em.results.joint_effects import FitWithJointEffects
+from ppl_em.results.new_rows import call_like, read_like
 
 
 def fit_of(outcome: Outcome) -> Fit:
     """The kind of fit that reads groups as the outcome says."""
-    if outcome.approximation.program.marginal:
-        return FitWithJointEffects(outcome)
-    if outcome.groups and _with_effects_hidden(outcome.approximation).program.marginal:
+    fitted = outcome.approximation
+    if fitted.program.shared_latents or (outcome.groups and with_effects_hidden(fitted).program.shared_latents):
         return FitWithJointEffects(outcome)
     kinds = {None: Fit, "new": FitForNewGroups, "fitted": FitForFittedGroups}
     return kinds[outcome.groups](outcome)
@@ -55,7 +51,7 @@ class FitForNewGroups(Fit):
 
     @functools.cached_property
     def _for_new_data(self) -> Approximation:
-        found = _with_effects_hidden(self._approximation)
+        found = with_effects_hidden(self._approximation)
         if sites := _parameters_of_groups(found.program):
             raise _parameters_refusal('for_groups("new")', sites)
         return found
@@ -140,7 +136,7 @@ class FitForFittedGroups(Fit):
 
     @functools.cached_property
     def _for_new_data(self) -> Approximation:
-        return _with_effects_hidden(self._approximation)
+        return with_effects_hidden(self._approximation)
 
     def _new_rows_filled(self, method: str, fill: Filler, args: tuple[Any, ...], kwargs: dict[str, Any]) -> HostArrays:
         try:
@@ -193,115 +189,6 @@ class FitForFittedGroups(Fit):
             " the model for long data in memory: arrays with a row for each observation, one of which has its group's"
             " fitted code. Do not number the groups anew inside the model."
         )
-
-
-class FitWithJointEffects(Fit):
-    """A fit whose effects are integrated out all together. New rows are scored given the fitted ones.
-
-    Each factor is matched by its own codes, so a row may have a fitted group of one and a new group of another.
-    """
-
-    @in_float64
-    def log_likelihood(self, *args: Any, **kwargs: Any) -> np.ndarray:
-        """As `Fit.log_likelihood`. If the effects are all coefficients, new rows each get their predictive density."""
-        if (args or kwargs) and self._are_new_rows_of_a_regression(args, kwargs):
-            return self._with_fitted_groups.log_likelihood(*args, **kwargs)
-        return super().log_likelihood(*args, **kwargs)
-
-    @in_float64
-    def update(self, /, *args: Any, **kwargs: Any) -> Fit:
-        """As `Fit.update`. The effects then become parameters with a variational factor, so no group can be added."""
-        fitted = self._for_new_data.program
-        if self.__outcome__.groups == "new" or sharing.sites_with(fitted, Role.OWN):
-            raise UnsupportedModel(
-                f"update cannot add groups or steps to {quoted(sorted(fitted.call.integration.sites))}, which tie all"
-                " the rows together. Fit all the rows at once, with init_params=fit.params."
-            )
-        if self._with_fitted_groups is not self:
-            return self._with_fitted_groups.update(*args, **kwargs)
-        return self._updated(read_like(self._program, args, kwargs, self._program.call.incomplete))
-
-    @functools.cached_property
-    def _for_new_data(self) -> Approximation:
-        return self._approximation if self._program.marginal else _with_effects_hidden(self._approximation)
-
-    def _are_new_rows_of_a_regression(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> bool:
-        fitted = self._for_new_data.program
-        if set(sharing.sites_with(fitted, Role.SHARED)) != fitted.call.integration.sites:
-            return False
-        return not sharing.includes_fitted_rows(fitted, read_like(fitted, args, kwargs))
-
-    def _ready_to_score(self, program: Program) -> Program:
-        fitted = self._for_new_data.program
-        groups = self.__outcome__.groups
-        # Data that extend the fitted rows are read by themselves, or those rows would count twice.
-        has_more = program.num_missing or sharing.sites_with(fitted, Role.OWN)
-        may_extend = groups is None or (groups == "fitted" and has_more)
-        if may_extend and sharing.includes_fitted_rows(fitted, program):
-            return program
-        coefficients = sharing.sites_with(fitted, Role.SHARED)
-        if groups == "new" and coefficients and not sharing.sites_by_group(fitted):
-            warn(
-                f'for_groups("new") finds no groups in {quoted(coefficients)}, and takes them for coefficients that new'
-                " rows share with the fitted ones. If they are effects of groups, look them up by a code for each row.",
-                UserWarning,
-            )
-        return self._given_fitted_rows(program, are_fitted_groups=groups == "fitted")
-
-    def _given_fitted_rows(self, new: Program, are_fitted_groups: bool) -> Program:
-        if self._checks_of_rows and not have_same_rows(new, self._for_new_data.program):
-            self._checks_of_rows.warn_of_a_summary()
-        return sharing.sharing(self._for_new_data.program, new, are_fitted_groups)
-
-    @functools.cached_property
-    def _checks_of_rows(self) -> NewRowChecks | None:
-        """The checks need a reading in which the rows are apart, and a model with states has none."""
-        plain = with_named_as_parameters(self._program) if self._program.marginal else self._program
-        return NewRowChecks(plain) if plain else None
-
-    def _new_rows_filled(self, method: str, fill: Filler, args: tuple[Any, ...], kwargs: dict[str, Any]) -> HostArrays:
-        fitted = self._for_new_data.program
-        new = read_like(fitted, args, kwargs)
-        sites = sharing.sites_by_group(fitted)
-        if self.__outcome__.groups or not sites or sharing.includes_fitted_rows(fitted, new):
-            return fill(self._ready_to_score(new), self._for_new_data)
-        warn_of_unclear_groups(method, sites, IF_AS_MANY)
-        return fill(self._given_fitted_rows(new, sharing.have_same_groups(fitted, new)), self._for_new_data)
-
-
-class _OfAnotherReading(Approximation):
-    """A fit's draws of some of its sites, for a reading of its model in which the others are integrated out."""
-
-    def __init__(self, fitted: Approximation, program: Program) -> None:
-        super().__init__(program, fitted.settings, fitted.history, fitted.num_steps)
-        self._fitted = fitted
-        self.params = {name: fitted.params[name] for name in program.unknowns}
-
-    def sample(self, rng: np.random.Generator, num_samples: int) -> HostArrays:
-        draws = self._fitted.sample(rng, num_samples)
-        return {name: draws[name] for name in self.params}
-
-
-def _with_effects_hidden(fitted: Approximation) -> Approximation:
-    """Return the fit with its random effects integrated out by group, so that groups can be added.
-
-    A point estimate is returned as it is, and so is a fit whose effects cannot be integrated out.
-    """
-    program = fitted.program
-    if fitted.is_point:
-        return fitted
-    effects = set(effects_of(program).random).intersection(parameters_by_group(program))
-    if not (effects and program.is_in_memory):
-        return fitted
-    integration = program.call.integration._replace(sites=program.call.integration.sites | effects, is_joint=None)
-    with contextlib.suppress(UnsupportedModel, DataError):
-        other = read(program.call.integrating(integration), check_priors=False)
-        other = other.with_priors_of([piece.site for piece in program.priors])
-        if other.call.integration.sites == integration.sites and (
-            other.marginal or effects <= set(hidden_by_group(other))
-        ):
-            return _OfAnotherReading(fitted, other)
-    return fitted
 
 
 def _of_new_rows(joined: Joined, name: str, values: np.ndarray) -> np.ndarray:

@@ -150,7 +150,7 @@ def _classified(program: Program, quantity: Quantity) -> Quantity:
         return replace(quantity, subject=Subject.STATE, axis=axis)
     axes = [axis for axis, _ in site.plates] or range(len(quantity.shape))
     longest = max(axes, key=quantity.shape.__getitem__)
-    is_of_units = site.kind is Kind.INTEGRATED and program.marginal is None
+    is_of_units = site.kind is Kind.INTEGRATED and site.name not in program.shared_latents
     is_shared = not is_of_units and role_of(program, site.name) is Role.SHARED
     return replace(quantity, subject=Subject.COEFFICIENT if is_shared else Subject.EFFECT, axis=longest)
 

@@ -14,13 +14,11 @@ import numpy as np
 from ppl_em.backend import HostArrays, in_float64
 from ppl_em.backend.files import replacing
 from ppl_em.errors import FitError, UnsupportedModel
-from ppl_em.fitting.marginal.starting import closed_form_sites
-from ppl_em.fitting.marginal.surface import Surface
-from ppl_em.fitting.prototypes import explained_prototypes
 from ppl_em.posterior import refinement
 from ppl_em.posterior.approximations import Solved
 from ppl_em.posterior.named_latents import NamedLatents
 from ppl_em.posterior.outcome import Outcome
+from ppl_em.posterior.routes import route_of
 from ppl_em.reading.other_rows import have_same_rows
 from ppl_em.results import comparison, verdict
 from ppl_em.results.clusters import Clusters
@@ -29,8 +27,7 @@ from ppl_em.results.fit import Fit
 from ppl_em.results.quantities import has_assignments
 from ppl_em.results.replicates import observed_and_replicated, whole_and_replicated
 from ppl_em.results.report_scalars import scalars_to_show, tables_of_estimates, varying_draws
-from ppl_em.updates.derivation import derive
-from ppl_em.updates.plan import Explanation, explained, explained_marginal
+from ppl_em.updates.plan import Explanation
 
 _MAX_SUMMARY_ROWS = 40  # Scalars in a table of estimates.
 _MAX_PANELS = 12  # Scalars whose posteriors are overlaid.
@@ -137,7 +134,7 @@ def _checks(entries: list[Entry]) -> tuple[list[Entry], str]:
 def _clusterings(entries: list[Entry]) -> list[_Clustering]:
     found: list[_Clustering] = []
     for entry in entries:
-        clusters = None if entry.program.marginal else Clusters(entry.approximation, entry.params)
+        clusters = Clusters(entry.approximation, entry.params) if entry.program.keeps_rows else None
         for earlier in found:
             if _belongs_with(earlier, entry, clusters):
                 earlier.entries.append(entry)
@@ -279,12 +276,8 @@ def _plans(entries: list[Entry]) -> list[tuple[list[str], Explanation]]:
 
 
 def _plan(entry: Entry) -> Explanation:
-    if entry.program.discrete_params:
-        return explained_prototypes(entry.program)
-    if entry.program.marginal:
-        return explained_marginal(entry.program, closed_form_sites(Surface.of(entry.program)))
     fitted = getattr(entry.approximation, "original", entry.approximation)
-    return explained(fitted.solution.derivation if isinstance(fitted, Solved) else derive(entry.program, ()))
+    return route_of(entry.program).explanation(fitted.derivation)
 
 
 def _encoded(figure: Any) -> str:

@@ -12,6 +12,7 @@ from ppl_em.errors import quoted
 from ppl_em.posterior.approximations import Sampled
 from ppl_em.posterior.chains import MAX_R_HAT
 from ppl_em.posterior.collapsed.with_effects import WithEffects
+from ppl_em.posterior.routes import route_of
 from ppl_em.results.comparison import Entry
 from ppl_em.results.quantities import has_assignments
 
@@ -119,10 +120,10 @@ def _integration(entry: Entry) -> Answer | None:
     if approximation.inexact_sums and not has_assignments(entry.program):
         return Answer("bad", f"No. {' '.join(approximation.inexact_sums)}")
     fitted = approximation.inner if isinstance(approximation, WithEffects) else approximation
-    marginal = fitted.program.marginal
-    if marginal is None:
+    is_by_laplace = route_of(fitted.program).is_by_laplace
+    if is_by_laplace is None:
         return None
-    if marginal.is_exact:
+    if not is_by_laplace:
         return Answer("good", "Yes, exactly.")
     if approximation.is_sampled:
         return Answer("good", "Yes. The draws correct Laplace's approximation.")

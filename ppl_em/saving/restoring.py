@@ -14,7 +14,6 @@ import numpy as np
 from ppl_em.checks.identification import Findings
 from ppl_em.checks.witness import Witness
 from ppl_em.errors import DataError, Fault, UnsupportedModel, quoted
-from ppl_em.fitting.marginal.accuracy import LaplaceError
 from ppl_em.fitting.prototypes import Choice
 from ppl_em.fitting.records import Settings, Start
 from ppl_em.fitting.solving import Solution
@@ -22,7 +21,7 @@ from ppl_em.graph.derivatives import Derivatives
 from ppl_em.models._notes import Notes
 from ppl_em.posterior.approximations import Approximation, Mode, Prototypes, Sampled
 from ppl_em.posterior.chains import Chains
-from ppl_em.posterior.collapsed.mode import Collapsed, MarginalMode, Review
+from ppl_em.posterior.collapsed.mode import Collapsed, LaplaceError, MarginalMode, Review
 from ppl_em.posterior.collapsed.sampling import Peak
 from ppl_em.posterior.collapsed.variational import Gaussian, MarginalPosterior
 from ppl_em.posterior.collapsed.with_effects import WithEffects

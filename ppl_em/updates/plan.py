@@ -2,7 +2,6 @@
 
 import html
 import textwrap
-from collections.abc import Collection
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -118,21 +117,6 @@ def explained(derivation: Derivation) -> Explanation:
         lines.append(Line(name, prior, posterior if name in derivation.variational else "point", update, why))
     tables = tuple(describe(derivation.program))
     return Explanation(tables, tuple(lines))
-
-
-def explained_marginal(program: Program, closed: Collection[str]) -> Explanation:
-    """Describe a program whose hidden sites are integrated out together. The `closed` sites have closed forms."""
-    assert program.marginal is not None
-    if program.marginal.is_exact:
-        why = "it is not conjugate, given the Gaussian posterior of what is integrated out"
-    else:
-        why = "the density is not Gaussian in what is integrated out"
-    lines = []
-    for name, site in program.unknowns.items():
-        prior, posterior = (site.piece.label, "transformed Normal") if site.piece else ("none (param)", "point")
-        lines.append(Line(name, prior, posterior, *(("closed_form", "") if name in closed else ("rows", why))))
-    finish = "After any closed forms, Newton's method climbs the marginal likelihood in all the sites together"
-    return Explanation((*describe(program), finish), tuple(lines))
 
 
 def describe(program: Program) -> list[str]:

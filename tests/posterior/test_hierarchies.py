@@ -142,9 +142,41 @@ def test_a_variance_at_zero_and_a_redundant_column_are_named():
     by_second = np.bincount(second, Y - 0.5 * X) / 15
     with pytest.warns(em.ConvergenceWarning, match="'of_b' is best at zero"):
         em.EM(crossed, prior=False, latent="auto").run(KEY, Y - by_second[second], X, FIRST, second)
-    with pytest.warns(em.ConvergenceWarning, match=r"cannot tell 1 of the directions among 'beta\[0\]', 'beta\[1\]'"):
+    with pytest.warns(em.ConvergenceWarning, match=r"cannot tell 'beta\[0\]', 'beta\[1\]' apart.* 1 direction"):
         fit = em.EM(crossed, prior=False, latent="auto").run(KEY, Y, np.full(len(Y), 2.0), FIRST, SECOND)
     assert fit.num_params == 4
+
+
+def regression_on_groups(design):
+    mean = design @ effects("beta", 10.0, 3) + effects("a", scale("spread"), 15)[FIRST]
+    sample("y", dist.Normal(mean, scale("noise")), obs=Y)
+
+
+def regression_on_a_state(design):
+    mean = design @ effects("beta", 10.0, 3) + sample("level", dist.GaussianRandomWalk(scale("drift"), len(Y)))
+    noise = scale("noise")
+    with plate("step", len(Y)):
+        sample(
+            "y",
+            dist.Normal(mean + sample("shock", dist.Normal(0.0, 0.1)), noise),
+            obs=Y + 5 * np.sin(np.arange(90) / 9),
+        )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "method",
+    [em.VBEM(regression_on_groups), em.VBEM(regression_on_a_state), em.EM(regression_on_a_state, latent="auto")],
+    ids=["VBEM of groups", "VBEM of a state", "EM of a state"],
+)
+def test_priors_do_not_hide_a_redundant_column(method):
+    with pytest.warns(em.ConvergenceWarning, match="cannot tell 'beta.* collinear.* only their priors decide"):
+        redundant = method.run(KEY, np.column_stack([DESIGN, 1 - 2 * X]))
+    assert redundant.num_params == method.run(KEY, np.column_stack([DESIGN, X**2])).num_params - 1
+
+
+def test_explain_says_what_vbem_integrates_out():
+    assert "first integrates out 'a', 'beta' together" in repr(em.explain(regression_on_groups, np.eye(90, 3)))
 
 
 @pytest.mark.slow

@@ -11,6 +11,7 @@ from scipy import sparse, stats
 
 import ppl_em as em
 from ppl_em.program.coordinates import Coordinates
+from ppl_em.program.marginal import marginal_of
 from ppl_em.reading.latent_sites import read_with_latents
 from ppl_em.structures.fields.arrangement import arranged
 from ppl_em.structures.fields.precision import Precision, Rows
@@ -30,7 +31,7 @@ def test_a_marginal_equals_dense_algebra(model):
     rng = np.random.default_rng(0)
     with jax.enable_x64():
         program = read(model, *args, latent=names)
-        marginal, coordinates = program.marginal, Coordinates.of(program.unknowns.values())
+        marginal, coordinates = marginal_of(program), Coordinates.of(program.unknowns.values())
         position, direction = rng.normal(-0.3, 0.2, (2, coordinates.size))
         values = coordinates.values_at(position)
         found = marginal.at(values)
@@ -94,7 +95,7 @@ def test_blocks_with_few_links_equal_a_dense_matrix(block):
 @pytest.mark.parametrize("model", [local_level, smooth_trend])
 def test_the_matrix_of_a_series_grows_in_line_with_its_steps(model):
     with jax.enable_x64():
-        short, long = (read(model, np.zeros(steps)).marginal.analysis.assembly.rows.shape for steps in (500, 2000))
+        short, long = (marginal_of(read(model, np.zeros(steps))).analysis.assembly.rows.shape for steps in (500, 2000))
     assert long.num_cells < 4.1 * short.num_cells
 
 

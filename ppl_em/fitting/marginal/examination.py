@@ -4,9 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ppl_em.backend import HostArrays
 from ppl_em.checks.identification import Findings
+from ppl_em.checks.identification_faults import COLLINEAR, Cause, of_flat_directions
+from ppl_em.checks.suspects import collinear_covariates
 from ppl_em.errors import Fault, quoted
 from ppl_em.fitting.marginal.newton import LONGEST_LOG_STEP, Climb
+from ppl_em.fitting.marginal.starting import guess
 from ppl_em.fitting.marginal.surface import Surface
 from ppl_em.program.effects import fitted_spreads
 from ppl_em.program.names import entry_names
@@ -128,7 +132,6 @@ def names_of(surface: Surface, is_chosen: np.ndarray) -> list[str]:
 
 def findings_of(surface: Surface, top: Climb, signs: np.ndarray) -> Findings:
     """Count and name what the data cannot tell. A variance at zero is an estimate, and has a warning of its own."""
-    program, coordinates = surface.program, surface.coordinates
     faults = []
     runs_off = (signs != 0) & ~vanished_variances(surface, signs)
     if runs_off.any():
@@ -136,13 +139,34 @@ def findings_of(surface: Surface, top: Climb, signs: np.ndarray) -> Findings:
             f"{quoted(names_of(surface, runs_off))} ran to the edge of the support, or without end, and is no estimate"
         )
         faults.append(Fault(what, "Look for separation, or a dispersion that is not needed, or give it a prior."))
-    among = coordinates.select(program.likelihood_sites) & (signs == 0)
+    among = surface.coordinates.select(surface.program.likelihood_sites) & (signs == 0)
     flat = flat_directions(surface, top, among, of_likelihood=True)
-    in_scales = np.abs(flat) / top.curvature.scale[:, None]
-    is_involved = (in_scales > _PROBE * in_scales.max(0, initial=0.0)).any(1)
-    sites = coordinates.sites_of(is_involved)
-    if set(sites) - {piece.site for piece in program.priors}:
-        what = f"the data cannot tell {flat.shape[1]} of the directions among {quoted(names_of(surface, is_involved))}"
-        remedy = "Look for collinear covariates, or effects with one row each. Drop a term, or give those priors."
-        faults.append(Fault(what, remedy))
+    if ridge := _fault_of_ridges(surface, flat / top.curvature.scale[:, None]):
+        faults.append(ridge)
     return Findings(int(runs_off.sum()) + flat.shape[1], tuple(faults))
+
+
+def findings_at(surface: Surface, params: HostArrays) -> Findings:
+    """The same for a fit that was found on another surface. It looks only for flat directions."""
+    here = surface.at(surface.position_of(params))
+    if not here.is_finite:
+        return Findings()
+    size = surface.coordinates.size
+    return findings_of(surface, Climb.from_point(surface, here, guess(surface)[1], np.ones(size, bool)), np.zeros(size))
+
+
+def _fault_of_ridges(surface: Surface, ridges: np.ndarray) -> Fault | None:
+    """The fault to report for some flat directions, which are columns in units of the scales, if they could mislead."""
+    program = surface.program
+    is_involved = (np.abs(ridges) > _PROBE * np.abs(ridges).max(0, initial=0.0)).any(1)
+    sites = surface.coordinates.sites_of(is_involved)
+    if not sites:
+        return None
+    have_priors = {piece.site for piece in program.priors}.issuperset(sites)
+    names = quoted(names_of(surface, is_involved))
+    if collinear_covariates(program, sites, with_intercept=True):
+        return of_flat_directions(names, ridges.shape[1], COLLINEAR, have_priors)
+    if have_priors:  # A Bayesian model may well leave that to its priors.
+        return None
+    cause = Cause("", "Look for effects with one row each. Drop a term, or give those sites priors.")
+    return of_flat_directions(names, ridges.shape[1], cause, have_priors)

@@ -12,7 +12,7 @@ from ppl_em.backend import Array, Arrays, HostArrays, on_host, to_numpy
 from ppl_em.errors import UnsupportedModel, quoted
 from ppl_em.fitting.prior import Prior
 from ppl_em.program.coordinates import Coordinates
-from ppl_em.program.marginal import Conditional, Marginal
+from ppl_em.program.marginal import Conditional, Marginal, marginal_of
 from ppl_em.program.program import Program
 from ppl_em.updates.line_search import Evaluation
 from ppl_em.updates.positions import bounded_among, position_of
@@ -37,14 +37,13 @@ class Surface:
     @classmethod
     def of(cls, program: Program, jacobian_of: Collection[str] = ()) -> "Surface":
         """The surface over all the program's unknowns. The sites in `jacobian_of` get their log Jacobian added."""
-        assert program.marginal is not None
         if not program.unknowns:
             raise UnsupportedModel(
-                f"The model has no site or param to fit beside {quoted(program.marginal.names)}, which are integrated"
+                f"The model has no site or param to fit beside {quoted(program.shared_latents)}, which are integrated"
                 " out. Give a prior to one of its constants, such as a scale."
             )
         prior = to_numpy(Prior.of(program, {}, program.unknowns))
-        surface = cls(program, program.marginal, prior, bounded_among(program, prior.coordinates))
+        surface = cls(program, marginal_of(program), prior, bounded_among(program, prior.coordinates))
         return surface.with_jacobian_of(jacobian_of)
 
     def with_jacobian_of(self, sites: Collection[str]) -> "Surface":

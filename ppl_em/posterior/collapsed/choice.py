@@ -5,6 +5,7 @@ from ppl_em.graph.degrees import degree, degrees
 from ppl_em.graph.nodes import Node, ancestry
 from ppl_em.program.effects import effects_of, fitted_spreads
 from ppl_em.program.groups import parameters_by_group
+from ppl_em.program.marginal import has_marginal, marginal_of
 from ppl_em.program.program import Program
 from ppl_em.reading.latent_sites import read_jointly
 from ppl_em.tracing.supports import is_real
@@ -26,17 +27,18 @@ def collapsed_reading(program: Program, with_own_latents: bool = False) -> Progr
     own = sorted(program.call.integration.sites)
     effects = effects_of(program).names
     has_own_effects = with_own_latents and any(fitted_spreads(program, program.sites[name]) for name in own)
-    is_needed = program.marginal or has_own_effects
+    as_it_is = program if has_marginal(program) else None
+    is_needed = as_it_is or has_own_effects
     if not is_needed and (not effects or program.allowed_error or _is_a_conjugate_regression(program, effects)):
         return None
     if _are_multiplied(program, effects, [*own, *effects]):
-        return program if program.marginal else None
+        return as_it_is
     fixed = [name for name in program.latents if name not in effects and _is_fixed_effect(program, name, own + effects)]
     for names in (effects + fixed, effects):
-        found = read_jointly(program, names) if names or program.marginal is None else None
+        found = read_jointly(program, names) if names or as_it_is is None else None
         if found and found.latents and found.num_coordinates <= _MOST_COORDINATES and _can_be_factored(found):
             return found
-    return program if program.marginal else None
+    return as_it_is
 
 
 def _is_a_conjugate_regression(program: Program, effects: list[str]) -> bool:
@@ -74,8 +76,7 @@ def _is_only_added(density: Node, name: str, effects: list[str]) -> bool:
 
 
 def _can_be_factored(program: Program) -> bool:
-    assert program.marginal is not None
     try:
-        return program.marginal.work > 0
+        return marginal_of(program).work > 0
     except (FitError, UnsupportedModel):
         return False

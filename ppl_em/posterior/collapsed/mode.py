@@ -17,6 +17,7 @@ from ppl_em.fitting.marginal.surface import Surface
 from ppl_em.fitting.records import Settings
 from ppl_em.posterior.approximations import Approximation
 from ppl_em.posterior.noise import standard_noise
+from ppl_em.program.marginal import marginal_of
 from ppl_em.program.program import Program
 
 _TOLERANCE = 1e-6  # In nats. The peak that draws are made around is found to within this.
@@ -56,6 +57,8 @@ class Review:
 class Collapsed(Approximation):
     """An approximation that comes from a program's marginal likelihood."""
 
+    is_an_optimum = True
+
     def __init__(self, program: Program, settings: Settings, history: np.ndarray, review: Review) -> None:
         super().__init__(program, settings, history, len(history))
         self.review = review
@@ -75,11 +78,10 @@ class Collapsed(Approximation):
 
     @property
     def remarks(self) -> list[str]:
-        assert self.program.marginal is not None
         found = []
         if error := self.review.error:
             found.append(f"Laplace's error in the log likelihood is about {-error.nats:+.2f}")
-        if (count := self.program.marginal.num_distinct) < _FEW_DISTINCT:
+        if (count := marginal_of(self.program).num_distinct) < _FEW_DISTINCT:
             found.append(f"The effects are so many that joint draws repeat {count} values of the parameters")
         return found
 

@@ -22,6 +22,7 @@ from ppl_em.posterior.collapsed.target import CollapsedTarget
 from ppl_em.posterior.copies import candidate_copies
 from ppl_em.posterior.importance import Proposal, Weighted
 from ppl_em.posterior.running import Schedule
+from ppl_em.program.marginal import has_marginal, marginal_of
 from ppl_em.program.program import Program
 
 # A sampler factors the precision many thousand times. Beyond this work for each, it leaves the effects as parameters.
@@ -51,15 +52,15 @@ class Sampler:
     def of(cls, program: Program, settings: Settings, rng: np.random.Generator) -> "Sampler | None":
         """Find the peak, or return None if the program is better sampled as it is."""
         reading = collapsed_reading(program)
-        if reading is None or reading.marginal is None:
+        if reading is None:
             return None
-        if program.marginal is None and reading.marginal.work > _MOST_WORK:
+        if not has_marginal(program) and marginal_of(reading).work > _MOST_WORK:
             return None
         surface = Surface.of(reading, jacobian_of=reading.latents)
         try:
             return cls(program, surface, maximize(surface, settings, rng), settings)
         except (FitError, UnsupportedModel):
-            if program.marginal:
+            if has_marginal(program):
                 raise
             return None
 

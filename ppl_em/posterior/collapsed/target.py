@@ -10,7 +10,7 @@ import numpy as np
 from ppl_em.backend import Array, Arrays, HostArrays, jit_warm, on_all_cores, pytree, static, to_numpy
 from ppl_em.fitting.marginal.search import Top
 from ppl_em.fitting.prior import Prior
-from ppl_em.program.marginal import Transport
+from ppl_em.program.marginal import Transport, marginal_of
 from ppl_em.program.program import Program
 
 _WORK_OF_A_BATCH = 2e9  # A batch cannot be interrupted, so it is kept to a fraction of a second.
@@ -33,8 +33,7 @@ class CollapsedTarget:
     @classmethod
     def around(cls, program: Program, top: Top) -> "CollapsedTarget":
         """The target that is whitened by the curvature at the posterior's peak."""
-        marginal, climb = program.marginal, top.climb
-        assert marginal is not None
+        marginal, climb = marginal_of(program), top.climb
         assert climb is not None
         conditional = top.here.payload.conditional
         prior = Prior.of(program, conditional.values, program.unknowns)

@@ -7,7 +7,11 @@ from typing import Any
 import numpy as np
 
 from ppl_em.backend import HostArrays
+from ppl_em.checks.identification import Findings
+from ppl_em.checks.suspects import collinear_covariates
 from ppl_em.errors import FitError, UnsupportedModel
+from ppl_em.fitting.marginal.examination import findings_at
+from ppl_em.fitting.marginal.surface import Surface
 from ppl_em.fitting.records import Settings
 from ppl_em.fitting.solving import solve
 from ppl_em.posterior.approximations import Approximation, Solved
@@ -15,6 +19,7 @@ from ppl_em.posterior.collapsed.choice import collapsed_reading
 from ppl_em.posterior.collapsed.variational import by_vbem
 from ppl_em.posterior.named_latents import NamedLatents
 from ppl_em.posterior.variational import Variational
+from ppl_em.program.marginal import has_marginal
 from ppl_em.program.program import Program
 from ppl_em.reading.latent_sites import AUTO, read_with_latents
 
@@ -28,7 +33,7 @@ def hierarchy_by_vbem(program: Program, settings: Settings, rng: np.random.Gener
     try:
         inner = by_vbem(reading, replace(settings, init_params=own), rng)
     except (FitError, UnsupportedModel):
-        if program.marginal:
+        if has_marginal(program):
             raise
         return None
     if inner.inexact_sums and program.allowed_error:  # Its own quadrature does better.
@@ -40,7 +45,7 @@ def hierarchy_by_vbem(program: Program, settings: Settings, rng: np.random.Gener
 
 def _by_unit(program: Program) -> Program | None:
     """The program with its effects integrated out unit by unit, where a quadrature can do better than Laplace."""
-    if program.marginal:
+    if has_marginal(program):
         return None
     found, _ = read_with_latents(program.call, AUTO, may_join=False)
     return found if found.call.integration.named else None
@@ -50,6 +55,7 @@ class WithEffects(Approximation):
     """The posterior of all a program's parameters. `inner` is that of a reading which names its effects as latent."""
 
     has_a_bound = True
+    is_an_optimum = True
 
     def __init__(self, program: Program, inner: Approximation) -> None:
         super().__init__(program, inner.settings, inner.history, inner.num_steps)
@@ -71,7 +77,17 @@ class WithEffects(Approximation):
         return {name: found[name] for name in self.program.sites if name in found}
 
     def updated(self, batch: Program) -> Solved:
-        return super().updated(batch) if self.program.marginal else self.by_mean_field.updated(batch)
+        return super().updated(batch) if has_marginal(self.program) else self.by_mean_field.updated(batch)
+
+    @functools.cached_property
+    def findings(self) -> Findings | None:
+        """The search cannot see a redundant column, as it had the fixed effects integrated out."""
+        program = self.program
+        if not has_marginal(program):
+            return None
+        if self.converged and collinear_covariates(program, program.likelihood_sites, with_intercept=True):
+            return findings_at(Surface.of(program), self.params)
+        return self.inner.findings
 
     @property
     def inexact_sums(self) -> tuple[str, ...]:

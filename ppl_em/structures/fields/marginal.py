@@ -11,7 +11,8 @@ from scipy.special import logsumexp
 from ppl_em.backend import HostArrays, memory, num_draws
 from ppl_em.errors import FitError, UnsupportedModel, differentiating, quoted
 from ppl_em.graph.nodes import Function, Node
-from ppl_em.program.marginal import Conditional, Moments
+from ppl_em.program.marginal import Conditional
+from ppl_em.program.scoring import Moments
 from ppl_em.structures.fields import joint
 from ppl_em.structures.fields.analysis import Analysis
 from ppl_em.structures.fields.batches import in_batches

@@ -11,7 +11,7 @@ from ppl_em.backend import HostArrays
 from ppl_em.graph.nodes import Node
 from ppl_em.program.coordinates import Coordinates
 from ppl_em.program.program import Program
-from ppl_em.program.scoring import TableScorer
+from ppl_em.program.scoring import Moments, TableScorer
 from ppl_em.structures.fields.gaussian import Gaussian
 from ppl_em.structures.fields.marginal import DISTINCT_IN_AN_AVERAGE
 
@@ -58,6 +58,16 @@ class FieldScorer(TableScorer):
         else:
             found = self._field.for_an_average(quantity, draws)
         return np.asarray(found.mean(0, keepdims=True))
+
+    def latent_moments(self, program: Program, draws: HostArrays, jointly: bool) -> Moments:
+        return self._field.moments(draws)
+
+    def named_draws(self, program: Program, draws: HostArrays, rng: np.random.Generator) -> HostArrays:
+        unnamed = program.call.integration.sites - program.call.integration.named
+        return {name: each for name, each in self._field.draws(draws, rng).items() if name not in unnamed}
+
+    def covariance_of(self, name: str, values: HostArrays) -> np.ndarray:
+        return self._field.covariance(name, values)
 
     def hidden_draws(self, program: Program, draws: HostArrays, rng: np.random.Generator) -> HostArrays:
         """The result may also have other values of the parameters, which go with those effects."""

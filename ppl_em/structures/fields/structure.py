@@ -5,18 +5,16 @@ import functools
 import math
 from collections.abc import Collection
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NoReturn
+from typing import Any
 
 import numpy as np
 
 from ppl_em.backend import HostArrays
-from ppl_em.errors import UnsupportedModel, quoted
-from ppl_em.graph.nodes import Node
+from ppl_em.program.marginal import MarginalStructure
 from ppl_em.program.names import dims_of, frame_labels
 from ppl_em.program.program import Program
-from ppl_em.program.structure import Dimensions, Structure
+from ppl_em.program.structure import Dimensions
 from ppl_em.program.tables import Table
-from ppl_em.rows.table_rows import Rows
 from ppl_em.structures.fields.joining import joined
 from ppl_em.structures.fields.joint import size_of
 from ppl_em.structures.fields.marginal import FieldMarginal
@@ -25,14 +23,13 @@ from ppl_em.structures.fields.recognition import field_among
 from ppl_em.structures.fields.scoring import FieldScorer
 from ppl_em.structures.independent.plain_tables import by_itself
 from ppl_em.tracing.sites import Site
-from ppl_em.updates.table_terms import TableTerms
 
 _FEWEST_LEFT_OUT = 2000  # A row is cheap to score once the effects are drawn.
 _MOST_NAMES_SHOWN = 6  # A Python loop makes a site for each step.
 
 
 @dataclass(frozen=True, eq=False)
-class Field(Structure):
+class Field(MarginalStructure):
     """All the data in one row, with effects whose Hessian is sparse.
 
     Attributes:
@@ -48,8 +45,6 @@ class Field(Structure):
 
     earlier: FieldMarginal | None = None
 
-    hides_only_assignments: ClassVar[bool] = False
-
     @classmethod
     def claimed_jointly(cls, sites: list[Site]) -> tuple[Table, list[Site]]:
         return field_among(sites, cls)
@@ -60,21 +55,6 @@ class Field(Structure):
 
     def scorer(self, progress_bar: bool = False) -> FieldScorer:
         return FieldScorer(self, progress_bar)
-
-    def density(self, summands: list[list[Node]]) -> NoReturn:
-        raise self._has_no_pass()
-
-    def kernel(self, terms: TableTerms) -> NoReturn:
-        raise self._has_no_pass()
-
-    def partitions(self, rows: Rows) -> NoReturn:
-        raise self._has_no_pass()
-
-    def _has_no_pass(self) -> UnsupportedModel:
-        return UnsupportedModel(
-            f"This job takes the rows one by one, and {quoted(self.field.names)} tie them together. Use EM, VBEM, Gibbs"
-            " or NUTS on all the rows at once."
-        )
 
     @property
     def plain_tables(self) -> list[Table]:
@@ -115,8 +95,8 @@ class Field(Structure):
         return self._with(observations=[each.sampled(share) for each in self.observations])
 
     def given_earlier(self, earlier: Table, shared: Collection[str]) -> Table:
-        marginal = earlier.structure.marginal
-        assert isinstance(marginal, FieldMarginal)
+        assert isinstance(earlier.structure, Field)
+        marginal = earlier.structure.field
         return self._with(field=joined(self.field, marginal, shared), earlier=marginal)
 
     def _with(self, **changes: Any) -> Table:

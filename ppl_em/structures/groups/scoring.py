@@ -12,17 +12,29 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ppl_em.backend import Array, Arrays, ByRow, HostArrays, jit_by_size, num_draws, on_all_cores, pytree, static
+from ppl_em.backend import (
+    Array,
+    Arrays,
+    ByRow,
+    HostArrays,
+    jit_by_size,
+    memory,
+    num_draws,
+    on_all_cores,
+    pytree,
+    static,
+)
 from ppl_em.backend.randomness import quick_key
 from ppl_em.graph.nodes import Function, Node
 from ppl_em.graph.recording import apply
 from ppl_em.program.hidden_values import component_indicators
 from ppl_em.program.program import Program
-from ppl_em.program.scoring import TableScorer, each_draw, likeliest_in_each_row
+from ppl_em.program.scoring import Moments, TableScorer, each_draw, likeliest_in_each_row
 from ppl_em.program.softmax import Softmax
 from ppl_em.rows.shards import NUMBER, Shard, Shards, Tile
 from ppl_em.structures.groups.density import NestedDensity
 from ppl_em.structures.groups.elimination import Elimination, Given
+from ppl_em.structures.groups.moments import latent_moments
 
 _MAX_DRAWS = 200  # A mean takes at most so many draws of the parameters.
 _SMALL_CELLS = 2**21  # Up to so many cells, optimizing the code would take longer than it saves.
@@ -61,7 +73,23 @@ class NestedScorer(TableScorer):
     def mean_of(self, level: int, quantity: Node, draws: HostArrays) -> np.ndarray:
         return self._mean_on(self.shards, level, quantity, draws)
 
-    def draws_of(self, level: int, quantity: Node, draws: HostArrays, rng: np.random.Generator) -> np.ndarray:
+    def latent_moments(self, program: Program, draws: HostArrays, jointly: bool) -> Moments:
+        return latent_moments(program, self.table, draws, jointly)
+
+    def named_draws(self, program: Program, draws: HostArrays, rng: np.random.Generator) -> HostArrays:
+        found = {}
+        seed = rng.integers(2**63)  # All the sites start from one seed, which makes their draws joint.
+        for number, level in enumerate(self.table.levels):
+            for name in sorted(level.latents.keys() & program.call.integration.named):
+                shape = program.sites[name].value.shape
+                # The draws are copied as they are rearranged and stacked, so room is asked for three sets.
+                memory.require(3 * num_draws(draws) * math.prod(shape), f"Every draw of {name!r}", "Ask for fewer.")
+                by_row = self._draws_of(number, level.latents[name], draws, np.random.default_rng(seed))
+                found[name] = np.stack([level.in_shape_of(name, shape, one) for one in by_row])
+        return found
+
+    def _draws_of(self, level: int, quantity: Node, draws: HostArrays, rng: np.random.Generator) -> np.ndarray:
+        """One draw of the quantity in each row of a level, for each draw of the parameters."""
         return np.stack(list(self._under_each(self.shards, level, quantity, draws, rng)))
 
     def hidden_draws(self, program: Program, draws: HostArrays, rng: np.random.Generator) -> HostArrays:
@@ -80,7 +108,7 @@ class NestedScorer(TableScorer):
         nodes = {name: Node(each.shape[1:], each.dtype, name=name) for name, each in declared.items()} | level.latents
         if not nodes:
             return {}
-        drawn = self.draws_of(number, apply(_end_to_end, list(nodes.values())), draws, rng)
+        drawn = self._draws_of(number, apply(_end_to_end, list(nodes.values())), draws, rng)
         self._require_density(~np.isnan(drawn).any((0, 2)))
         stops = np.cumsum([math.prod(node.shape) for node in nodes.values()])
         found = {}

@@ -1,0 +1,149 @@
+"""The ways to fit a program. `route_of` is the one place that chooses among them."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ppl_em.errors import TooLarge, UnsupportedModel, quoted
+from ppl_em.fitting.marginal.starting import closed_form_sites
+from ppl_em.fitting.marginal.surface import Surface
+from ppl_em.fitting.prototypes import choose, explained_prototypes
+from ppl_em.fitting.records import Settings
+from ppl_em.fitting.solving import solve
+from ppl_em.options import check_frequencies, check_init_params
+from ppl_em.posterior.approximations import Approximation, Mode, Prototypes
+from ppl_em.posterior.collapsed.choice import collapsed_reading
+from ppl_em.posterior.collapsed.mode import MarginalMode
+from ppl_em.posterior.collapsed.with_effects import hierarchy_by_vbem
+from ppl_em.posterior.variational import Variational
+from ppl_em.program.marginal import has_marginal, marginal_of
+from ppl_em.program.program import Program
+from ppl_em.reading.latent_sites import with_named_as_parameters
+from ppl_em.updates.derivation import Derivation, derive
+from ppl_em.updates.operations import HARD
+from ppl_em.updates.plan import Explanation, Line, Plan, describe, explained
+
+
+@dataclass(frozen=True, eq=False)
+class Route:
+    """The usual way: sum statistics over the rows, and update the sites from them."""
+
+    program: Program
+
+    def explanation(self, derivation: Derivation | None = None) -> Explanation:
+        """Describe the updates of a fit's `derivation`, or by default those of EM."""
+        return explained(derivation or derive(self.program, ()))
+
+    def plan(self) -> Plan:
+        """What `explain` shows: each site's update, and its posterior under VBEM."""
+        program = self.program
+        found = explained(derive(program, program.latents))
+        if reading := collapsed_reading(program, with_own_latents=True):
+            note = f"VBEM takes another way, and first integrates out {quoted(reading.shared_latents)} together"
+            found = found._replace(tables=(*found.tables, note))
+        return found.plan()
+
+    def by_em(self, settings: Settings, rng: np.random.Generator, latent: Collection[str] = ()) -> Approximation:
+        """The mode. The `latent` sites, which could not be integrated out, get a variational factor."""
+        # The floor is a part of the priors, so it changes nothing where they are left out.
+        may_raise_floor = not self.program.left_out
+        solution = solve(self.program, latent, self._checked(settings), rng, may_raise_floor)
+        return Variational(solution) if latent else Mode(solution)
+
+    def by_vbem(self, settings: Settings, rng: np.random.Generator) -> Approximation:
+        """A variational posterior, with any effects integrated out where that can be done."""
+        return hierarchy_by_vbem(self.program, self._checked(settings), rng) or self.by_mean_field(settings, rng)
+
+    def by_mean_field(self, settings: Settings, rng: np.random.Generator) -> Variational:
+        """A variational posterior with a factor for every site."""
+        program = self.program
+        return Variational(solve(program, program.latents, self._checked(settings), rng, may_raise_floor=True))
+
+    def fallback(self, error: Exception) -> Program | None:
+        """Another reading of the model, which EM may fit after it has failed with this error."""
+        return None
+
+    @property
+    def is_by_laplace(self) -> bool | None:
+        """Whether one integral over all the effects is Laplace's approximation. It is None if there is no such one."""
+        return None
+
+    def _checked(self, settings: Settings) -> Settings:
+        """Refuse options that this route cannot honour, and convert any starting values."""
+        check_frequencies(self.program)
+        return replace(settings, init_params=check_init_params(settings.init_params, self.program))
+
+
+class _PrototypeRoute(Route):
+    """A discrete parameter has no statistics, so it is searched on the model's own density."""
+
+    def explanation(self, derivation: Derivation | None = None) -> Explanation:
+        return explained_prototypes(self.program)
+
+    def plan(self) -> Plan:
+        return self.explanation().plan()
+
+    def by_em(self, settings: Settings, rng: np.random.Generator, latent: Collection[str] = ()) -> Approximation:
+        settings = self._checked(settings)
+        return Prototypes(self.program, settings, choose(self.program, settings, rng))
+
+    def _checked(self, settings: Settings) -> Settings:
+        if settings.operation is not HARD:
+            raise UnsupportedModel(
+                f"{quoted(self.program.discrete_params)} is a discrete param, which only EM(model, hard=True) can fit."
+            )
+        return super()._checked(settings)
+
+
+class _MarginalRoute(Route):
+    """Effects that tie all the rows together leave no statistics, so the fit climbs the marginal likelihood."""
+
+    def explanation(self, derivation: Derivation | None = None) -> Explanation:
+        program = self.program
+        self._refuse_if(bool(program.discrete_params))
+        with_closed_forms = closed_form_sites(Surface.of(program))
+        if self.is_by_laplace:
+            why = "the density is not Gaussian in what is integrated out"
+        else:
+            why = "it is not conjugate, given the Gaussian posterior of what is integrated out"
+        lines = []
+        for name, site in program.unknowns.items():
+            prior, posterior = (site.piece.label, "transformed Normal") if site.piece else ("none (param)", "point")
+            update, reason = ("closed_form", "") if name in with_closed_forms else ("rows", why)
+            lines.append(Line(name, prior, posterior, update, reason))
+        finish = "After any closed forms, Newton's method climbs the marginal likelihood in all the sites together"
+        return Explanation((*describe(program), finish), tuple(lines))
+
+    def plan(self) -> Plan:
+        return self.explanation().plan()
+
+    def by_em(self, settings: Settings, rng: np.random.Generator, latent: Collection[str] = ()) -> Approximation:
+        return MarginalMode.fitted(self.program, self._checked(settings), rng)
+
+    def fallback(self, error: Exception) -> Program | None:
+        return None if isinstance(error, TooLarge) else with_named_as_parameters(self.program)
+
+    @property
+    def is_by_laplace(self) -> bool:
+        return not marginal_of(self.program).is_exact
+
+    def _checked(self, settings: Settings) -> Settings:
+        self._refuse_if(settings.takes_rows_apart or bool(self.program.discrete_params))
+        return super()._checked(settings)
+
+    def _refuse_if(self, needs_separate_rows: bool) -> None:
+        if needs_separate_rows:
+            raise UnsupportedModel(
+                f"{quoted(self.program.shared_latents)} tie all the rows together, so they cannot be fitted with"
+                " batch_size, with hard=True or beside a discrete param. Leave that out."
+            )
+
+
+def route_of(program: Program) -> Route:
+    """The way to fit this program."""
+    if has_marginal(program):
+        return _MarginalRoute(program)
+    if program.discrete_params:
+        return _PrototypeRoute(program)
+    return Route(program)
