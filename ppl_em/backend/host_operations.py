@@ -62,7 +62,7 @@ def _iota(*, shape: Axes, dimension: int, **_: Any) -> np.ndarray:
 
 
 def _reshaped(x: np.ndarray, *, new_sizes: Axes, dimensions: Axes | None, **_: Any) -> np.ndarray:
-    return np.reshape(x if dimensions is None else np.transpose(x, dimensions), new_sizes)
+    return (x if dimensions is None else x.transpose(dimensions)).reshape(new_sizes)
 
 
 def _sliced(x: np.ndarray, *, start_indices: Axes, limit_indices: Axes, strides: Axes | None, **_: Any) -> np.ndarray:
@@ -88,6 +88,11 @@ def _dynamic_update(x: np.ndarray, update: np.ndarray, *starts: np.ndarray, **_:
 
 def _padded(x: np.ndarray, value: np.ndarray, *, padding_config: Sequence[Axes], **_: Any) -> np.ndarray:
     """Pad each axis before, after and between its entries. A negative width cuts entries off."""
+    if all(before >= 0 and after >= 0 and not between for before, after, between in padding_config):
+        widths = list(zip(x.shape, padding_config, strict=True))
+        found = np.full([before + length + after for length, (before, after, _) in widths], value)
+        found[tuple(slice(before, before + length) for length, (before, _, _) in widths)] = x
+        return found
     for axis, (before, after, between) in enumerate(padding_config):
         length = x.shape[axis]
         places = before + (between + 1) * np.arange(length)

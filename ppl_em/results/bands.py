@@ -21,9 +21,9 @@ from ppl_em.tracing.pieces import unwrapped
 from ppl_em.tracing.sites import Kind, Site
 from ppl_em.tracing.supports import is_real
 
-_TAILS = (0.025, 0.975)
-_FEWEST_DRAWS = 200
-_MOST_DRAWS = 2000
+_TAILS = (0.025, 0.975)  # A band is a central 95% interval.
+_FEWEST_DRAWS = 200  # With these, five draws still lie beyond each end.
+_MOST_DRAWS = 2000  # With these, the noise of an end is too small to see.
 _MOST_CELLS = 2**22  # In draws x cells. It sets the number of draws between those limits.
 _CENTRED_ON_LOC = (dist.Cauchy, dist.StudentT, dist.MultivariateNormal, dist.MultivariateStudentT)
 

@@ -10,7 +10,7 @@ from ppl_em.fitting.marginal.surface import Surface
 from ppl_em.updates.line_search import Evaluation
 
 _HARMLESS_ERROR = 0.5  # In nats. An error this small cannot change by enough to move an estimate far.
-_HARMFUL_SHIFT = 0.5  # In standard errors.
+_HARMFUL_SHIFT = 0.5  # In standard errors. A 95% interval that is shifted so far still covers 92%.
 _MOST_DIRECTIONS = 8  # Each takes two measurements of the error.
 
 

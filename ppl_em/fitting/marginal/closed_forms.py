@@ -79,8 +79,13 @@ class ClosedForms:
 
 
 def _gradient_of_q(surface: Surface, here: Evaluation) -> Gradient:
-    conditional = here.payload.conditional
-    return lambda position: surface.pulled_back(position, conditional.expected_gradient(surface.values_at(position)))
+    def gradient(position: np.ndarray) -> np.ndarray:
+        if np.array_equal(position, here.position):  # By Fisher's identity, Q has the surface's own gradient there.
+            return here.gradient
+        slopes = here.payload.conditional.expected_gradient(surface.values_at(position))
+        return surface.pulled_back(position, slopes)
+
+    return gradient
 
 
 def _step_to_the_top(gradient: Gradient, position: np.ndarray, own: np.ndarray, spread: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from ppl_em.updates.line_search import Evaluation
 
 _STEP = 1e-4  # In standard deviations. The gradient has about eight digits, and a difference keeps half of them.
 _STEP_SLACK = 100  # A step that turns out to be further than this factor from that is taken again.
-_MOST_TRIES = 4
+_MOST_TRIES = 4  # Each try mends the step by that factor or more, so these reach any scale that has digits.
 _WIDEST = 1e4  # A constrained coordinate that is flatter than this, as a standard deviation, has only rounding left.
 _FLATTEST = 1e-6  # Eigenvalues are raised to this, once the matrix has a unit diagonal.
 

@@ -9,7 +9,8 @@ from ppl_em.checks.identification import Findings
 from ppl_em.checks.identification_faults import COLLINEAR, Cause, of_flat_directions
 from ppl_em.checks.suspects import collinear_covariates
 from ppl_em.errors import Fault, quoted
-from ppl_em.fitting.marginal.newton import LONGEST_LOG_STEP, Climb
+from ppl_em.fitting.marginal.newton import Climb
+from ppl_em.fitting.marginal.policy import POLICY
 from ppl_em.fitting.marginal.starting import guess
 from ppl_em.fitting.marginal.surface import Surface
 from ppl_em.program.effects import fitted_spreads
@@ -18,10 +19,6 @@ from ppl_em.tracing.supports import base_constraint
 from ppl_em.updates.domains import Domain, domain_of
 from ppl_em.updates.line_search import Evaluation
 
-_LEVEL = 1e-2  # A function that falls by less than this, in nats, has not fallen.
-_CLEAR_FALL = 2.0  # In nats. A scan that has fallen this far has left the plateau.
-_MOST_SCANNED = 12  # So many steps cross ten powers of ten.
-_WIDENING = 30  # A real coordinate may have run off if its scale has grown by this factor since the start.
 _MAY_BE_FLAT = 1e-2  # A direction with a smaller eigenvalue, in units of the scales, is measured again with more care.
 _FLAT = 1e-4  # It is flat if its eigenvalue is then under this.
 _PROBE = 1e-2  # That second measurement reaches this many scales to each side.
@@ -42,16 +39,16 @@ def edges_of(surface: Surface, top: Climb, first_scale: np.ndarray) -> Edges:
     """
     here, scale = top.here, top.curvature.scale
     signs = np.zeros(len(scale))
-    is_suspect = np.where(surface.is_bounded, scale > 1, scale > _WIDENING * first_scale)
+    is_suspect = np.where(surface.is_bounded, scale > 1, scale > POLICY.widening * first_scale)
     for index in np.flatnonzero(is_suspect):
-        length = LONGEST_LOG_STEP if surface.is_bounded[index] else scale[index]
+        length = POLICY.longest_log_step if surface.is_bounded[index] else scale[index]
         step = length * (np.arange(len(scale)) == index)
         scans = [_scanned(surface, here, sign * step) for sign in (-1, 1)]
         best = max((each for scan in scans for each in scan), key=lambda each: each.value, default=here)
-        if best.value > here.value + _LEVEL:
+        if best.value > here.value + POLICY.margin:
             return Edges(signs, best)
-        falls = [any(each.value < here.value - _LEVEL for each in scan[:2]) for scan in scans]
-        ever_falls = [any(each.value < here.value - _LEVEL for each in scan) for scan in scans]
+        falls = [any(each.value < here.value - POLICY.margin for each in scan[:2]) for scan in scans]
+        ever_falls = [any(each.value < here.value - POLICY.margin for each in scan) for scan in scans]
         if ever_falls[0] != ever_falls[1] or falls[0] != falls[1]:
             level_side = falls.index(False) if falls[0] != falls[1] else ever_falls.index(False)
             signs[index] = 2 * level_side - 1
@@ -61,7 +58,7 @@ def edges_of(surface: Surface, top: Climb, first_scale: np.ndarray) -> Edges:
 def _scanned(surface: Surface, here: Evaluation, step: np.ndarray) -> list[Evaluation]:
     """Repeat a step until the surface has clearly fallen, or cannot be evaluated."""
     found = [here]
-    while len(found) <= _MOST_SCANNED and found[-1].value > here.value - _CLEAR_FALL:
+    while len(found) <= POLICY.most_scanned and found[-1].value > here.value - POLICY.clear_fall:
         there = surface.at(found[-1].position + step, found[-1])
         # Far out, rounding swamps a variance that has all but vanished, and the gradient shows that first.
         if not there.is_finite or abs(there.value - found[-1].value) > 10 * _bound_on_change(found[-1], there):
@@ -72,7 +69,7 @@ def _scanned(surface: Surface, here: Evaluation, step: np.ndarray) -> list[Evalu
 
 def _bound_on_change(first: Evaluation, second: Evaluation) -> float:
     step = second.position - first.position
-    return abs(first.gradient @ step) + abs(second.gradient @ step) + _LEVEL / 100
+    return abs(first.gradient @ step) + abs(second.gradient @ step) + POLICY.margin / 100
 
 
 def flat_directions(surface: Surface, top: Climb, among: np.ndarray, of_likelihood: bool) -> np.ndarray:

@@ -1,17 +1,16 @@
 """Climb a surface by BFGS, from a measured curvature that is measured again when it is stale and before any stop."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ppl_em.fitting.marginal.curvature import Curvature
+from ppl_em.fitting.marginal.policy import POLICY
 from ppl_em.fitting.marginal.surface import Surface
 from ppl_em.updates.line_search import Evaluation, line_search
 
-LONGEST_LOG_STEP = 2.0  # No constrained coordinate moves further in one step. Beyond that it may be flat.
-_FEWEST_UPDATES = 12  # A curvature serves this many steps, or one for each coordinate, before it is measured again.
 _SADDLE = -1e-2  # A lower eigenvalue, in units of the scales, is more than the error of the differences.
 _ROUNDING = 1e-12  # A gain under this share of the value may not show.
 
@@ -47,6 +46,12 @@ class Climb:
         root = curvature.root
         return cls(start, curvature, root @ root.T, age=0, history=(start.value,))
 
+    def is_beside(self, there: Evaluation) -> bool:
+        """Whether a point is just under this one, both by its value and by the curvature's account of the step."""
+        step = there.position - self.here.position
+        expected_fall = step @ self.curvature.matrix @ step / 2
+        return bool(0 <= self.here.value - there.value < POLICY.margin and abs(expected_fall) < POLICY.margin)
+
     def measured_again(self, surface: Surface) -> "Climb":
         fresh = Climb.from_point(surface, self.here, self.curvature.scale, self.curvature.is_measured)
         return replace(fresh, history=self.history)
@@ -63,9 +68,21 @@ class Climb:
 
 
 @np.errstate(all="ignore")
-def climbed(surface: Surface, climb: Climb, tolerance: float, most_steps: int, on_step: OnStep | None = None) -> Climb:
-    """Go on until the gain still to come is under the tolerance, or the history has so many steps."""
+def climbed(
+    surface: Surface,
+    climb: Climb,
+    tolerance: float,
+    most_steps: int,
+    on_step: OnStep | None = None,
+    known_tops: Sequence[Climb] = (),
+) -> Climb:
+    """Go on until the gain still to come is under the tolerance, or the history has so many steps.
+
+    It also stops, unfinished, on reaching one of the `known_tops`, as it would only find that again.
+    """
     while not climb.is_over and len(climb.history) <= most_steps:
+        if any(top.is_beside(climb.here) for top in known_tops):
+            break
         earlier = climb.here
         climb = _advanced(surface, climb, tolerance)
         if on_step and climb.here is not earlier:
@@ -79,7 +96,7 @@ def _advanced(surface: Surface, climb: Climb, tolerance: float) -> Climb:
     direction = climb.inverse @ here.gradient
     gain_to_come = direction @ here.gradient / 2
     is_near = gain_to_come < max(tolerance, _ROUNDING * abs(here.value))
-    if climb.age >= max(_FEWEST_UPDATES, len(direction)):
+    if climb.age >= max(POLICY.fewest_updates, len(direction)):
         return climb.measured_again(surface)
     there = _searched(surface, here, direction)
     if there and not is_near:
@@ -101,7 +118,7 @@ def _searched(surface: Surface, here: Evaluation, direction: np.ndarray) -> Eval
 
 
 def _longest(surface: Surface, direction: np.ndarray) -> float:
-    return LONGEST_LOG_STEP / np.abs(direction[surface.is_bounded]).max(initial=np.finfo(float).tiny)
+    return POLICY.longest_log_step / np.abs(direction[surface.is_bounded]).max(initial=np.finfo(float).tiny)
 
 
 def _off_a_saddle(surface: Surface, climb: Climb, tolerance: float) -> Evaluation | None:

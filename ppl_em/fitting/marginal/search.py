@@ -1,6 +1,5 @@
 """Find the top of a marginal likelihood: climb from several starts, leave any plateau, and check the result."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,16 +8,12 @@ from ppl_em.backend import blas, progress
 from ppl_em.checks.witness import Witness
 from ppl_em.errors import differentiating
 from ppl_em.fitting.marginal.examination import edges_of
-from ppl_em.fitting.marginal.newton import Climb, climbed
+from ppl_em.fitting.marginal.newton import Climb, OnStep, climbed
+from ppl_em.fitting.marginal.policy import POLICY
 from ppl_em.fitting.marginal.starting import first_start, guess, later_start
 from ppl_em.fitting.marginal.surface import Surface
 from ppl_em.fitting.records import Settings, Start
 from ppl_em.updates.line_search import Evaluation
-
-_MOST_STARTS = 6  # By default the search stops here, or once two starts have reached the best top.
-_WORK_OF_A_CHEAP_FIT = 1e8  # A larger field gets one start by default. With so many data, other tops are rare.
-_SAME_TOP = 1e-2  # In nats.
-_MOST_PLATEAUS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,18 +63,18 @@ def maximize(surface: Surface, settings: Settings, rng: np.random.Generator) -> 
     return top
 
 
-def _best(surface: Surface, settings: Settings, rng: np.random.Generator, on_step: Callable[[Evaluation], None]) -> Top:
+def _best(surface: Surface, settings: Settings, rng: np.random.Generator, on_step: OnStep) -> Top:
     first, scale = first_start(surface, *guess(surface), settings.init_params, rng)
     surface.marginal.confirm(first.payload.conditional)
     on_step(first)
-    tops = [_from_start(surface, first, scale, settings, on_step)]
-    is_one_enough = settings.init_params or surface.marginal.work > _WORK_OF_A_CHEAP_FIT or not settings.tol
-    for _ in range((settings.num_starts or (1 if is_one_enough else _MOST_STARTS)) - 1):
+    tops = [_from_start(surface, first, scale, settings, on_step, [])]
+    is_one_enough = settings.init_params or surface.marginal.work > POLICY.work_of_a_cheap_fit or not settings.tol
+    for _ in range((settings.num_starts or (1 if is_one_enough else POLICY.most_starts)) - 1):
         if settings.num_starts is None and sum(_agreeing(tops)) > 1:
             break
         start = later_start(surface, first, scale, rng)
         if start.is_finite:
-            tops.append(_from_start(surface, start, scale, settings, on_step))
+            tops.append(_from_start(surface, start, scale, settings, on_step, tops))
     agreeing = _agreeing(tops)
     # Of those that agree, one that has converged wins.
     best = max(zip(agreeing, tops, strict=True), key=lambda each: (each[0], each[1].converged, each[1].here.value))[1]
@@ -88,18 +83,19 @@ def _best(surface: Surface, settings: Settings, rng: np.random.Generator, on_ste
 
 def _agreeing(tops: list[Top]) -> list[bool]:
     highest = max(top.here.value for top in tops)
-    return [top.here.value > highest - _SAME_TOP for top in tops]
+    return [top.here.value > highest - POLICY.margin for top in tops]
 
 
 def _from_start(
-    surface: Surface, start: Evaluation, scale: np.ndarray, settings: Settings, on_step: Callable[[Evaluation], None]
+    surface: Surface, start: Evaluation, scale: np.ndarray, settings: Settings, on_step: OnStep, earlier: list[Top]
 ) -> Top:
+    known_tops = [top.climb for top in earlier if top.climb and top.converged]
     tolerance = settings.tol * max(surface.program.pointwise_weights.sum(), 1.0)
     climb = Climb.from_point(surface, start, scale, np.ones(len(scale), bool))
     first_scale = climb.curvature.scale
     signs = np.zeros(len(scale))
-    for _ in range(_MOST_PLATEAUS):
-        climb = climbed(surface, climb, tolerance, settings.max_steps, on_step)
+    for _ in range(POLICY.most_plateaus):
+        climb = climbed(surface, climb, tolerance, settings.max_steps, on_step, known_tops)
         if not climb.is_over:
             break
         signs, higher = edges_of(surface, climb, first_scale)

@@ -6,6 +6,7 @@ from ppl_em.backend import HostArrays
 from ppl_em.errors import FitError, quoted
 from ppl_em.fitting.marginal.closed_forms import ClosedForms
 from ppl_em.fitting.marginal.newton import Climb, climbed
+from ppl_em.fitting.marginal.policy import POLICY
 from ppl_em.fitting.marginal.surface import Surface
 from ppl_em.program.coordinates import typical
 from ppl_em.program.units import Units
@@ -13,10 +14,6 @@ from ppl_em.tracing.argument_checks import check_arguments, check_complete
 from ppl_em.tracing.sites import observed_value
 from ppl_em.updates.domains import Domain, domain_of
 from ppl_em.updates.line_search import Evaluation
-
-_JITTER = 0.1  # In a coordinate's spread. Loadings that all began at zero would sit on a saddle.
-_LOG_FACTORS = (0, 2, -2, 5, -5, 10, -10, 20, -20)  # The scales are multiplied by these, in turn, to find any density.
-_MOST_RESCALINGS = 30
 
 
 def guess(surface: Surface) -> tuple[np.ndarray, np.ndarray]:
@@ -57,7 +54,7 @@ def closed_form_sites(surface: Surface) -> list[str]:
 
 
 def _jittered(centre: np.ndarray, spread: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    return centre + _JITTER * np.minimum(spread, 1.0) * rng.normal(size=len(centre))
+    return centre + POLICY.jitter * np.minimum(spread, 1.0) * rng.normal(size=len(centre))
 
 
 def later_start(surface: Surface, first: Evaluation, spread: np.ndarray, rng: np.random.Generator) -> Evaluation:
@@ -71,7 +68,7 @@ def _of_positive_sites(surface: Surface) -> np.ndarray:
 
 
 def _with_some_density(surface: Surface, position: np.ndarray, is_positive: np.ndarray) -> Evaluation:
-    for log_factor in _LOG_FACTORS:
+    for log_factor in POLICY.log_factors:
         here = surface.at(position + log_factor * is_positive)
         if here.is_finite:
             return here
@@ -88,7 +85,7 @@ def _with_some_density(surface: Surface, position: np.ndarray, is_positive: np.n
 def _rescaled(surface: Surface, here: Evaluation, is_positive: np.ndarray) -> Evaluation:
     """Multiply all the positive sites by one factor, until they are within a factor of e of the best."""
     length = 1.0
-    for _ in range(_MOST_RESCALINGS):
+    for _ in range(POLICY.most_rescalings):
         slope = here.gradient @ is_positive
         if abs(slope) < 1:
             break

@@ -22,12 +22,12 @@ from ppl_em.posterior.chains import Chains
 from ppl_em.posterior.collapsed.target import CollapsedTarget
 from ppl_em.posterior.running import Runner, Schedule, recorded, round_length
 
-_DF = 6  # The proposal's degrees of freedom.
-_WALKING_SHARE = 0.2
+_DF = 6  # The proposal's degrees of freedom. Its tails must be heavier than a log scale's posterior has.
+_WALKING_SHARE = 0.2  # So many proposals are a random walk, which frees a chain that the Student-t leaves stuck.
 _WALKING_STEP = 2.38  # Over the root of the dimension, this is the best step for a Gaussian (Roberts et al., 1997).
 _WINDOWS = (0.15, 0.25, 0.6)  # These shares of the warm-up are each followed by tuning.
 _LEAST_ACCEPTANCE = 0.7  # The noise's leapfrog steps are doubled until its moves are accepted this often.
-_MOST_LEAPFROGS = 32
+_MOST_LEAPFROGS = 32  # A move that needs more steps than this costs as much as one of NUTS.
 _LONGEST_MEMORY = 30  # With more iterations than this for an effective draw, NUTS is quicker.
 _CAPACITY = 50  # The most draws that a chain makes in one round.
 

@@ -21,7 +21,7 @@ from ppl_em.program.marginal import marginal_of
 from ppl_em.program.program import Program
 
 _TOLERANCE = 1e-6  # In nats. The peak that draws are made around is found to within this.
-_MOST_STEPS = 200
+_MOST_STEPS = 200  # That peak is near the fit's own, so this only bounds a climb that runs off.
 _FEW_DISTINCT = 200  # With fewer distinct draws, a standard deviation is not known to 5%.
 _FURTHEST_START = 4.0  # A prior's Jacobian pulls a coordinate back from an edge, so the climb begins no further out.
 

@@ -27,9 +27,9 @@ from ppl_em.program.program import Program
 
 # A sampler factors the precision many thousand times. Beyond this work for each, it leaves the effects as parameters.
 _MOST_WORK = 1e8
-_PILOT_DRAWS = 500
-_PILOT_ROUNDS = 2
-_SAME_DENSITY = 1e-6  # In nats.
+_PILOT_DRAWS = 500  # So many weighted draws place the mean of a proposal within a twentieth of its spread.
+_PILOT_ROUNDS = 2  # The first round finds the skew that the curvature missed, and the second settles it.
+_SAME_DENSITY = 1e-6  # In nats. A symmetric copy of the peak differs from it only by rounding.
 
 OnDraws = Callable[[int], object]
 Sample = Callable[[CollapsedTarget, Schedule, np.random.Generator, OnDraws], Chains]

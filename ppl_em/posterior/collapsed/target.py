@@ -14,7 +14,7 @@ from ppl_em.program.marginal import Transport, marginal_of
 from ppl_em.program.program import Program
 
 _WORK_OF_A_BATCH = 2e9  # A batch cannot be interrupted, so it is kept to a fraction of a second.
-_MOST_IN_A_BATCH = 100
+_MOST_IN_A_BATCH = 100  # With so many draws, the cost of the call no longer shows.
 _WORK_OF_A_CELL = 30  # A sampler's rounds are measured in cells of a pass, each as slow as this many multiplications.
 
 

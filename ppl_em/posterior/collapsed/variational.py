@@ -21,10 +21,10 @@ from ppl_em.updates.line_search import Evaluation
 
 _WORK_OF_A_STEP = 1e9  # The ELBO is averaged over as many points as take this long, within the limits that follow.
 _SPARE_PAIRS = 1  # There are at least this many more pairs of points than coordinates.
-_MOST_PAIRS = 10
+_MOST_PAIRS = 10  # The points match three moments already, so further pairs mend only the tails.
 _LEAST_TOLERANCE = 2e-3  # In nats. The average over those points is not known any better.
-_MOST_SHRINKINGS = 10
-_PAIRS_FOR_MOMENTS = 2048
+_MOST_SHRINKINGS = 10  # Each halves the spread, so these reach a thousandth of it.
+_PAIRS_FOR_MOMENTS = 2048  # These cost no factorization, and give a constrained mean to about 1% of its sd.
 
 
 class MarginalPosterior(Collapsed):

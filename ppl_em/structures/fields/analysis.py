@@ -81,7 +81,7 @@ class Analysis:
         site_sizes = [math.prod(shape) for _, shape in effects]
         arrangement = arranged(used.links, used.is_dense, np.repeat(site_sizes, site_sizes), size_of(used.others) // 2)
         _check_size(names, num_effects, arrangement)
-        directions = directions_for(used.patterns, used.links, used.is_dense, arrangement)
+        directions = directions_for(used, arrangement)
 
         num_cells = sum(math.prod(each.shape) for each in used.summands)
         num_derivatives = num_cells * (len(directions.products) + len(directions.pairs))

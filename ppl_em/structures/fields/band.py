@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ppl_em.backend import Array, pytree
+from ppl_em.structures.fields.tridiagonal import Tridiagonal
 
 
 @pytree
@@ -116,7 +117,7 @@ class Reduced:
         return _onto_even(times(self.on_earlier.mT, of_odd), times(self.on_later.mT, of_odd), num_even)
 
 
-Band = BlockDiagonal | Reduced
+Band = BlockDiagonal | Reduced | Tridiagonal
 
 
 def factored(diagonal: Array, below: Array, is_definite: bool) -> Band:
@@ -126,6 +127,8 @@ def factored(diagonal: Array, below: Array, is_definite: bool) -> Band:
     """
     if not len(below):
         return BlockDiagonal(Pivots.of(diagonal, is_definite))
+    if is_definite and diagonal.shape[-1] == 1 and namespace(diagonal) is np:
+        return Tridiagonal.of(np.asarray(diagonal), np.asarray(below))
     even, odd = diagonal[::2], diagonal[1::2]
     pivots = Pivots.of(odd, is_definite)
     to_earlier = below[::2]

@@ -9,8 +9,8 @@ import numpy as np
 from ppl_em.backend import HostArrays, num_draws
 from ppl_em.structures.fields.joint import Joint
 
-_CELLS_IN_A_BATCH = 2**20
-_MOST_IN_A_BATCH = 32
+_CELLS_IN_A_BATCH = 2**20  # An array of so many numbers takes 8 MB, so a batch needs little memory.
+_MOST_IN_A_BATCH = 32  # A short batch is padded to this length, which a longer one would waste.
 
 
 def in_batches(function: Callable[..., Any], of: Joint, draws: HostArrays, effects: np.ndarray) -> Any:

@@ -20,8 +20,8 @@ from ppl_em.structures.fields.band import namespace
 from ppl_em.structures.fields.joint import size_of
 from ppl_em.structures.fields.precision import Factor, Precision
 
-_MOST_STEPS = 200
-_MOST_BACKTRACKS = 25
+_MOST_STEPS = 200  # From far out, a step under an exponential link gains only about 1 in the predictor.
+_MOST_BACKTRACKS = 25  # Each quarters the step, so these shorten it to rounding.
 _STALLED_SHARE = 1e-2  # A step has stalled if it gains under this share of what it promised.
 _MOST_STALLS = 8  # Only the first few steps from a poor start stall, unless the density has a kink.
 # The determinant is first-order in the mode's error, so this gain leaves about seven digits in each of its terms.
@@ -30,7 +30,7 @@ _LEAST_ROUGH_GAIN = 1e-7  # This leaves three or four, which is enough wherever 
 _UNSEEN_GAIN = 1e-9  # Rounding may hide a gain under this share of the value, so such a step is taken on trust.
 _DAMPINGS = 10.0 ** np.arange(-3, 7)  # These multiples of its diagonal are added to a matrix that is not definite.
 _JITTER = 1e-9  # This share of its diagonal makes a semidefinite matrix definite, whatever rounding has done.
-_PENALTIES = (0.0, 1.0, 1e2, 1e4)  # In units of the states' typical precision.
+_PENALTIES = (0.0, 1.0, 1e2, 1e4)  # These multiples of the states' typical precision are tried, the smallest first.
 
 
 class _Expansion(NamedTuple):

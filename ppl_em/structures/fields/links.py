@@ -44,9 +44,8 @@ class Links:
             np.bincount(first, entries * own[second], count) + np.bincount(second, entries * own[first], count)
             for own in values.T
         ]
-        return (
-            np.column_stack(found) - np.diag(matrix)[self.columns, None] * values
-        )  # A link paired with itself was counted twice.
+        counted_twice = np.diag(matrix)[self.columns, None] * values  # These are the links paired with themselves.
+        return np.column_stack(found) - counted_twice
 
     def by_block(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """The blocks on the diagonal of left rightᵀ."""

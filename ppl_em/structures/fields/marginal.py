@@ -27,14 +27,14 @@ _PROBE = 1e-3  # The curvature is tested over this many standard deviations.
 _TOLERANCE = 1e-3  # It may differ from that of the density by this share.
 # A Monte Carlo average takes as many draws as have this many cells in all, within the limits that follow.
 _CELLS_OF_AN_AVERAGE = 2**23
-_FEWEST_DRAWS = 32
-_MOST_DRAWS = 2048
+_FEWEST_DRAWS = 32  # Mirrored pairs are exact in what is linear, so even a huge field does with these.
+_MOST_DRAWS = 2048  # These leave an error of about 2% of a standard deviation.
 # Each distinct draw of the parameters needs its own factorization. Another's would put the effects off their ridge.
 _WORK_OF_DRAWS = 2e11  # They may take this many multiplications, or about ten seconds, within the limits that follow.
-_FEWEST_DISTINCT = 32
-_MOST_DISTINCT = 500
-DISTINCT_IN_AN_AVERAGE = 96
-_DRAWS_FOR_THE_ERROR = 256
+_FEWEST_DISTINCT = 32  # With fewer, a standard deviation would not be known to an eighth.
+_MOST_DISTINCT = 500  # With these it is known to 3%.
+DISTINCT_IN_AN_AVERAGE = 96  # An average is smoother in the parameters than a draw is, and needs fewer.
+_DRAWS_FOR_THE_ERROR = 256  # These give Laplace's error to the one digit that is reported.
 _LEAST_EFFECTIVE_SHARE = 0.2  # With a smaller share of its draws effective, importance sampling is not trusted.
 
 

@@ -39,12 +39,12 @@ class Rows:
         """Give the band's part of some vectors, as blocks, and the border's. Any variables that they lack are zero."""
         xp = namespace(vectors)
         num_lacking = len(self.of_variable) + 1 - len(vectors)
-        by_row = xp.concatenate([vectors, xp.zeros((num_lacking, vectors.shape[1]))])[self.variable]
+        by_row = xp.concatenate([vectors, xp.zeros((num_lacking, vectors.shape[1]))]).take(self.variable, 0)
         return self.as_blocks(by_row[: self.shape.band]), by_row[self.shape.band :]
 
     def joined(self, blocks: Array, border: Array) -> Array:
         """Undo `split`."""
-        return namespace(border).concatenate([self.as_rows(blocks), border])[self.of_variable]
+        return namespace(border).concatenate([self.as_rows(blocks), border]).take(self.of_variable, 0)
 
     def as_blocks(self, by_row: Array) -> Array:
         return by_row.reshape(self.shape.num_blocks, self.shape.block, by_row.shape[-1])
@@ -147,8 +147,9 @@ class Factor:
     def solve(self, vectors: Array) -> Array:
         """Multiply the vectors by the matrix's inverse."""
         blocks, border = self.rows.split(vectors)
-        if len(border):
-            border = _solved(self.root, border - self.gain.T @ self.rows.as_rows(blocks))
+        if not len(border):
+            return self.rows.joined(self.band.solve(blocks), border)
+        border = _solved(self.root, border - self.gain.T @ self.rows.as_rows(blocks))
         return self.rows.joined(self.band.solve(blocks) - self.rows.as_blocks(self.gain @ border), border)
 
     def correlated(self, noise: Array) -> Array:
@@ -192,6 +193,8 @@ def _inverse_from(root: Array) -> np.ndarray:
 
 def _mirrored(lower: Any) -> Array:
     """Complete symmetric matrices from their lower triangles, above which they must be zero."""
+    if lower.shape[-1] == 1:
+        return lower
     return lower + lower.mT * np.tri(lower.shape[-1], k=-1, dtype=bool).T
 
 

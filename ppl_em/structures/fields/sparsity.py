@@ -7,13 +7,14 @@ for each factor.
 """
 
 import itertools
+import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from ppl_em.structures.fields.arrangement import Arrangement
 from ppl_em.structures.fields.dependence import Pattern
+from ppl_em.structures.fields.lagrangian import Lagrangian
 
 
 class Directions(NamedTuple):
@@ -31,20 +32,19 @@ class Directions(NamedTuple):
     cells: np.ndarray
 
 
-def directions_for(
-    patterns: list[Pattern], graph: sparse.csr_array, is_dense: np.ndarray, arrangement: Arrangement
-) -> Directions:
-    """Take the way that needs fewer directions. `graph` has the Hessian's entries, less those of dense variables."""
+def directions_for(lagrangian: Lagrangian, arrangement: Arrangement) -> Directions:
+    """Take the way that needs fewer directions."""
+    graph, is_dense = lagrangian.links, lagrangian.is_dense
     in_border = arrangement.in_border
     first, second = graph.nonzero()
     in_band = ~in_border[first] & ~in_border[second] & (first >= second)
     edges = first[in_band], second[in_band]
     colours = _colours_along_the_band(edges, arrangement)
     num_products = colours.max(initial=-1) + 1 + in_border.sum()
-    of_cells = _colours_within_cells(graph, is_dense, most_pairs=num_products - is_dense.sum() - 1)
+    of_cells = _colours_within_cells(lagrangian, most_pairs=num_products - is_dense.sum() - 1)
     if of_cells is not None:
         products, cells = _full_columns(is_dense, arrangement)
-        pairs, of_pairs = _by_pairs(patterns, of_cells, arrangement)
+        pairs, of_pairs = _by_pairs(lagrangian.patterns, of_cells, arrangement)
         return Directions(products, pairs, np.concatenate([cells, *of_pairs]))
     products, cells = _full_columns(in_border, arrangement)
     of_band = _marks(colours)
@@ -83,14 +83,18 @@ def _colours_along_the_band(edges: tuple[np.ndarray, np.ndarray], arrangement: A
     return colours
 
 
-def _colours_within_cells(graph: sparse.csr_array, is_dense: np.ndarray, most_pairs: int) -> np.ndarray | None:
+def _colours_within_cells(lagrangian: Lagrangian, most_pairs: int) -> np.ndarray | None:
     """Colour the variables so that no two of one cell are alike, or return None if that makes too many pairs.
 
-    Each colour is a maximal independent set, by Luby's method. The variables with the fewest neighbours choose first,
-    which gives each factor of a crossed design a colour of its own.
+    Each colour is a maximal independent set, by Luby's method. The sites choose in turn, which gives each factor of a
+    crossed design a colour of its own. Within a site, the variables with the fewest neighbours choose first.
     """
+    graph, is_dense = lagrangian.links, lagrangian.is_dense
     first, second = graph.nonzero()
-    priority = np.random.default_rng(0).random(len(is_dense)) - np.diff(graph.indptr)
+    sizes = [math.prod(shape) for _, shape in lagrangian.effects + lagrangian.others]
+    site = np.repeat(np.arange(len(sizes)), sizes)
+    tie_break = np.random.default_rng(0).random(len(site))
+    priority = -np.argsort(np.lexsort((tie_break, np.diff(graph.indptr), site)))
     yields = priority[first] < priority[second]
     lower, higher = first[yields], second[yields]
     colours = np.full(len(is_dense), -1)

@@ -12,7 +12,7 @@ from ppl_em.structures.fields.gaussian import drawn, log_volume, without_multipl
 from ppl_em.structures.fields.joint import Joint, by_name
 from ppl_em.structures.fields.precision import Factor, Precision
 
-_MOST_STEPS = 50
+_MOST_STEPS = 50  # Newton's method starts near the mode, so this only bounds a draw that is far out.
 _LEAST_GAIN = 1e-3  # One more step follows, which squares the error. Any error costs only efficiency.
 
 
