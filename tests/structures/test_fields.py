@@ -4,7 +4,17 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from field_programs import PANEL, SPELLINGS, dense_laplace, effects, local_level, many_series, scale, smooth_trend
+from field_programs import (
+    PANEL,
+    SPELLINGS,
+    crossed,
+    dense_laplace,
+    effects,
+    local_level,
+    many_series,
+    scale,
+    smooth_trend,
+)
 from numpyro import sample
 from reference import KEY
 from scipy import sparse, stats
@@ -70,7 +80,8 @@ def assert_equals_dense(arrangement, matrix):
     cells = arrangement.cells(*entries)
     factor = Precision.summed(Rows.of(arrangement), cells, matrix[entries]).factor()
     inverse, root = np.linalg.inv(matrix), factor.correlated(np.eye(size))
-    assert factor.log_dets.sum() == pytest.approx(np.linalg.slogdet(matrix)[1])
+    assert factor.log_dets.sum() == pytest.approx(factor.log_det)
+    assert factor.log_det == pytest.approx(np.linalg.slogdet(matrix)[1])
     np.testing.assert_allclose(factor.solve(np.eye(size)), inverse, atol=1e-12)
     np.testing.assert_allclose(factor.inverse().flat[cells], inverse[entries], atol=1e-12)
     np.testing.assert_allclose(root @ root.T, matrix, atol=1e-9)
@@ -90,6 +101,14 @@ def test_blocks_with_few_links_equal_a_dense_matrix(block):
     arrangement = arranged(graph, is_dense, np.repeat(sizes, sizes))
     assert arrangement.shape.num_links
     assert_equals_dense(arrangement, matrix)
+
+
+def test_each_factor_of_a_crossed_design_takes_one_colour_however_unequal_its_levels():
+    rng = np.random.default_rng(0)
+    first, second = (rng.geometric(chance, 600) - 1 for chance in (0.02, 0.03))
+    with jax.enable_x64():
+        joint = marginal_of(read(crossed, *np.zeros((2, 600)), first, second, latent=["a", "b"])).analysis.joint
+    assert (len(joint.products), len(joint.pairs)) == (0, 3)
 
 
 @pytest.mark.parametrize("model", [local_level, smooth_trend])

@@ -20,6 +20,7 @@ from ppl_em.structures.fields.band import namespace
 from ppl_em.structures.fields.joint import size_of
 from ppl_em.structures.fields.precision import Factor, Precision
 
+_START = 1e-3  # The search begins this far from zero, where NumPyro's logistic densities have a wrong gradient.
 _MOST_STEPS = 200  # From far out, a step under an exponential link gains only about 1 in the predictor.
 _MOST_BACKTRACKS = 25  # Each quarters the step, so these shorten it to rounding.
 _STALLED_SHARE = 1e-2  # A step has stalled if it gains under this share of what it promised.
@@ -52,14 +53,32 @@ class _Expansion(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
+class _Factored:
+    """A precision's entries and its factor. Parameters that move only the mean of a quadratic share one of these."""
+
+    analysis: Analysis
+    curvature: np.ndarray
+    factor: Factor
+
+    @functools.cached_property
+    def weights(self) -> np.ndarray:
+        """What each second derivative is multiplied by in half the trace of the precision times the covariance."""
+        return np.asarray(self.factor.inverse().flat.take(self.analysis.assembly.cells) * self.analysis.shares)
+
+
+@dataclass(frozen=True, eq=False)
 class Gaussian:
     """The distribution of the unconstrained effects, as one vector, given these `values` of the parameters."""
 
     analysis: Analysis
     values: HostArrays
     mode: np.ndarray
-    factor: Factor
+    factored: _Factored
     log_joint: float  # At the mode.
+
+    @property
+    def factor(self) -> Factor:
+        return self.factored.factor
 
     @property
     def log_likelihood(self) -> float:
@@ -76,7 +95,7 @@ class Gaussian:
 
     def expected_gradient(self, values: HostArrays) -> HostArrays:
         """A quadratic's mean is its value at the mode, less half the trace of its curvature times the covariance."""
-        return joint.sensitivities(self.analysis.joint, values, self.mode, self._weights)[0]
+        return joint.sensitivities(self.analysis.joint, values, self.mode, self.factored.weights)[0]
 
     @functools.cached_property
     def skew(self) -> np.ndarray:
@@ -127,17 +146,12 @@ class Gaussian:
     @functools.cached_property
     def _sensitivities(self) -> tuple[HostArrays, np.ndarray]:
         """The marginal's gradients in the values and in the effects, were the effects held at the mode."""
-        return joint.sensitivities(self.analysis.joint, self.values, self.mode, self._weights)
-
-    @functools.cached_property
-    def _weights(self) -> np.ndarray:
-        """What each second derivative is multiplied by in half the trace of the precision times the covariance."""
-        return np.asarray(self.factor.inverse().flat[self.analysis.assembly.cells] * self.analysis.shares)
+        return joint.sensitivities(self.analysis.joint, self.values, self.mode, self.factored.weights)
 
 
 def log_volume(factor: Factor, num_effects: int) -> Array:
     """The log of the integral of exp(-xᵀ H x / 2)."""
-    return (num_effects * math.log(2 * math.pi) - factor.log_dets.sum()) / 2
+    return (num_effects * math.log(2 * math.pi) - factor.log_det) / 2
 
 
 def drawn(factor: Factor, root: Factor, noise: Array) -> tuple[Array, Array]:
@@ -159,23 +173,25 @@ def without_multipliers(precision: Precision, num_kept: int) -> Precision:
 
 
 @np.errstate(all="ignore")
-def at_the_mode(analysis: Analysis, values: HostArrays, start: np.ndarray, is_rough: bool) -> Gaussian | None:
-    """Climb from `start` by Newton's method. Return None if that finds no peak."""
+def at_the_mode(analysis: Analysis, values: HostArrays, near: Gaussian | None, is_rough: bool) -> Gaussian | None:
+    """Climb by Newton's method, from the mode of any Gaussian that is `near`. Return None if that finds no peak."""
+    start = near.mode if near else _START * np.sin(np.arange(1, 1 + size_of(analysis.joint.effects)))
+    known = near.factored if near else None
     least_gain = _LEAST_ROUGH_GAIN if is_rough else _LEAST_GAIN
     here = _Expansion.at(analysis, values, start)
     last_gain = np.inf
     num_stalls = 0
     for _ in range(_MOST_STEPS):
-        if not here.is_finite or (newton := _newton_step(analysis, here)) is None:
+        if not here.is_finite or (newton := _newton_step(analysis, here, known)) is None:
             return None
-        step, factor = newton
+        step, known = newton
         gain = float(here.gradient @ step) / 2
         is_unseen = gain <= _UNSEEN_GAIN * (1 + abs(here.value))
         # One step solves a quadratic. A long one is taken again, as the value would lose its digits in the gain.
         is_solved = analysis.is_quadratic and gain <= 1 + abs(here.value + gain)
         is_at_rounding = is_unseen and gain > last_gain / 2
-        if factor is not None and (is_solved or gain < least_gain or is_at_rounding):
-            return Gaussian(analysis, values, here.effects + step, factor, here.value + gain)
+        if known is not None and (is_solved or gain < least_gain or is_at_rounding):
+            return Gaussian(analysis, values, here.effects + step, known, here.value + gain)
         found = _uphill(analysis, values, here, step, is_unseen)
         if found is None or is_at_rounding:
             return None
@@ -186,8 +202,14 @@ def at_the_mode(analysis: Analysis, values: HostArrays, start: np.ndarray, is_ro
     return None
 
 
-def _newton_step(analysis: Analysis, here: _Expansion) -> tuple[np.ndarray, Factor | None] | None:
-    """An uphill step, and the precision's factor unless the step had to be damped."""
+def _newton_step(
+    analysis: Analysis, here: _Expansion, known: _Factored | None
+) -> tuple[np.ndarray, _Factored | None] | None:
+    """An uphill step, and the precision's factor unless the step had to be damped. The `known` one may still hold."""
+    if known and np.array_equal(known.curvature, here.curvature):
+        step = _step_by(known.factor, here)
+        if step is not None:
+            return step, known
     precision = analysis.assembly(here.curvature)
     size = len(here.gradient)
     for damping in (0.0, *_DAMPINGS):
@@ -195,11 +217,16 @@ def _newton_step(analysis: Analysis, here: _Expansion) -> tuple[np.ndarray, Fact
         if damping:
             diagonal = np.abs(precision.main_diagonal[:size])
             damped = precision.plus_diagonal(damping * np.where(diagonal > 0, diagonal, 1.0))
-        if factor := _factor_of(damped):
-            step = np.asarray(factor.solve(here.gradient[:, None]))[:size, 0]
-            if here.gradient @ step > -_LEAST_GAIN:  # A matrix with multipliers shows only here if it is wrong.
-                return step, None if damping else factor
+        factor = _factor_of(damped)
+        if factor and (step := _step_by(factor, here)) is not None:
+            return step, None if damping else _Factored(analysis, here.curvature, factor)
     return None
+
+
+def _step_by(factor: Factor, here: _Expansion) -> np.ndarray | None:
+    """Newton's step, unless it leads downhill. A matrix with multipliers shows only by that if it is wrong."""
+    step = np.asarray(factor.solve(here.gradient[:, None]))[: len(here.gradient), 0]
+    return step if here.gradient @ step > -_LEAST_GAIN else None
 
 
 @np.errstate(all="ignore")
@@ -208,7 +235,7 @@ def _factor_of(precision: Precision) -> Factor | None:
         factor = precision.factor()
     except np.linalg.LinAlgError:
         return None
-    return factor if np.isfinite(factor.log_dets.sum()) else None
+    return factor if np.isfinite(factor.log_det) else None
 
 
 def _uphill(

@@ -5,11 +5,20 @@ Values on the links have the shape (links, rows in a block). These are NumPy's a
 
 import functools
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from ppl_em.structures.fields.arrangement import Arrangement, Shape
+
+
+class _Pairs(NamedTuple):
+    """Each link paired with itself and with each earlier one of its block, laid out as a sparse matrix's rows are."""
+
+    starts: np.ndarray  # Where each link's pairs begin.
+    partners: np.ndarray  # The other link of each pair.
+    cells: np.ndarray  # The cell of the corner in which the two meet.
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,21 +40,22 @@ class Links:
 
     def lower_product(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """The lower triangle of leftᵀ right."""
-        first, second, cells = self._pairs
-        products = sum(own[first] * other[second] for own, other in zip(left.T, right.T, strict=True))
-        return np.bincount(cells, products, self.shape.border**2).reshape(self.shape.border, -1)
+        starts, partners, cells = self._pairs
+        size = self.shape.border
+        total = np.zeros(size**2)
+        for own, other in zip(left.T, right.T, strict=True):
+            total += sparse.csc_array((other.take(partners), cells, starts), (size**2, len(own))) @ own
+        return total.reshape(size, size)
 
     def times_symmetric(self, values: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-        """The entries on the links of the product of the values and a symmetric matrix over the border."""
-        first, second, cells = self._pairs
-        entries = matrix.ravel()[cells]
-        count = len(values)
-        found = [
-            np.bincount(first, entries * own[second], count) + np.bincount(second, entries * own[first], count)
-            for own in values.T
-        ]
+        """The entries on the links of the product of the values and a symmetric matrix over the border.
+
+        Only the lower triangle of that matrix is read.
+        """
+        starts, partners, cells = self._pairs
+        lower = sparse.csr_array((matrix.take(cells), partners, starts), (len(values),) * 2)
         counted_twice = np.diag(matrix)[self.columns, None] * values  # These are the links paired with themselves.
-        return np.column_stack(found) - counted_twice
+        return np.asarray(lower @ values + lower.T @ values - counted_twice)
 
     def by_block(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """The blocks on the diagonal of left rightᵀ."""
@@ -59,10 +69,10 @@ class Links:
         return np.searchsorted(self.blocks, np.arange(self.shape.num_blocks + 1))
 
     @functools.cached_property
-    def _pairs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each link with itself and with each earlier one of its block, and the cell of the corner where they meet."""
+    def _pairs(self) -> _Pairs:
         links = np.arange(len(self.blocks))
         counts = links - self._starts[self.blocks] + 1
-        first = np.repeat(links, counts)
-        second = np.arange(len(first)) - np.repeat(np.cumsum(counts) - links - 1, counts)
-        return first, second, self.columns[first] * self.shape.border + self.columns[second]
+        stops = np.cumsum(counts)
+        partners = np.arange(stops[-1]) - np.repeat(stops - links - 1, counts)
+        cells = np.repeat(self.columns, counts) * self.shape.border + self.columns[partners]
+        return _Pairs(np.append(0, stops), partners, cells)

@@ -22,7 +22,6 @@ from ppl_em.structures.fields.transport import FieldTransport
 from ppl_em.structures.fields.units import Units, units_of
 from ppl_em.tracing.pieces import Piece
 
-_START = 1e-3  # The search begins this far from zero, where NumPyro's logistic densities have a wrong gradient.
 _PROBE = 1e-3  # The curvature is tested over this many standard deviations.
 _TOLERANCE = 1e-3  # It may differ from that of the density by this share.
 # A Monte Carlo average takes as many draws as have this many cells in all, within the limits that follow.
@@ -75,10 +74,9 @@ class FieldMarginal:
     def given(self, values: HostArrays, near: Conditional | None = None, is_rough: bool = False) -> Gaussian | None:
         values = self._own(values)
         with differentiating(self.names):
-            if isinstance(near, Gaussian) and (found := at_the_mode(self.analysis, values, near.mode, is_rough)):
+            if isinstance(near, Gaussian) and (found := at_the_mode(self.analysis, values, near, is_rough)):
                 return found
-            start = _START * np.sin(np.arange(1, 1 + size_of(self.effects)))
-            return at_the_mode(self.analysis, values, start, is_rough)
+            return at_the_mode(self.analysis, values, None, is_rough)
 
     def at(self, values: HostArrays, near: Conditional | None = None, is_rough: bool = False) -> Gaussian:
         if found := self.given(values, near, is_rough):

@@ -55,7 +55,7 @@ class Rows:
 
 @pytree
 class Precision:
-    """A symmetric matrix, in the parts that `Shape.parts` lists."""
+    """A symmetric matrix, in the parts that `Shape.parts` lists. With links, the corner has only its lower triangle."""
 
     rows: Rows
     diagonal: Array
@@ -76,7 +76,8 @@ class Precision:
         parts = zip(stops, stops[1:], shape.parts, strict=False)
         diagonal, below, coupling, corner = (flat[start:stop].reshape(own) for start, stop, own in parts)
         is_padding = rows.as_blocks(rows.variable[: shape.band, None] == len(rows.of_variable))
-        return cls(rows, _mirrored(diagonal) + is_padding * np.eye(shape.block), below, coupling, _mirrored(corner))
+        diagonal = _mirrored(diagonal) + is_padding * np.eye(shape.block)
+        return cls(rows, diagonal, below, coupling, corner if rows.links else _mirrored(corner))
 
     @property
     def flat(self) -> Array:
@@ -117,7 +118,7 @@ class Precision:
             coupling = np.asarray(self.coupling)
             on_links = np.asarray(times(inverse[links.blocks], coupling[..., None]))[..., 0]
             rest = self.corner - links.lower_product(coupling, on_links)
-            root = scipy.linalg.cholesky(rest, lower=True, check_finite=False)
+            root = scipy.linalg.cholesky(rest.T, overwrite_a=True, check_finite=False).T
             return LinkedFactor(self.rows, band, links.as_matrix(on_links), root, on_links)
         gain = self.rows.as_rows(band.solve(self.rows.as_blocks(self.coupling)))
         rest = self.corner - self.coupling.T @ gain
@@ -144,6 +145,12 @@ class Factor:
         xp = namespace(self.root)
         return self.rows.joined(self.band.log_dets, 2 * xp.log(xp.diag(self.root))[:, None])[:, 0]
 
+    @property
+    def log_det(self) -> Array:
+        """The total of the `log_dets`. A row of padding adds nothing."""
+        xp = namespace(self.root)
+        return self.band.log_dets.sum() + 2 * xp.log(xp.diag(self.root)).sum()
+
     def solve(self, vectors: Array) -> Array:
         """Multiply the vectors by the matrix's inverse."""
         blocks, border = self.rows.split(vectors)
@@ -163,7 +170,7 @@ class Factor:
         diagonal, below = self.band.inverse()
         if not len(self.root):
             return Precision(self.rows, diagonal, below, self.gain, self.root)
-        corner = _inverse_from(self.root)
+        corner = _mirrored(_lower_inverse(self.root))
         coupling = -self.gain @ corner
         own, gain = self.rows.as_blocks(coupling), self.rows.as_blocks(self.gain)
         if len(below):
@@ -181,14 +188,15 @@ class LinkedFactor(Factor):
         links = self.rows.links
         assert links is not None
         diagonal, below = self.band.inverse()
-        corner = _inverse_from(self.root)
+        corner = _lower_inverse(self.root)
         coupling = -links.times_symmetric(self.on_links, corner)
         return Precision(self.rows, diagonal - links.by_block(coupling, self.on_links), below, coupling, corner)
 
 
-def _inverse_from(root: Array) -> np.ndarray:
-    lower, _ = scipy.linalg.lapack.dpotri(root, lower=True)
-    return np.asarray(_mirrored(lower))
+def _lower_inverse(root: Array) -> np.ndarray:
+    """The lower triangle of the inverse of the matrix that has this Cholesky factor."""
+    upper, _ = scipy.linalg.lapack.dpotri(root.T, lower=False)  # LAPACK reads columns, so this needs no transposing.
+    return np.asarray(upper.T)
 
 
 def _mirrored(lower: Any) -> Array:
@@ -200,5 +208,5 @@ def _mirrored(lower: Any) -> Array:
 
 def _solved(root: Array, vectors: Array) -> Array:
     if isinstance(root, np.ndarray):
-        return scipy.linalg.cho_solve((root, True), vectors, check_finite=False)
+        return scipy.linalg.cho_solve((root.T, False), vectors, check_finite=False)
     return jax.scipy.linalg.cho_solve((root, True), vectors)
