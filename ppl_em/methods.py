@@ -14,12 +14,13 @@ from ppl_em.errors import FitError, UnsupportedModel, quoted, warn
 from ppl_em.fitting.records import Settings
 from ppl_em.options import check_count, check_latent, check_rate, check_tolerance
 from ppl_em.posterior import gibbs, nuts
-from ppl_em.posterior.approximations import Approximation, Sampled, Solved, repeated
+from ppl_em.posterior.approximations import Approximation, Sampled, repeated
 from ppl_em.posterior.chains import Chains
 from ppl_em.posterior.collapsed import sampling
 from ppl_em.posterior.outcome import Outcome, warn_of_inexact_sums
 from ppl_em.posterior.routes import route_of
 from ppl_em.posterior.running import Sample, Schedule, run_chains
+from ppl_em.posterior.solved import Solved
 from ppl_em.program.program import Program
 from ppl_em.reading.latent_sites import read_with_latents
 from ppl_em.reading.reader import read

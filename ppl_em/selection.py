@@ -17,6 +17,7 @@ from ppl_em.results.for_groups import fit_of
 if TYPE_CHECKING:
     import pandas as pd
 
+_MOST_UNRELIABLE = 0.1  # A few rows with heavy tails seldom change a ranking, but this share of them can.
 _LARGER_IS_BETTER = {"bic": False, "aic": False, "icl": False, "elbo": True, "loo": True}
 
 
@@ -151,7 +152,15 @@ def _candidates(grid: Mapping[str, Iterable[Any]], kwargs: dict[str, Any]) -> li
 def _criterion_of(fit: Fit, criterion: str) -> float:
     approximation = fit.__outcome__.approximation
     if criterion == "loo":
-        return criteria.loo(approximation, approximation.sample(np.random.default_rng(0), 1000)).elpd
+        loo = criteria.loo(approximation, approximation.sample(np.random.default_rng(0), 1000))
+        if loo.unreliable_share > _MOST_UNRELIABLE:
+            sites = quoted(approximation.program.observed)
+            warn(
+                f"LOO may flatter a fit of {sites}, as {loo.unreliable_share:.0%} of its rows have a Pareto k over"
+                " 0.7. Choose by the BIC or the ELBO.",
+                UserWarning,
+            )
+        return loo.elpd
     if criterion == "icl":
         return fit.bic + 2 * criteria.entropy(approximation, fit.responsibilities())
     if criterion == "elbo":

@@ -15,11 +15,11 @@ from ppl_em.backend import HostArrays
 from ppl_em.backend.randomness import quick_key
 from ppl_em.errors import FitError, quoted
 from ppl_em.posterior import iteration
-from ppl_em.posterior.approximations import Solved
 from ppl_em.posterior.chains import Chains, autocorrelation_times
 from ppl_em.posterior.iteration import SUMMED_OUT, GibbsState, Record, Sampler
 from ppl_em.posterior.relabelling import Labels
 from ppl_em.posterior.running import Advance, Runner, Schedule, round_length
+from ppl_em.posterior.solved import Solved
 from ppl_em.posterior.tuning import DIVERGENT, Tuner
 from ppl_em.updates.positions import bounded_among, position_of
 

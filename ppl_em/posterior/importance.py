@@ -25,11 +25,11 @@ from ppl_em.errors import FitError
 from ppl_em.fitting.prior import Prior
 from ppl_em.fitting.solving import Solution
 from ppl_em.posterior import arviz_statistics, stencil
-from ppl_em.posterior.approximations import Solved
 from ppl_em.posterior.copies import candidate_copies
 from ppl_em.posterior.laplace import PosteriorPeak
 from ppl_em.posterior.likelihood import Likelihood
 from ppl_em.posterior.relabelling import Labels
+from ppl_em.posterior.solved import Solved
 from ppl_em.posterior.target import Target
 from ppl_em.updates.e_step import EStep
 from ppl_em.updates.positions import position_of

@@ -11,12 +11,12 @@ from ppl_em.backend import Array, Arrays, HostArrays, jit_cold, jit_serial, jit_
 from ppl_em.backend.randomness import quick_key
 from ppl_em.errors import FitError, quoted
 from ppl_em.fitting.prior import Prior
-from ppl_em.posterior.approximations import Mode, Solved
 from ppl_em.posterior.chains import Chains
 from ppl_em.posterior.laplace import PosteriorPeak
 from ppl_em.posterior.likelihood import DerivedTarget, Likelihood
 from ppl_em.posterior.relabelling import Labels
 from ppl_em.posterior.running import Runner, Schedule, recorded, round_length
+from ppl_em.posterior.solved import Mode, Solved
 
 _MAX_WHITENED_SIZE = 1000  # With more coordinates, each is only rescaled, and no Hessian is taken.
 _CAPACITY = 50  # The most draws that a chain makes in one round.

@@ -11,7 +11,8 @@ from ppl_em.checks import components
 from ppl_em.checks.count_check import doubts_of_draws
 from ppl_em.checks.identification import Identification
 from ppl_em.errors import Fault, quoted, warn
-from ppl_em.posterior.approximations import Approximation, Sampled, Solved
+from ppl_em.posterior.approximations import Approximation, Sampled
+from ppl_em.posterior.solved import Solved
 from ppl_em.program.coordinates import free_shape
 
 
@@ -54,6 +55,8 @@ class Outcome:
     @in_float64
     def is_unexamined(self) -> bool:
         """Whether the fit is too large to have been examined for parameters that the data do not identify."""
+        if self.approximation.findings is not None:
+            return False
         return self._identification.could_find_a_fault and not self._identification.is_quick
 
     @functools.cached_property

@@ -13,12 +13,13 @@ from ppl_em.errors import UnsupportedModel, quoted
 from ppl_em.fitting.records import Settings
 from ppl_em.fitting.solving import solve
 from ppl_em.posterior import gibbs
-from ppl_em.posterior.approximations import Approximation, Sampled, Solved
+from ppl_em.posterior.approximations import Approximation, Sampled
 from ppl_em.posterior.chains import Chains
 from ppl_em.posterior.collapsed.sampling import Peak, Sampler, by_gibbs
 from ppl_em.posterior.collapsed.with_effects import WithEffects
 from ppl_em.posterior.importance import UNRELIABLE_K, Weighted, weighted_draws
 from ppl_em.posterior.running import Schedule, run_chains
+from ppl_em.posterior.solved import Solved
 from ppl_em.posterior.variational import Variational
 from ppl_em.program.counts import has_clusters
 from ppl_em.program.scoring import Scorer

@@ -12,10 +12,11 @@ from ppl_em.fitting.prototypes import choose, explained_prototypes
 from ppl_em.fitting.records import Settings
 from ppl_em.fitting.solving import solve
 from ppl_em.options import check_frequencies, check_init_params
-from ppl_em.posterior.approximations import Approximation, Mode, Prototypes
+from ppl_em.posterior.approximations import Approximation, Prototypes
 from ppl_em.posterior.collapsed.choice import collapsed_reading
 from ppl_em.posterior.collapsed.mode import MarginalMode
 from ppl_em.posterior.collapsed.with_effects import hierarchy_by_vbem
+from ppl_em.posterior.solved import Mode
 from ppl_em.posterior.variational import Variational
 from ppl_em.program.marginal import has_marginal, marginal_of
 from ppl_em.program.program import Program

@@ -10,8 +10,8 @@ import numpy as np
 
 from ppl_em.backend import Array, blas, memory, on_all_cores, progress
 from ppl_em.errors import differentiating
-from ppl_em.posterior.approximations import Solved
 from ppl_em.posterior.chains import Chains
+from ppl_em.posterior.solved import Solved
 
 State = TypeVar("State")
 # From a chain's state and a count, its next state and arrays whose first `count` entries are its records.

@@ -13,7 +13,8 @@ from ppl_em.families.base import EPSILON
 from ppl_em.fitting.solving import Solution
 from ppl_em.graph.nodes import fold, sources_of
 from ppl_em.models._ragged import RaggedDirichlet
-from ppl_em.posterior.approximations import Solved, repeated
+from ppl_em.posterior.approximations import repeated
+from ppl_em.posterior.solved import Solved
 from ppl_em.program.coordinates import bijection, fixed_support, is_circular
 from ppl_em.program.program import Program
 from ppl_em.program.scoring import Scorer

@@ -12,9 +12,10 @@ from scipy.special import logsumexp
 from ppl_em.backend import HostArrays, in_float64
 from ppl_em.errors import DataError, UnsupportedModel, quoted
 from ppl_em.fitting.solving import solve
-from ppl_em.posterior.approximations import Approximation, Solved
+from ppl_em.posterior.approximations import Approximation
 from ppl_em.posterior.hidden_effects import with_effects_hidden
 from ppl_em.posterior.outcome import Outcome
+from ppl_em.posterior.solved import Solved
 from ppl_em.program.effects import effects_of
 from ppl_em.program.groups import hidden_by_group, parameters_by_group
 from ppl_em.program.program import Program

@@ -15,10 +15,10 @@ from ppl_em.backend import HostArrays, in_float64
 from ppl_em.backend.files import replacing
 from ppl_em.errors import FitError, UnsupportedModel
 from ppl_em.posterior import refinement
-from ppl_em.posterior.approximations import Solved
 from ppl_em.posterior.named_latents import NamedLatents
 from ppl_em.posterior.outcome import Outcome
 from ppl_em.posterior.routes import route_of
+from ppl_em.posterior.solved import Solved
 from ppl_em.reading.other_rows import have_same_rows
 from ppl_em.results import comparison, verdict
 from ppl_em.results.clusters import Clusters

@@ -110,7 +110,7 @@ def _identification(entry: Entry) -> Answer | None:
         faults.append(f"the variance that is set by {quoted(vanished)} is best at zero.")
     if faults:
         return Answer("bad", f"No: {' Also, '.join(faults)}")
-    if entry.approximation.findings is None and entry.outcome.is_unexamined:
+    if entry.outcome.is_unexamined:
         return Answer("unknown", "Not checked, as the fit is too large.")
     return Answer("good", "Yes.") if entry.fit.converged else Answer("unknown", "Not checked, as it did not converge.")
 

@@ -9,7 +9,8 @@ import numpy as np
 from ppl_em.backend import HostArrays
 from ppl_em.errors import FitError, UnsupportedModel, quoted, warn
 from ppl_em.fitting.solving import Solution, solve
-from ppl_em.posterior.approximations import Approximation, Mode, Point
+from ppl_em.posterior.approximations import Approximation, Point
+from ppl_em.posterior.solved import Mode
 from ppl_em.program.density import site_log_densities
 from ppl_em.program.program import Program
 from ppl_em.program.scoring import Scorer

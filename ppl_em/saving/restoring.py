@@ -19,7 +19,7 @@ from ppl_em.fitting.records import Settings, Start
 from ppl_em.fitting.solving import Solution
 from ppl_em.graph.derivatives import Derivatives
 from ppl_em.models._notes import Notes
-from ppl_em.posterior.approximations import Approximation, Mode, Prototypes, Sampled
+from ppl_em.posterior.approximations import Approximation, Prototypes, Sampled
 from ppl_em.posterior.chains import Chains
 from ppl_em.posterior.collapsed.mode import Collapsed, LaplaceError, MarginalMode, Review
 from ppl_em.posterior.collapsed.sampling import Peak
@@ -28,6 +28,7 @@ from ppl_em.posterior.collapsed.with_effects import WithEffects
 from ppl_em.posterior.importance import Weighted
 from ppl_em.posterior.outcome import Outcome
 from ppl_em.posterior.refinement import ImportanceSummary, Refined, Reweighted
+from ppl_em.posterior.solved import Mode
 from ppl_em.posterior.variational import Variational
 from ppl_em.program import kept_priors
 from ppl_em.program.coordinates import Coordinates, Shear, Shift
@@ -281,6 +282,8 @@ def _solution_from(tree: Tree, plain: Approximation) -> Solution:
         modeless=tree["modeless"],
         earlier_rows=earlier_rows,
         starts=plain.starts,
+        at_jumps=tree.get("at_jumps", ()),
+        doubts=tuple(tree.get("doubts", ())),
         vanished=tree.get("vanished", {}),
     )
 

@@ -13,13 +13,14 @@ from ppl_em.backend import HostArrays, to_numpy
 from ppl_em.errors import DataError, FitError, UnsupportedModel
 from ppl_em.fitting.solving import Solution
 from ppl_em.posterior import export
-from ppl_em.posterior.approximations import Approximation, Sampled, Solved
+from ppl_em.posterior.approximations import Approximation, Sampled
 from ppl_em.posterior.arviz_statistics import without_slashes
 from ppl_em.posterior.collapsed.mode import Collapsed
 from ppl_em.posterior.collapsed.variational import MarginalPosterior
 from ppl_em.posterior.collapsed.with_effects import WithEffects
 from ppl_em.posterior.outcome import Outcome
 from ppl_em.posterior.refinement import Refined, Reweighted
+from ppl_em.posterior.solved import Solved
 from ppl_em.program import kept_priors
 from ppl_em.program.coordinates import Shear
 from ppl_em.program.density import site_log_densities
@@ -206,6 +207,8 @@ def _solution_tree(solution: Solution) -> Tree:
         "memory": (_statistics_tree(earlier.statistics), float(earlier.constant)) if earlier else None,
         "modeless": solution.modeless,
         "vanished": solution.vanished,
+        "doubts": list(solution.doubts),
+        "at_jumps": list(solution.at_jumps),
         "converged": bool(solution.converged),
     }
 

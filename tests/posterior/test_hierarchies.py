@@ -369,3 +369,13 @@ def test_auto_finds_effects_that_a_reparameterizer_has_decentred():
 def test_options_that_take_rows_apart_are_refused():
     with pytest.raises(em.UnsupportedModel, match=r"'level' tie all the rows together.*batch_size"):
         em.EM(local_level, batch_size=10).run(KEY, SERIES)
+
+
+@pytest.mark.slow
+def test_select_warns_where_each_row_decides_its_own_state_and_loo_fails():
+    def model(y, noise):
+        level = sample("level", dist.GaussianRandomWalk(scale("drift"), len(y)))
+        sample("y", dist.Normal(level, noise), obs=y)
+
+    with pytest.warns(UserWarning, match="LOO may flatter a fit of 'y'"):
+        em.select(em.EM(model, latent="auto"), KEY, np.cumsum(X), grid={"noise": [0.01]}, criterion="loo")

@@ -170,11 +170,14 @@ def with_latent(prior, likelihood):
 
 
 @pytest.mark.slow
-def test_a_quadrature_that_does_not_settle_warns():
+def test_a_quadrature_that_does_not_settle_warns(tmp_path):
     model = with_latent(lambda centre: dist.Laplace(centre, 0.5), dist.Normal)
     with pytest.warns(em.ConvergenceWarning, match="quadrature over 'u' is not settled"):
         fit = em.EM(model).run(KEY, NOISE.ravel())
     assert fit.params["centre"] == pytest.approx(NOISE.mean(), abs=0.05)
+    fit.save(tmp_path / "fit.nc")
+    (doubt,) = em.load(tmp_path / "fit.nc", model).__outcome__.approximation.inexact_sums
+    assert "is not settled" in doubt
 
 
 def scale_for_each_cell(x):

@@ -14,10 +14,11 @@ from ppl_em.fitting.marginal.examination import findings_at
 from ppl_em.fitting.marginal.surface import Surface
 from ppl_em.fitting.records import Settings
 from ppl_em.fitting.solving import solve
-from ppl_em.posterior.approximations import Approximation, Solved
+from ppl_em.posterior.approximations import Approximation
 from ppl_em.posterior.collapsed.choice import collapsed_reading
 from ppl_em.posterior.collapsed.variational import by_vbem
 from ppl_em.posterior.named_latents import NamedLatents
+from ppl_em.posterior.solved import Solved
 from ppl_em.posterior.variational import Variational
 from ppl_em.program.marginal import has_marginal
 from ppl_em.program.program import Program
