@@ -18,7 +18,6 @@ from ppl_em.posterior.approximations import Approximation
 from ppl_em.posterior.collapsed.choice import collapsed_reading
 from ppl_em.posterior.collapsed.variational import by_vbem
 from ppl_em.posterior.named_latents import NamedLatents
-from ppl_em.posterior.solved import Solved
 from ppl_em.posterior.variational import Variational
 from ppl_em.program.marginal import has_marginal
 from ppl_em.program.program import Program
@@ -77,7 +76,7 @@ class WithEffects(Approximation):
         found = self.inner.marginals() | self._effects.marginals()
         return {name: found[name] for name in self.program.sites if name in found}
 
-    def updated(self, batch: Program) -> Solved:
+    def updated(self, batch: Program) -> Approximation:
         return super().updated(batch) if has_marginal(self.program) else self.by_mean_field.updated(batch)
 
     @functools.cached_property

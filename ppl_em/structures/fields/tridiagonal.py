@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
+from ppl_em.backend import Array
+
 
 class Tridiagonal(NamedTuple):
     """The matrix as L D Lᵀ. D has the `pivots`, and L has ones on its diagonal and the `gains` just below."""
@@ -26,13 +28,13 @@ class Tridiagonal(NamedTuple):
     def log_dets(self) -> np.ndarray:
         return np.log(self.pivots)[:, None, None]
 
-    def solve(self, vectors: np.ndarray) -> np.ndarray:
+    def solve(self, vectors: Array) -> np.ndarray:
         found, _ = lapack.dpttrs(self.pivots, self.gains, vectors[:, 0])
         return np.asarray(found[:, None])
 
-    def correlated(self, noise: np.ndarray) -> np.ndarray:
+    def correlated(self, noise: Array) -> np.ndarray:
         """Turn standard Normal noise into vectors whose covariance is the matrix itself."""
-        found = np.sqrt(self.pivots)[:, None, None] * noise
+        found = np.sqrt(self.pivots)[:, None, None] * np.asarray(noise)
         found[1:] += self.gains[:, None, None] * found[:-1]
         return found
 
