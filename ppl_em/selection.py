@@ -17,7 +17,6 @@ from ppl_em.results.for_groups import fit_of
 if TYPE_CHECKING:
     import pandas as pd
 
-_MOST_UNRELIABLE = 0.1  # A few rows with heavy tails seldom change a ranking, but this share of them can.
 _LARGER_IS_BETTER = {"bic": False, "aic": False, "icl": False, "elbo": True, "loo": True}
 
 
@@ -153,13 +152,7 @@ def _criterion_of(fit: Fit, criterion: str) -> float:
     approximation = fit.__outcome__.approximation
     if criterion == "loo":
         loo = criteria.loo(approximation, approximation.sample(np.random.default_rng(0), 1000))
-        if loo.unreliable_share > _MOST_UNRELIABLE:
-            sites = quoted(approximation.program.observed)
-            warn(
-                f"LOO may flatter a fit of {sites}, as {loo.unreliable_share:.0%} of its rows have a Pareto k over"
-                " 0.7. Choose by the BIC or the ELBO.",
-                UserWarning,
-            )
+        loo.warn_if_unreliable(f"a fit of {quoted(approximation.program.observed)}")
         return loo.elpd
     if criterion == "icl":
         return fit.bic + 2 * criteria.entropy(approximation, fit.responsibilities())

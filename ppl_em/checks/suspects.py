@@ -3,6 +3,7 @@
 import numpy as np
 
 from ppl_em.checks.flat_directions import null_space
+from ppl_em.errors import DataError, quoted
 from ppl_em.graph.nodes import Node
 from ppl_em.program.predictors import covariates_among, values_of
 from ppl_em.program.program import Program
@@ -62,6 +63,16 @@ def collinear_covariates(program: Program, sites: list[str], with_intercept: boo
             if is_collinear:
                 found += together
     return found
+
+
+def check_flat_latents(program: Program) -> None:
+    """Blame collinear covariates for a failed fit, if their coefficients are integrated out under a flat prior."""
+    flat = sorted(name for name in program.call.integration.named if program.sites[name].has_a_flat_prior)
+    if flat and collinear_covariates(program, flat, with_intercept=True):
+        raise DataError(
+            f"The covariates of {quoted(flat)} are collinear, so under a flat prior there is no integral over them."
+            " Leave out the redundant columns."
+        ) from None
 
 
 def _is_collinear(design: np.ndarray, with_intercept: bool) -> bool:

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ppl_em.errors import TooLarge, UnsupportedModel, quoted
+from ppl_em.checks.suspects import check_flat_latents
+from ppl_em.errors import FitError, TooLarge, UnsupportedModel, quoted
 from ppl_em.fitting.marginal.starting import closed_form_sites
 from ppl_em.fitting.marginal.surface import Surface
 from ppl_em.fitting.prototypes import choose, explained_prototypes
@@ -120,7 +121,12 @@ class _MarginalRoute(Route):
         return self.explanation().plan()
 
     def by_em(self, settings: Settings, rng: np.random.Generator, latent: Collection[str] = ()) -> Approximation:
-        return MarginalMode.fitted(self.program, self._checked(settings), rng)
+        settings = self._checked(settings)
+        try:
+            return MarginalMode.fitted(self.program, settings, rng)
+        except (FitError, UnsupportedModel):
+            check_flat_latents(self.program)
+            raise
 
     def fallback(self, error: Exception) -> Program | None:
         return None if isinstance(error, TooLarge) else with_named_as_parameters(self.program)

@@ -43,7 +43,7 @@ def effects_of(program: Program) -> Effects:
     sites = [program.sites[name] for name in program.latents]
     spreads = {site.name: fitted_spreads(program, site) for site in sites if _has_several_values(site)}
     random = {name: each for name, each in spreads.items() if each or _is_local(program, program.sites[name])}
-    random |= _scalars_that_share_a_spread(program, sites)
+    random |= _scalars_that_share_a_spread(program, sites) | _first_states(program, sites)
     random = {site.name: random[site.name] for site in sites if site.name in random}
     random = {name: each for name, each in random.items() if not _is_of_components(program, name)}
     # A scale for each entry, as under a horseshoe prior, belongs to the spread of the effects.
@@ -56,13 +56,45 @@ def fitted_spreads(program: Program, site: Site, num_values: int = 0) -> frozens
 
     `num_values` counts the values that may share a spread, if other sites hold some of them.
     """
-    arguments = [value for name, (_, value) in (site.arguments or {}).items() if name not in _LOCATIONS]
+    arguments = _spread_arguments(site)
     if site.kind is Kind.INTEGRATED:
         centred = sources_of(arguments).intersection(program.unknowns)
     else:
         # A scale that the rows also use, as under a conjugate prior on coefficients, is determined by the rows.
         centred = sources_of(arguments).intersection(program.hyperparameters)
-    return centred | _multipliers(program, site, num_values or _size(site))
+    return centred | _in_a_penalty(program, site) | _multipliers(program, site, num_values or _size(site))
+
+
+def _in_a_penalty(program: Program, site: Site) -> frozenset[str]:
+    """The hyperparameters of any `factor` that stands in for a site's flat prior, as that of an ICAR field does."""
+    if not site.has_a_flat_prior:
+        return frozenset()
+    penalties = [piece.log_prob for piece in program.priors if site.name in piece.log_prob.sources]
+    return sources_of(penalties).intersection(program.hyperparameters) - {site.name}
+
+
+def _first_states(program: Program, sites: list[Site]) -> dict[str, frozenset[str]]:
+    """The sites that a `scan` begins with and whose spread is fitted, as that of a stationary start is."""
+    others = [each.piece.log_prob for each in program.sites.values() if each.piece]
+    states = [each.name for each in program.sites.values() if each.scan and each.kind is Kind.INTEGRATED]
+    found = {}
+    for site in sites:
+        spreads = sources_of(_spread_arguments(site)).intersection(program.unknowns)
+        if spreads and any(_begins(node, site.name, states) for node in _ancestry_through(site.name, others)):
+            found[site.name] = spreads
+    return found
+
+
+def _begins(node: Node, name: str, states: list[str]) -> bool:
+    """Whether a node gives each step the state before it, and gives the first step this site in its place."""
+    if node.kind != "select_n":
+        return False
+    cases = [_without_views(each) for each in node.inputs[1:]]
+    return any(each.name == name for each in cases) and any(not each.sources.isdisjoint(states) for each in cases)
+
+
+def _spread_arguments(site: Site) -> list[Node]:
+    return [value for name, (_, value) in (site.arguments or {}).items() if name not in _LOCATIONS]
 
 
 def _scalars_that_share_a_spread(program: Program, sites: list[Site]) -> dict[str, frozenset[str]]:

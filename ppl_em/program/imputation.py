@@ -1,13 +1,14 @@
 """Missing cells at their conditional means, with the assignment and the parameters averaged over."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from ppl_em.backend import HostArrays
-from ppl_em.errors import UnsupportedModel
+from ppl_em.errors import UnsupportedModel, warn
 from ppl_em.graph.evaluating import on_rows
-from ppl_em.graph.nodes import Node
+from ppl_em.graph.nodes import Node, fold
 from ppl_em.program.coordinates import is_circular
 from ppl_em.program.program import Program
 from ppl_em.program.tables import Table
@@ -26,6 +27,7 @@ def impute(program: Program, draws: HostArrays) -> HostArrays:
     """Each observed site, with its missing cells filled in."""
     program.require_all_rows("impute")
     sites = data_sites(program)
+    _warn_of_padding(program)
     return {name: _filled(table, level_index, site, draws) for name, (site, table, level_index) in sites.items()}
 
 
@@ -40,7 +42,28 @@ def data_sites(program: Program) -> dict[str, DataSite]:
     return {name: found[name] for name in program.sites if name in found}
 
 
-def is_used_though_masked(level: Table, assignment: str) -> np.ndarray:
+def idle_entries(program: Program, table: Table) -> Iterator[tuple[str, np.ndarray]]:
+    """For each assignment, the entries that the model leaves out and on which nothing seen depends, as in padding.
+
+    The density is flat in them, so the posterior says nothing of them.
+    """
+    for level in table.levels:
+        for name in level.choices:
+            site = program.sites.get(name)
+            if site is None:
+                continue
+            is_idle = np.zeros(site.value.shape, bool)
+            if site.held is not None:
+                is_idle |= fold(site.held)
+            # Outside a loop, no piece says where the unknown half of a site with an `obs_mask` is used.
+            is_tracked = site.scan or not name.endswith("_unobserved")
+            if is_tracked and site.seen is not None and not site.seen.sources:
+                is_used = level.in_order_and_shape_of(name, site.value.shape, _is_used_though_masked(level, name))
+                is_idle |= ~fold(site.seen) & ~is_used
+            yield name, is_idle
+
+
+def _is_used_though_masked(level: Table, assignment: str) -> np.ndarray:
     """The rows where some density uses a masked assignment. The reader gave them a correction, as a piece."""
     is_used = np.zeros(level.num_rows, bool)
     for piece in level.pieces:
@@ -52,6 +75,20 @@ def is_used_though_masked(level: Table, assignment: str) -> np.ndarray:
         corrections = on_rows(piece.log_prob, {}, level.choices, columns, level.num_rows)
         is_used |= (corrections > 0).any(0).reshape(level.num_rows)
     return is_used
+
+
+def _warn_of_padding(program: Program) -> None:
+    """Warn of idle assignments in chains and groups, as only independent rows can be given their priors back."""
+    for table in program.tables:
+        if table.structure.hides_only_assignments or not table.num_missing:
+            continue
+        for name, is_idle in idle_entries(program, table):
+            if is_idle.any():
+                warn(
+                    f"Site {name!r} is masked in some rows, as padding is, and impute weighs its values equally there."
+                    " To predict those rows, leave it unmasked, or average the draws of sample_missing.",
+                    UserWarning,
+                )
 
 
 def _filled(table: Table, level_index: int, site: Site, draws: HostArrays) -> np.ndarray:
@@ -89,7 +126,7 @@ def _with_idle_priors(table: Table) -> Table:
     tracked = {piece.site for piece in table.pieces if piece.label == "mask"}  # No piece says where the rest are used.
     for assignment in tracked & table.masks.keys():
         mask = table.masks[assignment]
-        is_idle = ~is_used_though_masked(table, assignment)
+        is_idle = ~_is_used_though_masked(table, assignment)
         columns[mask] = columns[mask] | np.expand_dims(is_idle, tuple(range(1, columns[mask].ndim)))
     return table.with_rows(columns=columns)
 

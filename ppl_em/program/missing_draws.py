@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +11,9 @@ from numpyro import primitives
 from ppl_em.backend import Array, Arrays, HostArrays, memory, num_draws
 from ppl_em.errors import UnsupportedModel, quoted
 from ppl_em.graph.nodes import fold
-from ppl_em.program.imputation import data_sites, is_used_though_masked
+from ppl_em.program.imputation import data_sites, idle_entries
 from ppl_em.program.program import Program
 from ppl_em.program.simulation import REPORTED, Simulator, run_forwards
-from ppl_em.program.tables import Table
 from ppl_em.tracing.admission import Message, admit, is_scan
 from ppl_em.tracing.missing import conditional_draw
 from ppl_em.tracing.pieces import label_of
@@ -68,7 +66,7 @@ def _completed(program: Program, seen: HostArrays, draws: HostArrays, rng: np.ra
     for table in program.tables:
         if not seen.keys().isdisjoint(table.observed):
             given |= table.structure.scorer().hidden_draws(program, draws, rng)
-            kept |= {name: ~is_idle for name, is_idle in _idle_entries(program, table) if is_idle.any()}
+            kept |= {name: ~is_idle for name, is_idle in idle_entries(program, table) if is_idle.any()}
     data = {name: np.where(cells, observed_value(program.sites[name]), 0) for name, cells in seen.items()}
     completer_of = functools.partial(_Completer, program, data, kept)
     found = run_forwards(program, given, rng, completer_of, _batch_size([program.sites[name] for name in kept]))
@@ -88,27 +86,6 @@ def _batch_size(drawn: list[Site]) -> int:
         return 1
     shapes = [site.value.shape[1:] if site.scan else site.value.shape for site in drawn]
     return math.ceil(_STEP_CELLS / sum(map(math.prod, shapes)))
-
-
-def _idle_entries(program: Program, table: Table) -> Iterator[tuple[str, np.ndarray]]:
-    """For each assignment, the entries that the model leaves out and on which nothing seen depends, as in padding.
-
-    The density is flat in them, so they are drawn from the model in place of the posterior.
-    """
-    for level in table.levels:
-        for name in level.choices:
-            site = program.sites.get(name)
-            if site is None:
-                continue
-            is_idle = np.zeros(site.value.shape, bool)
-            if site.held is not None:
-                is_idle |= fold(site.held)
-            # Outside a loop, no piece says where the unknown half of a site with an `obs_mask` is used.
-            is_tracked = site.scan or not name.endswith("_unobserved")
-            if is_tracked and site.seen is not None and not site.seen.sources:
-                is_used = level.in_order_and_shape_of(name, site.value.shape, is_used_though_masked(level, name))
-                is_idle |= ~fold(site.seen) & ~is_used
-            yield name, is_idle
 
 
 class _AsFloats(primitives.Messenger):

@@ -8,9 +8,18 @@ import numpy as np
 from ppl_em.graph.nodes import Node, ancestry, fold
 from ppl_em.program.effects import fitted_spreads
 from ppl_em.program.program import Program
-from ppl_em.tracing.sites import Site
+from ppl_em.tracing.sites import Kind, Site
 
 _SLACK = 2  # A series of second order has this many fewer shocks than steps.
+_TYING = {
+    "CAR",
+    "CirculantNormal",
+    "GaussianRandomWalk",
+    "GaussianStateSpace",
+    "LowRankMultivariateNormal",
+    "MultivariateNormal",
+    "MultivariateStudentT",
+}
 
 
 class Role(Enum):
@@ -33,7 +42,7 @@ def role_of(program: Program, name: str) -> Role:
     size = math.prod(site.value.shape)
     if site.scan or (size == 1 and all(math.prod(each.value.shape) == 1 for each in observed)):
         return Role.OWN
-    if site.piece is not None and name not in site.piece.log_prob.sources:  # A flat prior makes it a fixed effect.
+    if site.has_a_flat_prior and not _has_a_penalty(program, name):  # That makes it a fixed effect.
         return Role.SHARED
     if any(len(codes) > 1 for codes in codes_of(program, name)):
         return Role.CODED
@@ -68,6 +77,20 @@ def ties_its_groups(program: Program, name: str) -> bool:
     looked_up = [node.inputs[0] for node in _uses(program, name) if node.kind == "gather"]
     sums = [node for node in ancestry(looked_up) if node.kind == "reduce_sum" and name in node.sources]
     return any(max(site.value.shape) not in node.shape for node in sums)
+
+
+def ties_its_rows(program: Program, name: str) -> bool:
+    """Whether a row's value of the site tells of other rows', as in a series or a Gaussian process."""
+    site = program.sites[name]
+    is_multivariate = site.piece is not None and site.piece.label in _TYING
+    is_mixed = any(node.kind in ("cumsum", "dot_general", "scan") for node in _uses(program, name))
+    return bool(site.scan) or is_multivariate or is_mixed or _has_a_penalty(program, name)
+
+
+def _has_a_penalty(program: Program, name: str) -> bool:
+    """Whether a `factor` of this site alone, and of any parameters, stands in for its prior."""
+    factors = [each.piece.log_prob for each in program.sites.values() if each.kind is Kind.FACTOR and each.piece]
+    return any(factor.sources - program.unknowns.keys() == {name} for factor in factors)
 
 
 def _uses(program: Program, name: str) -> list[Node]:

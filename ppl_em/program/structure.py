@@ -191,6 +191,13 @@ class Structure(ABC):
         """
         raise NotImplementedError
 
+    def densities_by_row(self, params: HostArrays) -> HostArrays:
+        """Each observed site's log density in the user's rows, with all the hidden values at one arbitrary number.
+
+        Only a structure that does not keep its rows is asked for this.
+        """
+        raise NotImplementedError
+
     def of_some_units(self, count: int) -> Table:
         """The table with at most so many whole units."""
         return self.table.of_rows(self.sampled_rows(count))

@@ -122,7 +122,10 @@ def warn_of_negative_groups(site: Site, hidden: Collection[str]) -> None:
     nodes = [node for node in ancestry([site.piece.log_prob], lambda node: not node.sources) if node.kind == "gather"]
     of_hidden = [node for node in nodes if node.sources & set(hidden) and not site.is_masked]
     indices = [node.inputs[1] for node in of_hidden if not node.inputs[1].sources]
-    if any(_wraps_negatives(node) and (fold(node.inputs[1]) < 0).any() for node in ancestry(indices) if node.shape):
+    # A lone -1 beside many values is no code, but the last entry, which ZeroSumNormal takes.
+    fewest_codes = min(math.prod(site.value.shape), 2)
+    codes = [node for node in ancestry(indices) if node.shape and math.prod(node.shape) >= fewest_codes]
+    if any(_wraps_negatives(node) and (fold(node.inputs[1]) < 0).any() for node in codes):
         warn(
             f"Some rows of site {site.name!r} have a negative group, which counts from the end. pandas codes a missing"
             " category as -1: drop or mask those rows, or give them a code of their own.",

@@ -1,5 +1,6 @@
 """Read a model with the sites that `latent=` names, or its effects, integrated out."""
 
+import math
 from collections.abc import Collection
 
 from ppl_em.errors import DataError, UnsupportedModel
@@ -10,6 +11,7 @@ from ppl_em.tracing.arguments import Call
 from ppl_em.tracing.sites import batch_of
 
 AUTO = "auto"  # As `latent=`, this stands for the model's effects, unless a site has that name.
+_MOST_UNDER_A_QUADRATURE = 3  # A unit with so few latents may have a quadrature, which beats Laplace.
 
 
 def read_with_latents(call: Call, latent: str | list[str], may_join: bool) -> tuple[Program, list[str]]:
@@ -17,6 +19,36 @@ def read_with_latents(call: Call, latent: str | list[str], may_join: bool) -> tu
 
     Without `may_join`, they are integrated out only if that can be done unit by unit.
     """
+    program, names = _read_with_named(call, latent, may_join)
+    if may_join and _has_long_units(program, may_be_several=latent == AUTO):
+        program = read_jointly(program, ()) or program
+    return program, names
+
+
+def by_unit_again(program: Program) -> Program | None:
+    """The plain reading of a program that was read jointly only because its units are long, or else None."""
+    integration = program.call.integration
+    if integration.named or any(program.sites[name].scan for name in integration.sites):
+        return None
+    found = _read_as(program.call.integrating(integration._replace(is_joint=None)))
+    if found is None or found.call.integration.is_joint:
+        return None
+    return found.with_priors_of([piece.site for piece in program.priors])
+
+
+def _has_long_units(program: Program, may_be_several: bool) -> bool:
+    """Whether each unit has more latents than the model has parameters, as a short series does. EM then crawls."""
+    levels = [(table, level) for table, _, level in program.levels]
+    if program.call.integration.is_joint or program.call.on_dask or any(level.choices for _, level in levels):
+        return False
+    with_latents = [(table, level) for table, level in levels if level.latents]
+    if not may_be_several and any(table.num_rows > 1 for table, _ in with_latents):
+        return False
+    sizes = [sum(math.prod(node.shape) for node in level.latents.values()) for _, level in with_latents]
+    return bool(sizes) and min(sizes) > max(program.num_coordinates, _MOST_UNDER_A_QUADRATURE)
+
+
+def _read_with_named(call: Call, latent: str | list[str], may_join: bool) -> tuple[Program, list[str]]:
     if not latent:
         return read(call), []
     names = [latent] if isinstance(latent, str) else latent

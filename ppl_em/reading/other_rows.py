@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ppl_em.backend import HostArrays
 from ppl_em.errors import DataError, UnsupportedModel
 from ppl_em.graph.nodes import are_same, sources_of
 from ppl_em.program.program import Program
@@ -78,6 +79,22 @@ def summarizing_site(fitted: Program) -> str | None:
         same = all(_are_close(table.columns[name][rows], part.columns[name], _COLUMN_TOLERANCE) for name in names)
         if not same or not are_same(old.log_prob, new.log_prob):
             return old.site
+    return None
+
+
+def summarizing_site_of_joint(fitted: Program, params: HostArrays) -> str | None:
+    """As `summarizing_site`, for a program whose rows are all tied together. It compares densities at `params`."""
+    whole = fitted.tables[fitted.main].structure.densities_by_row(params)
+    lengths = {len(each) for each in whole.values() if each.ndim}
+    kept = {length: np.arange(min(max(length // 2, 1), _PROBED_ROWS)) for length in lengths}
+    try:
+        part = on_other_rows(fitted, fitted.call.with_rows(kept))
+    except Exception:  # A model need not run on a part of its data, as when it takes a matrix of neighbours.
+        return None
+    for site, own in part.tables[part.main].structure.densities_by_row(params).items():
+        is_cut = site in whole and own.ndim and own.shape[1:] == whole[site].shape[1:] and len(own) < len(whole[site])
+        if is_cut and not _are_close(whole[site][: len(own)], own, _DATA_TOLERANCE):
+            return site
     return None
 
 

@@ -106,6 +106,9 @@ def _program(call: Call, traced: list[Site], check_priors: bool) -> tuple[Progra
 
 def _has_small_units(program: Program) -> bool:
     """Whether no unit has many latents, and a site that `latent=` names is shared out among several units."""
+    held = {name for _, _, level in program.levels for name in level.latents}
+    if held != program.call.integration.sites:  # No unit holds a site whose prior is flat.
+        return False
     for table, _, level in program.levels:
         is_named = not program.call.integration.named.isdisjoint(level.latents)
         size = sum(math.prod(node.shape) for node in level.latents.values())

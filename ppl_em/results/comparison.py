@@ -126,6 +126,8 @@ def compare(fits: Mapping[str, Any], reference: str | None = None) -> "pd.DataFr
     for entry in entries:
         if entry.no_draws:
             warn(f"The fit {entry.name!r} has no draws, so its spreads and elpd are NaN. {entry.no_draws}", UserWarning)
+        elif entry.loo:
+            entry.loo.warn_if_unreliable(f"the fit {entry.name!r}")
     return table_of(entries, chosen)
 
 

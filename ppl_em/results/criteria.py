@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ppl_em.backend import HostArrays, num_draws
+from ppl_em.errors import warn
 from ppl_em.posterior.approximations import Approximation, repeated
 from ppl_em.posterior.arviz_statistics import smoothed
 from ppl_em.program.program import Program
@@ -17,6 +18,7 @@ _MAX_UNITS = 2000  # The most units of a table that LOO leaves out in turn.
 _MAX_CELLS = 2_000_000  # In units x a table's width. It sets the number of units between those limits.
 _MAX_DRAWS = 1000  # Draws are thinned by the largest whole step that leaves at least this many.
 _MAX_PARETO_K = 0.7  # A row whose importance weights have a heavier tail counts as unreliable.
+_MOST_UNRELIABLE = 0.1  # A few rows with heavy tails seldom change a ranking, but this share of them can.
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,14 @@ class Loo:
     effective_params: float  # This is p_loo: the log predictive density of the fitted rows, less `elpd`.
     unreliable_share: float  # The share of the rows whose Pareto k is over 0.7.
     num_rows: int  # How many rows were left out in turn.
+
+    def warn_if_unreliable(self, fit_in_words: str) -> None:
+        if self.unreliable_share > _MOST_UNRELIABLE:
+            warn(
+                f"LOO may flatter {fit_in_words}, as {self.unreliable_share:.0%} of its rows have a Pareto k over"
+                f" {_MAX_PARETO_K}. Choose by the BIC or the ELBO.",
+                UserWarning,
+            )
 
 
 def bic(deviance: float, num_params: int, num_observations: float) -> float:

@@ -100,11 +100,13 @@ class Fit:
         return self.__outcome__.num_params
 
     @property
+    @in_float64
     def bic(self) -> float:
         """The Bayesian information criterion. Smaller is better."""
         return criteria.bic(self._deviance, self.num_params, _num_observations(self._program))
 
     @property
+    @in_float64
     def aic(self) -> float:
         """Akaike's information criterion. Smaller is better."""
         return 2 * self.num_params + self._deviance

@@ -1,6 +1,7 @@
 """Score new rows under a fit whose effects they share with the fitted ones."""
 
 import functools
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,14 @@ from ppl_em.backend import HostArrays, in_float64
 from ppl_em.errors import UnsupportedModel, quoted, warn
 from ppl_em.posterior.approximations import Approximation
 from ppl_em.posterior.hidden_effects import with_effects_hidden
+from ppl_em.posterior.routes import route_of
 from ppl_em.program.program import Program
-from ppl_em.program.roles import Role, sites_with
+from ppl_em.program.roles import Role, sites_with, ties_its_rows
 from ppl_em.reading import sharing
-from ppl_em.reading.latent_sites import with_named_as_parameters
-from ppl_em.reading.other_rows import have_same_rows
+from ppl_em.reading.latent_sites import by_unit_again, with_named_as_parameters
+from ppl_em.reading.other_rows import have_same_rows, summarizing_site, summarizing_site_of_joint
 from ppl_em.results.fit import Filler, Fit
-from ppl_em.results.new_rows import NewRowChecks, read_like
+from ppl_em.results.new_rows import read_like, warn_of_a_summary
 from ppl_em.results.unclear_groups import IF_AS_MANY, warn_of_unclear_groups
 
 
@@ -36,6 +38,10 @@ class FitWithJointEffects(Fit):
     def update(self, /, *args: Any, **kwargs: Any) -> Fit:
         """As `Fit.update`. The effects then become parameters with a variational factor, so no group can be added."""
         fitted = self._for_new_data.program
+        if self._approximation.is_point and (by_unit := by_unit_again(self._program)):
+            settings = replace(self._approximation.settings, init_params=self._approximation.params)
+            with_statistics = route_of(by_unit).by_em(settings, np.random.default_rng(0))
+            return Fit(replace(self.__outcome__, approximation=with_statistics)).update(*args, **kwargs)
         if self.__outcome__.groups == "new" or sites_with(fitted, Role.OWN):
             raise UnsupportedModel(
                 f"update cannot add groups or steps to {quoted(sorted(fitted.call.integration.sites))}, which tie all"
@@ -62,7 +68,10 @@ class FitWithJointEffects(Fit):
         has_more = program.num_missing or sites_with(fitted, Role.OWN)
         may_extend = groups is None or (groups == "fitted" and has_more)
         if may_extend and sharing.includes_fitted_rows(fitted, program):
+            self._check_for_a_summary(program)
             return program
+        if groups == "fitted" or (groups is None and not program.pointwise_weights.any()):
+            _warn_of_a_fresh_start(fitted)
         coefficients = sites_with(fitted, Role.SHARED)
         if groups == "new" and coefficients and not sharing.sites_by_group(fitted):
             warn(
@@ -73,15 +82,20 @@ class FitWithJointEffects(Fit):
         return self._given_fitted_rows(program, are_fitted_groups=groups == "fitted")
 
     def _given_fitted_rows(self, new: Program, are_fitted_groups: bool) -> Program:
-        if self._checks_of_rows and not have_same_rows(new, self._for_new_data.program):
-            self._checks_of_rows.warn_of_a_summary()
+        self._check_for_a_summary(new)
         return sharing.sharing(self._for_new_data.program, new, are_fitted_groups)
 
+    def _check_for_a_summary(self, new: Program) -> None:
+        if not have_same_rows(new, self._for_new_data.program):
+            warn_of_a_summary(self._summarizing_site)
+
     @functools.cached_property
-    def _checks_of_rows(self) -> NewRowChecks | None:
-        """The checks need a reading in which the rows are apart, and a model with states has none."""
+    def _summarizing_site(self) -> str | None:
+        """A reading in which the rows are apart shows a summary best, but a model with states has none."""
         plain = with_named_as_parameters(self._program) if self._program.shared_latents else self._program
-        return NewRowChecks(plain) if plain else None
+        if plain:
+            return summarizing_site(plain)
+        return summarizing_site_of_joint(self._program, self._approximation.params)
 
     def _new_rows_filled(self, method: str, fill: Filler, args: tuple[Any, ...], kwargs: dict[str, Any]) -> HostArrays:
         fitted = self._for_new_data.program
@@ -91,3 +105,14 @@ class FitWithJointEffects(Fit):
             return fill(self._ready_to_score(new), self._for_new_data)
         warn_of_unclear_groups(method, sites, IF_AS_MANY)
         return fill(self._given_fitted_rows(new, sharing.have_same_groups(fitted, new)), self._for_new_data)
+
+
+def _warn_of_a_fresh_start(fitted: Program) -> None:
+    """Warn someone who seems to expect new rows to go on from the fitted states, or to share a Gaussian process."""
+    if sites := [name for name in sites_with(fitted, Role.OWN) if ties_its_rows(fitted, name)]:
+        warn(
+            f"These rows get their own values of {quoted(sites)}, of which the fitted rows say nothing. To predict from"
+            " the fit, append them to the fitted data with NaN as responses. If they are a new series, say so with"
+            ' for_groups("new").',
+            UserWarning,
+        )

@@ -41,22 +41,27 @@ class NewRowChecks:
         if program.call.hidden_and_used:
             Witness(program, with_priors=False).confirm(params, is_result=True)
         if not other_rows.have_same_rows(program, self.fitted):
-            self.warn_of_a_summary()
+            warn_of_a_summary(self._summarizing_site)
         return with_checked_sums(program, params)
-
-    def warn_of_a_summary(self) -> None:
-        """Warn if the model computes a summary of the rows, which other rows would not share."""
-        if self._use_of_a_summary:
-            warn(f"{self._use_of_a_summary} These rows are scored by their own, and not the fitted one.", UserWarning)
 
     def require_joinable(self) -> None:
         """Raise `UnsupportedModel` if batches of rows would not add up to the likelihood of all of them."""
-        if self._use_of_a_summary:
-            raise UnsupportedModel(f"{self._use_of_a_summary} Each batch would have its own, so they cannot be joined.")
+        if site := self._summarizing_site:
+            raise UnsupportedModel(
+                f"{_use_of_a_summary(site)} Each batch would have its own, so they cannot be joined."
+            )
 
     @functools.cached_property
-    def _use_of_a_summary(self) -> str:
-        """A sentence that names the site whose likelihood uses a summary of the rows, or "" if there is none."""
-        site = other_rows.summarizing_site(self.fitted)
-        message = "uses a summary of the data, such as its mean, which should be computed once, outside the model."
-        return f"Site {site!r} {message}" if site else ""
+    def _summarizing_site(self) -> str | None:
+        return other_rows.summarizing_site(self.fitted)
+
+
+def warn_of_a_summary(site: str | None) -> None:
+    """Warn that the site, if there is one, computes a summary of the rows, which other rows would not share."""
+    if site:
+        warn(f"{_use_of_a_summary(site)} These rows are scored by their own, and not the fitted one.", UserWarning)
+
+
+def _use_of_a_summary(site: str) -> str:
+    advice = "which should be computed once, outside the model"
+    return f"Site {site!r} uses a summary of the data, such as its mean, {advice}."

@@ -2,6 +2,7 @@
 
 import html
 
+import jax
 import numpy as np
 
 from ppl_em.backend import HostArrays, num_draws
@@ -14,6 +15,7 @@ _MAX_VALUES = 12  # A site with more scalars is shown by its shape and range.
 _MAX_SITES = 20  # Further sites are only counted.
 
 
+@jax.enable_x64()  # A fit keeps what is first computed for its printout. Unlike `in_float64`, this works after a fork.
 def _headlines(outcome: Outcome) -> list[str]:
     approximation = outcome.approximation
     lines = [f"Fit by {outcome.method}, in {outcome.seconds:.1f} s"]

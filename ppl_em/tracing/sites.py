@@ -93,6 +93,13 @@ class Site(Generic[Leaf]):
         return self.kind in (Kind.LATENT, Kind.PARAM)
 
     @property
+    def has_a_flat_prior(self: "Site") -> bool:
+        """Whether it is unknown or hidden, and its density does not depend on it, as under `ImproperUniform`."""
+        if self.kind not in (Kind.LATENT, Kind.INTEGRATED) or self.piece is None:
+            return False
+        return self.name not in self.piece.log_prob.sources
+
+    @property
     def is_data(self: "Site") -> bool:
         """Whether its value is given, and depends on no unknown."""
         return self.kind in (Kind.OBSERVED, Kind.FIXED) and self.value.sources == {self.name}

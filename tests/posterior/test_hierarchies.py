@@ -137,6 +137,37 @@ def test_naming_the_fixed_effects_gives_reml():
 
 
 @pytest.mark.slow
+def test_reml_names_a_redundant_column():
+    def model(y):
+        beta = sample("beta", dist.ImproperUniform(dist.constraints.real, (), (3,)))
+        mean = np.c_[DESIGN, 2 * X] @ beta + effects("a", scale("of_a"), 15)[FIRST]
+        sample("y", dist.Normal(mean, scale("noise")), obs=y)
+
+    with pytest.raises(em.DataError, match="covariates of 'beta' are collinear"):
+        em.EM(model, prior=False, latent=["beta", "a"]).run(KEY, Y)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_centred_inside", [False, True])
+def test_a_forecast_warns_of_a_covariate_that_the_model_centres(is_centred_inside):
+    def model(x, y):
+        slope, drift, noise = sample("slope", dist.Normal()), scale("drift"), scale("noise")
+
+        def step(level, now):
+            level = sample("level", dist.Normal(level, drift))
+            sample("y", dist.Normal(level + slope * now[0], noise), obs=now[1])
+            return level, None
+
+        scan(step, 0.0, (x - x.mean() if is_centred_inside else x, y))
+
+    fit = em.EM(model).run(KEY, X, np.cumsum(Y - Y.mean()) + Y)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fit.impute(np.r_[X, 50.0], np.r_[np.cumsum(Y - Y.mean()) + Y, np.nan])
+    assert any("'y' uses a summary" in str(each.message) for each in caught) == is_centred_inside
+
+
+@pytest.mark.slow
 def test_a_variance_at_zero_and_a_redundant_column_are_named():
     second = np.arange(len(Y)) // 15
     by_second = np.bincount(second, Y - 0.5 * X) / 15
@@ -378,4 +409,6 @@ def test_select_warns_where_each_row_decides_its_own_state_and_loo_fails():
         sample("y", dist.Normal(level, noise), obs=y)
 
     with pytest.warns(UserWarning, match="LOO may flatter a fit of 'y'"):
-        em.select(em.EM(model, latent="auto"), KEY, np.cumsum(X), grid={"noise": [0.01]}, criterion="loo")
+        found = em.select(em.EM(model, latent="auto"), KEY, np.cumsum(X), grid={"noise": [0.01]}, criterion="loo")
+    with pytest.warns(UserWarning, match="LOO may flatter the fit 'tight'"):
+        em.compare({"tight": found.best})

@@ -11,6 +11,7 @@ from ppl_em.checks.suspects import collinear_covariates
 from ppl_em.errors import Fault, quoted
 from ppl_em.fitting.marginal.newton import Climb
 from ppl_em.fitting.marginal.policy import POLICY
+from ppl_em.fitting.marginal.ridges import flat_directions
 from ppl_em.fitting.marginal.starting import guess
 from ppl_em.fitting.marginal.surface import Surface
 from ppl_em.program.effects import fitted_spreads
@@ -19,9 +20,7 @@ from ppl_em.tracing.supports import base_constraint
 from ppl_em.updates.domains import Domain, domain_of
 from ppl_em.updates.line_search import Evaluation
 
-_MAY_BE_FLAT = 1e-2  # A direction with a smaller eigenvalue, in units of the scales, is measured again with more care.
-_FLAT = 1e-4  # It is flat if its eigenvalue is then under this.
-_PROBE = 1e-2  # That second measurement reaches this many scales to each side.
+_INVOLVED = 1e-2  # A coordinate with a smaller share of a flat direction is not named.
 
 
 class Edges(NamedTuple):
@@ -70,23 +69,6 @@ def _scanned(surface: Surface, here: Evaluation, step: np.ndarray) -> list[Evalu
 def _bound_on_change(first: Evaluation, second: Evaluation) -> float:
     step = second.position - first.position
     return abs(first.gradient @ step) + abs(second.gradient @ step) + POLICY.margin / 100
-
-
-def flat_directions(surface: Surface, top: Climb, among: np.ndarray, of_likelihood: bool) -> np.ndarray:
-    """As columns, the directions among these coordinates in which the surface, or its likelihood, is flat."""
-    curvature, here = top.curvature, top.here
-    matrix = curvature.matrix - curvature.of_prior if of_likelihood else curvature.matrix
-    eigenvalues, directions = curvature.spectrum(among, matrix)
-    candidates = directions[:, np.abs(eigenvalues) < _MAY_BE_FLAT]
-    changes = np.zeros(candidates.shape)
-    for number, direction in enumerate(candidates.T):
-        ends = [surface.at(here.position + sign * _PROBE * direction, here) for sign in (-1, 1)]
-        if all(end.is_finite for end in ends):
-            before, after = (end.gradient - of_likelihood * end.payload.prior_gradient for end in ends)
-            changes[:, number] = (before - after) / (2 * _PROBE)
-    among_candidates = candidates.T @ changes
-    eigenvalues, vectors = np.linalg.eigh((among_candidates + among_candidates.T) / 2)
-    return candidates @ vectors[:, np.abs(eigenvalues) < _FLAT]
 
 
 def vanished_variances(surface: Surface, signs: np.ndarray) -> np.ndarray:
@@ -155,7 +137,7 @@ def findings_at(surface: Surface, params: HostArrays) -> Findings:
 def _fault_of_ridges(surface: Surface, ridges: np.ndarray) -> Fault | None:
     """The fault to report for some flat directions, which are columns in units of the scales, if they could mislead."""
     program = surface.program
-    is_involved = (np.abs(ridges) > _PROBE * np.abs(ridges).max(0, initial=0.0)).any(1)
+    is_involved = (np.abs(ridges) > _INVOLVED * np.abs(ridges).max(0, initial=0.0)).any(1)
     sites = surface.coordinates.sites_of(is_involved)
     if not sites:
         return None

@@ -11,6 +11,7 @@ from ppl_em.errors import FitError, quoted, warn
 from ppl_em.fitting.marginal import examination
 from ppl_em.fitting.marginal.accuracy import LaplaceError, laplace_error
 from ppl_em.fitting.marginal.newton import Climb, climbed
+from ppl_em.fitting.marginal.ridges import flat_directions
 from ppl_em.fitting.marginal.search import Top, maximize
 from ppl_em.fitting.marginal.starting import guess
 from ppl_em.fitting.marginal.surface import Surface
@@ -132,7 +133,7 @@ class MarginalMode(Collapsed):
         if with_priors:
             climb = climbed(surface, climb, _TOLERANCE, _MOST_STEPS)
         eigenvalues, directions = climb.curvature.spectrum(is_free)
-        num_flat = examination.flat_directions(surface, climb, is_free, of_likelihood=False).shape[1]
+        num_flat = flat_directions(surface, climb, is_free, of_likelihood=False).shape[1]
         is_held = (np.argsort(np.argsort(np.abs(eigenvalues))) < num_flat) | (eigenvalues <= 0)
         if is_held.any():
             shares = ((directions[:, is_held] / climb.curvature.scale[:, None]) ** 2).sum(1)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ppl_em.backend import HostArrays
+from ppl_em.graph.evaluating import evaluate
 from ppl_em.program.marginal import MarginalStructure
 from ppl_em.program.names import dims_of, frame_labels
 from ppl_em.program.program import Program
@@ -98,6 +99,10 @@ class Field(MarginalStructure):
         assert isinstance(earlier.structure, Field)
         marginal = earlier.structure.field
         return self._with(field=joined(self.field, marginal, shared), earlier=marginal)
+
+    def densities_by_row(self, params: HostArrays) -> HostArrays:
+        effects = {name: np.full(shape, 0.5) for name, shape in self.field.effects}  # Zero would hide their covariates.
+        return evaluate({each.site.name: each.log_density for each in self.observations}, params | effects)
 
     def _with(self, **changes: Any) -> Table:
         return replace(self.table, structure_of=functools.partial(self.table.structure_of, **changes))
