@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ppl_em.backend import Array, generator, in_float64
-from ppl_em.checks.joint_modes import warn_of_effects
+from ppl_em.checks.joint_modes import warn_of_effects, warn_of_sites_passed_over
 from ppl_em.errors import FitError, UnsupportedModel, quoted, warn
 from ppl_em.fitting.records import Settings
 from ppl_em.options import check_count, check_latent, check_rate, check_tolerance
@@ -22,7 +22,7 @@ from ppl_em.posterior.routes import route_of
 from ppl_em.posterior.running import Sample, Schedule, run_chains
 from ppl_em.posterior.solved import Solved
 from ppl_em.program.program import Program
-from ppl_em.reading.latent_sites import read_with_latents
+from ppl_em.reading.latent_sites import AUTO, read_with_latents
 from ppl_em.reading.reader import read
 from ppl_em.results.fit import Fit
 from ppl_em.results.for_groups import fit_of
@@ -134,6 +134,8 @@ class EM(_CoordinateAscent):
         program, names = read_with_latents(call, self._latent, may_join=not self._settings.takes_rows_apart)
         check_latent(names, program)
         warn_of_effects(program, names, self._prior)
+        if self._latent == AUTO and AUTO not in program.sites:
+            warn_of_sites_passed_over(program, names)
         try:
             return self._fitted(program, names, rng)
         except (FitError, UnsupportedModel) as error:

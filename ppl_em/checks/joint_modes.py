@@ -3,7 +3,7 @@
 from collections.abc import Collection
 
 from ppl_em.errors import quoted, warn
-from ppl_em.program.effects import effects_of
+from ppl_em.program.effects import doubtful_effects, effects_of
 from ppl_em.program.program import Program
 
 
@@ -41,3 +41,13 @@ def warn_of_effects(program: Program, latent: Collection[str], with_priors: bool
     wanted = list(dict.fromkeys([*latent, *random, *imputed]))
     choices = f"latent={wanted}" if latent else f'latent="auto" or latent={wanted}'
     warn(f"{' '.join(faults)} Pass {choices} to integrate them out, or use VBEM or Gibbs.")
+
+
+def warn_of_sites_passed_over(program: Program, found: Collection[str]) -> None:
+    """Warn of any sites that someone who passed `latent="auto"` may have expected among those `found`."""
+    if left := doubtful_effects(program):
+        warn(
+            f'latent="auto" finds no fitted spread in the prior of {quoted(left)}, so EM maximizes over them. If they'
+            f" are random effects, pass latent={[*found, *left]}.",
+            UserWarning,
+        )

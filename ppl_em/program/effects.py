@@ -15,6 +15,7 @@ from ppl_em.graph.degrees import degree
 from ppl_em.graph.nodes import Node, ancestry, fold, sources_of
 from ppl_em.graph.summands import log_terms
 from ppl_em.program.program import Program
+from ppl_em.program.spreads import free_of_the_rows, last_functions_of
 from ppl_em.program.tables import Table
 from ppl_em.tracing.sites import Kind, Site
 from ppl_em.tracing.supports import base_constraint, is_real
@@ -51,17 +52,29 @@ def effects_of(program: Program) -> Effects:
     return Effects(random, [site.name for site in sites if _fills_cells(program, site.name)])
 
 
+def doubtful_effects(program: Program) -> list[str]:
+    """The sites of several values whose prior has unknowns, but which are neither effects nor a mixture's."""
+    effects = effects_of(program)
+    known = {*effects.names, *(name for spreads in effects.random.values() for name in spreads)}
+    found = []
+    for name in program.latents:
+        site = program.sites[name]
+        has_hyperprior = site.piece and not site.piece.log_prob.sources <= {name}
+        if has_hyperprior and name not in known and _has_several_values(site) and not _is_of_components(program, name):
+            found.append(name)
+    return found
+
+
 def fitted_spreads(program: Program, site: Site, num_values: int = 0) -> frozenset[str]:
     """The unknowns that set how far a site's entries spread: in its prior, or by scaling it afterwards.
 
     `num_values` counts the values that may share a spread, if other sites hold some of them.
     """
-    arguments = _spread_arguments(site)
+    arguments = _spread_arguments(program, site)
     if site.kind is Kind.INTEGRATED:
         centred = sources_of(arguments).intersection(program.unknowns)
     else:
-        # A scale that the rows also use, as under a conjugate prior on coefficients, is determined by the rows.
-        centred = sources_of(arguments).intersection(program.hyperparameters)
+        centred = free_of_the_rows(program, arguments)
     return centred | _in_a_penalty(program, site) | _multipliers(program, site, num_values or _size(site))
 
 
@@ -79,7 +92,7 @@ def _first_states(program: Program, sites: list[Site]) -> dict[str, frozenset[st
     states = [each.name for each in program.sites.values() if each.scan and each.kind is Kind.INTEGRATED]
     found = {}
     for site in sites:
-        spreads = sources_of(_spread_arguments(site)).intersection(program.unknowns)
+        spreads = sources_of(_spread_arguments(program, site)).intersection(program.unknowns)
         if spreads and any(_begins(node, site.name, states) for node in _ancestry_through(site.name, others)):
             found[site.name] = spreads
     return found
@@ -93,8 +106,15 @@ def _begins(node: Node, name: str, states: list[str]) -> bool:
     return any(each.name == name for each in cases) and any(not each.sources.isdisjoint(states) for each in cases)
 
 
-def _spread_arguments(site: Site) -> list[Node]:
-    return [value for name, (_, value) in (site.arguments or {}).items() if name not in _LOCATIONS]
+def _spread_arguments(program: Program, site: Site) -> list[Node]:
+    """The prior's arguments other than its location, and any scale that it does not declare, as a transform's."""
+    declared = {name: value for name, (_, value) in (site.arguments or {}).items()}
+    found = [value for name, value in declared.items() if name not in _LOCATIONS]
+    if site.piece is None:
+        return found
+    undeclared = site.piece.log_prob.sources - sources_of([declared, site.support]) - {site.name}
+    others = last_functions_of(undeclared, [site.piece.log_prob]) if undeclared else []
+    return found + [node for node in others if all(_is_scale(program, node, name) for name in node.sources)]
 
 
 def _scalars_that_share_a_spread(program: Program, sites: list[Site]) -> dict[str, frozenset[str]]:

@@ -1,6 +1,7 @@
 """What the entries of a jointly integrated site belong to, which decides whether new rows share them."""
 
 import math
+from collections.abc import Collection
 from enum import Enum
 
 import numpy as np
@@ -87,10 +88,26 @@ def ties_its_rows(program: Program, name: str) -> bool:
     return bool(site.scan) or is_multivariate or is_mixed or _has_a_penalty(program, name)
 
 
+def penalties_among(sites: Collection[Site]) -> dict[str, str]:
+    """The sites that stand in for the flat prior of an effect, as in an ICAR field, each with that effect's name.
+
+    They are factors, or constraints with one observed value, that read no other effect and are in no plate.
+    """
+    effects = {site.name: site for site in sites if site.kind is Kind.INTEGRATED}
+    found = {}
+    for site in sites:
+        is_constraint = site.kind is Kind.OBSERVED and not site.value.shape
+        if site.piece is None or site.plates or not (site.kind is Kind.FACTOR or is_constraint):
+            continue
+        used = [effects[name] for name in site.piece.log_prob.sources if name in effects]
+        if len(used) == 1 and used[0].has_a_flat_prior:
+            found[site.name] = used[0].name
+    has_other_data = any(site.kind is Kind.OBSERVED and site.value.shape for site in sites)
+    return found if has_other_data else {}
+
+
 def _has_a_penalty(program: Program, name: str) -> bool:
-    """Whether a `factor` of this site alone, and of any parameters, stands in for its prior."""
-    factors = [each.piece.log_prob for each in program.sites.values() if each.kind is Kind.FACTOR and each.piece]
-    return any(factor.sources - program.unknowns.keys() == {name} for factor in factors)
+    return name in penalties_among(program.sites.values()).values()
 
 
 def _uses(program: Program, name: str) -> list[Node]:

@@ -10,6 +10,7 @@ import numpy as np
 from ppl_em.errors import UnsupportedModel, quoted
 from ppl_em.graph.derivatives import for_higher_derivatives
 from ppl_em.graph.nodes import fold, inputs_of, sources_of, substitute
+from ppl_em.program.roles import penalties_among
 from ppl_em.program.structure import Structure
 from ppl_em.program.tables import Table
 from ppl_em.reading.covariates import check_group_codes, warn_of_negative_groups
@@ -31,13 +32,17 @@ def field_among(sites: list[Site], structure: Callable[..., Structure]) -> tuple
     members += [site for site in effects if site not in members]  # A flat prior depends on nothing.
     _check(sites, members, names)
 
-    observed = [site for site in members if not site.is_hidden]
-    data = [site for site in observed if site.is_data]
+    penalties = penalties_among(sites)
+    given = [site for site in members if not site.is_hidden]
+    observed = [site for site in given if site.name not in penalties]
+    data = [site for site in given if site.is_data]
     pieces = [scaled(site.piece, scale_of(site)) for site in members if site.piece]
     pieces += [site.jacobian for site in effects if site.jacobian]
     pieces = [replace(piece, form=None) for piece in pieces]
+    # A penalty goes by its effect's name, so that it counts once when new rows are joined to these.
+    as_priors = [replace(piece, site=penalties.get(piece.site, piece.site)) for piece in pieces]
     marginal = FieldMarginal(
-        pieces=for_higher_derivatives(_with_data(pieces, data)),
+        pieces=for_higher_derivatives(_with_data(as_priors, data)),
         effects=tuple((site.name, (site.free or site.value).shape) for site in effects),
         sites={site.name: site.value for site in effects},
     )
