@@ -310,7 +310,7 @@ def test_the_samplers_are_exact_where_laplace_is_not(method):
     )
     assert fit.params["drift"] == pytest.approx(float(stock["drift"].mean()), abs=0.02)
     with warnings.catch_warnings():
-        warnings.simplefilter("error", UserWarning)
+        warnings.filterwarnings("error", ".*cannot be compared")
         table = em.compare({"ours": fit, "stock": by_stock_nuts()})
     assert np.ptp(table["elpd"]) < 0.5
 

@@ -291,6 +291,12 @@ def test_a_chain_draws_whole_paths_through_gaps_forecasts_and_padding():
         assert_mixture(draws[..., sequence], y[:, sequence], priors, MEANS[paths[:, 1:]])
 
 
+def test_impute_warns_that_it_cannot_weigh_the_states_of_padding():
+    y = np.array([[NAN, 1.5, NAN, 2.0, NAN, NAN], [-1.0, 0.5, 2.5, NAN, NAN, NAN], [0.5] + [NAN] * 5]).T
+    with pytest.warns(UserWarning, match="masked in some rows, as padding is"):
+        fitted(regimes, y, np.arange(6)[:, None] < [6, 3, 6]).impute()
+
+
 def test_an_autoregression_is_forecast_from_its_own_draws():
     def model(y, is_seen):
         shift = zero()

@@ -1,10 +1,13 @@
 """Join the field of some new rows to that of the fitted ones, so that both inform the effects that they share."""
 
 import functools
+import math
+import operator
 from collections.abc import Collection
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ppl_em.errors import DataError
 from ppl_em.graph.nodes import Node, substitute
@@ -12,6 +15,8 @@ from ppl_em.graph.recording import apply
 from ppl_em.structures.fields.marginal import FieldMarginal
 
 _OF_EARLIER = "#earlier"  # This ends the name of effects that only the earlier rows have.
+
+Shape = tuple[int, ...]
 
 
 def joined(new: FieldMarginal, earlier: FieldMarginal, shared: Collection[str]) -> FieldMarginal:
@@ -30,38 +35,41 @@ def joined(new: FieldMarginal, earlier: FieldMarginal, shared: Collection[str]) 
             others.append(own)
             continue
         common = _input(name, shapes[name])
-        axis = _axis_of_groups(name, shape, common.shape)
-        if axis is None:
+        if common.shape == shape:
             replacements[name] = common
-        elif common.shape[axis] > shape[axis]:
-            replacements[name] = apply(functools.partial(_first, shape[axis], axis), common)
+        elif _holds(common.shape, shape):
+            replacements[name] = apply(functools.partial(_corner, shape), common)
             by_new_prior.add(name)
-        else:
-            rest = _input(name + _OF_EARLIER, (*shape[:axis], shape[axis] - common.shape[axis], *shape[axis + 1 :]))
-            replacements[name] = apply(lambda *parts, axis=axis: jnp.concatenate(parts, axis), common, rest)
+        elif _holds(shape, common.shape):
+            rest = _input(name + _OF_EARLIER, (math.prod(shape) - math.prod(common.shape),))
+            replacements[name] = apply(functools.partial(_completed, shape), common, rest)
             others.append(rest)
+        else:
+            raise DataError(
+                f"With these arguments site {name!r} has shape {common.shape}, but in the fit it has {shape}, so its"
+                " entries cannot be matched. Pass the numbers of groups as they were."
+            )
     of_new = [each for each in new.pieces if each.site not in shared or each.site in by_new_prior]
     of_earlier = substitute([each for each in earlier.pieces if each.site not in by_new_prior], replacements)
     effects = new.effects + tuple((str(each.name), each.shape) for each in others)
     return FieldMarginal([*of_new, *of_earlier], effects, new.sites)
 
 
-def _input(name: str, shape: tuple[int, ...]) -> Node:
+def _input(name: str, shape: Shape) -> Node:
     return Node(shape, jnp.dtype(float), name=name)
 
 
-def _first(count: int, axis: int, values: jax.Array) -> jax.Array:
-    return jax.lax.slice_in_dim(values, 0, count, axis=axis)
+def _holds(larger: Shape, smaller: Shape) -> bool:
+    return len(larger) == len(smaller) and all(map(operator.ge, larger, smaller))
 
 
-def _axis_of_groups(name: str, fitted: tuple[int, ...], new: tuple[int, ...]) -> int | None:
-    """The one axis on which a site's two shapes differ, or None if they are the same."""
-    if fitted == new:
-        return None
-    axes = [axis for axis, pair in enumerate(zip(fitted, new, strict=False)) if pair[0] != pair[1]]
-    if len(fitted) != len(new) or len(axes) > 1:
-        raise DataError(
-            f"With these arguments site {name!r} has shape {new}, but in the fit it has {fitted}, so its entries cannot"
-            " be matched. Pass the numbers of groups as they were."
-        )
-    return axes[0]
+def _corner(shape: Shape, values: jax.Array) -> jax.Array:
+    return values[tuple(map(slice, shape))]
+
+
+def _completed(shape: Shape, corner: jax.Array, rest: jax.Array) -> jax.Array:
+    """The array of this shape that has these first entries along each axis, and the `rest` in all its other places."""
+    is_in_corner = np.zeros(shape, bool)
+    is_in_corner[tuple(map(slice, corner.shape))] = True
+    places = np.argsort(~is_in_corner.ravel(), kind="stable")
+    return jnp.concatenate([corner.ravel(), rest])[np.argsort(places)].reshape(shape)

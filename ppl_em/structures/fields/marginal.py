@@ -2,9 +2,10 @@
 
 import functools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import jax
 import numpy as np
 from scipy.special import logsumexp
 
@@ -32,6 +33,7 @@ _MOST_DRAWS = 2048  # These leave an error of about 2% of a standard deviation.
 _WORK_OF_DRAWS = 2e11  # They may take this many multiplications, or about ten seconds, within the limits that follow.
 _FEWEST_DISTINCT = 32  # With fewer, a standard deviation would not be known to an eighth.
 _MOST_DISTINCT = 500  # With these it is known to 3%.
+_MOST_ON_THE_HOST = 200  # Compiling a small field takes about as long as NumPy takes to find this many modes.
 DISTINCT_IN_AN_AVERAGE = 96  # An average is smoother in the parameters than a draw is, and needs fewer.
 _DRAWS_FOR_THE_ERROR = 256  # These give Laplace's error to the one digit that is reported.
 _LEAST_EFFECTIVE_SHARE = 0.2  # With a smaller share of its draws effective, importance sampling is not trusted.
@@ -72,9 +74,10 @@ class FieldMarginal:
         return self.analysis.work
 
     def given(self, values: HostArrays, near: Conditional | None = None, is_rough: bool = False) -> Gaussian | None:
+        """The search begins at the mode of any Gaussian that is `near`, and runs the same code as that one did."""
         values = self._own(values)
         with differentiating(self.names):
-            if isinstance(near, Gaussian) and (found := at_the_mode(self.analysis, values, near, is_rough)):
+            if isinstance(near, Gaussian) and (found := at_the_mode(near.analysis, values, near, is_rough)):
                 return found
             return at_the_mode(self.analysis, values, None, is_rough)
 
@@ -130,14 +133,16 @@ class FieldMarginal:
 
     def gaussians(self, draws: HostArrays, most: int) -> Iterator[Gaussian]:
         """Yield the Gaussian under each of the first draws of the parameters."""
+        count = min(num_draws(draws), most, self.num_distinct)
+        analysis = self._compiled_analysis if count > _MOST_ON_THE_HOST and not self.is_exact else self.analysis
         first = None
-        for number in range(min(num_draws(draws), most, self.num_distinct)):
+        for number in range(count):
             values = {name: each[number, ...] for name, each in draws.items()}
             is_repeated = first is not None and all(
                 np.array_equal(values[name], own) for name, own in first.values.items()
             )
             gaussian = first if first and is_repeated else self.at(values, first, is_rough=first is not None)
-            first = first or gaussian
+            first = first or replace(gaussian, analysis=analysis)
             yield gaussian
 
     def moments(self, draws: HostArrays) -> Moments:
@@ -209,6 +214,11 @@ class FieldMarginal:
         function = Function.of(nodes)
         known = {name: each for name, each in draws.items() if name not in self.sites}
         return in_batches(lambda of, *rest: joint.evaluated(of, function, *rest), self.analysis.joint, known, effects)
+
+    @functools.cached_property
+    def _compiled_analysis(self) -> Analysis:
+        """The analysis with derivatives that are compiled even if the field is small."""
+        return replace(self.analysis, joint=jax.device_put(replace(self.analysis.joint, is_small=False)))
 
     @property
     def _num_for_an_average(self) -> int:
