@@ -44,7 +44,8 @@ def of_ridges(near: Neighbourhood, ridges: np.ndarray, is_collinear: bool) -> Fa
         return None
     program = near.program
     with_priors = {piece.site for piece in program.priors}
-    if with_priors.issuperset(near.coordinates.sites_of(np.linalg.norm(ridges, axis=1) > _INVOLVED)):
+    involved = near.coordinates.sites_of(np.linalg.norm(ridges, axis=1) > _INVOLVED)
+    if program.left_out.isdisjoint(involved):
         # Effects trade off against an intercept by design, and their prior is there to settle that.
         ridges = ridges @ null_space(ridges[near.coordinates.select(effects_of(program).names)], _INVOLVED)
     is_involved = np.linalg.norm(ridges, axis=1) > _INVOLVED

@@ -21,9 +21,10 @@ from ppl_em.graph.derivatives import Derivatives
 from ppl_em.models._notes import Notes
 from ppl_em.posterior.approximations import Approximation, Prototypes, Sampled
 from ppl_em.posterior.chains import Chains
+from ppl_em.posterior.collapsed.bound import SkewedGaussian
 from ppl_em.posterior.collapsed.mode import Collapsed, LaplaceError, MarginalMode, Review
 from ppl_em.posterior.collapsed.sampling import Peak
-from ppl_em.posterior.collapsed.variational import Gaussian, MarginalPosterior
+from ppl_em.posterior.collapsed.variational import MarginalPosterior
 from ppl_em.posterior.collapsed.with_effects import WithEffects
 from ppl_em.posterior.importance import Weighted
 from ppl_em.posterior.outcome import Outcome
@@ -243,7 +244,8 @@ def _collapsed_from(tree: Tree, plain: Approximation) -> Collapsed:
     found: Collapsed = MarginalMode(*common)
     if tree["kind"] == "MarginalPosterior":
         coordinates = dataclasses.replace(Coordinates.of(plain.program.unknowns.values()), shear=_shear_from(tree))
-        found = MarginalPosterior(*common, Gaussian(coordinates, tree["mean"], tree["root"]))
+        skews = tree.get("skews", np.zeros(tree["root"].shape[1]))
+        found = MarginalPosterior(*common, SkewedGaussian(coordinates, tree["mean"], tree["root"], skews))
     found.starts = plain.starts
     found.converged = tree["converged"]
     return found

@@ -178,7 +178,7 @@ def _collapsed_tree(approximation: Collapsed) -> Tree:
     }
     if isinstance(approximation, MarginalPosterior):
         q = approximation.q
-        return tree | {"mean": q.mean, "root": q.root, **_shear_tree(q.coordinates.shear)}
+        return tree | {"mean": q.mean, "root": q.root, "skews": q.skews, **_shear_tree(q.coordinates.shear)}
     return tree
 
 

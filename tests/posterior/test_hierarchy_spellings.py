@@ -7,7 +7,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from field_programs import FIRST, NEIGHBOURS, SECOND, SERIES, X, Y, effects, scale
-from numpyro import factor, plate, sample
+from numpyro import factor, param, plate, sample
 from numpyro.contrib.control_flow import scan
 from reference import KEY
 from scipy import stats
@@ -200,3 +200,34 @@ def test_effects_that_sum_to_zero_have_no_negative_group():
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
         assert "integrates out 'a' together" in str(em.explain(model, Y))
+
+
+def test_vbem_follows_the_skew_of_a_scale_that_few_groups_leave_unsure():
+    y, errors = np.array([28.0, 8, -3, 7, -1, 1, 18, 12]), np.array([15.0, 10, 16, 11, 9, 11, 10, 18])  # Rubin (1981)
+
+    def schools(y):
+        mean, spread = sample("mean", dist.Normal(0.0, 5.0)), sample("spread", dist.HalfCauchy(5.0))
+        with plate("school", len(y)):
+            sample("y", dist.Normal(sample("effect", dist.Normal(mean, spread)), errors), obs=y)
+
+    grid = np.linspace(0.01, 60, 600)
+    likelihood = [stats.multivariate_normal(cov=25 + np.diag(errors**2 + each**2)).pdf(y) for each in grid]
+    masses = likelihood * stats.halfcauchy(scale=5).pdf(grid) * (grid[1] - grid[0])
+    fit = em.VBEM(schools).run(KEY, y)
+    upper = np.interp(0.975, np.cumsum(masses) / masses.sum(), grid)
+    assert fit.summary().loc["spread", "upper"] == pytest.approx(upper, rel=0.1)
+    assert fit.objective == pytest.approx(np.log(masses.sum()), abs=0.1)
+
+
+@pytest.mark.slow
+def test_vbem_keeps_params_as_points_beside_effects(tmp_path):
+    def model(y):
+        a = effects("a", param("spread", 1.0, constraint=dist.constraints.positive), 15)
+        sample("y", dist.Normal(param("mean", 0.0) + a[FIRST], 1.0), obs=y)
+
+    fit = em.VBEM(model).run(KEY, Y)
+    covariance = fit.params["spread"] ** 2 * (FIRST[:, None] == FIRST)
+    assert fit.objective == pytest.approx(marginal_and_means(Y, Y.mean(), covariance, 1.0)[0])
+    fit.save(tmp_path / "fit.nc")
+    draws = em.load(tmp_path / "fit.nc", model).get_samples(KEY, 50)
+    assert np.ptp(draws["mean"]) == 0 < np.ptp(draws["a"][:, 0])

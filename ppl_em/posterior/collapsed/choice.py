@@ -36,7 +36,9 @@ def collapsed_reading(program: Program, with_own_latents: bool = False) -> Progr
     fixed = [name for name in program.latents if name not in effects and _is_fixed_effect(program, name, own + effects)]
     for names in (effects + fixed, effects):
         found = read_jointly(program, names) if names or as_it_is is None else None
-        if found and found.latents and found.num_coordinates <= _MOST_COORDINATES and _can_be_factored(found):
+        if found is None or not (found.latents or with_own_latents):  # A sampler needs some site to move.
+            continue
+        if found.num_coordinates <= _MOST_COORDINATES and _can_be_factored(found):
             return found
     return as_it_is
 
