@@ -136,7 +136,9 @@ class Approximation:
 
     def responsibilities(self, program: Program, scorer: Scorer) -> list[np.ndarray]:
         """Return an array of shape (rows, components) for each of the scorer's tables."""
-        found = [table.responsibilities(self.scoring_draws) for table in scorer.tables]
+        has_components = any(table.num_components > 1 for table in program.tables)
+        draws = self.scoring_draws if has_components else repeated(self.params, 1)  # Draws of effects can be slow.
+        found = [table.responsibilities(draws) for table in scorer.tables]
         if self.sums_out:
             return found
         return [table.for_hard_em(each, self.params) for table, each in zip(scorer.tables, found, strict=True)]

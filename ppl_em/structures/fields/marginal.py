@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from scipy.special import logsumexp
 
-from ppl_em.backend import HostArrays, memory, num_draws
+from ppl_em.backend import HostArrays, blas, memory, num_draws
 from ppl_em.errors import FitError, UnsupportedModel, differentiating, quoted
 from ppl_em.graph.nodes import Function, Node
 from ppl_em.program.marginal import Conditional
@@ -145,6 +145,7 @@ class FieldMarginal:
             first = first or replace(gaussian, analysis=analysis)
             yield gaussian
 
+    @blas.single_threaded()
     def moments(self, draws: HostArrays) -> Moments:
         """An unconstrained site's moments are the Gaussians' own, and any other's are averaged over draws."""
         found = [(each.mode + each.skew, each.variances) for each in self.gaussians(draws, DISTINCT_IN_AN_AVERAGE)]
@@ -181,6 +182,7 @@ class FieldMarginal:
             is_exact=self.is_exact,
         )
 
+    @blas.single_threaded()
     def drawn(
         self, draws: HostArrays, rng: np.random.Generator, most: int, in_pairs: bool = False
     ) -> tuple[HostArrays, np.ndarray]:
