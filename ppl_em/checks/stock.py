@@ -20,9 +20,10 @@ from ppl_em.tracing import admission, numpyro_validation
 from ppl_em.tracing.arguments import Call
 from ppl_em.tracing.supports import base_constraint, support_of
 
-# These fill a site that nothing should depend on. They have both signs and sizes from 0 to 1e6, so that some lie on
-# either side of any usual threshold. As 61 is prime, the stride of 23 shuffles them, and even a short site gets a mix.
-_ARBITRARY = np.resize([1, -1, 1], 61) * np.round(np.geomspace(0.01, 1e6, 61), 1)[np.arange(61) * 23 % 61]
+# These fill a site that nothing should depend on. They have both signs and sizes from 0.01 to 1e6, so that some lie
+# on either side of any usual threshold. As 61 is prime, the stride of 23 shuffles them, and even a short site gets a
+# mix. None is 0 or 1, which the reader puts in such a site. A scalar gets the first, which is about 1.9.
+_ARBITRARY = np.resize([1, -1, 1], 61) * np.geomspace(0.01, 1e6, 61)[(17 + np.arange(61) * 23) % 61] * 1.01
 _SLACK = 1e-9  # A parameter may pass its bound by this much.
 _SUM_SLACK = 1e-5  # A simplex's sum may differ from 1 by this much, which allows for rounding to float32.
 _IN_LOOP = "#heard"  # The suffix of the deterministic site that carries a loop's checks of one of its sites.
@@ -156,11 +157,23 @@ def _sample_value(site: admission.Message, value: Array | None, unconstrained: C
         return value
     # No value was given, so the site holds what `obs_mask` hides, or is not fitted.
     dtype = int if support.is_discrete else float
-    feasible = support.feasible_like(jnp.zeros(shape))
-    arbitrary = jnp.resize(_ARBITRARY.astype(dtype), shape)
+    feasible = _off_centre(site["fn"], shape)
+    arbitrary = jnp.resize(np.ceil(abs(_ARBITRARY)).astype(int) if support.is_discrete else _ARBITRARY, shape)
     if _elementary(support).event_dim:
         return jnp.asarray(feasible, dtype)
     return jnp.where(_elementary(support)(arbitrary), arbitrary, feasible).astype(dtype)
+
+
+def _off_centre(distribution: Any, shape: tuple[int, ...]) -> Array:
+    """A valid value, which is not the one that the reader takes if the support has a bijection or an upper bound."""
+    support = distribution.support
+    if support.is_discrete and hasattr(_elementary(support), "upper_bound") and not _elementary(support).event_dim:
+        return jnp.broadcast_to(_elementary(support).upper_bound, shape)
+    try:
+        transform = _bijection(distribution)
+    except NotImplementedError:
+        return support.feasible_like(jnp.zeros(shape))
+    return transform(jnp.full(transform.inverse_shape(shape), _ARBITRARY[0]))
 
 
 def _bijection(distribution: Any) -> Any:

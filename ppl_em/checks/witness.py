@@ -159,8 +159,8 @@ class Witness:
         if name is not None:
             return UnsupportedModel(
                 f"Site {quoted(sites)} uses the values of {name.removesuffix('_unobserved')!r} that obs_mask hides."
-                " Each is then a latent of its row, which cannot be summed out. Mask those rows of that site too, or"
-                " use NumPyro's NUTS or SVI."
+                " Each is then a latent of its row, which cannot be summed out. Mask those rows of that site too, write"
+                " a series as a hidden state with a little noise on top, or use NumPyro's NUTS or SVI."
             )
         return UnsupportedModel(
             f"The log density of {quoted(sites)}, as it was read here, is not what NumPyro gives when the model is"

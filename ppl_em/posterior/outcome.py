@@ -13,7 +13,10 @@ from ppl_em.checks.identification import Identification
 from ppl_em.errors import Fault, quoted, warn
 from ppl_em.posterior.approximations import Approximation, Sampled
 from ppl_em.posterior.solved import Solved
+from ppl_em.posterior.variational import Variational
 from ppl_em.program.coordinates import free_shape
+from ppl_em.program.effects import effects_of
+from ppl_em.program.groups import parameters_by_group
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +90,15 @@ class Outcome:
         """The sites that `latent=` names and that could not be integrated out. They have a variational factor."""
         derivation = self.approximation.derivation
         return sorted(derivation.variational) if derivation and self.method == "EM" else []
+
+    @property
+    def factored_effects(self) -> list[str]:
+        """The groups' effects that VBEM could not integrate out. Their factor ignores their ties to other sites."""
+        approximation = self.approximation
+        if not (self.method == "VBEM" and isinstance(approximation, Variational)):
+            return []
+        by_group = parameters_by_group(approximation.program)
+        return [name for name in effects_of(approximation.program).random if name in by_group]
 
     @functools.cached_property
     def _faults_of_components(self) -> list[Fault]:

@@ -48,7 +48,8 @@ def effects_of(program: Program) -> Effects:
     random = {site.name: random[site.name] for site in sites if site.name in random}
     random = {name: each for name, each in random.items() if not _is_of_components(program, name)}
     # A scale for each entry, as under a horseshoe prior, belongs to the spread of the effects.
-    random = {name: each for name, each in random.items() if not any(name in other for other in random.values())}
+    scales = {name for effect, each in random.items() for name in each if not _is_a_loading(program, name, effect)}
+    random = {name: each for name, each in random.items() if name not in scales}
     return Effects(random, [site.name for site in sites if _fills_cells(program, site.name)])
 
 
@@ -128,19 +129,39 @@ def _scalars_that_share_a_spread(program: Program, sites: list[Site]) -> dict[st
 
 
 def _is_local(program: Program, site: Site) -> bool:
-    """Whether a site shares its plates with observed values, and has more entries than observations per entry.
+    """Whether a site lies along the observed values, and has more entries than observations per entry.
 
     Such entries are too poorly known to be maximized over without biasing the other sites (Neyman and Scott, 1948).
     """
     if _drives_a_loop(program, site):
         return True
-    plates = {name for _, name in site.plates}
-    if not plates or len(program.likelihood_sites) < 2 or not is_real(site.support):
+    if len(program.likelihood_sites) < 2 or not is_real(site.support):
         return False
+    plates = {name for _, name in site.plates}
     observed = [program.sites[name] for name in program.observed]
     children = [each for each in observed if each.piece and site.name in each.piece.log_prob.sources]
-    shares_plates = any(plates <= {name for _, name in each.plates} for each in children)
-    return shares_plates and sum(map(_size, children)) < _size(site) ** 2
+    if not children or sum(map(_size, children)) >= _size(site) ** 2:
+        return False
+    shares_plates = any(plates and plates <= {name for _, name in each.plates} for each in children)
+    return shares_plates or _has_loadings(program, site, children)
+
+
+def _has_loadings(program: Program, site: Site, children: list[Site]) -> bool:
+    """Whether rows look the site up by a code and multiply it by a shorter one, as abilities are by items' slopes."""
+    shorter = {name for name, other in program.unknowns.items() if 1 < _size(other) < _size(site)}
+    for node in _ancestry_through(site.name, [each.piece.log_prob for each in children if each.piece]):
+        if node.kind == "mul" and site.name in node.sources:
+            own, factor = sorted(node.inputs, key=lambda each: site.name not in each.sources)
+            has_loading = site.name not in factor.sources and _is_looked_up(shorter, factor)
+            if has_loading and degree(own, [site.name]) == 1 and _is_looked_up({site.name}, own):
+                return True
+    return False
+
+
+def _is_looked_up(names: set[str], node: Node) -> bool:
+    """Whether known codes take entries of one of these sites on the way to the node."""
+    gathers = [each for each in ancestry([node], lambda each: names.isdisjoint(each.sources)) if each.kind == "gather"]
+    return any(not names.isdisjoint(each.inputs[0].sources) and not each.inputs[1].sources for each in gathers)
 
 
 def _drives_a_loop(program: Program, site: Site) -> bool:
@@ -196,6 +217,13 @@ def _is_scale(program: Program, node: Node, name: str) -> bool:
         return True
     on_the_way = _ancestry_through(name, [node])
     return any(each.kind in _MAKE_POSITIVE and name in each.sources for each in on_the_way)
+
+
+def _is_a_loading(program: Program, name: str, effect: str) -> bool:
+    """Whether rows look up a scale of an effect by a code of its own, as they do an item's slope."""
+    is_shorter = 1 < _size(program.sites[name]) < _size(program.sites[effect])
+    levels = (level for table in program.tables for level in table.structure.plain_tables)
+    return is_shorter and any(is_indexed_by_codes(name, level) for level in levels)
 
 
 def _is_of_components(program: Program, name: str) -> bool:

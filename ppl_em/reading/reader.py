@@ -13,6 +13,7 @@ from ppl_em.reading.building import TableBuilder
 from ppl_em.reading.covariates import check_covariates, check_indices, warn_of_negative_groups
 from ppl_em.reading.dask_reading import read_on_dask
 from ppl_em.reading.frequencies import scale_of, scaled, unsummed, untotalled
+from ppl_em.reading.gaps import check_gaps
 from ppl_em.reading.grouping import Group, group_along, group_by_hidden, longest_axes
 from ppl_em.reading.masks import filled
 from ppl_em.reading.missing_codes import blame_missing_codes, check_casts, warn_of_missing_groups
@@ -71,6 +72,8 @@ def _checked(call: Call, traced: list[Site], check_priors: bool) -> list[Site]:
     sites = _with_densities(traced)
     check_constants(call, sites, check_priors)
     check_casts(call, sites)
+    if not any(site.kind is Kind.ASSIGNMENT for site in sites):  # A chain's own checks find its gaps.
+        check_gaps(sites, is_for_a_fit=check_priors)
     if call.on_dask and (steps := [site.name for site in sites if site.scan]):
         raise UnsupportedModel(
             f"The sites {quoted(steps)} are in a `scan`, and Dask data are read a chunk at a time, which would cut the"

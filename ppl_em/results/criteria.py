@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ppl_em.backend import HostArrays, num_draws
-from ppl_em.errors import warn
+from ppl_em.errors import quoted, warn
 from ppl_em.posterior.approximations import Approximation, repeated
 from ppl_em.posterior.arviz_statistics import smoothed
 from ppl_em.program.program import Program
@@ -43,6 +43,22 @@ class Loo:
 def bic(deviance: float, num_params: int, num_observations: float) -> float:
     """The Bayesian information criterion. The deviance is minus twice the log likelihood."""
     return deviance + num_params * math.log(num_observations)
+
+
+def num_observations(program: Program) -> float:
+    """The units, or else the observed cells if all the data are one unit, as a GARCH series or one long vector is."""
+    count = sum(table.structure.num_observations for table in program.tables)
+    if count != 1:
+        return count
+    data = [program.sites[name] for name in program.observed if program.sites[name].is_data]
+    if not data:
+        warn(
+            f"The BIC has no penalty, as {quoted(program.observed)} is one total and its observations cannot be"
+            " counted. Use the AIC, or add num_params times the logarithm of their number yourself.",
+            UserWarning,
+        )
+        return count
+    return sum(math.prod(site.value.shape) for site in data) - program.num_missing
 
 
 def entropy(approximation: Approximation, responsibilities: np.ndarray) -> float:

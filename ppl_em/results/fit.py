@@ -103,7 +103,7 @@ class Fit:
     @in_float64
     def bic(self) -> float:
         """The Bayesian information criterion. Smaller is better."""
-        return criteria.bic(self._deviance, self.num_params, _num_observations(self._program))
+        return criteria.bic(self._deviance, self.num_params, criteria.num_observations(self._program))
 
     @property
     @in_float64
@@ -170,6 +170,12 @@ class Fit:
             warn(
                 f"A variational factor stands for {quoted(sites)}, so their intervals may be too narrow, and the other"
                 " sites have none. Use refine or Gibbs.",
+                UserWarning,
+            )
+        if sites := self.__outcome__.factored_effects:
+            warn(
+                f"VBEM could not integrate out {quoted(sites)}, so the intervals of their mean and their spread may be"
+                ' far too narrow. Use refine, Gibbs or EM with latent="auto".',
                 UserWarning,
             )
         return estimates.summary(self._named, self.params, check_level(level))
@@ -338,7 +344,7 @@ class Fit:
     def __deviance__(self, args: Sequence[Any], kwargs: dict[str, Any]) -> tuple[float, float]:
         """Return minus twice the log likelihood of some rows, and their number of observations, for the estimator."""
         program, scorer = self._on(tuple(args), kwargs)
-        return _deviance(program, self._log_likelihood(program, scorer)), _num_observations(program)
+        return _deviance(program, self._log_likelihood(program, scorer)), criteria.num_observations(program)
 
     @in_float64
     def __reduce__(self) -> tuple[Any, ...]:
@@ -477,10 +483,6 @@ class Fit:
 
 def _deviance(program: Program, log_likelihoods: np.ndarray) -> float:
     return -2 * float((program.weights * log_likelihoods).sum())
-
-
-def _num_observations(program: Program) -> float:
-    return sum(table.structure.num_observations for table in program.tables)
 
 
 def _unpickled(data: bytes) -> Fit:

@@ -231,3 +231,20 @@ def test_vbem_keeps_params_as_points_beside_effects(tmp_path):
     fit.save(tmp_path / "fit.nc")
     draws = em.load(tmp_path / "fit.nc", model).get_samples(KEY, 50)
     assert np.ptp(draws["mean"]) == 0 < np.ptp(draws["a"][:, 0])
+
+
+def item_responses(y):
+    slope = sample("slope", dist.LogNormal(0.0, scale("of_slopes")).expand([4]).to_event(1))
+    sample("y", dist.Bernoulli(logits=slope[SECOND] * effects("ability", 1.0, 15)[FIRST]), obs=y)
+
+
+@in_float64
+def test_abilities_in_a_long_table_are_effects():
+    assert effects_of(read(Call(item_responses, (1 * (Y > 3),), {}))).names == ["slope", "ability"]
+
+
+@pytest.mark.slow
+def test_a_summary_warns_of_effects_that_vbem_could_not_integrate_out():
+    fit = em.VBEM(item_responses).run(KEY, 1 * (Y > 3))
+    with pytest.warns(UserWarning, match="VBEM could not integrate out .*'ability'"):
+        fit.summary()
