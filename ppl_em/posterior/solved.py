@@ -17,10 +17,10 @@ from ppl_em.posterior.laplace import PosteriorPeak
 from ppl_em.posterior.noise import standard_noise
 from ppl_em.posterior.target import Target
 from ppl_em.program.counts import has_clusters
-from ppl_em.program.effects import fitted_spreads
 from ppl_em.program.names import entry_names
 from ppl_em.program.program import Program
 from ppl_em.program.scoring import Scorer
+from ppl_em.program.spreads import fitted_spreads
 from ppl_em.program.tables import Table
 from ppl_em.reading.reader import read
 from ppl_em.updates.derivation import Derivation

@@ -10,18 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ppl_em.graph.axes import VIEWS
 from ppl_em.graph.degrees import degree
-from ppl_em.graph.nodes import Node, ancestry, fold, sources_of
+from ppl_em.graph.nodes import Node, ancestry, sources_of
 from ppl_em.graph.summands import log_terms
+from ppl_em.graph.walks import ancestry_through, holds_data, without_views
 from ppl_em.program.program import Program
-from ppl_em.program.spreads import free_of_the_rows, last_functions_of
+from ppl_em.program.spreads import fitted_spreads, spread_arguments
 from ppl_em.program.tables import Table
 from ppl_em.tracing.sites import Kind, Site
 from ppl_em.tracing.supports import base_constraint, is_real
 
-_LOCATIONS = ("loc", "mean")  # A distribution's other arguments are taken to set its spread.
-_MAKE_POSITIVE = ("exp", "abs", "square", "cholesky", "log1p", "sqrt", "rsqrt")  # These turn a real site into a scale.
 # People write out matrices of up to 4 x 4 from parameters and constants, and those are not data with gaps.
 _MOST_CELLS_WRITTEN_OUT = 4 * 4
 _FEWEST_IN_A_LOOP = 3  # So many scalar sites must share a spread to count as effects.
@@ -66,35 +64,14 @@ def doubtful_effects(program: Program) -> list[str]:
     return found
 
 
-def fitted_spreads(program: Program, site: Site, num_values: int = 0) -> frozenset[str]:
-    """The unknowns that set how far a site's entries spread: in its prior, or by scaling it afterwards.
-
-    `num_values` counts the values that may share a spread, if other sites hold some of them.
-    """
-    arguments = _spread_arguments(program, site)
-    if site.kind is Kind.INTEGRATED:
-        centred = sources_of(arguments).intersection(program.unknowns)
-    else:
-        centred = free_of_the_rows(program, arguments)
-    return centred | _in_a_penalty(program, site) | _multipliers(program, site, num_values or _size(site))
-
-
-def _in_a_penalty(program: Program, site: Site) -> frozenset[str]:
-    """The hyperparameters of any `factor` that stands in for a site's flat prior, as that of an ICAR field does."""
-    if not site.has_a_flat_prior:
-        return frozenset()
-    penalties = [piece.log_prob for piece in program.priors if site.name in piece.log_prob.sources]
-    return sources_of(penalties).intersection(program.hyperparameters) - {site.name}
-
-
 def _first_states(program: Program, sites: list[Site]) -> dict[str, frozenset[str]]:
     """The sites that a `scan` begins with and whose spread is fitted, as that of a stationary start is."""
     others = [each.piece.log_prob for each in program.sites.values() if each.piece]
     states = [each.name for each in program.sites.values() if each.scan and each.kind is Kind.INTEGRATED]
     found = {}
     for site in sites:
-        spreads = sources_of(_spread_arguments(program, site)).intersection(program.unknowns)
-        if spreads and any(_begins(node, site.name, states) for node in _ancestry_through(site.name, others)):
+        spreads = sources_of(spread_arguments(program, site)).intersection(program.unknowns)
+        if spreads and any(_begins(node, site.name, states) for node in ancestry_through(site.name, others)):
             found[site.name] = spreads
     return found
 
@@ -103,24 +80,13 @@ def _begins(node: Node, name: str, states: list[str]) -> bool:
     """Whether a node gives each step the state before it, and gives the first step this site in its place."""
     if node.kind != "select_n":
         return False
-    cases = [_without_views(each) for each in node.inputs[1:]]
+    cases = [without_views(each) for each in node.inputs[1:]]
     return any(each.name == name for each in cases) and any(not each.sources.isdisjoint(states) for each in cases)
-
-
-def _spread_arguments(program: Program, site: Site) -> list[Node]:
-    """The prior's arguments other than its location, and any scale that it does not declare, as a transform's."""
-    declared = {name: value for name, (_, value) in (site.arguments or {}).items()}
-    found = [value for name, value in declared.items() if name not in _LOCATIONS]
-    if site.piece is None:
-        return found
-    undeclared = site.piece.log_prob.sources - sources_of([declared, site.support]) - {site.name}
-    others = last_functions_of(undeclared, [site.piece.log_prob]) if undeclared else []
-    return found + [node for node in others if all(_is_scale(program, node, name) for name in node.sources)]
 
 
 def _scalars_that_share_a_spread(program: Program, sites: list[Site]) -> dict[str, frozenset[str]]:
     """The sites of one value that a Python loop over groups or steps has made, with the spread of each."""
-    scalars = [site for site in sites if _size(site) == 1 and is_real(site.support)]
+    scalars = [site for site in sites if site.size == 1 and is_real(site.support)]
     if len(scalars) < _FEWEST_IN_A_LOOP:
         return {}
     spreads = {site.name: fitted_spreads(program, site, len(scalars)) for site in scalars}
@@ -140,7 +106,7 @@ def _is_local(program: Program, site: Site) -> bool:
     plates = {name for _, name in site.plates}
     observed = [program.sites[name] for name in program.observed]
     children = [each for each in observed if each.piece and site.name in each.piece.log_prob.sources]
-    if not children or sum(map(_size, children)) >= _size(site) ** 2:
+    if not children or sum(each.size for each in children) >= site.size**2:
         return False
     shares_plates = any(plates and plates <= {name for _, name in each.plates} for each in children)
     return shares_plates or _has_loadings(program, site, children)
@@ -148,8 +114,8 @@ def _is_local(program: Program, site: Site) -> bool:
 
 def _has_loadings(program: Program, site: Site, children: list[Site]) -> bool:
     """Whether rows look the site up by a code and multiply it by a shorter one, as abilities are by items' slopes."""
-    shorter = {name for name, other in program.unknowns.items() if 1 < _size(other) < _size(site)}
-    for node in _ancestry_through(site.name, [each.piece.log_prob for each in children if each.piece]):
+    shorter = {name for name, other in program.unknowns.items() if 1 < other.size < site.size}
+    for node in ancestry_through(site.name, [each.piece.log_prob for each in children if each.piece]):
         if node.kind == "mul" and site.name in node.sources:
             own, factor = sorted(node.inputs, key=lambda each: site.name not in each.sources)
             has_loading = site.name not in factor.sources and _is_looked_up(shorter, factor)
@@ -167,61 +133,13 @@ def _is_looked_up(names: set[str], node: Node) -> bool:
 def _drives_a_loop(program: Program, site: Site) -> bool:
     """Whether a real site gives a recurrence one shock for each step. Any scale on those is hidden inside the loop."""
     others = [each.piece.log_prob for each in program.sites.values() if each.piece and each is not site]
-    loops = [node for node in _ancestry_through(site.name, others) if node.kind == "scan" and site.name in node.sources]
+    loops = [node for node in ancestry_through(site.name, others) if node.kind == "scan" and site.name in node.sources]
     return is_real(site.support) and any(node.params["length"] in site.value.shape[:1] for node in loops)
-
-
-def _multipliers(program: Program, site: Site, num_values: int) -> frozenset[str]:
-    """The scales that multiply a site in a non-centred parameterization, as `tau` does in `tau * raw`."""
-    if not is_real(site.support):
-        return frozenset()
-    others = [each.piece.log_prob for each in program.sites.values() if each.piece and each is not site]
-    found: set[str] = set()
-    for product in _ancestry_through(site.name, others):
-        if product.kind not in ("mul", "div", "dot_general") or site.name not in product.sources:
-            continue
-        # The input that depends on the site sorts first.
-        own, factor = sorted(product.inputs, key=lambda node: site.name not in node.sources)
-        if site.name in factor.sources or not factor.sources or not factor.sources <= program.unknowns.keys():
-            continue
-        own = _without_zero_term(own)
-        is_only_scaled = all(_is_scale(program, own, name) for name in own.sources - {site.name})
-        is_linear = degree(own, [site.name]) == 1 and not _is_residual(own, site.name)
-        if is_only_scaled and is_linear and all(_is_scale(program, factor, name) for name in factor.sources):
-            found |= factor.sources
-    # Entries that each have a factor of their own, as items have a discrimination, share no spread.
-    is_shared = any(_size(program.sites[name]) < num_values for name in found)
-    return frozenset(found) if is_shared else frozenset()
-
-
-def _without_zero_term(node: Node) -> Node:
-    """Drop a last term that is multiplied by zero, as `LocScaleReparam` leaves the location when it fully decentres."""
-    if node.kind != "sub":
-        return node
-    term = _without_views(node.inputs[1])
-    is_zero = term.kind == "mul" and any(not each.sources and not fold(each).any() for each in term.inputs)
-    return node.inputs[0] if is_zero else node
-
-
-def _is_residual(node: Node, name: str) -> bool:
-    """Whether data are added to the site on the way to the node, as in a `factor` that standardizes `y - x @ b`."""
-    sums = [each for each in _ancestry_through(name, [node]) if each.kind in ("add", "sub") and name in each.sources]
-    return any(_is_data(part) for each in sums for part in each.inputs)
-
-
-def _is_scale(program: Program, node: Node, name: str) -> bool:
-    """Whether a node depends on this input as on a scale: it is a constrained unknown, or is made positive."""
-    if name not in program.unknowns:
-        return False
-    if not is_real(program.sites[name].support):
-        return True
-    on_the_way = _ancestry_through(name, [node])
-    return any(each.kind in _MAKE_POSITIVE and name in each.sources for each in on_the_way)
 
 
 def _is_a_loading(program: Program, name: str, effect: str) -> bool:
     """Whether rows look up a scale of an effect by a code of its own, as they do an item's slope."""
-    is_shorter = 1 < _size(program.sites[name]) < _size(program.sites[effect])
+    is_shorter = 1 < program.sites[name].size < program.sites[effect].size
     levels = (level for table in program.tables for level in table.structure.plain_tables)
     return is_shorter and any(is_indexed_by_codes(name, level) for level in levels)
 
@@ -239,14 +157,14 @@ def _is_of_components(program: Program, name: str) -> bool:
 def is_indexed_by_codes(name: str, table: Table) -> bool:
     """Whether each row of a plain table takes an entry of the site by a code of its own."""
     columns = set(table.columns) - set(table.data.values())
-    nodes = _ancestry_through(name, [piece.log_prob for piece in table.pieces])
+    nodes = ancestry_through(name, [piece.log_prob for piece in table.pieces])
     gathers = [node for node in nodes if node.kind == "gather" and name in node.inputs[0].sources]
     return any(node.inputs[1].sources and node.inputs[1].sources <= columns for node in gathers)
 
 
 def is_picked_by_indicators(name: str, table: Table) -> bool:
     """Whether each row of a plain table takes one entry of the site by a row of indicators, as in `Z @ u`."""
-    for node in _ancestry_through(name, [piece.log_prob for piece in table.pieces]):
+    for node in ancestry_through(name, [piece.log_prob for piece in table.pieces]):
         is_product = node.kind == "dot_general" and name in node.sources
         if is_product and any(_is_one_hot(factor, table) for factor in node.inputs):
             return True
@@ -266,7 +184,7 @@ def _is_one_hot(factor: Node, table: Table) -> bool:
 def _is_chosen(name: str, table: Table) -> bool:
     """Whether an assignment chooses among the site's entries, or the site gives its weights."""
     known = {*table.choices, *table.columns}
-    for node in _ancestry_through(name, [piece.log_prob for piece in table.pieces]):
+    for node in ancestry_through(name, [piece.log_prob for piece in table.pieces]):
         chooses = [not each.sources.isdisjoint(table.choices) and each.sources <= known for each in node.inputs]
         if name in node.sources and any(chooses):
             return True
@@ -283,7 +201,7 @@ def _is_summed_by_hand(site: Site, table: Table) -> bool:
 
 def _cases(node: Node) -> list[Node]:
     """The node, and each value that a mask or a `where` may give it."""
-    inner = _without_views(node)
+    inner = without_views(node)
     if inner.kind != "select_n":
         return [node]
     return [node, *(case for each in inner.inputs[1:] if each.sources for case in _cases(each))]
@@ -294,32 +212,13 @@ def _fills_cells(program: Program, name: str) -> bool:
     lengths = [table.num_rows for table in program.tables if table.num_rows > 1]
     least_cells = min([_MOST_CELLS_WRITTEN_OUT + 1, *lengths])
     densities = [site.piece.log_prob for site in program.sites.values() if site.piece and site.name != name]
-    for node in _ancestry_through(name, densities):
+    for node in ancestry_through(name, densities):
         if node.kind in _FILLS and node.sources == {name} and math.prod(node.shape) >= least_cells:
-            parts = [_without_views(each) for each in node.inputs if each.dtype.kind == "f"]
+            parts = [without_views(each) for each in node.inputs if each.dtype.kind == "f"]
             is_linear = all(degree(part, [name]) <= 1 for part in parts)
-            if is_linear and any(map(_is_data, parts)):
+            if is_linear and any(map(holds_data, parts)):
                 return True
     return False
-
-
-def _ancestry_through(name: str, outputs: list[Node]) -> list[Node]:
-    """The ancestry of the outputs, followed back only through nodes that depend on the named input."""
-    return ancestry(outputs, lambda node: name not in node.sources)
-
-
-def _is_data(node: Node) -> bool:
-    """Whether a node is known and has several distinct values, unlike the zeros that pad a vector of coefficients."""
-    if node.sources:
-        return False
-    values = fold(node)
-    return len(np.unique(values[np.isfinite(values)])) > 1
-
-
-def _without_views(node: Node) -> Node:
-    while node.kind in VIEWS:
-        (node,) = node.inputs
-    return node
 
 
 def _has_several_values(site: Site) -> bool:
@@ -327,7 +226,3 @@ def _has_several_values(site: Site) -> bool:
     is_matrix = base_constraint(site.support).event_dim == 2
     batch_shape = site.value.shape[:-2] if is_matrix else site.value.shape
     return math.prod(batch_shape) > 1
-
-
-def _size(site: Site) -> int:
-    return math.prod(site.value.shape)

@@ -7,8 +7,8 @@ from enum import Enum
 import numpy as np
 
 from ppl_em.graph.nodes import Node, ancestry, fold
-from ppl_em.program.effects import fitted_spreads
 from ppl_em.program.program import Program
+from ppl_em.program.spreads import fitted_spreads
 from ppl_em.tracing.sites import Kind, Site
 
 _SLACK = 2  # A series of second order has this many fewer shocks than steps.

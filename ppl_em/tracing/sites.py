@@ -1,5 +1,6 @@
 """What a trace says of one site."""
 
+import math
 from enum import Enum
 from typing import Any, Generic, TypeVar
 
@@ -91,6 +92,11 @@ class Site(Generic[Leaf]):
     def is_unknown(self) -> bool:
         """Whether it is a parameter to be fitted, with or without a prior."""
         return self.kind in (Kind.LATENT, Kind.PARAM)
+
+    @property
+    def size(self: "Site") -> int:
+        """The number of cells in its value."""
+        return math.prod(self.value.shape)
 
     @property
     def has_a_flat_prior(self: "Site") -> bool:

@@ -14,8 +14,8 @@ from ppl_em.fitting.marginal.policy import POLICY
 from ppl_em.fitting.marginal.ridges import flat_directions
 from ppl_em.fitting.marginal.starting import guess
 from ppl_em.fitting.marginal.surface import Surface
-from ppl_em.program.effects import fitted_spreads
 from ppl_em.program.names import entry_names
+from ppl_em.program.spreads import fitted_spreads
 from ppl_em.tracing.supports import base_constraint
 from ppl_em.updates.domains import Domain, domain_of
 from ppl_em.updates.line_search import Evaluation

@@ -3,10 +3,11 @@
 from ppl_em.errors import FitError, UnsupportedModel
 from ppl_em.graph.degrees import degree, degrees
 from ppl_em.graph.nodes import Node, ancestry
-from ppl_em.program.effects import effects_of, fitted_spreads
+from ppl_em.program.effects import effects_of
 from ppl_em.program.groups import parameters_by_group
 from ppl_em.program.marginal import has_marginal, marginal_of
 from ppl_em.program.program import Program
+from ppl_em.program.spreads import fitted_spreads
 from ppl_em.reading.latent_sites import read_jointly
 from ppl_em.tracing.supports import is_real
 from ppl_em.updates.derivation import derive

@@ -11,8 +11,8 @@ from ppl_em.checks.witness import chosen_rows, log_joints
 from ppl_em.errors import quoted
 from ppl_em.graph.nodes import Node, ancestry
 from ppl_em.program.coordinates import Coordinates, typical
-from ppl_em.program.effects import fitted_spreads
 from ppl_em.program.program import Program
+from ppl_em.program.spreads import fitted_spreads
 from ppl_em.program.tables import Table
 from ppl_em.structures.groups.structure import integral_at
 from ppl_em.structures.latents.concavity import has_one_peak
