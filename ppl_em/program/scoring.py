@@ -30,6 +30,9 @@ from ppl_em.program.tables import Table
 from ppl_em.rows.shards import Shard, Tile
 
 _MOST_DRAWS = 500  # An expectation is averaged over at most this many draws of the parameters.
+DRAWS_AT_ONCE = (
+    16  # If each draw of the parameters comes this many times in a row, hidden values are drawn in one call.
+)
 
 Moments = dict[str, tuple[np.ndarray, np.ndarray]]  # For each site, the mean and the variance of each entry.
 

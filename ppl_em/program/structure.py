@@ -122,8 +122,13 @@ class Structure(ABC):
         """For each of the `parts`, a table of independent rows whose hidden values are components or columns."""
         return [self.table]
 
+    @property
+    def tables_to_reduce(self) -> list[Table]:
+        """The `plain_tables`, in the form from which the statistics are derived."""
+        return self.plain_tables
+
     def inner_choices(self, part: int) -> HostArrays:
-        """The joint values of the assignments that one of the `plain_tables` has beside the unit's own."""
+        """The joint values of the assignments that one of the `tables_to_reduce` has beside the unit's own."""
         return {}
 
     @property

@@ -1,5 +1,6 @@
 """A table of estimates, with a row for each scalar."""
 
+import contextlib
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,6 +12,7 @@ from ppl_em.posterior.approximations import Sampled, repeated
 from ppl_em.posterior.named_latents import NamedLatents
 from ppl_em.program.coordinates import free_shape, is_circular, wrapped
 from ppl_em.program.names import entry_names
+from ppl_em.program.scoring import DRAWS_AT_ONCE
 from ppl_em.program.simulation import deterministics
 from ppl_em.tracing.supports import is_real, possible_entries
 
@@ -22,6 +24,8 @@ _MAX_DRAWS = 4000  # The most draws that are made for intervals.
 _MAX_CELLS = 2**23  # In draws x scalars. It sets the number of draws between those limits.
 # In coordinates x cells of a pass. Beyond this the Hessian is of a sample of rows, which can miss a rare component.
 _MAX_WORK = 3e9
+# In draws x cells of a pass. Beyond this, drawing the effects afresh under each draw would take longer than the fit.
+_MAX_WORK_ON_EFFECTS = 2**24
 
 
 def draws_of(named: NamedLatents, from_all_rows: bool = False) -> HostArrays:
@@ -30,9 +34,29 @@ def draws_of(named: NamedLatents, from_all_rows: bool = False) -> HostArrays:
     rng = np.random.default_rng(0)
     if isinstance(approximation, Sampled):
         return named.added_to(approximation.chains.draws, rng)
-    size = sum(value.size for value in (approximation.params | named.means).values())
-    count = int(np.clip(_MAX_CELLS // size, _MIN_DRAWS, _MAX_DRAWS))
+    count = _num_draws(named)
     return named.sample(rng, count) if from_all_rows or named.names else approximation.quick_sample(count)
+
+
+def _num_draws(named: NamedLatents) -> int:
+    size = sum(value.size for value in (named.approximation.params | named.means).values())
+    return int(np.clip(_MAX_CELLS // size, _MIN_DRAWS, _MAX_DRAWS))
+
+
+def _joint_and_unrepeated_draws(named: NamedLatents) -> tuple[HostArrays, HostArrays]:
+    """Draws of all the sites, and distinct draws of any parameters whose values are repeated in those."""
+    program, approximation = named.program, named.approximation
+    rng = np.random.default_rng(0)
+    count = _num_draws(named)
+    draws_by_unit = named.names and program.keeps_rows and not isinstance(approximation, Sampled)
+    is_slow = count * program.cells_per_pass > _MAX_WORK_ON_EFFECTS
+    if draws_by_unit and is_slow:
+        with contextlib.suppress(FitError):  # The effects have draws even if the parameters have none.
+            distinct = approximation.sample(rng, max(count // DRAWS_AT_ONCE, _MIN_DRAWS))
+            joint = {name: each.repeat(DRAWS_AT_ONCE, 0) for name, each in distinct.items()}
+            return named.added_to(joint, rng), approximation.sample(rng, _MAX_DRAWS)
+    from_all_rows = program.num_coordinates * program.cells_per_pass <= _MAX_WORK
+    return draws_of(named, from_all_rows), approximation.unrepeated_sample(rng, _MAX_DRAWS)
 
 
 def summary(named: NamedLatents, params: HostArrays, level: float) -> "pd.DataFrame":
@@ -42,16 +66,14 @@ def summary(named: NamedLatents, params: HostArrays, level: float) -> "pd.DataFr
     program = named.program
     point = repeated(params, 1)
     try:
-        work = program.num_coordinates * program.cells_per_pass
-        draws = draws_of(named, from_all_rows=work <= _MAX_WORK)
-        unrepeated = named.approximation.unrepeated_sample(np.random.default_rng(0), _MAX_DRAWS)
+        draws, unrepeated = _joint_and_unrepeated_draws(named)
     except FitError as error:
         warn(f"The summary has only estimates. {error}", UserWarning)
         draws, unrepeated = point, {}
     # A site with no free coordinates is constant by its support, and not because it was estimated as a point.
     constant = [name for name in params if not np.ptp(draws[name], 0).any()]
     point_estimated = {name for name in constant if 0 not in free_shape(program.sites[name])}
-    derived = deterministics(program, draws)
+    derived = deterministics(program, draws) | deterministics(program, unrepeated)
     centres = deterministics(program, point) if named.approximation.is_point else derived
     estimates = params | {name: each.mean(0) for name, each in centres.items()}
     draws = draws | derived | unrepeated

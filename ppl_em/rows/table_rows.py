@@ -9,6 +9,7 @@ import numpy as np
 
 from ppl_em.backend import HostArrays, depth_first
 from ppl_em.rows.members import owned_by, with_members
+from ppl_em.rows.repeats import kinds_of
 from ppl_em.rows.shards import Layout, Shards
 from ppl_em.rows.subsets import standard_sample
 
@@ -90,6 +91,15 @@ class Rows:
     def weighted_to(self, total_frequency: float) -> "Rows":
         """Scale the weights so that they add up to `total_frequency`."""
         return replace(self, weights=self.weights * (total_frequency / self.total_frequency))
+
+    def merged(self) -> "Rows":
+        """Each distinct row once, with the total of its frequencies. If that would save little, it is this object."""
+        if self.members or not (self.columns and self.are_in_memory):
+            return self
+        kinds = kinds_of(list(self.columns.values()))
+        if kinds is None:
+            return self
+        return replace(self.at(kinds.first), weights=np.bincount(kinds.of_row, self.weights))
 
     def joined(self, other: "Rows") -> "Rows":
         """Append the `other` rows, with their members."""

@@ -14,10 +14,12 @@ class Rule(NamedTuple):
     Attributes:
         scans: Whether it scans the prior for several peaks, or climbs to one.
         grade: How many nodes each peak gets, from 0 for the fewest.
+        is_shared: Whether it looks for no peak, but gives all the rows one grid.
     """
 
     scans: bool = False
     grade: int = 0
+    is_shared: bool = False
 
     @property
     def finer(self) -> "Rule | None":
@@ -26,13 +28,15 @@ class Rule(NamedTuple):
 
     @property
     def number(self) -> int:
-        """The number that stands for this rule in a saved fit. The rules that do not scan come first."""
-        return NUM_GRADES + self.grade if self.scans else self.grade
+        """The number that stands for this rule in a saved fit. Rules of one peak come first, then scans and grids."""
+        kind = 2 if self.is_shared else int(self.scans)
+        return kind * NUM_GRADES + self.grade
 
     @classmethod
     def numbered(cls, number: int) -> "Rule":
         """The rule that has this `number`."""
-        return cls(scans=number >= NUM_GRADES, grade=number % NUM_GRADES)
+        kind, grade = divmod(number, NUM_GRADES)
+        return cls(scans=kind == 1, grade=grade, is_shared=kind == 2)
 
 
 FIRST_SCAN = Rule(scans=True)

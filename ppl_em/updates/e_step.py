@@ -67,7 +67,8 @@ class TableStep:
         """Run the pass over these shards, and add back any squares that were pooled."""
         kernel, narrowed = self.pooled(given)
         narrowed = kernel.with_seeding(narrowed, shards.seeding)
-        totals = shards.total(sum_shard, kernel, operation, narrowed, np.float64(shards.certainty))
+        visited = self._merged_shards if shards is self.shards else shards
+        totals = visited.total(sum_shard, kernel, operation, narrowed, np.float64(shards.certainty))
         if self.pool is None or kernel is self.kernel:
             return totals
         known = self._squares if shards is self.shards else {}
@@ -75,6 +76,14 @@ class TableStep:
         if key not in known:
             known[key] = shards.total(sum_squares, kernel, given.origins)
         return self.pool.restored(totals, given.natural, known[key])
+
+    @functools.cached_property
+    def _merged_shards(self) -> Shards:
+        """The shards with equal rows counted once. They keep the compiled shape, and use fewer of its tiles."""
+        if self.rows.count <= self.shards.layout.tile_size:
+            return self.shards
+        merged = self.rows.merged()
+        return self.shards if merged is self.rows else self.on(merged).shards
 
 
 class UnvisitedRows(NamedTuple):

@@ -65,7 +65,7 @@ class TableTerms:
 
     @functools.cached_property
     def levels(self) -> list[Table]:
-        return self.table.structure.plain_tables
+        return self.table.structure.tables_to_reduce
 
     @property
     def remainder(self) -> list[Node]:

@@ -53,6 +53,10 @@ class Sequences(Rows):
     def sample(self, size: int) -> np.ndarray:
         return np.arange(self.count) if self.count <= 2 * size else self.windows(size)
 
+    def merged(self) -> "Sequences":
+        """Equal steps differ in their neighbours, so none are merged."""
+        return self
+
     def windows(self, size: int) -> np.ndarray:
         """The positions of at most `size` rows that have weight: random whole runs, or stretches of the long ones."""
         _, depth = self.runs

@@ -16,7 +16,7 @@ from ppl_em.backend import Array, Arrays, ByComponent, ByRow, pytree, static
 from ppl_em.families.base import is_impossible
 from ppl_em.program.softmax import Softmax
 from ppl_em.rows.shards import NEARLY_SURE, OWNER, Tile
-from ppl_em.structures.groups.integrals import Integral, Peak, Vectors, log_sum, with_gradient_of
+from ppl_em.structures.groups.integrals import DrawKeys, Integral, Nodes, Peak, Vectors, log_sum, with_gradient_of
 from ppl_em.updates.kernels import Seeding
 
 _NO_SPREAD = 1e-30  # This factor on a peak's width puts all its nodes at the mode.
@@ -57,14 +57,14 @@ class Elimination:
         own: The log density of each level's own sites.
         guide: The log density that places the nodes. It is like `own`, but has no gradient in the parameters.
         prior: The part of `guide` that is the density of the latents.
-        key: If it is given, the gradient is that at one joint draw of what is removed, given each component.
+        keys: If they are given, the gradient is that at one joint draw of what is removed, given each component.
         seeding: If it is given, a start may guess the latents, and the members' labels count too.
     """
 
     own: Own
     guide: Own
     prior: Own
-    key: Array | None = None
+    keys: DrawKeys | None = None
     seeding: Seeding | None = None
 
     def log_joint(self, level: Level, tile: Tile, above: Given | None = None) -> ByComponent:
@@ -85,6 +85,8 @@ class Elimination:
         """Each row's log joint with one component, with the level's latents integrated out."""
         if (integral := level.integral) is None:
             return self.with_members(level, tile, given)
+        if (nodes := integral.shared_nodes) is not None and self.keys is None:
+            return self._over_shared_nodes(level, tile, given, nodes)
 
         def under(elimination: Elimination, given: Given) -> Callable[[Vectors], ByRow]:
             def integrand(latents: Vectors) -> ByRow:
@@ -101,16 +103,25 @@ class Elimination:
 
         guiding_integrand = under(Elimination(self.guide, self.guide, self.prior), guiding)
         peak = integral.peak(guiding_integrand, prior, tile.size)
-        if self.key is not None:
-            # Each level folds an even number into the key for its latents, and the next one for its assignments.
-            latent_key = jax.random.fold_in(self.key, 2 * level.number)
-            return integral.drawn(under(self, given), peak, latent_key)
+        if self.keys is not None:
+            # Each level folds an even number into the keys for its latents, and the next one for its assignments.
+            return integral.drawn(under(self, given), guiding_integrand, peak, self.keys.fold_in(2 * level.number))
         if (seeding := self.seeding) is not None:
             may_belong = (tile.labels < 0) | (tile.labels == component)
             weight = tile.weight * may_belong
             guess = Peak(integral.seeded(peak, seeding, weight), _NO_SPREAD * peak.root)
             peak = jax.tree.map(lambda guessed, found: jnp.where(seeding.power > 0, guessed, found), guess, peak)
         return integral.log_integral(under(self, given), peak)
+
+    def _over_shared_nodes(self, level: Level, tile: Tile, given: Given, nodes: Nodes) -> ByRow:
+        """Sum over nodes as over an assignment, so that what depends on a node alone is computed once for all rows."""
+        count = max(map(len, nodes.values.values()))
+
+        def at_node(values: Arrays, index: Array) -> ByRow:
+            at = given._replace(choices=given.choices | values, inner=given.inner * count + index)
+            return self.with_members(level, tile, at)
+
+        return log_sum(jax.vmap(at_node)(nodes.values, np.arange(count))) + nodes.log_weight
 
     def with_members(self, level: Level, tile: Tile, given: Given) -> ByRow:
         """Each row's own log density, plus the log likelihood of the rows that belong to it."""
@@ -130,8 +141,8 @@ class Elimination:
             return log_joint[0]
         found = log_sum(log_joint)
         held = jax.lax.stop_gradient(log_joint)
-        if self.key is not None:
-            chosen = Softmax(held).draw(jax.random.fold_in(self.key, 2 * level.number + 1))
+        if self.keys is not None:
+            chosen = Softmax(held).draw(jax.random.fold_in(self.keys.choice, 2 * level.number + 1))
             is_chosen = chosen == np.arange(len(held))[:, None]
             return with_gradient_of(jnp.where(is_chosen, log_joint, 0.0).sum(0), found)
         if self.seeding is None:

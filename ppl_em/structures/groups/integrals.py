@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ppl_em.backend import Array, Arrays, ByRow, pytree, static
+from ppl_em.program.softmax import Softmax
 from ppl_em.updates.kernels import Seeding
 
 Vectors = Annotated[Array, "size rows"]
@@ -45,6 +46,23 @@ class Peak(NamedTuple):
         return jnp.stack([offset[axis] for axis in range(len(shift))])
 
 
+class Nodes(NamedTuple):
+    """Values of the latents at which every row is evaluated. They all have one weight."""
+
+    values: Arrays  # For each site, (nodes, *site).
+    log_weight: float
+
+
+class DrawKeys(NamedTuple):
+    """The keys of one draw. Draws that differ only in their `choice` share the work of weighing the proposals."""
+
+    choice: Array
+    proposals: Array
+
+    def fold_in(self, number: int) -> "DrawKeys":
+        return DrawKeys(*(jax.random.fold_in(key, number) for key in self))
+
+
 @pytree
 class Integral:
     """A way to integrate out the continuous latents of each row."""
@@ -68,9 +86,14 @@ class Integral:
         raise NotImplementedError
 
     @property
-    def seeding_powers(self) -> tuple[float, ...]:
-        """The `Seeding.power` of each of a start's first passes."""
+    def seeding_powers(self) -> tuple[float, ...] | None:
+        """The `Seeding.power` of each of a start's first passes, if it must guess at the latents."""
         raise NotImplementedError
+
+    @property
+    def shared_nodes(self) -> Nodes | None:
+        """The nodes, if they are the same in every row. They then take the place of `log_integral`."""
+        return None
 
     def peak(self, integrand: Integrand, prior: Integrand, num_rows: int) -> Peak:
         """Where to place the nodes.
@@ -83,8 +106,11 @@ class Integral:
         """The log of each row's integral, by nodes about its `peak`."""
         raise NotImplementedError
 
-    def drawn(self, integrand: Integrand, peak: Peak, key: Array) -> ByRow:
-        """A value close to `log_integral`, whose gradient is the integrand's at one draw of the latents."""
+    def drawn(self, integrand: Integrand, guide: Integrand, peak: Peak, keys: DrawKeys) -> ByRow:
+        """A value close to `log_integral`, whose gradient is the integrand's at one draw of the latents.
+
+        `guide` has the integrand's values, but no gradient, and draws nothing at the levels below.
+        """
         raise NotImplementedError
 
     def seeded(self, peak: Peak, seeding: Seeding, weight: ByRow) -> Vectors:
@@ -135,6 +161,12 @@ def log_sum(terms: Array) -> ByRow:
     is_possible = terms > -np.inf
     found = jax.nn.logsumexp(jnp.where(is_possible, terms, -1e300), 0)
     return jnp.where(is_possible.any(0), found, jax.lax.stop_gradient(terms.max(0)))
+
+
+def chosen_by(log_weights: Array, proposals: Array, key: Array) -> Vectors:
+    """Draw one of each row's `proposals`, which are (proposals, size, rows), in proportion to its weight."""
+    chosen = Softmax(jnp.where(jnp.isnan(log_weights), -np.inf, log_weights)).draw(key)
+    return jnp.take_along_axis(proposals, chosen[None, None], 0, mode="clip")[0]
 
 
 def with_gradient_of(moving: Array, value: Array) -> Array:

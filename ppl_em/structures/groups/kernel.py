@@ -19,6 +19,7 @@ from ppl_em.program.softmax import Softmax
 from ppl_em.rows.shards import Tile
 from ppl_em.structures.groups.density import NestedDensity
 from ppl_em.structures.groups.elimination import Elimination, Given, Level
+from ppl_em.structures.groups.integrals import DrawKeys
 from ppl_em.structures.independent.kernel import spoilt
 from ppl_em.updates.bound import Origins
 from ppl_em.updates.kernels import Collector, HardAssignments, Kernel, Parameters, Seeding, Totals
@@ -72,6 +73,8 @@ class NestedKernel(Kernel):
         assert self.level is not None
         width = terms.table.width
         integral = self.level.integral
+        if integral and integral.shared_nodes:  # Its cells meet the nodes only in a matrix product.
+            return terms.table.cells_in_a_row + 2 * self.num_components * integral.num_nodes
         if integral and integral.is_exact and not self.level.members:  # Its cells are summed before any node.
             return width // integral.num_nodes + self.num_components * integral.size**2
         return width
@@ -108,7 +111,9 @@ def _log_joint(
     own = functools.partial(_own, kernel, origins, manner, natural, draws)
     guide = functools.partial(_own, kernel, origins, Manner(), guiding, held)
     prior = functools.partial(guide, only_priors=True)
-    return Elimination(own, guide, prior, manner.key, manner.seeding).log_joint(kernel.level, tile)
+    # Samplers draw only what can be drawn exactly, which takes no proposals.
+    keys = None if manner.key is None else DrawKeys(manner.key, manner.key)
+    return Elimination(own, guide, prior, keys, manner.seeding).log_joint(kernel.level, tile)
 
 
 def _own(

@@ -29,11 +29,12 @@ from ppl_em.graph.nodes import Function, Node
 from ppl_em.graph.recording import apply
 from ppl_em.program.hidden_values import component_indicators
 from ppl_em.program.program import Program
-from ppl_em.program.scoring import Moments, TableScorer, each_draw, likeliest_in_each_row
+from ppl_em.program.scoring import DRAWS_AT_ONCE, Moments, TableScorer, each_draw, likeliest_in_each_row
 from ppl_em.program.softmax import Softmax
 from ppl_em.rows.shards import NUMBER, Shard, Shards, Tile
 from ppl_em.structures.groups.density import NestedDensity
 from ppl_em.structures.groups.elimination import Elimination, Given
+from ppl_em.structures.groups.integrals import DrawKeys
 from ppl_em.structures.groups.moments import latent_moments
 
 _MAX_DRAWS = 200  # A mean takes at most so many draws of the parameters.
@@ -50,6 +51,7 @@ class _Probe:
     quantity: Function
     level: int = static()
     size: int = static()
+    repeats: int = static()  # How many draws one call makes.
     is_small: bool = static(default=False)  # Whether optimizing its code would take longer than it saves.
 
 
@@ -129,18 +131,27 @@ class NestedScorer(TableScorer):
         """For each draw of the parameters: the quantity's mean in each row, or with `rng` one draw of it."""
         table = self.table
         parts = shards.parts
+        repeats = 1 if rng is None else _num_repeats(draws)
         is_small = table.num_rows * table.width * min(num_draws(draws), _MAX_DRAWS) <= _SMALL_CELLS
-        probe = jax.device_put(_Probe(self.density, Function.of(quantity), level, math.prod(quantity.shape), is_small))
+        size = math.prod(quantity.shape)
+        probe = jax.device_put(_Probe(self.density, Function.of(quantity), level, size, repeats, is_small))
         shape = table.levels[level].num_rows, *quantity.shape
         # The tiles hold members in another order, and padding, which has the number -1 and so is sorted first.
         numbers = [part.tiles.levels[level].columns[NUMBER] for part in parts] if level else []
         in_order = np.argsort(np.ravel(numbers))[-shape[0] :]
 
-        for values in each_draw(draws, progress_bar=False):
+        for values in each_draw({name: each[::repeats] for name, each in draws.items()}, progress_bar=False):
             keyed = [(None if rng is None else quick_key(rng), part) for part in parts]
             found = on_all_cores(functools.partial(_on_keyed_shard, probe, values), keyed)
             by_row = np.concatenate(found)[in_order] if level else shards.joined(found)
-            yield by_row.reshape(shape)
+            yield from by_row.swapaxes(0, 1).reshape(repeats, *shape)
+
+
+def _num_repeats(draws: HostArrays) -> int:
+    """How many draws in a row have the same values, and so can share one call."""
+    count = math.gcd(num_draws(draws), DRAWS_AT_ONCE)
+    are_repeated = all(np.array_equal(each, each[::count].repeat(count, 0)) for each in draws.values())
+    return count if are_repeated else 1
 
 
 def _end_to_end(arrays: list[Array]) -> Array:
@@ -163,12 +174,12 @@ def _on_keyed_shard(probe: _Probe, values: HostArrays, keyed: tuple[Array | None
 
 @jit_by_size
 def _on_shard(probe: _Probe, values: Arrays, key: Array | None, shard: Shard) -> Array:
-    """The quantity's posterior mean in each row of a shard, as (rows, cells), or with a `key` one draw of it."""
+    """The quantity's posterior mean in each row of a shard, or with a `key` draws of it, as (rows, repeats, cells)."""
     density = probe.density
     guide = functools.partial(density.own, values)
     prior = functools.partial(density.prior, values)
 
-    def of_tile(tile: Tile, key: Array | None) -> Array:
+    def of_tile(tile: Tile, keys: DrawKeys | None) -> Array:
         def probed(slopes: Array, number: int, given: Given, rows: Tile) -> ByRow:
             if number != probe.level:
                 return guide(number, given, rows)
@@ -182,20 +193,26 @@ def _on_shard(probe: _Probe, values: Arrays, key: Array | None, shard: Shard) ->
             return guide(number, given, rows) + (slopes * extended).sum(0)
 
         def log_joint(slopes: Array) -> Array:
-            return Elimination(functools.partial(probed, slopes), guide, prior, key).log_joint(density.level, tile)
+            return Elimination(functools.partial(probed, slopes), guide, prior, keys).log_joint(density.level, tile)
 
         tile = _with_every_member(tile)
         num_rows = tile.levels[probe.level].size
         joint, pull_back = jax.vjp(log_joint, jnp.zeros((2 * probe.size + 1, num_rows)))
         local = Softmax(joint)
-        labels = tile.labels if key is None else local.draw(jax.random.fold_in(key, _UNIT_KEY))
+        labels = tile.labels if keys is None else local.draw(jax.random.fold_in(keys.choice, _UNIT_KEY))
         shares = jnp.where(labels < 0, jnp.exp(local.log_marginals()), labels == np.arange(len(joint))[:, None])
-        if key is not None:  # A unit that has no density has no draw.
+        if keys is not None:  # A unit that has no density has no draw.
             shares = jnp.where(jnp.isfinite(local.log_normalizer()), shares, jnp.nan)
         (weighted_means,) = pull_back(shares)
         is_undefined = weighted_means[probe.size : -1] > 0
         means = weighted_means[: probe.size] / weighted_means[-1]
         return jnp.where(is_undefined, jnp.nan, means).T
 
+    def repeatedly(tile: Tile, key: Array | None) -> Array:
+        if key is None:
+            return of_tile(tile, None)
+        keys = jax.random.split(key, probe.repeats + 1)
+        return jax.vmap(lambda choice: of_tile(tile, DrawKeys(choice, keys[0])), out_axes=1)(keys[1:])
+
     keys = None if key is None else jax.random.split(key, len(shard.weight))
-    return jax.lax.map(lambda each: of_tile(*each), (shard.tiles, keys)).reshape(-1, probe.size)
+    return jax.lax.map(lambda each: repeatedly(*each), (shard.tiles, keys)).reshape(-1, probe.repeats, probe.size)

@@ -7,6 +7,7 @@ from scipy.linalg import helmert
 
 from ppl_em.backend import Array, ByRow, pytree
 from ppl_em.structures.groups.integrals import (
+    DrawKeys,
     Integral,
     Integrand,
     Peak,
@@ -69,8 +70,8 @@ class GaussianIntegral(Integral):
         expected = jax.vmap(lambda corner: integrand(peak.at(corner[:, None])))(corners).mean(0)
         return expected + peak.log_det + self.size * np.log(2 * np.pi * np.e) / 2
 
-    def drawn(self, integrand: Integrand, peak: Peak, key: Array) -> ByRow:
-        noise = jax.random.normal(key, peak.mode.shape)
+    def drawn(self, integrand: Integrand, guide: Integrand, peak: Peak, keys: DrawKeys) -> ByRow:
+        noise = jax.random.normal(keys.choice, peak.mode.shape)
         return integrand(peak.at(noise)) + peak.log_det + (noise**2 + np.log(2 * np.pi)).sum(0) / 2
 
     def seeded(self, peak: Peak, seeding: Seeding, weight: ByRow) -> Vectors:

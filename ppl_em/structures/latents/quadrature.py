@@ -13,9 +13,18 @@ import numpy as np
 from scipy.special import roots_hermitenorm
 
 from ppl_em.backend import Array, ByRow, pytree, static
-from ppl_em.structures.groups.integrals import Integral, Integrand, Peak, Vectors, log_sum, times, with_gradient_of
+from ppl_em.structures.groups.integrals import (
+    DrawKeys,
+    Integral,
+    Integrand,
+    Peak,
+    Vectors,
+    chosen_by,
+    log_sum,
+    times,
+    with_gradient_of,
+)
 from ppl_em.structures.latents import peaks
-from ppl_em.tracing.integration import Rule
 from ppl_em.updates.kernels import Seeding
 
 # For each number of dimensions, the nodes on each axis at each grade.
@@ -30,18 +39,13 @@ _PROPOSALS = 64  # The proposals about each peak, from which one draw is resampl
 _WIDENING = 1.25  # Their standard deviation, as a multiple of the peak's.
 
 
-def quadrature(shapes: tuple[tuple[str, tuple[int, ...]], ...], rule: Rule) -> "Quadrature":
-    """The quadrature that follows this rule, over sites of these shapes."""
-    if rule.scans:
-        return ScanningQuadrature(shapes, rule.grade)
-    return Quadrature(shapes, rule.grade)
-
-
 @pytree
 class Quadrature(Integral):
     """Adaptive Gauss-Hermite quadrature about one peak. A higher `grade` has more nodes."""
 
     grade: int = static()
+    # The mean and standard deviation of the latent's prior, if its rows could share one grid in place of these nodes.
+    known_prior: tuple[float, float] | None = static()
 
     @property
     def is_exact(self) -> bool:
@@ -56,7 +60,7 @@ class Quadrature(Integral):
         return f"by adaptive quadrature, with {self.num_nodes:,} nodes"
 
     @property
-    def seeding_powers(self) -> tuple[float, ...]:
+    def seeding_powers(self) -> tuple[float, ...] | None:
         """Without their prior the latents may have no mode, so they are drawn from their posterior."""
         return 1.0, 1.0
 
@@ -66,18 +70,21 @@ class Quadrature(Integral):
     def log_integral(self, integrand: Integrand, peak: Peak) -> ByRow:
         return self._by_nodes(lambda offset: integrand(peak.at(offset))) + peak.log_det
 
-    def drawn(self, integrand: Integrand, peak: Peak, key: Array) -> ByRow:
-        """The draw is by importance resampling, which is close but not exact. No sampler uses it."""
-        proposal_key, choice_key = jax.random.split(key)
-        log_weights = self._proposal_log_weights(integrand, peak, proposal_key)
-        logits = jnp.where(jnp.isnan(log_weights), -np.inf, log_weights)
-        chosen = jax.random.categorical(choice_key, logits, 0)
-        value = self.log_integral(integrand, peak)
-        return with_gradient_of(jnp.take_along_axis(log_weights, chosen[None], 0)[0], value)
+    def drawn(self, integrand: Integrand, guide: Integrand, peak: Peak, keys: DrawKeys) -> ByRow:
+        point, log_integral = jax.lax.stop_gradient(self._resampled(guide, peak, keys))
+        return with_gradient_of(integrand(point), log_integral)
 
-    def _proposal_log_weights(self, integrand: Integrand, peak: Peak, key: Array) -> Array:
-        """The log importance weights of random proposals, up to a constant, with shape (proposals, rows)."""
-        return _log_importance_weights(lambda offset: integrand(peak.at(offset)), peak.mode.shape, key)
+    def _resampled(self, guide: Integrand, peak: Peak, keys: DrawKeys) -> tuple[Vectors, ByRow]:
+        """A draw of each row's latents, and its log integral.
+
+        The draw is by importance resampling, which is close but not exact. No sampler uses it.
+        """
+        proposals, log_weights = self._proposals(guide, peak, keys.proposals)
+        return chosen_by(log_weights, proposals, keys.choice), self.log_integral(guide, peak)
+
+    def _proposals(self, integrand: Integrand, peak: Peak, key: Array) -> tuple[Array, Array]:
+        """Random points as (proposals, size, rows), and their log importance weights up to a constant."""
+        return _weighed_proposals(lambda offset: integrand(peak.at(offset)), peak, key)
 
     def _by_nodes(self, standardized: Integrand) -> ByRow:
         """The log integral of a function of the offsets from a peak, in standard deviations."""
@@ -133,20 +140,21 @@ class ScanningQuadrature(Quadrature):
         highest = Peak(peak.mode[0], peak.root[0])
         return jnp.broadcast_to(super().seeded(highest, seeding, weight), peak.mode.shape)
 
-    def _proposal_log_weights(self, integrand: Integrand, peak: Peak, key: Array) -> Array:
+    def _proposals(self, integrand: Integrand, peak: Peak, key: Array) -> tuple[Array, Array]:
         share_of = _shared_out(integrand, peak)
 
-        def about(own: Peak, key: Array) -> Array:
-            return _log_importance_weights(functools.partial(share_of, own), own.mode.shape, key)
+        def about(own: Peak, key: Array) -> tuple[Array, Array]:
+            return _weighed_proposals(functools.partial(share_of, own), own, key)
 
-        found = jax.vmap(about)(peak, jax.random.split(key, len(peak.mode)))
-        return found.reshape(-1, found.shape[-1])
+        proposals, log_weights = jax.vmap(about)(peak, jax.random.split(key, len(peak.mode)))
+        return jnp.concatenate(proposals), jnp.concatenate(log_weights)
 
 
-def _log_importance_weights(standardized: Integrand, shape: tuple[int, ...], key: Array) -> Array:
-    """Draw Gaussian offsets of this shape from a peak, and give their log importance weights up to a constant."""
-    noise = jax.random.normal(key, (_PROPOSALS, *shape))
-    return jax.vmap(lambda each: standardized(_WIDENING * each))(noise) + (noise**2).sum(1) / 2
+def _weighed_proposals(standardized: Integrand, peak: Peak, key: Array) -> tuple[Array, Array]:
+    """Draw Gaussian points about a peak, and weigh them by a function of their offsets from it."""
+    noise = jax.random.normal(key, (_PROPOSALS, *peak.mode.shape))
+    offsets = _WIDENING * noise
+    return jax.vmap(peak.at)(offsets), jax.vmap(standardized)(offsets) + (noise**2).sum(1) / 2
 
 
 def _shared_out(integrand: Integrand, every: Peak) -> Callable[[Peak, Array], ByRow]:

@@ -16,7 +16,9 @@ from ppl_em.program.spreads import fitted_spreads
 from ppl_em.program.tables import Table
 from ppl_em.structures.groups.structure import integral_at
 from ppl_em.structures.latents.concavity import has_one_peak
-from ppl_em.structures.latents.quadrature import NODES, Quadrature, quadrature
+from ppl_em.structures.latents.grid import first_grade
+from ppl_em.structures.latents.quadrature import NODES, Quadrature
+from ppl_em.structures.latents.recognition import following
 from ppl_em.tracing.integration import FIRST_SCAN, Rule
 from ppl_em.updates.domains import Domain, domain_of
 
@@ -34,7 +36,7 @@ _MISSED_PEAK = np.log(1.5)  # A unit's log likelihood gains this from a peak of 
 class QuadratureCheck:
     """The log likelihoods of some units under a program's own rule, beside those under a finer rule that scans.
 
-    An integrand that is proved to have one peak needs no scan.
+    An integrand that is proved to have one peak needs no scan. Nor does a shared grid, which covers the prior.
     The units are all of them if they are few. Otherwise they are the worst fitted, and as many more at random.
 
     Attributes:
@@ -49,7 +51,7 @@ class QuadratureCheck:
         reference_rule = rule.finer or rule._replace(grade=rule.grade - 1)
         rows = chosen_rows(program)
         some = program.of_rows(rows)
-        self._needs_scan = rule.scans or not has_one_peak(program)
+        self._needs_scan = rule.scans or not (rule.is_shared or has_one_peak(program))
         reference = _with_rule(some, reference_rule._replace(scans=self._needs_scan))
 
         tables, own, stands_for = [], [], []
@@ -92,7 +94,7 @@ class QuadratureCheck:
             if not nodes_help:
                 return _with_rule(program, FIRST_SCAN)
         if rule.finer is None:
-            return None
+            return _with_rule(program, Rule()) if rule.is_shared else None
         finer = _with_rule(program, rule.finer)
         return finer if _most_nodes(finer) <= _MOST_NODES else None
 
@@ -131,14 +133,25 @@ class QuadratureAccuracy:
 
     def to_begin_with(self, program: Program) -> Program:
         """The program to search with, which scans for peaks if the priors show that there are several."""
-        needs_scan = not program.call.integration.rule.scans and _shows_several_peaks(program)
+        rule = program.call.integration.rule
+        needs_scan = not (rule.scans or rule.is_shared) and _shows_several_peaks(program)
         return _with_rule(program, FIRST_SCAN) if needs_scan else program
 
+    def for_a_mode(self, program: Program) -> Program:
+        """The program with shared grids, if all its quadratures can have one and no rule has been chosen yet."""
+        levels = [level for _, _, level in program.levels if isinstance(integral_at(level), Quadrature)]
+        can_share = all(each.known_prior for table in program.tables for each in _quadratures(table))
+        if not can_share or program.call.integration.rule != Rule():
+            return program
+        return _with_rule(program, Rule(grade=max(map(first_grade, levels)), is_shared=True))
+
     def more_robust(self, program: Program) -> Program | None:
-        """The program with a scan, or None if it has one or needs none.
+        """The program with adaptive nodes in place of a grid, or else with a scan. It is None if neither can help.
 
         Nodes that jump from one peak to another make the objective fall, which ends a start.
         """
+        if program.call.integration.rule.is_shared:
+            return _with_rule(program, Rule())
         may_jump = not (program.call.integration.rule.scans or has_one_peak(program))
         return _with_rule(program, FIRST_SCAN) if may_jump else None
 
@@ -153,7 +166,7 @@ def _with_rule(program: Program, rule: Rule) -> Program:
         structure_of = level.structure_of
         integral = integral_at(level)
         if isinstance(integral, Quadrature):
-            structure_of = functools.partial(structure_of, integral=quadrature(integral.shapes, rule))  # type: ignore[call-arg]
+            structure_of = functools.partial(structure_of, integral=following(rule, integral))  # type: ignore[call-arg]
         return replace(level, structure_of=structure_of, inner=tuple(map(changed, level.inner)))
 
     call = program.call.integrating(program.call.integration._replace(rule=rule))

@@ -11,7 +11,8 @@ from ppl_em.graph.nodes import Node, fold, sources_of
 from ppl_em.program.tables import Table
 from ppl_em.structures.groups.integrals import Integral
 from ppl_em.structures.latents.gaussian import GaussianIntegral
-from ppl_em.structures.latents.quadrature import NODES, quadrature
+from ppl_em.structures.latents.grid import SharedGrid, has_only_items
+from ppl_em.structures.latents.quadrature import NODES, Quadrature, ScanningQuadrature
 from ppl_em.tracing.integration import Rule
 from ppl_em.tracing.pieces import Piece
 from ppl_em.tracing.sites import Site
@@ -37,7 +38,26 @@ def integral_of(table: Table, latents: list[Site], shapes: list[tuple[int, ...]]
             f"The continuous latents {quoted(names)} have {size} dimensions in a unit, and site {obstacle!r} is not"
             f" Gaussian in them. Quadrature is limited to {max(NODES)}. Use fewer, or NumPyro's NUTS or SVI."
         )
-    return quadrature(layout, rule)
+    known_prior = _known_prior(table, latents[0], shapes[0]) if size == 1 else None
+    return following(rule, Quadrature(layout, rule.grade, known_prior))
+
+
+def following(rule: Rule, other: Quadrature) -> Quadrature:
+    """The quadrature that follows this rule, over the same latents as the `other`."""
+    kind = ScanningQuadrature if rule.scans else Quadrature
+    if rule.is_shared and other.known_prior:
+        kind = SharedGrid
+    return kind(other.shapes, rule.grade, other.known_prior)
+
+
+def _known_prior(table: Table, site: Site, shape: tuple[int, ...]) -> tuple[float, float] | None:
+    """The mean and standard deviation of a latent's prior, if it is one known Normal for rows that hold only items."""
+    priors = [piece for piece in table.pieces if piece.site == site.name]
+    is_known = all(piece.label == "Normal" and piece.log_prob.sources == {site.name} for piece in priors)
+    if not (priors and is_known and has_only_items(table, site.name)):
+        return None
+    (mean,), (variance,) = (_known_moment(site, moment, shape) for moment in (_MEAN, _VARIANCE))
+    return (float(mean), math.sqrt(variance)) if np.isfinite(mean + variance) else None
 
 
 def _first_not_quadratic(table: Table, names: list[str], is_summed: bool) -> str | None:

@@ -3,12 +3,13 @@
 import functools
 from dataclasses import dataclass, field, replace
 
-from ppl_em.backend import Array
+from ppl_em.backend import Array, HostArrays, to_numpy
 from ppl_em.graph.nodes import inputs_of
 from ppl_em.program.accuracy import Accuracy
 from ppl_em.program.tables import Table
 from ppl_em.structures.groups.integrals import Integral
 from ppl_em.structures.groups.structure import Groups
+from ppl_em.structures.independent.plain_tables import by_itself, joint_choices
 from ppl_em.structures.latents.expansion import Regression, expanded_sums
 from ppl_em.structures.latents.gaussian import GaussianIntegral
 from ppl_em.structures.latents.quadrature import ALLOWED_ERROR
@@ -46,8 +47,25 @@ class Latents(Groups):
         return None if self.integral.is_exact else QUADRATURE
 
     @property
-    def seeding_powers(self) -> tuple[float, ...]:
+    def seeding_powers(self) -> tuple[float, ...] | None:
         return self.integral.seeding_powers
+
+    @property
+    def tables_to_reduce(self) -> list[Table]:
+        """Nodes that the rows share are like the values of an assignment, so what depends on them has statistics."""
+        table = self.table
+        if self.integral.shared_nodes is None:
+            return self.plain_tables
+        plain = by_itself(table, {}, joint_choices([table.choices, self.inner_choices(0)]), table.weights)
+        return [replace(plain, latents={})]
+
+    def inner_choices(self, part: int) -> HostArrays:
+        nodes = self.integral.shared_nodes
+        return super().inner_choices(part) if nodes is None else to_numpy(nodes.values)
+
+    @property
+    def evaluations(self) -> list[int]:
+        return super().evaluations if self.integral.shared_nodes is None else [1]
 
     def expanded(
         self,
