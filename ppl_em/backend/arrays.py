@@ -6,7 +6,10 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Annotated, Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+
+from ppl_em.backend import private
 
 # An `Array` is a NumPy array, a JAX array or a tracer. The mathematics is written once for all three.
 Array: TypeAlias = jax.Array | np.ndarray
@@ -39,6 +42,11 @@ def pytree(cls: type[T]) -> type[T]:
 def to_numpy(tree: Any) -> Any:
     """Copy a tree's arrays to NumPy, where they keep their precision outside `in_float64`."""
     return jax.tree.map(np.array, tree)
+
+
+def array_module(array: Any) -> Any:
+    """Return `jax.numpy` inside compiled code, and NumPy outside it, where that is quicker."""
+    return jnp if private.is_traced(array) else np
 
 
 def num_draws(draws: Mapping[str, Array]) -> int:

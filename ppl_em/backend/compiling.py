@@ -135,6 +135,11 @@ def traced_once(function: Callable[..., T]) -> Callable[..., T]:
     return jax.jit(function, inline=True)
 
 
+def inlined(compiled: Callable[..., T]) -> Callable[..., T]:
+    """A function from `jit_by_size` as a part of other compiled code, which has its own options for XLA."""
+    return traced_once(compiled.__wrapped__)  # type: ignore[attr-defined]
+
+
 def _chunked(part: Any) -> Any:
     """Chunk the factorizations in a jaxpr, or in a parameter that may hold jaxprs.
 

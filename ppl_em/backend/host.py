@@ -47,12 +47,7 @@ def on_host(function: Callable[..., T]) -> Callable[..., T]:
         leaves = [leaf if hasattr(leaf, "dtype") else np.asarray(leaf) for leaf in leaves]
         types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         plan = plan_for(structure, types, jax.config.read("jax_enable_x64"))
-        try:
-            if plan is not None:
-                return plan.run(leaves)
-        except np.linalg.LinAlgError:  # JAX gives NaN for the matrices at fault, and values for the others.
-            pass
-        return to_numpy(compiled(*arguments))
+        return to_numpy(compiled(*arguments)) if plan is None else plan.run(leaves)
 
     return run
 

@@ -217,6 +217,14 @@ def _triangular_solve(
     return x
 
 
+def _cholesky(x: np.ndarray, **_: Any) -> np.ndarray:
+    """Factor as JAX does, which gives NaN for a matrix that is not positive definite, and values for the others."""
+    try:
+        return np.linalg.cholesky(x)
+    except np.linalg.LinAlgError:
+        return np.full_like(x, np.nan) if x.ndim == 2 else np.stack([_cholesky(each) for each in x])
+
+
 def _sorted(*arrays: np.ndarray, dimension: int, num_keys: int, **_: Any) -> list[np.ndarray]:
     order = np.lexsort(arrays[:num_keys][::-1], dimension)
     return [np.take_along_axis(each, order, dimension) for each in arrays]
@@ -282,7 +290,7 @@ OPERATIONS: dict[str, Operation] = {
     "argmax": lambda x, *, axes, **_: x.argmax(*axes),
     "argmin": lambda x, *, axes, **_: x.argmin(*axes),
     "broadcast_in_dim": _broadcast,
-    "cholesky": lambda x, **_: np.linalg.cholesky(x),
+    "cholesky": _cholesky,
     "clamp": lambda low, x, high, **_: np.minimum(np.maximum(x, low), high),
     "concatenate": lambda *parts, dimension, **_: np.concatenate(parts, dimension),
     "convert_element_type": _converted,

@@ -7,18 +7,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from ppl_em.fitting.anderson import LEAST_LIMIT, shaped_like
+from ppl_em.fitting.anderson import LEAST_LIMIT, MOST_LEAPS, MOST_REFUSALS, SHORTEST_LEAP, shaped_like
 from ppl_em.fitting.expansion import expanded
 from ppl_em.fitting.run import Run
 from ppl_em.fitting.stepping import Estimate
 from ppl_em.updates.scale_block import ScaleBlock
 
-_MOST_LEAPS = 12  # At most this many leaps follow one another without plain steps.
-_MOST_REFUSALS = 2  # Plain steps take over after this many leaps in a row are refused.
 _WORTHWHILE = 10  # Parameter expansion has paid if it gains this many times what a plain step did.
 _SKIPPED_EXPANSIONS = 2  # After it has not paid, it is skipped this many times.
 _LONGEST_LOG_LEAP = 3.0  # One leap moves the logarithm of a scale by at most this much.
-_SHORTEST_LEAP = 1.5  # A leap of fewer plain steps than this is not tried.
 
 
 def accelerated(run: Run, trail: list[Estimate], least_gain: float) -> Run:
@@ -40,7 +37,7 @@ def _by_expansion(run: Run, trail: list[Estimate], least_gain: float) -> tuple[R
         one_fewer = acceleration._replace(expansions_to_skip=acceleration.expansions_to_skip - 1)
         return replace(run, acceleration=one_fewer), False
     plain_gain = trail[-1].objective - trail[-2].objective
-    for _ in range(_MOST_LEAPS):
+    for _ in range(MOST_LEAPS):
         before = run.objective
         statistics = expanded(run.derivation, run.estimate)
         candidate = None if statistics is None else run.leap_from(run.estimate, statistics)
@@ -64,9 +61,9 @@ def _in_statistics(run: Run, trail: list[Estimate], least_gain: float) -> Run:
 
     here = acceleration.visits[-1]
     num_refusals = 0
-    for _ in range(_MOST_LEAPS):
+    for _ in range(MOST_LEAPS):
         flat_sums, length = acceleration.peak(here)
-        if length < _SHORTEST_LEAP:
+        if length < SHORTEST_LEAP:
             break
         candidate = _leap_to(flat_sums, run, current)
         is_accepted = run.accepts(candidate)
@@ -82,7 +79,7 @@ def _in_statistics(run: Run, trail: list[Estimate], least_gain: float) -> Run:
         if is_accepted:
             current = candidate
             here = acceleration.visits[-1]
-        if num_refusals == _MOST_REFUSALS or change < least_gain:
+        if num_refusals == MOST_REFUSALS or change < least_gain:
             break
     return replace(run, acceleration=acceleration._replace(last=current))
 
@@ -101,7 +98,7 @@ def _in_scales(run: Run, trail: list[Estimate]) -> Run:
     With nothing hidden the statistics never move. Only the scales converge slowly, each at a rate of its own.
     """
     scales, length = _extrapolated_scales(run, trail)
-    if length < _SHORTEST_LEAP:
+    if length < SHORTEST_LEAP:
         return run
     state = run.estimate.state
     start = run.estimate._replace(state=state._replace(values=state.values | scales))

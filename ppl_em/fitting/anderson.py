@@ -3,19 +3,26 @@
 A step takes sums S to natural parameters η, and a pass takes those to new sums. The new sums less S are the
 objective's gradient in η. So recent steps give a quadratic model of the objective over the directions that they span.
 The leap goes towards the model's peak, as far as a limit allows, and then one plain step on.
+
+The formulas take NumPy's arrays or JAX's tracers, so the compiled loop has the same ones.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from scipy.linalg.lapack import dsyev
 
+from ppl_em.backend import Array, array_module
 from ppl_em.fitting.stepping import Estimate
 from ppl_em.updates.terms import Sums
 
+MOST_LEAPS = 12  # At most this many leaps follow one another without plain steps.
+MOST_REFUSALS = 2  # Plain steps take over after this many leaps in a row are refused.
+SHORTEST_LEAP = 1.5  # A leap of fewer plain steps than this is not tried.
 LEAST_LIMIT = 4.0  # The limit on a leap begins at this many plain steps, and never falls below it.
-_MEMORY = 5  # The quadratic model is made from this many recent estimates.
-_NUM_LENGTHS = 8  # The lengths of this many successful leaps are kept.
+MEMORY = 5  # The quadratic model is made from this many recent estimates.
+NUM_LENGTHS = 8  # The lengths of this many successful leaps are kept.
 _LIMIT_GROWTH = 3  # After a leap succeeds, the next may be this many times as long.
 _LIMIT_SHRINKAGE = 4  # After a leap fails, the limit is its length divided by this.
 _GREATEST_LIMIT = 1e9  # The limit stops growing here, so that it stays finite.
@@ -24,9 +31,9 @@ _GREATEST_LIMIT = 1e9  # The limit stops growing here, so that it stays finite.
 class Visit(NamedTuple):
     """An estimate as flat vectors: the sums that it was fitted to, its natural parameters, and its gradient."""
 
-    sums: np.ndarray
-    natural: np.ndarray
-    gradient: np.ndarray
+    sums: Array
+    natural: Array
+    gradient: Array
 
 
 class Acceleration(NamedTuple):
@@ -49,37 +56,53 @@ class Acceleration(NamedTuple):
     def visiting(self, *estimates: Estimate) -> "Acceleration":
         """Add these estimates to the visits, if an M-step made them."""
         new = [_visit(estimate) for estimate in estimates if estimate.fitted_to]
-        return self._replace(visits=(*self.visits, *new)[-_MEMORY:])
+        return self._replace(visits=(*self.visits, *new)[-MEMORY:])
 
     def adapted(self, has_succeeded: bool, length: float) -> "Acceleration":
-        """Raise the limit after a leap of this length has succeeded, or lower it after one has failed."""
-        if not has_succeeded:
-            return self._replace(limit=max(LEAST_LIMIT, length / _LIMIT_SHRINKAGE))
-        limit = max(self.limit, min(_LIMIT_GROWTH * length, _GREATEST_LIMIT))
-        return self._replace(limit=limit, lengths=(*self.lengths, length)[-_NUM_LENGTHS:])
+        """What is known after a leap of this length has succeeded or failed."""
+        lengths = (*self.lengths, length)[-NUM_LENGTHS:] if has_succeeded else self.lengths
+        return self._replace(limit=float(next_limit(self.limit, has_succeeded, length)), lengths=lengths)
 
     def peak(self, here: Visit) -> tuple[np.ndarray, float]:
         """The flat sums to leap to from `here`, and the most plain steps that the leap takes in any direction."""
-        # Each of these has shape (visits, sums).
-        sums_offsets = np.array([visit.sums for visit in self.visits]) - here.sums
-        natural_offsets = np.array([visit.natural for visit in self.visits]) - here.natural
-        gradient_offsets = np.array([visit.gradient for visit in self.visits]) - here.gradient
-        metric = natural_offsets @ sums_offsets.T
-        if not np.isfinite(metric).all():
-            return here.sums, 0.0
-        basis = _orthonormal_basis(metric)
-        # A plain step closes this share of the gap along each axis. Out of a saddle it is negative.
-        # So the peak is 1 / share plain steps away, and a small or negative share gets the limit instead.
-        curvature = -basis.T @ (natural_offsets @ gradient_offsets.T) @ basis
-        shares, axes = _eigh(curvature)
-        lengths = 1 / np.maximum(shares, 1 / self.limit)
-        slopes = axes.T @ basis.T @ (natural_offsets @ here.gradient)
-        weights = basis @ axes @ (lengths * slopes)
-        sums = here.sums + here.gradient + weights @ sums_offsets + weights @ gradient_offsets
-        return sums, float(lengths.max(initial=0.0))
+        visits = Visit(*map(np.array, zip(*self.visits, strict=True)))
+        sums, length = peak(visits, here, self.limit)
+        return sums, float(length)
 
 
-def shaped_like(flat: np.ndarray, sums: tuple[Sums, ...]) -> tuple[Sums, ...]:
+def next_limit(limit: Any, has_succeeded: Any, length: Any) -> Any:
+    """Raise the limit after a leap of this length has succeeded, or lower it after one has failed."""
+    xp = array_module(limit)
+    raised = xp.maximum(limit, xp.minimum(_LIMIT_GROWTH * length, _GREATEST_LIMIT))
+    lowered = xp.maximum(LEAST_LIMIT, length / _LIMIT_SHRINKAGE)
+    return xp.where(has_succeeded, raised, lowered)
+
+
+@np.errstate(all="ignore")
+def peak(visits: Visit, here: Visit, limit: Any) -> tuple[Any, Any]:
+    """The sums to leap to, and the leap's length. The arrays of `visits` have shape (visits, sums).
+
+    The length is 0 if the visits are not finite.
+    """
+    xp = array_module(here.sums)
+    sums_offsets = visits.sums - here.sums
+    natural_offsets = visits.natural - here.natural
+    gradient_offsets = visits.gradient - here.gradient
+    metric = natural_offsets @ sums_offsets.T
+    is_finite = xp.isfinite(metric).all()
+    basis, is_rounding = _orthonormal_basis(xp.where(is_finite, metric, 0.0))
+    # A plain step closes this share of the gap along each axis. Out of a saddle it is negative.
+    # So the peak is 1 / share plain steps away, and a small or negative share gets the limit instead.
+    curvature = -basis.T @ (natural_offsets @ gradient_offsets.T) @ basis
+    shares, axes = _eigh(curvature + xp.diag(1.0 * is_rounding))
+    lengths = 1 / xp.maximum(shares, 1 / limit)
+    slopes = axes.T @ basis.T @ (natural_offsets @ here.gradient)
+    weights = basis @ axes @ (lengths * slopes)
+    sums = here.sums + here.gradient + weights @ sums_offsets + weights @ gradient_offsets
+    return sums, xp.where(is_finite, lengths.max(), 0.0)
+
+
+def shaped_like(flat: Any, sums: tuple[Sums, ...]) -> tuple[Sums, ...]:
     """A flat vector, cut into the shapes of these sums."""
     shaped = []
     start = 0
@@ -91,24 +114,31 @@ def shaped_like(flat: np.ndarray, sums: tuple[Sums, ...]) -> tuple[Sums, ...]:
     return tuple(shaped)
 
 
-def _orthonormal_basis(metric: np.ndarray) -> np.ndarray:
-    """Columns that are orthonormal under the metric, without the directions in which it is only rounding."""
-    unit = np.where(metric.diagonal() > 0, metric.diagonal(), np.inf) ** -0.5
+def flattened(sums: tuple[Sums, ...]) -> Any:
+    """All the sums as one vector."""
+    arrays = [array for each in sums for array in each]
+    xp = array_module(arrays[0])
+    return xp.concatenate([xp.asarray(array).ravel() for array in arrays])
+
+
+def _orthonormal_basis(metric: Any) -> tuple[Any, Any]:
+    """Columns that are orthonormal under the metric, and which of them are zero, as the metric is only rounding."""
+    xp = array_module(metric)
+    unit = xp.where(metric.diagonal() > 0, metric.diagonal(), np.inf) ** -0.5
     eigenvalues, axes = _eigh(unit[:, None] * metric * unit)
     # A negative eigenvalue shows how large the errors are.
-    kept = eigenvalues > max(1e-10, -10 * eigenvalues[0])
-    return unit[:, None] * axes[:, kept] / np.sqrt(eigenvalues[kept])
+    is_rounding = ~(eigenvalues > xp.maximum(1e-10, -10 * eigenvalues[0]))
+    return unit[:, None] * axes / xp.sqrt(xp.where(is_rounding, np.inf, eigenvalues)), is_rounding
 
 
-def _eigh(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _eigh(matrix: Any) -> tuple[Any, Any]:
     """The eigenvalues and eigenvectors of the symmetric part. At this size NumPy's checks take longer than LAPACK."""
-    return dsyev((matrix + matrix.T) / 2)[:2] if len(matrix) else (np.zeros(0), matrix)
+    symmetric = (matrix + matrix.T) / 2
+    if array_module(matrix) is np:
+        return dsyev(symmetric)[:2]
+    return jnp.linalg.eigh(symmetric, symmetrize_input=False)
 
 
 def _visit(estimate: Estimate) -> Visit:
-    fitted_to = _flattened(estimate.fitted_to)
-    return Visit(fitted_to, _flattened(estimate.natural), _flattened(estimate.statistics.sums) - fitted_to)
-
-
-def _flattened(sums: tuple[Sums, ...]) -> np.ndarray:
-    return np.concatenate([np.asarray(array).ravel() for each in sums for array in each])
+    fitted_to = flattened(estimate.fitted_to)
+    return Visit(fitted_to, flattened(estimate.natural), flattened(estimate.statistics.sums) - fitted_to)

@@ -4,18 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 
+from ppl_em.errors import quoted
 from ppl_em.fitting.acceleration import accelerated
 from ppl_em.fitting.funnels import watched
 from ppl_em.fitting.history import History
+from ppl_em.fitting.looping import can_loop, looped
 from ppl_em.fitting.run import Run
 from ppl_em.fitting.stepping import Estimate, Failed, Step, same_support
+from ppl_em.fitting.stopping import TINY_FALL, Goal, gain_to_come
+from ppl_em.graph.nodes import sources_of
 from ppl_em.updates.bound import central_point
 
-_ROUNDING = 1e-13  # The objective's rounding error is this share of its size.
-_TINY_FALL = 1e-10  # A step that falls by less than this share of the objective may still be gaining digits.
 _WORST_FALL = 1e-7  # Rounding may explain a fall of this share of the objective's size plus the number of rows.
-# Fast directions can hide a slow one, so the last gain is taken to go on for at least this many steps.
-_HORIZON = 1000
 _TRICKLE = 8  # A run has converged if this many steps together gain far less than the objective's error.
 
 
@@ -26,13 +26,26 @@ def converged(run: Run, tolerance: float, max_steps: float = np.inf) -> Run:
     """
     if run.proven_tolerance <= tolerance:
         return run
-    is_trial = max_steps < np.inf
-    horizon = 1 if is_trial else _HORIZON
-    least_leap_gain = tolerance / 10 if is_trial else tolerance / 100
+    goal = Goal.of(tolerance, is_trial=max_steps < np.inf)
     last_step = len(run.history) + max_steps
-    run = replace(run, stepper=replace(run.stepper, tolerance=tolerance, is_careful=not is_trial), converged=False)
-    if not run.history:
-        run = stepped(run)
+    run = begun(run, goal)
+    if can_loop(run):
+        run = looped(run, goal, last_step)
+    return finished(run, goal, last_step)
+
+
+def begun(run: Run, goal: Goal) -> Run:
+    """The run with its stepper set for this goal, and with a first step if it has taken none."""
+    stepper = replace(run.stepper, tolerance=goal.tolerance, is_careful=not goal.is_trial)
+    run = replace(run, stepper=stepper, converged=False)
+    return run if run.history else stepped(run)
+
+
+def finished(run: Run, goal: Goal, last_step: float) -> Run:
+    """Step and leap from Python, until the run converges or its history has `last_step` entries."""
+    tolerance, is_trial = goal.tolerance, goal.is_trial
+    if run.converged:
+        return run if is_trial else run.proven(tolerance)
     before_leap = run.objective
     while len(run.history) < last_step and run.passes_left > 0:
         if is_trial and len(run.history) > 1:  # A trial is judged by its last leap, not by the whole series.
@@ -45,13 +58,15 @@ def converged(run: Run, tolerance: float, max_steps: float = np.inf) -> Run:
         run = _watched_for_funnels(twice)
         if not tolerance or not all(_comparable(trail[0], later) for later in trail[1:]):
             continue
-        least_steps = max(horizon, *run.acceleration.lengths)
-        gain_to_come = _gain_to_come(trail, before_leap, least_steps)
-        if (gain_to_come < tolerance and run.stepper.settled) or _is_lost_in_noise(run):
+        least_steps = max(goal.horizon, *run.acceleration.lengths)
+        objectives = np.array([estimate.objective for estimate in trail])
+        if (
+            gain_to_come(objectives, before_leap, least_steps) < tolerance and run.stepper.settled
+        ) or _is_lost_in_noise(run):
             return replace(run, converged=True) if is_trial else run.proven(tolerance)
         before_leap = run.objective
         if run.stepper.can_leap:
-            run = accelerated(run, trail, least_leap_gain)
+            run = accelerated(run, trail, goal.least_leap_gain)
     return run
 
 
@@ -68,6 +83,8 @@ def stepped_while_gaining(run: Run, least_gain: float, max_steps: int) -> Run:
 
 def towards(run: Run, goal: float, tolerance: float, max_steps: int) -> Run:
     """Iterate until the objective passes `goal`, or its pace could not bring it there in the remaining steps."""
+    if can_loop(run):  # All the steps take less time there than a few do here.
+        return converged(run, tolerance, max_steps)
     run = converged(run, tolerance, max_steps=1)
     while run.objective <= goal and not run.converged:
         steps_left = max_steps - len(run.history)
@@ -88,14 +105,28 @@ def stepped(run: Run) -> Run:
         run = replace(run, history=History())  # An emptied component takes its prior's term out of the objective.
     fall = run.objective - candidate.objective
     if not _can_explain(fall, run, candidate):
-        raise Failed(
-            "the objective fell, which only a loss of precision can cause. Look for a component that has"
-            " collapsed, or nearly collinear columns, and give the scales a prior that keeps them from zero"
-        )
+        raise Failed(_cause_of_a_fall(run))
     if fall > 0:
-        kept = candidate if fall < _TINY_FALL * abs(run.objective) else run.estimate
+        kept = candidate if fall < TINY_FALL * abs(run.objective) else run.estimate
         candidate = kept._replace(objective=run.objective, num_passes=candidate.num_passes)
     return run.after(Step(stepper, candidate))
+
+
+def _cause_of_a_fall(run: Run) -> str:
+    """Why a step may have lowered the objective, with the remedy."""
+    derivation = run.derivation
+    flags = zip(derivation.problem.blocks, run.estimate.modeless, strict=True)
+    emptied = [block.sites[0] for block, flagged in flags if flagged.any()]
+    priors = [piece.log_prob for piece in derivation.program.priors if piece.site in emptied]
+    if fitted := sources_of(priors).intersection(derivation.numerical_sites()):
+        return (
+            f"entries of {quoted(emptied)} went to an edge where their prior is infinite, which leaves no mode for"
+            f" {quoted(fitted)}. Use VBEM or Gibbs, or give that prior known parameters"
+        )
+    return (
+        "the objective fell, which only a loss of precision can cause. Look for a component that has"
+        " collapsed, or nearly collinear columns, and give the scales a prior that keeps them from zero"
+    )
 
 
 def _can_explain(fall: float, run: Run, candidate: Estimate) -> bool:
@@ -124,23 +155,6 @@ def _is_lost_in_noise(run: Run) -> bool:
         return False
     recent_gain = run.objective - run.history.last(_TRICKLE + 1)[0]
     return recent_gain < run.derivation.program.allowed_error / 1000
-
-
-def _gain_to_come(trail: list[Estimate], before_leap: float, least_steps: float) -> float:
-    """Aitken's estimate of the gain that is left after `trail`, which holds an estimate and the next two.
-
-    Gains that shrink by a ratio r have r / (1 - r) of the last still to come. The result is at least `least_steps`
-    times the last gain, and at least the gain since `before_leap`, which is the objective before the last leap.
-    """
-    first, second = np.diff([estimate.objective for estimate in trail])
-    cycle_gain = trail[-1].objective - before_leap
-    noise = _ROUNDING * abs(trail[-1].objective)
-    if max(first, second) <= noise:
-        return cycle_gain if cycle_gain > 4 * noise else 0.0
-    if second >= first:
-        return np.inf
-    steps_to_come = max(second / (first - second), least_steps)
-    return max(cycle_gain, second * steps_to_come)
 
 
 def _comparable(first: Estimate, second: Estimate) -> bool:

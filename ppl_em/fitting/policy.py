@@ -88,6 +88,11 @@ class SearchPolicy:
     work_for_starts: int = 1200
     # The winner's optional moves may take a third as much, as most of them find nothing.
     work_for_moves: int = 400
+    # The loop is compiled once the starts that are sure to come would take this much work. With the finishing that
+    # such a search needs, that is about as long as compiling takes.
+    work_for_the_loop: int = 200
+    # The compiled loop takes at most this many starts at a time, so that the budget is looked at between batches.
+    most_starts_in_a_batch: int = 8
     # Calling compiled code from Python costs as much as computing this many cells of the slots.
     cells_per_evaluation: int = 8_000
     # A pass is vectorized over the rows, so this many of its cells cost as much as one cell of the slots.

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ppl_em.fitting import cuts
+from ppl_em.fitting.batches import converged_together
 from ppl_em.fitting.context import SearchContext
 from ppl_em.fitting.convergence import converged, stepped_while_gaining
 from ppl_em.fitting.mending import Mender
@@ -13,7 +14,8 @@ from ppl_em.fitting.outcomes import StartOutcomes
 from ppl_em.fitting.policy import POLICY
 from ppl_em.fitting.run import Run
 from ppl_em.fitting.starting import Starter
-from ppl_em.fitting.stepping import Failed
+from ppl_em.fitting.stepping import Failed, Step
+from ppl_em.fitting.stopping import Goal
 from ppl_em.program.counts import is_a_count
 
 
@@ -43,19 +45,48 @@ class Restarts:
 
         `on_first` is called with a new run, before its first step, if no earlier run has survived.
         """
-        outcomes, meter = self.outcomes, self.context.solver.meter
+        meter = self.context.solver.meter
         meter.allow(self._evaluations_for(POLICY.work_for_starts))
-        for number, start in enumerate(itertools.islice(self._starts, self.most_starts)):
-            try:
-                run = Run(*start(), self.context.settings.max_steps, number, self._observe)
-                if not outcomes.runs:
-                    on_first(run)
-                self._iterate_start(outcomes.note(run))
-            except Failed as failure:
-                outcomes.fail(number, failure)
-            is_spent = meter.is_spent and len(outcomes.runs) >= POLICY.least_starts
+        numbered = enumerate(itertools.islice(self._starts, self.most_starts))
+        while batch := list(itertools.islice(numbered, self._batch_size)):
+            self._iterate_starts([run for each in batch if (run := self._new_run(*each, on_first))])
+            is_spent = meter.is_spent and len(self.outcomes.runs) >= POLICY.least_starts
             if not self.context.settings.num_starts and (self._is_decided or is_spent):
                 break
+            meter.uses_loop = meter.uses_loop or self._would_repay_loop
+
+    def _new_run(self, number: int, start: Callable[[], Step], on_first: Callable[[Run], None]) -> Run | None:
+        """Make a start and enter it in the ledger. If it fails, enter that, and return None."""
+        try:
+            run = Run(*start(), self.context.settings.max_steps, number, self._observe)
+            if not self.outcomes.runs:
+                on_first(run)
+        except Failed as failure:
+            self.outcomes.fail(number, failure)
+            return None
+        return self.outcomes.note(run)
+
+    @property
+    def _batch_size(self) -> int:
+        """How many starts to make next. In the compiled loop it is those that are sure to be needed, up to a limit."""
+        if not self.context.solver.meter.uses_loop:
+            return 1
+        return min(max(self._num_still_needed, 1), POLICY.most_starts_in_a_batch)
+
+    @property
+    def _would_repay_loop(self) -> bool:
+        """Whether the problem suits the compiled loop, and the starts that are still needed would repay it."""
+        context = self.context
+        has_closed_forms = not (self._is_numerical or context.derivation.program.has_integrals or context.has_counts)
+        takes_leaps = context.settings.tol and not context.settings.batch_size and self._has_components
+        if not (has_closed_forms and takes_leaps and context.sample.cells <= POLICY.cheap_pass_cells):
+            return False
+        work_ahead = self._num_still_needed * context.solver.meter.count / self._num_made
+        return work_ahead >= POLICY.work_for_the_loop
+
+    @property
+    def _num_made(self) -> int:
+        return len(self.outcomes.runs) + len(self.outcomes.failures)
 
     @property
     def most_starts(self) -> int:
@@ -102,14 +133,24 @@ class Restarts:
     @property
     def _is_decided(self) -> bool:
         """Whether enough starts agree, given how many ended elsewhere or failed."""
+        return self._num_lacking <= 0
+
+    @property
+    def _num_lacking(self) -> int:
+        """How many more starts must agree with the best."""
         context = self.context
         num_agreeing = self.outcomes.num_agreeing()
-        num_made = len(self.outcomes.runs) + len(self.outcomes.failures)
         needed = POLICY.agreeing_numerical_starts if self._is_numerical and context.can_mend else POLICY.agreeing_starts
         if (context.derivation.program.has_integrals or context.has_counts) and not self._has_components:
             needed = POLICY.agreeing_starts_without_clusters
-        num_disagreeing = num_made - num_agreeing
-        return num_agreeing - POLICY.extra_starts_per_disagreement * num_disagreeing >= needed
+        num_disagreeing = self._num_made - num_agreeing
+        return needed + POLICY.extra_starts_per_disagreement * num_disagreeing - num_agreeing
+
+    @property
+    def _num_still_needed(self) -> int:
+        """The fewest starts that are yet to be made, if the budget lasts."""
+        num_left = self.most_starts - self._num_made
+        return num_left if self.context.settings.num_starts else min(self._num_lacking, num_left)
 
     def _evaluations_for(self, work: float) -> float:
         """The evaluations of the bound that this much work pays for. Starts that the user asked for have no budget."""
@@ -130,10 +171,16 @@ class Restarts:
             yield sample.partitions.promising(rng, sample.has_correlations)[0]
         yield from sample.partitions.varied(rng)
 
-    def _iterate_start(self, run: Run) -> None:
-        """Iterate a start briefly, so that it can be compared with the others, if there may be any."""
-        if self.most_starts > 1:
-            self.outcomes.note(converged(run, self.tolerance, POLICY.brief_steps))
+    def _iterate_starts(self, runs: list[Run]) -> None:
+        """Iterate new starts briefly, so that they can be compared with the others, if there may be any."""
+        if self.most_starts == 1:
+            return
+        results = converged_together(runs, Goal.of(self.tolerance, is_trial=True), POLICY.brief_steps)
+        for run, result in zip(runs, results, strict=True):
+            if isinstance(result, Failed):
+                self.outcomes.fail(run.number, result)
+            else:
+                self.outcomes.note(result)
 
     def _observe(self, run: Run) -> None:
         """Show a run's new estimate to the ledger and the progress bar."""
@@ -173,8 +220,7 @@ class MendedRestarts(Restarts):
     def _is_decided(self) -> bool:
         least, most = POLICY.cheap_starts_range if self._is_cheap else POLICY.dear_starts_range
         num_survivors = len(self.outcomes.runs)
-        num_made = num_survivors + len(self.outcomes.failures)
-        return num_survivors >= most or (num_made >= least and self._is_confirmed)
+        return num_survivors >= most or (self._num_made >= least and self._is_confirmed)
 
     @property
     def _is_confirmed(self) -> bool:
@@ -201,6 +247,18 @@ class MendedRestarts(Restarts):
         while True:
             yield from promising[: POLICY.partitions_per_round]
             promising = sample.partitions.promising(rng, sample.has_correlations)
+
+    @property
+    def _would_repay_loop(self) -> bool:
+        """On many rows the passes take most of the time."""
+        return False
+
+    def _iterate_starts(self, runs: list[Run]) -> None:
+        for run in runs:
+            try:
+                self._iterate_start(run)
+            except Failed as failure:
+                self.outcomes.fail(run.number, failure)
 
     def _iterate_start(self, run: Run) -> None:
         """Settle a start roughly, and then mend the best unmended runs until a second run confirms the best.

@@ -213,6 +213,7 @@ def _known_factors_together(kind: str, left: Node, right: Node) -> Node | None:
     return apply(lambda b, x, y: b * (x * y if kind == "mul" else x / y), unknown, known, right)
 
 
+@functools.cache
 def _widened(dtype: Any) -> Any:
     if jax.dtypes.issubdtype(dtype, np.complexfloating):
         return np.dtype(np.complex128)

@@ -192,11 +192,15 @@ def _is_chosen(name: str, table: Table) -> bool:
 
 
 def _is_summed_by_hand(site: Site, table: Table) -> bool:
-    """Whether the site has an entry for each component of a mixture that the model sums itself, as by `logsumexp`."""
+    """Whether the site has an entry for each component of a mixture that the model sums itself, as by `logsumexp`.
+
+    It may have one fewer, as sticks do, and as logits do beside a reference class.
+    """
     rows = [piece.log_prob for piece in table.pieces if site.name in piece.log_prob.sources]
     unmasked = [case for node in rows for case in _cases(node)]
     counts = {log_terms(node).shape[0] for node in unmasked if math.prod(node.shape) == 1}
-    return any(count > 1 and count in site.value.shape for count in counts)
+    lengths = {length for count in counts for length in (count, count - 1) if length > 1}
+    return not lengths.isdisjoint(site.value.shape)
 
 
 def _cases(node: Node) -> list[Node]:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ppl_em.backend import Array, Arrays, HostArrays, Scalar, jit_by_size, jit_cold, on_host, traced_once
+from ppl_em.backend import Array, Arrays, HostArrays, Scalar, inlined, jit_by_size, jit_cold, on_host, traced_once
 from ppl_em.families.base import EPSILON
 from ppl_em.families.gaussian import Gaussian
 from ppl_em.program.density import total
@@ -63,6 +63,12 @@ def sweep(problem: Problem, state: State, statistics: Statistics) -> State:
     for index in range(len(problem.blocks)):
         state = _update(problem, state, statistics, draws, index)
     return state
+
+
+def m_step(problem: Problem, state: State, statistics: Statistics) -> tuple[State, Expectations]:
+    """A sweep and then the expectations, as a part of other compiled code. Their traces are used again."""
+    state = inlined(sweep)(problem, state, statistics)
+    return state, inlined(_expectations)(problem, state, statistics, problem.numerical.no_gradient())
 
 
 def drawn(problem: Problem, values: Arrays, statistics: Statistics, key: Array) -> Arrays:

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ppl_em.backend import Array, Arrays
-from ppl_em.rows.shards import Layout, Shards, Tile, added, packable
+from ppl_em.backend import Array, Arrays, Scalar, inlined, pytree, static, traced_once
+from ppl_em.rows.shards import Layout, Shard, Shards, Tile, added, packable
 from ppl_em.rows.table_rows import Rows
 from ppl_em.updates.bound import Expectations, Origins, State, Statistics, expectations
 from ppl_em.updates.derivation import Derivation
-from ppl_em.updates.kernels import Kernel, Parameters, Totals
+from ppl_em.updates.kernels import Collector, Kernel, Parameters, Totals
 from ppl_em.updates.operations import SOFT, Operation
 from ppl_em.updates.passes import inner_product, score_shard, sum_base, sum_for_each, sum_shard
 from ppl_em.updates.pooling import Pool, sum_squares
@@ -67,7 +67,7 @@ class TableStep:
         """Run the pass over these shards, and add back any squares that were pooled."""
         kernel, narrowed = self.pooled(given)
         narrowed = kernel.with_seeding(narrowed, shards.seeding)
-        visited = self._merged_shards if shards is self.shards else shards
+        visited = self.merged_shards if shards is self.shards else shards
         totals = visited.total(sum_shard, kernel, operation, narrowed, np.float64(shards.certainty))
         if self.pool is None or kernel is self.kernel:
             return totals
@@ -78,12 +78,34 @@ class TableStep:
         return self.pool.restored(totals, given.natural, known[key])
 
     @functools.cached_property
-    def _merged_shards(self) -> Shards:
+    def merged_shards(self) -> Shards:
         """The shards with equal rows counted once. They keep the compiled shape, and use fewer of its tiles."""
         if self.rows.count <= self.shards.layout.tile_size:
             return self.shards
         merged = self.rows.merged()
         return self.shards if merged is self.rows else self.on(merged).shards
+
+
+@pytree
+class WholePass:
+    """A soft pass over tables that each lie in one shard, as a part of other compiled code."""
+
+    kernels: tuple[Kernel, ...]
+    shards: tuple[Shard, ...]
+    terms: tuple[range, ...] = static()  # Each table's place among the row terms.
+    log_base: Scalar
+
+    def __call__(self, expected: Expectations, origins: Origins) -> tuple[Array, tuple[Sums, ...]]:
+        """The log likelihood, and the sums of every term."""
+        log_likelihood = self.log_base
+        sums: tuple[Sums, ...] = ()
+        for kernel, shard, terms in zip(self.kernels, self.shards, self.terms, strict=True):
+            own = slice(terms.start, terms.stop)
+            given = kernel.with_seeding(Parameters(expected.natural[own], origins[own], {}), (0.0, 0.0))
+            totals = inlined(sum_shard)(kernel, SOFT, given, np.zeros(()), shard)
+            log_likelihood += totals.log_likelihood
+            sums += totals.sums
+        return log_likelihood, sums
 
 
 class UnvisitedRows(NamedTuple):
@@ -148,17 +170,35 @@ class EStep:
     def shards(self) -> list[Shards]:
         return [part.shards for part in self.parts]
 
+    @functools.cached_property
+    def whole_pass(self) -> WholePass | None:
+        """The pass in a form that compiled code can repeat, or None if it needs Python between its parts."""
+        is_simple = all(part.rows.are_in_memory and part.pool is None for part in self.parts)
+        if not (is_simple and self.operation is SOFT and self.unvisited is None):
+            return None
+        visited = [part.merged_shards.parts for part in self.parts]
+        if any(len(shards) > 1 for shards in visited):
+            return None
+        return WholePass(
+            kernels=tuple(part.kernel for part in self.parts),
+            shards=tuple(shard for (shard,) in visited),
+            terms=tuple(range(part.terms.start, part.terms.stop) for part in self.parts),
+            log_base=np.array(self.log_base),
+        )
+
     def on(self, tables: list[Rows]) -> "EStep":
         """Return the same step over other rows of each table, in the shape that is already compiled."""
         other = copy.copy(self)
         other.parts = [part.on(rows) for part, rows in zip(self.parts, tables, strict=True)]
         vars(other).pop("log_base_of_rows", None)
+        vars(other).pop("whole_pass", None)
         return other
 
     def with_unvisited(self, unvisited: UnvisitedRows) -> "EStep":
         """Return the same step, for an objective to which these other rows add their share."""
         other = copy.copy(self)
         other.unvisited = unvisited
+        vars(other).pop("whole_pass", None)
         return other
 
     @property
@@ -215,7 +255,7 @@ def _blank_sums(table: TableTerms, kernel: Kernel, terms: tuple[Term, ...], orig
         columns = table.levels[collector.level].columns
         one_row: Arrays = {name: np.zeros((*column.shape[1:], 1), column.dtype) for name, column in columns.items()}
         row = Tile(one_row, np.zeros(1), np.zeros(1))
-        features = jax.eval_shape(collector.features, row, origin)
+        features = jax.eval_shape(traced_once(Collector.features), collector, row, origin)
         num_features = 0 if features is None else len(features)
         blank.append(Sums(np.zeros(term.grid), np.zeros((*term.grid, num_features))))
     return blank

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ppl_em.backend import Array, Arrays, jit_cold, private
+from ppl_em.backend import Array, Arrays, array_module, jit_cold
 from ppl_em.families.base import TINY, Family
 from ppl_em.rows.shards import Shard, Tile
 from ppl_em.updates.bound import Origins
@@ -96,14 +96,9 @@ def sum_squares(kernel: Kernel, origins: Origins, shard: Shard) -> list[Any]:
     return jax.tree.map(lambda each: each[:, *np.triu_indices(each.shape[1])], shard.reduce(add_tile, start))
 
 
-def _array_module(array: Array) -> Any:
-    """Return `jax.numpy` inside compiled code, where a sampler pools, and NumPy outside it, where that is quicker."""
-    return jnp if private.is_traced(array) else np
-
-
 def _split(sums: Sums, size: int) -> list[Array]:
     """Split the features into the values and the squares, each of shape (components, entries, features)."""
-    xp = _array_module(sums.features)
+    xp = array_module(sums.features)
     return xp.split(xp.asarray(sums.features).reshape(sums.count.size, -1, size * (size + 3) // 2), [size], -1)
 
 
@@ -117,7 +112,7 @@ def _widened(sums: Sums, squares: Array, size: int) -> Sums:
 
     Any division gives the same bound. This one gives each component the pooled covariance about its own mean.
     """
-    xp = _array_module(sums.features)
+    xp = array_module(sums.features)
     count = xp.maximum(sums.count.reshape(-1, 1, 1), TINY)
     first, second = np.triu_indices(size)
     values = sums.features.reshape(len(count), -1, size)

@@ -1,7 +1,9 @@
 """Whether a fit can continue from a state, and if not, why."""
 
+import jax.numpy as jnp
 import numpy as np
 
+from ppl_em.backend import Array
 from ppl_em.errors import quoted
 from ppl_em.graph.nodes import sources_of
 from ppl_em.updates.bound import Expectations, State
@@ -21,6 +23,13 @@ def needs_origins(expected: Expectations) -> bool:
 def is_precise(expected: Expectations) -> bool:
     """Whether the expectations are sound, and the present origins lose little to cancellation."""
     return is_sound(expected) and not needs_origins(expected)
+
+
+def precise_flag(expected: Expectations) -> Array:
+    """`is_precise` for compiled code."""
+    flags = [jnp.isfinite(sums.count).all() for sums in expected.natural]
+    flags += [jnp.logical_not(each) for each in expected.squeezed.values()]
+    return jnp.stack([*flags, jnp.isfinite(expected.log_prior), expected.cancellation < _RECENTRE_AT]).all()
 
 
 def is_sound(expected: Expectations) -> bool:

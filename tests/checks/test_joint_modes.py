@@ -60,6 +60,12 @@ def masked_mixture_summed_by_hand():
         factor("y", jax.nn.logsumexp(dist.Normal(means).log_prob(Y[:, None]), 1))
 
 
+def sticks_summed_by_hand():
+    cuts = sample("cuts", dist.Beta(1.0, positive("concentration")).expand([3]).to_event(1))
+    weights = jnp.append(cuts, 1.0) * jnp.append(1.0, jnp.cumprod(1 - cuts))
+    factor("y", jax.nn.logsumexp(jnp.log(weights) + dist.Normal(real("means", 4)).log_prob(Y[:, None]), 1).sum())
+
+
 def in_plates(y):
     noise = positive("noise")
     with plate("person", len(y), dim=-2):
@@ -88,6 +94,7 @@ def mixture():
         (mixture, []),
         (mixture_summed_by_hand, []),
         (masked_mixture_summed_by_hand, []),
+        (sticks_summed_by_hand, []),
         (lambda: factor("y", dist.Normal(np.vander(X, 3) @ real("b", 3), positive("noise")).log_prob(Y)), []),
     ],
 )
