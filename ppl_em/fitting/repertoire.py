@@ -32,7 +32,8 @@ class Repertoire:
     def for_finalists(self) -> list[Move]:
         """The moves that each of the best few starts gets."""
         derivation = self.context.derivation
-        if derivation.numerical_sites("rows") or self.context.has_counts:
+        has_labels = any(table.num_components > 1 for table in derivation.program.tables)
+        if derivation.numerical_sites("rows") or self.context.has_counts or not has_labels:
             return []
         # With closed forms alone, trying `relabel` is as quick as a test of exchangeability.
         return [] if derivation.numerical_sites() and self._is_exchangeable else [relabel]

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ppl_em.backend import Array, Arrays, HostArrays, jit_cold, jit_either, jit_hot, pytree
+from ppl_em.backend import Array, Arrays, HostArrays, jit_cold, jit_either, jit_hot, pytree, static
 from ppl_em.fitting.prior import Prior
 from ppl_em.program.density import Density, RowDensity, total
 from ppl_em.program.program import Program
@@ -18,6 +18,9 @@ from ppl_em.updates.bound import Statistics
 from ppl_em.updates.terms import Term
 
 T = TypeVar("T")
+
+_PASSES_TO_CLIMB = 40  # A climb from the mode to the peak takes about this many, and a Hessian two for each coordinate.
+_SMALL_WORK = 2**23  # Up to this many cells in all of those, unoptimized code is done sooner.
 
 
 @pytree
@@ -31,16 +34,15 @@ class Target:
     # Rows that count only through their statistics, with their assignments held as they are.
     terms: tuple[Term, ...] = ()
     statistics: Statistics = Statistics((), ())
+    is_small: bool = static(default=False)  # Whether optimizing its code would take longer than it saves.
 
     @classmethod
     def of(cls, program: Program, params: HostArrays, free: Collection[str]) -> "Target":
         shards = tuple(table.laid_out(parallel=False).parts[0] for table in program.tables)
         in_use = tuple(np.ones(table.num_components, bool) for table in program.tables)
-        return jax.device_put(cls(Prior.of(program, params, free), Density.of(program).tables, shards, in_use))
-
-    @property
-    def is_small(self) -> bool:
-        return all(table.is_small for table in self.tables)
+        prior = Prior.of(program, params, free)
+        is_small = (_PASSES_TO_CLIMB + 2 * prior.coordinates.size) * program.cells_per_pass <= _SMALL_WORK
+        return jax.device_put(cls(prior, Density.of(program).tables, shards, in_use, is_small=is_small))
 
     def restricted(self, in_use: list[np.ndarray], emptied: HostArrays) -> "Target":
         """Offer rows only to the components `in_use`. Were an empty one offered any, the mode would revive it."""
@@ -48,7 +50,7 @@ class Target:
 
     def given(self, terms: tuple[Term, ...], statistics: Statistics, instead_of_rows: bool) -> "Target":
         """Return a target that also counts rows by their `statistics`, or counts those `instead_of_rows`."""
-        tables: dict[str, Any] = {"tables": (), "shards": (), "in_use": ()} if instead_of_rows else {}
+        tables: dict[str, Any] = {"tables": (), "shards": (), "in_use": (), "is_small": True} if instead_of_rows else {}
         return jax.device_put(replace(self, terms=terms, statistics=statistics, **tables))
 
     def value_and_gradient(self, free: Array) -> tuple[Array, Array]:

@@ -17,9 +17,6 @@ from ppl_em.rows.shards import Tile
 
 _FINGERPRINT_ROWS = 64  # The rows of each table that `site_log_densities` sums over.
 
-# While a table's rows times its width are at most this, unoptimized code scores a few thousand draws sooner.
-_SMALL_CELLS = 2**13
-
 
 @pytree
 class RowDensity:
@@ -98,7 +95,7 @@ def density_of(table: Table) -> RowDensity:
     structure = table.structure
     summands = [[piece.log_prob for piece in part] for part in structure.parts]
     fold_beneath(summands)
-    return replace(structure.density(summands), is_small=table.rows.count * table.width <= _SMALL_CELLS)
+    return structure.density(summands)
 
 
 def total(arrays: list[Array]) -> Array:

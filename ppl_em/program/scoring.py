@@ -1,8 +1,11 @@
 """Score rows under given parameters, with the program's own density."""
 
+import copy
 import functools
 import itertools
 from collections.abc import Iterator
+from dataclasses import replace
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +36,9 @@ _MOST_DRAWS = 500  # An expectation is averaged over at most this many draws of 
 DRAWS_AT_ONCE = (
     16  # If each draw of the parameters comes this many times in a row, hidden values are drawn in one call.
 )
+# Unoptimized code is done sooner while it computes at most this many cells in one call, and this many in all.
+_SMALL_CALL = 2**21
+_SMALL_JOB = 2**23
 
 Moments = dict[str, tuple[np.ndarray, np.ndarray]]  # For each site, the mean and the variance of each entry.
 
@@ -77,8 +83,14 @@ class TableScorer:
     def __init__(self, table: Table, progress_bar: bool) -> None:
         self.table = table
         self.progress_bar = progress_bar
-        self.density = jax.device_put(density_of(table))
+        self.density = jax.device_put(replace(density_of(table), is_small=_is_small(table, 1)))
         self.shards = table.laid_out()
+
+    def for_all(self, draws: HostArrays) -> Self:
+        """The scorer whose code is optimized if scoring so many draws repays that."""
+        other = copy.copy(self)
+        other.density = replace(self.density, is_small=_is_small(self.table, num_draws(draws)))
+        return other
 
     def scores(self, values: HostArrays) -> np.ndarray:
         """For each row at hand: its log likelihood, then the logs of its responsibilities."""
@@ -92,15 +104,15 @@ class TableScorer:
 
     def pointwise(self, draws: HostArrays) -> np.ndarray:
         """The log likelihood of each thing that LOO leaves out, as (draws, things). Here those are the units."""
-        return np.stack([self.of_units(values) for values in each_draw(draws, self.progress_bar)])
+        return np.stack(list(map(self.for_all(draws).of_units, each_draw(draws, self.progress_bar))))
 
     def predictive(self, draws: HostArrays) -> np.ndarray:
         """The log of each unit's likelihood, averaged over the draws."""
-        return self.shards.log_mean(_predictive, self.density, draws, self.progress_bar)
+        return self.shards.log_mean(_predictive, self.for_all(draws).density, draws, self.progress_bar)
 
     def responsibilities(self, draws: HostArrays) -> np.ndarray:
         """The responsibilities as (rows, components), averaged over the draws."""
-        logits = self.shards.log_mean(_log_responsibilities, self.density, draws, self.progress_bar)
+        logits = self.shards.log_mean(_log_responsibilities, self.for_all(draws).density, draws, self.progress_bar)
         return self.table.probabilities(logits)
 
     def for_hard_em(self, responsibilities: np.ndarray, params: HostArrays) -> np.ndarray:
@@ -127,7 +139,7 @@ class TableScorer:
         function = Function.of(quantity)
         count = min(num_draws(draws), _MOST_DRAWS)
         by_draw = itertools.islice(each_draw(draws, progress_bar=False), count)
-        found = sum(self._mean_given(function, values) for values in by_draw)
+        found = sum(map(functools.partial(self.for_all(draws)._mean_given, function), by_draw))  # noqa: SLF001
         return np.reshape(found, (-1, *quantity.shape)) / count
 
     def latent_moments(self, program: Program, draws: HostArrays, jointly: bool) -> Moments:
@@ -155,8 +167,7 @@ class TableScorer:
         if not shapes:
             return {}
         found = []
-        for values in each_draw(draws, self.progress_bar):
-            scores = self.scores(values)
+        for scores in map(self.for_all(draws).scores, each_draw(draws, self.progress_bar)):
             self._require_density(np.isfinite(scores[:, 0]))
             totals = np.cumsum(np.exp(scores[:, 1:]), 1)
             marks = rng.random((len(totals), 1)) * totals[:, -1:]
@@ -175,6 +186,12 @@ class TableScorer:
     def _mean_given(self, function: Function, values: HostArrays) -> np.ndarray:
         """Each row's posterior mean of the function, at one value of the parameters."""
         return self.shards.map(_mean, self.density, function, values)
+
+
+def _is_small(table: Table, num_calls: int) -> bool:
+    """Whether optimizing the code that scores the table would take longer than it saves in so many calls."""
+    cells = table.rows.count * table.width
+    return cells <= _SMALL_CALL and num_calls * cells <= _SMALL_JOB
 
 
 def each_draw(draws: HostArrays, progress_bar: bool) -> Iterator[HostArrays]:

@@ -140,6 +140,10 @@ class Structure(ABC):
         """The piece of a plain table, in the form whose statistics suit this structure. `values` are trial ones."""
         return piece
 
+    def rows_of_a_pass(self, terms: TableTerms, rows: Rows) -> Rows:
+        """The same units as `rows`, in the form that gives their sums with the least work."""
+        return rows
+
     def shared_strata(self, piece: Piece) -> set[str]:
         """The columns that must divide a piece's statistics, whether or not it uses them."""
         return set()

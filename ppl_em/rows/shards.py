@@ -24,6 +24,7 @@ _BATCH = 32  # At most this many draws are scored in one call.
 _BATCH_CELLS = 2**20  # One call scores about this many pairs of a draw and a row, at most.
 _MAX_TILE_ROWS = 2048  # Tiles are cut to at most this many rows, however narrow a row is.
 _MIN_SHRUNK_TILE_ROWS = 32  # A tile that is shrunk to fit a small table keeps at least this many rows.
+_FREE_CELLS = 2**12  # Computing this many cells of padding takes about as long as a call of compiled code.
 _ALIGNMENT = 64  # XLA takes over memory that starts at a multiple of this many bytes, and copies any other.
 # These are the log odds that a row's label is right. A share of exactly zero might never move again under EM.
 NEARLY_SURE = np.log(1e4)
@@ -140,7 +141,7 @@ class Layout:
         capacity = math.ceil(tiles / num_shards)
         if capacity <= 2:  # With so few tiles, the padding in the last would be much of the work.
             even_size = max(math.ceil(num_rows / capacity / num_shards), _MIN_SHRUNK_TILE_ROWS)
-            tile_size = min(rounded_up(even_size), tile_size)
+            tile_size = min(rounded_for_reuse(even_size, width), tile_size)
         return cls(tile_size, rounded_up(capacity), num_shards)
 
     @classmethod
@@ -325,6 +326,12 @@ def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     memory = np.zeros(size + _ALIGNMENT, np.uint8)
     start = -memory.ctypes.data % _ALIGNMENT
     return memory[start : start + size].view(dtype).reshape(shape)
+
+
+def rounded_for_reuse(count: int, width: int, bits: int = 3) -> int:
+    """Round a number of rows up to a power of two if padding costs next to nothing, and otherwise as `rounded_up`."""
+    coarse = rounded_up(count, 1)
+    return coarse if (coarse - count) * width <= _FREE_CELLS else rounded_up(count, bits)
 
 
 def rounded_up(count: int, bits: int = 3) -> int:

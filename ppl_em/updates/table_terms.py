@@ -79,14 +79,15 @@ class TableTerms:
 
     @functools.cached_property
     def rows(self) -> Rows:
-        """The table's rows, with a column for each term that has strata."""
+        """The rows of a pass, with a column for each term that has strata."""
         levels = self.table.rows.levels
         for index, (reduced, symbolic, at) in enumerate(zip(self.reduced, self.symbolic, self.level_of, strict=True)):
             if reduced.stratum_of_row is not None:
                 site = symbolic.piece.site
                 at = at if len(levels) > 1 else 0
                 levels[at] = levels[at].with_strata(stratum_column(index), reduced.stratum_of_row, reduced.strata, site)
-        return self.table.rows.with_levels(iter(levels)) if len(levels) > 1 else levels[0]
+        rows = self.table.rows.with_levels(iter(levels)) if len(levels) > 1 else levels[0]
+        return self.table.structure.rows_of_a_pass(self, rows)
 
     def terms(self) -> list[Term]:
         fold_beneath(self.nodes)

@@ -35,7 +35,7 @@ class ChainScorer(TableScorer):
 
     def predictive(self, draws: HostArrays) -> np.ndarray:
         """A sequence's steps are added up before the draws are averaged."""
-        by_draw = map(self.of_units, each_draw(draws, self.progress_bar))
+        by_draw = map(self.for_all(draws).of_units, each_draw(draws, self.progress_bar))
         return functools.reduce(np.logaddexp, by_draw) - np.log(num_draws(draws))
 
     def for_hard_em(self, responsibilities: np.ndarray, params: HostArrays) -> np.ndarray:
@@ -55,7 +55,8 @@ class ChainScorer(TableScorer):
     def hidden_draws(self, program: Program, draws: HostArrays, rng: np.random.Generator) -> HostArrays:
         """Each draw is a whole path."""
         shapes = self._hidden_shapes(program)
-        paths = (self._drawn_path(values, rng) for values in each_draw(draws, self.progress_bar))
+        density = self.for_all(draws).density
+        paths = (self._drawn_path(density, values, rng) for values in each_draw(draws, self.progress_bar))
         return stacked_draws([self._steps.assignments(shapes, path) for path in paths])
 
     @property
@@ -74,10 +75,10 @@ class ChainScorer(TableScorer):
         path = self.shards.map(_likeliest_path, self.density, values, inner)
         return self._steps.with_known_labels(path)
 
-    def _drawn_path(self, values: HostArrays, rng: np.random.Generator) -> np.ndarray:
+    def _drawn_path(self, density: RowDensity, values: HostArrays, rng: np.random.Generator) -> np.ndarray:
         """Each row's pair, less its oldest lag, on a path from the posterior."""
         keyed = [(quick_key(rng), part) for part in self.shards.parts]
-        path = self.shards.joined(on_all_cores(lambda each: _drawn_path(self.density, values, *each), keyed))
+        path = self.shards.joined(on_all_cores(lambda each: _drawn_path(density, values, *each), keyed))
         self._require_density(path >= 0)
         return self._steps.with_known_labels(path)
 

@@ -6,6 +6,7 @@ are the gradient of the log joint in the natural parameters.
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -71,7 +72,7 @@ class NestedKernel(Kernel):
 
     def width(self, terms: TableTerms, blank: tuple[Sums, ...]) -> int:
         assert self.level is not None
-        width = terms.table.width
+        width = replace(terms.table, rows=terms.rows).width  # A pass may have fewer members than the table.
         integral = self.level.integral
         if integral and integral.shared_nodes:  # Its cells meet the nodes only in a matrix product.
             return terms.table.cells_in_a_row + 2 * self.num_components * integral.num_nodes

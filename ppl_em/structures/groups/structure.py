@@ -15,6 +15,7 @@ from ppl_em.program.program import Program
 from ppl_em.program.structure import Structure
 from ppl_em.program.tables import Table
 from ppl_em.rows.table_rows import Rows
+from ppl_em.structures.groups.condensing import condensed
 from ppl_em.structures.groups.density import NestedDensity
 from ppl_em.structures.groups.elimination import Level
 from ppl_em.structures.groups.integrals import Integral
@@ -63,6 +64,9 @@ class Groups(Structure):
 
     def inner_choices(self, part: int) -> HostArrays:
         return joint_choices([level.choices for level in self.table.lineages[part][1:]])
+
+    def rows_of_a_pass(self, terms: TableTerms, rows: Rows) -> Rows:
+        return condensed(terms, rows) if rows.members else rows
 
     @property
     def evaluations(self) -> list[int]:

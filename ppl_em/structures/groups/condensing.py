@@ -1,0 +1,107 @@
+"""Replace a unit's many rows by a few that give the same sums, so that a pass need not visit them all.
+
+A Gaussian density needs only the count, the means and the cross-products of a unit's rows. With m numbers in a row,
+m + 1 weighted points have all of those. Under any other density, rows that are equal can still be counted once.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import helmert
+from scipy.sparse import csc_array
+
+from ppl_em.families.gaussian import Gaussian
+from ppl_em.graph.degrees import degree
+from ppl_em.rows.repeats import kinds_of
+from ppl_em.rows.subsets import distinct_rows
+from ppl_em.rows.table_rows import Rows
+from ppl_em.updates.table_terms import TableTerms
+
+_LEAST_SAVING = 2  # The rows are replaced only if that leaves at most one in this many.
+_MOST_CELLS = 64  # With more real cells in a row, finding the cross-products would take as long as a fit.
+_LINEAR = {"value", "regressors"}  # A Gaussian's features are the products of these statistics.
+
+
+def condensed(terms: TableTerms, rows: Rows) -> Rows:
+    """The rows, with fewer members at each level that hides nothing of its own and has no members itself."""
+    levels = rows.levels
+    for number, level in enumerate(terms.table.levels):
+        if number and not level.has_hidden:
+            own = levels[number]
+            real = [name for name, column in own.columns.items() if column.dtype.kind == "f"]
+            fewer = _by_moments(own, real) if _is_quadratic(terms, number, real) else None
+            levels[number] = fewer or _each_kind_once(own)
+    return rows.with_levels(iter(levels))
+
+
+def _is_quadratic(terms: TableTerms, number: int, real: list[str]) -> bool:
+    """Whether the log density of one level's rows is proved to be at most quadratic in their real columns."""
+    if terms.remainders[number] or any(degree(base, real) > 2 for base in terms.bases[number]):
+        return False
+    forms = [reduced.form for reduced, at in zip(terms.reduced, terms.level_of, strict=True) if at == number]
+    for form in forms:
+        if not isinstance(form.family, Gaussian) or "missing" in form.statistics:
+            return False
+        if any(degree(node, real) > (name in _LINEAR) for name, node in form.statistics.items()):
+            return False
+    return True
+
+
+def _by_moments(rows: Rows, real: list[str]) -> Rows | None:
+    """Weighted points with the moments of each block of rows, or None if they would be too many.
+
+    A block is the rows of one owner that agree in every column but the `real` ones. A short block keeps its own rows.
+    """
+    size = sum(rows.columns[name][0].size for name in real)
+    if not 0 < size <= _MOST_CELLS:
+        return None
+    cells = np.hstack([rows.columns[name].reshape(rows.count, -1) for name in real])
+    is_usable = (rows.weights > 0) & np.isfinite(cells).all(1)
+    others = [column for name, column in rows.columns.items() if name not in real]
+    first, block = distinct_rows([rows.owner, is_usable, *others])
+    is_long = is_usable[first] & (np.bincount(block) > size + 1)
+    (replaced,), (kept,) = np.nonzero(is_long[block]), np.nonzero(~is_long[block])
+    if _LEAST_SAVING * (len(kept) + (size + 1) * is_long.sum()) > rows.count:
+        return None
+
+    place_among_long = np.cumsum(is_long) - 1
+    points, weights = _simplex_points(cells[replaced], rows.weights[replaced], place_among_long[block[replaced]])
+    found = _members_at(rows, np.concatenate([first[is_long].repeat(size + 1), kept]))
+    found.weights[: len(weights)] = weights
+    stops = np.cumsum([rows.columns[name][0].size for name in real])
+    for name, part in zip(real, np.split(points, stops[:-1], 1), strict=True):
+        found.columns[name][: len(points)] = part.reshape(-1, *rows.columns[name].shape[1:])
+    return found
+
+
+def _simplex_points(cells: np.ndarray, weights: np.ndarray, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The corners of a simplex with each block's mean and covariance, one block after another, and their weights."""
+    num_rows, size = cells.shape
+    totals = np.bincount(block, weights)
+    averaging = csc_array((weights / totals[block], block, np.arange(num_rows + 1)), (len(totals), num_rows))
+    means = averaging @ cells
+    offsets = cells - means[block]
+    covariances = np.stack([averaging @ (offsets * offsets[:, [index]]) for index in range(size)], 1)
+
+    # The root is taken of the correlations, so that a column in large units does not swamp the others.
+    spreads = np.sqrt(np.diagonal(covariances, 0, 1, 2))
+    units = np.where(spreads > 0, spreads, 1.0)
+    variances, axes = np.linalg.eigh(covariances / units[:, :, None] / units[:, None, :])
+    roots = spreads[:, :, None] * axes * np.sqrt(variances.clip(0))[:, None, :]
+    corners = math.sqrt(size + 1) * helmert(size + 1).T  # Their mean is zero, and their covariance the identity.
+    points = means[:, None, :] + corners @ roots.mT
+    return points.reshape(-1, size), (totals / (size + 1)).repeat(size + 1)
+
+
+def _each_kind_once(rows: Rows) -> Rows:
+    """The rows with those of one owner that are equal counted once, or as they are if that would save little."""
+    kinds = kinds_of([rows.owner, *rows.columns.values()])
+    if kinds is None or _LEAST_SAVING * len(kinds.first) > rows.count:
+        return rows
+    return replace(_members_at(rows, kinds.first), weights=np.bincount(kinds.of_row, rows.weights))
+
+
+def _members_at(rows: Rows, positions: np.ndarray) -> Rows:
+    """Copies of the members at these positions, which keep their owners."""
+    return replace(rows.at(positions), owner=rows.owner[positions])
