@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from ppl_em.fitting.anderson import LEAST_LIMIT, MOST_LEAPS, MOST_REFUSALS, SHORTEST_LEAP, shaped_like
+from ppl_em.fitting.direct import climb_directly
 from ppl_em.fitting.expansion import expanded
 from ppl_em.fitting.run import Run
 from ppl_em.fitting.stepping import Estimate
@@ -15,6 +16,8 @@ from ppl_em.updates.scale_block import ScaleBlock
 
 _WORTHWHILE = 10  # Parameter expansion has paid if it gains this many times what a plain step did.
 _SKIPPED_EXPANSIONS = 2  # After it has not paid, it is skipped this many times.
+_CRAWLING_LEAP = 30  # Plain steps crawl if a leap that stands for this many of them has succeeded.
+_MOST_FOR_NEWTON = 32  # Measuring the curvature takes a pass for each coordinate, so more would cost as much as EM.
 _LONGEST_LOG_LEAP = 3.0  # One leap moves the logarithm of a scale by at most this much.
 
 
@@ -27,7 +30,23 @@ def accelerated(run: Run, trail: list[Estimate], least_gain: float) -> Run:
         run, has_paid = _by_expansion(run, trail, least_gain)
         if has_paid:
             return run
+        if _crawls(run):
+            run = replace(run, acceleration=run.acceleration._replace(has_climbed=True))
+            if better := climb_directly(run):
+                return better
     return _in_statistics(run, trail, least_gain)
+
+
+def _crawls(run: Run) -> bool:
+    """Whether a model with latents and no clusters converges so slowly that quasi-Newton steps would be quicker.
+
+    Where the data pin the latents down, EM cannot trade them against the parameters. A run climbs directly only once.
+    """
+    derivation = run.derivation
+    has_clusters = any(level.choices for _, _, level in derivation.program.levels)
+    if has_clusters or run.acceleration.has_climbed or derivation.numerical_sites("rows"):
+        return False
+    return derivation.program.num_coordinates <= _MOST_FOR_NEWTON and max(run.acceleration.lengths) >= _CRAWLING_LEAP
 
 
 def _by_expansion(run: Run, trail: list[Estimate], least_gain: float) -> tuple[Run, bool]:

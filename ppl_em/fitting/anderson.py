@@ -45,6 +45,7 @@ class Acceleration(NamedTuple):
         limit: The greatest length of a leap. It grows while leaps succeed.
         lengths: The lengths of the latest leaps that succeeded.
         expansions_to_skip: For how many more rounds parameter expansion is left out, since it did not pay.
+        has_climbed: Whether the run has tried quasi-Newton steps on the objective itself.
     """
 
     visits: tuple[Visit, ...] = ()
@@ -52,6 +53,7 @@ class Acceleration(NamedTuple):
     limit: float = LEAST_LIMIT
     lengths: tuple[float, ...] = (1.0,)
     expansions_to_skip: int = 0
+    has_climbed: bool = False
 
     def visiting(self, *estimates: Estimate) -> "Acceleration":
         """Add these estimates to the visits, if an M-step made them."""

@@ -1,6 +1,6 @@
 """Climb the objective itself, by quasi-Newton steps in the locations and scales.
 
-Beside a variance near zero, the latents pin some locations where they are, and EM cannot move those.
+EM crawls where the latents pin some parameters down: beside a variance near zero, or where each group has many rows.
 """
 
 import jax

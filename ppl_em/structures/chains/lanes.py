@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ppl_em.backend import Array, HostArrays, pytree, static, vectorized
-from ppl_em.rows.shards import Layout, Lowest, Shard, Shards, Tile, least, rounded_for_reuse, rounded_up
+from ppl_em.rows.shards import Layout, Lowest, Shard, Shards, Tile, least, rounded_up
 
 T = TypeVar("T")
 ByStep = Annotated[Array, "steps * lanes"]
@@ -35,7 +35,6 @@ class Lanes(Layout):
     @classmethod
     def holding(cls, num_rows: int, least_steps: int, width: int, num_shards: int) -> "Lanes":
         """The lanes for shards of up to `num_rows` rows. Each is at least `least_steps` long, unless it is alone."""
-        num_rows = rounded_for_reuse(num_rows, width, bits=num_rows.bit_length())
         usual_tile_size = Layout.of(2**30, width).tile_size  # With so many rows, only `width` limits a tile.
         widest = min(_MOST_LANES, usual_tile_size)
         preferred_steps = min(math.isqrt(num_rows), _LONG_ENOUGH)

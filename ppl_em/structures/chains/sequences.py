@@ -121,6 +121,8 @@ class Sequences(Rows):
         stops = np.unique(ends[nearest_end])
         if not isinstance(layout, Lanes):
             fullest = int(np.diff(stops).max())
+            if layout.capacity == layout.num_shards == 1:  # Its room is rounded, so other lengths share the code.
+                fullest = layout.num_rows
             least_steps = 1 if self.forgets else longest
             layout = Lanes.holding(fullest, least_steps, width, num_shards=len(stops) - 1)
         return LaneShards.of_line(self.columns | {LINK: is_linked}, self.weights, self.line, stops, layout)
