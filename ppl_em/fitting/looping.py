@@ -17,8 +17,8 @@ def can_loop(run: Run) -> bool:
     stepper = run.stepper
     # Once the components have origins of their own, the shapes differ, and the loop would be compiled again.
     origins = zip(run.estimate.statistics.origins, stepper.e_step.origins, strict=True)
-    has_first_origins = all(own is first for own, first in origins)
-    return stepper.solver.meter.uses_loop and has_first_origins and stepper.e_step.whole_pass is not None
+    has_first_shapes = all(np.shape(own) == np.shape(first) for own, first in origins)
+    return stepper.solver.meter.uses_loop and has_first_shapes and stepper.e_step.whole_pass is not None
 
 
 def looped(run: Run, goal: Goal, last_step: float) -> Run:

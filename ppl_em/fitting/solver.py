@@ -121,15 +121,13 @@ class Solver:
         bounded = self.bounded[coordinate] | ~is_mean
         scale = np.where(is_mean, scale[coordinate], _SCALE_OF_LOG_SPREAD)
         noise = program.allowed_error / 10 if kind == "rows" else 0.0
-        is_point = ~numerical.coordinates.select(numerical.variational)[coordinate]
-        weights = [name for name in sites if domain_of(program.sites[name]) in (Domain.SIMPLEX, Domain.UNIT)]
-        are_weights = is_point & numerical.coordinates.select(weights)[coordinate]
         if means_only or not numerical.variational:
-            return Ascent(is_own & is_mean, is_own & is_mean, bounded, scale, noise=noise, are_weights=are_weights)
+            return Ascent(is_own & is_mean, is_own & is_mean, bounded, scale, noise=noise)
+        is_point = ~numerical.coordinates.select(numerical.variational)[coordinate]
         is_correlation = index >= len(self.centre) + len(numerical.varying)
         moving = is_own & ~(is_correlation & numerical.is_rough)
         may_meet_walls = not program.may_jump.isdisjoint(sites)
-        return Ascent(moving, moving & is_point, bounded, scale, numerical.natural, noise, may_meet_walls, are_weights)
+        return Ascent(moving, moving & is_point, bounded, scale, numerical.natural, noise, may_meet_walls)
 
 
 def _scales_and_effects(derivation: Derivation) -> list[tuple[str, str]]:

@@ -27,11 +27,6 @@ _ROUNDING = 1e-12  # A change under this share of a value or a coordinate may be
 _NOISY_SHARE = 0.05  # Where a promise may be noise, a gain or a step under this share of the full one ends the search.
 _DIFFERENCE_STEP = 1e-3  # The finite difference that measures a curvature spans this share of the coordinate's scale.
 _REMEASURE_DECADES = 2.5  # A measurement that moves the scales this far is near its cap of 3 decades, and is repeated.
-# A weight whose logit is beyond this is under 1e-12. Not much further out, 1 less its complement is all rounding.
-_EMPTIED_LOGIT = 28.0
-_LEAST_PULL = (
-    0.01  # A weight slides if its logit has at least this slope outwards, and that changes by a smaller share.
-)
 
 Metric = Callable[[np.ndarray, np.ndarray], np.ndarray]  # It takes a position and a gradient, and gives a step.
 
@@ -65,9 +60,6 @@ class Ascent:
         noise: A promise under this may be the gradient's own error.
         may_meet_walls: Whether the function is an average over draws, of a density that may jump. A *wall* is such
             a jump, which blocks a line search.
-        are_weights: Which coordinates are the logits of weights or probabilities that are estimated as points.
-        emptied: Which of those have slid to an edge where the density is infinite. They are held there, as each step
-            further would gain as much again, and would hide what the other coordinates gain.
         settled: Whether the last climb stopped because no more gain could be had.
         pairs: The latest steps, each with the change that it made in the gradient.
         age: The iterations since the scales were measured, or None if they must be measured now.
@@ -85,8 +77,6 @@ class Ascent:
     metric: Metric | None = None
     noise: float = 0.0
     may_meet_walls: bool = False
-    are_weights: np.ndarray | np.bool_ = np.False_
-    emptied: np.ndarray | np.bool_ = np.False_
     settled: bool = False
     pairs: tuple[tuple[np.ndarray, np.ndarray], ...] = ()
     age: int | None = None
@@ -102,11 +92,6 @@ class Ascent:
         everything = np.ones(len(scale), bool)
         return cls(everything, everything, bounded, scale, noise=noise)
 
-    @property
-    def active(self) -> np.ndarray:
-        """Which coordinates the next step may change."""
-        return self.moving & ~self.emptied
-
     def with_scales_of(self, other: "Ascent") -> "Ascent":
         """Take another start's scales, to save measuring. A careful climb measures its own before it stops."""
         return replace(self, scale=np.where(self.measured, other.scale, self.scale), age=1, gained=np.inf)
@@ -117,7 +102,7 @@ def climb(ascent: Ascent, evaluate: Evaluate, start: Evaluation, effort: Effort)
     """Step uphill from `start`, and return what is then known of the curvature, with the highest point."""
     if not start.is_finite or ascent.num_blocked > _MOST_BLOCKED:
         return replace(ascent, settled=True), start
-    ascent = _holding(replace(ascent, settled=False), ascent.emptied, start)
+    ascent = replace(ascent, settled=False)
     here = start
     for _ in range(effort.iterations):
         ascent = _measured_if_due(ascent, evaluate, here, effort.is_careful)
@@ -180,7 +165,7 @@ def _has_outdated_pairs(ascent: Ascent, here: Evaluation, direction: np.ndarray)
     factor of ten for the error of the scales.
     """
     promise = direction @ here.gradient
-    return bool(promise * ascent.active.sum() < 0.1 * here.gradient @ _preconditioned(ascent, here, here.gradient))
+    return bool(promise * ascent.moving.sum() < 0.1 * here.gradient @ _preconditioned(ascent, here, here.gradient))
 
 
 def _noting_walls(ascent: Ascent, gain: float, promise: float) -> Ascent:
@@ -197,25 +182,13 @@ def _noting_walls(ascent: Ascent, gain: float, promise: float) -> Ascent:
 def _remembering(ascent: Ascent, before: Evaluation, after: Evaluation) -> Ascent:
     """Record a step, and keep its pair if the function is concave along it, as BFGS requires."""
     step = after.position - before.position
-    change = (before.gradient - after.gradient) * ascent.active
+    change = (before.gradient - after.gradient) * ascent.moving
     pairs = ascent.pairs
     is_concave = step @ change > 1e-10 * np.linalg.norm(step / ascent.scale) * np.linalg.norm(change * ascent.scale)
     if is_concave:
         room = _MEMORY if ascent.metric is None else _LONG_MEMORY
         pairs = (*pairs, (step, change))[-room:]
-    ascent = replace(ascent, pairs=pairs, age=(ascent.age or 0) + 1, gained=ascent.gained + after.value - before.value)
-    is_straight = np.abs(change) < _LEAST_PULL * np.abs(step * after.gradient)
-    return _holding(ascent, ascent.emptied | (ascent.are_weights & is_straight), after)
-
-
-def _holding(ascent: Ascent, candidates: np.ndarray | np.bool_, here: Evaluation) -> Ascent:
-    """Hold those of the candidates that are far out and pulled further, and release any other coordinate."""
-    if not candidates.any():
-        return ascent
-    is_pulled = here.gradient * np.sign(here.position) > _LEAST_PULL
-    emptied = candidates & is_pulled & (np.abs(here.position) > _EMPTIED_LOGIT)
-    # The pairs would move the held coordinates.
-    return replace(ascent, emptied=emptied, pairs=()) if (emptied != ascent.emptied).any() else ascent
+    return replace(ascent, pairs=pairs, age=(ascent.age or 0) + 1, gained=ascent.gained + after.value - before.value)
 
 
 def _one_group_at_a_time(ascent: Ascent, evaluate: Evaluate, here: Evaluation) -> tuple[Ascent, Evaluation]:
@@ -223,7 +196,7 @@ def _one_group_at_a_time(ascent: Ascent, evaluate: Evaluate, here: Evaluation) -
 
     At a kink, as under a Laplace prior, the steepest direction is blocked but others may be open.
     """
-    for group in _random_groups(ascent.active, np.random.default_rng(ascent.num_deals)):
+    for group in _random_groups(ascent.moving, np.random.default_rng(ascent.num_deals)):
         in_group = np.isin(np.arange(len(ascent.moving)), group)
         direction = np.where(in_group, _preconditioned(ascent, here, here.gradient * in_group), 0.0)
         if _ROUNDING * abs(here.value) < direction @ here.gradient < np.inf:
@@ -275,7 +248,7 @@ def _scales_of(
 
 def _preconditioned(ascent: Ascent, here: Evaluation, gradient: np.ndarray) -> np.ndarray:
     """Multiply a gradient by the initial inverse Hessian of L-BFGS: the squared scales, or the metric."""
-    gradient = np.where(ascent.active, gradient, 0.0)
+    gradient = np.where(ascent.moving, gradient, 0.0)
     if ascent.metric is None:
         return gradient * ascent.scale**2
     by_scales = gradient * ascent.scale**2
@@ -285,7 +258,7 @@ def _preconditioned(ascent: Ascent, here: Evaluation, gradient: np.ndarray) -> n
 
 def _direction(ascent: Ascent, here: Evaluation) -> np.ndarray:
     """Compute the L-BFGS direction by the two-loop recursion, with each loop written as a triangular solve."""
-    gradient = here.gradient * ascent.active
+    gradient = here.gradient * ascent.moving
     if not ascent.pairs:
         return _preconditioned(ascent, here, gradient)
     steps, changes = map(np.array, zip(*ascent.pairs, strict=True))

@@ -122,7 +122,8 @@ def derive(
         if natural is not None and natural.is_exact(points[0], slots):
             blocks += (natural,)
     in_blocks = {site for block in blocks for site in block.sites}
-    numerical = Numerical.of([site for name, site in unknowns.items() if name not in in_blocks], variational)
+    in_no_block = [site for name, site in unknowns.items() if name not in in_blocks]
+    numerical = Numerical.of(in_no_block, variational, {piece.site for piece in program.priors})
     problem = Problem(
         priors=priors,
         row_terms=row_terms,

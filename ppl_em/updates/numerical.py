@@ -16,6 +16,7 @@ from scipy.linalg import hadamard
 from scipy.special import ndtri
 
 from ppl_em.backend import Array, Arrays, pytree, static
+from ppl_em.graph.nodes import fold
 from ppl_em.program.coordinates import Coordinates, is_circular
 from ppl_em.program.density import total
 from ppl_em.tracing.sites import Site
@@ -26,6 +27,9 @@ _LEAST_PAIRS = 16  # Otherwise there are at least this many antithetic pairs of 
 _POINT_LOG_SCALE = -60.0  # A Gaussian with this log scale stands for a point.
 # A Gaussian with a greater standard deviation than this, in radians, would claim more entropy than a circle has.
 _WIDEST_ANGLE = np.sqrt(2 * np.pi / np.e)
+# A sparse prior gains nothing more once a weight is this small. Otherwise the weight would slide on for ever, and pull
+# the weights that share its stick along. Not far below this, a last stick is all rounding.
+_LEAST_WEIGHT = 1e-12
 
 
 @pytree
@@ -41,15 +45,18 @@ class Numerical:
     varying: Array  # The coordinates of the variational sites.
     narrowing: Array  # For each varying coordinate, the least precision allowed.
     noise: Annotated[Array, "draws varying"]
+    sparse: tuple[str, ...] = static()  # The weights and probabilities, estimated as points, that a prior may empty.
 
     @classmethod
-    def of(cls, sites: list[Site], variational: Collection[str]) -> "Numerical":
+    def of(cls, sites: list[Site], variational: Collection[str], with_priors: Collection[str]) -> "Numerical":
         coordinates = Coordinates.of(sites)
         (varying,) = np.nonzero(coordinates.select(variational))
         angles = coordinates.select([site.name for site in sites if is_circular(site.support)])[varying]
         names = tuple(site.name for site in sites if site.name in variational)
         shapes = tuple(site.value.shape for site in sites)
-        return cls(coordinates, names, shapes, varying, angles / _WIDEST_ANGLE**2, _fixed_draws(len(varying)))
+        points = [site for site in sites if site.name in with_priors and site.name not in variational]
+        sparse = tuple(site.name for site in points if _may_be_sparse(site))
+        return cls(coordinates, names, shapes, varying, angles / _WIDEST_ANGLE**2, _fixed_draws(len(varying)), sparse)
 
     @property
     def triangle(self) -> tuple[np.ndarray, np.ndarray]:
@@ -132,6 +139,7 @@ class Numerical:
         if not self.coordinates.names:
             return {}, np.zeros(())
         values, log_jacobians = jax.vmap(self.coordinates.constrain)(self.displaced(parameters, self.noise))
+        values |= {name: jnp.clip(values[name], _LEAST_WEIGHT, 1 - _LEAST_WEIGHT) for name in self.sparse}
         entropy = (self._log_scale(parameters) + np.log(2 * np.pi * np.e) / 2).sum()
         return values, entropy + total([log_jacobians[name].mean() for name in self.variational])
 
@@ -162,3 +170,11 @@ def _fixed_draws(size: int) -> np.ndarray:
         half = left @ right
     half /= np.sqrt((half**2).mean(0))
     return np.concatenate([half, -half])
+
+
+def _may_be_sparse(site: Site) -> bool:
+    """Whether the site's prior is a Dirichlet or a Beta with some concentration that is, or could become, under 1."""
+    if site.piece is None or site.piece.label not in ("Beta", "Dirichlet") or site.piece.form is None:
+        return False
+    concentration = site.piece.form.parameters["concentration"]
+    return bool(concentration.sources or (fold(concentration) < 1).any())

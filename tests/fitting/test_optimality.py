@@ -5,11 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from numpyro import factor, param, sample
+from numpyro import factor, param, plate, sample
 from reference import KEY
 
 import ppl_em as em
-from ppl_em.fitting import repertoire
+from ppl_em.fitting import convergence, repertoire
 from ppl_em.fitting.solver import Solver
 from ppl_em.fitting.starting import Starter
 
@@ -51,6 +51,30 @@ def test_weights_that_a_factor_empties_stay_empty_in_the_draws():
     with pytest.warns(em.ConvergenceWarning, match="'w' has no mode in 1"):
         fit = em.EM(model, init_params={"w": [0.01, 0.3, 0.69], "mu": [0.0, -4.0, 4.0]}).run(KEY, CLUSTERS)
     np.testing.assert_allclose(fit.get_samples(KEY, 1000)["w"].mean(0), [0, 0.3, 0.7], atol=0.01)
+
+
+def test_weights_that_slide_to_zero_get_there_in_a_few_steps():
+    def model(y):
+        w, mu = sample("w", dist.Dirichlet(jnp.full(8, 0.1))), sample("mu", dist.Normal(0.0, 5.0).expand([8]))
+        factor("y", jax.nn.logsumexp(jnp.log(w) + dist.Normal(mu, 1.0).log_prob(y[:, None]), 1))
+
+    with pytest.warns(em.ConvergenceWarning, match="'w' has no mode"):
+        fit = em.EM(model, max_steps=500).run(KEY, CLUSTERS)
+    assert fit.converged
+    np.testing.assert_allclose(np.sort(fit.params["w"])[-2:], [0.3, 0.7], atol=0.01)
+
+
+def test_a_fall_beside_emptied_weights_is_put_down_to_their_fitted_concentration(monkeypatch):
+    def model(y):
+        w = sample("w", dist.Dirichlet(jnp.ones(3) * sample("a", dist.Gamma(2.0, 20.0))))
+        mu = sample("mu", dist.Normal(0.0, 5.0).expand([3]))
+        with plate("n", len(y)):
+            sample("y", dist.Normal(mu[sample("z", dist.Categorical(w))]), obs=y)
+
+    # Real falls depend on the path that a start takes, so one is planted at the second step.
+    monkeypatch.setattr(convergence, "_can_explain", lambda fall, run, candidate: not run.history)
+    with pytest.raises(em.FitError, match=r"entries of 'w' went to an edge .* no mode for 'a'"):
+        em.EM(model, init_params={"a": 0.1, "w": [0.01, 0.3, 0.69], "mu": [20.0, -4.0, 4.0]}).run(KEY, CLUSTERS)
 
 
 def changepoint(y):

@@ -13,6 +13,7 @@ from scipy.sparse import csc_array
 
 from ppl_em.families.gaussian import Gaussian
 from ppl_em.graph.degrees import degree
+from ppl_em.graph.nodes import sources_of
 from ppl_em.rows.repeats import kinds_of
 from ppl_em.rows.subsets import distinct_rows
 from ppl_em.rows.table_rows import Rows
@@ -29,23 +30,21 @@ def condensed(terms: TableTerms, rows: Rows) -> Rows:
     for number, level in enumerate(terms.table.levels):
         if number and not level.has_hidden:
             own = levels[number]
-            real = [name for name, column in own.columns.items() if column.dtype.kind == "f"]
-            fewer = _by_moments(own, real) if _is_quadratic(terms, number, real) else None
-            levels[number] = fewer or _each_kind_once(own)
+            levels[number] = _by_moments(own, _quadratic_columns(terms, number)) or _each_kind_once(own)
     return rows.with_levels(iter(levels))
 
 
-def _is_quadratic(terms: TableTerms, number: int, real: list[str]) -> bool:
-    """Whether the log density of one level's rows is proved to be at most quadratic in their real columns."""
-    if terms.remainders[number] or any(degree(base, real) > 2 for base in terms.bases[number]):
-        return False
+def _quadratic_columns(terms: TableTerms, number: int) -> list[str]:
+    """Any real columns in which the log density of one level's rows is proved to be at most quadratic."""
     forms = [reduced.form for reduced, at in zip(terms.reduced, terms.level_of, strict=True) if at == number]
-    for form in forms:
-        if not isinstance(form.family, Gaussian) or "missing" in form.statistics:
-            return False
-        if any(degree(node, real) > (name in _LINEAR) for name, node in form.statistics.items()):
-            return False
-    return True
+    if terms.remainders[number] or not all(isinstance(form.family, Gaussian) for form in forms):
+        return []
+    statistics = [each for form in forms for each in form.statistics.items()]
+    in_weights = sources_of([node for name, node in statistics if name not in _LINEAR])
+    columns = terms.table.levels[number].columns
+    real = [name for name, column in columns.items() if column.dtype.kind == "f" and name not in in_weights]
+    are_linear = all(name != "missing" and degree(node, real) <= 1 for name, node in statistics)
+    return real if are_linear and all(degree(base, real) <= 2 for base in terms.bases[number]) else []
 
 
 def _by_moments(rows: Rows, real: list[str]) -> Rows | None:
@@ -58,7 +57,7 @@ def _by_moments(rows: Rows, real: list[str]) -> Rows | None:
         return None
     cells = np.hstack([rows.columns[name].reshape(rows.count, -1) for name in real])
     is_usable = (rows.weights > 0) & np.isfinite(cells).all(1)
-    others = [column for name, column in rows.columns.items() if name not in real]
+    others = [_as_codes(column) for name, column in rows.columns.items() if name not in real]
     first, block = distinct_rows([rows.owner, is_usable, *others])
     is_long = is_usable[first] & (np.bincount(block) > size + 1)
     (replaced,), (kept,) = np.nonzero(is_long[block]), np.nonzero(~is_long[block])
@@ -73,6 +72,11 @@ def _by_moments(rows: Rows, real: list[str]) -> Rows | None:
     for name, part in zip(real, np.split(points, stops[:-1], 1), strict=True):
         found.columns[name][: len(points)] = part.reshape(-1, *rows.columns[name].shape[1:])
     return found
+
+
+def _as_codes(column: np.ndarray) -> np.ndarray:
+    """Whole numbers that are equal where the column's values are."""
+    return np.unique(column, return_inverse=True)[1].reshape(column.shape)
 
 
 def _simplex_points(cells: np.ndarray, weights: np.ndarray, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
