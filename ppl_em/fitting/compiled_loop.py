@@ -72,6 +72,8 @@ class Task(NamedTuple):
     objective: float
     statistics: Statistics
     modeless: tuple[Array, ...]
+    limit: float  # This and the `lengths` are what its earlier leaps have learned.
+    lengths: Array
     goal: Goal
     max_steps: int
     max_passes: float
@@ -103,8 +105,8 @@ def _beginning(task: Task) -> Progress:
         num_steps=zero,
         num_passes=zero,
         visits=jax.tree.map(lambda each: jnp.tile(each, (anderson.MEMORY, 1)), nowhere),
-        limit=jnp.asarray(anderson.LEAST_LIMIT, float),
-        lengths=jnp.ones(anderson.NUM_LENGTHS),
+        limit=jnp.asarray(task.limit, float),
+        lengths=task.lengths,
         before_leap=jnp.asarray(task.objective, float),
         plain_steps_due=zero + 2,
         num_leaps=zero,

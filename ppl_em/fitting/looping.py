@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from ppl_em.fitting import compiled_loop
-from ppl_em.fitting.anderson import Acceleration, shaped_like
+from ppl_em.fitting.anderson import NUM_LENGTHS, Acceleration, shaped_like
 from ppl_em.fitting.compiled_loop import Progress, Task
 from ppl_em.fitting.run import Run
 from ppl_em.fitting.stopping import Goal
@@ -17,7 +17,7 @@ def can_loop(run: Run) -> bool:
     stepper = run.stepper
     # Once the components have origins of their own, the shapes differ, and the loop would be compiled again.
     origins = zip(run.estimate.statistics.origins, stepper.e_step.origins, strict=True)
-    has_first_shapes = all(np.shape(own) == np.shape(first) for own, first in origins)
+    has_first_shapes = all(own is None or first is None or own.shape == first.shape for own, first in origins)
     return stepper.solver.meter.uses_loop and has_first_shapes and stepper.e_step.whole_pass is not None
 
 
@@ -42,6 +42,8 @@ def iterated(run: Run, goal: Goal, last_step: float) -> Progress:
         objective=float(run.objective),
         statistics=estimate.statistics,
         modeless=estimate.modeless,
+        limit=float(run.acceleration.limit),
+        lengths=np.resize(run.acceleration.lengths, NUM_LENGTHS),
         goal=goal,
         max_steps=int(min(last_step - len(run.history), compiled_loop.MOST_STEPS)),
         max_passes=float(run.passes_left),

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-_TRIAL_ROWS = 4096  # A longer table is first tried on about this many rows.
+_TRIAL_ROWS = 4096  # A table is first tried on about this many rows, and this many cells of each column.
+_TRIAL_CELLS = 64
 _LEAST_TRIAL_SHARE = 0.02  # If a smaller share of those are repeats, sorting all the rows is unlikely to pay.
 _LEAST_SHARE = 0.25  # With a smaller share of repeats, a second copy of the rows is not worth its memory.
 _CELLS_AT_ONCE = 2**20  # About this many cells are copied at a time.
@@ -20,10 +21,10 @@ class Kinds(NamedTuple):
 def kinds_of(columns: list[np.ndarray]) -> Kinds | None:
     """Sort the rows into kinds, or return None if too few of them repeat. Each column is (rows, *row)."""
     num_rows = len(columns[0])
-    if num_rows > 2 * _TRIAL_ROWS:
-        trial = _digests([column[:: num_rows // _TRIAL_ROWS] for column in columns])
-        if len(np.unique(trial)) > (1 - _LEAST_TRIAL_SHARE) * len(trial):
-            return None
+    some_rows = [column[:: num_rows // _TRIAL_ROWS + 1] for column in columns]
+    trial = _digests([each.reshape(len(each), -1)[:, :_TRIAL_CELLS] for each in some_rows])
+    if len(np.unique(trial)) > (1 - _LEAST_TRIAL_SHARE) * len(trial):
+        return None
     _, first, of_row = np.unique(_digests(columns), return_index=True, return_inverse=True)
     if len(first) > (1 - _LEAST_SHARE) * num_rows:
         return None

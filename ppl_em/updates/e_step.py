@@ -2,6 +2,8 @@
 
 import copy
 import functools
+import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -28,6 +30,9 @@ _ARRAYS_AT_ONCE = 3
 _POOLED_CELLS = 2**19
 # Pooling divides a row's width by at most this, because some passes still need room in a tile for the squares.
 _MOST_NARROWING = 16
+# Finding the equal rows takes about as long as this many passes, which most fits to a long table never make.
+_PASSES_BEFORE_MERGING = 20
+_MERGED_AT_ONCE = 2**15  # With up to this many rows, it takes a few milliseconds.
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +46,7 @@ class TableStep:
     shards: Shards
     pool: Pool | None
     _squares: dict[bytes, list[Array]] = field(default_factory=dict, init=False)  # Of the rows, by their origins.
+    _passes: Iterator[int] = field(default_factory=itertools.count, init=False)
 
     def on(self, rows: Rows) -> "TableStep":
         """Return the same step over other rows of the table."""
@@ -67,7 +73,7 @@ class TableStep:
         """Run the pass over these shards, and add back any squares that were pooled."""
         kernel, narrowed = self.pooled(given)
         narrowed = kernel.with_seeding(narrowed, shards.seeding)
-        visited = self.merged_shards if shards is self.shards else shards
+        visited = self._for_next_pass() if shards is self.shards else shards
         totals = visited.total(sum_shard, kernel, operation, narrowed, np.float64(shards.certainty))
         if self.pool is None or kernel is self.kernel:
             return totals
@@ -76,6 +82,11 @@ class TableStep:
         if key not in known:
             known[key] = shards.total(sum_squares, kernel, given.origins)
         return self.pool.restored(totals, given.natural, known[key])
+
+    def _for_next_pass(self) -> Shards:
+        """The shards for a pass over all the rows. A long table's are merged only once its fit proves to be slow."""
+        is_early = next(self._passes) < _PASSES_BEFORE_MERGING
+        return self.shards if is_early and self.rows.count > _MERGED_AT_ONCE else self.merged_shards
 
     @functools.cached_property
     def merged_shards(self) -> Shards:
