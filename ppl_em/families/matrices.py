@@ -8,7 +8,7 @@ from ppl_em.backend import Array
 
 
 def log_det_from_cholesky(factor: Array) -> Array:
-    return 2 * (jnp.log(jnp.where(np.eye(factor.shape[-1], dtype=bool), factor, 1.0))).sum((-2, -1))
+    return 2 * (jnp.log(jnp.where(jnp.eye(factor.shape[-1], dtype=bool), factor, 1.0))).sum((-2, -1))
 
 
 def invert_cholesky(factor: Array) -> Array:

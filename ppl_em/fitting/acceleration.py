@@ -17,6 +17,7 @@ from ppl_em.updates.scale_block import ScaleBlock
 _WORTHWHILE = 10  # Parameter expansion has paid if it gains this many times what a plain step did.
 _SKIPPED_EXPANSIONS = 2  # After it has not paid, it is skipped this many times.
 _CRAWLING_LEAP = 30  # Plain steps crawl if a leap that stands for this many of them has succeeded.
+_PASSES_TO_SPARE = 500  # A direct climb counts as one pass, so it is not made under a tight `max_steps`.
 _MOST_FOR_NEWTON = 32  # Measuring the curvature takes a pass for each coordinate, so more would cost as much as EM.
 _LONGEST_LOG_LEAP = 3.0  # One leap moves the logarithm of a scale by at most this much.
 
@@ -45,6 +46,8 @@ def _crawls(run: Run) -> bool:
     derivation = run.derivation
     has_clusters = any(level.choices for _, _, level in derivation.program.levels)
     if has_clusters or run.acceleration.has_climbed or derivation.numerical_sites("rows"):
+        return False
+    if run.passes_left < _PASSES_TO_SPARE:
         return False
     return derivation.program.num_coordinates <= _MOST_FOR_NEWTON and max(run.acceleration.lengths) >= _CRAWLING_LEAP
 

@@ -124,7 +124,7 @@ def flattened(sums: tuple[Sums, ...]) -> Any:
 
 
 def _orthonormal_basis(metric: Any) -> tuple[Any, Any]:
-    """Columns that are orthonormal under the metric, and which of them are zero, as the metric is only rounding."""
+    """Columns that are orthonormal under the metric. Those in which it is only rounding are zero, and are flagged."""
     xp = array_module(metric)
     unit = xp.where(metric.diagonal() > 0, metric.diagonal(), np.inf) ** -0.5
     eigenvalues, axes = _eigh(unit[:, None] * metric * unit)

@@ -34,11 +34,11 @@ class Attempt:
     earlier_starts: tuple[Start, ...] = ()
 
     @classmethod
-    def first(cls, program: Program, may_raise_floor: bool, seeks_a_mode: bool) -> "Attempt":
+    def first(cls, program: Program, may_raise_floor: bool, has_only_points: bool) -> "Attempt":
         """The attempt to begin with."""
         for accuracy in program.accuracies:
-            if seeks_a_mode:
-                program = accuracy.for_a_mode(program)
+            if has_only_points:
+                program = accuracy.for_points(program)
             program = accuracy.to_begin_with(program)
         return cls(program, may_raise_floor)
 

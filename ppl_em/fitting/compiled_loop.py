@@ -136,9 +136,8 @@ def _advanced(task: Task, old: Progress) -> Progress:
         # Even a leap that was refused tells of the curvature.
         visits=_either(is_sound, _with_visit(old, candidate.visit), old.visits),
     )
-    after_leap = _after_leap(
-        task.goal, new, is_accepted, length, is_sound & (jnp.abs(gain) < task.goal.least_leap_gain)
-    )
+    is_level = is_sound & (jnp.abs(gain) < task.goal.least_leap_gain)
+    after_leap = _after_leap(task.goal, new, is_accepted, length, is_level)
     return _either(is_leap, after_leap, _after_plain_step(task.goal, new, is_accepted))
 
 

@@ -8,7 +8,7 @@ from ppl_em.errors import quoted
 from ppl_em.fitting.acceleration import accelerated
 from ppl_em.fitting.funnels import watched
 from ppl_em.fitting.history import History
-from ppl_em.fitting.looping import can_loop, looped
+from ppl_em.fitting.looping import can_loop, iterated_in_the_loop
 from ppl_em.fitting.run import Run
 from ppl_em.fitting.stepping import Estimate, Failed, Step, same_support
 from ppl_em.fitting.stopping import TINY_FALL, Goal, gain_to_come
@@ -28,20 +28,20 @@ def converged(run: Run, tolerance: float, max_steps: float = np.inf) -> Run:
         return run
     goal = Goal.of(tolerance, is_trial=max_steps < np.inf)
     last_step = len(run.history) + max_steps
-    run = begun(run, goal)
+    run = with_first_step(run, goal)
     if can_loop(run):
-        run = looped(run, goal, last_step)
-    return finished(run, goal, last_step)
+        run = iterated_in_the_loop(run, goal, last_step)
+    return iterated_in_python(run, goal, last_step)
 
 
-def begun(run: Run, goal: Goal) -> Run:
+def with_first_step(run: Run, goal: Goal) -> Run:
     """The run with its stepper set for this goal, and with a first step if it has taken none."""
     stepper = replace(run.stepper, tolerance=goal.tolerance, is_careful=not goal.is_trial)
     run = replace(run, stepper=stepper, converged=False)
     return run if run.history else stepped(run)
 
 
-def finished(run: Run, goal: Goal, last_step: float) -> Run:
+def iterated_in_python(run: Run, goal: Goal, last_step: float) -> Run:
     """Step and leap from Python, until the run converges or its history has `last_step` entries."""
     tolerance, is_trial = goal.tolerance, goal.is_trial
     if run.converged:
@@ -83,7 +83,7 @@ def stepped_while_gaining(run: Run, least_gain: float, max_steps: int) -> Run:
 
 def towards(run: Run, goal: float, tolerance: float, max_steps: int) -> Run:
     """Iterate until the objective passes `goal`, or its pace could not bring it there in the remaining steps."""
-    if can_loop(run):  # All the steps take less time there than a few do here.
+    if can_loop(run):  # All the steps take less time there than a few do here, so `goal` need not cut them short.
         return converged(run, tolerance, max_steps)
     run = converged(run, tolerance, max_steps=1)
     while run.objective <= goal and not run.converged:

@@ -21,17 +21,17 @@ def can_loop(run: Run) -> bool:
     return stepper.solver.meter.uses_loop and has_first_shapes and stepper.e_step.whole_pass is not None
 
 
-def looped(run: Run, goal: Goal, last_step: float) -> Run:
+def iterated_in_the_loop(run: Run, goal: Goal, last_step: float) -> Run:
     """Iterate in compiled code until the run converges, meets trouble, or has `last_step` entries in its history."""
     while len(run.history) < last_step and run.passes_left > 0:
-        progress = iterated(run, goal, last_step)
+        progress = call_of_the_loop(run, goal, last_step)
         run = taken_back(run, progress)
         if run.converged or progress.is_in_trouble:
             break
     return run
 
 
-def iterated(run: Run, goal: Goal, last_step: float) -> Progress:
+def call_of_the_loop(run: Run, goal: Goal, last_step: float) -> Progress:
     """Make one call of the loop. It changes nothing, so any thread may make it."""
     stepper, estimate = run.stepper, run.estimate
     assert stepper.e_step.whole_pass is not None
@@ -53,7 +53,8 @@ def iterated(run: Run, goal: Goal, last_step: float) -> Progress:
 
 def taken_back(run: Run, progress: Progress) -> Run:
     """The run where a call of the loop left it, with the passes counted."""
-    num_passes = int(progress.num_passes - progress.is_in_trouble)  # A step that met trouble is taken again.
+    num_redone = 1 if progress.is_in_trouble else 0  # Python takes that step again.
+    num_passes = int(progress.num_passes) - num_redone
     run.stepper.solver.meter.count += num_passes
     if not progress.num_steps:
         return replace(run, num_passes=run.num_passes + num_passes)

@@ -37,6 +37,12 @@ def absorb(earlier: Solution, batch: Program) -> Solution:
             f"These rows need the count {quoted(list(ranges))} summed over a wider range than the earlier rows were."
             " Fit all the rows at once, with init_params=fit.params."
         )
+    fitted_rule = earlier.derivation.program.call.integration.rule
+    if fitted_rule.is_shared and batch.call.integration.rule != fitted_rule:  # The statistics are kept by node.
+        raise UnsupportedModel(
+            f"These rows need {quoted(batch.call.integration.sites)} integrated on a finer grid than the earlier rows"
+            " were. Fit all the rows at once, with init_params=fit.params."
+        )
     derivation = extended(earlier.derivation, batch)
     settings = earlier.settings
     e_step = EStep(derivation, settings.operation)

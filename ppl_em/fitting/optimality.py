@@ -13,7 +13,10 @@ from ppl_em.fitting.policy import POLICY
 from ppl_em.fitting.records import Edges
 from ppl_em.fitting.run import Run
 from ppl_em.fitting.stepping import Failed
+from ppl_em.graph.evaluating import evaluate
+from ppl_em.updates.bound import central_point
 from ppl_em.updates.domains import Domain, domain_of
+from ppl_em.updates.numerical import LEAST_WEIGHT
 
 _STEPS = 1e-4, 1e-2  # Finite differences take steps of these many standard deviations.
 _SLOPE_ERROR = 0.02  # A slope may differ from those differences by this share, and by this much per standard deviation.
@@ -80,14 +83,41 @@ class _Probe:
         if others := [site for site in sites if domains[site] not in (Domain.SIMPLEX, Domain.UNIT)]:
             raise _unbounded(others)
         values = self.numerical.coordinates.values_at(position) if sites else {}
-        entries = {}
-        for site in sites:
-            shares = values[site]
-            if domains[site] is Domain.UNIT:
-                shares = np.stack([shares, 1 - shares], -1)
-            entries[site] = (shares < _EMPTY).ravel()
+        entries = {site: (self._shares(site, values[site]) < _EMPTY).ravel() for site in sites}
         false_gain = float((rises * np.abs(position))[self.at_edge[:size]].sum())
+        at_floor = self._at_the_floor()
+        self.at_edge[:size] |= self.numerical.coordinates.select(at_floor.entries) & self._is_far
+        return Edges(entries | at_floor.entries, false_gain + at_floor.false_gain)
+
+    def _at_the_floor(self) -> Edges:
+        """The weights that a sparse prior has emptied. The objective is flat beyond them, so no step can show that."""
+        if not self.numerical.sparse:
+            return Edges()
+        values = central_point(self.derivation, self.estimate.state)
+        entries, false_gain = {}, 0.0
+        for name in self.numerical.sparse:
+            piece = self.derivation.program.sites[name].piece
+            assert piece is not None
+            assert piece.form is not None
+            pulls = 1 - evaluate(piece.form.parameters["concentration"], values)
+            shares = self._shares(name, values[name])
+            is_emptied = (shares < _EMPTY) & (pulls > 0)
+            if is_emptied.any():
+                entries[name] = is_emptied.ravel()
+                false_gain -= float((pulls * np.log(np.maximum(shares, LEAST_WEIGHT)))[is_emptied].sum())
         return Edges(entries, false_gain)
+
+    def _shares(self, site: str, value: np.ndarray) -> np.ndarray:
+        """Weights as they are, and a probability p as (p, 1 - p)."""
+        is_probability = domain_of(self.derivation.program.sites[site]) is Domain.UNIT
+        return np.stack([value, 1 - value], -1) if is_probability else value
+
+    @property
+    def _is_far(self) -> np.ndarray:
+        """Which coordinates belong to point estimates, and are far out."""
+        coordinates = self.numerical.coordinates
+        is_point = ~coordinates.select(self.numerical.variational)
+        return is_point & (np.abs(self.free[: coordinates.size]) > POLICY.far_coordinate)
 
     def _rises(self) -> np.ndarray:
         """How steeply the objective rises towards each coordinate's edge, or 0 where it is not at one.
@@ -98,11 +128,10 @@ class _Probe:
         bounded = self.stepper.solver.bounded
         position = self.free[:size]
         slope = np.nan_to_num(self.gradient[:size])
-        is_point = ~self.numerical.coordinates.select(self.numerical.variational)
         without_family = [name for name in self.sites if domain_of(self.derivation.program.sites[name]) is None]
         saturates = bounded & self.numerical.coordinates.select(without_family)
         rises = np.zeros(size)
-        is_far = is_point & (np.abs(position) > POLICY.far_coordinate)
+        is_far = self._is_far & ~self.numerical.coordinates.select(self.numerical.sparse)
         for index in np.flatnonzero(is_far & (bounded | (slope * np.sign(position) > _RISE))):
             step = self._axis(int(index)) * position[index] / 4
             # A run that was stopped early may only be on its way.

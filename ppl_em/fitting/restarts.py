@@ -71,7 +71,7 @@ class Restarts:
         """How many starts to make next. In the compiled loop it is those that are sure to be needed, up to a limit."""
         if not self.context.solver.meter.uses_loop:
             return 1
-        return min(max(self._num_still_needed, 1), POLICY.most_starts_in_a_batch)
+        return min(max(self._least_starts_left, 1), POLICY.most_starts_in_a_batch)
 
     @property
     def _would_repay_loop(self) -> bool:
@@ -81,7 +81,7 @@ class Restarts:
         takes_leaps = context.settings.tol and not context.settings.batch_size and self._has_components
         if not (has_closed_forms and takes_leaps and context.sample.cells <= POLICY.cheap_pass_cells):
             return False
-        work_ahead = self._num_still_needed * context.solver.meter.count / self._num_made
+        work_ahead = self._least_starts_left * context.solver.meter.count / self._num_made
         return work_ahead >= POLICY.work_for_the_loop
 
     @property
@@ -133,10 +133,10 @@ class Restarts:
     @property
     def _is_decided(self) -> bool:
         """Whether enough starts agree, given how many ended elsewhere or failed."""
-        return self._num_lacking <= 0
+        return self._agreements_missing <= 0
 
     @property
-    def _num_lacking(self) -> int:
+    def _agreements_missing(self) -> int:
         """How many more starts must agree with the best."""
         context = self.context
         num_agreeing = self.outcomes.num_agreeing()
@@ -147,10 +147,10 @@ class Restarts:
         return needed + POLICY.extra_starts_per_disagreement * num_disagreeing - num_agreeing
 
     @property
-    def _num_still_needed(self) -> int:
+    def _least_starts_left(self) -> int:
         """The fewest starts that are yet to be made, if the budget lasts."""
         num_left = self.most_starts - self._num_made
-        return num_left if self.context.settings.num_starts else min(self._num_lacking, num_left)
+        return num_left if self.context.settings.num_starts else min(self._agreements_missing, num_left)
 
     def _evaluations_for(self, work: float) -> float:
         """The evaluations of the bound that this much work pays for. Starts that the user asked for have no budget."""

@@ -69,7 +69,7 @@ def solve(
 
     The solution's program may differ from the one given, in the ways that `Attempt` lists.
     """
-    attempt = Attempt.first(program, may_raise_floor, seeks_a_mode=not variational)
+    attempt = Attempt.first(program, may_raise_floor, has_only_points=not variational)
     while True:
         try:
             solution = _attempted(attempt, variational, settings, rng)

@@ -137,8 +137,8 @@ class Approximation:
     def responsibilities(self, program: Program, scorer: Scorer) -> list[np.ndarray]:
         """Return an array of shape (rows, components) for each of the scorer's tables."""
         has_components = any(table.num_components > 1 for table in program.tables)
-        are_plainly_ones = program is self.program and program.is_in_memory and program.keeps_rows
-        if are_plainly_ones and not has_components:  # Each fitted row has a density, so none need be computed.
+        are_fitted_rows = program is self.program and program.is_in_memory and program.keeps_rows
+        if are_fitted_rows and not has_components:  # Each fitted row has a density, so none need be computed.
             return [np.ones((table.rows.count, 1)) for table in program.tables]
         draws = self.scoring_draws if has_components else repeated(self.params, 1)  # Draws of effects can be slow.
         found = [table.responsibilities(draws) for table in scorer.tables]

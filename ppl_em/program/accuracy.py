@@ -43,8 +43,8 @@ class Accuracy(Protocol):
     def to_begin_with(self, program: Program) -> Program:
         """The program that a search should try first."""
 
-    def for_a_mode(self, program: Program) -> Program:
-        """The program with sums that are quicker, where only point estimates are wanted."""
+    def for_points(self, program: Program) -> Program:
+        """The program with sums that are quicker, for a fit in which no site is variational."""
 
     def more_robust(self, program: Program) -> Program | None:
         """The program to try after every start has failed, or None if the method cannot be the cause."""

@@ -33,9 +33,8 @@ from ppl_em.program.tables import Table
 from ppl_em.rows.shards import Shard, Tile
 
 _MOST_DRAWS = 500  # An expectation is averaged over at most this many draws of the parameters.
-DRAWS_AT_ONCE = (
-    16  # If each draw of the parameters comes this many times in a row, hidden values are drawn in one call.
-)
+# If each draw of the parameters is repeated one of these numbers of times, the repeats' hidden values take one call.
+DRAWS_AT_ONCE = 1, 2, 4, 8, 16
 # Unoptimized code is done sooner while it computes at most this many cells in one call, and this many in all.
 _SMALL_CALL = 2**21
 _SMALL_JOB = 2**23
@@ -86,7 +85,7 @@ class TableScorer:
         self.density = jax.device_put(replace(density_of(table), is_small=_is_small(table, 1)))
         self.shards = table.laid_out()
 
-    def for_all(self, draws: HostArrays) -> Self:
+    def sized_for(self, draws: HostArrays) -> Self:
         """The scorer whose code is optimized if scoring so many draws repays that."""
         other = copy.copy(self)
         other.density = replace(self.density, is_small=_is_small(self.table, num_draws(draws)))
@@ -104,15 +103,15 @@ class TableScorer:
 
     def pointwise(self, draws: HostArrays) -> np.ndarray:
         """The log likelihood of each thing that LOO leaves out, as (draws, things). Here those are the units."""
-        return np.stack(list(map(self.for_all(draws).of_units, each_draw(draws, self.progress_bar))))
+        return np.stack(list(map(self.sized_for(draws).of_units, each_draw(draws, self.progress_bar))))
 
     def predictive(self, draws: HostArrays) -> np.ndarray:
         """The log of each unit's likelihood, averaged over the draws."""
-        return self.shards.log_mean(_predictive, self.for_all(draws).density, draws, self.progress_bar)
+        return self.shards.log_mean(_predictive, self.sized_for(draws).density, draws, self.progress_bar)
 
     def responsibilities(self, draws: HostArrays) -> np.ndarray:
         """The responsibilities as (rows, components), averaged over the draws."""
-        logits = self.shards.log_mean(_log_responsibilities, self.for_all(draws).density, draws, self.progress_bar)
+        logits = self.shards.log_mean(_log_responsibilities, self.sized_for(draws).density, draws, self.progress_bar)
         return self.table.probabilities(logits)
 
     def for_hard_em(self, responsibilities: np.ndarray, params: HostArrays) -> np.ndarray:
@@ -139,7 +138,7 @@ class TableScorer:
         function = Function.of(quantity)
         count = min(num_draws(draws), _MOST_DRAWS)
         by_draw = itertools.islice(each_draw(draws, progress_bar=False), count)
-        found = sum(map(functools.partial(self.for_all(draws)._mean_given, function), by_draw))  # noqa: SLF001
+        found = sum(map(functools.partial(self.sized_for(draws)._mean_given, function), by_draw))  # noqa: SLF001
         return np.reshape(found, (-1, *quantity.shape)) / count
 
     def latent_moments(self, program: Program, draws: HostArrays, jointly: bool) -> Moments:
@@ -167,7 +166,7 @@ class TableScorer:
         if not shapes:
             return {}
         found = []
-        for scores in map(self.for_all(draws).scores, each_draw(draws, self.progress_bar)):
+        for scores in map(self.sized_for(draws).scores, each_draw(draws, self.progress_bar)):
             self._require_density(np.isfinite(scores[:, 0]))
             totals = np.cumsum(np.exp(scores[:, 1:]), 1)
             marks = rng.random((len(totals), 1)) * totals[:, -1:]

@@ -50,11 +50,12 @@ def _joint_and_unrepeated_draws(named: NamedLatents) -> tuple[HostArrays, HostAr
     count = _num_draws(named)
     draws_by_unit = named.names and program.keeps_rows and not isinstance(approximation, Sampled)
     is_slow = count * program.cells_per_pass > _MAX_WORK_ON_EFFECTS
-    if draws_by_unit and is_slow:
+    repeats = max(each for each in DRAWS_AT_ONCE if each * _MIN_DRAWS <= count)
+    if draws_by_unit and is_slow and repeats > 1:
         with contextlib.suppress(FitError):  # The effects have draws even if the parameters have none.
-            distinct = approximation.sample(rng, max(count // DRAWS_AT_ONCE, _MIN_DRAWS))
-            joint = {name: each.repeat(DRAWS_AT_ONCE, 0) for name, each in distinct.items()}
-            return named.added_to(joint, rng), approximation.sample(rng, _MAX_DRAWS)
+            distinct = approximation.sample(rng, count // repeats)
+            joint = {name: each.repeat(repeats, 0) for name, each in distinct.items()}
+            return named.added_to(joint, rng), approximation.sample(rng, count)
     from_all_rows = program.num_coordinates * program.cells_per_pass <= _MAX_WORK
     return draws_of(named, from_all_rows), approximation.unrepeated_sample(rng, _MAX_DRAWS)
 

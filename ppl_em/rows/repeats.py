@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-_TRIAL_ROWS = 4096  # A table is first tried on about this many rows, and this many cells of each column.
-_TRIAL_CELLS = 64
+_TRIAL_SIZE = 64  # A table is first tried on this many stretches of this many rows, and this many cells of each column.
 _LEAST_TRIAL_SHARE = 0.02  # If a smaller share of those are repeats, sorting all the rows is unlikely to pay.
 _LEAST_SHARE = 0.25  # With a smaller share of repeats, a second copy of the rows is not worth its memory.
 _CELLS_AT_ONCE = 2**20  # About this many cells are copied at a time.
@@ -21,8 +20,9 @@ class Kinds(NamedTuple):
 def kinds_of(columns: list[np.ndarray]) -> Kinds | None:
     """Sort the rows into kinds, or return None if too few of them repeat. Each column is (rows, *row)."""
     num_rows = len(columns[0])
-    some_rows = [column[:: num_rows // _TRIAL_ROWS + 1] for column in columns]
-    trial = _digests([each.reshape(len(each), -1)[:, :_TRIAL_CELLS] for each in some_rows])
+    starts = np.linspace(0, num_rows, _TRIAL_SIZE, endpoint=False).astype(int)
+    some = np.unique((starts[:, None] + np.arange(_TRIAL_SIZE)) % num_rows)  # Rows that repeat are often neighbours.
+    trial = _digests([column[some].reshape(len(some), -1)[:, :_TRIAL_SIZE] for column in columns])
     if len(np.unique(trial)) > (1 - _LEAST_TRIAL_SHARE) * len(trial):
         return None
     _, first, of_row = np.unique(_digests(columns), return_index=True, return_inverse=True)

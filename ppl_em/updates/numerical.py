@@ -28,8 +28,8 @@ _POINT_LOG_SCALE = -60.0  # A Gaussian with this log scale stands for a point.
 # A Gaussian with a greater standard deviation than this, in radians, would claim more entropy than a circle has.
 _WIDEST_ANGLE = np.sqrt(2 * np.pi / np.e)
 # A sparse prior gains nothing more once a weight is this small. Otherwise the weight would slide on for ever, and pull
-# the weights that share its stick along. Not far below this, a last stick is all rounding.
-_LEAST_WEIGHT = 1e-12
+# the weights that share its stick along. Much smaller weights are lost in rounding 1 less the others.
+LEAST_WEIGHT = 1e-12
 
 
 @pytree
@@ -139,7 +139,7 @@ class Numerical:
         if not self.coordinates.names:
             return {}, np.zeros(())
         values, log_jacobians = jax.vmap(self.coordinates.constrain)(self.displaced(parameters, self.noise))
-        values |= {name: jnp.clip(values[name], _LEAST_WEIGHT, 1 - _LEAST_WEIGHT) for name in self.sparse}
+        values |= {name: jnp.clip(values[name], LEAST_WEIGHT, 1 - LEAST_WEIGHT) for name in self.sparse}
         entropy = (self._log_scale(parameters) + np.log(2 * np.pi * np.e) / 2).sum()
         return values, entropy + total([log_jacobians[name].mean() for name in self.variational])
 

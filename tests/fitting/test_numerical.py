@@ -47,11 +47,11 @@ def test_every_cluster_is_found(method, model):
 
 
 def test_an_interrupted_pilot_gives_a_fit_of_the_users_own_model(monkeypatch):
-    def interrupted(self, run, original=Restarts._iterate_start):
-        original(self, run)
+    def interrupted(self, runs, original=Restarts._iterate_starts):
+        original(self, runs)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(Restarts, "_iterate_start", interrupted)
+    monkeypatch.setattr(Restarts, "_iterate_starts", interrupted)
     with pytest.warns(em.ConvergenceWarning, match="interrupted"):
         fit = em.EM(by_hand).run(KEY, Y)
     assert (fit.assignments(), fit.converged) == ({}, False)

@@ -64,6 +64,15 @@ def test_weights_that_slide_to_zero_get_there_in_a_few_steps():
     np.testing.assert_allclose(np.sort(fit.params["w"])[-2:], [0.3, 0.7], atol=0.01)
 
 
+def test_a_weight_that_starts_far_under_the_floor_is_named_too():
+    def model(y):
+        w, mu = sample("w", dist.Dirichlet(jnp.full(3, 0.2))), sample("mu", dist.Normal(0.0, 5.0).expand([3]))
+        factor("y", jax.nn.logsumexp(jnp.log(w) + dist.Normal(mu, 1.0).log_prob(y[:, None]), 1))
+
+    with pytest.warns(em.ConvergenceWarning, match="'w' has no mode in 1"):
+        em.EM(model, init_params={"w": [1e-30, 0.3, 0.7], "mu": [0.0, -4.0, 4.0]}).run(KEY, CLUSTERS)
+
+
 def test_a_fall_beside_emptied_weights_is_put_down_to_their_fitted_concentration(monkeypatch):
     def model(y):
         w = sample("w", dist.Dirichlet(jnp.ones(3) * sample("a", dist.Gamma(2.0, 20.0))))

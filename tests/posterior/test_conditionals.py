@@ -271,7 +271,7 @@ PLANTED = {
     "Normal": ("lines", gaussian_block, "solved", lambda solved: lambda a, b, noise: solved(a, b, 0.9 * noise)),
     "Wishart": ("points", wishart_posterior, "draw", shifted(0.2)),
     "missing cells": ("points", gaussian, "complete", without_noise),
-    "latents": ("growth", GaussianIntegral, "drawn", lambda _: lambda own, f, peak, key: own.log_integral(f, peak)),
+    "latents": ("growth", GaussianIntegral, "drawn", lambda _: lambda own, f, _, peak, keys: own.log_integral(f, peak)),
     "members": ("classes", elimination, "with_gradient_of", lambda _: lambda moving, value: value),
     "paths": ("chain", ForwardBackward, "_on_path", lambda _: lambda own, tile, messages: messages.before),
     "frequencies": ("answers", passes, "drawn", lambda drawn: lambda *given: drawn(*given[:-1], False)),

@@ -10,6 +10,7 @@ from scipy import optimize, special, stats
 import ppl_em as em
 from ppl_em.models import bernoulli_mixture
 from ppl_em.rows.repeats import kinds_of
+from ppl_em.structures.latents.quadrature_check import QuadratureCheck
 
 RNG = np.random.default_rng(0)
 ABILITY = RNG.normal(size=(400, 1))
@@ -70,6 +71,34 @@ def test_draws_of_items_on_a_grid_have_the_curvature_of_the_integral():
     drawn = em.Gibbs(items, num_warmup=200, num_samples=400, num_chains=2).run(KEY, ANSWERS).summary()
     np.testing.assert_array_less(np.abs(drawn.estimate - mode.estimate), 0.6 * mode.sd)
     np.testing.assert_allclose(drawn.sd, mode.sd, rtol=0.3)
+
+
+@pytest.mark.slow
+def test_an_update_adds_to_the_nodes_statistics_unless_it_needs_another_grid(monkeypatch):
+    half = em.EM(items).run(KEY, ANSWERS[:200])
+    whole = em.EM(items).run(KEY, ANSWERS)
+    np.testing.assert_allclose(half.update(ANSWERS[200:]).params["slope"], whole.params["slope"], atol=0.15)
+    monkeypatch.setattr(QuadratureCheck, "is_passed", property(lambda check: check.program.call.integration.rule.grade))
+    with pytest.raises(em.UnsupportedModel, match="'ability' integrated on a finer grid"):
+        half.update(ANSWERS[200:])
+
+
+@pytest.mark.slow
+def test_items_below_a_class_keep_their_adaptive_nodes():
+    def model(x, school):
+        ease = sample("ease", dist.Normal(0.0, 2.0).expand([2, 6]))
+        with plate("school", 20):
+            z = sample("z", dist.Categorical(np.ones(2) / 2))
+        with plate("pupil", len(x)):
+            logits = sample("ability", dist.Normal())[:, None] + ease[z[school]]
+            sample("x", dist.Bernoulli(logits=logits).to_event(1), obs=x)
+
+    school = np.arange(400) % 20
+    x = np.where(school[:, None] < 10, ANSWERS, ANSWERS[:, ::-1])
+    fit = em.EM(model, num_starts=2).run(KEY, x, school)
+    by_class = [special.logsumexp(log_joints_on_a_fine_grid(x, np.ones(6), each), 1) for each in fit.params["ease"]]
+    exact = special.logsumexp(by_class @ np.eye(20)[school], 0) - np.log(2)
+    np.testing.assert_allclose(fit.log_likelihood(), exact, atol=1e-3)
 
 
 SIZES = np.array([1, 2, 3, 40, 60, 80, 50, 70, 90, 45, 65, 85])

@@ -35,7 +35,7 @@ class ChainScorer(TableScorer):
 
     def predictive(self, draws: HostArrays) -> np.ndarray:
         """A sequence's steps are added up before the draws are averaged."""
-        by_draw = map(self.for_all(draws).of_units, each_draw(draws, self.progress_bar))
+        by_draw = map(self.sized_for(draws).of_units, each_draw(draws, self.progress_bar))
         return functools.reduce(np.logaddexp, by_draw) - np.log(num_draws(draws))
 
     def for_hard_em(self, responsibilities: np.ndarray, params: HostArrays) -> np.ndarray:
@@ -55,7 +55,7 @@ class ChainScorer(TableScorer):
     def hidden_draws(self, program: Program, draws: HostArrays, rng: np.random.Generator) -> HostArrays:
         """Each draw is a whole path."""
         shapes = self._hidden_shapes(program)
-        density = self.for_all(draws).density
+        density = self.sized_for(draws).density
         paths = (self._drawn_path(density, values, rng) for values in each_draw(draws, self.progress_bar))
         return stacked_draws([self._steps.assignments(shapes, path) for path in paths])
 

@@ -17,6 +17,7 @@ from ppl_em.graph.nodes import sources_of
 from ppl_em.rows.repeats import kinds_of
 from ppl_em.rows.subsets import distinct_rows
 from ppl_em.rows.table_rows import Rows
+from ppl_em.tracing.pieces import Form
 from ppl_em.updates.table_terms import TableTerms
 
 _LEAST_SAVING = 2  # The rows are replaced only if that leaves at most one in this many.
@@ -28,22 +29,31 @@ def condensed(terms: TableTerms, rows: Rows) -> Rows:
     """The rows, with fewer members at each level that hides nothing of its own and has no members itself."""
     levels = rows.levels
     for number, level in enumerate(terms.table.levels):
-        if number and not level.has_hidden:
+        if number and not level.has_hidden and not _has_gaps(terms, number):
             own = levels[number]
             levels[number] = _by_moments(own, _quadratic_columns(terms, number)) or _each_kind_once(own)
     return rows.with_levels(iter(levels))
 
 
+def _forms(terms: TableTerms, number: int) -> list[Form]:
+    return [reduced.form for reduced, at in zip(terms.reduced, terms.level_of, strict=True) if at == number]
+
+
+def _has_gaps(terms: TableTerms, number: int) -> bool:
+    """Whether a level's rows may lack part of a multivariate value. A sampler draws that part for each row."""
+    return any("missing" in form.statistics for form in _forms(terms, number))
+
+
 def _quadratic_columns(terms: TableTerms, number: int) -> list[str]:
     """Any real columns in which the log density of one level's rows is proved to be at most quadratic."""
-    forms = [reduced.form for reduced, at in zip(terms.reduced, terms.level_of, strict=True) if at == number]
+    forms = _forms(terms, number)
     if terms.remainders[number] or not all(isinstance(form.family, Gaussian) for form in forms):
         return []
     statistics = [each for form in forms for each in form.statistics.items()]
     in_weights = sources_of([node for name, node in statistics if name not in _LINEAR])
     columns = terms.table.levels[number].columns
     real = [name for name, column in columns.items() if column.dtype.kind == "f" and name not in in_weights]
-    are_linear = all(name != "missing" and degree(node, real) <= 1 for name, node in statistics)
+    are_linear = all(degree(node, real) <= 1 for _, node in statistics)
     return real if are_linear and all(degree(base, real) <= 2 for base in terms.bases[number]) else []
 
 

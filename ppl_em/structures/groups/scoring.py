@@ -149,9 +149,11 @@ class NestedScorer(TableScorer):
 
 def _num_repeats(draws: HostArrays) -> int:
     """How many draws in a row have the same values, and so can share one call."""
-    count = math.gcd(num_draws(draws), DRAWS_AT_ONCE)
-    are_repeated = all(np.array_equal(each, each[::count].repeat(count, 0)) for each in draws.values())
-    return count if are_repeated else 1
+
+    def are_repeated(count: int) -> bool:
+        return all(np.array_equal(each, each[::count].repeat(count, 0), equal_nan=True) for each in draws.values())
+
+    return max(filter(are_repeated, DRAWS_AT_ONCE))
 
 
 def _end_to_end(arrays: list[Array]) -> Array:

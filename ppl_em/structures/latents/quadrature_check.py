@@ -18,7 +18,7 @@ from ppl_em.structures.groups.structure import integral_at
 from ppl_em.structures.latents.concavity import has_one_peak
 from ppl_em.structures.latents.grid import first_grade
 from ppl_em.structures.latents.quadrature import NODES, Quadrature
-from ppl_em.structures.latents.recognition import following
+from ppl_em.structures.latents.recognition import with_rule
 from ppl_em.tracing.integration import FIRST_SCAN, Rule
 from ppl_em.updates.domains import Domain, domain_of
 
@@ -137,11 +137,12 @@ class QuadratureAccuracy:
         needs_scan = not (rule.scans or rule.is_shared) and _shows_several_peaks(program)
         return _with_rule(program, FIRST_SCAN) if needs_scan else program
 
-    def for_a_mode(self, program: Program) -> Program:
+    def for_points(self, program: Program) -> Program:
         """The program with shared grids, if all its quadratures can have one and no rule has been chosen yet."""
         levels = [level for _, _, level in program.levels if isinstance(integral_at(level), Quadrature)]
-        can_share = all(each.known_prior for table in program.tables for each in _quadratures(table))
-        if not can_share or program.call.integration.rule != Rule():
+        have_known_priors = all(each.known_prior for table in program.tables for each in _quadratures(table))
+        are_units = all(level in program.tables for level in levels)  # Members are reduced with their owners' choices.
+        if not (have_known_priors and are_units) or program.call.integration.rule != Rule():
             return program
         return _with_rule(program, Rule(grade=max(map(first_grade, levels)), is_shared=True))
 
@@ -166,7 +167,7 @@ def _with_rule(program: Program, rule: Rule) -> Program:
         structure_of = level.structure_of
         integral = integral_at(level)
         if isinstance(integral, Quadrature):
-            structure_of = functools.partial(structure_of, integral=following(rule, integral))  # type: ignore[call-arg]
+            structure_of = functools.partial(structure_of, integral=with_rule(integral, rule))  # type: ignore[call-arg]
         return replace(level, structure_of=structure_of, inner=tuple(map(changed, level.inner)))
 
     call = program.call.integrating(program.call.integration._replace(rule=rule))

@@ -39,10 +39,10 @@ def integral_of(table: Table, latents: list[Site], shapes: list[tuple[int, ...]]
             f" Gaussian in them. Quadrature is limited to {max(NODES)}. Use fewer, or NumPyro's NUTS or SVI."
         )
     known_prior = _known_prior(table, latents[0], shapes[0]) if size == 1 else None
-    return following(rule, Quadrature(layout, rule.grade, known_prior))
+    return with_rule(Quadrature(layout, rule.grade, known_prior), rule)
 
 
-def following(rule: Rule, other: Quadrature) -> Quadrature:
+def with_rule(other: Quadrature, rule: Rule) -> Quadrature:
     """The quadrature that follows this rule, over the same latents as the `other`."""
     kind = ScanningQuadrature if rule.scans else Quadrature
     if rule.is_shared and other.known_prior:
