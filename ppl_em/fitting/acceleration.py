@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from ppl_em.fitting.anderson import LEAST_LIMIT, MOST_LEAPS, MOST_REFUSALS, SHORTEST_LEAP, shaped_like
-from ppl_em.fitting.direct import climb_directly
+from ppl_em.fitting.direct import climb_directly, suits_direct_climbing
 from ppl_em.fitting.expansion import expanded
 from ppl_em.fitting.run import Run
 from ppl_em.fitting.stepping import Estimate
@@ -18,7 +18,6 @@ _WORTHWHILE = 10  # Parameter expansion has paid if it gains this many times wha
 _SKIPPED_EXPANSIONS = 2  # After it has not paid, it is skipped this many times.
 _CRAWLING_LEAP = 30  # Plain steps crawl if a leap that stands for this many of them has succeeded.
 _PASSES_TO_SPARE = 500  # A direct climb counts as one pass, so it is not made under a tight `max_steps`.
-_MOST_FOR_NEWTON = 32  # Measuring the curvature takes a pass for each coordinate, so more would cost as much as EM.
 _LONGEST_LOG_LEAP = 3.0  # One leap moves the logarithm of a scale by at most this much.
 
 
@@ -43,13 +42,10 @@ def _crawls(run: Run) -> bool:
 
     Where the data pin the latents down, EM cannot trade them against the parameters. A run climbs directly only once.
     """
-    derivation = run.derivation
-    has_clusters = any(level.choices for _, _, level in derivation.program.levels)
-    if has_clusters or run.acceleration.has_climbed or derivation.numerical_sites("rows"):
+    acceleration = run.acceleration
+    if acceleration.has_climbed or run.derivation.numerical_sites("rows") or run.passes_left < _PASSES_TO_SPARE:
         return False
-    if run.passes_left < _PASSES_TO_SPARE:
-        return False
-    return derivation.program.num_coordinates <= _MOST_FOR_NEWTON and max(run.acceleration.lengths) >= _CRAWLING_LEAP
+    return max(acceleration.lengths) >= _CRAWLING_LEAP and suits_direct_climbing(run.derivation)
 
 
 def _by_expansion(run: Run, trail: list[Estimate], least_gain: float) -> tuple[Run, bool]:

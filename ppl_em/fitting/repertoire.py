@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from ppl_em.checks.witness import Witness
 from ppl_em.fitting.context import SearchContext
+from ppl_em.fitting.direct import leave_a_stall
 from ppl_em.fitting.jumps import can_cross_jumps, cross_kinks
 from ppl_em.fitting.mending import Mender
 from ppl_em.fitting.moves import is_exchangeable, prune, relabel
@@ -40,10 +41,13 @@ class Repertoire:
 
     @property
     def for_scales(self) -> list[Move]:
-        """The moves for variances that are best at zero. The winner gets them on the sample and on all the rows."""
+        """The moves for variances that are best at zero, and for parameters that the latents pin down.
+
+        The winner gets them on the sample and on all the rows.
+        """
         settings = self.context.settings
         may_vanish = self.context.derivation.program.has_integrals and settings.tol and not settings.batch_size
-        return [search_weak_scales] if may_vanish else []
+        return [search_weak_scales, leave_a_stall] if may_vanish else []
 
     def for_winner(self, run: Run) -> list[Move]:
         """The moves that only the winner gets."""

@@ -20,6 +20,8 @@ _FLATTEST = 0.01  # A smaller fall, summed over both sides, marks a straight rid
 _MAX_HESSIANS = 4  # The most Hessians that are taken. Each saddle that is left needs another.
 _DRAWS_FOR_A_COORDINATE = 10  # With fewer draws than this for each coordinate, correlations are not estimated.
 _DIFFERENCE_STEP = 1e-3  # In standard deviations.
+_LONG_DIFFERENCE_STEP = 0.2  # Over this many, a log density is still quadratic to about 1%.
+_MOST_ASYMMETRY = 0.05  # This is in a Hessian with a unit diagonal, and would hardly change a standard error.
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,19 +151,29 @@ class PosteriorPeak:
         return np.where(held, 0.0, root)
 
     def _hessian(self, progress_bar: bool) -> np.ndarray:
-        """Return the Hessian of the negative log density."""
+        """Return the Hessian of the negative log density.
+
+        Rounding in the gradient, as where the noise is tiny, shows as asymmetry. Longer differences are then tried.
+        """
+        matrix = self._differences(_DIFFERENCE_STEP, progress_bar)
+        if not _is_symmetric(matrix):
+            longer = self._differences(_LONG_DIFFERENCE_STEP, progress_bar)
+            matrix = longer if _is_symmetric(longer) else matrix
+        return (matrix + matrix.T) / 2
+
+    def _differences(self, step: float, progress_bar: bool) -> np.ndarray:
+        """Return all the columns of the Hessian, by steps of about this many standard deviations."""
         with progress("Hessian", "columns", len(self.position), progress_bar) as advance:
 
             def column(index: int) -> np.ndarray:
                 advance()
-                return self._curvature(index)
+                return self._curvature(index, step)
 
-            matrix = np.stack(on_all_cores(column, range(len(self.position))))
-        return (matrix + matrix.T) / 2
+            return np.stack(on_all_cores(column, range(len(self.position))))
 
-    def _curvature(self, index: int) -> np.ndarray:
+    def _curvature(self, index: int, step: float) -> np.ndarray:
         """Return one column of the Hessian. Central differences of the gradient save compiling a second derivative."""
-        length = _DIFFERENCE_STEP * self.scale[index]
+        length = step * self.scale[index]
         # The scale is only a guess, so the step is tried again if the curvature that it finds disagrees.
         for _ in range(3):
             ends = np.stack([self.position, self.position])
@@ -169,9 +181,15 @@ class PosteriorPeak:
             before, after = (np.asarray(value_and_gradient(self.target, end)[1]) for end in ends)
             column = (before - after) / (ends[1, index] - ends[0, index])
             in_deviations = length * np.sqrt(abs(column[index]))
-            is_too_long = in_deviations > 0.03
-            is_too_short = not self.bounded[index] and in_deviations < 1e-6
+            is_too_long = in_deviations > 30 * step
+            is_too_short = not self.bounded[index] and in_deviations < step / 1000
             if not (is_too_long or is_too_short):
                 break
-            length *= _DIFFERENCE_STEP / max(in_deviations, 1e-9)
+            length *= step / max(in_deviations, 1e-9)
         return column
+
+
+@np.errstate(all="ignore")
+def _is_symmetric(matrix: np.ndarray) -> bool:
+    unit = np.abs(np.diag(matrix)) ** -0.5
+    return not (unit[:, None] * np.abs(matrix - matrix.T) * unit > _MOST_ASYMMETRY).any()

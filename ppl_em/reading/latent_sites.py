@@ -112,8 +112,8 @@ def _read_as(call: Call) -> Program | None:
 
 
 def _may_lack_a_latent(program: Program) -> bool:
-    """Whether a joint reading has a parameter that is as long as some rows, and so may have a value for each."""
-    if not program.call.integration.is_joint:
+    """Whether some data were taken whole, and a parameter is as long as some rows, so it may have a value for each."""
+    if not program.call.integration.is_joint and all(table.num_rows > 1 for table in program.tables):
         return False
     lengths = {length for name in program.observed for length in batch_of(program.sites[name]) if length > 1}
     return any(lengths.intersection(program.sites[name].value.shape) for name in program.latents)

@@ -1,5 +1,6 @@
 """Shared grids, condensed groups and rows that are counted once, against sums that take no such shortcut."""
 
+import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -9,8 +10,10 @@ from scipy import optimize, special, stats
 
 import ppl_em as em
 from ppl_em.models import bernoulli_mixture
+from ppl_em.reading.latent_sites import read_with_latents
 from ppl_em.rows.repeats import kinds_of
 from ppl_em.structures.latents.quadrature_check import QuadratureCheck
+from ppl_em.tracing.arguments import Call
 
 RNG = np.random.default_rng(0)
 ABILITY = RNG.normal(size=(400, 1))
@@ -137,6 +140,23 @@ def test_long_groups_are_condensed_and_do_not_crawl():
     assert fit.num_steps < 100
 
 
+@pytest.mark.parametrize("prior", [dist.Normal, pytest.param(dist.Cauchy, marks=pytest.mark.slow)])
+def test_a_slope_that_the_effects_pin_down_reaches_its_optimum(prior):
+    def model(y, dose, person):
+        line = sample("line", prior(0.0, 1e4).expand([2]))
+        spread, noise = sample("spread", dist.HalfNormal(1e3)), sample("noise", dist.HalfNormal(1.0))
+        with plate("people", 12):
+            u = sample("u", dist.Normal(0.0, spread))
+        with plate("visits", len(y)):
+            sample("y", dist.Normal(line[0] + line[1] * dose[person] + u[person], noise), obs=y)
+
+    dose = np.linspace(-1, 1, 12)
+    means = 200 * dose + RNG.normal(0, 100, 12)
+    fit = em.EM(model, latent="u").run(KEY, RNG.normal(means[PERSON], 1e-3), dose, PERSON)
+    np.testing.assert_allclose(fit.params["line"], np.polyfit(dose, means, 1)[::-1], atol=0.5)
+    assert fit.summary().sd["line[0]"] == pytest.approx(fit.params["spread"] / np.sqrt(12), rel=0.1)
+
+
 @pytest.mark.slow
 def test_equal_members_are_counted_once_and_their_effects_drawn_in_batches():
     def model(y, arm, person):
@@ -174,3 +194,16 @@ def test_kinds_of_rows():
     assert kinds_of([RNG.normal(size=(20_000, 2))]) is None
     # The large cell hides the other from any sum of the two.
     assert kinds_of([np.column_stack([np.full(30, 1e300), np.arange(30) % 2])]) is None
+
+
+def test_naming_one_tables_latent_keeps_that_of_another():
+    def model(first, second):
+        shift = sample("shift", dist.Normal())
+        for name, x, mean in (("first", first, 0.0), ("second", second, shift)):
+            with plate(name, len(x)):
+                ability = mean + sample(f"ability_{name}", dist.Normal())
+                sample(f"x_{name}", dist.Bernoulli(logits=ability[:, None]).expand(x.shape).to_event(1), obs=x)
+
+    with jax.enable_x64():
+        program, _ = read_with_latents(Call(model, (ANSWERS[:50], ANSWERS[50:80]), {}), ["ability_second"], True)
+    assert list(program.unknowns) == ["shift"]
