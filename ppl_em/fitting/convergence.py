@@ -60,9 +60,8 @@ def iterated_in_python(run: Run, goal: Goal, last_step: float) -> Run:
             continue
         least_steps = max(goal.horizon, *run.acceleration.lengths)
         objectives = np.array([estimate.objective for estimate in trail])
-        if (
-            gain_to_come(objectives, before_leap, least_steps) < tolerance and run.stepper.settled
-        ) or _is_lost_in_noise(run):
+        is_near = gain_to_come(objectives, before_leap, least_steps) < tolerance
+        if (is_near and run.stepper.settled) or _is_lost_in_noise(run):
             return replace(run, converged=True) if is_trial else run.proven(tolerance)
         before_leap = run.objective
         if run.stepper.can_leap:
