@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ppl_em.backend import blas
 from ppl_em.checks import identification_faults, suspects
 from ppl_em.checks.fitted import Fitted
 from ppl_em.checks.flat_directions import Flat, flat_directions, has_all_rows, jittered, may_be_flat, null_space
@@ -75,6 +76,7 @@ class Identification:
         return self._num_coordinates <= _MOST_COORDINATES and self._work(self._sample) <= _MOST_WORK
 
     @functools.cached_property
+    @blas.single_threaded()
     def findings(self) -> Findings:
         """Look for flat directions, unused coordinates, and estimates that have run off towards infinity."""
         if not (self._applies and self._num_coordinates and self.is_within_limits):

@@ -24,6 +24,7 @@ _LEAST_CHANGE = 1e-8  # This share leaves eight digits above rounding.
 _MOST_CHANGE = 1e-4  # This share keeps the error from curvature under `flat_directions.SUSPECT`.
 _MOST_TRIES = 5  # The most steps that are tried in one coordinate, to find a change between those two.
 _LONGEST_BOUNDED_STEP = 1e-2  # A logarithm or a logit bends within a step of 1, however little the rows move.
+_SMALL_WORK = 2**25  # Up to this many cells for one slope in each coordinate, unoptimized code is done sooner.
 _LONGEST_RUN = 8  # A chain is cut after this many steps, as NumPy takes them in turn.
 
 DensityFunction = Callable[[np.ndarray], np.ndarray]  # It maps a position to a log density for each of some rows.
@@ -54,12 +55,13 @@ class Neighbourhood:
     def density_of(self, parts: list[Program], by_component: bool) -> DensityFunction:
         """The density of each part's rows in turn: their log likelihoods, or their log joints with each component."""
         comparisons = [RowComparison.of(_in_short_runs(part)) for part in parts]
+        is_large = len(self.position) * sum(part.cells_per_pass for part in parts) > _SMALL_WORK
 
         def density(position: np.ndarray) -> np.ndarray:
             values = self._values(position)
             log_joints = []
             for comparison in comparisons:
-                log_joints += comparison.recorded(values).log_joints()
+                log_joints += comparison.recorded(values, is_large).log_joints()
             tables = [table for part in parts for table in part.tables]
             counted = [each[table.weights > 0] for each, table in zip(log_joints, tables, strict=True)]
             return _joined(counted, by_component)
