@@ -6,7 +6,7 @@ EM crawls where the latents pin some parameters down: beside a variance near zer
 import jax
 import numpy as np
 
-from ppl_em.backend import Array, Arrays, jit_by_size
+from ppl_em.backend import Array, Arrays, on_host
 from ppl_em.fitting.run import Run
 from ppl_em.program.coordinates import Coordinates
 from ppl_em.updates import bound
@@ -89,7 +89,7 @@ def climb_directly(run: Run) -> Run | None:
     return run.moved_to(stepper.step_from(best, best.statistics), least_gain=0.0)
 
 
-@jit_by_size
+@on_host
 def _slope(problem: Problem, coordinates: Coordinates, free: Array, state: State, statistics: Statistics) -> Array:
     """The gradient of the expected log joint in `free`, the unconstrained coordinates of the locations and scales."""
     numerical: Arrays = {name: each[0] for name, each in problem.numerical.draws(state.free)[0].items()}
