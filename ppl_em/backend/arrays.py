@@ -39,6 +39,11 @@ def pytree(cls: type[T]) -> type[T]:
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
 
 
+def is_record(value: Any) -> bool:
+    """Whether the value is an instance of a `pytree` class."""
+    return hasattr(value, _CLASS)
+
+
 def to_numpy(tree: Any) -> Any:
     """Copy a tree's arrays to NumPy, where they keep their precision outside `in_float64`."""
     return jax.tree.map(np.array, tree)

@@ -21,6 +21,9 @@ Jit = Callable[[Callable[..., Any]], Callable[..., Any]]
 
 _FACTORIZATIONS = {"cholesky", "eigh", "lu", "qr", "svd", "triangular_solve"}
 _CHUNK_FLOPS = 5_000  # A chunk has about this many floating-point operations, too few for jaxlib to split.
+# Unoptimized code is done sooner while it computes at most this many cells in one call, and this many in all.
+_LIGHT_CALL = 2**21
+_LIGHT_JOB = 2**23
 _BEFORE_0_11 = jax.__version_info__ < (0, 11)
 # XLA's older code generator compiles twice as quickly, and its code is up to twice as slow. JAX 0.11 lacks it.
 _OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False} if _BEFORE_0_11 else {}
@@ -124,10 +127,9 @@ def jit_either(
     return decorate
 
 
-def jit_by_size(function: Callable[..., T], is_hot: Callable[[Any], bool] = lambda _: False) -> Callable[..., T]:
-    """Choose how to compile by the first argument: cold if it `is_small`, else hot if it `is_hot`, else warm."""
-    if_large = jit_either(jit_serial, jit_warm, is_hot)
-    return jit_either(jit_cold, if_large)(function)
+def is_light(cells: float, num_calls: int = 1) -> bool:
+    """Whether unoptimized code is the sooner done, over so many calls that each compute so many cells."""
+    return cells <= _LIGHT_CALL and num_calls * cells <= _LIGHT_JOB
 
 
 def traced_once(function: Callable[..., T]) -> Callable[..., T]:
@@ -136,7 +138,7 @@ def traced_once(function: Callable[..., T]) -> Callable[..., T]:
 
 
 def inlined(compiled: Callable[..., T]) -> Callable[..., T]:
-    """A function from `jit_by_size` as a part of other compiled code, which has its own options for XLA."""
+    """A function from `by_size` as a part of other compiled code, which has its own options for XLA."""
     return traced_once(compiled.__wrapped__)  # type: ignore[attr-defined]
 
 

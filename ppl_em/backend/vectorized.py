@@ -22,6 +22,7 @@ _LOG_TWO_LOW = 1.90821492927058770002e-10
 # The Taylor series in `exp` and `log` stop at these powers, as the next terms are within float64's rounding error.
 _EXP_DEGREE = 12
 _LOG_DEGREE = 21
+_LEAST_EXPONENT = -708  # Not far below this, exp x is too small to be a normal float64.
 _MANTISSA_BITS = 52  # In a float64, the exponent's field lies above this many bits.
 
 
@@ -94,7 +95,8 @@ def first_largest(values: Array) -> Array:
     return (position / divisor).astype(jnp.int32)
 
 
-def exp(x: Array) -> Array:
+@jax.jit
+def _vectorized_exp(x: Array) -> Array:
     """Compute exp x, to rounding, for a float64 that is at most 0.
 
     XLA's own exponential divides, and guards against what cannot happen here.
@@ -108,11 +110,11 @@ def exp(x: Array) -> Array:
         series = series * r + 1 / math.factorial(power)
     # Adding 2^52 puts e and its bias of 1023 in the low bits, and the shift moves them to the exponent's field.
     bits = jax.lax.bitcast_convert_type(exponent + (2.0**52 + 1023), jnp.int64) << _MANTISSA_BITS
-    # Not far below -708, exp x is too small to be a normal float64.
-    return jnp.where(x < -708, 0.0, series * jax.lax.bitcast_convert_type(bits, jnp.float64))
+    return jnp.where(x < _LEAST_EXPONENT, 0.0, series * jax.lax.bitcast_convert_type(bits, jnp.float64))
 
 
-def log(x: Array) -> Array:
+@jax.jit
+def _vectorized_log(x: Array) -> Array:
     """Compute log x, to rounding, for a positive normal float64. XLA's own calls the C library for each number.
 
     With x = m 2^e and m within a factor √2 of 1, log m = 2 atanh s for s = (m - 1) / (m + 1), and |s| < 0.18.
@@ -125,3 +127,12 @@ def log(x: Array) -> Array:
     for power in range(_LOG_DEGREE, 0, -2):
         series = series * (s * s) + 2 / power
     return exponent * np.log(2) + s * series + 0 * x  # The last term passes NaN on.
+
+
+def _numpy_exp(x: np.ndarray) -> np.ndarray:
+    return np.exp(np.maximum(x, _LEAST_EXPONENT)) * (x >= _LEAST_EXPONENT)
+
+
+exp, log = _vectorized_exp, _vectorized_log
+# A trace keeps these two whole, by name, so that NumPy can use its own functions in their place.
+NUMPY_EQUIVALENTS: dict[str, Callable[..., Any]] = {"_vectorized_exp": _numpy_exp, "_vectorized_log": np.log}

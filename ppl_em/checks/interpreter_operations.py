@@ -1,4 +1,4 @@
-"""The operations of the witness's interpreter, in float64. They share no code with `backend/host_operations.py`."""
+"""The operations of the witness's interpreter, in float64. They share no code with `backend/host/`."""
 
 import functools
 import operator

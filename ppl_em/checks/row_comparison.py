@@ -12,7 +12,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from ppl_em.backend import Array, Arrays, HostArrays, jit_cold, jit_hot, to_numpy
+from ppl_em.backend import Array, Arrays, HostArrays, jit_hot, on_host, to_numpy
 from ppl_em.checks.stock import NumPyroDensities, Stock
 from ppl_em.program.density import Density
 from ppl_em.program.program import Program
@@ -252,5 +252,5 @@ def _recorded(density: Density, values: Arrays, shards: list[Shard]) -> tuple[li
     return density.priors(values), [shard.map(functools.partial(table.by_piece, values)) for table, shard in tables]
 
 
-_recorded_cold = jit_cold(_recorded)
+_recorded_cold = on_host(_recorded, num_calls=2)
 _recorded_hot = jit_hot(_recorded)

@@ -9,15 +9,15 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 
-from ppl_em.backend import Array, Scalar, jit_by_size
+from ppl_em.backend import Array, Scalar, jit_warm
 from ppl_em.fitting import anderson
 from ppl_em.fitting.anderson import Visit, flattened, shaped_like
 from ppl_em.fitting.stopping import TINY_FALL, Goal, gain_to_come
 from ppl_em.updates import bound
 from ppl_em.updates.bound import State, Statistics
 from ppl_em.updates.derivation import Problem
-from ppl_em.updates.e_step import WholePass
 from ppl_em.updates.soundness import precise_flag
+from ppl_em.updates.whole_pass import WholePass
 
 T = TypeVar("T")
 
@@ -78,13 +78,8 @@ class Task(NamedTuple):
     max_steps: int
     max_passes: float
 
-    @property
-    def is_small(self) -> bool:
-        """Whether optimizing the loop's code would take longer than it saves."""
-        return self.problem.is_small and all(kernel.is_small for kernel in self.whole_pass.kernels)
 
-
-@jit_by_size
+@jit_warm
 def iterate(task: Task) -> Progress:
     """Step and leap until the run converges, meets trouble, or is out of steps or passes."""
 
@@ -145,7 +140,7 @@ def _step_from(task: Task, state: State, flat_sums: Array) -> tuple[Standing, Ar
     """An M-step from these sums and then a pass, and whether nothing about them needs a closer look."""
     statistics = task.statistics._replace(sums=shaped_like(flat_sums, task.statistics.sums))
     state, expected = bound.m_step(task.problem, state, statistics)
-    log_likelihood, sums = task.whole_pass(expected, statistics.origins)
+    log_likelihood, sums = task.whole_pass(expected.natural, task.statistics)
     objective = log_likelihood + expected.log_prior + expected.entropy
     found = flattened(sums)
     visit = Visit(flat_sums, flattened(expected.natural), found - flat_sums)

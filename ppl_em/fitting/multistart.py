@@ -72,6 +72,19 @@ class Search:
 
     def _directly(self, restarts: Restarts) -> Run | None:
         """Make the starts of the user's own problem, with no pilot, and finish the best."""
+        if not self._is_small:
+            self._prepare(restarts)
+        restarts.run_starts(on_first=self._verify)
+        return Finisher(self.context, restarts, self.witness).winner(restarts.outcomes.distinct)
+
+    @property
+    def _is_small(self) -> bool:
+        """Whether NumPy is likely to run all the steps. Nothing is then compiled, and threads would only take turns."""
+        context = self.context
+        return context.solver.problem.is_small and all(part.is_light for part in context.sample.e_step.parts)
+
+    def _prepare(self, restarts: Restarts) -> None:
+        """Compile the steps side by side, and meanwhile find the first partition."""
         *compile_m_step, compile_pass = self._compilations()
 
         def prepare() -> None:
@@ -79,8 +92,6 @@ class Search:
             compile_pass()
 
         concurrently(prepare, *compile_m_step, restarts.prepare)
-        restarts.run_starts(on_first=self._verify)
-        return Finisher(self.context, restarts, self.witness).winner(restarts.outcomes.distinct)
 
     def _from_pilot(self, restarts: Restarts) -> Run | None:
         """Make the starts of an easier problem, and finish the best on the user's."""

@@ -34,14 +34,13 @@ def mismatched(
         statistics = statistics._replace(origins=bound.recentred(solver.problem, statistics, 0.0)[0])
         expected = bound.expectations(solver.problem, point, statistics)
     values |= {name: np.array(draws)[0, ...] for name, draws in expected.draws.items()}
-    witness.confirm(values, is_result)
+    recorded = witness.confirm(values, is_result)
     if size and is_result:  # Densities that also agree nearby have the same gradient.
         radius = _NEARBY * np.minimum(solver.scale, np.abs(mean))
         nearby = mean + radius * np.random.default_rng(0).normal(size=size)
         witness.confirm(values | derivation.problem.numerical.coordinates.values_at(nearby))
 
     wrong = derivation.prober.unconfirmed([derivation.found[name] for name in derivation.block_sites], values)
-    recorded = witness.recorded(values)
     some = e_step.on([terms.rows.at(rows) for terms, rows in zip(derivation.tables, witness.rows, strict=True)])
     derived = float(some.total(expected, statistics.origins, some.shards).log_likelihood) + some.log_base_of_rows
     own, magnitude = _log_likelihood(witness, recorded, e_step.operation)

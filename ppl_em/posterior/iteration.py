@@ -199,12 +199,12 @@ def _can_draw_hidden(program: Program, likelihood: Likelihood) -> bool:
     A fraction of a row has no assignment to draw, and each repeat of a row would need its own missing cells.
     The same goes for all that is hidden in a nested unit or a sequence. Quadrature gives no exact draw.
     """
-    for table, own in zip(program.tables, likelihood.tables, strict=True):
+    for table, own, has_repeats in zip(program.tables, likelihood.tables, likelihood.has_repeats, strict=True):
         occurs_at_most_once = all(np.isin(level.weights, (0, 1)).all() for level in table.levels if level.has_hidden)
         if not table.structure.hides_only_assignments and (program.allowed_error or not occurs_at_most_once):
             return False
         if own.kernel.has_hidden:
             has_fractions = (table.weights % 1).any()
-            if has_fractions or (own.has_repeats and own.kernel.has_gaps):
+            if has_fractions or (has_repeats and own.kernel.has_gaps):
                 return False
     return True

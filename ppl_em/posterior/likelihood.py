@@ -1,7 +1,6 @@
 """The derived pass as a part of a sampler's compiled loop, so that a chain never waits for Python."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -10,63 +9,12 @@ from ppl_em.backend import Array, Arrays, Scalar, pytree, static
 from ppl_em.fitting.prior import Prior
 from ppl_em.fitting.solving import Solution
 from ppl_em.program.density import total
-from ppl_em.rows.shards import Shard
-from ppl_em.updates import passes
-from ppl_em.updates.bound import Origins, Statistics
-from ppl_em.updates.e_step import EStep, TableStep
-from ppl_em.updates.kernels import Kernel, Parameters, Totals, bound_of
-from ppl_em.updates.operations import SOFT
-from ppl_em.updates.pooling import Pool, sum_squares
+from ppl_em.updates.bound import Statistics
+from ppl_em.updates.e_step import EStep
 from ppl_em.updates.terms import Sums, Term
+from ppl_em.updates.whole_pass import TablePass
 
 _SMALL_CELLS = 2**12  # With no more cells in a pass, quick compilation saves more time than optimized code would.
-
-
-@pytree
-class TablePass:
-    """The pass over one table, whose rows are all in one shard."""
-
-    kernel: Kernel
-    shard: Shard
-    terms: range = static()  # Its place among the row terms.
-    sites: tuple[str, ...] = static()  # The sites on which its remainder depends.
-    has_repeats: bool = static()  # Whether any row has a frequency above 1.
-    pool: Pool | None = static()
-    squares: list[Array]  # The sums of squares that the pool takes out of the pass.
-
-    @classmethod
-    def of(cls, part: TableStep, origins: Origins, sites: frozenset[str]) -> "TablePass":
-        own = origins[part.terms]
-        (shard,) = part.shards.parts
-        pool = part.pool if part.pool and part.pool.applies(own) else None
-        kernel = pool.kernel(part.kernel) if pool else part.kernel
-        squares = sum_squares(kernel, own, shard) if pool else []
-        terms = range(part.terms.start, part.terms.stop)
-        has_repeats = bool((part.rows.weights > 1).any())
-        return cls(kernel, shard, terms, tuple(sorted(sites)), has_repeats, pool, squares)
-
-    def summed(self, natural: tuple[Sums, ...], fitted: Statistics, values: Arrays) -> Totals:
-        """Return the log likelihood and the expected sums, with all that is hidden summed out."""
-        if not self.kernel.has_hidden and self.kernel.is_linear:  # The fit's sums hold for any parameters.
-            return Totals(bound_of(self._own(natural), self._own(fitted.sums)), self._own(fitted.sums), {})
-        totals = passes.summed(self.kernel, SOFT, self._parameters(natural, fitted, values), np.zeros(()), self.shard)
-        return self.pool.restored(totals, self._own(natural), self.squares) if self.pool else totals
-
-    def drawn(self, natural: tuple[Sums, ...], fitted: Statistics, values: Arrays, key: Array) -> tuple[Sums, ...]:
-        """Return the sums, with all that is hidden drawn."""
-        if not self.kernel.has_hidden:
-            return self._own(fitted.sums)
-        given = self._parameters(natural, fitted, values)
-        sums = passes.drawn(self.kernel, given, key, self.shard, self.has_repeats)
-        return self.pool.widened(sums, self.squares) if self.pool else sums
-
-    def _own(self, of_all_terms: tuple[Any, ...]) -> tuple[Any, ...]:
-        return tuple(of_all_terms[index] for index in self.terms)
-
-    def _parameters(self, natural: tuple[Sums, ...], fitted: Statistics, values: Arrays) -> Parameters:
-        own = self.pool.narrowed(self._own(natural)) if self.pool else self._own(natural)
-        site_values = {name: values[name][None] for name in self.sites if name in values}
-        return Parameters(own, self._own(fitted.origins), site_values)
 
 
 @pytree
@@ -77,6 +25,7 @@ class Likelihood:
     fitted: Statistics
     tables: tuple[TablePass, ...]
     log_base: Scalar
+    has_repeats: tuple[bool, ...] = static(default=())  # For each table, whether any row has a frequency above 1.
     cells: int = static(default=0)  # The cells that a pass computes, padding included.
 
     @classmethod
@@ -84,9 +33,11 @@ class Likelihood:
         derivation, statistics = solution.derivation, solution.statistics
         e_step = EStep(derivation, parallel=False)
         parts = zip(e_step.parts, derivation.tables, strict=True)
-        tables = tuple(TablePass.of(part, statistics.origins, terms.sites_on_rows) for part, terms in parts)
+        tables = tuple(part.in_one_call(part.shards, statistics.origins, terms.sites_on_rows) for part, terms in parts)
         cells = sum(part.shards.layout.num_rows * part.width for part in e_step.parts)
-        return jax.device_put(cls(derivation.problem.row_terms, statistics, tables, np.array(e_step.log_base), cells))
+        has_repeats = tuple(bool((part.rows.weights > 1).any()) for part in e_step.parts)
+        log_base = np.array(e_step.log_base)
+        return jax.device_put(cls(derivation.problem.row_terms, statistics, tables, log_base, has_repeats, cells))
 
     @property
     def is_small(self) -> bool:
@@ -122,7 +73,10 @@ class Likelihood:
         """Draw all that is hidden in the rows, and return the statistics that result."""
         natural = self.natural(values)
         keys = jax.random.split(key, len(self.tables))
-        found = [table.drawn(natural, self.fitted, values, keys[index]) for index, table in enumerate(self.tables)]
+        found = [
+            table.drawn(natural, self.fitted, values, keys[index], self.has_repeats[index])
+            for index, table in enumerate(self.tables)
+        ]
         return Statistics(tuple(sums for each in found for sums in each), self.fitted.origins)
 
     def _of_sums(self, values: Arrays) -> Callable[[tuple[Sums, ...]], Array]:

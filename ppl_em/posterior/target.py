@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ppl_em.backend import Array, Arrays, HostArrays, jit_cold, jit_either, jit_hot, pytree, static
+from ppl_em.backend import Array, Arrays, HostArrays, is_light, jit_cold, jit_either, jit_hot, pytree, static
 from ppl_em.fitting.prior import Prior
 from ppl_em.program.density import Density, RowDensity, total
 from ppl_em.program.program import Program
@@ -20,7 +20,6 @@ from ppl_em.updates.terms import Term
 T = TypeVar("T")
 
 _PASSES_TO_CLIMB = 40  # A climb from the mode to the peak takes about this many, and a Hessian two for each coordinate.
-_SMALL_WORK = 2**23  # Up to this many cells in all of those, unoptimized code is done sooner.
 
 
 @pytree
@@ -41,7 +40,7 @@ class Target:
         shards = tuple(table.laid_out(parallel=False).parts[0] for table in program.tables)
         in_use = tuple(np.ones(table.num_components, bool) for table in program.tables)
         prior = Prior.of(program, params, free)
-        is_small = (_PASSES_TO_CLIMB + 2 * prior.coordinates.size) * program.cells_per_pass <= _SMALL_WORK
+        is_small = is_light(program.cells_per_pass, _PASSES_TO_CLIMB + 2 * prior.coordinates.size)
         return jax.device_put(cls(prior, Density.of(program).tables, shards, in_use, is_small=is_small))
 
     def restricted(self, in_use: list[np.ndarray], emptied: HostArrays) -> "Target":

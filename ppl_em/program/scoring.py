@@ -17,11 +17,12 @@ from ppl_em.backend import (
     Arrays,
     ByComponent,
     HostArrays,
-    jit_cold,
+    is_light,
     jit_either,
     jit_hot,
     jit_serial,
     num_draws,
+    on_host,
     progress,
     vectorized,
 )
@@ -35,9 +36,6 @@ from ppl_em.rows.shards import Shard, Tile
 _MOST_DRAWS = 500  # An expectation is averaged over at most this many draws of the parameters.
 # If each draw of the parameters is repeated one of these numbers of times, the repeats' hidden values take one call.
 DRAWS_AT_ONCE = 1, 2, 4, 8, 16
-# Unoptimized code is done sooner while it computes at most this many cells in one call, and this many in all.
-_SMALL_CALL = 2**21
-_SMALL_JOB = 2**23
 
 Moments = dict[str, tuple[np.ndarray, np.ndarray]]  # For each site, the mean and the variance of each entry.
 
@@ -189,8 +187,7 @@ class TableScorer:
 
 def _is_small(table: Table, num_calls: int) -> bool:
     """Whether optimizing the code that scores the table would take longer than it saves in so many calls."""
-    cells = table.rows.count * table.width
-    return cells <= _SMALL_CALL and num_calls * cells <= _SMALL_JOB
+    return is_light(table.rows.count * table.width, num_calls)
 
 
 def each_draw(draws: HostArrays, progress_bar: bool) -> Iterator[HostArrays]:
@@ -235,7 +232,7 @@ def averaged(function: Function, values: Arrays, tile: Tile, choices: Arrays, sh
     return jnp.where(shares[:, None] > 0, shares[:, None] * by_choice, 0.0).sum(0)
 
 
-@jit_either(jit_cold, jit_hot)
+@jit_either(on_host, jit_hot)
 def _mean(density: RowDensity, function: Function, values: Arrays, shard: Shard) -> Array:
     def of_tile(tile: Tile) -> Array:
         shares = jnp.exp(density.inferred(values, tile).log_marginals())
@@ -244,12 +241,12 @@ def _mean(density: RowDensity, function: Function, values: Arrays, shard: Shard)
     return shard.map(of_tile)
 
 
-@jit_either(jit_cold, jit_hot)
+@jit_either(on_host, jit_hot)
 def _score(density: RowDensity, values: Arrays, shard: Shard) -> Array:
     return shard.map(lambda tile: density.inferred(values, tile).scores())
 
 
-@jit_either(jit_cold, jit_hot)
+@jit_either(on_host, jit_hot)
 def _predictive(density: RowDensity, draws: Arrays, count: Array, shard: Shard) -> Array:
     """The log of each row's likelihood, summed over the first `count` draws."""
 
@@ -263,7 +260,7 @@ def _predictive(density: RowDensity, draws: Arrays, count: Array, shard: Shard) 
     return shard.map(of_tile)
 
 
-@jit_either(jit_cold, jit_serial)
+@jit_either(on_host, jit_serial)
 def _log_responsibilities(density: RowDensity, draws: Arrays, count: Array, shard: Shard) -> Array:
     """The log of the responsibilities' sum over the first `count` draws. Each is at most 1, so none can overflow."""
 

@@ -135,9 +135,10 @@ class Layout:
         if parallel and cells > _THREAD_CELLS * 2:
             cores = min(num_cores(), cells // _THREAD_CELLS)
             num_shards = min(tiles, cores * math.ceil(cells / _SHARD_CELLS / cores))
-        # With a single tile, what depends on the data alone is computed once, outside a sampler's loop.
-        if not parallel and tiles <= 3:
-            return cls(tile_size=rounded_up(max(num_rows, _MIN_SHRUNK_TILE_ROWS)), capacity=1, num_shards=1)
+        # With a single tile, what depends on the data alone is computed once, for all the passes of a loop or a plan.
+        if num_shards == 1 and tiles <= 3:
+            room = max(num_rows, _MIN_SHRUNK_TILE_ROWS)
+            return cls(rounded_for_reuse(room, width) if parallel else rounded_up(room), capacity=1, num_shards=1)
         capacity = math.ceil(tiles / num_shards)
         if capacity <= 2:  # With so few tiles, the padding in the last would be much of the work.
             even_size = max(math.ceil(num_rows / capacity / num_shards), _MIN_SHRUNK_TILE_ROWS)
@@ -328,10 +329,10 @@ def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     return memory[start : start + size].view(dtype).reshape(shape)
 
 
-def rounded_for_reuse(count: int, width: int, bits: int = 3) -> int:
+def rounded_for_reuse(count: int, width: int) -> int:
     """Round a number of rows up to a power of two if padding costs next to nothing, and otherwise as `rounded_up`."""
     coarse = rounded_up(count, 1)
-    return coarse if (coarse - count) * width <= _FREE_CELLS else rounded_up(count, bits)
+    return coarse if (coarse - count) * width <= _FREE_CELLS else rounded_up(count)
 
 
 def rounded_up(count: int, bits: int = 3) -> int:

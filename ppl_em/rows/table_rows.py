@@ -71,6 +71,10 @@ class Rows:
         members = tuple(member._of_owners(len(self.weights), positions) for member in self.members)  # noqa: SLF001
         return Rows(columns, self.weights[positions], cells, members=members)
 
+    def members_at(self, positions: np.ndarray) -> "Rows":
+        """Select rows that are themselves members, and keep their owners."""
+        return replace(self.at(positions), owner=self.owner[positions])
+
     def as_sample(self, positions: np.ndarray) -> "Rows":
         """Select rows as `at` does, when they are to stand for all."""
         return self.at(positions)
@@ -93,13 +97,18 @@ class Rows:
         return replace(self, weights=self.weights * (total_frequency / self.total_frequency))
 
     def merged(self) -> "Rows":
-        """Each distinct row once, with the total of its frequencies. If that would save little, it is this object."""
+        """Each distinct row once, with the total of its frequencies. If that would save little, it is this object.
+
+        Members are equal only if they have one owner.
+        """
         if self.members or not (self.columns and self.are_in_memory):
             return self
-        kinds = kinds_of(list(self.columns.values()))
+        owners = [self.owner] if len(self.owner) else []
+        kinds = kinds_of([*owners, *self.columns.values()])
         if kinds is None:
             return self
-        return replace(self.at(kinds.first), weights=np.bincount(kinds.of_row, self.weights))
+        distinct = self.members_at(kinds.first) if owners else self.at(kinds.first)
+        return replace(distinct, weights=np.bincount(kinds.of_row, self.weights))
 
     def joined(self, other: "Rows") -> "Rows":
         """Append the `other` rows, with their members."""

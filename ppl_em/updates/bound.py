@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ppl_em.backend import Array, Arrays, HostArrays, Scalar, inlined, jit_by_size, jit_cold, on_host, traced_once
+from ppl_em.backend import Array, Arrays, HostArrays, Scalar, by_size, inlined, jit_cold, on_host, traced_once
 from ppl_em.families.base import EPSILON
 from ppl_em.families.gaussian import Gaussian
 from ppl_em.program.density import total
@@ -56,7 +56,7 @@ class Expectations(NamedTuple):
     slope: Annotated[Array, "parameters"]  # The gradient of the bound in the numerical sites.
 
 
-@jit_by_size
+@by_size
 def sweep(problem: Problem, state: State, statistics: Statistics) -> State:
     """Update each block in turn, given the others."""
     draws, _ = problem.numerical.draws(state.free)
@@ -99,7 +99,7 @@ def expectations(
     return _expectations(problem, state, statistics, of_all_draws)
 
 
-@jit_by_size
+@by_size
 def _expectations(problem: Problem, state: State, statistics: Statistics, draw_gradients: Arrays) -> Expectations:
     """Evaluate the bound and its gradients. It is linear in the sums, so that gradient is the natural parameters."""
 

@@ -3,27 +3,28 @@
 import copy
 import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from ppl_em.backend import Array, Arrays, Scalar, inlined, pytree, static, traced_once
-from ppl_em.rows.shards import Layout, Shard, Shards, Tile, added, packable
+from ppl_em.backend import Array, Arrays, switch, traced_once
+from ppl_em.rows.shards import Layout, Shards, Tile, added, packable
 from ppl_em.rows.table_rows import Rows
 from ppl_em.updates.bound import Expectations, Origins, State, Statistics, expectations
 from ppl_em.updates.derivation import Derivation
 from ppl_em.updates.kernels import Collector, Kernel, Parameters, Totals
 from ppl_em.updates.operations import SOFT, Operation
-from ppl_em.updates.passes import inner_product, score_shard, sum_base, sum_for_each, sum_shard
+from ppl_em.updates.passes import inner_product, score_shard, sum_base, sum_for_each, sum_shard, sum_shard_seldom
 from ppl_em.updates.pooling import Pool, sum_squares
 from ppl_em.updates.table_terms import TableTerms
 from ppl_em.updates.terms import Sums, Term
+from ppl_em.updates.whole_pass import TablePass, WholePass
 
-# Up to this many rows times width, optimizing the pass takes as long as it would save in a few thousand passes.
-_SMALL_CELLS = 2**15
+# Up to this many rows times width, NumPy may make all of a fit's passes before the compiler would be done.
+_SMALL_CELLS = 2**18
 # The remainder and its gradient need about this many arrays, each as large as the remainder's widest.
 _ARRAYS_AT_ONCE = 3
 # Up to this many rows times width, compiling the sum of the squares takes longer than pooling them saves.
@@ -32,6 +33,8 @@ _POOLED_CELLS = 2**19
 _MOST_NARROWING = 16
 # Finding the equal rows takes about as long as this many passes, which most fits to a long table never make.
 _PASSES_BEFORE_MERGING = 20
+_FEWEST_CELLS_TO_MERGE = 2**14  # A pass over fewer takes no longer than its calls do.
+_FEW_KINDS = 4  # A table has few kinds of row if there are at least this many rows of each, on average.
 _MERGED_AT_ONCE = 2**15  # With up to this many rows, it takes a few milliseconds.
 
 
@@ -47,6 +50,11 @@ class TableStep:
     pool: Pool | None
     _squares: dict[bytes, list[Array]] = field(default_factory=dict, init=False)  # Of the rows, by their origins.
     _passes: Iterator[int] = field(default_factory=itertools.count, init=False)
+
+    @property
+    def is_light(self) -> bool:
+        """Whether a pass is so short that NumPy is likely to make it."""
+        return self.kernel.is_small and self.merged_shards.layout.capacity == 1
 
     def on(self, rows: Rows) -> "TableStep":
         """Return the same step over other rows of the table."""
@@ -74,7 +82,10 @@ class TableStep:
         kernel, narrowed = self.pooled(given)
         narrowed = kernel.with_seeding(narrowed, shards.seeding)
         visited = self._for_next_pass() if shards is self.shards else shards
-        totals = visited.total(sum_shard, kernel, operation, narrowed, np.float64(shards.certainty))
+        is_seldom = self._has_few_kinds and visited.layout != self.merged_shards.layout
+        totals = visited.total(
+            sum_shard_seldom if is_seldom else sum_shard, kernel, operation, narrowed, switch(shards.certainty)
+        )
         if self.pool is None or kernel is self.kernel:
             return totals
         known = self._squares if shards is self.shards else {}
@@ -83,6 +94,16 @@ class TableStep:
             known[key] = shards.total(sum_squares, kernel, given.origins)
         return self.pool.restored(totals, given.natural, known[key])
 
+    def in_one_call(self, shards: Shards, origins: Origins, sites: Collection[str] = ()) -> TablePass:
+        """The pass over one shard that has all the rows, for other compiled code. The remainder needs the `sites`."""
+        own = origins[self.terms]
+        (shard,) = shards.parts
+        pool = self.pool if self.pool and self.pool.applies(own) else None
+        kernel = (pool.kernel(self.kernel) if pool else self.kernel).for_compiling()
+        squares = sum_squares(kernel, own, shard) if pool else []
+        terms = range(self.terms.start, self.terms.stop)
+        return TablePass(kernel, shard, terms, tuple(sorted(sites)), pool, squares)
+
     def _for_next_pass(self) -> Shards:
         """The shards for a pass over all the rows. A long table's are merged only once its fit proves to be slow."""
         is_early = next(self._passes) < _PASSES_BEFORE_MERGING
@@ -90,33 +111,21 @@ class TableStep:
 
     @functools.cached_property
     def merged_shards(self) -> Shards:
-        """The shards with equal rows counted once. They keep the compiled shape, and use fewer of its tiles."""
-        if self.rows.count <= self.shards.layout.tile_size:
-            return self.shards
-        merged = self.rows.merged()
-        return self.shards if merged is self.rows else self.on(merged).shards
+        """The shards with equal rows counted once. Mostly they keep the compiled shape, and use fewer of its tiles."""
+        merged = self._merged_rows
+        if self._has_few_kinds:
+            return merged.laid_out(Layout.of(merged.count, self.width), self.width)
+        has_one_tile = self.rows.count <= self.shards.layout.tile_size
+        return self.shards if has_one_tile or merged is self.rows else self.on(merged).shards
 
+    @functools.cached_property
+    def _merged_rows(self) -> Rows:
+        return self.rows if self.rows.count * self.width <= _FEWEST_CELLS_TO_MERGE else self.rows.merged()
 
-@pytree
-class WholePass:
-    """A soft pass over tables that each lie in one shard, as a part of other compiled code."""
-
-    kernels: tuple[Kernel, ...]
-    shards: tuple[Shard, ...]
-    terms: tuple[range, ...] = static()  # Each table's place among the row terms.
-    log_base: Scalar
-
-    def __call__(self, expected: Expectations, origins: Origins) -> tuple[Array, tuple[Sums, ...]]:
-        """The log likelihood, and the sums of every term."""
-        log_likelihood = self.log_base
-        sums: tuple[Sums, ...] = ()
-        for kernel, shard, terms in zip(self.kernels, self.shards, self.terms, strict=True):
-            own = slice(terms.start, terms.stop)
-            given = kernel.with_seeding(Parameters(expected.natural[own], origins[own], {}), (0.0, 0.0))
-            totals = inlined(sum_shard)(kernel, SOFT, given, np.zeros(()), shard)
-            log_likelihood += totals.log_likelihood
-            sums += totals.sums
-        return log_likelihood, sums
+    @functools.cached_property
+    def _has_few_kinds(self) -> bool:
+        """Whether a small table has so few distinct rows that they repay tracing the pass in a shape of their own."""
+        return self.kernel.is_small and _FEW_KINDS * self._merged_rows.count <= self.rows.count
 
 
 class UnvisitedRows(NamedTuple):
@@ -187,15 +196,10 @@ class EStep:
         is_simple = all(part.rows.are_in_memory and part.pool is None for part in self.parts)
         if not (is_simple and self.operation is SOFT and self.unvisited is None):
             return None
-        visited = [part.merged_shards.parts for part in self.parts]
-        if any(len(shards) > 1 for shards in visited):
+        if any(len(part.merged_shards.parts) > 1 for part in self.parts):
             return None
-        return WholePass(
-            kernels=tuple(part.kernel for part in self.parts),
-            shards=tuple(shard for (shard,) in visited),
-            terms=tuple(range(part.terms.start, part.terms.stop) for part in self.parts),
-            log_base=np.array(self.log_base),
-        )
+        tables = tuple(part.in_one_call(part.merged_shards, self.origins) for part in self.parts)
+        return WholePass(tables, np.array(self.log_base))
 
     def on(self, tables: list[Rows]) -> "EStep":
         """Return the same step over other rows of each table, in the shape that is already compiled."""

@@ -216,7 +216,7 @@ class Kernel:
     collectors: tuple[Collector, ...]
     remainder: RowDensity | None  # What has no statistics, and so is computed on each row of each pass.
     base: RowDensity | None  # What depends on the data alone, and so is summed once.
-    is_small: bool = static(default=False)  # Whether optimizing its code would take longer than it saves.
+    is_small: bool = static(default=False)  # Whether it may not repay compiling.
 
     @classmethod
     def of(cls, terms: TableTerms) -> Self:
@@ -247,6 +247,10 @@ class Kernel:
     def with_seeding(self, given: Parameters, seeding: tuple[float, float]) -> Parameters:
         """Return the parameters with a `Seeding` of this power and phase, if the kernel has a use for one."""
         return given
+
+    def for_compiling(self) -> Self:
+        """The kernel in the form that suits compiled code, if NumPy gets another."""
+        return self
 
     @property
     def is_hot(self) -> bool:

@@ -7,13 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ppl_em.backend import Array, ByComponent, jit_by_size, jit_serial, num_draws, vectorized
+from ppl_em.backend import Array, ByComponent, by_size, jit_serial, num_draws, vectorized
 from ppl_em.program.local_inference import LocalInference
 from ppl_em.rows.shards import Shard, Tile
 from ppl_em.updates.bound import Expectations
 from ppl_em.updates.kernels import Kernel, Parameters, Totals
 from ppl_em.updates.operations import Operation
 from ppl_em.updates.terms import Sums
+
+_seldom = functools.partial(by_size, num_calls=10)  # A search makes only a few of these passes.
 
 
 class Ranks(NamedTuple):
@@ -34,7 +36,8 @@ def summed(kernel: Kernel, operation: Operation, given: Parameters, certainty: A
     return Totals(objective, tuple(sums.transposed() for sums in totals.sums), totals.draw_gradients)
 
 
-sum_shard = jit_by_size(summed, is_hot=lambda kernel: kernel.is_hot)
+sum_shard = by_size(summed, is_hot=lambda kernel: kernel.is_hot)
+sum_shard_seldom = _seldom(summed)
 
 
 def drawn(kernel: Kernel, given: Parameters, key: Array, shard: Shard, has_repeats: bool) -> tuple[Sums, ...]:
@@ -50,7 +53,7 @@ def drawn(kernel: Kernel, given: Parameters, key: Array, shard: Shard, has_repea
     return tuple(sums.transposed() for sums in totals)
 
 
-@jit_by_size
+@_seldom
 def score_shard(kernel: Kernel, given: Parameters, shard: Shard) -> Array:
     """Return each row's log likelihood, with the base, followed by its log marginals."""
 
@@ -61,7 +64,7 @@ def score_shard(kernel: Kernel, given: Parameters, shard: Shard) -> Array:
     return shard.map(of_tile)
 
 
-@jit_by_size
+@_seldom
 def rank_shard(kernel: Kernel, given: Parameters, noise: ByComponent, shard: Shard) -> Array:
     """Return the fields of `Ranks` for each row. An unlabelled row takes its best component once `noise` is added."""
 
@@ -83,7 +86,7 @@ def rank_shard(kernel: Kernel, given: Parameters, noise: ByComponent, shard: Sha
     return shard.map(of_tile)
 
 
-@jit_by_size
+@_seldom
 def survey_shard(kernel: Kernel, given: Parameters, shard: Shard) -> Array:
     """Return each row's greatest log joint, with the base, and its lead over the next.
 
@@ -118,7 +121,7 @@ def sum_for_each(kernel: Kernel, batch: Parameters, shard: Shard) -> Array:
     return shard.reduce(add_tile, jnp.zeros(num_draws(batch.draws)))
 
 
-@jit_by_size
+@_seldom
 def sum_base(kernel: Kernel, shard: Shard) -> Array:
     def add_tile(total: jax.Array, tile: Tile) -> jax.Array:
         assert kernel.base is not None

@@ -10,7 +10,7 @@ of the sequence, or a single memory on a path. So neither can underflow, however
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -193,8 +193,20 @@ class ForwardBackward(LocalInference):
             return earlier, None
 
         guess = jnp.full(before.shape[1:], 1 / self.num_memories)
-        after, _ = sweep(step, guess, (self.lanes.tiles, before, marks), floor=1.0, backwards=True)
+        along_the_line = sweep if is_path else self._linear_sweep
+        after, _ = along_the_line(step, guess, (self.lanes.tiles, before, marks), floor=1.0, backwards=True)
         return Decoding(Messages(before, after, marks, first_marks), objective, is_path)
+
+    def _linear_sweep(
+        self,
+        step: Callable[[Array, Any], tuple[Array, Any]],
+        guess: Array,
+        items: Any,
+        floor: float,
+        backwards: bool = False,
+    ) -> tuple[ByStep, Any]:
+        """As `sweep`, for a step that is linear in probabilities. The first of the `items` is the tiles."""
+        return sweep(step, guess, items, floor, backwards)
 
     def _before_a_first(self, tile: Tile, after: ByMemory) -> ByMemory:
         """The odds of each memory before a run's first step, where the forward message is uniform."""

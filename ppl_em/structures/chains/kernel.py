@@ -5,7 +5,8 @@ The terms that look back are those of plain rows whose components are the chain'
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import replace
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from ppl_em.families.base import IMPOSSIBLE, OPAQUE
 from ppl_em.program.density import RowDensity
 from ppl_em.program.local_inference import LocalInference
 from ppl_em.rows.shards import Tile
+from ppl_em.structures.chains.doubling import DoublingForwardBackward, suits_doubling
 from ppl_em.structures.chains.forward_backward import Decoding, ForwardBackward, Messages
 from ppl_em.structures.chains.scaled import ScaledForwardBackward
 from ppl_em.structures.chains.steps import Steps
@@ -93,6 +95,10 @@ class ChainKernel(IndependentKernel):
     def width(self, terms: TableTerms, blank: tuple[Sums, ...]) -> int:
         num_pairs = self.num_components ** (self.order + 1)
         return super().width(terms, blank) + num_pairs // 2
+
+    def for_compiling(self) -> Self:
+        """Compiled code sweeps a short line sooner than it would double it."""
+        return replace(self, is_small=False)
 
     @property
     def is_linear(self) -> bool:
@@ -205,7 +211,8 @@ def _chain(
         return ForwardBackward(tile.lanes, emissions, log_moves_of, kernel.order)
     matrices = flattened(functools.reduce(jnp.add, [each.count for each in moves.given.natural]))
     shape = len(matrices), kernel.num_components, kernel.num_components
-    return ScaledForwardBackward(
+    is_short = kernel.is_small and suits_doubling(kernel.num_components, tile.size)
+    return (DoublingForwardBackward if is_short else ScaledForwardBackward)(
         tile.lanes,
         emissions,
         log_moves_of,

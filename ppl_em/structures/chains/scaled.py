@@ -15,7 +15,6 @@ from ppl_em.backend.vectorized import product
 from ppl_em.rows.shards import Tile
 from ppl_em.structures.chains.forward_backward import ByMemory, ForwardBackward, Messages
 from ppl_em.structures.chains.lanes import LINK, ByStep
-from ppl_em.structures.chains.sweeps import sweep
 
 # With this floor under a move's odds, whatever underflows is too small to change a sum.
 _LEAST_ODDS = 1e-140
@@ -73,7 +72,7 @@ class ScaledForwardBackward(ForwardBackward):
             return after * (1 / total), self._own(tile, peaks) + peak + vectorized.log(total)
 
         guess = jnp.full(self.emitted.shape[1:], 1 / self.num_components)
-        return sweep(step, guess, (self.lanes.tiles, self.emitted), _LEAST_ODDS)
+        return self._linear_sweep(step, guess, (self.lanes.tiles, self.emitted), _LEAST_ODDS)
 
     def _probabilities(self, before: ByMemory) -> ByMemory:
         return before

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ppl_em.backend import Array, Arrays, HostArrays, jit_cold, jit_either, jit_hot, jit_serial, num_draws, on_all_cores
+from ppl_em.backend import Array, Arrays, HostArrays, jit_either, jit_hot, jit_serial, num_draws, on_all_cores, on_host
 from ppl_em.backend.randomness import quick_key
 from ppl_em.graph.nodes import Function
 from ppl_em.program.density import RowDensity
@@ -88,12 +88,12 @@ class ChainScorer(TableScorer):
         return {site.name: site.value.shape for site in hidden}
 
 
-@jit_either(jit_cold, jit_serial)
+@jit_either(on_host, jit_serial)
 def _log_normalizer(density: RowDensity, values: Arrays, shard: Shard) -> Array:
     return shard.map(lambda tile: density.inferred(values, tile).log_normalizer())
 
 
-@jit_either(jit_cold, jit_serial)
+@jit_either(on_host, jit_serial)
 def _likeliest_path(density: ChainDensity, values: Arrays, inner: Array, shard: Shard) -> Array:
     """The memory after each row, on the likeliest path.
 
@@ -115,7 +115,7 @@ def _likeliest_path(density: ChainDensity, values: Arrays, inner: Array, shard: 
     return shard.map(of_tile)
 
 
-@jit_either(jit_cold, jit_serial)
+@jit_either(on_host, jit_serial)
 def _drawn_path(density: ChainDensity, values: Arrays, key: Array, shard: Shard) -> Array:
     """The memory after each row on a drawn path, or -1 in a row that has no density."""
 
@@ -127,12 +127,12 @@ def _drawn_path(density: ChainDensity, values: Arrays, key: Array, shard: Shard)
     return shard.map(of_tile)
 
 
-@jit_either(jit_cold, jit_serial)
+@jit_either(on_host, jit_serial)
 def _entropy(density: ChainDensity, values: Arrays, shard: LaneShard) -> Array:
     return density.inferred(values, shard.whole).entropy()
 
 
-@jit_either(jit_cold, jit_hot)
+@jit_either(on_host, jit_hot)
 def _mean(density: ChainDensity, function: Function, values: Arrays, shard: Shard) -> Array:
     def of_tile(tile: Tile) -> Array:
         chain = density.inferred(values, tile)

@@ -10,7 +10,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy import sparse
 
-from ppl_em.backend.host_operations import OPERATIONS
+from ppl_em.backend.host.operations import OPERATIONS
 from ppl_em.graph.axes import ELEMENTWISE, VIEWS, Axes, input_axes
 from ppl_em.graph.derivatives import HELD
 from ppl_em.graph.nodes import Node, ancestry, fold

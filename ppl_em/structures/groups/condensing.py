@@ -5,7 +5,6 @@ m + 1 weighted points have all of those. Under any other density, rows that are 
 """
 
 import math
-from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import helmert
@@ -14,7 +13,6 @@ from scipy.sparse import csc_array
 from ppl_em.families.gaussian import Gaussian
 from ppl_em.graph.degrees import degree
 from ppl_em.graph.nodes import sources_of
-from ppl_em.rows.repeats import kinds_of
 from ppl_em.rows.subsets import distinct_rows
 from ppl_em.rows.table_rows import Rows
 from ppl_em.tracing.pieces import Form
@@ -31,7 +29,7 @@ def condensed(terms: TableTerms, rows: Rows) -> Rows:
     for number, level in enumerate(terms.table.levels):
         if number and not level.has_hidden and not _has_gaps(terms, number):
             own = levels[number]
-            levels[number] = _by_moments(own, _quadratic_columns(terms, number)) or _each_kind_once(own)
+            levels[number] = _by_moments(own, _quadratic_columns(terms, number)) or own.merged()
     return rows.with_levels(iter(levels))
 
 
@@ -76,7 +74,7 @@ def _by_moments(rows: Rows, real: list[str]) -> Rows | None:
 
     place_among_long = np.cumsum(is_long) - 1
     points, weights = _simplex_points(cells[replaced], rows.weights[replaced], place_among_long[block[replaced]])
-    found = _members_at(rows, np.concatenate([first[is_long].repeat(size + 1), kept]))
+    found = rows.members_at(np.concatenate([first[is_long].repeat(size + 1), kept]))
     found.weights[: len(weights)] = weights
     stops = np.cumsum([rows.columns[name][0].size for name in real])
     for name, part in zip(real, np.split(points, stops[:-1], 1), strict=True):
@@ -106,16 +104,3 @@ def _simplex_points(cells: np.ndarray, weights: np.ndarray, block: np.ndarray) -
     corners = math.sqrt(size + 1) * helmert(size + 1).T  # Their mean is zero, and their covariance the identity.
     points = means[:, None, :] + corners @ roots.mT
     return points.reshape(-1, size), (totals / (size + 1)).repeat(size + 1)
-
-
-def _each_kind_once(rows: Rows) -> Rows:
-    """The rows with those of one owner that are equal counted once, or as they are if that would save little."""
-    kinds = kinds_of([rows.owner, *rows.columns.values()])
-    if kinds is None or _LEAST_SAVING * len(kinds.first) > rows.count:
-        return rows
-    return replace(_members_at(rows, kinds.first), weights=np.bincount(kinds.of_row, rows.weights))
-
-
-def _members_at(rows: Rows, positions: np.ndarray) -> Rows:
-    """Copies of the members at these positions, which keep their owners."""
-    return replace(rows.at(positions), owner=rows.owner[positions])

@@ -11,9 +11,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from ppl_em.backend import Array, Arrays, ByComponent, ByRow, pytree
+from ppl_em.backend import Array, Arrays, ByComponent, ByRow, pytree, switch
 from ppl_em.families.gaussian import Gaussian
 from ppl_em.program.local_inference import LocalInference
 from ppl_em.program.softmax import Softmax
@@ -81,7 +80,7 @@ class NestedKernel(Kernel):
         return width
 
     def with_seeding(self, given: Parameters, seeding: tuple[float, float]) -> Parameters:
-        return given._replace(seeding=Seeding(*np.array(seeding)))
+        return given._replace(seeding=Seeding(*map(switch, seeding)))
 
     @property
     def is_hot(self) -> bool:

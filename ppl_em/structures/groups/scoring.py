@@ -17,7 +17,7 @@ from ppl_em.backend import (
     Arrays,
     ByRow,
     HostArrays,
-    jit_by_size,
+    by_size,
     memory,
     num_draws,
     on_all_cores,
@@ -174,7 +174,7 @@ def _on_keyed_shard(probe: _Probe, values: HostArrays, keyed: tuple[Array | None
     return _on_shard(probe, values, *keyed)
 
 
-@jit_by_size
+@functools.partial(by_size, num_calls=10)
 def _on_shard(probe: _Probe, values: Arrays, key: Array | None, shard: Shard) -> Array:
     """The quantity's posterior mean in each row of a shard, or with a `key` draws of it, as (rows, repeats, cells)."""
     density = probe.density

@@ -7,16 +7,20 @@ Let G be the slope of the rows' bound in an affine map of the standardized score
 the mean of h [1, h]ᵀ is [0, I] + G / n. After an M-step, G balances the loadings' prior, and gives the target moments.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import solve_triangular
 
-from ppl_em.backend import Array, jit_cold
+from ppl_em.backend import Array, on_host
 from ppl_em.families.gaussian import Gaussian
 from ppl_em.structures.latents.gaussian import GaussianIntegral
 from ppl_em.updates.terms import Sums, Term
+
+_LEAPS_IN_A_SEARCH = 30  # A search expands its sums about this many times.
 
 
 class Regression(NamedTuple):
@@ -33,7 +37,7 @@ class Regression(NamedTuple):
         return self.term.family.with_design_changed(self.term.statistics(sums, self.origin), own, self.term.shapes)
 
 
-@jit_cold
+@functools.partial(on_host, num_calls=_LEAPS_IN_A_SEARCH)
 def expanded_sums(
     integral: GaussianIntegral, regressions: list[Regression], found: list[Sums], fitted_to: list[Sums]
 ) -> list[Sums]:
@@ -45,7 +49,7 @@ def expanded_sums(
     count = found[0].count.sum(0)[:, None, None]
     identity = np.eye(integral.size + 1) * jnp.ones_like(count)
     unstandardizing = jnp.diag(jnp.append(1.0, integral.spread)).at[1:, 0].set(integral.centre)
-    standardizing = jnp.linalg.inv(unstandardizing)
+    standardizing = _lower_inverse(unstandardizing)
 
     def changed(sums: list[Sums], change: Array) -> list[Array]:
         return [
@@ -62,6 +66,10 @@ def expanded_sums(
 
     both = jax.tree.map(lambda *pair: jnp.stack(pair), found, fitted_to)
     now, wanted = jax.vmap(root_of_moments)(both)
-    change = wanted @ jnp.linalg.inv(now)
+    change = wanted @ _lower_inverse(now)
     change = jnp.where(jnp.isfinite(change).all((1, 2), keepdims=True), change, identity)
     return [Sums(sums.count, features) for sums, features in zip(found, changed(found, change), strict=True)]
+
+
+def _lower_inverse(triangles: Array) -> Array:
+    return solve_triangular(triangles, jnp.broadcast_to(jnp.eye(triangles.shape[-1]), triangles.shape), lower=True)

@@ -1,5 +1,6 @@
 """JAX's primitives in NumPy. Each takes a primitive's inputs, and its parameters by name. The caller sets the dtype."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -13,12 +14,15 @@ from scipy import special
 Operation = Callable[..., Any]
 Axes = Sequence[int]
 
+FILL = GatherScatterMode.FILL_OR_DROP
+_FEW_CELLS = 2**10  # Up to this many, one call of LAPACK for each matrix is quicker than a loop over the rows of all.
+
 
 def _unchanged(x: np.ndarray, **_: Any) -> np.ndarray:
     return x
 
 
-def _converted(x: np.ndarray, *, new_dtype: np.dtype, **_: Any) -> np.ndarray:
+def converted(x: np.ndarray, new_dtype: np.dtype, **_: Any) -> np.ndarray:
     """Convert as XLA does. In an integer type, NaN becomes 0 and a float that is out of range is clipped."""
     if x.dtype.kind != "f" or np.dtype(new_dtype).kind not in "iu":
         return x.astype(new_dtype)
@@ -27,21 +31,31 @@ def _converted(x: np.ndarray, *, new_dtype: np.dtype, **_: Any) -> np.ndarray:
     return np.where(x >= limits.max, limits.max, np.where(x <= limits.min, limits.min, found))
 
 
-def _remainder(x: np.ndarray, y: np.ndarray, **_: Any) -> np.ndarray:
+def _inverse_root(x: np.ndarray) -> np.ndarray:
+    return 1 / np.sqrt(x)
+
+
+def _clamped(low: np.ndarray, x: np.ndarray, high: np.ndarray) -> np.ndarray:
+    return np.minimum(np.maximum(x, low), high)
+
+
+def _polygamma(order: np.ndarray, x: np.ndarray) -> np.ndarray:
+    return special.polygamma(order.astype(int), x).astype(x.dtype)
+
+
+def _remainder(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return np.fmod(x, y) if x.dtype.kind == "f" else np.where(y == 0, x, np.fmod(x, y))
 
 
-def _quotient(x: np.ndarray, y: np.ndarray, **_: Any) -> np.ndarray:
-    """Divide as XLA does. A quotient of integers is rounded towards zero, and has all bits set if `y` is zero."""
-    if x.dtype.kind == "f":
-        return x / y
+def whole_quotient(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Divide integers as XLA does. The quotient is rounded towards zero, and has all bits set if `y` is zero."""
     floor = x // y
     is_negative_fraction = (x % y != 0) & ((x < 0) != (y < 0))
     towards_zero = floor + is_negative_fraction
     return np.where(y == 0, ~np.zeros_like(x), towards_zero)
 
 
-def _selected(which: np.ndarray, *cases: np.ndarray, **_: Any) -> np.ndarray:
+def selected(which: np.ndarray, *cases: np.ndarray, **_: Any) -> np.ndarray:
     if which.dtype == bool:
         return np.where(which, cases[1], cases[0])
     found = cases[0]
@@ -132,7 +146,7 @@ def _gathered(
     dropped = (*numbers.collapsed_slice_dims, *numbers.operand_batching_dims)
     window_shape = [size for axis, size in enumerate(slice_sizes) if axis not in dropped]
     found = np.reshape(windows, [*batch, *window_shape])
-    if mode is GatherScatterMode.FILL_OR_DROP and is_outside.any():
+    if mode is FILL and is_outside.any():
         found = np.where(is_outside.reshape(batch + (1,) * len(numbers.offset_dims)), fill_value, found)
     return np.moveaxis(found, range(len(batch), found.ndim), numbers.offset_dims)
 
@@ -148,73 +162,77 @@ def _is_a_take(x: np.ndarray, indices: np.ndarray, numbers: GatherDimensionNumbe
     return is_whole and is_in_place and indices.min() >= 0 and indices.max() < x.shape[axis]
 
 
-def _scattered(
-    combine: np.ufunc | None,
-    x: np.ndarray,
-    indices: np.ndarray,
-    updates: np.ndarray,
-    *,
-    dimension_numbers: Any,
-    mode: GatherScatterMode,
-    **_: Any,
+def gathered_cells(shape: Axes, indices: np.ndarray, **params: Any) -> np.ndarray:
+    """The flat position of each cell that a gather reads from an array of this shape, or -1 if it reads none."""
+    return _gathered(np.arange(math.prod(shape)).reshape(shape), indices, fill_value=-1, **params)
+
+
+def scattered_cells(
+    shape: Axes, of_updates: Axes, indices: np.ndarray, *, dimension_numbers: Any, mode: GatherScatterMode, **_: Any
 ) -> np.ndarray:
-    """Combine each update with the cell that a gather would read at its index. If `combine` is None, overwrite it."""
+    """The flat position of the cell that each update goes to, which is the one that a gather would read."""
     numbers = dimension_numbers
     dropped = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
-    window_sizes = iter(updates.shape[axis] for axis in numbers.update_window_dims)
-    cells = _gathered(
-        np.arange(x.size).reshape(x.shape),
+    window_sizes = iter(of_updates[axis] for axis in numbers.update_window_dims)
+    return gathered_cells(
+        shape,
         indices,
         dimension_numbers=GatherDimensionNumbers(*numbers),  # The two records have the same fields, by other names.
-        slice_sizes=[1 if axis in dropped else next(window_sizes) for axis in range(x.ndim)],
-        mode=mode if mode is GatherScatterMode.CLIP else GatherScatterMode.FILL_OR_DROP,
-        fill_value=-1,
-    )
-    is_inside = cells >= 0
-    found = x.flatten()
+        slice_sizes=[1 if axis in dropped else next(window_sizes) for axis in range(len(shape))],
+        mode=mode if mode is GatherScatterMode.CLIP else FILL,
+    ).ravel()
+
+
+def combined_at(combine: np.ufunc | None, x: np.ndarray, cells: np.ndarray, updates: np.ndarray) -> np.ndarray:
+    """Combine each update with its cell. If `combine` is None, overwrite the cell."""
+    found = np.empty(x.size + 1, x.dtype)  # The spare cell takes the updates that are dropped.
+    found[:-1] = x.ravel()
     if combine is None:
-        found[cells[is_inside]] = updates[is_inside]
+        found[cells] = updates.ravel()
     else:
-        combine.at(found, cells[is_inside], updates[is_inside])
-    return found.reshape(x.shape)
+        combine.at(found, cells, updates.ravel())
+    return found[:-1].reshape(x.shape)
 
 
-def _product(
-    left: np.ndarray, right: np.ndarray, *, dimension_numbers: Any, preferred_element_type: Any, **_: Any
+def _scattered(
+    combine: np.ufunc | None, x: np.ndarray, indices: np.ndarray, updates: np.ndarray, **params: Any
 ) -> np.ndarray:
-    """Compute `dot_general` as a batch of matrix products."""
-    (left_summed, right_summed), (left_batch, right_batch) = dimension_numbers
-    dtype = preferred_element_type or np.result_type(left, right)
-
-    def as_matrices(x: np.ndarray, batch: Axes, summed: Axes) -> tuple[np.ndarray, list[int]]:
-        """The array as (batch, own, summed), and the lengths of the axes that are its own."""
-        own = [axis for axis in range(x.ndim) if axis not in (*batch, *summed)]
-        sizes = [math.prod(x.shape[axis] for axis in axes) for axes in (batch, own, summed)]
-        matrices = x.astype(dtype, copy=False).transpose([*batch, *own, *summed]).reshape(sizes)
-        return matrices, [x.shape[axis] for axis in own]
-
-    first, left_own = as_matrices(left, left_batch, left_summed)
-    second, right_own = as_matrices(right, right_batch, right_summed)
-    return np.reshape(first @ second.mT, [*(left.shape[axis] for axis in left_batch), *left_own, *right_own])
+    return combined_at(combine, x, scattered_cells(x.shape, updates.shape, indices, **params), updates)
 
 
 def _triangular_solve(
     a: np.ndarray, b: np.ndarray, *, left_side: bool, lower: bool, transpose_a: bool, unit_diagonal: bool, **_: Any
 ) -> np.ndarray:
-    """Bring the system to the form L x = b with L lower triangular, and eliminate one column of L at a time."""
-    solve = functools.partial(_triangular_solve, left_side=True, unit_diagonal=unit_diagonal)
+    """Bring the system to the form U x = b, with U upper triangular, and solve that."""
     if not left_side:
-        return solve(a, b.mT, lower=lower, transpose_a=not transpose_a).mT
+        b, transpose_a = b.mT, not transpose_a
     if transpose_a:
-        return solve(a.mT, b, lower=not lower, transpose_a=False)
-    if not lower:
-        return solve(a[..., ::-1, ::-1], b[..., ::-1, :], lower=True, transpose_a=False)[..., ::-1, :]
+        a, lower = a.mT, not lower
+    if lower:
+        x = _back_substituted(a[..., ::-1, ::-1], b[..., ::-1, :], unit_diagonal)[..., ::-1, :]
+    else:
+        x = _back_substituted(a, b, unit_diagonal)
+    return x if left_side else x.mT
+
+
+def _back_substituted(a: np.ndarray, b: np.ndarray, unit_diagonal: bool) -> np.ndarray:
+    """Solve with the upper triangle of `a`."""
+    size = a.shape[-1]
+    if not unit_diagonal and b.size <= _FEW_CELLS:
+        # LAPACK finds nothing to pivot in an upper triangle, so this is the same substitution in one call.
+        with contextlib.suppress(np.linalg.LinAlgError):
+            return np.linalg.solve(np.where(_upper_triangle(size), a, 0), b)
     x = b.copy()
-    for column in range(a.shape[-1]):
+    for row in reversed(range(size)):
         if not unit_diagonal:
-            x[..., column, :] /= a[..., column, [column]]
-        x[..., column + 1 :, :] -= a[..., column + 1 :, [column]] * x[..., [column], :]
+            x[..., row, :] /= a[..., row, row, None]
+        x[..., :row, :] -= a[..., :row, row, None] * x[..., row, None, :]
     return x
+
+
+@functools.cache
+def _upper_triangle(size: int) -> np.ndarray:
+    return ~np.tri(size, k=-1, dtype=bool)
 
 
 def _cholesky(x: np.ndarray, **_: Any) -> np.ndarray:
@@ -230,19 +248,15 @@ def _sorted(*arrays: np.ndarray, dimension: int, num_keys: int, **_: Any) -> lis
     return [np.take_along_axis(each, order, dimension) for each in arrays]
 
 
-def _reduced(function: np.ufunc, x: np.ndarray, *, axes: Axes, **_: Any) -> np.ndarray:
-    return function.reduce(x, tuple(axes))
-
-
 def _accumulated(function: np.ufunc, x: np.ndarray, *, axis: int, reverse: bool, **_: Any) -> np.ndarray:
     if reverse:
         return np.flip(function.accumulate(np.flip(x, axis), axis), axis)
     return function.accumulate(x, axis)
 
 
-# Each of these primitives is one of NumPy's or SciPy's elementwise functions.
+# Each of these primitives works cell by cell, and takes no parameters.
 _SAME_NAME = "abs add ceil cos cosh exp exp2 expm1 floor log log1p sign sin sinh sqrt square tan tanh"
-_ELEMENTWISE: dict[str, np.ufunc] = {name: getattr(np, name) for name in _SAME_NAME.split()} | {
+ELEMENTWISE: dict[str, Operation] = {name: getattr(np, name) for name in _SAME_NAME.split()} | {
     "add_any": np.add,
     "and": np.bitwise_and,
     "atan": np.arctan,
@@ -269,11 +283,14 @@ _ELEMENTWISE: dict[str, np.ufunc] = {name: getattr(np, name) for name in _SAME_N
     "neg": np.negative,
     "not": np.invert,
     "or": np.bitwise_or,
-    "pow": np.power,
+    "rem": _remainder,
+    "rsqrt": _inverse_root,
+    "clamp": _clamped,
+    "polygamma": _polygamma,
     "sub": np.subtract,
     "xor": np.bitwise_xor,
 }
-_REDUCTIONS = {
+REDUCTIONS = {
     "and": np.bitwise_and,
     "max": np.maximum,
     "min": np.minimum,
@@ -283,32 +300,24 @@ _REDUCTIONS = {
 }
 
 OPERATIONS: dict[str, Operation] = {
-    **_ELEMENTWISE,
-    **{f"reduce_{name}": functools.partial(_reduced, each) for name, each in _REDUCTIONS.items()},
-    **{f"cum{name}": functools.partial(_accumulated, _REDUCTIONS[name]) for name in ("max", "min", "prod", "sum")},
+    **{f"cum{name}": functools.partial(_accumulated, REDUCTIONS[name]) for name in ("max", "min", "prod", "sum")},
     **dict.fromkeys(["copy", "stage", "stop_gradient"], _unchanged),
     "argmax": lambda x, *, axes, **_: x.argmax(*axes),
     "argmin": lambda x, *, axes, **_: x.argmin(*axes),
     "broadcast_in_dim": _broadcast,
     "cholesky": _cholesky,
-    "clamp": lambda low, x, high, **_: np.minimum(np.maximum(x, low), high),
     "concatenate": lambda *parts, dimension, **_: np.concatenate(parts, dimension),
-    "convert_element_type": _converted,
-    "div": _quotient,
-    "dot_general": _product,
+    "convert_element_type": converted,
     "dynamic_slice": _dynamic_slice,
     "dynamic_update_slice": _dynamic_update,
     "gather": _gathered,
-    "integer_pow": lambda x, *, y, **_: x**y,
     "iota": _iota,
     "pad": _padded,
-    "rem": _remainder,
     "reshape": _reshaped,
     "rev": lambda x, *, dimensions, **_: np.flip(x, dimensions),
-    "rsqrt": lambda x, **_: 1 / np.sqrt(x),
     "scatter": functools.partial(_scattered, None),
     "scatter-add": functools.partial(_scattered, np.add),
-    "select_n": _selected,
+    "select_n": selected,
     "slice": _sliced,
     "sort": _sorted,
     "split": lambda x, *, sizes, axis, **_: np.split(x, np.cumsum(sizes)[:-1], axis),
