@@ -56,23 +56,20 @@ class Witness:
         """The program's own log densities on the witness's `rows`."""
         return self._comparison.recorded(values)
 
-    def confirm(self, values: HostArrays, is_result: bool = False) -> ProgramDensities:
+    def confirm(self, values: HostArrays, is_result: bool = False, recorded: ProgramDensities | None = None) -> None:
         """Raise `UnsupportedModel` if the program and NumPyro differ at these values, or a parameter is invalid.
 
         `is_result` says that the values are the fit's, and not a start's. If the witness's `rows` are only a sample,
         all the rows are compared only for a result, and only if the sample differs or cannot be used.
-
-        Returns:
-            The program's own log densities on the witness's `rows`.
+        A caller that has `recorded` these values may pass that, to save the work.
         """
-        recorded = self.recorded(values)
         found = self._on_some_rows(values, recorded) if self._can_cut else None
         if found is None or found.differing:
             # Closed-over data, or a summary of the rows, also differ on some rows. Then only all of them can tell.
             self._can_cut = False
             found = self._on_all_rows(values, recorded) if self._is_whole or is_result else None
         if found is None:
-            return recorded
+            return
         if found.differing:
             raise self._refusal(found.differing)
         for site, demand in found.invalid:
@@ -83,16 +80,15 @@ class Witness:
                     " does not ensure that. Give them a prior or a link that does, such as a Dirichlet, softmax,"
                     " sigmoid or exp."
                 )
-        return recorded
 
-    def _on_some_rows(self, values: HostArrays, recorded: ProgramDensities) -> Discrepancies | None:
+    def _on_some_rows(self, values: HostArrays, recorded: ProgramDensities | None) -> Discrepancies | None:
         """Compare on the witness's `rows`, or return None if the model cannot be called on those."""
         stocks = self._stocks_of_some_rows
         if stocks is None:
             return None
-        return self._comparison.discrepancies(values, recorded, stocks, self.program)
+        return self._comparison.discrepancies(values, recorded or self.recorded(values), stocks, self.program)
 
-    def _on_all_rows(self, values: HostArrays, of_some_rows: ProgramDensities) -> Discrepancies | None:
+    def _on_all_rows(self, values: HostArrays, of_some_rows: ProgramDensities | None) -> Discrepancies | None:
         """Compare on all the rows, or warn and return None if that would not fit in memory."""
         stock = self._stock_of_all_rows
         program, hidden = self._conditioned
@@ -108,7 +104,7 @@ class Witness:
             )
             return None
         is_large = not self._is_whole and size >= _LARGE_CELLS
-        recorded = of_some_rows if can_reuse else comparison.recorded(values, is_large=is_large)
+        recorded = of_some_rows if can_reuse and of_some_rows else comparison.recorded(values, is_large=is_large)
         found = comparison.discrepancies(values, recorded, [stock], program)
         if found.differing:  # JAX has the last word on a disagreement.
             return comparison.discrepancies(values, recorded, [stock], program, by_jax=True)

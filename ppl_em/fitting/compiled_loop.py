@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 
-from ppl_em.backend import Array, Scalar, jit_warm
+from ppl_em.backend import Array, Scalar, jit_cold, jit_either, jit_warm
 from ppl_em.fitting import anderson
 from ppl_em.fitting.anderson import Visit, flattened, shaped_like
 from ppl_em.fitting.stopping import TINY_FALL, Goal, gain_to_come
@@ -22,6 +22,7 @@ from ppl_em.updates.whole_pass import WholePass
 T = TypeVar("T")
 
 MOST_STEPS = 128  # One call takes at most this many, which keeps it short enough for Ctrl-C.
+_SMALL_CELLS = 2**15  # Up to this many cells in a pass, optimizing takes as long as it saves in a few thousand steps.
 
 
 class Standing(NamedTuple):
@@ -78,8 +79,13 @@ class Task(NamedTuple):
     max_steps: int
     max_passes: float
 
+    @property
+    def is_small(self) -> bool:
+        """Whether optimizing the loop's code would take longer than it saves."""
+        return self.problem.is_small and self.whole_pass.cells <= _SMALL_CELLS
 
-@jit_warm
+
+@jit_either(jit_cold, jit_warm)
 def iterate(task: Task) -> Progress:
     """Step and leap until the run converges, meets trouble, or is out of steps or passes."""
 

@@ -34,7 +34,8 @@ def mismatched(
         statistics = statistics._replace(origins=bound.recentred(solver.problem, statistics, 0.0)[0])
         expected = bound.expectations(solver.problem, point, statistics)
     values |= {name: np.array(draws)[0, ...] for name, draws in expected.draws.items()}
-    recorded = witness.confirm(values, is_result)
+    recorded = witness.recorded(values)
+    witness.confirm(values, is_result, recorded)
     if size and is_result:  # Densities that also agree nearby have the same gradient.
         radius = _NEARBY * np.minimum(solver.scale, np.abs(mean))
         nearby = mean + radius * np.random.default_rng(0).normal(size=size)

@@ -3,13 +3,13 @@
 import functools
 import itertools
 from collections.abc import Collection, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ppl_em.backend import Array, Arrays, HostArrays, jit_cold, to_numpy
+from ppl_em.backend import Array, Arrays, HostArrays, on_host
 from ppl_em.graph.nodes import fold, sources_of
 from ppl_em.program.counts import is_a_count
 from ppl_em.program.density import Density, RowDensity
@@ -19,6 +19,7 @@ from ppl_em.tracing.numpyro_validation import satisfies
 from ppl_em.updates.domains import Domain, domain_of
 
 _ROWS = 256  # The rows of each table whose density is watched.
+_PROBES = 40  # Finding the groups takes about this many evaluations.
 _MAX_GUESSES = 512  # The most ways of sharing the sites among the labels that are tried for one group.
 _MIRRORS: dict[Domain | None, float] = {Domain.UNIT: 1.0, Domain.REAL: 0.0}  # See `SitePart.mirror`.
 
@@ -186,11 +187,11 @@ class _SymmetryProbe:
             return True
         return satisfies(fold(site.support), values[name][0, ...])
 
-    def _evaluate(self, values: HostArrays) -> tuple[np.ndarray, list[np.ndarray]]:
-        return to_numpy(_densities(*self.arguments, {name: value[0, ...] for name, value in values.items()}))
+    def _evaluate(self, values: HostArrays) -> tuple[Any, list[Any]]:
+        return _densities(*self.arguments, {name: value[0, ...] for name, value in values.items()})
 
 
-@jit_cold
+@functools.partial(on_host, num_calls=_PROBES)
 def _densities(density: Density, shards: list[Shard], values: Arrays) -> tuple[Array, list[Array]]:
     """Return the log prior, and each table's scores: for each row, its log likelihood and then its own log joints."""
 

@@ -1,6 +1,7 @@
 """Run the model forwards: new data, and deterministic sites, for given parameters."""
 
 import copy
+import functools
 import math
 from collections.abc import Callable, Collection
 from typing import Any
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro import handlers, primitives
 
-from ppl_em.backend import Array, Arrays, HostArrays, jit_warm, num_draws, to_numpy
+from ppl_em.backend import Array, Arrays, HostArrays, jit_warm, num_draws, on_host, to_numpy
 from ppl_em.graph.nodes import Function
 from ppl_em.graph.recording import named_input
 from ppl_em.program.program import Program
@@ -60,7 +61,7 @@ def run_forwards(
     keys = rng.integers(2**32, size=(num_draws(draws), 2), dtype=np.uint32)
     if batch_size > 1:
         return _in_batches(function, draws | {_KEY: keys}, batch_size)
-    return to_numpy(_for_each(function, draws | {_KEY: keys}))
+    return _for_each(function, draws | {_KEY: keys})
 
 
 def deterministics(program: Program, draws: HostArrays) -> HostArrays:
@@ -70,7 +71,7 @@ def deterministics(program: Program, draws: HostArrays) -> HostArrays:
     # The graph's input for a site that has a Jacobian is not that site's value.
     known = set(draws) - {name for name, site in program.sites.items() if site.jacobian}
     nodes = {site.name: site.value for site in small if site.value.sources and site.value.sources <= known}
-    return to_numpy(_for_each(Function.of(nodes), draws)) if nodes else {}
+    return _for_each(Function.of(nodes), draws) if nodes else {}
 
 
 def _in_batches(function: Function, draws: HostArrays, largest: int) -> HostArrays:
@@ -88,7 +89,7 @@ def _for_each_batch(function: Function, batches: Arrays) -> Any:
     return jax.lax.map(jax.vmap(function), batches)
 
 
-@jit_warm
+@functools.partial(on_host, otherwise=jit_warm)
 def _for_each(function: Function, draws: Arrays) -> Any:
     return jax.lax.map(function, draws)
 

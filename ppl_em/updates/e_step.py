@@ -199,7 +199,8 @@ class EStep:
         if any(len(part.merged_shards.parts) > 1 for part in self.parts):
             return None
         tables = tuple(part.in_one_call(part.merged_shards, self.origins) for part in self.parts)
-        return WholePass(tables, np.array(self.log_base))
+        cells = sum(part.merged_shards.layout.num_rows * part.width for part in self.parts)
+        return WholePass(tables, np.array(self.log_base), cells)
 
     def on(self, tables: list[Rows]) -> "EStep":
         """Return the same step over other rows of each table, in the shape that is already compiled."""

@@ -59,6 +59,7 @@ class WholePass:
 
     tables: tuple[TablePass, ...]
     log_base: Scalar
+    cells: int = static()  # The cells that it computes, padding included.
 
     def __call__(self, natural: tuple[Sums, ...], fitted: Statistics) -> tuple[Array, tuple[Sums, ...]]:
         """The log likelihood, and the sums of every term."""

@@ -1,9 +1,11 @@
 import jax
+import numpy as np
 import pytest
 from reference import FAITHFUL, KEY
 
 import ppl_em as em
 from ppl_em.backend import compiling, mappings
+from ppl_em.backend.host import running
 from ppl_em.models import gaussian_mixture
 
 
@@ -12,6 +14,7 @@ from ppl_em.models import gaussian_mixture
 @pytest.mark.skipif(mappings.used_and_allowed() is None, reason="This system has no limit on mappings.")
 def test_many_models_stay_within_the_limit_and_leave_the_users_code_compiled(monkeypatch):
     traces, measure, method = [], mappings.used_and_allowed, em.EM(gaussian_mixture, num_starts=2)
+    monkeypatch.setattr(running, "_COMPILING", -np.inf)  # Otherwise such small fits compile next to nothing.
     own = jax.jit(lambda x: traces.append(x) or x + 1)
     own(1.0)
     first = method.run(KEY, FAITHFUL, 2)

@@ -13,6 +13,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import ppl_em as em
+from ppl_em.backend.host import running
 from ppl_em.reading.reader import read
 from ppl_em.structures import STRUCTURES
 from ppl_em.tracing.arguments import Call
@@ -128,3 +129,30 @@ def test_a_structure_equals_brute_force(structure):
     expected = np.exp(log_joints(means)[0] - of_units[0]) @ hidden(means)[1][:, 1]
     imputed = fit.impute()["y"]
     assert (imputed.T if model in (chains, fields) else imputed).ravel()[1] == pytest.approx(expected, rel=1e-8)
+
+
+@pytest.fixture
+def compilations():
+    """It grows by one whenever XLA compiles. Unlike JAX's log of compilations, a listener hears every thread."""
+    found = []
+
+    def listen(event, *_, **__):
+        found.extend([event] * event.endswith("backend_compile_duration"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield found
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.mark.parametrize("structure", STRUCTURES, ids=lambda each: each.__name__)
+def test_a_small_fit_is_not_compiled_and_equals_one_that_is(structure, compilations, monkeypatch):
+    model, _ = CASES[structure.__name__]
+    method = em.EM(model, num_starts=1, tol=1e-12)
+    by_numpy = method.run(KEY, Y)
+    assert not compilations
+
+    monkeypatch.setattr(running._Trace, "has_lost_too_long", lambda *_: True)
+    compiled = method.run(KEY, Y)
+    assert compilations or structure.__name__ == "Field"  # A field's search has no steps that are counted.
+    assert compiled.objective == pytest.approx(by_numpy.objective, rel=1e-12)
+    np.testing.assert_allclose(compiled.params["means"], by_numpy.params["means"], atol=1e-5)

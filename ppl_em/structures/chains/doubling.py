@@ -53,13 +53,21 @@ class DoublingForwardBackward(ScaledForwardBackward):
 
 def _products(matrices: Matrices, is_linked: ByRow, onwards: int) -> Matrices:
     """Each row's product of the matrices since the last break in the line, up to a factor."""
-    for power in range((len(is_linked) - 1).bit_length()):
-        shift = onwards * 2**power
-        longer = (jnp.roll(matrices, shift, -1)[:, :, None] * matrices).sum(1)
+    num_rows = len(is_linked)
+
+    def doubled(stretches: tuple[Matrices, ByRow], start: Array) -> tuple[tuple[Matrices, ByRow], None]:
+        def rolled(array: Array) -> Array:
+            twice = jnp.concatenate([array, array], -1)
+            return jax.lax.dynamic_slice_in_dim(twice, start, num_rows, -1, allow_negative_indices=False)
+
+        products, are_linked = stretches
+        longer = (rolled(products)[:, :, None] * products).sum(1)
         # A product that reaches a break is whole. Were it taken further, a NaN could pass to another sequence.
-        matrices = jnp.where(is_linked, longer / longer.max((0, 1)), matrices)
-        is_linked &= jnp.roll(is_linked, shift)
-    return matrices
+        return (jnp.where(are_linked, longer / longer.max((0, 1)), products), are_linked & rolled(are_linked)), None
+
+    lengths = 2 ** np.arange((num_rows - 1).bit_length())
+    (found, _), _ = jax.lax.scan(doubled, (matrices, is_linked), -onwards * lengths % num_rows)
+    return found
 
 
 def _in_line(steps: ByStep) -> Array:

@@ -52,6 +52,8 @@ class Lanes(Layout):
     def block(self) -> int:
         """How many steps make a tile of the usual size, for work that need not take them in turn."""
         wanted = math.ceil(_BLOCK_ROWS / self.tile_size)
+        if self.capacity <= 2 * wanted:  # A short line is one block, so that it needs no loop.
+            return self.capacity
         power_of_two = 2 ** wanted.bit_length() // 2  # It is the greatest that is no more than `wanted`.
         return math.gcd(self.capacity, power_of_two)
 
