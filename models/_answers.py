@@ -14,7 +14,7 @@ _LARGEST_CODE = 10**6  # A larger number is not taken for the code of a level.
 
 
 class BadAnswers(ValueError):
-    """The answers cannot be coded. The message is complete, and needs no context added."""
+    """The answers or the covariates cannot be coded. The message is complete, and needs no context added."""
 
 
 class Items(NamedTuple):
@@ -64,7 +64,7 @@ def coded(x: Any, num_categories: Any, frequencies: Any) -> tuple[Any, Items]:
     if _has_labels(x):
         raise BadAnswers("'x' has labels, and the fitted answers were numbers. Code it as they were")
     x = as_matrix(x)
-    names = list(_columns(given)) if _is_frame(given) else []
+    names = list(columns_of(given)) if is_frame(given) else []
     return _from_codes(x, items, counted, names), items
 
 
@@ -82,9 +82,9 @@ def _items_of(x: Any, given: Any, counted: Any) -> Items:
             count = max(max(each, default=0) for each in levels) + 1
             levels = _declared(count, len(levels))
         return Items(names=[], levels=levels, are_codes=True)
-    columns = _columns(given)
-    levels = [_labels_in(column if counted is None else column[counted]) for column in columns.values()]
-    names = list(columns) if _is_frame(given) else []
+    columns = columns_of(given)
+    levels = [levels_in(column if counted is None else column[counted]) for column in columns.values()]
+    names = list(columns) if is_frame(given) else []
     return Items(names=names, levels=levels, are_codes=False)
 
 
@@ -113,8 +113,8 @@ def _from_codes(x: Any, items: Items, counted: Any, names: list[str]) -> Any:
 def _from_labels(given: Any, items: Items, counted: Any) -> np.ndarray:
     import pandas as pd
 
-    columns = _columns(given)
-    if items.names and _is_frame(given):
+    columns = columns_of(given)
+    if items.names and is_frame(given):
         if absent := [name for name in items.names if name not in columns]:
             raise BadAnswers(f"'x' lacks the fitted columns {absent}. Rename them, or pass an array")
         columns = {name: columns[name] for name in items.names}
@@ -124,14 +124,14 @@ def _from_labels(given: Any, items: Items, counted: Any) -> np.ndarray:
         positions, shown = pd.factorize(column)
         places = {label: place for place, label in enumerate(known)}
         # A missing answer has the position -1, and so takes the last entry.
-        place_of_shown = np.array([*(places.get(_plain(label), -1) for label in shown), -1])
+        place_of_shown = np.array([*(places.get(plain_label(label), -1) for label in shown), -1])
         column_codes = place_of_shown[positions]
         is_new = (positions >= 0) & (column_codes < 0)
         if counted is not None:
             is_new = is_new & counted
         if is_new.any():
             label = shown[positions[is_new.argmax()]]
-            raise _unseen(name, _plain(label), known)
+            raise _unseen(name, plain_label(label), known)
         found.append(column_codes)
     codes = np.column_stack(found)
     return np.where(codes < 0, np.nan, codes) if (codes < 0).any() else codes
@@ -149,15 +149,15 @@ def _unseen(column: Any, level: Any, known: list[Any], other_remedy: str = "") -
     )
 
 
-def _labels_in(column: Any) -> list[Any]:
+def levels_in(column: Any) -> list[Any]:
     import pandas as pd
 
     if isinstance(column, pd.Categorical):
-        return list(map(_plain, column.remove_unused_categories().categories))
-    return sorted(map(_plain, pd.factorize(column)[1]), key=lambda label: (isinstance(label, str), label))
+        return list(map(plain_label, column.remove_unused_categories().categories))
+    return sorted(map(plain_label, pd.factorize(column)[1]), key=lambda label: (isinstance(label, str), label))
 
 
-def _plain(label: Any) -> Any:
+def plain_label(label: Any) -> Any:
     """Return a label as a saved fit can hold it. A whole number is one level whether or not its column has gaps."""
     if isinstance(label, bool | np.bool_):
         return bool(label)
@@ -166,22 +166,22 @@ def _plain(label: Any) -> Any:
     return str(label)
 
 
-def _is_frame(x: Any) -> bool:
+def is_frame(x: Any) -> bool:
     return hasattr(x, "to_numpy")
 
 
 def _has_labels(x: Any) -> bool:
-    if not _is_frame(x):
+    if not is_frame(x):
         return not (isinstance(x, jax.Array) or scipy.sparse.issparse(x)) and np.asarray(x).dtype.kind in "OSU"
     import pandas as pd
 
-    kinds = {pd.api.types.infer_dtype(column) for column in _columns(x).values()}
+    kinds = {pd.api.types.infer_dtype(column) for column in columns_of(x).values()}
     return not kinds <= {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
 
 
-def _columns(x: Any) -> dict[Any, Any]:
+def columns_of(x: Any) -> dict[Any, Any]:
     """Return the columns by name. Each is a NumPy array, or a Categorical if its levels have a declared order."""
-    if not _is_frame(x):
+    if not is_frame(x):
         values = np.asarray(x, object)
         if values.ndim not in (1, 2) or not values.size:
             raise BadAnswers(f"'x' must have the shape (rows, features), but has {values.shape}")

@@ -9,6 +9,7 @@ import numpyro.distributions as dist
 from numpyro import plate, sample
 
 from ._answers import Items, coded
+from ._membership import class_prior
 from ._ragged import RaggedDirichlet
 from ._shared import FEATURE, as_matrix, assignment, at, cell_counts, mixing_weights, namespace, rows
 
@@ -43,7 +44,11 @@ def poisson_mixture(x: Any, num_components: int, exposure: Any = None, frequenci
 
 
 def latent_class(
-    x: Any, num_components: int, num_categories: int | Sequence[int] | None = None, frequencies: Any = None
+    x: Any,
+    num_components: int,
+    num_categories: int | Sequence[int] | None = None,
+    frequencies: Any = None,
+    covariates: Any = None,
 ) -> None:
     """Categorical answers that are independent within a class.
 
@@ -55,12 +60,13 @@ def latent_class(
         num_components: K.
         num_categories: For numbers: the levels of every item, or of each. By default an item has those that it shows.
         frequencies: (rows,): how many times each row was observed.
+        covariates: Columns that predict the class, as in `gaussian_mixture`.
     """
     x, items = coded(x, num_categories, frequencies)
-    weights = mixing_weights(num_components)
+    classes = class_prior(num_components, covariates, len(x), frequencies)
     component = categoricals(items, num_components)
     with rows(x, frequencies):
-        sample("x", component(assignment(weights)), obs=x, infer=FEATURE | items.labels)
+        sample("x", component(assignment(classes)), obs=x, infer=FEATURE | items.labels)
 
 
 def bernoullis(x: Any, num_components: int) -> Component:

@@ -36,8 +36,8 @@ def covariances(name: str, variance: Any, step: Any, rows_each: Any, components:
     return root
 
 
-def variances(variance: Any, step: Any, rows_each: Any, components: Any) -> Any:
-    """Sample and return `variances` in each of the `components`, with the arguments of `covariances`.
+def variances(variance: Any, step: Any, rows_each: Any, components: Any, name: str = "variances") -> Any:
+    """Sample and return variances in each of the `components`, with the arguments of `covariances`.
 
     There is one for each feature, or a single one if `variance` is a scalar.
     """
@@ -45,7 +45,7 @@ def variances(variance: Any, step: Any, rows_each: Any, components: Any) -> Any:
     infer = FEATURE if ndim else None
     shared = sample("shared_scale", dist.Gamma(1.5, 3 / (8 * variance)).to_event(ndim), infer=infer)
     with components:
-        found = sample("variances", dist.InverseGamma(2.0, shared / 2).to_event(ndim), infer=infer)
+        found = sample(name, dist.InverseGamma(2.0, shared / 2).to_event(ndim), infer=infer)
         _floor(dist.Gamma(0.5, 0.5 / found).to_event(ndim), _rounding(step, rows_each, 4.0))
     return found
 

@@ -77,9 +77,10 @@ def mixing_weights(num_components: int) -> Any:
     return sample("weights", dist.Dirichlet(jnp.ones(num_components)), infer={"event_dims": ["component"]})
 
 
-def assignment(weights: Any) -> Any:
-    """Sample the site `z`, which is summed out."""
-    return sample("z", dist.Categorical(weights), infer={"enumerate": "parallel"})
+def assignment(prior: Any) -> Any:
+    """Sample the site `z`, which is summed out. `prior` is its distribution, or its weights."""
+    classes = prior if isinstance(prior, dist.Distribution) else dist.Categorical(prior)
+    return sample("z", classes, infer={"enumerate": "parallel"})
 
 
 def at(values: Any, component: Any) -> Any:

@@ -8,6 +8,7 @@ import importlib
 from ppl_em._preload import models  # noqa: F401
 from ppl_em.errors import ConvergenceWarning, DataError, FitError, UnsupportedModel
 from ppl_em.families.natural import ExponentialFamily
+from ppl_em.likelihood_ratio import likelihood_ratio_test
 from ppl_em.methods import EM, NUTS, VBEM, Gibbs, explain
 from ppl_em.results.comparison import compare
 from ppl_em.results.fit import Fit
@@ -31,6 +32,7 @@ __all__ = [
     "UnsupportedModel",
     "compare",
     "explain",
+    "likelihood_ratio_test",
     "load",
     "report",
     "select",

@@ -2,51 +2,45 @@
 
 import itertools
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ppl_em.backend import Array, in_float64
+from ppl_em.backend import Array, generator, in_float64
 from ppl_em.errors import DataError, FitError, UnsupportedModel, quoted, warn
 from ppl_em.methods import EM, NUTS, VBEM, Gibbs
+from ppl_em.posterior.approximations import Approximation
+from ppl_em.posterior.lifting import lifted
+from ppl_em.posterior.outcome import Outcome
 from ppl_em.results import criteria
 from ppl_em.results.fit import Fit
 from ppl_em.results.for_groups import fit_of
-
-if TYPE_CHECKING:
-    import pandas as pd
+from ppl_em.results.selected import Selection
 
 _LARGER_IS_BETTER = {"bic": False, "aic": False, "icl": False, "elbo": True, "loo": True}
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Selection:
-    """The result of `select`.
+class _Candidate(NamedTuple):
+    """One combination of the grid, with its fit and its row of the table. One that failed has no fit."""
 
-    Attributes:
-        best: The fit that the criterion prefers.
-        best_kwargs: Its values from the grid.
-        criterion: The column of `table` that decided.
-        table: A row for each candidate, in the grid's order. One that failed has its reason in `error`, and one
-            with an empty or doubled component or a spike has that in `degenerate`.
-    """
-
-    best: Fit
-    best_kwargs: dict[str, Any]
-    criterion: str
-    table: "pd.DataFrame"
-
-    def __repr__(self) -> str:
-        return f"Best by {self.criterion}: {self.best_kwargs}\n{self.table}"
-
-
-class _Best(NamedTuple):
-    """The best candidate so far."""
-
-    merit: float  # The criterion, with the sign that makes larger better.
-    fit: Fit
     kwargs: dict[str, Any]
+    fit: Fit | None
+    row: dict[str, Any]
+
+    @classmethod
+    def of(cls, kwargs: dict[str, Any], outcome: Outcome, criterion: str) -> "_Candidate":
+        fit = fit_of(outcome)
+        has_criteria = criterion in criteria.COLUMNS or not outcome.bounded_latents
+        row = kwargs | (fit.criteria().to_dict() if has_criteria else {})
+        if criterion not in criteria.COLUMNS:
+            row[criterion] = fit.objective if criterion == "elbo" else _elpd(outcome.approximation)
+        degenerate = "; ".join(fault.what for fault in outcome.faults) or None
+        row |= {"num_params": fit.num_params, "objective": fit.objective, "converged": fit.converged}
+        return cls(kwargs, fit, row | {"seconds": outcome.seconds, "degenerate": degenerate})
+
+    @classmethod
+    def failed(cls, kwargs: dict[str, Any], error: str) -> "_Candidate":
+        return cls(kwargs, None, kwargs | {"converged": False, "error": error})
 
 
 @in_float64
@@ -71,39 +65,57 @@ def select(
     import pandas as pd
 
     criterion = _checked_criterion(method, criterion)
-    candidates = _candidates(grid, kwargs)
-    rows: list[dict[str, Any]] = []
-    best: _Best | None = None
-    for candidate in candidates:
-        try:
-            outcome = method.__fit__(rng_key, args, kwargs | candidate)
-            fit = fit_of(outcome)
-            if outcome.approximation.was_interrupted:
-                if best is None:
-                    best = _Best(0.0, fit, candidate)
-                raise KeyboardInterrupt
-            value = _criterion_of(fit, criterion)
-        except KeyboardInterrupt:
-            if best is None:
-                raise
-            warn(f"select was interrupted at {candidate}, and the best is that of the candidates so far.")
-            rows += [each | {"converged": False, "error": "interrupted"} for each in candidates[len(rows) :]]
-            break
-        except (DataError, FitError, UnsupportedModel) as error:
-            rows.append(candidate | {"converged": False, "error": str(error)})
-            continue
-        found = {"num_params": fit.num_params, "objective": fit.objective, "converged": fit.converged}
-        degenerate = "; ".join(fault.what for fault in outcome.faults) or None
-        rows.append(candidate | found | {criterion: value, "seconds": outcome.seconds, "degenerate": degenerate})
-        merit = value if _LARGER_IS_BETTER[criterion] else -value
-        if best is None or merit > best.merit:
-            best = _Best(merit, fit, candidate)
-    if best is None:
-        raise FitError(f"All {len(rows)} candidates failed. For {candidates[0]}: {rows[0]['error']}")
-    columns = [*grid, criterion, "objective", "num_params", "converged", "seconds", "error", "degenerate"]
+    combinations = _combinations(grid, kwargs)
+    candidates: list[_Candidate] = []
+    try:
+        for own in combinations:
+            try:
+                outcome = method.__fit__(rng_key, args, kwargs | own)
+                if outcome.approximation.was_interrupted:
+                    if not any(each.fit for each in candidates):
+                        candidates.append(_Candidate.failed(own, "interrupted")._replace(fit=fit_of(outcome)))
+                    raise KeyboardInterrupt
+                candidates.append(_Candidate.of(own, outcome, criterion))
+            except (DataError, FitError, UnsupportedModel) as error:
+                candidates.append(_Candidate.failed(own, str(error)))
+        if isinstance(method, EM):
+            _lift_above_the_nested(candidates, criterion, generator(rng_key))
+    except KeyboardInterrupt:
+        if not any(each.fit for each in candidates):
+            raise
+        warn(f"select was interrupted at {own}, and the best is that of the candidates so far.")
+        candidates += [_Candidate.failed(each, "interrupted") for each in combinations[len(candidates) :]]
+
+    rows = [each.row for each in candidates]
+    sign = 1 if _LARGER_IS_BETTER[criterion] else -1
+    best = max(
+        (each for each in candidates if each.fit), key=lambda each: sign * each.row.get(criterion, 0), default=None
+    )
+    if best is None or best.fit is None:
+        raise FitError(f"All {len(rows)} candidates failed. For {combinations[0]}: {rows[0]['error']}")
     if best.fit.__outcome__.faults:
         _warn_of_degenerate(best.fit, best.kwargs, criterion, rows)
-    return Selection(best.fit, best.kwargs, criterion, pd.DataFrame(rows, columns=columns))
+    columns = [*grid, criterion, "objective", "num_params", "converged", "seconds", "error", "degenerate"]
+    table = pd.DataFrame(rows, columns=list(dict.fromkeys([*columns, *criteria.COLUMNS])))
+    return Selection(best.fit, best.kwargs, criterion, table, [each.fit for each in candidates])
+
+
+def _lift_above_the_nested(candidates: list[_Candidate], criterion: str, rng: np.random.Generator) -> None:
+    """Start each candidate from any smaller one that has a higher likelihood, and replace it if that does better.
+
+    Nothing says which models are nested, but for those that are, such a start is sure to do better.
+    """
+    fitted = [index for index, each in enumerate(candidates) if "log_likelihood" in each.row]
+    fitted.sort(key=lambda index: candidates[index].row["num_params"])
+    for place, index in enumerate(fitted):
+        smaller = sorted((candidates[each] for each in fitted[:place]), key=lambda each: -each.row["log_likelihood"])
+        for other in smaller:
+            own = candidates[index]
+            assert own.fit is not None
+            assert other.fit is not None
+            is_above = other.row["log_likelihood"] > own.row["log_likelihood"]
+            if is_above and (better := lifted(own.fit.__outcome__, other.fit.__outcome__.approximation, rng)):
+                candidates[index] = _Candidate.of(own.kwargs, better, criterion)
 
 
 def _warn_of_degenerate(fit: Fit, chosen: dict[str, Any], criterion: str, rows: list[dict[str, Any]]) -> None:
@@ -134,7 +146,7 @@ def _checked_criterion(method: Any, criterion: str | None) -> str:
     return criterion
 
 
-def _candidates(grid: Mapping[str, Iterable[Any]], kwargs: dict[str, Any]) -> list[dict[str, Any]]:
+def _combinations(grid: Mapping[str, Iterable[Any]], kwargs: dict[str, Any]) -> list[dict[str, Any]]:
     is_valid = isinstance(grid, Mapping) and all(
         isinstance(values, Iterable) and not isinstance(values, str) for values in grid.values()
     )
@@ -148,14 +160,7 @@ def _candidates(grid: Mapping[str, Iterable[Any]], kwargs: dict[str, Any]) -> li
     return [dict(zip(grid, values, strict=True)) for values in combinations]
 
 
-def _criterion_of(fit: Fit, criterion: str) -> float:
-    approximation = fit.__outcome__.approximation
-    if criterion == "loo":
-        loo = criteria.loo(approximation, approximation.sample(np.random.default_rng(0), 1000))
-        loo.warn_if_unreliable(f"a fit of {quoted(approximation.program.observed)}")
-        return loo.elpd
-    if criterion == "icl":
-        return fit.bic + 2 * criteria.entropy(approximation, fit.responsibilities())
-    if criterion == "elbo":
-        return fit.objective
-    return fit.bic if criterion == "bic" else fit.aic
+def _elpd(approximation: Approximation) -> float:
+    loo = criteria.loo(approximation, approximation.sample(np.random.default_rng(0), 1000))
+    loo.warn_if_unreliable(f"a fit of {quoted(approximation.program.observed)}")
+    return loo.elpd

@@ -85,8 +85,7 @@ class Task(NamedTuple):
         return self.problem.is_small and self.whole_pass.cells <= _SMALL_CELLS
 
 
-@jit_either(jit_cold, jit_warm)
-def iterate(task: Task) -> Progress:
+def iterated(task: Task) -> Progress:
     """Step and leap until the run converges, meets trouble, or is out of steps or passes."""
 
     def goes_on(progress: Progress) -> Array:
@@ -94,6 +93,9 @@ def iterate(task: Task) -> Progress:
         return has_room & ~progress.has_converged & ~progress.is_in_trouble
 
     return jax.lax.while_loop(goes_on, lambda progress: _advanced(task, progress), _beginning(task))
+
+
+iterate = jit_either(jit_cold, jit_warm)(iterated)
 
 
 def _beginning(task: Task) -> Progress:

@@ -25,14 +25,20 @@ class SearchContext:
     settings: Settings
     rng: np.random.Generator
     on_step: Callable[[float], None]
+    num_searches: int = 1  # How many searches like this one will be made, and so share what is compiled.
 
     @classmethod
     def of(
-        cls, derivation: Derivation, settings: Settings, rng: np.random.Generator, on_step: Callable[[float], None]
+        cls,
+        derivation: Derivation,
+        settings: Settings,
+        rng: np.random.Generator,
+        on_step: Callable[[float], None],
+        num_searches: int = 1,
     ) -> "SearchContext":
         all_rows = EStep(derivation, settings.operation, settings.batch_size, rng)
         sample = Sample.of(derivation, all_rows, bool(settings.batch_size))
-        return cls(derivation, Solver.of(derivation), all_rows, sample, settings, rng, on_step)
+        return cls(derivation, Solver.of(derivation), all_rows, sample, settings, rng, on_step, num_searches)
 
     @property
     def left_open(self) -> set[str]:

@@ -33,9 +33,13 @@ def iterated_in_the_loop(run: Run, goal: Goal, last_step: float) -> Run:
 
 def call_of_the_loop(run: Run, goal: Goal, last_step: float) -> Progress:
     """Make one call of the loop. It changes nothing, so any thread may make it."""
+    return jax.tree.map(np.asarray, compiled_loop.iterate(task_of(run, goal, last_step)))
+
+
+def task_of(run: Run, goal: Goal, last_step: float) -> Task:
     stepper, estimate = run.stepper, run.estimate
     assert stepper.e_step.whole_pass is not None
-    task = Task(
+    return Task(
         problem=stepper.solver.problem,
         whole_pass=stepper.e_step.whole_pass,
         state=estimate.state,
@@ -48,7 +52,6 @@ def call_of_the_loop(run: Run, goal: Goal, last_step: float) -> Progress:
         max_steps=int(min(last_step - len(run.history), compiled_loop.MOST_STEPS)),
         max_passes=float(run.passes_left),
     )
-    return jax.tree.map(np.asarray, compiled_loop.iterate(task))
 
 
 def taken_back(run: Run, progress: Progress) -> Run:

@@ -82,7 +82,7 @@ class Restarts:
         if not (has_closed_forms and takes_leaps and context.sample.cells <= POLICY.cheap_pass_cells):
             return False
         work_ahead = self._least_starts_left * context.solver.meter.count / self._num_made
-        return work_ahead >= POLICY.work_for_the_loop
+        return context.num_searches * work_ahead >= POLICY.work_for_the_loop
 
     @property
     def _num_made(self) -> int:

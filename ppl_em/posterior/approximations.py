@@ -53,6 +53,16 @@ class Approximation:
         return self.num_steps * max(len(self.starts), 1)
 
     @property
+    def without_bootstrap(self) -> "Approximation":
+        """The same estimate with the draws that its method gave it."""
+        return self
+
+    @property
+    def num_distinct_draws(self) -> int | None:
+        """How many draws a point estimate has, if it cannot make more."""
+        return None
+
+    @property
     def derivation(self) -> Derivation | None:
         """The updates that found `params`, unless those are a mean of draws or were found in another way."""
         return None

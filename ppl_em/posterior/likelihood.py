@@ -59,7 +59,7 @@ class Likelihood:
         """
         of_sums = self._of_sums(values)
         natural, held = jax.lax.stop_gradient((jax.grad(of_sums)(self.fitted.sums), values))
-        found = [table.summed(natural, self.fitted, held) for table in self.tables]
+        found = [table.summed_on_fitted_rows(natural, self.fitted, held) for table in self.tables]
         surrogate = of_sums(tuple(sums for totals in found for sums in totals.sums))
         of_remainders = []
         for totals in found:

@@ -176,7 +176,7 @@ def _covers_the_posterior(original: Approximation, weighted: Weighted) -> bool:
 
 def _refinable(fitted: Approximation) -> Approximation:
     """Return the fit by EM or VBEM that refining begins from. Raise `UnsupportedModel` if there is none."""
-    fitted = fitted.original if isinstance(fitted, Refined) else fitted
+    fitted = fitted.original if isinstance(fitted, Refined) else fitted.without_bootstrap
     is_by_em = fitted.is_an_optimum or isinstance(fitted, Peak)
     if not (is_by_em and fitted.holds_all_rows):
         raise UnsupportedModel(

@@ -52,7 +52,8 @@ class Labels:
         angles = [np.zeros(0, bool)]
         for alike in zip(*group, strict=True):
             # A row of transitions has its own entries in the order that is sought, so it cannot be compared.
-            is_comparable = sum(part.site == alike[0].site for part in group[0]) == 1
+            # Nor can a contrast, whose reference is a label that is sought.
+            is_comparable = sum(part.site == alike[0].site for part in group[0]) == 1 and alike[0].reference is None
             if not is_comparable or not all(_is_in_reference(part.site, draws, reference) for part in alike):
                 continue
             columns.append(np.stack([part.get(draws).reshape(count, -1) for part in alike], 1))

@@ -16,6 +16,7 @@ from ppl_em.program.density import Density, RowDensity
 from ppl_em.program.program import Program
 from ppl_em.rows.shards import Layout, Shard, Tile
 from ppl_em.tracing.numpyro_validation import satisfies
+from ppl_em.tracing.supports import is_real
 from ppl_em.updates.domains import Domain, domain_of
 
 _ROWS = 256  # The rows of each table whose density is watched.
@@ -31,9 +32,13 @@ class SitePart(NamedTuple):
     axis: int | None = None
     position: int = 0
     mirror: float | None = None  # The second of two components has 1 - p of a probability, or -a of a logit.
+    reference: int | None = None  # If the slices are contrasts with one label, this is that label, which has none.
 
     def get(self, draws: HostArrays) -> np.ndarray:
-        return self._reflected(draws[self.site][self._index])
+        values = draws[self.site]
+        if self.axis is not None and self.reference is not None:
+            values = np.insert(values, self.reference, 0.0, self.axis + 1)
+        return self._reflected(values[self._index])
 
     def put(self, draws: HostArrays, value: np.ndarray) -> None:
         draws[self.site][self._index] = self._reflected(value)
@@ -84,9 +89,24 @@ def permuted(draws: HostArrays, group: Group, orders: np.ndarray) -> HostArrays:
     moved = draws | {part.site: draws[part.site].copy() for parts in group for part in parts}
     for alike in zip(*group, strict=True):
         before = np.stack([part.get(moved) for part in alike], 1)
-        for part, order in zip(alike, orders.T, strict=True):
-            part.put(moved, before[np.arange(len(before)), order])
+        after = [before[np.arange(len(before)), order] for order in orders.T]
+        if alike[0].reference is not None:
+            moved[alike[0].site] = _contrasts_with(moved, alike, after)
+            continue
+        for part, values in zip(alike, after, strict=True):
+            part.put(moved, values)
     return moved
+
+
+def _contrasts_with(draws: HostArrays, parts: tuple[SitePart, ...], values: list[np.ndarray]) -> np.ndarray:
+    """A site of contrasts after its `parts` take these values. They are then taken from the new reference."""
+    site, axis, _, _, reference = parts[0]
+    assert axis is not None
+    assert reference is not None
+    whole = {site: np.insert(draws[site], reference, 0.0, axis + 1)}
+    for part, own in zip(parts, values, strict=True):
+        part._replace(reference=None).put(whole, own)
+    return np.delete(whole[site] - whole[site].take([reference], axis + 1), reference, axis + 1)
 
 
 class _SymmetryProbe:
@@ -162,11 +182,21 @@ class _SymmetryProbe:
                 guesses.append({label: [SitePart(site, axis, label) for axis in chosen] for label in range(count)})
         mirror = _MIRRORS.get(domain_of(self.sites[site]))
         if count != 2 or mirror is None:
-            return guesses
+            return guesses + self._as_contrasts(site, count)
         whole = SitePart(site)
         reflected = SitePart(site, mirror=mirror)
         to_mirror = guesses if has_transitions else guesses[-1:]
         return guesses + [{0: [*guess[0], whole], 1: [*guess[1], reflected]} for guess in to_mirror]
+
+    def _as_contrasts(self, site: str, count: int) -> list[Sharing]:
+        """Ways to share logits that leave out the first label or the last, as a multinomial logit's do."""
+        if not is_real(self.sites[site].support):
+            return []
+        axes = [axis for axis, length in enumerate(self.point[site].shape[1:]) if length == count - 1]
+        return [
+            {label: [SitePart(site, axis, label, reference=reference)] for label in range(count)}
+            for axis, reference in itertools.product(axes, (0, count - 1))
+        ]
 
     @np.errstate(invalid="ignore")
     def _can_swap(self, first: list[SitePart], second: list[SitePart]) -> bool:

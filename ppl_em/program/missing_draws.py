@@ -29,7 +29,7 @@ def missing_draws(program: Program, draws: HostArrays, rng: np.random.Generator)
     sites = {name: each.site for name, each in data_sites(program).items()}
     count = num_draws(draws)
     _require_memory(program, sites, count)
-    seen = {site.name: _seen_cells(site) for site in sites.values()}
+    seen = {site.name: seen_cells(site) for site in sites.values()}
     incomplete = {name: cells for name, cells in seen.items() if not cells.all()}
     completed = _completed(program, incomplete, draws, rng) if incomplete else {}
     found = {}
@@ -46,7 +46,7 @@ def _require_memory(program: Program, sites: dict[str, Site], count: int) -> Non
     memory.require(_COPIES * count * num_cells, job, "Ask for fewer, or pass the rows in parts.")
 
 
-def _seen_cells(site: Site) -> np.ndarray:
+def seen_cells(site: Site) -> np.ndarray:
     """Which of an observed site's cells are data, and so stay as they are."""
     if site.cells is not None and not site.cells.sources:
         return np.asarray(fold(site.cells))

@@ -29,7 +29,7 @@ def coordinates_of(program: Program) -> dict[str, list[str]]:
     """The dimensions that run over a frame's columns, with those columns' names.
 
     A dimension counts if it is as long as the list of columns, unless it is named as something else or could be the
-    components. The result also labels "feature" and "category", if a site has labels for them.
+    components. The result also has any dimension for which a site has labels.
     """
     frames = [names for names in program.call.columns.values() if names]
     component_counts = {len(np.unique(values)) for table in program.tables for values in table.choices.values()}
@@ -54,8 +54,7 @@ def coordinates_of(program: Program) -> dict[str, list[str]]:
             if is_columns or dim in ("feature", "other_feature"):
                 found[dim] = candidates[0]
     for site in sites:
-        if features := dict(site.labels).get("feature"):
-            found["feature"] = list(features)
+        found |= {dim: list(labels) for dim, labels in site.labels if labels and dim != "category"}
         levels = levels_of(site)
         if levels is not None and (levels == levels[0]).all():
             found["category"] = levels[0].tolist()

@@ -26,7 +26,7 @@ from ppl_em.backend import (
     progress,
     vectorized,
 )
-from ppl_em.errors import DataError, quoted
+from ppl_em.errors import DataError, UnsupportedModel, quoted
 from ppl_em.graph.nodes import Function, Node
 from ppl_em.program.density import RowDensity, density_of
 from ppl_em.program.program import Program
@@ -112,6 +112,13 @@ class TableScorer:
         logits = self.shards.log_mean(_log_responsibilities, self.sized_for(draws).density, draws, self.progress_bar)
         return self.table.probabilities(logits)
 
+    def filtered(self, draws: HostArrays) -> np.ndarray:
+        """The responsibilities given only each row and those before it in time."""
+        raise UnsupportedModel(
+            f"filtered needs a chain of discrete states, and {quoted(list(self.table.observed))} has none. Use"
+            " responsibilities or latent_moments, which are given all the data."
+        )
+
     def for_hard_em(self, responsibilities: np.ndarray, params: HostArrays) -> np.ndarray:
         """Responsibilities whose largest entries, one in each row, are the likeliest values together."""
         return responsibilities
@@ -136,7 +143,7 @@ class TableScorer:
         function = Function.of(quantity)
         count = min(num_draws(draws), _MOST_DRAWS)
         by_draw = itertools.islice(each_draw(draws, progress_bar=False), count)
-        found = sum(map(functools.partial(self.sized_for(draws)._mean_given, function), by_draw))  # noqa: SLF001
+        found = sum(map(functools.partial(self.sized_for(draws).mean_given, function), by_draw))
         return np.reshape(found, (-1, *quantity.shape)) / count
 
     def latent_moments(self, program: Program, draws: HostArrays, jointly: bool) -> Moments:
@@ -180,7 +187,7 @@ class TableScorer:
                 " undefined, so its hidden values cannot be drawn. Check its values and its covariates."
             )
 
-    def _mean_given(self, function: Function, values: HostArrays) -> np.ndarray:
+    def mean_given(self, function: Function, values: HostArrays) -> np.ndarray:
         """Each row's posterior mean of the function, at one value of the parameters."""
         return self.shards.map(_mean, self.density, function, values)
 

@@ -13,9 +13,10 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from ppl_em.program.names import table_labels, unit_dims
+from ppl_em.program.scenarios import Scenario, every_joint_value
 
 if TYPE_CHECKING:
-    from collections.abc import Callable, Collection
+    from collections.abc import Callable, Collection, Iterator
 
     from ppl_em.backend import Array, HostArrays
     from ppl_em.fitting.partitions import Partitions
@@ -170,6 +171,11 @@ class Structure(ABC):
         return self.table.rows.everywhere.weights
 
     @property
+    def independent_unit_of_row(self) -> np.ndarray | None:
+        """The number of each row's unit, or None if the units are not independent and so cannot be resampled."""
+        return np.arange(self.table.num_rows) if self.keeps_rows else None
+
+    @property
     def pointwise_weights(self) -> np.ndarray:
         """The frequency of each thing that LOO leaves out in turn. Those are the units, or a field's rows."""
         return self.unit_weights
@@ -279,6 +285,23 @@ class Structure(ABC):
         if values.shape[1] == num_reported:
             return values
         return combine(values.reshape(len(values), num_reported, -1), -1)
+
+    @property
+    def reported_weights(self) -> np.ndarray:
+        """The frequency of each row that `declared` keeps."""
+        return self.unit_weights
+
+    @property
+    def unit_of_reported_row(self) -> np.ndarray | None:
+        """For each row that `declared` keeps, the number of its independent unit. It is None if each row is one."""
+        return None
+
+    def scenarios(self, program: Program, params: HostArrays, level: int, given: Collection[str]) -> Iterator[Scenario]:
+        """The values of the assignments over which the prediction of a level's cells is averaged.
+
+        The prediction is also `given` some of the same row's observed sites.
+        """
+        return every_joint_value(program, self.table.lineages[level])
 
     def size_in_words(self, level: Table) -> str:
         """How many rows one of the table's levels has, for `explain`."""

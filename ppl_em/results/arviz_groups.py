@@ -51,7 +51,8 @@ def assemble(
         num_chains = chains.num_chains
         draws = named.added_to(copies, rng)
     else:
-        draws = sample(rng, _DEFAULT_NUM_SAMPLES if num_samples is None else num_samples)
+        by_default = approximation.num_distinct_draws or _DEFAULT_NUM_SAMPLES
+        draws = sample(rng, by_default if num_samples is None else num_samples)
         num_chains = 1
 
     groups |= export.draw_groups(program, get_scorer(), draws, num_chains, rng, pointwise)

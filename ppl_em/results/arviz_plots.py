@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 
 from ppl_em.backend import HostArrays
 from ppl_em.posterior.arviz_statistics import dataset, grouped, is_legacy
-from ppl_em.results.plots import literal
+from ppl_em.results.lettering import literal
 
 _COLUMNS = 3  # Panels in each row of a figure.
 _PANEL_HEIGHT = 1.8  # In inches.

@@ -8,11 +8,13 @@ import numpy as np
 
 from ppl_em.backend import HostArrays
 from ppl_em.posterior.approximations import Approximation
+from ppl_em.program.categories import num_levels
 from ppl_em.program.names import feature_names
 from ppl_em.program.scoring import Scorer
 from ppl_em.rows.members import owned_by
 
 _MAX_ROWS = 4000  # About how many rows are sampled.
+_MAX_ANSWERS = 2**19  # Categorical items are not drawn row by row, so they get about this many cells.
 _LEAST_UNITS = 30  # The fewest units that are asked for, however many rows each has.
 
 
@@ -29,6 +31,9 @@ class Clusters:
         shares: (components,): the mean responsibilities.
         names: The name of each feature.
         values: (rows, features), with NaN for a missing cell.
+        are_discrete: (features,).
+        num_levels: (features,): the levels of each categorical item, and 0 for any other feature.
+        level_names: For each feature, the labels of its levels if it has any.
     """
 
     def __init__(self, approximation: Approximation, params: HostArrays) -> None:
@@ -40,7 +45,9 @@ class Clusters:
         self.level = next(with_data, 0)
         self.whole = units.levels[self.level]
 
-        num_units = max(_MAX_ROWS * units.num_rows // self.whole.num_rows, _LEAST_UNITS)
+        are_items = all(num_levels(program.sites[name]) for name in self.whole.data) and not self.in_time
+        most_rows = max(_MAX_ANSWERS // self.whole.cells_in_a_row, _MAX_ROWS) if are_items else _MAX_ROWS
+        num_units = max(most_rows * units.num_rows // self.whole.num_rows, _LEAST_UNITS)
         self.rows = units.structure.repeated_rows(num_units)
         sample = units.of_rows(self.rows).with_rows(weights=np.ones(len(self.rows)))
         self.program = replace(program, tables=(sample,))
@@ -64,7 +71,12 @@ class Clusters:
             self.names += feature_names(program, site, values.shape[1])
             blocks.append(values)
         self.values = np.hstack(blocks)
-        self.is_discrete = all(site.support.is_discrete for site in sites)
+        widths = [block.shape[1] for block in blocks[1:]]
+        self.are_discrete = np.repeat(np.array([site.support.is_discrete for site in sites], bool), widths)
+        self.num_levels = np.repeat(np.array(list(map(num_levels, sites)), int), widths)
+        self.level_names: list[tuple[str, ...]] = []
+        for site, width in zip(sites, widths, strict=True):
+            self.level_names += dict(site.labels).get("category") or [()] * width
 
     @functools.cached_property
     def means(self) -> np.ndarray:

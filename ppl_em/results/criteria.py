@@ -12,6 +12,19 @@ from ppl_em.posterior.approximations import Approximation, repeated
 from ppl_em.posterior.arviz_statistics import smoothed
 from ppl_em.program.program import Program
 from ppl_em.program.scoring import Scorer
+from ppl_em.results.classification import Classification
+
+COLUMNS = (
+    "log_likelihood",
+    "num_params",
+    "num_observations",
+    "aic",
+    "bic",
+    "adjusted_bic",
+    "icl",
+    "entropy",
+    "smallest_class",
+)
 
 _MIN_UNITS = 200  # The fewest units of a table that LOO asks for, however wide it is.
 _MAX_UNITS = 2000  # The most units of a table that LOO leaves out in turn.
@@ -45,6 +58,29 @@ def bic(deviance: float, num_params: int, num_observations: float) -> float:
     return deviance + num_params * math.log(num_observations)
 
 
+def adjusted_bic(deviance: float, num_params: int, num_observations: float) -> float:
+    """Sclove's (1987) version of the BIC, whose penalty is lighter."""
+    return bic(deviance, num_params, (num_observations + 2) / 24)
+
+
+def of_fit(approximation: Approximation, deviance: float, num_params: int, classes: Classification) -> dict[str, float]:
+    """The entries of `Fit.criteria`, in the order of `COLUMNS`."""
+    count = num_observations(approximation.program)
+    own_bic = bic(deviance, num_params, count)
+    values = [
+        -deviance / 2,
+        num_params,
+        count,
+        deviance + 2 * num_params,
+        own_bic,
+        adjusted_bic(deviance, num_params, count),
+        own_bic + 2 * entropy(approximation, classes),
+        classes.certainty,
+        classes.smallest_share,
+    ]
+    return dict(zip(COLUMNS, values, strict=True))
+
+
 def num_observations(program: Program) -> float:
     """The units, or else the observed cells if all the data are one unit, as a GARCH series or one long vector is."""
     count = sum(table.structure.num_observations for table in program.tables)
@@ -61,11 +97,13 @@ def num_observations(program: Program) -> float:
     return sum(math.prod(site.value.shape) for site in data) - program.num_missing
 
 
-def entropy(approximation: Approximation, responsibilities: np.ndarray) -> float:
+def entropy(approximation: Approximation, classes: Classification) -> float:
     """Return the entropy of the assignments. A chain's is that of its whole path, at `params`."""
     if not approximation.sums_out:  # Hard EM is sure of every assignment.
         return 0.0
-    program = approximation.program
+    program, responsibilities = approximation.program, classes.shares
+    if all(table.structure.sequence_of_row is None for table in program.tables):
+        return classes.entropy
     found = 0.0
     start = 0
     for index in program.assigned:

@@ -10,7 +10,7 @@ from ppl_em.errors import UnsupportedModel, quoted
 from ppl_em.posterior.named_latents import NamedLatents
 from ppl_em.program.names import coordinates_of, dims_of, feature_names, row_labels
 from ppl_em.results.bands import Band, Bands
-from ppl_em.results.plots import axes_or_new, literal
+from ppl_em.results.lettering import axes_or_new, literal
 from ppl_em.results.quantities import Quantity, Subject, data_of, quantities_of
 
 _MOST_INTERVALS = 200  # A caterpillar of more groups shows this many, at evenly spaced ranks.

@@ -14,6 +14,7 @@ from ppl_em.program.coordinates import free_shape, is_circular, wrapped
 from ppl_em.program.names import entry_names
 from ppl_em.program.scoring import DRAWS_AT_ONCE
 from ppl_em.program.simulation import deterministics
+from ppl_em.results.zeros import with_zeros
 from ppl_em.tracing.supports import is_real, possible_entries
 
 if TYPE_CHECKING:
@@ -40,7 +41,9 @@ def draws_of(named: NamedLatents, from_all_rows: bool = False) -> HostArrays:
 
 def _num_draws(named: NamedLatents) -> int:
     size = sum(value.size for value in (named.approximation.params | named.means).values())
-    return int(np.clip(_MAX_CELLS // size, _MIN_DRAWS, _MAX_DRAWS))
+    count = int(np.clip(_MAX_CELLS // size, _MIN_DRAWS, _MAX_DRAWS))
+    distinct = named.approximation.num_distinct_draws or 1
+    return max(count // distinct, 1) * distinct  # Each of a bootstrap's refits must count equally.
 
 
 def _joint_and_unrepeated_draws(named: NamedLatents) -> tuple[HostArrays, HostArrays]:
@@ -94,7 +97,7 @@ def summary(named: NamedLatents, params: HostArrays, level: float) -> "pd.DataFr
             found[:, 3] = np.maximum(estimate, upper)
         if site.value.sources <= point_estimated:
             found[:, 1:] = np.nan
-        part = pd.DataFrame(found, entry_names(program, site), ["estimate", "sd", "lower", "upper"])
+        part = pd.DataFrame(with_zeros(site, found), entry_names(program, site), ["estimate", "sd", "lower", "upper"])
         is_possible = np.broadcast_to(possible_entries(site.support), site.value.shape).ravel()
         parts.append(part[is_possible])
     return pd.concat(parts)

@@ -20,14 +20,18 @@ from ppl_em.posterior import refinement
 from ppl_em.posterior.approximations import Approximation
 from ppl_em.posterior.named_latents import NamedLatents
 from ppl_em.posterior.outcome import Outcome
+from ppl_em.predictive.pairs import bivariate_residuals
+from ppl_em.predictive.residuals import residuals
 from ppl_em.program import hidden_values
 from ppl_em.program.imputation import impute
 from ppl_em.program.missing_draws import missing_draws
 from ppl_em.program.program import Program
 from ppl_em.program.scoring import Scorer
 from ppl_em.reading.other_rows import have_same_rows
+from ppl_em.resampling.bootstrap import bootstrapped, generating_values
 from ppl_em.results import arviz_groups, criteria, estimates, printing
 from ppl_em.results.by_row import defined, likeliest, stacked
+from ppl_em.results.classification import Classification
 from ppl_em.results.clusters import Clusters
 from ppl_em.results.new_rows import NewRowChecks, read_like
 from ppl_em.results.unclear_groups import warn_if_groups_are_unclear
@@ -112,6 +116,33 @@ class Fit:
         return 2 * self.num_params + self._deviance
 
     @in_float64
+    def criteria(self) -> "pd.Series":
+        """The figures by which fits are compared, and how surely this one sorts its units.
+
+        They are `log_likelihood`, `num_params`, `num_observations`, `aic`, `bic`, Sclove's `adjusted_bic`, `icl`,
+        `entropy`, which is 1 for a sure classification and 0 for none, and the share of the `smallest_class`.
+        """
+        import pandas as pd
+
+        return pd.Series(criteria.of_fit(self._approximation, self._deviance, self.num_params, self._classes))
+
+    @in_float64
+    def classification_table(self) -> "pd.DataFrame":
+        """A row for each class, with the mean responsibilities of the units that are likeliest in it."""
+        return self._classes.table()
+
+    @in_float64
+    def outcome_by_class(self, y: Any) -> "pd.DataFrame":
+        """Each class's mean of an outcome that was not in the model: `estimate`, `sd`, and a 95% interval.
+
+        It is corrected for misclassification. The errors take the classes' parameters as known.
+
+        Args:
+            y: A number for each row of `responsibilities()`, or NaN.
+        """
+        return self._classes.outcome_by_class(y)
+
+    @in_float64
     def responsibilities(self, *args: Any, **kwargs: Any) -> np.ndarray:
         """(units, components): the probability that each row, or each group of rows, came from each component.
 
@@ -128,6 +159,18 @@ class Fit:
                 indicators = hidden_values.component_indicators(level)
                 return level.reported(scorer.tables[program.main].mean_of(number, indicators, draws))
         return self._approximation.settings.operation.responsibilities(stacked(program, per_table, np.sum, 0.0))
+
+    @in_float64
+    def filtered(self, *args: Any, **kwargs: Any) -> np.ndarray:
+        """As `responsibilities` for a chain, but each step's are given only the steps so far."""
+        program, scorer = self._on(args, kwargs)
+        fitted = self._approximation_for(program)
+        per_table = [
+            scorer.tables[i].filtered(fitted.scoring_draws) if i in program.assigned else np.zeros(0)
+            for i in range(len(program.tables))
+        ]
+        per_table = defined(program, per_table, "has zero density under every component", program.assigned)
+        return fitted.settings.operation.responsibilities(stacked(program, per_table, np.sum, 0.0))
 
     @in_float64
     def assignments(self, *args: Any, **kwargs: Any) -> dict[str, np.ndarray]:
@@ -184,6 +227,32 @@ class Fit:
     def log_likelihood(self, *args: Any, **kwargs: Any) -> np.ndarray:
         """(units,), all that is hidden removed: at the mode for `EM`, else the posterior predictive density."""
         return self._log_likelihood(*self._on(args, kwargs))
+
+    @in_float64
+    def residuals(self, *args: Any, **kwargs: Any) -> dict[str, np.ndarray]:
+        """For each observed site, in its shape, the Normal quantile of each cell's predictive distribution function.
+
+        They are standard Normal if the model is right. The prediction is at `params`, with what is hidden averaged over
+        its prior, or in a chain given the earlier steps. A count is at the midpoint of its step, and a gap is NaN.
+        """
+        if (args or kwargs) and self.__outcome__.groups == "fitted":
+            raise UnsupportedModel(
+                'residuals takes every group for a new one, so it has no meaning under for_groups("fitted"). Subtract'
+                " the predictions of impute instead."
+            )
+        program = read_like(self._program, args, kwargs) if args or kwargs else self._program
+        return residuals(self._new_row_checks.ready_to_score(program, self._approximation.params), self._held)
+
+    @in_float64
+    def bivariate_residuals(self) -> "pd.DataFrame":
+        """For each pair of categorical items, Pearson's X² of their table against the fit's, per degree of freedom.
+
+        A value over about 4 says that the classes do not explain why the two items agree. The diagonal is NaN.
+        """
+        import pandas as pd
+
+        names, values = bivariate_residuals(self._program, self._held)
+        return pd.DataFrame(values, names, names)
 
     @in_float64
     def impute(self, *args: Any, **kwargs: Any) -> dict[str, np.ndarray]:
@@ -294,6 +363,24 @@ class Fit:
         first_method = outcome.method.partition(",")[0]
         found = Outcome.of_chains(f"{first_method}, {refined.method}", refined, start)
         return type(self)(dataclasses.replace(found, groups=outcome.groups))
+
+    @in_float64
+    def bootstrap(self, rng_key: Array, *, num_samples: int = 200, parametric: bool = False) -> "Fit":
+        """A new fit with the same `params`, whose draws and intervals come from refits to other data.
+
+        Each refit starts from this one, and gets its labels. Printing the result says how many failed.
+
+        Args:
+            rng_key: The same key gives the same draws.
+            num_samples: The data sets to refit.
+            parametric: Simulate them from the fit, with its missing cells, in place of resampling whole units.
+        """
+        outcome = self.__outcome__
+        start = time.perf_counter() - outcome.seconds  # The first fit's time counts too.
+        found = bootstrapped(
+            outcome, generator(rng_key), check_count("num_samples", num_samples, least=2), bool(parametric)
+        )
+        return type(self)(dataclasses.replace(outcome, approximation=found, seconds=time.perf_counter() - start))
 
     @in_float64
     def plot(self, features: Sequence[int | str] | None = None, ax: Any = None) -> Any:
@@ -418,6 +505,15 @@ class Fit:
         """The fit in which other rows share the values of a site that `latent=` names, as they would a parameter's."""
         other = self._named.as_parameters
         return self if other is self._approximation else Fit(dataclasses.replace(self.__outcome__, approximation=other))
+
+    @property
+    def _classes(self) -> Classification:
+        return Classification.of(self._program, self.responsibilities())
+
+    @property
+    def _held(self) -> HostArrays:
+        """The sites that keep their estimates when the model is run forwards."""
+        return generating_values(self._approximation)
 
     @functools.cached_property
     def _scorer(self) -> Scorer:

@@ -116,7 +116,7 @@ class FitForFittedGroups(Fit):
     def update(self, /, *args: Any, **kwargs: Any) -> Fit:
         """A new fit of the fitted rows and these together, since a group's statistics change with each of its rows."""
         start = time.perf_counter()
-        fitted = self._approximation
+        fitted = self._approximation.without_bootstrap
         if not hidden_by_group(self._program) and self._keeps_fitted_shapes(args, kwargs):
             return self._updated(self._read_batch(args, kwargs))
         if not isinstance(fitted, Solved) or not fitted.holds_all_rows or fitted.settings.forgetting:

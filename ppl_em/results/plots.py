@@ -13,34 +13,19 @@ from matplotlib.ticker import MaxNLocator
 from ppl_em.backend import HostArrays
 from ppl_em.errors import UnsupportedModel, quoted
 from ppl_em.fitting.records import Start
-from ppl_em.results import timeline
+from ppl_em.results import category_plots, timeline
 from ppl_em.results.clusters import Clusters
+from ppl_em.results.lettering import axes_or_new, beside, literal
 
 _MAX_LEGEND = 10  # The most components in a legend.
 _LEAST_SHARE = 5e-4  # A smaller share of the rows would read as 0.0% in the legend.
 _MAX_PROFILE = 24  # The most discrete features that are drawn as lines. More become a heat map.
+_PANEL_WIDTH = 5.0  # In inches.
 _GRID = 64  # Points along each axis of the grid on which a contour is found.
 _DARKER = (0.7, 0.7, 0.7, 1)  # RGBA factors that turn the colour of a component's points into that of its line.
-_MAX_NAME = 40  # In characters. A longer name loses its middle.
 _MAX_BARS = 80  # Whole numbers get a bar for each value if their range is less than this.
 _FEWEST_FOR_OUTLINE = 3  # A component with fewer rows gets no outline.
 _LEAST_RESPONSIBILITY = 0.3  # A component's line spans the rows for which its responsibility is larger.
-
-
-def literal(name: object) -> str:
-    """A name as matplotlib must be given it, to show it as it is and not as mathematics."""
-    text = "".join(character if character.isprintable() else " " for character in str(name))
-    if len(text) > _MAX_NAME:
-        text = f"{text[:24]}...{text[-13:]}"
-    return text.replace("$", r"\$")
-
-
-def axes_or_new(ax: Any) -> Any:
-    if ax is not None:
-        return ax
-    from matplotlib import pyplot
-
-    return pyplot.subplots(layout="constrained")[1]
 
 
 def components(clusters: Clusters, features: Sequence[int | str] | None, ax: Any) -> Any:
@@ -50,37 +35,88 @@ def components(clusters: Clusters, features: Sequence[int | str] | None, ax: Any
             f"{quoted(list(clusters.table.observed))} has no observed values to draw. Plot your own data, coloured by"
             " fit.responsibilities()."
         )
-    chosen = sorted(clusters.telling[:2]) if features is None else _positions(features, clusters.names)
+    chosen = None if features is None else _positions(features, clusters.names)
     ax = axes_or_new(ax)
-    count = len(clusters.shares)
-    palette = colormaps["tab10" if count <= 10 else "tab20"]
-    colours = palette(np.arange(count) % 20)
-    if clusters.in_time and (features is None or len(chosen) == 1):
-        feature = None if features is None else chosen[0]
-        timeline.draw(ax, clusters, colours, feature, list(map(literal, clusters.names)))
-    elif features is None and clusters.is_discrete and len(clusters.names) > _MAX_PROFILE:
-        return _heat_map(ax, clusters)
-    elif features is None and clusters.is_discrete and len(clusters.names) > 2:
-        _profiles(ax, clusters, colours)
-    elif len(chosen) == 2:
-        _pairs(ax, clusters, colours, chosen)
+    if clusters.in_time and (chosen is None or len(chosen) == 1):
+        timeline.draw(
+            ax, clusters, _colours(clusters), chosen[0] if chosen else None, list(map(literal, clusters.names))
+        )
+        _add_legend(ax, clusters)
+        return ax
+    by_kind = _by_kind(clusters, chosen)
+    panels = _panels(ax, len(by_kind))
+    for panel, own in zip(panels, by_kind, strict=True):
+        _draw_panel(panel, clusters, own, are_chosen=chosen is not None)
+    return panels[0]
+
+
+def _by_kind(clusters: Clusters, chosen: list[int] | None) -> list[list[int]]:
+    """The features of each panel: the measurements, the counts and the categorical items, if there are any.
+
+    A measurement and a count that were asked for together share a panel.
+    """
+    features = list(range(len(clusters.names))) if chosen is None else chosen
+    items = [each for each in features if clusters.num_levels[each]]
+    others = [each for each in features if each not in items]
+    counts = [each for each in others if clusters.are_discrete[each] and chosen is None]
+    return [kind for kind in ([each for each in others if each not in counts], counts, items) if kind]
+
+
+def _panels(ax: Any, count: int) -> list[Any]:
+    """Axes side by side in the place of `ax`, which becomes the first."""
+    if count == 1:
+        return [ax]
+    figure = ax.figure
+    if ax.get_subplotspec() is None:
+        left, bottom, width, height = ax.get_position().bounds
+        ax.set_position((left, bottom, 0.8 * width / count, height))
+        places = [(left + index * width / count, bottom, 0.8 * width / count, height) for index in range(1, count)]
+        return [ax, *map(figure.add_axes, places)]
+    if figure.axes == [ax] and figure is figure.figure:  # The figure is this plot's alone, so it may grow.
+        figure.set_figwidth(max(figure.get_figwidth(), _PANEL_WIDTH * count))
+    first, *others = ax.get_subplotspec().subgridspec(1, count)
+    ax.set_subplotspec(first)
+    return [ax, *map(figure.add_subplot, others)]
+
+
+def _draw_panel(ax: Any, clusters: Clusters, features: list[int], are_chosen: bool) -> None:
+    """Draw some features of one kind. Unless they `are_chosen` by the user, the most telling stand for many."""
+    colours = _colours(clusters)
+    are_discrete = clusters.are_discrete[features].all()
+    most_levels = clusters.num_levels[features].max()
+    has_classes = len(colours) > 1
+    shown = features if are_chosen else sorted([each for each in clusters.telling if each in features][:2])
+    if most_levels > 2 or (most_levels and len(features) <= 2 and (has_classes or clusters.covariate is None)):
+        category_plots.draw(ax, clusters, features)
+        return
+    if are_discrete and len(features) > _MAX_PROFILE:
+        _heat_map(ax, clusters, features)
+        return
+    if are_discrete and len(features) > 2:
+        _profiles(ax, clusters, colours, features)
+    elif len(shown) == 2:
+        _pairs(ax, clusters, colours, shown)
     elif (covariate := clusters.covariate) is not None:
-        _against(ax, clusters, colours, covariate, chosen[0])
+        _against(ax, clusters, colours, covariate, shown[0])
     else:
-        _histogram(ax, clusters, colours, chosen[0])
-    if count > 1:
-        _add_legend(ax, clusters, colours)
-    return ax
+        _histogram(ax, clusters, colours, shown[0])
+    _add_legend(ax, clusters)
 
 
-def _add_legend(ax: Any, clusters: Clusters, colours: np.ndarray) -> None:
+def _colours(clusters: Clusters) -> np.ndarray:
+    count = len(clusters.shares)
+    return colormaps["tab10" if count <= 10 else "tab20"](np.arange(count) % 20)
+
+
+def _add_legend(ax: Any, clusters: Clusters) -> None:
+    colours = _colours(clusters)
+    if len(colours) == 1:
+        return
     largest = np.argsort(-clusters.shares)[:_MAX_LEGEND]
     shown = sorted(k for k in largest if clusters.shares[k] >= _LEAST_SHARE)
     handles = [Line2D([], [], color=colours[k], linewidth=5) for k in shown]
     labels = [f"{k}: {clusters.shares[k]:.1%}" for k in shown]
-    beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
-    place = beside if ax.figure.figure.get_layout_engine() else {}  # Only a layout makes room beside the axes.
-    ax.legend(handles, labels, title="state" if clusters.in_time else "component", **place)
+    ax.legend(handles, labels, title="state" if clusters.in_time else "component", **beside(ax))
 
 
 def starts(ax: Any, record: Sequence[Start]) -> None:
@@ -143,7 +179,7 @@ def _positions(features: Sequence[int | str], names: list[str]) -> list[int]:
 
 def _scatter(ax: Any, clusters: Clusters, colours: np.ndarray, points: np.ndarray) -> None:
     blended = np.clip(np.nan_to_num(clusters.responsibilities) @ colours, 0, 1)
-    if clusters.is_discrete:  # Without jitter, equal rows would hide one another.
+    if clusters.are_discrete.any():  # Without jitter, equal rows would hide one another.
         jitter = np.random.default_rng(0).uniform(-0.25, 0.25, points.shape)
         has_fractions = (points % 1).any(0)
         points = points + np.where(has_fractions, 0.0, jitter)
@@ -170,7 +206,7 @@ def _pairs(ax: Any, clusters: Clusters, colours: np.ndarray, chosen: list[int]) 
         ticks = np.linspace(-3.5, 3.5, _GRID)  # In standard deviations.
         grid = mean + np.stack(np.meshgrid(ticks, ticks), -1) @ root.T
         ordered = grid.reshape(-1, 2)[:, np.argsort(chosen)]
-        has_density = not clusters.is_discrete and variances[0] > 0
+        has_density = not clusters.are_discrete[chosen].any() and variances[0] > 0
         density = clusters.densities(ordered) if has_density else None
         if density is None or not density[:, k].any():
             angles = np.linspace(0, 2 * np.pi, 100)
@@ -189,7 +225,7 @@ def _against(ax: Any, clusters: Clusters, colours: np.ndarray, covariate: np.nda
     response = clusters.values[:, feature]
     _scatter(ax, clusters, colours, np.column_stack([covariate, response]))
     ax.set(xlabel="covariate", ylabel=literal(clusters.names[feature]))
-    if clusters.is_discrete:
+    if clusters.are_discrete[feature]:
         return
     seen_weights = clusters.responsibilities.T * ~np.isnan(response)
     for colour, weights in zip(colours, seen_weights, strict=True):
@@ -204,7 +240,8 @@ def _histogram(ax: Any, clusters: Clusters, colours: np.ndarray, feature: int) -
     seen = ~np.isnan(clusters.values[:, feature])
     values = clusters.values[seen, feature]
     weights = clusters.responsibilities[seen]
-    by_value = clusters.is_discrete and np.ptp(values) < _MAX_BARS
+    is_discrete = clusters.are_discrete[feature]
+    by_value = is_discrete and np.ptp(values) < _MAX_BARS
     num_bins = int(np.clip(2 * np.sqrt(len(values)), 10, 70))
     edges = np.histogram_bin_edges(values, num_bins)
     if by_value:
@@ -213,7 +250,7 @@ def _histogram(ax: Any, clusters: Clusters, colours: np.ndarray, feature: int) -
     ax.hist(stack, edges, weights=weights, stacked=True, density=True, color=colours, alpha=0.45)
     ax.set(xlabel=literal(clusters.names[feature]), ylabel="probability" if by_value else "density")
     grid = np.linspace(values.min(), values.max(), 400)
-    if clusters.is_discrete:
+    if is_discrete:
         grid = np.unique(grid.round())
     density = clusters.densities(grid[:, None])
     if density is not None:
@@ -225,17 +262,20 @@ def _histogram(ax: Any, clusters: Clusters, colours: np.ndarray, feature: int) -
         ax.set_ylim(0, min(ax.get_ylim()[1], 2 * top))
 
 
-def _profiles(ax: Any, clusters: Clusters, colours: np.ndarray) -> None:
+def _profiles(ax: Any, clusters: Clusters, colours: np.ndarray, features: list[int]) -> None:
     for k in np.flatnonzero(clusters.responsibilities.sum(0) >= 1):
-        ax.plot(clusters.means[k], color=colours[k], marker="o")
-    ax.set(ylabel="mean in the component")
-    ax.set_xticks(range(len(clusters.names)), map(literal, clusters.names), rotation=45, ha="right")
+        ax.plot(clusters.means[k, features], color=colours[k], marker="o")
+    ax.set(ylabel=_what_a_mean_is(clusters, features))
+    ax.set_xticks(range(len(features)), [literal(clusters.names[each]) for each in features], rotation=45, ha="right")
 
 
-def _heat_map(ax: Any, clusters: Clusters) -> Any:
+def _heat_map(ax: Any, clusters: Clusters, features: list[int]) -> None:
     shown = np.sort(np.argsort(-clusters.shares)[: 2 * _MAX_LEGEND])
-    image = ax.imshow(clusters.means[shown], aspect="auto", interpolation="nearest", cmap="Blues")
-    ax.figure.colorbar(image, ax=ax, label="mean in the component")
+    image = ax.imshow(clusters.means[shown][:, features], aspect="auto", interpolation="nearest", cmap="Blues")
+    ax.figure.colorbar(image, ax=ax, label=_what_a_mean_is(clusters, features))
     ax.set(xlabel="feature", ylabel="component")
     ax.set_yticks(range(len(shown)), [f"{k}: {clusters.shares[k]:.1%}" for k in shown])
-    return ax
+
+
+def _what_a_mean_is(clusters: Clusters, features: list[int]) -> str:
+    return "probability in the component" if clusters.num_levels[features].all() else "mean in the component"

@@ -9,6 +9,7 @@ from ppl_em.backend import HostArrays, num_draws
 from ppl_em.posterior.approximations import Approximation, Sampled
 from ppl_em.posterior.outcome import Outcome
 from ppl_em.posterior.refinement import Refined
+from ppl_em.results.zeros import with_zeros
 from ppl_em.updates.plan import describe
 
 _MAX_VALUES = 12  # A site with more scalars is shown by its shape and range.
@@ -73,13 +74,13 @@ def _convergence_line(approximation: Approximation, converged: bool) -> str:
 
 
 def as_text(outcome: Outcome, params: HostArrays) -> str:
-    rows = _rows(params)
+    rows = _rows(outcome, params)
     width = max(len(name) for name, _ in rows)
     return "\n".join([*_headlines(outcome), *(f"  {name:<{width}}  {values}" for name, values in rows)])
 
 
 def as_html(outcome: Outcome, params: HostArrays) -> str:
-    rows = "".join(f"<tr>{_cell(name)}{_cell(values)}</tr>" for name, values in _rows(params))
+    rows = "".join(f"<tr>{_cell(name)}{_cell(values)}</tr>" for name, values in _rows(outcome, params))
     headlines = "<br>".join(map(html.escape, _headlines(outcome)))
     return f"<p>{headlines}</p><table>{rows}</table>"
 
@@ -88,8 +89,9 @@ def _cell(text: str) -> str:
     return f'<td style="text-align:left">{html.escape(text)}</td>'
 
 
-def _rows(params: HostArrays) -> list[tuple[str, str]]:
-    rows = [(name, _values(value)) for name, value in list(params.items())[:_MAX_SITES]]
+def _rows(outcome: Outcome, params: HostArrays) -> list[tuple[str, str]]:
+    sites = outcome.approximation.program.sites
+    rows = [(name, _values(with_zeros(sites.get(name), value))) for name, value in list(params.items())[:_MAX_SITES]]
     if len(params) > _MAX_SITES:
         rows.append(("...", f"and {len(params) - _MAX_SITES} more sites"))
     return rows

@@ -38,11 +38,11 @@ def observed_and_replicated(program: Program, clusters: Clusters, draws: HostArr
     replicated = np.where(np.isnan(observed), np.nan, replicated)
     features = sorted(clusters.telling[:_MAX_FEATURES])
     columns = {clusters.names[j]: (observed[:, j], replicated[..., j]) for j in features}
-    if clusters.is_discrete and width > 2:  # Single features say nothing of how they go together.
+    if clusters.are_discrete.all() and width > 2:  # Single features say nothing of how they go together.
         totals = np.nansum(observed, -1), np.nansum(replicated, -1)
         first_two = dict(list(columns.items())[:2])
         columns = {"total of a row": totals} | first_two
-    return _seen_and_varying(columns, int if clusters.is_discrete else float)
+    return _seen_and_varying(columns, int if clusters.are_discrete.all() else float)
 
 
 def whole_and_replicated(approximation: Approximation) -> tuple[HostArrays, HostArrays]:

@@ -26,7 +26,9 @@ from ppl_em.results.comparison import Entry
 from ppl_em.results.fit import Fit
 from ppl_em.results.quantities import has_assignments
 from ppl_em.results.replicates import observed_and_replicated, whole_and_replicated
+from ppl_em.results.report_checks import Residuals, criteria_of, residuals_of
 from ppl_em.results.report_scalars import scalars_to_show, tables_of_estimates, varying_draws
+from ppl_em.results.selected import Selection
 from ppl_em.updates.plan import Explanation
 
 _MAX_SUMMARY_ROWS = 40  # Scalars in a table of estimates.
@@ -49,6 +51,7 @@ class _Clustering:
     entries: list[Entry]
     clusters: Clusters | None  # Effects that are integrated out together leave no rows to sample.
     pictures: dict[str, str] = field(default_factory=dict)
+    residuals: Residuals | None = None
     no_predictive: str = ""  # Why there is no predictive check, if the model cannot be sampled.
 
     @property
@@ -57,13 +60,15 @@ class _Clustering:
 
 
 @in_float64
-def report(fits: Fit | Mapping[str, Any], path: str | os.PathLike[str], reference: str | None = None) -> Path:
+def report(
+    fits: Fit | Selection | Mapping[str, Any], path: str | os.PathLike[str], reference: str | None = None
+) -> Path:
     """Write a verdict on the fits, with their estimates, diagnostics and plots, as one self-contained HTML file.
 
     If no fit is refined or sampled, a small one is refined here, to learn whether its intervals can be trusted.
 
     Args:
-        fits: As for `compare`, or one fit.
+        fits: As for `compare`, or one fit, or the result of `select`, whose table is then shown with its best fit.
         path: The file to write, which is returned.
         reference: As for `compare`.
     """
@@ -71,6 +76,9 @@ def report(fits: Fit | Mapping[str, Any], path: str | os.PathLike[str], referenc
 
     from ppl_em.results import arviz_plots
 
+    selection = fits if isinstance(fits, Selection) else None
+    if isinstance(fits, Selection):
+        fits = fits.best
     with replacing(path) as temporary:
         entries = comparison.entries_of({fits.__outcome__.method: fits} if isinstance(fits, Fit) else fits)
         checks, unchecked = _checks(entries) if reference is None else ([], "")
@@ -80,6 +88,7 @@ def report(fits: Fit | Mapping[str, Any], path: str | os.PathLike[str], referenc
             for clustering in clusterings[:_MAX_PICTURED_FITS]:
                 _add_pictures(clustering, chosen)
             effects = {entry.name: _effect_pictures(entry) for entry in entries[:_MAX_PICTURED_FITS]}
+            choice = selection and _encoded(selection.plot(_new_axes()).figure)
             overlay = _overlay(entries + checks, chosen)
             traces = {entry.name: _traces(entry) for entry in entries[:_MAX_PICTURED_FITS] if _has_traces(entry)}
         environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
@@ -88,6 +97,9 @@ def report(fits: Fit | Mapping[str, Any], path: str | os.PathLike[str], referenc
         page = environment.from_string(template).render(
             findings=verdict.findings(entries, chosen, unchecked),
             num_fits=len(entries),
+            selection=selection,
+            choice=choice,
+            criteria={} if selection else criteria_of(entries),
             estimates=tables_of_estimates(entries + checks, _MAX_SUMMARY_ROWS),
             solutions=clusterings,
             effects=effects,
@@ -117,7 +129,7 @@ def _checks(entries: list[Entry]) -> tuple[list[Entry], str]:
     entry = entries[-1]
     if entry.program.cells_per_pass > _MAX_CHECKED_CELLS or entry.program.num_coordinates > _MAX_CHECKED_PARAMS:
         return [], "At this size a check takes time. Add fit.refine(key) or a Gibbs fit to the report."
-    if isinstance(entry.approximation, Solved) and entry.approximation.on_a_boundary:
+    if isinstance(fitted := entry.approximation.without_bootstrap, Solved) and fitted.on_a_boundary:
         return [], "With spare components a check takes time. Add fit.refine(key) or a Gibbs fit to the report."
     try:
         refined = refinement.refine(entry.approximation, np.random.default_rng(0), _DRAWS_FOR_CHECK)
@@ -163,7 +175,7 @@ def _agree(first: Clusters, second: Clusters) -> bool:
 
 
 def _add_pictures(clustering: _Clustering, reference: Entry) -> None:
-    from ppl_em.results import arviz_plots, plots
+    from ppl_em.results import arviz_plots, check_plots, plots
 
     pictures = clustering.pictures
     clusters = clustering.clusters
@@ -174,6 +186,9 @@ def _add_pictures(clustering: _Clustering, reference: Entry) -> None:
         pictures["starts"] = _encoded(ax.figure)
     if clusters and clusters.names:
         pictures["components"] = _encoded(plots.components(clusters, None, _new_axes()).figure)
+    clustering.residuals = residuals_of(clustering.entries[0])
+    if clustering.residuals.by_site:
+        pictures["residuals"] = _encoded(check_plots.quantiles(clustering.residuals.by_site))
     # A fit with draws is preferred, and then the reference.
     entry = max(clustering.entries, key=lambda entry: (bool(entry.draws), entry is reference))
     try:

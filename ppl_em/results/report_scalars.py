@@ -10,6 +10,7 @@ from ppl_em.program.names import entry_names
 from ppl_em.results.comparison import Entry
 from ppl_em.results.estimates import spreads
 from ppl_em.results.quantities import Subject, quantities_of
+from ppl_em.results.zeros import with_zeros
 from ppl_em.tracing.supports import possible_entries
 
 Scalar = tuple[str, int]  # A site, and a flat position in it.
@@ -89,7 +90,8 @@ def _estimate(entry: Entry, site: str, position: int) -> tuple[str, str]:
     """Format an estimate and its 95% interval, with as many digits as the spread makes meaningful."""
     value = entry.params[site].flat[position]
     draws = entry.draws[site].reshape(-1, entry.params[site].size)[:, position] if entry.draws else np.array([value])
-    ((_, sd, lower, upper),) = spreads(value, draws, 0.95, is_circular(entry.program.sites[site].support))
+    own = entry.program.sites[site]
+    ((value, sd, lower, upper),) = with_zeros(own, spreads(value, draws, 0.95, is_circular(own.support)))
     if not 0 < sd < np.inf:
         return f"{value:.6g}", ""
     certain_digits = np.ceil(np.log10(abs(value) / sd + 1))

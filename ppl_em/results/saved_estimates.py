@@ -138,6 +138,8 @@ def _chains_in(tree: Tree) -> Chains | None:
     """The draws in an approximation's tree. Weighted ones are resampled systematically, as one chain."""
     if "draws" in tree:
         return Chains(tree["draws"], tree["diagnostics"])
+    if "refits" in tree:
+        return Chains(tree["refits"], {"refit": np.arange(num_draws(tree["refits"]))[None]})
     if "weighted" not in tree:
         return None
     draws = tree["weighted"]["draws"]

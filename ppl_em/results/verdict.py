@@ -30,16 +30,15 @@ class Answer(NamedTuple):
 
 
 class Finding(NamedTuple):
-    """An answer to one question, with the fits that give it."""
+    """One answer to a question, with the fits that give it."""
 
-    question: str
     level: str
     text: str
     details: dict[str, str]  # Each fit's `Answer.detail`, by the fit's name.
 
 
-def findings(entries: list[Entry], reference: Entry, unchecked: str) -> list[Finding]:
-    """Return each distinct answer once. `unchecked` says why there is no trusted reference, if there is none."""
+def findings(entries: list[Entry], reference: Entry, unchecked: str) -> dict[str, list[Finding]]:
+    """Return each question's distinct answers. `unchecked` says why there is no trusted reference, if there is none."""
     questions: dict[str, Callable[[Entry], Answer | None]] = {
         "Did it converge?": _convergence,
         "Did the starts agree?": _agreement,
@@ -48,14 +47,15 @@ def findings(entries: list[Entry], reference: Entry, unchecked: str) -> list[Fin
         "Are the effects integrated out accurately?": _integration,
         "Can the intervals be trusted?": lambda entry: _intervals(entry, reference, unchecked),
     }
-    found: dict[tuple[str, str, str], dict[str, str]] = {}
+    found: dict[str, dict[tuple[str, str], Finding]] = {}
     for (question, ask), entry in itertools.product(questions.items(), entries):
         answer = ask(entry)
         if answer is None:  # The question does not apply to this model.
             continue
-        details = found.setdefault((question, answer.level, answer.text), {})
-        details[entry.name] = answer.detail
-    return [Finding(question, level, text, details) for (question, level, text), details in found.items()]
+        level, text, detail = answer
+        finding = found.setdefault(question, {}).setdefault((level, text), Finding(level, text, {}))
+        finding.details[entry.name] = detail
+    return {question: list(answers.values()) for question, answers in found.items()}
 
 
 def doubts(entry: Entry) -> list[str] | None:

@@ -14,7 +14,7 @@ from ppl_em.backend import memory
 from ppl_em.backend.files import replacing
 from ppl_em.errors import TooLarge
 
-FORMAT = 6  # The number of the format that is written. docs/architecture.md says when to raise it.
+FORMAT = 7  # The number of the format that is written. docs/architecture.md says when to raise it.
 _VERSION_ATTRIBUTE = "ppl_em_format"
 _GROUP = "ppl_em"
 

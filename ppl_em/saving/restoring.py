@@ -36,6 +36,7 @@ from ppl_em.program.coordinates import Coordinates, Shear, Shift
 from ppl_em.program.density import site_log_densities
 from ppl_em.program.program import Program
 from ppl_em.reading.reader import read
+from ppl_em.resampling.bootstrap import Bootstrapped
 from ppl_em.rows.elsewhere import Rest, with_rest
 from ppl_em.saving import archive, migration, release
 from ppl_em.tracing import conversion
@@ -212,6 +213,9 @@ def _approximation_from(tree: Tree, program: Program, saved: Saved) -> Approxima
         chains = _chains_from(tree)
         source = _approximation_from(tree["source"], program, saved)
         found = Refined(source, chains, ImportanceSummary(*tree["weighing"]))
+    elif tree["kind"] == "Bootstrapped":
+        source = _approximation_from(tree["source"], program, saved)
+        found = Bootstrapped(source, tree["refits"], tree["is_parametric"], tree["num_failed"])
     elif tree["kind"] == "Sampled":
         found = Sampled(plain, _chains_from(tree))
     elif tree["kind"] == "Prototypes":

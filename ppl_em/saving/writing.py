@@ -26,6 +26,7 @@ from ppl_em.program.coordinates import Shear
 from ppl_em.program.density import site_log_densities
 from ppl_em.program.program import Program
 from ppl_em.program.tables import Table
+from ppl_em.resampling.bootstrap import Bootstrapped
 from ppl_em.rows.elsewhere import rest_of
 from ppl_em.saving import archive, release, restoring
 from ppl_em.saving.restoring import Differs, Saved, Tree
@@ -150,6 +151,11 @@ def _tree_of(approximation: Approximation) -> Tree:
         "params": approximation.params,
         "starts": [(start.history, bool(start.agrees), start.failure) for start in approximation.starts],
     }
+    if isinstance(approximation, Bootstrapped):
+        own = {"refits": approximation.draws, "is_parametric": approximation.is_parametric}
+        return (
+            tree | own | {"source": _tree_of(approximation.without_bootstrap), "num_failed": approximation.num_failed}
+        )
     if isinstance(approximation, Refined):
         tree |= {"kind": "Refined", "source": _tree_of(approximation.original), "weighing": [*approximation.importance]}
     if isinstance(approximation, Reweighted):
@@ -232,6 +238,7 @@ def _for_arviz(outcome: Outcome, program: Program) -> dict[str, Any]:
     chains = approximation.chains if isinstance(approximation, Sampled) else None
     num_scalars = sum(value.size for value in approximation.params.values())
     count = np.clip(_MAX_POSTERIOR_CELLS // num_scalars, 1, _MAX_POSTERIOR_DRAWS)
+    count = min(count, approximation.num_distinct_draws or count)
     with contextlib.suppress(FitError):
         draws = chains.draws if chains else approximation.quick_sample(int(count))
         groups["posterior"] = export.of_sites(program, draws, chains.num_chains if chains else 1)

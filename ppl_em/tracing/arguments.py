@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from numpyro.handlers import condition
 from numpyro.primitives import Messenger
 
 from ppl_em.backend import memory, private
@@ -128,6 +129,14 @@ class Call:
         other.notes = copy.deepcopy(self.notes)
         other.incomplete = set(self.incomplete)
         other.unconverted = None
+        return other
+
+    def observing(self, values: Mapping[str, np.ndarray]) -> "Call":
+        """The same call, in which some observed sites have these values in place of their own."""
+        other = self.with_arguments({})
+        other.model = condition(self.model, data=dict(values))
+        # It gets its own record of arrays, or each data set would stay alive in this call's.
+        vars(other).update(_views=dict(self._views), _named=dict(self._named))
         return other
 
     def _frame_of(self, array: Any) -> Any:

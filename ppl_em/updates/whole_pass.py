@@ -28,11 +28,15 @@ class TablePass:
 
     def summed(self, natural: tuple[Sums, ...], fitted: Statistics, values: Arrays) -> Totals:
         """Return the log likelihood and the expected sums, with all that is hidden summed out."""
-        if not self.kernel.has_hidden and self.kernel.is_linear:  # The fit's sums hold for any parameters.
-            return Totals(bound_of(self._own(natural), self._own(fitted.sums)), self._own(fitted.sums), {})
         given = self._parameters(natural, fitted, values)
         totals = inlined(passes.sum_shard)(self.kernel, SOFT, given, np.zeros(()), self.shard)
         return self.pool.restored(totals, self._own(natural), self.squares) if self.pool else totals
+
+    def summed_on_fitted_rows(self, natural: tuple[Sums, ...], fitted: Statistics, values: Arrays) -> Totals:
+        """As `summed`, but where nothing is hidden the fit's own sums hold for any parameters, and save the pass."""
+        if self.kernel.has_hidden or not self.kernel.is_linear:
+            return self.summed(natural, fitted, values)
+        return Totals(bound_of(self._own(natural), self._own(fitted.sums)), self._own(fitted.sums), {})
 
     def drawn(
         self, natural: tuple[Sums, ...], fitted: Statistics, values: Arrays, key: Array, has_repeats: bool

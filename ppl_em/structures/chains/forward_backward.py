@@ -12,6 +12,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Annotated, Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import entr
@@ -130,6 +131,21 @@ class ForwardBackward(LocalInference):
             memories = self._on_path(tile, messages)[:, None]
             return (memories * self.components(messages.after)).reshape(-1, tile.size)
         return self._given_the_next(tile, jnp.where(tile.columns[LINK], messages.before, 0.0), messages.after)
+
+    def log_pairs_after(self, before: ByStep) -> ByPair:
+        """The log probability of each row's pairs, given that row and the log forward message `before` it."""
+
+        def of_rows(tile: Tile, before: ByMemory, emitted: ByComponent) -> ByPair:
+            predicted = self._with_moves(tile, jnp.where(tile.columns[LINK], before, 0.0))
+            joint = predicted.reshape(-1, *emitted.shape) + emitted
+            return jax.nn.log_softmax(joint.reshape(-1, tile.size), 0)
+
+        return by_row(self.lanes.map_rows(of_rows, before, self.emitted))
+
+    @property
+    def forward_messages(self) -> ByStep:
+        before, _ = self._filtered
+        return before
 
     def entropy(self) -> Array:
         """The entropy of the whole path: that of each step given the next, plus that of each sequence's end."""

@@ -1,6 +1,7 @@
 """The scores of sequences: each one's likelihood, its paths, and expectations given the whole of it."""
 
 import functools
+from collections.abc import Collection
 from dataclasses import replace
 
 import jax
@@ -9,8 +10,9 @@ import numpy as np
 
 from ppl_em.backend import Array, Arrays, HostArrays, jit_either, jit_hot, jit_serial, num_draws, on_all_cores, on_host
 from ppl_em.backend.randomness import quick_key
+from ppl_em.errors import UnsupportedModel, quoted
 from ppl_em.graph.nodes import Function
-from ppl_em.program.density import RowDensity
+from ppl_em.program.density import RowDensity, density_of
 from ppl_em.program.program import Program
 from ppl_em.program.scoring import TableScorer, averaged, each_draw, stacked_draws
 from ppl_em.rows.shards import Shard, Tile
@@ -37,6 +39,27 @@ class ChainScorer(TableScorer):
         """A sequence's steps are added up before the draws are averaged."""
         by_draw = map(self.sized_for(draws).of_units, each_draw(draws, self.progress_bar))
         return functools.reduce(np.logaddexp, by_draw) - np.log(num_draws(draws))
+
+    def filtered(self, draws: HostArrays) -> np.ndarray:
+        if lasting := self._steps.description.lasting:
+            raise UnsupportedModel(
+                f"filtered gives a row for each step, and {quoted(list(lasting))} has one for each sequence. Pass the"
+                " steps so far to responsibilities."
+            )
+        density = self.sized_for(draws).density
+        total = np.zeros(())
+        for values in each_draw(draws, self.progress_bar):
+            log_pairs = self.shards.map(_log_pairs, density, density, values)
+            total = total + np.exp(log_pairs).reshape(len(log_pairs), -1, self.table.num_components).sum(1)
+        with np.errstate(divide="ignore"):
+            return self.table.probabilities(np.log(total))
+
+    def log_predicted_pairs(self, values: HostArrays, given: Collection[str]) -> np.ndarray:
+        """The log probability of each pair, given the earlier steps and only these observed sites of its own step."""
+        table = self.table
+        unseen = table.data.keys() - {*given, *table.label_sites}
+        without = table.with_pieces(lambda pieces: tuple(each for each in pieces if each.site not in unseen))
+        return self.shards.map(_log_pairs, self.density, density_of(without), values)
 
     def for_hard_em(self, responsibilities: np.ndarray, params: HostArrays) -> np.ndarray:
         """The indicators of the likeliest path, with NaN in the rows that have no density.
@@ -66,7 +89,7 @@ class ChainScorer(TableScorer):
     def entropy(self, reported: np.ndarray, params: HostArrays) -> float:
         return float(self.shards.total(_entropy, self.density, params))
 
-    def _mean_given(self, function: Function, values: HostArrays) -> np.ndarray:
+    def mean_given(self, function: Function, values: HostArrays) -> np.ndarray:
         return self.shards.map(_mean, self.density, function, values)
 
     def _likeliest_path(self, values: HostArrays) -> np.ndarray:
@@ -91,6 +114,16 @@ class ChainScorer(TableScorer):
 @jit_either(on_host, jit_serial)
 def _log_normalizer(density: RowDensity, values: Arrays, shard: Shard) -> Array:
     return shard.map(lambda tile: density.inferred(values, tile).log_normalizer())
+
+
+@jit_either(on_host, jit_serial)
+def _log_pairs(density: ChainDensity, of_own_step: ChainDensity, values: Arrays, shard: Shard) -> Array:
+    """The log probability of each pair, with the earlier steps under `density` and its own under `of_own_step`."""
+
+    def of_tile(tile: Tile) -> Array:
+        return of_own_step.inferred(values, tile).log_pairs_after(density.inferred(values, tile).forward_messages)
+
+    return shard.map(of_tile)
 
 
 @jit_either(on_host, jit_serial)

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -14,6 +14,7 @@ from ppl_em.backend import HostArrays
 from ppl_em.families.base import OPAQUE
 from ppl_em.graph.nodes import Function, Node, sources_of
 from ppl_em.program.program import Program
+from ppl_em.program.scenarios import Scenario
 from ppl_em.program.structure import Dimensions, Structure
 from ppl_em.program.tables import Table
 from ppl_em.rows.table_rows import Rows
@@ -126,6 +127,10 @@ class HiddenChains(Structure):
         found[rows.unit_number[rows.is_observed]] = rows.weights[rows.is_observed]
         return found
 
+    @property
+    def independent_unit_of_row(self) -> np.ndarray | None:
+        return self.steps.rows.unit_number if self.description.num_sequences > 1 else None
+
     def by_unit(self, of_rows: np.ndarray) -> np.ndarray:
         return np.bincount(self.steps.rows.unit_number, np.where(self.table.weights > 0, of_rows, 0.0))
 
@@ -215,6 +220,27 @@ class HiddenChains(Structure):
         count = self.steps.num_lasting_values if self.description.lasting else self.table.num_reported
         values = values[self.steps.reported_rows]
         return combine(values.reshape(len(values), count, -1), -1)
+
+    @property
+    def reported_weights(self) -> np.ndarray:
+        return self.table.weights[self.steps.reported_rows]
+
+    @property
+    def unit_of_reported_row(self) -> np.ndarray | None:
+        return None if self.description.lasting else self.sequence_of_row[self.steps.reported_rows]
+
+    def scenarios(self, program: Program, params: HostArrays, level: int, given: Collection[str]) -> Iterator[Scenario]:
+        """Paths that repeat a cycle as long as a pair. In each row they take every pair once."""
+        table, steps = self.table, self.steps
+        log_pairs = self.scorer().log_predicted_pairs(params, given)
+        declared = [name for name in (*table.choices, *self.description.first_states) if name in program.sites]
+        shapes = {name: program.sites[name].value.shape for name in declared}
+        rows = np.arange(table.num_rows)
+        lags = np.arange(self.description.order + 1)
+        places = (rows[:, None] // math.prod(table.sizes[1:]) - lags) % len(lags)
+        for cycle in itertools.product(range(table.num_components), repeat=len(lags)):
+            path = np.array(cycle)[places] @ table.num_components**lags
+            yield Scenario(steps.assignments(shapes, path), log_pairs[rows, path])
 
     def size_in_words(self, level: Table) -> str:
         count = int(self.steps.is_step.sum())

@@ -1,0 +1,256 @@
+"""Run the model with its hidden values set, and describe the distribution that each observed cell then has.
+
+The units are independent, so all of them are given the same assignment and the same noise in one run.
+"""
+
+import functools
+import math
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro import handlers
+from scipy.special import ndtri
+from scipy.stats import qmc
+
+from ppl_em.backend import Array, Arrays, HostArrays, jit_warm, on_host
+from ppl_em.errors import UnsupportedModel, quoted
+from ppl_em.graph.nodes import Function
+from ppl_em.graph.recording import named_input
+from ppl_em.predictive.cells import Description, by_component, from_noise
+from ppl_em.program.imputation import DataSite
+from ppl_em.program.program import Program
+from ppl_em.program.scenarios import Scenario
+from ppl_em.program.simulation import REPORTED, Simulator
+from ppl_em.program.tables import Table
+from ppl_em.tracing.admission import Message, admit
+from ppl_em.tracing.failures import record_model
+from ppl_em.tracing.pieces import label_of, unwrapped
+from ppl_em.tracing.sites import Kind, Site
+
+_NOISE = "#noise"
+_CELLS_AT_ONCE = 2**18  # A batch of runs describes about this many cells.
+_GRID = np.linspace(-8, 8, 321)  # One latent is averaged over these standard deviations, and more by Sobol's points.
+_NUM_SOBOL_POINTS = 2**12
+
+
+class Described(NamedTuple):
+    """One run, for the rows of one level.
+
+    Attributes:
+        log_weights: For each row, the log probability of the run's assignments.
+        cells: For each site that was asked for, its description as (numbers, rows, cells).
+    """
+
+    log_weights: np.ndarray
+    cells: HostArrays
+
+
+class Forward:
+    """The model at fixed parameters, as a function of its hidden values.
+
+    Attributes:
+        scenarios: The values of the assignments over which a prediction is averaged.
+        num_latents: The continuous latents on which one cell depends. Each is set by one standard Normal number.
+    """
+
+    def __init__(
+        self, job: str, program: Program, params: HostArrays, target: DataSite, wanted: Mapping[str, Description]
+    ) -> None:
+        """Describe the `wanted` sites, which lie in the level of the `target`. `job` is named in any refusal."""
+        self.job = job
+        self.program = program
+        self.params = params
+        self.lineage = target.table.lineages[target.level_index]
+        self.wanted = wanted
+        self.informative = informative_sites(target)
+        self._latents = _latents_of(program, params, self.lineage)
+        self._places, self.num_latents = _places_of_noise(self._latents, self.lineage)
+        if in_time := [site.name for site in self._latents if site.scan]:
+            raise self._refusal(in_time)
+        self.scenarios = list(target.table.structure.scenarios(program, params, target.level_index, self.informative))
+        self._function = self._recorded()
+        if not program.keeps_rows:
+            self._require_separate_latents()
+
+    @property
+    def nodes(self) -> tuple[np.ndarray, np.ndarray]:
+        """The noise over which the latents are averaged, as (nodes, latents), and the nodes' log weights."""
+        if self.num_latents == 0:
+            return np.zeros((1, 0)), np.zeros(1)
+        if self.num_latents == 1:
+            return _GRID[:, None], -(_GRID**2) / 2
+        points = qmc.Sobol(self.num_latents, seed=0).random(_NUM_SOBOL_POINTS)
+        return ndtri(points), np.zeros(len(points))
+
+    def described(self, scenario: Scenario, noise: np.ndarray) -> Iterator[Described]:
+        """A run for each row of the `noise`."""
+        by_site = {name: noise[:, places] for name, places in self._places.items()}
+        return self._runs(scenario, by_site, len(noise))
+
+    def _require_separate_latents(self) -> None:
+        """Refuse a field in which a cell mixes the latents of several groups, as they would all get one noise."""
+        rng = np.random.default_rng(0)
+        for site in self._latents:
+            # If a cell has one group's latents, then under random signs it is as under one sign or the other.
+            row_axes = _row_axes(site, self.lineage)
+            one_for_each_row = [length if axis in row_axes else 1 for axis, length in enumerate(site.value.shape)]
+            signs = rng.choice([-1.0, 1.0], one_for_each_row) * np.ones(site.value.shape)
+            noise = {each.name: np.zeros((3, *each.value.shape)) for each in self._latents}
+            noise[site.name] = np.stack([signs, np.ones_like(signs), -np.ones_like(signs)])
+            mixed, *pure = (np.hstack([*run.cells.values()]) for run in self._runs(self.scenarios[0], noise, 3))
+            if not np.any([np.isclose(mixed, each, equal_nan=True).all(0) for each in pure], 0).all():
+                raise self._refusal([site.name])
+
+    def _runs(self, scenario: Scenario, noise: HostArrays, count: int) -> Iterator[Described]:
+        num_cells = sum(self.program.sites[name].size for name in self.wanted)
+        size = min(count, max(_CELLS_AT_ONCE // num_cells, 1))
+        shapes = {site.name: site.value.shape for site in self._latents}
+        given = self.params | scenario.assignments
+        for start in range(0, count, size):
+            taken = np.arange(start, start + size) % count  # Every batch has one shape.
+            batch = {_NOISE + name: np.broadcast_to(each[taken], (size, *shapes[name])) for name, each in noise.items()}
+            found = _for_each_noise(self._function, given, batch, np.zeros(size))
+            for run in range(min(size, count - start)):
+                yield self._by_row(scenario, {name: np.asarray(each[run]) for name, each in found.items()})
+
+    def _by_row(self, scenario: Scenario, found: HostArrays) -> Described:
+        level = self.lineage[-1]
+        cells = {name: level.by_row(name, np.moveaxis(found[name], -1, 0)[1:]) for name in self.wanted}
+        if scenario.log_weights is not None:
+            return Described(scenario.log_weights, cells)
+        log_weights = np.zeros(self.lineage[0].num_rows)
+        for depth, table in enumerate(self.lineage):
+            if depth:
+                log_weights = log_weights[table.rows.owner]
+            for name in found.keys() & {*table.choices, *table.data}:
+                of_rows = table.by_row(name, found[name][None, ..., 0])[0].sum(-1)
+                log_weights = log_weights + np.where(table.own_rows(name) >= 0, of_rows, 0.0)
+        return Described(log_weights, cells)
+
+    def _recorded(self) -> Function:
+        """The reports of the sites, as a function of the parameters, the assignments and the noise."""
+        program = self.program
+        own = self.scenarios[0].assignments
+        examples = self.params | own | {_NOISE + site.name: np.zeros(site.value.shape) for site in self._latents}
+        mixtures = [name for table in self.lineage for name in table.data if f"{name}/component" in own]
+        reporting = {*own, *mixtures, *self.wanted, *self.informative, *self._places} & program.sites.keys()
+        drawn: Arrays = {}
+
+        def run() -> Arrays:
+            values: Arrays = {name: named_input(name, jnp.zeros(x.shape, x.dtype)) for name, x in examples.items()}
+            handler = _Describer(self, values, {name: program.sites[name].value.shape for name in reporting})
+            handler.drawn = drawn
+            with handlers.seed(rng_seed=0), handler:
+                program.call()
+            values.clear()  # They would keep the trace alive.
+            return {name: each for name, each in drawn.items() if name not in self._places}
+
+        return Function.of(record_model(program.call, run, drawn))
+
+    def _refusal(self, sites: list[str]) -> UnsupportedModel:
+        return UnsupportedModel(
+            f"{self.job} needs each cell to depend on the latents of one group, and {quoted(sites)} tie many together,"
+            " as states in time do. Compare the data with the draws of sample_missing, or see fit.plot()."
+        )
+
+
+def informative_sites(target: DataSite) -> set[str]:
+    """The other observed sites on which a site's distribution depends. They also tell of the hidden values."""
+    level = target.table.levels[target.level_index]
+    assert target.site.piece is not None
+    return (level.data.keys() & target.site.piece.log_prob.sources) - {target.site.name, *level.label_sites}
+
+
+def _latents_of(program: Program, params: HostArrays, lineage: tuple[Table, ...]) -> list[Site]:
+    """The integrated sites of these levels, less any that `params` holds at one value."""
+    integrated = [site for site in program.sites.values() if site.kind is Kind.INTEGRATED and site.name not in params]
+    own = {name for table in lineage for name in table.latents}
+    return [site for site in integrated if site.name in own or not program.keeps_rows]
+
+
+def _row_axes(site: Site, lineage: tuple[Table, ...]) -> tuple[int, ...]:
+    """The axes of a latent that run over units or groups. A field keeps none, so there it is the first."""
+    known = [table.axes[site.name] for table in lineage if table.structure.keeps_rows and site.name in table.axes]
+    return known[0] if known else (0,)[: len(site.value.shape)]
+
+
+def _places_of_noise(latents: list[Site], lineage: tuple[Table, ...]) -> tuple[dict[str, np.ndarray], int]:
+    """For each latent, the place of each entry's noise among all of a row's, and the number of those places."""
+    places = {}
+    count = 0
+    for site in latents:
+        row_axes = _row_axes(site, lineage)
+        shape = [1 if axis in row_axes else length for axis, length in enumerate(site.value.shape)]
+        places[site.name] = count + np.arange(math.prod(shape)).reshape(shape)
+        count += math.prod(shape)
+    return places, count
+
+
+@functools.partial(on_host, num_calls=10, otherwise=jit_warm)
+def _for_each_noise(function: Function, given: Arrays, noise: Arrays, runs: Array) -> Arrays:
+    """Apply the function to a batch of noise. `runs` has the batch's length, as there may be no noise."""
+    return jax.vmap(lambda each, _: function(given | each))(noise, runs)
+
+
+class _Describer(Simulator):
+    """Sets the hidden sites, and reports on those in `shapes`.
+
+    A report has a last axis. Its first entry is the cell's share of the log weight, and the rest is its description.
+    """
+
+    def __init__(self, forward: Forward, values: Arrays, shapes: dict[str, tuple[int, ...]]) -> None:
+        super().__init__(values, shapes)
+        self.forward = forward
+
+    def _draw(self, message: Message) -> None:
+        name, distribution = message["name"], message["fn"]
+        try:
+            if _NOISE + name in self.values:
+                message["value"] = from_noise(distribution, self.values[_NOISE + name])
+            elif name in self.values:
+                message["value"] = self._of_step(self.values[name])
+                message[REPORTED] = unwrapped(distribution).log_prob(message["value"])[..., None]
+            else:
+                admit(self.forward.program.call, message)
+                message[REPORTED] = self._report_of_data(name, distribution, message["value"])
+        except NotImplementedError:
+            raise UnsupportedModel(
+                f"{self.forward.job} needs the distribution function of each cell of site {name!r}, which its"
+                f" {label_of(distribution)} lacks. Compare the data with the posterior_predictive group of to_arviz."
+            ) from None
+
+    def _report_of_data(self, name: str, distribution: object, given: Array) -> Array:
+        base = unwrapped(distribution)
+        shape = self.shapes[name][0 if self.step is None else 1 :]
+        is_seen = ~jnp.isnan(jnp.broadcast_to(given, shape))
+        value = jnp.where(is_seen, given, base.support.feasible_like(jnp.zeros(shape)))
+        value = value.astype(int if base.is_discrete else float)
+        describe = functools.partial(self._with_density, name)
+        if f"{name}/component" not in self.values:
+            report = describe(base, value)
+            return report.at[..., 0].multiply(is_seen)
+        weights, reports = by_component(describe, base, value)
+        component = self.values[f"{name}/component"].ravel()[0]
+        log_share = jnp.log(weights[component]) / math.prod(base.event_shape)
+        return jnp.asarray(reports[component]).at[..., 0].multiply(is_seen).at[..., 0].add(log_share)
+
+    def _with_density(self, name: str, distribution: object, value: Array) -> jax.Array:
+        """The description of each cell, after its share of the log density if the site tells of the hidden values."""
+        base = unwrapped(distribution)
+        log_share = jnp.zeros(value.shape)
+        if name in self.forward.informative:
+            log_density = base.log_prob(value) / math.prod(base.event_shape)
+            log_share += log_density.reshape(log_density.shape + (1,) * base.event_dim)
+        described = [self.forward.wanted[name](base, value)] if name in self.forward.wanted else []
+        return jnp.concatenate([log_share[..., None], *described], -1)
+
+    def _leave(self, message: Message) -> None:
+        """A hidden site on which the wanted ones do not depend gets any valid value."""
+        admit(self.forward.program.call, message)
+        if message["type"] == "sample" and message["value"] is None:
+            distribution = message["fn"]
+            dtype = int if distribution.is_discrete else float
+            message["value"] = distribution.support.feasible_like(jnp.zeros(distribution.shape())).astype(dtype)
