@@ -51,7 +51,7 @@ def _design(covariates: Any, num_rows: int) -> tuple[Any, list[str]]:
         names = [str(index) for index in range(design.shape[1])]
     if len(design) != num_rows:
         raise BadAnswers(f"'covariates' has {len(design):,} rows, and 'x' has {num_rows:,}. Give one for each row")
-    if type(design) is np.ndarray and np.isnan(design).any():
+    if isinstance(design, np.ndarray) and np.isnan(design).any():
         row, column = np.argwhere(np.isnan(design))[0]
         raise BadAnswers(f"The covariate {names[column]!r} is missing in row {row}. Fill it in, or drop those rows")
     return 1.0 * design, names

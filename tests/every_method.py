@@ -4,6 +4,7 @@ import pickle
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pytest
 from numpyro import handlers
 from numpyro.infer.util import log_density
 from reference import FAITHFUL, KEY
@@ -83,7 +84,37 @@ def checks(fit, name, folder):
         finite({site: exported.posterior[site].values for site in fit.params})
         finite({site: each.values for site, each in exported.log_likelihood.items()})
 
+    def refused_unless(is_meaningful, method, check):
+        if is_meaningful:
+            check(method())
+        else:
+            with pytest.raises(em.UnsupportedModel):
+                method()
+
+    def classification_table(table):
+        np.testing.assert_allclose(table.dropna().sum(axis=1), 1)
+
+    def outcome_by_class(table):
+        np.testing.assert_allclose(table["estimate"], 3)
+
+    has_classes, is_by_em = name != "bayesian_regression", fit.__outcome__.method == "EM"
+    has_items, has_cells = name in ("bernoulli_mixture", "latent_class"), name != "kmedoids"
     return {
+        "criteria": lambda: finite(fit.criteria()),
+        "classification_table": lambda: refused_unless(has_classes, fit.classification_table, classification_table),
+        "outcome_by_class": lambda: refused_unless(
+            has_classes and name != "hidden_markov", lambda: fit.outcome_by_class(np.full(200, 3)), outcome_by_class
+        ),
+        "residuals": lambda: refused_unless(has_cells, fit.residuals, finite),
+        "bivariate_residuals": lambda: refused_unless(
+            has_items, fit.bivariate_residuals, lambda x: finite(x.iloc[0, 1])
+        ),
+        "filtered": lambda: refused_unless(name == "hidden_markov", fit.filtered, finite),
+        "bootstrap": lambda: refused_unless(
+            is_by_em and has_cells,
+            lambda: fit.bootstrap(KEY, num_samples=3, parametric=True),
+            lambda found: finite(found.get_samples(KEY, 3)),
+        ),
         **{each: lambda each=each: finite(getattr(fit, each)) for each in ("aic", "bic", "num_params")},
         "params": lambda: valid(fit.params),
         "posterior": lambda: finite({site: each.log_prob(fit.params[site]) for site, each in fit.posterior.items()}),

@@ -4,6 +4,7 @@ The units are independent, so all of them are given the same assignment and the 
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
@@ -28,9 +29,10 @@ from ppl_em.program.tables import Table
 from ppl_em.tracing.admission import Message, admit
 from ppl_em.tracing.failures import record_model
 from ppl_em.tracing.pieces import label_of, unwrapped
-from ppl_em.tracing.sites import Kind, Site
+from ppl_em.tracing.sites import Kind, Site, observed_value
 
-_NOISE = "#noise"
+# Before a site's name, these make that of an input: its noise, its observed value, and whether its density counts.
+_NOISE, _SEEN, _COUNTS = "#noise", "#seen", "#counts"
 _CELLS_AT_ONCE = 2**18  # A batch of runs describes about this many cells.
 _GRID = np.linspace(-8, 8, 321)  # One latent is averaged over these standard deviations, and more by Sobol's points.
 _NUM_SOBOL_POINTS = 2**12
@@ -53,25 +55,35 @@ class Forward:
 
     Attributes:
         scenarios: The values of the assignments over which a prediction is averaged.
+        passed_on: The earlier observed sites whose values, as `sample` returns them, the wanted ones depend on.
+        covariates: The earlier observed sites that the model takes again as covariates, from its own arguments.
         num_latents: The continuous latents on which one cell depends. Each is set by one standard Normal number.
     """
 
     def __init__(
         self, job: str, program: Program, params: HostArrays, target: DataSite, wanted: Mapping[str, Description]
     ) -> None:
-        """Describe the `wanted` sites, which lie in the level of the `target`. `job` is named in any refusal."""
+        """Describe the `wanted` sites, of which the `target` is the last. `job` is named in any refusal."""
         self.job = job
         self.program = program
-        self.params = params
         self.lineage = target.table.lineages[target.level_index]
         self.wanted = wanted
-        self.informative = informative_sites(target)
+        self.earlier = _sites_before(program, target)
         self._latents = _latents_of(program, params, self.lineage)
         self._places, self.num_latents = _places_of_noise(self._latents, self.lineage)
         if in_time := [site.name for site in self._latents if site.scan]:
             raise self._refusal(in_time)
-        self.scenarios = list(target.table.structure.scenarios(program, params, target.level_index, self.informative))
+        scenarios_given = functools.partial(target.table.structure.scenarios, program, params, target.level_index)
+        self.scenarios = list(scenarios_given(()))
+        self._inputs = params | {_SEEN + name: observed_value(program.sites[name]) for name in self.earlier}
+        self._inputs |= {_COUNTS + name: np.zeros(()) for name in self.earlier}
         self._function = self._recorded()
+        self.passed_on = set(filter(self._is_passed_on, self.earlier))
+        self.covariates = {name for name in self.earlier if _is_a_covariate(self.lineage[-1], name)} - self.passed_on
+        # A site on which the prediction depends also tells of the hidden values.
+        if given := self.passed_on | self.covariates:
+            self._inputs |= {_COUNTS + name: np.ones(()) for name in given}
+            self.scenarios = list(scenarios_given(given))
         if not program.keeps_rows:
             self._require_separate_latents()
 
@@ -89,6 +101,18 @@ class Forward:
         """A run for each row of the `noise`."""
         by_site = {name: noise[:, places] for name, places in self._places.items()}
         return self._runs(scenario, by_site, len(noise))
+
+    def _is_passed_on(self, site: str) -> bool:
+        """Whether the other sites' distributions change when this one's values are shuffled."""
+        values = self._inputs[_SEEN + site]
+        shuffled = {_SEEN + site: np.random.default_rng(0).permutation(values.ravel()).reshape(values.shape)}
+        for scenario in self.scenarios:
+            changed = scenario._replace(assignments=scenario.assignments | shuffled)
+            before, after = (next(self.described(each, np.ones((1, self.num_latents)))) for each in (scenario, changed))
+            others = self.wanted.keys() - {site}
+            if not all(np.array_equal(before.cells[name], after.cells[name], equal_nan=True) for name in others):
+                return True
+        return False
 
     def _require_separate_latents(self) -> None:
         """Refuse a field in which a cell mixes the latents of several groups, as they would all get one noise."""
@@ -108,7 +132,7 @@ class Forward:
         num_cells = sum(self.program.sites[name].size for name in self.wanted)
         size = min(count, max(_CELLS_AT_ONCE // num_cells, 1))
         shapes = {site.name: site.value.shape for site in self._latents}
-        given = self.params | scenario.assignments
+        given = self._inputs | scenario.assignments
         for start in range(0, count, size):
             taken = np.arange(start, start + size) % count  # Every batch has one shape.
             batch = {_NOISE + name: np.broadcast_to(each[taken], (size, *shapes[name])) for name, each in noise.items()}
@@ -134,9 +158,9 @@ class Forward:
         """The reports of the sites, as a function of the parameters, the assignments and the noise."""
         program = self.program
         own = self.scenarios[0].assignments
-        examples = self.params | own | {_NOISE + site.name: np.zeros(site.value.shape) for site in self._latents}
+        examples = self._inputs | own | {_NOISE + site.name: np.zeros(site.value.shape) for site in self._latents}
         mixtures = [name for table in self.lineage for name in table.data if f"{name}/component" in own]
-        reporting = {*own, *mixtures, *self.wanted, *self.informative, *self._places} & program.sites.keys()
+        reporting = {*own, *mixtures, *self.wanted, *self.earlier, *self._places} & program.sites.keys()
         drawn: Arrays = {}
 
         def run() -> Arrays:
@@ -157,11 +181,20 @@ class Forward:
         )
 
 
-def informative_sites(target: DataSite) -> set[str]:
-    """The other observed sites on which a site's distribution depends. They also tell of the hidden values."""
+def _sites_before(program: Program, target: DataSite) -> list[str]:
+    """The observed sites of the same level that the model samples before this one."""
     level = target.table.levels[target.level_index]
-    assert target.site.piece is not None
-    return (level.data.keys() & target.site.piece.log_prob.sources) - {target.site.name, *level.label_sites}
+    earlier = itertools.takewhile(lambda name: name != target.site.name, program.sites)
+    return [name for name in earlier if name in level.data and name not in level.label_sites]
+
+
+def _is_a_covariate(level: Table, site: str) -> bool:
+    """Whether one of an observed site's features is also among the level's other columns."""
+    values = level.columns[level.data[site]].reshape(level.num_rows, -1)
+    is_missing = ~level.cells.get(site, np.ones((), bool))
+    others = [each for name, each in level.columns.items() if name not in level.data.values() and each.dtype != bool]
+    covariates = [each for column in others for each in column.reshape(level.num_rows, -1).T if np.ptp(each) > 0]
+    return any(((values == each[:, None]) | is_missing).all(0).any() for each in covariates)
 
 
 def _latents_of(program: Program, params: HostArrays, lineage: tuple[Table, ...]) -> list[Site]:
@@ -215,6 +248,8 @@ class _Describer(Simulator):
                 message[REPORTED] = unwrapped(distribution).log_prob(message["value"])[..., None]
             else:
                 admit(self.forward.program.call, message)
+                if _SEEN + name in self.values:
+                    message["value"] = self._of_step(self.values[_SEEN + name])
                 message[REPORTED] = self._report_of_data(name, distribution, message["value"])
         except NotImplementedError:
             raise UnsupportedModel(
@@ -241,8 +276,9 @@ class _Describer(Simulator):
         """The description of each cell, after its share of the log density if the site tells of the hidden values."""
         base = unwrapped(distribution)
         log_share = jnp.zeros(value.shape)
-        if name in self.forward.informative:
-            log_density = base.log_prob(value) / math.prod(base.event_shape)
+        if name in self.forward.earlier:
+            log_density = jnp.where(self.values[_COUNTS + name] > 0, base.log_prob(value), 0.0)
+            log_density /= math.prod(base.event_shape)
             log_share += log_density.reshape(log_density.shape + (1,) * base.event_dim)
         described = [self.forward.wanted[name](base, value)] if name in self.forward.wanted else []
         return jnp.concatenate([log_share[..., None], *described], -1)

@@ -8,7 +8,7 @@ import numpy as np
 from ppl_em.backend import HostArrays, memory
 from ppl_em.errors import UnsupportedModel, quoted
 from ppl_em.predictive.cells import level_probabilities
-from ppl_em.predictive.forward import Forward, informative_sites
+from ppl_em.predictive.forward import Forward
 from ppl_em.program.categories import num_levels
 from ppl_em.program.imputation import DataSite, data_sites
 from ppl_em.program.names import feature_names
@@ -65,13 +65,21 @@ def bivariate_residuals(program: Program, params: HostArrays) -> Pairs:
         name for site, own in by_site.items() for name in feature_names(program, program.sites[site], own.shape[1])
     ]
     answers = np.hstack([*by_site.values()])
-    _require_no_item_as_a_covariate(items, answers, names)
     size = len(names) * items.width
     memory.require(4 * size * (size + len(answers)), f"The tables of {len(names):,} items", "Fit fewer items.")
 
     observed = _tables(_indicators(answers, items.width), items.weights)
-    has_ties = items.sites[0].table.structure.sequence_of_row is not None or any(map(informative_sites, items.sites))
-    expected = (_by_simulation if has_ties else _by_formula)(program, params, items, answers >= 0)
+    wanted = {each.site.name: functools.partial(level_probabilities, num_levels(each.site)) for each in items.sites}
+    forward = Forward(_JOB, program, params, items.sites[-1], wanted)
+    if reused := forward.covariates & wanted.keys():
+        raise UnsupportedModel(
+            f"{_JOB} cannot predict {quoted(reused)}, as the model also takes it as a covariate. Use the value that"
+            " numpyro.sample returns for it."
+        )
+    if forward.passed_on or forward.covariates or items.sites[0].table.structure.sequence_of_row is not None:
+        expected = _by_simulation(program, params, items, answers >= 0)
+    else:
+        expected = _by_formula(forward, items, answers >= 0)
     return Pairs(names, _pearson(observed, expected))
 
 
@@ -95,19 +103,6 @@ def _items_of(program: Program) -> _Items:
     return _Items(sites, max(num_levels(each.site) for each in sites))
 
 
-def _require_no_item_as_a_covariate(items: _Items, answers: np.ndarray, names: list[str]) -> None:
-    """An item that is also a covariate stays as it was seen when the model is run, so its tables would be wrong."""
-    level = items.level
-    covariates = [column for name, column in level.columns.items() if name not in level.data.values()]
-    for covariate in (each for column in covariates for each in column.reshape(level.num_rows, -1).T):
-        is_same = ((answers == covariate[:, None]) | (answers < 0)).all(0) & (np.ptp(covariate) > 0)
-        if covariate.dtype != bool and is_same.any():
-            raise UnsupportedModel(
-                f"{_JOB} cannot predict the item {names[is_same.argmax()]!r}, as the model also takes it as a"
-                " covariate. Use the value that numpyro.sample returns for it."
-            )
-
-
 def _indicators(answers: np.ndarray, width: int) -> np.ndarray:
     return 1.0 * (answers[..., None] == np.arange(width))
 
@@ -118,10 +113,8 @@ def _tables(probabilities: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return ((flat.T * weights) @ flat).reshape(2 * probabilities.shape[1:])
 
 
-def _by_formula(program: Program, params: HostArrays, items: _Items, is_seen: np.ndarray) -> np.ndarray:
+def _by_formula(forward: Forward, items: _Items, is_seen: np.ndarray) -> np.ndarray:
     """Given a row's hidden values its items are independent, so a pair's table is an average of products."""
-    wanted = {each.site.name: functools.partial(level_probabilities, num_levels(each.site)) for each in items.sites}
-    forward = Forward(_JOB, program, params, items.sites[0], wanted)
     noise, log_weights = forward.nodes
     node_weights = np.exp(log_weights) / np.exp(log_weights).sum()
     expected = np.zeros(())

@@ -52,7 +52,8 @@ def quantiles(residuals: HostArrays) -> Figure:
         ax = figure.add_subplot(num_rows, num_columns, index + 1)
         values = np.sort(residuals[site][np.isfinite(residuals[site])])
         ranks = np.unique(np.linspace(0, len(values) - 1, min(len(values), _MOST_POINTS)).astype(int))
-        ax.axline((0, 0), slope=1, color="0.6", linewidth=1)
-        ax.plot(ndtri((ranks + 0.5) / len(values)), values[ranks], ".", markersize=4)
+        expected = ndtri((ranks + 0.5) / len(values))
+        ax.plot(expected, expected, color="0.6", linewidth=1)
+        ax.plot(expected, values[ranks], ".", markersize=4)
         ax.set(xlabel="Normal quantile", ylabel=f"residual of {literal(site)}")
     return figure

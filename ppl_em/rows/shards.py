@@ -255,6 +255,12 @@ class Shards:
             parts.append(replace(part, weight=own, labels=_tiled(self.layout, labels[span].astype(np.int32), -1)))
         return Shards(parts, self.spans, self.layout, certainty)
 
+    def weights_in_tiles(self, weights: np.ndarray) -> np.ndarray:
+        """Lay out many vectors of frequencies, as (vectors, rows), each as the `weight` of the only shard is."""
+        found = np.zeros((len(weights), self.layout.capacity * self.layout.tile_size))
+        found[:, : weights.shape[1]] = weights
+        return found.reshape(len(weights), self.layout.capacity, -1)
+
     def joined(self, parts: list[Array]) -> np.ndarray:
         """Join the results of `Shard.map`, without their padding."""
         unpadded = [np.asarray(part)[: span.stop - span.start] for part, span in zip(parts, self.spans, strict=True)]

@@ -151,6 +151,14 @@ def test_format_6_keeps_a_posterior_whose_effects_were_integrated_out_together()
     assert draws["spread"].mean() == pytest.approx(fit.params["spread"], rel=0.03)
 
 
+def test_format_7_keeps_a_bootstrap():
+    fit = em.load(SAMPLES / "format_7.nc", em.models.gaussian_mixture)
+    assert "20 refits to resampled units" in repr(fit)
+    means = fit.get_samples(KEY, 40)["means"]
+    assert len(np.unique(means)) == 20
+    assert means.std() == pytest.approx(FAITHFUL[:30, 0].std() / 30**0.5, rel=0.4)
+
+
 def test_a_complex_argument_is_saved(tmp_path):
     def phases(waves, y):
         sample("y", dist.Normal((sample("size", dist.Normal()) * waves).real, 1.0), obs=y)

@@ -146,6 +146,9 @@ class LaneShards(Shards):
         own = None if weight is None else np.where(self.is_real, weight[self.taken], 0.0)
         return replace(self, parts=super().labelled(labels[self.taken], certainty, own).parts, certainty=certainty)
 
+    def weights_in_tiles(self, weights: np.ndarray) -> np.ndarray:
+        return super().weights_in_tiles(np.where(self.is_real, weights[:, self.taken], 0.0))
+
     def lowest(self, counts: Sequence[int], function: Callable[..., Array], *given: Any) -> list[Lowest]:
         found = []
         for column, count in zip(self.map(function, *given).T, counts, strict=True):
