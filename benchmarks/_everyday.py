@@ -20,6 +20,7 @@ class Job(NamedTuple):
     table: str  # R code that gives the data frame.
     theirs: str  # R code that fits it, and gives the log likelihood, or NA if that has another constant.
     ours: Callable  # It takes a key and the frame, and gives a fit.
+    later_fits: int = 3  # A long job is run only once.
 
 
 def likelihood(model, **options):
@@ -165,6 +166,22 @@ def chain(title, table, count):
     )
 
 
+def resampled(key, d):
+    return likelihood(models.gaussian_mixture).run(key, d.to_numpy(), 2).bootstrap(key, num_samples=1000)
+
+
+def tested(key, d):
+    smaller, larger = (likelihood(models.gaussian_mixture).run(key, d.to_numpy(), count) for count in (1, 2))
+    em.likelihood_ratio_test(smaller, larger, key)
+    return larger
+
+
+def among_shapes(key, d):
+    shapes = "EII VII EEI VEI EVI VVI EEE VEE EVE VVE EEV VEV EVV VVV"
+    grid = {"num_components": range(1, 10), "covariance": shapes.split()}
+    return em.select(likelihood(models.gaussian_mixture), key, d.to_numpy(), grid=grid).best
+
+
 JOBS = [
     clusters("Old Faithful, 2 clusters", "faithful", 2),
     Job(
@@ -247,5 +264,23 @@ JOBS = [
         "data.frame(y = cumsum(rnorm(1e5, 0, 0.3)) + rnorm(1e5))",
         'StructTS(d$y, "level"); NA',
         lambda key, d: likelihood(local_level, latent="walk").run(key, d.y.to_numpy()),
+    ),
+    Job(
+        "Old Faithful, 1,000 bootstrap refits",
+        "mclust",
+        "faithful",
+        'm <- Mclust(d, 2, "VVV", verbose = FALSE); MclustBootstrap(m, 1000, verbose = FALSE); m$loglik',
+        resampled,
+    ),
+    Job(
+        "Old Faithful, testing 1 against 2, 99 refits",
+        "mclust",
+        "faithful",
+        'mclustBootstrapLRT(d, "VVV", 99, maxG = 1, verbose = FALSE); NA',
+        tested,
+        later_fits=0,
+    ),
+    Job(
+        "Old Faithful, 14 shapes by 9 sizes", "mclust", "faithful", "Mclust(d, verbose = FALSE)$loglik", among_shapes, 0
     ),
 ]

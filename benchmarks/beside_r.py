@@ -24,7 +24,7 @@ from _everyday import JOBS
 from _timing import table, timed
 
 RSCRIPT = os.environ.get("RSCRIPT", "Rscript")
-TIME_LIMIT = 300  # In seconds, for all four of our fits.
+TIME_LIMIT = 600  # In seconds, for all our fits of one job.
 IN_R = """
 suppressMessages(library({package}))
 set.seed(1)
@@ -59,9 +59,9 @@ def ours(index, path):
 
 def alone(index, path):
     warnings.simplefilter("ignore")
-    frame = pd.read_csv(path)
-    fits, seconds = zip(*(timed(JOBS[index].ours, jax.random.key(seed), frame) for seed in range(4)), strict=True)
-    print(json.dumps([seconds[0], np.median(seconds[1:]), min(fit.objective for fit in fits)]))
+    frame, seeds = pd.read_csv(path), range(1 + JOBS[index].later_fits)
+    fits, seconds = zip(*(timed(JOBS[index].ours, jax.random.key(seed), frame) for seed in seeds), strict=True)
+    print(json.dumps([seconds[0], np.median(seconds[1:] or np.nan), min(fit.objective for fit in fits)]))
 
 
 def main(words):
@@ -78,7 +78,8 @@ def main(words):
             first, later, found = ours(index, path)
         gain = "" if np.isnan(found - its_best) else f"{round(found - its_best, 2) + 0.0:.2f}"
         times = f"{peer:.3f}", f"{first:.2f}", f"{later:.2f}"
-        row(job.title, job.package, *times, f"{peer / first:.2f}", f"{peer / later:.2f}", gain)
+        cells = *times, f"{peer / first:.2f}", f"{peer / later:.2f}"
+        row(job.title, job.package, *(cell.replace("nan", "") for cell in cells), gain)
 
 
 if __name__ == "__main__":

@@ -8,6 +8,8 @@ from ppl_em.results.fit import Fit
 if TYPE_CHECKING:
     import pandas as pd
 
+_MOST_CHARACTERS = 50  # A longer reason is cut short in print, and is whole in the table.
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Selection:
@@ -39,4 +41,8 @@ class Selection:
         return ax
 
     def __repr__(self) -> str:
-        return f"Best by {self.criterion}: {self.best_kwargs}\n{self.table}"
+        """Show the columns that are most often read. pandas would cut others out of the middle of so wide a table."""
+        wanted = [*self.best_kwargs, self.criterion, "log_likelihood", "num_params", "entropy", "smallest_class"]
+        shown = self.table[list(dict.fromkeys([*wanted, "converged", "error", "degenerate"]))].dropna(axis=1, how="all")
+        text = shown.to_string(float_format="{:.3f}".format, max_colwidth=_MOST_CHARACTERS, na_rep="")
+        return f"Best by {self.criterion}: {self.best_kwargs}\n{text}"
