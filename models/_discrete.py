@@ -62,11 +62,11 @@ def latent_class(
         frequencies: (rows,): how many times each row was observed.
         covariates: Columns that predict the class, as in `gaussian_mixture`.
     """
-    x, items = coded(x, num_categories, frequencies)
-    classes = class_prior(num_components, covariates, len(x), frequencies)
+    codes, items = coded(x, num_categories, frequencies)
+    classes = class_prior(num_components, covariates, x, frequencies)
     component = categoricals(items, num_components)
-    with rows(x, frequencies):
-        sample("x", component(assignment(classes)), obs=x, infer=FEATURE | items.labels)
+    with rows(codes, frequencies):
+        sample("x", component(assignment(classes)), obs=codes, infer=FEATURE | items.labels)
 
 
 def bernoullis(x: Any, num_components: int) -> Component:

@@ -40,9 +40,9 @@ def gaussian_mixture(
         covariates: (rows, P): columns that predict the class. In place of `weights` there is then the site
             `coefficients` (K - 1, 1 + P): each class's log odds against class 0, with the intercept first.
     """
-    x = as_matrix(x)
-    classes = class_prior(num_components, covariates, len(x), frequencies)
-    _observe(x, classes, covariance, frequencies, num_components, num_components, errors)
+    matrix = as_matrix(x)
+    classes = class_prior(num_components, covariates, x, frequencies)
+    _observe(matrix, classes, covariance, frequencies, num_components, num_components, errors)
 
 
 def dirichlet_process_mixture(

@@ -15,12 +15,13 @@ from ._summaries import centre_and_variance
 _LOG_ODDS_SD = 2.5  # The log odds at the covariates' mean, and their change in one standard deviation, are about this.
 
 
-def class_prior(num_components: int, covariates: Any, num_rows: int, frequencies: Any) -> Any:
+def class_prior(num_components: int, covariates: Any, x: Any, frequencies: Any) -> Any:
     """Sample `weights` (K,), or with covariates `coefficients` (K - 1, 1 + P), and return the classes' distribution."""
     if covariates is None or num_components == 1:
         return dist.Categorical(mixing_weights(num_components))
     check_components(num_components)
-    design, names = _design(covariates, num_rows)
+    _require_same_order(as_given(x), as_given(covariates))
+    design, names = _design(covariates, np.shape(x)[0])
     centre, variance = centre_and_variance(design, frequencies)
     settled(lambda: _require_variation(design, names))
     sd = jnp.sqrt(variance)
@@ -43,7 +44,12 @@ def _lower(root: Any) -> Any:
 
 def _design(covariates: Any, num_rows: int) -> tuple[Any, list[str]]:
     """The covariates as (rows, P), and their names. A column of labels becomes an indicator of each but its first."""
+    import pandas as pd
+
     given = as_given(covariates)
+    has_labels = isinstance(given, np.ndarray) and given.dtype.kind in "OSU"
+    if has_labels or isinstance(given, pd.api.extensions.ExtensionArray):
+        given = pd.DataFrame(given)
     if is_frame(given) and not hasattr(given, "dask"):
         design, names = _of_frame(given)
     else:
@@ -64,6 +70,8 @@ def _of_frame(frame: Any) -> tuple[np.ndarray, list[str]]:
     are_numbers = {
         name: pd.api.types.is_numeric_dtype(pd.Series(each).infer_objects()) for name, each in columns.items()
     }
+    if dates := [name for name, each in columns.items() if pd.Series(each).infer_objects().dtype.kind in "Mm"]:
+        raise BadAnswers(f"The covariate {dates[0]!r} holds dates or times. Convert them to numbers, such as days")
     fitted = settled(lambda: [(name, None if are_numbers[name] else levels_in(each)) for name, each in columns.items()])
     if absent := [name for name, _ in fitted if name not in columns]:
         raise BadAnswers(f"'covariates' lacks the fitted columns {absent}. Rename them, or pass an array")
@@ -82,6 +90,16 @@ def _of_frame(frame: Any) -> tuple[np.ndarray, list[str]]:
         )
         names += [f"{name}={level}" for level in levels[1:]]
     return np.hstack(parts).astype(float), names
+
+
+def _require_same_order(x: Any, covariates: Any) -> None:
+    """Rows are paired by position, which would be wrong for two pandas frames whose labels are in different orders."""
+    import pandas as pd
+
+    if isinstance(x, pd.DataFrame | pd.Series) and isinstance(covariates, pd.DataFrame | pd.Series):
+        has_same_labels = len(x) == len(covariates) and x.index.isin(covariates.index).all()
+        if has_same_labels and not x.index.equals(covariates.index):
+            raise BadAnswers("'covariates' has the rows of 'x' in another order. Pass covariates.loc[x.index]")
 
 
 def _require_variation(design: Any, names: list[str]) -> None:

@@ -133,8 +133,11 @@ def from_noise(distribution: Any, noise: Array) -> Array:
         return distribution.loc + distribution.scale * noise
     if behaves_as(distribution, dist.MultivariateNormal, dist.LowRankMultivariateNormal):
         return distribution.loc + (distribution.scale_tril * noise[..., None, :]).sum(-1)
+    if behaves_as(distribution, dist.GaussianRandomWalk):
+        return jnp.expand_dims(distribution.scale, -1) * jnp.cumsum(noise, -1)
     if isinstance(distribution, dist.TransformedDistribution):
-        value = from_noise(distribution.base_dist, noise)
+        # A transform may add entries, as one that makes them sum to zero does. Those need no noise.
+        value = from_noise(distribution.base_dist, noise[(..., *map(slice, distribution.base_dist.event_shape))])
         for transform in distribution.transforms:
             value = transform(value)
         return value

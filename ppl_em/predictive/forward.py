@@ -17,7 +17,7 @@ from scipy.special import ndtri
 from scipy.stats import qmc
 
 from ppl_em.backend import Array, Arrays, HostArrays, jit_warm, on_host
-from ppl_em.errors import UnsupportedModel, quoted
+from ppl_em.errors import UnsupportedModel
 from ppl_em.graph.nodes import Function
 from ppl_em.graph.recording import named_input
 from ppl_em.predictive.cells import Description, by_component, from_noise
@@ -57,7 +57,8 @@ class Forward:
         scenarios: The values of the assignments over which a prediction is averaged.
         passed_on: The earlier observed sites whose values, as `sample` returns them, the wanted ones depend on.
         covariates: The earlier observed sites that the model takes again as covariates, from its own arguments.
-        num_latents: The continuous latents on which one cell depends. Each is set by one standard Normal number.
+        latents: The continuous sites that are integrated out.
+        num_latents: How many of their entries one cell depends on. Each is set by one standard Normal number.
     """
 
     def __init__(
@@ -69,10 +70,8 @@ class Forward:
         self.lineage = target.table.lineages[target.level_index]
         self.wanted = wanted
         self.earlier = _sites_before(program, target)
-        self._latents = _latents_of(program, params, self.lineage)
-        self._places, self.num_latents = _places_of_noise(self._latents, self.lineage)
-        if in_time := [site.name for site in self._latents if site.scan]:
-            raise self._refusal(in_time)
+        self.latents = _latents_of(program, params, self.lineage)
+        self._places, self.num_latents = _places_of_noise(self.latents, self.lineage)
         scenarios_given = functools.partial(target.table.structure.scenarios, program, params, target.level_index)
         self.scenarios = list(scenarios_given(()))
         self._inputs = params | {_SEEN + name: observed_value(program.sites[name]) for name in self.earlier}
@@ -84,8 +83,6 @@ class Forward:
         if given := self.passed_on | self.covariates:
             self._inputs |= {_COUNTS + name: np.ones(()) for name in given}
             self.scenarios = list(scenarios_given(given))
-        if not program.keeps_rows:
-            self._require_separate_latents()
 
     @property
     def nodes(self) -> tuple[np.ndarray, np.ndarray]:
@@ -100,7 +97,7 @@ class Forward:
     def described(self, scenario: Scenario, noise: np.ndarray) -> Iterator[Described]:
         """A run for each row of the `noise`."""
         by_site = {name: noise[:, places] for name, places in self._places.items()}
-        return self._runs(scenario, by_site, len(noise))
+        return self.runs(scenario, by_site, len(noise))
 
     def _is_passed_on(self, site: str) -> bool:
         """Whether the other sites' distributions change when this one's values are shuffled."""
@@ -114,24 +111,29 @@ class Forward:
                 return True
         return False
 
-    def _require_separate_latents(self) -> None:
-        """Refuse a field in which a cell mixes the latents of several groups, as they would all get one noise."""
+    @functools.cached_property
+    def is_tied(self) -> bool:
+        """Whether a cell mixes the latents of several groups or steps, so that they cannot all be given one noise."""
+        if self.program.keeps_rows:
+            return False
         rng = np.random.default_rng(0)
-        for site in self._latents:
+        for site in self.latents:
             # If a cell has one group's latents, then under random signs it is as under one sign or the other.
             row_axes = _row_axes(site, self.lineage)
             one_for_each_row = [length if axis in row_axes else 1 for axis, length in enumerate(site.value.shape)]
             signs = rng.choice([-1.0, 1.0], one_for_each_row) * np.ones(site.value.shape)
-            noise = {each.name: np.zeros((3, *each.value.shape)) for each in self._latents}
+            noise = {each.name: np.zeros((3, *each.value.shape)) for each in self.latents}
             noise[site.name] = np.stack([signs, np.ones_like(signs), -np.ones_like(signs)])
-            mixed, *pure = (np.hstack([*run.cells.values()]) for run in self._runs(self.scenarios[0], noise, 3))
+            mixed, *pure = (np.hstack([*run.cells.values()]) for run in self.runs(self.scenarios[0], noise, 3))
             if not np.any([np.isclose(mixed, each, equal_nan=True).all(0) for each in pure], 0).all():
-                raise self._refusal([site.name])
+                return True
+        return False
 
-    def _runs(self, scenario: Scenario, noise: HostArrays, count: int) -> Iterator[Described]:
+    def runs(self, scenario: Scenario, noise: HostArrays, count: int) -> Iterator[Described]:
+        """`count` runs, with each latent's noise given as (runs, *its shape)."""
         num_cells = sum(self.program.sites[name].size for name in self.wanted)
         size = min(count, max(_CELLS_AT_ONCE // num_cells, 1))
-        shapes = {site.name: site.value.shape for site in self._latents}
+        shapes = {site.name: site.value.shape for site in self.latents}
         given = self._inputs | scenario.assignments
         for start in range(0, count, size):
             taken = np.arange(start, start + size) % count  # Every batch has one shape.
@@ -158,7 +160,7 @@ class Forward:
         """The reports of the sites, as a function of the parameters, the assignments and the noise."""
         program = self.program
         own = self.scenarios[0].assignments
-        examples = self._inputs | own | {_NOISE + site.name: np.zeros(site.value.shape) for site in self._latents}
+        examples = self._inputs | own | {_NOISE + site.name: np.zeros(site.value.shape) for site in self.latents}
         mixtures = [name for table in self.lineage for name in table.data if f"{name}/component" in own]
         reporting = {*own, *mixtures, *self.wanted, *self.earlier, *self._places} & program.sites.keys()
         drawn: Arrays = {}
@@ -173,12 +175,6 @@ class Forward:
             return {name: each for name, each in drawn.items() if name not in self._places}
 
         return Function.of(record_model(program.call, run, drawn))
-
-    def _refusal(self, sites: list[str]) -> UnsupportedModel:
-        return UnsupportedModel(
-            f"{self.job} needs each cell to depend on the latents of one group, and {quoted(sites)} tie many together,"
-            " as states in time do. Compare the data with the draws of sample_missing, or see fit.plot()."
-        )
 
 
 def _sites_before(program: Program, target: DataSite) -> list[str]:
@@ -242,7 +238,7 @@ class _Describer(Simulator):
         name, distribution = message["name"], message["fn"]
         try:
             if _NOISE + name in self.values:
-                message["value"] = from_noise(distribution, self.values[_NOISE + name])
+                message["value"] = from_noise(distribution, self._of_step(self.values[_NOISE + name]))
             elif name in self.values:
                 message["value"] = self._of_step(self.values[name])
                 message[REPORTED] = unwrapped(distribution).log_prob(message["value"])[..., None]

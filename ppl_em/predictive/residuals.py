@@ -9,6 +9,7 @@ from ppl_em.backend import HostArrays
 from ppl_em.errors import UnsupportedModel, quoted
 from ppl_em.predictive.cells import LOWER, MEAN, SD, UPPER, tails
 from ppl_em.predictive.forward import Forward
+from ppl_em.predictive.innovations import innovations
 from ppl_em.program.imputation import DataSite, data_sites
 from ppl_em.program.missing_draws import seen_cells
 from ppl_em.program.program import Program
@@ -34,6 +35,8 @@ def residuals(program: Program, params: HostArrays) -> HostArrays:
 def _of_site(program: Program, params: HostArrays, target: DataSite) -> np.ndarray:
     site, table, level_index = target
     forward = Forward("residuals", program, params, target, {site.name: tails})
+    if forward.is_tied:
+        return innovations(forward, site)
     log_total = log_tails = np.array(-np.inf)
     for scenario in forward.scenarios:
         for log_weights, of_case in _cases(forward, scenario, site.name):

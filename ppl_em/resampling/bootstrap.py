@@ -17,7 +17,7 @@ from ppl_em.posterior.solved import Solved
 from ppl_em.program.program import Program
 from ppl_em.program.scoring import Scorer, stacked_draws
 from ppl_em.resampling.counting import Counted, counted
-from ppl_em.resampling.refits import DerivedRefitter, Refitter
+from ppl_em.resampling.refits import DerivedRefitter, RederivingRefitter, Refitter
 from ppl_em.resampling.resamples import resamples
 from ppl_em.resampling.simulations import Observer, simulations
 from ppl_em.updates.derivation import Derivation
@@ -109,7 +109,9 @@ def bootstrapped(outcome: Outcome, rng: np.random.Generator, count: int, is_para
     """Refit `count` data sets, each from the fit's own estimate."""
     fitted = to_be_refitted("bootstrap", outcome)
     programs, keeps_graph = _simulated(fitted, count, rng) if is_parametric else (resamples(fitted.program, rng), True)
-    refitter = DerivedRefitter(fitted, count) if keeps_graph and isinstance(fitted, Solved) else Refitter(fitted)
+    refitter = Refitter(fitted)
+    if isinstance(fitted, Solved):
+        refitter = DerivedRefitter(fitted, count) if keeps_graph else RederivingRefitter(fitted)
     progress_bar = fitted.settings.progress_bar
     found: Counted[HostArrays] = counted(
         "bootstrap", refitter.refits, programs, count, refitter.batch_size, progress_bar

@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,18 +10,20 @@ import numpy as np
 from ppl_em.backend import HostArrays, blas
 from ppl_em.errors import DataError, FitError, UnsupportedModel
 from ppl_em.fitting import stacks
+from ppl_em.fitting.context import SearchContext
 from ppl_em.fitting.convergence import converged
 from ppl_em.fitting.direct import leave_a_stall, suits_direct_climbing
 from ppl_em.fitting.run import Run
 from ppl_em.fitting.solver import Solver
-from ppl_em.fitting.stepping import Failed, Stepper
+from ppl_em.fitting.starting import Starter
+from ppl_em.fitting.stepping import Failed, Step, Stepper
 from ppl_em.posterior.approximations import Approximation
 from ppl_em.posterior.routes import route_of
 from ppl_em.posterior.solved import Solved
 from ppl_em.program.program import Program
 from ppl_em.rows.table_rows import Rows
 from ppl_em.updates.bound import central_point
-from ppl_em.updates.derivation import Derivation, extended
+from ppl_em.updates.derivation import Derivation, derive, extended, with_covariates_centred
 from ppl_em.updates.e_step import EStep
 
 # A refit stops once it has less than this left to gain, in nats, which is a hundredth of a standard deviation. It is
@@ -55,10 +57,22 @@ class Refitter:
         return found.params if found.converged else "it did not converge"
 
 
-class DerivedRefitter(Refitter):
-    """Uses the fit's own updates, for programs that differ from its own only in their frequencies or observed cells."""
+class RederivingRefitter(Refitter):
+    """Derives each program's updates, and takes only their steps. A search's moves could rename the components."""
 
     fitted: Solved
+
+    @blas.single_threaded()
+    def refit(self, program: Program) -> Refit:
+        settings = replace(self.fitted.settings, init_params=self.fitted.params, batch_size=None)
+        context = SearchContext.of(
+            derived_like(self.fitted.derivation, program), settings, np.random.default_rng(0), lambda _: None
+        )
+        return _converged(next(Starter(context, _TOLERANCE).starts(iter(()))), settings.max_steps)
+
+
+class DerivedRefitter(RederivingRefitter):
+    """Uses the fit's own updates, for programs that differ from its own only in their frequencies or observed cells."""
 
     def __init__(self, fitted: Solved, count: int) -> None:
         """`count` is the number of refits that will be asked for."""
@@ -103,14 +117,25 @@ class DerivedRefitter(Refitter):
     def _from_python(self, rows: list[Rows]) -> Refit:
         start = self._at_the_fit
         stepper = replace(start.stepper, e_step=self._e_step.on(rows))
-        try:
-            estimate = stepper.look(start.estimate.state, start.estimate.statistics)
-            run = converged(Run(stepper, estimate, self._max_steps), _TOLERANCE)
-            if suits_direct_climbing(self._derivation) and (better := leave_a_stall(run)):
-                run = converged(better, _TOLERANCE)
-        except Failed as failure:
-            return str(failure)
-        return central_point(self._derivation, run.estimate.state) if run.converged else "it did not converge"
+        state, statistics = start.estimate.state, start.estimate.statistics
+        return _converged(lambda: Step(stepper, stepper.look(state, statistics)), self._max_steps)
+
+
+def _converged(start: Callable[[], Step], max_steps: int) -> Refit:
+    try:
+        run = converged(Run(*start(), max_steps), _TOLERANCE)
+        if suits_direct_climbing(run.derivation) and (better := leave_a_stall(run)):
+            run = converged(better, _TOLERANCE)
+    except Failed as failure:
+        return str(failure)
+    return central_point(run.derivation, run.estimate.state) if run.converged else "it did not converge"
+
+
+def derived_like(derivation: Derivation, program: Program) -> Derivation:
+    """The updates of another program of the same model, with all that the fit's checks settled."""
+    if program.derivatives != derivation.program.derivatives:
+        program = program.differentiated(derivation.program.derivatives)
+    return with_covariates_centred(derive(program, (), derivation.distrusted))
 
 
 def with_same_updates(derivation: Derivation, program: Program) -> Derivation | None:

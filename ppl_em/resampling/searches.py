@@ -17,7 +17,7 @@ from ppl_em.posterior.approximations import Approximation
 from ppl_em.posterior.routes import route_of
 from ppl_em.program.program import Program
 from ppl_em.program.scoring import Scorer
-from ppl_em.resampling.refits import with_same_updates
+from ppl_em.resampling.refits import derived_like, with_same_updates
 
 
 class Optimum(NamedTuple):
@@ -32,15 +32,17 @@ class Searcher:
 
     def __init__(self, fitted: Approximation, keeps_graph: bool, num_searches: int) -> None:
         self._settings = replace(fitted.settings, batch_size=None, progress_bar=False)
-        self._derivation = fitted.derivation if keeps_graph else None
+        self._derivation = fitted.derivation
+        self._keeps_graph = keeps_graph
         self._num_searches = num_searches
 
     @blas.single_threaded()
     def optimum(self, program: Program, rng: np.random.Generator, smaller: Optimum | None = None) -> Optimum | str:
         """The best optimum, or in words why there is none. A `smaller` model's gives one more start if needed."""
-        derivation = self._derivation and with_same_updates(self._derivation, program)
-        if derivation is None:
+        if self._derivation is None:
             return self._by_its_route(program, rng)
+        same = with_same_updates(self._derivation, program) if self._keeps_graph else None
+        derivation = same or derived_like(self._derivation, program)
         context = SearchContext.of(derivation, self._settings, rng, lambda _: None, self._num_searches)
         restarts = restarts_for(context)
         restarts.run_starts(on_first=lambda _: None)

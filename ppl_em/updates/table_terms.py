@@ -43,6 +43,7 @@ class TableTerms:
         """
         terms = cls(table)
         layouts = list(earlier.reduced) if earlier else []
+        had_none = {(piece.site, piece.label) for piece in earlier.unreduced} if earlier else set()
         structure = table.structure
         for level in terms.levels:
             terms.remainders.append([])
@@ -55,7 +56,9 @@ class TableTerms:
                     if piece.site in distrusted:
                         raise NotReducible("did not match its derived statistics")
                     index = len(terms.reduced)
-                    layout = layouts[index] if index < len(layouts) else None
+                    layout = (
+                        layouts[index] if index < len(layouts) and (piece.site, piece.label) not in had_none else None
+                    )
                     own = structure.for_reduction(piece, level, probes[1])
                     terms._add_reduced(piece, reduce(own, level, probes, layout, structure.shared_strata(piece)))
                 except NotReducible as reason:

@@ -9,6 +9,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from numpyro import factor, plate, sample
+from numpyro.contrib.control_flow import scan
 from reference import FAITHFUL, KEY
 from scipy import stats
 from scipy.special import expit
@@ -111,19 +112,41 @@ def test_a_gamma_frailty_gives_a_negative_binomials_residuals():
     np.testing.assert_allclose(fit.residuals()["y"], stats.norm.ppf(below), atol=1e-6)
 
 
-def test_crossed_effects_give_marginal_residuals_and_states_in_time_are_refused():
+def test_crossed_effects_give_marginal_residuals():
     y, x, first, second = field_programs.Y, field_programs.X, field_programs.FIRST, field_programs.SECOND
     fit = em.EM(field_programs.crossed, latent=["a", "b"]).run(KEY, y, x, first, second)
     p = fit.params
     sds = np.sqrt(np.diag(field_programs.crossed_covariance(p, first, second)))
     np.testing.assert_allclose(fit.residuals()["y"], (y - p["beta"][0] - p["beta"][1] * x) / sds, atol=1e-9)
 
-    def walk(y):
-        steps = sample("steps", dist.Normal(0.0, sample("drift", dist.LogNormal())).expand([len(y)]).to_event(1))
-        sample("y", dist.Normal(jnp.cumsum(steps), 1.0).to_event(1), obs=y)
 
-    with pytest.raises(em.UnsupportedModel, match="'steps' tie many together"):
-        em.EM(walk, latent="steps").run(KEY, np.cumsum(y[:20] - 3)).residuals()
+@pytest.mark.parametrize("in_a_scan", [False, True])
+def test_a_local_level_has_the_kalman_filters_innovations(in_a_scan):
+    def model(y, noise=dist.Normal):
+        drift = sample("drift", dist.LogNormal())
+
+        def step(before, seen):
+            level = sample("level", dist.Normal(before, drift))
+            sample("y", noise(loc=level, scale=1.0), obs=seen)
+            return level, None
+
+        if in_a_scan:
+            scan(step, 0.0, y)
+        else:
+            sample("y", noise(loc=sample("level", dist.GaussianRandomWalk(drift, len(y))), scale=1.0), obs=y)
+
+    y = np.where(np.arange(20) == 5, np.nan, np.cumsum(RNG.normal(0, 2, 20)))
+    fit = em.EM(model, latent="level").run(KEY, y)
+    mean, variance, expected = 0.0, 0.0, []
+    for seen in y:
+        variance += fit.params["drift"] ** 2
+        expected.append((seen - mean) / np.sqrt(variance + 1))
+        if not np.isnan(seen):
+            mean, variance = mean + variance / (variance + 1) * (seen - mean), variance / (variance + 1)
+    np.testing.assert_allclose(fit.residuals()["y"], expected, atol=1e-9)
+    if not in_a_scan:
+        with pytest.raises(em.UnsupportedModel, match="'level' tie the cells of 'y' together"):
+            fit.residuals(y, dist.Logistic)
 
 
 def test_a_factor_has_no_residuals_and_independent_rows_no_filter():

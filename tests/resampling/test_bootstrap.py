@@ -116,6 +116,21 @@ def test_a_lag_follows_the_simulated_series():
     assert draws.mean() == pytest.approx(fit.params["slope"], abs=0.06)  # With the old lags it would be near zero.
 
 
+def test_a_chain_with_a_gap_keeps_its_labels():
+    y = np.where(np.arange(80) == 9, np.nan, chain_programs.simulated(80))
+    fit = em.EM(chain_programs.dummy_first_state).run(KEY, y)
+    means = fit.bootstrap(KEY, num_samples=10, parametric=True).get_samples(KEY, 10)["mu"]
+    assert np.abs(means - fit.params["mu"]).max() < 1
+
+
+def test_classes_that_covariates_predict_are_simulated():
+    covariate = RNG.normal(size=200)
+    x = RNG.normal(8.0 * (RNG.logistic(covariate) > 0))
+    fit = likelihood_fit(models.gaussian_mixture, x, 2, "full", None, None, covariate)
+    slopes = fit.bootstrap(KEY, num_samples=8, parametric=True).get_samples(KEY, 8)["coefficients"][:, 0, 1]
+    assert 0 < np.abs(slopes - fit.params["coefficients"][0, 1]).max() < 0.7
+
+
 def test_crossed_effects_are_simulated():
     y, x, first, second = field_programs.Y, field_programs.X, field_programs.FIRST, field_programs.SECOND
     fit = em.EM(field_programs.crossed, latent=["a", "b"]).run(KEY, y, x, first, second)
