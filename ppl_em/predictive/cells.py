@@ -137,7 +137,8 @@ def from_noise(distribution: Any, noise: Array) -> Array:
         return jnp.expand_dims(distribution.scale, -1) * jnp.cumsum(noise, -1)
     if isinstance(distribution, dist.TransformedDistribution):
         # A transform may add entries, as one that makes them sum to zero does. Those need no noise.
-        value = from_noise(distribution.base_dist, noise[(..., *map(slice, distribution.base_dist.event_shape))])
+        needed: Any = (..., *map(slice, distribution.base_dist.event_shape))
+        value = from_noise(distribution.base_dist, noise[needed])
         for transform in distribution.transforms:
             value = transform(value)
         return value
