@@ -9,7 +9,8 @@ from _timing import table
 import ppl_em as em
 from ppl_em import models
 
-DATA_SETS = 200
+FOR_COVERAGE = 1000  # So many data sets leave a sampling error of one point. The parametric bootstrap gets half.
+FOR_THE_LEVEL = 200
 WEIGHTS = np.array([0.35, 0.65])
 MEANS = np.array([[0.0, 0.0], [4.0, 3.0]])
 
@@ -23,7 +24,7 @@ def coverage(parametric):
     rng = np.random.default_rng(0)
     truth = {"weights": WEIGHTS, "means": MEANS, "covariances": np.array([np.eye(2)] * 2)}
     held = {name: [] for name in truth}
-    for seed in range(DATA_SETS // 2 if parametric else DATA_SETS):
+    for seed in range(FOR_COVERAGE // 2 if parametric else FOR_COVERAGE):
         key = jax.random.key(seed)
         fit = likelihood(models.gaussian_mixture).run(key, rng.normal(MEANS[rng.choice(2, 500, p=WEIGHTS)]), 2)
         draws = fit.bootstrap(key, parametric=parametric).get_samples(key, 200)
@@ -41,7 +42,7 @@ def rejections(levels):
     """
     rng = np.random.default_rng(0)
     statistics, replicates = [], []
-    for seed in range(DATA_SETS):
+    for seed in range(FOR_THE_LEVEL):
         key, answers = jax.random.key(seed), rng.binomial(1, np.linspace(0.3, 0.7, 5), (300, 5))
         fits = [likelihood(models.bernoulli_mixture).run(key, answers, count) for count in (1, 2)]
         test = em.likelihood_ratio_test(*fits, key, num_samples=1)

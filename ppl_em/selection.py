@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Mapping
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from ppl_em.results.for_groups import fit_of
 from ppl_em.results.selected import Selection
 
 _LARGER_IS_BETTER = {"bic": False, "aic": False, "icl": False, "elbo": True, "loo": True}
+_NOTABLE_LOSS = 0.1  # In nats. A smaller one may be what the stopping rule leaves, and changes no choice.
 
 
 class _Candidate(NamedTuple):
@@ -80,6 +82,7 @@ def select(
                 candidates.append(_Candidate.failed(own, str(error)))
         if isinstance(method, EM):
             _lift_above_the_nested(candidates, criterion, generator(rng_key))
+            _warn_if_more_is_worse(candidates)
     except KeyboardInterrupt:
         if not any(each.fit for each in candidates):
             raise
@@ -116,6 +119,27 @@ def _lift_above_the_nested(candidates: list[_Candidate], criterion: str, rng: np
             is_above = other.row["log_likelihood"] > own.row["log_likelihood"]
             if is_above and (better := lifted(own.fit.__outcome__, other.fit.__outcome__.approximation, rng)):
                 candidates[index] = _Candidate.of(own.kwargs, better, criterion)
+
+
+def _warn_if_more_is_worse(candidates: list[_Candidate]) -> None:
+    """By maximum likelihood, one more of anything should not lose, unless a search missed its optimum."""
+    fitted = [each for each in candidates if each.fit and not each.fit.__outcome__.approximation.program.priors]
+    for smaller, larger in itertools.permutations(fitted, 2):
+        loss = smaller.row.get("log_likelihood", np.nan) - larger.row.get("log_likelihood", np.nan)
+        if loss > _NOTABLE_LOSS and _has_more_of_one_thing(larger, smaller):
+            warn(
+                f"{larger.kwargs} has a lower likelihood than {smaller.kwargs}, though it has more parameters. If it"
+                " contains that model, its search missed the optimum. Raise num_starts."
+            )
+            return
+
+
+def _has_more_of_one_thing(larger: _Candidate, smaller: _Candidate) -> bool:
+    """Whether the two differ only in a count, such as that of the states."""
+    pairs = zip(larger.kwargs.values(), smaller.kwargs.values(), strict=True)
+    changed = [(own, other) for own, other in pairs if own is not other]
+    are_counts = all(isinstance(each, Integral) for pair in changed for each in pair)
+    return len(changed) == 1 and are_counts and larger.row["num_params"] > smaller.row["num_params"]
 
 
 def _warn_of_degenerate(fit: Fit, chosen: dict[str, Any], criterion: str, rows: list[dict[str, Any]]) -> None:

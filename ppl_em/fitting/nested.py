@@ -40,17 +40,24 @@ def from_smaller(
     halves = _with_more_components(shares, table.num_components, np.full(len(shares), 0.5))
     unequal = _with_more_components(shares, table.num_components, context.rng.random(len(shares)))
     safe = _started(context, state, statistics, halves)
+    if safe and not table.structure.rows_are_units:
+        # A sequence starts from drawn labels, which lose some of the likelihood at first.
+        safe = _converged(safe, tolerance)
     if safe is None or not safe.objective > objective + tolerance:
         return None
     parting = _started(context, state, statistics, unequal) if halves is not shares else None
     for start in filter(None, [parting, safe]):
-        try:
-            run = converged(start, tolerance)
-        except Failed:
-            continue
-        if run.objective >= safe.objective:
+        run = _converged(start, tolerance)
+        if run and run.objective >= safe.objective:
             return run
     return safe
+
+
+def _converged(start: Run, tolerance: float) -> Run | None:
+    try:
+        return converged(start, tolerance)
+    except Failed:
+        return None
 
 
 def _with_more_components(shares: np.ndarray, count: int, split: np.ndarray) -> np.ndarray:

@@ -18,6 +18,7 @@ BY_CELL = "abs atan atanh ceil cos cosh exp exp2 expm1 floor log log1p logistic 
 FUNCTIONS = {
     "cells": lambda x, i: [getattr(lax, name)(EDGES[:-1] * jnp.sign(x[0, 0])) for name in BY_CELL.split()],
     "special": lambda x, i: [f(jnp.tanh(x)) for f in (special.gammaln, special.digamma, special.erfinv, special.i1e)],
+    "inverses": lambda x, i: [f(jnp.tanh(x)) for f in (jnp.arccos, jnp.arcsin, jnp.arcsinh, jnp.arccosh, jnp.log2)],
     "pairs": lambda x, i: [f(EDGES[:, None], x[0]) for f in (jnp.maximum, jnp.fmod, jnp.arctan2, jnp.less_equal)],
     "integers": lambda x, i: [
         f(i[:, None] - 2, i[None] - 1) for f in (lax.div, lax.rem, jnp.floor_divide, lax.bitwise_xor)

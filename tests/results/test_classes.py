@@ -74,6 +74,19 @@ def test_a_larger_model_that_stopped_below_a_nested_one_is_lifted(monkeypatch):
     np.testing.assert_allclose([each.bic for each in found.fits], found.table["bic"])
 
 
+def test_more_parameters_that_lose_likelihood_are_named():
+    def polynomial(x, y, num_terms):
+        """Only the smallest model has the slope that the data need."""
+        powers = x[:, None] ** (np.array([1]) if num_terms == 1 else 2 * np.arange(num_terms))
+        coefficients = sample("coefficients", dist.Normal().expand([num_terms]).to_event(1))
+        with plate("rows", len(y)):
+            sample("y", dist.Normal(powers @ coefficients, 1.0), obs=y)
+
+    x = np.linspace(-1, 1, 50)
+    with pytest.warns(UserWarning, match="{'num_terms': 2} has a lower likelihood than {'num_terms': 1}"):
+        em.select(em.EM(polynomial, prior=False), KEY, x, 3 * x, grid={"num_terms": [1, 2]})
+
+
 def test_a_selection_is_drawn_and_reported(tmp_path):
     _, x = two_classes(300)
     found = em.select(LIKELIHOOD, KEY, x, grid={"num_components": [0, 1, 2]})

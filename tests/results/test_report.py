@@ -64,8 +64,8 @@ def test_empty_and_duplicated_components_are_named(tmp_path):
 def test_fits_that_agree_share_their_answers_and_pictures(tmp_path):
     fits = {name: method(gaussian_mixture).run(KEY, FAITHFUL, 2) for name, method in [("a", em.EM), ("b", em.VBEM)]}
     page = written(fits, tmp_path)
-    assert re.findall("<h2>(.*?)<", page)[:2] == ["Verdict", "Estimates"]
-    assert [page.count(text) for text in ("Did it converge?", "means[0, 1]", "<img", 'class="words"')] == [1, 1, 4, 1]
+    assert re.findall("<h2>(.*?)<", page)[:3] == ["Verdict", "Criteria", "Estimates"]
+    assert [page.count(text) for text in ("Did it converge?", "means[0, 1]", "<img", 'class="words"')] == [1, 1, 5, 1]
 
 
 def test_plot_draws_the_fitted_density_of_each_component():

@@ -35,6 +35,10 @@ def _inverse_root(x: np.ndarray) -> np.ndarray:
     return 1 / np.sqrt(x)
 
 
+def _one_minus_square(x: np.ndarray) -> np.ndarray:
+    return (1 - x) * (1 + x)
+
+
 def _clamped(low: np.ndarray, x: np.ndarray, high: np.ndarray) -> np.ndarray:
     return np.minimum(np.maximum(x, low), high)
 
@@ -257,13 +261,18 @@ def _accumulated(function: np.ufunc, x: np.ndarray, *, axis: int, reverse: bool,
 # Each of these primitives works cell by cell, and takes no parameters.
 _SAME_NAME = "abs add ceil cos cosh exp exp2 expm1 floor log log1p sign sin sinh sqrt square tan tanh"
 ELEMENTWISE: dict[str, Operation] = {name: getattr(np, name) for name in _SAME_NAME.split()} | {
+    "acos": np.arccos,
+    "acosh": np.arccosh,
     "add_any": np.add,
     "and": np.bitwise_and,
+    "asin": np.arcsin,
+    "asinh": np.arcsinh,
     "atan": np.arctan,
     "atan2": np.arctan2,
     "atanh": np.arctanh,
     "bessel_i0e": special.i0e,
     "bessel_i1e": special.i1e,
+    "clamp": _clamped,
     "digamma": special.digamma,
     "eq": np.equal,
     "erf": special.erf,
@@ -274,6 +283,7 @@ ELEMENTWISE: dict[str, Operation] = {name: getattr(np, name) for name in _SAME_N
     "is_finite": np.isfinite,
     "le": np.less_equal,
     "lgamma": special.gammaln,
+    "log2": np.log2,
     "logistic": special.expit,
     "lt": np.less,
     "max": np.maximum,
@@ -282,11 +292,11 @@ ELEMENTWISE: dict[str, Operation] = {name: getattr(np, name) for name in _SAME_N
     "ne": np.not_equal,
     "neg": np.negative,
     "not": np.invert,
+    "one_minus_square": _one_minus_square,
     "or": np.bitwise_or,
+    "polygamma": _polygamma,
     "rem": _remainder,
     "rsqrt": _inverse_root,
-    "clamp": _clamped,
-    "polygamma": _polygamma,
     "sub": np.subtract,
     "xor": np.bitwise_xor,
 }
