@@ -35,20 +35,16 @@ def roots(name: str, variance: Any, step: Any, num_rows: Any, num_components: in
         return plate("component", num_components) if letter == "V" else contextlib.nullcontext()
 
     rows_each = num_rows / num_components if volume == "V" else num_rows
-    if name == "EII":
-        return _for_each(
-            jnp.sqrt(_scales.variances(variance.mean(), step.min(), rows_each, each("E"), "variance")) * np.ones(size),
-            1,
-            num_components,
-        )
-    if name == "EEI":
-        return _for_each(
-            jnp.sqrt(_scales.variances(variance, step, rows_each, each("E"), "variance")), 1, num_components
-        )
+    if name in ("EII", "EEI"):
+        if shape == "I":
+            variance, step = variance.mean(), step.min()
+        shared = _scales.variances(variance, step, rows_each, each("E"), "variance")
+        return _for_each(jnp.sqrt(shared) * np.ones(size), 1, num_components)
 
     site = "volumes" if volume == "V" else "volume"
     scale = jnp.sqrt(_scales.variances(_geometric_mean(variance), _geometric_mean(step), rows_each, each(volume), site))
-    is_rotated = orientation not in ("I", shape)
+    # If only one of the shape and the orientation is shared, each needs parameters of its own.
+    is_rotated = {shape, orientation} == {"E", "V"}
     with each(shape):
         axes = _axes(variance, is_rotated)
     if orientation == "I":

@@ -25,6 +25,10 @@ class TooLarge(FitError, MemoryError):
     """The work would not fit in memory, and was not begun."""
 
 
+# Any of these says that one fit cannot be made. A job of many fits reports it, and goes on with the others.
+NO_FIT = (DataError, FitError, UnsupportedModel)
+
+
 class ConvergenceWarning(UserWarning):
     """A fit was returned, but it may not be the answer that was asked for."""
 

@@ -129,7 +129,9 @@ def _names_in_the_larger(smaller: Program, larger: Program) -> dict[str, str]:
         if same:
             names[own] = own if own in same else same[0]
             del theirs[names[own]]
-    first, second = [np.unique(each.weights[each.weights > 0]) for each in (smaller, larger)]
+    first, second = [each.weights[each.weights > 0] for each in (smaller, larger)]
+    if len(first) != len(second):  # The models then have other units, as rows and groups are.
+        first, second = np.unique(first), np.unique(second)
     if theirs or len(names) < len(ours) or not np.array_equal(first, second):
         raise DataError(
             f"{_JOB} needs two fits of the same data, and {quoted(smaller.observed)} in the first differs from"

@@ -1,14 +1,16 @@
 """Choose among a model's keyword arguments, such as its number of components."""
 
+import contextlib
 import itertools
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ppl_em.backend import Array, generator, in_float64
-from ppl_em.errors import DataError, FitError, UnsupportedModel, quoted, warn
+from ppl_em.errors import NO_FIT, FitError, quoted, warn
+from ppl_em.fitting.stepping import Failed
 from ppl_em.methods import EM, NUTS, VBEM, Gibbs
 from ppl_em.posterior.approximations import Approximation
 from ppl_em.posterior.lifting import lifted
@@ -18,6 +20,9 @@ from ppl_em.results.fit import Fit
 from ppl_em.results.for_groups import fit_of
 from ppl_em.results.selected import Selection
 
+Kwargs = dict[str, Any]
+
+_INTERRUPTED = "interrupted"
 _LARGER_IS_BETTER = {"bic": False, "aic": False, "icl": False, "elbo": True, "loo": True}
 _NOTABLE_LOSS = 0.1  # In nats. A smaller one may be what the stopping rule leaves, and changes no choice.
 
@@ -25,12 +30,12 @@ _NOTABLE_LOSS = 0.1  # In nats. A smaller one may be what the stopping rule leav
 class _Candidate(NamedTuple):
     """One combination of the grid, with its fit and its row of the table. One that failed has no fit."""
 
-    kwargs: dict[str, Any]
+    kwargs: Kwargs
     fit: Fit | None
     row: dict[str, Any]
 
     @classmethod
-    def of(cls, kwargs: dict[str, Any], outcome: Outcome, criterion: str) -> "_Candidate":
+    def of(cls, kwargs: Kwargs, outcome: Outcome, criterion: str) -> "_Candidate":
         fit = fit_of(outcome)
         has_criteria = criterion in criteria.COLUMNS or not outcome.bounded_latents
         row = kwargs | (fit.criteria().to_dict() if has_criteria else {})
@@ -41,8 +46,12 @@ class _Candidate(NamedTuple):
         return cls(kwargs, fit, row | {"seconds": outcome.seconds, "degenerate": degenerate})
 
     @classmethod
-    def failed(cls, kwargs: dict[str, Any], error: str) -> "_Candidate":
+    def failed(cls, kwargs: Kwargs, error: str) -> "_Candidate":
         return cls(kwargs, None, kwargs | {"converged": False, "error": error})
+
+    @property
+    def was_interrupted(self) -> bool:
+        return self.row.get("error") == _INTERRUPTED
 
 
 @in_float64
@@ -68,26 +77,13 @@ def select(
 
     criterion = _checked_criterion(method, criterion)
     combinations = _combinations(grid, kwargs)
-    candidates: list[_Candidate] = []
-    try:
-        for own in combinations:
-            try:
-                outcome = method.__fit__(rng_key, args, kwargs | own)
-                if outcome.approximation.was_interrupted:
-                    if not any(each.fit for each in candidates):
-                        candidates.append(_Candidate.failed(own, "interrupted")._replace(fit=fit_of(outcome)))
-                    raise KeyboardInterrupt
-                candidates.append(_Candidate.of(own, outcome, criterion))
-            except (DataError, FitError, UnsupportedModel) as error:
-                candidates.append(_Candidate.failed(own, str(error)))
-        if isinstance(method, EM):
+    candidates = _fit_each(lambda own: method.__fit__(rng_key, args, kwargs | own), combinations, criterion)
+    if isinstance(method, EM) and not any(each.was_interrupted for each in candidates):
+        try:
             _lift_above_the_nested(candidates, criterion, generator(rng_key))
-            _warn_if_more_is_worse(candidates)
-    except KeyboardInterrupt:
-        if not any(each.fit for each in candidates):
-            raise
-        warn(f"select was interrupted at {own}, and the best is that of the candidates so far.")
-        candidates += [_Candidate.failed(each, "interrupted") for each in combinations[len(candidates) :]]
+        except KeyboardInterrupt:
+            warn("select was interrupted while it restarted the larger candidates, so some may be below their optima.")
+        _warn_if_more_is_worse(candidates)
 
     rows = [each.row for each in candidates]
     sign = 1 if _LARGER_IS_BETTER[criterion] else -1
@@ -101,6 +97,33 @@ def select(
     columns = [*grid, criterion, "objective", "num_params", "converged", "seconds", "error", "degenerate"]
     table = pd.DataFrame(rows, columns=list(dict.fromkeys([*columns, *criteria.COLUMNS])))
     return Selection(best.fit, best.kwargs, criterion, table, [each.fit for each in candidates])
+
+
+def _fit_each(fit: Callable[[Kwargs], Outcome], combinations: list[Kwargs], criterion: str) -> list[_Candidate]:
+    """A candidate for each combination. Ctrl-C ends the work, and is raised again only if nothing was fitted."""
+    candidates: list[_Candidate] = []
+    unfinished = None
+    with contextlib.suppress(KeyboardInterrupt):
+        for own in combinations:
+            try:
+                outcome = fit(own)
+                if outcome.approximation.was_interrupted:
+                    unfinished = outcome
+                    break
+                candidates.append(_Candidate.of(own, outcome, criterion))
+            except NO_FIT as error:
+                candidates.append(_Candidate.failed(own, str(error)))
+
+    rest = [_Candidate.failed(own, _INTERRUPTED) for own in combinations[len(candidates) :]]
+    if not rest:
+        return candidates
+    if not any(each.fit for each in candidates):
+        if unfinished is None:
+            raise KeyboardInterrupt
+        # The unfinished fit has no criterion, but it is better than none.
+        rest[0] = rest[0]._replace(fit=fit_of(unfinished))
+    warn(f"select was interrupted at {rest[0].kwargs}, and the best is that of the candidates so far.")
+    return candidates + rest
 
 
 def _lift_above_the_nested(candidates: list[_Candidate], criterion: str, rng: np.random.Generator) -> None:
@@ -117,8 +140,9 @@ def _lift_above_the_nested(candidates: list[_Candidate], criterion: str, rng: np
             assert own.fit is not None
             assert other.fit is not None
             is_above = other.row["log_likelihood"] > own.row["log_likelihood"]
-            if is_above and (better := lifted(own.fit.__outcome__, other.fit.__outcome__.approximation, rng)):
-                candidates[index] = _Candidate.of(own.kwargs, better, criterion)
+            with contextlib.suppress(*NO_FIT, Failed):  # The candidate then keeps the fit that it has.
+                if is_above and (better := lifted(own.fit.__outcome__, other.fit.__outcome__.approximation, rng)):
+                    candidates[index] = _Candidate.of(own.kwargs, better, criterion)
 
 
 def _warn_if_more_is_worse(candidates: list[_Candidate]) -> None:
@@ -142,7 +166,7 @@ def _has_more_of_one_thing(larger: _Candidate, smaller: _Candidate) -> bool:
     return len(changed) == 1 and are_counts and larger.row["num_params"] > smaller.row["num_params"]
 
 
-def _warn_of_degenerate(fit: Fit, chosen: dict[str, Any], criterion: str, rows: list[dict[str, Any]]) -> None:
+def _warn_of_degenerate(fit: Fit, chosen: Kwargs, criterion: str, rows: list[dict[str, Any]]) -> None:
     healthy = [row for row in rows if criterion in row and not row["degenerate"]]
     if healthy:
         best_of = max if _LARGER_IS_BETTER[criterion] else min
@@ -170,7 +194,7 @@ def _checked_criterion(method: Any, criterion: str | None) -> str:
     return criterion
 
 
-def _combinations(grid: Mapping[str, Iterable[Any]], kwargs: dict[str, Any]) -> list[dict[str, Any]]:
+def _combinations(grid: Mapping[str, Iterable[Any]], kwargs: Kwargs) -> list[Kwargs]:
     is_valid = isinstance(grid, Mapping) and all(
         isinstance(values, Iterable) and not isinstance(values, str) for values in grid.values()
     )

@@ -37,20 +37,21 @@ def from_smaller(
         return None
     tolerance = context.tolerance()
     # Equal halves keep the smaller model's likelihood, and never part. Unequal ones lose a little, and may part.
+    adds_components = shares.shape[1] < table.num_components
     halves = _with_more_components(shares, table.num_components, np.full(len(shares), 0.5))
     unequal = _with_more_components(shares, table.num_components, context.rng.random(len(shares)))
-    safe = _started(context, state, statistics, halves)
-    if safe and not table.structure.rows_are_units:
+    even_split = _started(context, state, statistics, halves)
+    if even_split and not table.structure.rows_are_units:
         # A sequence starts from drawn labels, which lose some of the likelihood at first.
-        safe = _converged(safe, tolerance)
-    if safe is None or not safe.objective > objective + tolerance:
+        even_split = _converged(even_split, tolerance)
+    if even_split is None or not even_split.objective > objective + tolerance:
         return None
-    parting = _started(context, state, statistics, unequal) if halves is not shares else None
-    for start in filter(None, [parting, safe]):
+    random_split = _started(context, state, statistics, unequal) if adds_components else None
+    for start in filter(None, [random_split, even_split]):
         run = _converged(start, tolerance)
-        if run and run.objective >= safe.objective:
+        if run and run.objective >= even_split.objective:
             return run
-    return safe
+    return even_split
 
 
 def _converged(start: Run, tolerance: float) -> Run | None:
@@ -66,7 +67,7 @@ def _with_more_components(shares: np.ndarray, count: int, split: np.ndarray) -> 
         largest = shares.sum(0).argmax()
         new = split * shares[:, largest]
         shares = np.column_stack([shares - np.outer(new, np.arange(shares.shape[1]) == largest), new])
-        split = np.roll(split, 1)
+        split = np.roll(split, 1)  # Otherwise every new component would take the same rows.
     return shares
 
 

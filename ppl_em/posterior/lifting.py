@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from ppl_em.backend import blas
-from ppl_em.errors import FitError
 from ppl_em.fitting.context import SearchContext
 from ppl_em.fitting.nested import from_smaller
 from ppl_em.fitting.solving import solve
@@ -34,12 +33,8 @@ def lifted(outcome: Outcome, smaller: Approximation, rng: np.random.Generator) -
     run = from_smaller(context, solution.state, solution.statistics, shares, float(fitted.history[-1]))
     if run is None:
         return None
-    try:
-        found = solve(
-            fitted.program, (), replace(settings, init_params=central_point(run.derivation, run.estimate.state)), rng
-        )
-    except FitError:
-        return None
+    point = central_point(run.derivation, run.estimate.state)
+    found = solve(fitted.program, (), replace(settings, init_params=point), rng)
     if found.was_interrupted:
         raise KeyboardInterrupt
     starts = (*(replace(each, agrees=False) for each in fitted.starts), *found.starts)

@@ -31,8 +31,8 @@ from ppl_em.tracing.failures import record_model
 from ppl_em.tracing.pieces import label_of, unwrapped
 from ppl_em.tracing.sites import Kind, Site, observed_value
 
-# Before a site's name, these make that of an input: its noise, its observed value, and whether its density counts.
-_NOISE, _SEEN, _COUNTS = "#noise", "#seen", "#counts"
+# Before a site's name, these make that of an input: its noise, its observed value, and whether it is given.
+_NOISE, _SEEN, _IS_GIVEN = "#noise", "#seen", "#given"
 _CELLS_AT_ONCE = 2**18  # A batch of runs describes about this many cells.
 _GRID = np.linspace(-8, 8, 321)  # One latent is averaged over these standard deviations, and more by Sobol's points.
 _NUM_SOBOL_POINTS = 2**12
@@ -75,13 +75,13 @@ class Forward:
         scenarios_given = functools.partial(target.table.structure.scenarios, program, params, target.level_index)
         self.scenarios = list(scenarios_given(()))
         self._inputs = params | {_SEEN + name: observed_value(program.sites[name]) for name in self.earlier}
-        self._inputs |= {_COUNTS + name: np.zeros(()) for name in self.earlier}
+        self._inputs |= {_IS_GIVEN + name: np.zeros(()) for name in self.earlier}
         self._function = self._recorded()
         self.passed_on = set(filter(self._is_passed_on, self.earlier))
         self.covariates = {name for name in self.earlier if _is_a_covariate(self.lineage[-1], name)} - self.passed_on
         # A site on which the prediction depends also tells of the hidden values.
         if given := self.passed_on | self.covariates:
-            self._inputs |= {_COUNTS + name: np.ones(()) for name in given}
+            self._inputs |= {_IS_GIVEN + name: np.ones(()) for name in given}
             self.scenarios = list(scenarios_given(given))
 
     @property
@@ -118,7 +118,7 @@ class Forward:
             return False
         rng = np.random.default_rng(0)
         for site in self.latents:
-            # If a cell has one group's latents, then under random signs it is as under one sign or the other.
+            # Each group's noise gets a random sign. A cell of one group then equals its all-plus or all-minus value.
             row_axes = _row_axes(site, self.lineage)
             one_for_each_row = [length if axis in row_axes else 1 for axis, length in enumerate(site.value.shape)]
             signs = rng.choice([-1.0, 1.0], one_for_each_row) * np.ones(site.value.shape)
@@ -273,7 +273,7 @@ class _Describer(Simulator):
         base = unwrapped(distribution)
         log_share = jnp.zeros(value.shape)
         if name in self.forward.earlier:
-            log_density = jnp.where(self.values[_COUNTS + name] > 0, base.log_prob(value), 0.0)
+            log_density = jnp.where(self.values[_IS_GIVEN + name] > 0, base.log_prob(value), 0.0)
             log_density /= math.prod(base.event_shape)
             log_share += log_density.reshape(log_density.shape + (1,) * base.event_dim)
         described = [self.forward.wanted[name](base, value)] if name in self.forward.wanted else []

@@ -25,7 +25,7 @@ def innovations(forward: Forward, site: Site) -> np.ndarray:
     mean, sd, slopes = _linear_form(forward, site, is_seen)
     root = np.linalg.cholesky(slopes.T @ slopes + np.diag(sd**2))
     whitened = solve_triangular(root, observed_value(site)[is_seen] - mean, lower=True)
-    # The cells of one step are not given one another, so each takes back what the others explained of it.
+    # The factor also conditions a cell on earlier cells of its own step. Multiplying by that step's block undoes this.
     step = np.nonzero(is_seen)[0]
     within_step = np.where(step[:, None] == step, root, 0.0)
     found = np.full(is_seen.shape, np.nan)

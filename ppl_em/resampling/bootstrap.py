@@ -1,14 +1,14 @@
 """A point estimate whose draws are refits to resampled or simulated data."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from ppl_em.backend import HostArrays, num_draws
 from ppl_em.checks.identification import Findings
-from ppl_em.errors import UnsupportedModel, quoted
+from ppl_em.errors import UnsupportedModel, quoted, warn
 from ppl_em.posterior.approximations import Approximation
 from ppl_em.posterior.named_latents import NamedLatents
 from ppl_em.posterior.outcome import Outcome
@@ -17,9 +17,10 @@ from ppl_em.posterior.solved import Solved
 from ppl_em.program.program import Program
 from ppl_em.program.scoring import Scorer, stacked_draws
 from ppl_em.resampling.counting import Counted, counted
-from ppl_em.resampling.refits import DerivedRefitter, RederivingRefitter, Refitter
+from ppl_em.resampling.refits import RederivingRefitter, Refit, Refitter, SameUpdatesRefitter
 from ppl_em.resampling.resamples import resamples
 from ppl_em.resampling.simulations import Observer, simulations
+from ppl_em.rows.table_rows import are_copies
 from ppl_em.updates.derivation import Derivation
 
 
@@ -108,14 +109,16 @@ class Bootstrapped(Approximation):
 def bootstrapped(outcome: Outcome, rng: np.random.Generator, count: int, is_parametric: bool) -> Bootstrapped:
     """Refit `count` data sets, each from the fit's own estimate."""
     fitted = to_be_refitted("bootstrap", outcome)
-    programs, keeps_graph = _simulated(fitted, count, rng) if is_parametric else (resamples(fitted.program, rng), True)
+    data_sets, program_of, keeps_graph = _data_sets(fitted, count, rng, is_parametric)
     refitter = Refitter(fitted)
     if isinstance(fitted, Solved):
-        refitter = DerivedRefitter(fitted, count) if keeps_graph else RederivingRefitter(fitted)
+        refitter = SameUpdatesRefitter(fitted, count) if keeps_graph else RederivingRefitter(fitted)
+
+    def refits(batch: Sequence[Any]) -> list[Refit]:
+        return refitter.refits(list(map(program_of, batch)))
+
     progress_bar = fitted.settings.progress_bar
-    found: Counted[HostArrays] = counted(
-        "bootstrap", refitter.refits, programs, count, refitter.batch_size, progress_bar
-    )
+    found: Counted[HostArrays] = counted("bootstrap", refits, data_sets, count, refitter.batch_size, progress_bar)
     draws = stacked_draws(found.results)
     labels = Labels(fitted.program, found.results[0], with_params=True)
     return Bootstrapped(fitted, labels.aligned(draws, fitted.params), is_parametric, found.num_failed)
@@ -140,7 +143,21 @@ def to_be_refitted(job: str, outcome: Outcome) -> Approximation:
     fitted.program.require_all_rows(
         job, "Each refit would take as long as the fit. Use summary(), or a sample of rows."
     )
+    _warn_of_mixed_frequencies(job, fitted.program)
     return fitted
+
+
+def _warn_of_mixed_frequencies(job: str, program: Program) -> None:
+    """One fraction turns all of a table's frequencies into weights, which is a surprise if most look like counts."""
+    for table in program.tables:
+        frequencies = table.structure.unit_weights
+        look_like_counts = (frequencies > 1) & (frequencies % 1 == 0)
+        if not are_copies(frequencies) and look_like_counts.mean() > 0.5:
+            warn(
+                f"Some frequencies of {quoted(list(table.observed))} are not whole, so {job} takes each of them as the"
+                " weight of one unit. If they count copies, round them.",
+                UserWarning,
+            )
 
 
 def generating_values(fitted: Approximation) -> HostArrays:
@@ -149,9 +166,13 @@ def generating_values(fitted: Approximation) -> HostArrays:
     return fitted.params | {name: named.means[name] for name in named.fixed_effects}
 
 
-def _simulated(fitted: Approximation, count: int, rng: np.random.Generator) -> tuple[Iterator[Program], bool]:
-    """Programs of simulated data without end, and whether they keep the fit's graph."""
+def _data_sets(
+    fitted: Approximation, count: int, rng: np.random.Generator, is_parametric: bool
+) -> tuple[Iterator[Any], Callable[[Any], Program], bool]:
+    """Data sets without end, what makes a program of one, and whether that keeps the fit's graph."""
+    if not is_parametric:
+        return resamples(fitted.program, rng), lambda program: program, True
     data_sets = simulations(fitted.program, generating_values(fitted), count, rng)
     first = next(data_sets)
     observer = Observer(fitted.program, first)
-    return map(observer.observing, itertools.chain([first], data_sets)), observer.keeps_graph
+    return itertools.chain([first], data_sets), observer.observing, observer.keeps_graph

@@ -6,7 +6,8 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Generic, NamedTuple, TypeVar
 
 from ppl_em.backend import progress
-from ppl_em.errors import FitError, warn
+from ppl_em.errors import NO_FIT, FitError, warn
+from ppl_em.fitting.stepping import Failed
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -37,7 +38,7 @@ def counted(
         try:
             while len(found) < count:
                 batch = list(itertools.islice(data_sets, min(batch_size, count - len(found))))
-                found += work(batch)
+                found += _attempted(work, batch)
                 advance(len(batch))
         except KeyboardInterrupt:
             was_interrupted = True
@@ -55,3 +56,13 @@ def counted(
             raise FitError(f"{failed} Use fewer components, or keep the priors.")
         warn(f"{failed} The rest may understate the spread. Use fewer components, or keep the priors.")
     return Counted(results, reasons.total())
+
+
+def _attempted(work: Callable[[Sequence[U]], Sequence[T | str]], batch: Sequence[U]) -> Sequence[T | str]:
+    """The work's results. A data set that cannot be read or fitted gives its error in words, and spares the others."""
+    try:
+        return work(batch)
+    except (*NO_FIT, Failed) as error:
+        if len(batch) == 1:
+            return [str(error)]
+    return [result for each in batch for result in _attempted(work, [each])]

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from ppl_em.backend import HostArrays, blas
-from ppl_em.errors import DataError, FitError, UnsupportedModel
+from ppl_em.errors import DataError
 from ppl_em.fitting import stacks
 from ppl_em.fitting.context import SearchContext
 from ppl_em.fitting.convergence import converged
@@ -48,10 +48,7 @@ class Refitter:
     def refit(self, program: Program) -> Refit:
         start = {name: self.fitted.params[name] for name in program.unknowns}
         settings = replace(self.fitted.settings, init_params=start, num_starts=1, batch_size=None, progress_bar=False)
-        try:
-            found = route_of(program).by_em(settings, np.random.default_rng(0))
-        except (DataError, FitError, UnsupportedModel) as error:
-            return str(error)
+        found = route_of(program).by_em(settings, np.random.default_rng(0))
         if found.was_interrupted:
             raise KeyboardInterrupt
         return found.params if found.converged else "it did not converge"
@@ -71,7 +68,7 @@ class RederivingRefitter(Refitter):
         return _converged(next(Starter(context, _TOLERANCE).starts(iter(()))), settings.max_steps)
 
 
-class DerivedRefitter(RederivingRefitter):
+class SameUpdatesRefitter(RederivingRefitter):
     """Uses the fit's own updates, for programs that differ from its own only in their frequencies or observed cells."""
 
     def __init__(self, fitted: Solved, count: int) -> None:
@@ -85,11 +82,18 @@ class DerivedRefitter(RederivingRefitter):
     @blas.single_threaded()
     def refits(self, programs: Sequence[Program]) -> list[Refit]:
         all_rows = list(map(self._rows_of, programs))
-        found: list[Refit | None] = [None] * len(programs)
+        from_the_loop: Sequence[HostArrays | None] = [None] * len(programs)
         if self._is_stacked and all(all_rows):
-            found[:] = stacks.refitted(self._at_the_fit, [rows for rows in all_rows if rows], _TOLERANCE)
-        each = zip(found, all_rows, programs, strict=True)
-        return [done or (self._from_python(rows) if rows else self.refit(program)) for done, rows, program in each]
+            from_the_loop = stacks.refitted(self._at_the_fit, [rows for rows in all_rows if rows], _TOLERANCE)
+        found: list[Refit] = []
+        for params, rows, program in zip(from_the_loop, all_rows, programs, strict=True):
+            if params is not None:
+                found.append(params)
+            elif rows is not None:
+                found.append(self._from_python(rows))
+            else:  # The program needs other statistics, so its updates are derived afresh.
+                found.append(self.refit(program))
+        return found
 
     def _rows_of(self, program: Program) -> list[Rows] | None:
         """Each table's rows for the fit's own pass, or None if the program needs other statistics."""

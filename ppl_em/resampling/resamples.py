@@ -8,6 +8,7 @@ import numpy as np
 from ppl_em.errors import UnsupportedModel, quoted
 from ppl_em.program.program import Program
 from ppl_em.program.tables import Table
+from ppl_em.rows.table_rows import are_copies
 
 
 def resamples(program: Program, rng: np.random.Generator) -> Iterator[Program]:
@@ -18,13 +19,12 @@ def resamples(program: Program, rng: np.random.Generator) -> Iterator[Program]:
 
 
 class _Resampler:
-    """Draws one table's units. A whole frequency counts copies of a unit, and any other is the weight of one."""
+    """Draws one table's units, from all their copies."""
 
     def __init__(self, table: Table) -> None:
         unit_of_row = table.structure.independent_unit_of_row
         frequencies = table.structure.unit_weights
-        are_copies = not (frequencies % 1).any()
-        self._copies = frequencies if are_copies else 1.0 * (frequencies > 0)
+        self._copies = frequencies if are_copies(frequencies) else 1.0 * (frequencies > 0)
         if unit_of_row is None or self._copies.sum() < 2:
             raise UnsupportedModel(
                 f"{quoted(list(table.observed))} is all one unit, as one sequence or crossed effects are, so it cannot"

@@ -7,7 +7,6 @@ import numpy as np
 
 from ppl_em.backend import blas
 from ppl_em.checks.witness import Witness
-from ppl_em.errors import DataError, FitError, UnsupportedModel
 from ppl_em.fitting.context import SearchContext
 from ppl_em.fitting.finishing import Finisher
 from ppl_em.fitting.nested import from_smaller
@@ -38,7 +37,11 @@ class Searcher:
 
     @blas.single_threaded()
     def optimum(self, program: Program, rng: np.random.Generator, smaller: Optimum | None = None) -> Optimum | str:
-        """The best optimum, or in words why there is none. A `smaller` model's gives one more start if needed."""
+        """The best optimum, or in words why there is none.
+
+        If it is below that of a `smaller` model, the search starts again from that one's responsibilities. So those are
+        returned only when no smaller model is given.
+        """
         if self._derivation is None:
             return self._by_its_route(program, rng)
         same = with_same_updates(self._derivation, program) if self._keeps_graph else None
@@ -54,11 +57,8 @@ class Searcher:
             run = from_smaller(context, estimate.state, estimate.statistics, smaller.shares, run.objective) or run
         return Optimum(_log_likelihood(run), None if smaller else _shares(context, run))
 
-    def _by_its_route(self, program: Program, rng: np.random.Generator) -> Optimum | str:
-        try:
-            found = route_of(program).by_em(self._settings, rng)
-        except (DataError, FitError, UnsupportedModel) as error:
-            return str(error)
+    def _by_its_route(self, program: Program, rng: np.random.Generator) -> Optimum:
+        found = route_of(program).by_em(self._settings, rng)
         if found.was_interrupted:
             raise KeyboardInterrupt
         return Optimum(log_likelihood_of(found))

@@ -14,16 +14,16 @@ from ppl_em.program.program import Program
 from ppl_em.program.simulation import replicate
 from ppl_em.program.tables import Table
 from ppl_em.reading.other_rows import on_other_rows
-from ppl_em.rows.table_rows import Rows
+from ppl_em.rows.table_rows import Rows, are_copies
 from ppl_em.tracing.sites import Kind, observed_value
 
 _CELLS_AT_ONCE = 2**22  # One call simulates about this many cells.
 
 
 def simulations(program: Program, params: HostArrays, count: int, rng: np.random.Generator) -> Iterator[HostArrays]:
-    """Data sets without end, of which about `count` will be used. Each site is (copies, *its shape).
+    """Data sets without end, of which about `count` will be used. Each site is (draws, *its shape).
 
-    A row that stands for several units takes each of them from another copy of the data.
+    There are as many draws as the largest frequency. A row of frequency f takes its units from the first f.
     """
     if factors := [name for name in program.observed if program.sites[name].kind is Kind.FACTOR]:
         raise UnsupportedModel(
@@ -88,9 +88,8 @@ class Observer:
 
 
 def _copies_of_rows(table: Table) -> np.ndarray:
-    """How many units each row stands for. A frequency that is not whole is the weight of one."""
-    is_whole = not (table.weights % 1).any()
-    return table.weights.astype(int) if is_whole else np.ones(table.num_rows, int)
+    """How many units each row stands for."""
+    return table.weights.astype(int) if are_copies(table.weights) else np.ones(table.num_rows, int)
 
 
 def _written_out(table: Table, data: HostArrays) -> Table:

@@ -9,6 +9,7 @@ from scipy.special import entr, ndtri
 from ppl_em.errors import DataError, FitError, UnsupportedModel, quoted
 from ppl_em.program.program import Program
 from ppl_em.results.quantities import has_assignments
+from ppl_em.rows.table_rows import are_copies
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -116,18 +117,20 @@ class Classification:
         return matrix
 
     def _variance_of_total(self, influence: np.ndarray, weights: np.ndarray, is_seen: np.ndarray) -> np.ndarray:
-        """Whole frequencies count copies of a row, and others are its weight. The rows of one unit count together."""
+        """The rows of one unit count together, and the copies of a unit are independent."""
         if self.units is None:
-            return (weights if not (weights % 1).any() else weights**2) @ influence**2
-        units = np.unique(self.units[is_seen], return_inverse=True)[1]
-        if units.max() < self.num_classes:
+            return (weights if are_copies(weights) else weights**2) @ influence**2
+        present, units = np.unique(self.units[is_seen], return_inverse=True)
+        if len(present) <= self.num_classes:
             raise UnsupportedModel(
                 f"outcome_by_class takes its errors from independent units, and {quoted(self.program.observed)} has"
-                f" only {units.max() + 1}. Observe the outcome in the model, with a mean for each class."
+                f" only {len(present)}. Observe the outcome in the model, with a mean for each class."
             )
-        totals = np.zeros((units.max() + 1, self.num_classes))
+        totals = np.zeros((len(present), self.num_classes))
         np.add.at(totals, units, weights[:, None] * influence)
-        return (totals**2).sum(0)
+        frequencies = self.program.tables[self.program.main].structure.unit_weights[present]
+        copies = frequencies if are_copies(frequencies) else np.ones(len(present))
+        return (1 / copies) @ totals**2
 
     def _checked(self, outcome: Any) -> np.ndarray:
         """The outcome as floats, in the order of the fitted rows."""
@@ -135,13 +138,8 @@ class Classification:
 
         count = len(self.shares)
         indexes = [pd.Index(each) for each in self.program.call.indexes.values() if len(each) == count]
-        if (
-            isinstance(outcome, pd.Series)
-            and indexes
-            and outcome.index.is_unique
-            and indexes[0].isin(outcome.index).all()
-        ):
-            outcome = outcome.loc[indexes[0]]
+        if isinstance(outcome, pd.Series) and indexes:
+            outcome = _matched(outcome, indexes[0])
         try:
             values = outcome.to_numpy(float, na_value=np.nan) if isinstance(outcome, pd.Series) else outcome
             y: np.ndarray = np.ma.filled(np.ma.asarray(values, float), np.nan).ravel()
@@ -164,3 +162,16 @@ class Classification:
             raise UnsupportedModel(
                 f"{job} needs one set of classes, and {quoted(self.program.observed)} have several. Fit each by itself."
             )
+
+
+def _matched(outcome: "pd.Series", fitted: "pd.Index") -> "pd.Series":
+    """The outcome in the order of the fitted labels. If only one of the two has labels, the order is left as it is."""
+    if outcome.index.is_unique and fitted.isin(outcome.index).all():
+        return outcome.loc[fitted]
+    are_positions = [np.array_equal(each, np.arange(len(each))) for each in (outcome.index, fitted)]
+    if not (outcome.index.equals(fitted) or any(are_positions)):
+        raise DataError(
+            "The outcome's index does not hold each label of the fitted rows once, so they cannot be matched. Reindex"
+            " it, or pass an array in the order of the fitted rows."
+        )
+    return outcome

@@ -43,15 +43,18 @@ def residuals_of(entry: Entry) -> Residuals:
         return Residuals({}, [], ["At this size they take time. Call the fit's residuals or bivariate_residuals."])
     is_categorical = {name: bool(num_levels(each.site)) for name, each in data_sites(program).items()}
     found = Residuals({}, [], [])
-    try:
-        if not is_categorical or not all(is_categorical.values()):
-            found.by_site.update(
-                {name: each for name, each in entry.fit.residuals().items() if not is_categorical[name]}
-            )
-        if any(is_categorical.values()):
+    # A model with no data sites is asked too, so that the page gives its refusal.
+    if len(is_categorical) == 0 or not all(is_categorical.values()):
+        try:
+            by_site = entry.fit.residuals()
+            found.by_site.update({name: each for name, each in by_site.items() if not is_categorical[name]})
+        except (FitError, UnsupportedModel) as error:
+            found.refusals.append(str(error))
+    if any(is_categorical.values()):
+        try:
             found.pairs.extend(_largest_pairs(entry))
-    except (FitError, UnsupportedModel) as error:
-        found.refusals.append(str(error))
+        except (FitError, UnsupportedModel) as error:
+            found.refusals.append(str(error))
     return found
 
 

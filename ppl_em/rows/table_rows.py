@@ -137,3 +137,8 @@ class Rows:
     def by_chunk(self, function: Callable[[np.ndarray, int], np.ndarray], values: np.ndarray) -> np.ndarray:
         """Apply `function(part, number of its first row)` to what `Shards.map` gave. It must keep shape and type."""
         return function(values, 0)
+
+
+def are_copies(frequencies: np.ndarray) -> bool:
+    """Whether frequencies count copies of their units, as they do if all are whole. Otherwise each weighs one unit."""
+    return not (frequencies % 1).any()

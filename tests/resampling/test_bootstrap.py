@@ -47,7 +47,7 @@ def test_each_refit_is_the_optimum_of_its_resample_in_the_loop_and_from_python(f
     source = resamples.resamples(fitted.program, np.random.default_rng(0))
     programs = [next(source) for _ in range(3)]
     with jax.enable_x64():
-        found = [refits.DerivedRefitter(fitted, count).refits(programs) for count in (3, 100)]
+        found = [refits.SameUpdatesRefitter(fitted, count).refits(programs) for count in (3, 100)]
     for program, *ours in zip(programs, *found, strict=True):
         rows = FAITHFUL.repeat(program.weights.astype(int), 0)
         theirs = GaussianMixture(2, tol=1e-12, reg_covar=0, means_init=fit.params["means"], random_state=0).fit(rows)
@@ -141,19 +141,22 @@ def test_crossed_effects_are_simulated():
 
 
 def test_failures_are_counted_and_ctrl_c_keeps_the_rest(fit, monkeypatch):
-    outcomes, refit = iter([None, "it collapsed", None, KeyboardInterrupt]), refits.DerivedRefitter.refits
+    outcomes, refit = (
+        iter([None, "it collapsed", None, em.DataError("it collapsed"), KeyboardInterrupt()]),
+        refits.SameUpdatesRefitter.refits,
+    )
 
     def troubled(self, programs):
-        if (outcome := next(outcomes)) is KeyboardInterrupt:
+        if isinstance(outcome := next(outcomes), BaseException):
             raise outcome
         return [outcome] if outcome else refit(self, programs)
 
-    monkeypatch.setattr(refits.DerivedRefitter, "refits", troubled)
+    monkeypatch.setattr(refits.SameUpdatesRefitter, "refits", troubled)
     with pytest.warns(em.ConvergenceWarning) as caught:
         found = fit.bootstrap(KEY, num_samples=10)
     assert "interrupted, and has the 2 refits" in str(caught[0].message)
-    assert "1 of 3 refits failed, mostly as it collapsed" in str(caught[1].message)
-    assert "2 refits to resampled units, and 1 that failed" in repr(found)
+    assert "2 of 4 refits failed, mostly as it collapsed" in str(caught[1].message)
+    assert "2 refits to resampled units, and 2 that failed" in repr(found)
 
 
 def test_what_cannot_be_refitted_is_refused():
@@ -179,6 +182,16 @@ def test_the_ratio_test_has_wilks_distribution_where_that_holds():
         em.likelihood_ratio_test(larger, smaller, KEY)
     with pytest.raises(em.DataError, match="two fits of the same data"):
         em.likelihood_ratio_test(smaller, likelihood_fit(one_normal, y + 1), KEY)
+    counts = np.arange(400) % 3 + 1
+    with pytest.raises(em.DataError, match="two fits of the same data"):
+        em.likelihood_ratio_test(
+            likelihood_fit(one_normal, y, counts, False), likelihood_fit(one_normal, y, counts[::-1]), KEY
+        )
+
+
+def test_a_fraction_among_counts_is_named():
+    with pytest.warns(UserWarning, match="Some frequencies of 'y' are not whole"):
+        likelihood_fit(one_normal, RNG.normal(size=20), np.append(np.full(19, 50), 0.5)).bootstrap(KEY, num_samples=2)
 
 
 def test_the_ratio_test_finds_a_second_cluster(fit):

@@ -7,7 +7,8 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
-from numpyro import plate, sample
+from numpyro import handlers, plate, sample
+from numpyro.contrib.control_flow import scan
 from reference import FAITHFUL, KEY
 from scipy.special import entr
 
@@ -48,6 +49,27 @@ def test_an_outcomes_error_is_its_spread_and_a_series_is_matched_by_its_index():
     np.testing.assert_allclose(np.std([each["estimate"] for each in noise], 0), noise[0]["sd"], rtol=0.2)
     with pytest.raises(em.DataError, match="each of the 2,000 rows"):
         fit.outcome_by_class(np.ones(3))
+    with pytest.raises(em.DataError, match="cannot be matched"):
+        fit.outcome_by_class(y.rename({5: -1}))
+
+
+def test_copies_of_a_sequence_give_the_outcomes_of_those_written_out():
+    def regimes(y, frequency):
+        moves = sample("moves", dist.Dirichlet(np.ones((2, 2))).to_event(1))
+        means = sample("means", dist.Normal(0.0, 9.0).expand([2]).to_event(1))
+
+        def step(state, now):
+            with plate("sequence", y.shape[1]), handlers.scale(scale=frequency):
+                state = sample("state", dist.Categorical(moves[state]))
+                sample("y", dist.Normal(means[state], 1.0), obs=now)
+            return state, None
+
+        scan(step, np.zeros(y.shape[1], int), y)
+
+    y, outcome = RNG.normal(3.0 * (RNG.random((20, 6)) < 0.5)), RNG.normal(size=(20, 6))
+    method = em.EM(regimes, prior=False, init_params={"means": np.array([0.0, 3.0])})
+    short, whole = method.run(KEY, y, 4.0), method.run(KEY, np.tile(y, 4), 1.0)
+    np.testing.assert_allclose(short.outcome_by_class(outcome), whole.outcome_by_class(np.tile(outcome, 4)), atol=1e-3)
 
 
 def test_a_larger_model_that_stopped_below_a_nested_one_is_lifted(monkeypatch):
