@@ -181,13 +181,21 @@ class _Components:
             if not has_free_cells or not 1 < values.shape[1] <= _MOST_CELLS:
                 continue
             is_complete = np.isfinite(values).all(1) & np.all(self.table.cells.get(site, [True]), -1)
+            complete = values[is_complete]
+            steps = {}
             for component, weights in enumerate(self.counts[is_complete].T):
-                step = _step_out_of_plane(values[is_complete], weights, self.one_row)
-                if step is None:
-                    continue
-                precisions = self._precisions(site, np.broadcast_to(step, values.shape), self.params)
-                if precisions[is_complete, component][weights.argmax()] > _SPIKE_SPREAD**-2:
-                    yield site, component
+                if (step := _step_out_of_plane(complete, weights, self.one_row)) is not None:
+                    steps[component] = step
+            surest = np.where(is_complete[:, None], self.counts, -1.0).argmax(0)
+            # Each component is tried at its surest row, so one evaluation serves all whose rows differ.
+            while steps:
+                by_row = {surest[component]: component for component in steps}
+                shifts = np.zeros(values.shape)
+                shifts[list(by_row)] = [steps.pop(component) for component in by_row.values()]
+                precisions = self._precisions(site, shifts, self.params)
+                for row, component in by_row.items():
+                    if precisions[row, component] > _SPIKE_SPREAD**-2:
+                        yield site, component
 
     def _narrow(self, site: str, cell: int, values: np.ndarray, tied: dict[int, int]) -> list[int]:
         """Those of the `tied` components that have learned a spread far under the distance to the next value."""
