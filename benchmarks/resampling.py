@@ -9,7 +9,7 @@ from _timing import table
 import ppl_em as em
 from ppl_em import models
 
-FOR_COVERAGE = 1000  # So many data sets leave a sampling error of one point. The parametric bootstrap gets half.
+FOR_COVERAGE = 500  # So many data sets leave a sampling error of 1.3 points.
 FOR_THE_LEVEL = 200
 WEIGHTS = np.array([0.35, 0.65])
 MEANS = np.array([[0.0, 0.0], [4.0, 3.0]])
@@ -24,7 +24,7 @@ def coverage(parametric):
     rng = np.random.default_rng(0)
     truth = {"weights": WEIGHTS, "means": MEANS, "covariances": np.array([np.eye(2)] * 2)}
     held = {name: [] for name in truth}
-    for seed in range(FOR_COVERAGE // 2 if parametric else FOR_COVERAGE):
+    for seed in range(FOR_COVERAGE):
         key = jax.random.key(seed)
         fit = likelihood(models.gaussian_mixture).run(key, rng.normal(MEANS[rng.choice(2, 500, p=WEIGHTS)]), 2)
         draws = fit.bootstrap(key, parametric=parametric).get_samples(key, 200)

@@ -160,6 +160,7 @@ def test_the_report_shows_the_signal_and_the_state_and_speaks_of_no_components(t
     page = em.report(fits, tmp_path / "report.html", reference="VBEM").read_text("utf-8")
     section = page.partition("<h2>Effects and states</h2>")[2].partition("<h2>")[0]
     assert re.findall("<figcaption>(.*?)<", section) == ["y", "level"] * len(fits)
-    assert "integrated out accurately?</strong> Yes, exactly." in page
+    words = " ".join(re.sub("<[^>]*>", " ", page).split())
+    assert "integrated out accurately? Yes, exactly." in words
     assert "Posterior predictive check" in page
     assert "omponents" not in re.sub(r'src="[^"]*"', "", page)
