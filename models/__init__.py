@@ -6,6 +6,7 @@ from ._gaussian import dirichlet_process_mixture, gaussian_mixture
 from ._markov import hidden_markov
 from ._prototypes import kmeans, kmedoids
 from ._regression import bayesian_regression, regression_mixture
+from ._topics import topic_model
 
 __all__ = [
     "bayesian_regression",
@@ -19,4 +20,5 @@ __all__ = [
     "latent_class",
     "poisson_mixture",
     "regression_mixture",
+    "topic_model",
 ]

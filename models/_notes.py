@@ -18,6 +18,7 @@ class Notes:
     has_floor: bool = False  # Whether the program has a floor under its spreads.
     raised_floor: bool = False  # Whether the fit needed that floor to be a hundredth of each column's spread.
     num_unidentified: int = 0  # Coordinates of its sites that the likelihood cannot tell, such as a rotation.
+    is_blended: bool = False  # Whether its blends are integrated out by a bound, however few the topics are.
     settled: list[Any] = field(default_factory=list)  # The results of `settled`, in the order of the program's calls.
 
 
@@ -58,6 +59,11 @@ def as_given(array: Any) -> Any:
 def note_unidentified(count: int) -> None:
     """Note how many coordinates of the program's sites the likelihood cannot tell."""
     _RUN.get(_Run()).notes.num_unidentified = count
+
+
+def note_blended() -> None:
+    """Note that the program is a topic model, so that every number of topics is fitted in the same way."""
+    _RUN.get(_Run()).notes.is_blended = True
 
 
 def has_first_priors() -> bool:

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from ppl_em.backend import Array, generator, in_float64
-from ppl_em.checks.joint_modes import warn_of_effects, warn_of_sites_passed_over
 from ppl_em.errors import FitError, UnsupportedModel, quoted, warn
 from ppl_em.fitting.records import Settings
 from ppl_em.options import check_count, check_latent, check_rate, check_tolerance
@@ -18,10 +17,11 @@ from ppl_em.posterior.approximations import Approximation, Sampled, repeated
 from ppl_em.posterior.chains import Chains
 from ppl_em.posterior.collapsed import sampling
 from ppl_em.posterior.outcome import Outcome, warn_of_inexact_sums
-from ppl_em.posterior.routes import route_of
+from ppl_em.posterior.routes import OwnSampler, route_of
 from ppl_em.posterior.running import Sample, Schedule, run_chains
 from ppl_em.posterior.solved import Solved
 from ppl_em.program.program import Program
+from ppl_em.reading.excerpts import call_of
 from ppl_em.reading.latent_sites import AUTO, read_with_latents
 from ppl_em.reading.reader import read
 from ppl_em.results.fit import Fit
@@ -36,7 +36,7 @@ Model = Callable[..., Any]
 @in_float64
 def explain(model: Model, /, *args: Any, **kwargs: Any) -> Plan:
     """What is derived from the model's trace on these arguments, site by site. Nothing is fitted."""
-    return route_of(read(Call(model, args, kwargs))).plan()
+    return route_of(read(call_of(model, args, kwargs))).plan()
 
 
 class _CoordinateAscent:
@@ -74,7 +74,7 @@ class _CoordinateAscent:
         """Fit with no warning of degeneracy, for `select`, which names degenerate fits in its own way."""
         start = time.perf_counter()
         rng = generator(rng_key)
-        found = self._approximate(Call(self._model, args, kwargs), rng)
+        found = self._approximate(call_of(self._model, args, kwargs), rng)
         outcome = Outcome(type(self).__name__, found, found.converged, time.perf_counter() - start)
         return outcome.warned_of_trouble()
 
@@ -133,9 +133,8 @@ class EM(_CoordinateAscent):
     def _approximate(self, call: Call, rng: np.random.Generator) -> Approximation:
         program, names = read_with_latents(call, self._latent, may_join=not self._settings.takes_rows_apart)
         check_latent(names, program)
-        warn_of_effects(program, names, self._prior)
-        if self._latent == AUTO and AUTO not in program.sites:
-            warn_of_sites_passed_over(program, names)
+        is_automatic = self._latent == AUTO and AUTO not in program.sites
+        route_of(program).warn_of_effects(names, self._prior, is_automatic)
         try:
             return self._fitted(program, names, rng)
         except (FitError, UnsupportedModel) as error:
@@ -194,7 +193,9 @@ class _MarkovChain:
         start = time.perf_counter()
         rng = generator(rng_key)
         method = type(self).__name__
-        program = read(Call(self._model, args, kwargs))
+        program = read(call_of(self._model, args, kwargs))
+        if own := route_of(program).own_sampler(method):
+            return self._by_its_route(own, rng, start)
         program.require_all_rows(method, "Use VBEM or EM.")
         if sampler := sampling.Sampler.of(program, Settings(progress_bar=self._progress_bar), rng):
             return self._collapsed(sampler, rng, start)
@@ -207,6 +208,14 @@ class _MarkovChain:
             return self._without_draws(first, start)
         warn_of_inexact_sums(first)
         return Outcome.of_chains(method, found, start)
+
+    def _by_its_route(self, sampler: OwnSampler, rng: np.random.Generator, start: float) -> Outcome:
+        first = sampler.first_fit(Settings(progress_bar=self._progress_bar), rng)
+        with contextlib.suppress(KeyboardInterrupt):
+            if not first.was_interrupted:
+                found = Sampled(first, sampler.chains(first, self._schedule, rng))
+                return Outcome.of_chains(type(self).__name__, found, start)
+        return self._without_draws(first, start)
 
     def _collapsed(self, sampler: sampling.Sampler, rng: np.random.Generator, start: float) -> Outcome:
         """Sample a hierarchy through its marginal likelihood."""
@@ -244,7 +253,7 @@ class _MarkovChain:
         A posterior can be proper and have no mode, as when a scale's prior is densest at zero.
         """
         settings = Settings(progress_bar=self._progress_bar)
-        route = route_of(program)
+        route = route_of(program).with_statistics
         with contextlib.suppress(FitError):
             mode = route.by_em(settings, rng)
             if not (isinstance(mode, Solved) and mode.has_stuck_variance):

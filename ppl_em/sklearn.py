@@ -12,10 +12,11 @@ from ppl_em.methods import EM, NUTS, VBEM, Gibbs
 from ppl_em.models import gaussian_mixture
 from ppl_em.options import check_count
 from ppl_em.results import criteria
+from ppl_em.results.blends import FitWithBlends
 from ppl_em.results.replicates import new_rows
 
 try:
-    from sklearn.base import BaseEstimator, DensityMixin
+    from sklearn.base import BaseEstimator, DensityMixin, TransformerMixin
     from sklearn.utils import check_random_state
     from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 except ImportError as error:
@@ -26,7 +27,7 @@ __all__ = ["Mixture"]
 _METHODS: dict[str, Any] = {"EM": EM, "VBEM": VBEM, "Gibbs": Gibbs, "NUTS": NUTS}
 
 
-class Mixture(DensityMixin, BaseEstimator):
+class Mixture(DensityMixin, TransformerMixin, BaseEstimator):
     """A mixture program with the methods of `GaussianMixture`.
 
     Args:
@@ -91,6 +92,14 @@ class Mixture(DensityMixin, BaseEstimator):
         """The probability that each row came from each component, as (rows, components)."""
         args, kwargs = self._arguments(X, y)
         return self.fit_.responsibilities(*args, **kwargs)
+
+    def transform(self, X: Any, y: Any = None) -> np.ndarray:
+        """Each row's blend of the topics, as (rows, components). A mixture gives its `predict_proba`."""
+        args, kwargs = self._arguments(X, y)
+        if not isinstance(self.fit_, FitWithBlends):
+            return self.fit_.responsibilities(*args, **kwargs)
+        ((blends, _),) = self.fit_.latent_moments(*args, **kwargs).values()
+        return blends
 
     def score_samples(self, X: Any, y: Any = None) -> np.ndarray:
         """Each row's log density."""

@@ -45,7 +45,7 @@ def faults(fitted: Fitted, params: HostArrays) -> list[Fault]:
     assignments = []
     for index, table in enumerate(program.tables):
         for site in table.choices:
-            if not is_a_count(program, table, site):
+            if table.structure.has_clusters and not is_a_count(program, table, site):
                 assignments.append(_Components(fitted, params, index, site))
     found: list[Fault] = []
     for components in assignments:

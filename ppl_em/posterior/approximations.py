@@ -113,6 +113,10 @@ class Approximation:
             " use EM or VBEM on continuous parameters."
         )
 
+    def with_statistics(self, job: str) -> "Approximation":
+        """The same estimate as the usual route finds it, for a `job` that needs that route's updates."""
+        return self
+
     def sample(self, rng: np.random.Generator, num_samples: int) -> HostArrays:
         raise NotImplementedError
 
@@ -134,7 +138,7 @@ class Approximation:
     @functools.cached_property
     def scoring_draws(self) -> HostArrays:
         """The draws that the predictive density averages over. Many rows pin the parameters down, and need fewer."""
-        if self.is_point:
+        if self.is_point or self.program.is_scored_at_params:
             return repeated(self.params, 1)
         num_rows = sum(table.rows.count for table in self.program.tables)
         num_samples = int(np.clip(_SCORING_CELLS / num_rows, _MIN_SCORING_DRAWS, _MAX_SCORING_DRAWS))

@@ -13,7 +13,7 @@ from ppl_em.program.program import Program
 from ppl_em.reading.reader import read
 
 
-class _OfAnotherReading(Approximation):
+class OfAnotherReading(Approximation):
     """A fit's draws of some of its sites, for a reading of its model in which the others are integrated out."""
 
     def __init__(self, fitted: Approximation, program: Program) -> None:
@@ -43,5 +43,5 @@ def with_effects_hidden(fitted: Approximation) -> Approximation:
         other = other.with_priors_of([piece.site for piece in program.priors])
         are_hidden = effects <= {*other.shared_latents, *hidden_by_group(other)}
         if are_hidden and other.call.integration.sites == integration.sites:
-            return _OfAnotherReading(fitted, other)
+            return OfAnotherReading(fitted, other)
     return fitted

@@ -18,10 +18,12 @@ from ppl_em.posterior.chains import Chains
 from ppl_em.posterior.collapsed.sampling import Peak, Sampler, by_gibbs
 from ppl_em.posterior.collapsed.with_effects import WithEffects
 from ppl_em.posterior.importance import UNRELIABLE_K, Weighted, weighted_draws
+from ppl_em.posterior.routes import OwnSampler, route_of
 from ppl_em.posterior.running import Schedule, run_chains
 from ppl_em.posterior.solved import Solved
 from ppl_em.posterior.variational import Variational
 from ppl_em.program.counts import has_clusters
+from ppl_em.program.program import Program
 from ppl_em.program.scoring import Scorer
 from ppl_em.reading.reader import read
 
@@ -95,7 +97,13 @@ def refine(fitted: Approximation, rng: np.random.Generator, num_samples: int) ->
     """Take the fit to the exact posterior. Raise `KeyboardInterrupt` if interrupted before there are any draws."""
     fitted = _refinable(fitted)
     schedule = Schedule(_NUM_WARMUP, math.ceil(num_samples / _NUM_CHAINS), _NUM_CHAINS)
-    if sampler := _collapsed_sampler(fitted, rng):
+    is_read_again = fitted.program.left_out and (fitted.program.is_in_memory or fitted.program.call.whole)
+    program = read(fitted.program.call) if is_read_again else fitted.program
+    if own := route_of(program).own_sampler("refine"):
+        return _by_its_route(own, fitted, schedule, rng)
+    fitted.program.require_all_rows("refine", "It would take thousands of passes over them.")
+    fitted = fitted.with_statistics("refine")
+    if sampler := _collapsed_sampler(program, fitted.settings, rng):
         run = functools.partial(sampler.chains, "Refining", by_gibbs, schedule, rng)
         return _refined(sampler.start, sampler.weighted_draws(rng, num_samples), run, num_samples)
     original = _off_the_boundary(_with_statistics(fitted).of_posterior(rng), rng)
@@ -105,13 +113,20 @@ def refine(fitted: Approximation, rng: np.random.Generator, num_samples: int) ->
     return _refined(original, weighted_draws(original, rng, num_samples), run, num_samples)
 
 
-def _collapsed_sampler(fitted: Approximation, rng: np.random.Generator) -> Sampler | None:
-    program = read(fitted.program.call) if fitted.program.left_out else fitted.program
+def _by_its_route(sampler: OwnSampler, fitted: Approximation, schedule: Schedule, rng: np.random.Generator) -> Refined:
+    first = sampler.first_fit(Settings(init_params=fitted.params, progress_bar=fitted.settings.progress_bar), rng)
+    if first.was_interrupted:
+        raise KeyboardInterrupt
+    summary = ImportanceSummary(math.inf, None, "it had too many coordinates")
+    return Refined(first, sampler.chains(first, schedule, rng), summary)
+
+
+def _collapsed_sampler(program: Program, settings: Settings, rng: np.random.Generator) -> Sampler | None:
     if not program.latents:
         raise UnsupportedModel(
-            f"{quoted(list(fitted.params))} are all params, and have no posterior. Give them priors."
+            f"{quoted(list(program.unknowns))} are all params, and have no posterior. Give them priors."
         )
-    return Sampler.of(program, Settings(progress_bar=fitted.settings.progress_bar), rng)
+    return Sampler.of(program, Settings(progress_bar=settings.progress_bar), rng)
 
 
 def _refined(
@@ -183,7 +198,6 @@ def _refinable(fitted: Approximation) -> Approximation:
             f"refine needs a fit of {quoted(list(fitted.params))} by EM or VBEM, of continuous sites, to all the"
             " rows at once. Gibbs and NUTS need no refining, and an updated fit no longer holds its earlier rows."
         )
-    fitted.program.require_all_rows("refine", "It would take thousands of passes over them.")
     return fitted
 
 

@@ -1,12 +1,17 @@
 """The ways to fit a program. `route_of` is the one place that chooses among them."""
 
-from collections.abc import Collection
+import functools
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ppl_em.backend import HostArrays
+from ppl_em.checks import joint_modes
 from ppl_em.checks.suspects import check_flat_latents
 from ppl_em.errors import FitError, TooLarge, UnsupportedModel, quoted
+from ppl_em.fitting.blends.problem import Problem
 from ppl_em.fitting.marginal.starting import closed_form_sites
 from ppl_em.fitting.marginal.surface import Surface
 from ppl_em.fitting.prototypes import choose, explained_prototypes
@@ -14,17 +19,32 @@ from ppl_em.fitting.records import Settings
 from ppl_em.fitting.solving import solve
 from ppl_em.options import check_frequencies, check_init_params
 from ppl_em.posterior.approximations import Approximation, Prototypes
+from ppl_em.posterior.blends import gibbs as blend_gibbs
+from ppl_em.posterior.blends.fitted import Blended
+from ppl_em.posterior.blends.labels import TopicLabels
+from ppl_em.posterior.blends.plan import explained_blends, warn_of_missing_modes
+from ppl_em.posterior.chains import Chains
 from ppl_em.posterior.collapsed.choice import collapsed_reading
 from ppl_em.posterior.collapsed.mode import MarginalMode
 from ppl_em.posterior.collapsed.with_effects import hierarchy_by_vbem
+from ppl_em.posterior.relabelling import Labels
+from ppl_em.posterior.running import Schedule
 from ppl_em.posterior.solved import Mode
 from ppl_em.posterior.variational import Variational
+from ppl_em.program.blending import Blending, blending_of
 from ppl_em.program.marginal import has_marginal, marginal_of
 from ppl_em.program.program import Program
 from ppl_em.reading.latent_sites import with_named_as_parameters
 from ppl_em.updates.derivation import Derivation, derive
 from ppl_em.updates.operations import HARD
 from ppl_em.updates.plan import Explanation, Line, Plan, describe, explained
+
+
+class OwnSampler(NamedTuple):
+    """A route's own chains, and the fit that starts them."""
+
+    first_fit: Callable[[Settings, np.random.Generator], Approximation]
+    chains: Callable[[Any, Schedule, np.random.Generator], Chains]
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +81,25 @@ class Route:
         """A variational posterior with a factor for every site."""
         program = self.program
         return Variational(solve(program, program.latents, self._checked(settings), rng, may_raise_floor=True))
+
+    def warn_of_effects(self, latent: Collection[str], with_priors: bool, is_automatic: bool) -> None:
+        """Before EM, warn of sites that it is about to maximize over, and that should be integrated out."""
+        joint_modes.warn_of_effects(self.program, latent, with_priors)
+        if is_automatic:
+            joint_modes.warn_of_sites_passed_over(self.program, latent)
+
+    def own_sampler(self, method: str) -> OwnSampler | None:
+        """The route's own way to make the draws of a `method`, if it has one. It raises if there is no way at all."""
+        return None
+
+    @property
+    def with_statistics(self) -> "Route":
+        """The route whose fits the usual samplers can start from."""
+        return self
+
+    def labels(self, point: HostArrays, with_params: bool = False) -> Labels | TopicLabels:
+        """The ways in which the components can be renamed, as `Labels` finds them."""
+        return Labels(self.program, point, with_params)
 
     def fallback(self, error: Exception) -> Program | None:
         """Another reading of the model, which EM may fit after it has failed with this error."""
@@ -147,8 +186,69 @@ class _MarginalRoute(Route):
             )
 
 
+@dataclass(frozen=True, eq=False)
+class _BlendRoute(Route):
+    """Sums of products are fitted from the nonzero counts. If the blends are parameters, the usual route works too."""
+
+    blending: Blending
+
+    def explanation(self, derivation: Derivation | None = None) -> Explanation:
+        return explained(derivation) if derivation else explained_blends(Problem.of(self.program, self.blending, ()))
+
+    def plan(self) -> Plan:
+        return explained_blends(Problem.of(self.program, self.blending, self.program.latents)).plan()
+
+    def by_em(self, settings: Settings, rng: np.random.Generator, latent: Collection[str] = ()) -> Approximation:
+        if settings.operation is HARD:
+            return self._usual("hard=True", "Leave that out.").by_em(settings, rng, latent)
+        problem = Problem.of(self.program, self.blending, latent)
+        warn_of_missing_modes(problem, latent)
+        return Blended.fitted(problem, self._checked(settings), rng, is_by_em=True)
+
+    def by_vbem(self, settings: Settings, rng: np.random.Generator) -> Blended:
+        problem = Problem.of(self.program, self.blending, self.program.latents)
+        return Blended.fitted(problem, self._checked(settings), rng, is_by_em=False)
+
+    def warn_of_effects(self, latent: Collection[str], with_priors: bool, is_automatic: bool) -> None:
+        """A side whose prior is learned gets a variational factor in any case."""
+
+    def own_sampler(self, method: str) -> OwnSampler | None:
+        if method == "NUTS":
+            self._usual(method, "Use Gibbs, which draws the blends too.")
+            return None
+        obstacle = blend_gibbs.obstacle(self.program, self.blending)
+        if obstacle and not self._has_blends_as_parameters:
+            raise UnsupportedModel(f"{method} {obstacle}, or use VBEM.")
+        return None if obstacle else OwnSampler(self.by_vbem, functools.partial(blend_gibbs.chains_from, method))
+
+    @property
+    def with_statistics(self) -> Route:
+        return Route(self.program)
+
+    def labels(self, point: HostArrays, with_params: bool = False) -> TopicLabels:
+        free = self.program.unknowns if with_params else self.program.latents
+        return TopicLabels(self.program, self.blending, point, free)
+
+    @property
+    def _has_blends_as_parameters(self) -> bool:
+        return self.blending.blends.name in self.program.unknowns
+
+    def _usual(self, job: str, remedy: str) -> Route:
+        if not self._has_blends_as_parameters:
+            raise UnsupportedModel(
+                f"{job} needs each row's density, and with {self.blending.blends.name!r} integrated out there is only a"
+                f" bound on it. {remedy}"
+            )
+        return self.with_statistics
+
+    def _checked(self, settings: Settings) -> Settings:
+        return replace(settings, init_params=check_init_params(settings.init_params, self.program))
+
+
 def route_of(program: Program) -> Route:
     """The way to fit this program."""
+    if blending := blending_of(program):
+        return _BlendRoute(program, blending)
     if has_marginal(program):
         return _MarginalRoute(program)
     if program.discrete_params:

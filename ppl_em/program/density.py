@@ -1,5 +1,7 @@
 """The program's own log density, from NumPyro's `log_prob` alone. Nothing derived enters it."""
 
+import functools
+import operator
 from dataclasses import replace
 
 import jax
@@ -106,6 +108,7 @@ def total(arrays: list[Array]) -> Array:
 def site_log_densities(program: Program, values: HostArrays) -> dict[str, float]:
     """A fingerprint of the model: each site's log density, summed over the components and over a few rows."""
     plain_tables = tuple(level for table in program.tables for level in table.structure.plain_tables)
+    of_structures = [table.structure.own_log_densities(values) for table in program.tables]
     program = replace(program, tables=plain_tables)
     rows = [np.linspace(0, table.num_rows - 1, _FINGERPRINT_ROWS).astype(int) for table in program.tables]
     columns = [table.columns for table in program.of_rows(rows).tables]
@@ -116,4 +119,4 @@ def site_log_densities(program: Program, values: HostArrays) -> dict[str, float]
     found = dict.fromkeys((piece.site for piece in program.pieces), 0.0)
     for piece, each in zip(program.pieces, log_densities, strict=True):
         found[piece.site] += float(np.sum(each, where=np.isfinite(each)))
-    return found
+    return functools.reduce(operator.or_, of_structures, found)

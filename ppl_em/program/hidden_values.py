@@ -13,7 +13,8 @@ from ppl_em.program.tables import Table
 
 def latent_moments(program: Program, draws: HostArrays, jointly: bool = False) -> Moments:
     """Each integrated site's mean and variance, in its own shape. With `jointly`, a vector may get a covariance."""
-    program.require_all_rows("latent_moments")
+    if not program.is_scored_at_params:
+        program.require_all_rows("latent_moments")
     found: Moments = {}
     for table in program.tables:
         if _latents_of(table):

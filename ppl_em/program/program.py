@@ -91,6 +91,10 @@ class Program:
         return all(table.structure.keeps_rows for table in self.tables)
 
     @property
+    def is_scored_at_params(self) -> bool:
+        return all(table.structure.is_scored_at_params for table in self.tables)
+
+    @property
     def observed(self) -> list[str]:
         return [name for table in self.tables for name in table.observed]
 

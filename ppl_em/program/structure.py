@@ -53,10 +53,29 @@ class Structure(ABC):
     has_transitions: ClassVar[bool] = False
     # How many rows it takes to show all that one row depends on.
     rows_in_a_stretch: ClassVar[int] = 1
+    # Whether the hidden values are found at the parameters' mean, and a part of the rows at a time.
+    is_scored_at_params: ClassVar[bool] = False
+    # Whether the components are clusters of rows, which should be neither empty nor alike.
+    has_clusters: ClassVar[bool] = True
     # The subject of the sentence that says that some row is impossible.
     no_source: ClassVar[str] = "no component"
 
     # Recognizing the structure in a trace. The reader asks each structure in the registry, in order.
+
+    @classmethod
+    def program_of(
+        cls, call: Call, sites: list[Site], usual: Callable[[], Program], is_for_a_fit: bool
+    ) -> Program | None:
+        """The whole program, if this structure reads such a model by itself. `usual` gives the reader's, or raises."""
+        return None
+
+    @classmethod
+    def takes_the_whole(cls, first: Call, second: Call | None, name: str) -> bool:
+        """Whether calls on two excerpts of the matrix called `name` show all that this structure needs to fit it.
+
+        With no `second`, the rows are made up, and this only says whether real ones are worth reading.
+        """
+        return False
 
     @classmethod
     def claimed(cls, sites: list[Site]) -> tuple[list[Table], list[Site]]:
@@ -263,6 +282,10 @@ class Structure(ABC):
     def witnessed_rows(self, most_cells: int) -> np.ndarray | None:
         """The rows to compare with NumPyro, or None if those of some of the model's arguments will do."""
         return None
+
+    def own_log_densities(self, values: HostArrays) -> dict[str, float]:
+        """For a saved fit's fingerprint, the log density on a few rows of each site that is in no plain table."""
+        return {}
 
     @property
     def row_by_row(self) -> Table:

@@ -17,11 +17,11 @@ from ppl_em.reading.gaps import check_gaps
 from ppl_em.reading.grouping import Group, group_along, group_by_hidden, longest_axes
 from ppl_em.reading.masks import filled
 from ppl_em.reading.missing_codes import blame_missing_codes, check_casts, warn_of_missing_groups
-from ppl_em.reading.recognition import claimed_tables, joint_table
+from ppl_em.reading.recognition import claimed_tables, joint_table, own_program
 from ppl_em.tracing.argument_checks import check_any_seen
 from ppl_em.tracing.arguments import Call
 from ppl_em.tracing.counts import ranges_for
-from ppl_em.tracing.data_checks import check_constants
+from ppl_em.tracing.data_checks import USUAL_COPIES, check_constants, check_size
 from ppl_em.tracing.failures import BadIndex
 from ppl_em.tracing.handler import trace_sites
 from ppl_em.tracing.integration import CarriesStates, NeedsIntegrating
@@ -89,6 +89,9 @@ def _with_densities(traced: list[Site]) -> list[Site]:
 def _program(call: Call, traced: list[Site], check_priors: bool) -> tuple[Program, list[TableBuilder]]:
     """Integrate the continuous hidden sites out unit by unit if they part into small units, and otherwise together."""
     integration = call.integration
+    if own := own_program(call, traced, lambda: _program_of_units(call, traced, check_priors)[0], check_priors):
+        return own, []
+    check_size(traced, USUAL_COPIES)
     if integration.is_joint:
         return _joint_program(call, traced, check_priors), []
     has_assignments = any(site.kind is Kind.ASSIGNMENT for site in traced)
@@ -128,7 +131,7 @@ def _joint_program(call: Call, traced: list[Site], check_priors: bool) -> Progra
     if check_priors:
         _check_something_seen(call, table, table.structure.pointwise_weights)
     warn_of_missing_groups(call, sites)
-    priors = tuple(_prior_piece(site) for site in rest if site.piece)
+    priors = tuple(prior_piece(site) for site in rest if site.piece)
     return Program(call, {site.name: site for site in traced}, priors, (table,))
 
 
@@ -172,7 +175,7 @@ def _program_of_units(call: Call, traced: list[Site], check_priors: bool) -> tup
         for level in table.levels:
             check_covariates(call, level, sites)
     warn_of_missing_groups(call, sites)
-    pieces = tuple(_prior_piece(site) for site in sorted(priors, key=sites.index))
+    pieces = tuple(prior_piece(site) for site in sorted(priors, key=sites.index))
     return Program(call, {site.name: site for site in traced}, pieces, tables), builders
 
 
@@ -284,7 +287,8 @@ def _values_in_a_row(site: Site, sizes: tuple[int, ...], sites: list[Site]) -> f
     return sum(math.inf if s.kind is Kind.PARAM else math.prod(s.value.shape) / math.prod(sizes) for s in along)
 
 
-def _prior_piece(site: Site) -> Piece:
+def prior_piece(site: Site) -> Piece:
+    """The summand of a site that is in no table, with its scale."""
     assert site.piece is not None
     piece = site.piece if site.seen is None and site.cells is None else replace(site.piece, form=None)
     piece = scaled(piece, scale_of(site))

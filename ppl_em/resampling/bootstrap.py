@@ -144,7 +144,7 @@ def to_be_refitted(job: str, outcome: Outcome) -> Approximation:
         job, "Each refit would take as long as the fit. Use summary(), or a sample of rows."
     )
     _warn_of_mixed_frequencies(job, fitted.program)
-    return fitted
+    return fitted.with_statistics(job)
 
 
 def _warn_of_mixed_frequencies(job: str, program: Program) -> None:

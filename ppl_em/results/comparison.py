@@ -13,7 +13,7 @@ from ppl_em.posterior import arviz_statistics
 from ppl_em.posterior.approximations import Sampled, repeated
 from ppl_em.posterior.chains import Mixing
 from ppl_em.posterior.named_latents import NamedLatents
-from ppl_em.posterior.relabelling import Labels
+from ppl_em.posterior.routes import route_of
 from ppl_em.program.coordinates import is_circular, wrapped
 from ppl_em.program.program import Program
 from ppl_em.reading.other_rows import have_same_rows
@@ -50,7 +50,7 @@ class Entry:
         # The estimate goes in front of the draws, so that all are relabelled together.
         both = {name: np.concatenate([value[None], draws[name]]) for name, value in self.params.items()}
         if self is not reference:
-            labels = Labels(self.program, {name: each[-1] for name, each in both.items()}, with_params=True)
+            labels = route_of(self.program).labels({name: each[-1] for name, each in both.items()}, with_params=True)
             both = labels.aligned(both, reference.params, together=True)
         for name in self.shared_with(reference):
             if is_circular(self.program.sites[name].support):

@@ -22,6 +22,7 @@ from ppl_em.program.program import Program
 from ppl_em.program.scoring import Scorer
 from ppl_em.reading.joining import Joined
 from ppl_em.reading.reader import read
+from ppl_em.results.blends import fit_with_blends
 from ppl_em.results.by_row import defined
 from ppl_em.results.fit import Filler, Fit
 from ppl_em.results.joint_effects import FitWithJointEffects
@@ -31,6 +32,8 @@ from ppl_em.results.new_rows import call_like, read_like
 def fit_of(outcome: Outcome) -> Fit:
     """The kind of fit that reads groups as the outcome says."""
     fitted = outcome.approximation
+    if with_blends := fit_with_blends(outcome):
+        return with_blends
     if fitted.program.shared_latents or (outcome.groups and with_effects_hidden(fitted).program.shared_latents):
         return FitWithJointEffects(outcome)
     kinds = {None: Fit, "new": FitForNewGroups, "fitted": FitForFittedGroups}

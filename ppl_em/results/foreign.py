@@ -10,11 +10,11 @@ from ppl_em.graph.nodes import fold
 from ppl_em.posterior.approximations import Approximation, Sampled, repeated
 from ppl_em.posterior.chains import Chains
 from ppl_em.posterior.outcome import Outcome
-from ppl_em.posterior.relabelling import Labels
+from ppl_em.posterior.routes import route_of
 from ppl_em.program.program import Program
+from ppl_em.reading.excerpts import call_of
 from ppl_em.reading.reader import read
 from ppl_em.results.fit import Fit
-from ppl_em.tracing.arguments import Call
 
 
 def fit_of_mcmc(mcmc: MCMC, others: list[Program]) -> Fit:
@@ -33,7 +33,7 @@ def fit_of_mcmc(mcmc: MCMC, others: list[Program]) -> Fit:
     params = fold(initial)
     draws = repeated(params, num_draws(samples)) | {name: samples[name] for name in program.latents}
     last = {name: each[-1, ...] for name, each in draws.items()}
-    labels = Labels(program, last)
+    labels = route_of(program).labels(last)
     start = Approximation(program, Settings(), np.array([np.nan]), 0)
     # The draws are aligned with the last one, and then again with the mean that this gives.
     centre = start.mean_of(labels.aligned(draws, last))
@@ -51,7 +51,7 @@ def _program_of(mcmc: MCMC, samples: HostArrays, others: list[Program]) -> Progr
         args = private.MCMC_ARGS.of(mcmc)
         kwargs = private.MCMC_KWARGS.of(mcmc)
         try:
-            programs.insert(0, read(Call(model, args, kwargs)))
+            programs.insert(0, read(call_of(model, args, kwargs)))
             reason = f"Its model has the sites {quoted(programs[0].latents)}."
         except (DataError, UnsupportedModel) as error:
             reason = str(error)

@@ -11,12 +11,13 @@ from ppl_em.checks.witness import Witness
 from ppl_em.errors import UnsupportedModel, warn
 from ppl_em.program.program import Program
 from ppl_em.reading import other_rows
+from ppl_em.reading.excerpts import call_of
 from ppl_em.tracing.arguments import Call
 
 
 def call_like(fitted: Program, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Call:
     """A call of the fitted model on these arguments. A response that they leave out is wholly missing."""
-    call = Call(fitted.call.model, args, kwargs, like=fitted.call)
+    call = call_of(fitted.call.model, args, kwargs, like=fitted.call)
     call.responses |= set(fitted.observed)
     return call
 

@@ -32,6 +32,10 @@ def _headlines(outcome: Outcome) -> list[str]:
     lines += approximation.remarks
     if sites := outcome.bounded_latents:
         lines.append(f"A variational factor stands for {', '.join(sites)}, so the objective may be only a bound")
+    if approximation.program.is_scored_at_params:
+        lines.append(
+            "log_likelihood is a lower bound at params, and the criteria and LOO are computed from such bounds"
+        )
     if approximation.vanished:
         lines.append(f"Variance at zero: {', '.join(approximation.vanished)}")
     if outcome.is_unexamined:

@@ -83,6 +83,10 @@ def new_rows(
     """(rows, features) drawn at the covariates of random fitted rows, and the component of each."""
     table = program.tables[program.main]
     program.require_independent_rows("sample", "Sample whole sequences with numpyro.infer.Predictive.")
+    if program.is_scored_at_params:
+        raise UnsupportedModel(
+            f"A row of {quoted(program.observed)} has no one component. Sample rows with numpyro.infer.Predictive."
+        )
     if table.members:
         raise UnsupportedModel(
             f"The rows of {quoted(program.observed)} come in groups. Sample them with numpyro.infer.Predictive."

@@ -21,6 +21,7 @@ from ppl_em.posterior.routes import route_of
 from ppl_em.posterior.solved import Solved
 from ppl_em.reading.other_rows import have_same_rows
 from ppl_em.results import comparison, verdict
+from ppl_em.results.blends import FitWithBlends
 from ppl_em.results.clusters import Clusters
 from ppl_em.results.comparison import Entry
 from ppl_em.results.fit import Fit
@@ -146,7 +147,8 @@ def _checks(entries: list[Entry]) -> tuple[list[Entry], str]:
 def _clusterings(entries: list[Entry]) -> list[_Clustering]:
     found: list[_Clustering] = []
     for entry in entries:
-        clusters = Clusters(entry.approximation, entry.params) if entry.program.keeps_rows else None
+        has_clusters = entry.program.keeps_rows and not isinstance(entry.fit, FitWithBlends)
+        clusters = Clusters(entry.approximation, entry.params) if has_clusters else None
         for earlier in found:
             if _belongs_with(earlier, entry, clusters):
                 earlier.entries.append(entry)
@@ -184,6 +186,11 @@ def _add_pictures(clustering: _Clustering, reference: Entry) -> None:
         ax = _new_axes()
         plots.starts(ax, with_starts[0].approximation.starts)
         pictures["starts"] = _encoded(ax.figure)
+    if isinstance(fit := clustering.entries[0].fit, FitWithBlends):
+        fit = reference.fit if reference in clustering.entries else fit
+        pictures["topics"] = _encoded(fit.plot(ax=_new_axes()).figure)
+        clustering.no_predictive = "For topics, use the posterior_predictive of to_arviz."
+        return
     if clusters and clusters.names:
         pictures["components"] = _encoded(plots.components(clusters, None, _new_axes()).figure)
     clustering.residuals = residuals_of(clustering.entries[0])
@@ -215,6 +222,8 @@ def _effect_pictures(entry: Entry) -> list[tuple[str, str]]:
     """Return the name and the picture of each of the fit's signals, states and effects."""
     from ppl_em.results.effect_plots import EffectPlots
 
+    if isinstance(entry.fit, FitWithBlends):
+        return []
     plots = EffectPlots(NamedLatents(entry.approximation))
     found = []
     for quantity, column in plots.columns_to_report():

@@ -13,6 +13,7 @@ from ppl_em.posterior.approximations import Sampled
 from ppl_em.posterior.chains import MAX_R_HAT
 from ppl_em.posterior.collapsed.with_effects import WithEffects
 from ppl_em.posterior.routes import route_of
+from ppl_em.results.blends import FitWithBlends
 from ppl_em.results.comparison import Entry
 from ppl_em.results.quantities import has_assignments
 
@@ -85,15 +86,16 @@ def _agreement(entry: Entry) -> Answer:
         reason, _ = failures.most_common(1)[0]
         failed = f" In some, {reason}."
     if made < 2:
+        has_labels = has_assignments(entry.program) or isinstance(entry.fit, FitWithBlends)
         text = "There was one start." if made else "No starts were recorded."
-        return Answer("unknown" if has_assignments(entry.program) else "good", text)
+        return Answer("unknown" if has_labels else "good", text)
     if agreed < 2:
         return Answer("bad", f"No, so a better optimum may exist. Raise num_starts.{failed}", f"1 of {made}")
     return Answer("good", f"Yes.{failed}", f"{agreed} of {made}")
 
 
 def _components(entry: Entry) -> Answer | None:
-    if not has_assignments(entry.program):
+    if not has_assignments(entry.program) or isinstance(entry.fit, FitWithBlends):
         return None
     faults = [*components.faults(entry.approximation, entry.params), *entry.outcome.faults_of_identification]
     if faults:
@@ -103,6 +105,8 @@ def _components(entry: Entry) -> Answer | None:
 
 
 def _identification(entry: Entry) -> Answer | None:
+    if isinstance(entry.fit, FitWithBlends):
+        return Answer("unknown", "Not checked for topics. See whether several starts agree.")
     if has_assignments(entry.program):  # The answer about the components then covers this.
         return None
     faults = [str(each) for each in entry.outcome.faults_of_identification]
@@ -117,6 +121,8 @@ def _identification(entry: Entry) -> Answer | None:
 
 def _integration(entry: Entry) -> Answer | None:
     approximation = entry.approximation
+    if entry.program.is_scored_at_params:
+        return Answer("unknown", "By a bound, so the log likelihood and the elpd are too low by an unknown amount.")
     if approximation.inexact_sums and not has_assignments(entry.program):
         return Answer("bad", f"No. {' '.join(approximation.inexact_sums)}")
     fitted = approximation.inner if isinstance(approximation, WithEffects) else approximation

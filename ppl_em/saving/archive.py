@@ -9,12 +9,13 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy.sparse
 
 from ppl_em.backend import memory
 from ppl_em.backend.files import replacing
 from ppl_em.errors import TooLarge
 
-FORMAT = 7  # The number of the format that is written. docs/architecture.md says when to raise it.
+FORMAT = 8  # The number of the format that is written. docs/architecture.md says when to raise it.
 _VERSION_ATTRIBUTE = "ppl_em_format"
 _GROUP = "ppl_em"
 
@@ -102,6 +103,8 @@ def encode(value: Any, arrays: list[np.ndarray]) -> Any:
         return value
     if isinstance(value, np.ndarray | np.generic | jax.Array | complex):
         return _encode_array(value, arrays)
+    if isinstance(value, scipy.sparse.csr_array):
+        return {"sparse": encode((value.data, value.indices, value.indptr, list(map(int, value.shape))), arrays)}
     if isinstance(value, range):
         return {"range": [value.start, value.stop, value.step]}
     if type(value) is dict:
@@ -151,6 +154,11 @@ def _decode(value: Any, arrays: list[np.ndarray]) -> Any:
         parts = _decode(encoded, arrays)
         array = np.ascontiguousarray(parts).view(np.result_type(parts, 1j))[..., 0]
         return jax.device_put(array) if is_jax else array
+    if kind == "sparse":
+        *parts, shape = _decode(items, arrays)
+        matrix = scipy.sparse.csr_array(tuple(parts), tuple(shape))
+        matrix.check_format()  # SciPy's own code trusts the indices.
+        return matrix
     if kind == "dict":
         return {_decode(key, arrays): _decode(item, arrays) for key, item in items}
     if kind == "range":

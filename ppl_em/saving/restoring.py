@@ -14,12 +14,14 @@ import numpy as np
 from ppl_em.checks.identification import Findings
 from ppl_em.checks.witness import Witness
 from ppl_em.errors import DataError, Fault, UnsupportedModel, quoted
+from ppl_em.fitting.blends.factors import Factor
 from ppl_em.fitting.prototypes import Choice
 from ppl_em.fitting.records import Settings, Start
 from ppl_em.fitting.solving import Solution
 from ppl_em.graph.derivatives import Derivatives
 from ppl_em.models._notes import Notes
 from ppl_em.posterior.approximations import Approximation, Prototypes, Sampled
+from ppl_em.posterior.blends.fitted import Blended, Estimate
 from ppl_em.posterior.chains import Chains
 from ppl_em.posterior.collapsed.bound import SkewedGaussian
 from ppl_em.posterior.collapsed.mode import Collapsed, LaplaceError, MarginalMode, Review
@@ -32,6 +34,7 @@ from ppl_em.posterior.refinement import ImportanceSummary, Refined, Reweighted
 from ppl_em.posterior.solved import Mode
 from ppl_em.posterior.variational import Variational
 from ppl_em.program import kept_priors
+from ppl_em.program.blending import blending_of
 from ppl_em.program.coordinates import Coordinates, Shear, Shift
 from ppl_em.program.density import site_log_densities
 from ppl_em.program.program import Program
@@ -42,6 +45,7 @@ from ppl_em.saving import archive, migration, release
 from ppl_em.tracing import conversion
 from ppl_em.tracing.arguments import Call
 from ppl_em.tracing.integration import Integration, Rule
+from ppl_em.tracing.whole_matrix import WholeMatrix
 from ppl_em.updates import bound
 from ppl_em.updates.derivation import Derivation, derive, laid_out_like, with_shear
 from ppl_em.updates.e_step import UnvisitedRows
@@ -102,8 +106,9 @@ def _of_another_release(saved: Saved) -> Approximation:
     params = saved.tree["program"]["point"]
     try:
         program = program_of(saved.tree["program"], saved.model, saved.version)
-        witness = Witness(program, with_priors=not saved.tree["program"]["changes"])
-        witness.confirm(params, is_result=tree["kind"] == "Mode")
+        if not program.is_scored_at_params:  # Such a program has no rows to compare, and its fingerprint has matched.
+            witness = Witness(program, with_priors=not saved.tree["program"]["changes"])
+            witness.confirm(params, is_result=tree["kind"] == "Mode")
         approximation = _approximation_from(tree, program, saved)
     except (Differs, MemoryError):
         raise
@@ -133,11 +138,11 @@ def call_of(tree: Tree, model: Callable[..., Any]) -> Call:
     call.indexes = tree.get("indexes", {})
     call.notes = Notes(**tree.get("notes", {"first_priors": True}))
     call.integration = _integration_from(tree)
-    return call
+    return call.of_an_excerpt(WholeMatrix(**tree["whole"])) if tree.get("whole") else call
 
 
 def _integration_from(tree: Tree) -> Integration:
-    """Before format 6, sites were integrated out only unit by unit."""
+    """Before format 6, sites were integrated out only unit by unit. Before format 8, none were blends."""
     integrated, named, rule_number = tree.get("integration", ((), (), 0))
     return Integration(
         sites=frozenset(integrated),
@@ -145,6 +150,7 @@ def _integration_from(tree: Tree) -> Integration:
         rule=Rule.numbered(rule_number),
         ranges=tree.get("ranges", {}),
         is_joint=tree.get("is_joint", False) if integrated else None,
+        blends=tree.get("blends", ""),
     )
 
 
@@ -224,6 +230,8 @@ def _approximation_from(tree: Tree, program: Program, saved: Saved) -> Approxima
     elif tree["kind"] == "Peak":
         found = Peak(program, settings, plain.history, plain.num_steps)
         found.starts = plain.starts
+    elif tree["kind"] == "Blended":
+        found = _blended_from(tree, plain)
     elif tree["kind"] == "WithEffects":
         reading = read(program.call.integrating(_integration_from(tree)), check_priors=False)
         found = WithEffects(program, _approximation_from(tree["inner"], reading, saved))
@@ -239,6 +247,18 @@ def _approximation_from(tree: Tree, program: Program, saved: Saved) -> Approxima
 
 def _chains_from(tree: Tree) -> Chains:
     return Chains(tree["draws"], tree["diagnostics"], tree.get("was_interrupted", False))
+
+
+def _blended_from(tree: Tree, plain: Approximation) -> Blended:
+    if blending_of(plain.program) is None:
+        raise Differs(f"it does not give {quoted(plain.program.observed)} a sum of products")
+    stored = tree["estimate"]
+    factors = {name: Factor(*each) for name, each in stored["factors"].items()}
+    estimate = Estimate(**stored | {"factors": factors, "topic_prior": Factor(*stored["topic_prior"])})
+    found = Blended(plain.program, plain.settings, plain.history, plain.num_steps, estimate)
+    found.starts = plain.starts
+    found.converged = tree["converged"]
+    return found
 
 
 def _collapsed_from(tree: Tree, plain: Approximation) -> Collapsed:

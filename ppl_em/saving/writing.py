@@ -15,6 +15,7 @@ from ppl_em.fitting.solving import Solution
 from ppl_em.posterior import export
 from ppl_em.posterior.approximations import Approximation, Sampled
 from ppl_em.posterior.arviz_statistics import without_slashes
+from ppl_em.posterior.blends.fitted import Blended
 from ppl_em.posterior.collapsed.mode import Collapsed
 from ppl_em.posterior.collapsed.variational import MarginalPosterior
 from ppl_em.posterior.collapsed.with_effects import WithEffects
@@ -32,6 +33,7 @@ from ppl_em.saving import archive, release, restoring
 from ppl_em.saving.restoring import Differs, Saved, Tree
 from ppl_em.tracing import conversion
 from ppl_em.tracing.integration import Integration
+from ppl_em.tracing.whole_matrix import WholeMatrix
 from ppl_em.updates import bound
 from ppl_em.updates.derivation import Derivation
 from ppl_em.updates.operations import HARD
@@ -82,6 +84,7 @@ def _program_tree(approximation: Approximation, stored: Storing) -> Tree:
     tree: Tree = {
         "arguments": [(name, *stored(name, value)) for name, value in arguments],
         "num_positional": len(call.args),
+        "whole": call.whole and _whole_matrix_tree(call.whole, is_a_pickle=stored is _stored_in_pickle),
         "columns": call.columns,
         "indexes": call.indexes,
         "notes": dataclasses.asdict(call.notes),
@@ -113,7 +116,13 @@ def _integration_tree(integration: Integration) -> Tree:
         "integration": (sorted(integration.sites), sorted(integration.named), integration.rule.number),
         "ranges": dict(integration.ranges),
         "is_joint": bool(integration.is_joint),
+        "blends": integration.blends,
     }
+
+
+def _whole_matrix_tree(whole: WholeMatrix, is_a_pickle: bool) -> Tree:
+    """Only a pickle can hold Dask's arrays."""
+    return vars(whole) | {"arrays": whole.arrays if is_a_pickle or not whole.is_on_dask else {}}
 
 
 def _counts(table: Table) -> tuple[int, int, float, int] | None:
@@ -164,6 +173,11 @@ def _tree_of(approximation: Approximation) -> Tree:
         return tree | vars(approximation.chains)
     if isinstance(approximation, Solved):
         return tree | _solution_tree(approximation.solution)
+    if isinstance(approximation, Blended):
+        estimate = approximation.estimate
+        factors = {name: [*factor] for name, factor in estimate.factors.items()}
+        plain = estimate._asdict() | {"factors": factors, "topic_prior": [*estimate.topic_prior]}
+        return tree | {"estimate": plain, "converged": bool(approximation.converged)}
     if isinstance(approximation, WithEffects):
         inner = approximation.inner
         return tree | {"inner": _tree_of(inner), **_integration_tree(inner.program.call.integration)}

@@ -1,17 +1,22 @@
 """The kinds of hidden structure that a table can have. Each is a `Structure`, in a folder of its own."""
 
-from ppl_em.program.structure import Structure
-from ppl_em.structures.chains.structure import HiddenChains
-from ppl_em.structures.fields.structure import Field
-from ppl_em.structures.groups.structure import Groups
-from ppl_em.structures.independent.structure import Independent
-from ppl_em.structures.latents.structure import Latents
+import importlib
+from collections.abc import Iterator
 
-# A table gets the first structure that recognizes it. `Independent` takes any table, so it comes last.
-STRUCTURES: tuple[type[Structure], ...] = (
-    Field,
-    HiddenChains,
-    Latents,
-    Groups,
-    Independent,
-)
+from ppl_em.program.structure import Structure
+
+# Each one's folder and class. A table gets the first that recognizes it. `Independent` takes any, so it comes last.
+_STRUCTURES = {
+    "blends": "Blends",
+    "fields": "Field",
+    "chains": "HiddenChains",
+    "latents": "Latents",
+    "groups": "Groups",
+    "independent": "Independent",
+}
+
+
+def structures() -> Iterator[type[Structure]]:
+    """The structures in order. Each is imported only when it is reached, as that is much of a small first fit."""
+    for folder, name in _STRUCTURES.items():
+        yield getattr(importlib.import_module(f"{__name__}.{folder}.structure"), name)

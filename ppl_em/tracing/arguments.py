@@ -24,6 +24,7 @@ from ppl_em.models._notes import Notes, consulting
 from ppl_em.tracing import conversion, dask_arrays, dask_stand_ins
 from ppl_em.tracing.closures import float64_arrays_within, rounds_to
 from ppl_em.tracing.integration import Integration
+from ppl_em.tracing.whole_matrix import WholeMatrix
 
 _USE_DASK = "Pass it as a Dask array, which is read a chunk at a time."
 # A copy keeps a fit apart from later changes to the user's array. An array of more bytes than this is not copied.
@@ -42,6 +43,7 @@ class Call:
         columns: For each argument that was a frame or a series, the names of its columns.
         indexes: For each argument that had a pandas index other than its rows' numbers, that index.
         on_dask: The arguments that are Dask arrays, if there are any.
+        whole: The matrix of which the arguments hold an excerpt, if they do.
         notes: The choices that a model from `ppl_em.models` made from the fitted data, to be reused on new data.
         integration: The sites to integrate out. Reading the model adds any that cannot be parameters.
         responses: The sites that were observed in the fit. Given no value here, they are wholly missing.
@@ -74,6 +76,7 @@ class Call:
         self.notes: Notes = like.notes if like else Notes()
         self.integration: Integration = like.integration if like else Integration()
         self.responses: set[str] = set(like.responses) if like else set()
+        self.whole: WholeMatrix | None = None
         self.incomplete: set[str] = set()
         self.hidden_and_used: set[str] = set()
         self.fills: dict[tuple[str, int], tuple[int, float]] = {}
@@ -82,7 +85,7 @@ class Call:
         self._wanted = like.columns if like else {}  # New frames must have the fitted columns.
         self._named: dict[str, Any] = {}
         self._frames: dict[str, Any] = {}
-        self.positional_names = _positional_names(model, len(args))
+        self.positional_names = positional_names(model, len(args))
         given = [*zip(self.positional_names, args, strict=True), *kwargs.items()]
         self.on_dask = self._dask_arguments(dict(given))
         stand_ins = self.on_dask.stand_ins() if self.on_dask else {}
@@ -113,6 +116,13 @@ class Call:
         """The same call, with these settings for its hidden variables."""
         other = copy.copy(self)
         other.integration = integration
+        return other
+
+    def of_an_excerpt(self, whole: WholeMatrix) -> "Call":
+        """The same call, whose arguments are now known to be an excerpt of this matrix."""
+        other = copy.copy(self)
+        other.whole = whole
+        other.columns = self.columns | ({whole.name: whole.columns} if whole.columns else {})
         return other
 
     def with_notes(self, notes: Notes) -> "Call":
@@ -301,7 +311,7 @@ def _is_container_of_arrays(value: Any) -> bool:
     return any(isinstance(item, np.ndarray | jax.Array) for item in items)
 
 
-def _positional_names(model: Callable[..., Any], count: int) -> list[str]:
+def positional_names(model: Callable[..., Any], count: int) -> list[str]:
     """The names of the model's first `count` parameters, with "argument 3" and so on for any that have none."""
     while isinstance(model, Messenger) and model.fn is not None:
         model = model.fn

@@ -5,6 +5,7 @@ import importlib
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from ppl_em.errors import DataError, quoted, warn
 from ppl_em.tracing import conversion
@@ -111,7 +112,9 @@ def _checked(subject: str, array: Any) -> Any:
     return array.map_blocks(functools.partial(_unmasked, subject, dtype), meta=np.zeros((0,) * array.ndim, dtype))
 
 
-def _unmasked(subject: str, dtype: np.dtype, chunk: np.ndarray) -> np.ndarray:
+def _unmasked(subject: str, dtype: np.dtype, chunk: Any) -> Any:
+    if scipy.sparse.issparse(chunk):
+        return chunk
     if dtype.kind != "f" and np.ma.is_masked(chunk):
         raise DataError(f"{subject} has masked cells that its type does not show. Convert it with astype(float).")
     return conversion.unmasked(chunk).astype(dtype, copy=False)

@@ -22,17 +22,18 @@ from ppl_em.tracing.sites import Site, observed_value, with_data
 from ppl_em.tracing.supports import base_constraint, is_real
 
 # A fit holds about this many copies of the unknowns, in the starts' states and statistics and the M-step's buffers.
-_COPIES_OF_PARAMETERS = 300
+USUAL_COPIES = 300
+FEWEST_COPIES = 20  # A fit of topics holds this many, and no fit holds fewer.
 _LARGEST_COUNT = 2.0**53  # Beyond this, a float cannot tell one count from the next.
 
 
-def check_size(sites: list[Site]) -> None:
+def check_size(sites: list[Site], num_copies: int) -> None:
     """Refuse a model whose unknowns need more memory than there is."""
     sizes = {site.name: math.prod(site.value.shape) for site in sites if site.is_unknown}
     if largest := max(sizes, key=sizes.__getitem__, default=None):
         job = f"Fitting site {largest!r}, with its {sizes[largest]:,} values,"
         remedy = "Use fewer components or features, or diagonal covariances."
-        memory.require(_COPIES_OF_PARAMETERS * sum(sizes.values()), job, remedy)
+        memory.require(num_copies * sum(sizes.values()), job, remedy)
 
 
 def check_constants(call: Call, sites: list[Site], with_priors: bool) -> None:

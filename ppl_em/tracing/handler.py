@@ -21,7 +21,7 @@ from ppl_em.tracing.admission import Message, admit, is_fixed, is_scan
 from ppl_em.tracing.arguments import Call
 from ppl_em.tracing.blocked import BlockedDraws, hidden_loop
 from ppl_em.tracing.counts import is_unbounded_count, summed_values
-from ppl_em.tracing.data_checks import check_size
+from ppl_em.tracing.data_checks import FEWEST_COPIES, check_size
 from ppl_em.tracing.describing import describe
 from ppl_em.tracing.failures import after_site, record_model
 from ppl_em.tracing.loops import Loop
@@ -39,7 +39,7 @@ ACROSS_ROWS = (
 def trace_sites(call: Call) -> list[Site]:
     """Trace the model, and give its sites. If the first trace has any `_Findings`, the model is traced again."""
     sites = _trace(call, _Findings())
-    check_size(sites)  # This comes first, as the findings need values to be computed.
+    check_size(sites, FEWEST_COPIES)  # This comes first, as the findings need values to be computed.
     findings = _Findings(_computed_with_missing(call, sites), _hidden_and_used(sites))
     return _trace(call, findings) if findings.computed or findings.used else sites
 
@@ -236,7 +236,8 @@ class _Reader(primitives.Messenger):
                 f"Site {name!r} is an unobserved {pieces.label_of(base)}, whose values cannot be listed and summed"
                 " out. Observe it, or draw it from a Categorical over the values that it can take."
             )
-        if name in self.call.integration.sites and not discrete:
+        integration = self.call.integration
+        if name in integration.sites and name != integration.blends and not discrete:
             return _integrated(message, shape)
         message["value"] = named_input(name, jnp.zeros(shape, int if discrete else float))
         return Kind.ASSIGNMENT if discrete else Kind.LATENT

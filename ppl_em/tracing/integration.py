@@ -54,6 +54,8 @@ class Integration(NamedTuple):
         ranges: For each hidden count with no upper bound, how many of its values are summed.
         is_joint: Whether the `sites` are integrated out all together, and not unit by unit. It is None until a reading
             has settled that.
+        blends: The site, if any, that a reading has found to blend some topics, and that is integrated out by a bound.
+            It is empty for a fit that was saved before such sites were looked for.
     """
 
     sites: frozenset[str] = frozenset()
@@ -62,6 +64,7 @@ class Integration(NamedTuple):
     axes: Mapping[str, int] = {}
     ranges: Mapping[str, int] = {}
     is_joint: bool | None = None
+    blends: str | None = None
 
 
 class NeedsIntegrating(UnsupportedModel):

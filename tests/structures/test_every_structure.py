@@ -15,9 +15,11 @@ from scipy.special import logsumexp
 import ppl_em as em
 from ppl_em.backend.host import running
 from ppl_em.reading.reader import read
-from ppl_em.structures import STRUCTURES
+from ppl_em.structures import structures
 from ppl_em.tracing.arguments import Call
 
+# Blends are integrated out only by a bound, which `test_blends.py` sets beside brute force.
+STRUCTURES = [each for each in structures() if not each.is_scored_at_params]
 UNITS, SIZE = 20, 3
 RNG = np.random.default_rng(1)
 Y = RNG.normal(3 * RNG.integers(2, size=(UNITS, 1)), 1.0, (UNITS, SIZE))
