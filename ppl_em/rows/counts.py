@@ -95,6 +95,7 @@ class Counts:
     def sums(self, blends: ByDocument, topics: ByColumn, by_column: bool = True, logs: bool = True) -> ProductSums:
         """Pass over the nonzero counts. The flags say which of the sums are wanted, beside those by document."""
         num_topics = blends.shape[1]
+        topics = np.ascontiguousarray(topics)  # Looking rows up in any other layout takes five times as long.
         found = self.layout.sums(*self.with_offsets(blends, topics), self.weights if by_column else None, logs)
         return ProductSums(found.logs, found.by_document[:, :num_topics], found.by_column[:, :num_topics])
 

@@ -86,6 +86,6 @@ def test_every_method_of_a_fit_is_in_the_sweep_and_works_in_float32(tmp_path):
     fit = em.VBEM(models.poisson_mixture).run(KEY, *every_method.ARGUMENTS["poisson_mixture"])
     checks = every_method.checks(fit, "poisson_mixture", tmp_path)
     assert {name for name in dir(em.Fit) if not name.startswith("_")} <= set(checks)
-    assert {*every_method.ARGUMENTS, "topic_model"} == set(models.__all__)  # `test_topics.py` has that one.
+    assert {*every_method.ARGUMENTS, "topic_model"} == set(models.__all__)  # `test_topic_fits.py` has that one.
     for check in checks.values():
         check()

@@ -159,6 +159,14 @@ def test_format_7_keeps_a_bootstrap():
     assert means.std() == pytest.approx(FAITHFUL[:30, 0].std() / 30**0.5, rel=0.4)
 
 
+def test_format_8_keeps_topics_and_their_sparse_matrix():
+    fit = em.load(SAMPLES / "format_8.nc", em.models.topic_model)  # 3,000 documents have one word each, of 3,000.
+    counts = np.bincount(np.arange(3000) ** 2 % 2999, minlength=3000)
+    np.testing.assert_allclose(fit.posterior["topics"].concentration.sum(0), 0.1 + counts)
+    assert fit.latent_moments()["proportions"][0].shape == (3000, 2)
+    assert np.isfinite(fit.log_likelihood(np.eye(2, 3000), 2)).all()
+
+
 def test_a_complex_argument_is_saved(tmp_path):
     def phases(waves, y):
         sample("y", dist.Normal((sample("size", dist.Normal()) * waves).real, 1.0), obs=y)

@@ -249,7 +249,8 @@ def test_concentrations_are_learned(method):
     np.testing.assert_allclose(fit.params["of_topics"], 0.1, rtol=0.3)
     assert fit.params["of_words"] == pytest.approx(0.05, rel=0.3)
     assert (np.diff(fit.history) > -1e-9).all()
-    assert (fit.get_samples(KEY, 50)["of_topics"].std() > 0) and ("of_topics" in fit.posterior) == (method is em.VBEM)
+    assert ("of_topics" in fit.posterior) == (method is em.VBEM)
+    assert np.ptp(fit.get_samples(KEY, 50)["of_topics"], 0).all() == (method is em.VBEM)
 
 
 def test_seed_words_keep_their_labels():

@@ -9,8 +9,6 @@ from ppl_em.rows.counts import Counts
 _POWER_STEPS = 5  # The components need only be rough, as the updates go on from them.
 _SPARE_DIRECTIONS = 5  # With these, the last components that are wanted converge nearly as fast as the first.
 _RARE_SHARE = 0.1  # This share of the average column's count is added to each, so that rare ones do not stand out.
-_TRIES = 6  # Each seed is the best of so many.
-_LLOYD_STEPS = 5
 
 
 def clustered(counts: Counts, num_topics: int, num_clusters: int, rng: np.random.Generator) -> np.ndarray:
@@ -19,9 +17,7 @@ def clustered(counts: Counts, num_topics: int, num_clusters: int, rng: np.random
     weights = counts.weights * (counts.totals > 0)
     if not weights.any():
         return np.zeros(len(counts), int)
-    seeds = k_means.seeds(rng, points, weights, num_clusters, _TRIES)
-    labels, _, _ = k_means.lloyd(points, weights, seeds, _LLOYD_STEPS)
-    return labels
+    return k_means.nearest(points, k_means.careful(rng, points, weights, num_clusters))
 
 
 def _directions(matrix: sparse.csr_array, num_topics: int, rng: np.random.Generator) -> np.ndarray:

@@ -20,11 +20,15 @@ from ppl_em.program.blending import Blending
 from ppl_em.program.program import Program
 from ppl_em.rows.counts import Counts
 
-# Successive sweeps are much alike. A draw takes as many as fit in this many tokens x topics, up to `_MOST_SWEEPS`.
-_CELLS_FOR_A_DRAW = 2**20
-_MOST_SWEEPS = 4
+# A word takes some tens of sweeps to enter or leave a topic. So a chain's draws are spread over about this many sweeps,
+# unless that would take more than `_CELLS_IN_A_CHAIN` tokens x topics.
+_SWEEPS_IN_A_CHAIN = 8000
+_CELLS_IN_A_CHAIN = 2**31
+_MOST_SWEEPS = 40  # No draw takes more, so that a short chain is quick.
+_SWEEPS_IN_A_MOVE = 4  # The hyperparameters move once in so many sweeps. A draw of the warm-up takes no more.
 _ROUND_CELLS = 2**24  # The work of one chain between two looks at Ctrl-C and the progress bar.
 _FEWEST_DRAWS = 4  # Interrupted chains are kept only if each has this many draws.
+_LOG_DENSITY = "#lp"  # This is the key of the log density, among a draw's sites.
 
 
 def obstacle(program: Program, blending: Blending) -> str:
@@ -50,14 +54,18 @@ def chains_from(method: str, first: Blended, schedule: Schedule, rng: np.random.
     sampler = _Sampler(first)
     records = sampler.blank_records(schedule)
     chains = [_Chain(sampler, own) for own in rng.spawn(schedule.num_chains)]
-    length = _ROUND_CELLS // (sampler.num_sweeps * sampler.work) + 1
+    in_a_chain = min(_SWEEPS_IN_A_CHAIN, _CELLS_IN_A_CHAIN // sampler.work)
+    num_sweeps = int(np.clip(in_a_chain // schedule.num_samples, 1, _MOST_SWEEPS))
+    length = _ROUND_CELLS // (num_sweeps * sampler.work) + 1
 
     def advance(numbers: range, index: int) -> None:
         for number in numbers:  # Those of the warm-up are negative.
-            chains[index].iterate(is_tuning=number < 0)
-            if number >= 0:
-                for name, value in chains[index].record().items():
-                    records[name][index, number] = value
+            if number < 0:
+                chains[index].iterate(min(num_sweeps, _SWEEPS_IN_A_MOVE), is_tuning=True)
+                continue
+            chains[index].iterate(num_sweeps, is_tuning=False)
+            for name, value in chains[index].record().items():
+                records[name][index, number] = value
 
     done = -schedule.num_warmup
     try:
@@ -77,9 +85,6 @@ def chains_from(method: str, first: Blended, schedule: Schedule, rng: np.random.
     draws = TopicLabels(first.program, first.blending, point, first.program.latents).aligned(draws, first.params)
     diagnostics = {"lp": log_densities, "diverging": np.zeros(log_densities.shape, bool)}
     return Chains(draws, diagnostics, was_interrupted=done < schedule.num_samples)
-
-
-_LOG_DENSITY = "#lp"  # This is the key of the log density, among a draw's sites.
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,10 +120,6 @@ class _Sampler:
         """About how many numbers one sweep computes."""
         return (self.allocator.size + sum(self.counts.matrix.shape)) * self.first.blending.num_topics
 
-    @property
-    def num_sweeps(self) -> int:
-        return int(np.clip(_CELLS_FOR_A_DRAW // self.work, 1, _MOST_SWEEPS))
-
     def blank_records(self, schedule: Schedule) -> HostArrays:
         side = self.first.blending.blends
         shapes = {name: value.shape for name, value in self.first.params.items()}
@@ -147,11 +148,11 @@ class _Chain:
         scales = first.estimate.spreads * ~of_topics, first.estimate.spreads * of_topics
         self._moves = [Langevin(hyperparameters, *each) for each in zip(self._sides, scales, strict=True)]
 
-    def iterate(self, is_tuning: bool) -> None:
-        for sweep in range(self._sampler.num_sweeps):
+    def iterate(self, num_sweeps: int, is_tuning: bool) -> None:
+        for sweep in range(num_sweeps):
             for index, counts in enumerate(self._sampler.allocator.drawn(self._rng, *self._values)):
                 evidence = Evidence(counts, self._exposure(index))
-                if not sweep and self._moves[index].scales.any():
+                if sweep % _SWEEPS_IN_A_MOVE == 0 and self._moves[index].scales.any():
                     self._position, self._priors[index] = self._moves[index].moved(
                         self._rng, self._position, evidence, is_tuning
                     )

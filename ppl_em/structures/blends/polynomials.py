@@ -94,7 +94,7 @@ class Term:
 
     def _without_simplex(self, axis: int) -> "Term | None":
         """The term without the lookup that sums to one along an axis, if nothing else varies along that."""
-        is_varying = [each.varies_along(axis) or each.sums_to_one_along(axis) for each in self.lookups]
+        is_varying = [each.varies_along(axis) or len(self.lookups) == 1 for each in self.lookups]
         if sum(is_varying) != 1 or self.coefficient.shape[axis] > 1:
             return None
         place = is_varying.index(True)
