@@ -3,14 +3,15 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from numpyro import plate, sample
 
 from ._notes import note_blended
-from ._shared import as_matrix, check_components, namespace
+from ._shared import as_array, check_components, namespace
 
 WORD = {"event_dims": ["word"]}  # Names an axis for ArviZ.
-# The priors are sparse. Each is worth a bounded number of words, so that it cannot outweigh a tweet or a small corpus.
+# The priors are sparse. Each is worth a bounded number of words, so that a tweet or a small corpus still counts.
 _WORD_CONCENTRATION = 0.05
 _TOPIC_CONCENTRATION = 0.1
 _MOST_WORDS_IN_A_TOPIC = 500
@@ -26,7 +27,11 @@ def topic_model(counts: Any, num_topics: int) -> None:
         counts: (documents, words): how often each document has each word. It may be sparse, or on Dask.
         num_topics: K.
     """
-    counts = as_matrix(counts, "counts")
+    counts = as_array(counts)
+    if counts.ndim != 2 or counts.shape[1] < 2:
+        raise ValueError(f"'counts' must be (documents, words), with several words, but has shape {counts.shape}")
+    if isinstance(counts, np.ndarray) and counts.dtype.kind == "f" and (counts % 1 > 0).any():
+        raise ValueError("'counts' must be whole numbers, and not frequencies or TF-IDF weights")
     check_components(num_topics, name="num_topics")
     note_blended()
     num_documents, num_words = counts.shape

@@ -85,6 +85,7 @@ def select(
             warn("select was interrupted while it restarted the larger candidates, so some may be below their optima.")
         _warn_if_more_is_worse(candidates)
 
+    _warn_of_mixed_bounds(candidates, criterion)
     rows = [each.row for each in candidates]
     sign = 1 if _LARGER_IS_BETTER[criterion] else -1
     best = max(
@@ -156,6 +157,16 @@ def _warn_if_more_is_worse(candidates: list[_Candidate]) -> None:
                 " contains that model, its search missed the optimum. Raise num_starts."
             )
             return
+
+
+def _warn_of_mixed_bounds(candidates: list[_Candidate], criterion: str) -> None:
+    programs = [each.fit.__outcome__.approximation.program for each in candidates if each.fit]
+    if len({program.is_scored_at_params for program in programs}) > 1:
+        warn(
+            f"The smaller candidates have their blends integrated out exactly, and the larger only by a bound, so the"
+            f" {criterion} favours the smaller. Compare those of one kind, or use models.topic_model.",
+            UserWarning,
+        )
 
 
 def _has_more_of_one_thing(larger: _Candidate, smaller: _Candidate) -> bool:

@@ -40,12 +40,12 @@ def faults(fitted: Fitted, params: HostArrays) -> list[Fault]:
     `params` are the fit's own, under any labels. Large data are judged on the rows that the witness sees.
     """
     program = fitted.program
-    if program.discrete_params:
+    if program.discrete_params or fitted.findings is not None:  # The second kind of fit examines itself.
         return []
     assignments = []
     for index, table in enumerate(program.tables):
         for site in table.choices:
-            if table.structure.has_clusters and not is_a_count(program, table, site):
+            if not is_a_count(program, table, site):
                 assignments.append(_Components(fitted, params, index, site))
     found: list[Fault] = []
     for components in assignments:

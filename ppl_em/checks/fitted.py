@@ -28,6 +28,9 @@ class Fitted(Protocol):
     def num_passes(self) -> int: ...
 
     @property
+    def findings(self) -> object: ...
+
+    @property
     def derivation(self) -> Derivation | None: ...
 
     @property

@@ -241,9 +241,6 @@ class _BlendRoute(Route):
             )
         return self.with_statistics
 
-    def _checked(self, settings: Settings) -> Settings:
-        return replace(settings, init_params=check_init_params(settings.init_params, self.program))
-
 
 def route_of(program: Program) -> Route:
     """The way to fit this program."""

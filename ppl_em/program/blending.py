@@ -8,7 +8,6 @@ import this file.
 import functools
 import math
 from dataclasses import dataclass, field
-from typing import ClassVar
 
 import numpy as np
 
@@ -110,6 +109,7 @@ class Blending:
     Attributes:
         at_hand: The documents on which the model was read: all of them, or an excerpt.
         observed: The site of the counts.
+        is_by_code: Whether each count has a code for its document, and not just a place in the document's row.
         ignored: The largest of any small constants that only keep a probability off 0 or 1, and that the updates leave
             out. It is 0 if they are exact.
     """
@@ -119,6 +119,7 @@ class Blending:
     corpus: Corpus
     at_hand: Counts
     observed: str
+    is_by_code: bool
     ignored: float = 0.0
 
     @property
@@ -139,8 +140,6 @@ class BlendStructure(Structure):
     """A structure that has a `Blending`. Its table is the program's only one."""
 
     blending: Blending = field(kw_only=True)
-
-    has_clusters: ClassVar[bool] = False
 
     @property
     def is_linear(self) -> bool:

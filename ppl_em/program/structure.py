@@ -55,8 +55,6 @@ class Structure(ABC):
     rows_in_a_stretch: ClassVar[int] = 1
     # Whether the hidden values are found at the parameters' mean, and a part of the rows at a time.
     is_scored_at_params: ClassVar[bool] = False
-    # Whether the components are clusters of rows, which should be neither empty nor alike.
-    has_clusters: ClassVar[bool] = True
     # The subject of the sentence that says that some row is impossible.
     no_source: ClassVar[str] = "no component"
 

@@ -32,20 +32,20 @@ def _on_an_excerpt(
 
     # Dask's data are read only once made-up rows have shown that the model may be of such a structure.
     made_up = made_up_rows(arguments, _SIZES[0])
-    if made_up and not any(takes_the_whole(call_on(each), None, "") for each in _spellings(made_up, arguments)):
+    if made_up and not any(takes_the_whole(call_on(each), None, "") for each in _with_row_counts(made_up, arguments)):
         return None
     whole = WholeMatrix.among(arguments, like.columns if like else {})
     if whole is None:
         return None
-    first, second = (_spellings(each, arguments) for each in whole.excerpts(_SIZES))
+    first, second = (_with_row_counts(each, arguments) for each in whole.excerpts(_SIZES))
     for one, other in zip(first, second, strict=True):
         if takes_the_whole(call_on(one), call_on(other), whole.name):
             return call_on(one).of_an_excerpt(whole)
     return None
 
 
-def _spellings(excerpt: Arguments, arguments: Arguments) -> list[Arguments]:
-    """The excerpt, and if some argument may be the number of rows, the excerpt with its own number in that place."""
+def _with_row_counts(excerpt: Arguments, arguments: Arguments) -> list[Arguments]:
+    """Variants of the excerpt. An integer that equals the number of rows may be a size, which must be cut too."""
     name, rows = next(iter(excerpt.items()))
     length = arguments[name].shape[0]
     counts = [own for own, value in arguments.items() if type(value) is int and type(length) is int and value == length]

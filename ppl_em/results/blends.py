@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,12 +19,17 @@ from ppl_em.program.blending import Blending, blending_of
 from ppl_em.program.imputation import data_sites
 from ppl_em.program.missing_draws import seen_cells
 from ppl_em.program.program import Program
+from ppl_em.reading.other_rows import have_same_rows
 from ppl_em.reading.reader import read
 from ppl_em.results.fit import Filler, Fit
-from ppl_em.results.new_rows import NewRowChecks, read_like, warn_of_a_summary
+from ppl_em.results.new_documents import NewDocumentChecks
+from ppl_em.results.new_rows import read_like
+from ppl_em.results.unclear_groups import warn_of_unclear_groups
 from ppl_em.tracing.sites import observed_value, with_data
 
 Moments = dict[str, tuple[np.ndarray, np.ndarray]]
+
+_DRAWS_FOR_SPREADS = 400  # So many draws give a standard deviation to about 4%.
 
 
 def fit_with_blends(outcome: Outcome) -> Fit | None:
@@ -61,7 +66,7 @@ class FitOfDocuments(FitWithBlends):
 
     def __init__(self, outcome: Outcome) -> None:
         super().__init__(outcome)
-        self._new_row_checks = _NewDocumentChecks(self._program)
+        self._new_row_checks = self._new_document_checks = NewDocumentChecks(self._program)
 
     @in_float64
     def latent_moments(self, *args: Any, **kwargs: Any) -> Moments:
@@ -81,9 +86,8 @@ class FitOfDocuments(FitWithBlends):
         values = np.array(observed_value(site), float)
         if site.mean is None:
             return {name: values}
-        known = self._approximation.params | {
-            own: mean for own, (mean, _) in self.latent_moments(*args, **kwargs).items()
-        }
+        ((blends, _),) = self.latent_moments(*args, **kwargs).values()
+        known = self._approximation.params | {self._blending.blends.name: blends}
         mean = with_data(site.mean, site.name)
         if not mean.sources <= known.keys():
             raise self._refusal("impute", "Use sample_missing.")
@@ -103,7 +107,12 @@ class FitOfDocuments(FitWithBlends):
                 f'for_groups("fitted") has no meaning here, as each row of {self._blending.observed!r} is a new'
                 " document. To add words to a fitted one, pass the sum of its old and new counts."
             )
-        return super()._read_to_score(args, kwargs)
+        with self._new_document_checks.explaining_shapes():
+            return super()._read_to_score(args, kwargs)
+
+    def _read_batch(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Program:
+        with self._new_document_checks.explaining_shapes():
+            return self._ready_to_score(super()._read_batch(args, kwargs))
 
     def _new_rows_filled(self, method: str, fill: Filler, args: tuple[Any, ...], kwargs: dict[str, Any]) -> HostArrays:
         return fill(self._read_to_score(args, kwargs), self._approximation)
@@ -166,12 +175,21 @@ class FitOfTokens(FitWithBlends):
     def _of_fitted_documents(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Program | None:
         """The program of these rows, unless they are of new documents."""
         groups = self.__outcome__.groups
+        sites = [self._blending.blends.name]
+        if groups == "new":
+            return None
         try:
-            return None if groups == "new" else read_like(self._program, args, kwargs)
+            program = read_like(self._program, args, kwargs)
         except DataError:
             if groups == "fitted":
                 raise
+            read_like(self._of_documents.__outcome__.approximation.program, args, kwargs)  # It names any other fault.
+            if self._blending.is_by_code:
+                warn_of_unclear_groups("This fit", sites, "new ones, as they are not as many")
             return None
+        if groups is None and not (self._blending.is_by_code or have_same_rows(program, self._program)):
+            warn_of_unclear_groups("This fit", sites, "the fitted ones, as they are as many")
+        return program
 
     @functools.cached_property
     def _of_documents(self) -> FitOfDocuments:
@@ -188,38 +206,3 @@ class FitOfTokens(FitWithBlends):
             )
         outcome = replace(self.__outcome__, approximation=OfAnotherReading(self._approximation, other), groups=None)
         return FitOfDocuments(outcome)
-
-
-_DRAWS_FOR_SPREADS = 400  # So many draws give a standard deviation to about 4%.
-
-
-@dataclass(frozen=True, eq=False)
-class _NewDocumentChecks(NewRowChecks):
-    """Looks for a summary of the data in what all the documents share. The usual checks need each row's density."""
-
-    def ready_to_score(self, program: Program, params: HostArrays) -> Program:
-        fitted, new = (_shared_by_documents(each, params) for each in (self.fitted, program))
-        for site in fitted.keys() & new.keys():
-            if not np.allclose(fitted[site], new[site]):
-                warn_of_a_summary(site)
-        return program
-
-    def require_joinable(self) -> None:
-        """Each batch is scored with its own constants, of which `ready_to_score` warns."""
-
-
-def _shared_by_documents(program: Program, params: HostArrays) -> HostArrays:
-    """For the blends, their prior if all have one. For the counts, the columns' shares of any exposure."""
-    blending = blending_of(program)
-    if blending is None:
-        raise DataError(
-            f"These arguments do not give {program.observed[0]!r} the form that it had in the fit. Pass such ones."
-        )
-    found = {}
-    prior = blending.blends.prior_at(params).values()
-    if len(blending.at_hand) > 1 and all(len(each) == 1 for each in prior):
-        found[blending.blends.name] = np.hstack([np.resize(each, blending.num_topics) for each in prior])
-    exposure = blending.at_hand.exposure
-    if exposure is not None and exposure.by_column.any():
-        found[blending.observed] = exposure.by_column / exposure.by_column.mean()
-    return found

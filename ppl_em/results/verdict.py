@@ -106,6 +106,8 @@ def _components(entry: Entry) -> Answer | None:
 
 def _identification(entry: Entry) -> Answer | None:
     if isinstance(entry.fit, FitWithBlends):
+        if entry.outcome.faults:
+            return Answer("bad", f"No: {' Also, '.join(map(str, entry.outcome.faults))}")
         return Answer("unknown", "Not checked for topics. See whether several starts agree.")
     if has_assignments(entry.program):  # The answer about the components then covers this.
         return None

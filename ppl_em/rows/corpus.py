@@ -90,12 +90,13 @@ class Corpus:
 
 
 class Census(NamedTuple):
-    """Each document's frequency, its total count, and its numbers of nonzero counts and of missing cells."""
+    """Some numbers for each document."""
 
-    weights: np.ndarray
-    totals: np.ndarray
-    sizes: np.ndarray
+    weights: np.ndarray  # Its frequency.
+    totals: np.ndarray  # The total of its counts.
+    sizes: np.ndarray  # Its number of nonzero counts.
     num_missing: np.ndarray
+    signatures: np.ndarray  # A sum of its counts with arbitrary weights, which tells it from other documents.
 
 
 class DaskCorpus(Corpus):
@@ -144,7 +145,8 @@ class AbsentCorpus(Corpus):
 
     @functools.cached_property
     def census(self) -> Census:
-        return Census(np.ones(len(self)), np.zeros(len(self)), np.zeros(len(self), int), np.zeros(len(self), int))
+        zeros = np.zeros(len(self), int)
+        return Census(np.ones(len(self)), zeros, zeros, zeros, zeros)
 
 
 class _Boxed:
@@ -168,4 +170,6 @@ def _joined(results: Sequence[PartResult]) -> PartResult:
 
 
 def _census(counts: Counts, _: None) -> PartResult:
-    return PartResult((counts.weights, counts.totals, np.diff(counts.matrix.indptr), counts.num_missing))
+    matrix = counts.matrix
+    signatures = matrix @ (2 + np.sin(np.arange(matrix.shape[1])))
+    return PartResult(Census(counts.weights, counts.totals, np.diff(matrix.indptr), counts.num_missing, signatures))

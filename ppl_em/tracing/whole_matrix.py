@@ -50,10 +50,11 @@ class WholeMatrix:
             matrix, own_columns = _as_sparse(name, arguments[name], wanted.get(name))
             arrays, columns = {name: matrix}, {name: own_columns}
         num_rows = arrays[name].shape[0]
-        in_memory = {own: value for own, value in arguments.items() if own not in arrays}
-        arrays |= {
-            own: np.array(value) for own, value in in_memory.items() if getattr(value, "shape", ())[:1] == (num_rows,)
-        }
+        for own, value in arguments.items():
+            if own not in arrays and getattr(value, "shape", ())[:1] == (num_rows,):
+                if sparse.issparse(value):
+                    return None
+                arrays[own] = np.array(value)
         return cls(name, arrays, num_rows, columns.get(name, []))
 
     @property
@@ -63,8 +64,7 @@ class WholeMatrix:
     def excerpts(self, sizes: tuple[int, ...]) -> list[Arguments]:
         """Sets of about so many rows, in memory. Each has the rows that a model is likeliest to treat apart."""
         if not self.is_on_dask:
-            matrix = self.arrays[self.name]
-            return [self._rows(_telling_rows(matrix, size)) for size in sizes]
+            return [_telling_part(self.arrays, 0, self.name, size) for size in sizes]
         import dask
 
         by_chunk = dask.compute(*self.by_chunk(_telling_part, self.name, max(sizes)))
@@ -90,9 +90,6 @@ class WholeMatrix:
     def lengths(self) -> tuple[int, ...]:
         """The number of rows in each of Dask's chunks."""
         return tuple(self.arrays[self.name].chunks[0])
-
-    def _rows(self, rows: np.ndarray) -> Arguments:
-        return {name: array[rows] for name, array in self.arrays.items()}
 
 
 def made_up_rows(arguments: Arguments, count: int) -> Arguments | None:
@@ -139,6 +136,8 @@ def _as_sparse(name: str, value: Any, wanted: list[str] | None) -> tuple[sparse.
     if sparse.issparse(value):
         return sparse.csr_array(value, copy=True), []
     places = {str(label): place for place, label in enumerate(value.columns)}
+    if len(places) < len(value.columns):
+        raise DataError(f"The frame for {name!r} has several columns with one name. Rename them, or add them up.")
     if absent := [each for each in wanted or () if each not in places]:
         raise DataError(
             f"The frame for {name!r} lacks {len(absent):,} of the fitted columns, such as {quoted(absent[:5])}. Add"
@@ -158,9 +157,20 @@ def _telling_rows(matrix: sparse.csr_array, count: int) -> np.ndarray:
     return np.union1d(np.linspace(0, num_rows - 1, count).astype(int), extremes)
 
 
+def _unusual_rows(array: np.ndarray) -> np.ndarray:
+    """Another argument's extreme rows, where a clip would act, and one that is unlike its first row."""
+    cells = array.reshape(len(array), -1)
+    found = [(cells != cells[0]).any(1).argmax()]
+    if cells.dtype.kind in "biuf" and cells.size:  # A NaN counts as both extremes.
+        found += [cells.min(1).argmin(), cells.max(1).argmax()]
+    return np.array(found)
+
+
 def _telling_part(arrays: Arguments, first_row: int, name: str, count: int) -> Arguments:
+    """Some rows of all the arrays, of which `name` is the matrix."""
     matrix = sparse.csr_array(arrays[name])
-    rows = _telling_rows(matrix, count)
+    of_others = [_unusual_rows(array) for own, array in arrays.items() if own != name]
+    rows = np.unique(np.concatenate([_telling_rows(matrix, count), *of_others]))
     return {own: matrix[rows] if own == name else array[rows] for own, array in arrays.items()}
 
 

@@ -3,7 +3,6 @@
 import pickle
 
 import dask.array as da
-import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -24,7 +23,7 @@ from blend_programs import (
     worst_distance,
 )
 from matplotlib.figure import Figure
-from numpyro import plate, sample
+from numpyro import sample
 from reference import KEY
 from scipy import sparse
 from sklearn.decomposition import LatentDirichletAllocation
@@ -111,6 +110,42 @@ def test_a_model_that_an_excerpt_would_mislead_gets_all_its_rows(model):
 
 
 @pytest.mark.usefixtures("all_are_large")
+@pytest.mark.parametrize("change", [lambda exposure: exposure, lambda exposure: np.maximum(exposure, 0.5)])
+def test_a_rare_exposure_is_not_missed(change):
+    exposure = np.where(np.arange(DOCUMENTS) == 41, 0.01, 1.0)
+    method = em.VBEM(lambda counts, exposure: poisson_factors(counts, change(exposure)), num_starts=1)
+    expected = method.run(KEY, COUNTS, exposure).objective
+    assert method.run(KEY, sparse.csr_array(COUNTS), exposure).objective == pytest.approx(expected, rel=1e-9)
+
+
+def test_another_sparse_argument_is_made_dense(monkeypatch):
+    def model(first, second):
+        by_counts(np.hstack([first, second]))
+
+    monkeypatch.setattr(whole_matrix, "_MOST_DENSE_CELLS", 5 * DOCUMENTS)
+    assert "sum of products" in repr(
+        em.explain(model, sparse.csr_array(COUNTS[:, 5:]), sparse.csr_array(COUNTS[:, :5]))
+    )
+
+
+def test_a_site_for_each_document_refuses_new_ones():
+    def model(counts):
+        by_counts(counts, of_topics=sample("evenness", dist.Gamma(20.0, 200.0).expand([len(counts), 1]).to_event(2)))
+
+    fit = em.VBEM(model, num_starts=1).run(KEY, COUNTS)
+    for new in PURE, COUNTS[::-1]:
+        with pytest.raises(em.UnsupportedModel, match="'evenness' has a value for each fitted document"):
+            fit.log_likelihood(new)
+
+
+def test_an_exposure_from_a_summary_of_the_documents_is_warned_of():
+    counts = COUNTS * (1 + np.arange(DOCUMENTS)[:, None] // 30)
+    fit = em.VBEM(lambda x: poisson_factors(x, x.sum(1) / x.sum(1).mean()), num_starts=1).run(KEY, counts)
+    with pytest.warns(UserWarning, match="'counts' uses a summary"):
+        fit.update(PURE)
+
+
+@pytest.mark.usefixtures("all_are_large")
 def test_a_bad_count_beyond_the_excerpt_is_named():
     counts = COUNTS.astype(float)
     counts[41, :2] += [0.5, -counts[41, 1]]
@@ -134,14 +169,16 @@ def test_tokens_are_of_the_fitted_documents_only_if_there_are_as_many():
     assert fit.for_groups("new").log_likelihood(DOCUMENT, WORD).shape == (DOCUMENTS,)
     new = tuple(each.repeat(PURE.ravel()) for each in np.indices(PURE.shape).reshape(2, -1))
     assert sorted(fit.latent_moments(*new)["blend"][0].argmax(1)) == list(range(TOPICS))
-    assert fit.log_likelihood(*new).shape == (TOPICS,)
+    with pytest.warns(UserWarning, match="takes them for new ones"):
+        assert fit.log_likelihood(*new).shape == (TOPICS,)
+    fit = fit.for_groups("new")
     assert fit.assignments(*new)["z"].shape == new[0].shape
 
     def num_counted(fit):
         return fit.posterior["topics"].concentration.sum() - 0.05 * TOPICS * WORDS
 
     assert num_counted(fit.update(*new)) == pytest.approx(len(WORD) + PURE.sum())
-    assert num_counted(fit.update(DOCUMENT, WORD)) == pytest.approx(2 * len(WORD))
+    assert num_counted(fit.for_groups("fitted").update(DOCUMENT, WORD)) == pytest.approx(2 * len(WORD))
 
 
 @pytest.mark.parametrize("method", [em.VBEM, lambda model, **options: em.EM(model, prior=False, **options)])
@@ -207,11 +244,7 @@ def test_what_needs_more_than_a_bound_is_refused_by_name(job, message, fit):
 
 def test_a_prior_from_a_summary_of_the_documents_is_warned_of():
     def model(counts):
-        with plate("topic", TOPICS):
-            topics = sample("topics", dist.Dirichlet(jnp.full(WORDS, 0.05)))
-        with plate("document", len(counts)):
-            blend = sample("blend", dist.Dirichlet(jnp.full(TOPICS, 5 / counts.sum(1).mean())))
-            sample("counts", dist.Multinomial(counts.sum(1), blend @ topics), obs=counts)
+        by_counts(counts, of_topics=5 / len(counts))
 
     with pytest.warns(UserWarning, match="'blend' uses a summary"):
         em.VBEM(model, num_starts=1).run(KEY, COUNTS).log_likelihood(PURE)

@@ -199,6 +199,25 @@ def test_ancestry_is_found_through_missing_genotypes(safe):
     assert worst_distance(found.T, blend.T) * 2 / 80 < 0.06
 
 
+def test_the_other_allele_gives_the_same_fit():
+    genotypes = RNG.binomial(2, RNG.dirichlet(np.full(TOPICS, 0.2), 40) @ RNG.random((TOPICS, 100)))
+    assert fitted(ancestry, 2 - genotypes, lambda probs: 1 - probs).objective == fitted(ancestry, genotypes).objective
+
+
+def test_a_cap_on_a_rate_is_not_taken_for_a_safeguard():
+    def model(counts, cap):
+        sides = [sample(name, dist.Exponential().expand([6, 2]).to_event(2)) for name in ("amounts", "parts")]
+        sample("counts", dist.Poisson(cap(sides[0] @ sides[1].T)).to_event(2), obs=counts)
+
+    assert "sum of products" in repr(em.explain(model, COUNTS[:6, :6], lambda rate: jnp.maximum(rate, 1e-9)))
+    assert "sum of products" not in repr(em.explain(model, COUNTS[:6, :6], lambda rate: jnp.minimum(rate, 50.0)))
+
+
+def test_a_doubled_topic_is_named():
+    with pytest.warns(em.ConvergenceWarning, match="topics 0 and 1 of 'topics' are nearly the same"):
+        fitted(by_counts, RNG.multinomial(100, np.full(WORDS, 1 / WORDS), 20), of_topics=5.0, of_words=5.0)
+
+
 def test_a_documents_score_is_a_close_lower_bound_on_its_integral():
     counts, _ = simulated(30, 10, 2, 200, seed=3)
     fit = fitted(topic_model, counts, 2)

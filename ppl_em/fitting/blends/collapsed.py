@@ -95,6 +95,7 @@ class _Part:
         self._by_column = sparse.csc_array((flat, layout.columns, np.arange(len(flat) + 1)), shape)
 
     def stepped(self, by_document: ByDocument, by_column: ByColumn, inverse_totals: np.ndarray) -> Guess:
+        """A token's new odds are (its column's count - its share) (its document's count - its share) / the total."""
         layout = self._layout
         num_topics = len(inverse_totals)
         in_order = by_document[layout.order]
@@ -104,8 +105,8 @@ class _Part:
             shares = self.shares[block.entries].reshape(*block.columns.shape, num_topics)
             odds = by_column.take(block.columns, 0)
             odds -= shares
-            np.subtract(in_order[block.documents, None], shares, out=shares)
-            odds *= shares
+            others_in_document = np.subtract(in_order[block.documents, None], shares, out=shares)
+            odds *= others_in_document
             np.maximum(odds, least**2, out=odds)
             odds *= inverse_totals
             totals = odds.reshape(-1, num_topics) @ np.ones(num_topics, np.float32)

@@ -82,26 +82,28 @@ class Family(ABC):
             logs = self.expected_log(factor)
             return Moments(_floored_exp(logs), self._divergence(factor, prior, logs))
         point = self.mean(factor)
-        return Moments(point, -self.log_density(prior, point) if self.has_prior else self._collected(0 * point))
+        return Moments(
+            point, -self.log_density(prior, point) if self.has_prior else self._by_independent_row(0 * point)
+        )
 
     def log_density(self, prior: Factor, values: np.ndarray) -> np.ndarray:
         by_entry = (prior.concentration - 1) * np.log(values)
         if prior.rate is not None:
             by_entry -= prior.rate * values
-        return self._collected(by_entry) - self.log_normalizer(prior, values.shape)
+        return self._by_independent_row(by_entry) - self.log_normalizer(prior, values.shape)
 
     def _divergence(self, factor: Factor, prior: Factor, logs: np.ndarray) -> np.ndarray:
         by_entry = (factor.concentration - prior.concentration) * logs
         if factor.rate is not None:
             by_entry -= (factor.rate - prior.rate) * self.mean(factor)
-        return self._collected(by_entry) - self.log_evidence(prior, factor)
+        return self._by_independent_row(by_entry) - self.log_evidence(prior, factor)
 
     def log_evidence(self, prior: Factor, posterior: Factor) -> np.ndarray:
         """The log probability of the counts that turn the prior into this posterior, with the site integrated out."""
         shape = posterior.concentration.shape
         return self.log_normalizer(posterior, shape) - self.log_normalizer(prior, shape)
 
-    def _collected(self, by_entry: np.ndarray) -> np.ndarray:
+    def _by_independent_row(self, by_entry: np.ndarray) -> np.ndarray:
         """Add up as far as the rows stay independent."""
         return by_entry.sum(1)
 
@@ -141,7 +143,7 @@ class Gamma(Family):
     def log_normalizer(self, factor: Factor, shape: tuple[int, ...]) -> np.ndarray:
         assert factor.rate is not None
         by_entry = gammaln(factor.concentration) - factor.concentration * np.log(factor.rate)
-        return np.broadcast_to(self._collected(by_entry), shape[:1])
+        return np.broadcast_to(self._by_independent_row(by_entry), shape[:1])
 
     def draws(self, rng: np.random.Generator, factor: Factor, count: int) -> np.ndarray:
         return _floored_exp(sample_log(rng, factor.concentration, count)) / factor.rate
@@ -212,7 +214,7 @@ class DirichletOverColumns(Dirichlet):
     def _spread(self, totals: np.ndarray) -> np.ndarray:
         return totals if len(totals) == 1 else totals.repeat(self.length, 0)
 
-    def _collected(self, by_entry: np.ndarray) -> np.ndarray:
+    def _by_independent_row(self, by_entry: np.ndarray) -> np.ndarray:
         return np.asarray(by_entry.sum())
 
     def _of_all_simplexes(self, by_simplex: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

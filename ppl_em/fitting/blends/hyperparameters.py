@@ -27,6 +27,7 @@ Pulls = dict[str, dict[str, Pull]]  # By site, and then by the argument of its p
 _ITERATIONS = 5  # The pulls change with each step, so their function is not climbed to its top.
 _WIDEST = 30.0  # This bounds each coordinate, so that a concentration that runs off to 0 or to infinity stays finite.
 _DIFFERENCE = 1e-4  # The step of the differences that give the curvature.
+_MOST_APART = 200  # A site with up to so many coordinates has a difference taken for each.
 
 
 class Surrogate(NamedTuple):
@@ -109,10 +110,12 @@ class Hyperparameters:
         """Each coordinate's standard deviation given the others, from the surrogate's curvature."""
         here = self.surrogate(position, pulls).gradient
         curvatures = np.empty(len(position))
-        for index in range(len(position)):
-            moved = position.copy()
-            moved[index] += _DIFFERENCE
-            curvatures[index] = (here[index] - self.surrogate(moved, pulls).gradient[index]) / _DIFFERENCE
+        for own in self.coordinates.split(np.arange(len(position))).values():
+            # The entries of a large site, such as a scale for each document, are taken not to interact.
+            for moving in own.reshape(-1, 1) if own.size <= _MOST_APART else [own.ravel()]:
+                moved = position.copy()
+                moved[moving] += _DIFFERENCE
+                curvatures[moving] = (here - self.surrogate(moved, pulls).gradient)[moving] / _DIFFERENCE
         return np.maximum(curvatures, _WIDEST**-2) ** -0.5
 
     @functools.cached_property

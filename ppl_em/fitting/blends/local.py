@@ -38,7 +38,8 @@ def _of_part(counts: Counts, prior: Factor, family: Family, topics: ByColumn) ->
 
 
 def blends_given(counts: Counts, prior: Factor, family: Family, topics: ByColumn, steps: int = _MOST_STEPS) -> Factor:
-    exposure = counts.exposure and counts.exposure.times(topics)
+    """Iterate each blend's concentration. A Gamma's rate depends only on the topics, and so is set once."""
+    exposure = None if counts.exposure is None else counts.exposure.times(topics)
     num_topics = topics.shape[1]
     blends = family.updated(prior, np.outer(counts.totals, np.full(num_topics, 1 / num_topics)), exposure)
     active = np.arange(len(counts))  # The documents in `counts`. Those that are done are dropped now and then.

@@ -1,7 +1,7 @@
 """What a fit of blends and topics maximizes, and one step of coordinate ascent on that."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -85,6 +85,19 @@ class Problem:
         topics = self.of_topics.updated(priors.topics, weights * sums.ratios, sums.exposure)
         objective = float(sums.objective - cost.sum() + priors.log_density)
         return Evaluation(state, objective, State(blends, topics, priors))
+
+    def by_means(self, state: State) -> tuple["Problem", State]:
+        """The problem whose steps weigh the topics by the factors' means, and the same state in that.
+
+        Its objective is the posterior density of the sites' logarithms, which has no peaks where a share is zero.
+        """
+        blends, topics = (
+            each._replace(concentration=each.concentration + 1) for each in (state.priors.blends, state.priors.topics)
+        )
+        of_blends, of_topics = (replace(family, is_point=True) for family in self.families)
+        held = replace(self.hyperparameters, names=(), sides=())
+        priors = state.priors._replace(blends=blends, topics=topics)
+        return Problem(self.blending, of_blends, of_topics, held), state._replace(priors=priors)
 
     def pulls(self, state: State) -> Pulls:
         """How the counts that a state has absorbed pull on the learned priors' arguments."""

@@ -14,14 +14,13 @@ from ppl_em.fitting.blends.problem import Priors, Problem, State
 from ppl_em.fitting.blends.starting import Starter
 from ppl_em.fitting.records import Settings, Start
 
-# The tolerance is `tol` for each thousandth of an unknown. By default the estimates are then within about 0.005 of
-# their standard deviations from the optimum. A tolerance for each row would be far less, and take thousands of steps.
-_SHARES_OF_AN_UNKNOWN = 1000
+# The tolerance is this many times `tol`, times the number of unknowns. By default the estimates are then within about
+# 0.005 standard deviations of the optimum. A tolerance for each row would be far less, and take thousands of steps.
+_TOLERANCE_FACTOR = 1000
 _ROUGHER = 10  # Starts are compared once they meet a tolerance that is so many times as wide.
 _MOST_STARTS = 6
-_WORK_FOR_STARTS = (
-    2**20
-)  # By default the starts together have at most so many counts x topics, but there is always one.
+_MOST_SMOOTH_PASSES = 200
+_WORK_FOR_STARTS = 2**20  # By default, there are as many starts as fit in so many nonzero counts x topics.
 _SAME_TOPIC = 0.95  # Two starts agree if their topics can be paired so that each pair's `likeness` is above this.
 
 
@@ -57,10 +56,10 @@ def _make_runs(runs: list[Run], problem: Problem, starter: Starter, settings: Se
 
     blending = problem.blending
     num_unknowns = (len(blending.corpus) + blending.topics.length) * blending.num_topics
-    tolerance = settings.tol * _SHARES_OF_AN_UNKNOWN * num_unknowns
+    tolerance = settings.tol * _TOLERANCE_FACTOR * num_unknowns
     most = _most_starts(problem, starter, settings)
     for index in range(most):
-        runs.append(Run.of(problem, _first_state(problem, starter, settings, index)))
+        runs.append(Run.of(problem, _first_state(problem, starter, settings, index, _ROUGHER * tolerance)))
         if most > 1:
             ascend(index, _ROUGHER * tolerance)
             best = max(runs, key=_objective)
@@ -69,8 +68,14 @@ def _make_runs(runs: list[Run], problem: Problem, starter: Starter, settings: Se
     ascend(max(range(len(runs)), key=lambda index: _objective(runs[index])), tolerance)
 
 
-def _first_state(problem: Problem, starter: Starter, settings: Settings, index: int) -> State:
+def _first_state(problem: Problem, starter: Starter, settings: Settings, index: int, tolerance: float) -> State:
     state = starter.state(index)
+    if starter.is_unsettled and not any(family.is_point for family in problem.families):
+        # Mean-field steps would soon shut out each small share of a blend, so the topics first settle without them.
+        smooth, start = problem.by_means(state)
+        for run in ascending(smooth, Run.of(smooth, start), tolerance, _MOST_SMOOTH_PASSES):
+            state = run.here.state._replace(priors=state.priors)
+            starter.on_step()
     return swept(problem, state, settings.batch_size, starter.rng) if settings.batch_size else state
 
 
@@ -80,7 +85,8 @@ def _most_starts(problem: Problem, starter: Starter, settings: Settings) -> int:
     if settings.num_starts:
         return settings.num_starts
     work = problem.blending.corpus.census.sizes.sum() * problem.blending.num_topics
-    return int(np.clip(_WORK_FOR_STARTS // (work + 1), starter.num_kinds, _MOST_STARTS))
+    fewest = 2 if starter.has_seeded_prior else 1
+    return int(np.clip(_WORK_FOR_STARTS // (work + 1), fewest, _MOST_STARTS))
 
 
 def _objective(run: Run) -> float:

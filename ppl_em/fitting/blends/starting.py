@@ -14,6 +14,7 @@ from ppl_em.fitting.blends.guessing import guessed
 from ppl_em.fitting.blends.local import blends_given, rows_of
 from ppl_em.fitting.blends.problem import Priors, Problem, State
 from ppl_em.rows.corpus import PartResult
+from ppl_em.rows.count_layouts import is_dense
 from ppl_em.rows.counts import ByColumn, ByDocument, Counts
 
 _SAMPLE_CELLS = 2**25  # A guess is made on about so many nonzero counts x topics at most.
@@ -35,13 +36,15 @@ class Starter:
         return any(side.name in self.given for side in self.problem.blending.sides)
 
     @property
-    def num_kinds(self) -> int:
-        """A prior that tells the topics apart, as seed words do, gives a second kind of start."""
-        return (
-            2
-            if any(np.ptp(prior.concentration, 1).any() and len(prior.concentration) > 1 for prior in self.priors[:2])
-            else 1
-        )
+    def is_unsettled(self) -> bool:
+        """Whether a first state is still far from an optimum, as collapsed updates crawl on dense counts."""
+        return not self.is_given and is_dense(self._sample[1].matrix)
+
+    @property
+    def has_seeded_prior(self) -> bool:
+        """Whether a prior ties some topics to some words or documents. Every second start then follows the priors."""
+        concentrations = self.priors.blends.concentration, self.priors.topics.concentration
+        return any(len(each) > 1 and np.ptp(each, 1).any() for each in concentrations)
 
     def state(self, index: int) -> State:
         """The first state of the start with this number."""
@@ -50,7 +53,7 @@ class Starter:
         documents, counts = self._sample
         blending = self.problem.blending
         of_blends = rows_of(self.priors.blends, documents).concentration
-        follows_priors = index % self.num_kinds == 1
+        follows_priors = self.has_seeded_prior and index % 2 == 1
         concentrations = Guess(of_blends, self.priors.topics.concentration)
         guess = guessed(counts, concentrations, blending.topics.simplex_length, follows_priors, self.rng, self.on_step)
         order = _best_labels(guess, concentrations)
@@ -70,13 +73,15 @@ class Starter:
     def _in_their_units(self, guess: Guess, counts: Counts) -> tuple[ByDocument, ByColumn]:
         """Turn a guess's smoothed counts into values of the two sites. Gamma topics take their prior's scale."""
         of_blends, of_topics = self.problem.families
-        topics = Factor(guess.by_column, guess.by_column.sum(0))
-        if self.priors.topics.rate is not None and of_topics.has_prior:
-            prior_total = of_topics.mean(self.priors.topics).mean(0) * len(guess.by_column)
-            topics = topics._replace(rate=topics.rate / prior_total)
-        values = of_topics.mean(topics)
-        exposure = counts.exposure and np.maximum(counts.exposure.times(values), 1 / guess.by_column.sum())
-        return of_blends.mean(Factor(guess.by_document, exposure)), values
+        if self.priors.topics.rate is None:
+            topics = of_topics.mean(Factor(guess.by_column))
+        else:
+            typical = of_topics.mean(self.priors.topics).mean(0) if of_topics.has_prior else 1.0
+            topics = typical * guess.by_column / guess.by_column.mean(0)
+        if counts.exposure is None:
+            return of_blends.mean(Factor(guess.by_document)), topics
+        exposure = np.maximum(counts.exposure.times(topics), TINY**0.5)  # A row with no seen cell has none.
+        return of_blends.mean(Factor(guess.by_document, exposure)), topics
 
     def _given_values(self) -> tuple[ByDocument | None, ByColumn]:
         blending = self.problem.blending

@@ -9,8 +9,9 @@ import numpy as np
 import numpyro.distributions as dist
 
 from ppl_em.backend import HostArrays, to_numpy
+from ppl_em.checks.fitted import EMPTY_ROWS
 from ppl_em.checks.identification import Findings
-from ppl_em.errors import UnsupportedModel
+from ppl_em.errors import Fault, UnsupportedModel, quoted, warn
 from ppl_em.fitting.blends.factors import Factor, Family, family_for, prior_of, towards
 from ppl_em.fitting.blends.hyperparameters import Hyperparameters
 from ppl_em.fitting.blends.problem import Priors, Problem, State
@@ -26,6 +27,8 @@ from ppl_em.program.program import Program
 from ppl_em.program.scoring import Scorer
 
 _DRAWS_FOR_VARIANCES = 2000  # These give a hyperparameter's variance to about 3%.
+# Two topics are doubles if their Bhattacharyya coefficient is above this. Human populations are further apart.
+_DOUBLE_OVERLAP = 0.9999
 
 
 class Estimate(NamedTuple):
@@ -94,9 +97,19 @@ class Blended(Approximation):
         fitted.was_interrupted = found.was_interrupted
         return fitted
 
-    @property
+    @functools.cached_property
     def findings(self) -> Findings:
-        return Findings()
+        """Topics that are doubles. Those with no counts are not, as a sparse prior is meant to leave spare ones so."""
+        side, family, factor = self._fitted_sides[-1]
+        counts = (family.as_posterior(factor).concentration - self.estimate.topic_prior.concentration).sum(0)
+        (in_use,) = np.nonzero(counts >= EMPTY_ROWS)
+        topics = family.mean(factor)[:, in_use]
+        roots = np.sqrt(topics / topics.sum(0))
+        doubles = in_use[np.argwhere(np.triu(roots.T @ roots, 1) > _DOUBLE_OVERLAP)]
+        if not len(doubles):
+            return Findings()
+        what = f"topics {doubles[0, 0]} and {doubles[0, 1]} of {side.name!r} are nearly the same"
+        return Findings(faults=(Fault(what, "Use fewer topics, or priors with concentrations under 1."),))
 
     @property
     def remarks(self) -> list[str]:
@@ -147,7 +160,11 @@ class Blended(Approximation):
             raise UnsupportedModel(
                 f"{job} needs {name!r} integrated out exactly, and this fit has only a bound. Use refine or Gibbs."
             )
-        variational = () if self.is_point else self.program.latents
+        if self.is_point and self._variational:
+            warn(f"{job} works from the joint mode of {quoted(self._variational)}, and not from this fit's factors.")
+        return self._by_the_usual_route(() if self.is_point else self.program.latents)
+
+    def _by_the_usual_route(self, variational: Collection[str]) -> Approximation:
         start = replace(self.settings, init_params=self.params, num_starts=1)
         solution = replace(solve(self.program, variational, start, np.random.default_rng(0)), settings=self.settings)
         return Variational(solution) if variational else Mode(solution)
@@ -155,7 +172,7 @@ class Blended(Approximation):
     def updated(self, batch: Program) -> Approximation:
         """The topics' posterior so far is their prior for the batch (Broderick et al., 2013)."""
         if self.blending.blends.name in batch.unknowns:  # These are more rows of the fitted documents.
-            return self.with_statistics("update").updated(batch)
+            return self._by_the_usual_route(self._variational if self.is_point else self.program.latents).updated(batch)
         blending = blending_of(batch)
         assert blending is not None
         estimate = self.estimate
@@ -169,7 +186,7 @@ class Blended(Approximation):
         kept = 1 - self.settings.forgetting
         posterior = of_topics.as_posterior(estimate.factors[topics.name])
         prior = towards(estimate.topic_prior, posterior, kept)
-        # With this, the objective goes on from the earlier one.
+        # The second term cancels the topics' first cost, so that the objective goes on from the discounted earlier one.
         earlier = kept * self.history[-1] + of_topics.moments(estimate.factors[topics.name], prior).cost.sum()
         priors = Priors(prior_of(blending.blends, fixed), prior, np.zeros(0), float(earlier))
 
@@ -198,7 +215,7 @@ class Blended(Approximation):
         return [(side, family_for(side, side.name in points), factors[side.name]) for side in sides]
 
     @property
-    def _variational(self) -> Collection[str]:
+    def _variational(self) -> list[str]:
         return [name for name in self.estimate.factors if name not in self.estimate.points]
 
 

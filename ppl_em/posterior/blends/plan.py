@@ -20,7 +20,7 @@ def explained_blends(problem: Problem) -> Explanation:
             lines.append(Line(name, prior, posteriors[name], "closed_form", ""))
         else:
             posterior = "transformed Normal" if name in hyperparameters.with_jacobian else "point"
-            lines.append(Line(name, prior, posterior, "statistics", "no family is conjugate to a concentration"))
+            lines.append(Line(name, prior, posterior, "statistics", "it sets the prior of the blends or the topics"))
     product = (
         f"{blending.observed} is a sum of products of {blending.blends.name} and {blending.topics.name}, so each count"
         " has a hidden topic"
@@ -36,7 +36,7 @@ def warn_of_missing_modes(problem: Problem, latent: Collection[str]) -> None:
     names = [name for name in names if name not in latent]
     if names and not program.call.notes.is_blended:
         warn(
-            f"The posterior of {quoted(names)} has no mode, as a concentration that is under 1, or is learned, makes it"
-            f" unbounded at zero. So EM gives a variational factor, whose mean is in params. Pass latent={names} to ask"
-            " for that, or use VBEM."
+            f"The posterior of {quoted(names)} has no mode to rely on, as its prior is learned or has a concentration"
+            f" under 1. So EM gives a variational factor, whose mean is in params. Pass latent={names} to ask for that,"
+            " or use VBEM."
         )

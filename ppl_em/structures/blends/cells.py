@@ -1,16 +1,20 @@
 """Reduce an observed site's cells to `Counts`, by the formula of its likelihood."""
 
 import functools
+import math
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 from scipy.special import gammaln
 
+from ppl_em.backend import memory
 from ppl_em.rows.counts import Counts, Outer
 from ppl_em.structures.blends.indexing import NotAProduct
 
 Index = tuple[np.ndarray, ...]  # The positions of some cells, with an array for each axis.
+
+_ARRAYS_FOR_A_LIST = 14  # Reducing a list of cells holds about so many numbers for each.
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +30,7 @@ class Cells:
         unseen: The cells that are missing or masked.
         scale: How often each cell counts, in one copy of its document.
         weights: Each document's frequency.
+        counts_failures: Whether a Binomial's own probability is one less that, as in `1 - blend @ frequencies`.
     """
 
     likelihood: str
@@ -41,6 +46,7 @@ class Cells:
     trials: np.ndarray
     weights: np.ndarray
     num_columns: int
+    counts_failures: bool = False
 
     @functools.cached_property
     def reduced(self) -> Counts:
@@ -61,19 +67,22 @@ class Cells:
         return Counts(matrix, base, self.weights, self._num_missing, self._offsets(), exposure)
 
     def _of_binomial(self) -> Counts:
-        """Successes and failures each get a column, as 1 - s is a sum of products too."""
-        successes = np.zeros(self.shape)
-        successes[self.nonzero] = self.counts
+        """Successes and failures each get a column, as 1 - (c s + o) = c (1 - s) + (1 - c - o)."""
         seen = self._seen()
-        successes, trials, scale = successes[seen], self._at(self.trials, seen), self._at(self.scale, seen)
+        observed = np.zeros(self.shape)
+        observed[self.nonzero] = self.counts
+        trials, scale = self._at(self.trials, seen), self._at(self.scale, seen)
+        successes = trials - observed[seen] if self.counts_failures else observed[seen]
         failures = trials - successes
+        coefficient = self.coefficient.item()
         log_choices = gammaln(trials + 1) - gammaln(successes + 1) - gammaln(failures + 1)
-        base = self._by_document(scale * (log_choices + trials * np.log(self._at(self.coefficient, seen))), seen)
+        base = self._by_document(scale * (log_choices + trials * np.log(coefficient)), seen)
         matrix = self._matrix(scale * successes, seen, 0) + self._matrix(scale * failures, seen, 1)
 
-        pair = np.array([self.offset.item(), max(1 - self.coefficient.item() - self.offset.item(), 0.0)])
-        by_column = np.resize(pair / self.coefficient.item(), self.num_columns)
-        offsets = Outer(np.ones(len(base)), by_column) if pair.any() else None
+        of_success = self.offset.item()
+        of_failure = max(1 - coefficient - of_success, 0.0)
+        by_column = np.resize([of_success, of_failure], self.num_columns) / coefficient
+        offsets = Outer(np.ones(len(base)), by_column) if by_column.any() else None
         return Counts(matrix, base, self.weights, self._num_missing, offsets)
 
     @property
@@ -100,16 +109,18 @@ class Cells:
     def _over_seen_cells(self, values: np.ndarray) -> Outer:
         """For each document and column, the total of the values in its seen cells. A matrix's cells are not listed."""
         ones = np.ones((1,) * len(self.shape))
-        if self.is_a_matrix:
-            for of_documents, of_columns in (values, ones), (ones, values):
-                if _fits(of_documents, self.documents) and _fits(of_columns, self.columns):
-                    by_document = _totals(of_documents, self.documents, len(self.weights))
-                    by_column = _totals(of_columns, self.columns, self.num_columns)
-                    rest = -self._matrix(self._at(values, self.unseen), self.unseen) if len(self.unseen[0]) else None
-                    return Outer(by_document, by_column, rest)
-        seen = self._seen()
-        listed = self._matrix(self._at(values, seen), seen)
-        return Outer(np.zeros(len(self.weights)), np.zeros(self.num_columns), listed)
+        if self.is_a_matrix and _fits(values, self.documents):
+            of_documents, of_columns = values, ones
+        elif self.is_a_matrix and _fits(values, self.columns):
+            of_documents, of_columns = ones, values
+        else:
+            seen = self._seen()
+            listed = self._matrix(self._at(values, seen), seen)
+            return Outer(np.zeros(len(self.weights)), np.zeros(self.num_columns), listed)
+        by_document = _totals(of_documents, self.documents, len(self.weights))
+        by_column = _totals(of_columns, self.columns, self.num_columns)
+        less_the_unseen = -self._matrix(self._at(values, self.unseen), self.unseen) if len(self.unseen[0]) else None
+        return Outer(by_document, by_column, less_the_unseen)
 
     @property
     def is_a_matrix(self) -> bool:
@@ -118,6 +129,8 @@ class Cells:
         return all(of_documents * of_columns == length for of_documents, of_columns, length in lengths)
 
     def _seen(self) -> Index:
+        job = f"Listing every cell of these {self.likelihood} counts, of shape {self.shape},"
+        memory.require(_ARRAYS_FOR_A_LIST * math.prod(self.shape), job, "Pass them as a Dask array, in smaller chunks.")
         is_seen = np.ones(self.shape, bool)
         is_seen[self.unseen] = False
         return is_seen.nonzero()

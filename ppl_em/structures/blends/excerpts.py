@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ppl_em.backend import memory
 from ppl_em.errors import DataError
 from ppl_em.graph.nodes import are_same
 from ppl_em.rows.corpus import AbsentCorpus, Corpus, DaskCorpus
@@ -40,7 +41,12 @@ class ByRow:
         raise NotAProduct
 
     def given(self, sources: Arguments) -> np.ndarray:
-        return self.factor if self.source is None else sources[self.source][:, None] * self.factor
+        if self.source is None:
+            return self.factor
+        by_row = sources[self.source][:, None]
+        job = "An exposure that differs both by row and by column"
+        memory.require(by_row.size * self.factor.size, job, "Put the columns' part in the prior of the topics.")
+        return by_row * self.factor
 
     def equals(self, other: "ByRow") -> bool:
         is_alike = self.source == other.source and self.factor.shape == other.factor.shape

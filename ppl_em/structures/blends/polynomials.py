@@ -72,19 +72,27 @@ class Term:
 
     def summed(self, axis: int, length: int) -> "Term":
         """Sum over one of the node's axes."""
-        if length == 1 and len(self.lookups) == 2 and not self.num_topics:  # There is one topic.
+        is_of_one_topic = length == 1 and len(self.lookups) == 2 and not self.num_topics
+        if is_of_one_topic:
             return self.over_topics(axis, length)
         if not any(each.varies_along(axis) for each in self.lookups):
-            total = self.coefficient.sum(axis, keepdims=True) * (length / self.coefficient.shape[axis])
-            return replace(self, coefficient=total).mapped(lambda array: array.squeeze(axis))
+            return self._with_coefficient_summed(axis, length)
+        return self._with_simplex_summed(axis) or self.over_topics(axis, length)
+
+    def _with_coefficient_summed(self, axis: int, length: int) -> "Term":
+        total = self.coefficient.sum(axis, keepdims=True) * (length / self.coefficient.shape[axis])
+        return replace(self, coefficient=total).mapped(lambda array: array.squeeze(axis))
+
+    def _with_simplex_summed(self, axis: int) -> "Term | None":
+        """Use Σ_w Σ_k blend[k] topics[k, w] = Σ_k blend[k] = 1, as far as the sites are simplexes."""
         rest = self._without_simplex(axis)
         if rest is None:
-            return self.over_topics(axis, length)
+            return None
         rest = rest.mapped(lambda array: array.squeeze(axis))
-        if rest.is_chosen and not rest.lookups:
+        if rest.is_chosen and not rest.lookups:  # The total is the same whichever topic is chosen.
             return Term(rest.coefficient)
-        constant = rest._without_simplex(-1) if rest.num_topics else None  # noqa: SLF001
-        return Term(constant.coefficient) if constant and not constant.lookups else rest
+        without_blends = rest._without_simplex(-1) if rest.num_topics else None  # noqa: SLF001
+        return Term(without_blends.coefficient) if without_blends and not without_blends.lookups else rest
 
     def over_topics(self, axis: int, length: int) -> "Term":
         """Take one of the node's axes for that of the topics."""
@@ -158,10 +166,13 @@ class Polynomial:
 class Expander:
     """Gives nodes as polynomials, and raises `NotAProduct` for any that is not one."""
 
-    def __init__(self, leaves: dict[Node, tuple[str, bool]], choices: dict[str, int]) -> None:
+    def __init__(
+        self, leaves: dict[Node, tuple[str, bool]], choices: dict[str, int], is_of_probabilities: bool
+    ) -> None:
         """`leaves` names each site's value, and says whether it is a simplex. `choices` is as in `positions_in`."""
         self._leaves = leaves
         self._choices = choices
+        self._is_of_probabilities = is_of_probabilities
         self._found: dict[Node, Polynomial] = {}
 
     def __call__(self, node: Node) -> Polynomial:
@@ -188,7 +199,7 @@ class Expander:
         return self._elementwise(node)
 
     def _elementwise(self, node: Node) -> Polynomial:
-        if node.kind not in ("add", "mul", "div", "log", "max", "min", "convert_element_type"):
+        if node.kind not in ("add", "sub", "mul", "div", "log", "max", "min", "convert_element_type"):
             raise NotAProduct
         first, *others = (self(each).mapped(lambda array: with_rank(array, len(node.shape))) for each in node.inputs)
         if node.kind == "convert_element_type" and node.dtype.kind == "f":
@@ -200,7 +211,11 @@ class Expander:
         (second,) = others
         if node.kind in ("max", "min"):
             clipped, limit = (first, second) if node.inputs[0].sources else (second, first)
+            if node.kind == "min" and not self._is_of_probabilities:  # A rate has no bound for a cap to be near.
+                raise NotAProduct
             return _unclipped(clipped, limit.constant if node.kind == "max" else 1 - limit.constant)
+        if node.kind == "sub":
+            return first.plus(second.times(Polynomial((Term(np.array(-1.0)),))))
         return {"add": first.plus, "mul": first.times, "div": first.over}[node.kind](second)
 
     def _contracted(self, node: Node) -> Polynomial:

@@ -48,13 +48,20 @@ class Product:
         """The sites of the documents, in the model's order."""
         return [self.blends.site, *filter(None, [self.assignment]), self.observed]
 
+    @property
+    def is_by_code(self) -> bool:
+        """Whether each cell has a code for its document, and not just a place in the document's row."""
+        documents = self.cells.documents
+        return not np.array_equal(documents.ravel(), np.arange(self.blends.length)) or documents.ndim == 1
+
     def log_shares(self, blends: np.ndarray, topics: np.ndarray) -> np.ndarray:
         """For each cell and topic, the log probability that its token came from that topic, given arranged values."""
         cells = self.cells
         columns = np.broadcast_to(cells.columns, cells.shape)
         if cells.likelihood == "Binomial":
-            columns = columns + 1
-            columns[cells.nonzero] -= 1
+            is_zero = np.ones(cells.shape, bool)
+            is_zero[cells.nonzero] = False
+            columns = columns + (is_zero != cells.counts_failures)  # A failure has the second column of its pair.
         offsets = cells.reduced.offsets
         of_topics = topics[columns]
         if offsets is not None:
@@ -81,15 +88,23 @@ def _product(observed: Site, sites: dict[str, Site], blends_name: str | None) ->
     leaves = {site.value: (site.name, family_of(site) == "Dirichlet") for site in factors}
     choices = {assignment.name: assignment.choices.shape[0]} if assignment and assignment.choices else {}
     values, is_seen = _data_of(observed)
-    polynomial = _of_cells(observed, likelihood, assignment, Expander(leaves, choices), values)
+    polynomial = _of_cells(observed, likelihood, assignment, Expander(leaves, choices, likelihood != "Poisson"), values)
     term, offset, ignored = _parts_of(polynomial)
 
-    sides = [side_of(sites[each.site], each, term.num_topics) for each in term.lookups]
-    (blends, documents), (topics, columns) = sorted(sides, key=lambda each: _rank_as_blends(each, blends_name))
-    is_over_topics = blends.simplex_length is None
-    if (blends.family, topics.family) not in _CONJUGATE[likelihood] or not is_over_topics:
-        raise NotAProduct
-    if (topics.family != "Gamma" and topics.simplex_length is None) or (scale_of(topics.site) != 1).any():
+    coefficient = term.coefficient
+    counts_failures = likelihood == "Binomial" and bool((coefficient < 0).all())
+    if counts_failures:
+        coefficient, offset = -coefficient, 1 - offset
+
+    first, second = (side_of(sites[each.site], each, term.num_topics) for each in term.lookups)
+    (blends, documents), (topics, columns) = (
+        (first, second) if _are_blends(first, second, blends_name) else (second, first)
+    )
+    is_conjugate = (blends.family, topics.family) in _CONJUGATE[likelihood]
+    blends_sum_over_topics = blends.simplex_length is None
+    topics_sum_over_columns = topics.family == "Gamma" or topics.simplex_length is not None
+    topics_are_unscaled = (scale_of(topics.site) == 1).all()
+    if not (is_conjugate and blends_sum_over_topics and topics_sum_over_columns and topics_are_unscaled):
         raise NotAProduct
 
     weights = _frequencies(blends)
@@ -102,12 +117,13 @@ def _product(observed: Site, sites: dict[str, Site], blends_name: str | None) ->
         unseen=(~is_seen).nonzero(),
         documents=documents,
         columns=columns,
-        coefficient=compacted(term.coefficient[..., 0]),
+        coefficient=compacted(coefficient[..., 0]),
         offset=compacted(offset[..., 0]),
         scale=_relative_scale(observed, weights[documents]),
         trials=_trials_of(observed),
         weights=weights,
         num_columns=topics.length,
+        counts_failures=counts_failures,
     )
     _check(cells, topics, observed, assignment)
     if likelihood == "Binomial":  # A constant that is only added takes the probability beyond 1.
@@ -242,11 +258,14 @@ def _parts_of(polynomial: Polynomial) -> tuple[Term, np.ndarray, float]:
     return term, offset, max([polynomial.ignored, *(float(np.abs(each.coefficient).max()) for each in small)])
 
 
-def _rank_as_blends(side_and_rows: tuple[Side, np.ndarray], name: str | None) -> tuple[bool, ...]:
-    """A key that sorts the blends before the topics. Of two Gammas, by default they are the one along the rows."""
-    side, rows = side_and_rows
-    is_a_simplex_over_topics = side.family == "Dirichlet" and side.simplex_length is None
-    return side.simplex_length is not None, not is_a_simplex_over_topics, side.name != name, rows.shape[0] == 1
+def _are_blends(first: tuple[Side, np.ndarray], second: tuple[Side, np.ndarray], name: str | None) -> bool:
+    """Whether the first of two results of `side_of` is the blends. `name` may say which of two Gammas they are."""
+    (one, rows), (other, _) = first, second
+    if one.simplex_length or other.simplex_length:  # A simplex over the columns can only be the topics.
+        return one.simplex_length is None
+    if name in (one.name, other.name):
+        return name == one.name
+    return len(rows) > 1  # They lie along the first axis of the counts.
 
 
 def _frequencies(blends: Side) -> np.ndarray:

@@ -28,9 +28,7 @@ from ppl_em.tracing.integration import NeedsIntegrating
 from ppl_em.tracing.sites import Kind, Site, observed_value
 
 _MOST_UNDER_A_QUADRATURE = 3  # A quadrature integrates out a blend with so many free values.
-_MOST_CLIMBED = (
-    500  # Under it the topics have no closed form, so it is kept only if they have no more values than this.
-)
+_MOST_TOPIC_VALUES = 500  # Under a quadrature the topics have no closed form, so more values would take minutes.
 
 
 class RowsKeptApart(Rows):
@@ -51,21 +49,24 @@ def program_of(
     call: Call, sites: list[Site], usual: Callable[[], Program], is_for_a_fit: bool, structure: Callable[..., Structure]
 ) -> Program | None:
     """As `Structure.program_of`. `structure` is that of a table of documents."""
-    product = None if call.on_dask or call.integration.blends == "" else product_among(sites, call.integration.blends)
+    is_from_an_older_file = call.integration.blends == ""
+    product = None if call.on_dask or is_from_an_older_file else product_among(sites, call.integration.blends)
     if product is None:
         return None
-    if not _must_be_blended(call):
-        if call.integration.is_joint or product.topics.num_topics < 2:
-            return None
-        if product.blends.site.kind is not Kind.INTEGRATED:
-            try:
-                return _with_blends_as_parameters(usual(), sites, product, is_for_a_fit)
-            except NeedsIntegrating as need:
-                product = product_among(sites, need.site) or product
-            except UnsupportedModel:
-                pass
-        if _suits_a_quadrature(product) or product.blends.site.kind is Kind.PARAM:
-            return None
+    if _must_be_blended(call):
+        return _with_blends_integrated(call, sites, product, is_for_a_fit, structure)
+    if call.integration.is_joint or product.topics.num_topics < 2:
+        return None
+    # Whatever the usual reader keeps as a parameter stays one, and it also says which site it would integrate out.
+    if product.blends.site.kind is not Kind.INTEGRATED:
+        try:
+            return _with_blends_as_parameters(usual(), sites, product, is_for_a_fit)
+        except NeedsIntegrating as need:
+            product = product_among(sites, need.site) or product
+        except UnsupportedModel:
+            pass
+    if _suits_a_quadrature(product) or product.blends.site.kind is Kind.PARAM:
+        return None
     return _with_blends_integrated(call, sites, product, is_for_a_fit, structure)
 
 
@@ -112,7 +113,7 @@ def _suits_a_quadrature(product: Product) -> bool:
     """Whether the blends can be integrated out exactly, and the model is small enough to be fitted in that way."""
     blends = product.blends
     num_free = blends.num_topics - (blends.family == "Dirichlet")
-    return num_free <= _MOST_UNDER_A_QUADRATURE and product.topics.site.size <= _MOST_CLIMBED
+    return num_free <= _MOST_UNDER_A_QUADRATURE and product.topics.site.size <= _MOST_TOPIC_VALUES
 
 
 def _with_blends_as_parameters(usual: Program, sites: list[Site], product: Product, is_for_a_fit: bool) -> Program:
@@ -131,13 +132,11 @@ def _with_blends_integrated(
     name = product.blends.name
     if product.topics.site.kind is Kind.INTEGRATED:
         raise UnsupportedModel(f"The topics {product.topics.name!r} cannot be integrated out beside the blends.")
-    is_looked_up = not product.cells.is_a_matrix and product.cells.documents.ndim == 1
-    if is_looked_up and name in call.integration.named:
+    if product.is_by_code and name in call.integration.named:
         raise UnsupportedModel(f"The rows look {name!r} up, so it stays among the parameters.")
     call = call.integrating(call.integration._replace(sites=frozenset([name]), blends=name, is_joint=False))
-    if (
-        product.blends.site.kind is Kind.INTEGRATED
-    ):  # It was traced in unconstrained coordinates, which it does not need.
+    # A site that `latent=` names was traced in unconstrained coordinates, which a blend does not need.
+    if product.blends.site.kind is Kind.INTEGRATED:
         sites = trace_sites(call)
         product = product_among(sites, name) or product
     if is_for_a_fit and not is_confirmed(call, sites, product):
@@ -149,11 +148,10 @@ def _with_blends_integrated(
             )
         return None
 
-    corpus = (
-        Recipe.of(product, call.whole.name, call.arguments).corpus_of(call.whole)
-        if call.whole
-        else Corpus.of(product.cells.reduced)
-    )
+    if call.whole:
+        corpus = Recipe.of(product, call.whole.name, call.arguments).corpus_of(call.whole)
+    else:
+        corpus = Corpus.of(product.cells.reduced)
     table = _table_of(product, _blending(product, corpus), RowsKeptApart if call.whole else Rows, structure)
     if is_for_a_fit and not corpus.census.weights @ corpus.census.totals:
         raise DataError(f"Site {product.observed.name!r} has no count that is seen and above zero. Pass at least one.")
@@ -164,7 +162,9 @@ def _with_blends_integrated(
 
 def _blending(product: Product, corpus: Corpus) -> Blending:
     counts = product.cells.reduced
-    return Blending(product.blends, product.topics, corpus, counts, product.observed.name, product.ignored)
+    return Blending(
+        product.blends, product.topics, corpus, counts, product.observed.name, product.is_by_code, product.ignored
+    )
 
 
 def _table_of(product: Product, blending: Blending, kind_of_rows: type[Rows], structure: Callable[..., Any]) -> Table:
@@ -180,7 +180,7 @@ def _table_of(product: Product, blending: Blending, kind_of_rows: type[Rows], st
         choices={},
         num_reported=1,
         pieces=tuple(site.piece for site in product.own_sites if site.piece),
-        rows=kind_of_rows({observed: census.totals}, census.weights, {}),
+        rows=kind_of_rows({observed: census.signatures}, census.weights, {}),
         data={observed: observed},
         axes={observed: (0,)},
         means={},

@@ -48,7 +48,7 @@ class BlendScorer(TableScorer):
         return np.stack(bounds)
 
     def responsibilities(self, draws: HostArrays) -> Any:
-        """The share of each document's counts that each topic is expected to give."""
+        """Each document's blend, as the shares of its expected counts."""
         shares = self._family.mean(self._inferred(draws).blends)
         if self._blending.has_exposure:
             topics = self.topics_in(self._blending, _mean_of(draws))

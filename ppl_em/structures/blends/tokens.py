@@ -27,7 +27,7 @@ class Tokens(Independent, BlendStructure):
     line: tuple[float, float] | None = None
 
     def scorer(self, progress_bar: bool = False) -> TableScorer:
-        return TokenScorer(self, progress_bar) if self.line else super().scorer(progress_bar)
+        return TokenScorer(self, self.line, progress_bar) if self.line else super().scorer(progress_bar)
 
     @property
     def is_linear(self) -> bool:
@@ -52,10 +52,10 @@ def as_tokens(table: Table, product: Product, blending: Blending) -> Table | Non
 class TokenScorer(TableScorer):
     """Scores each word by its own column of the topics. The program's density would take a whole vocabulary."""
 
-    def __init__(self, structure: Tokens, progress_bar: bool) -> None:
+    def __init__(self, structure: Tokens, line: tuple[float, float], progress_bar: bool) -> None:
         super().__init__(structure.table, progress_bar)
         self._blending = structure.blending
-        self._line = structure.line or (1.0, 0.0)
+        self._line = line
 
     def scores(self, values: HostArrays) -> np.ndarray:
         joint = self._joint(values)

@@ -21,9 +21,9 @@ from ppl_em.tracing.integration import Integration
 from ppl_em.tracing.sites import Site
 from ppl_em.updates.domains import trial_points
 
-# If NumPyro would compute more numbers than the first of these, it is tried on rows that give about the second.
-_MOST_CELLS = 2**20
-_CELLS_OF_A_PART = 2**17
+_MOST_CELLS = 2**20  # If NumPyro would compute more numbers, it is tried on only some rows.
+_CELLS_OF_A_PART = 2**17  # Those rows give about so many numbers.
+_SAFETY = 10  # The allowance for an ignored constant is this many times its expected effect.
 _ARRAYS_AT_ONCE = 6  # It is taken to hold so many arrays of that size at once.
 _TOLERANCE = 1e-9  # Relative to the total of the log densities' sizes.
 _FLOAT32_TOLERANCE = 1e-5  # This applies if the model computes something in single precision.
@@ -78,18 +78,16 @@ def _agrees(call: Call, sites: list[Site], product: Product) -> bool:
 
     with translating(call, {}):
         stock = Stock(call, values, [site.name for site in sites if site.piece])
-    if (
-        set(stock.sites)
-        - {site.name for site in sites}
-        - {product.observed.name.removesuffix("observed") + "unobserved"}
-    ):
+    # NumPyro adds a site for the cells that an `obs_mask` hides.
+    expected = {product.observed.name.removesuffix("observed") + "unobserved", *(site.name for site in sites)}
+    if not expected.issuperset(stock.sites):
         return False
     theirs = stock.by_numpy(values).log_densities
     if product.assignment is not None:
         theirs[product.observed.name] = theirs[product.observed.name] + theirs.pop(product.assignment.name)
-    tolerance = (
-        _FLOAT32_TOLERANCE if stock.has_float32 else _TOLERANCE
-    ) + 10 * product.topics.num_topics * product.ignored
+    rounding = _FLOAT32_TOLERANCE if stock.has_float32 else _TOLERANCE
+    # A constant that is added to each of the K entries of a blend changes a probability by about K times itself.
+    tolerance = rounding + _SAFETY * product.topics.num_topics * product.ignored
     return all(abs(ours[name] - each.sum()) <= tolerance * (1 + np.abs(each).sum()) for name, each in theirs.items())
 
 
