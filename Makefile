@@ -5,8 +5,10 @@ VENV ?= .venv
 CONSTRAINTS ?= constraints.txt
 # The folders whose slow tests are run. By default it is all of them.
 TESTS ?=
+# The pages that docs-update runs. By default it is all of them.
+PAGES ?=
 
-.PHONY: demo test test-slow lint bench clean
+.PHONY: demo test test-slow lint docs docs-update bench clean
 .PRECIOUS: $(VENV)-%/installed
 
 demo: $(VENV)-demo/installed
@@ -23,6 +25,12 @@ lint: $(VENV)-lint/installed
 	$(VENV)-lint/bin/ruff format --check .
 	$(VENV)-lint/bin/mypy
 	$(VENV)-lint/bin/lint-imports --no-cache
+
+docs: $(VENV)-docs/installed
+	$(VENV)-docs/bin/python manual/build.py
+
+docs-update: $(VENV)-docs/installed
+	$(VENV)-docs/bin/python manual/build.py --update $(PAGES)
 
 # The libraries that the benchmarks compare with have requirements of their own, which the tested versions may not meet.
 $(VENV)-bench/installed: CONSTRAINTS =

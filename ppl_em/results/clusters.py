@@ -39,6 +39,7 @@ class Clusters:
     def __init__(self, approximation: Approximation, params: HostArrays) -> None:
         program = approximation.program
         units = program.tables[program.main]
+        self._fitted = program
         self.params = params
         self.in_time = units.structure.sequence_of_row is not None
         with_data = (number for number, level in enumerate(units.levels) if level.data.keys() - level.label_sites)
@@ -103,6 +104,13 @@ class Clusters:
         found = self.table.structure.sequence_of_row
         assert found is not None
         return found
+
+    @functools.cached_property
+    def step_labels(self) -> np.ndarray | None:
+        """Each sampled step's label in a frame's index, if the rows are `in_time` and have one."""
+        found = self.whole.structure.labels(self._fitted)
+        by_row = [labels for labels in found.values() if len(labels) == self.whole.num_rows]
+        return by_row[0][self.rows] if by_row else None
 
     @property
     def covariate(self) -> np.ndarray | None:

@@ -8,9 +8,9 @@ from matplotlib.ticker import MaxNLocator
 
 from ppl_em.errors import UnsupportedModel, quoted
 from ppl_em.posterior.named_latents import NamedLatents
-from ppl_em.program.names import coordinates_of, dims_of, feature_names, row_labels
+from ppl_em.program.names import coordinates_of, dims_of, feature_names
 from ppl_em.results.bands import Band, Bands
-from ppl_em.results.lettering import axes_or_new, literal
+from ppl_em.results.lettering import axes_or_new, label_steps, literal
 from ppl_em.results.quantities import Quantity, Subject, data_of, quantities_of
 
 _MOST_INTERVALS = 200  # A caterpillar of more groups shows this many, at evenly spaced ranks.
@@ -60,10 +60,10 @@ class EffectPlots:
         band = self._band(quantity).at(np.s_[:, column])
         ax = axes_or_new(ax)
         if quantity.subject is Subject.SIGNAL:
-            _over_time(ax, quantity.positions, band)
+            _over_time(ax, quantity.positions, band, self._labels(quantity))
             _add_data(ax, quantity.positions, data_of(quantity)[:, column])
         elif quantity.subject is Subject.STATE:
-            _over_time(ax, quantity.positions, band)
+            _over_time(ax, quantity.positions, band, self._labels(quantity))
         else:
             _caterpillar(ax, band, self._labels(quantity))
         ax.set_ylabel(literal(self._titles(quantity)[column]))
@@ -99,16 +99,18 @@ class EffectPlots:
     def _titles(self, quantity: Quantity) -> list[str]:
         """The name of each column, which for the data of a frame is the frame's own."""
         names = quantity.column_names
-        if quantity.subject is not Subject.SIGNAL or quantity.is_stacked or quantity.axis or len(names) == 1:
+        if quantity.subject is not Subject.SIGNAL or quantity.is_stacked or quantity.axis:
             return names
         return feature_names(self._program, quantity.sites[0], len(names))
 
     def _labels(self, quantity: Quantity) -> np.ndarray:
-        """Each group's label in a frame, or else its number."""
+        """Each group's or step's label in a frame, or else its number."""
         dims = () if quantity.is_stacked else dims_of(self._program, quantity.sites[0])
         if not dims:
             return quantity.positions
-        labels = coordinates_of(self._program) | row_labels(self._program)
+        labels: dict[str, Any] = coordinates_of(self._program)
+        for table in self._program.tables:
+            labels |= table.structure.labels(self._program)
         return np.asarray(labels.get(dims[quantity.axis], quantity.positions))
 
 
@@ -132,11 +134,14 @@ def _caterpillar(ax: Any, band: Band, labels: np.ndarray) -> None:
         ax.set_xlabel("rank" if len(ranks) == count else f"rank ({len(ranks)} of the {count:,} are shown)")
 
 
-def _over_time(ax: Any, steps: np.ndarray, band: Band) -> None:
+def _over_time(ax: Any, steps: np.ndarray, band: Band, labels: np.ndarray) -> None:
     ax.fill_between(steps, band.lower, band.upper, color="C0", alpha=0.25, linewidth=0, label="95% band")
     ax.plot(steps, band.mean, color="C0", label="mean")
     ax.set_xlabel("step")
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    if np.array_equal(labels, steps):
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    else:
+        label_steps(ax, labels)
 
 
 def _add_data(ax: Any, steps: np.ndarray, values: np.ndarray) -> None:

@@ -55,14 +55,14 @@ class Fit:
 
     Attributes:
         params: The mode (`EM`) or posterior mean (the others) of each fitted site.
-        history: The objective after each accepted step. For chains, that of the fit that started them.
-        objective: The last of those: log p(data, params) for `EM`, the ELBO for `VBEM`.
+        history: The objective after each accepted step. A sampler has that of the fit that started it.
+        objective: The final objective, which is log p(data, params) for `EM`, and the ELBO for `VBEM`.
         num_steps: The passes over the data that the winning start made.
-        converged: Whether it stopped by `tol`. For chains, whether every split R-hat is under 1.05.
+        converged: Whether the fit stopped by `tol`. For a sampler, whether every split R-hat is under 1.05.
         num_starts: The starts that were made.
-        num_agreeing_starts: Those seen to reach the winner's objective. Starts that were stopped early may be missed.
+        num_agreeing_starts: The starts that reached the winner's objective. One that was stopped early may be missed.
         num_missing: The cells that were missing or masked, and so integrated out.
-        pareto_k: After `refine`, how heavy the importance weights' tail was. Under 0.5 is needed to keep them.
+        pareto_k: After `refine`, how heavy the importance weights' tail was. They are kept if it is under 0.5.
         log_evidence: After `refine`, log p(data) with every labelling counted, if it can be trusted. Otherwise None.
     """
 
@@ -144,7 +144,7 @@ class Fit:
 
     @in_float64
     def responsibilities(self, *args: Any, **kwargs: Any) -> np.ndarray:
-        """(units, components): the probability that each row, or each group of rows, came from each component.
+        """The probability that each row, or each group of rows, came from each component, as (units, components).
 
         For a chain there is a row for each step, and the probability is given the whole sequence.
         """
@@ -225,7 +225,10 @@ class Fit:
 
     @in_float64
     def log_likelihood(self, *args: Any, **kwargs: Any) -> np.ndarray:
-        """(units,), all that is hidden removed: at the mode for `EM`, else the posterior predictive density."""
+        """The log likelihood of each row, group or sequence, with its hidden values summed or integrated out.
+
+        It is taken at the mode under `EM`. The other methods give the log of the posterior predictive density.
+        """
         return self._log_likelihood(*self._on(args, kwargs))
 
     @in_float64
@@ -386,7 +389,8 @@ class Fit:
     def plot(self, features: Sequence[int | str] | None = None, ax: Any = None) -> Any:
         """Draw the data with the fitted components, and return the matplotlib `Axes`.
 
-        A model with no assignment has its random effects drawn instead, in order and with 95% intervals. If it has
+        A topic model has each topic's leading words drawn instead.
+        A model with no assignment has its random effects drawn, in order and with 95% intervals. If it has
         states in time, the data are drawn with their mean given the states, and that mean's 95% band.
 
         Args:

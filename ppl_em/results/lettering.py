@@ -2,7 +2,10 @@
 
 from typing import Any
 
+import numpy as np
+
 _MAX_NAME = 40  # In characters. A longer name loses its middle.
+_SHORT_LABEL = 6  # In characters. An axis has fewer ticks for longer labels.
 
 
 def literal(name: object) -> str:
@@ -19,6 +22,28 @@ def axes_or_new(ax: Any) -> Any:
     from matplotlib import pyplot
 
     return pyplot.subplots(layout="constrained")[1]
+
+
+def label_steps(ax: Any, labels: np.ndarray) -> None:
+    """Write each step's label, such as its date, at the ticks of an axis that counts the steps from 0."""
+    from matplotlib.ticker import MaxNLocator
+
+    def text_at(place: float, _: int | None) -> str:
+        step = round(place)
+        return _as_text(labels[step]) if 0 <= step < len(labels) else ""
+
+    has_room = len(_as_text(labels[-1])) <= _SHORT_LABEL
+    ax.xaxis.set_major_locator(MaxNLocator("auto" if has_room else 4, integer=True))
+    ax.xaxis.set_major_formatter(text_at)
+
+
+def _as_text(label: Any) -> str:
+    """A label of a frame's index. One that is missing, as a first state's is, has no text."""
+    if isinstance(label, np.datetime64):
+        return "" if np.isnat(label) else str(np.datetime_as_string(label, unit="auto"))
+    if isinstance(label, float | np.floating):
+        return "" if np.isnan(label) else f"{label:.10g}"
+    return literal(label)
 
 
 def beside(ax: Any) -> dict[str, Any]:

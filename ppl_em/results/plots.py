@@ -278,4 +278,10 @@ def _heat_map(ax: Any, clusters: Clusters, features: list[int]) -> None:
 
 
 def _what_a_mean_is(clusters: Clusters, features: list[int]) -> str:
-    return "probability in the component" if clusters.num_levels[features].all() else "mean in the component"
+    if not clusters.num_levels[features].all():
+        return "mean in the component"
+    # The mean of an item with two levels is the probability of its second.
+    seconds = {clusters.level_names[each][1:2] for each in features}
+    if len(seconds) == 1 and (level := seconds.pop()):
+        return f"probability of {literal(level[0])} in the component"
+    return "probability in the component"

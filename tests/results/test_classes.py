@@ -146,3 +146,12 @@ def test_a_level_that_an_item_lacks_prints_as_zero():
     fit = em.EM(models.latent_class).run(KEY, np.array([[0, 2], [1, 1], [1, 0]]), 1)
     assert "e-" not in repr(fit)
     assert ", 0]" in repr(fit)
+
+
+def test_a_profile_of_text_answers_names_the_level_that_it_shows():
+    is_yes = np.random.default_rng(0).random((100, 4)) < np.repeat([[0.1], [0.9]], 50, 0)
+    fit = em.EM(em.models.latent_class, num_starts=1).run(KEY, pd.DataFrame(np.where(is_yes, "yes", "no")), 2)
+    ax = fit.plot()
+    assert ax.get_ylabel() == "probability of yes in the component"
+    np.testing.assert_allclose(sorted(line.get_ydata().mean() for line in ax.lines), [0.1, 0.9], atol=0.06)
+    plt.close(ax.figure)

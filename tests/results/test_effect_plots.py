@@ -5,6 +5,7 @@ import re
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from numpyro import plate, sample
@@ -164,3 +165,17 @@ def test_the_report_shows_the_signal_and_the_state_and_speaks_of_no_components(t
     assert "integrated out accurately? Yes, exactly." in words
     assert "Posterior predictive check" in page
     assert "omponents" not in re.sub(r'src="[^"]*"', "", page)
+
+
+def test_the_steps_and_the_series_have_the_names_of_a_frame():
+    months = pd.Series(SERIES, pd.date_range("2020-01-01", periods=12, freq="MS"), name="sales")
+    ax = em.EM(in_a_scan).run(KEY, months).plot(ax=Figure().subplots())
+    text_at = ax.xaxis.get_major_formatter()
+    assert (ax.get_ylabel(), text_at(0), text_at(11), text_at(12)) == ("sales", "2020-01-01", "2020-12-01", "")
+
+
+def test_a_chain_s_steps_have_the_labels_of_a_frame():
+    counts = pd.Series(np.repeat([1, 9], 15) + np.arange(30) % 3, 1900 + np.arange(30))
+    fit = em.EM(em.models.hidden_markov, num_starts=1).run(KEY, counts.to_frame(), 2, "poisson")
+    text_at = fit.plot(ax=Figure().subplots()).xaxis.get_major_formatter()
+    assert [text_at(step) for step in (-1, 0, 29)] == ["", "1900", "1929"]

@@ -1,4 +1,4 @@
-"""The numbers that set how hard the search of a marginal likelihood tries. docs/hierarchies.md describes it."""
+"""The numbers that set how hard the search of a marginal likelihood tries. docs/search.md describes it."""
 
 from dataclasses import dataclass
 
