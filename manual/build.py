@@ -27,19 +27,19 @@ NAVIGATION = {
 }
 
 
-def refreshed(path: Path) -> pages.Result:
+def run_page(path: Path) -> pages.Result:
     """Run one page. The tutorials and the README have their own imports, and the other pages share the guide's."""
     is_guide = path.parent == ROOT / "docs"
     imports = pages.first_code((ROOT / "docs" / "usage.md").read_text(encoding="utf-8")) if is_guide else ""
     return pages.run(path.read_text(encoding="utf-8"), str(path.relative_to(ROOT)), imports)
 
 
-def refreshed_pages(paths: list[Path]) -> dict[Path, pages.Result]:
+def run_pages(paths: list[Path]) -> dict[Path, pages.Result]:
     """Run the pages that have code, each in a new process, so that none leans on what another has imported."""
     os.environ["MPLBACKEND"] = "Agg"
     with_code = [path for path in paths if "```python\n" in path.read_text(encoding="utf-8")]
     with multiprocessing.get_context("spawn").Pool(2, maxtasksperchild=1) as pool:
-        return dict(zip(with_code, pool.map(refreshed, with_code, chunksize=1), strict=True))
+        return dict(zip(with_code, pool.map(run_page, with_code, chunksize=1), strict=True))
 
 
 def navigation() -> str:
@@ -71,13 +71,13 @@ def build_site(results: dict[Path, pages.Result]) -> int:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--update", action="store_true", help="write the output to the repository, and build no site")
-    parser.add_argument("pages", nargs="*", type=Path, help="the pages to run; by default all")
+    parser.add_argument("paths", nargs="*", type=Path, help="the pages to run; by default all")
     options = parser.parse_args()
-    paths = [path.resolve() for path in options.pages] or [*sorted(ROOT.glob("docs/**/*.md")), ROOT / "README.md"]
+    paths = [path.resolve() for path in options.paths] or [*sorted(ROOT.glob("docs/**/*.md")), ROOT / "README.md"]
 
     import reference  # It is imported late, as it imports JAX, and each page's process imports this module.
 
-    results = refreshed_pages(paths)
+    results = run_pages(paths)
     reference_page = ROOT / "docs" / "reference.md"
     text = reference.page()
     is_current = text == reference_page.read_text(encoding="utf-8")
@@ -89,7 +89,7 @@ def main() -> None:
         for path, result in results.items():
             pages.write(result, path)
         return
-    if build_site(results):
+    if build_site(results) != 0:
         sys.exit("Sphinx could not build the site.")
     print(f"Built {SITE / 'index.html'}")
     if stale := [note for result in results.values() for note in result.stale]:

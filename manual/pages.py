@@ -19,7 +19,7 @@ _BLOCK = re.compile(
     r"^(?:<!-- (?P<mark>not run|varies) -->\n)?"
     r"```python\n(?P<code>(?s:.*?))^```\n"
     r"(?:\n```text\n(?P<output>(?s:.*?))^```\n)?"
-    r"(?:\n!\[[^\]]*\]\((?P<picture>[^)]+)\)\n)?",
+    r"(?:\n(?P<picture_line>!\[[^\]]*\]\((?P<picture>[^)]+)\)\n))?",
     re.MULTILINE,
 )
 _WIDTH = 110
@@ -45,7 +45,7 @@ def run(text: str, name: str, imports: str = "") -> Result:
     pictures: dict[str, bytes] = {}
     stale: list[str] = []
 
-    def refreshed(block: re.Match[str]) -> str:
+    def refreshed_block(block: re.Match[str]) -> str:
         if block["mark"] == "not run":
             return block[0]
 
@@ -60,12 +60,12 @@ def run(text: str, name: str, imports: str = "") -> Result:
             parts.append(f"```text\n{output}```\n")
         if block["picture"]:
             pictures[block["picture"]] = _last_figure(f"{name}:{lines_before}")
-            parts.append(block[0].splitlines(keepends=True)[-1])
+            parts.append(block["picture_line"])
         return "\n".join(parts)
 
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         exec(imports, namespace)
-        return Result(_BLOCK.sub(refreshed, text), pictures, stale)
+        return Result(_BLOCK.sub(refreshed_block, text), pictures, stale)
 
 
 def _printed_by(code: Any, namespace: dict[str, Any]) -> str:

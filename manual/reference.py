@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import ppl_em as em
+from ppl_em.likelihood_ratio import LikelihoodRatioTest
 from ppl_em.sklearn import Mixture
 
 _HEADER = """\
@@ -27,6 +28,8 @@ _SECTIONS = {
     "Errors": ["UnsupportedModel", "DataError", "FitError", "ConvergenceWarning"],
 }
 _RETURNED = em.Fit, em.Plan, em.Selection  # Users get these, and never call their constructors.
+_RESULTS = {"likelihood_ratio_test": LikelihoodRatioTest}  # These classes have no public name of their own.
+_TITLES = {"Args:": "Arguments", "Attributes:": "Attributes", "Returns:": "Returns"}
 _LONGEST_LINE = 88
 
 
@@ -54,8 +57,11 @@ def _entries(name: str, value: Any) -> Iterator[str]:
     if value not in _RETURNED:
         yield _signature(name, value)
     yield _description(value)
+    if name in _RESULTS:
+        value = _RESULTS[name]
+        yield _description(value)
     for member_name, member in _members(value).items():
-        yield f"#### {name}.{member_name}\n"
+        yield f"#### {name}{'(...)' if name in _RESULTS else ''}.{member_name}\n"
         if inspect.isfunction(member):
             yield _signature(member_name, member)
         yield _description(member)
@@ -70,20 +76,29 @@ def _members(value: Any) -> dict[str, Any]:
 
 
 def _signature(name: str, function: Any) -> str:
+    """The call, without its annotations. Its block is not marked `python`, as the manual would run that."""
     parameters = [each for each in inspect.signature(function).parameters.values() if each.name != "self"]
-    text = str(inspect.Signature([each.replace(annotation=each.empty) for each in parameters]))
-    text = re.sub(r"<function (\w+) at \w+>", r"\1", text).replace("'", '"')
+    plain = inspect.Signature([each.replace(annotation=each.empty) for each in parameters])
+    text = re.sub(r"<function (\w+) at \w+>", r"\1", str(plain)).replace("'", '"')
     if len(name + text) > _LONGEST_LINE:
-        text = "(\n    " + text[1:-1].replace(", ", ",\n    ") + ",\n)"
+        # A comma that comes before a name, a star or a slash ends a parameter.
+        listed = re.split(r", (?=[A-Za-z_*/])", text[1:-1])
+        text = "(\n" + "".join(f"    {each},\n" for each in listed) + ")"
     return f"```py3\n{name}{text}\n```\n"
 
 
 def _description(value: Any) -> str:
-    """The docstring, with each of its `Args`, `Attributes` and `Returns` sections as Markdown."""
+    """The docstring as Markdown, in which each section has a bold title, and each argument or attribute a bullet."""
     text = inspect.getdoc(value)
     if not text:
         raise ValueError(f"{value} is public, and needs a docstring.")
-    text = re.sub(r"^Returns:\n((?:    .*\n?)+)", lambda found: inspect.cleandoc("\n" + found[1]), text, flags=re.M)
-    text = re.sub(r"^    (\w+): ", r"- `\1`: ", text, flags=re.M)
-    text = re.sub(r"^        ", "  ", text, flags=re.M)
-    return text.replace("Args:\n", "**Arguments**\n\n").replace("Attributes:\n", "**Attributes**\n\n") + "\n"
+    lines = []
+    for line in text.splitlines():
+        if line in _TITLES:
+            lines += [f"**{_TITLES[line]}**", ""]
+        elif entry := re.fullmatch(r"    (\w+): (.*)", line):
+            lines.append(f"- `{entry[1]}`: {entry[2]}")
+        else:
+            continues_an_entry = line.startswith(8 * " ")
+            lines.append(("  " if continues_an_entry else "") + line.strip())
+    return "\n".join(lines) + "\n"

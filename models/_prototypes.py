@@ -15,7 +15,8 @@ from ._summaries import centre_and_variance
 def kmeans(x: Any, num_components: int, frequencies: Any = None) -> None:
     """Equal weights and one spherical variance, so that hard EM moves `means` (K, features) as K-means does.
 
-    The site `variance` changes no assignment. It frees the objective of units, and makes samples look like the data.
+    The site `variance` changes no assignment. It frees the objective of the data's scale, and makes samples look
+    like the data.
     """
     x = as_matrix(x)
     check_components(num_components)

@@ -92,10 +92,11 @@ class EM(_CoordinateAscent):
         prior: If false, leave the priors out, for maximum likelihood. `latent` sites keep theirs.
         hard: Give each row wholly to one component, as K-means does.
         latent: Sites to integrate out, in place of maximizing them. `"auto"` stands for the model's effects.
-        num_starts: Independent starts, of which the best is mended and wins. By default they stop once enough agree.
+        num_starts: Independent starts, which by default stop once enough agree. The best is then improved by
+            splitting and merging components.
         max_steps: The most passes over the data for one start, besides those that set it up or try a move.
         tol: Stop when the gain still to come, estimated per row, is under this. 0 runs exactly `max_steps`.
-        init_params: Starting values for some or all sites. The fit is then not mended, and stays near them.
+        init_params: Starting values for some or all sites. Nothing is then split or merged, so the fit stays near them.
         batch_size: Update the parameters after each batch of this many rows.
         forgetting: The share of the earlier rows' weight that each `Fit.update` discards.
         progress_bar: Show progress, once the work has lasted a few seconds.
@@ -269,7 +270,7 @@ class Gibbs(_MarkovChain):
 
     Args:
         model: An ordinary NumPyro function.
-        num_warmup: Iterations in each chain that choose the moves, and how many iterations go to a draw.
+        num_warmup: Warm-up iterations in each chain. They tune the moves and the thinning.
         num_samples: Draws kept from each chain.
         num_chains: Chains, run on all cores.
         progress_bar: Show progress, once the work has lasted a few seconds.

@@ -33,6 +33,8 @@ class ExponentialFamily:
         statistic: t(x), with P values on a new last axis. For a vector x, they replace its last axis.
         log_normalizer: A(θ), which reduces the last axis. It should not be finite outside its domain.
         log_base: log h(x). By default 0.
+
+    The family keeps these three as its attributes.
     """
 
     statistic: Callable[[Array], Array]

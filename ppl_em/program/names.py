@@ -31,7 +31,7 @@ def coordinates_of(program: Program) -> dict[str, list[str]]:
     A dimension counts if it is as long as the list of columns, unless it is named as something else or could be the
     components. The result also has any dimension for which a site has labels.
     """
-    frames = [names for names in program.call.columns.values() if names]
+    frames = _lists_of_columns(program)
     component_counts = {len(np.unique(values)) for table in program.tables for values in table.choices.values()}
     row_plates = {plate for table in program.tables for plate in table.plates}
     sites = [site for site in program.sites.values() if site.is_unknown or site.is_data]
@@ -59,6 +59,18 @@ def coordinates_of(program: Program) -> dict[str, list[str]]:
         if levels is not None and (levels == levels[0]).all():
             found["category"] = levels[0].tolist()
     return found
+
+
+def _lists_of_columns(program: Program) -> list[list[str]]:
+    """The names of each frame's columns. A series counts as a frame only if no true one has a single column."""
+    series, frames = [], []
+    for argument, names in program.call.columns.items():
+        is_series = len(getattr(program.call.arguments.get(argument), "shape", ())) == 1
+        if names and is_series:
+            series.append(names)
+        elif names:
+            frames.append(names)
+    return frames if any(len(names) == 1 for names in frames) else frames + series
 
 
 def _may_be_columns(site: Site, axis: int, dim: str, component_counts: set[int]) -> bool:

@@ -62,7 +62,7 @@ class Fit:
         num_starts: The starts that were made.
         num_agreeing_starts: The starts that reached the winner's objective. One that was stopped early may be missed.
         num_missing: The cells that were missing or masked, and so integrated out.
-        pareto_k: After `refine`, how heavy the importance weights' tail was. They are kept if it is under 0.5.
+        pareto_k: After `refine`, how heavy the importance weights' tail was. They are dropped if it is over 0.5.
         log_evidence: After `refine`, log p(data) with every labelling counted, if it can be trusted. Otherwise None.
     """
 
@@ -206,8 +206,9 @@ class Fit:
     def summary(self, level: float = 0.95) -> "pd.DataFrame":
         """A row for each scalar of `params` and of their deterministic sites: `estimate`, `sd`, `lower` and `upper`.
 
-        The interval has equal tails and holds `level` of the draws that `get_samples` would give. A site that is
-        estimated as a point has NaN there.
+        The interval has equal tails and holds `level` of the fit's draws. A site that is estimated as a point has NaN
+        there. Under `EM`, the draws approximate a posterior, in which a probability with no prior gets a uniform one.
+        So where an estimate is near 0 or 1, the intervals are not centred on it. `bootstrap` needs no prior.
         """
         if sites := self.__outcome__.bounded_latents:
             warn(

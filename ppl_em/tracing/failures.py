@@ -82,7 +82,7 @@ def _translated(error: Exception, call: Call, last_site: str | None) -> Exceptio
     if isinstance(error, NotImplementedError):
         return UnsupportedModel(f"The model cannot be read {where}: {cause}. Use another distribution there.")
     if isinstance(error, TypeError) and last_site is None and "argument" in cause:
-        return TypeError(f"{cause}. Pass the model's own arguments after rng_key.")
+        return TypeError(f"{cause}. Pass all the model's own arguments, after the key if the method takes one.")
     check_arguments(call)
     is_raised_by_model = in_model and frames[-1] is in_model[-1] and "raise" in (in_model[-1].line or "")
     if isinstance(error, ValueError) and is_raised_by_model:

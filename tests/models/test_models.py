@@ -6,6 +6,7 @@ from pathlib import Path
 
 import every_method
 import numpy as np
+import pandas as pd
 import pytest
 from reference import KEY, simulated
 
@@ -89,3 +90,10 @@ def test_every_method_of_a_fit_is_in_the_sweep_and_works_in_float32(tmp_path):
     assert {*every_method.ARGUMENTS, "topic_model"} == set(models.__all__)  # `test_topic_fits.py` has that one.
     for check in checks.values():
         check()
+
+
+def test_a_frame_of_one_column_names_the_slope_beside_a_named_response():
+    temperature = np.linspace(0, 10, 40)
+    gas = pd.Series(np.random.default_rng(0).normal(7 - 0.4 * temperature, 0.1), name="gas")
+    fit = em.EM(models.regression_mixture).run(KEY, pd.DataFrame({"temperature": temperature}), gas, 1)
+    assert fit.summary().loc["coefficients[0, temperature]", "estimate"] == pytest.approx(-0.4, abs=0.02)
