@@ -5,14 +5,12 @@ Such a program has no statistics to sum over rows. Every method works on its mar
 """
 
 from abc import abstractmethod
-from typing import Any, ClassVar, NoReturn, Protocol
+from typing import Any, ClassVar, Protocol
 
 from ppl_em.backend import Array, Arrays, HostArrays
 from ppl_em.errors import UnsupportedModel, quoted
-from ppl_em.graph.nodes import Node
 from ppl_em.program.program import Program
-from ppl_em.program.structure import Structure
-from ppl_em.rows.table_rows import Rows
+from ppl_em.program.without_pass import StructureWithoutPass
 
 
 class Conditional(Protocol):
@@ -94,7 +92,7 @@ class Marginal(Protocol):
         """The map for a sampler whose parameters stay around those of the conditional."""
 
 
-class MarginalStructure(Structure):
+class MarginalStructure(StructureWithoutPass):
     """A structure that has a `Marginal` in place of a density and a pass. Its table is the program's only one."""
 
     keeps_rows: ClassVar[bool] = False
@@ -108,15 +106,6 @@ class MarginalStructure(Structure):
     @property
     def shared_latents(self) -> list[str]:
         return self.marginal.names
-
-    def density(self, summands: list[list[Node]]) -> NoReturn:
-        raise self._has_no_pass()
-
-    def kernel(self, terms: object) -> NoReturn:
-        raise self._has_no_pass()
-
-    def partitions(self, rows: Rows) -> NoReturn:
-        raise self._has_no_pass()
 
     def _has_no_pass(self) -> UnsupportedModel:
         return UnsupportedModel(

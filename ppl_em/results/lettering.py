@@ -1,4 +1,4 @@
-"""What all the plots share: their axes, and how names and legends are placed."""
+"""What all the plots share: their axes, their colours, and how names and legends are placed."""
 
 from typing import Any
 
@@ -22,6 +22,13 @@ def axes_or_new(ax: Any) -> Any:
     from matplotlib import pyplot
 
     return pyplot.subplots(layout="constrained")[1]
+
+
+def component_colours(count: int) -> np.ndarray:
+    """A colour for each component, as (count, 4)."""
+    from matplotlib import colormaps
+
+    return colormaps["tab10" if count <= 10 else "tab20"](np.arange(count) % 20)
 
 
 def label_steps(ax: Any, labels: np.ndarray) -> None:

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
@@ -15,7 +14,7 @@ from ppl_em.errors import UnsupportedModel, quoted
 from ppl_em.fitting.records import Start
 from ppl_em.results import category_plots, timeline
 from ppl_em.results.clusters import Clusters
-from ppl_em.results.lettering import axes_or_new, beside, literal
+from ppl_em.results.lettering import axes_or_new, beside, component_colours, literal
 
 _MAX_LEGEND = 10  # The most components in a legend.
 _LEAST_SHARE = 5e-4  # A smaller share of the rows would read as 0.0% in the legend.
@@ -104,8 +103,7 @@ def _draw_panel(ax: Any, clusters: Clusters, features: list[int], are_chosen: bo
 
 
 def _colours(clusters: Clusters) -> np.ndarray:
-    count = len(clusters.shares)
-    return colormaps["tab10" if count <= 10 else "tab20"](np.arange(count) % 20)
+    return component_colours(len(clusters.shares))
 
 
 def _add_legend(ax: Any, clusters: Clusters) -> None:

@@ -3,14 +3,13 @@
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.ticker import PercentFormatter
 
 from ppl_em.backend import HostArrays
 from ppl_em.program.blending import Blending
 from ppl_em.program.names import coordinates_of, dims_of
 from ppl_em.program.program import Program
-from ppl_em.results.lettering import axes_or_new, beside, literal
+from ppl_em.results.lettering import axes_or_new, beside, component_colours, literal
 
 _MOST_TOPICS = 30  # Only the largest are drawn.
 _MOST_WORDS = 8
@@ -62,7 +61,7 @@ def _blends(ax: Any, shares: np.ndarray) -> None:
     """Stacked bars, in the order of each row's largest share."""
     order = np.lexsort((-shares.max(1), shares.argmax(1)))[:: len(shares) // _MOST_DOCUMENTS + 1]
     count = shares.shape[1]
-    colours = colormaps["tab10" if count <= 10 else "tab20"](np.arange(count) % 20)
+    colours = component_colours(count)
     heights = shares[[*order, order[-1]]].T
     edges = np.linspace(0, len(shares), len(order) + 1)
     ax.stackplot(edges, heights, colors=colours, labels=list(map(str, range(count))), step="post", linewidth=0)

@@ -4,19 +4,18 @@ import dataclasses
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NoReturn
+from typing import Any, ClassVar
 
 import numpy as np
 
 from ppl_em.backend import HostArrays
 from ppl_em.errors import UnsupportedModel
 from ppl_em.fitting.blends.factors import Factor, family_for, prior_of
-from ppl_em.graph.nodes import Node
 from ppl_em.program.blending import BlendStructure
 from ppl_em.program.program import Program
 from ppl_em.program.tables import Table
+from ppl_em.program.without_pass import StructureWithoutPass
 from ppl_em.rows.corpus import Corpus
-from ppl_em.rows.table_rows import Rows
 from ppl_em.structures.blends import recognition
 from ppl_em.structures.blends.product import Product
 from ppl_em.structures.blends.scoring import BlendScorer
@@ -27,7 +26,7 @@ _FINGERPRINT_DOCUMENTS = 64  # A saved fit is known by the density of so many do
 
 
 @dataclass(frozen=True, eq=False)
-class Blends(BlendStructure):
+class Blends(StructureWithoutPass, BlendStructure):
     """A row for each document.
 
     Attributes:
@@ -54,15 +53,6 @@ class Blends(BlendStructure):
 
     def scorer(self, progress_bar: bool = False) -> BlendScorer:
         return BlendScorer(self, progress_bar)
-
-    def density(self, summands: list[list[Node]]) -> NoReturn:
-        raise self._has_no_pass()
-
-    def kernel(self, terms: object) -> NoReturn:
-        raise self._has_no_pass()
-
-    def partitions(self, rows: Rows) -> NoReturn:
-        raise self._has_no_pass()
 
     def _has_no_pass(self) -> UnsupportedModel:
         return UnsupportedModel(
