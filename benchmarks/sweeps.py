@@ -1,5 +1,6 @@
-"""Look for wrong fits, in JAX's default float32: `sweeps.py [distributions | methods | programs | units] [case ...]`.
+"""Look for wrong fits, in JAX's default float32: `sweeps.py [sweep] [case ...]`.
 
+The sweeps are distributions, structures, methods, programs and units.
 A fit is right if stock NumPyro gives its objective, and nothing higher nearby. A crash counts as wrong.
 """
 
@@ -13,8 +14,10 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
+import distributions_in_structures
 import every_distribution
 import every_method
+import pytest
 from random_programs import assert_units_do_not_matter, random_program, random_regression
 from reference import KEY, assert_is_a_maximum, watch_for_falls
 
@@ -26,6 +29,13 @@ watch_for_falls()
 REFUSALS = em.UnsupportedModel, em.DataError, em.FitError
 
 
+def is_an_excuse(warning):
+    """Whether it says that the objective may be inexact or not the best. A degenerate fit must still be an optimum."""
+    text = str(warning.message)
+    is_a_bound = text.startswith("A variational factor stands for")
+    return is_a_bound or (warning.category is em.ConvergenceWarning and "is degenerate" not in text)
+
+
 def outcome(work):
     """One of right, refused, warned and wrong, and what was said."""
     with warnings.catch_warnings(record=True) as seen:
@@ -34,9 +44,8 @@ def outcome(work):
             work()
         except REFUSALS as error:
             return "refused", str(error)
-        except Exception as error:
-            doubts = [str(each.message) for each in seen if each.category is em.ConvergenceWarning]
-            doubts = [each for each in doubts if "is degenerate" not in each]  # That excuses no wrong optimum.
+        except (Exception, pytest.fail.Exception) as error:
+            doubts = [str(each.message) for each in seen if is_an_excuse(each)]
             is_told = doubts and isinstance(error, AssertionError)
             return ("warned", doubts[0]) if is_told else ("wrong", traceback.format_exc(-2))
     return "right", " ".join(str(each.message) for each in seen if each.category is em.ConvergenceWarning)
@@ -64,23 +73,29 @@ def distribution(name):
     return {f"{name} as a {role}": outcome(lambda use=use: check(use)) for role, use in uses.items()}
 
 
+def structures(name):
+    def check(use):
+        distributions_in_structures.assert_is_fitted(use(name))
+
+    uses = distributions_in_structures.uses(name)
+    return {f"{name} {use.__name__}": outcome(lambda use=use: check(use)) for use in uses}
+
+
 def methods(name):
-    found, fits = {}, {}
+    case, found, fits = every_method.CASES[name], {}, {}
     for label, method in every_method.METHODS.items():
-        run = method(getattr(em.models, name)).run
-        found[f"{name}, {label}"] = outcome(
-            lambda r=run, k=label: fits.update({k: r(KEY, *every_method.ARGUMENTS[name])})
-        )
+        found[f"{name}, {label}"] = outcome(lambda m=method, k=label: fits.update({k: m(case).run(KEY, *case.args)}))
     with tempfile.TemporaryDirectory() as folder:
         for label, fit in fits.items():
-            checks = every_method.checks(fit, name, Path(folder))
+            checks = every_method.checks(fit, case, Path(folder))
             found |= {f"{name}, {label}, {member}": outcome(check) for member, check in checks.items()}
     return found
 
 
 SWEEPS = {
     "distributions": (distribution, sorted(every_distribution.DISTRIBUTIONS)),
-    "methods": (methods, list(every_method.ARGUMENTS)),
+    "structures": (structures, sorted(every_distribution.DISTRIBUTIONS)),
+    "methods": (methods, list(every_method.CASES)),
     "programs": (program, range(2000)),
     "units": (units, range(100)),
 }
@@ -91,7 +106,7 @@ if __name__ == "__main__":
         work, cases = SWEEPS[sweep]
         counts = Counter()
         # A worker is renewed, as it keeps all that it has compiled.
-        with multiprocessing.get_context("spawn").Pool(runtime.num_cores(), maxtasksperchild=40) as pool:
+        with multiprocessing.get_context("spawn").Pool(runtime.num_cores(), maxtasksperchild=10) as pool:
             for found in pool.imap_unordered(work, sys.argv[2:] or cases):
                 for case, (verdict, said) in found.items():
                     counts[verdict] += 1

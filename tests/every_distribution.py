@@ -158,7 +158,7 @@ DISTRIBUTIONS = {
     "ZeroInflatedNegativeBinomial2": lambda a: dist.ZeroInflatedNegativeBinomial2(2 * a, 3.0, gate=0.25),
 }
 # NumPyro cannot draw from these, or not without TensorFlow Probability.
-_DRAWN_AS = {"ImproperUniform": lambda a: dist.HalfNormal(a), "GaussianCopulaBeta": lambda a: dist.Beta(a, jnp.ones(2))}
+DRAWN_AS = {"ImproperUniform": lambda a: dist.HalfNormal(a), "GaussianCopulaBeta": lambda a: dist.Beta(a, jnp.ones(2))}
 
 
 def as_likelihood(name):
@@ -190,7 +190,7 @@ def as_prior(name):
 
 
 def _drawn(name, count):
-    distribution = _DRAWN_AS.get(name, DISTRIBUTIONS[name])
+    distribution = DRAWN_AS.get(name, DISTRIBUTIONS[name])
     with jax.enable_x64():
         draw = unoptimized.jit(lambda key: distribution(np.float64(TRUTH)).sample(key, (count,)))
         return np.array(draw(jax.random.key(0)))

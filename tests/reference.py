@@ -69,9 +69,14 @@ def log_joint(model, args, params):
 
 
 def assert_is_a_maximum(model, args, fit):
-    """The objective is the model's density, and random nearby points are no higher, on either side."""
-    assert fit.converged
+    """The fit climbed to a maximum of the model's density, which is its objective."""
     assert_never_falls(fit.history)
+    assert_nothing_nearby_is_higher(model, args, fit, fit.params)
+
+
+def assert_nothing_nearby_is_higher(model, args, fit, params, error=0.0):
+    """The objective is the model's density at `params`, but for an integral's `error`. Nearby points are no higher."""
+    assert fit.converged
     args, rng = copy.deepcopy(args), np.random.default_rng(0)
 
     def at(params, step):
@@ -94,9 +99,9 @@ def assert_is_a_maximum(model, args, fit):
     with jax.enable_x64():
         # One point at a time, as large batches of factorizations can deadlock jaxlib.
         evaluate = unoptimized.jit(lambda params, steps: jax.lax.map(lambda step: at(params, step), steps))
-        values = np.asarray(evaluate(copy.deepcopy(fit.params), steps))
-    np.testing.assert_allclose(fit.objective, values[0], rtol=1e-9, atol=1e-7)
-    assert np.nanmax(values) - values[0] < 1e-4
+        values = np.asarray(evaluate(copy.deepcopy(params), steps))
+    np.testing.assert_allclose(fit.objective, values[0], rtol=1e-9, atol=1e-7 + error)
+    assert np.nanmax(values) - values[0] < 1e-4 + error
 
 
 def watch_for_falls():

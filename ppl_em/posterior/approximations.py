@@ -162,7 +162,10 @@ class Approximation:
 
     def log_marginals(self, scorer: Scorer) -> list[np.ndarray]:
         """Return each table's exact log marginals, at which the bound touches the objective."""
-        raise ValueError("decompose needs a fit by EM with neither hard nor latent, whose objective is log p itself.")
+        raise UnsupportedModel(
+            "decompose needs a fit by EM whose objective is an exact sum over assignments. Fit a mixture by EM, with"
+            " neither hard nor latent."
+        )
 
     def mean_of(self, draws: HostArrays, weights: np.ndarray | None = None, sites: Collection[str] = ()) -> HostArrays:
         """Return the mean of each of the `sites`, or by default of every site in `draws`."""

@@ -68,7 +68,7 @@ def test_dirichlet_process_mixture_learns_its_concentration_and_size():
 
 def test_a_regression_whose_slopes_shrink_to_nothing_keeps_its_closed_forms():
     """The slopes enter the intercept's prior through a difference that is then all rounding."""
-    x, y = every_method.ARGUMENTS["bayesian_regression"]
+    x, y = every_method.CASES["bayesian_regression"].args
     fit = em.VBEM(models.bayesian_regression, num_starts=1).run(KEY, x, y)
     assert np.abs(fit.params["coefficients"]).max() < 1e-4
     assert fit.params["noise_precision"] == pytest.approx(1 / y.var(ddof=1), rel=1e-3)
@@ -84,10 +84,10 @@ def test_example(script, tmp_path, monkeypatch):
 
 
 def test_every_method_of_a_fit_is_in_the_sweep_and_works_in_float32(tmp_path):
-    fit = em.VBEM(models.poisson_mixture).run(KEY, *every_method.ARGUMENTS["poisson_mixture"])
-    checks = every_method.checks(fit, "poisson_mixture", tmp_path)
+    case = every_method.CASES["poisson_mixture"]
+    checks = every_method.checks(em.VBEM(case.model).run(KEY, *case.args), case, tmp_path)
     assert {name for name in dir(em.Fit) if not name.startswith("_")} <= set(checks)
-    assert {*every_method.ARGUMENTS, "topic_model"} == set(models.__all__)  # `test_topic_fits.py` has that one.
+    assert set(models.__all__) <= set(every_method.CASES)
     for check in checks.values():
         check()
 
