@@ -12,7 +12,8 @@ from numpyro import plate, sample
 from scipy.special import expit
 
 import ppl_em as em
-from ppl_em import methods, models
+from ppl_em import models
+from ppl_em.checks import joint_modes
 from ppl_em.fitting import solving
 from ppl_em.fitting.attempts import Attempt
 from ppl_em.posterior.outcome import Outcome
@@ -84,7 +85,7 @@ def timed_fit(model, options, args):
 
     with contextlib.ExitStack() as stack:
         for holder, name in [
-            (methods, "warn_of_effects"),
+            (joint_modes, "warn_of_effects"),
             (solving, "with_covariates_centred"),
             (solving, "checked_sums"),
             (Attempt, "first"),
