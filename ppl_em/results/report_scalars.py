@@ -11,9 +11,12 @@ from ppl_em.results.comparison import Entry
 from ppl_em.results.estimates import spreads
 from ppl_em.results.quantities import Subject, quantities_of
 from ppl_em.results.zeros import with_zeros
+from ppl_em.tracing.sites import Site
 from ppl_em.tracing.supports import possible_entries
 
 Scalar = tuple[str, int]  # A site, and a flat position in it.
+
+_LEAST_RANGE = 1e-12  # Relative to the values. A smaller range has too few floats for the bins of a density.
 
 
 def scalars_to_show(entry: Entry, count: int) -> list[Scalar]:
@@ -47,13 +50,19 @@ def _ranks(entry: Entry) -> dict[str, int]:
 def _candidates(entry: Entry, site: str) -> np.ndarray:
     """Return the flat positions that vary, or else all the possible ones. A symmetric matrix gives one triangle."""
     value = entry.params[site]
-    is_shown = np.ptp(entry.draws[site], 0) > 0 if entry.draws else np.zeros(value.shape, bool)
+    is_shown = _varies(entry.program.sites[site], entry.draws[site]) if entry.draws else np.zeros(value.shape, bool)
     if not is_shown.any():
         is_shown = np.ones(value.shape, bool) & possible_entries(entry.program.sites[site].support)
     is_square = value.ndim > 1 and value.shape[-1] == value.shape[-2]
     if is_square and np.allclose(value, value.mT, rtol=1e-5, atol=0):
         is_shown = np.tril(is_shown)
     return np.flatnonzero(is_shown)
+
+
+def _varies(site: Site, draws: np.ndarray) -> np.ndarray:
+    """Whether each entry's draws differ by more than rounding. Those of a weight that is 1 may differ by that alone."""
+    draws = with_zeros(site, draws)
+    return np.asarray(np.ptp(draws, 0) > _LEAST_RANGE * np.abs(draws).max(0))
 
 
 def varying_draws(entry: Entry, shown: list[Scalar]) -> HostArrays:
@@ -64,7 +73,7 @@ def varying_draws(entry: Entry, shown: list[Scalar]) -> HostArrays:
     for name, (site, position) in zip(_names(entry, shown), shown, strict=True):
         of_site = entry.draws[site]
         draws = of_site.reshape(len(of_site), -1)[:, position]
-        if np.ptp(draws) > 0 and np.isfinite(draws).all():
+        if _varies(entry.program.sites[site], draws) and np.isfinite(draws).all():
             found[name] = entry.by_chain(draws)
     return found
 

@@ -5,10 +5,12 @@ import re
 from xml.etree import ElementTree
 
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
 from matplotlib import pyplot
 from matplotlib.figure import Figure
+from numpyro import sample
 from reference import FAITHFUL, KEY
 
 import ppl_em as em
@@ -59,6 +61,16 @@ def test_empty_and_duplicated_components_are_named(tmp_path):
     page = written(fits, tmp_path)
     assert "components 0 and 1 are nearly the same" in page
     assert "component 1 is empty" in page
+
+
+def test_draws_that_differ_only_by_rounding_get_no_density(tmp_path):
+    def model(y):
+        sample("constant", dist.Normal(1.0, 1e-15))
+        sample("y", dist.Normal(sample("mean", dist.Normal()), 1.0), obs=y)
+
+    fit = em.VBEM(model).run(KEY, np.linspace(-1, 1, 20))
+    assert 0 < np.ptp(fit.get_samples(KEY, 200)["constant"]) < 1e-13
+    assert "mean" in written(fit, tmp_path)
 
 
 def test_fits_that_agree_share_their_answers_and_pictures(tmp_path):
