@@ -10,7 +10,7 @@ from ppl_em.errors import UnsupportedModel, quoted
 from ppl_em.posterior.named_latents import NamedLatents
 from ppl_em.program.names import coordinates_of, dims_of, feature_names
 from ppl_em.results.bands import Band, Bands
-from ppl_em.results.lettering import axes_or_new, label_steps, literal
+from ppl_em.results.lettering import axes_or_new, label_steps, literal, title_of_steps
 from ppl_em.results.quantities import Quantity, Subject, data_of, quantities_of
 
 _MOST_INTERVALS = 200  # A caterpillar of more groups shows this many, at evenly spaced ranks.
@@ -137,10 +137,11 @@ def _caterpillar(ax: Any, band: Band, labels: np.ndarray) -> None:
 def _over_time(ax: Any, steps: np.ndarray, band: Band, labels: np.ndarray) -> None:
     ax.fill_between(steps, band.lower, band.upper, color="C0", alpha=0.25, linewidth=0, label="95% band")
     ax.plot(steps, band.mean, color="C0", label="mean")
-    ax.set_xlabel("step")
     if np.array_equal(labels, steps):
+        ax.set_xlabel("step")
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     else:
+        ax.set_xlabel(title_of_steps(labels))
         label_steps(ax, labels)
 
 

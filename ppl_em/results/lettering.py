@@ -44,6 +44,13 @@ def label_steps(ax: Any, labels: np.ndarray) -> None:
     ax.xaxis.set_major_formatter(text_at)
 
 
+def title_of_steps(labels: np.ndarray | None) -> str:
+    """The title of an axis whose ticks show these labels of the steps."""
+    if labels is None or np.array_equal(labels, np.arange(len(labels))):
+        return "step"
+    return "date" if labels.dtype.kind == "M" else "time"
+
+
 def _as_text(label: Any) -> str:
     """A label of a frame's index. One that is missing, as a first state's is, has no text."""
     if isinstance(label, np.datetime64):

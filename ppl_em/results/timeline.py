@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from ppl_em.results.clusters import Clusters
-from ppl_em.results.lettering import label_steps
+from ppl_em.results.lettering import label_steps, title_of_steps
 
 _MOST_STEPS = 1000  # The most steps that are drawn in one line.
 _MOST_IN_LINE = 8  # The most sequences in one line. More are drawn one above another.
@@ -27,8 +27,9 @@ def draw(ax: Any, clusters: Clusters, colours: np.ndarray, feature: int | None, 
     _in_line(ax, clusters.values[:_MOST_STEPS, feature], sequences[:_MOST_STEPS], shares[:_MOST_STEPS], colours)
     if clusters.step_labels is not None:
         label_steps(ax, clusters.step_labels)
+    title = title_of_steps(clusters.step_labels)
     is_cut_short = len(sequences) > _MOST_STEPS
-    ax.set(xlabel=f"step (the first {_MOST_STEPS:,})" if is_cut_short else "step", ylabel=names[feature])
+    ax.set(xlabel=f"{title} (the first {_MOST_STEPS:,} steps)" if is_cut_short else title, ylabel=names[feature])
 
 
 def _in_line(ax: Any, values: np.ndarray, sequences: np.ndarray, shares: np.ndarray, colours: np.ndarray) -> None:

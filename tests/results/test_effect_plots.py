@@ -172,10 +172,13 @@ def test_the_steps_and_the_series_have_the_names_of_a_frame():
     ax = em.EM(in_a_scan).run(KEY, months).plot(ax=Figure().subplots())
     text_at = ax.xaxis.get_major_formatter()
     assert (ax.get_ylabel(), text_at(0), text_at(11), text_at(12)) == ("sales", "2020-01-01", "2020-12-01", "")
+    assert ax.get_xlabel() == "date"
 
 
 def test_a_chain_s_steps_have_the_labels_of_a_frame():
     counts = pd.Series(np.repeat([1, 9], 15) + np.arange(30) % 3, 1900 + np.arange(30))
     fit = em.EM(em.models.hidden_markov, num_starts=1).run(KEY, counts.to_frame(), 2, "poisson")
-    text_at = fit.plot(ax=Figure().subplots()).xaxis.get_major_formatter()
+    ax = fit.plot(ax=Figure().subplots())
+    text_at = ax.xaxis.get_major_formatter()
+    assert ax.get_xlabel() == "time"
     assert [text_at(step) for step in (-1, 0, 29)] == ["", "1900", "1929"]
