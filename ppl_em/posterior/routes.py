@@ -22,7 +22,7 @@ from ppl_em.posterior.approximations import Approximation, Prototypes
 from ppl_em.posterior.blends import gibbs as blend_gibbs
 from ppl_em.posterior.blends.fitted import Blended
 from ppl_em.posterior.blends.labels import TopicLabels
-from ppl_em.posterior.blends.plan import explained_blends, warn_of_missing_modes
+from ppl_em.posterior.blends.plan import explained_blends, warn_of_a_learned_prior, warn_of_missing_modes
 from ppl_em.posterior.chains import Chains
 from ppl_em.posterior.collapsed.choice import collapsed_reading
 from ppl_em.posterior.collapsed.mode import MarginalMode
@@ -196,18 +196,19 @@ class _BlendRoute(Route):
         return explained(derivation) if derivation else explained_blends(Problem.of(self.program, self.blending, ()))
 
     def plan(self) -> Plan:
-        return explained_blends(Problem.of(self.program, self.blending, self.program.latents)).plan()
+        return explained_blends(self._variational_problem).plan()
 
     def by_em(self, settings: Settings, rng: np.random.Generator, latent: Collection[str] = ()) -> Approximation:
         if settings.operation is HARD:
             return self._usual("hard=True", "Leave that out.").by_em(settings, rng, latent)
         problem = Problem.of(self.program, self.blending, latent)
         warn_of_missing_modes(problem, latent)
+        warn_of_a_learned_prior(problem)
         return Blended.fitted(problem, self._checked(settings), rng, is_by_em=True)
 
     def by_vbem(self, settings: Settings, rng: np.random.Generator) -> Blended:
-        problem = Problem.of(self.program, self.blending, self.program.latents)
-        return Blended.fitted(problem, self._checked(settings), rng, is_by_em=False)
+        warn_of_a_learned_prior(self._variational_problem)
+        return self._by_vbem(settings, rng)
 
     def warn_of_effects(self, latent: Collection[str], with_priors: bool, is_automatic: bool) -> None:
         """A side whose prior is learned gets a variational factor in any case."""
@@ -219,7 +220,7 @@ class _BlendRoute(Route):
         obstacle = blend_gibbs.obstacle(self.program, self.blending)
         if obstacle and not self._has_blends_as_parameters:
             raise UnsupportedModel(f"{method} {obstacle}, or use VBEM.")
-        return None if obstacle else OwnSampler(self.by_vbem, functools.partial(blend_gibbs.chains_from, method))
+        return None if obstacle else OwnSampler(self._by_vbem, functools.partial(blend_gibbs.chains_from, method))
 
     @property
     def with_statistics(self) -> Route:
@@ -228,6 +229,13 @@ class _BlendRoute(Route):
     def labels(self, point: HostArrays, with_params: bool = False) -> TopicLabels:
         free = self.program.unknowns if with_params else self.program.latents
         return TopicLabels(self.program, self.blending, point, free)
+
+    def _by_vbem(self, settings: Settings, rng: np.random.Generator) -> Blended:
+        return Blended.fitted(self._variational_problem, self._checked(settings), rng, is_by_em=False)
+
+    @functools.cached_property
+    def _variational_problem(self) -> Problem:
+        return Problem.of(self.program, self.blending, self.program.latents)
 
     @property
     def _has_blends_as_parameters(self) -> bool:

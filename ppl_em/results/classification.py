@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import entr, ndtri
 
-from ppl_em.errors import DataError, FitError, UnsupportedModel, quoted
+from ppl_em.errors import DataError, FitError, UnsupportedModel, quoted, warn
 from ppl_em.program.program import Program
 from ppl_em.results.quantities import has_assignments
 from ppl_em.rows.table_rows import are_copies
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _MOST_CONDITION = 1e6  # Beyond this condition number, the matrix of misclassification cannot be inverted usefully.
+_ROUNDING = 1e-9  # A mean may pass the range of the outcome by this share of its size, through rounding alone.
 _Z_95 = ndtri(0.975)  # An interval of 95% reaches this many standard errors to each side.
 
 
@@ -96,6 +97,7 @@ class Classification:
         means = (weights * y) @ corrections / sizes
         influence = corrections * (y[:, None] - means) / sizes
         sd = np.sqrt(self._variance_of_total(influence, weights, is_seen))
+        _warn_if_out_of_range(means, y)
         columns = {"estimate": means, "sd": sd, "lower": means - _Z_95 * sd, "upper": means + _Z_95 * sd}
         return pd.DataFrame(columns).rename_axis(index="class")
 
@@ -162,6 +164,19 @@ class Classification:
             raise UnsupportedModel(
                 f"{job} needs one set of classes, and {quoted(self.program.observed)} have several. Fit each by itself."
             )
+
+
+def _warn_if_out_of_range(means: np.ndarray, y: np.ndarray) -> None:
+    """Some of the correction's weights are negative, so a mean can lie beyond every value of the outcome."""
+    excess = np.abs(means - means.clip(y.min(), y.max()))
+    if excess.max() > _ROUNDING * np.abs(y).max():
+        worst = excess.argmax()
+        warn(
+            f"The corrected mean of class {worst} is {means[worst]:.3g}, which is outside the outcome's range of"
+            f" {y.min():.3g} to {y.max():.3g}. That can happen by chance if the true mean is near an end. If the"
+            " interval is outside too, the outcome depends on the items within a class, so observe it in the model.",
+            UserWarning,
+        )
 
 
 def _matched(outcome: "pd.Series", fitted: "pd.Index") -> "pd.Series":

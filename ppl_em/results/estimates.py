@@ -14,6 +14,7 @@ from ppl_em.program.coordinates import free_shape, is_circular, wrapped
 from ppl_em.program.names import entry_names
 from ppl_em.program.scoring import DRAWS_AT_ONCE
 from ppl_em.program.simulation import deterministics
+from ppl_em.results.off_centre import warn_if_off_centre
 from ppl_em.results.zeros import with_zeros
 from ppl_em.tracing.supports import is_real, possible_entries
 
@@ -74,6 +75,7 @@ def summary(named: NamedLatents, params: HostArrays, level: float) -> "pd.DataFr
     except FitError as error:
         warn(f"The summary has only estimates. {error}", UserWarning)
         draws, unrepeated = point, {}
+    warn_if_off_centre(named.approximation, draws | unrepeated)
     # A site with no free coordinates is constant by its support, and not because it was estimated as a point.
     constant = [name for name in params if not np.ptp(draws[name], 0).any()]
     point_estimated = {name for name in constant if 0 not in free_shape(program.sites[name])}

@@ -208,7 +208,7 @@ class Fit:
 
         The interval has equal tails and holds `level` of the fit's draws. A site that is estimated as a point has NaN
         there. Under `EM`, the draws approximate a posterior, in which a probability with no prior gets a uniform one.
-        So where an estimate is near 0 or 1, the intervals are not centred on it. `bootstrap` needs no prior.
+        If that moves the intervals far from the estimates, it warns. `bootstrap` needs no prior.
         """
         if sites := self.__outcome__.bounded_latents:
             warn(

@@ -1,5 +1,6 @@
 """Criteria, tables and outcomes by class, and the choice among candidates."""
 
+import warnings
 from dataclasses import replace
 
 import matplotlib.pyplot as plt
@@ -51,6 +52,26 @@ def test_an_outcomes_error_is_its_spread_and_a_series_is_matched_by_its_index():
         fit.outcome_by_class(np.ones(3))
     with pytest.raises(em.DataError, match="cannot be matched"):
         fit.outcome_by_class(y.rename({5: -1}))
+
+
+def test_a_corrected_share_beyond_one_is_flagged():
+    _, x = two_classes(500)
+    fit = LIKELIHOOD.run(KEY, x, 2)
+    with pytest.warns(UserWarning, match="outside the outcome's range of 0 to 1"):
+        table = fit.outcome_by_class(fit.assignments()["z"])  # It follows the items even within a class.
+    assert table["estimate"].max() > 1
+
+
+def test_a_summary_warns_only_if_its_intervals_leave_the_maximum_likelihood_estimates():
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        LIKELIHOOD.run(KEY, two_classes(500)[1], 2).summary()
+
+    # Each class has items that none of it passes, so a uniform prior moves those, and the weights with them.
+    rng = np.random.default_rng(0)
+    chances = np.array([[0.0] * 10 + [0.1] * 10, [0.1] * 10 + [0.0] * 10])
+    fit = LIKELIHOOD.run(KEY, 1 * (rng.random((500, 20)) < chances[1 * (rng.random(500) < 0.15)]), 2)
+    with pytest.warns(UserWarning, match="'weights' are not centred.*bootstrap"):
+        fit.summary()
 
 
 def test_copies_of_a_sequence_give_the_outcomes_of_those_written_out():

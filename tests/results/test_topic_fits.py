@@ -90,7 +90,7 @@ def test_an_exposure_and_missing_cells_follow_the_rows_of_a_sparse_matrix():
     counts, exposure = np.where(RNG.random(COUNTS.shape) < 0.02, np.nan, COUNTS), RNG.uniform(0.5, 2, DOCUMENTS)
     method = em.VBEM(poisson_factors, num_starts=1)
     of_sparse = method.run(KEY, sparse.csr_array(counts), exposure)
-    assert not of_sparse.__outcome__.approximation.program.is_in_memory
+    assert "The model was run on excerpts of counts" in repr(of_sparse)
     assert of_sparse.objective == pytest.approx(method.run(KEY, counts, exposure).objective, rel=1e-9)
     assert of_sparse.num_missing == np.isnan(counts).sum()
 

@@ -264,7 +264,8 @@ def test_concentrations_are_learned(method):
         by_counts(counts, of_topics=of_topics, of_words=of_words)
 
     options = {"latent": ["topics"]} if method is em.EM else {}
-    fit = method(model, num_starts=1, **options).run(KEY, simulated(400, 200, TOPICS, 100)[0])
+    with pytest.warns(UserWarning, match="'blend' is learned from a bound.* make 'of_topics' several"):
+        fit = method(model, num_starts=1, **options).run(KEY, simulated(400, 200, TOPICS, 100)[0])
     np.testing.assert_allclose(fit.params["of_topics"], 0.1, rtol=0.3)
     assert fit.params["of_words"] == pytest.approx(0.05, rel=0.3)
     assert (np.diff(fit.history) > -1e-9).all()

@@ -118,6 +118,11 @@ class Blended(Approximation):
             found.append(f"A variational factor stands for {', '.join(names)}, and params has its mean")
         if self.blending.ignored:
             found.append(f"A clip or a constant of {self.blending.ignored:.1g} is left out of the updates")
+        call = self.program.call
+        if call.whole and not call.notes.is_blended:
+            found.append(
+                f"The model was run on excerpts of {call.whole.name}, and is taken to treat all its rows alike"
+            )
         return found
 
     def sample(self, rng: np.random.Generator, num_samples: int) -> HostArrays:

@@ -40,3 +40,17 @@ def warn_of_missing_modes(problem: Problem, latent: Collection[str]) -> None:
             f" under 1. So EM gives a variational factor, whose mean is in params. Pass latent={names} to ask for that,"
             " or use VBEM."
         )
+
+
+def warn_of_a_learned_prior(problem: Problem) -> None:
+    """Warn if the bound is to set the blends' prior. Its bias has either sign, and no cheap figure predicts it."""
+    blends = problem.blending.blends
+    hyperparameters = problem.hyperparameters
+    if any(side is blends for side in hyperparameters.sides):
+        learned = blends.hyperparameters.intersection(hyperparameters.names)
+        warn(
+            f"The prior of {blends.name!r} is learned from a bound. Where the topics overlap, that can make"
+            f" {quoted(learned)} several times too large or too small. Fix its value, or use Gibbs, which has no such"
+            " bias.",
+            UserWarning,
+        )
