@@ -2,11 +2,15 @@
 
 The Python blocks of a page run in order, in one namespace. The `text` block that follows one holds its output, with any
 warnings. A picture that follows one is the figure that it drew. A comment on the line before a block changes that:
-`<!-- not run -->` skips the block, and `<!-- varies -->` says that its words may differ between machines.
+
+- `<!-- not run -->` skips the block.
+- `<!-- drawn -->` says that its numbers come from random draws, which rounding makes differ between machines.
+- `<!-- varies -->` says that its words may differ too.
 """
 
 import contextlib
 import io
+import math
 import re
 import tempfile
 import textwrap
@@ -16,12 +20,15 @@ from pathlib import Path
 from typing import Any
 
 _BLOCK = re.compile(
-    r"^(?:<!-- (?P<mark>not run|varies) -->\n)?"
+    r"^(?:<!-- (?P<mark>not run|drawn|varies) -->\n)?"
     r"```python\n(?P<code>(?s:.*?))^```\n"
     r"(?:\n```text\n(?P<output>(?s:.*?))^```\n)?"
     r"(?:\n(?P<picture_line>!\[[^\]]*\]\((?P<picture>[^)]+)\)\n))?",
     re.MULTILINE,
 )
+_DECIMAL = re.compile(r"-?\d+\.(\d*)")
+_SECONDS = re.compile(r"in [\d.]+ s\b")
+_TOLERANCE = 1e-3  # Relative to a number. Where a fit stops depends on rounding, and so on the machine.
 _WIDTH = 110
 
 
@@ -52,7 +59,7 @@ def run(text: str, name: str, imports: str = "") -> Result:
         # The blank lines give a traceback the page's own line numbers.
         lines_before = text.count("\n", 0, block.start("code"))
         output = _printed_by(compile("\n" * lines_before + block["code"], name, "exec"), namespace)
-        if block["mark"] != "varies" and _words(output) != _words(block["output"] or ""):
+        if _is_stale(block["output"] or "", output, block["mark"]):
             stale.append(f"{name}:{lines_before} now prints:\n{output}")
 
         parts = [text[block.start() : block.end("code")] + "```\n"]
@@ -82,9 +89,28 @@ def _printed_by(code: Any, namespace: dict[str, Any]) -> str:
     return "".join(line.rstrip() + "\n" for line in printed.getvalue().splitlines())
 
 
+def _is_stale(shown: str, printed: str, mark: str | None) -> bool:
+    """Whether the page shows something else than the code prints. Order is ignored, as rounding can swap two labels."""
+    if mark == "varies":
+        return False
+    return _words(shown) != _words(printed) or (mark != "drawn" and not _have_the_same_numbers(shown, printed))
+
+
 def _words(output: str) -> set[str]:
-    """The words of an output. Its numbers and its order are left out, as rounding can swap two components."""
     return set(re.findall(r"[A-Za-z_]{2,}", output))
+
+
+def _have_the_same_numbers(shown: str, printed: str) -> bool:
+    old, new = _decimals(shown), _decimals(printed)
+    return len(old) == len(new) and all(
+        math.isclose(before, after, rel_tol=_TOLERANCE, abs_tol=1.5 * min(unit, other_unit))
+        for (before, unit), (after, other_unit) in zip(old, new, strict=True)
+    )
+
+
+def _decimals(output: str) -> list[tuple[float, float]]:
+    """Each decimal but the seconds, with the unit of its last digit, sorted. Whole numbers are mostly labels."""
+    return sorted((float(found[0]), 10.0 ** -len(found[1])) for found in _DECIMAL.finditer(_SECONDS.sub("", output)))
 
 
 def _last_figure(place: str) -> bytes:

@@ -48,10 +48,17 @@ def test_a_page_gets_its_output_and_its_warnings():
 
 @pytest.mark.parametrize(
     ("mark", "shown", "is_stale"),
-    [("", "mean 2.1", False), ("", "median 2.0", True), ("<!-- varies -->\n", "median 2.0", False)],
+    [
+        ("", "mean 3.50 2.01, in 9.9 s", False),
+        ("", "mean 2.05 3.50, in 0.1 s", True),
+        ("", "mean 2.00, in 0.1 s", True),
+        ("<!-- drawn -->\n", "mean 2.05 3.50, in 0.1 s", False),
+        ("<!-- drawn -->\n", "median 2.00 3.50, in 0.1 s", True),
+        ("<!-- varies -->\n", "median 2.00", False),
+    ],
 )
-def test_a_page_is_stale_if_it_shows_other_words(mark, shown, is_stale):
-    text = f"{mark}```python\nprint('mean 2.0')\n```\n\n```text\n{shown}\n```\n"
+def test_a_page_is_stale_if_it_shows_other_words_or_numbers(mark, shown, is_stale):
+    text = f"{mark}```python\nprint('mean 2.00 3.50, in 0.1 s')\n```\n\n```text\n{shown}\n```\n"
     assert bool(tool("pages").run(text, "page.md").stale) == is_stale
 
 
@@ -62,7 +69,7 @@ def text_of(node):
     return node.value if isinstance(node, ast.Constant) and isinstance(node.value, str) else "…"
 
 
-def test_the_page_of_messages_quotes_the_source_and_has_every_warning():
+def test_the_page_of_messages_quotes_the_source_and_has_every_warning_and_error():
     paths = [*ROOT.glob("ppl_em/**/*.py"), *ROOT.glob("models/*.py")]
     nodes = [node for path in paths for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))]
     strings = "\n".join(text_of(node) for node in nodes if isinstance(node, ast.Constant))
@@ -70,6 +77,10 @@ def test_the_page_of_messages_quotes_the_source_and_has_every_warning():
     quotes = [quote for cell in first_cells for quote in re.findall(r'"(.+?)"', cell)]
     assert [quote for quote in quotes if quote not in strings] == []
 
-    calls = [node for node in nodes if isinstance(node, ast.Call) and ast.unparse(node.func) == "warn"]
-    warnings = [text_of(call.args[0]) for call in calls if text_of(call.args[0]) != "…"]
-    assert [each for each in warnings if not any(quote in each for quote in quotes)] == []
+    # The reader catches these two, and reads the model in another way.
+    quotes += ["so it stays among the parameters", "cannot be integrated out beside the blends"]
+    speakers = "warn", "BadAnswers", "DataError", "FitError", "TooLarge", "UnsupportedModel"
+    calls = [node for node in nodes if isinstance(node, ast.Call) and ast.unparse(node.func) in speakers]
+    texts = [text_of(call.args[0]) for call in calls]
+    with_own_words = [text for text in texts if re.search("[a-z]", text)]  # The others pass a message on.
+    assert [text for text in with_own_words if not any(quote in text for quote in quotes)] == []
