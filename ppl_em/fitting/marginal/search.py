@@ -6,7 +6,7 @@ import numpy as np
 
 from ppl_em.backend import blas, progress
 from ppl_em.checks.witness import Witness
-from ppl_em.errors import differentiating
+from ppl_em.errors import UnsupportedModel, differentiating
 from ppl_em.fitting.marginal.examination import edges_of
 from ppl_em.fitting.marginal.newton import Climb, OnStep, climbed
 from ppl_em.fitting.marginal.policy import POLICY
@@ -76,14 +76,32 @@ def _best(surface: Surface, settings: Settings, rng: np.random.Generator, on_ste
         if start.is_finite:
             tops.append(_from_start(surface, start, scale, settings, on_step, tops))
     agreeing = _agreeing(tops)
+    if not all(agreeing) and not surface.marginal.is_exact:
+        agreeing = _agreeing(tops, [top for top in tops if not _is_a_spike(surface, top)])
     # Of those that agree, one that has converged wins.
     best = max(zip(agreeing, tops, strict=True), key=lambda each: (each[0], each[1].converged, each[1].here.value))[1]
     return replace(best, starts=tuple(Start(top.history, agrees) for top, agrees in zip(tops, agreeing, strict=True)))
 
 
-def _agreeing(tops: list[Top]) -> list[bool]:
-    highest = max(top.here.value for top in tops)
-    return [top.here.value > highest - POLICY.margin for top in tops]
+def _agreeing(tops: list[Top], eligible: list[Top] | None = None) -> list[bool]:
+    """Whether each top is as high as the highest of the `eligible` ones. If none is given, all are eligible."""
+    eligible = eligible or tops
+    highest = max(top.here.value for top in eligible)
+    return [top in eligible and top.here.value > highest - POLICY.margin for top in tops]
+
+
+def _is_a_spike(surface: Surface, top: Top) -> bool:
+    """Whether the climb ended where two modes of the effects meet.
+
+    The curvature vanishes there, so Laplace's approximation rises without bound, though the likelihood does not.
+    """
+    if top.edges.any():
+        return False
+    try:
+        surface.marginal.confirm(top.here.payload.conditional)
+    except UnsupportedModel:
+        return True
+    return False
 
 
 def _from_start(
