@@ -1,6 +1,6 @@
 """Run the manual's code, and build the site in output/site.
 
-The site always gets fresh output. The build fails if a page in the repository shows other words than its code prints.
+The site always gets fresh output. The build fails if a page in the repository does not show what its code prints.
 With `--update`, the fresh output, the pictures and the reference are written to the repository's pages instead.
 """
 
