@@ -42,10 +42,19 @@ class Lifter:
     def _operation(self, node: Node) -> Node:
         if node.op in (GUIDED, HELD):
             return replace(node, shape=(self.length, *node.shape), inputs=tuple(map(self, node.inputs)))
-        axes = tuple(0 if self.varies(each) else None for each in node.inputs)
-        inputs = [self._done[each] if self.varies(each) else each for each in node.inputs]
+        is_lifted = [self.varies(each) or _would_merge_steps(node) for each in node.inputs]
+        axes = tuple(0 if each else None for each in is_lifted)
+        inputs = [self(each) if lifted else each for each, lifted in zip(node.inputs, is_lifted, strict=True)]
         found = apply(_mapped(node.op, tuple(node.params.items()), axes, node.result), *inputs)
         return replace(found, piecewise=True) if node.piecewise else found
+
+
+def _would_merge_steps(node: Node) -> bool:
+    """Whether `vmap` would put the steps on one axis with something else, unless every input has them.
+
+    Given one matrix for all the steps, it joins their right-hand sides, and the slicer cannot part them again.
+    """
+    return node.kind == "triangular_solve" and node.shape[-1 if node.params["left_side"] else -2] > 1
 
 
 @functools.lru_cache(maxsize=1024)
