@@ -17,9 +17,9 @@ from ppl_em.graph.nodes import Node, constant, fold, inputs_of
 from ppl_em.graph.recording import apply
 from ppl_em.graph.slicing import Entangled, Order, RowSlicer
 from ppl_em.program.tables import Table
-from ppl_em.reading.covariates import check_group_codes
 from ppl_em.reading.frequencies import scale_of, scaled
 from ppl_em.reading.grouping import Group, group_along, longest_axes, opens
+from ppl_em.reading.indices import check_group_codes
 from ppl_em.reading.masks import depends_on
 from ppl_em.reading.recognition import plainest_structure, with_structure
 from ppl_em.rows.table_rows import Rows

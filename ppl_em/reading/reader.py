@@ -10,11 +10,12 @@ from ppl_em.graph.slicing import Entangled
 from ppl_em.program.program import Program
 from ppl_em.program.tables import Table
 from ppl_em.reading.building import TableBuilder
-from ppl_em.reading.covariates import check_covariates, check_indices, warn_of_negative_groups
+from ppl_em.reading.covariates import check_covariates
 from ppl_em.reading.dask_reading import read_on_dask
 from ppl_em.reading.frequencies import scale_of, scaled, unsummed, untotalled
 from ppl_em.reading.gaps import check_gaps
 from ppl_em.reading.grouping import Group, group_along, group_by_hidden, longest_axes
+from ppl_em.reading.indices import check_fixed_indices, check_indices, warn_of_negative_groups
 from ppl_em.reading.masks import filled
 from ppl_em.reading.missing_codes import blame_missing_codes, check_casts, warn_of_missing_groups
 from ppl_em.reading.recognition import claimed_tables, joint_table, own_program
@@ -131,8 +132,16 @@ def _joint_program(call: Call, traced: list[Site], check_priors: bool) -> Progra
     if check_priors:
         _check_something_seen(call, table, table.structure.pointwise_weights)
     warn_of_missing_groups(call, sites)
-    priors = tuple(prior_piece(site) for site in rest if site.piece)
+    priors = _prior_pieces([site for site in rest if site.piece], check_priors)
     return Program(call, {site.name: site for site in traced}, priors, (table,))
+
+
+def _prior_pieces(sites: list[Site], check_priors: bool) -> tuple[Piece, ...]:
+    pieces = tuple(map(prior_piece, sites))
+    if check_priors:
+        for site, piece in zip(sites, pieces, strict=True):
+            check_fixed_indices(site, piece.log_prob)
+    return pieces
 
 
 def _nothing_observed() -> UnsupportedModel:
@@ -175,7 +184,7 @@ def _program_of_units(call: Call, traced: list[Site], check_priors: bool) -> tup
         for level in table.levels:
             check_covariates(call, level, sites)
     warn_of_missing_groups(call, sites)
-    pieces = tuple(prior_piece(site) for site in sorted(priors, key=sites.index))
+    pieces = _prior_pieces(sorted(priors, key=sites.index), check_priors)
     return Program(call, {site.name: site for site in traced}, pieces, tables), builders
 
 

@@ -27,6 +27,7 @@ from ppl_em.program.imputation import impute
 from ppl_em.program.missing_draws import missing_draws
 from ppl_em.program.program import Program
 from ppl_em.program.scoring import Scorer
+from ppl_em.reading.indices import check_indices_to_predict
 from ppl_em.reading.other_rows import have_same_rows
 from ppl_em.resampling.bootstrap import bootstrapped, generating_values
 from ppl_em.results import arviz_groups, criteria, estimates, printing
@@ -549,9 +550,14 @@ class Fit:
 
     def _filled(self, method: str, fill: Filler, args: tuple[Any, ...], kwargs: dict[str, Any]) -> HostArrays:
         """Fill the missing cells of the model's arguments, or those of the fitted data if there are no arguments."""
+
+        def checked_fill(program: Program, fitted: Approximation) -> HostArrays:
+            check_indices_to_predict(program, are_new_rows=bool(args or kwargs))
+            return fill(program, fitted)
+
         if not (args or kwargs):
-            return fill(self._program, self._approximation)
-        return self._new_rows_filled(method, fill, args, kwargs)
+            return checked_fill(self._program, self._approximation)
+        return self._new_rows_filled(method, checked_fill, args, kwargs)
 
     def _new_rows_filled(self, method: str, fill: Filler, args: tuple[Any, ...], kwargs: dict[str, Any]) -> HostArrays:
         """Fill the missing cells of new data. The fits that `for_groups` gives read the groups in their own ways."""

@@ -79,7 +79,7 @@ def test_the_page_of_messages_quotes_the_source_and_has_every_warning_and_error(
 
     # The reader catches these two, and reads the model in another way.
     quotes += ["so it stays among the parameters", "cannot be integrated out beside the blends"]
-    speakers = "warn", "BadAnswers", "DataError", "FitError", "TooLarge", "UnsupportedModel"
+    speakers = "warn", "BadAnswers", "BadIndex", "DataError", "FitError", "TooLarge", "UnsupportedModel"
     calls = [node for node in nodes if isinstance(node, ast.Call) and ast.unparse(node.func) in speakers]
     texts = [text_of(call.args[0]) for call in calls]
     with_own_words = [text for text in texts if re.search("[a-z]", text)]  # The others pass a message on.

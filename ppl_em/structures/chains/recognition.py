@@ -13,8 +13,8 @@ from ppl_em.graph.nodes import Node, fold, inputs_of, rewritten, sources_of
 from ppl_em.graph.slicing import Entangled
 from ppl_em.program.tables import Table
 from ppl_em.reading.building import TableBuilder
-from ppl_em.reading.covariates import check_indices
 from ppl_em.reading.grouping import Group, group_along
+from ppl_em.reading.indices import check_indices
 from ppl_em.structures.chains.links import Linker
 from ppl_em.structures.chains.placing import Subtable, on_chain
 from ppl_em.structures.chains.steps import Steps
@@ -216,8 +216,9 @@ class _ChainReader:
             if error.operation == "scan":
                 raise UnsupportedModel(
                     f"Site {site.name!r} uses a value that the loop carries, and that depends on parameters and on all"
-                    f" the earlier steps. That cannot be fitted beside the chain of {self.state.name!r}. Compute it"
-                    " from the data alone or from a few earlier steps, or use NumPyro's NUTS."
+                    " the earlier steps, or else its distribution has a loop of its own. That cannot be fitted beside"
+                    f" the chain of {self.state.name!r}. Compute it from the data alone or from a few earlier steps, or"
+                    " use NumPyro's NUTS."
                 ) from None
             raise UnsupportedModel(
                 f"Site {site.name!r} does not have one row for each step of the chain of {self.state.name!r}, which"

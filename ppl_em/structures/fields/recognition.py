@@ -13,8 +13,8 @@ from ppl_em.graph.nodes import fold, inputs_of, sources_of, substitute
 from ppl_em.program.roles import penalties_among
 from ppl_em.program.structure import Structure
 from ppl_em.program.tables import Table
-from ppl_em.reading.covariates import check_group_codes, warn_of_negative_groups
 from ppl_em.reading.frequencies import scale_of, scaled
+from ppl_em.reading.indices import check_group_codes, warn_of_negative_groups
 from ppl_em.rows.table_rows import Rows
 from ppl_em.structures.fields.marginal import FieldMarginal
 from ppl_em.structures.fields.observations import observations_of
