@@ -1,5 +1,6 @@
 """Estimates that have run off towards infinity, as under separation: the likelihood rises that way for ever."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,14 +11,17 @@ from ppl_em.checks.sensitivity import DensityFunction, Neighbourhood
 
 _MOST_LOSS_GOING_OUT = 0.02  # A runaway that goes further loses less log likelihood than this.
 _LEAST_LOSS_COMING_BACK = 0.1  # A runaway that comes all the way back loses more log likelihood than this.
-# A direction is tried if its rows' slopes are shorter than this, so that a doubling costs under 0.001.
-_LEAST_SLOPE = 0.03
+# A direction is tried if its rows' slopes are shorter than the first of these, so that a doubling costs under 0.001.
+# Rows that are tied on a steep boundary blur the slopes, so the second allows all the loss that a runaway may have.
+_LEVEL_SLOPES = 0.03, np.sqrt(2 * _MOST_LOSS_GOING_OUT)
+_LEAST_SHARE = 0.03  # A coordinate takes part in a step that moves it by this share of its value.
 _FAR = 5.0  # A logarithm or a logit beyond this may be at an edge.
 # A fit may stop where a response has a chance of 1e-4 of being mispredicted. Three more steps as long make that 1e-16.
 _STEPS_TO_THE_LIMIT = 3
 _STRIDE = np.log(4.0)  # This step in a logarithm or a logit multiplies the value or the odds by 4.
 
 LogLikelihood = Callable[[np.ndarray], float]
+LevelStep = Callable[[np.ndarray], tuple[np.ndarray, int]]  # It is `_level_step` for some chosen coordinates.
 
 
 class Runaway(NamedTuple):
@@ -34,17 +38,29 @@ def separation(
 
     The rows' `slopes` are for a doubling of each coordinate, and their squares sum to the information.
     """
-    step, _ = _level_step(near, slopes, chosen & (near.reach > 0) & ~flat.is_unused, flat)
+    chosen = chosen & (near.reach > 0) & ~flat.is_unused
+    for limit in _LEVEL_SLOPES:
+        level_step = functools.partial(_level_step, near, slopes, flat, limit)
+        if found := _runaway_among(near, chosen, level_step, log_likelihood):
+            return found
+    return None
+
+
+def _runaway_among(
+    near: Neighbourhood, chosen: np.ndarray, level_step: LevelStep, log_likelihood: LogLikelihood
+) -> Runaway | None:
+    """Take the level step of the chosen coordinates, and judge it by the likelihood itself."""
+    step, _ = level_step(chosen)
     if not step.any():
         return None
 
     # A coefficient that happens to be near 0 can be doubled at no cost too, but then it can also be set to 0.
     top = log_likelihood(near.position)
     is_far = np.zeros(len(step), bool)
-    for index in np.flatnonzero(np.abs(step) > _LEAST_SLOPE * near.reach):
+    for index in np.flatnonzero(np.abs(step) > _LEAST_SHARE * near.reach):
         alone = np.where(np.arange(len(step)) == index, step, 0.0)
         is_far[index] = log_likelihood(near.position - alone) < top - _LEAST_LOSS_COMING_BACK
-    step, count = _level_step(near, slopes, is_far, flat)
+    step, count = level_step(is_far)
     if not step.any():
         return None
     falls_coming_back = log_likelihood(near.position - step) < top - _LEAST_LOSS_COMING_BACK
@@ -103,7 +119,9 @@ def _is_at_an_edge(position: np.ndarray, outwards: np.ndarray, log_likelihood: L
     return falls_coming_back and is_level(-1) and (is_level(1) or is_level(-3))
 
 
-def _level_step(near: Neighbourhood, slopes: np.ndarray, chosen: np.ndarray, flat: Flat) -> tuple[np.ndarray, int]:
+def _level_step(
+    near: Neighbourhood, slopes: np.ndarray, flat: Flat, limit: float, chosen: np.ndarray
+) -> tuple[np.ndarray, int]:
     """The step that comes nearest to doubling the chosen coordinates, within the directions of level likelihood.
 
     The number of those directions is returned with it.
@@ -113,6 +131,6 @@ def _level_step(near: Neighbourhood, slopes: np.ndarray, chosen: np.ndarray, fla
     # Directions that are flat both ways are reported as ridges, so they are excluded here.
     flat_steps = flat.units[:, None] * flat.within(chosen)
     ridges, _ = np.linalg.qr(flat_steps[chosen] / reach[:, None])
-    level = null_space(np.vstack([slopes[:, chosen], ridges.T]), _LEAST_SLOPE)
+    level = null_space(np.vstack([slopes[:, chosen], ridges.T]), limit)
     step[chosen] = reach * (level @ (level.T @ near.outwards[chosen]))
     return step, level.shape[1]

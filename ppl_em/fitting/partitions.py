@@ -10,16 +10,19 @@ from scipy.sparse import csc_array
 from scipy.special import entr
 
 from ppl_em.fitting import k_means
+from ppl_em.graph.nodes import sources_of
 from ppl_em.program.tables import Table
 from ppl_em.rows.shards import least
 from ppl_em.rows.table_rows import Rows
 
-NUM_KINDS = 6  # `varied` takes this many turns before it repeats, or two more with over two features.
+NUM_KINDS = 6  # `varied` takes this many turns before it repeats, or more with over two features or covariates.
 _CAREFUL_ROWS = 2000  # Careful k-means uses at least this many rows, if the table has them.
 _CAREFUL_ROWS_EACH = 60  # It also uses at least this many for each component.
 _SORTED_ROWS = 2000  # Local spreads come from at most this many rows.
 _MOST_TRENDS = 4  # A unit's trends count as features only if it has at most this many covariates.
 _LLOYD_STEPS = 15  # Plain k-means takes at most this many iterations.
+_STRETCH = 2.0  # The predicted part of the features is added at this scale, so that it outweighs the rest.
+_LEAST_UNEXPLAINED = 1e-6  # If the covariates leave less of a feature's variance, it is one of them.
 
 
 class Partitions:
@@ -50,12 +53,15 @@ class Partitions:
         varies = spread > 1e-14 * np.abs(centre)
         self.standardized = features.compress(varies, 1) / spread[varies] if varies.any() else features[:, :1]
         self._units = spread[varies] if varies.any() else np.ones(1)
+        self._concomitants = _concomitants(table, rows)
 
     def varied(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
         """Yield partitions of each kind in turn, without end."""
         kinds = [self.k_means, self.whitened_k_means, self.random, self.nearest_seed]
         if self.standardized.shape[1] > 2:
             kinds += [self.k_means_in_own_units, self.k_means_in_local_units]
+        if self._concomitants.size:
+            kinds.insert(0, self.k_means_by_prediction)
         return (kind(rng) for kind in itertools.cycle([*kinds, self.whitened_k_means, self.slices]))
 
     def promising(self, rng: np.random.Generator, has_correlations: bool) -> list[np.ndarray]:
@@ -143,6 +149,21 @@ class Partitions:
         kept = variances >= 1e-10 * variances[-1]
         return axes[:, kept] / np.sqrt(np.maximum(variances[kept], 1e-300))
 
+    def k_means_by_prediction(self, rng: np.random.Generator) -> np.ndarray:
+        """Stretch the part of the features that the class's covariates predict, as the classes are to follow those.
+
+        The covariates themselves are left out, or one that tells nothing would divide the rows.
+        """
+        root_weights = np.sqrt(self.weights)[:, None]
+        design = self._concomitants - self.weights @ self._concomitants
+        design /= np.abs(design).max(0)
+        predicted = design @ np.linalg.lstsq(root_weights * design, root_weights * self.standardized, rcond=None)[0]
+        is_response = self.weights @ (self.standardized - predicted) ** 2 > _LEAST_UNEXPLAINED
+        if not is_response.any():
+            return self.k_means(rng)
+        points = np.hstack([self.standardized[:, is_response], _STRETCH * predicted[:, is_response]])
+        return self._cluster(rng, points, _LLOYD_STEPS)
+
     def k_means_in_own_units(self, rng: np.random.Generator) -> np.ndarray:
         """Cluster in the data's own units, since standardizing shrinks just the features that set clusters apart."""
         return self._cluster(rng, self.standardized * (self._units / self._units.max()), _LLOYD_STEPS)
@@ -197,11 +218,22 @@ def _log_spread(points: np.ndarray, weights: np.ndarray, labels: np.ndarray, has
     return np.log(np.abs(variances) + 1e-6).sum() / 2 + entr(sizes).sum()
 
 
+def _concomitants(table: Table, rows: Rows) -> np.ndarray:
+    """The covariates on which the assignments' priors depend, if they are finite and vary, as (rows, covariates)."""
+    used = sources_of([piece.log_prob for piece in table.pieces if piece.site in table.choices])
+    columns = [rows.columns[name] for name in table.columns if name in used and name not in table.data.values()]
+    found = np.hstack(
+        [np.zeros((rows.count, 0)), *(each.reshape(rows.count, -1) for each in columns if each.dtype.kind == "f")]
+    )
+    found = found[:, np.isfinite(found).all(0)]
+    return found[:, np.ptp(found, 0) > 0]
+
+
 def _features(table: Table, rows: Rows) -> np.ndarray:
     """The features to cluster by, with shape (rows, features), and NaN for what was not seen.
 
     A column of zeros comes first, so that there is always one. The observed columns follow, then the others, and then
-    summaries of any members. Masks and known labels are left out.
+    summaries of any members. Known labels are left out, and so is whatever only records the missing cells.
     """
     site_of = {column: site for site, column in table.data.items()}
     found = [np.zeros((rows.count, 1))]
@@ -210,11 +242,30 @@ def _features(table: Table, rows: Rows) -> np.ndarray:
         values = column.reshape(len(column), -1).astype(float)
         if site in rows.cells and rows.cells[site].shape == values.shape:
             values[~rows.cells[site]] = np.nan
-        is_mask = rows.cells and site is None and column.dtype.kind != "f"
-        if not (is_mask or site in table.label_sites):
+        is_left_out = site in table.label_sites if site else _records_gaps(table, rows, name)
+        if not is_left_out:
             found.append(values)
     of_members = list(map(_of_members, table.members, rows.members, itertools.repeat(rows.count)))
     return np.concatenate(found + of_members, 1)
+
+
+def _records_gaps(table: Table, rows: Rows, name: str) -> bool:
+    """Whether a column is a mask, a count of the seen cells, or a copy of the data with its gaps filled for `impute`.
+
+    The starts would otherwise sort the rows by which cells they lack.
+    """
+    if not rows.cells:
+        return False
+    column = rows.columns[name]
+    is_for_means = name in sources_of(list(table.means.values())) - sources_of([each.log_prob for each in table.pieces])
+    counts = [cells.reshape(rows.count, -1).sum(1) for cells in rows.cells.values()]
+    return column.dtype.kind != "f" or is_for_means or any(_is_a_function_of(each, column) for each in counts)
+
+
+def _is_a_function_of(counts: np.ndarray, column: np.ndarray) -> bool:
+    """Whether rows with equal counts have equal values."""
+    _, first, same = np.unique(counts, return_index=True, return_inverse=True)
+    return np.array_equal(column[first][same], column)
 
 
 def _of_members(table: Table, rows: Rows, count: int) -> np.ndarray:

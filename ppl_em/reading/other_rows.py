@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ppl_em.backend import HostArrays
-from ppl_em.errors import DataError, UnsupportedModel
+from ppl_em.errors import DataError, UnsupportedModel, quoted
 from ppl_em.graph.nodes import are_same, sources_of
 from ppl_em.program.program import Program
 from ppl_em.program.tables import Table
@@ -55,10 +55,18 @@ def _on_other_rows(fitted: Program, call: Call) -> Program:
         if before.get(name) != now.get(name):
             raise DataError(
                 f"With these arguments site {name!r} has shape {now.get(name)}, but in the fit it has"
-                f" {before.get(name)}. Pass data with the fitted columns, and the model's other arguments as they were."
-                " If it takes a size from the data, such as num_categories, pass that too."
+                f" {before.get(name)}. {_remedy_for_shapes(fitted.call, call)}"
             )
     return replace(program, priors=fitted.priors, sites=program.sites | fitted.unknowns)
+
+
+def _remedy_for_shapes(fitted: Call, call: Call) -> str:
+    if left_out := [name for name in fitted.arguments if name not in call.arguments]:
+        return f"The fit was also given {quoted(left_out)}, so pass that too."
+    return (
+        "Pass data with the fitted columns, and the model's other arguments as they were. If it takes a size from the"
+        " data, such as num_categories, pass that too."
+    )
 
 
 def summarizing_site(fitted: Program) -> str | None:
