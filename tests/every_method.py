@@ -83,7 +83,8 @@ def checks(fit, case, folder):
         finite(params)
         # A sparse Dirichlet's values are too small for float32.
         with jax.enable_x64("sparse" in traits):
-            assert np.isfinite(log_density(handlers.seed(model, 0), copy.deepcopy(complete), {}, params)[0])
+            given = jax.tree.map(jax.numpy.asarray, params)  # A loop cannot index a NumPy array by its state.
+            assert np.isfinite(log_density(handlers.seed(model, 0), copy.deepcopy(complete), {}, given)[0])
 
     def responsibilities():
         np.testing.assert_allclose(fit.responsibilities().sum(1), 1)

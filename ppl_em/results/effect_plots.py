@@ -12,6 +12,7 @@ from ppl_em.program.names import coordinates_of, dims_of, feature_names
 from ppl_em.results.bands import Band, Bands
 from ppl_em.results.lettering import axes_or_new, label_steps, literal, title_of_steps
 from ppl_em.results.quantities import Quantity, Subject, data_of, quantities_of
+from ppl_em.tracing.sites import Kind
 
 _MOST_INTERVALS = 200  # A caterpillar of more groups shows this many, at evenly spaced ranks.
 _MOST_LABELS = 30  # A caterpillar of more groups has ranks in place of their labels.
@@ -44,7 +45,7 @@ class EffectPlots:
         if len(wanted) == 1 and wanted[0] in known:
             return known[wanted[0]]
         names = [name for each in self._quantities for name in each.column_names]
-        if has_rows and set(wanted).isdisjoint(each.name for each in self._effects):
+        if has_rows and not self._asks_for_an_effect(wanted):
             return None
         raise ValueError(
             f"features must name one effect, state or series, such as {quoted(names[:_MOST_NAMES])}, but got"
@@ -72,6 +73,13 @@ class EffectPlots:
     @property
     def _effects(self) -> list[Quantity]:
         return [each for each in self._quantities if each.subject is not Subject.SIGNAL]
+
+    def _asks_for_an_effect(self, wanted: Sequence[int | str]) -> bool:
+        """Whether an effect is named, or a deterministic site that may be a scaled effect, and no column of data."""
+        sites = self._program.sites
+        derived = [name for name in sites if self._effects and sites[name].kind is Kind.DETERMINISTIC]
+        columns = {column for names in self._program.call.columns.values() for column in names or ()}
+        return not {*(each.name for each in self._effects), *(set(derived) - columns)}.isdisjoint(wanted)
 
     def _band(self, quantity: Quantity) -> Band:
         if quantity.name not in self._found:

@@ -8,7 +8,7 @@ import numpyro.distributions as dist
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
-from numpyro import plate, sample
+from numpyro import deterministic, plate, sample
 from numpyro.contrib.control_flow import scan
 from reference import KEY
 
@@ -182,3 +182,15 @@ def test_a_chain_s_steps_have_the_labels_of_a_frame():
     text_at = ax.xaxis.get_major_formatter()
     assert ax.get_xlabel() == "time"
     assert [text_at(step) for step in (-1, 0, 29)] == ["", "1900", "1929"]
+
+
+def test_asking_for_a_scaled_effect_names_the_one_that_can_be_drawn():
+    def scaled(sales):
+        spread = sample("spread", dist.LogNormal())
+        with plate("day", 4):
+            effect = deterministic("effect", spread * sample("raw", dist.Normal()))
+        sample("sales", dist.Normal(effect[DAY], 1.0), obs=sales)
+
+    fit = em.EM(scaled, latent=["raw"]).run(KEY, SALES)
+    with pytest.raises(ValueError, match=r"must name one effect.*'raw'"):
+        fit.plot(features=["effect"])
