@@ -135,5 +135,5 @@ def _refusal(site: str) -> UnsupportedModel:
     return UnsupportedModel(
         f"The missing cells of site {site!r} have no conditional mean that can be computed, as its distribution has"
         " no mean, is on a circle, or its covariates are missing too."
-        " Draw them with numpyro.infer.Predictive and fit.get_samples."
+        " Draw them with fit.sample_missing, and summarize the draws."
     )

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ppl_em.errors import DataError
+from ppl_em.errors import DataError, UnsupportedModel
 from ppl_em.program.groups import hidden_by_group, parameters_by_group
 from ppl_em.program.program import Program
 from ppl_em.program.tables import Table
@@ -36,7 +36,7 @@ class Joined:
         """
         if not fitted.is_in_memory or not all(table.structure.rows_are_units for table in fitted.tables):
             return None
-        new = read(call, check_priors=False)
+        new = _read_alone(call)
         try:
             leaves = [level for _, _, level in fitted.levels if not level.members]
             joiner = _Joiner({(level.num_rows, _rows_in(new, level)) for level in leaves}, _numbers_of_groups(fitted))
@@ -88,7 +88,7 @@ class Joined:
                 return False
             if not (old.members or np.array_equal(both.rows.owner[: old.num_rows], old.rows.owner)):
                 return False
-        if len(self.new.levels) != len(self.both.levels):  # The new rows are too few to form groups.
+        if _nesting(self.new) != _nesting(self.both):  # The new rows are too few to show how the groups nest.
             return True
         pairs = zip(self.new.levels, self._levels, strict=True)
         leaves = [(new, old, both) for (_, depth, new), (old, both) in pairs if depth and not old.members]
@@ -97,6 +97,20 @@ class Joined:
 
 class _Conflict(Exception):
     """The message is the quoted name of an argument that cannot have both its fitted value and its new one."""
+
+
+def _read_alone(call: Call) -> Program:
+    """Read the new rows by themselves. If they have as many inner groups as outer ones, those may seem crossed."""
+    try:
+        return read(call, check_priors=False)
+    except UnsupportedModel:
+        with contextlib.suppress(UnsupportedModel):
+            return read(call.integrating(call.integration._replace(is_joint=True)), check_priors=False)
+        raise
+
+
+def _nesting(program: Program) -> list[set[str]]:
+    return [{*level.choices, *level.latents} for _, _, level in program.levels]
 
 
 def _with_defaults(call: Call, other: Call) -> dict[str, Any]:
@@ -198,4 +212,6 @@ def _stacked(first: Any, second: Any) -> Any:
         return jax.device_put(joined) if isinstance(first, jax.Array) else joined
     import narwhals as nw
 
-    return nw.concat([nw.from_native(each, eager_only=True) for each in (first, second)]).to_native()
+    # The new frame's columns are matched by name, and a response that it lacks is missing.
+    fitted, new = (nw.from_native(each, eager_only=True) for each in (first, second))
+    return nw.concat([fitted, new], how="diagonal").select(fitted.columns).to_native()

@@ -16,6 +16,7 @@ from ppl_em.reading.frequencies import scale_of, scaled, unsummed, untotalled
 from ppl_em.reading.gaps import check_gaps
 from ppl_em.reading.grouping import Group, group_along, group_by_hidden, longest_axes
 from ppl_em.reading.indices import check_fixed_indices, check_indices, warn_of_negative_groups
+from ppl_em.reading.lookups import with_shared_lookups
 from ppl_em.reading.masks import filled
 from ppl_em.reading.missing_codes import blame_missing_codes, check_casts, warn_of_missing_groups
 from ppl_em.reading.recognition import claimed_tables, joint_table, own_program
@@ -70,6 +71,7 @@ def _read(call: Call, check_priors: bool) -> tuple[Program, list[TableBuilder]]:
 def _checked(call: Call, traced: list[Site], check_priors: bool) -> list[Site]:
     """Check what is known before fitting, and return the sites in the form that tables take."""
     traced = [filled(call, _with_rows_apart(site)) for site in traced]
+    traced = [with_shared_lookups(site, call.integration.parameters) for site in traced]
     sites = _with_densities(traced)
     check_constants(call, sites, check_priors)
     check_casts(call, sites)

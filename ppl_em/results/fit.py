@@ -35,7 +35,7 @@ from ppl_em.results.by_row import defined, likeliest, stacked
 from ppl_em.results.classification import Classification
 from ppl_em.results.clusters import Clusters
 from ppl_em.results.new_rows import NewRowChecks, read_like
-from ppl_em.results.unclear_groups import warn_if_groups_are_unclear
+from ppl_em.results.unclear_groups import warn_if_chains_restart, warn_if_groups_are_unclear
 from ppl_em.saving import writing
 
 if TYPE_CHECKING:
@@ -585,6 +585,7 @@ class Fit:
         return self._ready_to_score(read_like(self._for_new_data.program, args, kwargs))
 
     def _ready_to_score(self, program: Program) -> Program:
+        warn_if_chains_restart(self._program, program, self.__outcome__.groups)
         return self._new_row_checks.ready_to_score(program, self._for_new_data.params)
 
 

@@ -113,7 +113,7 @@ class FitForFittedGroups(Fit):
             after[:, : old.num_rows] -= before
             own = after[:, joined.new_rows(old, table)]
             found.append(logsumexp(own, 0) - np.log(len(own)))
-        return np.concatenate(defined(joined.new, found, "has an undefined density"))
+        return np.concatenate(defined(joined.both, found, "has an undefined density"))
 
     @in_float64
     def update(self, /, *args: Any, **kwargs: Any) -> Fit:

@@ -15,10 +15,11 @@ from ppl_em.program.program import Program
 from ppl_em.program.roles import Role, sites_with, ties_its_rows
 from ppl_em.reading import sharing
 from ppl_em.reading.latent_sites import by_unit_again, with_named_as_parameters
-from ppl_em.reading.other_rows import have_same_rows, summarizing_site, summarizing_site_of_joint
+from ppl_em.reading.other_rows import have_same_rows
+from ppl_em.reading.summaries import summarizing_site, summarizing_site_of_any_level, summarizing_site_of_joint
 from ppl_em.results.fit import Filler, Fit
 from ppl_em.results.new_rows import read_like, warn_of_a_summary
-from ppl_em.results.unclear_groups import IF_AS_MANY, warn_of_unclear_groups
+from ppl_em.results.unclear_groups import IF_AS_MANY, warn_of_a_fresh_start, warn_of_unclear_groups
 
 
 class FitWithJointEffects(Fit):
@@ -71,7 +72,7 @@ class FitWithJointEffects(Fit):
             self._check_for_a_summary(program)
             return program
         if groups == "fitted" or (groups is None and not program.pointwise_weights.any()):
-            _warn_of_a_fresh_start(fitted)
+            warn_of_a_fresh_start([name for name in sites_with(fitted, Role.OWN) if ties_its_rows(fitted, name)])
         coefficients = sites_with(fitted, Role.SHARED)
         if groups == "new" and coefficients and not sharing.sites_by_group(fitted):
             warn(
@@ -93,9 +94,9 @@ class FitWithJointEffects(Fit):
     def _summarizing_site(self) -> str | None:
         """A reading in which the rows are apart shows a summary best, but a model with states has none."""
         plain = with_named_as_parameters(self._program) if self._program.shared_latents else self._program
-        if plain:
-            return summarizing_site(plain)
-        return summarizing_site_of_joint(self._program, self._approximation.params)
+        params = self._approximation.params
+        in_rows = summarizing_site(plain) if plain else summarizing_site_of_joint(self._program, params)
+        return in_rows or summarizing_site_of_any_level(self._for_new_data.program)
 
     def _new_rows_filled(self, method: str, fill: Filler, args: tuple[Any, ...], kwargs: dict[str, Any]) -> HostArrays:
         fitted = self._for_new_data.program
@@ -105,14 +106,3 @@ class FitWithJointEffects(Fit):
             return fill(self._ready_to_score(new), self._for_new_data)
         warn_of_unclear_groups(method, sites, IF_AS_MANY)
         return fill(self._given_fitted_rows(new, sharing.have_same_groups(fitted, new)), self._for_new_data)
-
-
-def _warn_of_a_fresh_start(fitted: Program) -> None:
-    """Warn someone who seems to expect new rows to go on from the fitted states, or to share a Gaussian process."""
-    if sites := [name for name in sites_with(fitted, Role.OWN) if ties_its_rows(fitted, name)]:
-        warn(
-            f"These rows get their own values of {quoted(sites)}, of which the fitted rows say nothing. To predict from"
-            " the fit, append them to the fitted data with NaN as responses. If they are a new series, say so with"
-            ' for_groups("new").',
-            UserWarning,
-        )

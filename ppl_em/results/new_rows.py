@@ -12,6 +12,7 @@ from ppl_em.errors import UnsupportedModel, warn
 from ppl_em.program.program import Program
 from ppl_em.reading import other_rows
 from ppl_em.reading.excerpts import call_of
+from ppl_em.reading.summaries import summarizing_site
 from ppl_em.tracing.arguments import Call
 
 
@@ -54,7 +55,7 @@ class NewRowChecks:
 
     @functools.cached_property
     def _summarizing_site(self) -> str | None:
-        return other_rows.summarizing_site(self.fitted)
+        return summarizing_site(self.fitted)
 
 
 def warn_of_a_summary(site: str | None) -> None:

@@ -3,6 +3,8 @@
 from ppl_em.errors import quoted, warn
 from ppl_em.program.groups import has_group_codes, hidden_by_group
 from ppl_em.program.program import Program
+from ppl_em.reading.sharing import includes_fitted_rows
+from ppl_em.tracing.sites import Kind
 
 IF_AS_MANY = "the fitted groups if they are as many, and otherwise for new ones"
 
@@ -26,6 +28,26 @@ def warn_of_unclear_groups(method: str, sites: list[str], taken: str) -> None:
         f' ones, and takes them for {taken}. Say which, with for_groups("fitted") or for_groups("new").',
         UserWarning,
     )
+
+
+def warn_of_a_fresh_start(sites: list[str]) -> None:
+    """Warn someone who seems to expect new rows to go on from the fitted values of these sites, if there are any."""
+    if sites:
+        warn(
+            f"These rows get their own values of {quoted(sites)}, of which the fitted rows say nothing. To predict from"
+            " the fit, append them to the fitted data with NaN as responses. If they are a new series, say so with"
+            ' for_groups("new").',
+            UserWarning,
+        )
+
+
+def warn_if_chains_restart(fitted: Program, new: Program, groups: str | None) -> None:
+    """Warn if new steps are said to be of the fitted sequences, or are all missing, as in a forecast."""
+    states = [name for name, site in fitted.sites.items() if site.scan and site.kind is Kind.ASSIGNMENT]
+    if not states or includes_fitted_rows(fitted, new):
+        return
+    if groups == "fitted" or (groups is None and not new.pointwise_weights.any()):
+        warn_of_a_fresh_start(states)
 
 
 def _are_all_new(fitted: Program, new: Program) -> bool:

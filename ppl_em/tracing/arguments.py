@@ -95,6 +95,9 @@ class Call:
             if index is not None:
                 self.indexes[name] = index
 
+        if convert and self.indexes and not self.on_dask:
+            conversion.warn_if_misaligned(dict(given))
+
         values: list[Any] = []
         for name, value in given:
             if name in stand_ins:

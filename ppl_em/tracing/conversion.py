@@ -1,6 +1,7 @@
 """Frames, series, lists and masked arrays as plain arrays of numbers, with NaN where a cell is missing."""
 
 import functools
+import itertools
 import numbers
 from typing import Any
 
@@ -8,7 +9,7 @@ import jax
 import numpy as np
 import scipy.sparse
 
-from ppl_em.errors import DataError, quoted
+from ppl_em.errors import DataError, quoted, warn
 
 SKIPPING = ("mean", "var", "std", "min", "max")  # These summaries skip missing cells.
 
@@ -64,6 +65,19 @@ def index_of(value: Any) -> np.ndarray | None:
         return np.array([", ".join(map(str, each)) if isinstance(each, tuple) else str(each) for each in labels])
     are_row_numbers = labels.dtype.kind == "i" and np.array_equal(labels, np.arange(len(labels)))
     return None if are_row_numbers else labels
+
+
+def warn_if_misaligned(arguments: dict[str, Any]) -> None:
+    """Warn if two pandas arguments have the same labels in different orders, as rows are paired by position."""
+    indexes = {name: each.index for name, each in arguments.items() if hasattr(getattr(each, "index", None), "nlevels")}
+    for (first, one), (second, other) in itertools.combinations(indexes.items(), 2):
+        if len(one) == len(other) and not one.equals(other) and one.is_unique and one.isin(other).all():
+            warn(
+                f"The arguments {first!r} and {second!r} have the same index in different orders, and their rows are"
+                " paired by position. Sort them alike, or pass arrays if that is meant.",
+                UserWarning,
+            )
+            return
 
 
 def rows_of(value: Any, rows: np.ndarray) -> Any:

@@ -4,6 +4,7 @@ import math
 
 import jax
 import numpy as np
+from numpyro.distributions import constraints
 
 from ppl_em.backend import memory
 from ppl_em.errors import DataError
@@ -102,6 +103,8 @@ def _check_observed(call: Call, site: Site) -> None:
         seen = values[cells]
         starts_at_one = support.is_discrete and seen.size and seen.min() == 1 and not (seen % 1).any()
         remedy = "Its codes start at 1: subtract 1 from them." if starts_at_one else None
+        if isinstance(base_constraint(support), type(constraints.circular)):
+            remedy = "Give angles in radians from -π to π, as by (angle + np.pi) % (2 * np.pi) - np.pi."
         label = site.piece.label if site.piece else ""
         check_each(subject, values, valid, f"a {label} cannot produce", names, remedy)
 

@@ -56,6 +56,7 @@ class Integration(NamedTuple):
             has settled that.
         blends: The site, if any, that a reading has found to blend some topics, and that is integrated out by a bound.
             It is empty for a fit that was saved before such sites were looked for.
+        parameters: The sites that stay parameters in new rows, even if each row looks up an entry of its own.
     """
 
     sites: frozenset[str] = frozenset()
@@ -65,6 +66,7 @@ class Integration(NamedTuple):
     ranges: Mapping[str, int] = {}
     is_joint: bool | None = None
     blends: str | None = None
+    parameters: frozenset[str] = frozenset()
 
 
 class NeedsIntegrating(UnsupportedModel):

@@ -6,6 +6,7 @@ import numpyro.distributions as dist
 import pytest
 from numpyro import plate, sample
 from reference import KEY
+from scipy.stats import norm
 
 import ppl_em as em
 
@@ -86,3 +87,9 @@ def region_of_a_group(y, region):
 def test_the_codes_of_a_higher_level_are_checked(model):
     with pytest.raises(em.DataError, match=r"takes entry 3 .* subtracting 1"):
         em.explain(model, Y, REGION_FROM_ONE)
+
+
+def test_one_row_for_each_level_is_scored_with_the_fitted_levels(fit):
+    means = [Y[each == KIND].mean() for each in range(3)]
+    np.testing.assert_allclose(fit.impute(None, np.arange(3))["y"], means, rtol=1e-5)
+    np.testing.assert_allclose(fit.log_likelihood(np.ones(3), np.arange(3)), norm(means).logpdf(1), rtol=1e-4)

@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 from numpyro import plate, sample
 from reference import KEY
@@ -115,3 +116,48 @@ def test_new_groups_are_refused_while_some_of_their_effects_are_parameters():
     fit = em.EM(model, latent=["u"], num_starts=1).run(KEY, Y, GROUP, treatment)
     with pytest.raises(em.UnsupportedModel, match=r"in this fit 'noise' are parameters"):
         fit.for_groups("new").impute(None, GROUP, treatment)
+
+
+@pytest.fixture(scope="module")
+def wards():
+    def model(y, ward, hospital):
+        mean = sample("mean", dist.Normal(0.0, 10.0))
+        with plate("hospital", 3):
+            of_hospital = sample("of_hospital", dist.Normal(mean, 2.0))
+        with plate("ward", ward.max() + 1):
+            of_ward = sample("of_ward", dist.Normal())
+        with plate("n", len(ward)):
+            sample("y", dist.Normal(of_hospital[hospital] + of_ward[ward], 1.0), obs=y)
+
+    return em.EM(model, latent=["of_hospital", "of_ward"]).run(KEY, Y, GROUP, GROUP // 4)
+
+
+@pytest.mark.parametrize("asked", [[1], [0, 1, 2], [2, 11]])
+def test_a_few_wards_are_predicted_though_they_are_no_more_than_the_hospitals(wards, asked):
+    def covariance(first, second):
+        return 4.0 * (first[:, None] // 4 == second // 4) + (first[:, None] == second)
+
+    ward, mean = np.array(asked), wards.params["mean"]
+    weights = np.linalg.solve(covariance(GROUP, GROUP) + np.eye(48), Y - mean)
+    expected = mean + covariance(ward, GROUP) @ weights
+    np.testing.assert_allclose(wards.for_groups("fitted").impute(None, ward, ward // 4)["y"], expected)
+
+
+def test_the_columns_of_a_new_frame_are_matched_by_name():
+    def model(frame):
+        intercepts(frame["y"].to_numpy() if "y" in frame else None, frame["group"].to_numpy())
+
+    fit = em.EM(model, latent=["u"]).run(KEY, pd.DataFrame({"y": Y, "group": GROUP})).for_groups("fitted")
+    expected = fit.params["mean"] + fit.params["u"][[3, 5]]
+    np.testing.assert_allclose(fit.impute(pd.DataFrame({"note": 1.0, "group": [3, 5]}))["y"], expected)
+
+
+def test_series_in_different_orders_warn():
+    with pytest.warns(UserWarning, match="'y' and 'group' have the same index in different orders"):
+        em.explain(intercepts, pd.Series(Y).sort_values(), pd.Series(GROUP))
+
+
+def test_new_steps_of_fitted_chains_warn_that_they_start_afresh():
+    fit = em.EM(em.models.hidden_markov, num_starts=1).run(KEY, Y[:, None], 2)
+    with pytest.warns(UserWarning, match=r"get their own values of 'state'.*append them"):
+        fit.for_groups("fitted").impute(np.full((3, 1), np.nan), 2)
