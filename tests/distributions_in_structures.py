@@ -154,7 +154,7 @@ def with_crossed_effects(name):
             laplace = -loss(effects) - jnp.linalg.slogdet(hessian / (2 * np.pi))[1] / 2
             return effects - jnp.linalg.solve(hessian, jax.grad(loss)(effects)), laplace
 
-        factor("effects", jax.lax.scan(newton, jnp.array(start), length=8)[1][-1])
+        factor("effects", jax.lax.scan(newton, jnp.array(start), length=20)[1][-1])
 
     return Structured(model, (y,), lambda fit: lambda: twin(np.r_[fit.params["u"], fit.params["v"]]), ("u", "v"))
 
