@@ -58,9 +58,9 @@ def check_indices(table: Table, sites: Mapping[str, Site], origins: Mapping[str,
 
 
 def check_fixed_indices(site: Site, log_prob: Node, are_all_used: bool = True) -> None:
-    """Refuse an index out of range that is no column of a table, as that of a group's region in a prior is not.
+    """Refuse a constant index that is out of range, such as a group's region in a prior.
 
-    There is only a warning if the model may discard the entry.
+    If the model may discard what it looks up, or some rows may go unused, this only warns.
     """
     for index, operand, length in _lookups(log_prob):
         if index.sources or not length or not math.prod(index.shape):
@@ -70,10 +70,10 @@ def check_fixed_indices(site: Site, log_prob: Node, are_all_used: bool = True) -
         if _reach(furthest) < length:
             continue
         fault = f"Site {site.name!r} takes entry {furthest} of {_described(operand)}, which has only {length}."
-        if are_all_used and not site.is_masked and not _chooses_by_data(site):
+        if are_all_used and not site.is_masked and not _may_discard_entries(site):
             raise BadIndex(f"{fault} {_REMEDY}")
         warn(
-            f"{fault} The entry at the end stands in for it, so any result that uses it is wrong. {_REMEDY}",
+            f"{fault} JAX takes the entry at the end instead, so the results that use that code are wrong. {_REMEDY}",
             UserWarning,
         )
 
@@ -84,6 +84,9 @@ def check_indices_to_predict(program: Program, are_new_rows: bool) -> None:
     for site in program.sites.values():
         if site.piece is None or site.cells is None or site.cells.sources or fold(site.cells).all():
             continue
+        if site.is_masked and not are_new_rows:  # The rows that the model masks in its fitted data are padding.
+            continue
+        # A bad code in one fitted row must not withhold the imputations of the others.
         check_fixed_indices(site, site.piece.log_prob, are_all_used=are_new_rows)
         cells = np.atleast_1d(fold(site.cells))
         is_predicted = ~cells.reshape(len(cells), -1).all(1)
@@ -97,10 +100,13 @@ def check_indices_to_predict(program: Program, are_new_rows: bool) -> None:
                 )
 
 
-def _chooses_by_data(site: Site) -> bool:
-    """Whether its parameters have a `where` with a known condition, as in `where(g < 3, a[g], 0)`."""
+def _may_discard_entries(site: Site) -> bool:
+    """Whether the data can switch a term of its parameters off, as in `where(g < 3, a[g], 0)` or `a[g] * (g < 3)`."""
     nodes = ancestry([value for _, value in (site.arguments or {}).values()], lambda node: not node.sources)
-    return any(node.kind == "select_n" and node.sources and not node.inputs[0].sources for node in nodes)
+    conditions = [node.inputs[0] for node in nodes if node.sources and node.kind == "select_n"]
+    factors = [each for node in nodes if node.sources and node.kind == "mul" for each in node.inputs]
+    has_a_zero = any(not each.sources and not fold(each).all() for each in factors)
+    return has_a_zero or any(not each.sources for each in conditions)
 
 
 def _described(operand: Node) -> str:
@@ -178,6 +184,8 @@ def _lookups(output: Node) -> Iterator[tuple[Node, Node, int]]:
         # Clipping that the user asked for is no fault. A scalar index clips unasked, but as a slice, and is checked.
         if node.params["mode"] is GatherScatterMode.CLIP and node.params["dimension_numbers"].collapsed_slice_dims:
             continue
+        if _has_its_own_fill(node):
+            continue
         operand, indices = node.inputs
         parts = indices.inputs if indices.kind == "concatenate" else (indices,)
         lengths = [operand.shape[axis] for axis in node.params["dimension_numbers"].start_index_map]
@@ -185,6 +193,13 @@ def _lookups(output: Node) -> Iterator[tuple[Node, Node, int]]:
             lengths = [0] * len(parts)
         for part, length in zip(parts, lengths, strict=True):
             yield _as_given(part), operand, length
+
+
+def _has_its_own_fill(gather: Node) -> bool:
+    """Whether the model gives a real number for the entries out of range. By default that is NaN."""
+    fill = gather.params["fill_value"]
+    is_filled = gather.params["mode"] is GatherScatterMode.FILL_OR_DROP and gather.dtype.kind == "f"
+    return bool(is_filled and fill is not None and not np.isnan(fill))
 
 
 def _as_given(index: Node) -> Node:

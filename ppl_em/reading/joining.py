@@ -212,6 +212,6 @@ def _stacked(first: Any, second: Any) -> Any:
         return jax.device_put(joined) if isinstance(first, jax.Array) else joined
     import narwhals as nw
 
-    # The new frame's columns are matched by name, and a response that it lacks is missing.
+    # Columns are matched by name, and one that either frame lacks is missing in its rows.
     fitted, new = (nw.from_native(each, eager_only=True) for each in (first, second))
-    return nw.concat([fitted, new], how="diagonal").select(fitted.columns).to_native()
+    return nw.concat([fitted, new], how="diagonal").to_native()

@@ -16,7 +16,7 @@ from ppl_em.tracing.sites import Site
 
 
 def with_shared_lookups(site: Site, parameters: Set[str]) -> Site:
-    """Give each such array of the parameters a spare entry, so that it no longer has the length of the rows."""
+    """Give a spare entry to each array of the `parameters` that is looked up in order, so that it is not of rows."""
 
     def change(_: Node, node: Node) -> Node:
         if node.kind != "gather":

@@ -51,9 +51,10 @@ def _on_other_rows(fitted: Program, call: Call) -> Program:
     now = {name: site.value.shape for name, site in program.unknowns.items()}
     for name in {**before, **now}:
         if before.get(name) != now.get(name):
+            remedy = _remedy_for_shape(name, fitted, call, is_in_both=name in now and name in before)
             raise DataError(
                 f"With these arguments site {name!r} has shape {now.get(name)}, but in the fit it has"
-                f" {before.get(name)}. {_remedy_for_shape(name, fitted, call, name in now)}"
+                f" {before.get(name)}. {remedy}"
             )
     return replace(program, priors=fitted.priors, sites=program.sites | fitted.unknowns)
 
@@ -63,14 +64,16 @@ def _read_with_parameters_of(fitted: Program, call: Call) -> Program:
     parameters = frozenset(fitted.unknowns)
     with contextlib.suppress(UnsupportedModel):
         program = read(call, check_priors=False)
-        if parameters.isdisjoint(program.call.integration.sites):
+        # If the entries depend on each other, as after a `cumsum`, all the rows are taken for one.
+        is_one_row = program.tables[program.main].num_rows == 1 < fitted.tables[fitted.main].num_rows
+        if parameters.isdisjoint(program.call.integration.sites) and not is_one_row:
             return program
     return read(call.integrating(call.integration._replace(parameters=parameters)), check_priors=False)
 
 
-def _remedy_for_shape(site: str, fitted: Program, call: Call, is_in_model: bool) -> str:
+def _remedy_for_shape(site: str, fitted: Program, call: Call, is_in_both: bool) -> str:
     left_out = [name for name in fitted.call.arguments if name not in call.arguments]
-    if left_out and not (is_in_model and site in fitted.unknowns):
+    if left_out and not is_in_both:
         return f"The fit was also given {quoted(left_out)}, so pass that too."
     usual = (
         "Pass data with the fitted columns, and the model's other arguments as they were. If it takes a size from the"

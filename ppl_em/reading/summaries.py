@@ -11,6 +11,7 @@ from ppl_em.graph.nodes import ancestry, are_same, fold, sources_of
 from ppl_em.program.program import Program
 from ppl_em.program.tables import Table
 from ppl_em.reading.other_rows import DATA_TOLERANCE, are_close, on_other_rows
+from ppl_em.reading.sharing import sites_by_group
 from ppl_em.tracing.arguments import Call
 from ppl_em.tracing.handler import trace_sites
 from ppl_em.tracing.sites import Site, observed_value
@@ -22,7 +23,7 @@ _COLUMN_TOLERANCE = 1e-12  # Two readings of one column may differ by this much,
 def summarizing_site(fitted: Program) -> str | None:
     """Name a site whose density in a row depends on the other units' rows, or return None."""
     are_plain = all(table.structure.hides_only_assignments for table in fitted.tables)
-    return _site_in_main_table(fitted) or (None if are_plain else summarizing_site_of_any_level(fitted))
+    return _site_in_main_table(fitted) or (None if are_plain else summarizing_site_in_groups(fitted))
 
 
 def _site_in_main_table(fitted: Program) -> str | None:
@@ -62,22 +63,23 @@ def summarizing_site_of_joint(fitted: Program, params: HostArrays) -> str | None
     return None
 
 
-def summarizing_site_of_any_level(fitted: Program) -> str | None:
+def summarizing_site_in_groups(fitted: Program) -> str | None:
     """Overwrite the later units in the arguments of each length, and name a site that changes in the earlier ones.
 
     That reaches the rows within groups, and the tables that have a row for each group.
     """
     left_alone = {*fitted.unknowns, *(piece.site for piece in fitted.priors)} - fitted.call.integration.sites
     before = _known_values(fitted.call)
-    for length in _lengths_of_tables(fitted):
+    for length in _lengths_to_probe(fitted):
         units = _units_of_rows(fitted, length)
         middle = np.median(units)
-        last = length - 1 - units[::-1].argmax()
-        after = _known_values(fitted.call.with_rows({length: np.where(units > middle, last, np.arange(length))}))
-        is_compared = units < middle  # One unit is skipped, as a step may look at the next.
-        for name in (name for name in before if name in after and name not in left_alone):
-            pairs = zip(before[name], after[name], strict=True) if len(before[name]) == len(after[name]) else ()
-            if any(_has_changed(old, new, is_compared) for old, new in pairs):
+        last_row = np.flatnonzero(units == units.max())[-1]
+        after = _known_values(_on_rows(fitted, np.where(units > middle, last_row, np.arange(length))))
+        is_compared = units < middle  # The middle unit is skipped, as a step may look at the next.
+        for name, values in before.items():
+            if name in left_alone or name not in after or len(values) != len(after[name]):
+                continue
+            if any(_has_changed(old, new, is_compared) for old, new in zip(values, after[name], strict=True)):
                 return name
     return None
 
@@ -87,11 +89,26 @@ def _about_half(length: int) -> np.ndarray:
     return np.arange(min(length // 2 + 1, max(length - 1, 1), _PROBED_ROWS))
 
 
-def _lengths_of_tables(fitted: Program) -> list[int]:
-    """The lengths of the arguments that run over rows or groups. A square one ties those together by design."""
-    shapes = [each.shape for each in jax.tree.leaves(fitted.call.arguments) if getattr(each, "shape", ())]
-    of_sites = {length for site in fitted.sites.values() if not site.is_unknown for length in site.value.shape}
-    return sorted({shape[0] for shape in shapes if shape[0] in of_sites and (shape[0], shape[0]) not in shapes})
+def _lengths_to_probe(fitted: Program) -> list[int]:
+    """The numbers of groups, of their rows and of sequences. A square argument ties its rows together by design."""
+    lengths = {length for name in sites_by_group(fitted) for length in fitted.sites[name].value.shape[:1]}
+    for table in fitted.tables:
+        if table.structure.rows_are_units and table.structure.keeps_rows:
+            lengths |= {level.num_rows for level in table.levels}
+        elif len(table.structure.pointwise_weights) > 1:
+            lengths.add(len(table.structure.pointwise_weights))
+    shapes = [getattr(each, "shape", ()) for each in jax.tree.leaves(fitted.call.arguments)]
+    in_arguments = {length for shape in shapes for length in shape[:2]}
+    return sorted(length for length in lengths & in_arguments if (length, length) not in shapes)
+
+
+def _on_rows(fitted: Program, rows: np.ndarray) -> Call:
+    """The fitted call with these rows in each argument of their length. A loop has its sequences on the second axis."""
+    call = fitted.call.with_rows({len(rows): rows})
+    in_loops = {site.value.shape[:2] for site in fitted.sites.values() if site.scan}
+    by_step = {shape for shape in in_loops if shape[1:] == (len(rows),) and shape[0] != len(rows)}
+    arrays = {name: each for name, each in call.arguments.items() if isinstance(each, np.ndarray | jax.Array)}
+    return call.with_arguments({name: each[:, rows] for name, each in arrays.items() if each.shape[:2] in by_step})
 
 
 def _units_of_rows(fitted: Program, length: int) -> np.ndarray:
@@ -123,7 +140,10 @@ def _real_inputs(site: Site) -> list[np.ndarray]:
 
 
 def _has_changed(old: np.ndarray, new: np.ndarray, is_compared: np.ndarray) -> bool:
-    """Whether an array differs in the rows that were left alone, or in all its entries if it has other rows."""
+    """Whether an array has changed where only a summary could change it.
+
+    If one of its axes runs over the probed rows, that is in a row that `is_compared`. Otherwise it is everywhere.
+    """
     length = len(is_compared)
     if old.shape != new.shape or old.size < 2 or old.shape.count(length) > 1:
         return False

@@ -16,7 +16,7 @@ from ppl_em.program.roles import Role, sites_with, ties_its_rows
 from ppl_em.reading import sharing
 from ppl_em.reading.latent_sites import by_unit_again, with_named_as_parameters
 from ppl_em.reading.other_rows import have_same_rows
-from ppl_em.reading.summaries import summarizing_site, summarizing_site_of_any_level, summarizing_site_of_joint
+from ppl_em.reading.summaries import summarizing_site, summarizing_site_in_groups, summarizing_site_of_joint
 from ppl_em.results.fit import Filler, Fit
 from ppl_em.results.new_rows import read_like, warn_of_a_summary
 from ppl_em.results.unclear_groups import IF_AS_MANY, warn_of_a_fresh_start, warn_of_unclear_groups
@@ -96,7 +96,7 @@ class FitWithJointEffects(Fit):
         plain = with_named_as_parameters(self._program) if self._program.shared_latents else self._program
         params = self._approximation.params
         in_rows = summarizing_site(plain) if plain else summarizing_site_of_joint(self._program, params)
-        return in_rows or summarizing_site_of_any_level(self._for_new_data.program)
+        return in_rows or summarizing_site_in_groups(self._for_new_data.program)
 
     def _new_rows_filled(self, method: str, fill: Filler, args: tuple[Any, ...], kwargs: dict[str, Any]) -> HostArrays:
         fitted = self._for_new_data.program

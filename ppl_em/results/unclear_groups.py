@@ -1,7 +1,7 @@
 """Warn when new rows have group codes, and the user has not said whether those are the fitted groups."""
 
 from ppl_em.errors import quoted, warn
-from ppl_em.program.groups import has_group_codes, hidden_by_group
+from ppl_em.program.groups import has_group_codes, hidden_by_group, parameters_by_group
 from ppl_em.program.program import Program
 from ppl_em.reading.sharing import includes_fitted_rows
 from ppl_em.tracing.sites import Kind
@@ -46,7 +46,9 @@ def warn_if_chains_restart(fitted: Program, new: Program, groups: str | None) ->
     states = [name for name, site in fitted.sites.items() if site.scan and site.kind is Kind.ASSIGNMENT]
     if not states or includes_fitted_rows(fitted, new):
         return
-    if groups == "fitted" or (groups is None and not new.pointwise_weights.any()):
+    is_a_forecast = groups != "new" and not new.pointwise_weights.any()
+    means_the_sequences = groups == "fitted" and not parameters_by_group(fitted)
+    if is_a_forecast or means_the_sequences:
         warn_of_a_fresh_start(states)
 
 

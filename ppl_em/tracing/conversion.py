@@ -71,7 +71,8 @@ def warn_if_misaligned(arguments: dict[str, Any]) -> None:
     """Warn if two pandas arguments have the same labels in different orders, as rows are paired by position."""
     indexes = {name: each.index for name, each in arguments.items() if hasattr(getattr(each, "index", None), "nlevels")}
     for (first, one), (second, other) in itertools.combinations(indexes.items(), 2):
-        if len(one) == len(other) and not one.equals(other) and one.is_unique and one.isin(other).all():
+        are_comparable = len(one) == len(other) and one.nlevels == other.nlevels
+        if are_comparable and not one.equals(other) and one.is_unique and one.isin(other).all():
             warn(
                 f"The arguments {first!r} and {second!r} have the same index in different orders, and their rows are"
                 " paired by position. Sort them alike, or pass arrays if that is meant.",

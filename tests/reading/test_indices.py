@@ -47,7 +47,7 @@ def test_a_level_that_was_not_fitted_is_not_predicted(fit):
 
 
 def test_the_code_that_pandas_gives_an_unknown_level_warns(fit):
-    with pytest.warns(UserWarning, match="negative index.*pandas codes a missing category as -1"):
+    with pytest.warns(UserWarning, match=r"negative index.*pandas codes a missing category as -1"):
         fit.impute(None, np.array([-1]))
 
 
@@ -61,7 +61,7 @@ def test_the_rows_of_a_single_group_are_checked_too(which):
 
 def test_a_fitted_row_with_nothing_seen_may_hold_any_code_until_it_is_imputed():
     fit = em.EM(fixed).run(KEY, np.append(Y, np.nan), np.append(KIND, 99))
-    with pytest.warns(UserWarning, match="takes entry 99.*stands in for it"):
+    with pytest.warns(UserWarning, match=r"takes entry 99.*at the end instead"):
         fit.impute()
 
 
@@ -70,8 +70,16 @@ def test_a_model_that_provides_for_a_new_level_still_predicts():
         sample("y", dist.Normal(jnp.where(kind < 3, levels()[kind], -7.0), 1.0), obs=y)
 
     fit = em.EM(guarded).run(KEY, Y, KIND)
-    with pytest.warns(UserWarning, match="stands in for it"):
+    with pytest.warns(UserWarning, match="at the end instead"):
         assert fit.impute(None, np.array([0, 3]))["y"][1] == -7
+
+
+def test_a_prior_may_fill_in_the_entries_out_of_range():
+    def model(y):
+        centres = levels().at[REGION_FROM_ONE].get(mode="fill", fill_value=7.0)
+        sample("y", dist.Normal(sample("u", dist.Normal(centres, 1.0).to_event(1))[GROUP], 1.0), obs=y)
+
+    assert em.EM(model).run(KEY, Y).params["u"][2] == pytest.approx((7 + Y[GROUP == 2].sum()) / 11, rel=1e-4)
 
 
 def region_in_a_prior(y, region):

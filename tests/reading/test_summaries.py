@@ -6,6 +6,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from numpyro import plate, sample
+from numpyro.contrib.control_flow import scan
 from reference import KEY
 
 import ppl_em as em
@@ -60,3 +61,38 @@ def test_a_summary_within_each_group_does_not_warn():
         warnings.simplefilter("error")
         first, second = predicted(fit)["y"][1:]
     assert second - first == pytest.approx(fit.params["slopes"][1])
+
+
+def test_centring_the_times_that_all_the_units_share_does_not_warn():
+    def wide(y, time):
+        slope = sample("slope", dist.Normal())
+        with plate("group", len(y)):
+            u = sample("u", dist.Normal())
+            sample("y", dist.Normal(u[:, None] + slope * centred(time), 1.0).to_event(1), obs=y)
+
+    y = Y.reshape(4, 12).T
+    fit = em.EM(wide).run(KEY, y, np.arange(4.0))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        np.testing.assert_allclose(fit.log_likelihood(y[:3], np.arange(4.0)), fit.log_likelihood()[:3])
+
+
+@pytest.mark.parametrize(("axis", "num_warnings"), [(None, 1), (0, 0)])
+def test_a_summary_over_the_sequences_warns_and_one_within_each_does_not(axis, num_warnings):
+    def chains(y, x):
+        slope = sample("slope", dist.Normal())
+
+        def step(before, given):
+            with plate("sequence", y.shape[1]):
+                state = sample("state", dist.Bernoulli(0.2 + 0.6 * before))
+                sample("y", dist.Normal(2 * state + slope * given[1], 1.0), obs=given[0])
+            return state, None
+
+        scan(step, np.zeros(y.shape[1], int), (y, x - x.mean(axis)))
+
+    y, x = Y.reshape(4, 12), RNG.normal(size=(4, 12))
+    fit = em.EM(chains, num_starts=1).run(KEY, y, x)
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always")
+        fit.log_likelihood(y[:, :3], x[:, :3])
+    assert sum("uses a summary" in str(each.message) for each in seen) == num_warnings

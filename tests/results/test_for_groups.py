@@ -157,6 +157,11 @@ def test_series_in_different_orders_warn():
         em.explain(intercepts, pd.Series(Y).sort_values(), pd.Series(GROUP))
 
 
+def test_a_series_with_a_multiindex_may_lie_beside_a_plain_one():
+    y = pd.Series(Y, pd.MultiIndex.from_arrays([GROUP, np.arange(48)]))
+    assert str(em.explain(intercepts, y, pd.Series(GROUP))) == str(em.explain(intercepts, Y, GROUP))
+
+
 def test_new_steps_of_fitted_chains_warn_that_they_start_afresh():
     fit = em.EM(em.models.hidden_markov, num_starts=1).run(KEY, Y[:, None], 2)
     with pytest.warns(UserWarning, match=r"get their own values of 'state'.*append them"):
