@@ -37,6 +37,8 @@ class ClimbPolicy:
 
     # A real coordinate is scanned if its scale has grown by this factor since the start, as it does when it runs off.
     widening: float = 30.0
+    # A logarithm or a logit whose standard error is over this has no say in the likelihood.
+    level_scale: float = 10.0
     # A scan takes at most this many of the longest steps, which cross ten powers of ten.
     most_scanned: int = 12
     # It has left the plateau once it has fallen this far, which is two standard errors.

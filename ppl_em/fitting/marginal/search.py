@@ -64,15 +64,20 @@ def maximize(surface: Surface, settings: Settings, rng: np.random.Generator) -> 
 
 
 def _best(surface: Surface, settings: Settings, rng: np.random.Generator, on_step: OnStep) -> Top:
-    first, scale = first_start(surface, *guess(surface), settings.init_params, rng)
+    centre, spread = guess(surface)
+    first, scale = first_start(surface, centre, spread, settings.init_params, rng)
     surface.marginal.confirm(first.payload.conditional)
     on_step(first)
     tops = [_from_start(surface, first, scale, settings, on_step, [])]
     is_one_enough = settings.init_params or surface.marginal.work > POLICY.work_of_a_cheap_fit or not settings.tol
-    for _ in range((settings.num_starts or (1 if is_one_enough else POLICY.most_starts)) - 1):
-        if settings.num_starts is None and sum(_agreeing(tops)) > 1:
+    num_starts = settings.num_starts or (1 if is_one_enough else POLICY.most_starts)
+    for share in np.linspace(0.0, 1.0, num_starts - 1):
+        is_idle = _idle_coordinates(surface, max(tops, key=lambda top: top.here.value))
+        if settings.num_starts is None and sum(_agreeing(tops)) > 1 and not is_idle.any():
             break
-        start = later_start(surface, first, scale, rng)
+        # The first start gave all the positive sites the data's unit, which a length scale need not have.
+        around = np.where(is_idle, centre + share * (first.position - centre), first.position)
+        start = later_start(surface, around, first, scale, rng)
         if start.is_finite:
             tops.append(_from_start(surface, start, scale, settings, on_step, tops))
     agreeing = _agreeing(tops)
@@ -81,6 +86,16 @@ def _best(surface: Surface, settings: Settings, rng: np.random.Generator, on_ste
     # Of those that agree, one that has converged wins.
     best = max(zip(agreeing, tops, strict=True), key=lambda each: (each[0], each[1].converged, each[1].here.value))[1]
     return replace(best, starts=tuple(Start(top.history, agrees) for top, agrees in zip(tops, agreeing, strict=True)))
+
+
+def _idle_coordinates(surface: Surface, top: Top) -> np.ndarray:
+    """The constrained coordinates that a vanished variance has left with no say, as a length scale or a correlation.
+
+    Starts easily agree on such a plateau, though other values of those coordinates may make the variance worth having.
+    """
+    assert top.climb is not None
+    is_level = surface.is_bounded & (top.climb.curvature.scale > POLICY.level_scale)
+    return is_level & (top.edges == 0) if is_level.sum() > 1 else np.zeros_like(is_level)
 
 
 def _agreeing(tops: list[Top], eligible: list[Top] | None = None) -> list[bool]:

@@ -57,9 +57,11 @@ def _jittered(centre: np.ndarray, spread: np.ndarray, rng: np.random.Generator) 
     return centre + POLICY.jitter * np.minimum(spread, 1.0) * rng.normal(size=len(centre))
 
 
-def later_start(surface: Surface, first: Evaluation, spread: np.ndarray, rng: np.random.Generator) -> Evaluation:
-    """The first start with each constrained coordinate moved by about 1, and each other by about its spread."""
-    return surface.at(first.position + np.where(surface.is_bounded, 1.0, spread) * rng.normal(size=len(spread)), first)
+def later_start(
+    surface: Surface, around: np.ndarray, first: Evaluation, spread: np.ndarray, rng: np.random.Generator
+) -> Evaluation:
+    """A position with each constrained coordinate moved by about 1, and each other by about its spread."""
+    return surface.at(around + np.where(surface.is_bounded, 1.0, spread) * rng.normal(size=len(spread)), first)
 
 
 def _of_positive_sites(surface: Surface) -> np.ndarray:
