@@ -167,6 +167,7 @@ def uses(name):
 def assert_is_fitted(case):
     fit = em.EM(case.model, latent=case.latent, num_starts=3, progress_bar=False).run(KEY, *case.args)
     fit.summary()  # It warns if the effects could not be integrated out.
+    assert not fit.__outcome__.bounded_latents  # The twin has the integral, and not a bound on it.
     params = {name: value for name, value in fit.params.items() if name not in case.latent}
     assert_nothing_nearby_is_higher(case.twin(fit), (), fit, params, case.error)
     fit.to_arviz(num_samples=10)
