@@ -161,6 +161,8 @@ def with_crossed_effects(name):
 
 def uses(name):
     """The structures that can hold this distribution."""
+    if name == "SineBivariateVonMises":  # Its constant is a long series, which takes many minutes under an effect.
+        return [in_a_chain, in_groups]
     return [in_a_chain, in_groups, with_an_effect, with_crossed_effects] if takes_a_vector(name) else [in_a_chain]
 
 
