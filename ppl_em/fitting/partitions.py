@@ -257,9 +257,11 @@ def _records_gaps(table: Table, rows: Rows, name: str) -> bool:
     if not rows.cells:
         return False
     column = rows.columns[name]
-    is_for_means = name in sources_of(list(table.means.values())) - sources_of([each.log_prob for each in table.pieces])
-    counts = [cells.reshape(rows.count, -1).sum(1) for cells in rows.cells.values()]
-    return column.dtype.kind != "f" or is_for_means or any(_is_a_function_of(each, column) for each in counts)
+    only_for_means = sources_of(list(table.means.values())) - sources_of([each.log_prob for each in table.pieces])
+    if column.dtype.kind != "f" or name in only_for_means:
+        return True
+    counts = (cells.reshape(rows.count, -1).sum(1) for cells in rows.cells.values())
+    return any(_is_a_function_of(each, column) for each in counts)
 
 
 def _is_a_function_of(counts: np.ndarray, column: np.ndarray) -> bool:

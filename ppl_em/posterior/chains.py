@@ -7,8 +7,9 @@ from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
 from ppl_em.backend import HostArrays, num_draws
 from ppl_em.errors import quoted
-from ppl_em.program.coordinates import free_shape, is_circular
+from ppl_em.program.coordinates import free_shape
 from ppl_em.program.program import Program
+from ppl_em.tracing.supports import is_circular
 
 MAX_R_HAT = 1.05  # A site whose split R-hat is larger has not mixed.
 LEAST_EFFECTIVE = 100  # A site with fewer effective draws gets a warning.

@@ -5,10 +5,10 @@ from numpyro.distributions import constraints
 
 from ppl_em.backend import HostArrays
 from ppl_em.graph.nodes import constant, fold, sources_of, substitute
-from ppl_em.program.coordinates import Coordinates, is_circular
+from ppl_em.program.coordinates import Coordinates
 from ppl_em.tracing.numpyro_validation import satisfies
 from ppl_em.tracing.sites import Site
-from ppl_em.tracing.supports import base_constraint
+from ppl_em.tracing.supports import base_constraint, is_circular
 
 
 def means_in_support(sites: list[Site], draws: HostArrays, weights: np.ndarray | None) -> HostArrays:

@@ -8,8 +8,9 @@ from scipy.optimize import linear_sum_assignment
 
 from ppl_em.backend import HostArrays, num_draws
 from ppl_em.posterior.symmetry import Group, exchangeable, permuted
-from ppl_em.program.coordinates import is_circular, wrapped
+from ppl_em.program.coordinates import wrapped
 from ppl_em.program.program import Program
+from ppl_em.tracing.supports import is_circular
 
 _DRAWS_FOR_SPREADS = 200  # The most draws from which the parameters' spreads are estimated.
 _FEWEST_FOR_OWN_SPREADS = 20  # With fewer draws, all the labels share one spread for each parameter.

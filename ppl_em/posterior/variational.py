@@ -15,10 +15,10 @@ from ppl_em.graph.nodes import fold, sources_of
 from ppl_em.models._ragged import RaggedDirichlet
 from ppl_em.posterior.approximations import repeated
 from ppl_em.posterior.solved import Solved
-from ppl_em.program.coordinates import bijection, fixed_support, is_circular
+from ppl_em.program.coordinates import bijection, fixed_support
 from ppl_em.program.program import Program
 from ppl_em.program.scoring import Scorer
-from ppl_em.tracing.supports import is_real
+from ppl_em.tracing.supports import is_circular, is_real
 from ppl_em.updates import bound
 from ppl_em.updates.derivation import rederive
 from ppl_em.updates.e_step import derived_scores

@@ -14,7 +14,7 @@ from ppl_em.backend import Array, Arrays, HostArrays, on_host, pytree, static
 from ppl_em.errors import UnsupportedModel
 from ppl_em.graph.nodes import Function, fold, fold_beneath, sources_of
 from ppl_em.tracing.sites import Kind, Site
-from ppl_em.tracing.supports import base_constraint, is_real
+from ppl_em.tracing.supports import base_constraint, is_circular, is_real
 
 
 @pytree
@@ -233,10 +233,6 @@ def bijection(support: Any) -> Any:
     """NumPyro's transform from real numbers to this support, or the identity for an angle."""
     # NumPyro cuts the circle at π, which would trap a mean that lies near there.
     return transforms.IdentityTransform() if is_circular(support) else biject_to(support)
-
-
-def is_circular(support: Any) -> bool:
-    return isinstance(base_constraint(support), type(constraints.circular))
 
 
 def wrapped(angle: Array) -> Array:

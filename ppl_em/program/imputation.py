@@ -9,10 +9,10 @@ from ppl_em.backend import HostArrays
 from ppl_em.errors import UnsupportedModel, warn
 from ppl_em.graph.evaluating import on_rows
 from ppl_em.graph.nodes import Node, fold
-from ppl_em.program.coordinates import is_circular
 from ppl_em.program.program import Program
 from ppl_em.program.tables import Table
 from ppl_em.tracing.sites import Site, observed_value
+from ppl_em.tracing.supports import is_circular
 
 
 class DataSite(NamedTuple):

@@ -14,12 +14,12 @@ from scipy.sparse import dok_array
 
 from ppl_em.graph.nodes import sources_of
 from ppl_em.program.centring import centring_multiples, orthogonalizing
-from ppl_em.program.coordinates import Coordinates, Shear, Shift, free_shape, is_circular, typical
+from ppl_em.program.coordinates import Coordinates, Shear, Shift, free_shape, typical
 from ppl_em.program.jacobian import PredictorFunction
 from ppl_em.program.predictors import ORDINARY_FACTOR, predictors_in_odd_units
 from ppl_em.program.program import Program
 from ppl_em.tracing.sites import Site
-from ppl_em.tracing.supports import base_constraint, is_real
+from ppl_em.tracing.supports import base_constraint, is_circular, is_real
 
 _MOST_COORDINATES = 1000  # The Jacobian is dense. Beyond this, the largest sites are left as they are.
 _MOST_STEPS = 60  # A Gauss-Newton step changes a positive slope by at most a factor of e, so these span 26 decades.

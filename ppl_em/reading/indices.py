@@ -65,11 +65,9 @@ def check_fixed_indices(site: Site, log_prob: Node, are_all_used: bool = True) -
     for index, operand, length in _lookups(log_prob):
         if index.sources or not length or not math.prod(index.shape):
             continue
-        codes = fold(index).ravel()
-        furthest = codes[_reach(codes).argmax()]
-        if _reach(furthest) < length:
+        fault = _out_of_range(site, fold(index), _described(operand), length)
+        if fault is None:
             continue
-        fault = f"Site {site.name!r} takes entry {furthest} of {_described(operand)}, which has only {length}."
         if are_all_used and not site.is_masked and not _may_discard_entries(site):
             raise BadIndex(f"{fault} {_REMEDY}")
         warn(
@@ -119,12 +117,17 @@ def check_group_codes(site: Site, hidden: Collection[str]) -> None:
     for index, operand, length in _lookups(site.piece.log_prob):
         names = operand.sources & set(hidden)
         if names and not index.sources and length:
-            codes = _in_counted_rows(fold(index), site).ravel()
-            furthest = codes[_reach(codes).argmax()]
-            if _reach(furthest) > length:
-                raise BadIndex(
-                    f"Site {site.name!r} takes entry {furthest} of {quoted(names)}, which has only {length}. {_REMEDY}"
-                )
+            codes = _in_counted_rows(fold(index), site)
+            if fault := _out_of_range(site, codes, quoted(names), length):
+                raise BadIndex(f"{fault} {_REMEDY}")
+
+
+def _out_of_range(site: Site, codes: np.ndarray, target: str, length: int) -> str | None:
+    """A sentence that names the code furthest past the ends of the `target`, or None if all are within it."""
+    furthest = codes.flat[_reach(codes).argmax()]
+    if _reach(furthest) < length:
+        return None
+    return f"Site {site.name!r} takes entry {furthest} of {target}, which has only {length}."
 
 
 def _in_counted_rows(codes: np.ndarray, site: Site) -> np.ndarray:

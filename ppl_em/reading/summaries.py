@@ -68,9 +68,12 @@ def summarizing_site_in_groups(fitted: Program) -> str | None:
 
     That reaches the rows within groups, and the tables that have a row for each group.
     """
+    lengths = _lengths_to_probe(fitted)
+    if not lengths:
+        return None
     left_alone = {*fitted.unknowns, *(piece.site for piece in fitted.priors)} - fitted.call.integration.sites
     before = _known_values(fitted.call)
-    for length in _lengths_to_probe(fitted):
+    for length in lengths:
         units = _units_of_rows(fitted, length)
         middle = np.median(units)
         last_row = np.flatnonzero(units == units.max())[-1]

@@ -14,13 +14,14 @@ from ppl_em.posterior.approximations import Sampled, repeated
 from ppl_em.posterior.chains import Mixing
 from ppl_em.posterior.named_latents import NamedLatents
 from ppl_em.posterior.routes import route_of
-from ppl_em.program.coordinates import is_circular, wrapped
+from ppl_em.program.coordinates import wrapped
 from ppl_em.program.program import Program
 from ppl_em.reading.other_rows import have_same_rows
 from ppl_em.results import criteria
 from ppl_em.results.estimates import draws_of
 from ppl_em.results.fit import Fit
 from ppl_em.results.foreign import fit_of_mcmc
+from ppl_em.tracing.supports import is_circular
 
 if TYPE_CHECKING:
     import pandas as pd

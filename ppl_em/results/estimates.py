@@ -10,13 +10,13 @@ from ppl_em.backend import HostArrays
 from ppl_em.errors import FitError, warn
 from ppl_em.posterior.approximations import Sampled, repeated
 from ppl_em.posterior.named_latents import NamedLatents
-from ppl_em.program.coordinates import free_shape, is_circular, wrapped
+from ppl_em.program.coordinates import free_shape, wrapped
 from ppl_em.program.names import entry_names
 from ppl_em.program.scoring import DRAWS_AT_ONCE
 from ppl_em.program.simulation import deterministics
 from ppl_em.results.off_centre import warn_if_off_centre
 from ppl_em.results.zeros import with_zeros
-from ppl_em.tracing.supports import is_real, possible_entries
+from ppl_em.tracing.supports import is_circular, is_real, possible_entries
 
 if TYPE_CHECKING:
     import pandas as pd

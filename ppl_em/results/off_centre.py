@@ -6,9 +6,8 @@ from ppl_em.backend import HostArrays
 from ppl_em.errors import quoted, warn
 from ppl_em.posterior.approximations import Approximation
 from ppl_em.posterior.solved import Mode
-from ppl_em.program.coordinates import is_circular
 from ppl_em.tracing.sites import Site
-from ppl_em.tracing.supports import is_real
+from ppl_em.tracing.supports import is_circular, is_real
 from ppl_em.updates.domains import Domain, domain_of
 
 _MOST_SHIFT = 1.0  # In standard deviations. A 95% interval that is shifted so far covers only 83%.

@@ -5,14 +5,13 @@ from typing import Any
 import numpy as np
 
 from ppl_em.backend import HostArrays
-from ppl_em.program.coordinates import is_circular
 from ppl_em.program.names import entry_names
 from ppl_em.results.comparison import Entry
 from ppl_em.results.estimates import spreads
 from ppl_em.results.quantities import Subject, quantities_of
 from ppl_em.results.zeros import with_zeros
 from ppl_em.tracing.sites import Site
-from ppl_em.tracing.supports import possible_entries
+from ppl_em.tracing.supports import is_circular, possible_entries
 
 Scalar = tuple[str, int]  # A site, and a flat position in it.
 

@@ -1,4 +1,4 @@
-"""Warn when new rows have group codes, and the user has not said whether those are the fitted groups."""
+"""Warn when new rows may not stand to the fitted groups or sequences as the user expects."""
 
 from ppl_em.errors import quoted, warn
 from ppl_em.program.groups import has_group_codes, hidden_by_group, parameters_by_group

@@ -4,7 +4,6 @@ import math
 
 import jax
 import numpy as np
-from numpyro.distributions import constraints
 
 from ppl_em.backend import memory
 from ppl_em.errors import DataError
@@ -20,7 +19,7 @@ from ppl_em.tracing.argument_checks import (
 from ppl_em.tracing.arguments import Call
 from ppl_em.tracing.numpyro_validation import satisfies
 from ppl_em.tracing.sites import Site, observed_value, with_data
-from ppl_em.tracing.supports import base_constraint, is_real
+from ppl_em.tracing.supports import base_constraint, is_circular, is_real
 
 # A fit holds about this many copies of the unknowns, in the starts' states and statistics and the M-step's buffers.
 USUAL_COPIES = 300
@@ -103,7 +102,7 @@ def _check_observed(call: Call, site: Site) -> None:
         seen = values[cells]
         starts_at_one = support.is_discrete and seen.size and seen.min() == 1 and not (seen % 1).any()
         remedy = "Its codes start at 1: subtract 1 from them." if starts_at_one else None
-        if isinstance(base_constraint(support), type(constraints.circular)):
+        if is_circular(support):
             remedy = "Give angles in radians from -π to π, as by (angle + np.pi) % (2 * np.pi) - np.pi."
         label = site.piece.label if site.piece else ""
         check_each(subject, values, valid, f"a {label} cannot produce", names, remedy)

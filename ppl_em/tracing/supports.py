@@ -53,6 +53,10 @@ def possible_entries(support: Any) -> np.ndarray:
     return base.possible if isinstance(base, RaggedSimplex) else np.ones((), bool)
 
 
+def is_circular(support: Any) -> bool:
+    return isinstance(base_constraint(support), type(constraints.circular))
+
+
 def needs_guard(support: Any) -> bool:
     """Whether a `log_prob` should test that its value is within this support.
 

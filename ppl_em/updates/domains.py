@@ -10,8 +10,9 @@ from ppl_em.backend import HostArrays
 from ppl_em.families.matrices import host_log_det
 from ppl_em.graph.nodes import fold
 from ppl_em.models._ragged import RaggedSimplex
-from ppl_em.program.coordinates import Coordinates, fixed_support, is_circular
+from ppl_em.program.coordinates import Coordinates, fixed_support
 from ppl_em.tracing.sites import Kind, Site
+from ppl_em.tracing.supports import is_circular
 
 
 class Domain(Enum):

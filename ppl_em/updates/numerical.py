@@ -17,9 +17,10 @@ from scipy.special import ndtri
 
 from ppl_em.backend import Array, Arrays, pytree, static
 from ppl_em.graph.nodes import fold
-from ppl_em.program.coordinates import Coordinates, is_circular
+from ppl_em.program.coordinates import Coordinates
 from ppl_em.program.density import total
 from ppl_em.tracing.sites import Site
+from ppl_em.tracing.supports import is_circular
 
 _MAX_CORRELATED = 32  # The most variational coordinates that get a full covariance. More get a diagonal one.
 _ROUGH_DRAWS = 8  # A search takes this many draws. They are the rows of a Hadamard matrix, so this is a power of two.
